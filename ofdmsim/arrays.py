@@ -1,0 +1,43 @@
+"""Array types, and the few array idioms that every layer uses."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+ComplexArray = NDArray[np.complexfloating[Any, Any]]
+RealArray = NDArray[np.floating[Any]]
+IntArray = NDArray[np.integer[Any]]
+BoolArray = NDArray[np.bool_]
+Array = NDArray[Any]
+
+COMPLEX_BYTES = 16
+CHUNK_BYTES = 2**21
+
+
+def hermitian(matrices: Array) -> Array:
+    """The conjugate transpose of the last two axes."""
+    return np.swapaxes(matrices, -1, -2).conj()
+
+
+def power(values: Array) -> RealArray:
+    """The squared magnitude, without a square root."""
+    return np.asarray(values.real**2 + values.imag**2)
+
+
+def transform(matrices: Array, vectors: Array) -> Array:
+    """Stacked matrix-vector products: (..., m, n) and (..., n) give (..., m)."""
+    return np.asarray(matrices @ vectors[..., None])[..., 0]
+
+
+def contract(rows: Array, matrix: Array) -> Array:
+    """`rows @ matrix` for one matrix, as one large product instead of many small ones."""
+    product = rows.reshape(-1, rows.shape[-1]) @ matrix
+    return np.asarray(product).reshape(*rows.shape[:-1], matrix.shape[-1])
+
+
+def chunks(count: int, item_bytes: int) -> Iterator[slice]:
+    """Split `range(count)` into slices whose temporaries stay in the processor's cache."""
+    step = max(1, CHUNK_BYTES // max(1, item_bytes))
+    return (slice(start, min(start + step, count)) for start in range(0, count, step))

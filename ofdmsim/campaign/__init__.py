@@ -1,0 +1,1 @@
+"""Campaigns: every point of a sweep, in parallel batches of trials."""

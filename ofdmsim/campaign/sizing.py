@@ -1,0 +1,41 @@
+"""How many trials go in a batch, and roughly what a point costs.
+
+The batch size follows from the scenario alone, never from the number of workers.
+"""
+
+from ofdmsim.arrays import COMPLEX_BYTES
+from ofdmsim.channel.fading import fading_terms
+from ofdmsim.scenario.point import Point
+
+BATCH_BYTES = 280e6
+PROCESS_BYTES = 180e6  # the interpreter and its libraries
+_BATCH_SECONDS = 10.0
+_BATCH_SYMBOLS = 512
+_SMALLEST_EFFICIENT, _LARGEST = 8, 64
+
+
+def batch_size(point: Point) -> int:
+    """A power of two: enough trials to spread numpy's overhead, within memory and time budgets."""
+    wanted = min(_LARGEST, max(_SMALLEST_EFFICIENT, _BATCH_SYMBOLS / point.model.waveform.symbols))
+    in_time = max(2, _BATCH_SECONDS / seconds_per_trial(point))
+    allowed = min(wanted, in_time, BATCH_BYTES / bytes_per_trial(point))
+    return 1 << (max(1, int(allowed)).bit_length() - 1)
+
+
+def bytes_per_trial(point: Point) -> int:
+    model, waveform = point.model, point.model.waveform
+    terms = fading_terms(model.fading, waveform)
+    gains = model.rx * waveform.tx * model.profile.paths * (terms + 6)  # true and estimated
+    grids = (model.rx + 2 * waveform.tx) * waveform.subcarriers
+    working = max(method.bytes_per_trial(model) for method in point.methods.values())
+    return COMPLEX_BYTES * waveform.symbols * (gains + grids) + working
+
+
+def seconds_per_trial(point: Point) -> float:
+    """On one core of a recent laptop, within a factor of two or three."""
+    model, waveform = point.model, point.model.waveform
+    samples = model.rx * waveform.tx * waveform.subcarriers
+    channel = 1e-8 * samples * fading_terms(model.fading, waveform)
+    return waveform.symbols * (
+        channel + sum(m.seconds_per_symbol(model) for m in point.methods.values())
+    )

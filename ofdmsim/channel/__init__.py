@@ -1,0 +1,1 @@
+"""What happens on the way: delay profiles, fading, oscillators and propagation."""

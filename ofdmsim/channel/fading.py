@@ -1,0 +1,110 @@
+"""Fading processes of unit power, independent across links and paths."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.random import Generator
+from scipy.special import j0
+
+from ofdmsim.arrays import BoolArray, ComplexArray, RealArray
+from ofdmsim.channel.profiles import Profile
+from ofdmsim.filtering.bases import polynomial_terms, polynomials
+from ofdmsim.filtering.tones import ToneSum
+from ofdmsim.streams import Streams, complex_normal
+from ofdmsim.waveform.grid import Waveform
+
+
+@dataclass(frozen=True)
+class Paths:
+    """One draw of a fading process. Within a symbol, gain = coefficients @ polynomials."""
+
+    coefficients: ComplexArray  # (trial, symbol, rx, tx, path, term)
+    live: BoolArray | None = None  # (trial, symbol, rx, tx, path), if paths come and go
+    delays: RealArray | None = None  # (trial, symbol, rx, tx, path), if they leave the profile's
+
+
+class Fading(Hashable, Protocol):
+    @property
+    def doppler(self) -> float:
+        """fdT of the variation within a symbol; 0 when gains are constant over a symbol."""
+
+    def correlation(self, symbols: int, lags: RealArray) -> RealArray:
+        """E[a(t) a*(t')], t being `symbols` symbols and `lags` (in symbols) later than t'."""
+
+    def draw(self, waveform: Waveform, rx: int, profile: Profile, streams: Streams) -> Paths: ...
+
+
+def fading_terms(fading: Fading, waveform: Waveform) -> int:
+    """How many polynomials hold one symbol of the process, to rounding error."""
+    return min(waveform.subcarriers, polynomial_terms(fading.doppler))
+
+
+@dataclass(frozen=True)
+class Jakes:
+    """A Gaussian process with the autocorrelation J0(2 pi fd t)."""
+
+    doppler: float
+
+    def correlation(self, symbols: int, lags: RealArray) -> RealArray:
+        return np.asarray(j0(2 * np.pi * self.doppler * (symbols + lags)))
+
+    def tones(self, symbols: int) -> RealArray:
+        """Frequencies, in radians per symbol, of equally strong tones that make up the process.
+
+        They are the Gauss-Chebyshev nodes of the Jakes spectrum. With this many, independent
+        Gaussian amplitudes give the J0 covariance over `symbols` symbols to rounding error.
+        """
+        span = 2 * np.pi * self.doppler * symbols
+        count = int(np.ceil(span / 2 + 5 * np.cbrt(span) + 4))
+        return 2 * np.pi * self.doppler * np.cos(np.pi * (np.arange(count) + 0.5) / count)
+
+    def draw(self, waveform: Waveform, rx: int, profile: Profile, streams: Streams) -> Paths:
+        samples = waveform.subcarriers
+        tones = self.tones(waveform.symbols)
+        basis = polynomials(fading_terms(self, waveform), samples)
+        within = np.exp(1j * np.outer(tones, np.arange(samples) / waveform.symbol_samples))
+        shapes = within @ basis.T / (samples * np.sqrt(len(tones)))  # (tone, term)
+        across_symbols = ToneSum(tones, waveform.symbols)
+
+        def one_trial(generator: Generator) -> ComplexArray:
+            amplitudes = complex_normal(generator, (len(tones), rx, waveform.tx, profile.paths, 1))
+            return across_symbols(amplitudes * shapes[:, None, None, None])
+
+        return Paths(streams.draw("fading", one_trial))
+
+
+@dataclass(frozen=True)
+class GaussMarkov:
+    """Constant over a symbol: gain[k] = memory gain[k-1] + noise."""
+
+    memory: float
+    doppler: float = 0.0
+
+    def correlation(self, symbols: int, lags: RealArray) -> RealArray:
+        return np.full(np.shape(lags), self.memory ** abs(symbols))
+
+    def draw(self, waveform: Waveform, rx: int, profile: Profile, streams: Streams) -> Paths:
+        shape = (waveform.symbols, rx, waveform.tx, profile.paths, 1)
+        gains = streams.draw("fading", lambda generator: complex_normal(generator, shape))
+        gains[:, 1:] *= np.sqrt(1 - self.memory**2)
+        for symbol in range(1, waveform.symbols):
+            gains[:, symbol] += self.memory * gains[:, symbol - 1]
+        return Paths(gains)
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """No fading. The links' phases form a DFT matrix, so that streams stay separable."""
+
+    doppler: float = 0.0
+
+    def correlation(self, symbols: int, lags: RealArray) -> RealArray:
+        return np.ones(np.shape(lags))
+
+    def draw(self, waveform: Waveform, rx: int, profile: Profile, streams: Streams) -> Paths:
+        antenna = np.arange(waveform.tx) % waveform.user_tx
+        turns = np.outer(np.arange(rx), antenna) / max(rx, waveform.user_tx)
+        shape = (len(streams.trials), waveform.symbols, rx, waveform.tx, profile.paths, 1)
+        return Paths(np.ones(shape) * np.exp(-2j * np.pi * turns)[:, :, None, None])

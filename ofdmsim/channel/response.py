@@ -1,0 +1,88 @@
+"""Time-varying frequency responses, true or estimated, in one factored form.
+
+Within a symbol, the response of a link at sample q and subcarrier n is
+
+    H[q, n] = exp(j 2 pi cfo q / N) sum_term basis[term, q] spectra[term, n]
+
+The oscillator's phase at the symbol's start is part of the spectra.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, contract
+from ofdmsim.waveform.ofdm import cfo_ramp, to_samples, to_subcarriers
+
+
+@dataclass(frozen=True)
+class Response:
+    """The channel during single symbols, as a linear map from subcarriers to samples."""
+
+    spectra: ComplexArray  # (..., rx, tx, term, subcarrier)
+    basis: RealArray  # (term, sample)
+    cfo: RealArray  # (..., rx, tx)
+
+    def apply(self, symbols: ComplexArray) -> ComplexArray:
+        """What arrives without noise: (..., tx, subcarrier) gives (..., rx, sample)."""
+        terms = self.spectra * symbols[..., None, :, None, :]
+        cfo = self._distinct_cfo()
+        if cfo.shape[-1] == 1:
+            terms = terms.sum(axis=-3, keepdims=True)
+        signals = (to_samples(terms) * self.basis).sum(axis=-2)
+        return np.asarray((signals * cfo_ramp(cfo, self.basis.shape[1])).sum(axis=-2))
+
+    def match(self, samples: ComplexArray) -> ComplexArray:
+        """The matched filter, adjoint of `apply`: (..., rx, sample) gives (..., tx, subcarrier)."""
+        derotated = samples[..., None, :] * cfo_ramp(-self._distinct_cfo(), self.basis.shape[1])
+        terms = to_subcarriers(derotated[..., None, :] * self.basis)
+        return np.asarray((self.spectra.conj() * terms).sum(axis=(-4, -2)))
+
+    def link_energy(self) -> RealArray:
+        """The energy that a unit symbol delivers, ICI included: (..., rx, tx, subcarrier)."""
+        gram = self.basis @ self.basis.T / self.basis.shape[1]
+        return np.asarray((self.spectra.conj() * (gram @ self.spectra)).real.sum(axis=-2))
+
+    def _distinct_cfo(self) -> RealArray:
+        """With one offset at a receive antenna, its links can share their transforms."""
+        first = self.cfo[..., :1]
+        return first if (self.cfo == first).all() else self.cfo
+
+
+@dataclass(frozen=True)
+class Channel:
+    """The channel during whole frames: spectra = coefficients^T signatures.
+
+    A mode is any fixed shape across the subcarriers, most often one path's delay signature.
+    Without `signatures` the modes are the subcarriers themselves.
+    """
+
+    coefficients: ComplexArray  # (trial, symbol, rx, tx, mode, term)
+    basis: RealArray  # (term, sample)
+    cfo: RealArray  # (trial, symbol, rx, tx)
+    signatures: ComplexArray | None = None  # (mode, subcarrier), or one for each link and symbol
+
+    @classmethod
+    def from_frequency_response(cls, response: ComplexArray) -> "Channel":
+        """A channel that is constant over each symbol, from (trial, symbol, rx, tx, subcarrier)."""
+        basis = np.ones((1, response.shape[-1]))
+        return cls(response[..., None], basis, np.zeros(response.shape[:-1]))
+
+    def __getitem__(self, index: slice | tuple[slice | int, ...]) -> "Channel":
+        """Select trials, or trials and symbols."""
+        signatures = self.signatures
+        if signatures is not None and signatures.ndim > 2:
+            signatures = signatures[index]
+        return Channel(self.coefficients[index], self.basis, self.cfo[index], signatures)
+
+    @property
+    def response_bytes(self) -> int:
+        """The size of one symbol's spectra, over all trials."""
+        return COMPLEX_BYTES * self.cfo[:, 0].size * self.basis.size
+
+    def response(self) -> Response:
+        spectra = np.swapaxes(self.coefficients, -1, -2)
+        if self.signatures is not None:
+            common = self.signatures.ndim == 2
+            spectra = contract(spectra, self.signatures) if common else spectra @ self.signatures
+        return Response(spectra, self.basis, self.cfo)

@@ -1,0 +1,53 @@
+"""The `ofdmsim` command. Each command parses, calls the API and prints.
+
+Commands import what they need when they run, so that `--help` starts quickly.
+"""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from ofdmsim.cli import check, export, init, listing, plot, run, show
+from ofdmsim.errors import InputError
+from ofdmsim.version import __version__
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+app.command()(run.run)
+app.command()(check.check)
+app.command()(show.show)
+app.command()(plot.plot)
+app.command()(export.export)
+app.command("list")(listing.listing)
+app.command()(init.init)
+
+
+@app.callback(invoke_without_command=True)
+def options(
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    """Simulate OFDM receivers under fast fading and carrier frequency offset."""
+    if version:
+        print(f"ofdmsim {__version__}")
+        raise typer.Exit
+
+
+def main() -> None:
+    """Exit with 0 when done, 2 for bad input, 130 when interrupted, and 1 for anything else."""
+    try:
+        app(prog_name="ofdmsim")
+    except InputError as error:
+        print(" ".join(str(error).splitlines()), file=sys.stderr)
+        sys.exit(2)
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except OSError as error:
+        print(f"ofdmsim: {error}", file=sys.stderr)
+        sys.exit(1)

@@ -1,0 +1,36 @@
+"""Arguments that several commands take."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ofdmsim.errors import InputError
+
+if TYPE_CHECKING:
+    from ofdmsim.scenario.loading import Scenario
+
+ScenarioFile = Annotated[Path, typer.Argument(metavar="SCENARIO", help="A YAML file.")]
+ResultFile = Annotated[Path, typer.Argument(metavar="RESULT", help="An HDF5 result file.")]
+Changes = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a dotted key; null removes it."),
+]
+
+
+def open_scenario(path: Path, changes: list[str] | None) -> "Scenario":
+    from ofdmsim.scenario.loading import load_scenario
+    from ofdmsim.scenario.yaml_reader import parse_yaml
+
+    overrides = {}
+    for change in changes or ():
+        key, equals, value = (part.strip() for part in change.partition("="))
+        if not (key and equals and value):
+            raise InputError(f"--set {change}: expected KEY=VALUE, such as channel.fdT=0.2")
+        overrides[key] = parse_yaml(value, f"--set {key}").data
+    return load_scenario(path, overrides)
+
+
+def require_distinct(output: Path, *inputs: Path) -> None:
+    if output.exists() and any(path.exists() and output.samefile(path) for path in inputs):
+        raise InputError(f"{output}: is an input of this command; choose another output")

@@ -1,0 +1,28 @@
+"""`ofdmsim init`"""
+
+import shutil
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ofdmsim.errors import InputError
+from ofdmsim.scenario.examples import examples_folder
+
+
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where configs/ goes.")] = Path(),
+) -> None:
+    """Copy the example scenarios to DIR/configs. Files that are already there are kept."""
+    source, target = examples_folder(), folder / "configs"
+    examples = [path.relative_to(source) for path in sorted(source.rglob("*.yaml"))]
+    new = [example for example in examples if not (target / example).exists()]
+    try:
+        for example in new:
+            (target / example).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(source / example, target / example)
+    except OSError as error:
+        raise InputError(f"{target}: cannot be written: {error.strerror}") from None
+    kept = f", and kept {len(examples) - len(new)} that were there" if new != examples else ""
+    print(f"Copied {len(new)} scenarios to {target}{kept}.")
+    print(f"Next: ofdmsim run {target / 'ekf_mimo.yaml'}")

@@ -1,0 +1,64 @@
+"""`ofdmsim plot`"""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ofdmsim.cli.arguments import open_scenario, require_distinct
+from ofdmsim.errors import InputError
+
+if TYPE_CHECKING:
+    from ofdmsim.storage.results import Results
+
+_SUFFIXES = (".png", ".pdf")
+
+
+def plot(
+    results: Annotated[list[Path], typer.Argument(metavar="RESULT...", help="Result files.")],
+    output: Annotated[
+        list[Path] | None,
+        typer.Option("--output", "-o", help="Default: PNG and PDF beside the first result."),
+    ] = None,
+    metric: Annotated[
+        list[str] | None, typer.Option(help="Draw this metric or trace; may be repeated.")
+    ] = None,
+    scenario: Annotated[
+        Path | None, typer.Option("--plots", help="Draw the `plots` of this scenario file.")
+    ] = None,
+) -> None:
+    """Draw one result, or several on the same axes."""
+    from ofdmsim.plotting.drawing import draw, save_figure
+    from ofdmsim.plotting.panels import stored_plots
+    from ofdmsim.scenario.plot_section import PlotSection
+    from ofdmsim.storage.result_file import load_results
+
+    runs = [load_results(path) for path in results]
+    plots = [PlotSection(y=[name]) for name in metric or ()]
+    if scenario:
+        plots += open_scenario(scenario, None).points[0].settings.plots
+    figure = draw(runs, plots or stored_plots(runs[0]))
+    stem = results[0].stem + ("-compared" if len(runs) > 1 else "")
+    paths = output or [results[0].with_name(stem + suffix) for suffix in _SUFFIXES]
+    for path in paths:
+        require_distinct(path, *results)
+        save_figure(figure, path)
+    print("Wrote", ", ".join(map(str, paths)), file=sys.stderr)
+
+
+def draw_beside(results: "Results", path: Path) -> list[Path]:
+    """Draw the scenario's figure next to its file. The results stand even if that fails."""
+    from ofdmsim.plotting.drawing import draw, save_figure
+    from ofdmsim.plotting.panels import stored_plots
+
+    try:
+        figure = draw([results], stored_plots(results))
+    except InputError as error:
+        print(f"No plot: {error}", file=sys.stderr)
+        return []
+    stem = path.name if path.suffix in _SUFFIXES else path.stem
+    paths = [path.with_name(stem + suffix) for suffix in _SUFFIXES]
+    for picture in paths:
+        save_figure(figure, picture)
+    return paths

@@ -1,0 +1,86 @@
+"""What a detector gets, and what it gives back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ofdmsim.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray
+from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.response import Response
+from ofdmsim.errors import SettingError
+from ofdmsim.options import Options
+from ofdmsim.records import Observation
+from ofdmsim.waveform.grid import Waveform
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A batch of independent OFDM symbols, each with the channel to detect it by."""
+
+    received: ComplexArray  # (batch, rx, sample)
+    symbols: ComplexArray  # (batch, tx, subcarrier): the known ones, 0 elsewhere
+    data: BoolArray  # (batch, tx, subcarrier): the cells to detect
+    owner: IntArray  # (batch, subcarrier): the user, or -1
+    response: Response  # leading axis: batch
+    noise_variance: RealArray  # (batch,): noise and channel uncertainty, but no ICI
+    waveform: Waveform
+
+    @classmethod
+    def of(
+        cls,
+        observation: Observation,
+        symbols: int | slice,
+        response: Response,
+        noise_variance: RealArray | float,
+    ) -> "Snapshot":
+        """One symbol, or a slice of symbols, of every trial; the batch runs over both."""
+        batch = response.cfo.shape[:-2]
+
+        def flat(values: Array) -> Array:
+            return values.reshape(-1, *values.shape[len(batch) :])
+
+        return cls(
+            flat(observation.received[:, symbols]),
+            flat(observation.symbols[:, symbols]),
+            flat(observation.data[:, symbols]),
+            np.repeat(observation.owner, np.prod(batch[1:], dtype=int), axis=0),
+            Response(flat(response.spectra), response.basis, flat(response.cfo)),
+            np.full(batch, noise_variance).ravel(),
+            observation.model.waveform,
+        )
+
+    def fill(self, detected: ComplexArray) -> ComplexArray:
+        """Whole symbols: `detected` in the data cells, and the known values elsewhere."""
+        return np.where(self.data, detected, self.symbols)
+
+
+@dataclass(frozen=True)
+class Decisions:
+    """Whole symbols (batch, tx, subcarrier). A soft detector adds their posterior moments."""
+
+    symbols: ComplexArray
+    mean: ComplexArray | None = None
+    variance: RealArray | None = None
+
+
+class Detector(Options):
+    """Subclass this, declare options as fields, and write `detect`."""
+
+    def check(self, model: Model) -> None:
+        """Raise `SettingError`, before the run, if this detector cannot serve the scenario."""
+
+    def seconds_per_symbol(self, model: Model) -> float:
+        """A rough cost of one call, for `ofdmsim check`."""
+        return 1e-7 * model.rx * model.waveform.tx * model.waveform.subcarriers
+
+    def detect(self, snapshot: Snapshot) -> Decisions:
+        raise SettingError(f"{type(self).__name__} must define detect(self, snapshot)")
+
+
+def require_separable(name: str, model: Model) -> None:
+    """Refuse more streams on a subcarrier than there are receive antennas."""
+    if model.waveform.user_tx > model.rx:
+        raise SettingError(
+            f"detector '{name}' cannot separate {model.waveform.user_tx} streams with "
+            f"{model.rx} receive antenna(s); raise antennas.rx or use detector 'ml'"
+        )

@@ -1,0 +1,50 @@
+"""A symbol seen one subcarrier at a time, as y = H x + noise, with ICI counted as noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ofdmsim.arrays import Array, ComplexArray, IntArray, RealArray, power
+from ofdmsim.detectors.interface import Snapshot
+from ofdmsim.waveform.ofdm import cfo_ramp, to_subcarriers
+
+
+@dataclass(frozen=True)
+class Subcarriers:
+    """A stream is one antenna of the subcarrier's user. Known streams have zero columns."""
+
+    received: ComplexArray  # (batch, subcarrier, rx)
+    matrix: ComplexArray  # (batch, subcarrier, rx, stream)
+    noise_variance: RealArray  # (batch,)
+
+
+def split_subcarriers(snapshot: Snapshot) -> Subcarriers:
+    """Subtract the known symbols, undo each user's offset at each antenna, and transform."""
+    response, waveform = snapshot.response, snapshot.waveform
+    batch, rx, samples = snapshot.received.shape
+    by_user = (batch, rx, waveform.users, waveform.user_tx)
+    common = response.cfo.reshape(by_user).mean(axis=-1)
+    residual = snapshot.received - response.apply(snapshot.symbols)
+    received = to_subcarriers(residual[:, :, None] * cfo_ramp(-common, samples))
+
+    leftover = response.cfo - common[:, :, waveform.user_of_tx]
+    term_means = cfo_ramp(leftover, samples) @ response.basis.T / samples
+    diagonal = (term_means[..., None, :] @ response.spectra)[..., 0, :] * snapshot.data[:, None]
+    leaked = response.link_energy() * snapshot.data[:, None] - power(diagonal)
+    ici = np.maximum(leaked.sum(axis=(1, 2, 3)), 0) / (rx * samples)
+    return Subcarriers(
+        of_owner(received[:, :, :, None], snapshot.owner)[..., 0],
+        of_owner(diagonal.reshape(*by_user, samples), snapshot.owner),
+        snapshot.noise_variance + ici,
+    )
+
+
+def of_owner(values: Array, owner: IntArray) -> Array:
+    """(batch, rx, user, stream, subcarrier) gives the owner's (batch, subcarrier, rx, stream)."""
+    batch, subcarrier = np.arange(len(owner))[:, None], np.arange(owner.shape[1])
+    return values[batch, :, np.maximum(owner, 0), :, subcarrier]
+
+
+def join_subcarriers(streams: Array, snapshot: Snapshot) -> Array:
+    """(batch, subcarrier, stream) gives (batch, tx, subcarrier), valid in the data cells."""
+    return np.tile(np.swapaxes(streams, 1, 2), (1, snapshot.waveform.users, 1))

@@ -1,0 +1,46 @@
+"""Errors that the user can mend. The command line prints them in one line and exits with 2."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+Key = tuple[str | int, ...]
+
+
+class InputError(ValueError):
+    """A scenario, file, option or plug-in cannot be used; the message names the cause."""
+
+
+class SettingError(InputError):
+    """A setting cannot be used. The scenario loader adds the file and line of `key`."""
+
+    def __init__(self, message: str, *key: str | int) -> None:
+        super().__init__(message, *key)
+        self.message = message
+        self.key: Key = key
+
+    def __str__(self) -> str:
+        return f"{dotted(self.key)}: {self.message}" if self.key else self.message
+
+
+@contextmanager
+def under(*section: str | int) -> Iterator[None]:
+    """Report setting errors raised inside as belonging to `section`."""
+    try:
+        yield
+    except SettingError as error:
+        raise SettingError(error.message, *section, *error.key) from None
+
+
+def dotted(key: Key) -> str:
+    """A key as users write it: `plots[0].y`."""
+    return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in key)[1:]
+
+
+def suggestion(word: object, choices: Iterable[str]) -> str:
+    """The remedy for a word that is not among the choices."""
+    by_lowercase = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(str(word).lower(), by_lowercase, n=1)
+    if close:
+        return f"did you mean '{by_lowercase[close[0]]}'?"
+    return f"choose from {', '.join(by_lowercase.values())}" if by_lowercase else "remove it"

@@ -1,0 +1,175 @@
+"""The extended Kalman filter over basis coefficients and offsets, one step at a time.
+
+Receive antennas couple only through a shared offset. So a trial has one filter for all antennas
+in that case, and one filter for each antenna otherwise. A filter's state is its coefficients in
+the order (rx, tx, path, term), then its offsets. As in the papers the offsets are carried as
+complex numbers; their imaginary part is dropped after each update.
+"""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ofdmsim.arrays import Array, ComplexArray, RealArray, hermitian, power, transform
+from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.response import Channel, Response
+from ofdmsim.estimators.expansion import Expansion
+from ofdmsim.estimators.measurement import linearise, link_signals, regressors
+from ofdmsim.filtering.kalman import Gaussian, Information, condition
+
+# A residual this far above the noise means wrong decisions; chance alone rarely gets there.
+LOCK_THRESHOLD = 1.5
+
+
+class BemFilter:
+    """States are Gaussians with the leading axes (trial, filter).
+
+    Methods take `given_cfo` (trial, rx, tx), the part of the offsets that is not in the state:
+    zero, a genie's value, or what acquisition found.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        expansion: Expansion,
+        *,
+        tracks_cfo: bool,
+        cfo_memory: float = 1.0,
+        cfo_noise: float = 0.0,
+    ) -> None:
+        self.basis, self.signatures = expansion.basis, model.signatures
+        self.noise_variance = model.noise_variance + expansion.residual * model.signal_power
+        self.membership = model.oscillator.membership(model.waveform)[
+            :, : None if tracks_cfo else 0
+        ]
+        self.offsets = self.membership.shape[1]
+        coupled = self.offsets and model.oscillator.sharing == "shared"
+        self.filters, self.antennas = (1, model.rx) if coupled else (model.rx, 1)
+        self._shape = (model.rx, model.waveform.tx, model.profile.paths, len(self.basis))
+        self._phase_step = model.oscillator.phase_step(model.waveform)
+
+        powers = np.diag(np.tile(model.path_powers.ravel(), self.antennas))
+        dynamics, identity = expansion.dynamics, np.eye(self.offsets)
+        self.gain_states = len(powers) * len(self.basis)
+        self._stationary = np.kron(powers, dynamics.stationary)
+        self._noise = block_diag(np.kron(powers, dynamics.noise), cfo_noise * identity)
+        self._transition = block_diag(
+            np.kron(np.eye(len(powers)), dynamics.transition), cfo_memory * identity
+        )
+        links = np.tile(self.membership, (self.antennas, 1))
+        self._offset_of_state = np.repeat(links, self.gain_states // len(links), axis=0)
+
+    def start(self, trials: int, cfo_variance: float) -> Gaussian:
+        """The belief about the first symbol before it is seen."""
+        covariance = block_diag(self._stationary, cfo_variance * np.eye(self.offsets))
+        mean = np.zeros((trials, self.filters, len(covariance)), complex)
+        return Gaussian(mean, np.tile(covariance.astype(complex), (trials, self.filters, 1, 1)))
+
+    def coefficients(self, mean: ComplexArray) -> ComplexArray:
+        """(trial, rx, tx, path, term)"""
+        return mean[..., : self.gain_states].reshape(len(mean), *self._shape)
+
+    def cfo(self, mean: ComplexArray, given_cfo: RealArray) -> RealArray:
+        """(trial, rx, tx)"""
+        return np.asarray(given_cfo + mean[..., self.gain_states :].real @ self.membership.T)
+
+    def response(self, mean: ComplexArray, given_cfo: RealArray) -> Response:
+        cfo = self.cfo(mean, given_cfo)
+        return Channel(self.coefficients(mean), self.basis, cfo, self.signatures).response()
+
+    def predict(self, state: Gaussian, given_cfo: RealArray) -> Gaussian:
+        """Step to the next symbol. A real oscillator turns the gains by an angle set by nu."""
+        gains = self.gain_states
+        mean, transition = state.mean @ self._transition.T, self._transition
+        if self._phase_step:
+            turn = np.exp(1j * self._phase_step * self.cfo(state.mean, given_cfo))
+            turns = np.ones_like(mean)
+            per_link = self._shape[2] * self._shape[3]
+            turns[..., :gains] = np.repeat(turn.reshape(*mean.shape[:2], -1), per_link, axis=-1)
+            mean, transition = mean * turns, turns[..., None] * transition
+            slope = 1j * self._phase_step * mean[..., :gains, None]
+            transition[..., :gains, gains:] = slope * self._offset_of_state
+        return Gaussian(mean, transition @ state.covariance @ hermitian(transition) + self._noise)
+
+    def pin_gains(self, state: Gaussian, coefficients: ComplexArray) -> Gaussian:
+        """Make the coefficients certain, at the values that a genie gives."""
+        gains = self.gain_states
+        mean, covariance = state.mean.copy(), np.zeros_like(state.covariance)
+        mean[..., :gains] = coefficients.reshape(len(mean), self.filters, gains)
+        covariance[..., gains:, gains:] = state.covariance[..., gains:, gains:]
+        return Gaussian(mean, covariance)
+
+    def update(
+        self,
+        prior: Gaussian,
+        received: ComplexArray,
+        symbols: ComplexArray,
+        given_cfo: RealArray,
+        *,
+        linearisations: int = 1,
+        lock_guard: bool = True,
+    ) -> Gaussian:
+        """Condition on one symbol's samples (trial, rx, sample), taking `symbols` as certain.
+
+        Each further linearisation is about the last result, and starts again from the prior. The
+        guard repeats an update whose residual is too strong, with that power as the noise.
+        """
+        columns = regressors(symbols, self.signatures, self.basis)
+        state = prior
+        for _ in range(linearisations if self.offsets else 1):
+            evidence = self._evidence(prior.mean, state.mean, columns, received, given_cfo)
+            state = self._condition(prior, *evidence, self.noise_variance)
+            if not lock_guard:
+                continue
+            signal = link_signals(columns, *self._links(state.mean, given_cfo)).sum(axis=2)
+            residual = power(received - signal).mean(axis=(1, 2))
+            lost = residual > LOCK_THRESHOLD * self.noise_variance
+            if lost.any():
+                matrix, vector = (part[lost] for part in evidence)
+                humble = self._condition(prior[lost], matrix, vector, residual[lost, None, None])
+                state.mean[lost], state.covariance[lost] = humble.mean, humble.covariance
+        return state
+
+    def _links(self, mean: ComplexArray, given_cfo: RealArray) -> tuple[ComplexArray, RealArray]:
+        return self.coefficients(mean).reshape(*given_cfo.shape, -1), self.cfo(mean, given_cfo)
+
+    def _evidence(
+        self,
+        prior_mean: ComplexArray,
+        about: ComplexArray,
+        columns: ComplexArray,
+        received: ComplexArray,
+        given_cfo: RealArray,
+    ) -> tuple[ComplexArray, ComplexArray]:
+        """G^H G and G^H e for the model linearised at `about`, with e taken at the prior mean."""
+        model = linearise(columns, *self._links(about, given_cfo), self.membership)
+        adjoint = model.jacobian.conj()
+        matrix: ComplexArray = adjoint @ np.swapaxes(model.jacobian, -1, -2)
+        vector = transform(adjoint, received - model.signal)
+        if self.antennas > 1:
+            matrix, vector = _join_antennas(matrix, vector)
+        return matrix, vector + transform(matrix, about - prior_mean)
+
+    def _condition(
+        self, prior: Gaussian, matrix: ComplexArray, vector: ComplexArray, noise: Array | float
+    ) -> Gaussian:
+        weight = 1 / np.asarray(noise)
+        state = condition(prior, Information(matrix * weight[..., None], vector * weight))
+        state.mean[..., self.gain_states :].imag = 0
+        return state
+
+
+def _join_antennas(matrix: ComplexArray, vector: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
+    """Add up the antennas' information, whose last entry is the one offset that they share."""
+    trials, rx, size = vector.shape
+    own = size - 1
+    joint_matrix = np.zeros((trials, 1, rx * own + 1, rx * own + 1), complex)
+    joint_vector = np.zeros((trials, 1, rx * own + 1), complex)
+    for antenna in range(rx):
+        block = slice(antenna * own, (antenna + 1) * own)
+        joint_matrix[:, 0, block, block] = matrix[:, antenna, :own, :own]
+        joint_matrix[:, 0, block, -1] = matrix[:, antenna, :own, -1]
+        joint_matrix[:, 0, -1, block] = matrix[:, antenna, -1, :own]
+        joint_vector[:, 0, block] = vector[:, antenna, :own]
+    joint_matrix[:, 0, -1, -1] = matrix[:, :, -1, -1].sum(axis=1)
+    joint_vector[:, 0, -1] = vector[:, :, -1].sum(axis=1)
+    return joint_matrix, joint_vector

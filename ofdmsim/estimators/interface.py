@@ -1,0 +1,48 @@
+"""What an estimator must do, and what it may declare."""
+
+from typing import ClassVar
+
+from ofdmsim.channel.propagation import Model
+from ofdmsim.detectors.interface import Detector
+from ofdmsim.errors import SettingError
+from ofdmsim.options import Options
+from ofdmsim.records import Estimate, Observation, Secret
+
+
+class Estimator(Options):
+    """Subclass this, declare options as fields, and write `estimate`."""
+
+    default_detector: ClassVar[str] = "ml"
+    traces: ClassVar[tuple[str, ...]] = ()  # the names it can put in `Estimate.traces`
+
+    def secrets(self) -> frozenset[Secret]:
+        """The parts of the truth that a genie needs in `observation.revealed`."""
+        return frozenset()
+
+    def check(self, model: Model) -> None:
+        """Raise `SettingError`, before the run, if this estimator cannot serve the scenario."""
+
+    def seconds_per_symbol(self, model: Model, detection: float) -> float:
+        """A rough cost for `ofdmsim check`, given that of one detection."""
+        return 5e-5 + detection
+
+    def bytes_per_trial(self, model: Model) -> int:
+        """Working memory beyond the pipeline's own records; it sets the batch size."""
+        return 0
+
+    def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
+        """Estimate the channel of every symbol. No trial's result may depend on another's.
+
+        An estimator that learns from decisions calls `detector` and returns the symbols too.
+        Otherwise it leaves them out, and detection follows on its channel. The detector is None
+        when there is nothing to detect.
+        """
+        raise SettingError(f"{type(self).__name__} must define estimate(observation, detector)")
+
+
+def require_known_symbols(name: str, model: Model) -> None:
+    """Refuse a frame that gives the estimator nothing to start from."""
+    if not (model.waveform.training_symbols or model.waveform.pilot_positions):
+        raise SettingError(
+            f"estimator '{name}' needs known symbols; set frame.training_symbols or add pilots"
+        )

@@ -1,0 +1,71 @@
+"""Bases for a function over a window of samples.
+
+A basis is a real array (term, sample) whose rows are orthogonal with unit mean square, so a
+coefficient's power is the power that its term adds to the function.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+from scipy.linalg import matmul_toeplitz
+
+from ofdmsim.arrays import Array, RealArray
+
+Correlation = Callable[[RealArray], RealArray]  # of the lag in samples
+
+
+@lru_cache(maxsize=32)
+def polynomials(terms: int, samples: int) -> RealArray:
+    """Discrete orthogonal polynomials of rising degree; the first is the constant 1."""
+    time = np.linspace(-1, 1, samples)
+    basis = _orthonormalise(np.polynomial.legendre.legvander(time, terms - 1).T)
+    basis.flags.writeable = False
+    return basis
+
+
+def exponentials(terms: int, samples: int, spacing: float) -> RealArray:
+    """The span of complex exponentials `spacing` cycles per window apart, centred on zero.
+
+    Products of powers of the half-angle's sine and cosine span the same space. They are real,
+    and they turn into polynomials as the spacing vanishes, where exponentials would coincide.
+    """
+    time = (np.arange(samples) - (samples - 1) / 2) / samples
+    sine, cosine = time * np.sinc(spacing * time), np.cos(np.pi * spacing * time)
+    degree = np.arange(terms)[:, None]
+    return _orthonormalise(sine**degree * cosine ** (terms - 1 - degree))
+
+
+def eigenfunctions(terms: int, samples: int, correlation: Correlation, cycles: float) -> RealArray:
+    """The leading eigenvectors of a process band-limited to `cycles` per window."""
+    smooth = polynomials(min(samples, max(terms, polynomial_terms(cycles))), samples)
+    _, vectors = np.linalg.eigh(coefficient_covariance(smooth, correlation))
+    return np.asarray(vectors[:, ::-1][:, :terms].T @ smooth)
+
+
+def polynomial_terms(cycles: float) -> int:
+    """How many polynomials match a tone of `cycles` per window to rounding error."""
+    terms, size = 1, np.pi * cycles
+    while size > 1e-13:  # the size of the next Legendre coefficient
+        terms += 1
+        size *= np.pi * cycles / (2 * terms - 1)
+    return terms
+
+
+def coefficient_covariance(basis: RealArray, correlation: Correlation) -> RealArray:
+    """E[c c'^H] for two windows whose samples q and q' correlate as `correlation(q - q')`."""
+    samples = basis.shape[1]
+    lags = np.arange(samples, dtype=float)
+    spread = matmul_toeplitz((correlation(lags), correlation(-lags)), basis.T)
+    return np.asarray(basis @ spread / samples**2)
+
+
+def project(values: Array, basis: RealArray) -> Array:
+    """Least-squares coefficients (..., term) of (..., sample), on any independent rows."""
+    return np.asarray(values @ np.linalg.pinv(basis))
+
+
+def _orthonormalise(rows: RealArray) -> RealArray:
+    columns, triangle = np.linalg.qr(rows.T)
+    signs = np.where(np.diag(triangle) < 0, -1.0, 1.0)
+    return np.ascontiguousarray((columns * signs).T * np.sqrt(rows.shape[1]))

@@ -1,0 +1,30 @@
+"""The metrics and traces that exist, and how they are labelled."""
+
+METRICS = {
+    "ber": "Bit error rate",
+    "mse_gain": "Path gain MSE",
+    "mse_gain_predicted": "Predicted path gain MSE",
+    "mse_channel": "Frequency response MSE",
+    "mse_cfo": "CFO MSE (subcarrier spacings²)",
+    "mae_cfo": "Mean absolute CFO error (subcarrier spacings)",
+    "mse_cfo_predicted": "Predicted CFO MSE (subcarrier spacings²)",
+    "live_set_accuracy": "Share of links with the right live paths",
+}
+COUNTS = ("bit_errors", "bits")
+FRACTIONS = ("ber", "live_set_accuracy")
+
+# Of the first link, in the middle of each symbol. `trajectories` adds them all.
+TRAJECTORIES = {
+    "cfo": "CFO (subcarrier spacings)",
+    "gain_real": "Path gain, real part",
+    "gain_imag": "Path gain, imaginary part",
+}
+TRUE = "true_"
+BY_SYMBOL = "_by_symbol"
+BY_USER = "_by_user"
+
+
+def metric_of(name: str) -> str | None:
+    """The metric that a figure or trace shows, if it shows one."""
+    stem = name.partition("_by_")[0]
+    return stem if stem in METRICS else None

@@ -1,0 +1,88 @@
+"""Strictly checked settings: the parent of scenario sections, estimators and detectors."""
+
+from collections.abc import Mapping
+from typing import Any, Self, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic_core import ErrorDetails
+
+from ofdmsim.errors import SettingError, suggestion
+
+
+class Options(BaseModel):
+    """Each field is a key in the scenario file, and its docstring is that key's help."""
+
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        use_attribute_docstrings=True,
+        defer_build=True,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _check_keys(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        for key, value in given.items():
+            field = cls.model_fields.get(key)
+            if field is None and cls.model_config["extra"] == "forbid":
+                raise SettingError(f"unknown key; {suggestion(key, cls.model_fields)}", key)
+            # pydantic would read `true` as the number 1.
+            if field and _holds_boolean(value) and not _admits_boolean(field.annotation):
+                raise SettingError("true or false makes no sense here", key)
+        return given
+
+    @classmethod
+    def parse(cls, given: object) -> Self:
+        """Validate plain data, raising a `SettingError` for the first thing wrong with it."""
+        try:
+            return cls.model_validate(given)
+        except ValidationError as failure:
+            errors = [_translate(details, given) for details in failure.errors()]
+            first = errors[0].key
+            # Of a union's alternatives, the one that got furthest is the one that was meant.
+            related = [error for error in errors if error.key[: len(first)] == first]
+            raise max(related, key=lambda error: len(error.key)) from None
+
+    def at_most_one(self, *keys: str) -> None:
+        given = [key for key in keys if getattr(self, key) is not None]
+        if len(given) > 1:
+            raise SettingError(f"give either {given[0]} or {given[1]}, not both", given[1])
+
+    def exactly_one(self, *keys: str) -> None:
+        self.at_most_one(*keys)
+        if all(getattr(self, key) is None for key in keys):
+            raise SettingError(f"needs {' or '.join(keys)}")
+
+
+def _holds_boolean(value: object) -> bool:
+    return any(map(_holds_boolean, value)) if isinstance(value, list) else isinstance(value, bool)
+
+
+def _admits_boolean(annotation: object) -> bool:
+    return annotation in (bool, Any) or any(map(_admits_boolean, get_args(annotation)))
+
+
+def _translate(details: ErrorDetails, given: Any) -> SettingError:
+    key: list[str | int] = []
+    for part in details["loc"]:  # it also holds the names of union members, which are skipped
+        in_list = isinstance(given, list) and isinstance(part, int) and part < len(given)
+        if in_list or (isinstance(given, Mapping) and part in given):
+            key.append(part)
+            given = given[part]
+    cause = details.get("ctx", {}).get("error")
+    if isinstance(cause, SettingError):
+        return SettingError(cause.message, *key, *cause.key)
+    if details["type"] == "missing":
+        return SettingError("missing; this key is required", *key, details["loc"][-1])
+    if details["type"] in ("model_type", "dict_type"):
+        return SettingError(f"expected keys with values, got {_brief(given)}", *key)
+    message = details["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    return SettingError(f"{message[0].lower()}{message[1:]}, got {_brief(given)}", *key)
+
+
+def _brief(value: object) -> str:
+    text = "nothing" if value is None else repr(value)
+    return text if len(text) <= 60 else f"{text[:57]}..."

@@ -1,0 +1,157 @@
+"""Figures for print: curves differ in marker and dash as well as in colour."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
+
+from ofdmsim.errors import InputError
+from ofdmsim.plotting.labels import axis_label, literal
+from ofdmsim.plotting.panels import Curve, Panel, build_panel
+from ofdmsim.scenario.plot_section import PlotSection
+from ofdmsim.storage.atomic import replacing
+from ofdmsim.storage.results import Results
+
+# Okabe and Ito's palette for colour blindness, with a wine red in place of its pale yellow.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9", "#882255")
+_MARKERS = ("o", "s", "^", "D", "x", "P", "*", "<", ">")
+_DASHES = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)))
+_DENSE = 25  # points, beyond which intervals become a band and markers are thinned
+_CROWD = 16  # curves, beyond which each is named at its end
+_PANEL_INCHES = (4.3, 3.3)
+_STYLE: Any = {"font.size": 9, "legend.fontsize": 8, "axes.titlesize": 9.5, "pdf.fonttype": 42}
+
+Style = tuple[int, int]  # indices: of the colour and marker, and of the dash
+
+
+def draw(runs: Sequence[Results], plots: Sequence[PlotSection]) -> Figure:
+    """One panel for each plot. The same curve looks the same in all, and one legend serves."""
+    names = [results.name for results in runs]
+    if len(set(names)) < len(names):
+        names = [f"{name} #{index}" for index, name in enumerate(names, start=1)]
+    prefixes = [f"{name}: " for name in names] if len(runs) > 1 else [""]
+    panels = [build_panel(plot, dict(zip(prefixes, runs, strict=True))) for plot in plots]
+    if not any(panel.curves for panel in panels):
+        raise InputError(f"{runs[0].name}: nothing to plot; no receiver has the chosen metrics")
+    styles = _styles([curve for panel in panels for curve in panel.curves])
+    columns = 2 if len(panels) == 4 else min(3, len(panels))
+    rows = math.ceil(len(panels) / columns)
+    width = max(5.4, _PANEL_INCHES[0] * columns)
+
+    with matplotlib.rc_context(_STYLE):
+        figure = Figure(layout="constrained")
+        legend: dict[str, Line2D] = {}
+        for index, panel in enumerate(panels, start=1):
+            legend |= _draw_panel(figure.add_subplot(rows, columns, index), panel, styles)
+        entry_inches = 0.75 + 0.064 * max(map(len, legend), default=1)
+        legend_rows = math.ceil(len(legend) / max(1, int(width / entry_inches)))
+        if legend:
+            figure.legend(
+                legend.values(),
+                legend.keys(),
+                loc="outside lower center",
+                ncols=math.ceil(len(legend) / legend_rows),
+                frameon=False,
+                handlelength=3.2,
+            )
+        height = (_PANEL_INCHES[1] if columns > 1 else 3.8) * rows
+        figure.set_size_inches(width, height + 0.18 * legend_rows)
+    return figure
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    kind = path.suffix.lstrip(".").lower()
+    if kind not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(f"{path}: not a picture format; end the name in .png, .pdf or .svg")
+    with matplotlib.rc_context(_STYLE), replacing(path) as temporary:
+        figure.savefig(temporary, format=kind, dpi=130)
+
+
+def _styles(curves: list[Curve]) -> dict[tuple[str, str], Style]:
+    """With few variants, the colour tells the receiver and the dash the variant."""
+    pairs = list(dict.fromkeys((c.receiver, c.variant) for c in curves if c.receiver))
+    receivers, variants = (list(dict.fromkeys(pair[part] for pair in pairs)) for part in (0, 1))
+    if len(receivers) > 1 and 1 < len(variants) <= 3:
+        return {pair: (receivers.index(pair[0]), variants.index(pair[1])) for pair in pairs}
+    return {pair: (index, index) for index, pair in enumerate(pairs)}
+
+
+def _draw_panel(
+    axes: Axes, panel: Panel, styles: dict[tuple[str, str], Style]
+) -> dict[str, Line2D]:
+    legend: dict[str, Line2D] = {}
+    several = len({receiver for receiver, _ in styles}) > 1
+    for curve in panel.curves:
+        if not curve.receiver:
+            legend["true"] = axes.plot(curve.x, curve.y, color="0.6", linewidth=2.2, zorder=1)[0]
+            continue
+        line = _draw_curve(axes, curve, styles[curve.receiver, curve.variant], panel)
+        name = literal(curve.receiver) if several or not curve.variant else ""
+        label = ", ".join(filter(None, [name, curve.variant]))
+        if len(panel.curves) > _CROWD and len(curve.x) > _DENSE and not several:
+            end = (curve.x[-1], curve.y[-1])
+            axes.annotate(label, end, (3, 0), textcoords="offset points", va="center", size=6)
+            axes.set_xlim(curve.x[0], curve.x[-1] + 0.14 * np.ptp(curve.x))
+        else:
+            legend[label] = line
+        if panel.logarithmic and (clean := (curve.y == 0) & (curve.high > 0)).any():
+            hollow: Any = {"linestyle": "none", "marker": "v", "markerfacecolor": "none"}
+            axes.plot(_positions(curve)[clean], curve.high[clean], color=line.get_color(), **hollow)
+            legend["no errors: 95% upper limit"] = Line2D([], [], color="0.3", **hollow)
+    _dress(axes, panel)
+    return legend
+
+
+def _positions(curve: Curve) -> np.ndarray:
+    return np.array([literal(label) for label in curve.x]) if curve.x.dtype == object else curve.x
+
+
+def _draw_curve(axes: Axes, curve: Curve, style: Style, panel: Panel) -> Line2D:
+    look, dash = style
+    colour, x, dense = _COLOURS[look % len(_COLOURS)], _positions(curve), len(curve.x) > _DENSE
+    y = np.where(curve.y > 0, curve.y, np.nan) if panel.logarithmic else curve.y
+    (line,) = axes.plot(
+        x,
+        y,
+        color=colour,
+        linestyle="none" if curve.x.dtype == object else _DASHES[dash % len(_DASHES)],
+        linewidth=1.2,
+        marker=_MARKERS[look % len(_MARKERS)],
+        markersize=4.5,
+        markerfacecolor="white" if dash % 2 else colour,
+        markevery=(look % 4 * len(x) // 40, len(x) // 8) if dense else None,
+    )
+    # A lower limit may be near zero; it may leave the axes, but it must not stretch them.
+    low = np.maximum(curve.low, y / 10) if panel.logarithmic else curve.low
+    high = np.where(np.isnan(y), np.nan, curve.high)
+    if dense:
+        axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
+    else:
+        axes.vlines(x, low, high, color=colour, linewidth=0.8)
+    return line
+
+
+def _dress(axes: Axes, panel: Panel) -> None:
+    axes.set(xlabel=axis_label(panel.x_axis), ylabel=panel.y_label)
+    axes.set_title(literal(panel.plot.title or ""))
+    if panel.logarithmic and any((c.y > 0).any() or (c.high > 0).any() for c in panel.curves):
+        axes.set_yscale("log")
+    kinds = {curve.x.dtype.kind for curve in panel.curves}
+    if "O" in kinds:
+        axes.tick_params(axis="x", labelrotation=20)
+        axes.margins(x=0.15)
+    elif panel.plot.x_scale == "log":
+        axes.set_xscale("log")
+    elif kinds == {"i"}:
+        axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]))
+    axes.grid(which="major", color="0.85", linewidth=0.6)
+    axes.grid(which="minor", axis="y", color="0.94", linewidth=0.4)
+    axes.set_axisbelow(True)

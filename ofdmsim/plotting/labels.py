@@ -1,0 +1,61 @@
+"""Words and units for axes and legends."""
+
+from ofdmsim.metrics.names import METRICS, TRAJECTORIES, TRUE, metric_of
+
+# Name and unit.
+_AXES = {
+    "ebn0_db": ("$E_b/N_0$", "dB"),
+    "snr_db": ("SNR", "dB"),
+    "channel.fdT": ("$f_d T$", ""),
+    "channel.speed_kmh": ("Speed", "km/h"),
+    "channel.delay_spread_ns": ("Delay spread", "ns"),
+    "cfo.value": ("CFO", "subcarrier spacings"),
+    "cfo.max": ("Largest CFO", "subcarrier spacings"),
+    "frame.symbols": ("Symbols", ""),
+    "frame.training_symbols": ("Training symbols", ""),
+    "frame.pilots": ("Pilots", ""),
+    "frame.pilot_spacing": ("Pilot spacing", "subcarriers"),
+    "users.count": ("Users", ""),
+    "symbol": ("OFDM symbol", ""),
+    "iteration": ("Iteration", ""),
+    "candidate_cfo": ("Candidate CFO", "subcarrier spacings"),
+    "user": ("User", ""),
+    "receiver": ("Receiver", ""),
+}
+_QUANTITIES = METRICS | TRAJECTORIES | {"q_function": "Q function"}
+
+
+def literal(text: object) -> str:
+    """A user's text, kept from being read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def axis_label(axis: str) -> str:
+    name, unit = _AXES.get(axis, (literal(axis), ""))
+    return f"{name} ({unit})" if unit else name
+
+
+def setting_label(axis: str, value: object) -> str:
+    """One value of an axis, as a legend shows it."""
+    if isinstance(value, str):
+        return literal(
+            f"{axis.rpartition('.')[2]} {value}" if value in ("true", "false") else value
+        )
+    name, unit = _AXES.get(axis, (literal(axis.rpartition(".")[2]), ""))
+    name = name.lower() if name.istitle() or name.capitalize() == name != name.upper() else name
+    return f"{name} {value:g} {unit if len(unit) <= 4 else ''}".strip()
+
+
+def quantity_label(name: str) -> str:
+    stem = name.removeprefix(TRUE).partition("_by_")[0]
+    return _QUANTITIES.get(stem, literal(stem.replace("_", " ")))
+
+
+def variant_label(name: str, among: list[str]) -> str:
+    """What tells a quantity apart from the others in its panel."""
+    if len(among) == 1 or name.startswith(TRUE):
+        return ""
+    stems = {other.removeprefix(TRUE).replace("_predicted", "") for other in among}
+    if len(stems) == 1:
+        return "predicted" if "_predicted" in name else ""
+    return metric_of(name) or literal(name)

@@ -1,0 +1,127 @@
+"""Which curves a panel holds: the choice of data, apart from any drawing."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import yaml
+
+from ofdmsim.arrays import Array, RealArray
+from ofdmsim.errors import InputError, suggestion
+from ofdmsim.metrics.names import TRUE, metric_of
+from ofdmsim.plotting import labels
+from ofdmsim.scenario.plot_section import PlotSection
+from ofdmsim.storage.results import LIMITS, Results
+
+
+@dataclass(frozen=True)
+class Curve:
+    receiver: str  # empty for the truth
+    variant: str  # what else tells it apart: the quantity, and the values of other axes
+    x: Array
+    y: RealArray
+    low: RealArray
+    high: RealArray
+
+
+@dataclass(frozen=True)
+class Panel:
+    curves: list[Curve]
+    x_axis: str
+    y_label: str
+    logarithmic: bool
+    plot: PlotSection
+
+
+def stored_plots(results: Results) -> list[PlotSection]:
+    """The scenario's own plots, or else its main metrics."""
+    if plots := yaml.safe_load(results.scenario).get("plots"):
+        return [PlotSection.parse(plot) for plot in plots]
+    bounded = (np.isfinite(results["mse_gain"]) & np.isnan(results["mse_channel"])).any()
+    metrics = ("ber", "mse_gain" if bounded else "mse_channel", "mse_cfo")
+    return [PlotSection(y=[metric]) for metric in metrics if metric in results.metrics]
+
+
+def build_panel(plot: PlotSection, runs: dict[str, Results]) -> Panel:
+    """`runs` maps a prefix for the legend, empty when there is one run, to its results."""
+    offered = [name for results in runs.values() for name in results]
+    if missing := [name for name in plot.y if name not in offered]:
+        raise InputError(f"no '{missing[0]}' to plot; {suggestion(missing[0], offered)}")
+    x_axis = plot.x or _default_x(next(r for r in runs.values() if plot.y[0] in r), plot)
+    curves = [
+        curve
+        for prefix, results in runs.items()
+        for name in plot.y
+        if name in results
+        for curve in _curves(plot, name, x_axis, results, prefix)
+    ]
+    metric = metric_of(plot.y[0])
+    scale = plot.scale or ("log" if metric and metric != "live_set_accuracy" else "linear")
+    return Panel(curves, x_axis, labels.quantity_label(plot.y[0]), scale == "log", plot)
+
+
+def _default_x(results: Results, plot: PlotSection) -> str:
+    dims = results.dims(plot.y[0])
+    if own := dims[dims.index("receiver") + 1 :]:
+        return own[0]
+    free = [axis for axis in results.sweep if isinstance(plot.where.get(axis, []), list)]
+
+    def rank(axis: str) -> tuple[bool, int]:
+        count = len(results.axes[axis])
+        return axis in ("ebn0_db", "snr_db") and count > 1, count
+
+    return max(free, key=rank, default="receiver")
+
+
+def _curves(
+    plot: PlotSection, name: str, x_axis: str, results: Results, prefix: str
+) -> Iterator[Curve]:
+    dims = results.dims(name)
+    for axis in (x_axis, *plot.where):
+        if axis not in dims:
+            raise InputError(
+                f"{results.name}: '{name}' has no axis '{axis}'; {suggestion(axis, dims)}"
+            )
+    if plot.trial is None:
+        arrays = [results[name + end] for end in ("", *LIMITS)]
+    else:
+        arrays = [results.trial(name, plot.trial)] * 3
+    where = {**plot.where, **({"receiver": plot.receivers} if plot.receivers else {})}
+    chosen = {axis: _places(results, axis, where.get(axis)) for axis in dims}
+    others = sorted((axis for axis in dims if axis != x_axis), key=lambda axis: axis != "receiver")
+    x = results.axes[x_axis][chosen[x_axis]]
+    order = np.arange(len(x)) if x.dtype == object else np.argsort(x)
+
+    drawn: list[tuple[str, RealArray]] = []
+    for places in itertools.product(*(chosen[axis] for axis in others)):
+        at = dict(zip(others, places, strict=True))
+        index = tuple(at.get(axis, slice(None)) for axis in dims)
+        y, low, high = (values[index][chosen[x_axis]][order] for values in arrays)
+        label = results.receivers[at["receiver"]] if "receiver" in at else ""
+        receiver = "" if name.startswith(TRUE) else f"{prefix}{label}".strip(": ") or results.name
+        # A receiver that another one's option does not touch would be drawn again for each value.
+        repeated = any(r == receiver and np.array_equal(y, old, equal_nan=True) for r, old in drawn)
+        if np.isnan(y).all() or (repeated and "path" not in at):
+            continue
+        drawn.append((receiver, y))
+        parts = [
+            labels.setting_label(axis, results.axes[axis][place])
+            for axis, place in at.items()
+            if axis != "receiver" and len(chosen[axis]) > 1 and _concerns(axis, label)
+        ]
+        variant = ", ".join(filter(None, [labels.variant_label(name, plot.y), *parts]))
+        yield Curve(receiver, variant, x[order], y, low, high)
+
+
+def _concerns(axis: str, receiver: str) -> bool:
+    return not axis.startswith("receivers.") or f"{axis}.".startswith(f"receivers.{receiver}.")
+
+
+def _places(results: Results, axis: str, wanted: object) -> list[int]:
+    present = results.axes[axis].tolist()
+    if wanted is None:
+        return list(range(len(present)))
+    values = wanted if isinstance(wanted, list) else [wanted]
+    values = [str(value).lower() if isinstance(value, bool) else value for value in values]
+    return [present.index(value) for value in values if value in present]

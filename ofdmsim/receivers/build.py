@@ -1,0 +1,66 @@
+"""From a scenario's `receivers.NAME` section to a receiver."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ConfigDict, Field
+
+from ofdmsim.errors import SettingError, suggestion, under
+from ofdmsim.options import Options
+from ofdmsim.receivers.assume import Assume
+from ofdmsim.receivers.outputs import CheckedDetector
+from ofdmsim.receivers.receiver import Receiver
+from ofdmsim.receivers.registry import DETECTORS, ESTIMATORS
+
+DEFAULT_ESTIMATOR = "bem_ekf"
+NO_DETECTOR = "none"
+
+Method = TypeVar("Method", bound=Options)
+
+
+class ReceiverSection(Options):
+    """Any further key is an option of the estimator or of the detector."""
+
+    model_config = ConfigDict(extra="allow")
+
+    estimator: str = DEFAULT_ESTIMATOR
+    """A built-in name, or `module:Class`."""
+    detector: str | None = None
+    """Likewise; the estimator's default if absent. `none` skips detection, and so the BER."""
+    data_aided: bool = False
+    """Genie: the estimator is told the data symbols."""
+    assume: Assume = Field(default_factory=Assume)
+    """What the receiver wrongly believes."""
+
+
+def build_receiver(section: ReceiverSection, folder: Path | None) -> Receiver:
+    with under("estimator"):
+        estimator_class = ESTIMATORS.find(section.estimator, folder)
+    detector_name = section.detector or estimator_class.default_detector
+    with under("detector"):
+        absent = detector_name == NO_DETECTOR
+        detector_class = None if absent else DETECTORS.find(detector_name, folder)
+
+    options = section.model_extra or {}
+    owners = (ReceiverSection, estimator_class, detector_class or Options)
+    keys = [key for owner in owners for key in owner.model_fields]
+    for key in options:
+        if key not in keys:
+            raise SettingError(
+                f"unknown key for estimator '{section.estimator}' with detector "
+                f"'{detector_name}'; {suggestion(key, keys)}",
+                key,
+            )
+    estimator = _configure(estimator_class, options)
+    detector = _configure(detector_class, options) if detector_class else None
+    settings = section.model_dump(mode="json", exclude_none=True) | {"detector": detector_name}
+    for method in filter(None, (estimator, detector)):
+        settings |= method.model_dump(mode="json", exclude_none=True)
+    if detector and ":" in detector_name:
+        detector = CheckedDetector(name=detector_name, inner=detector)
+    return Receiver(estimator, detector, section.data_aided, section.assume, settings)
+
+
+def _configure(method: type[Method], options: Mapping[str, Any]) -> Method:
+    return method.parse({key: options[key] for key in options if key in method.model_fields})

@@ -1,0 +1,87 @@
+"""Checks on what estimators and detectors return, so that a mistake is named where it is made."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.response import Channel
+from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
+from ofdmsim.errors import InputError
+from ofdmsim.records import Estimate, Observation
+
+
+def check_estimate(estimate: object, observation: Observation, name: str) -> None:
+    who = f"estimator '{name}'"
+    if not isinstance(estimate, Estimate):
+        raise InputError(f"{who} returned {type(estimate).__name__}, not an ofdmsim.Estimate")
+    channel = estimate.channel
+    if not isinstance(channel, Channel):
+        raise InputError(f"{who} gave a channel of type {type(channel).__name__}, not a Channel")
+    trials, symbols, rx, size = observation.received.shape
+    frames = {"trial": trials, "symbol": symbols}
+    links = {**frames, "rx": rx, "tx": observation.symbols.shape[2]}
+    terms = {"term": np.shape(channel.basis)[0] if np.ndim(channel.basis) else 1}
+    modes = {"subcarrier": size}
+    if channel.signatures is not None:
+        modes = {"mode": (1, 1, *np.shape(channel.signatures))[-2]}
+        outer = links if np.ndim(channel.signatures) > 2 else {}
+        _expect(who, "signatures", channel.signatures, {**outer, **modes, "subcarrier": size})
+    _expect(who, "channel coefficients", channel.coefficients, {**links, **modes, **terms})
+    _expect(who, "channel basis", channel.basis, {**terms, "sample": size})
+    _expect(who, "channel cfo", channel.cfo, links)
+    paths = {**links, "path": observation.model.profile.paths}
+    optional = {
+        "symbols": {**frames, "tx": links["tx"], "subcarrier": size},
+        "gains": {**paths, **terms},
+        "predicted_gains": {**paths, **terms},
+        "cfo": links,
+        "predicted_cfo": links,
+        "live": paths,
+    }
+    for part, axes in optional.items():
+        if (values := getattr(estimate, part)) is not None:
+            _expect(who, part, values, axes)
+    uncertainty = np.asarray(estimate.error_variance)
+    _expect(who, "error_variance", uncertainty, frames if uncertainty.ndim else {})
+
+
+class CheckedDetector(Detector):
+    """A plug-in detector, whose decisions are checked and whose known cells are restored."""
+
+    name: str
+    inner: Detector
+
+    def check(self, model: Model) -> None:
+        self.inner.check(model)
+
+    def seconds_per_symbol(self, model: Model) -> float:
+        return self.inner.seconds_per_symbol(model)
+
+    def detect(self, snapshot: Snapshot) -> Decisions:
+        who, decisions = f"detector '{self.name}'", self.inner.detect(snapshot)
+        if not isinstance(decisions, Decisions):
+            raise InputError(f"{who} returned {type(decisions).__name__}, not ofdmsim.Decisions")
+        axes = dict(zip(("batch", "tx", "subcarrier"), snapshot.symbols.shape, strict=True))
+        for part, values in vars(decisions).items():
+            if values is not None or part == "symbols":
+                _expect(who, part, values, axes)
+        mean, variance = decisions.mean, decisions.variance
+        return replace(
+            decisions,
+            symbols=snapshot.fill(decisions.symbols),
+            mean=None if mean is None else snapshot.fill(mean),
+            variance=None if variance is None else variance * snapshot.data,
+        )
+
+
+def _expect(who: str, part: str, values: object, axes: dict[str, int]) -> None:
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in "biufc":
+        raise InputError(f"{who} gave {part} of type {type(values).__name__}, not a numeric array")
+    if values.shape != tuple(axes.values()):
+        raise InputError(
+            f"{who} gave {part} of shape {values.shape}; expected ({', '.join(axes)}) = "
+            f"{tuple(axes.values())}"
+        )
+    if not np.isfinite(values).all():
+        raise InputError(f"{who} gave {part} with NaN or infinite values")

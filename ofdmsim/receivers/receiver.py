@@ -1,0 +1,83 @@
+"""One receiver on a batch of frames. This is the only gate between the truth and an estimator."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ofdmsim.arrays import ComplexArray, chunks
+from ofdmsim.channel.propagation import Model
+from ofdmsim.detectors.interface import Detector, Snapshot
+from ofdmsim.errors import under
+from ofdmsim.estimators.interface import Estimator
+from ofdmsim.receivers.assume import Assume
+from ofdmsim.receivers.outputs import check_estimate
+from ofdmsim.records import Estimate, Observation, Truth
+
+
+@dataclass(frozen=True)
+class Receiver:
+    estimator: Estimator
+    detector: Detector | None
+    data_aided: bool
+    assume: Assume
+    settings: dict[str, Any]  # as in a scenario file, with every default filled in
+
+    def check(self, model: Model) -> None:
+        with under("assume"):
+            believed = self.assume.nominal(model)
+        if self.data_aided:  # the estimator will see nothing but training
+            waveform = replace(believed.waveform, training_symbols=believed.waveform.symbols)
+            self.estimator.check(replace(believed, waveform=waveform))
+        else:
+            self.estimator.check(believed)
+        if self.detector and model.waveform.data_subcarriers:
+            self.detector.check(believed)
+
+    def seconds_per_symbol(self, model: Model) -> float:
+        believed = self.assume.nominal(model)
+        detection = self.detector.seconds_per_symbol(believed) if self.detector else 0.0
+        if self.data_aided:
+            return self.estimator.seconds_per_symbol(believed, 0.0) + detection
+        return self.estimator.seconds_per_symbol(believed, detection)
+
+    def bytes_per_trial(self, model: Model) -> int:
+        return self.estimator.bytes_per_trial(self.assume.nominal(model))
+
+    def receive(self, observation: Observation, truth: Truth) -> Estimate:
+        """Estimate and detect. Of `truth`, only what a genie option declares is passed on."""
+        secrets = self.estimator.secrets()
+        revealed = Truth(**{secret: getattr(truth, secret) for secret in secrets})
+        observation = replace(observation, revealed=revealed)
+        observation = replace(observation, model=self.assume.believe(observation))
+        detector = self.detector if observation.data.any() else None
+        if self.data_aided:
+            assert truth.labels is not None
+            estimate = self.estimator.estimate(observation.told(truth.labels), None)
+        else:
+            estimate = self.estimator.estimate(observation, detector)
+        check_estimate(estimate, observation, self.settings["estimator"])
+
+        if detector is None:
+            estimate = replace(estimate, symbols=None)
+        elif self.data_aided or estimate.symbols is None:
+            estimate = replace(estimate, symbols=_detect_frames(detector, observation, estimate))
+        if "gains" in secrets or not self.assume.keeps_paths:
+            estimate = replace(estimate, gains=None, predicted_gains=None, live=None)
+        if "cfo" in secrets or observation.model.oscillator.sharing == "none":
+            estimate = replace(estimate, cfo=None, predicted_cfo=None)
+        return estimate
+
+
+def _detect_frames(
+    detector: Detector, observation: Observation, estimate: Estimate
+) -> ComplexArray:
+    symbols = observation.symbols.astype(np.complex64)
+    trials, count = symbols.shape[:2]
+    noise = np.full((trials, count), observation.model.noise_variance + estimate.error_variance)
+    for part in chunks(count, 4 * estimate.channel.response_bytes):
+        if observation.data[:, part].any():
+            response = estimate.channel[:, part].response()
+            decisions = detector.detect(Snapshot.of(observation, part, response, noise[:, part]))
+            symbols[:, part] = decisions.symbols.reshape(trials, -1, *symbols.shape[2:])
+    return symbols

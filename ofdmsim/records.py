@@ -1,0 +1,97 @@
+"""The records that flow through the pipeline. The first axis of every array is the trial."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from numpy.random import Generator
+
+from ofdmsim.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray
+from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.response import Channel
+from ofdmsim.waveform.transmitter import Frames
+
+Secret = Literal["gains", "cfo", "live"]
+
+
+@dataclass(frozen=True)
+class Truth:
+    """What happened. Only metrics, bounds and declared genie options see any of it.
+
+    A frames file may lack any part; a simulation lacks only `live`, when all paths always are.
+    """
+
+    labels: IntArray | None = None  # (trial, symbol, tx, subcarrier): the bits of the data
+    gains: Channel | None = None  # its modes are the paths
+    cfo: RealArray | None = None  # (trial, symbol, rx, tx)
+    live: BoolArray | None = None  # (trial, symbol, rx, tx, path)
+
+    def __getitem__(self, trials: slice) -> "Truth":
+        return Truth(**{k: v[trials] for k, v in vars(self).items() if v is not None})
+
+
+@dataclass(frozen=True)
+class Observation:
+    """All that a real receiver gets."""
+
+    received: ComplexArray  # (trial, symbol, rx, sample), prefix removed
+    symbols: ComplexArray  # (trial, symbol, tx, subcarrier), 0 wherever not known
+    known: BoolArray  # (trial, symbol, tx, subcarrier)
+    owner: IntArray  # (trial, subcarrier): the user, or -1
+    model: Model  # what the receiver believes
+    random: Sequence[Generator] = ()  # one for each trial, for the receiver's own draws
+    wanted_traces: frozenset[str] = frozenset()
+    revealed: Truth = field(default_factory=Truth)  # empty, but for declared genie options
+
+    @classmethod
+    def of(cls, received: ComplexArray, frames: Frames, model: Model) -> "Observation":
+        """Keep only the known symbols of the frames."""
+        symbols = np.where(frames.known, frames.symbols, 0)
+        return cls(received, symbols, frames.known, frames.owner, model)
+
+    @cached_property
+    def data(self) -> BoolArray:
+        """The cells to be detected: (trial, symbol, tx, subcarrier)."""
+        return self.model.waveform.occupied(self.owner)[:, None] & ~self.known
+
+    def __getitem__(self, trials: slice) -> "Observation":
+        return replace(
+            self,
+            received=self.received[trials],
+            symbols=self.symbols[trials],
+            known=self.known[trials],
+            owner=self.owner[trials],
+            random=self.random[trials],
+            revealed=self.revealed[trials],
+        )
+
+    def told(self, labels: IntArray) -> "Observation":
+        """The same frames as if all their data were pilots."""
+        points = self.model.waveform.constellation.points
+        symbols = np.where(self.data, points[labels], self.symbols)
+        return replace(self, symbols=symbols, known=self.known | self.data)
+
+
+@dataclass(frozen=True)
+class Trace:
+    """A real quantity along further axes, such as the symbol or the iteration."""
+
+    values: RealArray  # (trial, *axes)
+    axes: Mapping[str, Array]  # each axis's name and its ascending numeric labels
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a receiver made of the frames. Each optional part switches on its metrics."""
+
+    channel: Channel
+    symbols: ComplexArray | None = None  # (trial, symbol, tx, subcarrier); None: not detected yet
+    gains: ComplexArray | None = None  # (trial, symbol, rx, tx, path, term), on channel.basis
+    predicted_gains: ComplexArray | None = None  # the same, before each symbol's update
+    cfo: RealArray | None = None  # (trial, symbol, rx, tx)
+    predicted_cfo: RealArray | None = None
+    live: BoolArray | None = None  # (trial, symbol, rx, tx, path)
+    error_variance: RealArray | float = 0.0  # (trial, symbol): noise that its errors add
+    traces: Mapping[str, Trace] = field(default_factory=dict)

@@ -1,0 +1,51 @@
+"""Changes to a document before it is validated: `extends` and `--set`."""
+
+from pathlib import Path
+from typing import Any
+
+from ofdmsim.errors import InputError, SettingError
+from ofdmsim.scenario.sweep import as_range, split_key, with_value
+from ofdmsim.scenario.yaml_reader import Document, read_yaml
+
+_NEVER_LISTS = ("ebn0_db", "snr_db")
+
+
+def read_scenario(path: Path, extended_by: tuple[Path, ...] = ()) -> Document:
+    """Read a file, with the top-level keys of the one that it extends."""
+    document = read_yaml(path)
+    if not isinstance(document.data, dict):
+        found = "is empty" if document.data is None else "does not hold `key: value` lines"
+        raise InputError(f"{path}:1: the file {found}; `ofdmsim init` writes examples")
+    name = document.data.pop("extends", None)
+    if name is None:
+        return document
+    parent_path, chain = path.parent / str(name), (*extended_by, path.resolve())
+    if not parent_path.is_file() or parent_path.resolve() in chain:
+        reason = "extends this file in turn" if parent_path.is_file() else "is not a file"
+        raise InputError(f"{document.place(('extends',))}: extends: '{parent_path}' {reason}")
+    parent = read_scenario(parent_path, chain)
+    inherited = {k: v for k, v in parent.places.items() if k and k[0] not in document.data}
+    return Document(parent.data | document.data, document.source, inherited | document.places)
+
+
+def override(document: Document, name: str, value: Any) -> None:
+    """Set a dotted key; None removes it.
+
+    A swept key stays swept when given a list or a range, and stops being swept otherwise.
+    """
+    sweep = document.data.get("sweep")
+    swept = isinstance(sweep, dict) and name in sweep
+    try:
+        is_range = as_range(value) is not None
+    except SettingError as error:
+        raise InputError(f"--set {name}: {error}") from None
+    sweeps = is_range or (isinstance(value, list) and (swept or name in _NEVER_LISTS))
+    if sweeps and not name.startswith("sweep."):
+        name = f"sweep.{name}"
+    elif swept:
+        document.data = with_value(document.data, ("sweep", name), None)
+    key = split_key(document.data, name)
+    document.data = with_value(document.data, key, value)
+    document.places = {k: v for k, v in document.places.items() if k[: len(key)] != key}
+    for length in range(1, len(key) + 1):
+        document.places.setdefault(key[:length], f"{document.source}: --set")

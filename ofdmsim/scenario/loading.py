@@ -1,0 +1,148 @@
+"""From a file to a scenario whose every point has been validated."""
+
+import itertools
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from ofdmsim.errors import InputError, Key, SettingError, dotted, under
+from ofdmsim.scenario.editing import override, read_scenario
+from ofdmsim.scenario.plot_checks import check_plots
+from ofdmsim.scenario.point import Point, build_point
+from ofdmsim.scenario.sweep import MAX_POINTS, split_key, sweep_values, with_value
+from ofdmsim.scenario.yaml_reader import Document, typed_scalar
+
+_NOT_SWEPT = ("sweep", "plots", "extends")
+
+
+@dataclass(frozen=True, repr=False)
+class Scenario:
+    name: str
+    folder: Path  # where plug-ins are looked for
+    sweep: dict[str, list[Any]]
+    points: list[Point]  # the grid, with the last sweep key varying fastest
+
+    def __repr__(self) -> str:
+        return f"<Scenario {self.name}: {len(self.points)} point(s) of {self.points[0].names}>"
+
+    def to_yaml(self) -> str:
+        """A scenario file that gives these points again, with the defaults written out."""
+        data = _shared([point.resolved() for point in self.points])
+        plots = [plot.model_dump(exclude_defaults=True) for plot in self.points[0].settings.plots]
+        data |= {"sweep": self.sweep, "plots": plots}
+        return yaml.dump(
+            data, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None
+        )
+
+
+def load_scenario(
+    source: str | Path | Mapping[str, Any], overrides: Mapping[str, Any] | None = None
+) -> Scenario:
+    """Load a YAML file, or the same as a mapping. `overrides` maps dotted keys to new values.
+
+    Raises `InputError`, which names the file, line and key, if any point could not be run.
+    """
+    if isinstance(source, Mapping):
+        name, folder, document = "scenario", Path.cwd(), Document(_plain(source), "scenario")
+    else:
+        path = Path(source)
+        name, folder, document = path.stem, path.resolve().parent, read_scenario(path)
+    for key, value in (overrides or {}).items():
+        override(document, key, _plain(value))
+    try:
+        sweep = _read_sweep(document.data)
+        points = _build_points(document.data, sweep, folder)
+        check_plots(points, sweep)
+    except SettingError as error:
+        raise InputError(f"{_place(document, error.key)}: {error}") from None
+    return Scenario(name, folder, sweep, points)
+
+
+def _read_sweep(data: dict[str, Any]) -> dict[str, list[Any]]:
+    section = data.get("sweep") or {}
+    if not isinstance(section, dict):
+        raise SettingError("expected dotted keys, each with its values", "sweep")
+    sweep = {}
+    for name, given in section.items():
+        with under("sweep", name):
+            key = split_key(data, name)
+            if key[0] in _NOT_SWEPT:
+                raise SettingError("cannot be swept")
+            if key[0] == "receivers" and len(key) > 2 and key[1] not in (data.get(key[0]) or ()):
+                raise SettingError(f"there is no receiver '{key[1]}'")
+            sweep[name] = sweep_values(given)
+            seen = set()
+            for value in sweep[name]:
+                identity = value if type(value) in (int, float) else json.dumps(value)
+                if identity in seen:
+                    raise SettingError(f"lists {value} twice")
+                seen.add(identity)
+    if (count := math.prod(map(len, sweep.values()))) > MAX_POINTS:
+        raise SettingError(f"has {count} points, and the limit is {MAX_POINTS}", "sweep")
+    return sweep
+
+
+def _build_points(data: dict[str, Any], sweep: dict[str, list[Any]], folder: Path) -> list[Point]:
+    keys = [split_key(data, name) for name in sweep]
+    points: list[Point] = []
+    for values in itertools.product(*sweep.values()):
+        point_data: dict[str, Any] = data | {"sweep": {}}
+        for key, value in sorted(zip(keys, values, strict=True), key=lambda pair: len(pair[0])):
+            point_data = with_value(point_data, key, value)
+        try:
+            points.append(build_point(point_data, folder))
+        except SettingError as error:
+            if not points:
+                raise
+            where = ", ".join(f"{name} = {v}" for name, v in zip(sweep, values, strict=True))
+            raise SettingError(f"{error.message} (at {where})", *error.key) from None
+        if points[-1].names != points[0].names:
+            raise SettingError("every point needs the same receivers and bounds", "sweep")
+    return points
+
+
+def _place(document: Document, key: Key) -> str:
+    """A swept key is blamed on its line in `sweep`, and so is a section that only it creates."""
+    sweep = document.data.get("sweep")
+    for name in sweep if isinstance(sweep, dict) and key else ():
+        inside = f"{dotted(key)}.".replace("[", ".").startswith(f"{name}.")
+        if inside or (name.startswith(f"{dotted(key)}.") and key not in document.places):
+            return document.place(("sweep", name))
+    return document.place(key)
+
+
+def _plain(value: Any) -> Any:
+    """Python's ranges, tuples and numpy values, as YAML would have given them."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return [_plain(item) for item in value] if isinstance(value, list | tuple | range) else value
+
+
+def _shared(mappings: list[dict[str, Any]]) -> dict[str, Any]:
+    shared = {}
+    for key, first in mappings[0].items():
+        values = [mapping.get(key) for mapping in mappings]
+        if all(isinstance(value, dict) for value in values):
+            shared[key] = _shared([mapping[key] for mapping in mappings])
+        elif all(value == first for value in values):
+            shared[key] = first
+    return shared
+
+
+class _Dumper(yaml.SafeDumper):
+    """Also quotes text that only YAML 1.2 would take for a number, such as `1e3`."""
+
+    def represent_text(self, text: str) -> yaml.ScalarNode:
+        style = None if isinstance(typed_scalar(text), str) else "'"
+        return self.represent_scalar("tag:yaml.org,2002:str", text, style)
+
+
+_Dumper.add_representer(str, _Dumper.represent_text)

@@ -1,0 +1,31 @@
+"""The `plots` section: each entry is one panel of the scenario's figure."""
+
+from typing import Any, Literal
+
+from pydantic import Field, field_validator
+
+from ofdmsim.options import Options
+
+
+class PlotSection(Options):
+    y: list[str] = Field(min_length=1)
+    """A metric or trace, or several."""
+    x: str | None = None
+    """A sweep key or a trace's axis; the SNR, else the longest axis, if absent."""
+    receivers: list[str] | None = None
+    """Which to draw; all that have the metric if absent."""
+    where: dict[str, Any] = Field(default_factory=dict)
+    """Fix other axes at a value or a list of values. Each remaining value gets a curve."""
+    trial: int | None = Field(None, ge=0)
+    """Draw this one trial, not the mean of all."""
+    scale: Literal["log", "linear"] | None = None
+    """Of the y axis; errors are logarithmic if absent."""
+    x_scale: Literal["log", "linear"] = "linear"
+    """Of the x axis."""
+    title: str | None = None
+    """Above the panel."""
+
+    @field_validator("y", "receivers", mode="before")
+    @classmethod
+    def _listed(cls, given: Any) -> Any:
+        return [given] if isinstance(given, str) else given

@@ -1,0 +1,99 @@
+"""One point of a sweep: validated settings, turned into the objects that simulate it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ofdmsim.arrays import RealArray
+from ofdmsim.bounds.interface import BOUNDS, Bound
+from ofdmsim.channel.oscillator import Oscillator
+from ofdmsim.channel.profile_settings import build_profile
+from ofdmsim.channel.propagation import Model, noise_variance
+from ofdmsim.errors import SettingError, suggestion, under
+from ofdmsim.metrics.names import BY_SYMBOL, METRICS
+from ofdmsim.receivers.build import build_receiver
+from ofdmsim.receivers.receiver import Receiver
+from ofdmsim.scenario.schema import Settings
+from ofdmsim.scenario.waveform_sections import build_waveform
+
+
+@dataclass(frozen=True)
+class Point:
+    settings: Settings
+    model: Model
+    cfo_value: RealArray | None  # kept out of the model, because receivers see that
+    receivers: dict[str, Receiver]
+    bounds: dict[str, Bound]
+
+    @property
+    def seed(self) -> int:
+        return self.settings.seed
+
+    @property
+    def warmup_symbols(self) -> int:
+        return self.settings.frame.warmup_symbols
+
+    @property
+    def traces(self) -> frozenset[str]:
+        return frozenset(self.settings.traces)
+
+    @property
+    def methods(self) -> dict[str, Receiver | Bound]:
+        return {**self.receivers, **self.bounds}
+
+    @property
+    def names(self) -> list[str]:
+        """The labels along the results' receiver axis."""
+        return list(self.methods)
+
+    def resolved(self) -> dict[str, Any]:
+        """Plain data, with every default filled in, from which `build_point` makes this again."""
+        data = self.settings.model_dump(mode="json", exclude_none=True, exclude={"sweep", "plots"})
+        return data | {"receivers": {name: r.settings for name, r in self.receivers.items()}}
+
+
+def build_point(data: dict[str, Any], folder: Path | None = None) -> Point:
+    """Raises `SettingError`. Plug-ins are looked for in `folder`."""
+    settings = Settings.parse(data)
+    model, cfo_value = _build_model(settings)
+    receivers, bounds = {}, {}
+    for name, section in settings.receivers.items():
+        with under("receivers", name):
+            if not name.strip() or not name.isprintable():
+                raise SettingError("a label must be printable text")
+            receivers[name] = build_receiver(section, folder)
+            receivers[name].check(model)
+    for index, name in enumerate(settings.bounds):
+        with under("bounds", index):
+            if name in receivers or name in bounds:
+                raise SettingError(f"'{name}' is already the label of a receiver or bound")
+            bounds[name] = BOUNDS.find(name)()
+            bounds[name].check(model)
+    if not receivers and not bounds:
+        raise SettingError("is empty; add a receiver or a bound", "receivers")
+
+    offered = ["trajectories", *(metric + BY_SYMBOL for metric in METRICS)]
+    offered += [trace for receiver in receivers.values() for trace in receiver.estimator.traces]
+    for index, trace in enumerate(settings.traces):
+        if trace not in offered:
+            remedy = suggestion(trace, offered)
+            raise SettingError(f"no receiver here has a trace '{trace}'; {remedy}", "traces", index)
+    return Point(settings, model, cfo_value, receivers, bounds)
+
+
+def _build_model(settings: Settings) -> tuple[Model, RealArray | None]:
+    waveform = build_waveform(settings.ofdm, settings.antennas, settings.frame, settings.users)
+    channel, rx = settings.channel, settings.antennas.rx
+    with under("channel"):
+        profile = build_profile(channel.profile, channel.delay_spread_ns, waveform)
+        fading = channel.build_fading(waveform, settings.ofdm.carrier_hz)
+    with under("cfo"):
+        oscillator, value = settings.cfo.build(rx, waveform.tx) if settings.cfo else (None, None)
+    snr_db = settings.snr_db
+    if snr_db is None:
+        snr_db = settings.ebn0_db + 10 * np.log10(waveform.constellation.bits)
+    powers = 10 ** (np.array(settings.users.powers_db or [0.0] * waveform.users) / 10)
+    noise = noise_variance(snr_db, waveform.user_tx)
+    return Model(waveform, rx, noise, profile, fading, oscillator or Oscillator(), powers), value

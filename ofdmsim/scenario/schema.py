@@ -1,0 +1,61 @@
+"""The top level of a scenario, as one sweep point sees it."""
+
+from typing import Any, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from ofdmsim.options import Options
+from ofdmsim.receivers.build import DEFAULT_ESTIMATOR, ReceiverSection
+from ofdmsim.scenario.cfo_section import CfoSection
+from ofdmsim.scenario.channel_section import ChannelSection
+from ofdmsim.scenario.plot_section import PlotSection
+from ofdmsim.scenario.waveform_sections import (
+    AntennasSection,
+    FrameSection,
+    OfdmSection,
+    UsersSection,
+)
+
+
+class Settings(Options):
+    seed: int = Field(1, ge=0)
+    """With the trial's index, it fixes every random draw."""
+    trials: int = Field(16, ge=1)
+    """Independent frames at each point."""
+    ebn0_db: float | None = Field(None, ge=-100, le=100)
+    """Eb/N0; prefix and pilots are not charged."""
+    snr_db: float | None = Field(None, ge=-100, le=100)
+    """Or Es/N0, for each receive antenna on an occupied subcarrier."""
+    ofdm: OfdmSection = Field(default_factory=OfdmSection)
+    antennas: AntennasSection = Field(default_factory=AntennasSection)
+    frame: FrameSection = Field(default_factory=FrameSection)
+    users: UsersSection = Field(default_factory=UsersSection)
+    channel: ChannelSection
+    cfo: CfoSection | None = None
+    """Without this section there is no offset."""
+    receivers: dict[str, ReceiverSection] = Field(
+        default_factory=lambda: {DEFAULT_ESTIMATOR: ReceiverSection()}
+    )
+    """By label."""
+    bounds: list[str] = Field(default_factory=list)
+    """Each appears beside the receivers, under its name."""
+    traces: list[str] = Field(default_factory=list)
+    """Also keep `<metric>_by_symbol`, `trajectories`, or an estimator's own traces."""
+    sweep: dict[str, Any] = Field(default_factory=dict)
+    """Dotted keys, each with a list, `{start, stop, step}` or `start:step:stop`."""
+    plots: list[PlotSection] = Field(default_factory=list)
+    """The panels of the figure; BER and MSEs if absent."""
+    extends: str | None = None
+    """Another scenario file, whose top-level keys apply unless this one gives them."""
+
+    @field_validator("receivers", mode="before")
+    @classmethod
+    def _defaults_for_bare_labels(cls, given: Any) -> Any:
+        if isinstance(given, dict):
+            return {label: {} if section is None else section for label, section in given.items()}
+        return given
+
+    @model_validator(mode="after")
+    def _one_snr(self) -> Self:
+        self.exactly_one("ebn0_db", "snr_db")
+        return self

@@ -1,0 +1,119 @@
+"""The sections that say what is sent: `ofdm`, `antennas`, `frame` and `users`."""
+
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from ofdmsim.errors import SettingError
+from ofdmsim.options import Options
+from ofdmsim.waveform.constellation import BITS, Constellation
+from ofdmsim.waveform.grid import Assignment, PilotSequence, Waveform
+
+DEFAULT_PILOT_SPACING = 4
+
+Decibels = Annotated[float, Field(ge=-200, le=200)]
+
+
+class OfdmSection(Options):
+    subcarriers: int = Field(128, ge=2, le=65536, multiple_of=2)
+    """N, the size of the DFT."""
+    cyclic_prefix: int = Field(16, ge=0, le=65536)
+    """Ng, in samples."""
+    sample_rate_hz: float = Field(2e6, gt=0)
+    """Converts delays in ns, and speeds."""
+    carrier_hz: float | None = Field(None, gt=0)
+    """Needed with channel.speed_kmh."""
+    modulation: Literal["bpsk", "qpsk", "16qam", "64qam"] = "qpsk"
+    """Of the data, Gray mapped."""
+
+
+class AntennasSection(Options):
+    tx: int = Field(1, ge=1, le=256)
+    """Transmit antennas of each user."""
+    rx: int = Field(1, ge=1, le=256)
+    """Receive antennas."""
+
+
+class FrameSection(Options):
+    symbols: int = Field(50, ge=1)
+    """OFDM symbols in a trial, all counted."""
+    training_symbols: int = Field(0, ge=0)
+    """The first so many are fully known."""
+    warmup_symbols: int = Field(0, ge=0)
+    """The first so many are left out of averages."""
+    pilot_spacing: int | None = Field(None, ge=1)
+    """A pilot on every so many of a user's subcarriers; 4 unless `pilots` is given."""
+    pilots: int | None = Field(None, ge=0)
+    """Or this many for each user, evenly spread."""
+    pilot_sequence: PilotSequence = "random"
+    """Fresh QPSK for each antenna, symbol and trial; or phase-shift orthogonal."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.at_most_one("pilot_spacing", "pilots")
+        if self.training_symbols > self.symbols:
+            raise SettingError(
+                f"{self.training_symbols} is more than frame.symbols ({self.symbols}), which "
+                "counts the training too",
+                "training_symbols",
+            )
+        if self.warmup_symbols >= self.symbols:
+            raise SettingError(
+                f"{self.warmup_symbols} leaves none of the {self.symbols} symbols to average; "
+                "lower it or raise frame.symbols",
+                "warmup_symbols",
+            )
+        return self
+
+
+class UsersSection(Options):
+    count: int = Field(1, ge=1, le=65536)
+    """Uplink users, on disjoint subcarriers."""
+    subcarriers: int | None = Field(None, ge=1)
+    """Of each user; an equal share of all if absent."""
+    assignment: Assignment = "random"
+    """`random` is drawn afresh for each trial."""
+    powers_db: list[Decibels] | None = None
+    """Each user's mean channel gain; the SNR is that of a user at 0 dB."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.powers_db is not None and len(self.powers_db) != self.count:
+            raise SettingError(
+                f"has {len(self.powers_db)} values for {self.count} user(s)", "powers_db"
+            )
+        return self
+
+
+def build_waveform(
+    ofdm: OfdmSection, antennas: AntennasSection, frame: FrameSection, users: UsersSection
+) -> Waveform:
+    own = users.subcarriers or max(1, ofdm.subcarriers // users.count)
+    if users.count * own > ofdm.subcarriers:
+        raise SettingError(
+            f"{users.count} user(s) with {own} subcarrier(s) each need {users.count * own}, but "
+            f"ofdm.subcarriers is {ofdm.subcarriers}",
+            "users",
+            "subcarriers" if users.subcarriers else "count",
+        )
+    if frame.pilots is None:
+        pilots = np.arange(0, own, min(own, frame.pilot_spacing or DEFAULT_PILOT_SPACING))
+    elif frame.pilots <= own:
+        pilots = np.arange(frame.pilots) * own // max(1, frame.pilots)
+    else:
+        raise SettingError(f"{frame.pilots} is more than the {own} subcarriers", "frame", "pilots")
+    return Waveform(
+        subcarriers=ofdm.subcarriers,
+        cyclic_prefix=ofdm.cyclic_prefix,
+        sample_rate_hz=ofdm.sample_rate_hz,
+        constellation=Constellation(BITS[ofdm.modulation]),
+        symbols=frame.symbols,
+        training_symbols=frame.training_symbols,
+        pilot_positions=tuple(pilots.tolist()),
+        pilot_sequence=frame.pilot_sequence,
+        users=users.count,
+        user_tx=antennas.tx,
+        user_subcarriers=own,
+        assignment=users.assignment,
+    )

@@ -1,0 +1,1 @@
+"""Results in memory, in HDF5 files, and as tables."""

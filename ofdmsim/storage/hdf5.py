@@ -1,0 +1,55 @@
+"""HDF5 with labelled axes, as xarray reads it."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ofdmsim.arrays import Array
+from ofdmsim.errors import InputError
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[h5py.File]:
+    """Open a file, and name it in any error that its contents cause."""
+    if not path.is_file():
+        raise InputError(f"{path}: no such file")
+    try:
+        with h5py.File(path, "r", locking=False) as file:
+            yield file
+    except (OSError, KeyError, RuntimeError) as error:
+        cause = "truncated or damaged" if h5py.is_hdf5(path) else "not an HDF5 file"
+        raise InputError(f"{path}: {cause} ({str(error).splitlines()[0]})") from None
+
+
+def write_axes(group: h5py.Group, axes: Mapping[str, Array]) -> dict[str, h5py.Dataset]:
+    """One dimension scale for each axis."""
+    scales = {}
+    for axis, labels in axes.items():
+        name = axis.replace("/", "\N{DIVISION SLASH}")  # a slash would start a group
+        text = h5py.string_dtype() if labels.dtype == object else None
+        scales[axis] = group.create_dataset(name, data=labels, dtype=text)
+        scales[axis].make_scale(name)
+    return scales
+
+
+def write_array(
+    group: h5py.Group, name: str, scales: Sequence[h5py.Dataset], **dataset: Any
+) -> h5py.Dataset:
+    """Create a dataset with the given axes attached; `dataset` goes to h5py."""
+    created = group.create_dataset(name, shape=tuple(len(scale) for scale in scales), **dataset)
+    for dimension, scale in zip(created.dims, scales, strict=True):
+        dimension.attach_scale(scale)
+    return created
+
+
+def read_axes(dataset: h5py.Dataset) -> dict[str, Array]:
+    axes = {}
+    for dimension in dataset.dims:
+        scale = dimension[0]
+        labels = scale.asstr()[()] if h5py.check_string_dtype(scale.dtype) else scale[()]
+        axes[scale.name.rpartition("/")[2].replace("\N{DIVISION SLASH}", "/")] = np.asarray(labels)
+    return axes

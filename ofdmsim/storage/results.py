@@ -1,0 +1,127 @@
+"""The results of a run: per-trial figures, and the labelled averages derived from them."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import yaml
+
+from ofdmsim.arrays import Array
+from ofdmsim.errors import suggestion
+from ofdmsim.metrics.intervals import summarise
+from ofdmsim.metrics.names import COUNTS, METRICS
+from ofdmsim.storage.trial_table import TrialTable
+
+LIMITS = ("_low", "_high")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Results:
+    """`results["ber"]` is an array with one axis for each sweep key, then `receiver`.
+
+    A trace's own axes follow those. `results.dims(name)` names the axes of an array, and
+    `results.axes` holds their labels.
+    """
+
+    name: str
+    scenario: str  # as YAML, with the defaults written out
+    sweep: Mapping[str, Array]  # numbers, or text
+    receivers: tuple[str, ...]
+    _table: TrialTable
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._arrays:
+            raise KeyError(f"no '{name}' in these results; {suggestion(name, self._arrays)}")
+        return self._arrays[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._arrays)
+
+    def __repr__(self) -> str:
+        axes = ", ".join(f"{axis}: {len(self.axes[axis])}" for axis in self.dims("trials"))
+        return f"<Results {self.name} ({axes}) with {', '.join(self.metrics)}>"
+
+    @property
+    def metrics(self) -> list[str]:
+        """Those that apply to at least one receiver."""
+        return [metric for metric in METRICS if np.isfinite(self[metric]).any()]
+
+    @cached_property
+    def axes(self) -> dict[str, Array]:
+        of_traces = {k: v for score in self._table.scores.values() for k, v in score.axes.items()}
+        return {**self.sweep, "receiver": np.array(self.receivers, object), **of_traces}
+
+    def dims(self, name: str) -> tuple[str, ...]:
+        scores = self._table.scores
+        stem = name if name in scores else name.rpartition("_")[0]
+        return (*self.sweep, "receiver", *(scores[stem].axes if stem in scores else ()))
+
+    def trial(self, name: str, index: int) -> Array:
+        """One trial's values of a metric or trace, with the axes of the average."""
+        rows = self._table[self._table.trial == index]
+        values = np.full(self[name].shape, np.nan)
+        if name in rows.scores:
+            self._by_cell(values)[rows.point, rows.receiver] = rows.scores[name].values
+        return values
+
+    def rows(self) -> list[dict[str, Any]]:
+        """One flat record for each point and receiver, as `pandas.DataFrame` takes them."""
+        dims = self.dims("trials")
+        labels = {axis: self.axes[axis].tolist() for axis in dims}
+        columns = [name for name in self if self.dims(name) == dims]
+        return [
+            {axis: labels[axis][place] for axis, place in zip(dims, cell, strict=True)}
+            | {name: self[name][cell].item() for name in columns}
+            for cell in np.ndindex(self["trials"].shape)
+        ]
+
+    @cached_property
+    def _arrays(self) -> dict[str, Array]:
+        def empty(name: str) -> Array:
+            return np.full([len(self.axes[axis]) for axis in self.dims(name)], np.nan)
+
+        averaged = [*METRICS, *sorted(set(self._table.scores) - {*METRICS, *COUNTS})]
+        arrays = {"trials": np.zeros(empty("trials").shape, np.int64)}
+        arrays |= {name + end: empty(name) for name in averaged for end in ("", *LIMITS)}
+        arrays |= {name: np.zeros_like(arrays["trials"]) for name in COUNTS}
+        cells = {name: self._by_cell(values) for name, values in arrays.items()}
+        for point, receiver, rows in self._table.cells():
+            cell = (point, receiver)
+            cells["trials"][cell] = len(rows)
+            for name in set(COUNTS) & set(rows.scores):
+                cells[name][cell] = np.nansum(rows.scores[name].values)
+            for name, score in rows.scores.items():
+                if name not in COUNTS and not np.isnan(score.values).all():
+                    bits = cells["bits"][cell] if name == "ber" else 0
+                    interval = summarise(name, score.values, bits)
+                    for end, values in zip(("", *LIMITS), vars(interval).values(), strict=True):
+                        cells[name + end][cell] = values
+        return arrays
+
+    def _by_cell(self, values: Array) -> Array:
+        """A view whose first axis is the point."""
+        points = math.prod(map(len, self.sweep.values()))
+        return values.reshape(points, *values.shape[len(self.sweep) :])
+
+
+def axis_labels(values: list[Any]) -> Array:
+    """A sweep's values as labels: numbers if all are, else text.
+
+    Of sections swept as a whole, the labels show the keys that differ.
+    """
+    if all(type(value) in (int, float) and abs(value) < 2**63 for value in values):
+        return np.array(values)
+    if len(values) > 1 and all(isinstance(value, dict) for value in values):
+        same = [k for k, v in values[0].items() if all(other.get(k) == v for other in values)]
+        values = [{k: v for k, v in value.items() if k not in same} for value in values]
+    return np.array([_text(value) for value in values], object)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    text = yaml.safe_dump([value], default_flow_style=True, sort_keys=False, width=math.inf)
+    return text.strip()[1:-1].removeprefix("{").removesuffix("}")

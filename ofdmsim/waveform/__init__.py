@@ -1,0 +1,1 @@
+"""What is sent: constellations, the resource grid, pilots and the transmitter."""

@@ -1,0 +1,49 @@
+"""Gray-mapped square constellations of unit mean energy.
+
+A point's label holds its bits: the in-phase ones high, the quadrature ones low.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ofdmsim.arrays import ComplexArray, IntArray, RealArray
+
+BITS = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6}
+
+
+@dataclass(frozen=True)
+class Constellation:
+    bits: int
+
+    @cached_property
+    def levels(self) -> tuple[RealArray, RealArray]:
+        """The ascending in-phase and quadrature amplitudes; BPSK's only quadrature one is 0."""
+        counts = (2 ** ((self.bits + 1) // 2), 2 ** (self.bits // 2))
+        real, imaginary = (2.0 * np.arange(count) - count + 1 for count in counts)
+        scale = np.sqrt(np.mean(real**2) + np.mean(imaginary**2))
+        return real / scale, imaginary / scale
+
+    @cached_property
+    def points(self) -> ComplexArray:
+        """The points, indexed by label."""
+        real, imaginary = self.levels
+        grid = (real[:, None] + 1j * imaginary).ravel()
+        return np.asarray(grid[np.argsort(self.labels(grid))])
+
+    def labels(self, values: ComplexArray) -> IntArray:
+        """The label of the point nearest to each value."""
+        real, imaginary = self.levels
+        high, low = _gray_index(values.real, real), _gray_index(values.imag, imaginary)
+        return np.asarray(high << (self.bits // 2) | low)
+
+    def nearest(self, values: ComplexArray) -> ComplexArray:
+        return self.points[self.labels(values)]
+
+
+def _gray_index(values: RealArray, levels: RealArray) -> IntArray:
+    index = np.zeros(values.shape, np.uint8)
+    for boundary in (levels[1:] + levels[:-1]) / 2:
+        index += values > boundary
+    return index ^ (index >> 1)

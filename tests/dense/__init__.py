@@ -1,0 +1,1 @@
+"""The papers' equations taken literally: slow, plain oracles for the fast code."""

@@ -1,0 +1,77 @@
+"""Scenarios and comparisons that many tests use."""
+
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+import ofdmsim
+from ofdmsim.pipeline import simulate_frames
+from ofdmsim.streams import Streams
+
+ROOT = Path(__file__).parents[1]
+
+# The set-up of the 2011 paper, on which most reference figures rest.
+PAPER = {
+    "trials": 8,
+    "ebn0_db": 20,
+    "antennas": {"tx": 2, "rx": 2},
+    "frame": {"symbols": 200, "warmup_symbols": 50},
+    "channel": {"profile": "gsm_tu6", "fdT": 0.1},
+    "cfo": {"value": 0.1, "phase": "per_symbol"},
+    "receivers": {"ekf": {"estimator": "bem_ekf"}},
+}
+SMALL = PAPER | {
+    "trials": 3,
+    "ofdm": {"subcarriers": 32, "cyclic_prefix": 4},
+    "frame": {"symbols": 6},
+    "channel": {"profile": {"delays_samples": [0, 1.3], "powers_db": [0, -3]}, "fdT": 0.1},
+}
+
+
+def scenario(base, changes=None):
+    return ofdmsim.load_scenario(base, changes)
+
+
+def point(base, changes=None):
+    return scenario(base, changes).points[0]
+
+
+def run(base, changes=None, jobs=1):
+    return ofdmsim.run(scenario(base, changes), jobs=jobs)
+
+
+def frames(point, trials=None):
+    """An observation and its truth, ready for a receiver."""
+    streams = Streams(point.seed, range(trials or point.settings.trials))
+    observation, truth = simulate_frames(point, streams)
+    return replace(observation, random=streams.generators("receiver")), truth
+
+
+def figure(results, metric, receiver=None, **where):
+    """A mean and its standard error; `where` names sweep keys by their last part."""
+    index = tuple(
+        results.axes[key].tolist().index(where[key.rpartition(".")[2]]) for key in results.sweep
+    )
+    index += (results.receivers.index(receiver) if receiver else 0,)
+    low, high = (results[metric + end][index] for end in ("_low", "_high"))
+    return results[metric][index], (high - low) / (2 * 1.96)
+
+
+def assert_agrees(measured, reference, reference_error=0.0):
+    """Within three standard errors of the difference; `reference_error` is relative."""
+    value, error = measured
+    limit = 3 * np.hypot(error, reference_error * reference)
+    assert abs(value - reference) <= limit, f"{value:.3g} is not {reference:.3g} +- {limit:.2g}"
+
+
+def command(*arguments, cwd=None, **options):
+    return subprocess.run(
+        [sys.executable, "-m", "ofdmsim", *map(str, arguments)],
+        cwd=cwd,
+        capture_output=True,
+        encoding="utf-8",
+        **options,
+    )
