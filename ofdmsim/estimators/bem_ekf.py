@@ -146,7 +146,9 @@ class BemEkf(Estimator):
             cfo_memory=self.cfo_memory,
             cfo_noise=noise,
         )
-        return ekf, noise or variance
+        # The papers' narrow start locks slowly when a wrong offset also turns the prediction.
+        narrow = noise and limit is None and model.oscillator.phase == "per_symbol"
+        return ekf, noise if narrow else variance
 
     def _dimensions(self, model: Model) -> tuple[int, int]:
         """How many filters a trial has, and roughly how many states each."""

@@ -44,6 +44,7 @@ def draw(runs: Sequence[Results], plots: Sequence[PlotSection]) -> Figure:
     styles = _styles([curve for panel in panels for curve in panel.curves])
     columns = 2 if len(panels) == 4 else min(3, len(panels))
     rows = math.ceil(len(panels) / columns)
+    height = (3.8 if columns == 1 else _PANEL_INCHES[1] if rows < 3 else 2.0) * rows
     width = max(5.4, _PANEL_INCHES[0] * columns)
 
     with matplotlib.rc_context(_STYLE):
@@ -62,7 +63,6 @@ def draw(runs: Sequence[Results], plots: Sequence[PlotSection]) -> Figure:
                 frameon=False,
                 handlelength=3.2,
             )
-        height = (_PANEL_INCHES[1] if columns > 1 else 3.8) * rows
         figure.set_size_inches(width, height + 0.18 * legend_rows)
     return figure
 

@@ -21,6 +21,9 @@ _AXES = {
     "candidate_cfo": ("Candidate CFO", "subcarrier spacings"),
     "user": ("User", ""),
     "receiver": ("Receiver", ""),
+    "bem_size": ("Coefficients", "per path"),
+    "cfo_memory": ("CFO memory", ""),
+    "particles": ("Particles", ""),
 }
 _QUANTITIES = METRICS | TRAJECTORIES | {"q_function": "Q function"}
 
@@ -31,7 +34,7 @@ def literal(text: object) -> str:
 
 
 def axis_label(axis: str) -> str:
-    name, unit = _AXES.get(axis, (literal(axis), ""))
+    name, unit = _AXES.get(_option(axis), (literal(axis), ""))
     return f"{name} ({unit})" if unit else name
 
 
@@ -41,9 +44,14 @@ def setting_label(axis: str, value: object) -> str:
         return literal(
             f"{axis.rpartition('.')[2]} {value}" if value in ("true", "false") else value
         )
-    name, unit = _AXES.get(axis, (literal(axis.rpartition(".")[2]), ""))
-    name = name.lower() if name.istitle() or name.capitalize() == name != name.upper() else name
+    name, unit = _AXES.get(_option(axis), (literal(axis.rpartition(".")[2]), ""))
+    name = name[0].lower() + name[1:] if name[1:2].islower() else name
     return f"{name} {value:g} {unit if len(unit) <= 4 else ''}".strip()
+
+
+def _option(axis: str) -> str:
+    """A receiver's option is the same thing whatever the receiver is called."""
+    return axis.split(".", 2)[-1] if axis.startswith("receivers.") else axis
 
 
 def quantity_label(name: str) -> str:

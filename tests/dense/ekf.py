@@ -27,10 +27,7 @@ def channel_matrix(gains, delays, cfo):
     ramp = np.exp(2j * np.pi * cfo[..., None] * np.arange(size) / size)
     return np.block(
         [
-            [
-                dft @ ((gains[r, t] * ramp[r, t]).T @ columns.T * dft.conj().T)
-                for t in range(tx)
-            ]
+            [dft @ ((gains[r, t] * ramp[r, t]).T @ columns.T * dft.conj().T) for t in range(tx)]
             for r in range(rx)
         ]
     )
@@ -99,7 +96,8 @@ class DenseEkf:
         drift = (1 - memory**2) * variance * offsets
         self.transition = block_diag(np.kron(np.eye(len(powers)), a), memory * offsets)  # (26)
         self.process = block_diag(np.kron(powers, u), drift)
-        self.start = block_diag(np.kron(powers, r0), drift).astype(complex)  # (28)
+        first = variance * offsets if self.step else drift
+        self.start = block_diag(np.kron(powers, r0), first).astype(complex)  # (28)
 
     def split(self, state):
         coefficients = state[: self.count].reshape(self.rx, self.tx, self.paths, self.terms)
@@ -178,7 +176,9 @@ class DenseEkf:
         subcarriers = samples @ dft_matrix(self.size).T
         state, covariance = np.zeros(len(self.start), complex), self.start
         gains, offsets, decisions = [], [], []
-        for n, (y, pilots, unknown) in enumerate(zip(subcarriers, known_symbols, data, strict=True)):
+        for n, (y, pilots, unknown) in enumerate(
+            zip(subcarriers, known_symbols, data, strict=True)
+        ):
             y, pilots, unknown = y.ravel(), pilots.ravel(), unknown.ravel()
             prior, spread = self.predict(state, covariance) if n else (state, covariance)
             state = prior

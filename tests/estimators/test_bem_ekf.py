@@ -20,7 +20,7 @@ TABLE = [[0.1, 0.07], [-0.1, -0.05]]
         ({"cfo.phase": "continuous", "frame.training_symbols": 1}, {}),
         ({"cfo.phase": "continuous", "cfo.value": TABLE, "ofdm.modulation": "16qam"}, {}),
         ({"antennas": {"tx": 1, "rx": 3}}, {}),
-        ({"ofdm": PAPER.get("ofdm"), "channel": PAPER["channel"], "frame.symbols": 4}, {}),
+        ({"ofdm": None, "channel": PAPER["channel"], "frame.symbols": 4}, {}),
     ],
 )
 def test_equals_the_dense_transcription(changes, options):
@@ -83,6 +83,6 @@ def test_a_genie_lowers_the_error_of_the_other_quantity_and_reports_none_of_its_
     ids=str,
 )
 def test_keeps_lock_at_the_edges(changes):
-    short = {"ebn0_db": 30, "trials": 2, "frame": {"symbols": 30, "warmup_symbols": 20}}
+    short = {"ebn0_db": 30, "trials": 2, "frame": {"symbols": 60, "warmup_symbols": 50}}
     results = run(PAPER, short | changes)
     assert figure(results, "ber")[0] < 0.01 and figure(results, "mse_channel")[0] < 0.005

@@ -1,0 +1,66 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+OFDMSIM := $(BIN)/ofdmsim
+JOBS_FLAG := $(if $(JOBS),--jobs $(JOBS))
+RUN_FLAGS := $(JOBS_FLAG) $(if $(filter 1,$(FORCE)),--force)
+
+.DEFAULT_GOAL := help
+.DELETE_ON_ERROR:
+.PHONY: help run test lint verify bench figures always
+
+help: ## List the targets
+	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "  make %-12s %s\n", $$1, $$2}'
+	@echo "  make fig-NAME     One figure, of:"
+	@echo $(FIGURES) | fold -s -w 76 | sed 's/^/                    /'
+	@echo "  QUICK=1 uses few trials, JOBS=N sets the processes, FORCE=1 discards stored results."
+
+run: $(VENV)/.installed ## Simulate configs/ekf_mimo.yaml into results/
+	$(OFDMSIM) run configs/ekf_mimo.yaml $(RUN_FLAGS)
+
+test: $(VENV)/.dev ## Run the tests
+	$(BIN)/pytest -q -n auto
+
+lint: $(VENV)/.dev ## Check style, types and the import contract
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+verify: $(VENV)/.dev ## Check the reference figures and the papers' claims (slow)
+	$(BIN)/pytest -q -n auto --dist loadfile -m verify -rP
+
+bench: $(VENV)/.dev ## Measure speed and memory; ONLY=name picks one group
+	$(BIN)/python -m benchmarks $(ONLY)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/.dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	@touch $(VENV)/.installed $@
+
+# A figure is a scenario file. One that `extends` another only redraws that one's results.
+FIGURE_FILES := $(sort $(wildcard configs/figures/*/*.yaml))
+FIGURES := $(basename $(notdir $(FIGURE_FILES)))
+SUFFIX := $(if $(filter 1,$(QUICK)),-quick)
+TRIALS := $(if $(SUFFIX),--set trials=2)
+
+define figure_rules # 1: the figure, 2: its file, 3: the figure that it extends, if any
+.PHONY: fig-$1
+fig-$1: results/$1$(SUFFIX).png
+ifeq ($3,)
+results/$1$(SUFFIX).png: $2 $(if $(or $(FORCE),$(if $(wildcard results/$1$(SUFFIX).h5),,missing)),always) | $(VENV)/.installed
+	$(OFDMSIM) run $2 -o results/$1$(SUFFIX).h5 $(TRIALS) $(RUN_FLAGS)
+else
+results/$1$(SUFFIX).png: $2 results/$3$(SUFFIX).png
+	$(OFDMSIM) plot results/$3$(SUFFIX).h5 --plots $2 -o results/$1$(SUFFIX).pdf -o $$@
+endif
+endef
+$(foreach file,$(FIGURE_FILES),$(eval $(call figure_rules,$(basename $(notdir $(file))),$(file),$(basename $(shell sed -n 's/^extends: *//p' $(file))))))
+
+figures: $(addprefix fig-,$(FIGURES)) ## Build every figure into results/

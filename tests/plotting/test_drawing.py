@@ -1,0 +1,45 @@
+import numpy as np
+import pytest
+
+from ofdmsim.plotting.drawing import draw, save_figure
+from ofdmsim.plotting.panels import build_panel, stored_plots
+from ofdmsim.scenario.plot_section import PlotSection
+from tests.setups import SMALL, run
+
+
+@pytest.fixture(scope="module")
+def results():
+    receivers = SMALL["receivers"] | {r"_$\bad$": {"estimator": "perfect"}}
+    sweep = {"receivers.ekf.bem_size": [1, 2], "ebn0_db": [60, 0, 10]}
+    return run(SMALL, {"receivers": receivers, "sweep": sweep, "traces": ["trajectories"]})
+
+
+def test_default_figure_has_log_axes_units_and_distinct_styles(results, tmp_path):
+    figure = draw([results], stored_plots(results))
+    assert [axes.get_yscale() for axes in figure.axes] == ["log"] * 3
+    assert figure.axes[0].get_xlabel() == "$E_b/N_0$ (dB)"
+    labels = [text.get_text() for text in figure.legends[0].get_texts()]
+    assert labels == [
+        "ekf, coefficients 1",
+        "ekf, coefficients 2",
+        r"_\$\bad\$",
+        "no errors: 95% upper limit",
+    ]
+    lines = figure.axes[0].get_lines()
+    assert len({(line.get_marker(), line.get_linestyle()) for line in lines}) >= 4
+    assert not any((np.asarray(line.get_ydata()) == 0).any() for line in lines)
+    save_figure(figure, tmp_path / "a.png")
+
+
+def test_where_selects_and_x_is_sorted(results):
+    plot = PlotSection(y=["mse_gain"], where={"receivers.ekf.bem_size": 2})
+    (curve,) = build_panel(plot, {"": results}).curves
+    assert curve.x.tolist() == [0, 10, 60]
+    np.testing.assert_array_equal(curve.y, results["mse_gain"][1, [1, 2, 0], 0])
+
+
+def test_a_single_trial_is_drawn_beside_the_truth(results):
+    where = {"receivers.ekf.bem_size": 2, "ebn0_db": 60}
+    plot = PlotSection(y=["cfo", "true_cfo"], where=where, trial=1)
+    estimate, true = build_panel(plot, {"": results}).curves
+    assert (true.y == 0.1).all() and (estimate.y != results["cfo"][1, 0, 0]).all()

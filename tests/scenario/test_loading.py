@@ -1,0 +1,107 @@
+import pytest
+
+import ofdmsim
+from tests.setups import ROOT, SMALL, scenario
+
+FILE = """\
+trials: 2
+ebn0_db: 10
+antennas: {tx: 2, rx: 2}
+channel:
+  profile: gsm_tu6
+  fdT: 0.1
+receivers:
+  ekf: {estimator: bem_ekf}
+"""
+
+
+@pytest.fixture
+def load(tmp_path):
+    def load(text, changes=None):
+        (tmp_path / "link.yaml").write_text(text, encoding="utf-8")
+        return ofdmsim.load_scenario(tmp_path / "link.yaml", changes)
+
+    return load
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("fdT", "fdt", "link.yaml:6: channel.fdt: unknown key; did you mean 'fdT'?"),
+        ("  fdT: 0.1", "  fdT: 0.1\n  fdT: 0.2", ":7: channel.fdT: duplicate key, also on line 6"),
+        ("trials: 2", "snr_db: 3", ":1: snr_db: give either ebn0_db or snr_db, not both"),
+        ("ebn0_db: 10", "", "needs ebn0_db or snr_db"),
+        ("gsm_tu6", "itu_veh_b", ":5: channel.profile: a delay of 40 samples is beyond the cyclic"),
+        ("gsm_tu6", "gsm_tu", ":5: channel.profile: unknown profile 'gsm_tu'; did you mean"),
+        ("gsm_tu6", "tdl_a", ":5: channel.profile: 'tdl_a' needs delay_spread_ns"),
+        ("gsm_tu6", "{delays_ns: [0, -1], powers_db: [0, 0]}", "profile.delays_ns[1]: should be"),
+        ("gsm_tu6", "{delays_ns: [0], power_db: [0]}", "profile.power_db: unknown key; did you"),
+        ("rx: 2", "rx: 1", ":8: receivers.ekf: detector 'qr' cannot separate 2 streams"),
+        ("rx: 2", "rx: true", ":3: antennas.rx: true or false makes no sense here"),
+        ("rx: 2", "rx: 1.5", ":3: antennas.rx: should be a valid integer"),
+        ("0.1", "nan", ":6: channel.fdT: should be a finite number"),
+        ("fdT: 0.1", "speed_kmh: 300", ":6: channel.speed_kmh: needs ofdm.carrier_hz"),
+        ("fdT: 0.1", "fading: jakes", ":4: channel: needs fdT or speed_kmh"),
+        ("bem_ekf", "bem_ekg", ":8: receivers.ekf.estimator: unknown estimator 'bem_ekg'; did"),
+        ("bem_ekf", "bem_ekf, bemsize: 2", ":8: receivers.ekf.bemsize: unknown key for estimator"),
+        ("bem_ekf", "bem_ekf, bem_size: 0", ":8: receivers.ekf.bem_size: should be greater"),
+        ("trials: 2", "cfo: {value: [[0.1, 0.2]]}", ":1: cfo.value: the table needs 2 row(s)"),
+        ("trials: 2", "frame: {pilots: 0}", "receivers.ekf: estimator 'bem_ekf' needs known"),
+        ("trials: 2", "frame: {warmup_symbols: 50}", ":1: frame.warmup_symbols: 50 leaves none"),
+        ("trials: 2", "users: {count: 3, subcarriers: 50}", "users.subcarriers: 3 user(s) with"),
+        ("trials: 2", "sweep: {channel.fdT: [0.1, -1]}", ":1: channel.fdT: should be greater"),
+        ("trials: 2", "sweep: {chanel.fdT: [0.1]}", ":1: chanel: unknown key; did you mean"),
+        ("trials: 2", "sweep: {receivers.x.bem: [ce]}", "there is no receiver 'x'"),
+        ("trials: 2", "sweep: {ebn0_db: 0:30:-5}", ":1: sweep.ebn0_db: steps of 30 never get"),
+        ("trials: 2", "sweep: {ebn0_db: [1, 1.0]}", ":1: sweep.ebn0_db: lists 1.0 twice"),
+        ("trials: 2", "plots: [{y: bre}]", ":1: plots[0].y: 'bre' is not a metric"),
+        ("trials: 2", "extends: link.yaml", "extends this file in turn"),
+        ("rx: 2}", "rx: 2", "link.yaml:4: not valid YAML"),
+    ],
+)
+def test_bad_input_names_the_file_line_key_and_cause(load, old, new, message):
+    with pytest.raises(ofdmsim.InputError) as error:
+        load(FILE.replace(old, new))
+    assert message in str(error.value) and "\n" not in str(error.value)
+
+
+def test_scalars_are_typed_as_people_mean_them(load):
+    text = FILE.replace("0.1", "1e-5").replace("ekf:", "no:")
+    loaded = load(text + "seed: 010\nofdm: {sample_rate_hz: 2e6}\nsweep: {ebn0_db: 5:5:30}")
+    point = loaded.points[0]
+    assert loaded.sweep == {"ebn0_db": [5, 10, 15, 20, 25, 30]}
+    assert (point.model.fading.doppler, point.seed, point.names) == (1e-5, 10, ["no"])
+
+
+@pytest.mark.parametrize(
+    "values", ["0:0.1:0.3", ["0:0.1:0.2", 0.3], {"start": 0, "stop": 0.3, "step": 0.1}]
+)
+def test_ranges_include_their_stop_exactly(values):
+    assert scenario(SMALL, {"sweep.channel.fdT": values}).sweep["channel.fdT"] == [0, 0.1, 0.2, 0.3]
+
+
+def test_several_keys_form_a_grid_and_labels_may_hold_dots():
+    receivers = {"v1.2": {"estimator": "bem_ekf"}}
+    sweep = {"receivers.v1.2.bem_size": [1, 2], "ebn0_db": [0, 10, 20]}
+    points = scenario(SMALL, {"receivers": receivers, "sweep": sweep}).points
+    assert [p.receivers["v1.2"].estimator.bem_size for p in points] == [1, 1, 1, 2, 2, 2]
+    assert [p.model.noise_variance for p in points[:3]] == pytest.approx([1, 0.1, 0.01])
+
+
+def test_overriding_a_swept_key_replaces_its_sweep(load):
+    swept = FILE + "sweep: {ebn0_db: [0, 5], channel.fdT: [0, 0.1]}"
+    loaded = load(swept, {"ebn0_db": 7, "channel.fdT": (0.2, 0.3)})
+    assert loaded.sweep == {"channel.fdT": [0.2, 0.3]} and loaded.points[1].settings.ebn0_db == 7
+
+
+def test_speed_gives_the_doppler():
+    changes = {"ofdm.carrier_hz": 5e9, "channel": {"speed_kmh": 300}}
+    model = scenario(SMALL | {"ofdm": {}}, changes).points[0].model
+    assert model.fading.doppler == pytest.approx(0.1, rel=1e-3)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/**/*.yaml")), ids=lambda p: p.stem)
+def test_examples_load_and_their_resolved_form_gives_the_same_points(load, path):
+    original = ofdmsim.load_scenario(path)
+    again = load(original.to_yaml())
+    assert [p.resolved() for p in again.points] == [p.resolved() for p in original.points]

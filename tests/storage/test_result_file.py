@@ -1,0 +1,72 @@
+import csv
+import io
+import json
+
+import h5py
+import numpy as np
+import pytest
+import xarray
+from scipy.io import loadmat
+
+import ofdmsim
+from ofdmsim.storage.export import to_csv, to_json, to_mat
+from ofdmsim.storage.result_file import save_results
+from tests.setups import SMALL, run
+
+LABELS = ("EKF / $é$", "=ideal")
+
+
+@pytest.fixture(scope="module")
+def results():
+    receivers = dict(zip(LABELS, ({"estimator": "bem_ekf"}, {"estimator": "perfect"}), strict=True))
+    sweep = {"frame.symbols": [3, 5], f"receivers.{LABELS[0]}.lock_guard": [True, False]}
+    traces = ["ber_by_symbol", "trajectories"]
+    return run(SMALL, {"receivers": receivers, "sweep": sweep, "traces": traces, "users.count": 2})
+
+
+def test_a_file_reads_back_whole(results, tmp_path):
+    save_results(results, tmp_path / "a.h5")
+    again = ofdmsim.load_results(tmp_path / "a.h5")
+    assert (again.scenario, again.receivers) == (results.scenario, LABELS)
+    assert list(again) == list(results) and list(again.sweep) == list(results.sweep)
+    for name in results:
+        np.testing.assert_array_equal(again[name], results[name])
+    assert [path.name for path in tmp_path.iterdir()] == ["a.h5"]
+
+
+def test_xarray_sees_labelled_axes(results, tmp_path):
+    save_results(results, tmp_path / "a.h5")
+    with xarray.open_dataset(tmp_path / "a.h5", engine="h5netcdf") as data:
+        assert data.attrs["format_version"] == 1 and data["ber"].dims[-1] == "receiver"
+        chosen = data["ber"].sel({"frame.symbols": 5, "receiver": LABELS[0]})
+        np.testing.assert_array_equal(chosen, results["ber"][1, :, 0])
+        assert data["mse_gain"].sel(receiver="=ideal").isnull().all()
+        assert data["ber_by_symbol"].sel({"frame.symbols": 3, "symbol": 4}).isnull().all()
+        assert data["ber_by_user"].sizes["user"] == 2
+    with xarray.open_dataset(tmp_path / "a.h5", engine="h5netcdf", group="per_trial") as trials:
+        assert trials["bits"].sum() == results["bits"].sum()
+
+
+def test_exports_keep_full_precision_and_leave_gaps_empty(results):
+    rows = list(csv.DictReader(io.StringIO(to_csv(results).decode())))
+    assert list(rows[0])[:7] == [*results.sweep, "receiver", "trials", "ber", "ber_low", "ber_high"]
+    assert float(rows[0]["mse_gain"]) == results["mse_gain"][0, 0, 0]
+    assert (rows[1]["receiver"], rows[1]["mse_gain"]) == ("'=ideal", "")
+    assert json.loads(to_json(results))[1]["mse_gain"] is None
+    np.testing.assert_array_equal(loadmat(io.BytesIO(to_mat(results)))["ber"], results["ber"])
+
+
+def test_files_that_are_not_results_are_named(results, tmp_path):
+    save_results(results, tmp_path / "cut.h5")
+    (tmp_path / "cut.h5").write_bytes((tmp_path / "cut.h5").read_bytes()[:5000])
+    (tmp_path / "text.h5").write_text("hello")
+    h5py.File(tmp_path / "foreign.h5", "w").close()
+    causes = {
+        "cut": "truncated",
+        "text": "not an HDF5",
+        "foreign": "not an ofdmsim",
+        "no": "no such",
+    }
+    for name, cause in causes.items():
+        with pytest.raises(ofdmsim.InputError, match=f"{name}.h5: .*{cause}"):
+            ofdmsim.load_results(tmp_path / f"{name}.h5")
