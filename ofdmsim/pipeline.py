@@ -24,11 +24,12 @@ def simulate_batch(
 
 def simulate_frames(point: Point, streams: Streams) -> tuple[Observation, Truth]:
     model = point.model
-    channel, live = draw_channel(model, point.cfo_value, streams)
+    channel, paths = draw_channel(model, point.cfo_value, streams)
     frames = transmit(model.waveform, streams)
     received = propagate(frames.symbols, channel, model.noise_variance, streams)
     labels = model.waveform.constellation.labels(frames.symbols)
-    return Observation.of(received, frames, model), Truth(labels, channel, channel.cfo, live)
+    truth = Truth(labels, channel, channel.cfo, paths.live, paths.delays)
+    return Observation.of(received, frames, model), truth
 
 
 def score(

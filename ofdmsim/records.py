@@ -13,20 +13,22 @@ from ofdmsim.channel.propagation import Model
 from ofdmsim.channel.response import Channel
 from ofdmsim.waveform.transmitter import Frames
 
-Secret = Literal["gains", "cfo", "live"]
+Secret = Literal["gains", "cfo", "live", "delays"]
 
 
 @dataclass(frozen=True)
 class Truth:
     """What happened. Only metrics, bounds and declared genie options see any of it.
 
-    A frames file may lack any part; a simulation lacks only `live`, when all paths always are.
+    A frames file may lack any part; a simulation lacks only `live`, when all paths always are,
+    and `delays`, when they are the profile's.
     """
 
     labels: IntArray | None = None  # (trial, symbol, tx, subcarrier): the bits of the data
     gains: Channel | None = None  # its modes are the paths
     cfo: RealArray | None = None  # (trial, symbol, rx, tx)
     live: BoolArray | None = None  # (trial, symbol, rx, tx, path)
+    delays: RealArray | None = None  # (trial, symbol, rx, tx, path), in samples
 
     def __getitem__(self, trials: slice) -> "Truth":
         return Truth(**{k: v[trials] for k, v in vars(self).items() if v is not None})

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ofdmsim.arrays import BoolArray, ComplexArray, RealArray, chunks
-from ofdmsim.channel.fading import Fading
+from ofdmsim.arrays import ComplexArray, RealArray, chunks
+from ofdmsim.channel.fading import Fading, Paths
 from ofdmsim.channel.oscillator import Oscillator
 from ofdmsim.channel.profiles import Profile
 from ofdmsim.channel.response import Channel
@@ -56,8 +56,8 @@ def noise_variance(snr_db: float, user_tx: int) -> float:
 
 def draw_channel(
     model: Model, cfo_value: RealArray | None, streams: Streams
-) -> tuple[Channel, BoolArray | None]:
-    """The true channel, whose modes are its paths, and which paths are live if that varies."""
+) -> tuple[Channel, Paths]:
+    """The true channel, whose modes are its paths, and the draw of the fading behind it."""
     waveform = model.waveform
     paths = model.fading.draw(waveform, model.rx, model.profile, streams)
     cfo = model.oscillator.draw(cfo_value, waveform, model.rx, streams)
@@ -67,7 +67,7 @@ def draw_channel(
     delays = model.profile.delays if paths.delays is None else paths.delays
     basis = polynomials(coefficients.shape[-1], waveform.subcarriers)
     signatures = delay_signatures(delays, waveform.subcarriers)
-    return Channel(coefficients, basis, cfo, signatures), paths.live
+    return Channel(coefficients, basis, cfo, signatures), paths
 
 
 def propagate(
