@@ -1,0 +1,103 @@
+"""A tree search on each subcarrier, whitened by the interference (docs/methods/ofdma.md)."""
+
+from dataclasses import replace
+
+import numpy as np
+from pydantic import Field
+
+from ofdmsim.arrays import ComplexArray, RealArray, power, transform
+from ofdmsim.channel.fading import fading_terms
+from ofdmsim.channel.propagation import Model
+from ofdmsim.detectors.interface import Decisions, Detector, Snapshot, require_separable
+from ofdmsim.detectors.interference import direct_gains, leaked_power
+from ofdmsim.detectors.subcarriers import join_subcarriers, of_owner
+from ofdmsim.waveform.ofdm import cfo_ramp, to_subcarriers
+
+# The share of the interference power that wrong decisions are taken to leave behind.
+UNCANCELLED = 0.1
+
+
+class QrdM(Detector):
+    """QR decomposition and M-algorithm on each subcarrier, whitened by the predicted ICI."""
+
+    survivors: int = Field(16, ge=1, le=4096)
+    """Paths kept at each level of the tree; points^(tx - 1) makes the search exhaustive."""
+    cancellation: bool = False
+    """Undo each user's offset, detect, subtract the decided interference and detect again."""
+
+    def check(self, model: Model) -> None:
+        require_separable("qrd_m", model)
+
+    def seconds_per_symbol(self, model: Model) -> float:
+        waveform = model.waveform
+        points = len(waveform.constellation.points)
+        paths = [min(self.survivors, points**level) for level in range(waveform.user_tx)]
+        cell = 3e-7 + 1e-8 * sum(paths) * points + 2e-10 * self.survivors * sum(paths)
+        search = waveform.users * waveform.data_subcarriers * cell
+        kernels = waveform.users * min(fading_terms(model.fading, waveform), 5) ** 2
+        leakage = 3e-8 * model.rx * kernels * waveform.subcarriers
+        once = super().seconds_per_symbol(model) + search
+        return 2 * once + waveform.users * leakage if self.cancellation else once + leakage
+
+    def detect(self, snapshot: Snapshot) -> Decisions:
+        return Decisions(self._cancel(snapshot) if self.cancellation else self._whiten(snapshot))
+
+    def _whiten(self, snapshot: Snapshot) -> ComplexArray:
+        """The paper's detector: one DFT for all users, with every other subcarrier as noise."""
+        response = snapshot.response
+        direct = direct_gains(response)
+        received = to_subcarriers(snapshot.received) - (direct * snapshot.symbols[:, None]).sum(2)
+        energy = snapshot.data + power(snapshot.symbols)
+        leaked = leaked_power(response, energy, np.zeros((*received.shape[:2], 1)))[:, :, 0]
+        matrices = _matrices(direct, snapshot)
+        return self._search(snapshot, matrices, received.swapaxes(1, 2), leaked.swapaxes(1, 2))
+
+    def _cancel(self, snapshot: Snapshot) -> ComplexArray:
+        """A DFT for each user, tuned to its offset. The first pass cancels only the pilots."""
+        response, waveform, owner = snapshot.response, snapshot.waveform, snapshot.owner
+        tuning = response.cfo.reshape(*response.cfo.shape[:2], waveform.users, -1).mean(axis=-1)
+        tuned = replace(response, cfo=response.cfo - tuning[..., waveform.user_of_tx])
+        matrices = _matrices(direct_gains(tuned), snapshot)
+        leaked = leaked_power(response, snapshot.data.astype(float), tuning)
+        leaked = of_owner(leaked[:, :, :, None], owner)[..., 0]
+        derotation = cfo_ramp(-tuning, waveform.subcarriers)
+
+        symbols = snapshot.symbols
+        for share in (1.0, UNCANCELLED):
+            residual = snapshot.received - response.apply(symbols)
+            demodulated = to_subcarriers(residual[:, :, None] * derotation)
+            streams = symbols.reshape(len(owner), 1, waveform.users, waveform.user_tx, -1)
+            own = transform(matrices, of_owner(streams, owner)[:, :, 0])
+            received = of_owner(demodulated[:, :, :, None], owner)[..., 0] + own
+            symbols = self._search(snapshot, matrices, received, share * leaked)
+        return symbols
+
+    def _search(
+        self, snapshot: Snapshot, matrices: ComplexArray, received: ComplexArray, leaked: RealArray
+    ) -> ComplexArray:
+        """`received` and the interference power `leaked` are (batch, subcarrier, rx)."""
+        from ofdmsim.detectors.qrd_m_kernels import search_cells
+        from ofdmsim.detectors.tree_kernels import new_tree
+
+        waveform, cells = snapshot.waveform, snapshot.data.any(axis=1)
+        scale = ((snapshot.noise_variance[:, None, None] + leaked) ** -0.5)[cells]
+        best = np.empty((len(scale), waveform.user_tx), complex)
+        search_cells(
+            new_tree(waveform.user_tx, self.survivors, waveform.constellation),
+            np.ascontiguousarray(matrices[cells] * scale[..., None]),
+            np.ascontiguousarray(received[cells] * scale),
+            best,
+        )
+        streams = np.zeros((*cells.shape, waveform.user_tx), complex)
+        streams[cells] = best
+        return snapshot.fill(join_subcarriers(streams, snapshot))
+
+
+def _matrices(direct: ComplexArray, snapshot: Snapshot) -> ComplexArray:
+    """Each subcarrier's H (batch, subcarrier, rx, stream). Known streams have zero columns."""
+    waveform = snapshot.waveform
+    by_user = (*direct.shape[:2], waveform.users, waveform.user_tx, -1)
+    return of_owner((direct * snapshot.data[:, None]).reshape(by_user), snapshot.owner)
+
+
+DETECTOR = QrdM

@@ -1,0 +1,144 @@
+"""The loop that the uplink filters share: predict, detect all users, update."""
+
+from dataclasses import replace
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from ofdmsim.arrays import ComplexArray, RealArray
+from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.response import Channel
+from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
+from ofdmsim.errors import SettingError
+from ofdmsim.estimators.interface import require_known_symbols
+from ofdmsim.estimators.uplink_measurement import Measurement
+from ofdmsim.estimators.uplink_model import OFFSET, UplinkModel, dimensions
+from ofdmsim.filtering.kalman import Gaussian
+from ofdmsim.records import Estimate, Observation
+
+MAX_STATES = 4096
+
+State = TypeVar("State")
+
+
+class Filter(Protocol[State]):
+    def start(self, trials: int) -> State:
+        """What is known of the first symbol before it is seen."""
+
+    def predict(self, state: State) -> State: ...
+
+    def update(self, prior: State, measurement: Measurement, symbol: int) -> State: ...
+
+    def belief(self, state: State) -> Gaussian:
+        """Each source's mean and covariance."""
+
+
+def state_size(model: Model) -> int:
+    """The real states of all sources at one receive antenna."""
+    sources, taps = dimensions(model)
+    return 2 * sources * (taps + 1)
+
+
+def require_trackable(name: str, model: Model) -> None:
+    """Refuse a scenario in which even a training symbol would not determine a user's state."""
+    require_known_symbols(name, model)
+    waveform, paths = model.waveform, model.profile.paths
+    offset = model.oscillator.sharing != "none"
+    if waveform.user_subcarriers < (needed := _unknowns(model)):
+        raise SettingError(
+            f"estimator '{name}' cannot identify {waveform.user_tx * paths} taps "
+            f"({waveform.user_tx} tx x {paths} paths){' and an offset' * offset} from a user's "
+            f"{waveform.user_subcarriers} subcarrier(s); raise users.subcarriers to at least "
+            f"{needed}, or use fewer antennas or paths"
+        )
+    if (states := state_size(model)) > MAX_STATES:
+        raise SettingError(
+            f"estimator '{name}' would track {states} states at each receive antenna, and its "
+            f"limit is {MAX_STATES}; use fewer users, antennas or paths"
+        )
+
+
+def track(
+    tracker: Filter[State],
+    uplink: UplinkModel,
+    observation: Observation,
+    detector: Detector | None,
+    iterations: int = 1,
+) -> Estimate:
+    """Every one of a symbol's updates starts from its prediction, so that samples count once."""
+    trials, symbols, rx, _ = observation.received.shape
+    waveform = uplink.model.waveform
+    links = (2, trials, symbols, rx, waveform.tx)  # before and after each update
+    gains = np.empty((*links, uplink.model.profile.paths, 1), complex)
+    cfo, error_variance = np.empty(links), np.empty((trials, symbols))
+    decided = observation.symbols.astype(np.complex64)
+    # Decisions mean nothing until each user has sent as many known subcarriers as it has unknowns.
+    known = observation.known.reshape(trials, symbols, waveform.users, -1).sum(axis=-1).min((0, 2))
+    informed_after = np.cumsum(known) >= _unknowns(uplink.model) * waveform.user_tx
+    informed_before = np.append(False, informed_after[:-1])
+
+    state = tracker.start(trials)
+    for k in range(symbols):
+        prior = tracker.predict(state) if k else state
+        predicted = belief = tracker.belief(prior)
+        detecting = detector if observation.data[:, k].any() else None
+        decisions = None
+        for iteration in range(iterations if detecting else 1):
+            if detecting and (informed_after[k] if iteration else informed_before[k]):
+                decisions = _detect(detecting, uplink, belief, observation, k, decisions)
+            sent = _sent(decisions, observation, k)
+            measurement = Measurement.of(uplink, belief, observation.received[:, k], *sent)
+            state = tracker.update(prior, measurement, k)
+            belief = tracker.belief(state)
+        if detecting:
+            decisions = decisions or _detect(detecting, uplink, belief, observation, k, None)
+            decided[:, k] = decisions.symbols
+        for stage, mean in enumerate((predicted.mean, belief.mean)):
+            gains[stage, :, k] = uplink.gains(mean)
+            cfo[stage, :, k] = uplink.of_links(mean[..., OFFSET])
+        error_variance[:, k] = _error_variance(uplink, belief)
+    return Estimate(
+        Channel(gains[1], uplink.basis, cfo[1], uplink.signatures),
+        decided,
+        gains=gains[1],
+        predicted_gains=gains[0],
+        cfo=cfo[1],
+        predicted_cfo=cfo[0],
+        error_variance=error_variance,
+    )
+
+
+def _unknowns(model: Model) -> int:
+    """Of one user at one receive antenna; its offset counts as one."""
+    return model.waveform.user_tx * model.profile.paths + (model.oscillator.sharing != "none")
+
+
+def _detect(
+    detector: Detector,
+    uplink: UplinkModel,
+    belief: Gaussian,
+    observation: Observation,
+    k: int,
+    earlier: Decisions | None,
+) -> Decisions:
+    noise = uplink.model.noise_variance + _error_variance(uplink, belief)
+    snapshot = Snapshot.of(observation, k, uplink.response(belief.mean), noise)
+    return detector.detect(replace(snapshot, earlier=earlier))
+
+
+def _sent(
+    decisions: Decisions | None, observation: Observation, k: int
+) -> tuple[ComplexArray, RealArray | None]:
+    """The mean of what was sent, and its variance unless it is taken as certain."""
+    if decisions is None:
+        data = observation.data[:, k]
+        return observation.symbols[:, k], data.astype(float) if data.any() else None
+    if decisions.mean is None or decisions.variance is None:
+        return decisions.symbols, None
+    return decisions.mean, decisions.variance
+
+
+def _error_variance(uplink: UplinkModel, belief: Gaussian) -> RealArray:
+    """The noise that the model's and the taps' errors add to an occupied subcarrier: (trial,)."""
+    of_taps = uplink.link_variances(belief).mean(axis=(1, 2)) * uplink.model.waveform.user_tx
+    return np.asarray(of_taps + (uplink.noise_variance - uplink.model.noise_variance))
