@@ -1,23 +1,29 @@
 """Joint tracking of gains and offsets with an extended Kalman filter (docs/methods/ekf.md)."""
 
-from typing import ClassVar
+from typing import ClassVar, Literal
 
-import numpy as np
 from pydantic import Field
 
-from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray
 from ofdmsim.channel.propagation import Model
-from ofdmsim.channel.response import Channel
-from ofdmsim.detectors.interface import Detector, Snapshot
-from ofdmsim.errors import SettingError
+from ofdmsim.detectors.interface import Detector
+from ofdmsim.errors import SettingError, under
+from ofdmsim.estimators.acquisition import (
+    Acquisition,
+    acquire,
+    batch_cost,
+    batch_posterior,
+    require_acquirable,
+    require_batch_fits,
+    search_seconds,
+    training_bytes,
+)
 from ofdmsim.estimators.bem_filter import BemFilter
-from ofdmsim.estimators.expansion import BasisName, expand
+from ofdmsim.estimators.expansion import BasisName, Expansion, expand, require_terms_fit
 from ofdmsim.estimators.interface import Estimator, require_known_symbols
-from ofdmsim.filtering.bases import project
-from ofdmsim.filtering.kalman import Gaussian
+from ofdmsim.estimators.tracking import Tracker, step_seconds, tracking_bytes
+from ofdmsim.estimators.training import Training
 from ofdmsim.records import Estimate, Observation, Secret
 
-START_SYMBOLS = 3
 PAPER_CFO_VARIANCE = 0.01
 
 
@@ -37,11 +43,15 @@ class BemEkf(Estimator):
     cfo_memory: float = Field(0.99, gt=0, le=1)
     """The offset's AR(1) coefficient in the filter."""
     cfo_variance: float | None = Field(None, gt=0)
-    """The offset's stationary variance in the filter: 0.01, or cfo.max^2 / 3."""
+    """The offset's stationary variance in the filter: 0.01, or cfo.max^2 / 3 if not acquired."""
     linearisations: int = Field(4, ge=1, le=100)
     """Linearisations in each update of the first three symbols."""
     lock_guard: bool = True
     """Distrust a symbol whose residual is far above the noise."""
+    acquisition: Literal["none", "em", "map"] = "none"
+    """Start from what this estimator finds in the training symbols."""
+    cfo_range: float | None = Field(None, gt=0, le=100)
+    """Acquisition seeks the offset within plus or minus this: cfo.max, or else 3."""
     known_cfo: bool = False
     """Genie: use the true offsets."""
     known_gains: bool = False
@@ -54,94 +64,63 @@ class BemEkf(Estimator):
     def check(self, model: Model) -> None:
         if not self.known_gains:
             require_known_symbols("bem_ekf", model)
-        if self.bem_size > model.waveform.subcarriers:
-            raise SettingError("more coefficients than a symbol has samples", "bem_size")
+        require_terms_fit(self.bem_size, model.waveform.subcarriers)
+        if self.acquisition == "none":
+            if self.cfo_range is not None:
+                raise SettingError("applies only with acquisition 'em' or 'map'", "cfo_range")
+            return
+        with under("acquisition"):
+            if self.secrets():
+                raise SettingError("cannot be combined with known_cfo or known_gains; remove one")
+            require_acquirable(self.acquisition, model)
+            if self.acquisition == "map":
+                require_batch_fits(model, self.bem_size)
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
-        filters, size = self._dimensions(model)
-        step = 1e-4 + 1.2e-9 * filters * size**3
-        return self.iterations * (step + detection) + self.final_detection * detection
+        step = step_seconds(*self._dimensions(model))
+        tracking = self.iterations * (step + detection) + self.final_detection * detection
+        return tracking + self._acquisition_cost(model)[0] / model.waveform.symbols
 
     def bytes_per_trial(self, model: Model) -> int:
-        filters, size = self._dimensions(model)
-        return COMPLEX_BYTES * filters * size * (12 * size + 4 * model.waveform.subcarriers)
+        return tracking_bytes(model, *self._dimensions(model)) + self._acquisition_cost(model)[1]
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
-        model, revealed = observation.model, observation.revealed
-        trials, symbols, rx, _ = observation.received.shape
-        ekf, cfo_start = self._filter(model)
-        links = (trials, symbols, rx, model.waveform.tx)
-        given_cfo = np.zeros(links) if revealed.cfo is None else revealed.cfo
-        gains = np.empty((2, *links, model.profile.paths, self.bem_size), complex)
-        cfo = np.empty((2, *links))  # before and after each update, like the gains
-        decided = np.empty(observation.symbols.shape, np.complex64)
-
-        state = ekf.start(trials, cfo_start)
-        for k in range(symbols):
-            prior = ekf.predict(state, given_cfo[:, k - 1]) if k else state
-            if revealed.gains is not None:
-                change = project(revealed.gains.basis, ekf.basis)
-                prior = ekf.pin_gains(prior, revealed.gains.coefficients[:, k] @ change)
-            state, decided[:, k] = self._step(ekf, prior, observation, k, given_cfo[:, k], detector)
-            for stage, belief in enumerate((prior, state)):
-                gains[stage, :, k] = ekf.coefficients(belief.mean)
-                cfo[stage, :, k] = ekf.cfo(belief.mean, given_cfo[:, k])
-        return Estimate(
-            Channel(gains[1], ekf.basis, cfo[1], ekf.signatures),
-            decided,
-            gains=gains[1],
-            predicted_gains=gains[0],
-            cfo=cfo[1],
-            predicted_cfo=cfo[0],
+        ekf, cfo_start = self._filter(observation.model)
+        tracker = Tracker(
+            ekf, self.iterations, self.final_detection, self.linearisations, self.lock_guard
         )
+        if self.acquisition != "none":
+            return tracker.track(observation, detector, self._acquire(observation))
+        return tracker.track(observation, detector, ekf.start(len(observation.received), cfo_start))
 
-    def _step(
-        self,
-        ekf: BemFilter,
-        prior: Gaussian,
-        observation: Observation,
-        k: int,
-        given_cfo: RealArray,
-        detector: Detector | None,
-    ) -> tuple[Gaussian, ComplexArray]:
-        """Detect and update in turn. Every update starts from `prior`, so samples count once."""
-        if not observation.data[:, k].any():
-            detector = None
+    def _acquire(self, observation: Observation) -> Acquisition:
+        training = Training(observation, self._expansion(observation.model))
+        if self.acquisition == "em":
+            return acquire(training, training.smoother, self.cfo_range)
+        window = observation.model.waveform.symbol_samples
+        return acquire(training, batch_posterior(training, self.bem, window), self.cfo_range)
 
-        def detect(belief: Gaussian) -> ComplexArray:
-            if detector is None:
-                return observation.symbols[:, k]
-            response = ekf.response(belief.mean, given_cfo)
-            return detector.detect(
-                Snapshot.of(observation, k, response, ekf.noise_variance)
-            ).symbols
+    def _acquisition_cost(self, model: Model) -> tuple[float, int]:
+        """Seconds and bytes for each trial."""
+        if self.acquisition == "none":
+            return 0.0, 0
+        seconds, size = batch_cost(model, self.bem_size) if self.acquisition == "map" else (0, 0)
+        seconds += search_seconds(model, self.bem_size, self.cfo_range)
+        return seconds, size + training_bytes(model, self.bem_size)
 
-        state = prior
-        for iteration in range(self.iterations if detector else 1):
-            blind = k == 0 and iteration == 0 and not self.known_gains  # the prediction is zero
-            symbols = observation.symbols[:, k] if blind else detect(state)
-            state = ekf.update(
-                prior,
-                observation.received[:, k],
-                symbols,
-                given_cfo,
-                linearisations=self.linearisations if k < START_SYMBOLS else 1,
-                lock_guard=self.lock_guard,
-            )
-        return state, detect(state) if self.final_detection or blind else symbols
+    def _expansion(self, model: Model) -> Expansion:
+        samples, whole = model.waveform.subcarriers, model.waveform.symbol_samples
+        return expand(model.fading, self.bem, self.bem_size, samples, whole, whole)
 
     def _filter(self, model: Model) -> tuple[BemFilter, float]:
         """The filter, and the variance at which its offsets start."""
-        waveform, limit = model.waveform, model.oscillator.max
-        whole = waveform.symbol_samples
-        expansion = expand(
-            model.fading, self.bem, self.bem_size, waveform.subcarriers, whole, whole
-        )
+        # After acquisition the state is only what is left of the offset, however large that was.
+        limit = model.oscillator.max if self.acquisition == "none" else None
         variance = self.cfo_variance or (PAPER_CFO_VARIANCE if limit is None else limit**2 / 3)
         noise = (1 - self.cfo_memory**2) * variance
         ekf = BemFilter(
             model,
-            expansion,
+            self._expansion(model),
             tracks_cfo=not self.known_cfo,
             cfo_memory=self.cfo_memory,
             cfo_noise=noise,

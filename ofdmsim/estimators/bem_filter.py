@@ -12,6 +12,7 @@ from scipy.linalg import block_diag
 from ofdmsim.arrays import Array, ComplexArray, RealArray, hermitian, power, transform
 from ofdmsim.channel.propagation import Model
 from ofdmsim.channel.response import Channel, Response
+from ofdmsim.estimators.acquisition import Acquisition
 from ofdmsim.estimators.expansion import Expansion
 from ofdmsim.estimators.measurement import linearise, link_signals, regressors
 from ofdmsim.filtering.kalman import Gaussian, Information, condition
@@ -64,6 +65,26 @@ class BemFilter:
         mean = np.zeros((trials, self.filters, len(covariance)), complex)
         return Gaussian(mean, np.tile(covariance.astype(complex), (trials, self.filters, 1, 1)))
 
+    def resume(self, acquired: Acquisition) -> Gaussian:
+        """The belief about the last training symbol, with the acquired offset as `given_cfo`.
+
+        A tracked offset starts as uncertain as acquisition left it, and the gains' errors move
+        with its error.
+        """
+        trials, gains = len(acquired.cfo), self.gain_states
+        size = gains + self.offsets
+        mean = np.zeros((trials, self.filters, size), complex)
+        mean[..., :gains] = acquired.gains[:, -1].reshape(trials, self.filters, gains)
+        covariance = np.zeros((*mean.shape, size), complex)
+        own = np.kron(np.eye(self.antennas), acquired.last_covariance)
+        covariance[..., :gains, :gains] = own[:, None]
+        if self.offsets:
+            slope = np.ones_like(mean)
+            slope[..., :gains] = acquired.last_slope.reshape(trials, self.filters, gains)
+            variance = 2 * acquired.cfo_variance[:, : self.filters]  # half is the imaginary part's
+            covariance += variance[..., None, None] * _outer(slope)
+        return Gaussian(mean, covariance)
+
     def coefficients(self, mean: ComplexArray) -> ComplexArray:
         """(trial, rx, tx, path, term)"""
         return mean[..., : self.gain_states].reshape(len(mean), *self._shape)
@@ -89,6 +110,11 @@ class BemFilter:
             slope = 1j * self._phase_step * mean[..., :gains, None]
             transition[..., :gains, gains:] = slope * self._offset_of_state
         return Gaussian(mean, transition @ state.covariance @ hermitian(transition) + self._noise)
+
+    def loosen_phase(self, state: Gaussian, cfo_variance: RealArray) -> Gaussian:
+        """Allow for the turn that an error (trial, rx) in an untracked offset gives each symbol."""
+        variance = self._phase_step**2 * cfo_variance[..., None, None]
+        return Gaussian(state.mean, state.covariance + variance * _outer(state.mean))
 
     def pin_gains(self, state: Gaussian, coefficients: ComplexArray) -> Gaussian:
         """Make the coefficients certain, at the values that a genie gives."""
@@ -156,6 +182,10 @@ class BemFilter:
         state = condition(prior, Information(matrix * weight[..., None], vector * weight))
         state.mean[..., self.gain_states :].imag = 0
         return state
+
+
+def _outer(vectors: ComplexArray) -> ComplexArray:
+    return vectors[..., :, None] * vectors[..., None, :].conj()
 
 
 def _join_antennas(matrix: ComplexArray, vector: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
