@@ -11,13 +11,16 @@ import numba
 P = ParamSpec("P")
 R = TypeVar("R")
 
-# Reordered sums let loops vectorise; NaN and infinity keep their meaning.
-_SETTINGS = {"fastmath": {"reassoc", "contract", "nsz", "arcp"}, "error_model": "numpy"}
+_SETTINGS = {
+    "fastmath": {"reassoc", "contract", "nsz", "arcp"},  # loops vectorise; NaN keeps its meaning
+    "error_model": "numpy",
+    "_nrt": False,  # counting references to array slices would cost more than the arithmetic
+}
 
 
 def compiled(function: Callable[P, R]) -> Callable[P, R]:
-    """Compile on first use, and keep the machine code on disk where a folder is writable."""
+    """Compile a function that allocates no array. The machine code is cached where possible."""
     try:
         return cast(Callable[P, R], numba.njit(cache=True, **_SETTINGS)(function))
-    except RuntimeError:
+    except RuntimeError:  # no folder is writable
         return cast(Callable[P, R], numba.njit(**_SETTINGS)(function))

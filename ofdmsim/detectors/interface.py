@@ -14,6 +14,18 @@ from ofdmsim.waveform.grid import Waveform
 
 
 @dataclass(frozen=True)
+class Decisions:
+    """Whole symbols (batch, tx, subcarrier). A soft detector adds their posterior moments."""
+
+    symbols: ComplexArray
+    mean: ComplexArray | None = None
+    variance: RealArray | None = None
+
+    def __getitem__(self, items: Array | slice) -> "Decisions":
+        return Decisions(**{k: v[items] for k, v in vars(self).items() if v is not None})
+
+
+@dataclass(frozen=True)
 class Snapshot:
     """A batch of independent OFDM symbols, each with the channel to detect it by."""
 
@@ -24,6 +36,7 @@ class Snapshot:
     response: Response  # leading axis: batch
     noise_variance: RealArray  # (batch,): noise and channel uncertainty, but no ICI
     waveform: Waveform
+    earlier: Decisions | None = None  # from a rougher channel estimate; a detector may start there
 
     @classmethod
     def of(
@@ -49,18 +62,22 @@ class Snapshot:
             observation.model.waveform,
         )
 
+    def __getitem__(self, items: Array | slice) -> "Snapshot":
+        response = self.response
+        return Snapshot(
+            self.received[items],
+            self.symbols[items],
+            self.data[items],
+            self.owner[items],
+            Response(response.spectra[items], response.basis, response.cfo[items]),
+            self.noise_variance[items],
+            self.waveform,
+            self.earlier and self.earlier[items],
+        )
+
     def fill(self, detected: ComplexArray) -> ComplexArray:
         """Whole symbols: `detected` in the data cells, and the known values elsewhere."""
         return np.where(self.data, detected, self.symbols)
-
-
-@dataclass(frozen=True)
-class Decisions:
-    """Whole symbols (batch, tx, subcarrier). A soft detector adds their posterior moments."""
-
-    symbols: ComplexArray
-    mean: ComplexArray | None = None
-    variance: RealArray | None = None
 
 
 class Detector(Options):

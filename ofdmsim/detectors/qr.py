@@ -41,6 +41,7 @@ class SuccessiveCancellation(Detector):
         spectra = np.stack([response.spectra.real, response.spectra.imag], axis=-2)
         differences = response.cfo[..., None, :] - response.cfo[..., None]  # (batch, rx, tx, tx)
         common = None if differences.any() else _leakage(response.basis, np.zeros((1, 1, 1)))
+        mixed, row = np.empty(spectra[0, :, 0].shape), np.empty(spectra[0, 0, :, 0].shape)
         symbols = snapshot.symbols.copy()
         for item, data in enumerate(snapshot.data):
             tx, subcarrier = map(np.ascontiguousarray, np.nonzero(data))
@@ -48,11 +49,12 @@ class SuccessiveCancellation(Detector):
                 continue
             leakage = _leakage(response.basis, differences[item]) if common is None else common
             gram = np.empty((len(tx), len(tx)), complex)
-            fill_gram(gram, spectra[item], leakage, tx, subcarrier)
+            fill_gram(gram, spectra[item], leakage, tx, subcarrier, mixed, row)
             # LAPACK sees the transpose, and so leaves R in the upper triangle of `gram`.
             zpotrf(gram.T, lower=True, clean=False, overwrite_a=True)
-            points = snapshot.waveform.constellation.points
-            symbols[item][data] = cancel(gram, matched[item][data], points)
+            values = matched[item][data]
+            cancel(gram, values, snapshot.waveform.constellation.points)
+            symbols[item][data] = values
         return Decisions(symbols)
 
 

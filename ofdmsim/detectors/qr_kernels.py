@@ -1,6 +1,6 @@
 """The compiled loops of the `qr` detector."""
 
-import numpy as np
+import math
 
 from ofdmsim.arrays import ComplexArray, IntArray, RealArray
 from ofdmsim.compiled import compiled
@@ -12,7 +12,13 @@ _ABSOLUTE_LOADING = 1e-100
 
 @compiled
 def fill_gram(
-    gram: ComplexArray, spectra: RealArray, leakage: RealArray, tx: IntArray, subcarrier: IntArray
+    gram: ComplexArray,
+    spectra: RealArray,
+    leakage: RealArray,
+    tx: IntArray,
+    subcarrier: IntArray,
+    mixed: RealArray,
+    row: RealArray,
 ) -> None:
     """Write the upper triangle of H^H H for the columns (tx[i], subcarrier[i]), in that order.
 
@@ -20,22 +26,22 @@ def fill_gram(
 
     `spectra` is (rx, tx, term, real or imaginary, subcarrier), so that the loops vectorise. The
     first three axes of `leakage` have length 1 when each antenna's links share their offset.
+    `mixed` (rx, term, 2, subcarrier) and `row` (tx, 2, subcarrier) are room to work in.
     """
     rx, antennas, terms, _, size = spectra.shape
     common = leakage.shape[1] == 1
-    mixed = np.empty((rx, terms, 2, size))
-    row = np.empty((antennas, 2, size))
     largest = 0.0
     for i in range(len(tx)):
         t, m = tx[i], subcarrier[i]
         for u in range(t, antennas):
-            row[u] = 0.0
+            for n in range(size):
+                row[u, 0, n] = row[u, 1, n] = 0.0
             for r in range(rx):
                 for e in range(terms):
                     real, imag = mixed[r, e, 0], mixed[r, e, 1]
                     if u == t or not common:
-                        real[:] = 0.0
-                        imag[:] = 0.0
+                        for n in range(size):
+                            real[n] = imag[n] = 0.0
                         for d in range(terms):
                             table = leakage[0, 0, 0, d, e] if common else leakage[r, t, u, d, e]
                             a, b = spectra[r, t, d, 0, m], spectra[r, t, d, 1, m]
@@ -56,24 +62,21 @@ def fill_gram(
 
 
 @compiled
-def cancel(triangle: ComplexArray, matched: ComplexArray, points: ComplexArray) -> ComplexArray:
-    """Solve R^H z = H^H y, then R x = z from the last row up, slicing each x before it is used."""
-    count = len(matched)
-    rotated = matched.copy()
+def cancel(triangle: ComplexArray, values: ComplexArray, points: ComplexArray) -> None:
+    """Turn H^H y into decisions: solve R^H z = H^H y, then R x = z, slicing each x in turn."""
+    count = len(values)
     for i in range(count):
-        rotated[i] /= triangle[i, i].real
-        done, row, rest = rotated[i], triangle[i, i + 1 :], rotated[i + 1 :]
+        values[i] /= triangle[i, i].real
+        done, row, rest = values[i], triangle[i, i + 1 :], values[i + 1 :]
         for j in range(len(rest)):
             rest[j] -= row[j].conjugate() * done
-    symbols = np.empty(count, np.complex128)
     for i in range(count - 1, -1, -1):
-        value, row, rest = rotated[i], triangle[i, i + 1 :], symbols[i + 1 :]
+        value, row, rest = values[i], triangle[i, i + 1 :], values[i + 1 :]
         for j in range(len(rest)):
             value -= row[j] * rest[j]
         value /= triangle[i, i].real
-        symbols[i], nearest = points[0], np.inf
+        values[i], nearest = points[0], math.inf
         for point in points:
             distance = (value.real - point.real) ** 2 + (value.imag - point.imag) ** 2
             if distance < nearest:
-                symbols[i], nearest = point, distance
-    return symbols
+                values[i], nearest = point, distance

@@ -1,0 +1,217 @@
+"""The two stages of the `soft_ic` detector: single subcarriers, then faded stretches."""
+
+from ofdmsim.arrays import ComplexArray
+from ofdmsim.compiled import compiled
+from ofdmsim.detectors.leakage_kernels import (
+    Symbols,
+    Work,
+    interference,
+    move,
+    pick,
+    prepare,
+    probe,
+    refresh_doubt,
+    wrap,
+)
+from ofdmsim.detectors.tree_kernels import Tree, search
+
+MARGIN = 8  # rows on each side of a stretch; they hold over 90% of what it leaks
+GAP = 4  # doubtful subcarriers further apart than this are searched separately
+_SETTLED, _DOUBTFUL, _SEARCHED = 0, 1, 2
+_SWEEPS, _ATTEMPTS = 6, 3
+_SAFE = 10.0  # the lead, in nepers, that settles a decision
+_NEIGHBOUR_SHARE = 0.15  # of the leaked power that one adjacent symbol's error may bring
+_STILL = 1e-3  # of the noise: a smaller change in a symbol's signal is not passed on
+_WORTH_COLLECTING = 0.25  # leaked power over noise
+
+
+@compiled
+def detect(s: Symbols, w: Work, tree: Tree) -> None:
+    for item in range(len(s.noise)):
+        leaked = prepare(s, w, item)
+        collects = leaked > _WORTH_COLLECTING * s.noise[item] or s.probes.shape[-1] > 1
+        for n in range(len(w.state)):
+            w.state[n] = _DOUBTFUL if _list_cells(s, w, item, n, 0) else _SETTLED
+        for _ in range(_ATTEMPTS):
+            for _ in range(_SWEEPS):
+                if _sweep(s, w, tree, item) < s.noise[item]:
+                    break
+            if not collects:
+                break
+            cut = _search_stretches(s, w, tree, item)
+            if not (_reopen(s, w, item) or cut):
+                break
+
+
+@compiled
+def _sweep(s: Symbols, w: Work, tree: Tree, item: int) -> float:
+    """Decide each doubtful subcarrier from its own row. Returns the most that any one leaked."""
+    size, rx, streams = w.diagonal.shape
+    error_energy = (tree.real_levels[1] - tree.real_levels[0]) ** 2
+    stirred = 0.0
+    for n in range(size):
+        if w.state[n] != _DOUBTFUL:
+            continue
+        count, first = _list_cells(s, w, item, n, 0), s.owner[item, n] * streams
+        left, whole = interference(s, w, item, n)
+        weight = 1 / (s.noise[item] + left)
+        for i in range(count):
+            tree.matched[i] = 0
+            for j in range(count):
+                tree.gram[i, j] = 0
+        for r in range(rx):
+            row, value = w.diagonal[n, r], probe(s, item, r, n)
+            for i in range(count):
+                value += row[w.cells[0, i]] * s.mean[item, first + w.cells[0, i], n]
+            for i in range(count):
+                factor = weight * row[w.cells[0, i]].conjugate()
+                tree.matched[i] += factor * value
+                for j in range(count):
+                    tree.gram[i, j] += factor * row[w.cells[0, j]]
+        # A decision is settled only if it would also survive an unnoticed error next to it.
+        needed = _SAFE * (1 + _NEIGHBOUR_SHARE * error_energy * whole * weight)
+        if search(tree, count, needed) > needed:
+            w.state[n] = _SETTLED
+        stirred = max(stirred, _adopt(s, w, tree, item, 0, count) * whole)
+    return stirred
+
+
+@compiled
+def _reopen(s: Symbols, w: Work, item: int) -> bool:
+    """Doubt the settled decisions around any row whose residual noise cannot explain."""
+    size, rx, _ = w.diagonal.shape
+    level = max(s.noise[item], _row_power(s, item, 0, size) / (rx * size))
+    reopened = False
+    for row in range(size):
+        if _row_power(s, item, row, row + 1) > (_SAFE + 2 * rx) * level:
+            for shift in range(-GAP // 2, GAP // 2 + 1):
+                n = wrap(row + shift, size)
+                if w.state[n] == _SETTLED and _list_cells(s, w, item, n, 0):
+                    w.state[n], reopened = _SEARCHED, True
+    return reopened
+
+
+@compiled
+def _row_power(s: Symbols, item: int, start: int, stop: int) -> float:
+    total = 0.0
+    for parts in s.residual[item]:
+        for row in range(start, stop):
+            total += parts[0, row] ** 2 + parts[1, row] ** 2
+    return total
+
+
+@compiled
+def _search_stretches(s: Symbols, w: Work, tree: Tree, item: int) -> bool:
+    """Search runs of doubtful subcarriers jointly. Returns whether a long run was cut up."""
+    size, _, streams = w.diagonal.shape
+    origin = 0  # the band is a circle, so start in a gap if there is one
+    while origin < size and w.state[origin] + w.state[origin - 1] + w.state[origin - 2] > 0:
+        origin += 1
+    position, cut = origin, False
+    while position < origin + size:
+        count, start, last, end = 0, position, position, position
+        while end < origin + size and (count == 0 or end - last <= GAP):
+            if w.state[end % size] != _SETTLED:
+                if count + streams > len(tree.mean):
+                    break
+                start = start if count else end
+                count, last = _list_cells(s, w, item, end % size, count), end
+            end += 1
+        if count:
+            _search_stretch(s, w, tree, item, count, start, last)
+        if end < origin + size and end - last <= GAP:  # it did not fit: go on from its middle
+            position, cut = (start + last) // 2 + 1, True
+        else:
+            position = end
+    return cut
+
+
+@compiled
+def _search_stretch(
+    s: Symbols, w: Work, tree: Tree, item: int, count: int, start: int, last: int
+) -> None:
+    """The exact linear system of some cells on the rows around them, with all else cancelled."""
+    size, rx, streams = w.diagonal.shape
+    tables = s.leakage[pick(item, len(s.leakage))]
+    width, span = tables.shape[-1], min(size, last - start + 1 + 2 * MARGIN)
+    for r in range(rx):
+        for row in range(span):
+            m = wrap(start - MARGIN + row, size)
+            w.target[r * span + row] = complex(s.residual[item, r, 0, m], s.residual[item, r, 1, m])
+    for i in range(count):
+        n = w.cells[1, i]
+        t, column = s.owner[item, n] * streams + w.cells[0, i], w.columns[i]
+        w.doubt[0, n] = w.doubt[1, n] = 0.0
+        for r in range(rx):
+            table = tables[pick(r, len(tables)), pick(t, tables.shape[1])]
+            for row in range(span):
+                shift, entry = wrap(start - MARGIN + row - n + width // 2, size), 0j
+                for d in range(len(table) if shift < width else 0):
+                    leak = complex(table[d, 0, shift], table[d, 1, shift])
+                    entry += s.spectra[item, r, t, d, n] * leak
+                column[r * span + row] = entry
+                w.target[r * span + row] += entry * s.mean[item, t, n]
+    left = 0.0
+    for i in range(count):
+        left += interference(s, w, item, w.cells[1, i])[0] / count
+    # A row of a doubtful neighbour outside the stretch is noisy, and so counts for less.
+    weight = 1 / (s.noise[item] + left)
+    for row in range(span):
+        doubt = w.doubt[0, wrap(start - MARGIN + row, size)]
+        if doubt > 0:
+            scale = (1 + doubt * weight) ** -0.5
+            for r in range(rx):
+                w.target[r * span + row] *= scale
+                for i in range(count):
+                    w.columns[i, r * span + row] *= scale
+    for i in range(count):
+        tree.matched[i] = weight * _inner(w.columns[i], w.target, rx * span)
+        for j in range(i + 1):
+            tree.gram[i, j] = weight * _inner(w.columns[i], w.columns[j], rx * span)
+            tree.gram[j, i] = tree.gram[i, j].conjugate()
+    search(tree, count, 0.0)
+    first = 0
+    for i in range(1, count + 1):
+        if i == count or w.cells[1, i] != w.cells[1, first]:
+            _adopt(s, w, tree, item, first, i)
+            w.state[w.cells[1, first]], first = _SEARCHED, i
+
+
+@compiled
+def _inner(a: ComplexArray, b: ComplexArray, length: int) -> complex:
+    real = imaginary = 0.0
+    for m in range(length):
+        real += a[m].real * b[m].real + a[m].imag * b[m].imag
+        imaginary += a[m].real * b[m].imag - a[m].imag * b[m].real
+    return complex(real, imaginary)
+
+
+@compiled
+def _list_cells(s: Symbols, w: Work, item: int, n: int, count: int) -> int:
+    """Append subcarrier n's data cells to the first `count` unknowns, and return the new count."""
+    streams = len(w.steps)
+    for stream in range(streams):
+        if s.data[item, max(s.owner[item, n], 0) * streams + stream, n]:
+            w.cells[0, count], w.cells[1, count] = stream, n
+            count += 1
+    return count
+
+
+@compiled
+def _adopt(s: Symbols, w: Work, tree: Tree, item: int, first: int, stop: int) -> float:
+    """Take over the search's results for one subcarrier. Returns how far its means moved."""
+    streams, n = len(w.steps), w.cells[1, first]
+    for stream in range(streams):
+        w.steps[stream] = 0
+    moved = signal = 0.0
+    for i in range(first, stop):
+        stream = w.cells[0, i]
+        t = s.owner[item, n] * streams + stream
+        step = w.steps[stream] = tree.mean[i] - s.mean[item, t, n]
+        s.variance[item, t, n], s.best[item, t, n] = tree.variance[i], tree.best[i]
+        moved += step.real**2 + step.imag**2
+        signal += (step.real**2 + step.imag**2) * (w.direct[n, stream] + w.leaked[n, stream])
+    if signal > _STILL * s.noise[item]:
+        move(s, w, item, n)
+    refresh_doubt(s, w, item, n)
+    return moved

@@ -1,0 +1,151 @@
+"""A breadth-first search for the likely symbol vectors of a small linear system."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ofdmsim.arrays import ComplexArray, IntArray, RealArray
+from ofdmsim.compiled import compiled
+from ofdmsim.waveform.constellation import Constellation
+
+_NEGLIGIBLE = 14.0  # a candidate this much less likely, in nepers, adds nothing to the moments
+
+
+class Tree(NamedTuple):
+    """The caller fills `gram` and `matched`; `search` fills `mean`, `variance` and `best`."""
+
+    gram: ComplexArray  # A^H A / noise; overwritten
+    matched: ComplexArray  # A^H y / noise; overwritten
+    mean: ComplexArray
+    variance: RealArray
+    best: ComplexArray
+    real_levels: RealArray
+    imaginary_levels: RealArray
+    triangle: ComplexArray  # (level, unknown)
+    order: IntArray  # the unknown at each level
+    paths: ComplexArray  # (parity of the level, survivor, level)
+    costs: RealArray  # (parity of the level, survivor), ascending
+    parents: IntArray
+
+
+def new_tree(unknowns: int, survivors: int, constellation: Constellation) -> Tree:
+    real_levels, imaginary_levels = constellation.levels
+    return Tree(
+        gram=np.zeros((unknowns, unknowns), complex),
+        matched=np.zeros(unknowns, complex),
+        mean=np.zeros(unknowns, complex),
+        variance=np.zeros(unknowns),
+        best=np.zeros(unknowns, complex),
+        real_levels=real_levels,
+        imaginary_levels=imaginary_levels,
+        triangle=np.zeros((unknowns, unknowns), complex),
+        order=np.zeros(unknowns, np.int64),
+        paths=np.zeros((2, survivors, unknowns), complex),
+        costs=np.zeros((2, survivors)),
+        parents=np.zeros(survivors, np.int64),
+    )
+
+
+@compiled
+def search(tree: Tree, count: int, reach: float) -> float:
+    """Find posterior moments of `count` unknowns, and return the runner-up's excess cost.
+
+    A cost is a negative log-likelihood. A runner-up more than `reach` behind may be missed.
+    """
+    _factor(tree, count)
+    reach = max(reach, _NEGLIGIBLE)
+    alive = 1
+    tree.costs[count % 2, 0] = 0.0
+    for level in range(count - 1, -1, -1):
+        alive = _descend(tree, count, level, alive, reach)
+
+    paths, costs, total = tree.paths[0], tree.costs[0], 0.0
+    for level in range(count):
+        unknown = tree.order[level]
+        tree.best[unknown] = paths[0, level]
+        tree.mean[unknown], tree.variance[unknown] = 0.0, 0.0
+    for path in range(alive):
+        if costs[path] - costs[0] < _NEGLIGIBLE:
+            weight = math.exp(costs[0] - costs[path]) if path else 1.0
+            total += weight
+            for level in range(count):  # about the best, so that certainty gives exactly 0
+                step = paths[path, level] - paths[0, level]
+                tree.mean[tree.order[level]] += weight * step
+                tree.variance[tree.order[level]] += weight * (step.real**2 + step.imag**2)
+    for unknown in range(count):
+        shift = tree.mean[unknown] * (1 / total)
+        tree.variance[unknown] = tree.variance[unknown] / total - shift.real**2 - shift.imag**2
+        tree.mean[unknown] = tree.best[unknown] + shift
+    return float(costs[1] - costs[0]) if alive > 1 else math.inf
+
+
+@compiled
+def _factor(tree: Tree, count: int) -> None:
+    """Cholesky factor of gram + I, weakest unknown first, so that the search meets it last.
+
+    The identity is the symbols' prior, which keeps a rank-deficient system searchable.
+    """
+    gram, matched, order = tree.gram, tree.matched, tree.order
+    for level in range(count):
+        order[level] = level
+    for level in range(count):
+        for other in range(level + 1, count):
+            if gram[order[other], order[other]].real < gram[order[level], order[level]].real:
+                order[level], order[other] = order[other], order[level]
+        pivot, row = order[level], tree.triangle[level]
+        root = math.sqrt(max(gram[pivot, pivot].real, 0.0) + 1.0)
+        row[pivot] = root
+        matched[pivot] *= 1 / root
+        for i in range(level + 1, count):
+            row[order[i]] = gram[pivot, order[i]] * (1 / root)
+        for i in range(level + 1, count):
+            factor = row[order[i]].conjugate()
+            matched[order[i]] -= factor * matched[pivot]
+            for j in range(level + 1, count):
+                gram[order[i], order[j]] -= factor * row[order[j]]
+
+
+@compiled
+def _descend(tree: Tree, count: int, level: int, alive: int, reach: float) -> int:
+    """Extend every survivor by one unknown, and keep the cheapest."""
+    old_paths, old_costs = tree.paths[1 - level % 2], tree.costs[1 - level % 2]
+    paths, costs, parents = tree.paths[level % 2], tree.costs[level % 2], tree.parents
+    row, order, room = tree.triangle[level], tree.order, len(tree.parents)
+    root = row[order[level]].real
+    # The prior in the factor charged |x|^2. Refund it, less a constant that keeps costs positive.
+    real_peak, imaginary_peak = tree.real_levels[0] ** 2, tree.imaginary_levels[0] ** 2
+    kept, limit = 0, math.inf
+    for parent in range(alive):
+        if old_costs[parent] >= limit:
+            break
+        target = tree.matched[order[level]]
+        for above in range(level + 1, count):
+            target -= row[order[above]] * old_paths[parent, above]
+        for i in range(len(tree.real_levels)):
+            a = tree.real_levels[i if target.real < 0 else -1 - i]
+            partial = old_costs[parent] + (target.real - root * a) ** 2 + real_peak - a * a
+            if partial >= limit:
+                continue
+            for j in range(len(tree.imaginary_levels)):
+                b = tree.imaginary_levels[j if target.imag < 0 else -1 - j]
+                cost = partial + (target.imag - root * b) ** 2 + imaginary_peak - b * b
+                if cost >= limit:
+                    continue
+                place = min(kept, room - 1)
+                kept = place + 1
+                while place and costs[place - 1] > cost:
+                    costs[place], parents[place] = costs[place - 1], parents[place - 1]
+                    paths[place, level] = paths[place - 1, level]
+                    place -= 1
+                costs[place], parents[place], paths[place, level] = cost, parent, complex(a, b)
+                # A costly leader hints at more noise than was stated, so it widens the reach.
+                limit = 2 * costs[0] + reach
+                if kept == room:
+                    limit = min(limit, costs[room - 1])
+    while kept > 1 and costs[kept - 1] > limit:
+        kept -= 1
+    for path in range(kept):
+        for above in range(level + 1, count):
+            paths[path, above] = old_paths[parents[path], above]
+    return kept

@@ -1,0 +1,37 @@
+"""A delay profile reduced to the few shapes across the band that stand out of the noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ofdmsim.arrays import ComplexArray, RealArray
+from ofdmsim.channel.propagation import Model
+
+# Estimating a mode from one symbol costs noise / N of error. One with a small share of that power
+# is better left out, even when many symbols are averaged.
+_WORTH_TRACKING = 0.1
+
+
+@dataclass(frozen=True)
+class Modes:
+    """Eigenvectors of the frequency covariance of a link of unit power."""
+
+    signatures: ComplexArray  # (mode, subcarrier), orthogonal, of unit mean square
+    powers: RealArray  # (mode,)
+    to_paths: ComplexArray  # (path, mode): the mean of the path gains, given the modes' gains
+
+    @property
+    def residual(self) -> float:
+        """The power that was left out."""
+        return max(0.0, 1 - float(self.powers.sum()))
+
+
+def leading_modes(model: Model) -> Modes:
+    size, amplitudes = model.waveform.subcarriers, np.sqrt(model.profile.powers)[:, None]
+    paths, singular, shapes = np.linalg.svd(
+        amplitudes * model.signatures / np.sqrt(size), full_matrices=False
+    )
+    floor = _WORTH_TRACKING * model.noise_variance / (size * model.tx_powers.max())
+    count = max(1, int(np.sum(singular**2 > floor)))
+    to_paths = amplitudes * paths[:, :count].conj() / singular[:count]
+    return Modes(shapes[:count] * np.sqrt(size), singular[:count] ** 2, to_paths)
