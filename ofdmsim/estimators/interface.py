@@ -13,6 +13,7 @@ class Estimator(Options):
     """Subclass this, declare options as fields, and write `estimate`."""
 
     default_detector: ClassVar[str] = "ml"
+    ignores_cfo: ClassVar[bool] = False  # if so, the conventional correction goes ahead of it
     traces: ClassVar[tuple[str, ...]] = ()  # the names it can put in `Estimate.traces`
 
     def secrets(self) -> frozenset[Secret]:

@@ -75,10 +75,10 @@ def common_axes(parts: Sequence[Mapping[str, Trace]]) -> dict[str, Array]:
 
 
 def _reduce(errors: Errors, axes: tuple[int, ...]) -> dict[str, RealArray]:
-    reduced = {
-        name: values.sum(axis=axes) if name in COUNTS else values.mean(axis=axes)
-        for name, values in errors.items()
-    }
+    reduced = {name: np.nansum(values, axis=axes) for name, values in errors.items()}
+    for name in errors.keys() - COUNTS:  # NaN marks a symbol to which the metric does not apply
+        count = np.isfinite(errors[name]).sum(axis=axes)
+        reduced[name] /= np.where(count > 0, count, np.nan)
     if "bits" in reduced:
         bits = reduced["bits"]
         reduced["ber"] = reduced["bit_errors"] / np.where(bits > 0, bits, np.nan)

@@ -6,14 +6,16 @@ from typing import Any, TypeVar
 
 from pydantic import ConfigDict, Field
 
+from ofdmsim.channel.propagation import Model
 from ofdmsim.errors import SettingError, suggestion, under
 from ofdmsim.options import Options
 from ofdmsim.receivers.assume import Assume
+from ofdmsim.receivers.cfo_correction import CfoCorrected, obstacle
 from ofdmsim.receivers.outputs import CheckedDetector
 from ofdmsim.receivers.receiver import Receiver
 from ofdmsim.receivers.registry import DETECTORS, ESTIMATORS
 
-DEFAULT_ESTIMATOR = "bem_ekf"
+DEFAULT_ESTIMATOR = "soft_ekf"
 NO_DETECTOR = "none"
 
 Method = TypeVar("Method", bound=Options)
@@ -30,11 +32,13 @@ class ReceiverSection(Options):
     """Likewise; the estimator's default if absent. `none` skips detection, and so the BER."""
     data_aided: bool = False
     """Genie: the estimator is told the data symbols."""
+    cfo_correction: bool | None = None
+    """Undo the CFO first, from the pilots' phase; on for ls, lmmse and kalman where it can work."""
     assume: Assume = Field(default_factory=Assume)
     """What the receiver wrongly believes."""
 
 
-def build_receiver(section: ReceiverSection, folder: Path | None) -> Receiver:
+def build_receiver(section: ReceiverSection, model: Model, folder: Path | None) -> Receiver:
     with under("estimator"):
         estimator_class = ESTIMATORS.find(section.estimator, folder)
     detector_name = section.detector or estimator_class.default_detector
@@ -59,7 +63,14 @@ def build_receiver(section: ReceiverSection, folder: Path | None) -> Receiver:
         settings |= method.model_dump(mode="json", exclude_none=True)
     if detector and ":" in detector_name:
         detector = CheckedDetector(name=detector_name, inner=detector)
-    return Receiver(estimator, detector, section.data_aided, section.assume, settings)
+    reason = obstacle(model)
+    if section.cfo_correction and reason and model.oscillator.sharing != "none":
+        raise SettingError(f"cannot work here: {reason}", "cfo_correction")
+    if not reason and settings.get("cfo_correction", estimator.ignores_cfo):
+        estimator = CfoCorrected(name=section.estimator, inner=estimator)
+    receiver = Receiver(estimator, detector, section.data_aided, section.assume, settings)
+    receiver.check(model)
+    return receiver
 
 
 def _configure(method: type[Method], options: Mapping[str, Any]) -> Method:

@@ -37,12 +37,14 @@ class Receiver:
     def seconds_per_symbol(self, model: Model) -> float:
         believed = self.assume.nominal(model)
         detection = self.detector.seconds_per_symbol(believed) if self.detector else 0.0
-        if self.data_aided:
-            return self.estimator.seconds_per_symbol(believed, 0.0) + detection
-        return self.estimator.seconds_per_symbol(believed, detection)
+        inside, after = (0.0, detection) if self.data_aided else (detection, 0.0)
+        believing = self.assume.cost(model)[0] / model.waveform.symbols
+        return believing + self.estimator.seconds_per_symbol(believed, inside) + after
 
     def bytes_per_trial(self, model: Model) -> int:
-        return self.estimator.bytes_per_trial(self.assume.nominal(model))
+        return self.assume.cost(model)[1] + self.estimator.bytes_per_trial(
+            self.assume.nominal(model)
+        )
 
     def receive(self, observation: Observation, truth: Truth) -> Estimate:
         """Estimate and detect. Of `truth`, only what a genie option declares is passed on."""

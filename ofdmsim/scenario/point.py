@@ -63,8 +63,7 @@ def build_point(data: dict[str, Any], folder: Path | None = None) -> Point:
         with under("receivers", name):
             if not name.strip() or not name.isprintable():
                 raise SettingError("a label must be printable text")
-            receivers[name] = build_receiver(section, folder)
-            receivers[name].check(model)
+            receivers[name] = build_receiver(section, model, folder)
     for index, name in enumerate(settings.bounds):
         with under("bounds", index):
             if name in receivers or name in bounds:

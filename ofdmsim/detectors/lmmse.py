@@ -1,0 +1,29 @@
+"""Linear equalisation on each subcarrier."""
+
+import numpy as np
+
+from ofdmsim.arrays import hermitian, transform
+from ofdmsim.channel.propagation import Model
+from ofdmsim.detectors.interface import Decisions, Detector, Snapshot, require_separable
+from ofdmsim.detectors.subcarriers import join_subcarriers, split_subcarriers
+from ofdmsim.filtering.kalman import shrink
+
+
+class LinearMmse(Detector):
+    """Unbiased linear MMSE equaliser on each subcarrier, then a slicer; ICI counts as noise."""
+
+    def check(self, model: Model) -> None:
+        require_separable("lmmse", model)
+
+    def detect(self, snapshot: Snapshot) -> Decisions:
+        view = split_subcarriers(snapshot)
+        adjoint = hermitian(view.matrix) / view.noise_variance[:, None, None, None]
+        gram = adjoint @ view.matrix
+        error = shrink(np.eye(gram.shape[-1]), gram)
+        shrinkage = np.einsum("...ij,...ji->...i", error, gram).real
+        equalised = transform(error, transform(adjoint, view.received))
+        streams = snapshot.waveform.constellation.nearest(equalised / np.maximum(shrinkage, 1e-200))
+        return Decisions(snapshot.fill(join_subcarriers(streams, snapshot)))
+
+
+DETECTOR = LinearMmse

@@ -1,0 +1,98 @@
+"""The conventional CFO correction, ahead of an estimator that ignores the offset."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, transform
+from ofdmsim.channel.oscillator import Oscillator
+from ofdmsim.channel.propagation import Model
+from ofdmsim.detectors.interface import Detector
+from ofdmsim.estimators.interface import Estimator
+from ofdmsim.estimators.pilots import read_pilots
+from ofdmsim.filtering.kalman import shrink
+from ofdmsim.receivers.outputs import check_estimate
+from ofdmsim.records import Estimate, Observation, Secret
+from ofdmsim.waveform.ofdm import cfo_ramp
+
+_LEAST_CORRELATION = 0.1
+
+
+def obstacle(model: Model) -> str | None:
+    """Why the pilots' phase cannot give the offset in this scenario, if it cannot."""
+    oscillator, waveform = model.oscillator, model.waveform
+    if oscillator.sharing == "none":
+        return "there is no offset to correct"
+    if oscillator.phase == "per_symbol":
+        return "with cfo.phase per_symbol the offset does not turn the pilots between symbols"
+    if oscillator.membership(waveform).shape[1] > 1:
+        return "one derotation cannot undo several offsets at a receive antenna"
+    if (waveform.symbols if waveform.pilot_positions else waveform.training_symbols) < 2:
+        return "it needs known subcarriers in two symbols running"
+    if model.fading.correlation(1, np.zeros(1))[0] < _LEAST_CORRELATION:
+        return "the fading leaves too little correlation between symbols"
+    return None
+
+
+def pilot_phase_cfo(observation: Observation) -> RealArray:
+    """The mean turn of the fitted pilots from symbol to symbol, as an offset: (trial, rx)."""
+    model = observation.model
+    powers = model.path_powers.reshape(model.waveform.users, -1)
+    prior = powers[..., None] * np.eye(powers.shape[1])
+    turn, last = np.zeros(observation.received.shape[::2], complex), None
+    for pilots in read_pilots(observation):
+        evidence = pilots.information(model.profile.delays)
+        if last is not None:  # the last symbol's channel, matched to this one's pilots
+            turn += (last.conj() * evidence.vector).sum(axis=(2, 3))
+        last = transform(shrink(prior, evidence.matrix), evidence.vector)
+    if model.oscillator.sharing == "shared":
+        turn[:] = turn.sum(axis=1, keepdims=True)
+    return np.asarray(np.angle(turn) / model.oscillator.phase_step(model.waveform))
+
+
+class CfoCorrected(Estimator):
+    """Derotates the samples, runs `inner` as if there were no offset, and turns its result back."""
+
+    name: str
+    inner: Estimator
+
+    def secrets(self) -> frozenset[Secret]:
+        return self.inner.secrets()
+
+    def check(self, model: Model) -> None:
+        self.inner.check(_without_cfo(model))
+
+    def seconds_per_symbol(self, model: Model, detection: float) -> float:
+        return 5e-5 + self.inner.seconds_per_symbol(_without_cfo(model), detection)
+
+    def bytes_per_trial(self, model: Model) -> int:
+        waveform = model.waveform
+        samples = waveform.symbols * model.rx * waveform.subcarriers
+        return COMPLEX_BYTES * samples + self.inner.bytes_per_trial(_without_cfo(model))
+
+    def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
+        model, waveform = observation.model, observation.model.waveform
+        cfo = np.repeat(pilot_phase_cfo(observation)[:, None], waveform.symbols, axis=1)
+        turns = np.exp(1j * model.oscillator.start_phases(cfo, waveform))
+        received = observation.received * cfo_ramp(-cfo[:, :1], waveform.subcarriers)
+        received *= turns.conj()[..., None]
+        derotated = replace(observation, received=received, model=_without_cfo(model))
+        estimate = self.inner.estimate(derotated, detector)
+        check_estimate(estimate, derotated, self.name)
+
+        def turned(gains: ComplexArray | None) -> ComplexArray | None:
+            return None if gains is None else gains * turns[..., None, None, None]
+
+        links = estimate.channel.cfo + cfo[..., None]
+        coefficients = estimate.channel.coefficients * turns[..., None, None, None]
+        return replace(
+            estimate,
+            channel=replace(estimate.channel, coefficients=coefficients, cfo=links),
+            gains=turned(estimate.gains),
+            predicted_gains=turned(estimate.predicted_gains),
+            cfo=links,
+        )
+
+
+def _without_cfo(model: Model) -> Model:
+    return replace(model, oscillator=Oscillator())
