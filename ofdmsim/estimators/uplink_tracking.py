@@ -17,6 +17,7 @@ from ofdmsim.filtering.kalman import Gaussian
 from ofdmsim.records import Estimate, Observation
 
 MAX_STATES = 4096
+SETTLING_SYMBOLS = 3
 
 State = TypeVar("State")
 
@@ -72,10 +73,7 @@ def track(
     gains = np.empty((*links, uplink.model.profile.paths, 1), complex)
     cfo, error_variance = np.empty(links), np.empty((trials, symbols))
     decided = observation.symbols.astype(np.complex64)
-    # Decisions mean nothing until each user has sent as many known subcarriers as it has unknowns.
-    known = observation.known.reshape(trials, symbols, waveform.users, -1).sum(axis=-1).min((0, 2))
-    informed_after = np.cumsum(known) >= _unknowns(uplink.model) * waveform.user_tx
-    informed_before = np.append(False, informed_after[:-1])
+    first_update, first_prediction = _first_reliable(observation)
 
     state = tracker.start(trials)
     for k in range(symbols):
@@ -84,7 +82,7 @@ def track(
         detecting = detector if observation.data[:, k].any() else None
         decisions = None
         for iteration in range(iterations if detecting else 1):
-            if detecting and (informed_after[k] if iteration else informed_before[k]):
+            if detecting and k >= (first_update if iteration else first_prediction):
                 decisions = _detect(detecting, uplink, belief, observation, k, decisions)
             sent = _sent(decisions, observation, k)
             measurement = Measurement.of(uplink, belief, observation.received[:, k], *sent)
@@ -106,6 +104,19 @@ def track(
         predicted_cfo=cfo[0],
         error_variance=error_variance,
     )
+
+
+def _first_reliable(observation: Observation) -> tuple[int, int]:
+    """The first symbols whose update, and whose prediction, are fit to make decisions by.
+
+    Each user must have sent as many known subcarriers as it has unknowns. Pilots among unknown
+    data give only a rough offset, so without training the prediction takes a little longer.
+    """
+    model = observation.model
+    cells = observation.known.reshape(*observation.known.shape[:2], model.waveform.users, -1)
+    known = cells.sum(axis=-1).min(axis=(0, 2)) / model.waveform.user_tx
+    first = int(np.searchsorted(np.cumsum(known), _unknowns(model)))
+    return first, first + (SETTLING_SYMBOLS if observation.data[:, 0].any() else 1)
 
 
 def _unknowns(model: Model) -> int:
