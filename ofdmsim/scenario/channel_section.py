@@ -1,13 +1,15 @@
 """The `channel` section: delay profile and fading."""
 
-from typing import Literal, Self
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 from scipy.special import j0
 
+from ofdmsim.channel.birth_death import BirthDeath
 from ofdmsim.channel.fading import Fading, Fixed, GaussMarkov, Jakes
-from ofdmsim.channel.profile_settings import ProfileTable
+from ofdmsim.channel.profile_settings import ProfileTable, build_profile
 from ofdmsim.errors import SettingError
 from ofdmsim.options import Options
 from ofdmsim.waveform.grid import Waveform
@@ -18,8 +20,13 @@ MAX_DOPPLER = 4.0
 _KEYS_OF_FADING = {
     "jakes": ("fdT", "speed_kmh"),
     "gauss_markov": ("fdT", "speed_kmh", "memory"),
+    "birth_death": ("birth", "death", "memory", "delay_drift", "lifetimes"),
     "none": (),
 }
+_BIRTH_DEATH_DEFAULTS = {"birth": 0.02, "death": 0.02, "memory": 0.999, "delay_drift": 0.0}
+_RAREST_LIFE = 1e-6
+
+Symbol = Annotated[int, Field(ge=0)]
 
 
 class ChannelSection(Options):
@@ -27,14 +34,29 @@ class ChannelSection(Options):
     """A name from `ofdmsim list`, or a table of delays and powers."""
     delay_spread_ns: float | None = Field(None, gt=0)
     """The RMS delay spread of a TDL profile."""
-    fading: Literal["jakes", "gauss_markov", "none"] = "jakes"
+    fading: Literal["jakes", "gauss_markov", "birth_death", "none"] = "jakes"
     """`jakes` varies within a symbol; the others are constant over one."""
     fdT: float | None = Field(None, ge=0, le=MAX_DOPPLER)
     """The maximum Doppler frequency times the symbol's duration, prefix included."""
     speed_kmh: float | None = Field(None, ge=0)
     """Or the speed, with ofdm.carrier_hz."""
     memory: float | None = Field(None, ge=0, le=1)
-    """The correlation of a gain from one symbol to the next."""
+    """The correlation of a gain from one symbol to the next; 0.999 under `birth_death`."""
+    birth: float | None = None
+    """The probability that an idle path appears in the next symbol; 0.02 if absent."""
+    death: float | None = None
+    """The probability that a live path vanishes in the next symbol; 0.02 if absent."""
+    delay_drift: float | None = Field(None, ge=0, le=1)
+    """Above 0, paths appear anywhere in the profile's span and move up to this many samples."""
+    lifetimes: list[list[list[Symbol]]] | None = None
+    """A script: for each tx and path, the symbols at which it appears and vanishes in turn."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _fill_defaults(cls, given: Any) -> Any:
+        if isinstance(given, dict) and given.get("fading") == "birth_death":
+            return _BIRTH_DEATH_DEFAULTS | {k: v for k, v in given.items() if v is not None}
+        return given
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -42,9 +64,25 @@ class ChannelSection(Options):
         for key in dict.fromkeys(key for keys in _KEYS_OF_FADING.values() for key in keys):
             if key not in own and getattr(self, key) is not None:
                 raise SettingError(f"does not apply to fading '{self.fading}'; remove it", key)
-        if own:
+        if self.fading == "birth_death":
+            self._check_probabilities()
+        elif own:
             self.exactly_one(*own)
         return self
+
+    def _check_probabilities(self) -> None:
+        birth, death = self.birth or 0.0, self.death or 0.0
+        for key, value in (("birth", birth), ("death", death)):
+            if not 0 <= value <= 1:
+                raise SettingError(
+                    f"{value:g} is not a probability; give a value from 0 to 1, such as 0.02", key
+                )
+        if birth < _RAREST_LIFE * death:
+            raise SettingError(
+                f"{birth:g} with death {death:g} leaves no path live; raise it, or set both to 0 "
+                "for paths that never vanish",
+                "birth",
+            )
 
     def doppler(self, waveform: Waveform, carrier_hz: float | None) -> float:
         """fdT, however it was given."""
@@ -66,4 +104,35 @@ class ChannelSection(Options):
             return GaussMarkov(
                 float(j0(2 * np.pi * doppler)) if self.memory is None else self.memory
             )
-        return Fixed()
+        return self._build_birth_death(waveform) if self.fading == "birth_death" else Fixed()
+
+    def _build_birth_death(self, waveform: Waveform) -> BirthDeath:
+        profile = build_profile(self.profile, self.delay_spread_ns, waveform)
+        if self.delay_drift and not np.ptp(profile.delays):
+            raise SettingError(
+                "delays drift between the profile's least and greatest, which are equal; "
+                "give a profile with two or more delays",
+                "delay_drift",
+            )
+        script = None
+        if self.lifetimes is not None:
+            _check_lifetimes(self.lifetimes, waveform.tx, profile.paths)
+            script = tuple(tuple(map(tuple, link)) for link in self.lifetimes)
+        return BirthDeath(
+            **{key: getattr(self, key) for key in _BIRTH_DEATH_DEFAULTS}, script=script
+        )
+
+
+def _check_lifetimes(lifetimes: list[list[list[int]]], tx: int, paths: int) -> None:
+    if [len(link) for link in lifetimes] != [paths] * tx:
+        raise SettingError(
+            f"needs {tx} row(s) (tx) of {paths} list(s) (path), each like [20, 80] or []",
+            "lifetimes",
+        )
+    for row, link in enumerate(lifetimes):
+        for path, events in enumerate(link):
+            if any(later <= earlier for earlier, later in pairwise(events)):
+                raise SettingError(
+                    f"{events} must ascend: a birth, its death, the next birth, and so on",
+                    *("lifetimes", row, path),
+                )
