@@ -1,0 +1,97 @@
+"""A Kalman filter on the pilots, with one gain for each path (docs/methods/random_set.md)."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ofdmsim.arrays import COMPLEX_BYTES, BoolArray, RealArray
+from ofdmsim.channel.propagation import Model
+from ofdmsim.detectors.interface import Detector
+from ofdmsim.estimators import taps
+from ofdmsim.estimators.interface import Estimator
+from ofdmsim.estimators.pilots import about, read_pilots, require_trackable
+from ofdmsim.estimators.taps import TapPrior
+from ofdmsim.filtering.kalman import Gaussian, condition
+from ofdmsim.records import Estimate, Observation
+from ofdmsim.waveform.ofdm import delay_signatures
+
+_GRID_POINTS_PER_SAMPLE = 3
+
+
+class Kalman(Estimator):
+    """AR(1) Kalman filter of the path gains, on the pilots; no CFO, and ICI left as noise."""
+
+    naive: bool = False
+    """Under `birth_death`, model every path as a survivor, not by the fading's correlation."""
+
+    def check(self, model: Model) -> None:
+        require_trackable("kalman", model)
+
+    def seconds_per_symbol(self, model: Model, detection: float) -> float:
+        return model.waveform.users * update_seconds(self._size(model)) + detection
+
+    def bytes_per_trial(self, model: Model) -> int:
+        return model.waveform.users * update_bytes(self._size(model), model)
+
+    def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
+        model = observation.model
+        delays, prior = self._taps(model)
+        signatures = delay_signatures(delays, model.waveform.subcarriers)
+        overlaps = taps.own_overlaps(observation, signatures)
+        live = np.ones(
+            (len(observation.owner), model.waveform.symbols, 1, *prior.variance.shape), bool
+        )
+        predicted, gains, variances = [], [], []
+        for before, after in track(observation, prior, live, delays):
+            predicted.append(before.mean)
+            gains.append(after.mean)
+            variances.append(taps.response_variance(after.covariance, overlaps))
+        on_grid = taps.delays_drift(model)
+        estimate = taps.tap_estimate(model, gains, variances, signatures, are_paths=not on_grid)
+        if on_grid:
+            return estimate
+        return replace(estimate, predicted_gains=taps.by_link(predicted, model)[..., None])
+
+    def _taps(self, model: Model) -> tuple[RealArray, TapPrior]:
+        """Drifting delays may lie anywhere, so the matched filter spreads its taps on a grid."""
+        delays, powers = model.profile.delays, model.profile.powers
+        if self.naive:
+            return delays, TapPrior.of(model)
+        if taps.delays_drift(model):
+            count = int(np.ceil(_GRID_POINTS_PER_SAMPLE * np.ptp(delays))) + 1
+            delays, powers = np.linspace(delays.min(), delays.max(), count), np.ones(count) / count
+        return delays, TapPrior.matched(model, powers)
+
+    def _size(self, model: Model) -> int:
+        return model.waveform.user_tx * len(self._taps(model)[0])
+
+
+def track(
+    observation: Observation, prior: TapPrior, live: BoolArray, delays: RealArray
+) -> Iterator[tuple[Gaussian, Gaussian]]:
+    """The taps before and after each symbol's update, given which of them are live.
+
+    `live` is (trial, symbol, rx or 1, user, tap), and `delays` is (path,) or
+    (trial, symbol, rx, user, stream, path).
+    """
+    trials, _, _, users, size = live.shape
+    mean = np.zeros((trials, observation.model.rx, users, size), complex)
+    state, before = Gaussian(mean, np.zeros((size, size), complex)), np.zeros_like(live[:, 0])
+    for k, pilots in enumerate(read_pilots(observation)):
+        predicted = prior.predict(state, before, live[:, k])
+        evidence = pilots.information(delays if delays.ndim == 1 else delays[:, k])
+        state, before = condition(predicted, about(evidence, predicted.mean)), live[:, k]
+        yield predicted, state
+
+
+def update_seconds(size: int) -> float:
+    """Of one update of `size` taps."""
+    return 2e-6 + 1e-7 * size**2 + 1e-9 * size**3
+
+
+def update_bytes(size: int, model: Model) -> int:
+    return COMPLEX_BYTES * size * (10 * size + 4 * model.waveform.subcarriers)
+
+
+ESTIMATOR = Kalman

@@ -1,0 +1,159 @@
+"""A symbol's known subcarriers as a linear measurement of path gains that are constant over it.
+
+    y[p] = sum_tap gain[tap] x[stream, p] exp(-j 2 pi n_p tau / N) + noise
+
+A tap is a (stream, path) pair, and a stream is one of a user's antennas. ICI counts as noise, so
+each user at each receive antenna is a problem of its own: arrays lead with (trial, rx, user), and
+their rx axis has length 1 where all antennas share a value.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ofdmsim.arrays import ComplexArray, RealArray, hermitian, power, transform
+from ofdmsim.channel.propagation import Model
+from ofdmsim.errors import SettingError
+from ofdmsim.estimators.expansion import Expansion, expand
+from ofdmsim.filtering.kalman import Information
+from ofdmsim.records import Observation
+from ofdmsim.waveform.ofdm import to_subcarriers
+
+# A combination of paths is resolved if it arrives with this share of one path's energy.
+RESOLVED = 0.25
+
+
+@dataclass(frozen=True)
+class Pilots:
+    received: ComplexArray  # (..., pilot)
+    symbols: ComplexArray  # (..., stream, pilot)
+    frequency: RealArray  # (..., pilot): n / N
+    noise_variance: float
+
+    @property
+    def count(self) -> int:
+        return int(self.received.shape[-1])
+
+    def for_particles(self) -> "Pilots":
+        """With a particle axis of length 1 after the leading ones."""
+        return replace(
+            self,
+            received=self.received[..., None, :],
+            symbols=self.symbols[..., None, :, :],
+            frequency=self.frequency[..., None, :],
+        )
+
+    def columns(self, delays: RealArray) -> ComplexArray:
+        """Each tap's signal, from delays (path,) or (..., stream, path): (..., tap, pilot)."""
+        signatures = np.exp(delays[..., None] * (-2j * np.pi * self.frequency[..., None, None, :]))
+        columns = signatures * self.symbols[..., None, :]
+        *leading, streams, paths, count = columns.shape
+        return np.asarray(columns).reshape(*leading, streams * paths, count)
+
+    def information(self, delays: RealArray) -> Information:
+        """About zero gains; `about` moves it to a prior's mean."""
+        columns = self.columns(delays)
+        matched = columns.conj() / self.noise_variance
+        return Information(
+            matched @ np.swapaxes(columns, -1, -2), transform(matched, self.received)
+        )
+
+    def separate(self, delays: RealArray) -> tuple[ComplexArray, float]:
+        """If the taps are orthogonal: each one's least-squares gain, and the noise in it."""
+        gains = transform(self.columns(delays).conj(), self.received) / self.count
+        return np.asarray(gains), self.noise_variance / self.count
+
+
+def about(evidence: Information, mean: ComplexArray) -> Information:
+    """The same measurement, with its residual taken about `mean` instead of zero."""
+    return Information(evidence.matrix, evidence.vector - transform(evidence.matrix, mean))
+
+
+def read_pilots(observation: Observation) -> Iterator[Pilots]:
+    """Symbol by symbol, the subcarriers on which all of a user's antennas send known symbols."""
+    model, waveform = observation.model, observation.model.waveform
+    trials, size = len(observation.owner), waveform.subcarriers
+    assigned = waveform.users * waveform.user_subcarriers  # the unused ones sort first
+    own = np.argsort(observation.owner, kind="stable")[:, -assigned:]
+    own = own.reshape(trials, 1, waveform.users, -1)
+    by_user = (trials, 1, waveform.users, waveform.user_tx, size)
+    noise = model.noise_variance + ici_power(model)
+    for k in range(waveform.symbols):
+        known = np.take_along_axis(observation.known[:, k].reshape(by_user).all(axis=3), own, -1)
+        places = own[..., known.all(axis=(0, 1, 2))]
+        received = to_subcarriers(observation.received[:, k])[:, :, None]
+        yield Pilots(
+            np.take_along_axis(received, places, -1),
+            np.take_along_axis(
+                observation.symbols[:, k].reshape(by_user), places[..., None, :], -1
+            ),
+            places / size - 0.5,
+            noise,
+        )
+
+
+def symbol_mean(model: Model) -> Expansion:
+    """The statistics of a path's mean gain over a symbol."""
+    size = model.waveform.subcarriers
+    return expand(model.fading, "poly", 1, size, model.waveform.symbol_samples, size)
+
+
+def ici_power(model: Model) -> float:
+    return model.signal_power * symbol_mean(model).residual if model.fading.doppler else 0.0
+
+
+def taps_are_orthogonal(model: Model) -> bool:
+    """Whether every symbol measures each tap apart from the others, and all equally well."""
+    waveform, streams = model.waveform, model.waveform.user_tx
+    size, own = waveform.subcarriers, waveform.user_subcarriers
+    if waveform.training_symbols == waveform.symbols:  # as with `data_aided`: it may be any data
+        patterns = [np.arange(own)]
+        phased = streams == 1 and np.allclose(power(waveform.constellation.points), 1)
+    else:
+        patterns = [np.array(waveform.pilot_positions, int)]
+        patterns += [np.arange(own)] if waveform.training_symbols else []
+        phased = streams == 1 or waveform.pilot_sequence == "orthogonal"
+    if not phased or (waveform.assignment == "random" and own < size):
+        return False
+    # Another user's subcarriers are these ones shifted, which turns each column as a whole.
+    spread = own if waveform.assignment == "contiguous" else size
+    for places in patterns:
+        count = len(places)
+        if count < streams * model.profile.paths:
+            return False
+        shifts = np.exp(-2j * np.pi * np.outer(np.arange(streams), np.arange(count)) / streams)
+        pilots = Pilots(np.zeros(count, complex), shifts, places * spread // own / size, count)
+        gram = pilots.information(model.profile.delays).matrix
+        if not np.allclose(gram, np.eye(len(gram)), rtol=0, atol=1e-9):
+            return False
+    return True
+
+
+def require_enough_pilots(name: str, model: Model, alternative: str) -> None:
+    """Refuse fewer known subcarriers than there are taps that can be told apart."""
+    waveform = model.waveform
+    own = waveform.user_subcarriers
+    band = model.signatures[:, :own] if waveform.assignment == "contiguous" else model.signatures
+    paths = int((np.linalg.eigvalsh(band @ hermitian(band)) > RESOLVED * band.shape[1]).sum())
+    has_pilots = waveform.pilot_positions and waveform.training_symbols < waveform.symbols
+    count = len(waveform.pilot_positions) if has_pilots else own
+    if count < waveform.user_tx * paths:
+        raise SettingError(
+            f"too few pilots for '{name}': {count} cannot separate {waveform.user_tx} antenna(s) "
+            f"with {paths} resolvable path(s) each; raise frame.pilots to "
+            f"{waveform.user_tx * paths} or more, or {alternative}"
+        )
+
+
+def require_trackable(name: str, model: Model) -> None:
+    """A filter gathers what one symbol lacks, but not from pilots that repeat the same gaps."""
+    waveform = model.waveform
+    if waveform.training_symbols:
+        return
+    if not waveform.pilot_positions:
+        raise SettingError(
+            f"'{name}' needs known symbols; set frame.training_symbols or add pilots"
+        )
+    if waveform.pilot_sequence == "orthogonal":
+        require_enough_pilots(name, model, "set frame.training_symbols")
