@@ -1,0 +1,180 @@
+"""Rao-Blackwellised particle filters over the set of live paths (docs/methods/random_set.md)."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+from pydantic import Field
+
+from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray
+from ofdmsim.channel.propagation import Model
+from ofdmsim.detectors.interface import Detector
+from ofdmsim.errors import SettingError
+from ofdmsim.estimators import rbpf_joint as joint
+from ofdmsim.estimators import rbpf_separate as separate
+from ofdmsim.estimators import taps
+from ofdmsim.estimators.interface import Estimator
+from ofdmsim.estimators.kalman import update_seconds
+from ofdmsim.estimators.pilots import require_trackable, taps_are_orthogonal
+from ofdmsim.estimators.rbpf_cloud import Cloud, Readout, mean_response, read_out
+from ofdmsim.estimators.rbpf_guided import CELLS_PER_SAMPLE, GuidedFilter
+from ofdmsim.records import Estimate, Observation
+
+MAX_ENUMERATION_SECONDS = 2.0  # for one filter and symbol
+MAX_BYTES = 2e9  # for one trial
+
+_JOINT_PROPOSALS = {
+    "guided": (joint.propose_guided, joint.propose_guided),
+    "optimal": (joint.propose_optimal, joint.propose_optimal),
+    "one_change": (joint.propose_guided, joint.propose_one_change),
+    "bootstrap": (joint.propose_bootstrap, joint.propose_bootstrap),
+}
+
+
+class Rbpf(Estimator):
+    """Particle filter over which paths are live, for `birth_death`; uses the pilots, and no CFO."""
+
+    particles: int = Field(100, ge=1, le=1_000_000)
+    """For each user at each receive antenna."""
+    proposal: Literal["guided", "optimal", "one_change", "bootstrap"] = "guided"
+    """`guided` follows the residual, and is `optimal` if pilots are orthogonal and delays whole."""
+    readout: Readout | None = None
+    """`gmap3` if absent; drifting delays take only `mean`, the posterior mean."""
+
+    def check(self, model: Model) -> None:
+        taps.require_birth_death("rbpf", model)
+        require_trackable("rbpf", model)
+        if taps.delays_drift(model):
+            if self.proposal not in ("guided", "bootstrap"):
+                raise SettingError(
+                    f"'{self.proposal}' enumerates sets of paths, which drifting delays make "
+                    "infinite; use 'guided' or 'bootstrap'",
+                    "proposal",
+                )
+            if model.profile.delays.min() == model.profile.delays.max():
+                raise SettingError("drifting delays need a profile with two or more delays")
+            if self.readout not in (None, "mean"):
+                raise SettingError(
+                    "drifting paths have no labels to pool by; use 'mean'", "readout"
+                )
+        moves, size = self._moves(model), _taps(model)
+        if moves > 1 and moves > MAX_ENUMERATION_SECONDS / (self.particles * update_seconds(size)):
+            sets = f"2^{size}" if self.proposal == "optimal" else moves
+            raise SettingError(
+                f"'{self.proposal}' would enumerate {sets} sets of {size} taps for each of "
+                f"{self.particles} particles, too slow for a run; use proposal 'guided', or "
+                "orthogonal pilots with whole-sample delays, or fewer particles",
+                "proposal",
+            )
+        if (needed := self.bytes_per_trial(model)) > MAX_BYTES:
+            raise SettingError(
+                f"{self.particles} particles of {size} taps need {needed / 1e9:.3g} GB of memory "
+                "for one trial; use fewer, or estimator 'kalman'",
+                "particles",
+            )
+
+    def seconds_per_symbol(self, model: Model, detection: float) -> float:
+        size = _taps(model)
+        if self._is_separate(model):
+            each = 1.2e-7 * size
+        elif self._is_linearised(model):
+            each = 2.5 * update_seconds(3 * size)
+        else:
+            each = (2 + self._moves(model) / 8) * update_seconds(size)  # most particles are copies
+        return 5e-5 + model.rx * model.waveform.users * self.particles * each + detection
+
+    def bytes_per_trial(self, model: Model) -> int:
+        waveform, size = model.waveform, _taps(model)
+        known = waveform.user_subcarriers  # at most
+        if self._is_separate(model):
+            each = 12 * size
+        elif self._is_linearised(model):
+            probes = size + waveform.user_tx * CELLS_PER_SAMPLE * int(
+                model.profile.delays.max() + 1
+            )
+            each = 3 * size * ((size + 4) * (6 * size + known) + 2 * probes)
+        else:
+            each = size * (10 * size + 3 * known * taps.delays_drift(model)) + 3 * self._moves(
+                model
+            )
+        shared = 3 * size * known
+        shared += (
+            2
+            * waveform.user_tx
+            * waveform.subcarriers
+            * waveform.symbols
+            * taps.delays_drift(model)
+        )
+        return COMPLEX_BYTES * model.rx * waveform.users * (self.particles * each + shared)
+
+    def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
+        model, waveform = observation.model, observation.model.waveform
+        if taps.delays_drift(model):
+            singles = [
+                self._responses(observation[t : t + 1]) for t in range(len(observation.owner))
+            ]
+            responses, errors = (list(np.hstack(part)) for part in zip(*singles, strict=True))
+            return taps.tap_estimate(model, responses, errors, None, are_paths=False)
+        noise = model.noise_variance / (len(waveform.pilot_positions) or waveform.user_subcarriers)
+        gains, variances, live = [], [], []
+        for cloud in self.clouds(observation):
+            gain, live_now = read_out(cloud, self.readout or "gmap3", noise)
+            gains.append(gain)
+            variances.append(cloud.error_variance(gain))
+            live.append(live_now)
+        estimate = taps.tap_estimate(model, gains, variances, model.signatures, are_paths=True)
+        return replace(estimate, live=taps.by_link(live, model))
+
+    def clouds(self, observation: Observation) -> Iterator[Cloud]:
+        """The weighted particles after each symbol."""
+        model = _as_observed(observation)
+        self.check(model)  # a trial's believed delays may have spoilt the pilots' orthogonality
+        if self._is_linearised(model):
+            return GuidedFilter(observation, self.particles).run()
+        if taps.delays_drift(model):
+            return joint.filter_drawn_delays(observation, self.particles)
+        if not self._is_separate(model):
+            return joint.filter_joint(observation, self.particles, *_JOINT_PROPOSALS[self.proposal])
+        limited = self.proposal == "one_change"
+        proposal = separate.propose_one_change if limited else separate.propose_optimal
+        return separate.filter_separate(observation, self.particles, proposal)
+
+    def _responses(self, single: Observation) -> tuple[ComplexArray, RealArray]:
+        """Of one trial, with the symbol axis first.
+
+        Gauss-Newton steps on hopeless hypotheses amplify rounding errors, which vary with the
+        batch. Taking trials one by one, from samples of single precision, keeps them out.
+        """
+        single = replace(single, received=single.received.astype(np.complex64).astype(complex))
+        read = [mean_response(cloud, single.model) for cloud in self.clouds(single)]
+        responses, errors = zip(*read, strict=True)
+        return np.stack(responses), np.stack(errors)
+
+    def _is_linearised(self, model: Model) -> bool:
+        return taps.delays_drift(model) and self.proposal == "guided"
+
+    def _is_separate(self, model: Model) -> bool:
+        fixed = self.proposal != "bootstrap" and not taps.delays_drift(model)
+        return fixed and taps_are_orthogonal(model)
+
+    def _moves(self, model: Model) -> int:
+        """How many next sets each particle weighs with a full Kalman filter."""
+        if self._is_separate(model):
+            return 1
+        return {"optimal": 1 << _taps(model), "one_change": _taps(model) + 1}.get(self.proposal, 1)
+
+
+def _as_observed(observation: Observation) -> Model:
+    """With `data_aided`, every symbol is training."""
+    model, waveform = observation.model, observation.model.waveform
+    if waveform.data_subcarriers and not observation.data.any():
+        return replace(model, waveform=replace(waveform, training_symbols=waveform.symbols))
+    return model
+
+
+def _taps(model: Model) -> int:
+    return model.waveform.user_tx * model.profile.paths
+
+
+ESTIMATOR = Rbpf

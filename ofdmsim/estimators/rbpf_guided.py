@@ -1,0 +1,193 @@
+"""The particle filter for drifting delays whose births and deaths are proposed from the residual.
+
+A particle is a set of live paths with a Gaussian over their gains and delays (`rbpf_paths`). In
+each symbol all particles are first fitted unchanged. Then, in rounds, every single birth and death
+is scored on the residual, and a sample of them is fitted. Particles that agree on the delays are
+pooled, and resampling keeps none twice, so unlikely explanations last until later symbols decide.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ofdmsim.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, power
+from ofdmsim.channel.birth_death import BirthDeath
+from ofdmsim.estimators import taps
+from ofdmsim.estimators.pilots import Pilots, read_pilots
+from ofdmsim.estimators.rbpf_cloud import Cloud, particle_prior, set_keys, uniforms
+from ofdmsim.estimators.rbpf_paths import Fit, fit, join, probe, split
+from ofdmsim.filtering.kalman import Gaussian
+from ofdmsim.filtering.resampling import Pools, normalise, select, thin
+from ofdmsim.records import Observation
+
+CELLS_PER_SAMPLE = 4  # a newborn's delay starts in one of these, and equal cells are pooled
+ROUNDS = 2  # changes in one symbol; the first symbol may have as many as there are taps
+ITERATIONS = 4  # Gauss-Newton steps after a change
+_IMPOSSIBLE = -1e30
+
+
+@dataclass(frozen=True)
+class Hypotheses:
+    """Arrays lead with (trial, rx, user, particle)."""
+
+    live: BoolArray  # (..., tap)
+    changed: BoolArray  # (..., tap): born or dead in this symbol
+    log_prior: RealArray  # the weight before this symbol's evidence
+    prior: Gaussian
+    fitted: Fit
+
+    @property
+    def log_weights(self) -> RealArray:
+        return self.log_prior + self.fitted.log_evidence
+
+
+class Moves(NamedTuple):
+    """Births or deaths that a hypothesis could have next: (..., particle, move)."""
+
+    tap: IntArray
+    log_odds: RealArray  # by the prior, against no change
+    log_ratio: RealArray  # by the pilots, roughly
+    gain: ComplexArray  # a first guess, for a birth
+    delay: RealArray
+
+
+class GuidedFilter:
+    def __init__(self, observation: Observation, count: int) -> None:
+        model = observation.model
+        assert isinstance(model.fading, BirthDeath)
+        self.observation, self.count = observation, count
+        self.prior, self.drift = particle_prior(model), model.fading.delay_drift
+        self.span = low, high = model.profile.delays.min(), model.profile.delays.max()
+        cells = int(np.ceil(CELLS_PER_SAMPLE * (high - low)))
+        self.width = (high - low) / cells
+        self.centres = low + self.width * (np.arange(cells) + 0.5)
+        self.streams, self.paths = model.waveform.user_tx, model.profile.paths
+
+    def run(self) -> Iterator[Cloud]:
+        *filters, size = taps.tap_shape(self.observation)
+        live = np.zeros((*filters, 1, size), bool)
+        log_weights: RealArray = np.zeros((*filters, 1))
+        state = Gaussian(
+            np.zeros((*filters, 1, 3 * size)), np.zeros((*filters, 1, *[3 * size] * 2))
+        )
+        for k, pilots in enumerate(read_pilots(self.observation)):
+            pilots, chance = pilots.for_particles(), self.prior.chance(live, k)
+            log_weights = log_weights + np.log(np.where(live, chance, 1 - chance)).sum(axis=-1)
+            prior = self._predict(state, live)
+            fitted = fit(prior, prior.mean, pilots, self.span, 1)
+            rounds = [Hypotheses(live, np.zeros_like(live), log_weights, prior, fitted)]
+            count = (self.count + 1) // 2 if k else self.count
+            for changes in range(1, 1 + (ROUNDS if k else size)):
+                children = self._branch(rounds[-1], pilots, k, count)
+                # These changes can be reached in any order, and the round before counted its own.
+                rounds.append(replace(children, log_prior=children.log_prior - np.log(changes)))
+            live, state, log_weights = self._survivors(rounds)
+            gains, delays = split(state.mean)
+            variances = np.split(taps.diagonals(state.covariance), 3, axis=-1)
+            variance = variances[0] + variances[1] + np.pi**2 / 3 * power(gains) * variances[2]
+            yield Cloud(normalise(log_weights), live, gains, variance, delays)
+
+    def _predict(self, state: Gaussian, live: BoolArray) -> Gaussian:
+        memory, innovation = self.prior.memory * live, self.prior.innovation / 2 * live
+        kept, added = (
+            join(memory, memory, live),
+            join(innovation, innovation, self.drift**2 / 3 * live),
+        )
+        return _rescale(state, kept, added)
+
+    def _deaths(self, parents: Hypotheses, pilots: Pilots, survival: float) -> Moves:
+        """One move for each tap. To the pilots, a death adds the opposite of the tap's gain."""
+        gains, delays = split(parents.prior.mean)
+        size = gains.shape[-1]
+        columns = parents.fitted.jacobian[..., :size, :]
+        pull, precision = probe(parents.fitted, columns, pilots.noise_variance)
+        return Moves(
+            np.broadcast_to(np.arange(size), gains.shape),
+            _log((parents.live & ~parents.changed) * (1 - survival) / survival),
+            -2 * (gains.conj() * pull).real - precision * power(gains),
+            np.zeros_like(gains),
+            np.zeros_like(delays),
+        )
+
+    def _births(self, parents: Hypotheses, pilots: Pilots, birth: float) -> Moves:
+        """One move for each stream and cell. A free tap, drawn at random, stands for them all."""
+        live, cells = parents.live, len(self.centres)
+        free = (~live & ~parents.changed).reshape(*live.shape[:-1], self.streams, self.paths)
+        path = (free + uniforms(self.observation, *free.shape[3:])).argmax(axis=-1)
+        tap = np.repeat(path + self.paths * np.arange(self.streams), cells, axis=-1)
+        variance = np.take_along_axis(np.broadcast_to(self.prior.variance, live.shape), tap, -1)
+        pull, precision = probe(parents.fitted, pilots.columns(self.centres), pilots.noise_variance)
+        gain = pull * variance / (1 + variance * precision)
+        return Moves(
+            tap,
+            _log(np.repeat(free.sum(axis=-1), cells, axis=-1) * birth / (1 - birth) / cells),
+            (gain * pull.conj()).real - np.log1p(variance * precision),
+            gain,
+            np.broadcast_to(np.tile(self.centres, self.streams), tap.shape),
+        )
+
+    def _branch(self, parents: Hypotheses, pilots: Pilots, k: int, count: int) -> Hypotheses:
+        """Fit `count` of the hypotheses that are one birth or one death away from a parent."""
+        birth, survival = self.prior.chance(np.array([False, True]), k)
+        both = self._deaths(parents, pilots, survival), self._births(parents, pilots, birth)
+        moves = Moves._make(np.concatenate(pair, axis=-1) for pair in zip(*both, strict=True))
+        scores = _flat(parents.log_weights[..., None] + moves.log_odds + moves.log_ratio)
+        chosen, log_chance = thin(scores, count, uniforms(self.observation, scores.shape[-1]))
+        parent = chosen // moves.tap.shape[-1]
+        move = Moves._make(select(_flat(values), chosen) for values in moves)
+
+        live = select(parents.live, parent)
+        flips = move.tap[..., None] == np.arange(live.shape[-1])
+        born, kept = flips & ~live, join(~flips, ~flips, ~flips)
+        gain, delay = born * move.gain[..., None], born * move.delay[..., None]
+        half = born * self.prior.variance / 2
+        prior = _rescale(
+            _select(parents.prior, parent), kept, join(half, half, born * self.width**2 / 4)
+        )
+        prior = Gaussian(prior.mean + join(0 * delay, 0 * delay, delay), prior.covariance)
+        start = select(parents.fitted.posterior.mean, parent) * kept + join(
+            gain.real, gain.imag, delay
+        )
+        return Hypotheses(
+            live ^ flips,
+            select(parents.changed, parent) | flips,
+            select(parents.log_prior, parent) + move.log_odds - log_chance,
+            prior,
+            fit(prior, start, pilots, self.span, ITERATIONS),
+        )
+
+    def _survivors(self, rounds: list[Hypotheses]) -> tuple[BoolArray, Gaussian, RealArray]:
+        live = np.concatenate([one.live for one in rounds], axis=3)
+        mean = np.concatenate([one.fitted.posterior.mean for one in rounds], axis=3)
+        covariance = np.concatenate([one.fitted.posterior.covariance for one in rounds], axis=3)
+        log_weights = np.concatenate([one.log_weights for one in rounds], axis=3)
+        log_weights = self._pool(live, mean, log_weights)
+        kept, log_chance = thin(log_weights, self.count, uniforms(self.observation, live.shape[3]))
+        log_weights = select(log_weights, kept) - log_chance
+        return select(live, kept), _select(Gaussian(mean, covariance), kept), log_weights
+
+    def _pool(self, live: BoolArray, mean: RealArray, log_weights: RealArray) -> RealArray:
+        """Of particles whose paths lie in the same cells, the heaviest takes all the weight."""
+        cell = ((split(mean)[1] - self.span[0]) / self.width).astype(int)
+        stream = np.arange(live.shape[-1]) // self.paths
+        weights = normalise(log_weights)
+        return _log(Pools(set_keys(live, cell * self.streams + stream), weights).total(weights))
+
+
+def _log(values: RealArray) -> RealArray:
+    return np.asarray(np.log(values, out=np.full(values.shape, _IMPOSSIBLE), where=values > 0))
+
+
+def _flat(moves: Array) -> Array:
+    return moves.reshape(*moves.shape[:-2], -1)
+
+
+def _rescale(state: Gaussian, scale: RealArray, added: RealArray) -> Gaussian:
+    covariance = state.covariance * (scale[..., :, None] * scale[..., None, :])
+    return Gaussian(state.mean * scale, covariance + taps.diagonal_matrices(added))
+
+
+def _select(state: Gaussian, indices: IntArray) -> Gaussian:
+    return Gaussian(select(state.mean, indices), select(state.covariance, indices))
