@@ -3,7 +3,7 @@
 import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray
-from ofdmsim.bounds.known_frame import KnownFrameBound, weighted_grams
+from ofdmsim.bounds.known_frame import LEAST_INFORMATION, KnownFrameBound, weighted_grams
 from ofdmsim.channel.propagation import Model
 from ofdmsim.errors import SettingError
 from ofdmsim.estimators.training import unit_phases
@@ -39,7 +39,8 @@ class MarginalCrb(KnownFrameBound):
         terms = 2 * (a0 * np.swapaxes(a2, 1, 2) - a1 * np.swapaxes(a1, 1, 2)).real
         membership = model.oscillator.membership(model.waveform)
         of_unknown = np.repeat(membership, plain.shape[-1] // len(membership), axis=0)
-        covariance = np.linalg.pinv(of_unknown.T @ terms @ of_unknown, hermitian=True)
+        fisher = of_unknown.T @ terms @ of_unknown
+        covariance = np.linalg.inv(fisher + LEAST_INFORMATION * np.eye(fisher.shape[-1]))
         return {"mse_cfo": (np.diagonal(covariance, axis1=1, axis2=2) @ membership.T)[:, None]}
 
 

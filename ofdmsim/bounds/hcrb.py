@@ -3,7 +3,12 @@
 import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray, power
-from ofdmsim.bounds.known_frame import KnownFrameBound, exact_prior, weighted_grams
+from ofdmsim.bounds.known_frame import (
+    LEAST_INFORMATION,
+    KnownFrameBound,
+    exact_prior,
+    weighted_grams,
+)
 from ofdmsim.channel.propagation import Model
 from ofdmsim.estimators.training import unit_phases
 from ofdmsim.waveform.ofdm import to_samples
@@ -41,7 +46,8 @@ def _offset_bound(model: Model, symbols: ComplexArray) -> RealArray:
     squares = unit_phases(model, symbols.shape[1]) ** 2
     of_tx = (np.einsum("tkalq,kq->tal", delayed, squares) * model.path_powers).sum(axis=-1)
     membership = model.oscillator.membership(model.waveform)
-    return np.asarray(model.noise_variance / (2 * of_tx @ membership @ membership.T))
+    information = 2 * of_tx @ membership @ membership.T / model.noise_variance
+    return np.asarray(1 / (information + LEAST_INFORMATION))
 
 
 BOUND = HybridCrb

@@ -23,6 +23,9 @@ from ofdmsim.filtering.low_rank import LowRankPrior
 from ofdmsim.metrics.errors import Errors, by_user
 from ofdmsim.records import Observation, Truth
 
+# Added to an offset's information, which pilots that are one impulse in time leave at zero.
+LEAST_INFORMATION = 1e-6
+
 
 class KnownFrameBound(Bound):
     """It holds for any receiver, because knowing the data can only help."""
@@ -56,6 +59,10 @@ class KnownFrameBound(Bound):
         products = _states(model) ** 2 * model.waveform.subcarriers
         solving = _unknowns(model) ** 3 / model.waveform.symbols
         return _distinct_antennas(model) * (5e-5 + 8e-10 * (products + solving))
+
+    def bytes_per_trial(self, model: Model) -> int:
+        grams = 3 * model.waveform.symbols * _states(model) ** 2
+        return COMPLEX_BYTES * (grams + 12 * _unknowns(model) ** 2)
 
     def evaluate(self, observation: Observation, truth: Truth) -> Errors:
         model, waveform = observation.model, observation.model.waveform

@@ -1,6 +1,5 @@
 """What `em` and `map` share: acquire from the training, then track with the offset removed."""
 
-from dataclasses import replace
 from typing import ClassVar
 
 from pydantic import Field
@@ -11,7 +10,7 @@ from ofdmsim.estimators.acquisition import Acquisition, training_bytes
 from ofdmsim.estimators.bem_filter import BemFilter
 from ofdmsim.estimators.expansion import BasisName, Expansion, expand
 from ofdmsim.estimators.interface import Estimator
-from ofdmsim.estimators.tracking import Tracker, step_seconds, tracking_bytes
+from ofdmsim.estimators.tracking import Tracker, tracking_cost
 from ofdmsim.estimators.training import training_length
 from ofdmsim.records import Estimate, Observation
 
@@ -27,11 +26,11 @@ class AcquireAndTrack(Estimator):
     """The offset is sought within plus or minus this: cfo.max, or else 3."""
 
     def bytes_per_trial(self, model: Model) -> int:
-        tracking = tracking_bytes(model, model.rx, model.path_powers.size * self.bem_size)
+        _, tracking = tracking_cost(model, self.bem_size, _refines_cfo(model))
         return training_bytes(model, self.bem_size) + tracking
 
     def _seconds_per_symbol(self, model: Model, acquisition: float, detection: float) -> float:
-        step = step_seconds(model.rx, model.path_powers.size * self.bem_size) + 2 * detection
+        step = tracking_cost(model, self.bem_size, _refines_cfo(model))[0] + 2 * detection
         symbols = model.waveform.symbols
         return (acquisition + (symbols - training_length(model)) * step) / symbols
 
@@ -42,5 +41,21 @@ class AcquireAndTrack(Estimator):
     def _track(
         self, observation: Observation, detector: Detector | None, acquired: Acquisition
     ) -> Estimate:
-        ekf = BemFilter(observation.model, self._expansion(observation.model), tracks_cfo=False)
-        return replace(Tracker(ekf).track(observation, detector, acquired), predicted_cfo=None)
+        model = observation.model
+        ekf = BemFilter(
+            model,
+            self._expansion(model),
+            tracks_cfo=_refines_cfo(model),
+            cfo_noise=2 * _drift_power(model),  # half of it goes to the imaginary part
+        )
+        return Tracker(ekf).track(observation, detector, acquired)
+
+
+def _refines_cfo(model: Model) -> bool:
+    """The paper keeps the acquired offset. But under a real oscillator its error adds up."""
+    return model.oscillator.phase == "continuous" or _drift_power(model) > 0
+
+
+def _drift_power(model: Model) -> float:
+    """The mean square of the change in an offset of about one subcarrier, over a symbol."""
+    return model.oscillator.drift_variance + (1 - model.oscillator.drift_memory) ** 2

@@ -20,7 +20,7 @@ from ofdmsim.estimators.acquisition import (
 from ofdmsim.estimators.bem_filter import BemFilter
 from ofdmsim.estimators.expansion import BasisName, Expansion, expand, require_terms_fit
 from ofdmsim.estimators.interface import Estimator, require_known_symbols
-from ofdmsim.estimators.tracking import Tracker, step_seconds, tracking_bytes
+from ofdmsim.estimators.tracking import Tracker, tracking_cost
 from ofdmsim.estimators.training import Training
 from ofdmsim.records import Estimate, Observation, Secret
 
@@ -77,12 +77,13 @@ class BemEkf(Estimator):
                 require_batch_fits(model, self.bem_size)
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
-        step = step_seconds(*self._dimensions(model))
+        step, _ = tracking_cost(model, self.bem_size, not self.known_cfo)
         tracking = self.iterations * (step + detection) + self.final_detection * detection
         return tracking + self._acquisition_cost(model)[0] / model.waveform.symbols
 
     def bytes_per_trial(self, model: Model) -> int:
-        return tracking_bytes(model, *self._dimensions(model)) + self._acquisition_cost(model)[1]
+        _, tracking = tracking_cost(model, self.bem_size, not self.known_cfo)
+        return tracking + self._acquisition_cost(model)[1]
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
         ekf, cfo_start = self._filter(observation.model)
@@ -128,12 +129,6 @@ class BemEkf(Estimator):
         # The papers' narrow start locks slowly when a wrong offset also turns the prediction.
         narrow = noise and limit is None and model.oscillator.phase == "per_symbol"
         return ekf, noise if narrow else variance
-
-    def _dimensions(self, model: Model) -> tuple[int, int]:
-        """How many filters a trial has, and roughly how many states each."""
-        size = model.waveform.tx * model.profile.paths * self.bem_size
-        coupled = model.oscillator.sharing == "shared" and not self.known_cfo
-        return (1, model.rx * size) if coupled else (model.rx, size)
 
 
 ESTIMATOR = BemEkf

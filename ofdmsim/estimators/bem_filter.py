@@ -82,7 +82,7 @@ class BemFilter:
             slope = np.ones_like(mean)
             slope[..., :gains] = acquired.last_slope.reshape(trials, self.filters, gains)
             variance = 2 * acquired.cfo_variance[:, : self.filters]  # half is the imaginary part's
-            covariance += variance[..., None, None] * _outer(slope)
+            covariance += (variance[..., None] * slope)[..., None] * slope[..., None, :].conj()
         return Gaussian(mean, covariance)
 
     def coefficients(self, mean: ComplexArray) -> ComplexArray:
@@ -110,11 +110,6 @@ class BemFilter:
             slope = 1j * self._phase_step * mean[..., :gains, None]
             transition[..., :gains, gains:] = slope * self._offset_of_state
         return Gaussian(mean, transition @ state.covariance @ hermitian(transition) + self._noise)
-
-    def loosen_phase(self, state: Gaussian, cfo_variance: RealArray) -> Gaussian:
-        """Allow for the turn that an error (trial, rx) in an untracked offset gives each symbol."""
-        variance = self._phase_step**2 * cfo_variance[..., None, None]
-        return Gaussian(state.mean, state.covariance + variance * _outer(state.mean))
 
     def pin_gains(self, state: Gaussian, coefficients: ComplexArray) -> Gaussian:
         """Make the coefficients certain, at the values that a genie gives."""
@@ -182,10 +177,6 @@ class BemFilter:
         state = condition(prior, Information(matrix * weight[..., None], vector * weight))
         state.mean[..., self.gain_states :].imag = 0
         return state
-
-
-def _outer(vectors: ComplexArray) -> ComplexArray:
-    return vectors[..., :, None] * vectors[..., None, :].conj()
 
 
 def _join_antennas(matrix: ComplexArray, vector: ComplexArray) -> tuple[ComplexArray, ComplexArray]:

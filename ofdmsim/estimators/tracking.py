@@ -38,16 +38,14 @@ class Tracker:
         decided = observation.symbols.astype(np.complex64)
 
         if isinstance(start, Acquisition):
-            first, state, cfo_doubt = start.gains.shape[1], ekf.resume(start), start.cfo_variance
+            first, state = start.gains.shape[1], ekf.resume(start)
             cfo[:] = given_cfo = np.broadcast_to(start.cfo[:, None, :, None], links)
             for stage, acquired in enumerate((start.predicted_gains, start.gains)):
                 gains[stage, :, :first] = acquired.reshape(trials, first, *gains.shape[3:])
         else:
-            first, state, cfo_doubt = 0, start, None
+            first, state = 0, start
         for k in range(first, symbols):
             prior = ekf.predict(state, given_cfo[:, k - 1]) if k else state
-            if cfo_doubt is not None and not ekf.offsets:
-                prior = ekf.loosen_phase(prior, cfo_doubt)
             if revealed.gains is not None:
                 prior = ekf.pin_gains(prior, self._told_gains(revealed.gains[:, k]))
             state, decided[:, k] = self._step(prior, observation, k, given_cfo[:, k], detector)
@@ -106,10 +104,10 @@ class Tracker:
         return np.asarray(gains @ project(true.basis, self.ekf.basis))
 
 
-def step_seconds(filters: int, states: int) -> float:
-    """Roughly one prediction and update of a trial's filters."""
-    return 1e-4 + 1.2e-9 * filters * states**3
-
-
-def tracking_bytes(model: Model, filters: int, states: int) -> int:
-    return COMPLEX_BYTES * filters * states * (12 * states + 4 * model.waveform.subcarriers)
+def tracking_cost(model: Model, terms: int, tracks_cfo: bool) -> tuple[float, int]:
+    """Roughly the seconds of one prediction and update of a trial's filters, and their bytes."""
+    filters, states = model.rx, model.path_powers.size * terms
+    if tracks_cfo and model.oscillator.sharing == "shared":
+        filters, states = 1, filters * states
+    size = COMPLEX_BYTES * filters * states * (12 * states + 4 * model.waveform.subcarriers)
+    return 1e-4 + 1.2e-9 * filters * states**3, size

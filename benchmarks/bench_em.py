@@ -1,0 +1,39 @@
+"""Acquisition against the paper's plain EM iteration, and the memory of the bounds."""
+
+from collections.abc import Iterator
+from functools import partial
+
+from benchmarks.measuring import Row, cpu_seconds, peak_megabytes
+from tests.em_setups import ACQUISITION, PHASES
+from tests.setups import frames, point, run
+
+RECEIVERS = {
+    "em": {"estimator": "em"},
+    "map": {"estimator": "map"},
+    "plain": {"estimator": "em", "accelerated": False, "iterations": 100},
+}
+
+
+def measure() -> Iterator[Row]:
+    for phase in PHASES:
+        changes = {"cfo.phase": phase, "receivers": RECEIVERS}
+        setup = point(ACQUISITION, changes)
+        inputs = frames(setup)
+        seconds = {
+            name: cpu_seconds(partial(receiver.receive, *inputs), 5)
+            for name, receiver in setup.receivers.items()
+        }
+        yield Row(f"{phase}: em", setup.settings.trials / seconds["em"], "acquisitions/s")
+        yield Row(
+            f"{phase}: em / 100 plain iterations", seconds["plain"] / seconds["em"], at_least=3
+        )
+        yield Row(f"{phase}: map / 100 plain iterations", seconds["plain"] / seconds["map"])
+        results = run(ACQUISITION, changes | {"trials": 256})
+        for metric in ("mse_gain", "mse_cfo"):
+            # With per_symbol phase both reach the same point, so further digits are chance.
+            ratio = float(f"{results[metric][0] / results[metric][2]:.3g}")
+            yield Row(f"{phase}: {metric}, em / plain", ratio, at_most=1)
+    long = {"frame": {"symbols": 50, "training_symbols": 50}, "receivers": {}, "trials": 16}
+    for bound in ("hcrb", "crb"):
+        megabytes = peak_megabytes(ACQUISITION, long | {"bounds": [bound]})
+        yield Row(f"{bound} for 50 symbols, memory", megabytes, "MB", at_most=1000)

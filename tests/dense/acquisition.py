@@ -1,0 +1,94 @@
+"""Known frames as one dense Gaussian vector: the oracle for `em`, `map` and the bounds."""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+
+def paper_pilots(symbols, subcarriers=128):
+    """The fixed QPSK pilots of the reference tables: (symbol, tx, subcarrier)."""
+    state, quadrants = 1, []
+    for _ in range(symbols * subcarriers):
+        state = (1664525 * state + 1013904223) % 2**32
+        quadrants.append(state >> 30)
+    return np.exp(1j * np.pi * (2 * np.array(quadrants) + 1) / 4).reshape(symbols, 1, -1)
+
+
+class DenseFrame:
+    """One receive antenna. Samples are stacked over symbols, and links run over (tx, path)."""
+
+    def __init__(self, model, symbols):
+        self.model, (self.count, _, self.size) = model, symbols.shape
+        sample, subcarrier = np.arange(self.size), np.arange(self.size) - self.size // 2
+        shifted = sample - model.profile.delays[:, None]
+        tones = np.exp(2j * np.pi * shifted[..., None] * subcarrier / self.size)
+        signals = np.einsum("ktn,lqn->tlkq", symbols, tones) / np.sqrt(self.size)
+        self.signals = signals.reshape(model.path_powers.size, -1)
+        self.powers = model.path_powers.ravel()
+        step = model.waveform.symbol_samples if model.oscillator.phase == "continuous" else 0
+        self.phases = (2 * np.pi * (step * np.arange(self.count)[:, None] + sample)).ravel()
+        self.phases /= self.size
+
+    def exact_prior(self):
+        """The covariance of one unit-power path over all samples."""
+        lags = np.subtract.outer(*[np.arange(self.size)] * 2) / self.model.waveform.symbol_samples
+        symbols = range(self.count)
+        return np.block(
+            [[self.model.fading.correlation(k - m, lags) for m in symbols] for k in symbols]
+        )
+
+    def bem_prior(self, terms, autoregressive):
+        """The same for polynomials, with their true covariance or the AR(1) fit of it."""
+        basis = np.linalg.qr(np.vander(np.linspace(-1, 1, self.size), terms, increasing=True)).Q
+        blocks = block_diag(*[basis] * self.count)
+        joint = blocks.T @ self.exact_prior() @ blocks
+        if autoregressive:
+            lag0, lag1 = joint[:terms, :terms], joint[terms : 2 * terms, :terms]
+            transition = lag1 @ np.linalg.inv(lag0)
+            lags = [np.linalg.matrix_power(transition, lag) @ lag0 for lag in range(self.count)]
+            symbols = range(self.count)
+            joint = np.block(
+                [[lags[k - m] if k >= m else lags[m - k].T for m in symbols] for k in symbols]
+            )
+        return blocks @ joint @ blocks.T
+
+    def rotated(self, cfo):
+        """Each link's signal under one offset, or one for each tx."""
+        of_link = np.repeat(np.broadcast_to(cfo, self.model.waveform.tx), self.model.profile.paths)
+        return self.signals * np.exp(1j * of_link[:, None] * self.phases)
+
+    def covariance(self, prior, cfo, noise):
+        signals = self.rotated(cfo)
+        return prior * ((signals.T * self.powers) @ signals.conj()) + noise * np.eye(len(prior))
+
+    def log_likelihood(self, prior, cfo, noise, received):
+        covariance, samples = self.covariance(prior, cfo, noise), received.ravel()
+        misfit = (samples.conj() @ np.linalg.solve(covariance, samples)).real
+        return -misfit - np.linalg.slogdet(covariance)[1]
+
+    def gains(self, prior, cfo, noise, received):
+        """Posterior means (symbol, link, sample), with the phase at each symbol's start."""
+        whitened = np.linalg.solve(self.covariance(prior, cfo, noise), received.ravel())
+        means = self.powers[:, None] * ((self.rotated(cfo).conj() * whitened) @ prior.T)
+        means = np.swapaxes(means.reshape(len(means), self.count, -1), 0, 1)
+        return means * np.exp(1j * cfo * self.phases[:: self.size, None, None])
+
+    def gain_bound(self, cfo):
+        """The least mean squared error of the gains when the offsets are known: (symbol,)."""
+        prior = self.exact_prior()
+        covariance = self.covariance(prior, cfo, self.model.noise_variance)
+        errors = []
+        for power, signal in zip(self.powers, self.rotated(cfo), strict=True):
+            cross = power * prior * signal.conj()
+            errors.append(power - np.diag(cross @ np.linalg.solve(covariance, cross.conj().T)).real)
+        return np.mean(errors, axis=0).reshape(self.count, -1).mean(axis=1)
+
+    def fisher(self, cfo, membership, step=1e-6):
+        """The Slepian-Bangs information on the offsets, by finite differences."""
+        prior, noise = self.exact_prior(), self.model.noise_variance
+        slopes = [
+            self.covariance(prior, cfo + change, noise)
+            - self.covariance(prior, cfo - change, noise)
+            for change in step * membership.T
+        ]
+        scaled = np.linalg.solve(self.covariance(prior, cfo, noise), np.array(slopes) / (2 * step))
+        return np.einsum("aij,bji->ab", scaled, scaled).real
