@@ -72,7 +72,8 @@ def test_the_grid_start_acquires_offsets_that_the_plain_start_cannot():
     once = FILTERS["joint"] | {"linearisations": 1}
     receivers = {start: once | {"start": start} for start in ("grid", "plain")}
     changes = {"cfo.max": 0.45, "users.count": 2, "users.subcarriers": 14, "snr_db": 30}
-    grid, plain = run(UPLINK, changes | {"receivers": receivers, "trials": 8})["mae_cfo"]
+    changes |= {"receivers": receivers, "trials": 8, "frame.training_symbols": 4}
+    grid, plain = run(UPLINK, changes)["mae_cfo"]
     assert grid < 0.005 < 0.03 < plain
 
 
