@@ -11,7 +11,7 @@ which keeps the command line quick to start.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ofdmsim.errors import InputError, SettingError
+from ofdmsim.errors import InputError, InputWarning, SettingError
 from ofdmsim.version import __version__
 
 if TYPE_CHECKING:
@@ -44,6 +44,7 @@ __all__ = [
     "Estimate",
     "Estimator",
     "InputError",
+    "InputWarning",
     "Model",
     "Observation",
     "Results",

@@ -11,6 +11,10 @@ class InputError(ValueError):
     """A scenario, file, option or plug-in cannot be used; the message names the cause."""
 
 
+class InputWarning(UserWarning):
+    """Input was accepted, but it may not mean what its author thinks."""
+
+
 class SettingError(InputError):
     """A setting cannot be used. The scenario loader adds the file and line of `key`."""
 

@@ -1,12 +1,13 @@
 """Strictly checked settings: the parent of scenario sections, estimators and detectors."""
 
 from collections.abc import Mapping
-from typing import Any, Self, get_args
+from typing import Annotated, Any, Self, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
-from ofdmsim.errors import SettingError, suggestion
+from ofdmsim.errors import SettingError, suggestion, under
+from ofdmsim.spelling import DECIMAL_COMMA, as_number, canonical, has_decimal_comma
 
 
 class Options(BaseModel):
@@ -17,6 +18,7 @@ class Options(BaseModel):
         frozen=True,
         allow_inf_nan=False,
         use_attribute_docstrings=True,
+        coerce_numbers_to_str=True,
         defer_build=True,
     )
 
@@ -25,14 +27,15 @@ class Options(BaseModel):
     def _check_keys(cls, given: Any) -> Any:
         if not isinstance(given, Mapping):
             return given
+        read = dict(given)
         for key, value in given.items():
             field = cls.model_fields.get(key)
             if field is None and cls.model_config["extra"] == "forbid":
                 raise SettingError(f"unknown key; {suggestion(key, cls.model_fields)}", key)
-            # pydantic would read `true` as the number 1.
-            if field and _holds_boolean(value) and not _admits_boolean(field.annotation):
-                raise SettingError("true or false makes no sense here", key)
-        return given
+            if field:
+                with under(key):
+                    read[key] = _as_meant(value, _leaves(field.annotation))
+        return read
 
     @classmethod
     def parse(cls, given: object) -> Self:
@@ -57,12 +60,22 @@ class Options(BaseModel):
             raise SettingError(f"needs {' or '.join(keys)}")
 
 
-def _holds_boolean(value: object) -> bool:
-    return any(map(_holds_boolean, value)) if isinstance(value, list) else isinstance(value, bool)
+def _leaves(annotation: object) -> list[object]:
+    """The plain types and literal values that an annotation is made of."""
+    parts = get_args(annotation)[: 1 if get_origin(annotation) is Annotated else None]
+    return [leaf for part in parts for leaf in _leaves(part)] if parts else [annotation]
 
 
-def _admits_boolean(annotation: object) -> bool:
-    return annotation in (bool, Any) or any(map(_admits_boolean, get_args(annotation)))
+def _as_meant(value: object, allowed: list[object]) -> object:
+    """Read quoted numbers as numbers and `16-QAM` as `16qam`, but never `true` as 1."""
+    if isinstance(value, list):
+        return [_as_meant(item, allowed) for item in value]
+    if isinstance(value, bool) and bool not in allowed and Any not in allowed:
+        raise SettingError("true or false makes no sense here")
+    if not isinstance(value, str) or str in allowed:
+        return value
+    value = canonical(value, [leaf for leaf in allowed if isinstance(leaf, str)])
+    return as_number(value) if value not in allowed and {int, float} & set(allowed) else value
 
 
 def _translate(details: ErrorDetails, given: Any) -> SettingError:
@@ -79,6 +92,8 @@ def _translate(details: ErrorDetails, given: Any) -> SettingError:
         return SettingError("missing; this key is required", *key, details["loc"][-1])
     if details["type"] in ("model_type", "dict_type"):
         return SettingError(f"expected keys with values, got {_brief(given)}", *key)
+    if has_decimal_comma(given):
+        return SettingError(f"{_brief(given)}: {DECIMAL_COMMA}", *key)
     message = details["msg"].removeprefix("Value error, ").removeprefix("Input ")
     return SettingError(f"{message[0].lower()}{message[1:]}, got {_brief(given)}", *key)
 

@@ -6,8 +6,7 @@ from dataclasses import replace
 from ofdmsim.channel.propagation import draw_channel, propagate
 from ofdmsim.metrics.errors import measure
 from ofdmsim.metrics.scores import Scores, concatenate, reduce_errors, trajectories
-from ofdmsim.receivers.receiver import Receiver
-from ofdmsim.records import Observation, Truth
+from ofdmsim.records import Estimate, Observation, Truth
 from ofdmsim.scenario.point import Point
 from ofdmsim.streams import Streams
 from ofdmsim.waveform.transmitter import transmit
@@ -35,27 +34,27 @@ def simulate_frames(point: Point, streams: Streams) -> tuple[Observation, Truth]
 def score(
     point: Point, name: str, observation: Observation, truth: Truth, streams: Streams
 ) -> Scores:
-    if name in point.bounds:
-        errors = point.bounds[name].evaluate(observation, truth)
-        return reduce_errors(errors, point.warmup_symbols, point.traces)
-    receiver = point.receivers[name]
-    random = streams.generators("receiver")
+    if name in point.receivers:
+        return receive_and_score(point, name, observation, truth, streams)[1]
+    errors = point.bounds[name].evaluate(observation, truth)
+    return reduce_errors(errors, point.warmup_symbols, point.traces)
+
+
+def receive_and_score(
+    point: Point, name: str, observation: Observation, truth: Truth, streams: Streams
+) -> tuple[list[Estimate], Scores]:
+    """One estimate for the batch, or one for each trial if the receiver's beliefs vary."""
+    receiver, random = point.receivers[name], streams.generators("receiver")
     observation = replace(observation, random=random, wanted_traces=point.traces)
-    if not receiver.assume.varies_by_trial:
-        return _score_receiver(point, receiver, observation, truth)
-    singles = [slice(trial, trial + 1) for trial in range(len(random))]
-    parts = [_score_receiver(point, receiver, observation[one], truth[one]) for one in singles]
-    return concatenate(parts, [1] * len(parts))
-
-
-def _score_receiver(
-    point: Point, receiver: Receiver, observation: Observation, truth: Truth
-) -> Scores:
-    estimate = receiver.receive(observation, truth)
-    if receiver.estimator.secrets() >= {"gains", "cfo"}:  # it was told all there is to estimate
-        truth = Truth(truth.labels)
-    errors = measure(estimate, truth, observation)
-    scores = reduce_errors(errors, point.warmup_symbols, point.traces)
-    if "trajectories" in point.traces:
-        scores |= trajectories(estimate, truth)
-    return scores | {name: trace for name, trace in estimate.traces.items() if name in point.traces}
+    told_everything = receiver.estimator.secrets() >= {"gains", "cfo"}
+    size = 1 if receiver.assume.varies_by_trial else len(random)
+    estimates, parts = [], []
+    for start in range(0, len(random), size):
+        seen, true = observation[start : start + size], truth[start : start + size]
+        estimates.append(estimate := receiver.receive(seen, true))
+        true = Truth(true.labels) if told_everything else true
+        scores = reduce_errors(measure(estimate, true, seen), point.warmup_symbols, point.traces)
+        if "trajectories" in point.traces:
+            scores |= trajectories(estimate, true)
+        parts.append(scores | {k: v for k, v in estimate.traces.items() if k in point.traces})
+    return estimates, concatenate(parts, [size] * len(parts))

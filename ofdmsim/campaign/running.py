@@ -1,59 +1,55 @@
-"""Run a scenario."""
+"""Run a scenario, or what is left of it."""
 
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
-import joblib
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from ofdmsim.campaign.sizing import batch_size
-from ofdmsim.pipeline import simulate_batch
-from ofdmsim.scenario.loading import Scenario
-from ofdmsim.scenario.point import build_point
-from ofdmsim.storage.atomic import require_writable
-from ofdmsim.storage.result_file import save_results
-from ofdmsim.storage.results import Results, axis_labels
-from ofdmsim.storage.trial_table import TrialTable
+from ofdmsim.campaign.checkpoints import Checkpoints, resume
+from ofdmsim.campaign.planning import Batch, Shard, find_needs
+from ofdmsim.campaign.workers import workers
+from ofdmsim.scenario.loading import Scenario, load_scenario
+from ofdmsim.storage.atomic import claiming
+from ofdmsim.storage.layout import Layout
+from ofdmsim.storage.ledger import Ledger
+from ofdmsim.storage.results import Results
 
 
 def run(
-    scenario: Scenario,
+    scenario: Scenario | str | Path,
     output: str | Path | None = None,
     *,
     jobs: int | None = None,
+    force: bool = False,
+    shard: tuple[int, int] = (0, 1),
+    scheduler: str | None = None,
     progress: bool = False,
 ) -> Results:
-    """Simulate every point on `jobs` processes (default: all cores), and save to `output`."""
-    if output is not None:
-        require_writable(Path(output))
-    batches = []
-    for index, point in enumerate(scenario.points):
-        trials, size, data = range(point.settings.trials), batch_size(point), point.resolved()
-        batches += [(index, data, trials[start : start + size]) for start in trials[::size]]
+    """Simulate a scenario on `jobs` processes (default: all cores), or on a Dask `scheduler`.
 
-    workers = min(jobs or joblib.cpu_count(), len(batches))
-    parallel = joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)
-    tables = []
-    total = sum(len(trials) for *_, trials in batches)
-    with tqdm(total=total, unit="trial", desc=scenario.name, disable=not progress) as bar:
-        for table in parallel(joblib.delayed(_work)(*batch, scenario.folder) for batch in batches):
-            tables.append(table)
-            bar.update(len(set(table.trial)))
-
-    sweep = {key: axis_labels(values) for key, values in scenario.sweep.items()}
-    names = tuple(scenario.points[0].names)
-    results = Results(scenario.name, scenario.to_yaml(), sweep, names, TrialTable.join(tables))
-    if output is not None:
-        save_results(results, Path(output))
-    return results
-
-
-def _work(index: int, data: dict[str, Any], trials: range, folder: Path) -> TrialTable:
-    """Plain data goes to the worker, which builds the point again and so imports its plug-ins."""
-    point = build_point(data, folder)
-    with threadpool_limits(1):
-        scores = simulate_batch(point, trials, point.names)
-    return TrialTable.join(
-        [TrialTable.of(index, place, trials, scores[name]) for place, name in enumerate(scores)]
-    )
+    With `output`, work is saved there as it finishes, and what the file already holds is not
+    computed again unless `force` discards it. `shard` is (index, count). None of these arguments
+    changes a figure.
+    """
+    scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    part, path = Shard(*shard), None if output is None else Path(output)
+    layout = Layout.of(scenario, part.count)
+    with ExitStack() as stack:
+        if path:
+            stack.enter_context(claiming(path))
+        checkpoints = Checkpoints(resume(path, layout, force) if path else Ledger(), layout, path)
+        spread = stack.enter_context(workers(jobs, scheduler))
+        bar = None
+        with checkpoints.running():
+            while needs := find_needs(layout, checkpoints.snapshot(), part):
+                total = sum(len(need.trials) for need in needs)
+                if bar is None:
+                    bar = tqdm(total=total, unit="trial", desc=scenario.name, disable=not progress)
+                    stack.enter_context(bar)
+                else:
+                    bar.total = bar.n + total
+                batches = (batch for need in needs for batch in need.batches(scenario, layout))
+                for cells in spread(Batch.simulate, batches):
+                    checkpoints.add(cells)
+                    bar.update(max(map(len, cells.values())))
+        return checkpoints.finish()

@@ -3,14 +3,16 @@
 from typing import Annotated, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from ofdmsim.channel.profiles import Profile, standard_profiles
 from ofdmsim.errors import SettingError, suggestion
 from ofdmsim.options import Options
+from ofdmsim.spelling import canonical
 from ofdmsim.waveform.grid import Waveform
 
 Delay = Annotated[float, Field(ge=0)]
+ProfileName = Annotated[str, AfterValidator(lambda name: canonical(name, standard_profiles()))]
 
 
 class ProfileTable(Options):

@@ -5,11 +5,24 @@ Commands import what they need when they run, so that `--help` starts quickly.
 
 import os
 import sys
+import warnings
 from typing import Annotated
 
 import typer
 
-from ofdmsim.cli import check, export, init, listing, plot, run, show
+from ofdmsim.cli import (
+    check,
+    export,
+    generate,
+    init,
+    listing,
+    merge,
+    plot,
+    receive,
+    run,
+    schema,
+    show,
+)
 from ofdmsim.errors import InputError
 from ofdmsim.version import __version__
 
@@ -24,8 +37,12 @@ app.command()(check.check)
 app.command()(show.show)
 app.command()(plot.plot)
 app.command()(export.export)
+app.command()(merge.merge)
+app.command()(generate.generate)
+app.command()(receive.receive)
 app.command("list")(listing.listing)
 app.command()(init.init)
+app.command()(schema.schema)
 
 
 @app.callback(invoke_without_command=True)
@@ -38,10 +55,17 @@ def options(
         raise typer.Exit
 
 
+def _show_warning(message: Warning | str, *_where: object, **_also: object) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
 def main() -> None:
     """Exit with 0 when done, 2 for bad input, 130 when interrupted, and 1 for anything else."""
     try:
-        app(prog_name="ofdmsim")
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            warnings.filterwarnings("ignore", module="joblib")  # about batches left by a stop
+            app(prog_name="ofdmsim")
     except InputError as error:
         print(" ".join(str(error).splitlines()), file=sys.stderr)
         sys.exit(2)

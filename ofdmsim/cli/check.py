@@ -12,7 +12,8 @@ if TYPE_CHECKING:
 
 def check(scenario: ScenarioFile, changes: Changes = None) -> None:
     """Validate a scenario; print its points, derived quantities, and rough time and memory."""
-    from ofdmsim.campaign import sizing
+    from ofdmsim.scenario import sizing
+    from ofdmsim.scenario.trials_section import most_trials
 
     loaded = open_scenario(scenario, changes)
     points = loaded.points
@@ -23,16 +24,19 @@ def check(scenario: ScenarioFile, changes: Changes = None) -> None:
         return f"{' to '.join(ends)} {unit}".strip()
 
     def memory_mb(point: "Point") -> float:
-        batch = min(sizing.batch_size(point), point.settings.trials)
+        batch = min(sizing.batch_size(point), most_trials(point.settings.trials))
         return round((sizing.PROCESS_BYTES + batch * sizing.bytes_per_trial(point)) / 1e6, -1)
 
-    seconds = sum(point.settings.trials * sizing.seconds_per_trial(point) for point in points)
+    seconds = sum(
+        most_trials(point.settings.trials) * sizing.seconds_per_trial(point) for point in points
+    )
+    up_to = "" if isinstance(points[0].settings.trials, int) else "up to "
     cores = os.cpu_count() or 1
     lines = {"points": str(len(points))}
     lines |= {f"  {key}": ", ".join(map(str, values)) for key, values in loaded.sweep.items()}
     lines |= {
         "receivers": ", ".join(points[0].names),
-        "trials a point": span(lambda p: p.settings.trials),
+        "trials a point": up_to + span(lambda p: most_trials(p.settings.trials)),
         "trials a batch": span(sizing.batch_size),
         "subcarrier spacing": span(_spacing_khz, "kHz"),
         "symbol duration": span(_symbol_us, "us"),
@@ -41,7 +45,7 @@ def check(scenario: ScenarioFile, changes: Changes = None) -> None:
         "longest delay": span(lambda p: p.model.profile.delays.max(), "samples"),
         "noise variance": span(lambda p: p.model.noise_variance),
         "data bits a trial": span(_scored_bits),
-        "estimated time": f"about {_duration(seconds / cores)} on {cores} core(s)",
+        "estimated time": f"{up_to}about {_duration(seconds / cores)} on {cores} core(s)",
         "estimated memory": f"about {span(memory_mb, 'MB')} a worker",
     }
     print(f"{scenario}: valid")

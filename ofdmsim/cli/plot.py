@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from ofdmsim.cli.arguments import open_scenario, require_distinct
+from ofdmsim.cli.tables import print_results
 from ofdmsim.errors import InputError
 
 if TYPE_CHECKING:
@@ -47,7 +48,14 @@ def plot(
     print("Wrote", ", ".join(map(str, paths)), file=sys.stderr)
 
 
-def draw_beside(results: "Results", path: Path) -> list[Path]:
+def report(results: "Results", path: Path, plots: bool = True) -> None:
+    """How a command that wrote `path` ends: a table, the figure, and the names of the files."""
+    print_results(results)
+    written = [path, *(_draw_beside(results, path) if plots else ())]
+    print("Wrote", ", ".join(map(str, written)), file=sys.stderr)
+
+
+def _draw_beside(results: "Results", path: Path) -> list[Path]:
     """Draw the scenario's figure next to its file. The results stand even if that fails."""
     from ofdmsim.plotting.drawing import draw, save_figure
     from ofdmsim.plotting.panels import stored_plots

@@ -1,14 +1,22 @@
 """`ofdmsim run`"""
 
+import re
 import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from ofdmsim.cli.arguments import Changes, ScenarioFile, open_scenario, require_distinct
-from ofdmsim.cli.plot import draw_beside
-from ofdmsim.cli.tables import print_results
+from ofdmsim.cli.arguments import (
+    Changes,
+    Force,
+    Jobs,
+    ScenarioFile,
+    open_scenario,
+    require_distinct,
+)
+from ofdmsim.cli.plot import report
+from ofdmsim.errors import InputError
 
 
 def run(
@@ -17,17 +25,40 @@ def run(
         Path | None, typer.Option("--output", "-o", help="Default: results/<scenario>.h5.")
     ] = None,
     changes: Changes = None,
-    jobs: Annotated[
-        int | None, typer.Option("--jobs", "-j", min=1, help="Processes; default: all cores.")
+    jobs: Jobs = None,
+    force: Force = False,
+    shard: Annotated[
+        str, typer.Option(metavar="I/N", help="Run only shard I of N, counted from 0.")
+    ] = "0/1",
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
     ] = None,
 ) -> None:
-    """Simulate a scenario; write the results and their plots."""
+    """Simulate a scenario, or what is left of it; write the results and their plots."""
+    if not (numbers := re.fullmatch(r"([0-9]{1,9})/([0-9]{1,9})", shard.strip())):
+        raise InputError(f"--shard {shard}: expected I/N, such as 0/4")
+    index, count = map(int, numbers.groups())
     loaded = open_scenario(scenario, changes)
-    output = output or Path("results") / f"{loaded.name}.h5"
+    part = f".shard-{index}-of-{count}" if count > 1 else ""
+    output = output or Path("results") / f"{loaded.name}{part}.h5"
     require_distinct(output, scenario)
+    if part and not isinstance(loaded.points[0].settings.trials, int):
+        print("A shard runs up to trials.max; merging applies the stopping rule.", file=sys.stderr)
 
     from ofdmsim.campaign import running
 
-    results = running.run(loaded, output, jobs=jobs, progress=True)
-    print_results(results)
-    print("Wrote", ", ".join(map(str, [output, *draw_beside(results, output)])), file=sys.stderr)
+    try:
+        results = running.run(
+            loaded,
+            output,
+            jobs=jobs,
+            force=force,
+            shard=(index, count),
+            scheduler=scheduler,
+            progress=True,
+        )
+    except KeyboardInterrupt:
+        saved = f" Finished work is in {output}; run again to go on." if output.exists() else ""
+        print(f"Interrupted.{saved}", file=sys.stderr)
+        raise typer.Exit(130) from None
+    report(results, output, plots=not part)

@@ -22,10 +22,11 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     Console(width=10_000, markup=False, emoji=False, highlight=False).print(table)
 
 
-def print_results(results: "Results", metrics: Sequence[str] | None = None) -> None:
+def print_results(results: "Results") -> None:
     """Each metric with the mean half-width of its 95% interval, as a share of the value."""
     keys = [*results.dims("trials"), "trials"]
-    shown = metrics or results.metrics
+    keys += ["stop_reason"] if (results["stop_reason"] != "trials").any() else []
+    shown = results.metrics
     rows = [
         [*(f"{row[key]:g}" if type(row[key]) is float else row[key] for key in keys)]
         + [_figure(row, metric) for metric in shown]

@@ -1,12 +1,13 @@
 """Soft symbols, and the residual that they leave on the subcarriers, kept in step."""
 
+import math
 from typing import NamedTuple
 
 from ofdmsim.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from ofdmsim.compiled import compiled
 
 NEIGHBOURS = 4  # on each side, whose uncertainty is counted one by one
-_DIVERGENCE = 6 / 3.141592653589793**2  # shares of 1/distance^2 on both sides sum to 1 with half
+_FIRST_SHARE = 3 / math.pi**2  # so that this over the distance squared sums to 1 on both sides
 
 
 class Symbols(NamedTuple):
@@ -78,7 +79,7 @@ def prepare(s: Symbols, w: Work, item: int) -> float:
             w.direct[n, stream], w.leaked[n, stream] = direct / rx, max(whole - direct, 0.0) / rx
             total += w.leaked[n, stream]
         refresh_doubt(s, w, item, n)
-    return total / size
+    return float(total / size)
 
 
 @compiled
@@ -101,9 +102,7 @@ def interference(s: Symbols, w: Work, item: int, n: int) -> tuple[float, float]:
         m = wrap(n + shift, size)
         if shift and s.owner[item, m] >= 0:
             # Leakage falls as the distance squared; the outermost stand in for all beyond them.
-            share = (
-                0.5 * _DIVERGENCE * (1 / shift**2 + (abs(shift) == NEIGHBOURS) / (NEIGHBOURS + 0.5))
-            )
+            share = _FIRST_SHARE * (1 / shift**2 + (abs(shift) == NEIGHBOURS) / (NEIGHBOURS + 0.5))
             across = overlap[s.owner[item, m], shift + NEIGHBOURS]
             left += share * w.doubt[1, m] + across * w.doubt[0, m]
             for stream in range(streams):

@@ -77,6 +77,7 @@ def _lay_out(snapshot: Snapshot, start: Decisions | None) -> "Symbols":
         residual *= cfo_ramp(offsets[..., 0] - response.cfo[..., 0], size)
     residual = to_subcarriers(residual)
 
+    probes: ComplexArray
     window, users = min(size, _WINDOW), waveform.users
     probes, overlap = (
         np.ones((1, 1, 1, 1), complex),

@@ -75,7 +75,9 @@ class Wiener(Estimator):
     def _time_factor(self, model: Model) -> RealArray:
         """A square root (symbol, component) of the covariance of a window's gains."""
         lags = np.arange(min(self.window, model.waveform.symbols))
-        correlation = np.array([model.fading.correlation(lag, np.zeros(1))[0] for lag in lags])
+        correlation = np.array(
+            [model.fading.correlation(lag, np.zeros(1))[0] for lag in lags.tolist()]
+        )
         if model.oscillator.sharing != "none":  # an offset left in turns the gains by chance
             turn = (model.oscillator.max or _UNKNOWN_CFO) * model.oscillator.phase_step(
                 model.waveform
@@ -105,7 +107,7 @@ def _smooth(
     posterior = condition(Gaussian(np.zeros(whole), np.eye(whole)), evidence)
     mean = np.tensordot(in_time, posterior.mean.reshape(vector.shape), (1, -2))
     blocks = posterior.covariance.reshape(matrix.shape).real
-    return mean, np.einsum("kab,...aibi->k...i", pairs, blocks)
+    return np.asarray(mean, complex), np.einsum("kab,...aibi->k...i", pairs, blocks)
 
 
 ESTIMATOR = Wiener

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ofdmsim.arrays import Array, BoolArray, ComplexArray, RealArray, hermitian, power, transform
+from ofdmsim.arrays import Array, ComplexArray, RealArray, hermitian, power, transform
 from ofdmsim.channel.propagation import Model
 from ofdmsim.channel.response import Channel, Response
 from ofdmsim.detectors.subcarriers import of_owner
@@ -116,7 +116,7 @@ class SoftFilter:
         """
         waveform, (rx, _, _, terms) = self.model.waveform, self._shape
         trials, size = len(prior.mean), waveform.subcarriers
-        rows: BoolArray = ~observation.data[:, k].any(axis=1)
+        rows = np.asarray(~observation.data[:, k].any(axis=1))
         columns = (observation.symbols[:, k] * rows[:, None])[:, None, :, None] * self.signatures
         cfo, noise = self.link_cfo(prior), np.full((trials, 1, 1), self.noise_variance + self.ici)
         of_user = cfo.reshape(trials, rx, waveform.users, -1).mean(axis=-1)

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar
 
-from pydantic import ConfigDict, Field
+from pydantic import ConfigDict, Field, ValidationInfo, field_validator
 
 from ofdmsim.channel.propagation import Model
 from ofdmsim.errors import SettingError, suggestion, under
@@ -36,6 +36,11 @@ class ReceiverSection(Options):
     """Undo the CFO first, from the pilots' phase; on for ls, lmmse and kalman where it can work."""
     assume: Assume = Field(default_factory=Assume)
     """What the receiver wrongly believes."""
+
+    @field_validator("estimator", "detector")
+    @classmethod
+    def _by_name(cls, name: str | None, info: ValidationInfo) -> str | None:
+        return name and (ESTIMATORS if info.field_name == "estimator" else DETECTORS).spelled(name)
 
 
 def build_receiver(section: ReceiverSection, model: Model, folder: Path | None) -> Receiver:

@@ -4,12 +4,14 @@ import importlib
 import pkgutil
 import sys
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Generic, TypeVar
 
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.errors import SettingError, suggestion
 from ofdmsim.estimators.interface import Estimator
+from ofdmsim.spelling import canonical
 
 T = TypeVar("T")
 
@@ -23,17 +25,22 @@ class Registry(Generic[T]):
     parent: type[T]
 
     def built_in(self) -> dict[str, type[T]]:
-        found = {name: self._load(name) for name in self._files()}
+        found = {name: self._load(name) for name in self._files}
         return {name: method for name, method in found.items() if method}
+
+    def spelled(self, name: str) -> str:
+        """`BEM-EKF` as `bem_ekf`."""
+        return canonical(name, [*self._files, "none"])
 
     def find(self, name: str, folder: Path | None = None) -> type[T]:
         """Plug-ins are looked for in `folder` too, where the scenario file lies."""
         if ":" in name:
             return self._plug_in(name, folder)
-        if name in self._files() and (method := self._load(name)):
+        if name in self._files and (method := self._load(name)):
             return method
         raise SettingError(f"unknown {self.kind} '{name}'; {suggestion(name, self.built_in())}")
 
+    @cached_property
     def _files(self) -> list[str]:
         files = pkgutil.iter_modules(importlib.import_module(self.package).__path__)
         return [file.name for file in files if not file.name.endswith("_kernels")]

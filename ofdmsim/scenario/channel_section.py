@@ -9,7 +9,7 @@ from scipy.special import j0
 
 from ofdmsim.channel.birth_death import BirthDeath
 from ofdmsim.channel.fading import Fading, Fixed, GaussMarkov, Jakes
-from ofdmsim.channel.profile_settings import ProfileTable, build_profile
+from ofdmsim.channel.profile_settings import ProfileName, ProfileTable, build_profile
 from ofdmsim.errors import SettingError
 from ofdmsim.options import Options
 from ofdmsim.waveform.grid import Waveform
@@ -30,7 +30,7 @@ Symbol = Annotated[int, Field(ge=0)]
 
 
 class ChannelSection(Options):
-    profile: str | ProfileTable = "flat"
+    profile: ProfileName | ProfileTable = "flat"
     """A name from `ofdmsim list`, or a table of delays and powers."""
     delay_spread_ns: float | None = Field(None, gt=0)
     """The RMS delay spread of a TDL profile."""

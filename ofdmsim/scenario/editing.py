@@ -1,21 +1,27 @@
 """Changes to a document before it is validated: `extends` and `--set`."""
 
+import difflib
 from pathlib import Path
 from typing import Any
 
 from ofdmsim.errors import InputError, SettingError
+from ofdmsim.scenario.schema import Settings
 from ofdmsim.scenario.sweep import as_range, split_key, with_value
-from ofdmsim.scenario.yaml_reader import Document, read_yaml
+from ofdmsim.scenario.text_file import read_text
+from ofdmsim.scenario.yaml_reader import MAX_DEPTH, Document, parse_yaml
 
 _NEVER_LISTS = ("ebn0_db", "snr_db")
 
 
 def read_scenario(path: Path, extended_by: tuple[Path, ...] = ()) -> Document:
     """Read a file, with the top-level keys of the one that it extends."""
-    document = read_yaml(path)
+    document = parse_yaml(read_text(path), str(path))
     if not isinstance(document.data, dict):
         found = "is empty" if document.data is None else "does not hold `key: value` lines"
         raise InputError(f"{path}:1: the file {found}; `ofdmsim init` writes examples")
+    for key in {key[0] for key in document.aliased if key}:  # it may be there only to hold anchors
+        if not difflib.get_close_matches(str(key), Settings.model_fields, cutoff=0.8):
+            document.data.pop(key, None)
     name = document.data.pop("extends", None)
     if name is None:
         return document
@@ -23,6 +29,8 @@ def read_scenario(path: Path, extended_by: tuple[Path, ...] = ()) -> Document:
     if not parent_path.is_file() or parent_path.resolve() in chain:
         reason = "extends this file in turn" if parent_path.is_file() else "is not a file"
         raise InputError(f"{document.place(('extends',))}: extends: '{parent_path}' {reason}")
+    if len(chain) > MAX_DEPTH:
+        raise InputError(f"{path}: extends: a chain of more than {MAX_DEPTH} files")
     parent = read_scenario(parent_path, chain)
     inherited = {k: v for k, v in parent.places.items() if k and k[0] not in document.data}
     return Document(parent.data | document.data, document.source, inherited | document.places)

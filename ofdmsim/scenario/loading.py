@@ -17,6 +17,7 @@ from ofdmsim.scenario.plot_checks import check_plots
 from ofdmsim.scenario.point import Point, build_point
 from ofdmsim.scenario.sweep import MAX_POINTS, split_key, sweep_values, with_value
 from ofdmsim.scenario.yaml_reader import Document, typed_scalar
+from ofdmsim.spelling import as_number
 
 _NOT_SWEPT = ("sweep", "plots", "extends")
 
@@ -58,6 +59,7 @@ def load_scenario(
     try:
         sweep = _read_sweep(document.data)
         points = _build_points(document.data, sweep, folder)
+        sweep = _as_understood(document.data, sweep, points)
         check_plots(points, sweep)
     except SettingError as error:
         raise InputError(f"{_place(document, error.key)}: {error}") from None
@@ -77,12 +79,6 @@ def _read_sweep(data: dict[str, Any]) -> dict[str, list[Any]]:
             if key[0] == "receivers" and len(key) > 2 and key[1] not in (data.get(key[0]) or ()):
                 raise SettingError(f"there is no receiver '{key[1]}'")
             sweep[name] = sweep_values(given)
-            seen = set()
-            for value in sweep[name]:
-                identity = value if type(value) in (int, float) else json.dumps(value)
-                if identity in seen:
-                    raise SettingError(f"lists {value} twice")
-                seen.add(identity)
     if (count := math.prod(map(len, sweep.values()))) > MAX_POINTS:
         raise SettingError(f"has {count} points, and the limit is {MAX_POINTS}", "sweep")
     return sweep
@@ -105,6 +101,28 @@ def _build_points(data: dict[str, Any], sweep: dict[str, list[Any]], folder: Pat
         if points[-1].names != points[0].names:
             raise SettingError("every point needs the same receivers and bounds", "sweep")
     return points
+
+
+def _as_understood(
+    data: dict[str, Any], sweep: dict[str, list[Any]], points: list[Point]
+) -> dict[str, list[Any]]:
+    """Swept text as the schema read it, so that `QPSK` and `"10"` label axes like `qpsk` and 10."""
+    understood: dict[str, list[Any]] = {name: [] for name in sweep}
+    stride = len(points)
+    for name, values in sweep.items():
+        stride, key, seen = stride // len(values), split_key(data, name), set()
+        for index, value in enumerate(values):
+            if isinstance(value, str):
+                read: Any = points[index * stride].resolved()
+                for part in key:
+                    read = read[part]
+                value = as_number(value) if isinstance(read, float) else read
+            identity = value if type(value) in (int, float) else json.dumps(value)
+            if identity in seen:
+                raise SettingError(f"lists {value} twice", "sweep", name)
+            seen.add(identity)
+            understood[name].append(value)
+    return understood
 
 
 def _place(document: Document, key: Key) -> str:

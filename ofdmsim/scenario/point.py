@@ -15,6 +15,7 @@ from ofdmsim.errors import SettingError, suggestion, under
 from ofdmsim.metrics.names import BY_SYMBOL, METRICS
 from ofdmsim.receivers.build import build_receiver
 from ofdmsim.receivers.receiver import Receiver
+from ofdmsim.scenario.memory import require_memory
 from ofdmsim.scenario.schema import Settings
 from ofdmsim.scenario.waveform_sections import build_waveform
 
@@ -58,18 +59,21 @@ def build_point(data: dict[str, Any], folder: Path | None = None) -> Point:
     """Raises `SettingError`. Plug-ins are looked for in `folder`."""
     settings = Settings.parse(data)
     model, cfo_value = _build_model(settings)
+    require_memory(model)
     receivers, bounds = {}, {}
     for name, section in settings.receivers.items():
         with under("receivers", name):
             if not name.strip() or not name.isprintable():
                 raise SettingError("a label must be printable text")
             receivers[name] = build_receiver(section, model, folder)
+            require_memory(model, receivers[name].bytes_per_trial(model))
     for index, name in enumerate(settings.bounds):
         with under("bounds", index):
             if name in receivers or name in bounds:
                 raise SettingError(f"'{name}' is already the label of a receiver or bound")
             bounds[name] = BOUNDS.find(name)()
             bounds[name].check(model)
+            require_memory(model, bounds[name].bytes_per_trial(model))
     if not receivers and not bounds:
         raise SettingError("is empty; add a receiver or a bound", "receivers")
 

@@ -1,14 +1,16 @@
 """The top level of a scenario, as one sweep point sees it."""
 
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from ofdmsim.bounds.interface import BOUNDS
 from ofdmsim.options import Options
 from ofdmsim.receivers.build import DEFAULT_ESTIMATOR, ReceiverSection
 from ofdmsim.scenario.cfo_section import CfoSection
 from ofdmsim.scenario.channel_section import ChannelSection
 from ofdmsim.scenario.plot_section import PlotSection
+from ofdmsim.scenario.trials_section import MAX_TRIALS, TrialsSection
 from ofdmsim.scenario.waveform_sections import (
     AntennasSection,
     FrameSection,
@@ -20,8 +22,8 @@ from ofdmsim.scenario.waveform_sections import (
 class Settings(Options):
     seed: int = Field(1, ge=0)
     """With the trial's index, it fixes every random draw."""
-    trials: int = Field(16, ge=1)
-    """Independent frames at each point."""
+    trials: Annotated[int, Field(ge=1, le=MAX_TRIALS)] | TrialsSection = 16
+    """Independent frames at each point: a number, or a stopping rule."""
     ebn0_db: float | None = Field(None, ge=-100, le=100)
     """Eb/N0; prefix and pilots are not charged."""
     snr_db: float | None = Field(None, ge=-100, le=100)
@@ -54,6 +56,11 @@ class Settings(Options):
         if isinstance(given, dict):
             return {label: {} if section is None else section for label, section in given.items()}
         return given
+
+    @field_validator("bounds", mode="after")
+    @classmethod
+    def _bounds_by_name(cls, names: list[str]) -> list[str]:
+        return [BOUNDS.spelled(name) for name in names]
 
     @model_validator(mode="after")
     def _one_snr(self) -> Self:

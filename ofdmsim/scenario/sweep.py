@@ -7,7 +7,7 @@ from pydantic import Field
 
 from ofdmsim.errors import Key, SettingError
 from ofdmsim.options import Options
-from ofdmsim.scenario.yaml_reader import typed_scalar
+from ofdmsim.spelling import as_number
 
 MAX_POINTS = 10_000
 
@@ -35,7 +35,7 @@ class Range(Options):
 
 def as_range(given: Any) -> Range | None:
     """MATLAB's `start:stop` or `start:step:stop`, if that is what was given."""
-    parts = [typed_scalar(part.strip()) for part in given.split(":")] if type(given) is str else []
+    parts = [as_number(part) for part in given.split(":")] if type(given) is str else []
     if len(parts) not in (2, 3) or not all(type(part) in (int, float) for part in parts):
         return None
     step = parts[1] if len(parts) == 3 else 1

@@ -20,9 +20,11 @@ def reading(path: Path) -> Iterator[h5py.File]:
     try:
         with h5py.File(path, "r", locking=False) as file:
             yield file
-    except (OSError, KeyError, RuntimeError) as error:
+    except InputError:
+        raise
+    except (OSError, LookupError, RuntimeError, TypeError, ValueError) as error:
         cause = "truncated or damaged" if h5py.is_hdf5(path) else "not an HDF5 file"
-        raise InputError(f"{path}: {cause} ({str(error).splitlines()[0]})") from None
+        raise InputError(f"{path}: {cause} ({str(error).partition(chr(10))[0]})") from None
 
 
 def write_axes(group: h5py.Group, axes: Mapping[str, Array]) -> dict[str, h5py.Dataset]:
@@ -30,20 +32,30 @@ def write_axes(group: h5py.Group, axes: Mapping[str, Array]) -> dict[str, h5py.D
     scales = {}
     for axis, labels in axes.items():
         name = axis.replace("/", "\N{DIVISION SLASH}")  # a slash would start a group
-        text = h5py.string_dtype() if labels.dtype == object else None
-        scales[axis] = group.create_dataset(name, data=labels, dtype=text)
+        scales[axis] = group.create_dataset(name, data=labels, dtype=_stored(labels.dtype))
         scales[axis].make_scale(name)
     return scales
 
 
-def write_array(
-    group: h5py.Group, name: str, scales: Sequence[h5py.Dataset], **dataset: Any
+def create_array(
+    group: h5py.Group, name: str, scales: Sequence[h5py.Dataset], dtype: Any, **options: Any
 ) -> h5py.Dataset:
-    """Create a dataset with the given axes attached; `dataset` goes to h5py."""
-    created = group.create_dataset(name, shape=tuple(len(scale) for scale in scales), **dataset)
+    """An empty dataset with the given axes attached; `options` go to h5py."""
+    shape = tuple(len(scale) for scale in scales)
+    created = group.create_dataset(name, shape, _stored(np.dtype(dtype)), **options)
     for dimension, scale in zip(created.dims, scales, strict=True):
         dimension.attach_scale(scale)
     return created
+
+
+def write_array(
+    group: h5py.Group, name: str, scales: Sequence[h5py.Dataset], values: Array
+) -> None:
+    create_array(group, name, scales, values.dtype, data=values)
+
+
+def _stored(dtype: np.dtype[Any]) -> Any:
+    return h5py.string_dtype() if dtype.kind == "O" else dtype
 
 
 def read_axes(dataset: h5py.Dataset) -> dict[str, Array]:

@@ -7,15 +7,23 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import yaml
 
 from ofdmsim.arrays import Array
 from ofdmsim.errors import suggestion
 from ofdmsim.metrics.intervals import summarise
 from ofdmsim.metrics.names import COUNTS, METRICS
+from ofdmsim.storage.layout import Layout
 from ofdmsim.storage.trial_table import TrialTable
 
 LIMITS = ("_low", "_high")
+
+
+@dataclass(frozen=True)
+class Spare:
+    """Trials from earlier runs that the scenario does not ask for now."""
+
+    keys: tuple[str, ...]  # the table's `point` indexes these
+    table: TrialTable
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -26,11 +34,28 @@ class Results:
     `results.axes` holds their labels.
     """
 
-    name: str
-    scenario: str  # as YAML, with the defaults written out
-    sweep: Mapping[str, Array]  # numbers, or text
-    receivers: tuple[str, ...]
+    _layout: Layout
     _table: TrialTable
+    _reasons: tuple[str, ...]  # why each cell stopped
+    _spare: Spare
+
+    @property
+    def name(self) -> str:
+        return self._layout.name
+
+    @property
+    def scenario(self) -> str:
+        """As YAML, with the defaults written out."""
+        return self._layout.scenario
+
+    @property
+    def sweep(self) -> Mapping[str, Array]:
+        """Each sweep key's values: numbers, or text."""
+        return self._layout.sweep
+
+    @property
+    def receivers(self) -> tuple[str, ...]:
+        return self._layout.receivers
 
     def __getitem__(self, name: str) -> Array:
         if name not in self._arrays:
@@ -74,7 +99,7 @@ class Results:
         columns = [name for name in self if self.dims(name) == dims]
         return [
             {axis: labels[axis][place] for axis, place in zip(dims, cell, strict=True)}
-            | {name: self[name][cell].item() for name in columns}
+            | {name: self[name].item(cell) for name in columns}
             for cell in np.ndindex(self["trials"].shape)
         ]
 
@@ -99,29 +124,10 @@ class Results:
                     interval = summarise(name, score.values, bits)
                     for end, values in zip(("", *LIMITS), vars(interval).values(), strict=True):
                         cells[name + end][cell] = values
-        return arrays
+        reasons = np.array(self._reasons, object).reshape(arrays["trials"].shape)
+        return arrays | {"stop_reason": reasons}
 
     def _by_cell(self, values: Array) -> Array:
         """A view whose first axis is the point."""
         points = math.prod(map(len, self.sweep.values()))
         return values.reshape(points, *values.shape[len(self.sweep) :])
-
-
-def axis_labels(values: list[Any]) -> Array:
-    """A sweep's values as labels: numbers if all are, else text.
-
-    Of sections swept as a whole, the labels show the keys that differ.
-    """
-    if all(type(value) in (int, float) and abs(value) < 2**63 for value in values):
-        return np.array(values)
-    if len(values) > 1 and all(isinstance(value, dict) for value in values):
-        same = [k for k, v in values[0].items() if all(other.get(k) == v for other in values)]
-        values = [{k: v for k, v in value.items() if k not in same} for value in values]
-    return np.array([_text(value) for value in values], object)
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, str):
-        return value
-    text = yaml.safe_dump([value], default_flow_style=True, sort_keys=False, width=math.inf)
-    return text.strip()[1:-1].removeprefix("{").removesuffix("}")

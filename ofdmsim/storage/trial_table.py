@@ -32,6 +32,11 @@ class TrialTable:
         scores = concatenate([table.scores for table in tables], list(map(len, tables)))
         return cls(point, receiver, trial, scores)[np.lexsort((trial, receiver, point))]
 
+    def filed(self, point: int, receiver: int) -> "TrialTable":
+        """The same rows under another point and receiver."""
+        count = len(self)
+        return TrialTable(np.full(count, point), np.full(count, receiver), self.trial, self.scores)
+
     def __len__(self) -> int:
         return len(self.trial)
 

@@ -16,7 +16,11 @@ def link(cli):
 def test_run_show_plot_export(cli, link):
     ran = cli("run", link, "--jobs", 1, "--set", "ebn0_db=0:10:20", "--set", "cfo.value=2e-1")
     assert ran.status == 0 and "mse_cfo" in ran.out and "100%" in ran.err
-    assert {path.name for path in Path("results").iterdir()} == {"link.h5", "link.png", "link.pdf"}
+    assert {path.name for path in Path("results").glob("link*")} == {
+        "link.h5",
+        "link.png",
+        "link.pdf",
+    }
     assert cli("show", "results/link.h5").out == ran.out
     assert cli("plot", "results/link.h5", "results/link.h5", "-o", "both.svg").status == 0
     assert "<svg" in Path("both.svg").read_text()

@@ -3,8 +3,8 @@
 The batch size follows from the scenario alone, never from the number of workers.
 """
 
-from ofdmsim.arrays import COMPLEX_BYTES
 from ofdmsim.channel.fading import fading_terms
+from ofdmsim.scenario.memory import record_bytes
 from ofdmsim.scenario.point import Point
 
 BATCH_BYTES = 280e6
@@ -23,12 +23,8 @@ def batch_size(point: Point) -> int:
 
 
 def bytes_per_trial(point: Point) -> int:
-    model, waveform = point.model, point.model.waveform
-    terms = fading_terms(model.fading, waveform)
-    gains = model.rx * waveform.tx * model.profile.paths * (terms + 6)  # true and estimated
-    grids = (model.rx + 2 * waveform.tx) * waveform.subcarriers
-    working = max(method.bytes_per_trial(model) for method in point.methods.values())
-    return COMPLEX_BYTES * waveform.symbols * (gains + grids) + working
+    working = max(method.bytes_per_trial(point.model) for method in point.methods.values())
+    return record_bytes(point.model) + working
 
 
 def seconds_per_trial(point: Point) -> float:

@@ -1,0 +1,118 @@
+"""Keeping an output file up to date while a run goes on, and when it ends in any way."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ofdmsim.errors import InputError
+from ofdmsim.storage.layout import Layout
+from ofdmsim.storage.ledger import Ledger
+from ofdmsim.storage.result_file import load_results, save_results
+from ofdmsim.storage.results import Results
+from ofdmsim.storage.trial_table import TrialTable
+
+INTERVAL_SECONDS = 10.0
+
+
+def resume(path: Path, layout: Layout, force: bool) -> Ledger:
+    """The trials already in `path`. A file that is not a result is never replaced."""
+    if not path.exists():
+        return Ledger()
+    try:
+        stored = load_results(path)
+    except InputError as error:
+        raise InputError(
+            f"{error}; it was left untouched: move it or choose another output"
+        ) from None
+    if force:
+        return Ledger()
+    if change := layout.changed_model(stored._layout):
+        raise InputError(
+            f"{path}: holds results of another model: {change}; choose another output with -o, "
+            "or discard them with --force"
+        )
+    return Ledger.of(stored)
+
+
+class Checkpoints:
+    """A thread saves new work every few seconds, however long the next batch takes."""
+
+    def __init__(self, ledger: Ledger, layout: Layout, path: Path | None) -> None:
+        self._ledger, self._layout, self._path = ledger, layout, path
+        self._lock, self._over = threading.Lock(), threading.Event()
+        self._thread = threading.Thread(target=self._keep_saving, daemon=True)
+        self._unsaved = False
+        self._failure: Exception | None = None
+
+    def add(self, cells: dict[str, TrialTable]) -> None:
+        """Raises what kept the last checkpoint from being written, so that no more work is lost."""
+        with self._lock:
+            for key, rows in cells.items():
+                self._ledger.add(key, rows)
+            self._unsaved = True
+        if self._failure:
+            raise self._failure
+
+    def snapshot(self) -> Ledger:
+        with self._lock:
+            return self._ledger.copy()
+
+    def save(self) -> Results:
+        self._unsaved = False
+        results = self.snapshot().results(self._layout)
+        if self._path:
+            try:
+                save_results(results, self._path)
+            except OSError as error:
+                self._unsaved = True
+                kept = "; the last checkpoint stands" if self._path.exists() else ""
+                raise OSError(f"{self._path}: cannot be saved: {error.strerror}{kept}") from error
+        return results
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Save now and then, and once more if the body fails or is interrupted."""
+        if self._path:
+            self._thread.start()
+        try:
+            with _handling_signals(signal.default_int_handler):
+                yield
+        except BaseException:
+            with _handling_signals(signal.SIG_IGN):
+                self._stop()
+                if self._path and self._unsaved:
+                    self.save()
+            raise
+        self._stop()
+
+    def finish(self) -> Results:
+        with _handling_signals(signal.SIG_IGN):
+            return self.save()
+
+    def _stop(self) -> None:
+        self._over.set()
+        if self._thread.is_alive():
+            self._thread.join()
+
+    def _keep_saving(self) -> None:
+        try:
+            while not self._over.wait(INTERVAL_SECONDS):
+                if self._unsaved:
+                    self.save()
+        except Exception as error:
+            self._failure = error
+
+
+@contextmanager
+def _handling_signals(handler: "signal._HANDLER") -> Iterator[None]:
+    """Treat Ctrl-C and SIGTERM alike. Only the main thread can."""
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    before = {number: signal.signal(number, handler) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, previous in before.items():
+            signal.signal(number, signal.SIG_DFL if previous is None else previous)

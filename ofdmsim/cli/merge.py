@@ -1,0 +1,33 @@
+"""`ofdmsim merge`"""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ofdmsim.cli.arguments import Force, require_distinct
+from ofdmsim.cli.plot import report
+from ofdmsim.errors import InputError
+
+
+def merge(
+    results: Annotated[list[Path], typer.Argument(metavar="RESULT...", help="The shards.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The merged result.")],
+    force: Force = False,
+) -> None:
+    """Join the shards of one scenario."""
+    from ofdmsim.storage.atomic import claiming
+    from ofdmsim.storage.merging import holds_more, merge_results
+    from ofdmsim.storage.result_file import save_results
+
+    require_distinct(output, *results)
+    merged, missing = merge_results(results)
+    with claiming(output):
+        if output.exists() and not force and holds_more(output, merged):
+            raise InputError(f"{output}: holds trials that these files lack; --force discards them")
+        save_results(merged, output)
+    report(merged, output)
+    if missing:
+        shards = ", ".join(f"{index}/{merged._layout.shards}" for index in missing)
+        print(f"Warning: missing or unfinished shards: {shards}", file=sys.stderr)

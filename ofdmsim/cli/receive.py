@@ -1,0 +1,25 @@
+"""`ofdmsim receive`"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from ofdmsim.cli.arguments import Changes, Force, Jobs, ScenarioFile, open_scenario, require_new
+from ofdmsim.cli.plot import report
+
+
+def receive(
+    scenario: ScenarioFile,
+    frames: Annotated[Path, typer.Argument(metavar="FRAMES", help="An HDF5 frames file.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The result file.")],
+    changes: Changes = None,
+    jobs: Jobs = None,
+    force: Force = False,
+) -> None:
+    """Run a scenario's receivers on a frames file."""
+    from ofdmsim.campaign.frames import receive
+
+    loaded = open_scenario(scenario, changes)
+    require_new(output, force, scenario, frames)
+    report(receive(loaded, frames, output, jobs), output, plots=False)

@@ -1,0 +1,45 @@
+"""The `trials` section: a fixed number, or a rule for when to stop."""
+
+from collections.abc import Iterator
+from typing import Self
+
+from pydantic import Field, model_validator
+
+from ofdmsim.errors import SettingError, suggestion
+from ofdmsim.metrics.names import METRICS
+from ofdmsim.options import Options
+
+MAX_TRIALS = 10_000_000
+_STRIDE = 16
+
+
+class TrialsSection(Options):
+    min: int = Field(16, ge=2, le=MAX_TRIALS)
+    """No decision is taken on fewer."""
+    max: int = Field(ge=2, le=MAX_TRIALS)
+    """The most to run."""
+    precision: float = Field(0.1, gt=0, le=1)
+    """Stop once half the 95% interval is at most this share of the value."""
+    metric: str = "ber"
+    """Whose interval decides."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.max < self.min:
+            raise SettingError(f"{self.max} is less than trials.min ({self.min})", "max")
+        if self.metric not in METRICS:
+            remedy = suggestion(self.metric, METRICS)
+            raise SettingError(f"unknown metric '{self.metric}'; {remedy}", "metric")
+        return self
+
+    def boundaries(self) -> Iterator[int]:
+        """The trial counts at which the rule is applied; each is about a quarter above the last."""
+        count = self.min
+        while count < self.max:
+            yield count
+            count = (count + count // 4) // _STRIDE * _STRIDE + _STRIDE
+        yield self.max
+
+
+def most_trials(trials: int | TrialsSection) -> int:
+    return trials if isinstance(trials, int) else trials.max

@@ -1,0 +1,105 @@
+"""What a result is the result of: plain data, so that reading a file imports no plug-in."""
+
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ofdmsim.arrays import Array
+from ofdmsim.scenario.loading import Scenario
+from ofdmsim.scenario.trials_section import TrialsSection
+from ofdmsim.storage.labels import axis_labels
+
+_ABSENT = "absent"
+
+
+@dataclass(frozen=True)
+class Cell:
+    """One receiver or bound at one point."""
+
+    point: int
+    receiver: int
+    key: str  # all that its figures depend on: cells with equal keys are computed once
+    trials: int | TrialsSection
+
+
+@dataclass(frozen=True)
+class Layout:
+    name: str
+    scenario: str  # as YAML
+    sweep: Mapping[str, Array]
+    receivers: tuple[str, ...]
+    points: tuple[dict[str, Any], ...]  # each one's resolved settings
+    shards: int = 1  # how many the trials were dealt out to
+
+    @classmethod
+    def of(cls, scenario: Scenario, shards: int = 1) -> "Layout":
+        sweep = {key: axis_labels(values) for key, values in scenario.sweep.items()}
+        points = tuple(point.resolved() for point in scenario.points)
+        names = tuple(scenario.points[0].names)
+        return cls(scenario.name, scenario.to_yaml(), sweep, names, points, shards)
+
+    def cells(self) -> Iterator[Cell]:
+        for point, settings in enumerate(self.points):
+            trials, model = settings["trials"], _model(settings)
+            rule = trials if isinstance(trials, int) else TrialsSection.parse(trials)
+            for receiver, name in enumerate(self.receivers):
+                method = settings["receivers"].get(name, name)
+                key = json.dumps(model | {"receiver": method}, sort_keys=True)
+                yield Cell(point, receiver, key, rule)
+
+    def changed_model(self, stored: "Layout") -> str | None:
+        """The first key that makes this another experiment, and not more of the stored one.
+
+        Trials, sweep values and receivers may come and go. Every other setting must stay.
+        """
+        common = set(self.receivers) & set(stored.receivers)
+        old, new = (layout._values(common) for layout in (stored, self))
+        swept = tuple(f"{key}." for key in (*self.sweep, *stored.sweep))
+        for key in dict.fromkeys([*new, *old]):
+            before, after = old.get(key, {_ABSENT}), new.get(key, {_ABSENT})
+            if before != after and len(before) == len(after) == 1:
+                # An option that only a swept choice brings along is free, like the choice.
+                section = key.rpartition(".")[0] + "."
+                follows = _ABSENT in before | after and section != "." and _under(section, swept)
+                if not (f"{key}.".startswith(swept) or follows):
+                    return f"{key} was {before.pop()} and is now {after.pop()}"
+        return None
+
+    def difference(self, other: "Layout") -> str | None:
+        """The first key in which two layouts differ at all."""
+        if list(self.sweep) != list(other.sweep) or len(self.points) != len(other.points):
+            return "sweep"
+        if self.receivers != other.receivers:
+            return "receivers"
+        for ours, theirs in zip(self.points, other.points, strict=True):
+            left, right = dict(_flatten(ours)), dict(_flatten(theirs))
+            if differing := [key for key in left | right if left.get(key) != right.get(key)]:
+                return differing[0]
+        return None
+
+    def _values(self, receivers: set[str]) -> dict[str, set[str]]:
+        """For each dotted key, the values that it takes over the points."""
+        values: dict[str, set[str]] = {}
+        for settings in self.points:
+            kept = {k: v for k, v in settings["receivers"].items() if k in receivers}
+            for key, value in _flatten(_model(settings) | {"receivers": kept}):
+                values.setdefault(key, set()).add(value)
+        return values
+
+
+def _under(section: str, keys: tuple[str, ...]) -> bool:
+    return any(key.startswith(section) for key in keys)
+
+
+def _model(settings: dict[str, Any]) -> dict[str, Any]:
+    model = {k: v for k, v in settings.items() if k not in ("trials", "receivers", "bounds")}
+    return model | {"traces": sorted(settings["traces"])}
+
+
+def _flatten(data: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in data.items():
+        if isinstance(value, dict):
+            yield from _flatten(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, json.dumps(value, ensure_ascii=False)
