@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from ofdmsim.arrays import BoolArray, ComplexArray, IntArray, RealArray
-from ofdmsim.compiled import compiled
+from ofdmsim.compiled import inner
 
 NEIGHBOURS = 4  # on each side, whose uncertainty is counted one by one
 _FIRST_SHARE = 3 / math.pi**2  # so that this over the distance squared sums to 1 on both sides
@@ -49,13 +49,13 @@ class Work(NamedTuple):
     target: ComplexArray  # (row,)
 
 
-@compiled
+@inner
 def pick(index: int, length: int) -> int:
     """An index into an axis that may have been collapsed."""
     return min(index, length - 1)
 
 
-@compiled
+@inner
 def prepare(s: Symbols, w: Work, item: int) -> float:
     """Fill in the diagonal and the energies. Returns the mean leaked power, if nothing is known."""
     size, rx, streams = w.diagonal.shape
@@ -82,7 +82,7 @@ def prepare(s: Symbols, w: Work, item: int) -> float:
     return float(total / size)
 
 
-@compiled
+@inner
 def refresh_doubt(s: Symbols, w: Work, item: int, n: int) -> None:
     streams = len(w.steps)
     first = max(s.owner[item, n], 0) * streams
@@ -92,7 +92,7 @@ def refresh_doubt(s: Symbols, w: Work, item: int, n: int) -> None:
         w.doubt[1, n] += w.leaked[n, stream] * s.variance[item, first + stream, n]
 
 
-@compiled
+@inner
 def interference(s: Symbols, w: Work, item: int, n: int) -> tuple[float, float]:
     """The power that the neighbours' doubt leaves on n, and the power if all of them were open."""
     size, _, streams = w.diagonal.shape
@@ -110,12 +110,12 @@ def interference(s: Symbols, w: Work, item: int, n: int) -> tuple[float, float]:
     return left, whole
 
 
-@compiled
+@inner
 def wrap(index: int, size: int) -> int:
     return index if 0 <= index < size else index % size
 
 
-@compiled
+@inner
 def probe(s: Symbols, item: int, r: int, n: int) -> complex:
     """The residual on subcarrier n, with its owner's offset undone."""
     real, imaginary = s.residual[item, r, 0], s.residual[item, r, 1]
@@ -129,7 +129,7 @@ def probe(s: Symbols, item: int, r: int, n: int) -> complex:
     return total
 
 
-@compiled
+@inner
 def move(s: Symbols, w: Work, item: int, n: int) -> None:
     """Add `w.steps` to the means on subcarrier n, and take what they send off the residual."""
     size, rx, streams = w.diagonal.shape
@@ -154,7 +154,7 @@ def move(s: Symbols, w: Work, item: int, n: int) -> None:
         s.mean[item, first + stream, n] += w.steps[stream]
 
 
-@compiled
+@inner
 def _subtract(
     real: RealArray, imaginary: RealArray, x: RealArray, y: RealArray, amount: complex
 ) -> None:

@@ -1,7 +1,9 @@
 """The two stages of the `soft_ic` detector: single subcarriers, then faded stretches."""
 
+import math
+
 from ofdmsim.arrays import ComplexArray
-from ofdmsim.compiled import compiled
+from ofdmsim.compiled import compiled, inner
 from ofdmsim.detectors.leakage_kernels import (
     Symbols,
     Work,
@@ -18,32 +20,45 @@ from ofdmsim.detectors.tree_kernels import Tree, search
 MARGIN = 8  # rows on each side of a stretch; they hold over 90% of what it leaks
 GAP = 4  # doubtful subcarriers further apart than this are searched separately
 _SETTLED, _DOUBTFUL, _SEARCHED = 0, 1, 2
-_SWEEPS, _ATTEMPTS = 6, 3
+_SWEEPS, _ATTEMPTS = 6, 8
+_PROGRESS = 0.8  # another attempt follows one that left less than this of the residual
 _SAFE = 10.0  # the lead, in nepers, that settles a decision
 _NEIGHBOUR_SHARE = 0.15  # of the leaked power that one adjacent symbol's error may bring
 _STILL = 1e-3  # of the noise: a smaller change in a symbol's signal is not passed on
-_WORTH_COLLECTING = 0.25  # leaked power over noise
+_WORTH_COLLECTING, _COSTLY = 0.25, 2.0  # leaked power over noise: the least, and more if all doubt
 
 
 @compiled
 def detect(s: Symbols, w: Work, tree: Tree) -> None:
     for item in range(len(s.noise)):
         leaked = prepare(s, w, item)
-        collects = leaked > _WORTH_COLLECTING * s.noise[item] or s.probes.shape[-1] > 1
         for n in range(len(w.state)):
             w.state[n] = _DOUBTFUL if _list_cells(s, w, item, n, 0) else _SETTLED
+        unexplained = math.inf
         for _ in range(_ATTEMPTS):
             for _ in range(_SWEEPS):
                 if _sweep(s, w, tree, item) < s.noise[item]:
                     break
-            if not collects:
+            if not _worth_searching(s, w, item, leaked):
                 break
             cut = _search_stretches(s, w, tree, item)
-            if not (_reopen(s, w, item) or cut):
+            before, unexplained = unexplained, _row_power(s, item, 0, len(w.state))
+            improving = cut and unexplained < _PROGRESS * before
+            if not (_reopen(s, w, item, unexplained) or improving):
                 break
 
 
-@compiled
+@inner
+def _worth_searching(s: Symbols, w: Work, item: int, leaked: float) -> bool:
+    """Not where it is mostly noise that leaves subcarriers in doubt."""
+    doubtful = 0
+    for state in w.state:
+        doubtful += state != _SETTLED
+    needed = _WORTH_COLLECTING + _COSTLY * doubtful / len(w.state)
+    return bool(leaked > needed * s.noise[item] or s.probes.shape[-1] > 1)
+
+
+@inner
 def _sweep(s: Symbols, w: Work, tree: Tree, item: int) -> float:
     """Decide each doubtful subcarrier from its own row. Returns the most that any one leaked."""
     size, rx, streams = w.diagonal.shape
@@ -76,11 +91,17 @@ def _sweep(s: Symbols, w: Work, tree: Tree, item: int) -> float:
     return stirred
 
 
-@compiled
-def _reopen(s: Symbols, w: Work, item: int) -> bool:
+@inner
+def _reopen(s: Symbols, w: Work, item: int, total: float) -> bool:
     """Doubt the settled decisions around any row whose residual noise cannot explain."""
     size, rx, _ = w.diagonal.shape
-    level = max(s.noise[item], _row_power(s, item, 0, size) / (rx * size))
+    # The noise may be understated. The quieter rows tell, since errors hardly reach them.
+    quiet, count = 0.0, 0
+    for row in range(size):
+        own = _row_power(s, item, row, row + 1)
+        if own <= total / size:
+            quiet, count = quiet + own, count + 1
+    level = max(s.noise[item], 1.5 * quiet / (rx * max(count, 1)))
     reopened = False
     for row in range(size):
         if _row_power(s, item, row, row + 1) > (_SAFE + 2 * rx) * level:
@@ -91,7 +112,7 @@ def _reopen(s: Symbols, w: Work, item: int) -> bool:
     return reopened
 
 
-@compiled
+@inner
 def _row_power(s: Symbols, item: int, start: int, stop: int) -> float:
     total = 0.0
     for parts in s.residual[item]:
@@ -100,7 +121,7 @@ def _row_power(s: Symbols, item: int, start: int, stop: int) -> float:
     return total
 
 
-@compiled
+@inner
 def _search_stretches(s: Symbols, w: Work, tree: Tree, item: int) -> bool:
     """Search runs of doubtful subcarriers jointly. Returns whether a long run was cut up."""
     size, _, streams = w.diagonal.shape
@@ -126,7 +147,7 @@ def _search_stretches(s: Symbols, w: Work, tree: Tree, item: int) -> bool:
     return cut
 
 
-@compiled
+@inner
 def _search_stretch(
     s: Symbols, w: Work, tree: Tree, item: int, count: int, start: int, last: int
 ) -> None:
@@ -177,7 +198,7 @@ def _search_stretch(
             w.state[w.cells[1, first]], first = _SEARCHED, i
 
 
-@compiled
+@inner
 def _inner(a: ComplexArray, b: ComplexArray, length: int) -> complex:
     real = imaginary = 0.0
     for m in range(length):
@@ -186,7 +207,7 @@ def _inner(a: ComplexArray, b: ComplexArray, length: int) -> complex:
     return complex(real, imaginary)
 
 
-@compiled
+@inner
 def _list_cells(s: Symbols, w: Work, item: int, n: int, count: int) -> int:
     """Append subcarrier n's data cells to the first `count` unknowns, and return the new count."""
     streams = len(w.steps)
@@ -197,7 +218,7 @@ def _list_cells(s: Symbols, w: Work, item: int, n: int, count: int) -> int:
     return count
 
 
-@compiled
+@inner
 def _adopt(s: Symbols, w: Work, tree: Tree, item: int, first: int, stop: int) -> float:
     """Take over the search's results for one subcarrier. Returns how far its means moved."""
     streams, n = len(w.steps), w.cells[1, first]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ofdmsim.arrays import ComplexArray, IntArray, RealArray
-from ofdmsim.compiled import compiled
+from ofdmsim.compiled import compiled, inner
 from ofdmsim.waveform.constellation import Constellation
 
 _NEGLIGIBLE = 14.0  # a candidate this much less likely, in nepers, adds nothing to the moments
@@ -80,7 +80,7 @@ def search(tree: Tree, count: int, reach: float) -> float:
     return float(costs[1] - costs[0]) if alive > 1 else math.inf
 
 
-@compiled
+@inner
 def _factor(tree: Tree, count: int) -> None:
     """Cholesky factor of gram + I, weakest unknown first, so that the search meets it last.
 
@@ -106,7 +106,7 @@ def _factor(tree: Tree, count: int) -> None:
                 gram[order[i], order[j]] -= factor * row[order[j]]
 
 
-@compiled
+@inner
 def _descend(tree: Tree, count: int, level: int, alive: int, reach: float) -> int:
     """Extend every survivor by one unknown, and keep the cheapest."""
     old_paths, old_costs = tree.paths[1 - level % 2], tree.costs[1 - level % 2]

@@ -18,10 +18,13 @@ def reading(path: Path) -> Iterator[h5py.File]:
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        # Through a Python file, so that no lock of another reader's, here or elsewhere, matters.
+        with path.open("rb") as raw, h5py.File(raw, "r") as file:
             yield file
     except InputError:
         raise
+    except PermissionError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     except (OSError, LookupError, RuntimeError, TypeError, ValueError) as error:
         cause = "truncated or damaged" if h5py.is_hdf5(path) else "not an HDF5 file"
         raise InputError(f"{path}: {cause} ({str(error).partition(chr(10))[0]})") from None

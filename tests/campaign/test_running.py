@@ -1,18 +1,50 @@
 import numpy as np
+import pytest
 
-from tests.setups import SMALL, run
+from tests.campaign.comparing import TINY, assert_same
+from tests.setups import run
+
+RAYLEIGH = {
+    "ofdm": {"subcarriers": 16},
+    "channel": {"fdT": 0.0},
+    "frame": {"symbols": 2},
+    "receivers": {"ideal": {"estimator": "perfect", "detector": "ml"}},
+}
 
 
-def test_one_job_and_two_give_the_same_numbers():
-    changes = {"trials": 70, "ebn0_db": [5, 15], "frame.symbols": 3}
-    one, two = run(SMALL, changes, jobs=1), run(SMALL, changes, jobs=2)
-    for name in one:
-        np.testing.assert_array_equal(one[name], two[name])
+@pytest.mark.parametrize("trials", [70, {"min": 8, "max": 200, "precision": 0.15}])
+def test_one_job_and_two_give_the_same_numbers(trials):
+    changes = {"trials": trials, "ebn0_db": [5, 15], "receivers.soft": {}}
+    assert_same(run(TINY, changes, jobs=1), run(TINY, changes, jobs=2))
 
 
-def test_adding_a_point_or_a_receiver_changes_no_other_figure():
-    alone = run(SMALL)
-    receivers = {"ideal": {"estimator": "perfect"}, **SMALL["receivers"]}
-    among = run(SMALL, {"ebn0_db": [0, 20], "receivers": receivers})
+@pytest.mark.parametrize("trials", [3, {"min": 4, "max": 100, "precision": 0.3}])
+def test_adding_a_point_or_a_receiver_changes_no_other_figure(trials):
+    alone = run(TINY, {"trials": trials})
+    receivers = {"ideal": {"estimator": "perfect"}, **TINY["receivers"]}
+    among = run(TINY, {"ebn0_db": [0, 8], "receivers": receivers, "trials": trials})
     for name in alone:
         np.testing.assert_array_equal(among[name][1, 1], alone[name][0])
+
+
+def test_each_point_stops_when_its_interval_is_tight_and_says_why():
+    rule = {"min": 16, "max": 400, "precision": 0.25}
+    results = run(RAYLEIGH, {"ebn0_db": [-10, 0, 60], "trials": rule})
+    assert results["stop_reason"][:, 0].tolist() == ["precision", "precision", "max"]
+    first, second, last = results["trials"][:, 0]
+    assert first < second < last == 400
+    width = (results["ber_high"] - results["ber_low"])[:2] / 2 / results["ber"][:2]
+    assert (width <= 0.25).all()
+    other = run(RAYLEIGH, {"ebn0_db": 0, "trials": rule | {"metric": "mse_gain"}})
+    assert (other["stop_reason"][0], other["trials"][0]) == ("no metric", 16)
+
+
+@pytest.mark.parametrize(("trials", "symbols", "memory"), [(16, 20, 0.9), (64, 2, 1.0)])
+def test_intervals_cover_the_closed_form_for_flat_rayleigh_fading(trials, symbols, memory):
+    channel = {"fading": "gauss_markov", "memory": memory}
+    changes = {"trials": trials, "frame.symbols": symbols, "channel": channel, "ebn0_db": 10}
+    results = run(RAYLEIGH, changes | {"sweep.seed": "1:200"})
+    exact = (1 - np.sqrt(10 / 11)) / 2
+    coverage = np.mean((results["ber_low"] <= exact) & (exact <= results["ber_high"]))
+    print("coverage", coverage)
+    assert coverage >= 0.9

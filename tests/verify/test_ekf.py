@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+from scipy.special import j0
 
+from tests.dense.ekf import paper_basis
 from tests.setups import PAPER, assert_agrees, figure, run
 from tests.verify.reporting import report
 
@@ -17,6 +19,14 @@ SHORT = {"frame.symbols": 120}
 def uncertainty(metric, reference):
     """The prototype's own, from its 8 frames."""
     return 0.4 if metric == "ber" and reference < 2e-4 else 0.1
+
+
+def prefix_excess(bem, size):
+    """What averaging over the prefix too, as the paper's (36) does, adds to the basis's misfit."""
+    basis, lags = paper_basis(bem, size, 128, 16, 0.1), np.arange(144)[:, None] - np.arange(144)
+    misses = np.eye(144) - basis @ basis.conj().T
+    misfit = np.diag(misses @ j0(2 * np.pi * 0.1 * lags / 144) @ misses).real / 6
+    return misfit.mean() - misfit[16:].mean()
 
 
 @pytest.fixture(scope="module")
@@ -58,7 +68,9 @@ def test_bases_and_their_sizes(bem, references):
     }
     results = run(PAPER, SHORT | changes | {"ebn0_db": 30})
     for size, reference in zip([2, 3, 4], references, strict=True):
-        assert_agrees(report(results, "mse_gain", bem, bem_size=size), reference, 0.1)
+        value, error = report(results, "mse_gain", bem, bem_size=size)
+        print(f"with the prefix: {value + prefix_excess(bem, size):.3g}")
+        assert_agrees((value + prefix_excess(bem, size), error), reference, 0.1)
 
 
 def test_one_antenna_nears_the_ideal_after_one_iteration_and_does_not_degrade():

@@ -1,0 +1,37 @@
+import time
+
+import numpy as np
+
+from tests.setups import SMALL
+
+TINY = SMALL | {
+    "frame": {"symbols": 3},
+    "ebn0_db": 8,
+    "receivers": {"ekf": {"estimator": "bem_ekf"}},
+}
+SLOW = TINY | {
+    "trials": 4,
+    "receivers": {"ekf": {"estimator": "tests.campaign.slow_parts:Slow", "detector": "ml"}},
+    "sweep": {"ebn0_db": "0:23"},
+}
+
+
+def assert_same(a, b):
+    assert list(a) == list(b)
+    for name in a:
+        if a[name].dtype.kind == "f":
+            np.testing.assert_allclose(a[name], b[name], rtol=1e-9, err_msg=name)
+        else:
+            np.testing.assert_array_equal(a[name], b[name], err_msg=name)
+
+
+def wait_for(condition):
+    """The deadline only keeps a broken test from hanging."""
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def started_batches(log):
+    return log.read_text().split() if log.exists() else []
