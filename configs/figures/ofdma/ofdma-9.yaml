@@ -1,0 +1,20 @@
+# Figure 9: semi-blind BER of four 4x4 users, who fill the band.
+trials: 6
+ofdm: {subcarriers: 128, cyclic_prefix: 16, modulation: qpsk}
+antennas: {tx: 4, rx: 4}
+users: {count: 4, subcarriers: 32}
+frame: {symbols: 10, training_symbols: 1, pilots: 4}
+channel:
+  profile: {delays_samples: [0, 1, 2, 3, 4], powers_db: [-2.510, -5.986, -9.462, -12.933, -16.402]}
+  fading: gauss_markov
+  fdT: 0.001
+cfo: {max: 0.1, drift: {memory: 0.9999, variance: 1.0e-5}}
+receivers:
+  SK-APF, 40 particles: {estimator: sk_apf, particles: 40}
+  SK-APF, 100 particles: {estimator: sk_apf, particles: 100}
+  joint EKF, cancelling: {estimator: joint_ekf, cancellation: true}
+  ideal: {estimator: perfect, detector: qrd_m}
+sweep:
+  snr_db: [11, 14, 17, 20]
+plots:
+  - {y: ber}
