@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import roots_sh_legendre
 
 from ofdmsim.arrays import COMPLEX_BYTES, BoolArray, RealArray
 from ofdmsim.channel.propagation import Model
@@ -54,13 +55,14 @@ class Kalman(Estimator):
         return replace(estimate, predicted_gains=taps.by_link(predicted, model)[..., None])
 
     def _taps(self, model: Model) -> tuple[RealArray, TapPrior]:
-        """Drifting delays may lie anywhere, so the matched filter spreads its taps on a grid."""
+        """Drifting delays are uniform: taps at quadrature nodes give the response's covariance."""
         delays, powers = model.profile.delays, model.profile.powers
         if self.naive:
             return delays, TapPrior.of(model)
         if taps.delays_drift(model):
             count = int(np.ceil(_GRID_POINTS_PER_SAMPLE * np.ptp(delays))) + 1
-            delays, powers = np.linspace(delays.min(), delays.max(), count), np.ones(count) / count
+            nodes, weights = roots_sh_legendre(count)
+            delays, powers = delays.min() + np.ptp(delays) * nodes, weights
         return delays, TapPrior.matched(model, powers)
 
     def _size(self, model: Model) -> int:

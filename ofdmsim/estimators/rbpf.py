@@ -18,7 +18,7 @@ from ofdmsim.estimators.interface import Estimator
 from ofdmsim.estimators.kalman import update_seconds
 from ofdmsim.estimators.pilots import require_trackable, taps_are_orthogonal
 from ofdmsim.estimators.rbpf_cloud import Cloud, Readout, mean_response, read_out
-from ofdmsim.estimators.rbpf_guided import CELLS_PER_SAMPLE, GuidedFilter
+from ofdmsim.estimators.rbpf_guided import CELLS_PER_SAMPLE, GuidedFilter, later_rounds
 from ofdmsim.records import Estimate, Observation
 
 MAX_ENUMERATION_SECONDS = 2.0  # for one filter and symbol
@@ -79,7 +79,7 @@ class Rbpf(Estimator):
         if self._is_separate(model):
             each = 1.2e-7 * size
         elif self._is_linearised(model):
-            each = 2.5 * update_seconds(3 * size)
+            each = (1 + later_rounds(model)) * update_seconds(3 * size)
         else:
             each = (2 + self._moves(model) / 8) * update_seconds(size)  # most particles are copies
         return 5e-5 + model.rx * model.waveform.users * self.particles * each + detection

@@ -11,9 +11,11 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import bdtrc
 
 from ofdmsim.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, power
 from ofdmsim.channel.birth_death import BirthDeath
+from ofdmsim.channel.propagation import Model
 from ofdmsim.estimators import taps
 from ofdmsim.estimators.pilots import Pilots, read_pilots
 from ofdmsim.estimators.rbpf_cloud import Cloud, particle_prior, set_keys, uniforms
@@ -23,8 +25,8 @@ from ofdmsim.filtering.resampling import Pools, normalise, select, thin
 from ofdmsim.records import Observation
 
 CELLS_PER_SAMPLE = 4  # a newborn's delay starts in one of these, and equal cells are pooled
-ROUNDS = 2  # changes in one symbol; the first symbol may have as many as there are taps
 ITERATIONS = 4  # Gauss-Newton steps after a change
+_RARE = 1e-3  # the share of symbols that may have more changes than there are rounds
 _IMPOSSIBLE = -1e30
 
 
@@ -79,7 +81,7 @@ class GuidedFilter:
             fitted = fit(prior, prior.mean, pilots, self.span, 1)
             rounds = [Hypotheses(live, np.zeros_like(live), log_weights, prior, fitted)]
             count = (self.count + 1) // 2 if k else self.count
-            for changes in range(1, 1 + (ROUNDS if k else size)):
+            for changes in range(1, 1 + (later_rounds(self.observation.model) if k else size)):
                 children = self._branch(rounds[-1], pilots, k, count)
                 # These changes can be reached in any order, and the round before counted its own.
                 rounds.append(replace(children, log_prior=children.log_prior - np.log(changes)))
@@ -174,6 +176,14 @@ class GuidedFilter:
         stream = np.arange(live.shape[-1]) // self.paths
         weights = normalise(log_weights)
         return _log(Pools(set_keys(live, cell * self.streams + stream), weights).total(weights))
+
+
+def later_rounds(model: Model) -> int:
+    """The changes allowed in a symbol after the first. Two can replace a misplaced path."""
+    prior = taps.TapPrior.of(model)
+    size = prior.variance.shape[-1]
+    exceeded = bdtrc(np.arange(size), size, min(1.0, 2 * prior.live_share * prior.death))
+    return max(2, int((exceeded > _RARE).sum()))
 
 
 def _log(values: RealArray) -> RealArray:
