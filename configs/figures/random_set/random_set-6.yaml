@@ -1,0 +1,4 @@
+# Figure 6: BER against SNR, 2x1.
+extends: random_set-5.yaml
+plots:
+  - {y: ber}

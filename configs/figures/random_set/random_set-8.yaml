@@ -1,0 +1,7 @@
+# Figure 8: the same path gains by least squares.
+extends: random_set-7.yaml
+plots:
+  - {y: [gain_real, true_gain_real], receivers: LS, where: {path: 0}, trial: 0, title: Path 0}
+  - {y: [gain_real, true_gain_real], receivers: LS, where: {path: 1}, trial: 0, title: Path 1}
+  - {y: [gain_real, true_gain_real], receivers: LS, where: {path: 2}, trial: 0, title: Path 2}
+  - {y: [gain_real, true_gain_real], receivers: LS, where: {path: 3}, trial: 0, title: Path 3}
