@@ -30,8 +30,19 @@ lint: $(VENV)/.dev ## Check style, types and the import contract
 verify: $(VENV)/.dev ## Check the reference figures and the papers' claims (slow)
 	$(BIN)/pytest -q -n auto --dist loadfile -m verify -rP
 
-bench: $(VENV)/.dev ## Measure speed and memory; ONLY=name picks one group
-	$(BIN)/python -m benchmarks $(ONLY)
+# Sionna is only a yardstick, so it gets an environment of its own. PEER=0 leaves it out.
+PEER_VENV ?= .venv-sionna
+TORCH ?= torch==2.13.0
+WITH_PEER := $(if $(filter 0,$(PEER)),,$(if $(ONLY),$(filter sionna,$(ONLY)),yes))
+
+bench: $(VENV)/.dev $(if $(WITH_PEER),$(PEER_VENV)/.installed) ## Measure speed and memory; ONLY=name picks a group
+	$(if $(WITH_PEER),SIONNA_PYTHON=$(PEER_VENV)/bin/python) $(BIN)/python -m benchmarks $(ONLY)
+
+$(PEER_VENV)/.installed:
+	$(PYTHON) -m venv $(PEER_VENV)
+	$(PEER_VENV)/bin/python -m pip install --quiet $(TORCH)
+	$(PEER_VENV)/bin/python -m pip install --quiet "sionna-no-rt>=2,<3"
+	@touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

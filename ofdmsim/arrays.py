@@ -26,6 +26,13 @@ def power(values: Array) -> RealArray:
     return np.asarray(values.real**2 + values.imag**2)
 
 
+def split_parts(values: Array) -> RealArray:
+    """(..., n) as (..., real or imaginary, n), the layout in which compiled loops vectorise."""
+    parts = np.empty((*values.shape[:-1], 2, values.shape[-1]))
+    parts[..., 0, :], parts[..., 1, :] = values.real, values.imag
+    return parts
+
+
 def transform(matrices: Array, vectors: Array) -> Array:
     """Stacked matrix-vector products: (..., m, n) and (..., n) give (..., m)."""
     return np.asarray(matrices @ vectors[..., None])[..., 0]

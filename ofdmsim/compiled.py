@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import ParamSpec, TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -32,9 +33,8 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def inner(function: Callable[P, R]) -> Callable[P, R]:
-    """The same for a function that only compiled ones call, which compiles much faster."""
-    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(Callable[P, R], numba.njit(**wrappers, **_SETTINGS)(function))
+    """A part of a compiled function. It is inlined: passing records of arrays is slow."""
+    return cast(Callable[P, R], register_jitable(**_SETTINGS, forceinline=True)(function))
 
 
 @cache

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, contract
-from ofdmsim.waveform.ofdm import cfo_ramp, to_samples, to_subcarriers
+from ofdmsim.waveform.ofdm import centring, cfo_ramp, derotate, to_subcarriers
 
 
 @dataclass(frozen=True)
@@ -25,12 +25,19 @@ class Response:
 
     def apply(self, symbols: ComplexArray) -> ComplexArray:
         """What arrives without noise: (..., tx, subcarrier) gives (..., rx, sample)."""
-        terms = self.spectra * symbols[..., None, :, None, :]
-        cfo = self._distinct_cfo()
-        if cfo.shape[-1] == 1:
-            terms = terms.sum(axis=-3, keepdims=True)
-        signals = (to_samples(terms) * self.basis).sum(axis=-2)
-        return np.asarray((signals * cfo_ramp(cfo, self.basis.shape[1])).sum(axis=-2))
+        cfo, size = self._distinct_cfo(), self.basis.shape[1]
+        symbols = np.asarray(symbols, complex)
+        if cfo.shape[-1] > 1:
+            terms = self.spectra * symbols[..., None, :, None, :]
+        else:
+            terms = self.spectra[..., :1, :, :] * symbols[..., None, :1, None, :]
+            for tx in range(1, symbols.shape[-2]):
+                terms[..., 0, :, :] += self.spectra[..., tx, :, :] * symbols[..., None, tx, None, :]
+        # `to_samples`, in place and with its scaling put on the basis: this is the hottest path.
+        np.fft.ifft(terms, norm="forward", out=terms)
+        terms *= self.basis * centring(size)
+        signals = derotate(terms.sum(axis=-2), -cfo)
+        return np.asarray(signals.sum(axis=-2)) if cfo.shape[-1] > 1 else signals[..., 0, :]
 
     def match(self, samples: ComplexArray) -> ComplexArray:
         """The matched filter, adjoint of `apply`: (..., rx, sample) gives (..., tx, subcarrier)."""

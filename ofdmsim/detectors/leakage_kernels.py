@@ -1,13 +1,19 @@
 """Soft symbols, and the residual that they leave on the subcarriers, kept in step."""
 
-import math
 from typing import NamedTuple
+
+import numpy as np
 
 from ofdmsim.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from ofdmsim.compiled import inner
 
 NEIGHBOURS = 4  # on each side, whose uncertainty is counted one by one
-_FIRST_SHARE = 3 / math.pi**2  # so that this over the distance squared sums to 1 on both sides
+_TAIL = 0.01  # of the noise: a change is passed on until no more than this of it is left
+_LEAST_REACH = 2
+# Leakage falls as the distance squared; the outermost neighbours stand in for all beyond them.
+_DISTANCES = np.abs(np.arange(-NEIGHBOURS, NEIGHBOURS + 1))
+_SHARES = np.where(_DISTANCES > 0, 3 / (np.pi * np.maximum(_DISTANCES, 1)) ** 2, 0)
+_SHARES[[0, -1]] += (1 - _SHARES.sum()) / 2
 
 
 class Symbols(NamedTuple):
@@ -22,10 +28,11 @@ class Symbols(NamedTuple):
 
     spectra: ComplexArray  # (batch, rx, tx, term, subcarrier)
     leakage: RealArray  # (batch?, rx?, tx?, term, real or imaginary, shift)
+    tails: RealArray  # (batch?, rx?, tx?, term): beyond a shift, at most this over it leaks
     probes: ComplexArray  # (batch?, rx?, user, shift?): they undo a user's own offset
     probed: ComplexArray  # (batch?, rx?, tx?, term): what a probe sees of each term
     overlap: RealArray  # (batch?, user, user, 2 NEIGHBOURS + 1): power, as the first's probe sees
-    term_gram: RealArray  # (term, term)
+    term_powers: RealArray  # (term,): they add up, as the basis is all but orthogonal
     data: BoolArray  # (batch, tx, subcarrier)
     owner: IntArray  # (batch, subcarrier)
     noise: RealArray  # (batch,)
@@ -42,6 +49,8 @@ class Work(NamedTuple):
     direct: RealArray  # (subcarrier, stream): the energy of that
     leaked: RealArray  # (subcarrier, stream): the energy that goes elsewhere
     doubt: RealArray  # (direct or leaked, subcarrier): those energies, times the variance
+    left: RealArray  # (subcarrier,): the power that the neighbours' doubt puts there
+    exposure: RealArray  # (subcarrier,): that power, if nothing were known of them
     state: IntArray  # (subcarrier,)
     steps: ComplexArray  # (stream,)
     cells: IntArray  # (stream or subcarrier, unknown)
@@ -57,57 +66,61 @@ def pick(index: int, length: int) -> int:
 
 @inner
 def prepare(s: Symbols, w: Work, item: int) -> float:
-    """Fill in the diagonal and the energies. Returns the mean leaked power, if nothing is known."""
+    """Fill in the diagonal and the powers. Returns the mean leaked power, if nothing is known."""
     size, rx, streams = w.diagonal.shape
-    terms, total = len(s.term_gram), 0.0
+    terms, total = len(s.term_powers), 0.0
     probed = s.probed[pick(item, len(s.probed))]
     for n in range(size):
+        w.doubt[0, n] = w.doubt[1, n] = w.left[n] = w.exposure[n] = 0.0
+    for n in range(size):
+        all_direct = all_leaked = 0.0
         for stream in range(streams):
             t = max(s.owner[item, n], 0) * streams + stream
             direct = whole = 0.0
             for r in range(rx if s.data[item, t, n] else 0):
-                seen = 0j
+                seen, means = 0j, probed[pick(r, len(probed)), pick(t, probed.shape[1])]
                 for d in range(terms):
                     value = s.spectra[item, r, t, d, n]
-                    seen += value * probed[pick(r, len(probed)), pick(t, probed.shape[1]), d]
-                    whole += s.term_gram[d, d] * (value.real**2 + value.imag**2)
-                    for e in range(d):
-                        other = s.spectra[item, r, t, e, n]
-                        whole += 2 * s.term_gram[d, e] * (value * other.conjugate()).real
+                    seen += value * means[d]
+                    whole += s.term_powers[d] * (value.real**2 + value.imag**2)
                 w.diagonal[n, r, stream] = seen
                 direct += seen.real**2 + seen.imag**2
             w.direct[n, stream], w.leaked[n, stream] = direct / rx, max(whole - direct, 0.0) / rx
-            total += w.leaked[n, stream]
-        refresh_doubt(s, w, item, n)
-    return float(total / size)
+            all_direct += w.direct[n, stream]
+            all_leaked += w.leaked[n, stream]
+        if all_direct + all_leaked > 0:
+            total += all_leaked
+            _spread(s, item, n, all_direct, all_leaked, w.exposure)
+            refresh_doubt(s, w, item, n, 1.0)
+    return total / size
 
 
 @inner
-def refresh_doubt(s: Symbols, w: Work, item: int, n: int) -> None:
+def refresh_doubt(s: Symbols, w: Work, item: int, n: int, share: float) -> None:
+    """Let the neighbours know how uncertain subcarrier n is now; a `share` of 0 withdraws it."""
     streams = len(w.steps)
-    first = max(s.owner[item, n], 0) * streams
-    w.doubt[0, n] = w.doubt[1, n] = 0.0
+    first, direct, leaked = s.owner[item, n] * streams, 0.0, 0.0
     for stream in range(streams):
-        w.doubt[0, n] += w.direct[n, stream] * s.variance[item, first + stream, n]
-        w.doubt[1, n] += w.leaked[n, stream] * s.variance[item, first + stream, n]
+        direct += share * w.direct[n, stream] * s.variance[item, first + stream, n]
+        leaked += share * w.leaked[n, stream] * s.variance[item, first + stream, n]
+    if direct != w.doubt[0, n] or leaked != w.doubt[1, n]:
+        _spread(s, item, n, direct - w.doubt[0, n], leaked - w.doubt[1, n], w.left)
+        w.doubt[0, n], w.doubt[1, n] = direct, leaked
 
 
 @inner
-def interference(s: Symbols, w: Work, item: int, n: int) -> tuple[float, float]:
-    """The power that the neighbours' doubt leaves on n, and the power if all of them were open."""
-    size, _, streams = w.diagonal.shape
-    overlap = s.overlap[pick(item, len(s.overlap)), s.owner[item, n]]
-    left = whole = 0.0
-    for shift in range(-NEIGHBOURS, NEIGHBOURS + 1):
-        m = wrap(n + shift, size)
-        if shift and s.owner[item, m] >= 0:
-            # Leakage falls as the distance squared; the outermost stand in for all beyond them.
-            share = _FIRST_SHARE * (1 / shift**2 + (abs(shift) == NEIGHBOURS) / (NEIGHBOURS + 0.5))
-            across = overlap[s.owner[item, m], shift + NEIGHBOURS]
-            left += share * w.doubt[1, m] + across * w.doubt[0, m]
-            for stream in range(streams):
-                whole += share * w.leaked[m, stream] + across * w.direct[m, stream]
-    return left, whole
+def _spread(s: Symbols, item: int, n: int, direct: float, leaked: float, onto: RealArray) -> None:
+    """Add to the neighbours the power that reaches them from subcarrier n."""
+    for index in range(2 * NEIGHBOURS + 1):
+        onto[wrap(n + NEIGHBOURS - index, len(onto))] += _SHARES[index] * leaked
+    if s.probes.shape[-1] > 1:
+        for index in range(2 * NEIGHBOURS + 1):
+            m = wrap(n + NEIGHBOURS - index, len(onto))
+            onto[m] += (
+                s.overlap[item, max(s.owner[item, m], 0), s.owner[item, n], index]
+                * direct
+                * (m != n)
+            )
 
 
 @inner
@@ -133,22 +146,25 @@ def probe(s: Symbols, item: int, r: int, n: int) -> complex:
 def move(s: Symbols, w: Work, item: int, n: int) -> None:
     """Add `w.steps` to the means on subcarrier n, and take what they send off the residual."""
     size, rx, streams = w.diagonal.shape
-    first, tables = s.owner[item, n] * streams, s.leakage[pick(item, len(s.leakage))]
-    width, common = tables.shape[-1], tables.shape[1] == 1
-    start = wrap(n - width // 2, size)
-    before_wrap = min(width, size - start)
+    first, which = s.owner[item, n] * streams, pick(item, len(s.leakage))
+    middle, common = s.leakage.shape[-1] // 2, s.leakage.shape[2] == 1
+    tolerance = 1 / (_TAIL * s.noise[item])
     for r in range(rx):
         real, imaginary = s.residual[item, r, 0], s.residual[item, r, 1]
-        for d in range(len(s.term_gram)):
+        for d in range(len(s.term_powers)):
             amount = 0j
             for stream in range(streams):
                 amount += s.spectra[item, r, first + stream, d, n] * w.steps[stream]
                 if common and stream < streams - 1:
                     continue
-                table = tables[pick(r, len(tables)), 0 if common else first + stream, d]
-                x, y = table[0], table[1]
-                _subtract(real[start:], imaginary[start:], x[:before_wrap], y, amount)
-                _subtract(real, imaginary, x[before_wrap:], y[before_wrap:], amount)
+                link = (which, pick(r, s.leakage.shape[1]), 0 if common else first + stream, d)
+                tail = s.tails[link] * (amount.real**2 + amount.imag**2) * tolerance
+                reach = int(min(middle, tail + _LEAST_REACH))
+                start, count = wrap(n - reach, size), min(2 * reach + 1, s.leakage.shape[-1])
+                x, y = s.leakage[link][0, middle - reach :], s.leakage[link][1, middle - reach :]
+                split = min(count, size - start)  # where the band wraps around
+                _subtract(real[start:], imaginary[start:], x[:split], y, amount)
+                _subtract(real, imaginary, x[split:count], y[split:], amount)
                 amount = 0j
     for stream in range(streams):
         s.mean[item, first + stream, n] += w.steps[stream]

@@ -1,15 +1,16 @@
 """Soft interference cancellation with a joint search in fades (docs/methods/soft_ekf.md)."""
 
+from dataclasses import replace
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
 from pydantic import Field
-from scipy import fft
 
-from ofdmsim.arrays import ComplexArray, RealArray, power
+from ofdmsim.arrays import Array, ComplexArray, RealArray, power, split_parts
 from ofdmsim.channel.propagation import Model
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
-from ofdmsim.waveform.ofdm import cfo_ramp, to_subcarriers
+from ofdmsim.waveform.ofdm import cfo_ramp, derotate, to_subcarriers
 
 if TYPE_CHECKING:
     from ofdmsim.detectors.leakage_kernels import Symbols
@@ -44,6 +45,8 @@ class SoftCancellation(Detector):
             direct=np.empty((size, streams)),
             leaked=np.empty((size, streams)),
             doubt=np.empty((2, size)),
+            left=np.empty(size),
+            exposure=np.empty(size),
             state=np.empty(size, np.int64),
             steps=np.empty(streams, complex),
             cells=np.empty((2, unknowns), np.int64),
@@ -60,64 +63,72 @@ class SoftCancellation(Detector):
 
 
 def _lay_out(snapshot: Snapshot, start: Decisions | None) -> "Symbols":
-    """Undo each antenna's mean offset, cancel the starting symbols, and tabulate the leakage."""
-    from ofdmsim.detectors.leakage_kernels import NEIGHBOURS, Symbols
+    """Undo each antenna's mean offset, and cancel the starting symbols."""
+    from ofdmsim.detectors.leakage_kernels import Symbols
 
     response, waveform = snapshot.response, snapshot.waveform
-    basis, size = response.basis, waveform.subcarriers
     if start is None or start.mean is None or start.variance is None:
         mean, variance = snapshot.symbols.copy(), snapshot.data.astype(float)
     else:
         mean, variance = start.mean.copy(), start.variance.copy()
-    residual = snapshot.received - response.apply(mean)
     offsets = response.cfo - response.cfo[..., :1]
     if offsets.any():
         offsets = offsets - offsets.mean(axis=-1, keepdims=True)
-    if response.cfo.any():
-        residual *= cfo_ramp(offsets[..., 0] - response.cfo[..., 0], size)
-    residual = to_subcarriers(residual)
-
-    probes: ComplexArray
-    window, users = min(size, _WINDOW), waveform.users
-    probes, overlap = (
-        np.ones((1, 1, 1, 1), complex),
-        np.zeros((1, users, users, 2 * NEIGHBOURS + 1)),
-    )
-    within_user = offsets = offsets if offsets.any() else np.zeros((1, 1, 1))
-    if users > 1 and offsets.any():
-        of_user = offsets.reshape(*offsets.shape[:2], users, -1).mean(axis=-1)
-        within_user = offsets - of_user[..., waveform.user_of_tx]
-        probes = _spread(cfo_ramp(of_user, size), window)
-        apart = of_user[..., None, :] - of_user[..., None]
-        shifts = np.arange(-NEIGHBOURS, NEIGHBOURS + 1)
-        overlap = power(np.sinc(apart[..., None] + shifts)).mean(axis=1)
-    leakage = _spread(cfo_ramp(offsets, size)[..., None, :] * basis, window)
+        tables = _tabulate(response.basis, offsets, waveform.users)
+    else:
+        tables = _common_tables(
+            np.asarray(response.basis, float).tobytes(), waveform.subcarriers, waveform.users
+        )
+    received = derotate(snapshot.received, response.cfo[..., 0] - offsets[..., 0])
+    residual = received - replace(response, cfo=offsets).apply(mean)
     return Symbols(
         spectra=np.ascontiguousarray(response.spectra, complex),
-        leakage=_parts(leakage),
-        probes=probes,
-        probed=cfo_ramp(within_user, size) @ basis.T / size,
-        overlap=overlap,
-        term_gram=basis @ basis.T / size,
         data=np.ascontiguousarray(snapshot.data),
         owner=np.ascontiguousarray(snapshot.owner, np.int64),
         noise=np.ascontiguousarray(snapshot.noise_variance, float),
-        residual=_parts(residual),
+        residual=split_parts(to_subcarriers(residual)),
         mean=mean,
         variance=variance,
         best=snapshot.symbols.copy(),
+        **tables,
     )
+
+
+@lru_cache(maxsize=8)
+def _common_tables(basis: bytes, size: int, users: int) -> dict[str, Array]:
+    return _tabulate(np.frombuffer(basis).reshape(-1, size), np.zeros((1, 1, 1)), users)
+
+
+def _tabulate(basis: RealArray, offsets: RealArray, users: int) -> dict[str, Array]:
+    """The fields of `Symbols` that say how links with these offsets leak."""
+    from ofdmsim.detectors.leakage_kernels import NEIGHBOURS
+
+    size = basis.shape[1]
+    window, within_user = min(size, _WINDOW), offsets
+    probes: ComplexArray = np.ones((1, 1, 1, 1), complex)
+    overlap = np.zeros((1, users, users, 2 * NEIGHBOURS + 1))
+    if users > 1 and offsets.any():
+        by_user = offsets.reshape(*offsets.shape[:2], users, -1)
+        of_user = by_user.mean(axis=-1)
+        within_user = (by_user - of_user[..., None]).reshape(offsets.shape)
+        probes = _spread(cfo_ramp(of_user, size), window)
+        apart = of_user[..., None, :] - of_user[..., None]
+        overlap = power(np.sinc(apart[..., None] + np.arange(-NEIGHBOURS, NEIGHBOURS + 1))).mean(1)
+    leakage = _spread(cfo_ramp(offsets, size)[..., None, :] * basis, window)
+    return {
+        "leakage": split_parts(leakage),
+        "tails": 2 * (power(leakage) * (np.arange(window) - window // 2) ** 2).max(axis=-1),
+        "probes": probes,
+        "probed": cfo_ramp(within_user, size) @ basis.T / size,
+        "overlap": overlap,
+        "term_powers": (basis**2).mean(axis=1),
+    }
 
 
 def _spread(envelopes: ComplexArray, window: int) -> ComplexArray:
     """How a tone with this envelope over the samples falls on the subcarriers around its own."""
     shifts = np.arange(window) - window // 2
-    return np.ascontiguousarray(fft.fft(envelopes, norm="forward")[..., shifts])
-
-
-def _parts(values: ComplexArray) -> RealArray:
-    """Real and imaginary parts in separate rows, so that the compiled loops vectorise."""
-    return np.ascontiguousarray(np.stack([values.real, values.imag], axis=-2))
+    return np.ascontiguousarray(np.fft.fft(envelopes, norm="forward")[..., shifts])
 
 
 DETECTOR = SoftCancellation

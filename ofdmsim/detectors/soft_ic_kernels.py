@@ -7,7 +7,6 @@ from ofdmsim.compiled import compiled, inner
 from ofdmsim.detectors.leakage_kernels import (
     Symbols,
     Work,
-    interference,
     move,
     pick,
     prepare,
@@ -68,8 +67,7 @@ def _sweep(s: Symbols, w: Work, tree: Tree, item: int) -> float:
         if w.state[n] != _DOUBTFUL:
             continue
         count, first = _list_cells(s, w, item, n, 0), s.owner[item, n] * streams
-        left, whole = interference(s, w, item, n)
-        weight = 1 / (s.noise[item] + left)
+        weight = 1 / (s.noise[item] + max(w.left[n], 0.0))
         for i in range(count):
             tree.matched[i] = 0
             for j in range(count):
@@ -84,10 +82,10 @@ def _sweep(s: Symbols, w: Work, tree: Tree, item: int) -> float:
                 for j in range(count):
                     tree.gram[i, j] += factor * row[w.cells[0, j]]
         # A decision is settled only if it would also survive an unnoticed error next to it.
-        needed = _SAFE * (1 + _NEIGHBOUR_SHARE * error_energy * whole * weight)
+        needed = _SAFE * (1 + _NEIGHBOUR_SHARE * error_energy * w.exposure[n] * weight)
         if search(tree, count, needed) > needed:
             w.state[n] = _SETTLED
-        stirred = max(stirred, _adopt(s, w, tree, item, 0, count) * whole)
+        stirred = max(stirred, _adopt(s, w, tree, item, 0, count) * w.exposure[n])
     return stirred
 
 
@@ -162,7 +160,7 @@ def _search_stretch(
     for i in range(count):
         n = w.cells[1, i]
         t, column = s.owner[item, n] * streams + w.cells[0, i], w.columns[i]
-        w.doubt[0, n] = w.doubt[1, n] = 0.0
+        refresh_doubt(s, w, item, n, 0.0)
         for r in range(rx):
             table = tables[pick(r, len(tables)), pick(t, tables.shape[1])]
             for row in range(span):
@@ -174,7 +172,7 @@ def _search_stretch(
                 w.target[r * span + row] += entry * s.mean[item, t, n]
     left = 0.0
     for i in range(count):
-        left += interference(s, w, item, w.cells[1, i])[0] / count
+        left += max(w.left[w.cells[1, i]], 0.0) / count
     # A row of a doubtful neighbour outside the stretch is noisy, and so counts for less.
     weight = 1 / (s.noise[item] + left)
     for row in range(span):
@@ -234,5 +232,5 @@ def _adopt(s: Symbols, w: Work, tree: Tree, item: int, first: int, stop: int) ->
         signal += (step.real**2 + step.imag**2) * (w.direct[n, stream] + w.leaked[n, stream])
     if signal > _STILL * s.noise[item]:
         move(s, w, item, n)
-    refresh_doubt(s, w, item, n)
+    refresh_doubt(s, w, item, n, 1.0)
     return moved

@@ -55,6 +55,8 @@ def search(tree: Tree, count: int, reach: float) -> float:
     """
     _factor(tree, count)
     reach = max(reach, _NEGLIGIBLE)
+    if _is_obvious(tree, count, reach):
+        return math.inf
     alive = 1
     tree.costs[count % 2, 0] = 0.0
     for level in range(count - 1, -1, -1):
@@ -107,14 +109,47 @@ def _factor(tree: Tree, count: int) -> None:
 
 
 @inner
+def _is_obvious(tree: Tree, count: int, reach: float) -> bool:
+    """Slice level by level, and report success if no other branch comes within reach."""
+    order, cost, rival = tree.order, 0.0, math.inf
+    for level in range(count - 1, -1, -1):
+        row, unknown = tree.triangle[level], order[level]
+        target = tree.matched[unknown]
+        for above in range(level + 1, count):
+            target -= row[order[above]] * tree.best[order[above]]
+        a, real_cost, real_lead = _slice(target.real, row[unknown].real, tree.real_levels)
+        b, other_cost, other_lead = _slice(target.imag, row[unknown].real, tree.imaginary_levels)
+        cost += real_cost + other_cost
+        rival = min(rival, cost + min(real_lead, other_lead))
+        tree.best[unknown] = tree.mean[unknown] = complex(a, b)
+        tree.variance[unknown] = 0.0
+    return rival > 2 * cost + reach
+
+
+@inner
+def _slice(target: float, root: float, levels: RealArray) -> tuple[float, float, float]:
+    """The cheapest level on one axis, its cost, and its lead over the next."""
+    best, lowest, second = 0.0, math.inf, math.inf
+    for level in levels:
+        cost = _axis_cost(target, root, level, levels[0])
+        best = level if cost < lowest else best
+        lowest, second = min(lowest, cost), min(second, max(lowest, cost))
+    return best, lowest, second - lowest
+
+
+@inner
+def _axis_cost(target: float, root: float, level: float, peak: float) -> float:
+    # The prior in the factor charged level^2. It is refunded, less what keeps costs positive.
+    return (target - root * level) ** 2 + peak**2 - level**2
+
+
+@inner
 def _descend(tree: Tree, count: int, level: int, alive: int, reach: float) -> int:
     """Extend every survivor by one unknown, and keep the cheapest."""
     old_paths, old_costs = tree.paths[1 - level % 2], tree.costs[1 - level % 2]
     paths, costs, parents = tree.paths[level % 2], tree.costs[level % 2], tree.parents
     row, order, room = tree.triangle[level], tree.order, len(tree.parents)
     root = row[order[level]].real
-    # The prior in the factor charged |x|^2. Refund it, less a constant that keeps costs positive.
-    real_peak, imaginary_peak = tree.real_levels[0] ** 2, tree.imaginary_levels[0] ** 2
     kept, limit = 0, math.inf
     for parent in range(alive):
         if old_costs[parent] >= limit:
@@ -124,12 +159,12 @@ def _descend(tree: Tree, count: int, level: int, alive: int, reach: float) -> in
             target -= row[order[above]] * old_paths[parent, above]
         for i in range(len(tree.real_levels)):
             a = tree.real_levels[i if target.real < 0 else -1 - i]
-            partial = old_costs[parent] + (target.real - root * a) ** 2 + real_peak - a * a
+            partial = old_costs[parent] + _axis_cost(target.real, root, a, tree.real_levels[0])
             if partial >= limit:
                 continue
             for j in range(len(tree.imaginary_levels)):
                 b = tree.imaginary_levels[j if target.imag < 0 else -1 - j]
-                cost = partial + (target.imag - root * b) ** 2 + imaginary_peak - b * b
+                cost = partial + _axis_cost(target.imag, root, b, tree.imaginary_levels[0])
                 if cost >= limit:
                     continue
                 place = min(kept, room - 1)

@@ -1,21 +1,29 @@
 """Between subcarriers and samples. DFTs are unitary, and subcarrier index 0 is n = -N/2."""
 
+from functools import cache
+
 import numpy as np
-from scipy import fft
 
 from ofdmsim.arrays import ComplexArray, RealArray
 
 
 def to_samples(subcarriers: ComplexArray) -> ComplexArray:
     """s[q] = N^-0.5 sum_n x[n] exp(j 2 pi n q / N), along the last axis."""
-    samples: ComplexArray = fft.ifft(subcarriers, norm="ortho")
-    samples[..., 1::2] *= -1
+    samples = np.fft.ifft(subcarriers, norm="forward")
+    samples *= centring(samples.shape[-1])
     return samples
 
 
 def to_subcarriers(samples: ComplexArray) -> ComplexArray:
     """The inverse of `to_samples`."""
-    return np.asarray(fft.fftshift(fft.fft(samples, norm="ortho"), axes=-1))
+    centred = samples * centring(samples.shape[-1])
+    return np.fft.fft(centred, out=centred)
+
+
+@cache
+def centring(size: int) -> ComplexArray:
+    """(-1)^q / sqrt(N): on the samples, it makes a plain DFT unitary and centres its band."""
+    return np.resize([1 + 0j, -1], size) / np.sqrt(size)
 
 
 def delay_signatures(delays: RealArray, subcarriers: int) -> ComplexArray:
@@ -30,3 +38,8 @@ def cfo_ramp(cfo: RealArray, samples: int) -> ComplexArray:
     steps[...] = np.exp(2j * np.pi / samples * np.asarray(cfo))[..., None]
     steps[..., 0] = 1
     return np.cumprod(steps, axis=-1, out=steps)  # several times faster than N exponentials
+
+
+def derotate(samples: ComplexArray, cfo: RealArray) -> ComplexArray:
+    """Undo offsets (...) within a symbol's samples (..., sample)."""
+    return samples * cfo_ramp(-cfo, samples.shape[-1]) if cfo.any() else samples
