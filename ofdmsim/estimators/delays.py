@@ -54,7 +54,7 @@ def require_estimable(waveform: Waveform) -> None:
     if not waveform.training_symbols:
         raise SettingError(
             "delays are estimated from training symbols, and the frame has none; set "
-            "frame.training_symbols to 5 or more"
+            "frame.training_symbols to 10 or more"
         )
     if waveform.user_subcarriers < _FEWEST_SUBCARRIERS:
         raise SettingError(f"ESPRIT needs at least {_FEWEST_SUBCARRIERS} subcarriers for each user")
