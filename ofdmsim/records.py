@@ -51,7 +51,7 @@ class Observation:
     def of(cls, received: ComplexArray, frames: Frames, model: Model) -> "Observation":
         """Keep only the known symbols of the frames."""
         symbols = np.where(frames.known, frames.symbols, 0)
-        return cls(received, symbols, frames.known, frames.owner, model)
+        return cls(received, symbols, frames.known, frames.owner, model.statistics())
 
     @cached_property
     def data(self) -> BoolArray:

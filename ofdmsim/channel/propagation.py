@@ -1,6 +1,7 @@
 """The exact channel: every sample has its own gains, so the ICI is complete."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,15 @@ class Model:
     fading: Fading
     oscillator: Oscillator
     user_powers: RealArray  # (user,)
+
+    def statistics(self) -> "Model":
+        """Without a script of path lifetimes, which is part of the truth."""
+        fading: Any = self.fading
+        return (
+            replace(self, fading=replace(fading, script=None))
+            if hasattr(fading, "script")
+            else self
+        )
 
     @property
     def tx_powers(self) -> RealArray:

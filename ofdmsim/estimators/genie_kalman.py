@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from ofdmsim.waveform.ofdm import delay_signatures
 
 class GenieKalman(Estimator):
     """Genie: a Kalman filter on the pilots that knows the live paths and their delays."""
+
+    ignores_cfo: ClassVar[bool] = True
 
     def secrets(self) -> frozenset[Secret]:
         return frozenset({"live", "delays"})

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import roots_sh_legendre
@@ -22,6 +23,8 @@ _GRID_POINTS_PER_SAMPLE = 3
 
 class Kalman(Estimator):
     """AR(1) Kalman filter of the path gains, on the pilots; no CFO, and ICI left as noise."""
+
+    ignores_cfo: ClassVar[bool] = True
 
     naive: bool = False
     """Under `birth_death`, model every path as a survivor, not by the fading's correlation."""

@@ -1,5 +1,7 @@
 """Least squares on each symbol's pilots (docs/methods/random_set.md)."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, hermitian, power, transform
@@ -15,6 +17,8 @@ _ROUNDING = 1e-13
 
 class LeastSquares(Estimator):
     """Least-squares path gains from each symbol's pilots alone; no CFO, and ICI left as noise."""
+
+    ignores_cfo: ClassVar[bool] = True
 
     def check(self, model: Model) -> None:
         require_known_symbols("ls", model)

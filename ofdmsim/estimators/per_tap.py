@@ -5,7 +5,7 @@ zero and one Gaussian for each symbol in which it may have been born.
 """
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -50,6 +50,8 @@ class Mixture:
 
 class PerTap(Estimator):
     """Exact Bayesian filter of each tap under `birth_death`; needs orthogonal pilots."""
+
+    ignores_cfo: ClassVar[bool] = True
 
     components: int = Field(16, ge=1, le=100_000)
     """Gaussians for each tap; older ones are merged. As many as there are symbols is exact."""

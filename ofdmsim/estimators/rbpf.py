@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -34,6 +34,8 @@ _JOINT_PROPOSALS = {
 
 class Rbpf(Estimator):
     """Particle filter over which paths are live, for `birth_death`; uses the pilots, and no CFO."""
+
+    ignores_cfo: ClassVar[bool] = True
 
     particles: int = Field(100, ge=1, le=1_000_000)
     """For each user at each receive antenna."""

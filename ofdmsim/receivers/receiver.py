@@ -26,11 +26,7 @@ class Receiver:
     def check(self, model: Model) -> None:
         with under("assume"):
             believed = self.assume.nominal(model)
-        if self.data_aided:  # the estimator will see nothing but training
-            waveform = replace(believed.waveform, training_symbols=believed.waveform.symbols)
-            self.estimator.check(replace(believed, waveform=waveform))
-        else:
-            self.estimator.check(believed)
+        self.estimator.check(self._for_estimator(believed))
         if self.detector and model.waveform.data_subcarriers:
             self.detector.check(believed)
 
@@ -39,9 +35,14 @@ class Receiver:
         detection = self.detector.seconds_per_symbol(believed) if self.detector else 0.0
         inside, after = (0.0, detection) if self.data_aided else (detection, 0.0)
         believing = self.assume.cost(model)[0] / model.waveform.symbols
-        return believing + self.estimator.seconds_per_symbol(believed, inside) + after
+        return (
+            believing
+            + self.estimator.seconds_per_symbol(self._for_estimator(believed), inside)
+            + after
+        )
 
     def bytes_per_trial(self, model: Model) -> int:
+        believed = self._for_estimator(self.assume.nominal(model))
         return self.assume.cost(model)[1] + self.estimator.bytes_per_trial(
             self.assume.nominal(model)
         )
@@ -69,6 +70,14 @@ class Receiver:
         if "cfo" in secrets or observation.model.oscillator.sharing == "none":
             estimate = replace(estimate, cfo=None, predicted_cfo=None)
         return estimate
+
+    def _for_estimator(self, model: Model) -> Model:
+        """To a data-aided estimator, a frame is as good as all training."""
+        if not self.data_aided:
+            return model
+        return replace(
+            model, waveform=replace(model.waveform, training_symbols=model.waveform.symbols)
+        )
 
 
 def _detect_frames(

@@ -49,7 +49,8 @@ def read_frames(path: Path, model: Model, trials: range) -> tuple[Observation, T
         if cfo is None and model.oscillator.sharing == "none":
             cfo = np.zeros((*observation.received.shape[:3], model.waveform.tx))
         channel = live = None
-        if "gains" in file and cfo is not None:  # without the offsets, their phase is unknown
+        placed = delays is not None or not getattr(model.fading, "delay_drift", 0)
+        if "gains" in file and cfo is not None and placed:  # or their phase or delay is unknown
             fits = [_fit(model, read("gains", range(t, t + 1))[0]) for t in trials]
             channel = _true_channel(model, fits, cfo, delays)
             live = channel.coefficients[..., 0] != 0 if hasattr(model.fading, "birth") else None

@@ -45,6 +45,12 @@ def test_a_real_receiver_gives_the_same_without_the_truth(estimator):
         np.testing.assert_array_equal(a, b)
 
 
+def test_scripted_lifetimes_are_not_in_the_observation():
+    scripted = COMING_AND_GOING | {"lifetimes": [[[0, 2], [1]], [[0], []]]}
+    models = [frames(point(BASE, {"channel": c}))[0].model for c in (scripted, COMING_AND_GOING)]
+    assert models[0].fading == models[1].fading
+
+
 @pytest.mark.parametrize("estimator", ESTIMATORS.built_in())
 def test_a_trial_does_not_depend_on_its_batch(estimator):
     setup = suited(estimator, {"ebn0_db": 8})

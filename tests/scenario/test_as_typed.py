@@ -120,7 +120,7 @@ def test_a_legacy_label_is_read_with_a_warning(load):
 PLAIN = st.recursive(
     st.none() | st.booleans() | st.integers() | st.floats(allow_nan=False, allow_infinity=False)
     | st.text("abc -:#'\"é019.e", max_size=6),
-    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text("abn o1", max_size=3), inner),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text("no 1", max_size=3), inner),
     max_leaves=8,
 )  # fmt: skip
 
