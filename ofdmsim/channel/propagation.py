@@ -1,6 +1,7 @@
 """The exact channel: every sample has its own gains, so the ICI is complete."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ class Model:
             else self
         )
 
-    @property
+    @cached_property
     def tx_powers(self) -> RealArray:
         """The mean power gain of each transmit antenna's links."""
         return self.user_powers[self.waveform.user_of_tx]

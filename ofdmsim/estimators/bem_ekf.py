@@ -40,8 +40,8 @@ class BemEkf(Estimator):
     """Rounds of detection and update on each symbol."""
     final_detection: bool = True
     """Detect once more after the last update."""
-    cfo_memory: float = Field(0.99, gt=0, le=1)
-    """The offset's AR(1) coefficient in the filter."""
+    cfo_memory: float | None = Field(None, gt=0, le=1)
+    """The offset's AR(1) coefficient in the filter: 0.99, or 0.9999 with continuous phase."""
     cfo_variance: float | None = Field(None, gt=0)
     """The offset's stationary variance in the filter: 0.01, or cfo.max^2 / 3 if not acquired."""
     linearisations: int = Field(4, ge=1, le=100)
@@ -118,16 +118,18 @@ class BemEkf(Estimator):
         # After acquisition the state is only what is left of the offset, however large that was.
         limit = model.oscillator.max if self.acquisition == "none" else None
         variance = self.cfo_variance or (PAPER_CFO_VARIANCE if limit is None else limit**2 / 3)
-        noise = (1 - self.cfo_memory**2) * variance
+        # With a real oscillator, a wandering offset also turns the prediction.
+        restarts = model.oscillator.phase == "per_symbol"
+        memory = self.cfo_memory or (0.99 if restarts else 0.9999)
+        noise = (1 - memory**2) * variance
         ekf = BemFilter(
             model,
             self._expansion(model),
             tracks_cfo=not self.known_cfo,
-            cfo_memory=self.cfo_memory,
+            cfo_memory=memory,
             cfo_noise=noise,
         )
-        # The papers' narrow start locks slowly when a wrong offset also turns the prediction.
-        narrow = noise and limit is None and model.oscillator.phase == "per_symbol"
+        narrow = noise and limit is None and restarts  # the papers' start; otherwise too slow
         return ekf, noise if narrow else variance
 
 

@@ -71,9 +71,10 @@ class SoftEkf(Estimator):
             if detector and observation.data[:, k].any():
                 belief, decided[:, k] = self._decide(ekf, prior, observation, k, detector)
             else:
-                known = Decisions(observation.symbols[:, k])
-                belief = _update(ekf, prior, prior, observation.received[:, k], known, k)
-                decided[:, k] = known.symbols
+                decided[:, k] = sent = observation.symbols[:, k]
+                belief = _update(
+                    ekf, prior, prior, observation.received[:, k], sent, np.zeros(trials), k
+                )
             for stage, state in enumerate((prior, belief)):
                 gains[stage, :, k], cfo[stage, :, k] = ekf.coefficients(state), ekf.link_cfo(state)
         predicted, updated = modes.to_paths @ gains
@@ -89,25 +90,26 @@ class SoftEkf(Estimator):
             observation, k, ekf.response(about), ekf.noise_variance + uncertainty
         )
         decisions = detector.detect(snapshot)
-        trials, symbols, belief = np.arange(len(uncertainty)), decisions.symbols, None
+        mean, doubt = _moments(ekf, decisions)
+        trials, symbols, belief = np.arange(len(mean)), decisions.symbols, None
         for _ in range(self.iterations):
-            about = _update(ekf, prior, about, snapshot.received, decisions, k)
+            about = _update(ekf, prior, about, snapshot.received, mean, doubt, k)
             noise = ekf.noise_variance + ekf.uncertainty(about)
-            snapshot = replace(
-                snapshot, response=ekf.response(about), noise_variance=noise, earlier=decisions
-            )
-            before, decisions = _moments(ekf, decisions), detector.detect(snapshot)
-            after = _moments(ekf, decisions)
+            response = ekf.response(about)
+            snapshot = replace(snapshot, response=response, noise_variance=noise, earlier=decisions)
+            decisions = detector.detect(snapshot)
             if belief is None:
                 belief, symbols = about, decisions.symbols.copy()
             else:
                 belief[trials], symbols[trials] = about, decisions.symbols
-            moved = _signal_power(ekf, power(after[0] - before[0])) + before[1] - after[1]
-            going = moved > _SETTLED * (noise + after[1])
+            (used_mean, used_doubt), (mean, doubt) = (mean, doubt), _moments(ekf, decisions)
+            moved = _signal_power(ekf, power(mean - used_mean)) + used_doubt - doubt
+            going = moved > _SETTLED * (noise + doubt)
             if not going.any():
                 break
             trials, prior, about = trials[going], prior[going], about[going]
             snapshot, decisions = snapshot[going], decisions[going]
+            mean, doubt = mean[going], doubt[going]
         assert belief is not None
         return belief, symbols
 
@@ -127,10 +129,15 @@ class SoftEkf(Estimator):
 
 
 def _update(
-    ekf: SoftFilter, prior: Belief, about: Belief, received: ComplexArray, sent: Decisions, k: int
+    ekf: SoftFilter,
+    prior: Belief,
+    about: Belief,
+    received: ComplexArray,
+    mean: ComplexArray,
+    doubt: RealArray,
+    k: int,
 ) -> Belief:
     """The soft symbols' variance counts as noise, and so does a residual far above both."""
-    mean, doubt = _moments(ekf, sent)
     noise = ekf.noise_variance + doubt
     starting = k < _START_SYMBOLS and prior.cfo.size
     for _ in range(_START_LINEARISATIONS if starting else 1):
@@ -150,7 +157,7 @@ def _moments(ekf: SoftFilter, decisions: Decisions) -> tuple[ComplexArray, RealA
 
 
 def _signal_power(ekf: SoftFilter, energies: Array) -> RealArray:
-    return np.asarray(energies.mean(axis=-1) @ ekf.model.tx_powers)
+    return np.asarray(energies.sum(axis=-1) @ ekf.model.tx_powers / energies.shape[-1])
 
 
 ESTIMATOR = SoftEkf

@@ -16,11 +16,11 @@ import numpy as np
 from ofdmsim.arrays import Array, ComplexArray, RealArray, hermitian, power, transform
 from ofdmsim.channel.propagation import Model
 from ofdmsim.channel.response import Channel, Response
-from ofdmsim.detectors.subcarriers import of_owner
 from ofdmsim.estimators.expansion import Expansion
 from ofdmsim.estimators.measurement import regressors
 from ofdmsim.estimators.modes import Modes
-from ofdmsim.filtering.kalman import Gaussian, Information, condition, predict, shrink
+from ofdmsim.filtering.hermitian import gram, invert
+from ofdmsim.filtering.kalman import Gaussian, Information, condition, predict
 from ofdmsim.records import Observation
 from ofdmsim.waveform.ofdm import cfo_ramp, to_subcarriers
 
@@ -32,6 +32,7 @@ class Belief:
     mean: ComplexArray  # (trial, rx, coefficient)
     slope: ComplexArray  # (trial, rx, coefficient, offset)
     covariance: ComplexArray  # (trial, rx?, coefficient, coefficient)
+    precision: ComplexArray  # its inverse; only the upper triangle is kept up
     cfo: RealArray  # (trial, rx?, offset)
     cfo_covariance: RealArray  # (trial, rx?, offset, offset)
 
@@ -68,6 +69,7 @@ class SoftFilter:
             np.zeros((trials, rx, size), complex),
             np.zeros((trials, rx, size, offsets), complex),
             np.tile(self._stationary, (trials, 1 if shared else rx, 1, 1)),
+            np.tile(invert(self._stationary), (trials, 1 if shared else rx, 1, 1)),
             cfo,
             np.tile(cfo_variance * np.eye(offsets), (*cfo.shape[:2], 1, 1)),
         )
@@ -107,7 +109,7 @@ class SoftFilter:
             slope = slope @ back
         elif memory:
             slope = slope / memory
-        return Belief(mean, slope, covariance, memory * belief.cfo, after)
+        return Belief(mean, slope, covariance, invert(covariance), memory * belief.cfo, after)
 
     def glance(self, prior: Belief, observation: Observation, k: int) -> tuple[Belief, RealArray]:
         """What symbol k's pilots alone say, with ICI as noise: new means, and their uncertainty.
@@ -116,26 +118,28 @@ class SoftFilter:
         """
         waveform, (rx, _, _, terms) = self.model.waveform, self._shape
         trials, size = len(prior.mean), waveform.subcarriers
-        rows = np.asarray(~observation.data[:, k].any(axis=1))
-        columns = (observation.symbols[:, k] * rows[:, None])[:, None, :, None] * self.signatures
+        pilots = observation.symbols[:, k] * ~observation.data[:, k].any(axis=1, keepdims=True)
+        places = np.flatnonzero(pilots.any(axis=(0, 1)))
+        columns = pilots[:, None, :, None, places] * self.signatures[:, places]
         cfo, noise = self.link_cfo(prior), np.full((trials, 1, 1), self.noise_variance + self.ici)
         of_user = cfo.reshape(trials, rx, waveform.users, -1).mean(axis=-1)
         spectra = to_subcarriers(observation.received[:, k, :, None] * cfo_ramp(-of_user, size))
-        seen = np.swapaxes(of_owner(spectra[:, :, :, None], observation.owner)[..., 0], 1, 2)
+        users = np.maximum(observation.owner[:, places], 0)
+        seen = np.swapaxes(spectra[np.arange(trials)[:, None], :, users, places], 1, 2)
         if not self._one_offset:
             leftover = cfo_ramp(cfo - of_user[..., waveform.user_of_tx], size).mean(axis=-1)
             columns = columns * leftover[..., None, None]
             apart = np.sinc(cfo[..., None] - cfo[..., None, :])
             noise = noise + self.model.signal_power * (1 - apart**2).mean(axis=(2, 3))[..., None]
-        columns = columns.reshape(*columns.shape[:2], -1, size)
+        columns = columns.reshape(*columns.shape[:2], len(self._stationary) // terms, len(places))
 
         adjoint = columns.conj() / noise[..., None]
-        gram = adjoint @ np.swapaxes(columns, -1, -2)
-        innovation = transform(adjoint, seen) - transform(gram, prior.mean[..., ::terms])
+        matrix = adjoint @ np.swapaxes(columns, -1, -2)
+        innovation = transform(adjoint, seen) - transform(matrix, prior.mean[..., ::terms])
         across = prior.covariance[..., ::terms, :]
-        system = np.eye(gram.shape[-1]) + across[..., ::terms] @ gram
+        system = np.eye(matrix.shape[-1]) + across[..., ::terms] @ matrix
         gain = hermitian(np.linalg.solve(system, across))
-        learnt = np.einsum("trij,trji->t", gain @ gram, across).real / gain.shape[1]
+        learnt = np.einsum("trij,trji->t", gain @ matrix, across).real / gain.shape[1]
         uncertainty = np.maximum(self.uncertainty(prior) - learnt / waveform.users, 0)
         return replace(prior, mean=prior.mean + transform(gain, innovation)), uncertainty
 
@@ -160,21 +164,18 @@ class SoftFilter:
         # Row 0 becomes the innovation, and the others the signal's total derivatives in nu.
         offsets = self._members.shape[1]
         own = about.mean[:, :, None] * self._members.T
-        stack = np.concatenate(
-            [prior.mean[:, :, None], np.swapaxes(prior.slope, 2, 3), own], axis=2
-        )
-        signals = stack @ columns
-        rows, direct = (
-            signals[:, :, : 1 + offsets],
-            signals[:, :, 1 + offsets :] * self._phase_slope,
-        )
+        stack = [prior.mean[:, :, None], np.swapaxes(prior.slope, 2, 3), own]
+        signals = np.concatenate(stack, axis=2) @ columns
+        rows = signals[:, :, : 1 + offsets]
+        direct = signals[:, :, 1 + offsets :] * self._phase_slope
         shift = ((prior.cfo - about.cfo)[..., None] * direct).sum(axis=2)
         rows[:, :, 0] = received - rows[:, :, 0] - shift
         rows[:, :, 1:] += direct
 
-        weight, adjoint = 1 / noise[:, None, None, None], columns.conj()
-        covariance = shrink(prior.covariance, adjoint @ np.swapaxes(columns, 2, 3) * weight)
-        explained = covariance @ (adjoint @ np.swapaxes(rows, 2, 3) * weight)
+        weight = 1 / noise[:, None, None, None]
+        precision = prior.precision + gram(columns) * weight
+        covariance = invert(precision)
+        explained = covariance @ ((columns @ hermitian(rows)).conj() * weight)
         left = rows - np.swapaxes(explained, 2, 3) @ columns  # what no gains could account for
         mean, slope = prior.mean + explained[..., 0], prior.slope - explained[..., 1:]
         residual, nu = left[:, :, 0], Gaussian(prior.cfo, prior.cfo_covariance)
@@ -186,5 +187,5 @@ class SoftFilter:
             step = nu.mean - prior.cfo
             mean = mean + transform(slope, step)
             residual = residual - (step[..., None] * left[:, :, 1:]).sum(axis=2)
-        belief = Belief(mean, slope, covariance, nu.mean.copy(), nu.covariance.copy())
+        belief = Belief(mean, slope, covariance, precision, nu.mean.copy(), nu.covariance.copy())
         return belief, power(residual).reshape(trials, -1).mean(axis=1)

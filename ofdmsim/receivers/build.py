@@ -33,7 +33,7 @@ class ReceiverSection(Options):
     data_aided: bool = False
     """Genie: the estimator is told the data symbols."""
     cfo_correction: bool | None = None
-    """Undo the CFO first, from the pilots' phase; on for estimators that ignore it, if it can work."""
+    """Undo the CFO first, from the pilots' phase; on for estimators that ignore the CFO."""
     assume: Assume = Field(default_factory=Assume)
     """What the receiver wrongly believes."""
 

@@ -8,7 +8,7 @@ import numpy as np
 from ofdmsim.arrays import ComplexArray, chunks
 from ofdmsim.channel.propagation import Model
 from ofdmsim.detectors.interface import Detector, Snapshot
-from ofdmsim.errors import under
+from ofdmsim.errors import SettingError, under
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.receivers.assume import Assume
 from ofdmsim.receivers.outputs import check_estimate
@@ -26,6 +26,8 @@ class Receiver:
     def check(self, model: Model) -> None:
         with under("assume"):
             believed = self.assume.nominal(model)
+        if "live" in self.estimator.secrets() and not self.assume.keeps_paths:
+            raise SettingError("a genie that knows the live paths cannot assume others", "assume")
         self.estimator.check(self._for_estimator(believed))
         if self.detector and model.waveform.data_subcarriers:
             self.detector.check(believed)
@@ -43,9 +45,7 @@ class Receiver:
 
     def bytes_per_trial(self, model: Model) -> int:
         believed = self._for_estimator(self.assume.nominal(model))
-        return self.assume.cost(model)[1] + self.estimator.bytes_per_trial(
-            self.assume.nominal(model)
-        )
+        return self.assume.cost(model)[1] + self.estimator.bytes_per_trial(believed)
 
     def receive(self, observation: Observation, truth: Truth) -> Estimate:
         """Estimate and detect. Of `truth`, only what a genie option declares is passed on."""

@@ -28,7 +28,7 @@ def test_equals_the_dense_transcription(changes, options):
     observation, truth = frames(setup, 2)
     receiver = setup.receivers["ekf"]
     fast, ekf = receiver.receive(observation, truth), receiver.estimator
-    dense = DenseEkf(setup.model, ekf.bem, ekf.bem_size)
+    dense = DenseEkf(setup.model, ekf.bem, ekf.bem_size, 0.9999 if "cfo.phase" in changes else 0.99)
     for trial in range(2):
         gains, cfo, decisions = dense.run(
             observation.received[trial],

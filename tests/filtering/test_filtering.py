@@ -3,6 +3,7 @@ import pytest
 
 from ofdmsim.channel.fading import Jakes
 from ofdmsim.estimators.expansion import expand
+from ofdmsim.filtering.hermitian import gram, invert
 from ofdmsim.filtering.kalman import Gaussian, Information, condition
 from ofdmsim.filtering.resampling import normalise, systematic
 from ofdmsim.streams import complex_normal
@@ -41,3 +42,13 @@ def test_systematic_resampling_copies_each_particle_in_proportion():
     ancestors = systematic(weights, generator.random(50))
     copies = (ancestors[..., None] == np.arange(20)).sum(axis=1)
     assert (abs(copies - 20 * weights) < 1).all()
+
+
+def test_hermitian_stacks_equal_the_general_forms():
+    rows = complex_normal(np.random.default_rng(0), (2, 3, 5, 9))
+    whole = rows.conj() @ np.swapaxes(rows, -1, -2)
+    np.testing.assert_allclose(gram(rows), np.triu(whole), atol=1e-12)
+    for shift in (0, -6 * np.eye(5)):  # the second is indefinite
+        np.testing.assert_allclose(
+            invert(gram(rows) + shift), np.linalg.inv(whole + shift), atol=1e-9
+        )

@@ -1,0 +1,15 @@
+# Every receiver against speed: 2x2 QPSK at 3.5 GHz, 3GPP TDL-A, and a real oscillator.
+trials: {min: 16, max: 128, precision: 0.2}
+ebn0_db: 20
+ofdm: {subcarriers: 128, cyclic_prefix: 16, sample_rate_hz: 1.92e6, carrier_hz: 3.5e9}
+antennas: {tx: 2, rx: 2}
+frame: {symbols: 28, training_symbols: 2, pilot_spacing: 4}
+channel: {profile: tdl_a, delay_spread_ns: 300}
+cfo: {value: 0.2, phase: continuous}
+receivers:
+  soft_ekf: {estimator: soft_ekf}
+bounds: [matched_filter]
+sweep:
+  channel.speed_kmh: 50:90:500
+plots:
+  - {y: ber}

@@ -1,0 +1,41 @@
+"""Stacks of Hermitian matrices, at half the cost of general ones.
+
+numpy has no stacked form of these routines, so they loop; from about 16 rows on that is faster.
+"""
+
+from functools import cache
+
+import numpy as np
+import scipy
+
+from ofdmsim.arrays import BoolArray, ComplexArray, hermitian
+
+
+def gram(rows: ComplexArray) -> ComplexArray:
+    """conj(rows) rows^T for rows (..., n, m), in the upper triangle; the lower one is 0."""
+    flat, herk = np.ascontiguousarray(rows).reshape(-1, *rows.shape[-2:]), scipy.linalg.blas.zherk
+    products = np.empty((len(flat), rows.shape[-2], rows.shape[-2]), complex)
+    for product, matrix in zip(products, flat, strict=True):
+        product[...] = herk(1.0, matrix.T, trans=2)
+    return products.reshape(*rows.shape[:-1], -1)
+
+
+def invert(matrices: ComplexArray) -> ComplexArray:
+    """The inverses of positive definite matrices, of which only the upper triangle is read."""
+    size, lapack = matrices.shape[-1], scipy.linalg.lapack
+    inverses = np.array(matrices, complex, order="C")
+    for matrix, given in zip(
+        *(m.reshape(-1, size, size) for m in (inverses, matrices)), strict=True
+    ):
+        # LAPACK sees the transpose, and works in place.
+        if lapack.zpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)[1]:
+            whole = np.where(_upper(size), given, hermitian(given))  # indefinite by rounding
+            matrix[...] = np.linalg.inv(whole)
+        else:
+            lapack.zpotri(matrix.T, lower=True, overwrite_c=True)
+    return np.where(_upper(size), inverses, hermitian(inverses))
+
+
+@cache
+def _upper(size: int) -> BoolArray:
+    return np.triu(np.ones((size, size), bool))
