@@ -1,55 +1,61 @@
 """The whole pipeline on the 2x2 scenario, against the dense transcription of the papers."""
 
+import time
 from collections.abc import Iterator
 
 import numpy as np
 
-from benchmarks.measuring import Row, cpu_seconds, throughput
+from benchmarks.measuring import Pipeline, Row, cpu_seconds, race
 from tests.dense.ekf import DenseEkf
 from tests.setups import PAPER, frames, point
 
 SCENARIO = PAPER | {"frame": {"symbols": 100, "training_symbols": 2, "warmup_symbols": 10}}
 
-# Complex multiply-adds for one symbol, counting only the large products and factorisations: 36
-# coefficients an antenna, 73 joint states, 192 data columns, 128 samples.
-_CHANNEL = 4 * 10 * 128 * (6 + 2)
-_SOFT = _CHANNEL + 2 * 36**3 + 128 * 36**2 + 7 * 36**3 / 3 + 96 * 6 * 128
+# Complex multiply-adds for one symbol, counting only the large products and factorisations, and
+# one round of each: 24 states an antenna in soft_ekf, 73 in all in bem_ekf, and 192 data columns.
+_CHANNEL = 4 * 9 * 128 * (6 + 2)
+_SOFT = _CHANNEL + 3 * 24**3 + 128 * 24**2 / 2 + 14 * 24 * 128 + 2 * 4 * 12 * 128
 _PAPER = _CHANNEL + 2 * 128 * 37**2 + 13 * 73**3 / 3 + 2 * (192**3 / 6 + 192 * 128 * 27)
-RECEIVERS = {
-    "bem_ekf + qr": ({"estimator": "bem_ekf"}, 10, _PAPER),
-    "soft_ekf": ({"estimator": "soft_ekf"}, 60, _SOFT),
-}
+TARGETS = {"bem_ekf": (10, _PAPER), "soft_ekf": (60, _SOFT)}
 
 
-def dense_throughput() -> tuple[float, float]:
+class Dense:
     """Its time leaves out the channel and the metrics, and it linearises only once a symbol."""
-    setup = point(SCENARIO, {"frame.symbols": 50})
-    observation, truth = frames(setup, 1)
-    inputs = observation.received[0], observation.symbols[0], observation.data[0]
-    outputs = []
-    seconds = cpu_seconds(lambda: outputs.append(DenseEkf(setup.model).run(*inputs, 1, 1)), 2)
-    wrong = setup.model.waveform.constellation.labels(outputs[0][2]) ^ truth.labels[0]
-    errors = wrong[10:][observation.data[0, 10:]]
-    return 50 / seconds, sum(int(error).bit_count() for error in errors) / (2 * len(errors))
+
+    def __init__(self) -> None:
+        self._point, self._trial, self._errors = point(SCENARIO, {"frame.symbols": 30}), 0, []
+
+    def __call__(self) -> float:
+        model, self._trial = self._point.model, self._trial + 1
+        seen, truth = frames(self._point, self._trial)
+        ekf, start = DenseEkf(model), time.process_time()
+        decisions = ekf.run(seen.received[-1], seen.symbols[-1], seen.data[-1], 1, 1)[2]
+        seconds = time.process_time() - start
+        wrong = np.bitwise_count(model.waveform.constellation.labels(decisions) ^ truth.labels[-1])
+        self._errors.append(wrong[10:][seen.data[-1, 10:]].mean() / 2)
+        return len(decisions) / seconds
+
+    @property
+    def ber(self) -> float:
+        return float(np.mean(self._errors))
 
 
 def multiply_rate() -> float:
     """Complex multiply-adds per second in a large matrix product: this machine's ceiling."""
     matrix = np.ones((768, 768), complex)
-    return 768**3 / cpu_seconds(lambda: matrix @ matrix)
+    return 768**3 / cpu_seconds(lambda: matrix @ matrix, 1)
 
 
 def measure() -> Iterator[Row]:
-    dense, ber = dense_throughput()
-    yield Row("dense transcription", dense, "symbols/s", ber=ber)
-    ceiling = multiply_rate()
+    runners = {"dense transcription": Dense()}
+    for name in ("bem_ekf", "soft_ekf", "lmmse", "ls", "perfect"):
+        runners[name] = Pipeline(SCENARIO, {"receivers": {"it": {"estimator": name}}})
+    ceiling, *measured = race([multiply_rate, *runners.values()], rounds=7)
+    speeds = dict(zip(runners, measured, strict=True))
+    for name, runner in runners.items():
+        yield Row(name, speeds[name], "symbols/s", ber=runner.ber)
+    for name, (target, _) in TARGETS.items():
+        yield Row(f"{name} / dense", speeds[name] / speeds["dense transcription"], at_least=target)
     yield Row("complex matrix multiply", 8 * ceiling / 1e9, "GFLOP/s")
-    for name, (receiver, target, operations) in RECEIVERS.items():
-        changes = {"receivers": {"it": receiver}}
-        speed, ber = throughput(SCENARIO, changes, batches=4)
-        yield Row(name, speed, "symbols/s", ber=ber)
-        yield Row(f"{name} / dense", speed / dense, at_least=target)
-        yield Row(f"{name}, share of the multiply rate", 100 * speed * operations / ceiling, "%")
-    for estimator in ("lmmse", "ls", "perfect"):
-        speed, ber = throughput(SCENARIO, {"receivers": {"it": {"estimator": estimator}}})
-        yield Row(f"{estimator} + its default detector", speed, "symbols/s", ber=ber)
+    for name, (_, operations) in TARGETS.items():
+        yield Row(f"{name}, share of that rate", 100 * speeds[name] * operations / ceiling, "%")

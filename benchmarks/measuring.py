@@ -1,10 +1,11 @@
 """Clocks and gauges. A benchmark is a file whose `measure()` yields rows."""
 
 import json
+import statistics
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -33,25 +34,41 @@ def cpu_seconds(work: Callable[[], object], repeats: int = 3) -> float:
     return min(times)
 
 
+class Pipeline:
+    """A scenario of one point and one receiver. Each call simulates its next batch."""
+
+    def __init__(self, base: Mapping[str, Any], changes: Mapping[str, Any] | None = None) -> None:
+        self._point = load_scenario(base, changes).points[0]
+        self._trials, self._errors, self._bits = range(batch_size(self._point)), 0.0, 0.0
+
+    def __call__(self) -> float:
+        """Symbols per CPU second, channel and metrics included."""
+        point, trials, start = self._point, self._trials, time.process_time()
+        (scores,) = simulate_batch(point, trials, point.names).values()
+        seconds = time.process_time() - start
+        self._trials = range(trials.stop, trials.stop + len(trials))
+        if "bits" in scores:
+            self._errors += scores["bit_errors"].values.sum()
+            self._bits += scores["bits"].values.sum()
+        return len(trials) * point.model.waveform.symbols / seconds
+
+    @property
+    def ber(self) -> float:
+        return self._errors / self._bits if self._bits else float("nan")
+
+
+def race(runners: Sequence[Callable[[], float]], rounds: int) -> list[float]:
+    """Each one's median speed. They take turns, so a machine's slow spells hit all alike."""
+    speeds = [[runner() for runner in runners] for _ in range(rounds + 1)]
+    return [statistics.median(own) for own in zip(*speeds[1:], strict=True)]  # one warms up
+
+
 def throughput(
     base: Mapping[str, Any], changes: Mapping[str, Any] | None = None, batches: int = 2
 ) -> tuple[float, float]:
-    """Symbols per CPU second of the whole pipeline in its usual batches, and the BER.
-
-    The scenario has one point and one receiver. The speed is that of the fastest batch.
-    """
-    point = load_scenario(base, changes).points[0]
-    size, times, errors, bits = batch_size(point), [], 0.0, 0.0
-    for batch in range(batches):
-        start = time.process_time()
-        (scores,) = simulate_batch(
-            point, range(batch * size, (batch + 1) * size), point.names
-        ).values()
-        times.append(time.process_time() - start)
-        if "bits" in scores:
-            errors += scores["bit_errors"].values.sum()
-            bits += scores["bits"].values.sum()
-    return size * point.model.waveform.symbols / min(times), errors / bits if bits else float("nan")
+    """A pipeline's speed in its fastest batch, and its BER."""
+    pipeline = Pipeline(base, changes)
+    return max(pipeline() for _ in range(batches)), pipeline.ber
 
 
 def peak_megabytes(base: Mapping[str, Any], changes: Mapping[str, Any] | None = None) -> float:

@@ -1,10 +1,13 @@
-"""Sionna on the comparison scenario. It runs in an environment of its own and prints JSON.
+"""Sionna on the comparison scenario. It runs in an environment of its own.
+
+Each line of input names a receiver and a batch size, and is answered with a speed and a BER.
 
 It gets every advantage that a careful user would give it: orthogonal pilots at the same overhead
-and energy, ICI counted in its noise variance, single precision, and its fastest batch size.
+and energy, ICI counted in its noise variance, and single precision.
 """
 
 import json
+import sys
 import time
 
 import numpy as np
@@ -49,6 +52,7 @@ def receivers(grid: ofdm.ResourceGrid) -> dict:
 
 def main() -> None:
     torch.set_num_threads(1)
+    np.empty(30_000_000, np.uint8)  # ofdmsim's hint to the allocator
     config.seed = 1
     grid, source, mapper = resource_grid(), mapping.BinarySource(), mapping.Mapper("qam", 2)
     place, modulate = ofdm.ResourceGridMapper(grid), ofdm.OFDMModulator(PREFIX)
@@ -58,18 +62,14 @@ def main() -> None:
     )
     demodulate, noise = ofdm.OFDMDemodulator(SIZE, FIRST_TAP, PREFIX), torch.tensor(NOISE + ICI)
 
-    results = {}
-    for name, (estimate, detect) in receivers(grid).items():
-        fastest, errors, total = 0.0, 0, 0
-        for batch in (1, 1, 1, 1, 2, 2, 2, 4, 4, 4, 8, 8, 16, 32):
-            start = time.process_time()
-            bits = source([batch, 1, 2, 2 * grid.num_data_symbols])
-            received = demodulate(air(modulate(place(mapper(bits))), NOISE))
-            errors += int((detect(received, *estimate(received, noise), noise) != bits).sum())
-            fastest = max(fastest, batch * SYMBOLS / (time.process_time() - start))
-            total += bits.numel()
-        results[name] = (fastest, errors / total)
-    print(json.dumps(results))
+    chains = receivers(grid)
+    for line in sys.stdin:
+        name, batch = json.loads(line)
+        (estimate, detect), start = chains[name], time.process_time()
+        bits = source([batch, 1, 2, 2 * grid.num_data_symbols])
+        received = demodulate(air(modulate(place(mapper(bits))), NOISE))
+        ber = float((detect(received, *estimate(received, noise), noise) != bits).float().mean())
+        print(json.dumps([batch * SYMBOLS / (time.process_time() - start), ber]), flush=True)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Array types, and the few array idioms that every layer uses."""
 
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ BoolArray = NDArray[np.bool_]
 Array = NDArray[Any]
 
 COMPLEX_BYTES = 16
-CHUNK_BYTES = 2**21
+CHUNK_BYTES = 2**20
 
 
 def hermitian(matrices: Array) -> Array:
@@ -48,3 +49,12 @@ def chunks(count: int, item_bytes: int) -> Iterator[slice]:
     """Split `range(count)` into slices whose temporaries stay in the processor's cache."""
     step = max(1, CHUNK_BYTES // max(1, item_bytes))
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
+
+
+@cache
+def keep_heap() -> None:
+    """Stop glibc from returning temporaries to the system, only to fault them in again.
+
+    It raises its thresholds to the largest block yet freed, up to 32 MiB.
+    """
+    np.empty(30_000_000, np.uint8)

@@ -3,6 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 
+from ofdmsim.arrays import keep_heap
 from ofdmsim.channel.propagation import draw_channel, propagate
 from ofdmsim.metrics.errors import measure
 from ofdmsim.metrics.scores import Scores, concatenate, reduce_errors, trajectories
@@ -16,6 +17,7 @@ def simulate_batch(
     point: Point, trials: Sequence[int], names: Collection[str]
 ) -> dict[str, Scores]:
     """The scores of the named receivers and bounds, which all see the same frames."""
+    keep_heap()
     streams = Streams(point.seed, trials)
     observation, truth = simulate_frames(point, streams)
     return {name: score(point, name, observation, truth, streams) for name in names}

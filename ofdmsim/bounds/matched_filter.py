@@ -1,7 +1,7 @@
 """The BER of a receiver that knows the channel and every symbol but the one it decides."""
 
 import numpy as np
-from scipy.special import ndtr
+import scipy
 
 from ofdmsim.arrays import RealArray, chunks
 from ofdmsim.bounds.interface import Bound
@@ -43,7 +43,7 @@ def gray_ber(constellation: Constellation, snr: RealArray) -> RealArray:
         for steps in range(1, len(levels)):
             change = np.trace(flips, steps) - np.trace(flips[:-1, :-1], steps - 1)
             distance = (steps - 0.5) * (levels[1] - levels[0])
-            errors += 2 * change / len(levels) * ndtr(-distance * scale)
+            errors += 2 * change / len(levels) * scipy.special.ndtr(-distance * scale)
     return errors / constellation.bits
 
 

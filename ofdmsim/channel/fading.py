@@ -6,7 +6,6 @@ from typing import Protocol
 
 import numpy as np
 from numpy.random import Generator
-from scipy.special import j0
 
 from ofdmsim.arrays import BoolArray, ComplexArray, RealArray
 from ofdmsim.channel.profiles import Profile
@@ -38,7 +37,8 @@ class Fading(Hashable, Protocol):
 
 def fading_terms(fading: Fading, waveform: Waveform) -> int:
     """How many polynomials hold one symbol of the process, to rounding error."""
-    return min(waveform.subcarriers, polynomial_terms(fading.doppler))
+    cycles = fading.doppler * waveform.subcarriers / waveform.symbol_samples
+    return min(waveform.subcarriers, polynomial_terms(cycles))
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,8 @@ class Jakes:
     doppler: float
 
     def correlation(self, symbols: int, lags: RealArray) -> RealArray:
-        return np.asarray(j0(2 * np.pi * self.doppler * (symbols + lags)))
+        tones = self.tones(abs(symbols) + 1 + int(np.abs(lags).max()))
+        return np.asarray(np.cos(np.multiply.outer(symbols + lags, tones)).mean(axis=-1))
 
     def tones(self, symbols: int) -> RealArray:
         """Frequencies, in radians per symbol, of equally strong tones that make up the process.

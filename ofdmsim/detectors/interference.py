@@ -8,7 +8,7 @@ For a channel that is constant over the symbol, L[m - n] is the Dirichlet kernel
 """
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.channel.response import Response
@@ -34,7 +34,7 @@ def leaked_power(response: Response, energy: RealArray, tuning: RealArray) -> Re
     changes = (np.diff(response.cfo, axis=-1) != 0).any(axis=(0, 1))
     firsts = np.flatnonzero(np.append(True, changes))
     relative = response.cfo[:, :, None, firsts] - tuning[..., None]
-    kernels = fft.fft(cfo_ramp(relative, samples)[..., None, :] * basis, norm="forward")
+    kernels = scipy.fft.fft(cfo_ramp(relative, samples)[..., None, :] * basis, norm="forward")
     kernels[..., 0] = 0
     weighted = spectra * energy[:, None, :, None]
     total = np.zeros((*tuning.shape, samples), complex)
@@ -43,5 +43,5 @@ def leaked_power(response: Response, energy: RealArray, tuning: RealArray) -> Re
         sent = weighted[..., term, None, :] * spectra[..., : term + 1, :].conj()
         sent = counts * np.add.reduceat(sent, firsts, axis=2)
         spread = kernels[..., term, None, :] * kernels[..., : term + 1, :].conj()
-        total += (fft.fft(spread) * fft.fft(sent)[:, :, None]).sum(axis=(3, 4))
-    return np.asarray(np.maximum(fft.ifft(total).real, 0))
+        total += (scipy.fft.fft(spread) * scipy.fft.fft(sent)[:, :, None]).sum(axis=(3, 4))
+    return np.asarray(np.maximum(scipy.fft.ifft(total).real, 0))

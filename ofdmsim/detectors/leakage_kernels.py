@@ -92,7 +92,7 @@ def prepare(s: Symbols, w: Work, item: int) -> float:
             total += all_leaked
             _spread(s, item, n, all_direct, all_leaked, w.exposure)
             refresh_doubt(s, w, item, n, 1.0)
-    return total / size
+    return float(total / size)
 
 
 @inner

@@ -1,8 +1,7 @@
 """Successive cancellation over the whole symbol, which leaves no ICI."""
 
 import numpy as np
-from scipy import fft
-from scipy.linalg.lapack import zpotrf
+import scipy
 
 from ofdmsim.arrays import COMPLEX_BYTES, RealArray
 from ofdmsim.channel.propagation import Model
@@ -51,7 +50,7 @@ class SuccessiveCancellation(Detector):
             gram = np.empty((len(tx), len(tx)), complex)
             fill_gram(gram, spectra[item], leakage, tx, subcarrier, mixed, row)
             # LAPACK sees the transpose, and so leaves R in the upper triangle of `gram`.
-            zpotrf(gram.T, lower=True, clean=False, overwrite_a=True)
+            scipy.linalg.lapack.zpotrf(gram.T, lower=True, clean=False, overwrite_a=True)
             values = matched[item][data]
             cancel(gram, values, snapshot.waveform.constellation.points)
             symbols[item][data] = values
@@ -68,7 +67,7 @@ def _leakage(basis: RealArray, differences: RealArray) -> RealArray:
     Axes: (rx, tx, tx, term, term, real or imaginary, shift).
     """
     ramps = cfo_ramp(differences, basis.shape[1])[..., None, None, :]
-    table = np.tile(fft.ifft(ramps * (basis[:, None] * basis)), 2)
+    table = np.tile(scipy.fft.ifft(ramps * (basis[:, None] * basis)), 2)
     return np.stack([table.real, table.imag], axis=-2)
 
 

@@ -7,7 +7,7 @@ complex numbers; their imaginary part is dropped after each update.
 """
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from ofdmsim.arrays import Array, ComplexArray, RealArray, hermitian, power, transform
 from ofdmsim.channel.propagation import Model
@@ -52,8 +52,8 @@ class BemFilter:
         dynamics, identity = expansion.dynamics, np.eye(self.offsets)
         self.gain_states = len(powers) * len(self.basis)
         self._stationary = np.kron(powers, dynamics.stationary)
-        self._noise = block_diag(np.kron(powers, dynamics.noise), cfo_noise * identity)
-        self._transition = block_diag(
+        self._noise = scipy.linalg.block_diag(np.kron(powers, dynamics.noise), cfo_noise * identity)
+        self._transition = scipy.linalg.block_diag(
             np.kron(np.eye(len(powers)), dynamics.transition), cfo_memory * identity
         )
         links = np.tile(self.membership, (self.antennas, 1))
@@ -61,7 +61,7 @@ class BemFilter:
 
     def start(self, trials: int, cfo_variance: float) -> Gaussian:
         """The belief about the first symbol before it is seen."""
-        covariance = block_diag(self._stationary, cfo_variance * np.eye(self.offsets))
+        covariance = scipy.linalg.block_diag(self._stationary, cfo_variance * np.eye(self.offsets))
         mean = np.zeros((trials, self.filters, len(covariance)), complex)
         return Gaussian(mean, np.tile(covariance.astype(complex), (trials, self.filters, 1, 1)))
 

@@ -1,7 +1,7 @@
 """A first value for each offset, from whatever is known of the first few symbols."""
 
 import numpy as np
-from scipy.linalg import block_diag, toeplitz
+import scipy
 
 from ofdmsim.arrays import RealArray, hermitian, power
 from ofdmsim.estimators.modes import Modes
@@ -25,7 +25,9 @@ def coarse_cfo(observation: Observation, modes: Modes, ici: float, limit: float)
     candidates = np.linspace(-limit, limit, 2 * int(np.ceil(limit / _STEP)) + 1)
     turns = np.exp(-1j * model.oscillator.phase_step(waveform) * np.outer(range(count), candidates))
     undo = turns[..., None] * cfo_ramp(-candidates, waveform.subcarriers)
-    in_time = toeplitz([model.fading.correlation(lag, np.zeros(1))[0] for lag in range(count)])
+    in_time = scipy.linalg.toeplitz(
+        [model.fading.correlation(lag, np.zeros(1))[0] for lag in range(count)]
+    )
     groups = model.oscillator.membership(waveform).T.astype(bool)
 
     scores = np.empty((len(observation.received), model.rx, len(candidates), len(groups)))
@@ -41,7 +43,7 @@ def coarse_cfo(observation: Observation, modes: Modes, ici: float, limit: float)
             prior = np.kron(
                 in_time, np.diag(np.outer(model.tx_powers[antennas], modes.powers).flat)
             )
-            gram = block_diag(*(columns.conj() @ np.swapaxes(columns, 1, 2)))
+            gram = scipy.linalg.block_diag(*(columns.conj() @ np.swapaxes(columns, 1, 2)))
             matched = np.concatenate(spectra @ hermitian(columns)[:, None], axis=-1)
             weighted = matched @ shrink(prior, gram / noise).T / noise
             scores[trial, ..., offset] = (matched.conj() * weighted).real.sum(axis=-1)

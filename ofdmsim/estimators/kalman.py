@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import roots_sh_legendre
+import scipy
 
 from ofdmsim.arrays import COMPLEX_BYTES, BoolArray, RealArray
 from ofdmsim.channel.propagation import Model
@@ -64,7 +64,7 @@ class Kalman(Estimator):
             return delays, TapPrior.of(model)
         if taps.delays_drift(model):
             count = int(np.ceil(_GRID_POINTS_PER_SAMPLE * np.ptp(delays))) + 1
-            nodes, weights = roots_sh_legendre(count)
+            nodes, weights = scipy.special.roots_sh_legendre(count)
             delays, powers = delays.min() + np.ptp(delays) * nodes, weights
         return delays, TapPrior.matched(model, powers)
 

@@ -3,8 +3,8 @@
 from typing import ClassVar
 
 import numpy as np
+import scipy
 from pydantic import Field
-from scipy.linalg import toeplitz
 
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, hermitian
 from ofdmsim.channel.propagation import Model
@@ -83,7 +83,7 @@ class Wiener(Estimator):
                 model.waveform
             )
             correlation *= np.sinc(turn * lags / np.pi)
-        powers, shapes = np.linalg.eigh(toeplitz(correlation))
+        powers, shapes = np.linalg.eigh(scipy.linalg.toeplitz(correlation))
         kept = powers > _NEGLIGIBLE * powers[-1]
         return np.asarray(shapes[:, kept] * np.sqrt(powers[kept]))
 

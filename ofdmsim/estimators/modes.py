@@ -7,9 +7,9 @@ import numpy as np
 from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.channel.propagation import Model
 
-# Estimating a mode from one symbol costs noise / N of error. One with a small share of that power
-# is better left out, even when many symbols are averaged.
-_WORTH_TRACKING = 0.1
+# Estimating a mode from one symbol costs noise / N of error. Leaving out one with less than this
+# share of that power costs about as little as tracking it.
+_WORTH_TRACKING = 0.5
 
 
 @dataclass(frozen=True)

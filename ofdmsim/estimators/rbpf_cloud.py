@@ -5,7 +5,7 @@ from functools import lru_cache
 from typing import Literal
 
 import numpy as np
-from scipy.special import gammaln
+import scipy
 
 from ofdmsim.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, contract, power
 from ofdmsim.channel.propagation import Model
@@ -77,7 +77,7 @@ def read_out(cloud: Cloud, rule: Readout, noise: float) -> tuple[ComplexArray, B
         # A pool's peak density, in units of (pi noise)^count: that is GMAP-II's constant.
         score = np.where(mass > 0, np.log(np.maximum(mass, _TINY)) - widths, -np.inf)
         if rule == "gmap2":
-            score -= gammaln(count + 1)
+            score -= scipy.special.gammaln(count + 1)
         else:
             likeliest = Pools(count, cloud.weights).total(cloud.weights).argmax(-1, keepdims=True)
             score[count != select(count, likeliest)] = -np.inf

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import bdtrc
+import scipy
 
 from ofdmsim.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, power
 from ofdmsim.channel.birth_death import BirthDeath
@@ -182,7 +182,9 @@ def later_rounds(model: Model) -> int:
     """The changes allowed in a symbol after the first. Two can replace a misplaced path."""
     prior = taps.TapPrior.of(model)
     size = prior.variance.shape[-1]
-    exceeded = bdtrc(np.arange(size), size, min(1.0, 2 * prior.live_share * prior.death))
+    exceeded = scipy.special.bdtrc(
+        np.arange(size), size, min(1.0, 2 * prior.live_share * prior.death)
+    )
     return max(2, int((exceeded > _RARE).sum()))
 
 

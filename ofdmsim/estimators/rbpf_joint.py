@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import expit
+import scipy
 
 from ofdmsim.arrays import COMPLEX_BYTES, BoolArray, IntArray, RealArray, chunks, power, transform
 from ofdmsim.channel.birth_death import BirthDeath
@@ -113,7 +113,7 @@ def propose_guided(step: Step) -> tuple[BoolArray, Gaussian, RealArray]:
     surprise = pull - precision * if_live.mean
     ratio = (if_live.mean.conj() * (pull + surprise)).real - np.log1p(variance * precision)
     ratio += variance * power(surprise) / (1 + variance * precision)
-    posterior = expit(np.log(chance / (1 - chance)) + ratio)
+    posterior = scipy.special.expit(np.log(chance / (1 - chance)) + ratio)
     return _draw_taps(step, posterior + _EXPLORATION * (chance - posterior))
 
 

@@ -6,7 +6,7 @@ The sum over the 2^taps sets of live taps then factorises, so the cost is linear
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.special import expit
+import scipy
 
 from ofdmsim.arrays import BoolArray, IntArray, RealArray
 from ofdmsim.estimators.pilots import read_pilots
@@ -51,7 +51,9 @@ def propose_optimal(
     log_odds = np.log(chance) - if_idle + ratio
     log_weights = (if_idle + np.logaddexp(0, log_odds)).sum(axis=-1)
     ancestors = systematic(normalise(log_weights), uniforms(observation))
-    return ancestors, uniforms(observation, *live.shape[-2:]) < expit(select(log_odds, ancestors))
+    return ancestors, uniforms(observation, *live.shape[-2:]) < scipy.special.expit(
+        select(log_odds, ancestors)
+    )
 
 
 def propose_one_change(

@@ -20,7 +20,7 @@ from ofdmsim.estimators.soft_filter import Belief, SoftFilter
 from ofdmsim.records import Estimate, Observation
 
 _MAX_TERMS = 16
-_MISSED_SHARE = 0.005  # of the noise: the most that the basis may leave out
+_MISSED_SHARE = 0.02  # of the noise: the basis may leave out this much, under 0.1 dB
 _START_SYMBOLS, _START_LINEARISATIONS = 3, 3
 _COARSE_CFO_ERROR = 0.1
 _SETTLED = 0.5  # of the noise: a round that moves the soft symbols less than this is the last

@@ -8,7 +8,6 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
-from scipy.linalg import matmul_toeplitz
 
 from ofdmsim.arrays import Array, RealArray
 
@@ -46,7 +45,7 @@ def eigenfunctions(terms: int, samples: int, correlation: Correlation, cycles: f
 def polynomial_terms(cycles: float) -> int:
     """How many polynomials match a tone of `cycles` per window to rounding error."""
     terms, size = 1, np.pi * cycles
-    while size > 1e-13:  # the size of the next Legendre coefficient
+    while size > 1e-12:  # the size of the next Legendre coefficient
         terms += 1
         size *= np.pi * cycles / (2 * terms - 1)
     return terms
@@ -55,9 +54,9 @@ def polynomial_terms(cycles: float) -> int:
 def coefficient_covariance(basis: RealArray, correlation: Correlation) -> RealArray:
     """E[c c'^H] for two windows whose samples q and q' correlate as `correlation(q - q')`."""
     samples = basis.shape[1]
-    lags = np.arange(samples, dtype=float)
-    spread = matmul_toeplitz((correlation(lags), correlation(-lags)), basis.T)
-    return np.asarray(basis @ spread / samples**2)
+    lags = np.fft.fftfreq(2 * samples, 1 / (2 * samples))
+    spectra = np.fft.rfft(basis, 2 * samples) * np.fft.rfft(correlation(lags))
+    return np.asarray(basis @ np.fft.irfft(spectra)[:, :samples].T / samples**2)
 
 
 def project(values: Array, basis: RealArray) -> Array:

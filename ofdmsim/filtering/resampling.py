@@ -1,7 +1,7 @@
 """Particle weights and resampling. The particle axis is the last."""
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from ofdmsim.arrays import Array, IntArray, RealArray
 
@@ -61,7 +61,9 @@ class Pools:
         offsets = np.arange(0, keys.size, keys.shape[-1]).reshape(*keys.shape[:-1], 1)
         members, starts = (order + offsets).ravel(), opens.ravel()
         leaders = members[starts][np.cumsum(starts) - 1]
-        self._sum = sparse.coo_array((np.ones(keys.size), (leaders, members)), (keys.size,) * 2)
+        self._sum = scipy.sparse.coo_array(
+            (np.ones(keys.size), (leaders, members)), (keys.size,) * 2
+        )
 
     def total(self, values: Array) -> Array:
         """Sum (..., particle, *axes) over each pool, into its leader's place; others get 0."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ofdmsim.arrays import ComplexArray, RealArray, chunks, contract, hermitian, power
+from ofdmsim.arrays import Array, ComplexArray, RealArray, chunks, contract, hermitian
 from ofdmsim.channel.response import Channel
 from ofdmsim.records import Estimate, Observation, Truth
 from ofdmsim.waveform.ofdm import cfo_ramp
@@ -16,9 +16,8 @@ def measure(estimate: Estimate, truth: Truth, observation: Observation) -> Error
     of_links: dict[str, RealArray] = {}  # (trial, symbol, rx, tx)
     if truth.gains is not None:
         stages = {"mse_gain": estimate.gains, "mse_gain_predicted": estimate.predicted_gains}
-        for name, gains in stages.items():
-            if gains is not None:
-                of_links[name] = _gain_error(gains, estimate.channel.basis, truth.gains)
+        if given := {name: gains for name, gains in stages.items() if gains is not None}:
+            of_links |= _gain_errors(given, estimate.channel.basis, truth.gains)
         of_links["mse_channel"] = _response_error(estimate.channel, truth.gains)
     if truth.cfo is not None and estimate.cfo is not None:
         of_links["mse_cfo"] = (estimate.cfo - truth.cfo) ** 2
@@ -44,16 +43,29 @@ def by_user(of_links: RealArray, users: int) -> RealArray:
     return np.asarray(of_links.reshape(*of_links.shape[:3], users, -1).mean(axis=(2, 4)))
 
 
-def _gain_error(gains: ComplexArray, basis: RealArray, true: Channel) -> RealArray:
-    # Both bases in common orthonormal coordinates: the samples themselves are never formed.
+def _gain_errors(
+    estimates: dict[str, ComplexArray], basis: RealArray, true: Channel
+) -> dict[str, RealArray]:
+    # Both bases in common orthonormal coordinates, the first of which span the estimates' basis.
+    # The samples themselves are never formed.
     both = np.vstack([basis, true.basis])
     coordinates = np.linalg.qr(both.T).R.T / np.sqrt(both.shape[1])
-    ours, theirs = coordinates[: len(basis)], coordinates[len(basis) :]
-    error = np.empty(gains.shape[:4])
-    for part in chunks(gains.shape[1], true.coefficients[:, 0].nbytes):
-        difference = contract(gains[:, part], ours) - contract(true.coefficients[:, part], theirs)
-        error[:, part] = power(difference).sum(axis=-1).mean(axis=-1)
-    return error
+    terms, paths = len(basis), true.coefficients.shape[4]
+    ours, theirs = coordinates[:terms, :terms], coordinates[terms:]
+    errors: dict[str, RealArray] = {name: np.empty(true.cfo.shape) for name in estimates}
+    for part in chunks(true.cfo.shape[1], true.coefficients[:, 0].nbytes):
+        exact = np.ascontiguousarray(true.coefficients[:, part])
+        reachable, beyond = contract(exact, theirs[:, :terms]), contract(exact, theirs[:, terms:])
+        missed = _inner(beyond, beyond)
+        for name, gains in estimates.items():
+            wrong = contract(gains[:, part], ours) - reachable
+            errors[name][:, part] = (missed + _inner(wrong, wrong)) / paths
+    return errors
+
+
+def _inner(a: ComplexArray, b: ComplexArray) -> RealArray:
+    """Re sum(conj(a) b) over all axes after (trial, symbol, rx, tx)."""
+    return np.asarray(np.vecdot(a.reshape(*a.shape[:4], -1), b.reshape(*b.shape[:4], -1)).real)
 
 
 def _response_error(estimate: Channel, true: Channel) -> RealArray:
@@ -67,18 +79,17 @@ def _response_error(estimate: Channel, true: Channel) -> RealArray:
 def _overlap(a: Channel, b: Channel) -> RealArray:
     """Re mean(conj(H_a) H_b) over samples and subcarriers, for each link and symbol."""
     size = a.basis.shape[1]
-    if (
-        a.signatures is None
-        or b.signatures is None
-        or max(a.signatures.ndim, b.signatures.ndim) > 2
-    ):
-        in_frequency = a.response().spectra.conj() @ np.swapaxes(b.response().spectra, -1, -2)
-    else:
-        modes = b.signatures @ hermitian(a.signatures)
-        moved = contract(np.swapaxes(b.coefficients, -1, -2), modes)
-        in_frequency = hermitian(a.coefficients) @ np.swapaxes(moved, -1, -2)
-    products = (a.basis[:, None] * b.basis).reshape(-1, size).T
-    offset = b.cfo - a.cfo
-    in_time = contract(cfo_ramp(offset, size), products) if offset.any() else products.sum(axis=0)
-    total = (in_frequency.reshape(*offset.shape, -1) * in_time).real.sum(axis=-1)
-    return np.asarray(total / size**2)
+    if a.signatures is None or b.signatures is None or a.signatures.ndim + b.signatures.ndim > 4:
+        left, right = a.response().spectra, b.response().spectra
+    else:  # on a's modes instead of the subcarriers
+        left = np.swapaxes(a.coefficients, -1, -2)
+        right = contract(
+            np.swapaxes(b.coefficients, -1, -2), b.signatures @ hermitian(a.signatures)
+        )
+    in_time: Array = a.basis @ b.basis.T
+    if (offset := b.cfo - a.cfo).any():
+        products = (a.basis[:, None] * b.basis).reshape(-1, size).T
+        in_time = contract(cfo_ramp(offset, size), products).reshape(*offset.shape, *in_time.shape)
+    elif a is b and np.allclose(in_time, size * np.eye(len(in_time)), rtol=0, atol=1e-12):
+        return np.asarray(_inner(left, right) / size)
+    return np.asarray(_inner(left, in_time @ right) / size**2)

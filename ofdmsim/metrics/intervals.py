@@ -6,7 +6,7 @@ Errors within a frame are correlated, so the spread is always measured across wh
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import gammaincinv, ndtri, stdtrit
+import scipy
 
 from ofdmsim.arrays import RealArray
 from ofdmsim.metrics.names import FRACTIONS, metric_of
@@ -33,10 +33,10 @@ def summarise(name: str, values: RealArray, bits: float = 0.0) -> Interval:
         count = np.isfinite(values).sum(axis=0)
         mean = np.nansum(values, axis=0) / count
         variance = np.nansum((values - mean) ** 2, axis=0) / (count * (count - 1))
-        variance *= (stdtrit(count - 1, _TAIL) / ndtri(_TAIL)) ** 2
+        variance *= (scipy.special.stdtrit(count - 1, _TAIL) / scipy.special.ndtri(_TAIL)) ** 2
         metric = metric_of(name)
         if metric is None:
-            half_width = -ndtri(_TAIL) * np.sqrt(variance)
+            half_width = -scipy.special.ndtri(_TAIL) * np.sqrt(variance)
             return Interval(mean, mean - half_width, mean + half_width)
         one_error = 1 / bits if bits else 0.0
         variance = np.maximum(variance, mean * one_error)
@@ -47,5 +47,5 @@ def summarise(name: str, values: RealArray, bits: float = 0.0) -> Interval:
 
 
 def _gamma_quantile(mean: RealArray, variance: RealArray, probability: float) -> RealArray:
-    quantile = gammaincinv(mean**2 / variance, probability) * variance / mean
+    quantile = scipy.special.gammaincinv(mean**2 / variance, probability) * variance / mean
     return np.where(variance <= (1e-12 * mean) ** 2, mean, quantile)

@@ -4,8 +4,8 @@ from dataclasses import replace
 from typing import Any, Literal, Self
 
 import numpy as np
+import scipy
 from pydantic import Field, model_validator
-from scipy.special import j0
 
 from ofdmsim.channel.fading import Fading, Jakes
 from ofdmsim.channel.profile_settings import ProfileName, ProfileTable, build_profile
@@ -114,7 +114,7 @@ def _doppler(fading: Fading) -> float:
     if not hasattr(fading, "memory"):
         return fading.doppler
     angles = np.linspace(_J0_MINIMUM, 0, 4096)
-    return float(np.interp(fading.memory, j0(angles), angles) / (2 * np.pi))
+    return float(np.interp(fading.memory, scipy.special.j0(angles), angles) / (2 * np.pi))
 
 
 def _with_doppler(fading: Fading, doppler: float) -> Fading:
@@ -122,5 +122,5 @@ def _with_doppler(fading: Fading, doppler: float) -> Fading:
     if not hasattr(fading, "memory"):
         return Jakes(doppler)
     block: Any = fading
-    changed: Fading = replace(block, memory=float(j0(2 * np.pi * doppler)))
+    changed: Fading = replace(block, memory=float(scipy.special.j0(2 * np.pi * doppler)))
     return changed

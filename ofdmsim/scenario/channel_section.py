@@ -4,8 +4,8 @@ from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
+import scipy
 from pydantic import Field, model_validator
-from scipy.special import j0
 
 from ofdmsim.channel.birth_death import BirthDeath
 from ofdmsim.channel.fading import Fading, Fixed, GaussMarkov, Jakes
@@ -102,7 +102,7 @@ class ChannelSection(Options):
             return Jakes(doppler)
         if self.fading == "gauss_markov":
             return GaussMarkov(
-                float(j0(2 * np.pi * doppler)) if self.memory is None else self.memory
+                float(scipy.special.j0(2 * np.pi * doppler)) if self.memory is None else self.memory
             )
         return self._build_birth_death(waveform) if self.fading == "birth_death" else Fixed()
 

@@ -7,7 +7,7 @@ import math
 import re
 from typing import Any
 
-from scipy.io import savemat
+import scipy
 
 from ofdmsim.storage.results import Results
 
@@ -34,7 +34,7 @@ def to_mat(results: Results) -> bytes:
     named["dims"] = [_identifier(axis) for axis in results.dims("trials")]
     named["scenario"] = results.scenario
     buffer = io.BytesIO()
-    savemat(buffer, named, long_field_names=True, oned_as="column")
+    scipy.io.savemat(buffer, named, long_field_names=True, oned_as="column")
     return buffer.getvalue()
 
 

@@ -23,7 +23,7 @@ def to_subcarriers(samples: ComplexArray) -> ComplexArray:
 @cache
 def centring(size: int) -> ComplexArray:
     """(-1)^q / sqrt(N): on the samples, it makes a plain DFT unitary and centres its band."""
-    return np.resize([1 + 0j, -1], size) / np.sqrt(size)
+    return np.resize(np.array([1, -1], complex) / size**0.5, size)
 
 
 def delay_signatures(delays: RealArray, subcarriers: int) -> ComplexArray:
