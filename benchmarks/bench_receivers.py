@@ -20,16 +20,16 @@ TARGETS = {"bem_ekf": (10, _PAPER), "soft_ekf": (60, _SOFT)}
 
 
 class Dense:
-    """Its time leaves out the channel and the metrics, and it linearises only once a symbol."""
+    """With the options of `bem_ekf`. Its time leaves out the channel and the metrics."""
 
     def __init__(self) -> None:
-        self._point, self._trial, self._errors = point(SCENARIO, {"frame.symbols": 30}), 0, []
+        self._point, self._trial, self._errors = point(SCENARIO), 0, []
 
     def __call__(self) -> float:
         model, self._trial = self._point.model, self._trial + 1
         seen, truth = frames(self._point, self._trial)
         ekf, start = DenseEkf(model), time.process_time()
-        decisions = ekf.run(seen.received[-1], seen.symbols[-1], seen.data[-1], 1, 1)[2]
+        decisions = ekf.run(seen.received[-1], seen.symbols[-1], seen.data[-1])[2]
         seconds = time.process_time() - start
         wrong = np.bitwise_count(model.waveform.constellation.labels(decisions) ^ truth.labels[-1])
         self._errors.append(wrong[10:][seen.data[-1, 10:]].mean() / 2)
@@ -50,7 +50,7 @@ def measure() -> Iterator[Row]:
     runners = {"dense transcription": Dense()}
     for name in ("bem_ekf", "soft_ekf", "lmmse", "ls", "perfect"):
         runners[name] = Pipeline(SCENARIO, {"receivers": {"it": {"estimator": name}}})
-    ceiling, *measured = race([multiply_rate, *runners.values()], rounds=7)
+    ceiling, *measured = race([multiply_rate, *runners.values()], rounds=6)
     speeds = dict(zip(runners, measured, strict=True))
     for name, runner in runners.items():
         yield Row(name, speeds[name], "symbols/s", ber=runner.ber)

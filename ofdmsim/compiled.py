@@ -3,13 +3,15 @@
 Importing numba is slow, so modules that use this are imported only when a run needs them.
 """
 
+import sys
 import zlib
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import ParamSpec, TypeVar, cast
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.extending import register_jitable
 
 P = ParamSpec("P")
@@ -35,6 +37,21 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
 def inner(function: Callable[P, R]) -> Callable[P, R]:
     """A part of a compiled function. It is inlined: passing records of arrays is slow."""
     return cast(Callable[P, R], register_jitable(**_SETTINGS, forceinline=True)(function))
+
+
+class _Announcer(event.Listener):  # type: ignore[misc]
+    """The wait is long enough to be taken for a hang."""
+
+    def on_start(self, happening: Any) -> None:
+        function = happening.data["dispatcher"].py_func
+        if function.__module__.startswith("ofdmsim.") and function.__name__ == "detect":
+            print("\nCompiling the soft detector, once: about half a minute.", file=sys.stderr)
+
+    def on_end(self, happening: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())
 
 
 @cache

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, contract
-from ofdmsim.waveform.ofdm import centring, cfo_ramp, derotate, to_subcarriers
+from ofdmsim.waveform.ofdm import centring, cfo_ramp, derotate, sum_tones, to_subcarriers
 
 
 @dataclass(frozen=True)
@@ -33,8 +33,7 @@ class Response:
             terms = self.spectra[..., :1, :, :] * symbols[..., None, :1, None, :]
             for tx in range(1, symbols.shape[-2]):
                 terms[..., 0, :, :] += self.spectra[..., tx, :, :] * symbols[..., None, tx, None, :]
-        # `to_samples`, in place and with its scaling put on the basis: this is the hottest path.
-        np.fft.ifft(terms, norm="forward", out=terms)
+        terms = sum_tones(terms)
         terms *= self.basis * centring(size)
         signals = derotate(terms.sum(axis=-2), -cfo)
         return np.asarray(signals.sum(axis=-2)) if cfo.shape[-1] > 1 else signals[..., 0, :]

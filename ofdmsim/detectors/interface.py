@@ -1,5 +1,6 @@
 """What a detector gets, and what it gives back."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,6 +38,7 @@ class Snapshot:
     noise_variance: RealArray  # (batch,): noise and channel uncertainty, but no ICI
     waveform: Waveform
     earlier: Decisions | None = None  # from a rougher channel estimate; a detector may start there
+    provisional: bool = False  # the decisions only serve to refine the channel: they may be rough
 
     @classmethod
     def of(
@@ -56,7 +58,7 @@ class Snapshot:
             flat(observation.received[:, symbols]),
             flat(observation.symbols[:, symbols]),
             flat(observation.data[:, symbols]),
-            np.repeat(observation.owner, np.prod(batch[1:], dtype=int), axis=0),
+            observation.owner.repeat(math.prod(batch[1:]), axis=0),
             Response(flat(response.spectra), response.basis, flat(response.cfo)),
             np.full(batch, noise_variance).ravel(),
             observation.model.waveform,
@@ -73,6 +75,7 @@ class Snapshot:
             self.noise_variance[items],
             self.waveform,
             self.earlier and self.earlier[items],
+            self.provisional,
         )
 
     def fill(self, detected: ComplexArray) -> ComplexArray:

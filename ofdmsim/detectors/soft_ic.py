@@ -10,10 +10,12 @@ from pydantic import Field
 from ofdmsim.arrays import Array, ComplexArray, RealArray, power, split_parts
 from ofdmsim.channel.propagation import Model
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
+from ofdmsim.waveform.constellation import Constellation
 from ofdmsim.waveform.ofdm import cfo_ramp, derotate, to_subcarriers
 
 if TYPE_CHECKING:
-    from ofdmsim.detectors.leakage_kernels import Symbols
+    from ofdmsim.detectors.leakage_kernels import Symbols, Work
+    from ofdmsim.detectors.tree_kernels import Tree
 
 _WINDOW = 128  # subcarriers over which a change is passed on; beyond, an FFT catches up
 _STRETCH_UNKNOWNS, _STRETCH_SUBCARRIERS = 32, 12  # a joint search holds the larger of the two
@@ -32,34 +34,44 @@ class SoftCancellation(Detector):
 
     def detect(self, snapshot: Snapshot) -> Decisions:
         from ofdmsim.detectors import soft_ic_kernels as kernels
-        from ofdmsim.detectors.leakage_kernels import Work
-        from ofdmsim.detectors.tree_kernels import new_tree
 
-        _, rx, size = snapshot.received.shape
-        streams = snapshot.waveform.user_tx
-        unknowns = max(_STRETCH_UNKNOWNS, _STRETCH_SUBCARRIERS * streams)
-        rows = rx * min(size, unknowns * kernels.GAP + 2 * kernels.MARGIN)
-        tree = new_tree(unknowns, self.survivors, snapshot.waveform.constellation)
-        work = Work(
-            diagonal=np.empty((size, rx, streams), complex),
-            direct=np.empty((size, streams)),
-            leaked=np.empty((size, streams)),
-            doubt=np.empty((2, size)),
-            left=np.empty(size),
-            exposure=np.empty(size),
-            state=np.empty(size, np.int64),
-            steps=np.empty(streams, complex),
-            cells=np.empty((2, unknowns), np.int64),
-            columns=np.empty((unknowns, rows), complex),
-            target=np.empty(rows, complex),
-        )
+        (_, rx, size), waveform = snapshot.received.shape, snapshot.waveform
+        work, tree = _room(rx, size, waveform.user_tx, self.survivors, waveform.constellation)
         decisions = snapshot.earlier
-        for _ in range(2 if decisions is None and size > _WINDOW else 1):
+        for _ in range(2 if size > _WINDOW and not (decisions or snapshot.provisional) else 1):
             symbols = _lay_out(snapshot, decisions)
-            kernels.detect(symbols, work, tree)
+            kernels.detect(symbols, work, tree, snapshot.provisional)
             decisions = Decisions(symbols.best, symbols.mean, symbols.variance)
         assert decisions is not None
         return decisions
+
+
+@lru_cache(maxsize=4)
+def _room(
+    rx: int, size: int, streams: int, survivors: int, constellation: Constellation
+) -> tuple["Work", "Tree"]:
+    """Scratch arrays. They hold nothing between calls, and a call keeps the interpreter lock."""
+    from ofdmsim.detectors import soft_ic_kernels as kernels
+    from ofdmsim.detectors.leakage_kernels import Work
+    from ofdmsim.detectors.tree_kernels import new_tree
+
+    unknowns = max(_STRETCH_UNKNOWNS, _STRETCH_SUBCARRIERS * streams)
+    rows = rx * min(size, unknowns * kernels.GAP + 2 * kernels.MARGIN)
+    tree = new_tree(unknowns, survivors, constellation)
+    work = Work(
+        diagonal=np.empty((size, rx, streams), complex),
+        direct=np.empty((size, streams)),
+        leaked=np.empty((size, streams)),
+        doubt=np.empty((2, size)),
+        left=np.empty(size),
+        exposure=np.empty(size),
+        state=np.empty(size, np.int64),
+        steps=np.empty(streams, complex),
+        cells=np.empty((2, unknowns), np.int64),
+        columns=np.empty((unknowns, rows), complex),
+        target=np.empty(rows, complex),
+    )
+    return work, tree
 
 
 def _lay_out(snapshot: Snapshot, start: Decisions | None) -> "Symbols":

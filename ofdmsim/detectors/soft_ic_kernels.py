@@ -28,7 +28,7 @@ _WORTH_COLLECTING, _COSTLY = 0.25, 2.0  # leaked power over noise: the least, an
 
 
 @compiled
-def detect(s: Symbols, w: Work, tree: Tree) -> None:
+def detect(s: Symbols, w: Work, tree: Tree, provisional: bool) -> None:
     for item in range(len(s.noise)):
         leaked = prepare(s, w, item)
         for n in range(len(w.state)):
@@ -38,7 +38,7 @@ def detect(s: Symbols, w: Work, tree: Tree) -> None:
             for _ in range(_SWEEPS):
                 if _sweep(s, w, tree, item) < s.noise[item]:
                     break
-            if not _worth_searching(s, w, item, leaked):
+            if provisional or not _worth_searching(s, w, item, leaked):
                 break
             cut = _search_stretches(s, w, tree, item)
             before, unexplained = unexplained, _row_power(s, item, 0, len(w.state))

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray
-from ofdmsim.waveform.ofdm import centring, cfo_ramp
+from ofdmsim.waveform.ofdm import centring, cfo_ramp, sum_tones
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Linearisation:
 
 def regressors(symbols: ComplexArray, signatures: ComplexArray, basis: RealArray) -> ComplexArray:
     """G, from symbols (..., tx, subcarrier): (..., tx, column, sample)."""
-    delayed = np.fft.ifft(symbols[..., None, :] * signatures, norm="forward")
+    delayed = sum_tones(symbols[..., None, :] * signatures)
     columns = delayed[..., None, :] * (basis * centring(basis.shape[1]))
     return columns.reshape(*symbols.shape[:-1], -1, symbols.shape[-1])
 

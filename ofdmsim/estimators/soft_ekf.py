@@ -6,9 +6,9 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
-from ofdmsim.arrays import COMPLEX_BYTES, Array, ComplexArray, RealArray, power
+from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, power
 from ofdmsim.channel.propagation import Model
-from ofdmsim.channel.response import Channel
+from ofdmsim.channel.response import Channel, Response
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
 from ofdmsim.errors import SettingError
 from ofdmsim.estimators.bem_filter import LOCK_THRESHOLD
@@ -89,8 +89,9 @@ class SoftEkf(Estimator):
         snapshot = Snapshot.of(
             observation, k, ekf.response(about), ekf.noise_variance + uncertainty
         )
-        decisions = detector.detect(snapshot)
-        mean, doubt = _moments(ekf, decisions)
+        decisions = detector.detect(replace(snapshot, provisional=True))
+        strengths = _strengths(ekf, snapshot.response, uncertainty)
+        mean, doubt = _moments(decisions, strengths)
         trials, symbols, belief = np.arange(len(mean)), decisions.symbols, None
         for _ in range(self.iterations):
             about = _update(ekf, prior, about, snapshot.received, mean, doubt, k)
@@ -102,14 +103,14 @@ class SoftEkf(Estimator):
                 belief, symbols = about, decisions.symbols.copy()
             else:
                 belief[trials], symbols[trials] = about, decisions.symbols
-            (used_mean, used_doubt), (mean, doubt) = (mean, doubt), _moments(ekf, decisions)
-            moved = _signal_power(ekf, power(mean - used_mean)) + used_doubt - doubt
+            (used_mean, used_doubt), (mean, doubt) = (mean, doubt), _moments(decisions, strengths)
+            moved = (power(mean - used_mean) * strengths).sum(axis=(1, 2)) + used_doubt - doubt
             going = moved > _SETTLED * (noise + doubt)
             if not going.any():
                 break
             trials, prior, about = trials[going], prior[going], about[going]
             snapshot, decisions = snapshot[going], decisions[going]
-            mean, doubt = mean[going], doubt[going]
+            mean, doubt, strengths = mean[going], doubt[going], strengths[going]
         assert belief is not None
         return belief, symbols
 
@@ -149,15 +150,21 @@ def _update(
     return belief
 
 
-def _moments(ekf: SoftFilter, decisions: Decisions) -> tuple[ComplexArray, RealArray]:
+def _strengths(ekf: SoftFilter, response: Response, uncertainty: RealArray) -> RealArray:
+    """What a unit error in each cell would add to the power of a sample: (trial, tx, subcarrier)."""
+    _, rx, _, _, size = response.spectra.shape
+    unseen = (uncertainty + ekf.ici) / ekf.model.waveform.user_tx
+    return (
+        np.asarray(power(response.spectra[:, :, :, 0]).sum(axis=1) / rx + unseen[:, None, None])
+        / size
+    )
+
+
+def _moments(decisions: Decisions, strengths: RealArray) -> tuple[ComplexArray, RealArray]:
     """The symbols' means, and the power that their variance adds to a sample."""
     if decisions.mean is None or decisions.variance is None:
-        return decisions.symbols, np.zeros(len(decisions.symbols))
-    return decisions.mean, _signal_power(ekf, decisions.variance)
-
-
-def _signal_power(ekf: SoftFilter, energies: Array) -> RealArray:
-    return np.asarray(energies.sum(axis=-1) @ ekf.model.tx_powers / energies.shape[-1])
+        return decisions.symbols, np.zeros(len(strengths))
+    return decisions.mean, (decisions.variance * strengths).sum(axis=(1, 2))
 
 
 ESTIMATOR = SoftEkf

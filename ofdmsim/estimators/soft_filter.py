@@ -19,7 +19,7 @@ from ofdmsim.channel.response import Channel, Response
 from ofdmsim.estimators.expansion import Expansion
 from ofdmsim.estimators.measurement import regressors
 from ofdmsim.estimators.modes import Modes
-from ofdmsim.filtering.hermitian import gram, invert
+from ofdmsim.filtering.hermitian import gram, invert, mirror
 from ofdmsim.filtering.kalman import Gaussian, Information, condition, predict
 from ofdmsim.records import Observation
 from ofdmsim.waveform.ofdm import cfo_ramp, to_subcarriers
@@ -174,7 +174,7 @@ class SoftFilter:
 
         weight = 1 / noise[:, None, None, None]
         precision = prior.precision + gram(columns) * weight
-        covariance = invert(precision)
+        covariance = mirror(invert(precision))
         explained = covariance @ ((columns @ hermitian(rows)).conj() * weight)
         left = rows - np.swapaxes(explained, 2, 3) @ columns  # what no gains could account for
         mean, slope = prior.mean + explained[..., 0], prior.slope - explained[..., 1:]

@@ -21,7 +21,7 @@ def gram(rows: ComplexArray) -> ComplexArray:
 
 
 def invert(matrices: ComplexArray) -> ComplexArray:
-    """The inverses of positive definite matrices, of which only the upper triangle is read."""
+    """The inverses of positive definite matrices. Only upper triangles are read and valid."""
     size, lapack = matrices.shape[-1], scipy.linalg.lapack
     inverses = np.array(matrices, complex, order="C")
     for matrix, given in zip(
@@ -29,11 +29,15 @@ def invert(matrices: ComplexArray) -> ComplexArray:
     ):
         # LAPACK sees the transpose, and works in place.
         if lapack.zpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)[1]:
-            whole = np.where(_upper(size), given, hermitian(given))  # indefinite by rounding
-            matrix[...] = np.linalg.inv(whole)
+            matrix[...] = np.linalg.inv(mirror(given))  # indefinite by rounding
         else:
             lapack.zpotri(matrix.T, lower=True, overwrite_c=True)
-    return np.where(_upper(size), inverses, hermitian(inverses))
+    return inverses
+
+
+def mirror(upper: ComplexArray) -> ComplexArray:
+    """Whole matrices from their upper triangles."""
+    return np.where(_upper(upper.shape[-1]), upper, hermitian(upper))
 
 
 @cache

@@ -46,5 +46,7 @@ def shrink(covariance: Array, information: Array) -> Array:
     The solve is state-sized, and P may be singular.
     """
     system = covariance @ information + np.eye(covariance.shape[-1])
+    if system.shape[-1] == 1:
+        return np.asarray(covariance / system.real)
     shrunk = np.linalg.solve(system, np.broadcast_to(covariance, system.shape))
     return np.asarray(0.5 * (shrunk + hermitian(shrunk)))

@@ -9,15 +9,21 @@ from ofdmsim.arrays import ComplexArray, RealArray
 
 def to_samples(subcarriers: ComplexArray) -> ComplexArray:
     """s[q] = N^-0.5 sum_n x[n] exp(j 2 pi n q / N), along the last axis."""
-    samples = np.fft.ifft(subcarriers, norm="forward")
+    samples = sum_tones(np.array(subcarriers, complex, order="C"))
     samples *= centring(samples.shape[-1])
     return samples
 
 
 def to_subcarriers(samples: ComplexArray) -> ComplexArray:
     """The inverse of `to_samples`."""
-    centred = samples * centring(samples.shape[-1])
-    return np.fft.fft(centred, out=centred)
+    rows = (samples * centring(samples.shape[-1])).reshape(-1, samples.shape[-1])
+    return np.fft.fft(rows, out=rows).reshape(samples.shape)
+
+
+def sum_tones(temporary: ComplexArray) -> ComplexArray:
+    """`to_samples` before its `centring`, for the hot paths. It may overwrite its argument."""
+    rows = temporary.reshape(-1, temporary.shape[-1])  # numpy vectorises across one axis only
+    return np.fft.ifft(rows, norm="forward", out=rows).reshape(temporary.shape)
 
 
 @cache

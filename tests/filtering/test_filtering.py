@@ -3,7 +3,7 @@ import pytest
 
 from ofdmsim.channel.fading import Jakes
 from ofdmsim.estimators.expansion import expand
-from ofdmsim.filtering.hermitian import gram, invert
+from ofdmsim.filtering.hermitian import gram, invert, mirror
 from ofdmsim.filtering.kalman import Gaussian, Information, condition
 from ofdmsim.filtering.resampling import normalise, systematic
 from ofdmsim.streams import complex_normal
@@ -50,5 +50,5 @@ def test_hermitian_stacks_equal_the_general_forms():
     np.testing.assert_allclose(gram(rows), np.triu(whole), atol=1e-12)
     for shift in (0, -6 * np.eye(5)):  # the second is indefinite
         np.testing.assert_allclose(
-            invert(gram(rows) + shift), np.linalg.inv(whole + shift), atol=1e-9
+            mirror(invert(gram(rows) + shift)), np.linalg.inv(whole + shift), atol=1e-9
         )
