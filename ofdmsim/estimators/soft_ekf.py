@@ -151,7 +151,7 @@ def _update(
 
 
 def _strengths(ekf: SoftFilter, response: Response, uncertainty: RealArray) -> RealArray:
-    """What a unit error in each cell would add to the power of a sample: (trial, tx, subcarrier)."""
+    """What a unit error in each cell adds to the power of a sample: (trial, tx, subcarrier)."""
     _, rx, _, _, size = response.spectra.shape
     unseen = (uncertainty + ekf.ici) / ekf.model.waveform.user_tx
     return (

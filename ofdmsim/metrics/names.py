@@ -6,7 +6,7 @@ METRICS = {
     "mse_gain_predicted": "Predicted path gain MSE",
     "mse_channel": "Frequency response MSE",
     "mse_cfo": "CFO MSE (subcarrier spacings²)",
-    "mae_cfo": "Mean absolute CFO error (subcarrier spacings)",
+    "mae_cfo": "Mean |CFO error| (subcarrier spacings)",
     "mse_cfo_predicted": "Predicted CFO MSE (subcarrier spacings²)",
     "live_set_accuracy": "Share of links with the right live paths",
 }

@@ -23,6 +23,9 @@ _AXES = {
     "receiver": ("Receiver", ""),
     "bem_size": ("Coefficients", "per path"),
     "cfo_memory": ("CFO memory", ""),
+    "assume.delay_std_samples": ("Delay error", "samples"),
+    "assume.fdT_std": ("Error in $f_d T$", ""),
+    "assume.paths": ("Assumed paths", ""),
     "particles": ("Particles", ""),
 }
 _QUANTITIES = METRICS | TRAJECTORIES | {"q_function": "Q function"}
@@ -46,7 +49,7 @@ def setting_label(axis: str, value: object) -> str:
         )
     name, unit = _AXES.get(_option(axis), (literal(axis.rpartition(".")[2]), ""))
     name = name[0].lower() + name[1:] if name[1:2].islower() else name
-    return f"{name} {value:g} {unit if len(unit) <= 4 else ''}".strip()
+    return f"{name} {value:g} {unit if len(unit) <= 7 else ''}".strip()
 
 
 def _option(axis: str) -> str:

@@ -124,4 +124,14 @@ def _places(results: Results, axis: str, wanted: object) -> list[int]:
         return list(range(len(present)))
     values = wanted if isinstance(wanted, list) else [wanted]
     values = [str(value).lower() if isinstance(value, bool) else value for value in values]
-    return [present.index(value) for value in values if value in present]
+    return [i for value in values for i, label in enumerate(present) if _matches(label, value)]
+
+
+def _matches(label: object, wanted: object) -> bool:
+    """A section that is swept as a whole is chosen by any of the keys that differ."""
+    if not isinstance(wanted, dict):
+        return label == wanted
+    try:
+        return bool(wanted.items() <= yaml.safe_load(f"{{{label}}}").items())
+    except yaml.YAMLError:
+        return False

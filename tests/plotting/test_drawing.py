@@ -38,6 +38,14 @@ def test_where_selects_and_x_is_sorted(results):
     np.testing.assert_array_equal(curve.y, results["mse_gain"][1, [1, 2, 0], 0])
 
 
+def test_a_swept_section_is_chosen_by_a_key_in_it():
+    sections = [{"subcarriers": 16, "cyclic_prefix": 4}, {"subcarriers": 32, "cyclic_prefix": 4}]
+    results = run(SMALL, {"sweep": {"ofdm": sections, "ebn0_db": [0, 5]}})
+    plot = PlotSection(y=["ber"], where={"ofdm": {"subcarriers": 32}})
+    (curve,) = build_panel(plot, {"": results}).curves
+    np.testing.assert_array_equal(curve.y, results["ber"][1, :, 0])
+
+
 def test_a_single_trial_is_drawn_beside_the_truth(results):
     where = {"receivers.ekf.bem_size": 2, "ebn0_db": 60}
     plot = PlotSection(y=["cfo", "true_cfo"], where=where, trial=1)

@@ -14,8 +14,8 @@ sweep:
   ebn0_db: 5:5:25
 plots:
   - y: ber
-    where: {ofdm: "subcarriers: 128, cyclic_prefix: 16, sample_rate_hz: 1250000.0"}
+    where: {ofdm: {subcarriers: 128}}
     title: 128 subcarriers
   - y: ber
-    where: {ofdm: "subcarriers: 512, cyclic_prefix: 64, sample_rate_hz: 5000000.0"}
+    where: {ofdm: {subcarriers: 512}}
     title: 512 subcarriers
