@@ -11,7 +11,7 @@ receivers:
   bem_ekf + qr: {estimator: bem_ekf}
   em + qr: {estimator: em}
   map + qr: {estimator: map}
-  joint_ekf + qrd_m: {estimator: joint_ekf}
+  joint_ekf + soft_ic: {estimator: joint_ekf}
   schmidt_ekf + qrd_m: {estimator: schmidt_ekf}
   sk_apf + qrd_m: {estimator: sk_apf}
   kalman + ml: {estimator: kalman}

@@ -6,7 +6,7 @@ from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.bounds.known_frame import LEAST_INFORMATION, KnownFrameBound, weighted_grams
 from ofdmsim.channel.propagation import Model
 from ofdmsim.errors import SettingError
-from ofdmsim.estimators.training import unit_phases
+from ofdmsim.inference.bem.training import unit_phases
 
 
 class MarginalCrb(KnownFrameBound):

@@ -10,7 +10,7 @@ from ofdmsim.bounds.known_frame import (
     weighted_grams,
 )
 from ofdmsim.channel.propagation import Model
-from ofdmsim.estimators.training import unit_phases
+from ofdmsim.inference.bem.training import unit_phases
 from ofdmsim.waveform.ofdm import to_samples
 
 

@@ -14,12 +14,12 @@ from ofdmsim.bounds.interface import Bound
 from ofdmsim.channel.fading import GaussMarkov, Jakes, fading_terms
 from ofdmsim.channel.propagation import Model
 from ofdmsim.errors import SettingError
-from ofdmsim.estimators.acquisition import MAX_UNKNOWNS, batch_unknowns
-from ofdmsim.estimators.expansion import joint_factor
-from ofdmsim.estimators.measurement import regressors
-from ofdmsim.estimators.training import unit_phases
 from ofdmsim.filtering.bases import polynomials
 from ofdmsim.filtering.low_rank import LowRankPrior
+from ofdmsim.inference.bem.acquisition import MAX_UNKNOWNS, batch_unknowns
+from ofdmsim.inference.bem.training import unit_phases
+from ofdmsim.inference.expansion import joint_factor
+from ofdmsim.inference.measurement import regressors
 from ofdmsim.metrics.errors import Errors, by_user
 from ofdmsim.records import Observation, Truth
 

@@ -15,8 +15,8 @@ from ofdmsim.channel.fading import GaussMarkov
 from ofdmsim.channel.propagation import Model
 from ofdmsim.errors import SettingError
 from ofdmsim.estimators.genie_kalman import GenieKalman, track_true_paths
-from ofdmsim.estimators.pilots import require_trackable
-from ofdmsim.estimators.taps import diagonals, response_variance
+from ofdmsim.inference.pilots import require_trackable
+from ofdmsim.inference.taps import diagonals, response_variance
 from ofdmsim.metrics.errors import Errors
 from ofdmsim.records import Observation, Truth
 

@@ -27,6 +27,7 @@ class Response:
         """What arrives without noise: (..., tx, subcarrier) gives (..., rx, sample)."""
         cfo, size = self._distinct_cfo(), self.basis.shape[1]
         symbols = np.asarray(symbols, complex)
+        terms: ComplexArray
         if cfo.shape[-1] > 1:
             terms = self.spectra * symbols[..., None, :, None, :]
         else:

@@ -6,12 +6,12 @@ from pydantic import Field
 
 from ofdmsim.channel.propagation import Model
 from ofdmsim.detectors.interface import Detector
-from ofdmsim.estimators.acquisition import Acquisition, training_bytes
-from ofdmsim.estimators.bem_filter import BemFilter
-from ofdmsim.estimators.expansion import BasisName, Expansion, expand
 from ofdmsim.estimators.interface import Estimator
-from ofdmsim.estimators.tracking import Tracker, tracking_cost
-from ofdmsim.estimators.training import training_length
+from ofdmsim.inference.bem.acquisition import Acquisition, training_bytes
+from ofdmsim.inference.bem.filter import BemFilter
+from ofdmsim.inference.bem.tracking import Tracker, tracking_cost
+from ofdmsim.inference.bem.training import training_length
+from ofdmsim.inference.expansion import BasisName, Expansion, expand
 from ofdmsim.records import Estimate, Observation
 
 

@@ -7,7 +7,8 @@ from pydantic import Field
 from ofdmsim.channel.propagation import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.errors import SettingError, under
-from ofdmsim.estimators.acquisition import (
+from ofdmsim.estimators.interface import Estimator
+from ofdmsim.inference.bem.acquisition import (
     Acquisition,
     acquire,
     batch_cost,
@@ -17,11 +18,11 @@ from ofdmsim.estimators.acquisition import (
     search_seconds,
     training_bytes,
 )
-from ofdmsim.estimators.bem_filter import BemFilter
-from ofdmsim.estimators.expansion import BasisName, Expansion, expand, require_terms_fit
-from ofdmsim.estimators.interface import Estimator, require_known_symbols
-from ofdmsim.estimators.tracking import Tracker, tracking_cost
-from ofdmsim.estimators.training import Training
+from ofdmsim.inference.bem.filter import BemFilter
+from ofdmsim.inference.bem.tracking import Tracker, tracking_cost
+from ofdmsim.inference.bem.training import Training
+from ofdmsim.inference.expansion import BasisName, Expansion, expand, require_terms_fit
+from ofdmsim.inference.pilots import require_known_symbols
 from ofdmsim.records import Estimate, Observation, Secret
 
 PAPER_CFO_VARIANCE = 0.01

@@ -10,15 +10,15 @@ from ofdmsim.arrays import ComplexArray, RealArray, power
 from ofdmsim.channel.propagation import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.estimators.acquire_and_track import AcquireAndTrack
-from ofdmsim.estimators.acquisition import (
+from ofdmsim.inference.bem.acquisition import (
     acquire_at,
     pass_seconds,
     require_acquirable,
     search_seconds,
 )
-from ofdmsim.estimators.cfo_search import NEWTON_STEPS, candidate_offsets, newton_move, search
-from ofdmsim.estimators.expansion import require_terms_fit
-from ofdmsim.estimators.training import Training
+from ofdmsim.inference.bem.cfo_search import NEWTON_STEPS, candidate_offsets, newton_move, search
+from ofdmsim.inference.bem.training import Training
+from ofdmsim.inference.expansion import require_terms_fit
 from ofdmsim.records import Estimate, Observation, Trace
 
 PLAIN_ITERATIONS = 100

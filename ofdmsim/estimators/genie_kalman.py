@@ -9,11 +9,11 @@ import numpy as np
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray
 from ofdmsim.channel.propagation import Model
 from ofdmsim.detectors.interface import Detector
-from ofdmsim.estimators import taps
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.estimators.kalman import track, update_bytes, update_seconds
-from ofdmsim.estimators.pilots import require_trackable
 from ofdmsim.filtering.kalman import Gaussian
+from ofdmsim.inference import taps
+from ofdmsim.inference.pilots import require_trackable
 from ofdmsim.records import Estimate, Observation, Secret, Truth
 from ofdmsim.waveform.ofdm import delay_signatures
 

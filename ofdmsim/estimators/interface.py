@@ -39,11 +39,3 @@ class Estimator(Options):
         when there is nothing to detect.
         """
         raise SettingError(f"{type(self).__name__} must define estimate(observation, detector)")
-
-
-def require_known_symbols(name: str, model: Model) -> None:
-    """Refuse a frame that gives the estimator nothing to start from."""
-    if not (model.waveform.training_symbols or model.waveform.pilot_positions):
-        raise SettingError(
-            f"estimator '{name}' needs known symbols; set frame.training_symbols or add pilots"
-        )

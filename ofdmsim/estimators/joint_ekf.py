@@ -10,21 +10,19 @@ from ofdmsim.arrays import COMPLEX_BYTES, power, transform
 from ofdmsim.channel.propagation import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.estimators.interface import Estimator
-from ofdmsim.estimators.uplink_acquisition import acquire
-from ofdmsim.estimators.uplink_measurement import Measurement
-from ofdmsim.estimators.uplink_model import UplinkModel, independent
-from ofdmsim.estimators.uplink_tracking import require_trackable, state_size, track
 from ofdmsim.filtering.kalman import Gaussian, Information, condition
+from ofdmsim.inference.measurement import LOCK_THRESHOLD
+from ofdmsim.inference.uplink.acquisition import acquire
+from ofdmsim.inference.uplink.measurement import Measurement
+from ofdmsim.inference.uplink.model import UplinkModel, independent
+from ofdmsim.inference.uplink.tracking import require_trackable, state_size, track
 from ofdmsim.records import Estimate, Observation
-
-# A residual this far above the noise means wrong decisions; chance alone rarely gets there.
-MISFIT_THRESHOLD = 1.5
 
 
 class JointEkf(Estimator):
     """One EKF for all users' taps and offsets, started by a grid search and relinearised."""
 
-    default_detector: ClassVar[str] = "qrd_m"
+    default_detector: ClassVar[str] = "soft_ic"
 
     start: Literal["grid", "plain"] = "grid"
     """Search the first symbol for the offsets; or start from zero with P = I, as in the paper."""
@@ -82,7 +80,7 @@ class JointFilter:
             vector = evidence.vector + transform(matrix, about - prior.mean)
             if step:
                 misfit = power(tangent.residual).mean(axis=-1, keepdims=True) / 2
-                excess = np.where(misfit > MISFIT_THRESHOLD, misfit, 1.0)
+                excess = np.where(misfit > LOCK_THRESHOLD, misfit, 1.0)
                 matrix, vector = matrix / excess[..., None], vector / excess
             state = condition(prior, Information(matrix, vector))
             about = state.mean

@@ -10,11 +10,11 @@ import scipy
 from ofdmsim.arrays import COMPLEX_BYTES, BoolArray, RealArray
 from ofdmsim.channel.propagation import Model
 from ofdmsim.detectors.interface import Detector
-from ofdmsim.estimators import taps
 from ofdmsim.estimators.interface import Estimator
-from ofdmsim.estimators.pilots import about, read_pilots, require_trackable
-from ofdmsim.estimators.taps import TapPrior
 from ofdmsim.filtering.kalman import Gaussian, condition
+from ofdmsim.inference import taps
+from ofdmsim.inference.pilots import about, read_pilots, require_trackable
+from ofdmsim.inference.taps import TapPrior
 from ofdmsim.records import Estimate, Observation
 from ofdmsim.waveform.ofdm import delay_signatures
 

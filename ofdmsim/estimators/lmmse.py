@@ -10,10 +10,10 @@ from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, hermitian
 from ofdmsim.channel.propagation import Model
 from ofdmsim.channel.response import Channel
 from ofdmsim.detectors.interface import Detector
-from ofdmsim.estimators.interface import Estimator, require_known_symbols
-from ofdmsim.estimators.modes import leading_modes
-from ofdmsim.estimators.pilots import ici_power, read_pilots
+from ofdmsim.estimators.interface import Estimator
 from ofdmsim.filtering.kalman import Gaussian, Information, condition
+from ofdmsim.inference.modes import leading_modes
+from ofdmsim.inference.pilots import ici_power, read_pilots, require_known_symbols
 from ofdmsim.records import Estimate, Observation
 
 _UNKNOWN_CFO = 0.5  # the spread allowed for an offset that is neither bounded nor corrected

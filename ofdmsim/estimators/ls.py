@@ -7,9 +7,14 @@ import numpy as np
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, hermitian, power, transform
 from ofdmsim.channel.propagation import Model
 from ofdmsim.detectors.interface import Detector
-from ofdmsim.estimators import taps
-from ofdmsim.estimators.interface import Estimator, require_known_symbols
-from ofdmsim.estimators.pilots import RESOLVED, read_pilots, require_enough_pilots
+from ofdmsim.estimators.interface import Estimator
+from ofdmsim.inference import taps
+from ofdmsim.inference.pilots import (
+    RESOLVED,
+    read_pilots,
+    require_enough_pilots,
+    require_known_symbols,
+)
 from ofdmsim.records import Estimate, Observation
 
 _ROUNDING = 1e-13

@@ -3,7 +3,7 @@
 from ofdmsim.channel.propagation import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.estimators.acquire_and_track import AcquireAndTrack
-from ofdmsim.estimators.acquisition import (
+from ofdmsim.inference.bem.acquisition import (
     acquire,
     batch_cost,
     batch_posterior,
@@ -11,8 +11,8 @@ from ofdmsim.estimators.acquisition import (
     require_batch_fits,
     search_seconds,
 )
-from ofdmsim.estimators.expansion import require_terms_fit
-from ofdmsim.estimators.training import Training
+from ofdmsim.inference.bem.training import Training
+from ofdmsim.inference.expansion import require_terms_fit
 from ofdmsim.records import Estimate, Observation
 
 

@@ -14,11 +14,11 @@ from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, power
 from ofdmsim.channel.propagation import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.errors import SettingError
-from ofdmsim.estimators import taps
 from ofdmsim.estimators.interface import Estimator
-from ofdmsim.estimators.pilots import read_pilots, require_trackable, taps_are_orthogonal
 from ofdmsim.filtering.evidence import condition_scalars, log_density
 from ofdmsim.filtering.resampling import normalise
+from ofdmsim.inference import taps
+from ofdmsim.inference.pilots import read_pilots, require_trackable, taps_are_orthogonal
 from ofdmsim.records import Estimate, Observation
 
 _LEAST_WEIGHT = 1e-300

@@ -11,14 +11,13 @@ from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray
 from ofdmsim.channel.propagation import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.errors import SettingError
-from ofdmsim.estimators import rbpf_joint as joint
-from ofdmsim.estimators import rbpf_separate as separate
-from ofdmsim.estimators import taps
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.estimators.kalman import update_seconds
-from ofdmsim.estimators.pilots import require_trackable, taps_are_orthogonal
-from ofdmsim.estimators.rbpf_cloud import Cloud, Readout, mean_response, read_out
-from ofdmsim.estimators.rbpf_guided import CELLS_PER_SAMPLE, GuidedFilter, later_rounds
+from ofdmsim.inference import taps
+from ofdmsim.inference.pilots import require_trackable, taps_are_orthogonal
+from ofdmsim.inference.random_set import joint, separate
+from ofdmsim.inference.random_set.cloud import Cloud, Readout, mean_response, read_out
+from ofdmsim.inference.random_set.guided import CELLS_PER_SAMPLE, GuidedFilter, later_rounds
 from ofdmsim.records import Estimate, Observation
 
 MAX_ENUMERATION_SECONDS = 2.0  # for one filter and symbol

@@ -14,11 +14,11 @@ from ofdmsim.channel.propagation import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.estimators.joint_ekf import filter_bytes, update_seconds
-from ofdmsim.estimators.uplink_measurement import Measurement
-from ofdmsim.estimators.uplink_model import UplinkModel, dimensions, independent
-from ofdmsim.estimators.uplink_tracking import require_trackable, track
 from ofdmsim.filtering.kalman import Gaussian, condition
 from ofdmsim.filtering.real_form import block_diagonal, sandwich
+from ofdmsim.inference.uplink.measurement import Measurement
+from ofdmsim.inference.uplink.model import UplinkModel, dimensions, independent
+from ofdmsim.inference.uplink.tracking import require_trackable, track
 from ofdmsim.records import Estimate, Observation
 
 _NEGLIGIBLE = 1e-14  # of a covariance's largest eigenvalue

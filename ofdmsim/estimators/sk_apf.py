@@ -8,9 +8,9 @@ from ofdmsim.channel.propagation import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.estimators.joint_ekf import filter_bytes, update_seconds
-from ofdmsim.estimators.sk_apf_filter import ParticleBank
-from ofdmsim.estimators.uplink_model import UplinkModel, dimensions
-from ofdmsim.estimators.uplink_tracking import require_trackable, state_size, track
+from ofdmsim.inference.uplink.model import UplinkModel, dimensions
+from ofdmsim.inference.uplink.particles import ParticleBank
+from ofdmsim.inference.uplink.tracking import require_trackable, state_size, track
 from ofdmsim.records import Estimate, Observation
 
 # The paper's value. Particles that cannot move would keep the first symbol's error for ever.

@@ -11,12 +11,13 @@ from ofdmsim.channel.propagation import Model
 from ofdmsim.channel.response import Channel, Response
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
 from ofdmsim.errors import SettingError
-from ofdmsim.estimators.bem_filter import LOCK_THRESHOLD
-from ofdmsim.estimators.coarse_cfo import coarse_cfo
-from ofdmsim.estimators.expansion import Expansion, expand
-from ofdmsim.estimators.interface import Estimator, require_known_symbols
-from ofdmsim.estimators.modes import leading_modes
-from ofdmsim.estimators.soft_filter import Belief, SoftFilter
+from ofdmsim.estimators.interface import Estimator
+from ofdmsim.inference.expansion import Expansion, expand
+from ofdmsim.inference.measurement import LOCK_THRESHOLD
+from ofdmsim.inference.modes import leading_modes
+from ofdmsim.inference.pilots import require_known_symbols
+from ofdmsim.inference.soft.coarse_cfo import coarse_cfo
+from ofdmsim.inference.soft.filter import Belief, SoftFilter
 from ofdmsim.records import Estimate, Observation
 
 _MAX_TERMS = 16
@@ -154,10 +155,8 @@ def _strengths(ekf: SoftFilter, response: Response, uncertainty: RealArray) -> R
     """What a unit error in each cell adds to the power of a sample: (trial, tx, subcarrier)."""
     _, rx, _, _, size = response.spectra.shape
     unseen = (uncertainty + ekf.ici) / ekf.model.waveform.user_tx
-    return (
-        np.asarray(power(response.spectra[:, :, :, 0]).sum(axis=1) / rx + unseen[:, None, None])
-        / size
-    )
+    seen = power(response.spectra[:, :, :, 0]).sum(axis=1) / rx
+    return np.asarray((seen + unseen[:, None, None]) / size)
 
 
 def _moments(decisions: Decisions, strengths: RealArray) -> tuple[ComplexArray, RealArray]:

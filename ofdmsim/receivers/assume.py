@@ -11,7 +11,7 @@ from ofdmsim.channel.fading import Fading, Jakes
 from ofdmsim.channel.profile_settings import ProfileName, ProfileTable, build_profile
 from ofdmsim.channel.propagation import Model
 from ofdmsim.errors import SettingError, under
-from ofdmsim.estimators.delays import (
+from ofdmsim.inference.bem.delays import (
     estimate_profile,
     estimation_cost,
     most_paths,

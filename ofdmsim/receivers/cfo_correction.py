@@ -9,8 +9,8 @@ from ofdmsim.channel.oscillator import Oscillator
 from ofdmsim.channel.propagation import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.estimators.interface import Estimator
-from ofdmsim.estimators.pilots import read_pilots
 from ofdmsim.filtering.kalman import shrink
+from ofdmsim.inference.pilots import read_pilots
 from ofdmsim.receivers.outputs import check_estimate
 from ofdmsim.records import Estimate, Observation, Secret
 from ofdmsim.waveform.ofdm import cfo_ramp

@@ -4,7 +4,7 @@ from functools import cache
 
 import numpy as np
 
-from ofdmsim.arrays import ComplexArray, RealArray
+from ofdmsim.arrays import Array, ComplexArray, RealArray
 
 
 def to_samples(subcarriers: ComplexArray) -> ComplexArray:
@@ -22,7 +22,7 @@ def to_subcarriers(samples: ComplexArray) -> ComplexArray:
 
 def sum_tones(temporary: ComplexArray) -> ComplexArray:
     """`to_samples` before its `centring`, for the hot paths. It may overwrite its argument."""
-    rows = temporary.reshape(-1, temporary.shape[-1])  # numpy vectorises across one axis only
+    rows: Array = temporary.reshape(-1, temporary.shape[-1])  # numpy vectorises over one axis only
     return np.fft.ifft(rows, norm="forward", out=rows).reshape(temporary.shape)
 
 

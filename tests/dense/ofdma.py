@@ -39,7 +39,7 @@ SMALL_UPLINK = EXAMPLE_3 | {
     "users": {"count": 3, "subcarriers": 10},
     "frame": {"symbols": 4, "training_symbols": 1, "pilots": 3},
     "channel": _channel([0.6, 0.4]),
-    "receivers": {"it": {"estimator": "joint_ekf"}},
+    "receivers": {"it": {"estimator": "joint_ekf", "detector": "qrd_m"}},
 }
 
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 from ofdmsim.errors import InputError
-from ofdmsim.estimators.acquisition import acquire, acquire_at, batch_posterior
-from ofdmsim.estimators.bem_filter import BemFilter
-from ofdmsim.estimators.cfo_search import fit
-from ofdmsim.estimators.expansion import expand, joint_factor, joint_rank
-from ofdmsim.estimators.training import Training
+from ofdmsim.inference.bem.acquisition import acquire, acquire_at, batch_posterior
+from ofdmsim.inference.bem.cfo_search import fit
+from ofdmsim.inference.bem.filter import BemFilter
+from ofdmsim.inference.bem.training import Training
+from ofdmsim.inference.expansion import expand, joint_factor, joint_rank
 from tests.dense.acquisition import DenseFrame
 from tests.em_setups import ACQUISITION, PHASES, SHORT
 from tests.setups import frames, point, run

@@ -4,7 +4,7 @@ from scipy.special import erfc, j0
 
 import ofdmsim
 from ofdmsim.bounds.matched_filter import gray_ber
-from ofdmsim.estimators.pilots import ici_power
+from ofdmsim.inference.pilots import ici_power
 from ofdmsim.waveform.constellation import Constellation
 from tests.dense.ekf import dft_matrix
 from tests.setups import PAPER, SMALL, assert_agrees, figure, frames, point, run

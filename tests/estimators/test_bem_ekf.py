@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ofdmsim.estimators.measurement import linearise, regressors
+from ofdmsim.inference.measurement import linearise, regressors
 from ofdmsim.streams import complex_normal
 from tests.dense.ekf import DenseEkf
 from tests.setups import PAPER, SMALL, figure, frames, point, run

@@ -8,10 +8,10 @@ import pytest
 from scipy.special import logsumexp
 
 from ofdmsim.errors import InputError
-from ofdmsim.estimators.pilots import Pilots, read_pilots, taps_are_orthogonal
-from ofdmsim.estimators.rbpf_cloud import Cloud, mean_response, read_out
-from ofdmsim.estimators.rbpf_paths import fit
 from ofdmsim.filtering.kalman import Gaussian
+from ofdmsim.inference.pilots import Pilots, read_pilots, taps_are_orthogonal
+from ofdmsim.inference.random_set.cloud import Cloud, mean_response, read_out
+from ofdmsim.inference.random_set.paths import fit
 from ofdmsim.pipeline import simulate_batch
 from ofdmsim.streams import complex_normal
 from ofdmsim.waveform.ofdm import delay_signatures

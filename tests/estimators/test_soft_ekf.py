@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from ofdmsim.estimators.expansion import expand
-from ofdmsim.estimators.measurement import linearise, regressors
-from ofdmsim.estimators.modes import leading_modes
-from ofdmsim.estimators.soft_filter import SoftFilter
+from ofdmsim.inference.expansion import expand
+from ofdmsim.inference.measurement import linearise, regressors
+from ofdmsim.inference.modes import leading_modes
+from ofdmsim.inference.soft.filter import SoftFilter
 from tests.setups import PAPER, SMALL, figure, frames, point, run
 
 SOFT = {"receivers": {"soft": {"estimator": "soft_ekf"}}}

@@ -8,13 +8,13 @@ from scipy.linalg import block_diag
 from scipy.special import softmax
 
 from ofdmsim.estimators.joint_ekf import JointFilter
-from ofdmsim.estimators.offset_likelihood import likelihood
 from ofdmsim.estimators.schmidt_ekf import SchmidtBank
-from ofdmsim.estimators.sk_apf_filter import ParticleBank, Particles, source_views
-from ofdmsim.estimators.uplink_measurement import Measurement
-from ofdmsim.estimators.uplink_model import OFFSET, TAPS, UplinkModel, independent
 from ofdmsim.filtering.kalman import Gaussian
 from ofdmsim.filtering.real_form import real_vector
+from ofdmsim.inference.uplink.measurement import Measurement
+from ofdmsim.inference.uplink.model import OFFSET, TAPS, UplinkModel, independent
+from ofdmsim.inference.uplink.offset_likelihood import likelihood
+from ofdmsim.inference.uplink.particles import ParticleBank, Particles, source_views
 from tests.dense import ofdma as dense
 from tests.dense.ekf import dft_matrix
 from tests.setups import frames, point

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ofdmsim import InputError
-from ofdmsim.estimators.sk_apf_filter import ParticleBank
+from ofdmsim.inference.uplink.particles import ParticleBank
 from ofdmsim.pipeline import simulate_batch
 from tests.dense.ofdma import SMALL_UPLINK
 from tests.setups import point, run
@@ -13,7 +13,7 @@ FILTERS = {
     "schmidt": {"estimator": "schmidt_ekf"},
     "cross": {"estimator": "schmidt_ekf", "cross_covariances": True},
     "particles": {"estimator": "sk_apf", "particles": 8, "first_grid_points": 41},
-    "joint": {"estimator": "joint_ekf"},
+    "joint": {"estimator": "joint_ekf", "detector": "qrd_m"},
 }
 UPLINK = SMALL_UPLINK | {"receivers": FILTERS}
 TRAINED = {"frame": {"symbols": 12, "training_symbols": 8, "warmup_symbols": 8, "pilots": 3}}

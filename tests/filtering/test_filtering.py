@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from ofdmsim.channel.fading import Jakes
-from ofdmsim.estimators.expansion import expand
 from ofdmsim.filtering.hermitian import gram, invert, mirror
 from ofdmsim.filtering.kalman import Gaussian, Information, condition
 from ofdmsim.filtering.resampling import normalise, systematic
+from ofdmsim.inference.expansion import expand
 from ofdmsim.streams import complex_normal
 
 

@@ -1,11 +1,14 @@
 import csv
 import io
 import json
+import shutil
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 import xarray
+import yaml
 from scipy.io import loadmat
 
 import ofdmsim
@@ -70,3 +73,19 @@ def test_files_that_are_not_results_are_named(results, tmp_path):
     for name, cause in causes.items():
         with pytest.raises(ofdmsim.InputError, match=f"{name}.h5: .*{cause}"):
             ofdmsim.load_results(tmp_path / f"{name}.h5")
+
+
+def test_a_file_of_format_version_1_opens_whole_and_resumes(tmp_path, monkeypatch):
+    """The fixture is never rewritten: every later version must pass this on the same bytes."""
+    path = shutil.copy(Path(__file__).parent / "fixtures/format_1.h5", tmp_path)
+    stored = ofdmsim.load_results(path)
+    assert stored.dims("ber_by_symbol") == ("ebn0_db", "ofdm.modulation", "receiver", "symbol")
+    assert stored["bit_errors"].tolist() == [[[421, 222]], [[163, 13]]]
+    assert stored["mse_gain"][:, 0, 0] == pytest.approx([0.1587076936991759, 0.05129558980410415])
+    with h5py.File(path) as file:
+        for name in ("ber", "ber_by_symbol", "mse_cfo", "trials", "bits"):
+            np.testing.assert_allclose(stored[name], file[name], rtol=1e-12)
+
+    monkeypatch.delattr("ofdmsim.campaign.planning.simulate_batch")  # a fourth trial lies spare
+    again = ofdmsim.load_scenario(yaml.safe_load(stored.scenario), {"trials": 4})
+    assert (ofdmsim.run(again, path, jobs=1)["trials"] == 4).all()

@@ -11,7 +11,7 @@ pytestmark = pytest.mark.verify
 
 SEKF = {"estimator": "schmidt_ekf"}
 APF = {"estimator": "sk_apf"}
-JOINT = {"estimator": "joint_ekf"}
+JOINT = {"estimator": "joint_ekf", "detector": "qrd_m"}
 IDEAL = {"estimator": "perfect", "detector": "qrd_m"}
 CANCEL = {"cancellation": True}
 PILOT_AIDED = {

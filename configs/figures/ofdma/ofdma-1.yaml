@@ -14,7 +14,7 @@ receivers:
   SEKF: {estimator: schmidt_ekf}
   SK-APF, 4 particles: {estimator: sk_apf, particles: 4, first_grid_points: 21}
   SK-APF, 12 particles: {estimator: sk_apf, particles: 12, first_grid_points: 21}
-  joint EKF: {estimator: joint_ekf}
+  joint EKF: {estimator: joint_ekf, detector: qrd_m}
 traces: [mse_gain_by_symbol, mae_cfo_by_symbol]
 sweep:
   cfo.phase: [continuous, per_symbol]

@@ -14,7 +14,7 @@ receivers:
   SEKF: {estimator: schmidt_ekf}
   SK-APF, 10 particles: {estimator: sk_apf, particles: 10}
   SK-APF, 40 particles: {estimator: sk_apf, particles: 40}
-  joint EKF, cancelling: {estimator: joint_ekf, cancellation: true}
+  joint EKF, cancelling: {estimator: joint_ekf, detector: qrd_m, cancellation: true}
 traces: [mse_gain_by_symbol, mae_cfo_by_symbol]
 plots:
   - {y: mae_cfo_by_symbol}

@@ -11,7 +11,7 @@ channel:
 cfo: {max: 0.1, drift: {memory: 0.9999, variance: 1.0e-5}}
 receivers:
   SK-APF, 40 particles: {estimator: sk_apf, particles: 40}
-  joint EKF, cancelling: {estimator: joint_ekf, cancellation: true}
+  joint EKF, cancelling: {estimator: joint_ekf, detector: qrd_m, cancellation: true}
   ideal: {estimator: perfect, detector: qrd_m}
 sweep:
   snr_db: [8, 11, 14, 17]

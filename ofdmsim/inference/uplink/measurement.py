@@ -7,10 +7,10 @@ import numpy as np
 from ofdmsim.arrays import ComplexArray, RealArray, power, transform
 from ofdmsim.channel.response import Response
 from ofdmsim.detectors.interference import direct_gains, leaked_power
-from ofdmsim.estimators.measurement import linearise, regressors
-from ofdmsim.estimators.uplink_model import OFFSET, TAPS, UplinkModel
 from ofdmsim.filtering.kalman import Gaussian, Information
 from ofdmsim.filtering.real_form import complex_vector, real_matrix, real_vector
+from ofdmsim.inference.measurement import linearise, regressors
+from ofdmsim.inference.uplink.model import OFFSET, TAPS, UplinkModel
 from ofdmsim.waveform.ofdm import to_subcarriers
 
 

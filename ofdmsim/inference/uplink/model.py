@@ -14,7 +14,6 @@ import numpy as np
 from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.channel.propagation import Model
 from ofdmsim.channel.response import Channel, Response
-from ofdmsim.estimators.expansion import expand
 from ofdmsim.filtering.kalman import Gaussian
 from ofdmsim.filtering.real_form import (
     block_diagonal,
@@ -24,6 +23,7 @@ from ofdmsim.filtering.real_form import (
     real_vector,
     sandwich,
 )
+from ofdmsim.inference.expansion import expand
 
 TAPS, OFFSET = slice(0, -2), -2  # within a source's state
 DEFAULT_CFO_RANGE = 0.5

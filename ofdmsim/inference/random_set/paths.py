@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ofdmsim.arrays import Array, ComplexArray, RealArray, power, transform
-from ofdmsim.estimators.pilots import Pilots
 from ofdmsim.filtering.kalman import Gaussian, shrink
+from ofdmsim.inference.pilots import Pilots
 
 Span = tuple[float, float]
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray, chunks, power, transform
-from ofdmsim.estimators.uplink_measurement import Measurement, whiten
-from ofdmsim.estimators.uplink_model import UplinkModel
 from ofdmsim.filtering.kalman import shrink
 from ofdmsim.filtering.real_form import real_vector
+from ofdmsim.inference.uplink.measurement import Measurement, whiten
+from ofdmsim.inference.uplink.model import UplinkModel
 from ofdmsim.waveform.ofdm import cfo_ramp
 
 SWEEPS = 3

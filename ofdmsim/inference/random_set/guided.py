@@ -1,6 +1,6 @@
 """The particle filter for drifting delays whose births and deaths are proposed from the residual.
 
-A particle is a set of live paths with a Gaussian over their gains and delays (`rbpf_paths`). In
+A particle is a set of live paths with a Gaussian over their gains and delays (`paths.py`). In
 each symbol all particles are first fitted unchanged. Then, in rounds, every single birth and death
 is scored on the residual, and a sample of them is fitted. Particles that agree on the delays are
 pooled, and resampling keeps none twice, so unlikely explanations last until later symbols decide.
@@ -16,12 +16,12 @@ import scipy
 from ofdmsim.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, power
 from ofdmsim.channel.birth_death import BirthDeath
 from ofdmsim.channel.propagation import Model
-from ofdmsim.estimators import taps
-from ofdmsim.estimators.pilots import Pilots, read_pilots
-from ofdmsim.estimators.rbpf_cloud import Cloud, particle_prior, set_keys, uniforms
-from ofdmsim.estimators.rbpf_paths import Fit, fit, join, probe, split
 from ofdmsim.filtering.kalman import Gaussian
 from ofdmsim.filtering.resampling import Pools, normalise, select, thin
+from ofdmsim.inference import taps
+from ofdmsim.inference.pilots import Pilots, read_pilots
+from ofdmsim.inference.random_set.cloud import Cloud, particle_prior, set_keys, uniforms
+from ofdmsim.inference.random_set.paths import Fit, fit, join, probe, split
 from ofdmsim.records import Observation
 
 CELLS_PER_SAMPLE = 4  # a newborn's delay starts in one of these, and equal cells are pooled

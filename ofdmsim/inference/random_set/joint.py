@@ -8,13 +8,13 @@ import scipy
 
 from ofdmsim.arrays import COMPLEX_BYTES, BoolArray, IntArray, RealArray, chunks, power, transform
 from ofdmsim.channel.birth_death import BirthDeath
-from ofdmsim.estimators import taps
-from ofdmsim.estimators.pilots import about, read_pilots
-from ofdmsim.estimators.rbpf_cloud import Cloud, particle_prior, uniforms
-from ofdmsim.estimators.rbpf_separate import draw_moves, one_change_flips, one_change_prior
 from ofdmsim.filtering.evidence import log_evidence
 from ofdmsim.filtering.kalman import Gaussian, Information, condition
 from ofdmsim.filtering.resampling import normalise, select, systematic
+from ofdmsim.inference import taps
+from ofdmsim.inference.pilots import about, read_pilots
+from ofdmsim.inference.random_set.cloud import Cloud, particle_prior, uniforms
+from ofdmsim.inference.random_set.separate import draw_moves, one_change_flips, one_change_prior
 from ofdmsim.records import Observation
 
 _EXPLORATION = 0.05  # the share of the prior in the guided proposal, which bounds its weights

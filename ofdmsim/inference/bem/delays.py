@@ -14,11 +14,11 @@ from ofdmsim.channel.fading import Jakes
 from ofdmsim.channel.profiles import Profile
 from ofdmsim.channel.propagation import Model
 from ofdmsim.errors import SettingError
-from ofdmsim.estimators.acquisition import search_seconds, training_bytes
-from ofdmsim.estimators.cfo_search import candidate_offsets, search
-from ofdmsim.estimators.expansion import expand
-from ofdmsim.estimators.training import Training
 from ofdmsim.filtering.subspace import tone_frequencies
+from ofdmsim.inference.bem.acquisition import search_seconds, training_bytes
+from ofdmsim.inference.bem.cfo_search import candidate_offsets, search
+from ofdmsim.inference.bem.training import Training
+from ofdmsim.inference.expansion import expand
 from ofdmsim.records import Observation
 from ofdmsim.waveform.grid import Waveform
 from ofdmsim.waveform.ofdm import delay_signatures, to_subcarriers

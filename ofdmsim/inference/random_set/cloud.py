@@ -9,8 +9,8 @@ import scipy
 
 from ofdmsim.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, contract, power
 from ofdmsim.channel.propagation import Model
-from ofdmsim.estimators.taps import TapPrior
 from ofdmsim.filtering.resampling import Pools, select
+from ofdmsim.inference.taps import TapPrior
 from ofdmsim.records import Observation
 from ofdmsim.waveform.ofdm import delay_signatures
 

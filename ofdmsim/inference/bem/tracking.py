@@ -8,10 +8,10 @@ from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray
 from ofdmsim.channel.propagation import Model
 from ofdmsim.channel.response import Channel
 from ofdmsim.detectors.interface import Detector, Snapshot
-from ofdmsim.estimators.acquisition import Acquisition
-from ofdmsim.estimators.bem_filter import BemFilter
 from ofdmsim.filtering.bases import project
 from ofdmsim.filtering.kalman import Gaussian
+from ofdmsim.inference.bem.acquisition import Acquisition
+from ofdmsim.inference.bem.filter import BemFilter
 from ofdmsim.records import Estimate, Observation
 
 START_SYMBOLS = 3

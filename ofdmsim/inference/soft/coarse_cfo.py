@@ -4,8 +4,8 @@ import numpy as np
 import scipy
 
 from ofdmsim.arrays import RealArray, hermitian, power
-from ofdmsim.estimators.modes import Modes
 from ofdmsim.filtering.kalman import shrink
+from ofdmsim.inference.modes import Modes
 from ofdmsim.records import Observation
 from ofdmsim.waveform.ofdm import cfo_ramp, to_subcarriers
 

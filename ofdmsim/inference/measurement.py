@@ -13,6 +13,9 @@ import numpy as np
 from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.waveform.ofdm import centring, cfo_ramp, sum_tones
 
+# A residual this far above the noise means wrong decisions; chance alone rarely gets there.
+LOCK_THRESHOLD = 1.5
+
 
 @dataclass(frozen=True)
 class Linearisation:

@@ -12,12 +12,12 @@ import numpy as np
 from numpy.random import Generator
 
 from ofdmsim.arrays import IntArray, RealArray, transform
-from ofdmsim.estimators.offset_likelihood import SourceView, likelihood
-from ofdmsim.estimators.uplink_measurement import Measurement
-from ofdmsim.estimators.uplink_model import OFFSET, TAPS, UplinkModel
 from ofdmsim.filtering.kalman import Gaussian, predict, shrink
 from ofdmsim.filtering.real_form import block_diagonal
 from ofdmsim.filtering.resampling import normalise, systematic
+from ofdmsim.inference.uplink.measurement import Measurement
+from ofdmsim.inference.uplink.model import OFFSET, TAPS, UplinkModel
+from ofdmsim.inference.uplink.offset_likelihood import SourceView, likelihood
 
 GRID_DEVIATIONS = 5  # of the drift, to either side of a particle's prediction
 RESAMPLE_BELOW = 0.5  # the effective share of the particles

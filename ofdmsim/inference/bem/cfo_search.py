@@ -6,8 +6,8 @@ import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.channel.propagation import Model
-from ofdmsim.estimators.training import Training, training_length
 from ofdmsim.filtering.smoothing import Posterior, real_inner
+from ofdmsim.inference.bem.training import Training, training_length
 
 DEFAULT_RANGE = 3.0
 NEWTON_STEPS = 5

@@ -9,11 +9,11 @@ import numpy as np
 import scipy
 
 from ofdmsim.arrays import BoolArray, IntArray, RealArray
-from ofdmsim.estimators.pilots import read_pilots
-from ofdmsim.estimators.rbpf_cloud import Cloud, particle_prior, uniforms
-from ofdmsim.estimators.taps import tap_shape
 from ofdmsim.filtering.evidence import condition_scalars, log_density
 from ofdmsim.filtering.resampling import choose, normalise, select, systematic
+from ofdmsim.inference.pilots import read_pilots
+from ofdmsim.inference.random_set.cloud import Cloud, particle_prior, uniforms
+from ofdmsim.inference.taps import tap_shape
 from ofdmsim.records import Observation
 
 # From the live taps, each tap's chance to be live next, and its log likelihood ratio if it is:

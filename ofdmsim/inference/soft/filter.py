@@ -16,11 +16,11 @@ import numpy as np
 from ofdmsim.arrays import Array, ComplexArray, RealArray, hermitian, power, transform
 from ofdmsim.channel.propagation import Model
 from ofdmsim.channel.response import Channel, Response
-from ofdmsim.estimators.expansion import Expansion
-from ofdmsim.estimators.measurement import regressors
-from ofdmsim.estimators.modes import Modes
 from ofdmsim.filtering.hermitian import gram, invert, mirror
 from ofdmsim.filtering.kalman import Gaussian, Information, condition, predict
+from ofdmsim.inference.expansion import Expansion
+from ofdmsim.inference.measurement import regressors
+from ofdmsim.inference.modes import Modes
 from ofdmsim.records import Observation
 from ofdmsim.waveform.ofdm import cfo_ramp, to_subcarriers
 

@@ -7,11 +7,11 @@ import numpy as np
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray
 from ofdmsim.channel.propagation import Model
 from ofdmsim.errors import SettingError
-from ofdmsim.estimators.cfo_search import CANDIDATES_AT_ONCE, candidate_offsets, fit, search
-from ofdmsim.estimators.expansion import BasisName, joint_factor, joint_rank
-from ofdmsim.estimators.training import Training, training_length
 from ofdmsim.filtering.low_rank import BatchPosterior, LowRankPrior
 from ofdmsim.filtering.smoothing import Posterior
+from ofdmsim.inference.bem.cfo_search import CANDIDATES_AT_ONCE, candidate_offsets, fit, search
+from ofdmsim.inference.bem.training import Training, training_length
+from ofdmsim.inference.expansion import BasisName, joint_factor, joint_rank
 
 MAX_UNKNOWNS = 3000
 # Where the likelihood is flat, the offset is still taken to be known within half a subcarrier.

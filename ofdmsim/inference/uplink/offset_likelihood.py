@@ -17,9 +17,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, chunks
-from ofdmsim.estimators.uplink_measurement import whiten
 from ofdmsim.filtering.kalman import shrink
 from ofdmsim.filtering.real_form import real_matrix, real_vector
+from ofdmsim.inference.uplink.measurement import whiten
 from ofdmsim.waveform.ofdm import cfo_ramp
 
 

@@ -10,10 +10,10 @@ from ofdmsim.channel.propagation import Model
 from ofdmsim.channel.response import Channel
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
 from ofdmsim.errors import SettingError
-from ofdmsim.estimators.interface import require_known_symbols
-from ofdmsim.estimators.uplink_measurement import Measurement
-from ofdmsim.estimators.uplink_model import OFFSET, UplinkModel, dimensions
 from ofdmsim.filtering.kalman import Gaussian
+from ofdmsim.inference.pilots import require_known_symbols
+from ofdmsim.inference.uplink.measurement import Measurement
+from ofdmsim.inference.uplink.model import OFFSET, UplinkModel, dimensions
 from ofdmsim.records import Estimate, Observation
 
 MAX_STATES = 4096

@@ -12,13 +12,10 @@ import scipy
 from ofdmsim.arrays import Array, ComplexArray, RealArray, hermitian, power, transform
 from ofdmsim.channel.propagation import Model
 from ofdmsim.channel.response import Channel, Response
-from ofdmsim.estimators.acquisition import Acquisition
-from ofdmsim.estimators.expansion import Expansion
-from ofdmsim.estimators.measurement import linearise, link_signals, regressors
 from ofdmsim.filtering.kalman import Gaussian, Information, condition
-
-# A residual this far above the noise means wrong decisions; chance alone rarely gets there.
-LOCK_THRESHOLD = 1.5
+from ofdmsim.inference.bem.acquisition import Acquisition
+from ofdmsim.inference.expansion import Expansion
+from ofdmsim.inference.measurement import LOCK_THRESHOLD, linearise, link_signals, regressors
 
 
 class BemFilter:

@@ -12,10 +12,10 @@ import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray, contract
 from ofdmsim.channel.propagation import Model
-from ofdmsim.estimators.expansion import Expansion
-from ofdmsim.estimators.measurement import regressors
 from ofdmsim.filtering.autoregression import Autoregression
 from ofdmsim.filtering.smoothing import Smoother
+from ofdmsim.inference.expansion import Expansion
+from ofdmsim.inference.measurement import regressors
 from ofdmsim.records import Observation
 from ofdmsim.waveform.ofdm import cfo_ramp
 

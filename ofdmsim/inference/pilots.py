@@ -15,8 +15,8 @@ import numpy as np
 from ofdmsim.arrays import ComplexArray, RealArray, hermitian, power, transform
 from ofdmsim.channel.propagation import Model
 from ofdmsim.errors import SettingError
-from ofdmsim.estimators.expansion import Expansion, expand
 from ofdmsim.filtering.kalman import Information
+from ofdmsim.inference.expansion import Expansion, expand
 from ofdmsim.records import Observation
 from ofdmsim.waveform.ofdm import to_subcarriers
 
@@ -149,11 +149,14 @@ def require_enough_pilots(name: str, model: Model, alternative: str) -> None:
 def require_trackable(name: str, model: Model) -> None:
     """A filter gathers what one symbol lacks, but not from pilots that repeat the same gaps."""
     waveform = model.waveform
-    if waveform.training_symbols:
-        return
-    if not waveform.pilot_positions:
-        raise SettingError(
-            f"'{name}' needs known symbols; set frame.training_symbols or add pilots"
-        )
-    if waveform.pilot_sequence == "orthogonal":
+    require_known_symbols(name, model)
+    if waveform.pilot_sequence == "orthogonal" and not waveform.training_symbols:
         require_enough_pilots(name, model, "set frame.training_symbols")
+
+
+def require_known_symbols(name: str, model: Model) -> None:
+    """Refuse a frame that gives the estimator nothing to start from."""
+    if not (model.waveform.training_symbols or model.waveform.pilot_positions):
+        raise SettingError(
+            f"estimator '{name}' needs known symbols; set frame.training_symbols or add pilots"
+        )

@@ -14,8 +14,8 @@ from ofdmsim.channel.birth_death import BirthDeath
 from ofdmsim.channel.propagation import Model
 from ofdmsim.channel.response import Channel
 from ofdmsim.errors import SettingError
-from ofdmsim.estimators.pilots import ici_power, symbol_mean
 from ofdmsim.filtering.kalman import Gaussian
+from ofdmsim.inference.pilots import ici_power, symbol_mean
 from ofdmsim.records import Estimate, Observation
 
 _CERTAINTY = 1e-12  # keeps the logarithms of probabilities finite

@@ -1,0 +1,1 @@
+"""Acquisition and tracking of gains that vary within a symbol, path by path."""

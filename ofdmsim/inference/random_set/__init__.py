@@ -1,0 +1,1 @@
+"""Particle filters over which paths are live."""

@@ -1,0 +1,60 @@
+"""Run the docs' examples as a reader would, page by page, in a folder that holds only `init`'s.
+
+`sh` and `python` blocks are run, and a block that starts with `# name.ext` is saved under that name.
+Blocks that need a cluster or the checkout are marked `bash` or `py`.
+"""
+
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from ofdmsim.receivers.registry import DETECTORS, ESTIMATORS
+from ofdmsim.scenario.json_schema import json_schema
+from tests.setups import ROOT, command
+
+PAGES = {
+    str(path.relative_to(ROOT)): path.read_text(encoding="utf-8")
+    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+}
+BLOCKS = {
+    page: re.findall(r"^```(\w+)\n(.*?)^```", text, re.M | re.S) for page, text in PAGES.items()
+}
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if {"sh", "python"} & dict(BLOCKS[p]).keys()])
+def test_the_examples_run(cli, page):
+    cli("init")
+    for language, code in BLOCKS[page]:
+        if name := re.match(r"# (\w+\.\w+)\n", code):
+            Path(name[1]).write_text(code, encoding="utf-8")
+        elif language == "python":
+            subprocess.run([sys.executable, "-c", code], check=True)
+        elif language == "sh":
+            for line in code.splitlines():
+                program, *arguments = shlex.split(line, comments=True)
+                done = command(*arguments)
+                assert (program, done.returncode) == ("ofdmsim", 0), done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_and_named_checks_exist(page):
+    for target in re.findall(r"\]\(([^)#]+)", PAGES[page]):
+        assert ((ROOT / page).parent / target).exists(), target
+    checks = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/verify/*.py"))
+    for name in re.findall(r"`(test_\w+)`", PAGES[page]):
+        assert f"def {name}(" in checks
+
+
+def test_every_key_and_option_is_documented():
+    schema = json_schema()
+    sections = [schema, *schema["$defs"].values()]
+    methods = [*ESTIMATORS.built_in().values(), *DETECTORS.built_in().values()]
+    keys = {key for section in sections for key in section["properties"]}
+    keys |= {key for method in methods for key in method.model_fields}
+    keys |= {*ESTIMATORS.built_in(), *DETECTORS.built_in()}
+    manual = "".join(PAGES.values())
+    assert not [key for key in keys if not re.search(rf"[`.{{ ]{key}[`.:]", manual)]
