@@ -1,6 +1,6 @@
 """Run the docs' examples as a reader would, page by page, in a folder that holds only `init`'s.
 
-`sh` and `python` blocks are run, and a block that starts with `# name.ext` is saved under that name.
+`sh` and `python` blocks are run; one that starts with `# name.ext` is saved under that name.
 Blocks that need a cluster or the checkout are marked `bash` or `py`.
 """
 

@@ -16,8 +16,8 @@ FRACTIONS = ("ber", "live_set_accuracy")
 # Of the first link, in the middle of each symbol. `trajectories` adds them all.
 TRAJECTORIES = {
     "cfo": "CFO (subcarrier spacings)",
-    "gain_real": "Path gain, real part",
-    "gain_imag": "Path gain, imaginary part",
+    "gain_real": "Gain, real part",
+    "gain_imag": "Gain, imaginary part",
 }
 TRUE = "true_"
 BY_SYMBOL = "_by_symbol"

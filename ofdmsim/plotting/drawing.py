@@ -88,6 +88,7 @@ def _draw_panel(
     axes: Axes, panel: Panel, styles: dict[tuple[str, str], Style]
 ) -> dict[str, Line2D]:
     legend: dict[str, Line2D] = {}
+    crowd: list[tuple[float, str, Line2D]] = []
     several = len({receiver for receiver, _ in styles}) > 1
     for curve in panel.curves:
         if not curve.receiver:
@@ -97,9 +98,7 @@ def _draw_panel(
         name = literal(curve.receiver) if several or not curve.variant else ""
         label = ", ".join(filter(None, [name, curve.variant]))
         if len(panel.curves) > _CROWD and len(curve.x) > _DENSE and not several:
-            end = (curve.x[-1], curve.y[-1])
-            axes.annotate(label, end, (3, 0), textcoords="offset points", va="center", size=6)
-            axes.set_xlim(curve.x[0], curve.x[-1] + 0.14 * np.ptp(curve.x))
+            crowd.append((float(curve.y[-1]), label, line))
         else:
             legend[label] = line
         if panel.logarithmic and (clean := (curve.y == 0) & (curve.high > 0)).any():
@@ -107,7 +106,24 @@ def _draw_panel(
             axes.plot(_positions(curve)[clean], curve.high[clean], color=line.get_color(), **hollow)
             legend["no errors: 95% upper limit"] = Line2D([], [], color="0.3", **hollow)
     _dress(axes, panel)
+    if crowd:
+        _name_at_ends(axes, crowd)
     return legend
+
+
+def _name_at_ends(axes: Axes, crowd: list[tuple[float, str, Line2D]]) -> None:
+    """Evenly spaced names in a right margin, in the order in which the curves end."""
+    left, right = axes.get_xlim()
+    axes.set_xlim(left, right + 0.16 * (right - left))
+    for rank, (y, label, line) in enumerate(sorted(crowd, key=lambda entry: entry[0])):
+        end, place = (np.asarray(line.get_xdata())[-1], y), (0.89, (rank + 1) / (len(crowd) + 1))
+        leader = {
+            "arrowstyle": "-",
+            "color": line.get_color(),
+            "linewidth": 0.4,
+            "relpos": (0, 0.5),
+        }
+        axes.annotate(label, end, place, "data", "axes fraction", leader, va="center", size=6)
 
 
 def _positions(curve: Curve) -> np.ndarray:
@@ -125,8 +141,8 @@ def _draw_curve(axes: Axes, curve: Curve, style: Style, panel: Panel) -> Line2D:
         linestyle="none" if curve.x.dtype == object else _DASHES[dash % len(_DASHES)],
         linewidth=1.2,
         marker=_MARKERS[look % len(_MARKERS)],
-        markersize=4.5,
-        markerfacecolor="white" if dash % 2 else colour,
+        markersize=6 if dash % 2 else 4,  # coinciding curves show through the larger, hollow ones
+        markerfacecolor="none" if dash % 2 else colour,
         markevery=(look % 4 * len(x) // 40, len(x) // 8) if dense else None,
     )
     # A lower limit may be near zero; it may leave the axes, but it must not stretch them.

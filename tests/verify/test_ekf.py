@@ -1,5 +1,7 @@
 """Reference figures from an independent prototype, and the claims of the two EKF papers."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy.special import j0
@@ -71,6 +73,25 @@ def test_bases_and_their_sizes(bem, references):
         value, error = report(results, "mse_gain", bem, bem_size=size)
         print(f"with the prefix: {value + prefix_excess(bem, size):.3g}")
         assert_agrees((value + prefix_excess(bem, size), error), reference, 0.1)
+
+
+def test_the_bases_are_alike_and_three_coefficients_get_most_of_the_gain():
+    sweep = {"receivers.ekf.bem": ["poly", "gce", "dkl"], "receivers.ekf.bem_size": [2, 3, 4]}
+    results = run(PAPER, SHORT | {"sweep": sweep, "ebn0_db": 25, "trials": 4})
+    for bem, size in itertools.product(*sweep.values()):
+        report(results, "ber", bem=bem, bem_size=size)
+    ber = results["ber"][..., 0]
+    assert (ber[:, 1:].max(axis=0) < 1.15 * ber[:, 1:].min(axis=0)).all()
+    assert (ber[:, 0] - ber[:, 1] > 2 * abs(ber[:, 1] - ber[:, 2])).all()
+
+
+def test_decisions_are_as_good_as_known_data_only_at_high_snr(table):
+    low, high = (
+        report(table, "mse_gain", "ekf", ebn0_db=level)[0]
+        / report(table, "mse_gain", "aided", ebn0_db=level)[0]
+        for level in (0, 30)
+    )
+    assert 1 < high < 2.5 < 5 < low
 
 
 def test_one_antenna_nears_the_ideal_after_one_iteration_and_does_not_degrade():

@@ -1,5 +1,5 @@
 # Figure 11: BER against speed, beside an EKF that takes the taps as constant over a symbol.
-trials: 32
+trials: 64
 ofdm: {subcarriers: 128, cyclic_prefix: 16, sample_rate_hz: 1e6, modulation: qpsk, carrier_hz: 2.4e9}
 frame: {symbols: 50, training_symbols: 2, pilots: 16}
 channel: {profile: urban4}

@@ -1,5 +1,5 @@
 # Figure 5: gain error of the forward pass, the smoother and MAP, beside the bound.
-trials: 256
+trials: 1000
 ofdm: {subcarriers: 128, cyclic_prefix: 16, sample_rate_hz: 1.25e6, modulation: qpsk}
 channel: {profile: itu_veh_a, fdT: 0.1}
 cfo: {value: 0.35, phase: per_symbol}

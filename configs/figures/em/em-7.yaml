@@ -1,5 +1,5 @@
 # Figure 7: BER of tracking after acquisition, for two pilot spacings and two DFT sizes.
-trials: 8
+trials: 24
 frame: {symbols: 40, training_symbols: 2}
 channel: {profile: itu_veh_a, fdT: 0.1}
 cfo: {value: 0.35, phase: per_symbol}

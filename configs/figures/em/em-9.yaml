@@ -1,5 +1,5 @@
 # Figure 9: BER when the receiver's Doppler frequency has a Gaussian error.
-trials: 16
+trials: 64
 ofdm: {subcarriers: 128, cyclic_prefix: 16, sample_rate_hz: 1.25e6, modulation: qpsk}
 frame: {symbols: 40, training_symbols: 2}
 channel: {profile: itu_veh_a, fdT: 0.1}

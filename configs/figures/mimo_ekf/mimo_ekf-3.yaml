@@ -2,7 +2,7 @@
 trials: 16
 ofdm: {subcarriers: 128, cyclic_prefix: 16, sample_rate_hz: 2e6, modulation: qpsk}
 antennas: {tx: 2, rx: 2}
-frame: {symbols: 60, pilot_spacing: 4}
+frame: {symbols: 30, pilot_spacing: 4}
 channel: {profile: gsm_tu6, fdT: 0.1}
 cfo: {value: 0.1, phase: per_symbol}
 ebn0_db: 20

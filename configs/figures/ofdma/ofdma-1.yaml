@@ -1,5 +1,5 @@
 # Figure 1: channel error over the training symbols, with five users of equal power.
-trials: 8
+trials: 24
 ofdm: {subcarriers: 128, cyclic_prefix: 16}
 antennas: {tx: 4, rx: 4}
 users: {count: 5, subcarriers: 12}

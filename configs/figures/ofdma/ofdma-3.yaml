@@ -1,5 +1,5 @@
 # Figure 3: channel error when user 0 is 7 dB stronger than the other four.
-trials: 8
+trials: 24
 ofdm: {subcarriers: 128, cyclic_prefix: 16}
 antennas: {tx: 4, rx: 4}
 users: {count: 5, subcarriers: 12, powers_db: [6.99, 0, 0, 0, 0]}

@@ -1,5 +1,5 @@
 # Figure 8: semi-blind BER of two 4x4 users.
-trials: 12
+trials: 24
 ofdm: {subcarriers: 128, cyclic_prefix: 16, modulation: qpsk}
 antennas: {tx: 4, rx: 4}
 users: {count: 2, subcarriers: 32}

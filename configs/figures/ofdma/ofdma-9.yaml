@@ -1,5 +1,5 @@
 # Figure 9: semi-blind BER of four 4x4 users, who fill the band.
-trials: 6
+trials: 12
 ofdm: {subcarriers: 128, cyclic_prefix: 16, modulation: qpsk}
 antennas: {tx: 4, rx: 4}
 users: {count: 4, subcarriers: 32}
