@@ -92,6 +92,8 @@ def _translate(details: ErrorDetails, given: Any) -> SettingError:
         return SettingError("missing; this key is required", *key, details["loc"][-1])
     if details["type"] in ("model_type", "dict_type"):
         return SettingError(f"expected keys with values, got {_brief(given)}", *key)
+    if isinstance(given, str) and given.count(",") > 1 and ":" not in given:
+        return SettingError(f"{_brief(given)}: a list needs brackets, as in [0, 5, 10]", *key)
     if has_decimal_comma(given):
         return SettingError(f"{_brief(given)}: {DECIMAL_COMMA}", *key)
     message = details["msg"].removeprefix("Value error, ").removeprefix("Input ")

@@ -30,5 +30,13 @@ def canonical(text: str, choices: Iterable[str]) -> str:
     return next((choice for choice in choices if _letters(choice) == wanted), text)
 
 
+def same_value(a: object, b: object) -> bool:
+    """Whether two scalars are spellings of one value: `"10"` and 10.0, or `4-QAM` and `qpsk`."""
+    left, right = as_number(str(a)), as_number(str(b))
+    if isinstance(left, str) and isinstance(right, str):
+        return canonical(right, [left]) == left
+    return left == right
+
+
 def _letters(text: str) -> str:
     return re.sub(r"[-_\s]", "", text.translate(_DASHES)).lower()

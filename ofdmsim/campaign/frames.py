@@ -57,9 +57,13 @@ def receive(scenario: Scenario, frames: Path, output: Path, jobs: int | None) ->
         _require_truth(
             scenario, frames, read_frames(frames, first.model, range(trial, trial + 1))[1]
         )
-    layout = Layout.of(scenario)
+    recounted = [
+        replace(p, settings=p.settings.model_copy(update={"trials": count}))
+        for p in scenario.points
+    ]
+    layout = Layout.of(replace(scenario, points=recounted))
     # The source is part of the settings, so that these trials never mix with simulated ones.
-    source = {"trials": count, "frames": frames.name}
+    source = {"frames": frames.name}
     marked = replace(layout, points=tuple(settings | source for settings in layout.points))
     keys = {(cell.point, layout.receivers[cell.receiver]): cell.key for cell in marked.cells()}
     tasks = (

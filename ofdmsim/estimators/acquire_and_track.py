@@ -8,6 +8,7 @@ from ofdmsim.channel.propagation import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.inference.bem.acquisition import Acquisition, training_bytes
+from ofdmsim.inference.bem.cfo_search import DEFAULT_RANGE
 from ofdmsim.inference.bem.filter import BemFilter
 from ofdmsim.inference.bem.tracking import Tracker, tracking_cost
 from ofdmsim.inference.bem.training import training_length
@@ -37,6 +38,9 @@ class AcquireAndTrack(Estimator):
     def _expansion(self, model: Model) -> Expansion:
         samples, whole = model.waveform.subcarriers, model.waveform.symbol_samples
         return expand(model.fading, self.bem, self.bem_size, samples, whole, samples)
+
+    def cfo_reach(self, model: Model) -> float:
+        return self.cfo_range or model.oscillator.max or DEFAULT_RANGE
 
     def _track(
         self, observation: Observation, detector: Detector | None, acquired: Acquisition

@@ -23,6 +23,10 @@ class Estimator(Options):
     def check(self, model: Model) -> None:
         """Raise `SettingError`, before the run, if this estimator cannot serve the scenario."""
 
+    def cfo_reach(self, model: Model) -> float | None:
+        """The largest offset that it looks for, if it searches; a larger one is warned of."""
+        return None
+
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
         """A rough cost for `ofdmsim check`, given that of one detection."""
         return 5e-5 + detection

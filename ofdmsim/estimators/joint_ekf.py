@@ -14,7 +14,7 @@ from ofdmsim.filtering.kalman import Gaussian, Information, condition
 from ofdmsim.inference.measurement import LOCK_THRESHOLD
 from ofdmsim.inference.uplink.acquisition import acquire
 from ofdmsim.inference.uplink.measurement import Measurement
-from ofdmsim.inference.uplink.model import UplinkModel, independent
+from ofdmsim.inference.uplink.model import DEFAULT_CFO_RANGE, UplinkModel, independent
 from ofdmsim.inference.uplink.tracking import require_trackable, state_size, track
 from ofdmsim.records import Estimate, Observation
 
@@ -35,6 +35,9 @@ class JointEkf(Estimator):
 
     def check(self, model: Model) -> None:
         require_trackable("joint_ekf", model)
+
+    def cfo_reach(self, model: Model) -> float:
+        return self.cfo_range or model.oscillator.max or DEFAULT_CFO_RANGE
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
         rounds = self.iterations if detection and model.waveform.data_subcarriers else 1

@@ -10,6 +10,7 @@ from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, hermitian
 from ofdmsim.channel.propagation import Model
 from ofdmsim.channel.response import Channel
 from ofdmsim.detectors.interface import Detector
+from ofdmsim.errors import SettingError
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.filtering.kalman import Gaussian, Information, condition
 from ofdmsim.inference.modes import leading_modes
@@ -31,6 +32,17 @@ class Wiener(Estimator):
 
     def check(self, model: Model) -> None:
         require_known_symbols("lmmse", model)
+        waveform = model.waveform
+        if (
+            waveform.data_subcarriers
+            and not waveform.pilot_positions
+            and waveform.symbols > self.window
+        ):
+            raise SettingError(
+                f"without pilots it must reach the training from all {waveform.symbols} symbols; "
+                "raise it, or add pilots",
+                "window",
+            )
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
         solves = model.waveform.users * 2 / self.window

@@ -8,7 +8,7 @@ from ofdmsim.channel.propagation import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.estimators.joint_ekf import filter_bytes, update_seconds
-from ofdmsim.inference.uplink.model import UplinkModel, dimensions
+from ofdmsim.inference.uplink.model import DEFAULT_CFO_RANGE, UplinkModel, dimensions
 from ofdmsim.inference.uplink.particles import ParticleBank
 from ofdmsim.inference.uplink.tracking import require_trackable, state_size, track
 from ofdmsim.records import Estimate, Observation
@@ -35,6 +35,9 @@ class SkApf(Estimator):
 
     def check(self, model: Model) -> None:
         require_trackable("sk_apf", model)
+
+    def cfo_reach(self, model: Model) -> float:
+        return self.cfo_range or model.oscillator.max or DEFAULT_CFO_RANGE
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
         sources, taps = dimensions(model)

@@ -23,7 +23,7 @@ from ofdmsim.records import Estimate, Observation
 _MAX_TERMS = 16
 _MISSED_SHARE = 0.02  # of the noise: the basis may leave out this much, under 0.1 dB
 _START_SYMBOLS, _START_LINEARISATIONS = 3, 3
-_COARSE_CFO_ERROR = 0.1
+_DEFAULT_CFO_RANGE, _COARSE_CFO_ERROR = 1.0, 0.1
 _SETTLED = 0.5  # of the noise: a round that moves the soft symbols less than this is the last
 
 
@@ -44,6 +44,9 @@ class SoftEkf(Estimator):
         if (self.bem_size or 1) > model.waveform.subcarriers:
             raise SettingError("more terms than a symbol has samples", "bem_size")
 
+    def cfo_reach(self, model: Model) -> float:
+        return self.cfo_range or model.oscillator.max or _DEFAULT_CFO_RANGE
+
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
         size, filters = self._dimensions(model)
         step = 5e-5 + 1e-9 * filters * size**2 * (size + model.waveform.subcarriers / 2)
@@ -57,7 +60,7 @@ class SoftEkf(Estimator):
         model, (trials, symbols) = observation.model, observation.received.shape[:2]
         modes = leading_modes(model)
         ekf = SoftFilter(model, self._expansion(model), modes)
-        limit = self.cfo_range or model.oscillator.max or 1.0
+        limit = self.cfo_reach(model)
         if model.oscillator.sharing == "none":
             belief = ekf.start(np.zeros((trials, 1, 0)), 0.0)
         else:

@@ -39,6 +39,7 @@ def summarise(name: str, values: RealArray, bits: float = 0.0) -> Interval:
             half_width = -scipy.special.ndtri(_TAIL) * np.sqrt(variance)
             return Interval(mean, mean - half_width, mean + half_width)
         one_error = 1 / bits if bits else 0.0
+        variance = np.where((mean == 0) & (bits > 0), 0.0, variance)  # even from one trial
         variance = np.maximum(variance, mean * one_error)
         worst = np.maximum((np.fmax.reduce(values, axis=0) - mean) / count, one_error)
         low = np.minimum(_gamma_quantile(mean, variance, _TAIL), mean)

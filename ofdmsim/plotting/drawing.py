@@ -72,7 +72,10 @@ def save_figure(figure: Figure, path: Path) -> None:
     if kind not in FigureCanvasBase.get_supported_filetypes():
         raise InputError(f"{path}: not a picture format; end the name in .png, .pdf or .svg")
     with matplotlib.rc_context(_STYLE), replacing(path) as temporary:
-        figure.savefig(temporary, format=kind, dpi=130)
+        try:
+            figure.savefig(temporary, format=kind, dpi=130)
+        except RuntimeError as error:  # such as a format that needs TeX
+            raise InputError(f"{path}: cannot be drawn: {error}") from None
 
 
 def _styles(curves: list[Curve]) -> dict[tuple[str, str], Style]:

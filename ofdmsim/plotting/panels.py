@@ -12,6 +12,7 @@ from ofdmsim.errors import InputError, suggestion
 from ofdmsim.metrics.names import TRUE, metric_of
 from ofdmsim.plotting import labels
 from ofdmsim.scenario.plot_section import PlotSection
+from ofdmsim.spelling import same_value
 from ofdmsim.storage.results import LIMITS, Results
 
 
@@ -45,7 +46,7 @@ def stored_plots(results: Results) -> list[PlotSection]:
 
 def build_panel(plot: PlotSection, runs: dict[str, Results]) -> Panel:
     """`runs` maps a prefix for the legend, empty when there is one run, to its results."""
-    offered = [name for results in runs.values() for name in results]
+    offered = [name for results in runs.values() for name in results if f"{name}_low" in results]
     if missing := [name for name in plot.y if name not in offered]:
         raise InputError(f"no '{missing[0]}' to plot; {suggestion(missing[0], offered)}")
     x_axis = plot.x or _default_x(next(r for r in runs.values() if plot.y[0] in r), plot)
@@ -93,25 +94,22 @@ def _curves(
     x = results.axes[x_axis][chosen[x_axis]]
     order = np.arange(len(x)) if x.dtype == object else np.argsort(x)
 
-    drawn: list[tuple[str, RealArray]] = []
+    drawn = set()  # another receiver's option would repeat a curve for each of its values
     for places in itertools.product(*(chosen[axis] for axis in others)):
         at = dict(zip(others, places, strict=True))
         index = tuple(at.get(axis, slice(None)) for axis in dims)
         y, low, high = (values[index][chosen[x_axis]][order] for values in arrays)
         label = results.receivers[at["receiver"]] if "receiver" in at else ""
         receiver = "" if name.startswith(TRUE) else f"{prefix}{label}".strip(": ") or results.name
-        # A receiver that another one's option does not touch would be drawn again for each value.
-        repeated = any(r == receiver and np.array_equal(y, old, equal_nan=True) for r, old in drawn)
-        if np.isnan(y).all() or (repeated and "path" not in at):
-            continue
-        drawn.append((receiver, y))
         parts = [
             labels.setting_label(axis, results.axes[axis][place])
             for axis, place in at.items()
             if axis != "receiver" and len(chosen[axis]) > 1 and _concerns(axis, label)
         ]
         variant = ", ".join(filter(None, [labels.variant_label(name, plot.y), *parts]))
-        yield Curve(receiver, variant, x[order], y, low, high)
+        if (receiver, variant) not in drawn and not np.isnan(y).all():
+            drawn.add((receiver, variant))
+            yield Curve(receiver, variant, x[order], y, low, high)
 
 
 def _concerns(axis: str, receiver: str) -> bool:
@@ -123,14 +121,15 @@ def _places(results: Results, axis: str, wanted: object) -> list[int]:
     if wanted is None:
         return list(range(len(present)))
     values = wanted if isinstance(wanted, list) else [wanted]
-    values = [str(value).lower() if isinstance(value, bool) else value for value in values]
+    if all(value in present for value in values):
+        return [present.index(value) for value in values]
     return [i for value in values for i, label in enumerate(present) if _matches(label, value)]
 
 
 def _matches(label: object, wanted: object) -> bool:
     """A section that is swept as a whole is chosen by any of the keys that differ."""
     if not isinstance(wanted, dict):
-        return label == wanted
+        return same_value(label, wanted)
     try:
         return bool(wanted.items() <= yaml.safe_load(f"{{{label}}}").items())
     except yaml.YAMLError:

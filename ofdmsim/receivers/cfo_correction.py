@@ -62,6 +62,9 @@ class CfoCorrected(Estimator):
     def check(self, model: Model) -> None:
         self.inner.check(_without_cfo(model))
 
+    def cfo_reach(self, model: Model) -> float:
+        return np.pi / model.oscillator.phase_step(model.waveform)
+
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
         return 5e-5 + self.inner.seconds_per_symbol(_without_cfo(model), detection)
 

@@ -28,6 +28,9 @@ class Registry(Generic[T]):
         found = {name: self._load(name) for name in self._files}
         return {name: method for name, method in found.items() if method}
 
+    def __contains__(self, name: str) -> bool:
+        return name in self._files and self._load(name) is not None
+
     def spelled(self, name: str) -> str:
         """`BEM-EKF` as `bem_ekf`."""
         return canonical(name, [*self._files, "none"])

@@ -4,7 +4,7 @@ import difflib
 from pathlib import Path
 from typing import Any
 
-from ofdmsim.errors import InputError, SettingError
+from ofdmsim.errors import InputError, Key, SettingError, suggestion
 from ofdmsim.scenario.schema import Settings
 from ofdmsim.scenario.sweep import as_range, split_key, with_value
 from ofdmsim.scenario.text_file import read_text
@@ -37,23 +37,46 @@ def read_scenario(path: Path, extended_by: tuple[Path, ...] = ()) -> Document:
 
 
 def override(document: Document, name: str, value: Any) -> None:
-    """Set a dotted key; None removes it.
+    """Set a dotted key; None removes it. The new value holds at every point.
 
     A swept key stays swept when given a list or a range, and stops being swept otherwise.
     """
+    place, key = f"{document.source}: --set", split_key(document.data, name)
     sweep = document.data.get("sweep")
-    swept = isinstance(sweep, dict) and name in sweep
+    sweep = dict(sweep) if isinstance(sweep, dict) else {}
     try:
+        _check_override(document.data, key, value)
         is_range = as_range(value) is not None
     except SettingError as error:
-        raise InputError(f"--set {name}: {error}") from None
-    sweeps = is_range or (isinstance(value, list) and (swept or name in _NEVER_LISTS))
-    if sweeps and not name.startswith("sweep."):
-        name = f"sweep.{name}"
-    elif swept:
-        document.data = with_value(document.data, ("sweep", name), None)
-    key = split_key(document.data, name)
+        raise InputError(f"{place}: {name}: {error}") from None
+    sweeps = is_range or (isinstance(value, list) and (name in sweep or name in _NEVER_LISTS))
+    if sweeps and key[0] != "sweep":
+        key = ("sweep", name)
+    elif sweep and key[0] != "sweep":
+        for swept, values in list(sweep.items()):
+            if f"{swept}.".startswith(f"{name}."):
+                del sweep[swept]
+            elif name.startswith(f"{swept}.") and isinstance(values, list):
+                inner = key[len(split_key(document.data, swept)) :]
+                sweep[swept] = [with_value(v, inner, value) if v else v for v in values]
+        document.data = document.data | {"sweep": sweep}
     document.data = with_value(document.data, key, value)
     document.places = {k: v for k, v in document.places.items() if k[: len(key)] != key}
     for length in range(1, len(key) + 1):
-        document.places.setdefault(key[:length], f"{document.source}: --set")
+        document.places.setdefault(key[:length], place)
+
+
+def _check_override(data: dict[str, Any], key: Key, value: Any) -> None:
+    """Catch the mistakes that would leave no trace in the scenario."""
+    labels = data.get("receivers") if isinstance(data.get("receivers"), dict) else None
+    if key[0] == "extends":
+        raise SettingError("can be given only in the file")
+    if value is None and key[0] not in Settings.model_fields:
+        raise SettingError(f"unknown key; {suggestion(key[0], Settings.model_fields)}")
+    if labels and key[0] == "receivers" and len(key) > 1 and key[1] not in labels:
+        adds = value is not None and key[2:] in ((), ("estimator",))
+        if not adds:
+            remedy = suggestion(key[1], labels)
+            raise SettingError(
+                f"there is no receiver '{key[1]}'; {remedy} (or set its estimator first)"
+            )

@@ -3,20 +3,21 @@
 import itertools
 import json
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 
-from ofdmsim.errors import InputError, Key, SettingError, dotted, under
+from ofdmsim.errors import InputError, InputWarning, Key, SettingError, dotted, under
 from ofdmsim.scenario.editing import override, read_scenario
 from ofdmsim.scenario.plot_checks import check_plots
 from ofdmsim.scenario.point import Point, build_point
-from ofdmsim.scenario.sweep import MAX_POINTS, split_key, sweep_values, with_value
-from ofdmsim.scenario.yaml_reader import Document, typed_scalar
+from ofdmsim.scenario.sweep import MAX_POINTS, split_key, sweep_values, with_swept
+from ofdmsim.scenario.yaml_reader import Document
+from ofdmsim.scenario.yaml_writer import write_yaml
 from ofdmsim.spelling import as_number
 
 _NOT_SWEPT = ("sweep", "plots", "extends")
@@ -34,11 +35,9 @@ class Scenario:
 
     def to_yaml(self) -> str:
         """A scenario file that gives these points again, with the defaults written out."""
-        data = _shared([point.resolved() for point in self.points])
         plots = [plot.model_dump(exclude_defaults=True) for plot in self.points[0].settings.plots]
-        data |= {"sweep": self.sweep, "plots": plots}
-        return yaml.dump(
-            data, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None
+        return write_yaml(
+            [point.resolved() for point in self.points], sweep=self.sweep, plots=plots
         )
 
 
@@ -63,7 +62,27 @@ def load_scenario(
         check_plots(points, sweep)
     except SettingError as error:
         raise InputError(f"{_place(document, error.key)}: {error}") from None
+    _warn_of_far_offsets(document, points)
     return Scenario(name, folder, sweep, points)
+
+
+def _warn_of_far_offsets(document: Document, points: list[Point]) -> None:
+    """No receiver sees the offset, so only the scenario can tell that it lies beyond a search."""
+    warned = set()
+    for point in points:
+        value = point.cfo_value
+        largest = point.model.oscillator.max or (0.0 if value is None else np.abs(value).max())
+        for name, receiver in point.receivers.items():
+            reach = receiver.estimator.cfo_reach(point.model)
+            if reach is not None and largest > reach and name not in warned:
+                warned.add(name)
+                remedy = "; raise its cfo_range" if hasattr(receiver.estimator, "cfo_range") else ""
+                warnings.warn(
+                    f"{_place(document, ('receivers', name))}: receivers.{name}: finds offsets up "
+                    f"to {reach:.3g}, and so may miss one of {largest:g}{remedy}",
+                    InputWarning,
+                    stacklevel=3,
+                )
 
 
 def _read_sweep(data: dict[str, Any]) -> dict[str, list[Any]]:
@@ -90,7 +109,7 @@ def _build_points(data: dict[str, Any], sweep: dict[str, list[Any]], folder: Pat
     for values in itertools.product(*sweep.values()):
         point_data: dict[str, Any] = data | {"sweep": {}}
         for key, value in sorted(zip(keys, values, strict=True), key=lambda pair: len(pair[0])):
-            point_data = with_value(point_data, key, value)
+            point_data = with_swept(point_data, key, value)
         try:
             points.append(build_point(point_data, folder))
         except SettingError as error:
@@ -142,25 +161,3 @@ def _plain(value: Any) -> Any:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     return [_plain(item) for item in value] if isinstance(value, list | tuple | range) else value
-
-
-def _shared(mappings: list[dict[str, Any]]) -> dict[str, Any]:
-    shared = {}
-    for key, first in mappings[0].items():
-        values = [mapping.get(key) for mapping in mappings]
-        if all(isinstance(value, dict) for value in values):
-            shared[key] = _shared([mapping[key] for mapping in mappings])
-        elif all(value == first for value in values):
-            shared[key] = first
-    return shared
-
-
-class _Dumper(yaml.SafeDumper):
-    """Also quotes text that only YAML 1.2 would take for a number, such as `1e3`."""
-
-    def represent_text(self, text: str) -> yaml.ScalarNode:
-        style = None if isinstance(typed_scalar(text), str) else "'"
-        return self.represent_scalar("tag:yaml.org,2002:str", text, style)
-
-
-_Dumper.add_representer(str, _Dumper.represent_text)

@@ -7,6 +7,8 @@ from ofdmsim.errors import SettingError, suggestion, under
 from ofdmsim.metrics.names import BY_USER, METRICS, TRAJECTORIES, TRUE
 from ofdmsim.scenario.plot_section import PlotSection
 from ofdmsim.scenario.point import Point
+from ofdmsim.scenario.trials_section import most_trials
+from ofdmsim.spelling import same_value
 
 
 def check_plots(points: Sequence[Point], sweep: Mapping[str, list[Any]]) -> None:
@@ -20,6 +22,9 @@ def check_plots(points: Sequence[Point], sweep: Mapping[str, list[Any]]) -> None
     for index, plot in enumerate(points[0].settings.plots):
         with under("plots", index):
             _check(plot, list(offered), points[0].names, sweep)
+            trials = max(most_trials(point.settings.trials) for point in points)
+            if plot.trial is not None and plot.trial >= trials:
+                raise SettingError(f"there are only {trials} trials, counted from 0", "trial")
 
 
 def _check(
@@ -32,7 +37,20 @@ def _check(
     for name in plot.receivers or ():
         if name not in names:
             raise SettingError(f"no receiver '{name}'; {suggestion(name, names)}", "receivers")
+    for swept in plot.where.keys() & sweep.keys():
+        given = plot.where[swept]
+        for wanted in given if isinstance(given, list) else [given]:
+            if not any(_selects(wanted, value) for value in sweep[swept]):
+                raise SettingError(
+                    f"{wanted} is not among the swept {sweep[swept]}", "where", swept
+                )
     plain = all(name in METRICS for name in plot.y)  # a trace's axes are known only after the run
     for key, axis in [("x", plot.x), *(("where", axis) for axis in plot.where)]:
         if plain and axis is not None and axis not in (*sweep, "receiver"):
             raise SettingError(f"'{axis}' is not swept; {suggestion(axis, sweep)}", key)
+
+
+def _selects(wanted: object, value: object) -> bool:
+    if isinstance(wanted, dict) and isinstance(value, dict):
+        return all(same_value(item, value.get(key)) for key, item in wanted.items())
+    return same_value(value, wanted)

@@ -7,6 +7,7 @@ from pydantic import Field, field_validator, model_validator
 from ofdmsim.bounds.interface import BOUNDS
 from ofdmsim.options import Options
 from ofdmsim.receivers.build import DEFAULT_ESTIMATOR, ReceiverSection
+from ofdmsim.receivers.registry import ESTIMATORS
 from ofdmsim.scenario.cfo_section import CfoSection
 from ofdmsim.scenario.channel_section import ChannelSection
 from ofdmsim.scenario.plot_section import PlotSection
@@ -52,10 +53,17 @@ class Settings(Options):
 
     @field_validator("receivers", mode="before")
     @classmethod
-    def _defaults_for_bare_labels(cls, given: Any) -> Any:
-        if isinstance(given, dict):
-            return {label: {} if section is None else section for label, section in given.items()}
-        return given
+    def _defaults_from_labels(cls, given: Any) -> Any:
+        """A label that is an estimator's name means that estimator, unless another is given."""
+        if not isinstance(given, dict):
+            return given
+        sections: dict[str, Any] = {
+            label: {} if section is None else section for label, section in given.items()
+        }
+        for label, section in sections.items():
+            if isinstance(section, dict) and ESTIMATORS.spelled(label) in ESTIMATORS:
+                sections[label] = {"estimator": label} | section
+        return sections
 
     @field_validator("bounds", mode="after")
     @classmethod

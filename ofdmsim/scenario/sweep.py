@@ -71,6 +71,15 @@ def split_key(data: Any, dotted: str) -> Key:
     return tuple(key)
 
 
+def with_swept(data: Any, key: Key, value: Any) -> Any:
+    """Like `with_value`, but a swept section keeps the keys that were given outside the sweep."""
+    given = data
+    for name in key:
+        given = given.get(name) if isinstance(given, dict) else None
+    both = isinstance(given, dict) and isinstance(value, dict)
+    return with_value(data, key, given | value if both else value)
+
+
 def with_value(data: Any, key: Key, value: Any) -> Any:
     """A copy of nested mappings with one key set, or removed by None."""
     name, *rest = key

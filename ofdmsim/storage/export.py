@@ -7,6 +7,7 @@ import math
 import re
 from typing import Any
 
+import numpy as np
 import scipy
 
 from ofdmsim.storage.results import Results
@@ -31,7 +32,7 @@ def to_mat(results: Results) -> bytes:
     """Every array and axis as a variable; `dims` names the axes of the metrics, in order."""
     variables = {name: results[name] for name in results} | results.axes
     named: dict[str, Any] = {_identifier(name): values for name, values in variables.items()}
-    named["dims"] = [_identifier(axis) for axis in results.dims("trials")]
+    named["dims"] = np.array([_identifier(axis) for axis in results.dims("trials")], object)
     named["scenario"] = results.scenario
     buffer = io.BytesIO()
     scipy.io.savemat(buffer, named, long_field_names=True, oned_as="column")

@@ -75,14 +75,19 @@ def _check_mask(path: Path, observation: Observation) -> None:
     owned = (observation.owner[..., None] == np.arange(waveform.users)).sum(axis=1)
     if (owned != waveform.user_subcarriers).any():
         raise InputError(
-            f"{path}: 'symbols' does not give each user {waveform.user_subcarriers} subcarriers"
+            f"{path}: 'symbols' does not give each user {waveform.user_subcarriers} subcarriers; "
+            "a random assignment is read off the nonzero symbols, so it needs training or the data"
         )
-    counts = observation.known.sum(axis=-1).min(axis=(0, 2))
+    by_user = observation.known.reshape(
+        *observation.known.shape[:2], waveform.users, waveform.user_tx, -1
+    )
+    counts = by_user.all(axis=3).sum(axis=-1).min(axis=(0, 2))
     needed = np.where(np.arange(waveform.symbols) < training, waveform.user_subcarriers, pilots)
     if len(short := np.flatnonzero(counts < needed)):
         raise InputError(
-            f"{path}: 'known' marks {counts[short[0]]} subcarriers of symbol {short[0]}, but the "
-            f"scenario's frame has {needed[short[0]]}; set its training_symbols and pilots to match"
+            f"{path}: 'known' marks {counts[short[0]]} subcarriers of symbol {short[0]} on all of "
+            f"a user's antennas, but the scenario's frame has {needed[short[0]]}; set its "
+            "training_symbols and pilots to match"
         )
 
 

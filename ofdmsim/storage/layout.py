@@ -10,7 +10,7 @@ from ofdmsim.scenario.loading import Scenario
 from ofdmsim.scenario.trials_section import TrialsSection
 from ofdmsim.storage.labels import axis_labels
 
-_ABSENT = "absent"
+_ABSENT, _RENAMED = "absent", "sweep."
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,15 @@ class Layout:
 
     @classmethod
     def of(cls, scenario: Scenario, shards: int = 1) -> "Layout":
-        sweep = {key: axis_labels(values) for key, values in scenario.sweep.items()}
+        # An axis cannot share its name with a dataset.
+        taken = (
+            ("trials", "cfo")
+            if any("trajectories" in p.traces for p in scenario.points)
+            else ("trials",)
+        )
+        sweep = {
+            _RENAMED * (key in taken) + key: axis_labels(v) for key, v in scenario.sweep.items()
+        }
         points = tuple(point.resolved() for point in scenario.points)
         names = tuple(scenario.points[0].names)
         return cls(scenario.name, scenario.to_yaml(), sweep, names, points, shards)
@@ -55,7 +63,7 @@ class Layout:
         """
         common = set(self.receivers) & set(stored.receivers)
         old, new = (layout._values(common) for layout in (stored, self))
-        swept = tuple(f"{key}." for key in (*self.sweep, *stored.sweep))
+        swept = tuple(f"{key.removeprefix(_RENAMED)}." for key in (*self.sweep, *stored.sweep))
         for key in dict.fromkeys([*new, *old]):
             before, after = old.get(key, {_ABSENT}), new.get(key, {_ABSENT})
             if before != after and len(before) == len(after) == 1:

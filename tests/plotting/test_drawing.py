@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import ofdmsim
 from ofdmsim.plotting.drawing import draw, save_figure
 from ofdmsim.plotting.panels import build_panel, stored_plots
 from ofdmsim.scenario.plot_section import PlotSection
@@ -44,6 +45,17 @@ def test_a_swept_section_is_chosen_by_a_key_in_it():
     plot = PlotSection(y=["ber"], where={"ofdm": {"subcarriers": 32}})
     (curve,) = build_panel(plot, {"": results}).curves
     np.testing.assert_array_equal(curve.y, results["ber"][1, :, 0])
+
+
+def test_equal_curves_are_all_drawn_and_chosen_as_they_are_spelt():
+    sweep = {"ebn0_db": [80, 90], "ofdm.modulation": ["BPSK", "QPSK", "16-QAM"]}
+    results = run(SMALL, {"receivers": {"perfect": None}, "sweep": sweep, "trials": 1})
+    plot = PlotSection(y=["ber"], where={"ofdm.modulation": ["4-QAM", "bpsk"]})
+    curves = build_panel(plot, {"": results}).curves
+    assert [curve.variant for curve in curves] == ["qpsk", "bpsk"]
+    assert all((curve.y == 0).all() and (curve.high > 0).all() for curve in curves)
+    with pytest.raises(ofdmsim.InputError, match="no 'trials' to plot"):
+        build_panel(PlotSection(y=["trials"]), {"": results})
 
 
 def test_a_single_trial_is_drawn_beside_the_truth(results):

@@ -55,6 +55,10 @@ def load(tmp_path):
         ("trials: 2", "sweep: {ebn0_db: 0:30:-5}", ":1: sweep.ebn0_db: steps of 30 never get"),
         ("trials: 2", "sweep: {ebn0_db: [1, 1.0]}", ":1: sweep.ebn0_db: lists 1.0 twice"),
         ("trials: 2", "plots: [{y: bre}]", ":1: plots[0].y: 'bre' is not a metric"),
+        ("trials: 2", "plots: [{y: ber, trial: 16}]", "plots[0].trial: there are only 16"),
+        ("trials: 2", "sweep: {seed: [1]}\nplots: [{y: ber, where: {seed: 2}}]", "2 is not among"),
+        ("bem_ekf}", "lmmse}\nframe: {pilots: 0, training_symbols: 2}", "ekf.window: without"),
+        ("ebn0_db: 10", "ebn0_db: 0,5,10", "a list needs brackets"),
         ("trials: 2", "extends: link.yaml", "extends this file in turn"),
         ("rx: 2}", "rx: 2", "link.yaml:4: not valid YAML"),
     ],
@@ -92,6 +96,39 @@ def test_overriding_a_swept_key_replaces_its_sweep(load):
     swept = FILE + "sweep: {ebn0_db: [0, 5], channel.fdT: [0, 0.1]}"
     loaded = load(swept, {"ebn0_db": 7, "channel.fdT": (0.2, 0.3)})
     assert loaded.sweep == {"channel.fdT": [0.2, 0.3]} and loaded.points[1].settings.ebn0_db == 7
+
+
+def test_swept_sections_keep_other_keys_and_yield_to_overrides():
+    sweep = {"ofdm": [{"subcarriers": 16, "modulation": "bpsk"}, {"subcarriers": 64}]}
+    sweep["cfo.value"] = [0.1, 0.2]
+    points = scenario(SMALL | {"sweep": sweep}, {"ofdm.modulation": "16qam", "cfo": None}).points
+    ofdm = [point.settings.ofdm for point in points]
+    assert [(o.subcarriers, o.cyclic_prefix, o.modulation) for o in ofdm] == [
+        (16, 4, "16qam"),
+        (64, 4, "16qam"),
+    ]
+    assert points[0].cfo_value is None
+
+
+@pytest.mark.parametrize(
+    "change", [{"cof": None}, {"receivers.EKF.bem": "ce"}, {"receivers.x": None}, {"extends": "a"}]
+)
+def test_an_override_that_would_miss_its_mark_is_refused(change):
+    with pytest.raises(ofdmsim.InputError, match=f"--set: {next(iter(change))}: "):
+        scenario(SMALL, change)
+
+
+def test_a_label_that_names_an_estimator_selects_it():
+    receivers = {"perfect": None, "LMMSE": {"detector": "ml"}, "ls": {"estimator": "kalman"}}
+    built = scenario(SMALL, {"receivers": receivers}).points[0].receivers.values()
+    assert [receiver.settings["estimator"] for receiver in built] == ["perfect", "lmmse", "kalman"]
+
+
+@pytest.mark.parametrize(("label", "offset"), [("soft_ekf", 2.3), ("lmmse", 0.45), ("map", -4)])
+def test_an_offset_beyond_a_search_is_warned_of(label, offset):
+    changes = {"receivers": {label: None}, "cfo": {"value": offset}, "frame.training_symbols": 2}
+    with pytest.warns(ofdmsim.InputWarning, match=f"receivers.{label}: finds offsets up to"):
+        scenario(SMALL, changes)
 
 
 def test_speed_gives_the_doppler():

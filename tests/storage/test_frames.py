@@ -90,6 +90,7 @@ def with_nan(values):
         ("known", lambda v: None, "no dataset 'known'"),
         ("known", lambda v: v * 2, "only 0 and 1"),
         ("known", lambda v: v * 0, "'known' marks 0 subcarriers of symbol 0"),
+        ("known", lambda v: np.stack([v[:, 0], np.roll(v[:, 1], 2, -1)], 1), "all of a user's"),
         ("cfo", lambda v: v.astype("S4"), "'cfo' has the type"),
     ],
 )

@@ -37,6 +37,14 @@ def test_a_file_reads_back_whole(results, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["a.h5"]
 
 
+def test_an_axis_named_like_a_dataset_is_renamed(tmp_path):
+    sweep = {"trials": [1, 2], "cfo": [{"value": 0.1}, {"value": 0.2}]}
+    save_results(run(SMALL, {"sweep": sweep, "traces": ["trajectories"]}), tmp_path / "a.h5")
+    stored = ofdmsim.load_results(tmp_path / "a.h5")
+    assert stored.dims("cfo") == ("sweep.trials", "sweep.cfo", "receiver", "symbol")
+    assert stored["trials"][:, 0, 0].tolist() == [1, 2]
+
+
 def test_xarray_sees_labelled_axes(results, tmp_path):
     save_results(results, tmp_path / "a.h5")
     with xarray.open_dataset(tmp_path / "a.h5", engine="h5netcdf") as data:
