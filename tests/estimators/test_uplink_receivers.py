@@ -7,7 +7,7 @@ from ofdmsim import InputError
 from ofdmsim.inference.uplink.particles import ParticleBank
 from ofdmsim.pipeline import simulate_batch
 from tests.dense.ofdma import SMALL_UPLINK
-from tests.setups import point, run
+from tests.setups import PAPER, point, run
 
 FILTERS = {
     "schmidt": {"estimator": "schmidt_ekf"},
@@ -119,3 +119,15 @@ def test_refusals(estimator):
         point(base, {"frame": {"pilots": 0}})
     with pytest.raises(InputError, match="would track 5120 states"):
         point(base, {"ofdm.subcarriers": 4096, "users": {"count": 512}})
+
+
+def test_paths_that_cannot_be_told_apart_do_not_make_a_soft_detector_timid():
+    channel = {"profile": "tdl_a", "delay_spread_ns": 300, "fdT": 0.01}
+    frame = {"symbols": 8, "training_symbols": 2, "warmup_symbols": 5}
+    receivers = {
+        "soft": {"estimator": "joint_ekf"},
+        "aided": {"estimator": "joint_ekf", "data_aided": True},
+    }
+    changes = {"channel": channel, "frame": frame, "cfo": {"value": 0.2}, "trials": 2}
+    soft, aided = run(PAPER, changes | {"receivers": receivers})["mse_channel"]
+    assert soft < 1.5 * aided

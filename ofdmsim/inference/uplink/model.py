@@ -53,6 +53,8 @@ class UplinkModel:
         self.tap_powers = model.path_powers.reshape(self.sources, self.taps)
         # The taps are means over a symbol; what the gains do within it counts as noise.
         self.noise_variance = model.noise_variance + fading.residual * model.signal_power
+        overlaps = self.signatures.conj() @ self.signatures.T / samples
+        self._overlaps = real_matrix(np.kron(np.eye(waveform.tx // self.sources), overlaps))
         self.cfo_range = self.drift_variance = 0.0
         if oscillator.sharing != "none":
             self.cfo_range = cfo_range or oscillator.max or DEFAULT_CFO_RANGE
@@ -113,7 +115,8 @@ class UplinkModel:
 
     def link_variances(self, belief: Gaussian) -> RealArray:
         """The variance of each link's frequency response, at most its power: (trial, rx, tx)."""
-        variances = np.diagonal(belief.covariance, axis1=-2, axis2=-1)[..., TAPS]
+        # Errors in paths that lie close together are large, but cancel in the response.
+        variances = (belief.covariance[..., TAPS, TAPS] * self._overlaps).sum(axis=-1)
         summed = variances.reshape(*variances.shape[:2], self.model.waveform.tx, -1).sum(axis=-1)
         return np.asarray(np.clip(summed, 0, self.model.tx_powers))
 
