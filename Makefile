@@ -7,7 +7,7 @@ RUN_FLAGS := $(JOBS_FLAG) $(if $(filter 1,$(FORCE)),--force)
 
 .DEFAULT_GOAL := help
 .DELETE_ON_ERROR:
-.PHONY: help run test lint verify bench figures always
+.PHONY: help run test lint verify bench figures gallery always
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "  make %-12s %s\n", $$1, $$2}'
@@ -75,3 +75,7 @@ endef
 $(foreach file,$(FIGURE_FILES),$(eval $(call figure_rules,$(basename $(notdir $(file))),$(file),$(basename $(shell sed -n 's/^extends: *//p' $(file))))))
 
 figures: $(addprefix fig-,$(FIGURES)) ## Build every figure into results/
+
+gallery: figures run ## Refresh the pictures in docs/ from results/
+	$(OFDMSIM) run configs/high_speed_train.yaml $(RUN_FLAGS)
+	$(BIN)/python docs/copy_pictures.py

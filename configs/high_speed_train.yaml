@@ -1,5 +1,6 @@
 # Every receiver against speed: 2x2 QPSK at 3.5 GHz, 3GPP TDL-A, and a real oscillator.
-trials: {min: 16, max: 256, precision: 0.25}
+# It takes about seven minutes on two cores, mostly for the filters that track all 23 paths.
+trials: {min: 16, max: 400, precision: 0.4}
 ebn0_db: 20
 ofdm: {subcarriers: 128, cyclic_prefix: 16, sample_rate_hz: 1.92e6, carrier_hz: 3.5e9}
 antennas: {tx: 2, rx: 2}
