@@ -43,6 +43,7 @@ def check(scenario: ScenarioFile, changes: Changes = None) -> None:
         "fdT": span(_doppler),
         "maximum Doppler": span(lambda p: 1e6 * _doppler(p) / _symbol_us(p), "Hz"),
         "longest delay": span(lambda p: p.model.profile.delays.max(), "samples"),
+        "RMS delay spread": span(lambda p: p.model.profile.rms_spread, "samples"),
         "noise variance": span(lambda p: p.model.noise_variance),
         "data bits a trial": span(_scored_bits),
         "estimated time": f"{up_to}about {_duration(seconds / cores)} on {cores} core(s)",

@@ -13,7 +13,7 @@ from ofdmsim.errors import InputError
 if TYPE_CHECKING:
     from ofdmsim.storage.results import Results
 
-_SUFFIXES = (".png", ".pdf")
+_SUFFIXES = (".pdf", ".png")  # the PNG last: make takes it as the sign that a figure is done
 
 
 def plot(

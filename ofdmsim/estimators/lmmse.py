@@ -3,7 +3,6 @@
 from typing import ClassVar
 
 import numpy as np
-import scipy
 from pydantic import Field
 
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, hermitian
@@ -95,7 +94,7 @@ class Wiener(Estimator):
                 model.waveform
             )
             correlation *= np.sinc(turn * lags / np.pi)
-        powers, shapes = np.linalg.eigh(scipy.linalg.toeplitz(correlation))
+        powers, shapes = np.linalg.eigh(correlation[abs(lags[:, None] - lags)])
         kept = powers > _NEGLIGIBLE * powers[-1]
         return np.asarray(shapes[:, kept] * np.sqrt(powers[kept]))
 

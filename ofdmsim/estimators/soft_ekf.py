@@ -10,9 +10,8 @@ from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, power
 from ofdmsim.channel.propagation import Model
 from ofdmsim.channel.response import Channel, Response
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
-from ofdmsim.errors import SettingError
 from ofdmsim.estimators.interface import Estimator
-from ofdmsim.inference.expansion import Expansion, expand
+from ofdmsim.inference.expansion import Expansion, expand, require_terms_fit
 from ofdmsim.inference.measurement import LOCK_THRESHOLD
 from ofdmsim.inference.modes import leading_modes
 from ofdmsim.inference.pilots import require_known_symbols
@@ -41,8 +40,7 @@ class SoftEkf(Estimator):
 
     def check(self, model: Model) -> None:
         require_known_symbols("soft_ekf", model)
-        if (self.bem_size or 1) > model.waveform.subcarriers:
-            raise SettingError("more terms than a symbol has samples", "bem_size")
+        require_terms_fit(self.bem_size or 1, model.waveform.subcarriers)
 
     def cfo_reach(self, model: Model) -> float:
         return self.cfo_range or model.oscillator.max or _DEFAULT_CFO_RANGE

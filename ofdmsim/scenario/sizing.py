@@ -11,15 +11,16 @@ BATCH_BYTES = 280e6
 PROCESS_BYTES = 180e6  # the interpreter and its libraries
 _BATCH_SECONDS = 10.0
 _BATCH_SYMBOLS = 512
-_SMALLEST_EFFICIENT, _LARGEST = 8, 64
+_SIZES = (1, 2, 3, 4, 6, 8, 16, 32, 64)
+_SMALLEST_EFFICIENT = 8
 
 
 def batch_size(point: Point) -> int:
-    """A power of two: enough trials to spread numpy's overhead, within memory and time budgets."""
-    wanted = min(_LARGEST, max(_SMALLEST_EFFICIENT, _BATCH_SYMBOLS / point.model.waveform.symbols))
+    """Enough trials to spread numpy's overhead, within memory and time budgets."""
+    wanted = max(_SMALLEST_EFFICIENT, _BATCH_SYMBOLS / point.model.waveform.symbols)
     in_time = max(2, _BATCH_SECONDS / seconds_per_trial(point))
     allowed = min(wanted, in_time, BATCH_BYTES / bytes_per_trial(point))
-    return 1 << (max(1, int(allowed)).bit_length() - 1)
+    return max(size for size in _SIZES if size <= max(1, allowed))
 
 
 def bytes_per_trial(point: Point) -> int:
