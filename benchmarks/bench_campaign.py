@@ -8,7 +8,7 @@ from typing import Any
 from unittest import mock
 
 import ofdmsim
-from benchmarks.measuring import Row, peak_megabytes
+from benchmarks.measuring import Row, peak_megabytes, race
 from ofdmsim.campaign.checkpoints import Checkpoints
 from tests.setups import PAPER, scenario
 
@@ -21,8 +21,8 @@ def seconds(changes: dict[str, Any], jobs: int = 1, output: Path | None = None) 
     return time.perf_counter() - start
 
 
-def checkpoint_share(changes: dict[str, Any]) -> tuple[float, float]:
-    """A run's time, and the share of it that passed while its file was being saved."""
+def checkpoint_share(changes: dict[str, Any]) -> float:
+    """The share of a run's time that passed while its file was being saved."""
     saving, save = [], Checkpoints.save
 
     def timed(self: Checkpoints) -> ofdmsim.Results:
@@ -33,21 +33,23 @@ def checkpoint_share(changes: dict[str, Any]) -> tuple[float, float]:
 
     with tempfile.TemporaryDirectory() as folder, mock.patch.object(Checkpoints, "save", timed):
         whole = seconds(changes, output=Path(folder) / "a.h5")
-    return whole, sum(saving) / whole
+    return sum(saving) / whole
 
 
 def measure() -> Iterator[Row]:
-    for jobs in (1, 2):  # start the workers and load the compiled code
-        seconds({"trials": 64}, jobs)
-    work = {"trials": 128, "sweep.seed": "1:6"}
-    alone, share = checkpoint_share(work)
-    yield Row("two workers / one", alone / seconds(work, jobs=2), at_least=1.8)
+    work = {"trials": 64, "sweep.seed": "1:3"}
+    one, two = race([lambda jobs=jobs: 1 / seconds(work, jobs) for jobs in (1, 2)], rounds=3)
+    yield Row("two workers / one", two / one, at_least=1.8)
+    share = checkpoint_share(work | {"trials": 256})
     yield Row("checkpoints, share of the run", 100 * share, "%", at_most=3)
 
-    small = {"trials": 16, "sweep.seed": "1:2"}
-    base = sum(seconds(small) for _ in range(4)) / 4
+    small = {"trials": 8, "sweep.seed": "1:2"}
+    larger = {"trials": small | {"trials": 80}, "points": small | {"sweep.seed": "1:20"}}
+    runners = [lambda: 10 / sum(seconds(small) for _ in range(10))]
+    runners += [lambda changes=changes: 1 / seconds(changes) for changes in larger.values()]
+    base, *rates = race(runners, rounds=3)
     memory = peak_megabytes(SCENARIO, small)
-    for what, larger in {"trials": {"trials": 160}, "points": {"sweep.seed": "1:20"}}.items():
-        yield Row(f"ten times the {what}, time", seconds(small | larger) / base, at_most=11)
-        growth = peak_megabytes(SCENARIO, small | larger) / memory
+    for (what, changes), rate in zip(larger.items(), rates, strict=True):
+        yield Row(f"ten times the {what}, time", base / rate, at_most=11)
+        growth = peak_megabytes(SCENARIO, changes) / memory
         yield Row(f"ten times the {what}, memory", growth, at_most=1.1)
