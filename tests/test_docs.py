@@ -42,7 +42,7 @@ def test_the_examples_run(cli, page):
 
 @pytest.mark.parametrize("page", PAGES)
 def test_links_and_named_checks_exist(page):
-    for target in re.findall(r"\]\(([^)#]+)", PAGES[page]):
+    for target in re.findall(r"\]\(([^)#\s]+)[)#]", PAGES[page]):
         assert ((ROOT / page).parent / target).exists(), target
     checks = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/verify/*.py"))
     for name in re.findall(r"`(test_\w+)`", PAGES[page]):
