@@ -41,6 +41,13 @@ def fading_terms(fading: Fading, waveform: Waveform) -> int:
     return min(waveform.subcarriers, polynomial_terms(cycles))
 
 
+def symbol_covariance(fading: Fading, symbols: int) -> RealArray:
+    """Of a path's gain at the same instant of so many symbols in a row: (symbol, symbol)."""
+    by_lag = np.array([fading.correlation(lag, np.zeros(1))[0] for lag in range(symbols)])
+    index = np.arange(symbols)
+    return np.asarray(by_lag[abs(index[:, None] - index)])
+
+
 @dataclass(frozen=True)
 class Jakes:
     """A Gaussian process with the autocorrelation J0(2 pi fd t)."""

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray, chunks
+from ofdmsim.channel.birth_death import BirthDeath
 from ofdmsim.channel.fading import Fading, Paths
 from ofdmsim.channel.oscillator import Oscillator
 from ofdmsim.channel.profiles import Profile
@@ -31,12 +31,19 @@ class Model:
 
     def statistics(self) -> "Model":
         """Without a script of path lifetimes, which is part of the truth."""
-        fading: Any = self.fading
-        return (
-            replace(self, fading=replace(fading, script=None))
-            if hasattr(fading, "script")
-            else self
+        if not isinstance(self.fading, BirthDeath):
+            return self
+        return replace(self, fading=replace(self.fading, script=None))
+
+    def all_training(self) -> "Model":
+        """What a frame is as good as, to an estimator that is told its data."""
+        return replace(
+            self, waveform=replace(self.waveform, training_symbols=self.waveform.symbols)
         )
+
+    @property
+    def delays_drift(self) -> bool:
+        return isinstance(self.fading, BirthDeath) and self.fading.delay_drift > 0
 
     @cached_property
     def tx_powers(self) -> RealArray:

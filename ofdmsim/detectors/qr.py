@@ -3,7 +3,7 @@
 import numpy as np
 import scipy
 
-from ofdmsim.arrays import COMPLEX_BYTES, RealArray
+from ofdmsim.arrays import COMPLEX_BYTES, RealArray, split_parts
 from ofdmsim.channel.propagation import Model
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot, require_separable
 from ofdmsim.errors import SettingError
@@ -37,7 +37,7 @@ class SuccessiveCancellation(Detector):
 
         response = snapshot.response
         matched = response.match(snapshot.received - response.apply(snapshot.symbols))
-        spectra = np.stack([response.spectra.real, response.spectra.imag], axis=-2)
+        spectra = split_parts(response.spectra)
         differences = response.cfo[..., None, :] - response.cfo[..., None]  # (batch, rx, tx, tx)
         common = None if differences.any() else _leakage(response.basis, np.zeros((1, 1, 1)))
         mixed, row = np.empty(spectra[0, :, 0].shape), np.empty(spectra[0, 0, :, 0].shape)
@@ -68,7 +68,7 @@ def _leakage(basis: RealArray, differences: RealArray) -> RealArray:
     """
     ramps = cfo_ramp(differences, basis.shape[1])[..., None, None, :]
     table = np.tile(scipy.fft.ifft(ramps * (basis[:, None] * basis)), 2)
-    return np.stack([table.real, table.imag], axis=-2)
+    return split_parts(table)
 
 
 DETECTOR = SuccessiveCancellation

@@ -1,11 +1,12 @@
 """A symbol seen one subcarrier at a time, as y = H x + noise, with ICI counted as noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ofdmsim.arrays import Array, ComplexArray, IntArray, RealArray, power
 from ofdmsim.detectors.interface import Snapshot
+from ofdmsim.detectors.interference import direct_gains
 from ofdmsim.waveform.ofdm import cfo_ramp, to_subcarriers
 
 
@@ -28,8 +29,7 @@ def split_subcarriers(snapshot: Snapshot) -> Subcarriers:
     received = to_subcarriers(residual[:, :, None] * cfo_ramp(-common, samples))
 
     leftover = response.cfo - common[:, :, waveform.user_of_tx]
-    term_means = cfo_ramp(leftover, samples) @ response.basis.T / samples
-    diagonal = (term_means[..., None, :] @ response.spectra)[..., 0, :] * snapshot.data[:, None]
+    diagonal = direct_gains(replace(response, cfo=leftover)) * snapshot.data[:, None]
     leaked = response.link_energy() * snapshot.data[:, None] - power(diagonal)
     ici = np.maximum(leaked.sum(axis=(1, 2, 3)), 0) / (rx * samples)
     return Subcarriers(

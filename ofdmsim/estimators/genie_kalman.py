@@ -37,7 +37,7 @@ class GenieKalman(Estimator):
         waveform = model.waveform
         size, filters = waveform.user_tx * model.profile.paths, model.rx * waveform.users
         signatures = 2 * COMPLEX_BYTES * size * waveform.subcarriers * waveform.symbols
-        return filters * (update_bytes(size, model) + taps.delays_drift(model) * signatures)
+        return filters * (update_bytes(size, model) + model.delays_drift * signatures)
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
         model, truth = observation.model, observation.revealed

@@ -51,7 +51,7 @@ class Kalman(Estimator):
             predicted.append(before.mean)
             gains.append(after.mean)
             variances.append(taps.response_variance(after.covariance, overlaps))
-        on_grid = taps.delays_drift(model)
+        on_grid = model.delays_drift
         estimate = taps.tap_estimate(model, gains, variances, signatures, are_paths=not on_grid)
         if on_grid:
             return estimate
@@ -62,7 +62,7 @@ class Kalman(Estimator):
         delays, powers = model.profile.delays, model.profile.powers
         if self.naive:
             return delays, TapPrior.of(model)
-        if taps.delays_drift(model):
+        if model.delays_drift:
             count = int(np.ceil(_GRID_POINTS_PER_SAMPLE * np.ptp(delays))) + 1
             nodes, weights = scipy.special.roots_sh_legendre(count)
             delays, powers = delays.min() + np.ptp(delays) * nodes, weights

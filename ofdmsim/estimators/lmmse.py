@@ -6,6 +6,7 @@ import numpy as np
 from pydantic import Field
 
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, hermitian
+from ofdmsim.channel.fading import symbol_covariance
 from ofdmsim.channel.propagation import Model
 from ofdmsim.channel.response import Channel
 from ofdmsim.detectors.interface import Detector
@@ -85,16 +86,14 @@ class Wiener(Estimator):
 
     def _time_factor(self, model: Model) -> RealArray:
         """A square root (symbol, component) of the covariance of a window's gains."""
-        lags = np.arange(min(self.window, model.waveform.symbols))
-        correlation = np.array(
-            [model.fading.correlation(lag, np.zeros(1))[0] for lag in lags.tolist()]
-        )
+        index = np.arange(min(self.window, model.waveform.symbols))
+        covariance = symbol_covariance(model.fading, len(index))
         if model.oscillator.sharing != "none":  # an offset left in turns the gains by chance
             turn = (model.oscillator.max or _UNKNOWN_CFO) * model.oscillator.phase_step(
                 model.waveform
             )
-            correlation *= np.sinc(turn * lags / np.pi)
-        powers, shapes = np.linalg.eigh(correlation[abs(lags[:, None] - lags)])
+            covariance *= np.sinc(turn * abs(index[:, None] - index) / np.pi)
+        powers, shapes = np.linalg.eigh(covariance)
         kept = powers > _NEGLIGIBLE * powers[-1]
         return np.asarray(shapes[:, kept] * np.sqrt(powers[kept]))
 

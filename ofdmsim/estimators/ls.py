@@ -58,7 +58,7 @@ class LeastSquares(Estimator):
                 gain = transform(inverse, evidence.vector)
             gains.append(gain)
             variances.append(variance)
-        are_paths = not taps.delays_drift(model)
+        are_paths = not model.delays_drift
         return taps.tap_estimate(model, gains, variances, model.signatures, are_paths=are_paths)
 
 

@@ -61,7 +61,7 @@ class PerTap(Estimator):
     def check(self, model: Model) -> None:
         taps.require_birth_death("per_tap", model)
         require_trackable("per_tap", model)
-        if taps.delays_drift(model) or not taps_are_orthogonal(model):
+        if model.delays_drift or not taps_are_orthogonal(model):
             raise SettingError(
                 "estimator 'per_tap' needs each tap measured alone: fixed whole-sample delays, and "
                 "enough evenly spaced pilots with frame.pilot_sequence 'orthogonal' (data are not "

@@ -46,7 +46,7 @@ class Rbpf(Estimator):
     def check(self, model: Model) -> None:
         taps.require_birth_death("rbpf", model)
         require_trackable("rbpf", model)
-        if taps.delays_drift(model):
+        if model.delays_drift:
             if self.proposal not in ("guided", "bootstrap"):
                 raise SettingError(
                     f"'{self.proposal}' enumerates sets of paths, which drifting delays make "
@@ -96,22 +96,16 @@ class Rbpf(Estimator):
             )
             each = 3 * size * ((size + 4) * (6 * size + known) + 2 * probes)
         else:
-            each = size * (10 * size + 3 * known * taps.delays_drift(model)) + 3 * self._moves(
-                model
-            )
+            each = size * (10 * size + 3 * known * model.delays_drift) + 3 * self._moves(model)
         shared = 3 * size * known
         shared += (
-            2
-            * waveform.user_tx
-            * waveform.subcarriers
-            * waveform.symbols
-            * taps.delays_drift(model)
+            2 * waveform.user_tx * waveform.subcarriers * waveform.symbols * model.delays_drift
         )
         return COMPLEX_BYTES * model.rx * waveform.users * (self.particles * each + shared)
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
         model, waveform = observation.model, observation.model.waveform
-        if taps.delays_drift(model):
+        if model.delays_drift:
             singles = [
                 self._responses(observation[t : t + 1]) for t in range(len(observation.owner))
             ]
@@ -133,7 +127,7 @@ class Rbpf(Estimator):
         self.check(model)  # a trial's believed delays may have spoilt the pilots' orthogonality
         if self._is_linearised(model):
             return GuidedFilter(observation, self.particles).run()
-        if taps.delays_drift(model):
+        if model.delays_drift:
             return joint.filter_drawn_delays(observation, self.particles)
         if not self._is_separate(model):
             return joint.filter_joint(observation, self.particles, *_JOINT_PROPOSALS[self.proposal])
@@ -153,10 +147,10 @@ class Rbpf(Estimator):
         return np.stack(responses), np.stack(errors)
 
     def _is_linearised(self, model: Model) -> bool:
-        return taps.delays_drift(model) and self.proposal == "guided"
+        return model.delays_drift and self.proposal == "guided"
 
     def _is_separate(self, model: Model) -> bool:
-        fixed = self.proposal != "bootstrap" and not taps.delays_drift(model)
+        fixed = self.proposal != "bootstrap" and not model.delays_drift
         return fixed and taps_are_orthogonal(model)
 
     def _moves(self, model: Model) -> int:
@@ -170,7 +164,7 @@ def _as_observed(observation: Observation) -> Model:
     """With `data_aided`, every symbol is training."""
     model, waveform = observation.model, observation.model.waveform
     if waveform.data_subcarriers and not observation.data.any():
-        return replace(model, waveform=replace(waveform, training_symbols=waveform.symbols))
+        return model.all_training()
     return model
 
 

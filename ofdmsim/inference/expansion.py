@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 
 from ofdmsim.arrays import RealArray
-from ofdmsim.channel.fading import Fading
+from ofdmsim.channel.fading import Fading, symbol_covariance
 from ofdmsim.errors import SettingError
 from ofdmsim.filtering import bases
 from ofdmsim.filtering.autoregression import Autoregression, fit_autoregression
@@ -48,7 +48,7 @@ def joint_factor(
 def joint_rank(fading: Fading, terms: int, symbols: int) -> int:
     """About the rank of `joint_factor`, without the work of finding it."""
     if not fading.doppler:
-        return 1 if fading.correlation(1, np.zeros(1))[0] == 1 else symbols
+        return 1 if symbol_covariance(fading, 2)[0, 1] == 1 else symbols
     cycles = 2 * fading.doppler * symbols
     return min(symbols * terms, int(cycles + 6 + 3 * np.log1p(4 * cycles)))
 

@@ -114,7 +114,7 @@ def taps_are_orthogonal(model: Model) -> bool:
         patterns = [np.array(waveform.pilot_positions, int)]
         patterns += [np.arange(own)] if waveform.training_symbols else []
         phased = streams == 1 or waveform.pilot_sequence == "orthogonal"
-    if not phased or (waveform.assignment == "random" and own < size):
+    if not phased or waveform.assignment_varies:
         return False
     # Another user's subcarriers are these ones shifted, which turns each column as a whole.
     spread = own if waveform.assignment == "contiguous" else size

@@ -80,10 +80,6 @@ def tap_shape(observation: Observation) -> tuple[int, int, int, int]:
     return len(observation.owner), model.rx, waveform.users, waveform.user_tx * model.profile.paths
 
 
-def delays_drift(model: Model) -> bool:
-    return isinstance(model.fading, BirthDeath) and model.fading.delay_drift > 0
-
-
 def require_birth_death(name: str, model: Model) -> None:
     if not isinstance(model.fading, BirthDeath):
         raise SettingError(

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, transform
+from ofdmsim.channel.fading import symbol_covariance
 from ofdmsim.channel.oscillator import Oscillator
 from ofdmsim.channel.propagation import Model
 from ofdmsim.detectors.interface import Detector
@@ -29,7 +30,7 @@ def obstacle(model: Model) -> str | None:
         return "one derotation cannot undo several offsets at a receive antenna"
     if (waveform.symbols if waveform.pilot_positions else waveform.training_symbols) < 2:
         return "it needs known subcarriers in two symbols running"
-    if model.fading.correlation(1, np.zeros(1))[0] < _LEAST_CORRELATION:
+    if symbol_covariance(model.fading, 2)[0, 1] < _LEAST_CORRELATION:
         return "the fading leaves too little correlation between symbols"
     return None
 

@@ -72,12 +72,7 @@ class Receiver:
         return estimate
 
     def _for_estimator(self, model: Model) -> Model:
-        """To a data-aided estimator, a frame is as good as all training."""
-        if not self.data_aided:
-            return model
-        return replace(
-            model, waveform=replace(model.waveform, training_symbols=model.waveform.symbols)
-        )
+        return model.all_training() if self.data_aided else model
 
 
 def _detect_frames(

@@ -38,7 +38,7 @@ def write_frames(
 ) -> None:
     """`trials` yields `count` batches of one trial."""
     waveform = model.waveform
-    own_masks = waveform.assignment == "random" and waveform.user_subcarriers < waveform.subcarriers
+    own_masks = waveform.assignment_varies
     with replacing(path) as temporary, h5py.File(temporary, "w", track_order=True) as file:
         versions = {"format_version": FORMAT_VERSION, "ofdmsim_version": __version__}
         file.attrs.update(format=FORMAT, scenario=scenario, **versions)

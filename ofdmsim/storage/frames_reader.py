@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ofdmsim.arrays import Array, ComplexArray, IntArray, RealArray, power
+from ofdmsim.channel.birth_death import BirthDeath
 from ofdmsim.channel.fading import fading_terms
 from ofdmsim.channel.propagation import Model
 from ofdmsim.channel.response import Channel
@@ -49,18 +50,20 @@ def read_frames(path: Path, model: Model, trials: range) -> tuple[Observation, T
         if cfo is None and model.oscillator.sharing == "none":
             cfo = np.zeros((*observation.received.shape[:3], model.waveform.tx))
         channel = live = None
-        placed = delays is not None or not getattr(model.fading, "delay_drift", 0)
+        placed = delays is not None or not model.delays_drift
         if "gains" in file and cfo is not None and placed:  # or their phase or delay is unknown
             fits = [_fit(model, read("gains", range(t, t + 1))[0]) for t in trials]
             channel = _true_channel(model, fits, cfo, delays)
-            live = channel.coefficients[..., 0] != 0 if hasattr(model.fading, "birth") else None
+            live = (
+                channel.coefficients[..., 0] != 0 if isinstance(model.fading, BirthDeath) else None
+            )
     return observation, Truth(_labels(path, observation, symbols), channel, cfo, live, delays)
 
 
 def _owners(model: Model, symbols: ComplexArray) -> IntArray:
     """A random assignment is read off the symbols; any other is the scenario's."""
     waveform = model.waveform
-    if waveform.assignment == "random" and waveform.user_subcarriers < waveform.subcarriers:
+    if waveform.assignment_varies:
         sends = np.asarray(symbols.any(axis=1))
         return np.where(sends.any(axis=1), waveform.user_of_tx[sends.argmax(axis=1)], UNUSED)
     owner = np.full((len(symbols), waveform.subcarriers), UNUSED)

@@ -46,6 +46,11 @@ class Waveform:
         return self.user_subcarriers - len(self.pilot_positions)
 
     @property
+    def assignment_varies(self) -> bool:
+        """Whether a user's subcarriers differ from trial to trial."""
+        return self.assignment == "random" and self.user_subcarriers < self.subcarriers
+
+    @property
     def user_of_tx(self) -> IntArray:
         return np.arange(self.tx) // self.user_tx
 

@@ -4,6 +4,7 @@ import numpy as np
 import scipy
 
 from ofdmsim.arrays import RealArray, hermitian, power
+from ofdmsim.channel.fading import symbol_covariance
 from ofdmsim.filtering.kalman import shrink
 from ofdmsim.inference.modes import Modes
 from ofdmsim.records import Observation
@@ -25,9 +26,7 @@ def coarse_cfo(observation: Observation, modes: Modes, ici: float, limit: float)
     candidates = np.linspace(-limit, limit, 2 * int(np.ceil(limit / _STEP)) + 1)
     turns = np.exp(-1j * model.oscillator.phase_step(waveform) * np.outer(range(count), candidates))
     undo = turns[..., None] * cfo_ramp(-candidates, waveform.subcarriers)
-    in_time = scipy.linalg.toeplitz(
-        [model.fading.correlation(lag, np.zeros(1))[0] for lag in range(count)]
-    )
+    in_time = symbol_covariance(model.fading, count)
     groups = model.oscillator.membership(waveform).T.astype(bool)
 
     scores = np.empty((len(observation.received), model.rx, len(candidates), len(groups)))
