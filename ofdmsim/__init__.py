@@ -16,7 +16,7 @@ from ofdmsim.version import __version__
 
 if TYPE_CHECKING:
     from ofdmsim.campaign.running import run
-    from ofdmsim.channel.propagation import Model
+    from ofdmsim.channel.model import Model
     from ofdmsim.channel.response import Channel
     from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
     from ofdmsim.estimators.interface import Estimator
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "campaign.running": ("run",),
-    "channel.propagation": ("Model",),
+    "channel.model": ("Model",),
     "channel.response": ("Channel",),
     "detectors.interface": ("Decisions", "Detector", "Snapshot"),
     "estimators.interface": ("Estimator",),

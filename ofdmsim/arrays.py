@@ -11,6 +11,7 @@ ComplexArray = NDArray[np.complexfloating[Any, Any]]
 RealArray = NDArray[np.floating[Any]]
 IntArray = NDArray[np.integer[Any]]
 BoolArray = NDArray[np.bool_]
+BitArray = NDArray[np.uint8]  # 0 or 1
 Array = NDArray[Any]
 
 COMPLEX_BYTES = 16

@@ -3,6 +3,7 @@
 Importing numba is slow, so modules that use this are imported only when a run needs them.
 """
 
+import re
 import sys
 import zlib
 from collections.abc import Callable
@@ -27,7 +28,7 @@ _SETTINGS = {
 def compiled(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a function that allocates no array. The machine code is cached where possible."""
     # numba misses a change to a kernel that this one calls in another file; a new name does not.
-    function.__qualname__ += f"_{_sources_checksum():x}"
+    function.__qualname__ += f"_{_sources_checksum(function.__module__):x}"
     try:
         return cast(Callable[P, R], numba.njit(cache=True, **_SETTINGS)(function))
     except RuntimeError:  # no folder is writable
@@ -55,6 +56,8 @@ event.register("numba:compile", _Announcer())
 
 
 @cache
-def _sources_checksum() -> int:
-    files = sorted(Path(__file__).parent.glob("*/*_kernels.py"))
-    return zlib.crc32(b"".join(file.read_bytes() for file in files))
+def _sources_checksum(module: str) -> int:
+    """Of a module's source, and of that of the kernel modules that it imports."""
+    source = Path(__file__).parents[1].joinpath(*module.split(".")).with_suffix(".py").read_bytes()
+    imported = re.findall(rb"^from (ofdmsim\.[\w.]+_kernels) import", source, re.M)
+    return zlib.crc32(source + repr([_sources_checksum(m.decode()) for m in imported]).encode())

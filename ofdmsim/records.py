@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ofdmsim.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.channel.response import Channel
 from ofdmsim.waveform.transmitter import Frames
 

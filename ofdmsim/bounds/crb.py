@@ -4,7 +4,7 @@ import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.bounds.known_frame import LEAST_INFORMATION, KnownFrameBound, weighted_grams
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError
 from ofdmsim.inference.bem.training import unit_phases
 

@@ -9,7 +9,7 @@ from ofdmsim.bounds.known_frame import (
     exact_prior,
     weighted_grams,
 )
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.inference.bem.training import unit_phases
 from ofdmsim.waveform.ofdm import to_samples
 

@@ -1,6 +1,6 @@
 """What a bound must do. It appears beside the receivers, under its own name."""
 
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.metrics.errors import Errors
 from ofdmsim.receivers.registry import Registry
 from ofdmsim.records import Observation, Truth

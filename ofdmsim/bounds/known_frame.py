@@ -12,7 +12,7 @@ import numpy as np
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, chunks
 from ofdmsim.bounds.interface import Bound
 from ofdmsim.channel.fading import GaussMarkov, Jakes, fading_terms
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError
 from ofdmsim.filtering.bases import polynomials
 from ofdmsim.filtering.low_rank import LowRankPrior

@@ -5,7 +5,7 @@ import scipy
 
 from ofdmsim.arrays import RealArray, chunks
 from ofdmsim.bounds.interface import Bound
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError
 from ofdmsim.metrics.errors import Errors
 from ofdmsim.records import Observation, Truth

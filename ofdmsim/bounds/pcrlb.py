@@ -12,7 +12,7 @@ from ofdmsim.arrays import RealArray, hermitian
 from ofdmsim.bounds.interface import Bound
 from ofdmsim.channel.birth_death import BirthDeath
 from ofdmsim.channel.fading import GaussMarkov
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError
 from ofdmsim.estimators.genie_kalman import GenieKalman, track_true_paths
 from ofdmsim.inference.pilots import require_trackable

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from ofdmsim.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.channel.response import Response
 from ofdmsim.errors import SettingError
 from ofdmsim.options import Options
@@ -16,11 +17,16 @@ from ofdmsim.waveform.grid import Waveform
 
 @dataclass(frozen=True)
 class Decisions:
-    """Whole symbols (batch, tx, subcarrier). A soft detector adds their posterior moments."""
+    """Whole symbols (batch, tx, subcarrier). A soft detector adds their posterior moments.
+
+    A stream is one antenna of the subcarrier's user, and bit 0 is a label's highest.
+    """
 
     symbols: ComplexArray
     mean: ComplexArray | None = None
     variance: RealArray | None = None
+    ratios: RealArray | None = None  # (batch, tx, subcarrier, bit): log P(0) / P(1), extrinsic
+    covariance: ComplexArray | None = None  # (batch, stream, stream, subcarrier)
 
     def __getitem__(self, items: Array | slice) -> "Decisions":
         return Decisions(**{k: v[items] for k, v in vars(self).items() if v is not None})
@@ -39,6 +45,7 @@ class Snapshot:
     waveform: Waveform
     earlier: Decisions | None = None  # from a rougher channel estimate; a detector may start there
     provisional: bool = False  # the decisions only serve to refine the channel: they may be rough
+    priors: RealArray | None = None  # like `Decisions.ratios`; if given, ratios are wanted back
 
     @classmethod
     def of(
@@ -76,6 +83,7 @@ class Snapshot:
             self.waveform,
             self.earlier and self.earlier[items],
             self.provisional,
+            None if self.priors is None else self.priors[items],
         )
 
     def fill(self, detected: ComplexArray) -> ComplexArray:
@@ -85,6 +93,8 @@ class Snapshot:
 
 class Detector(Options):
     """Subclass this, declare options as fields, and write `detect`."""
+
+    revision: ClassVar[int] = 1  # raised when its results change, which makes stored ones stale
 
     def check(self, model: Model) -> None:
         """Raise `SettingError`, before the run, if this detector cannot serve the scenario."""

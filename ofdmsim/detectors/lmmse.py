@@ -3,7 +3,7 @@
 import numpy as np
 
 from ofdmsim.arrays import hermitian, transform
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot, require_separable
 from ofdmsim.detectors.subcarriers import join_subcarriers, split_subcarriers
 from ofdmsim.filtering.kalman import shrink

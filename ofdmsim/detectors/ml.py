@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray, chunks, hermitian, transform
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
 from ofdmsim.detectors.subcarriers import join_subcarriers, split_subcarriers
 from ofdmsim.errors import SettingError

@@ -4,7 +4,7 @@ import numpy as np
 import scipy
 
 from ofdmsim.arrays import COMPLEX_BYTES, RealArray, split_parts
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot, require_separable
 from ofdmsim.errors import SettingError
 from ofdmsim.waveform.ofdm import cfo_ramp

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from ofdmsim.arrays import ComplexArray, RealArray, power, transform
 from ofdmsim.channel.fading import fading_terms
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot, require_separable
 from ofdmsim.detectors.interference import direct_gains, leaked_power
 from ofdmsim.detectors.subcarriers import join_subcarriers, of_owner

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from ofdmsim.arrays import Array, ComplexArray, RealArray, power, split_parts
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
 from ofdmsim.waveform.constellation import Constellation
 from ofdmsim.waveform.ofdm import cfo_ramp, derotate, to_subcarriers

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from ofdmsim.arrays import ComplexArray, RealArray, power
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.estimators.acquire_and_track import AcquireAndTrack
 from ofdmsim.inference.bem.acquisition import (

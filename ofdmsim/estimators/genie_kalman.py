@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.estimators.kalman import track, update_bytes, update_seconds

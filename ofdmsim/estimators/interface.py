@@ -2,7 +2,7 @@
 
 from typing import ClassVar
 
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.errors import SettingError
 from ofdmsim.options import Options
@@ -12,6 +12,7 @@ from ofdmsim.records import Estimate, Observation, Secret
 class Estimator(Options):
     """Subclass this, declare options as fields, and write `estimate`."""
 
+    revision: ClassVar[int] = 1  # raised when its results change, which makes stored ones stale
     default_detector: ClassVar[str] = "ml"
     ignores_cfo: ClassVar[bool] = False  # if so, the conventional correction goes ahead of it
     traces: ClassVar[tuple[str, ...]] = ()  # the names it can put in `Estimate.traces`

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from ofdmsim.arrays import COMPLEX_BYTES, power, transform
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.filtering.kalman import Gaussian, Information, condition

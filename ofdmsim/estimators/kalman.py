@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from ofdmsim.arrays import COMPLEX_BYTES, BoolArray, RealArray
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.filtering.kalman import Gaussian, condition

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, hermitian
 from ofdmsim.channel.fading import symbol_covariance
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.channel.response import Channel
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.errors import SettingError

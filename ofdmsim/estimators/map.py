@@ -1,6 +1,6 @@
 """Batch MAP acquisition of the offset and the gains, then tracking (docs/methods/em.md)."""
 
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.estimators.acquire_and_track import AcquireAndTrack
 from ofdmsim.inference.bem.acquisition import (

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.errors import SettingError
 from ofdmsim.estimators.interface import Estimator

@@ -10,7 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from ofdmsim.arrays import RealArray
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.estimators.joint_ekf import filter_bytes, update_seconds

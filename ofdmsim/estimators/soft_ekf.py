@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, power
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.channel.response import Channel, Response
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
 from ofdmsim.estimators.interface import Estimator

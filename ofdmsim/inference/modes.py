@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 
 # Estimating a mode from one symbol costs noise / N of error. Leaving out one with less than this
 # share of that power costs about as little as tracking it.

@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray, hermitian, power, transform
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError
 from ofdmsim.filtering.kalman import Information
 from ofdmsim.inference.expansion import Expansion, expand

@@ -11,7 +11,7 @@ import numpy as np
 
 from ofdmsim.arrays import Array, BoolArray, ComplexArray, RealArray, hermitian
 from ofdmsim.channel.birth_death import BirthDeath
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.channel.response import Channel
 from ofdmsim.errors import SettingError
 from ofdmsim.filtering.kalman import Gaussian

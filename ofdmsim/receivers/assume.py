@@ -8,8 +8,8 @@ import scipy
 from pydantic import Field, model_validator
 
 from ofdmsim.channel.fading import Fading, Jakes
+from ofdmsim.channel.model import Model
 from ofdmsim.channel.profile_settings import ProfileName, ProfileTable, build_profile
-from ofdmsim.channel.propagation import Model
 from ofdmsim.errors import SettingError, under
 from ofdmsim.inference.bem.delays import (
     estimate_profile,

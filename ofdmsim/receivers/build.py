@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from pydantic import ConfigDict, Field, ValidationInfo, field_validator
 
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError, suggestion, under
 from ofdmsim.options import Options
 from ofdmsim.receivers.assume import Assume

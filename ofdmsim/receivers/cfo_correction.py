@@ -6,8 +6,8 @@ import numpy as np
 
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, transform
 from ofdmsim.channel.fading import symbol_covariance
+from ofdmsim.channel.model import Model
 from ofdmsim.channel.oscillator import Oscillator
-from ofdmsim.channel.propagation import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.filtering.kalman import shrink

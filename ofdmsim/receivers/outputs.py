@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.channel.response import Channel
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
 from ofdmsim.errors import InputError

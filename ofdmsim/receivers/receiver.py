@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ofdmsim.arrays import ComplexArray, chunks
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector, Snapshot
 from ofdmsim.errors import SettingError, under
 from ofdmsim.estimators.interface import Estimator

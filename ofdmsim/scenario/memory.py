@@ -2,7 +2,7 @@
 
 from ofdmsim.arrays import COMPLEX_BYTES
 from ofdmsim.channel.fading import fading_terms
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError
 
 MAX_TRIAL_BYTES = 8e9

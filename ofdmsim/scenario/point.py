@@ -8,9 +8,9 @@ import numpy as np
 
 from ofdmsim.arrays import RealArray
 from ofdmsim.bounds.interface import BOUNDS, Bound
+from ofdmsim.channel.model import Model, noise_variance
 from ofdmsim.channel.oscillator import Oscillator
 from ofdmsim.channel.profile_settings import build_profile
-from ofdmsim.channel.propagation import Model, noise_variance
 from ofdmsim.errors import SettingError, suggestion, under
 from ofdmsim.metrics.names import BY_SYMBOL, METRICS
 from ofdmsim.receivers.build import build_receiver

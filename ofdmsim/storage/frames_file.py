@@ -6,7 +6,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.errors import InputError
 from ofdmsim.records import Observation, Truth
 from ofdmsim.storage.atomic import replacing

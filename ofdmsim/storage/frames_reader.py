@@ -8,7 +8,7 @@ import numpy as np
 from ofdmsim.arrays import Array, ComplexArray, IntArray, RealArray, power
 from ofdmsim.channel.birth_death import BirthDeath
 from ofdmsim.channel.fading import fading_terms
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.channel.response import Channel
 from ofdmsim.errors import InputError
 from ofdmsim.filtering.bases import polynomials

@@ -10,7 +10,7 @@ import numpy as np
 
 from ofdmsim.arrays import ComplexArray, IntArray, RealArray
 
-BITS = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6}
+BITS = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
 
 
 @dataclass(frozen=True)

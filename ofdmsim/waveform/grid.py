@@ -1,17 +1,30 @@
-"""The resource grid: which user owns each subcarrier, and which symbols are known."""
+"""The resource grid: which user owns each subcarrier, and which cells are known.
 
-from dataclasses import dataclass
+A cell is data, a known symbol (0 counts), or unused. A position counts along a user's own
+subcarriers, and a stream is one of its antennas.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
 from numpy.random import Generator
 
-from ofdmsim.arrays import BoolArray, IntArray
+from ofdmsim.arrays import BoolArray, ComplexArray, IntArray
 from ofdmsim.waveform.constellation import Constellation
 
 Assignment = Literal["random", "interleaved", "contiguous"]
 PilotSequence = Literal["random", "orthogonal"]
 UNUSED = -1
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Known cells that a standard or a frames file lays down, in place of training and comb."""
+
+    known: BoolArray  # (symbol, stream, position)
+    symbols: ComplexArray | None = None  # (transmission, symbol, stream, position), 0 on data
 
 
 @dataclass(frozen=True)
@@ -21,13 +34,18 @@ class Waveform:
     sample_rate_hz: float
     constellation: Constellation
     symbols: int
-    training_symbols: int
-    pilot_positions: tuple[int, ...]  # counted along a user's own subcarriers
+    training_symbols: int  # the first so many are fully known
+    pilot_positions: tuple[int, ...]  # of the comb, before any shift; none under a pattern
     pilot_sequence: PilotSequence
     users: int
     user_tx: int
     user_subcarriers: int
     assignment: Assignment
+    guard: tuple[int, int] = (0, 0)  # empty subcarriers below and above the band
+    null_dc: bool = False
+    pilot_symbols: tuple[int, ...] | None = None  # those that carry the comb; None is all
+    pilot_shift: int = 0  # positions by which it moves from one of them to the next
+    pattern: Pattern | None = None
 
     @property
     def tx(self) -> int:
@@ -38,17 +56,63 @@ class Waveform:
     def symbol_samples(self) -> int:
         return self.subcarriers + self.cyclic_prefix
 
+    @cached_property
+    def band(self) -> IntArray:
+        """The subcarriers that users may have."""
+        return usable_subcarriers(self.subcarriers, self.guard, self.null_dc)
+
+    @cached_property
+    def known(self) -> BoolArray:
+        """Each user's known cells: (symbol, stream, position)."""
+        if self.pattern:
+            known = self.pattern.known.copy()
+        else:
+            known = np.zeros((self.symbols, self.user_tx, self.user_subcarriers), bool)
+            for symbol, comb in self.combs.items():
+                known[symbol, :, comb] = True
+        known[: self.training_symbols] = True
+        return known
+
+    @cached_property
+    def combs(self) -> dict[int, IntArray]:
+        """The pilots' positions in each symbol that carries them, the training aside."""
+        carriers = range(self.symbols) if self.pilot_symbols is None else self.pilot_symbols
+        comb = np.array(self.pilot_positions, int)
+        after_training = [symbol for symbol in carriers if symbol >= self.training_symbols]
+        return {
+            symbol: (comb + turn * self.pilot_shift) % self.user_subcarriers
+            for turn, symbol in enumerate(after_training)
+        }
+
+    @cached_property
+    def pilot_counts(self) -> IntArray:
+        """In each symbol, the subcarriers that are known on all of a user's antennas."""
+        return np.asarray(self.known.all(axis=1).sum(axis=-1))
+
     @property
+    def first_pilot_symbol(self) -> int:
+        """Where a tracker can start."""
+        return int(np.argmax(self.pilot_counts > 0))
+
+    @property
+    def has_plain_comb(self) -> bool:
+        """Whether all symbols after the training have the same comb, as in the papers."""
+        return not (self.pattern or self.pilot_shift or self.pilot_symbols is not None)
+
+    @cached_property
     def data_subcarriers(self) -> int:
-        """Of one user, after the training; 0 when the frame carries no data."""
-        if self.training_symbols == self.symbols:
-            return 0
-        return self.user_subcarriers - len(self.pilot_positions)
+        """Of one user, in its fullest symbol; 0 when the frame carries no data."""
+        return self.user_subcarriers - int(self.pilot_counts.min())
+
+    @property
+    def data_cells(self) -> int:
+        """Of one user, over the frame."""
+        return int(self.known.size - self.known.sum())
 
     @property
     def assignment_varies(self) -> bool:
         """Whether a user's subcarriers differ from trial to trial."""
-        return self.assignment == "random" and self.user_subcarriers < self.subcarriers
+        return self.assignment == "random" and self.user_subcarriers < len(self.band)
 
     @property
     def user_of_tx(self) -> IntArray:
@@ -56,16 +120,56 @@ class Waveform:
 
     def assign(self, generator: Generator) -> IntArray:
         """Each user's subcarriers in one trial, ascending: (user, position)."""
-        used = self.users * self.user_subcarriers
+        used, width = self.users * self.user_subcarriers, len(self.band)
         if self.assignment == "random":
-            chosen = generator.permutation(self.subcarriers)[:used]
-            return np.sort(chosen.reshape(self.users, -1))
-        if self.assignment == "interleaved":
-            combs = np.arange(self.user_subcarriers) * self.subcarriers // self.user_subcarriers
-            stride = self.subcarriers // used
-            return combs + stride * np.arange(self.users)[:, None]
-        return (self.subcarriers - used) // 2 + np.arange(used).reshape(self.users, -1)
+            chosen = np.sort(generator.permutation(width)[:used].reshape(self.users, -1))
+        elif self.assignment == "interleaved":
+            combs = np.arange(self.user_subcarriers) * width // self.user_subcarriers
+            chosen = combs + width // used * np.arange(self.users)[:, None]
+        else:
+            chosen = (width - used) // 2 + np.arange(used).reshape(self.users, -1)
+        return self.band[chosen]
 
     def occupied(self, owner: IntArray) -> BoolArray:
         """Where each antenna sends, from (..., subcarrier) owners: (..., tx, subcarrier)."""
         return np.asarray(owner[..., None, :] == self.user_of_tx[:, None])
+
+    def with_pattern(self, pattern: Pattern) -> "Waveform":
+        """The same band and users, with other known cells."""
+        training = int(np.cumprod(pattern.known.all(axis=(1, 2))).sum())
+        return replace(self, training_symbols=training, pilot_positions=(), pattern=pattern)
+
+
+def usable_subcarriers(size: int, guard: tuple[int, int], null_dc: bool) -> IntArray:
+    inside = np.arange(guard[0], size - guard[1])
+    return inside[inside != size // 2] if null_dc else inside
+
+
+def standard_waveform(
+    pattern: Pattern,
+    constellation: Constellation,
+    *,
+    subcarriers: int,
+    cyclic_prefix: int,
+    sample_rate_hz: float,
+    guard: tuple[int, int],
+    null_dc: bool = False,
+) -> Waveform:
+    """One user who fills the band between the guards."""
+    symbols, streams, positions = pattern.known.shape
+    return Waveform(
+        subcarriers,
+        cyclic_prefix,
+        sample_rate_hz,
+        constellation,
+        symbols,
+        training_symbols=0,
+        pilot_positions=(),
+        pilot_sequence="random",
+        users=1,
+        user_tx=streams,
+        user_subcarriers=positions,
+        assignment="contiguous",
+        guard=guard,
+        null_dc=null_dc,
+    ).with_pattern(pattern)

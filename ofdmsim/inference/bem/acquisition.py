@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError
 from ofdmsim.filtering.low_rank import BatchPosterior, LowRankPrior
 from ofdmsim.filtering.smoothing import Posterior

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.filtering.smoothing import Posterior, real_inner
 from ofdmsim.inference.bem.training import Training, training_length
 

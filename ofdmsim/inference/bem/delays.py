@@ -11,8 +11,8 @@ import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray, hermitian, power
 from ofdmsim.channel.fading import Jakes
+from ofdmsim.channel.model import Model
 from ofdmsim.channel.profiles import Profile
-from ofdmsim.channel.propagation import Model
 from ofdmsim.errors import SettingError
 from ofdmsim.filtering.subspace import tone_frequencies
 from ofdmsim.inference.bem.acquisition import search_seconds, training_bytes

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from ofdmsim.arrays import Array, ComplexArray, RealArray, hermitian, power, transform
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.channel.response import Channel, Response
 from ofdmsim.filtering.kalman import Gaussian, Information, condition
 from ofdmsim.inference.bem.acquisition import Acquisition

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.channel.response import Channel
 from ofdmsim.detectors.interface import Detector, Snapshot
 from ofdmsim.filtering.bases import project

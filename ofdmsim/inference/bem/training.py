@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray, contract
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.filtering.autoregression import Autoregression
 from ofdmsim.filtering.smoothing import Smoother
 from ofdmsim.inference.expansion import Expansion

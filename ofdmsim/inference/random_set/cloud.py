@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from ofdmsim.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, contract, power
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.filtering.resampling import Pools, select
 from ofdmsim.inference.taps import TapPrior
 from ofdmsim.records import Observation

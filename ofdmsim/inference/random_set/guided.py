@@ -15,7 +15,7 @@ import scipy
 
 from ofdmsim.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, power
 from ofdmsim.channel.birth_death import BirthDeath
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.filtering.kalman import Gaussian
 from ofdmsim.filtering.resampling import Pools, normalise, select, thin
 from ofdmsim.inference import taps

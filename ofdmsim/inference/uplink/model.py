@@ -12,7 +12,7 @@ The offset's imaginary part has no variance. It stays zero, and only keeps the a
 import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.channel.response import Channel, Response
 from ofdmsim.filtering.kalman import Gaussian
 from ofdmsim.filtering.real_form import (

@@ -6,7 +6,7 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray
-from ofdmsim.channel.propagation import Model
+from ofdmsim.channel.model import Model
 from ofdmsim.channel.response import Channel
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
 from ofdmsim.errors import SettingError

@@ -1,0 +1,15 @@
+"""What a standard's scenario section gives the rest of the pipeline."""
+
+from dataclasses import dataclass
+
+from ofdmsim.coding.interface import BitChain
+from ofdmsim.waveform.grid import Waveform
+
+
+@dataclass(frozen=True)
+class Format:
+    """What is sent: a grid, the code on it, and how a failed block is sent again."""
+
+    waveform: Waveform
+    chain: BitChain | None = None
+    starts: tuple[int, ...] = (0,)  # the symbol at which each transmission of a block begins
