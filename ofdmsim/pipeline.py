@@ -4,7 +4,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 from ofdmsim.arrays import keep_heap
-from ofdmsim.channel.propagation import draw_channel, propagate
+from ofdmsim.channel.propagation import pass_through
 from ofdmsim.metrics.errors import measure
 from ofdmsim.metrics.scores import Scores, concatenate, reduce_errors, trajectories
 from ofdmsim.records import Estimate, Observation, Truth
@@ -25,9 +25,8 @@ def simulate_batch(
 
 def simulate_frames(point: Point, streams: Streams) -> tuple[Observation, Truth]:
     model = point.model
-    channel, paths = draw_channel(model, point.cfo_value, streams)
     frames = transmit(model.waveform, streams)
-    received = propagate(frames.symbols, channel, model.noise_variance, streams)
+    received, channel, paths = pass_through(frames.symbols, model, point.cfo_value, streams)
     labels = model.waveform.constellation.labels(frames.symbols)
     truth = Truth(labels, channel, channel.cfo, paths.live, paths.delays)
     return Observation.of(received, frames, model), truth

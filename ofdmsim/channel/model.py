@@ -27,6 +27,7 @@ class Model:
     oscillator: Oscillator
     user_powers: RealArray  # (user,)
     chain: BitChain | None = None  # the code on each user's data cells
+    starts: tuple[int, ...] = (0,)  # the symbol at which each transmission of a block begins
 
     def statistics(self) -> "Model":
         """Without a script of path lifetimes, which is part of the truth."""

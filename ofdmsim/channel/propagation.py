@@ -11,6 +11,18 @@ from ofdmsim.streams import Streams, complex_normal
 from ofdmsim.waveform.ofdm import delay_signatures
 
 
+def pass_through(
+    symbols: ComplexArray,
+    model: Model,
+    cfo_value: RealArray | None,
+    streams: Streams,
+    transmission: int = 0,
+) -> tuple[ComplexArray, Channel, Paths]:
+    """The samples that arrive from one transmission of each trial, and the channel that it met."""
+    channel, paths = draw_channel(model, cfo_value, streams)
+    return propagate(symbols, channel, model.noise_variance, streams), channel, paths
+
+
 def draw_channel(
     model: Model, cfo_value: RealArray | None, streams: Streams
 ) -> tuple[Channel, Paths]:

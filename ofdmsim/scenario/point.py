@@ -4,20 +4,17 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ofdmsim.arrays import RealArray
 from ofdmsim.bounds.interface import BOUNDS, Bound
-from ofdmsim.channel.model import Model, noise_variance
-from ofdmsim.channel.oscillator import Oscillator
-from ofdmsim.channel.profile_settings import build_profile
+from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError, suggestion, under
 from ofdmsim.metrics.names import BY_SYMBOL, METRICS
 from ofdmsim.receivers.build import build_receiver
 from ofdmsim.receivers.receiver import Receiver
+from ofdmsim.scenario.formats import build_format
 from ofdmsim.scenario.memory import require_memory
+from ofdmsim.scenario.models import build_model
 from ofdmsim.scenario.schema import Settings
-from ofdmsim.scenario.waveform_sections import build_waveform
 
 
 @dataclass(frozen=True)
@@ -58,7 +55,7 @@ class Point:
 def build_point(data: dict[str, Any], folder: Path | None = None) -> Point:
     """Raises `SettingError`. Plug-ins are looked for in `folder`."""
     settings = Settings.parse(data)
-    model, cfo_value = _build_model(settings)
+    model, cfo_value = build_model(settings, build_format(settings))
     require_memory(model)
     receivers, bounds = {}, {}
     for name, section in settings.receivers.items():
@@ -84,19 +81,3 @@ def build_point(data: dict[str, Any], folder: Path | None = None) -> Point:
             remedy = suggestion(trace, offered)
             raise SettingError(f"no receiver here has a trace '{trace}'; {remedy}", "traces", index)
     return Point(settings, model, cfo_value, receivers, bounds)
-
-
-def _build_model(settings: Settings) -> tuple[Model, RealArray | None]:
-    waveform = build_waveform(settings.ofdm, settings.antennas, settings.frame, settings.users)
-    channel, rx = settings.channel, settings.antennas.rx
-    with under("channel"):
-        profile = build_profile(channel.profile, channel.delay_spread_ns, waveform)
-        fading = channel.build_fading(waveform, settings.ofdm.carrier_hz)
-    with under("cfo"):
-        oscillator, value = settings.cfo.build(rx, waveform.tx) if settings.cfo else (None, None)
-    snr_db = settings.snr_db
-    if snr_db is None:
-        snr_db = settings.ebn0_db + 10 * np.log10(waveform.constellation.bits)
-    powers = 10 ** (np.array(settings.users.powers_db or [0.0] * waveform.users) / 10)
-    noise = noise_variance(snr_db, waveform.user_tx)
-    return Model(waveform, rx, noise, profile, fading, oscillator or Oscillator(), powers), value

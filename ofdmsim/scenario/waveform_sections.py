@@ -8,10 +8,11 @@ from pydantic import Field, model_validator
 from ofdmsim.errors import SettingError
 from ofdmsim.options import Options
 from ofdmsim.waveform.constellation import BITS, Constellation
-from ofdmsim.waveform.grid import Assignment, PilotSequence, Waveform
+from ofdmsim.waveform.grid import Assignment, PilotSequence, Waveform, usable_subcarriers
 
 DEFAULT_PILOT_SPACING = 4
 
+Count = Annotated[int, Field(ge=0)]
 Decibels = Annotated[float, Field(ge=-200, le=200)]
 
 
@@ -24,8 +25,12 @@ class OfdmSection(Options):
     """Converts delays in ns, and speeds."""
     carrier_hz: float | None = Field(None, gt=0)
     """Needed with channel.speed_kmh."""
-    modulation: Literal["bpsk", "qpsk", "16qam", "64qam"] = "qpsk"
+    modulation: Literal["bpsk", "qpsk", "16qam", "64qam", "256qam"] = "qpsk"
     """Of the data, Gray mapped."""
+    guard_subcarriers: list[Count] | None = Field(None, min_length=2, max_length=2)
+    """Empty subcarriers at the band's edges: [below, above]."""
+    null_dc: bool | None = None
+    """Leave subcarrier 0 empty."""
 
 
 class AntennasSection(Options):
@@ -48,6 +53,10 @@ class FrameSection(Options):
     """Or this many for each user, evenly spread."""
     pilot_sequence: PilotSequence = "random"
     """Fresh QPSK for each antenna, symbol and trial; or phase-shift orthogonal."""
+    pilot_symbols: list[Count] | None = Field(None, min_length=1)
+    """The symbols that carry the pilots, counted from 0; all if absent."""
+    pilot_shift: int | None = Field(None, ge=-65536, le=65536)
+    """By how many subcarriers the pilots move from one such symbol to the next."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -64,6 +73,11 @@ class FrameSection(Options):
                 "lower it or raise frame.symbols",
                 "warmup_symbols",
             )
+        for index, symbol in enumerate(listed := self.pilot_symbols or []):
+            if symbol >= self.symbols or symbol in listed[:index]:
+                beyond = f"is beyond the frame's last symbol, {self.symbols - 1}"
+                fault = beyond if symbol >= self.symbols else "is listed twice"
+                raise SettingError(f"{symbol} {fault}", "pilot_symbols", index)
         return self
 
 
@@ -89,11 +103,18 @@ class UsersSection(Options):
 def build_waveform(
     ofdm: OfdmSection, antennas: AntennasSection, frame: FrameSection, users: UsersSection
 ) -> Waveform:
-    own = users.subcarriers or max(1, ofdm.subcarriers // users.count)
-    if users.count * own > ofdm.subcarriers:
+    below, above = ofdm.guard_subcarriers or (0, 0)
+    width = len(usable_subcarriers(ofdm.subcarriers, (below, above), bool(ofdm.null_dc)))
+    if not width:
+        raise SettingError(
+            f"leaves none of the {ofdm.subcarriers} subcarriers", "ofdm", "guard_subcarriers"
+        )
+    own = users.subcarriers or max(1, width // users.count)
+    if users.count * own > width:
+        usable = "" if width == ofdm.subcarriers else f", of which {width} are usable"
         raise SettingError(
             f"{users.count} user(s) with {own} subcarrier(s) each need {users.count * own}, but "
-            f"ofdm.subcarriers is {ofdm.subcarriers}",
+            f"ofdm.subcarriers is {ofdm.subcarriers}{usable}",
             "users",
             "subcarriers" if users.subcarriers else "count",
         )
@@ -116,4 +137,8 @@ def build_waveform(
         user_tx=antennas.tx,
         user_subcarriers=own,
         assignment=users.assignment,
+        guard=(below, above),
+        null_dc=bool(ofdm.null_dc),
+        pilot_symbols=tuple(sorted(frame.pilot_symbols)) if frame.pilot_symbols else None,
+        pilot_shift=frame.pilot_shift or 0,
     )

@@ -13,3 +13,10 @@ class Format:
     waveform: Waveform
     chain: BitChain | None = None
     starts: tuple[int, ...] = (0,)  # the symbol at which each transmission of a block begins
+
+    @property
+    def bits_per_cell(self) -> float:
+        """The payload bits that a data cell carries."""
+        if self.chain is None:
+            return self.waveform.constellation.bits
+        return self.chain.payload_bits / self.waveform.data_cells

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ofdmsim.arrays import ComplexArray, IntArray, RealArray
+from ofdmsim.arrays import BitArray, BoolArray, ComplexArray, IntArray, RealArray
 
 BITS = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
 
@@ -40,6 +40,18 @@ class Constellation:
 
     def nearest(self, values: ComplexArray) -> ComplexArray:
         return self.points[self.labels(values)]
+
+    def pack(self, bits: BitArray | BoolArray) -> IntArray:
+        """Labels (...), from their bits (..., bit), highest first."""
+        labels = np.zeros(bits.shape[:-1], np.uint8)
+        for bit in range(self.bits):
+            labels = labels << 1 | bits[..., bit]
+        return labels
+
+    def unpack(self, labels: IntArray) -> BitArray:
+        """The inverse of `pack`."""
+        shifts = np.arange(self.bits - 1, -1, -1, dtype=np.uint8)
+        return np.asarray(labels[..., None] >> shifts & 1, np.uint8)
 
 
 def _gray_index(values: RealArray, levels: RealArray) -> IntArray:

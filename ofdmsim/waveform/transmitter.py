@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ofdmsim.arrays import BoolArray, ComplexArray, IntArray
+from ofdmsim.arrays import BitArray, BoolArray, ComplexArray, IntArray
 from ofdmsim.streams import Streams
 from ofdmsim.waveform.constellation import Constellation
 from ofdmsim.waveform.grid import UNUSED, Waveform
@@ -19,37 +19,56 @@ class Frames:
     owner: IntArray  # (trial, subcarrier): a user, or UNUSED
 
 
-def transmit(waveform: Waveform, streams: Streams) -> Frames:
+def transmit(
+    waveform: Waveform, streams: Streams, coded: BitArray | None = None, transmission: int = 0
+) -> Frames:
+    """The data cells carry `coded` (trial, user, bit), or else random bits."""
     trials = len(streams.trials)
     shape = (waveform.symbols, waveform.tx, waveform.subcarriers)
     # Every cell draws both a datum and a pilot, so that moving the pilots changes nothing else.
-    data = streams.draw("data", lambda g: g.integers(256, size=shape, dtype=np.uint8))
-    pilots = streams.draw("pilots", lambda g: g.integers(4, size=shape, dtype=np.uint8))
+    if coded is None:
+        data = streams.draw("data", lambda g: g.integers(256, size=shape, dtype=np.uint8))
+    fixed = waveform.pattern.symbols if waveform.pattern else None
+    if fixed is None:
+        pilots = streams.draw("pilots", lambda g: g.integers(4, size=shape, dtype=np.uint8))
     assigned = streams.draw("assignment", waveform.assign)
 
     symbols = np.zeros((trials, *shape), complex)
     known = np.zeros((trials, *shape), bool)
     owner = np.full((trials, waveform.subcarriers), UNUSED)
-    training = waveform.training_symbols
+    constellation = waveform.constellation
     for trial, user in np.ndindex(trials, waveform.users):
         own = assigned[trial, user]
-        comb = own[list(waveform.pilot_positions)]
         antennas = slice(user * waveform.user_tx, (user + 1) * waveform.user_tx)
-        sent, drawn = symbols[trial, :, antennas], pilots[trial, :, antennas]
-        labels = data[trial, :, antennas][..., own] >> (8 - waveform.constellation.bits)
-        sent[..., own] = waveform.constellation.points[labels]
-        if waveform.pilot_sequence == "random":
-            sent[:training, :, own] = _QPSK.points[drawn[:training, :, own]]
-            sent[training:, :, comb] = _QPSK.points[drawn[training:, :, comb]]
+        if coded is None:
+            labels = data[trial, :, antennas][..., own] >> (8 - constellation.bits)
         else:
-            # Without a common scrambling, a training symbol would be one impulse in time.
-            scrambling = _QPSK.points[drawn[:training, :1, own]]
-            sent[:training, :, own] = scrambling * _phase_shifts(waveform.user_tx, len(own))
-            sent[training:, :, comb] = _phase_shifts(waveform.user_tx, len(comb))
-        mask = known[trial, :, antennas]
-        mask[:training, :, own] = mask[training:, :, comb] = True
+            labels = np.zeros(waveform.known.shape, np.uint8)
+            labels.swapaxes(1, 2)[~waveform.known.swapaxes(1, 2)] = constellation.pack(
+                coded[trial, user].reshape(-1, constellation.bits)
+            )
+        if fixed is None:
+            values = _pilots(waveform, pilots[trial, :, antennas][..., own])
+        else:
+            values = fixed[transmission]
+        sent = np.where(waveform.known, values, constellation.points[labels])
+        symbols[trial, :, antennas][..., own] = sent
+        known[trial, :, antennas][..., own] = waveform.known
         owner[trial, own] = user
     return Frames(symbols, known, owner)
+
+
+def _pilots(waveform: Waveform, drawn: IntArray) -> ComplexArray:
+    """A user's training and pilots (symbol, stream, position), from a QPSK label for each cell."""
+    values = _QPSK.points[drawn]
+    if waveform.pilot_sequence == "orthogonal":
+        training = values[: waveform.training_symbols]
+        # Without a common scrambling, a training symbol would be one impulse in time.
+        training[...] = training[:, :1] * _phase_shifts(*drawn.shape[1:])
+        shifts = _phase_shifts(waveform.user_tx, len(waveform.pilot_positions))
+        for symbol, comb in waveform.combs.items():
+            values[symbol][:, comb] = shifts
+    return values
 
 
 def _phase_shifts(antennas: int, pilots: int) -> ComplexArray:
