@@ -8,8 +8,8 @@ from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.inference.bem.acquisition import Acquisition, training_bytes
-from ofdmsim.inference.bem.cfo_search import DEFAULT_RANGE
 from ofdmsim.inference.bem.filter import BemFilter
+from ofdmsim.inference.bem.offset_likelihood import DEFAULT_RANGE
 from ofdmsim.inference.bem.tracking import Tracker, tracking_cost
 from ofdmsim.inference.bem.training import training_length
 from ofdmsim.inference.expansion import BasisName, Expansion, expand

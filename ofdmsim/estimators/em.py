@@ -16,9 +16,10 @@ from ofdmsim.inference.bem.acquisition import (
     require_acquirable,
     search_seconds,
 )
-from ofdmsim.inference.bem.cfo_search import NEWTON_STEPS, candidate_offsets, newton_move, search
+from ofdmsim.inference.bem.offset_likelihood import candidate_offsets, search
 from ofdmsim.inference.bem.training import Training
 from ofdmsim.inference.expansion import require_terms_fit
+from ofdmsim.inference.offset_search import NEWTON_STEPS, newton_move
 from ofdmsim.records import Estimate, Observation, Trace
 
 PLAIN_ITERATIONS = 100

@@ -15,6 +15,7 @@ from ofdmsim.filtering.kalman import Gaussian, condition
 from ofdmsim.inference import taps
 from ofdmsim.inference.pilots import about, read_pilots, require_trackable
 from ofdmsim.inference.taps import TapPrior
+from ofdmsim.inference.walk import walk
 from ofdmsim.records import Estimate, Observation
 from ofdmsim.waveform.ofdm import delay_signatures
 
@@ -82,11 +83,18 @@ def track(
     """
     trials, _, _, users, size = live.shape
     mean = np.zeros((trials, observation.model.rx, users, size), complex)
-    state, before = Gaussian(mean, np.zeros((size, size), complex)), np.zeros_like(live[:, 0])
-    for k, pilots in enumerate(read_pilots(observation)):
-        predicted = prior.predict(state, before, live[:, k])
-        evidence = pilots.information(delays if delays.ndim == 1 else delays[:, k])
-        state, before = condition(predicted, about(evidence, predicted.mean)), live[:, k]
+    nothing = Gaussian(mean, np.zeros((size, size), complex))
+    pilots = list(read_pilots(observation))
+
+    def predict(state: Gaussian, source: int, target: int) -> Gaussian:
+        return prior.predict(state, live[:, source], live[:, target])
+
+    def update(predicted: Gaussian, k: int) -> Gaussian:
+        evidence = pilots[k].information(delays if delays.ndim == 1 else delays[:, k])
+        return condition(predicted, about(evidence, predicted.mean))
+
+    start = prior.predict(nothing, np.zeros_like(live[:, 0]), live[:, 0])
+    for _, predicted, state in walk(start, predict, update, range(len(pilots))):
         yield predicted, state
 
 

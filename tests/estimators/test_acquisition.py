@@ -5,8 +5,8 @@ import pytest
 
 from ofdmsim.errors import InputError
 from ofdmsim.inference.bem.acquisition import acquire, acquire_at, batch_posterior
-from ofdmsim.inference.bem.cfo_search import fit
 from ofdmsim.inference.bem.filter import BemFilter
+from ofdmsim.inference.bem.offset_likelihood import fit
 from ofdmsim.inference.bem.training import Training
 from ofdmsim.inference.expansion import expand, joint_factor, joint_rank
 from tests.dense.acquisition import DenseFrame

@@ -9,9 +9,10 @@ from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError
 from ofdmsim.filtering.low_rank import BatchPosterior, LowRankPrior
 from ofdmsim.filtering.smoothing import Posterior
-from ofdmsim.inference.bem.cfo_search import CANDIDATES_AT_ONCE, candidate_offsets, fit, search
+from ofdmsim.inference.bem.offset_likelihood import candidate_offsets, fit, search
 from ofdmsim.inference.bem.training import Training, training_length
 from ofdmsim.inference.expansion import BasisName, joint_factor, joint_rank
+from ofdmsim.inference.offset_search import CANDIDATES_AT_ONCE
 
 MAX_UNKNOWNS = 3000
 # Where the likelihood is flat, the offset is still taken to be known within half a subcarrier.
@@ -47,7 +48,7 @@ def acquire_at(training: Training, posterior: Posterior, cfo: RealArray) -> Acqu
     slopes = found.mean_slopes + 1j * training.phases[-1, 0] * found.means
     states = (found.means, filtered, training.smoother.predictions(filtered), slopes)
     gains, filtered, predicted, slopes = (np.swapaxes(one, -1, -2) * turns for one in states)
-    variance = 1 / np.maximum(found.information, _LEAST_INFORMATION)
+    variance = 1 / np.maximum(training.pool(found.information), _LEAST_INFORMATION)
     antennas = np.ones(training.model.rx)
     if training.model.oscillator.sharing == "none":
         variance = np.zeros_like(variance)

@@ -16,7 +16,7 @@ from ofdmsim.channel.profiles import Profile
 from ofdmsim.errors import SettingError
 from ofdmsim.filtering.subspace import tone_frequencies
 from ofdmsim.inference.bem.acquisition import search_seconds, training_bytes
-from ofdmsim.inference.bem.cfo_search import candidate_offsets, search
+from ofdmsim.inference.bem.offset_likelihood import candidate_offsets, search
 from ofdmsim.inference.bem.training import Training
 from ofdmsim.inference.expansion import expand
 from ofdmsim.records import Observation

@@ -12,7 +12,9 @@ from ofdmsim.filtering.bases import project
 from ofdmsim.filtering.kalman import Gaussian
 from ofdmsim.inference.bem.acquisition import Acquisition
 from ofdmsim.inference.bem.filter import BemFilter
-from ofdmsim.records import Estimate, Observation
+from ofdmsim.inference.history import History, Reading
+from ofdmsim.inference.walk import walk
+from ofdmsim.records import Estimate, Observation, Truth
 
 START_SYMBOLS = 3
 
@@ -33,33 +35,35 @@ class Tracker:
         trials, symbols, rx, _ = observation.received.shape
         links = (trials, symbols, rx, model.waveform.tx)
         given_cfo = np.zeros(links) if revealed.cfo is None else revealed.cfo
-        gains = np.empty((2, *links, model.profile.paths, len(ekf.basis)), complex)
-        cfo = np.empty((2, *links))  # before and after each update, like the gains
+        history = History(links, ekf.basis, ekf.signatures)
         decided = observation.symbols.astype(np.complex64)
 
-        if isinstance(start, Acquisition):
-            first, state = start.gains.shape[1], ekf.resume(start)
-            cfo[:] = given_cfo = np.broadcast_to(start.cfo[:, None, :, None], links)
-            for stage, acquired in enumerate((start.predicted_gains, start.gains)):
-                gains[stage, :, :first] = acquired.reshape(trials, first, *gains.shape[3:])
-        else:
-            first, state = 0, start
-        for k in range(first, symbols):
-            prior = ekf.predict(state, given_cfo[:, k - 1]) if k else state
-            if revealed.gains is not None:
-                prior = ekf.pin_gains(prior, self._told_gains(revealed.gains[:, k]))
+        def predict(state: Gaussian, source: int, target: int) -> Gaussian:
+            return self._pinned(ekf.predict(state, given_cfo[:, source]), revealed, target)
+
+        def update(prior: Gaussian, k: int) -> Gaussian:
             state, decided[:, k] = self._step(prior, observation, k, given_cfo[:, k], detector)
-            for stage, belief in enumerate((prior, state)):
-                gains[stage, :, k] = ekf.coefficients(belief.mean)
-                cfo[stage, :, k] = ekf.cfo(belief.mean, given_cfo[:, k])
-        return Estimate(
-            Channel(gains[1], ekf.basis, cfo[1], ekf.signatures),
-            decided,
-            gains=gains[1],
-            predicted_gains=gains[0],
-            cfo=cfo[1],
-            predicted_cfo=cfo[0],
-        )
+            return state
+
+        def read(state: Gaussian, k: int) -> Reading:
+            return ekf.coefficients(state.mean), ekf.cfo(state.mean, given_cfo[:, k])
+
+        if isinstance(start, Acquisition):
+            trained = start.gains.shape[1]
+            history.cfo[:] = given_cfo = np.broadcast_to(start.cfo[:, None, :, None], links)
+            for stage, acquired in enumerate((start.predicted_gains, start.gains)):
+                early = history.gains[stage, :, :trained]
+                early[:] = acquired.reshape(early.shape)
+            prior = predict(ekf.resume(start), trained - 1, trained)
+        else:
+            trained, prior = 0, self._pinned(start, revealed, 0)
+        history.record(walk(prior, predict, update, range(trained, symbols)), read)
+        return history.estimate(decided)
+
+    def _pinned(self, prior: Gaussian, revealed: Truth, k: int) -> Gaussian:
+        if revealed.gains is None:
+            return prior
+        return self.ekf.pin_gains(prior, self._told_gains(revealed.gains[:, k]))
 
     def _step(
         self,

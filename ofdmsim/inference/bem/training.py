@@ -16,6 +16,7 @@ from ofdmsim.filtering.autoregression import Autoregression
 from ofdmsim.filtering.smoothing import Smoother
 from ofdmsim.inference.expansion import Expansion
 from ofdmsim.inference.measurement import regressors
+from ofdmsim.inference.offset_search import pool
 from ofdmsim.records import Observation
 from ofdmsim.waveform.ofdm import cfo_ramp
 
@@ -86,5 +87,4 @@ class Training:
         return np.swapaxes(states, -1, -2) @ self._columns
 
     def pool(self, values: RealArray) -> RealArray:
-        """Add up each oscillator's antennas: (trial, rx, ...) gives (trial, oscillator, ...)."""
-        return values.sum(axis=1, keepdims=True) if self.oscillators == 1 else values
+        return pool(values, shared=self.oscillators == 1)

@@ -2,23 +2,25 @@
 
 import numpy as np
 
-from ofdmsim.arrays import ComplexArray, RealArray, chunks, power, transform
+from ofdmsim.arrays import CHUNK_BYTES, ComplexArray, RealArray, power, transform
 from ofdmsim.filtering.kalman import shrink
 from ofdmsim.filtering.real_form import real_vector
+from ofdmsim.inference.offset_search import OffsetSearch, candidate_grid
 from ofdmsim.inference.uplink.measurement import Measurement, whiten
 from ofdmsim.inference.uplink.model import UplinkModel
 from ofdmsim.waveform.ofdm import cfo_ramp
 
 SWEEPS = 3
-FEWEST_CANDIDATES = 41
+FEWEST_STEPS = 20  # to either side of zero
 WIDEST_STEP = 0.025
 
 
 def acquire(uplink: UplinkModel, measurement: Measurement) -> RealArray:
     """Fit each source in turn, with the others' fits subtracted: (trial, rx, source, state)."""
     trials, rx, samples = measurement.received.shape
-    count = max(FEWEST_CANDIDATES, 2 * int(np.ceil(uplink.cfo_range / WIDEST_STEP)) + 1)
-    candidates = np.linspace(-uplink.cfo_range, uplink.cfo_range, count)
+    limit = uplink.cfo_range
+    candidates = candidate_grid(limit, min(WIDEST_STEP, limit / FEWEST_STEPS))
+    finder = OffsetSearch(candidates, at_once=max(1, CHUNK_BYTES // measurement.received.nbytes))
     states = np.zeros((trials, rx, uplink.sources, uplink.taps + 1), complex)
     signals = np.zeros((uplink.sources, trials, rx, samples), complex)
     residual = measurement.received
@@ -26,7 +28,7 @@ def acquire(uplink: UplinkModel, measurement: Measurement) -> RealArray:
         columns = measurement.columns[:, None, source]
         residual = residual + signals[source]
         powers = uplink.tap_powers[source]
-        taps, cfo = _best_fit(residual, columns, powers, measurement.scale, candidates)
+        taps, cfo = _best_fit(residual, columns, powers, measurement.scale, finder)
         states[:, :, source, :-1], states[:, :, source, -1] = taps, cfo
         signals[source] = (taps[..., None, :] @ columns)[..., 0, :] * cfo_ramp(cfo, samples)
         residual = residual - signals[source]
@@ -38,7 +40,7 @@ def _best_fit(
     columns: ComplexArray,
     tap_powers: RealArray,
     scale: RealArray,
-    candidates: RealArray,
+    finder: OffsetSearch,
 ) -> tuple[ComplexArray, RealArray]:
     """The likeliest offset (trial, rx), and the regularised least-squares taps that go with it.
 
@@ -53,8 +55,7 @@ def _best_fit(
         derotated = whiten(received[:, :, None] * cfo_ramp(-cfo, samples), scale)
         matched = transform(adjoint[:, :, None], derotated)
         taps = transform(covariance[:, :, None], matched)
-        return taps, power(derotated).sum(axis=-1) - (matched.conj() * taps).real.sum(axis=-1)
+        return taps, (matched.conj() * taps).real.sum(axis=-1) - power(derotated).sum(axis=-1)
 
-    misfits = [fit(candidates[part])[1] for part in chunks(len(candidates), received.nbytes)]
-    best = candidates[np.concatenate(misfits, axis=-1).argmin(axis=-1)]
+    best = finder.best(lambda part: fit(part)[1])
     return fit(best[..., None])[0][:, :, 0], best

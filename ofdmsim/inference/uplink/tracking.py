@@ -1,4 +1,4 @@
-"""The loop that the uplink filters share: predict, detect all users, update."""
+"""What the uplink filters do with each symbol: predict, detect all users, update."""
 
 from dataclasses import replace
 from typing import Protocol, TypeVar
@@ -7,13 +7,14 @@ import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.channel.model import Model
-from ofdmsim.channel.response import Channel
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
 from ofdmsim.errors import SettingError
 from ofdmsim.filtering.kalman import Gaussian
+from ofdmsim.inference.history import History, Reading
 from ofdmsim.inference.pilots import require_known_symbols
 from ofdmsim.inference.uplink.measurement import Measurement
 from ofdmsim.inference.uplink.model import OFFSET, UplinkModel, dimensions
+from ofdmsim.inference.walk import walk
 from ofdmsim.records import Estimate, Observation
 
 MAX_STATES = 4096
@@ -68,17 +69,20 @@ def track(
 ) -> Estimate:
     """Every one of a symbol's updates starts from its prediction, so that samples count once."""
     trials, symbols, rx, _ = observation.received.shape
-    waveform = uplink.model.waveform
-    links = (2, trials, symbols, rx, waveform.tx)  # before and after each update
-    gains = np.empty((*links, uplink.model.profile.paths, 1), complex)
-    cfo, error_variance = np.empty(links), np.empty((trials, symbols))
-    decided = observation.symbols.astype(np.complex64)
+    history = History(
+        (trials, symbols, rx, uplink.model.waveform.tx), uplink.basis, uplink.signatures
+    )
+    decided, error_variance = observation.symbols.astype(np.complex64), np.empty((trials, symbols))
     first_update, first_prediction = _first_reliable(observation)
 
-    state = tracker.start(trials)
-    for k in range(symbols):
-        prior = tracker.predict(state) if k else state
-        predicted = belief = tracker.belief(prior)
+    def believed(state: State) -> tuple[State, Gaussian]:
+        return state, tracker.belief(state)
+
+    def predict(last: tuple[State, Gaussian], source: int, target: int) -> tuple[State, Gaussian]:
+        return believed(tracker.predict(last[0]))
+
+    def update(predicted: tuple[State, Gaussian], k: int) -> tuple[State, Gaussian]:
+        prior, belief = predicted
         detecting = detector if observation.data[:, k].any() else None
         decisions = None
         for iteration in range(iterations if detecting else 1):
@@ -86,24 +90,18 @@ def track(
                 decisions = _detect(detecting, uplink, belief, observation, k, decisions)
             sent = _sent(decisions, observation, k)
             measurement = Measurement.of(uplink, belief, observation.received[:, k], *sent)
-            state = tracker.update(prior, measurement, k)
-            belief = tracker.belief(state)
+            state, belief = believed(tracker.update(prior, measurement, k))
         if detecting:
             decisions = decisions or _detect(detecting, uplink, belief, observation, k, None)
             decided[:, k] = decisions.symbols
-        for stage, mean in enumerate((predicted.mean, belief.mean)):
-            gains[stage, :, k] = uplink.gains(mean)
-            cfo[stage, :, k] = uplink.of_links(mean[..., OFFSET])
         error_variance[:, k] = _error_variance(uplink, belief)
-    return Estimate(
-        Channel(gains[1], uplink.basis, cfo[1], uplink.signatures),
-        decided,
-        gains=gains[1],
-        predicted_gains=gains[0],
-        cfo=cfo[1],
-        predicted_cfo=cfo[0],
-        error_variance=error_variance,
-    )
+        return state, belief
+
+    def read(stage: tuple[State, Gaussian], k: int) -> Reading:
+        return uplink.gains(stage[1].mean), uplink.of_links(stage[1].mean[..., OFFSET])
+
+    history.record(walk(believed(tracker.start(trials)), predict, update, range(symbols)), read)
+    return replace(history.estimate(decided), error_variance=error_variance)
 
 
 def _first_reliable(observation: Observation) -> tuple[int, int]:
