@@ -4,6 +4,7 @@ BIN := $(VENV)/bin
 OFDMSIM := $(BIN)/ofdmsim
 JOBS_FLAG := $(if $(JOBS),--jobs $(JOBS))
 RUN_FLAGS := $(JOBS_FLAG) $(if $(filter 1,$(FORCE)),--force)
+STUDIES := $(patsubst tests/verify/test_%.py,%,$(sort $(wildcard tests/verify/test_*.py)))
 
 .DEFAULT_GOAL := help
 .DELETE_ON_ERROR:
@@ -14,6 +15,8 @@ help: ## List the targets
 	@echo "  make fig-NAME     One figure, of:"
 	@echo $(FIGURES) | fold -s -w 76 | sed 's/^/                    /'
 	@echo "  QUICK=1 uses few trials, JOBS=N sets the processes, FORCE=1 discards stored results."
+	@echo "  make verify takes SEED=N for other draws, and ONLY=STUDY for one of:"
+	@echo $(STUDIES) | fold -s -w 76 | sed 's/^/                    /'
 
 run: $(VENV)/.installed ## Simulate configs/ekf_mimo.yaml into results/
 	$(OFDMSIM) run configs/ekf_mimo.yaml $(RUN_FLAGS)
@@ -28,7 +31,7 @@ lint: $(VENV)/.dev ## Check style, types and the import contract
 	$(BIN)/lint-imports
 
 verify: $(VENV)/.dev ## Check the reference figures and the papers' claims (slow)
-	$(BIN)/pytest -q -n auto --dist loadfile -m verify -rP
+	$(if $(SEED),OFDMSIM_SEED=$(SEED) )$(BIN)/pytest -q -n auto --dist loadfile -m verify -rP $(ONLY:%=tests/verify/test_%.py)
 
 # Sionna is only a yardstick, so it gets an environment of its own. PEER=0 leaves it out.
 PEER_VENV ?= .venv-sionna

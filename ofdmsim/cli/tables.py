@@ -39,6 +39,8 @@ def _figure(row: dict[str, Any], metric: str) -> str:
     value, low, high = row[metric], row[f"{metric}_low"], row[f"{metric}_high"]
     if math.isnan(value):
         return ""
+    if metric == "throughput":
+        return f"{value:.3f} ±{(high - low) / 2:.3f}"
     if value == 0:
         return f"<{high:.1e}" if high > 0 else "0"
     return f"{value:.2e}" + ("" if math.isnan(low) else f" ±{(high - low) / 2 / value:.0%}")

@@ -3,13 +3,15 @@
 Errors within a frame are correlated, so the spread is always measured across whole trials.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import scipy
 
 from ofdmsim.arrays import RealArray
-from ofdmsim.metrics.names import FRACTIONS, metric_of
+from ofdmsim.metrics.names import BLOCK_METRICS, FRACTIONS, metric_of
+from ofdmsim.records import Trace
 
 _TAIL = 0.025
 
@@ -19,6 +21,45 @@ class Interval:
     mean: RealArray
     low: RealArray
     high: RealArray
+
+
+def interval_of(name: str, scores: Mapping[str, Trace]) -> Interval:
+    """Summarise one of a cell's scores, in the way that suits it."""
+    values, metric = scores[name].values, metric_of(name)
+    if metric == "throughput":
+        heaviest = scores["transmission_limit"].values
+        heaviest = heaviest * scores["blocks"].values if name == metric else heaviest
+        weights = scores[name.replace(metric, "transmissions")].values
+        return share(values, weights, float(np.nanmax(heaviest)))
+    if metric in BLOCK_METRICS:
+        return share(values, np.ones_like(values), 1.0)
+    counted = name == "ber" and "bits" in scores
+    return summarise(name, values, float(np.nansum(scores["bits"].values)) if counted else 0.0)
+
+
+def share(values: RealArray, weights: RealArray, heaviest: float) -> Interval:
+    """A ratio of sums, sum(w v) / sum(w), of shares v (trial, ...) between 0 and 1. Skips NaN.
+
+    With one block a trial and equal weights this is Clopper and Pearson's exact interval. Blocks
+    of one trial may fail together, so in general it is that interval for as many independent
+    blocks as would give the spread seen across trials (Korn and Graubard, 1998). The spread
+    includes two trials that may not have been seen yet: one all 1, and a heaviest one all 0.
+    """
+    seen = np.isfinite(values)
+    values, weights = np.where(seen, values, 0), np.where(seen, weights, 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        count, total, hits = seen.sum(axis=0), weights.sum(axis=0), (weights * values).sum(axis=0)
+        mean = hits / total
+        light, heavy = total / count, np.maximum(weights.max(axis=0), heaviest)
+        padded = total + light + heavy
+        centre = (hits + light) / padded
+        squares = ((weights * (values - centre)) ** 2).sum(axis=0)
+        squares += (light * (1 - centre)) ** 2 + (heavy * centre) ** 2
+        blocks = centre * (1 - centre) * padded**2 / squares * count / (count + 2)
+        ones, zeros = blocks * mean, blocks * (1 - mean)
+        low = np.where(mean == 0, 0.0, scipy.special.betaincinv(ones, zeros + 1, _TAIL))
+        high = np.where(mean == 1, 1.0, scipy.special.betaincinv(ones + 1, zeros, 1 - _TAIL))
+    return Interval(mean, low, high)
 
 
 def summarise(name: str, values: RealArray, bits: float = 0.0) -> Interval:

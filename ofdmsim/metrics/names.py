@@ -9,8 +9,14 @@ METRICS = {
     "mae_cfo": "Mean |CFO error| (subcarrier spacings)",
     "mse_cfo_predicted": "Predicted CFO MSE (subcarrier spacings²)",
     "live_set_accuracy": "Share of links with the right live paths",
+    "bler": "Block error rate",
+    "residual_bler": "Residual block error rate",
+    "throughput": "Throughput (blocks per transmission)",
 }
+BLOCK_METRICS = ("bler", "residual_bler", "throughput")  # of coded links; none is by symbol
 COUNTS = ("bit_errors", "bits")
+BLOCK_COUNTS = ("block_errors", "blocks", "transmissions")
+WEIGHTS = ("transmissions_by_user", "transmission_limit")  # kept for each trial, never averaged
 FRACTIONS = ("ber", "live_set_accuracy")
 
 # Of the first link, in the middle of each symbol. `trajectories` adds them all.
@@ -28,3 +34,8 @@ def metric_of(name: str) -> str | None:
     """The metric that a figure or trace shows, if it shows one."""
     stem = name.partition("_by_")[0]
     return stem if stem in METRICS else None
+
+
+def is_error(name: str) -> bool:
+    """Whether less is better, and so whether it is read on a logarithmic scale."""
+    return metric_of(name) not in (None, "live_set_accuracy", "throughput")

@@ -9,7 +9,7 @@ import yaml
 
 from ofdmsim.arrays import Array, RealArray
 from ofdmsim.errors import InputError, suggestion
-from ofdmsim.metrics.names import TRUE, metric_of
+from ofdmsim.metrics.names import TRUE, is_error
 from ofdmsim.plotting import labels
 from ofdmsim.scenario.plot_section import PlotSection
 from ofdmsim.spelling import same_value
@@ -40,7 +40,10 @@ def stored_plots(results: Results) -> list[PlotSection]:
     if plots := yaml.safe_load(results.scenario).get("plots"):
         return [PlotSection.parse(plot) for plot in plots]
     bounded = (np.isfinite(results["mse_gain"]) & np.isnan(results["mse_channel"])).any()
-    metrics = ("ber", "mse_gain" if bounded else "mse_channel", "mse_cfo")
+    errors = ["bler", "throughput"] if "bler" in results.metrics else ["ber"]
+    if (results["transmissions"] > results["blocks"]).any():
+        errors.insert(1, "residual_bler")
+    metrics = (*errors, "mse_gain" if bounded else "mse_channel", "mse_cfo")
     return [PlotSection(y=[metric]) for metric in metrics if metric in results.metrics]
 
 
@@ -57,8 +60,7 @@ def build_panel(plot: PlotSection, runs: dict[str, Results]) -> Panel:
         if name in results
         for curve in _curves(plot, name, x_axis, results, prefix)
     ]
-    metric = metric_of(plot.y[0])
-    scale = plot.scale or ("log" if metric and metric != "live_set_accuracy" else "linear")
+    scale = plot.scale or ("log" if is_error(plot.y[0]) else "linear")
     return Panel(curves, x_axis, labels.quantity_label(plot.y[0]), scale == "log", plot)
 
 

@@ -21,7 +21,7 @@ class TrialsSection(Options):
     precision: float = Field(0.1, gt=0, le=1)
     """Stop once half the 95% interval is at most this share of the value."""
     metric: str = "ber"
-    """Whose interval decides."""
+    """Whose interval decides; `bler` if absent on a coded link."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -31,6 +31,11 @@ class TrialsSection(Options):
             remedy = suggestion(self.metric, METRICS)
             raise SettingError(f"unknown metric '{self.metric}'; {remedy}", "metric")
         return self
+
+    def for_coded_link(self) -> Self:
+        """The same rule, on `bler` unless it names a metric."""
+        named = "metric" in self.model_fields_set
+        return self if named else self.model_copy(update={"metric": "bler"})
 
     def boundaries(self) -> Iterator[int]:
         """The trial counts at which the rule is applied; each is about a quarter above the last."""

@@ -1,7 +1,7 @@
 """The results of a run: per-trial figures, and the labelled averages derived from them."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,8 +10,8 @@ import numpy as np
 
 from ofdmsim.arrays import Array
 from ofdmsim.errors import suggestion
-from ofdmsim.metrics.intervals import summarise
-from ofdmsim.metrics.names import COUNTS, METRICS
+from ofdmsim.metrics.intervals import interval_of
+from ofdmsim.metrics.names import BLOCK_COUNTS, BLOCK_METRICS, COUNTS, METRICS, WEIGHTS
 from ofdmsim.storage.layout import Layout
 from ofdmsim.storage.trial_table import TrialTable
 
@@ -108,24 +108,31 @@ class Results:
         def empty(name: str) -> Array:
             return np.full([len(self.axes[axis]) for axis in self.dims(name)], np.nan)
 
-        averaged = [*METRICS, *sorted(set(self._table.scores) - {*METRICS, *COUNTS})]
-        arrays = {"trials": np.zeros(empty("trials").shape, np.int64)}
-        arrays |= {name + end: empty(name) for name in averaged for end in ("", *LIMITS)}
-        arrays |= {name: np.zeros_like(arrays["trials"]) for name in COUNTS}
+        def averages(names: Iterable[str]) -> dict[str, Array]:
+            return {name + end: empty(name) for name in names for end in ("", *LIMITS)}
+
+        def sums(names: Iterable[str]) -> dict[str, Array]:
+            return {name: np.zeros(empty(name).shape, np.int64) for name in names}
+
+        counts = {*COUNTS, *BLOCK_COUNTS}
+        traces = sorted(set(self._table.scores) - {*METRICS, *counts, *WEIGHTS})
+        # Exports have their columns in this order, which other programs rely on: add at the end.
+        arrays = sums(["trials"]) | averages(m for m in METRICS if m not in BLOCK_METRICS)
+        arrays |= averages(traces) | sums(COUNTS)
+        arrays["stop_reason"] = np.array(self._reasons, object).reshape(arrays["trials"].shape)
+        arrays |= averages(BLOCK_METRICS) | sums(BLOCK_COUNTS)
         cells = {name: self._by_cell(values) for name, values in arrays.items()}
         for point, receiver, rows in self._table.cells():
             cell = (point, receiver)
             cells["trials"][cell] = len(rows)
-            for name in set(COUNTS) & set(rows.scores):
-                cells[name][cell] = np.nansum(rows.scores[name].values)
             for name, score in rows.scores.items():
-                if name not in COUNTS and not np.isnan(score.values).all():
-                    bits = cells["bits"][cell] if name == "ber" else 0
-                    interval = summarise(name, score.values, bits)
+                if name in counts:
+                    cells[name][cell] = np.nansum(score.values)
+                elif name not in WEIGHTS and not np.isnan(score.values).all():
+                    interval = interval_of(name, rows.scores)
                     for end, values in zip(("", *LIMITS), vars(interval).values(), strict=True):
                         cells[name + end][cell] = values
-        reasons = np.array(self._reasons, object).reshape(arrays["trials"].shape)
-        return arrays | {"stop_reason": reasons}
+        return arrays
 
     def _by_cell(self, values: Array) -> Array:
         """A view whose first axis is the point."""

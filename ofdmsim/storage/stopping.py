@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ofdmsim.metrics.intervals import summarise
+from ofdmsim.metrics.intervals import interval_of
 from ofdmsim.scenario.trials_section import TrialsSection
 from ofdmsim.storage.trial_table import TrialTable
 
@@ -28,9 +28,7 @@ def judge(rule: int | TrialsSection, rows: TrialTable) -> Verdict:
         scores = rows[:count].scores
         if rule.metric not in scores or np.isnan(scores[rule.metric].values).all():
             return Verdict(count, "no metric")
-        counted = rule.metric == "ber" and "bits" in scores
-        bits = float(np.nansum(scores["bits"].values)) if counted else 0.0
-        interval = summarise(rule.metric, scores[rule.metric].values, bits)
+        interval = interval_of(rule.metric, scores)
         if (interval.high - interval.low) / 2 <= rule.precision * interval.mean:
             return Verdict(count, "precision")
     return Verdict(rule.max, "max")

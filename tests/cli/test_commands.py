@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 import yaml
 
+from ofdmsim import load_results
 from tests.setups import SMALL
 
 
@@ -59,3 +60,14 @@ def test_init_keeps_edits_and_its_examples_check(cli):
 def test_list_names_methods_options_profiles_and_examples(cli):
     listed = cli("list").out
     assert all(word in listed for word in ("bem_ekf", "bem_size: 3", "qr", "tdl_c", "ekf_mimo"))
+
+
+def test_show_gives_the_snr_of_a_value_or_says_why_not(cli, link):
+    cli("run", link, "--jobs", 1, "--set", "ebn0_db=[0, 20]")
+    worst, best = (row["ber"] for row in load_results("results/link.h5").rows())
+    halfway = cli("show", "results/link.h5", "--at", f"ber={(worst * best) ** 0.5}")
+    assert "ebn0_db at ber" in halfway.out and " 10.00 " in halfway.out
+    assert "does not cross: stays below" in cli("show", "results/link.h5", "--at", "ber=0.9").out
+    for request, message in [("bler=0.1", "has no 'bler'"), ("ber", "expected METRIC=VALUE")]:
+        refused = cli("show", "results/link.h5", "--at", request)
+        assert refused.status == 2 and message in refused.err

@@ -1,0 +1,57 @@
+"""Where a measured curve reaches a value: the SNR for a BLER of 0.1, say."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ofdmsim.arrays import RealArray
+from ofdmsim.metrics.intervals import Interval
+
+
+@dataclass(frozen=True)
+class Crossing:
+    at: float  # the first, if there are several
+    low: float  # -inf if it may lie before the first point; NaN if the curve has no intervals
+    high: float  # inf if it may lie beyond the last
+
+
+def find_crossing(
+    x: RealArray, curve: Interval, level: float, logarithmic: bool = True
+) -> Crossing | None:
+    """Interpolate between neighbours, in log y if `logarithmic`. None if it does not cross.
+
+    The limits enclose every x at which the curve's own intervals, interpolated alike, hold the
+    level. They do not cover the curve's bending between two points.
+    """
+    order = [i for i in np.argsort(x) if not math.isnan(curve.mean[i])]
+    x, mean, low, high = (np.asarray(v, float)[order] for v in (x, *vars(curve).values()))
+    if not (found := _passages(x, mean, level, logarithmic)):
+        return None
+    at = found[0][1]
+    if np.isnan(low).any() or np.isnan(high).any():
+        return Crossing(at, math.nan, math.nan)
+    found += _passages(x, low, level, logarithmic) + _passages(x, high, level, logarithmic)
+    within = (low <= level) & (level <= high)
+    return Crossing(
+        at,
+        -math.inf if within[0] else min(earliest for earliest, _, _ in found),
+        math.inf if within[-1] else max(latest for _, _, latest in found),
+    )
+
+
+def _passages(
+    x: RealArray, y: RealArray, level: float, logarithmic: bool
+) -> list[tuple[float, float, float]]:
+    """Each passage through the level: the earliest, likeliest and latest place."""
+    found = [(place, place, place) for place in x[y == level].tolist()]
+    for i in np.flatnonzero(np.sign(y[:-1] - level) * np.sign(y[1:] - level) < 0):
+        ends, (left, right) = y[i : i + 2], x[i : i + 2].tolist()
+        to_zero = logarithmic and ends.min() <= 0
+        start, stop, goal = (np.log if logarithmic and not to_zero else np.array)([*ends, level])
+        at = float(left + (right - left) * (goal - start) / (stop - start))
+        if to_zero:  # on a log scale, the fall may be as steep as it likes
+            found.append((left, at, at) if ends[0] > 0 else (at, at, right))
+        else:
+            found.append((at, at, at))
+    return sorted(found, key=lambda passage: passage[1])
