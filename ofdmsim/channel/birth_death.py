@@ -10,9 +10,9 @@ import numpy as np
 
 from ofdmsim.arrays import BoolArray, RealArray
 from ofdmsim.channel.fading import Paths
-from ofdmsim.channel.profiles import Profile
+from ofdmsim.channel.links import Links
+from ofdmsim.channel.stretch import Stretch
 from ofdmsim.streams import Streams, complex_normal
-from ofdmsim.waveform.grid import Waveform
 
 Script = tuple[tuple[tuple[int, ...], ...], ...]  # (tx, path): symbols of birth and death in turn
 
@@ -34,24 +34,24 @@ class BirthDeath:
     def correlation(self, symbols: int, lags: RealArray) -> RealArray:
         return np.full(np.shape(lags), (self.memory * (1 - self.death)) ** abs(symbols))
 
-    def draw(self, waveform: Waveform, rx: int, profile: Profile, streams: Streams) -> Paths:
-        shape = (waveform.symbols, rx, waveform.tx, profile.paths)
+    def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
+        shape, kept = (stretch.stop, *links.shape), slice(stretch.start, None)
         live = self._draw_live(shape, streams)
         survives = live[:, 1:] & live[:, :-1]
         gains = streams.draw("fading", lambda generator: complex_normal(generator, shape))
         gains *= live / np.sqrt(self.live_share)
         gains[:, 1:][survives] *= np.sqrt(1 - self.memory**2)
-        for k in range(1, waveform.symbols):
+        for k in range(1, stretch.stop):
             gains[:, k] += self.memory * survives[:, k - 1] * gains[:, k - 1]
         if not self.delay_drift:
-            return Paths(gains[..., None], live)
+            return Paths(gains[:, kept, ..., None], live[:, kept])
 
         delays = streams.draw("delays", lambda generator: generator.random(shape))
-        span = profile.delays.min(), profile.delays.max()
+        span = links.profile.delays.min(), links.profile.delays.max()
         delays[:, 0] = span[0] + (span[1] - span[0]) * delays[:, 0]
-        for k in range(1, waveform.symbols):
+        for k in range(1, stretch.stop):
             delays[:, k] = self.move(delays[:, k - 1], survives[:, k - 1], delays[:, k], span)
-        return Paths(gains[..., None], live, delays)
+        return Paths(gains[:, kept, ..., None], live[:, kept], delays[:, kept])
 
     def move(
         self, delays: RealArray, survives: BoolArray, uniform: RealArray, span: tuple[float, float]

@@ -2,13 +2,15 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Protocol
 
 import numpy as np
 from numpy.random import Generator
 
 from ofdmsim.arrays import BoolArray, ComplexArray, RealArray
-from ofdmsim.channel.profiles import Profile
+from ofdmsim.channel.links import Links
+from ofdmsim.channel.stretch import Stretch
 from ofdmsim.filtering.bases import polynomial_terms, polynomials
 from ofdmsim.filtering.tones import ToneSum
 from ofdmsim.streams import Streams, complex_normal
@@ -32,7 +34,7 @@ class Fading(Hashable, Protocol):
     def correlation(self, symbols: int, lags: RealArray) -> RealArray:
         """E[a(t) a*(t')], t being `symbols` symbols and `lags` (in symbols) later than t'."""
 
-    def draw(self, waveform: Waveform, rx: int, profile: Profile, streams: Streams) -> Paths: ...
+    def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths: ...
 
 
 def fading_terms(fading: Fading, waveform: Waveform) -> int:
@@ -68,19 +70,23 @@ class Jakes:
         count = int(np.ceil(span / 2 + 5 * np.cbrt(span) + 4))
         return 2 * np.pi * self.doppler * np.cos(np.pi * (np.arange(count) + 0.5) / count)
 
-    def draw(self, waveform: Waveform, rx: int, profile: Profile, streams: Streams) -> Paths:
-        samples = waveform.subcarriers
-        tones = self.tones(waveform.symbols)
-        basis = polynomials(fading_terms(self, waveform), samples)
-        within = np.exp(1j * np.outer(tones, np.arange(samples) / waveform.symbol_samples))
-        shapes = within @ basis.T / (samples * np.sqrt(len(tones)))  # (tone, term)
-        across_symbols = ToneSum(tones, waveform.symbols)
+    def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
+        shapes, across_symbols = _tone_tables(self, stretch)
 
         def one_trial(generator: Generator) -> ComplexArray:
-            amplitudes = complex_normal(generator, (len(tones), rx, waveform.tx, profile.paths, 1))
+            amplitudes = complex_normal(generator, (len(shapes), *links.shape, 1))
             return across_symbols(amplitudes * shapes[:, None, None, None])
 
         return Paths(streams.draw("fading", one_trial))
+
+
+@lru_cache(maxsize=16)
+def _tone_tables(jakes: Jakes, stretch: Stretch) -> tuple[ComplexArray, ToneSum]:
+    """Each tone over the stretch's first symbol, (tone, term), and their sum across symbols."""
+    tones, samples = jakes.tones(stretch.horizon), stretch.samples
+    within = np.exp(1j * np.outer(tones, stretch.start + stretch.within(np.arange(samples))))
+    shapes = within @ polynomials(stretch.terms, samples).T / (samples * np.sqrt(len(tones)))
+    return shapes, ToneSum(tones, stretch.symbols)
 
 
 @dataclass(frozen=True)
@@ -93,13 +99,13 @@ class GaussMarkov:
     def correlation(self, symbols: int, lags: RealArray) -> RealArray:
         return np.full(np.shape(lags), self.memory ** abs(symbols))
 
-    def draw(self, waveform: Waveform, rx: int, profile: Profile, streams: Streams) -> Paths:
-        shape = (waveform.symbols, rx, waveform.tx, profile.paths, 1)
+    def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
+        shape = (len(stretch.so_far), *links.shape, 1)
         gains = streams.draw("fading", lambda generator: complex_normal(generator, shape))
-        gains[:, 1:] *= np.sqrt(1 - self.memory**2)
-        for symbol in range(1, waveform.symbols):
-            gains[:, symbol] += self.memory * gains[:, symbol - 1]
-        return Paths(gains)
+        for index, gap in enumerate(np.diff(stretch.so_far).tolist(), start=1):
+            gains[:, index] *= np.sqrt(1 - self.memory ** (2 * gap))
+            gains[:, index] += self.memory**gap * gains[:, index - 1]
+        return Paths(gains[:, -stretch.symbols :])
 
 
 @dataclass(frozen=True)
@@ -111,8 +117,8 @@ class Fixed:
     def correlation(self, symbols: int, lags: RealArray) -> RealArray:
         return np.ones(np.shape(lags))
 
-    def draw(self, waveform: Waveform, rx: int, profile: Profile, streams: Streams) -> Paths:
-        antenna = np.arange(waveform.tx) % waveform.user_tx
-        turns = np.outer(np.arange(rx), antenna) / max(rx, waveform.user_tx)
-        shape = (len(streams.trials), waveform.symbols, rx, waveform.tx, profile.paths, 1)
+    def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
+        antenna = np.arange(links.tx) % links.user_tx
+        turns = np.outer(np.arange(links.rx), antenna) / max(links.rx, links.user_tx)
+        shape = (len(streams.trials), stretch.symbols, *links.shape, 1)
         return Paths(np.ones(shape) * np.exp(-2j * np.pi * turns)[:, :, None, None])

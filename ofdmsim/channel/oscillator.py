@@ -50,12 +50,12 @@ class Oscillator:
         return np.asarray(self.phase_step(waveform) * (np.cumsum(cfo, axis=1) - cfo))
 
     def draw(
-        self, value: RealArray | None, waveform: Waveform, rx: int, streams: Streams
+        self, value: RealArray | None, waveform: Waveform, rx: int, symbols: int, streams: Streams
     ) -> RealArray:
         """Offsets (trial, symbol, rx, tx) that start at `value`, or uniformly within `max`."""
         index = self.offset_of_tx(waveform)
         distinct = (1 if self.sharing == "shared" else rx, int(index.max()) + 1)
-        cfo = np.zeros((len(streams.trials), waveform.symbols, *distinct))
+        cfo = np.zeros((len(streams.trials), symbols, *distinct))
         if self.drift_variance:
             steps = streams.draw("cfo drift", lambda g: g.standard_normal(cfo.shape[1:]))
             cfo += np.sqrt(self.drift_variance) * steps
@@ -63,6 +63,9 @@ class Oscillator:
             cfo[:, 0] = 0.0 if value is None else value
         else:
             cfo[:, 0] = self.max * streams.draw("cfo", lambda g: g.uniform(-1, 1, distinct))
-        for symbol in range(1, waveform.symbols):
-            cfo[:, symbol] += self.drift_memory * cfo[:, symbol - 1]
+        if self.drift_memory == 1:
+            cfo = np.cumsum(cfo, axis=1)
+        else:
+            for symbol in range(1, symbols):
+                cfo[:, symbol] += self.drift_memory * cfo[:, symbol - 1]
         return np.broadcast_to(cfo[..., index], (*cfo.shape[:2], rx, waveform.tx))

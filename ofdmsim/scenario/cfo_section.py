@@ -9,8 +9,11 @@ from ofdmsim.arrays import RealArray
 from ofdmsim.channel.oscillator import Oscillator, PhaseMode, Sharing
 from ofdmsim.errors import SettingError
 from ofdmsim.options import Options
+from ofdmsim.waveform.grid import Waveform
 
-Offset = Annotated[float, Field(ge=-100, le=100)]
+MAX_OFFSET = 100
+
+Offset = Annotated[float, Field(ge=-MAX_OFFSET, le=MAX_OFFSET)]
 
 
 class DriftSection(Options):
@@ -23,7 +26,9 @@ class DriftSection(Options):
 class CfoSection(Options):
     value: Offset | list[list[Offset]] | None = None
     """One offset for all links, or a table with a row for each rx and a column for each tx."""
-    max: float | None = Field(None, gt=0, le=100)
+    value_hz: float | list[list[float]] | None = None
+    """Or the same in Hz."""
+    max: float | None = Field(None, gt=0, le=MAX_OFFSET)
     """Or drawn uniformly within plus or minus this, for each user and receive antenna."""
     drift: DriftSection | None = None
     """How the offsets wander from symbol to symbol."""
@@ -32,16 +37,26 @@ class CfoSection(Options):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        self.exactly_one("value", "max")
+        self.exactly_one("value", "max", "value_hz")
         return self
 
-    def build(self, rx: int, tx: int) -> tuple[Oscillator, RealArray | None]:
+    def build(self, rx: int, waveform: Waveform) -> tuple[Oscillator, RealArray | None]:
         """What a receiver may know, and apart from it the value, which it may not."""
-        sharing: Sharing = "per_user" if self.value is None else "shared"
-        if isinstance(self.value, list):
-            if [len(row) for row in self.value] != [tx] * rx:
-                raise SettingError(f"the table needs {rx} row(s) (rx) of {tx} (tx)", "value")
-            sharing = "per_link"
+        value = self._value(rx, waveform)
+        sharing: Sharing = "per_user" if value is None else "per_link" if value.ndim else "shared"
         drift = self.drift or DriftSection(variance=0.0)
-        oscillator = Oscillator(sharing, self.phase, self.max, drift.memory, drift.variance)
-        return oscillator, None if self.value is None else np.array(self.value)
+        return Oscillator(sharing, self.phase, self.max, drift.memory, drift.variance), value
+
+    def _value(self, rx: int, waveform: Waveform) -> RealArray | None:
+        if self.max is not None:
+            return None
+        key = "value" if self.value_hz is None else "value_hz"
+        given, tx = getattr(self, key), waveform.tx
+        if isinstance(given, list) and [len(row) for row in given] != [tx] * rx:
+            raise SettingError(f"the table needs {rx} row(s) (rx) of {tx} (tx)", key)
+        value = np.array(given, float)
+        if key == "value_hz":
+            value *= waveform.subcarriers / waveform.sample_rate_hz
+        if (largest := np.abs(value).max()) > MAX_OFFSET:
+            raise SettingError(f"is {largest:.4g} subcarrier spacings, above {MAX_OFFSET}", key)
+        return value

@@ -18,8 +18,8 @@ SPEED_OF_LIGHT = 299_792_458.0
 MAX_DOPPLER = 4.0
 
 _KEYS_OF_FADING = {
-    "jakes": ("fdT", "speed_kmh"),
-    "gauss_markov": ("fdT", "speed_kmh", "memory"),
+    "jakes": ("fdT", "speed_kmh", "doppler_hz"),
+    "gauss_markov": ("fdT", "speed_kmh", "doppler_hz", "memory"),
     "birth_death": ("birth", "death", "memory", "delay_drift", "lifetimes"),
     "none": (),
 }
@@ -40,6 +40,8 @@ class ChannelSection(Options):
     """The maximum Doppler frequency times the symbol's duration, prefix included."""
     speed_kmh: float | None = Field(None, ge=0)
     """Or the speed, with ofdm.carrier_hz."""
+    doppler_hz: float | None = Field(None, ge=0)
+    """Or the maximum Doppler frequency itself."""
     memory: float | None = Field(None, ge=0, le=1)
     """The correlation of a gain from one symbol to the next; 0.999 under `birth_death`."""
     birth: float | None = None
@@ -86,14 +88,17 @@ class ChannelSection(Options):
 
     def doppler(self, waveform: Waveform, carrier_hz: float | None) -> float:
         """fdT, however it was given."""
-        if self.speed_kmh is None:
+        if self.doppler_hz is not None:
+            key, doppler_hz = "doppler_hz", self.doppler_hz
+        elif self.speed_kmh is None:
             return self.fdT or 0.0
-        if carrier_hz is None:
+        elif carrier_hz is None:
             raise SettingError("needs ofdm.carrier_hz", "speed_kmh")
-        doppler_hz = self.speed_kmh / 3.6 * carrier_hz / SPEED_OF_LIGHT
+        else:
+            key, doppler_hz = "speed_kmh", self.speed_kmh / 3.6 * carrier_hz / SPEED_OF_LIGHT
         doppler = doppler_hz * waveform.symbol_samples / waveform.sample_rate_hz
         if doppler > MAX_DOPPLER:
-            raise SettingError(f"gives fdT {doppler:.3g}, above {MAX_DOPPLER:g}", "speed_kmh")
+            raise SettingError(f"gives fdT {doppler:.3g}, above {MAX_DOPPLER:g}", key)
         return doppler
 
     def build_fading(self, waveform: Waveform, carrier_hz: float | None) -> Fading:

@@ -18,7 +18,7 @@ def build_model(settings: Settings, sent: Format) -> tuple[Model, RealArray | No
         profile = build_profile(channel.profile, channel.delay_spread_ns, waveform)
         fading = channel.build_fading(waveform, settings.ofdm.carrier_hz)
     with under("cfo"):
-        oscillator, value = settings.cfo.build(rx, waveform.tx) if settings.cfo else (None, None)
+        oscillator, value = settings.cfo.build(rx, waveform) if settings.cfo else (None, None)
     snr_db = settings.snr_db
     if snr_db is None:
         snr_db = settings.ebn0_db + 10 * np.log10(sent.bits_per_cell)
