@@ -1,5 +1,6 @@
 """Scenarios and comparisons that many tests use."""
 
+import os
 import subprocess
 import sys
 from dataclasses import replace
@@ -12,6 +13,7 @@ from ofdmsim.pipeline import simulate_frames
 from ofdmsim.streams import Streams
 
 ROOT = Path(__file__).parents[1]
+SEED = int(os.environ.get("OFDMSIM_SEED") or 1)  # `make verify SEED=n`
 
 # The set-up of the 2011 paper, on which most reference figures rest.
 PAPER = {
@@ -32,7 +34,17 @@ SMALL = PAPER | {
 
 
 def scenario(base, changes=None):
-    return ofdmsim.load_scenario(base, changes)
+    """Under another SEED, the seeds that a test gives move too, and stay apart."""
+    changes = dict(changes or {})
+    if SEED != 1:
+        own = changes.get("seed", base.get("seed") if isinstance(base, dict) else None)
+        changes["seed"] = SEED if own is None else 1_000_000 * SEED + own
+    return ofdmsim.load_scenario(base, changes or None)
+
+
+def generator(*labels):
+    """Random numbers of a check's own, which follow SEED."""
+    return np.random.default_rng([SEED, *labels])
 
 
 def point(base, changes=None):
