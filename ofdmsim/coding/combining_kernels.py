@@ -1,0 +1,44 @@
+"""Between the coded bits of a transmission and the codeword that they were taken from."""
+
+import numpy as np
+
+from ofdmsim.arrays import BitArray, IntArray, RealArray
+from ofdmsim.coding.interface import CERTAIN
+from ofdmsim.compiled import compiled, inner
+
+LARGEST = 1e5  # infinite ratios must still add up
+
+
+@compiled
+def pick(codeword: BitArray, places: IntArray, flips: BitArray, coded: BitArray) -> None:
+    for index in range(len(places)):
+        coded[index] = codeword[places[index]] ^ flips[index]
+
+
+@compiled
+def combine(ratios: RealArray, places: IntArray, flips: BitArray, totals: RealArray) -> None:
+    """Add each coded bit's ratio to that of its place in the codeword."""
+    for index in range(len(places)):
+        totals[places[index]] += _bounded(ratios[index]) * _sign(flips[index])
+
+
+@compiled
+def leave_out_own(
+    ratios: RealArray, places: IntArray, flips: BitArray, totals: RealArray, extrinsic: RealArray
+) -> None:
+    """What `totals` say of each coded bit, less what `combine` added for it."""
+    for index in range(len(places)):
+        rest = totals[places[index]] * _sign(flips[index]) - _bounded(ratios[index])
+        extrinsic[index] = min(max(rest, -CERTAIN), CERTAIN)
+
+
+@inner
+def _sign(flip: np.uint8) -> np.float32:
+    return np.float32(1 - 2 * np.int32(flip))
+
+
+@inner
+def _bounded(ratio: np.float32) -> np.float32:
+    """NaN is no evidence."""
+    bounded = min(max(ratio, np.float32(-LARGEST)), np.float32(LARGEST))
+    return bounded if ratio == ratio else np.float32(0)

@@ -1,0 +1,81 @@
+"""Which bit of a codeword each coded bit is.
+
+Bit selection and interleaving (TS 38.212, 5.4.2), scrambling, and the mappings to points and
+layers (TS 38.211, 6.3.1) only move and invert bits, so together they are one table of each kind.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import pairwise
+
+import numpy as np
+
+from ofdmsim.arrays import Array, BitArray, IntArray
+from ofdmsim.coding.graphs import PUNCTURED_COLUMNS, Checks
+from ofdmsim.coding.segmentation import Segmentation
+from ofdmsim.coding.sequences import gold
+
+VERSIONS = (0, 2, 3, 1)  # the redundancy version of each transmission
+
+
+@dataclass(frozen=True)
+class Layout:
+    code: Segmentation
+    cells: int  # of all layers
+    bits_per_cell: int
+    layers: int
+    scrambling_seed: int
+
+    @property
+    def shares(self) -> list[int]:
+        """The coded bits of each code block; the last ones take what does not divide."""
+        blocks, unit = self.code.blocks, self.layers * self.bits_per_cell
+        each, longer = divmod(self.cells // self.layers, blocks)
+        return [each * unit] * (blocks - longer) + [(each + 1) * unit] * longer
+
+
+@dataclass(frozen=True)
+class Share:
+    """What one transmission holds of one code block."""
+
+    span: slice  # of the coded bits
+    places: IntArray  # (bit of the span,): where it is in the codeword
+    flips: BitArray  # (bit of the span,): 1 where it is sent inverted
+
+
+@dataclass(frozen=True)
+class Selection:
+    shares: list[Share]  # of each code block
+    checks: Checks  # the rows that this transmission and the earlier ones reach
+
+
+@lru_cache(maxsize=32)
+def select(layout: Layout, transmission: int) -> Selection:
+    code, lengths = layout.code, layout.shares
+    places = {
+        length: _as_labels(_read(code, transmission, length).reshape(layout.bits_per_cell, -1).T)
+        for length in set(lengths)
+    }
+    # Each bit of a label is the inverse of the standard's bit for the same point.
+    scrambling = gold(layout.scrambling_seed, sum(lengths))
+    flips = _as_labels(1 ^ scrambling.reshape(-1, layout.bits_per_cell))
+    shares = [
+        Share(slice(start, stop), places[stop - start], flips[start:stop])
+        for start, stop in pairwise(np.cumsum([0, *lengths]).tolist())
+    ]
+    sent = np.concatenate([_read(code, turn, lengths[-1]) for turn in range(transmission + 1)])
+    return Selection(shares, code.graph.checks(code.lifting, np.unique(sent // code.lifting)))
+
+
+def _read(code: Segmentation, transmission: int, length: int) -> IntArray:
+    """So many places of the circular buffer, from a version's start and around the fillers."""
+    version = VERSIONS[transmission % len(VERSIONS)]
+    ring = np.arange(PUNCTURED_COLUMNS * code.lifting, code.graph.columns * code.lifting)
+    ring = np.roll(ring, -code.graph.version_starts[version] * code.lifting)
+    ring = ring[(ring < code.fillers.start) | (ring >= code.fillers.stop)]
+    return np.resize(ring.astype(np.uint16), length)
+
+
+def _as_labels(cells: Array) -> Array:
+    """Flatten (cell, bit). The standard's bits alternate between the axes; a label's do not."""
+    return np.concatenate([cells[:, ::2], cells[:, 1::2]], axis=1).ravel()

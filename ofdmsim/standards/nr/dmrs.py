@@ -1,0 +1,110 @@
+"""The demodulation reference signal of TS 38.211, 6.4.1.1, without frequency hopping."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ofdmsim.arrays import BoolArray, ComplexArray, IntArray
+from ofdmsim.coding.sequences import gold
+
+SLOT_SYMBOLS, PRB_SUBCARRIERS = 14, 12
+
+# Tables 6.4.1.1.3-3 and -4. For a mapping and a length, and from each duration on: where the
+# further DM-RS begin, for additional positions 1, 2 and 3.
+_FURTHER: dict[tuple[str, int], dict[int, tuple[tuple[int, ...], ...]]] = {
+    ("a", 1): {
+        8: ((7,), (7,), (7,)),
+        10: ((9,), (6, 9), (6, 9)),
+        12: ((9,), (6, 9), (5, 8, 11)),
+        13: ((11,), (7, 11), (5, 8, 11)),
+    },
+    ("b", 1): {
+        5: ((4,), (4,), (4,)),
+        8: ((6,), (3, 6), (3, 6)),
+        10: ((8,), (4, 8), (3, 6, 9)),
+        12: ((10,), (5, 10), (3, 6, 9)),
+    },
+    ("a", 2): {10: ((8,),), 13: ((10,),)},
+    ("b", 2): {8: ((5,),), 10: ((7,),), 12: ((9,),)},
+}
+
+
+@dataclass(frozen=True)
+class Dmrs:
+    type: int
+    length: int
+    starts: tuple[int, ...]  # of each single or double DM-RS, from the allocation's first symbol
+    cdm_groups_without_data: int
+    ports: tuple[int, ...]  # of each layer
+    n_id: int
+    n_scid: int
+
+    @property
+    def symbols(self) -> list[int]:
+        return [start + offset for start in self.starts for offset in range(self.length)]
+
+
+@dataclass(frozen=True)
+class Allocation:
+    first_prb: int
+    prbs: int
+    start_symbol: int
+    symbols: int
+
+
+def dmrs_starts(
+    mapping: str, symbols: int, length: int, first_symbol: int, additional_position: int
+) -> tuple[int, ...]:
+    """`first_symbol` applies to mapping A, whose allocation begins with the slot."""
+    rows = [row for least, row in _FURTHER[mapping, length].items() if least <= symbols]
+    further = rows[-1][additional_position - 1] if rows and additional_position else ()
+    return (first_symbol if mapping == "a" else 0, *further)
+
+
+def cdm_groups(dmrs_type: int) -> int:
+    return dmrs_type + 1
+
+
+def usable_ports(dmrs_type: int, length: int, groups: int) -> list[int]:
+    """The ports in the first so many CDM groups."""
+    count = 2 * cdm_groups(dmrs_type) * length
+    return [port for port in range(count) if _group_of_port(dmrs_type, port) < groups]
+
+
+def known_cells(dmrs: Dmrs, allocation: Allocation) -> BoolArray:
+    """The cells without data, empty ones included: (symbol, layer, allocated subcarrier)."""
+    groups = _group_of_subcarriers(dmrs.type, allocation.prbs)
+    known = np.zeros((allocation.symbols, len(dmrs.ports), len(groups)), bool)
+    known[dmrs.symbols] = groups < dmrs.cdm_groups_without_data
+    return known
+
+
+def dmrs_grid(dmrs: Dmrs, allocation: Allocation, slot: int) -> ComplexArray:
+    """The DM-RS in this slot of a radio frame, 0 elsewhere: (symbol, layer, allocated subcarrier).
+
+    It takes the power that the empty CDM groups leave.
+    """
+    groups = _group_of_subcarriers(dmrs.type, allocation.prbs)
+    grid = np.zeros((allocation.symbols, len(dmrs.ports), len(groups)), complex)
+    per_prb = PRB_SUBCARRIERS // cdm_groups(dmrs.type)
+    skipped, count = allocation.first_prb * per_prb, allocation.prbs * per_prb
+    for index, symbol in enumerate(dmrs.symbols):
+        in_frame = SLOT_SYMBOLS * slot + allocation.start_symbol + symbol
+        seed = ((in_frame + 1) * (2 * dmrs.n_id + 1) << 17) + 2 * dmrs.n_id + dmrs.n_scid
+        signs = 1.0 - 2.0 * gold(seed % 2**31, 2 * (skipped + count))[2 * skipped :]
+        sequence = signs.view(complex) * np.sqrt(dmrs.cdm_groups_without_data / 2)
+        for layer, port in enumerate(dmrs.ports):
+            across = (-1) ** (port * np.arange(count))
+            along = -1 if index % dmrs.length and port >= 2 * cdm_groups(dmrs.type) else 1
+            own = groups == _group_of_port(dmrs.type, port)
+            grid[symbol, layer, own] = along * across * sequence
+    return grid
+
+
+def _group_of_port(dmrs_type: int, port: int) -> int:
+    return port // 2 % cdm_groups(dmrs_type)
+
+
+def _group_of_subcarriers(dmrs_type: int, prbs: int) -> IntArray:
+    """Type 1 interleaves single subcarriers, and type 2 pairs."""
+    return np.arange(PRB_SUBCARRIERS * prbs) // dmrs_type % cdm_groups(dmrs_type)
