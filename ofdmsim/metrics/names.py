@@ -28,6 +28,16 @@ TRAJECTORIES = {
 TRUE = "true_"
 BY_SYMBOL = "_by_symbol"
 BY_USER = "_by_user"
+# What `traces` may list, besides an estimator's own.
+OPTIONAL_TRACES = (
+    "trajectories",
+    *(
+        metric + form
+        for form in (BY_SYMBOL, BY_SYMBOL + BY_USER)
+        for metric in METRICS
+        if metric not in BLOCK_METRICS
+    ),
+)
 
 
 def metric_of(name: str) -> str | None:

@@ -22,6 +22,11 @@ def reduce_errors(errors: Errors, warmup: int, wanted: frozenset[str]) -> Scores
     for name, values in _reduce(errors, (2,)).items():
         if name + BY_SYMBOL in wanted:
             scores[name + BY_SYMBOL] = Trace(values, {"symbol": np.arange(symbols)})
+    if any(name.endswith(BY_SYMBOL + BY_USER) for name in wanted):
+        axes = {"symbol": np.arange(symbols), "user": np.arange(users)}
+        for name, values in _reduce(errors, ()).items():
+            if name + BY_SYMBOL + BY_USER in wanted:
+                scores[name + BY_SYMBOL + BY_USER] = Trace(values, axes)
     for name, values in _reduce(settled, (1,)).items():
         if users > 1 and name not in COUNTS:
             scores[name + BY_USER] = Trace(values, {"user": np.arange(users)})

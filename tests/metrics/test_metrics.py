@@ -6,6 +6,7 @@ import pytest
 from ofdmsim.channel.response import Channel
 from ofdmsim.metrics.errors import measure
 from ofdmsim.metrics.intervals import summarise
+from ofdmsim.metrics.scores import reduce_errors
 from ofdmsim.records import Estimate
 from tests.setups import SMALL, frames, point, run
 
@@ -68,3 +69,10 @@ def test_one_trial_gives_no_interval_and_equal_trials_no_width():
 def test_intervals_cover_skewed_and_tame_means(name, shape):
     interval = summarise(name, np.random.default_rng(0).gamma(shape, 1 / shape, (16, 4000)))
     assert 0.93 < np.mean((interval.low < 1) & (interval.high > 1)) < 0.99
+
+
+def test_a_trace_by_symbol_and_user_keeps_both_axes():
+    errors = {"bit_errors": np.arange(12.0).reshape(2, 3, 2), "bits": np.full((2, 3, 2), 20.0)}
+    trace = reduce_errors(errors, 1, frozenset({"ber_by_symbol_by_user"}))["ber_by_symbol_by_user"]
+    assert list(trace.axes) == ["symbol", "user"]
+    np.testing.assert_allclose(trace.values, errors["bit_errors"] / 20)
