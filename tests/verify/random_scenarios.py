@@ -1,0 +1,141 @@
+"""Seeded random scenarios, and paired comparisons of two receivers on them.
+
+To look into some scenarios, or into all if no index is given:
+
+    python -m tests.verify.random_scenarios [COMPARISON] [INDEX ...] [--trials 64] [--set KEY=VALUE]
+"""
+
+import argparse
+import os
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+import yaml
+
+from ofdmsim.waveform.constellation import BITS
+from tests.setups import run
+
+COUNT, TRIALS = 200, 16
+SEED = int(os.environ.get("OFDMSIM_SEED", "1"))
+FALSE_ALARMS = 0.01  # the chance that a whole map of equal receivers shows a loss
+_MOST_BITS = 8  # on a subcarrier, so that `ml` stays cheap
+_PROFILES = [
+    *({"profile": name} for name in ("flat", "epa", "eva", "etu", "gsm_tu6", "itu_veh_a")),
+    {"profile": "tdl_a", "delay_spread_ns": 100},
+    {"profile": "tdl_c", "delay_spread_ns": 300},
+]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`ours` must not exceed `allowance` times `rival` in any of the metrics."""
+
+    ours: dict
+    rival: dict
+    metrics: tuple = ("ber", "mse_channel")
+    allowance: float = 1.0
+
+
+_KNOWN = {"estimator": "turbo", "statistics": "known"}
+COMPARISONS = {
+    "soft_ekf": Comparison({"estimator": "soft_ekf"}, {"estimator": "kalman", "detector": "ml"}),
+    "turbo_known": Comparison(_KNOWN, {"estimator": "lmmse", "detector": "ml"}),
+    "turbo_learnt": Comparison({"estimator": "turbo"}, _KNOWN, ("ber",), 1.2),
+}
+
+
+def random_scenario(index, seed=SEED):
+    """A small scenario without receivers. It depends on the seed and the index alone."""
+    random = np.random.default_rng([seed, index])
+
+    def pick(*choices):
+        return choices[random.integers(len(choices))]
+
+    tx, users = pick(1, 1, 1, 2, 2, 4), pick(1, 1, 1, 2, 3)
+    modulation = pick(*(name for name, bits in BITS.items() if bits * tx <= _MOST_BITS))
+    size, symbols, training = pick(64, 64, 128), pick(8, 14, 24), pick(0, 0, 1, 2)
+    frame = {
+        "symbols": symbols,
+        "training_symbols": training,
+        "pilot_spacing": pick(3, 4, 6, 8, 16),
+    }
+    layout = pick("comb", "comb", "comb", "shifted", "some symbols")
+    if layout == "shifted":
+        frame["pilot_shift"] = pick(1, 2)
+    elif layout == "some symbols":
+        frame |= {"pilot_symbols": list(range(2, symbols, pick(3, 4))), "pilot_spacing": pick(1, 2)}
+    doppler = pick(0, 0.3 * 10 ** random.uniform(-2.5, 0), *random.uniform(0, [0.1, 0.3]))
+    offset = pick(None, {"value": round(random.uniform(-0.4, 0.4), 3)}, {"max": pick(0.05, 0.3)})
+    scenario = {
+        "seed": int(random.integers(2**31)),
+        "snr_db": round(random.uniform(-5, 50), 1),
+        "ofdm": {"subcarriers": size, "cyclic_prefix": 16, "modulation": modulation},
+        "antennas": {"tx": tx, "rx": max(1, pick(tx // 2, tx, tx, min(2 * tx, 4)))},
+        "users": {"count": users, "assignment": pick("random", "interleaved", "contiguous")},
+        "frame": frame,
+        "channel": pick(*_PROFILES) | {"fdT": round(float(doppler), 4)},
+    }
+    if offset:
+        scenario["cfo"] = offset | {"phase": pick("continuous", "continuous", "per_symbol")}
+    return scenario
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Of one metric in one scenario."""
+
+    metric: str
+    ours: float
+    rival: float
+    excess: float  # the mean of the paired differences, in its standard errors
+    threshold: float
+
+    @property
+    def lost(self):
+        return self.excess > self.threshold
+
+    def __str__(self):
+        mark = " LOST" if self.lost else ""
+        return f"{self.metric} {self.ours:.2e} / {self.rival:.2e} ({self.excess:+.1f}){mark}"
+
+
+def compare(comparison, scenario, trials=TRIALS, changes=None):
+    """Run both receivers on the same frames: an outcome for each metric."""
+    receivers = {"ours": comparison.ours, "rival": comparison.rival}
+    results = run(scenario | {"receivers": receivers, "trials": trials}, changes)
+    threshold = scipy.stats.t.isf(FALSE_ALARMS / (COUNT * len(comparison.metrics)), trials - 1)
+    outcomes = []
+    for metric in comparison.metrics:
+        ours, rival = np.array([results.trial(metric, trial) for trial in range(trials)]).T
+        differences = ours - comparison.allowance * rival
+        error = differences.std(ddof=1) / np.sqrt(trials)
+        excess = differences.mean() / max(error, np.finfo(float).tiny)
+        outcomes.append(Outcome(metric, ours.mean(), rival.mean(), excess, threshold))
+    return outcomes
+
+
+def describe(scenario):
+    return yaml.safe_dump(scenario, default_flow_style=True, sort_keys=False, width=999).strip()
+
+
+def main():
+    parser = argparse.ArgumentParser(description="Prints ours / rival (excess in standard errors).")
+    parser.add_argument("comparison", nargs="?", default="soft_ekf", choices=COMPARISONS)
+    parser.add_argument("indices", nargs="*", type=int)
+    parser.add_argument("--trials", type=int, default=TRIALS)
+    parser.add_argument(
+        "--above", type=float, default=2.0, help="the least excess that a map shows"
+    )
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+    options = parser.parse_args()
+    changes = {k: yaml.safe_load(v) for k, _, v in (one.partition("=") for one in options.set)}
+    for index in options.indices or range(COUNT):
+        scenario = random_scenario(index)
+        outcomes = compare(COMPARISONS[options.comparison], scenario, options.trials, changes)
+        if options.indices or any(outcome.excess > options.above for outcome in outcomes):
+            print(index, *outcomes, f"\n    {describe(scenario)}", sep="  ", flush=True)
+
+
+if __name__ == "__main__":
+    main()
