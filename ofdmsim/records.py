@@ -8,9 +8,10 @@ from typing import Literal
 import numpy as np
 from numpy.random import Generator
 
-from ofdmsim.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray
+from ofdmsim.arrays import Array, BitArray, BoolArray, ComplexArray, IntArray, RealArray
 from ofdmsim.channel.model import Model
 from ofdmsim.channel.response import Channel
+from ofdmsim.coding.interface import Decoder
 from ofdmsim.waveform.transmitter import Frames
 
 Secret = Literal["gains", "cfo", "live", "delays"]
@@ -29,6 +30,7 @@ class Truth:
     cfo: RealArray | None = None  # (trial, symbol, rx, tx)
     live: BoolArray | None = None  # (trial, symbol, rx, tx, path)
     delays: RealArray | None = None  # (trial, symbol, rx, tx, path), in samples
+    payload: BitArray | None = None  # (trial, user, bit), if there is a code
 
     def __getitem__(self, trials: slice) -> "Truth":
         return Truth(**{k: v[trials] for k, v in vars(self).items() if v is not None})
@@ -46,6 +48,8 @@ class Observation:
     random: Sequence[Generator] = ()  # one for each trial, for the receiver's own draws
     wanted_traces: frozenset[str] = frozenset()
     revealed: Truth = field(default_factory=Truth)  # empty, but for declared genie options
+    decoders: Sequence[Sequence[Decoder]] = ()  # (trial, user), if there is a code
+    decoder_rounds: int = 1  # the most times that detector and decoders may take turns
 
     @classmethod
     def of(cls, received: ComplexArray, frames: Frames, model: Model) -> "Observation":
@@ -67,7 +71,13 @@ class Observation:
             owner=self.owner[trials],
             random=self.random[trials],
             revealed=self.revealed[trials],
+            decoders=self.decoders[trials],
         )
+
+    def fresh_decoders(self) -> list[list[Decoder]]:
+        """Decoders that have heard nothing yet; none without a code."""
+        chain, users = self.model.chain, range(self.model.waveform.users)
+        return [[chain.decoder() for _ in users] for _ in self.received] if chain else []
 
     def told(self, labels: IntArray) -> "Observation":
         """The same frames as if all their data were pilots."""
@@ -97,3 +107,5 @@ class Estimate:
     live: BoolArray | None = None  # (trial, symbol, rx, tx, path)
     error_variance: RealArray | float = 0.0  # (trial, symbol): noise that its errors add
     traces: Mapping[str, Trace] = field(default_factory=dict)
+    payload: BitArray | None = None  # (trial, user, bit); None: not decoded yet
+    crc_ok: BoolArray | None = None  # (trial, user)

@@ -51,11 +51,11 @@ class Snapshot:
     def of(
         cls,
         observation: Observation,
-        symbols: int | slice,
+        symbols: int | slice | IntArray,
         response: Response,
         noise_variance: RealArray | float,
     ) -> "Snapshot":
-        """One symbol, or a slice of symbols, of every trial; the batch runs over both."""
+        """One symbol, or several symbols, of every trial; the batch runs over both."""
         batch = response.cfo.shape[:-2]
 
         def flat(values: Array) -> Array:

@@ -15,6 +15,14 @@ from ofdmsim.channel.response import Response
 from ofdmsim.waveform.ofdm import cfo_ramp
 
 
+def leakage_kernels(basis: RealArray, cfo: RealArray) -> ComplexArray:
+    """L (..., term, m - n) for offsets (...). Without any offset, one table is shared by all."""
+    if not cfo.any():
+        return np.broadcast_to(scipy.fft.fft(basis, norm="forward"), (*cfo.shape, *basis.shape))
+    ramps = cfo_ramp(cfo, basis.shape[1])[..., None, :]
+    return np.asarray(scipy.fft.fft(ramps * basis, norm="forward"))
+
+
 def direct_gains(response: Response) -> ComplexArray:
     """The gain from each subcarrier to itself: (..., rx, tx, subcarrier)."""
     samples = response.basis.shape[1]

@@ -5,6 +5,7 @@ import numpy as np
 from ofdmsim.arrays import hermitian, transform
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot, require_separable
+from ofdmsim.detectors.soft_output import detect_subcarriers
 from ofdmsim.detectors.subcarriers import join_subcarriers, split_subcarriers
 from ofdmsim.filtering.kalman import shrink
 
@@ -17,6 +18,8 @@ class LinearMmse(Detector):
 
     def detect(self, snapshot: Snapshot) -> Decisions:
         view = split_subcarriers(snapshot)
+        if snapshot.priors is not None:
+            return detect_subcarriers(view, snapshot, jointly=False)
         adjoint = hermitian(view.matrix) / view.noise_variance[:, None, None, None]
         gram = adjoint @ view.matrix
         error = shrink(np.eye(gram.shape[-1]), gram)

@@ -10,7 +10,8 @@ from ofdmsim.channel.fading import fading_terms
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot, require_separable
 from ofdmsim.detectors.interference import direct_gains, leaked_power
-from ofdmsim.detectors.subcarriers import join_subcarriers, of_owner
+from ofdmsim.detectors.soft_list import search_softly
+from ofdmsim.detectors.subcarriers import Subcarriers, join_subcarriers, of_owner
 from ofdmsim.waveform.ofdm import cfo_ramp, to_subcarriers
 
 # The share of the interference power that wrong decisions are taken to leave behind.
@@ -40,9 +41,9 @@ class QrdM(Detector):
         return 2 * once + waveform.users * leakage if self.cancellation else once + leakage
 
     def detect(self, snapshot: Snapshot) -> Decisions:
-        return Decisions(self._cancel(snapshot) if self.cancellation else self._whiten(snapshot))
+        return self._cancel(snapshot) if self.cancellation else self._whiten(snapshot)
 
-    def _whiten(self, snapshot: Snapshot) -> ComplexArray:
+    def _whiten(self, snapshot: Snapshot) -> Decisions:
         """The paper's detector: one DFT for all users, with every other subcarrier as noise."""
         response = snapshot.response
         direct = direct_gains(response)
@@ -52,7 +53,7 @@ class QrdM(Detector):
         matrices = _matrices(direct, snapshot)
         return self._search(snapshot, matrices, received.swapaxes(1, 2), leaked.swapaxes(1, 2))
 
-    def _cancel(self, snapshot: Snapshot) -> ComplexArray:
+    def _cancel(self, snapshot: Snapshot) -> Decisions:
         """A DFT for each user, tuned to its offset. The first pass cancels only the pilots."""
         response, waveform, owner = snapshot.response, snapshot.waveform, snapshot.owner
         tuning = response.cfo.reshape(*response.cfo.shape[:2], waveform.users, -1).mean(axis=-1)
@@ -69,28 +70,32 @@ class QrdM(Detector):
             streams = symbols.reshape(len(owner), 1, waveform.users, waveform.user_tx, -1)
             own = transform(matrices, of_owner(streams, owner)[:, :, 0])
             received = of_owner(demodulated[:, :, :, None], owner)[..., 0] + own
-            symbols = self._search(snapshot, matrices, received, share * leaked)
-        return symbols
+            decisions = self._search(snapshot, matrices, received, share * leaked)
+            symbols = decisions.symbols if decisions.mean is None else decisions.mean
+        return decisions
 
     def _search(
         self, snapshot: Snapshot, matrices: ComplexArray, received: ComplexArray, leaked: RealArray
-    ) -> ComplexArray:
+    ) -> Decisions:
         """`received` and the interference power `leaked` are (batch, subcarrier, rx)."""
+        scale = (snapshot.noise_variance[:, None, None] + leaked) ** -0.5
+        white = Subcarriers(received * scale, matrices * scale[..., None], np.ones(len(scale)))
+        if snapshot.priors is not None:
+            return search_softly(white, snapshot, self.survivors)
         from ofdmsim.detectors.qrd_m_kernels import search_cells
         from ofdmsim.detectors.tree_kernels import new_tree
 
         waveform, cells = snapshot.waveform, snapshot.data.any(axis=1)
-        scale = ((snapshot.noise_variance[:, None, None] + leaked) ** -0.5)[cells]
-        best = np.empty((len(scale), waveform.user_tx), complex)
+        best = np.empty((cells.sum(), waveform.user_tx), complex)
         search_cells(
             new_tree(waveform.user_tx, self.survivors, waveform.constellation),
-            np.ascontiguousarray(matrices[cells] * scale[..., None]),
-            np.ascontiguousarray(received[cells] * scale),
+            np.ascontiguousarray(white.matrix[cells]),
+            np.ascontiguousarray(white.received[cells]),
             best,
         )
         streams = np.zeros((*cells.shape, waveform.user_tx), complex)
         streams[cells] = best
-        return snapshot.fill(join_subcarriers(streams, snapshot))
+        return Decisions(snapshot.fill(join_subcarriers(streams, snapshot)))
 
 
 def _matrices(direct: ComplexArray, snapshot: Snapshot) -> ComplexArray:

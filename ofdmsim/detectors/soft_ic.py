@@ -10,6 +10,7 @@ from pydantic import Field
 from ofdmsim.arrays import Array, ComplexArray, RealArray, power, split_parts
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
+from ofdmsim.detectors.soft_cancellation import cancel_softly
 from ofdmsim.waveform.constellation import Constellation
 from ofdmsim.waveform.ofdm import cfo_ramp, derotate, to_subcarriers
 
@@ -33,6 +34,8 @@ class SoftCancellation(Detector):
         return 1.2e-7 * waveform.user_subcarriers * work
 
     def detect(self, snapshot: Snapshot) -> Decisions:
+        if snapshot.priors is not None:
+            return cancel_softly(snapshot)
         from ofdmsim.detectors import soft_ic_kernels as kernels
 
         (_, rx, size), waveform = snapshot.received.shape, snapshot.waveform

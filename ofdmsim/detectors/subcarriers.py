@@ -31,7 +31,7 @@ def split_subcarriers(snapshot: Snapshot) -> Subcarriers:
     leftover = response.cfo - common[:, :, waveform.user_of_tx]
     diagonal = direct_gains(replace(response, cfo=leftover)) * snapshot.data[:, None]
     leaked = response.link_energy() * snapshot.data[:, None] - power(diagonal)
-    ici = np.maximum(leaked.sum(axis=(1, 2, 3)), 0) / (rx * samples)
+    ici = np.maximum(leaked.sum(axis=(1, 2, 3)), 0) / (rx * len(waveform.band))
     return Subcarriers(
         of_owner(received[:, :, :, None], snapshot.owner)[..., 0],
         of_owner(diagonal.reshape(*by_user, samples), snapshot.owner),

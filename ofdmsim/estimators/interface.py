@@ -14,12 +14,17 @@ class Estimator(Options):
 
     revision: ClassVar[int] = 1  # raised when its results change, which makes stored ones stale
     default_detector: ClassVar[str] = "ml"
+    default_decoder_rounds: ClassVar[int] = 1
     ignores_cfo: ClassVar[bool] = False  # if so, the conventional correction goes ahead of it
     traces: ClassVar[tuple[str, ...]] = ()  # the names it can put in `Estimate.traces`
 
     def secrets(self) -> frozenset[Secret]:
         """The parts of the truth that a genie needs in `observation.revealed`."""
         return frozenset()
+
+    def needs_statistics(self) -> bool:
+        """Whether it trusts the model's noise, profile and fading, and so the samples' scale."""
+        return True
 
     def check(self, model: Model) -> None:
         """Raise `SettingError`, before the run, if this estimator cannot serve the scenario."""

@@ -1,11 +1,12 @@
 """Wiener interpolation of the pilots in time and frequency (docs/methods/baselines.md)."""
 
+from collections.abc import Iterator
 from typing import ClassVar
 
 import numpy as np
 from pydantic import Field
 
-from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, hermitian
+from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray
 from ofdmsim.channel.fading import symbol_covariance
 from ofdmsim.channel.model import Model
 from ofdmsim.channel.response import Channel
@@ -14,7 +15,7 @@ from ofdmsim.errors import SettingError
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.filtering.kalman import Gaussian, Information, condition
 from ofdmsim.inference.modes import leading_modes
-from ofdmsim.inference.pilots import ici_power, read_pilots, require_known_symbols
+from ofdmsim.inference.pilots import band_power, ici_power, read_pilots, require_known_symbols
 from ofdmsim.records import Estimate, Observation
 
 _UNKNOWN_CFO = 0.5  # the spread allowed for an offset that is neither bounded nor corrected
@@ -32,14 +33,10 @@ class Wiener(Estimator):
 
     def check(self, model: Model) -> None:
         require_known_symbols("lmmse", model)
-        waveform = model.waveform
-        if (
-            waveform.data_subcarriers
-            and not waveform.pilot_positions
-            and waveform.symbols > self.window
-        ):
+        counts = model.waveform.pilot_counts
+        if not all(counts[window].any() for window, _ in self._windows(len(counts))):
             raise SettingError(
-                f"without pilots it must reach the training from all {waveform.symbols} symbols; "
+                f"from some of the {len(counts)} symbols it reaches no pilots or training; "
                 "raise it, or add pilots",
                 "window",
             )
@@ -56,33 +53,43 @@ class Wiener(Estimator):
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
         model, waveform = observation.model, observation.model.waveform
         modes = leading_modes(model)
-        # Scaled so that every unknown has unit variance: (user, stream * path, stream * mode).
+        # Scaled so that every unknown has unit variance: (user, stream * mode).
         amplitudes = np.sqrt(np.outer(model.user_powers, np.tile(modes.powers, waveform.user_tx)))
-        to_taps = np.kron(np.eye(waveform.user_tx), modes.to_paths) * amplitudes[:, None]
-        matrices, vectors = [], []
-        for pilots in read_pilots(observation):
-            evidence = pilots.information(model.profile.delays)
-            matrices.append(hermitian(to_taps) @ evidence.matrix @ to_taps)
-            vectors.append((evidence.vector[..., None, :] @ to_taps.conj())[..., 0, :])
-
-        in_time = self._time_factor(model)
-        span, symbols = len(in_time), waveform.symbols
-        means, variances = np.empty_like(vectors), np.empty((symbols, len(observation.received)))
-        step = span if span == symbols else max(1, span // 2)
-        for first in range(0, symbols, step):
-            start = min(max(0, first - (span - step) // 2), symbols - span)
-            window, kept = slice(start, start + span), slice(first - start, first - start + step)
-            mean, variance = _smooth(in_time, np.array(matrices[window]), np.array(vectors[window]))
-            means[first : first + step] = mean[kept] * amplitudes
-            variances[first : first + step] = (variance[kept] * amplitudes**2).sum(-1).mean((2, 3))
+        scale = amplitudes[..., None] * amplitudes[:, None]
+        evidence = {
+            k: pilots.information_on(modes.signatures)
+            for k, pilots in enumerate(read_pilots(observation))
+            if pilots.count
+        }
+        in_time, (trials, symbols, rx, _) = self._time_factor(model), observation.received.shape
+        means = np.empty((symbols, trials, rx, *amplitudes.shape), complex)
+        variances = np.empty((symbols, trials))
+        for window, kept in self._windows(symbols):
+            heard = [k for k in window if k in evidence]
+            mean, variance = _smooth(
+                in_time[np.subtract(heard, window.start)],
+                np.array([evidence[k].matrix for k in heard]) * scale,
+                np.array([evidence[k].vector for k in heard]) * amplitudes,
+                in_time[np.subtract(kept, window.start)],
+            )
+            means[kept] = mean * amplitudes
+            variances[kept] = (variance * amplitudes**2).sum(-1).mean((2, 3))
         shape = (*observation.received.shape[:3], waveform.tx, -1, 1)
         gains = np.moveaxis(means, 0, 1).reshape(shape)
         basis = np.ones((1, waveform.subcarriers))
         channel = Channel(gains, basis, np.zeros(gains.shape[:4]), modes.signatures)
-        unmodelled = ici_power(model) + modes.residual * model.signal_power
+        unmodelled = ici_power(model) + modes.residual * band_power(model)
         return Estimate(
             channel, gains=modes.to_paths @ gains, error_variance=variances.T + unmodelled
         )
+
+    def _windows(self, symbols: int) -> Iterator[tuple[range, range]]:
+        """The symbols of each window, and those of them that it is kept for."""
+        span = min(self.window, symbols)
+        step = span if span == symbols else max(1, span // 2)
+        for first in range(0, symbols, step):
+            start = min(max(0, first - (span - step) // 2), symbols - span)
+            yield range(start, start + span), range(first, min(first + step, symbols))
 
     def _time_factor(self, model: Model) -> RealArray:
         """A square root (symbol, component) of the covariance of a window's gains."""
@@ -103,9 +110,12 @@ class Wiener(Estimator):
 
 
 def _smooth(
-    in_time: RealArray, matrices: ComplexArray, vectors: ComplexArray
+    in_time: RealArray, matrices: ComplexArray, vectors: ComplexArray, wanted: RealArray
 ) -> tuple[ComplexArray, RealArray]:
-    """Each symbol's posterior mean and variance, from every symbol's information (symbol, ...)."""
+    """Posterior means and variances, from the information (symbol, ...) of some symbols.
+
+    `in_time` holds those symbols' rows of the time factor, and `wanted` the rows to estimate.
+    """
     components, size = in_time.shape[1], vectors.shape[-1]
     pairs = in_time[:, :, None] * in_time[:, None]
     matrix = np.moveaxis(np.tensordot(pairs, matrices, (0, 0)), (0, 1), (-4, -2))
@@ -115,9 +125,11 @@ def _smooth(
         matrix.reshape(*matrix.shape[:-4], whole, whole), vector.reshape(*vector.shape[:-2], whole)
     )
     posterior = condition(Gaussian(np.zeros(whole), np.eye(whole)), evidence)
-    mean = np.tensordot(in_time, posterior.mean.reshape(vector.shape), (1, -2))
+    mean = np.tensordot(wanted, posterior.mean.reshape(vector.shape), (1, -2))
     blocks = posterior.covariance.reshape(matrix.shape).real
-    return np.asarray(mean, complex), np.einsum("kab,...aibi->k...i", pairs, blocks)
+    return np.asarray(mean, complex), np.einsum(
+        "ka,kb,...aibi->k...i", wanted, wanted, blocks, optimize=True
+    )
 
 
 ESTIMATOR = Wiener

@@ -1,5 +1,6 @@
 """Least squares on each symbol's pilots (docs/methods/random_set.md)."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -7,10 +8,13 @@ import numpy as np
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, hermitian, power, transform
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
+from ofdmsim.errors import SettingError
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.inference import taps
+from ofdmsim.inference.interpolation import interpolation_error, linear_weights, pilot_groups
 from ofdmsim.inference.pilots import (
     RESOLVED,
+    band_power,
     read_pilots,
     require_enough_pilots,
     require_known_symbols,
@@ -21,13 +25,19 @@ _ROUNDING = 1e-13
 
 
 class LeastSquares(Estimator):
-    """Least-squares path gains from each symbol's pilots alone; no CFO, and ICI left as noise."""
+    """Least-squares path gains from each symbol's pilots, with straight lines in between."""
 
     ignores_cfo: ClassVar[bool] = True
 
     def check(self, model: Model) -> None:
         require_known_symbols("ls", model)
-        require_enough_pilots("ls", model, "use estimator 'kalman' with random pilots")
+        if model.waveform.has_plain_comb:
+            require_enough_pilots("ls", model, "use estimator 'kalman' with random pilots")
+        elif not pilot_groups(model):
+            raise SettingError(
+                "too few pilots for 'ls': no few symbols in a row can separate the antennas and "
+                "paths; add pilots, or use estimator 'lmmse'"
+            )
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
         size = model.waveform.user_tx * model.profile.paths
@@ -46,20 +56,34 @@ class LeastSquares(Estimator):
         model, shape = observation.model, taps.tap_shape(observation)
         powers = model.path_powers.reshape(shape[2:])
         overlaps = taps.own_overlaps(observation, model.signatures)
-        gain, variance = np.zeros(shape, complex), np.broadcast_to(powers, shape)
+        groups, symbols = _groups(model), model.waveform.symbols
+        read = list(read_pilots(observation))
         gains, variances, inverted = [], [], np.empty(0, complex)
-        for pilots in read_pilots(observation):
-            if pilots.count:  # otherwise the last estimate stands
-                evidence = pilots.information(model.profile.delays)
-                if not np.array_equal(evidence.matrix, inverted):
-                    inverted = evidence.matrix
-                    inverse, error = truncated_inverse(inverted, powers)
-                    variance = taps.response_variance(error, overlaps)
-                gain = transform(inverse, evidence.vector)
-            gains.append(gain)
+        for group in groups:
+            parts = [read[symbol].information(model.profile.delays) for symbol in group]
+            matrix = np.sum([part.matrix for part in parts], axis=0)
+            if not np.array_equal(matrix, inverted):
+                inverted = matrix
+                inverse, error = truncated_inverse(inverted, powers)
+                variance = taps.response_variance(error, overlaps)
+            gains.append(transform(inverse, np.sum([part.vector for part in parts], axis=0)))
             variances.append(variance)
+        missed = np.zeros(symbols)
+        if len(groups) < symbols:
+            weights = linear_weights(groups, symbols)
+            gains = list(np.tensordot(weights, np.array(gains), 1))
+            variances = list(np.tensordot(weights**2, np.array(variances), 1))
+            missed = band_power(model) * interpolation_error(model, groups, weights)
         are_paths = not model.delays_drift
-        return taps.tap_estimate(model, gains, variances, model.signatures, are_paths=are_paths)
+        estimate = taps.tap_estimate(model, gains, variances, model.signatures, are_paths=are_paths)
+        return replace(estimate, error_variance=estimate.error_variance + missed)
+
+
+def _groups(model: Model) -> list[list[int]]:
+    """The symbols that are fitted together. A plain comb was checked to need no others."""
+    if model.waveform.has_plain_comb:
+        return [[symbol] for symbol in np.flatnonzero(model.waveform.pilot_counts).tolist()]
+    return pilot_groups(model)
 
 
 def truncated_inverse(matrix: ComplexArray, powers: RealArray) -> tuple[ComplexArray, ComplexArray]:

@@ -18,6 +18,7 @@ class Perfect(Estimator):
     """Genie: hands the detector the true gains and offsets."""
 
     default_detector: ClassVar[str] = "qr"
+    default_decoder_rounds: ClassVar[int] = 50
 
     def secrets(self) -> frozenset[Secret]:
         return frozenset({"gains", "cfo"})

@@ -16,7 +16,7 @@ _WORTH_TRACKING = 0.5
 class Modes:
     """Eigenvectors of the frequency covariance of a link of unit power."""
 
-    signatures: ComplexArray  # (mode, subcarrier), orthogonal, of unit mean square
+    signatures: ComplexArray  # (mode, subcarrier): orthogonal, of unit mean square in the band
     powers: RealArray  # (mode,)
     to_paths: ComplexArray  # (path, mode): the mean of the path gains, given the modes' gains
 
@@ -27,11 +27,15 @@ class Modes:
 
 
 def leading_modes(model: Model) -> Modes:
-    size, amplitudes = model.waveform.subcarriers, np.sqrt(model.profile.powers)[:, None]
+    """They are 0 outside the usable band, where no delay can be seen."""
+    band, amplitudes = model.waveform.band, np.sqrt(model.profile.powers)[:, None]
+    size = len(band)
     paths, singular, shapes = np.linalg.svd(
-        amplitudes * model.signatures / np.sqrt(size), full_matrices=False
+        amplitudes * model.signatures[:, band] / np.sqrt(size), full_matrices=False
     )
     floor = _WORTH_TRACKING * model.noise_variance / (size * model.tx_powers.max())
     count = max(1, int(np.sum(singular**2 > floor)))
     to_paths = amplitudes * paths[:, :count].conj() / singular[:count]
-    return Modes(shapes[:count] * np.sqrt(size), singular[:count] ** 2, to_paths)
+    signatures = np.zeros((count, model.waveform.subcarriers), complex)
+    signatures[:, band] = shapes[:count] * np.sqrt(size)
+    return Modes(signatures, singular[:count] ** 2, to_paths)

@@ -9,6 +9,7 @@ their rx axis has length 1 where all antennas share a value.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
 
@@ -53,7 +54,18 @@ class Pilots:
 
     def information(self, delays: RealArray) -> Information:
         """About zero gains; `about` moves it to a prior's mean."""
-        columns = self.columns(delays)
+        return self._information(self.columns(delays))
+
+    def information_on(self, signatures: ComplexArray) -> Information:
+        """The same for taps with any shapes (mode, subcarrier) across the band."""
+        places = np.rint((self.frequency + 0.5) * signatures.shape[1]).astype(int)
+        columns = (
+            np.moveaxis(signatures[:, places], 0, -2)[..., None, :, :] * self.symbols[..., None, :]
+        )
+        *leading, streams, modes, count = columns.shape
+        return self._information(columns.reshape(*leading, streams * modes, count))
+
+    def _information(self, columns: ComplexArray) -> Information:
         matched = columns.conj() / self.noise_variance
         return Information(
             matched @ np.swapaxes(columns, -1, -2), transform(matched, self.received)
@@ -82,7 +94,8 @@ def read_pilots(observation: Observation) -> Iterator[Pilots]:
     for k in range(waveform.symbols):
         known = np.take_along_axis(observation.known[:, k].reshape(by_user).all(axis=3), own, -1)
         places = own[..., known.all(axis=(0, 1, 2))]
-        received = to_subcarriers(observation.received[:, k])[:, :, None]
+        samples = observation.received[:, k]
+        received = (to_subcarriers(samples) if places.size else samples)[:, :, None]
         yield Pilots(
             np.take_along_axis(received, places, -1),
             np.take_along_axis(
@@ -99,8 +112,13 @@ def symbol_mean(model: Model) -> Expansion:
     return expand(model.fading, "poly", 1, size, model.waveform.symbol_samples, size)
 
 
+def band_power(model: Model) -> float:
+    """The mean power on a subcarrier of the usable band, without noise."""
+    return model.signal_power * (model.waveform.subcarriers / len(model.waveform.band))
+
+
 def ici_power(model: Model) -> float:
-    return model.signal_power * symbol_mean(model).residual if model.fading.doppler else 0.0
+    return band_power(model) * symbol_mean(model).residual if model.fading.doppler else 0.0
 
 
 def taps_are_orthogonal(model: Model) -> bool:
@@ -114,30 +132,35 @@ def taps_are_orthogonal(model: Model) -> bool:
         patterns = [np.array(waveform.pilot_positions, int)]
         patterns += [np.arange(own)] if waveform.training_symbols else []
         phased = streams == 1 or waveform.pilot_sequence == "orthogonal"
-    if not phased or waveform.assignment_varies:
+    if not (phased and waveform.has_plain_comb) or waveform.assignment_varies:
         return False
-    # Another user's subcarriers are these ones shifted, which turns each column as a whole.
-    spread = own if waveform.assignment == "contiguous" else size
-    for places in patterns:
+    subcarriers = waveform.assign(np.random.default_rng(0))
+    for places, user in product(patterns, subcarriers):
         count = len(places)
         if count < streams * model.profile.paths:
             return False
         shifts = np.exp(-2j * np.pi * np.outer(np.arange(streams), np.arange(count)) / streams)
-        pilots = Pilots(np.zeros(count, complex), shifts, places * spread // own / size, count)
+        pilots = Pilots(np.zeros(count, complex), shifts, user[places] / size, count)
         gram = pilots.information(model.profile.delays).matrix
         if not np.allclose(gram, np.eye(len(gram)), rtol=0, atol=1e-9):
             return False
     return True
 
 
+def resolvable_shapes(model: Model) -> ComplexArray:
+    """The combinations of paths (shape, subcarrier) that a user's band can tell apart."""
+    waveform = model.waveform
+    width = waveform.user_subcarriers if waveform.assignment == "contiguous" else None
+    band = model.signatures[:, waveform.band[:width]]
+    energies, mixes = np.linalg.eigh(band @ hermitian(band) / band.shape[1])
+    kept = energies > RESOLVED
+    return np.asarray(hermitian(mixes[:, kept] / np.sqrt(energies[kept])) @ model.signatures)
+
+
 def require_enough_pilots(name: str, model: Model, alternative: str) -> None:
     """Refuse fewer known subcarriers than there are taps that can be told apart."""
-    waveform = model.waveform
-    own = waveform.user_subcarriers
-    band = model.signatures[:, :own] if waveform.assignment == "contiguous" else model.signatures
-    paths = int((np.linalg.eigvalsh(band @ hermitian(band)) > RESOLVED * band.shape[1]).sum())
-    has_pilots = waveform.pilot_positions and waveform.training_symbols < waveform.symbols
-    count = len(waveform.pilot_positions) if has_pilots else own
+    waveform, paths = model.waveform, len(resolvable_shapes(model))
+    count = int(waveform.pilot_counts[waveform.pilot_counts > 0].min())
     if count < waveform.user_tx * paths:
         raise SettingError(
             f"too few pilots for '{name}': {count} cannot separate {waveform.user_tx} antenna(s) "
@@ -156,7 +179,7 @@ def require_trackable(name: str, model: Model) -> None:
 
 def require_known_symbols(name: str, model: Model) -> None:
     """Refuse a frame that gives the estimator nothing to start from."""
-    if not (model.waveform.training_symbols or model.waveform.pilot_positions):
+    if not model.waveform.pilot_counts.any():
         raise SettingError(
             f"estimator '{name}' needs known symbols; set frame.training_symbols or add pilots"
         )

@@ -1,8 +1,10 @@
 """Errors of an estimate, for each trial, symbol and user."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from ofdmsim.arrays import Array, ComplexArray, RealArray, chunks, contract, hermitian
+from ofdmsim.arrays import Array, ComplexArray, IntArray, RealArray, chunks, contract, hermitian
 from ofdmsim.channel.response import Channel
 from ofdmsim.records import Estimate, Observation, Truth
 from ofdmsim.waveform.ofdm import cfo_ramp
@@ -18,7 +20,9 @@ def measure(estimate: Estimate, truth: Truth, observation: Observation) -> Error
         stages = {"mse_gain": estimate.gains, "mse_gain_predicted": estimate.predicted_gains}
         if given := {name: gains for name, gains in stages.items() if gains is not None}:
             of_links |= _gain_errors(given, estimate.channel.basis, truth.gains)
-        of_links["mse_channel"] = _response_error(estimate.channel, truth.gains)
+        on_band = (_on_band(channel, waveform.band) for channel in (estimate.channel, truth.gains))
+        share = len(waveform.band) / waveform.subcarriers
+        of_links["mse_channel"] = _response_error(*on_band) / share
     if truth.cfo is not None and estimate.cfo is not None:
         of_links["mse_cfo"] = (estimate.cfo - truth.cfo) ** 2
         of_links["mae_cfo"] = np.abs(estimate.cfo - truth.cfo)
@@ -66,6 +70,15 @@ def _gain_errors(
 def _inner(a: ComplexArray, b: ComplexArray) -> RealArray:
     """Re sum(conj(a) b) over all axes after (trial, symbol, rx, tx)."""
     return np.asarray(np.vecdot(a.reshape(*a.shape[:4], -1), b.reshape(*b.shape[:4], -1)).real)
+
+
+def _on_band(channel: Channel, band: IntArray) -> Channel:
+    """Without the guard bands, where no receiver can see the channel."""
+    if len(band) == channel.basis.shape[1]:
+        return channel
+    if channel.signatures is None:
+        return replace(channel, coefficients=channel.coefficients[..., band, :])
+    return replace(channel, signatures=channel.signatures[..., band])
 
 
 def _response_error(estimate: Channel, true: Channel) -> RealArray:

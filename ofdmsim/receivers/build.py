@@ -8,6 +8,7 @@ from pydantic import ConfigDict, Field, ValidationInfo, field_validator
 
 from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError, suggestion, under
+from ofdmsim.estimators.interface import Estimator
 from ofdmsim.options import Options
 from ofdmsim.receivers.assume import Assume
 from ofdmsim.receivers.cfo_correction import CfoCorrected, obstacle
@@ -34,6 +35,8 @@ class ReceiverSection(Options):
     """Genie: the estimator is told the data symbols."""
     cfo_correction: bool | None = None
     """Undo the CFO first, from the pilots' phase; on for estimators that ignore the CFO."""
+    decoder_rounds: int | None = Field(None, ge=1, le=1000)
+    """With a code: the most times that detector and decoder take turns."""
     assume: Assume = Field(default_factory=Assume)
     """What the receiver wrongly believes."""
 
@@ -46,7 +49,9 @@ class ReceiverSection(Options):
 def build_receiver(section: ReceiverSection, model: Model, folder: Path | None) -> Receiver:
     with under("estimator"):
         estimator_class = ESTIMATORS.find(section.estimator, folder)
-    detector_name = section.detector or estimator_class.default_detector
+    detector_name = section.detector or _default_detector(estimator_class, model)
+    if section.decoder_rounds and model.chain is None:
+        raise SettingError("applies only with a code; add `code` or remove it", "decoder_rounds")
     with under("detector"):
         absent = detector_name == NO_DETECTOR
         detector_class = None if absent else DETECTORS.find(detector_name, folder)
@@ -73,9 +78,17 @@ def build_receiver(section: ReceiverSection, model: Model, folder: Path | None) 
         raise SettingError(f"cannot work here: {reason}", "cfo_correction")
     if not reason and settings.get("cfo_correction", estimator.ignores_cfo):
         estimator = CfoCorrected(name=section.estimator, inner=estimator)
-    receiver = Receiver(estimator, detector, section.data_aided, section.assume, settings)
+    rounds = section.decoder_rounds or estimator_class.default_decoder_rounds
+    settings |= {"decoder_rounds": rounds} if model.chain else {}
+    receiver = Receiver(estimator, detector, section.data_aided, section.assume, settings, rounds)
     receiver.check(model)
     return receiver
+
+
+def _default_detector(estimator: type[Estimator], model: Model) -> str:
+    """`qr` gives a decoder no ratios, so with a code its place goes to `soft_ic`."""
+    name = estimator.default_detector
+    return "soft_ic" if model.chain and name == "qr" else name
 
 
 def _configure(method: type[Method], options: Mapping[str, Any]) -> Method:

@@ -39,6 +39,11 @@ def check_estimate(estimate: object, observation: Observation, name: str) -> Non
         "predicted_cfo": links,
         "live": paths,
     }
+    if chain := observation.model.chain:
+        blocks = {"trial": trials, "user": observation.model.waveform.users}
+        optional |= {"payload": {**blocks, "bit": chain.payload_bits}, "crc_ok": blocks}
+        if (estimate.payload is None) != (estimate.crc_ok is None):
+            raise InputError(f"{who} gave only one of payload and crc_ok; give both or neither")
     for part, axes in optional.items():
         if (values := getattr(estimate, part)) is not None:
             _expect(who, part, values, axes)
@@ -63,9 +68,15 @@ class CheckedDetector(Detector):
         if not isinstance(decisions, Decisions):
             raise InputError(f"{who} returned {type(decisions).__name__}, not ofdmsim.Decisions")
         axes = dict(zip(("batch", "tx", "subcarrier"), snapshot.symbols.shape, strict=True))
+        waveform = snapshot.waveform
+        streams = dict.fromkeys(("stream", "other stream"), waveform.user_tx)
+        special = {
+            "ratios": axes | {"bit": waveform.constellation.bits},
+            "covariance": {"batch": axes["batch"], **streams, "subcarrier": axes["subcarrier"]},
+        }
         for part, values in vars(decisions).items():
             if values is not None or part == "symbols":
-                _expect(who, part, values, axes)
+                _expect(who, part, values, special.get(part, axes))
         mean, variance = decisions.mean, decisions.variance
         return replace(
             decisions,

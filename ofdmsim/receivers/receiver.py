@@ -3,14 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
-from ofdmsim.arrays import ComplexArray, chunks
 from ofdmsim.channel.model import Model
-from ofdmsim.detectors.interface import Detector, Snapshot
+from ofdmsim.detectors.interface import Detector
 from ofdmsim.errors import SettingError, under
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.receivers.assume import Assume
+from ofdmsim.receivers.detection import decode_frames, detect_frames
 from ofdmsim.receivers.outputs import check_estimate
 from ofdmsim.records import Estimate, Observation, Truth
 
@@ -22,6 +20,7 @@ class Receiver:
     data_aided: bool
     assume: Assume
     settings: dict[str, Any]  # as in a scenario file, with every default filled in
+    decoder_rounds: int = 1
 
     def check(self, model: Model) -> None:
         with under("assume"):
@@ -51,7 +50,10 @@ class Receiver:
         """Estimate and detect. Of `truth`, only what a genie option declares is passed on."""
         secrets = self.estimator.secrets()
         revealed = Truth(**{secret: getattr(truth, secret) for secret in secrets})
-        observation = replace(observation, revealed=revealed)
+        decoders = observation.decoders or observation.fresh_decoders()
+        observation = replace(
+            observation, revealed=revealed, decoders=decoders, decoder_rounds=self.decoder_rounds
+        )
         observation = replace(observation, model=self.assume.believe(observation))
         detector = self.detector if observation.data.any() else None
         if self.data_aided:
@@ -63,8 +65,10 @@ class Receiver:
 
         if detector is None:
             estimate = replace(estimate, symbols=None)
+        elif decoders and estimate.payload is None:
+            estimate = decode_frames(detector, observation, estimate)
         elif self.data_aided or estimate.symbols is None:
-            estimate = replace(estimate, symbols=_detect_frames(detector, observation, estimate))
+            estimate = detect_frames(detector, observation, estimate)
         if "gains" in secrets or not self.assume.keeps_paths:
             estimate = replace(estimate, gains=None, predicted_gains=None, live=None)
         if "cfo" in secrets or observation.model.oscillator.sharing == "none":
@@ -73,17 +77,3 @@ class Receiver:
 
     def _for_estimator(self, model: Model) -> Model:
         return model.all_training() if self.data_aided else model
-
-
-def _detect_frames(
-    detector: Detector, observation: Observation, estimate: Estimate
-) -> ComplexArray:
-    symbols = observation.symbols.astype(np.complex64)
-    trials, count = symbols.shape[:2]
-    noise = np.full((trials, count), observation.model.noise_variance + estimate.error_variance)
-    for part in chunks(count, 4 * estimate.channel.response_bytes):
-        if observation.data[:, part].any():
-            response = estimate.channel[:, part].response()
-            decisions = detector.detect(Snapshot.of(observation, part, response, noise[:, part]))
-            symbols[:, part] = decisions.symbols.reshape(trials, -1, *symbols.shape[2:])
-    return symbols

@@ -4,17 +4,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from ofdmsim.arrays import RealArray
+from ofdmsim.arrays import BoolArray, RealArray
 from ofdmsim.bounds.interface import BOUNDS, Bound
 from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError, suggestion, under
-from ofdmsim.metrics.names import BY_SYMBOL, METRICS
+from ofdmsim.metrics.names import BLOCK_METRICS, BY_SYMBOL, METRICS
 from ofdmsim.receivers.build import build_receiver
 from ofdmsim.receivers.receiver import Receiver
-from ofdmsim.scenario.formats import build_format
+from ofdmsim.scenario.formats import build_format, without_implied
 from ofdmsim.scenario.memory import require_memory
 from ofdmsim.scenario.models import build_model
 from ofdmsim.scenario.schema import Settings
+from ofdmsim.scenario.trials_section import TrialsSection
 
 
 @dataclass(frozen=True)
@@ -49,13 +50,21 @@ class Point:
     def resolved(self) -> dict[str, Any]:
         """Plain data, with every default filled in, from which `build_point` makes this again."""
         data = self.settings.model_dump(mode="json", exclude_none=True, exclude={"sweep", "plots"})
+        data = without_implied(data, self.settings)
         return data | {"receivers": {name: r.settings for name, r in self.receivers.items()}}
 
 
-def build_point(data: dict[str, Any], folder: Path | None = None) -> Point:
-    """Raises `SettingError`. Plug-ins are looked for in `folder`."""
+def build_point(
+    data: dict[str, Any], folder: Path | None = None, known: BoolArray | None = None
+) -> Point:
+    """Raises `SettingError`. Plug-ins are looked for in `folder`.
+
+    `known` (symbol, stream, position) is a frames file's mask, in place of the scenario's.
+    """
     settings = Settings.parse(data)
-    model, cfo_value = build_model(settings, build_format(settings))
+    model, cfo_value = build_model(settings, build_format(settings, known))
+    if model.chain and isinstance(settings.trials, TrialsSection):
+        settings = settings.model_copy(update={"trials": settings.trials.for_coded_link()})
     require_memory(model)
     receivers, bounds = {}, {}
     for name, section in settings.receivers.items():
@@ -74,7 +83,10 @@ def build_point(data: dict[str, Any], folder: Path | None = None) -> Point:
     if not receivers and not bounds:
         raise SettingError("is empty; add a receiver or a bound", "receivers")
 
-    offered = ["trajectories", *(metric + BY_SYMBOL for metric in METRICS)]
+    offered = [
+        "trajectories",
+        *(metric + BY_SYMBOL for metric in METRICS if metric not in BLOCK_METRICS),
+    ]
     offered += [trace for receiver in receivers.values() for trace in receiver.estimator.traces]
     for index, trace in enumerate(settings.traces):
         if trace not in offered:

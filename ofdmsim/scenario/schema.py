@@ -14,10 +14,15 @@ from ofdmsim.scenario.plot_section import PlotSection
 from ofdmsim.scenario.trials_section import MAX_TRIALS, TrialsSection
 from ofdmsim.scenario.waveform_sections import (
     AntennasSection,
+    CodeSection,
     FrameSection,
     OfdmSection,
     UsersSection,
 )
+from ofdmsim.standards.nr.section import NrSection
+
+STANDARDS = ("nr",)  # each is a section with `build(subcarriers) -> Format`
+_CODED_ESTIMATOR = "turbo"
 
 
 class Settings(Options):
@@ -33,6 +38,10 @@ class Settings(Options):
     antennas: AntennasSection = Field(default_factory=AntennasSection)
     frame: FrameSection = Field(default_factory=FrameSection)
     users: UsersSection = Field(default_factory=UsersSection)
+    code: CodeSection | None = None
+    """The NR LDPC code over each user's data cells."""
+    nr: NrSection | None = None
+    """Or the 5G NR uplink, which sets the sizes, the grid and the code."""
     channel: ChannelSection
     cfo: CfoSection | None = None
     """Without this section there is no offset."""
@@ -51,19 +60,26 @@ class Settings(Options):
     extends: str | None = None
     """Another scenario file, whose top-level keys apply unless this one gives them."""
 
-    @field_validator("receivers", mode="before")
+    @property
+    def standard(self) -> str | None:
+        return next((name for name in STANDARDS if getattr(self, name)), None)
+
+    @model_validator(mode="before")
     @classmethod
-    def _defaults_from_labels(cls, given: Any) -> Any:
+    def _default_estimators(cls, given: Any) -> Any:
         """A label that is an estimator's name means that estimator, unless another is given."""
         if not isinstance(given, dict):
             return given
-        sections: dict[str, Any] = {
-            label: {} if section is None else section for label, section in given.items()
-        }
+        coded = any(given.get(key) is not None for key in ("code", *STANDARDS))
+        default = _CODED_ESTIMATOR if coded else DEFAULT_ESTIMATOR
+        if not isinstance(receivers := given.get("receivers", {default: {}}), dict):
+            return given
+        sections = {label: {} if own is None else own for label, own in receivers.items()}
         for label, section in sections.items():
-            if isinstance(section, dict) and ESTIMATORS.spelled(label) in ESTIMATORS:
-                sections[label] = {"estimator": label} | section
-        return sections
+            if isinstance(section, dict):
+                named = ESTIMATORS.spelled(label) in ESTIMATORS
+                sections[label] = {"estimator": label if named else default} | section
+        return given | {"receivers": sections}
 
     @field_validator("bounds", mode="after")
     @classmethod
@@ -71,6 +87,7 @@ class Settings(Options):
         return [BOUNDS.spelled(name) for name in names]
 
     @model_validator(mode="after")
-    def _one_snr(self) -> Self:
+    def _consistent(self) -> Self:
         self.exactly_one("ebn0_db", "snr_db")
+        self.at_most_one(*STANDARDS, "code")
         return self

@@ -100,6 +100,11 @@ class UsersSection(Options):
         return self
 
 
+class CodeSection(Options):
+    rate: float = Field(gt=0, lt=1)
+    """Payload bits over coded bits."""
+
+
 def build_waveform(
     ofdm: OfdmSection, antennas: AntennasSection, frame: FrameSection, users: UsersSection
 ) -> Waveform:

@@ -61,6 +61,11 @@ class Waveform:
         """The subcarriers that users may have."""
         return usable_subcarriers(self.subcarriers, self.guard, self.null_dc)
 
+    @property
+    def span(self) -> slice:
+        """The subcarriers between the guard bands."""
+        return slice(self.guard[0], self.subcarriers - self.guard[1])
+
     @cached_property
     def known(self) -> BoolArray:
         """Each user's known cells: (symbol, stream, position)."""
