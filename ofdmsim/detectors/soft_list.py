@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ofdmsim.arrays import ComplexArray, RealArray, chunks, hermitian, transform
+from ofdmsim.arrays import BitArray, ComplexArray, RealArray, chunks, hermitian, transform
 from ofdmsim.detectors.interface import Decisions, Snapshot
 from ofdmsim.detectors.soft_output import Banded, posterior, priors_of
 from ofdmsim.detectors.subcarriers import Subcarriers
@@ -68,7 +68,7 @@ def _search(
     return points, costs
 
 
-def _ratios(bits: RealArray, costs: RealArray, rough: RealArray) -> RealArray:
+def _ratios(bits: BitArray, costs: RealArray, rough: RealArray) -> RealArray:
     """Posterior ratios (cell, stream, bit), from the list's bits (cell, survivor, stream, bit)."""
     weights = np.exp(costs.min(axis=1, keepdims=True) - costs)[:, None]
     flat = bits.reshape(*costs.shape, -1).astype(float)

@@ -83,14 +83,11 @@ def posterior(
         *np.empty((3, unknowns, LANES), np.complex64),
         *np.empty((2, unknowns, LANES), np.float32),
     )
+    outputs = [np.empty((*a.shape[1:], LANES), a.dtype) for a in (found.covariance, found.ratios)]
     for start in range(0, batch, LANES):
         part = slice(start, start + LANES)
         given = (system.channel, system.residual, weights, priors, system.mean)
-        lanes = System(
-            *(_to_lanes(values[part], LANES) for values in given),
-            np.empty((size, streams, streams, LANES), np.complex64),
-            np.empty((*priors.shape[1:], LANES), np.float32),
-        )
+        lanes = System(*[_to_lanes(values[part], LANES) for values in given], *outputs)
         propagate(lanes, room, cell, jointly, sweeps, _STEP)
         for name, values in vars(found).items():
             _from_lanes(getattr(lanes, name), values[part])
@@ -109,7 +106,7 @@ def moments(ratios: RealArray, constellation: Constellation) -> tuple[ComplexArr
     from ofdmsim.detectors.propagation_kernels import soft_symbols
 
     results = np.empty(ratios.shape[:3], np.complex64), np.empty(ratios.shape[:3], np.float32)
-    lanes = [np.empty((*ratios.shape[1:3], LANES), result.dtype) for result in results]
+    lanes: list[Array] = [np.empty((*ratios.shape[1:3], LANES), result.dtype) for result in results]
     cell = new_cell(ratios.shape[2], constellation)
     for start in range(0, len(ratios), LANES):
         soft_symbols(cell, _to_lanes(ratios[start : start + LANES], LANES), *lanes)

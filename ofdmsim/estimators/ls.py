@@ -68,7 +68,7 @@ class LeastSquares(Estimator):
                 variance = taps.response_variance(error, overlaps)
             gains.append(transform(inverse, np.sum([part.vector for part in parts], axis=0)))
             variances.append(variance)
-        missed = np.zeros(symbols)
+        missed: RealArray = np.zeros(symbols)
         if len(groups) < symbols:
             weights = linear_weights(groups, symbols)
             gains = list(np.tensordot(weights, np.array(gains), 1))

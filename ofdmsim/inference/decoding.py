@@ -60,7 +60,7 @@ class Exchange:
 
     def _decode(self, ratios: RealArray, *, feedback: bool) -> None:
         bits = ratios.shape[-1]
-        for user in np.flatnonzero(~self.crc_ok):
+        for user in np.flatnonzero(~self.crc_ok).tolist():
             own = ratios.reshape(-1, bits).take(self._cells[user], axis=0).ravel()
             block = self._blocks[user] = self._decoders[user].decode(own, feedback=feedback)
             if block.extrinsic is not None:

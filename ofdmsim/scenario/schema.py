@@ -74,7 +74,9 @@ class Settings(Options):
         default = _CODED_ESTIMATOR if coded else DEFAULT_ESTIMATOR
         if not isinstance(receivers := given.get("receivers", {default: {}}), dict):
             return given
-        sections = {label: {} if own is None else own for label, own in receivers.items()}
+        sections: dict[str, Any] = {
+            label: {} if own is None else own for label, own in receivers.items()
+        }
         for label, section in sections.items():
             if isinstance(section, dict):
                 named = ESTIMATORS.spelled(label) in ESTIMATORS

@@ -43,7 +43,7 @@ class Constellation:
 
     def pack(self, bits: BitArray | BoolArray) -> IntArray:
         """Labels (...), from their bits (..., bit), highest first."""
-        labels = np.zeros(bits.shape[:-1], np.uint8)
+        labels: IntArray = np.zeros(bits.shape[:-1], np.uint8)
         for bit in range(self.bits):
             labels = labels << 1 | bits[..., bit]
         return labels
