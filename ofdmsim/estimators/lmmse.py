@@ -36,8 +36,8 @@ class Wiener(Estimator):
         counts = model.waveform.pilot_counts
         if not all(counts[window].any() for window, _ in self._windows(len(counts))):
             raise SettingError(
-                f"from some of the {len(counts)} symbols it reaches no pilots or training; "
-                "raise it, or add pilots",
+                f"without pilots nearby it must reach the known ones from all {len(counts)} "
+                "symbols; raise it, or add pilots",
                 "window",
             )
 

@@ -11,7 +11,7 @@ from ofdmsim.detectors.interface import Detector
 from ofdmsim.errors import SettingError
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.inference import taps
-from ofdmsim.inference.interpolation import interpolation_error, linear_weights, pilot_groups
+from ofdmsim.inference.interpolation import interpolation_error, pilot_groups, straight_lines
 from ofdmsim.inference.pilots import (
     RESOLVED,
     band_power,
@@ -68,14 +68,14 @@ class LeastSquares(Estimator):
                 variance = taps.response_variance(error, overlaps)
             gains.append(transform(inverse, np.sum([part.vector for part in parts], axis=0)))
             variances.append(variance)
-        missed: RealArray = np.zeros(symbols)
-        if len(groups) < symbols:
-            weights = linear_weights(groups, symbols)
-            gains = list(np.tensordot(weights, np.array(gains), 1))
-            variances = list(np.tensordot(weights**2, np.array(variances), 1))
-            missed = band_power(model) * interpolation_error(model, groups, weights)
+        lines = list(zip(*straight_lines(groups, symbols), strict=True))
+        gains = [u * gains[a] + v * gains[b] for (a, b), (u, v) in lines]
+        variances = [u**2 * variances[a] + v**2 * variances[b] for (a, b), (u, v) in lines]
         are_paths = not model.delays_drift
         estimate = taps.tap_estimate(model, gains, variances, model.signatures, are_paths=are_paths)
+        if model.waveform.has_plain_comb:  # as in the papers, the last estimate stands as it is
+            return estimate
+        missed = band_power(model) * interpolation_error(model, groups)
         return replace(estimate, error_variance=estimate.error_variance + missed)
 
 

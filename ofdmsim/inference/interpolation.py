@@ -1,9 +1,10 @@
 """Pilots that only some symbols carry: which of them make one estimate, and the lines between."""
 
+from functools import cache
+
 import numpy as np
 
-from ofdmsim.arrays import RealArray, hermitian
-from ofdmsim.channel.fading import symbol_covariance
+from ofdmsim.arrays import IntArray, RealArray, hermitian
 from ofdmsim.channel.model import Model
 from ofdmsim.inference.pilots import RESOLVED, resolvable_shapes
 from ofdmsim.streams import complex_normal
@@ -36,16 +37,22 @@ def pilot_groups(model: Model) -> list[list[int]]:
     return groups
 
 
-def linear_weights(groups: list[list[int]], symbols: int) -> RealArray:
-    """(symbol, group): straight lines between the groups' centres, level beyond the outer ones."""
-    centres = [np.mean(group) for group in groups]
-    return np.array([np.interp(range(symbols), centres, one) for one in np.eye(len(groups))]).T
+def straight_lines(groups: list[list[int]], symbols: int) -> tuple[IntArray, RealArray]:
+    """Each symbol's two nearest groups and their weights (symbol, 2). Beyond the ends it is level."""
+    place = np.interp(range(symbols), [np.mean(group) for group in groups], range(len(groups)))
+    before = np.floor(place).astype(int)
+    neighbours = np.stack([before, np.minimum(before + 1, len(groups) - 1)], axis=1)
+    return neighbours, np.stack([1 - place + before, place - before], axis=1)
 
 
-def interpolation_error(model: Model, groups: list[list[int]], weights: RealArray) -> RealArray:
+def interpolation_error(model: Model, groups: list[list[int]]) -> RealArray:
     """What those lines miss of a gain of unit power, in each symbol."""
-    misses = np.eye(len(weights))
-    for group, own in zip(groups, weights.T, strict=True):
-        misses[:, group] -= own[:, None] / len(group)
-    covariance = symbol_covariance(model.fading, len(weights))
-    return np.asarray(np.maximum(np.vecdot(misses, misses @ covariance).real, 0))
+    correlation = cache(lambda lag: model.fading.correlation(lag, np.zeros(1))[0].real)
+    errors = []
+    for symbol, lines in enumerate(
+        zip(*straight_lines(groups, model.waveform.symbols), strict=True)
+    ):
+        terms = [(symbol, -1.0)]
+        terms += [(k, w / len(groups[g])) for g, w in zip(*lines, strict=True) for k in groups[g]]
+        errors.append(sum(a * b * correlation(abs(i - j)) for i, a in terms for j, b in terms))
+    return np.maximum(errors, 0)
