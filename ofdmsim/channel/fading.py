@@ -1,4 +1,4 @@
-"""Fading processes of unit power, independent across links and paths."""
+"""Fading processes of unit power, independent across paths."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from numpy.random import Generator
 from ofdmsim.arrays import BoolArray, ComplexArray, RealArray
 from ofdmsim.channel.links import Links
 from ofdmsim.channel.stretch import Stretch
-from ofdmsim.filtering.bases import polynomial_terms, polynomials
+from ofdmsim.filtering.bases import ROUNDING, polynomial_terms, polynomials
 from ofdmsim.filtering.tones import ToneSum
 from ofdmsim.streams import Streams, complex_normal
 from ofdmsim.waveform.grid import Waveform
@@ -37,10 +37,10 @@ class Fading(Hashable, Protocol):
     def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths: ...
 
 
-def fading_terms(fading: Fading, waveform: Waveform) -> int:
-    """How many polynomials hold one symbol of the process, to rounding error."""
+def fading_terms(fading: Fading, waveform: Waveform, tolerance: float = ROUNDING) -> int:
+    """How many polynomials hold one symbol of the process."""
     cycles = fading.doppler * waveform.subcarriers / waveform.symbol_samples
-    return min(waveform.subcarriers, polynomial_terms(cycles))
+    return min(waveform.subcarriers, polynomial_terms(cycles, tolerance))
 
 
 def symbol_covariance(fading: Fading, symbols: int) -> RealArray:
@@ -77,16 +77,20 @@ class Jakes:
             amplitudes = complex_normal(generator, (len(shapes), *links.shape, 1))
             return across_symbols(amplitudes * shapes[:, None, None, None])
 
-        return Paths(streams.draw("fading", one_trial))
+        return Paths(links.correlate(streams.draw("fading", one_trial)))
+
+
+def tone_shapes(tones: RealArray, stretch: Stretch) -> ComplexArray:
+    """Tones, in radians per symbol, over the stretch's first symbol: (tone, term)."""
+    samples = stretch.samples
+    within = np.exp(1j * np.outer(tones, stretch.start + stretch.within(np.arange(samples))))
+    return np.asarray(within @ polynomials(stretch.terms, samples).T / samples)
 
 
 @lru_cache(maxsize=16)
 def _tone_tables(jakes: Jakes, stretch: Stretch) -> tuple[ComplexArray, ToneSum]:
-    """Each tone over the stretch's first symbol, (tone, term), and their sum across symbols."""
-    tones, samples = jakes.tones(stretch.horizon), stretch.samples
-    within = np.exp(1j * np.outer(tones, stretch.start + stretch.within(np.arange(samples))))
-    shapes = within @ polynomials(stretch.terms, samples).T / (samples * np.sqrt(len(tones)))
-    return shapes, ToneSum(tones, stretch.symbols)
+    tones = jakes.tones(stretch.horizon)
+    return tone_shapes(tones, stretch) / np.sqrt(len(tones)), ToneSum(tones, stretch.symbols)
 
 
 @dataclass(frozen=True)
@@ -105,7 +109,7 @@ class GaussMarkov:
         for index, gap in enumerate(np.diff(stretch.so_far).tolist(), start=1):
             gains[:, index] *= np.sqrt(1 - self.memory ** (2 * gap))
             gains[:, index] += self.memory**gap * gains[:, index - 1]
-        return Paths(gains[:, -stretch.symbols :])
+        return Paths(links.correlate(gains[:, -stretch.symbols :]))
 
 
 @dataclass(frozen=True)
@@ -122,3 +126,22 @@ class Fixed:
         turns = np.outer(np.arange(links.rx), antenna) / max(links.rx, links.user_tx)
         shape = (len(streams.trials), stretch.symbols, *links.shape, 1)
         return Paths(np.ones(shape) * np.exp(-2j * np.pi * turns)[:, :, None, None])
+
+
+@dataclass(frozen=True)
+class Jittered:
+    """Fading as it looks behind phase noise, which turns each symbol by a little more."""
+
+    fading: Fading
+    coherence: float  # the correlation of that turn, from one symbol to the next
+
+    @property
+    def doppler(self) -> float:
+        return self.fading.doppler
+
+    def correlation(self, symbols: int, lags: RealArray) -> RealArray:
+        return self.fading.correlation(symbols, lags) * self.coherence ** abs(symbols)
+
+    def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
+        """The fading alone: the oscillator draws the phase noise."""
+        return self.fading.draw(links, stretch, streams)

@@ -5,7 +5,8 @@ from typing import Literal
 
 import numpy as np
 
-from ofdmsim.arrays import IntArray, RealArray
+from ofdmsim.arrays import ComplexArray, IntArray, RealArray
+from ofdmsim.channel.stretch import Stretch
 from ofdmsim.streams import Streams
 from ofdmsim.waveform.grid import Waveform
 
@@ -15,7 +16,7 @@ Sharing = Literal["none", "shared", "per_user", "per_link"]
 
 @dataclass(frozen=True)
 class Oscillator:
-    """All that a receiver may know about the offsets, which is everything but their values.
+    """How the offsets behave, without their values.
 
     There is no offset (`none`), one for all links (`shared`), one for each user at each receive
     antenna (`per_user`), or one for each link. Drift is nu[k] = memory nu[k-1] + noise.
@@ -26,6 +27,8 @@ class Oscillator:
     max: float | None = None
     drift_memory: float = 1.0
     drift_variance: float = 0.0
+    ramp: float = 0.0  # by how much every offset rises in a symbol; part of the truth
+    phase_variance: float = 0.0  # of the Wiener phase noise's step from one sample to the next
 
     def offset_of_tx(self, waveform: Waveform) -> IntArray:
         """Which of a receive antenna's offsets each transmit antenna arrives with."""
@@ -54,7 +57,7 @@ class Oscillator:
     ) -> RealArray:
         """Offsets (trial, symbol, rx, tx) that start at `value`, or uniformly within `max`."""
         index = self.offset_of_tx(waveform)
-        distinct = (1 if self.sharing == "shared" else rx, int(index.max()) + 1)
+        distinct = self._distinct(waveform, rx)
         cfo = np.zeros((len(streams.trials), symbols, *distinct))
         if self.drift_variance:
             steps = streams.draw("cfo drift", lambda g: g.standard_normal(cfo.shape[1:]))
@@ -68,4 +71,35 @@ class Oscillator:
         else:
             for symbol in range(1, symbols):
                 cfo[:, symbol] += self.drift_memory * cfo[:, symbol - 1]
+        if self.ramp:  # each symbol has the ramp's mean until the next, so that phases add up
+            cfo += self.ramp * (np.arange(symbols) + 0.5)[:, None, None]
         return np.broadcast_to(cfo[..., index], (*cfo.shape[:2], rx, waveform.tx))
+
+    def wander(
+        self, waveform: Waveform, rx: int, stretch: Stretch, streams: Streams
+    ) -> ComplexArray | None:
+        """The turn that offsets constant over a symbol leave out: phase noise, and a ramp's curve.
+
+        It is (trial, symbol, rx or 1, offset, sample), or None if there is neither.
+        """
+        if not self.ramp and not self.phase_variance:
+            return None
+        whole, distinct = waveform.symbol_samples, self._distinct(waveform, rx)
+        time = stretch.within(np.arange(stretch.samples))
+        phases = np.pi * self.ramp * whole / waveform.subcarriers * time * (time - 1)
+        if self.phase_variance:
+            # One step for each symbol, and a Brownian bridge within those that are wanted.
+            shape = (stretch.stop, *distinct, 1)
+            steps = np.sqrt(whole) * streams.draw("phase noise", lambda g: g.standard_normal(shape))
+            before = (np.cumsum(steps, axis=1) - steps)[:, stretch.start :]
+            fine = (stretch.symbols, *distinct, whole)
+            walk = streams.draw(stretch.fresh("phase jitter"), lambda g: g.standard_normal(fine))
+            walk += (steps[:, stretch.start :] - walk.sum(axis=-1, keepdims=True)) / whole
+            walk = before + np.cumsum(walk, axis=-1)[..., -stretch.samples :]
+            phases = phases + np.sqrt(self.phase_variance) * walk
+        lead = (len(streams.trials), stretch.symbols, *distinct)
+        return np.broadcast_to(np.exp(1j * phases), (*lead, stretch.samples))
+
+    def _distinct(self, waveform: Waveform, rx: int) -> tuple[int, int]:
+        """How many oscillators there are along the receive antennas, and at each."""
+        return 1 if self.sharing == "shared" else rx, int(self.offset_of_tx(waveform).max()) + 1

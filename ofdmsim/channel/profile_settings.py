@@ -1,6 +1,6 @@
 """A delay profile as users give it: by name, or as a table."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
@@ -12,6 +12,7 @@ from ofdmsim.spelling import canonical
 from ofdmsim.waveform.grid import Waveform
 
 Delay = Annotated[float, Field(ge=0)]
+Decibels = Annotated[float, Field(ge=-200, le=200)]
 ProfileName = Annotated[str, AfterValidator(lambda name: canonical(name, standard_profiles()))]
 
 
@@ -20,15 +21,22 @@ class ProfileTable(Options):
     """Path delays in samples, not rounded."""
     delays_ns: list[Delay] | None = None
     """Or in nanoseconds."""
-    powers_db: list[Annotated[float, Field(ge=-200, le=200)]] = Field(min_length=1)
+    powers_db: list[Decibels] = Field(min_length=1)
     """Path powers; they are scaled to sum to 1."""
+    k_factors_db: list[Decibels | None] | None = None
+    """For each path, its direct ray's power over its scattered power; null for no direct ray."""
+    direct_dopplers: list[Annotated[float, Field(ge=-1, le=1)]] | None = None
+    """Each direct ray's shift, as a share of the maximum Doppler; 0 if absent."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self.exactly_one("delays_samples", "delays_ns")
         delays = len(self.delays_samples or self.delays_ns or ())
-        if delays != len(self.powers_db):
-            raise SettingError(f"has {len(self.powers_db)} values for {delays} delays", "powers_db")
+        for key in ("powers_db", "k_factors_db", "direct_dopplers"):
+            if (values := getattr(self, key)) is not None and len(values) != delays:
+                raise SettingError(f"has {len(values)} values for {delays} delays", key)
+        if self.direct_dopplers is not None and self.k_factors_db is None:
+            raise SettingError("needs k_factors_db beside it", "direct_dopplers")
         return self
 
 
@@ -36,29 +44,43 @@ def build_profile(
     given: str | ProfileTable, delay_spread_ns: float | None, waveform: Waveform
 ) -> Profile:
     """Errors name the keys `profile` and `delay_spread_ns`."""
-    if isinstance(given, ProfileTable):
-        table = given.model_dump(exclude_none=True)
-    elif given in standard_profiles():
-        table = standard_profiles()[given]
-    else:
-        remedy = suggestion(given, standard_profiles())
-        raise SettingError(f"unknown profile '{given}'; {remedy}", "profile")
-
+    table = _table(given)
     samples_per_ns = waveform.sample_rate_hz / 1e9
     if "delays_scaled" in table:
         if delay_spread_ns is None:
             raise SettingError(f"'{given}' needs delay_spread_ns beside it", "profile")
         delays = np.array(table["delays_scaled"]) * delay_spread_ns * samples_per_ns
     elif delay_spread_ns is not None:
-        raise SettingError("only the TDL profiles can be scaled; remove it", "delay_spread_ns")
+        raise SettingError("only tdl_a to tdl_e can be scaled; remove it", "delay_spread_ns")
     elif "delays_ns" in table:
         delays = np.array(table["delays_ns"]) * waveform.sample_rate_hz / 1e9
     else:
         delays = np.array(table["delays_samples"])
-    if delays.max() > waveform.cyclic_prefix + 1e-9:
+    if delays.max() > waveform.symbol_samples:
         raise SettingError(
-            f"a delay of {delays.max():.4g} samples is beyond the cyclic prefix of "
-            f"{waveform.cyclic_prefix}; raise ofdm.cyclic_prefix or shorten the delays",
+            f"a delay of {delays.max():.4g} samples is beyond a whole symbol of "
+            f"{waveform.symbol_samples}; shorten the delays or lengthen the symbol",
             "profile",
         )
     return Profile.from_db(delays, table["powers_db"])
+
+
+def direct_rays(given: str | ProfileTable) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """For each path, its direct ray's share of its power, and of the maximum Doppler."""
+    table = _table(given)
+    paths = len(table["powers_db"])
+
+    def filled(key: str, rest: float | None) -> list[Any]:
+        return [*table.get(key, []), *[rest] * paths][:paths]
+
+    shares = [0.0 if k is None else 1 / (1 + 10 ** (-k / 10)) for k in filled("k_factors_db", None)]
+    return tuple(shares), tuple(filled("direct_dopplers", 0.0))
+
+
+def _table(given: str | ProfileTable) -> dict[str, Any]:
+    if isinstance(given, ProfileTable):
+        return given.model_dump(exclude_none=True)
+    if given not in standard_profiles():
+        remedy = suggestion(given, standard_profiles())
+        raise SettingError(f"unknown profile '{given}'; {remedy}", "profile")
+    return standard_profiles()[given]

@@ -1,4 +1,5 @@
 # Standard delay profiles. `delays_scaled` are multiples of channel.delay_spread_ns.
+# `k_factors_db` and `direct_dopplers` are those of the first paths; the rest have no direct ray.
 flat:
   title: One path
   delays_ns: [0]
@@ -60,3 +61,31 @@ tdl_c:
     6.6374, 7.0427, 8.6523]
   powers_db: [-4.4, -1.2, -3.5, -5.2, -2.5, 0, -2.2, -3.9, -7.4, -7.1, -10.7, -11.1, -5.1, -6.8,
     -8.7, -13.2, -13.9, -13.9, -15.8, -17.1, -16, -15.7, -21.6, -22.8]
+tdl_d:  # the first path joins a direct ray of -0.2 dB and a scattered one of -13.5 dB
+  title: 3GPP TR 38.901 TDL-D, line of sight
+  delays_scaled: [0, 0.035, 0.612, 1.363, 1.405, 1.804, 2.596, 1.775, 4.042, 7.937, 9.424, 9.708,
+    12.525]
+  powers_db: [-0.00147, -18.8, -21, -22.8, -17.9, -20.1, -21.9, -22.9, -27.8, -23.6, -24.8, -30,
+    -27.7]
+  k_factors_db: [13.3]
+  direct_dopplers: [0.7]
+tdl_e:  # likewise, of -0.03 dB and -22.03 dB
+  title: 3GPP TR 38.901 TDL-E, line of sight
+  delays_scaled: [0, 0.5133, 0.544, 0.563, 0.544, 0.7112, 1.9092, 1.9293, 1.9589, 2.6426, 3.7136,
+    5.4524, 12.0034, 20.6519]
+  powers_db: [-0.00268, -15.8, -18.1, -19.8, -22.9, -22.4, -18.6, -20.8, -22.6, -22.3, -25.6,
+    -20.2, -29.8, -29.2]
+  k_factors_db: [22]
+  direct_dopplers: [0.7]
+tdla30:
+  title: 3GPP TS 38.104 TDLA30
+  delays_ns: [0, 10, 15, 20, 25, 50, 65, 75, 105, 135, 150, 290]
+  powers_db: [-15.5, 0, -5.1, -5.1, -9.6, -8.2, -13.1, -11.5, -11, -16.2, -16.6, -26.2]
+tdlb100:
+  title: 3GPP TS 38.104 TDLB100
+  delays_ns: [0, 10, 20, 30, 35, 45, 55, 120, 170, 245, 330, 480]
+  powers_db: [0, -2.2, -0.6, -0.6, -0.3, -1.2, -5.9, -2.2, -0.8, -6.3, -7.5, -7.1]
+tdlc300:
+  title: 3GPP TS 38.104 TDLC300
+  delays_ns: [0, 65, 70, 190, 195, 200, 240, 325, 520, 1045, 1510, 2595]
+  powers_db: [-6.9, 0, -7.7, -2.5, -2.4, -9.9, -8, -6.6, -7.1, -13, -14.2, -16]

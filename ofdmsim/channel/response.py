@@ -82,6 +82,13 @@ class Channel:
             signatures = signatures[index]
         return Channel(self.coefficients[index], self.basis, self.cfo[index], signatures)
 
+    def from_antennas(self, tx: slice) -> "Channel":
+        """Select transmit antennas."""
+        signatures = self.signatures
+        if signatures is not None and signatures.ndim > 2 and signatures.shape[3] > 1:
+            signatures = signatures[:, :, :, tx]
+        return Channel(self.coefficients[:, :, :, tx], self.basis, self.cfo[..., tx], signatures)
+
     @property
     def response_bytes(self) -> int:
         """The size of one symbol's spectra, over all trials."""

@@ -10,13 +10,14 @@ from ofdmsim.waveform.grid import Waveform
 
 @dataclass(frozen=True)
 class Stretch:
-    """The symbols of one transmission. All stretches with the same `starts` meet one process."""
+    """The symbols of one transmission. Those with the same starts and horizon meet one process."""
 
     symbols: int
     samples: int  # that are drawn of each symbol: its last so many
     prefix: int  # how many of those belong to the cyclic prefix
     symbol_samples: int
     terms: int  # of the polynomials that hold a gain over those samples
+    horizon: int  # the symbols over which the process must hold, in all transmissions
     starts: tuple[int, ...] = (0,)
     transmission: int = 0
 
@@ -26,7 +27,8 @@ class Stretch:
     ) -> "Stretch":
         """What a receiver keeps: the samples after each prefix."""
         size, whole = waveform.subcarriers, waveform.symbol_samples
-        return cls(waveform.symbols, size, 0, whole, terms, starts, transmission)
+        horizon = starts[-1] + waveform.symbols
+        return cls(waveform.symbols, size, 0, whole, terms, horizon, starts, transmission)
 
     @property
     def start(self) -> int:
@@ -35,11 +37,6 @@ class Stretch:
     @property
     def stop(self) -> int:
         return self.start + self.symbols
-
-    @property
-    def horizon(self) -> int:
-        """Where the last transmission ends."""
-        return self.starts[-1] + self.symbols
 
     @property
     def so_far(self) -> IntArray:

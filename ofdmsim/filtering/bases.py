@@ -12,6 +12,7 @@ import numpy as np
 from ofdmsim.arrays import Array, RealArray
 
 Correlation = Callable[[RealArray], RealArray]  # of the lag in samples
+ROUNDING = 1e-12
 
 
 @lru_cache(maxsize=32)
@@ -21,6 +22,20 @@ def polynomials(terms: int, samples: int) -> RealArray:
     basis = _orthonormalise(np.polynomial.legendre.legvander(time, terms - 1).T)
     basis.flags.writeable = False
     return basis
+
+
+@lru_cache(maxsize=32)
+def interpolation_nodes(terms: int, samples: int) -> tuple[RealArray, RealArray]:
+    """A few instants, in samples, and a matrix (node, term) for a smooth function's values there.
+
+    It gives the function's coefficients on `polynomials`, without evaluating every sample.
+    """
+    count, chebyshev = terms + 4, np.polynomial.chebyshev
+    nodes = chebyshev.chebpts1(count)
+    at_samples = chebyshev.chebvander(np.linspace(-1, 1, samples), count - 1)
+    projected = at_samples.T @ polynomials(terms, samples).T / samples
+    matrix = np.linalg.solve(chebyshev.chebvander(nodes, count - 1).T, projected)
+    return (nodes + 1) * (samples - 1) / 2, matrix
 
 
 def exponentials(terms: int, samples: int, spacing: float) -> RealArray:
@@ -42,10 +57,10 @@ def eigenfunctions(terms: int, samples: int, correlation: Correlation, cycles: f
     return np.asarray(vectors[:, ::-1][:, :terms].T @ smooth)
 
 
-def polynomial_terms(cycles: float) -> int:
-    """How many polynomials match a tone of `cycles` per window to rounding error."""
+def polynomial_terms(cycles: float, tolerance: float = ROUNDING) -> int:
+    """How many polynomials match a tone of `cycles` per window, and of amplitude 1."""
     terms, size = 1, np.pi * cycles
-    while size > 1e-12:  # the size of the next Legendre coefficient
+    while size > tolerance:  # the size of the next Legendre coefficient
         terms += 1
         size *= np.pi * cycles / (2 * terms - 1)
     return terms

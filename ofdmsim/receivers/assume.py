@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 from pydantic import Field, model_validator
 
-from ofdmsim.channel.fading import Fading, Jakes
+from ofdmsim.channel.fading import Fading, Jakes, Jittered
 from ofdmsim.channel.model import Model
 from ofdmsim.channel.profile_settings import ProfileName, ProfileTable, build_profile
 from ofdmsim.errors import SettingError, under
@@ -17,6 +17,7 @@ from ofdmsim.inference.bem.delays import (
     most_paths,
     require_estimable,
 )
+from ofdmsim.inference.timing import estimate_timing
 from ofdmsim.options import Options
 from ofdmsim.receivers.believed_profiles import sample_spaced, with_path_count
 from ofdmsim.records import Observation
@@ -41,6 +42,8 @@ class Assume(Options):
     """How many paths or taps it models."""
     delay_std_samples: float = Field(0.0, ge=0, le=1000)
     """The standard deviation of a Gaussian error in each known delay, drawn for each trial."""
+    timing: Literal["estimated", "ignored"] | None = None
+    """Whether it shifts its profile by an estimate of the timing offset; it does if one is set."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -54,8 +57,15 @@ class Assume(Options):
 
     @property
     def varies_by_trial(self) -> bool:
-        """If so, trials are received one at a time, and each gets its own model."""
+        """Whether these beliefs differ from trial to trial in any scenario."""
         return bool(self.fdT_std or self.delay_std_samples or self.delays == "estimated")
+
+    def per_trial(self, model: Model) -> bool:
+        """Whether each trial gets a model of its own, and so must be received alone."""
+        return self.varies_by_trial or self._estimates_timing(model)
+
+    def _estimates_timing(self, model: Model) -> bool:
+        return self.timing == "estimated" or (self.timing is None and model.mistimed)
 
     @property
     def keeps_paths(self) -> bool:
@@ -71,6 +81,7 @@ class Assume(Options):
 
         What varies by trial is left as it truly is, which gives the right sizes.
         """
+        model = model.statistics()
         waveform, profile, fading = model.waveform, model.profile, model.fading
         noise_variance = model.noise_variance * 10 ** (self.noise_offset_db / 10)
         if self.fdT is not None:
@@ -80,6 +91,11 @@ class Assume(Options):
         if self.delays == "estimated":
             with under("delays"):
                 require_estimable(waveform)
+                if model.mistimed:
+                    raise SettingError(
+                        "ESPRIT looks for paths within the prefix only; remove "
+                        "channel.timing_offset_samples, or let the delays be known"
+                    )
             if (self.paths or 0) > (most := most_paths(waveform)):
                 raise SettingError(f"ESPRIT can find at most {most} paths here", "paths")
         if self.delays == "taps":
@@ -88,11 +104,22 @@ class Assume(Options):
             noise_variance += missed * model.signal_power
         elif self.paths is not None:
             profile = with_path_count(profile, self.paths, waveform.cyclic_prefix)
-        return replace(model, noise_variance=noise_variance, profile=profile, fading=fading)
+        return replace(
+            model,
+            noise_variance=noise_variance,
+            profile=profile,
+            fading=fading,
+            true_paths=model.true_paths and self.keeps_paths,
+        )
 
     def believe(self, observation: Observation) -> Model:
         """The believed model for these trials: for the only one, if it varies by trial."""
         model = self.nominal(observation.model)
+        if self._estimates_timing(model):
+            assert len(observation.received) == 1
+            offset = estimate_timing(replace(observation, model=model))
+            profile = replace(model.profile, delays=model.profile.delays - offset)
+            model = replace(model, profile=profile)
         if not self.varies_by_trial:
             return model
         # Child streams leave the estimator's own draws, and each other's, as they were.
@@ -119,6 +146,8 @@ def _doppler(fading: Fading) -> float:
 
 def _with_doppler(fading: Fading, doppler: float) -> Fading:
     """Block fading stays block fading; any other is taken to be Jakes's."""
+    if isinstance(fading, Jittered):
+        return replace(fading, fading=Jakes(doppler))
     if not hasattr(fading, "memory"):
         return Jakes(doppler)
     block: Any = fading

@@ -1,4 +1,4 @@
-"""The `channel` section: delay profile and fading."""
+"""The `channel` section: delay profile, fading, antenna correlation and timing."""
 
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
@@ -9,24 +9,54 @@ from pydantic import Field, model_validator
 
 from ofdmsim.channel.birth_death import BirthDeath
 from ofdmsim.channel.fading import Fading, Fixed, GaussMarkov, Jakes
-from ofdmsim.channel.profile_settings import ProfileName, ProfileTable, build_profile
+from ofdmsim.channel.links import Correlation
+from ofdmsim.channel.profile_settings import ProfileName, ProfileTable, build_profile, direct_rays
+from ofdmsim.channel.profiles import Profile
+from ofdmsim.channel.rician import Rician
+from ofdmsim.channel.train import TRACKS, Track, Train
 from ofdmsim.errors import SettingError
 from ofdmsim.options import Options
 from ofdmsim.waveform.grid import Waveform
 
 SPEED_OF_LIGHT = 299_792_458.0
 MAX_DOPPLER = 4.0
+_SLOWEST_KMH = 0.01
+_TAPS_PER_RESOLUTION = 1.5  # of a profile that stands for a continuum of delays
 
+_DOPPLER_KEYS = ("fdT", "speed_kmh", "doppler_hz")
 _KEYS_OF_FADING = {
-    "jakes": ("fdT", "speed_kmh", "doppler_hz"),
-    "gauss_markov": ("fdT", "speed_kmh", "doppler_hz", "memory"),
+    "jakes": (*_DOPPLER_KEYS, "correlation"),
+    "gauss_markov": (*_DOPPLER_KEYS, "memory", "correlation"),
+    "train": (*_DOPPLER_KEYS, "track", "correlation"),
     "birth_death": ("birth", "death", "memory", "delay_drift", "lifetimes"),
     "none": (),
 }
 _BIRTH_DEATH_DEFAULTS = {"birth": 0.02, "death": 0.02, "memory": 0.999, "delay_drift": 0.0}
 _RAREST_LIFE = 1e-6
+# TS 38.104, annex G.2.3, with the base station receiving.
+_CORRELATIONS = {
+    "low": Correlation(),
+    "medium": Correlation(rx=0.9, tx=0.3),
+    "high": Correlation(rx=0.9, tx=0.9),
+}
 
 Symbol = Annotated[int, Field(ge=0)]
+
+
+class TrackSection(Options):
+    spacing_m: float = Field(ge=1, le=1e6)
+    """Between radio heads, along the track."""
+    distance_m: float = Field(ge=0.1, le=1e6)
+    """From the track to the heads."""
+    heads: int = Field(1, ge=1, le=16)
+    """The nearest so many are heard."""
+
+
+class CorrelationSection(Options):
+    rx: float = Field(0.0, ge=0, le=1)
+    """Between the outermost receive antennas."""
+    tx: float = Field(0.0, ge=0, le=1)
+    """Between a user's outermost transmit antennas."""
 
 
 class ChannelSection(Options):
@@ -34,8 +64,8 @@ class ChannelSection(Options):
     """A name from `ofdmsim list`, or a table of delays and powers."""
     delay_spread_ns: float | None = Field(None, gt=0)
     """The RMS delay spread of a TDL profile."""
-    fading: Literal["jakes", "gauss_markov", "birth_death", "none"] = "jakes"
-    """`jakes` varies within a symbol; the others are constant over one."""
+    fading: Literal["jakes", "gauss_markov", "birth_death", "none", "train"] = "jakes"
+    """`jakes` and `train` vary within a symbol; the others are constant over one."""
     fdT: float | None = Field(None, ge=0, le=MAX_DOPPLER)
     """The maximum Doppler frequency times the symbol's duration, prefix included."""
     speed_kmh: float | None = Field(None, ge=0)
@@ -52,6 +82,12 @@ class ChannelSection(Options):
     """Above 0, paths appear anywhere in the profile's span and move up to this many samples."""
     lifetimes: list[list[list[Symbol]]] | None = None
     """A script: for each tx and path, the symbols at which it appears and vanishes in turn."""
+    track: Literal["open_space", "tunnel", "sfn"] | TrackSection | None = None
+    """Of `fading: train`: a name, or the layout of its radio heads."""
+    correlation: Literal["low", "medium", "high"] | CorrelationSection | None = None
+    """Between antennas; they are independent if absent."""
+    timing_offset_samples: float | None = None
+    """The receiver's window is late by this much, or early if negative; it is not told."""
 
     @model_validator(mode="before")
     @classmethod
@@ -68,9 +104,23 @@ class ChannelSection(Options):
                 raise SettingError(f"does not apply to fading '{self.fading}'; remove it", key)
         if self.fading == "birth_death":
             self._check_probabilities()
+        elif self.fading == "train":
+            self._check_train()
         elif own:
-            self.exactly_one(*own)
+            self.exactly_one(*(key for key in own if key != "correlation"))
         return self
+
+    def _check_train(self) -> None:
+        if self.track is None:
+            raise SettingError(f"'train' needs a track: {', '.join(TRACKS)}, or a layout", "fading")
+        if self.speed_kmh is None:
+            raise SettingError("needs speed_kmh beside it, to move the train along", "track")
+        self.at_most_one("fdT", "doppler_hz")
+        if self.speed_kmh < _SLOWEST_KMH and (self.fdT or self.doppler_hz):
+            raise SettingError("a train that stands has no Doppler shift; raise it", "speed_kmh")
+        for key, absent in (("profile", "flat"), ("delay_spread_ns", None)):
+            if getattr(self, key) != absent:
+                raise SettingError("the track sets a train's paths; remove it", key)
 
     def _check_probabilities(self) -> None:
         birth, death = self.birth or 0.0, self.death or 0.0
@@ -90,10 +140,11 @@ class ChannelSection(Options):
         """fdT, however it was given."""
         if self.doppler_hz is not None:
             key, doppler_hz = "doppler_hz", self.doppler_hz
-        elif self.speed_kmh is None:
+        elif self.fdT is not None or self.speed_kmh is None:
             return self.fdT or 0.0
         elif carrier_hz is None:
-            raise SettingError("needs ofdm.carrier_hz", "speed_kmh")
+            beside = ", or doppler_hz beside it" if self.fading == "train" else ""
+            raise SettingError(f"needs ofdm.carrier_hz{beside}", "speed_kmh")
         else:
             key, doppler_hz = "speed_kmh", self.speed_kmh / 3.6 * carrier_hz / SPEED_OF_LIGHT
         doppler = doppler_hz * waveform.symbol_samples / waveform.sample_rate_hz
@@ -103,6 +154,16 @@ class ChannelSection(Options):
 
     def build_fading(self, waveform: Waveform, carrier_hz: float | None) -> Fading:
         doppler = self.doppler(waveform, carrier_hz)
+        if self.fading == "train":
+            return self._build_train(waveform, doppler)
+        direct, shifts = direct_rays(self.profile)
+        if any(direct) and self.fading == "jakes":
+            powers = build_profile(self.profile, self.delay_spread_ns, waveform).powers
+            return Rician(doppler, tuple(powers.tolist()), direct, shifts)
+        if any(direct) and self.fading != "none":
+            raise SettingError(
+                f"has a direct ray, which needs fading 'jakes', not '{self.fading}'", "profile"
+            )
         if self.fading == "jakes":
             return Jakes(doppler)
         if self.fading == "gauss_markov":
@@ -110,6 +171,44 @@ class ChannelSection(Options):
                 float(scipy.special.j0(2 * np.pi * doppler)) if self.memory is None else self.memory
             )
         return self._build_birth_death(waveform) if self.fading == "birth_death" else Fixed()
+
+    def build_profiles(self, fading: Fading, waveform: Waveform) -> tuple[Profile, Profile | None]:
+        """The paths; and the mean profile, where their delays depend on a train's place."""
+        if not isinstance(fading, Train):
+            return build_profile(self.profile, self.delay_spread_ns, waveform), None
+        longest = fading.track.survey().distances.max() * fading.samples_per_metre
+        if fading.track.heads > 1 and longest > waveform.symbol_samples:
+            raise SettingError(
+                f"its farthest head is {longest:.4g} samples away, beyond a whole symbol of "
+                f"{waveform.symbol_samples}; use fewer or closer heads",
+                "track",
+            )
+        resolution = waveform.subcarriers / (np.ptp(waveform.band) + 1)
+        return fading.profile(), fading.mean_profile(resolution / _TAPS_PER_RESOLUTION)
+
+    def build_correlation(self) -> Correlation:
+        if isinstance(self.correlation, CorrelationSection):
+            return Correlation(self.correlation.rx, self.correlation.tx)
+        return _CORRELATIONS[self.correlation or "low"]
+
+    def timing_offset(self, longest_delay: float, waveform: Waveform) -> float:
+        offset, whole = self.timing_offset_samples or 0.0, waveform.symbol_samples
+        if abs(offset) > whole:
+            fault = f"{offset:g} is"
+        elif offset < 0 and longest_delay - offset > whole:
+            fault = f"{offset:g} puts the last path {longest_delay - offset:.4g} samples late,"
+        else:
+            return offset
+        raise SettingError(
+            f"{fault} beyond a whole symbol of {whole} samples", "timing_offset_samples"
+        )
+
+    def _build_train(self, waveform: Waveform, doppler: float) -> Train:
+        given, rate = self.track, waveform.sample_rate_hz
+        assert given is not None and self.speed_kmh is not None
+        track = TRACKS[given] if isinstance(given, str) else Track(**given.model_dump())
+        step = self.speed_kmh / 3.6 * waveform.symbol_samples / rate
+        return Train(doppler, track, step, rate / SPEED_OF_LIGHT)
 
     def _build_birth_death(self, waveform: Waveform) -> BirthDeath:
         profile = build_profile(self.profile, self.delay_spread_ns, waveform)

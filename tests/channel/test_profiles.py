@@ -12,6 +12,11 @@ SPREADS_NS = {
     "eva": 356.7,
     "etu": 990.9,
     "flat": 0,
+    "tdla30": 30.0,
+    "tdlb100": 100.4,
+    "tdlc300": 300.3,
+    "tdl_d": 298.1,
+    "tdl_e": 300.1,
     **dict.fromkeys(["tdl_a", "tdl_b", "tdl_c"], 300.0),
 }
 

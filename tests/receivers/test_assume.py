@@ -150,7 +150,7 @@ def test_known_gains_are_projected_on_the_believed_paths():
         ({"delays": "estimated", "profile": "flat"}, {}, "assume.profile: is not used"),
         ({"delays": "taps", "delay_std_samples": 0.1}, {}, "only to known delays"),
         ({"delay_spread_ns": 100}, {}, "needs a TDL profile"),
-        ({"profile": "itu_veh_b"}, {}, "assume.profile: .* beyond the cyclic prefix"),
+        ({"profile": "tdl_a", "delay_spread_ns": 90000}, {}, "assume.profile: .* a whole symbol"),
     ],
 )
 def test_refusals(assume, changes, reason):
