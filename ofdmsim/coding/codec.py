@@ -11,8 +11,7 @@ from ofdmsim.coding.rescaling import plausible_gain
 
 FULL_ITERATIONS = 30
 ROUND_ITERATIONS = 4
-FEEDBACK_SCALE = 0.9  # makes the checks' messages as reliable as they claim to be
-_FILLER = 1e30
+FEEDBACK_SCALE = 0.9  # cycles in the graph make late messages a little too sure
 
 
 def encode_blocks(selection: Selection, blocks: dict[int, BitArray], coded: BitArray) -> None:
@@ -69,7 +68,7 @@ class BlockDecoder:
         totals = self._totals[block] = np.zeros(checks.width * checks.lifting, np.float32)
         if (earlier := self._earlier.get(block)) is not None:
             totals[: len(earlier)] = earlier
-        totals[self._code.fillers] = _FILLER
+        totals[self._code.fillers] = np.inf
         combine(ratios[share.span], share.places, share.flips, totals)
 
     def _one_round(self, block: int) -> bool:
@@ -104,7 +103,7 @@ class BlockDecoder:
         extrinsic: RealArray = np.float32(CERTAIN) - np.float32(2 * CERTAIN) * coded
         for block in self._pending:
             share, (_, told) = self._selection.shares[block], self._rounds[block]
-            totals = self._totals[block] + np.float32(FEEDBACK_SCALE / ldpc_kernels.UNIT) * told
+            checks_say = np.float32(FEEDBACK_SCALE / ldpc_kernels.UNIT) * told
             own, rest = ratios[share.span], extrinsic[share.span]
-            leave_out_own(own, share.places, share.flips, totals, rest)
+            leave_out_own(own, share.places, share.flips, self._totals[block], checks_say, rest)
         return extrinsic

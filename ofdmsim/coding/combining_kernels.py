@@ -6,7 +6,7 @@ from ofdmsim.arrays import BitArray, IntArray, RealArray
 from ofdmsim.coding.interface import CERTAIN
 from ofdmsim.compiled import compiled, inner
 
-LARGEST = 1e5  # infinite ratios must still add up
+LARGEST = 1e30  # infinite ratios must still add up
 
 
 @compiled
@@ -24,12 +24,23 @@ def combine(ratios: RealArray, places: IntArray, flips: BitArray, totals: RealAr
 
 @compiled
 def leave_out_own(
-    ratios: RealArray, places: IntArray, flips: BitArray, totals: RealArray, extrinsic: RealArray
+    ratios: RealArray,
+    places: IntArray,
+    flips: BitArray,
+    totals: RealArray,
+    checks_say: RealArray,
+    extrinsic: RealArray,
 ) -> None:
-    """What `totals` say of each coded bit, less what `combine` added for it."""
+    """What the checks and its other copies say of each coded bit."""
     for index in range(len(places)):
-        rest = totals[places[index]] * _sign(flips[index]) - _bounded(ratios[index])
-        extrinsic[index] = min(max(rest, -CERTAIN), CERTAIN)
+        place, sign = places[index], _sign(flips[index])
+        copies = _certain_at_most(totals[place] * sign - _bounded(ratios[index]))
+        extrinsic[index] = _certain_at_most(copies + checks_say[place] * sign)
+
+
+@inner
+def _certain_at_most(ratio: np.float32) -> np.float32:
+    return min(max(ratio, np.float32(-CERTAIN)), np.float32(CERTAIN))
 
 
 @inner

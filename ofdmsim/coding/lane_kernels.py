@@ -1,7 +1,7 @@
 """A vector of 16-bit integers as a value in compiled code.
 
 The compiler does not keep a check's state in vector registers across its edges unless the code
-says so. It splits these vectors to fit any processor. They have + - ^ >> abs min max, lane by lane.
+says so. It splits these vectors to fit any processor. Operators work lane by lane.
 """
 
 import operator
@@ -45,6 +45,7 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
 
 _define(operator.add, 2, ir.IRBuilder.add)
 _define(operator.sub, 2, ir.IRBuilder.sub)
+_define(operator.mul, 2, ir.IRBuilder.mul)
 _define(operator.xor, 2, ir.IRBuilder.xor)
 _define(operator.rshift, 2, ir.IRBuilder.ashr)
 _define(max, 2, _larger)

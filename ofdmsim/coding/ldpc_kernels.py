@@ -16,9 +16,10 @@ from ofdmsim.compiled import compiled, inner
 
 UNIT = 32
 LIMIT = 1000  # of a ratio or a message: a bit sums at most 31 of them, which cannot overflow
-KNEE = 80  # log(1 + exp(-x)) is taken as max(0, KNEE - x) / 4
+KNEE = 106  # log(1 + exp(-x)) is taken as max(0, KNEE - x)^2 / 512, which is log 2 at 0
 SURE = 6 * UNIT  # a bit that is surer still is no sign of progress
-PATIENCE = 3  # iterations without progress, after which a block is given up
+PATIENCE = 3  # iterations without progress, after which a block may be given up
+HOPELESS = 0.3  # if clearly more than this share of its core's checks is broken; chance gives 0.5
 
 
 class Workspace(NamedTuple):
@@ -108,16 +109,13 @@ def decode(
             again[index] = stored[index]
         work.turns[column] = 0
 
-    fewest, surest, stalled = CORE_ROWS * size, 0, 0
+    surest, stalled, hopeless = 0, 0, HOPELESS * CORE_ROWS * size + 1.5 * np.sqrt(CORE_ROWS * size)
     for iteration in range(iterations):
         for row in range(len(checks.starts) - 1):
             _update_row(checks, work, row, messages)
         broken, sureness = _broken_checks(checks, work), _sureness(checks, work)
-        progress = broken < 0.9 * fewest or sureness > 1.01 * surest
-        stalled = 0 if progress else stalled + 1
-        if progress:
-            fewest, surest = min(fewest, broken), max(surest, sureness)
-        last = stalled == PATIENCE or iteration == iterations - 1
+        surest, stalled = (sureness, 0) if sureness > 1.01 * surest else (surest, stalled + 1)
+        last = (stalled >= PATIENCE and broken > hopeless) or iteration == iterations - 1
         if (last or not broken) and _decide(checks, work, crc_weights, bits):
             return True
         if last:
@@ -133,7 +131,7 @@ def decode(
 
 @inner
 def _update_row(checks: Checks, work: Workspace, row: int, messages: IntArray) -> None:
-    """Adjusted min-sum: the weakest bit is told what the others say, and the rest what all say."""
+    """Adjusted min-sum: the two weakest bits hear what the others say, the rest what all say."""
     size, first = checks.lifting, checks.starts[row]
     degree = checks.starts[row + 1] - first
     columns, shifts = checks.columns[first:], checks.shifts[first:]
@@ -142,27 +140,32 @@ def _update_row(checks: Checks, work: Workspace, row: int, messages: IntArray) -
         work.turns[columns[edge]] = shifts[edge]
 
     for start in range(0, work.span, LANES):
-        least, others, signs = every(LIMIT), every(LIMIT), every(0)
+        least, second, rest, signs = every(LIMIT), every(LIMIT), every(LIMIT), every(0)
         at = first * work.span + start * degree
         for edge in range(degree):
             heard = load(work.columns, work.reads[np.uintp(edge)] + start) - load(messages, at)
             store(messages, at, heard)
             signs = signs ^ heard
-            others = _box_plus(others, max(least, abs(heard)))
-            least = min(least, abs(heard))
+            least, larger = min(least, abs(heard)), max(least, abs(heard))
+            second, rest = min(second, larger), _box_plus(rest, max(second, larger))
             at += LANES
         store(work.row, 4 * start, least)
-        store(work.row, 4 * start + LANES, others)
-        store(work.row, 4 * start + 2 * LANES, signs)
+        store(work.row, 4 * start + LANES, second)
+        store(work.row, 4 * start + 2 * LANES, rest)
+        store(work.row, 4 * start + 3 * LANES, signs)
 
     for start in range(work.span - LANES, -1, -LANES):
-        least, others = load(work.row, 4 * start), load(work.row, 4 * start + LANES)
-        signs, everyone = load(work.row, 4 * start + 2 * LANES), _box_plus(least, others)
+        least, second = load(work.row, 4 * start), load(work.row, 4 * start + LANES)
+        rest, signs = load(work.row, 4 * start + 2 * LANES), load(work.row, 4 * start + 3 * LANES)
+        to_least, to_second = _box_plus(second, rest), _box_plus(least, rest)
+        to_rest = _box_plus(least, to_least)
         at = first * work.span + start * degree
         for edge in range(degree):
             heard = load(messages, at)
+            message = where_equal(abs(heard), second, to_second, to_rest)
+            message = where_equal(abs(heard), least, to_least, message)
             negative = (signs ^ heard) >> every(15)
-            message = (where_equal(abs(heard), least, others, everyone) ^ negative) - negative
+            message = (message ^ negative) - negative
             store(messages, at, message)
             _write(work, size, columns[np.uintp(edge)], start, heard + message)
             at += LANES
@@ -172,8 +175,9 @@ def _update_row(checks: Checks, work: Workspace, row: int, messages: IntArray) -
 def _box_plus(a: Lanes, b: Lanes) -> Lanes:
     """The size of the ratio of two bits' sum: min + log(1 + e^-(a + b)) - log(1 + e^-|a - b|)."""
     low, high = min(a, b), max(a, b)
-    correction = min(low + low, max(every(KNEE) - high + low, every(0)))
-    return low - ((correction + every(2)) >> every(2))
+    room = every(KNEE) - high
+    near, far = max(room + low, every(0)), max(room - low, every(0))
+    return low - ((near * near - far * far + every(256)) >> every(9))
 
 
 @inner

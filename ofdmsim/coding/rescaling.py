@@ -5,10 +5,11 @@ import numpy as np
 from ofdmsim.arrays import RealArray
 from ofdmsim.coding.segmentation import Segmentation
 
-_SAMPLES = 128
-_GAINS = 2.0 ** np.arange(-16, 6, 0.25)
+_SAMPLES = 64
+_NEGLIGIBLE = 1e-20
+_GAINS = 2.0 ** np.arange(-5, 5, 0.25)  # of ratios whose median is 1
 _MARGIN = 1.15  # the information that these codes need, over their rate
-_TOLERANCE = 1.4  # a scale that is off by less costs too little to try again
+_TOLERANCE = 1.15  # a scale that is off by less costs too little to try again
 
 _SIZES = np.linspace(0, 12, 49)
 _ERRORS = 1 / (1 + np.exp(_SIZES))
@@ -19,15 +20,16 @@ def plausible_gain(totals: RealArray, code: Segmentation) -> float | None:
     """The gain at which a codeword's ratios claim just the information that decoding needs.
 
     The scale matters only to a block that is barely decodable, and for such a block this is the
-    right one. None if it is about 1, or if no gain would do.
+    right one. None if it is about 1, or if too few bits were received.
     """
     sizes = np.abs(np.delete(totals, code.fillers))
-    sizes = sizes[sizes > 0]
+    sizes = sizes[sizes > _NEGLIGIBLE]
     if len(sizes) <= code.block_bits:
         return None
     rate = code.block_bits / len(sizes)
     needed = min(_MARGIN * rate, (1 + rate) / 2)
     sample = np.sort(sizes)[(2 * np.arange(_SAMPLES) + 1) * len(sizes) // (2 * _SAMPLES)]
-    claimed = np.interp(np.outer(_GAINS, sample), _SIZES, _INFORMATION).mean(axis=1)
-    gain = float(np.interp(needed, claimed, _GAINS))
-    return None if 1 / _TOLERANCE < gain < _TOLERANCE or claimed[-1] < needed else gain
+    gains = _GAINS / sample[_SAMPLES // 2]
+    claimed = np.interp(np.outer(gains, sample), _SIZES, _INFORMATION).mean(axis=1)
+    gain = float(np.interp(needed, claimed, gains))
+    return None if 1 / _TOLERANCE < gain < _TOLERANCE else gain
