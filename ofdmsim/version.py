@@ -1,3 +1,6 @@
 """The package version, in one place."""
 
+import time
+
 __version__ = "0.1.0"
+IMPORTED_AT = time.time()  # a plug-in's file that is older has not changed since it was imported

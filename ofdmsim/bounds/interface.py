@@ -1,5 +1,7 @@
 """What a bound must do. It appears beside the receivers, under its own name."""
 
+from typing import ClassVar
+
 from ofdmsim.channel.model import Model
 from ofdmsim.metrics.errors import Errors
 from ofdmsim.receivers.registry import Registry
@@ -7,6 +9,8 @@ from ofdmsim.records import Observation, Truth
 
 
 class Bound:
+    revision: ClassVar[int] = 1  # raised when its results change, which makes stored ones stale
+
     def check(self, model: Model) -> None:
         """Raise `SettingError`, before the run, if the bound is not defined for the scenario."""
 

@@ -2,11 +2,12 @@
 
 import signal
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ofdmsim.errors import InputError
+from ofdmsim.errors import InputError, InputWarning
 from ofdmsim.storage.layout import Layout
 from ofdmsim.storage.ledger import Ledger
 from ofdmsim.storage.result_file import load_results, save_results
@@ -32,6 +33,13 @@ def resume(path: Path, layout: Layout, force: bool) -> Ledger:
         raise InputError(
             f"{path}: holds results of another model: {change}; choose another output with -o, "
             "or discard them with --force"
+        )
+    for name, change in layout.revisions(stored._layout).items():
+        warnings.warn(
+            f"{path}: the trials of '{name}' were made by {change}; they are computed again, and "
+            "the old ones stay in the file, unused",
+            InputWarning,
+            stacklevel=3,
         )
     return Ledger.of(stored)
 

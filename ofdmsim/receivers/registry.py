@@ -2,7 +2,6 @@
 
 import importlib
 import pkgutil
-import sys
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +10,8 @@ from typing import Generic, TypeVar
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.errors import SettingError, suggestion
 from ofdmsim.estimators.interface import Estimator
+from ofdmsim.receivers.plug_ins.importing import import_current
+from ofdmsim.receivers.plug_ins.parcel import in_use
 from ofdmsim.spelling import canonical
 
 T = TypeVar("T")
@@ -36,7 +37,7 @@ class Registry(Generic[T]):
         return canonical(name, [*self._files, "none"])
 
     def find(self, name: str, folder: Path | None = None) -> type[T]:
-        """Plug-ins are looked for in `folder` too, where the scenario file lies."""
+        """Plug-ins are looked for in `folder` first, where the scenario file lies."""
         if ":" in name:
             return self._plug_in(name, folder)
         if name in self._files and (method := self._load(name)):
@@ -53,12 +54,10 @@ class Registry(Generic[T]):
 
     def _plug_in(self, name: str, folder: Path | None) -> type[T]:
         module_name, _, class_name = name.partition(":")
-        if folder and str(folder) not in sys.path:
-            sys.path.append(str(folder))
-        if str(Path.cwd()) not in sys.path:
-            sys.path.append(str(Path.cwd()))
+        if fixed := in_use(name):
+            return fixed
         try:
-            module = importlib.import_module(module_name)
+            module = import_current(module_name, folder).module
         except (Exception, SystemExit) as error:
             raise SettingError(
                 f"cannot import plug-in '{module_name}': {type(error).__name__}: {error}"

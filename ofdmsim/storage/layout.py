@@ -3,12 +3,17 @@
 import json
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import product
 from typing import Any
 
 from ofdmsim.arrays import Array
+from ofdmsim.receivers.plug_ins.parcel import Parcel
 from ofdmsim.scenario.loading import Scenario
 from ofdmsim.scenario.trials_section import TrialsSection
+from ofdmsim.storage.defaults import complete_receiver, complete_signal
 from ofdmsim.storage.labels import axis_labels
+from ofdmsim.storage.makers import ROLES, Maker, essentials, maker_of, plug_ins_of, revised
 
 _ABSENT, _RENAMED = "absent", "sweep."
 
@@ -30,10 +35,14 @@ class Layout:
     sweep: Mapping[str, Array]
     receivers: tuple[str, ...]
     points: tuple[dict[str, Any], ...]  # each one's resolved settings
+    makers: tuple[dict[str, Maker], ...]  # for each point, by receiver
     shards: int = 1  # how many the trials were dealt out to
 
     @classmethod
-    def of(cls, scenario: Scenario, shards: int = 1) -> "Layout":
+    def of(
+        cls, scenario: Scenario, shards: int = 1, plug_ins: Mapping[str, Parcel] | None = None
+    ) -> "Layout":
+        plug_ins = plug_ins_of(scenario) if plug_ins is None else plug_ins
         # An axis cannot share its name with a dataset.
         taken = (
             ("trials", "cfo")
@@ -45,23 +54,63 @@ class Layout:
         }
         points = tuple(point.resolved() for point in scenario.points)
         names = tuple(scenario.points[0].names)
-        return cls(scenario.name, scenario.to_yaml(), sweep, names, points, shards)
+        makers = tuple({n: maker_of(p, n, plug_ins) for n in names} for p in scenario.points)
+        return cls(scenario.name, scenario.to_yaml(), sweep, names, points, makers, shards)
 
-    def cells(self) -> Iterator[Cell]:
-        for point, settings in enumerate(self.points):
+    def cells(self) -> list[Cell]:
+        return self._cells
+
+    @cached_property
+    def _cells(self) -> list[Cell]:
+        cells = []
+        for point, settings in enumerate(self._complete):
             trials, model = settings["trials"], _model(settings)
             rule = trials if isinstance(trials, int) else TrialsSection.parse(trials)
             for receiver, name in enumerate(self.receivers):
                 method = settings["receivers"].get(name, name)
-                key = json.dumps(model | {"receiver": method}, sort_keys=True)
-                yield Cell(point, receiver, key, rule)
+                key = _key(model, method, self.makers[point][name])
+                cells.append(Cell(point, receiver, key, rule))
+        return cells
+
+    @cached_property
+    def _complete(self) -> list[dict[str, Any]]:
+        """Every comparison reads these, so that no key that was added later counts as a change."""
+        return [
+            complete_signal(settings)
+            | {
+                "receivers": {
+                    name: complete_receiver(receiver, makers[name])
+                    for name, receiver in settings["receivers"].items()
+                }
+            }
+            for settings, makers in zip(self.points, self.makers, strict=True)
+        ]
+
+    def revisions(self, stored: "Layout") -> dict[str, str]:
+        """For each receiver whose code has changed, what made its stored trials."""
+        changes = {}
+        for name in (name for name in self.receivers if name in stored.receivers):
+            for old, new in product(stored._versions(name), self._versions(name)):
+                if change := revised(*old, *new):
+                    changes[name] = change
+        return changes
+
+    def _versions(self, name: str) -> list[tuple[Maker, Any]]:
+        """One receiver's makers and settings, once for each choice of methods."""
+        distinct = {}
+        for settings, makers in zip(self.points, self.makers, strict=True):
+            own = settings["receivers"].get(name, name)
+            methods = [own[role] for role in ROLES] if isinstance(own, dict) else own
+            distinct[json.dumps([methods, makers[name]])] = (makers[name], own)
+        return list(distinct.values())
 
     def changed_model(self, stored: "Layout") -> str | None:
         """The first key that makes this another experiment, and not more of the stored one.
 
-        Trials, sweep values and receivers may come and go. Every other setting must stay.
+        Trials, sweep values and receivers may come and go. Every other setting must stay,
+        but for the options of a revised method, whose stored trials are set aside anyway.
         """
-        common = set(self.receivers) & set(stored.receivers)
+        common = (set(self.receivers) & set(stored.receivers)) - self.revisions(stored).keys()
         old, new = (layout._values(common) for layout in (stored, self))
         swept = tuple(f"{key.removeprefix(_RENAMED)}." for key in (*self.sweep, *stored.sweep))
         for key in dict.fromkeys([*new, *old]):
@@ -80,7 +129,7 @@ class Layout:
             return "sweep"
         if self.receivers != other.receivers:
             return "receivers"
-        for ours, theirs in zip(self.points, other.points, strict=True):
+        for ours, theirs in zip(self._complete, other._complete, strict=True):
             left, right = dict(_flatten(ours)), dict(_flatten(theirs))
             if differing := [key for key in left | right if left.get(key) != right.get(key)]:
                 return differing[0]
@@ -89,11 +138,23 @@ class Layout:
     def _values(self, receivers: set[str]) -> dict[str, set[str]]:
         """For each dotted key, the values that it takes over the points."""
         values: dict[str, set[str]] = {}
-        for settings in self.points:
+        for settings in self._complete:
             kept = {k: v for k, v in settings["receivers"].items() if k in receivers}
             for key, value in _flatten(_model(settings) | {"receivers": kept}):
                 values.setdefault(key, set()).add(value)
         return values
+
+
+def current_key(stored: str) -> str:
+    """A cell's key from a file, as this version would write it."""
+    model = json.loads(stored)
+    receiver, maker = model.pop("receiver"), model.pop("made_by", {})
+    return _key(complete_signal(model), complete_receiver(receiver, maker), maker)
+
+
+def _key(model: dict[str, Any], receiver: Any, maker: Maker) -> str:
+    made_by = {"made_by": essentials(maker)} if essentials(maker) else {}
+    return json.dumps(model | {"receiver": receiver} | made_by, sort_keys=True)
 
 
 def _under(section: str, keys: tuple[str, ...]) -> bool:

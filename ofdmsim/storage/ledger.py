@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ofdmsim.scenario.trials_section import most_trials
-from ofdmsim.storage.layout import Layout
+from ofdmsim.storage.layout import Layout, current_key
 from ofdmsim.storage.results import Results, Spare
 from ofdmsim.storage.stopping import UNFINISHED, judge
 from ofdmsim.storage.trial_table import TrialTable
@@ -23,7 +23,7 @@ class Ledger:
         ledger, spare = cls(), results._spare
         keys = {(cell.point, cell.receiver): cell.key for cell in results._layout.cells()}
         found = [(keys[point, receiver], rows) for point, receiver, rows in results._table.cells()]
-        found += [(spare.keys[index], rows) for index, _, rows in spare.table.cells()]
+        found += [(current_key(spare.keys[index]), rows) for index, _, rows in spare.table.cells()]
         for key, rows in found:  # cells with equal keys show the same trials
             scores = {k: v for k, v in rows.scores.items() if not np.isnan(v.values).all()}
             ledger.add(key, replace(rows, scores=scores)[~np.isin(rows.trial, ledger[key].trial)])

@@ -19,6 +19,11 @@ def merge_results(paths: Sequence[Path]) -> tuple[Results, list[int]]:
     layout = replace(parts[0]._layout, shards=max(part._layout.shards for part in parts))
     merged, ledgers = Ledger(), [Ledger.of(part) for part in parts]
     for index, (path, part, ledger) in enumerate(zip(paths, parts, ledgers, strict=True)):
+        for name, change in layout.revisions(part._layout).items():
+            raise InputError(
+                f"{path}: other code made its trials of '{name}' than those in {paths[0]}: "
+                f"{change}; run the older shards again"
+            )
         if key := layout.difference(part._layout):
             raise InputError(f"{path}: is of another scenario than {paths[0]}: {key} differs")
         for key in ledger:

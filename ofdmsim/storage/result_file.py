@@ -4,6 +4,7 @@ import io
 import json
 import platform
 from importlib import metadata
+from itertools import repeat
 from pathlib import Path
 
 import h5py
@@ -48,6 +49,9 @@ def write_results(results: Results, file: h5py.File) -> None:
     scales = write_axes(file, results.axes)
     for name in results:
         write_array(file, name, [scales[axis] for axis in results.dims(name)], results[name])
+    makers = [json.dumps(point[name]) for point in layout.makers for name in layout.receivers]
+    cells = [scales[axis] for axis in results.dims("trials")]
+    write_array(file, "made_by", cells, np.array(makers, object).reshape(results["trials"].shape))
     settings = [json.dumps(point) for point in layout.points]
     _write_table(file.create_group("per_trial", track_order=True), results._table, settings)
     if results._spare.keys:
@@ -67,8 +71,10 @@ def load_results(path: str | Path) -> Results:
         receivers = tuple(sweep.pop("receiver"))
         settings, table = _read_table(file["per_trial"])
         points, shards = tuple(map(json.loads, settings)), int(attributes["shards"])
+        made_by = file["made_by"].asstr()[()].flat if "made_by" in file else repeat("{}")
+        makers = tuple({name: json.loads(next(made_by)) for name in receivers} for _ in points)
         layout = Layout(
-            attributes["name"], attributes["scenario"], sweep, receivers, points, shards
+            attributes["name"], attributes["scenario"], sweep, receivers, points, makers, shards
         )
         spare = Spare(*_read_table(file["spare"])) if "spare" in file else Spare((), table[:0])
         return Results(layout, table, tuple(file["stop_reason"].asstr()[()].flat), spare)

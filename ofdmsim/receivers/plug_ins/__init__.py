@@ -1,0 +1,1 @@
+"""Users' own methods: finding them, telling when they change, and sending them to workers."""

@@ -1,0 +1,77 @@
+"""Which code made a receiver's trials. Trials of two makers are never averaged together."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ofdmsim.receivers.build import NO_DETECTOR
+from ofdmsim.receivers.cfo_correction import CfoCorrected
+from ofdmsim.receivers.plug_ins.parcel import Parcel
+from ofdmsim.receivers.registry import DETECTORS, ESTIMATORS, Registry
+from ofdmsim.scenario.loading import Scenario
+from ofdmsim.scenario.point import Point
+
+# By role: its `revision`; for a plug-in also its `source` digest and the built-in it `extends`.
+Maker = dict[str, dict[str, Any]]
+ROLES: dict[str, Registry[Any]] = {"estimator": ESTIMATORS, "detector": DETECTORS}
+_FIRST = {"revision": 1}  # what a file that names no maker was made by
+
+
+def plug_ins_of(scenario: Scenario) -> dict[str, Parcel]:
+    named = {
+        receiver.settings[role]: registry
+        for point in scenario.points
+        for receiver in point.receivers.values()
+        for role, registry in ROLES.items()
+        if ":" in receiver.settings[role]
+    }
+    return {
+        name: Parcel.of(name, registry.find(name, scenario.folder), scenario.folder)
+        for name, registry in named.items()
+    }
+
+
+def maker_of(point: Point, label: str, plug_ins: Mapping[str, Parcel]) -> Maker:
+    if label in point.bounds:
+        return {"bound": {"revision": point.bounds[label].revision}}
+    receiver, maker = point.receivers[label], {}
+    for role, registry in ROLES.items():
+        if (name := receiver.settings[role]) in plug_ins:
+            maker[role] = _of_plug_in(plug_ins[name], registry)
+        elif name != NO_DETECTOR:
+            maker[role] = {"revision": registry.find(name).revision}
+    if isinstance(receiver.estimator, CfoCorrected):
+        maker["cfo_correction"] = {"revision": CfoCorrected.revision}
+    return maker
+
+
+def essentials(maker: Maker) -> Maker:
+    """All that tells it from the first revision of built-in methods."""
+    return {role: record for role, record in maker.items() if record != _FIRST}
+
+
+def revised(old: Maker, before: Any, new: Maker, after: Any) -> str | None:
+    """How a method that both use has changed. `before` and `after` are the receivers' settings."""
+    for role in new | old:
+        names = [s.get(role, role) if isinstance(s, dict) else s for s in (before, after)]
+        was, now = old.get(role, _FIRST), new.get(role, _FIRST)
+        if names[0] == names[1] and was != now and (role in new or role in ROLES):
+            plug_in = ":" in names[0]
+            return f"{names[0]} {_told(was, plug_in)}, not {_told(now, plug_in)}"
+    return None
+
+
+def _told(record: dict[str, Any], plug_in: bool) -> str:
+    if not plug_in:
+        return f"revision {record['revision']}"
+    if "source" not in record:
+        return "of unrecorded source"
+    parents = [f" on {name} revision {n}" for name, n in record.get("extends", {}).items()]
+    return f"revision {record['revision']} of source {record['source'][:8]}{''.join(parents)}"
+
+
+def _of_plug_in(parcel: Parcel, registry: Registry[Any]) -> dict[str, Any]:
+    method: Any = parcel.unpack()
+    files = [parent.__module__.removeprefix(f"{registry.package}.") for parent in method.__mro__]
+    extends = {file: registry.find(file).revision for file in files if file in registry}
+    record = {"revision": method.revision, "source": parcel.digest}
+    return record | ({"extends": extends} if extends else {})
