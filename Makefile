@@ -8,7 +8,7 @@ STUDIES := $(patsubst tests/verify/test_%.py,%,$(sort $(wildcard tests/verify/te
 
 .DEFAULT_GOAL := help
 .DELETE_ON_ERROR:
-.PHONY: help run test lint verify bench figures gallery always
+.PHONY: help run test lint verify conformance bench figures gallery always
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "  make %-12s %s\n", $$1, $$2}'
@@ -32,6 +32,9 @@ lint: $(VENV)/.dev ## Check style, types and the import contract
 
 verify: $(VENV)/.dev ## Check the reference figures and the papers' claims (slow)
 	$(if $(SEED),OFDMSIM_SEED=$(SEED) )$(BIN)/pytest -q -n auto --dist loadfile -m verify -rP $(ONLY:%=tests/verify/test_%.py)
+
+conformance: $(VENV)/.installed ## Run 3GPP's uplink receiver tests; ALL=1 runs every one
+	$(OFDMSIM) conformance $(if $(filter 1,$(ALL)),--all) -o results/conformance
 
 # Sionna is only a yardstick, so it gets an environment of its own. PEER=0 leaves it out.
 PEER_VENV ?= .venv-sionna

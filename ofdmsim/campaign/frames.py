@@ -39,7 +39,7 @@ _DATASET_OF_SECRET = {
 
 def generate(scenario: Scenario, path: Path) -> None:
     """Write the frames that `run` would simulate, one trial at a time."""
-    point = _only_signal(scenario)
+    point = only_signal(scenario)
     count = most_trials(point.settings.trials)
 
     def trials() -> Iterator[tuple[Observation, Truth]]:
@@ -51,7 +51,7 @@ def generate(scenario: Scenario, path: Path) -> None:
 
 def receive(scenario: Scenario, frames: Path, output: Path, jobs: int | None) -> Results:
     """Run every receiver on every trial of a frames file. Decisions go to the output too."""
-    first = _only_signal(scenario)
+    first = only_signal(scenario)
     count = inspect_frames(frames, first.model)
     for trial in range(count):  # a bad value anywhere is reported before any computing
         _require_truth(
@@ -119,11 +119,11 @@ class _Task:
         return self, scores, outputs
 
 
-def _only_signal(scenario: Scenario) -> Point:
+def only_signal(scenario: Scenario) -> Point:
     for key, values in scenario.sweep.items():
         if len(values) > 1 and not key.startswith("receivers."):
             raise InputError(
-                f"{scenario.name}: sweep.{key}: a frames file holds one signal; choose a value, "
+                f"{scenario.name}: sweep.{key}: a file holds one signal; choose a value, "
                 f"as with --set {key}={values[0]}"
             )
     return scenario.points[0]

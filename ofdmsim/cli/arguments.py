@@ -1,7 +1,7 @@
 """Arguments that several commands take."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -22,6 +22,11 @@ Force = Annotated[bool, typer.Option("--force", help="Discard what the output ho
 
 def open_scenario(path: Path, changes: list[str] | None) -> "Scenario":
     from ofdmsim.scenario.loading import load_scenario
+
+    return load_scenario(path, read_changes(changes))
+
+
+def read_changes(changes: list[str] | None) -> dict[str, Any]:
     from ofdmsim.scenario.yaml_reader import parse_yaml
 
     overrides = {}
@@ -30,7 +35,7 @@ def open_scenario(path: Path, changes: list[str] | None) -> "Scenario":
         if not (key and equals and value):
             raise InputError(f"--set {change}: expected KEY=VALUE, such as channel.fdT=0.2")
         overrides[key] = parse_yaml(value, f"--set {key}").data
-    return load_scenario(path, overrides)
+    return overrides
 
 
 def require_distinct(output: Path, *inputs: Path) -> None:
