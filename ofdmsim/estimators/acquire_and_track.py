@@ -1,12 +1,13 @@
 """What `em` and `map` share: acquire from the training, then track with the offset removed."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 from pydantic import Field
 
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
-from ofdmsim.estimators.interface import Estimator
+from ofdmsim.estimators.published import FromPaper
 from ofdmsim.inference.bem.acquisition import Acquisition, training_bytes
 from ofdmsim.inference.bem.filter import BemFilter
 from ofdmsim.inference.bem.offset_likelihood import DEFAULT_RANGE
@@ -16,7 +17,7 @@ from ofdmsim.inference.expansion import BasisName, Expansion, expand
 from ofdmsim.records import Estimate, Observation
 
 
-class AcquireAndTrack(Estimator):
+class AcquireAndTrack(FromPaper):
     default_detector: ClassVar[str] = "qr"
 
     bem: BasisName = "poly"
@@ -27,17 +28,18 @@ class AcquireAndTrack(Estimator):
     """The offset is sought within plus or minus this: cfo.max, or else 3."""
 
     def bytes_per_trial(self, model: Model) -> int:
-        _, tracking = tracking_cost(model, self.bem_size, _refines_cfo(model))
+        _, tracking = tracking_cost(model, self.bem_size, self._refines_cfo(model))
         return training_bytes(model, self.bem_size) + tracking
 
     def _seconds_per_symbol(self, model: Model, acquisition: float, detection: float) -> float:
-        step = tracking_cost(model, self.bem_size, _refines_cfo(model))[0] + 2 * detection
+        step = tracking_cost(model, self.bem_size, self._refines_cfo(model))[0] + 2 * detection
         symbols = model.waveform.symbols
         return (acquisition + (symbols - training_length(model)) * step) / symbols
 
     def _expansion(self, model: Model) -> Expansion:
         samples, whole = model.waveform.subcarriers, model.waveform.symbol_samples
-        return expand(model.fading, self.bem, self.bem_size, samples, whole, samples)
+        expansion = expand(model.fading, self.bem, self.bem_size, samples, whole, samples)
+        return replace(expansion, residual=0.0) if self.as_published else expansion
 
     def cfo_reach(self, model: Model) -> float:
         return self.cfo_range or model.oscillator.max or DEFAULT_RANGE
@@ -49,15 +51,15 @@ class AcquireAndTrack(Estimator):
         ekf = BemFilter(
             model,
             self._expansion(model),
-            tracks_cfo=_refines_cfo(model),
+            tracks_cfo=self._refines_cfo(model),
             cfo_noise=2 * _drift_power(model),  # half of it goes to the imaginary part
         )
-        return Tracker(ekf).track(observation, detector, acquired)
+        return Tracker(ekf, lock_guard=not self.as_published).track(observation, detector, acquired)
 
-
-def _refines_cfo(model: Model) -> bool:
-    """The paper keeps the acquired offset. But under a real oscillator its error adds up."""
-    return model.oscillator.phase == "continuous" or _drift_power(model) > 0
+    def _refines_cfo(self, model: Model) -> bool:
+        """The paper keeps the acquired offset. But under a real oscillator its error adds up."""
+        moves = model.oscillator.phase == "continuous" or _drift_power(model) > 0
+        return moves and not self.as_published
 
 
 def _drift_power(model: Model) -> float:

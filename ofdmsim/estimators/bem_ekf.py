@@ -1,13 +1,15 @@
 """Joint tracking of gains and offsets with an extended Kalman filter (docs/methods/ekf.md)."""
 
-from typing import ClassVar, Literal
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, ClassVar, Literal
 
 from pydantic import Field
 
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.errors import SettingError, under
-from ofdmsim.estimators.interface import Estimator
+from ofdmsim.estimators.published import FromPaper
 from ofdmsim.inference.bem.acquisition import (
     Acquisition,
     acquire,
@@ -22,16 +24,23 @@ from ofdmsim.inference.bem.filter import BemFilter
 from ofdmsim.inference.bem.tracking import Tracker, tracking_cost
 from ofdmsim.inference.bem.training import Training
 from ofdmsim.inference.expansion import BasisName, Expansion, expand, require_terms_fit
+from ofdmsim.inference.modes import Modes, leading_modes
 from ofdmsim.inference.pilots import require_known_symbols
 from ofdmsim.records import Estimate, Observation, Secret
 
 PAPER_CFO_VARIANCE = 0.01
 
 
-class BemEkf(Estimator):
+class BemEkf(FromPaper):
     """Basis expansion of each path, tracked with the CFO by a decision-directed EKF."""
 
     default_detector: ClassVar[str] = "qr"
+    published: ClassVar[Mapping[str, Any]] = {
+        "linearisations": 1,
+        "lock_guard": False,
+        "pilots_first": None,
+        "modes": None,
+    }
 
     bem: BasisName = "gce"
     """The basis."""
@@ -49,6 +58,10 @@ class BemEkf(Estimator):
     """Linearisations in each update of the first three symbols."""
     lock_guard: bool = True
     """Distrust a symbol whose residual is far above the noise."""
+    pilots_first: bool | None = None
+    """Detect a symbol's data first by what its own pilots add to the prediction."""
+    modes: bool | None = None
+    """Track the profile's leading delay modes, not its paths; on if the band has guards."""
     acquisition: Literal["none", "em", "map"] = "none"
     """Start from what this estimator finds in the training symbols."""
     cfo_range: float | None = Field(None, gt=0, le=100)
@@ -73,23 +86,30 @@ class BemEkf(Estimator):
         with under("acquisition"):
             if self.secrets():
                 raise SettingError("cannot be combined with known_cfo or known_gains; remove one")
+            if self.modes:
+                raise SettingError("finds the gains of paths, not of modes; remove it or modes")
             require_acquirable(self.acquisition, model)
             if self.acquisition == "map":
                 require_batch_fits(model, self.bem_size)
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
-        step, _ = tracking_cost(model, self.bem_size, not self.known_cfo)
+        step, _ = tracking_cost(model, self.bem_size, not self.known_cfo, self._modes(model))
         tracking = self.iterations * (step + detection) + self.final_detection * detection
         return tracking + self._acquisition_cost(model)[0] / model.waveform.symbols
 
     def bytes_per_trial(self, model: Model) -> int:
-        _, tracking = tracking_cost(model, self.bem_size, not self.known_cfo)
+        _, tracking = tracking_cost(model, self.bem_size, not self.known_cfo, self._modes(model))
         return tracking + self._acquisition_cost(model)[1]
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
         ekf, cfo_start = self._filter(observation.model)
         tracker = Tracker(
-            ekf, self.iterations, self.final_detection, self.linearisations, self.lock_guard
+            ekf,
+            self.iterations,
+            self.final_detection,
+            self.linearisations,
+            self.lock_guard,
+            bool(self.pilots_first),
         )
         if self.acquisition != "none":
             return tracker.track(observation, detector, self._acquire(observation))
@@ -112,10 +132,22 @@ class BemEkf(Estimator):
 
     def _expansion(self, model: Model) -> Expansion:
         samples, whole = model.waveform.subcarriers, model.waveform.symbol_samples
-        return expand(model.fading, self.bem, self.bem_size, samples, whole, whole)
+        expansion = expand(model.fading, self.bem, self.bem_size, samples, whole, whole)
+        return replace(expansion, residual=0.0) if self.as_published else expansion
+
+    def _modes(self, model: Model) -> Modes | None:
+        """Between guards, a long profile has far more paths than the band can tell apart."""
+        wanted = self.modes
+        if wanted is None and not self.as_published and self.acquisition == "none":
+            wanted = any(model.waveform.guard)
+        return leading_modes(model) if wanted else None
 
     def _filter(self, model: Model) -> tuple[BemFilter, float]:
         """The filter, and the variance at which its offsets start."""
+        if self.as_published:  # the papers know of no range, and of no phase across symbols
+            model = replace(
+                model, oscillator=replace(model.oscillator, phase="per_symbol", max=None)
+            )
         # After acquisition the state is only what is left of the offset, however large that was.
         limit = model.oscillator.max if self.acquisition == "none" else None
         variance = self.cfo_variance or (PAPER_CFO_VARIANCE if limit is None else limit**2 / 3)
@@ -129,6 +161,7 @@ class BemEkf(Estimator):
             tracks_cfo=not self.known_cfo,
             cfo_memory=memory,
             cfo_noise=noise,
+            modes=self._modes(model),
         )
         narrow = noise and limit is None and restarts  # the papers' start; otherwise too slow
         return ekf, noise if narrow else variance

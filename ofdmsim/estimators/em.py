@@ -1,7 +1,8 @@
 """Acquisition of the offset and the gains by EM, then tracking (docs/methods/em.md)."""
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from pydantic import Field
@@ -30,6 +31,7 @@ class Em(AcquireAndTrack):
     """EM on the training symbols, with a Kalman smoother as its E-step; then Kalman tracking."""
 
     traces: ClassVar[tuple[str, ...]] = ("cfo_by_iteration", "q_function")
+    published: ClassVar[Mapping[str, Any]] = {"accelerated": False}
 
     accelerated: bool = True
     """Start from a coarse search and take Newton steps; false is the paper's iteration from 0."""

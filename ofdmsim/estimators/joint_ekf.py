@@ -1,7 +1,8 @@
 """One extended Kalman filter over all users at each receive antenna (docs/methods/ofdma.md)."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -9,7 +10,7 @@ from pydantic import Field
 from ofdmsim.arrays import COMPLEX_BYTES, power, transform
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
-from ofdmsim.estimators.interface import Estimator
+from ofdmsim.estimators.published import FromPaper
 from ofdmsim.filtering.kalman import Gaussian, Information, condition
 from ofdmsim.inference.measurement import LOCK_THRESHOLD
 from ofdmsim.inference.uplink.acquisition import acquire
@@ -19,10 +20,15 @@ from ofdmsim.inference.uplink.tracking import require_trackable, state_size, tra
 from ofdmsim.records import Estimate, Observation
 
 
-class JointEkf(Estimator):
+class JointEkf(FromPaper):
     """One EKF for all users' taps and offsets, started by a grid search and relinearised."""
 
     default_detector: ClassVar[str] = "soft_ic"
+    published: ClassVar[Mapping[str, Any]] = {
+        "start": "plain",
+        "linearisations": 1,
+        "iterations": 1,
+    }
 
     start: Literal["grid", "plain"] = "grid"
     """Search the first symbol for the offsets; or start from zero with P = I, as in the paper."""
@@ -47,7 +53,9 @@ class JointEkf(Estimator):
         return filter_bytes(model)
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
-        uplink = UplinkModel(observation.model, self.cfo_range)
+        uplink = UplinkModel(
+            observation.model, self.cfo_range, as_published=bool(self.as_published)
+        )
         ekf = JointFilter(uplink, self.start == "grid", self.linearisations)
         return track(ekf, uplink, observation, detector, self.iterations)
 
@@ -62,19 +70,19 @@ class JointFilter:
         prior = self.uplink.true_prior if self.acquires else self.uplink.plain_prior
         return independent(prior(trials))
 
-    def predict(self, state: Gaussian) -> Gaussian:
-        return self.uplink.predict_joint(state)
+    def predict(self, state: Gaussian, step: int = 1) -> Gaussian:
+        return self.uplink.predict_joint(state, step)
 
     def belief(self, state: Gaussian) -> Gaussian:
         return self.uplink.marginals(state)
 
-    def update(self, prior: Gaussian, measurement: Measurement, symbol: int) -> Gaussian:
+    def update(self, prior: Gaussian, measurement: Measurement, age: int) -> Gaussian:
         """Gauss-Newton steps, each from the prior: x <- x0 + P' (b + G (x - x0)).
 
         If a step leaves a residual far above the noise, the next takes that power as the noise.
         """
         about, steps = prior.mean, self.linearisations
-        if self.acquires and symbol == 0 and self.uplink.cfo_range:
+        if self.acquires and age == 0 and self.uplink.cfo_range:
             about, steps = acquire(self.uplink, measurement).reshape(about.shape), 2 * steps
         for step in range(steps):
             tangent = measurement.tangent(self.uplink.by_source(about))

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain, islice
+from operator import itemgetter
 from typing import ClassVar
 
 import numpy as np
@@ -13,6 +15,7 @@ from ofdmsim.detectors.interface import Detector
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.filtering.kalman import Gaussian, condition
 from ofdmsim.inference import taps
+from ofdmsim.inference.history import first_known_symbol
 from ofdmsim.inference.pilots import about, read_pilots, require_trackable
 from ofdmsim.inference.taps import TapPrior
 from ofdmsim.inference.walk import walk
@@ -93,8 +96,11 @@ def track(
         evidence = pilots[k].information(delays if delays.ndim == 1 else delays[:, k])
         return condition(predicted, about(evidence, predicted.mean))
 
-    start = prior.predict(nothing, np.zeros_like(live[:, 0]), live[:, 0])
-    for _, predicted, state in walk(start, predict, update, range(len(pilots))):
+    first = first_known_symbol(observation)
+    start = prior.predict(nothing, np.zeros_like(live[:, first]), live[:, first])
+    steps = walk(start, predict, update, range(len(pilots)), first)
+    early = sorted(islice(steps, len(pilots) if first else 0), key=itemgetter(0))
+    for _, predicted, state in chain(early, steps):  # in the symbols' order
         yield predicted, state
 
 

@@ -61,6 +61,7 @@ class PerTap(Estimator):
     def check(self, model: Model) -> None:
         taps.require_birth_death("per_tap", model)
         require_trackable("per_tap", model)
+        taps.require_pilots_from_the_start("per_tap", model)
         if model.delays_drift or not taps_are_orthogonal(model):
             raise SettingError(
                 "estimator 'per_tap' needs each tap measured alone: fixed whole-sample delays, and "

@@ -11,8 +11,8 @@ from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.errors import SettingError
-from ofdmsim.estimators.interface import Estimator
 from ofdmsim.estimators.kalman import update_seconds
+from ofdmsim.estimators.published import FromPaper
 from ofdmsim.inference import taps
 from ofdmsim.inference.pilots import require_trackable, taps_are_orthogonal
 from ofdmsim.inference.random_set import joint, separate
@@ -31,7 +31,7 @@ _JOINT_PROPOSALS = {
 }
 
 
-class Rbpf(Estimator):
+class Rbpf(FromPaper):
     """Particle filter over which paths are live, for `birth_death`; uses the pilots, and no CFO."""
 
     ignores_cfo: ClassVar[bool] = True
@@ -46,8 +46,9 @@ class Rbpf(Estimator):
     def check(self, model: Model) -> None:
         taps.require_birth_death("rbpf", model)
         require_trackable("rbpf", model)
+        taps.require_pilots_from_the_start("rbpf", model)
         if model.delays_drift:
-            if self.proposal not in ("guided", "bootstrap"):
+            if self._proposal(model) not in ("guided", "bootstrap"):
                 raise SettingError(
                     f"'{self.proposal}' enumerates sets of paths, which drifting delays make "
                     "infinite; use 'guided' or 'bootstrap'",
@@ -61,9 +62,9 @@ class Rbpf(Estimator):
                 )
         moves, size = self._moves(model), _taps(model)
         if moves > 1 and moves > MAX_ENUMERATION_SECONDS / (self.particles * update_seconds(size)):
-            sets = f"2^{size}" if self.proposal == "optimal" else moves
+            sets = f"2^{size}" if self._proposal(model) == "optimal" else moves
             raise SettingError(
-                f"'{self.proposal}' would enumerate {sets} sets of {size} taps for each of "
+                f"'{self._proposal(model)}' would enumerate {sets} sets of {size} taps for each of "
                 f"{self.particles} particles, too slow for a run; use proposal 'guided', or "
                 "orthogonal pilots with whole-sample delays, or fewer particles",
                 "proposal",
@@ -111,7 +112,9 @@ class Rbpf(Estimator):
             ]
             responses, errors = (list(np.hstack(part)) for part in zip(*singles, strict=True))
             return taps.tap_estimate(model, responses, errors, None, are_paths=False)
-        noise = model.noise_variance / (len(waveform.pilot_positions) or waveform.user_subcarriers)
+        noise = model.noise_variance / (
+            len(waveform.pilot_positions) or waveform.pilot_counts.max()
+        )
         gains, variances, live = [], [], []
         for cloud in self.clouds(observation):
             gain, live_now = read_out(cloud, self.readout or "gmap3", noise)
@@ -130,7 +133,9 @@ class Rbpf(Estimator):
         if model.delays_drift:
             return joint.filter_drawn_delays(observation, self.particles)
         if not self._is_separate(model):
-            return joint.filter_joint(observation, self.particles, *_JOINT_PROPOSALS[self.proposal])
+            return joint.filter_joint(
+                observation, self.particles, *_JOINT_PROPOSALS[self._proposal(model)]
+            )
         limited = self.proposal == "one_change"
         proposal = separate.propose_one_change if limited else separate.propose_optimal
         return separate.filter_separate(observation, self.particles, proposal)
@@ -146,8 +151,13 @@ class Rbpf(Estimator):
         responses, errors = zip(*read, strict=True)
         return np.stack(responses), np.stack(errors)
 
+    def _proposal(self, model: Model) -> str:
+        if self.as_published and self.proposal == "guided":
+            return "bootstrap" if model.delays_drift else "optimal"
+        return self.proposal
+
     def _is_linearised(self, model: Model) -> bool:
-        return model.delays_drift and self.proposal == "guided"
+        return model.delays_drift and self._proposal(model) == "guided"
 
     def _is_separate(self, model: Model) -> bool:
         fixed = self.proposal != "bootstrap" and not model.delays_drift
@@ -157,7 +167,9 @@ class Rbpf(Estimator):
         """How many next sets each particle weighs with a full Kalman filter."""
         if self._is_separate(model):
             return 1
-        return {"optimal": 1 << _taps(model), "one_change": _taps(model) + 1}.get(self.proposal, 1)
+        return {"optimal": 1 << _taps(model), "one_change": _taps(model) + 1}.get(
+            self._proposal(model), 1
+        )
 
 
 def _as_observed(observation: Observation) -> Model:

@@ -4,16 +4,17 @@ A Schmidt filter updates its own source and only allows for the others' uncertai
 exactly this source's rows of the joint update, which is how it is computed here.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from ofdmsim.arrays import RealArray
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
-from ofdmsim.estimators.interface import Estimator
 from ofdmsim.estimators.joint_ekf import filter_bytes, update_seconds
+from ofdmsim.estimators.published import FromPaper
 from ofdmsim.filtering.kalman import Gaussian, condition
 from ofdmsim.filtering.real_form import block_diagonal, sandwich
 from ofdmsim.inference.uplink.measurement import Measurement
@@ -24,10 +25,11 @@ from ofdmsim.records import Estimate, Observation
 _NEGLIGIBLE = 1e-14  # of a covariance's largest eigenvalue
 
 
-class SchmidtEkf(Estimator):
+class SchmidtEkf(FromPaper):
     """Parallel Schmidt EKFs, each tracking one user's taps and offset at one antenna."""
 
     default_detector: ClassVar[str] = "qrd_m"
+    published: ClassVar[Mapping[str, Any]] = {"cross_covariances": True}
 
     cross_covariances: bool = False
     """Each filter also keeps the covariance of its errors with the other users'."""
@@ -43,7 +45,7 @@ class SchmidtEkf(Estimator):
         return filter_bytes(model)
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
-        uplink = UplinkModel(observation.model)
+        uplink = UplinkModel(observation.model, as_published=bool(self.as_published))
         return track(SchmidtBank(uplink, self.cross_covariances), uplink, observation, detector)
 
 
@@ -57,13 +59,13 @@ class SchmidtBank:
     def start(self, trials: int) -> Gaussian:
         return independent(self.uplink.plain_prior(trials))
 
-    def predict(self, state: Gaussian) -> Gaussian:
-        return self.uplink.predict_joint(state)
+    def predict(self, state: Gaussian, step: int = 1) -> Gaussian:
+        return self.uplink.predict_joint(state, step)
 
     def belief(self, state: Gaussian) -> Gaussian:
         return self.uplink.marginals(state)
 
-    def update(self, prior: Gaussian, measurement: Measurement, symbol: int) -> Gaussian:
+    def update(self, prior: Gaussian, measurement: Measurement, age: int) -> Gaussian:
         own = self.belief(prior)
         evidence = measurement.tangent(own.mean).information()
         if not self.cross_covariances:

@@ -6,8 +6,8 @@ from pydantic import Field
 
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
-from ofdmsim.estimators.interface import Estimator
 from ofdmsim.estimators.joint_ekf import filter_bytes, update_seconds
+from ofdmsim.estimators.published import FromPaper
 from ofdmsim.inference.uplink.model import DEFAULT_CFO_RANGE, UplinkModel, dimensions
 from ofdmsim.inference.uplink.particles import ParticleBank
 from ofdmsim.inference.uplink.tracking import require_trackable, state_size, track
@@ -17,7 +17,7 @@ from ofdmsim.records import Estimate, Observation
 LEAST_DRIFT_VARIANCE = 1e-5
 
 
-class SkApf(Estimator):
+class SkApf(FromPaper):
     """Particles for each user's offset, Kalman filters for its taps, the others as nuisance."""
 
     default_detector: ClassVar[str] = "qrd_m"
@@ -54,7 +54,7 @@ class SkApf(Estimator):
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
         model = observation.model
         drift = self.drift_variance or max(model.oscillator.drift_variance, LEAST_DRIFT_VARIANCE)
-        uplink = UplinkModel(model, self.cfo_range, drift)
+        uplink = UplinkModel(model, self.cfo_range, drift, as_published=bool(self.as_published))
         particles = self.particles if uplink.cfo_range else 1  # without offsets all would be alike
         bank = ParticleBank(
             uplink, particles, self.first_grid_points, self.grid_points, observation.random

@@ -7,11 +7,18 @@ import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.channel.response import Channel
-from ofdmsim.records import Estimate
+from ofdmsim.records import Estimate, Observation
 
 State = TypeVar("State")
 # Coefficients (trial, rx, tx, mode, term) and offsets (trial, rx, tx) in one symbol.
 Reading = tuple[ComplexArray, RealArray]
+
+
+def first_known_symbol(observation: Observation) -> int:
+    """Where a walk starts: at the first pilots, or at once if a genie tells the data."""
+    if observation.data.any():
+        return observation.model.waveform.first_pilot_symbol
+    return 0
 
 
 class History:

@@ -88,6 +88,14 @@ def require_birth_death(name: str, model: Model) -> None:
         )
 
 
+def require_pilots_from_the_start(name: str, model: Model) -> None:
+    if first := model.waveform.first_pilot_symbol:
+        raise SettingError(
+            f"estimator '{name}' only filters forwards, and the first pilots are in symbol "
+            f"{first}; put pilots in symbol 0, or use estimator 'kalman'"
+        )
+
+
 def response_variance(covariance: ComplexArray, overlaps: ComplexArray) -> RealArray:
     """The mean squared error of each link's response (..., stream) that tap errors cause.
 

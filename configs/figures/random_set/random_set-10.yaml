@@ -12,9 +12,9 @@ channel:
   lifetimes:
     - [[0, 60], [20, 80], [40, 100], []]
     - [[0, 30], [10, 70], [50, 100], [65, 90]]
-snr_db: 23
+ebn0_db: 20 # with QPSK from two antennas, this is the paper's SNR
 receivers:
-  RBPF: {estimator: rbpf, proposal: optimal, detector: none}
+  RBPF: {estimator: rbpf, as_published: true, detector: none}
 bounds: [pcrlb]
 traces: [mse_channel_by_symbol]
 plots:

@@ -13,10 +13,10 @@ channel:
 receivers:
   LS: {estimator: ls, detector: none}
   grid KF: {estimator: kalman, detector: none}
-  bootstrap RBPF, 500 particles: {estimator: rbpf, proposal: bootstrap, particles: 500, detector: none}
+  RBPF as published, 500 particles: {estimator: rbpf, as_published: true, particles: 500, detector: none}
   guided RBPF, 100 particles: {estimator: rbpf, proposal: guided, particles: 100, detector: none}
 bounds: [pcrlb]
 sweep:
-  snr_db: [3, 13, 23, 33]
+  ebn0_db: 0:10:30 # with QPSK from two antennas, this is the paper's SNR
 plots:
   - {y: mse_channel}

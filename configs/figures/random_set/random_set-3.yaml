@@ -7,17 +7,17 @@ channel:
   profile: {delays_samples: [0, 1, 2, 3], powers_db: [0, 0, 0, 0]}
   fading: birth_death
   birth: 0.02
-  death: 0.02
   memory: 0.999
 receivers:
   LS: {estimator: ls}
   naive KF: {estimator: kalman, naive: true}
   matched KF: {estimator: kalman}
-  RBPF-1: {estimator: rbpf, proposal: one_change}
-  RBPF: {estimator: rbpf, proposal: optimal}
+  RBPF-1: {estimator: rbpf, as_published: true, proposal: one_change}
+  RBPF: {estimator: rbpf, as_published: true}
   complete CSI: {estimator: perfect, detector: ml}
 bounds: [pcrlb]
 sweep:
-  snr_db: [3, 8, 13, 18, 23, 28, 33]
+  channel.death: [0.02, 0.005] # the paper's value is lost
+  ebn0_db: 0:5:30 # with QPSK from two antennas, this is the paper's SNR
 plots:
   - {y: mse_channel}

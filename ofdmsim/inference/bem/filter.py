@@ -9,13 +9,17 @@ complex numbers; their imaginary part is dropped after each update.
 import numpy as np
 import scipy
 
-from ofdmsim.arrays import Array, ComplexArray, RealArray, hermitian, power, transform
+from ofdmsim.arrays import Array, BoolArray, ComplexArray, RealArray, hermitian, power, transform
 from ofdmsim.channel.model import Model
 from ofdmsim.channel.response import Channel, Response
+from ofdmsim.filtering.autoregression import Autoregression
 from ofdmsim.filtering.kalman import Gaussian, Information, condition
 from ofdmsim.inference.bem.acquisition import Acquisition
 from ofdmsim.inference.expansion import Expansion
 from ofdmsim.inference.measurement import LOCK_THRESHOLD, linearise, link_signals, regressors
+from ofdmsim.inference.modes import Modes
+from ofdmsim.inference.pilots import ici_power
+from ofdmsim.waveform.ofdm import cfo_ramp, to_subcarriers
 
 
 class BemFilter:
@@ -33,26 +37,36 @@ class BemFilter:
         tracks_cfo: bool,
         cfo_memory: float = 1.0,
         cfo_noise: float = 0.0,
+        modes: Modes | None = None,
     ) -> None:
-        self.basis, self.signatures = expansion.basis, model.signatures
-        self.noise_variance = model.noise_variance + expansion.residual * model.signal_power
+        """With `modes`, those are tracked in place of the paths."""
+        self.model, self.basis, self.modes = model, expansion.basis, modes
+        self.signatures = modes.signatures if modes else model.signatures
+        link_powers = modes.powers if modes else model.profile.powers
+        missed = expansion.residual + (modes.residual if modes else 0.0)
+        self.noise_variance = model.noise_variance + missed * model.signal_power
         self.membership = model.oscillator.membership(model.waveform)[
             :, : None if tracks_cfo else 0
         ]
         self.offsets = self.membership.shape[1]
         coupled = self.offsets and model.oscillator.sharing == "shared"
         self.filters, self.antennas = (1, model.rx) if coupled else (model.rx, 1)
-        self._shape = (model.rx, model.waveform.tx, model.profile.paths, len(self.basis))
+        self._shape = (model.rx, model.waveform.tx, len(link_powers), len(self.basis))
         self._phase_step = model.oscillator.phase_step(model.waveform)
 
-        powers = np.diag(np.tile(model.path_powers.ravel(), self.antennas))
+        powers = np.diag(np.tile(np.outer(model.tx_powers, link_powers).ravel(), self.antennas))
         dynamics, identity = expansion.dynamics, np.eye(self.offsets)
         self.gain_states = len(powers) * len(self.basis)
         self._stationary = np.kron(powers, dynamics.stationary)
-        self._noise = scipy.linalg.block_diag(np.kron(powers, dynamics.noise), cfo_noise * identity)
-        self._transition = scipy.linalg.block_diag(
-            np.kron(np.eye(len(powers)), dynamics.transition), cfo_memory * identity
-        )
+        self._dynamics = {  # the transition and its noise, by the direction in time
+            step: (
+                scipy.linalg.block_diag(
+                    np.kron(np.eye(len(powers)), path.transition), cfo_memory * identity
+                ),
+                scipy.linalg.block_diag(np.kron(powers, path.noise), cfo_noise * identity),
+            )
+            for step, path in ((1, dynamics), (-1, reverse(dynamics)))
+        }
         links = np.tile(self.membership, (self.antennas, 1))
         self._offset_of_state = np.repeat(links, self.gain_states // len(links), axis=0)
 
@@ -94,19 +108,19 @@ class BemFilter:
         cfo = self.cfo(mean, given_cfo)
         return Channel(self.coefficients(mean), self.basis, cfo, self.signatures).response()
 
-    def predict(self, state: Gaussian, given_cfo: RealArray) -> Gaussian:
-        """Step to the next symbol. A real oscillator turns the gains by an angle set by nu."""
-        gains = self.gain_states
-        mean, transition = state.mean @ self._transition.T, self._transition
-        if self._phase_step:
-            turn = np.exp(1j * self._phase_step * self.cfo(state.mean, given_cfo))
+    def predict(self, state: Gaussian, given_cfo: RealArray, step: int = 1) -> Gaussian:
+        """Go one symbol on, or back. A real oscillator turns the gains by an angle set by nu."""
+        gains, (transition, noise) = self.gain_states, self._dynamics[step]
+        mean = state.mean @ transition.T
+        if phase_step := step * self._phase_step:
+            turn = np.exp(1j * phase_step * self.cfo(state.mean, given_cfo))
             turns = np.ones_like(mean)
             per_link = self._shape[2] * self._shape[3]
             turns[..., :gains] = np.repeat(turn.reshape(*mean.shape[:2], -1), per_link, axis=-1)
             mean, transition = mean * turns, turns[..., None] * transition
-            slope = 1j * self._phase_step * mean[..., :gains, None]
+            slope = 1j * phase_step * mean[..., :gains, None]
             transition[..., :gains, gains:] = slope * self._offset_of_state
-        return Gaussian(mean, transition @ state.covariance @ hermitian(transition) + self._noise)
+        return Gaussian(mean, transition @ state.covariance @ hermitian(transition) + noise)
 
     def pin_gains(self, state: Gaussian, coefficients: ComplexArray) -> Gaussian:
         """Make the coefficients certain, at the values that a genie gives."""
@@ -147,6 +161,50 @@ class BemFilter:
                 state.mean[lost], state.covariance[lost] = humble.mean, humble.covariance
         return state
 
+    def glance(
+        self,
+        prior: Gaussian,
+        received: ComplexArray,
+        symbols: ComplexArray,
+        data: BoolArray,
+        given_cfo: RealArray,
+    ) -> Gaussian:
+        """Condition the gains on the subcarriers without data, whose ICI counts as noise.
+
+        Each antenna's mean offset is undone first. The offsets are left as they were.
+        """
+        columns = regressors(symbols, self.signatures, self.basis)
+        coefficients, cfo = self._links(prior.mean, given_cfo)
+        common, samples = cfo.mean(axis=-1, keepdims=True), received.shape[-1]
+        model = linearise(columns, coefficients, cfo - common, 0 * self.membership)
+        clear = ~data[:, None].any(axis=2, keepdims=True)
+        residual = to_subcarriers(received * cfo_ramp(-common[..., 0], samples) - model.signal)
+        jacobian = to_subcarriers(model.jacobian) * clear
+        matrix = jacobian.conj() @ np.swapaxes(jacobian, -1, -2)
+        vector = transform(jacobian.conj(), residual)
+        if self.antennas > 1:
+            matrix, vector = _join_antennas(matrix, vector)
+        doubt = np.diagonal(prior.covariance, axis1=-2, axis2=-1)[..., self.gain_states :].real
+        spread = power(cfo - common).mean(axis=(1, 2)) + doubt.max(axis=(1, 2), initial=0)
+        ici = ici_power(self.model) + self.model.signal_power * np.pi**2 / 3 * spread
+        noise = self.model.noise_variance + ici
+        state = self._condition(prior, matrix, vector, noise[:, None, None])
+        state.mean[..., self.gain_states :] = prior.mean[..., self.gain_states :]
+        return state
+
+    def error_variance(self, state: Gaussian) -> RealArray:
+        """The noise that the model's and the gains' errors add to a subcarrier: (trial,)."""
+        waveform, gains = self.model.waveform, self.gain_states
+        band = self.signatures[:, waveform.band]
+        overlaps = np.kron(band @ hermitian(band), self.basis @ hermitian(self.basis))
+        links, size = self.antennas * waveform.tx, len(overlaps)
+        blocks = state.covariance[..., :gains, :gains].reshape(-1, links, size, links, size)
+        errors = (
+            np.einsum("flilj,ij->fl", blocks, overlaps).real / band[0].size / waveform.subcarriers
+        )
+        of_gains = errors.reshape(len(state.mean), -1).mean(axis=1) * waveform.user_tx
+        return np.asarray(of_gains + self.noise_variance - self.model.noise_variance)
+
     def _links(self, mean: ComplexArray, given_cfo: RealArray) -> tuple[ComplexArray, RealArray]:
         return self.coefficients(mean).reshape(*given_cfo.shape, -1), self.cfo(mean, given_cfo)
 
@@ -174,6 +232,14 @@ class BemFilter:
         state = condition(prior, Information(matrix * weight[..., None], vector * weight))
         state.mean[..., self.gain_states :].imag = 0
         return state
+
+
+def reverse(dynamics: Autoregression) -> Autoregression:
+    """The same stationary process with time running backwards: R[1] becomes R[1]^H."""
+    lag = dynamics.transition @ dynamics.stationary
+    transition = hermitian(np.linalg.solve(dynamics.stationary, lag))
+    noise = dynamics.stationary - transition @ lag
+    return Autoregression(transition, 0.5 * (noise + hermitian(noise)), dynamics.stationary)
 
 
 def _join_antennas(matrix: ComplexArray, vector: ComplexArray) -> tuple[ComplexArray, ComplexArray]:

@@ -1,6 +1,6 @@
 """Decision-directed tracking: predict, detect, update, one symbol after another."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from ofdmsim.filtering.bases import project
 from ofdmsim.filtering.kalman import Gaussian
 from ofdmsim.inference.bem.acquisition import Acquisition
 from ofdmsim.inference.bem.filter import BemFilter
-from ofdmsim.inference.history import History, Reading
+from ofdmsim.inference.history import History, Reading, first_known_symbol
+from ofdmsim.inference.modes import Modes
 from ofdmsim.inference.walk import walk
 from ofdmsim.records import Estimate, Observation, Truth
 
@@ -26,23 +27,29 @@ class Tracker:
     final_detection: bool = True
     linearisations: int = 1  # in the first START_SYMBOLS symbols
     lock_guard: bool = True
+    pilots_first: bool = False
 
     def track(
         self, observation: Observation, detector: Detector | None, start: Gaussian | Acquisition
     ) -> Estimate:
-        """Go through the frame from a prior on its first symbol, or on from its training."""
+        """Go both ways from a prior on the first symbol with pilots, or on from the training."""
         ekf, model, revealed = self.ekf, observation.model, observation.revealed
         trials, symbols, rx, _ = observation.received.shape
         links = (trials, symbols, rx, model.waveform.tx)
         given_cfo = np.zeros(links) if revealed.cfo is None else revealed.cfo
         history = History(links, ekf.basis, ekf.signatures)
-        decided = observation.symbols.astype(np.complex64)
+        decided, error_variance = observation.symbols.astype(np.complex64), np.zeros(links[:2])
+        first = first_known_symbol(observation)
 
         def predict(state: Gaussian, source: int, target: int) -> Gaussian:
-            return self._pinned(ekf.predict(state, given_cfo[:, source]), revealed, target)
+            carried = ekf.predict(state, given_cfo[:, min(source, target)], target - source)
+            return self._pinned(carried, revealed, target)
 
         def update(prior: Gaussian, k: int) -> Gaussian:
-            state, decided[:, k] = self._step(prior, observation, k, given_cfo[:, k], detector)
+            age = abs(k - first)
+            state, decided[:, k] = self._step(prior, observation, k, age, given_cfo[:, k], detector)
+            if model.chain:  # a decoder weighs the symbols by it
+                error_variance[:, k] = ekf.error_variance(state)
             return state
 
         def read(state: Gaussian, k: int) -> Reading:
@@ -56,9 +63,11 @@ class Tracker:
                 early[:] = acquired.reshape(early.shape)
             prior = predict(ekf.resume(start), trained - 1, trained)
         else:
-            trained, prior = 0, self._pinned(start, revealed, 0)
-        history.record(walk(prior, predict, update, range(trained, symbols)), read)
-        return history.estimate(decided)
+            trained, prior = 0, self._pinned(start, revealed, first)
+        steps = walk(prior, predict, update, range(trained, symbols), max(first, trained))
+        history.record(steps, read)
+        estimate = history.estimate(decided, ekf.modes.to_paths if ekf.modes else None)
+        return replace(estimate, error_variance=error_variance)
 
     def _pinned(self, prior: Gaussian, revealed: Truth, k: int) -> Gaussian:
         if revealed.gains is None:
@@ -70,10 +79,14 @@ class Tracker:
         prior: Gaussian,
         observation: Observation,
         k: int,
+        age: int,
         given_cfo: RealArray,
         detector: Detector | None,
     ) -> tuple[Gaussian, ComplexArray]:
-        """Detect and update in turn. Every update starts from `prior`, so samples count once."""
+        """Detect and update in turn. Every update starts from `prior`, so samples count once.
+
+        `age` is the distance from the symbol at which the walk began.
+        """
         ekf = self.ekf
         if not observation.data[:, k].any():
             detector = None
@@ -86,7 +99,10 @@ class Tracker:
                 Snapshot.of(observation, k, response, ekf.noise_variance)
             ).symbols
 
-        state, unpredicted = prior, k == 0 and observation.revealed.gains is None
+        state, unpredicted = prior, age == 0 and observation.revealed.gains is None
+        if self.pilots_first and detector and observation.known[:, k].any():
+            seen = (observation.received[:, k], observation.symbols[:, k], observation.data[:, k])
+            state, unpredicted = ekf.glance(prior, *seen, given_cfo), False
         for iteration in range(self.iterations if detector else 1):
             blind = unpredicted and iteration == 0
             symbols = observation.symbols[:, k] if blind else detect(state)
@@ -95,7 +111,7 @@ class Tracker:
                 observation.received[:, k],
                 symbols,
                 given_cfo,
-                linearisations=self.linearisations if k < START_SYMBOLS else 1,
+                linearisations=self.linearisations if age < START_SYMBOLS else 1,
                 lock_guard=self.lock_guard,
             )
         return state, detect(state) if self.final_detection or blind else symbols
@@ -108,9 +124,12 @@ class Tracker:
         return np.asarray(gains @ project(true.basis, self.ekf.basis))
 
 
-def tracking_cost(model: Model, terms: int, tracks_cfo: bool) -> tuple[float, int]:
+def tracking_cost(
+    model: Model, terms: int, tracks_cfo: bool, modes: Modes | None = None
+) -> tuple[float, int]:
     """Roughly the seconds of one prediction and update of a trial's filters, and their bytes."""
-    filters, states = model.rx, model.path_powers.size * terms
+    shapes = len(modes.powers) if modes else model.profile.paths
+    filters, states = model.rx, model.waveform.tx * shapes * terms
     if tracks_cfo and model.oscillator.sharing == "shared":
         filters, states = 1, filters * states
     size = COMPLEX_BYTES * filters * states * (12 * states + 4 * model.waveform.subcarriers)

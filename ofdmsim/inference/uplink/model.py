@@ -43,8 +43,15 @@ class UplinkModel:
     """
 
     def __init__(
-        self, model: Model, cfo_range: float | None = None, drift_variance: float | None = None
+        self,
+        model: Model,
+        cfo_range: float | None = None,
+        drift_variance: float | None = None,
+        *,
+        as_published: bool = False,
     ) -> None:
+        """The paper's filters take the accumulated phase as exact, and allow for no model error."""
+        self.as_published = as_published
         waveform, oscillator = model.waveform, model.oscillator
         samples = waveform.subcarriers
         fading = expand(model.fading, "poly", 1, samples, waveform.symbol_samples, samples)
@@ -52,8 +59,10 @@ class UplinkModel:
         self.sources, self.taps = dimensions(model)
         self.tap_powers = model.path_powers.reshape(self.sources, self.taps)
         # The taps are means over a symbol; what the gains do within it counts as noise.
-        self.noise_variance = model.noise_variance + fading.residual * model.signal_power
-        overlaps = self.signatures.conj() @ self.signatures.T / samples
+        missed = 0.0 if as_published else fading.residual
+        self.noise_variance = model.noise_variance + missed * model.signal_power
+        band = self.signatures[:, waveform.band]
+        overlaps = band.conj() @ band.T / band.shape[1]
         self._overlaps = real_matrix(np.kron(np.eye(waveform.tx // self.sources), overlaps))
         self.cfo_range = self.drift_variance = 0.0
         if oscillator.sharing != "none":
@@ -75,24 +84,25 @@ class UplinkModel:
         variances = 2 * powers.reshape(self.tap_powers.shape)
         return self._zero_mean(trials, _covariance(variances, float(self.cfo_range > 0)))
 
-    def advance(self, mean: RealArray) -> RealArray:
-        """One symbol on, for states (..., state)."""
+    def advance(self, mean: RealArray, step: int = 1) -> RealArray:
+        """One symbol on, or back, for states (..., state)."""
         state = complex_vector(mean)
-        return real_vector(state * self._factors(state))
+        return real_vector(state * self._factors(state, step))
 
-    def transition(self, mean: RealArray) -> RealArray:
+    def transition(self, mean: RealArray, step: int = 1) -> RealArray:
         """The Jacobian of `advance`: (..., state, state)."""
         state = complex_vector(mean)
-        factors = self._factors(state)
+        factors = self._factors(state, step)
         jacobian = factors[..., None] * np.eye(self.taps + 1)
-        jacobian[..., :-1, -1] = 1j * self._phase_step * (factors * state)[..., :-1]
+        if not self.as_published:
+            jacobian[..., :-1, -1] = 1j * step * self._phase_step * (factors * state)[..., :-1]
         return real_matrix(jacobian)
 
-    def predict_joint(self, belief: Gaussian) -> Gaussian:
+    def predict_joint(self, belief: Gaussian, step: int = 1) -> Gaussian:
         mean = self.by_source(belief.mean)
-        covariance = sandwich(self.transition(mean), belief.covariance)
+        covariance = sandwich(self.transition(mean, step), belief.covariance)
         covariance = covariance + block_diagonal(self.process_covariance)
-        return Gaussian(self.advance(mean).reshape(belief.mean.shape), covariance)
+        return Gaussian(self.advance(mean, step).reshape(belief.mean.shape), covariance)
 
     def by_source(self, joint_mean: RealArray) -> RealArray:
         return joint_mean.reshape(*joint_mean.shape[:-1], self.sources, -1)
@@ -120,9 +130,10 @@ class UplinkModel:
         summed = variances.reshape(*variances.shape[:2], self.model.waveform.tx, -1).sum(axis=-1)
         return np.asarray(np.clip(summed, 0, self.model.tx_powers))
 
-    def _factors(self, state: ComplexArray) -> ComplexArray:
+    def _factors(self, state: ComplexArray, step: int) -> ComplexArray:
         factors = np.empty_like(state)
-        factors[..., :-1] = self._memory * np.exp(1j * self._phase_step * state[..., -1:].real)
+        turn = np.exp(1j * step * self._phase_step * state[..., -1:].real)
+        factors[..., :-1] = turn * (self._memory if step > 0 else np.conj(self._memory))
         factors[..., -1] = self.drift_memory
         return factors
 

@@ -57,12 +57,12 @@ class ParticleBank:
         states = np.repeat(prior.mean[..., None, :], self.particles, axis=-2)
         return Particles(states, np.zeros(states.shape[:-1]), prior.covariance)
 
-    def predict(self, state: Particles) -> Particles:
+    def predict(self, state: Particles, step: int = 1) -> Particles:
         """Each particle's taps turn by its own offset, and their covariance by the mean offset."""
         mean = (normalise(state.log_weights)[..., None, :] @ state.states)[..., 0, :]
-        transition, noise = self.uplink.transition(mean), self.uplink.process_covariance
+        transition, noise = self.uplink.transition(mean, step), self.uplink.process_covariance
         covariance = predict(Gaussian(mean, state.covariance), transition, noise).covariance
-        return Particles(self.uplink.advance(state.states), state.log_weights, covariance)
+        return Particles(self.uplink.advance(state.states, step), state.log_weights, covariance)
 
     def belief(self, state: Particles) -> Gaussian:
         weights = normalise(state.log_weights)[..., None]
@@ -71,24 +71,34 @@ class ParticleBank:
         spread = np.swapaxes(weights * deviations, -1, -2) @ deviations
         return Gaussian(mean, state.covariance + spread)
 
-    def update(self, prior: Particles, measurement: Measurement, symbol: int) -> Particles:
+    def update(self, prior: Particles, measurement: Measurement, age: int) -> Particles:
         """Every source sees the others' predictions, so the order of the updates is immaterial."""
         state = Particles(*(np.zeros_like(part) for part in vars(prior).values()))
         shape = (*prior.log_weights.shape[1:3], self.particles + 1)
         uniform = np.array([generator.random(shape) for generator in self.random])
+        least = 0.0 if self.uplink.as_published else RESAMPLE_BELOW
         for place, view in source_views(measurement, self.belief(prior)):
-            grid = self.grid(prior.states[place][:, OFFSET], symbol)
-            _update_source(prior[place], view, grid, uniform[place], out=state[place])
+            grid = self.grid(prior.states[place][:, OFFSET], age)
+            _update_source(prior[place], view, grid, uniform[place], least, out=state[place])
         return state
 
-    def grid(self, predicted: RealArray, symbol: int) -> Grid:
-        """At first the whole range with a flat prior; then around each particle's prediction."""
+    def grid(self, predicted: RealArray, age: int) -> Grid:
+        """At first the whole range with a flat prior; then around each particle's prediction.
+
+        The paper's later grids span the whole range too, with fewer points.
+        """
         limit = self.uplink.cfo_range
-        if symbol == 0 or not limit:
+        if age == 0 or not limit:
             candidates = np.linspace(-limit, limit, self.first_grid_points if limit else 1)
             choices = np.tile(np.arange(len(candidates)), (len(predicted), 1))
             return Grid(candidates, choices, np.zeros(choices.shape))
         variance, half = self.uplink.drift_variance, (self.grid_points - 1) / 2
+        if self.uplink.as_published:
+            candidates = np.linspace(-limit, limit, self.grid_points)
+            choices = np.tile(np.arange(self.grid_points), (len(predicted), 1))
+            return Grid(
+                candidates, choices, -((candidates - predicted[:, None]) ** 2) / (2 * variance)
+            )
         step = GRID_DEVIATIONS * np.sqrt(variance) / half
         lattice = np.rint(predicted / step - half)[:, None] + np.arange(self.grid_points)
         distinct, choices = np.unique(lattice, return_inverse=True)
@@ -114,9 +124,9 @@ def source_views(measurement: Measurement, belief: Gaussian) -> Iterator[tuple[P
 
 
 def _update_source(
-    prior: Particles, view: SourceView, grid: Grid, uniform: RealArray, out: Particles
+    prior: Particles, view: SourceView, grid: Grid, uniform: RealArray, least: float, out: Particles
 ) -> None:
-    """Weigh, resample if needed, draw each offset from its posterior, and update the taps."""
+    """Weigh, resample below the effective share `least`, draw the offsets, and update the taps."""
     means, count = prior.states[:, TAPS], len(prior.states)
     fit = likelihood(view, grid.candidates, means, prior.covariance[TAPS, TAPS])
     ancestors: IntArray = np.arange(count)
@@ -125,7 +135,7 @@ def _update_source(
     cumulative = np.cumsum(np.exp(log_posterior - peak[:, None]), axis=-1)
     log_weights = prior.log_weights + peak + np.log(cumulative[:, -1])
     weights = normalise(log_weights)
-    if 1 / (weights @ weights) < RESAMPLE_BELOW * count:
+    if 1 / (weights @ weights) < least * count:
         ancestors = systematic(weights, np.asarray(uniform[-1]))
         log_weights, weights = np.zeros(count), np.full(count, 1 / count)
 

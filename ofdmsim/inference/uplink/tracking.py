@@ -10,7 +10,7 @@ from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
 from ofdmsim.errors import SettingError
 from ofdmsim.filtering.kalman import Gaussian
-from ofdmsim.inference.history import History, Reading
+from ofdmsim.inference.history import History, Reading, first_known_symbol
 from ofdmsim.inference.pilots import require_known_symbols
 from ofdmsim.inference.uplink.measurement import Measurement
 from ofdmsim.inference.uplink.model import OFFSET, UplinkModel, dimensions
@@ -25,11 +25,13 @@ State = TypeVar("State")
 
 class Filter(Protocol[State]):
     def start(self, trials: int) -> State:
-        """What is known of the first symbol before it is seen."""
+        """What is known of a symbol before any it is seen."""
 
-    def predict(self, state: State) -> State: ...
+    def predict(self, state: State, step: int) -> State:
+        """One symbol on (1) or back (-1)."""
 
-    def update(self, prior: State, measurement: Measurement, symbol: int) -> State: ...
+    def update(self, prior: State, measurement: Measurement, age: int) -> State:
+        """`age` is the distance from the symbol at which the walk began."""
 
     def belief(self, state: State) -> Gaussian:
         """Each source's mean and covariance."""
@@ -73,24 +75,25 @@ def track(
         (trials, symbols, rx, uplink.model.waveform.tx), uplink.basis, uplink.signatures
     )
     decided, error_variance = observation.symbols.astype(np.complex64), np.empty((trials, symbols))
-    first_update, first_prediction = _first_reliable(observation)
+    first = first_known_symbol(observation)
+    first_update, first_prediction = _first_reliable(observation, first)
 
     def believed(state: State) -> tuple[State, Gaussian]:
         return state, tracker.belief(state)
 
     def predict(last: tuple[State, Gaussian], source: int, target: int) -> tuple[State, Gaussian]:
-        return believed(tracker.predict(last[0]))
+        return believed(tracker.predict(last[0], target - source))
 
     def update(predicted: tuple[State, Gaussian], k: int) -> tuple[State, Gaussian]:
         prior, belief = predicted
         detecting = detector if observation.data[:, k].any() else None
-        decisions = None
+        decisions, age = None, abs(k - first)
         for iteration in range(iterations if detecting else 1):
-            if detecting and k >= (first_update if iteration else first_prediction):
+            if detecting and age >= (first_update if iteration else first_prediction):
                 decisions = _detect(detecting, uplink, belief, observation, k, decisions)
             sent = _sent(decisions, observation, k)
             measurement = Measurement.of(uplink, belief, observation.received[:, k], *sent)
-            state, belief = believed(tracker.update(prior, measurement, k))
+            state, belief = believed(tracker.update(prior, measurement, age))
         if detecting:
             decisions = decisions or _detect(detecting, uplink, belief, observation, k, None)
             decided[:, k] = decisions.symbols
@@ -100,12 +103,13 @@ def track(
     def read(stage: tuple[State, Gaussian], k: int) -> Reading:
         return uplink.gains(stage[1].mean), uplink.of_links(stage[1].mean[..., OFFSET])
 
-    history.record(walk(believed(tracker.start(trials)), predict, update, range(symbols)), read)
+    start = believed(tracker.start(trials))
+    history.record(walk(start, predict, update, range(symbols), first), read)
     return replace(history.estimate(decided), error_variance=error_variance)
 
 
-def _first_reliable(observation: Observation) -> tuple[int, int]:
-    """The first symbols whose update, and whose prediction, are fit to make decisions by.
+def _first_reliable(observation: Observation, start: int) -> tuple[int, int]:
+    """How far from `start` an update, and a prediction, are fit to make decisions by.
 
     Each user must have sent as many known subcarriers as it has unknowns. Pilots among unknown
     data give only a rough offset, so without training the prediction takes a little longer.
@@ -113,8 +117,8 @@ def _first_reliable(observation: Observation) -> tuple[int, int]:
     model = observation.model
     cells = observation.known.reshape(*observation.known.shape[:2], model.waveform.users, -1)
     known = cells.sum(axis=-1).min(axis=(0, 2)) / model.waveform.user_tx
-    first = int(np.searchsorted(np.cumsum(known), _unknowns(model)))
-    return first, first + (SETTLING_SYMBOLS if observation.data[:, 0].any() else 1)
+    first = int(np.searchsorted(np.cumsum(known[start:]), _unknowns(model)))
+    return first, first + (SETTLING_SYMBOLS if observation.data[:, start].any() else 1)
 
 
 def _unknowns(model: Model) -> int:
@@ -130,7 +134,8 @@ def _detect(
     k: int,
     earlier: Decisions | None,
 ) -> Decisions:
-    noise = uplink.model.noise_variance + _error_variance(uplink, belief)
+    doubt = 0.0 if uplink.as_published else _error_variance(uplink, belief)
+    noise = uplink.model.noise_variance + doubt
     snapshot = Snapshot.of(observation, k, uplink.response(belief.mean), noise)
     return detector.detect(replace(snapshot, earlier=earlier))
 
