@@ -43,7 +43,8 @@ class Pcrlb(Bound):
     def evaluate(self, observation: Observation, truth: Truth) -> Errors:
         errors: dict[str, list[RealArray]] = defaultdict(list)  # each (trial, rx, user, any)
         for before, after, signatures in track_true_paths(observation, truth):
-            overlaps = signatures @ hermitian(signatures) / signatures.shape[-1]
+            band = signatures[..., observation.model.waveform.band]
+            overlaps = band @ hermitian(band) / band.shape[-1]
             errors["mse_gain_predicted"].append(diagonals(before.covariance).copy())
             errors["mse_gain"].append(diagonals(after.covariance).copy())
             errors["mse_channel"].append(response_variance(after.covariance, overlaps))

@@ -1,8 +1,11 @@
-"""Simon et al. (2011), equation by equation, on the subcarriers of one trial.
+"""The filter of Simon et al. (2011) with dense matrices, on the subcarriers of one trial.
 
 Nothing here is shared with the package: it forms M_d, K and H, inverts the sample-sized
 innovation covariance, and takes a real QR decomposition. It is vectorised as a numpy user would
 write it, because the benchmarks measure against it.
+
+By default it has this project's additions: the lock guard, relinearisation, the basis's misfit as
+noise, and the turn of a real oscillator. `as_published` and the arguments of `run` leave them out.
 """
 
 import numpy as np
@@ -66,13 +69,19 @@ def paper_basis(name, terms, size, prefix, doppler):
 class DenseEkf:
     """The state is every link's coefficients, in the order (rx, tx, path, term), then the CFOs."""
 
-    def __init__(self, model, bem="gce", bem_size=3, memory=0.99, variance=0.01):
+    def __init__(
+        self, model, bem="gce", bem_size=3, memory=0.99, variance=0.01, as_published=False
+    ):
         waveform, doppler = model.waveform, model.fading.doppler
         self.size, self.rx, self.tx = waveform.subcarriers, model.rx, waveform.tx
         self.paths, self.terms = model.profile.paths, bem_size
         self.points = waveform.constellation.points
         whole = waveform.symbol_samples
-        self.step = 0 if model.oscillator.phase == "per_symbol" else 2 * np.pi * whole / self.size
+        self.step = (
+            0
+            if as_published or model.oscillator.phase == "per_symbol"
+            else 2 * np.pi * whole / self.size
+        )
         basis = paper_basis(bem, bem_size, self.size, waveform.cyclic_prefix, doppler)
         self.basis = basis[waveform.cyclic_prefix :]
         self.columns = fourier_columns(model.profile.delays, self.size)
@@ -83,7 +92,8 @@ class DenseEkf:
         r0, r1 = (
             basis.conj().T @ j0(2 * np.pi * doppler * (lags / whole + s)) @ basis for s in (0, 1)
         )  # (18)
-        self.noise = model.noise_variance + self.tx * (1 - np.trace(r0).real / whole)
+        misfit = 0 if as_published else 1 - np.trace(r0).real / whole
+        self.noise = model.noise_variance + self.tx * misfit
         r0 = r0 + 1e-13 * whole * np.eye(bem_size)
         a = r1 @ np.linalg.inv(r0)  # (20)
         u = r0 - a @ r1.conj().T  # (21)

@@ -16,6 +16,8 @@ TABLE = [[0.1, 0.07], [-0.1, -0.05]]
         ({}, {"bem_size": 1}),
         ({}, {"bem_size": 2, "iterations": 3}),
         ({}, {"lock_guard": False, "linearisations": 1}),
+        ({}, {"as_published": True, "bem_size": 2}),
+        ({"cfo.phase": "continuous"}, {"as_published": True}),
         ({"cfo.value": TABLE}, {}),
         ({"cfo.phase": "continuous", "frame.training_symbols": 1}, {}),
         ({"cfo.phase": "continuous", "cfo.value": TABLE, "ofdm.modulation": "16qam"}, {}),
@@ -28,7 +30,8 @@ def test_equals_the_dense_transcription(changes, options):
     observation, truth = frames(setup, 2)
     receiver = setup.receivers["ekf"]
     fast, ekf = receiver.receive(observation, truth), receiver.estimator
-    dense = DenseEkf(setup.model, ekf.bem, ekf.bem_size, 0.9999 if "cfo.phase" in changes else 0.99)
+    memory = 0.9999 if "cfo.phase" in changes and not ekf.as_published else 0.99
+    dense = DenseEkf(setup.model, ekf.bem, ekf.bem_size, memory, as_published=ekf.as_published)
     for trial in range(2):
         gains, cfo, decisions = dense.run(
             observation.received[trial],

@@ -58,12 +58,18 @@ def require_estimable(waveform: Waveform) -> None:
         )
     if waveform.user_subcarriers < _FEWEST_SUBCARRIERS:
         raise SettingError(f"ESPRIT needs at least {_FEWEST_SUBCARRIERS} subcarriers for each user")
-    whole = waveform.user_subcarriers == waveform.subcarriers
-    combs = waveform.subcarriers % waveform.user_subcarriers == 0
+    if waveform.null_dc:
+        raise SettingError("ESPRIT needs evenly spaced subcarriers, and the null DC leaves a gap")
+    if waveform.pattern and waveform.pattern.symbols is not None:
+        training = waveform.pattern.symbols[:, : waveform.training_symbols]
+        if not np.allclose(power(training), 1):
+            raise SettingError("ESPRIT needs training symbols of equal power on every subcarrier")
+    whole = waveform.user_subcarriers == len(waveform.band)
+    combs = len(waveform.band) % waveform.user_subcarriers == 0
     if not (whole or {"contiguous": True, "interleaved": combs}.get(waveform.assignment)):
         raise SettingError(
             "ESPRIT needs evenly spaced subcarriers; set users.assignment to 'contiguous', or to "
-            "'interleaved' with users.subcarriers dividing ofdm.subcarriers"
+            "'interleaved' with users.subcarriers dividing the usable band"
         )
     if (period := waveform.subcarriers / _stride(waveform)) <= waveform.cyclic_prefix:
         raise SettingError(
@@ -138,7 +144,7 @@ def _fit_profile(responses: ComplexArray, model: Model, paths: int | None) -> Pr
 
 def _stride(waveform: Waveform) -> int:
     interleaved = waveform.assignment == "interleaved"
-    return waveform.subcarriers // waveform.user_subcarriers if interleaved else 1
+    return len(waveform.band) // waveform.user_subcarriers if interleaved else 1
 
 
 def _window(records: int, length: int) -> int:

@@ -18,7 +18,7 @@ from ofdmsim.inference.bem.acquisition import Acquisition
 from ofdmsim.inference.expansion import Expansion
 from ofdmsim.inference.measurement import LOCK_THRESHOLD, linearise, link_signals, regressors
 from ofdmsim.inference.modes import Modes
-from ofdmsim.inference.pilots import ici_power
+from ofdmsim.inference.pilots import band_power, ici_power
 from ofdmsim.waveform.ofdm import cfo_ramp, to_subcarriers
 
 
@@ -44,7 +44,7 @@ class BemFilter:
         self.signatures = modes.signatures if modes else model.signatures
         link_powers = modes.powers if modes else model.profile.powers
         missed = expansion.residual + (modes.residual if modes else 0.0)
-        self.noise_variance = model.noise_variance + missed * model.signal_power
+        self.noise_variance = model.noise_variance + missed * band_power(model)
         self.membership = model.oscillator.membership(model.waveform)[
             :, : None if tracks_cfo else 0
         ]
@@ -180,13 +180,13 @@ class BemFilter:
         clear = ~data[:, None].any(axis=2, keepdims=True)
         residual = to_subcarriers(received * cfo_ramp(-common[..., 0], samples) - model.signal)
         jacobian = to_subcarriers(model.jacobian) * clear
-        matrix = jacobian.conj() @ np.swapaxes(jacobian, -1, -2)
+        matrix: ComplexArray = jacobian.conj() @ np.swapaxes(jacobian, -1, -2)
         vector = transform(jacobian.conj(), residual)
         if self.antennas > 1:
             matrix, vector = _join_antennas(matrix, vector)
         doubt = np.diagonal(prior.covariance, axis1=-2, axis2=-1)[..., self.gain_states :].real
         spread = power(cfo - common).mean(axis=(1, 2)) + doubt.max(axis=(1, 2), initial=0)
-        ici = ici_power(self.model) + self.model.signal_power * np.pi**2 / 3 * spread
+        ici = ici_power(self.model) + band_power(self.model) * np.pi**2 / 3 * spread
         noise = self.model.noise_variance + ici
         state = self._condition(prior, matrix, vector, noise[:, None, None])
         state.mean[..., self.gain_states :] = prior.mean[..., self.gain_states :]

@@ -17,6 +17,7 @@ from ofdmsim.filtering.smoothing import Smoother
 from ofdmsim.inference.expansion import Expansion
 from ofdmsim.inference.measurement import regressors
 from ofdmsim.inference.offset_search import pool
+from ofdmsim.inference.pilots import band_power
 from ofdmsim.records import Observation
 from ofdmsim.waveform.ofdm import cfo_ramp
 
@@ -40,7 +41,7 @@ class Training:
         length = training_length(model)
         self.received = observation.received[:, :length]  # (trial, symbol, rx, sample)
         self.phases = unit_phases(model, length)
-        self.noise_variance = model.noise_variance + expansion.residual * model.signal_power
+        self.noise_variance = model.noise_variance + expansion.residual * band_power(model)
         self.oscillators = 1 if model.oscillator.sharing == "shared" else model.rx
         columns = regressors(observation.symbols[:, :length], model.signatures, expansion.basis)
         self._columns = columns.reshape(len(columns), length, -1, columns.shape[-1])

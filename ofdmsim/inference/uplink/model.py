@@ -24,6 +24,7 @@ from ofdmsim.filtering.real_form import (
     sandwich,
 )
 from ofdmsim.inference.expansion import expand
+from ofdmsim.inference.pilots import band_power
 
 TAPS, OFFSET = slice(0, -2), -2  # within a source's state
 DEFAULT_CFO_RANGE = 0.5
@@ -60,7 +61,7 @@ class UplinkModel:
         self.tap_powers = model.path_powers.reshape(self.sources, self.taps)
         # The taps are means over a symbol; what the gains do within it counts as noise.
         missed = 0.0 if as_published else fading.residual
-        self.noise_variance = model.noise_variance + missed * model.signal_power
+        self.noise_variance = model.noise_variance + missed * band_power(model)
         band = self.signatures[:, waveform.band]
         overlaps = band.conj() @ band.T / band.shape[1]
         self._overlaps = real_matrix(np.kron(np.eye(waveform.tx // self.sources), overlaps))
