@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ofdmsim.arrays import BoolArray, keep_heap
+from ofdmsim.arrays import BitArray, BoolArray, keep_heap
 from ofdmsim.channel.propagation import pass_through
-from ofdmsim.coding.interface import Decoder
+from ofdmsim.coding.interface import BitChain, Decoder
 from ofdmsim.metrics.blocks import block_scores
 from ofdmsim.metrics.errors import measure
 from ofdmsim.metrics.scores import Scores, concatenate, reduce_errors, trajectories
@@ -15,7 +15,8 @@ from ofdmsim.receivers.receiver import Receiver
 from ofdmsim.records import Estimate, Observation, Truth
 from ofdmsim.scenario.point import Point
 from ofdmsim.streams import Streams
-from ofdmsim.waveform.transmitter import transmit
+from ofdmsim.waveform.grid import Waveform
+from ofdmsim.waveform.transmitter import Frames, transmit
 
 
 def simulate_batch(
@@ -48,18 +49,26 @@ def simulate_batch(
 def simulate_frames(
     point: Point, streams: Streams, transmission: int = 0
 ) -> tuple[Observation, Truth]:
-    model, payload, coded = point.model, None, None
-    if chain := model.chain:
-        shape = (model.waveform.users, chain.payload_bits)
-        payload = streams.draw("payload", lambda g: g.integers(2, size=shape, dtype=np.uint8))
-        coded = np.array([[chain.encode(one, transmission) for one in row] for row in payload])
-    frames = transmit(model.waveform, streams, coded, transmission)
+    model = point.model
+    frames, payload = send_frames(model.waveform, model.chain, streams, transmission)
     received, channel, paths = pass_through(
         frames.symbols, model, point.cfo_value, streams, transmission
     )
     labels = model.waveform.constellation.labels(frames.symbols)
     truth = Truth(labels, channel, channel.cfo, paths.live, paths.delays, payload)
     return Observation.of(received, frames, model), truth
+
+
+def send_frames(
+    waveform: Waveform, chain: BitChain | None, streams: Streams, transmission: int = 0
+) -> tuple[Frames, BitArray | None]:
+    """The frames, and with a code their payload (trial, user, bit)."""
+    if chain is None:
+        return transmit(waveform, streams), None
+    shape = (waveform.users, chain.payload_bits)
+    payload = streams.draw("payload", lambda g: g.integers(2, size=shape, dtype=np.uint8))
+    coded = np.array([[chain.encode(one, transmission) for one in row] for row in payload])
+    return transmit(waveform, streams, coded, transmission), payload
 
 
 def score(
@@ -96,7 +105,7 @@ def _receive(
     receiver: Receiver, observation: Observation, truth: Truth, streams: Streams
 ) -> Iterator[tuple[Estimate, Observation, Truth]]:
     observation = replace(observation, random=streams.generators("receiver"))
-    size = 1 if receiver.assume.varies_by_trial else len(streams.trials)
+    size = 1 if receiver.assume.per_trial(observation.model) else len(streams.trials)
     for start in range(0, len(streams.trials), size):
         seen, true = observation[start : start + size], truth[start : start + size]
         yield receiver.receive(seen, true), seen, true

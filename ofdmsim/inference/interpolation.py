@@ -38,7 +38,7 @@ def pilot_groups(model: Model) -> list[list[int]]:
 
 
 def straight_lines(groups: list[list[int]], symbols: int) -> tuple[IntArray, RealArray]:
-    """Each symbol's two nearest groups and their weights (symbol, 2). Beyond the ends it is level."""
+    """Each symbol's two nearest groups and their weights (symbol, 2). Outside, it is level."""
     place = np.interp(range(symbols), [np.mean(group) for group in groups], range(len(groups)))
     before = np.floor(place).astype(int)
     neighbours = np.stack([before, np.minimum(before + 1, len(groups) - 1)], axis=1)

@@ -80,7 +80,10 @@ def build_receiver(section: ReceiverSection, model: Model, folder: Path | None) 
         estimator = CfoCorrected(name=section.estimator, inner=estimator)
     rounds = section.decoder_rounds or estimator_class.default_decoder_rounds
     settings |= {"decoder_rounds": rounds} if model.chain else {}
-    receiver = Receiver(estimator, detector, section.data_aided, section.assume, settings, rounds)
+    assume = section.assume
+    if not estimator.needs_statistics():  # a search for the timing would be wasted on it
+        assume = assume.model_copy(update={"timing": "ignored"})
+    receiver = Receiver(estimator, detector, section.data_aided, assume, settings, rounds)
     receiver.check(model)
     return receiver
 

@@ -25,8 +25,11 @@ class Receiver:
     def check(self, model: Model) -> None:
         with under("assume"):
             believed = self.assume.nominal(model)
-        if "live" in self.estimator.secrets() and not self.assume.keeps_paths:
-            raise SettingError("a genie that knows the live paths cannot assume others", "assume")
+        if "live" in self.estimator.secrets() and not believed.true_paths:
+            raise SettingError(
+                "a genie that knows the live paths cannot assume others, nor a mean profile",
+                "assume",
+            )
         self.estimator.check(self._for_estimator(believed))
         if self.detector and model.waveform.data_subcarriers:
             self.detector.check(believed)
@@ -69,7 +72,7 @@ class Receiver:
             estimate = decode_frames(detector, observation, estimate)
         elif self.data_aided or estimate.symbols is None:
             estimate = detect_frames(detector, observation, estimate)
-        if "gains" in secrets or not self.assume.keeps_paths:
+        if "gains" in secrets or not observation.model.true_paths:
             estimate = replace(estimate, gains=None, predicted_gains=None, live=None)
         if "cfo" in secrets or observation.model.oscillator.sharing == "none":
             estimate = replace(estimate, cfo=None, predicted_cfo=None)

@@ -48,13 +48,7 @@ def load_scenario(
 
     Raises `InputError`, which names the file, line and key, if any point could not be run.
     """
-    if isinstance(source, Mapping):
-        name, folder, document = "scenario", Path.cwd(), Document(_plain(source), "scenario")
-    else:
-        path = Path(source)
-        name, folder, document = path.stem, path.resolve().parent, read_scenario(path)
-    for key, value in (overrides or {}).items():
-        override(document, key, _plain(value))
+    name, folder, document = open_document(source, overrides)
     try:
         sweep = _read_sweep(document.data)
         points = _build_points(document.data, sweep, folder)
@@ -64,6 +58,20 @@ def load_scenario(
         raise InputError(f"{_place(document, error.key)}: {error}") from None
     _warn_of_far_offsets(document, points)
     return Scenario(name, folder, sweep, points)
+
+
+def open_document(
+    source: str | Path | Mapping[str, Any], overrides: Mapping[str, Any] | None
+) -> tuple[str, Path, Document]:
+    """A scenario's name, its folder, and its data before validation."""
+    if isinstance(source, Mapping):
+        name, folder, document = "scenario", Path.cwd(), Document(_plain(source), "scenario")
+    else:
+        path = Path(source)
+        name, folder, document = path.stem, path.resolve().parent, read_scenario(path)
+    for key, value in (overrides or {}).items():
+        override(document, key, _plain(value))
+    return name, folder, document
 
 
 def _warn_of_far_offsets(document: Document, points: list[Point]) -> None:

@@ -8,7 +8,7 @@ from ofdmsim.arrays import BoolArray, RealArray
 from ofdmsim.bounds.interface import BOUNDS, Bound
 from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError, suggestion, under
-from ofdmsim.metrics.names import BLOCK_METRICS, BY_SYMBOL, METRICS
+from ofdmsim.metrics.names import OPTIONAL_TRACES
 from ofdmsim.receivers.build import build_receiver
 from ofdmsim.receivers.receiver import Receiver
 from ofdmsim.scenario.formats import build_format, without_implied
@@ -83,10 +83,7 @@ def build_point(
     if not receivers and not bounds:
         raise SettingError("is empty; add a receiver or a bound", "receivers")
 
-    offered = [
-        "trajectories",
-        *(metric + BY_SYMBOL for metric in METRICS if metric not in BLOCK_METRICS),
-    ]
+    offered = list(OPTIONAL_TRACES)
     offered += [trace for receiver in receivers.values() for trace in receiver.estimator.traces]
     for index, trace in enumerate(settings.traces):
         if trace not in offered:
