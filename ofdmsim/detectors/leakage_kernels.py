@@ -39,6 +39,7 @@ class Symbols(NamedTuple):
     residual: RealArray  # (batch, rx, real or imaginary, subcarrier)
     mean: ComplexArray  # (batch, tx, subcarrier)
     variance: RealArray  # (batch, tx, subcarrier)
+    covariance: ComplexArray  # (batch, stream, stream, subcarrier)
     best: ComplexArray  # (batch, tx, subcarrier)
 
 

@@ -44,7 +44,9 @@ class SoftCancellation(Detector):
         for _ in range(2 if size > _WINDOW and not (decisions or snapshot.provisional) else 1):
             symbols = _lay_out(snapshot, decisions)
             kernels.detect(symbols, work, tree, snapshot.provisional)
-            decisions = Decisions(symbols.best, symbols.mean, symbols.variance)
+            decisions = Decisions(
+                symbols.best, symbols.mean, symbols.variance, covariance=symbols.covariance
+            )
         assert decisions is not None
         return decisions
 
@@ -60,7 +62,7 @@ def _room(
 
     unknowns = max(_STRETCH_UNKNOWNS, _STRETCH_SUBCARRIERS * streams)
     rows = rx * min(size, unknowns * kernels.GAP + 2 * kernels.MARGIN)
-    tree = new_tree(unknowns, survivors, constellation)
+    tree = new_tree(unknowns, survivors, constellation, streams)
     work = Work(
         diagonal=np.empty((size, rx, streams), complex),
         direct=np.empty((size, streams)),
@@ -81,7 +83,7 @@ def _lay_out(snapshot: Snapshot, start: Decisions | None) -> "Symbols":
     """Undo each antenna's mean offset, and cancel the starting symbols."""
     from ofdmsim.detectors.leakage_kernels import Symbols
 
-    response, waveform = snapshot.response, snapshot.waveform
+    response, waveform, streams = snapshot.response, snapshot.waveform, snapshot.waveform.user_tx
     if start is None or start.mean is None or start.variance is None:
         mean, variance = snapshot.symbols.copy(), snapshot.data.astype(float)
     else:
@@ -104,6 +106,7 @@ def _lay_out(snapshot: Snapshot, start: Decisions | None) -> "Symbols":
         residual=split_parts(to_subcarriers(residual)),
         mean=mean,
         variance=variance,
+        covariance=np.zeros((len(mean), streams, streams, waveform.subcarriers), complex),
         best=snapshot.symbols.copy(),
         **tables,
     )

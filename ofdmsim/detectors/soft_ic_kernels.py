@@ -227,7 +227,10 @@ def _adopt(s: Symbols, w: Work, tree: Tree, item: int, first: int, stop: int) ->
         stream = w.cells[0, i]
         t = s.owner[item, n] * streams + stream
         step = w.steps[stream] = tree.mean[i] - s.mean[item, t, n]
-        s.variance[item, t, n], s.best[item, t, n] = tree.variance[i], tree.best[i]
+        s.variance[item, t, n], s.best[item, t, n] = tree.covariance[i, 0].real, tree.best[i]
+        for j in range(first, i + 1):
+            s.covariance[item, stream, w.cells[0, j], n] = tree.covariance[i, i - j]
+            s.covariance[item, w.cells[0, j], stream, n] = tree.covariance[i, i - j].conjugate()
         moved += step.real**2 + step.imag**2
         signal += (step.real**2 + step.imag**2) * (w.direct[n, stream] + w.leaked[n, stream])
     if signal > _STILL * s.noise[item]:

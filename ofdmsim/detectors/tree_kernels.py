@@ -13,34 +13,36 @@ _NEGLIGIBLE = 14.0  # a candidate this much less likely, in nepers, adds nothing
 
 
 class Tree(NamedTuple):
-    """The caller fills `gram` and `matched`; `search` fills `mean`, `variance` and `best`."""
+    """The caller fills `gram` and `matched`; `search` fills `mean`, `covariance` and `best`."""
 
     gram: ComplexArray  # A^H A / noise; overwritten
     matched: ComplexArray  # A^H y / noise; overwritten
     mean: ComplexArray
-    variance: RealArray
+    covariance: ComplexArray  # (unknown, lag): with the unknown so many places before it
     best: ComplexArray
     real_levels: RealArray
     imaginary_levels: RealArray
     triangle: ComplexArray  # (level, unknown)
     order: IntArray  # the unknown at each level
+    levels: IntArray  # the level of each unknown
     paths: ComplexArray  # (parity of the level, survivor, level)
     costs: RealArray  # (parity of the level, survivor), ascending
     parents: IntArray
 
 
-def new_tree(unknowns: int, survivors: int, constellation: Constellation) -> Tree:
+def new_tree(unknowns: int, survivors: int, constellation: Constellation, lags: int = 1) -> Tree:
     real_levels, imaginary_levels = constellation.levels
     return Tree(
         gram=np.zeros((unknowns, unknowns), complex),
         matched=np.zeros(unknowns, complex),
         mean=np.zeros(unknowns, complex),
-        variance=np.zeros(unknowns),
+        covariance=np.zeros((unknowns, lags), complex),
         best=np.zeros(unknowns, complex),
         real_levels=real_levels,
         imaginary_levels=imaginary_levels,
         triangle=np.zeros((unknowns, unknowns), complex),
         order=np.zeros(unknowns, np.int64),
+        levels=np.zeros(unknowns, np.int64),
         paths=np.zeros((2, survivors, unknowns), complex),
         costs=np.zeros((2, survivors)),
         parents=np.zeros(survivors, np.int64),
@@ -54,7 +56,10 @@ def search(tree: Tree, count: int, reach: float) -> float:
     A cost is a negative log-likelihood. A runner-up more than `reach` behind may be missed.
     """
     _factor(tree, count)
-    reach = max(reach, _NEGLIGIBLE)
+    reach, lags = max(reach, _NEGLIGIBLE), tree.covariance.shape[1]
+    for unknown in range(count):
+        for lag in range(lags):
+            tree.covariance[unknown, lag] = 0.0
     if _is_obvious(tree, count, reach):
         return math.inf
     alive = 1
@@ -62,22 +67,26 @@ def search(tree: Tree, count: int, reach: float) -> float:
     for level in range(count - 1, -1, -1):
         alive = _descend(tree, count, level, alive, reach)
 
-    paths, costs, total = tree.paths[0], tree.costs[0], 0.0
+    paths, costs, levels, total = tree.paths[0], tree.costs[0], tree.levels, 0.0
     for level in range(count):
         unknown = tree.order[level]
-        tree.best[unknown] = paths[0, level]
-        tree.mean[unknown], tree.variance[unknown] = 0.0, 0.0
+        tree.best[unknown], tree.mean[unknown], levels[unknown] = paths[0, level], 0.0, level
     for path in range(alive):
         if costs[path] - costs[0] < _NEGLIGIBLE:
             weight = math.exp(costs[0] - costs[path]) if path else 1.0
             total += weight
-            for level in range(count):  # about the best, so that certainty gives exactly 0
-                step = paths[path, level] - paths[0, level]
-                tree.mean[tree.order[level]] += weight * step
-                tree.variance[tree.order[level]] += weight * (step.real**2 + step.imag**2)
-    for unknown in range(count):
+            for unknown in range(count):  # about the best, so that certainty gives exactly 0
+                step = weight * (paths[path, levels[unknown]] - tree.best[unknown])
+                if step != 0:
+                    tree.mean[unknown] += step
+                    for lag in range(min(lags, unknown + 1)):
+                        other = paths[path, levels[unknown - lag]] - tree.best[unknown - lag]
+                        tree.covariance[unknown, lag] += step * other.conjugate()
+    for unknown in range(count - 1, -1, -1):
         shift = tree.mean[unknown] * (1 / total)
-        tree.variance[unknown] = tree.variance[unknown] / total - shift.real**2 - shift.imag**2
+        for lag in range(min(lags, unknown + 1)):
+            moment = tree.covariance[unknown, lag] - shift * tree.mean[unknown - lag].conjugate()
+            tree.covariance[unknown, lag] = moment * (1 / total)
         tree.mean[unknown] = tree.best[unknown] + shift
     return float(costs[1] - costs[0]) if alive > 1 else math.inf
 
@@ -122,7 +131,6 @@ def _is_obvious(tree: Tree, count: int, reach: float) -> bool:
         cost += real_cost + other_cost
         rival = min(rival, cost + min(real_lead, other_lead))
         tree.best[unknown] = tree.mean[unknown] = complex(a, b)
-        tree.variance[unknown] = 0.0
     return rival > 2 * cost + reach
 
 

@@ -5,7 +5,7 @@ from scipy.linalg import block_diag
 from ofdmsim.inference.expansion import expand
 from ofdmsim.inference.measurement import linearise, regressors
 from ofdmsim.inference.modes import leading_modes
-from ofdmsim.inference.soft.filter import SoftFilter
+from ofdmsim.inference.soft.filter import Measurement, SoftFilter
 from tests.setups import PAPER, SMALL, figure, frames, point, run
 
 SOFT = {"receivers": {"soft": {"estimator": "soft_ekf"}}}
@@ -25,7 +25,8 @@ def test_the_filter_equals_the_joint_real_ekf(value):
         model.oscillator.membership(model.waveform),
     )
     offsets = 1 if np.isscalar(value) else 4
-    belief = ekf.start(np.zeros((1, 1, 1) if offsets == 1 else (1, 2, 2)), 0.01)
+    zeros = np.zeros((1, 1, 1) if offsets == 1 else (1, 2, 2))
+    belief, weight = ekf.start(zeros, zeros + 0.01), np.full((1, 32), 1 / 0.02)
     member = np.repeat(np.ones((4, 1)) if offsets == 1 else np.eye(4), 4, axis=0)
     powers, dynamics = np.diag(np.tile(modes.powers, 4)), expansion.dynamics
     gains, cfo = np.zeros(16, complex), np.zeros(offsets)
@@ -43,7 +44,8 @@ def test_the_filter_equals_the_joint_real_ekf(value):
             spread = jacobian @ spread @ jacobian.T
             spread[:32, :32] += real_form(np.kron(powers, dynamics.noise)) / 2
         received, sent = observation.received[:, k], observation.symbols[:, k]
-        belief, _ = ekf.update(belief, belief, received, sent, np.array([0.02]))
+        seen = Measurement(received, observation.owner, sent, weight, weight)
+        belief = ekf.update(belief, belief, seen).belief
 
         columns = regressors(sent[0], modes.signatures, expansion.basis)
         at = linearise(columns, gains.reshape(2, 2, 4), np.resize(cfo, (2, 2)), membership)

@@ -93,7 +93,7 @@ class Outcome:
 
     @property
     def lost(self):
-        return self.excess > self.threshold
+        return not self.excess <= self.threshold  # NaN is a loss too
 
     def __str__(self):
         mark = " LOST" if self.lost else ""
@@ -133,7 +133,7 @@ def main():
     for index in options.indices or range(COUNT):
         scenario = random_scenario(index)
         outcomes = compare(COMPARISONS[options.comparison], scenario, options.trials, changes)
-        if options.indices or any(outcome.excess > options.above for outcome in outcomes):
+        if options.indices or not all(outcome.excess <= options.above for outcome in outcomes):
             print(index, *outcomes, f"\n    {describe(scenario)}", sep="  ", flush=True)
 
 

@@ -13,16 +13,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ofdmsim.arrays import Array, ComplexArray, RealArray, hermitian, power, transform
+from ofdmsim.arrays import Array, ComplexArray, IntArray, RealArray, hermitian, power, transform
 from ofdmsim.channel.model import Model
 from ofdmsim.channel.response import Channel, Response
 from ofdmsim.filtering.hermitian import gram, invert, mirror
 from ofdmsim.filtering.kalman import Gaussian, Information, condition, predict
 from ofdmsim.inference.expansion import Expansion
-from ofdmsim.inference.measurement import regressors
 from ofdmsim.inference.modes import Modes
-from ofdmsim.records import Observation
-from ofdmsim.waveform.ofdm import cfo_ramp, to_subcarriers
+from ofdmsim.inference.pilots import about as residual_about
+from ofdmsim.inference.soft.rows import linearise_rows
 
 
 @dataclass(frozen=True)
@@ -44,34 +43,88 @@ class Belief:
             part[trials] = getattr(other, name)
 
 
+@dataclass(frozen=True)
+class Uncertainty:
+    """The power that the errors of the gains and offsets add to a subcarrier."""
+
+    direct: RealArray  # (trial, subcarrier): from its own symbols
+    leaked: RealArray  # (trial,): from all the others
+
+    @property
+    def total(self) -> RealArray:
+        return self.direct + self.leaked[:, None]
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """A symbol's score and information. With regressors G from `sent` and the residual e:
+
+    score = G^H (weight e) - pull,    information = G^H diag(precision) G
+    """
+
+    received: ComplexArray  # (trial, rx, sample)
+    owner: IntArray  # (trial, subcarrier)
+    sent: ComplexArray  # (trial, tx, subcarrier)
+    precision: RealArray  # (trial, subcarrier)
+    weight: RealArray  # (trial, subcarrier)
+    pull: ComplexArray | None = None  # (trial, rx, tx, subcarrier): it acts on term 0
+
+
+@dataclass(frozen=True)
+class Fit:
+    belief: Belief
+    residual: RealArray  # (trial, subcarrier): its power, after the update
+    freedom: RealArray  # (trial,): how many subcarriers' worth of noise the gains have absorbed
+
+
 class SoftFilter:
     def __init__(self, model: Model, expansion: Expansion, modes: Modes) -> None:
         waveform, dynamics = model.waveform, expansion.dynamics
         self.model, self.basis, self.signatures = model, expansion.basis, modes.signatures
         missed = expansion.residual + modes.residual
         self.noise_variance = model.noise_variance + missed * model.signal_power
-        self.ici = max(0.0, 1 - dynamics.stationary[0, 0]) * model.signal_power
+        self.ici = max(0.0, 1 - dynamics.stationary[0, 0].real) * model.signal_power
+        self.powers = np.outer(model.tx_powers, modes.powers).ravel()
+        self.user_gains = waveform.user_tx * len(modes.powers)
         self._shape = (model.rx, waveform.tx, len(modes.powers), len(self.basis))
         self._membership = model.oscillator.membership(waveform)
         self._members = np.repeat(self._membership, len(modes.powers) * len(self.basis), axis=0)
-        self._one_offset = self._membership.shape[1] <= 1
+        self.one_offset = self._membership.shape[1] <= 1
         self._phase_step = model.oscillator.phase_step(waveform)
-        self._phase_slope = 2j * np.pi * np.arange(waveform.subcarriers) / waveform.subcarriers
-        powers = np.diag(np.outer(model.tx_powers, modes.powers).ravel())
+        powers, links = np.diag(self.powers), np.eye(len(self.powers))
         self._stationary = np.kron(powers, dynamics.stationary).astype(complex)
-        self._process = np.kron(powers, dynamics.noise)
-        self._transition = np.kron(np.eye(len(powers)), dynamics.transition).astype(complex)
+        self._given_means = np.kron(links, dynamics.stationary[:, :1] / dynamics.stationary[0, 0])
+        onwards = (np.kron(links, dynamics.transition) + 0j, np.kron(powers, dynamics.noise))
+        # Reversing time conjugates the fading's correlation, and flips the odd polynomials.
+        flips = np.tile((-1.0) ** np.arange(len(self.basis)), len(links))
+        self._dynamics = {1: onwards, -1: tuple(np.outer(flips, flips) * m.conj() for m in onwards)}
+        pairs = self.signatures[:, None] * self.signatures.conj()
+        self._mode_pairs = pairs.conj().reshape(-1, waveform.subcarriers).T.copy().view(float).T
 
-    def start(self, cfo: RealArray, cfo_variance: float) -> Belief:
+    def start(self, cfo: RealArray, cfo_variance: RealArray) -> Belief:
+        """The gains' prior, with offsets and their variances (trial, rx or 1, offset)."""
         (trials, _, offsets), rx, size = cfo.shape, self.model.rx, len(self._stationary)
-        shared = self._one_offset and not self.model.oscillator.drift_variance
+        shared = self.one_offset and not self.model.oscillator.drift_variance
         return Belief(
             np.zeros((trials, rx, size), complex),
             np.zeros((trials, rx, size, offsets), complex),
             np.tile(self._stationary, (trials, 1 if shared else rx, 1, 1)),
             np.tile(invert(self._stationary), (trials, 1 if shared else rx, 1, 1)),
             cfo,
-            np.tile(cfo_variance * np.eye(offsets), (*cfo.shape[:2], 1, 1)),
+            cfo_variance[..., None] * np.eye(offsets),
+        )
+
+    def restart(self, belief: Belief, means: Gaussian) -> Belief:
+        """The same offsets, with gains of which only the means over the symbol are known."""
+        spread, terms = self._given_means, len(self.basis)
+        learnt = self._stationary[::terms, ::terms] - means.covariance
+        covariance = self._stationary - spread @ learnt @ hermitian(spread)
+        return replace(
+            belief,
+            mean=transform(spread, means.mean),
+            slope=np.zeros_like(belief.slope),
+            covariance=covariance,
+            precision=invert(covariance),
         )
 
     def coefficients(self, belief: Belief) -> ComplexArray:
@@ -86,21 +139,43 @@ class SoftFilter:
         coefficients, cfo = self.coefficients(belief), self.link_cfo(belief)
         return Channel(coefficients, self.basis, cfo, self.signatures).response()
 
-    def uncertainty(self, belief: Belief) -> RealArray:
-        """The power that the gains' errors add to an occupied subcarrier, for each trial."""
-        total = np.einsum("trii->t", belief.covariance).real / belief.covariance.shape[1]
-        return np.asarray(total / self.model.waveform.users)
+    def uncertainty(self, belief: Belief, owner: IntArray) -> Uncertainty:
+        terms, whole = len(self.basis), np.einsum("trii->tr", belief.covariance).real
+        return self._uncertainty(belief, belief.covariance[..., ::terms, ::terms], whole, owner)
 
-    def predict(self, belief: Belief) -> Belief:
-        stepped = predict(Gaussian(belief.mean, belief.covariance), self._transition, self._process)
-        mean, covariance, slope = stepped.mean, stepped.covariance, self._transition @ belief.slope
+    def _uncertainty(
+        self, belief: Belief, of_means: ComplexArray, trace: RealArray, owner: IntArray
+    ) -> Uncertainty:
+        """From the covariance of term 0, and the trace of the whole one."""
+        waveform, (_, tx, modes, _) = self.model.waveform, self._shape
+        trials, users = len(owner), waveform.users
+        blocks = np.einsum("trxdxe->txde", of_means.reshape(trials, -1, tx, modes, tx, modes))
+        blocks = blocks.reshape(trials, users, -1, modes**2).sum(axis=2) / of_means.shape[1]
+        by_user = blocks.view(float) @ self._mode_pairs
+        direct = np.take_along_axis(by_user, owner[:, None].clip(0), 1) if users > 1 else by_user
+        of_slopes = (trace - np.einsum("trii->tr", of_means).real).mean(axis=1) / users
+        offsets = max(1, belief.cfo.shape[-1])
+        cfo_variance = np.einsum("trii->tr", belief.cfo_covariance).mean(axis=1) / offsets
+        of_offsets = np.pi**2 / 3 * cfo_variance * power(belief.mean).sum(axis=2).mean(axis=1)
+        return Uncertainty(direct[:, 0].clip(0), of_slopes.clip(0) + of_offsets / users)
+
+    def turn(self, belief: Belief, direction: int) -> ComplexArray:
+        """What the offsets do to each coefficient from one symbol to the next, or to the last."""
+        return np.asarray(np.exp(1j * direction * self._phase_step * belief.cfo @ self._members.T))
+
+    def predict(self, belief: Belief, direction: int = 1) -> Belief:
+        """One symbol on, or with a `direction` of -1, one back."""
+        transition, process = self._dynamics[direction]
+        stepped = predict(Gaussian(belief.mean, belief.covariance), transition, process)
+        mean, covariance, slope = stepped.mean, stepped.covariance, transition @ belief.slope
         if self._phase_step and self._members.size:
-            turn = np.exp(1j * self._phase_step * belief.cfo @ self._members.T)[..., None]
+            turn, step = self.turn(belief, direction)[..., None], direction * self._phase_step
             mean = mean * turn[..., 0]
-            slope = turn * slope + 1j * self._phase_step * mean[..., None] * self._members
-            if not self._one_offset:
+            slope = turn * slope + 1j * step * mean[..., None] * self._members
+            if not self.one_offset:
                 covariance = turn * covariance * hermitian(turn)
         memory, drift = self.model.oscillator.drift_memory, self.model.oscillator.drift_variance
+        memory = memory if direction > 0 else 1.0  # undoing a decay would magnify errors
         before = belief.cfo_covariance
         after = memory**2 * before + drift * np.eye(before.shape[-1])
         if drift:  # the slope now refers to the new offsets, which leave the old ones in doubt
@@ -111,81 +186,77 @@ class SoftFilter:
             slope = slope / memory
         return Belief(mean, slope, covariance, invert(covariance), memory * belief.cfo, after)
 
-    def glance(self, prior: Belief, observation: Observation, k: int) -> tuple[Belief, RealArray]:
-        """What symbol k's pilots alone say, with ICI as noise: new means, and their uncertainty.
+    def glance(
+        self, prior: Belief, pilots: Information, owner: IntArray
+    ) -> tuple[Belief, Uncertainty]:
+        """New means, and their uncertainty, from pilots that see only term 0.
 
-        Pilots see only term 0, so the solve is small. The covariance is left as it was.
+        The solve is small, and the covariance is left as it was.
         """
-        waveform, (rx, _, _, terms) = self.model.waveform, self._shape
-        trials, size = len(prior.mean), waveform.subcarriers
-        pilots = observation.symbols[:, k] * ~observation.data[:, k].any(axis=1, keepdims=True)
-        places = np.flatnonzero(pilots.any(axis=(0, 1)))
-        columns = pilots[:, None, :, None, places] * self.signatures[:, places]
-        cfo, noise = self.link_cfo(prior), np.full((trials, 1, 1), self.noise_variance + self.ici)
-        of_user = cfo.reshape(trials, rx, waveform.users, -1).mean(axis=-1)
-        spectra = to_subcarriers(observation.received[:, k, :, None] * cfo_ramp(-of_user, size))
-        users = np.maximum(observation.owner[:, places], 0)
-        seen = np.swapaxes(spectra[np.arange(trials)[:, None], :, users, places], 1, 2)
-        if not self._one_offset:
-            leftover = cfo_ramp(cfo - of_user[..., waveform.user_of_tx], size).mean(axis=-1)
-            columns = columns * leftover[..., None, None]
-            apart = np.sinc(cfo[..., None] - cfo[..., None, :])
-            noise = noise + self.model.signal_power * (1 - apart**2).mean(axis=(2, 3))[..., None]
-        columns = columns.reshape(*columns.shape[:2], len(self._stationary) // terms, len(places))
-
-        adjoint = columns.conj() / noise[..., None]
-        matrix = adjoint @ np.swapaxes(columns, -1, -2)
-        innovation = transform(adjoint, seen) - transform(matrix, prior.mean[..., ::terms])
+        terms = len(self.basis)
+        innovation = residual_about(pilots, prior.mean[..., ::terms]).vector
         across = prior.covariance[..., ::terms, :]
-        system = np.eye(matrix.shape[-1]) + across[..., ::terms] @ matrix
+        system = np.eye(len(self.powers)) + across[..., ::terms] @ pilots.matrix
         gain = hermitian(np.linalg.solve(system, across))
-        learnt = np.einsum("trij,trji->t", gain @ matrix, across).real / gain.shape[1]
-        uncertainty = np.maximum(self.uncertainty(prior) - learnt / waveform.users, 0)
-        return replace(prior, mean=prior.mean + transform(gain, innovation)), uncertainty
+        learnt = np.einsum("trij,trji->tr", gain @ pilots.matrix, across).real
+        trace = np.einsum("trii->tr", prior.covariance).real - learnt
+        glanced = replace(prior, mean=prior.mean + transform(gain, innovation))
+        return glanced, self._uncertainty(glanced, gain[..., ::terms, :], trace, owner)
 
-    def update(
-        self,
-        prior: Belief,
-        about: Belief,
-        received: ComplexArray,
-        sent: ComplexArray,
-        noise: RealArray,
-    ) -> tuple[Belief, RealArray]:
-        """Condition on a symbol's samples, linearised at `about`; also the residual's power."""
-        trials, rx, size = received.shape
-        columns = regressors(sent, self.signatures, self.basis)[:, None]
-        if self._members.size:
-            cfo = self.link_cfo(about)
-            received = received * cfo_ramp(-cfo[..., 0], size)
-            if not self._one_offset:
-                columns = columns * cfo_ramp(cfo - cfo[..., :1], size)[..., None, :]
-        columns = columns.reshape(*columns.shape[:2], -1, size)
-
-        # Row 0 becomes the innovation, and the others the signal's total derivatives in nu.
-        offsets = self._members.shape[1]
-        own = about.mean[:, :, None] * self._members.T
-        stack = [prior.mean[:, :, None], np.swapaxes(prior.slope, 2, 3), own]
-        signals = np.concatenate(stack, axis=2) @ columns
-        rows = signals[:, :, : 1 + offsets]
-        direct = signals[:, :, 1 + offsets :] * self._phase_slope
-        shift = ((prior.cfo - about.cfo)[..., None] * direct).sum(axis=2)
-        rows[:, :, 0] = received - rows[:, :, 0] - shift
+    def update(self, prior: Belief, about: Belief, seen: Measurement) -> Fit:
+        """Condition on a symbol's score and information, which were taken at `about`."""
+        trials, rx, _ = seen.received.shape
+        offsets, terms = self._members.shape[1], len(self.basis)
+        received, columns, direct = linearise_rows(
+            self.model,
+            seen.received,
+            seen.owner,
+            seen.sent,
+            self.signatures,
+            self.basis,
+            about.mean,
+            self.link_cfo(about),
+        )
+        stack = [about.mean[:, :, None], (about.mean - prior.mean)[:, :, None]]
+        signals = np.concatenate([*stack, np.swapaxes(prior.slope, 2, 3)], axis=2) @ columns
+        error = received - signals[:, :, 0]
+        # Row 0 is the innovation of a linear measurement with that score and information. The
+        # others are the signal's total derivatives in nu.
+        rows = signals[:, :, 1:]
+        stretch = (seen.weight / np.maximum(seen.precision, np.finfo(float).tiny))[:, None]
+        rows[:, :, 0] += stretch * error
+        rows[:, :, 0] += ((about.cfo - prior.cfo)[..., None] * direct).sum(axis=2)
         rows[:, :, 1:] += direct
 
-        weight = 1 / noise[:, None, None, None]
-        precision = prior.precision + gram(columns) * weight
+        weights = seen.precision[:, None, None]
+        information = gram(columns * np.sqrt(weights))
+        precision = prior.precision + information
         covariance = mirror(invert(precision))
-        explained = covariance @ ((columns @ hermitian(rows)).conj() * weight)
+        matched = (columns @ hermitian(rows * weights)).conj()
+        pull = np.zeros((trials, rx, len(self.powers)), complex)
+        if seen.pull is not None:
+            pull = seen.pull.reshape(trials, -1, rows.shape[-1]) @ hermitian(self.signatures)
+            pull = pull.reshape(trials, rx, -1)
+            matched[:, :, ::terms, 0] -= pull
+        explained = covariance @ matched
         left = rows - np.swapaxes(explained, 2, 3) @ columns  # what no gains could account for
         mean, slope = prior.mean + explained[..., 0], prior.slope - explained[..., 1:]
-        residual, nu = left[:, :, 0], Gaussian(prior.cfo, prior.cfo_covariance)
+        residual, nu = (
+            left[:, :, 0] - (stretch - 1) * error,
+            Gaussian(prior.cfo, prior.cfo_covariance),
+        )
         if offsets:
-            products = 2 * weight * (rows[:, :, 1:].conj() @ np.swapaxes(left, 2, 3)).real
+            products = 2 * ((rows[:, :, 1:] * weights).conj() @ np.swapaxes(left, 2, 3)).real
+            products[..., 0] -= 2 * transform(hermitian(prior.slope[:, :, ::terms]), pull).real
             if prior.cfo.shape[1] < rx:
                 products = products.sum(axis=1, keepdims=True)
             nu = condition(nu, Information(products[..., 1:], products[..., 0]))
             step = nu.mean - prior.cfo
             mean = mean + transform(slope, step)
             residual = residual - (step[..., None] * left[:, :, 1:]).sum(axis=2)
+        absorbed = 2 * np.vecdot(covariance, information).real.sum(
+            axis=-1
+        )  # tr(P J), J being upper
+        absorbed -= np.einsum("trii,trii->tr", covariance, information).real
         belief = Belief(mean, slope, covariance, precision, nu.mean.copy(), nu.covariance.copy())
-        return belief, power(residual).reshape(trials, -1).mean(axis=1)
+        return Fit(belief, power(residual).mean(axis=1), absorbed.mean(axis=1))

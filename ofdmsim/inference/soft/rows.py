@@ -1,0 +1,66 @@
+"""A symbol as a linear measurement with one row for each subcarrier.
+
+Rows differ in worth, so unlike in `measurement` they are subcarriers and not samples. Each is
+demodulated with its owner's offset undone.
+"""
+
+import numpy as np
+
+from ofdmsim.arrays import ComplexArray, IntArray, RealArray
+from ofdmsim.channel.model import Model
+from ofdmsim.inference.measurement import regressors
+from ofdmsim.waveform.grid import Waveform
+from ofdmsim.waveform.ofdm import cfo_ramp, derotate, sum_tones, to_samples, to_subcarriers
+
+
+def user_tuning(cfo: RealArray, waveform: Waveform) -> RealArray:
+    """The mean offset of each user's links: (trial, rx, tx) gives (trial, rx, user)."""
+    return np.asarray(cfo.reshape(*cfo.shape[:2], waveform.users, -1).mean(axis=-1))
+
+
+def linearise_rows(
+    model: Model,
+    received: ComplexArray,
+    owner: IntArray,
+    sent: ComplexArray,
+    signatures: ComplexArray,
+    basis: RealArray,
+    gains: ComplexArray,
+    cfo: RealArray,
+) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
+    """The rows' values, and their derivatives in the coefficients and in the offsets.
+
+    `gains` is (trial, rx, coefficient) and `cfo` (trial, rx, tx). The results are
+    (trial, rx, subcarrier), (trial, rx or 1, coefficient, subcarrier) and
+    (trial, rx, offset, subcarrier).
+    """
+    (trials, rx, size), waveform = received.shape, model.waveform
+    membership = model.oscillator.membership(waveform)
+    offsets, ramp = membership.shape[1], 2j * np.pi * np.arange(size) / size
+    if offsets <= 1:
+        columns = _common_columns(sent, signatures, basis)
+        slopes = np.empty((trials, rx, 0, size), complex)
+        if offsets:
+            slopes = to_subcarriers(to_samples(gains @ columns) * ramp)[:, :, None]
+        return to_subcarriers(derotate(received, cfo[..., 0])), columns[:, None], slopes
+
+    columns = regressors(sent, signatures, basis)[:, None] * cfo_ramp(cfo, size)[..., None, :]
+    signals = (gains.reshape(trials, rx, waveform.tx, 1, -1) @ columns)[..., 0, :]
+    parts = [received[:, :, None], (membership.T @ signals) * ramp]
+    samples = np.concatenate([*parts, columns.reshape(trials, rx, -1, size)], axis=2)
+    rows, undo = np.empty_like(samples), cfo_ramp(-user_tuning(cfo, waveform), size)
+    for user in range(waveform.users):
+        own = (owner.clip(0) == user)[:, None, None]
+        np.copyto(rows, to_subcarriers(samples * undo[:, :, user, None]), where=own)
+    return rows[:, :, 0], rows[:, :, 1 + offsets :], rows[:, :, 1 : 1 + offsets]
+
+
+def _common_columns(sent: ComplexArray, signatures: ComplexArray, basis: RealArray) -> ComplexArray:
+    """(trial, coefficient, subcarrier) for links with one offset. Term 0 needs no transform."""
+    (trials, tx, size), terms = sent.shape, len(basis)
+    columns = np.empty((trials, tx, len(signatures), terms, size), complex)
+    columns[..., 0, :] = delayed = sent[:, :, None] * signatures
+    if terms > 1:
+        varying = (sum_tones(delayed)[..., None, :] * (basis[1:] / size + 0j)).reshape(-1, size)
+        columns[..., 1:, :] = np.fft.fft(varying, out=varying).reshape(*delayed.shape[:3], -1, size)
+    return columns.reshape(trials, -1, size)

@@ -1,0 +1,195 @@
+"""One symbol after another: look at the pilots, then detect and update in turn."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy
+
+from ofdmsim.arrays import BoolArray, ComplexArray, IntArray, RealArray, power
+from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
+from ofdmsim.inference.history import History
+from ofdmsim.inference.measurement import LOCK_THRESHOLD
+from ofdmsim.inference.soft.cells import Cells, Weighing, pilots_alone, read_cells, weigh
+from ofdmsim.inference.soft.filter import Belief, Fit, SoftFilter, Uncertainty
+from ofdmsim.inference.soft.guard import Guard, read_symbol_pilots
+from ofdmsim.inference.soft.start import lead_in
+from ofdmsim.inference.walk import walk
+from ofdmsim.records import Estimate, Observation
+
+_START_SYMBOLS, _START_LINEARISATIONS = 3, 3
+_SETTLED = 0.5  # of the noise: a round that moves the soft symbols less than this is the last
+_NOISE_DOUBT = 1e-4  # the chance that the noise is above the bound that the residuals give
+_LEAST_NOISE = 1e-4  # of the stated noise
+
+
+@dataclass(frozen=True)
+class State:
+    belief: Belief
+    guard: Guard
+    residuals: RealArray  # (trial, 2): their energy so far, and their degrees of freedom
+
+
+class Tracker:
+    def __init__(
+        self, ekf: SoftFilter, observation: Observation, detector: Detector | None, rounds: int
+    ) -> None:
+        self.ekf, self.observation, self.detector, self.rounds = ekf, observation, detector, rounds
+        self.first = ekf.model.waveform.first_pilot_symbol
+        self.decided = observation.symbols.astype(np.complex64)
+        self.error_variance = np.empty(observation.received.shape[:2])
+
+    def track(self, start: Belief, to_paths: ComplexArray) -> Estimate:
+        """Go from the first pilots to the frame's end, and from them back to its start."""
+        ekf, (trials, symbols, rx, _) = self.ekf, self.observation.received.shape
+        history = History((trials, symbols, rx, ekf.model.waveform.tx), ekf.basis, ekf.signatures)
+        prior = State(self._led_in(start), Guard.start(ekf, trials), np.zeros((trials, 2)))
+        history.record(
+            walk(prior, self._predict, self._update, range(symbols), self.first),
+            lambda state, _: (ekf.coefficients(state.belief), ekf.link_cfo(state.belief)),
+        )
+        return replace(history.estimate(self.decided, to_paths), error_variance=self.error_variance)
+
+    def _led_in(self, belief: Belief) -> Belief:
+        """Come back to the first pilots over the next ones, so that no symbol starts cold."""
+        ekf, symbols = self.ekf, lead_in(self.ekf, self.observation)
+        noise = np.full(len(belief.mean), ekf.noise_variance)
+
+        def update(prior: Belief, k: int) -> Belief:
+            pilots = read_symbol_pilots(ekf, prior, self.observation, k, noise)
+            if pilots is None:
+                return prior
+            about, uncertainty = ekf.glance(prior, pilots, self.observation.owner)
+            cells = self._undetected(k, about, uncertainty, noise)
+            return ekf.update(prior, about, pilots_alone(cells, noise)).belief
+
+        if not symbols:
+            return belief
+        steps = walk(belief, lambda b, *_: ekf.predict(b, -1), update, symbols, symbols[-1])
+        *_, (_, _, nearest) = steps
+        return ekf.predict(nearest, -1)
+
+    def _predict(self, state: State, source: int, target: int) -> State:
+        guard = state.guard.predict(self.ekf, state.belief, target - source)
+        return State(self.ekf.predict(state.belief, target - source), guard, state.residuals)
+
+    def _update(self, state: State, k: int) -> State:
+        ekf, observation, prior, guard = self.ekf, self.observation, state.belief, state.guard
+        noise = self._noise(state.residuals)
+        pilots = read_symbol_pilots(ekf, prior, observation, k, noise)
+        if pilots is None:
+            about, uncertainty = prior, ekf.uncertainty(prior, observation.owner)
+        else:
+            guard, lost = guard.watch(prior.mean[..., :: len(ekf.basis)], pilots)
+            if lost.any():
+                prior = prior[np.arange(len(lost))]  # a copy
+                prior[lost] = ekf.restart(prior[lost], state.guard.gains[lost])
+            about, uncertainty = ekf.glance(prior, pilots, observation.owner)
+
+        if observation.data[:, k].any() and self.detector:
+            belief, residuals = self._decide(prior, about, uncertainty, noise, k, self.detector)
+        else:
+            starting = abs(k - self.first) < _START_SYMBOLS and prior.cfo.size
+            for _ in range(_START_LINEARISATIONS if starting else 1):
+                cells = self._undetected(k, about, uncertainty, noise)
+                about, residuals = self._learn(prior, about, cells, noise)
+                uncertainty = ekf.uncertainty(about, observation.owner)
+            belief = about
+            self.error_variance[:, k] = _mean_error(uncertainty, observation.owner)
+        self.error_variance[:, k] += ekf.noise_variance - ekf.model.noise_variance
+        return State(belief, guard, state.residuals + residuals)
+
+    def _decide(
+        self,
+        prior: Belief,
+        about: Belief,
+        uncertainty: Uncertainty,
+        noise: RealArray,
+        k: int,
+        detector: Detector,
+    ) -> tuple[Belief, RealArray]:
+        """Update and detect in turn, each trial until its own soft symbols settle."""
+        ekf, trials = self.ekf, np.arange(len(noise))
+        error = _mean_error(uncertainty, self.observation.owner)
+        snapshot = Snapshot.of(self.observation, k, ekf.response(about), noise + error)
+        decisions = detector.detect(replace(snapshot, provisional=True))
+        belief, residuals = None, np.empty((len(noise), 2))
+        for _ in range(self.rounds):
+            cells = read_cells(ekf.model, snapshot, decisions, uncertainty)
+            about, residuals[trials] = self._learn(prior, about, cells, noise)
+            uncertainty = ekf.uncertainty(about, snapshot.owner)
+            error, used = _mean_error(uncertainty, snapshot.owner), decisions
+            snapshot = replace(
+                snapshot, response=ekf.response(about), noise_variance=noise + error, earlier=used
+            )
+            decisions = detector.detect(snapshot)
+            self.decided[trials, k], self.error_variance[trials, k] = decisions.symbols, error
+            if belief is None:
+                belief = about
+            else:
+                belief[trials] = about
+            going = _moving(snapshot, used, decisions)
+            if not going.any():
+                break
+            trials, prior, about, noise = trials[going], prior[going], about[going], noise[going]
+            snapshot, decisions = snapshot[going], decisions[going]
+            uncertainty = Uncertainty(uncertainty.direct[going], uncertainty.leaked[going])
+        assert belief is not None
+        return belief, residuals
+
+    def _learn(
+        self, prior: Belief, about: Belief, cells: Cells, noise: RealArray
+    ) -> tuple[Belief, RealArray]:
+        """A residual far above what is expected shows wrong decisions, and counts as noise."""
+        weighing = weigh(cells, noise, np.zeros(len(noise)))
+        fit = self.ekf.update(prior, about, weighing.measurement)
+        misfit = np.vecdot(weighing.measurement.precision, fit.residual)
+        misfit /= np.maximum(weighing.share.sum(axis=1), 1)
+        if (wrong := misfit > LOCK_THRESHOLD).any():
+            excess = (misfit - 1) * (noise + cells.leaked)
+            humble = weigh(cells[wrong], noise[wrong], excess[wrong]).measurement
+            fit.belief[wrong] = self.ekf.update(prior[wrong], about[wrong], humble).belief
+        return fit.belief, _sure_residuals(weighing, fit) * self.ekf.model.rx
+
+    def _undetected(
+        self, k: int, about: Belief, uncertainty: Uncertainty, noise: RealArray
+    ) -> Cells:
+        snapshot = Snapshot.of(self.observation, k, self.ekf.response(about), noise)
+        return read_cells(self.ekf.model, snapshot, Decisions(snapshot.symbols), uncertainty)
+
+    def _noise(self, residuals: RealArray) -> RealArray:
+        """The stated noise, unless the residuals so far prove that there is less: (trial,)."""
+        energy, freedom = residuals.T
+        bound = energy / scipy.special.gammaincinv(np.maximum(freedom, 1), _NOISE_DOUBT)
+        stated = self.ekf.noise_variance
+        return np.where(freedom >= 1, bound.clip(_LEAST_NOISE * stated, stated), stated)
+
+
+def _sure_residuals(weighing: Weighing, fit: Fit) -> RealArray:
+    """At an average antenna, their energy and their degrees of freedom: (trial, 2)."""
+    sure = weighing.sure * (weighing.measurement.owner >= 0)
+    freedom = np.maximum(sure.sum(axis=1) - fit.freedom, 0)
+    return np.stack([np.vecdot(sure, fit.residual), freedom], axis=1)
+
+
+def _mean_error(uncertainty: Uncertainty, owner: IntArray) -> RealArray:
+    """Over the occupied subcarriers: (trial,)."""
+    return np.asarray(uncertainty.direct.mean(axis=1, where=owner >= 0) + uncertainty.leaked)
+
+
+def _moving(snapshot: Snapshot, before: Decisions, after: Decisions) -> BoolArray:
+    """Whether another round would see soft symbols that differ enough to matter: (trial,)."""
+    _, rx, _, _, size = snapshot.response.spectra.shape
+    strengths = power(snapshot.response.spectra[:, :, :, 0]).sum(axis=1) / (rx * size)
+    if (
+        before.mean is None
+        or after.mean is None
+        or before.variance is None
+        or after.variance is None
+    ):
+        moved, doubt = power(after.symbols - before.symbols), 0.0
+    else:
+        moved = power(after.mean - before.mean) + before.variance - after.variance
+        doubt = (after.variance * strengths).sum(axis=(1, 2))
+    return np.asarray(
+        (moved * strengths).sum(axis=(1, 2)) > _SETTLED * (snapshot.noise_variance + doubt)
+    )
