@@ -10,7 +10,7 @@ from ofdmsim.detectors.interface import Detector
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.inference.expansion import Expansion, expand, require_terms_fit
 from ofdmsim.inference.modes import leading_modes
-from ofdmsim.inference.pilots import require_known_symbols
+from ofdmsim.inference.pilots import band_power, require_known_symbols
 from ofdmsim.inference.soft.filter import SoftFilter
 from ofdmsim.inference.soft.start import acquire
 from ofdmsim.inference.soft.tracking import Tracker
@@ -60,7 +60,7 @@ class SoftEkf(Estimator):
         size, whole = model.waveform.subcarriers, model.waveform.symbol_samples
         for terms in [self.bem_size] if self.bem_size else range(1, min(size, _MAX_TERMS) + 1):
             expansion = expand(model.fading, "poly", terms, size, whole, size)
-            if expansion.residual * model.signal_power < _MISSED_SHARE * model.noise_variance:
+            if expansion.residual * band_power(model) < _MISSED_SHARE * model.noise_variance:
                 break
         return expansion
 

@@ -20,7 +20,7 @@ from ofdmsim.arrays import BoolArray, ComplexArray, IntArray, RealArray, hermiti
 from ofdmsim.channel.fading import symbol_covariance
 from ofdmsim.inference.modes import Modes, leading_modes
 from ofdmsim.inference.offset_search import OffsetSearch, by_differences, candidate_grid, pool
-from ofdmsim.inference.pilots import ici_power
+from ofdmsim.inference.pilots import band_power, ici_power
 from ofdmsim.records import Observation
 from ofdmsim.waveform.ofdm import cfo_ramp, to_subcarriers
 
@@ -96,8 +96,8 @@ def _add_block(
 ) -> None:
     """Add to `forms` (trial, rx, lag, shape, shape) what some symbols say of one offset."""
     model, count = observation.model, len(block)
-    others = model.signal_power * (1 - antennas.mean())
-    noise = model.noise_variance + ici_power(model) + modes.residual * model.signal_power + others
+    others = band_power(model) * (1 - antennas.mean())
+    noise = model.noise_variance + ici_power(model) + modes.residual * band_power(model) + others
     in_time = symbol_covariance(model.fading, np.ptp(block) + 1)
     in_time = in_time[np.ix_(block - block[0], block - block[0])]
     powers = np.outer(model.tx_powers[antennas], modes.powers).ravel()

@@ -11,28 +11,63 @@ from ofdmsim.channel.oscillator import Oscillator
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.filtering.kalman import shrink
+from ofdmsim.inference.known_offsets import MOST_SYMBOLS, offsets_from_known, pilots_by_symbol
+from ofdmsim.inference.modes import leading_modes
 from ofdmsim.inference.pilots import read_pilots
 from ofdmsim.receivers.outputs import check_estimate
 from ofdmsim.records import Estimate, Observation, Secret
 from ofdmsim.waveform.ofdm import cfo_ramp
 
 _LEAST_CORRELATION = 0.1
+_DEFAULT_RANGE = 0.5
+_LIKELIHOOD_REVISION = 2
 
 
 def obstacle(model: Model) -> str | None:
-    """Why the pilots' phase cannot give the offset in this scenario, if it cannot."""
+    """Why the known cells cannot give the offset in this scenario, if they cannot."""
     oscillator, waveform = model.oscillator, model.waveform
     if oscillator.sharing == "none":
         return "there is no offset to correct"
-    if oscillator.phase == "per_symbol":
-        return "with cfo.phase per_symbol the offset does not turn the pilots between symbols"
     if oscillator.membership(waveform).shape[1] > 1:
         return "one derotation cannot undo several offsets at a receive antenna"
-    if (waveform.symbols if waveform.pilot_positions else waveform.training_symbols) < 2:
-        return "it needs known subcarriers in two symbols running"
-    if symbol_covariance(model.fading, 2)[0, 1] < _LEAST_CORRELATION:
-        return "the fading leaves too little correlation between symbols"
+    if _pilots_turn(model):
+        return None
+    gains = waveform.user_tx * len(leading_modes(model).powers)
+    bare_comb = waveform.has_plain_comb and not waveform.training_symbols
+    if waveform.pilot_counts.max() > gains and not bare_comb:
+        return None  # one symbol shows the offset by its leakage
+    if oscillator.phase == "per_symbol":
+        return (
+            "with cfo.phase per_symbol the offset does not turn the pilots between symbols, and "
+            "there is no training"
+        )
+    gaps = np.diff(np.flatnonzero(waveform.pilot_counts))
+    if not len(gaps):
+        return "it needs a training symbol, or pilots in two symbols"
+    if abs(symbol_covariance(model.fading, gaps.max() + 1)[0, gaps]).max() < _LEAST_CORRELATION:
+        return (
+            "the fading leaves too little correlation between the pilots, and there is no training"
+        )
     return None
+
+
+def uncorrected_offset(estimator: Estimator, asked: bool | None, model: Model) -> str | None:
+    """A warning if the estimator ignores an offset that stays in; `asked` is `cfo_correction`."""
+    if not estimator.ignores_cfo or asked is not None or model.oscillator.sharing == "none":
+        return None
+    reason = obstacle(model)
+    return reason and f"cannot correct the offset: {reason}; cfo_correction: false accepts that"
+
+
+def _pilots_turn(model: Model) -> bool:
+    """Whether the papers' comb turns with the offset from each symbol to the next."""
+    waveform = model.waveform
+    return bool(
+        waveform.has_plain_comb
+        and model.oscillator.phase == "continuous"
+        and np.count_nonzero(waveform.pilot_counts) >= 2
+        and symbol_covariance(model.fading, 2)[0, 1].real >= _LEAST_CORRELATION
+    )
 
 
 def pilot_phase_cfo(observation: Observation) -> RealArray:
@@ -57,13 +92,22 @@ class CfoCorrected(Estimator):
     name: str
     inner: Estimator
 
+    def revision_for(self, model: Model) -> int:
+        """The two ways of finding the offset have a revision each."""
+        return self.revision if _pilots_turn(model) else _LIKELIHOOD_REVISION
+
     def secrets(self) -> frozenset[Secret]:
         return self.inner.secrets()
+
+    def needs_statistics(self) -> bool:
+        return self.inner.needs_statistics()
 
     def check(self, model: Model) -> None:
         self.inner.check(_without_cfo(model))
 
     def cfo_reach(self, model: Model) -> float:
+        if not _pilots_turn(model):
+            return model.oscillator.max or _DEFAULT_RANGE
         return np.pi / model.oscillator.phase_step(model.waveform)
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
@@ -74,9 +118,17 @@ class CfoCorrected(Estimator):
         samples = waveform.symbols * model.rx * waveform.subcarriers
         return COMPLEX_BYTES * samples + self.inner.bytes_per_trial(_without_cfo(model))
 
+    def _offsets(self, observation: Observation) -> RealArray:
+        """(trial, rx). Off the papers' comb it is the likeliest offset, which any grid gives."""
+        if _pilots_turn(observation.model):
+            return pilot_phase_cfo(observation)
+        symbols = np.flatnonzero(pilots_by_symbol(observation))[:MOST_SYMBOLS]
+        found = offsets_from_known(observation, symbols, self.cfo_reach(observation.model))
+        return np.broadcast_to(found.cfo[..., 0], observation.received.shape[::2])
+
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
         model, waveform = observation.model, observation.model.waveform
-        cfo = np.repeat(pilot_phase_cfo(observation)[:, None], waveform.symbols, axis=1)
+        cfo = np.repeat(self._offsets(observation)[:, None], waveform.symbols, axis=1)
         turns = np.exp(1j * model.oscillator.start_phases(cfo, waveform))
         received = observation.received * cfo_ramp(-cfo[:, :1], waveform.subcarriers)
         received *= turns.conj()[..., None]

@@ -28,7 +28,7 @@ def test_a_wide_search_gives_the_exact_posterior(bits, unknowns, rows):
         np.testing.assert_allclose(tree.best, vectors[costs.argmin()])
         np.testing.assert_allclose(tree.mean, weights @ vectors, atol=1e-4)
         np.testing.assert_allclose(
-            tree.variance, weights @ abs(vectors - tree.mean) ** 2, atol=1e-4
+            tree.covariance[:, 0], weights @ abs(vectors - tree.mean) ** 2, atol=1e-4
         )
         assert lead == pytest.approx(np.diff(np.sort(costs))[0])
 

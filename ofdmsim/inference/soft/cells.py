@@ -6,7 +6,7 @@ hopeless one drops out. The shares follow from the channel alone. Were they to f
 sample too, they would favour the samples that agree with the estimate, and so bias it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class Cells:
     most_leaked: RealArray  # (trial,): the same, if nothing were known of the data
 
     def __getitem__(self, trials: Array) -> "Cells":
-        return Cells(*(part if part is None else part[trials] for part in vars(self).values()))
+        return replace(self, **{k: v[trials] for k, v in vars(self).items() if v is not None})
 
     @property
     def data(self) -> BoolArray:

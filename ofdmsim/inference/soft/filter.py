@@ -21,6 +21,7 @@ from ofdmsim.filtering.kalman import Gaussian, Information, condition, predict
 from ofdmsim.inference.expansion import Expansion
 from ofdmsim.inference.modes import Modes
 from ofdmsim.inference.pilots import about as residual_about
+from ofdmsim.inference.pilots import band_power
 from ofdmsim.inference.soft.rows import linearise_rows
 
 
@@ -82,8 +83,8 @@ class SoftFilter:
         waveform, dynamics = model.waveform, expansion.dynamics
         self.model, self.basis, self.signatures = model, expansion.basis, modes.signatures
         missed = expansion.residual + modes.residual
-        self.noise_variance = model.noise_variance + missed * model.signal_power
-        self.ici = max(0.0, 1 - dynamics.stationary[0, 0].real) * model.signal_power
+        self.noise_variance = model.noise_variance + missed * band_power(model)
+        self.ici = max(0.0, 1 - dynamics.stationary[0, 0].real) * band_power(model)
         self.powers = np.outer(model.tx_powers, modes.powers).ravel()
         self.user_gains = waveform.user_tx * len(modes.powers)
         self._shape = (model.rx, waveform.tx, len(modes.powers), len(self.basis))

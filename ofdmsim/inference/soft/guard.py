@@ -11,7 +11,7 @@ import numpy as np
 
 from ofdmsim.arrays import BoolArray, ComplexArray, RealArray, hermitian, transform
 from ofdmsim.filtering.kalman import Gaussian, Information, condition
-from ofdmsim.inference.pilots import about, symbol_mean
+from ofdmsim.inference.pilots import about, band_power, symbol_mean
 from ofdmsim.inference.soft.filter import Belief, SoftFilter
 from ofdmsim.inference.soft.rows import user_tuning
 from ofdmsim.records import Observation
@@ -38,9 +38,8 @@ class Guard:
         memory = dynamics.transition.item()
         memory = memory if direction > 0 else memory.conjugate()
         turn = memory * turn[..., :: len(ekf.basis)]
-        covariance = abs(memory) ** 2 * self.gains.covariance
-        if not ekf.one_offset:
-            covariance = turn[..., None] * self.gains.covariance * hermitian(turn[..., None])
+        both = abs(memory) ** 2 if ekf.one_offset else turn[..., None] * hermitian(turn[..., None])
+        covariance = both * self.gains.covariance
         covariance = covariance + np.diag(ekf.powers) * dynamics.noise.item()
         return Guard(Gaussian(self.gains.mean * turn, covariance), self.lead)
 
@@ -78,7 +77,7 @@ def read_symbol_pilots(
         leftover = cfo_ramp(cfo - tuning[..., waveform.user_of_tx], size).mean(axis=-1)
         columns = columns * leftover[..., None, None]
         apart = np.sinc(cfo[..., None] - cfo[..., None, :])
-        noise = noise + model.signal_power * (1 - apart**2).mean(axis=(2, 3))[..., None]
+        noise = noise + band_power(model) * (1 - apart**2).mean(axis=(2, 3))[..., None]
     columns = columns.reshape(*columns.shape[:2], len(ekf.powers), len(places))
     adjoint = columns.conj() * (1 / noise[..., None])
     return Information(adjoint @ np.swapaxes(columns, -1, -2), transform(adjoint, seen))

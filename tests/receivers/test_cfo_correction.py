@@ -1,0 +1,55 @@
+import numpy as np
+import pytest
+
+from ofdmsim.receivers.cfo_correction import uncorrected_offset
+from tests.setups import figure, point, run
+
+LINK = {
+    "trials": 8,
+    "snr_db": 25,
+    "ofdm": {"subcarriers": 64},
+    "frame": {"symbols": 14},
+    "channel": {"profile": "eva", "fdT": 0.002},
+    "cfo": {"value": -0.23},
+    "receivers": {"lmmse": {}},
+}
+
+
+@pytest.mark.parametrize("phase", ["continuous", "per_symbol"])
+def test_one_training_symbol_gives_the_offset(phase):
+    frame = {"symbols": 5, "training_symbols": 1, "pilots": 0}
+    results = run(LINK, {"frame": frame, "cfo.phase": phase, "snr_db": 35})
+    assert figure(results, "mae_cfo")[0] < 0.004 and figure(results, "ber")[0] < 0.005
+
+
+# From 2 to 7 the turn repeats every 0.16. At fdT 0.1 the fading's correlation there is -0.3.
+@pytest.mark.parametrize(("doppler", "error"), [(0.002, 0.002), (0.1, 0.04)])
+@pytest.mark.parametrize("offset", [-0.41, 0.02, 0.17])
+def test_pilot_symbols_that_lie_apart_give_the_offset_and_not_an_alias(offset, doppler, error):
+    frame = {"symbols": 14, "pilot_symbols": [2, 7, 11], "pilot_spacing": 2}
+    changes = {"frame": frame, "cfo.value": offset, "channel.fdT": doppler, "antennas.rx": 2}
+    results = run(LINK, changes | {"ofdm.guard_subcarriers": [5, 4], "snr_db": 20})
+    assert np.max([results.trial("mae_cfo", trial) for trial in range(8)]) < 2 * error
+    assert figure(results, "mae_cfo")[0] < error
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({}, None),
+        ({"cfo": None}, None),
+        ({"cfo.phase": "per_symbol", "receivers.lmmse.cfo_correction": False}, None),
+        ({"cfo.phase": "per_symbol"}, "per_symbol"),
+        ({"cfo": {"max": 0.1}, "users.count": 2}, "several offsets"),
+        ({"channel.fdT": 0.38}, "too little correlation"),
+        ({"frame.symbols": 1}, "needs a training symbol"),
+    ],
+    ids=str,
+)
+def test_an_offset_that_stays_in_is_named(changes, cause):
+    setup = point(LINK, changes)
+    receiver = setup.receivers["lmmse"]
+    said = uncorrected_offset(
+        receiver.estimator, receiver.settings.get("cfo_correction"), setup.model
+    )
+    assert cause in said if cause else said is None
