@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from ofdmsim.campaign.running import run
     from ofdmsim.channel.model import Model
     from ofdmsim.channel.response import Channel
+    from ofdmsim.decoding.frame import DecodedFrame
+    from ofdmsim.decoding.job import decode
     from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
     from ofdmsim.estimators.interface import Estimator
     from ofdmsim.records import Estimate, Observation
@@ -29,6 +31,8 @@ _HOMES = {
     "campaign.running": ("run",),
     "channel.model": ("Model",),
     "channel.response": ("Channel",),
+    "decoding.frame": ("DecodedFrame",),
+    "decoding.job": ("decode",),
     "detectors.interface": ("Decisions", "Detector", "Snapshot"),
     "estimators.interface": ("Estimator",),
     "records": ("Estimate", "Observation"),
@@ -40,6 +44,7 @@ _HOMES = {
 __all__ = [
     "Channel",
     "Decisions",
+    "DecodedFrame",
     "Detector",
     "Estimate",
     "Estimator",
@@ -52,6 +57,7 @@ __all__ = [
     "SettingError",
     "Snapshot",
     "__version__",
+    "decode",
     "load_results",
     "load_scenario",
     "run",

@@ -12,6 +12,7 @@ import typer
 
 from ofdmsim.cli import (
     check,
+    decode,
     export,
     generate,
     init,
@@ -40,6 +41,7 @@ app.command()(export.export)
 app.command()(merge.merge)
 app.command()(generate.generate)
 app.command()(receive.receive)
+app.command(cls=decode.DecodeCommand)(decode.decode)
 app.command("list")(listing.listing)
 app.command()(init.init)
 app.command()(schema.schema)

@@ -11,14 +11,24 @@ from ofdmsim.cli.arguments import Changes, Force, ScenarioFile, open_scenario, r
 
 def generate(
     scenario: ScenarioFile,
-    output: Annotated[Path, typer.Option("--output", "-o", help="The frames file.")],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", help="A frames file, or SigMF: .sigmf-meta or .sigmf.")
+    ],
     changes: Changes = None,
     force: Force = False,
 ) -> None:
-    """Write a scenario's frames, with their truth, as test vectors."""
+    """Write a scenario's frames: as test vectors with their truth, or as a recording."""
     from ofdmsim.campaign import frames
+    from ofdmsim.recordings.sigmf_reader import names_sigmf
+    from ofdmsim.recordings.sigmf_writer import files_of
+    from ofdmsim.recordings.simulated import record
 
     loaded = open_scenario(scenario, changes)
-    require_new(output, force, scenario)
-    frames.generate(loaded, output)
-    print("Wrote", output, file=sys.stderr)
+    written = files_of(output) if names_sigmf(output) else (output,)
+    for path in written:
+        require_new(path, force, scenario)
+    if names_sigmf(output):
+        record(frames.only_signal(loaded), output, loaded.name, loaded.to_yaml())
+    else:
+        frames.generate(loaded, output)
+    print("Wrote", ", ".join(map(str, written)), file=sys.stderr)

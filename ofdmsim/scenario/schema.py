@@ -20,8 +20,9 @@ from ofdmsim.scenario.waveform_sections import (
     UsersSection,
 )
 from ofdmsim.standards.nr.section import NrSection
+from ofdmsim.standards.wifi.section import WifiSection
 
-STANDARDS = ("nr",)  # each is a section with `build(subcarriers) -> Format`
+STANDARDS = ("nr", "wifi")  # each is a section with `build(subcarriers) -> Format`
 _CODED_ESTIMATOR = "turbo"
 
 
@@ -42,6 +43,8 @@ class Settings(Options):
     """The NR LDPC code over each user's data cells."""
     nr: NrSection | None = None
     """Or the 5G NR uplink, which sets the sizes, the grid and the code."""
+    wifi: WifiSection | None = None
+    """Or 802.11a/g/p, likewise."""
     channel: ChannelSection
     cfo: CfoSection | None = None
     """Without this section there is no offset."""

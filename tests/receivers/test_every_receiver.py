@@ -20,6 +20,8 @@ COMING_AND_GOING = {
 
 
 def suited(estimator, changes=None):
+    if estimator in ("preamble", "decision_directed"):
+        changes = {"antennas.tx": 1} | (changes or {})
     changes = {"receivers": {"it": {"estimator": estimator}}} | (changes or {})
     try:
         return point(BASE, changes)

@@ -1,0 +1,98 @@
+"""`ofdmsim decode`"""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer.core import TyperCommand
+
+from ofdmsim.cli.arguments import Changes, Force, ScenarioFile, read_changes
+
+if TYPE_CHECKING:
+    from ofdmsim.decoding.job import Job
+
+_UNNAMED = "*"
+_PICTURES = (".png", ".pdf", ".svg")
+_WIDTHS = (12, 6, 8, 10, 6, 5, 0)
+_HEX_DIGITS_SHOWN = 32
+
+
+class DecodeCommand(TyperCommand):
+    """Typer has no option whose value may be left out, so a bare `--plot` is given one."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        filled = [
+            f"--plot={_UNNAMED}"
+            if word == "--plot" and not following.lower().endswith(_PICTURES)
+            else word
+            for word, following in zip(args, [*args[1:], ""], strict=False)
+        ]
+        return super().parse_args(ctx, filled)
+
+
+def decode(
+    scenario: ScenarioFile,
+    recording: Annotated[
+        Path, typer.Argument(metavar="RECORDING", help="SigMF, or raw samples with --datatype.")
+    ],
+    output: Annotated[
+        list[Path] | None,
+        typer.Option("--output", "-o", help="A .csv, or for 802.11 a .pcap; may be repeated."),
+    ] = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="[PICTURE]",
+            help="Draw the recording and its channel: .png, .pdf or .svg. Default: a PNG named "
+            "after the output or the recording.",
+        ),
+    ] = None,
+    receiver: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="A label of the scenario, an estimator, or module:Class. Default: the "
+            "scenario's first, or turbo.",
+        ),
+    ] = None,
+    datatype: Annotated[
+        str | None, typer.Option(help="Of raw samples, as SigMF names it: ci16_le, cf32_le, ...")
+    ] = None,
+    sample_rate_hz: Annotated[float | None, typer.Option(help="Of raw samples.")] = None,
+    channels: Annotated[
+        int | None, typer.Option(help="Of raw samples, if several are interleaved.")
+    ] = None,
+    changes: Changes = None,
+    force: Force = False,
+) -> None:
+    """Find and decode the 802.11 packets or NR slots of a recording."""
+    from tqdm import tqdm
+
+    from ofdmsim.decoding.job import Job
+    from ofdmsim.decoding.setup import set_up
+    from ofdmsim.decoding.writers import COLUMNS, cells
+    from ofdmsim.recordings.opening import open_recording
+
+    opened, outputs = open_recording(recording, datatype, sample_rate_hz, channels), output or []
+    job = Job(set_up(scenario, read_changes(changes), receiver, opened.channels), opened)
+    if plot == Path(_UNNAMED):
+        plot = (outputs[0] if outputs else Path(recording.name)).with_suffix(".png")
+    for index, frame in enumerate(job.run(outputs, plot, force, progress=True)):
+        *figures, payload = cells(frame)
+        shown = payload[:_HEX_DIGITS_SHOWN] + "..." * (len(payload) > _HEX_DIGITS_SHOWN)
+        for row in [COLUMNS] * (not index) + [(*figures, shown)]:
+            line = " ".join(cell.rjust(width) for cell, width in zip(row, _WIDTHS, strict=True))
+            tqdm.write(line) if sys.stdout.isatty() else print(line)
+    print(_summary(job), file=sys.stderr)
+    if written := [*outputs, *([plot] if plot else [])]:
+        print("Wrote", ", ".join(map(str, written)), file=sys.stderr)
+
+
+def _summary(job: "Job") -> str:
+    found = job.passed + job.failed
+    lines = [f"{job.passed} of {found} frame(s) passed the CRC with {job.setup.label}."] * (
+        found > 0
+    )
+    lines += [f"{count} skipped: {reason}." for reason, count in job.skipped.items()]
+    return "\n".join(filter(None, [*lines, job.advice()]))

@@ -1,0 +1,77 @@
+"""A frame that was found, through a receiver."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ofdmsim.channel.fading import Jakes
+from ofdmsim.decoding.setup import Setup
+from ofdmsim.records import Estimate, Observation, Truth
+from ofdmsim.standards.air import Found
+from ofdmsim.streams import Streams
+from ofdmsim.waveform.transmitter import transmit
+
+_LEARNT = frozenset(
+    ("learnt_snr_db", "learnt_cfo", "learnt_fdT", "learnt_delay_profile", "learnt_doppler_spectrum")
+)
+# A receiver loses less by believing in too much Doppler than in too little. Few distinct values
+# let what it has prepared for one frame serve the next.
+_BELIEVED_DOPPLERS = 0.002 * 2 ** (np.arange(15) / 2)
+
+
+@dataclass(frozen=True)
+class Reception:
+    found: Found
+    observation: Observation
+    estimate: Estimate
+    crc_ok: bool
+    payload: bytes
+    snr_db: float
+    cfo_hz: float
+    doppler_hz: float
+
+
+def receive(setup: Setup, found: Found) -> Reception:
+    """The figures are the receiver's own where it learns them, and else the search's."""
+    observation, waveform = _observe(setup, found), found.format.waveform
+    estimate = setup.receiver.receive(observation, Truth())
+    assert estimate.payload is not None and estimate.crc_ok is not None
+
+    def learnt(name: str, otherwise: float) -> float:
+        return float(estimate.traces[name].values.mean()) if name in estimate.traces else otherwise
+
+    snr_db = learnt(
+        "learnt_snr_db", float(10 * np.log10(found.signal_power / found.noise_variance))
+    )
+    cfo = learnt("learnt_cfo", 0.0 if estimate.cfo is None else float(estimate.cfo.mean()))
+    rate = waveform.sample_rate_hz
+    return Reception(
+        found,
+        observation,
+        estimate,
+        crc_ok=bool(estimate.crc_ok[0, 0]),
+        payload=setup.air.to_bytes(estimate.payload[0, 0], found.format),
+        snr_db=snr_db,
+        cfo_hz=float(found.cfo_hz + cfo * rate / waveform.subcarriers),
+        doppler_hz=learnt("learnt_fdT", found.doppler) * rate / waveform.symbol_samples,
+    )
+
+
+def _observe(setup: Setup, found: Found) -> Observation:
+    """At the model's scale, where each link has unit power, with the statistics that were seen."""
+    waveform, streams = found.format.waveform, Streams(setup.point.seed, [0])
+    link_power = found.signal_power / waveform.tx
+    doppler = _BELIEVED_DOPPLERS[np.searchsorted(_BELIEVED_DOPPLERS[:-1], found.doppler)]
+    model = replace(
+        setup.point.model,
+        waveform=waveform,
+        chain=found.format.chain,
+        starts=(0,),
+        noise_variance=found.noise_variance / link_power,
+        profile=found.profile,
+        fading=Jakes(float(doppler)),
+    )
+    received = found.received[None] / np.sqrt(link_power)
+    observation = Observation.of(received, transmit(waveform, streams), model)
+    wanted = _LEARNT.intersection(setup.receiver.estimator.traces)
+    return replace(observation, random=streams.generators("receiver"), wanted_traces=wanted)

@@ -1,0 +1,37 @@
+"""The conventional packet receiver (docs/wifi.md)."""
+
+from typing import ClassVar
+
+from ofdmsim.channel.model import Model
+from ofdmsim.detectors.interface import Detector
+from ofdmsim.estimators.interface import Estimator
+from ofdmsim.inference.training import (
+    as_channel,
+    require_training,
+    training_estimate,
+    turned_by_pilots,
+)
+from ofdmsim.records import Estimate, Observation
+from ofdmsim.waveform.ofdm import to_subcarriers
+
+
+class Preamble(Estimator):
+    """The training symbols' estimate on each subcarrier, turned by each symbol's pilots."""
+
+    ignores_cfo: ClassVar[bool] = True
+
+    def check(self, model: Model) -> None:
+        require_training("preamble", model)
+
+    def seconds_per_symbol(self, model: Model, detection: float) -> float:
+        return 5e-8 * model.rx * model.waveform.subcarriers + detection
+
+    def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
+        model, cells = observation.model, to_subcarriers(observation.received)
+        response, _ = training_estimate(observation, cells)
+        turned = turned_by_pilots(observation, response[:, None], cells, slice(None))
+        error = model.noise_variance / model.waveform.training_symbols
+        return Estimate(as_channel(observation, turned), error_variance=error)
+
+
+ESTIMATOR = Preamble

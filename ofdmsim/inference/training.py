@@ -1,0 +1,53 @@
+"""The two steps of a conventional packet receiver: the training's estimate, and the pilots' phase.
+
+One antenna sends on each subcarrier, so a cell measures one gain: y = h x + noise.
+"""
+
+import numpy as np
+
+from ofdmsim.arrays import ComplexArray, RealArray, power
+from ofdmsim.channel.model import Model
+from ofdmsim.channel.response import Channel
+from ofdmsim.errors import SettingError
+from ofdmsim.records import Observation
+
+
+def require_training(name: str, model: Model) -> None:
+    if model.waveform.user_tx > 1:
+        raise SettingError(
+            f"estimator '{name}' cannot separate several antennas on a subcarrier; use 'lmmse'"
+        )
+    if not model.waveform.training_symbols:
+        raise SettingError(
+            f"estimator '{name}' needs a frame that begins with fully known symbols, as with "
+            "`wifi` or frame.training_symbols; use 'lmmse'"
+        )
+
+
+def as_channel(observation: Observation, response: ComplexArray) -> Channel:
+    """From (trial, symbol, rx, subcarrier): each subcarrier's gain goes to its owner's link."""
+    occupied = observation.model.waveform.occupied(observation.owner)
+    return Channel.from_frequency_response(response[..., None, :] * occupied[:, None, None])
+
+
+def training_estimate(
+    observation: Observation, cells: ComplexArray
+) -> tuple[ComplexArray, RealArray]:
+    """Least squares on each subcarrier (trial, rx, subcarrier), and the energy behind it."""
+    training = slice(observation.model.waveform.training_symbols)
+    symbols = observation.symbols[:, training].sum(axis=2, keepdims=True)
+    energy = power(symbols).sum(axis=1)
+    return (cells[:, training] * symbols.conj()).sum(axis=1) / np.maximum(energy, 1e-12), energy
+
+
+def turned_by_pilots(
+    observation: Observation, response: ComplexArray, cells: ComplexArray, symbols: slice
+) -> ComplexArray:
+    """A response with the phase that each user's known cells show in these symbols.
+
+    It and `cells` are (trial, symbol, rx, subcarrier). The receive antennas share the phase.
+    """
+    matched = (cells[:, symbols] * response.conj()).sum(axis=2, keepdims=True)
+    turns = np.exp(1j * np.angle((matched * observation.symbols[:, symbols].conj()).sum(axis=-1)))
+    occupied = observation.model.waveform.occupied(observation.owner)
+    return np.asarray(response * (turns @ occupied)[:, :, None])

@@ -1,0 +1,1 @@
+"""Recorded samples: SigMF and raw files, read a stretch at a time."""

@@ -1,0 +1,147 @@
+"""NR uplink slots on the air."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ofdmsim.arrays import BitArray, ComplexArray, power
+from ofdmsim.errors import SettingError
+from ofdmsim.standards.air import CUT_OFF, Found, Samples, Skipped
+from ofdmsim.standards.alignment import Tuned, dc_offset
+from ofdmsim.standards.interface import Format
+from ofdmsim.standards.nr.dmrs_match import Match, Matcher
+from ofdmsim.standards.nr.dmrs_scan import Scan
+from ofdmsim.standards.nr.slots import Slots
+from ofdmsim.standards.soundings import CLOCK_SPREAD, Clock, Soundings
+from ofdmsim.waveform.ofdm import to_samples, to_subcarriers
+
+_DC_SAMPLES = 2**18
+_JITTER = 1 / 6  # of the prefix: how far fading moves a slot's windows
+
+
+@dataclass(frozen=True)
+class NrAir:
+    slots: Slots
+
+    def __post_init__(self) -> None:
+        if self.slots.size % 128:
+            message = "must be a multiple of 128, for the prefixes to be whole samples"
+            raise SettingError(message, "ofdm", "subcarriers")
+
+    @property
+    def sample_rate_hz(self) -> float:
+        return self.slots.waveform.sample_rate_hz
+
+    @property
+    def edge_hz(self) -> float:
+        return _edge(self.slots) * self.sample_rate_hz
+
+    @property
+    def idle_samples(self) -> int:
+        return 0
+
+    def format(self, index: int) -> Format:
+        return self.slots.format(self.slots.pusch.slot + index)
+
+    def modulate(self, symbols: ComplexArray, index: int) -> ComplexArray:
+        slots, slot = self.slots, self.slots.pusch.slot + index
+        bodies = to_samples(symbols) * slots.phase_term(slot)[:, None, None]
+        starts = slots.symbol_start(slots.allocated(slot)) - slots.start(slot)
+        stream = np.zeros((symbols.shape[1], slots.start(slot + 1) - slots.start(slot)), complex)
+        for body, start, window in zip(bodies, starts, slots.windows(slot), strict=True):
+            stream[:, start : window + slots.size] = body[:, np.arange(start - window, slots.size)]
+        return stream
+
+    def to_bytes(self, payload: BitArray, sent: Format) -> bytes:
+        return np.packbits(payload).tobytes()
+
+    def search(self, samples: Samples) -> "SlotSearch":
+        return SlotSearch(samples, self.slots)
+
+
+class SlotSearch:
+    """All slots come from one transmitter, so what they say of its clock is pooled."""
+
+    def __init__(self, samples: Samples, slots: Slots) -> None:
+        self._samples, self._slots = samples, slots
+        self._scan, self._matcher = Scan(slots), Matcher(slots)
+        self._pending: Match | None = None  # a better match may yet overlap it
+        self._pooled = Clock()
+        self._first_of_run: tuple[int, int] | None = None  # its start and number
+
+    def find(self, span: range) -> Iterator[Found | Skipped]:
+        first = max(0, min(span.start, self._samples.count - _DC_SAMPLES))
+        dc = dc_offset(self._samples.read(first, _DC_SAMPLES))
+        tuned = Tuned(self._samples, 0, dc, 0.0)
+        for candidate in self._scan.candidates(tuned, span):
+            if not (match := self._matcher.match(tuned, candidate)):
+                continue
+            held = self._pending
+            if held and match.tuned.origin - held.tuned.origin > 0.9 * self._slots.start(1):
+                yield self._cut(held)
+            elif held and held.share >= match.share:
+                continue
+            self._pending = match
+        if self._pending and span.stop >= self._samples.count:
+            yield self._cut(self._pending)
+
+    def _cut(self, match: Match) -> Found | Skipped:
+        slots, matcher, slot, size = self._slots, self._matcher, match.slot, self._slots.size
+        waveform, dmrs, windows = slots.waveform, slots.pusch.dmrs, slots.windows(match.slot)
+        origin = match.tuned.origin - int(windows[dmrs.symbols[0]])
+        start = origin + match.timing.lead
+        if start + windows[0] < -size // 4 or start + windows[-1] > self._samples.count - size // 2:
+            return Skipped(start, CUT_OFF)
+
+        # Under a cover in time, the second of a double DM-RS sees another sum of the layers.
+        times = slots.dmrs_offsets
+        gains = matcher.gains(to_subcarriers(match.tuned.symbols(times, size)), slot)[
+            :: dmrs.length
+        ]
+        frequencies = waveform.band[matcher.places] / size - 0.5
+        soundings = Soundings(gains, times[:: dmrs.length], frequencies)
+        self._pooled += soundings.clock()
+        clock = (self._pooled + self._clock_of_run(origin, slot)).offset
+
+        received = match.tuned.symbols(
+            windows - windows[dmrs.symbols[0]], size, clock, _edge(slots)
+        )
+        received *= slots.phase_term(slot).conj()[:, None, None]
+        cells = to_subcarriers(received)
+        total = float(power(cells[..., waveform.band]).mean())
+        noise = max(matcher.noise_variance(matcher.gains(cells[dmrs.symbols], slot)), total / 1e6)
+        return Found(
+            start=start,
+            length=slots.start(slot + 1) - slots.start(slot),
+            format=slots.format(slot),
+            received=received,
+            signal_power=max(total - noise, noise / 100),
+            noise_variance=noise,
+            cfo_hz=match.tuned.frequency * waveform.sample_rate_hz,
+            clock_ppm=1e6 * clock,
+            doppler=waveform.symbol_samples * soundings.doppler(noise, clock),
+            lead=match.timing.lead,
+            profile=match.timing.profile(waveform.cyclic_prefix, 0.8 * size / len(waveform.band)),
+            details={"slot": slot},
+        )
+
+    def _clock_of_run(self, start: int, slot: int) -> Clock:
+        """From the drift since the first slot whose time and number agree with this one's."""
+        slots, prefix = self._slots, self._slots.waveform.cyclic_prefix
+        if self._first_of_run:
+            first_start, first_slot = self._first_of_run
+            count = slots.pusch.slots_per_frame
+            later = first_slot + round((start - first_start) * count / slots.start(count))
+            nominal = slots.start(later) - slots.start(first_slot)
+            drift = start - first_start - nominal
+            if later % count == slot and abs(drift) < 3 * CLOCK_SPREAD * nominal + prefix / 2:
+                variance = (_JITTER * prefix) ** 2
+                return Clock(nominal**2 / variance, drift * nominal / variance)
+        self._first_of_run = start, slot
+        return Clock()
+
+
+def _edge(slots: Slots) -> float:
+    """In cycles a sample."""
+    return float(np.abs(slots.waveform.band - (slots.size - 1) / 2).max() + 0.5) / slots.size

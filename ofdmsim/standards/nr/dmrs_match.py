@@ -1,0 +1,129 @@
+"""The second stage of the search: time a candidate, refine its offset, and test it.
+
+A real DM-RS, divided by its sequence, is a channel whose delays lie within the prefix. The test is
+how much of its energy lies in that subspace. For noise the share has a Beta distribution, at any
+scale.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from ofdmsim.arrays import ComplexArray, IntArray, RealArray, power
+from ofdmsim.standards.alignment import Tuned
+from ofdmsim.standards.nr.dmrs_scan import Candidate
+from ofdmsim.standards.nr.slots import Slots
+from ofdmsim.standards.timing import Timing, place_window
+from ofdmsim.waveform.ofdm import cfo_ramp, delay_signatures, to_samples, to_subcarriers
+
+_FALSE_ALARM = 1e-11  # of one test; a slot's length holds about a million
+_OFFSETS = np.linspace(-0.6, 0.6, 9)
+_STRONG, _NEGLIGIBLE = 0.1, 1e-5  # a delay mode's power, over the strongest one's
+
+
+@dataclass(frozen=True)
+class Match:
+    tuned: Tuned  # its origin is the window of the first DM-RS symbol
+    slot: int
+    timing: Timing
+    share: float
+
+
+@dataclass(frozen=True)
+class Matcher:
+    slots: Slots
+
+    @cached_property
+    def places(self) -> IntArray:
+        """The allocated subcarriers on which some layer has its DM-RS."""
+        return np.flatnonzero(self.slots.dmrs[0, 0].any(axis=0))
+
+    @cached_property
+    def probed(self) -> slice:
+        """Those of `places` that the tests use."""
+        return slice(*np.searchsorted(self.places, [self.slots.probe.start, self.slots.probe.stop]))
+
+    @cached_property
+    def without_data(self) -> IntArray:
+        """The probed subcarriers that carry no data in a DM-RS symbol."""
+        waveform, probe = self.slots.waveform, self.slots.probe
+        return waveform.band[probe][waveform.known[self.slots.pusch.dmrs.symbols[0], 0, probe]]
+
+    def sequence(self, slot: int) -> ComplexArray:
+        """(DM-RS symbol, place): the values of the first layer that is there."""
+        dmrs = self.slots.dmrs[slot]
+        return np.asarray(dmrs[:, (dmrs[0] != 0).argmax(axis=0)[self.places], self.places])
+
+    @cached_property
+    def subspaces(self) -> tuple[ComplexArray, ComplexArray]:
+        """Conjugate bases (probed place, mode): of a channel's bulk, and of what none reaches."""
+        waveform, places = self.slots.waveform, self.places[self.probed]
+        covers = self.slots.dmrs[0, 0][:, places] / self.sequence(0)[0, self.probed]
+        delays = np.linspace(0, waveform.cyclic_prefix, 128)
+        shapes = delay_signatures(delays, self.slots.size)[:, waveform.band[places]]
+        covariance = (shapes.T @ shapes.conj()) * (covers.T @ covers.conj())
+        powers, modes = np.linalg.eigh(covariance)
+        bulk = min(int(np.sum(powers > _STRONG * powers[-1])), 2 * len(powers) // 3)
+        empty = max(int(np.sum(powers < _NEGLIGIBLE * powers[-1])), len(powers) // 6)
+        return modes[:, -bulk:].conj(), modes[:, :empty].conj()
+
+    def gains(self, cells: ComplexArray, slot: int) -> ComplexArray:
+        """From (..., DM-RS symbol, rx, subcarrier), at the places. The noise keeps its power."""
+        own = cells[..., self.slots.waveform.band[self.places]]
+        return np.asarray(own * np.sign(self.sequence(slot)).conj()[:, None])
+
+    def noise_variance(self, gains: ComplexArray) -> float:
+        return float(power(gains[..., self.probed] @ self.subspaces[1]).mean())
+
+    def match(self, tuned: Tuned, candidate: Candidate) -> Match | None:
+        size, slot = self.slots.size, candidate.slot
+        tuned = replace(tuned, origin=candidate.near - size // 2, frequency=candidate.cfo / size)
+        powers = self._powers_by_delay(tuned, slot)
+        if not powers.any():
+            return None
+        timing = place_window(powers, self.slots.waveform.cyclic_prefix)
+        tuned = replace(tuned, origin=tuned.origin + timing.start)
+
+        windows = self._windows(tuned, size) * cfo_ramp(-_OFFSETS, size)[:, None, None]
+        cells = to_subcarriers(windows)
+        gains = self.gains(cells, slot)[..., self.probed]
+        inside = power(gains @ self.subspaces[0]).sum(axis=-1)
+        # Data beside the DM-RS leak into it, so the offset is that of the least misfit.
+        misfit = (power(cells[..., self.without_data]).sum(axis=-1) - inside).sum(axis=(1, 2))
+        best = int(np.clip(misfit.argmin(), 1, len(misfit) - 2))
+        shares = inside[best] / (power(gains[best]).sum(axis=-1) + 1e-200)
+        if self._chance(shares) > _FALSE_ALARM:
+            return None
+        before, at, after = misfit[best - 1 : best + 2]
+        vertex = np.clip((before - after) / max(2 * (before + after - 2 * at), 1e-200), -1, 1)
+        cfo = candidate.cfo + _OFFSETS[best] + vertex * (_OFFSETS[1] - _OFFSETS[0])
+        return Match(
+            replace(tuned, frequency=float(cfo) / size), slot, timing, float(shares.mean())
+        )
+
+    def _windows(self, tuned: Tuned, length: int) -> ComplexArray:
+        return np.array([tuned.read(offset, length) for offset in self.slots.dmrs_offsets])
+
+    def _powers_by_delay(self, tuned: Tuned, slot: int) -> RealArray:
+        """What the matched filters give around their peak, less the floor; 0 elsewhere."""
+        size, waveform = self.slots.size, self.slots.waveform
+        dmrs, prefix = self.slots.dmrs[slot], waveform.cyclic_prefix
+        grid = np.zeros((*dmrs.shape[:2], size), complex)
+        grid[..., waveform.band] = dmrs
+        filters = np.fft.fft(to_samples(grid), 2 * size).conj()
+        spectra = np.fft.fft(self._windows(tuned, 2 * size))
+        outputs = np.fft.ifft(spectra[:, :, None] * filters[:, None])[..., :size]
+        powers = power(outputs).sum(axis=(0, 1, 2))
+        floor = np.median(powers) * (1 + 5 / np.sqrt(outputs[..., 0].size))
+        powers = np.maximum(powers - min(floor, powers.max() / 2), 0)
+        peak = scipy.ndimage.uniform_filter1d(powers, prefix // 2, mode="constant").argmax()
+        return np.where(abs(np.arange(size) - peak) <= 5 * prefix // 4, powers, 0)
+
+    def _chance(self, shares: RealArray) -> float:
+        """That noise gives as much. Each symbol and antenna may have a noise level of its own."""
+        cells, modes = self.subspaces[0].shape
+        tails = scipy.special.betaincc(modes, cells - modes, np.minimum(shares, 1))
+        energies = scipy.special.gammainccinv(modes, np.maximum(tails, 1e-200))
+        return float(scipy.special.gammaincc(modes * shares.size, energies.sum()))

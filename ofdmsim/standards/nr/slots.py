@@ -1,0 +1,73 @@
+"""Slots in time (TS 38.211, 5.3.1 and 5.4), and the DM-RS as a search needs it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ofdmsim.arrays import ComplexArray, IntArray
+from ofdmsim.standards.interface import Format
+from ofdmsim.standards.nr.dmrs import SLOT_SYMBOLS
+from ofdmsim.standards.nr.pusch import Pusch, pusch_format
+from ofdmsim.waveform.grid import Waveform
+
+_WIDEST_PROBE = 600  # subcarriers: a wider band would make the search slower, and gain it little
+
+
+@dataclass(frozen=True)
+class Slots:
+    """Slots count on from the start of a radio frame. `size` is a multiple of 128."""
+
+    pusch: Pusch
+    size: int
+    carrier_hz: float | None
+
+    def format(self, slot: int) -> Format:
+        number = slot % self.pusch.slots_per_frame
+        return pusch_format(replace(self.pusch, slot=number, transmissions=1), self.size)
+
+    @cached_property
+    def waveform(self) -> Waveform:
+        return self.format(0).waveform
+
+    def symbol_start(self, symbols: IntArray) -> IntArray:
+        """Of each one's prefix. The first symbol of every half millisecond has a longer one."""
+        speed = self.pusch.spacing_khz // 15
+        longer = -(-symbols // (SLOT_SYMBOLS // 2 * speed))
+        return symbols * self.waveform.symbol_samples + longer * (speed * self.size // 128)
+
+    def start(self, slot: int) -> int:
+        return int(self.symbol_start(np.array(SLOT_SYMBOLS * slot)))
+
+    def allocated(self, slot: int) -> IntArray:
+        allocation = self.pusch.allocation
+        return SLOT_SYMBOLS * slot + allocation.start_symbol + np.arange(allocation.symbols)
+
+    def windows(self, slot: int) -> IntArray:
+        """Where each allocated symbol's prefix ends, from the slot's start."""
+        return self.symbol_start(self.allocated(slot) + 1) - self.size - self.start(slot)
+
+    def phase_term(self, slot: int) -> ComplexArray:
+        """(symbol,): on the air, the carrier's phase is 0 where each symbol's prefix ends."""
+        slot %= self.pusch.slots_per_frame // 10
+        seconds = (self.start(slot) + self.windows(slot)) / self.waveform.sample_rate_hz
+        return np.asarray(np.exp(-2j * np.pi * (self.carrier_hz or 0.0) * seconds))
+
+    @cached_property
+    def dmrs(self) -> ComplexArray:
+        """(slot, DM-RS symbol, layer, allocated subcarrier)"""
+        symbols, slots = self.pusch.dmrs.symbols, range(self.pusch.slots_per_frame)
+        return np.array([self.pusch.dmrs_grid(slot)[symbols] for slot in slots], np.complex64)
+
+    @cached_property
+    def dmrs_offsets(self) -> IntArray:
+        """Of the DM-RS symbols' windows, from the first of them. They are alike in all slots."""
+        windows = self.windows(0)[self.pusch.dmrs.symbols]
+        return np.asarray(windows - windows[0])
+
+    @cached_property
+    def probe(self) -> slice:
+        """The middle of the allocation, in whole PRBs."""
+        width = len(self.waveform.band)
+        margin = max(0, width - _WIDEST_PROBE) // 24 * 12
+        return slice(margin, width - margin)

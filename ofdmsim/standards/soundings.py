@@ -1,0 +1,104 @@
+"""What a frame's repeated pilots say of the sample clock and of the Doppler spread."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ofdmsim.arrays import ComplexArray, IntArray, RealArray, hermitian, power
+
+CLOCK_SPREAD = 40e-6  # the standard deviation that is expected of two crystals' difference
+_CLOCK_REACH = 120e-6
+_GRID_RADIANS = 0.5
+_BLOCKS = 4
+_DECORRELATED = 0.7
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Evidence of how fast the recording's clock is, in information form, so that it adds."""
+
+    precision: float = 0.0
+    weighted: float = 0.0
+
+    def __add__(self, other: "Clock") -> "Clock":
+        return Clock(self.precision + other.precision, self.weighted + other.weighted)
+
+    @property
+    def offset(self) -> float:
+        return self.weighted / (self.precision + CLOCK_SPREAD**-2)
+
+
+@dataclass(frozen=True)
+class Soundings:
+    """The channel as single pilots see it, on the same subcarriers in several symbols."""
+
+    gains: ComplexArray  # (symbol, rx, pilot)
+    times: IntArray  # (symbol,): in samples
+    frequencies: RealArray  # (pilot,): in cycles a sample
+
+    def clock(self) -> Clock:
+        """Fit gain[k, n] = a[k] h[n] exp(-j 2 pi f[n] t[k] offset), with any a and h.
+
+        Fading does not fit this, and its misfit is smooth. So the variance comes from the misfit
+        of whole blocks of symbols and pilots, which discounts what fading could have caused.
+        """
+        if len(self.times) < 2 or not self.gains.any():
+            return Clock()
+        times, frequencies = (axis - axis.mean() for axis in (self.times, self.frequencies))
+        slopes = 2 * np.pi * times[:, None, None] * frequencies
+        gains = self.gains / np.abs(self.gains).max()
+
+        def turned(offsets: RealArray) -> ComplexArray:
+            cells = gains * np.exp(1j * np.multiply.outer(offsets, slopes))
+            return np.asarray(cells).reshape(len(offsets), len(times), -1)
+
+        def fits(offsets: RealArray) -> RealArray:
+            cells = turned(offsets)
+            tall = cells.shape[1] > cells.shape[2]
+            gram = hermitian(cells) @ cells if tall else cells @ hermitian(cells)
+            return np.asarray(np.linalg.eigvalsh(gram)[:, -1])
+
+        step = min(_GRID_RADIANS / slopes.max(), _CLOCK_REACH)
+        grid = np.arange(-(_CLOCK_REACH // step), _CLOCK_REACH // step + 1) * step
+        offset = grid[fits(grid).argmax()]
+        before, at, after = fits(offset + step * np.array([-0.5, 0, 0.5]))
+        curvature = (2 * at - before - after) / (step / 2) ** 2
+        if curvature <= 0:
+            return Clock()
+        offset += np.clip((after - before) / step / curvature, -_CLOCK_REACH, _CLOCK_REACH)
+
+        (cells,) = turned(np.array([offset]))
+        left, singular, right = np.linalg.svd(cells, full_matrices=False)
+        fitted = singular[0] * np.outer(left[:, 0], right[0])
+        scores = (((cells - fitted) * fitted.conj()).reshape(gains.shape) * slopes).sum(axis=1)
+        for axis, length in enumerate(scores.shape):
+            edges = np.unique(np.arange(_BLOCKS) * length // _BLOCKS)
+            scores = np.add.reduceat(scores, edges, axis=axis)
+        variance = 4 * power(scores).sum() / curvature**2 + 1e-16
+        return Clock(float(1 / variance), float(offset / variance))
+
+    def doppler(self, noise_variance: float, clock: float) -> float:
+        """In cycles a sample: the Jakes spread under which the gains would decorrelate as seen.
+
+        What noise could have caused does not count.
+        """
+        count = len(self.times)
+        turns = np.exp(2j * np.pi * clock * self.times[:, None, None] * self.frequencies)
+        gains = self.gains * turns
+
+        def correlation(lag: int) -> float:
+            return float(abs(np.mean(gains[lag:] * gains[: count - lag].conj())))
+
+        # Neighbouring symbols show the power without the noise.
+        many = count > _BLOCKS
+        full = correlation(1) if many else correlation(0) - noise_variance
+        if count < 2 or full <= 0:
+            return 0.0
+        lag = 2 if many else 1
+        while 4 * lag <= count and correlation(lag) > _DECORRELATED * full:
+            lag *= 2
+        share = noise_variance / full
+        doubt = np.sqrt((2 * share * lag / count + share**2) / gains[lag:].size)
+        loss = max(0.0, 1 - correlation(lag) / full - 2 * doubt)
+        # 1 - J0(2 pi x) is about (pi x)^2.
+        return float(np.sqrt(loss) / np.pi / np.mean(self.times[lag:] - self.times[:-lag]))

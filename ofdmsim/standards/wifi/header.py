@@ -1,0 +1,81 @@
+"""The third stage of the search: read SIGNAL, and tell later standards' packets from ours."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ofdmsim.arrays import ComplexArray, IntArray, RealArray, hermitian, power
+from ofdmsim.standards.wifi import grid
+from ofdmsim.standards.wifi.grid import BAND, IS_PILOT, PREFIX, SIZE, SYMBOL, TRAINING
+from ofdmsim.standards.wifi.long_training import Preamble
+from ofdmsim.standards.wifi.signal_field import Signal, read_signal
+from ofdmsim.waveform.ofdm import delay_signatures, to_subcarriers
+
+_DELAYS = np.arange(-PREFIX, 2.0 * PREFIX)
+_SIGNATURES = delay_signatures(_DELAYS, SIZE)[:, BAND]
+_UNSEEN = 0.05 * ((_DELAYS >= 0) & (_DELAYS <= PREFIX)) / PREFIX + 1e-3 / len(_DELAYS)
+_PHASES = np.linspace(-np.pi, np.pi, 64, endpoint=False)
+_PHASE_SPREAD = 0.4  # radians, from one symbol to the next
+_QUADRATURE = 0.4  # of the excess that rotated BPSK would show
+_LEAST_AGREEMENT = 0.75
+_REPEATED = 0.9
+
+
+@dataclass(frozen=True)
+class Header:
+    signal: Signal
+    is_legacy: bool  # 802.11n, ac and ax packets begin like ours at 6 Mbit/s
+
+
+def window_starts(symbols: int) -> IntArray:
+    """Of the grid's symbols, from the packet's start."""
+    return grid.SHORT_SAMPLES + PREFIX + SYMBOL * np.arange(symbols)
+
+
+def training_noise(cells: ComplexArray) -> float:
+    """From the difference of the two training symbols in (symbol, rx, position)."""
+    gains = cells[:2] * TRAINING.conj()[:, None]
+    return float(max(power(gains[1] - gains[0]).mean() / 2, 1e-6 * power(gains).mean()))
+
+
+def read_header(preamble: Preamble) -> Header | None:
+    cells = to_subcarriers(preamble.tuned.symbols(window_starts(5), SIZE))[..., BAND]
+    cells /= np.sqrt(power(cells[:2]).mean())
+    noise = training_noise(cells)
+    channel = _smooth((cells[:2] * TRAINING.conj()[:, None]).mean(axis=0), preamble, noise / 2)
+    matched = (cells[2:] * channel.conj()).sum(axis=1)
+    pilots = (matched[:, IS_PILOT] * grid.pilots(3)).sum(axis=1)
+    data = matched[:, ~IS_PILOT]
+
+    phase = _bpsk_phase(data[0] / noise, pilots[0] / noise)
+    values = (data[0] * np.exp(-1j * phase)).real
+    signal = read_signal(-values)
+    if signal is None or _agreement(values, signal.cells) < _LEAST_AGREEMENT:
+        return None
+    if signal.mcs:
+        return Header(signal, is_legacy=True)
+    later = data[1:] * np.exp(-1j * np.angle(pilots[1:] + pilots[:-1] / 2))[:, None]
+    expected = np.sum(power(channel).sum(axis=0)[~IS_PILOT] ** 2)
+    rotated = (-(later**2).real.sum(axis=1) > _QUADRATURE * expected).any()  # HT-SIG or VHT-SIG-A
+    repeated = _agreement(later[0].real, signal.cells) > _REPEATED  # RL-SIG
+    return Header(signal, is_legacy=not (rotated or repeated))
+
+
+def _smooth(gains: ComplexArray, preamble: Preamble, noise: float) -> ComplexArray:
+    """Wiener's estimate (rx, position) under the training's own profile, from cells of power 1."""
+    powers = (preamble.timing.shares(_DELAYS) + _UNSEEN) * max(1 - 2 * noise, noise / 4)
+    covariance = (hermitian(_SIGNATURES) * powers) @ _SIGNATURES
+    return np.asarray(gains @ np.linalg.solve(covariance + noise * np.eye(len(BAND)), covariance))
+
+
+def _bpsk_phase(data: ComplexArray, pilots: complex) -> float:
+    """The likeliest common phase, from matched cells over the noise."""
+    turns = np.exp(-1j * _PHASES)
+    values = 2 * np.outer(turns, data).real
+    likelihood = np.logaddexp(values, -values).sum(axis=1) + 2 * (turns * pilots).real
+    return float(_PHASES[np.argmax(likelihood - (_PHASES / _PHASE_SPREAD) ** 2 / 2)])
+
+
+def _agreement(values: RealArray, cells: RealArray) -> float:
+    """1 if every value has its cell's sign. Noise reaches about 0.8 with its nearest codeword."""
+    return float(values @ cells / (np.abs(values).sum() + 1e-200))
