@@ -5,7 +5,7 @@ import scipy
 
 from ofdmsim.arrays import ComplexArray, RealArray
 
-_FEW = 100
+_FEW, _SHORT = 100, 16
 _HALF_WIDTH = 15  # grid points on each side of a tone: an error near 1e-14 at twofold oversampling
 
 
@@ -13,12 +13,12 @@ class ToneSum:
     """y[k] = sum_i a[i] exp(j w[i] k) for k = 0..count-1, exact to rounding error.
 
     Each tone is smeared over a regular grid by a Gaussian, one FFT sums the grid, and a division
-    undoes the smearing. A few tones are cheaper to sum directly.
+    undoes the smearing. A few tones, or a few instants, are cheaper to sum directly.
     """
 
     def __init__(self, frequencies: RealArray, count: int) -> None:
         self._direct = None
-        if len(frequencies) <= _FEW:
+        if len(frequencies) <= _FEW or count <= _SHORT:
             self._direct = np.exp(1j * np.outer(np.arange(count), frequencies))
             return
         size = scipy.fft.next_fast_len(max(2 * count, 4 * _HALF_WIDTH))
