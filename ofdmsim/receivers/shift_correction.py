@@ -1,0 +1,62 @@
+"""A train's one Doppler shift, corrected as base stations do: as a frequency offset."""
+
+from dataclasses import replace
+
+from ofdmsim.channel.fading import Fading, Jakes, Jittered
+from ofdmsim.channel.model import Model
+from ofdmsim.channel.train import Train
+from ofdmsim.detectors.interface import Detector
+from ofdmsim.receivers.assume import Assume
+from ofdmsim.receivers.cfo_correction import CfoCorrected, obstacle
+from ofdmsim.records import Estimate, Observation
+
+_UNKNOWN_CFO = 0.5
+
+
+def shift_is_correctable(model: Model, assume: Assume) -> bool:
+    """Whether the receiver believes in a single ray, and its known cells can give the shift."""
+    if assume.fdT is not None or assume.fdT_std or model.oscillator.phase != "continuous":
+        return False
+    return _single_ray(model) is not None and obstacle(_as_offset(model.statistics())) is None
+
+
+class ShiftCorrected(CfoCorrected):
+    """`CfoCorrected` for the sum of the shift and the oscillator's offset."""
+
+    def revision_for(self, model: Model) -> int:
+        return super().revision_for(_as_offset(model.statistics()))
+
+    def check(self, model: Model) -> None:
+        super().check(_as_offset(model))
+
+    def cfo_reach(self, model: Model) -> float:
+        return super().cfo_reach(_as_offset(model))
+
+    def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
+        found = super().estimate(
+            replace(observation, model=_as_offset(observation.model)), detector
+        )
+        # The truth counts the shift as part of the gain, so only the whole responses compare.
+        return replace(found, gains=None, predicted_gains=None, cfo=None, predicted_cfo=None)
+
+
+def _single_ray(model: Model) -> Train | None:
+    fading = model.fading.fading if isinstance(model.fading, Jittered) else model.fading
+    return fading if isinstance(fading, Train) and fading.track.heads == 1 else None
+
+
+def _as_offset(model: Model) -> Model:
+    """What remains as fading is the most that the shift can swing in half a frame."""
+    if (train := _single_ray(model)) is None:
+        return model
+    waveform, oscillator = model.waveform, model.oscillator
+    swing = train.metres_per_symbol * waveform.symbols / 2 / train.track.distance_m
+    fading: Fading = Jakes(train.doppler * min(1.0, swing))
+    if isinstance(model.fading, Jittered):
+        fading = replace(model.fading, fading=fading)
+    reach = train.doppler * waveform.subcarriers / waveform.symbol_samples
+    if oscillator.sharing == "none":
+        oscillator = replace(oscillator, sharing="shared", max=reach)
+    else:
+        oscillator = replace(oscillator, max=reach + (oscillator.max or _UNKNOWN_CFO))
+    return replace(model, fading=fading, oscillator=oscillator)

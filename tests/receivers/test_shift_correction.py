@@ -1,0 +1,31 @@
+import pytest
+
+from ofdmsim.metrics.errors import measure
+from ofdmsim.receivers.assume import Assume
+from ofdmsim.receivers.shift_correction import ShiftCorrected, shift_is_correctable
+from tests.setups import frames, point
+
+TRAIN = {
+    "snr_db": 10,
+    "nr": {"frc": "G-FR1-A4-30A"},
+    "channel": {"fading": "train", "track": "open_space", "speed_kmh": 500, "doppler_hz": 3334},
+    "receivers": {"wiener": {"estimator": "lmmse", "cfo_correction": False}},
+}
+
+
+@pytest.mark.parametrize("cfo", [None, {"value": 0.2}])
+def test_it_follows_a_shift_that_the_pilots_alias(cfo):
+    setup = point(TRAIN, {"cfo": cfo})
+    observation, truth = frames(setup, 8)
+    plain = setup.receivers["wiener"].estimator
+    plain_error, corrected_error = (
+        measure(one.estimate(observation, None), truth, observation)["mse_channel"].mean()
+        for one in (plain, ShiftCorrected(name="lmmse", inner=plain))
+    )
+    assert corrected_error < 0.01 < plain_error
+
+
+def test_it_is_for_a_receiver_that_believes_in_one_ray():
+    assert shift_is_correctable(point(TRAIN).model, Assume())
+    assert not shift_is_correctable(point(TRAIN).model, Assume(fdT=0.1))
+    assert not shift_is_correctable(point(TRAIN, {"channel.track": "sfn"}).model, Assume())
