@@ -12,6 +12,7 @@ import typer
 
 from ofdmsim.cli import (
     check,
+    conformance,
     decode,
     export,
     generate,
@@ -42,6 +43,7 @@ app.command()(merge.merge)
 app.command()(generate.generate)
 app.command()(receive.receive)
 app.command(cls=decode.DecodeCommand)(decode.decode)
+app.command()(conformance.conformance)
 app.command("list")(listing.listing)
 app.command()(init.init)
 app.command()(schema.schema)

@@ -1,0 +1,21 @@
+# How fast may a train go before a receiver misses 3GPP's 500 km/h requirement? It asks for 70% of
+# the maximum throughput at this SNR (TS 38.104, table 8.2.4.2-8: 16-QAM at 30 kHz, in the tunnel).
+trials: 48
+snr_db: 8.6
+nr: {frc: G-FR1-A4-30A, transmissions: 4}
+# The requirement's 3,334 Hz at 500 km/h is twice the shift at 3.6 GHz, because the terminal locks
+# to a downlink that is shifted too.
+ofdm: {carrier_hz: 7.2e9}
+antennas: {rx: 2}
+channel: {fading: train}
+receivers:
+  soft_ekf: {estimator: soft_ekf}
+  lmmse + ml: {estimator: lmmse, detector: ml}
+  ls + ml: {estimator: ls, detector: ml}
+  perfect: {estimator: perfect}
+sweep:
+  channel.track: [tunnel, sfn]
+  channel.speed_kmh: [100, 200, 300, 400, 500, 750, 1000, 1500, 2000]
+plots:
+  - {y: throughput, x: channel.speed_kmh, where: {channel.track: tunnel}, title: Tunnel}
+  - {y: throughput, x: channel.speed_kmh, where: {channel.track: sfn}, title: Four radio heads (sfn)}

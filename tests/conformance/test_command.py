@@ -1,0 +1,74 @@
+import csv
+from pathlib import Path
+
+import pytest
+
+import ofdmsim
+from ofdmsim.campaign.planning import Batch
+from ofdmsim.conformance.requirements import choose, requirements
+
+ROW = ("--rows", "8.2.4.2-5,1rx", "-j", 1)
+DEAF = """
+import numpy as np
+import ofdmsim
+
+class Deaf(ofdmsim.Estimator):
+    def estimate(self, observation, detector):
+        trials, symbols, rx, size = observation.received.shape
+        response = np.full((trials, symbols, rx, 1, size), 1e-3, complex)
+        return ofdmsim.Estimate(ofdmsim.Channel.from_frequency_response(response))
+"""
+
+
+def test_the_rows_are_distinct_and_the_default_set_has_every_train():
+    assert len({row.name for row in requirements()}) == len(choose([], True)) == 284
+    assert len(choose([], False)) == 96
+    assert choose(["train"], False) == choose(["train"], True)
+    assert len(choose(["tunnel,16qam 500kmh", "30%"], False)) == 4 + 2
+
+
+def test_every_reference_channel_and_propagation_makes_a_scenario():
+    distinct = {row.frc: row for row in requirements()} | {r.propagation: r for r in requirements()}
+    for row in distinct.values():
+        given = row.scenario(2) | {"receivers": {"genie": {"estimator": "perfect"}}}
+        model = ofdmsim.load_scenario(given).points[0].model
+        waveform = model.waveform
+        assert row.modulation.replace("qpsk", "4qam") == f"{2**waveform.constellation.bits}qam"
+        seconds = waveform.symbol_samples / waveform.sample_rate_hz
+        assert model.fading.doppler == pytest.approx(2 * row.doppler_hz * seconds)
+        assert len(model.starts) == 4
+
+
+def test_a_row_is_passed_and_a_second_run_computes_nothing(cli, monkeypatch):
+    first = cli("conformance", "perfect+ml", *ROW)
+    assert first.status == 0 and "perfect+ml: 1 of 1 pass" in first.out
+    (line,) = csv.DictReader(Path("results/conformance/margins.csv").read_text().splitlines())
+    assert 2 < float(line["margin_db_low"]) < float(line["margin_db_high"]) < 5
+    assert Path("results/conformance/margins.png").stat().st_size > 0
+    monkeypatch.setattr(Batch, "simulate", None)
+    assert cli("conformance", "perfect+ml", *ROW).out == first.out
+
+
+def test_a_plug_in_that_learns_nothing_fails(cli, monkeypatch):
+    Path("deaf.py").write_text(DEAF)
+    monkeypatch.syspath_prepend(".")
+    done = cli("conformance", "deaf:Deaf+lmmse", *ROW, "--trials", 12)
+    assert done.status == 0 and "0 of 1 pass, 1 fail" in done.out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["--rows", "tunel"], "did you mean 'tunnel'"),
+        (["--rows", "273prbs"], "add --all"),
+        (["--rows", "tunnel,256qam"], "no row has all of it"),
+        (["lmse"], "unknown estimator 'lmse'"),
+        (["lmmse+none"], "has no detector"),
+        (["lmmse", "--set", "snr_db=3"], "the search sets"),
+        (["lmmse", "--doppler-factor", "1000"], "row 8.2.1.2-1_G-FR1-A3-8_2rx_tdlb100: channel.do"),
+    ],
+)
+def test_bad_input_gets_one_line_before_any_work(cli, arguments, message):
+    done = cli("conformance", *arguments)
+    assert done.status == 2 and message in done.err and done.err.count("\n") == 1
+    assert not Path("results").exists()
