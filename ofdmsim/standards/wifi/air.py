@@ -24,7 +24,6 @@ LATER_STANDARD = "802.11n, ac or ax"
 _EDGE = (TONES[-1] + 0.5) / SIZE
 _SIFS = 320
 _SIGNIFICANT = 6.0  # a squared estimate over its variance
-_CAPTURE = 2.0  # a packet within another must raise the power so many times
 
 
 @dataclass(frozen=True)
@@ -58,36 +57,38 @@ class WifiAir:
         return PacketSearch(samples, self.sample_rate_hz)
 
 
-@dataclass
+@dataclass(frozen=True)
 class PacketSearch:
-    """It goes on looking during a packet, since a false or weak one must not hide a real one."""
+    """It goes on looking during a packet, since a wrong length must not hide the next ones."""
 
     samples: Samples
     sample_rate_hz: float
-    last: range = range(-_SIFS, -_SIFS)  # the samples of the last packet
-    last_power: float = 0.0
 
     def find(self, span: range) -> Iterator[Found | Skipped]:
-        span = range(span.start or -SHORT_SAMPLES, span.stop)
-        for near, frequency in candidates(self.samples, span):
-            preamble = confirm(self.samples, near, frequency)
-            if preamble is None:
+        for preamble in self._preambles(range(span.start or -SHORT_SAMPLES, span.stop)):
+            if not (header := read_header(preamble)):
                 continue
-            origin = preamble.tuned.origin
-            strength = float(power(preamble.tuned.read(SHORT_SAMPLES, 2 * SYMBOL)).mean())
-            if origin < self.last.stop - SYMBOL and strength < _CAPTURE * self.last_power:
-                continue
-            if origin < self.last.start + SYMBOL or not (header := read_header(preamble)):
-                continue
-            sent = self._format(header.signal)
-            length = SHORT_SAMPLES + SYMBOL * sent.waveform.symbols
-            self.last, self.last_power = range(origin, origin + length), strength
+            origin, sent = preamble.tuned.origin, self._format(header.signal)
+            stop = origin + SHORT_SAMPLES + SYMBOL * sent.waveform.symbols
             if not header.is_legacy:
                 yield Skipped(origin + preamble.timing.lead, LATER_STANDARD)
-            elif origin + length > self.samples.count + SYMBOL // 2:
+            elif stop > self.samples.count + SYMBOL // 2:
                 yield Skipped(origin + preamble.timing.lead, CUT_OFF)
             else:
                 yield self._cut(preamble, header.signal, sent)
+
+    def _preambles(self, span: range) -> list[Preamble]:
+        """Of several that overlap, only the clearest."""
+        wider = range(span.start - 2 * SHORT_SAMPLES, span.stop + 2 * SHORT_SAMPLES)
+        kept: list[Preamble] = []
+        for candidate in candidates(self.samples, wider):
+            if not (found := confirm(self.samples, *candidate)):
+                continue
+            if not kept or found.tuned.origin - kept[-1].tuned.origin > SHORT_SAMPLES:
+                kept.append(found)
+            elif found.share > kept[-1].share:
+                kept[-1] = found
+        return [preamble for preamble in kept if preamble.tuned.origin in span]
 
     def _format(self, signal: Signal) -> Format:
         """The payload is the whole PSDU, so that a wrong FCS is reported as it arrived."""

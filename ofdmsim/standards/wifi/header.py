@@ -16,7 +16,7 @@ _SIGNATURES = delay_signatures(_DELAYS, SIZE)[:, BAND]
 _UNSEEN = 0.05 * ((_DELAYS >= 0) & (_DELAYS <= PREFIX)) / PREFIX + 1e-3 / len(_DELAYS)
 _PHASES = np.linspace(-np.pi, np.pi, 64, endpoint=False)
 _PHASE_SPREAD = 0.4  # radians, from one symbol to the next
-_QUADRATURE = 0.4  # of the excess that rotated BPSK would show
+_QUADRATURE = 0.4  # of the excess that rotated BPSK would show, beyond what noise may
 _LEAST_AGREEMENT = 0.75
 _REPEATED = 0.9
 
@@ -55,8 +55,9 @@ def read_header(preamble: Preamble) -> Header | None:
     if signal.mcs:
         return Header(signal, is_legacy=True)
     later = data[1:] * np.exp(-1j * np.angle(pilots[1:] + pilots[:-1] / 2))[:, None]
-    expected = np.sum(power(channel).sum(axis=0)[~IS_PILOT] ** 2)
-    rotated = (-(later**2).real.sum(axis=1) > _QUADRATURE * expected).any()  # HT-SIG or VHT-SIG-A
+    strengths = power(channel).sum(axis=0)[~IS_PILOT]
+    least = _QUADRATURE * np.sum(strengths**2) + 2 * noise * np.linalg.norm(strengths)
+    rotated = (-(later**2).real.sum(axis=1) > least).any()  # HT-SIG or VHT-SIG-A
     repeated = _agreement(later[0].real, signal.cells) > _REPEATED  # RL-SIG
     return Header(signal, is_legacy=not (rotated or repeated))
 

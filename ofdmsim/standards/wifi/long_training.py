@@ -24,6 +24,7 @@ _PATH_FLOOR = 4.0  # times the noise in a delay
 class Preamble:
     tuned: Tuned  # its origin is the packet's start, as the symbols' windows have it
     timing: Timing
+    share: float  # of the energy, that is the long training
 
 
 def confirm(samples: Samples, near: int, frequency: float) -> Preamble | None:
@@ -51,4 +52,5 @@ def confirm(samples: Samples, near: int, frequency: float) -> Preamble | None:
     turn = np.angle(products[around] @ np.minimum(profile / floor, 1)) if floor else 0.0
     timing = place_window(profile, PREFIX)
     origin += low + timing.start - _FIRST_PERIOD
-    return Preamble(Tuned(samples, origin, dc, frequency + turn / (2 * np.pi * SIZE)), timing)
+    frequency += float(turn) / (2 * np.pi * SIZE)
+    return Preamble(Tuned(samples, origin, dc, frequency), timing, float(shares[peak]))
