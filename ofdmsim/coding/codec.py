@@ -1,10 +1,14 @@
 """Encoding and decoding a transport block, one code block at a time."""
 
+from functools import lru_cache
+
 import numpy as np
 
-from ofdmsim.arrays import BitArray, IntArray, RealArray
-from ofdmsim.coding import ldpc_kernels
+from ofdmsim.arrays import BitArray, RealArray
+from ofdmsim.coding.column_kernels import workspace
 from ofdmsim.coding.combining_kernels import combine, leave_out_own, pick
+from ofdmsim.coding.decoder_kernels import UNIT, Said, decode, room_for_messages
+from ofdmsim.coding.encoder_kernels import encode
 from ofdmsim.coding.interface import CERTAIN, Decoded
 from ofdmsim.coding.rate_matching import Layout, Selection, select
 from ofdmsim.coding.rescaling import plausible_gain
@@ -13,15 +17,17 @@ FULL_ITERATIONS = 30
 ROUND_ITERATIONS = 4
 FEEDBACK_SCALE = 0.9  # cycles in the graph make late messages a little too sure
 
+_shared_room = lru_cache(maxsize=16)(room_for_messages)  # for messages that no later call needs
+
 
 def encode_blocks(selection: Selection, blocks: dict[int, BitArray], coded: BitArray) -> None:
     """Write these code blocks' shares of `coded`."""
     checks = selection.checks
-    work = ldpc_kernels.workspace(checks)
+    work = workspace(checks)
     codeword = np.empty(checks.width * checks.lifting, np.uint8)
     for block, bits in blocks.items():
         share = selection.shares[block]
-        ldpc_kernels.encode(checks, work, bits, codeword)
+        encode(checks, work, bits, codeword)
         pick(codeword, share.places, share.flips, coded[share.span])
 
 
@@ -40,16 +46,18 @@ class BlockDecoder:
     def await_retransmission(self) -> None:
         self._transmission += 1
         self._selection = select(self._layout, self._transmission)
-        self._work = ldpc_kernels.workspace(self._selection.checks)
+        checks = self._selection.checks
+        self._work = workspace(checks)
+        self._sizes = (len(checks.columns) * self._work.span, checks.width * checks.lifting)
         self._earlier = dict(self._totals)
-        self._rounds: dict[int, tuple[IntArray, IntArray]] = {}
+        self._rounds: dict[int, Said] = {}
 
     def decode(self, ratios: RealArray, *, feedback: bool = False) -> Decoded:
         expected = (self._selection.shares[-1].span.stop,)
         if ratios.shape != expected:
             raise ValueError(f"expected ratios of shape {expected}, got {ratios.shape}")
         with np.errstate(over="ignore"):
-            ratios = np.require(ratios, np.float32, ["C", "W"])
+            ratios = np.ascontiguousarray(ratios, np.float32)
         attempt = self._one_round if feedback else self._full_effort
         for block in list(self._pending):
             self._combine(block, ratios)
@@ -57,7 +65,7 @@ class BlockDecoder:
                 self._pending.remove(block)
         extrinsic = self._extrinsic(ratios) if feedback else None
         word = self._code.join(self._bits)
-        passed = not self._pending and self._code.crc.passes(word)
+        passed = not self._pending and (self._code.blocks == 1 or self._code.crc.passes(word))
         if not passed and not self._pending:  # some code block passed by chance
             self._pending = list(range(self._code.blocks))
             self._rounds.clear()
@@ -69,30 +77,25 @@ class BlockDecoder:
         if (earlier := self._earlier.get(block)) is not None:
             totals[: len(earlier)] = earlier
         totals[self._code.fillers] = np.inf
-        combine(ratios[share.span], share.places, share.flips, totals)
+        own = ratios[share.span]
+        combine(own, share.places, share.flips, np.empty_like(own), totals)
 
     def _one_round(self, block: int) -> bool:
-        if block not in self._rounds:
-            self._rounds[block] = self._silence()
-        return self._iterate(block, 1.0, self._rounds[block], ROUND_ITERATIONS)
+        if not (resume := block in self._rounds):
+            self._rounds[block] = room_for_messages(*self._sizes)
+        return self._iterate(block, 1.0, self._rounds[block], resume, ROUND_ITERATIONS)
 
     def _full_effort(self, block: int) -> bool:
-        if self._iterate(block, 1.0, self._silence(), self._iterations):
+        afresh = (_shared_room(*self._sizes), False, self._iterations)
+        if self._iterate(block, 1.0, *afresh):
             return True
         gain = plausible_gain(self._totals[block], self._code)
-        return gain is not None and self._iterate(block, gain, self._silence(), self._iterations)
+        return gain is not None and self._iterate(block, gain, *afresh)
 
-    def _silence(self) -> tuple[IntArray, IntArray]:
-        """The checks' messages, and their sum at each bit, before the first iteration."""
-        checks = self._selection.checks
-        messages = ldpc_kernels.aligned(len(checks.columns) * self._work.span)
-        messages.fill(0)
-        return messages, np.zeros(checks.width * checks.lifting, np.int16)
-
-    def _iterate(self, block: int, gain: float, said: tuple[IntArray, IntArray], most: int) -> bool:
+    def _iterate(self, block: int, gain: float, said: Said, resume: bool, iterations: int) -> bool:
         checks, totals, bits = self._selection.checks, self._totals[block], self._bits[block]
-        return ldpc_kernels.decode(
-            checks, self._work, totals, gain, *said, most, self._crc_weights, bits
+        return decode(
+            checks, self._work, totals, gain, said, resume, iterations, self._crc_weights, bits
         )
 
     def _extrinsic(self, ratios: RealArray) -> RealArray:
@@ -103,7 +106,7 @@ class BlockDecoder:
         extrinsic: RealArray = np.float32(CERTAIN) - np.float32(2 * CERTAIN) * coded
         for block in self._pending:
             share, (_, told) = self._selection.shares[block], self._rounds[block]
-            checks_say = np.float32(FEEDBACK_SCALE / ldpc_kernels.UNIT) * told
+            checks_say = np.float32(FEEDBACK_SCALE / UNIT) * told
             own, rest = ratios[share.span], extrinsic[share.span]
             leave_out_own(own, share.places, share.flips, self._totals[block], checks_say, rest)
         return extrinsic

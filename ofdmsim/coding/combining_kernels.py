@@ -16,10 +16,14 @@ def pick(codeword: BitArray, places: IntArray, flips: BitArray, coded: BitArray)
 
 
 @compiled
-def combine(ratios: RealArray, places: IntArray, flips: BitArray, totals: RealArray) -> None:
+def combine(
+    ratios: RealArray, places: IntArray, flips: BitArray, spare: RealArray, totals: RealArray
+) -> None:
     """Add each coded bit's ratio to that of its place in the codeword."""
+    for index in range(len(places)):  # this loop vectorises, and the next cannot
+        spare[index] = _bounded(ratios[index]) * _sign(flips[index])
     for index in range(len(places)):
-        totals[places[index]] += _bounded(ratios[index]) * _sign(flips[index])
+        totals[places[index]] += spare[index]
 
 
 @compiled

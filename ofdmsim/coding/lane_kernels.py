@@ -12,7 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-LANES = 32
+LANES = 64  # several registers: their chains of dependent operations overlap
 
 Lanes = Any
 _VECTOR = ir.VectorType(ir.IntType(16), LANES)
@@ -80,8 +80,19 @@ def store(typing: Any, array: Any, start: Any, lanes: Any) -> Any:
 
 @intrinsic(prefer_literal=True)  # type: ignore[untyped-decorator]
 def every(typing: Any, constant: Any) -> Any:
-    """A constant in every lane."""
+    """A literal or a global constant in every lane."""
     return _LANES(constant), lambda *_: _VECTOR([constant.literal_value] * LANES)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def excess(typing: Any, a: Any, b: Any) -> Any:
+    """max(a - b, 0) where neither is negative, in one instruction."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        above = builder.icmp_unsigned(">", *values)
+        return builder.select(above, builder.sub(*values), _VECTOR(None))
+
+    return _LANES(a, b), emit
 
 
 @intrinsic  # type: ignore[untyped-decorator]

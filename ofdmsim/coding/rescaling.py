@@ -8,7 +8,7 @@ from ofdmsim.coding.segmentation import Segmentation
 _SAMPLES = 64
 _NEGLIGIBLE = 1e-20
 _GAINS = 2.0 ** np.arange(-5, 5, 0.25)  # of ratios whose median is 1
-_MARGIN = 1.15  # the information that these codes need, over their rate
+_MARGIN = 0.12  # these codes need about r + _MARGIN sqrt(r (1 - r)) of information at rate r
 _TOLERANCE = 1.15  # a scale that is off by less costs too little to try again
 
 _SIZES = np.linspace(0, 12, 49)
@@ -27,7 +27,7 @@ def plausible_gain(totals: RealArray, code: Segmentation) -> float | None:
     if len(sizes) <= code.block_bits:
         return None
     rate = code.block_bits / len(sizes)
-    needed = min(_MARGIN * rate, (1 + rate) / 2)
+    needed = min(rate + _MARGIN * np.sqrt(rate * (1 - rate)), (1 + rate) / 2)
     sample = np.sort(sizes)[(2 * np.arange(_SAMPLES) + 1) * len(sizes) // (2 * _SAMPLES)]
     gains = _GAINS / sample[_SAMPLES // 2]
     claimed = np.interp(np.outer(gains, sample), _SIZES, _INFORMATION).mean(axis=1)

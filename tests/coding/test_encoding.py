@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 
-from ofdmsim.coding import ldpc_kernels
+from ofdmsim.coding.column_kernels import workspace
+from ofdmsim.coding.encoder_kernels import encode
 from ofdmsim.coding.graphs import GRAPH_1, GRAPH_2, LIFTINGS
 from ofdmsim.coding.segmentation import payload_size, segment
 from ofdmsim.coding.sequences import CRC16, CRC24A, CRC24B, gold
@@ -43,7 +44,7 @@ def test_codewords_of_every_lifting_size_satisfy_all_checks(graph):
         checks = graph.checks(size, np.arange(graph.columns))
         bits = generator.integers(2, size=graph.systematic_columns * size, dtype=np.uint8)
         codeword = np.empty(graph.columns * size, np.uint8)
-        ldpc_kernels.encode(checks, ldpc_kernels.workspace(checks), bits, codeword)
+        encode(checks, workspace(checks), bits, codeword)
         assert np.array_equal(codeword[: len(bits)], bits)
         assert not (plain.parity_matrix(graph.number, size) @ codeword % 2).any()
 
@@ -59,7 +60,7 @@ def test_any_size_splits_evenly_into_codewords_that_satisfy_their_checks(coded_b
     assert np.array_equal(code.join(blocks)[: len(payload)], payload)
     checks = code.graph.checks(code.lifting, np.arange(code.graph.columns))
     codeword = np.empty(code.graph.columns * code.lifting, np.uint8)
-    ldpc_kernels.encode(checks, ldpc_kernels.workspace(checks), blocks[-1], codeword)
+    encode(checks, workspace(checks), blocks[-1], codeword)
     assert not codeword[code.fillers].any()
     assert not (plain.parity_matrix(code.graph.number, code.lifting) @ codeword % 2).any()
 

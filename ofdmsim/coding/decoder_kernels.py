@@ -1,84 +1,33 @@
-"""Encoding and layered min-sum decoding of one code block, all of a row's checks at once.
-
-Ratios are 16-bit integers, UNIT to 1. A column is stored twice in a row, so that any cyclic shift
-of it is a plain slice, and it stays turned as the last row that wrote it saw it. Lanes beyond the
-lifting size hold rubbish, which never reaches the others.
-"""
+"""Layered min-sum decoding of one code block. Ratios are 16-bit integers, UNIT to 1."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from ofdmsim.arrays import BitArray, IntArray, RealArray
+from ofdmsim.coding.column_kernels import Workspace, aligned, slice_at, sum_rows, write
 from ofdmsim.coding.graphs import CORE_ROWS, Checks
-from ofdmsim.coding.lane_kernels import LANES, Lanes, every, load, store, where_equal
+from ofdmsim.coding.lane_kernels import LANES, Lanes, every, excess, load, store, where_equal
 from ofdmsim.compiled import compiled, inner
 
 UNIT = 32
 LIMIT = 1000  # of a ratio or a message: a bit sums at most 31 of them, which cannot overflow
 KNEE = 106  # log(1 + exp(-x)) is taken as max(0, KNEE - x)^2 / 512, which is log 2 at 0
+RAMP = 2 * UNIT  # or roughly as max(0, RAMP - x) / 4
 SURE = 6 * UNIT  # a bit that is surer still is no sign of progress
 PATIENCE = 3  # iterations without progress, after which a block may be given up
 HOPELESS = 0.3  # if clearly more than this share of its core's checks is broken; chance gives 0.5
 
 
-class Workspace(NamedTuple):
-    span: int  # the lifting size, rounded up to whole vectors
-    pitch: int  # from one column to the next
-    columns: IntArray  # (column * pitch,)
-    turns: IntArray  # (column,): the bit that is stored first
-    reads: IntArray  # (edge of a row,): where its slice begins
-    row: IntArray  # (4 * span,): what is known of each check of the current row
+class Said(NamedTuple):
+    """What a block's checks have told its bits."""
+
+    messages: IntArray  # (edge * span,)
+    sums: IntArray  # (bit of the codeword,)
 
 
-def workspace(checks: Checks) -> Workspace:
-    span = -(-checks.lifting // LANES) * LANES
-    pitch, (turns, reads) = 2 * span + LANES, np.zeros((2, checks.width), np.int64)
-    return Workspace(span, pitch, aligned(checks.width * pitch), turns, reads, aligned(4 * span))
-
-
-def aligned(count: int) -> IntArray:
-    """Uninitialised 16-bit integers, whose vectors do not straddle cache lines."""
-    spare = np.empty(count + LANES, np.int16)
-    return spare[-spare.ctypes.data // 2 % LANES :][:count]
-
-
-@compiled
-def encode(checks: Checks, work: Workspace, bits: BitArray, codeword: BitArray) -> None:
-    """Fill the columns of `codeword` that the rows reach."""
-    size, first = checks.lifting, checks.systematic_columns
-    for index in range(len(codeword)):
-        codeword[index] = 0
-    for index in range(len(bits)):
-        codeword[index] = bits[index]
-    for column in range(checks.width):
-        own, stored = codeword[column * size :], work.columns[column * work.pitch :]
-        again = stored[size:]
-        for index in range(size):
-            stored[index] = again[index] = own[index]
-        work.turns[column] = 0
-
-    # In the sum of the core's rows all parity cancels, but for one shift of its first column.
-    turn = 0
-    for edge in range(checks.starts[CORE_ROWS]):
-        if checks.columns[edge] == first:
-            turn ^= checks.shifts[edge]
-    _sum_rows(checks, work, 0, CORE_ROWS)
-    _put_parity(work, size, first, turn, codeword)
-    for row in range(len(checks.starts) - 1):
-        if row != CORE_ROWS - 1:  # each other row ends in a new column, unshifted
-            _sum_rows(checks, work, row, row + 1)
-            _put_parity(work, size, checks.columns[checks.starts[row + 1] - 1], 0, codeword)
-
-
-@inner
-def _put_parity(work: Workspace, size: int, column: int, turn: int, codeword: BitArray) -> None:
-    for start in range(work.span - LANES, -1, -LANES):
-        _write(work, size, column, start, load(work.row, start))
-    work.turns[column] = turn
-    own, stored = codeword[column * size :], work.columns[_slice(work, size, column, 0) :]
-    for index in range(size):
-        own[index] = stored[index]
+def room_for_messages(messages: int, bits: int) -> Said:
+    return Said(aligned(messages), aligned(bits))
 
 
 @compiled
@@ -87,18 +36,22 @@ def decode(
     work: Workspace,
     ratios: RealArray,
     gain: float,
-    messages: IntArray,
-    told: IntArray,
+    said: Said,
+    resume: bool,
     iterations: int,
     crc_weights: IntArray,
     bits: BitArray,
 ) -> bool:
     """Decide `bits` from a codeword's `ratios` times `gain`, and say whether they pass.
 
-    `messages` (edge * span,) and their sum at each bit, `told`, are carried on from as they are;
-    a block that fails leaves both ready for that.
+    With `resume` it carries on from what was `said` in a call that failed.
     """
-    size, scale = checks.lifting, np.float32(gain * UNIT)
+    size, scale, (messages, told) = checks.lifting, np.float32(gain * UNIT), said
+    if not resume:
+        for start in range(0, len(messages), LANES):
+            store(messages, start, every(0))
+        for index in range(len(told)):
+            told[index] = 0
     for column in range(checks.width):
         own, before = ratios[column * size :], told[column * size :]
         stored = work.columns[column * work.pitch :]
@@ -113,9 +66,14 @@ def decode(
     for iteration in range(iterations):
         for row in range(len(checks.starts) - 1):
             _update_row(checks, work, row, messages)
-        broken, sureness = _broken_checks(checks, work), _sureness(checks, work)
-        surest, stalled = (sureness, 0) if sureness > 1.01 * surest else (surest, stalled + 1)
-        last = (stalled >= PATIENCE and broken > hopeless) or iteration == iterations - 1
+        broken, stalled = _broken_checks(checks, work), stalled + 1
+        if broken <= hopeless:
+            stalled = 0
+        else:
+            sureness = _sureness(checks, work)
+            if sureness > 1.01 * surest:
+                surest, stalled = sureness, 0
+        last = stalled == PATIENCE or iteration == iterations - 1
         if (last or not broken) and _decide(checks, work, crc_weights, bits):
             return True
         if last:
@@ -123,7 +81,7 @@ def decode(
 
     for column in range(checks.width):
         own, after = ratios[column * size :], told[column * size :]
-        stored = work.columns[_slice(work, size, column, 0) :]
+        stored = work.columns[slice_at(work, size, column, 0) :]
         for index in range(size):
             after[index] = stored[index] - _quantised(own[index] * scale)
     return False
@@ -136,7 +94,7 @@ def _update_row(checks: Checks, work: Workspace, row: int, messages: IntArray) -
     degree = checks.starts[row + 1] - first
     columns, shifts = checks.columns[first:], checks.shifts[first:]
     for edge in range(degree):
-        work.reads[edge] = _slice(work, size, columns[edge], shifts[edge])
+        work.reads[edge] = slice_at(work, size, columns[edge], shifts[edge])
         work.turns[columns[edge]] = shifts[edge]
 
     for start in range(0, work.span, LANES):
@@ -147,7 +105,7 @@ def _update_row(checks: Checks, work: Workspace, row: int, messages: IntArray) -
             store(messages, at, heard)
             signs = signs ^ heard
             least, larger = min(least, abs(heard)), max(least, abs(heard))
-            second, rest = min(second, larger), _box_plus(rest, max(second, larger))
+            second, rest = min(second, larger), _rough_box_plus(rest, max(second, larger))
             at += LANES
         store(work.row, 4 * start, least)
         store(work.row, 4 * start + LANES, second)
@@ -167,7 +125,7 @@ def _update_row(checks: Checks, work: Workspace, row: int, messages: IntArray) -
             negative = (signs ^ heard) >> every(15)
             message = (message ^ negative) - negative
             store(messages, at, message)
-            _write(work, size, columns[np.uintp(edge)], start, heard + message)
+            write(work, size, columns[np.uintp(edge)], start, heard + message)
             at += LANES
 
 
@@ -175,55 +133,36 @@ def _update_row(checks: Checks, work: Workspace, row: int, messages: IntArray) -
 def _box_plus(a: Lanes, b: Lanes) -> Lanes:
     """The size of the ratio of two bits' sum: min + log(1 + e^-(a + b)) - log(1 + e^-|a - b|)."""
     low, high = min(a, b), max(a, b)
-    room = every(KNEE) - high
-    near, far = max(room + low, every(0)), max(room - low, every(0))
+    near, far = excess(every(KNEE), high - low), excess(every(KNEE), high + low)
     return low - ((near * near - far * far + every(256)) >> every(9))
 
 
 @inner
-def _slice(work: Workspace, size: int, column: int, shift: int) -> int:
-    """Where a column is found from its bit `shift` on."""
-    ahead: int = shift - work.turns[column]
-    return column * work.pitch + (ahead + size if ahead < 0 else ahead)
-
-
-@inner
-def _write(work: Workspace, size: int, column: int, start: int, lanes: Lanes) -> None:
-    """Callers go from the last vector to the first, which overwrites the last one's rubbish."""
-    store(work.columns, column * work.pitch + start, lanes)
-    store(work.columns, column * work.pitch + start + size, lanes)
-
-
-@inner
-def _sum_rows(checks: Checks, work: Workspace, first: int, stop: int) -> None:
-    """The exclusive or of these rows' slices, into `work.row`."""
-    for start in range(0, work.span, LANES):
-        store(work.row, start, every(0))
-    for edge in range(checks.starts[first], checks.starts[stop]):
-        at = _slice(work, checks.lifting, checks.columns[edge], checks.shifts[edge])
-        for start in range(0, work.span, LANES):
-            store(work.row, start, load(work.row, start) ^ load(work.columns, at + start))
+def _rough_box_plus(a: Lanes, b: Lanes) -> Lanes:
+    """At half the cost, for the surer bits: the first logarithm is 0, and the second a ramp."""
+    low, high = min(a, b), max(a, b)
+    return excess(low, excess(every(RAMP), high - low) >> every(2))
 
 
 @inner
 def _broken_checks(checks: Checks, work: Workspace) -> int:
     """Of the core, which covers every systematic bit."""
-    count = 0
+    count = np.int16(0)
     for row in range(CORE_ROWS):
-        _sum_rows(checks, work, row, row + 1)
+        sum_rows(checks, work, row, row + 1)
         for index in range(checks.lifting):
-            count += work.row[index] < 0
-    return count
+            count = np.int16(count - (work.row[index] >> 15))
+    return int(count)
 
 
 @inner
 def _sureness(checks: Checks, work: Workspace) -> int:
-    total = 0
     for start in range(0, work.span, LANES):
         lanes = every(0)
         for column in range(checks.systematic_columns):
             lanes = lanes + min(abs(load(work.columns, column * work.pitch + start)), every(SURE))
         store(work.row, start, lanes)
+    total = 0
     for index in range(checks.lifting):
         total += work.row[index]
     return total
@@ -235,7 +174,7 @@ def _decide(checks: Checks, work: Workspace, crc_weights: IntArray, bits: BitArr
     size, remainder, undecided = checks.lifting, np.uint32(0), False
     for column in range(-(-len(bits) // size)):
         own, weights = bits[column * size :], crc_weights[column * size :]
-        stored = work.columns[_slice(work, size, column, 0) :]
+        stored = work.columns[slice_at(work, size, column, 0) :]
         for index in range(min(size, len(own))):
             own[index] = stored[index] < 0
             remainder = np.uint32(remainder ^ weights[index] * (stored[index] < 0))
