@@ -11,7 +11,7 @@ from ofdmsim.receivers.registry import ESTIMATORS
 from ofdmsim.recordings.air_of import air_of
 from ofdmsim.scenario.loading import Scenario, open_document
 from ofdmsim.scenario.point import Point, build_point
-from ofdmsim.scenario.schema import STANDARDS
+from ofdmsim.scenario.schema import STANDARDS, Settings
 from ofdmsim.scenario.sweep import split_key, sweep_values, with_swept
 from ofdmsim.standards.air import Air
 
@@ -55,8 +55,7 @@ def set_up(
             chosen = data | {"receivers": {label: section}}
             point = build_point(_unswept(chosen, document.data.get("sweep"), label), folder)
             built, air = point.receivers[label], air_of(point)
-            if not air:
-                raise SettingError(f"decoding needs a standard; add {' or '.join(STANDARDS)}")
+            assert air is not None
             if built.detector and not (built.data_aided or built.estimator.secrets()):
                 return Setup(air, point, label)
         raise SettingError(
@@ -71,6 +70,9 @@ def set_up(
 def _for_recording(data: dict[str, Any], channels: int) -> dict[str, Any]:
     kept = {key: value for key, value in data.items() if key not in _NOT_READ}
     kept |= {name: {} for name in STANDARDS if kept.get(name, {}) is None}  # a bare `wifi:`
+    if all(kept.get(name) is None for name in STANDARDS):
+        Settings.parse(kept | _STAND_INS)  # a misspelt key says more
+        raise SettingError(f"decoding needs a standard; add {' or '.join(STANDARDS)}")
     return kept | _STAND_INS | {"antennas": {"rx": channels}}
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from ofdmsim.arrays import Array
 from ofdmsim.errors import InputError
+from ofdmsim.recordings.dataset import Dataset
 from ofdmsim.recordings.recording import Capture, Encoding, Recording
 from ofdmsim.recordings.sigmf_reader import is_sigmf, read_sigmf
 
@@ -40,7 +41,8 @@ def open_recording(
     if channels is not None and channels < 1:
         raise InputError(f"{path}: needs at least one channel, got {channels}")
     encoding = Encoding.named(datatype.lower(), channels or 1, str(path))
-    capture = Capture(0, encoding.count(path.stat().st_size, str(path)), encoding.reader(path, 0))
+    dataset = Dataset.of_file(path)
+    capture = Capture(0, encoding.count(dataset.size, dataset.name), encoding.reader(dataset, 0))
     return Recording(str(path), sample_rate_hz, encoding.channels, (capture,))
 
 

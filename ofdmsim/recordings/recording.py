@@ -4,13 +4,13 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ofdmsim.arrays import Array, ComplexArray
 from ofdmsim.errors import InputError, suggestion
+from ofdmsim.recordings.dataset import Dataset
 
 _GLANCE = 2**14
 _WIDE = ("f64", "f32", "i32", "i16", "u32", "u16")
@@ -111,28 +111,13 @@ class Encoding:
             )
         return size // self.sample_bytes
 
-    def reader(self, source: Path | memoryview, offset: int) -> Callable[[int, int], Array]:
+    def reader(self, dataset: Dataset, offset: int) -> Callable[[int, int], Array]:
         def read(first: int, count: int) -> Array:
-            size = self.sample_bytes
-            data = read_bytes(source, offset + first * size, count * size)
-            parts = np.frombuffer(data, self.component).astype(np.float32, copy=False)
+            data = dataset.read(offset + first * self.sample_bytes, count * self.sample_bytes)
+            parts = np.frombuffer(data, self.component)
             if self.component.kind == "u":
-                parts -= 2 ** (8 * self.component.itemsize - 1)
-            return parts.view(np.complex64).reshape(count, self.channels).T
+                parts = parts - 2.0 ** (8 * self.component.itemsize - 1)
+            samples = parts.astype(np.float32, copy=False).view(np.complex64)
+            return samples.reshape(count, self.channels).T
 
         return read
-
-
-def read_bytes(source: Path | memoryview, start: int, size: int) -> bytes | memoryview:
-    """Not through a memory map, whose pages would pile up in the process."""
-    if isinstance(source, memoryview):
-        return source[start : start + size]
-    try:
-        with source.open("rb") as file:
-            file.seek(start)
-            data = file.read(size)
-    except OSError as error:
-        raise InputError(f"{source}: cannot be read: {error.strerror}") from None
-    if len(data) < size:
-        raise InputError(f"{source}: was truncated while it was being read")
-    return data

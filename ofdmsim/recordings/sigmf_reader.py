@@ -1,6 +1,5 @@
-"""SigMF pairs and archives. The `sigmf` package validates and unpacks; the samples are streamed."""
+"""SigMF pairs and archives. The `sigmf` package validates the metadata and reads the datatype."""
 
-import hashlib
 import json
 import lzma
 import tarfile
@@ -9,26 +8,17 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from ofdmsim.errors import InputError, dotted
-from ofdmsim.recordings.recording import Capture, Encoding, Recording, read_bytes
+from ofdmsim.recordings.dataset import Dataset, open_archive
+from ofdmsim.recordings.recording import Capture, Encoding, Recording
 
 META, DATA = ".sigmf-meta", ".sigmf-data"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
-_HASHED_AT_ONCE = 2**22
 _UNPACKING = (tarfile.TarError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError)
-
-
-@dataclass(frozen=True)
-class _Dataset:
-    name: str
-    source: Path | memoryview
-    offset: int
-    size: int
 
 
 def names_sigmf(path: Path) -> bool:
@@ -59,7 +49,7 @@ def read_sigmf(path: Path, sample_rate_hz: float | None) -> Recording:
         raise InputError(f"{path}: has no core:sample_rate; give it with --sample-rate-hz")
     captures = _captures(metadata, dataset, encoding)
     recording = Recording(str(path), sample_rate_hz, channels, captures)
-    if "core:sha512" in about and _sha512(dataset) != about["core:sha512"].lower():
+    if "core:sha512" in about and dataset.sha512() != about["core:sha512"].lower():
         raise InputError(
             f"{dataset.name}: its checksum (hash) is not the metadata's core:sha512, so it is "
             "damaged, truncated or another recording's; to decode it anyway, remove that key"
@@ -70,14 +60,11 @@ def read_sigmf(path: Path, sample_rate_hz: float | None) -> Recording:
 @contextmanager
 def _naming_faults(path: Path) -> Iterator[None]:
     from jsonschema import ValidationError
-    from sigmf.error import SigMFError
 
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # what matters is checked here, as an error
+            warnings.simplefilter("ignore")  # of extensions that were not declared
             yield
-    except InputError:
-        raise
     except json.JSONDecodeError as error:
         raise InputError(
             f"{path}:{error.lineno}: malformed metadata, not valid JSON: {error.msg}"
@@ -91,44 +78,49 @@ def _naming_faults(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: is truncated, or not a SigMF archive") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
-    except SigMFError as error:
-        raise InputError(f"{path}: {error}") from None
-    except (ValueError, KeyError, TypeError, AttributeError) as error:  # from within an archive
-        raise InputError(f"{path}: truncated data or malformed metadata: {error}") from None
 
 
-def _open_pair(path: Path) -> tuple[dict[str, Any], _Dataset]:
+def _validated(text: bytes) -> dict[str, Any]:
     from sigmf import __specification__, validate
 
-    metadata: Any = json.loads(path.read_text(encoding="utf-8-sig"))
+    metadata: Any = json.loads(text)
     if isinstance(metadata, dict):  # recorders leave out what they have nothing to say in
         for part in ("captures", "annotations"):
             metadata.setdefault(part, [])
         if isinstance(metadata.get("global"), dict):
             metadata["global"]["core:version"] = __specification__
     validate.validate(metadata)
+    return dict(metadata)
+
+
+def _data_of(meta: Path, metadata: dict[str, Any]) -> Path:
     other = metadata["global"].get("core:dataset")
-    data = path.parent / other if other else pair_of(path)[1]
-    if not data.is_file():
+    return meta.parent / other if other else pair_of(meta)[1]
+
+
+def _open_pair(path: Path) -> tuple[dict[str, Any], Dataset]:
+    metadata = _validated(path.read_bytes())
+    if not (data := _data_of(path, metadata)).is_file():
         raise InputError(f"{path}: its data file {data} is missing")
-    return metadata, _Dataset(str(data), data, 0, data.stat().st_size)
+    return metadata, Dataset.of_file(data)
 
 
-def _open_archive(path: Path) -> tuple[dict[str, Any], _Dataset]:
-    from sigmf.sigmffile import fromarchive
-
-    opened = fromarchive(path, skip_checksum=True)
-    metadata = opened.ordered_metadata()
-    # The package has stepped over the first header and the trailer; `_captures` does that here.
-    first = metadata["captures"][0] if metadata["captures"] else {}
-    header = first.get("core:header_bytes", 0) if opened.data_offset % tarfile.BLOCKSIZE else 0
-    size = opened.data_size_bytes + header + metadata["global"].get("core:trailing_bytes", 0)
-    source = path if opened.data_file else opened.data_buffer.getbuffer()
-    return metadata, _Dataset(str(path), source, opened.data_offset - header, size)
+def _open_archive(path: Path) -> tuple[dict[str, Any], Dataset]:
+    with open_archive(path) as archive:
+        members = {Path(name): name for name in archive.names if not Path(name).match("._*")}
+        metas = [member for member in members if member.suffix == META]
+        if not metas:
+            raise InputError(f"{path}: holds no {META} file; it is truncated, or not SigMF")
+        if len(metas) > 1:
+            raise InputError(f"{path}: holds {len(metas)} recordings; unpack it, and name one")
+        metadata = _validated(archive.open(members[metas[0]]).read())
+        if (data := _data_of(metas[0], metadata)) not in members:
+            raise InputError(f"{path}: its data file {data} is missing")
+        return metadata, archive.dataset(members[data])
 
 
 def _captures(
-    metadata: dict[str, Any], dataset: _Dataset, encoding: Encoding
+    metadata: dict[str, Any], dataset: Dataset, encoding: Encoding
 ) -> tuple[Capture, ...]:
     listed = metadata["captures"] or [{"core:sample_start": 0}]
     headers = [int(capture.get("core:header_bytes", 0)) for capture in listed]
@@ -143,10 +135,10 @@ def _captures(
             f"{needed}"
         )
     starts = [0, *(int(capture["core:sample_start"] - origin) for capture in listed[1:]), count]
-    captures, skipped = [], dataset.offset
+    captures, skipped = [], 0
     for capture, header, start, stop in zip(listed, headers, starts, starts[1:], strict=False):
         skipped += header
-        read = encoding.reader(dataset.source, skipped + start * encoding.sample_bytes)
+        read = encoding.reader(dataset, skipped + start * encoding.sample_bytes)
         time = _seconds(capture.get("core:datetime"))
         captures.append(Capture(start, stop - start, read, capture.get("core:frequency"), time))
     return tuple(captures)
@@ -159,11 +151,3 @@ def _seconds(stamp: str | None) -> float | None:
     except ValueError:
         return None
     return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
-
-
-def _sha512(dataset: _Dataset) -> str:
-    digest = hashlib.sha512()
-    for start in range(0, dataset.size, _HASHED_AT_ONCE):
-        size = min(_HASHED_AT_ONCE, dataset.size - start)
-        digest.update(read_bytes(dataset.source, dataset.offset + start, size))
-    return digest.hexdigest()
