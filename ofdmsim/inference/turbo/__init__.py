@@ -1,0 +1,1 @@
+"""The parts of the `turbo` receiver (docs/methods/turbo.md)."""

@@ -1,0 +1,99 @@
+"""A family of Doppler spectra, and how likely each is behind each candidate offset.
+
+Each symbol's pilots are first reduced to independent measurements of the coefficients. All modes
+then share one eigendecomposition for each spectrum, so that dozens can be compared.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from ofdmsim.arrays import ComplexArray, RealArray, hermitian, power
+from ofdmsim.inference.turbo.spectra import Courses, Statistics, time_courses
+
+TERM_POWERS = np.array([1, 0.05, 0.002])  # allowed for while the spectrum is unknown
+_WIDTHS = np.array([0, 12, 25, 40, 55, 75, 100, 125, 150, 180, 210, 250, 290, 340, 400, 470]) / 1e3
+_TONES = (np.arange(256) + 0.5) / 256
+# Tones of equal power within a width of 1, the widths to try, and the shape's prior weight.
+_SHAPES = (
+    (np.cos(np.pi * _TONES), _WIDTHS, 1.0),  # scatterers all around
+    (2 * _TONES - 1, _WIDTHS[4::2], 0.5),  # flat
+    (np.array([-1.0, 1.0]), _WIDTHS[4:-2], 0.1),  # between two masts
+)
+_ROUGH = 1e-4  # courses with less of the power make no difference to the search
+
+
+@dataclass(frozen=True)
+class Family:
+    spectra: RealArray  # (hypothesis, shift): each sums to 1
+    factors: ComplexArray  # (hypothesis, course, symbol, term), padded with zeros
+    log_priors: RealArray  # (hypothesis,)
+
+
+@lru_cache(maxsize=8)
+def doppler_family(courses: Courses) -> Family:
+    shifts, spectra, priors = courses.shifts, [], []
+    for tones, widths, weight in _SHAPES:
+        for width in widths:
+            nearness = 1 - abs(width * tones[:, None] - shifts) / np.ptp(shifts[:2])
+            spectra.append(np.maximum(nearness, 0).mean(axis=0))
+            priors.append(np.log(weight / (0.05 + width)))
+    none, jumps = np.zeros(0), len(courses.atoms) - len(shifts)
+    terms = min(len(TERM_POWERS), courses.atoms.shape[-1])
+    found = [
+        time_courses(Statistics(none, none, courses, np.pad(own, (0, jumps))), terms, _ROUGH).shapes
+        for own in spectra
+    ]
+    factors = np.zeros((len(found), *max(own.shape for own in found)), complex)
+    for padded, own in zip(factors, found, strict=True):
+        padded[: len(own)] = own
+    return Family(np.array(spectra), factors, np.array(priors))
+
+
+class Comparison:
+    """The pilots of one tile, whose Gram matrices (symbol, coefficient, coefficient) are given.
+
+    `factors` is (hypothesis, course, symbol, term). Coefficients are of modes with unit variance.
+    """
+
+    def __init__(self, grams: ComplexArray, factors: ComplexArray) -> None:
+        symbols, size, _ = grams.shape
+        terms = factors.shape[-1]
+        self._factors = factors.reshape(*factors.shape[:2], -1)
+        self._prior = np.repeat(TERM_POWERS[:terms], size // terms)
+        self._covariance = np.linalg.inv(grams + np.diag(1 / self._prior))
+        self._variances = np.einsum("kii->ki", self._covariance).real
+        self._precisions = np.maximum(1 / self._variances - 1 / self._prior, 1e-9)
+        self._by_time = self._precisions.reshape(symbols * terms, -1)
+
+    @property
+    def freedom(self) -> float:
+        return float((1 - self._variances / self._prior).sum())
+
+    def apart(self, vectors: ComplexArray) -> tuple[RealArray, RealArray]:
+        """For unrelated symbols: the log-likelihood's rise, and the energy that the fit removes."""
+        means = self._covariance @ vectors
+        rise = (vectors.conj() * means).real.sum(axis=(0, 1))
+        return rise, rise + (power(means) / self._prior[:, None]).sum(axis=(0, 1))
+
+    def rise(self, vectors: ComplexArray) -> RealArray:
+        """The same rise under each hypothesis: (hypothesis, column)."""
+        scale = 1 / (self._variances * np.sqrt(self._precisions))
+        whitened = (self._covariance * scale[..., None]).astype(np.complex64) @ vectors
+        gain = self._precisions * self._prior
+        alone = (power(whitened) * (gain / (1 + gain))[..., None]).sum(axis=(0, 1))
+        # The precisions are close to a product of one factor for the time and one for the mode.
+        of_mode = self._by_time.sum(axis=0)
+        factors = self._factors * np.sqrt(self._by_time.sum(axis=1) / of_mode.sum())
+        if factors.shape[1] < factors.shape[2]:
+            values, mixes = np.linalg.eigh(factors.conj() @ factors.swapaxes(1, 2))
+            axes = hermitian(mixes) @ factors.conj() / np.sqrt(np.maximum(values, 1e-12))[..., None]
+        else:
+            values, vectors_in_time = np.linalg.eigh(factors.swapaxes(1, 2) @ factors.conj())
+            axes = hermitian(vectors_in_time)
+        snr = (np.maximum(values, 0)[..., None] * of_mode).reshape(len(values), 1, -1)
+        flat = axes.reshape(-1, axes.shape[-1]).astype(np.complex64)
+        energies = power(flat @ whitened.reshape(flat.shape[1], -1))
+        found = (snr / (1 + snr)).astype(np.float32) @ energies.reshape(len(snr), snr.shape[-1], -1)
+        return np.asarray(found[:, 0] - np.log1p(snr).sum(axis=-1) - alone + self.apart(vectors)[0])

@@ -1,0 +1,88 @@
+"""The slope and curvature of the likelihood of a channel, with the data summed out.
+
+For a cell with the posterior mean m and covariance V, the residual r and the noise s, the slope is
+
+    g = (r m^H - H V) / s
+
+It has mean zero at the true channel at any SNR, and its mean square is the information that the
+cell holds. Channels have the axes (symbol, stream, rx, subcarrier), and covariances
+(symbol, stream, stream, subcarrier).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ofdmsim.arrays import BoolArray, ComplexArray, RealArray, power
+from ofdmsim.inference.turbo.measurement import Scores
+
+_STEP = 0.6  # the curvature is a mean over directions, so doubtful data get a shorter step
+_LEAST_INFORMATION = 0.02
+_CROSS = 1
+
+
+@dataclass(frozen=True)
+class Rows:
+    """What a source sees on the subcarriers of a window: (symbol, row), unless stated."""
+
+    residual: ComplexArray  # (symbol, rx, row)
+    noise: RealArray
+    known: BoolArray  # where no data arrive
+    taken: BoolArray  # where data arrive that have been detected well enough to learn from
+    own: BoolArray  # (row,): the source's subcarriers
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    misfit: RealArray  # (symbol, row): the posterior mean of |y - H x|^2 at one antenna
+    information: RealArray  # (symbol,): what its data hold, as a share of what pilots would
+
+
+def score(
+    spectra: ComplexArray, mean: ComplexArray, covariance: ComplexArray, rows: Rows
+) -> tuple[Scores, Diagnosis]:
+    inverse, rx = (1 / rows.noise).astype(np.float32), rows.residual.shape[1]
+    misfit, information, drag = power(rows.residual).sum(axis=1) / rx, np.ones(len(mean)), None
+    if rows.taken.any():
+        level, weights = spectra[:, 0], inverse * (rows.taken & rows.own)
+        doubt = _times(level, covariance)
+        misfit += (doubt * level.conj()).real.sum(axis=(1, 2)) / rx
+        slopes = power(rows.residual[:, None] * mean.conj()[:, :, None] - doubt).sum(axis=(1, 2))
+        if_known = rx * np.vecdot(power(mean).sum(axis=1), weights) + 1e-30
+        information = np.minimum(np.vecdot(slopes, weights**2) / if_known, 1)
+        drag = doubt[:, None]
+        if spectra.shape[1] > 1 and _CROSS:
+            drag = _with_neighbours(level, spectra[:, 1], doubt, covariance, inverse)
+        drag *= inverse[:, None, None, None]
+    curvature = np.clip(information / _STEP, _LEAST_INFORMATION, 1).astype(np.float32)
+    pull = rows.residual * (inverse * (rows.known | rows.taken))[:, None]
+    weights = inverse * (rows.known + rows.taken * curvature[:, None])
+    return Scores(mean, pull, weights, drag), Diagnosis(misfit, information)
+
+
+def _with_neighbours(
+    level: ComplexArray,
+    slope: ComplexArray,
+    doubt: ComplexArray,
+    covariance: ComplexArray,
+    inverse: RealArray,
+) -> ComplexArray:
+    """H V for the first two terms. ICI correlates neighbours' errors, to first order by -V G V."""
+    coupling = (level.conj()[:, :, None] * slope[:, None]).sum(axis=3)
+    coupling = (coupling + coupling.conj().swapaxes(1, 2)) * inverse[:, None, None]
+    around = 0.5 * (np.roll(covariance, 1, -1) + np.roll(covariance, -1, -1))
+    shared = _product(around, _product(coupling, covariance))
+    parts = doubt - _times(slope, shared), _times(slope, covariance) - _times(level, shared)
+    return np.stack(parts, axis=1)
+
+
+def _times(channel: ComplexArray, matrices: ComplexArray) -> ComplexArray:
+    return _product(matrices.swapaxes(1, 2), channel)
+
+
+def _product(a: ComplexArray, b: ComplexArray) -> ComplexArray:
+    """Matrix products along the two middle axes."""
+    product = a[:, :, 0, None] * b[:, None, 0]
+    for inner in range(1, b.shape[1]):
+        product += a[:, :, inner, None] * b[:, None, inner]
+    return product

@@ -1,0 +1,196 @@
+"""The receiver's state over one window of symbols: soft symbols, channel, errors and noise."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ofdmsim.arrays import BoolArray, ComplexArray, IntArray, RealArray, power
+from ofdmsim.channel.response import Response
+from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
+from ofdmsim.detectors.soft_cancellation import cancel_softly
+from ofdmsim.filtering.bases import polynomials
+from ofdmsim.inference.offset_search import pool
+from ofdmsim.inference.turbo.measurement import Scores
+from ofdmsim.inference.turbo.scoring import Diagnosis, Rows, score
+from ofdmsim.inference.turbo.signals import Source, interference
+from ofdmsim.inference.turbo.source import refit
+from ofdmsim.records import Observation
+
+_LEAST_NOISE = 1e-7  # of the signal
+_NEXT_IN_LINE = 1.5  # symbols whose error is within this factor of the least are admitted together
+_HARMLESS = 0.5  # of the noise: an error that lets a symbol in at once
+_ANNEAL = 0.0
+_EXCESS = 1.0
+
+
+class Window:
+    """`seen` holds one trial, scaled to unit power on a subcarrier. The state changes in place."""
+
+    def __init__(
+        self, seen: Observation, symbols: slice, sources: list[Source], noise: float, learns: bool
+    ) -> None:
+        self.seen, self.symbols, self.sources = seen, symbols, sources
+        self.noise, self.learns, self.waveform = noise, learns, seen.model.waveform
+        self._data_rows = seen.data[0, symbols].any(axis=1)
+        self.carrying = np.flatnonzero(self._data_rows.any(axis=1))
+        (count, size), streams = self._data_rows.shape, self.waveform.user_tx
+        self._known_rows = np.zeros((count, size), bool)
+        self._known_rows[:, self.waveform.band] = ~self._data_rows[:, self.waveform.band]
+        # The soft symbols that the channel is learnt from. Those not admitted are as if unheard.
+        self.admitted: BoolArray = np.zeros(count, bool)
+        self.mean = seen.symbols[0, symbols].astype(np.complex64)
+        self.variance = seen.data[0, symbols].astype(np.float32)
+        self.covariance = np.zeros((count, streams, streams, size), np.complex64)
+        self.excess = np.zeros(count)  # the error that the residual shows beyond that predicted
+        self.errors = self._posterior_errors()  # the power that they add to an occupied row
+        self.change = np.inf  # the last step's largest move, over the noise
+        self.information = np.ones(count)
+        self._decisions: Decisions | None = None
+
+    @property
+    def growing(self) -> bool:
+        return not self.admitted[self.carrying].all()
+
+    def response(self, symbols: slice | IntArray = slice(None)) -> Response:
+        parts = [source.fit.spectra[symbols].transpose(0, 3, 2, 1, 4) for source in self.sources]
+        (count, rx, _, _, size), terms = parts[0].shape, max(part.shape[3] for part in parts)
+        spectra = np.zeros((count, rx, self.waveform.tx, terms, size), np.result_type(*parts))
+        cfo = np.empty(spectra.shape[:3])
+        for source, part in zip(self.sources, parts, strict=True):
+            turns = source.tuning.turns[symbols, :, None, None, None].astype(part.dtype)
+            np.multiply(part, turns, out=spectra[:, :, source.antennas, : part.shape[3]])
+            cfo[:, :, source.antennas] = source.tuning.offsets[:, None]
+        return Response(spectra, polynomials(terms, size), cfo)
+
+    def snapshot(self, priors: RealArray | None) -> Snapshot:
+        """Of the symbols that carry data. `priors` are those of the whole frame."""
+        part, own = self.carrying + self.symbols.start, self.response(self.carrying)
+        own = Response(own.spectra[None], own.basis, own.cfo[None])
+        noise = (self.noise + self.errors + self.excess)[self.carrying]
+        snapshot = Snapshot.of(self.seen, part, own, noise)
+        return replace(
+            snapshot, earlier=self._decisions, priors=None if priors is None else priors[part]
+        )
+
+    def detect(self, detector: Detector, priors: RealArray) -> Decisions:
+        """A detector that gives no covariance cannot teach the channel, so `soft_ic` does."""
+        snapshot = self.snapshot(priors)
+        decisions = detector.detect(snapshot)
+        self._decisions = cancel_softly(snapshot) if decisions.covariance is None else decisions
+        return decisions
+
+    def admit(self) -> None:
+        """Take over the last decisions, and those of the best known symbols that were left out.
+
+        A symbol that came in with a poor channel would confirm its own wrong guess.
+        """
+        waiting = self.carrying[~self.admitted[self.carrying]]
+        if len(waiting):
+            errors = self.errors[waiting]
+            self.admitted[waiting] = errors <= max(
+                _NEXT_IN_LINE * errors.min(), _HARMLESS * self.noise
+            )
+        taken = self.admitted[self.carrying]
+        for name in ("mean", "variance", "covariance"):
+            getattr(self, name)[self.carrying[taken]] = getattr(self._decisions, name)[taken]
+
+    def smooth(self, *, fitted: bool = True) -> None:
+        """Refit each source in turn. The noise is learnt only from a channel that was `fitted`."""
+        signals = [source.signal(self.mean) for source in self.sources]
+        of_noise, before = np.zeros(2), self.noise + self.errors + self.excess
+        change, excess = 0.0, np.zeros(len(before))
+        for index, source in enumerate(self.sources):
+            scores, diagnosis, rows = self._score(source, signals)
+            if fitted and not source.tuning.phase_step and self._seeks_offset:
+                source = source.retuned(self._offset_step(source, signals[index], scores))
+                self.sources[index], signals[index] = source, source.signal(self.mean)
+                scores, diagnosis, rows = self._score(source, signals)
+            of_noise += _noise_score(rows, diagnosis, scores, source.fit.freedom, self.excess)
+            excess = np.maximum(excess, self._surplus(rows, diagnosis))
+            if fitted and self.learns and index == len(signals) - 1:
+                self._learn_noise(of_noise)
+            fit = refit(source.tiles, source.fit, scores, self.noise, self.learns)
+            self.sources[index] = replace(source, fit=fit)
+            if index < len(signals) - 1:
+                signals[index] = self.sources[index].signal(self.mean)
+            moved = (
+                power(fit.spectra[:, 0] - source.fit.spectra[:, 0]).sum(axis=(1, 2)) @ source.own
+            )
+            change = max(
+                change, (moved / before).max() / (source.own.sum() * len(source.tuning.offsets))
+            )
+            self.information = diagnosis.information
+        self.errors = np.maximum(
+            self._posterior_errors(), _ANNEAL * self.errors * self.admitted.any()
+        )
+        self.change, self.excess = float(change), excess
+
+    def review_noise(self) -> None:
+        """Learn the noise from what the present fit leaves."""
+        signals, total = [source.signal(self.mean) for source in self.sources], np.zeros(2)
+        for source in self.sources:
+            scores, diagnosis, rows = self._score(source, signals)
+            total += _noise_score(rows, diagnosis, scores, source.fit.freedom, self.excess)
+        self._learn_noise(total)
+
+    @property
+    def _seeks_offset(self) -> bool:
+        return self.learns or self.seen.model.oscillator.sharing != "none"
+
+    def _posterior_errors(self) -> RealArray:
+        return (
+            np.sum([s.fit.errors.sum(axis=1) for s in self.sources], axis=0) / self.waveform.users
+        )
+
+    def _score(self, source: Source, signals: list[ComplexArray]) -> tuple[Scores, Diagnosis, Rows]:
+        residual = self.seen.received[0, self.symbols] - sum(signals[1:], signals[0])
+        taken = self._data_rows & self.admitted[:, None]
+        noise = self.noise + interference(source, self.sources, self.mean, self.variance)
+        noise += taken * (self.errors + self.excess)[:, None].astype(np.float32)
+        rows = Rows(source.rows(residual), noise, self._known_rows, taken, source.own)
+        mean = self.mean[:, source.antennas]
+        first = source.antennas.start % self.waveform.user_tx
+        streams = slice(first, first + mean.shape[1])
+        covariance = self.covariance[:, streams, streams]
+        if self.waveform.users > 1:
+            covariance = covariance * source.own
+        return *score(source.fit.spectra, mean, covariance, rows), rows
+
+    def _surplus(self, rows: Rows, diagnosis: Diagnosis) -> RealArray:
+        """Each symbol's next excess: more if its data misfit by more than chance, else less."""
+        cells = rows.taken & rows.own
+        count = np.maximum(cells.sum(axis=1), 1)
+        ratio = (diagnosis.misfit / rows.noise * cells).sum(axis=1) / count
+        surplus = ratio - 1 - 2 / np.sqrt(count * rows.residual.shape[1])
+        return np.asarray(
+            self.excess + _EXCESS * surplus * (self.noise + self.errors + self.excess)
+        )
+
+    def _learn_noise(self, slope_and_information: RealArray) -> None:
+        slope, information = slope_and_information
+        factor = np.clip(1 + slope / (information * self.noise + 1e-30), 0.03, 10)
+        self.noise = max(_LEAST_NOISE, self.noise * float(factor))
+
+    def _offset_step(self, source: Source, signal: ComplexArray, scores: Scores) -> RealArray:
+        """Where the phase restarts with each symbol, only the ICI tells the offsets (rx,)."""
+        size = signal.shape[-1]
+        turning = source.rows(
+            signal * (2j * np.pi * (np.arange(size) / size - 0.5)).astype(np.complex64)
+        )
+        slope = (turning.conj() * scores.pull).real.sum(axis=(0, 2))
+        curvature = (power(turning) * scores.weights[:, None]).sum(axis=(0, 2))
+        shared = self.seen.model.oscillator.sharing in ("none", "shared")
+        slope, curvature = pool(np.array([slope, curvature], float), shared)
+        return np.broadcast_to(np.clip(slope / (curvature + 100), -0.1, 0.1), signal.shape[1])
+
+
+def _noise_score(
+    rows: Rows, diagnosis: Diagnosis, scores: Scores, freedom: float, excess: RealArray
+) -> RealArray:
+    """The likelihood's slope in the noise, and its information, from pilots and sure data."""
+    weights = scores.weights * rows.own
+    unfitted = 1 - rows.known * np.minimum(freedom * weights / (weights.sum() + 1e-30), 0.99)
+    trust = rows.known * unfitted + rows.taken * diagnosis.information[:, None] ** 4
+    trust = trust * rows.own / rows.noise**2
+    beyond = diagnosis.misfit / unfitted - rows.noise + rows.taken * excess[:, None]
+    return np.array([(trust * beyond).sum(), trust.sum()])
