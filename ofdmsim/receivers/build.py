@@ -15,6 +15,7 @@ from ofdmsim.receivers.cfo_correction import CfoCorrected, obstacle
 from ofdmsim.receivers.outputs import CheckedDetector
 from ofdmsim.receivers.receiver import Receiver
 from ofdmsim.receivers.registry import DETECTORS, ESTIMATORS
+from ofdmsim.receivers.shift_correction import ShiftCorrected, shift_is_correctable
 
 DEFAULT_ESTIMATOR = "soft_ekf"
 NO_DETECTOR = "none"
@@ -76,7 +77,10 @@ def build_receiver(section: ReceiverSection, model: Model, folder: Path | None) 
     reason = obstacle(model)
     if section.cfo_correction and reason and model.oscillator.sharing != "none":
         raise SettingError(f"cannot work here: {reason}", "cfo_correction")
-    if not reason and settings.get("cfo_correction", estimator.ignores_cfo):
+    corrects = settings.get("cfo_correction", estimator.ignores_cfo)
+    if corrects and shift_is_correctable(model, section.assume):
+        estimator = ShiftCorrected(name=section.estimator, inner=estimator)
+    elif corrects and not reason:
         estimator = CfoCorrected(name=section.estimator, inner=estimator)
     rounds = section.decoder_rounds or estimator_class.default_decoder_rounds
     settings |= {"decoder_rounds": rounds} if model.chain else {}

@@ -12,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from ofdmsim.errors import InputError, InputWarning, Key, SettingError, dotted, under
+from ofdmsim.receivers.cfo_correction import uncorrected_offset
+from ofdmsim.receivers.receiver import Receiver
 from ofdmsim.scenario.editing import override, read_scenario
 from ofdmsim.scenario.plot_checks import check_plots
 from ofdmsim.scenario.point import Point, build_point
@@ -56,7 +58,7 @@ def load_scenario(
         check_plots(points, sweep)
     except SettingError as error:
         raise InputError(f"{_place(document, error.key)}: {error}") from None
-    _warn_of_far_offsets(document, points)
+    _warn_of_offsets(document, points)
     return Scenario(name, folder, sweep, points)
 
 
@@ -74,23 +76,25 @@ def open_document(
     return name, folder, document
 
 
-def _warn_of_far_offsets(document: Document, points: list[Point]) -> None:
-    """No receiver sees the offset, so only the scenario can tell that it lies beyond a search."""
+def _warn_of_offsets(document: Document, points: list[Point]) -> None:
+    """No receiver sees the offset, so only the scenario can tell that one may miss it."""
     warned = set()
     for point in points:
-        value = point.cfo_value
-        largest = point.model.oscillator.max or (0.0 if value is None else np.abs(value).max())
         for name, receiver in point.receivers.items():
-            reach = receiver.estimator.cfo_reach(point.model)
-            if reach is not None and largest > reach and name not in warned:
+            if name not in warned and (said := _missed_offset(point, receiver)):
                 warned.add(name)
-                remedy = "; raise its cfo_range" if hasattr(receiver.estimator, "cfo_range") else ""
-                warnings.warn(
-                    f"{_place(document, ('receivers', name))}: receivers.{name}: finds offsets up "
-                    f"to {reach:.3g}, and so may miss one of {largest:g}{remedy}",
-                    InputWarning,
-                    stacklevel=3,
-                )
+                place = _place(document, ("receivers", name))
+                warnings.warn(f"{place}: receivers.{name}: {said}", InputWarning, stacklevel=3)
+
+
+def _missed_offset(point: Point, receiver: Receiver) -> str | None:
+    estimator, value = receiver.estimator, point.cfo_value
+    largest = point.model.oscillator.max or (0.0 if value is None else np.abs(value).max())
+    reach = estimator.cfo_reach(point.model)
+    if reach is None or largest <= reach:
+        return uncorrected_offset(estimator, receiver.settings.get("cfo_correction"), point.model)
+    remedy = "; raise its cfo_range" if hasattr(estimator, "cfo_range") else ""
+    return f"finds offsets up to {reach:.3g}, and so may miss one of {largest:g}{remedy}"
 
 
 def _read_sweep(data: dict[str, Any]) -> dict[str, list[Any]]:

@@ -56,8 +56,8 @@ def score(
         drag *= inverse[:, None, None, None]
     curvature = np.clip(information / _STEP, _LEAST_INFORMATION, 1).astype(np.float32)
     pull = rows.residual * (inverse * (rows.known | rows.taken))[:, None]
-    weights = inverse * (rows.known + rows.taken * curvature[:, None])
-    return Scores(mean, pull, weights, drag), Diagnosis(misfit, information)
+    shares = rows.known + rows.taken * curvature[:, None]
+    return Scores(mean, pull, inverse * shares, drag), Diagnosis(misfit, information)
 
 
 def _with_neighbours(

@@ -1,6 +1,7 @@
 """One source's channel over a window: a step of Fisher's scoring, and one of learning."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +44,7 @@ def refit(tiles: list[Tile], old: Fit, scores: Scores, noise: float, learns: boo
         statistics.delay_powers.sum(),
     )
     least = _WORTH_KEEPING * noise / cells  # the error of one weight, were all cells known
-    dtype = np.complex64 if cells / noise < _SINGLE_PRECISION_SNR else np.complex128
+    dtype: Any = np.complex64 if cells / noise < _SINGLE_PRECISION_SNR else np.complex128
     beyond = np.cumsum(statistics.term_powers[::-1])[::-1] * link_power * streams
     terms = 1 + int(np.sum(beyond[1:] > _MISSED_SHARE * noise))
     modes = {shape: delay_modes(shape, statistics, least) for shape in {t.shape for t in tiles}}
@@ -57,7 +58,7 @@ def refit(tiles: list[Tile], old: Fit, scores: Scores, noise: float, learns: boo
         measured = Measurement(tile, prior.modes, terms, about, scores)
         posterior = Posterior(prior, measured.grams, measured.vectors, measured.symbols)
         fitted = posterior.coefficients().astype(dtype)
-        shapes = (prior.modes.beyond * tile.shares).astype(dtype)
+        shapes = (modes[tile.shape].extended * tile.shares).astype(dtype)
         by_mode = fitted.reshape(-1, len(shapes), rx).swapaxes(1, 2).reshape(-1, len(shapes))
         spectra[..., tile.targets] += (by_mode @ shapes).reshape(*spectra.shape[:-1], -1)
         errors += posterior.errors() / len(tiles)

@@ -54,10 +54,14 @@ class Factor:
     shapes: ComplexArray  # (component, ...)
     powers: RealArray  # (component,): mean squares over the subcarriers or symbols
     atoms: ComplexArray  # (atom, component): each atom as a sum of the shapes, if it is one
-    beyond: ComplexArray | None = None  # of modes: the shapes on a tile's targets
 
 
-def delay_modes(shape: Shape, statistics: Statistics, least: float) -> Factor:
+@dataclass(frozen=True)
+class Modes(Factor):
+    extended: ComplexArray  # (mode, target): the shapes on all that a tile estimates
+
+
+def delay_modes(shape: Shape, statistics: Statistics, least: float) -> Modes:
     """The modes (mode, column) with more than the power `least`, and at least one."""
     powers, overlaps = statistics.delay_powers, shape.overlaps(statistics.delays)
     used = np.flatnonzero(powers >= min(_FAINT * least, powers.max()))
@@ -66,8 +70,8 @@ def delay_modes(shape: Shape, statistics: Statistics, least: float) -> Factor:
     mixes *= roots[:, None]
     shapes = mixes.T @ shape.atoms(statistics.delays)[used]
     whole = len(shape.targets) == len(shape.places)
-    beyond = shapes if whole else mixes.T @ shape.target_atoms(statistics.delays)[used]
-    return Factor(shapes, values, (hermitian(mixes) @ overlaps[used]).T / values, beyond)
+    extended = shapes if whole else mixes.T @ shape.target_atoms(statistics.delays)[used]
+    return Modes(shapes, values, (hermitian(mixes) @ overlaps[used]).T / values, extended)
 
 
 def time_courses(statistics: Statistics, terms: int, least: float) -> Factor:

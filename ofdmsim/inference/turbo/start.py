@@ -123,7 +123,7 @@ def _search_coarsely(
     def likelihood(offsets: RealArray) -> RealArray:
         rows, found, chance, heard = known.derotated(offsets), 0, 1e-20, 0
         for tile in tiles:
-            used = sent[..., tile.subcarriers].any(axis=(0, 1))
+            used = np.asarray(sent[..., tile.subcarriers].any(axis=(0, 1)))
             used[0] = True  # never none
             own, seen = (part[..., tile.subcarriers][..., used] for part in (sent, rows))
             atoms = hermitian(tile.shape.atoms(delays)[:, used]).astype(np.complex64)
@@ -131,7 +131,7 @@ def _search_coarsely(
             matched = power(products.reshape(-1, len(atoms)) @ atoms)
             found += matched.reshape(*products.shape[:-1], -1).sum(axis=(0, 3)) / norm
             chance += power(products).sum(axis=(0, 3, 4))[..., None] / norm
-            heard += (power(seen) * own.any(axis=1)[:, None, None]).sum(axis=(0, 3))
+            heard += (power(seen) * (own != 0).any(axis=1)[:, None, None]).sum(axis=(0, 3))
         excesses.append(found - chance * (1 + 2 / np.sqrt(looks * rows.shape[1])))
         wholes.append(heard / (energies.sum() + 1e-30))
         ratio = np.maximum(found / chance, 1)
@@ -218,7 +218,7 @@ def _mean_spectrum(family: Family, chances: RealArray, shifts: RealArray) -> Rea
     count = family.spectra.shape[1]
     places = np.arange(count) + np.rint(shifts).astype(int)[..., None]
     mixed = chances.swapaxes(1, 2) @ family.spectra * ((places >= 0) & (places < count))
-    return np.bincount(places.ravel() % count, mixed.ravel(), count)
+    return np.asarray(np.bincount(places.ravel() % count, mixed.ravel(), count), float)
 
 
 def _log_prior(offsets: RealArray) -> RealArray:

@@ -31,7 +31,7 @@ class Window:
     ) -> None:
         self.seen, self.symbols, self.sources = seen, symbols, sources
         self.noise, self.learns, self.waveform = noise, learns, seen.model.waveform
-        self._data_rows = seen.data[0, symbols].any(axis=1)
+        self._data_rows = np.asarray(seen.data[0, symbols].any(axis=1))
         self.carrying = np.flatnonzero(self._data_rows.any(axis=1))
         (count, size), streams = self._data_rows.shape, self.waveform.user_tx
         self._known_rows = np.zeros((count, size), bool)
@@ -44,7 +44,7 @@ class Window:
         self.excess = np.zeros(count)  # the error that the residual shows beyond that predicted
         self.errors = self._posterior_errors()  # the power that they add to an occupied row
         self.change = np.inf  # the last step's largest move, over the noise
-        self.information = np.ones(count)
+        self.information: RealArray = np.ones(count)
         self._decisions: Decisions | None = None
 
     @property
@@ -138,9 +138,8 @@ class Window:
         return self.learns or self.seen.model.oscillator.sharing != "none"
 
     def _posterior_errors(self) -> RealArray:
-        return (
-            np.sum([s.fit.errors.sum(axis=1) for s in self.sources], axis=0) / self.waveform.users
-        )
+        errors = np.array([source.fit.errors.sum(axis=1) for source in self.sources])
+        return np.asarray(errors.sum(axis=0) / self.waveform.users)
 
     def _score(self, source: Source, signals: list[ComplexArray]) -> tuple[Scores, Diagnosis, Rows]:
         residual = self.seen.received[0, self.symbols] - sum(signals[1:], signals[0])
