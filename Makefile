@@ -39,7 +39,7 @@ conformance: $(VENV)/.installed ## Run 3GPP's uplink receiver tests; ALL=1 runs 
 # Sionna is only a yardstick, so it gets an environment of its own. PEER=0 leaves it out.
 PEER_VENV ?= .venv-sionna
 TORCH ?= torch==2.13.0
-WITH_PEER := $(if $(filter 0,$(PEER)),,$(if $(ONLY),$(filter sionna,$(ONLY)),yes))
+WITH_PEER := $(if $(filter 0,$(PEER)),,$(if $(ONLY),$(filter sionna coded,$(ONLY)),yes))
 
 bench: $(VENV)/.dev $(if $(WITH_PEER),$(PEER_VENV)/.installed) ## Measure speed and memory; ONLY=name picks a group
 	$(if $(WITH_PEER),SIONNA_PYTHON=$(PEER_VENV)/bin/python) $(BIN)/python -m benchmarks $(ONLY)

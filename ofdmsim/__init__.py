@@ -11,7 +11,7 @@ which keeps the command line quick to start.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from ofdmsim.errors import InputError, InputWarning, SettingError
+from ofdmsim.errors import InputError, InputWarning, ReceiverError, SettingError
 from ofdmsim.version import __version__
 
 if TYPE_CHECKING:
@@ -52,6 +52,7 @@ __all__ = [
     "InputWarning",
     "Model",
     "Observation",
+    "ReceiverError",
     "Results",
     "Scenario",
     "SettingError",

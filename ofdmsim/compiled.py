@@ -4,20 +4,26 @@ Importing numba is slow, so modules that use this are imported only when a run n
 """
 
 import re
-import sys
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.core.caching import FunctionCache
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
+
+from ofdmsim import first_run
+from ofdmsim.locks import system_lock
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
+_PATIENCE_SECONDS = 180.0  # with another process that compiles the same kernel
 _SETTINGS = {
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},  # loops vectorise; NaN keeps its meaning
     "error_model": "numpy",
@@ -29,10 +35,13 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a function that allocates no array. The machine code is cached where possible."""
     # numba misses a change to a kernel that this one calls in another file; a new name does not.
     function.__qualname__ += f"_{_sources_checksum(function.__module__):x}"
-    try:
-        return cast(Callable[P, R], numba.njit(cache=True, **_SETTINGS)(function))
-    except RuntimeError:  # no folder is writable
-        return cast(Callable[P, R], numba.njit(**_SETTINGS)(function))
+    kernel = numba.njit(**_SETTINGS)(function)
+    if kernel is not function:  # it is, under NUMBA_DISABLE_JIT
+        with suppress(RuntimeError, OSError):  # no folder is writable
+            kernel._cache = _ForgivingCache(function)
+            name = f"{function.__module__}.{function.__name__}.lock"
+            _take_turns(kernel, Path(kernel._cache.cache_path, name))
+    return cast(Callable[P, R], kernel)
 
 
 def inner(function: Callable[P, R]) -> Callable[P, R]:
@@ -40,13 +49,39 @@ def inner(function: Callable[P, R]) -> Callable[P, R]:
     return cast(Callable[P, R], register_jitable(**_SETTINGS, forceinline=True)(function))
 
 
+class _ForgivingCache(FunctionCache):  # type: ignore[misc]
+    """A cache that is damaged or cannot be written costs time, and never the run."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:
+            with suppress(Exception):
+                self.flush()  # an empty index, which the next save can add to
+            return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        with suppress(Exception):
+            super().save_overload(signature, result)
+
+
+def _take_turns(kernel: Any, lock: Path) -> None:
+    """One process compiles; the others wait for it, and then find the code in the cache."""
+    compile_or_load = kernel.compile
+
+    def in_turn(signature: Any) -> Any:
+        with global_compiler_lock, system_lock(lock, _PATIENCE_SECONDS):
+            return compile_or_load(signature)
+
+    kernel.compile = in_turn
+
+
 class _Announcer(event.Listener):  # type: ignore[misc]
     """The wait is long enough to be taken for a hang."""
 
     def on_start(self, happening: Any) -> None:
-        function = happening.data["dispatcher"].py_func
-        if function.__module__.startswith("ofdmsim.") and function.__name__ == "detect":
-            print("\nCompiling the soft detector, once: about half a minute.", file=sys.stderr)
+        if happening.data["dispatcher"].py_func.__module__.startswith("ofdmsim."):
+            first_run.announce()
 
     def on_end(self, happening: Any) -> None:
         pass

@@ -3,12 +3,22 @@
 import difflib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 Key = tuple[str | int, ...]
 
 
 class InputError(ValueError):
     """A scenario, file, option or plug-in cannot be used; the message names the cause."""
+
+
+class ReceiverError(InputError):
+    """A receiver failed during a run. The command line exits with 1, or with 2 for a `misuse`."""
+
+    def __init__(self, message: str, misuse: bool = False, results: Any = None) -> None:
+        super().__init__(message)
+        self.misuse = misuse  # only plug-ins failed, by not keeping to their interface
+        self.results = results  # the `Results` of all that did not fail
 
 
 class InputWarning(UserWarning):

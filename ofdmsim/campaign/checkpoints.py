@@ -2,8 +2,9 @@
 
 import signal
 import threading
+import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from ofdmsim.storage.results import Results
 from ofdmsim.storage.trial_table import TrialTable
 
 INTERVAL_SECONDS = 10.0
+_BRIEF_SECONDS = 0.2  # a save that takes longer is made rarer, so that it stays at 2% of the run
 
 
 def resume(path: Path, layout: Layout, force: bool) -> Ledger:
@@ -39,7 +41,7 @@ def resume(path: Path, layout: Layout, force: bool) -> Ledger:
             f"{path}: the trials of '{name}' were made by {change}; they are computed again, and "
             "the old ones stay in the file, unused",
             InputWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return Ledger.of(stored)
 
@@ -47,8 +49,14 @@ def resume(path: Path, layout: Layout, force: bool) -> Ledger:
 class Checkpoints:
     """A thread saves new work every few seconds, however long the next batch takes."""
 
-    def __init__(self, ledger: Ledger, layout: Layout, path: Path | None) -> None:
-        self._ledger, self._layout, self._path = ledger, layout, path
+    def __init__(
+        self, layout: Layout, path: Path | None, force: bool, confirm: Callable[[], None]
+    ) -> None:
+        """`confirm` raises if the file is no longer this run's to write."""
+        start = time.monotonic()
+        self._ledger = resume(path, layout, force) if path else Ledger()
+        self._seconds = time.monotonic() - start  # that a save takes
+        self._layout, self._path, self._confirm = layout, path, confirm
         self._lock, self._over = threading.Lock(), threading.Event()
         self._thread = threading.Thread(target=self._keep_saving, daemon=True)
         self._unsaved = False
@@ -57,26 +65,30 @@ class Checkpoints:
     def add(self, cells: dict[str, TrialTable]) -> None:
         """Raises what kept the last checkpoint from being written, so that no more work is lost."""
         with self._lock:
+            self._unsaved = True
             for key, rows in cells.items():
                 self._ledger.add(key, rows)
-            self._unsaved = True
         if self._failure:
             raise self._failure
 
-    def snapshot(self) -> Ledger:
+    @contextmanager
+    def ledger(self) -> Iterator[Ledger]:
         with self._lock:
-            return self._ledger.copy()
+            yield self._ledger
 
     def save(self) -> Results:
-        self._unsaved = False
-        results = self.snapshot().results(self._layout)
-        if self._path:
-            try:
-                save_results(results, self._path)
-            except OSError as error:
-                self._unsaved = True
-                kept = "; the last checkpoint stands" if self._path.exists() else ""
-                raise OSError(f"{self._path}: cannot be saved: {error.strerror}{kept}") from error
+        """New work waits meanwhile; otherwise the trials would be in memory twice."""
+        with self._lock:
+            start, results = time.monotonic(), self._ledger.results(self._layout)
+            if self._path:
+                self._confirm()
+                try:
+                    save_results(results, self._path)
+                except OSError as error:
+                    kept = "; the last checkpoint stands" if self._path.exists() else ""
+                    cause = error.strerror or error
+                    raise OSError(f"{self._path}: cannot be saved: {cause}{kept}") from error
+            self._unsaved, self._seconds = False, time.monotonic() - start
         return results
 
     @contextmanager
@@ -106,7 +118,7 @@ class Checkpoints:
 
     def _keep_saving(self) -> None:
         try:
-            while not self._over.wait(INTERVAL_SECONDS):
+            while not self._over.wait(INTERVAL_SECONDS * max(1, self._seconds / _BRIEF_SECONDS)):
                 if self._unsaved:
                     self.save()
         except Exception as error:

@@ -3,14 +3,17 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import h5py
 import numpy as np
 from tqdm import tqdm
 
-from ofdmsim.arrays import Array
-from ofdmsim.campaign.workers import workers
+from ofdmsim.arrays import Array, BoolArray
+from ofdmsim.campaign.batches import Batch, Outputs
+from ofdmsim.campaign.dispatching import Dispatcher
+from ofdmsim.campaign.failures import summary
+from ofdmsim.campaign.frames_checks import check_every_trial, fit_to_file
+from ofdmsim.campaign.workers import local_workers
 from ofdmsim.errors import InputError
 from ofdmsim.metrics.scores import Scores
 from ofdmsim.pipeline import receive_and_score, score, simulate_frames
@@ -19,104 +22,108 @@ from ofdmsim.scenario.loading import Scenario
 from ofdmsim.scenario.point import Point, build_point
 from ofdmsim.scenario.sizing import batch_size
 from ofdmsim.scenario.trials_section import most_trials
-from ofdmsim.storage.atomic import replacing
-from ofdmsim.storage.frames_file import AXES, axis_lengths, inspect_frames, write_frames
+from ofdmsim.storage.frames_arrays import open_frames
+from ofdmsim.storage.frames_file import AXES, axis_lengths, write_frames
 from ofdmsim.storage.frames_reader import read_frames
-from ofdmsim.storage.hdf5 import create_array, write_axes
+from ofdmsim.storage.hdf5 import create_array, write_axes, writing
 from ofdmsim.storage.layout import Layout
 from ofdmsim.storage.ledger import Ledger
+from ofdmsim.storage.makers import plug_ins_of
 from ofdmsim.storage.result_file import write_results
 from ofdmsim.storage.results import Results
-from ofdmsim.storage.trial_table import TrialTable
 from ofdmsim.streams import Streams
 
-_DATASET_OF_SECRET = {
-    "gains": "'gains' and 'cfo'",
-    "cfo": "'cfo'",
-    "labels": "the data in 'symbols'",
+# Each part of an estimate that is written: its axes, and what stands where a receiver gives none.
+_DETECTED: dict[str, tuple[tuple[str, ...], np.generic]] = {
+    "symbols": (AXES["symbols"], np.complex64(np.nan)),
+    "cfo": (AXES["cfo"], np.float64(np.nan)),
+    "payload": (AXES["payload"], np.uint8(0)),
+    "crc_ok": (AXES["payload"][:2], np.uint8(0)),
 }
 
 
-def generate(scenario: Scenario, path: Path) -> None:
+def generate(scenario: Scenario, path: Path, *, gains: bool = True) -> None:
     """Write the frames that `run` would simulate, one trial at a time."""
     point = only_signal(scenario)
     count = most_trials(point.settings.trials)
 
     def trials() -> Iterator[tuple[Observation, Truth]]:
         for trial in tqdm(range(count), unit="trial", desc=scenario.name):
-            yield simulate_frames(point, Streams(point.seed, [trial]))
+            observation, truth = simulate_frames(point, Streams(point.seed, [trial]))
+            yield observation, truth if gains else replace(truth, gains=None)
 
     write_frames(path, point.model, scenario.to_yaml(), count, trials())
 
 
 def receive(scenario: Scenario, frames: Path, output: Path, jobs: int | None) -> Results:
     """Run every receiver on every trial of a frames file. Decisions go to the output too."""
-    first = only_signal(scenario)
-    count = inspect_frames(frames, first.model)
-    for trial in range(count):  # a bad value anywhere is reported before any computing
-        _require_truth(
-            scenario, frames, read_frames(frames, first.model, range(trial, trial + 1))[1]
-        )
-    recounted = [
-        replace(p, settings=p.settings.model_copy(update={"trials": count}))
-        for p in scenario.points
-    ]
-    layout = Layout.of(replace(scenario, points=recounted))
+    only_signal(scenario)
+    fitted, known = fit_to_file(scenario, frames)
+    check_every_trial(fitted, frames)
+    plug_ins, count = plug_ins_of(fitted), most_trials(fitted.points[0].settings.trials)
+    layout = Layout.of(fitted, 1, plug_ins)
     # The source is part of the settings, so that these trials never mix with simulated ones.
-    source = {"frames": frames.name}
-    marked = replace(layout, points=tuple(settings | source for settings in layout.points))
-    keys = {(cell.point, layout.receivers[cell.receiver]): cell.key for cell in marked.cells()}
-    tasks = (
-        _Task(
-            index, settings, scenario.folder, frames.resolve(), range(count)[start : start + size]
+    marked = replace(layout, points=tuple(s | {"frames": frames.name} for s in layout.points))
+    keys: list[dict[str, str]] = [{} for _ in layout.points]
+    for cell in marked.cells():
+        keys[cell.point][layout.receivers[cell.receiver]] = cell.key
+    batches = (
+        _FramesBatch(
+            *(index, settings, scenario.folder, plug_ins, keys[index]),
+            *(range(count)[start : start + size], frames.resolve(), known),
         )
         for index, settings in enumerate(layout.points)
-        for size in [batch_size(scenario.points[index])]
+        for size in [batch_size(fitted.points[index])]
         for start in range(0, count, size)
     )
-    ledger = Ledger()
+    ledger, total = Ledger(), count * len(layout.points)
     with (
-        replacing(output) as temporary,
-        h5py.File(temporary, "w", track_order=True) as file,
-        workers(jobs, None) as spread,
-        tqdm(total=count * len(layout.points), unit="trial", desc=scenario.name) as bar,
+        writing(output) as (file, check_written),
+        local_workers(jobs, bool(plug_ins)) as workers,
+        tqdm(total=total, unit="trial", desc=scenario.name) as bar,
     ):
-        detected = _create_detected(file, layout, first, count)
-        for task, scores, outputs in spread(_Task.receive, tasks):
-            for name, figures in scores.items():
-                key, rows = keys[task.point, name], TrialTable.of(0, 0, task.trials, figures)
-                ledger.add(key, rows[~np.isin(rows.trial, ledger[key].trial)])
-            for (name, part), values in outputs.items():
-                trials = slice(task.trials.start, task.trials.stop)
-                detected[part][task.point, layout.receivers.index(name), trials] = values
-            bar.update(len(task.trials))
+        dispatcher = Dispatcher(workers)
+        detected = _create_detected(file, layout, fitted.points[0], count)
+        for batch, outcome in dispatcher.run(batches):
+            for key, rows in outcome.cells.items():
+                ledger.add(key, rows)
+            for (name, part), values in outcome.outputs.items():
+                trials = slice(batch.trials[0], batch.trials[-1] + 1)
+                place = (batch.point, layout.receivers.index(name), trials)
+                detected[part][place] = values.astype(detected[part].dtype, copy=False)
+            check_written()
+            bar.update(min(len(batch.trials), total - bar.n))
         results = ledger.results(marked)
+        if dispatcher.failures and not results["trials"].any():
+            raise summary(dispatcher.failures, results, "")
         write_results(results, file)
+    if dispatcher.failures:
+        raise summary(dispatcher.failures, results, f"All else is saved in {output}.")
     return results
 
 
 @dataclass(frozen=True)
-class _Task:
-    point: int
-    settings: dict[str, Any]
-    folder: Path
+class _FramesBatch(Batch):
     frames: Path
-    trials: range
+    known: BoolArray | None
 
-    def receive(self) -> tuple["_Task", dict[str, Scores], dict[tuple[str, str], Array]]:
-        point = build_point(self.settings, self.folder)
-        inputs = (
-            *read_frames(self.frames, point.model, self.trials),
-            Streams(point.seed, self.trials),
-        )
-        scores = {name: score(point, name, *inputs) for name in point.bounds}
-        outputs = {}
-        for name in point.receivers:
+    def _build(self) -> Point:
+        return build_point(self.settings, self.folder, self.known)
+
+    def _compute(self, point: Point) -> tuple[dict[str, Scores], Outputs]:
+        with open_frames(self.frames, point.model) as file:
+            signal = read_frames(file, point.model, range(self.trials[0], self.trials[-1] + 1))
+        inputs = (*signal, Streams(point.seed, self.trials))
+        scores, outputs = {}, {}
+        for name in self.keys:
+            if name in point.bounds:
+                scores[name] = score(point, name, *inputs)
+                continue
             estimates, scores[name] = receive_and_score(point, name, *inputs)
-            for part in ("symbols", "cfo"):
+            for part in _DETECTED:
                 if getattr(estimates[0], part) is not None:
                     outputs[name, part] = np.concatenate([getattr(e, part) for e in estimates])
-        return self, scores, outputs
+        return scores, outputs
 
 
 def only_signal(scenario: Scenario) -> Point:
@@ -129,31 +136,15 @@ def only_signal(scenario: Scenario) -> Point:
     return scenario.points[0]
 
 
-def _require_truth(scenario: Scenario, frames: Path, truth: Truth) -> None:
-    for point in scenario.points:
-        needs: dict[str, set[str]] = {name: {"gains"} for name in point.bounds}
-        for name, receiver in point.receivers.items():
-            secrets: set[str] = set(receiver.estimator.secrets())
-            # Live paths and their delays come with the gains.
-            needs[name] = {secret if secret == "cfo" else "gains" for secret in secrets}
-            needs[name] |= {"labels"} if receiver.data_aided else set()
-        for name, wanted in needs.items():
-            for secret in sorted(wanted):
-                if getattr(truth, secret) is None:
-                    raise InputError(
-                        f"{frames}: '{name}' needs the truth, {_DATASET_OF_SECRET[secret]}, which "
-                        "this file lacks; remove it from the scenario"
-                    )
-
-
 def _create_detected(file: h5py.File, layout: Layout, point: Point, trials: int) -> h5py.Group:
     group = file.create_group("detected", track_order=True)
-    lengths = axis_lengths(point.model, trials) | {"point": len(layout.points)}
+    lengths = {"point": len(layout.points)} | axis_lengths(point.model, trials)
     axes: dict[str, Array] = {"receiver": np.array(layout.receivers, object)}
-    axes |= {axis: np.arange(lengths[axis]) for axis in ("point", *AXES["symbols"], "rx")}
+    axes |= {axis: np.arange(n) for axis, n in lengths.items() if axis not in ("path", "sample")}
     axes["subcarrier"] -= lengths["subcarrier"] // 2
     scales = write_axes(group, axes)
-    for part, missing in (("symbols", np.complex64(np.nan)), ("cfo", np.float64(np.nan))):
-        own = [scales[axis] for axis in ("point", "receiver", *AXES[part])]
-        create_array(group, part, own, missing.dtype, fillvalue=missing)
+    for part, (own, missing) in _DETECTED.items():
+        if set(own) <= set(scales):
+            dims = [scales[axis] for axis in ("point", "receiver", *own)]
+            create_array(group, part, dims, missing.dtype, fillvalue=missing)
     return group

@@ -1,17 +1,23 @@
 """Run a scenario, or what is left of it."""
 
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 from tqdm import tqdm
 
-from ofdmsim.campaign.checkpoints import Checkpoints, resume
-from ofdmsim.campaign.planning import Batch, Shard, find_needs
-from ofdmsim.campaign.workers import workers
+from ofdmsim.campaign.checkpoints import Checkpoints
+from ofdmsim.campaign.cluster import cluster_workers
+from ofdmsim.campaign.dispatching import Dispatcher
+from ofdmsim.campaign.failures import summary
+from ofdmsim.campaign.planning import Shard, find_needs
+from ofdmsim.campaign.workers import local_workers
+from ofdmsim.errors import InputError, SettingError
 from ofdmsim.scenario.loading import Scenario, load_scenario
-from ofdmsim.storage.atomic import claiming
+from ofdmsim.scenario.point import Point, build_point
+from ofdmsim.storage.claims import claiming
 from ofdmsim.storage.layout import Layout
-from ofdmsim.storage.ledger import Ledger
+from ofdmsim.storage.makers import plug_ins_of
 from ofdmsim.storage.results import Results
 
 
@@ -22,7 +28,7 @@ def run(
     jobs: int | None = None,
     force: bool = False,
     shard: tuple[int, int] = (0, 1),
-    scheduler: str | None = None,
+    scheduler: str | Path | None = None,
     progress: bool = False,
 ) -> Results:
     """Simulate a scenario on `jobs` processes (default: all cores), or on a Dask `scheduler`.
@@ -30,26 +36,52 @@ def run(
     With `output`, work is saved there as it finishes, and what the file already holds is not
     computed again unless `force` discards it. `shard` is (index, count). None of these arguments
     changes a figure.
+
+    If a receiver fails, the others are finished and saved, and then `ReceiverError` is raised.
     """
-    scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    scenario = _refreshed(scenario) if isinstance(scenario, Scenario) else load_scenario(scenario)
     part, path = Shard(*shard), None if output is None else Path(output)
-    layout = Layout.of(scenario, part.count)
+    plug_ins = plug_ins_of(scenario)
+    layout = Layout.of(scenario, part.count, plug_ins)
     with ExitStack() as stack:
-        if path:
-            stack.enter_context(claiming(path))
-        checkpoints = Checkpoints(resume(path, layout, force) if path else Ledger(), layout, path)
-        spread = stack.enter_context(workers(jobs, scheduler))
-        bar = None
+        confirm = stack.enter_context(claiming(path)) if path else lambda: None
+        checkpoints = Checkpoints(layout, path, force, confirm)
+        workers = cluster_workers(scheduler) if scheduler else local_workers(jobs, bool(plug_ins))
+        dispatcher, bar = Dispatcher(stack.enter_context(workers)), None
         with checkpoints.running():
-            while needs := find_needs(layout, checkpoints.snapshot(), part):
+            while True:
+                with checkpoints.ledger() as ledger:
+                    needs = find_needs(layout, ledger, part, dispatcher.wants)
+                if not needs:
+                    break
                 total = sum(len(need.trials) for need in needs)
                 if bar is None:
                     bar = tqdm(total=total, unit="trial", desc=scenario.name, disable=not progress)
                     stack.enter_context(bar)
-                else:
-                    bar.total = bar.n + total
-                batches = (batch for need in needs for batch in need.batches(scenario, layout))
-                for cells in spread(Batch.simulate, batches):
-                    checkpoints.add(cells)
-                    bar.update(max(map(len, cells.values())))
-        return checkpoints.finish()
+                bar.total = bar.n + total
+                batches = (b for need in needs for b in need.batches(scenario, layout, plug_ins))
+                for batch, outcome in dispatcher.run(batches):
+                    checkpoints.add(outcome.cells)
+                    bar.update(min(len(batch.trials), bar.total - bar.n))
+        results = checkpoints.finish()
+    if dispatcher.failures:
+        ending = f"All else is saved in {path}; a new run computes only what is missing."
+        raise summary(dispatcher.failures, results, ending if path else "")
+    return results
+
+
+def _refreshed(scenario: Scenario) -> Scenario:
+    """With its plug-ins as they are now: they may have been edited since it was loaded."""
+
+    def rebuilt(point: Point) -> Point:
+        sections = point.settings.receivers.items()
+        typed = {name: s.model_dump(mode="json", exclude_none=True) for name, s in sections}
+        again = build_point(point.resolved() | {"receivers": typed}, scenario.folder)
+        return replace(point, receivers=again.receivers)
+
+    try:
+        if not plug_ins_of(scenario):
+            return scenario
+        return replace(scenario, points=[rebuilt(point) for point in scenario.points])
+    except SettingError as error:
+        raise InputError(f"{scenario.name}: {error}") from None

@@ -1,55 +1,160 @@
-"""Where batches run: in this process, in local worker processes, or on a Dask cluster."""
+"""Where batches run: in this process or in local worker processes. cluster.py has Dask's."""
 
 import os
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, as_completed, wait
+from contextlib import contextmanager, suppress
 from functools import cache
 from typing import Any, Protocol, TypeVar
 
-import joblib
 from threadpoolctl import ThreadpoolController
 
+from ofdmsim import first_run
+from ofdmsim.campaign.batches import Batch, Outcome, Unfinished
 from ofdmsim.errors import InputError
-from ofdmsim.version import __version__
 
 T = TypeVar("T")
-_CONNECT_SECONDS = 4
-_FIRST_WORKER_SECONDS = 8
+Collected = list[tuple[object, Outcome | Unfinished]]  # by ticket
+
+_IDLE_SECONDS = 300
+_THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")
+
+_idle: dict[int, Any] = {}  # by size: the last run's processes, if they never met a plug-in
 
 
-class Spread(Protocol):
-    def __call__(self, work: Callable[[Any], T], tasks: Iterable[Any]) -> Iterator[T]:
-        """Do `work` on each task, and yield the results as they come."""
+class Workers(Protocol):
+    def window(self) -> int:
+        """How many batches should be under way now."""
+
+    def submit(self, batch: Batch) -> object:
+        """Returns a ticket."""
+
+    def collect(self) -> Collected:
+        """Wait a while for batches that have come back."""
+
+
+def core_count() -> int:
+    """Those that this process may use: a batch system or a container may allow only a few."""
+    import joblib
+
+    return int(joblib.cpu_count())
 
 
 @contextmanager
-def workers(jobs: int | None, scheduler: str | None) -> Iterator[Spread]:
-    if jobs is not None and jobs < 1:
-        raise InputError(f"jobs is {jobs}; it must be at least 1, or absent for all cores")
-    with ExitStack() as stack:
-        options: dict[str, Any] = {"initializer": _serve_parent, "initargs": (os.getpid(),)}
-        if scheduler:
-            client = stack.enter_context(_cluster(scheduler))
-            stack.enter_context(joblib.parallel_config(backend="dask", client=client))
-            jobs, options = -1, {}
+def local_workers(jobs: int | None, has_plug_ins: bool) -> Iterator[Workers]:
+    count = _count(jobs)
+    if count == 1:
+        yield _ThisProcess()
+        return
+    pool = _Pool(count, None if has_plug_ins else _idle.pop(count, None))
+    try:
+        yield pool
+    except BaseException:
+        pool.stop()
+        raise
+    if has_plug_ins:
+        pool.stop()
+    else:
+        while _idle:
+            _idle.popitem()[1].shutdown(kill_workers=True)
+        _idle.update({count: pool.executor} if pool.executor else {})
 
-        def spread(work: Callable[[Any], T], tasks: Iterable[Any]) -> Iterator[T]:
-            parallel = joblib.Parallel(
-                jobs or -1, return_as="generator_unordered", batch_size=1, **options
-            )
-            yield from parallel(joblib.delayed(_do)(work, task, __version__) for task in tasks)
 
-        yield spread
+def spread(work: Callable[[Any], T], tasks: Iterable[Any], jobs: int | None) -> Iterator[T]:
+    """Do work other than batches in processes of its own, and yield the results as they come."""
+    if (count := _count(jobs)) == 1:
+        yield from (_on_one_thread(work, task) for task in tasks)
+        return
+    executor = _start(count)
+    try:
+        for done in as_completed([executor.submit(_on_one_thread, work, task) for task in tasks]):
+            yield done.result()
+    except BrokenExecutor:
+        raise OSError("a worker died, of a crash or a lack of memory; try fewer jobs") from None
+    finally:
+        executor.shutdown(kill_workers=True)
 
 
-def _do(work: Callable[[Any], T], task: Any, version: str) -> T:
-    if version != __version__:  # a worker that joined after the start
-        raise InputError(f"a worker has ofdmsim {__version__}, but this run uses {version}")
+@contextmanager
+def workers(jobs: int | None, _: None) -> Iterator[Callable[..., Iterator[Any]]]:
+    yield lambda work, tasks: spread(work, tasks, jobs)
+
+
+def work_on(batch: Batch) -> Outcome:
+    return _on_one_thread(Batch.simulate, batch)
+
+
+def _on_one_thread(work: Callable[[Any], T], task: Any) -> T:
     with _thread_pools().limit(limits=1):
         return work(task)
+
+
+def _count(jobs: int | None) -> int:
+    if jobs is not None and jobs < 1:
+        raise InputError(f"jobs is {jobs}; it must be at least 1, or absent for all cores")
+    return jobs or core_count()
+
+
+class _ThisProcess:
+    def window(self) -> int:
+        return 1
+
+    def submit(self, batch: Batch) -> object:
+        self._batch = batch
+        return 0
+
+    def collect(self) -> Collected:
+        return [(0, work_on(self._batch))]
+
+
+class _Pool:
+    """The death of one process ends them all, and loses every batch that is under way."""
+
+    def __init__(self, count: int, executor: Any) -> None:
+        self.executor, self._count = executor, count
+        self._running: set[Future[Outcome]] = set()
+
+    def window(self) -> int:
+        return 2 * self._count
+
+    def submit(self, batch: Batch) -> object:
+        self.executor = self.executor or _start(self._count)
+        try:
+            future = self.executor.submit(work_on, batch)
+        except BrokenExecutor:
+            self.stop()
+            self.executor = _start(self._count)
+            future = self.executor.submit(work_on, batch)
+        self._running.add(future)
+        return future
+
+    def collect(self) -> Collected:
+        done, self._running = wait(self._running, 1.0, FIRST_COMPLETED)
+        lost = {future for future in done if isinstance(future.exception(), BrokenExecutor)}
+        return [(f, Unfinished.LOST if f in lost else f.result()) for f in done]
+
+    def stop(self) -> None:
+        if self.executor:
+            with suppress(OSError):
+                self.executor.shutdown(kill_workers=True)
+        self.executor = None
+
+
+def _start(count: int) -> Any:
+    from joblib.externals import loky
+
+    context = loky.backend.get_context()
+    return loky.ProcessPoolExecutor(
+        count,
+        context=context,
+        timeout=_IDLE_SECONDS,
+        initializer=_serve_parent,
+        initargs=(os.getpid(), context.Semaphore(1)),
+        env={f"{library}_NUM_THREADS": "1" for library in _THREAD_VARIABLES},
+    )
 
 
 @cache
@@ -59,49 +164,15 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _serve_parent(parent: int) -> None:
+def _serve_parent(parent: int, announcement: first_run.Token) -> None:
     """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    first_run.share(announcement)
 
     def watch() -> None:
         while os.getppid() == parent:
             time.sleep(0.5)
         os._exit(1)
 
-    if os.getppid() == parent:
+    if os.name == "posix":
         threading.Thread(target=watch, daemon=True).start()
-
-
-@contextmanager
-def _cluster(address: str) -> Iterator[Any]:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError(
-            "--scheduler needs Dask: install ofdmsim with the extra 'cluster'"
-        ) from None
-
-    def installed_version() -> str:  # nested, so that it travels whole and needs no ofdmsim there
-        try:
-            import ofdmsim
-        except ImportError:
-            return "not installed"
-        return ofdmsim.__version__
-
-    try:
-        client = Client(address, timeout=_CONNECT_SECONDS)
-    except (OSError, ValueError) as error:
-        cause = str(error).splitlines()[0] if str(error) else type(error).__name__
-        raise InputError(f"cannot reach a Dask scheduler at {address}: {cause}") from None
-    with client:
-        try:
-            client.wait_for_workers(1, timeout=_FIRST_WORKER_SECONDS)
-        except TimeoutError:
-            raise InputError(f"the Dask scheduler at {address} has no workers") from None
-        for worker, version in client.run(installed_version).items():
-            if version != __version__:
-                raise InputError(
-                    f"the Dask worker {worker} has ofdmsim version '{version}', but this run uses "
-                    f"{__version__}; install the same version on every worker"
-                )
-        yield client

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def print_crossings(results: "Results", request: str) -> None:
-    """One row for each curve over the SNR that has the metric."""
+    """One row for each curve: over the SNR, or else over the longest sweep of numbers."""
     import numpy as np
 
     from ofdmsim.metrics.crossing import find_crossing
@@ -21,24 +21,25 @@ def print_crossings(results: "Results", request: str) -> None:
     from ofdmsim.storage.results import LIMITS
 
     name, level = _read_request(results, request)
-    swept = [a for a in ("snr_db", "ebn0_db") if len(results.sweep.get(a, ())) > 1]
-    if not swept or results.axes[swept[0]].dtype == object:
-        raise InputError(f"--at {request}: {results.name} does not sweep snr_db or ebn0_db")
-    snr, dims = swept[0], results.dims(name)
-    x, others = results.axes[snr], [axis for axis in dims if axis != snr]
-    arrays = [np.moveaxis(results[name + end], dims.index(snr), -1) for end in ("", *LIMITS)]
-    rows = []
+    swept = {a: len(v) for a, v in results.sweep.items() if len(v) > 1 and v.dtype != object}
+    if not swept:
+        raise InputError(f"--at {request}: {results.name} sweeps no number, and so has no curve")
+    along = max(swept, key=lambda axis: (axis in ("snr_db", "ebn0_db"), swept[axis]))
+    dims = results.dims(name)
+    x, others = results.axes[along], [axis for axis in dims if axis != along]
+    arrays = [np.moveaxis(results[name + end], dims.index(along), -1) for end in ("", *LIMITS)]
+    rows, form = [], ".2f" if along.endswith("_db") else ".4g"
     for places in np.ndindex(arrays[0].shape[:-1]):
         curve = Interval(*(values[places] for values in arrays))
         if np.isnan(curve.mean).all():
             continue
         labels = [results.axes[axis].item(i) for axis, i in zip(others, places, strict=True)]
         if crossing := find_crossing(x, curve, level, is_error(name)):
-            rows.append([*labels, f"{crossing.at:.2f}", _limits(crossing)])
+            rows.append([*labels, f"{crossing.at:{form}}", _limits(crossing, form)])
         else:
             side = "above" if np.nanmin(curve.mean) > level else "below"
             rows.append([*labels, f"does not cross: stays {side}", ""])
-    print_table([*others, f"{snr} at {name} {level:g}", "95% interval"], rows)
+    print_table([*others, f"{along} at {name} {level:g}", "95% interval"], rows)
 
 
 def _read_request(results: "Results", request: str) -> tuple[str, float]:
@@ -59,8 +60,8 @@ def _read_request(results: "Results", request: str) -> tuple[str, float]:
     return name, level
 
 
-def _limits(crossing: "Crossing") -> str:
+def _limits(crossing: "Crossing", form: str) -> str:
     low, high = crossing.low, crossing.high
     if math.isfinite(low):
-        return f"{low:.2f} to {high:.2f}" if math.isfinite(high) else f"{low:.2f} or more"
-    return f"{high:.2f} or less" if math.isfinite(high) else "too few trials"
+        return f"{low:{form}} to {high:{form}}" if math.isfinite(high) else f"{low:{form}} or more"
+    return f"{high:{form}} or less" if math.isfinite(high) else "too few trials"

@@ -17,7 +17,7 @@ def merge(
     force: Force = False,
 ) -> None:
     """Join the shards of one scenario."""
-    from ofdmsim.storage.atomic import claiming
+    from ofdmsim.storage.claims import claiming
     from ofdmsim.storage.merging import holds_more, merge_results
     from ofdmsim.storage.result_file import save_results
 

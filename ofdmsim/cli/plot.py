@@ -2,13 +2,13 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
 from ofdmsim.cli.arguments import open_scenario, require_distinct
 from ofdmsim.cli.tables import print_results
-from ofdmsim.errors import InputError
+from ofdmsim.errors import InputError, ReceiverError
 
 if TYPE_CHECKING:
     from ofdmsim.storage.results import Results
@@ -50,9 +50,19 @@ def plot(
 
 def report(results: "Results", path: Path, plots: bool = True) -> None:
     """How a command that wrote `path` ends: a table, the figure, and the names of the files."""
-    print_results(results)
-    written = [path, *(_draw_beside(results, path) if plots else ())]
+    try:
+        print_results(results)
+    finally:  # a reader that has gone, such as `head`, must not cost the figure
+        written = [path, *(_draw_beside(results, path) if plots else ())]
     print("Wrote", ", ".join(map(str, written)), file=sys.stderr)
+
+
+def report_failure(error: ReceiverError, path: Path, plots: bool) -> NoReturn:
+    """What the other receivers gave, and then what went wrong."""
+    if error.results is not None and error.results["trials"].any():
+        report(error.results, path, plots)
+    print(error, file=sys.stderr)
+    raise typer.Exit(2 if error.misuse else 1)
 
 
 def _draw_beside(results: "Results", path: Path) -> list[Path]:

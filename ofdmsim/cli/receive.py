@@ -6,7 +6,8 @@ from typing import Annotated
 import typer
 
 from ofdmsim.cli.arguments import Changes, Force, Jobs, ScenarioFile, open_scenario, require_new
-from ofdmsim.cli.plot import report
+from ofdmsim.cli.plot import report, report_failure
+from ofdmsim.errors import ReceiverError
 
 
 def receive(
@@ -22,4 +23,7 @@ def receive(
 
     loaded = open_scenario(scenario, changes)
     require_new(output, force, scenario, frames)
-    report(receive(loaded, frames, output, jobs), output, plots=False)
+    try:
+        report(receive(loaded, frames, output, jobs), output, plots=False)
+    except ReceiverError as error:
+        report_failure(error, output, plots=False)

@@ -15,8 +15,8 @@ from ofdmsim.cli.arguments import (
     open_scenario,
     require_distinct,
 )
-from ofdmsim.cli.plot import report
-from ofdmsim.errors import InputError
+from ofdmsim.cli.plot import report, report_failure
+from ofdmsim.errors import InputError, ReceiverError
 
 
 def run(
@@ -31,7 +31,8 @@ def run(
         str, typer.Option(metavar="I/N", help="Run only shard I of N, counted from 0.")
     ] = "0/1",
     scheduler: Annotated[
-        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
+        str | None,
+        typer.Option(metavar="ADDRESS|FILE", help="Run on this Dask scheduler's workers."),
     ] = None,
 ) -> None:
     """Simulate a scenario, or what is left of it; write the results and their plots."""
@@ -61,4 +62,6 @@ def run(
         saved = f" Finished work is in {output}; run again to go on." if output.exists() else ""
         print(f"Interrupted.{saved}", file=sys.stderr)
         raise typer.Exit(130) from None
+    except ReceiverError as error:
+        report_failure(error, output, plots=not part)
     report(results, output, plots=not part)

@@ -1,11 +1,17 @@
 """Tables on standard output."""
 
 import math
+import shutil
+import sys
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ofdmsim.storage.results import Results
+
+Columns = dict[str, list[str]]  # by heading
+
+_GAP = 2  # characters between two columns
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -15,24 +21,78 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     from rich.table import Table
 
     table = Table(
-        *header, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1)
+        *map(printable, header),
+        box=box.SIMPLE_HEAD,
+        show_edge=False,
+        pad_edge=False,
+        padding=(0, 0, 0, 1),
     )
     for row in rows:
-        table.add_row(*map(str, row))
+        table.add_row(*map(printable, row))
     Console(width=10_000, markup=False, emoji=False, highlight=False).print(table)
 
 
-def print_results(results: "Results") -> None:
-    """Each metric with the mean half-width of its 95% interval, as a share of the value."""
+def printable(value: object) -> str:
+    """As text that the console can take, whatever its encoding."""
+    text, encoding = str(value), getattr(sys.stdout, "encoding", None) or "utf-8"
+    if not "±".encode(encoding, "ignore"):
+        text = text.replace("±", "+-")
+    return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def print_results(results: "Results", metrics: Sequence[str] | None = None) -> None:
+    """Each metric with the mean half-width of its 95% interval, as a share of the value.
+
+    Unless `metrics` chooses, a pipe gets them all, and a terminal the main ones that fit.
+    """
     keys = [*results.dims("trials"), "trials"]
     keys += ["stop_reason"] if (results["stop_reason"] != "trials").any() else []
-    shown = results.metrics
-    rows = [
-        [*(f"{row[key]:g}" if type(row[key]) is float else row[key] for key in keys)]
-        + [_figure(row, metric) for metric in shown]
-        for row in results.rows()
-    ]
-    print_table([*keys, *shown], rows)
+    rows = results.rows()
+    labels = {k: [f"{r[k]:g}" if type(r[k]) is float else str(r[k]) for r in rows] for k in keys}
+    figures = {m: [_figure(row, m) for row in rows] for m in metrics or results.metrics}
+    if metrics is None and sys.stdout.isatty():
+        _print_what_fits(results, labels, figures)
+    else:
+        print_table([*labels, *figures], zip(*labels.values(), *figures.values(), strict=True))
+
+
+def _print_what_fits(results: "Results", labels: Columns, figures: Columns) -> None:
+    import textwrap
+
+    from ofdmsim.plotting.panels import main_metrics
+
+    width, main = shutil.get_terminal_size().columns, main_metrics(results)
+    notes, shown = [], {}
+    endings = [key.rpartition(".")[2] for key in labels]
+    for (key, cells), ending in zip(labels.items(), endings, strict=True):
+        if len(set(cells)) == 1 and key != "receiver":
+            notes.append(f"{key}: {cells[0]}.")
+        else:
+            shown[ending if endings.count(ending) == 1 else key] = cells
+    while main and _width(shown | {main[0]: figures[main[0]]}) > width:
+        # Long labels give way to numbers, which a note explains.
+        key = max(shown, key=lambda key: _width({key: shown[key]}))
+        numbers = {label: f"#{n}" for n, label in enumerate(dict.fromkeys(shown[key]), start=1)}
+        short = [numbers[label] for label in shown[key]]
+        if _width({key: short}) >= _width({key: shown[key]}):
+            break
+        notes.append(f"{key}: {'; '.join(f'{n} is {label}' for label, n in numbers.items())}.")
+        shown[key] = short
+    for metric in main:
+        if metric == main[0] or _width(shown | {metric: figures[metric]}) <= width:
+            shown[metric] = figures[metric]
+    print_table(list(shown), zip(*shown.values(), strict=True))
+    if rest := [metric for metric in figures if metric not in shown]:
+        notes.append(f"`ofdmsim show RESULT --all` adds {', '.join(rest)}.")
+    if notes:
+        print(textwrap.fill(printable(" ".join(notes)), width))
+
+
+def _width(columns: Columns) -> int:
+    from rich.cells import cell_len
+
+    widths = (max(cell_len(printable(c)) for c in (key, *cells)) for key, cells in columns.items())
+    return sum(widths) + _GAP * (len(columns) - 1)
 
 
 def _figure(row: dict[str, Any], metric: str) -> str:

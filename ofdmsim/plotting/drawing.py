@@ -159,7 +159,10 @@ def _draw_curve(axes: Axes, curve: Curve, style: Style, panel: Panel) -> Line2D:
 
 
 def _dress(axes: Axes, panel: Panel) -> None:
-    axes.set(xlabel=axis_label(panel.x_axis), ylabel=panel.y_label)
+    x_label = literal(panel.plot.x_label) if panel.plot.x_label else axis_label(panel.x_axis)
+    axes.set(xlabel=x_label, ylabel=panel.y_label)
+    if panel.plot.level is not None:
+        axes.axhline(panel.plot.level, color="0.35", linewidth=0.7, zorder=1)
     axes.set_title(literal(panel.plot.title or ""))
     if panel.logarithmic and any((c.y > 0).any() or (c.high > 0).any() for c in panel.curves):
         axes.set_yscale("log")

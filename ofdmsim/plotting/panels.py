@@ -39,12 +39,22 @@ def stored_plots(results: Results) -> list[PlotSection]:
     """The scenario's own plots, or else its main metrics."""
     if plots := yaml.safe_load(results.scenario).get("plots"):
         return [PlotSection.parse(plot) for plot in plots]
+    return [PlotSection(y=[metric]) for metric in _usual_metrics(results)]
+
+
+def main_metrics(results: Results) -> list[str]:
+    """Those that matter most, in order: the ones that the scenario plots, then the usual ones."""
+    plotted = (name for plot in stored_plots(results) for name in plot.y if name in results.metrics)
+    return list(dict.fromkeys([*plotted, *_usual_metrics(results)])) or results.metrics
+
+
+def _usual_metrics(results: Results) -> list[str]:
     bounded = (np.isfinite(results["mse_gain"]) & np.isnan(results["mse_channel"])).any()
     errors = ["bler", "throughput"] if "bler" in results.metrics else ["ber"]
     if (results["transmissions"] > results["blocks"]).any():
-        errors.insert(1, "residual_bler")
+        errors.append("residual_bler")
     metrics = (*errors, "mse_gain" if bounded else "mse_channel", "mse_cfo")
-    return [PlotSection(y=[metric]) for metric in metrics if metric in results.metrics]
+    return [metric for metric in metrics if metric in results.metrics]
 
 
 def build_panel(plot: PlotSection, runs: dict[str, Results]) -> Panel:
@@ -66,7 +76,7 @@ def build_panel(plot: PlotSection, runs: dict[str, Results]) -> Panel:
 
 def _default_x(results: Results, plot: PlotSection) -> str:
     dims = results.dims(plot.y[0])
-    if own := dims[dims.index("receiver") + 1 :]:
+    if own := [axis for axis in dims[dims.index("receiver") + 1 :] if axis not in plot.average]:
         return own[0]
     free = [axis for axis in results.sweep if isinstance(plot.where.get(axis, []), list)]
 
@@ -81,16 +91,22 @@ def _curves(
     plot: PlotSection, name: str, x_axis: str, results: Results, prefix: str
 ) -> Iterator[Curve]:
     dims = results.dims(name)
-    for axis in (x_axis, *plot.where):
+    for axis in (x_axis, *plot.where, *plot.average):
         if axis not in dims:
             raise InputError(
                 f"{results.name}: '{name}' has no axis '{axis}'; {suggestion(axis, dims)}"
             )
+    where = {k: v for k, v in plot.where.items() if k not in plot.average}
+    where |= {"receiver": plot.receivers} if plot.receivers else {}
+    if plot.average:
+        kept = {a: results.axes[a][_places(results, a, plot.where.get(a))] for a in plot.average}
+        if not all(map(len, kept.values())):
+            return
+        results = results._averaged(name, kept)
     if plot.trial is None:
         arrays = [results[name + end] for end in ("", *LIMITS)]
     else:
         arrays = [results.trial(name, plot.trial)] * 3
-    where = {**plot.where, **({"receiver": plot.receivers} if plot.receivers else {})}
     chosen = {axis: _places(results, axis, where.get(axis)) for axis in dims}
     others = sorted((axis for axis in dims if axis != x_axis), key=lambda axis: axis != "receiver")
     x = results.axes[x_axis][chosen[x_axis]]

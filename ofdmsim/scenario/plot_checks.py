@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ofdmsim.errors import SettingError, suggestion, under
-from ofdmsim.metrics.names import BY_USER, METRICS, TRAJECTORIES, TRUE
+from ofdmsim.metrics.names import BY_USER, METRICS, TRAJECTORIES, TRUE, metric_of
 from ofdmsim.scenario.plot_section import PlotSection
 from ofdmsim.scenario.point import Point
 from ofdmsim.scenario.trials_section import most_trials
@@ -44,6 +44,11 @@ def _check(
                 raise SettingError(
                     f"{wanted} is not among the swept {sweep[swept]}", "where", swept
                 )
+    for averaged in plot.average:
+        if averaged in (*sweep, "receiver", plot.x) or any(name in METRICS for name in plot.y):
+            raise SettingError("takes only a trace's own axes, other than x", "average")
+        if any(metric_of(name) == "throughput" for name in plot.y):
+            raise SettingError("throughput is a ratio of sums; draw `throughput`", "average")
     plain = all(name in METRICS for name in plot.y)  # a trace's axes are known only after the run
     for key, axis in [("x", plot.x), *(("where", axis) for axis in plot.where)]:
         if plain and axis is not None and axis not in (*sweep, "receiver"):

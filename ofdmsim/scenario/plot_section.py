@@ -16,16 +16,22 @@ class PlotSection(Options):
     """Which to draw; all that have the metric if absent."""
     where: dict[str, Any] = Field(default_factory=dict)
     """Fix other axes at a value or a list of values. Each remaining value gets a curve."""
+    average: list[str] = Field(default_factory=list)
+    """Axes of a trace, such as `user`, to average over: all of their values that `where` leaves."""
     trial: int | None = Field(None, ge=0)
     """Draw this one trial, not the mean of all."""
     scale: Literal["log", "linear"] | None = None
     """Of the y axis; errors are logarithmic if absent."""
     x_scale: Literal["log", "linear"] = "linear"
     """Of the x axis."""
+    x_label: str | None = None
+    """In place of the x axis's own name."""
+    level: float | None = None
+    """Draw a thin horizontal line at this value."""
     title: str | None = None
     """Above the panel."""
 
-    @field_validator("y", "receivers", mode="before")
+    @field_validator("y", "receivers", "average", mode="before")
     @classmethod
     def _listed(cls, given: Any) -> Any:
         return [given] if isinstance(given, str) else given

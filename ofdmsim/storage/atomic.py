@@ -1,14 +1,11 @@
 """Replace a file all at once, so that a crash leaves the old one or the new one."""
 
 import errno
-import glob
 import os
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-
-from filelock import FileLock, Timeout
 
 from ofdmsim.errors import InputError
 
@@ -26,23 +23,6 @@ def require_writable(path: Path) -> None:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):  # not the user's input, and may pass
             raise
         raise InputError(f"{path}: cannot be written: {error.strerror}") from None
-
-
-@contextmanager
-def claiming(path: Path) -> Iterator[None]:
-    """Be the only writer of `path`. The system frees the lock when a process dies."""
-    require_writable(path)
-    lock = FileLock(path.resolve().with_name(f".{path.resolve().name[:100]}.lock"), timeout=0)
-    try:
-        lock.acquire()
-    except Timeout:
-        raise InputError(f"{path}: another run is writing it; wait, or choose another") from None
-    try:
-        for left_by_a_kill in path.parent.glob(f".{glob.escape(path.name)}.{'?' * 8}.tmp"):
-            left_by_a_kill.unlink(missing_ok=True)
-        yield
-    finally:
-        lock.release()
 
 
 @contextmanager

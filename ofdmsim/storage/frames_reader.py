@@ -1,11 +1,8 @@
 """From a frames file to an observation, and to as much of the truth as the file holds."""
 
-from collections.abc import Sequence
-from pathlib import Path
-
 import numpy as np
 
-from ofdmsim.arrays import Array, ComplexArray, IntArray, RealArray, power
+from ofdmsim.arrays import BitArray, ComplexArray, IntArray, RealArray, chunks, power
 from ofdmsim.channel.birth_death import BirthDeath
 from ofdmsim.channel.fading import fading_terms
 from ofdmsim.channel.model import Model
@@ -13,118 +10,90 @@ from ofdmsim.channel.response import Channel
 from ofdmsim.errors import InputError
 from ofdmsim.filtering.bases import polynomials
 from ofdmsim.records import Observation, Truth
-from ofdmsim.storage.frames_file import COMPLEX
-from ofdmsim.storage.hdf5 import reading
-from ofdmsim.waveform.grid import UNUSED
+from ofdmsim.storage.frames_arrays import FramesArrays
+from ofdmsim.storage.frames_file import gain_bytes
+from ofdmsim.storage.frames_grid import ROUNDING, cells_of, read_grid
 from ofdmsim.waveform.ofdm import delay_signatures
-from ofdmsim.waveform.transmitter import Frames
-
-_ROUNDING = 1e-3  # how far a stored data symbol may lie from its constellation point
 
 
-def read_frames(path: Path, model: Model, trials: range) -> tuple[Observation, Truth]:
-    """Some trials of an inspected file. The observation holds only the known symbols."""
-    with reading(path) as file:
-
-        def read(name: str, rows: range = trials) -> Array:
-            whole = name == "known" and file[name].ndim == 3
-            values = file[name][() if whole else slice(rows.start, rows.stop)]
-            values = values["real"] + 1j * values["imag"] if values.dtype.names else values
-            if not np.isfinite(values).all():
-                place = np.argwhere(~np.isfinite(values))[0]
-                place[0] += 0 if whole else rows.start
-                raise InputError(
-                    f"{path}: '{name}' holds NaN or infinity, first at {place.tolist()}"
-                )
-            return np.asarray(values, complex if name in COMPLEX else float)
-
-        symbols, mask = read("symbols"), read("known")
-        if not np.isin(mask, (0, 1)).all():
-            raise InputError(f"{path}: 'known' must hold only 0 and 1")
-        known = np.broadcast_to(mask > 0, symbols.shape)
-        owner = _owners(model, symbols)
-        known = known & model.waveform.occupied(owner)[:, None]
-        observation = Observation.of(read("received"), Frames(symbols, known, owner), model)
-        _check_mask(path, observation)
-        cfo, delays = (read(name) if name in file else None for name in ("cfo", "delays"))
-        if cfo is None and model.oscillator.sharing == "none":
-            cfo = np.zeros((*observation.received.shape[:3], model.waveform.tx))
-        channel = live = None
-        placed = delays is not None or not model.delays_drift
-        if "gains" in file and cfo is not None and placed:  # or their phase or delay is unknown
-            fits = [_fit(model, read("gains", range(t, t + 1))[0]) for t in trials]
-            channel = _true_channel(model, fits, cfo, delays)
-            live = (
-                channel.coefficients[..., 0] != 0 if isinstance(model.fading, BirthDeath) else None
-            )
-    return observation, Truth(_labels(path, observation, symbols), channel, cfo, live, delays)
-
-
-def _owners(model: Model, symbols: ComplexArray) -> IntArray:
-    """A random assignment is read off the symbols; any other is the scenario's."""
-    waveform = model.waveform
-    if waveform.assignment_varies:
-        sends = np.asarray(symbols.any(axis=1))
-        return np.where(sends.any(axis=1), waveform.user_of_tx[sends.argmax(axis=1)], UNUSED)
-    owner = np.full((len(symbols), waveform.subcarriers), UNUSED)
-    owner[:, waveform.assign(np.random.default_rng(0))] = np.arange(waveform.users)[:, None]
-    return owner
-
-
-def _check_mask(path: Path, observation: Observation) -> None:
-    """Receivers were checked against the scenario's frame, so the file must offer as much."""
-    waveform = observation.model.waveform
-    training, pilots = waveform.training_symbols, len(waveform.pilot_positions)
-    owned = (observation.owner[..., None] == np.arange(waveform.users)).sum(axis=1)
-    if (owned != waveform.user_subcarriers).any():
-        raise InputError(
-            f"{path}: 'symbols' does not give each user {waveform.user_subcarriers} subcarriers; "
-            "a random assignment is read off the nonzero symbols, so it needs training or the data"
-        )
-    by_user = observation.known.reshape(
-        *observation.known.shape[:2], waveform.users, waveform.user_tx, -1
+def read_frames(file: FramesArrays, model: Model, trials: range) -> tuple[Observation, Truth]:
+    """Some trials of a file. The observation holds only the known symbols."""
+    frames = read_grid(file, model.waveform, trials)
+    observation = Observation.of(file.read("received", trials), frames, model)
+    if "payload" in file:
+        file.check("payload")
+    cfo, delays, payload = (
+        file.read(name, trials) if name in file else None for name in ("cfo", "delays", "payload")
     )
-    counts = by_user.all(axis=3).sum(axis=-1).min(axis=(0, 2))
-    needed = np.where(np.arange(waveform.symbols) < training, waveform.user_subcarriers, pilots)
-    if len(short := np.flatnonzero(counts < needed)):
-        raise InputError(
-            f"{path}: 'known' marks {counts[short[0]]} subcarriers of symbol {short[0]} on all of "
-            f"a user's antennas, but the scenario's frame has {needed[short[0]]}; set its "
-            "training_symbols and pilots to match"
-        )
+    if cfo is None and model.oscillator.sharing == "none":
+        cfo = np.zeros((*observation.received.shape[:3], model.waveform.tx))
+    channel = live = None
+    placed = delays is not None or not model.delays_drift
+    if "gains" in file and cfo is not None and placed:  # or their phase or delay is unknown
+        channel = _true_channel(model, _read_gains(file, model, trials), cfo, delays)
+        live = channel.coefficients[..., 0] != 0 if isinstance(model.fading, BirthDeath) else None
+    labels = _labels(file, observation, frames.symbols)
+    if labels is None and payload is not None:
+        labels = encoded_labels(observation, payload)
+    return observation, Truth(labels, channel, cfo, live, delays, payload)
 
 
-def _labels(path: Path, observation: Observation, symbols: ComplexArray) -> IntArray | None:
+def encoded_labels(observation: Observation, payload: BitArray) -> IntArray:
+    """The labels that the payload's first transmission has in the data cells."""
+    chain, waveform = observation.model.chain, observation.model.waveform
+    assert chain is not None
+    constellation, labels = waveform.constellation, np.zeros(observation.known.shape, np.uint8)
+    for trial, user in np.ndindex(payload.shape[:2]):
+        own = np.zeros(waveform.known.shape, np.uint8)
+        coded = chain.encode(payload[trial, user]).reshape(-1, constellation.bits)
+        own.swapaxes(1, 2)[~waveform.known.swapaxes(1, 2)] = constellation.pack(coded)
+        labels[trial][cells_of(user, observation.owner[trial], waveform)] = own
+    return labels
+
+
+def _labels(file: FramesArrays, observation: Observation, symbols: ComplexArray) -> IntArray | None:
     """The bits of the data, unless the file leaves the data at zero."""
     constellation, data = observation.model.waveform.constellation, symbols[observation.data]
     if len(data) and not data.any():
         return None
-    if (abs(data - constellation.nearest(data)) > _ROUNDING).any():
+    if (abs(data - constellation.nearest(data)) > ROUNDING).any():
         raise InputError(
-            f"{path}: the data in 'symbols' are not unit-energy points of ofdm.modulation; "
+            f"{file.path}: the data in 'symbols' are not unit-energy points of ofdm.modulation; "
             "correct one or the other, or set unknown data to 0"
         )
     return constellation.labels(symbols)
 
 
+def _read_gains(file: FramesArrays, model: Model, trials: range) -> ComplexArray:
+    """As polynomial coefficients. The samples are many, so a few symbols are read at a time."""
+    fits = [
+        _fit(model, file.read("gains", range(trial, trial + 1), part)[0])
+        for trial in trials
+        for part in chunks(model.waveform.symbols, gain_bytes(model))
+    ]
+    terms = max(fit.shape[-1] for fit in fits)
+    padded = [np.pad(fit, [(0, 0)] * 4 + [(0, terms - fit.shape[-1])]) for fit in fits]
+    return np.concatenate(padded).reshape(len(trials), -1, *padded[0].shape[1:])
+
+
 def _fit(model: Model, gains: ComplexArray) -> ComplexArray:
-    """Polynomial coefficients that keep all of one trial's gains, to single precision or better."""
-    size, terms = model.waveform.subcarriers, fading_terms(model.fading, model.waveform)
+    """Polynomial coefficients that keep all of the gains, to single precision or better."""
+    size = model.waveform.subcarriers
+    terms, whole = fading_terms(model.fading, model.waveform, model.tolerance), power(gains).sum()
     while True:
         coefficients = gains @ polynomials(terms, size).T / size
-        missed = 1 - size * power(coefficients).sum() / max(power(gains).sum(), 1e-300)
-        if terms == size or missed < 1e-12 or not gains.any():
+        if terms == size or whole - size * power(coefficients).sum() <= 1e-12 * whole:
             return np.asarray(coefficients)
         terms = min(size, 2 * terms)
 
 
 def _true_channel(
-    model: Model, fits: Sequence[ComplexArray], cfo: RealArray, delays: RealArray | None
+    model: Model, coefficients: ComplexArray, cfo: RealArray, delays: RealArray | None
 ) -> Channel:
-    size, terms = model.waveform.subcarriers, max(fit.shape[-1] for fit in fits)
-    coefficients = np.zeros((*cfo.shape, model.profile.paths, terms), complex)
-    for trial, fit in enumerate(fits):
-        coefficients[trial, ..., : fit.shape[-1]] = fit
+    size, signatures = model.waveform.subcarriers, model.signatures
     coefficients *= np.exp(1j * model.oscillator.start_phases(cfo, model.waveform))[..., None, None]
-    signatures = model.signatures if delays is None else delay_signatures(delays, size)
-    return Channel(coefficients, polynomials(terms, size), cfo, signatures)
+    if delays is not None:
+        first = delays[:, :, :1, :1]
+        distinct = delay_signatures(first if (delays == first).all() else delays, size)
+        signatures = np.broadcast_to(distinct, (*delays.shape, size))
+    return Channel(coefficients, polynomials(coefficients.shape[-1], size), cfo, signatures)

@@ -1,6 +1,7 @@
 """HDF5 with labelled axes, as xarray reads it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import io
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,6 +11,7 @@ import numpy as np
 
 from ofdmsim.arrays import Array
 from ofdmsim.errors import InputError
+from ofdmsim.storage.atomic import replacing
 
 
 @contextmanager
@@ -28,6 +30,43 @@ def reading(path: Path) -> Iterator[h5py.File]:
     except (OSError, LookupError, RuntimeError, TypeError, ValueError) as error:
         cause = "truncated or damaged" if h5py.is_hdf5(path) else "not an HDF5 file"
         raise InputError(f"{path}: {cause} ({str(error).partition(chr(10))[0]})") from None
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
+    """A new file that replaces `path` once it is whole, and a check that all was written so far."""
+    with replacing(path) as temporary, _PatientFile(temporary, "w+") as raw:
+        try:
+            with h5py.File(raw, "w", track_order=True) as file:
+                yield file, raw.check
+        finally:
+            raw.check()
+
+
+class _PatientFile(io.FileIO):
+    """HDF5 does not recover from a failed write, so a full disk is kept from it and told later."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        whole = rest = memoryview(data).cast("B")
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error.with_traceback(None)
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return size or 0
+
+    def check(self) -> None:
+        if self.failure:
+            raise self.failure
 
 
 def write_axes(group: h5py.Group, axes: Mapping[str, Array]) -> dict[str, h5py.Dataset]:
@@ -61,9 +100,9 @@ def _stored(dtype: np.dtype[Any]) -> Any:
     return h5py.string_dtype() if dtype.kind == "O" else dtype
 
 
-def read_axes(dataset: h5py.Dataset) -> dict[str, Array]:
+def read_axes(dataset: h5py.Dataset, skip: int = 0) -> dict[str, Array]:
     axes = {}
-    for dimension in dataset.dims:
+    for dimension in list(dataset.dims)[skip:]:
         scale = dimension[0]
         labels = scale.asstr()[()] if h5py.check_string_dtype(scale.dtype) else scale[()]
         axes[scale.name.rpartition("/")[2].replace("\N{DIVISION SLASH}", "/")] = np.asarray(labels)

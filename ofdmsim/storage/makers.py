@@ -40,7 +40,7 @@ def maker_of(point: Point, label: str, plug_ins: Mapping[str, Parcel]) -> Maker:
         elif name != NO_DETECTOR:
             maker[role] = {"revision": registry.find(name).revision}
     if isinstance(receiver.estimator, CfoCorrected):
-        maker["cfo_correction"] = {"revision": CfoCorrected.revision}
+        maker["cfo_correction"] = {"revision": receiver.estimator.revision_for(point.model)}
     return maker
 
 

@@ -1,8 +1,7 @@
 """The results of a run: per-trial figures, and the labelled averages derived from them."""
 
-import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,18 +11,12 @@ from ofdmsim.arrays import Array
 from ofdmsim.errors import suggestion
 from ofdmsim.metrics.intervals import interval_of
 from ofdmsim.metrics.names import BLOCK_COUNTS, BLOCK_METRICS, COUNTS, METRICS, WEIGHTS
+from ofdmsim.metrics.scores import common_axes
+from ofdmsim.records import Trace
 from ofdmsim.storage.layout import Layout
 from ofdmsim.storage.trial_table import TrialTable
 
 LIMITS = ("_low", "_high")
-
-
-@dataclass(frozen=True)
-class Spare:
-    """Trials from earlier runs that the scenario does not ask for now."""
-
-    keys: tuple[str, ...]  # the table's `point` indexes these
-    table: TrialTable
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -35,9 +28,10 @@ class Results:
     """
 
     _layout: Layout
-    _table: TrialTable
+    _cells: tuple[TrialTable, ...]  # for each point, each receiver's trials
     _reasons: tuple[str, ...]  # why each cell stopped
-    _spare: Spare
+    _spare: Mapping[str, TrialTable]  # by key: trials that the scenario does not ask for now
+    _versions: Mapping[str, str]  # of the last process that added trials; empty if it is this one
 
     @property
     def name(self) -> str:
@@ -76,21 +70,43 @@ class Results:
 
     @cached_property
     def axes(self) -> dict[str, Array]:
-        of_traces = {k: v for score in self._table.scores.values() for k, v in score.axes.items()}
+        of_traces = common_axes([rows.scores for rows in self._cells])
         return {**self.sweep, "receiver": np.array(self.receivers, object), **of_traces}
 
     def dims(self, name: str) -> tuple[str, ...]:
-        scores = self._table.scores
-        stem = name if name in scores else name.rpartition("_")[0]
-        return (*self.sweep, "receiver", *(scores[stem].axes if stem in scores else ()))
+        stem = name if name in self._own_axes else name.rpartition("_")[0]
+        return (*self.sweep, "receiver", *self._own_axes.get(stem, ()))
 
     def trial(self, name: str, index: int) -> Array:
         """One trial's values of a metric or trace, with the axes of the average."""
-        rows = self._table[self._table.trial == index]
         values = np.full(self[name].shape, np.nan)
-        if name in rows.scores:
-            self._by_cell(values)[rows.point, rows.receiver] = rows.scores[name].values
+        for cell, rows in enumerate(self._cells):
+            one = rows[rows.count_below(index) : rows.count_below(index + 1)]
+            if len(one) and (score := one.scores.get(name)):
+                self._by_cell(values)[self._place(cell, score)] = score.values[0]
         return values
+
+    def _averaged(self, name: str, over: Mapping[str, Array]) -> "Results":
+        """One trace alone, averaged in each trial over the given labels of some of its own axes.
+
+        Each of these axes keeps its first label. The intervals then come from those means.
+        """
+        cells = []
+        for rows in self._cells:
+            scores = {}
+            if score := rows.scores.get(name):
+                values, axes = score.values, dict(score.axes)
+                for axis, labels in over.items():
+                    values = values.compress(
+                        np.isin(axes[axis], labels), 1 + list(axes).index(axis)
+                    )
+                    axes[axis] = labels[:1]
+                along = tuple(1 + list(axes).index(axis) for axis in over)
+                count = np.isfinite(values).sum(along, keepdims=True)
+                means = np.nansum(values, along, keepdims=True) / np.where(count, count, np.nan)
+                scores = {name: Trace(means, axes)}
+            cells.append(TrialTable(rows.trial, scores))
+        return replace(self, _cells=tuple(cells))
 
     def rows(self) -> list[dict[str, Any]]:
         """One flat record for each point and receiver, as `pandas.DataFrame` takes them."""
@@ -115,15 +131,14 @@ class Results:
             return {name: np.zeros(empty(name).shape, np.int64) for name in names}
 
         counts = {*COUNTS, *BLOCK_COUNTS}
-        traces = sorted(set(self._table.scores) - {*METRICS, *counts, *WEIGHTS})
+        traces = sorted(set(self._own_axes) - {*METRICS, *counts, *WEIGHTS})
         # Exports have their columns in this order, which other programs rely on: add at the end.
         arrays = sums(["trials"]) | averages(m for m in METRICS if m not in BLOCK_METRICS)
         arrays |= averages(traces) | sums(COUNTS)
         arrays["stop_reason"] = np.array(self._reasons, object).reshape(arrays["trials"].shape)
         arrays |= averages(BLOCK_METRICS) | sums(BLOCK_COUNTS)
         cells = {name: self._by_cell(values) for name, values in arrays.items()}
-        for point, receiver, rows in self._table.cells():
-            cell = (point, receiver)
+        for cell, rows in enumerate(self._cells):
             cells["trials"][cell] = len(rows)
             for name, score in rows.scores.items():
                 if name in counts:
@@ -131,10 +146,18 @@ class Results:
                 elif name not in WEIGHTS and not np.isnan(score.values).all():
                     interval = interval_of(name, rows.scores)
                     for end, values in zip(("", *LIMITS), vars(interval).values(), strict=True):
-                        cells[name + end][cell] = values
+                        cells[name + end][self._place(cell, score)] = values
         return arrays
 
     def _by_cell(self, values: Array) -> Array:
-        """A view whose first axis is the point."""
-        points = math.prod(map(len, self.sweep.values()))
-        return values.reshape(points, *values.shape[len(self.sweep) :])
+        """A view whose first axis runs over points and receivers."""
+        return values.reshape(len(self._cells), *values.shape[len(self.sweep) + 1 :])
+
+    def _place(self, cell: int, score: Trace) -> tuple[Any, ...]:
+        """Where a cell's values go: its own axes may have fewer labels than the results'."""
+        labels = (np.searchsorted(self.axes[axis], own) for axis, own in score.axes.items())
+        return (cell, *np.ix_(*labels))
+
+    @cached_property
+    def _own_axes(self) -> dict[str, tuple[str, ...]]:
+        return {name: tuple(s.axes) for rows in self._cells for name, s in rows.scores.items()}

@@ -1,51 +1,105 @@
-"""The figures of single trials: one row for each point, receiver and trial."""
+"""The figures of single trials, for one receiver at one point."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
 from ofdmsim.arrays import Array, IntArray
-from ofdmsim.metrics.scores import Scores, concatenate
+from ofdmsim.metrics.scores import Scores, common_axes, concatenate
 from ofdmsim.records import Trace
+
+_FEW = 16  # batches: their records outweigh their numbers, so so many are joined at once
 
 
 @dataclass(frozen=True)
 class TrialTable:
-    point: IntArray  # (row,): the index into the flattened sweep grid
-    receiver: IntArray  # (row,): the index along the receiver axis
-    trial: IntArray  # (row,)
+    trial: IntArray  # (row,), ascending
     scores: Scores  # each (row, ...)
 
     @classmethod
-    def of(cls, point: int, receiver: int, trials: Sequence[int], scores: Scores) -> "TrialTable":
-        count = len(trials)
-        return cls(np.full(count, point), np.full(count, receiver), np.array(trials, int), scores)
-
-    @classmethod
-    def join(cls, tables: Sequence["TrialTable"]) -> "TrialTable":
-        """All rows in order of point, receiver and trial, so that sums never depend on arrival."""
-        point = np.concatenate([table.point for table in tables])
-        receiver = np.concatenate([table.receiver for table in tables])
-        trial = np.concatenate([table.trial for table in tables])
-        scores = concatenate([table.scores for table in tables], list(map(len, tables)))
-        return cls(point, receiver, trial, scores)[np.lexsort((trial, receiver, point))]
-
-    def filed(self, point: int, receiver: int) -> "TrialTable":
-        """The same rows under another point and receiver."""
-        count = len(self)
-        return TrialTable(np.full(count, point), np.full(count, receiver), self.trial, self.scores)
+    def of(cls, trials: Sequence[int], scores: Scores) -> "TrialTable":
+        return cls(np.array(trials, int), scores)
 
     def __len__(self) -> int:
         return len(self.trial)
 
     def __getitem__(self, rows: Array | slice) -> "TrialTable":
         scores = {name: Trace(s.values[rows], s.axes) for name, s in self.scores.items()}
-        return TrialTable(self.point[rows], self.receiver[rows], self.trial[rows], scores)
+        return TrialTable(self.trial[rows], scores)
 
-    def cells(self) -> Iterator[tuple[int, int, "TrialTable"]]:
-        """The rows of each point and receiver in a joined table."""
-        changes = np.diff(self.point, prepend=-1) | np.diff(self.receiver, prepend=-1)
-        for start, stop in pairwise([*np.flatnonzero(changes), len(self)]):
-            yield int(self.point[start]), int(self.receiver[start]), self[start:stop]
+    def count_below(self, trial: int) -> int:
+        return int(np.searchsorted(self.trial, trial))
+
+
+EMPTY = TrialTable.of([], {})
+
+
+class GrowingTable:
+    """Takes rows in any order, and gives them in trial order, so that sums never depend on arrival.
+
+    It grows one column at a time, and so is never in memory twice. Any step may be cut short, by
+    Ctrl-C say, and taken again: nothing is lost and no trial is held twice.
+    """
+
+    def __init__(self, rows: TrialTable) -> None:
+        self._trial = rows.trial
+        self._columns = {name: (rows.trial, score) for name, score in rows.scores.items()}
+        self._batches: list[TrialTable] = []
+        self._waiting: list[TrialTable] = []
+
+    def add(self, rows: TrialTable) -> None:
+        self._batches.append(rows)
+        if len(self._batches) >= _FEW:
+            trial = np.concatenate([batch.trial for batch in self._batches])
+            scores = concatenate([b.scores for b in self._batches], list(map(len, self._batches)))
+            self._waiting.append(TrialTable(trial, scores)[np.argsort(trial)])
+            self._batches.clear()
+            if len(self._waiting) * len(trial) > len(self._trial) // 8:
+                self._absorb()
+
+    def rows(self) -> TrialTable:
+        if self._waiting or self._batches:
+            self._absorb()
+        return TrialTable(self._trial, {name: score for name, (_, score) in self._columns.items()})
+
+    def _absorb(self) -> None:
+        new = [*self._waiting, *self._batches]
+        trial = np.sort(np.concatenate([self._trial, *(rows.trial for rows in new)]), kind="stable")
+        trial = trial[np.diff(trial, prepend=-1) > 0]
+        places = [_places(trial, rows.trial) for rows in new]
+        old = _places(trial, self._trial)
+        for name in dict.fromkeys([*self._columns, *(n for rows in new for n in rows.scores)]):
+            parts = [
+                (p, r.scores[name]) for p, r in zip(places, new, strict=True) if name in r.scores
+            ]
+            if name in self._columns:
+                own, score = self._columns[name]
+                parts.append((old if own is self._trial else _places(trial, own), score))
+            self._columns[name] = (trial, gather(len(trial), parts))
+        self._trial = trial
+        self._waiting, self._batches = [], []
+
+
+def gather(
+    length: int,
+    parts: Sequence[tuple[IntArray | slice, Trace]],
+    axes: Mapping[str, Array] | None = None,
+) -> Trace:
+    """One column from parts and their rows. NaN stands where no part has a row or a label."""
+    axes = common_axes([{"": score} for _, score in parts]) if axes is None else axes
+    values = np.full((length, *map(len, axes.values())), np.nan)
+    for rows, score in parts:
+        if score.values.shape[1:] == values.shape[1:]:
+            values[rows] = score.values
+        else:
+            labels = (np.searchsorted(axes[axis], score.axes[axis]) for axis in axes)
+            values[np.ix_(np.arange(length)[rows], *labels)] = score.values
+    return Trace(values, axes)
+
+
+def _places(whole: IntArray, part: IntArray) -> IntArray | slice:
+    if not len(part):
+        return slice(0)
+    first, last = np.searchsorted(whole, part[[0, -1]])
+    return slice(first, last + 1) if last - first + 1 == len(part) else np.searchsorted(whole, part)

@@ -14,6 +14,11 @@ SLOW = TINY | {
     "receivers": {"ekf": {"estimator": "tests.campaign.slow_parts:Slow", "detector": "ml"}},
     "sweep": {"ebn0_db": "0:23"},
 }
+DEADLY = {
+    "trials": 4,
+    "sweep.ebn0_db": "0:11",
+    "receivers.bad": {"estimator": "tests.campaign.slow_parts:Deadly", "detector": "ml"},
+}
 
 
 def assert_same(a, b):

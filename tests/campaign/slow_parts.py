@@ -1,16 +1,37 @@
-"""A plug-in that makes runs long enough to interrupt, without using the processor."""
+"""Plug-ins that make runs long enough to interrupt, without using the processor, or that crash."""
 
 import os
+import signal
 import time
 from pathlib import Path
 
 from ofdmsim.estimators.bem_ekf import BemEkf
+from ofdmsim.estimators.ls import ESTIMATOR as LS
 
 
 class Slow(BemEkf):
     def estimate(self, observation, detector):
-        if log := os.environ.get("SLOW_LOG"):
-            with Path(log).open("a") as file:
-                print(os.getpid(), file=file)
-            time.sleep(float(os.environ["SLOW_SECONDS"]))
+        linger()
         return super().estimate(observation, detector)
+
+
+class SlowLs(LS):
+    def estimate(self, observation, detector):
+        linger()
+        return super().estimate(observation, detector)
+
+
+class Deadly(BemEkf):
+    """Kills its own process, except at the lowest SNRs."""
+
+    def estimate(self, observation, detector):
+        if observation.model.noise_variance < 0.5:
+            os.kill(os.getpid(), signal.SIGKILL)
+        return super().estimate(observation, detector)
+
+
+def linger():
+    if log := os.environ.get("SLOW_LOG"):
+        with Path(log).open("a") as file:
+            print(os.getpid(), file=file)
+        time.sleep(float(os.environ["SLOW_SECONDS"]))

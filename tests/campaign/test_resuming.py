@@ -1,5 +1,4 @@
-import errno
-from pathlib import Path
+import resource
 
 import h5py
 import numpy as np
@@ -8,10 +7,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ofdmsim
-from ofdmsim.campaign import checkpoints, planning
-from ofdmsim.storage.atomic import claiming
+from ofdmsim.campaign import batches, checkpoints
+from ofdmsim.storage.claims import claiming
 from ofdmsim.storage.merging import merge_results
-from tests.campaign.comparing import TINY, assert_same, wait_for
+from tests.campaign.comparing import TINY, assert_same
 from tests.setups import run, scenario
 
 IDEAL = {"receivers.ideal": {"estimator": "perfect"}}
@@ -20,13 +19,13 @@ IDEAL = {"receivers.ideal": {"estimator": "perfect"}}
 @pytest.fixture
 def computed(monkeypatch):
     """Counts every (receiver, trial) that is simulated."""
-    done, simulate = [], planning.simulate_batch
+    done, simulate = [], batches.simulate_batch
 
     def counting(point, trials, names):
         done.extend((name, trial) for name in names for trial in trials)
         return simulate(point, trials, names)
 
-    monkeypatch.setattr(planning, "simulate_batch", counting)
+    monkeypatch.setattr(batches, "simulate_batch", counting)
     return done
 
 
@@ -100,25 +99,20 @@ def test_a_second_writer_is_turned_away_but_a_reader_does_no_harm(tmp_path):
         assert save(path, {"trials": 5})["trials"][0] == 5 and reader["trials"][0] == 3
 
 
-def test_a_full_disk_stops_the_run_and_leaves_the_last_checkpoint(tmp_path, monkeypatch, computed):
+@pytest.mark.parametrize("share", [0.02, 0.5, 0.99])
+def test_a_full_disk_stops_the_run_and_leaves_the_last_checkpoint(
+    tmp_path, monkeypatch, computed, share
+):
     expected = save(path := tmp_path / "a.h5")
-    write, failures, simulate = Path.write_bytes, [], planning.simulate_batch
-
-    def write_half(self, data):
-        write(self, data[: len(data) // 2])
-        failures.append(self)
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    def after_a_checkpoint(*batch):
-        wait_for(lambda: len(computed) == 3 or failures)
-        return simulate(*batch)
-
-    monkeypatch.setattr(Path, "write_bytes", write_half)
-    monkeypatch.setattr(checkpoints, "INTERVAL_SECONDS", 0.01)
-    monkeypatch.setattr(planning, "simulate_batch", after_a_checkpoint)
-    with pytest.raises(OSError, match=r"a\.h5: cannot be saved: No space left"):
-        save(path, {"trials": 6400})
-    assert len(computed) < 6400 and not list(tmp_path.glob("*.tmp"))
+    monkeypatch.setattr(checkpoints, "INTERVAL_SECONDS", 0.001)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)  # the system fails the writes, as on a quota
+    resource.setrlimit(resource.RLIMIT_FSIZE, (int(share * path.stat().st_size), limits[1]))
+    try:
+        with pytest.raises(OSError, match=r"a\.h5: cannot be saved: File too large; the last"):
+            save(path, {"trials": 64000})
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert len(computed) < 64000 and not list(tmp_path.glob(".*.tmp"))
     assert_same(ofdmsim.load_results(path), expected)
 
 

@@ -75,7 +75,7 @@ def test_a_rule_on_a_coded_link_waits_for_block_errors_unless_told_otherwise():
     assert TrialsSection(max=99, metric="ber").for_coded_link().metric == "ber"
     rule = TrialsSection(max=2000, precision=0.2).for_coded_link()
     scores = single_shots((np.arange(2000) % 10 == 0)[:, None])
-    verdict = judge(rule, TrialTable.of(0, 0, range(2000), scores))
+    verdict = judge(rule, TrialTable.of(range(2000), scores))
     needed = 1.96**2 * 0.9 / (0.1 * 0.2**2)
     assert verdict.reason == "precision" and needed < verdict.trials < 1.4 * needed
 

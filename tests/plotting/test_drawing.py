@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import ofdmsim
+from ofdmsim.metrics.intervals import summarise
 from ofdmsim.plotting.drawing import draw, save_figure
 from ofdmsim.plotting.panels import build_panel, stored_plots
 from ofdmsim.scenario.plot_section import PlotSection
@@ -63,3 +64,16 @@ def test_a_single_trial_is_drawn_beside_the_truth(results):
     plot = PlotSection(y=["cfo", "true_cfo"], where=where, trial=1)
     estimate, true = build_panel(plot, {"": results}).curves
     assert (true.y == 0.1).all() and (estimate.y != results["cfo"][1, 0, 0]).all()
+
+
+def test_a_panel_averages_over_chosen_users_trial_by_trial():
+    name = "mse_gain_by_user"
+    results = run(SMALL, {"users.count": 4, "antennas.tx": 1, "frame.pilots": 4, "ebn0_db": [5, 9]})
+    given = {"y": name, "where": {"user": [1, 3]}, "average": "user", "x_label": "S", "level": 0.2}
+    plot = PlotSection.parse(given)
+    (curve,) = build_panel(plot, {"": results}).curves
+    trials = np.array([results.trial(name, trial)[:, 0, [1, 3]].mean(axis=1) for trial in range(3)])
+    expected = summarise(name, trials)
+    np.testing.assert_allclose([curve.y, curve.high], [expected.mean, expected.high])
+    (axes,) = draw([results], [plot]).axes
+    assert axes.get_xlabel() == "S" and list(axes.lines[-1].get_ydata()) == [0.2, 0.2]

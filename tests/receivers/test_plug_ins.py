@@ -25,10 +25,6 @@ class Short(Flat):
     def spoil(self, response):
         return response[:, 1:]
 
-class NotFinite(Flat):
-    def spoil(self, response):
-        return response * np.nan
-
 class Silent(ofdmsim.Estimator):
     def estimate(self, observation, detector):
         pass
@@ -67,7 +63,6 @@ def study(cli, monkeypatch):
         ({"estimator": "bench_parts:Flat", "levle": 1}, "did you mean 'level'?"),
         ({"estimator": "bench_parts:Flat", "level": "high"}, "it.level: should be a valid number"),
         ({"estimator": "bench_parts:Short"}, "(3, 5, 2, 2, 32, 1); expected (trial, symbol, rx"),
-        ({"estimator": "bench_parts:NotFinite"}, "with NaN or infinite values"),
         ({"estimator": "bench_parts:Silent"}, "returned NoneType, not an ofdmsim.Estimate"),
         ({"detector": "bench_parts:Narrow"}, "'bench_parts:Narrow' gave symbols of shape"),
     ],

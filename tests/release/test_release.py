@@ -16,7 +16,7 @@ import pytest
 import yaml
 
 import ofdmsim
-from ofdmsim.campaign import planning
+from ofdmsim.campaign import batches
 from ofdmsim.storage.layout import Layout
 from ofdmsim.storage.makers import essentials
 from tests.release.record import SHARDED, STUDY, figures_of, fingerprint
@@ -74,14 +74,14 @@ def test_a_result_goes_on_and_only_revised_methods_start_again(
     stored, monkeypatch, typed, changes, new
 ):
     data = STUDY if typed else yaml.safe_load(ofdmsim.load_results("study.h5").scenario)
-    fresh, simulate = run(data, changes), planning.simulate_batch
+    fresh, simulate = run(data, changes), batches.simulate_batch
     done = dict.fromkeys(fresh.receivers, 0)
 
     def counting(point, trials, names):
         done.update({name: done[name] + len(trials) for name in names})
         return simulate(point, trials, names)
 
-    monkeypatch.setattr(planning, "simulate_batch", counting)
+    monkeypatch.setattr(batches, "simulate_batch", counting)
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         results = run(data, changes, "study.h5")

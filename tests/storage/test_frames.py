@@ -89,8 +89,7 @@ def with_nan(values):
         ("symbols", lambda v: v * np.sqrt(2), "not unit-energy points of ofdm.modulation"),
         ("known", lambda v: None, "no dataset 'known'"),
         ("known", lambda v: v * 2, "only 0 and 1"),
-        ("known", lambda v: v * 0, "'known' marks 0 subcarriers of symbol 0"),
-        ("known", lambda v: np.stack([v[:, 0], np.roll(v[:, 1], 2, -1)], 1), "all of a user's"),
+        ("known", lambda v: v * 0, "with the pilots that 'known' marks: receivers.ekf"),
         ("cfo", lambda v: v.astype("S4"), "'cfo' has the type"),
     ],
 )
@@ -109,3 +108,9 @@ def test_other_refusals(cli):
     assert "frames was" in cli("run", "link.yaml", "-o", "out.h5").err
     Path("frames.h5").write_bytes(Path("frames.h5").read_bytes()[:-999])
     assert "frames.h5: truncated" in cli(*RECEIVE, "--force").err
+
+
+def test_samples_on_another_scale_are_warned_of(cli):
+    generate(cli)
+    spoil("received", lambda received: 100 * received)
+    assert "dB stronger than the scenario implies" in cli(*RECEIVE).err

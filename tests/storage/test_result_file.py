@@ -94,6 +94,6 @@ def test_a_file_of_format_version_1_opens_whole_and_resumes(tmp_path, monkeypatc
         for name in ("ber", "ber_by_symbol", "mse_cfo", "trials", "bits"):
             np.testing.assert_allclose(stored[name], file[name], rtol=1e-12)
 
-    monkeypatch.delattr("ofdmsim.campaign.planning.simulate_batch")  # a fourth trial lies spare
+    monkeypatch.delattr("ofdmsim.campaign.batches.simulate_batch")  # a fourth trial lies spare
     again = ofdmsim.load_scenario(yaml.safe_load(stored.scenario), {"trials": 4})
     assert (ofdmsim.run(again, path, jobs=1)["trials"] == 4).all()

@@ -1,0 +1,72 @@
+"""The unit of work: some trials of some receivers at one point."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from enum import Enum
+from pathlib import Path
+from typing import Any, Self
+
+from ofdmsim.arrays import Array
+from ofdmsim.campaign.failures import Failure, require_sane
+from ofdmsim.metrics.scores import Scores
+from ofdmsim.pipeline import simulate_batch
+from ofdmsim.receivers.plug_ins.parcel import Parcel, using
+from ofdmsim.scenario.point import Point, build_point
+from ofdmsim.storage.trial_table import TrialTable
+
+Outputs = dict[tuple[str, str], Array]  # by receiver and part
+
+
+class Unfinished(Enum):
+    LOST = "its worker died"
+    RETURNED = "it was sent back before it began"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    cells: dict[str, TrialTable] = field(default_factory=dict)  # by the ledger's key
+    failures: list[Failure] = field(default_factory=list)
+    outputs: Outputs = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Plain data: the worker builds the point again."""
+
+    point: int
+    settings: dict[str, Any]
+    folder: Path
+    plug_ins: Mapping[str, Parcel]
+    keys: dict[str, str]  # the ledger's key for each receiver to run
+    trials: Sequence[int]
+
+    def only(self, *names: str) -> Self:
+        return replace(self, keys={name: self.keys[name] for name in names})
+
+    def simulate(self) -> Outcome:
+        """If it fails, each receiver is tried alone, so that only the guilty one is lost."""
+        with using(self.plug_ins.values()):
+            point = self._build()
+            try:
+                scores, outputs = self._compute(point)
+                for name, own in scores.items():
+                    require_sane(own, name in point.receivers)
+            except (Exception, SystemExit) as error:
+                if len(self.keys) == 1:
+                    (name,) = self.keys
+                    return Outcome({}, [Failure.of(error, name, self.point, self.trials)])
+            else:
+                cells = {self.keys[n]: TrialTable.of(self.trials, s) for n, s in scores.items()}
+                return Outcome(cells, [], outputs)
+        alone = [self.only(name).simulate() for name in self.keys]
+        return Outcome(
+            {key: rows for one in alone for key, rows in one.cells.items()},
+            [failure for one in alone for failure in one.failures],
+            {key: values for one in alone for key, values in one.outputs.items()},
+        )
+
+    def _build(self) -> Point:
+        return build_point(self.settings, self.folder)
+
+    def _compute(self, point: Point) -> tuple[dict[str, Scores], Outputs]:
+        return simulate_batch(point, self.trials, self.keys), {}

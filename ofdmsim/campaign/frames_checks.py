@@ -1,0 +1,79 @@
+"""Before any computing: fit a scenario to a frames file, and find what is wrong with either."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+from ofdmsim.arrays import BoolArray, power
+from ofdmsim.errors import InputError, InputWarning, SettingError
+from ofdmsim.receivers.scale import warn_of_scale
+from ofdmsim.records import Truth
+from ofdmsim.scenario.loading import Scenario
+from ofdmsim.scenario.point import build_point
+from ofdmsim.storage.frames_arrays import open_frames
+from ofdmsim.storage.frames_grid import common_mask
+from ofdmsim.storage.frames_reader import encoded_labels, read_frames
+
+_DATASET_OF_SECRET = {
+    "gains": "'gains' and 'cfo'",
+    "cfo": "'cfo'",
+    "labels": "the data in 'symbols'",
+}
+
+
+def fit_to_file(scenario: Scenario, frames: Path) -> tuple[Scenario, BoolArray | None]:
+    """The scenario with the file's trials and pilots, and the mask that its points are built on."""
+    model = scenario.points[0].model
+    with open_frames(frames, model) as file:
+        count, common = file.trials, common_mask(file, model)
+
+    def rebuilt(known: BoolArray | None) -> Scenario:
+        plots = [plot.model_dump() for plot in scenario.points[0].settings.plots]
+        settings = (p.resolved() | {"trials": count, "plots": plots} for p in scenario.points)
+        return replace(scenario, points=[build_point(s, scenario.folder, known) for s in settings])
+
+    try:
+        return rebuilt(common), common
+    except SettingError as error:
+        if not model.chain and common[model.waveform.known].all():
+            return rebuilt(None), None  # a receiver needs the scenario's comb, and the file has it
+        raise InputError(f"{frames}: with the pilots that 'known' marks: {error}") from None
+
+
+def check_every_trial(scenario: Scenario, frames: Path) -> None:
+    model, contradicted, powers = scenario.points[0].model, [], []
+    with open_frames(frames, model) as file:
+        for trial in range(file.trials):
+            observation, truth = read_frames(file, model, range(trial, trial + 1))
+            _require_truth(scenario, frames, truth)
+            powers.append(float(power(observation.received).mean()))
+            if truth.payload is not None:
+                differs = encoded_labels(observation, truth.payload) != truth.labels
+                contradicted += [trial] if differs[observation.data].any() else []
+    receivers = (item for point in scenario.points for item in point.receivers.items())
+    trusting = [name for name, receiver in receivers if receiver.estimator.needs_statistics()]
+    warn_of_scale(str(frames), model, powers, trusting)
+    if contradicted:
+        warnings.warn(
+            f"{frames}: in {len(contradicted)} trial(s), first {contradicted[0]}, the data in "
+            "'symbols' are not the scenario's encoding of 'payload'",
+            InputWarning,
+            stacklevel=3,
+        )
+
+
+def _require_truth(scenario: Scenario, frames: Path, truth: Truth) -> None:
+    for point in scenario.points:
+        needs: dict[str, set[str]] = {name: {"gains"} for name in point.bounds}
+        for name, receiver in point.receivers.items():
+            secrets: set[str] = set(receiver.estimator.secrets())
+            # Live paths and their delays come with the gains.
+            needs[name] = {secret if secret == "cfo" else "gains" for secret in secrets}
+            needs[name] |= {"labels"} if receiver.data_aided else set()
+        for name, wanted in needs.items():
+            for secret in sorted(wanted):
+                if getattr(truth, secret) is None:
+                    raise InputError(
+                        f"{frames}: '{name}' needs the truth, {_DATASET_OF_SECRET[secret]}, which "
+                        "this file lacks; remove it from the scenario"
+                    )

@@ -1,0 +1,40 @@
+import os
+import sys
+from pathlib import Path
+
+import pytest
+import yaml
+
+import ofdmsim
+from tests.setups import SMALL, command, scenario
+
+WIDE = SMALL | {
+    "trials": {"min": 2, "max": 3},
+    "receivers": {"ekf": {"estimator": "bem_ekf"}, "α-ideal": {"estimator": "perfect"}},  # noqa: RUF001
+    "sweep": {"ebn0_db": [0, 10], "receivers.ekf.bem_size": [1, 3]},
+}
+LONG = {"sweep.cfo": [{"value": 0.1, "drift": {"variance": v, "memory": v}} for v in (0.1, 1e-5)]}
+
+
+@pytest.mark.parametrize("changes", [{}, LONG])
+def test_a_terminal_gets_80_columns_and_a_pipe_gets_all(cli, monkeypatch, changes):
+    results = ofdmsim.run(scenario(WIDE, changes), "a.h5", jobs=1)
+    piped = cli("show", "a.h5").out
+    labels = [*results.dims("ber"), "trials", "stop_reason"]
+    assert piped.splitlines()[0].split() == [*labels, *results.metrics]
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    monkeypatch.setenv("COLUMNS", "80")
+    monkeypatch.setenv("TTY_COMPATIBLE", "0")
+    shown = cli("show", "a.h5").out
+    assert max(map(len, shown.splitlines())) <= 80 and "mse_gain_predicted" in shown
+    assert all(f"{value:.2e}" in shown for value in results["ber"].flat if value)
+    assert cli("show", "a.h5", "--all").out == piped
+    assert cli("show", "a.h5", "--metric", "mae_cfo").out.split("\n")[0].split()[-1] == "mae_cfo"
+    assert "did you mean 'ber'" in cli("show", "a.h5", "--metric", "bre").err
+
+
+def test_a_console_that_takes_only_ascii_gets_the_table_and_the_plots(cli):
+    Path("a.yaml").write_text(yaml.safe_dump(WIDE))
+    ran = command("run", "a.yaml", "-j", 1, env=os.environ | {"PYTHONIOENCODING": "ascii"})
+    assert ran.returncode == 0 and "+-" in ran.stdout and "\\u03b1-ideal" in ran.stdout
+    assert Path("results/a.png").exists()
