@@ -1,11 +1,11 @@
 # Estimators and detectors against speed, one change at a time: uncoded 2x2 QPSK at 3.5 GHz, on
-# 3GPP TDL-A with a real oscillator. It takes under three minutes on two cores.
-trials: {min: 16, max: 96, precision: 0.4}
+# 3GPP EVA with a real oscillator. It takes under three minutes on two cores.
+trials: {min: 16, max: 192, precision: 0.4}
 ebn0_db: 20
 ofdm: {subcarriers: 128, cyclic_prefix: 16, sample_rate_hz: 1.92e6, carrier_hz: 3.5e9}
 antennas: {tx: 2, rx: 2}
 frame: {symbols: 28, training_symbols: 2, pilot_spacing: 4}
-channel: {profile: tdl_a, delay_spread_ns: 300}
+channel: {profile: eva}
 cfo: {value: 0.1, phase: continuous}
 receivers:
   ls + soft_ic: {estimator: ls, detector: soft_ic}

@@ -68,13 +68,13 @@ class Model:
     @property
     def impairments(self) -> list[str]:
         """What the link suffers beyond independent fading, offsets and noise, in words."""
+        jitter = self.oscillator.phase_variance
         present = {
             "correlated antennas": self.correlation,
             "a timing offset": self.mistimed,
             "a frequency ramp": self.oscillator.ramp,
-            "phase noise": self.oscillator.phase_variance,
-            "interference between symbols": self.interference
-            and not self.oscillator.phase_variance,
+            "phase noise": jitter,
+            "interference between symbols": self.interference and not jitter,
         }
         return [name for name, there in present.items() if there]
 

@@ -108,5 +108,5 @@ def _with_most(plan: Plan, most: int | None) -> Plan:
 
 def _folder_name(label: str) -> str:
     """Fit for any file system, and different for different labels."""
-    plain = re.sub(r"[^a-z0-9_+]", "_", label)
+    plain = re.sub(r"[^a-z0-9_+]", "_", label.lower())
     return plain if plain == label else f"{plain}_{zlib.crc32(label.encode()):08x}"

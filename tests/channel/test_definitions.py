@@ -10,7 +10,7 @@ from ofdmsim.channel.propagation import draw_channel, pass_through
 from ofdmsim.streams import Streams
 from ofdmsim.waveform.ofdm import to_samples, to_subcarriers
 from ofdmsim.waveform.transmitter import transmit
-from tests.setups import assert_agrees, point
+from tests.setups import SEED, assert_agrees, point
 
 PLAIN = {
     "snr_db": 100,
@@ -24,17 +24,18 @@ RATE, LIGHT = 960e3, 299_792_458
 def drawn(changes, trials):
     """Gains (trial, symbol, rx, tx, path, sample), their delays, and the model."""
     model = point(PLAIN, changes).model
-    channel, paths = draw_channel(model, None, Streams(1, range(trials)))
+    channel, paths = draw_channel(model, None, Streams(SEED, range(trials)))
     return channel.coefficients @ channel.basis, paths.delays, model
 
 
 def mean(values):
-    return values.mean(), values.std() / np.sqrt(values.size)
+    """With 4/3 of its standard error, because this file makes some thirty comparisons."""
+    return values.mean(), 4 / 3 * values.std() / np.sqrt(values.size)
 
 
 def turns(changes, trials):
     """The phase of what arrives over what was sent, (trial, symbol, rx, sample), and the truth."""
-    setup, streams = point(PLAIN, {"channel": {"fading": "none"}} | changes), Streams(1, trials)
+    setup, streams = point(PLAIN, {"channel": {"fading": "none"}} | changes), Streams(SEED, trials)
     sent = transmit(setup.model.waveform, streams).symbols
     sent[...] = np.eye(32)[3]  # one tone, whose samples never vanish
     silent = replace(setup.model, noise_variance=0.0)
@@ -94,7 +95,7 @@ def test_a_train_follows_the_trajectory_of_annex_g3(track, spacing, distance):
     channel = {"fading": "train", "track": track, "speed_kmh": 500, "doppler_hz": 100}
     changes = {"frame.symbols": symbols, "antennas.rx": 2, "ofdm.sample_rate_hz": rate}
     gains = drawn(changes | {"channel": channel}, 1)[0][0, :, :, 0, 0].swapaxes(0, 1)
-    place = 2 * spacing * Streams(1, [0]).generators("place")[0].random()
+    place = 2 * spacing * Streams(SEED, [0]).generators("place")[0].random()
     travelled = (place + 500 / 3.6 * (np.arange(36 * symbols) + 0.5) / rate) % (2 * spacing)
     x = np.where(travelled < spacing, spacing / 2 - travelled, travelled - 1.5 * spacing)
     cycles = np.cumsum(np.r_[0, 100 * x / np.hypot(distance, x)] / rate)
@@ -166,7 +167,7 @@ LATE = {"delays_samples": [0, 3, 9.5], "powers_db": [0, -2, -3]}
 )
 def test_what_the_truth_leaves_out_has_the_power_that_receivers_are_told(changes):
     setup = point(PLAIN, changes | {"users.assignment": "interleaved"})
-    model, streams = setup.model, Streams(1, range(1000))
+    model, streams = setup.model, Streams(SEED, range(1000))
     sent = transmit(model.waveform, streams).symbols
     received, truth, _ = pass_through(sent, model, setup.cfo_value, streams)
     own = to_subcarriers(truth.response().apply(sent))[..., model.waveform.band]
