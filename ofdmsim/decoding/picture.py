@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from ofdmsim.arrays import BoolArray, ComplexArray, RealArray, power
 from ofdmsim.decoding import views
 from ofdmsim.decoding.frame import DecodedFrame
-from ofdmsim.decoding.reception import Reception
+from ofdmsim.decoding.reception import Reception, mean_response
 from ofdmsim.plotting.drawing import save_figure
 from ofdmsim.plotting.labels import literal
 from ofdmsim.recordings.recording import Recording
@@ -62,8 +62,9 @@ class Picture:
         for passed, colour, word in ((True, _GREEN, "passed"), (False, _RED, "failed")):
             spans = np.reshape(self._marks[passed], (-1, 2)) / per_ms
             row = (edge * (1.03 if passed else 1.11), 0.06 * edge)
+            edges = "white" if len(spans) and spans[:, 1].min() > duration / 100 else colour
             label = f"CRC {word}: {len(spans)}"
-            axes.broken_barh(spans.tolist(), row, color=colour, linewidth=0.4, label=label)
+            axes.broken_barh(spans.tolist(), row, facecolor=colour, edgecolor=edges, lw=0.5, label=label)
         if self._shown:
             middle = (self._shown[0].start_sample + self._shown[0].sample_count / 2) / per_ms
             axes.plot(middle, 1.15 * edge, "kv", label="The frame shown")
@@ -89,7 +90,7 @@ def _draw_channel(axes: dict[str, Axes], reception: Reception) -> None:
     waveform = reception.found.format.waveform
     rate, size, band = waveform.sample_rate_hz, waveform.subcarriers, waveform.band
     whole = np.arange(band[0], band[-1] + 1)
-    response = _bridged(views.mean_response(reception)[..., whole], np.isin(whole, band))
+    response = _bridged(mean_response(reception.estimate)[..., whole], np.isin(whole, band))
     edges = (np.array([whole[0] - 0.5, whole[-1] + 0.5]) / size - 0.5) * rate / 1e6
     extent = (0, 1e6 * waveform.symbols * waveform.symbol_samples / rate, *edges)
     levels = _decibels(power(response[:, 0, 0]))
@@ -106,7 +107,9 @@ def _draw_channel(axes: dict[str, Axes], reception: Reception) -> None:
     by_symbol = np.moveaxis(response, 0, -1) * np.exp(-2j * np.pi * left * np.arange(len(response)))
     cycles, powers = views.periodogram(by_symbol)
     symbol_khz = rate / waveform.symbol_samples / 1e3
-    _curve(axes["doppler"], symbol_khz * cycles, powers, "Doppler spectrum", "Shift (kHz)")
+    title = f"Doppler spectrum: up to {reception.doppler_hz:.0f} Hz"
+    label = f"Shift (kHz), resolved to {symbol_khz / waveform.symbols:.2g}"
+    _curve(axes["doppler"], symbol_khz * cycles, powers, title, label)
     reach = min(symbol_khz / 2, 2e-3 * reception.doppler_hz + 5 * symbol_khz / waveform.symbols)
     axes["doppler"].set_xlim(-reach, reach)
 

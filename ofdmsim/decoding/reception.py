@@ -4,16 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ofdmsim.arrays import ComplexArray, power
 from ofdmsim.channel.fading import Jakes
 from ofdmsim.decoding.setup import Setup
 from ofdmsim.records import Estimate, Observation, Truth
 from ofdmsim.standards.air import Found
 from ofdmsim.streams import Streams
+from ofdmsim.waveform.ofdm import cfo_ramp
 from ofdmsim.waveform.transmitter import transmit
 
-_LEARNT = frozenset(
-    ("learnt_snr_db", "learnt_cfo", "learnt_fdT", "learnt_delay_profile", "learnt_doppler_spectrum")
-)
+_LEARNT = frozenset(("learnt_snr_db", "learnt_cfo", "learnt_fdT"))
+_RESOLVED_CYCLES = 1.0  # of the Doppler shift in a frame; below that a spectrum shows the frame
 # A receiver loses less by believing in too much Doppler than in too little. Few distinct values
 # let what it has prepared for one frame serve the next.
 _BELIEVED_DOPPLERS = 0.002 * 2 ** (np.arange(15) / 2)
@@ -44,6 +45,9 @@ def receive(setup: Setup, found: Found) -> Reception:
         "learnt_snr_db", float(10 * np.log10(found.signal_power / found.noise_variance))
     )
     cfo = learnt("learnt_cfo", 0.0 if estimate.cfo is None else float(estimate.cfo.mean()))
+    doppler = learnt("learnt_fdT", found.doppler)
+    if "learnt_fdT" in estimate.traces and doppler * waveform.symbols < _RESOLVED_CYCLES:
+        doppler = _rate_of_change(mean_response(estimate)[..., waveform.band])
     rate = waveform.sample_rate_hz
     return Reception(
         found,
@@ -53,8 +57,23 @@ def receive(setup: Setup, found: Found) -> Reception:
         payload=setup.air.to_bytes(estimate.payload[0, 0], found.format),
         snr_db=snr_db,
         cfo_hz=float(found.cfo_hz + cfo * rate / waveform.subcarriers),
-        doppler_hz=learnt("learnt_fdT", found.doppler) * rate / waveform.symbol_samples,
+        doppler_hz=doppler * rate / waveform.symbol_samples,
     )
+
+
+def mean_response(estimate: Estimate) -> ComplexArray:
+    """One trial's channel without its ICI: (symbol, rx, tx, subcarrier)."""
+    response = estimate.channel.response()
+    size = response.basis.shape[1]
+    means = cfo_ramp(response.cfo[0], size) @ response.basis.T / size
+    return np.asarray((response.spectra[0] * means[..., None]).sum(axis=-2))
+
+
+def _rate_of_change(response: ComplexArray) -> float:
+    """The fdT at which Jakes's channel changes as much from symbol to symbol, a turn aside."""
+    energy = (power(response[1:]).sum() + power(response[:-1]).sum()) / 2
+    alike = abs(np.vdot(response[:-1], response[1:])) / energy if energy else 1.0
+    return float(np.sqrt(max(0.0, 1 - alike)) / np.pi)
 
 
 def _observe(setup: Setup, found: Found) -> Observation:

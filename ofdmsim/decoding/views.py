@@ -3,9 +3,9 @@
 import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray, hermitian, power, transform
-from ofdmsim.decoding.reception import Reception
+from ofdmsim.decoding.reception import Reception, mean_response
 from ofdmsim.recordings.recording import Recording
-from ofdmsim.waveform.ofdm import cfo_ramp, to_subcarriers
+from ofdmsim.waveform.ofdm import to_subcarriers
 
 _BINS, _COLUMNS, _AVERAGED = 128, 800, 16
 _PADDING = 8
@@ -24,14 +24,6 @@ def spectrogram(recording: Recording) -> RealArray:
     return np.fft.fftshift(np.reshape(spectra, (columns, averaged, _BINS)).mean(axis=1), axes=-1)
 
 
-def mean_response(reception: Reception) -> ComplexArray:
-    """The estimated channel without its ICI: (symbol, rx, tx, subcarrier)."""
-    response = reception.estimate.channel.response()
-    size = response.basis.shape[1]
-    means = cfo_ramp(response.cfo[0], size) @ response.basis.T / size
-    return np.asarray((response.spectra[0] * means[..., None]).sum(axis=-2))
-
-
 def equalised(reception: Reception) -> ComplexArray:
     """The data cells after unbiased linear equalisation, with the decisions' ICI taken away."""
     observation, estimate = reception.observation, reception.estimate
@@ -40,7 +32,7 @@ def equalised(reception: Reception) -> ComplexArray:
         observation.received - estimate.channel.response().apply(estimate.symbols)
     )
     data = observation.data[0].any(axis=1)
-    channel = mean_response(reception).transpose(0, 3, 1, 2)[data]
+    channel = mean_response(estimate).transpose(0, 3, 1, 2)[data]
     decided, left = (cells[0].swapaxes(1, 2)[data] for cells in (estimate.symbols, left))
     gram = hermitian(channel) @ channel + observation.model.noise_variance * np.eye(len(decided.T))
     weights = np.linalg.solve(gram, hermitian(channel))

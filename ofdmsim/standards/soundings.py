@@ -7,7 +7,7 @@ import numpy as np
 from ofdmsim.arrays import ComplexArray, IntArray, RealArray, hermitian, power
 
 CLOCK_SPREAD = 40e-6  # the standard deviation that is expected of two crystals' difference
-_CLOCK_REACH = 120e-6
+_CLOCK_REACH = 100e-6
 _GRID_RADIANS = 0.5
 _BLOCKS = 4
 _DECORRELATED = 0.7
@@ -36,17 +36,18 @@ class Soundings:
     times: IntArray  # (symbol,): in samples
     frequencies: RealArray  # (pilot,): in cycles a sample
 
-    def clock(self) -> Clock:
+    def clock(self, noise_variance: float) -> Clock:
         """Fit gain[k, n] = a[k] h[n] exp(-j 2 pi f[n] t[k] offset), with any a and h.
 
         Fading does not fit this, and its misfit is smooth. So the variance comes from the misfit
-        of whole blocks of symbols and pilots, which discounts what fading could have caused.
+        of whole blocks of symbols and pilots, and grows with the share that noise does not explain.
         """
         if len(self.times) < 2 or not self.gains.any():
             return Clock()
         times, frequencies = (axis - axis.mean() for axis in (self.times, self.frequencies))
         slopes = 2 * np.pi * times[:, None, None] * frequencies
-        gains = self.gains / np.abs(self.gains).max()
+        level = power(self.gains).mean()
+        gains = self.gains / np.sqrt(level)
 
         def turned(offsets: RealArray) -> ComplexArray:
             cells = gains * np.exp(1j * np.multiply.outer(offsets, slopes))
@@ -65,7 +66,9 @@ class Soundings:
         curvature = (2 * at - before - after) / (step / 2) ** 2
         if curvature <= 0:
             return Clock()
-        offset += np.clip((after - before) / step / curvature, -_CLOCK_REACH, _CLOCK_REACH)
+        offset += (after - before) / step / curvature
+        if abs(offset) > _CLOCK_REACH:  # one path has faded, and another has taken its place
+            return Clock()
 
         (cells,) = turned(np.array([offset]))
         left, singular, right = np.linalg.svd(cells, full_matrices=False)
@@ -74,7 +77,8 @@ class Soundings:
         for axis, length in enumerate(scores.shape):
             edges = np.unique(np.arange(_BLOCKS) * length // _BLOCKS)
             scores = np.add.reduceat(scores, edges, axis=axis)
-        variance = 4 * power(scores).sum() / curvature**2 + 1e-16
+        faded = max(0.0, power(cells - fitted).mean() - noise_variance / level)
+        variance = 4 * power(scores).sum() / curvature**2 + (2 * CLOCK_SPREAD * faded) ** 2 + 1e-16
         return Clock(float(1 / variance), float(offset / variance))
 
     def doppler(self, noise_variance: float, clock: float) -> float:

@@ -101,7 +101,7 @@ class SlotSearch:
         ]
         frequencies = waveform.band[matcher.places] / size - 0.5
         soundings = Soundings(gains, times[:: dmrs.length], frequencies)
-        self._pooled += soundings.clock()
+        self._pooled += soundings.clock(matcher.noise_variance(gains))
         clock = (self._pooled + self._clock_of_run(origin, slot)).offset
 
         received = match.tuned.symbols(

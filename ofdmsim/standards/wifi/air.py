@@ -105,7 +105,8 @@ class PacketSearch:
         pilots = np.vstack([grid.TRAINING[:, IS_PILOT], grid.pilots(len(starts) - 2)])
         gains = cells[..., IS_PILOT] * pilots.conj()[:, None]
         soundings = Soundings(gains, starts, TONES[IS_PILOT] / SIZE)
-        clock, noise = soundings.clock().offset, training_noise(cells)
+        noise = training_noise(cells)
+        clock = soundings.clock(noise).offset
         received = tuned.symbols(starts, SIZE, clock, _EDGE)
         received -= received.mean(axis=(0, 2), keepdims=True)  # the transmitter's carrier leaks
         return Found(
