@@ -9,6 +9,7 @@ ofdm: {carrier_hz: 7.2e9}
 antennas: {rx: 2}
 channel: {fading: train}
 receivers:
+  turbo: {estimator: turbo}
   soft_ekf: {estimator: soft_ekf}
   lmmse + ml: {estimator: lmmse, detector: ml}
   ls + ml: {estimator: ls, detector: ml}
@@ -17,5 +18,5 @@ sweep:
   channel.track: [tunnel, sfn]
   channel.speed_kmh: [100, 200, 300, 400, 500, 750, 1000, 1500, 2000]
 plots:
-  - {y: throughput, x: channel.speed_kmh, where: {channel.track: tunnel}, title: Tunnel}
-  - {y: throughput, x: channel.speed_kmh, where: {channel.track: sfn}, title: Four radio heads (sfn)}
+  - {y: throughput, level: 0.7, where: {channel.track: tunnel}, title: Tunnel}
+  - {y: throughput, level: 0.7, where: {channel.track: sfn}, title: Four radio heads (sfn)}

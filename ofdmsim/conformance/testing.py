@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ofdmsim.campaign.running import run
-from ofdmsim.campaign.workers import workers
+from ofdmsim.campaign.workers import spread
 from ofdmsim.conformance.requirements import Requirement
 from ofdmsim.conformance.search import Figure, Finding, Plan, find_margin
 from ofdmsim.errors import InputError
@@ -93,8 +93,7 @@ def prepare(
 def examine(cases: Sequence[Case], jobs: int | None) -> Iterator[Outcome]:
     """As they finish. Each worker takes whole cases, the largest first."""
     by_size = sorted(cases, key=lambda c: -c.requirement.sizes["coded_bits"] * c.requirement.rx)
-    with workers(jobs, None) as spread:
-        yield from spread(Case.examine, by_size)
+    yield from spread(Case.examine, by_size, jobs)
 
 
 def _with_most(plan: Plan, most: int | None) -> Plan:

@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 
 import ofdmsim
-from ofdmsim.campaign.planning import Batch
+from ofdmsim.campaign.batches import Batch
 from ofdmsim.conformance.requirements import choose, requirements
 
 ROW = ("--rows", "8.2.4.2-5,1rx", "-j", 1)
