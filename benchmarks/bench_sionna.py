@@ -1,52 +1,74 @@
-"""`soft_ekf` against Sionna: 2x2 QPSK on TDL-A at fdT 0.1, without CFO, in 14-symbol frames."""
+"""Against Sionna at fdT 0.1, 2x2, without CFO. Error rates are taken on Sionna's own samples."""
 
-import json
-import os
-import subprocess
-import sys
 from collections.abc import Iterator
-from functools import partial
-from pathlib import Path
-from statistics import mean
 
-from benchmarks.measuring import Pipeline, Row, race
+from benchmarks.measuring import Pipeline, Row, laps, median_row, ratios
+from benchmarks.peer import Peer, as_windowed, filter_taps, sionna, table
 
-SCENARIO = {
+UNCODED = {
     "ebn0_db": 20,
     "antennas": {"tx": 2, "rx": 2},
     "frame": {"symbols": 14, "pilot_spacing": 4},
     "channel": {"profile": "tdl_a", "delay_spread_ns": 300, "fdT": 0.1},
 }
-RECEIVERS = ("LS, linear interpolation, LMMSE", "LMMSE estimation, ML")
-BATCHES = (1, 2, 4, 8, 16)
+PUSCH = {
+    "snr_db": 17,
+    "nr": {"prbs": 25, "layers": 2, "mcs": 16, "dmrs": {"additional_position": 2}},
+    "antennas": {"rx": 2},
+    "channel": {"profile": "tdl_c", "delay_spread_ns": 300, "fdT": 0.1},
+}
+TURBO = {"estimator": "turbo"}
+FRAMES, SLOTS = 200, 20
 
 
 def measure() -> Iterator[Row]:
-    if not (python := os.environ.get("SIONNA_PYTHON")):
-        print("Skipped: SIONNA_PYTHON is not set; `make bench` sets it.", file=sys.stderr)
-        return
-    one_thread = dict.fromkeys(["OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
-    line = [python, str(Path(__file__).with_name("sionna_peer.py"))]
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True, "bufsize": 1}
-    frames: dict[str, list[float]] = {name: [] for name in RECEIVERS}
-    with subprocess.Popen(line, env=os.environ | one_thread, **pipes) as peer:
+    with sionna() as peer:
+        if peer:
+            yield from uncoded_speed(peer)
+            yield from uncoded_errors(peer)
+            yield from block_errors(peer)
 
-        def ask(name: str, batch: int) -> float:
-            print(json.dumps([name, batch]), file=peer.stdin)
-            speed, ber = json.loads(peer.stdout.readline())
-            frames[name] += [ber] * batch
-            return speed
 
-        best = []
-        for name in RECEIVERS:
-            trial = race([partial(ask, name, batch) for batch in BATCHES], rounds=2)
-            best.append(BATCHES[trial.index(max(trial))])
-        ours = Pipeline(SCENARIO)
-        runners = [partial(ask, *pair) for pair in zip(RECEIVERS, best, strict=True)]
-        *speeds, speed = race([*runners, ours], rounds=25)
-    bers = [mean(frames[name]) for name in RECEIVERS]
-    for name, batch, theirs, ber in zip(RECEIVERS, best, speeds, bers, strict=True):
-        yield Row(f"Sionna: {name}, batch {batch}", theirs, "symbols/s", ber=ber)
-    yield Row("soft_ekf", speed, "symbols/s", ber=ours.ber)
-    yield Row("soft_ekf / Sionna's fastest", speed / max(speeds), at_least=10)
-    yield Row("Sionna's best BER / soft_ekf's", min(bers) / ours.ber, at_least=20)
+def uncoded_speed(peer: Peer) -> Iterator[Row]:
+    names = ("LS, LMMSE", "LMMSE, ML")
+    batches, runners = zip(
+        *(peer.at_best_batch("uncoded", name, (1, 2, 4, 8, 16)) for name in names), strict=True
+    )
+    *frames, ours = laps([*runners, Pipeline(UNCODED)], rounds=15)
+    theirs = [[speed * UNCODED["frame"]["symbols"] for speed in own] for own in frames]
+    for name, batch, speeds in zip(names, batches, theirs, strict=True):
+        yield median_row(f"Sionna: {name}, batch {batch}", speeds, "symbols/s")
+    yield median_row("soft_ekf", ours, "symbols/s")
+    fastest = max(theirs, key=sum)
+    yield median_row("soft_ekf / Sionna's fastest", ratios(ours, fastest), at_least=10)
+
+
+def uncoded_errors(peer: Peer) -> Iterator[Row]:
+    nominal = as_windowed(UNCODED)
+    taps = {"profile": table(filter_taps(nominal, 17))}
+    receivers = {
+        "soft_ekf": {},
+        "soft_ekf, told the 17 taps": {"estimator": "soft_ekf", "assume": taps},
+        "turbo": TURBO,
+    }
+    told = {"channel": {"profile": table(nominal), "fdT": 0.1}, "receivers": receivers}
+    theirs, results = peer.on_its_samples("uncoded", UNCODED | told, FRAMES)
+    ours = dict(zip(results.receivers, results["ber"].tolist(), strict=True))
+    for name, ber in ({f"Sionna: {name}": ber for name, ber in theirs.items()} | ours).items():
+        yield Row(f"its samples, {name}", FRAMES, "frames", ber=ber)
+    gain = min(theirs.values()) / ours["turbo"] if ours["turbo"] else float("inf")
+    yield Row("its samples, Sionna's best BER / turbo's", gain, at_least=10)
+
+
+def block_errors(peer: Peer) -> Iterator[Row]:
+    """Sionna's transform is as wide as the carrier, and its prefix has 24 samples."""
+    narrow = PUSCH | {"ofdm": {"subcarriers": 300}}
+    taps = table(filter_taps(as_windowed(narrow), 22))
+    receivers = {"turbo": TURBO, "lmmse + ml": {"estimator": "lmmse", "detector": "ml"}}
+    told = narrow | {"channel": {"profile": taps, "fdT": 0.1}, "receivers": receivers}
+    for snr_db in (17, 30):
+        theirs, results = peer.on_its_samples("pusch", told | {"snr_db": snr_db}, SLOTS)
+        rates = {f"Sionna: {name}": bler for name, bler in theirs.items()}
+        rates |= dict(zip(results.receivers, results["bler"].tolist(), strict=True))
+        for name, bler in rates.items():
+            yield Row(f"its PUSCH at {snr_db} dB, {name}", bler * SLOTS, f"of {SLOTS} slots lost")

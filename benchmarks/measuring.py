@@ -22,6 +22,15 @@ class Row:
     at_least: float | None = None
     at_most: float | None = None
     ber: float | None = None
+    spread: tuple[float, float] | None = None  # the least and the most
+
+
+def median_row(what: str, values: Sequence[float], unit: str = "x", **target: float) -> Row:
+    return Row(what, statistics.median(values), unit, spread=(min(values), max(values)), **target)
+
+
+def ratios(above: Sequence[float], below: Sequence[float]) -> list[float]:
+    return [a / b for a, b in zip(above, below, strict=True)]
 
 
 def cpu_seconds(work: Callable[[], object], repeats: int = 3) -> float:
@@ -53,14 +62,24 @@ class Pipeline:
         return len(trials) * point.model.waveform.symbols / seconds
 
     @property
+    def simulated(self) -> int:
+        """Trials so far."""
+        return self._trials.start
+
+    @property
     def ber(self) -> float:
         return self._errors / self._bits if self._bits else float("nan")
 
 
 def race(runners: Sequence[Callable[[], float]], rounds: int) -> list[float]:
-    """Each one's median speed. They take turns, so a machine's slow spells hit all alike."""
+    """Each one's median speed."""
+    return [statistics.median(own) for own in laps(runners, rounds)]
+
+
+def laps(runners: Sequence[Callable[[], float]], rounds: int) -> list[Sequence[float]]:
+    """Each one's speeds. They take turns, so a machine's slow spells hit all alike."""
     speeds = [[runner() for runner in runners] for _ in range(rounds + 1)]
-    return [statistics.median(own) for own in zip(*speeds[1:], strict=True)]  # one warms up
+    return list(zip(*speeds[1:], strict=True))  # one warms up
 
 
 def throughput(

@@ -1,0 +1,94 @@
+"""Sionna as another process, and our receivers on the samples that it writes."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from benchmarks.measuring import race
+from ofdmsim import Results, load_scenario
+from ofdmsim.campaign.frames import receive
+from ofdmsim.channel.profiles import Profile
+
+FIRST_TAP = -6  # of Sionna's channel filter; its window is early by as much
+
+
+class Peer:
+    def __init__(self, process: subprocess.Popen[str], folder: Path) -> None:
+        self._process, self._folder = process, folder
+
+    def ask(self, link: str, method: str, *arguments: Any) -> Any:
+        print(json.dumps([link, method, arguments]), file=self._process.stdin, flush=True)
+        if not (answer := self._process.stdout.readline()):
+            sys.exit("Sionna's process ended; its error is above.")
+        return json.loads(answer)
+
+    def at_best_batch(
+        self, link: str, receiver: str, batches: Sequence[int]
+    ) -> tuple[int, Callable[[], float]]:
+        """The batch size, and a runner that gives frames per CPU second."""
+        runners = [partial(self.ask, link, "speed", receiver, batch) for batch in batches]
+        speeds = race(runners, rounds=1)
+        best = speeds.index(max(speeds))
+        return batches[best], runners[best]
+
+    def on_its_samples(
+        self, link: str, scenario: Mapping[str, Any], count: int
+    ) -> tuple[dict[str, float], Results]:
+        """The error rates of its receivers, and the results of ours, on the same frames."""
+        ours = load_scenario(scenario)
+        noise = ours.points[0].model.noise_variance
+        frames = self._folder / f"{link}-{count}-at-{noise:.3g}.h5"
+        if not frames.exists():
+            self.ask(link, "write", str(frames), count, noise)
+        frames.with_suffix(".yaml").write_text(ours.to_yaml(), encoding="utf-8")
+        with h5py.File(frames) as file:
+            theirs = json.loads(file.attrs["error_rates"])
+        return theirs, receive(ours, frames, frames.with_suffix(".out.h5"), jobs=1)
+
+
+@contextmanager
+def sionna() -> Iterator[Peer | None]:
+    """Its frames are kept, and used again, if BENCH_FRAMES names a folder."""
+    if not (python := os.environ.get("SIONNA_PYTHON")):
+        print(
+            "Sionna is left out: SIONNA_PYTHON is not set; `make bench` sets it.", file=sys.stderr
+        )
+        yield None
+        return
+    one_thread = dict.fromkeys(["OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
+    line = [python, str(Path(__file__).with_name("sionna_peer.py"))]
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with (
+        tempfile.TemporaryDirectory() as temporary,
+        subprocess.Popen(line, env=os.environ | one_thread, **pipes) as process,
+    ):
+        folder = Path(os.environ.get("BENCH_FRAMES") or temporary)
+        folder.mkdir(parents=True, exist_ok=True)
+        yield Peer(process, folder)
+
+
+def as_windowed(scenario: Mapping[str, Any]) -> Profile:
+    """The scenario's profile, as it lies in Sionna's window."""
+    nominal = load_scenario({**scenario, "receivers": {"perfect": {}}}).points[0].model.profile
+    return Profile(nominal.delays - FIRST_TAP, nominal.powers)
+
+
+def filter_taps(profile: Profile, count: int) -> Profile:
+    """What is left of it after Sionna's truncated sinc filter."""
+    taps = np.arange(count, dtype=float)
+    return Profile(taps, np.sinc(taps[:, None] - profile.delays) ** 2 @ profile.powers)
+
+
+def table(profile: Profile) -> dict[str, list[float]]:
+    powers_db = 10 * np.log10(profile.powers)
+    return {"delays_samples": profile.delays.tolist(), "powers_db": powers_db.tolist()}
