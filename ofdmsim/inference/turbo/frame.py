@@ -15,6 +15,7 @@ from ofdmsim.inference.walk import walk
 from ofdmsim.records import Observation
 
 _SETTLED = 0.02  # of the noise: a round that moves the channel less than this is the last
+_EXPEL = 99
 _MOVING = 0.3  # and one that moves it more may yet help the decoder
 
 
@@ -72,6 +73,7 @@ def decode(
 ) -> None:
     """Rounds of detection, decoding and smoothing. `ratios` gets the detector's last."""
     windows = [(span, window) for span, window in windows if len(window.carrying)]
+    fresh = 3
     while True:
         for span, window in windows:
             found = with_ratios(
@@ -86,6 +88,8 @@ def decode(
         for _, window in windows:
             window.admit()
             window.smooth()
+            if exchange._stalled >= _EXPEL and fresh > 0 and window.expel():
+                fresh -= 1
 
 
 def kept_symbols(span: Span, window: Window) -> tuple[IntArray, BoolArray]:

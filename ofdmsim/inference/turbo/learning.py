@@ -12,13 +12,14 @@ from ofdmsim.inference.turbo.spectra import DELAYS_PER_LOBE, SHIFTS_PER_LOBE
 
 _LARGEST_FACTOR = 10.0
 _SIGNIFICANT = 4.0  # standard deviations
+_STRONGEST = 100.0  # a link, over the mean power that is received
 _BLUR = 0.1
 _COURSE_STEP = 0.5  # a window holds few samples of the Doppler spectrum, so it moves slowly
 
 
 def learn_delays(powers: RealArray, evidence: RealArray, least: float) -> RealArray:
     powers = powers * _rescaling(evidence) + _discovery(evidence) / DELAYS_PER_LOBE
-    return np.maximum(blur(powers, _BLUR), 1e-6 * least)
+    return np.maximum(blur(powers, _BLUR) / max(1, powers.sum() / _STRONGEST), 1e-6 * least)
 
 
 def learn_courses(powers: RealArray, evidence: RealArray) -> RealArray:

@@ -43,21 +43,24 @@ def score(
 ) -> tuple[Scores, Diagnosis]:
     inverse, rx = (1 / rows.noise).astype(np.float32), rows.residual.shape[1]
     misfit, information, drag = power(rows.residual).sum(axis=1) / rx, np.ones(len(mean)), None
+    most = np.ones(len(mean))  # the curvature of a step of EM, which is always safe
     if rows.taken.any():
         level, weights = spectra[:, 0], inverse * (rows.taken & rows.own)
         doubt = _times(level, covariance)
-        misfit += (doubt * level.conj()).real.sum(axis=(1, 2)) / rx
+        hidden = (doubt * level.conj()).real.sum(axis=(1, 2)) / rx
+        misfit += hidden
         slopes = power(rows.residual[:, None] * mean.conj()[:, :, None] - doubt).sum(axis=(1, 2))
         if_known = rx * np.vecdot(power(mean).sum(axis=1), weights) + 1e-30
-        information = np.minimum(np.vecdot(slopes, weights**2) / if_known, 1)
+        information = np.vecdot(slopes, weights**2) / if_known
+        most = 1 + rx * np.vecdot(np.einsum("kttn->kn", covariance).real, weights) / if_known
         drag = doubt[:, None]
         if spectra.shape[1] > 1 and _CROSS:
-            drag = _with_neighbours(level, spectra[:, 1], doubt, covariance, inverse)
+            drag = _with_neighbours(level, spectra[:, 1], doubt, covariance, 1 / np.maximum(rows.noise, (np.roll(hidden, 1, -1) + np.roll(hidden, -1, -1)) / 2))
         drag *= inverse[:, None, None, None]
-    curvature = np.clip(information / _STEP, _LEAST_INFORMATION, 1).astype(np.float32)
+    curvature = np.clip(information / _STEP, _LEAST_INFORMATION, most).astype(np.float32)
     pull = rows.residual * (inverse * (rows.known | rows.taken))[:, None]
     shares = rows.known + rows.taken * curvature[:, None]
-    return Scores(mean, pull, inverse * shares, drag), Diagnosis(misfit, information)
+    return Scores(mean, pull, inverse * shares, drag), Diagnosis(misfit, np.minimum(information, 1))
 
 
 def _with_neighbours(

@@ -21,6 +21,9 @@ _NEXT_IN_LINE = 1.5  # symbols whose error is within this factor of the least ar
 _HARMLESS = 0.5  # of the noise: an error that lets a symbol in at once
 _ANNEAL = 0.0
 _EXCESS = 1.0
+_ALPHA = 1.0
+_MARGIN = 2.0
+_MISFIT = 0.5
 
 
 class Window:
@@ -94,6 +97,17 @@ class Window:
         for name in ("mean", "variance", "covariance"):
             getattr(self, name)[self.carrying[taken]] = getattr(self._decisions, name)[taken]
 
+    def expel(self) -> bool:
+        """Forget the decisions of symbols that still misfit, so that their neighbours predict them anew."""
+        out = self.admitted & (self.excess > _MISFIT * self.noise)
+        if not out.any() or out.sum() > len(self.carrying) / 2:
+            return False
+        self.admitted[out] = False
+        self.mean[out], self.variance[out] = self.seen.symbols[0, self.symbols][out], self.seen.data[0, self.symbols][out]
+        self.covariance[out] = 0
+        self.smooth()
+        return True
+
     def smooth(self, *, fitted: bool = True) -> None:
         """Refit each source in turn. The noise is learnt only from a channel that was `fitted`."""
         signals = [source.signal(self.mean) for source in self.sources]
@@ -123,7 +137,7 @@ class Window:
         self.errors = np.maximum(
             self._posterior_errors(), _ANNEAL * self.errors * self.admitted.any()
         )
-        self.change, self.excess = float(change), excess
+        self.change, self.excess = float(change), np.minimum(excess, 2)
 
     def review_noise(self) -> None:
         """Learn the noise from what the present fit leaves."""
@@ -159,10 +173,10 @@ class Window:
         """Each symbol's next excess: more if its data misfit by more than chance, else less."""
         cells = rows.taken & rows.own
         count = np.maximum(cells.sum(axis=1), 1)
-        ratio = (diagnosis.misfit / rows.noise * cells).sum(axis=1) / count
-        surplus = ratio - 1 - 2 / np.sqrt(count * rows.residual.shape[1])
+        ratio = (diagnosis.misfit / (_ALPHA * rows.noise + (1 - _ALPHA) * (self.noise + self.errors + self.excess)[:, None]) * cells).sum(axis=1) / count
+        surplus = ratio - 1 - _MARGIN / np.sqrt(count * rows.residual.shape[1])
         return np.asarray(
-            self.excess + _EXCESS * surplus * (self.noise + self.errors + self.excess)
+            self.excess + np.clip(_EXCESS * surplus, -0.5, 2) * (self.noise + self.errors + self.excess)
         )
 
     def _learn_noise(self, slope_and_information: RealArray) -> None:
