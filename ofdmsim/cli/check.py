@@ -1,10 +1,10 @@
 """`ofdmsim check`"""
 
-import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from ofdmsim.cli.arguments import Changes, ScenarioFile, open_scenario
+from ofdmsim.cli.tables import printable
 
 if TYPE_CHECKING:
     from ofdmsim.scenario.point import Point
@@ -12,16 +12,17 @@ if TYPE_CHECKING:
 
 def check(scenario: ScenarioFile, changes: Changes = None) -> None:
     """Validate a scenario; print its points, derived quantities, and rough time and memory."""
+    from ofdmsim.campaign.workers import core_count
     from ofdmsim.scenario import sizing
     from ofdmsim.scenario.trials_section import most_trials
+    from ofdmsim.storage.footprint import result_bytes
+    from ofdmsim.waveform.sketch import KEY, sketch_grid
 
     loaded = open_scenario(scenario, changes)
     points = loaded.points
 
     def span(quantity: Callable[["Point"], float], unit: str = "") -> str:
-        values = [quantity(point) for point in points]
-        ends = dict.fromkeys(f"{float(f'{v:.4g}'):g}" for v in (min(values), max(values)))
-        return f"{' to '.join(ends)} {unit}".strip()
+        return _span([quantity(point) for point in points], unit)
 
     def memory_mb(point: "Point") -> float:
         batch = min(sizing.batch_size(point), most_trials(point.settings.trials))
@@ -31,7 +32,7 @@ def check(scenario: ScenarioFile, changes: Changes = None) -> None:
         most_trials(point.settings.trials) * sizing.seconds_per_trial(point) for point in points
     )
     up_to = "" if isinstance(points[0].settings.trials, int) else "up to "
-    cores = os.cpu_count() or 1
+    cores = core_count()
     lines = {"points": str(len(points))}
     lines |= {f"  {key}": ", ".join(map(str, values)) for key, values in loaded.sweep.items()}
     lines |= {
@@ -42,17 +43,53 @@ def check(scenario: ScenarioFile, changes: Changes = None) -> None:
         "symbol duration": span(_symbol_us, "us"),
         "fdT": span(_doppler),
         "maximum Doppler": span(lambda p: 1e6 * _doppler(p) / _symbol_us(p), "Hz"),
-        "longest delay": span(lambda p: p.model.profile.delays.max(), "samples"),
-        "RMS delay spread": span(lambda p: p.model.profile.rms_spread, "samples"),
+        **_optional_lines(points),
         "noise variance": span(lambda p: p.model.noise_variance),
         "data bits a trial": span(_scored_bits),
         "estimated time": f"{up_to}about {_duration(seconds / cores)} on {cores} core(s)",
         "estimated memory": f"about {span(memory_mb, 'MB')} a worker",
+        "estimated file": f"{up_to}about {max(0.1, result_bytes(loaded) / 1e6):,.1f} MB",
     }
     print(f"{scenario}: valid")
     width = max(map(len, lines))
     for label, text in lines.items():
-        print(f"{label:{width}}  {text}")
+        print(printable(f"{label:{width}}  {text}"))
+    print(f"\nThe grid's first symbols (down) and subcarriers (across), by antenna: {KEY}")
+    print(*sketch_grid(points[0].model.waveform), sep="\n")
+
+
+def _span(values: Sequence[float], unit: str) -> str:
+    shown = (
+        v if isinstance(v, int) else f"{float(f'{v:.4g}'):g}" for v in (min(values), max(values))
+    )
+    return f"{' to '.join(map(str, dict.fromkeys(shown)))} {unit}".strip()
+
+
+def _optional_lines(points: list["Point"]) -> dict[str, str]:
+    """Of the channel and the code, at the points that have them."""
+    from ofdmsim.channel.summary import channel_quantities
+
+    found: dict[tuple[str, str], list[float]] = {}
+    for point in points:
+        for label, (value, unit) in (channel_quantities(point.model) | _code(point)).items():
+            found.setdefault((label, unit), []).append(value)
+    return {label: _span(values, unit) for (label, unit), values in found.items()}
+
+
+def _code(point: "Point") -> dict[str, tuple[float, str]]:
+    chain, waveform = point.model.chain, point.model.waveform
+    if chain is None:
+        return {}
+    # The time is the frame's, prefixes and pilots included; the band is a user's subcarriers.
+    seconds_hertz = waveform.symbols * waveform.symbol_samples / waveform.subcarriers
+    return {
+        "block size": (int(chain.payload_bits), "bits"),
+        "code rate": (chain.payload_bits / chain.coded_bits, ""),
+        "spectral efficiency": (
+            chain.payload_bits / (seconds_hertz * waveform.user_subcarriers),
+            "bit/s/Hz",
+        ),
+    }
 
 
 def _spacing_khz(point: "Point") -> float:
@@ -69,8 +106,8 @@ def _doppler(point: "Point") -> float:
 
 def _scored_bits(point: "Point") -> int:
     waveform = point.model.waveform
-    symbols = waveform.symbols - max(waveform.training_symbols, point.warmup_symbols)
-    return symbols * waveform.tx * waveform.data_subcarriers * waveform.constellation.bits
+    cells = int((~waveform.known[point.warmup_symbols :]).sum())
+    return cells * waveform.users * waveform.constellation.bits
 
 
 def _duration(seconds: float) -> str:

@@ -64,7 +64,9 @@ class Picture:
             row = (edge * (1.03 if passed else 1.11), 0.06 * edge)
             edges = "white" if len(spans) and spans[:, 1].min() > duration / 100 else colour
             label = f"CRC {word}: {len(spans)}"
-            axes.broken_barh(spans.tolist(), row, facecolor=colour, edgecolor=edges, lw=0.5, label=label)
+            axes.broken_barh(
+                spans.tolist(), row, facecolor=colour, edgecolor=edges, lw=0.5, label=label
+            )
         if self._shown:
             middle = (self._shown[0].start_sample + self._shown[0].sample_count / 2) / per_ms
             axes.plot(middle, 1.15 * edge, "kv", label="The frame shown")

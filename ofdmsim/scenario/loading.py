@@ -12,8 +12,7 @@ from typing import Any
 import numpy as np
 
 from ofdmsim.errors import InputError, InputWarning, Key, SettingError, dotted, under
-from ofdmsim.receivers.cfo_correction import uncorrected_offset
-from ofdmsim.receivers.receiver import Receiver
+from ofdmsim.scenario.advice import advice
 from ofdmsim.scenario.editing import override, read_scenario
 from ofdmsim.scenario.plot_checks import check_plots
 from ofdmsim.scenario.point import Point, build_point
@@ -58,7 +57,9 @@ def load_scenario(
         check_plots(points, sweep)
     except SettingError as error:
         raise InputError(f"{_place(document, error.key)}: {error}") from None
-    _warn_of_offsets(document, points)
+    for label, said in advice(points):
+        place = _place(document, ("receivers", label))
+        warnings.warn(f"{place}: receivers.{label}: {said}", InputWarning, stacklevel=2)
     return Scenario(name, folder, sweep, points)
 
 
@@ -74,27 +75,6 @@ def open_document(
     for key, value in (overrides or {}).items():
         override(document, key, _plain(value))
     return name, folder, document
-
-
-def _warn_of_offsets(document: Document, points: list[Point]) -> None:
-    """No receiver sees the offset, so only the scenario can tell that one may miss it."""
-    warned = set()
-    for point in points:
-        for name, receiver in point.receivers.items():
-            if name not in warned and (said := _missed_offset(point, receiver)):
-                warned.add(name)
-                place = _place(document, ("receivers", name))
-                warnings.warn(f"{place}: receivers.{name}: {said}", InputWarning, stacklevel=3)
-
-
-def _missed_offset(point: Point, receiver: Receiver) -> str | None:
-    estimator, value = receiver.estimator, point.cfo_value
-    largest = point.model.oscillator.max or (0.0 if value is None else np.abs(value).max())
-    reach = estimator.cfo_reach(point.model)
-    if reach is None or largest <= reach:
-        return uncorrected_offset(estimator, receiver.settings.get("cfo_correction"), point.model)
-    remedy = "; raise its cfo_range" if hasattr(estimator, "cfo_range") else ""
-    return f"finds offsets up to {reach:.3g}, and so may miss one of {largest:g}{remedy}"
 
 
 def _read_sweep(data: dict[str, Any]) -> dict[str, list[Any]]:

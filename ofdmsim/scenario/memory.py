@@ -10,7 +10,9 @@ MAX_TRIAL_BYTES = 8e9
 
 def record_bytes(model: Model) -> int:
     waveform = model.waveform
-    per_path = fading_terms(model.fading, waveform) + 6  # the true gains and the estimated ones
+    per_path = (
+        fading_terms(model.fading, waveform, model.tolerance) + 6
+    )  # the true gains and the estimated ones
     if model.delays_drift:  # a signature for every symbol
         per_path += 2 * waveform.subcarriers
     gains = model.rx * waveform.tx * model.profile.paths * per_path

@@ -32,7 +32,10 @@ def seconds_per_trial(point: Point) -> float:
     """On one core of a recent laptop, within a factor of two or three."""
     model, waveform = point.model, point.model.waveform
     samples = model.rx * waveform.tx * waveform.subcarriers
-    channel = 1e-8 * samples * fading_terms(model.fading, waveform)
-    return waveform.symbols * (
-        channel + sum(m.seconds_per_symbol(model) for m in point.methods.values())
+    channel = 1e-8 * samples * fading_terms(model.fading, waveform, model.tolerance)
+    sends = (1 + len(model.starts)) / 2
+    return (
+        sends
+        * waveform.symbols
+        * (channel + sum(m.seconds_per_symbol(model) for m in point.methods.values()))
     )

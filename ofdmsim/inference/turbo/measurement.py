@@ -20,7 +20,7 @@ class Scores:
     symbols: ComplexArray  # (symbol, stream, subcarrier): their means
     pull: ComplexArray  # (symbol, rx, row)
     weights: RealArray  # (symbol, row)
-    drag: ComplexArray | None  # (symbol, term, stream, rx, subcarrier), for the first terms
+    drag: ComplexArray | None  # (symbol, stream, rx, subcarrier), on the first term
 
 
 class Measurement:
@@ -38,7 +38,7 @@ class Measurement:
         self._sent = scores.symbols[..., own][heard].astype(about.dtype)
         self._weights = weights[heard, None].astype(about.real.dtype)
         self._pull = scores.pull[..., tile.rows][heard].astype(about.dtype)
-        self._drag = None if scores.drag is None else scores.drag[:, :terms, ..., own][heard]
+        self._drag = None if scores.drag is None else scores.drag[:, None, ..., own][heard]
         self._columns = tile.shape.columns(self._sent, shapes, terms)
         self._shape = (len(heard), terms, self._sent.shape[1], len(shapes), about.shape[3])
         adjoint = self._columns.conj()

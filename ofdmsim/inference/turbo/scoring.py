@@ -6,7 +6,8 @@ For a cell with the posterior mean m and covariance V, the residual r and the no
 
 It has mean zero at the true channel at any SNR, and its mean square is the information that the
 cell holds. Channels have the axes (symbol, stream, rx, subcarrier), and covariances
-(symbol, stream, stream, subcarrier).
+(symbol, stream, stream, subcarrier). H V acts only on a gain's mean `level` over the symbol: the
+higher terms are seen on the neighbours' rows, whose noise a cell's own mean hardly depends on.
 """
 
 from dataclasses import dataclass
@@ -18,7 +19,6 @@ from ofdmsim.inference.turbo.measurement import Scores
 
 _STEP = 0.6  # the curvature is a mean over directions, so doubtful data get a shorter step
 _LEAST_INFORMATION = 0.02
-_CROSS = 1
 
 
 @dataclass(frozen=True)
@@ -39,53 +39,24 @@ class Diagnosis:
 
 
 def score(
-    spectra: ComplexArray, mean: ComplexArray, covariance: ComplexArray, rows: Rows
+    level: ComplexArray, mean: ComplexArray, covariance: ComplexArray, rows: Rows
 ) -> tuple[Scores, Diagnosis]:
     inverse, rx = (1 / rows.noise).astype(np.float32), rows.residual.shape[1]
     misfit, information, drag = power(rows.residual).sum(axis=1) / rx, np.ones(len(mean)), None
     most = np.ones(len(mean))  # the curvature of a step of EM, which is always safe
     if rows.taken.any():
-        level, weights = spectra[:, 0], inverse * (rows.taken & rows.own)
-        doubt = _times(level, covariance)
+        weights = inverse * (rows.taken & rows.own)
+        doubt = level[:, :1] * covariance[:, 0, :, None]
+        for stream in range(1, level.shape[1]):
+            doubt += level[:, stream, None] * covariance[:, stream, :, None]
         hidden = (doubt * level.conj()).real.sum(axis=(1, 2)) / rx
         misfit += hidden
         slopes = power(rows.residual[:, None] * mean.conj()[:, :, None] - doubt).sum(axis=(1, 2))
         if_known = rx * np.vecdot(power(mean).sum(axis=1), weights) + 1e-30
         information = np.vecdot(slopes, weights**2) / if_known
         most = 1 + rx * np.vecdot(np.einsum("kttn->kn", covariance).real, weights) / if_known
-        drag = doubt[:, None]
-        if spectra.shape[1] > 1 and _CROSS:
-            drag = _with_neighbours(level, spectra[:, 1], doubt, covariance, 1 / np.maximum(rows.noise, (np.roll(hidden, 1, -1) + np.roll(hidden, -1, -1)) / 2))
-        drag *= inverse[:, None, None, None]
+        drag = doubt * inverse[:, None, None]
     curvature = np.clip(information / _STEP, _LEAST_INFORMATION, most).astype(np.float32)
     pull = rows.residual * (inverse * (rows.known | rows.taken))[:, None]
     shares = rows.known + rows.taken * curvature[:, None]
     return Scores(mean, pull, inverse * shares, drag), Diagnosis(misfit, np.minimum(information, 1))
-
-
-def _with_neighbours(
-    level: ComplexArray,
-    slope: ComplexArray,
-    doubt: ComplexArray,
-    covariance: ComplexArray,
-    inverse: RealArray,
-) -> ComplexArray:
-    """H V for the first two terms. ICI correlates neighbours' errors, to first order by -V G V."""
-    coupling = (level.conj()[:, :, None] * slope[:, None]).sum(axis=3)
-    coupling = (coupling + coupling.conj().swapaxes(1, 2)) * inverse[:, None, None]
-    around = 0.5 * (np.roll(covariance, 1, -1) + np.roll(covariance, -1, -1))
-    shared = _product(around, _product(coupling, covariance))
-    parts = doubt - _times(slope, shared), _times(slope, covariance) - _times(level, shared)
-    return np.stack(parts, axis=1)
-
-
-def _times(channel: ComplexArray, matrices: ComplexArray) -> ComplexArray:
-    return _product(matrices.swapaxes(1, 2), channel)
-
-
-def _product(a: ComplexArray, b: ComplexArray) -> ComplexArray:
-    """Matrix products along the two middle axes."""
-    product = a[:, :, 0, None] * b[:, None, 0]
-    for inner in range(1, b.shape[1]):
-        product += a[:, :, inner, None] * b[:, None, inner]
-    return product

@@ -20,9 +20,9 @@ _LEAST_NOISE = 1e-7  # of the signal
 _NEXT_IN_LINE = 1.5  # symbols whose error is within this factor of the least are admitted together
 _HARMLESS = 0.5  # of the noise: an error that lets a symbol in at once
 _ANNEAL = 0.0
-_EXCESS = 1.0
-_ALPHA = 1.0
-_MARGIN = 2.0
+_EXCESS = 2.0
+_ALPHA = 0.0
+_MARGIN = 1.0
 _MISFIT = 0.5
 
 
@@ -98,12 +98,15 @@ class Window:
             getattr(self, name)[self.carrying[taken]] = getattr(self._decisions, name)[taken]
 
     def expel(self) -> bool:
-        """Forget the decisions of symbols that still misfit, so that their neighbours predict them anew."""
+        """Forget the decisions of symbols that still misfit: their neighbours predict them anew."""
         out = self.admitted & (self.excess > _MISFIT * self.noise)
         if not out.any() or out.sum() > len(self.carrying) / 2:
             return False
         self.admitted[out] = False
-        self.mean[out], self.variance[out] = self.seen.symbols[0, self.symbols][out], self.seen.data[0, self.symbols][out]
+        self.mean[out], self.variance[out] = (
+            self.seen.symbols[0, self.symbols][out],
+            self.seen.data[0, self.symbols][out],
+        )
         self.covariance[out] = 0
         self.smooth()
         return True
@@ -167,16 +170,24 @@ class Window:
         covariance = self.covariance[:, streams, streams]
         if self.waveform.users > 1:
             covariance = covariance * source.own
-        return *score(source.fit.spectra, mean, covariance, rows), rows
+        return *score(source.fit.spectra[:, 0], mean, covariance, rows), rows
 
     def _surplus(self, rows: Rows, diagnosis: Diagnosis) -> RealArray:
         """Each symbol's next excess: more if its data misfit by more than chance, else less."""
         cells = rows.taken & rows.own
         count = np.maximum(cells.sum(axis=1), 1)
-        ratio = (diagnosis.misfit / (_ALPHA * rows.noise + (1 - _ALPHA) * (self.noise + self.errors + self.excess)[:, None]) * cells).sum(axis=1) / count
+        ratio = (
+            diagnosis.misfit
+            / (
+                _ALPHA * rows.noise
+                + (1 - _ALPHA) * (self.noise + self.errors + self.excess)[:, None]
+            )
+            * cells
+        ).sum(axis=1) / count
         surplus = ratio - 1 - _MARGIN / np.sqrt(count * rows.residual.shape[1])
         return np.asarray(
-            self.excess + np.clip(_EXCESS * surplus, -0.5, 2) * (self.noise + self.errors + self.excess)
+            self.excess
+            + np.clip(_EXCESS * surplus, -0.5, 2) * (self.noise + self.errors + self.excess)
         )
 
     def _learn_noise(self, slope_and_information: RealArray) -> None:

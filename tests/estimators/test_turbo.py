@@ -1,0 +1,208 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from ofdmsim.channel.fading import Jakes
+from ofdmsim.channel.profiles import Profile
+from ofdmsim.detectors.soft_output import Banded, posterior
+from ofdmsim.filtering.bases import polynomials
+from ofdmsim.inference.turbo.frame import cut_spans
+from ofdmsim.inference.turbo.scoring import Rows, score
+from ofdmsim.inference.turbo.smoother import Posterior, Prior
+from ofdmsim.inference.turbo.spectra import Factor
+from ofdmsim.inference.turbo.tiles import cut_tiles
+from ofdmsim.pipeline import simulate_batch
+from ofdmsim.records import Truth
+from ofdmsim.streams import complex_normal
+from ofdmsim.waveform.constellation import Constellation
+from ofdmsim.waveform.ofdm import to_samples, to_subcarriers
+from tests.setups import frames, point
+
+SLOT = {
+    "trials": 2,
+    "snr_db": 20,
+    "nr": {
+        "spacing_khz": 15,
+        "prbs": 8,
+        "layers": 2,
+        "mcs": 12,
+        "dmrs": {"additional_position": 2},
+    },
+    "antennas": {"rx": 2},
+    "channel": {"profile": "tdl_c", "delay_spread_ns": 300, "fdT": 0.15},
+    "cfo": {"value": 0.3},
+    "receivers": {"turbo": {}},
+}
+PLAIN = {
+    "trials": 2,
+    "snr_db": 25,
+    "ofdm": {"subcarriers": 64},
+    "frame": {"symbols": 12},
+    "channel": {"profile": "eva", "fdT": 0.05},
+    "cfo": {"value": 0.1},
+    "receivers": {"turbo": {"detector": "ml"}},
+}
+
+
+def scores(base, changes=None, name="turbo"):
+    setup = point(base, changes)
+    found = simulate_batch(setup, range(setup.settings.trials), [name])[name]
+    return {key: trace.values for key, trace in found.items()}
+
+
+def test_the_smoother_is_the_dense_gaussian_posterior():
+    random, (symbols, terms, streams, modes, courses, rx) = (
+        np.random.default_rng(0),
+        (4, 2, 2, 3, 3, 2),
+    )
+    in_time = complex_normal(random, (courses, symbols, terms))
+    falling = np.array([1, 0.3, 0.01])
+    prior = Prior(Factor(None, falling, None), Factor(in_time, falling, None), streams, least=0.005)
+    assert len(prior.pairs[0]) == 6
+    columns = complex_normal(random, (symbols, 20, terms * streams * modes))
+    received, heard = complex_normal(random, (symbols, 20, rx)), np.array([0, 3])
+    adjoint = columns[heard].conj().mT
+    found = Posterior(prior, adjoint @ columns[heard], adjoint @ received[heard], heard)
+
+    mode, course = prior.pairs
+    spread = np.einsum("akj,tu,ad->kjtdua", in_time[course], np.eye(streams), np.eye(modes)[mode])
+    spread = spread.reshape(symbols, columns.shape[-1], -1)
+    regressors = (columns @ spread)[heard].reshape(40, -1)
+    system = regressors.conj().T @ regressors + np.eye(spread.shape[-1])
+    weights = np.linalg.solve(system, regressors.conj().T @ received[heard].reshape(40, rx))
+    np.testing.assert_allclose(found.coefficients(), spread @ weights, atol=1e-10)
+    variances = np.einsum("kca,ab,kcb->kc", spread, np.linalg.inv(system), spread.conj()).real
+    errors = variances.reshape(symbols, terms, streams, modes).sum(axis=2) @ falling
+    np.testing.assert_allclose(found.errors(), errors, atol=1e-10)
+
+
+def test_a_tile_that_fills_the_band_has_the_exact_ici():
+    random, band = np.random.default_rng(1), np.arange(32)
+    (tile,) = cut_tiles(band, band, 32)
+    sent, mode = complex_normal(random, (1, 1, 32)), complex_normal(random, (1, 32))
+    exact = to_subcarriers(to_samples(sent[0] * mode) * polynomials(3, 32))
+    np.testing.assert_allclose(tile.shape.columns(sent, mode, 3)[0], exact, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "own", [np.arange(410, 3686), np.arange(420, 3000, 7), np.arange(900, 940)]
+)
+def test_tiles_cover_the_band_once(own):
+    band, total = np.arange(410, 3686), np.zeros(4096)
+    for tile in cut_tiles(own, band, 4096):
+        total[tile.targets] += tile.shares
+        assert len(tile.rows) <= 400
+    np.testing.assert_allclose(total, np.isin(np.arange(4096), band))
+
+
+@pytest.mark.parametrize(("symbols", "length"), [(5, 24), (25, 24), (200, 24), (37, 4)])
+def test_windows_overlap_and_stand_for_each_symbol_once(symbols, length):
+    spans, every = cut_spans(symbols, length), np.arange(symbols)
+    assert np.concatenate([every[span.kept] for span in spans]).tolist() == every.tolist()
+    assert all(set(every[span.kept]) <= set(every[span.symbols]) for span in spans)
+    assert sum(len(every[span.symbols]) for span in spans) <= 2 * symbols
+
+
+@pytest.mark.parametrize("noise", [2.0, 0.3, 0.03])
+def test_the_score_has_mean_zero_at_the_true_channel_at_any_snr(noise):
+    """Regressing on the soft symbols, which leaves out the drag, does not."""
+    random, constellation, cells = np.random.default_rng(2), Constellation(4), 20_000
+    channel = np.array([[1, 0.5j], [-0.3, 0.8]])
+    sent = constellation.points[random.integers(16, size=(cells, 2))]
+    received = sent @ channel.T + np.sqrt(noise) * complex_normal(random, (cells, 2))
+    matrices, level = np.broadcast_to(channel, (1, cells, 1, 2, 2)), np.full((1, cells), noise)
+    system = Banded(matrices, received[None], level, np.zeros((1, cells, 2), complex))
+    found = posterior(system, np.zeros((1, cells, 2, 4)), constellation, jointly=True)
+    residual, every = (received - found.mean[0] @ channel.T).T[None], np.ones((1, cells), bool)
+    spectra = np.broadcast_to(channel.T[..., None], (1, 2, 2, cells))
+    rows = Rows(residual, level, ~every, every, every[0])
+    got, _ = score(spectra, found.mean.mT, np.moveaxis(found.covariance, 1, -1), rows)
+    naive = got.pull[0] * got.symbols[0, :, None].conj()
+
+    def in_standard_errors(slopes):
+        return (abs(slopes.mean(axis=-1)) / slopes.std(axis=-1) * np.sqrt(cells)).max()
+
+    assert in_standard_errors(naive - got.drag[0]) < 4 < in_standard_errors(naive)
+
+
+@pytest.mark.parametrize("base", [SLOT, PLAIN])
+def test_it_reads_no_statistics_and_no_scale(base):
+    setup = point(base)
+    observation, receive = frames(setup)[0], setup.receivers["turbo"].receive
+    plain = receive(observation, Truth())
+    nonsense = replace(
+        observation.model,
+        profile=Profile(np.array([3.0, 11.0]), np.array([0.5, 0.5])),
+        fading=Jakes(2.5),
+        noise_variance=1e4,
+        user_powers=np.array([1e-3]),
+        oscillator=replace(observation.model.oscillator, max=1e-3),
+    )
+    misled = receive(replace(observation, model=nonsense), Truth())
+    np.testing.assert_array_equal(misled.channel.coefficients, plain.channel.coefficients)
+    np.testing.assert_array_equal(misled.symbols, plain.symbols)
+    for scale in (1e-6, 1e4):
+        scaled = receive(replace(observation, received=scale * observation.received), Truth())
+        np.testing.assert_array_equal(scaled.symbols, plain.symbols)
+        np.testing.assert_array_equal(scaled.payload, plain.payload)
+        np.testing.assert_allclose(
+            scaled.channel.coefficients / scale, plain.channel.coefficients, atol=1e-9
+        )
+
+
+@pytest.mark.parametrize("statistics", ["learnt", "known"])
+@pytest.mark.parametrize("level", [0, 1])
+def test_noise_or_silence_gives_failed_blocks(level, statistics):
+    setup = point(SLOT, {"receivers.turbo.statistics": statistics})
+    observation = frames(setup)[0]
+    noise = level * complex_normal(np.random.default_rng(3), observation.received.shape)
+    estimate = setup.receivers["turbo"].receive(replace(observation, received=noise), Truth())
+    assert not estimate.crc_ok.any() and np.isfinite(estimate.channel.coefficients).all()
+
+
+def test_it_decodes_where_the_pilots_are_too_far_apart_to_interpolate():
+    rival = {"receivers": {"lmmse": {"detector": "ml"}}, "cfo": None}
+    assert scores(SLOT, rival, "lmmse")["bler"].all() and not scores(SLOT)["bler"].any()
+
+
+def test_it_offers_what_it_has_learnt():
+    wanted = ["learnt_snr_db", "learnt_cfo", "learnt_fdT", "learnt_delay_profile"]
+    setup = point(SLOT, {"traces": wanted, "nr.prbs": 16, "cfo.value": -1.3})
+    found = simulate_batch(setup, range(4), ["turbo"])["turbo"]
+    assert found["learnt_snr_db"].values.mean() == pytest.approx(20, abs=2)
+    assert found["learnt_cfo"].values.mean() == pytest.approx(-1.3, abs=0.03)
+    assert found["learnt_fdT"].values.mean() == pytest.approx(0.15, rel=0.2)
+    profile, true = found["learnt_delay_profile"], setup.model.profile
+    centre = profile.values.mean(axis=0) @ profile.axes["delay_samples"]
+    assert centre == pytest.approx(true.powers @ true.delays, abs=0.6)
+
+
+@pytest.mark.parametrize("statistics", ["learnt", "known"])
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"frame": {"symbols": 40, "training_symbols": 2, "pilots": 0}},
+        {"frame": {"symbols": 40, "pilot_symbols": [30, 32], "pilot_spacing": 1}},
+        {"users": {"count": 2, "assignment": "interleaved"}, "cfo": {"max": 0.3}},
+        {
+            "antennas": {"tx": 2, "rx": 2},
+            "cfo": {"value": [[0.1, -0.1], [0.2, 0]], "phase": "per_symbol"},
+        },
+        {"antennas": {"tx": 2, "rx": 2}, "frame.pilot_sequence": "orthogonal"},
+        {"channel.fading": "gauss_markov"},
+        {"ofdm.subcarriers": 1024, "frame.symbols": 4, "ofdm.cyclic_prefix": 32},
+    ],
+)
+def test_it_finds_the_channel_on_any_grid(changes, statistics):
+    common = {"antennas.rx": 2, "receivers.turbo": {"statistics": statistics}}
+    found = scores(PLAIN, common | changes)
+    assert found["mse_channel"].max() < 3e-3 and found["ber"].max() < 2e-3
+
+
+def test_the_gain_does_not_inflate_where_the_data_are_doubtful():
+    plain = {"snr_db": 0, "ofdm.modulation": "16qam", "channel": {"fading": "none"}, "cfo": None}
+    setup = point(PLAIN, plain | {"trials": 8, "frame.symbols": 24})
+    channel = setup.receivers["turbo"].receive(*frames(setup)).channel
+    gains = abs(channel.coefficients[..., 0]).reshape(8, -1).mean(axis=1)
+    assert abs(gains.mean() - 1) < 0.02 + 4 * gains.std() / np.sqrt(8)
