@@ -52,9 +52,12 @@ class Take:
     def decode(self, **options):
         return ofdmsim.decode(self.settings, self.samples, sample_rate_hz=self.rate_hz, **options)
 
+    def opened(self):
+        return open_recording(self.samples, sample_rate_hz=self.rate_hz)
+
     def search(self):
         """What is found, at the standard's own rate."""
-        recording = open_recording(self.samples, sample_rate_hz=self.rate_hz)
+        recording = self.opened()
         return list(air_of(quietly(self.settings)).search(recording).find(range(recording.count)))
 
     def assert_decodes(self, **options):

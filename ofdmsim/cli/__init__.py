@@ -3,6 +3,7 @@
 Commands import what they need when they run, so that `--help` starts quickly.
 """
 
+import io
 import os
 import sys
 import warnings
@@ -25,7 +26,7 @@ from ofdmsim.cli import (
     schema,
     show,
 )
-from ofdmsim.errors import InputError
+from ofdmsim.errors import InputError, ReceiverError
 from ofdmsim.version import __version__
 
 app = typer.Typer(
@@ -65,11 +66,17 @@ def _show_warning(message: Warning | str, *_where: object, **_also: object) -> N
 
 def main() -> None:
     """Exit with 0 when done, 2 for bad input, 130 when interrupted, and 1 for anything else."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a console may be unable to print a label
+            stream.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             warnings.filterwarnings("ignore", module="joblib")  # about batches left by a stop
             app(prog_name="ofdmsim")
+    except ReceiverError as error:
+        print(error, file=sys.stderr)
+        sys.exit(2 if error.misuse else 1)
     except InputError as error:
         print(" ".join(str(error).splitlines()), file=sys.stderr)
         sys.exit(2)

@@ -16,6 +16,10 @@ def generate(
     ],
     changes: Changes = None,
     force: Force = False,
+    no_gains: Annotated[
+        bool,
+        typer.Option("--no-gains", help="Leave out the true gains, which are most of the file."),
+    ] = False,
 ) -> None:
     """Write a scenario's frames: as test vectors with their truth, or as a recording."""
     from ofdmsim.campaign import frames
@@ -30,5 +34,5 @@ def generate(
     if names_sigmf(output):
         record(frames.only_signal(loaded), output, loaded.name, loaded.to_yaml())
     else:
-        frames.generate(loaded, output)
+        frames.generate(loaded, output, gains=not no_gains)
     print("Wrote", ", ".join(map(str, written)), file=sys.stderr)

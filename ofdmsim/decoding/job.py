@@ -7,21 +7,24 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from ofdmsim.arrays import Array, keep_heap
+from ofdmsim.campaign.failures import Failure
 from ofdmsim.decoding.frame import DecodedFrame
 from ofdmsim.decoding.outputs import check_outputs
 from ofdmsim.decoding.reception import Reception, receive
 from ofdmsim.decoding.setup import Setup, set_up
 from ofdmsim.decoding.writers import WRITERS
-from ofdmsim.errors import InputError, InputWarning, SettingError
+from ofdmsim.errors import InputWarning, ReceiverError
+from ofdmsim.metrics.divergence import DivergenceError
 from ofdmsim.recordings.baseband import Baseband, basebands
 from ofdmsim.recordings.opening import open_recording
 from ofdmsim.recordings.recording import Recording
 from ofdmsim.scenario.loading import Scenario
-from ofdmsim.standards.air import Skipped
+from ofdmsim.standards.air import Found, Skipped
 from ofdmsim.storage.atomic import replacing
 
 BLOCK = 2**18  # samples that are searched at once
@@ -120,18 +123,33 @@ class Job:
                     stop = min(start + BLOCK, baseband.count)
                     for found in search.find(range(start, stop)):
                         bar.update(max(0, baseband.recorded(found.start) - bar.n))
-                        if isinstance(found, Skipped):
-                            self.skipped[found.reason] += 1
-                            continue
-                        try:
-                            reception = receive(self.setup, found)
-                        except SettingError as error:
-                            raise InputError(f"receivers.{self.setup.label}: {error}") from None
-                        self.passed += reception.crc_ok
-                        self.failed += not reception.crc_ok
-                        yield _report(reception, baseband), reception
+                        if reception := self._receive(found, baseband):
+                            yield _report(reception, baseband), reception
                     bar.update(max(0, baseband.recorded(stop) - bar.n))
             bar.update(total - bar.n)
+
+    def _receive(self, found: Found | Skipped, baseband: Baseband) -> Reception | None:
+        """A frame on which the arithmetic breaks down must not cost all the others."""
+        if isinstance(found, Skipped):
+            self.skipped[found.reason] += 1
+            return None
+        try:
+            reception = receive(self.setup, found)
+        except (DivergenceError, np.linalg.LinAlgError):
+            self.skipped[f"beyond receiver '{self.setup.label}', which diverged"] += 1
+            return None
+        except Exception as error:
+            failure = Failure.of(error, self.setup.label, 0, ())
+            raise ReceiverError(
+                f"{failure.frames}receiver '{failure.receiver}' failed on the frame at sample "
+                f"{baseband.recorded(found.start)}: {failure.cause}; mend it, or choose another",
+                failure.misuse,
+            ) from error
+        if not (reception.crc_ok or found.is_certain):
+            return None
+        self.passed += reception.crc_ok
+        self.failed += not reception.crc_ok
+        return reception
 
 
 def _report(reception: Reception, baseband: Baseband) -> DecodedFrame:

@@ -25,6 +25,14 @@ class Held(ofdmsim.Estimator):
         gains = cells[:, 2:3, :, None] * observation.symbols[:, 2:3, None].conj()
         gains = gains.repeat(cells.shape[1], axis=1)
         return ofdmsim.Estimate(ofdmsim.Channel.from_frequency_response(gains))
+
+class Singular(Held):
+    def estimate(self, observation, detector):
+        np.linalg.inv(np.zeros((1, 1)))
+
+class Broken(Held):
+    def estimate(self, observation, detector):
+        return 1 / 0
 """
 
 
@@ -108,6 +116,16 @@ def test_any_receiver_serves(cli, packets, receiver):
     Path("held_plug_in.py").write_text(PLUG_IN)
     done = cli("decode", "wifi.yaml", "raw.bin", *RAW, "--receiver", receiver)
     assert f"4 of 4 frame(s) passed the CRC with {receiver}" in done.err
+
+
+@pytest.mark.parametrize(
+    ("name", "status", "words"),
+    [("Singular", 0, "4 skipped: beyond receiver"), ("Broken", 1, "raised ZeroDivisionError")],
+)
+def test_a_receiver_that_fails_is_named(cli, packets, name, status, words):
+    Path(f"plug_in_{status}.py").write_text(PLUG_IN)
+    done = cli("decode", "wifi.yaml", "raw.bin", *RAW, "--receiver", f"plug_in_{status}:{name}")
+    assert done.status == status and words in done.err
 
 
 def test_the_first_real_receiver_of_a_loaded_scenario_serves(packets):

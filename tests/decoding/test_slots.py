@@ -81,8 +81,9 @@ def test_slots_that_the_recording_cuts_are_skipped(slots):
     assert (first.reason, whole.details["slot"], last.reason) == (CUT_OFF, 9, CUT_OFF)
 
 
-def test_slots_are_found_below_the_noise():
-    own = take(NR, {"trials": 10, "nr.prbs": 25, "snr_db": -6, "channel": {"fading": "none"}})
+@pytest.mark.parametrize(("prbs", "snr_db"), [(4, -3), (10, -6), (25, -7)])
+def test_slots_are_found_below_the_noise(prbs, snr_db):
+    own = take(NR, {"trials": 10, "nr.prbs": prbs, "snr_db": snr_db, "channel": {"fading": "none"}})
     assert [found.details["slot"] for found in own.search()] == [8, 9, *range(8)]
 
 
@@ -96,4 +97,4 @@ def test_a_wrong_setting_is_told_from_an_absent_signal(slots):
 @pytest.mark.parametrize("level", [0, 1])
 @pytest.mark.parametrize("length", [2, 20_000])
 def test_silence_and_noise_hold_nothing(slots, level, length):
-    assert not slots.of(level * noise((2, length))).search()
+    assert not any(found.is_certain for found in slots.of(level * noise((2, length))).search())

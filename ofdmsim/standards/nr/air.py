@@ -67,7 +67,7 @@ class SlotSearch:
         self._samples, self._slots = samples, slots
         self._scan, self._matcher = Scan(slots), Matcher(slots)
         self._pending: Match | None = None  # a better match may yet overlap it
-        self._pooled = Clock()
+        self._pooled = self._drift = Clock()
         self._first_of_run: tuple[int, int] | None = None  # its start and number
 
     def find(self, span: range) -> Iterator[Found | Skipped]:
@@ -79,20 +79,22 @@ class SlotSearch:
                 continue
             held = self._pending
             if held and match.tuned.origin - held.tuned.origin > 0.9 * self._slots.start(1):
-                yield self._cut(held)
-            elif held and held.share >= match.share:
+                yield from self._cut(held)
+            elif held and held.merit >= match.merit:
                 continue
             self._pending = match
         if self._pending and span.stop >= self._samples.count:
-            yield self._cut(self._pending)
+            yield from self._cut(self._pending)
 
-    def _cut(self, match: Match) -> Found | Skipped:
+    def _cut(self, match: Match) -> Iterator[Found | Skipped]:
         slots, matcher, slot, size = self._slots, self._matcher, match.slot, self._slots.size
         waveform, dmrs, windows = slots.waveform, slots.pusch.dmrs, slots.windows(match.slot)
         origin = match.tuned.origin - int(windows[dmrs.symbols[0]])
         start = origin + match.timing.lead
         if start + windows[0] < -size // 4 or start + windows[-1] > self._samples.count - size // 2:
-            return Skipped(start, CUT_OFF)
+            if match.is_certain:
+                yield Skipped(start, CUT_OFF)
+            return
 
         # Under a cover in time, the second of a double DM-RS sees another sum of the layers.
         times = slots.dmrs_offsets
@@ -101,8 +103,10 @@ class SlotSearch:
         ]
         frequencies = waveform.band[matcher.places] / size - 0.5
         soundings = Soundings(gains, times[:: dmrs.length], frequencies)
-        self._pooled += soundings.clock(matcher.noise_variance(gains))
-        clock = (self._pooled + self._clock_of_run(origin, slot)).offset
+        if match.is_certain:
+            self._pooled += soundings.clock(matcher.noise_variance(gains))
+            self._drift = self._clock_of_run(origin, slot)
+        clock = (self._pooled + self._drift).offset
 
         received = match.tuned.symbols(
             windows - windows[dmrs.symbols[0]], size, clock, _edge(slots)
@@ -111,7 +115,7 @@ class SlotSearch:
         cells = to_subcarriers(received)
         total = float(power(cells[..., waveform.band]).mean())
         noise = max(matcher.noise_variance(matcher.gains(cells[dmrs.symbols], slot)), total / 1e6)
-        return Found(
+        yield Found(
             start=start,
             length=slots.start(slot + 1) - slots.start(slot),
             format=slots.format(slot),
@@ -124,6 +128,7 @@ class SlotSearch:
             lead=match.timing.lead,
             profile=match.timing.profile(waveform.cyclic_prefix, 0.8 * size / len(waveform.band)),
             details={"slot": slot},
+            is_certain=match.is_certain,
         )
 
     def _clock_of_run(self, start: int, slot: int) -> Clock:

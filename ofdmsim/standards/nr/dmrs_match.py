@@ -18,7 +18,9 @@ from ofdmsim.standards.nr.slots import Slots
 from ofdmsim.standards.timing import Timing, place_window
 from ofdmsim.waveform.ofdm import cfo_ramp, delay_signatures, to_samples, to_subcarriers
 
-_FALSE_ALARM = 1e-11  # of one test; a slot's length holds about a million
+# Surprises: in a slot's length, noise has about a million tries.
+_PLAUSIBLE, _CERTAIN = 7.5, 12.0
+_SHORT = (0.25, 0.45)  # of the prefix: where the windows put a channel without long echoes
 _OFFSETS = np.linspace(-0.6, 0.6, 9)
 _STRONG, _NEGLIGIBLE = 0.1, 1e-5  # a delay mode's power, over the strongest one's
 
@@ -28,7 +30,11 @@ class Match:
     tuned: Tuned  # its origin is the window of the first DM-RS symbol
     slot: int
     timing: Timing
-    share: float
+    merit: tuple[float, float]  # the surprise, and for where that saturates the share
+
+    @property
+    def is_certain(self) -> bool:
+        return self.merit[0] >= _CERTAIN
 
 
 @dataclass(frozen=True)
@@ -57,17 +63,28 @@ class Matcher:
         return np.asarray(dmrs[:, (dmrs[0] != 0).argmax(axis=0)[self.places], self.places])
 
     @cached_property
-    def subspaces(self) -> tuple[ComplexArray, ComplexArray]:
-        """Conjugate bases (probed place, mode): of a channel's bulk, and of what none reaches."""
+    def subspaces(self) -> list[ComplexArray]:
+        """Conjugate bases (probed place, mode) for the bulk of a long channel and a short one."""
+        bases = []
+        for powers, modes in (self._modes(0, 1), self._modes(*_SHORT)):
+            bulk = min(int(np.sum(powers > _STRONG)), 2 * len(powers) // 3)
+            bases.append(modes[:, -bulk:])
+        return bases
+
+    @cached_property
+    def unreached(self) -> ComplexArray:
+        """Likewise, for what no channel within the prefix reaches."""
+        powers, modes = self._modes(0, 1)
+        return modes[:, : max(int(np.sum(powers < _NEGLIGIBLE)), len(powers) // 6)]
+
+    def _modes(self, earliest: float, latest: float) -> tuple[RealArray, ComplexArray]:
+        """Of delays between these shares of the prefix, with powers that ascend to 1."""
         waveform, places = self.slots.waveform, self.places[self.probed]
         covers = self.slots.dmrs[0, 0][:, places] / self.sequence(0)[0, self.probed]
-        delays = np.linspace(0, waveform.cyclic_prefix, 128)
+        delays = waveform.cyclic_prefix * np.linspace(earliest, latest, 128)
         shapes = delay_signatures(delays, self.slots.size)[:, waveform.band[places]]
-        covariance = (shapes.T @ shapes.conj()) * (covers.T @ covers.conj())
-        powers, modes = np.linalg.eigh(covariance)
-        bulk = min(int(np.sum(powers > _STRONG * powers[-1])), 2 * len(powers) // 3)
-        empty = max(int(np.sum(powers < _NEGLIGIBLE * powers[-1])), len(powers) // 6)
-        return modes[:, -bulk:].conj(), modes[:, :empty].conj()
+        powers, modes = np.linalg.eigh((shapes.T @ shapes.conj()) * (covers.T @ covers.conj()))
+        return powers / powers[-1], modes.conj()
 
     def gains(self, cells: ComplexArray, slot: int) -> ComplexArray:
         """From (..., DM-RS symbol, rx, subcarrier), at the places. The noise keeps its power."""
@@ -75,7 +92,7 @@ class Matcher:
         return np.asarray(own * np.sign(self.sequence(slot)).conj()[:, None])
 
     def noise_variance(self, gains: ComplexArray) -> float:
-        return float(power(gains[..., self.probed] @ self.subspaces[1]).mean())
+        return float(power(gains[..., self.probed] @ self.unreached).mean())
 
     def match(self, tuned: Tuned, candidate: Candidate) -> Match | None:
         size, slot = self.slots.size, candidate.slot
@@ -89,19 +106,23 @@ class Matcher:
         windows = self._windows(tuned, size) * cfo_ramp(-_OFFSETS, size)[:, None, None]
         cells = to_subcarriers(windows)
         gains = self.gains(cells, slot)[..., self.probed]
-        inside = power(gains @ self.subspaces[0]).sum(axis=-1)
+        totals = power(gains).sum(axis=-1) + 1e-200
         # Data beside the DM-RS leak into it, so the offset is that of the least misfit.
-        misfit = (power(cells[..., self.without_data]).sum(axis=-1) - inside).sum(axis=(1, 2))
-        best = int(np.clip(misfit.argmin(), 1, len(misfit) - 2))
-        shares = inside[best] / (power(gains[best]).sum(axis=-1) + 1e-200)
-        if self._chance(shares) > _FALSE_ALARM:
+        known = power(cells[..., self.without_data]).sum(axis=-1)
+        tests = []
+        for basis in self.subspaces:
+            inside = power(gains @ basis).sum(axis=-1)
+            misfit = (known - inside).sum(axis=(1, 2))
+            best = int(np.clip(misfit.argmin(), 1, len(misfit) - 2))
+            shares = inside[best] / totals[best]
+            before, at, after = misfit[best - 1 : best + 2]
+            vertex = np.clip((before - after) / max(2 * (before + after - 2 * at), 1e-200), -1, 1)
+            cfo = candidate.cfo + _OFFSETS[best] + vertex * (_OFFSETS[1] - _OFFSETS[0])
+            tests.append((_surprise(shares, *basis.shape), float(shares.mean()), float(cfo)))
+        surprise, share, cfo = max(tests)
+        if surprise < _PLAUSIBLE:
             return None
-        before, at, after = misfit[best - 1 : best + 2]
-        vertex = np.clip((before - after) / max(2 * (before + after - 2 * at), 1e-200), -1, 1)
-        cfo = candidate.cfo + _OFFSETS[best] + vertex * (_OFFSETS[1] - _OFFSETS[0])
-        return Match(
-            replace(tuned, frequency=float(cfo) / size), slot, timing, float(shares.mean())
-        )
+        return Match(replace(tuned, frequency=cfo / size), slot, timing, (surprise, share))
 
     def _windows(self, tuned: Tuned, length: int) -> ComplexArray:
         return np.array([tuned.read(offset, length) for offset in self.slots.dmrs_offsets])
@@ -121,9 +142,9 @@ class Matcher:
         peak = scipy.ndimage.uniform_filter1d(powers, prefix // 2, mode="constant").argmax()
         return np.where(abs(np.arange(size) - peak) <= 5 * prefix // 4, powers, 0)
 
-    def _chance(self, shares: RealArray) -> float:
-        """That noise gives as much. Each symbol and antenna may have a noise level of its own."""
-        cells, modes = self.subspaces[0].shape
-        tails = scipy.special.betaincc(modes, cells - modes, np.minimum(shares, 1))
-        energies = scipy.special.gammainccinv(modes, np.maximum(tails, 1e-200))
-        return float(scipy.special.gammaincc(modes * shares.size, energies.sum()))
+
+def _surprise(shares: RealArray, cells: int, modes: int) -> float:
+    """-log10 of the chance that noise gives as much, at a level of its own in each share."""
+    tails = scipy.special.betaincc(modes, cells - modes, np.minimum(shares, 1))
+    energies = scipy.special.gammainccinv(modes, np.maximum(tails, 1e-200))
+    return float(-np.log10(scipy.special.gammaincc(modes * shares.size, energies.sum()) + 1e-150))

@@ -22,7 +22,8 @@ REACH = 12  # subcarriers: the largest offset that is looked for
 _HOPS = 4  # windows to a transform's length
 _APART = 3  # windows between two candidates
 _PER_SLOT = 3  # candidates
-_LEAST_SCORE = 8.0  # in noise a score is exponential with mean 1
+_CHANCE = 5e-5  # that noise gives one window, slot and shift the score of a candidate
+_PRODUCTS, _MOST_LAGS = 720, 6  # subcarriers times lags
 _AT_ONCE = 512  # windows
 
 
@@ -41,10 +42,13 @@ class Scan:
     def hop(self) -> int:
         return self.slots.size // _HOPS
 
-    @property
-    def lag(self) -> int:
-        """The subcarriers after which a port's pattern repeats."""
-        return 2 + 2 * self.slots.pusch.dmrs.type
+    @cached_property
+    def lags(self) -> range:
+        """Subcarriers after which a port's pattern repeats. A narrow band needs more of them."""
+        period = 2 + 2 * self.slots.pusch.dmrs.type
+        width = self.slots.probe.stop - self.slots.probe.start
+        count = int(np.clip(_PRODUCTS // width, 1, _MOST_LAGS))
+        return range(period, width, period)[:count]
 
     @cached_property
     def steps(self) -> IntArray:
@@ -52,17 +56,18 @@ class Scan:
         return np.asarray(np.rint(self.slots.dmrs_offsets / self.hop), int)
 
     @cached_property
-    def references(self) -> ComplexArray:
-        """Conjugate products of unit mean power: (DM-RS symbol, subcarrier, slot and shift)."""
-        slots, lag = self.slots, self.lag
-        cells = slots.dmrs[..., slots.probe]
-        products = (cells[..., lag:] * cells[..., :-lag].conj()).sum(axis=2)
-        late = slots.dmrs_offsets - self.hop * self.steps
-        products *= np.exp(-2j * np.pi * lag * late / slots.size)[:, None]
-        products /= np.sqrt(power(products).mean())
-        padded = np.pad(products.conj(), [(0, 0), (0, 0), (2 * REACH, 2 * REACH)])
-        shifted = sliding_window_view(padded, 2 * REACH + 1, axis=-1)[..., ::-1]
-        return np.asarray(shifted.transpose(1, 2, 0, 3).reshape(*shifted.shape[1:3], -1))
+    def references(self) -> list[ComplexArray]:
+        """Conjugate products of unit power, by lag: (DM-RS symbol, subcarrier, slot and shift)."""
+        slots, references = self.slots, []
+        cells, late = slots.dmrs[..., slots.probe], slots.dmrs_offsets - self.hop * self.steps
+        for lag in self.lags:
+            products = (cells[..., lag:] * cells[..., :-lag].conj()).sum(axis=2)
+            products *= np.exp(-2j * np.pi * lag * late / slots.size)[:, None]
+            products /= np.sqrt(power(products).mean())
+            padded = np.pad(products.conj(), [(0, 0), (0, 0), (2 * REACH, 2 * REACH)])
+            shifted = sliding_window_view(padded, 2 * REACH + 1, axis=-1)[..., ::-1]
+            references.append(shifted.transpose(1, 2, 0, 3).reshape(*shifted.shape[1:3], -1))
+        return references
 
     def candidates(self, tuned: Tuned, span: range) -> Iterator[Candidate]:
         """The best few in every slot's length."""
@@ -74,34 +79,37 @@ class Scan:
         ]
         scores, choices = (np.concatenate(part) for part in zip(*parts, strict=True))
         peaks = scores * (scores == scipy.ndimage.maximum_filter1d(scores, 2 * _APART + 1))
+        least = scipy.special.gammainccinv(len(self.lags), _CHANCE)
         shape = (2, self.slots.pusch.slots_per_frame, 2 * REACH + 1)
-        for index in around + np.flatnonzero(peaks[around:-around] > _LEAST_SCORE):
+        for index in around + np.flatnonzero(peaks[around:-around] > least):
             if np.sum(peaks[index - around : index + around] > peaks[index]) < _PER_SLOT:
                 half, slot, shift = map(int, np.unravel_index(choices[index], shape))
                 yield Candidate(int(first + index) * self.hop, slot, shift - REACH + half / 2)
 
     def _best(self, tuned: Tuned, first: int, count: int) -> tuple[RealArray, IntArray]:
         """For each window, the highest score and the index of its half, slot and shift."""
-        slots, size, lag = self.slots, self.slots.size, self.lag
+        slots, size = self.slots, self.slots.size
         stream = tuned.read(first * self.hop, (count + self.steps[-1] + _HOPS - 1) * self.hop)
         stream = (stream / (np.abs(stream).max() + 1e-200)).astype(np.complex64)
         spectra = scipy.fft.fft(sliding_window_view(stream, size, -1)[:, :: self.hop], 2 * size)
         tones = slots.waveform.band[slots.probe] - size // 2
         tones = np.arange(tones[0] - REACH, tones[-1] + REACH + 1)
-        scores = []
-        for half in (0, 1):
-            cells = spectra.take(2 * tones + half, axis=-1, mode="wrap")
+        halves = [spectra.take(2 * tones + half, axis=-1, mode="wrap") for half in (0, 1)]
+        scores = np.hstack([self._scores(cells, count) for cells in halves])
+        return scores.max(axis=1), scores.argmax(axis=1)
+
+    def _scores(self, cells: ComplexArray, count: int) -> RealArray:
+        """From (rx, window, subcarrier): (window, slot and shift). In noise each lag adds 1."""
+        rows, shifts = [slice(step, step + count) for step in self.steps], 2 * REACH + 1
+        scores = np.zeros((count, self.slots.pusch.slots_per_frame, shifts), np.float32)
+        for lag, references in zip(self.lags, self.references, strict=True):
             products = (cells[..., lag:] * cells[..., :-lag].conj()).sum(axis=0)
             magnitudes = np.abs(products) + np.float32(1e-30)
             products /= np.sqrt(magnitudes)  # so that no spur drowns the rest
-            rows = [slice(step, step + count) for step in self.steps]
-            sums = sum(products[row] @ own for row, own in zip(rows, self.references, strict=True))
+            sums = sum(products[row] @ own for row, own in zip(rows, references, strict=True))
             # At each shift, the energy of the subcarriers that it takes in.
             running = np.cumsum(sum(magnitudes[row] for row in rows), axis=1, dtype=float)
             running = np.pad(running, [(0, 0), (1, 0)])
-            energy = running[:, -2 * REACH - 1 :] - running[:, : 2 * REACH + 1]
-            energy += 1e-9 * running[:, -1:]
-            by_shift = power(np.reshape(sums, (count, -1, 2 * REACH + 1)))
-            scores.append((by_shift / energy[:, None].astype(np.float32)).reshape(count, -1))
-        both = np.hstack(scores)
-        return both.max(axis=1), both.argmax(axis=1)
+            energy = running[:, -shifts:] - running[:, :shifts] + 1e-9 * running[:, -1:]
+            scores += power(np.reshape(sums, scores.shape)) / energy[:, None].astype(np.float32)
+        return scores.reshape(count, -1)
