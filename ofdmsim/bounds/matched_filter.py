@@ -18,6 +18,11 @@ class MatchedFilter(Bound):
     def check(self, model: Model) -> None:
         if not model.waveform.data_subcarriers:
             raise SettingError("'matched_filter' bounds the BER, but these frames carry no data")
+        if model.interference:
+            raise SettingError(
+                "'matched_filter' is no bound under phase noise or interference between symbols, "
+                "which a receiver could cancel; remove those or the bound"
+            )
 
     def evaluate(self, observation: Observation, truth: Truth) -> Errors:
         assert truth.gains is not None
