@@ -10,7 +10,7 @@ from tests.setups import frames, point, run
 RECEIVERS = {
     "em": {"estimator": "em"},
     "map": {"estimator": "map"},
-    "plain": {"estimator": "em", "accelerated": False, "iterations": 100},
+    "plain": {"estimator": "em", "as_published": True},
 }
 
 
@@ -33,6 +33,15 @@ def measure() -> Iterator[Row]:
             # With per_symbol phase both reach the same point, so further digits are chance.
             ratio = float(f"{results[metric][0] / results[metric][2]:.3g}")
             yield Row(f"{phase}: {metric}, em / plain", ratio, at_most=1)
+    for symbols in (10, 50):
+        frame = {"symbols": symbols, "training_symbols": symbols}
+        setup = point(ACQUISITION, {"frame": frame, "receivers": RECEIVERS, "trials": 8})
+        inputs = frames(setup)
+        plain, batch = (
+            cpu_seconds(partial(setup.receivers[name].receive, *inputs))
+            for name in ("plain", "map")
+        )
+        yield Row(f"{symbols} symbols: map / 100 plain iterations", plain / batch)
     long = {"frame": {"symbols": 50, "training_symbols": 50}, "receivers": {}, "trials": 16}
     for bound in ("hcrb", "crb"):
         megabytes = peak_megabytes(ACQUISITION, long | {"bounds": [bound]})

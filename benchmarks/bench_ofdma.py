@@ -57,6 +57,13 @@ def measure() -> Iterator[Row]:
         dense.EXAMPLE_1, {"receivers": {"it": {"estimator": "joint_ekf", "detector": "qrd_m"}}}
     )
     yield Row("joint_ekf / sk_apf", joint / speed)
+    joint, schmidt = (
+        throughput(
+            dense.EXAMPLE_1, {"receivers": {"it": {"estimator": name, "as_published": True}}}
+        )[0]
+        for name in ("joint_ekf", "schmidt_ekf")
+    )
+    yield Row("as published: joint_ekf / schmidt_ekf", joint / schmidt)
     memory = peak_megabytes(dense.EXAMPLE_1, particle_filter(PARTICLES) | {"trials": 16})
     yield Row("sk_apf, memory on Example 1", memory, "MB", at_most=500)
     largest = {"antennas": {"tx": 4, "rx": 4}, "users.count": 4, "frame.symbols": 2, "trials": 16}

@@ -72,11 +72,18 @@ def figure(results, metric, receiver=None, **where):
     return results[metric][index], (high - low) / (2 * 1.96)
 
 
-def assert_agrees(measured, reference, reference_error=0.0):
-    """Within three standard errors of the difference; `reference_error` is relative."""
+def assert_agrees(measured, reference, reference_error=0.0, errors=3):
+    """Within so many standard errors of the difference; `reference_error` is relative.
+
+    A positive reference is compared as a ratio, of at most 4, so that zero never agrees with it.
+    """
     value, error = measured
-    limit = 3 * np.hypot(error, reference_error * reference)
-    assert abs(value - reference) <= limit, f"{value:.3g} is not {reference:.3g} +- {limit:.2g}"
+    limit = errors * np.hypot(error, reference_error * reference)
+    low, high = reference - limit, reference + limit
+    if reference > 0:
+        factor = min(np.exp(limit / reference), 4)
+        low, high = reference / factor, reference * factor
+    assert low <= value <= high, f"{value:.3g} is not {reference:.3g} ({low:.3g} to {high:.3g})"
 
 
 def command(*arguments, cwd=None, **options):

@@ -11,7 +11,7 @@ from tests.setups import frames, point, run
 BOUNDS = {"receivers": {}, "bounds": ["hcrb", "crb"]}
 MIMO = {"antennas": {"tx": 2, "rx": 2}}
 
-# An independent prototype's. Symbols, fdT and Eb/N0; the HCRB on the gains; then the HCRB and the
+# Computed separately. Symbols, fdT and Eb/N0; the HCRB on the gains; then the HCRB and the
 # CRB on the offset with per_symbol phase, and both again with continuous phase.
 TABLE = """
 2  0.05 0   1.68e-02 7.25e-05 3.68e-04 1.60e-05 2.84e-04

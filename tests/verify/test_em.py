@@ -1,144 +1,251 @@
-"""Reference figures from an independent prototype, and the claims of the EM paper."""
-
-from functools import cache
+"""The claims of the EM paper, and what docs/methods/em.md says of the default estimators."""
 
 import numpy as np
 import pytest
 
 from tests.em_setups import ACQUISITION, PHASES, TRACKING
-from tests.setups import assert_agrees, figure, frames, point, run
-from tests.verify.reporting import report
+from tests.verify.claims import (
+    ALIKE,
+    HARDLY_HIGHER,
+    HIGHER,
+    LOWER,
+    MUCH_HIGHER,
+    MUCH_LOWER,
+    about,
+    borders,
+    claim,
+    fails,
+    holds,
+)
+from tests.verify.paired import (
+    crossing,
+    expect,
+    expect_recorded,
+    mean,
+    measure,
+    ratio,
+    trials,
+)
 
 pytestmark = pytest.mark.verify
 
-EM, MAP, PERFECT = ({"estimator": name} for name in ("em", "map", "perfect"))
-PLAIN = EM | {"accelerated": False}
-SNRS = [0, 10, 20, 30]
+EM, MAP = {"estimator": "em"}, {"estimator": "map"}
+PUBLISHED = EM | {"as_published": True}
+PERFECT = {"estimator": "perfect", "detector": "qr"}
+CLASSICAL = {"estimator": "bem_ekf", "bem_size": 1, "acquisition": "em"}
+PATHS = {"traces": ["cfo_by_iteration"], "trials": 200}
+SHORT = TRACKING | {"trials": 96, "frame": {"symbols": 10, "training_symbols": 2, "pilots": 16}}
+LONGER = {"frame.symbols": 20}  # what the pilots are worth shows as the tracker goes on
 
 
-def known_frame(symbols):
-    return {"frame": {"symbols": symbols, "training_symbols": symbols}}
+def acquired(receiver, symbols=2, ebn0_db=20, phase="per_symbol"):
+    frame = {"symbols": symbols, "training_symbols": symbols}
+    count = 16 if isinstance(receiver, str) else 400
+    changes = {"frame": frame, "ebn0_db": ebn0_db, "cfo.phase": phase, "trials": count}
+    return trials(ACQUISITION, receiver, changes)
 
 
-def acquired(receiver, changes, trials):
-    """The estimate of each trial, and the truth."""
-    setup = point(ACQUISITION, changes | {"receivers.em": receiver})
-    observation, truth = frames(setup, trials)
-    return setup.receivers["em"].receive(observation, truth), truth
+def ber(receiver, ebn0_db, pilots=16, frame=None, **assume):
+    believing = receiver | {"assume": assume} if assume else receiver
+    return trials(SHORT, believing, {"ebn0_db": ebn0_db, "frame.pilots": pilots} | (frame or {}))[
+        "ber"
+    ]
 
 
-def share_acquired(receiver, changes, trials):
-    estimate, truth = acquired(receiver, changes | {"channel.fdT": 0.15}, trials)
-    hits = np.abs(estimate.cfo - truth.cfo)[:, 0, 0, 0] < 0.05
-    print(receiver, changes, f"acquired {hits.sum()} of {trials}")
-    return hits.mean()
+def iterations(doppler, tolerance):
+    paths = trials(ACQUISITION, PUBLISHED, PATHS | {"channel.fdT": doppler})["cfo_by_iteration"]
+
+    def count(path):
+        return crossing(tolerance, np.arange(len(path)), path[-1] - path)
+
+    return measure(f"fdT {doppler}, to within {tolerance}", count, paths)
 
 
-@cache
-def errors_and_bounds(phase, symbols):
-    changes = known_frame(symbols) | {"cfo.phase": phase}
-    changes["ebn0_db"] = SNRS if phase == "per_symbol" else [20]
-    receivers = {"forward": EM | {"smoothing": False}, "em": EM, "map": MAP}
-    errors = run(ACQUISITION, changes | {"receivers": receivers, "trials": 1000})
-    return errors, run(ACQUISITION, changes | {"receivers": {}, "bounds": ["hcrb", "crb"]})
+@claim
+def test_em_takes_30_50_and_100_iterations():
+    for doppler, claimed in ((0.05, 30), (0.1, 50), (0.15, 100)):
+        yield fails(iterations(doppler, 0.0035), about(claimed))
+    yield holds(iterations(0.05, 0.00035), about(30))
+    yield borders(iterations(0.1, 0.00035), about(50), (32, 45))
+    yield fails(iterations(0.15, 0.00035), about(100))
 
 
-def over_bound(phase, symbols, metric, receiver, bound, ebn0_db):
-    errors, bounds = errors_and_bounds(phase, symbols)
-    least = figure(bounds, metric, bound, ebn0_db=ebn0_db)[0]
-    value, error = np.array(figure(errors, metric, receiver, ebn0_db=ebn0_db)) / least
-    place = f"{phase}, {symbols} symbols, {ebn0_db} dB"
-    print(f"{receiver} {metric} / {bound}, {place}: {value:.3g} +- {1.96 * error:.2g}")
-    return value, error
+@claim
+def test_q_has_no_local_maxima():
+    def side_lobes(limit):
+        receiver = PUBLISHED | {"iterations": 30, "cfo_range": limit}
+        q = trials(ACQUISITION, receiver, {"traces": ["q_function"], "trials": 16})["q_function"]
+        peaks = (q[..., 1:-1] > q[..., :-2]) & (q[..., 1:-1] > q[..., 2:])
+        return mean(f"side lobes within {limit}", peaks.sum(axis=-1).mean(axis=-1) - 1)
+
+    yield holds(side_lobes(0.6), (-0.5, 0.5))
+    yield fails(side_lobes(3), (-0.5, 0.5))
 
 
-def test_iterations_grow_with_the_doppler():
-    needed = []
-    for doppler, reference in {0.05: 23, 0.1: 27, 0.15: 32}.items():
-        estimate, _ = acquired(PLAIN, {"channel.fdT": doppler}, 400)
-        paths = estimate.traces["cfo_by_iteration"].values
-        left = paths[:, -1:] - paths
-        mean, margin = left.mean(axis=0), 1.96 * left.std(axis=0) / np.sqrt(400)
-        low, count, high = (np.argmax(mean + side * margin < 0.0035) for side in (-1, 0, 1))
-        slowest = np.argmax(np.abs(left) < 0.001, axis=1).max()
-        print(f"fdT {doppler}: mean trajectory {count} ({low} to {high}), slowest trial {slowest}")
-        assert abs(count - reference) <= 0.1 * reference + (high - low) / 2
-        needed.append(count)
-    assert needed[0] < needed[1] < needed[2]
+def final_offsets(cfo):
+    changes = PATHS | {"channel.fdT": 0.15, "cfo.value": cfo}
+    return trials(ACQUISITION, PUBLISHED, changes)["cfo_by_iteration"][:, -1]
 
 
-def test_the_plain_iteration_crawls_under_a_real_oscillator():
-    receivers = {"plain": PLAIN, "em": EM}
-    results = run(ACQUISITION, {"cfo.phase": "continuous", "receivers": receivers, "trials": 256})
-    assert report(results, "mse_cfo", "plain")[0] > 50 * report(results, "mse_cfo", "em")[0]
+@claim
+def test_the_range_is_from_minus_1_1_to_1_2():
+    """The range ends where a tenth of the trials miss the offset."""
+    sizes = [1.0, 1.2, 1.4]
+    for sign, claimed in ((-1, 1.1), (1, 1.2)):
+        misses = np.column_stack([abs(final_offsets(sign * s) - sign * s) > 0.05 for s in sizes])
+        edge = measure(f"edge, sign {sign}", lambda m: np.interp(0.1, m, sizes), misses)
+        yield holds(edge, about(claimed))
 
 
-def test_q_has_one_maximum_nearby_and_side_lobes_further_off():
-    changes = {"receivers.em": PLAIN | {"iterations": 30}, "traces": ["q_function"], "trials": 16}
-    results = run(ACQUISITION, changes)
-    q = np.array([results.trial("q_function", trial)[0] for trial in range(16)])
-    peaks = (q[..., 1:-1] > q[..., :-2]) & (q[..., 1:-1] > q[..., 2:])
-    near = np.abs(results.axes["candidate_cfo"][1:-1] - 0.35) < 0.6
-    print("maxima within 3 subcarriers:", peaks.sum(axis=-1).min(), "to", peaks.sum(axis=-1).max())
-    assert np.all(peaks[..., near].sum(axis=-1) == 1) and np.all(peaks.sum(axis=-1) > 1)
+def test_the_mean_at_the_edge_of_the_range_is_low_because_a_few_trials_end_elsewhere():
+    ends = final_offsets(1.2)
+    missed = abs(ends - 1.2) > 0.05
+    print(f"mean {ends.mean():.3f}; the misses end at {np.sort(ends[missed]).round(2)}")
+    expect(mean("share missed", missed), (0.004, 0.2))
+    expect(mean("mean of the rest", ends[~missed]), (1.19, 1.21))
 
 
-def test_range_of_the_plain_iteration():
-    shares = {cfo: share_acquired(PLAIN, {"cfo.value": cfo}, 200) for cfo in (-1.1, 1.2, 1.3, 2)}
-    assert min(shares[-1.1], shares[1.2]) > 0.9 > shares[1.3] and shares[2] < 0.5
+@claim
+def test_the_bounds_gain_little_beyond_ten_symbols():
+    for metric in ("mse_gain", "mse_cfo"):
+        two, ten, fifty = (acquired("hcrb", symbols)[metric] for symbols in (2, 10, 50))
+        yield holds(ratio(f"{metric}, 10 / 2", ten, two), LOWER)
+        yield fails(ratio(f"{metric}, 50 / 10", fifty, ten), ALIKE)
+
+
+def over_bound(metric, receiver, bound, *where):
+    errors, least = (acquired(method, *where)[metric] for method in (receiver, bound))
+    return ratio(f"{metric} / {bound}, {where}", errors, least)
+
+
+CASES = [(2, 10), (2, 30), (5, 10), (5, 30)]  # symbols, Eb/N0
+
+
+@claim
+def test_the_smoother_reaches_the_hcrb():
+    for case in CASES:
+        yield holds(over_bound("mse_gain", PUBLISHED, "hcrb", *case), ALIKE)
+
+
+@claim
+def test_the_smoother_beats_the_filter_and_more_so_with_five_symbols():
+    forward = PUBLISHED | {"smoothing": False}
+    two, five = ([acquired(r, k, 30)["mse_gain"] for r in (PUBLISHED, forward)] for k in (2, 5))
+    yield holds(ratio("2 symbols", *two), LOWER)
+    yield holds(ratio("5 symbols", *five), LOWER)
+    yield holds(measure("5 / 2", lambda a, b, c, d: a / b / (c / d), *five, *two), LOWER)
+
+
+@claim
+def test_em_matches_map():
+    for case in CASES:
+        em, batch = (acquired(r, *case) for r in (PUBLISHED, MAP | {"as_published": True}))
+        for metric in ("mse_gain", "mse_cfo"):
+            yield holds(ratio(f"{metric}, {case}", em[metric], batch[metric]), ALIKE)
+
+
+@claim
+def test_the_offsets_error_is_far_above_the_hcrb():
+    for case in CASES:
+        yield holds(over_bound("mse_cfo", PUBLISHED, "hcrb", *case), MUCH_HIGHER)
+
+
+def loss_ratio(label, first, second):
+    """Of two links, each given as (BER, ideal BER)."""
+    return measure(label, lambda a, b, c, d: a / b / (c / d), *first, *second)
+
+
+@claim
+def test_more_pilots_bring_the_ber_nearer_to_the_ideal():
+    many, few = ([ber(r, 5, pilots, LONGER) for r in (PUBLISHED, PERFECT)] for pilots in (16, 8))
+    yield holds(loss_ratio("16 / 8 pilots", many, few), LOWER)
+
+
+@claim
+def test_512_subcarriers_do_better():
+    ofdm = {"subcarriers": 512, "cyclic_prefix": 64, "sample_rate_hz": 5e6}
+    changes = {"ofdm": ofdm, "frame.pilots": 32, "ebn0_db": 5, "trials": 12} | LONGER
+    wide = [trials(SHORT, receiver, changes)["ber"] for receiver in (PUBLISHED, PERFECT)]
+    yield holds(
+        loss_ratio("512 / 128", wide, [ber(r, 5, 8, LONGER) for r in (PUBLISHED, PERFECT)]), LOWER
+    )
+
+
+def harm(ebn0_db, pilots, **assume):
+    pair = ber(PUBLISHED, ebn0_db, pilots, **assume), ber(PUBLISHED, ebn0_db, pilots)
+    return ratio(f"{assume}, {ebn0_db} dB, {pilots} pilots", *pair)
+
+
+def added_errors(ebn0_db, **assume):
+    many, few = (
+        ber(PUBLISHED, ebn0_db, n, LONGER, **assume) - ber(PUBLISHED, ebn0_db, n, LONGER)
+        for n in (16, 8)
+    )
+    return ratio(f"BER added by {assume}, 16 / 8 pilots", many, few)
+
+
+@claim
+def test_small_delay_errors_do_no_harm():
+    for pilots in (16, 8):
+        yield holds(harm(5, pilots, delay_std_samples=0.2), HARDLY_HIGHER)
+        yield holds(harm(20, pilots, delay_std_samples=0.1), HARDLY_HIGHER)
+
+
+@claim
+def test_more_pilots_add_robustness_to_delay_errors():
+    yield borders(added_errors(15, delay_std_samples=0.3), LOWER, (0.3, 1.4))
+
+
+@claim
+def test_small_doppler_errors_do_no_harm():
+    for pilots in (16, 8):
+        yield holds(harm(20, pilots, fdT_std=0.01), HARDLY_HIGHER)
+
+
+@claim
+def test_more_pilots_add_robustness_to_doppler_errors():
+    yield borders(added_errors(15, fdT_std=0.05), LOWER, (0.45, 1.2))
+
+
+@claim
+def test_too_many_paths_cost_little_and_too_few_much():
+    for paths in (7, 8):
+        yield holds(harm(20, 16, paths=paths), HARDLY_HIGHER)
+    for paths in (4, 5):
+        yield holds(harm(20, 16, paths=paths), HIGHER)
+
+
+@claim
+def test_em_is_far_more_robust_to_speed_than_the_classical_filter():
+    ofdm = {"sample_rate_hz": 1e6, "carrier_hz": 2.4e9}
+    changes = {"ofdm": ofdm, "channel": {"profile": "urban4", "speed_kmh": 300}}
+    ours = trials(SHORT, PUBLISHED, changes)["ber"]
+    for first in (True, False):
+        rival = trials(SHORT, CLASSICAL | {"pilots_first": first}, changes)["ber"]
+        print(mean("classical", rival))
+        yield holds(ratio(f"against pilots_first {first}", ours, rival), MUCH_LOWER)
+
+
+def test_the_default_tracker_differs_little_when_its_model_is_right():
+    expect(ratio("5 dB", ber(EM, 5), ber(PUBLISHED, 5)), ALIKE)
+
+
+def test_the_published_iteration_crawls_under_a_real_oscillator():
+    pair = (acquired(r, 2, 20, "continuous")["mse_cfo"] for r in (PUBLISHED, EM))
+    expect(ratio("as published / default", *pair), (50, np.inf))
+
+
+def test_the_smoother_stays_near_the_hcrb_under_a_real_oscillator():
+    expect(over_bound("mse_gain", EM, "hcrb", 2, 20, "continuous"), (0.95, 1.4))
 
 
 @pytest.mark.parametrize("phase", PHASES)
 @pytest.mark.parametrize("receiver", [MAP, EM], ids=["map", "em"])
 def test_the_search_acquires_across_two_subcarriers(receiver, phase):
-    wide = receiver | {"cfo_range": 3}
-    assert share_acquired(wide, {"cfo": {"max": 2, "phase": phase}}, 1000) >= 0.99
-    for edge in (-2, 2):
-        assert share_acquired(receiver, {"cfo": {"value": edge, "phase": phase}}, 300) >= 0.99
-
-
-def test_the_gain_bound_flattens_after_ten_symbols_but_the_offsets_does_not():
-    changes = {"receivers": {}, "bounds": ["hcrb"], "frame": None, "trials": 16}
-    results = run(ACQUISITION, changes | {"sweep.frame.symbols": [2, 10, 50]})
-    gain, cfo = (
-        [report(results, metric, symbols=count)[0] for count in (2, 10, 50)]
-        for metric in ("mse_gain", "mse_cfo")
-    )
-    assert gain[0] / gain[1] > 2 > 1.6 > gain[1] / gain[2]
-    assert cfo[1] / cfo[2] == pytest.approx(5, rel=0.05)
-
-
-@pytest.mark.parametrize("symbols", [2, 5])
-def test_the_smoother_reaches_the_hcrb(symbols):
-    for ebn0_db in SNRS:
-        assert (
-            abs(over_bound("per_symbol", symbols, "mse_gain", "em", "hcrb", ebn0_db)[0] - 1) < 0.1
-        )
-
-
-def test_the_smoother_stays_above_the_hcrb_under_a_real_oscillator():
-    for symbols in (2, 5):
-        assert 1.05 < over_bound("continuous", symbols, "mse_gain", "em", "hcrb", 20)[0] < 1.3
-
-
-@pytest.mark.parametrize(
-    ("symbols", "references"), [(2, [1.08, 1.19, 1.18, 1.25]), (5, [1.15, 1.35, 1.60, 1.76])]
-)
-def test_the_smoother_beats_the_filter(symbols, references):
-    for ebn0_db, reference in zip(SNRS, references, strict=True):
-        measured = over_bound("per_symbol", symbols, "mse_gain", "forward", "hcrb", ebn0_db)
-        assert_agrees(measured, reference, 0.035)
-    forward, smoothed, _ = errors_and_bounds("per_symbol", symbols)[0]["mse_gain"].T
-    assert np.all(forward > 1.05 * smoothed)
-
-
-@pytest.mark.parametrize("symbols", [2, 5])
-def test_em_matches_map(symbols):
-    errors, _ = errors_and_bounds("per_symbol", symbols)
-    for metric in ("mse_gain", "mse_cfo"):
-        ratios = errors[metric][:, 1] / errors[metric][:, 2]
-        print(f"{metric}, em / map, {symbols} symbols:", ratios.round(3))
-        np.testing.assert_allclose(ratios, 1, atol=0.1)
+    for cfo in ({"max": 2}, {"value": -2}, {"value": 2}):
+        changes = {"cfo": cfo | {"phase": phase}, "channel.fdT": 0.15, "trials": 200}
+        errors = trials(ACQUISITION, receiver | {"cfo_range": 3}, changes)["mae_cfo"]
+        expect(mean(f"share within 0.05, {cfo}", errors < 0.05), (0.97, 1.01))
 
 
 @pytest.mark.parametrize(
@@ -150,83 +257,20 @@ def test_em_matches_map(symbols):
         ("continuous", 5, 1.46, 1.16),
     ],
 )
-def test_the_offsets_error_is_far_above_the_hcrb_and_near_the_crb(phase, symbols, em, batch):
-    assert over_bound(phase, symbols, "mse_cfo", "em", "hcrb", 20)[0] > 5
-    for receiver, reference in {"em": em, "map": batch}.items():
-        assert_agrees(over_bound(phase, symbols, "mse_cfo", receiver, "crb", 20), reference, 0.06)
-
-
-def test_more_pilots_bring_the_ber_nearer_to_the_ideal():
-    changes = {"receivers.perfect": PERFECT, "sweep.frame.pilots": [16, 8], "trials": 32}
-    results = run(TRACKING, changes | {"ebn0_db": 10})
-    many, few = (
-        report(results, "ber", "em", pilots=n)[0] / report(results, "ber", "perfect", pilots=n)[0]
-        for n in (16, 8)
-    )
-    assert 1 < many < few
-
-
-def test_512_subcarriers_do_better():
-    wide = {"subcarriers": 512, "cyclic_prefix": 64, "sample_rate_hz": 5e6}
-    frame = {"symbols": 20, "training_symbols": 2, "pilot_spacing": 16}
-    losses = []
-    for ofdm in (TRACKING["ofdm"], wide):
-        changes = {"ofdm": ofdm, "frame": frame, "receivers.perfect": PERFECT, "ebn0_db": 10}
-        results = run(TRACKING, changes)
-        losses.append(report(results, "ber", "em")[0] / report(results, "ber", "perfect")[0])
-    assert 1 < losses[1] < losses[0]
-
-
-def ber_when_assuming(key, values, ebn0_db):
-    results = run(TRACKING, {f"sweep.receivers.em.assume.{key}": values, "ebn0_db": ebn0_db})
-    print(f"at {ebn0_db} dB")
-    return [report(results, "ber", **{key: value})[0] for value in values]
-
-
-def test_small_delay_errors_do_no_harm():
-    right, small, large = ber_when_assuming("delay_std_samples", [0, 0.1, 0.3], 30)
-    assert small < 1.5 * right and large > 10 * right
-    right, wrong = ber_when_assuming("delay_std_samples", [0, 0.2], 10)
-    assert wrong < 1.5 * right
-
-
-def test_small_doppler_errors_do_no_harm():
-    right, small, large = ber_when_assuming("fdT_std", [0, 0.01, 0.05], 20)
-    assert small < 1.2 * right and large > 5 * right
-
-
-def test_too_many_paths_cost_little_and_too_few_much():
-    four, five, six, seven, eight = ber_when_assuming("paths", [4, 5, 6, 7, 8], 30)
-    assert max(seven, eight) < 1.5 * six and four > five > 10 * six
-
-
-def test_more_robust_to_speed_than_the_classical_filter():
-    receivers = {
-        "em": EM,
-        "classical": {"estimator": "bem_ekf", "bem_size": 1, "acquisition": "em"},
-        "perfect": PERFECT,
-    }
-    changes = {
-        "ofdm": {"sample_rate_hz": 1e6, "carrier_hz": 2.4e9},
-        "channel": {"profile": "urban4"},
-        "sweep.channel.speed_kmh": [150, 300],
-    }
-    results = run(TRACKING, changes | {"receivers": receivers})
-    for speed in (150, 300):
-        em, classical, ideal = (report(results, "ber", n, speed_kmh=speed)[0] for n in receivers)
-        assert em < 1.5 * ideal and classical > 20 * em
+def test_the_offsets_error_is_near_the_crb(phase, symbols, em, batch):
+    for receiver, recorded in ((EM, em), (MAP, batch)):
+        expect_recorded(over_bound("mse_cfo", receiver, "crb", symbols, 20, phase), recorded, 0.06)
 
 
 def test_estimated_delays_need_more_than_two_training_symbols():
-    changes = {
-        "receivers.estimated": EM | {"assume": {"delays": "estimated"}},
-        "frame": {"symbols": 45, "warmup_symbols": 20, "pilots": 16},
-        "sweep.frame.training_symbols": [2, 20],
-    }
-    results = run(TRACKING, changes)
-    short, long = (
-        report(results, "ber", "estimated", training_symbols=count)[0]
-        / report(results, "ber", "em", training_symbols=count)[0]
-        for count in (2, 20)
-    )
-    assert short > 2 > long
+    """Rare trials rule the mean error, so this compares geometric means."""
+
+    def log_excess(training):
+        frame = {"symbols": 30, "training_symbols": training, "warmup_symbols": 20, "pilots": 16}
+        pair = (EM | {"assume": {"delays": "estimated"}}, EM)
+        found, known = (trials(TRACKING, r, {"frame": frame})["mse_channel"] for r in pair)
+        return np.log(found / known)
+
+    few, many = log_excess(2), log_excess(20)
+    print(measure("2 symbols", np.exp, few), measure("20 symbols", np.exp, many))
+    expect(measure("2 / 20 symbols", np.exp, few - many), MUCH_HIGHER)

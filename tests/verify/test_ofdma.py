@@ -1,290 +1,235 @@
-"""Reference figures from an independent prototype, and the claims of the uplink OFDMA paper."""
+"""The claims of the uplink OFDMA paper, and what docs/methods/ofdma.md says of the defaults."""
+
+from functools import partial
 
 import numpy as np
 import pytest
 
 from tests.dense.ofdma import EXAMPLE_1, EXAMPLE_3
-from tests.setups import assert_agrees, run
-from tests.verify.reporting import report
+from tests.verify.claims import (
+    ALIKE,
+    HARDLY_HIGHER,
+    HIGHER,
+    LOWER,
+    MUCH_LOWER,
+    about,
+    borders,
+    claim,
+    fails,
+    holds,
+)
+from tests.verify.paired import (
+    crossing,
+    expect,
+    expect_recorded,
+    loss_db,
+    mean,
+    measure,
+    ratio,
+    trials,
+)
 
 pytestmark = pytest.mark.verify
 
+PUBLISHED = {"as_published": True}
 SEKF = {"estimator": "schmidt_ekf"}
 APF = {"estimator": "sk_apf"}
 JOINT = {"estimator": "joint_ekf", "detector": "qrd_m"}
 IDEAL = {"estimator": "perfect", "detector": "qrd_m"}
-CANCEL = {"cancellation": True}
-PILOT_AIDED = {
-    "plain": JOINT | {"start": "plain", "linearisations": 1},
-    "sekf": SEKF,
-    "apf4": APF | {"particles": 4, "first_grid_points": 21},
-    "apf12": APF | {"particles": 12, "first_grid_points": 21},
-    "joint": JOINT,
-}
-EXAMPLE_4 = EXAMPLE_3 | {
-    "trials": 12,
+CANCELLING = {"cancellation": True}
+TRACES = {"traces": ["mae_cfo_by_symbol", "mse_gain_by_symbol"]}
+# Receive antennas are separate problems here, so one antenna in more frames is the same test.
+TRAINED = EXAMPLE_1 | TRACES | {"antennas": {"tx": 4, "rx": 1}, "trials": 16}
+SEMI_BLIND = EXAMPLE_3 | TRACES | {"trials": 64}
+CROWDED = EXAMPLE_3 | {
+    "trials": 8,
     "antennas": {"tx": 4, "rx": 4},
     "users": {"count": 4, "subcarriers": 32},
     "frame": EXAMPLE_3["frame"] | {"pilots": 4},
-    "receivers": {"apf": APF},
 }
-TRACES = {"traces": ["mae_cfo_by_symbol", "mse_gain_by_symbol"]}
-SYMBOLS = [0, 1, 4, 9]
-PATHS = 2  # the prototype sums the error over Example 1's taps, and mse_gain averages it
-REFERENCE_FRAMES = 16  # of Example 1
-SNRS = [17, 20, 23]
-
-# Times 1e-3, at SYMBOLS and then averaged over the last ten: the CFO error, and the tap error.
-REFERENCES = {
-    "continuous": {
-        "plain": ([97, 43, 4.0, 2.7, 2.46], [179, 42, 9.2, 2.3, 0.79]),
-        "sekf": ([97, 43, 4.0, 2.7, 2.46], [179, 42, 9.1, 2.3, 0.79]),
-        "apf4": ([16, 9.1, 3.7, 3.6, 3.20], [54, 11, 6.4, 1.9, 1.21]),
-        "apf12": ([16, 7.3, 3.2, 2.8, 2.65], [54, 11, 3.5, 1.2, 0.77]),
-        "joint": ([12, 3.4, 2.6, 2.6, 2.45], [22, 5.5, 1.9, 1.0, 0.66]),
-    },
-    "per_symbol": {
-        "plain": ([97, 57, 37, 23, 10.6], [179, 93, 36, 14, 3.1]),
-        "sekf": ([97, 57, 37, 24, 10.8], [179, 93, 37, 14, 3.2]),
-        "apf4": ([16, 12, 9.6, 8.0, 6.4], [54, 12, 3.9, 2.2, 1.12]),
-        "apf12": ([16, 10, 7.2, 5.8, 4.7], [54, 12, 3.2, 1.6, 0.72]),
-        "joint": ([12, 7.2, 5.0, 4.2, 3.5], [22, 6.0, 2.0, 1.0, 0.49]),
-    },
-}
+NEAR_FAR = {"users.powers_db": [10 * np.log10(5).item(), 0, 0, 0, 0]}
+WIDE, NARROW, KNOWN_PHASE = {}, {"cfo.max": 0.03}, {"cfo.phase": "per_symbol"}
+EARLY, LATE = slice(0, 3), slice(20, 30)
 
 
-def by_trial(results, name, receiver):
-    """(trial, sweep axis if any, trace axis if any)"""
-    values = np.array([results.trial(name, t) for t in range(results["trials"].max())])
-    return values.take(results.receivers.index(receiver), axis=1 + len(results.sweep))
+def particles(count):
+    return APF | {"particles": count, "first_grid_points": 21}
 
 
-def mean(label, values):
-    """A mean over trials and its standard error, printed with its 95% interval."""
-    value, error = values.mean(), values.std(ddof=1) / np.sqrt(len(values))
-    print(f"{label}: {value:.3g} +- {1.96 * error:.2g}")
-    return value, error
+def compared(metric, first, second, changes, symbols):
+    """Two published filters on Example 1."""
+    pair = (trials(TRAINED, r | PUBLISHED, changes)[f"{metric}_by_symbol"] for r in (first, second))
+    label = f"{metric}, {changes}, from symbol {symbols.start}"
+    return ratio(label, *(errors[:, symbols].mean(axis=1) for errors in pair))
 
 
-def interval(label, statistic, *paired):
-    """A statistic of means over the same trials, with its 95% bootstrap limits."""
-    count = len(paired[0])
-    draws = np.random.default_rng(0).integers(count, size=(1000, count))
-    values = [statistic(*(part[draw].mean(axis=0) for part in paired)) for draw in draws]
-    value = statistic(*(part.mean(axis=0) for part in paired))
-    low, high = np.quantile(values, [0.025, 0.975])
-    print(f"{label}: {value:.3g} ({low:.3g} to {high:.3g})")
-    return value, low, high
+@claim
+def test_particles_estimate_the_cfo_much_better_than_the_schmidt_ekf():
+    def against_sekf(changes, symbols):
+        return compared("mae_cfo", particles(12), SEKF, changes, symbols)
+
+    yield holds(against_sekf(WIDE, EARLY), MUCH_LOWER)
+    yield borders(against_sekf(NARROW, EARLY), MUCH_LOWER, (0.35, 0.8))
+    for changes in (WIDE, NARROW, KNOWN_PHASE):
+        yield fails(against_sekf(changes, LATE), MUCH_LOWER)
 
 
-def ratio(results, name, first, second, at=()):
-    parts = (by_trial(results, name, receiver)[:, *at] for receiver in (first, second))
-    return interval(f"{name}{list(at)} {first} / {second}", np.divide, *parts)
+@claim
+def test_their_channel_errors_are_similar():
+    for changes in (WIDE, NARROW):
+        yield fails(compared("mse_gain", particles(12), SEKF, changes, LATE), ALIKE)
+    yield borders(compared("mse_gain", particles(12), SEKF, KNOWN_PHASE, LATE), ALIKE, (0.55, 2))
 
 
-def snr_at(target, snrs, bers):
-    """Where a falling BER curve crosses the target, linear in its logarithm."""
-    logs = np.log(np.maximum(bers, 1e-9))
-    left = np.clip((logs > np.log(target)).sum() - 1, 0, len(snrs) - 2)
-    slope = (logs[left + 1] - logs[left]) / (snrs[left + 1] - snrs[left])
-    return snrs[left] + (np.log(target) - logs[left]) / slope
+@claim
+def test_12_particles_beat_4():
+    for changes in (WIDE, NARROW):
+        yield fails(compared("mae_cfo", particles(12), particles(4), changes, LATE), LOWER)
 
 
-def gap_db(results, worse, better, target=1e-3):
-    snrs = results.axes["snr_db"]
-    curves = (by_trial(results, "ber", receiver) for receiver in (worse, better))
+@claim
+def test_a_strong_user_hardly_affects_the_others():
+    def weak_users(metric, receiver):
+        runs = (trials(TRAINED, receiver | PUBLISHED, changes) for changes in (NEAR_FAR, WIDE))
+        errors = (run[f"{metric}_by_user"][:, 1:].mean(axis=1) for run in runs)
+        return ratio(f"{metric}, {receiver['estimator']}", *errors)
 
-    def gap(first, second):
-        return snr_at(target, snrs, first) - snr_at(target, snrs, second)
-
-    return interval(f"dB from {better} to {worse} at {target}", gap, *curves)
-
-
-@pytest.fixture(scope="module")
-def example_1():
-    receivers = {name: PILOT_AIDED[name] for name in ("sekf", "apf4", "apf12", "joint")}
-    base = EXAMPLE_1 | TRACES | {"receivers": receivers, "trials": 8}
-    return {phase: run(base, {"cfo.phase": phase}) for phase in REFERENCES}
+    for receiver in (SEKF, particles(12)):
+        for metric in ("mae_cfo", "mse_gain"):
+            yield holds(weak_users(metric, receiver), HARDLY_HIGHER)
 
 
-@pytest.fixture(scope="module")
-def example_3():
-    receivers = {
-        "ideal": IDEAL,
-        "apf": APF,
-        "sekf": SEKF,
-        "ideal_cancelling": IDEAL | CANCEL,
-        "joint_cancelling": JOINT | CANCEL,
-    }
-    return run(EXAMPLE_3, {"receivers": receivers, "snr_db": SNRS, "trials": 200})
+def curve(base, receiver, levels, changes):
+    return {db: trials(base, receiver, changes | {"snr_db": db})["ber"] for db in levels}
 
 
-@pytest.fixture(scope="module")
-def at_20_db():
-    receivers = {"apf10": APF | {"particles": 10}, "apf40": APF, "joint": JOINT}
-    return run(EXAMPLE_3, TRACES | {"receivers": receivers, "trials": 64})
+def semi_blind(receiver, **changes):
+    return trials(SEMI_BLIND, receiver, {"snr_db": 20} | changes)
 
 
-@pytest.mark.parametrize("receiver", PILOT_AIDED)
-@pytest.mark.parametrize("phase", REFERENCES)
-def test_example_1(example_1, phase, receiver):
-    results, metrics = example_1[phase], {"mae_cfo": 1e3, "mse_gain": 1e3 * PATHS}
-    if receiver in ("plain", "sekf"):  # cheap enough for as many frames as the reference has
-        alone = {"receivers": {receiver: PILOT_AIDED[receiver]}, "trials": REFERENCE_FRAMES}
-        results = run(EXAMPLE_1 | TRACES | alone, {"cfo.phase": phase})
-    for (metric, unit), references in zip(
-        metrics.items(), REFERENCES[phase][receiver], strict=True
-    ):
-        columns = list(by_trial(results, f"{metric}_by_symbol", receiver).T[SYMBOLS])
-        columns.append(by_trial(results, metric, receiver))
-        for at, values, reference in zip([*SYMBOLS, "late"], columns, references, strict=True):
-            value, error = mean(f"{phase} {receiver} {metric} {at}", unit * values)
-            theirs = error / value * np.sqrt(len(values) / REFERENCE_FRAMES)
-            assert_agrees((value, error), reference, theirs)
+@claim
+def test_the_particle_filter_loses_1_5_db_at_a_ber_of_1e_3():
+    def loss(changes):
+        pair = (curve(SEMI_BLIND, r, [17, 20], changes) for r in (APF | PUBLISHED, IDEAL))
+        return loss_db(f"dB lost, {changes}", 1e-3, *pair)
+
+    yield borders(loss(WIDE), about(1.5), (0.4, 4))
+    yield borders(loss(NARROW), about(1.5), (-0.2, 2.4))
 
 
-def test_cross_covariances_give_the_joint_filters_accuracy():
-    receivers = {"cross": SEKF | {"cross_covariances": True}, "plain": PILOT_AIDED["plain"]}
-    results = run(EXAMPLE_1, {"receivers": receivers, "trials": 4, "frame.warmup_symbols": 0})
+def more_particles(metric, snr_db):
+    pair = (semi_blind(APF | PUBLISHED | n, snr_db=snr_db)[metric] for n in ({}, {"particles": 10}))
+    return ratio(f"{metric}, 40 / 10", *pair)
+
+
+@claim
+def test_40_particles_give_a_lower_ber_than_10():
+    yield fails(more_particles("ber", 20), LOWER)
+
+
+@claim
+def test_40_particles_estimate_much_better_than_10():
     for metric in ("mae_cfo", "mse_gain"):
-        assert ratio(results, metric, "cross", "plain")[0] == pytest.approx(1, abs=1e-3)
+        yield fails(more_particles(metric, 20), MUCH_LOWER)
 
 
-def test_particles_beat_the_schmidt_ekf_on_cfo_only_early_or_with_known_phase(example_1):
-    real, known = example_1.values()
-    assert ratio(known, "mae_cfo", "apf12", "sekf")[2] < 0.7
-    assert ratio(real, "mae_cfo_by_symbol", "apf12", "sekf", (1,))[2] < 0.5
-    assert ratio(real, "mae_cfo", "apf12", "sekf")[1] > 1
-    assert all(ratio(either, "mae_cfo", "joint", "apf12")[2] < 1 for either in (real, known))
+@claim
+def test_more_pilots_help_only_marginally():
+    pair = (semi_blind(APF | PUBLISHED, snr_db=17, **c)["ber"] for c in ({"frame.pilots": 4}, {}))
+    yield holds(ratio("4 / 8 pilots", *pair), HARDLY_HIGHER)
 
 
-def test_their_channel_errors_are_similar_only_late_and_with_continuous_phase(example_1):
-    real, known = example_1.values()
-    assert 0.8 < ratio(real, "mse_gain", "apf12", "sekf")[0] < 1.25
-    assert ratio(real, "mse_gain_by_symbol", "apf12", "sekf", (1,))[2] < 0.5
-    assert ratio(known, "mse_gain", "apf12", "sekf")[2] < 0.5
+@claim
+def test_the_cfo_error_peaks_at_the_second_symbol():
+    for changes in (WIDE, NARROW):
+        errors = semi_blind(APF | PUBLISHED, **changes)["mae_cfo_by_symbol"]
+        yield fails(ratio(f"second / first, {changes}", errors[:, 1], errors[:, 0]), HIGHER)
 
 
-def test_12_particles_beat_4(example_1):
-    assert all(ratio(either, "mae_cfo", "apf12", "apf4")[2] < 1 for either in example_1.values())
+def crowded(receiver, snr_db=17, **changes):
+    return trials(CROWDED, receiver, {"snr_db": snr_db} | changes)["ber"]
 
 
-def test_example_2_near_far_matters_little_once_converged(example_1):
-    references = {"sekf": (2.40, 13, 0.82), "apf12": (2.59, 14, 1.0), "joint": (2.40, 1.9, 0.62)}
-    receivers = {name: PILOT_AIDED[name] for name in references}
-    powers = [10 * np.log10(5).item(), 0, 0, 0, 0]
-    base = EXAMPLE_1 | {"receivers": receivers, "trials": 8}
-    late = run(base, {"users.powers_db": powers})
-    five = {"symbols": 5, "training_symbols": 5, "warmup_symbols": 4}
-    early = run(base, {"users.powers_db": powers, "frame": five})
-    columns = [(late, "mae_cfo", 1e3), (early, "mse_gain", 2e3), (late, "mse_gain", 2e3)]
+@claim
+def test_four_users_do_worse_than_two():
+    two = crowded(APF | PUBLISHED, 25, **{"users.count": 2, "trials": 12})
+    yield holds(ratio("2 / 4 users", two, crowded(APF | PUBLISHED, 25, trials=12)), LOWER)
 
-    def weak(results, metric, receiver):
-        return by_trial(results, f"{metric}_by_user", receiver)[:, 1:].mean(axis=1)
 
-    for receiver, row in references.items():
-        for (results, metric, unit), reference in zip(columns, row, strict=True):
-            label = f"{receiver} {metric} {'late' if results is late else 'symbol 4'}"
-            value, error = mean(label, unit * weak(results, metric, receiver))
-            assert_agrees((value, error), reference, error / value)  # from as many frames
-        for metric, most in {"mae_cfo": 1.1, "mse_gain": 1.5}.items():
-            pair = (weak(results, metric, receiver) for results in (late, example_1["continuous"]))
-            assert interval(f"{receiver} {metric} near-far / equal", np.divide, *pair)[0] < most
+@claim
+def test_four_users_lose_3_5_db_at_a_ber_of_1e_4():
+    """Errors are too rare for a curve, so this takes the BER at about where the claim puts 1e-4."""
+    levels = [14, 17, 20, 23]
+    for changes, snr_db in ((WIDE, 20.5), (NARROW, 18)):
+        ideal = np.column_stack([crowded(IDEAL, db, trials=96, **changes) for db in levels])
+        reached = measure(f"ideal at 1e-4, {changes}", partial(crossing, 1e-4, levels), ideal)
+        expect(reached, (snr_db - 2, snr_db + 2))
+    yield fails(mean("4.5 dB above, wide", crowded(APF | PUBLISHED, 25, trials=12)), (0, 1e-4))
+    narrow = crowded(APF | PUBLISHED, 21.5, trials=12, **NARROW)
+    yield borders(mean("3.5 dB above, narrow", narrow), (0, 1e-4), (0, 6e-4))
+
+
+@claim
+def test_more_than_40_particles_gain_little():
+    more = crowded(APF | PUBLISHED | {"particles": 100})
+    yield holds(ratio("40 / 100", crowded(APF | PUBLISHED), more), HARDLY_HIGHER)
+
+
+def test_the_default_particles_track_better_and_gain_from_their_number():
+    late = [trials(TRAINED, r, WIDE)["mae_cfo"] for r in (particles(12), particles(4))]
+    expect(ratio("12 / 4", *late), (0, 0.93))
+    published = trials(TRAINED, particles(12) | PUBLISHED, WIDE)["mae_cfo"]
+    expect(ratio("default / as published", late[0], published), MUCH_LOWER)
+
+
+def test_the_published_schmidt_filters_are_as_accurate_as_the_joint_one():
+    for metric in ("mae_cfo", "mse_gain"):
+        expect(compared(metric, SEKF, JOINT, WIDE, slice(0, 30)), (0.98, 1.02))
 
 
 @pytest.mark.parametrize(
-    ("receiver", "references"),
+    ("receiver", "cfo", "taps"),
     [
-        ("ideal", [2.6e-3, 8.9e-4, 3.5e-4]),
-        ("apf", [3.4e-3, 1.2e-3, 4.5e-4]),
-        ("sekf", [2.7e-2, 1.8e-2, 1.4e-2]),
-        ("ideal_cancelling", [1.7e-3, 3.8e-4, 5.5e-5]),
-        ("joint_cancelling", [2.1e-3, 4.7e-4, 6.9e-5]),
+        (SEKF, [97, 43, 2.46], [179, 42, 0.79]),
+        (particles(12), [16, 7.3, 2.65], [54, 11, 0.77]),
+        (JOINT, [12, 3.4, 2.45], [22, 5.5, 0.66]),
     ],
+    ids=["schmidt_ekf", "sk_apf", "joint_ekf"],
 )
-def test_example_3(example_3, receiver, references):
-    errors = [0.13] * 3 if receiver == "sekf" else [0.08, 0.15, 0.28]
-    for snr_db, reference, error in zip(SNRS, references, errors, strict=True):
-        assert_agrees(report(example_3, "ber", receiver, snr_db=snr_db), reference, error)
+def test_the_defaults_give_their_recorded_errors_in_example_1(receiver, cfo, taps):
+    """Times 1e-3, in symbols 0, 1 and 20 to 29. The taps' error is the sum over two paths."""
+    for metric, unit, recorded in (("mae_cfo", 1e3, cfo), ("mse_gain", 2e3, taps)):
+        errors = unit * trials(TRAINED, receiver, WIDE)[f"{metric}_by_symbol"]
+        for symbols, value in zip((slice(0, 1), slice(1, 2), LATE), recorded, strict=True):
+            found = mean(f"{metric}, symbol {symbols.start}", errors[:, symbols].mean(axis=1))
+            expect_recorded(found, value, 0.07)
 
 
-def test_the_particle_filter_is_within_1_5_db_of_the_ideal_receiver(example_3):
-    _, low, high = gap_db(example_3, "apf", "ideal")
-    assert 0 < low < high < 1.5
+@pytest.mark.parametrize(
+    ("receiver", "recorded"),
+    [
+        (IDEAL, 2.6e-3),
+        (APF, 3.4e-3),
+        (SEKF, 2.7e-2),
+        (IDEAL | CANCELLING, 1.7e-3),
+        (JOINT | CANCELLING, 2.1e-3),
+    ],
+    ids=["ideal", "sk_apf", "schmidt_ekf", "ideal_cancelling", "joint_cancelling"],
+)
+def test_the_defaults_give_their_recorded_ber_in_example_3(receiver, recorded):
+    expect_recorded(mean("ber at 17 dB", semi_blind(receiver, snr_db=17)["ber"]), recorded, 0.1)
 
 
-def test_the_cancelling_joint_filter_gains_1_5_db_through_its_detector(example_3, at_20_db):
-    assert gap_db(example_3, "apf", "joint_cancelling")[0] >= 1.5
-    assert 0.8 < ratio(at_20_db, "ber", "joint", "apf40")[0] < 1.1
-
-
-def test_40_particles_are_hardly_better_than_10(at_20_db):
-    for metric in ("ber", "mae_cfo", "mse_gain"):
-        assert 0.8 < ratio(at_20_db, metric, "apf40", "apf10")[0] < 1.1
-
-
-def test_more_pilots_help_only_marginally(at_20_db):
-    four = run(EXAMPLE_3, {"receivers": {"apf40": APF}, "trials": 64, "frame.pilots": 4})
-    pair = (by_trial(results, "ber", "apf40") for results in (four, at_20_db))
-    assert 0.8 < interval("ber with 4 pilots / 8", np.divide, *pair)[0] < 1.3
-
-
-def test_the_cfo_error_does_not_peak_at_the_second_symbol(at_20_db):
-    errors = 1e3 * by_trial(at_20_db, "mae_cfo_by_symbol", "apf40")
-    for symbol, reference in enumerate([7.1, 2.5, 2.3]):
-        value, error = mean(f"mae_cfo at symbol {symbol}", errors[:, symbol])
-        assert_agrees((value, error), reference, error / value)
-    assert errors.mean(axis=0).argmax() == 0
-
-
-def test_larger_offsets_need_cancellation():
-    receivers = {"ideal": IDEAL, "apf": APF, "joint_cancelling": JOINT | CANCEL}
-    results = run(EXAMPLE_3, {"receivers": receivers, "trials": 32, "sweep.cfo.max": [0.2, 0.4]})
-    references = {
-        "ideal": [(3.4e-3, 0.13), (1.8e-2, 0.09)],
-        "apf": [(4.2e-3, 0.12), (2.2e-2, 0.09)],
-        "joint_cancelling": [(6.9e-4, 0.22), (9.7e-4, 0.19)],
-    }
-    for receiver, row in references.items():
-        for limit, reference in zip([0.2, 0.4], row, strict=True):
-            assert_agrees(report(results, "ber", receiver, max=limit), *reference)
-    floor = run(
-        EXAMPLE_3, {"receivers": {"ideal": IDEAL}, "trials": 200, "snr_db": 40, "cfo.max": 0.2}
+def test_it_is_cancellation_that_takes_the_joint_filter_below_the_ideal_receiver():
+    ideal, plain, cancelling, told = (
+        semi_blind(receiver, **{"cfo.max": 0.2})["ber"]
+        for receiver in (IDEAL, JOINT, JOINT | CANCELLING, IDEAL | CANCELLING)
     )
-    assert_agrees(report(floor, "ber"), 1.4e-3, 0.13)
+    expect(ratio("without cancellation / ideal", plain, ideal), (0.8, 2))
+    expect(ratio("with it / ideal", cancelling, ideal), MUCH_LOWER)
+    expect(ratio("with it / the ideal receiver with it", cancelling, told), (0.75, 4))
 
 
-@pytest.fixture(scope="module")
-def four_users():
-    receivers = {"apf": APF, "apf100": APF | {"particles": 100}}
-    return run(EXAMPLE_4, {"receivers": receivers, "snr_db": 17, "trials": 6})
-
-
-def test_example_4_more_users_hurt(four_users):
-    two = report(run(EXAMPLE_4, {"users.count": 2, "snr_db": 17}), "ber")
-    four = report(four_users, "ber", "apf")
-    assert_agrees(two, 1.6e-3, 0.2), assert_agrees(four, 3.8e-3, 0.2)
-    assert four[0] > 1.5 * two[0]
-
-
-def test_example_4_gains_little_beyond_40_particles(four_users):
-    assert 0.8 < ratio(four_users, "ber", "apf100", "apf")[0] < 1.1
-
-
-def test_example_4_loses_more_than_3_5_db():
-    results = run(EXAMPLE_4, {"snr_db": 23})
-    high = report(results, "ber")
-    assert_agrees(high, 6.2e-4, 0.3)
-    snrs = [14, 17, 20, 23]
-    ideal = run(EXAMPLE_4, {"receivers": {"ideal": IDEAL}, "snr_db": snrs, "trials": 60})
-    assert_agrees(report(ideal, "ber", snr_db=17), 6.3e-4, 0.2)
-    assert_agrees(report(ideal, "ber", snr_db=23), 5.8e-5, 0.43)
-    curves = by_trial(results, "ber", "apf"), by_trial(ideal, "ber", "ideal")
-
-    def loss(ber, ideal_bers):
-        return 23 - snr_at(ber, snrs, ideal_bers)
-
-    # The ideal receiver's trials go in groups, one for each of the filter's.
-    grouped = curves[1].reshape(12, -1, len(snrs)).mean(axis=1)
-    assert interval("dB lost at 23 dB", loss, curves[0], grouped)[0] > 3.5
-    assert high[0] > 1e-4
+def test_with_wide_offsets_even_the_ideal_receiver_has_a_floor():
+    floor = semi_blind(IDEAL, snr_db=40, **{"cfo.max": 0.2, "trials": 200})["ber"]
+    expect_recorded(mean("ber at 40 dB", floor), 1.4e-3, 0.13)

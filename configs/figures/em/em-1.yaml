@@ -6,7 +6,7 @@ channel: {profile: itu_veh_a}
 cfo: {value: 0.35, phase: per_symbol}
 ebn0_db: 20
 receivers:
-  EM: {estimator: em, accelerated: false, iterations: 100}
+  EM: {estimator: em, as_published: true, iterations: 100}
 sweep:
   channel.fdT: [0.05, 0.1, 0.15]
 traces: [cfo_by_iteration]

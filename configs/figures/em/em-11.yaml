@@ -6,9 +6,10 @@ channel: {profile: urban4}
 cfo: {value: 0.35, phase: per_symbol}
 ebn0_db: 20
 receivers:
-  EM: {estimator: em}
-  classical EKF: {estimator: bem_ekf, bem_size: 1, acquisition: em}
-  perfect: {estimator: perfect}
+  EM as published: {estimator: em, as_published: true}
+  default EM: {estimator: em}
+  classical EKF: {estimator: bem_ekf, bem_size: 1, pilots_first: true, acquisition: em}
+  perfect: {estimator: perfect, detector: qr}
 sweep:
   channel.speed_kmh: [30, 90, 150, 225, 300]
 plots:

@@ -6,7 +6,7 @@ channel: {profile: itu_veh_a, fdT: 0.1}
 cfo: {value: 0.35, phase: per_symbol}
 ebn0_db: 20
 receivers:
-  EM: {estimator: em, accelerated: false, iterations: 30, cfo_range: 0.6}
+  EM: {estimator: em, as_published: true, iterations: 30, cfo_range: 0.6}
 traces: [q_function]
 plots:
   - {y: q_function, x: candidate_cfo, where: {iteration: [0, 2, 5, 10, 30]}, trial: 0}

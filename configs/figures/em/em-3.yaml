@@ -6,7 +6,7 @@ channel: {profile: itu_veh_a, fdT: 0.15}
 cfo: {phase: per_symbol}
 ebn0_db: 20
 receivers:
-  EM: {estimator: em, accelerated: false, iterations: 100}
+  EM: {estimator: em, as_published: true, iterations: 100}
 sweep:
   cfo.value: -1.2:0.1:1.3
 traces: [cfo_by_iteration]

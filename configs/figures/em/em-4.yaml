@@ -9,5 +9,5 @@ sweep:
   ebn0_db: [0, 10, 20, 30]
   frame.symbols: [2, 3, 5, 10, 20, 30, 40, 50]
 plots:
-  - {y: mse_gain, x: frame.symbols}
-  - {y: mse_cfo, x: frame.symbols}
+  - {y: mse_gain, x: frame.symbols, title: Lower bound (HCRB) on the gains}
+  - {y: mse_cfo, x: frame.symbols, title: Lower bound (HCRB) on the CFO}

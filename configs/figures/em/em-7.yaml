@@ -1,11 +1,11 @@
 # Figure 7: BER of tracking after acquisition, for two pilot spacings and two DFT sizes.
-trials: 24
-frame: {symbols: 40, training_symbols: 2}
+trials: 48
+frame: {symbols: 16, training_symbols: 2}
 channel: {profile: itu_veh_a, fdT: 0.1}
 cfo: {value: 0.35, phase: per_symbol}
 receivers:
-  EM: {estimator: em}
-  perfect: {estimator: perfect}
+  EM as published: {estimator: em, as_published: true}
+  perfect: {estimator: perfect, detector: qr}
 sweep:
   ofdm: # the same subcarrier spacing
     - {subcarriers: 128, cyclic_prefix: 16, sample_rate_hz: 1.25e6}

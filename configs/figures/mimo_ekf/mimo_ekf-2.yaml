@@ -2,12 +2,12 @@
 trials: 1
 ofdm: {subcarriers: 128, cyclic_prefix: 16, sample_rate_hz: 2e6, modulation: qpsk}
 antennas: {tx: 2, rx: 2}
-frame: {symbols: 60, pilot_spacing: 4}
+frame: {symbols: 100, pilot_spacing: 4}
 channel: {profile: gsm_tu6, fdT: 0.1}
 cfo: {value: 0.1, phase: per_symbol}
 ebn0_db: 20
 receivers:
-  EKF: {estimator: bem_ekf, bem_size: 4}
+  EKF as published: {estimator: bem_ekf, as_published: true, bem_size: 4}
 traces: [trajectories]
 plots:
   - {y: [gain_real, true_gain_real], where: {path: 0}, trial: 0, title: Path 0}

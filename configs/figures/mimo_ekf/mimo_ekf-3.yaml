@@ -10,6 +10,12 @@ receivers:
   EKF: {estimator: bem_ekf, bem_size: 4, data_aided: true, detector: none}
 sweep:
   receivers.EKF.cfo_memory: [0.99, 0.999, 0.9999]
+  receivers.EKF.as_published: [true, false]
 traces: [trajectories]
 plots:
-  - {y: [cfo, true_cfo]}
+  - y: [cfo, true_cfo]
+    where: {receivers.EKF.as_published: true}
+    title: As published
+  - y: [cfo, true_cfo]
+    where: {receivers.EKF.as_published: false}
+    title: Default

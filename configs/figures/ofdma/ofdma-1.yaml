@@ -1,5 +1,5 @@
 # Figure 1: channel error over the training symbols, with five users of equal power.
-trials: 24
+trials: 12
 ofdm: {subcarriers: 128, cyclic_prefix: 16}
 antennas: {tx: 4, rx: 4}
 users: {count: 5, subcarriers: 12}
@@ -10,11 +10,13 @@ channel:
   fdT: 0.001
 cfo: {max: 0.2, drift: {memory: 0.9999, variance: 1.0e-5}}
 snr_db: 20
-receivers:
-  SEKF: {estimator: schmidt_ekf}
-  SK-APF, 4 particles: {estimator: sk_apf, particles: 4, first_grid_points: 21}
-  SK-APF, 12 particles: {estimator: sk_apf, particles: 12, first_grid_points: 21}
-  joint EKF: {estimator: joint_ekf, detector: qrd_m}
+receivers: # as published, unless the label says otherwise
+  SEKF: {estimator: schmidt_ekf, as_published: true}
+  SK-APF, 4 particles: {estimator: sk_apf, as_published: true, particles: 4, first_grid_points: 21}
+  SK-APF, 12 particles: {estimator: sk_apf, as_published: true, particles: 12, first_grid_points: 21}
+  default SK-APF, 12: {estimator: sk_apf, particles: 12, first_grid_points: 21}
+  default SEKF: {estimator: schmidt_ekf}
+  default joint EKF: {estimator: joint_ekf, detector: qrd_m}
 traces: [mse_gain_by_symbol, mae_cfo_by_symbol]
 sweep:
   cfo.phase: [continuous, per_symbol]

@@ -1,5 +1,5 @@
 # Figure 8: semi-blind BER of two 4x4 users.
-trials: 24
+trials: 12
 ofdm: {subcarriers: 128, cyclic_prefix: 16, modulation: qpsk}
 antennas: {tx: 4, rx: 4}
 users: {count: 2, subcarriers: 32}
@@ -9,9 +9,10 @@ channel:
   fading: gauss_markov
   fdT: 0.001
 cfo: {max: 0.1, drift: {memory: 0.9999, variance: 1.0e-5}}
-receivers:
-  SK-APF, 40 particles: {estimator: sk_apf, particles: 40}
-  joint EKF, cancelling: {estimator: joint_ekf, detector: qrd_m, cancellation: true}
+receivers: # as published, unless the label says otherwise
+  SK-APF, 40 particles: {estimator: sk_apf, as_published: true, particles: 40}
+  default SK-APF, 40: {estimator: sk_apf, particles: 40}
+  default joint EKF, cancelling: {estimator: joint_ekf, detector: qrd_m, cancellation: true}
   ideal: {estimator: perfect, detector: qrd_m}
 sweep:
   snr_db: [8, 11, 14, 17]

@@ -19,4 +19,5 @@ bounds: [pcrlb]
 sweep:
   ebn0_db: 0:10:30 # with QPSK from two antennas, this is the paper's SNR
 plots:
-  - {y: mse_channel}
+  - y: mse_channel
+    x_label: SNR for each transmitter (dB)

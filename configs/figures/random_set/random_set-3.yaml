@@ -20,4 +20,11 @@ sweep:
   channel.death: [0.02, 0.005] # the paper's value is lost
   ebn0_db: 0:5:30 # with QPSK from two antennas, this is the paper's SNR
 plots:
-  - {y: mse_channel}
+  - y: mse_channel
+    x_label: SNR for each transmitter (dB)
+    where: {channel.death: 0.02}
+    title: Death probability 0.02
+  - y: mse_channel
+    x_label: SNR for each transmitter (dB)
+    where: {channel.death: 0.005}
+    title: Death probability 0.005

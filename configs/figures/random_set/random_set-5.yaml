@@ -20,4 +20,5 @@ bounds: [pcrlb]
 sweep:
   ebn0_db: 0:5:30 # with QPSK from two antennas, this is the paper's SNR
 plots:
-  - {y: mse_channel}
+  - y: mse_channel
+    x_label: SNR for each transmitter (dB)
