@@ -4,17 +4,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ofdmsim.arrays import ComplexArray, power
+from ofdmsim.arrays import ComplexArray
 from ofdmsim.channel.fading import Jakes
 from ofdmsim.decoding.setup import Setup
 from ofdmsim.records import Estimate, Observation, Truth
 from ofdmsim.standards.air import Found
+from ofdmsim.standards.soundings import Soundings
 from ofdmsim.streams import Streams
+from ofdmsim.waveform.grid import Waveform
 from ofdmsim.waveform.ofdm import cfo_ramp
 from ofdmsim.waveform.transmitter import transmit
 
 _LEARNT = frozenset(("learnt_snr_db", "learnt_cfo", "learnt_fdT"))
-_RESOLVED_CYCLES = 1.0  # of the Doppler shift in a frame; below that a spectrum shows the frame
+_FAST = 0.05  # below this fdT, a learnt spectrum's width is that of the frame or of phase noise
 # A receiver loses less by believing in too much Doppler than in too little. Few distinct values
 # let what it has prepared for one frame serve the next.
 _BELIEVED_DOPPLERS = 0.002 * 2 ** (np.arange(15) / 2)
@@ -41,13 +43,13 @@ def receive(setup: Setup, found: Found) -> Reception:
     def learnt(name: str, otherwise: float) -> float:
         return float(estimate.traces[name].values.mean()) if name in estimate.traces else otherwise
 
-    snr_db = learnt(
-        "learnt_snr_db", float(10 * np.log10(found.signal_power / found.noise_variance))
-    )
+    # Each counts what it cannot model as noise, so the higher SNR is the truer.
+    snr_db = float(10 * np.log10(found.signal_power / found.noise_variance))
+    snr_db = max(snr_db, learnt("learnt_snr_db", snr_db))
     cfo = learnt("learnt_cfo", 0.0 if estimate.cfo is None else float(estimate.cfo.mean()))
-    doppler = learnt("learnt_fdT", found.doppler)
-    if "learnt_fdT" in estimate.traces and doppler * waveform.symbols < _RESOLVED_CYCLES:
-        doppler = _rate_of_change(mean_response(estimate)[..., waveform.band])
+    doppler = _doppler_of(estimate, waveform) if "learnt_fdT" in estimate.traces else found.doppler
+    if doppler > _FAST:
+        doppler = learnt("learnt_fdT", doppler)
     rate = waveform.sample_rate_hz
     return Reception(
         found,
@@ -69,11 +71,10 @@ def mean_response(estimate: Estimate) -> ComplexArray:
     return np.asarray((response.spectra[0] * means[..., None]).sum(axis=-2))
 
 
-def _rate_of_change(response: ComplexArray) -> float:
-    """The fdT at which Jakes's channel changes as much from symbol to symbol, a turn aside."""
-    energy = (power(response[1:]).sum() + power(response[:-1]).sum()) / 2
-    alike = abs(np.vdot(response[:-1], response[1:])) / energy if energy else 1.0
-    return float(np.sqrt(max(0.0, 1 - alike)) / np.pi)
+def _doppler_of(estimate: Estimate, waveform: Waveform) -> float:
+    """fdT, from how soon the estimated channel decorrelates."""
+    gains = mean_response(estimate)[..., waveform.band].reshape(waveform.symbols, 1, -1)
+    return Soundings(gains, np.arange(waveform.symbols), np.zeros(1)).doppler(0.0, 0.0)
 
 
 def _observe(setup: Setup, found: Found) -> Observation:

@@ -104,5 +104,7 @@ class Soundings:
         share = noise_variance / full
         doubt = np.sqrt((2 * share * lag / count + share**2) / gains[lag:].size)
         loss = max(0.0, 1 - correlation(lag) / full - 2 * doubt)
-        # 1 - J0(2 pi x) is about (pi x)^2.
-        return float(np.sqrt(loss) / np.pi / np.mean(self.times[lag:] - self.times[:-lag]))
+        # J0(2 pi x) is about (1 - (pi x)^2 / 2)^2, down to 0.2.
+        cycles = np.sqrt(2 * (1 - np.sqrt(1 - loss))) / np.pi
+        span = np.mean(self.times[lag:] - self.times[:-lag]) * np.sqrt(1 - many / lag**2)
+        return float(cycles / span)

@@ -66,6 +66,14 @@ def test_a_clock_that_is_off_is_measured_and_undone():
     assert all(abs(frame.clock_ppm - 40) < 2 for frame in frames)
 
 
+@pytest.mark.parametrize("doppler", [0.03, 0.1])
+def test_turbo_reports_the_doppler_and_the_snr(doppler):
+    fast = {"channel.fdT": doppler, "nr.dmrs.additional_position": 2, "receivers": {"turbo": {}}}
+    frames = take(NR, fast | {"nr.prbs": 15, "snr_db": 20}).assert_decodes()
+    assert 0.7 < np.mean([frame.doppler_hz for frame in frames]) / (14e3 * doppler) < 1.3
+    assert abs(np.mean([frame.snr_db for frame in frames]) - 20) < 3
+
+
 def test_another_sample_rate(slots):
     slots.of(resampled(slots.samples, 25, 32), rate_hz=1.5e6).assert_decodes()
 
