@@ -5,6 +5,7 @@
 A square constellation is two independent axes, in-phase and quadrature, each with its own levels.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -43,7 +44,9 @@ class Cell(NamedTuple):
     covariance: ComplexArray  # (stream, stream), in the lower triangle
 
 
+@cache
 def new_cell(streams: int, constellation: Constellation) -> Cell:
+    """It holds nothing between calls of a kernel, and a call keeps the interpreter lock."""
     counts = np.array([len(axis) for axis in constellation.levels])
     first_bits = np.array([0, (constellation.bits + 1) // 2, constellation.bits])
     levels = np.array([np.resize(axis, counts[0]) for axis in constellation.levels], np.float32)

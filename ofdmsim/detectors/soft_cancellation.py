@@ -10,6 +10,7 @@ from ofdmsim.detectors.interface import Decisions, Snapshot
 from ofdmsim.detectors.interference import leakage_kernels
 from ofdmsim.detectors.soft_output import (
     Banded,
+    Posterior,
     by_antenna,
     by_stream,
     moments,
@@ -20,6 +21,7 @@ from ofdmsim.waveform.ofdm import derotate, to_subcarriers
 
 # Leaked power over the noise, from which one more neighbour on each side is collected.
 _WORTH_COLLECTING = (0.15, 1.5, 6.0)
+_WORTH_CANCELLING = 0.02  # and from which a first pass is made only to find soft symbols
 _MOST_JOINT_VECTORS = 64  # of all streams but one; beyond, expectation propagation parts them
 _SWEEPS, _SWEEPS_APART = 2, 4
 _DISTANCES = np.arange(-12, 13)
@@ -34,29 +36,35 @@ def cancel_softly(snapshot: Snapshot) -> Decisions:
     tuning = snapshot.response.cfo.mean(axis=-1)
     tuned = replace(snapshot.response, cfo=snapshot.response.cfo - tuning[..., None])
     snapshot = replace(snapshot, response=tuned, received=derotate(snapshot.received, tuning))
-    channel, far = _split_leakage(snapshot)
+    channel, far, leaked = _split_leakage(snapshot)
     rows = np.arange(channel.shape[1] + channel.shape[2] - 1) - channel.shape[2] // 2
     rows = (rows + waveform.span.start) % waveform.subcarriers
 
-    fresh = earlier is None or earlier.ratios is None
-    ratios = 0 if earlier is None or earlier.ratios is None else by_stream(earlier.ratios, snapshot)
-    for _ in range(2 if fresh else 1):
-        mean, variance = moments(priors + ratios, constellation)
+    def detect(ratios: RealArray) -> Posterior:
+        mean, variance = moments(ratios, constellation)
         residual = snapshot.received - tuned.apply(snapshot.fill(by_antenna(mean, snapshot)))
         doubt = np.zeros((len(mean), waveform.subcarriers), np.float32)
         doubt[:, waveform.span] = np.einsum("bnt,bnt->bn", far, variance)
         doubt = scipy.ndimage.convolve1d(doubt, _FAR_SHARES, mode="wrap")
         noise = snapshot.noise_variance[:, None] + doubt[:, rows]
         system = Banded(channel, to_subcarriers(residual)[..., rows].swapaxes(1, 2), noise, mean)
-        found = posterior(
+        return posterior(
             system, priors, constellation, jointly, _SWEEPS if jointly else _SWEEPS_APART
         )
-        ratios = found.ratios
+
+    if earlier is not None and earlier.ratios is not None:
+        return detect(priors + by_stream(earlier.ratios, snapshot)).decisions(snapshot)
+    found, again = detect(priors), (leaked > _WORTH_CANCELLING) & (not snapshot.provisional)
+    if again.any():
+        for first, second in zip(
+            vars(found).values(), vars(detect(priors + found.ratios)).values(), strict=True
+        ):
+            first[again] = second[again]
     return found.decisions(snapshot)
 
 
-def _split_leakage(snapshot: Snapshot) -> tuple[ComplexArray, RealArray]:
-    """The channel near each data cell, and the power (batch, subcarrier, stream) that goes further.
+def _split_leakage(snapshot: Snapshot) -> tuple[ComplexArray, RealArray, RealArray]:
+    """The channel near each data cell, the power that goes further, and all leakage over the noise.
 
     Each symbol has its own reach, so that none depends on the others in its batch.
     """
@@ -76,4 +84,4 @@ def _split_leakage(snapshot: Snapshot) -> tuple[ComplexArray, RealArray]:
     beyond = np.maximum(whole - power(near).sum(axis=-1), 0)
     far = (beyond[..., None, :] @ energies)[..., 0, :].mean(axis=1)
     channel = (near.swapaxes(-1, -2) @ spectra).transpose(0, 2, 4, 3, 1)
-    return by_stream(channel, snapshot).transpose(0, 1, 3, 4, 2), by_stream(far, snapshot)
+    return by_stream(channel, snapshot).transpose(0, 1, 3, 4, 2), by_stream(far, snapshot), leaked

@@ -105,7 +105,9 @@ def moments(ratios: RealArray, constellation: Constellation) -> tuple[ComplexArr
     from ofdmsim.detectors.lane_kernels import LANES
     from ofdmsim.detectors.propagation_kernels import soft_symbols
 
-    results = np.empty(ratios.shape[:3], np.complex64), np.empty(ratios.shape[:3], np.float32)
+    results = np.zeros(ratios.shape[:3], np.complex64), np.ones(ratios.shape[:3], np.float32)
+    if not ratios.any():
+        return results
     lanes: list[Array] = [np.empty((*ratios.shape[1:3], LANES), result.dtype) for result in results]
     cell = new_cell(ratios.shape[2], constellation)
     for start in range(0, len(ratios), LANES):
@@ -146,9 +148,9 @@ def _to_lanes(values: Array, lanes: int) -> Array:
     """The batch axis goes last. Unused lanes are 0, which is a symbol with no signal."""
     kind = np.complex64 if np.iscomplexobj(values) else np.float32
     packed = np.zeros((*values.shape[1:], lanes), kind)
-    packed[..., : len(values)] = np.moveaxis(values, 0, -1)
+    packed[..., : len(values)] = values.transpose(*range(1, values.ndim), 0)
     return packed
 
 
 def _from_lanes(packed: Array, values: Array) -> None:
-    values[...] = np.moveaxis(packed[..., : len(values)], -1, 0)
+    values[...] = packed[..., : len(values)].transpose(-1, *range(values.ndim - 1))

@@ -13,8 +13,9 @@ from ofdmsim.arrays import BoolArray, ComplexArray, hermitian
 
 def gram(rows: ComplexArray) -> ComplexArray:
     """conj(rows) rows^T for rows (..., n, m), in the upper triangle; the lower one is 0."""
-    flat, herk = np.ascontiguousarray(rows).reshape(-1, *rows.shape[-2:]), scipy.linalg.blas.zherk
-    products = np.empty((len(flat), rows.shape[-2], rows.shape[-2]), complex)
+    flat, blas = np.ascontiguousarray(rows).reshape(-1, *rows.shape[-2:]), scipy.linalg.blas
+    kind, herk = (np.complex64, blas.cherk) if rows.dtype == np.complex64 else (complex, blas.zherk)
+    products = np.empty((len(flat), rows.shape[-2], rows.shape[-2]), kind)
     for product, matrix in zip(products, flat, strict=True):
         product[...] = herk(1.0, matrix.T, trans=2)
     return products.reshape(*rows.shape[:-1], -1)

@@ -11,8 +11,12 @@ from ofdmsim.records import Observation
 from ofdmsim.waveform.constellation import Constellation
 
 _HARD_RATIO = 3.0  # what a hard decision is taken to be worth: wrong one time in twenty
-_PATIENCE, _PROGRESS = 3, 0.02  # rounds that may pass without removing this share of the doubt
-_HOPELESS = 0.002  # nor this much of a bit's worth
+_PROGRESS, _LEAST_PROGRESS = (
+    0.02,
+    0.002,
+)  # the share of the doubt, and the amount, to remove
+_PATIENCE = 5  # rounds without progress, of which a block that is still all in doubt gets fewer
+_ALL_IN_DOUBT, _LITTLE_PATIENCE = 0.9, 2
 
 
 class Exchange:
@@ -31,7 +35,7 @@ class Exchange:
             for own in (waveform.user_of_tx == user for user in range(waveform.users))
         ]
         self._blocks: list[Decoded | None] = [None] * waveform.users
-        self._doubt, self._stalled = 1.0, 0
+        self._doubt, self.stalled = 1.0, 0
 
     @property
     def payload(self) -> BitArray:
@@ -50,10 +54,11 @@ class Exchange:
         if self._rounds_left > 0:
             self._decode(ratios, feedback=True)
             doubt = self._measure_doubt()
-            gained = self._doubt - doubt > max(_PROGRESS * doubt, _HOPELESS)
-            self._stalled = 0 if gained or changing else self._stalled + 1
+            gained = self._doubt - doubt > max(_PROGRESS * doubt, _LEAST_PROGRESS)
+            self.stalled = 0 if gained or changing else self.stalled + 1
             self._doubt = doubt if gained else self._doubt
-            if self._stalled < _PATIENCE and not self.crc_ok.all():
+            patience = _LITTLE_PATIENCE if doubt > _ALL_IN_DOUBT else _PATIENCE
+            if self.stalled < patience and not self.crc_ok.all():
                 return True
         self._decode(ratios, feedback=False)
         return False

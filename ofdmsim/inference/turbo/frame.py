@@ -15,8 +15,8 @@ from ofdmsim.inference.walk import walk
 from ofdmsim.records import Observation
 
 _SETTLED = 0.02  # of the noise: a round that moves the channel less than this is the last
-_EXPEL = 99
 _MOVING = 0.3  # and one that moves it more may yet help the decoder
+_STUCK = 2  # rounds without progress, after which symbols that misfit start again
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,6 @@ def decode(
 ) -> None:
     """Rounds of detection, decoding and smoothing. `ratios` gets the detector's last."""
     windows = [(span, window) for span, window in windows if len(window.carrying)]
-    fresh = 3
     while True:
         for span, window in windows:
             found = with_ratios(
@@ -88,8 +87,8 @@ def decode(
         for _, window in windows:
             window.admit()
             window.smooth()
-            if exchange._stalled >= _EXPEL and fresh > 0 and window.expel():
-                fresh -= 1
+            if exchange.stalled >= _STUCK:
+                window.expel()
 
 
 def kept_symbols(span: Span, window: Window) -> tuple[IntArray, BoolArray]:

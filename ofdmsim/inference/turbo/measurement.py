@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray, hermitian, power
+from ofdmsim.filtering.hermitian import gram, mirror
 from ofdmsim.inference.turbo.spectra import Factor, Statistics
 from ofdmsim.inference.turbo.tiles import Tile
 
@@ -41,10 +42,8 @@ class Measurement:
         self._drag = None if scores.drag is None else scores.drag[:, None, ..., own][heard]
         self._columns = tile.shape.columns(self._sent, shapes, terms)
         self._shape = (len(heard), terms, self._sent.shape[1], len(shapes), about.shape[3])
-        adjoint = self._columns.conj()
-        slopes = adjoint @ self._pull.swapaxes(1, 2)
-        adjoint *= self._weights
-        self.grams = adjoint @ self._columns.swapaxes(1, 2)
+        slopes = (self._columns @ hermitian(self._pull)).conj()
+        self.grams = mirror(gram(self._columns * np.sqrt(self._weights)))
         if self._drag is not None:
             slopes -= self._project(self._drag, shapes)
         norms = (shapes.shape[1] * modes.powers[:, None]).astype(about.real.dtype)

@@ -14,7 +14,7 @@ from ofdmsim.inference.turbo.tiles import Tile
 
 _MISSED_SHARE = 0.03  # of the noise: the polynomials may leave out this much, about 0.1 dB
 _SINGLE_PRECISION_SNR = 2e6  # of a whole tile; beyond it, rounding would swamp the prior
-_WORTH_KEEPING = 1.0
+_MOST_CELLS = 1000  # a weight this far below the noise could be measured, but would not matter
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ def refit(tiles: list[Tile], old: Fit, scores: Scores, noise: float, learns: boo
         symbols * max(len(t.shape.places) for t in tiles),
         statistics.delay_powers.sum(),
     )
-    least = _WORTH_KEEPING * noise / cells  # the error of one weight, were all cells known
+    least = noise / min(cells, _MOST_CELLS)  # the error of one weight, were all cells known
     dtype: Any = np.complex64 if cells / noise < _SINGLE_PRECISION_SNR else np.complex128
     beyond = np.cumsum(statistics.term_powers[::-1])[::-1] * link_power * streams
     terms = 1 + int(np.sum(beyond[1:] > _MISSED_SHARE * noise))

@@ -59,7 +59,7 @@ def guess_statistics(
     # A comb cannot tell a delay from its aliases; the one early in the prefix is the likelier.
     reach = waveform.cyclic_prefix + 4 * np.ptp(delays[:2])
     plausible = np.exp(-np.where(delays > 0, 3, -8) * delays / reach)
-    powers = blur((powers + 0.01 * link_power / len(powers)) * plausible, 0.2)
+    powers = blur((powers + 0.003 * link_power / len(powers)) * plausible, 0.2)
     courses = doppler_courses(known.window, waveform.subcarriers, waveform.symbol_samples)
     statistics = Statistics(delays, powers * link_power / powers.sum(), courses, np.zeros(0))
     family, noise = doppler_family(courses), energy * max(whole - link_power, 0.03 * whole)

@@ -11,19 +11,17 @@ from ofdmsim.detectors.soft_cancellation import cancel_softly
 from ofdmsim.filtering.bases import polynomials
 from ofdmsim.inference.offset_search import pool
 from ofdmsim.inference.turbo.measurement import Scores
+from ofdmsim.inference.turbo.noise import next_excess, next_noise, noise_score
+from ofdmsim.inference.turbo.pacing import Pace, take_step
 from ofdmsim.inference.turbo.scoring import Diagnosis, Rows, score
 from ofdmsim.inference.turbo.signals import Source, interference
 from ofdmsim.inference.turbo.source import refit
 from ofdmsim.records import Observation
 
-_LEAST_NOISE = 1e-7  # of the signal
 _NEXT_IN_LINE = 1.5  # symbols whose error is within this factor of the least are admitted together
 _HARMLESS = 0.5  # of the noise: an error that lets a symbol in at once
-_ANNEAL = 0.0
-_EXCESS = 2.0
-_ALPHA = 0.0
-_MARGIN = 1.0
-_MISFIT = 0.5
+_MISFIT = 0.5  # of the noise: a larger excess marks a symbol that is stuck on a wrong guess
+_MOST_EXPULSIONS = 3
 
 
 class Window:
@@ -44,15 +42,23 @@ class Window:
         self.mean = seen.symbols[0, symbols].astype(np.complex64)
         self.variance = seen.data[0, symbols].astype(np.float32)
         self.covariance = np.zeros((count, streams, streams, size), np.complex64)
-        self.excess = np.zeros(count)  # the error that the residual shows beyond that predicted
+        self.excess: RealArray = np.zeros(
+            count
+        )  # the error that the residual shows beyond that predicted
         self.errors = self._posterior_errors()  # the power that they add to an occupied row
         self.change = np.inf  # the last step's largest move, over the noise
-        self.information: RealArray = np.ones(count)
+        self._expulsions = 0
+        self._paces: dict[int, Pace] = {}
         self._decisions: Decisions | None = None
 
     @property
     def growing(self) -> bool:
         return not self.admitted[self.carrying].all()
+
+    @property
+    def assumed(self) -> RealArray:
+        """The noise that the detector is told, in each symbol."""
+        return np.asarray(self.noise + self.errors + self.excess)
 
     def response(self, symbols: slice | IntArray = slice(None)) -> Response:
         parts = [source.fit.spectra[symbols].transpose(0, 3, 2, 1, 4) for source in self.sources]
@@ -69,8 +75,7 @@ class Window:
         """Of the symbols that carry data. `priors` are those of the whole frame."""
         part, own = self.carrying + self.symbols.start, self.response(self.carrying)
         own = Response(own.spectra[None], own.basis, own.cfo[None])
-        noise = (self.noise + self.errors + self.excess)[self.carrying]
-        snapshot = Snapshot.of(self.seen, part, own, noise)
+        snapshot = Snapshot.of(self.seen, part, own, self.assumed[self.carrying])
         return replace(
             snapshot, earlier=self._decisions, priors=None if priors is None else priors[part]
         )
@@ -97,58 +102,52 @@ class Window:
         for name in ("mean", "variance", "covariance"):
             getattr(self, name)[self.carrying[taken]] = getattr(self._decisions, name)[taken]
 
-    def expel(self) -> bool:
+    def expel(self) -> None:
         """Forget the decisions of symbols that still misfit: their neighbours predict them anew."""
         out = self.admitted & (self.excess > _MISFIT * self.noise)
-        if not out.any() or out.sum() > len(self.carrying) / 2:
-            return False
-        self.admitted[out] = False
-        self.mean[out], self.variance[out] = (
-            self.seen.symbols[0, self.symbols][out],
-            self.seen.data[0, self.symbols][out],
-        )
-        self.covariance[out] = 0
-        self.smooth()
-        return True
+        if self._expulsions < _MOST_EXPULSIONS and 0 < out.sum() <= len(self.carrying) / 2:
+            self._expulsions += 1
+            self.admitted[out], self.covariance[out] = False, 0
+            self.mean[out] = self.seen.symbols[0, self.symbols][out]
+            self.variance[out] = self.seen.data[0, self.symbols][out]
+            self.smooth()
 
     def smooth(self, *, fitted: bool = True) -> None:
-        """Refit each source in turn. The noise is learnt only from a channel that was `fitted`."""
+        """Refit each source in turn. Noise and offsets are learnt only once there is a fit."""
         signals = [source.signal(self.mean) for source in self.sources]
-        of_noise, before = np.zeros(2), self.noise + self.errors + self.excess
-        change, excess = 0.0, np.zeros(len(before))
+        of_noise, assumed, moves, excesses = np.zeros(2), self.assumed, [], []
         for index, source in enumerate(self.sources):
             scores, diagnosis, rows = self._score(source, signals)
             if fitted and not source.tuning.phase_step and self._seeks_offset:
                 source = source.retuned(self._offset_step(source, signals[index], scores))
                 self.sources[index], signals[index] = source, source.signal(self.mean)
                 scores, diagnosis, rows = self._score(source, signals)
-            of_noise += _noise_score(rows, diagnosis, scores, source.fit.freedom, self.excess)
-            excess = np.maximum(excess, self._surplus(rows, diagnosis))
-            if fitted and self.learns and index == len(signals) - 1:
-                self._learn_noise(of_noise)
-            fit = refit(source.tiles, source.fit, scores, self.noise, self.learns)
+            old, is_last = source.fit, index == len(signals) - 1
+            of_noise += noise_score(rows, diagnosis, old.freedom, self.excess)
+            excesses.append(next_excess(rows, diagnosis, self.excess, assumed))
+            if fitted and self.learns and is_last:
+                self.noise = next_noise(self.noise, of_noise)
+            fit = refit(source.tiles, old, scores, self.noise, self.learns)
+            if rows.taken.any():  # pilots alone are linear, so their step is exact
+                taken, self._paces[index] = take_step(
+                    old.spectra, fit.spectra, self._paces.get(index)
+                )
+                fit = replace(fit, spectra=taken)
             self.sources[index] = replace(source, fit=fit)
-            if index < len(signals) - 1:
+            if not is_last:
                 signals[index] = self.sources[index].signal(self.mean)
-            moved = (
-                power(fit.spectra[:, 0] - source.fit.spectra[:, 0]).sum(axis=(1, 2)) @ source.own
-            )
-            change = max(
-                change, (moved / before).max() / (source.own.sum() * len(source.tuning.offsets))
-            )
-            self.information = diagnosis.information
-        self.errors = np.maximum(
-            self._posterior_errors(), _ANNEAL * self.errors * self.admitted.any()
-        )
-        self.change, self.excess = float(change), np.minimum(excess, 2)
+            moved = power(fit.spectra[:, 0] - old.spectra[:, 0]).sum(axis=1).mean(axis=1)
+            moves.append(moved @ source.own / source.own.sum())
+        self.errors, self.excess = self._posterior_errors(), np.mean(excesses, axis=0)
+        self.change = float(np.max(moves / assumed))
 
     def review_noise(self) -> None:
         """Learn the noise from what the present fit leaves."""
         signals, total = [source.signal(self.mean) for source in self.sources], np.zeros(2)
         for source in self.sources:
-            scores, diagnosis, rows = self._score(source, signals)
-            total += _noise_score(rows, diagnosis, scores, source.fit.freedom, self.excess)
-        self._learn_noise(total)
+            _, diagnosis, rows = self._score(source, signals)
+            total += noise_score(rows, diagnosis, source.fit.freedom, self.excess)
+        self.noise = next_noise(self.noise, total)
 
     @property
     def _seeks_offset(self) -> bool:
@@ -172,29 +171,6 @@ class Window:
             covariance = covariance * source.own
         return *score(source.fit.spectra[:, 0], mean, covariance, rows), rows
 
-    def _surplus(self, rows: Rows, diagnosis: Diagnosis) -> RealArray:
-        """Each symbol's next excess: more if its data misfit by more than chance, else less."""
-        cells = rows.taken & rows.own
-        count = np.maximum(cells.sum(axis=1), 1)
-        ratio = (
-            diagnosis.misfit
-            / (
-                _ALPHA * rows.noise
-                + (1 - _ALPHA) * (self.noise + self.errors + self.excess)[:, None]
-            )
-            * cells
-        ).sum(axis=1) / count
-        surplus = ratio - 1 - _MARGIN / np.sqrt(count * rows.residual.shape[1])
-        return np.asarray(
-            self.excess
-            + np.clip(_EXCESS * surplus, -0.5, 2) * (self.noise + self.errors + self.excess)
-        )
-
-    def _learn_noise(self, slope_and_information: RealArray) -> None:
-        slope, information = slope_and_information
-        factor = np.clip(1 + slope / (information * self.noise + 1e-30), 0.03, 10)
-        self.noise = max(_LEAST_NOISE, self.noise * float(factor))
-
     def _offset_step(self, source: Source, signal: ComplexArray, scores: Scores) -> RealArray:
         """Where the phase restarts with each symbol, only the ICI tells the offsets (rx,)."""
         size = signal.shape[-1]
@@ -206,15 +182,3 @@ class Window:
         shared = self.seen.model.oscillator.sharing in ("none", "shared")
         slope, curvature = pool(np.array([slope, curvature], float), shared)
         return np.broadcast_to(np.clip(slope / (curvature + 100), -0.1, 0.1), signal.shape[1])
-
-
-def _noise_score(
-    rows: Rows, diagnosis: Diagnosis, scores: Scores, freedom: float, excess: RealArray
-) -> RealArray:
-    """The likelihood's slope in the noise, and its information, from pilots and sure data."""
-    weights = scores.weights * rows.own
-    unfitted = 1 - rows.known * np.minimum(freedom * weights / (weights.sum() + 1e-30), 0.99)
-    trust = rows.known * unfitted + rows.taken * diagnosis.information[:, None] ** 4
-    trust = trust * rows.own / rows.noise**2
-    beyond = diagnosis.misfit / unfitted - rows.noise + rows.taken * excess[:, None]
-    return np.array([(trust * beyond).sum(), trust.sum()])
