@@ -5,7 +5,8 @@ from scipy.linalg import block_diag
 from ofdmsim.inference.expansion import expand
 from ofdmsim.inference.measurement import linearise, regressors
 from ofdmsim.inference.modes import leading_modes
-from ofdmsim.inference.soft.filter import Measurement, SoftFilter
+from ofdmsim.inference.soft.belief import Measurement
+from ofdmsim.inference.soft.filter import SoftFilter
 from tests.setups import PAPER, SMALL, figure, frames, point, run
 
 SOFT = {"receivers": {"soft": {"estimator": "soft_ekf"}}}

@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ofdmsim.arrays import Array, BoolArray, ComplexArray, RealArray, power
-from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Decisions, Snapshot
-from ofdmsim.inference.soft.filter import Measurement, Uncertainty
+from ofdmsim.inference.soft.belief import Measurement
 from ofdmsim.inference.soft.rows import user_tuning
 from ofdmsim.inference.soft.shares import shares_at
+from ofdmsim.inference.soft.uncertainty import Uncertainty
 from ofdmsim.waveform.ofdm import cfo_ramp
 
 
@@ -24,6 +24,7 @@ class Cells:
     """A detected symbol. Powers are means over the receive antennas."""
 
     snapshot: Snapshot
+    data: BoolArray  # (trial, subcarrier)
     mean: ComplexArray  # (trial, tx, subcarrier)
     gram: ComplexArray  # (trial, stream, stream, subcarrier): H^H H of the data
     pull: ComplexArray | None  # (trial, rx, tx, subcarrier): H Cov(x), if the detector gives it
@@ -35,24 +36,19 @@ class Cells:
     def __getitem__(self, trials: Array) -> "Cells":
         return replace(self, **{k: v[trials] for k, v in vars(self).items() if v is not None})
 
-    @property
-    def data(self) -> BoolArray:
-        """(trial, subcarrier)"""
-        return np.asarray(self.snapshot.data.any(axis=1))
-
 
 def read_cells(
-    model: Model, snapshot: Snapshot, decisions: Decisions, uncertainty: Uncertainty
+    snapshot: Snapshot, decisions: Decisions, uncertainty: Uncertainty, one_offset: bool
 ) -> Cells:
     """`snapshot` is what the decisions were made from, and `uncertainty` that of its channel."""
-    waveform, response, data = model.waveform, snapshot.response, snapshot.data
+    waveform, response, data = snapshot.waveform, snapshot.response, snapshot.data
     trials, rx, _, _, size = response.spectra.shape
     by_user = (trials, rx, waveform.users, waveform.user_tx, size)
     direct = response.spectra[:, :, :, 0] * data[:, None]
     leaking = power(response.spectra[:, :, :, 1:]).sum(axis=(1, 3)) / rx
     leaking = leaking + uncertainty.leaked[:, None, None] / waveform.user_tx
     leftover: ComplexArray | None = None
-    if model.oscillator.membership(waveform).shape[1] > 1:
+    if not one_offset:
         tuning = user_tuning(response.cfo, waveform)
         crossing = 1 - np.sinc(response.cfo[..., None] - tuning[:, :, None]) ** 2
         leaking = leaking + (power(direct) * crossing.mean(axis=-1, keepdims=True)).mean(axis=1)
@@ -75,6 +71,7 @@ def read_cells(
         pull = pull if leftover is None else pull * leftover.conj()
     return Cells(
         snapshot,
+        data.any(axis=1),
         decisions.symbols if decisions.mean is None else decisions.mean,
         gram,
         pull,
@@ -127,12 +124,15 @@ def _effective_snr(cells: Cells, noise: RealArray) -> RealArray:
     It has a stream's share of the capacity, but no more than the weakest stream has by itself.
     """
     trials, streams, _, size = cells.gram.shape
-    sent = cells.snapshot.data.reshape(trials, -1, streams, size).any(axis=1)
-    alone = np.einsum("tssn->tsn", cells.gram).real
+    alone = cells.gram.reshape(trials, -1, size)[:, :: streams + 1].real
+    if streams == 1:
+        return np.asarray(alone[:, 0] / noise)
+    sent = alone > 0
     weakest = np.where(sent, alone, alone.max(axis=1, keepdims=True)).min(axis=1) / noise
-    left, volume = cells.gram, np.ones((trials, size))
-    for _ in range(streams):  # det(I + gram / noise), by elimination
+    left, pivot = cells.gram, alone[:, 0] + noise
+    volume = pivot / noise
+    for _ in range(1, streams):  # det(I + gram / noise), by elimination
+        left = left[:, 1:, 1:] - left[:, 1:, :1] * (left[:, :1, 1:] * (1 / pivot)[:, None, None])
         pivot = np.maximum(left[:, 0, 0].real, 0) + noise
         volume *= pivot / noise
-        left = left[:, 1:, 1:] - left[:, 1:, :1] * (left[:, :1, 1:] * (1 / pivot)[:, None, None])
     return np.asarray(np.minimum(volume ** (1 / np.maximum(sent.sum(axis=1), 1)) - 1, weakest))

@@ -9,11 +9,11 @@ an offset, and where each has a single constant offset they also share one covar
 are in the order (tx, mode, term), and term 0 is a gain's mean over the symbol.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from ofdmsim.arrays import Array, ComplexArray, IntArray, RealArray, hermitian, power, transform
+from ofdmsim.arrays import ComplexArray, IntArray, RealArray, hermitian, power, transform
 from ofdmsim.channel.model import Model
 from ofdmsim.channel.response import Channel, Response
 from ofdmsim.filtering.hermitian import gram, invert, mirror
@@ -22,60 +22,9 @@ from ofdmsim.inference.expansion import Expansion
 from ofdmsim.inference.modes import Modes
 from ofdmsim.inference.pilots import about as residual_about
 from ofdmsim.inference.pilots import band_power
+from ofdmsim.inference.soft.belief import Belief, Fit, Measurement
 from ofdmsim.inference.soft.rows import linearise_rows
-
-
-@dataclass(frozen=True)
-class Belief:
-    """An axis marked ? has length 1 when the antennas share it."""
-
-    mean: ComplexArray  # (trial, rx, coefficient)
-    slope: ComplexArray  # (trial, rx, coefficient, offset)
-    covariance: ComplexArray  # (trial, rx?, coefficient, coefficient)
-    precision: ComplexArray  # its inverse; only the upper triangle is kept up
-    cfo: RealArray  # (trial, rx?, offset)
-    cfo_covariance: RealArray  # (trial, rx?, offset, offset)
-
-    def __getitem__(self, trials: Array | slice) -> "Belief":
-        return Belief(*(part[trials] for part in vars(self).values()))
-
-    def __setitem__(self, trials: Array | slice, other: "Belief") -> None:
-        for name, part in vars(self).items():
-            part[trials] = getattr(other, name)
-
-
-@dataclass(frozen=True)
-class Uncertainty:
-    """The power that the errors of the gains and offsets add to a subcarrier."""
-
-    direct: RealArray  # (trial, subcarrier): from its own symbols
-    leaked: RealArray  # (trial,): from all the others
-
-    @property
-    def total(self) -> RealArray:
-        return self.direct + self.leaked[:, None]
-
-
-@dataclass(frozen=True)
-class Measurement:
-    """A symbol's score and information. With regressors G from `sent` and the residual e:
-
-    score = G^H (weight e) - pull,    information = G^H diag(precision) G
-    """
-
-    received: ComplexArray  # (trial, rx, sample)
-    owner: IntArray  # (trial, subcarrier)
-    sent: ComplexArray  # (trial, tx, subcarrier)
-    precision: RealArray  # (trial, subcarrier)
-    weight: RealArray  # (trial, subcarrier)
-    pull: ComplexArray | None = None  # (trial, rx, tx, subcarrier): it acts on term 0
-
-
-@dataclass(frozen=True)
-class Fit:
-    belief: Belief
-    residual: RealArray  # (trial, subcarrier): its power, after the update
-    freedom: RealArray  # (trial,): how many subcarriers' worth of noise the gains have absorbed
+from ofdmsim.inference.soft.uncertainty import ErrorSpread, Uncertainty
 
 
 class SoftFilter:
@@ -99,8 +48,8 @@ class SoftFilter:
         # Reversing time conjugates the fading's correlation, and flips the odd polynomials.
         flips = np.tile((-1.0) ** np.arange(len(self.basis)), len(links))
         self._dynamics = {1: onwards, -1: tuple(np.outer(flips, flips) * m.conj() for m in onwards)}
-        pairs = self.signatures[:, None] * self.signatures.conj()
-        self._mode_pairs = pairs.conj().reshape(-1, waveform.subcarriers).T.copy().view(float).T
+        self._twice = 2 - np.eye(len(self._stationary), dtype=complex)
+        self._spread = ErrorSpread(waveform, self.signatures)
 
     def start(self, cfo: RealArray, cfo_variance: RealArray) -> Belief:
         """The gains' prior, with offsets and their variances (trial, rx or 1, offset)."""
@@ -141,24 +90,8 @@ class SoftFilter:
         return Channel(coefficients, self.basis, cfo, self.signatures).response()
 
     def uncertainty(self, belief: Belief, owner: IntArray) -> Uncertainty:
-        terms, whole = len(self.basis), np.einsum("trii->tr", belief.covariance).real
-        return self._uncertainty(belief, belief.covariance[..., ::terms, ::terms], whole, owner)
-
-    def _uncertainty(
-        self, belief: Belief, of_means: ComplexArray, trace: RealArray, owner: IntArray
-    ) -> Uncertainty:
-        """From the covariance of term 0, and the trace of the whole one."""
-        waveform, (_, tx, modes, _) = self.model.waveform, self._shape
-        trials, users = len(owner), waveform.users
-        blocks = np.einsum("trxdxe->txde", of_means.reshape(trials, -1, tx, modes, tx, modes))
-        blocks = blocks.reshape(trials, users, -1, modes**2).sum(axis=2) / of_means.shape[1]
-        by_user = blocks.view(float) @ self._mode_pairs
-        direct = np.take_along_axis(by_user, owner[:, None].clip(0), 1) if users > 1 else by_user
-        of_slopes = (trace - np.einsum("trii->tr", of_means).real).mean(axis=1) / users
-        offsets = max(1, belief.cfo.shape[-1])
-        cfo_variance = np.einsum("trii->tr", belief.cfo_covariance).mean(axis=1) / offsets
-        of_offsets = np.pi**2 / 3 * cfo_variance * power(belief.mean).sum(axis=2).mean(axis=1)
-        return Uncertainty(direct[:, 0].clip(0), of_slopes.clip(0) + of_offsets / users)
+        terms, trace = len(self.basis), belief.covariance.trace(axis1=2, axis2=3).real
+        return self._spread(belief, belief.covariance[..., ::terms, ::terms], trace, owner)
 
     def turn(self, belief: Belief, direction: int) -> ComplexArray:
         """What the offsets do to each coefficient from one symbol to the next, or to the last."""
@@ -199,22 +132,21 @@ class SoftFilter:
         across = prior.covariance[..., ::terms, :]
         system = np.eye(len(self.powers)) + across[..., ::terms] @ pilots.matrix
         gain = hermitian(np.linalg.solve(system, across))
-        learnt = np.einsum("trij,trji->tr", gain @ pilots.matrix, across).real
-        trace = np.einsum("trii->tr", prior.covariance).real - learnt
+        learnt = np.vecdot(hermitian(across), gain @ pilots.matrix).sum(axis=-1)
+        trace = (prior.covariance.trace(axis1=2, axis2=3) - learnt).real
         glanced = replace(prior, mean=prior.mean + transform(gain, innovation))
-        return glanced, self._uncertainty(glanced, gain[..., ::terms, :], trace, owner)
+        return glanced, self._spread(glanced, gain[..., ::terms, :], trace, owner)
 
     def update(self, prior: Belief, about: Belief, seen: Measurement) -> Fit:
         """Condition on a symbol's score and information, which were taken at `about`."""
         trials, rx, _ = seen.received.shape
         offsets, terms = self._members.shape[1], len(self.basis)
         received, columns, direct = linearise_rows(
-            self.model,
-            seen.received,
-            seen.owner,
-            seen.sent,
+            seen,
             self.signatures,
             self.basis,
+            self._membership,
+            self.model.waveform,
             about.mean,
             self.link_cfo(about),
         )
@@ -230,7 +162,7 @@ class SoftFilter:
         rows[:, :, 1:] += direct
 
         weights = seen.precision[:, None, None]
-        information = gram(columns * np.sqrt(weights))
+        information = gram(columns * np.sqrt(weights).astype(complex))
         precision = prior.precision + information
         covariance = mirror(invert(precision))
         matched = (columns @ hermitian(rows * weights)).conj()
@@ -255,9 +187,7 @@ class SoftFilter:
             step = nu.mean - prior.cfo
             mean = mean + transform(slope, step)
             residual = residual - (step[..., None] * left[:, :, 1:]).sum(axis=2)
-        absorbed = 2 * np.vecdot(covariance, information).real.sum(
-            axis=-1
-        )  # tr(P J), J being upper
-        absorbed -= np.einsum("trii,trii->tr", covariance, information).real
+        # tr(P J), from J's upper triangle.
+        absorbed = np.vecdot(covariance * self._twice, information).real.sum(axis=(1, 2))
         belief = Belief(mean, slope, covariance, precision, nu.mean.copy(), nu.covariance.copy())
-        return Fit(belief, power(residual).mean(axis=1), absorbed.mean(axis=1))
+        return Fit(belief, power(residual).sum(axis=1) / rx, absorbed / covariance.shape[1])

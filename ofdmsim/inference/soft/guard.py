@@ -12,10 +12,11 @@ import numpy as np
 from ofdmsim.arrays import BoolArray, ComplexArray, RealArray, hermitian, transform
 from ofdmsim.filtering.kalman import Gaussian, Information, condition
 from ofdmsim.inference.pilots import about, band_power, symbol_mean
-from ofdmsim.inference.soft.filter import Belief, SoftFilter
+from ofdmsim.inference.soft.belief import Belief
+from ofdmsim.inference.soft.filter import SoftFilter
 from ofdmsim.inference.soft.rows import user_tuning
 from ofdmsim.records import Observation
-from ofdmsim.waveform.ofdm import cfo_ramp, to_subcarriers
+from ofdmsim.waveform.ofdm import cfo_ramp, derotate, to_subcarriers
 
 _ALARM = 5.0  # nepers
 
@@ -49,8 +50,8 @@ class Guard:
         # Errors that are usual for the guard must not pass for evidence.
         gains = condition(self.gains, residual)
         pulled = transform(pilots.matrix, apart)
-        worse = apart.conj() * (pulled - 2 * residual.vector)
-        worse -= pulled.conj() * (transform(gains.covariance, pulled - 2 * residual.vector))
+        unusual = apart - transform(gains.covariance, pulled)
+        worse = unusual.conj() * (pulled - 2 * residual.vector)
         by_user = worse.real.reshape(*apart.shape[:2], self.lead.shape[1], -1).sum(axis=(1, 3))
         lead = np.maximum(self.lead + by_user, 0)
         lost = (lead > _ALARM).any(axis=1)
@@ -68,12 +69,16 @@ def read_symbol_pilots(
     if not len(places):
         return None
     columns = pilots[:, None, :, None, places] * ekf.signatures[:, places]
-    cfo, noise = ekf.link_cfo(belief), (noise + ekf.ici)[:, None, None]
-    tuning = cfo[..., :1] if ekf.one_offset else user_tuning(cfo, waveform)
-    spectra = to_subcarriers(observation.received[:, k, :, None] * cfo_ramp(-tuning, size))
-    users = observation.owner[:, places].clip(0, tuning.shape[-1] - 1)
-    seen = np.swapaxes(spectra[np.arange(trials)[:, None], :, users, places], 1, 2)
-    if not ekf.one_offset:
+    noise = (noise + ekf.ici)[:, None, None]
+    if ekf.one_offset:
+        seen = to_subcarriers(derotate(observation.received[:, k], belief.cfo.sum(axis=-1)))[
+            ..., places
+        ]
+    else:
+        tuning = user_tuning(cfo := ekf.link_cfo(belief), waveform)
+        spectra = to_subcarriers(observation.received[:, k, :, None] * cfo_ramp(-tuning, size))
+        users = np.maximum(observation.owner[:, places], 0)
+        seen = np.swapaxes(spectra[np.arange(trials)[:, None], :, users, places], 1, 2)
         leftover = cfo_ramp(cfo - tuning[..., waveform.user_of_tx], size).mean(axis=-1)
         columns = columns * leftover[..., None, None]
         apart = np.sinc(cfo[..., None] - cfo[..., None, :])

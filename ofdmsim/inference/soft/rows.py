@@ -6,9 +6,9 @@ demodulated with its owner's offset undone.
 
 import numpy as np
 
-from ofdmsim.arrays import ComplexArray, IntArray, RealArray
-from ofdmsim.channel.model import Model
+from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.inference.measurement import regressors
+from ofdmsim.inference.soft.belief import Measurement
 from ofdmsim.waveform.grid import Waveform
 from ofdmsim.waveform.ofdm import cfo_ramp, derotate, sum_tones, to_samples, to_subcarriers
 
@@ -19,12 +19,11 @@ def user_tuning(cfo: RealArray, waveform: Waveform) -> RealArray:
 
 
 def linearise_rows(
-    model: Model,
-    received: ComplexArray,
-    owner: IntArray,
-    sent: ComplexArray,
+    seen: Measurement,
     signatures: ComplexArray,
     basis: RealArray,
+    membership: RealArray,
+    waveform: Waveform,
     gains: ComplexArray,
     cfo: RealArray,
 ) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
@@ -34,8 +33,7 @@ def linearise_rows(
     (trial, rx, subcarrier), (trial, rx or 1, coefficient, subcarrier) and
     (trial, rx, offset, subcarrier).
     """
-    (trials, rx, size), waveform = received.shape, model.waveform
-    membership = model.oscillator.membership(waveform)
+    received, sent, (trials, rx, size) = seen.received, seen.sent, seen.received.shape
     offsets, ramp = membership.shape[1], 2j * np.pi * np.arange(size) / size
     if offsets <= 1:
         columns = _common_columns(sent, signatures, basis)
@@ -50,7 +48,7 @@ def linearise_rows(
     samples = np.concatenate([*parts, columns.reshape(trials, rx, -1, size)], axis=2)
     rows, undo = np.empty_like(samples), cfo_ramp(-user_tuning(cfo, waveform), size)
     for user in range(waveform.users):
-        own = (owner.clip(0) == user)[:, None, None]
+        own = (np.maximum(seen.owner, 0) == user)[:, None, None]
         np.copyto(rows, to_subcarriers(samples * undo[:, :, user, None]), where=own)
     return rows[:, :, 0], rows[:, :, 1 + offsets :], rows[:, :, 1 : 1 + offsets]
 

@@ -5,7 +5,8 @@ import numpy as np
 from ofdmsim.arrays import IntArray
 from ofdmsim.channel.fading import symbol_covariance
 from ofdmsim.inference.known_offsets import MOST_SYMBOLS, offsets_from_known, pilots_by_symbol
-from ofdmsim.inference.soft.filter import Belief, SoftFilter
+from ofdmsim.inference.soft.belief import Belief
+from ofdmsim.inference.soft.filter import SoftFilter
 from ofdmsim.records import Observation
 
 _ENOUGH_ENERGY = 3000.0  # of the pilots, over the noise; it leaves room for a deep fade

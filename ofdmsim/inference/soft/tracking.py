@@ -5,19 +5,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy
 
-from ofdmsim.arrays import BoolArray, ComplexArray, IntArray, RealArray, power
+from ofdmsim.arrays import BoolArray, ComplexArray, RealArray, power
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
 from ofdmsim.inference.history import History
 from ofdmsim.inference.measurement import LOCK_THRESHOLD
+from ofdmsim.inference.soft.belief import Belief, Fit
 from ofdmsim.inference.soft.cells import Cells, Weighing, pilots_alone, read_cells, weigh
-from ofdmsim.inference.soft.filter import Belief, Fit, SoftFilter, Uncertainty
+from ofdmsim.inference.soft.filter import SoftFilter
 from ofdmsim.inference.soft.guard import Guard, read_symbol_pilots
 from ofdmsim.inference.soft.start import lead_in
+from ofdmsim.inference.soft.uncertainty import Uncertainty
 from ofdmsim.inference.walk import walk
 from ofdmsim.records import Estimate, Observation
 
 _START_SYMBOLS, _START_LINEARISATIONS = 3, 3
 _SETTLED = 0.5  # of the noise: a round that moves the soft symbols less than this is the last
+_WORTH_A_ROUND = 0.05  # of the noise: the channel's error that better decisions might remove
 _NOISE_DOUBT = 1e-4  # the chance that the noise is above the bound that the residuals give
 _LEAST_NOISE = 1e-4  # of the stated noise
 
@@ -91,10 +94,10 @@ class Tracker:
             starting = abs(k - self.first) < _START_SYMBOLS and prior.cfo.size
             for _ in range(_START_LINEARISATIONS if starting else 1):
                 cells = self._undetected(k, about, uncertainty, noise)
-                about, residuals = self._learn(prior, about, cells, noise)
+                about, residuals, _ = self._learn(prior, about, cells, noise)
                 uncertainty = ekf.uncertainty(about, observation.owner)
             belief = about
-            self.error_variance[:, k] = _mean_error(uncertainty, observation.owner)
+            self.error_variance[:, k] = uncertainty.mean
         self.error_variance[:, k] += ekf.noise_variance - ekf.model.noise_variance
         return State(belief, guard, state.residuals + residuals)
 
@@ -109,15 +112,15 @@ class Tracker:
     ) -> tuple[Belief, RealArray]:
         """Update and detect in turn, each trial until its own soft symbols settle."""
         ekf, trials = self.ekf, np.arange(len(noise))
-        error = _mean_error(uncertainty, self.observation.owner)
+        error = uncertainty.mean
         snapshot = Snapshot.of(self.observation, k, ekf.response(about), noise + error)
         decisions = detector.detect(replace(snapshot, provisional=True))
         belief, residuals = None, np.empty((len(noise), 2))
         for _ in range(self.rounds):
-            cells = read_cells(ekf.model, snapshot, decisions, uncertainty)
-            about, residuals[trials] = self._learn(prior, about, cells, noise)
+            cells = read_cells(snapshot, decisions, uncertainty, ekf.one_offset)
+            about, residuals[trials], wasted = self._learn(prior, about, cells, noise)
             uncertainty = ekf.uncertainty(about, snapshot.owner)
-            error, used = _mean_error(uncertainty, snapshot.owner), decisions
+            error, used = uncertainty.mean, decisions
             snapshot = replace(
                 snapshot, response=ekf.response(about), noise_variance=noise + error, earlier=used
             )
@@ -127,19 +130,23 @@ class Tracker:
                 belief = about
             else:
                 belief[trials] = about
-            going = _moving(snapshot, used, decisions)
+            going = wasted * error > _WORTH_A_ROUND * noise
+            if going.any():
+                going &= _moving(snapshot, used, decisions)
             if not going.any():
                 break
             trials, prior, about, noise = trials[going], prior[going], about[going], noise[going]
-            snapshot, decisions = snapshot[going], decisions[going]
-            uncertainty = Uncertainty(uncertainty.direct[going], uncertainty.leaked[going])
+            snapshot, decisions, uncertainty = snapshot[going], decisions[going], uncertainty[going]
         assert belief is not None
         return belief, residuals
 
     def _learn(
         self, prior: Belief, about: Belief, cells: Cells, noise: RealArray
-    ) -> tuple[Belief, RealArray]:
-        """A residual far above what is expected shows wrong decisions, and counts as noise."""
+    ) -> tuple[Belief, RealArray, RealArray]:
+        """The new belief, its sure residuals, and the share of information that doubt has cost.
+
+        A residual far above what is expected shows wrong decisions, and counts as noise.
+        """
         weighing = weigh(cells, noise, np.zeros(len(noise)))
         fit = self.ekf.update(prior, about, weighing.measurement)
         misfit = np.vecdot(weighing.measurement.precision, fit.residual)
@@ -148,32 +155,30 @@ class Tracker:
             excess = (misfit - 1) * (noise + cells.leaked)
             humble = weigh(cells[wrong], noise[wrong], excess[wrong]).measurement
             fit.belief[wrong] = self.ekf.update(prior[wrong], about[wrong], humble).belief
-        return fit.belief, _sure_residuals(weighing, fit) * self.ekf.model.rx
+        occupied = cells.snapshot.owner >= 0
+        kept = np.vecdot(weighing.measurement.precision, occupied) / occupied[0].sum() * noise
+        residuals = _sure_residuals(weighing, fit) * self.ekf.model.rx
+        return fit.belief, residuals, 1 - kept / np.maximum(misfit, 1)
 
     def _undetected(
         self, k: int, about: Belief, uncertainty: Uncertainty, noise: RealArray
     ) -> Cells:
         snapshot = Snapshot.of(self.observation, k, self.ekf.response(about), noise)
-        return read_cells(self.ekf.model, snapshot, Decisions(snapshot.symbols), uncertainty)
+        return read_cells(snapshot, Decisions(snapshot.symbols), uncertainty, self.ekf.one_offset)
 
     def _noise(self, residuals: RealArray) -> RealArray:
         """The stated noise, unless the residuals so far prove that there is less: (trial,)."""
         energy, freedom = residuals.T
         bound = energy / scipy.special.gammaincinv(np.maximum(freedom, 1), _NOISE_DOUBT)
         stated = self.ekf.noise_variance
-        return np.where(freedom >= 1, bound.clip(_LEAST_NOISE * stated, stated), stated)
+        return np.where(freedom >= 1, np.minimum(bound + _LEAST_NOISE * stated, stated), stated)
 
 
 def _sure_residuals(weighing: Weighing, fit: Fit) -> RealArray:
     """At an average antenna, their energy and their degrees of freedom: (trial, 2)."""
     sure = weighing.sure * (weighing.measurement.owner >= 0)
     freedom = np.maximum(sure.sum(axis=1) - fit.freedom, 0)
-    return np.stack([np.vecdot(sure, fit.residual), freedom], axis=1)
-
-
-def _mean_error(uncertainty: Uncertainty, owner: IntArray) -> RealArray:
-    """Over the occupied subcarriers: (trial,)."""
-    return np.asarray(uncertainty.direct.mean(axis=1, where=owner >= 0) + uncertainty.leaked)
+    return np.array([np.vecdot(sure, fit.residual), freedom]).T
 
 
 def _moving(snapshot: Snapshot, before: Decisions, after: Decisions) -> BoolArray:
