@@ -1,16 +1,18 @@
 """The project's own receiver: a Kalman tracker fed by soft decisions (docs/methods/soft_ekf.md)."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 from pydantic import Field
 
-from ofdmsim.arrays import COMPLEX_BYTES
+from ofdmsim.arrays import COMPLEX_BYTES, power
+from ofdmsim.channel.fading import symbol_covariance
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.inference.expansion import Expansion, expand, require_terms_fit
-from ofdmsim.inference.modes import leading_modes
-from ofdmsim.inference.pilots import band_power, require_known_symbols
+from ofdmsim.inference.modes import Modes, leading_modes
+from ofdmsim.inference.pilots import band_power, ici_power, require_known_symbols
 from ofdmsim.inference.soft.filter import SoftFilter
 from ofdmsim.inference.soft.start import acquire
 from ofdmsim.inference.soft.tracking import Tracker
@@ -19,6 +21,8 @@ from ofdmsim.records import Estimate, Observation
 _MAX_TERMS = 16
 _MISSED_SHARE = 0.02  # of the noise: the basis may leave out this much, under 0.1 dB
 _DEFAULT_CFO_RANGE = 1.0
+_MODE_MARGIN = 5.0  # a mode is left out if the pilots would learn under a tenth of it
+_LONGEST_MEMORY = 256  # symbols
 
 
 class SoftEkf(Estimator):
@@ -51,7 +55,7 @@ class SoftEkf(Estimator):
         return COMPLEX_BYTES * filters * size * (8 * size + 4 * model.waveform.subcarriers)
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
-        model, modes = observation.model, leading_modes(observation.model)
+        model, modes = observation.model, _modes(observation.model)
         ekf = SoftFilter(model, self._expansion(model), modes)
         start = acquire(ekf, observation, self.cfo_reach(model))
         return Tracker(ekf, observation, detector, self.iterations).track(start, modes.to_paths)
@@ -66,9 +70,19 @@ class SoftEkf(Estimator):
 
     def _dimensions(self, model: Model) -> tuple[int, int]:
         """The coefficients of one antenna, and how many covariances a trial has."""
-        terms, modes = len(self._expansion(model).basis), len(leading_modes(model).powers)
+        terms, modes = len(self._expansion(model).basis), len(_modes(model).powers)
         several = model.oscillator.membership(model.waveform).shape[1] > 1
         return model.waveform.tx * modes * terms, model.rx if several else 1
+
+
+def _modes(model: Model) -> Modes:
+    """Those that one symbol shows, and weaker ones that slow fading lets the pilots gather."""
+    waveform, counts = model.waveform, model.waveform.pilot_counts[:_LONGEST_MEMORY]
+    remembered = power(symbol_covariance(model.fading, len(counts))[0]).sum()
+    pilots = max(1, counts.max(), remembered * counts.mean())
+    gathered = _MODE_MARGIN * pilots / len(waveform.band)
+    noise = min(model.noise_variance, (model.noise_variance + ici_power(model)) / gathered)
+    return leading_modes(replace(model, noise_variance=noise))
 
 
 ESTIMATOR = SoftEkf

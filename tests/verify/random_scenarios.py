@@ -6,7 +6,6 @@ To look into some scenarios, or into all if no index is given:
 """
 
 import argparse
-import os
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,10 +13,9 @@ import scipy
 import yaml
 
 from ofdmsim.waveform.constellation import BITS
-from tests.setups import run
+from tests.setups import generator, run
 
 COUNT, TRIALS = 200, 16
-SEED = int(os.environ.get("OFDMSIM_SEED", "1"))
 FALSE_ALARMS = 0.01  # the chance that a whole map of equal receivers shows a loss
 _MOST_BITS = 8  # on a subcarrier, so that `ml` stays cheap
 _PROFILES = [
@@ -45,9 +43,9 @@ COMPARISONS = {
 }
 
 
-def random_scenario(index, seed=SEED):
-    """A small scenario without receivers. It depends on the seed and the index alone."""
-    random = np.random.default_rng([seed, index])
+def random_scenario(index):
+    """A small scenario without receivers. It depends on OFDMSIM_SEED and the index alone."""
+    random = generator(index)
 
     def pick(*choices):
         return choices[random.integers(len(choices))]

@@ -91,12 +91,16 @@ class Weighing:
     sure: RealArray  # (trial, subcarrier): how far the residual is the noise itself
 
 
-def weigh(cells: Cells, noise: RealArray, excess: RealArray) -> Weighing:
-    """`excess` (trial,) is noise that wrong decisions have been seen to add."""
+def weigh(cells: Cells, noise: RealArray, excess: RealArray, candidates: float) -> Weighing:
+    """`excess` (trial,) is noise that wrong decisions have been seen to add.
+
+    `candidates` is the length of the list from which the detector took its moments.
+    """
     snapshot, data = cells.snapshot, cells.data
     base = (noise + cells.leaked + excess)[:, None]
     blurred = base + cells.error
-    shares = shares_at(snapshot.waveform.constellation, _effective_snr(cells, blurred))
+    waveform, snr = snapshot.waveform, _effective_snr(cells, blurred)
+    shares = shares_at(waveform.constellation, snr, waveform.user_tx, candidates)
     soft = cells.pull is not None
     share = np.where(data, shares.information if soft else shares.hard, 1.0)
     score = np.where(data, shares.score, 1.0) if soft else share

@@ -26,6 +26,9 @@ from ofdmsim.inference.soft.belief import Belief, Fit, Measurement
 from ofdmsim.inference.soft.rows import linearise_rows
 from ofdmsim.inference.soft.uncertainty import ErrorSpread, Uncertainty
 
+_LINEAR_TURN = 0.5  # radians
+_DOUBT_SHARE = 0.05  # of the gains' variance, which stands in for their size in a fade
+
 
 class SoftFilter:
     def __init__(self, model: Model, expansion: Expansion, modes: Modes) -> None:
@@ -108,6 +111,7 @@ class SoftFilter:
             slope = turn * slope + 1j * step * mean[..., None] * self._members
             if not self.one_offset:
                 covariance = turn * covariance * hermitian(turn)
+            mean, slope, covariance = self._bounded(mean, slope, covariance, belief.cfo_covariance)
         memory, drift = self.model.oscillator.drift_memory, self.model.oscillator.drift_variance
         memory = memory if direction > 0 else 1.0  # undoing a decay would magnify errors
         before = belief.cfo_covariance
@@ -119,6 +123,20 @@ class SoftFilter:
         elif memory:
             slope = slope / memory
         return Belief(mean, slope, covariance, invert(covariance), memory * belief.cfo, after)
+
+    def _bounded(
+        self, mean: ComplexArray, slope: ComplexArray, covariance: ComplexArray, of_cfo: RealArray
+    ) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
+        """A slope stands for a turn only while that is small. Any more doubt of it is fading."""
+        spread = np.vecdot(slope, slope @ of_cfo).real.sum(axis=(1, 2))
+        doubt = covariance.trace(axis1=2, axis2=3).real.sum(axis=1) / covariance.shape[1]
+        size = np.vecdot(mean, mean).real.sum(axis=1) + _DOUBT_SHARE * self.model.rx * doubt
+        ratio = np.maximum(spread / (_LINEAR_TURN**2 * size), 1)[:, None, None, None]
+        if ratio.max() == 1:
+            return mean, slope, covariance
+        kept = np.exp(-(ratio - 1) * _LINEAR_TURN**2 / 2)
+        covariance = kept**2 * covariance + (1 - kept**2) * self._stationary
+        return kept[..., 0] * mean, kept / np.sqrt(ratio) * slope, covariance
 
     def glance(
         self, prior: Belief, pilots: Information, owner: IntArray
@@ -151,7 +169,7 @@ class SoftFilter:
             self.link_cfo(about),
         )
         stack = [about.mean[:, :, None], (about.mean - prior.mean)[:, :, None]]
-        signals = np.concatenate([*stack, np.swapaxes(prior.slope, 2, 3)], axis=2) @ columns
+        signals = _times(np.concatenate([*stack, np.swapaxes(prior.slope, 2, 3)], axis=2), columns)
         error = received - signals[:, :, 0]
         # Row 0 is the innovation of a linear measurement with that score and information. The
         # others are the signal's total derivatives in nu.
@@ -161,25 +179,27 @@ class SoftFilter:
         rows[:, :, 0] += ((about.cfo - prior.cfo)[..., None] * direct).sum(axis=2)
         rows[:, :, 1:] += direct
 
-        weights = seen.precision[:, None, None]
-        information = gram(columns * np.sqrt(weights).astype(complex))
+        weights = seen.precision[:, None, None].astype(complex)  # mixed products are slow
+        information = gram(columns * np.sqrt(weights.real).astype(complex))
         precision = prior.precision + information
         covariance = mirror(invert(precision))
-        matched = (columns @ hermitian(rows * weights)).conj()
+        weighted = (rows * weights).conj()
+        matched = _times(weighted, np.swapaxes(columns, 2, 3)).conj()
         pull = np.zeros((trials, rx, len(self.powers)), complex)
         if seen.pull is not None:
             pull = seen.pull.reshape(trials, -1, rows.shape[-1]) @ hermitian(self.signatures)
             pull = pull.reshape(trials, rx, -1)
-            matched[:, :, ::terms, 0] -= pull
-        explained = covariance @ matched
-        left = rows - np.swapaxes(explained, 2, 3) @ columns  # what no gains could account for
-        mean, slope = prior.mean + explained[..., 0], prior.slope - explained[..., 1:]
+            matched[:, :, 0, ::terms] -= pull
+        explained = _times(matched, np.swapaxes(covariance, 2, 3))
+        left = rows - _times(explained, columns)  # what no gains could account for
+        mean = prior.mean + explained[:, :, 0]
+        slope = prior.slope - np.swapaxes(explained[:, :, 1:], 2, 3)
         residual, nu = (
             left[:, :, 0] - (stretch - 1) * error,
             Gaussian(prior.cfo, prior.cfo_covariance),
         )
         if offsets:
-            products = 2 * ((rows[:, :, 1:] * weights).conj() @ np.swapaxes(left, 2, 3)).real
+            products = 2 * (weighted[:, :, 1:] @ np.swapaxes(left, 2, 3)).real
             products[..., 0] -= 2 * transform(hermitian(prior.slope[:, :, ::terms]), pull).real
             if prior.cfo.shape[1] < rx:
                 products = products.sum(axis=1, keepdims=True)
@@ -191,3 +211,9 @@ class SoftFilter:
         absorbed = np.vecdot(covariance * self._twice, information).real.sum(axis=(1, 2))
         belief = Belief(mean, slope, covariance, precision, nu.mean.copy(), nu.covariance.copy())
         return Fit(belief, power(residual).sum(axis=1) / rx, absorbed / covariance.shape[1])
+
+
+def _times(rows: ComplexArray, matrices: ComplexArray) -> ComplexArray:
+    """(trial, rx, row, n) times (trial, rx?, n, m), as one product where antennas share it."""
+    products = rows.reshape(*matrices.shape[:2], -1, rows.shape[-1]) @ matrices
+    return products.reshape(*rows.shape[:3], -1)

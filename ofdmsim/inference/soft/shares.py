@@ -16,6 +16,7 @@ from ofdmsim.waveform.constellation import Constellation
 
 _LOWEST_DB, _HIGHEST_DB, _STEP_DB = -15.0, 45.0, 0.2
 _TOLERABLE_ERRORS = 0.05  # from this symbol error rate on, hard decisions count for nothing
+_SPARE_BITS = (0.5, 2.0)  # of a list over the posterior's entropy: too few, and enough
 _NEGLIGIBLE = 1e-3
 
 
@@ -28,14 +29,19 @@ class Shares:
     hard: RealArray  # the weight of a hard decision, which is biased unless errors are rare
 
 
-def shares_at(constellation: Constellation, snr: RealArray) -> Shares:
-    table = _table(constellation)
+def shares_at(
+    constellation: Constellation, snr: RealArray, streams: int = 1, candidates: float = np.inf
+) -> Shares:
+    """`candidates` is how many vectors of `streams` symbols the detector's moments rest on."""
+    if constellation.bits == 1 and streams > 1:  # other streams fill the axis that BPSK leaves free
+        constellation, snr, candidates = Constellation(2), 2 * snr, candidates**2
+    table = _table(constellation, streams, candidates)
     place = (10 * np.log10(snr + 1e-30) - _LOWEST_DB) / _STEP_DB + 0.5
     return Shares(*table.take(place.astype(int), axis=1, mode="clip"))
 
 
 @cache
-def _table(constellation: Constellation) -> RealArray:
+def _table(constellation: Constellation, streams: int, candidates: float) -> RealArray:
     """The fields of `Shares` along the SNR. The constellation's two axes are independent."""
     noise = 10 ** (-np.arange(_LOWEST_DB, _HIGHEST_DB, _STEP_DB) / 10)
     a, b = (_Axis(levels, noise) for levels in constellation.levels)
@@ -49,6 +55,10 @@ def _table(constellation: Constellation) -> RealArray:
     hard = np.maximum(1 - (a.errors + b.errors) / _TOLERABLE_ERRORS, 0)
     # The quadrature is not exact, and a share just below 1 would matter at a high SNR.
     soft = np.where(a.errors < 1e-9, 1.0, np.array([information, score]) * (score > _NEGLIGIBLE))
+    if candidates < len(constellation.points) ** streams:
+        # A posterior that is cut short leans towards a hard decision, and inherits its bias.
+        spare = np.log2(candidates) - streams * (a.entropy + b.entropy)
+        soft *= np.maximum(np.interp(spare, _SPARE_BITS, (0, 1)), hard)
     return np.vstack([soft, hard])
 
 
@@ -69,5 +79,6 @@ class _Axis:
         self.mean_square, self.seen_square = expected(mean**2), expected(seen**2)
         self.cross = expected(seen * mean)
         self.gain_information = expected((2 * (seen * mean - square) / s) ** 2)
+        self.entropy = expected(scipy.special.entr(chances).sum(axis=-1)) / np.log(2)
         half_gap = np.ptp(levels[:2]) / 2
         self.errors = (1 - 1 / len(levels)) * scipy.special.erfc(half_gap / np.sqrt(noise))

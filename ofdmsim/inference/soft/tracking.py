@@ -20,7 +20,7 @@ from ofdmsim.records import Estimate, Observation
 
 _START_SYMBOLS, _START_LINEARISATIONS = 3, 3
 _SETTLED = 0.5  # of the noise: a round that moves the soft symbols less than this is the last
-_WORTH_A_ROUND = 0.05  # of the noise: the channel's error that better decisions might remove
+_WORTH_A_ROUND = 0.04  # of the noise: the channel's error that better decisions might remove
 _NOISE_DOUBT = 1e-4  # the chance that the noise is above the bound that the residuals give
 _LEAST_NOISE = 1e-4  # of the stated noise
 
@@ -37,6 +37,7 @@ class Tracker:
         self, ekf: SoftFilter, observation: Observation, detector: Detector | None, rounds: int
     ) -> None:
         self.ekf, self.observation, self.detector, self.rounds = ekf, observation, detector, rounds
+        self.candidates: float = getattr(detector, "survivors", np.inf)
         self.first = ekf.model.waveform.first_pilot_symbol
         self.decided = observation.symbols.astype(np.complex64)
         self.error_variance = np.empty(observation.received.shape[:2])
@@ -125,7 +126,8 @@ class Tracker:
                 snapshot, response=ekf.response(about), noise_variance=noise + error, earlier=used
             )
             decisions = detector.detect(snapshot)
-            self.decided[trials, k], self.error_variance[trials, k] = decisions.symbols, error
+            self.decided[trials, k] = _likeliest_bits(snapshot, decisions)
+            self.error_variance[trials, k] = error
             if belief is None:
                 belief = about
             else:
@@ -147,13 +149,13 @@ class Tracker:
 
         A residual far above what is expected shows wrong decisions, and counts as noise.
         """
-        weighing = weigh(cells, noise, np.zeros(len(noise)))
+        weighing = weigh(cells, noise, np.zeros(len(noise)), self.candidates)
         fit = self.ekf.update(prior, about, weighing.measurement)
         misfit = np.vecdot(weighing.measurement.precision, fit.residual)
         misfit /= np.maximum(weighing.share.sum(axis=1), 1)
         if (wrong := misfit > LOCK_THRESHOLD).any():
             excess = (misfit - 1) * (noise + cells.leaked)
-            humble = weigh(cells[wrong], noise[wrong], excess[wrong]).measurement
+            humble = weigh(cells[wrong], noise[wrong], excess[wrong], self.candidates).measurement
             fit.belief[wrong] = self.ekf.update(prior[wrong], about[wrong], humble).belief
         occupied = cells.snapshot.owner >= 0
         kept = np.vecdot(weighing.measurement.precision, occupied) / occupied[0].sum() * noise
@@ -179,6 +181,16 @@ def _sure_residuals(weighing: Weighing, fit: Fit) -> RealArray:
     sure = weighing.sure * (weighing.measurement.owner >= 0)
     freedom = np.maximum(sure.sum(axis=1) - fit.freedom, 0)
     return np.array([np.vecdot(sure, fit.residual), freedom]).T
+
+
+def _likeliest_bits(snapshot: Snapshot, decisions: Decisions) -> ComplexArray:
+    """With one bit on an axis, the mean's sign errs less often than the likeliest vector does."""
+    constellation = snapshot.waveform.constellation
+    if decisions.mean is None or constellation.bits > 2:
+        return decisions.symbols
+    signs = np.copysign(constellation.levels[0][-1], decisions.mean.real).astype(complex)
+    signs.imag = np.copysign(constellation.levels[1][-1], decisions.mean.imag)
+    return snapshot.fill(signs)
 
 
 def _moving(snapshot: Snapshot, before: Decisions, after: Decisions) -> BoolArray:
