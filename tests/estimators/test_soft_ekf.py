@@ -27,11 +27,11 @@ def test_the_filter_equals_the_joint_real_ekf(value):
     )
     offsets = 1 if np.isscalar(value) else 4
     zeros = np.zeros((1, 1, 1) if offsets == 1 else (1, 2, 2))
-    belief, weight = ekf.start(zeros, zeros + 0.01), np.full((1, 32), 1 / 0.02)
+    belief, weight = ekf.start(zeros, zeros + 4e-4), np.full((1, 32), 1 / 0.02)
     member = np.repeat(np.ones((4, 1)) if offsets == 1 else np.eye(4), 4, axis=0)
     powers, dynamics = np.diag(np.tile(modes.powers, 4)), expansion.dynamics
     gains, cfo = np.zeros(16, complex), np.zeros(offsets)
-    spread = block_diag(real_form(np.kron(powers, dynamics.stationary)) / 2, 0.01 * np.eye(offsets))
+    spread = block_diag(real_form(np.kron(powers, dynamics.stationary)) / 2, 4e-4 * np.eye(offsets))
     for k in range(6):
         if k:
             belief, step = ekf.predict(belief), 2 * np.pi * 36 / 32

@@ -80,6 +80,18 @@ def test_at_a_low_snr_it_is_no_worse_than_the_pilots_alone():
     assert ours < pilots
 
 
+@pytest.mark.parametrize("survivors", [1, 16])
+def test_four_doubtful_streams_and_a_short_list_do_no_harm(survivors):
+    changes = {"antennas": {"tx": 4, "rx": 4}, "snr_db": 1, "channel.fdT": 0, "trials": 4}
+    ours, pilots = values(changes | {"receivers.soft_ekf.survivors": survivors}, "mse_channel")
+    assert ours < 1.02 * pilots
+
+
+def test_an_offset_that_cannot_be_found_does_not_blow_up_the_gains():
+    changes = {"snr_db": -30, "cfo": {"value": 0.2}, "frame.symbols": 40, "channel.fdT": 0.01}
+    assert values(changes, "mse_channel")[0] < 2  # answering zero gives about 1
+
+
 def test_three_pilots_keep_the_lock_through_fades():
     frame = {"symbols": 80, "training_symbols": 1, "pilots": 3}
     changes = {"frame": frame, "channel": {"fdT": 0.015}, "snr_db": 9, "trials": 16}

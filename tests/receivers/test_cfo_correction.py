@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ofdmsim.receivers.cfo_correction import uncorrected_offset
+from ofdmsim.errors import InputWarning
 from tests.setups import figure, point, run
 
 LINK = {
@@ -46,10 +46,7 @@ def test_pilot_symbols_that_lie_apart_give_the_offset_and_not_an_alias(offset, d
     ],
     ids=str,
 )
-def test_an_offset_that_stays_in_is_named(changes, cause):
-    setup = point(LINK, changes)
-    receiver = setup.receivers["lmmse"]
-    said = uncorrected_offset(
-        receiver.estimator, receiver.settings.get("cfo_correction"), setup.model
-    )
-    assert cause in said if cause else said is None
+def test_an_offset_that_stays_in_is_named(changes, cause, recwarn):
+    point(LINK, changes)
+    said = [str(warning.message) for warning in recwarn if warning.category is InputWarning]
+    assert [cause in message for message in said] == ([True] if cause else [])

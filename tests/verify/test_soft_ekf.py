@@ -14,22 +14,12 @@ SOFT = PAPER | {
 }
 
 
-@pytest.mark.parametrize(
-    ("doppler", "phase", "limit", "bound"),
-    [
-        (0.1, "per_symbol", 2.5e-4, 2.5e-5),
-        (0.1, "continuous", 3e-4, 2.5e-5),
-        (0.2, "per_symbol", 8e-4, 5.5e-6),
-        (0.2, "continuous", 8e-4, 5.5e-6),
-        (0.3, "per_symbol", 2e-3, 1.6e-6),
-        (0.3, "continuous", 2e-3, 1.6e-6),
-    ],
-)
-def test_ber_at_20_db(doppler, phase, limit, bound):
+@pytest.mark.parametrize("phase", ["per_symbol", "continuous"])
+@pytest.mark.parametrize(("doppler", "bound"), [(0.1, 2.5e-5), (0.2, 5.5e-6), (0.3, 1.6e-6)])
+def test_ber_at_20_db(doppler, phase, bound):
     changes = {"channel.fdT": doppler, "cfo.phase": phase, "bounds": ["matched_filter"]}
     results = run(SOFT, changes | {"trials": 64 if doppler < 0.3 else 32})
-    report(results, "ber", "soft")
-    assert results["ber_high"][0] <= limit
+    assert report(results, "ber", "soft")[0] < 1e-4
     assert_agrees(report(results, "ber", "matched_filter"), bound, 0.4)
 
 
@@ -56,3 +46,43 @@ def test_no_frame_in_200_is_lost(phase):
         worst = np.max([worst, *(results.trial("ber", trial)[:, 0] for trial in range(20))], axis=0)
     print("the worst frame's BER at 15, 20, 30, 40, 50 dB:", worst)
     assert worst.max() < 0.03
+
+
+def paired(results, metric):
+    """(trial, point, receiver)"""
+    trials = range(int(results["trials"].max()))
+    print(metric, np.array2string(results[metric].T, formatter={"float": "{:.2e}".format}))
+    return np.array([results.trial(metric, trial) for trial in trials])
+
+
+def assert_no_worse(ours, rival):
+    excess = ours - rival
+    assert (excess.mean(axis=0) <= 3 * excess.std(axis=0, ddof=1) / np.sqrt(len(excess))).all()
+
+
+PILOTS = {"soft_ekf": {}, "kalman": {}, "lmmse": {}}
+
+
+def test_few_pilots_hold_the_lock_through_long_frames():
+    frame = {"symbols": 120, "training_symbols": 1, "pilots": 4}
+    scenario = {"trials": 24, "ofdm": {"subcarriers": 72}, "frame": frame, "receivers": PILOTS}
+    results = run(scenario | {"channel": {"fdT": 0.012}, "sweep": {"snr_db": [-1, 4, 11]}})
+    for metric in ("ber", "mse_channel"):
+        values = paired(results, metric)
+        assert_no_worse(values[..., 0], values[..., 1])
+
+
+def test_a_steady_gain_is_known_better_than_from_a_window_of_pilots():
+    scenario = {"trials": 16, "ofdm": {"modulation": "16qam"}, "channel": {"fading": "none"}}
+    scenario |= {"frame": {"symbols": 240, "pilot_spacing": 10}, "receivers": PILOTS}
+    values = paired(run(scenario | {"sweep": {"snr_db": [-2, 3, 8]}}), "mse_channel")
+    assert_no_worse(values[..., 0], values[..., 1])
+    assert (values[..., 0].mean(axis=0) < values[..., 2].mean(axis=0)).all()
+
+
+def test_four_streams_with_few_pilots_start_without_errors():
+    scenario = {"trials": 16, "snr_db": 45, "antennas": {"tx": 4, "rx": 2}, "cfo": {"value": 0.02}}
+    scenario |= {"users": {"subcarriers": 84, "assignment": "contiguous"}}
+    scenario |= {"frame": {"symbols": 12, "pilot_spacing": 7}}
+    results = run(scenario | {"channel": {"profile": "eva", "fdT": 0.006}})
+    assert report(results, "ber")[0] < 1e-4

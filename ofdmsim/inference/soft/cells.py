@@ -71,7 +71,7 @@ def read_cells(
         pull = pull if leftover is None else pull * leftover.conj()
     return Cells(
         snapshot,
-        data.any(axis=1),
+        np.asarray(data.any(axis=1)),
         decisions.symbols if decisions.mean is None else decisions.mean,
         gram,
         pull,
