@@ -37,6 +37,7 @@ class Measurement:
     precision: RealArray  # (trial, subcarrier)
     weight: RealArray  # (trial, subcarrier)
     pull: ComplexArray | None = None  # (trial, rx, tx, subcarrier): it acts on term 0
+    turn_weight: RealArray | None = None  # more weight for the part of e that turns the signal
 
 
 @dataclass(frozen=True)

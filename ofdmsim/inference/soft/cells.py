@@ -101,19 +101,23 @@ def weigh(cells: Cells, noise: RealArray, excess: RealArray, candidates: float) 
     blurred = base + cells.error
     waveform, snr = snapshot.waveform, _effective_snr(cells, blurred)
     shares = shares_at(waveform.constellation, snr, waveform.user_tx, candidates)
-    soft = cells.pull is not None
-    share = np.where(data, shares.information if soft else shares.hard, 1.0)
-    score = np.where(data, shares.score, 1.0) if soft else share
+    share = score = sure = np.where(data, shares.hard, 1.0)
+    turn = None
+    if cells.pull is not None:
+        share, score = np.where(data, [shares.information, shares.score], 1.0)
+        if waveform.user_tx == 1:  # only the gain's score needs holding back, not the phase's
+            turn = (share > 0) * (1 - score)
     # However wrong the decisions are, a pilot is as good as if they had been left as noise.
     ceiling = np.where(data.any(axis=1), noise + cells.most_leaked, np.inf)[:, None]
     spread = base + cells.error * (1 - share + cells.doubt / blurred)
     spread = np.where(data, spread, np.minimum(base, ceiling))
     weight = score / spread
     pull = None if cells.pull is None else cells.pull * weight[:, None, None]
+    turn_weight = None if turn is None else turn / spread
     measurement = Measurement(
-        snapshot.received, snapshot.owner, cells.mean, share / spread, weight, pull
+        snapshot.received, snapshot.owner, cells.mean, share / spread, weight, pull, turn_weight
     )
-    return Weighing(measurement, share, np.where(data, shares.hard, 1.0))
+    return Weighing(measurement, share, sure)
 
 
 def pilots_alone(cells: Cells, noise: RealArray) -> Measurement:

@@ -26,6 +26,7 @@ from ofdmsim.inference.soft.belief import Belief, Fit, Measurement
 from ofdmsim.inference.soft.rows import linearise_rows
 from ofdmsim.inference.soft.uncertainty import ErrorSpread, Uncertainty
 
+_TINY = 1e-200
 _LINEAR_TURN = 0.5  # radians
 _DOUBT_SHARE = 0.05  # of the gains' variance, which stands in for their size in a fade
 
@@ -174,8 +175,14 @@ class SoftFilter:
         # Row 0 is the innovation of a linear measurement with that score and information. The
         # others are the signal's total derivatives in nu.
         rows = signals[:, :, 1:]
-        stretch = (seen.weight / np.maximum(seen.precision, np.finfo(float).tiny))[:, None]
-        rows[:, :, 0] += stretch * error
+        stretch = (seen.weight / np.maximum(seen.precision, _TINY))[:, None]
+        stretched = stretch * error
+        if seen.turn_weight is not None:
+            signal = signals[:, :, 0]
+            turn = (signal.conj() * error).imag.sum(axis=1) * seen.turn_weight
+            turn /= np.maximum(power(signal).sum(axis=1) * seen.precision, _TINY)
+            stretched += 1j * turn[:, None] * signal
+        rows[:, :, 0] += stretched
         rows[:, :, 0] += ((about.cfo - prior.cfo)[..., None] * direct).sum(axis=2)
         rows[:, :, 1:] += direct
 
@@ -195,7 +202,7 @@ class SoftFilter:
         mean = prior.mean + explained[:, :, 0]
         slope = prior.slope - np.swapaxes(explained[:, :, 1:], 2, 3)
         residual, nu = (
-            left[:, :, 0] - (stretch - 1) * error,
+            left[:, :, 0] - stretched + error,
             Gaussian(prior.cfo, prior.cfo_covariance),
         )
         if offsets:

@@ -186,11 +186,12 @@ def _sure_residuals(weighing: Weighing, fit: Fit) -> RealArray:
 def _likeliest_bits(snapshot: Snapshot, decisions: Decisions) -> ComplexArray:
     """With one bit on an axis, the mean's sign errs less often than the likeliest vector does."""
     constellation = snapshot.waveform.constellation
-    if decisions.mean is None or constellation.bits > 2:
+    if decisions.mean is None or constellation.bits > 2 or snapshot.waveform.user_tx == 1:
         return decisions.symbols
     signs = np.copysign(constellation.levels[0][-1], decisions.mean.real).astype(complex)
     signs.imag = np.copysign(constellation.levels[1][-1], decisions.mean.imag)
-    return snapshot.fill(signs)
+    # A mean too faint to matter may have been left at 0.
+    return np.where(snapshot.data & (decisions.mean != 0), signs, decisions.symbols)
 
 
 def _moving(snapshot: Snapshot, before: Decisions, after: Decisions) -> BoolArray:
