@@ -8,7 +8,7 @@ STUDIES := $(patsubst tests/verify/test_%.py,%,$(sort $(wildcard tests/verify/te
 
 .DEFAULT_GOAL := help
 .DELETE_ON_ERROR:
-.PHONY: help run test lint verify conformance bench figures gallery always
+.PHONY: help run test test-lowest test-newest lint verify verify-slurm conformance bench figures gallery always
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "  make %-12s %s\n", $$1, $$2}'
@@ -24,6 +24,22 @@ run: $(VENV)/.installed ## Simulate configs/ekf_mimo.yaml into results/
 test: $(VENV)/.dev ## Run the tests
 	$(BIN)/pytest -q -n auto
 
+# Each of these two makes an environment of its own. TESTS=... gives pytest other arguments.
+TESTS ?= -n auto
+NEWEST ?= $(shell for n in $$(seq 30 -1 11); do python3.$$n -c '' 2>/dev/null && echo python3.$$n && break; done)
+TEST_IN = NUMBA_CACHE_DIR=$1/numba $1/bin/pytest -q $(TESTS)
+
+test-lowest: ## Run the tests on the lowest versions that pyproject.toml allows
+	$(PYTHON) -m venv $(VENV)-lowest
+	sed '/^requires/d' pyproject.toml | grep -oE '[a-z0-9-]+>=[0-9.]+' | sed 's/>=/==/' > $(VENV)-lowest/pins.txt
+	$(VENV)-lowest/bin/python -m pip install --quiet --constraint $(VENV)-lowest/pins.txt --editable ".[dev]"
+	$(call TEST_IN,$(VENV)-lowest)
+
+test-newest: ## Run the tests on the newest Python here, or on NEWEST=python3.N
+	$(NEWEST) -m venv $(VENV)-newest
+	$(VENV)-newest/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager --editable ".[dev]"
+	$(call TEST_IN,$(VENV)-newest)
+
 lint: $(VENV)/.dev ## Check style, types and the import contract
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -31,7 +47,11 @@ lint: $(VENV)/.dev ## Check style, types and the import contract
 	$(BIN)/lint-imports
 
 verify: $(VENV)/.dev ## Check the reference figures and the papers' claims (slow)
-	$(if $(SEED),OFDMSIM_SEED=$(SEED) )$(BIN)/pytest -q -n auto --dist loadfile -m verify -rP $(ONLY:%=tests/verify/test_%.py)
+	$(if $(SEED),OFDMSIM_SEED=$(SEED) )$(if $(wildcard $(PEER_VENV)/.installed),SIONNA_PYTHON=$(PEER_VENV)/bin/python )\
+	$(BIN)/pytest -q -n auto --dist loadfile -m verify -rP $(ONLY:%=tests/verify/test_%.py)
+
+verify-slurm: $(VENV)/.dev ## Run the manual's Slurm examples on a one-node Slurm of its own (as root)
+	$(BIN)/pytest -q -m slurm -rP tests/slurm
 
 conformance: $(VENV)/.installed ## Run 3GPP's uplink receiver tests; ALL=1 runs every one
 	$(OFDMSIM) conformance $(if $(filter 1,$(ALL)),--all) -o results/conformance
@@ -84,4 +104,7 @@ figures: $(addprefix fig-,$(FIGURES)) ## Build every figure into results/
 
 gallery: figures run ## Refresh the pictures in docs/ from results/
 	$(OFDMSIM) run configs/high_speed_train.yaml $(RUN_FLAGS)
+	$(OFDMSIM) generate configs/wifi_highway.yaml --set channel.speed_kmh=300 --set wifi.bytes=1500 \
+		--set trials=6 -o results/highway.sigmf-meta --force
+	$(OFDMSIM) decode configs/wifi_highway.yaml results/highway.sigmf-meta --plot results/decode.png --force
 	$(BIN)/python docs/copy_pictures.py

@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 
 from ofdmsim.errors import InputError, ReceiverError
-from ofdmsim.metrics.divergence import DivergenceError, require_bounded
 from ofdmsim.metrics.names import METRICS
 from ofdmsim.metrics.scores import Scores
+from ofdmsim.receivers.divergence import DivergenceError, require_bounded
 from ofdmsim.receivers.plug_ins.sources import is_installed
 from ofdmsim.storage.results import Results
 

@@ -8,6 +8,7 @@ from ofdmsim.channel.model import Model
 from ofdmsim.channel.response import Channel
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
 from ofdmsim.errors import InputError
+from ofdmsim.receivers.divergence import require_bounded
 from ofdmsim.records import Estimate, Observation
 
 
@@ -94,5 +95,4 @@ def _expect(who: str, part: str, values: object, axes: dict[str, int]) -> None:
             f"{who} gave {part} of shape {values.shape}; expected ({', '.join(axes)}) = "
             f"{tuple(axes.values())}"
         )
-    if not np.isfinite(values).all():
-        raise InputError(f"{who} gave {part} with NaN or infinite values")
+    require_bounded(who, part, np.tanh(values) if part == "ratios" else values)  # may be certain

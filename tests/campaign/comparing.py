@@ -30,12 +30,12 @@ def assert_same(a, b):
             np.testing.assert_array_equal(a[name], b[name], err_msg=name)
 
 
-def wait_for(condition):
+def wait_for(condition, seconds=120, pause=0.02):
     """The deadline only keeps a broken test from hanging."""
-    deadline = time.monotonic() + 120
+    deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline
-        time.sleep(0.02)
+        time.sleep(pause)
 
 
 def started_batches(log):

@@ -34,4 +34,5 @@ def linger():
     if log := os.environ.get("SLOW_LOG"):
         with Path(log).open("a") as file:
             print(os.getpid(), file=file)
-        time.sleep(float(os.environ["SLOW_SECONDS"]))
+        seconds = os.environ["SLOW_SECONDS"]  # or a file that holds them
+        time.sleep(float(Path(seconds).read_text() if Path(seconds).is_file() else seconds))

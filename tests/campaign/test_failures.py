@@ -33,7 +33,8 @@ class Faulty(ofdmsim.Estimator):
     [
         ("raise", "it raised ZeroDivisionError"),
         ("exit", "it raised SystemExit: 3"),
-        ("1e30", "diverged"),
+        ("nan", "NaN or infinite"),
+        ("1e200", "diverged"),
     ],
 )
 def test_a_failing_receiver_costs_only_its_own_points(cli, fault, message):
