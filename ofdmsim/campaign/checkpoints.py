@@ -91,6 +91,10 @@ class Checkpoints:
             self._unsaved, self._seconds = False, time.monotonic() - start
         return results
 
+    def interval(self) -> float:
+        """The seconds from one save to the next."""
+        return INTERVAL_SECONDS * max(1, self._seconds / _BRIEF_SECONDS)
+
     @contextmanager
     def running(self) -> Iterator[None]:
         """Save now and then, and once more if the body fails or is interrupted."""
@@ -118,7 +122,7 @@ class Checkpoints:
 
     def _keep_saving(self) -> None:
         try:
-            while not self._over.wait(INTERVAL_SECONDS * max(1, self._seconds / _BRIEF_SECONDS)):
+            while not self._over.wait(self.interval()):
                 if self._unsaved:
                     self.save()
         except Exception as error:

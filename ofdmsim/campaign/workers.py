@@ -78,11 +78,6 @@ def spread(work: Callable[[Any], T], tasks: Iterable[Any], jobs: int | None) -> 
         executor.shutdown(kill_workers=True)
 
 
-@contextmanager
-def workers(jobs: int | None, _: None) -> Iterator[Callable[..., Iterator[Any]]]:
-    yield lambda work, tasks: spread(work, tasks, jobs)
-
-
 def work_on(batch: Batch) -> Outcome:
     return _on_one_thread(Batch.simulate, batch)
 

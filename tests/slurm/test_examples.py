@@ -41,7 +41,7 @@ def until(tmp_path, monkeypatch):
                 assert listening(configuration) == {"127.0.0.1"}
                 return condition()
 
-            wait_for(checked, seconds=900, pause=0.5)
+            wait_for(checked, seconds=400, pause=0.5)
 
         yield wait
 
