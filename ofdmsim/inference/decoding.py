@@ -45,10 +45,11 @@ class Exchange:
     def crc_ok(self) -> BoolArray:
         return np.array([bool(block and block.crc_ok) for block in self._blocks])
 
-    def decode(self, ratios: RealArray, *, changing: bool = False) -> bool:
+    def decode(self, ratios: RealArray, *, changing: bool = False, unsure: bool = False) -> bool:
         """Decode and renew the priors. Returns whether another round is worth taking.
 
         While the channel estimate is `changing`, a round without progress is not held against it.
+        While it is `unsure`, a block that is still all in doubt may yet be decoded.
         """
         self._rounds_left -= 1
         if self._rounds_left > 0:
@@ -57,7 +58,7 @@ class Exchange:
             gained = self._doubt - doubt > max(_PROGRESS * doubt, _LEAST_PROGRESS)
             self.stalled = 0 if gained or changing else self.stalled + 1
             self._doubt = doubt if gained else self._doubt
-            patience = _LITTLE_PATIENCE if doubt > _ALL_IN_DOUBT else _PATIENCE
+            patience = _LITTLE_PATIENCE if doubt > _ALL_IN_DOUBT and not unsure else _PATIENCE
             if self.stalled < patience and not self.crc_ok.all():
                 return True
         self._decode(ratios, feedback=False)

@@ -16,6 +16,9 @@ from ofdmsim.records import Observation
 
 _SETTLED = 0.02  # of the noise: a round that moves the channel less than this is the last
 _MOVING = 0.3  # and one that moves it more may yet help the decoder
+# Where pilots are few, only the data tell a delay from its aliases, and part of the band may have
+# locked on a wrong guess by then. So it starts again from what it has learnt.
+_UNSURE, _RESTARTS, _WORTHWHILE = 10.0, 2, 0.05
 _STUCK = 2  # rounds without progress, after which symbols that misfit start again
 
 
@@ -47,13 +50,17 @@ def settled_windows(
     blank = np.broadcast_to(np.float32(0), (*seen.data.shape[1:], waveform.constellation.bits))
 
     def settle(window: Window, _: int) -> Window:
-        left = rounds if detector and len(window.carrying) else 0
-        while detector and left:
-            window.detect(detector, blank)
-            window.admit()
-            window.smooth()
-            if not window.growing:
-                left = 0 if window.change < _SETTLED else left - 1
+        if not (detector and rounds and len(window.carrying)):
+            return window
+        unsure = (
+            learns and not window.admitted.any() and window.errors.min() > _UNSURE * window.noise
+        )
+        _iterate(window, detector, blank, rounds)
+        for _ in range(_RESTARTS if unsure else 0):
+            again = _iterate(window.afresh(), detector, blank, rounds)
+            gain, window = window.cost - again.cost, min(window, again, key=lambda w: w.cost)
+            if gain < _WORTHWHILE:
+                break
         return window
 
     first = next(i for i, span in enumerate(spans) if waveform.first_pilot_symbol < span.kept.stop)
@@ -66,6 +73,17 @@ def settled_windows(
         first,
     )
     return ((spans[index], window) for index, _, window in steps)
+
+
+def _iterate(window: Window, detector: Detector, priors: RealArray, rounds: int) -> Window:
+    """The rounds that it takes to grow out from the pilots are not counted."""
+    while rounds:
+        window.detect(detector, priors)
+        window.admit()
+        window.smooth()
+        if not window.growing:
+            rounds = 0 if window.change < _SETTLED else rounds - 1
+    return window
 
 
 def decode(
@@ -82,7 +100,8 @@ def decode(
             symbols, kept = kept_symbols(span, window)
             ratios[symbols] = found.ratios[kept]
         changing = any(window.growing or window.change > _MOVING for _, window in windows)
-        if not exchange.decode(ratios, changing=changing):
+        unsure = any(window.assumed.mean() > (1 + _MOVING) * window.noise for _, window in windows)
+        if not exchange.decode(ratios, changing=changing, unsure=unsure):
             return
         for _, window in windows:
             window.admit()

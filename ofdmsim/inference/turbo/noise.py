@@ -2,11 +2,12 @@
 
 import numpy as np
 
-from ofdmsim.arrays import RealArray
+from ofdmsim.arrays import IntArray, RealArray
 from ofdmsim.inference.turbo.scoring import Diagnosis, Rows
 
 _LEAST_NOISE = 1e-7  # of the signal
 _MOST_EXCESS = 2.0  # likewise: the error of a channel that is unrelated to the true one
+_COOLING = 0.85
 _GAIN = 2.0  # wrong decisions hide about half of an error from the misfit
 
 
@@ -31,14 +32,18 @@ def next_noise(noise: float, score: RealArray) -> float:
 
 
 def next_excess(
-    rows: Rows, diagnosis: Diagnosis, excess: RealArray, assumed: RealArray
+    rows: Rows, diagnosis: Diagnosis, excess: RealArray, assumed: RealArray, ages: IntArray
 ) -> RealArray:
-    """More for a symbol whose data misfit by more than the `assumed` noise and chance; else less.
+    """More for a symbol whose data misfit by more than the `assumed` noise, and less if by less.
 
-    The added noise softens the symbol's decisions, so that a wrong guess can still be left.
+    The added noise softens the symbol's decisions, so that a wrong guess can still be left. For
+    the same reason the neighbours' doubt excuses a misfit only as the symbol `ages`, in rounds.
     """
+    excused = (1 - _COOLING ** ages[:, None]) * (rows.noise - assumed[:, None])
     cells = rows.taken & rows.own
     count = np.maximum(cells.sum(axis=1), 1)
-    ratio = (diagnosis.misfit * cells).sum(axis=1) / (count * assumed)
-    surplus = np.clip(_GAIN * (ratio - 1 - (count * rows.residual.shape[1]) ** -0.5), -0.5, 2)
-    return np.asarray(np.clip(excess + surplus * assumed, 0, _MOST_EXCESS))
+    ratio = ((diagnosis.misfit - excused) * cells).sum(axis=1) / (count * assumed)
+    wanted = excess + np.clip(_GAIN * (ratio - 1), -0.5, 2) * assumed
+    chance = _GAIN * assumed / np.sqrt(count * rows.residual.shape[1])
+    beyond_chance = np.sign(wanted) * np.maximum(abs(wanted) - chance, 0)
+    return np.asarray(np.minimum(beyond_chance, _MOST_EXCESS) * cells.any(axis=1))

@@ -53,7 +53,9 @@ def score(
         misfit += hidden
         slopes = power(rows.residual[:, None] * mean.conj()[:, :, None] - doubt).sum(axis=(1, 2))
         if_known = rx * np.vecdot(power(mean).sum(axis=1), weights) + 1e-30
-        information = np.vecdot(slopes, weights**2) / if_known
+        # Where the noise is overstated the slopes are small, but sure decisions are still pilots.
+        sure = 1 - np.vecdot(hidden, weights) / np.maximum((weights > 0).sum(axis=1), 1)
+        information = np.maximum(np.vecdot(slopes, weights**2) / if_known, sure)
         most = 1 + rx * np.vecdot(np.einsum("kttn->kn", covariance).real, weights) / if_known
         drag = doubt * inverse[:, None, None]
     curvature = np.clip(information / _STEP, _LEAST_INFORMATION, most).astype(np.float32)

@@ -42,14 +42,22 @@ class Prior:
         """The information on w, from that (symbol, coefficient, coefficient) of some symbols."""
         courses = self.courses.shapes[:, symbols].astype(grams.dtype)
         (count, _, terms), (mode, course) = courses.shape, self.pairs
-        width = grams.shape[1] // terms
-        half = courses.conj().swapaxes(0, 1) @ grams.reshape(len(symbols), terms, -1)
-        half = half.reshape(len(symbols), count, width, terms, width)
-        own = (np.arange(self.streams)[:, None] * len(self.modes.powers) + mode).ravel()
-        course = np.tile(course, self.streams)
-        rows = np.ascontiguousarray(half[:, course, own].transpose(0, 2, 1, 3))
-        whole = courses.reshape(count, -1) @ rows.reshape(len(symbols) * terms, -1)
-        return np.asarray(whole.reshape(count, len(own), width)[course, :, own].T, complex)
+        modes, width = len(self.modes.powers), grams.shape[1] // terms
+        by_mode = grams.reshape(len(symbols), terms, self.streams, modes, -1).swapaxes(1, 2)
+        adjoints = courses.conj().swapaxes(0, 1)[:, None]
+        half = np.empty((len(symbols), terms, self.streams, len(mode), width), grams.dtype)
+        for own, first, kept in zip(
+            *np.unique(mode, return_index=True, return_counts=True), strict=True
+        ):
+            block = adjoints[:, :, course[first : first + kept]] @ by_mode[:, :, :, own]
+            half[:, :, :, first : first + kept] = block.reshape(
+                *block.shape[:3], terms, width
+            ).transpose(0, 3, 1, 2, 4)
+        whole = courses.reshape(count, -1) @ half.reshape(len(symbols) * terms, -1)
+        columns = whole.reshape(count, -1, self.streams, modes)[course, :, :, mode]
+        return np.asarray(columns.transpose(1, 2, 0), complex, order="C").reshape(
+            columns.shape[1], -1
+        )
 
     def gather(self, vectors: ComplexArray, symbols: IntArray) -> ComplexArray:
         """(symbol, coefficient, column) gives (stream * pair, column)."""

@@ -22,7 +22,7 @@ from ofdmsim.inference.turbo.tiles import Tile
 from ofdmsim.waveform.grid import Waveform
 from ofdmsim.waveform.ofdm import centring, cfo_ramp
 
-_COARSE_STEP, _FINE_STEP = 0.2, 0.02  # subcarriers
+_COARSE_STEP, _FINE_STEP, _FINEST_STEP = 0.2, 0.02, 0.002  # subcarriers
 _MOST_FINE = 128
 _ROUGH = 0.02  # of the noise: the search leaves out weaker modes
 _TEMPER = 0.5  # its model is rough, so its log-likelihoods count for this much
@@ -93,18 +93,24 @@ def told_statistics(
     oscillator, noise = model.oscillator, float(np.clip(model.noise_variance, 1e-7, 1e7))
     if oscillator.sharing == "none":
         return np.zeros(1), behind(0.0), noise
-    offsets, statistics = _search_coarsely(known, tiles, delays, limit)[0], behind(_FINE_STEP / 3)
+    offsets, step = _search_coarsely(known, tiles, delays, limit)[0], _FINE_STEP
     terms = min(len(TERM_POWERS), model.waveform.subcarriers)
-    factors = time_courses(statistics, terms, 1e-5).shapes[None]
     others = model.signal_power * (1 - known.symbols.shape[1] / model.waveform.tx)
-    rough = noise + ici_power(model) + 0.1 * others + 0.003 * link_power
-    scores, _ = _search_finely(known, tiles, statistics, factors, offsets, rough, False)
-    best, variance = _likeliest(scipy.special.softmax(scores[:, 0], axis=-1), offsets)
+    rough = noise + ici_power(model) + 0.1 * others + 0.001 * link_power
+    for finer in (_FINEST_STEP, 0.0):
+        statistics = behind(step / 3)
+        factors = time_courses(statistics, terms, 1e-6).shapes[None]
+        scores, _ = _search_finely(known, tiles, statistics, factors, offsets, rough, False)
+        best, variance = _likeliest(scipy.special.softmax(scores[:, 0], axis=-1), offsets)
+        if not finer or variance.max() > step**2:
+            break
+        places = np.rint((best[:, None] + candidate_grid(1.5 * step, finer)) / finer)
+        offsets, step = np.unique(places) * finer, finer
     drift = (
         oscillator.drift_variance * known.window
         + ((1 - oscillator.drift_memory) * known.window * best) ** 2
     )
-    return best, behind(float(np.sqrt(np.mean(variance + drift) + _FINE_STEP**2 / 12))), noise
+    return best, behind(float(np.sqrt(np.mean(variance + drift) + step**2 / 12))), noise
 
 
 def _search_coarsely(

@@ -44,10 +44,10 @@ class Window:
         self.covariance = np.zeros((count, streams, streams, size), np.complex64)
         self.excess: RealArray = np.zeros(
             count
-        )  # the error that the residual shows beyond that predicted
+        )  # the error that the residual shows, less that predicted
         self.errors = self._posterior_errors()  # the power that they add to an occupied row
         self.change = np.inf  # the last step's largest move, over the noise
-        self._expulsions = 0
+        self._expulsions, self._ages = 0, np.zeros(count, int)
         self._paces: dict[int, Pace] = {}
         self._decisions: Decisions | None = None
 
@@ -112,6 +112,19 @@ class Window:
             self.variance[out] = self.seen.data[0, self.symbols][out]
             self.smooth()
 
+    def afresh(self) -> "Window":
+        """The same window with what it has learnt of the statistics, but with no decisions."""
+        twin = Window(self.seen, self.symbols, list(self.sources), self.noise, self.learns)
+        twin.smooth(fitted=False)
+        return twin
+
+    @property
+    def cost(self) -> float:
+        """Akaike's criterion for each row: how badly it fits, and with how many unknowns."""
+        rows = len(self.mean) * self.waveform.users * self.waveform.user_subcarriers
+        freedom = sum(source.fit.freedom for source in self.sources)
+        return float(np.log(self.noise + np.maximum(self.excess, 0)).mean() + 2 * freedom / rows)
+
     def smooth(self, *, fitted: bool = True) -> None:
         """Refit each source in turn. Noise and offsets are learnt only once there is a fit."""
         signals = [source.signal(self.mean) for source in self.sources]
@@ -124,7 +137,7 @@ class Window:
                 scores, diagnosis, rows = self._score(source, signals)
             old, is_last = source.fit, index == len(signals) - 1
             of_noise += noise_score(rows, diagnosis, old.freedom, self.excess)
-            excesses.append(next_excess(rows, diagnosis, self.excess, assumed))
+            excesses.append(next_excess(rows, diagnosis, self.excess, assumed, self._ages))
             if fitted and self.learns and is_last:
                 self.noise = next_noise(self.noise, of_noise)
             fit = refit(source.tiles, old, scores, self.noise, self.learns)
@@ -138,7 +151,9 @@ class Window:
                 signals[index] = self.sources[index].signal(self.mean)
             moved = power(fit.spectra[:, 0] - old.spectra[:, 0]).sum(axis=1).mean(axis=1)
             moves.append(moved @ source.own / source.own.sum())
-        self.errors, self.excess = self._posterior_errors(), np.mean(excesses, axis=0)
+        self.errors = self._posterior_errors()
+        self.excess = np.maximum(np.mean(excesses, axis=0), -0.7 * self.errors)
+        self._ages = (self._ages + 1) * self.admitted
         self.change = float(np.max(moves / assumed))
 
     def review_noise(self) -> None:
@@ -169,7 +184,11 @@ class Window:
         covariance = self.covariance[:, streams, streams]
         if self.waveform.users > 1:
             covariance = covariance * source.own
-        return *score(source.fit.spectra[:, 0], mean, covariance, rows), rows
+        scores, diagnosis = score(source.fit.spectra[:, 0], mean, covariance, rows)
+        # Data that the channel was fitted to lie closer to it than new data would.
+        claimed = self.noise + self.errors
+        closer = (self._ages > 0) * diagnosis.information * (claimed - self.noise**2 / claimed)
+        return scores, replace(diagnosis, misfit=diagnosis.misfit + taken * closer[:, None]), rows
 
     def _offset_step(self, source: Source, signal: ComplexArray, scores: Scores) -> RealArray:
         """Where the phase restarts with each symbol, only the ICI tells the offsets (rx,)."""
