@@ -19,7 +19,7 @@ from ofdmsim.decoding.reception import Reception, receive
 from ofdmsim.decoding.setup import Setup, set_up
 from ofdmsim.decoding.writers import WRITERS
 from ofdmsim.errors import InputWarning, ReceiverError
-from ofdmsim.metrics.divergence import DivergenceError
+from ofdmsim.receivers.divergence import DivergenceError
 from ofdmsim.recordings.baseband import Baseband, basebands
 from ofdmsim.recordings.opening import open_recording
 from ofdmsim.recordings.recording import Recording

@@ -2,6 +2,7 @@
 
 import math
 import re
+from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -43,13 +44,13 @@ class Recording:
 
     @property
     def count(self) -> int:
-        return sum(capture.count for capture in self.captures)
+        return self.captures[-1].start + self.captures[-1].count
 
     def read(self, start: int, count: int, within: range | None = None) -> ComplexArray:
         """(channel, sample) in single precision, with zeros outside the recording or `within`."""
         within = within or range(self.count)
         samples = np.zeros((self.channels, count), np.complex64)
-        for capture in self.captures:
+        for capture in self.captures[self._index(start) : self._index(start + count) + 1]:
             first = max(start, capture.start, within.start)
             stop = min(start + count, capture.start + capture.count, within.stop)
             if first < stop:
@@ -74,7 +75,10 @@ class Recording:
             )
 
     def capture_at(self, sample: int) -> Capture:
-        return next((c for c in self.captures if sample < c.start + c.count), self.captures[-1])
+        return self.captures[self._index(sample)]
+
+    def _index(self, sample: int) -> int:
+        return max(0, bisect_right(self.captures, sample, key=lambda capture: capture.start) - 1)
 
 
 @dataclass(frozen=True)
