@@ -58,7 +58,6 @@ class Checkpoints:
         self._seconds = time.monotonic() - start  # that a save takes
         self._layout, self._path, self._confirm = layout, path, confirm
         self._lock, self._over = threading.Lock(), threading.Event()
-        self._thread = threading.Thread(target=self._keep_saving, daemon=True)
         self._unsaved = False
         self._failure: Exception | None = None
 
@@ -98,27 +97,28 @@ class Checkpoints:
     @contextmanager
     def running(self) -> Iterator[None]:
         """Save now and then, and once more if the body fails or is interrupted."""
+        thread = threading.Thread(target=self._keep_saving, daemon=True)
         if self._path:
-            self._thread.start()
+            thread.start()
         try:
             with _handling_signals(signal.default_int_handler):
                 yield
         except BaseException:
             with _handling_signals(signal.SIG_IGN):
-                self._stop()
+                self._stop(thread)
                 if self._path and self._unsaved:
                     self.save()
             raise
-        self._stop()
+        self._stop(thread)
 
     def finish(self) -> Results:
         with _handling_signals(signal.SIG_IGN):
             return self.save()
 
-    def _stop(self) -> None:
+    def _stop(self, thread: threading.Thread) -> None:
         self._over.set()
-        if self._thread.is_alive():
-            self._thread.join()
+        if thread.is_alive():
+            thread.join()
 
     def _keep_saving(self) -> None:
         try:

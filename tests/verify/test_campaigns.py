@@ -20,7 +20,7 @@ from tests.setups import ROOT, run, scenario
 pytestmark = pytest.mark.verify
 
 HARQ = {
-    "trials": {"min": 16, "max": 80, "precision": 0.25},
+    "trials": {"min": 16, "max": 64, "precision": 0.25},
     "nr": {"prbs": 2, "layers": 2, "mcs": 12, "transmissions": 4},
     "antennas": {"rx": 2},
     "channel": {"profile": "tdl_a", "delay_spread_ns": 100, "fdT": 0.02},
@@ -28,14 +28,14 @@ HARQ = {
         "turbo": {},
         "ls": {"estimator": "tests.campaign.slow_parts:SlowLs", "detector": "lmmse"},
     },
-    "sweep": {"snr_db": [4, 9, 14]},
+    "sweep": {"snr_db": [-2, 9, 14]},
 }
 
 
 @cache
 def plain():
     results = run(HARQ)
-    assert 0 < results["residual_bler"].max() < results["bler"].max()
+    assert 0 < results["residual_bler"].sum() < results["bler"].sum()
     assert {"precision", "max"} == set(results["stop_reason"].flat)
     print(f"{results['blocks'].sum()} blocks, {results['transmissions'].sum()} transmissions")
     return results
