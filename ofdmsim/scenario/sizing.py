@@ -10,7 +10,7 @@ from ofdmsim.scenario.point import Point
 BATCH_BYTES = 280e6
 PROCESS_BYTES = 180e6  # the interpreter and its libraries
 _BATCH_SECONDS = 10.0
-_BATCH_SYMBOLS = 512
+_BATCH_SYMBOLS = 1024
 _SIZES = (1, 2, 3, 4, 6, 8, 16, 32, 64)
 _SMALLEST_EFFICIENT = 8
 

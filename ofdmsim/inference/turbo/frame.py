@@ -14,7 +14,7 @@ from ofdmsim.inference.turbo.window import Window
 from ofdmsim.inference.walk import walk
 from ofdmsim.records import Observation
 
-_SETTLED = 0.02  # of the noise: a round that moves the channel less than this is the last
+_SETTLED = 0.01  # of the noise: a round that moves the channel less than this is the last
 _MOVING = 0.3  # and one that moves it more may yet help the decoder
 # Where pilots are few, only the data tell a delay from its aliases, and part of the band may have
 # locked on a wrong guess by then. So it starts again from what it has learnt.

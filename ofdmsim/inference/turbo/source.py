@@ -14,7 +14,8 @@ from ofdmsim.inference.turbo.tiles import Tile
 
 _MISSED_SHARE = 0.03  # of the noise: the polynomials may leave out this much, about 0.1 dB
 _SINGLE_PRECISION_SNR = 2e6  # of a whole tile; beyond it, rounding would swamp the prior
-_MOST_CELLS = 1000  # a weight this far below the noise could be measured, but would not matter
+# Of the noise. A weaker weight matters only in the deepest fades, which a code bridges.
+_CODED_LEAST = 1e-3
 
 
 @dataclass(frozen=True)
@@ -36,14 +37,16 @@ class Fit:
         )
 
 
-def refit(tiles: list[Tile], old: Fit, scores: Scores, noise: float, learns: bool) -> Fit:
+def refit(
+    tiles: list[Tile], old: Fit, scores: Scores, noise: float, *, learns: bool, coded: bool
+) -> Fit:
     """The fit that the scores, which were taken at the old one, lead to."""
     statistics, (symbols, _, streams, rx, size) = old.statistics, old.spectra.shape
     cells, link_power = (
         symbols * max(len(t.shape.places) for t in tiles),
         statistics.delay_powers.sum(),
     )
-    least = noise / min(cells, _MOST_CELLS)  # the error of one weight, were all cells known
+    least = noise * max(1 / cells, coded * _CODED_LEAST)  # a weaker weight could not be measured
     dtype: Any = np.complex64 if cells / noise < _SINGLE_PRECISION_SNR else np.complex128
     beyond = np.cumsum(statistics.term_powers[::-1])[::-1] * link_power * streams
     terms = 1 + int(np.sum(beyond[1:] > _MISSED_SHARE * noise))

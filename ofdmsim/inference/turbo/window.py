@@ -140,7 +140,14 @@ class Window:
             excesses.append(next_excess(rows, diagnosis, self.excess, assumed, self._ages))
             if fitted and self.learns and is_last:
                 self.noise = next_noise(self.noise, of_noise)
-            fit = refit(source.tiles, old, scores, self.noise, self.learns)
+            fit = refit(
+                source.tiles,
+                old,
+                scores,
+                self.noise,
+                learns=self.learns,
+                coded=bool(self.seen.decoders),
+            )
             if rows.taken.any():  # pilots alone are linear, so their step is exact
                 taken, self._paces[index] = take_step(
                     old.spectra, fit.spectra, self._paces.get(index)
