@@ -25,13 +25,19 @@ def split_subcarriers(snapshot: Snapshot) -> Subcarriers:
     batch, rx, samples = snapshot.received.shape
     by_user = (batch, rx, waveform.users, waveform.user_tx)
     common = response.cfo.reshape(by_user).mean(axis=-1)
-    residual = snapshot.received - response.apply(snapshot.symbols)
-    received = to_subcarriers(residual[:, :, None] * cfo_ramp(-common, samples))
-
-    leftover = response.cfo - common[:, :, waveform.user_of_tx]
-    diagonal = direct_gains(replace(response, cfo=leftover)) * snapshot.data[:, None]
-    leaked = response.link_energy() * snapshot.data[:, None] - power(diagonal)
-    ici = np.maximum(leaked.sum(axis=(1, 2, 3)), 0) / (rx * len(waveform.band))
+    if len(response.basis) == 1 and np.ptp(response.basis) == 0 and not response.cfo.any():
+        diagonal = response.spectra[:, :, :, 0] * response.basis[0, 0]  # there is no ICI
+        pilots = (diagonal * snapshot.symbols[:, None]).sum(axis=2) if snapshot.symbols.any() else 0
+        received = (to_subcarriers(snapshot.received) - pilots)[:, :, None]
+        received = np.broadcast_to(received, (*by_user[:3], samples))
+        diagonal, ici = diagonal * snapshot.data[:, None], 0.0
+    else:
+        residual = snapshot.received - response.apply(snapshot.symbols)
+        received = to_subcarriers(residual[:, :, None] * cfo_ramp(-common, samples))
+        leftover = response.cfo - common[:, :, waveform.user_of_tx]
+        diagonal = direct_gains(replace(response, cfo=leftover)) * snapshot.data[:, None]
+        leaked = response.link_energy() * snapshot.data[:, None] - power(diagonal)
+        ici = np.maximum(leaked.sum(axis=(1, 2, 3)), 0) / (rx * len(waveform.band))
     return Subcarriers(
         of_owner(received[:, :, :, None], snapshot.owner)[..., 0],
         of_owner(diagonal.reshape(*by_user, samples), snapshot.owner),
@@ -41,6 +47,8 @@ def split_subcarriers(snapshot: Snapshot) -> Subcarriers:
 
 def of_owner(values: Array, owner: IntArray) -> Array:
     """(batch, rx, user, stream, subcarrier) gives the owner's (batch, subcarrier, rx, stream)."""
+    if values.shape[2] == 1:
+        return values[:, :, 0].transpose(0, 3, 1, 2)
     batch, subcarrier = np.arange(len(owner))[:, None], np.arange(owner.shape[1])
     return values[batch, :, np.maximum(owner, 0), :, subcarrier]
 

@@ -116,6 +116,13 @@ def _smooth(
 
     `in_time` holds those symbols' rows of the time factor, and `wanted` the rows to estimate.
     """
+    unseen = 0.0
+    if len(in_time) < in_time.shape[1]:  # a few pilot symbols see only as many components
+        seen = np.linalg.qr(in_time.T).Q
+        unseen = np.vecdot(wanted, wanted) - np.vecdot(wanted @ seen, wanted @ seen)
+        in_time, wanted = in_time @ seen, wanted @ seen
+    if (matrices == matrices[:, :1]).all():  # a standard's pilots are the same in every trial
+        matrices = matrices[:, :1]
     components, size = in_time.shape[1], vectors.shape[-1]
     pairs = in_time[:, :, None] * in_time[:, None]
     matrix = np.moveaxis(np.tensordot(pairs, matrices, (0, 0)), (0, 1), (-4, -2))
@@ -127,9 +134,8 @@ def _smooth(
     posterior = condition(Gaussian(np.zeros(whole), np.eye(whole)), evidence)
     mean = np.tensordot(wanted, posterior.mean.reshape(vector.shape), (1, -2))
     blocks = posterior.covariance.reshape(matrix.shape).real
-    return np.asarray(mean, complex), np.einsum(
-        "ka,kb,...aibi->k...i", wanted, wanted, blocks, optimize=True
-    )
+    variances = np.einsum("ka,kb,...aibi->k...i", wanted, wanted, blocks, optimize=True)
+    return np.asarray(mean, complex), variances + np.reshape(unseen, (-1, 1, 1, 1, 1))
 
 
 ESTIMATOR = Wiener
