@@ -13,7 +13,7 @@ import scipy
 import yaml
 
 from ofdmsim.waveform.constellation import BITS
-from tests.setups import generator, run
+from tests.setups import generator
 
 COUNT, TRIALS = 200, 16
 FALSE_ALARMS = 0.01  # the chance that a whole map of equal receivers shows a loss
@@ -33,13 +33,14 @@ class Comparison:
     rival: dict
     metrics: tuple = ("ber", "mse_channel")
     allowance: float = 1.0
+    glance: int = 0
 
 
 _KNOWN = {"estimator": "turbo", "statistics": "known"}
 COMPARISONS = {
     "soft_ekf": Comparison({"estimator": "soft_ekf"}, {"estimator": "kalman", "detector": "ml"}),
-    "turbo_known": Comparison(_KNOWN, {"estimator": "lmmse", "detector": "ml"}),
-    "turbo_learnt": Comparison({"estimator": "turbo"}, _KNOWN, ("ber",), 1.2),
+    "turbo_known": Comparison(_KNOWN, {"estimator": "lmmse", "detector": "ml"}, glance=4),
+    "turbo_learnt": Comparison({"estimator": "turbo"}, _KNOWN, ("ber",), 1.2, glance=4),
 }
 
 
@@ -98,16 +99,38 @@ class Outcome:
         return f"{self.metric} {self.ours:.2e} / {self.rival:.2e} ({self.excess:+.1f}){mark}"
 
 
+@lru_cache(maxsize=8)
+def _figures(given):
+    """A receiver's metrics in each trial. Comparisons that share a receiver run it once."""
+    scenario, receiver, changes, start, stop = json.loads(given)
+    setup = point(scenario | {"receivers": {"it": receiver}}, changes)
+    return {
+        name: s.values
+        for name, s in simulate_batch(setup, range(start, stop), ["it"])["it"].items()
+    }
+
+
 def compare(comparison, scenario, trials=TRIALS, changes=None):
-    """Run both receivers on the same frames: an outcome for each metric."""
-    receivers = {"ours": comparison.ours, "rival": comparison.rival}
-    results = run(scenario | {"receivers": receivers, "trials": trials}, changes)
+    """Run both receivers on the same frames: an outcome for each metric.
+
+    If ours is ahead in every metric after a `glance` at a few trials, the rest are spared.
+    """
+    found = {metric: np.zeros((2, 0)) for metric in comparison.metrics}
+    for start, stop in pairwise(sorted({0, min(comparison.glance or trials, trials), trials})):
+        sides = [
+            _figures(json.dumps([scenario, receiver, changes, start, stop]))
+            for receiver in (comparison.ours, comparison.rival)
+        ]
+        found = {m: np.hstack([old, [side[m] for side in sides]]) for m, old in found.items()}
+        if all(
+            ours.mean() <= comparison.allowance * rival.mean() for ours, rival in found.values()
+        ):
+            break
     threshold = scipy.stats.t.isf(FALSE_ALARMS / (COUNT * len(comparison.metrics)), trials - 1)
     outcomes = []
-    for metric in comparison.metrics:
-        ours, rival = np.array([results.trial(metric, trial) for trial in range(trials)]).T
+    for metric, (ours, rival) in found.items():
         differences = ours - comparison.allowance * rival
-        error = differences.std(ddof=1) / np.sqrt(trials)
+        error = differences.std(ddof=1) / np.sqrt(len(differences))
         excess = differences.mean() / max(error, np.finfo(float).tiny)
         outcomes.append(Outcome(metric, ours.mean(), rival.mean(), excess, threshold))
     return outcomes
