@@ -6,14 +6,18 @@ To look into some scenarios, or into all if no index is given:
 """
 
 import argparse
+import json
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 import scipy
 import yaml
 
+from ofdmsim.pipeline import simulate_batch
 from ofdmsim.waveform.constellation import BITS
-from tests.setups import generator
+from tests.setups import generator, point
 
 COUNT, TRIALS = 200, 16
 FALSE_ALARMS = 0.01  # the chance that a whole map of equal receivers shows a loss

@@ -14,18 +14,20 @@ from tests.verify.random_scenarios import (
 pytestmark = [pytest.mark.verify, pytest.mark.filterwarnings("ignore::ofdmsim.InputWarning")]
 
 
-@pytest.mark.parametrize("name", ["soft_ekf"])
-def test_it_is_nowhere_worse_than_its_rival(name):
-    losses, closest = [], -float("inf")
+@pytest.mark.parametrize(
+    "names", [["soft_ekf"], ["turbo_known", "turbo_learnt"]], ids=["soft_ekf", "turbo"]
+)
+def test_it_is_nowhere_worse_than_its_rival(names):
+    """Whatever is behind by two standard errors, or by a factor of two, is printed to look into."""
+    losses = []
     for index in range(COUNT):
         scenario = random_scenario(index)
-        for outcome in compare(COMPARISONS[name], scenario):
-            closest = max(closest, outcome.excess)
-            if outcome.lost:
-                losses.append(f"{index}: {outcome} in {describe(scenario)}")
-    print(
-        f"{name}: the largest excess is {closest:.1f} standard errors, of {outcome.threshold:.1f}"
-    )
+        for name in names:
+            for outcome in compare(COMPARISONS[name], scenario):
+                line = f"{name} {index}: {outcome} in {describe(scenario)}"
+                losses += [line] if outcome.lost else []
+                if outcome.excess > 2 or outcome.ours > 2 * outcome.rival:
+                    print(line, flush=True)
     assert not losses, "\n".join(losses)
 
 
