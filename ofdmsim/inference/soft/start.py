@@ -12,7 +12,8 @@ from ofdmsim.records import Observation
 _ENOUGH_ENERGY = 3000.0  # of the pilots, over the noise; it leaves room for a deep fade
 _PILOTS_PER_GAIN = 4
 _FEWEST_SYMBOLS, _LONGEST_LEAD_IN = 4, 16
-_CAUTION = 4.0  # on the search's variance: the filter meets the same pilots again
+_STEADY, _STEADY_SYMBOLS = 0.9, 24  # a correlation, and the most symbols searched for its sake
+_CAUTION = 2.0  # on the search's variance: the filter meets the same pilots again
 _CROWDED_ERROR = 0.03  # the least error of an offset that was sought among others
 _TOLERABLE_DRIFT = 1e-4  # in variance, over the symbols searched
 
@@ -52,6 +53,9 @@ def _symbols_to_search(ekf: SoftFilter, observation: Observation) -> IntArray:
     snr = model.tx_powers.min() * model.waveform.user_tx / noise
     needed = max(_ENOUGH_ENERGY / snr, _PILOTS_PER_GAIN * ekf.user_gains)
     count = np.searchsorted(np.cumsum(pilots[symbols]), needed) + 1
+    # While the channel stands still, the offset's error is most of the error: go on looking.
+    alike = abs(symbol_covariance(model.fading, _STEADY_SYMBOLS)[0]) > _STEADY
+    count = max(count, np.sum(symbols - symbols[0] < np.cumprod(alike).sum()))
     wander = oscillator.drift_variance + (1 - oscillator.drift_memory) ** 2
     count = min(count, np.sum(wander * (symbols - symbols[0]) <= _TOLERABLE_DRIFT))
     return symbols[: max(count, 2 if model.waveform.training_symbols >= 2 else _FEWEST_SYMBOLS)]
