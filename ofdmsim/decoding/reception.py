@@ -35,6 +35,21 @@ class Reception:
 
 
 def receive(setup: Setup, found: Found) -> Reception:
+    """At the first offset that passes the CRC, or else at the likeliest."""
+    attempts = (_receive(setup, _retuned(found, offset)) for offset in found.offsets)
+    likeliest = next(attempts)
+    return likeliest if likeliest.crc_ok else next((a for a in attempts if a.crc_ok), likeliest)
+
+
+def _retuned(found: Found, offset: float) -> Found:
+    waveform = found.format.waveform
+    starts = waveform.symbol_samples * np.arange(waveform.symbols)[:, None, None]
+    cycles = offset / waveform.subcarriers * (starts + np.arange(waveform.subcarriers))
+    cfo_hz = found.cfo_hz + offset * waveform.sample_rate_hz / waveform.subcarriers
+    return replace(found, received=found.received * np.exp(-2j * np.pi * cycles), cfo_hz=cfo_hz)
+
+
+def _receive(setup: Setup, found: Found) -> Reception:
     """The figures are the receiver's own where it learns them, and else the search's."""
     observation, waveform = _observe(setup, found), found.format.waveform
     estimate = setup.receiver.receive(observation, Truth())
@@ -82,6 +97,8 @@ def _observe(setup: Setup, found: Found) -> Observation:
     waveform, streams = found.format.waveform, Streams(setup.point.seed, [0])
     link_power = found.signal_power / waveform.tx
     doppler = _BELIEVED_DOPPLERS[np.searchsorted(_BELIEVED_DOPPLERS[:-1], found.doppler)]
+    # A receiver's own search for the offset must not stray to another of the aliases.
+    reach = abs(found.offsets[1] - found.offsets[0]) / 2 if len(found.offsets) > 1 else None
     model = replace(
         setup.point.model,
         waveform=waveform,
@@ -90,6 +107,7 @@ def _observe(setup: Setup, found: Found) -> Observation:
         noise_variance=found.noise_variance / link_power,
         profile=found.profile,
         fading=Jakes(float(doppler)),
+        oscillator=replace(setup.point.model.oscillator, max=reach),
     )
     received = found.received[None] / np.sqrt(link_power)
     observation = Observation.of(received, transmit(waveform, streams), model)

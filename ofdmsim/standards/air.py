@@ -36,6 +36,7 @@ class Found:
     lead: float  # samples by which the first path is late in the symbols' windows
     profile: Profile  # a rough one, with some power everywhere in the prefix
     details: Mapping[str, int]  # what else was found out, such as the slot's number
+    offsets: tuple[float, ...] = (0.0,)  # subcarriers yet to undo: tried until the CRC passes
     is_certain: bool = True  # if not, it may be noise, and only a passing CRC makes it a frame
 
 

@@ -1,4 +1,4 @@
-"""What a frame's repeated pilots say of the sample clock and of the Doppler spread."""
+"""What a frame's repeated pilots say of the sample clock, the carrier and the Doppler spread."""
 
 from dataclasses import dataclass
 
@@ -11,6 +11,7 @@ _CLOCK_REACH = 100e-6
 _GRID_RADIANS = 0.5
 _BLOCKS = 4
 _DECORRELATED = 0.7
+_DOUBTS = 4.0  # standard deviations by which an offset may be wrong
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,24 @@ class Soundings:
         faded = max(0.0, power(cells - fitted).mean() - noise_variance / level)
         variance = 4 * power(scores).sum() / curvature**2 + (2 * CLOCK_SPREAD * faded) ** 2 + 1e-16
         return Clock(float(1 / variance), float(offset / variance))
+
+    def offsets(self, noise_variance: float, size: int) -> tuple[float, ...]:
+        """Carrier offsets that may be left, in subcarriers, the likeliest first.
+
+        The turn between two symbols is precise, but has aliases. At a low SNR the estimate from
+        within the symbols, which has been undone, does not tell them apart.
+        """
+        if len(self.times) < 2:
+            return (0.0,)
+        energy = max(float(power(self.gains).sum()) / noise_variance - self.gains.size, 1.0)
+        doubt = np.sqrt(1.5 / energy) / np.pi
+        first = int(np.diff(self.times).argmin())
+        apart = size / (self.times[first + 1] - self.times[first])
+        if _DOUBTS * doubt < apart / 2:
+            return (0.0,)
+        turn = np.angle(np.vdot(self.gains[first], self.gains[first + 1])) / (2 * np.pi)
+        nearest, *others = sorted((apart * (turn + np.arange(-1, 2))).tolist(), key=abs)
+        return (nearest, *(other for other in others if abs(other) < _DOUBTS * doubt))
 
     def doppler(self, noise_variance: float, clock: float) -> float:
         """In cycles a sample: the Jakes spread under which the gains would decorrelate as seen.

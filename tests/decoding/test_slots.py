@@ -95,6 +95,12 @@ def test_slots_are_found_below_the_noise(prbs, snr_db):
     assert [found.details["slot"] for found in own.search()] == [8, 9, *range(8)]
 
 
+def test_the_crc_tells_an_offset_from_its_aliases():
+    weak = {"trials": 20, "nr.prbs": 4, "nr.mcs": 0, "snr_db": -3, "channel": {"fading": "none"}}
+    own = take(NR, weak | {"ofdm.carrier_hz": 3.5012e9})
+    assert sum(frame.crc_ok and abs(frame.cfo_hz - 4500) < 300 for frame in own.decode()) >= 18
+
+
 def test_a_wrong_setting_is_told_from_an_absent_signal(slots):
     with pytest.warns(ofdmsim.InputWarning, match="no frames found; check .*cell_id"):
         assert not slots.decode(overrides={"nr.cell_id": 1})

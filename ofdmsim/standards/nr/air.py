@@ -97,10 +97,9 @@ class SlotSearch:
             return
 
         # Under a cover in time, the second of a double DM-RS sees another sum of the layers.
-        times = slots.dmrs_offsets
-        gains = matcher.gains(to_subcarriers(match.tuned.symbols(times, size)), slot)[
-            :: dmrs.length
-        ]
+        times, unturn = slots.dmrs_offsets, slots.phase_term(slot).conj()[:, None, None]
+        cells = to_subcarriers(match.tuned.symbols(times, size) * unturn[dmrs.symbols])
+        gains = matcher.gains(cells, slot)[:: dmrs.length]
         frequencies = waveform.band[matcher.places] / size - 0.5
         soundings = Soundings(gains, times[:: dmrs.length], frequencies)
         if match.is_certain:
@@ -111,7 +110,7 @@ class SlotSearch:
         received = match.tuned.symbols(
             windows - windows[dmrs.symbols[0]], size, clock, _edge(slots)
         )
-        received *= slots.phase_term(slot).conj()[:, None, None]
+        received *= unturn
         cells = to_subcarriers(received)
         total = float(power(cells[..., waveform.band]).mean())
         noise = max(matcher.noise_variance(matcher.gains(cells[dmrs.symbols], slot)), total / 1e6)
@@ -128,6 +127,7 @@ class SlotSearch:
             lead=match.timing.lead,
             profile=match.timing.profile(waveform.cyclic_prefix, 0.8 * size / len(waveform.band)),
             details={"slot": slot},
+            offsets=soundings.offsets(noise, size),
             is_certain=match.is_certain,
         )
 
