@@ -12,7 +12,7 @@ from distributed import Client, LocalCluster
 
 import ofdmsim
 from ofdmsim.storage.merging import merge_results
-from tests.campaign.comparing import DEADLY, TINY, assert_same, started_batches, wait_for
+from tests.campaign.comparing import DEADLY, SLOW, TINY, assert_same, started_batches, wait_for
 from tests.campaign.dask_cluster import in_background, running_cluster
 from tests.campaign.test_stopping_processes import HASTY
 from tests.setups import ROOT, run, scenario
@@ -86,20 +86,33 @@ def test_a_cluster_that_grows_from_nothing_and_shrinks_changes_no_count(tmp_path
     with running_cluster(tmp_path) as cluster, Client(cluster.address) as watcher:
         result = in_background(ofdmsim.run, scenario(HARQ), scheduler=cluster.file)
         wait_for(lambda: watcher.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
-        workers = []
-        for count in (1, 2, 3):
-            workers.append(cluster.add_worker("--no-nanny"))
-            watcher.wait_for_workers(count, timeout=120)
-            joined = time.monotonic()
-            wait_for(lambda: str(workers[-1].pid) in started_batches(log))
-            print(
-                f"worker {count} was in a receiver {time.monotonic() - joined:.1f} s after joining"
-            )
+        workers = [cluster.add_worker("--no-nanny") for _ in range(3)]
+        wait_for(lambda: len(set(started_batches(log))) == 3)
         workers[0].kill()
         workers[1].terminate()
         (tmp_path / "pace").write_text("0")
         assert_same(result(), plain())
     assert str(os.getpid()) not in started_batches(log)
+
+
+@pytest.mark.parametrize("points", [16, 200], ids=["all submitted", "more to come"])
+def test_late_workers_get_work(tmp_path, monkeypatch, points):
+    monkeypatch.setenv("SLOW_LOG", str(log := tmp_path / "log"))
+    monkeypatch.setenv("SLOW_SECONDS", "3")
+    study = scenario(SLOW, {"ebn0_db": 8, "sweep.seed": f"1:{points}"})
+    with running_cluster(tmp_path) as cluster, Client(cluster.address) as watcher:
+        result = in_background(ofdmsim.run, study, scheduler=cluster.file)
+        for count in (1, 2, 3):
+            pid = str(cluster.add_worker("--no-nanny").pid)
+            watcher.wait_for_workers(count, timeout=120)
+            joined = time.monotonic()
+            wait_for(lambda pid=pid: pid in started_batches(log))
+            print(
+                f"worker {count} was in a receiver {time.monotonic() - joined:.1f} s after joining"
+            )
+        cluster.processes[0].kill()
+        with pytest.raises(OSError, match="lost the Dask scheduler"):
+            result()
 
 
 def test_an_adaptive_cluster_starts_from_no_workers():
