@@ -1,24 +1,22 @@
 """A smoother over the whole frame that is told nothing of the channel (docs/methods/turbo.md)."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
 
-from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, power
+from ofdmsim.arrays import COMPLEX_BYTES, power
 from ofdmsim.channel.model import Model
-from ofdmsim.channel.response import Channel
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.estimators.interface import Estimator
-from ofdmsim.filtering.bases import polynomials
 from ofdmsim.inference.decoding import Exchange
 from ofdmsim.inference.pilots import require_known_symbols
 from ofdmsim.inference.turbo import frame
-from ofdmsim.inference.turbo.opening import leftover_offset
-from ofdmsim.inference.turbo.traces import TRACES, learnt
+from ofdmsim.inference.turbo.outcome import TRACES, join, outcome
 from ofdmsim.inference.turbo.window import Window
-from ofdmsim.records import Estimate, Observation, Trace
+from ofdmsim.records import Estimate, Observation
 
 _DEFAULT_CFO_RANGE = 2.0
 _FEW_DECODER_ROUNDS = 8  # too few to grow out from the pilots, so that is done ahead of them
@@ -63,36 +61,41 @@ class Turbo(Estimator):
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
         trials = range(len(observation.received))
-        return _join([self._receive(observation[t : t + 1], detector) for t in trials])
+        return join([self._receive(observation[t : t + 1], detector) for t in trials])
 
     def _receive(self, observation: Observation, detector: Detector | None) -> Estimate:
         seen, scale = _at_unit_power(observation)
-        waveform, learns = seen.model.waveform, not self.needs_statistics()
-        spans = frame.cut_spans(waveform.symbols, self.window)
-        exchange = Exchange(seen) if seen.decoders and detector and self.iterations else None
-        at_once = exchange and len(spans) == 1 and seen.decoder_rounds > _FEW_DECODER_ROUNDS
-        limit = min(self.cfo_reach(seen.model), waveform.subcarriers / 2)
-        windows = frame.settled_windows(
-            seen, spans, detector, limit, learns, 0 if at_once else self.iterations
-        )
-        symbols = seen.symbols.astype(np.complex64)
-        if exchange and detector:
-            ratios, windows = np.zeros_like(exchange.priors), iter(whole := list(windows))
-            frame.decode(whole, detector, exchange, ratios)
-            points = waveform.constellation.points[waveform.constellation.pack(ratios < 0)]
-            symbols = np.where(seen.data, points, symbols)
-        parts = {}
-        for span, window in windows:
+        if seen.decoders and detector and self.iterations:
+            return self._decode(seen, scale, detector)
+        symbols, parts = seen.symbols.astype(np.complex64), {}
+        for span, window in self._windows(seen, detector, self.iterations):
             if detector and len(window.carrying) and not seen.decoders:
                 places, kept = frame.kept_symbols(span, window)
                 symbols[0, places] = detector.detect(window.snapshot(None)).symbols[kept]
-            parts[span.kept.start] = _outcome(span, window, scale)
-        estimate = replace(
-            _join([parts[start] for start in sorted(parts)], axis=1), symbols=symbols
+            parts[span.kept.start] = outcome(span, window, scale)
+        return replace(join([parts[start] for start in sorted(parts)], axis=1), symbols=symbols)
+
+    def _decode(self, seen: Observation, scale: float, detector: Detector) -> Estimate:
+        waveform, exchange = seen.model.waveform, Exchange(seen)
+        at_once = waveform.symbols <= self.window and seen.decoder_rounds > _FEW_DECODER_ROUNDS
+        windows = list(self._windows(seen, detector, 0 if at_once else self.iterations))
+        windows.sort(key=lambda pair: pair[0].kept.start)
+        labels = waveform.constellation.pack(frame.decode(windows, detector, exchange) < 0)
+        return replace(
+            join([outcome(span, window, scale) for span, window in windows], axis=1),
+            symbols=np.where(seen.data, waveform.constellation.points[labels], seen.symbols),
+            payload=exchange.payload[None],
+            crc_ok=exchange.crc_ok[None],
         )
-        if exchange:
-            return replace(estimate, payload=exchange.payload[None], crc_ok=exchange.crc_ok[None])
-        return estimate
+
+    def _windows(
+        self, seen: Observation, detector: Detector | None, rounds: int
+    ) -> Iterator[tuple[frame.Span, Window]]:
+        spans = frame.cut_spans(seen.model.waveform.symbols, self.window)
+        limit = min(self.cfo_reach(seen.model), seen.model.waveform.subcarriers / 2)
+        return frame.settled_windows(
+            seen, spans, detector, limit, not self.needs_statistics(), rounds
+        )
 
 
 def _at_unit_power(observation: Observation) -> tuple[Observation, float]:
@@ -108,47 +111,6 @@ def _at_unit_power(observation: Observation) -> tuple[Observation, float]:
     )
     received = (observation.received / scale).astype(np.complex64)
     return replace(observation, received=received, model=model), scale
-
-
-def _outcome(span: frame.Span, window: Window, scale: float) -> Estimate:
-    """Of the symbols that a window stands for, at the samples' own scale."""
-    kept = slice(span.kept.start - span.symbols.start, span.kept.stop - span.symbols.start)
-    response = window.response(kept)
-    cfo = response.cfo.copy()
-    for source in window.sources:
-        cfo[..., source.antennas] += leftover_offset(source)
-    spectra = np.multiply(response.spectra, scale, dtype=complex).swapaxes(-1, -2)
-    wanted = window.seen.wanted_traces.intersection(TRACES) if window.learns else ()
-    return Estimate(
-        Channel(spectra[None], response.basis, response.cfo[None]),
-        cfo=cfo[None],
-        error_variance=(window.errors + window.excess)[None, kept] * scale**2,
-        traces=learnt(window) if wanted else {},
-    )
-
-
-def _join(parts: list[Estimate], axis: int = 0) -> Estimate:
-    """Trials side by side (axis 0), or a trial's windows in a row (1), with their mean traces."""
-    if len(parts) == 1:
-        return parts[0]
-
-    def joined(name: str) -> np.ndarray | None:
-        values = [getattr(part, name) for part in parts]
-        return None if values[0] is None else np.concatenate(values, axis=axis)
-
-    terms, size = max(part.channel.basis.shape for part in parts)
-    spectra: list[ComplexArray] = [part.channel.coefficients.swapaxes(-1, -2) for part in parts]
-    padded = [np.pad(s, [(0, 0)] * 4 + [(0, terms - s.shape[4]), (0, 0)]) for s in spectra]
-    offsets = np.concatenate([part.channel.cfo for part in parts], axis=axis)
-    channel = Channel(
-        np.concatenate(padded, axis=axis).swapaxes(-1, -2), polynomials(terms, size), offsets
-    )
-    traces = {}
-    for name, first in parts[0].traces.items():
-        values = np.concatenate([part.traces[name].values for part in parts])
-        traces[name] = Trace(values.mean(axis=0, keepdims=True) if axis else values, first.axes)
-    names = ("symbols", "cfo", "error_variance", "payload", "crc_ok")
-    return Estimate(channel, traces=traces, **{name: joined(name) for name in names})  # type: ignore[arg-type]
 
 
 ESTIMATOR = Turbo

@@ -86,10 +86,9 @@ def _iterate(window: Window, detector: Detector, priors: RealArray, rounds: int)
     return window
 
 
-def decode(
-    windows: list[tuple[Span, Window]], detector: Detector, exchange: Exchange, ratios: RealArray
-) -> None:
-    """Rounds of detection, decoding and smoothing. `ratios` gets the detector's last."""
+def decode(windows: list[tuple[Span, Window]], detector: Detector, exchange: Exchange) -> RealArray:
+    """Rounds of detection, decoding and smoothing. Returns the detector's last ratios."""
+    ratios = np.zeros_like(exchange.priors)
     windows = [(span, window) for span, window in windows if len(window.carrying)]
     while True:
         for span, window in windows:
@@ -102,7 +101,7 @@ def decode(
         changing = any(window.growing or window.change > _MOVING for _, window in windows)
         unsure = any(window.assumed.mean() > (1 + _MOVING) * window.noise for _, window in windows)
         if not exchange.decode(ratios, changing=changing, unsure=unsure):
-            return
+            return ratios
         for _, window in windows:
             window.admit()
             window.smooth()

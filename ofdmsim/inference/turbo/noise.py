@@ -7,7 +7,7 @@ from ofdmsim.inference.turbo.scoring import Diagnosis, Rows
 
 _LEAST_NOISE = 1e-7  # of the signal
 _MOST_EXCESS = 2.0  # likewise: the error of a channel that is unrelated to the true one
-_COOLING = 0.85
+_COOLING = 0.85  # for each round
 _GAIN = 2.0  # wrong decisions hide about half of an error from the misfit
 
 

@@ -5,18 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from ofdmsim.arrays import RealArray
-from ofdmsim.inference.turbo.signals import Source, Tuning
-from ofdmsim.inference.turbo.source import Fit
-from ofdmsim.inference.turbo.spectra import delay_grid
-from ofdmsim.inference.turbo.start import Known, guess_statistics, told_statistics
+from ofdmsim.inference.turbo.fitting import Fit
+from ofdmsim.inference.turbo.known import Known
+from ofdmsim.inference.turbo.source import Source, Tuning
+from ofdmsim.inference.turbo.start import guess_start, told_start
 from ofdmsim.inference.turbo.tiles import cut_tiles
 from ofdmsim.inference.turbo.window import Window
 from ofdmsim.records import Observation
 
 _SEARCHED_TILES = 2
-_MOST_PILOT_STEPS = 10
+_MOST_PILOT_STEPS = 9
 _FIRST_DOUBT = 0.01  # of an offset from the search, in subcarriers
-_PILOT_STEPS = 2
 
 
 def open_first(seen: Observation, symbols: slice, limit: float, learns: bool) -> Window:
@@ -28,30 +27,26 @@ def open_first(seen: Observation, symbols: slice, limit: float, learns: bool) ->
     sources, noises = [], []
     for first in range(0, waveform.tx, streams):
         antennas, own = slice(first, first + streams), seen.owner[0] == first // waveform.user_tx
-        tiles, sent = (
-            cut_tiles(np.flatnonzero(own), waveform.band, size),
-            seen.symbols[0, symbols, antennas],
-        )
-        rows = own & ~seen.data[0, symbols].any(axis=1)
+        tiles = cut_tiles(np.flatnonzero(own), waveform.band, size)
+        sent, rows = seen.symbols[0, symbols, antennas], own & ~seen.data[0, symbols].any(axis=1)
         heard = (sent.any(axis=1) & rows).any(axis=1)
         times = np.flatnonzero(heard) if heard.any() else np.arange(1)
-        known = Known(received[times], sent[times], rows[times], times, count, step, shared)
-        inputs = known, tiles[:_SEARCHED_TILES], delay_grid(waveform), limit
+        cells = received[times], sent[times], rows[times]
+        known = Known(*cells, times, count, tiles[:_SEARCHED_TILES], step, shared)
         if learns:
-            offsets, statistics, noise = guess_statistics(*inputs, waveform)
+            start = guess_start(known, limit, waveform)
         else:
-            offsets, statistics, noise = told_statistics(*inputs, model, model.tx_powers[first])
-        tuning = Tuning(np.broadcast_to(offsets, rx), step, count, size)
-        sources.append(
-            Source(antennas, own, tiles, tuning, Fit.blank(statistics, streams, rx, size))
-        )
-        noises.append(noise)
+            start = told_start(known, limit, model, model.tx_powers[first])
+        tuning = Tuning(np.broadcast_to(start.offsets, rx), step, count, size)
+        blank = Fit.blank(start.statistics, streams, rx, size)
+        sources.append(Source(antennas, own, tiles, tuning, blank))
+        noises.append(start.noise)
     window = Window(seen, symbols, sources, min(noises), learns)
     window.smooth(fitted=False)
-    for done in range(1, _MOST_PILOT_STEPS):
+    for _ in range(_MOST_PILOT_STEPS):
         before = window.noise
         window.smooth()
-        if done + 1 >= _PILOT_STEPS and window.noise > before / 2 and window.change < 1:
+        if window.noise > before / 2 and window.change < 1:
             break
     if learns:
         window.review_noise()

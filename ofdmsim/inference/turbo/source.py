@@ -1,81 +1,92 @@
-"""One source's channel over a window: a step of Fisher's scoring, and one of learning."""
+"""A source as the receive antennas see it: its offsets, its signal and its interference."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
 
 import numpy as np
+import scipy
 
-from ofdmsim.arrays import ComplexArray, RealArray
-from ofdmsim.inference.turbo.learning import learn_courses, learn_delays
-from ofdmsim.inference.turbo.measurement import Measurement, Scores
-from ofdmsim.inference.turbo.smoother import Posterior, Prior
-from ofdmsim.inference.turbo.spectra import Statistics, delay_modes, time_courses
+from ofdmsim.arrays import BoolArray, ComplexArray, RealArray, power
+from ofdmsim.filtering.bases import polynomials
+from ofdmsim.inference.turbo.fitting import Fit
 from ofdmsim.inference.turbo.tiles import Tile
+from ofdmsim.waveform.ofdm import centring, cfo_ramp
 
-_MISSED_SHARE = 0.03  # of the noise: the polynomials may leave out this much, about 0.1 dB
-_SINGLE_PRECISION_SNR = 2e6  # of a whole tile; beyond it, rounding would swamp the prior
-# Of the noise. A weaker weight matters only in the deepest fades, which a code bridges.
-_CODED_LEAST = 1e-3
+_DISTANCES = np.arange(-6, 7)
+_SHARES = (_DISTANCES != 0) / np.maximum(_DISTANCES**2, 1)
+_SHARES /= _SHARES.sum()
 
 
 @dataclass(frozen=True)
-class Fit:
-    """In the source's own frame, where its offsets are undone."""
+class Tuning:
+    """The offsets that are undone over a window, counted from its first symbol."""
 
-    spectra: ComplexArray  # (symbol, term, stream, rx, subcarrier)
-    errors: RealArray  # (symbol, term): the power that they add to a row, over all streams
-    freedom: float  # the unknowns of one receive antenna that the measurements have settled
-    statistics: Statistics
+    offsets: RealArray  # (rx,)
+    phase_step: float
+    symbols: int
+    size: int
 
-    @classmethod
-    def blank(cls, statistics: Statistics, streams: int, rx: int, size: int) -> "Fit":
-        """Before anything is measured."""
-        symbols, powers = statistics.courses.atoms.shape[1], statistics.term_powers[:2]
-        errors = np.tile(powers * statistics.delay_powers.sum() * streams, (symbols, 1))
-        return cls(
-            np.zeros((*errors.shape, streams, rx, size), np.complex64), errors, 0, statistics
+    @cached_property
+    def turns(self) -> ComplexArray:
+        """At each symbol's start: (symbol, rx)."""
+        return np.exp(1j * self.phase_step * np.outer(range(self.symbols), self.offsets))
+
+    @cached_property
+    def rotation(self) -> ComplexArray:
+        """From a plain inverse DFT in that frame to the samples: (symbol, rx, sample)."""
+        within = cfo_ramp(self.offsets, self.size) * centring(self.size)
+        return np.asarray(within * self.turns[..., None], np.complex64)
+
+
+@dataclass(frozen=True)
+class Source:
+    """The antennas of one user that share an oscillator."""
+
+    antennas: slice
+    own: BoolArray  # (subcarrier,)
+    tiles: list[Tile]
+    tuning: Tuning
+    fit: Fit
+
+    def signal(self, mean: ComplexArray) -> ComplexArray:
+        """What symbols (symbol, tx, subcarrier) put on the samples (symbol, rx, sample)."""
+        spectra, sent = self.fit.spectra, mean[:, None, self.antennas, None]
+        terms = spectra[:, :, 0] * sent[:, :, 0]
+        for stream in range(1, spectra.shape[2]):
+            terms += spectra[:, :, stream] * sent[:, :, stream]
+        terms = scipy.fft.ifft(terms, norm="forward", overwrite_x=True)
+        terms *= polynomials(terms.shape[1], terms.shape[-1])[:, None].astype(terms.dtype)
+        return np.asarray(terms.sum(axis=1) * self.tuning.rotation)
+
+    def rows(self, samples: ComplexArray) -> ComplexArray:
+        """Samples as subcarriers in the source's own frame."""
+        return np.asarray(scipy.fft.fft(samples * self.tuning.rotation.conj(), overwrite_x=True))
+
+    def retuned(self, change: RealArray) -> "Source":
+        """With other offsets (rx,), and the same phase in the middle of each symbol."""
+        tuning = replace(self.tuning, offsets=self.tuning.offsets + change)
+        back = self.tuning.turns * tuning.turns.conj() * np.exp(-1j * np.pi * change)
+        spectra = self.fit.spectra * back[:, None, None, :, None].astype(np.complex64)
+        return replace(self, tuning=tuning, fit=replace(self.fit, spectra=spectra))
+
+
+def interference(
+    source: Source, sources: list[Source], mean: ComplexArray, variance: RealArray
+) -> RealArray:
+    """What doubtful symbols leak, and other sources' errors add, to its rows: (symbol, row)."""
+    leaked, direct = np.zeros((2, len(mean), mean.shape[-1]), np.float32)
+    for other in sources:
+        _, terms, streams, rx, _ = other.fit.spectra.shape
+        errors = other.fit.errors / streams
+        apart = float(np.mean(1 - np.sinc(other.tuning.offsets - source.tuning.offsets) ** 2))
+        unseen = (apart * errors[:, :1] + errors[:, 1:].sum(axis=1, keepdims=True)).astype(
+            np.float32
         )
-
-
-def refit(
-    tiles: list[Tile], old: Fit, scores: Scores, noise: float, *, learns: bool, coded: bool
-) -> Fit:
-    """The fit that the scores, which were taken at the old one, lead to."""
-    statistics, (symbols, _, streams, rx, size) = old.statistics, old.spectra.shape
-    cells, link_power = (
-        symbols * max(len(t.shape.places) for t in tiles),
-        statistics.delay_powers.sum(),
-    )
-    least = noise * max(1 / cells, coded * _CODED_LEAST)  # a weaker weight could not be measured
-    dtype: Any = np.complex64 if cells / noise < _SINGLE_PRECISION_SNR else np.complex128
-    beyond = np.cumsum(statistics.term_powers[::-1])[::-1] * link_power * streams
-    terms = 1 + int(np.sum(beyond[1:] > _MISSED_SHARE * noise))
-    modes = {shape: delay_modes(shape, statistics, least) for shape in {t.shape for t in tiles}}
-    courses = time_courses(statistics, terms, least / max(m.powers[0] for m in modes.values()))
-
-    about = old.spectra.astype(dtype, copy=False)
-    spectra = np.zeros((symbols, terms, streams, rx, size), dtype)
-    errors, freedom, of_delays, of_courses = np.zeros((symbols, terms)), 0.0, [], []
-    for tile in tiles:
-        prior = Prior(modes[tile.shape], courses, streams, least)
-        measured = Measurement(tile, prior.modes, terms, about, scores)
-        posterior = Posterior(prior, measured.grams, measured.vectors, measured.symbols)
-        fitted = posterior.coefficients().astype(dtype)
-        shapes = (modes[tile.shape].extended * tile.shares).astype(dtype)
-        by_mode = fitted.reshape(-1, len(shapes), rx).swapaxes(1, 2).reshape(-1, len(shapes))
-        spectra[..., tile.targets] += (by_mode @ shapes).reshape(*spectra.shape[:-1], -1)
-        errors += posterior.errors() / len(tiles)
-        errors[:, 0] += streams * max(0.0, link_power - prior.power) / len(tiles)
-        freedom += posterior.freedom * tile.shares.mean()
-        if learns:
-            left = measured.unexplained_delays(fitted, statistics, courses)
-            of_delays.append([*posterior.evidence(0), *left])
-            left = measured.unexplained_courses(fitted, statistics)
-            of_courses.append([*posterior.evidence(1), *left])
-    if learns:
-        statistics = replace(
-            statistics,
-            delay_powers=learn_delays(statistics.delay_powers, np.sum(of_delays, axis=0), least),
-            course_powers=learn_courses(statistics.course_powers, np.sum(of_courses, axis=0)),
-        )
-    return Fit(spectra, errors, freedom, statistics)
+        seen = power(other.fit.spectra[:, 1:]).sum(axis=(1, 3)) / rx if terms > 1 else 0
+        if other is not source:
+            seen += apart * power(other.fit.spectra[:, 0]).sum(axis=2) / rx
+            sent = power(mean[:, other.antennas]).sum(axis=1)
+            leaked += sent * unseen
+            direct += sent * errors[:, :1] * (1 - apart)
+        leaked += ((seen + unseen[..., None]) * variance[:, other.antennas]).sum(axis=1)
+    return np.asarray(scipy.ndimage.convolve1d(leaked, _SHARES, mode="wrap") + direct)

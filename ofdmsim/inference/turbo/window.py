@@ -10,18 +10,19 @@ from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
 from ofdmsim.detectors.soft_cancellation import cancel_softly
 from ofdmsim.filtering.bases import polynomials
 from ofdmsim.inference.offset_search import pool
+from ofdmsim.inference.turbo.fitting import refit
 from ofdmsim.inference.turbo.measurement import Scores
 from ofdmsim.inference.turbo.noise import next_excess, next_noise, noise_score
 from ofdmsim.inference.turbo.pacing import Pace, take_step
 from ofdmsim.inference.turbo.scoring import Diagnosis, Rows, score
-from ofdmsim.inference.turbo.signals import Source, interference
-from ofdmsim.inference.turbo.source import refit
+from ofdmsim.inference.turbo.source import Source, interference
 from ofdmsim.records import Observation
 
 _NEXT_IN_LINE = 1.5  # symbols whose error is within this factor of the least are admitted together
 _HARMLESS = 0.5  # of the noise: an error that lets a symbol in at once
 _MISFIT = 0.5  # of the noise: a larger excess marks a symbol that is stuck on a wrong guess
 _MOST_EXPULSIONS = 3
+_MOST_RELIEF = 0.7  # the share of a predicted error that a good fit may take back
 
 
 class Window:
@@ -42,9 +43,7 @@ class Window:
         self.mean = seen.symbols[0, symbols].astype(np.complex64)
         self.variance = seen.data[0, symbols].astype(np.float32)
         self.covariance = np.zeros((count, streams, streams, size), np.complex64)
-        self.excess: RealArray = np.zeros(
-            count
-        )  # the error that the residual shows, less that predicted
+        self.excess: RealArray = np.zeros(count)  # the error seen, less that predicted
         self.errors = self._posterior_errors()  # the power that they add to an occupied row
         self.change = np.inf  # the last step's largest move, over the noise
         self._expulsions, self._ages = 0, np.zeros(count, int)
@@ -128,6 +127,7 @@ class Window:
     def smooth(self, *, fitted: bool = True) -> None:
         """Refit each source in turn. Noise and offsets are learnt only once there is a fit."""
         signals = [source.signal(self.mean) for source in self.sources]
+        coded = bool(self.seen.decoders)
         of_noise, assumed, moves, excesses = np.zeros(2), self.assumed, [], []
         for index, source in enumerate(self.sources):
             scores, diagnosis, rows = self._score(source, signals)
@@ -140,14 +140,7 @@ class Window:
             excesses.append(next_excess(rows, diagnosis, self.excess, assumed, self._ages))
             if fitted and self.learns and is_last:
                 self.noise = next_noise(self.noise, of_noise)
-            fit = refit(
-                source.tiles,
-                old,
-                scores,
-                self.noise,
-                learns=self.learns,
-                coded=bool(self.seen.decoders),
-            )
+            fit = refit(source.tiles, old, scores, self.noise, learns=self.learns, coded=coded)
             if rows.taken.any():  # pilots alone are linear, so their step is exact
                 taken, self._paces[index] = take_step(
                     old.spectra, fit.spectra, self._paces.get(index)
@@ -159,7 +152,7 @@ class Window:
             moved = power(fit.spectra[:, 0] - old.spectra[:, 0]).sum(axis=1).mean(axis=1)
             moves.append(moved @ source.own / source.own.sum())
         self.errors = self._posterior_errors()
-        self.excess = np.maximum(np.mean(excesses, axis=0), -0.7 * self.errors)
+        self.excess = np.maximum(np.mean(excesses, axis=0), -_MOST_RELIEF * self.errors)
         self._ages = (self._ages + 1) * self.admitted
         self.change = float(np.max(moves / assumed))
 
