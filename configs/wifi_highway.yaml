@@ -1,5 +1,6 @@
 # 802.11p packets of 500 bytes at 12 Mbit/s (16-QAM) and 5.9 GHz, against the speed at which two
-# cars meet. A packet lasts 0.37 ms, so its preamble is soon out of date.
+# cars meet. A packet lasts 0.37 ms, so its preamble is soon out of date. It takes about a
+# minute and a half on two cores.
 trials: 200
 snr_db: 24
 wifi: {bandwidth_mhz: 10, mcs: 4, bytes: 500}
@@ -9,7 +10,7 @@ cfo: {value: 0.05}
 receivers:
   turbo: {}
   soft_ekf: {}
-  decision_directed: {}
+  decision_directed: {memory: 0}  # its best at this SNR
   preamble: {}
   perfect: {}
 sweep:

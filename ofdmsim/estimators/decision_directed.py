@@ -34,7 +34,7 @@ class DecisionDirected(Estimator):
 
     ignores_cfo: ClassVar[bool] = True
 
-    memory: float = Field(0.7, ge=0, le=1)
+    memory: float = Field(0.5, ge=0, le=1)
     """The weight that earlier symbols keep from one symbol to the next."""
 
     def check(self, model: Model) -> None:

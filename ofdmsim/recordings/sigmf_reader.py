@@ -73,7 +73,7 @@ def _naming_faults(path: Path) -> Iterator[None]:
         where = f"{dotted(tuple(error.path))}: " if error.path else ""
         raise InputError(f"{path}: malformed metadata: {where}{error.message[:200]}") from None
     except (UnicodeDecodeError, RecursionError):
-        raise InputError(f"{path}: malformed metadata, not JSON text") from None
+        raise InputError(f"{path}: malformed metadata, not JSON text in UTF-8") from None
     except _UNPACKING:
         raise InputError(f"{path}: is truncated, or not a SigMF archive") from None
     except OSError as error:

@@ -46,6 +46,13 @@ def test_a_pair_answers_to_any_of_its_names(tmp_path, name):
     assert open_recording(tmp_path / name).count == 300
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_metadata_may_be_saved_by_a_windows_editor(tmp_path, encoding):
+    meta = pair(tmp_path)
+    meta.write_text(meta.read_text(), encoding=encoding)
+    assert open_recording(meta).count == 300
+
+
 @pytest.mark.parametrize("ending", ["sigmf-meta", "sigmf", "sigmf.gz", "sigmf.xz", "sigmf.zip"])
 def test_what_is_written_is_valid_and_reads_back(tmp_path, ending):
     path, note = tmp_path / f"a.b.{ending}", {"core:sample_start": 3, "core:sample_count": 7}
