@@ -18,3 +18,4 @@ sweep:
 plots:
   - y: bler
     title: Packet errors, 802.11p
+    scale: linear
