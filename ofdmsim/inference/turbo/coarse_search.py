@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ofdmsim.arrays import RealArray, hermitian, power
+from ofdmsim.arrays import IntArray, RealArray, hermitian, power
 from ofdmsim.inference.offset_search import OffsetSearch, candidate_grid
 from ofdmsim.inference.turbo.known import FINE_STEP, Known, log_prior
 from ofdmsim.inference.turbo.spectra import DELAYS_PER_LOBE
@@ -15,47 +15,64 @@ _MOST_OFFSETS = 128  # for each oscillator
 
 @dataclass(frozen=True)
 class Glimpse:
-    offsets: RealArray  # those on the fine grid that are worth a closer look
-    delay_powers: RealArray  # of a link, under the likeliest offset
+    """Of one source, under the likeliest offset."""
+
+    delay_powers: RealArray  # of a link
     most_power: float  # what a link would have if there were no noise
     pilot_energy: float  # on a subcarrier, over all streams
 
 
-def search_coarsely(known: Known, delays: RealArray, limit: float) -> Glimpse:
-    sent = (known.symbols * known.rows[:, None]).astype(np.complex64)
-    looks, rx = len(known.tiles) * max(1, sent.any(axis=-1).sum()), known.received.shape[1]
-    energies = np.array([power(sent[..., t.subcarriers]).sum(axis=-1) for t in known.tiles], float)
-    norm, excesses, totals = (energies**2).sum() + 1e-30, [], []
+def search_coarsely(
+    group: list[Known], delays: RealArray, limit: float
+) -> tuple[RealArray, list[Glimpse]]:
+    """For sources with a common offset: the fine offsets that are worth a closer look."""
+    sources = [_Periodograms(known, delays) for known in group]
+    search = OffsetSearch(candidate_grid(limit, _STEP), group[0].shared)
+    scores = np.sum([search.scores(source.likelihood)[0] for source in sources], axis=0)
+    best = (scores + log_prior(search.candidates)).argmax(axis=-1)
+    return _near_the_peaks(scores, search.candidates), [source.glimpse(best) for source in sources]
 
-    def likelihood(offsets: RealArray) -> RealArray:
+
+class _Periodograms:
+    """Those of one source, under each candidate that has been scored."""
+
+    def __init__(self, known: Known, delays: RealArray) -> None:
+        self._known, self._delays = known, delays
+        sent = (known.symbols * known.rows[:, None]).astype(np.complex64)
+        self._sent = [sent[..., tile.subcarriers] for tile in known.tiles]
+        self._looks = len(known.tiles) * max(1, sent.any(axis=-1).sum())
+        self._energies = np.array([power(own).sum(axis=-1) for own in self._sent], float)
+        self._excesses: list[RealArray] = []
+        self._totals: list[RealArray] = []
+
+    def likelihood(self, offsets: RealArray) -> RealArray:
         """With the best power on each delay, against a flat periodogram."""
-        rows, found, chance, total = known.derotated(offsets), 0, 1e-20, 0
-        for tile in known.tiles:
-            used = np.asarray(sent[..., tile.subcarriers].any(axis=(0, 1)))
+        rows, norm = self._known.derotated(offsets), (self._energies**2).sum() + 1e-30
+        found, chance, total = 0, 1e-20, 0
+        for tile, sent in zip(self._known.tiles, self._sent, strict=True):
+            used = np.asarray(sent.any(axis=(0, 1)))
             used[0] = True  # never none
-            own, seen = (part[..., tile.subcarriers][..., used] for part in (sent, rows))
-            atoms = hermitian(tile.shape.atoms(delays)[:, used]).astype(np.complex64)
+            own, seen = sent[..., used], rows[..., tile.subcarriers][..., used]
+            atoms = hermitian(tile.shape.atoms(self._delays)[:, used]).astype(np.complex64)
             products = seen[:, :, :, None] * own.conj()[:, None, None]
             matched = power(products.reshape(-1, len(atoms)) @ atoms)
             found += matched.reshape(*products.shape[:-1], -1).sum(axis=(0, 3)) / norm
             chance += power(products).sum(axis=(0, 3, 4))[..., None] / norm
             total += (power(seen) * (own != 0).any(axis=1)[:, None, None]).sum(axis=(0, 3))
-        excesses.append(found - chance * (1 + 2 / np.sqrt(looks * rx)))
-        totals.append(total / (energies.sum() + 1e-30))
+        self._excesses.append(found - chance * (1 + 2 / np.sqrt(self._looks * rows.shape[1])))
+        self._totals.append(total / (self._energies.sum() + 1e-30))
         ratio = np.maximum(found / chance, 1)
-        return np.asarray(looks / DELAYS_PER_LOBE * (ratio - 1 - np.log(ratio)).sum(axis=-1)[None])
+        gains = (ratio - 1 - np.log(ratio)).sum(axis=-1)
+        return np.asarray(self._looks / DELAYS_PER_LOBE * gains[None])
 
-    search = OffsetSearch(candidate_grid(limit, _STEP), known.shared)
-    scores = search.scores(likelihood)[0]
-    best = np.broadcast_to((scores + log_prior(search.candidates)).argmax(axis=-1), rx)
-    excess, total = (np.hstack(parts)[range(rx), best].mean(axis=0) for parts in (excesses, totals))
-    cells = sum(sent[..., tile.subcarriers].any(axis=1).sum() for tile in known.tiles)
-    return Glimpse(
-        _near_the_peaks(scores, search.candidates),
-        np.maximum(excess, 0) / DELAYS_PER_LOBE,
-        max(float(total), 1e-6),
-        float(energies.sum() / cells) if cells else 1.0,
-    )
+    def glimpse(self, best: IntArray) -> Glimpse:
+        """`best` indexes the candidates, for each oscillator."""
+        antennas = np.arange(self._known.received.shape[1])
+        excess = np.hstack(self._excesses)[antennas, best].mean(axis=0)
+        total = np.hstack(self._totals)[antennas, best].mean()
+        cells = sum(sent.any(axis=1).sum() for sent in self._sent)
+        energy = float(self._energies.sum() / cells) if cells else 1.0
+        return Glimpse(np.maximum(excess, 0) / DELAYS_PER_LOBE, max(float(total), 1e-6), energy)
 
 
 def _near_the_peaks(scores: RealArray, candidates: RealArray) -> RealArray:

@@ -5,7 +5,7 @@ import numpy as np
 from ofdmsim.arrays import ComplexArray, RealArray, power
 from ofdmsim.inference.offset_search import OffsetSearch
 from ofdmsim.inference.turbo.hypotheses import Comparison
-from ofdmsim.inference.turbo.known import Known, log_prior
+from ofdmsim.inference.turbo.known import Known
 from ofdmsim.inference.turbo.spectra import Statistics, delay_modes
 
 _ROUGH = 0.02  # of the noise: weaker modes are left out
@@ -41,7 +41,7 @@ class FineSearch:
         return max(guess / 10, float((least + guess) / count))
 
     def scores(self, offsets: RealArray, noise: float) -> RealArray:
-        """The log-posterior (oscillator, spectrum, offset), but for the spectra's prior."""
+        """The log-likelihood (oscillator, spectrum, offset)."""
         comparisons = [Comparison(gram / noise, self._factors) for gram in self._grams]
 
         def likelihood(some: RealArray) -> RealArray:
@@ -51,7 +51,7 @@ class FineSearch:
             return np.asarray(total.reshape(len(total), -1, len(some)).swapaxes(0, 1)[None])
 
         scores = OffsetSearch(offsets, self._known.shared).scores(likelihood)[0]
-        return np.asarray(_TEMPER * scores + log_prior(offsets))
+        return np.asarray(_TEMPER * scores)
 
     def _project(self, offsets: RealArray) -> tuple[list[ComplexArray], RealArray]:
         """Each tile's matched filter (symbol, coefficient, rx * offset), and the rows' energy."""

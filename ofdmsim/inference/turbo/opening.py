@@ -8,7 +8,7 @@ from ofdmsim.arrays import RealArray
 from ofdmsim.inference.turbo.fitting import Fit
 from ofdmsim.inference.turbo.known import Known
 from ofdmsim.inference.turbo.source import Source, Tuning
-from ofdmsim.inference.turbo.start import guess_start, told_start
+from ofdmsim.inference.turbo.start import guess_starts, told_starts
 from ofdmsim.inference.turbo.tiles import cut_tiles
 from ofdmsim.inference.turbo.window import Window
 from ofdmsim.records import Observation
@@ -24,24 +24,31 @@ def open_first(seen: Observation, symbols: slice, limit: float, learns: bool) ->
     (count, rx, size), step = received.shape, model.oscillator.phase_step(waveform)
     streams = 1 if model.oscillator.sharing == "per_link" else waveform.user_tx
     shared = model.oscillator.sharing in ("none", "shared")
-    sources, noises = [], []
-    for first in range(0, waveform.tx, streams):
+    firsts, knowns, places = np.arange(0, waveform.tx, streams), [], []
+    for first in firsts.tolist():
         antennas, own = slice(first, first + streams), seen.owner[0] == first // waveform.user_tx
         tiles = cut_tiles(np.flatnonzero(own), waveform.band, size)
         sent, rows = seen.symbols[0, symbols, antennas], own & ~seen.data[0, symbols].any(axis=1)
         heard = (sent.any(axis=1) & rows).any(axis=1)
         times = np.flatnonzero(heard) if heard.any() else np.arange(1)
         cells = received[times], sent[times], rows[times]
-        known = Known(*cells, times, count, tiles[:_SEARCHED_TILES], step, shared)
+        knowns.append(Known(*cells, times, count, tiles[:_SEARCHED_TILES], step, shared))
+        places.append((antennas, own, tiles))
+    starts = []
+    for group in [slice(None)] if shared else [slice(i, i + 1) for i in range(len(knowns))]:
         if learns:
-            start = guess_start(known, limit, waveform)
+            starts += guess_starts(knowns[group], limit, waveform)
         else:
-            start = told_start(known, limit, model, model.tx_powers[first])
-        tuning = Tuning(np.broadcast_to(start.offsets, rx), step, count, size)
-        blank = Fit.blank(start.statistics, streams, rx, size)
-        sources.append(Source(antennas, own, tiles, tuning, blank))
-        noises.append(start.noise)
-    window = Window(seen, symbols, sources, min(noises), learns)
+            starts += told_starts(knowns[group], limit, model, model.tx_powers[firsts[group]])
+    sources = [
+        Source(
+            *place,
+            Tuning(np.broadcast_to(start.offsets, rx), step, count, size),
+            Fit.blank(start.statistics, streams, rx, size),
+        )
+        for place, start in zip(places, starts, strict=True)
+    ]
+    window = Window(seen, symbols, sources, min(start.noise for start in starts), learns)
     window.smooth(fitted=False)
     for _ in range(_MOST_PILOT_STEPS):
         before = window.noise
