@@ -24,7 +24,7 @@ def test_a_terminal_gets_80_columns_and_a_pipe_gets_all(cli, monkeypatch, change
     assert piped.splitlines()[0].split() == [*labels, *results.metrics]
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     monkeypatch.setenv("COLUMNS", "80")
-    monkeypatch.setenv("TTY_COMPATIBLE", "0")
+    monkeypatch.setenv("TERM", "unknown")  # no escape codes
     shown = cli("show", "a.h5").out
     assert max(map(len, shown.splitlines())) <= 80 and "mse_gain_predicted" in shown
     assert all(f"{value:.2e}" in shown for value in results["ber"].flat if value)

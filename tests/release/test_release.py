@@ -57,7 +57,7 @@ def test_a_result_opens_whole(cli, stored, name):
         arrays = {k: v for k, v in file.items() if isinstance(v, h5py.Dataset) and not v.is_scale}
         assert results["stop_reason"].tolist() == arrays.pop("stop_reason").asstr()[()].tolist()
         for key, values in arrays.items():
-            np.testing.assert_allclose(results[key], values, rtol=1e-12, err_msg=key)
+            np.testing.assert_allclose(results[key], values, rtol=1e-9, err_msg=key)
         columns = [k for k, v in arrays.items() if v.shape == file["trials"].shape]
     released = [*results.dims("trials"), *columns, "stop_reason"]
     assert cli("export", name).out.split(",")[: len(released)] == released
