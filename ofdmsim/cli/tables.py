@@ -29,7 +29,8 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     )
     for row in rows:
         table.add_row(*map(printable, row))
-    Console(width=10_000, markup=False, emoji=False, highlight=False).print(table)
+    # Without a height too, a terminal of unknown type would be taken for 80 columns.
+    Console(width=10_000, height=10_000, markup=False, emoji=False, highlight=False).print(table)
 
 
 def printable(value: object) -> str:

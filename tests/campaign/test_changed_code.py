@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import h5py
@@ -129,3 +130,17 @@ def test_only_a_run_that_computes_puts_its_version_on_the_file(monkeypatch):
         save("a.h5", {"trials": trials})
         with h5py.File("a.h5") as file:
             assert file.attrs["ofdmsim_version"] == version
+
+
+def test_a_class_without_a_file_is_told_by_what_it_holds_of_an_edited_one(monkeypatch):
+    write("a", 1)
+    monkeypatch.syspath_prepend("a")
+    monkeypatch.setitem(sys.modules, "edited", notebook := types.ModuleType("edited"))
+    cell = f"from edited_part import level\n{CLASS}"
+    exec(cell, vars(notebook))
+    ofdmsim.run(ofdmsim.load_scenario(STUDY), "a.h5", jobs=1)
+    write("a", 2)
+    for level in (1, 2):  # before the cell is run again, and after
+        with pytest.warns(ofdmsim.InputWarning, match="computed again"):
+            assert level_in(ofdmsim.run(ofdmsim.load_scenario(STUDY), "a.h5", jobs=1)) == level
+        exec(cell, vars(notebook))

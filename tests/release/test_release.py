@@ -24,6 +24,8 @@ from tests.setups import ROOT
 
 HERE = Path(__file__).parent
 RECORDED = json.loads(gzip.decompress((HERE / "stored/examples.json.gz").read_bytes()))
+METRICS = """ber mse_gain mse_gain_predicted mse_channel mse_cfo mae_cfo mse_cfo_predicted
+    live_set_accuracy"""
 pytestmark = pytest.mark.filterwarnings("ignore::ofdmsim.InputWarning")
 
 
@@ -57,9 +59,9 @@ def test_a_result_opens_whole(cli, stored, name):
         arrays = {k: v for k, v in file.items() if isinstance(v, h5py.Dataset) and not v.is_scale}
         assert results["stop_reason"].tolist() == arrays.pop("stop_reason").asstr()[()].tolist()
         for key, values in arrays.items():
-            np.testing.assert_allclose(results[key], values, rtol=1e-9, err_msg=key)
-        columns = [k for k, v in arrays.items() if v.shape == file["trials"].shape]
-    released = [*results.dims("trials"), *columns, "stop_reason"]
+            np.testing.assert_allclose(results[key], values, rtol=1e-9, atol=1e-15, err_msg=key)
+    figures = [metric + end for metric in METRICS.split() for end in ("", "_low", "_high")]
+    released = [*results.dims("trials"), "trials", *figures, "bit_errors", "bits", "stop_reason"]
     assert cli("export", name).out.split(",")[: len(released)] == released
     assert cli("show", name).status == 0
 

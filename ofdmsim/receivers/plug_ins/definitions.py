@@ -57,7 +57,8 @@ class Definition:
                 self._hash.update(joblib.hash(value).encode())
 
     def _parts(self, value: type | FunctionType) -> list[object]:
-        if value.__module__ not in self._home:
+        # What was imported from a user's file may be older than that file, so it counts too.
+        if value.__module__ not in self._home | self.modules:
             return [getattr(value, "__wrapped__", None)]
         if isinstance(value, type):
             own = [
@@ -67,7 +68,10 @@ class Definition:
             ]
             return [value.__bases__, own]
         names = sorted(_names(value.__code__) & value.__globals__.keys())
-        cells = [cell.cell_contents for cell in value.__closure__ or ()]
+        cells = []
+        for cell in value.__closure__ or ():
+            with suppress(ValueError):  # not yet assigned
+                cells.append(cell.cell_contents)
         defaults = (value.__defaults__, value.__kwdefaults__)
         return [value.__code__, defaults, cells, [value.__globals__[name] for name in names]]
 
