@@ -1,5 +1,6 @@
 """Where batches run: in this process or in local worker processes. cluster.py has Dask's."""
 
+import atexit
 import os
 import signal
 import threading
@@ -58,8 +59,7 @@ def local_workers(jobs: int | None, has_plug_ins: bool) -> Iterator[Workers]:
     if has_plug_ins:
         pool.stop()
     else:
-        while _idle:
-            _idle.popitem()[1].shutdown(kill_workers=True)
+        _stop_idle()
         _idle.update({count: pool.executor} if pool.executor else {})
 
 
@@ -136,6 +136,12 @@ class _Pool:
             with suppress(OSError):
                 self.executor.shutdown(kill_workers=True)
         self.executor = None
+
+
+@atexit.register
+def _stop_idle() -> None:
+    while _idle:
+        _idle.popitem()[1].shutdown(kill_workers=True)
 
 
 def _start(count: int) -> Any:
