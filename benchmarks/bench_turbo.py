@@ -1,4 +1,4 @@
-"""Where `turbo` spends a slot's time, how near that is to the multiplier's rate, and long frames."""
+"""Where `turbo` spends its time, how near that is to the multiply rate, and long frames."""
 
 import cProfile
 import pstats
