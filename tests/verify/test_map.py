@@ -2,6 +2,7 @@
 
 import pytest
 
+from tests.setups import point
 from tests.verify.random_scenarios import (
     COMPARISONS,
     COUNT,
@@ -14,21 +15,36 @@ from tests.verify.random_scenarios import (
 pytestmark = [pytest.mark.verify, pytest.mark.filterwarnings("ignore::ofdmsim.InputWarning")]
 
 
+def is_underdetermined(scenario):
+    """The limit that docs/methods/turbo.md lists.
+
+    There are more streams than antennas, or no symbol has a pilot for each stream and each delay
+    in the prefix that a user's band can resolve.
+    """
+    model = point(scenario | {"receivers": {"turbo": {}}}).model
+    waveform = model.waveform
+    delays = waveform.cyclic_prefix / (waveform.users if waveform.assignment == "contiguous" else 1)
+    return waveform.user_tx > min(model.rx, waveform.pilot_counts.max() / delays)
+
+
 @pytest.mark.parametrize(
     "names", [["soft_ekf"], ["turbo_known", "turbo_learnt"]], ids=["soft_ekf", "turbo"]
 )
 def test_it_is_nowhere_worse_than_its_rival(names):
     """Whatever is behind by two standard errors, or by a factor of two, is printed to look into."""
-    losses = []
+    losses, excepted = [], []
     for index in range(COUNT):
         scenario = random_scenario(index)
         for name in names:
             for outcome in compare(COMPARISONS[name], scenario):
                 line = f"{name} {index}: {outcome} in {describe(scenario)}"
-                losses += [line] if outcome.lost else []
+                if outcome.lost:
+                    limited = name == "turbo_learnt" and is_underdetermined(scenario)
+                    (excepted if limited else losses).append(line)
                 if outcome.excess > 2 or outcome.ours > 2 * outcome.rival:
                     print(line, flush=True)
     assert not losses, "\n".join(losses)
+    assert len(excepted) <= COUNT // 20, "\n".join(excepted)
 
 
 def test_the_map_sees_a_receiver_that_is_worse():

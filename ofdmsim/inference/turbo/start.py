@@ -26,6 +26,8 @@ from ofdmsim.waveform.grid import Waveform
 
 _FINEST_STEP = 0.002  # subcarriers
 _BLUR = 0.2
+_TOLD_PRIOR = 0.25  # an offset that is known to be there is less likely to be small
+_LATE, _EARLY = 3, -8  # nepers for each prefix by which a delay is less likely
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ def told_starts(
     offsets, step = search_coarsely(group, delay_grid(waveform), limit)[0], FINE_STEP
     others = model.signal_power * (1 - group[0].symbols.shape[1] / waveform.tx)
     while True:
-        scores = log_prior(offsets)
+        scores = _TOLD_PRIOR * log_prior(offsets)
         for known, start in zip(group, behind(offsets, step / 3), strict=True):
             told = start.statistics
             rough = noise + ici_power(model) + 0.1 * others + 0.001 * told.delay_powers.sum()
@@ -106,7 +108,9 @@ def _first_profile(glimpse: Glimpse, delays: RealArray, prefix: int) -> tuple[Re
     most = glimpse.most_power
     link_power = float(np.clip(glimpse.delay_powers.sum(), 0.05 * most, most))
     # A comb cannot tell a delay from its aliases; the one early in the prefix is the likelier.
-    plausible = np.exp(-np.where(delays > 0, 3, -8) * delays / (prefix + 4 * np.ptp(delays[:2])))
+    plausible = np.exp(
+        -np.where(delays > 0, _LATE, _EARLY) * delays / (prefix + 4 * np.ptp(delays[:2]))
+    )
     powers = blur((glimpse.delay_powers + 0.003 * link_power / len(delays)) * plausible, _BLUR)
     noise = glimpse.pilot_energy * max(most - link_power, 0.03 * most)
     return powers * link_power / powers.sum(), noise
