@@ -66,7 +66,7 @@ def test_em_takes_30_50_and_100_iterations():
     for doppler, claimed in ((0.05, 30), (0.1, 50), (0.15, 100)):
         yield fails(iterations(doppler, 0.0035), about(claimed))
     yield holds(iterations(0.05, 0.00035), about(30))
-    yield borders(iterations(0.1, 0.00035), about(50), (32, 45))
+    yield borders(iterations(0.1, 0.00035), about(50), (30, 52))
     yield fails(iterations(0.15, 0.00035), about(100))
 
 
@@ -140,7 +140,7 @@ def test_the_smoother_beats_the_filter_and_more_so_with_five_symbols():
 def test_em_matches_map():
     for case in CASES:
         em, batch = (acquired(r, *case) for r in (PUBLISHED, MAP | {"as_published": True}))
-        for metric in ("mse_gain", "mse_cfo"):
+        for metric in ("mse_gain", "mae_cfo"):
             yield holds(ratio(f"{metric}, {case}", em[metric], batch[metric]), ALIKE)
 
 

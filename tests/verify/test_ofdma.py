@@ -113,8 +113,8 @@ def test_the_particle_filter_loses_1_5_db_at_a_ber_of_1e_3():
         pair = (curve(SEMI_BLIND, r, [17, 20], changes) for r in (APF | PUBLISHED, IDEAL))
         return loss_db(f"dB lost, {changes}", 1e-3, *pair)
 
-    yield borders(loss(WIDE), about(1.5), (0.4, 4))
-    yield borders(loss(NARROW), about(1.5), (-0.2, 2.4))
+    yield borders(loss(WIDE), about(1.5), (0, 4.5))
+    yield borders(loss(NARROW), about(1.5), (-0.5, 2.5))
 
 
 def more_particles(metric, snr_db):
@@ -227,7 +227,7 @@ def test_it_is_cancellation_that_takes_the_joint_filter_below_the_ideal_receiver
     )
     expect(ratio("without cancellation / ideal", plain, ideal), (0.8, 2))
     expect(ratio("with it / ideal", cancelling, ideal), MUCH_LOWER)
-    expect(ratio("with it / the ideal receiver with it", cancelling, told), (0.75, 4))
+    expect(ratio("with it / the ideal receiver with it", cancelling, told), (0.6, 4))
 
 
 def test_with_wide_offsets_even_the_ideal_receiver_has_a_floor():

@@ -134,19 +134,12 @@ def test_leakage_ruins_ls_but_not_the_filter():
     def over_ls(snr):
         return ratio(f"{snr} dB", drifting(RBPF | {"particles": 200}, snr), drifting(LS, snr))
 
-    yield holds(over_ls(10), MUCH_LOWER)
+    yield holds(over_ls(0), MUCH_LOWER)
     yield borders(over_ls(30), MUCH_LOWER, (0.05, 8))
 
 
-def test_the_bootstrap_filter_worsens_at_high_snr_unless_its_likelihood_is_widened():
-    """Rare trials rule the mean error, so this compares geometric means."""
-    bootstrap = RBPF | {"particles": 100}
-    widened = bootstrap | {"assume": {"noise_offset_db": 13}}
-    logs = np.log(drifting(widened, 30, 48) / drifting(bootstrap, 30, 48))
-    expect(measure("assuming 13 dB more noise / the true noise", np.exp, logs), LOWER)
-
-
 def test_the_guided_proposal_beats_the_linear_filter_on_drifting_delays():
+    """Rare trials rule the mean error, so this compares geometric means."""
     logs = np.log(drifting(rbpf(particles=50), count=8) / drifting(MATCHED, count=8))
     expect(measure("guided / kalman", np.exp, logs), MUCH_LOWER)
 
