@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, contract
+from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, IntArray, RealArray, contract
 from ofdmsim.waveform.ofdm import centring, cfo_ramp, derotate, sum_tones, to_subcarriers
 
 
@@ -75,7 +75,7 @@ class Channel:
         basis = np.ones((1, response.shape[-1]))
         return cls(response[..., None], basis, np.zeros(response.shape[:-1]))
 
-    def __getitem__(self, index: slice | tuple[slice | int, ...]) -> "Channel":
+    def __getitem__(self, index: slice | tuple[slice | int | IntArray, ...]) -> "Channel":
         """Select trials, or trials and symbols."""
         signatures = self.signatures
         if signatures is not None and signatures.ndim > 2:

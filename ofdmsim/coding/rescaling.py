@@ -22,13 +22,15 @@ def plausible_gain(totals: RealArray, code: Segmentation) -> float | None:
     The scale matters only to a block that is barely decodable, and for such a block this is the
     right one. None if it is about 1, or if too few bits were received.
     """
-    sizes = np.abs(np.delete(totals, code.fillers))
-    sizes = sizes[sizes > _NEGLIGIBLE]
+    sizes = np.abs(totals)
+    sizes[code.fillers] = 0
+    sizes.sort()
+    sizes = sizes[sizes.searchsorted(sizes.dtype.type(_NEGLIGIBLE), side="right") :]
     if len(sizes) <= code.block_bits:
         return None
     rate = code.block_bits / len(sizes)
     needed = min(rate + _MARGIN * np.sqrt(rate * (1 - rate)), (1 + rate) / 2)
-    sample = np.sort(sizes)[(2 * np.arange(_SAMPLES) + 1) * len(sizes) // (2 * _SAMPLES)]
+    sample = sizes[(2 * np.arange(_SAMPLES) + 1) * len(sizes) // (2 * _SAMPLES)]
     gains = _GAINS / sample[_SAMPLES // 2]
     claimed = np.interp(np.outer(gains, sample), _SIZES, _INFORMATION).mean(axis=1)
     gain = float(np.interp(needed, claimed, gains))

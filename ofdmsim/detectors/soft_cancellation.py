@@ -56,10 +56,9 @@ def cancel_softly(snapshot: Snapshot) -> Decisions:
         return detect(priors + by_stream(earlier.ratios, snapshot)).decisions(snapshot)
     found, again = detect(priors), (leaked > _WORTH_CANCELLING) & (not snapshot.provisional)
     if again.any():
-        for first, second in zip(
-            vars(found).values(), vars(detect(priors + found.ratios)).values(), strict=True
-        ):
-            first[again] = second[again]
+        second = detect(priors + found.ratios)
+        for name, values in vars(found).items():
+            values[again] = getattr(second, name)[again]
     return found.decisions(snapshot)
 
 

@@ -16,6 +16,7 @@ from ofdmsim.inference.training import (
     as_channel,
     require_training,
     training_estimate,
+    training_length,
     turned_by_pilots,
 )
 from ofdmsim.inference.walk import walk
@@ -47,7 +48,7 @@ class DecisionDirected(Estimator):
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
         model, cells = observation.model, to_subcarriers(observation.received)
-        modes, training = leading_modes(model), model.waveform.training_symbols
+        modes, training = leading_modes(model), training_length(observation)
         # Wiener's filter across the band, for as many symbols as the average holds.
         averaged = max(training, min((1 + self.memory) / (1.001 - self.memory), len(cells[0])))
         mode_noise = model.noise_variance / (averaged * len(model.waveform.band))

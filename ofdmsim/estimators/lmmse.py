@@ -96,9 +96,8 @@ class Wiener(Estimator):
         index = np.arange(min(self.window, model.waveform.symbols))
         covariance = symbol_covariance(model.fading, len(index))
         if model.oscillator.sharing != "none":  # an offset left in turns the gains by chance
-            turn = (model.oscillator.max or _UNKNOWN_CFO) * model.oscillator.phase_step(
-                model.waveform
-            )
+            step = model.oscillator.phase_step(model.waveform)
+            turn = (model.oscillator.max or _UNKNOWN_CFO) * step
             covariance *= np.sinc(turn * abs(index[:, None] - index) / np.pi)
         powers, shapes = np.linalg.eigh(covariance)
         kept = powers > _NEGLIGIBLE * powers[-1]

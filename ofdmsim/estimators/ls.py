@@ -44,16 +44,14 @@ class LeastSquares(Estimator):
         return 2e-5 + model.waveform.users * (2e-7 * size**2 + 3e-9 * size**3) + detection
 
     def bytes_per_trial(self, model: Model) -> int:
-        size = model.waveform.user_tx * model.profile.paths
-        return (
-            COMPLEX_BYTES
-            * model.waveform.users
-            * size
-            * (8 * size + 4 * model.waveform.subcarriers)
-        )
+        waveform = model.waveform
+        size = waveform.user_tx * model.profile.paths
+        return COMPLEX_BYTES * waveform.users * size * (8 * size + 4 * waveform.subcarriers)
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
         model, shape = observation.model, taps.tap_shape(observation)
+        if not observation.data.any():  # as with `data_aided`, which the model does not show
+            model = model.all_training()
         powers = model.path_powers.reshape(shape[2:])
         overlaps = taps.own_overlaps(observation, model.signatures)
         groups, symbols = _groups(model), model.waveform.symbols

@@ -9,6 +9,7 @@ from ofdmsim.inference.training import (
     as_channel,
     require_training,
     training_estimate,
+    training_length,
     turned_by_pilots,
 )
 from ofdmsim.records import Estimate, Observation
@@ -30,7 +31,7 @@ class Preamble(Estimator):
         model, cells = observation.model, to_subcarriers(observation.received)
         response, _ = training_estimate(observation, cells)
         turned = turned_by_pilots(observation, response[:, None], cells, slice(None))
-        error = model.noise_variance / model.waveform.training_symbols
+        error = model.noise_variance / training_length(observation)
         return Estimate(as_channel(observation, turned), error_variance=error)
 
 

@@ -14,7 +14,9 @@ from ofdmsim.estimators.interface import Estimator
 from ofdmsim.inference.decoding import Exchange
 from ofdmsim.inference.pilots import require_known_symbols
 from ofdmsim.inference.turbo import frame
+from ofdmsim.inference.turbo.hypotheses import TERM_POWERS
 from ofdmsim.inference.turbo.outcome import TRACES, join, outcome
+from ofdmsim.inference.turbo.spectra import DELAYS_PER_LOBE, delay_grid
 from ofdmsim.inference.turbo.window import Window
 from ofdmsim.records import Estimate, Observation
 
@@ -57,7 +59,12 @@ class Turbo(Estimator):
     def bytes_per_trial(self, model: Model) -> int:
         waveform = model.waveform
         links = model.rx * waveform.tx * waveform.subcarriers
-        return COMPLEX_BYTES * _TYPICAL_TERMS * waveform.symbols * links
+        # The first fit has a Gram matrix over every plausible delay, for each symbol with pilots.
+        modes = len(delay_grid(waveform)) // DELAYS_PER_LOBE
+        modes = min(modes, model.profile.paths) if self.needs_statistics() else modes
+        heard = min(self.window, int(np.count_nonzero(waveform.pilot_counts)))
+        grams = heard * (len(TERM_POWERS) * waveform.user_tx * modes) ** 2
+        return COMPLEX_BYTES * (_TYPICAL_TERMS * waveform.symbols * links + grams)
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
         trials = range(len(observation.received))

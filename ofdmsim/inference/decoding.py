@@ -11,10 +11,7 @@ from ofdmsim.records import Observation
 from ofdmsim.waveform.constellation import Constellation
 
 _HARD_RATIO = 3.0  # what a hard decision is taken to be worth: wrong one time in twenty
-_PROGRESS, _LEAST_PROGRESS = (
-    0.02,
-    0.002,
-)  # the share of the doubt, and the amount, to remove
+_PROGRESS, _LEAST_PROGRESS = 0.02, 0.002  # the share of the doubt, and the amount, to remove
 _PATIENCE = 5  # rounds without progress, of which a block that is still all in doubt gets fewer
 _ALL_IN_DOUBT, _LITTLE_PATIENCE = 0.9, 2
 

@@ -20,8 +20,9 @@ def pilot_groups(model: Model) -> list[list[int]]:
     """
     waveform, shapes = model.waveform, resolvable_shapes(model)
     generator = np.random.default_rng(0)  # any draw shows the rank that random pilots have
-    fixed = waveform.pattern.symbols if waveform.pattern else None
-    values = complex_normal(generator, waveform.known.shape) if fixed is None else fixed[0]
+    values, pattern = complex_normal(generator, waveform.known.shape), waveform.pattern
+    if pattern and pattern.symbols is not None:
+        values = np.where(pattern.known, pattern.symbols[0], values)  # told data stay random
     shapes = shapes[:, waveform.assign(generator)[0]]
     groups, grams = [], {}
     for symbol in np.flatnonzero(waveform.pilot_counts).tolist():
@@ -48,10 +49,8 @@ def straight_lines(groups: list[list[int]], symbols: int) -> tuple[IntArray, Rea
 def interpolation_error(model: Model, groups: list[list[int]]) -> RealArray:
     """What those lines miss of a gain of unit power, in each symbol."""
     correlation = cache(lambda lag: model.fading.correlation(lag, np.zeros(1))[0].real)
-    errors = []
-    for symbol, lines in enumerate(
-        zip(*straight_lines(groups, model.waveform.symbols), strict=True)
-    ):
+    errors, (neighbours, weights) = [], straight_lines(groups, model.waveform.symbols)
+    for symbol, lines in enumerate(zip(neighbours, weights, strict=True)):
         terms = [(symbol, -1.0)]
         terms += [(k, w / len(groups[g])) for g, w in zip(*lines, strict=True) for k in groups[g]]
         errors.append(sum(a * b * correlation(abs(i - j)) for i, a in terms for j, b in terms))

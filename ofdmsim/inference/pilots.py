@@ -58,12 +58,16 @@ class Pilots:
 
     def information_on(self, signatures: ComplexArray) -> Information:
         """The same for taps with any shapes (mode, subcarrier) across the band."""
-        places = np.rint((self.frequency + 0.5) * signatures.shape[1]).astype(int)
-        columns = (
-            np.moveaxis(signatures[:, places], 0, -2)[..., None, :, :] * self.symbols[..., None, :]
-        )
+        symbols, frequency = self.symbols, self.frequency
+        if (symbols == symbols[:1]).all() and (frequency == frequency[:1]).all():
+            symbols, frequency = symbols[:1], frequency[:1]  # a standard's: all trials share them
+        places = np.rint((frequency + 0.5) * signatures.shape[1]).astype(int)
+        shapes = np.moveaxis(signatures[:, places], 0, -2)
+        columns = shapes[..., None, :, :] * symbols[..., None, :]
         *leading, streams, modes, count = columns.shape
-        return self._information(columns.reshape(*leading, streams * modes, count))
+        found = self._information(columns.reshape(*leading, streams * modes, count))
+        each = (len(self.symbols), *found.matrix.shape[1:])
+        return Information(np.broadcast_to(found.matrix, each), found.vector)
 
     def _information(self, columns: ComplexArray) -> Information:
         matched = columns.conj() / self.noise_variance

@@ -22,6 +22,19 @@ def require_training(name: str, model: Model) -> None:
             f"estimator '{name}' needs a frame that begins with fully known symbols, as with "
             "`wifi` or frame.training_symbols; use 'lmmse'"
         )
+    if (pattern := model.waveform.pattern) and pattern.symbols is not None:
+        silent = pattern.known & (pattern.symbols[0] == 0)
+        if silent[: model.waveform.training_symbols].all(axis=0).any():
+            raise SettingError(
+                f"estimator '{name}' needs training on every subcarrier, and this frame's leaves "
+                "some empty; use 'ls' or 'lmmse'"
+            )
+
+
+def training_length(observation: Observation) -> int:
+    """The frame's own. With `data_aided` it grows until it has reached every subcarrier."""
+    first_heard = observation.symbols.any(axis=2).argmax(axis=1)
+    return max(observation.model.waveform.training_symbols, int(first_heard.max()) + 1)
 
 
 def as_channel(observation: Observation, response: ComplexArray) -> Channel:
@@ -34,7 +47,7 @@ def training_estimate(
     observation: Observation, cells: ComplexArray
 ) -> tuple[ComplexArray, RealArray]:
     """Least squares on each subcarrier (trial, rx, subcarrier), and the energy behind it."""
-    training = slice(observation.model.waveform.training_symbols)
+    training = slice(training_length(observation))
     symbols = observation.symbols[:, training].sum(axis=2, keepdims=True)
     energy = power(symbols).sum(axis=1)
     return (cells[:, training] * symbols.conj()).sum(axis=1) / np.maximum(energy, 1e-12), energy

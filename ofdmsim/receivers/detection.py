@@ -32,10 +32,7 @@ def decode_frames(detector: Detector, observation: Observation, estimate: Estima
         one, channel = observation[trial : trial + 1], estimate.channel[trial : trial + 1]
         exchange, carrying = Exchange(one), np.flatnonzero(one.data[0].any(axis=(1, 2)))
         parts = np.split(carrying, range(_SYMBOLS_AT_ONCE, len(carrying), _SYMBOLS_AT_ONCE))
-        whole = channel.response()
-        responses = [
-            replace(whole, spectra=whole.spectra[:, p], cfo=whole.cfo[:, p]) for p in parts
-        ]
+        responses = [channel[:, part].response() for part in parts]
         ratios = np.zeros_like(exchange.priors)
         earlier: list[Decisions | None] = [None] * len(parts)
         going = True

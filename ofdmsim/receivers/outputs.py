@@ -78,12 +78,15 @@ class CheckedDetector(Detector):
         for part, values in vars(decisions).items():
             if values is not None or part == "symbols":
                 _expect(who, part, values, special.get(part, axes))
-        mean, variance = decisions.mean, decisions.variance
+        mean, variance, covariance = decisions.mean, decisions.variance, decisions.covariance
+        data = snapshot.data.reshape(axes["batch"], waveform.users, waveform.user_tx, -1).any(1)
+        both_data = data[:, None] & data[:, :, None]
         return replace(
             decisions,
             symbols=snapshot.fill(decisions.symbols),
             mean=None if mean is None else snapshot.fill(mean),
             variance=None if variance is None else variance * snapshot.data,
+            covariance=None if covariance is None else covariance * both_data,
         )
 
 

@@ -39,11 +39,8 @@ class Receiver:
         detection = self.detector.seconds_per_symbol(believed) if self.detector else 0.0
         inside, after = (0.0, detection) if self.data_aided else (detection, 0.0)
         believing = self.assume.cost(model)[0] / model.waveform.symbols
-        return (
-            believing
-            + self.estimator.seconds_per_symbol(self._for_estimator(believed), inside)
-            + after
-        )
+        estimating = self.estimator.seconds_per_symbol(self._for_estimator(believed), inside)
+        return believing + estimating + after
 
     def bytes_per_trial(self, model: Model) -> int:
         believed = self._for_estimator(self.assume.nominal(model))

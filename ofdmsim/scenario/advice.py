@@ -37,9 +37,8 @@ def _weak_genie(point: Point, name: str) -> str | None:
     own = point.receivers[name].settings
     for label, other in point.receivers.items() if own["estimator"] == "perfect" else ():
         detector = other.settings["detector"]
-        if other.settings["estimator"] != "perfect" and own["detector"] in _WEAKER_THAN.get(
-            detector, ()
-        ):
+        weaker = own["detector"] in _WEAKER_THAN.get(detector, ())
+        if weaker and other.settings["estimator"] != "perfect":
             return (
                 f"its detector '{own['detector']}' is weaker than the '{detector}' of '{label}', "
                 f"which may so beat perfect knowledge; for a bound, set detector: {detector}"

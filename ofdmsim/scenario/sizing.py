@@ -4,7 +4,7 @@ The batch size follows from the scenario alone, never from the number of workers
 """
 
 from ofdmsim.channel.fading import fading_terms
-from ofdmsim.scenario.memory import record_bytes
+from ofdmsim.scenario.memory import decoding_bytes, record_bytes
 from ofdmsim.scenario.point import Point
 
 BATCH_BYTES = 280e6
@@ -19,11 +19,17 @@ def batch_size(point: Point) -> int:
     """Enough trials to spread numpy's overhead, within memory and time budgets."""
     wanted = max(_SMALLEST_EFFICIENT, _BATCH_SYMBOLS / point.model.waveform.symbols)
     in_time = max(2, _BATCH_SECONDS / seconds_per_trial(point))
-    allowed = min(wanted, in_time, BATCH_BYTES / bytes_per_trial(point))
+    in_memory = (BATCH_BYTES - decoding_bytes(point.model)) / _own_bytes(point)
+    allowed = min(wanted, in_time, in_memory)
     return max(size for size in _SIZES if size <= max(1, allowed))
 
 
 def bytes_per_trial(point: Point) -> int:
+    """A trial's share of the memory of a whole batch."""
+    return _own_bytes(point) + decoding_bytes(point.model) // batch_size(point)
+
+
+def _own_bytes(point: Point) -> int:
     working = max(method.bytes_per_trial(point.model) for method in point.methods.values())
     return record_bytes(point.model) + working
 
@@ -34,8 +40,5 @@ def seconds_per_trial(point: Point) -> float:
     samples = model.rx * waveform.tx * waveform.subcarriers
     channel = 1e-8 * samples * fading_terms(model.fading, waveform, model.tolerance)
     sends = (1 + len(model.starts)) / 2
-    return (
-        sends
-        * waveform.symbols
-        * (channel + sum(m.seconds_per_symbol(model) for m in point.methods.values()))
-    )
+    methods = sum(method.seconds_per_symbol(model) for method in point.methods.values())
+    return sends * waveform.symbols * (channel + methods)

@@ -48,3 +48,19 @@ def test_the_pilots_take_out_any_common_phase(name):
 def test_a_frame_that_they_cannot_serve_is_refused(name, changes, words):
     with pytest.raises(InputError, match=words):
         point(PACKETS, {"wifi": None, "receivers": {name: {}}} | changes)
+
+
+SLOT = {"wifi": None, "nr": {"prbs": 3, "mcs": 4, "mapping": "b"}}
+
+
+@pytest.mark.parametrize("name", PACKETS["receivers"])
+def test_training_that_leaves_subcarriers_empty_is_refused(name):
+    with pytest.raises(InputError, match="training on every subcarrier"):
+        point(PACKETS, SLOT | {"receivers": {name: {}}})
+
+
+@pytest.mark.parametrize("name", PACKETS["receivers"])
+@pytest.mark.parametrize("changes", [SLOT, {"wifi": None, "frame": {"symbols": 6, "pilots": 0}}])
+def test_told_data_stand_in_for_missing_training(name, changes):
+    results = run(PACKETS, changes | {"trials": 3, "receivers": {name: {"data_aided": True}}})
+    assert results["mse_channel"].item() < 3 * 10**-2.5

@@ -85,3 +85,19 @@ def test_jakes_fading_is_tracked_with_a_fair_error_variance(changes):
 def test_refusals(changes, message):
     with pytest.raises(InputError, match=message):
         point(MIMO, changes)
+
+
+@pytest.mark.parametrize(
+    "grid",
+    [
+        {"frame": {"symbols": 14, "pilots": 0}},
+        {"frame": {"symbols": 14, "pilots": 0, "training_symbols": 1}},
+        {"frame": {"symbols": 14, "pilot_symbols": [3]}},
+        {"nr": {"prbs": 3, "mcs": 4}},
+    ],
+)
+def test_ls_that_is_told_the_data_fits_every_symbol(grid):
+    """No symbol's gain says anything of the next, so a symbol left out would err by its power."""
+    link = {"trials": 2, "snr_db": 30, "channel": {"fading": "gauss_markov", "memory": 0}}
+    results = run(link | grid, {"receivers": {"ls": {"data_aided": True}}})
+    assert results["mse_channel"].item() < 1e-3

@@ -1,3 +1,4 @@
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -5,6 +6,8 @@ import pytest
 
 from ofdmsim.channel.fading import Jakes
 from ofdmsim.channel.profiles import Profile
+from ofdmsim.detectors.interface import Detector
+from ofdmsim.detectors.soft_ic import SoftCancellation
 from ofdmsim.detectors.soft_output import Banded, posterior
 from ofdmsim.filtering.bases import polynomials
 from ofdmsim.inference.turbo.frame import cut_spans
@@ -14,6 +17,8 @@ from ofdmsim.inference.turbo.spectra import Factor
 from ofdmsim.inference.turbo.tiles import cut_tiles
 from ofdmsim.pipeline import simulate_batch
 from ofdmsim.records import Truth
+from ofdmsim.scenario.memory import decoding_bytes
+from ofdmsim.scenario.sizing import bytes_per_trial
 from ofdmsim.streams import complex_normal
 from ofdmsim.waveform.constellation import Constellation
 from ofdmsim.waveform.ofdm import to_samples, to_subcarriers
@@ -52,10 +57,8 @@ def scores(base, changes=None, name="turbo"):
 
 
 def test_the_smoother_is_the_dense_gaussian_posterior():
-    random, (symbols, terms, streams, modes, courses, rx) = (
-        np.random.default_rng(0),
-        (4, 2, 2, 3, 3, 2),
-    )
+    random = np.random.default_rng(0)
+    symbols, terms, streams, modes, courses, rx = 4, 2, 2, 3, 3, 2
     in_time = complex_normal(random, (courses, symbols, terms))
     falling = np.array([1, 0.3, 0.01])
     prior = Prior(Factor(None, falling, None), Factor(in_time, falling, None), streams, least=0.005)
@@ -206,3 +209,39 @@ def test_the_gain_does_not_inflate_where_the_data_are_doubtful():
     channel = setup.receivers["turbo"].receive(*frames(setup)).channel
     gains = abs(channel.coefficients[..., 0]).reshape(8, -1).mean(axis=1)
     assert abs(gains.mean() - 1) < 0.02 + 4 * gains.std() / np.sqrt(8)
+
+
+class WithoutMean(Detector):
+    def detect(self, snapshot):
+        return replace(SoftCancellation().detect(snapshot), mean=None, variance=None)
+
+
+class DoubtsThePilots(Detector):
+    def detect(self, snapshot):
+        found = SoftCancellation().detect(snapshot)
+        doubt = np.eye(snapshot.waveform.user_tx)[..., None] * ~snapshot.data[:, None]
+        return replace(found, covariance=found.covariance + doubt)
+
+
+@pytest.mark.parametrize("name", ["WithoutMean", "DoubtsThePilots"])
+def test_a_plug_in_need_not_give_all_moments_nor_clear_the_known_cells(name):
+    own = scores(PLAIN, {"receivers.turbo.detector": "soft_ic"})
+    plugged = scores(PLAIN, {"receivers.turbo.detector": f"{__name__}:{name}"})
+    np.testing.assert_allclose(plugged["mse_channel"], own["mse_channel"], rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"ofdm": {"subcarriers": 256, "cyclic_prefix": 64}, "frame.symbols": 6},
+        {"code": {"rate": 0.5}, "frame.symbols": 300, "receivers": {"perfect": {}}},
+    ],
+)
+def test_the_memory_of_a_long_prefix_or_a_long_block_is_foreseen(changes):
+    setup = point(PLAIN, {"antennas": {"tx": 2, "rx": 2}} | changes)
+    simulate_batch(setup, [0], setup.names)  # compiles
+    tracemalloc.start()
+    simulate_batch(setup, [0], setup.names)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 3 * (bytes_per_trial(setup) + decoding_bytes(setup.model))

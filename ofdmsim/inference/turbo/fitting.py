@@ -32,9 +32,8 @@ class Fit:
         """Before anything is measured."""
         symbols, powers = statistics.courses.atoms.shape[1], statistics.term_powers[:2]
         errors = np.tile(powers * statistics.delay_powers.sum() * streams, (symbols, 1))
-        return cls(
-            np.zeros((*errors.shape, streams, rx, size), np.complex64), errors, 0, statistics
-        )
+        spectra = np.zeros((*errors.shape, streams, rx, size), np.complex64)
+        return cls(spectra, errors, 0, statistics)
 
 
 def refit(
@@ -42,10 +41,8 @@ def refit(
 ) -> Fit:
     """The fit that the scores, which were taken at the old one, lead to."""
     statistics, (symbols, _, streams, rx, size) = old.statistics, old.spectra.shape
-    cells, link_power = (
-        symbols * max(len(t.shape.places) for t in tiles),
-        statistics.delay_powers.sum(),
-    )
+    cells = symbols * max(len(t.shape.places) for t in tiles)
+    link_power = statistics.delay_powers.sum()
     least = noise * max(1 / cells, coded * _CODED_LEAST)  # a weaker weight could not be measured
     dtype: Any = np.complex64 if cells / noise < _SINGLE_PRECISION_SNR else np.complex128
     beyond = np.cumsum(statistics.term_powers[::-1])[::-1] * link_power * streams

@@ -92,9 +92,8 @@ def decode(windows: list[tuple[Span, Window]], detector: Detector, exchange: Exc
     windows = [(span, window) for span, window in windows if len(window.carrying)]
     while True:
         for span, window in windows:
-            found = with_ratios(
-                window.detect(detector, exchange.priors), window.waveform.constellation
-            )
+            found = window.detect(detector, exchange.priors)
+            found = with_ratios(found, window.waveform.constellation)
             assert found.ratios is not None
             symbols, kept = kept_symbols(span, window)
             ratios[symbols] = found.ratios[kept]

@@ -32,9 +32,8 @@ class Measurement:
     ) -> None:
         """`about` is (symbol, term, stream, rx, subcarrier), and sets the precision."""
         weights = scores.weights[:, tile.rows]
-        self.symbols = heard = (
-            np.flatnonzero(weights.any(axis=1)) if weights.any() else np.arange(1)
-        )
+        heard = np.flatnonzero(weights.any(axis=1)) if weights.any() else np.arange(1)
+        self.symbols = heard
         self._tile, own, shapes = tile, tile.subcarriers, modes.shapes.astype(about.dtype)
         self._sent = scores.symbols[..., own][heard].astype(about.dtype)
         self._weights = weights[heard, None].astype(about.real.dtype)
@@ -56,9 +55,8 @@ class Measurement:
         """For each delay: the energy that `fitted` leaves there, and its moments by chance."""
         places = self._tile.shape.places
         moved = (fitted[self.symbols] - self._before).swapaxes(1, 2) @ self._columns
-        slopes = (self._pull - self._weights * moved)[:, None, :, places] * self._sent.conj()[
-            :, :, None
-        ]
+        left = self._pull - self._weights * moved
+        slopes = left[:, None, :, places] * self._sent.conj()[:, :, None]
         if self._drag is not None:
             slopes -= self._drag[:, 0]
         means = courses.shapes[:, self.symbols, 0]
@@ -68,11 +66,8 @@ class Measurement:
         information = (power(self._sent) * self._weights[..., places]).sum(axis=(1, 2))
         chance = (means.conj() * information) @ means.T
         rx, streams = self._shape[-1], self._shape[2]
-        return np.array(
-            np.broadcast_arrays(
-                found, rx * np.trace(chance).real, rx * power(chance).sum() / streams
-            )
-        )
+        mean, variance = rx * np.trace(chance).real, rx * power(chance).sum() / streams
+        return np.array(np.broadcast_arrays(found, mean, variance))
 
     def unexplained_courses(self, fitted: ComplexArray, statistics: Statistics) -> RealArray:
         """Likewise for each course."""

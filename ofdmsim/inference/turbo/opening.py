@@ -71,9 +71,8 @@ def open_next(last: Window, symbols: slice) -> Window:
         source = _recentred(source, last)
         old, (_, _, streams, rx, size) = source.fit, source.fit.spectra.shape
         spectra, errors = np.zeros_like(old.spectra), np.zeros_like(old.errors)
-        turn = np.exp(
-            1j * source.tuning.phase_step * (there.start - here.start) * source.tuning.offsets
-        )
+        later = there.start - here.start
+        turn = np.exp(1j * source.tuning.phase_step * later * source.tuning.offsets)
         spectra[here] = old.spectra[there] * turn[:, None]
         blank = Fit.blank(old.statistics, streams, rx, size).errors[:, : errors.shape[1]]
         errors[:, : blank.shape[1]], errors[here] = blank, old.errors[there]
@@ -110,7 +109,6 @@ def _recentred(source: Source, window: Window) -> Source:
     shifts, powers = statistics.courses.shifts, statistics.course_powers.copy()
     places = int(statistics.shift / np.ptp(shifts[:2]))
     powers[: len(shifts)] = np.roll(powers[: len(shifts)], -places)
-    source = replace(
-        source, fit=replace(source.fit, statistics=replace(statistics, course_powers=powers))
-    )
+    centred = replace(statistics, course_powers=powers)
+    source = replace(source, fit=replace(source.fit, statistics=centred))
     return source.retuned(places * np.ptp(shifts[:2]) * 2 * np.pi / step * everywhere)

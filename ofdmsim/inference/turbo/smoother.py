@@ -46,18 +46,15 @@ class Prior:
         by_mode = grams.reshape(len(symbols), terms, self.streams, modes, -1).swapaxes(1, 2)
         adjoints = courses.conj().swapaxes(0, 1)[:, None]
         half = np.empty((len(symbols), terms, self.streams, len(mode), width), grams.dtype)
-        for own, first, kept in zip(
-            *np.unique(mode, return_index=True, return_counts=True), strict=True
-        ):
+        runs = np.unique(mode, return_index=True, return_counts=True)
+        for own, first, kept in zip(*runs, strict=True):
             block = adjoints[:, :, course[first : first + kept]] @ by_mode[:, :, :, own]
-            half[:, :, :, first : first + kept] = block.reshape(
-                *block.shape[:3], terms, width
-            ).transpose(0, 3, 1, 2, 4)
+            block = block.reshape(*block.shape[:3], terms, width)
+            half[:, :, :, first : first + kept] = block.transpose(0, 3, 1, 2, 4)
         whole = courses.reshape(count, -1) @ half.reshape(len(symbols) * terms, -1)
         columns = whole.reshape(count, -1, self.streams, modes)[course, :, :, mode]
-        return np.asarray(columns.transpose(1, 2, 0), complex, order="C").reshape(
-            columns.shape[1], -1
-        )
+        rows = np.asarray(columns.transpose(1, 2, 0), complex, order="C")
+        return rows.reshape(len(rows), -1)
 
     def gather(self, vectors: ComplexArray, symbols: IntArray) -> ComplexArray:
         """(symbol, coefficient, column) gives (stream * pair, column)."""

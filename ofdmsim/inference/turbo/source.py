@@ -79,9 +79,8 @@ def interference(
         _, terms, streams, rx, _ = other.fit.spectra.shape
         errors = other.fit.errors / streams
         apart = float(np.mean(1 - np.sinc(other.tuning.offsets - source.tuning.offsets) ** 2))
-        unseen = (apart * errors[:, :1] + errors[:, 1:].sum(axis=1, keepdims=True)).astype(
-            np.float32
-        )
+        varying = errors[:, 1:].sum(axis=1, keepdims=True)
+        unseen = (apart * errors[:, :1] + varying).astype(np.float32)
         seen = power(other.fit.spectra[:, 1:]).sum(axis=(1, 3)) / rx if terms > 1 else 0
         if other is not source:
             seen += apart * power(other.fit.spectra[:, 0]).sum(axis=2) / rx

@@ -90,9 +90,7 @@ def delay_grid(waveform: Waveform) -> RealArray:
     lobe = waveform.subcarriers / max(2, tile_width(int(span))[1])
     ends = np.array([_EARLIEST, _LATEST]) * waveform.cyclic_prefix / lobe + [-_SKIRT, _SKIRT]
     first, last = np.rint(ends * DELAYS_PER_LOBE)
-    period = np.floor(
-        waveform.subcarriers / lobe * DELAYS_PER_LOBE
-    )  # delays wrap around the symbol
+    period = np.floor(waveform.subcarriers / lobe * DELAYS_PER_LOBE)  # delays wrap around
     first = max(first, -(period // 4))
     return np.asarray(np.arange(first, min(last + 1, first + period)) * lobe / DELAYS_PER_LOBE)
 

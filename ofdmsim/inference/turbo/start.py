@@ -90,9 +90,8 @@ def told_starts(
             told = start.statistics
             rough = noise + ici_power(model) + 0.1 * others + 0.001 * told.delay_powers.sum()
             factors = time_courses(told, min(len(TERM_POWERS), waveform.subcarriers), 1e-6).shapes
-            scores = (
-                scores + FineSearch(known, told, factors[None], rough).scores(offsets, rough)[:, 0]
-            )
+            search = FineSearch(known, told, factors[None], rough)
+            scores = scores + search.scores(offsets, rough)[:, 0]
         best, variance = _likeliest(scipy.special.softmax(scores, axis=-1), offsets)
         if step == _FINEST_STEP or variance.max() > step**2:
             break

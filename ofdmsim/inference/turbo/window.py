@@ -22,6 +22,7 @@ _NEXT_IN_LINE = 1.5  # symbols whose error is within this factor of the least ar
 _HARMLESS = 0.5  # of the noise: an error that lets a symbol in at once
 _MISFIT = 0.5  # of the noise: a larger excess marks a symbol that is stuck on a wrong guess
 _MOST_EXPULSIONS = 3
+_MOMENTS = ("mean", "variance", "covariance")
 _MOST_RELIEF = 0.7  # the share of a predicted error that a good fit may take back
 
 
@@ -80,10 +81,11 @@ class Window:
         )
 
     def detect(self, detector: Detector, priors: RealArray) -> Decisions:
-        """A detector that gives no covariance cannot teach the channel, so `soft_ic` does."""
+        """A detector that lacks any of the moments cannot teach the channel, so `soft_ic` does."""
         snapshot = self.snapshot(priors)
         decisions = detector.detect(snapshot)
-        self._decisions = cancel_softly(snapshot) if decisions.covariance is None else decisions
+        teaches = all(getattr(decisions, name) is not None for name in _MOMENTS)
+        self._decisions = decisions if teaches else cancel_softly(snapshot)
         return decisions
 
     def admit(self) -> None:
@@ -94,11 +96,10 @@ class Window:
         waiting = self.carrying[~self.admitted[self.carrying]]
         if len(waiting):
             errors = self.errors[waiting]
-            self.admitted[waiting] = errors <= max(
-                _NEXT_IN_LINE * errors.min(), _HARMLESS * self.noise
-            )
+            limit = max(_NEXT_IN_LINE * errors.min(), _HARMLESS * self.noise)
+            self.admitted[waiting] = errors <= limit
         taken = self.admitted[self.carrying]
-        for name in ("mean", "variance", "covariance"):
+        for name in _MOMENTS:
             getattr(self, name)[self.carrying[taken]] = getattr(self._decisions, name)[taken]
 
     def expel(self) -> None:
@@ -142,9 +143,8 @@ class Window:
                 self.noise = next_noise(self.noise, of_noise)
             fit = refit(source.tiles, old, scores, self.noise, learns=self.learns, coded=coded)
             if rows.taken.any():  # pilots alone are linear, so their step is exact
-                taken, self._paces[index] = take_step(
-                    old.spectra, fit.spectra, self._paces.get(index)
-                )
+                pace = self._paces.get(index)
+                taken, self._paces[index] = take_step(old.spectra, fit.spectra, pace)
                 fit = replace(fit, spectra=taken)
             self.sources[index] = replace(source, fit=fit)
             if not is_last:
@@ -193,9 +193,8 @@ class Window:
     def _offset_step(self, source: Source, signal: ComplexArray, scores: Scores) -> RealArray:
         """Where the phase restarts with each symbol, only the ICI tells the offsets (rx,)."""
         size = signal.shape[-1]
-        turning = source.rows(
-            signal * (2j * np.pi * (np.arange(size) / size - 0.5)).astype(np.complex64)
-        )
+        ramp = 2j * np.pi * (np.arange(size) / size - 0.5)
+        turning = source.rows(signal * ramp.astype(np.complex64))
         slope = (turning.conj() * scores.pull).real.sum(axis=(0, 2))
         curvature = (power(turning) * scores.weights[:, None]).sum(axis=(0, 2))
         shared = self.seen.model.oscillator.sharing in ("none", "shared")
