@@ -175,6 +175,15 @@ def test_check_gives_the_block_and_the_grid(cli):
 
 def test_a_genie_with_the_weaker_detector_is_pointed_out(recwarn):
     point(SMALL, {"receivers": {"soft_ekf": {}, "perfect": {"detector": "soft_ic"}}})
+    both = {"perfect": {}, "bound": {"estimator": "perfect", "detector": "soft_ic"}}
+    point(SMALL, {"receivers": {"soft_ekf": {}} | both})
     assert not recwarn
     with pytest.warns(ofdmsim.InputWarning, match="perfect: its detector 'qr' is weaker"):
         point(SMALL, {"receivers": {"soft_ekf": {}, "perfect": {}}})
+
+
+def test_a_rate_may_be_a_fraction():
+    assert point(SMALL, {"code.rate": "3/4"}).settings.code.rate == 0.75
+    for wrong in ("4/3", "1/0"):
+        with pytest.raises(ofdmsim.InputError, match=r"code\.rate"):
+            point(SMALL, {"code.rate": wrong})

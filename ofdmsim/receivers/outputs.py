@@ -79,7 +79,8 @@ class CheckedDetector(Detector):
             if values is not None or part == "symbols":
                 _expect(who, part, values, special.get(part, axes))
         mean, variance, covariance = decisions.mean, decisions.variance, decisions.covariance
-        data = snapshot.data.reshape(axes["batch"], waveform.users, waveform.user_tx, -1).any(1)
+        by_user = snapshot.data.reshape(axes["batch"], waveform.users, waveform.user_tx, -1)
+        data = np.asarray(by_user.any(axis=1))
         both_data = data[:, None] & data[:, :, None]
         return replace(
             decisions,

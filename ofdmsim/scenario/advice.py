@@ -34,11 +34,12 @@ def _missed_offset(point: Point, name: str) -> str | None:
 
 
 def _weak_genie(point: Point, name: str) -> str | None:
-    own = point.receivers[name].settings
+    """Silent where another `perfect` has the stronger detector, and so gives the bound."""
+    own, every = point.receivers[name].settings, [r.settings for r in point.receivers.values()]
+    bounded = {settings["detector"] for settings in every if settings["estimator"] == "perfect"}
     for label, other in point.receivers.items() if own["estimator"] == "perfect" else ():
         detector = other.settings["detector"]
-        weaker = own["detector"] in _WEAKER_THAN.get(detector, ())
-        if weaker and other.settings["estimator"] != "perfect":
+        if detector not in bounded and own["detector"] in _WEAKER_THAN.get(detector, ()):
             return (
                 f"its detector '{own['detector']}' is weaker than the '{detector}' of '{label}', "
                 f"which may so beat perfect knowledge; for a bound, set detector: {detector}"

@@ -1,5 +1,7 @@
 """The example scenarios that ship with the package."""
 
+import re
+from itertools import takewhile
 from pathlib import Path
 
 
@@ -10,5 +12,7 @@ def examples_folder() -> Path:
 
 
 def summary(path: Path) -> str:
-    """An example's first line, which is a comment."""
-    return path.read_text(encoding="utf-8").partition("\n")[0].lstrip("# ")
+    """The first sentence of the comment that an example opens with."""
+    lines = path.read_text(encoding="utf-8").splitlines()
+    comment = " ".join(line.lstrip("# ") for line in takewhile(lambda s: s.startswith("#"), lines))
+    return re.split(r"(?<=[.?])(?<!et al\.) (?=[A-Z`])", comment)[0]

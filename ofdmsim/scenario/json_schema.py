@@ -31,7 +31,7 @@ def json_schema() -> dict[str, Any]:
     definitions["ChannelSection"]["properties"]["profile"]["anyOf"][0]["enum"] = [
         *standard_profiles()
     ]
-    for key in ("y", "receivers"):  # one name may stand for a list
+    for key in ("y", "receivers", "average"):  # one name may stand for a list
         listed = definitions["PlotSection"]["properties"][key]
         definitions["PlotSection"]["properties"][key] = {"anyOf": [listed, {"type": "string"}]}
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema, "title": "ofdmsim"}

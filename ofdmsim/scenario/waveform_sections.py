@@ -1,9 +1,10 @@
 """The sections that say what is sent: `ofdm`, `antennas`, `frame` and `users`."""
 
+import re
 from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from ofdmsim.errors import SettingError
 from ofdmsim.options import Options
@@ -102,7 +103,13 @@ class UsersSection(Options):
 
 class CodeSection(Options):
     rate: float = Field(gt=0, lt=1)
-    """Payload bits over coded bits."""
+    """Payload bits over coded bits, as 0.5 or 1/2."""
+
+    @field_validator("rate", mode="before")
+    @classmethod
+    def _as_fraction(cls, given: object) -> object:
+        parts = isinstance(given, str) and re.fullmatch(r"(\d{1,9}) ?/ ?([1-9]\d{0,8})", given)
+        return int(parts[1]) / int(parts[2]) if parts else given
 
 
 def build_waveform(

@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ofdmsim
+from ofdmsim.scenario.examples import summary
 from ofdmsim.scenario.json_schema import json_schema
 from ofdmsim.scenario.yaml_reader import parse_yaml
 from tests.setups import ROOT, SMALL
@@ -164,3 +165,9 @@ def test_the_json_schema_accepts_the_examples_and_finds_mistakes():
         validator.validate(parse_yaml(path.read_text(encoding="utf-8"), path.name).data)
     for old, new in (("fdT", "fdt"), ("bem_size: 2", "bem_size: 0"), ("bem_ekf", "kf")):
         assert not validator.is_valid(yaml.safe_load(CLEAN.replace(old, new)))
+
+
+def test_an_example_is_summed_up_in_its_first_sentence(tmp_path):
+    path = tmp_path / "example.yaml"
+    path.write_text("# At 3.5 GHz, on\n# a train. It is quick.\ntrials: 2\n# Not this.\n")
+    assert summary(path) == "At 3.5 GHz, on a train."
