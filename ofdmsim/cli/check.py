@@ -4,14 +4,17 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from ofdmsim.cli.arguments import Changes, ScenarioFile, open_scenario
-from ofdmsim.cli.tables import printable
+from ofdmsim.cli.tables import print_entry
 
 if TYPE_CHECKING:
     from ofdmsim.scenario.point import Point
 
 
 def check(scenario: ScenarioFile, changes: Changes = None) -> None:
-    """Validate a scenario; print its points, derived quantities, and rough time and memory."""
+    """Validate a scenario without running it.
+
+    Prints its points, derived quantities and grid, and rough time and memory.
+    """
     from ofdmsim.campaign.workers import core_count
     from ofdmsim.scenario import sizing
     from ofdmsim.scenario.trials_section import most_trials
@@ -53,8 +56,8 @@ def check(scenario: ScenarioFile, changes: Changes = None) -> None:
     print(f"{scenario}: valid")
     width = max(map(len, lines))
     for label, text in lines.items():
-        print(printable(f"{label:{width}}  {text}"))
-    print(f"\nThe grid's first symbols (down) and subcarriers (across), by antenna: {KEY}")
+        print_entry(label, text, width + 2)
+    print(f"\nThe grid's first symbols (down) and subcarriers (across), by antenna:\n{KEY}")
     print(*sketch_grid(points[0].model.waveform), sep="\n")
 
 

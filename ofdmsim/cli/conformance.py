@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from ofdmsim.cli.arguments import Changes, Force, Jobs, read_changes
-from ofdmsim.cli.tables import print_table
+from ofdmsim.cli.tables import fits, print_table
 from ofdmsim.errors import InputError
 
 _RECEIVERS = ["turbo", "lmmse+ml"]
@@ -17,7 +17,7 @@ def conformance(
     receivers: Annotated[
         list[str] | None,
         typer.Argument(
-            metavar="[RECEIVER]...",
+            metavar="RECEIVER",
             help="ESTIMATOR or ESTIMATOR+DETECTOR, each a name or module:Class. "
             f"Default: {' '.join(_RECEIVERS)}.",
         ),
@@ -42,7 +42,10 @@ def conformance(
     jobs: Jobs = None,
     force: Force = False,
 ) -> None:
-    """Find receivers' margins on 3GPP's PUSCH requirements; a second run resumes the first."""
+    """Find receivers' margins on 3GPP's PUSCH requirements.
+
+    A second run resumes the first.
+    """
     from tqdm import tqdm
 
     from ofdmsim.conformance import report, testing
@@ -74,6 +77,8 @@ def conformance(
     report.write_markdown(outcomes, output / f"{stem}.md")
     report.write_csv(outcomes, output / f"{stem}.csv")
     save_figure(draw_margins(outcomes), output / f"{stem}.png")
-    print_table(*report.margin_table(outcomes))
-    print("Margins are in dB, with 95% limits.", *report.summaries(outcomes), sep="\n")
+    limits = fits(*report.margin_table(outcomes))
+    print_table(*report.margin_table(outcomes, limits))
+    print(f"Margins are in dB{', with 95% limits' if limits else '; the files have their limits'}.")
+    print(*report.summaries(outcomes), sep="\n")
     print(f"Wrote {output / stem}.md, .csv and .png", file=sys.stderr)

@@ -13,9 +13,10 @@ if TYPE_CHECKING:
     from ofdmsim.decoding.job import Job
 
 _UNNAMED = "*"
-_PICTURES = (".png", ".pdf", ".svg")
+# Also some that are not drawn, so that they are refused as pictures and not as stray arguments.
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".gif", ".tif", ".tiff", ".webp")
 _WIDTHS = (12, 6, 8, 10, 6, 5, 0)
-_HEX_DIGITS_SHOWN = 32
+_HEX_DIGITS_SHOWN = 24  # which fills 80 columns
 
 
 class DecodeCommand(TyperCommand):
@@ -38,7 +39,9 @@ def decode(
     ],
     output: Annotated[
         list[Path] | None,
-        typer.Option("--output", "-o", help="A .csv, or for 802.11 a .pcap; may be repeated."),
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="A .csv, or for 802.11 a .pcap; may be repeated."
+        ),
     ] = None,
     plot: Annotated[
         Path | None,
@@ -66,7 +69,7 @@ def decode(
     changes: Changes = None,
     force: Force = False,
 ) -> None:
-    """Find and decode the 802.11 packets or NR slots of a recording."""
+    """Decode the 802.11 packets or NR slots of a recording."""
     from tqdm import tqdm
 
     from ofdmsim.decoding.job import Job
@@ -91,8 +94,7 @@ def decode(
 
 def _summary(job: "Job") -> str:
     found = job.passed + job.failed
-    lines = [f"{job.passed} of {found} frame(s) passed the CRC with {job.setup.label}."] * (
-        found > 0
-    )
+    tally = f"{job.passed} of {found} frame(s) passed the CRC with {job.setup.label}."
+    lines = [tally] if found else []
     lines += [f"{count} skipped: {reason}." for reason, count in job.skipped.items()]
     return "\n".join(filter(None, [*lines, job.advice()]))

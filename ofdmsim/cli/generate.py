@@ -21,7 +21,7 @@ def generate(
         typer.Option("--no-gains", help="Leave out the true gains, which are most of the file."),
     ] = False,
 ) -> None:
-    """Write a scenario's frames: as test vectors with their truth, or as a recording."""
+    """Write a scenario's frames as test vectors or a recording."""
     from ofdmsim.campaign import frames
     from ofdmsim.recordings.sigmf_reader import names_sigmf
     from ofdmsim.recordings.sigmf_writer import files_of

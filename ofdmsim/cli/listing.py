@@ -4,9 +4,11 @@ import inspect
 import json
 from typing import Literal, get_args, get_origin
 
+from ofdmsim.cli.tables import print_entry
+
 
 def listing() -> None:
-    """List estimators, detectors and bounds with their options, then profiles and examples."""
+    """List the methods with their options, profiles and examples."""
     from ofdmsim.bounds.interface import BOUNDS
     from ofdmsim.channel.profiles import standard_profiles
     from ofdmsim.receivers.registry import DETECTORS, ESTIMATORS
@@ -17,19 +19,20 @@ def listing() -> None:
         for name, method in registry.built_in().items():
             detector = getattr(method, "default_detector", None)
             purpose = (inspect.getdoc(method) or "").partition("\n")[0]
-            print(f"  {name:16}{purpose}" + (f" Detector: {detector}." if detector else ""))
+            purpose += f" Detector: {detector}." if detector else ""
+            print_entry(f"  {name}", purpose, 21)
             for key, field in getattr(method, "model_fields", {}).items():
                 default = json.dumps(field.get_default(call_default_factory=True)).strip('"')
                 choices = (
                     get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
                 )
                 offered = f" One of {', '.join(map(str, choices))}." if choices else ""
-                print(f"      {f'{key}: {default}':28}{field.description or ''}{offered}")
+                print_entry(f"      {key}: {default}", f"{field.description or ''}{offered}", 34)
         print()
     print("Profiles")
     for name, table in standard_profiles().items():
         scaled = "; takes delay_spread_ns" if "delays_scaled" in table else ""
-        print(f"  {name:16}{table['title']} ({len(table['powers_db'])}-path{scaled})")
+        print_entry(f"  {name}", f"{table['title']} ({len(table['powers_db'])}-path{scaled})", 21)
     print("\nExamples (`ofdmsim init` copies them, and the papers' figures)")
     for path in sorted(examples_folder().glob("*.yaml")):
-        print(f"  {path.name:24}{summary(path)}")
+        print_entry(f"  {path.name}", summary(path), 26)

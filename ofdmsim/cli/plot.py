@@ -20,10 +20,13 @@ def plot(
     results: Annotated[list[Path], typer.Argument(metavar="RESULT...", help="Result files.")],
     output: Annotated[
         list[Path] | None,
-        typer.Option("--output", "-o", help="Default: PNG and PDF beside the first result."),
+        typer.Option(
+            "--output", "-o", metavar="FILE", help="Default: PNG and PDF beside the first result."
+        ),
     ] = None,
     metric: Annotated[
-        list[str] | None, typer.Option(help="Draw this metric or trace; may be repeated.")
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Draw this metric or trace; may be repeated."),
     ] = None,
     scenario: Annotated[
         Path | None, typer.Option("--plots", help="Draw the `plots` of this scenario file.")

@@ -35,7 +35,10 @@ def run(
         typer.Option(metavar="ADDRESS|FILE", help="Run on this Dask scheduler's workers."),
     ] = None,
 ) -> None:
-    """Simulate a scenario, or what is left of it; write the results and their plots."""
+    """Simulate a scenario, or what is left of it.
+
+    Prints a table, and writes the results and their plots.
+    """
     if not (numbers := re.fullmatch(r"([0-9]{1,9})/([0-9]{1,9})", shard.strip())):
         raise InputError(f"--shard {shard}: expected I/N, such as 0/4")
     index, count = map(int, numbers.groups())

@@ -17,7 +17,8 @@ def show(
         typer.Option(metavar="METRIC=VALUE", help="Give the SNR at which each curve has a value."),
     ] = None,
     metric: Annotated[
-        list[str] | None, typer.Option(help="Show only this metric; may be repeated.")
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Show only this metric; may be repeated."),
     ] = None,
     everything: Annotated[
         bool, typer.Option("--all", help="Show every metric, however wide the table.")

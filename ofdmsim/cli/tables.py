@@ -3,6 +3,7 @@
 import math
 import shutil
 import sys
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -33,6 +34,27 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
     Console(width=10_000, height=10_000, markup=False, emoji=False, highlight=False).print(table)
 
 
+def terminal_width() -> int | None:
+    """None for a pipe, which takes lines of any length."""
+    return shutil.get_terminal_size().columns if sys.stdout.isatty() else None
+
+
+def fits(header: Sequence[str], rows: Sequence[Sequence[str]]) -> bool:
+    width = terminal_width()
+    columns = {title: [row[i] for row in rows] for i, title in enumerate(header)}
+    return width is None or _width(columns) <= width
+
+
+def print_entry(name: str, text: str, column: int) -> None:
+    """`text` starts at `column`, and on a terminal is wrapped to stay there."""
+    head, width = f"{name}  ".ljust(column), terminal_width()
+    if width is None or not text:
+        print(printable(head + text).rstrip())
+    else:
+        text, width = printable(text), max(width, column + 20)
+        print(textwrap.fill(text, width, initial_indent=head, subsequent_indent=" " * column))
+
+
 def printable(value: object) -> str:
     """As text that the console can take, whatever its encoding."""
     text, encoding = str(value), getattr(sys.stdout, "encoding", None) or "utf-8"
@@ -51,19 +73,16 @@ def print_results(results: "Results", metrics: Sequence[str] | None = None) -> N
     rows = results.rows()
     labels = {k: [f"{r[k]:g}" if type(r[k]) is float else str(r[k]) for r in rows] for k in keys}
     figures = {m: [_figure(row, m) for row in rows] for m in metrics or results.metrics}
-    if metrics is None and sys.stdout.isatty():
-        _print_what_fits(results, labels, figures)
+    if metrics is None and (width := terminal_width()):
+        _print_what_fits(results, labels, figures, width)
     else:
         print_table([*labels, *figures], zip(*labels.values(), *figures.values(), strict=True))
 
 
-def _print_what_fits(results: "Results", labels: Columns, figures: Columns) -> None:
-    import textwrap
-
+def _print_what_fits(results: "Results", labels: Columns, figures: Columns, width: int) -> None:
     from ofdmsim.plotting.panels import main_metrics
 
-    width, main = shutil.get_terminal_size().columns, main_metrics(results)
-    notes, shown = [], {}
+    main, notes, shown = main_metrics(results), [], {}
     endings = [key.rpartition(".")[2] for key in labels]
     for (key, cells), ending in zip(labels.items(), endings, strict=True):
         if len(set(cells)) == 1 and key != "receiver":

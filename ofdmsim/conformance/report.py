@@ -12,13 +12,15 @@ from ofdmsim.conformance.testing import Outcome
 from ofdmsim.storage.atomic import replacing
 
 
-def margin_table(outcomes: Sequence[Outcome]) -> tuple[list[str], list[list[str]]]:
+def margin_table(
+    outcomes: Sequence[Outcome], limits: bool = True
+) -> tuple[list[str], list[list[str]]]:
     """A header, and a line for each requirement with a column for each receiver."""
     receivers = list(dict.fromkeys(outcome.receiver for outcome in outcomes))
     lines: dict[Requirement, list[str]] = {}
     for outcome in outcomes:
         row = outcome.requirement
-        lines.setdefault(row, _describe(row)).append(_margin(outcome.finding))
+        lines.setdefault(row, _describe(row)).append(_margin(outcome.finding, limits))
     return ["Table", "FRC", "Rx", "Channel", "SNR (dB)", *receivers], list(lines.values())
 
 
@@ -65,10 +67,10 @@ def _describe(row: Requirement) -> list[str]:
     return [row.table, frc, str(row.rx), row.propagation, f"{row.snr_db:.1f}{share}"]
 
 
-def _margin(finding: Finding) -> str:
+def _margin(finding: Finding, limits: bool) -> str:
     value, low, high = finding.margin_db
-    limits = f" ({_decibels(low)}, {_decibels(high)})" if math.isfinite(value) else ""
-    return _decibels(value) + limits + ("" if finding.verdict == "pass" else f" {finding.verdict}")
+    span = f" ({_decibels(low)}, {_decibels(high)})" if limits and math.isfinite(value) else ""
+    return _decibels(value) + span + ("" if finding.verdict == "pass" else f" {finding.verdict}")
 
 
 def _decibels(value: float) -> str:

@@ -71,6 +71,9 @@ def prepare(
         label: dict(zip(("estimator", "detector"), label.split("+", 1), strict=False))
         for label in (re.sub(r"\s", "", given) for given in receivers)
     }
+    for label, section in sections.items():
+        if not all(section.values()):
+            raise InputError(f"receiver '{label}': expected ESTIMATOR or ESTIMATOR+DETECTOR")
     suffix = "" if doppler_factor == 1 else f"_x{doppler_factor:g}"
     cases = []
     for row in rows:

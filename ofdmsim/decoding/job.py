@@ -102,7 +102,8 @@ class Job:
         if self.failed:
             nr = "nr.mcs, mcs_table, layers, rnti and cell_id, the allocation, ofdm.carrier_hz"
             causes = "the sample rate, clipping" if wifi else nr
-            return f"{name}: no frame passed its CRC; check {causes}, and the SNR"
+            other = "" if self.setup.label == "turbo" else "; or try --receiver turbo"
+            return f"{name}: no frame passed its CRC; check {causes}, and the SNR{other}"
         if self.skipped:
             return (
                 f"{name}: no frames to decode; all that were found are {' or '.join(self.skipped)}"

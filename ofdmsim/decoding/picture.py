@@ -110,7 +110,7 @@ def _draw_channel(axes: dict[str, Axes], reception: Reception) -> None:
     cycles, powers = views.periodogram(by_symbol)
     symbol_khz = rate / waveform.symbol_samples / 1e3
     title = f"Doppler spectrum: up to {reception.doppler_hz:.0f} Hz"
-    label = f"Shift (kHz), resolved to {symbol_khz / waveform.symbols:.2g}"
+    label = f"Shift (kHz), resolved to {symbol_khz / waveform.symbols:.2g} kHz"
     _curve(axes["doppler"], symbol_khz * cycles, powers, title, label)
     reach = min(symbol_khz / 2, 2e-3 * reception.doppler_hz + 5 * symbol_khz / waveform.symbols)
     axes["doppler"].set_xlim(-reach, reach)

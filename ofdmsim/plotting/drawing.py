@@ -21,9 +21,10 @@ from ofdmsim.storage.atomic import replacing
 from ofdmsim.storage.results import Results
 
 # Okabe and Ito's palette for colour blindness, with a wine red in place of its pale yellow.
-_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9", "#882255")
-_MARKERS = ("o", "s", "^", "D", "x", "P", "*", "<", ">")
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9", "#882255")
+MARKERS = ("o", "s", "^", "D", "x", "P", "*", "<", ">")
 _DASHES = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)))
+_NO_ERRORS = "no errors: 95% upper limit"
 _DENSE = 25  # points, beyond which intervals become a band and markers are thinned
 _CROWD = 16  # curves, beyond which each is named at its end
 _PANEL_INCHES = (4.3, 3.3)
@@ -52,6 +53,8 @@ def draw(runs: Sequence[Results], plots: Sequence[PlotSection]) -> Figure:
         legend: dict[str, Line2D] = {}
         for index, panel in enumerate(panels, start=1):
             legend |= _draw_panel(figure.add_subplot(rows, columns, index), panel, styles)
+        if _NO_ERRORS in legend:  # after the curves
+            legend[_NO_ERRORS] = legend.pop(_NO_ERRORS)
         entry_inches = 0.75 + 0.064 * max(map(len, legend), default=1)
         legend_rows = math.ceil(len(legend) / max(1, int(width / entry_inches)))
         if legend:
@@ -107,7 +110,7 @@ def _draw_panel(
         if panel.logarithmic and (clean := (curve.y == 0) & (curve.high > 0)).any():
             hollow: Any = {"linestyle": "none", "marker": "v", "markerfacecolor": "none"}
             axes.plot(_positions(curve)[clean], curve.high[clean], color=line.get_color(), **hollow)
-            legend["no errors: 95% upper limit"] = Line2D([], [], color="0.3", **hollow)
+            legend[_NO_ERRORS] = Line2D([], [], color="0.3", **hollow)
     _dress(axes, panel)
     if crowd:
         _name_at_ends(axes, crowd)
@@ -135,7 +138,7 @@ def _positions(curve: Curve) -> np.ndarray:
 
 def _draw_curve(axes: Axes, curve: Curve, style: Style, panel: Panel) -> Line2D:
     look, dash = style
-    colour, x, dense = _COLOURS[look % len(_COLOURS)], _positions(curve), len(curve.x) > _DENSE
+    colour, x, dense = COLOURS[look % len(COLOURS)], _positions(curve), len(curve.x) > _DENSE
     y = np.where(curve.y > 0, curve.y, np.nan) if panel.logarithmic else curve.y
     (line,) = axes.plot(
         x,
@@ -143,7 +146,7 @@ def _draw_curve(axes: Axes, curve: Curve, style: Style, panel: Panel) -> Line2D:
         color=colour,
         linestyle="none" if curve.x.dtype == object else _DASHES[dash % len(_DASHES)],
         linewidth=1.2,
-        marker=_MARKERS[look % len(_MARKERS)],
+        marker=MARKERS[look % len(MARKERS)],
         markersize=6 if dash % 2 else 4,  # coinciding curves show through the larger, hollow ones
         markerfacecolor="none" if dash % 2 else colour,
         markevery=(look % 4 * len(x) // 40, len(x) // 8) if dense else None,

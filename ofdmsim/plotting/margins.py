@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ofdmsim.conformance.requirements import Requirement
 from ofdmsim.conformance.testing import Outcome
-from ofdmsim.plotting.drawing import _COLOURS, _MARKERS
+from ofdmsim.plotting.drawing import COLOURS, MARKERS
 from ofdmsim.plotting.labels import literal
 
 _LOWEST_DB = -6.0  # a margin below this is drawn at the edge
@@ -65,7 +65,7 @@ def _draw_panel(axes: Axes, outcomes: list[Outcome], receivers: list[str]) -> No
         shift = 0.5 * ((index + 0.5) / len(receivers) - 0.5)
         x = np.array([place[outcomes[i].requirement] for i in own]) + shift
         value, low, high = np.clip(margins[own], bottom, top).T
-        colour, marker = _COLOURS[index % len(_COLOURS)], _MARKERS[index % len(_MARKERS)]
+        colour, marker = COLOURS[index % len(COLOURS)], MARKERS[index % len(MARKERS)]
         inside = value == margins[own, 0]
         axes.vlines(x, low, high, color=colour, linewidth=0.8)
         axes.plot(x[inside], value[inside], marker, color=colour, ms=3.5, label=literal(receiver))

@@ -6,6 +6,7 @@ import pytest
 import yaml
 
 import ofdmsim
+from ofdmsim.receivers.registry import ESTIMATORS
 from tests.setups import SMALL, command, scenario
 
 WIDE = SMALL | {
@@ -38,3 +39,23 @@ def test_a_console_that_takes_only_ascii_gets_the_table_and_the_plots(cli):
     ran = command("run", "a.yaml", "-j", 1, env=os.environ | {"PYTHONIOENCODING": "ascii"})
     assert ran.returncode == 0 and "+-" in ran.stdout and "\\u03b1-ideal" in ran.stdout
     assert Path("results/a.png").exists()
+
+
+@pytest.mark.parametrize("arguments", [["list"], ["check", "configs/nr_pusch.yaml"]])
+def test_descriptions_wrap_on_a_terminal_and_lose_no_word(cli, monkeypatch, arguments):
+    cli("init")
+    piped = cli(*arguments).out
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    monkeypatch.setenv("COLUMNS", "80")
+    shown = cli(*arguments).out
+    assert max(map(len, shown.splitlines())) <= 80
+    assert "".join(shown.split()) == "".join(piped.split())
+
+
+def test_list_keeps_every_name_apart_from_its_description(cli):
+    assert {*ESTIMATORS.built_in()} <= {*cli("list").out.split()}
+
+
+def test_help_cuts_no_command_short(cli, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    assert "..." not in cli("--help").out.partition("Commands:")[2]

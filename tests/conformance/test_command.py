@@ -1,4 +1,5 @@
 import csv
+import sys
 from pathlib import Path
 
 import pytest
@@ -47,6 +48,10 @@ def test_a_row_is_passed_and_a_second_run_computes_nothing(cli, monkeypatch):
     assert Path("results/conformance/margins.png").stat().st_size > 0
     monkeypatch.setattr(Batch, "simulate", None)
     assert cli("conformance", "perfect+ml", *ROW).out == first.out
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    monkeypatch.setenv("TERM", "unknown")  # no escape codes
+    monkeypatch.setenv("COLUMNS", str(narrow := len(first.out.splitlines()[1]) - 1))
+    assert len(cli("conformance", "perfect+ml", *ROW).out.splitlines()[1]) <= narrow
 
 
 def test_a_plug_in_that_learns_nothing_fails(cli, monkeypatch):
@@ -63,6 +68,7 @@ def test_a_plug_in_that_learns_nothing_fails(cli, monkeypatch):
         (["--rows", "273prbs"], "add --all"),
         (["--rows", "tunnel,256qam"], "no row has all of it"),
         (["lmse"], "unknown estimator 'lmse'"),
+        (["lmmse+", *ROW], "expected ESTIMATOR or"),
         (["lmmse+none"], "has no detector"),
         (["lmmse", "--set", "snr_db=3"], "the search sets"),
         (["lmmse", "--doppler-factor", "1000"], "row 8.2.1.2-1_G-FR1-A3-8_2rx_tdlb100: channel.do"),

@@ -68,6 +68,8 @@ def test_a_generated_recording_is_valid_and_decodes_to_its_payloads(cli, setting
         row["crc_ok"] == "1" and 2 * int(row["bytes"]) == len(row["payload"]) for row in found
     )
     assert len(done.out.splitlines()) == 1 + len(notes) and "100%" in done.err
+    assert max(map(len, done.out.splitlines())) <= 80
+    assert "not a picture format" in cli("decode", link, "a.sigmf-meta", "--plot", "a.jpg").err
     assert Path("a.png").read_bytes().startswith(b"\x89PNG")
 
     order = "little" if "wifi" in settings else "big"

@@ -77,3 +77,10 @@ def test_a_panel_averages_over_chosen_users_trial_by_trial():
     np.testing.assert_allclose([curve.y, curve.high], [expected.mean, expected.high])
     (axes,) = draw([results], [plot]).axes
     assert axes.get_xlabel() == "S" and list(axes.lines[-1].get_ydata()) == [0.2, 0.2]
+
+
+def test_the_mark_for_no_errors_follows_all_curves_in_the_legend():
+    receivers = {name: {"estimator": "perfect"} for name in ("first", "second")}
+    results = run(SMALL, {"receivers": receivers, "sweep": {"ebn0_db": [0, 90]}})
+    (legend,) = draw([results], [PlotSection(y=["ber"])]).legends
+    assert [text.get_text()[:9] for text in legend.get_texts()] == ["first", "second", "no errors"]
