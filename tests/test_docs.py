@@ -11,7 +11,10 @@ import sys
 from pathlib import Path
 
 import pytest
+import typer
 
+import ofdmsim
+from ofdmsim.cli import app
 from ofdmsim.receivers.registry import DETECTORS, ESTIMATORS
 from ofdmsim.scenario.json_schema import json_schema
 from tests.setups import ROOT, command
@@ -58,3 +61,14 @@ def test_every_key_and_option_is_documented():
     keys |= {*ESTIMATORS.built_in(), *DETECTORS.built_in()}
     manual = "".join(PAGES.values())
     assert not [key for key in keys if not re.search(rf"[`.{{ ]{key}[`.:]", manual)]
+
+
+def test_the_public_api_is_listed():
+    assert not [n for n in ofdmsim.__all__ if not re.search(rf"`{n}[`(]", PAGES["docs/results.md"])]
+
+
+def test_every_command_is_listed_with_its_flags():
+    for name, found in typer.main.get_command(app).commands.items():
+        (row,) = re.findall(rf"^\| `{name}\b.*", PAGES["docs/scenarios.md"], re.M)
+        flags = [p.opts for p in found.params if p.param_type_name == "option"]
+        assert not [f for f in flags if not {*f} & {*re.findall(r"--?[a-z-]+", row)}], name
