@@ -7,7 +7,7 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from ofdmsim.arrays import COMPLEX_BYTES, power
+from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, power
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.estimators.interface import Estimator
@@ -87,10 +87,14 @@ class Turbo(Estimator):
         at_once = waveform.symbols <= self.window and seen.decoder_rounds > _FEW_DECODER_ROUNDS
         windows = list(self._windows(seen, detector, 0 if at_once else self.iterations))
         windows.sort(key=lambda pair: pair[0].kept.start)
-        labels = waveform.constellation.pack(frame.decode(windows, detector, exchange) < 0)
+        ratios = frame.decode(windows, detector, exchange)
+        if exchange.confirmed:  # a block may pass before its data have taught the channel anything
+            sent = _as_symbols(exchange.priors, seen)[0]
+            for _, window in windows:
+                window.confirm(sent)
         return replace(
             join([outcome(span, window, scale) for span, window in windows], axis=1),
-            symbols=np.where(seen.data, waveform.constellation.points[labels], seen.symbols),
+            symbols=_as_symbols(ratios, seen),
             payload=exchange.payload[None],
             crc_ok=exchange.crc_ok[None],
         )
@@ -103,6 +107,11 @@ class Turbo(Estimator):
         return frame.settled_windows(
             seen, spans, detector, limit, not self.needs_statistics(), rounds
         )
+
+
+def _as_symbols(ratios: RealArray, seen: Observation) -> ComplexArray:
+    constellation = seen.model.waveform.constellation
+    return np.where(seen.data, constellation.points[constellation.pack(ratios < 0)], seen.symbols)
 
 
 def _at_unit_power(observation: Observation) -> tuple[Observation, float]:

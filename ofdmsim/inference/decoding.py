@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ofdmsim.arrays import BitArray, BoolArray, RealArray
-from ofdmsim.coding.interface import Decoded
+from ofdmsim.coding.interface import CERTAIN, Decoded
 from ofdmsim.detectors.interface import Decisions
 from ofdmsim.records import Observation
 from ofdmsim.waveform.constellation import Constellation
@@ -41,6 +41,14 @@ class Exchange:
     @property
     def crc_ok(self) -> BoolArray:
         return np.array([bool(block and block.crc_ok) for block in self._blocks])
+
+    @property
+    def confirmed(self) -> bool:
+        """Whether all blocks have passed, and the priors hold the bits that were sent."""
+        priors = self.priors.reshape(-1, self.priors.shape[-1])
+        return bool(self.crc_ok.all()) and all(
+            abs(priors.take(cells, axis=0)).min() >= CERTAIN for cells in self._cells
+        )
 
     def decode(self, ratios: RealArray, *, changing: bool = False, unsure: bool = False) -> bool:
         """Decode and renew the priors. Returns whether another round is worth taking.

@@ -10,6 +10,7 @@ from ofdmsim.detectors.interface import Detector
 from ofdmsim.detectors.soft_ic import SoftCancellation
 from ofdmsim.detectors.soft_output import Banded, posterior
 from ofdmsim.filtering.bases import polynomials
+from ofdmsim.inference.turbo.fitting import refit
 from ofdmsim.inference.turbo.frame import cut_spans
 from ofdmsim.inference.turbo.scoring import Rows, score
 from ofdmsim.inference.turbo.smoother import Posterior, Prior
@@ -245,3 +246,21 @@ def test_the_memory_of_a_long_prefix_or_a_long_block_is_foreseen(changes):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 3 * (bytes_per_trial(setup) + decoding_bytes(setup.model))
+
+
+@pytest.mark.parametrize("statistics", ["learnt", "known"])
+def test_a_block_that_passes_at_once_still_teaches_the_channel(statistics):
+    receivers = {"turbo": {"statistics": statistics}, "lmmse": {}}
+    easy = {"snr_db": 25, "nr.mcs": 4, "channel.fdT": 0.005, "cfo": None, "receivers": receivers}
+    turbo, lmmse = (scores(SLOT, easy, name)["mse_channel"].mean() for name in receivers)
+    assert turbo < lmmse
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_fit_that_runs_away_is_not_taken(monkeypatch):
+    def unstable(*arguments, **options):
+        fit = refit(*arguments, **options)
+        return replace(fit, spectra=1e3 * fit.spectra)
+
+    monkeypatch.setattr("ofdmsim.inference.turbo.window.refit", unstable)
+    assert scores(PLAIN)["mse_channel"].max() < 200

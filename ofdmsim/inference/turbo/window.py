@@ -10,7 +10,7 @@ from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
 from ofdmsim.detectors.soft_cancellation import cancel_softly
 from ofdmsim.filtering.bases import polynomials
 from ofdmsim.inference.offset_search import pool
-from ofdmsim.inference.turbo.fitting import refit
+from ofdmsim.inference.turbo.fitting import Fit, refit
 from ofdmsim.inference.turbo.measurement import Scores
 from ofdmsim.inference.turbo.noise import next_excess, next_noise, noise_score
 from ofdmsim.inference.turbo.pacing import Pace, take_step
@@ -22,6 +22,7 @@ _NEXT_IN_LINE = 1.5  # symbols whose error is within this factor of the least ar
 _HARMLESS = 0.5  # of the noise: an error that lets a symbol in at once
 _MISFIT = 0.5  # of the noise: a larger excess marks a symbol that is stuck on a wrong guess
 _MOST_EXPULSIONS = 3
+_RUNAWAY = 100.0  # a channel's power, over that of all that is received
 _MOMENTS = ("mean", "variance", "covariance")
 _MOST_RELIEF = 0.7  # the share of a predicted error that a good fit may take back
 
@@ -102,6 +103,14 @@ class Window:
         for name in _MOMENTS:
             getattr(self, name)[self.carrying[taken]] = getattr(self._decisions, name)[taken]
 
+    def confirm(self, sent: ComplexArray) -> None:
+        """Smooth once more, with the whole frame's symbols as checksums have confirmed them."""
+        self.mean[:], self.admitted[self.carrying] = sent[self.symbols], True
+        for doubt in (self.variance, self.covariance, self.errors, self.excess):
+            doubt.fill(0)
+        self._paces.clear()
+        self.smooth(fitted=False)
+
     def expel(self) -> None:
         """Forget the decisions of symbols that still misfit: their neighbours predict them anew."""
         out = self.admitted & (self.excess > _MISFIT * self.noise)
@@ -146,6 +155,7 @@ class Window:
                 pace = self._paces.get(index)
                 taken, self._paces[index] = take_step(old.spectra, fit.spectra, pace)
                 fit = replace(fit, spectra=taken)
+            fit = old if self._has_run_away(fit) else fit
             self.sources[index] = replace(source, fit=fit)
             if not is_last:
                 signals[index] = self.sources[index].signal(self.mean)
@@ -167,6 +177,11 @@ class Window:
     @property
     def _seeks_offset(self) -> bool:
         return self.learns or self.seen.model.oscillator.sharing != "none"
+
+    def _has_run_away(self, fit: Fit) -> bool:
+        """Sources on the same cells can grow without end while they cancel each other."""
+        cells = self.seen.model.rx * len(self.mean) * len(self.waveform.band)
+        return bool(np.vdot(fit.spectra, fit.spectra).real > _RUNAWAY * self.waveform.users * cells)
 
     def _posterior_errors(self) -> RealArray:
         errors = np.array([source.fit.errors.sum(axis=1) for source in self.sources])
