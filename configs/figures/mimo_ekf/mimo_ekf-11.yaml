@@ -11,7 +11,7 @@ receivers:
   the same, from the prediction: {estimator: bem_ekf, as_published: true, final_detection: false}
   default EKF: {estimator: bem_ekf}
   classical: {estimator: bem_ekf, bem_size: 1, pilots_first: true}
-  pilots only: {estimator: ls, detector: qr}
+  pilots only: {estimator: ls, detector: qr, cfo_correction: false}
   perfect: {estimator: perfect, detector: qr}
 sweep:
   channel.speed_kmh: [30, 90, 150, 225, 300]
