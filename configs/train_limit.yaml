@@ -1,6 +1,6 @@
 # How fast may a train go before a receiver misses 3GPP's 500 km/h requirement? It asks for 70% of
 # the maximum throughput at this SNR (TS 38.104, table 8.2.4.2-8: 16-QAM at 30 kHz, in the tunnel).
-trials: 24
+trials: 48
 snr_db: 8.6
 nr: {frc: G-FR1-A4-30A, transmissions: 4}
 # The requirement's 3,334 Hz at 500 km/h is twice the shift at 3.6 GHz, because the terminal locks

@@ -264,3 +264,10 @@ def test_a_fit_that_runs_away_is_not_taken(monkeypatch):
 
     monkeypatch.setattr("ofdmsim.inference.turbo.window.refit", unstable)
     assert scores(PLAIN)["mse_channel"].max() < 200
+
+
+def test_it_finds_an_echo_beyond_the_prefix():
+    """Left out, the echo alone would be an error of a tenth."""
+    echo = {"profile": {"delays_samples": [0, 17], "powers_db": [0, -9.5]}, "fading": "none"}
+    found = scores(SLOT, {"channel": echo, "nr.layers": 1, "nr.mcs": 5})
+    assert found["mse_channel"].max() < 0.01

@@ -18,6 +18,7 @@ from ofdmsim.waveform.grid import Waveform
 _FASTEST = 0.75  # cycles per symbol
 SHIFTS_PER_LOBE, DELAYS_PER_LOBE = 4, 2
 _EARLIEST, _LATEST, _SKIRT = -0.5, 1.25, 2  # prefixes, and lobes beyond: a window may be mistimed
+_LATEST_ECHO = 2.25  # prefixes, where the pilots are dense enough to tell such a delay
 _FAINT = 0.02  # of the least power that matters: atoms below it are left out of the modes
 
 
@@ -88,7 +89,11 @@ def delay_grid(waveform: Waveform) -> RealArray:
     together = waveform.assignment == "contiguous"
     span = waveform.user_subcarriers if together else np.ptp(waveform.band) + 1
     lobe = waveform.subcarriers / max(2, tile_width(int(span))[1])
-    ends = np.array([_EARLIEST, _LATEST]) * waveform.cyclic_prefix / lobe + [-_SKIRT, _SKIRT]
+    unambiguous = waveform.pilot_counts.max() / waveform.user_tx * lobe
+    sees_echoes = unambiguous >= (_LATEST_ECHO - _EARLIEST) * waveform.cyclic_prefix
+    ends = np.array(
+        [_EARLIEST, _LATEST_ECHO if sees_echoes else _LATEST]
+    ) * waveform.cyclic_prefix / lobe + [-_SKIRT, _SKIRT]
     first, last = np.rint(ends * DELAYS_PER_LOBE)
     period = np.floor(waveform.subcarriers / lobe * DELAYS_PER_LOBE)  # delays wrap around
     first = max(first, -(period // 4))
