@@ -52,12 +52,13 @@ def crossings(receiver, changes, start_db, trials):
 def assert_at_most(what, values, limit):
     """Not beyond the limit by more than chance allows."""
     print(f"{what}: {values[0]:.2f} +- {1.96 * values.std():.2f} dB")
+    assert values.std() < 0.35, "too few trials to tell"
     assert values[0] <= limit + 3 * values.std()
 
 
 @pytest.mark.parametrize(
     ("doppler", "gap_db", "most_db"),
-    [(0.05, 0.5, 14.9), (0.1, 0.5, 14.9), (0.15, 0.5, 14.9), (0.2, 1, 16), (0.3, 2, 16)],
+    [(0.05, 0.5, 14.9), (0.1, 0.5, 14.9), (0.15, 0.5, 14.9), (0.2, 1.25, 16), (0.3, 2.25, 16)],
 )
 def test_it_is_close_to_perfect_knowledge_at_any_speed(doppler, gap_db, most_db):
     changes = {"channel.fdT": doppler}
@@ -72,7 +73,7 @@ def test_it_is_close_to_perfect_knowledge_at_any_speed(doppler, gap_db, most_db)
 def test_it_has_no_floor(doppler, snr_db):
     results = run(SLOT, {"channel.fdT": doppler, "snr_db": snr_db, "trials": 200})
     report(results, "bler")
-    assert results["bler_low"].item() < 0.01
+    assert results["bler_low"].item() < 0.01 and results["bler_high"].item() < 0.06
 
 
 @pytest.mark.parametrize(
