@@ -132,6 +132,14 @@ def test_silence_and_noise_hold_nothing(packets, level, length):
         assert not packets.of(level * noise((1, length))).decode()
 
 
+def test_bursts_of_a_narrow_signal_are_seldom_taken_for_packets(packets):
+    times = np.arange(2**18)
+    phases = np.repeat(np.angle(noise((len(times) // 512,))), 512)
+    bursts = np.exp(1j * (phases + 2 * np.pi * 5 / 64 * times)) * (times // 600 % 2)
+    with pytest.warns(ofdmsim.InputWarning, match="no frame"):
+        assert len(packets.of(bursts + 0.02 * noise((1, len(times)))).decode()) < 5  # of 218
+
+
 @pytest.mark.parametrize(("rate", "count"), CABLED.items())
 def test_an_access_points_packets(rate, count):
     path = outside(f"wifi/cabled_{rate}mbps.dat")

@@ -19,6 +19,7 @@ _PHASE_SPREAD = 0.4  # radians, from one symbol to the next
 _QUADRATURE = 0.4  # of the excess that rotated BPSK would show, beyond what noise may
 _LEAST_AGREEMENT = 0.75
 _REPEATED = 0.9
+_LEAST_SPREAD = 0.07  # the training's median power over its mean: Rayleigh fading leaves about 0.7
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,10 @@ def training_noise(cells: ComplexArray) -> float:
 
 def read_header(preamble: Preamble) -> Header | None:
     cells = to_subcarriers(preamble.tuned.symbols(window_starts(5), SIZE))[..., BAND]
-    cells /= np.sqrt(power(cells[:2]).mean())
+    spectrum = power(cells[:2]).mean(axis=(0, 1))
+    if np.median(spectrum) < _LEAST_SPREAD * spectrum.mean():
+        return None  # a narrow signal, whose few strong cells would agree with any SIGNAL
+    cells /= np.sqrt(spectrum.mean())
     noise = training_noise(cells)
     channel = _smooth((cells[:2] * TRAINING.conj()[:, None]).mean(axis=0), preamble, noise / 2)
     matched = (cells[2:] * channel.conj()).sum(axis=1)
