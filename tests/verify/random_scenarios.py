@@ -21,6 +21,7 @@ from tests.setups import generator, point
 
 COUNT, TRIALS = 200, 16
 FALSE_ALARMS = 0.01  # the chance that a whole map of equal receivers shows a loss
+_ROUNDING = 1e-12  # on a still channel, two receivers can be equal but for this
 _MOST_BITS = 8  # on a subcarrier, so that `ml` stays cheap
 _PROFILES = [
     *({"profile": name} for name in ("flat", "epa", "eva", "etu", "gsm_tu6", "itu_veh_a")),
@@ -135,7 +136,7 @@ def compare(comparison, scenario, trials=TRIALS, changes=None):
     for metric, (ours, rival) in found.items():
         differences = ours - comparison.allowance * rival
         error = differences.std(ddof=1) / np.sqrt(len(differences))
-        excess = differences.mean() / max(error, np.finfo(float).tiny)
+        excess = differences.mean() / max(error, _ROUNDING * rival.mean(), np.finfo(float).tiny)
         outcomes.append(Outcome(metric, ours.mean(), rival.mean(), excess, threshold))
     return outcomes
 
