@@ -5,11 +5,10 @@ import math
 import pkgutil
 import sys
 
-from threadpoolctl import threadpool_limits
-
 import benchmarks
 from benchmarks.measuring import Row
 from ofdmsim.cli.tables import print_table
+from ofdmsim.threads import one_thread
 
 
 def cells(group: str, row: Row) -> list[str]:
@@ -36,7 +35,7 @@ def main() -> None:
     for group in sys.argv[1:] or groups:
         print(f"Measuring {group}", file=sys.stderr)
         module = importlib.import_module(f"benchmarks.bench_{group}")
-        with threadpool_limits(1):
+        with one_thread():
             table += [cells(group, row) for row in module.measure()]
     print_table(["group", "what", "measured", "BER", "target", ""], table)
 

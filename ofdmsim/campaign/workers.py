@@ -8,14 +8,12 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, as_completed, wait
 from contextlib import contextmanager, suppress
-from functools import cache
 from typing import Any, Protocol, TypeVar
-
-from threadpoolctl import ThreadpoolController
 
 from ofdmsim import first_run
 from ofdmsim.campaign.batches import Batch, Outcome, Unfinished
 from ofdmsim.errors import InputError
+from ofdmsim.threads import one_thread
 
 T = TypeVar("T")
 Collected = list[tuple[object, Outcome | Unfinished]]  # by ticket
@@ -83,7 +81,7 @@ def work_on(batch: Batch) -> Outcome:
 
 
 def _on_one_thread(work: Callable[[Any], T], task: Any) -> T:
-    with _thread_pools().limit(limits=1):
+    with one_thread():
         return work(task)
 
 
@@ -156,13 +154,6 @@ def _start(count: int) -> Any:
         initargs=(os.getpid(), context.Semaphore(1)),
         env={f"{library}_NUM_THREADS": "1" for library in _THREAD_VARIABLES},
     )
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  It brings a BLAS of its own, which must be found too.
-
-    return ThreadpoolController()
 
 
 def _serve_parent(parent: int, announcement: first_run.Token) -> None:

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from ofdmsim.arrays import Array, keep_heap
@@ -26,6 +25,7 @@ from ofdmsim.recordings.recording import Recording
 from ofdmsim.scenario.loading import Scenario
 from ofdmsim.standards.air import Found, Skipped
 from ofdmsim.storage.atomic import replacing
+from ofdmsim.threads import one_thread
 
 BLOCK = 2**18  # samples that are searched at once
 
@@ -80,7 +80,7 @@ class Job:
 
             picture = Picture(self.recording, self.setup.label)
         with ExitStack() as stack:
-            stack.enter_context(threadpool_limits(1))
+            stack.enter_context(one_thread())
             writers = []
             for path in outputs:
                 file = stack.enter_context(stack.enter_context(replacing(path)).open("wb"))
