@@ -28,6 +28,7 @@ _TYPICAL_TERMS, _TYPICAL_ROUNDS = 4, 5
 class Turbo(Estimator):
     """Learns channel, offset and statistics from the whole frame, with detector and decoder."""
 
+    revision: ClassVar[int] = 2
     default_detector: ClassVar[str] = "soft_ic"
     default_decoder_rounds: ClassVar[int] = 50
     traces: ClassVar[tuple[str, ...]] = TRACES

@@ -165,6 +165,16 @@ def test_noise_or_silence_gives_failed_blocks(level, statistics):
     assert not estimate.crc_ok.any() and np.isfinite(estimate.channel.coefficients).all()
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("level", [0, 1])
+def test_noise_or_silence_gives_a_finite_channel_without_a_code(level):
+    setup = point(PLAIN)
+    observation = frames(setup)[0]
+    noise = level * complex_normal(np.random.default_rng(3), observation.received.shape)
+    estimate = setup.receivers["turbo"].receive(replace(observation, received=noise), Truth())
+    assert np.isfinite(estimate.channel.coefficients).all()
+
+
 def test_it_decodes_where_the_pilots_are_too_far_apart_to_interpolate():
     rival = {"receivers": {"lmmse": {"detector": "ml"}}, "cfo": None}
     assert scores(SLOT, rival, "lmmse")["bler"].all() and not scores(SLOT)["bler"].any()
@@ -202,6 +212,22 @@ def test_it_finds_the_channel_on_any_grid(changes, statistics):
     common = {"antennas.rx": 2, "receivers.turbo": {"statistics": statistics}}
     found = scores(PLAIN, common | changes)
     assert found["mse_channel"].max() < 3e-3 and found["ber"].max() < 2e-3
+
+
+@pytest.mark.parametrize("symbols", [14, 30])
+def test_without_a_code_it_learns_the_delays_nearly_as_well_as_if_told(symbols):
+    """With the delays left on their grid, it has several times the error."""
+    link = {
+        "trials": 3,
+        "snr_db": 30,
+        "ofdm": {"subcarriers": 64, "cyclic_prefix": 16, "modulation": "64qam"},
+        "frame": {"symbols": symbols, "training_symbols": 2, "pilot_spacing": 8},
+        "channel": {"profile": "gsm_tu6", "fdT": 0.15},
+        "traces": ["learnt_delay_profile"],
+        "receivers": {"turbo": {}, "told": {"estimator": "turbo", "statistics": "known"}},
+    }
+    learnt, told = (scores(link, name=name)["mse_channel"] for name in link["receivers"])
+    assert np.median(learnt / told) < 1.4
 
 
 def test_the_gain_does_not_inflate_where_the_data_are_doubtful():

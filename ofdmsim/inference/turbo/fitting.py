@@ -72,7 +72,7 @@ def refit(
     if learns:
         statistics = replace(
             statistics,
-            delay_powers=learn_delays(statistics.delay_powers, np.sum(of_delays, axis=0), least),
+            delay_powers=learn_delays(statistics, np.sum(of_delays, axis=0), least),
             course_powers=learn_courses(statistics.course_powers, np.sum(of_courses, axis=0)),
         )
     return Fit(spectra, errors, freedom, statistics)

@@ -19,6 +19,8 @@ _MOVING = 0.3  # and one that moves it more may yet help the decoder
 # Where pilots are few, only the data tell a delay from its aliases, and part of the band may have
 # locked on a wrong guess by then. So it starts again from what it has learnt.
 _UNSURE, _RESTARTS, _WORTHWHILE = 10.0, 2, 0.05
+_DOUBTFUL = 1e-3  # the symbols' summed variance: one chance in twenty of one error in 256-QAM
+_NOTICEABLE = 0.1  # of the noise: a channel's error that costs 0.4 dB
 _STUCK = 2  # rounds without progress, after which symbols that misfit start again
 
 
@@ -52,12 +54,12 @@ def settled_windows(
     def settle(window: Window, _: int) -> Window:
         if not (detector and rounds and len(window.carrying)):
             return window
-        unsure = (
-            learns and not window.admitted.any() and window.errors.min() > _UNSURE * window.noise
-        )
+        restarts = learns and not window.admitted.any()
+        unsure = window.errors.min() > _UNSURE * window.noise
         _iterate(window, detector, blank, rounds)
-        for _ in range(_RESTARTS if unsure else 0):
-            again = _iterate(window.afresh(), detector, blank, rounds)
+        sharpens = not seen.decoders and _could_gain(window)
+        for _ in range(_RESTARTS if restarts and (unsure or sharpens) else 0):
+            again = _iterate(window.afresh(sharpens=sharpens), detector, blank, rounds)
             gain, window = window.cost - again.cost, min(window, again, key=lambda w: w.cost)
             if gain < _WORTHWHILE:
                 break
@@ -73,6 +75,12 @@ def settled_windows(
         first,
     )
     return ((spans[index], window) for index, _, window in steps)
+
+
+def _could_gain(window: Window) -> bool:
+    """Whether a better channel could change any decision."""
+    doubtful = window.variance.sum() > _DOUBTFUL
+    return bool(doubtful and window.assumed.mean() > (1 + _NOTICEABLE) * window.noise)
 
 
 def _iterate(window: Window, detector: Detector, priors: RealArray, rounds: int) -> Window:

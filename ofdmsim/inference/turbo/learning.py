@@ -8,7 +8,7 @@ variance by chance.
 import numpy as np
 
 from ofdmsim.arrays import RealArray
-from ofdmsim.inference.turbo.spectra import DELAYS_PER_LOBE, SHIFTS_PER_LOBE
+from ofdmsim.inference.turbo.spectra import DELAYS_PER_LOBE, SHIFTS_PER_LOBE, Statistics
 
 _LARGEST_FACTOR = 10.0
 _SIGNIFICANT = 4.0  # standard deviations
@@ -17,9 +17,10 @@ _BLUR = 0.1
 _COURSE_STEP = 0.5  # a window holds few samples of the Doppler spectrum, so it moves slowly
 
 
-def learn_delays(powers: RealArray, evidence: RealArray, least: float) -> RealArray:
-    powers = powers * _rescaling(evidence) + _discovery(evidence) / DELAYS_PER_LOBE
-    return np.maximum(blur(powers, _BLUR) / max(1, powers.sum() / _STRONGEST), 1e-6 * least)
+def learn_delays(statistics: Statistics, evidence: RealArray, least: float) -> RealArray:
+    powers = statistics.delay_powers * _rescaling(evidence) + _discovery(evidence) / DELAYS_PER_LOBE
+    spread = powers if statistics.sharp else blur(powers, _BLUR)
+    return np.maximum(spread / max(1, powers.sum() / _STRONGEST), 1e-6 * least)
 
 
 def learn_courses(powers: RealArray, evidence: RealArray) -> RealArray:

@@ -81,6 +81,7 @@ def open_next(last: Window, symbols: slice) -> Window:
     for name in ("admitted", "mean", "variance", "covariance", "excess"):
         getattr(window, name)[here] = getattr(last, name)[there]
     window.smooth(fitted=False)
+    window.sharpens = last.sharpens
     return window
 
 

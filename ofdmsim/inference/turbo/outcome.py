@@ -7,6 +7,7 @@ from ofdmsim.channel.response import Channel
 from ofdmsim.filtering.bases import polynomials
 from ofdmsim.inference.turbo.frame import Span
 from ofdmsim.inference.turbo.opening import leftover_offset
+from ofdmsim.inference.turbo.spectra import delay_grid
 from ofdmsim.inference.turbo.window import Window
 from ofdmsim.records import Estimate, Trace
 
@@ -74,7 +75,7 @@ def _learnt(window: Window) -> dict[str, Trace]:
     curves = (
         Trace(
             statistics.delay_powers[None] / link_power,
-            {"delay_samples": statistics.delays.round(9)},
+            {"delay_samples": delay_grid(window.waveform).round(9)},
         ),
         Trace(spectrum[None], {"doppler_shift": shifts.round(9)}),
     )

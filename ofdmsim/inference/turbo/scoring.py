@@ -56,7 +56,8 @@ def score(
         # Where the noise is overstated the slopes are small, but sure decisions are still pilots.
         sure = 1 - np.vecdot(hidden, weights) / np.maximum((weights > 0).sum(axis=1), 1)
         information = np.maximum(np.vecdot(slopes, weights**2) / if_known, sure)
-        most = 1 + rx * np.vecdot(np.einsum("kttn->kn", covariance).real, weights) / if_known
+        unknown = rx * np.vecdot(np.einsum("kttn->kn", covariance).real, weights)
+        most = 1 + unknown / if_known.astype(float)  # on silence, single precision overflows
         drag = doubt * inverse[:, None, None]
     curvature = np.clip(information / _STEP, _LEAST_INFORMATION, most).astype(np.float32)
     pull = rows.residual * (inverse * (rows.known | rows.taken))[:, None]

@@ -36,6 +36,7 @@ class Statistics:
     delay_powers: RealArray  # of a link
     courses: Courses
     course_powers: RealArray  # (atom,); they sum to 1
+    sharp: bool = False  # whether the delays with power have left their grid, to sit on paths
 
     @property
     def shift(self) -> float:

@@ -15,7 +15,9 @@ from ofdmsim.inference.turbo.measurement import Scores
 from ofdmsim.inference.turbo.noise import next_excess, next_noise, noise_score
 from ofdmsim.inference.turbo.pacing import Pace, take_step
 from ofdmsim.inference.turbo.scoring import Diagnosis, Rows, score
+from ofdmsim.inference.turbo.sharpening import sharpen
 from ofdmsim.inference.turbo.source import Source, interference
+from ofdmsim.inference.turbo.spectra import delay_grid
 from ofdmsim.records import Observation
 
 _NEXT_IN_LINE = 1.5  # symbols whose error is within this factor of the least are admitted together
@@ -48,6 +50,7 @@ class Window:
         self.excess: RealArray = np.zeros(count)  # the error seen, less that predicted
         self.errors = self._posterior_errors()  # the power that they add to an occupied row
         self.change = np.inf  # the last step's largest move, over the noise
+        self.sharpens = False  # whether the delays are fitted as single paths while it grows
         self._expulsions, self._ages = 0, np.zeros(count, int)
         self._paces: dict[int, Pace] = {}
         self._decisions: Decisions | None = None
@@ -121,10 +124,15 @@ class Window:
             self.variance[out] = self.seen.data[0, self.symbols][out]
             self.smooth()
 
-    def afresh(self) -> "Window":
+    def afresh(self, *, sharpens: bool) -> "Window":
         """The same window with what it has learnt of the statistics, but with no decisions."""
-        twin = Window(self.seen, self.symbols, list(self.sources), self.noise, self.learns)
+        sources = list(self.sources)
+        if sharpens:
+            signals = [source.signal(self.mean) for source in sources]
+            sources = [self._sharpened(s, self._score(s, signals)[0]) for s in sources]
+        twin = Window(self.seen, self.symbols, sources, self.noise, self.learns)
         twin.smooth(fitted=False)
+        twin.sharpens = sharpens
         return twin
 
     @property
@@ -145,6 +153,8 @@ class Window:
                 source = source.retuned(self._offset_step(source, signals[index], scores))
                 self.sources[index], signals[index] = source, source.signal(self.mean)
                 scores, diagnosis, rows = self._score(source, signals)
+            if fitted and self.sharpens and self.growing:
+                source = self._sharpened(source, scores)
             old, is_last = source.fit, index == len(signals) - 1
             of_noise += noise_score(rows, diagnosis, old.freedom, self.excess)
             excesses.append(next_excess(rows, diagnosis, self.excess, assumed, self._ages))
@@ -177,6 +187,10 @@ class Window:
     @property
     def _seeks_offset(self) -> bool:
         return self.learns or self.seen.model.oscillator.sharing != "none"
+
+    def _sharpened(self, source: Source, scores: Scores) -> Source:
+        statistics = sharpen(source, scores, delay_grid(self.waveform))
+        return replace(source, fit=replace(source.fit, statistics=statistics))
 
     def _has_run_away(self, fit: Fit) -> bool:
         """Sources on the same cells can grow without end while they cancel each other."""
