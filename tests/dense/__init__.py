@@ -1,1 +1,1 @@
-"""The papers' equations taken literally: slow, plain oracles for the fast code."""
+"""Slow, plain forms of the estimators' equations, as oracles for the fast code."""

@@ -1,7 +1,7 @@
 """Known frames as one dense Gaussian vector: the oracle for `em`, `map` and the bounds."""
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, lu_factor, lu_solve
 
 
 def paper_pilots(symbols, subcarriers=128):
@@ -92,3 +92,47 @@ class DenseFrame:
         ]
         scaled = np.linalg.solve(self.covariance(prior, cfo, noise), np.array(slopes) / (2 * step))
         return np.einsum("aij,bji->ab", scaled, scaled).real
+
+
+class BatchMap:
+    """MAP as the paper costs it: each frame inverts one matrix over all its coefficients.
+
+    There is one antenna at each end, and the phase restarts with each symbol.
+    """
+
+    def __init__(self, model, count, terms=3):
+        self.model, size = model, model.waveform.subcarriers
+        self.basis = np.linalg.qr(np.vander(np.linspace(-1, 1, size), terms, increasing=True)).Q
+        lags = np.subtract.outer(*[np.arange(size)] * 2) / model.waveform.symbol_samples
+        blocks = [
+            self.basis.T @ model.fading.correlation(lag, lags) @ self.basis
+            for lag in range(1 - count, count)
+        ]
+        of_path = np.diag(model.path_powers.ravel())
+        self.prior = np.block(
+            [
+                [np.kron(of_path, blocks[count - 1 + k - m]) for m in range(count)]
+                for k in range(count)
+            ]
+        )
+        self.coarse, self.fine = np.linspace(-1.2, 1.2, 25), np.linspace(-0.05, 0.05, 21)
+        self.rates = -2j * np.pi * np.arange(size)[:, None] / size
+        self.ramps = np.exp(self.rates * self.coarse), np.exp(self.rates * self.fine)
+        shifted = np.arange(size) - model.profile.delays[:, None]
+        tones = np.exp(2j * np.pi * shifted[..., None] * (np.arange(size) - size // 2) / size)
+        self.tones = tones / np.sqrt(size)
+
+    def estimate(self, symbols, received):
+        """The offset and all coefficients, from symbols and samples (symbol, subcarrier)."""
+        signals = np.moveaxis(self.tones @ symbols.T, -1, 0)
+        columns = (signals[:, :, None] * self.basis.T).reshape(len(symbols), -1, len(self.basis))
+        system = block_diag(*(columns.conj() @ columns.mT)) @ self.prior
+        system += self.model.noise_variance * np.eye(len(system))
+        factors, offset = lu_factor(system), 0.0
+        products = (columns.conj() * received[:, None]).reshape(len(system), -1)
+        for steps, ramps in zip((self.coarse, self.fine), self.ramps, strict=True):
+            matched = products @ (ramps * np.exp(self.rates * offset))
+            means = self.prior @ lu_solve(factors, matched)
+            best = (matched.conj() * means).real.sum(axis=0).argmax()
+            offset += steps[best]
+        return offset, means[:, best]

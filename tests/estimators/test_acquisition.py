@@ -9,7 +9,7 @@ from ofdmsim.inference.bem.filter import BemFilter
 from ofdmsim.inference.bem.offset_likelihood import fit
 from ofdmsim.inference.bem.training import Training
 from ofdmsim.inference.expansion import expand, joint_factor, joint_rank
-from tests.dense.acquisition import DenseFrame
+from tests.dense.acquisition import BatchMap, DenseFrame
 from tests.em_setups import ACQUISITION, PHASES, SHORT
 from tests.setups import frames, point, run
 
@@ -80,6 +80,17 @@ def test_the_likelihood_never_falls(phase, accelerated, cfo, ebn0_db):
             dense.log_likelihood(prior, nu, noise, observation.received[trial]) for nu in path
         ]
         assert np.diff(values).min() > -1e-7 and values[-1] > values[0]
+
+
+def test_map_finds_the_offset_of_the_papers_batch_form():
+    observation, estimate = receive({"cfo.phase": "per_symbol"}, estimator="map")
+    batch = BatchMap(observation.model, observation.symbols.shape[1])
+    for symbols, received, cfo in zip(
+        observation.symbols, observation.received, estimate.cfo, strict=True
+    ):
+        assert batch.estimate(symbols[:, 0], received[:, 0])[0] == pytest.approx(
+            cfo.mean(), abs=0.003
+        )
 
 
 def test_plain_and_accelerated_iterations_end_in_the_same_place():

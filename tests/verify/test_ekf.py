@@ -46,8 +46,8 @@ def at(ebn0_db, receiver, **changes):
     return trials(LINK, receiver, {"ebn0_db": ebn0_db} | changes)
 
 
-def alone(snr_db, receiver):
-    return trials(ONE, receiver, {"ebn0_db": None, "snr_db": snr_db})
+def alone(snr_db, receiver, **changes):
+    return trials(ONE, receiver, {"ebn0_db": None, "snr_db": snr_db} | changes)
 
 
 @claim
@@ -68,20 +68,23 @@ def test_a_longer_cfo_memory_converges_later():
     yield fails(early_error(0.1), HIGHER)
 
 
-def by_memory(metric):
-    settled = {"frame": FRAME | {"symbols": 120, "warmup_symbols": 80}, "trials": 6}
-    runs = (at(15, FOUR | {"cfo_memory": a}, **settled)[metric] for a in (0.9999, 0.99))
-    return ratio(f"{metric}, 0.9999 / 0.99", *runs)
+def by_memory(metric, ebn0_db):
+    count = 6 if ebn0_db < 20 else 24  # bit errors grow rare
+    settled = {"frame": FRAME | {"symbols": 120, "warmup_symbols": 80}, "trials": count}
+    runs = (at(ebn0_db, FOUR | {"cfo_memory": a}, **settled)[metric] for a in (0.9999, 0.99))
+    return ratio(f"{metric}, {ebn0_db} dB, 0.9999 / 0.99", *runs)
 
 
 @claim
 def test_a_longer_cfo_memory_lowers_the_cfo_error():
-    yield holds(by_memory("mse_cfo"), LOWER)
+    for ebn0_db in (5, 15, 25):
+        yield holds(by_memory("mse_cfo", ebn0_db), LOWER)
 
 
 @claim
 def test_the_cfo_memory_leaves_the_ber_alone():
-    yield holds(by_memory("ber"), ALIKE)
+    for ebn0_db in (5, 15, 25):
+        yield holds(by_memory("ber", ebn0_db), ALIKE)
 
 
 def over_aided(run, level, receiver, reference):
@@ -198,6 +201,16 @@ def test_one_iteration_reaches_the_ideal_ber():
     yield holds(excess(20, True), HARDLY_HIGHER)
     yield fails(excess(10, False), HARDLY_HIGHER)
     yield fails(excess(20, False), HARDLY_HIGHER)
+
+
+@claim
+def test_iterations_greatly_improve_the_ber():
+    for snr_db, count in ((10, 48), (20, 192)):
+        three, one = (
+            alone(snr_db, PUBLISHED | {"final_detection": False, "iterations": n}, trials=count)
+            for n in (3, 1)
+        )
+        yield fails(ratio(f"3 / 1, {snr_db} dB", three["ber"], one["ber"]), MUCH_LOWER)
 
 
 @claim

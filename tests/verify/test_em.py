@@ -36,6 +36,7 @@ CLASSICAL = {"estimator": "bem_ekf", "bem_size": 1, "acquisition": "em"}
 PATHS = {"traces": ["cfo_by_iteration"], "trials": 200}
 SHORT = TRACKING | {"trials": 96, "frame": {"symbols": 10, "training_symbols": 2, "pilots": 16}}
 LONGER = {"frame.symbols": 20}  # what the pilots are worth shows as the tracker goes on
+MANY = {"trials": 384}
 
 
 def acquired(receiver, symbols=2, ebn0_db=20, phase="per_symbol"):
@@ -45,11 +46,10 @@ def acquired(receiver, symbols=2, ebn0_db=20, phase="per_symbol"):
     return trials(ACQUISITION, receiver, changes)
 
 
-def ber(receiver, ebn0_db, pilots=16, frame=None, **assume):
+def ber(receiver, ebn0_db, pilots=16, changes=None, **assume):
     believing = receiver | {"assume": assume} if assume else receiver
-    return trials(SHORT, believing, {"ebn0_db": ebn0_db, "frame.pilots": pilots} | (frame or {}))[
-        "ber"
-    ]
+    changes = {"ebn0_db": ebn0_db, "frame.pilots": pilots} | (changes or {})
+    return trials(SHORT, believing, changes)["ber"]
 
 
 def iterations(doppler, tolerance):
@@ -90,11 +90,14 @@ def final_offsets(cfo):
 @claim
 def test_the_range_is_from_minus_1_1_to_1_2():
     """The range ends where a tenth of the trials miss the offset."""
-    sizes = [1.0, 1.2, 1.4]
+    sizes = [0.7, 1.0, 1.2, 1.4, 1.7]  # the ends lie outside what the claim allows
+
+    def edge(shares):
+        return np.interp(0.1, np.maximum.accumulate(shares), sizes)
+
     for sign, claimed in ((-1, 1.1), (1, 1.2)):
         misses = np.column_stack([abs(final_offsets(sign * s) - sign * s) > 0.05 for s in sizes])
-        edge = measure(f"edge, sign {sign}", lambda m: np.interp(0.1, m, sizes), misses)
-        yield holds(edge, about(claimed))
+        yield holds(measure(f"edge, sign {sign}", edge, misses), about(claimed))
 
 
 def test_the_mean_at_the_edge_of_the_range_is_low_because_a_few_trials_end_elsewhere():
@@ -171,14 +174,15 @@ def test_512_subcarriers_do_better():
     )
 
 
-def harm(ebn0_db, pilots, **assume):
-    pair = ber(PUBLISHED, ebn0_db, pilots, **assume), ber(PUBLISHED, ebn0_db, pilots)
+def harm(ebn0_db, pilots, changes=None, **assume):
+    pair = (ber(PUBLISHED, ebn0_db, pilots, changes, **beliefs) for beliefs in (assume, {}))
     return ratio(f"{assume}, {ebn0_db} dB, {pilots} pilots", *pair)
 
 
 def added_errors(ebn0_db, **assume):
     many, few = (
-        ber(PUBLISHED, ebn0_db, n, LONGER, **assume) - ber(PUBLISHED, ebn0_db, n, LONGER)
+        ber(PUBLISHED, ebn0_db, n, LONGER | MANY, **assume)
+        - ber(PUBLISHED, ebn0_db, n, LONGER | MANY)
         for n in (16, 8)
     )
     return ratio(f"BER added by {assume}, 16 / 8 pilots", many, few)
@@ -188,7 +192,7 @@ def added_errors(ebn0_db, **assume):
 def test_small_delay_errors_do_no_harm():
     for pilots in (16, 8):
         yield holds(harm(5, pilots, delay_std_samples=0.2), HARDLY_HIGHER)
-        yield holds(harm(20, pilots, delay_std_samples=0.1), HARDLY_HIGHER)
+        yield holds(harm(20, pilots, MANY, delay_std_samples=0.1), HARDLY_HIGHER)
 
 
 @claim

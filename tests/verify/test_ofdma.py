@@ -175,6 +175,16 @@ def test_more_than_40_particles_gain_little():
     yield holds(ratio("40 / 100", crowded(APF | PUBLISHED), more), HARDLY_HIGHER)
 
 
+def test_sharing_a_covariance_among_the_particles_changes_no_verdict():
+    own = {"estimator": "tests.dense.particles:OwnCovariances"}
+    for base, receiver in ((TRAINED, particles(12)), (SEMI_BLIND, APF)):
+        pair = [trials(base, receiver | PUBLISHED | form, {"trials": 6}) for form in (own, {})]
+        for metric in ("mae_cfo", "mse_gain"):
+            first, second = (errors[metric] for errors in pair)
+            print(f"{metric}: at most {abs(first / second - 1).max():.1e} apart in a trial")
+            expect(ratio(f"{metric}, own / shared", first, second), (0.97, 1.03))
+
+
 def test_the_default_particles_track_better_and_gain_from_their_number():
     late = [trials(TRAINED, r, WIDE)["mae_cfo"] for r in (particles(12), particles(4))]
     expect(ratio("12 / 4", *late), (0, 0.93))

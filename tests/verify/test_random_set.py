@@ -6,6 +6,7 @@ With QPSK from two antennas, `ebn0_db` is the paper's SNR.
 import numpy as np
 import pytest
 
+from ofdmsim.estimators.rbpf import Rbpf
 from tests.random_sets import DRIFTING, LIFETIMES, MIMO, MISO, rbpf, uniform_profile
 from tests.setups import frames, point
 from tests.verify.claims import (
@@ -39,6 +40,7 @@ NAIVE = MATCHED | {"naive": True}
 PERFECT = {"estimator": "perfect", "detector": "ml"}
 # The paper's values are lost. Ours are birth and death 0.02, and memory 0.999.
 OURS, LONG_LIVED, FASTER = {}, {"channel.death": 0.005}, {"channel.memory": 0.99}
+MANY = {"trials": 128}
 SCRIPTED = {"channel.lifetimes": LIFETIMES, "antennas.rx": 1}
 
 
@@ -89,9 +91,19 @@ def test_the_filter_gains_3_db_over_ls_in_ber():
 
 @claim
 def test_the_filter_closely_follows_complete_csi():
+    for changes in (OURS, LONG_LIVED):
+        yield holds(over("ber", 0, RBPF, PERFECT, changes), HARDLY_HIGHER)
+    yield fails(over("ber", 20, RBPF, PERFECT, LONG_LIVED | MANY), HARDLY_HIGHER)
     yield borders(over("ber", 10, RBPF, PERFECT), HARDLY_HIGHER, (1.05, 1.4))
     yield fails(over("ber", 10, RBPF, PERFECT, LONG_LIVED), HARDLY_HIGHER)
     yield borders(over("ber", 10, RBPF, PERFECT, FASTER), HARDLY_HIGHER, (1.15, 1.6))
+
+
+@claim
+def test_one_change_has_nearly_the_same_ber():
+    for changes in (OURS, LONG_LIVED):
+        for snr, count in ((0, {}), (10, {}), (20, MANY)):
+            yield holds(over("ber", snr, ONE_CHANGE, RBPF, changes | count), HARDLY_HIGHER)
 
 
 @claim
@@ -121,21 +133,50 @@ def test_the_filter_is_close_to_the_bound():
 
 @claim
 def test_gmap3_is_preferable():
+    """The paper's cost (29) counts a wrong set of paths first, and then the gains' error."""
     for rule in ("gmap1", "gmap2"):
-        yield fails(over("mse_channel", 10, RBPF, RBPF | {"readout": rule}), LOWER)
+        rival = RBPF | {"readout": rule}
+        for snr, count in ((10, {}), (20, MANY)):
+            wrong = (1 - at(snr, r, count)["live_set_accuracy"] for r in (RBPF, rival))
+            yield fails(ratio(f"wrong sets, {snr} dB, against {rule}", *wrong), LOWER)
+            yield fails(over("mse_channel", snr, RBPF, rival, count), LOWER)
 
 
 def drifting(receiver, snr=20, count=16):
     return at(snr, receiver | {"detector": "none"}, DRIFTING | {"trials": count})["mse_channel"]
 
 
+BOOTSTRAP, DRIFTING_TRIALS = RBPF | {"particles": 200}, 96
+
+
+def against_ls(snr, count, receiver=BOOTSTRAP):
+    return drifting(receiver, snr, count), drifting(LS, snr, count)
+
+
 @claim
 def test_leakage_ruins_ls_but_not_the_filter():
-    def over_ls(snr):
-        return ratio(f"{snr} dB", drifting(RBPF | {"particles": 200}, snr), drifting(LS, snr))
+    """At 30 dB a few lost trials rule the mean, so the typical one is checked as well."""
+    yield holds(ratio("0 dB", *against_ls(0, 16)), MUCH_LOWER)
+    pair = against_ls(30, DRIFTING_TRIALS)
+    expect(measure("30 dB, geometric mean", np.exp, np.log(np.divide(*pair))), (0.12, 0.6))
+    yield borders(ratio("30 dB", *pair), MUCH_LOWER, (0.2, 8))
 
-    yield holds(over_ls(0), MUCH_LOWER)
-    yield borders(over_ls(30), MUCH_LOWER, (0.05, 8))
+
+def test_the_published_filter_stalls_because_its_weights_collapse():
+    """Told of more noise than there is, it keeps its particles apart and loses fewer trials."""
+
+    def collapsed(snr):
+        setup = point(LINK | {"receivers": {"it": BOOTSTRAP}}, DRIFTING | {"ebn0_db": snr})
+        clouds = Rbpf(as_published=True, particles=200).clouds(frames(setup, 16)[0])
+        effective = np.array([1 / (cloud.weights**2).sum(axis=-1) for cloud in clouds])
+        return mean(f"under two particles, {snr} dB", (effective[20:] < 2).mean(axis=(0, 2, 3)))
+
+    expect(collapsed(0), (0, 0.03))
+    expect(collapsed(30), (0.1, 0.6))
+    cautious = BOOTSTRAP | {"assume": {"noise_offset_db": 20}}
+    told, misled = (np.greater(*against_ls(30, DRIFTING_TRIALS, r)) for r in (BOOTSTRAP, cautious))
+    print(mean("worse than ls", told), mean("and if cautious", misled))
+    expect(mean("the difference", 1.0 * told - misled), (0.02, 1))
 
 
 def test_the_guided_proposal_beats_the_linear_filter_on_drifting_delays():

@@ -160,4 +160,5 @@ def test_packet_errors_on_the_highway():
     results = run(ROOT / "configs/wifi_highway.yaml", {"channel.speed_kmh": [50, 300]})
     for speed in (50, 300):
         lost = {n: report(results, "bler", n, speed_kmh=speed)[0] for n in results.receivers}
-    assert lost["turbo"] < lost["perfect"] + 0.03 < lost["decision_directed"] < lost["preamble"]
+        assert lost["turbo"] < lost["perfect"] + 0.03
+    assert lost["perfect"] + 0.03 < lost["decision_directed"] < lost["preamble"]

@@ -98,7 +98,7 @@ def test_with_four_prbs_it_beats_lmmse_told_the_truth():
         {"estimator": "lmmse", "detector": "ml"}, {"nr.prbs": 4, "cfo": None}, 17.5, 200
     )
     print(f"4 PRBs: turbo at {ours[0]:.2f} dB")
-    assert_at_most("4 PRBs, turbo less lmmse + ml", ours - rival, 0)
+    assert_at_most("4 PRBs, turbo less lmmse + ml", ours - rival, -1)
 
 
 @pytest.mark.parametrize(("doppler", "reference_db"), [(0.02, 16.0), (0.05, 16.4)])
