@@ -35,6 +35,7 @@ ONE = LINK | {"trials": 48, "antennas": {"tx": 1, "rx": 1}}
 EKF = {"estimator": "bem_ekf"}
 PUBLISHED = EKF | {"as_published": True}
 FOUR = PUBLISHED | {"bem_size": 4}  # as in figures 2 to 8
+SISO = PUBLISHED | {"final_detection": False}  # the 2010 paper's iteration ends with its update
 AIDED = {"data_aided": True, "detector": "none"}
 PERFECT = {"estimator": "perfect", "detector": "qr"}
 CLASSICAL = EKF | {"bem_size": 1, "pilots_first": True}
@@ -206,20 +207,17 @@ def test_one_iteration_reaches_the_ideal_ber():
 @claim
 def test_iterations_greatly_improve_the_ber():
     for snr_db, count in ((10, 48), (20, 192)):
-        three, one = (
-            alone(snr_db, PUBLISHED | {"final_detection": False, "iterations": n}, trials=count)
-            for n in (3, 1)
-        )
+        three, one = (alone(snr_db, SISO | {"iterations": n}, trials=count) for n in (3, 1))
         yield fails(ratio(f"3 / 1, {snr_db} dB", three["ber"], one["ber"]), MUCH_LOWER)
 
 
 @claim
 def test_one_antenna_nears_the_data_aided_error():
-    yield holds(over_aided(alone, 20, PUBLISHED, 10), LOWER)
+    yield holds(over_aided(alone, 20, SISO, 10), LOWER)
 
 
 def beyond_20_db(metric, snr_db):
-    pair = (alone(db, PUBLISHED)[metric] for db in (snr_db, 20))
+    pair = (alone(db, SISO)[metric] for db in (snr_db, 20))
     return ratio(f"{metric}, {snr_db} dB / 20 dB", *pair)
 
 
@@ -238,7 +236,7 @@ def test_the_ber_degrades_above_20_db():
 def test_the_breakdown_comes_from_the_first_linearisations():
     """The same inverse and no guard: only the first three symbols are treated otherwise."""
     expect(mean("relinearised", alone(40, EKF | {"lock_guard": False})["ber"]), (0, 0.01))
-    expect(mean("as published", alone(40, PUBLISHED)["ber"]), (0.03, 0.5))
+    expect(mean("as published", alone(40, SISO)["ber"]), (0.03, 0.5))
 
 
 def test_without_training_the_published_filter_does_not_lock_at_30_db():

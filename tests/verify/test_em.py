@@ -197,7 +197,7 @@ def test_small_delay_errors_do_no_harm():
 
 @claim
 def test_more_pilots_add_robustness_to_delay_errors():
-    yield borders(added_errors(15, delay_std_samples=0.3), LOWER, (0.3, 1.4))
+    yield borders(added_errors(15, delay_std_samples=0.3), LOWER, (0.4, 1.1))
 
 
 @claim
@@ -208,7 +208,7 @@ def test_small_doppler_errors_do_no_harm():
 
 @claim
 def test_more_pilots_add_robustness_to_doppler_errors():
-    yield borders(added_errors(15, fdT_std=0.05), LOWER, (0.45, 1.2))
+    yield borders(added_errors(15, fdT_std=0.05), LOWER, (0.65, 1))
 
 
 @claim

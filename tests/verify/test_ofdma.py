@@ -158,15 +158,14 @@ def test_four_users_do_worse_than_two():
 
 @claim
 def test_four_users_lose_3_5_db_at_a_ber_of_1e_4():
-    """Errors are too rare for a curve, so this takes the BER at about where the claim puts 1e-4."""
-    levels = [14, 17, 20, 23]
-    for changes, snr_db in ((WIDE, 20.5), (NARROW, 18)):
-        ideal = np.column_stack([crowded(IDEAL, db, trials=96, **changes) for db in levels])
-        reached = measure(f"ideal at 1e-4, {changes}", partial(crossing, 1e-4, levels), ideal)
-        expect(reached, (snr_db - 2, snr_db + 2))
-    yield fails(mean("4.5 dB above, wide", crowded(APF | PUBLISHED, 25, trials=12)), (0, 1e-4))
-    narrow = crowded(APF | PUBLISHED, 21.5, trials=12, **NARROW)
-    yield borders(mean("3.5 dB above, narrow", narrow), (0, 1e-4), (0, 6e-4))
+    """With wide offsets the filter has not got there even 4.5 dB above the ideal receiver."""
+    ideal = {db: crowded(IDEAL, db, trials=96) for db in (14, 17, 20, 23)}
+    curves = np.column_stack(list(ideal.values()))
+    expect(measure("ideal at 1e-4", partial(crossing, 1e-4, list(ideal)), curves), (18.5, 22.5))
+    yield fails(mean("4.5 dB above", crowded(APF | PUBLISHED, 25, trials=12)), (0, 1e-4))
+    ours = curve(CROWDED, APF | PUBLISHED, [19, 21.5], NARROW | {"trials": 48})
+    ideal = curve(CROWDED, IDEAL, list(ideal), NARROW | {"trials": 96})
+    yield borders(loss_db("dB lost, narrow", 1e-4, ours, ideal), about(3.5), (1.3, 5))
 
 
 @claim

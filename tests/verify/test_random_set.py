@@ -134,12 +134,17 @@ def test_the_filter_is_close_to_the_bound():
 @claim
 def test_gmap3_is_preferable():
     """The paper's cost (29) counts a wrong set of paths first, and then the gains' error."""
+
+    def wrong_sets(rule, snr, changes):
+        pair = (at(snr, r, changes)["live_set_accuracy"] for r in (RBPF, RBPF | {"readout": rule}))
+        return ratio(f"wrong sets, {snr} dB, against {rule}", *(1 - right for right in pair))
+
     for rule in ("gmap1", "gmap2"):
-        rival = RBPF | {"readout": rule}
-        for snr, count in ((10, {}), (20, MANY)):
-            wrong = (1 - at(snr, r, count)["live_set_accuracy"] for r in (RBPF, rival))
-            yield fails(ratio(f"wrong sets, {snr} dB, against {rule}", *wrong), LOWER)
-            yield fails(over("mse_channel", snr, RBPF, rival, count), LOWER)
+        yield fails(wrong_sets(rule, 10, OURS), LOWER)
+        for snr, changes in ((10, OURS), (20, MANY)):
+            yield fails(over("mse_channel", snr, RBPF, RBPF | {"readout": rule}, changes), LOWER)
+    yield fails(wrong_sets("gmap1", 20, MANY), LOWER)
+    yield borders(wrong_sets("gmap2", 20, MANY), LOWER, (0.75, 1))
 
 
 def drifting(receiver, snr=20, count=16):
@@ -174,9 +179,10 @@ def test_the_published_filter_stalls_because_its_weights_collapse():
     expect(collapsed(0), (0, 0.03))
     expect(collapsed(30), (0.1, 0.6))
     cautious = BOOTSTRAP | {"assume": {"noise_offset_db": 20}}
-    told, misled = (np.greater(*against_ls(30, DRIFTING_TRIALS, r)) for r in (BOOTSTRAP, cautious))
-    print(mean("worse than ls", told), mean("and if cautious", misled))
-    expect(mean("the difference", 1.0 * told - misled), (0.02, 1))
+    pair = [drifting(receiver, 30, DRIFTING_TRIALS) for receiver in (cautious, BOOTSTRAP)]
+    print(ratio("mean error, cautious / told the truth", *pair))
+    squares = ((logs - logs.mean()) ** 2 for logs in np.log(pair))
+    expect(ratio("variance of its logarithm, likewise", *squares), (0, 0.7))
 
 
 def test_the_guided_proposal_beats_the_linear_filter_on_drifting_delays():

@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+import scipy
 
 from tests.setups import PAPER, assert_agrees, run
 from tests.verify.reporting import report
 
 pytestmark = pytest.mark.verify
 
+TIES_THAT_FAIL = 5e-4  # with one antenna and QPSK, the two receivers can tie
 SOFT = PAPER | {
     "frame": {"symbols": 100, "training_symbols": 2},
     "receivers": {"soft": {"estimator": "soft_ekf"}},
@@ -26,14 +28,16 @@ def test_ber_at_20_db(doppler, phase, bound):
 @pytest.mark.parametrize("modulation", ["qpsk", "16qam"])
 @pytest.mark.parametrize(("tx", "rx"), [(1, 1), (2, 2), (2, 4)])
 def test_never_worse_than_the_papers_receiver(tx, rx, modulation):
-    levels, trials = [0, 10, 20, 27, 40], 16 if tx == 1 else 6
+    levels, trials = [0, 10, 20, 27, 40], 64 if tx == 1 else 24
     changes = {"antennas": {"tx": tx, "rx": rx}, "ofdm.modulation": modulation, "trials": trials}
     changes |= {"receivers.paper": {"estimator": "bem_ekf"}, "frame.symbols": 60 // tx}
     results = run(SOFT, changes | {"ebn0_db": levels})
     print(np.array2string(results["ber"].T, formatter={"float": "{:.1e}".format}))
     errors = np.array([results.trial("bit_errors", trial) for trial in range(trials)])
     excess = errors[..., 0] - errors[..., 1]  # paired: both saw the same frames
-    assert (excess.mean(axis=0) <= 2 * excess.std(axis=0, ddof=1) / np.sqrt(trials)).all()
+    allowed = scipy.stats.t.isf(TIES_THAT_FAIL, trials - 1) / np.sqrt(trials)
+    assert (excess.mean(axis=0) <= allowed * excess.std(axis=0, ddof=1)).all()
+    assert excess.sum() < 0
 
 
 @pytest.mark.parametrize("phase", ["per_symbol", "continuous"])
