@@ -230,6 +230,23 @@ def test_without_a_code_it_learns_the_delays_nearly_as_well_as_if_told(symbols):
     assert np.median(learnt / told) < 1.4
 
 
+@pytest.mark.parametrize(("statistics", "most"), [("learnt", 0.13), ("known", 0.06)])
+def test_at_a_low_snr_the_noise_on_a_few_pilots_does_not_choose_the_offset(statistics, most):
+    """Guessing that there is no offset would miss by 0.15."""
+    crowded = {
+        "trials": 4,
+        "snr_db": -2,
+        "ofdm": {"subcarriers": 64, "cyclic_prefix": 16},
+        "antennas": {"tx": 2, "rx": 4},
+        "users": {"count": 3, "assignment": "interleaved"},
+        "frame": {"symbols": 24, "training_symbols": 1, "pilot_spacing": 6},
+        "channel": {"profile": "epa", "fdT": 0.2},
+        "cfo": {"max": 0.3},
+        "receivers": {"turbo": {"statistics": statistics, "iterations": 0, "cfo_range": 0.3}},
+    }
+    assert scores(crowded)["mae_cfo"].mean() < most
+
+
 def test_the_gain_does_not_inflate_where_the_data_are_doubtful():
     plain = {"snr_db": 0, "ofdm.modulation": "16qam", "channel": {"fading": "none"}, "cfo": None}
     setup = point(PLAIN, plain | {"trials": 8, "frame.symbols": 24})

@@ -99,7 +99,7 @@ def test_a_cluster_that_grows_from_nothing_and_shrinks_changes_no_count(tmp_path
 def test_late_workers_get_work(tmp_path, monkeypatch, points):
     monkeypatch.setenv("SLOW_LOG", str(log := tmp_path / "log"))
     monkeypatch.setenv("SLOW_SECONDS", "3")
-    study = scenario(SLOW, {"ebn0_db": 8, "sweep.seed": f"1:{points}"})
+    study = scenario(SLOW, {"sweep.ebn0_db": np.linspace(0, 20, points).tolist()})
     with running_cluster(tmp_path) as cluster, Client(cluster.address) as watcher:
         result = in_background(ofdmsim.run, study, scheduler=cluster.file)
         for count in (1, 2, 3):

@@ -41,13 +41,18 @@ class FineSearch:
         return max(guess / 10, float((least + guess) / count))
 
     def scores(self, offsets: RealArray, noise: float) -> RealArray:
-        """The log-likelihood (oscillator, spectrum, offset)."""
+        """The log-likelihood (oscillator, spectrum, offset).
+
+        An offset moves energy between the known rows and the others, whose power is 1. Were it
+        free of charge there, the offset that sheds the most noise would win at a low SNR.
+        """
+        charge = max(0.0, 1 / noise - self._known.crowded)
         comparisons = [Comparison(gram / noise, self._factors) for gram in self._grams]
 
         def likelihood(some: RealArray) -> RealArray:
             vectors, energy = self._project(some)
             rises = [one.rise(own / noise) for one, own in zip(comparisons, vectors, strict=True)]
-            total = np.sum(rises, axis=0) - energy / noise
+            total = np.sum(rises, axis=0) - charge * energy
             return np.asarray(total.reshape(len(total), -1, len(some)).swapaxes(0, 1)[None])
 
         scores = OffsetSearch(offsets, self._known.shared).scores(likelihood)[0]

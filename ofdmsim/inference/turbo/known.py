@@ -24,6 +24,7 @@ class Known:
     tiles: list[Tile]  # those that are searched
     phase_step: float
     shared: bool  # whether the receive antennas have one oscillator
+    crowded: bool  # whether data or other users arrive on further rows of these symbols
 
     def derotated(self, offsets: RealArray) -> ComplexArray:
         """The known rows under each candidate offset: (symbol, rx, candidate, subcarrier)."""

@@ -32,7 +32,8 @@ def open_first(seen: Observation, symbols: slice, limit: float, learns: bool) ->
         heard = (sent.any(axis=1) & rows).any(axis=1)
         times = np.flatnonzero(heard) if heard.any() else np.arange(1)
         cells = received[times], sent[times], rows[times]
-        knowns.append(Known(*cells, times, count, tiles[:_SEARCHED_TILES], step, shared))
+        crowded = not rows[times][:, waveform.band].all()
+        knowns.append(Known(*cells, times, count, tiles[:_SEARCHED_TILES], step, shared, crowded))
         places.append((antennas, own, tiles))
     starts = []
     for group in [slice(None)] if shared else [slice(i, i + 1) for i in range(len(knowns))]:
