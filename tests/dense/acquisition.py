@@ -13,14 +13,22 @@ def paper_pilots(symbols, subcarriers=128):
     return np.exp(1j * np.pi * (2 * np.array(quadrants) + 1) / 4).reshape(symbols, 1, -1)
 
 
+def _tones(delays, size):
+    """What each subcarrier puts on the samples through each path: (path, sample, subcarrier)."""
+    shifted = np.arange(size) - delays[:, None]
+    return np.exp(2j * np.pi * shifted[..., None] * (np.arange(size) - size // 2) / size)
+
+
+def _polynomials(size, terms):
+    return np.linalg.qr(np.vander(np.linspace(-1, 1, size), terms, increasing=True)).Q
+
+
 class DenseFrame:
     """One receive antenna. Samples are stacked over symbols, and links run over (tx, path)."""
 
     def __init__(self, model, symbols):
         self.model, (self.count, _, self.size) = model, symbols.shape
-        sample, subcarrier = np.arange(self.size), np.arange(self.size) - self.size // 2
-        shifted = sample - model.profile.delays[:, None]
-        tones = np.exp(2j * np.pi * shifted[..., None] * subcarrier / self.size)
+        sample, tones = np.arange(self.size), _tones(model.profile.delays, self.size)
         signals = np.einsum("ktn,lqn->tlkq", symbols, tones) / np.sqrt(self.size)
         self.signals = signals.reshape(model.path_powers.size, -1)
         self.powers = model.path_powers.ravel()
@@ -38,7 +46,7 @@ class DenseFrame:
 
     def bem_prior(self, terms, autoregressive):
         """The same for polynomials, with their true covariance or the AR(1) fit of it."""
-        basis = np.linalg.qr(np.vander(np.linspace(-1, 1, self.size), terms, increasing=True)).Q
+        basis = _polynomials(self.size, terms)
         blocks = block_diag(*[basis] * self.count)
         joint = blocks.T @ self.exact_prior() @ blocks
         if autoregressive:
@@ -102,7 +110,7 @@ class BatchMap:
 
     def __init__(self, model, count, terms=3):
         self.model, size = model, model.waveform.subcarriers
-        self.basis = np.linalg.qr(np.vander(np.linspace(-1, 1, size), terms, increasing=True)).Q
+        self.basis = _polynomials(size, terms)
         lags = np.subtract.outer(*[np.arange(size)] * 2) / model.waveform.symbol_samples
         blocks = [
             self.basis.T @ model.fading.correlation(lag, lags) @ self.basis
@@ -118,9 +126,7 @@ class BatchMap:
         self.coarse, self.fine = np.linspace(-1.2, 1.2, 25), np.linspace(-0.05, 0.05, 21)
         self.rates = -2j * np.pi * np.arange(size)[:, None] / size
         self.ramps = np.exp(self.rates * self.coarse), np.exp(self.rates * self.fine)
-        shifted = np.arange(size) - model.profile.delays[:, None]
-        tones = np.exp(2j * np.pi * shifted[..., None] * (np.arange(size) - size // 2) / size)
-        self.tones = tones / np.sqrt(size)
+        self.tones = _tones(model.profile.delays, size) / np.sqrt(size)
 
     def estimate(self, symbols, received):
         """The offset and all coefficients, from symbols and samples (symbol, subcarrier)."""

@@ -57,6 +57,12 @@ def scores(base, changes=None, name="turbo"):
     return {key: trace.values for key, trace in found.items()}
 
 
+def from_noise(setup, level):
+    observation = frames(setup)[0]
+    noise = level * complex_normal(np.random.default_rng(3), observation.received.shape)
+    return setup.receivers["turbo"].receive(replace(observation, received=noise), Truth())
+
+
 def test_the_smoother_is_the_dense_gaussian_posterior():
     random = np.random.default_rng(0)
     symbols, terms, streams, modes, courses, rx = 4, 2, 2, 3, 3, 2
@@ -158,21 +164,14 @@ def test_it_reads_no_statistics_and_no_scale(base):
 @pytest.mark.parametrize("statistics", ["learnt", "known"])
 @pytest.mark.parametrize("level", [0, 1])
 def test_noise_or_silence_gives_failed_blocks(level, statistics):
-    setup = point(SLOT, {"receivers.turbo.statistics": statistics})
-    observation = frames(setup)[0]
-    noise = level * complex_normal(np.random.default_rng(3), observation.received.shape)
-    estimate = setup.receivers["turbo"].receive(replace(observation, received=noise), Truth())
+    estimate = from_noise(point(SLOT, {"receivers.turbo.statistics": statistics}), level)
     assert not estimate.crc_ok.any() and np.isfinite(estimate.channel.coefficients).all()
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 @pytest.mark.parametrize("level", [0, 1])
 def test_noise_or_silence_gives_a_finite_channel_without_a_code(level):
-    setup = point(PLAIN)
-    observation = frames(setup)[0]
-    noise = level * complex_normal(np.random.default_rng(3), observation.received.shape)
-    estimate = setup.receivers["turbo"].receive(replace(observation, received=noise), Truth())
-    assert np.isfinite(estimate.channel.coefficients).all()
+    assert np.isfinite(from_noise(point(PLAIN), level).channel.coefficients).all()
 
 
 def test_it_decodes_where_the_pilots_are_too_far_apart_to_interpolate():
