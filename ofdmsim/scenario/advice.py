@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ofdmsim.errors import Key
 from ofdmsim.receivers.cfo_correction import uncorrected_offset
 from ofdmsim.scenario.point import Point
 
@@ -15,12 +16,12 @@ _WEAKER_THAN = {
 }
 
 
-def advice(points: list[Point]) -> Iterator[tuple[str, str]]:
-    """Labels of receivers with a sentence for each, at most one of a kind."""
+def advice(points: list[Point]) -> Iterator[tuple[Key, str]]:
+    """Keys with a sentence for each, at most one of a kind for a receiver."""
     for find in (_missed_offset, _weak_genie):
         for name in points[0].receivers:
             if said := next(filter(None, (find(point, name) for point in points)), None):
-                yield name, said
+                yield ("receivers", name), said
 
 
 def _missed_offset(point: Point, name: str) -> str | None:

@@ -57,9 +57,8 @@ def load_scenario(
         check_plots(points, sweep)
     except SettingError as error:
         raise InputError(f"{_place(document, error.key)}: {error}") from None
-    for label, said in advice(points):
-        place = _place(document, ("receivers", label))
-        warnings.warn(f"{place}: receivers.{label}: {said}", InputWarning, stacklevel=2)
+    for key, said in advice(points):
+        warnings.warn(f"{_place(document, key)}: {dotted(key)}: {said}", InputWarning, stacklevel=2)
     return Scenario(name, folder, sweep, points)
 
 
