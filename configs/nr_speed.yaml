@@ -1,18 +1,29 @@
-# NR throughput against speed at 3.5 GHz and 18 dB: 2x2 16-QAM in 25 PRBs, with an offset of 0.1.
-# Every receiver has the same detector and decoder, so only the estimators differ.
-trials: 16
+# How much data does each receiver carry at each speed, at its best MCS, spacing and DM-RS pattern?
+# The NR uplink at 3.5 GHz and 18 dB, with two layers on two antennas. All receivers have the same
+# detector and decoder. Half an hour on two cores; with `--set trials=2`, about a minute.
+trials:
+  min: 12
+  max: 768
+  precision: 0.02
+  metric: spectral_efficiency
+  best_of: &settings [nr.mcs, nr.spacing_khz, nr.dmrs.additional_position]
+metrics: [spectral_efficiency, bler]
 snr_db: 18
-nr: {spacing_khz: 15, prbs: 25, layers: 2, mcs: 16, dmrs: {additional_position: 2}}
+nr: {prbs: 12, layers: 2}
 ofdm: {carrier_hz: 3.5e9}
 antennas: {rx: 2}
 channel: {profile: tdl_c, delay_spread_ns: 300}
-cfo: {value: 0.1}
+cfo: {value_hz: 1500}
 receivers:
-  turbo: {detector: soft_ic, decoder_rounds: 50}
-  bem_ekf: {detector: soft_ic, decoder_rounds: 50}
-  lmmse: {detector: soft_ic, decoder_rounds: 50}
-  perfect: {detector: soft_ic, decoder_rounds: 50}
+  turbo: &detection {detector: soft_ic, decoder_rounds: 50}
+  turbo, pilots only: {<<: *detection, estimator: turbo, iterations: 0}
+  soft_ekf: *detection
+  lmmse: *detection
+  perfect: *detection
 sweep:
-  channel.speed_kmh: [50, 150, 250, 350, 430, 500, 750, 1000, 1250, 1500]
+  channel.speed_kmh: [120, 300, 500, 1000, 1500]
+  nr.mcs: 10:2:22
+  nr.spacing_khz: [30, 60]
+  nr.dmrs.additional_position: [0, 1, 2, 3]
 plots:
-  - {y: throughput}
+  - {y: spectral_efficiency, x: channel.speed_kmh, best_of: *settings}

@@ -23,9 +23,8 @@ if TYPE_CHECKING:
     from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
     from ofdmsim.estimators.interface import Estimator
     from ofdmsim.records import Estimate, Observation
+    from ofdmsim.results import Results, load_results
     from ofdmsim.scenario.loading import Scenario, load_scenario
-    from ofdmsim.storage.result_file import load_results
-    from ofdmsim.storage.results import Results
 
 _HOMES = {
     "campaign.running": ("run",),
@@ -36,9 +35,8 @@ _HOMES = {
     "detectors.interface": ("Decisions", "Detector", "Snapshot"),
     "estimators.interface": ("Estimator",),
     "records": ("Estimate", "Observation"),
+    "results": ("Results", "load_results"),
     "scenario.loading": ("Scenario", "load_scenario"),
-    "storage.result_file": ("load_results",),
-    "storage.results": ("Results",),
 }
 
 __all__ = [

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ofdmsim.arrays import BitArray, BoolArray, keep_heap
+from ofdmsim.arrays import BitArray, BoolArray, IntArray, keep_heap
 from ofdmsim.channel.propagation import pass_through
 from ofdmsim.coding.interface import BitChain, Decoder
-from ofdmsim.metrics.blocks import block_scores
+from ofdmsim.metrics.blocks import block_scores, efficiency_scores
 from ofdmsim.metrics.errors import measure
 from ofdmsim.metrics.scores import Scores, concatenate, reduce_errors, trajectories
 from ofdmsim.receivers.receiver import Receiver
@@ -40,9 +40,7 @@ def simulate_batch(
     if len(point.model.starts) > 1:
         _retransmit(point, trials, links)
         for name, link in links.items():
-            scores[name] |= block_scores(
-                link.first, link.delivered, link.transmissions, len(point.model.starts)
-            )
+            scores[name] |= _block_scores(point, link.first, link.delivered, link.transmissions)
     return scores
 
 
@@ -77,6 +75,7 @@ def score(
     if name in point.receivers:
         return receive_and_score(point, name, observation, truth, streams)[1]
     errors = point.bounds[name].evaluate(observation, truth)
+    errors = {metric: values for metric, values in errors.items() if metric in point.metrics}
     return reduce_errors(errors, point.warmup_symbols, point.traces)
 
 
@@ -85,7 +84,7 @@ def receive_and_score(
 ) -> tuple[list[Estimate], Scores]:
     """One estimate for the batch, or one for each trial if the receiver's beliefs vary."""
     told_everything = point.receivers[name].estimator.secrets() >= {"gains", "cfo"}
-    observation = replace(observation, wanted_traces=point.traces)
+    observation = replace(observation, wanted_traces=point.traces, wanted_metrics=point.metrics)
     estimates, parts, sizes = [], [], []
     for estimate, seen, true in _receive(point.receivers[name], observation, truth, streams):
         true = Truth(true.labels) if told_everything else true
@@ -97,8 +96,16 @@ def receive_and_score(
         sizes.append(len(seen.received))
     scores = concatenate(parts, sizes)
     if (right := _right_blocks(estimates, truth)) is not None:
-        scores |= block_scores(right, right, np.ones(right.shape, int))
+        scores |= _block_scores(point, right, right, np.ones(right.shape, int), limit=1)
     return estimates, scores
+
+
+def _block_scores(
+    point: Point, first: BoolArray, delivered: BoolArray, sent: IntArray, limit: int | None = None
+) -> Scores:
+    scores, users = block_scores(first, delivered, sent, limit or len(point.model.starts)), sent[0]
+    peaks, shares = np.full(len(users), point.peak_efficiency), np.full(len(users), 1 / len(users))
+    return scores | efficiency_scores(scores, peaks, shares)
 
 
 def _receive(

@@ -50,12 +50,17 @@ class Observation:
     revealed: Truth = field(default_factory=Truth)  # empty, but for declared genie options
     decoders: Sequence[Sequence[Decoder]] = ()  # (trial, user), if there is a code
     decoder_rounds: int = 1  # the most times that detector and decoders may take turns
+    wanted_metrics: frozenset[str] | None = None  # all, if None
 
     @classmethod
     def of(cls, received: ComplexArray, frames: Frames, model: Model) -> "Observation":
         """Keep only the known symbols of the frames."""
         symbols = np.where(frames.known, frames.symbols, 0)
         return cls(received, symbols, frames.known, frames.owner, model.statistics())
+
+    def wants(self, *metrics: str) -> bool:
+        """Whether any of these is asked for. The work for the others may be spared."""
+        return self.wanted_metrics is None or not self.wanted_metrics.isdisjoint(metrics)
 
     @cached_property
     def data(self) -> BoolArray:

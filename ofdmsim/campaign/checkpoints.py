@@ -9,10 +9,10 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ofdmsim.errors import InputError, InputWarning
+from ofdmsim.storage.averages import Averages
 from ofdmsim.storage.layout import Layout
 from ofdmsim.storage.ledger import Ledger
-from ofdmsim.storage.result_file import load_results, save_results
-from ofdmsim.storage.results import Results
+from ofdmsim.storage.result_file import read_results, save_results
 from ofdmsim.storage.trial_table import TrialTable
 
 INTERVAL_SECONDS = 10.0
@@ -24,7 +24,7 @@ def resume(path: Path, layout: Layout, force: bool) -> Ledger:
     if not path.exists():
         return Ledger()
     try:
-        stored = load_results(path)
+        stored = read_results(path)
     except InputError as error:
         raise InputError(
             f"{error}; it was left untouched: move it or choose another output"
@@ -75,7 +75,7 @@ class Checkpoints:
         with self._lock:
             yield self._ledger
 
-    def save(self) -> Results:
+    def save(self) -> Averages:
         """New work waits meanwhile; otherwise the trials would be in memory twice."""
         with self._lock:
             start, results = time.monotonic(), self._ledger.results(self._layout)
@@ -111,7 +111,7 @@ class Checkpoints:
             raise
         self._stop(thread)
 
-    def finish(self) -> Results:
+    def finish(self) -> Averages:
         with _handling_signals(signal.SIG_IGN):
             return self.save()
 

@@ -12,7 +12,7 @@ from ofdmsim.metrics.names import METRICS
 from ofdmsim.metrics.scores import Scores
 from ofdmsim.receivers.divergence import DivergenceError, require_bounded
 from ofdmsim.receivers.plug_ins.sources import is_installed
-from ofdmsim.storage.results import Results
+from ofdmsim.storage.averages import Averages
 
 _PACKAGE = Path(__file__).parents[1]
 _LARGEST_ERROR = 1e30
@@ -59,7 +59,7 @@ def require_sane(scores: Scores, has_channel: bool) -> None:
         require_bounded("it", name, applies, _LARGEST_ERROR)
 
 
-def summary(failures: Sequence[Failure], results: Results, ending: str) -> ReceiverError:
+def summary(failures: Sequence[Failure], results: Averages, ending: str) -> ReceiverError:
     """One line for each receiver, about its first failure, and the frames that led there."""
     lines, frames = [], []
     for name in results.receivers:

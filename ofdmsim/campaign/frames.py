@@ -18,6 +18,7 @@ from ofdmsim.errors import InputError
 from ofdmsim.metrics.scores import Scores
 from ofdmsim.pipeline import receive_and_score, score, simulate_frames
 from ofdmsim.records import Observation, Truth
+from ofdmsim.results import Results
 from ofdmsim.scenario.loading import Scenario
 from ofdmsim.scenario.point import Point, build_point
 from ofdmsim.scenario.sizing import batch_size
@@ -30,7 +31,6 @@ from ofdmsim.storage.layout import Layout
 from ofdmsim.storage.ledger import Ledger
 from ofdmsim.storage.makers import plug_ins_of
 from ofdmsim.storage.result_file import write_results
-from ofdmsim.storage.results import Results
 from ofdmsim.streams import Streams
 
 # Each part of an estimate that is written: its axes, and what stands where a receiver gives none.
@@ -93,7 +93,7 @@ def receive(scenario: Scenario, frames: Path, output: Path, jobs: int | None) ->
                 detected[part][place] = values.astype(detected[part].dtype, copy=False)
             check_written()
             bar.update(min(len(batch.trials), total - bar.n))
-        results = ledger.results(marked)
+        results = Results.of(ledger.results(marked))
         if dispatcher.failures and not results["trials"].any():
             raise summary(dispatcher.failures, results, "")
         write_results(results, file)

@@ -15,12 +15,14 @@ from ofdmsim.scenario.sizing import batch_size
 from ofdmsim.scenario.trials_section import most_trials
 from ofdmsim.storage.layout import Cell, Layout
 from ofdmsim.storage.ledger import Ledger
-from ofdmsim.storage.stopping import judge
 
 
 @dataclass(frozen=True)
 class Shard:
-    """The trials whose index leaves `index` when divided by `count`, however many there are."""
+    """The trials whose index leaves `index` when divided by `count`, however many there are.
+
+    Under `find` or `trials.best_of` it takes whole groups of cells, numbered in the same way.
+    """
 
     index: int = 0
     count: int = 1
@@ -61,13 +63,18 @@ def find_needs(
     """
     needs: dict[tuple[int, bytes], Need] = {}
     planned: dict[str, int] = {}
-    for cell in layout.cells():
-        if not wanted(layout.receivers[cell.receiver], cell.key):
+    for group, cell, verdict in ledger.verdicts(layout):
+        if not verdict.trials or not wanted(layout.receivers[cell.receiver], cell.key):
             continue
-        rows = ledger[cell.key]
-        # A shard cannot apply a rule to trials that it does not hold; merging applies it.
-        count = most_trials(cell.trials) if shard.count > 1 else judge(cell.trials, rows).trials
-        own = np.arange(shard.index, count, shard.count)
+        rows, count = ledger[cell.key], verdict.trials
+        if group.number is None:
+            # A shard cannot apply a rule to trials that it does not hold; merging applies it.
+            count = most_trials(cell.trials) if shard.count > 1 else count
+            own = np.arange(shard.index, count, shard.count)
+        elif group.number % shard.count == shard.index:
+            own = np.arange(count)
+        else:
+            continue
         missing = np.setdiff1d(own[own >= planned.get(cell.key, 0)], rows.trial, True)
         planned[cell.key] = max(count, planned.get(cell.key, 0))
         if len(missing):

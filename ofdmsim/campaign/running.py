@@ -13,12 +13,12 @@ from ofdmsim.campaign.failures import summary
 from ofdmsim.campaign.planning import Shard, find_needs
 from ofdmsim.campaign.workers import local_workers
 from ofdmsim.errors import InputError, SettingError
+from ofdmsim.results import Results
 from ofdmsim.scenario.loading import Scenario, load_scenario
 from ofdmsim.scenario.point import Point, build_point
 from ofdmsim.storage.claims import claiming
 from ofdmsim.storage.layout import Layout
 from ofdmsim.storage.makers import plug_ins_of
-from ofdmsim.storage.results import Results
 
 
 def run(
@@ -63,7 +63,7 @@ def run(
                 for batch, outcome in dispatcher.run(batches):
                     checkpoints.add(outcome.cells)
                     bar.update(min(len(batch.trials), bar.total - bar.n))
-        results = checkpoints.finish()
+        results = Results.of(checkpoints.finish())
     if dispatcher.failures:
         ending = f"All else is saved in {path}; a new run computes only what is missing."
         raise summary(dispatcher.failures, results, ending if path else "")

@@ -10,6 +10,8 @@ from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, as_compl
 from contextlib import contextmanager, suppress
 from typing import Any, Protocol, TypeVar
 
+from tqdm import tqdm
+
 from ofdmsim import first_run
 from ofdmsim.campaign.batches import Batch, Outcome, Unfinished
 from ofdmsim.errors import InputError
@@ -160,6 +162,7 @@ def _serve_parent(parent: int, announcement: first_run.Token) -> None:
     """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     first_run.share(announcement)
+    tqdm.set_lock(threading.RLock())  # its own is a system semaphore, which a killed worker leaks
 
     def watch() -> None:
         while os.getppid() == parent:

@@ -18,7 +18,7 @@ def check(scenario: ScenarioFile, changes: Changes = None) -> None:
     from ofdmsim.campaign.workers import core_count
     from ofdmsim.scenario import sizing
     from ofdmsim.scenario.trials_section import most_trials
-    from ofdmsim.storage.footprint import result_bytes
+    from ofdmsim.storage.footprint import result_bytes, share_of_grid
     from ofdmsim.waveform.sketch import KEY, sketch_grid
 
     loaded = open_scenario(scenario, changes)
@@ -31,10 +31,11 @@ def check(scenario: ScenarioFile, changes: Changes = None) -> None:
         batch = min(sizing.batch_size(point), most_trials(point.settings.trials))
         return round((sizing.PROCESS_BYTES + batch * sizing.bytes_per_trial(point)) / 1e6, -1)
 
-    seconds = sum(
+    share, settings = share_of_grid(loaded), points[0].settings
+    seconds = share * sum(
         most_trials(point.settings.trials) * sizing.seconds_per_trial(point) for point in points
     )
-    up_to = "" if isinstance(points[0].settings.trials, int) else "up to "
+    up_to = "" if isinstance(settings.trials, int) and not settings.find else "up to "
     cores = core_count()
     lines = {"points": str(len(points))}
     lines |= {f"  {key}": ", ".join(map(str, values)) for key, values in loaded.sweep.items()}
@@ -80,18 +81,12 @@ def _optional_lines(points: list["Point"]) -> dict[str, str]:
 
 
 def _code(point: "Point") -> dict[str, tuple[float, str]]:
-    chain, waveform = point.model.chain, point.model.waveform
-    if chain is None:
+    if (chain := point.model.chain) is None:
         return {}
-    # The time is the frame's, prefixes and pilots included; the band is a user's subcarriers.
-    seconds_hertz = waveform.symbols * waveform.symbol_samples / waveform.subcarriers
     return {
         "block size": (int(chain.payload_bits), "bits"),
         "code rate": (chain.payload_bits / chain.coded_bits, ""),
-        "spectral efficiency": (
-            chain.payload_bits / (seconds_hertz * waveform.user_subcarriers),
-            "bit/s/Hz",
-        ),
+        "spectral efficiency": (point.peak_efficiency, "bit/s/Hz"),
     }
 
 

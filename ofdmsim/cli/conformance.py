@@ -70,8 +70,8 @@ def conformance(
         raise typer.Exit(130) from None
     outcomes = [found[case.requirement, case.receiver] for case in cases]
 
+    from ofdmsim.conformance.picture import draw_margins
     from ofdmsim.plotting.drawing import save_figure
-    from ofdmsim.plotting.margins import draw_margins
 
     stem = "margins" if doppler_factor == 1 else f"margins_x{doppler_factor:g}"
     report.write_markdown(outcomes, output / f"{stem}.md")

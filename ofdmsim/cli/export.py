@@ -1,13 +1,17 @@
 """`ofdmsim export`"""
 
 import sys
+import warnings
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from ofdmsim.cli.arguments import ResultFile, require_distinct
-from ofdmsim.errors import InputError, suggestion
+from ofdmsim.cli.questions import Against, At, BestOf, answer
+from ofdmsim.errors import InputError, InputWarning, suggestion
+
+_PLAIN_TEXT = ("txt", "dat")
 
 
 def export(
@@ -20,18 +24,28 @@ def export(
         Path | None,
         typer.Option("--output", "-o", help="Default: stdout; for mat, beside the result."),
     ] = None,
+    at: At = None,
+    against: Against = None,
+    best_of: BestOf = None,
 ) -> None:
     """Write a result as CSV, JSON or a MATLAB file."""
     from ofdmsim.storage.atomic import replacing
-    from ofdmsim.storage.export import EXPORTERS
-    from ofdmsim.storage.result_file import load_results
+    from ofdmsim.storage.export import FORMATS, export_grid, export_rows
+    from ofdmsim.storage.result_file import read_results
 
     suffix = output.suffix.lstrip(".").lower() if output else ""
-    kind = (kind or (suffix if suffix in EXPORTERS else "csv")).lower()
-    if kind not in EXPORTERS:
-        raise InputError(f"--format {kind}: unknown format; {suggestion(kind, EXPORTERS)}")
-    content = EXPORTERS[kind](load_results(result))
-    if output is None and kind != "mat":
+    chosen = (kind or (suffix if suffix in FORMATS else "csv")).lower()
+    if chosen not in FORMATS:
+        raise InputError(f"--format {chosen}: unknown format; {suggestion(chosen, FORMATS)}")
+    if suffix not in ("", chosen) and (not kind or suffix not in _PLAIN_TEXT):
+        said = f"{output}: written as {chosen.upper()}, whatever its ending; the formats are "
+        warnings.warn(said + ", ".join(FORMATS), InputWarning, stacklevel=1)
+    results = read_results(result)
+    if at is None and against is None and not best_of:
+        content = export_grid(results, chosen)
+    else:
+        content = export_rows(answer(results, at, against, best_of or [], None).rows(), chosen)
+    if output is None and chosen != "mat":
         sys.stdout.buffer.write(content)
         return
     output = output or result.with_suffix(".mat")

@@ -11,7 +11,7 @@ from ofdmsim.cli.tables import print_results
 from ofdmsim.errors import InputError, ReceiverError
 
 if TYPE_CHECKING:
-    from ofdmsim.storage.results import Results
+    from ofdmsim.storage.averages import Averages
 
 _SUFFIXES = (".pdf", ".png")  # the PNG last: make takes it as the sign that a figure is done
 
@@ -36,9 +36,9 @@ def plot(
     from ofdmsim.plotting.drawing import draw, save_figure
     from ofdmsim.plotting.panels import stored_plots
     from ofdmsim.scenario.plot_section import PlotSection
-    from ofdmsim.storage.result_file import load_results
+    from ofdmsim.storage.result_file import read_results
 
-    runs = [load_results(path) for path in results]
+    runs = [read_results(path) for path in results]
     plots = [PlotSection(y=[name]) for name in metric or ()]
     if scenario:
         plots += open_scenario(scenario, None).points[0].settings.plots
@@ -51,7 +51,7 @@ def plot(
     print("Wrote", ", ".join(map(str, paths)), file=sys.stderr)
 
 
-def report(results: "Results", path: Path, plots: bool = True) -> None:
+def report(results: "Averages", path: Path, plots: bool = True) -> None:
     """How a command that wrote `path` ends: a table, the figure, and the names of the files."""
     try:
         print_results(results)
@@ -68,7 +68,7 @@ def report_failure(error: ReceiverError, path: Path, plots: bool) -> NoReturn:
     raise typer.Exit(2 if error.misuse else 1)
 
 
-def _draw_beside(results: "Results", path: Path) -> list[Path]:
+def _draw_beside(results: "Averages", path: Path) -> list[Path]:
     """Draw the scenario's figure next to its file. The results stand even if that fails."""
     from ofdmsim.plotting.drawing import draw, save_figure
     from ofdmsim.plotting.panels import stored_plots

@@ -1,38 +1,44 @@
 """`ofdmsim show`"""
 
+import warnings
 from typing import Annotated
 
 import typer
 
 from ofdmsim.cli.arguments import ResultFile
-from ofdmsim.cli.crossings import print_crossings
-from ofdmsim.cli.tables import print_results
-from ofdmsim.errors import InputError, suggestion
+from ofdmsim.cli.questions import Against, At, BestOf, answer
+from ofdmsim.cli.tables import print_results, print_sheet
+from ofdmsim.errors import InputError, InputWarning, suggestion
 
 
 def show(
     result: ResultFile,
-    at: Annotated[
-        str | None,
-        typer.Option(metavar="METRIC=VALUE", help="Give the SNR at which each curve has a value."),
-    ] = None,
+    at: At = None,
+    against: Against = None,
+    best_of: BestOf = None,
     metric: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", help="Show only this metric; may be repeated."),
     ] = None,
     everything: Annotated[
-        bool, typer.Option("--all", help="Show every metric, however wide the table.")
+        bool, typer.Option("--all", help="Show every point and metric, however wide the table.")
     ] = False,
 ) -> None:
     """Print a result as a table, with 95% intervals."""
-    from ofdmsim.storage.result_file import load_results
+    from ofdmsim.storage.result_file import read_results
 
-    results = load_results(result)
+    results = read_results(result)
     for name in metric or ():
         if name not in results.metrics:
             remedy = suggestion(name, results.metrics)
             raise InputError(f"--metric {name}: {results.name} has no such metric; {remedy}")
-    if at is None:
-        print_results(results, metric or (results.metrics if everything else None))
-    else:
-        print_crossings(results, at)
+    metrics = metric or (results.metrics if everything else [])
+    if at is None and against is None and not best_of:
+        print_results(results, metrics or None)
+        return
+    if metrics and (at is not None or against is not None):
+        flag, metrics = "--metric" if metric else "--all", []
+        said = f"{flag} has no effect here: the table is of the target's metric alone"
+        warnings.warn(said, InputWarning, stacklevel=1)
+    for own in metrics or [None]:  # type: ignore[list-item]
+        print_sheet(answer(results, at, against, best_of or [], own))

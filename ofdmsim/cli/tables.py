@@ -1,14 +1,14 @@
 """Tables on standard output."""
 
-import math
 import shutil
 import sys
 import textwrap
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from ofdmsim.storage.results import Results
+    from ofdmsim.answers.sheet import Sheet
+    from ofdmsim.storage.averages import Averages
 
 Columns = dict[str, list[str]]  # by heading
 
@@ -63,23 +63,31 @@ def printable(value: object) -> str:
     return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
-def print_results(results: "Results", metrics: Sequence[str] | None = None) -> None:
-    """Each metric with the mean half-width of its 95% interval, as a share of the value.
+def print_results(results: "Averages", metrics: Sequence[str] | None = None) -> None:
+    """The answer that the scenario asks for, or else its grid.
 
     Unless `metrics` chooses, a pipe gets them all, and a terminal the main ones that fit.
     """
-    keys = [*results.dims("trials"), "trials"]
-    keys += ["stop_reason"] if (results["stop_reason"] != "trials").any() else []
-    rows = results.rows()
-    labels = {k: [f"{r[k]:g}" if type(r[k]) is float else str(r[k]) for r in rows] for k in keys}
-    figures = {m: [_figure(row, m) for row in rows] for m in metrics or results.metrics}
+    from ofdmsim.answers.tables import grid_columns, headline
+
+    if metrics is None and (sheet := headline(results)):
+        print_sheet(sheet)
+        return
+    labels, figures = grid_columns(results, metrics or results.metrics)
     if metrics is None and (width := terminal_width()):
         _print_what_fits(results, labels, figures, width)
     else:
         print_table([*labels, *figures], zip(*labels.values(), *figures.values(), strict=True))
 
 
-def _print_what_fits(results: "Results", labels: Columns, figures: Columns, width: int) -> None:
+def print_sheet(sheet: "Sheet") -> None:
+    from ofdmsim.answers.tables import sheet_columns
+
+    columns = sheet_columns(sheet)
+    print_table(list(columns), zip(*columns.values(), strict=True))
+
+
+def _print_what_fits(results: "Averages", labels: Columns, figures: Columns, width: int) -> None:
     from ofdmsim.plotting.panels import main_metrics
 
     main, notes, shown = main_metrics(results), [], {}
@@ -113,14 +121,3 @@ def _width(columns: Columns) -> int:
 
     widths = (max(cell_len(printable(c)) for c in (key, *cells)) for key, cells in columns.items())
     return sum(widths) + _GAP * (len(columns) - 1)
-
-
-def _figure(row: dict[str, Any], metric: str) -> str:
-    value, low, high = row[metric], row[f"{metric}_low"], row[f"{metric}_high"]
-    if math.isnan(value):
-        return ""
-    if metric == "throughput":
-        return f"{value:.3f} ±{(high - low) / 2:.3f}"
-    if value == 0:
-        return f"<{high:.1e}" if high > 0 else "0"
-    return f"{value:.2e}" + ("" if math.isnan(low) else f" ±{(high - low) / 2 / value:.0%}")

@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 
+from ofdmsim.conformance.margin import REACH_DB, Finding
 from ofdmsim.conformance.requirements import Requirement
-from ofdmsim.conformance.search import REACH_DB, Finding
 from ofdmsim.conformance.testing import Outcome
 from ofdmsim.storage.atomic import replacing
 

@@ -7,18 +7,32 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from ofdmsim.answers.crossings import crossings
 from ofdmsim.campaign.running import run
 from ofdmsim.campaign.workers import spread
+from ofdmsim.conformance.margin import REACH_DB, Finding, margin_of, verdict_of
 from ofdmsim.conformance.requirements import Requirement
-from ofdmsim.conformance.search import Figure, Finding, Plan, find_margin
 from ofdmsim.errors import InputError
+from ofdmsim.metrics.paired import Limited
+from ofdmsim.results import Results
 from ofdmsim.scenario.loading import load_scenario
+from ofdmsim.scenario.trials_section import boundaries
+
+_SET_BY_SEARCH = ("snr_db", "ebn0_db", "trials", "sweep", "find")
+_FIRST_VERDICT_TRIALS = 16
+
+
+@dataclass(frozen=True)
+class Plan:
+    step_db: float
+    within_db: float
+    most_trials: int
+
 
 # Without fading, throughput falls within a fraction of a dB, and trials differ little. It takes 40
 # blocks without an error to show 70%, because a lost block would cost four transmissions.
-_STEADY = Plan(step_db=0.5, trials=(4, 12, 40))
-_FADING = Plan(step_db=1.5, trials=(16, 40, 96))
-_SET_BY_SEARCH = ("snr_db", "ebn0_db", "trials", "sweep")
+_STEADY = Plan(step_db=0.5, within_db=0.25, most_trials=40)
+_FADING = Plan(step_db=1.5, within_db=0.25, most_trials=96)
 
 
 @dataclass(frozen=True)
@@ -40,17 +54,25 @@ class Case:
     force: bool
 
     def examine(self) -> Outcome:
-        force = self.force
+        """The verdict at the required SNR first, and then `find` around it."""
+        row, plan = self.requirement, self.plan
+        level, force = row.percent / 100, self.force
+        for trials in boundaries(min(_FIRST_VERDICT_TRIALS, plan.most_trials), plan.most_trials):
+            results, force = self._run({"trials": trials}, [0], force), False
+            figure = Limited(*(results[f"throughput{e}"].item() for e in ("", "_low", "_high")))
+            if verdict_of(figure, level) != "unclear":
+                break
+        find, reach = {"throughput": level, "within_db": plan.within_db}, REACH_DB / plan.step_db
+        steps = range(-round(reach), round(reach) + 1)
+        results = self._run({"trials": plan.most_trials, "find": find}, steps, False)
+        (needed,) = crossings(results).answers.values()
+        finding = Finding(figure, verdict_of(figure, level), margin_of(needed, row.snr_db))
+        return Outcome(row, self.receiver, finding)
 
-        def measure(margin_db: float, trials: int) -> Figure:
-            nonlocal force
-            sweep = {"snr_db": [round(self.requirement.snr_db - margin_db, 6)]}
-            scenario = load_scenario(self.scenario | {"trials": trials, "sweep": sweep})
-            results, force = run(scenario, self.path, jobs=1, force=force), False
-            return Figure(*(results[f"throughput{end}"].item() for end in ("", "_low", "_high")))
-
-        finding = find_margin(measure, self.requirement.percent / 100, self.plan)
-        return Outcome(self.requirement, self.receiver, finding)
+    def _run(self, keys: dict[str, Any], steps: Sequence[int], force: bool) -> Results:
+        snrs = [round(self.requirement.snr_db + step * self.plan.step_db, 6) for step in steps]
+        scenario = load_scenario(self.scenario | keys | {"sweep": {"snr_db": snrs}})
+        return run(scenario, self.path, jobs=1, force=force)
 
 
 def prepare(
@@ -82,7 +104,10 @@ def prepare(
             (point,) = load_scenario(given, changes).points
         except InputError as error:
             raise InputError(f"row {row.name}: {str(error).removeprefix('scenario: ')}") from None
-        plan = _with_most(_STEADY if row.speed_kmh else _FADING, most_trials)
+        if "throughput" not in point.metrics:
+            raise InputError("--set metrics: the requirements are on throughput; add it")
+        plan = _STEADY if row.speed_kmh else _FADING
+        plan = replace(plan, most_trials=most_trials or plan.most_trials)
         resolved = point.resolved()
         for label, section in resolved["receivers"].items():
             if point.receivers[label].detector is None:
@@ -97,15 +122,6 @@ def examine(cases: Sequence[Case], jobs: int | None) -> Iterator[Outcome]:
     """As they finish. Each worker takes whole cases, the largest first."""
     by_size = sorted(cases, key=lambda c: -c.requirement.sizes["coded_bits"] * c.requirement.rx)
     yield from spread(Case.examine, by_size, jobs)
-
-
-def _with_most(plan: Plan, most: int | None) -> Plan:
-    if most is None:
-        return plan
-    trials = list(plan.trials)
-    while trials[-1] < most:
-        trials.append(2 * trials[-1])
-    return replace(plan, trials=(*(count for count in trials if count < most), most))
 
 
 def _folder_name(label: str) -> str:

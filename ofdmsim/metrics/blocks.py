@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ofdmsim.arrays import Array, BoolArray, IntArray
-from ofdmsim.metrics.names import BY_USER
+from ofdmsim.arrays import Array, BoolArray, IntArray, RealArray
+from ofdmsim.metrics.names import BY_USER, EFFICIENCY
 from ofdmsim.metrics.scores import Scores
 from ofdmsim.records import Trace
 
@@ -38,4 +38,20 @@ def block_scores(
         }
         axes = {"user": np.arange(users)}
         scores |= {name + BY_USER: Trace(v.astype(float), axes) for name, v in each.items()}
+    return scores
+
+
+def efficiency_scores(blocks: Scores, peaks: RealArray, band_shares: RealArray) -> Scores:
+    """The spectral efficiency, from the block scores.
+
+    `peaks` (user,) is each user's on its own allocation when no block is lost, and `band_shares`
+    that allocation's share of the band that the users fill together.
+    """
+    throughput = blocks["throughput" + BY_USER * (len(peaks) > 1)].values
+    each, ones = throughput.reshape(-1, len(peaks)) * peaks, np.ones((len(throughput), 1))
+    whole = {EFFICIENCY: each, "peak_efficiency": ones * peaks}
+    scores = {name: Trace(values @ band_shares, {}) for name, values in whole.items()}
+    if len(peaks) > 1:
+        axes, by_user = {"user": np.arange(len(peaks))}, whole | {"band_share": ones * band_shares}
+        scores |= {name + BY_USER: Trace(values, axes) for name, values in by_user.items()}
     return scores

@@ -4,9 +4,12 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from ofdmsim.arrays import RealArray
 from ofdmsim.metrics.intervals import Interval
+
+_TINY = 1e-12
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,24 @@ def find_crossing(
         -math.inf if within[0] else min(earliest for earliest, _, _ in found),
         math.inf if within[-1] else max(latest for _, _, latest in found),
     )
+
+
+def with_bending(crossing: Crossing, x: RealArray, curve: Interval, level: float) -> Crossing:
+    """The crossing of a share between 0 and 1, with limits that allow for the curve's bending.
+
+    A waterfall is nearly straight on the Gaussian probability scale. So the limits also enclose
+    what interpolation gives there. Two points far apart then give a wide interval.
+    """
+    found = [
+        at
+        for y in vars(curve).values()
+        for _, at, _ in _passages(x, _probit(y), float(_probit(level)), False)
+    ]
+    return Crossing(crossing.at, min([crossing.low, *found]), max([crossing.high, *found]))
+
+
+def _probit(share: RealArray | float) -> RealArray:
+    return np.asarray(scipy.special.ndtri(np.clip(share, _TINY, 1 - _TINY)))
 
 
 def _passages(

@@ -18,8 +18,10 @@ def measure(estimate: Estimate, truth: Truth, observation: Observation) -> Error
     of_links: dict[str, RealArray] = {}  # (trial, symbol, rx, tx)
     if truth.gains is not None:
         stages = {"mse_gain": estimate.gains, "mse_gain_predicted": estimate.predicted_gains}
-        if given := {name: gains for name, gains in stages.items() if gains is not None}:
+        given = {name: g for name, g in stages.items() if g is not None and observation.wants(name)}
+        if given:
             of_links |= _gain_errors(given, estimate.channel.basis, truth.gains)
+    if truth.gains is not None and observation.wants("mse_channel"):
         on_band = (_on_band(channel, waveform.band) for channel in (estimate.channel, truth.gains))
         share = len(waveform.band) / waveform.subcarriers
         of_links["mse_channel"] = _response_error(*on_band) / share
@@ -30,9 +32,9 @@ def measure(estimate: Estimate, truth: Truth, observation: Observation) -> Error
         of_links["mse_cfo_predicted"] = (estimate.predicted_cfo - truth.cfo) ** 2
     if truth.live is not None and estimate.live is not None:
         of_links["live_set_accuracy"] = (estimate.live == truth.live).all(axis=-1)
-    errors = {name: by_user(values, waveform.users) for name, values in of_links.items()}
+    errors = {n: by_user(v, waveform.users) for n, v in of_links.items() if observation.wants(n)}
 
-    if truth.labels is not None and estimate.symbols is not None:
+    if truth.labels is not None and estimate.symbols is not None and observation.wants("ber"):
         wrong = np.bitwise_count(waveform.constellation.labels(estimate.symbols) ^ truth.labels)
         shape = (*wrong.shape[:2], waveform.users, -1)
         errors["bit_errors"] = (wrong * observation.data).reshape(shape).sum(axis=-1).astype(float)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from ofdmsim.arrays import RealArray
-from ofdmsim.metrics.names import BLOCK_METRICS, FRACTIONS, metric_of
+from ofdmsim.metrics.names import BLOCK_METRICS, BY_USER, EFFICIENCY, FRACTIONS, metric_of
 from ofdmsim.records import Trace
 
 _TAIL = 0.025
@@ -25,16 +25,45 @@ class Interval:
 
 def interval_of(name: str, scores: Mapping[str, Trace]) -> Interval:
     """Summarise one of a cell's scores, in the way that suits it."""
-    values, metric = scores[name].values, metric_of(name)
-    if metric == "throughput":
-        heaviest = scores["transmission_limit"].values
-        heaviest = heaviest * scores["blocks"].values if name == metric else heaviest
-        weights = scores[name.replace(metric, "transmissions")].values
-        return share(values, weights, float(np.nanmax(heaviest)))
-    if metric in BLOCK_METRICS:
-        return share(values, np.ones_like(values), 1.0)
-    counted = name == "ber" and "bits" in scores
-    return summarise(name, values, float(np.nansum(scores["bits"].values)) if counted else 0.0)
+    values, weights = _weighted(name, scores)
+    if (metric := metric_of(name)) not in BLOCK_METRICS:
+        counted = name == "ber" and "bits" in scores
+        return summarise(name, values, float(np.nansum(scores["bits"].values)) if counted else 0.0)
+    heaviest = 1.0
+    if weights is not None:  # a block not yet seen may take every transmission, and be lost
+        blocks = scores["blocks"].values if name == metric else 1
+        heaviest = float(np.nanmax(scores["transmission_limit"].values * blocks))
+    peak = 1.0
+    if metric == EFFICIENCY:
+        peak = np.fmax.reduce(scores[name.replace(metric, "peak_efficiency")].values)
+    found = share(values / peak, np.ones_like(values) if weights is None else weights, heaviest)
+    return Interval(peak * found.mean, peak * found.low, peak * found.high)
+
+
+def influence_of(name: str, scores: Mapping[str, Trace]) -> RealArray:
+    """What each trial adds to the error of that score's mean, to first order: (trial, ...)."""
+    values, weights = _weighted(name, scores)
+    return _influence(values, np.ones_like(values) if weights is None else weights)[1]
+
+
+def _weighted(name: str, scores: Mapping[str, Trace]) -> tuple[RealArray, RealArray | None]:
+    """A score's values in each trial, and their weights if its mean is a ratio of sums."""
+    metric = metric_of(name)
+    if name == EFFICIENCY and (shares := scores.get("band_share" + BY_USER)):
+        # Each user keeps the band for its own retransmissions, so this is a sum of their ratios.
+        means, errors = _influence(*map(np.asarray, _weighted(name + BY_USER, scores)))
+        return np.nansum((means + len(errors) * errors) * shares.values, axis=1), None
+    if metric in ("throughput", EFFICIENCY):
+        return scores[name].values, scores[name.replace(metric, "transmissions")].values
+    return scores[name].values, None
+
+
+def _influence(values: RealArray, weights: RealArray) -> tuple[RealArray, RealArray]:
+    seen = np.isfinite(values)
+    values, weights = np.where(seen, values, 0), np.where(seen, weights, 0)
+    weights = weights / np.maximum(weights.sum(axis=0), np.finfo(float).tiny)
+    mean = (weights * values).sum(axis=0)
+    return mean, weights * (values - mean)
 
 
 def share(values: RealArray, weights: RealArray, heaviest: float) -> Interval:
@@ -49,7 +78,7 @@ def share(values: RealArray, weights: RealArray, heaviest: float) -> Interval:
     values, weights = np.where(seen, values, 0), np.where(seen, weights, 0)
     with np.errstate(divide="ignore", invalid="ignore"):
         count, total, hits = seen.sum(axis=0), weights.sum(axis=0), (weights * values).sum(axis=0)
-        mean = hits / total
+        mean = np.clip(hits / total, 0, 1)
         light, heavy = total / count, np.maximum(weights.max(axis=0), heaviest)
         padded = total + light + heavy
         centre = (hits + light) / padded

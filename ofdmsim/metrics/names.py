@@ -12,11 +12,21 @@ METRICS = {
     "bler": "Block error rate",
     "residual_bler": "Residual block error rate",
     "throughput": "Throughput (blocks per transmission)",
+    "spectral_efficiency": "Spectral efficiency (bit/s/Hz)",
 }
-BLOCK_METRICS = ("bler", "residual_bler", "throughput")  # of coded links; none is by symbol
+EFFICIENCY = "spectral_efficiency"
+BLOCK_METRICS = ("bler", "residual_bler", "throughput", EFFICIENCY)  # of coded links
+REQUIRED_SNR = "required_snr_db"  # what a plot calls the answer of `find`
 COUNTS = ("bit_errors", "bits")
 BLOCK_COUNTS = ("block_errors", "blocks", "transmissions")
-WEIGHTS = ("transmissions_by_user", "transmission_limit")  # kept for each trial, never averaged
+# Kept for each trial, and never averaged.
+WEIGHTS = (
+    "transmissions_by_user",
+    "transmission_limit",
+    "peak_efficiency",
+    "peak_efficiency_by_user",
+    "band_share_by_user",
+)
 FRACTIONS = ("ber", "live_set_accuracy")
 
 # Of the first link, in the middle of each symbol. `trajectories` adds them all.
@@ -48,4 +58,9 @@ def metric_of(name: str) -> str | None:
 
 def is_error(name: str) -> bool:
     """Whether less is better, and so whether it is read on a logarithmic scale."""
-    return metric_of(name) not in (None, "live_set_accuracy", "throughput")
+    return metric_of(name) not in (None, "live_set_accuracy", "throughput", EFFICIENCY)
+
+
+def better_sign(name: str) -> int:
+    """1 if more is better, and -1 if less is."""
+    return -1 if is_error(name) else 1

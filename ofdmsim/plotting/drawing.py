@@ -1,5 +1,6 @@
 """Figures for print: curves differ in marker and dash as well as in colour."""
 
+import io
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -14,11 +15,12 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from ofdmsim.errors import InputError
-from ofdmsim.plotting.labels import axis_label, literal
+from ofdmsim.plotting.choices import draw_choices, table_inches
+from ofdmsim.plotting.labels import axis_label, choices_heading, literal
 from ofdmsim.plotting.panels import Curve, Panel, build_panel
 from ofdmsim.scenario.plot_section import PlotSection
 from ofdmsim.storage.atomic import replacing
-from ofdmsim.storage.results import Results
+from ofdmsim.storage.averages import Averages
 
 # Okabe and Ito's palette for colour blindness, with a wine red in place of its pale yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9", "#882255")
@@ -33,7 +35,15 @@ _STYLE: Any = {"font.size": 9, "legend.fontsize": 8, "axes.titlesize": 9.5, "pdf
 Style = tuple[int, int]  # indices: of the colour and marker, and of the dash
 
 
-def draw(runs: Sequence[Results], plots: Sequence[PlotSection]) -> Figure:
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """A notebook shows it so, even where pyplot was never imported."""
+        with matplotlib.rc_context(_STYLE):
+            self.savefig(buffer := io.BytesIO(), format="png", dpi=110)
+        return buffer.getvalue()
+
+
+def draw(runs: Sequence[Averages], plots: Sequence[PlotSection]) -> Figure:
     """One panel for each plot. The same curve looks the same in all, and one legend serves."""
     names = [results.name for results in runs]
     if len(set(names)) < len(names):
@@ -49,10 +59,21 @@ def draw(runs: Sequence[Results], plots: Sequence[PlotSection]) -> Figure:
     width = max(5.4, _PANEL_INCHES[0] * columns)
 
     with matplotlib.rc_context(_STYLE):
-        figure = Figure(layout="constrained")
+        figure = _Figure(layout="constrained")
         legend: dict[str, Line2D] = {}
-        for index, panel in enumerate(panels, start=1):
-            legend |= _draw_panel(figure.add_subplot(rows, columns, index), panel, styles)
+        tables = [table_inches(panel) for panel in panels]
+        for place, panel, inches in zip(
+            figure.add_gridspec(rows, columns), panels, tables, strict=False
+        ):  # type: ignore[call-overload]
+            if inches:
+                place, below = place.subgridspec(2, 1, height_ratios=[height / rows, inches])
+                colours = [
+                    COLOURS[styles[c.receiver, c.variant][0] % len(COLOURS)] for c in panel.curves
+                ]
+                draw_choices(figure.add_subplot(below), panel, colours)
+            legend |= _draw_panel(figure.add_subplot(place), panel, styles)
+        if any(tables):
+            width, height = max(width, 6.4 * columns), height + rows * max(tables)
         if _NO_ERRORS in legend:  # after the curves
             legend[_NO_ERRORS] = legend.pop(_NO_ERRORS)
         entry_inches = 0.75 + 0.064 * max(map(len, legend), default=1)
@@ -154,6 +175,7 @@ def _draw_curve(axes: Axes, curve: Curve, style: Style, panel: Panel) -> Line2D:
     # A lower limit may be near zero; it may leave the axes, but it must not stretch them.
     low = np.maximum(curve.low, y / 10) if panel.logarithmic else curve.low
     high = np.where(np.isnan(y), np.nan, curve.high)
+    low, high = (np.where(np.isinf(limit), np.nan, limit) for limit in (low, high))
     if dense:
         axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
     else:
@@ -166,7 +188,10 @@ def _dress(axes: Axes, panel: Panel) -> None:
     axes.set(xlabel=x_label, ylabel=panel.y_label)
     if panel.plot.level is not None:
         axes.axhline(panel.plot.level, color="0.35", linewidth=0.7, zorder=1)
-    axes.set_title(literal(panel.plot.title or ""))
+    unlisted = panel.plot.best_of and not table_inches(panel)
+    axes.set_title(
+        literal(panel.plot.title or "") or choices_heading(panel.plot.best_of) * bool(unlisted)
+    )
     if panel.logarithmic and any((c.y > 0).any() or (c.high > 0).any() for c in panel.curves):
         axes.set_yscale("log")
     kinds = {curve.x.dtype.kind for curve in panel.curves}

@@ -1,5 +1,7 @@
 """Words and units for axes and legends."""
 
+from collections.abc import Iterable
+
 from ofdmsim.metrics.names import METRICS, TRAJECTORIES, TRUE, metric_of
 
 # Name and unit.
@@ -27,6 +29,11 @@ _AXES = {
     "assume.fdT_std": ("Error in $f_d T$", ""),
     "assume.paths": ("Assumed paths", ""),
     "particles": ("Particles", ""),
+}
+_CHOSEN = {
+    "nr.mcs": "MCS",
+    "nr.spacing_khz": "spacing (kHz)",
+    "nr.dmrs.additional_position": "additional DM-RS",
 }
 _QUANTITIES = METRICS | TRAJECTORIES | {"q_function": "Q function"}
 
@@ -60,6 +67,19 @@ def _option(axis: str) -> str:
 def quantity_label(name: str) -> str:
     stem = name.removeprefix(TRUE).partition("_by_")[0]
     return _QUANTITIES.get(stem, literal(stem.replace("_", " ")))
+
+
+def required_label(axis: str, metric: str, level: float) -> str:
+    name = metric.replace("_", " ").replace("bler", "BLER").replace("ber", "BER")
+    return f"{_AXES[axis][0]} for a {name} of {level:g} (dB)"
+
+
+def choice_label(values: Iterable[object]) -> str:
+    return literal(" / ".join(f"{v:g}" if type(v) is float else str(v) for v in values))
+
+
+def choices_heading(keys: Iterable[str]) -> str:
+    return "Best " + " / ".join(_CHOSEN.get(key, literal(key.rpartition(".")[2])) for key in keys)
 
 
 def variant_label(name: str, among: list[str]) -> str:

@@ -5,15 +5,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-import yaml
 
+from ofdmsim.answers.tables import own_plots
 from ofdmsim.arrays import Array, RealArray
 from ofdmsim.errors import InputError, suggestion
-from ofdmsim.metrics.names import TRUE, is_error
+from ofdmsim.metrics.names import REQUIRED_SNR, TRUE, is_error
 from ofdmsim.plotting import labels
+from ofdmsim.plotting.quantities import Quantity, places_of, quantity_of, require_axes
+from ofdmsim.scenario.find_section import SNR_KEYS
 from ofdmsim.scenario.plot_section import PlotSection
-from ofdmsim.spelling import same_value
-from ofdmsim.storage.results import LIMITS, Results
+from ofdmsim.storage.averages import Averages
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,7 @@ class Curve:
     y: RealArray
     low: RealArray
     high: RealArray
+    choices: tuple[str, ...] = ()  # under `best_of`, the settings at each x
 
 
 @dataclass(frozen=True)
@@ -35,120 +37,104 @@ class Panel:
     plot: PlotSection
 
 
-def stored_plots(results: Results) -> list[PlotSection]:
-    """The scenario's own plots, or else its main metrics."""
-    if plots := yaml.safe_load(results.scenario).get("plots"):
-        return [PlotSection.parse(plot) for plot in plots]
+def stored_plots(results: Averages) -> list[PlotSection]:
+    """The scenario's own plots, or else what it asks for: an SNR, best settings, or the metrics."""
+    layout = results._layout
+    if plots := own_plots(results):
+        return plots
+    if layout.find:
+        return [
+            PlotSection(y=[REQUIRED_SNR]),
+            PlotSection(y=[layout.find.metric], level=layout.find.level),
+        ]
+    if layout.raced:
+        return [PlotSection(y=[layout.race_metric], best_of=layout.raced)]
     return [PlotSection(y=[metric]) for metric in _usual_metrics(results)]
 
 
-def main_metrics(results: Results) -> list[str]:
+def main_metrics(results: Averages) -> list[str]:
     """Those that matter most, in order: the ones that the scenario plots, then the usual ones."""
     plotted = (name for plot in stored_plots(results) for name in plot.y if name in results.metrics)
-    return list(dict.fromkeys([*plotted, *_usual_metrics(results)])) or results.metrics
+    return list(dict.fromkeys([*plotted, *_usual_metrics(results)]))
 
 
-def _usual_metrics(results: Results) -> list[str]:
+def _usual_metrics(results: Averages) -> list[str]:
     bounded = (np.isfinite(results["mse_gain"]) & np.isnan(results["mse_channel"])).any()
     errors = ["bler", "throughput"] if "bler" in results.metrics else ["ber"]
     if (results["transmissions"] > results["blocks"]).any():
         errors.append("residual_bler")
     metrics = (*errors, "mse_gain" if bounded else "mse_channel", "mse_cfo")
-    return [metric for metric in metrics if metric in results.metrics]
+    return [metric for metric in metrics if metric in results.metrics] or results.metrics
 
 
-def build_panel(plot: PlotSection, runs: dict[str, Results]) -> Panel:
+def build_panel(plot: PlotSection, runs: dict[str, Averages]) -> Panel:
     """`runs` maps a prefix for the legend, empty when there is one run, to its results."""
-    offered = [name for results in runs.values() for name in results if f"{name}_low" in results]
+    offered = [name for results in runs.values() for name in _offered(results)]
     if missing := [name for name in plot.y if name not in offered]:
         raise InputError(f"no '{missing[0]}' to plot; {suggestion(missing[0], offered)}")
-    x_axis = plot.x or _default_x(next(r for r in runs.values() if plot.y[0] in r), plot)
-    curves = [
-        curve
+    quantities = [
+        (prefix, quantity_of(plot, name, results))
         for prefix, results in runs.items()
         for name in plot.y
-        if name in results
-        for curve in _curves(plot, name, x_axis, results, prefix)
+        if name in _offered(results)
     ]
+    first = next(quantity for _, quantity in quantities if quantity.name == plot.y[0])
+    x_axis = plot.x or _default_x(first, plot)
+    curves = [c for prefix, quantity in quantities for c in _curves(plot, quantity, x_axis, prefix)]
     scale = plot.scale or ("log" if is_error(plot.y[0]) else "linear")
-    return Panel(curves, x_axis, labels.quantity_label(plot.y[0]), scale == "log", plot)
+    return Panel(curves, x_axis, first.label, scale == "log", plot)
 
 
-def _default_x(results: Results, plot: PlotSection) -> str:
-    dims = results.dims(plot.y[0])
-    if own := [axis for axis in dims[dims.index("receiver") + 1 :] if axis not in plot.average]:
+def _offered(results: Averages) -> list[str]:
+    names = [name for name in results if f"{name}_low" in results]
+    return [*names, REQUIRED_SNR] if results._layout.find else names
+
+
+def _default_x(quantity: Quantity, plot: PlotSection) -> str:
+    dims = list(quantity.axes)
+    swept, own = dims[: dims.index("receiver")], dims[dims.index("receiver") + 1 :]
+    if own := [axis for axis in own if axis not in plot.average]:
         return own[0]
-    free = [axis for axis in results.sweep if isinstance(plot.where.get(axis, []), list)]
+    free = [axis for axis in swept if isinstance(plot.where.get(axis, []), list)]
 
     def rank(axis: str) -> tuple[bool, int]:
-        count = len(results.axes[axis])
-        return axis in ("ebn0_db", "snr_db") and count > 1, count
+        count = len(quantity.axes[axis])
+        return axis in SNR_KEYS and count > 1, count
 
     return max(free, key=rank, default="receiver")
 
 
-def _curves(
-    plot: PlotSection, name: str, x_axis: str, results: Results, prefix: str
-) -> Iterator[Curve]:
-    dims = results.dims(name)
-    for axis in (x_axis, *plot.where, *plot.average):
-        if axis not in dims:
-            raise InputError(
-                f"{results.name}: '{name}' has no axis '{axis}'; {suggestion(axis, dims)}"
-            )
+def _curves(plot: PlotSection, quantity: Quantity, x_axis: str, prefix: str) -> Iterator[Curve]:
+    name, axes = quantity.name, quantity.axes
+    require_axes(quantity.source, name, [x_axis], axes)
     where = {k: v for k, v in plot.where.items() if k not in plot.average}
     where |= {"receiver": plot.receivers} if plot.receivers else {}
-    if plot.average:
-        kept = {a: results.axes[a][_places(results, a, plot.where.get(a))] for a in plot.average}
-        if not all(map(len, kept.values())):
-            return
-        results = results._averaged(name, kept)
-    if plot.trial is None:
-        arrays = [results[name + end] for end in ("", *LIMITS)]
-    else:
-        arrays = [results.trial(name, plot.trial)] * 3
-    chosen = {axis: _places(results, axis, where.get(axis)) for axis in dims}
-    others = sorted((axis for axis in dims if axis != x_axis), key=lambda axis: axis != "receiver")
-    x = results.axes[x_axis][chosen[x_axis]]
-    order = np.arange(len(x)) if x.dtype == object else np.argsort(x)
+    chosen = {axis: places_of(values, where.get(axis)) for axis, values in axes.items()}
+    others = sorted((axis for axis in axes if axis != x_axis), key=lambda axis: axis != "receiver")
+    along = np.array(chosen[x_axis], int)
+    along = along if axes[x_axis].dtype == object else along[np.argsort(axes[x_axis][along])]
 
     drawn = set()  # another receiver's option would repeat a curve for each of its values
     for places in itertools.product(*(chosen[axis] for axis in others)):
         at = dict(zip(others, places, strict=True))
-        index = tuple(at.get(axis, slice(None)) for axis in dims)
-        y, low, high = (values[index][chosen[x_axis]][order] for values in arrays)
-        label = results.receivers[at["receiver"]] if "receiver" in at else ""
-        receiver = "" if name.startswith(TRUE) else f"{prefix}{label}".strip(": ") or results.name
+        index = tuple(at.get(axis, slice(None)) for axis in axes)
+        kept = along[~np.isnan(quantity.arrays[0][index][along])] if quantity.sparse else along
+        y, low, high = (values[index][kept] for values in quantity.arrays)
+        label = axes["receiver"][at["receiver"]] if "receiver" in at else ""
+        receiver = (
+            "" if name.startswith(TRUE) else f"{prefix}{label}".strip(": ") or quantity.source
+        )
         parts = [
-            labels.setting_label(axis, results.axes[axis][place])
+            labels.setting_label(axis, axes[axis][place])
             for axis, place in at.items()
             if axis != "receiver" and len(chosen[axis]) > 1 and _concerns(axis, label)
         ]
         variant = ", ".join(filter(None, [labels.variant_label(name, plot.y), *parts]))
         if (receiver, variant) not in drawn and not np.isnan(y).all():
             drawn.add((receiver, variant))
-            yield Curve(receiver, variant, x[order], y, low, high)
+            choices = () if quantity.choices is None else tuple(quantity.choices[index][kept])
+            yield Curve(receiver, variant, axes[x_axis][kept], y, low, high, choices)
 
 
 def _concerns(axis: str, receiver: str) -> bool:
     return not axis.startswith("receivers.") or f"{axis}.".startswith(f"receivers.{receiver}.")
-
-
-def _places(results: Results, axis: str, wanted: object) -> list[int]:
-    present = results.axes[axis].tolist()
-    if wanted is None:
-        return list(range(len(present)))
-    values = wanted if isinstance(wanted, list) else [wanted]
-    if all(value in present for value in values):
-        return [present.index(value) for value in values]
-    return [i for value in values for i, label in enumerate(present) if _matches(label, value)]
-
-
-def _matches(label: object, wanted: object) -> bool:
-    """A section that is swept as a whole is chosen by any of the keys that differ."""
-    if not isinstance(wanted, dict):
-        return same_value(label, wanted)
-    try:
-        return bool(wanted.items() <= yaml.safe_load(f"{{{label}}}").items())
-    except yaml.YAMLError:
-        return False

@@ -31,7 +31,8 @@ def json_schema() -> dict[str, Any]:
     definitions["ChannelSection"]["properties"]["profile"]["anyOf"][0]["enum"] = [
         *standard_profiles()
     ]
-    for key in ("y", "receivers", "average"):  # one name may stand for a list
-        listed = definitions["PlotSection"]["properties"][key]
-        definitions["PlotSection"]["properties"][key] = {"anyOf": [listed, {"type": "string"}]}
+    lists = [(definitions["PlotSection"], key) for key in ("y", "receivers", "average", "best_of")]
+    for section, key in [*lists, (definitions["TrialsSection"], "best_of"), (schema, "metrics")]:
+        keys = section["properties"]  # one name may stand for a list
+        keys[key] = {"anyOf": [keys[key], {"type": "string"}]}
     return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema, "title": "ofdmsim"}

@@ -16,12 +16,13 @@ from ofdmsim.scenario.advice import advice
 from ofdmsim.scenario.editing import override, read_scenario
 from ofdmsim.scenario.plot_checks import check_plots
 from ofdmsim.scenario.point import Point, build_point
+from ofdmsim.scenario.study_checks import check_study, study_advice
 from ofdmsim.scenario.sweep import MAX_POINTS, split_key, sweep_values, with_swept
 from ofdmsim.scenario.yaml_reader import Document
 from ofdmsim.scenario.yaml_writer import write_yaml
 from ofdmsim.spelling import as_number
 
-_NOT_SWEPT = ("sweep", "plots", "extends")
+_NOT_SWEPT = ("sweep", "plots", "extends", "find", "metrics")
 
 
 @dataclass(frozen=True, repr=False)
@@ -54,10 +55,11 @@ def load_scenario(
         sweep = _read_sweep(document.data)
         points = _build_points(document.data, sweep, folder)
         sweep = _as_understood(document.data, sweep, points)
+        check_study(points, sweep)
         check_plots(points, sweep)
     except SettingError as error:
         raise InputError(f"{_place(document, error.key)}: {error}") from None
-    for key, said in advice(points):
+    for key, said in itertools.chain(advice(points), study_advice(points)):
         warnings.warn(f"{_place(document, key)}: {dotted(key)}: {said}", InputWarning, stacklevel=2)
     return Scenario(name, folder, sweep, points)
 

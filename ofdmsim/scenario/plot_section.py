@@ -9,7 +9,7 @@ from ofdmsim.options import Options
 
 class PlotSection(Options):
     y: list[str] = Field(min_length=1)
-    """A metric or trace, or several."""
+    """A metric or trace, or several; or `required_snr_db`, the answer of `find`."""
     x: str | None = None
     """A sweep key or a trace's axis; the SNR, else the longest axis, if absent."""
     receivers: list[str] | None = None
@@ -18,6 +18,8 @@ class PlotSection(Options):
     """Fix other axes at a value or a list of values. Each remaining value gets a curve."""
     average: list[str] = Field(default_factory=list)
     """Axes of a trace, such as `user`, to average over: all of their values that `where` leaves."""
+    best_of: list[str] = Field(default_factory=list)
+    """Sweep keys: draw each receiver at its best values of them, and name those."""
     trial: int | None = Field(None, ge=0)
     """Draw this one trial, not the mean of all."""
     scale: Literal["log", "linear"] | None = None
@@ -31,7 +33,7 @@ class PlotSection(Options):
     title: str | None = None
     """Above the panel."""
 
-    @field_validator("y", "receivers", "average", mode="before")
+    @field_validator("y", "receivers", "average", "best_of", mode="before")
     @classmethod
     def _listed(cls, given: Any) -> Any:
         return [given] if isinstance(given, str) else given

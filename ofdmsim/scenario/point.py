@@ -8,7 +8,7 @@ from ofdmsim.arrays import BoolArray, RealArray
 from ofdmsim.bounds.interface import BOUNDS, Bound
 from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError, suggestion, under
-from ofdmsim.metrics.names import OPTIONAL_TRACES
+from ofdmsim.metrics.names import METRICS, OPTIONAL_TRACES
 from ofdmsim.receivers.build import build_receiver
 from ofdmsim.receivers.receiver import Receiver
 from ofdmsim.scenario.formats import build_format, without_implied
@@ -23,6 +23,7 @@ class Point:
     settings: Settings
     model: Model
     cfo_value: RealArray | None  # kept out of the model, because receivers see that
+    peak_efficiency: float  # of one user, in bit/s/Hz
     receivers: dict[str, Receiver]
     bounds: dict[str, Bound]
 
@@ -37,6 +38,10 @@ class Point:
     @property
     def traces(self) -> frozenset[str]:
         return frozenset(self.settings.traces)
+
+    @property
+    def metrics(self) -> frozenset[str]:
+        return frozenset(self.settings.metrics or METRICS)
 
     @property
     def methods(self) -> dict[str, Receiver | Bound]:
@@ -62,7 +67,8 @@ def build_point(
     `known` (symbol, stream, position) is a frames file's mask, in place of the scenario's.
     """
     settings = Settings.parse(data)
-    model, cfo_value = build_model(settings, build_format(settings, known))
+    sent = build_format(settings, known)
+    model, cfo_value = build_model(settings, sent)
     if model.chain and isinstance(settings.trials, TrialsSection):
         settings = settings.model_copy(update={"trials": settings.trials.for_coded_link()})
     require_memory(model)
@@ -89,4 +95,4 @@ def build_point(
         if trace not in offered:
             remedy = suggestion(trace, offered)
             raise SettingError(f"no receiver here has a trace '{trace}'; {remedy}", "traces", index)
-    return Point(settings, model, cfo_value, receivers, bounds)
+    return Point(settings, model, cfo_value, sent.spectral_efficiency, receivers, bounds)

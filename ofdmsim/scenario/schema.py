@@ -10,6 +10,7 @@ from ofdmsim.receivers.build import DEFAULT_ESTIMATOR, ReceiverSection
 from ofdmsim.receivers.registry import ESTIMATORS
 from ofdmsim.scenario.cfo_section import CfoSection
 from ofdmsim.scenario.channel_section import ChannelSection
+from ofdmsim.scenario.find_section import FindSection
 from ofdmsim.scenario.plot_section import PlotSection
 from ofdmsim.scenario.trials_section import MAX_TRIALS, TrialsSection
 from ofdmsim.scenario.waveform_sections import (
@@ -30,7 +31,11 @@ class Settings(Options):
     seed: int = Field(1, ge=0)
     """With the trial's index, it fixes every random draw."""
     trials: Annotated[int, Field(ge=1, le=MAX_TRIALS)] | TrialsSection = 16
-    """Independent frames at each point: a number, or a stopping rule."""
+    """Independent frames at each point: a number, or a stopping rule. With `find`, the most."""
+    find: FindSection | None = None
+    """Seek the SNR at which each curve reaches a target, with trials only near there."""
+    metrics: list[str] | None = Field(None, min_length=1)
+    """Compute only these; all that apply if absent."""
     ebn0_db: float | None = Field(None, ge=-100, le=100)
     """Eb/N0; prefix and pilots are not charged."""
     snr_db: float | None = Field(None, ge=-100, le=100)
@@ -85,6 +90,11 @@ class Settings(Options):
                 named = ESTIMATORS.spelled(label) in ESTIMATORS
                 sections[label] = {"estimator": label if named else default} | section
         return given | {"receivers": sections}
+
+    @field_validator("metrics", mode="before")
+    @classmethod
+    def _listed(cls, given: object) -> object:
+        return [given] if isinstance(given, str) else given
 
     @field_validator("bounds", mode="after")
     @classmethod

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from ofdmsim.errors import SettingError, suggestion
 from ofdmsim.metrics.names import METRICS
@@ -22,6 +22,13 @@ class TrialsSection(Options):
     """Stop once half the 95% interval is at most this share of the value."""
     metric: str = "ber"
     """Whose interval decides; `bler` if absent on a coded link."""
+    best_of: list[str] | None = Field(None, min_length=1)
+    """Sweep keys whose values race: each receiver spends its trials on its best ones."""
+
+    @field_validator("best_of", mode="before")
+    @classmethod
+    def _listed(cls, given: object) -> object:
+        return [given] if isinstance(given, str) else given
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -38,12 +45,16 @@ class TrialsSection(Options):
         return self if named else self.model_copy(update={"metric": "bler"})
 
     def boundaries(self) -> Iterator[int]:
-        """The trial counts at which the rule is applied; each is about a quarter above the last."""
-        count = self.min
-        while count < self.max:
-            yield count
-            count = (count + count // 4) // _STRIDE * _STRIDE + _STRIDE
-        yield self.max
+        return boundaries(self.min, self.max)
+
+
+def boundaries(least: int, most: int) -> Iterator[int]:
+    """The trial counts at which a rule is applied; each is about a quarter above the last."""
+    count = least
+    while count < most:
+        yield count
+        count = (count + count // 4) // _STRIDE * _STRIDE + _STRIDE
+    yield most
 
 
 def most_trials(trials: int | TrialsSection) -> int:

@@ -20,3 +20,12 @@ class Format:
         if self.chain is None:
             return self.waveform.constellation.bits
         return self.chain.payload_bits / self.waveform.data_cells
+
+    @property
+    def spectral_efficiency(self) -> float:
+        """In bit/s/Hz of a user's subcarriers, if no block is lost. Prefix and pilots take time."""
+        waveform = self.waveform
+        seconds_hertz = waveform.symbols * waveform.symbol_samples / waveform.subcarriers
+        return (
+            self.bits_per_cell * waveform.data_cells / (seconds_hertz * waveform.user_subcarriers)
+        )

@@ -12,7 +12,7 @@ from ofdmsim.receivers.build import ReceiverSection
 from ofdmsim.scenario.schema import Settings
 from ofdmsim.storage.makers import ROLES, Maker
 
-_OF_THE_CAMPAIGN = ("receivers", "bounds", "trials", "sweep", "plots")
+_OF_THE_CAMPAIGN = ("receivers", "bounds", "trials", "find", "sweep", "plots")
 
 
 def complete_signal(settings: dict[str, Any]) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Results for other tools: CSV, JSON and MATLAB files, all at full precision."""
+"""Averages for other tools: CSV, JSON and MATLAB files, all at full precision."""
 
 import csv
 import io
@@ -10,43 +10,51 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ofdmsim.storage.results import Results
+from ofdmsim.arrays import Array
+from ofdmsim.storage.averages import Averages
+
+FORMATS = ("csv", "json", "mat")
+Rows = list[dict[str, Any]]
 
 
-def to_csv(results: Results) -> bytes:
-    """One row for each point and receiver; a metric that does not apply is empty."""
-    rows = _records(results)
+def export_grid(results: Averages, kind: str) -> bytes:
+    """One row for each point and receiver; or for MATLAB every array and axis as a variable."""
+    if kind != "mat":
+        return export_rows(results.rows(), kind)
+    dims = np.array([_identifier(axis) for axis in results.dims("trials")], object)
+    variables = {name: results[name] for name in results} | results.axes
+    return _to_mat(variables | {"dims": dims, "scenario": results.scenario})
+
+
+def export_rows(rows: Rows, kind: str) -> bytes:
+    """NaN and infinity are empty in CSV and null in JSON. In MATLAB each column is a variable."""
+    columns = list(rows[0]) if rows else []
+    if kind == "mat":
+        return _to_mat({key: _column([row[key] for row in rows]) for key in columns})
+    records = [{key: _if_finite(value) for key, value in row.items()} for row in rows]
+    if kind == "json":
+        return (json.dumps(records, indent=1, ensure_ascii=False) + "\n").encode()
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_inert, rows[0]))
-    writer.writerows(map(_inert, row.values()) for row in rows)
+    writer.writerow(map(_inert, columns))
+    writer.writerows(map(_inert, record.values()) for record in records)
     return text.getvalue().encode()
 
 
-def to_json(results: Results) -> bytes:
-    """The same rows, as a list of objects; a metric that does not apply is null."""
-    return (json.dumps(_records(results), indent=1, ensure_ascii=False) + "\n").encode()
-
-
-def to_mat(results: Results) -> bytes:
-    """Every array and axis as a variable; `dims` names the axes of the metrics, in order."""
-    variables = {name: results[name] for name in results} | results.axes
-    named: dict[str, Any] = {_identifier(name): values for name, values in variables.items()}
-    named["dims"] = np.array([_identifier(axis) for axis in results.dims("trials")], object)
-    named["scenario"] = results.scenario
-    buffer = io.BytesIO()
+def _to_mat(variables: dict[str, Any]) -> bytes:
+    buffer, named = io.BytesIO(), {_identifier(name): v for name, v in variables.items()}
     scipy.io.savemat(buffer, named, long_field_names=True, oned_as="column")
     return buffer.getvalue()
 
 
-EXPORTERS = {"csv": to_csv, "json": to_json, "mat": to_mat}
+def _column(values: list[Any]) -> Array:
+    if any(isinstance(value, str) for value in values):
+        return np.array([value or "" for value in values], object)
+    return np.array(values, float)
 
 
-def _records(results: Results) -> list[dict[str, Any]]:
-    return [
-        {key: None if isinstance(v, float) and math.isnan(v) else v for key, v in row.items()}
-        for row in results.rows()
-    ]
+def _if_finite(value: Any) -> Any:
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _inert(cell: Any) -> Any:

@@ -8,7 +8,9 @@ from itertools import product
 from typing import Any
 
 from ofdmsim.arrays import Array
+from ofdmsim.metrics.names import METRICS
 from ofdmsim.receivers.plug_ins.parcel import Parcel
+from ofdmsim.scenario.find_section import FindSection
 from ofdmsim.scenario.loading import Scenario
 from ofdmsim.scenario.trials_section import TrialsSection
 from ofdmsim.storage.defaults import complete_receiver, complete_signal
@@ -16,6 +18,7 @@ from ofdmsim.storage.labels import axis_labels
 from ofdmsim.storage.makers import ROLES, Maker, essentials, maker_of, plug_ins_of, revised
 
 _ABSENT, _RENAMED = "absent", "sweep."
+_OF_THE_RUN = ("trials", "find", "receivers", "bounds")  # no trial's figures depend on these
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,29 @@ class Layout:
         names = tuple(scenario.points[0].names)
         makers = tuple({n: maker_of(p, n, plug_ins) for n in names} for p in scenario.points)
         return cls(scenario.name, scenario.to_yaml(), sweep, names, points, makers, shards)
+
+    @cached_property
+    def find(self) -> FindSection | None:
+        return FindSection.parse(given) if (given := self.points[0].get("find")) else None
+
+    @property
+    def raced(self) -> list[str]:
+        """The axes of `trials.best_of`."""
+        rule = self.cells()[0].trials
+        return [] if isinstance(rule, int) else list(map(self.axis_of, rule.best_of or ()))
+
+    @property
+    def race_metric(self) -> str:
+        return str(self.points[0]["trials"]["metric"])
+
+    @property
+    def metrics(self) -> list[str]:
+        """Those that were asked for."""
+        return list(self.points[0].get("metrics") or METRICS)
+
+    def axis_of(self, key: str) -> str:
+        """The name of a sweep key's axis."""
+        return _RENAMED + key if _RENAMED + key in self.sweep else key
 
     def cells(self) -> list[Cell]:
         return self._cells
@@ -162,8 +188,8 @@ def _under(section: str, keys: tuple[str, ...]) -> bool:
 
 
 def _model(settings: dict[str, Any]) -> dict[str, Any]:
-    model = {k: v for k, v in settings.items() if k not in ("trials", "receivers", "bounds")}
-    return model | {"traces": sorted(settings["traces"])}
+    model = {k: v for k, v in settings.items() if k not in _OF_THE_RUN}
+    return model | {key: sorted(model[key]) for key in ("traces", "metrics") if key in model}
 
 
 def _flatten(data: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:

@@ -4,20 +4,24 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
+from ofdmsim.metrics.paired import Limited
 from ofdmsim.scenario.trials_section import most_trials
-from ofdmsim.storage.layout import Layout, current_key
-from ofdmsim.storage.results import Results
-from ofdmsim.storage.stopping import UNFINISHED, judge
+from ofdmsim.stopping.interface import UNFINISHED
+from ofdmsim.storage.averages import Averages
+from ofdmsim.storage.groups import Group, Verdict, groups_of
+from ofdmsim.storage.layout import Cell, Layout, current_key
 from ofdmsim.storage.trial_table import EMPTY, GrowingTable, TrialTable
 
 
 class Ledger:
     def __init__(self) -> None:
         self._cells: dict[str, GrowingTable] = {}
+        self._figures: dict[tuple[str, str, int, int], Limited] = {}
+        self._judged: Layout | None = None
         self.versions: Mapping[str, str] = {}  # of the last to add a trial; empty if that is us
 
     @classmethod
-    def of(cls, results: Results) -> "Ledger":
+    def of(cls, results: Averages) -> "Ledger":
         ledger = cls()
         keys = [cell.key for cell in results._layout.cells()]
         keys += map(current_key, results._spare)
@@ -41,15 +45,36 @@ class Ledger:
     def __getitem__(self, key: str) -> TrialTable:
         return self._cells[key].rows() if key in self._cells else EMPTY
 
-    def results(self, layout: Layout) -> Results:
+    def verdicts(self, layout: Layout) -> Iterator[tuple[Group, Cell, Verdict]]:
+        """How many trials each cell's stopping rule asks for, given those that are here."""
+        if layout is not self._judged:
+            self._judged, self._groups = layout, groups_of(layout)
+            self._final: dict[int, list[Verdict]] = {}
+        for index, group in enumerate(self._groups):
+            verdicts = self._final.get(index) or group.judge(self._measure)
+            if verdicts[0].reason != UNFINISHED:
+                self._final[index] = verdicts
+            for cell, verdict in zip(group.cells, verdicts, strict=True):
+                yield group, cell, verdict
+
+    def results(self, layout: Layout) -> Averages:
         """The trials that `layout` asks for. Any others are kept beside them, for a later run."""
-        shown, reasons, used = [], [], dict.fromkeys(self._cells, 0)
-        for cell in layout.cells():
-            rows = self[cell.key]
-            verdict = judge(cell.trials, rows)
-            count = most_trials(cell.trials) if verdict.reason == UNFINISHED else verdict.trials
-            shown.append(rows[: rows.count_below(count)])
-            reasons.append(verdict.reason)
-            used[cell.key] = max(len(shown[-1]), used.get(cell.key, 0))
+        shown, used = {}, dict.fromkeys(self._cells, 0)
+        for group, cell, verdict in self.verdicts(layout):
+            rows, count = self[cell.key], verdict.trials
+            if verdict.reason == UNFINISHED and group.number is None:  # as a shard's share is
+                count = most_trials(cell.trials)
+            shown[cell.point, cell.receiver] = rows[: rows.count_below(count)], verdict.reason
+            used[cell.key] = max(rows.count_below(count), used.get(cell.key, 0))
         spare = {key: rest for key, count in used.items() if len(rest := self[key][count:])}
-        return Results(layout, tuple(shown), tuple(reasons), spare, self.versions)
+        tables, reasons = zip(*(shown[place] for place in sorted(shown)), strict=True)
+        return Averages(layout, tables, reasons, spare, self.versions)
+
+    def _measure(self, key: str, metric: str, start: int, stop: int) -> Limited | None:
+        """Rules are run from their start again and again, so each figure is kept."""
+        if (asked := (key, metric, start, stop)) not in self._figures:
+            rows = self[key]
+            if rows.count_below(stop) < stop:
+                return None
+            self._figures[asked] = rows[start:stop].figure(metric)
+        return self._figures[asked]

@@ -9,8 +9,9 @@ from ofdmsim.receivers.plug_ins.parcel import Parcel
 from ofdmsim.receivers.registry import DETECTORS, ESTIMATORS, Registry
 from ofdmsim.scenario.loading import Scenario
 from ofdmsim.scenario.point import Point
+from ofdmsim.storage.stages import REVISIONS, stages_of
 
-# By role: its `revision`; for a plug-in also its `source` digest and the built-in it `extends`.
+# By role or stage: its `revision`; for a plug-in also its `source` and the built-in it `extends`.
 Maker = dict[str, dict[str, Any]]
 ROLES: dict[str, Registry[Any]] = {"estimator": ESTIMATORS, "detector": DETECTORS}
 _FIRST = {"revision": 1}  # what a file that names no maker was made by
@@ -31,8 +32,9 @@ def plug_ins_of(scenario: Scenario) -> dict[str, Parcel]:
 
 
 def maker_of(point: Point, label: str, plug_ins: Mapping[str, Parcel]) -> Maker:
+    stages = {stage: {"revision": REVISIONS[stage]} for stage in stages_of(point, label)}
     if label in point.bounds:
-        return {"bound": {"revision": point.bounds[label].revision}}
+        return {"bound": {"revision": point.bounds[label].revision}} | stages
     receiver, maker = point.receivers[label], {}
     for role, registry in ROLES.items():
         if (name := receiver.settings[role]) in plug_ins:
@@ -41,7 +43,7 @@ def maker_of(point: Point, label: str, plug_ins: Mapping[str, Parcel]) -> Maker:
             maker[role] = {"revision": registry.find(name).revision}
     if isinstance(receiver.estimator, CfoCorrected):
         maker["cfo_correction"] = {"revision": receiver.estimator.revision_for(point.model)}
-    return maker
+    return maker | stages
 
 
 def essentials(maker: Maker) -> Maker:
@@ -52,12 +54,17 @@ def essentials(maker: Maker) -> Maker:
 def revised(old: Maker, before: Any, new: Maker, after: Any) -> str | None:
     """How a method that both use has changed. `before` and `after` are the receivers' settings."""
     for role in new | old:
-        names = [s.get(role, role) if isinstance(s, dict) else s for s in (before, after)]
+        names = [_name(role, settings) for settings in (before, after)]
         was, now = old.get(role, _FIRST), new.get(role, _FIRST)
         if names[0] == names[1] and was != now and (role in new or role in ROLES):
             plug_in = ":" in names[0]
             return f"{names[0]} {_told(was, plug_in)}, not {_told(now, plug_in)}"
     return None
+
+
+def _name(role: str, settings: Any) -> str:
+    """A bound's settings are its name."""
+    return str(settings if role == "bound" else settings[role] if role in ROLES else role)
 
 
 def _told(record: dict[str, Any], plug_in: bool) -> str:

@@ -8,25 +8,27 @@ import numpy as np
 
 from ofdmsim.arrays import IntArray
 from ofdmsim.errors import InputError
+from ofdmsim.storage.averages import Averages
 from ofdmsim.storage.layout import Layout
 from ofdmsim.storage.ledger import Ledger
-from ofdmsim.storage.result_file import load_results
-from ofdmsim.storage.results import Results
-from ofdmsim.storage.stopping import judge
+from ofdmsim.storage.result_file import read_results
 
 
-def merge_results(paths: Sequence[Path]) -> tuple[Results, list[int]]:
+def merge_results(paths: Sequence[Path]) -> tuple[Averages, list[int]]:
     """The merged results, and the shards that are missing or unfinished."""
     merged, layout = Ledger(), None
     held: list[Mapping[str, IntArray]] = []  # each file's trials
     for path in paths:
-        part = load_results(path)
+        part = read_results(path)
         layout = layout or part._layout
         _require_same(layout, paths[0], part._layout, path)
         layout = replace(layout, shards=max(layout.shards, part._layout.shards))
         ledger = Ledger.of(part)
+        # A wider sweep deals the curves out anew, so two shards may hold the same trials of one.
+        whole_groups = bool(layout.find or layout.raced)
         for key in ledger:
-            if len(twice := np.intersect1d(merged[key].trial, ledger[key].trial, True)):
+            twice = np.intersect1d(merged[key].trial, ledger[key].trial, True)
+            if len(twice) and not whole_groups:
                 other = next(i for i, own in enumerate(held) if twice[0] in own.get(key, ()))
                 raise InputError(
                     f"{path}: overlaps {paths[other]}: both hold trial {twice[0]}, which would "
@@ -38,16 +40,16 @@ def merge_results(paths: Sequence[Path]) -> tuple[Results, list[int]]:
     assert layout is not None
 
     missing: set[int] = set()
-    for cell in layout.cells():
-        rows = merged[cell.key]
-        absent = np.setdiff1d(np.arange(judge(cell.trials, rows).trials), rows.trial, True)
-        missing.update((absent % layout.shards).tolist())
+    for group, cell, verdict in merged.verdicts(layout):
+        absent = np.setdiff1d(np.arange(verdict.trials), merged[cell.key].trial, True)
+        owners = absent if group.number is None else np.full(len(absent), group.number)
+        missing.update((owners % layout.shards).tolist())
     return merged.results(layout), sorted(missing)
 
 
-def holds_more(path: Path, results: Results) -> bool:
+def holds_more(path: Path, results: Averages) -> bool:
     """Whether replacing the file by `results` would lose a trial."""
-    old, new = Ledger.of(load_results(path)), Ledger.of(results)
+    old, new = Ledger.of(read_results(path)), Ledger.of(results)
     return any(len(np.setdiff1d(old[key].trial, new[key].trial, True)) for key in old)
 
 

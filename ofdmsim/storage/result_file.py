@@ -11,9 +11,10 @@ import h5py
 import numpy as np
 
 from ofdmsim.errors import InputError
+from ofdmsim.storage.averages import Averages
 from ofdmsim.storage.hdf5 import read_axes, reading, write_array, write_axes, writing
 from ofdmsim.storage.layout import Layout
-from ofdmsim.storage.results import Results
+from ofdmsim.storage.migration import migrated
 from ofdmsim.storage.table_group import read_tables, write_tables
 from ofdmsim.storage.trial_table import EMPTY
 from ofdmsim.version import __version__
@@ -23,12 +24,12 @@ FORMAT_VERSION = 1
 _LIBRARIES = ("numpy", "scipy", "numba", "h5py", "joblib")
 
 
-def save_results(results: Results, path: Path) -> None:
+def save_results(results: Averages, path: Path) -> None:
     with writing(path) as (file, _):
         write_results(results, file)
 
 
-def write_results(results: Results, file: h5py.File) -> None:
+def write_results(results: Averages, file: h5py.File) -> None:
     layout = results._layout
     file.attrs.update(
         format=FORMAT,
@@ -51,7 +52,7 @@ def write_results(results: Results, file: h5py.File) -> None:
         write_tables(file.create_group("spare", track_order=True), spare, list(results._spare))
 
 
-def load_results(path: str | Path) -> Results:
+def read_results(path: str | Path) -> Averages:
     """Read a result file. This never imports or runs anything that the file names."""
     with reading(Path(path)) as file:
         attributes = file.attrs
@@ -70,11 +71,11 @@ def load_results(path: str | Path) -> Results:
         )
         keys, spare = read_tables(file["spare"]) if "spare" in file else ((), {})
         versioned = (key for key in attributes if key.endswith("_version"))
-        return Results(
+        return Averages(
             layout,
-            tuple(tables.get(place, EMPTY) for place in _places(layout)),
+            tuple(migrated(tables.get((p, r), EMPTY), points[p]) for p, r in _places(layout)),
             tuple(file["stop_reason"].asstr()[()].flat),
-            {keys[index]: rows for (index, _), rows in spare.items()},
+            {keys[i]: migrated(rows, json.loads(keys[i])) for (i, _), rows in spare.items()},
             {key: attributes[key] for key in versioned if key != "format_version"},
         )
 

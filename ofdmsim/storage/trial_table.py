@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ofdmsim.arrays import Array, IntArray
+from ofdmsim.metrics.intervals import interval_of
+from ofdmsim.metrics.paired import Limited
 from ofdmsim.metrics.scores import Scores, common_axes, concatenate
 from ofdmsim.records import Trace
 
@@ -30,6 +32,13 @@ class TrialTable:
 
     def count_below(self, trial: int) -> int:
         return int(np.searchsorted(self.trial, trial))
+
+    def figure(self, name: str, place: tuple[int, ...] = ()) -> Limited:
+        """A metric's mean and limits, at a `place` on its own axes. NaN if it does not apply."""
+        if name not in self.scores or np.isnan(self.scores[name].values).all():
+            return Limited(np.nan, np.nan, np.nan)
+        parts = vars(interval_of(name, self.scores)).values()
+        return Limited(*(float(np.asarray(part)[place]) for part in parts))
 
 
 EMPTY = TrialTable.of([], {})

@@ -8,7 +8,7 @@ from ofdmsim.metrics.blocks import block_scores
 from ofdmsim.metrics.crossing import find_crossing
 from ofdmsim.metrics.intervals import Interval, interval_of, share
 from ofdmsim.scenario.trials_section import TrialsSection
-from ofdmsim.storage.stopping import judge
+from ofdmsim.stopping.precision import run_to_precision
 from ofdmsim.storage.trial_table import TrialTable
 
 REPEATS = 2000
@@ -75,9 +75,14 @@ def test_a_rule_on_a_coded_link_waits_for_block_errors_unless_told_otherwise():
     assert TrialsSection(max=99, metric="ber").for_coded_link().metric == "ber"
     rule = TrialsSection(max=2000, precision=0.2).for_coded_link()
     scores = single_shots((np.arange(2000) % 10 == 0)[:, None])
-    verdict = judge(rule, TrialTable.of(range(2000), scores))
+    rows, counts = TrialTable.of(range(2000), scores), []
+
+    def look(points, stop, start=0):
+        counts.append(stop)
+        return [rows[start:stop].figure(rule.metric)]
+
     needed = 1.96**2 * 0.9 / (0.1 * 0.2**2)
-    assert verdict.reason == "precision" and needed < verdict.trials < 1.4 * needed
+    assert run_to_precision(look, rule) == {0: "precision"} and needed < counts[-1] < 1.4 * needed
 
 
 def test_a_crossing_is_exact_on_an_exponential_and_its_limits_follow_the_intervals():

@@ -12,7 +12,7 @@ import yaml
 from scipy.io import loadmat
 
 import ofdmsim
-from ofdmsim.storage.export import to_csv, to_json, to_mat
+from ofdmsim.storage.export import export_grid
 from ofdmsim.storage.result_file import save_results
 from tests.setups import SMALL, run
 
@@ -59,12 +59,14 @@ def test_xarray_sees_labelled_axes(results, tmp_path):
 
 
 def test_exports_keep_full_precision_and_leave_gaps_empty(results):
-    rows = list(csv.DictReader(io.StringIO(to_csv(results).decode())))
+    rows = list(csv.DictReader(io.StringIO(export_grid(results, "csv").decode())))
     assert list(rows[0])[:7] == [*results.sweep, "receiver", "trials", "ber", "ber_low", "ber_high"]
     assert float(rows[0]["mse_gain"]) == results["mse_gain"][0, 0, 0]
     assert (rows[1]["receiver"], rows[1]["mse_gain"]) == ("'=ideal", "")
-    assert json.loads(to_json(results))[1]["mse_gain"] is None
-    np.testing.assert_array_equal(loadmat(io.BytesIO(to_mat(results)))["ber"], results["ber"])
+    assert json.loads(export_grid(results, "json"))[1]["mse_gain"] is None
+    np.testing.assert_array_equal(
+        loadmat(io.BytesIO(export_grid(results, "mat")))["ber"], results["ber"]
+    )
 
 
 def test_files_that_are_not_results_are_named(results, tmp_path):

@@ -10,7 +10,15 @@ import numpy as np
 from ofdmsim.arrays import Array
 from ofdmsim.errors import suggestion
 from ofdmsim.metrics.intervals import interval_of
-from ofdmsim.metrics.names import BLOCK_COUNTS, BLOCK_METRICS, COUNTS, METRICS, WEIGHTS
+from ofdmsim.metrics.names import (
+    BLOCK_COUNTS,
+    BLOCK_METRICS,
+    COUNTS,
+    EFFICIENCY,
+    METRICS,
+    WEIGHTS,
+    metric_of,
+)
 from ofdmsim.metrics.scores import common_axes
 from ofdmsim.records import Trace
 from ofdmsim.storage.layout import Layout
@@ -20,12 +28,8 @@ LIMITS = ("_low", "_high")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Results:
-    """`results["ber"]` is an array with one axis for each sweep key, then `receiver`.
-
-    A trace's own axes follow those. `results.dims(name)` names the axes of an array, and
-    `results.axes` holds their labels.
-    """
+class Averages:
+    """All of `ofdmsim.Results` that is stored: arrays by name, with their axes."""
 
     _layout: Layout
     _cells: tuple[TrialTable, ...]  # for each point, each receiver's trials
@@ -61,7 +65,7 @@ class Results:
 
     def __repr__(self) -> str:
         axes = ", ".join(f"{axis}: {len(self.axes[axis])}" for axis in self.dims("trials"))
-        return f"<Results {self.name} ({axes}) with {', '.join(self.metrics)}>"
+        return f"<{type(self).__name__} {self.name} ({axes}) with {', '.join(self.metrics)}>"
 
     @property
     def metrics(self) -> list[str]:
@@ -86,7 +90,7 @@ class Results:
                 self._by_cell(values)[self._place(cell, score)] = score.values[0]
         return values
 
-    def _averaged(self, name: str, over: Mapping[str, Array]) -> "Results":
+    def _averaged(self, name: str, over: Mapping[str, Array]) -> "Averages":
         """One trace alone, averaged in each trial over the given labels of some of its own axes.
 
         Each of these axes keeps its first label. The intervals then come from those means.
@@ -131,19 +135,23 @@ class Results:
             return {name: np.zeros(empty(name).shape, np.int64) for name in names}
 
         counts = {*COUNTS, *BLOCK_COUNTS}
-        traces = sorted(set(self._own_axes) - {*METRICS, *counts, *WEIGHTS})
+        # The block metrics are stored together, also those that `metrics` leaves out.
+        shown = {n for n in self._own_axes if metric_of(n) in (None, *self._layout.metrics)}
+        shown -= {*counts, *WEIGHTS}
+        traces = sorted(shown - {*METRICS})
         # Exports have their columns in this order, which other programs rely on: add at the end.
         arrays = sums(["trials"]) | averages(m for m in METRICS if m not in BLOCK_METRICS)
         arrays |= averages(traces) | sums(COUNTS)
         arrays["stop_reason"] = np.array(self._reasons, object).reshape(arrays["trials"].shape)
-        arrays |= averages(BLOCK_METRICS) | sums(BLOCK_COUNTS)
+        arrays |= averages(m for m in BLOCK_METRICS if m != EFFICIENCY) | sums(BLOCK_COUNTS)
+        arrays |= averages([EFFICIENCY])
         cells = {name: self._by_cell(values) for name, values in arrays.items()}
         for cell, rows in enumerate(self._cells):
             cells["trials"][cell] = len(rows)
             for name, score in rows.scores.items():
                 if name in counts:
                     cells[name][cell] = np.nansum(score.values)
-                elif name not in WEIGHTS and not np.isnan(score.values).all():
+                elif name in shown and not np.isnan(score.values).all():
                     interval = interval_of(name, rows.scores)
                     for end, values in zip(("", *LIMITS), vars(interval).values(), strict=True):
                         cells[name + end][self._place(cell, score)] = values

@@ -1,0 +1,1 @@
+"""Answers worked out from stored trials: required SNRs, gains, and best settings."""

@@ -1,0 +1,100 @@
+"""Where each curve of a result reaches a target: the SNR that a receiver needs."""
+
+import math
+from collections import defaultdict
+
+import numpy as np
+
+from ofdmsim.answers.means import each_mean
+from ofdmsim.answers.sheet import Answer, Places, Sheet
+from ofdmsim.arrays import RealArray
+from ofdmsim.errors import InputError, suggestion
+from ofdmsim.metrics.crossing import find_crossing, with_bending
+from ofdmsim.metrics.intervals import Interval
+from ofdmsim.metrics.names import BY_USER, better_sign, is_error
+from ofdmsim.metrics.paired import Limited, Measured
+from ofdmsim.scenario.find_section import SNR_KEYS
+from ofdmsim.stopping.interface import NOT_NEEDED, UNFINISHED
+from ofdmsim.stopping.search import FOUND, STAYS_ABOVE, STAYS_BELOW
+from ofdmsim.storage.averages import Averages
+
+Target = tuple[str, float]  # a metric, and its value
+_NORMAL_WIDTH = 3.92  # of a 95% interval, in standard errors
+
+
+def target_of(results: Averages) -> Target:
+    if not (find := results._layout.find):
+        raise InputError(f"{results.name} has no `find`; name a target, such as bler=0.1")
+    return find.metric, find.level
+
+
+def crossings(results: Averages, target: Target | None = None) -> Sheet:
+    """Along the SNR, or else along the longest sweep of numbers. The default target is `find`'s."""
+    name, level = target or target_of(results)
+    along = _check(results, name, level)
+    searched = bool(results._layout.find) and (name, level) == target_of(results)
+    axis, reasons = results.dims(name).index(along), results["stop_reason"]
+    curves: dict[Places, dict[float, Measured]] = defaultdict(dict)
+    outcomes: dict[Places, str] = {}
+    for cell, rows in zip(np.ndindex(reasons.shape), results._cells, strict=True):
+        if searched and reasons[cell] == NOT_NEEDED:  # its few trials only led the way
+            continue
+        for own, measured in each_mean(results, name, rows):
+            places = (*cell[:axis], *cell[axis + 1 :], *own)
+            curves[places][results.axes[along].item(cell[axis])] = measured
+            outcomes[places] = str(reasons[cell]) if searched else ""
+    sign = -1 if along in SNR_KEYS else 1
+    answers = {p: _answer(curve, (name, level), outcomes[p]) for p, curve in curves.items()}
+    axes = {other: results.axes[other] for other in results.dims(name) if other != along}
+    return Sheet(along, f"{along} at {name} {level:g}", sign, axes, answers)
+
+
+def _check(results: Averages, name: str, level: float) -> str:
+    """Returns the axis of the curves."""
+    offered = results.metrics + [m + BY_USER for m in results.metrics if m + BY_USER in results]
+    if name not in offered:
+        raise InputError(f"{results.name} has no '{name}'; {suggestion(name, offered)}")
+    if not 0 < level < math.inf:
+        raise InputError(f"{name}: a target must be a number above 0, such as 0.1")
+    swept = {a: len(v) for a, v in results.sweep.items() if len(v) > 1 and v.dtype != object}
+    if not swept:
+        raise InputError(f"{results.name} sweeps no number, and so has no curve")
+    return max(swept, key=lambda axis: (axis in SNR_KEYS, swept[axis]))
+
+
+def _answer(curve: dict[float, Measured], target: Target, outcome: str) -> Answer:
+    (name, level), x = target, np.array(sorted(curve))
+    points = [curve[value] for value in x.tolist()]
+    figures = Interval(*np.array([point.figure for point in points]).T)
+    if not (crossing := find_crossing(x, figures, level, is_error(name))):
+        above = bool(figures.mean[0] > level)
+        always_met = above == (better_sign(name) > 0) and outcome != UNFINISHED
+        stays = STAYS_ABOVE if above else STAYS_BELOW
+        return Answer(None, outcome or stays, 1 if always_met else -1)
+    if outcome:  # of a search, which promises an interval that holds
+        crossing = with_bending(crossing, x, figures, level)
+    figure = Limited(crossing.at, crossing.low, crossing.high)
+    return Answer(_with_influence(figure, x, points, is_error(name)), outcome or FOUND)
+
+
+def _with_influence(
+    figure: Limited, x: RealArray, points: list[Measured], logarithmic: bool
+) -> Measured:
+    """A trial moves the crossing as it moves the two points around it.
+
+    The slope between two points is noisy, so the scale comes from the crossing's interval.
+    """
+    left = min(int(np.searchsorted(x, figure.value, "right")) - 1, len(x) - 2)
+    pair, share = points[left : left + 2], (figure.value - x[left]) / (x[left + 1] - x[left])
+    values = np.array([point.figure.value for point in pair])
+    weights = np.array([1 - share, share]) * np.sign(values[0] - values[1])
+    if logarithmic and values.all():
+        weights /= values
+    trials = np.union1d(pair[0].trials, pair[1].trials)
+    influence = np.zeros(len(trials))
+    for point, weight in zip(pair, weights, strict=True):
+        influence[np.searchsorted(trials, point.trials)] += weight * point.influence
+    width = figure.high - figure.low
+    width = width if math.isfinite(width) else float(np.ptp(x))
+    influence *= width / _NORMAL_WIDTH / (np.linalg.norm(influence) or 1.0)
+    return Measured(figure, trials, influence)

@@ -1,0 +1,114 @@
+"""One answer for each combination of some axes, and the comparisons between them."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ofdmsim.arrays import Array, RealArray
+from ofdmsim.errors import InputError, suggestion
+from ofdmsim.metrics.paired import Limited, Measured, best, difference
+
+NOTHING = Limited(math.nan, math.nan, math.nan)
+Places = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Answer:
+    measured: Measured | None = None
+    outcome: str = ""  # why a search stopped, or why there is no figure
+    standing: int = 0  # among alternatives, a higher one wins whatever the figures
+    choice: Mapping[str, Any] = field(default_factory=dict)  # the best settings, by sweep key
+    gain: Limited = NOTHING  # in dB, over another receiver
+
+    @property
+    def figure(self) -> Limited:
+        return self.measured.figure if self.measured else NOTHING
+
+
+@dataclass(frozen=True)
+class Sheet:
+    name: str  # of the figures: a metric, or the sweep key along which curves cross
+    title: str
+    sign: int  # 1 if more is better, and -1 if less is
+    axes: Mapping[str, Array]
+    answers: Mapping[Places, Answer]  # none where the metric does not apply
+    chosen: tuple[str, ...] = ()  # the keys of each answer's `choice`
+    rival: str | None = None  # over which the gains are taken
+
+    def labelled(self) -> Iterator[tuple[dict[str, Any], Answer]]:
+        for places, answer in sorted(self.answers.items(), key=lambda item: item[0]):
+            labels = (values.item(i) for values, i in zip(self.axes.values(), places, strict=True))
+            yield dict(zip(self.axes, labels, strict=True)), answer
+
+    def arrays(self) -> list[RealArray]:
+        """The values, the lower limits and the upper ones, with NaN where there is none."""
+        whole = np.full((*map(len, self.axes.values()), 3), np.nan)
+        for places, answer in self.answers.items():
+            whole[places] = answer.figure
+        return list(np.moveaxis(whole, -1, 0))
+
+    def rows(self) -> list[dict[str, Any]]:
+        """Flat records. An open end of an interval is infinite."""
+        rows = []
+        for labels, answer in self.labelled():
+            row = labels | _columns(self.name, answer.figure)
+            row |= _columns("gain_db", answer.gain) if self.rival else {}
+            row |= {key: answer.choice.get(key) for key in self.chosen}
+            rows.append(row | {"outcome": answer.outcome})
+        return rows
+
+    def within(self, kept: Mapping[str, Sequence[int]]) -> "Sheet":
+        """Without the answers at other places of these axes."""
+        allowed = [kept.get(axis, range(len(values))) for axis, values in self.axes.items()]
+        answers = {
+            places: answer
+            for places, answer in self.answers.items()
+            if all(place in own for place, own in zip(places, allowed, strict=True))
+        }
+        return replace(self, answers=answers)
+
+    def best_of(self, keys: Sequence[str]) -> "Sheet":
+        """Each receiver at its best values of these sweep keys, which cease to be axes."""
+        offered = [axis for axis in self.axes if axis != "receiver"]
+        for key in keys:
+            if key not in offered:
+                raise InputError(f"best of '{key}': no such sweep key; {suggestion(key, offered)}")
+        rest = [index for index, axis in enumerate(self.axes) if axis not in keys]
+        groups: dict[Places, list[Answer]] = {}
+        for places, (labels, answer) in zip(sorted(self.answers), self.labelled(), strict=True):
+            named = replace(answer, choice={key: labels[key] for key in keys})
+            groups.setdefault(tuple(places[index] for index in rest), []).append(named)
+        axes = {axis: values for axis, values in self.axes.items() if axis not in keys}
+        answers = {places: self._best(group) for places, group in groups.items()}
+        return replace(self, axes=axes, answers=answers, chosen=tuple(dict.fromkeys(keys)))
+
+    def against(self, rival: str) -> "Sheet":
+        """With the SNR that each receiver saves over the rival, at the same settings."""
+        receivers = self.axes["receiver"].tolist()
+        if rival not in receivers:
+            raise InputError(f"against '{rival}': no such receiver; {suggestion(rival, receivers)}")
+        if not self.name.endswith("_db"):
+            raise InputError(f"against '{rival}': a gain in dB needs a sweep of the SNR")
+        axis, place, answers = list(self.axes).index("receiver"), receivers.index(rival), {}
+        for places, answer in self.answers.items():
+            other = self.answers.get((*places[:axis], place, *places[axis + 1 :]), Answer())
+            if answer.measured and other.measured:
+                gain = difference(other.measured, answer.measured)
+                answer = replace(answer, gain=Limited(0.0, 0.0, 0.0) if other is answer else gain)
+            answers[places] = answer
+        return replace(self, answers=answers, rival=rival)
+
+    def _best(self, group: list[Answer]) -> Answer:
+        top = max(answer.standing for answer in group)
+        group = [answer for answer in group if answer.standing == top]
+        if not (measured := [(a, a.measured) for a in group if a.measured]):
+            return group[0] if top > 0 else replace(group[0], choice={})
+        favourite, attained = best([figure for _, figure in measured], self.sign)
+        return replace(measured[favourite][0], measured=attained)
+
+
+def _columns(name: str, figure: Limited) -> dict[str, float]:
+    return dict(zip((name, f"{name}_low", f"{name}_high"), figure, strict=True))

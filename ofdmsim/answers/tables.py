@@ -1,0 +1,105 @@
+"""Results as tables of text, for a terminal or a notebook."""
+
+import math
+from collections.abc import Sequence
+
+import yaml
+
+from ofdmsim.answers.crossings import crossings
+from ofdmsim.answers.means import means
+from ofdmsim.answers.sheet import Answer, Sheet
+from ofdmsim.metrics.names import EFFICIENCY, metric_of
+from ofdmsim.metrics.paired import Limited
+from ofdmsim.scenario.plot_section import PlotSection
+from ofdmsim.stopping.interface import NOT_NEEDED
+from ofdmsim.stopping.search import FLOOR, FOUND, STAYS_ABOVE, STAYS_BELOW, STEP
+from ofdmsim.storage.averages import Averages
+
+Columns = dict[str, list[str]]  # by heading
+
+_NO_CROSSING = {
+    STAYS_ABOVE: "does not cross: stays above",
+    STAYS_BELOW: "does not cross: stays below",
+    FLOOR: "does not cross: has a floor",
+}
+_NOTES = {FOUND: "", STEP: "the SNR steps are too coarse", "max": "trials ran out"}
+
+
+def own_plots(results: Averages) -> list[PlotSection]:
+    return [PlotSection.parse(plot) for plot in yaml.safe_load(results.scenario).get("plots") or ()]
+
+
+def headline(results: Averages) -> Sheet | None:
+    """The answer that the scenario asks for, if it asks for more than the grid."""
+    layout, first = results._layout, next((p for p in own_plots(results) if p.best_of), None)
+    keys = [layout.axis_of(key) for key in first.best_of] if first else layout.raced
+    if layout.find:
+        sheet = crossings(results) if layout.find.metric in results.metrics else None
+    else:
+        name = first.y[0] if first else layout.race_metric if keys else ""
+        sheet = means(results, name) if name in results else None
+    return sheet.best_of(keys) if sheet and keys else sheet
+
+
+def grid_columns(results: Averages, metrics: Sequence[str]) -> tuple[Columns, Columns]:
+    """The labels and the figures of every cell, but for those that a search left out."""
+    keys = [*results.dims("trials"), "trials"]
+    keys += ["stop_reason"] if (results["stop_reason"] != "trials").any() else []
+    rows = [row for row in results.rows() if row["trials"] or row["stop_reason"] != NOT_NEEDED]
+    figures = {
+        m: [_mean(m, Limited(row[m], row[f"{m}_low"], row[f"{m}_high"])) for row in rows]
+        for m in metrics
+    }
+    return {key: [_label(row[key]) for row in rows] for key in keys}, figures
+
+
+def sheet_columns(sheet: Sheet) -> Columns:
+    labels, answers = [label for label, _ in sheet.labelled()], [a for _, a in sheet.labelled()]
+    columns = {axis: [_label(label[axis]) for label in labels] for axis in sheet.axes}
+    if metric_of(sheet.name):
+        columns[sheet.title] = [_mean(sheet.name, answer.figure) for answer in answers]
+    else:
+        form = ".2f" if sheet.name.endswith("_db") else ".4g"
+        columns[sheet.title] = [_crossing(answer, form) for answer in answers]
+        columns["95% interval"] = [_limits(answer.figure, form) for answer in answers]
+    if sheet.rival:
+        gains = ((a.gain, f"{a.gain.value:.2f} ({_limits(a.gain, '.2f')})") for a in answers)
+        columns[f"gain_db over {sheet.rival}"] = [
+            text if gain.high > gain.low else "" for gain, text in gains
+        ]
+    for key in sheet.chosen:
+        columns[f"best {key.rpartition('.')[2]}"] = [_label(a.choice.get(key, "")) for a in answers]
+    if any(notes := [_NOTES.get(a.outcome, a.outcome) if a.measured else "" for a in answers]):
+        columns["note"] = notes
+    return columns
+
+
+def _label(value: object) -> str:
+    return f"{value:g}" if type(value) is float else str(value)
+
+
+def _mean(metric: str, figure: Limited) -> str:
+    """With half its 95% interval: for an error, as a share of the value."""
+    value, low, high = figure
+    if math.isnan(value):
+        return ""
+    if metric_of(metric) in ("throughput", EFFICIENCY):
+        return f"{value:.3f} ±{(high - low) / 2:.3f}"
+    if value == 0:
+        return f"<{high:.1e}" if high > 0 else "0"
+    return f"{value:.2e}" + ("" if math.isnan(low) else f" ±{(high - low) / 2 / value:.0%}")
+
+
+def _crossing(answer: Answer, form: str) -> str:
+    if answer.measured:
+        return f"{answer.figure.value:{form}}"
+    return _NO_CROSSING.get(answer.outcome, answer.outcome)
+
+
+def _limits(figure: Limited, form: str) -> str:
+    value, low, high = figure
+    if math.isnan(value):
+        return ""
+    if math.isfinite(low):
+        return f"{low:{form}} to {high:{form}}" if math.isfinite(high) else f"{low:{form}} or more"
+    return f"{high:{form}} or less" if math.isfinite(high) else "too few trials"

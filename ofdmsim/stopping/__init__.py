@@ -1,0 +1,1 @@
+"""Which trials a study needs. A rule sees only trials in their order, never their timing."""

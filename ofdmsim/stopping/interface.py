@@ -1,0 +1,19 @@
+"""What a stopping rule may ask, and what it answers.
+
+A rule is a pure function over a group of points of one receiver. It is run from its start
+whenever trials have come in, and is cut short where it first asks for one that is missing.
+"""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from ofdmsim.metrics.paired import Limited
+
+Reasons = dict[int, str]  # why it stopped, for each point on which its answer rests
+
+UNFINISHED, NOT_NEEDED, NO_METRIC = "unfinished", "not needed", "no metric"
+
+
+class Look(Protocol):
+    def __call__(self, points: Sequence[int], stop: int, start: int = 0) -> list[Limited]:
+        """The rule's metric at these points of the group, over the trials from start to stop."""

@@ -1,0 +1,113 @@
+"""The cells that a stopping rule judges together, and its verdict on the trials at hand."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ofdmsim.metrics.paired import Limited
+from ofdmsim.scenario.find_section import SNR_KEYS
+from ofdmsim.scenario.trials_section import TrialsSection, most_trials
+from ofdmsim.stopping.interface import NO_METRIC, NOT_NEEDED, UNFINISHED, Look, Reasons
+from ofdmsim.stopping.precision import run_to_precision
+from ofdmsim.stopping.race import heats, race
+from ofdmsim.stopping.search import POINTS_AT_FULL_COUNT, search
+from ofdmsim.storage.layout import Cell, Layout
+
+# From a cell's key, a metric, and a span of trials: the figure, or None if a trial is missing.
+Measure = Callable[[str, str, int, int], Limited | None]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    trials: int  # where it stopped; if unfinished, the count that the next decision needs
+    reason: str
+
+
+@dataclass(frozen=True)
+class Group:
+    """One cell; or one receiver's curve under `find`; or its alternatives under `best_of`."""
+
+    cells: list[Cell]
+    metric: str
+    rule: Callable[[Look], Reasons]
+    most_trials: int  # over all its cells, roughly
+    number: int | None = None  # by which a shard takes it whole; None if shards share its trials
+
+    def judge(self, measure: Measure) -> list[Verdict]:
+        counts = [0] * len(self.cells)
+
+        def look(points: Sequence[int], stop: int, start: int = 0) -> list[Limited]:
+            figures = [measure(self.cells[p].key, self.metric, start, stop) for p in points]
+            for point in points:
+                counts[point] = max(counts[point], stop)
+            if None in figures:
+                raise _Stopped(UNFINISHED)
+            if self.metric and any(math.isnan(figure.value) for figure in figures if figure):
+                raise _Stopped(NO_METRIC)
+            return [figure for figure in figures if figure]
+
+        try:
+            reasons, otherwise = self.rule(look), NOT_NEEDED
+        except _Stopped as stopped:
+            reasons, otherwise = {}, str(stopped)
+        return [Verdict(count, reasons.get(i, otherwise)) for i, count in enumerate(counts)]
+
+
+class _Stopped(Exception):
+    """Cuts a rule short, with the reason."""
+
+
+def groups_of(layout: Layout) -> list[Group]:
+    cells, find = layout.cells(), layout.find
+    if find:
+        (key,) = (key for key in SNR_KEYS if key in layout.sweep)
+        snrs_db, points = layout.sweep[key].astype(float), len(layout.sweep[key])
+        return [
+            Group(
+                *(curve, find.metric, partial(search, snrs_db=snrs_db, find=find, most=most)),
+                *(most * min(points, POINTS_AT_FULL_COUNT), number),
+            )
+            for number, curve in _along(layout, [key])
+            for most in [most_trials(curve[0].trials)]
+        ]
+    if isinstance(rule := cells[0].trials, TrialsSection) and rule.best_of:
+        return [
+            Group(
+                *(rivals, rule.metric, partial(race, rule=rule, entrants=len(rivals))),
+                *(_race_trials(len(rivals), rule), number),
+            )
+            for number, rivals in _along(layout, rule.best_of)
+        ]
+    return [_alone(cell) for cell in cells]
+
+
+def _alone(cell: Cell) -> Group:
+    if isinstance(rule := cell.trials, TrialsSection):
+        return Group([cell], rule.metric, partial(run_to_precision, rule=rule), rule.max)
+    return Group([cell], "", partial(_run_all, trials=rule), rule)
+
+
+def _run_all(look: Look, trials: int) -> Reasons:
+    look([0], trials)
+    return {0: "trials"}
+
+
+def _race_trials(entrants: int, rule: TrialsSection) -> int:
+    total = before = 0
+    for places, count in [*heats(entrants, rule), (1, rule.max)]:
+        total, before = total + places * (count - before), count
+    return total
+
+
+def _along(layout: Layout, keys: Sequence[str]) -> Iterator[tuple[int, list[Cell]]]:
+    """The cells that differ only in these sweep keys. Groups of equal cells share a number."""
+    cells, shape = layout.cells(), [*map(len, layout.sweep.values()), len(layout.receivers)]
+    axes = [list(layout.sweep).index(layout.axis_of(key)) for key in keys]
+    places = np.moveaxis(np.arange(len(cells)).reshape(shape), axes, range(-len(axes), 0))
+    numbers: dict[tuple[str, ...], int] = {}
+    for row in places.reshape(-1, math.prod(shape[axis] for axis in axes)).tolist():
+        own = [cells[place] for place in row]
+        yield numbers.setdefault(tuple(cell.key for cell in own), len(numbers)), own

@@ -1,0 +1,31 @@
+"""The revisions of the stages that receivers share. Estimators and detectors carry their own.
+
+Raise one whenever its results change: stored trials that passed through it are then computed
+again. tests/revisions fails until that is done.
+"""
+
+from ofdmsim.scenario.point import Point
+
+REVISIONS = {
+    "transmitter": 1,  # payloads, pilots, the grid and the encoders
+    "channel": 1,  # fading, oscillators, propagation and noise
+    "assume": 1,  # a receiver's beliefs, with its estimates of timing and delays
+    "soft_output": 1,  # the LLRs and soft symbols that the detectors have in common
+    "decoder_loop": 1,  # the rounds of detector and decoder, and HARQ
+    "ldpc_decoder": 1,
+    "convolutional_decoder": 1,
+    "metrics": 1,
+}
+
+
+def stages_of(point: Point, label: str) -> list[str]:
+    """Those on which the figures of one receiver or bound depend."""
+    stages = ["transmitter", "channel", "metrics"]
+    if receiver := point.receivers.get(label):
+        stages.append("assume")
+        if receiver.detector:
+            stages.append("soft_output")
+        if receiver.detector and point.model.chain:
+            code = "convolutional" if point.settings.wifi else "ldpc"
+            stages += ["decoder_loop", f"{code}_decoder"]
+    return stages

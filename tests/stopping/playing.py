@@ -1,0 +1,55 @@
+"""Stopping rules played on made-up trials, whose curves are known and cost nothing."""
+
+from functools import cache
+
+import numpy as np
+import scipy
+
+from ofdmsim.campaign.planning import Shard, find_needs
+from ofdmsim.metrics.blocks import block_scores, efficiency_scores
+from ofdmsim.results import Results
+from ofdmsim.storage.layout import Layout
+from ofdmsim.storage.ledger import Ledger
+from ofdmsim.storage.trial_table import TrialTable
+from tests.setups import generator, scenario
+
+CODED = {
+    "nr": {"prbs": 1, "mcs": 5},
+    "channel": {"fdT": 0},
+    "receivers": {"ours": {"estimator": "lmmse"}, "rival": {"estimator": "ls"}},
+}
+
+
+def layout_of(**keys):
+    return Layout.of(scenario(CODED | keys))
+
+
+def play(layout, passes):
+    """`passes(settings, label, trials)` tells which blocks arrive."""
+    ledger = Ledger()
+    while needs := find_needs(layout, ledger, Shard(), lambda *_: True):
+        for need in needs:
+            for cell in need.cells:
+                label = layout.receivers[cell.receiver]
+                right = passes(layout.points[cell.point], label, need.trials)[:, None]
+                scores = block_scores(right, right, np.ones(right.shape, int))
+                scores |= efficiency_scores(scores, np.ones(1), np.ones(1))
+                ledger.add(cell.key, TrialTable(need.trials, scores))
+    return Results.of(ledger.results(layout))
+
+
+@cache
+def luck(*labels):
+    return generator(*labels).standard_normal(20_000)
+
+
+def waterfalls(seed, spread_db, correlation=0.9, crossings_db=(9.3, 10.6), floor=0.0):
+    """Each block needs an SNR that is Gaussian in dB. The BLER is 0.1 at `crossings_db`."""
+
+    def passes(settings, label, trials):
+        which = ("ours", "rival").index(label)
+        own = correlation**0.5 * luck(seed, 9) + (1 - correlation) ** 0.5 * luck(seed, which)
+        needed = crossings_db[which] + spread_db * (own[trials] - scipy.special.ndtri(0.9))
+        return (settings["snr_db"] > needed) & (scipy.special.ndtr(luck(seed, 8)[trials]) > floor)
+
+    return passes
