@@ -2,8 +2,8 @@
 # The NR uplink at 3.5 GHz and 18 dB, with two layers on two antennas. All receivers have the same
 # detector and decoder. Half an hour on two cores; with `--set trials=2`, about a minute.
 trials:
-  min: 12
-  max: 768
+  min: 8
+  max: 800
   precision: 0.02
   metric: spectral_efficiency
   best_of: &settings [nr.mcs, nr.spacing_khz, nr.dmrs.additional_position]
@@ -22,7 +22,7 @@ receivers:
   perfect: *detection
 sweep:
   channel.speed_kmh: [120, 300, 500, 1000, 1500]
-  nr.mcs: 10:2:22
+  nr.mcs: 12:2:24
   nr.spacing_khz: [30, 60]
   nr.dmrs.additional_position: [0, 1, 2, 3]
 plots:

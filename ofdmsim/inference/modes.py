@@ -1,11 +1,14 @@
 """A delay profile reduced to the few shapes across the band that stand out of the noise."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.channel.model import Model
+from ofdmsim.waveform.grid import usable_subcarriers
+from ofdmsim.waveform.ofdm import delay_signatures
 
 # Estimating a mode from one symbol costs noise / N of error. Leaving out one with less than this
 # share of that power costs about as little as tracking it.
@@ -29,9 +32,10 @@ class Modes:
 def leading_modes(model: Model) -> Modes:
     """They are 0 outside the usable band, where no delay can be seen."""
     band, amplitudes = model.waveform.band, np.sqrt(model.profile.powers)[:, None]
-    size = len(band)
-    paths, singular, shapes = np.linalg.svd(
-        amplitudes * model.signatures[:, band] / np.sqrt(size), full_matrices=False
+    size, profile = len(band), model.profile
+    paths, singular, shapes = _decompose(
+        *(tuple(values.tolist()) for values in (profile.delays, profile.powers)),
+        *(model.waveform.subcarriers, model.waveform.guard, model.waveform.null_dc),
     )
     floor = _WORTH_TRACKING * model.noise_variance / (size * model.tx_powers.max())
     count = max(1, int(np.sum(singular**2 > floor)))
@@ -39,3 +43,17 @@ def leading_modes(model: Model) -> Modes:
     signatures = np.zeros((count, model.waveform.subcarriers), complex)
     signatures[:, band] = shapes[:count] * np.sqrt(size)
     return Modes(signatures, singular[:count] ** 2, to_paths)
+
+
+@lru_cache(maxsize=16)
+def _decompose(
+    delays: tuple[float, ...],
+    powers: tuple[float, ...],
+    subcarriers: int,
+    guard: tuple[int, int],
+    null_dc: bool,
+) -> tuple[ComplexArray, RealArray, ComplexArray]:
+    """The points of a sweep mostly share it, and each asks for it several times."""
+    band = usable_subcarriers(subcarriers, guard, null_dc)
+    paths = np.sqrt(powers)[:, None] * delay_signatures(np.array(delays), subcarriers)[:, band]
+    return np.linalg.svd(paths / np.sqrt(len(band)), full_matrices=False)
