@@ -9,6 +9,7 @@ import numpy as np
 from ofdmsim.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray
 from ofdmsim.channel.model import Model
 from ofdmsim.channel.response import Response
+from ofdmsim.detectors.usage import DetectorUsage, Idle
 from ofdmsim.errors import SettingError
 from ofdmsim.options import Options
 from ofdmsim.records import Observation
@@ -98,6 +99,14 @@ class Detector(Options):
 
     def check(self, model: Model) -> None:
         """Raise `SettingError`, before the run, if this detector cannot serve the scenario."""
+
+    def idle_options(self, usage: DetectorUsage) -> Idle:
+        """The options that have no effect in this use. It is asked of built-in detectors only."""
+        yield from ()
+
+    def uses_noise(self, model: Model) -> bool:
+        """Whether the noise variance can change its output; likewise."""
+        return True
 
     def seconds_per_symbol(self, model: Model) -> float:
         """A rough cost of one call, for `ofdmsim check`."""

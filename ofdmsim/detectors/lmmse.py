@@ -16,6 +16,9 @@ class LinearMmse(Detector):
     def check(self, model: Model) -> None:
         require_separable("lmmse", model)
 
+    def uses_noise(self, model: Model) -> bool:
+        return model.chain is not None or model.waveform.user_tx > 1
+
     def detect(self, snapshot: Snapshot) -> Decisions:
         view = split_subcarriers(snapshot)
         if snapshot.priors is not None:

@@ -29,6 +29,9 @@ class MaximumLikelihood(Detector):
                 f"limit is {MAX_VECTORS}; use fewer antennas, a smaller modulation, or 'qr'"
             )
 
+    def uses_noise(self, model: Model) -> bool:
+        return model.chain is not None
+
     def seconds_per_symbol(self, model: Model) -> float:
         search = 2e-9 * model.waveform.subcarriers * min(_vector_count(model.waveform), MAX_VECTORS)
         return super().seconds_per_symbol(model) + search

@@ -28,6 +28,9 @@ class SuccessiveCancellation(Detector):
                 f"{MAX_COLUMNS}; use fewer subcarriers or another detector"
             )
 
+    def uses_noise(self, model: Model) -> bool:
+        return False
+
     def seconds_per_symbol(self, model: Model) -> float:
         columns = _columns(model)
         return 5e-5 + 7e-9 * model.rx * columns**2 + 3e-11 * columns**3

@@ -12,22 +12,38 @@ from ofdmsim.detectors.interface import Decisions, Detector, Snapshot, require_s
 from ofdmsim.detectors.interference import direct_gains, leaked_power
 from ofdmsim.detectors.soft_list import search_softly
 from ofdmsim.detectors.subcarriers import Subcarriers, join_subcarriers, of_owner
+from ofdmsim.detectors.usage import DetectorUsage, Idle
 from ofdmsim.waveform.ofdm import cfo_ramp, to_subcarriers
 
 # The share of the interference power that wrong decisions are taken to leave behind.
 UNCANCELLED = 0.1
+_SURVIVORS = 16
 
 
 class QrdM(Detector):
     """QR decomposition and M-algorithm on each subcarrier, whitened by the predicted ICI."""
 
-    survivors: int = Field(16, ge=1, le=4096)
+    survivors: int = Field(_SURVIVORS, ge=1, le=4096)
     """Paths kept at each level of the tree; points^(tx - 1) makes the search exhaustive."""
     cancellation: bool = False
     """Undo each user's offset, detect, subtract the decided interference and detect again."""
 
     def check(self, model: Model) -> None:
         require_separable("qrd_m", model)
+
+    def idle_options(self, usage: DetectorUsage) -> Idle:
+        waveform = usage.model.waveform
+        points = len(waveform.constellation.points)
+        exhaustive = points ** (waveform.user_tx - 1)
+        if usage.model.chain:  # the search for LLRs takes one axis at a time
+            exhaustive *= points // len(waveform.constellation.levels[0])
+        if exhaustive <= min(self.survivors, _SURVIVORS):
+            yield ("survivors",), f"the search is already exhaustive with {exhaustive}"
+        if not usage.ici:
+            yield ("cancellation",), "the estimated channel has no ICI to cancel"
+
+    def uses_noise(self, model: Model) -> bool:
+        return model.chain is not None or model.rx > 1
 
     def seconds_per_symbol(self, model: Model) -> float:
         waveform = model.waveform

@@ -11,6 +11,7 @@ from ofdmsim.arrays import Array, ComplexArray, RealArray, power, split_parts
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
 from ofdmsim.detectors.soft_cancellation import cancel_softly
+from ofdmsim.detectors.usage import DetectorUsage, Idle
 from ofdmsim.waveform.constellation import Constellation
 from ofdmsim.waveform.ofdm import cfo_ramp, derotate, to_subcarriers
 
@@ -27,6 +28,13 @@ class SoftCancellation(Detector):
 
     survivors: int = Field(16, ge=1, le=4096)
     """Candidates that the tree search keeps."""
+
+    def idle_options(self, usage: DetectorUsage) -> Idle:
+        if not usage.hard:
+            yield (
+                ("survivors",),
+                "detector 'soft_ic' computes a decoder's LLRs without a tree search",
+            )
 
     def seconds_per_symbol(self, model: Model) -> float:
         waveform = model.waveform

@@ -7,6 +7,8 @@ from pydantic import Field
 
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
+from ofdmsim.detectors.usage import NO_CFO, Idle, Usage
+from ofdmsim.estimators.idle_basis import idle_in_basis
 from ofdmsim.estimators.published import FromPaper
 from ofdmsim.inference.bem.acquisition import Acquisition, training_bytes
 from ofdmsim.inference.bem.filter import BemFilter
@@ -26,6 +28,11 @@ class AcquireAndTrack(FromPaper):
     """Coefficients per path."""
     cfo_range: float | None = Field(None, gt=0, le=100)
     """The offset is sought within plus or minus this: cfo.max, or else 3."""
+
+    def idle_options(self, usage: Usage) -> Idle:
+        if not usage.has_cfo and not usage.traces.intersection(self.traces):
+            yield ("cfo_range",), NO_CFO
+        yield from idle_in_basis(self.bem, self.bem_size, usage.model)
 
     def bytes_per_trial(self, model: Model) -> int:
         _, tracking = tracking_cost(model, self.bem_size, self._refines_cfo(model))

@@ -8,7 +8,9 @@ from pydantic import Field
 
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
+from ofdmsim.detectors.usage import NO_CFO, NO_DECISIONS, Idle, Usage
 from ofdmsim.errors import SettingError, under
+from ofdmsim.estimators.idle_basis import idle_in_basis
 from ofdmsim.estimators.published import FromPaper
 from ofdmsim.inference.bem.acquisition import (
     Acquisition,
@@ -21,8 +23,8 @@ from ofdmsim.inference.bem.acquisition import (
     training_bytes,
 )
 from ofdmsim.inference.bem.filter import BemFilter
-from ofdmsim.inference.bem.tracking import Tracker, tracking_cost
-from ofdmsim.inference.bem.training import Training
+from ofdmsim.inference.bem.tracking import START_SYMBOLS, Tracker, tracking_cost
+from ofdmsim.inference.bem.training import Training, training_length
 from ofdmsim.inference.expansion import BasisName, Expansion, expand, require_terms_fit
 from ofdmsim.inference.modes import Modes, leading_modes
 from ofdmsim.inference.pilots import require_known_symbols
@@ -91,6 +93,29 @@ class BemEkf(FromPaper):
             require_acquirable(self.acquisition, model)
             if self.acquisition == "map":
                 require_batch_fits(model, self.bem_size)
+
+    def idle_options(self, usage: Usage) -> Idle:
+        model, waveform = usage.model, usage.model.waveform
+        of_cfo = ("cfo_memory", "cfo_variance", "linearisations")
+        of_decisions = ("iterations", "final_detection", "pilots_first")
+        if not usage.has_cfo:
+            yield (*of_cfo, "cfo_range", "known_cfo"), NO_CFO
+        if self.known_cfo:
+            yield of_cfo, "known_cfo leaves no offset to track"
+        if not usage.decides:
+            yield of_decisions, NO_DECISIONS
+        if not waveform.pilot_counts[waveform.training_symbols :].any():
+            yield ("pilots_first",), "no symbol with data carries pilots"
+        if self.acquisition != "none" and training_length(model) == waveform.symbols:
+            yield (*of_cfo, "lock_guard"), "acquisition leaves no symbol to track"
+        if self.acquisition != "none" and training_length(model) >= START_SYMBOLS:
+            yield ("linearisations",), f"acquisition covers the first {START_SYMBOLS} symbols"
+        if not self.known_gains:
+            yield from idle_in_basis(self.bem, self.bem_size, model)
+        elif self.known_cfo or not usage.has_cfo:
+            yield (*of_decisions, "lock_guard"), "known_gains leaves nothing to estimate"
+        else:
+            yield ("pilots_first",), "known_gains leaves the pilots nothing to add"
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
         step, _ = tracking_cost(model, self.bem_size, not self.known_cfo, self._modes(model))

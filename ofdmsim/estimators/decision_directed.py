@@ -9,6 +9,7 @@ from pydantic import Field
 from ofdmsim.arrays import ComplexArray, RealArray, power
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector, Snapshot
+from ofdmsim.detectors.usage import DOPPLER, Idle, Usage
 from ofdmsim.errors import SettingError
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.inference.modes import leading_modes
@@ -35,6 +36,7 @@ class DecisionDirected(Estimator):
 
     ignores_cfo: ClassVar[bool] = True
 
+    estimated_parts: ClassVar[tuple[str, ...]] = ()
     memory: float = Field(0.5, ge=0, le=1)
     """The weight that earlier symbols keep from one symbol to the next."""
 
@@ -42,6 +44,9 @@ class DecisionDirected(Estimator):
         require_training("decision_directed", model)
         if model.waveform.user_subcarriers < len(model.waveform.band):
             raise SettingError("estimator 'decision_directed' needs one user who fills the band")
+
+    def idle_options(self, usage: Usage) -> Idle:
+        yield DOPPLER, "estimator 'decision_directed' averages by its `memory`, not by the Doppler"
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
         return 2e-5 + 2 * detection

@@ -10,6 +10,7 @@ from pydantic import Field
 from ofdmsim.arrays import ComplexArray, RealArray, power
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
+from ofdmsim.detectors.usage import NO_CFO, Idle, Usage
 from ofdmsim.estimators.acquire_and_track import AcquireAndTrack
 from ofdmsim.inference.bem.acquisition import (
     acquire_at,
@@ -18,7 +19,7 @@ from ofdmsim.inference.bem.acquisition import (
     search_seconds,
 )
 from ofdmsim.inference.bem.offset_likelihood import candidate_offsets, search
-from ofdmsim.inference.bem.training import Training
+from ofdmsim.inference.bem.training import Training, training_length
 from ofdmsim.inference.expansion import require_terms_fit
 from ofdmsim.inference.offset_search import NEWTON_STEPS, newton_move
 from ofdmsim.records import Estimate, Observation, Trace
@@ -43,6 +44,16 @@ class Em(AcquireAndTrack):
     def check(self, model: Model) -> None:
         require_acquirable("em", model)
         require_terms_fit(self.bem_size, model.waveform.subcarriers)
+
+    def idle_options(self, usage: Usage) -> Idle:
+        yield from super().idle_options(usage)
+        if not usage.has_cfo:
+            yield ("accelerated", "iterations"), NO_CFO
+        if not self.accelerated and "q_function" not in usage.traces:
+            yield ("cfo_range",), "the paper's iteration starts from 0, without a search"
+        unscored = 0 if usage.traces or usage.model.chain else usage.warmup_symbols
+        if training_length(usage.model) - 1 <= unscored:
+            yield ("smoothing",), "no training symbol but the last is scored"
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
         iterating = self._iterations * pass_seconds(model, self.bem_size, 1)

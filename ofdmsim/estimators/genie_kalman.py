@@ -9,6 +9,7 @@ import numpy as np
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
+from ofdmsim.detectors.usage import Idle, Usage
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.estimators.kalman import track, update_bytes, update_seconds
 from ofdmsim.filtering.kalman import Gaussian
@@ -23,11 +24,19 @@ class GenieKalman(Estimator):
 
     ignores_cfo: ClassVar[bool] = True
 
+    estimated_parts: ClassVar[tuple[str, ...]] = ("gains", "predicted_gains")
+    feeds_back_decisions: ClassVar[bool] = False
+
     def secrets(self) -> frozenset[Secret]:
         return frozenset({"live", "delays"})
 
     def check(self, model: Model) -> None:
         require_trackable("genie_kalman", model)
+
+    def idle_options(self, usage: Usage) -> Idle:
+        if usage.model.delays_drift:
+            keys = ("assume.delay_std_samples", "assume.timing")
+            yield keys, "estimator 'genie_kalman' is told the drifting delays"
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
         size = model.waveform.user_tx * model.profile.paths

@@ -4,6 +4,7 @@ from typing import ClassVar
 
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
+from ofdmsim.detectors.usage import Idle, Usage
 from ofdmsim.errors import SettingError
 from ofdmsim.options import Options
 from ofdmsim.records import Estimate, Observation, Secret
@@ -18,6 +19,18 @@ class Estimator(Options):
     ignores_cfo: ClassVar[bool] = False  # if so, the conventional correction goes ahead of it
     traces: ClassVar[tuple[str, ...]] = ()  # the names it can put in `Estimate.traces`
 
+    # These, `idle_options` and `fills_traces` serve the warnings of options that have no effect.
+    # They are read of built-in estimators only.
+    estimated_parts: ClassVar[tuple[str, ...]] = (
+        "gains",
+        "predicted_gains",
+        "cfo",
+        "predicted_cfo",
+    )
+    feeds_back_decisions: ClassVar[bool] = True  # it calls the detector, and without priors
+    reads_of_detector: ClassVar[tuple[str, ...]] = ()  # the detector's options that it looks at
+    reads_comb: ClassVar[bool] = False  # its method depends on how the pilots are described
+
     def secrets(self) -> frozenset[Secret]:
         """The parts of the truth that a genie needs in `observation.revealed`."""
         return frozenset()
@@ -28,6 +41,14 @@ class Estimator(Options):
 
     def check(self, model: Model) -> None:
         """Raise `SettingError`, before the run, if this estimator cannot serve the scenario."""
+
+    def idle_options(self, usage: Usage) -> Idle:
+        """The options and beliefs that have no effect in this use, with the reason."""
+        yield from ()
+
+    def fills_traces(self) -> bool:
+        """Whether, with these options, it gives the `traces` that it names."""
+        return True
 
     def cfo_reach(self, model: Model) -> float | None:
         """The largest offset that it looks for, if it searches; a larger one is warned of."""

@@ -10,6 +10,7 @@ from pydantic import Field
 from ofdmsim.arrays import COMPLEX_BYTES, power, transform
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
+from ofdmsim.detectors.usage import NO_CFO, NO_DECISIONS, Idle, Usage
 from ofdmsim.estimators.published import FromPaper
 from ofdmsim.filtering.kalman import Gaussian, Information, condition
 from ofdmsim.inference.measurement import LOCK_THRESHOLD
@@ -44,6 +45,14 @@ class JointEkf(FromPaper):
 
     def cfo_reach(self, model: Model) -> float:
         return self.cfo_range or model.oscillator.max or DEFAULT_CFO_RANGE
+
+    def idle_options(self, usage: Usage) -> Idle:
+        if not usage.has_cfo:
+            yield ("cfo_range",), NO_CFO
+        if self.start == "plain":
+            yield ("cfo_range",), "start 'plain' does not search for the offsets"
+        if not usage.decides:
+            yield ("iterations",), NO_DECISIONS
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
         rounds = self.iterations if detection and model.waveform.data_subcarriers else 1

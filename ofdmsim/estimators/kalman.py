@@ -10,8 +10,10 @@ import numpy as np
 import scipy
 
 from ofdmsim.arrays import COMPLEX_BYTES, BoolArray, RealArray
+from ofdmsim.channel.birth_death import BirthDeath
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
+from ofdmsim.detectors.usage import Idle, Usage
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.filtering.kalman import Gaussian, condition
 from ofdmsim.inference import taps
@@ -30,11 +32,18 @@ class Kalman(Estimator):
 
     ignores_cfo: ClassVar[bool] = True
 
+    estimated_parts: ClassVar[tuple[str, ...]] = ("gains", "predicted_gains")
+    feeds_back_decisions: ClassVar[bool] = False
     naive: bool = False
     """Under `birth_death`, model every path as a survivor, not by the fading's correlation."""
 
     def check(self, model: Model) -> None:
         require_trackable("kalman", model)
+
+    def idle_options(self, usage: Usage) -> Idle:
+        model = usage.model
+        if not (isinstance(model.fading, BirthDeath) or model.delays_drift):
+            yield ("naive",), "paths appear and vanish only under fading 'birth_death'"
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
         return model.waveform.users * update_seconds(self._size(model)) + detection

@@ -11,6 +11,7 @@ from ofdmsim.channel.fading import symbol_covariance
 from ofdmsim.channel.model import Model
 from ofdmsim.channel.response import Channel
 from ofdmsim.detectors.interface import Detector
+from ofdmsim.detectors.usage import Idle, Usage
 from ofdmsim.errors import SettingError
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.filtering.kalman import Gaussian, Information, condition
@@ -20,6 +21,7 @@ from ofdmsim.records import Estimate, Observation
 
 _UNKNOWN_CFO = 0.5  # the spread allowed for an offset that is neither bounded nor corrected
 _NEGLIGIBLE = 1e-9
+_WINDOW = 16
 
 
 class Wiener(Estimator):
@@ -28,7 +30,9 @@ class Wiener(Estimator):
     default_detector: ClassVar[str] = "lmmse"
     ignores_cfo: ClassVar[bool] = True
 
-    window: int = Field(16, ge=1, le=256)
+    estimated_parts: ClassVar[tuple[str, ...]] = ("gains",)
+    feeds_back_decisions: ClassVar[bool] = False
+    window: int = Field(_WINDOW, ge=1, le=256)
     """Symbols whose pilots are combined; the middle half of each window is kept."""
 
     def check(self, model: Model) -> None:
@@ -40,6 +44,10 @@ class Wiener(Estimator):
                 "symbols; raise it, or add pilots",
                 "window",
             )
+
+    def idle_options(self, usage: Usage) -> Idle:
+        if (symbols := usage.model.waveform.symbols) <= min(self.window, _WINDOW):
+            yield ("window",), f"the default window already holds all {symbols} symbols"
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
         solves = model.waveform.users * 2 / self.window

@@ -29,6 +29,10 @@ class LeastSquares(Estimator):
 
     ignores_cfo: ClassVar[bool] = True
 
+    estimated_parts: ClassVar[tuple[str, ...]] = ("gains",)
+    feeds_back_decisions: ClassVar[bool] = False
+    reads_comb: ClassVar[bool] = True
+
     def check(self, model: Model) -> None:
         require_known_symbols("ls", model)
         if model.waveform.has_plain_comb:

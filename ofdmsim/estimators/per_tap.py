@@ -13,6 +13,7 @@ from pydantic import Field
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, power
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
+from ofdmsim.detectors.usage import Idle, Usage
 from ofdmsim.errors import SettingError
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.filtering.evidence import condition_scalars, log_density
@@ -22,6 +23,7 @@ from ofdmsim.inference.pilots import read_pilots, require_trackable, taps_are_or
 from ofdmsim.records import Estimate, Observation
 
 _LEAST_WEIGHT = 1e-300
+_COMPONENTS = 16
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,9 @@ class PerTap(Estimator):
 
     ignores_cfo: ClassVar[bool] = True
 
-    components: int = Field(16, ge=1, le=100_000)
+    estimated_parts: ClassVar[tuple[str, ...]] = ("gains", "live")
+    feeds_back_decisions: ClassVar[bool] = False
+    components: int = Field(_COMPONENTS, ge=1, le=100_000)
     """Gaussians for each tap; older ones are merged. As many as there are symbols is exact."""
     readout: Literal["mean", "gmap3"] = "mean"
     """The posterior mean, or the mean given the most probable set of live paths."""
@@ -68,6 +72,10 @@ class PerTap(Estimator):
                 "enough evenly spaced pilots with frame.pilot_sequence 'orthogonal' (data are not "
                 "orthogonal); otherwise use estimator 'rbpf'"
             )
+
+    def idle_options(self, usage: Usage) -> Idle:
+        if (symbols := usage.model.waveform.symbols) <= min(self.components, _COMPONENTS):
+            yield ("components",), f"the default is already exact for {symbols} symbols"
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
         return 3e-5 + 1e-7 * self._gaussians(model) + detection

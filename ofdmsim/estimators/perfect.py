@@ -7,6 +7,7 @@ import numpy as np
 
 from ofdmsim.arrays import power
 from ofdmsim.detectors.interface import Detector
+from ofdmsim.detectors.usage import DOPPLER, NOISE, PROFILE, Idle, Usage
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.records import Estimate, Observation, Secret
 
@@ -20,8 +21,16 @@ class Perfect(Estimator):
     default_detector: ClassVar[str] = "qr"
     default_decoder_rounds: ClassVar[int] = 50
 
+    estimated_parts: ClassVar[tuple[str, ...]] = ()
+    feeds_back_decisions: ClassVar[bool] = False
+
     def secrets(self) -> frozenset[Secret]:
         return frozenset({"gains", "cfo"})
+
+    def idle_options(self, usage: Usage) -> Idle:
+        yield ("data_aided", *DOPPLER, *PROFILE), "estimator 'perfect' is told the true channel"
+        if not usage.detector_uses_noise:
+            yield NOISE, "neither estimator 'perfect' nor its detector weighs by the noise"
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
         channel, cfo = observation.revealed.gains, observation.revealed.cfo

@@ -4,6 +4,7 @@ from typing import ClassVar
 
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
+from ofdmsim.detectors.usage import DOPPLER, NOISE, PROFILE, Idle, Usage
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.inference.training import (
     as_channel,
@@ -21,8 +22,16 @@ class Preamble(Estimator):
 
     ignores_cfo: ClassVar[bool] = True
 
+    estimated_parts: ClassVar[tuple[str, ...]] = ()
+    feeds_back_decisions: ClassVar[bool] = False
+
     def check(self, model: Model) -> None:
         require_training("preamble", model)
+
+    def idle_options(self, usage: Usage) -> Idle:
+        yield (*DOPPLER, *PROFILE), "estimator 'preamble' uses no channel statistics"
+        if not usage.detector_uses_noise:
+            yield NOISE, "neither estimator 'preamble' nor its detector weighs by the noise"
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
         return 5e-8 * model.rx * model.waveform.subcarriers + detection

@@ -10,6 +10,7 @@ from pydantic import Field
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
+from ofdmsim.detectors.usage import Idle, Usage
 from ofdmsim.errors import SettingError
 from ofdmsim.estimators.kalman import update_seconds
 from ofdmsim.estimators.published import FromPaper
@@ -36,6 +37,9 @@ class Rbpf(FromPaper):
 
     ignores_cfo: ClassVar[bool] = True
 
+    estimated_parts: ClassVar[tuple[str, ...]] = ("gains", "live")
+    feeds_back_decisions: ClassVar[bool] = False
+    reads_comb: ClassVar[bool] = True
     particles: int = Field(100, ge=1, le=1_000_000)
     """For each user at each receive antenna."""
     proposal: Literal["guided", "optimal", "one_change", "bootstrap"] = "guided"
@@ -75,6 +79,13 @@ class Rbpf(FromPaper):
                 "for one trial; use fewer, or estimator 'kalman'",
                 "particles",
             )
+
+    def idle_options(self, usage: Usage) -> Idle:
+        if self.proposal != "guided":
+            yield ("as_published",), "it only replaces the proposal 'guided'"
+        if usage.fixed_delays and self._is_separate(usage.model) and self.proposal != "one_change":
+            reason = "with orthogonal pilots the default proposal is the paper's optimal one"
+            yield ("as_published", "proposal"), reason
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
         size = _taps(model)

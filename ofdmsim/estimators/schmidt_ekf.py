@@ -13,6 +13,7 @@ import numpy as np
 from ofdmsim.arrays import RealArray
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
+from ofdmsim.detectors.usage import Idle, Usage
 from ofdmsim.estimators.joint_ekf import filter_bytes, update_seconds
 from ofdmsim.estimators.published import FromPaper
 from ofdmsim.filtering.kalman import Gaussian, condition
@@ -36,6 +37,10 @@ class SchmidtEkf(FromPaper):
 
     def check(self, model: Model) -> None:
         require_trackable("schmidt_ekf", model)
+
+    def idle_options(self, usage: Usage) -> Idle:
+        if dimensions(usage.model)[0] == 1:
+            yield ("cross_covariances",), "there is only one filter at each receive antenna"
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
         updates = dimensions(model)[0] if self.cross_covariances else 1

@@ -6,6 +6,7 @@ from pydantic import Field
 
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
+from ofdmsim.detectors.usage import NO_CFO, Idle, Usage
 from ofdmsim.estimators.joint_ekf import filter_bytes, update_seconds
 from ofdmsim.estimators.published import FromPaper
 from ofdmsim.inference.uplink.model import DEFAULT_CFO_RANGE, UplinkModel, dimensions
@@ -38,6 +39,11 @@ class SkApf(FromPaper):
 
     def cfo_reach(self, model: Model) -> float:
         return self.cfo_range or model.oscillator.max or DEFAULT_CFO_RANGE
+
+    def idle_options(self, usage: Usage) -> Idle:
+        if not usage.has_cfo:
+            grids = ("first_grid_points", "grid_points", "cfo_range")
+            yield ("particles", "drift_variance", *grids), NO_CFO
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
         sources, taps = dimensions(model)

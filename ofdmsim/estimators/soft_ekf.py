@@ -9,6 +9,7 @@ from ofdmsim.arrays import COMPLEX_BYTES, power
 from ofdmsim.channel.fading import symbol_covariance
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
+from ofdmsim.detectors.usage import NO_CFO, NO_DECISIONS, NO_VARIATION, Idle, Usage
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.inference.expansion import Expansion, expand, require_terms_fit
 from ofdmsim.inference.modes import Modes, leading_modes
@@ -31,6 +32,7 @@ class SoftEkf(Estimator):
     revision: ClassVar[int] = 2
     default_detector: ClassVar[str] = "soft_ic"
 
+    reads_of_detector: ClassVar[tuple[str, ...]] = ("survivors",)
     bem_size: int | None = Field(None, ge=1, le=_MAX_TERMS)
     """Polynomial terms per mode; chosen from the Doppler and the noise if absent."""
     iterations: int = Field(8, ge=1, le=100)
@@ -44,6 +46,14 @@ class SoftEkf(Estimator):
 
     def cfo_reach(self, model: Model) -> float:
         return self.cfo_range or model.oscillator.max or _DEFAULT_CFO_RANGE
+
+    def idle_options(self, usage: Usage) -> Idle:
+        if not usage.has_cfo:
+            yield ("cfo_range",), NO_CFO
+        if not usage.decides:
+            yield ("iterations",), NO_DECISIONS
+        if not usage.model.fading.doppler:
+            yield ("bem_size",), NO_VARIATION
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
         size, filters = self._dimensions(model)

@@ -10,6 +10,7 @@ from pydantic import Field
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, power
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
+from ofdmsim.detectors.usage import DOPPLER, NO_CFO, NO_DECISIONS, NOISE, PROFILE, Idle, Usage
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.inference.decoding import Exchange
 from ofdmsim.inference.pilots import require_known_symbols
@@ -21,6 +22,7 @@ from ofdmsim.inference.turbo.window import Window
 from ofdmsim.records import Estimate, Observation
 
 _DEFAULT_CFO_RANGE = 2.0
+_WINDOW = 24
 _FEW_DECODER_ROUNDS = 8  # too few to grow out from the pilots, so that is done ahead of them
 _TYPICAL_TERMS, _TYPICAL_ROUNDS = 4, 5
 
@@ -33,11 +35,13 @@ class Turbo(Estimator):
     default_decoder_rounds: ClassVar[int] = 50
     traces: ClassVar[tuple[str, ...]] = TRACES
 
+    estimated_parts: ClassVar[tuple[str, ...]] = ("cfo",)
+    feeds_back_decisions: ClassVar[bool] = False
     statistics: Literal["learnt", "known"] = "learnt"
     """`known` takes the delay profile, Doppler, noise and CFO range from the scenario."""
     iterations: int = Field(12, ge=0, le=100)
     """The most rounds of detection and smoothing without a decoder; 0 uses the pilots alone."""
-    window: int = Field(24, ge=4, le=64)
+    window: int = Field(_WINDOW, ge=4, le=64)
     """Symbols that are smoothed together; a longer frame goes through overlapping windows."""
     cfo_range: float | None = Field(None, gt=0, le=100)
     """The offsets are sought within plus or minus this: 2, or cfo.max if that is known."""
@@ -45,12 +49,32 @@ class Turbo(Estimator):
     def needs_statistics(self) -> bool:
         return self.statistics == "known"
 
+    def fills_traces(self) -> bool:
+        return not self.needs_statistics()
+
     def check(self, model: Model) -> None:
         require_known_symbols("turbo", model)
 
     def cfo_reach(self, model: Model) -> float:
         told = model.oscillator.max if self.needs_statistics() else None
         return self.cfo_range or told or _DEFAULT_CFO_RANGE
+
+    def idle_options(self, usage: Usage) -> Idle:
+        symbols, coded = usage.model.waveform.symbols, usage.model.chain is not None
+        if not self.needs_statistics():
+            reason = "estimator 'turbo' learns the statistics; set statistics: known to tell it"
+            yield (*DOPPLER, *PROFILE), reason
+            detects_itself = usage.decides and (self.iterations or not coded)
+            if detects_itself or not usage.detector_uses_noise:
+                yield NOISE, reason
+        elif not usage.has_cfo:
+            yield ("cfo_range",), NO_CFO
+        if not usage.decides:
+            yield ("iterations",), NO_DECISIONS
+        elif coded and self.iterations and self._decodes_at_once(symbols, usage.decoder_rounds):
+            yield ("iterations",), "decoder_rounds counts the rounds here, unless this is 0"
+        if symbols <= min(self.window, _WINDOW):
+            yield ("window",), f"the default window already holds all {symbols} symbols"
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
         waveform = model.waveform
@@ -85,7 +109,7 @@ class Turbo(Estimator):
 
     def _decode(self, seen: Observation, scale: float, detector: Detector) -> Estimate:
         waveform, exchange = seen.model.waveform, Exchange(seen)
-        at_once = waveform.symbols <= self.window and seen.decoder_rounds > _FEW_DECODER_ROUNDS
+        at_once = self._decodes_at_once(waveform.symbols, seen.decoder_rounds)
         windows = list(self._windows(seen, detector, 0 if at_once else self.iterations))
         windows.sort(key=lambda pair: pair[0].kept.start)
         ratios = frame.decode(windows, detector, exchange)
@@ -99,6 +123,9 @@ class Turbo(Estimator):
             payload=exchange.payload[None],
             crc_ok=exchange.crc_ok[None],
         )
+
+    def _decodes_at_once(self, symbols: int, decoder_rounds: int) -> bool:
+        return symbols <= self.window and decoder_rounds > _FEW_DECODER_ROUNDS
 
     def _windows(
         self, seen: Observation, detector: Detector | None, rounds: int

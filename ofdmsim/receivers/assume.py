@@ -64,6 +64,10 @@ class Assume(Options):
         """Whether each trial gets a model of its own, and so must be received alone."""
         return self.varies_by_trial or self._estimates_timing(model)
 
+    def estimates_delays(self, model: Model) -> bool:
+        """Whether the believed delays come from the samples, wholly or by a common shift."""
+        return self.delays == "estimated" or self._estimates_timing(model)
+
     def _estimates_timing(self, model: Model) -> bool:
         return self.timing == "estimated" or (self.timing is None and model.mistimed)
 

@@ -50,7 +50,7 @@ class ReceiverSection(Options):
 def build_receiver(section: ReceiverSection, model: Model, folder: Path | None) -> Receiver:
     with under("estimator"):
         estimator_class = ESTIMATORS.find(section.estimator, folder)
-    detector_name = section.detector or _default_detector(estimator_class, model)
+    detector_name = section.detector or default_detector(estimator_class, model)
     if section.decoder_rounds and model.chain is None:
         raise SettingError("applies only with a code; add `code` or remove it", "decoder_rounds")
     with under("detector"):
@@ -92,7 +92,7 @@ def build_receiver(section: ReceiverSection, model: Model, folder: Path | None) 
     return receiver
 
 
-def _default_detector(estimator: type[Estimator], model: Model) -> str:
+def default_detector(estimator: type[Estimator], model: Model) -> str:
     """`qr` gives a decoder no ratios, so with a code its place goes to `soft_ic`."""
     name = estimator.default_detector
     return "soft_ic" if model.chain and name == "qr" else name

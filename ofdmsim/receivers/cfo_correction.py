@@ -9,6 +9,7 @@ from ofdmsim.channel.fading import symbol_covariance
 from ofdmsim.channel.model import Model
 from ofdmsim.channel.oscillator import Oscillator
 from ofdmsim.detectors.interface import Detector
+from ofdmsim.detectors.usage import NO_CFO, Idle, Usage
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.filtering.kalman import shrink
 from ofdmsim.inference.known_offsets import MOST_SYMBOLS, offsets_from_known, pilots_by_symbol
@@ -104,6 +105,14 @@ class CfoCorrected(Estimator):
 
     def check(self, model: Model) -> None:
         self.inner.check(_without_cfo(model))
+
+    def idle_options(self, usage: Usage) -> Idle:
+        """The correction itself reads the beliefs and the known data, and adds to a known CFO."""
+        read = ("assume.", "data_aided", "known_cfo")
+        derotated = replace(usage, model=_without_cfo(usage.model))
+        for keys, reason in self.inner.idle_options(derotated):
+            after = " after cfo_correction" if reason == NO_CFO else ""
+            yield tuple(key for key in keys if not key.startswith(read)), reason + after
 
     def cfo_reach(self, model: Model) -> float:
         if not _pilots_turn(model):

@@ -6,6 +6,7 @@ import numpy as np
 
 from ofdmsim.errors import Key
 from ofdmsim.receivers.cfo_correction import uncorrected_offset
+from ofdmsim.scenario.idle import idle_options
 from ofdmsim.scenario.point import Point
 
 # `qr` cancels ICI but parts streams worse than `ml` does, so neither is the stronger.
@@ -22,6 +23,8 @@ def advice(points: list[Point]) -> Iterator[tuple[Key, str]]:
         for name in points[0].receivers:
             if said := next(filter(None, (find(point, name) for point in points)), None):
                 yield ("receivers", name), said
+    for key, reason in idle_options(points).items():
+        yield key, f"has no effect: {reason}"
 
 
 def _missed_offset(point: Point, name: str) -> str | None:
