@@ -35,6 +35,8 @@ class SoftCancellation(Detector):
                 ("survivors",),
                 "detector 'soft_ic' computes a decoder's LLRs without a tree search",
             )
+        elif not usage.ici and usage.model.waveform.user_tx == 1:
+            yield ("survivors",), "one stream without ICI needs no tree search"
 
     def seconds_per_symbol(self, model: Model) -> float:
         waveform = model.waveform

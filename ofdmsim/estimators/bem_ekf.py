@@ -110,6 +110,9 @@ class BemEkf(FromPaper):
             yield (*of_cfo, "lock_guard"), "acquisition leaves no symbol to track"
         if self.acquisition != "none" and training_length(model) >= START_SYMBOLS:
             yield ("linearisations",), f"acquisition covers the first {START_SYMBOLS} symbols"
+        modes = leading_modes(model) if self.modes is not None and usage.fixed_delays else None
+        if modes and len(modes.powers) == model.profile.paths:
+            yield ("modes",), "no mode is weak enough to be left out, so modes and paths agree"
         if not self.known_gains:
             yield from idle_in_basis(self.bem, self.bem_size, model)
         elif self.known_cfo or not usage.has_cfo:

@@ -29,6 +29,7 @@ class Estimator(Options):
     )
     feeds_back_decisions: ClassVar[bool] = True  # it calls the detector, and without priors
     reads_of_detector: ClassVar[tuple[str, ...]] = ()  # the detector's options that it looks at
+    one_gain_per_symbol: ClassVar[bool] = False  # as all have that ignore the CFO
     reads_comb: ClassVar[bool] = False  # its method depends on how the pilots are described
 
     def secrets(self) -> frozenset[Secret]:

@@ -25,6 +25,7 @@ class JointEkf(FromPaper):
     """One EKF for all users' taps and offsets, started by a grid search and relinearised."""
 
     default_detector: ClassVar[str] = "soft_ic"
+    one_gain_per_symbol: ClassVar[bool] = True
     published: ClassVar[Mapping[str, Any]] = {
         "start": "plain",
         "linearisations": 1,

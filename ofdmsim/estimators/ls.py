@@ -8,6 +8,7 @@ import numpy as np
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, hermitian, power, transform
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
+from ofdmsim.detectors.usage import DOPPLER, NOISE, Idle, Usage
 from ofdmsim.errors import SettingError
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.inference import taps
@@ -42,6 +43,11 @@ class LeastSquares(Estimator):
                 "too few pilots for 'ls': no few symbols in a row can separate the antennas and "
                 "paths; add pilots, or use estimator 'lmmse'"
             )
+
+    def idle_options(self, usage: Usage) -> Idle:
+        if usage.fixed_delays and not usage.detector_uses_noise and _resolves_paths(usage.model):
+            reason = "the pilots resolve every path, so neither 'ls' nor its detector uses it"
+            yield (*NOISE, *DOPPLER), reason
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
         size = model.waveform.user_tx * model.profile.paths
@@ -86,6 +92,21 @@ def _groups(model: Model) -> list[list[int]]:
     if model.waveform.has_plain_comb:
         return [[symbol] for symbol in np.flatnonzero(model.waveform.pilot_counts).tolist()]
     return pilot_groups(model)
+
+
+def _resolves_paths(model: Model) -> bool:
+    """Whether one antenna's comb gives plain least squares in every trial, even far below noise."""
+    waveform = model.waveform
+    fixed = waveform.has_plain_comb and waveform.user_subcarriers == len(waveform.band)
+    if not (fixed and waveform.tx == 1 and waveform.data_cells):
+        return False
+    for known in np.unique(waveform.known[waveform.pilot_counts > 0, 0], axis=0):
+        columns = model.signatures[:, waveform.band[known]]
+        matrix = columns.conj() @ columns.T / known.sum()
+        inverse, _ = truncated_inverse(matrix, model.profile.powers)
+        if not np.allclose(inverse @ matrix, np.eye(len(matrix)), atol=1e-6):
+            return False
+    return True
 
 
 def truncated_inverse(matrix: ComplexArray, powers: RealArray) -> tuple[ComplexArray, ComplexArray]:

@@ -30,6 +30,7 @@ class SchmidtEkf(FromPaper):
     """Parallel Schmidt EKFs, each tracking one user's taps and offset at one antenna."""
 
     default_detector: ClassVar[str] = "qrd_m"
+    one_gain_per_symbol: ClassVar[bool] = True
     published: ClassVar[Mapping[str, Any]] = {"cross_covariances": True}
 
     cross_covariances: bool = False

@@ -22,6 +22,7 @@ class SkApf(FromPaper):
     """Particles for each user's offset, Kalman filters for its taps, the others as nuisance."""
 
     default_detector: ClassVar[str] = "qrd_m"
+    one_gain_per_symbol: ClassVar[bool] = True
 
     particles: int = Field(40, ge=1, le=10_000)
     """For each user at each receive antenna."""

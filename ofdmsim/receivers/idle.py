@@ -60,7 +60,8 @@ def idle_in_receiver(
     if detector and own_detector:
         estimator = unwrapped(receiver)
         hard = prior.chain is None or (usage.decides and estimator.feeds_back_decisions)
-        ici = not receiver.estimator.ignores_cfo  # those that do keep one gain for each symbol
+        static = estimator.ignores_cfo or (estimator.one_gain_per_symbol and not usage.has_cfo)
+        ici = not static or isinstance(receiver.estimator, CfoCorrected)
         for keys, reason in detector.idle_options(DetectorUsage(prior, hard, ici)):
             read = estimator.reads_of_detector if usage.decides else ()
             yield tuple(key for key in keys if key not in read), reason
