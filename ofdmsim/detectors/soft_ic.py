@@ -30,7 +30,9 @@ class SoftCancellation(Detector):
     """Candidates that the tree search keeps."""
 
     def idle_options(self, usage: DetectorUsage) -> Idle:
-        if not usage.hard:
+        if usage.fed_back:  # the survivors then give the soft symbols
+            return
+        if usage.model.chain:
             yield (
                 ("survivors",),
                 "detector 'soft_ic' computes a decoder's LLRs without a tree search",

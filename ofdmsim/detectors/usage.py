@@ -37,5 +37,5 @@ class Usage:
 @dataclass(frozen=True)
 class DetectorUsage:
     model: Model
-    hard: bool  # whether it is ever called without priors
+    fed_back: bool  # whether the estimator calls it without priors, and learns from its output
     ici: bool  # whether the estimated channel can have any

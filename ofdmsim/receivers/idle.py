@@ -59,10 +59,10 @@ def idle_in_receiver(
         yield ("assume.timing",), "the estimator is told no profile that could be shifted"
     if detector and own_detector:
         estimator = unwrapped(receiver)
-        hard = prior.chain is None or (usage.decides and estimator.feeds_back_decisions)
+        fed_back = usage.decides and estimator.feeds_back_decisions
         static = estimator.ignores_cfo or (estimator.one_gain_per_symbol and not usage.has_cfo)
         ici = not static or isinstance(receiver.estimator, CfoCorrected)
-        for keys, reason in detector.idle_options(DetectorUsage(prior, hard, ici)):
+        for keys, reason in detector.idle_options(DetectorUsage(prior, fed_back, ici)):
             read = estimator.reads_of_detector if usage.decides else ()
             yield tuple(key for key in keys if key not in read), reason
 
