@@ -48,9 +48,9 @@ VARIANTS = [
 ]
 
 
-def fingerprint(point):
+def fingerprint(point, **which):
     """Random projections of two trials' draws: any change beyond rounding moves them."""
-    observation, truth = simulate_frames(point, Streams(point.seed, [0, 5]))
+    observation, truth = simulate_frames(point, Streams(point.seed, [0, 5]), **which)
     parts = {
         "received": observation.received,
         "symbols": observation.told(truth.labels).symbols,
@@ -71,11 +71,14 @@ def shortened(settings):
     return settings | {"trials": 2, "frame": frame | {"symbols": symbols, "warmup_symbols": 0}}
 
 
+def typed_examples():
+    files = sorted(Path(ofdmsim.__file__).parents[1].glob("configs/**/*.yaml"))
+    return [read_scenario(path).data for path in files]
+
+
 def record_examples():
     """The examples as typed and as stored; draws for each signal, and figures for each method."""
-    files = sorted(Path(ofdmsim.__file__).parents[1].glob("configs/**/*.yaml"))
-    typed = [read_scenario(path).data for path in files]
-    cases = [(data, {}) for data in typed]
+    cases = [(data, {}) for data in typed_examples()]
     cases += [(SMALL | {"ebn0_db": 6}, changes) for changes in VARIANTS]
     examples, draws, figures = [], {}, {}
     for data, changes in cases:
@@ -102,6 +105,10 @@ def figures_of(settings):
     return {metric: results[metric].item() for metric in results.metrics}
 
 
+def pack(content, path):
+    Path(f"{path}.gz").write_bytes(gzip.compress(content, mtime=0))
+
+
 def main(folder):
     for changes in ({"trials": 4, "ebn0_db": [5, 15, 25]}, {}):  # which leaves spare trials
         ofdmsim.run(ofdmsim.load_scenario(STUDY, changes), folder / "study.h5", jobs=1)
@@ -112,10 +119,9 @@ def main(folder):
     generate(signal, folder / "frames.h5")
     receive(signal, folder / "frames.h5", folder / "received.h5", 1)
     for path in folder.glob("*.h5"):
-        path.with_suffix(".h5.gz").write_bytes(gzip.compress(path.read_bytes(), mtime=0))
+        pack(path.read_bytes(), path)
         path.unlink()
-    text = json.dumps(record_examples()).encode()
-    (folder / "examples.json.gz").write_bytes(gzip.compress(text, mtime=0))
+    pack(json.dumps(record_examples()).encode(), folder / "examples.json")
 
 
 if __name__ == "__main__":
