@@ -82,6 +82,8 @@ $(VENV)/.dev: pyproject.toml | $(BIN)/python
 	@touch $(VENV)/.installed $@
 
 # A figure is a scenario file. One that `extends` another only redraws that one's results.
+# After a change to the package a run resumes, and computes again what a new revision made stale.
+SOURCES := $(shell find ofdmsim -name '*.py' -o -name '*.csv' -o -name '*.yaml')
 FIGURE_FILES := $(sort $(wildcard configs/figures/*/*.yaml))
 FIGURES := $(basename $(notdir $(FIGURE_FILES)))
 SUFFIX := $(if $(filter 1,$(QUICK)),-quick)
@@ -91,7 +93,7 @@ define figure_rules # 1: the figure, 2: its file, 3: the figure that it extends,
 .PHONY: fig-$1
 fig-$1: results/$1$(SUFFIX).png
 ifeq ($3,)
-results/$1$(SUFFIX).png: $2 $(if $(or $(FORCE),$(if $(wildcard results/$1$(SUFFIX).h5),,missing)),always) | $(VENV)/.installed
+results/$1$(SUFFIX).png: $2 $(SOURCES) $(if $(or $(FORCE),$(if $(wildcard results/$1$(SUFFIX).h5),,missing)),always) | $(VENV)/.installed
 	$(OFDMSIM) run $2 -o results/$1$(SUFFIX).h5 $(TRIALS) $(RUN_FLAGS)
 else
 results/$1$(SUFFIX).png: $2 results/$3$(SUFFIX).png

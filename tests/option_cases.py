@@ -59,6 +59,7 @@ HARQ = NR | {"nr.transmissions": 2, "snr_db": 4, "trials": 8}
 WIFI = STANDARD | IN_NS | {"wifi.bytes": 20}
 RULE = {"trials": {"min": 2, "max": 20, "precision": 0.01}}
 LOOSE_RULE = RULE | {"trials.precision": 1, "trials.min": 4}
+FIND = CODED | {"trials": 32, "sweep": {"snr_db": "0:2:30"}}
 AIDED, UNDETECTED = given(data_aided=True), given(detector="none")
 CORRECTED = CFO | given(cfo_correction=True)
 ACQUIRED = given(acquisition="em")
@@ -84,6 +85,13 @@ SECTIONS = {
     "trials.max": Case(3, RULE, RULE | UNDETECTED, RULE | {"trials.metric": "bler"}),
     "trials.precision": Case(1, RULE, RULE | {"trials.max": 2}, RULE | UNDETECTED),
     "trials.metric": Case("mse_cfo", RULE, RULE | {"trials.max": 2}),
+    "trials.best_of": Case(["seed"], RULE | {"sweep": {"seed": [1, 2]}}),
+    "find.bler": Case(0.6, FIND | {"find.bler": 0.2}),
+    "find.ber": Case(0.2, FIND | {"find.ber": 0.02}),
+    "find.residual_bler": Case(0.6, FIND | {"find.residual_bler": 0.2}),
+    "find.throughput": Case(0.3, FIND | {"find.throughput": 0.8}),
+    "find.within_db": Case(10, FIND | {"find.bler": 0.2}),
+    "metrics": Case(["ber"]),
     "ofdm.subcarriers": Case(64),
     "ofdm.cyclic_prefix": Case(8),
     "ofdm.sample_rate_hz": Case(1e6, IN_NS, {}, CFO | {"channel.profile": "flat"}),
@@ -260,7 +268,7 @@ ESTIMATORS = {
         "readout": Case("gmap3", ORTHOGONAL),
     },
     "rbpf": {
-        "as_published": Case(True, DRIFTING, BIRTHS | given(proposal="one_change"), ORTHOGONAL),
+        "as_published": Case(True, DRIFTING),
         "particles": Case(5, BIRTHS),
         "proposal": Case("bootstrap", BIRTHS),
         "readout": Case("mean", BIRTHS),

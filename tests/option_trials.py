@@ -119,8 +119,8 @@ class Trial:
 @cache
 def _results(text):
     scenario, _ = load(json.loads(text))
-    (point,) = scenario.points
-    if not isinstance(trials := point.settings.trials, int):
+    point = scenario.points[0]
+    if not isinstance(trials := point.settings.trials, int) or point.settings.find:
         return {"trials": ofdmsim.run(scenario, jobs=1)["trials"]}
     scores = simulate_batch(point, range(trials), point.names)
     return {(name, key): own[key].values for name, own in scores.items() for key in own}

@@ -81,11 +81,10 @@ class Rbpf(FromPaper):
             )
 
     def idle_options(self, usage: Usage) -> Idle:
-        if self.proposal != "guided":
-            yield ("as_published",), "it only replaces the proposal 'guided'"
+        """`as_published` is honoured also where the default already is the paper's filter."""
         if usage.fixed_delays and self._is_separate(usage.model) and self.proposal != "one_change":
             reason = "with orthogonal pilots the default proposal is the paper's optimal one"
-            yield ("as_published", "proposal"), reason
+            yield ("proposal",), reason
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
         size = _taps(model)

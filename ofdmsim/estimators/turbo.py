@@ -23,6 +23,7 @@ from ofdmsim.records import Estimate, Observation
 
 _DEFAULT_CFO_RANGE = 2.0
 _WINDOW = 24
+_OF_THE_CHANNEL = ("mse_channel", "mse_cfo", "mae_cfo")
 _FEW_DECODER_ROUNDS = 8  # too few to grow out from the pilots, so that is done ahead of them
 _TYPICAL_TERMS, _TYPICAL_ROUNDS = 4, 5
 
@@ -113,7 +114,8 @@ class Turbo(Estimator):
         windows = list(self._windows(seen, detector, 0 if at_once else self.iterations))
         windows.sort(key=lambda pair: pair[0].kept.start)
         ratios = frame.decode(windows, detector, exchange)
-        if exchange.confirmed:  # a block may pass before its data have taught the channel anything
+        # A block may pass before its data have taught the channel anything.
+        if exchange.confirmed and (seen.wanted_traces or seen.wants(*_OF_THE_CHANNEL)):
             sent = _as_symbols(exchange.priors, seen)[0]
             for _, window in windows:
                 window.confirm(sent)

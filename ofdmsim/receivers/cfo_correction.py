@@ -22,6 +22,7 @@ from ofdmsim.waveform.ofdm import cfo_ramp
 _LEAST_CORRELATION = 0.1
 _DEFAULT_RANGE = 0.5
 _LIKELIHOOD_REVISION = 2
+_TOLD_REVISION = 3  # of passing a genie by
 
 
 def obstacle(model: Model) -> str | None:
@@ -95,6 +96,8 @@ class CfoCorrected(Estimator):
 
     def revision_for(self, model: Model) -> int:
         """The two ways of finding the offset have a revision each."""
+        if "cfo" in self.secrets():
+            return _TOLD_REVISION
         return self.revision if _pilots_turn(model) else _LIKELIHOOD_REVISION
 
     def secrets(self) -> frozenset[Secret]:
@@ -107,7 +110,11 @@ class CfoCorrected(Estimator):
         self.inner.check(_without_cfo(model))
 
     def idle_options(self, usage: Usage) -> Idle:
-        """The correction itself reads the beliefs and the known data, and adds to a known CFO."""
+        """The correction itself reads the beliefs and the known data."""
+        if "cfo" in self.secrets():
+            yield ("cfo_correction",), "the estimator is told the offset"
+            yield from self.inner.idle_options(usage)
+            return
         read = ("assume.", "data_aided", "known_cfo")
         derotated = replace(usage, model=_without_cfo(usage.model))
         for keys, reason in self.inner.idle_options(derotated):
@@ -136,6 +143,8 @@ class CfoCorrected(Estimator):
         return np.broadcast_to(found.cfo[..., 0], observation.received.shape[::2])
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
+        if "cfo" in self.secrets():  # it removes the true offset itself
+            return self.inner.estimate(observation, detector)
         model, waveform = observation.model, observation.model.waveform
         cfo = np.repeat(self._offsets(observation)[:, None], waveform.symbols, axis=1)
         turns = np.exp(1j * model.oscillator.start_phases(cfo, waveform))

@@ -7,6 +7,7 @@ from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.errors import SettingError, under
 from ofdmsim.estimators.interface import Estimator
+from ofdmsim.metrics.names import BLOCK_METRICS
 from ofdmsim.receivers.assume import Assume
 from ofdmsim.receivers.detection import decode_frames, detect_frames
 from ofdmsim.receivers.outputs import check_estimate
@@ -63,7 +64,7 @@ class Receiver:
             estimate = self.estimator.estimate(observation, detector)
         check_estimate(estimate, observation, self.settings["estimator"])
 
-        if detector is None:
+        if detector is None or not observation.wants("ber", *BLOCK_METRICS):
             estimate = replace(estimate, symbols=None)
         elif decoders and estimate.payload is None:
             estimate = decode_frames(detector, observation, estimate)

@@ -102,7 +102,7 @@ def _outputs(point: Point) -> Idle:
     prior, receivers = point.model.statistics(), point.receivers.values()
     of_receivers = {metric for one in receivers for metric in reported_metrics(one, prior)}
     reported = of_receivers | _OF_BOUNDS if point.bounds else of_receivers
-    if isinstance(rule, TrialsSection) and rule.min == rule.max:
+    if isinstance(rule, TrialsSection) and rule.min == rule.max and not rule.best_of:
         named = ("trials.metric",) if rule.metric != ("bler" if prior.chain else "ber") else ()
         yield ("trials.precision", *named), "trials.min equals trials.max"
     elif isinstance(rule, TrialsSection) and rule.metric not in reported:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ofdmsim.errors import InputWarning
-from tests.setups import figure, point, run
+from tests.setups import SMALL, figure, point, run
 
 LINK = {
     "trials": 8,
@@ -50,3 +50,13 @@ def test_an_offset_that_stays_in_is_named(changes, cause, recwarn):
     point(LINK, changes)
     said = [str(warning.message) for warning in recwarn if warning.category is InputWarning]
     assert [cause in message for message in said] == ([True] if cause else [])
+
+
+@pytest.mark.parametrize(
+    "genie", [{"estimator": "perfect"}, {"estimator": "bem_ekf", "known_cfo": True}]
+)
+def test_a_genie_that_is_told_the_offset_is_not_corrected_twice(genie):
+    receivers = {"alone": genie, "corrected": genie | {"cfo_correction": True}}
+    with pytest.warns(InputWarning, match="cfo_correction: has no effect: .* told the offset"):
+        results = run(SMALL, {"cfo": {"value": 0.1}, "receivers": receivers})
+    assert results["ber"][0] == results["ber"][1] < 0.1

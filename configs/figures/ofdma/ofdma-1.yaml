@@ -16,7 +16,7 @@ receivers: # as published, unless the label says otherwise
   SK-APF, 12 particles: {estimator: sk_apf, as_published: true, particles: 12, first_grid_points: 21}
   default SK-APF, 12: {estimator: sk_apf, particles: 12, first_grid_points: 21}
   default SEKF: {estimator: schmidt_ekf}
-  default joint EKF: {estimator: joint_ekf}
+  joint EKF, default: {estimator: joint_ekf}
 traces: [mse_gain_by_symbol, mae_cfo_by_symbol]
 sweep:
   cfo.phase: [continuous, per_symbol]

@@ -14,7 +14,7 @@ channel:
     - [[0, 30], [10, 70], [50, 100], [65, 90]]
 ebn0_db: 20 # with QPSK from two antennas, this is the paper's SNR
 receivers:
-  RBPF: {estimator: rbpf, detector: none} # with orthogonal pilots, the default is the paper's filter
+  RBPF: {estimator: rbpf, as_published: true, detector: none}
 bounds: [pcrlb]
 traces: [mse_channel_by_symbol]
 plots:

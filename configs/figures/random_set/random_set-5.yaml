@@ -13,8 +13,8 @@ receivers:
   LS: {estimator: ls}
   naive KF: {estimator: kalman, naive: true}
   matched KF: {estimator: kalman}
-  RBPF-1: {estimator: rbpf, proposal: one_change}
-  RBPF: {estimator: rbpf} # with orthogonal pilots, the default is the paper's filter
+  RBPF-1: {estimator: rbpf, as_published: true, proposal: one_change}
+  RBPF: {estimator: rbpf, as_published: true}
   complete CSI: {estimator: perfect, detector: ml}
 bounds: [pcrlb]
 sweep:
