@@ -9,7 +9,6 @@ import numpy as np
 from benchmarks.measuring import Row, cpu_seconds
 from ofdmsim import load_scenario
 from ofdmsim.arrays import keep_heap
-from ofdmsim.channel.propagation import pass_through
 from ofdmsim.streams import Streams
 from ofdmsim.waveform.transmitter import transmit
 
@@ -24,9 +23,9 @@ TRIALS = 8
 
 
 def passing(changes: dict[str, Any], trials: int = TRIALS) -> Callable[[], object]:
-    model, streams = load_scenario(SLOT, changes).points[0].model, Streams(1, range(trials))
-    symbols = transmit(model.waveform, streams).symbols
-    return lambda: pass_through(symbols, model, None, streams)
+    scene, streams = load_scenario(SLOT, changes).points[0].scene, Streams(1, range(trials))
+    symbols = transmit(scene.first.waveform, streams).symbols
+    return lambda: scene.arrive([symbols], streams)
 
 
 def measure() -> Iterator[Row]:

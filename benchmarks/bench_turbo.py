@@ -18,7 +18,7 @@ from ofdmsim.pipeline import simulate_batch
 
 # Functions that do not call each other, by file and name.
 PARTS = {
-    "channel and transmitter": [("pipeline", "simulate_frames")],
+    "channel and transmitter": [("pipeline", "simulate_views")],
     "search": [("start", "guess_starts")],
     "detection": [("window", "detect")],
     "decoding": [("decoding", "decode")],

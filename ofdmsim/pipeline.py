@@ -1,4 +1,4 @@
-"""One batch of trials: channel, transmitter, receivers, metrics."""
+"""One batch of trials: transmitters, channel, receivers, metrics."""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
@@ -6,17 +6,22 @@ from dataclasses import replace
 import numpy as np
 
 from ofdmsim.arrays import BitArray, BoolArray, IntArray, keep_heap
-from ofdmsim.channel.propagation import pass_through
 from ofdmsim.coding.interface import BitChain, Decoder
 from ofdmsim.metrics.blocks import block_scores, efficiency_scores
-from ofdmsim.metrics.errors import measure
+from ofdmsim.metrics.errors import measure, side_by_side
 from ofdmsim.metrics.scores import Scores, concatenate, reduce_errors, trajectories
+from ofdmsim.receivers.multiuser import User, receive_users
 from ofdmsim.receivers.receiver import Receiver
 from ofdmsim.records import Estimate, Observation, Truth
 from ofdmsim.scenario.point import Point
 from ofdmsim.streams import Streams
 from ofdmsim.waveform.grid import Waveform
 from ofdmsim.waveform.transmitter import Frames, transmit
+
+# For each of the scene's sources, its view of the same samples. Most scenes have one.
+Views = list[tuple[Observation, Truth]]
+# For the batch, or for each trial if it is received alone: each source's estimate.
+Estimates = list[list[Estimate]]
 
 
 def simulate_batch(
@@ -25,136 +30,176 @@ def simulate_batch(
     """The scores of the named receivers and bounds, which all see the same frames."""
     keep_heap()
     streams = Streams(point.seed, trials)
-    observation, truth = simulate_frames(point, streams)
+    views = simulate_views(point, streams)
     scores, links = {}, {}
     for name in names:
-        decoders = observation.fresh_decoders() if name in point.receivers else []
-        if not decoders:
-            scores[name] = score(point, name, observation, truth, streams)
+        if name in point.bounds:
+            scores[name] = score_bound(point, name, views)
             continue
-        coded = replace(observation, decoders=decoders)
-        estimates, scores[name] = receive_and_score(point, name, coded, truth, streams)
-        if (right := _right_blocks(estimates, truth)) is not None:
-            links[name] = _Harq(decoders, right, _acknowledged(estimates))
-    del observation, truth
-    if len(point.model.starts) > 1:
+        own = [(replace(seen, decoders=seen.fresh_decoders()), true) for seen, true in views]
+        estimates, scores[name] = receive_and_score(point, name, own, streams)
+        if (right := _right_blocks(estimates, own)) is not None:
+            links[name] = _Harq([seen.decoders for seen, _ in own], right, _acknowledged(estimates))
+        del estimates, own
+    del views
+    if (limit := len(point.model.starts)) > 1:
         _retransmit(point, trials, links)
         for name, link in links.items():
-            scores[name] |= _block_scores(point, link.first, link.delivered, link.transmissions)
+            scores[name] |= _block_scores(point, link.first, link.delivered, link.sent, limit)
     return scores
+
+
+def simulate_views(
+    point: Point, streams: Streams, transmission: int = 0, renewed: Collection[int] = ()
+) -> Views:
+    """The `renewed` sources have delivered their block, and send a new one in this transmission."""
+    scene, sent = point.scene, []
+    sources = list(scene.sources.values())
+    versions = [0 if index in renewed else transmission for index in range(len(sources))]
+    for source, own, version in zip(sources, scene.streams_of(streams), versions, strict=True):
+        own = own if version == transmission else own.within(f"new block {transmission}")
+        sent.append(send_frames(source.waveform, source.chain, own, transmission, version))
+    arrival, views = scene.arrive([frames.symbols for frames, _ in sent], streams, transmission), []
+    for source, (frames, payload), (channel, paths), version in zip(
+        sources, sent, arrival.channels, versions, strict=True
+    ):
+        labels = source.waveform.constellation.labels(frames.symbols)
+        truth = Truth(
+            labels, channel, channel.cfo, paths.live, paths.delays, payload, arrival.intrusion
+        )
+        observation = Observation.of(arrival.received, frames, source.prior)
+        views.append((replace(observation, transmission=version), truth))
+    return views
 
 
 def simulate_frames(
     point: Point, streams: Streams, transmission: int = 0
 ) -> tuple[Observation, Truth]:
-    model = point.model
-    frames, payload = send_frames(model.waveform, model.chain, streams, transmission)
-    received, channel, paths = pass_through(
-        frames.symbols, model, point.cfo_value, streams, transmission
-    )
-    labels = model.waveform.constellation.labels(frames.symbols)
-    truth = Truth(labels, channel, channel.cfo, paths.live, paths.delays, payload)
-    return Observation.of(received, frames, model), truth
+    """The first source's view."""
+    return simulate_views(point, streams, transmission)[0]
 
 
 def send_frames(
-    waveform: Waveform, chain: BitChain | None, streams: Streams, transmission: int = 0
+    waveform: Waveform, chain: BitChain | None, streams: Streams, slot: int = 0, version: int = 0
 ) -> tuple[Frames, BitArray | None]:
-    """The frames, and with a code their payload (trial, user, bit)."""
+    """The frames, and with a code their payload (trial, user, bit).
+
+    The pilots are those of the transmission `slot`, and the coded bits those of `version`.
+    """
     if chain is None:
         return transmit(waveform, streams), None
     shape = (waveform.users, chain.payload_bits)
     payload = streams.draw("payload", lambda g: g.integers(2, size=shape, dtype=np.uint8))
-    coded = np.array([[chain.encode(one, transmission) for one in row] for row in payload])
-    return transmit(waveform, streams, coded, transmission), payload
+    coded = np.array([[chain.encode(one, version) for one in row] for row in payload])
+    return transmit(waveform, streams, coded, slot), payload
 
 
-def score(
-    point: Point, name: str, observation: Observation, truth: Truth, streams: Streams
-) -> Scores:
-    if name in point.receivers:
-        return receive_and_score(point, name, observation, truth, streams)[1]
-    errors = point.bounds[name].evaluate(observation, truth)
+def score_bound(point: Point, name: str, views: Views) -> Scores:
+    errors = point.bounds[name].evaluate(*views[0])
     errors = {metric: values for metric, values in errors.items() if metric in point.metrics}
     return reduce_errors(errors, point.warmup_symbols, point.traces)
 
 
 def receive_and_score(
-    point: Point, name: str, observation: Observation, truth: Truth, streams: Streams
-) -> tuple[list[Estimate], Scores]:
-    """One estimate for the batch, or one for each trial if the receiver's beliefs vary."""
+    point: Point, name: str, views: Views, streams: Streams
+) -> tuple[Estimates, Scores]:
+    """Trajectories and an estimator's own traces are those of the first source."""
     told_everything = point.receivers[name].estimator.secrets() >= {"gains", "cfo"}
-    observation = replace(observation, wanted_traces=point.traces, wanted_metrics=point.metrics)
     estimates, parts, sizes = [], [], []
-    for estimate, seen, true in _receive(point.receivers[name], observation, truth, streams):
-        true = Truth(true.labels) if told_everything else true
-        scores = reduce_errors(measure(estimate, true, seen), point.warmup_symbols, point.traces)
+    for found, part in _receive(point, name, views, streams):
+        part = [(seen, Truth(true.labels) if told_everything else true) for seen, true in part]
+        errors = [measure(e, true, seen) for e, (seen, true) in zip(found, part, strict=True)]
+        scores = reduce_errors(side_by_side(errors), point.warmup_symbols, point.traces)
         if "trajectories" in point.traces:
-            scores |= trajectories(estimate, true)
-        parts.append(scores | {k: v for k, v in estimate.traces.items() if k in point.traces})
-        estimates.append(estimate)
-        sizes.append(len(seen.received))
+            scores |= trajectories(found[0], part[0][1])
+        parts.append(scores | {k: v for k, v in found[0].traces.items() if k in point.traces})
+        estimates.append(found)
+        sizes.append(len(part[0][0].received))
     scores = concatenate(parts, sizes)
-    if (right := _right_blocks(estimates, truth)) is not None:
-        scores |= _block_scores(point, right, right, np.ones(right.shape, int), limit=1)
+    if (right := _right_blocks(estimates, views)) is not None:
+        scores |= _block_scores(point, right, right, np.ones(right.shape, int), 1)
     return estimates, scores
 
 
-def _block_scores(
-    point: Point, first: BoolArray, delivered: BoolArray, sent: IntArray, limit: int | None = None
-) -> Scores:
-    scores, users = block_scores(first, delivered, sent, limit or len(point.model.starts)), sent[0]
-    peaks, shares = np.full(len(users), point.peak_efficiency), np.full(len(users), 1 / len(users))
-    return scores | efficiency_scores(scores, peaks, shares)
-
-
 def _receive(
-    receiver: Receiver, observation: Observation, truth: Truth, streams: Streams
-) -> Iterator[tuple[Estimate, Observation, Truth]]:
-    observation = replace(observation, random=streams.generators("receiver"))
-    size = 1 if receiver.assume.per_trial(observation.model) else len(streams.trials)
+    point: Point, name: str, views: Views, streams: Streams
+) -> Iterator[tuple[list[Estimate], Views]]:
+    receivers: Sequence[Receiver] = point.receivers_by_source[name]
+    wanted = {"wanted_traces": point.traces, "wanted_metrics": point.metrics}
+    views = [
+        (replace(seen, random=own.generators("receiver"), **wanted), true)  # type: ignore[arg-type]
+        for (seen, true), own in zip(views, point.scene.streams_of(streams), strict=True)
+    ]
+    alone = len(views) > 1 or receivers[0].assume.per_trial(point.model)
+    size = 1 if alone else len(streams.trials)
     for start in range(0, len(streams.trials), size):
-        seen, true = observation[start : start + size], truth[start : start + size]
-        yield receiver.receive(seen, true), seen, true
+        part = [(seen[start : start + size], true[start : start + size]) for seen, true in views]
+        if len(part) == 1:
+            yield [receivers[0].receive(*part[0])], part
+        else:
+            yield (
+                receive_users([User(r, *view) for r, view in zip(receivers, part, strict=True)]),
+                part,
+            )
+
+
+def _block_scores(
+    point: Point, first: BoolArray, delivered: BoolArray, sent: IntArray, limit: int
+) -> Scores:
+    scores = block_scores(first, delivered, sent, limit)
+    return scores | efficiency_scores(scores, point.peak_efficiencies, point.band_shares)
 
 
 class _Harq:
     """One receiver's blocks (trial, user). It asks for a block again until its checksum passes."""
 
-    def __init__(self, decoders: list[list[Decoder]], right: BoolArray, passed: BoolArray) -> None:
+    def __init__(
+        self, decoders: list[Sequence[Sequence[Decoder]]], right: BoolArray, passed: BoolArray
+    ) -> None:
         self.decoders, self.first, self.delivered = decoders, right, right.copy()
-        self.pending, self.transmissions = ~passed, np.ones(right.shape, int)
+        self.pending, self.sent = ~passed, np.ones(right.shape, int)
 
 
 def _retransmit(point: Point, trials: Sequence[int], links: dict[str, _Harq]) -> None:
-    """Simulate each later transmission once, for all the receivers that ask for it."""
+    """Simulate each later transmission once, for all the receivers that ask for the same blocks."""
+    sources = len(point.scene.sources)
     for row, trial in enumerate(trials):
         streams = Streams(point.seed, [trial])
         for transmission in range(1, len(point.model.starts)):
-            asking = {name: link for name, link in links.items() if link.pending[row].any()}
-            if not asking:
-                break
-            observation, truth = simulate_frames(point, streams, transmission)
-            for name, link in asking.items():
-                for decoder in link.decoders[row]:
-                    decoder.await_retransmission()
-                again = replace(observation, decoders=[link.decoders[row]])
-                ((estimate, _, _),) = _receive(point.receivers[name], again, truth, streams)
-                right = _right_blocks([estimate], truth)
+            simulated: dict[tuple[int, ...], Views] = {}
+            for name, link in links.items():
+                link.pending[row] &= transmission < point.most_transmissions
+                if not (asked := link.pending[row]).any():
+                    continue
+                done = tuple(np.flatnonzero(~asked.reshape(sources, -1).any(axis=1)).tolist())
+                if done not in simulated:
+                    simulated[done] = simulate_views(point, streams, transmission, done)
+                views = []
+                for index, (seen, true) in enumerate(simulated[done]):
+                    kept = () if index in done else link.decoders[index][row]
+                    for decoder in kept:
+                        decoder.await_retransmission()
+                    views.append(
+                        (replace(seen, decoders=[kept] if kept else seen.fresh_decoders()), true)
+                    )
+                estimates = [found for found, _ in _receive(point, name, views, streams)]
+                right = _right_blocks(estimates, views)
                 assert right is not None
-                link.transmissions[row] += link.pending[row]
-                link.delivered[row] |= link.pending[row] & right[0]
-                link.pending[row] &= ~_acknowledged([estimate])[0]
+                link.sent[row] += asked
+                link.delivered[row] |= asked & right[0]
+                link.pending[row] &= ~_acknowledged(estimates)[0]
 
 
-def _right_blocks(estimates: list[Estimate], truth: Truth) -> BoolArray | None:
+def _right_blocks(estimates: Estimates, views: Views) -> BoolArray | None:
     """Right means accepted and equal to what was sent: (trial, user)."""
-    payloads = [estimate.payload for estimate in estimates if estimate.payload is not None]
-    if truth.payload is None or not payloads:
-        return None
-    equal = (np.concatenate(payloads) == truth.payload).all(axis=-1)
-    return np.asarray(equal & _acknowledged(estimates))
+    equal = []
+    for own, (_, truth) in zip(zip(*estimates, strict=True), views, strict=True):
+        if truth.payload is None or own[0].payload is None:
+            return None
+        payload = np.concatenate([np.asarray(estimate.payload) for estimate in own])
+        equal.append((payload == truth.payload).all(axis=-1))
+    return np.asarray(np.hstack(equal) & _acknowledged(estimates))
 
 
-def _acknowledged(estimates: list[Estimate]) -> BoolArray:
-    return np.concatenate([np.asarray(estimate.crc_ok, bool) for estimate in estimates])
+def _acknowledged(estimates: Estimates) -> BoolArray:
+    return np.block([[np.asarray(e.crc_ok, bool) for e in part] for part in estimates])

@@ -9,12 +9,13 @@ import numpy as np
 from numpy.random import Generator
 
 from ofdmsim.arrays import Array, BitArray, BoolArray, ComplexArray, IntArray, RealArray
+from ofdmsim.channel.intrusion import Intrusion
 from ofdmsim.channel.model import Model
 from ofdmsim.channel.response import Channel
 from ofdmsim.coding.interface import Decoder
 from ofdmsim.waveform.transmitter import Frames
 
-Secret = Literal["gains", "cfo", "live", "delays"]
+Secret = Literal["gains", "cfo", "live", "delays", "intrusion"]
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Truth:
     live: BoolArray | None = None  # (trial, symbol, rx, tx, path)
     delays: RealArray | None = None  # (trial, symbol, rx, tx, path), in samples
     payload: BitArray | None = None  # (trial, user, bit), if there is a code
+    intrusion: Intrusion | None = None  # if there are interferers, DC or unequal antennas
 
     def __getitem__(self, trials: slice) -> "Truth":
         return Truth(**{k: v[trials] for k, v in vars(self).items() if v is not None})
@@ -51,12 +53,13 @@ class Observation:
     decoders: Sequence[Sequence[Decoder]] = ()  # (trial, user), if there is a code
     decoder_rounds: int = 1  # the most times that detector and decoders may take turns
     wanted_metrics: frozenset[str] | None = None  # all, if None
+    transmission: int = 0  # of the blocks in these frames, which sets their redundancy version
 
     @classmethod
     def of(cls, received: ComplexArray, frames: Frames, model: Model) -> "Observation":
         """Keep only the known symbols of the frames."""
         symbols = np.where(frames.known, frames.symbols, 0)
-        return cls(received, symbols, frames.known, frames.owner, model.statistics())
+        return cls(received, symbols, frames.known, frames.owner, model)
 
     def wants(self, *metrics: str) -> bool:
         """Whether any of these is asked for. The work for the others may be spared."""
@@ -83,6 +86,19 @@ class Observation:
         """Decoders that have heard nothing yet; none without a code."""
         chain, users = self.model.chain, range(self.model.waveform.users)
         return [[chain.decoder() for _ in users] for _ in self.received] if chain else []
+
+    def encoded(self, payload: BitArray) -> IntArray:
+        """The labels that a payload (trial, user, bit) has in the data cells."""
+        chain, waveform = self.model.chain, self.model.waveform
+        assert chain is not None
+        constellation, labels = waveform.constellation, np.zeros(self.known.shape, np.uint8)
+        for trial, user in np.ndindex(payload.shape[:2]):
+            coded = chain.encode(payload[trial, user], self.transmission)
+            own = self.data[trial] & (waveform.user_of_tx == user)[:, None]
+            labels[trial].swapaxes(1, 2)[own.swapaxes(1, 2)] = constellation.pack(
+                coded.reshape(-1, constellation.bits)
+            )
+        return labels
 
     def told(self, labels: IntArray) -> "Observation":
         """The same frames as if all their data were pilots."""
@@ -114,3 +130,14 @@ class Estimate:
     traces: Mapping[str, Trace] = field(default_factory=dict)
     payload: BitArray | None = None  # (trial, user, bit); None: not decoded yet
     crc_ok: BoolArray | None = None  # (trial, user)
+    # Of noise and interference, in place of the model's: (trial, symbol or 1, subcarrier, rx, rx).
+    noise_covariance: ComplexArray | None = None
+
+    def for_detection(self, trial: int) -> "Estimate":
+        """The channel and the noise of one trial."""
+        one, covariance = slice(trial, trial + 1), self.noise_covariance
+        return Estimate(
+            self.channel[one],
+            error_variance=np.broadcast_to(self.error_variance, self.channel.cfo.shape[:2])[one],
+            noise_covariance=None if covariance is None else covariance[one],
+        )

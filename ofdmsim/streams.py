@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.random import Generator
@@ -14,10 +14,14 @@ from ofdmsim.arrays import Array, ComplexArray
 class Streams:
     seed: int
     trials: Sequence[int]
+    scope: str = ""  # sets one transmitter's streams apart from the others'
+
+    def within(self, scope: str) -> "Streams":
+        return replace(self, scope=f"{self.scope}{scope}/")
 
     def generators(self, purpose: str) -> list[Generator]:
         """One fresh generator per trial; asking again repeats the same draws."""
-        tag = zlib.crc32(purpose.encode())
+        tag = zlib.crc32((self.scope + purpose).encode())
         return [
             np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(trial, tag)))
             for trial in self.trials

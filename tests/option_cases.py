@@ -59,6 +59,11 @@ HARQ = NR | {"nr.transmissions": 2, "snr_db": 4, "trials": 8}
 WIFI = STANDARD | IN_NS | {"wifi.bytes": 20}
 RULE = {"trials": {"min": 2, "max": 20, "precision": 0.01}}
 LOOSE_RULE = RULE | {"trials.precision": 1, "trials.min": 4}
+CELL = NR | {"users.each.x": {}}
+NEIGHBOUR = {"interferers.x": {"kind": "ofdm", "inr_db": 3}}
+TONE = {"interferers.x": {"kind": "tone", "sir_db": 3, "frequency_hz": 1e5}}
+SPARKS = {"interferers.x": {"kind": "impulses", "sir_db": 0, "share": 0.1}}
+MASK = {"cfo.phase_noise": {"level_dbc_hz": -70, "poles_hz": [1e5], "zeros_hz": [5e5]}}
 FIND = CODED | {"trials": 32, "sweep": {"snr_db": "0:2:30"}}
 AIDED, UNDETECTED = given(data_aided=True), given(detector="none")
 CORRECTED = CFO | given(cfo_correction=True)
@@ -92,6 +97,40 @@ SECTIONS = {
     "find.throughput": Case(0.3, FIND | {"find.throughput": 0.8}),
     "find.within_db": Case(10, FIND | {"find.bler": 0.2}),
     "metrics": Case(["ber"]),
+    "users.each.nr": Case({"mcs": 5}, CELL),
+    "users.each.channel": Case({"fdT": 0.2}, CELL),
+    "users.each.cfo": Case({"value": 0.1}, CELL),
+    "users.each.power_db": Case(-6, CELL),
+    "interferers.kind": Case("impulses", NEVER),  # each kind has keys of its own
+    "interferers.inr_db": Case(9, NEIGHBOUR),
+    "interferers.sir_db": Case(9, TONE),
+    "interferers.subcarriers": Case([3, 9], NEIGHBOUR),
+    "interferers.prbs": Case([1, 1], NR | NEIGHBOUR),
+    "interferers.symbols": Case([3, 4], NEIGHBOUR),
+    "interferers.modulation": Case("bpsk", NEIGHBOUR),
+    "interferers.channel": Case({"fdT": 0.1}, NEIGHBOUR),
+    "interferers.cfo": Case({"value": 0.1}, NEIGHBOUR),
+    "interferers.frequency_hz": Case(2e5, TONE),
+    "interferers.share": Case(0.3, SPARKS),
+    "interferers.length_samples": Case(5, SPARKS),
+    "radio.tx.amplifier.backoff_db": Case(3),
+    "radio.tx.amplifier.smoothness": Case(9, {"radio.tx.amplifier.backoff_db": 3}),
+    "radio.tx.iq.gain_db": Case(1),
+    "radio.tx.iq.phase_deg": Case(5),
+    "radio.rx.gains_db": Case([6]),
+    "radio.rx.noise_db": Case([6]),
+    "radio.rx.dc_db": Case(-10),
+    "radio.rx.iq.gain_db": Case(1),
+    "radio.rx.iq.phase_deg": Case(5),
+    "radio.rx.adc.bits": Case(4),
+    "radio.rx.adc.headroom_db": Case(3, {"radio.rx.adc.bits": 4}),
+    "radio.clock_ppm": Case(500),
+    "cfo.phase_noise": Case("tr38803", {"ofdm.carrier_hz": 3e10}),
+    "cfo.phase_noise.level_dbc_hz": Case(-60, MASK),
+    "cfo.phase_noise.poles_hz": Case([1e3], MASK),
+    "cfo.phase_noise.zeros_hz": Case([1e3], MASK),
+    "cfo.phase_noise.pole_exponents": Case([4], MASK),
+    "cfo.phase_noise.zero_exponents": Case([4], MASK),
     "ofdm.subcarriers": Case(64),
     "ofdm.cyclic_prefix": Case(8),
     "ofdm.sample_rate_hz": Case(1e6, IN_NS, {}, CFO | {"channel.profile": "flat"}),
@@ -261,7 +300,8 @@ ESTIMATORS = {
         "cfo_range": Case(0.1, FAR_CFO, {}, CFO | given(start="plain")),
     },
     "kalman": {"naive": Case(True, BIRTHS, {})},
-    "lmmse": {"window": Case(20, LONG, {})},
+    "lmmse": {"window": Case(20, LONG, {}), "interference": Case("ignored", NEIGHBOUR)},
+    "ls": {"interference": Case("ignored", NEIGHBOUR)},
     "map": _OF_BASIS | {"cfo_range": _CFO_RANGE},
     "per_tap": {
         "components": Case(8, ORTHOGONAL | LONG | {"snr_db": 0}, ORTHOGONAL),

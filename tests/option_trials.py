@@ -30,6 +30,7 @@ LINK = {
     "it.estimator": "lmmse",
 }
 METHODS = {"estimator": ESTIMATORS.built_in(), "detector": DETECTORS.built_in()}
+_BY_LABEL = ("users.each", "interferers")  # a case gives the label `x`
 _NOT_SIMULATED = ("sweep", "plots", "extends")
 
 
@@ -47,6 +48,10 @@ def _keys(section, prefix):
         if prefix + name in (*_NOT_SIMULATED, "receivers"):
             continue
         kinds = list(_kinds(field.annotation))
+        if prefix + name in _BY_LABEL:
+            kinds.remove(str)
+        if prefix + name in ("interferers.channel", "interferers.cfo"):  # as at the top level
+            kinds = [dict]
         inner = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, Options)]
         if set(kinds) - {*inner, type(None)}:  # it takes a plain value too
             yield prefix + name
@@ -61,6 +66,8 @@ def _kinds(annotation):
 
 def placed(option):
     """An option's key in a scenario, and the setting that chooses its method."""
+    for section in _BY_LABEL:
+        option = option.replace(f"{section}.", f"{section}.x.", option.startswith(section))
     kind, _, rest = option.rpartition(" ")
     name, _, key = rest.partition(".")
     return (f"it.{key}", {f"it.{kind}": name}) if kind else (option, {})

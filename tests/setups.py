@@ -62,6 +62,13 @@ def frames(point, trials=None):
     return replace(observation, random=streams.generators("receiver")), truth
 
 
+def pass_through(symbols, setup, streams, transmission=0, **changes):
+    """What arrives from a point's one source, with these changes to it, and the true channel."""
+    scene = replace(setup.scene, sources={"": replace(setup.source, **changes)})
+    arrival = scene.arrive([symbols], streams, transmission)
+    return arrival.received, arrival.channels[0][0]
+
+
 def figure(results, metric, receiver=None, **where):
     """A mean and its standard error; `where` names sweep keys by their last part."""
     index = tuple(

@@ -3,6 +3,8 @@
 from typing import ClassVar
 
 from ofdmsim.channel.model import Model
+from ofdmsim.channel.source import Source
+from ofdmsim.errors import SettingError
 from ofdmsim.metrics.errors import Errors
 from ofdmsim.receivers.registry import Registry
 from ofdmsim.records import Observation, Truth
@@ -10,6 +12,13 @@ from ofdmsim.records import Observation, Truth
 
 class Bound:
     revision: ClassVar[int] = 1  # raised when its results change, which makes stored ones stale
+
+    def check_source(self, source: Source) -> None:
+        """Raise `SettingError` if the signal suffers what the bound leaves out."""
+        if source.impairments:
+            raise SettingError(
+                f"this bound is not defined with {source.impairments[0]}; remove that or the bound"
+            )
 
     def check(self, model: Model) -> None:
         """Raise `SettingError`, before the run, if the bound is not defined for the scenario."""

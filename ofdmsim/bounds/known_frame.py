@@ -40,7 +40,6 @@ class KnownFrameBound(Bound):
         """
 
     def check(self, model: Model) -> None:
-        require_unimpaired(model)
         if type(model.fading) not in (Jakes, GaussMarkov):
             raise SettingError(
                 "this bound is defined only for Gaussian gains of zero mean; set channel.fading "
@@ -88,13 +87,6 @@ class KnownFrameBound(Bound):
         if model.oscillator.sharing == "shared":  # every antenna brings as much information
             bounds["mse_cfo"] /= model.rx
         return {name: by_user(values, waveform.users) for name, values in bounds.items()}
-
-
-def require_unimpaired(model: Model) -> None:
-    if model.impairments:
-        raise SettingError(
-            f"this bound is not defined with {model.impairments[0]}; remove that or the bound"
-        )
 
 
 def exact_prior(model: Model) -> LowRankPrior:

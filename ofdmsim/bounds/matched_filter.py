@@ -6,6 +6,7 @@ import scipy
 from ofdmsim.arrays import RealArray, chunks
 from ofdmsim.bounds.interface import Bound
 from ofdmsim.channel.model import Model
+from ofdmsim.channel.source import Source
 from ofdmsim.errors import SettingError
 from ofdmsim.metrics.errors import Errors
 from ofdmsim.records import Observation, Truth
@@ -18,7 +19,9 @@ class MatchedFilter(Bound):
     def check(self, model: Model) -> None:
         if not model.waveform.data_subcarriers:
             raise SettingError("'matched_filter' bounds the BER, but these frames carry no data")
-        if model.interference:
+
+    def check_source(self, source: Source) -> None:
+        if source.interference:
             raise SettingError(
                 "'matched_filter' is no bound under phase noise or interference between symbols, "
                 "which a receiver could cancel; remove those or the bound"

@@ -10,7 +10,6 @@ import numpy as np
 
 from ofdmsim.arrays import RealArray, hermitian
 from ofdmsim.bounds.interface import Bound
-from ofdmsim.bounds.known_frame import require_unimpaired
 from ofdmsim.channel.birth_death import BirthDeath
 from ofdmsim.channel.fading import GaussMarkov
 from ofdmsim.channel.model import Model
@@ -26,7 +25,6 @@ class Pcrlb(Bound):
     """The least error of a causal estimator that uses the known symbols, given the live paths."""
 
     def check(self, model: Model) -> None:
-        require_unimpaired(model)
         if not isinstance(model.fading, BirthDeath | GaussMarkov):
             raise SettingError(
                 "'pcrlb' holds for Markov block fading; set channel.fading to 'birth_death' or "

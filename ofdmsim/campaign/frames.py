@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 from tqdm import tqdm
 
-from ofdmsim.arrays import Array, BoolArray
+from ofdmsim.arrays import BoolArray
 from ofdmsim.campaign.batches import Batch, Outputs
 from ofdmsim.campaign.dispatching import Dispatcher
 from ofdmsim.campaign.failures import summary
@@ -16,16 +16,15 @@ from ofdmsim.campaign.frames_checks import check_every_trial, fit_to_file
 from ofdmsim.campaign.workers import local_workers
 from ofdmsim.errors import InputError
 from ofdmsim.metrics.scores import Scores
-from ofdmsim.pipeline import receive_and_score, score, simulate_frames
-from ofdmsim.records import Observation, Truth
+from ofdmsim.pipeline import Views, receive_and_score, score_bound, simulate_views
 from ofdmsim.results import Results
 from ofdmsim.scenario.loading import Scenario
 from ofdmsim.scenario.point import Point, build_point
 from ofdmsim.scenario.sizing import batch_size
 from ofdmsim.scenario.trials_section import most_trials
 from ofdmsim.storage.frames_arrays import open_frames
-from ofdmsim.storage.frames_file import AXES, axis_lengths, write_frames
-from ofdmsim.storage.frames_reader import read_frames
+from ofdmsim.storage.frames_file import AXES, axis_labels, axis_lengths, group_of, write_frames
+from ofdmsim.storage.frames_reader import read_views
 from ofdmsim.storage.hdf5 import create_array, write_axes, writing
 from ofdmsim.storage.layout import Layout
 from ofdmsim.storage.ledger import Ledger
@@ -47,12 +46,15 @@ def generate(scenario: Scenario, path: Path, *, gains: bool = True) -> None:
     point = only_signal(scenario)
     count = most_trials(point.settings.trials)
 
-    def trials() -> Iterator[tuple[Observation, Truth]]:
+    def trials() -> Iterator[Views]:
         for trial in tqdm(range(count), unit="trial", desc=scenario.name):
-            observation, truth = simulate_frames(point, Streams(point.seed, [trial]))
-            yield observation, truth if gains else replace(truth, gains=None)
+            views = simulate_views(point, Streams(point.seed, [trial]))
+            yield [
+                (seen, true if gains else replace(true, gains=None, intrusion=None))
+                for seen, true in views
+            ]
 
-    write_frames(path, point.model, scenario.to_yaml(), count, trials())
+    write_frames(path, point.scene, scenario.to_yaml(), count, trials())
 
 
 def receive(scenario: Scenario, frames: Path, output: Path, jobs: int | None) -> Results:
@@ -111,18 +113,18 @@ class _FramesBatch(Batch):
         return build_point(self.settings, self.folder, self.known)
 
     def _compute(self, point: Point) -> tuple[dict[str, Scores], Outputs]:
-        with open_frames(self.frames, point.model) as file:
-            signal = read_frames(file, point.model, range(self.trials[0], self.trials[-1] + 1))
-        inputs = (*signal, Streams(point.seed, self.trials))
-        scores, outputs = {}, {}
+        with open_frames(self.frames, point.scene) as files:
+            views = read_views(files, range(self.trials[0], self.trials[-1] + 1))
+        scores, outputs, streams = {}, {}, Streams(point.seed, self.trials)
         for name in self.keys:
             if name in point.bounds:
-                scores[name] = score(point, name, *inputs)
+                scores[name] = score_bound(point, name, views)
                 continue
-            estimates, scores[name] = receive_and_score(point, name, *inputs)
-            for part in _DETECTED:
-                if getattr(estimates[0], part) is not None:
-                    outputs[name, part] = np.concatenate([getattr(e, part) for e in estimates])
+            estimates, scores[name] = receive_and_score(point, name, views, streams)
+            for label, own in zip(point.scene.sources, zip(*estimates, strict=True), strict=True):
+                for part in (part for part in _DETECTED if getattr(own[0], part) is not None):
+                    values = np.concatenate([getattr(estimate, part) for estimate in own])
+                    outputs[name, f"{group_of(label)}/{part}"] = values
         return scores, outputs
 
 
@@ -137,14 +139,14 @@ def only_signal(scenario: Scenario) -> Point:
 
 
 def _create_detected(file: h5py.File, layout: Layout, point: Point, trials: int) -> h5py.Group:
-    group = file.create_group("detected", track_order=True)
-    lengths = {"point": len(layout.points)} | axis_lengths(point.model, trials)
-    axes: dict[str, Array] = {"receiver": np.array(layout.receivers, object)}
-    axes |= {axis: np.arange(n) for axis, n in lengths.items() if axis not in ("path", "sample")}
-    axes["subcarrier"] -= lengths["subcarrier"] // 2
-    scales = write_axes(group, axes)
-    for part, (own, missing) in _DETECTED.items():
-        if set(own) <= set(scales):
-            dims = [scales[axis] for axis in ("point", "receiver", *own)]
-            create_array(group, part, dims, missing.dtype, fillvalue=missing)
-    return group
+    detected = file.create_group("detected", track_order=True)
+    for label, source in point.scene.sources.items():
+        group = detected.create_group(group_of(label), track_order=True) if label else detected
+        lengths = {"point": len(layout.points)} | axis_lengths(source, trials)
+        axes = axis_labels({a: n for a, n in lengths.items() if a not in ("path", "sample")})
+        scales = write_axes(group, {"receiver": np.array(layout.receivers, object)} | axes)
+        for part, (own, missing) in _DETECTED.items():
+            if set(own) <= set(scales):
+                dims = [scales[axis] for axis in ("point", "receiver", *own)]
+                create_array(group, part, dims, missing.dtype, fillvalue=missing)
+    return detected

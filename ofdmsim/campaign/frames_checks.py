@@ -12,20 +12,21 @@ from ofdmsim.scenario.loading import Scenario
 from ofdmsim.scenario.point import build_point
 from ofdmsim.storage.frames_arrays import open_frames
 from ofdmsim.storage.frames_grid import common_mask
-from ofdmsim.storage.frames_reader import encoded_labels, read_frames
+from ofdmsim.storage.frames_reader import read_views
 
 _DATASET_OF_SECRET = {
     "gains": "'gains' and 'cfo'",
     "cfo": "'cfo'",
     "labels": "the data in 'symbols'",
+    "intrusion": "the group 'interference'",
 }
 
 
 def fit_to_file(scenario: Scenario, frames: Path) -> tuple[Scenario, BoolArray | None]:
     """The scenario with the file's trials and pilots, and the mask that its points are built on."""
     model = scenario.points[0].model
-    with open_frames(frames, model) as file:
-        count, common = file.trials, common_mask(file, model)
+    with open_frames(frames, scenario.points[0].scene) as files:
+        count, (common, *_) = files[0].trials, [common_mask(file) for file in files]
 
     def rebuilt(known: BoolArray | None) -> Scenario:
         plots = [plot.model_dump() for plot in scenario.points[0].settings.plots]
@@ -41,18 +42,21 @@ def fit_to_file(scenario: Scenario, frames: Path) -> tuple[Scenario, BoolArray |
 
 
 def check_every_trial(scenario: Scenario, frames: Path) -> None:
-    model, contradicted, powers = scenario.points[0].model, [], []
-    with open_frames(frames, model) as file:
-        for trial in range(file.trials):
-            observation, truth = read_frames(file, model, range(trial, trial + 1))
-            _require_truth(scenario, frames, truth)
-            powers.append(float(power(observation.received).mean()))
-            if truth.payload is not None:
-                differs = encoded_labels(observation, truth.payload) != truth.labels
-                contradicted += [trial] if differs[observation.data].any() else []
+    scene, powers = scenario.points[0].scene, []
+    contradicted: list[int] = []
+    with open_frames(frames, scene) as files:
+        for trial in range(files[0].trials):
+            views = read_views(files, range(trial, trial + 1))
+            powers.append(float(power(views[0][0].received).mean()))
+            for observation, truth in views:
+                _require_truth(scenario, frames, truth)
+                if truth.payload is not None and trial not in contradicted[-1:]:
+                    differs = observation.encoded(truth.payload) != truth.labels
+                    contradicted += [trial] if differs[observation.data].any() else []
     receivers = (item for point in scenario.points for item in point.receivers.items())
     trusting = [name for name, receiver in receivers if receiver.estimator.needs_statistics()]
-    warn_of_scale(str(frames), model, powers, trusting)
+    if len(scene.sources) == 1 and not scene.is_disturbed:  # else the power tells little
+        warn_of_scale(str(frames), scene.first.prior, powers, trusting)
     if contradicted:
         warnings.warn(
             f"{frames}: in {len(contradicted)} trial(s), first {contradicted[0]}, the data in "
@@ -68,7 +72,8 @@ def _require_truth(scenario: Scenario, frames: Path, truth: Truth) -> None:
         for name, receiver in point.receivers.items():
             secrets: set[str] = set(receiver.estimator.secrets())
             # Live paths and their delays come with the gains.
-            needs[name] = {secret if secret == "cfo" else "gains" for secret in secrets}
+            needs[name] = {s if s in _DATASET_OF_SECRET else "gains" for s in secrets}
+            needs[name] -= set() if point.scene.is_disturbed else {"intrusion"}
             needs[name] |= {"labels"} if receiver.data_aided else set()
         for name, wanted in needs.items():
             for secret in sorted(wanted):

@@ -77,7 +77,7 @@ def _refreshed(scenario: Scenario) -> Scenario:
         sections = point.settings.receivers.items()
         typed = {name: s.model_dump(mode="json", exclude_none=True) for name, s in sections}
         again = build_point(point.resolved() | {"receivers": typed}, scenario.folder)
-        return replace(point, receivers=again.receivers)
+        return replace(point, receivers_by_source=again.receivers_by_source)
 
     try:
         if not plug_ins_of(scenario):

@@ -1,4 +1,4 @@
-"""One transmission's channel, drawn from the model."""
+"""One transmission's channel, drawn from its source."""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -9,10 +9,11 @@ from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.channel.fading import Paths
 from ofdmsim.channel.interference import own_share
 from ofdmsim.channel.links import Links
-from ofdmsim.channel.model import Model
 from ofdmsim.channel.response import Channel
+from ofdmsim.channel.source import Source
 from ofdmsim.channel.stretch import Stretch
 from ofdmsim.filtering.bases import polynomials
+from ofdmsim.radio import clock
 from ofdmsim.streams import Streams
 from ofdmsim.waveform.ofdm import delay_signatures
 
@@ -37,37 +38,36 @@ class Realisation:
             coefficients, polynomials(coefficients.shape[-1], size), self.cfo, signatures
         )
 
-    def truth(self, cyclic: Channel, model: Model) -> Channel:
+    def truth(self, cyclic: Channel, source: Source) -> Channel:
         """What acts on a symbol's own data. The rest of what arrives is uncorrelated with it."""
         coefficients, signatures = cyclic.coefficients, cyclic.signatures
-        if ((share := own_share(self.delays, model.waveform)) < 1).any():
+        if ((share := own_share(self.delays, source.waveform)) < 1).any():
             coefficients = coefficients * share[..., None]
         if self.wander is not None:
-            common = self.wander.mean(axis=-1)[..., model.oscillator.offset_of_tx(model.waveform)]
+            common = self.wander.mean(axis=-1)[..., source.oscillator.offset_of_tx(source.waveform)]
             coefficients = coefficients * common[..., None, None]
         if signatures is not None and signatures.ndim > 2:
             signatures = np.broadcast_to(signatures, (*self.cfo.shape, *signatures.shape[-2:]))
         return replace(cyclic, coefficients=coefficients, signatures=signatures)
 
 
-def realise(
-    model: Model, cfo_value: RealArray | None, stretch: Stretch, streams: Streams
-) -> Realisation:
-    waveform, oscillator = model.waveform, model.oscillator
-    links = Links(model.rx, waveform.users, waveform.user_tx, model.profile, model.correlation)
-    paths = model.fading.draw(links, stretch, streams)
-    cfo = oscillator.draw(cfo_value, waveform, model.rx, stretch.stop, streams)
+def realise(source: Source, stretch: Stretch, streams: Streams) -> Realisation:
+    waveform, oscillator, multipath = source.waveform, source.oscillator, source.multipath
+    correlation = multipath.statistics.correlation
+    links = Links(source.rx, waveform.users, waveform.user_tx, multipath.profile, correlation)
+    paths = multipath.fading.draw(links, stretch, streams)
+    cfo = oscillator.draw(source.cfo_value, waveform, source.rx, stretch.stop, streams)
     rotation = np.exp(1j * oscillator.start_phases(cfo, waveform)[:, stretch.start :])
     coefficients = paths.coefficients
-    coefficients *= (rotation[..., None] * np.sqrt(model.path_powers))[..., None]
-    if paths.delays is None:
-        delays = model.profile.delays - model.timing_offset
-    else:
-        paths = replace(paths, delays=paths.delays - model.timing_offset)
-        assert paths.delays is not None
-        first = paths.delays[:, :, :1, :1]
-        delays = first if (paths.delays == first).all() else paths.delays
-    wander = oscillator.wander(waveform, model.rx, stretch, streams)
+    coefficients *= (rotation[..., None] * np.sqrt(source.path_powers))[..., None]
+    delays = source.delays if paths.delays is None else paths.delays - multipath.lateness
+    if source.clock_error:
+        delays = delays + clock.drift(source.clock_error, waveform)[:, None, None, None]
+    if delays.ndim > 1:
+        delays = np.broadcast_to(delays, coefficients.shape[:-1])
+        paths, first = replace(paths, delays=delays), delays[:, :, :1, :1]
+        delays = first if (delays == first).all() else delays
+    wander = oscillator.wander(waveform, source.rx, stretch, streams)
     return Realisation(paths, cfo[:, stretch.start :], delays, wander)
 
 

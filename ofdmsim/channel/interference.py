@@ -8,6 +8,7 @@ q < d - Ng, and the next one if q >= N + d.
 import numpy as np
 
 from ofdmsim.arrays import ComplexArray, IntArray, RealArray, power
+from ofdmsim.channel.oscillator import Oscillator
 from ofdmsim.channel.profiles import Profile
 from ofdmsim.channel.response import Channel
 from ofdmsim.streams import Streams
@@ -87,12 +88,12 @@ def window_interference(profile: Profile, offset: float, waveform: Waveform) -> 
     return float(profile.powers @ each)
 
 
-def phase_noise_interference(phase_variance: float, waveform: Waveform) -> float:
-    """The same for what is left of Wiener phase noise, once each symbol's mean is taken out."""
-    if not phase_variance:
+def phase_noise_interference(oscillator: Oscillator, waveform: Waveform) -> float:
+    """The same for what is left of phase noise, once each symbol's mean is taken out."""
+    if not (oscillator.phase_variance or oscillator.mask):
         return 0.0
     size, lags = waveform.subcarriers, np.arange(waveform.subcarriers)
-    overlaps = (size - lags) * np.exp(-phase_variance * lags / 2)
+    overlaps = (size - lags) * np.exp(-oscillator.structure(waveform) / 2)
     common = (2 * overlaps.sum() - size) / size**2
     return max(0.0, float(_in_band(overlaps, waveform) - common))
 
@@ -102,8 +103,7 @@ def _in_band(overlaps: RealArray | IntArray, waveform: Waveform) -> RealArray:
 
     `overlaps` (..., lag) is that function's autocorrelation sum, for lags from 0.
     """
-    size, occupied = waveform.subcarriers, np.zeros(waveform.subcarriers)
-    occupied[waveform.assign(np.random.default_rng(0))] = 1
+    size, occupied = waveform.subcarriers, waveform.filled()
     weights = 2 * power(np.fft.fft(occupied))[: overlaps.shape[-1]] / (occupied.sum() * size**2)
     weights[0] /= 2
     return np.asarray(overlaps @ weights)

@@ -19,6 +19,14 @@ class Correlation:
     def __bool__(self) -> bool:
         return bool(self.rx or self.tx)
 
+    def covariances(self, rx: int, user_tx: int) -> list[RealArray | None]:
+        """At the receiver and at one user; None where the antennas are independent."""
+        ends = ((self.rx, rx), (self.tx, user_tx))
+        return [
+            _matrix(outermost, count) if outermost and count > 1 else None
+            for outermost, count in ends
+        ]
+
 
 @dataclass(frozen=True)
 class Links:
@@ -68,8 +76,12 @@ def _places(antennas: int) -> RealArray:
     return np.linspace(0, 1, antennas)
 
 
+def _matrix(outermost: float, antennas: int) -> RealArray:
+    places = _places(antennas)
+    return np.asarray(outermost ** (places[:, None] - places) ** 2)
+
+
 def _root(outermost: float, antennas: int) -> RealArray:
     """The symmetric square root of one end's correlation matrix, which may be singular."""
-    places = _places(antennas)
-    powers, shapes = np.linalg.eigh(outermost ** (places[:, None] - places) ** 2)
+    powers, shapes = np.linalg.eigh(_matrix(outermost, antennas))
     return np.asarray(shapes * np.sqrt(np.maximum(powers, 0)) @ shapes.T)

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from ofdmsim.arrays import ComplexArray, IntArray, RealArray
+from ofdmsim.channel.phase_noise import Mask
 from ofdmsim.channel.stretch import Stretch
 from ofdmsim.streams import Streams
 from ofdmsim.waveform.grid import Waveform
@@ -29,6 +30,17 @@ class Oscillator:
     drift_variance: float = 0.0
     ramp: float = 0.0  # by how much every offset rises in a symbol; part of the truth
     phase_variance: float = 0.0  # of the Wiener phase noise's step from one sample to the next
+    mask: Mask | None = None  # of further phase noise
+
+    def structure(self, waveform: Waveform) -> RealArray:
+        """The variance of the phase noise's change over each lag within a symbol: (sample,)."""
+        wiener = self.phase_variance * np.arange(waveform.subcarriers)
+        return wiener + self.mask.structure(waveform) if self.mask else wiener
+
+    def turn(self, waveform: Waveform) -> float:
+        """The variance of the phase noise's change from one symbol to the next."""
+        wiener = self.phase_variance * waveform.symbol_samples
+        return wiener + (self.mask.turn(waveform) if self.mask else 0.0)
 
     def offset_of_tx(self, waveform: Waveform) -> IntArray:
         """Which of a receive antenna's offsets each transmit antenna arrives with."""
@@ -82,7 +94,7 @@ class Oscillator:
 
         It is (trial, symbol, rx or 1, offset, sample), or None if there is neither.
         """
-        if not self.ramp and not self.phase_variance:
+        if not (self.ramp or self.phase_variance or self.mask):
             return None
         whole, distinct = waveform.symbol_samples, self._distinct(waveform, rx)
         time = stretch.within(np.arange(stretch.samples))
@@ -97,6 +109,12 @@ class Oscillator:
             walk += (steps[:, stretch.start :] - walk.sum(axis=-1, keepdims=True)) / whole
             walk = before + np.cumsum(walk, axis=-1)[..., -stretch.samples :]
             phases = phases + np.sqrt(self.phase_variance) * walk
+        if mask := self.mask:  # transmissions lie so far apart that each has its own
+            drawn = streams.draw(
+                stretch.fresh("phase mask"),
+                lambda g: mask.draw(g, distinct, waveform, stretch.symbols),
+            )
+            phases = phases + drawn[..., -stretch.samples :]
         lead = (len(streams.trials), stretch.symbols, *distinct)
         return np.broadcast_to(np.exp(1j * phases), (*lead, stretch.samples))
 

@@ -11,7 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, IntArray, RealArray, contract
+from ofdmsim.arrays import COMPLEX_BYTES, Array, ComplexArray, IntArray, RealArray, contract, power
+from ofdmsim.filtering.bases import polynomials
 from ofdmsim.waveform.ofdm import centring, cfo_ramp, derotate, sum_tones, to_subcarriers
 
 
@@ -49,6 +50,20 @@ class Response:
         """The energy that a unit symbol delivers, ICI included: (..., rx, tx, subcarrier)."""
         gram = self.basis @ self.basis.T / self.basis.shape[1]
         return np.asarray((self.spectra.conj() * (gram @ self.spectra)).real.sum(axis=-2))
+
+    def on_polynomials(self) -> "Response":
+        """The same map on orthogonal polynomials, with each tx's offset common to the antennas."""
+        size, terms = self.basis.shape[1], len(self.basis)
+        common = np.broadcast_to(self.cfo.mean(axis=-2, keepdims=True), self.cfo.shape)
+        shapes: Array = self.basis
+        if np.ptp(self.cfo, axis=-2).any():
+            shapes = cfo_ramp(self.cfo - common, size)[..., None, :] * self.basis
+        while True:
+            mixture = shapes @ polynomials(terms, size).T / size
+            if terms == size or size * power(mixture).sum() >= (1 - 1e-6) * power(shapes).sum():
+                spectra = np.swapaxes(mixture, -1, -2) @ self.spectra
+                return Response(spectra, polynomials(terms, size), common)
+            terms = min(size, terms + 1 + terms // 4)
 
     def _distinct_cfo(self) -> RealArray:
         """With one offset at a receive antenna, its links can share their transforms."""

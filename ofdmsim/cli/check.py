@@ -45,8 +45,10 @@ def check(scenario: ScenarioFile, changes: Changes = None) -> None:
         "trials a batch": span(sizing.batch_size),
         "subcarrier spacing": span(_spacing_khz, "kHz"),
         "symbol duration": span(_symbol_us, "us"),
-        "fdT": span(_doppler),
-        "maximum Doppler": span(lambda p: 1e6 * _doppler(p) / _symbol_us(p), "Hz"),
+        "fdT": _span([fdT for point in points for fdT in _dopplers(point)], ""),
+        "maximum Doppler": _span(
+            [1e6 * fdT / _symbol_us(p) for p in points for fdT in _dopplers(p)], "Hz"
+        ),
         **_optional_lines(points),
         "noise variance": span(lambda p: p.model.noise_variance),
         "data bits a trial": span(_scored_bits),
@@ -70,24 +72,23 @@ def _span(values: Sequence[float], unit: str) -> str:
 
 
 def _optional_lines(points: list["Point"]) -> dict[str, str]:
-    """Of the channel and the code, at the points that have them."""
-    from ofdmsim.channel.summary import channel_quantities
+    """Of the channel, the disturbances and the code, at the points and users that have them."""
+    from ofdmsim.channel.summary import channel_quantities, disturbance_quantities
 
     found: dict[tuple[str, str], list[float]] = {}
     for point in points:
-        for label, (value, unit) in (channel_quantities(point.model) | _code(point)).items():
-            found.setdefault((label, unit), []).append(value)
+        for index, (user, source) in enumerate(point.scene.sources.items()):
+            quantities = channel_quantities(source) | disturbance_quantities(point.scene, source)
+            if chain := source.chain:
+                quantities["block size"] = (int(chain.payload_bits), "bits")
+                quantities["code rate"] = (chain.payload_bits / chain.coded_bits, "")
+                quantities["spectral efficiency"] = (
+                    float(point.peak_efficiencies[index]),
+                    "bit/s/Hz",
+                )
+            for label, (value, unit) in quantities.items():
+                found.setdefault((f"{user}: {label}" if user else label, unit), []).append(value)
     return {label: _span(values, unit) for (label, unit), values in found.items()}
-
-
-def _code(point: "Point") -> dict[str, tuple[float, str]]:
-    if (chain := point.model.chain) is None:
-        return {}
-    return {
-        "block size": (int(chain.payload_bits), "bits"),
-        "code rate": (chain.payload_bits / chain.coded_bits, ""),
-        "spectral efficiency": (point.peak_efficiency, "bit/s/Hz"),
-    }
 
 
 def _spacing_khz(point: "Point") -> float:
@@ -98,14 +99,15 @@ def _symbol_us(point: "Point") -> float:
     return 1e6 * point.model.waveform.symbol_samples / point.model.waveform.sample_rate_hz
 
 
-def _doppler(point: "Point") -> float:
-    return point.settings.channel.doppler(point.model.waveform, point.settings.ofdm.carrier_hz)
+def _dopplers(point: "Point") -> list[float]:
+    """Each user's fdT."""
+    waveform, carrier_hz = point.model.waveform, point.settings.ofdm.carrier_hz
+    return [own.channel.doppler(waveform, carrier_hz) for own in point.users.values()]
 
 
 def _scored_bits(point: "Point") -> int:
-    waveform = point.model.waveform
-    cells = int((~waveform.known[point.warmup_symbols :]).sum())
-    return cells * waveform.users * waveform.constellation.bits
+    waveforms, first = [model.waveform for model in point.models], point.warmup_symbols
+    return sum(int((~w.known[first:]).sum()) * w.users * w.constellation.bits for w in waveforms)
 
 
 def _duration(seconds: float) -> str:

@@ -13,10 +13,14 @@ from ofdmsim.scenario.loading import Scenario, open_document
 from ofdmsim.scenario.point import Point, build_point
 from ofdmsim.scenario.schema import STANDARDS, Settings
 from ofdmsim.scenario.sweep import split_key, sweep_values, with_swept
+from ofdmsim.scenario.users import nr_of, settings_by_user
 from ofdmsim.standards.air import Air
 
 # The recording decides these. They are replaced by anything that lets a receiver be checked.
-_NOT_READ = ("trials", "ebn0_db", "frame", "users", "bounds", "traces", "sweep", "plots")
+_NOT_READ = (
+    *("ebn0_db", "frame", "users", "interferers", "radio"),
+    *("trials", "find", "metrics", "bounds", "traces", "sweep", "plots"),
+)
 _STAND_INS = {"snr_db": 20, "channel": {"fdT": 0.01}, "cfo": {"value": 0.0}}
 _FROM_SIGNAL = ("wifi.mcs", "wifi.bytes")
 
@@ -69,11 +73,24 @@ def set_up(
 
 def _for_recording(data: dict[str, Any], channels: int) -> dict[str, Any]:
     kept = {key: value for key, value in data.items() if key not in _NOT_READ}
+    if isinstance(kept.get("nr"), dict) and (first := _first_user(data)):
+        kept["nr"] = first
     kept |= {name: {} for name in STANDARDS if kept.get(name, {}) is None}  # a bare `wifi:`
     if all(kept.get(name) is None for name in STANDARDS):
         Settings.parse(kept | _STAND_INS)  # a misspelt key says more
         raise SettingError(f"decoding needs a standard; add {' or '.join(STANDARDS)}")
     return kept | _STAND_INS | {"antennas": {"rx": channels}}
+
+
+def _first_user(data: dict[str, Any]) -> dict[str, Any] | None:
+    """Of several users' `nr` sections, that of the first: a recording is decoded for one."""
+    if not isinstance(users := data.get("users"), dict) or not users.get("each"):
+        return None
+    own = Settings.parse(
+        {"nr": data["nr"], "users": users, "channel": {"fdT": 0}, "snr_db": 0}
+        | {key: data[key] for key in ("channel", "cfo") if key in data}
+    )
+    return nr_of(next(iter(settings_by_user(own).values()))).model_dump(exclude_none=True)
 
 
 def _receivers(listed: Any, wanted: str | None) -> dict[str, Any]:

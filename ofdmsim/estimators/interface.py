@@ -40,6 +40,10 @@ class Estimator(Options):
         """Whether it trusts the model's noise, profile and fading, and so the samples' scale."""
         return True
 
+    def measures_noise(self) -> bool:
+        """Whether it finds the noise's covariance itself, so that a CFO correction may too."""
+        return False
+
     def check(self, model: Model) -> None:
         """Raise `SettingError`, before the run, if this estimator cannot serve the scenario."""
 

@@ -13,9 +13,11 @@ from ofdmsim.channel.response import Channel
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.detectors.usage import Idle, Usage
 from ofdmsim.errors import SettingError
-from ofdmsim.estimators.interface import Estimator
+from ofdmsim.estimators.irc import RejectsInterference
 from ofdmsim.filtering.kalman import Gaussian, Information, condition
+from ofdmsim.inference.eigen_antennas import EigenAntennas
 from ofdmsim.inference.modes import leading_modes
+from ofdmsim.inference.noise_covariance import measure_noise
 from ofdmsim.inference.pilots import band_power, ici_power, read_pilots, require_known_symbols
 from ofdmsim.records import Estimate, Observation
 
@@ -24,9 +26,10 @@ _NEGLIGIBLE = 1e-9
 _WINDOW = 16
 
 
-class Wiener(Estimator):
+class Wiener(RejectsInterference):
     """Linear MMSE estimate of each symbol's mean response from nearby pilots; ICI is noise."""
 
+    revision: ClassVar[int] = 2
     default_detector: ClassVar[str] = "lmmse"
     ignores_cfo: ClassVar[bool] = True
 
@@ -37,6 +40,7 @@ class Wiener(Estimator):
 
     def check(self, model: Model) -> None:
         require_known_symbols("lmmse", model)
+        super().check(model)
         counts = model.waveform.pilot_counts
         if not all(counts[window].any() for window, _ in self._windows(len(counts))):
             raise SettingError(
@@ -50,28 +54,61 @@ class Wiener(Estimator):
             yield ("window",), f"the default window already holds all {symbols} symbols"
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
-        solves = model.waveform.users * 2 / self.window
+        solves = model.waveform.users * self._filters(model) * 2 / self.window
         return 1e-4 + 1e-9 * solves * self._unknowns(model) ** 3 + detection
 
     def bytes_per_trial(self, model: Model) -> int:
         waveform, unknowns = model.waveform, self._unknowns(model)
         each = waveform.user_tx * len(leading_modes(model).powers)
-        return COMPLEX_BYTES * waveform.users * (6 * unknowns**2 + 2 * waveform.symbols * each**2)
+        filters = waveform.users * self._filters(model)
+        return COMPLEX_BYTES * filters * (6 * unknowns**2 + 2 * waveform.symbols * each**2)
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
         model, waveform = observation.model, observation.model.waveform
-        modes = leading_modes(model)
-        # Scaled so that every unknown has unit variance: (user, stream * mode).
-        amplitudes = np.sqrt(np.outer(model.user_powers, np.tile(modes.powers, waveform.user_tx)))
-        scale = amplitudes[..., None] * amplitudes[:, None]
-        evidence = {
-            k: pilots.information_on(modes.signatures)
-            for k, pilots in enumerate(read_pilots(observation))
-            if pilots.count
-        }
-        in_time, (trials, symbols, rx, _) = self._time_factor(model), observation.received.shape
-        means = np.empty((symbols, trials, rx, *amplitudes.shape), complex)
-        variances = np.empty((symbols, trials))
+        modes, antennas = leading_modes(model), None
+        measured = measure_noise(observation) if self.measures_noise() else None
+        read = {k: pilots for k, pilots in enumerate(read_pilots(observation)) if pilots.count}
+        powers = np.outer(model.user_powers, np.tile(modes.powers, waveform.user_tx))
+        if measured or model.rx_covariance is not None or model.tx_covariance is not None:
+            antennas = EigenAntennas.of(observation, measured)
+            read = {k: antennas.combine(pilots, waveform.subcarriers) for k, pilots in read.items()}
+            powers = powers * np.repeat(antennas.tx_powers, len(modes.powers))
+            powers = antennas.rx_powers[..., None, None] * powers
+        evidence = {k: pilots.information_on(modes.signatures) for k, pilots in read.items()}
+        means, errors = self._interpolate(observation, evidence, powers)
+        unmodelled = ici_power(model) + modes.residual * band_power(model)
+        error_variance = errors.mean(axis=2) + unmodelled
+        if antennas:
+            means = antennas.separate(means.reshape(*means.shape[:4], waveform.user_tx, -1))
+            # A measured covariance holds the ICI already.
+            errors = errors + (0 if measured else unmodelled * antennas.rx_powers)
+            error_variance = antennas.error_variance(errors, waveform.band)
+        gains = np.moveaxis(means, 0, 1).reshape(
+            *observation.received.shape[:3], waveform.tx, -1, 1
+        )
+        basis = np.ones((1, waveform.subcarriers))
+        return Estimate(
+            Channel(gains, basis, np.zeros(gains.shape[:4]), modes.signatures),
+            gains=modes.to_paths @ gains,
+            error_variance=error_variance.T,
+            noise_covariance=measured.covariance[:, None] if measured else None,
+        )
+
+    def _interpolate(
+        self, observation: Observation, evidence: dict[int, Information], powers: RealArray
+    ) -> tuple[ComplexArray, RealArray]:
+        """Gains (symbol, trial, rx, user, stream * mode), and the error in each antenna's signal.
+
+        `evidence` is by symbol, and `powers` are the gains' prior variances.
+        """
+        in_time, (trials, symbols, rx, _) = (
+            self._time_factor(observation.model),
+            observation.received.shape,
+        )
+        amplitudes = np.sqrt(powers)  # scaled by these, every unknown has unit variance
+        scale = amplitudes[..., None] * amplitudes[..., None, :]
+        means = np.empty((symbols, trials, rx, *powers.shape[-2:]), complex)
+        errors = np.empty((symbols, trials, rx))
         for window, kept in self._windows(symbols):
             heard = [k for k in window if k in evidence]
             mean, variance = _smooth(
@@ -80,16 +117,8 @@ class Wiener(Estimator):
                 np.array([evidence[k].vector for k in heard]) * amplitudes,
                 in_time[np.subtract(kept, window.start)],
             )
-            means[kept] = mean * amplitudes
-            variances[kept] = (variance * amplitudes**2).sum(-1).mean((2, 3))
-        shape = (*observation.received.shape[:3], waveform.tx, -1, 1)
-        gains = np.moveaxis(means, 0, 1).reshape(shape)
-        basis = np.ones((1, waveform.subcarriers))
-        channel = Channel(gains, basis, np.zeros(gains.shape[:4]), modes.signatures)
-        unmodelled = ici_power(model) + modes.residual * band_power(model)
-        return Estimate(
-            channel, gains=modes.to_paths @ gains, error_variance=variances.T + unmodelled
-        )
+            means[kept], errors[kept] = mean * amplitudes, (variance * powers).sum(-1).mean(3)
+        return means, errors
 
     def _windows(self, symbols: int) -> Iterator[tuple[range, range]]:
         """The symbols of each window, and those of them that it is kept for."""
@@ -110,6 +139,10 @@ class Wiener(Estimator):
         powers, shapes = np.linalg.eigh(covariance)
         kept = powers > _NEGLIGIBLE * powers[-1]
         return np.asarray(shapes[:, kept] * np.sqrt(powers[kept]))
+
+    def _filters(self, model: Model) -> int:
+        """Antennas share one, unless their channels or their noises are correlated."""
+        return model.rx if self.measures_noise() or model.rx_covariance is not None else 1
 
     def _unknowns(self, model: Model) -> int:
         components = self._time_factor(model).shape[1]

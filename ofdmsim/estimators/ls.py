@@ -10,12 +10,14 @@ from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.detectors.usage import DOPPLER, NOISE, Idle, Usage
 from ofdmsim.errors import SettingError
-from ofdmsim.estimators.interface import Estimator
+from ofdmsim.estimators.irc import RejectsInterference
 from ofdmsim.inference import taps
 from ofdmsim.inference.interpolation import interpolation_error, pilot_groups, straight_lines
+from ofdmsim.inference.noise_covariance import measure_noise, noise_floor
 from ofdmsim.inference.pilots import (
     RESOLVED,
     band_power,
+    ici_power,
     read_pilots,
     require_enough_pilots,
     require_known_symbols,
@@ -25,7 +27,7 @@ from ofdmsim.records import Estimate, Observation
 _ROUNDING = 1e-13
 
 
-class LeastSquares(Estimator):
+class LeastSquares(RejectsInterference):
     """Least-squares path gains from each symbol's pilots, with straight lines in between."""
 
     ignores_cfo: ClassVar[bool] = True
@@ -36,6 +38,7 @@ class LeastSquares(Estimator):
 
     def check(self, model: Model) -> None:
         require_known_symbols("ls", model)
+        super().check(model)
         if model.waveform.has_plain_comb:
             require_enough_pilots("ls", model, "use estimator 'kalman' with random pilots")
         elif not pilot_groups(model):
@@ -45,6 +48,8 @@ class LeastSquares(Estimator):
             )
 
     def idle_options(self, usage: Usage) -> Idle:
+        if self.measures_noise():
+            return
         if usage.fixed_delays and not usage.detector_uses_noise and _resolves_paths(usage.model):
             reason = "the pilots resolve every path, so neither 'ls' nor its detector uses it"
             yield (*NOISE, *DOPPLER), reason
@@ -81,6 +86,11 @@ class LeastSquares(Estimator):
         variances = [u**2 * variances[a] + v**2 * variances[b] for (a, b), (u, v) in lines]
         are_paths = not model.delays_drift
         estimate = taps.tap_estimate(model, gains, variances, model.signatures, are_paths=are_paths)
+        if self.measures_noise():  # its error has the shape of the noise, which includes the ICI
+            covariance, ici = measure_noise(observation).covariance, ici_power(model)
+            floor = noise_floor(covariance[:, model.waveform.band])[:, None]
+            own = (estimate.error_variance - ici) * floor / (model.noise_variance + ici)
+            estimate = replace(estimate, error_variance=own, noise_covariance=covariance[:, None])
         if model.waveform.has_plain_comb:  # as in the papers, the last estimate stands as it is
             return estimate
         missed = band_power(model) * interpolation_error(model, groups)

@@ -16,7 +16,7 @@ _NEGLIGIBLE = 1e-6
 
 
 class Perfect(Estimator):
-    """Genie: hands the detector the true gains and offsets."""
+    """Genie: knows the true gains and offsets, and the interferers but for their data."""
 
     default_detector: ClassVar[str] = "qr"
     default_decoder_rounds: ClassVar[int] = 50
@@ -25,7 +25,7 @@ class Perfect(Estimator):
     feeds_back_decisions: ClassVar[bool] = False
 
     def secrets(self) -> frozenset[Secret]:
-        return frozenset({"gains", "cfo"})
+        return frozenset({"gains", "cfo", "intrusion"})
 
     def idle_options(self, usage: Usage) -> Idle:
         yield ("data_aided", *DOPPLER, *PROFILE), "estimator 'perfect' is told the true channel"

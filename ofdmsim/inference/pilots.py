@@ -31,6 +31,7 @@ class Pilots:
     symbols: ComplexArray  # (..., stream, pilot)
     frequency: RealArray  # (..., pilot): n / N
     noise_variance: float
+    noise_shares: RealArray | float = 1.0  # of that, where it differs: (..., 1, pilot)
 
     @property
     def count(self) -> int:
@@ -70,7 +71,7 @@ class Pilots:
         return Information(np.broadcast_to(found.matrix, each), found.vector)
 
     def _information(self, columns: ComplexArray) -> Information:
-        matched = columns.conj() / self.noise_variance
+        matched = columns.conj() / (self.noise_variance * self.noise_shares)
         return Information(
             matched @ np.swapaxes(columns, -1, -2), transform(matched, self.received)
         )

@@ -1,5 +1,6 @@
 """Errors of an estimate, for each trial, symbol and user."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -42,6 +43,17 @@ def measure(estimate: Estimate, truth: Truth, observation: Observation) -> Error
             waveform.constellation.bits
         )
     return errors
+
+
+def side_by_side(parts: Sequence[Errors]) -> Errors:
+    """Of several sources' users. NaN stands where a metric does not apply to one."""
+    if len(parts) == 1:
+        return parts[0]
+    shapes = {name: values.shape for part in parts for name, values in part.items()}
+    return {
+        name: np.concatenate([part.get(name, np.full(shape, np.nan)) for part in parts], axis=-1)
+        for name, shape in shapes.items()
+    }
 
 
 def by_user(of_links: RealArray, users: int) -> RealArray:

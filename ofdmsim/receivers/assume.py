@@ -85,7 +85,6 @@ class Assume(Options):
 
         What varies by trial is left as it truly is, which gives the right sizes.
         """
-        model = model.statistics()
         waveform, profile, fading = model.waveform, model.profile, model.fading
         noise_variance = model.noise_variance * 10 ** (self.noise_offset_db / 10)
         if self.fdT is not None:

@@ -9,6 +9,7 @@ from pydantic import ConfigDict, Field, ValidationInfo, field_validator
 from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError, suggestion, under
 from ofdmsim.estimators.interface import Estimator
+from ofdmsim.estimators.irc import RejectsInterference
 from ofdmsim.options import Options
 from ofdmsim.receivers.assume import Assume
 from ofdmsim.receivers.cfo_correction import CfoCorrected, obstacle
@@ -47,7 +48,10 @@ class ReceiverSection(Options):
         return name and (ESTIMATORS if info.field_name == "estimator" else DETECTORS).spelled(name)
 
 
-def build_receiver(section: ReceiverSection, model: Model, folder: Path | None) -> Receiver:
+def build_receiver(
+    section: ReceiverSection, model: Model, folder: Path | None, irc: bool = False
+) -> Receiver:
+    """`irc` is the default of the estimators that can reject interference."""
     with under("estimator"):
         estimator_class = ESTIMATORS.find(section.estimator, folder)
     detector_name = section.detector or default_detector(estimator_class, model)
@@ -67,6 +71,8 @@ def build_receiver(section: ReceiverSection, model: Model, folder: Path | None) 
                 f"'{detector_name}'; {suggestion(key, keys)}",
                 key,
             )
+    if irc and issubclass(estimator_class, RejectsInterference):
+        options = {"interference": "irc"} | options
     estimator = _configure(estimator_class, options)
     detector = _configure(detector_class, options) if detector_class else None
     settings = section.model_dump(mode="json", exclude_none=True) | {"detector": detector_name}

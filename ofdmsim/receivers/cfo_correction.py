@@ -14,6 +14,7 @@ from ofdmsim.estimators.interface import Estimator
 from ofdmsim.filtering.kalman import shrink
 from ofdmsim.inference.known_offsets import MOST_SYMBOLS, offsets_from_known, pilots_by_symbol
 from ofdmsim.inference.modes import leading_modes
+from ofdmsim.inference.noise_covariance import measure_noise
 from ofdmsim.inference.pilots import read_pilots
 from ofdmsim.receivers.outputs import check_estimate
 from ofdmsim.records import Estimate, Observation, Secret
@@ -106,6 +107,9 @@ class CfoCorrected(Estimator):
     def needs_statistics(self) -> bool:
         return self.inner.needs_statistics()
 
+    def measures_noise(self) -> bool:
+        return self.inner.measures_noise()
+
     def check(self, model: Model) -> None:
         self.inner.check(_without_cfo(model))
 
@@ -136,6 +140,7 @@ class CfoCorrected(Estimator):
 
     def _offsets(self, observation: Observation) -> RealArray:
         """(trial, rx). Off the papers' comb it is the likeliest offset, which any grid gives."""
+        observation = _whitened(observation) if self.measures_noise() else observation
         if _pilots_turn(observation.model):
             return pilot_phase_cfo(observation)
         symbols = np.flatnonzero(pilots_by_symbol(observation))[:MOST_SYMBOLS]
@@ -157,6 +162,12 @@ class CfoCorrected(Estimator):
         def turned(gains: ComplexArray | None) -> ComplexArray | None:
             return None if gains is None else gains * turns[..., None, None, None]
 
+        if self.measures_noise() and np.ptp(cfo, axis=-1).any():
+            # An interferer keeps its direction only while all antennas are turned alike.
+            apart = cfo - cfo.mean(axis=-1, keepdims=True)
+            back = np.exp(1j * model.oscillator.start_phases(apart, waveform))[..., None]
+            noise = measure_noise(derotated, back * cfo_ramp(apart, waveform.subcarriers))
+            estimate = replace(estimate, noise_covariance=noise.covariance[:, None])
         links = estimate.channel.cfo + cfo[..., None]
         coefficients = estimate.channel.coefficients * turns[..., None, None, None]
         return replace(
@@ -166,6 +177,16 @@ class CfoCorrected(Estimator):
             predicted_gains=turned(estimate.predicted_gains),
             cfo=links,
         )
+
+
+def _whitened(observation: Observation) -> Observation:
+    """To the model's noise, for the search. Antennas with offsets of their own are not mixed."""
+    model = observation.model
+    covariance = measure_noise(observation).over(model.waveform.band)
+    if model.oscillator.sharing != "shared":
+        covariance = covariance * np.eye(model.rx)
+    whitener = np.sqrt(model.noise_variance) * np.linalg.inv(np.linalg.cholesky(covariance))
+    return replace(observation, received=whitener[:, None] @ observation.received)
 
 
 def _without_cfo(model: Model) -> Model:

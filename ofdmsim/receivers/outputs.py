@@ -48,6 +48,10 @@ def check_estimate(estimate: object, observation: Observation, name: str) -> Non
     for part, axes in optional.items():
         if (values := getattr(estimate, part)) is not None:
             _expect(who, part, values, axes)
+    if (covariance := estimate.noise_covariance) is not None:
+        steady = np.shape(covariance)[1:2] == (1,)
+        axes = {"trial": trials, "symbol": 1 if steady else symbols, "subcarrier": size}
+        _expect(who, "noise_covariance", covariance, axes | {"rx": rx, "other rx": rx})
     uncertainty = np.asarray(estimate.error_variance)
     _expect(who, "error_variance", uncertainty, frames if uncertainty.ndim else {})
 

@@ -47,14 +47,17 @@ class Receiver:
         believed = self._for_estimator(self.assume.nominal(model))
         return self.assume.cost(model)[1] + self.estimator.bytes_per_trial(believed)
 
-    def receive(self, observation: Observation, truth: Truth) -> Estimate:
-        """Estimate and detect. Of `truth`, only what a genie option declares is passed on."""
-        secrets = self.estimator.secrets()
-        revealed = Truth(**{secret: getattr(truth, secret) for secret in secrets})
+    def admit(self, observation: Observation, truth: Truth) -> Observation:
+        """Of `truth`, only what a genie option declares is passed on."""
+        revealed = Truth(**{secret: getattr(truth, secret) for secret in self.estimator.secrets()})
         decoders = observation.decoders or observation.fresh_decoders()
-        observation = replace(
+        return replace(
             observation, revealed=revealed, decoders=decoders, decoder_rounds=self.decoder_rounds
         )
+
+    def receive(self, observation: Observation, truth: Truth) -> Estimate:
+        """Estimate and detect."""
+        secrets, observation = self.estimator.secrets(), self.admit(observation, truth)
         observation = replace(observation, model=self.assume.believe(observation))
         detector = self.detector if observation.data.any() else None
         if self.data_aided:
@@ -66,7 +69,7 @@ class Receiver:
 
         if detector is None or not observation.wants("ber", *BLOCK_METRICS):
             estimate = replace(estimate, symbols=None)
-        elif decoders and estimate.payload is None:
+        elif observation.decoders and estimate.payload is None:
             estimate = decode_frames(detector, observation, estimate)
         elif self.data_aided or estimate.symbols is None:
             estimate = detect_frames(detector, observation, estimate)

@@ -18,7 +18,7 @@ _SYMBOLS = 64  # over which the fading's diversity is counted
 
 def warn_of_scale(source: str, model: Model, powers: Sequence[float], names: Iterable[str]) -> None:
     """`powers` is each trial's mean |sample|^2, and `names` the receivers that trust the scale."""
-    listed, model = ", ".join(f"'{name}'" for name in dict.fromkeys(names)), model.statistics()
+    listed = ", ".join(f"'{name}'" for name in dict.fromkeys(names))
     measured, expected = float(np.mean(powers)), model.signal_power + model.noise_variance
     low, high = _plausible_powers(model, len(powers))
     if not listed or low <= measured <= high:
@@ -41,7 +41,7 @@ def _plausible_powers(model: Model, trials: int) -> tuple[float, float]:
     """The mean of so many independent fades, or of so many noise samples, has a gamma law."""
     waveform = model.waveform
     in_time = symbol_covariance(model.fading, min(waveform.symbols, _SYMBOLS))
-    links = 1 if model.correlation else model.rx * waveform.user_tx
+    links = model.rx * waveform.user_tx if model.rx_covariance is model.tx_covariance is None else 1
     shares = leading_modes(model).powers
     across = 1 / (shares**2).sum() * waveform.user_subcarriers / len(waveform.band)
     fades = trials * links * max(1.0, min(across, len(shares))) / np.mean(abs(in_time) ** 2)

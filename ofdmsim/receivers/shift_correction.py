@@ -17,14 +17,14 @@ def shift_is_correctable(model: Model, assume: Assume) -> bool:
     """Whether the receiver believes in a single ray, and its known cells can give the shift."""
     if assume.fdT is not None or assume.fdT_std or model.oscillator.phase != "continuous":
         return False
-    return _single_ray(model) is not None and obstacle(_as_offset(model.statistics())) is None
+    return _single_ray(model) is not None and obstacle(_as_offset(model)) is None
 
 
 class ShiftCorrected(CfoCorrected):
     """`CfoCorrected` for the sum of the shift and the oscillator's offset."""
 
     def revision_for(self, model: Model) -> int:
-        return super().revision_for(_as_offset(model.statistics()))
+        return super().revision_for(_as_offset(model))
 
     def check(self, model: Model) -> None:
         super().check(_as_offset(model))

@@ -7,9 +7,9 @@ from ofdmsim.standards.nr.slots import Slots
 from ofdmsim.standards.wifi.air import WifiAir
 
 
-def air_of(point: Point) -> Air | None:
-    settings = point.settings
+def air_of(point: Point, user: str | None = None) -> Air | None:
+    """Of the user with that label, or else of the first."""
+    settings, waveform = point.users[user or next(iter(point.users))], point.model.waveform
     if settings.nr:
-        size = point.model.waveform.subcarriers
-        return NrAir(Slots(settings.nr.pusch, size, settings.ofdm.carrier_hz))
+        return NrAir(Slots(settings.nr.pusch, waveform.subcarriers, settings.ofdm.carrier_hz))
     return WifiAir(settings.wifi) if settings.wifi else None

@@ -1,7 +1,8 @@
 """A scenario's trials, one after another, as a radio would record them."""
 
+import math
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,10 @@ from tqdm import tqdm
 
 from ofdmsim.arrays import ComplexArray
 from ofdmsim.channel.continuous import pass_stream
+from ofdmsim.channel.scene import UNNAMED
+from ofdmsim.channel.source import Source
 from ofdmsim.errors import InputError, SettingError
+from ofdmsim.filtering.interpolation import interpolate
 from ofdmsim.pipeline import send_frames
 from ofdmsim.recordings.air_of import air_of
 from ofdmsim.recordings.sigmf_writer import Stretch, write_sigmf
@@ -19,7 +23,10 @@ from ofdmsim.scenario.trials_section import most_trials
 from ofdmsim.standards.air import Air
 from ofdmsim.standards.interface import Format
 from ofdmsim.streams import Streams, complex_normal
-from ofdmsim.waveform.ofdm import to_samples
+from ofdmsim.waveform.grid import Waveform
+from ofdmsim.waveform.ofdm import with_prefixes
+
+_Arrival = tuple[int, ComplexArray, dict[str, Any]]  # a trial, its samples, and their annotation
 
 
 def record(point: Point, path: Path, name: str, scenario_text: str) -> None:
@@ -36,30 +43,88 @@ def record(point: Point, path: Path, name: str, scenario_text: str) -> None:
 
 
 def simulate_stretches(point: Point, trials: Iterable[int]) -> Iterator[Stretch]:
-    """Each trial's first transmission through its own channel, whose echoes reach into the next."""
-    air, model = air_of(point), point.model
-    idle, tail = air.idle_samples if air else 0, model.waveform.symbol_samples
-    quiet, echoes = replace(model, noise_variance=0.0), np.zeros((model.rx, tail), complex)
+    """Each trial's first transmission, with all that disturbs it, through the receiver's radio."""
+    scene, arrivals = point.scene, _arrivals(point, trials)
+    if error := point.source.clock_error:
+        arrivals = _reclocked(arrivals, error, point.model.waveform)
+    for trial, arrived, annotation in arrivals:
+        streams = Streams(point.seed, [trial])
+        (generator,) = streams.generators("noise")
+        arrived = np.add(arrived, scene.noise(complex_normal(generator, arrived.shape)))
+        for label, interferer in scene.interferers.items():
+            arrived += interferer.stream(arrived.shape[1], streams.within(f"interferer {label}"))
+        dc = scene.dc(Streams(point.seed, [0]))  # one receiver records them all
+        yield scene.radio.receive(arrived[None, None], dc)[0, 0], annotation
+
+
+def _arrivals(point: Point, trials: Iterable[int]) -> Iterator[_Arrival]:
+    """The users alone. Each trial has channels of its own, whose echoes reach into the next."""
+    scene, tail = point.scene, point.model.waveform.symbol_samples
+    airs = [air_of(point, label) for label in point.users]
+    idle, echoes = airs[0].idle_samples if airs[0] else 0, np.zeros((point.model.rx, tail), complex)
     for trial in trials:
-        sent, annotation = _send(point, air, trial)
-        padded = np.pad(sent, [(0, 0), (idle // 2, idle // 2 + tail)])
-        arrived = pass_stream(padded, quiet, point.cfo_value, point.seed, trial)
+        signals, payloads = [], {}
+        streams = scene.streams_of(Streams(point.seed, [trial]))
+        for (label, source), air, own in zip(scene.sources.items(), airs, streams, strict=True):
+            sent, payloads[label] = _send(source, air, own)
+            padded = np.pad(sent, [(0, 0), (idle // 2, idle // 2 + tail)])
+            signals.append(pass_stream(_transmitted(padded, source), source, own))
+        arrived = np.sum(signals, axis=0)
         arrived[:, :tail] += echoes
         arrived, echoes = arrived[:, :-tail], arrived[:, -tail:]
-        (generator,) = Streams(point.seed, [trial]).generators("noise")
-        arrived += np.sqrt(model.noise_variance) * complex_normal(generator, arrived.shape)
-        place = {"core:sample_start": idle // 2, "core:sample_count": sent.shape[1]}
-        yield arrived, place | annotation
+        annotation: dict[str, Any] = {
+            "core:sample_start": idle // 2,
+            "core:sample_count": sent.shape[1],
+        }
+        annotation["core:label"] = f"trial {trial}"
+        if payload := next(iter(payloads.values())):
+            annotation["ofdmsim:payload"] = payload
+        yield (
+            trial,
+            arrived,
+            annotation | ({} if UNNAMED in payloads else {"ofdmsim:payloads": payloads}),
+        )
 
 
-def _send(point: Point, air: Air | None, trial: int) -> tuple[ComplexArray, dict[str, Any]]:
-    """(tx, sample), and what the annotation says of it."""
-    sent = air.format(trial) if air else Format(point.model.waveform, point.model.chain)
-    frames, payload = send_frames(sent.waveform, sent.chain, Streams(point.seed, [trial]))
-    annotation = {"core:label": f"trial {trial}"}
+def _send(source: Source, air: Air | None, streams: Streams) -> tuple[ComplexArray, str | None]:
+    """(tx, sample), and a standard's payload in hexadecimal."""
+    (trial,) = streams.trials
+    sent = air.format(trial) if air else Format(source.waveform, source.chain)
+    frames, payload = send_frames(sent.waveform, sent.chain, streams)
     if air and payload is not None:
-        annotation["ofdmsim:payload"] = air.to_bytes(payload[0, 0], sent).hex()
-        return air.modulate(frames.symbols[0], trial), annotation
-    times = np.arange(-sent.waveform.cyclic_prefix, sent.waveform.subcarriers)
-    symbols = to_samples(frames.symbols[0].swapaxes(0, 1)).take(times, -1, mode="wrap")
-    return symbols.reshape(len(symbols), -1), annotation
+        return air.modulate(frames.symbols[0], trial), air.to_bytes(payload[0, 0], sent).hex()
+    return with_prefixes(frames.symbols[0], sent.waveform.cyclic_prefix), None
+
+
+def _transmitted(samples: ComplexArray, source: Source) -> ComplexArray:
+    if not source.radio:
+        return samples
+    length, waveform = samples.shape[1], source.waveform
+    even = np.pad(samples, [(0, 0), (0, length % 2)])
+    return source.radio.send(even, waveform.user_subcarriers / waveform.subcarriers)[:, :length]
+
+
+def _reclocked(
+    arrivals: Iterator[_Arrival], error: float, waveform: Waveform
+) -> Iterator[_Arrival]:
+    """Sampled by a clock that is fast by `error`, without a break from one trial to the next."""
+    current, before, first = next(arrivals, None), np.zeros((1, 0), complex), 0.0
+    edge = 0.5 - min(waveform.guard) / waveform.subcarriers
+    while current:
+        (trial, arrived, annotation), current = current, next(arrivals, None)
+        parts = [before, arrived, *(current[1:2] if current else ())]
+        around = np.hstack([np.broadcast_to(part, (len(arrived), part.shape[1])) for part in parts])
+        count = math.ceil((arrived.shape[1] - first) * (1 + error))
+        read = partial(_read, around)
+        yield (
+            trial,
+            interpolate(read, before.shape[1] + first, 1 / (1 + error), count, edge),
+            annotation,
+        )
+        before, first = arrived, first + count / (1 + error) - arrived.shape[1]
+
+
+def _read(samples: ComplexArray, start: int, count: int) -> ComplexArray:
+    """With zeros for what lies outside."""
+    margin = max(0, -start, start + count - samples.shape[1])
+    return np.pad(samples, [(0, 0), (margin, margin)])[:, margin + start : margin + start + count]

@@ -4,8 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ofdmsim.channel.source import Source
 from ofdmsim.errors import Key
 from ofdmsim.receivers.cfo_correction import uncorrected_offset
+from ofdmsim.receivers.idle import is_plug_in
+from ofdmsim.receivers.receiver import Receiver
 from ofdmsim.scenario.idle import idle_options
 from ofdmsim.scenario.point import Point
 
@@ -19,7 +22,7 @@ _WEAKER_THAN = {
 
 def advice(points: list[Point]) -> Iterator[tuple[Key, str]]:
     """Keys with a sentence for each, at most one of a kind for a receiver."""
-    for find in (_missed_offset, _weak_genie):
+    for find in (_missed_offset, _untold_interference, _weak_genie):
         for name in points[0].receivers:
             if said := next(filter(None, (find(point, name) for point in points)), None):
                 yield ("receivers", name), said
@@ -28,13 +31,35 @@ def advice(points: list[Point]) -> Iterator[tuple[Key, str]]:
 
 
 def _missed_offset(point: Point, name: str) -> str | None:
-    receiver, value = point.receivers[name], point.cfo_value
-    largest = point.model.oscillator.max or (0.0 if value is None else np.abs(value).max())
-    estimator, reach = receiver.estimator, receiver.estimator.cfo_reach(point.model)
+    each = zip(point.receivers_by_source[name], point.scene.sources.values(), strict=True)
+    return next(filter(None, (_missed_offset_of(*pair) for pair in each)), None)
+
+
+def _missed_offset_of(receiver: Receiver, source: Source) -> str | None:
+    model, value = source.prior, source.cfo_value
+    largest = model.oscillator.max or (0.0 if value is None else np.abs(value).max())
+    estimator, reach = receiver.estimator, receiver.estimator.cfo_reach(model)
     if reach is None or largest <= reach:
-        return uncorrected_offset(estimator, receiver.settings.get("cfo_correction"), point.model)
+        return uncorrected_offset(estimator, receiver.settings.get("cfo_correction"), model)
     remedy = "; raise its cfo_range" if hasattr(estimator, "cfo_range") else ""
     return f"finds offsets up to {reach:.3g}, and so may miss one of {largest:g}{remedy}"
+
+
+def _untold_interference(point: Point, name: str) -> str | None:
+    """Of a built-in method that trusts the model's noise, which holds no interferer."""
+    receiver, source = point.receivers[name], point.source
+    estimator, chose = receiver.estimator, "interference" in receiver.settings
+    knows = chose or "intrusion" in estimator.secrets() or not estimator.needs_statistics()
+    if knows or receiver.assume.noise_offset_db or is_plug_in(receiver, "estimator"):
+        return None
+    own = source.waveform.filled()
+    added = sum(one.mean_powers()[own].mean() for one in point.scene.interferers.values())
+    if (excess_db := 10 * np.log10(1 + added / source.prior.noise_variance)) < 1:
+        return None
+    return (
+        "takes the interferers for noise, and is not told their power; to tell it, set "
+        f"assume.noise_offset_db: {excess_db:.1f}"
+    )
 
 
 def _weak_genie(point: Point, name: str) -> str | None:

@@ -1,19 +1,23 @@
 """The `cfo` section. Offsets are in subcarrier spacings."""
 
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
 
 from ofdmsim.arrays import RealArray
 from ofdmsim.channel.oscillator import Oscillator, PhaseMode, Sharing
-from ofdmsim.errors import SettingError
+from ofdmsim.channel.phase_noise import Corners, Mask, tr38803
+from ofdmsim.errors import SettingError, under
 from ofdmsim.options import Options
 from ofdmsim.waveform.grid import Waveform
 
 MAX_OFFSET = 100
+_MOST_JITTER = 2 * np.pi  # in rad^2, as from a linewidth of one subcarrier spacing
 
 Offset = Annotated[float, Field(ge=-MAX_OFFSET, le=MAX_OFFSET)]
+Positive = Annotated[float, Field(ge=1e-3, le=1e12)]
+Exponent = Annotated[float, Field(gt=0, le=8)]
 
 
 class DriftSection(Options):
@@ -21,6 +25,28 @@ class DriftSection(Options):
     """nu[k] = memory nu[k-1] + noise."""
     variance: float = Field(ge=0, le=1)
     """Of that noise."""
+
+
+class MaskSection(Options):
+    level_dbc_hz: float = Field(ge=-250, le=100)
+    """The spectrum's value below every pole and zero."""
+    poles_hz: list[Positive] = Field(min_length=1, max_length=16)
+    """From each of these on, it falls."""
+    zeros_hz: list[Positive] = Field(default_factory=list, max_length=16)
+    """And from these, it rises."""
+    pole_exponents: list[Exponent] | None = None
+    """Of each pole: 2, which is 20 dB a decade, if absent."""
+    zero_exponents: list[Exponent] | None = None
+    """Likewise."""
+
+    def build(self) -> Mask:
+        return Mask(self.level_dbc_hz, self._corners("zero"), self._corners("pole"))
+
+    def _corners(self, kind: str) -> Corners:
+        corners, exponents = getattr(self, f"{kind}s_hz"), getattr(self, key := f"{kind}_exponents")
+        if exponents is not None and len(exponents) != len(corners):
+            raise SettingError(f"has {len(exponents)} value(s) for {len(corners)} {kind}(s)", key)
+        return tuple(zip(corners, exponents or [2.0] * len(corners), strict=True))
 
 
 class CfoSection(Options):
@@ -38,16 +64,20 @@ class CfoSection(Options):
     """How fast every offset rises, as under a low satellite."""
     linewidth_hz: float | None = Field(None, ge=0)
     """Of Wiener phase noise: the full width of the oscillator's line at half its power."""
+    phase_noise: Literal["tr38803"] | MaskSection | None = None
+    """Phase noise by TR 38.803's model at ofdm.carrier_hz, or by poles and zeros."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self.at_most_one("value", "max", "value_hz")
-        if self.ramp_hz_per_s is None and self.linewidth_hz is None:
+        if self.ramp_hz_per_s is None and self.linewidth_hz is None and not self.phase_noise:
             self.exactly_one("value", "max", "value_hz")
         return self
 
-    def build(self, rx: int, waveform: Waveform) -> tuple[Oscillator, RealArray | None]:
-        """What a receiver may know, and apart from it the value, which it may not."""
+    def build(
+        self, rx: int, waveform: Waveform, carrier_hz: float | None
+    ) -> tuple[Oscillator, RealArray | None]:
+        """How the offsets behave, and their value if it is fixed."""
         value = self._value(rx, waveform)
         sharing: Sharing = "per_user" if value is None else "per_link" if value.ndim else "shared"
         drift = self.drift or DriftSection(variance=0.0)
@@ -63,9 +93,27 @@ class CfoSection(Options):
                 f"is wider than the subcarrier spacing of {spacing_hz:g} Hz", "linewidth_hz"
             )
         phase_variance = 2 * np.pi * (self.linewidth_hz or 0.0) / rate
+        with under("phase_noise"):
+            mask = self._mask(waveform, carrier_hz)
         return Oscillator(
-            sharing, self.phase, self.max, drift.memory, drift.variance, ramp, phase_variance
+            sharing, self.phase, self.max, drift.memory, drift.variance, ramp, phase_variance, mask
         ), value
+
+    def _mask(self, waveform: Waveform, carrier_hz: float | None) -> Mask | None:
+        if self.phase_noise is None:
+            return None
+        if isinstance(self.phase_noise, MaskSection):
+            mask = self.phase_noise.build()
+        elif carrier_hz is None:
+            raise SettingError("needs ofdm.carrier_hz, with which this phase noise grows")
+        else:
+            mask = tr38803(carrier_hz)
+        if not (within := mask.structure(waveform).max()) <= _MOST_JITTER:
+            raise SettingError(
+                f"turns the phase by {within**0.5:.3g} rad RMS within one symbol, which leaves no "
+                "subcarriers; lower the level, which is in dBc/Hz"
+            )
+        return mask
 
     def _value(self, rx: int, waveform: Waveform) -> RealArray | None:
         if self.max is not None:

@@ -1,6 +1,8 @@
 """The `channel` section: delay profile, fading, antenna correlation and timing."""
 
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -10,12 +12,14 @@ from pydantic import Field, model_validator
 from ofdmsim.channel.birth_death import BirthDeath
 from ofdmsim.channel.fading import Fading, Fixed, GaussMarkov, Jakes
 from ofdmsim.channel.links import Correlation
+from ofdmsim.channel.multipath import Multipath, Statistics
 from ofdmsim.channel.profile_settings import ProfileName, ProfileTable, build_profile, direct_rays
 from ofdmsim.channel.profiles import Profile
 from ofdmsim.channel.rician import Rician
 from ofdmsim.channel.train import TRACKS, Track, Train
 from ofdmsim.errors import SettingError
 from ofdmsim.options import Options
+from ofdmsim.scenario.antennas_section import AntennasSection
 from ofdmsim.waveform.grid import Waveform
 
 SPEED_OF_LIGHT = 299_792_458.0
@@ -41,6 +45,15 @@ _CORRELATIONS = {
 }
 
 Symbol = Annotated[int, Field(ge=0)]
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What a channel needs to know of the rest of its scenario."""
+
+    antennas: AntennasSection
+    carrier_hz: float | None
+    folder: Path | None  # where the scenario's file lies
 
 
 class TrackSection(Options):
@@ -152,7 +165,22 @@ class ChannelSection(Options):
             raise SettingError(f"gives fdT {doppler:.3g}, above {MAX_DOPPLER:g}", key)
         return doppler
 
-    def build_fading(self, waveform: Waveform, carrier_hz: float | None) -> Fading:
+    def build(self, waveform: Waveform, around: Surroundings) -> Multipath:
+        fading = self._build_fading(waveform, around.carrier_hz)
+        profile, mean_profile = self._build_profiles(fading, waveform)
+        correlation, told = self._build_correlation(), mean_profile or profile
+        statistics = Statistics(
+            told,
+            replace(fading, script=None) if isinstance(fading, BirthDeath) else fading,
+            mean_profile is None,
+            correlation,
+            *correlation.covariances(around.antennas.rx, waveform.user_tx),
+        )
+        self._check_timing(told.delays.max(), waveform)
+        delays_vary = bool(mean_profile or self.delay_drift)
+        return Multipath(profile, fading, statistics, delays_vary, self.timing_offset_samples)
+
+    def _build_fading(self, waveform: Waveform, carrier_hz: float | None) -> Fading:
         doppler = self.doppler(waveform, carrier_hz)
         if self.fading == "train":
             return self._build_train(waveform, doppler)
@@ -172,7 +200,7 @@ class ChannelSection(Options):
             )
         return self._build_birth_death(waveform) if self.fading == "birth_death" else Fixed()
 
-    def build_profiles(self, fading: Fading, waveform: Waveform) -> tuple[Profile, Profile | None]:
+    def _build_profiles(self, fading: Fading, waveform: Waveform) -> tuple[Profile, Profile | None]:
         """The paths; and the mean profile, where their delays depend on a train's place."""
         if not isinstance(fading, Train):
             return build_profile(self.profile, self.delay_spread_ns, waveform), None
@@ -186,19 +214,19 @@ class ChannelSection(Options):
         resolution = waveform.subcarriers / (np.ptp(waveform.band) + 1)
         return fading.profile(), fading.mean_profile(resolution / _TAPS_PER_RESOLUTION)
 
-    def build_correlation(self) -> Correlation:
+    def _build_correlation(self) -> Correlation:
         if isinstance(self.correlation, CorrelationSection):
             return Correlation(self.correlation.rx, self.correlation.tx)
         return _CORRELATIONS[self.correlation or "low"]
 
-    def timing_offset(self, longest_delay: float, waveform: Waveform) -> float:
+    def _check_timing(self, longest_delay: float, waveform: Waveform) -> None:
         offset, whole = self.timing_offset_samples or 0.0, waveform.symbol_samples
         if abs(offset) > whole:
             fault = f"{offset:g} is"
         elif offset < 0 and longest_delay - offset > whole:
             fault = f"{offset:g} puts the last path {longest_delay - offset:.4g} samples late,"
         else:
-            return offset
+            return
         raise SettingError(
             f"{fault} beyond a whole symbol of {whole} samples", "timing_offset_samples"
         )

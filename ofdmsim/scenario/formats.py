@@ -16,7 +16,7 @@ _FREE_KEYS = {
     "ofdm": ("subcarriers", "carrier_hz"),
     "antennas": ("rx",),
     "frame": ("warmup_symbols",),
-    "users": ("powers_db",),
+    "users": ("powers_db", "each"),
 }
 
 

@@ -4,9 +4,11 @@ from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
+from ofdmsim.channel.model import Model
 from ofdmsim.errors import Key
 from ofdmsim.options import Options
 from ofdmsim.receivers.idle import changed_options, idle_in_receiver
+from ofdmsim.receivers.receiver import Receiver
 from ofdmsim.scenario.idle_sections import idle_in_sections
 from ofdmsim.scenario.point import Point
 
@@ -52,13 +54,20 @@ def _defaults(section: type[Options]) -> dict[str, Any]:
 def _idle(point: Point, given: list[Key]) -> dict[Key, str]:
     """The first reason for each key."""
     idle: dict[Key, str] = {}
-    prior = point.model.statistics()
     for names, reason in idle_in_sections(point):
         for name in names:
             idle.setdefault(tuple(int(p) if p.isdigit() else p for p in name.split(".")), reason)
     for label in {str(key[1]) for key in given if key[0] == "receivers" and len(key) > 1}:
-        receiver = point.receivers[label]
-        for names, reason in idle_in_receiver(receiver, prior, point.traces, point.warmup_symbols):
-            for name in names:
-                idle.setdefault(("receivers", label, *name.split(".")), reason)
+        first, *others = (
+            _idle_for(receiver, prior, point)
+            for receiver, prior in zip(point.receivers_by_source[label], point.models, strict=True)
+        )
+        for name, reason in first.items():
+            if all(name in other for other in others):
+                idle["receivers", label, *name.split(".")] = reason
     return idle
+
+
+def _idle_for(receiver: Receiver, prior: Model, point: Point) -> dict[str, str]:
+    found = list(idle_in_receiver(receiver, prior, point.traces, point.warmup_symbols))
+    return {name: reason for names, reason in reversed(found) for name in names}

@@ -16,14 +16,15 @@ _OF_TRAJECTORIES = {"mse_channel", "mse_gain", "mse_cfo"}
 
 
 def idle_in_sections(point: Point) -> Idle:
-    for rules in (_units, _grid, _channel, _nr, _outputs):
+    laid_over = point.settings.users.each  # each user may change what the top level gives
+    for rules in (_outputs,) if laid_over else (_units, _grid, _channel, _nr, _outputs):
         yield from rules(point)
 
 
 def _units(point: Point) -> Idle:
     """Under a standard, the carrier and the sample rate also serve to decode recordings."""
     settings, channel, cfo = point.settings, point.settings.channel, point.settings.cfo
-    if settings.standard:
+    if settings.standard or settings.interferers or (cfo and cfo.phase_noise):
         return
     if not channel.speed_kmh or channel.fdT is not None or channel.doppler_hz is not None:
         yield ("ofdm.carrier_hz",), f"no Doppler is derived from a speed{_LABEL}"
@@ -99,8 +100,9 @@ def _outputs(point: Point) -> Idle:
     rule, traces = point.settings.trials, point.settings.traces
     if not traces and not isinstance(rule, TrialsSection):
         return
-    prior, receivers = point.model.statistics(), point.receivers.values()
-    of_receivers = {metric for one in receivers for metric in reported_metrics(one, prior)}
+    prior, receivers = point.model, point.receivers.values()
+    uses = (zip(each, point.models, strict=True) for each in point.receivers_by_source.values())
+    of_receivers = {metric for use in uses for pair in use for metric in reported_metrics(*pair)}
     reported = of_receivers | _OF_BOUNDS if point.bounds else of_receivers
     if isinstance(rule, TrialsSection) and rule.min == rule.max and not rule.best_of:
         named = ("trials.metric",) if rule.metric != ("bler" if prior.chain else "ber") else ()

@@ -2,36 +2,51 @@
 
 from ofdmsim.arrays import COMPLEX_BYTES
 from ofdmsim.channel.fading import fading_terms
-from ofdmsim.channel.model import Model
+from ofdmsim.channel.scene import Scene
+from ofdmsim.channel.source import Source
 from ofdmsim.errors import SettingError
 
 MAX_TRIAL_BYTES = 8e9
+_GRIDS_OF_INTERFERER = 4  # that a genie is told of, each as large as the samples
 
 
-def record_bytes(model: Model) -> int:
-    waveform = model.waveform
-    terms = fading_terms(model.fading, waveform, model.tolerance)
-    per_path = terms + 6  # the true gains and the estimated ones
-    if model.delays_drift:  # a signature for every symbol
+def record_bytes(scene: Scene) -> int:
+    first = scene.first
+    samples = first.waveform.symbols * first.rx * first.waveform.subcarriers
+    told = _GRIDS_OF_INTERFERER * (len(scene.interferers) + scene.is_disturbed) * samples
+    return COMPLEX_BYTES * (samples + told) + sum(map(_source_bytes, scene.sources.values()))
+
+
+def terms_of(source: Source) -> int:
+    return fading_terms(source.multipath.fading, source.waveform, source.tolerance)
+
+
+def _source_bytes(source: Source) -> int:
+    waveform = source.waveform
+    per_path = terms_of(source) + 6  # the true gains and the estimated ones
+    if source.multipath.delays_vary:  # a signature for every symbol
         per_path += 2 * waveform.subcarriers
-    gains = model.rx * waveform.tx * model.profile.paths * per_path
-    grids = (model.rx + 2 * waveform.tx) * waveform.subcarriers
-    one_symbol = 4 * model.rx * waveform.tx * per_path * waveform.subcarriers
+    gains = source.rx * waveform.tx * source.multipath.profile.paths * per_path
+    grids = 2 * waveform.tx * waveform.subcarriers
+    grids += source.multipath.profile.paths * waveform.subcarriers * bool(source.clock_error)
+    one_symbol = 4 * source.rx * waveform.tx * per_path * waveform.subcarriers
     return COMPLEX_BYTES * (waveform.symbols * (gains + grids) + one_symbol)
 
 
-def decoding_bytes(model: Model) -> int:
+def decoding_bytes(scene: Scene) -> int:
     """The rounds with the decoder hold all responses, ratios and moments of one trial at a time."""
-    if model.chain is None:
-        return 0
-    waveform = model.waveform
-    terms = fading_terms(model.fading, waveform, model.tolerance)
-    per_cell = model.rx * terms + waveform.constellation.bits + waveform.user_tx
-    return COMPLEX_BYTES * waveform.symbols * waveform.tx * waveform.subcarriers * per_cell
+    first, values = scene.first, 0
+    for source in scene.sources.values() if first.chain else ():
+        waveform = source.waveform
+        values += waveform.tx * (
+            source.rx * terms_of(source) + waveform.constellation.bits + waveform.user_tx
+        )
+    values += 3 * first.rx**2 * bool(scene.interferers)  # covariances and their inverse roots
+    return COMPLEX_BYTES * first.waveform.symbols * first.waveform.subcarriers * values
 
 
-def require_memory(model: Model, working_bytes: int = 0) -> None:
-    if (needed := record_bytes(model) + decoding_bytes(model) + working_bytes) > MAX_TRIAL_BYTES:
+def require_memory(scene: Scene, working_bytes: int = 0) -> None:
+    if (needed := record_bytes(scene) + decoding_bytes(scene) + working_bytes) > MAX_TRIAL_BYTES:
         raise SettingError(
             f"one trial would need about {needed // 10**9} GB of memory, and the limit is "
             f"{MAX_TRIAL_BYTES / 1e9:g} GB; use fewer frame.symbols (and more trials), "

@@ -27,7 +27,7 @@ def check_plots(points: Sequence[Point], sweep: Mapping[str, list[Any]]) -> None
         offered |= dict.fromkeys(sorted(point.traces - {"trajectories"}))
         if "trajectories" in point.traces:
             offered |= {prefix + name: None for name in TRAJECTORIES for prefix in ("", TRUE)}
-        if point.model.waveform.users > 1:
+        if point.user_count > 1:
             offered |= {metric + BY_USER: None for metric in METRICS}
     for index, plot in enumerate(points[0].settings.plots):
         with under("plots", index):

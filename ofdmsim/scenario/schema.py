@@ -5,16 +5,19 @@ from typing import Annotated, Any, Self
 from pydantic import Field, field_validator, model_validator
 
 from ofdmsim.bounds.interface import BOUNDS
+from ofdmsim.errors import SettingError
 from ofdmsim.options import Options
 from ofdmsim.receivers.build import DEFAULT_ESTIMATOR, ReceiverSection
 from ofdmsim.receivers.registry import ESTIMATORS
+from ofdmsim.scenario.antennas_section import AntennasSection
 from ofdmsim.scenario.cfo_section import CfoSection
 from ofdmsim.scenario.channel_section import ChannelSection
 from ofdmsim.scenario.find_section import FindSection
+from ofdmsim.scenario.interferer_section import MOST_INTERFERERS, InterfererSection
 from ofdmsim.scenario.plot_section import PlotSection
+from ofdmsim.scenario.radio_section import RadioSection
 from ofdmsim.scenario.trials_section import MAX_TRIALS, TrialsSection
 from ofdmsim.scenario.waveform_sections import (
-    AntennasSection,
     CodeSection,
     FrameSection,
     OfdmSection,
@@ -53,6 +56,10 @@ class Settings(Options):
     channel: ChannelSection
     cfo: CfoSection | None = None
     """Without this section there is no offset."""
+    interferers: dict[str, InterfererSection] | None = None
+    """By label. Only genies are told of them."""
+    radio: RadioSection | None = None
+    """Without this section the radios are ideal."""
     receivers: dict[str, ReceiverSection] = Field(
         default_factory=lambda: {DEFAULT_ESTIMATOR: ReceiverSection()}
     )
@@ -95,6 +102,13 @@ class Settings(Options):
     @classmethod
     def _listed(cls, given: object) -> object:
         return [given] if isinstance(given, str) else given
+
+    @field_validator("interferers", mode="before")
+    @classmethod
+    def _limited(cls, given: object) -> object:
+        if isinstance(given, dict) and len(given) > MOST_INTERFERERS:
+            raise SettingError(f"has {len(given)} interferers, and the limit is {MOST_INTERFERERS}")
+        return None if given == {} else given
 
     @field_validator("bounds", mode="after")
     @classmethod

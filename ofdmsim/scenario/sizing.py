@@ -3,8 +3,12 @@
 The batch size follows from the scenario alone, never from the number of workers.
 """
 
-from ofdmsim.channel.fading import fading_terms
-from ofdmsim.scenario.memory import decoding_bytes, record_bytes
+from collections.abc import Iterator
+
+from ofdmsim.bounds.interface import Bound
+from ofdmsim.channel.model import Model
+from ofdmsim.receivers.receiver import Receiver
+from ofdmsim.scenario.memory import decoding_bytes, record_bytes, terms_of
 from ofdmsim.scenario.point import Point
 
 BATCH_BYTES = 280e6
@@ -19,26 +23,32 @@ def batch_size(point: Point) -> int:
     """Enough trials to spread numpy's overhead, within memory and time budgets."""
     wanted = max(_SMALLEST_EFFICIENT, _BATCH_SYMBOLS / point.model.waveform.symbols)
     in_time = max(2, _BATCH_SECONDS / seconds_per_trial(point))
-    in_memory = (BATCH_BYTES - decoding_bytes(point.model)) / _own_bytes(point)
+    in_memory = (BATCH_BYTES - decoding_bytes(point.scene)) / _own_bytes(point)
     allowed = min(wanted, in_time, in_memory)
     return max(size for size in _SIZES if size <= max(1, allowed))
 
 
 def bytes_per_trial(point: Point) -> int:
     """A trial's share of the memory of a whole batch."""
-    return _own_bytes(point) + decoding_bytes(point.model) // batch_size(point)
+    return _own_bytes(point) + decoding_bytes(point.scene) // batch_size(point)
 
 
 def _own_bytes(point: Point) -> int:
-    working = max(method.bytes_per_trial(point.model) for method in point.methods.values())
-    return record_bytes(point.model) + working
+    working = max(method.bytes_per_trial(model) for method, model in _uses(point))
+    return record_bytes(point.scene) + working
 
 
 def seconds_per_trial(point: Point) -> float:
     """On one core of a recent laptop, within a factor of two or three."""
-    model, waveform = point.model, point.model.waveform
-    samples = model.rx * waveform.tx * waveform.subcarriers
-    channel = 1e-8 * samples * fading_terms(model.fading, waveform, model.tolerance)
-    sends = (1 + len(model.starts)) / 2
-    methods = sum(method.seconds_per_symbol(model) for method in point.methods.values())
+    scene, waveform = point.scene, point.model.waveform
+    links = sum(source.waveform.tx * terms_of(source) for source in scene.sources.values())
+    channel = 1e-8 * point.model.rx * waveform.subcarriers * (links + 3 * len(scene.interferers))
+    sends = (1 + len(point.model.starts)) / 2
+    methods = sum(method.seconds_per_symbol(model) for method, model in _uses(point))
     return sends * waveform.symbols * (channel + methods)
+
+
+def _uses(point: Point) -> Iterator[tuple[Receiver | Bound, Model]]:
+    for each in point.receivers_by_source.values():
+        yield from zip(each, point.models, strict=True)
+    yield from ((bound, point.model) for bound in point.bounds.values())

@@ -40,7 +40,7 @@ def study_advice(points: Sequence[Point]) -> Iterator[tuple[Key, str]]:
     """Of a block error rate that the trials are too few to show."""
     find = points[0].settings.find
     if find and find.metric in ("bler", "residual_bler"):
-        blocks = min(most_trials(p.settings.trials) * p.model.waveform.users for p in points)
+        blocks = min(most_trials(p.settings.trials) * p.user_count for p in points)
         if blocks * find.level < _FEWEST_ERRORS:
             said = f"{blocks} blocks at a point are too few to locate {find.level:g}; raise trials"
             yield ("find", find.metric), said
@@ -66,7 +66,7 @@ def _require_metric(name: str, points: Sequence[Point]) -> None:
         raise SettingError(f"unknown metric '{name}'; {suggestion(name, METRICS)}")
     if name in BLOCK_METRICS and not any(point.model.chain for point in points):
         raise SettingError(f"'{name}' needs a code; add `code`, `nr` or `wifi`, or use ber")
-    if "_cfo" in name and not any(point.settings.cfo for point in points):
+    if "_cfo" in name and not any(own.cfo for p in points for own in p.users.values()):
         raise SettingError(f"'{name}' needs an offset; add `cfo`")
     detects = any(receiver.detector for point in points for receiver in point.receivers.values())
     bounded = name == "ber" and any(point.bounds for point in points)

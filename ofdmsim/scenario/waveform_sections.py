@@ -1,17 +1,19 @@
-"""The sections that say what is sent: `ofdm`, `antennas`, `frame` and `users`."""
+"""The sections that say what is sent: `ofdm`, `frame`, `users` and `code`."""
 
 import re
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from ofdmsim.errors import SettingError
 from ofdmsim.options import Options
+from ofdmsim.scenario.antennas_section import AntennasSection
 from ofdmsim.waveform.constellation import BITS, Constellation
 from ofdmsim.waveform.grid import Assignment, PilotSequence, Waveform, usable_subcarriers
 
 DEFAULT_PILOT_SPACING = 4
+MOST_USERS = 32  # of `each`
 
 Count = Annotated[int, Field(ge=0)]
 Decibels = Annotated[float, Field(ge=-200, le=200)]
@@ -32,13 +34,6 @@ class OfdmSection(Options):
     """Empty subcarriers at the band's edges: [below, above]."""
     null_dc: bool | None = None
     """Leave subcarrier 0 empty."""
-
-
-class AntennasSection(Options):
-    tx: int = Field(1, ge=1, le=256)
-    """Transmit antennas of each user."""
-    rx: int = Field(1, ge=1, le=256)
-    """Receive antennas."""
 
 
 class FrameSection(Options):
@@ -82,6 +77,17 @@ class FrameSection(Options):
         return self
 
 
+class UserSection(Options):
+    nr: dict[str, Any] | None = None
+    """Laid over the top-level section; null removes a key."""
+    channel: dict[str, Any] | None = None
+    """Likewise."""
+    cfo: dict[str, Any] | None = None
+    """Likewise."""
+    power_db: Decibels = 0.0
+    """Its mean received power, over all its layers; the SNR is that of a user at 0 dB."""
+
+
 class UsersSection(Options):
     count: int = Field(1, ge=1, le=65536)
     """Uplink users, on disjoint subcarriers."""
@@ -91,6 +97,17 @@ class UsersSection(Options):
     """`random` is drawn afresh for each trial."""
     powers_db: list[Decibels] | None = None
     """Each user's mean channel gain; the SNR is that of a user at 0 dB."""
+    each: dict[str, UserSection] | None = Field(None, min_length=1)
+    """On NR, by label: users with their own allocations, channels and offsets."""
+
+    @field_validator("each", mode="before")
+    @classmethod
+    def _limited(cls, given: object) -> object:
+        if not isinstance(given, dict):
+            return given
+        if len(given) > MOST_USERS:
+            raise SettingError(f"has {len(given)} users, and the limit is {MOST_USERS}")
+        return {label: {} if own is None else own for label, own in given.items()}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -34,10 +34,10 @@ def _numbers_a_row(point: Point) -> int:
     model, waveform = point.model, point.model.waveform
     metrics = 4 + 3 * (model.oscillator.sharing != "none") + 4 * (model.chain is not None)
     numbers = _INDICES + _BIT_COUNTS + _BLOCK_COUNTS * (model.chain is not None) + metrics
-    numbers += (waveform.users > 1) * waveform.users * metrics
+    numbers += (point.user_count > 1) * point.user_count * metrics
     for trace in point.traces:
         if trace == "trajectories":
             numbers += waveform.symbols * (4 * model.profile.paths + 2)
         elif BY_SYMBOL in trace:
-            numbers += waveform.symbols * (waveform.users if trace.endswith(BY_USER) else 1)
+            numbers += waveform.symbols * (point.user_count if trace.endswith(BY_USER) else 1)
     return numbers

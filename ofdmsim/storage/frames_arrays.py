@@ -11,9 +11,18 @@ import h5py
 import numpy as np
 
 from ofdmsim.arrays import Array
-from ofdmsim.channel.model import Model
+from ofdmsim.channel import intrusion
+from ofdmsim.channel.scene import Scene
+from ofdmsim.channel.source import Source
 from ofdmsim.errors import InputError
-from ofdmsim.storage.frames_file import AXES, FORMAT, FORMAT_VERSION, axis_lengths
+from ofdmsim.storage.frames_file import (
+    AXES,
+    FORMAT,
+    FORMAT_VERSION,
+    INTRUSION,
+    axis_lengths,
+    group_of,
+)
 from ofdmsim.storage.hdf5 import reading
 
 _REQUIRED, _COMPLEX = ("received", "symbols", "known"), ("received", "symbols", "gains")
@@ -22,30 +31,35 @@ Shape = tuple[int, ...]
 
 
 @contextmanager
-def open_frames(path: Path, model: Model) -> Iterator["FramesArrays"]:
-    """The payload's shape is not checked here: it depends on the file's own mask."""
+def open_frames(path: Path, scene: Scene) -> Iterator[list["FramesArrays"]]:
+    """Each source's arrays. The payload is not checked here: the file's own mask sizes it."""
     if path.is_file() and not h5py.is_hdf5(path):
         with path.open("rb") as raw:
             if raw.read(10) == b"MATLAB 5.0":
                 raise InputError(f"{path}: a MATLAB file that is not HDF5; save it with '-v7.3'")
     with reading(path) as file:
-        yield FramesArrays(path, file, model)
+        yield [FramesArrays(path, file, label, source) for label, source in scene.sources.items()]
 
 
 class FramesArrays:
-    def __init__(self, path: Path, file: h5py.File, model: Model) -> None:
+    def __init__(self, path: Path, file: h5py.File, label: str, source: Source) -> None:
         attributes = file.attrs
         if (
             str(attributes.get("format")) == FORMAT
             and attributes["format_version"] > FORMAT_VERSION
         ):
             raise InputError(f"{path}: its format version needs a newer ofdmsim")
-        names = (name for name in AXES if name != "payload" or model.chain)
-        self._datasets = {n: file[n] for n in names if isinstance(file.get(n), h5py.Dataset)}
-        self.path, self._model = path, model
+        names = (name for name in AXES if name != "payload" or source.chain)
+        own = f"{group_of(label)}/" if label else ""
+        places = {name: name if name == "received" else own + name for name in names}
+        self._datasets = {
+            n: file[p] for n, p in places.items() if isinstance(file.get(p), h5py.Dataset)
+        }
+        self.path, self.source, self._file = path, source, file
         for name in _REQUIRED:
             if name not in self:
-                raise InputError(f"{path}: no dataset '{name}'; frames need {', '.join(_REQUIRED)}")
+                needed = ", ".join(_REQUIRED)
+                raise InputError(f"{path}: no dataset '{places[name]}'; frames need {needed}")
         signals = [name for name in self._datasets if name != "payload"]
         self._reversed = min((False, True), key=lambda way: self._misfits(signals, way))
         self.trials = self._count(self._reversed)
@@ -91,6 +105,23 @@ class FramesArrays:
             return np.ascontiguousarray(values, np.uint8)
         return np.ascontiguousarray(values, complex if name in _COMPLEX else float)
 
+    def read_intrusion(self, trials: range) -> intrusion.Intrusion | None:
+        """Only as `generate` writes it."""
+        group, arrays = self._file.get(INTRUSION), {}
+        lengths = axis_lengths(self.source, self.trials)
+        for name, axes in intrusion.AXES.items() if isinstance(group, h5py.Group) else ():
+            if isinstance(dataset := group.get(name), h5py.Dataset):
+                expected = tuple(
+                    lengths.get(a, n) for a, n in zip(axes, dataset.shape, strict=False)
+                )
+                if dataset.ndim != len(axes) or dataset.shape != expected:
+                    raise InputError(
+                        f"{self.path}: '{INTRUSION}/{name}' has shape {dataset.shape}, which does "
+                        f"not fit the scenario's ({', '.join(axes)})"
+                    )
+                arrays[name] = dataset[trials.start : trials.stop]
+        return intrusion.Intrusion(**arrays) if arrays else None
+
     def _shape(self, name: str, reverse: bool) -> Shape:
         shape: Shape = self._datasets[name].shape or ()
         return shape[::-1] if reverse else shape
@@ -101,7 +132,7 @@ class FramesArrays:
 
     def _expected(self, name: str, reverse: bool) -> dict[str, int]:
         own_masks = name == "known" and self._datasets[name].ndim == 4
-        lengths = axis_lengths(self._model, self._count(reverse))
+        lengths = axis_lengths(self.source, self._count(reverse))
         return {axis: lengths[axis] for axis in ("trial",) * own_masks + AXES[name]}
 
     def _dropped(self, name: str, reverse: bool) -> Shape | None:

@@ -1,19 +1,22 @@
-"""The format of frames files (docs/frames.md), and writing one."""
+"""Frames as test vectors: the file's format (docs/frames.md), and writing it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import h5py
 import numpy as np
 
-from ofdmsim.arrays import COMPLEX_BYTES, chunks
-from ofdmsim.channel.model import Model
+from ofdmsim.arrays import COMPLEX_BYTES, Array, chunks
+from ofdmsim.channel import intrusion
 from ofdmsim.channel.response import Channel
+from ofdmsim.channel.scene import UNNAMED, Scene
+from ofdmsim.channel.source import Source
 from ofdmsim.records import Observation, Truth
 from ofdmsim.storage.hdf5 import create_array, write_axes, writing
 from ofdmsim.version import __version__
 
 FORMAT, FORMAT_VERSION = "ofdmsim frames", 1
+INTRUSION = "interference"  # the group of what a genie is told of it
 _LINKS = ("trial", "symbol", "rx", "tx")
 AXES = {
     "received": ("trial", "symbol", "rx", "sample"),
@@ -27,66 +30,104 @@ AXES = {
 _LARGE_BYTES = 32e6  # a coded trial's gains beyond this are stored in single precision
 
 
-def axis_lengths(model: Model, trials: int) -> dict[str, int]:
-    waveform = model.waveform
-    links = dict(zip(_LINKS, (trials, waveform.symbols, model.rx, waveform.tx), strict=True))
+def group_of(label: str) -> str:
+    """Where a source's arrays lie. All share the root's `received`."""
+    return "." if label == UNNAMED else "users/" + label.replace("/", "\N{DIVISION SLASH}")
+
+
+def axis_lengths(source: Source, trials: int) -> dict[str, int]:
+    waveform, paths = source.waveform, source.multipath.profile.paths
+    links = dict(zip(_LINKS, (trials, waveform.symbols, source.rx, waveform.tx), strict=True))
     size = waveform.subcarriers
-    blocks = {"block": waveform.users, "bit": model.chain.payload_bits} if model.chain else {}
-    return links | {"path": model.profile.paths, "sample": size, "subcarrier": size} | blocks
+    blocks = {"block": waveform.users, "bit": source.chain.payload_bits} if source.chain else {}
+    return links | {"path": paths, "sample": size, "subcarrier": size} | blocks
 
 
-def gain_bytes(model: Model) -> int:
+def axis_labels(lengths: Mapping[str, int]) -> dict[str, Array]:
+    """Subcarriers count from the carrier."""
+    return {axis: np.arange(n) - (axis == "subcarrier") * (n // 2) for axis, n in lengths.items()}
+
+
+def gain_bytes(source: Source) -> int:
     """Of one symbol's gains, sample by sample."""
-    waveform = model.waveform
-    return COMPLEX_BYTES * model.rx * waveform.tx * model.profile.paths * waveform.subcarriers
+    waveform, paths = source.waveform, source.multipath.profile.paths
+    return COMPLEX_BYTES * source.rx * waveform.tx * paths * waveform.subcarriers
 
 
 def write_frames(
     path: Path,
-    model: Model,
+    scene: Scene,
     scenario: str,
     count: int,
-    trials: Iterable[tuple[Observation, Truth]],
+    trials: Iterable[Sequence[tuple[Observation, Truth]]],
 ) -> None:
-    """`trials` yields `count` batches of one trial. What their truth lacks is left out."""
-    waveform = model.waveform
-    large = model.chain and waveform.symbols * gain_bytes(model) > _LARGE_BYTES
+    """`trials` yields each source's view of `count` single trials. What they lack is left out."""
     with writing(path) as (file, check_written):
         versions = {"format_version": FORMAT_VERSION, "ofdmsim_version": __version__}
         file.attrs.update(format=FORMAT, scenario=scenario, **versions)
-        labels = {axis: np.arange(length) for axis, length in axis_lengths(model, count).items()}
-        labels["subcarrier"] -= waveform.subcarriers // 2
-        scales = write_axes(file, labels)
-
-        def dataset(name: str, dtype: object) -> h5py.Dataset:
-            own_masks = name == "known" and waveform.assignment_varies
-            axes = ("trial", *AXES[name]) if own_masks else AXES[name]
-            if name not in file:
-                create_array(file, name, [scales[axis] for axis in axes], dtype)
-            return file[name]
-
-        for trial, (observation, truth) in enumerate(trials):
-            assert truth.labels is not None
-            arrays = {
-                "received": observation.received,
-                "symbols": observation.told(truth.labels).symbols,
-                "known": observation.known.astype(np.uint8),
-                "cfo": truth.cfo,
-                "delays": truth.delays,
-                "payload": truth.payload,
-            }
-            for name, values in arrays.items():
-                if values is not None:
-                    stored = dataset(name, values.dtype)
-                    stored[trial if stored.ndim == values.ndim else ...] = values[0]
-            if truth.gains is not None:
-                gains = dataset("gains", np.complex64 if large else complex)
-                _write_gains(gains, trial, truth.gains, model)
+        root = _Group(file, axis_lengths(scene.first, count))
+        groups = [
+            _Group(file.create_group(group_of(label)), axis_lengths(source, count))
+            if label
+            else root
+            for label, source in scene.sources.items()
+        ]
+        told = (
+            _Group(file.create_group(INTRUSION), {"trial": count}) if scene.is_disturbed else None
+        )
+        for trial, views in enumerate(trials):
+            root.write("received", AXES["received"], trial, views[0][0].received)
+            for group, source, view in zip(groups, scene.sources.values(), views, strict=True):
+                _write_view(group, source, trial, *view)
+            if told and (record := views[0][1].intrusion):
+                for name, values in record.arrays.items():
+                    values = values.astype(np.uint8) if values.dtype == bool else values
+                    told.write(name, intrusion.AXES[name], trial, values)
             check_written()
 
 
-def _write_gains(dataset: h5py.Dataset, trial: int, true: Channel, model: Model) -> None:
-    unturned = np.exp(-1j * model.oscillator.start_phases(true.cfo, model.waveform))
+class _Group:
+    """Its datasets are made, with their axes, when the first trial comes."""
+
+    def __init__(self, group: h5py.Group, lengths: Mapping[str, int]) -> None:
+        self._group, self._scales = group, write_axes(group, axis_labels(lengths))
+
+    def dataset(self, name: str, axes: Sequence[str], dtype: object) -> h5py.Dataset:
+        if name not in self._group:
+            create_array(self._group, name, [self._scales[axis] for axis in axes], dtype)
+        return self._group[name]
+
+    def write(self, name: str, axes: Sequence[str], trial: int, values: Array) -> None:
+        """`values` has a trial axis of length 1, whether or not `axes` has one."""
+        lengths = zip(reversed(axes), reversed(values.shape), strict=False)
+        new = {axis: length for axis, length in lengths if axis not in self._scales}
+        self._scales |= write_axes(self._group, axis_labels(new))
+        self.dataset(name, axes, values.dtype)[trial if "trial" in axes else ...] = values[0]
+
+
+def _write_view(
+    group: _Group, source: Source, trial: int, observation: Observation, truth: Truth
+) -> None:
+    assert truth.labels is not None
+    arrays = {
+        "symbols": observation.told(truth.labels).symbols,
+        "known": observation.known.astype(np.uint8),
+        "cfo": truth.cfo,
+        "delays": truth.delays,
+        "payload": truth.payload,
+    }
+    for name, values in arrays.items():
+        if values is not None:
+            own_masks = name == "known" and source.waveform.assignment_varies
+            group.write(name, ("trial",) * own_masks + AXES[name], trial, values)
+    if truth.gains is not None:
+        large = source.chain and source.waveform.symbols * gain_bytes(source) > _LARGE_BYTES
+        gains = group.dataset("gains", AXES["gains"], np.complex64 if large else complex)
+        _write_gains(gains, trial, truth.gains, source)
+
+
+def _write_gains(dataset: h5py.Dataset, trial: int, true: Channel, source: Source) -> None:
+    unturned = np.exp(-1j * source.oscillator.start_phases(true.cfo, source.waveform))
     coefficients = (true.coefficients * unturned[..., None, None])[0]
-    for part in chunks(len(coefficients), gain_bytes(model)):
+    for part in chunks(len(coefficients), gain_bytes(source)):
         dataset[trial, part] = (coefficients[part] @ true.basis).astype(dataset.dtype, copy=False)

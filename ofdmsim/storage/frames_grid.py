@@ -3,7 +3,6 @@
 import numpy as np
 
 from ofdmsim.arrays import Array, BoolArray, ComplexArray, IntArray
-from ofdmsim.channel.model import Model
 from ofdmsim.errors import InputError
 from ofdmsim.storage.frames_arrays import FramesArrays
 from ofdmsim.waveform.grid import UNUSED, Waveform
@@ -22,9 +21,9 @@ def read_grid(file: FramesArrays, waveform: Waveform, trials: range) -> Frames:
     return Frames(symbols, known, owner)
 
 
-def common_mask(file: FramesArrays, model: Model) -> BoolArray:
+def common_mask(file: FramesArrays) -> BoolArray:
     """The cells known to every user in every trial: (symbol, stream, position)."""
-    waveform = model.waveform
+    waveform = file.source.waveform
     always, ever = np.ones_like(waveform.known), np.zeros_like(waveform.known)
     for trial in range(file.trials):
         frames = read_grid(file, waveform, range(trial, trial + 1))
@@ -32,7 +31,7 @@ def common_mask(file: FramesArrays, model: Model) -> BoolArray:
             own = frames.known[0][cells_of(user, frames.owner[0], waveform)]
             always &= own
             ever |= own
-    if model.chain and (always != ever).any():
+    if file.source.chain and (always != ever).any():
         raise InputError(
             f"{file.path}: 'known' differs between users or trials, but with a code every block "
             "needs the same data cells"

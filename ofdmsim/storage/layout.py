@@ -116,7 +116,10 @@ class Layout:
         """For each receiver whose code has changed, what made its stored trials."""
         changes = {}
         for name in (name for name in self.receivers if name in stored.receivers):
-            for old, new in product(stored._versions(name), self._versions(name)):
+            current = self._versions(name)
+            # Points may pass through different stages, so some pairs differ though no code changed.
+            gone = [old for old in stored._versions(name) if old not in current]
+            for old, new in product(gone, current):
                 if change := revised(*old, *new):
                     changes[name] = change
         return changes

@@ -41,8 +41,11 @@ def maker_of(point: Point, label: str, plug_ins: Mapping[str, Parcel]) -> Maker:
             maker[role] = _of_plug_in(plug_ins[name], registry)
         elif name != NO_DETECTOR:
             maker[role] = {"revision": registry.find(name).revision}
-    if isinstance(receiver.estimator, CfoCorrected):
-        maker["cfo_correction"] = {"revision": receiver.estimator.revision_for(point.model)}
+    each = zip(
+        (own.estimator for own in point.receivers_by_source[label]), point.models, strict=True
+    )
+    if corrections := [e.revision_for(model) for e, model in each if isinstance(e, CfoCorrected)]:
+        maker["cfo_correction"] = {"revision": max(corrections)}
     return maker | stages
 
 

@@ -14,6 +14,7 @@ from ofdmsim.scenario.schema import STANDARDS, Settings
 from ofdmsim.storage.trial_table import TrialTable
 
 _FORMAT_SECTIONS = ("ofdm", "antennas", "frame", "users", "code", *STANDARDS)
+_DEFAULT_SIZE = 128
 
 
 def migrated(rows: TrialTable, settings: dict[str, Any]) -> TrialTable:
@@ -23,6 +24,10 @@ def migrated(rows: TrialTable, settings: dict[str, Any]) -> TrialTable:
     if "frames" in settings and "code" in settings:  # the frames file chose the block size
         return rows
     sections = {key: settings[key] for key in _FORMAT_SECTIONS if key in settings}
+    if standard := {key: settings[key] for key in STANDARDS if key in settings}:
+        # A spare trial's settings have every default filled in, which a standard would refuse.
+        size = settings["ofdm"].get("subcarriers", _DEFAULT_SIZE)
+        sections = standard | ({} if size == _DEFAULT_SIZE else {"ofdm": {"subcarriers": size}})
     if (peaks := _peaks(json.dumps(sections))) is None:
         return rows
     added = efficiency_scores(rows.scores, peaks, np.full(len(peaks), 1 / len(peaks)))

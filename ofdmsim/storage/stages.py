@@ -9,6 +9,9 @@ from ofdmsim.scenario.point import Point
 REVISIONS = {
     "transmitter": 1,  # payloads, pilots, the grid and the encoders
     "channel": 1,  # fading, oscillators, propagation and noise
+    "disturbances": 1,  # interferers and radios
+    "whitening": 1,  # the noise's covariance, as measured or told, and detection under it
+    "multiuser": 1,  # joint detection and cancellation of NR users
     "assume": 1,  # a receiver's beliefs, with its estimates of timing and delays
     "soft_output": 1,  # the LLRs and soft symbols that the detectors have in common
     "decoder_loop": 1,  # the rounds of detector and decoder, and HARQ
@@ -21,8 +24,12 @@ REVISIONS = {
 def stages_of(point: Point, label: str) -> list[str]:
     """Those on which the figures of one receiver or bound depend."""
     stages = ["transmitter", "channel", "metrics"]
+    settings = point.settings
+    stages += ["disturbances"] * bool(settings.interferers or settings.radio)
     if receiver := point.receivers.get(label):
         stages.append("assume")
+        stages += ["whitening"] * (point.scene.is_disturbed or receiver.estimator.measures_noise())
+        stages += ["multiuser"] * (len(point.scene.sources) > 1)
         if receiver.detector:
             stages.append("soft_output")
         if receiver.detector and point.model.chain:

@@ -135,6 +135,18 @@ class Waveform:
             chosen = (width - used) // 2 + np.arange(used).reshape(self.users, -1)
         return self.band[chosen]
 
+    def filled(self, user: int | None = None) -> BoolArray:
+        """The subcarriers of one user, or of all, under a typical assignment: (subcarrier,)."""
+        assigned, filled = self.assign(np.random.default_rng(0)), np.zeros(self.subcarriers, bool)
+        filled[assigned if user is None else assigned[user]] = True
+        return filled
+
+    @property
+    def mirrored_share(self) -> float:
+        """Of the filled subcarriers, those whose mirror image about the carrier is filled too."""
+        filled = self.filled()
+        return float(np.roll(np.flip(filled), 1)[filled].mean())
+
     def occupied(self, owner: IntArray) -> BoolArray:
         """Where each antenna sends, from (..., subcarrier) owners: (..., tx, subcarrier)."""
         return np.asarray(owner[..., None, :] == self.user_of_tx[:, None])

@@ -20,6 +20,13 @@ def to_subcarriers(samples: ComplexArray) -> ComplexArray:
     return np.fft.fft(rows, out=rows).reshape(samples.shape)
 
 
+def with_prefixes(symbols: ComplexArray, cyclic_prefix: int) -> ComplexArray:
+    """(symbol, tx, subcarrier) gives the stream that is sent: (tx, sample)."""
+    times = np.arange(-cyclic_prefix, symbols.shape[-1])
+    samples = to_samples(symbols.swapaxes(0, 1)).take(times, -1, mode="wrap")
+    return samples.reshape(len(samples), -1)
+
+
 def sum_tones(temporary: ComplexArray) -> ComplexArray:
     """`to_samples` before its `centring`, for the hot paths. It may overwrite its argument."""
     rows: Array = temporary.reshape(-1, temporary.shape[-1])  # numpy vectorises over one axis only

@@ -1,16 +1,14 @@
 """Each model against its definition, measured on what it generates."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy.special import j0
 
-from ofdmsim.channel.propagation import draw_channel, pass_through
+from ofdmsim.channel.propagation import draw_channel
 from ofdmsim.streams import Streams
 from ofdmsim.waveform.ofdm import to_samples, to_subcarriers
 from ofdmsim.waveform.transmitter import transmit
-from tests.setups import SEED, assert_agrees, point
+from tests.setups import SEED, assert_agrees, pass_through, point
 
 PLAIN = {
     "snr_db": 100,
@@ -23,9 +21,9 @@ RATE, LIGHT = 960e3, 299_792_458
 
 def drawn(changes, trials):
     """Gains (trial, symbol, rx, tx, path, sample), their delays, and the model."""
-    model = point(PLAIN, changes).model
-    channel, paths = draw_channel(model, None, Streams(SEED, range(trials)))
-    return channel.coefficients @ channel.basis, paths.delays, model
+    source = point(PLAIN, changes).source
+    channel, paths = draw_channel(source, Streams(SEED, range(trials)))
+    return channel.coefficients @ channel.basis, paths.delays, source.prior
 
 
 def mean(values):
@@ -38,8 +36,7 @@ def turns(changes, trials):
     setup, streams = point(PLAIN, {"channel": {"fading": "none"}} | changes), Streams(SEED, trials)
     sent = transmit(setup.model.waveform, streams).symbols
     sent[...] = np.eye(32)[3]  # one tone, whose samples never vanish
-    silent = replace(setup.model, noise_variance=0.0)
-    received, truth, _ = pass_through(sent, silent, setup.cfo_value, streams)
+    received, truth = pass_through(sent, setup, streams, noise_variance=0.0)
     return received / to_samples(sent), truth, setup.model
 
 
@@ -124,7 +121,7 @@ def test_sfn_paths_follow_from_the_distances():
     np.testing.assert_allclose(np.diff(ahead), 700, atol=0.01)
     np.testing.assert_allclose(np.sort(np.hypot(ahead, 150)), np.sort(distances), atol=0.01)
     assert abs(ahead).max() <= 1400
-    told = model.statistics().profile
+    told = model.profile
     assert_agrees(mean((shares * delays[:, 0, 0, 0]).sum(axis=1)), told.powers @ told.delays)
 
 
@@ -163,14 +160,15 @@ LATE = {"delays_samples": [0, 3, 9.5], "powers_db": [0, -2, -3]}
         {"channel": {"fdT": 0, "timing_offset_samples": 3}, "ofdm.guard_subcarriers": [9, 7]},
         {"channel": {"fdT": 0, "timing_offset_samples": -7}, "antennas.tx": 2, "users.count": 2},
         {"channel": {"fdT": 0}, "cfo.linewidth_hz": 900, "ofdm.guard_subcarriers": [9, 7]},
+        {"channel": {"fdT": 0}, "cfo.phase_noise": {"level_dbc_hz": -55, "poles_hz": [3e4]}},
     ],
 )
 def test_what_the_truth_leaves_out_has_the_power_that_receivers_are_told(changes):
     setup = point(PLAIN, changes | {"users.assignment": "interleaved"})
     model, streams = setup.model, Streams(SEED, range(1000))
     sent = transmit(model.waveform, streams).symbols
-    received, truth, _ = pass_through(sent, model, setup.cfo_value, streams)
+    received, truth = pass_through(sent, setup, streams)
     own = to_subcarriers(truth.response().apply(sent))[..., model.waveform.band]
     rest = to_subcarriers(received)[..., model.waveform.band] - own
-    assert_agrees(mean((abs(rest) ** 2).mean(axis=(1, 2, 3))), model.statistics().noise_variance)
+    assert_agrees(mean((abs(rest) ** 2).mean(axis=(1, 2, 3))), model.noise_variance)
     assert_agrees(mean((rest * own.conj()).real.mean(axis=(1, 2, 3))), 0)

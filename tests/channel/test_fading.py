@@ -10,8 +10,8 @@ from tests.setups import SMALL, point
 
 def gains(changes, trials):
     """(trial, symbol, rx, tx, path, sample)"""
-    model = point(SMALL, {"cfo": None} | changes).model
-    channel, _ = draw_channel(model, None, Streams(1, range(trials)))
+    source = point(SMALL, {"cfo": None} | changes).source
+    channel, _ = draw_channel(source, Streams(1, range(trials)))
     return channel.coefficients @ channel.basis
 
 

@@ -9,13 +9,12 @@ from ofdmsim.channel.continuous import pass_stream
 from ofdmsim.channel.drawing import realise
 from ofdmsim.channel.fading import fading_terms
 from ofdmsim.channel.interference import with_neighbours
-from ofdmsim.channel.propagation import pass_through
 from ofdmsim.channel.stretch import Stretch
 from ofdmsim.filtering.bases import polynomials
 from ofdmsim.streams import Streams
 from ofdmsim.waveform.ofdm import to_samples
 from ofdmsim.waveform.transmitter import transmit
-from tests.setups import SMALL, point
+from tests.setups import SMALL, pass_through, point
 
 QUIET = SMALL | {
     "ebn0_db": 100,
@@ -50,20 +49,22 @@ def continuous(symbols, time):
 )
 def test_the_samples_are_a_plain_convolution(channel):
     setup, streams = point(QUIET, {"channel": channel}), Streams(1, [5])
-    model, waveform = setup.model, setup.model.waveform
+    source, waveform = setup.source, setup.model.waveform
     sent = transmit(waveform, streams).symbols
-    received = pass_through(sent, model, setup.cfo_value, streams)[0]
+    received = pass_through(sent, setup, streams)[0]
 
-    terms = fading_terms(model.fading, waveform)
-    steady = replace(model, timing_offset=0.0)
-    drawn = realise(steady, np.zeros((2, 2)), Stretch.of(waveform, terms), streams)
+    terms = fading_terms(source.multipath.fading, waveform)
+    steady = replace(
+        source, multipath=replace(source.multipath, timing_offset=None), cfo_value=np.zeros((2, 2))
+    )
+    drawn = realise(steady, Stretch.of(waveform, terms), streams)
     gains = drawn.paths.coefficients[0] @ polynomials(terms, 32)
     delays = np.broadcast_to(drawn.delays, drawn.paths.coefficients.shape[:-1])[0]
     padded = with_neighbours(sent, waveform, streams, "neighbours")[0]
     expected = np.zeros_like(received[0])
     for k, rx, tx, path, q in np.ndindex(gains.shape):
         time = 36 * k + q + channel.get("timing_offset_samples", 0) - delays[k, rx, tx, path]
-        turn = np.exp(2j * np.pi * setup.cfo_value[rx, tx] * (36 * k + q) / 32)
+        turn = np.exp(2j * np.pi * source.cfo_value[rx, tx] * (36 * k + q) / 32)
         expected[k, rx, q] += turn * gains[k, rx, tx, path, q] * continuous(padded[:, tx], time)
     np.testing.assert_allclose(received[0], expected, atol=1e-4)
 
@@ -81,9 +82,9 @@ def test_a_stream_meets_the_channel_of_its_trial(channel):
     setup = point(QUIET, {"channel": channel, "cfo": cfo, "frame.symbols": 5})
     streams = Streams(setup.seed, [2])
     sent = transmit(setup.model.waveform, streams).symbols
-    expected = pass_through(sent, setup.model, None, streams)[0][0]
+    expected = pass_through(sent, setup, streams)[0][0]
     stream = to_samples(sent[0])[..., np.arange(-4, 32)].swapaxes(0, 1).reshape(2, -1)
-    arrived = pass_stream(np.pad(stream, ((0, 0), (0, 7))), setup.model, None, setup.seed, 2)
+    arrived = pass_stream(np.pad(stream, ((0, 0), (0, 7))), setup.source, streams)
     windows = arrived[:, :-7].reshape(2, 5, 36).swapaxes(0, 1)[..., 4:]
     np.testing.assert_allclose(windows[1:-1], expected[1:-1], atol=1e-4)
 
@@ -93,7 +94,7 @@ def test_a_stream_is_delayed_between_samples():
         QUIET, {"channel": {"fading": "none", "profile": paths(2.4)}, "antennas": None, "cfo": None}
     )
     time = np.arange(1000)
-    arrived = pass_stream(np.exp(0.8j * np.pi * time)[None], setup.model, None, 1)[0]
+    arrived = pass_stream(np.exp(0.8j * np.pi * time)[None], setup.source, Streams(1, [0]))[0]
     np.testing.assert_allclose(
         arrived[99:900], np.exp(0.8j * np.pi * (time - 2.4))[99:900], atol=1e-3
     )
@@ -105,7 +106,7 @@ def test_with_a_code_the_channel_errs_30_db_below_the_noise(channel, ebn0_db):
     changes = {"channel": channel, "ebn0_db": ebn0_db, "ofdm.guard_subcarriers": [3, 6]}
     setup, streams = point(QUIET, changes), Streams(1, range(20))
     sent = transmit(setup.model.waveform, streams).symbols
-    exact, truth, _ = pass_through(sent, setup.model, setup.cfo_value, streams)
-    quick, fewer, _ = pass_through(sent, replace(setup.model, chain=...), setup.cfo_value, streams)
+    exact, truth = pass_through(sent, setup, streams)
+    quick, fewer = pass_through(sent, setup, streams, exact=False)
     assert len(fewer.basis) < len(truth.basis)
     assert np.mean(abs(quick - exact) ** 2) < 1e-3 * setup.model.noise_variance

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from scipy.special import erfc
 
-from ofdmsim.channel.propagation import draw_channel, propagate
+from ofdmsim.channel.propagation import draw_channel
 from ofdmsim.streams import Streams, complex_normal
 from ofdmsim.waveform.transmitter import transmit
 from tests.dense.ekf import channel_matrix, dft_matrix
-from tests.setups import PAPER, SMALL, assert_agrees, figure, frames, point, run
+from tests.setups import PAPER, SMALL, assert_agrees, figure, frames, pass_through, point, run
 
 IDEAL = {"receivers": {"ideal": {"estimator": "perfect", "detector": "ml"}}}
 
@@ -16,12 +16,9 @@ IDEAL = {"receivers": {"ideal": {"estimator": "perfect", "detector": "ml"}}}
 def test_without_noise_the_subcarriers_are_h_times_x(phase, value):
     setup = point(PAPER, {"frame": {"symbols": 3}, "cfo": {"value": value, "phase": phase}})
     streams, model = Streams(1, [0]), setup.model
-    channel, _ = draw_channel(model, setup.cfo_value, streams)
-    fading, _ = draw_channel(
-        point(PAPER, {"frame": {"symbols": 3}, "cfo": None}).model, None, streams
-    )
+    fading, _ = draw_channel(point(PAPER, {"frame": {"symbols": 3}, "cfo": None}).source, streams)
     sent = transmit(model.waveform, streams).symbols
-    received = propagate(sent, channel, 0.0, streams) @ dft_matrix(128).T
+    received = pass_through(sent, setup, streams, noise_variance=0.0)[0] @ dft_matrix(128).T
     cfo = np.broadcast_to(value, (2, 2))
     for k in range(3):
         turn = np.exp(2j * np.pi * cfo * k * 144 / 128 * (phase == "continuous"))

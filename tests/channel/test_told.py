@@ -1,7 +1,5 @@
 """What receivers are told of the harder channels, and what scenarios may not ask."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -20,10 +18,9 @@ def test_the_statistics_do_not_give_away_a_timing_offset_or_a_ramp():
         return frames(point(SMALL, changes))[0].model
 
     early, late = told(-1), told(1)
-    assert early.timing_offset == late.timing_offset == 0
     assert early.oscillator == late.oscillator and early.noise_variance == late.noise_variance
     assert (early.signatures == late.signatures).all()
-    assert early.statistics() is early
+    assert not early.oscillator.ramp and not hasattr(early, "timing_offset")
 
 
 @pytest.mark.parametrize("channel", [{"fdT": 0.1}, {"fading": "none"}, TRAIN])
@@ -66,12 +63,12 @@ def test_believed_delays_follow_the_estimate_unless_timing_is_ignored():
 
 
 def test_the_summary_gives_the_interference():
-    model = point(SMALL, {"channel": {"fdT": 0, "timing_offset_samples": 4}}).model
-    share = 2 / 8 - 1 / 64
-    assert channel_quantities(model)["symbol interference"][0] == pytest.approx(
-        10 * np.log10(share)
+    late, early = (
+        channel_quantities(point(SMALL, {"channel": {"fdT": 0, "timing_offset_samples": n}}).source)
+        for n in (4, -4)
     )
-    assert "symbol interference" not in channel_quantities(replace(model, timing_offset=-4))
+    assert late["symbol interference"][0] == pytest.approx(10 * np.log10(2 / 8 - 1 / 64))
+    assert "symbol interference" not in early
 
 
 @pytest.mark.parametrize(

@@ -58,6 +58,23 @@ NR = {
 WIFI = {"snr_db": 3, "wifi": {"bytes": 30}, "channel": {"profile": "epa", "fdT": 0.01}}
 TRAIN = {"fading": "train", "track": "sfn", "speed_kmh": 500, "doppler_hz": 1500}
 
+DISTURBED = NR | {
+    "interferers": {
+        "cell": {"kind": "ofdm", "inr_db": 5, "prbs": [1, 2], "channel": NR["channel"]},
+        "tone": {"kind": "tone", "sir_db": 15, "frequency_hz": 1e5},
+        "sparks": {"kind": "impulses", "sir_db": -10, "share": 0.01},
+    },
+    "radio": {
+        "tx": {"amplifier": {"backoff_db": 6}, "iq": {"gain_db": 0.5}},
+        "rx": {"gains_db": [3, 0], "dc_db": -20, "iq": {"phase_deg": 3}, "adc": {"bits": 6}},
+        "clock_ppm": 100,
+    },
+}
+CELL = NR | {
+    "nr": NR["nr"] | {"layers": 1},
+    "users": {"each": {"a": {}, "b": {"nr": {"mcs": 7, "dmrs": {"ports": [2]}}, "power_db": -3}}},
+}
+
 SIGNALS = {
     "users": CROWDED,
     "births": BIRTHS | {"channel": BIRTHS["channel"] | {"delay_drift": 0.1}},
@@ -68,6 +85,9 @@ SIGNALS = {
     "timing": MIMO | {"channel": PLAIN["channel"] | {"timing_offset_samples": 2}},
     "oscillator": MIMO | {"cfo": {"max": 0.1, "linewidth_hz": 100, "ramp_hz_per_s": 1e6}},
     "wifi": WIFI,
+    "phase mask": NR | {"ofdm": {"carrier_hz": 1e10}, "cfo": {"phase_noise": "tr38803"}},
+    "disturbed": DISTURBED,
+    "cell": CELL,
 }
 # A link, and a receiver's section or a bound's name.
 METHODS = {
@@ -100,6 +120,11 @@ METHODS = {
     "lmmse correlated": (SIGNALS["correlation"], {"estimator": "lmmse"}),
     "estimated timing": (SIGNALS["timing"], {"estimator": "lmmse"}),
     "estimated delays": (PLAIN, {"estimator": "em", "assume": {"delays": "estimated"}}),
+    "irc": (DISTURBED, {"estimator": "lmmse"}),
+    "ls with irc": (DISTURBED, {"estimator": "ls"}),
+    "perfect, disturbed": (DISTURBED, {"estimator": "perfect"}),
+    "lmmse in a cell": (CELL, {"estimator": "lmmse"}),
+    "perfect in a cell": (CELL, {"estimator": "perfect"}),
     "taps": (PLAIN, {"estimator": "kalman", "assume": {"delays": "taps", "fdT_std": 0.02}}),
 }
 DECODERS = {"ldpc_decoder": NR, "convolutional_decoder": WIFI}
@@ -113,7 +138,7 @@ def measure(case):
     if case not in METHODS:
         projections = fingerprint(_point(SIGNALS[case.removeprefix("signal: ")]))
         figures = {name: float(np.hypot(*parts) + parts[0]) for name, parts in projections.items()}
-        return _stages("transmitter", "channel"), figures
+        return _stages("transmitter", "channel", *["disturbances"] * ("disturbed" in case)), figures
     link, method = METHODS[case]
     point = _point(link, method)
     (label,) = point.names

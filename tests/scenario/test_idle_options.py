@@ -89,7 +89,7 @@ def test_an_estimator_reports_the_metrics_that_it_declares(estimator):
     scenario, _ = load(nested(cases.ORTHOGONAL | cases.CFO | cases.by(estimator)))
     (point,) = scenario.points
     scored = simulate_batch(point, [0], ["it"])["it"].keys() - {"bits", "bit_errors"}
-    assert scored == reported_metrics(point.receivers["it"], point.model.statistics())
+    assert scored == reported_metrics(point.receivers["it"], point.model)
 
 
 def test_the_warning_names_file_line_key_and_reason(tmp_path):

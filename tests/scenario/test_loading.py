@@ -107,7 +107,7 @@ def test_swept_sections_keep_other_keys_and_yield_to_overrides():
         (16, 4, "16qam"),
         (64, 4, "16qam"),
     ]
-    assert points[0].cfo_value is None
+    assert points[0].source.cfo_value is None
 
 
 @pytest.mark.parametrize(

@@ -47,7 +47,7 @@ def test_dmrs_positions(mapping, length):
             dmrs["cdm_groups_without_data"] = 1
             if additional >= len(row.split()):
                 with pytest.raises(SettingError):
-                    section(mapping=mapping, symbols=symbols, dmrs=dmrs)
+                    section(mapping=mapping, symbols=symbols, dmrs=dmrs).build()
                 continue
             known = section(mapping=mapping, symbols=symbols, dmrs=dmrs).build().waveform.known
             found = "".join(f"{symbol:x}" for symbol in np.flatnonzero(known.any(axis=(1, 2))))

@@ -15,8 +15,9 @@ from ofdmsim.decoding.setup import set_up
 from ofdmsim.standards.air import Found
 from ofdmsim.standards.alignment import Tuned
 from ofdmsim.standards.wifi.header import window_starts
+from ofdmsim.streams import Streams, complex_normal
 from tests.radio import CABLED, noise, outside, quietly, resampled, take
-from tests.setups import ROOT, SEED, run
+from tests.setups import ROOT, SEED, generator, run
 from tests.verify.reporting import report
 
 pytestmark = [pytest.mark.verify, pytest.mark.filterwarnings("ignore::ofdmsim.InputWarning")]
@@ -122,14 +123,15 @@ def test_real_packets_through_fast_fading():
     scenario, decoded = {"wifi": {}, "receivers": receivers}, {}
     for doppler in (0, 0.005, 0.02, 0.05, 0.1):
         channel = {"profile": "tdl_a", "delay_spread_ns": 50, "fdT": doppler}
-        model = quietly({"wifi": {}, "snr_db": 28, "channel": channel}).model
+        source = quietly({"wifi": {}, "snr_db": 28, "channel": channel}).source
         counts = dict.fromkeys(receivers, 0)
         for rate in CABLED:
             parts = np.fromfile(outside(f"wifi/cabled_{rate}mbps.dat"), "<i2")
             samples = parts.astype(float).view(complex)[None]
             powers = abs(samples) ** 2
             samples *= np.sqrt(52 / 64 / powers[powers > powers.mean() / 100].mean())
-            faded = pass_stream(samples, model, None, SEED, rate)
+            faded = pass_stream(samples, source, Streams(SEED, [rate]))
+            faded += source.noise_variance**0.5 * complex_normal(generator(rate), faded.shape)
             for name in counts:
                 frames = ofdmsim.decode(scenario, faded, sample_rate_hz=20e6, receiver=name)
                 counts[name] += sum(frame.crc_ok for frame in frames)

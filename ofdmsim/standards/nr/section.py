@@ -4,9 +4,9 @@ A key that a reference channel can set is None when absent, so that a sweep may 
 `NrSection.pusch` has the values that apply.
 """
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, field_validator
 
 from ofdmsim.errors import SettingError, suggestion
 from ofdmsim.options import Options
@@ -100,19 +100,15 @@ class NrSection(Options):
             raise SettingError(f"no reference channel is called '{given}'; {remedy}")
         return name
 
-    @model_validator(mode="after")
-    def _consistent(self) -> Self:
-        check_pusch(self.pusch)
-        return self
-
     @property
     def pusch(self) -> Pusch:
+        """Raises `SettingError`: under `users.each` the top-level section may be incomplete."""
         value = self._values()
         allocation = Allocation(
             self.first_prb, value["prbs"], value["start_symbol"], value["symbols"]
         )
         check_symbols(allocation, self.mapping)
-        return Pusch(
+        pusch = Pusch(
             value["spacing_khz"],
             self.carrier_prbs or min(self.first_prb + allocation.prbs, MOST_PRBS),
             allocation,
@@ -125,6 +121,8 @@ class NrSection(Options):
             self.transmissions,
             self.harq_gap_slots,
         )
+        check_pusch(pusch)
+        return pusch
 
     def build(self, subcarriers: int | None = None) -> Format:
         """`subcarriers` is the transform's size, if the scenario chooses it."""

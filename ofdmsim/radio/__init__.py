@@ -1,0 +1,1 @@
+"""What real transmitters and receivers do to a signal (docs/cell.md)."""

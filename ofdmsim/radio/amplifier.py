@@ -1,0 +1,54 @@
+"""Rapp's solid-state power amplifier: y = x / (1 + |x / saturation|^(2 p))^(1 / (2 p)).
+
+An OFDM signal is nearly Gaussian. The output is then the input times a gain, plus distortion that
+is uncorrelated with it (Bussgang). That gain is divided out, so an SNR is that of the linear part.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from ofdmsim.arrays import BoolArray, ComplexArray, RealArray, power
+from ofdmsim.waveform.ofdm import to_samples, to_subcarriers
+
+OVERSAMPLING = 4
+_ORDERS = 60  # of the intermodulation products that are summed
+_POWERS = np.linspace(0, 6.5, 4001)[1:] ** 2  # of a unit Gaussian input, for its expectations
+
+
+@dataclass(frozen=True)
+class Amplifier:
+    backoff_db: float  # from the input's mean power up to saturation
+    smoothness: float
+
+    def amplify(self, samples: ComplexArray, mean_power: float) -> ComplexArray:
+        """One period (..., sample), of even length. What spreads beyond the rate is filtered."""
+        size = samples.shape[-1]
+        margin = (OVERSAMPLING - 1) * size // 2
+        wide = np.pad(to_subcarriers(samples), [(0, 0)] * (samples.ndim - 1) + [(margin, margin)])
+        fine = to_samples(wide)
+        fine *= self._gain(OVERSAMPLING * power(fine) / mean_power) / self._products[0]
+        return to_samples(to_subcarriers(fine)[..., margin : margin + size])
+
+    def distortion(self, occupied: BoolArray) -> float:
+        """Its mean power on the occupied subcarriers (subcarrier,), over the linear part's.
+
+        The product of order 2 k + 1 has the autocorrelation r |r|^(2 k), if r is the input's.
+        """
+        overlap = power(np.fft.fft(occupied, OVERSAMPLING * len(occupied)) / occupied.sum())
+        in_band = [np.mean(overlap ** (k + 1)) / np.mean(overlap) for k in range(1, _ORDERS)]
+        return float(self._products[1:] ** 2 @ in_band / self._products[0] ** 2)
+
+    def _gain(self, powers: RealArray) -> RealArray:
+        drive = np.log(np.maximum(powers, 1e-300)) - self.backoff_db * np.log(10) / 10
+        return np.asarray(np.exp(-np.logaddexp(0, self.smoothness * drive) / (2 * self.smoothness)))
+
+    @cached_property
+    def _products(self) -> RealArray:
+        """The amplitude of each odd order: the gain's expansion in Laguerre polynomials."""
+        orders = np.arange(_ORDERS)[:, None]
+        shapes = scipy.special.eval_genlaguerre(orders, 1, _POWERS) / np.sqrt(orders + 1)
+        weighted = shapes * self._gain(_POWERS) * _POWERS * np.exp(-_POWERS)
+        return np.asarray(np.trapezoid(weighted, _POWERS))

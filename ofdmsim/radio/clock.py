@@ -1,0 +1,43 @@
+"""A receiver whose sample clock is fast by the share `error`: every path gets later and later."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ofdmsim.arrays import ComplexArray, RealArray, power
+from ofdmsim.waveform.grid import Waveform
+
+
+def drift(error: float, waveform: Waveform) -> RealArray:
+    """The delay in the middle of each symbol's window, in samples. It is 0 at the first sample."""
+    return error * (waveform.symbol_samples * np.arange(waveform.symbols) + _middle(waveform))
+
+
+def within_symbol(
+    error: float, waveform: Waveform, tolerance: float
+) -> Iterator[tuple[ComplexArray, RealArray]]:
+    """The drift about a window's middle, as a Taylor series: sum of in_time * pass(weights * x).
+
+    Yields the terms after the first: weights (subcarrier,) and a factor in time (sample,).
+    """
+    size, order = waveform.subcarriers, 1
+    slopes, delays = -2j * np.pi * _frequencies(size), error * (np.arange(size) - _middle(waveform))
+    weights, in_time = slopes, delays
+    while abs(weights).max() * abs(in_time).max() > tolerance:
+        yield weights, in_time
+        order += 1
+        weights, in_time = weights * slopes, in_time * delays / order
+
+
+def interference(error: float, waveform: Waveform) -> float:
+    """The mean ICI over the signal: subcarrier n is off its place by `error` n spacings."""
+    offsets = error * (waveform.band - waveform.subcarriers // 2)
+    return float(np.mean(1 - power(np.sinc(offsets))))
+
+
+def _middle(waveform: Waveform) -> float:
+    return (waveform.subcarriers - 1) / 2
+
+
+def _frequencies(size: int) -> RealArray:
+    return np.arange(size) / size - 0.5

@@ -1,0 +1,107 @@
+"""From a point's settings to all that is on the air."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ofdmsim.arrays import BoolArray
+from ofdmsim.channel.model import noise_variance
+from ofdmsim.channel.oscillator import Oscillator
+from ofdmsim.channel.scene import UNNAMED, Scene
+from ofdmsim.channel.source import Source
+from ofdmsim.channel.summary import receiver_distortions
+from ofdmsim.errors import under
+from ofdmsim.scenario.channel_section import Surroundings
+from ofdmsim.scenario.formats import build_format
+from ofdmsim.scenario.radio_section import RadioSection, RxSection, TxSection
+from ofdmsim.scenario.schema import Settings
+from ofdmsim.scenario.users import nr_of
+from ofdmsim.standards.interface import Format
+from ofdmsim.standards.nr.dmrs import PRB_SUBCARRIERS
+
+
+def build_formats(users: Mapping[str, Settings], known: BoolArray | None) -> dict[str, Format]:
+    """Each user's, with pilots for as many transmissions as any of them may make."""
+    formats = {}
+    for label, own in users.items():
+        with under(*_place(label)):
+            formats[label] = build_format(own, known)
+    most = max(len(sent.starts) for sent in formats.values())
+    for label, own in users.items():
+        if len(formats[label].starts) < most:
+            nr = nr_of(own).model_copy(update={"transmissions": most})
+            formats[label] = build_format(own.model_copy(update={"nr": nr}))
+    return formats
+
+
+def build_scene(
+    settings: Settings,
+    users: Mapping[str, Settings],
+    formats: Mapping[str, Format],
+    folder: Path | None,
+) -> Scene:
+    radio, sent = settings.radio or RadioSection(), next(iter(formats.values()))
+    snr_db = settings.snr_db
+    if snr_db is None:
+        snr_db = settings.ebn0_db + 10 * np.log10(sent.bits_per_cell)
+    with under("radio"):
+        clock_error = radio.clock_error(sent.waveform)
+    around = Surroundings(settings.antennas, settings.ofdm.carrier_hz, folder)
+    sources = {}
+    for label, own in users.items():
+        with under(*_place(label)):
+            source = _source(own, label, formats[label], around, snr_db)
+        sources[label] = replace(
+            source, radio=(radio.tx or TxSection()).build(), clock_error=clock_error
+        )
+    with under("radio", "rx"):
+        signal_power = sum(source.prior.signal_power for source in sources.values())
+        receiver = (radio.rx or RxSection()).build(settings.antennas.rx, signal_power)
+    interferers, carrier = {}, _carrier(next(iter(users.values())), sent)
+    for label, section in (settings.interferers or {}).items():
+        with under("interferers", label):
+            wanted = list(sources.values())
+            interferers[label] = section.build(wanted, around, carrier, snr_db, bool(settings.nr))
+    scene = Scene(sources, interferers, receiver)
+    if not (receiver.image or receiver.converter):
+        return scene
+    distorted = {
+        label: replace(
+            source, receiver_distortion=sum(receiver_distortions(scene, source).values())
+        )
+        for label, source in sources.items()
+    }
+    return replace(scene, sources=distorted)
+
+
+def _source(own: Settings, label: str, sent: Format, around: Surroundings, snr_db: float) -> Source:
+    waveform, rx = sent.waveform, own.antennas.rx
+    with under("channel"):
+        multipath = own.channel.build(waveform, around)
+    with under("cfo"):
+        offsets = (
+            own.cfo.build(rx, waveform, around.carrier_hz) if own.cfo else (Oscillator(), None)
+        )
+    powers = 10 ** (np.array(own.users.powers_db or [0.0] * waveform.users) / 10)
+    noise = noise_variance(snr_db, waveform.user_tx)
+    if own.users.each:  # all users meet one noise, so each one's layers share its power
+        powers = np.array([10 ** (own.users.each[label].power_db / 10) / waveform.user_tx])
+        noise = noise_variance(snr_db, 1)
+    return Source(
+        *(waveform, rx, noise, multipath, *offsets, powers, sent.chain, sent.starts),
+        exact=sent.chain is None,
+    )
+
+
+def _carrier(first: Settings, sent: Format) -> range:
+    """The subcarriers of the whole band, of which an NR user may have only some."""
+    if first.nr is None:
+        return range(sent.waveform.subcarriers)[sent.waveform.span]
+    lowest = sent.waveform.guard[0] - PRB_SUBCARRIERS * first.nr.first_prb
+    return range(lowest, lowest + PRB_SUBCARRIERS * first.nr.pusch.carrier_prbs)
+
+
+def _place(label: str) -> tuple[str, ...]:
+    return () if label == UNNAMED else ("users", "each", label)
