@@ -2,8 +2,12 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from benchmarks.measuring import Pipeline, Row, laps, median_row, ratios
 from benchmarks.peer import Peer, as_windowed, filter_taps, sionna, table
+from ofdmsim.arrays import RealArray
+from ofdmsim.metrics.intervals import summarise
 
 UNCODED = {
     "ebn0_db": 20,
@@ -18,7 +22,8 @@ PUSCH = {
     "channel": {"profile": "tdl_c", "delay_spread_ns": 300, "fdT": 0.1},
 }
 TURBO = {"estimator": "turbo"}
-FRAMES, SLOTS = 200, 20
+WIENER = {"estimator": "benchmarks.peer:FilteredWiener", "detector": "ml"}
+FRAMES, SLOTS, RESAMPLINGS = 400, 20, 2000
 
 
 def measure() -> Iterator[Row]:
@@ -44,31 +49,42 @@ def uncoded_speed(peer: Peer) -> Iterator[Row]:
 
 
 def uncoded_errors(peer: Peer) -> Iterator[Row]:
+    """The brackets are 95% intervals."""
     nominal = as_windowed(UNCODED)
-    taps = {"profile": table(filter_taps(nominal, 17))}
+    taps = {"assume": {"profile": table(filter_taps(nominal, 17))}}
     receivers = {
-        "soft_ekf": {},
-        "soft_ekf, told the 17 taps": {"estimator": "soft_ekf", "assume": taps},
+        "lmmse + ml, told the taps' powers": {"estimator": "lmmse", "detector": "ml"} | taps,
+        "lmmse + ml, told the covariance": WIENER | {"taps": 17},
+        "soft_ekf, told TDL-A": {"estimator": "soft_ekf"},
+        "soft_ekf, told the taps' powers": {"estimator": "soft_ekf"} | taps,
         "turbo": TURBO,
     }
     told = {"channel": {"profile": table(nominal), "fdT": 0.1}, "receivers": receivers}
-    theirs, results = peer.on_its_samples("uncoded", UNCODED | told, FRAMES)
-    ours = dict(zip(results.receivers, results["ber"].tolist(), strict=True))
-    for name, ber in ({f"Sionna: {name}": ber for name, ber in theirs.items()} | ours).items():
-        yield Row(f"its samples, {name}", FRAMES, "frames", ber=ber)
-    gain = min(theirs.values()) / ours["turbo"] if ours["turbo"] else float("inf")
-    yield Row("its samples, Sionna's best BER / turbo's", gain, at_least=10)
+    theirs, ours = peer.on_its_samples("uncoded", UNCODED | told, FRAMES, "ber")
+    for name, rates in (theirs | ours).items():
+        ber = summarise("ber", rates)
+        yield Row(f"its samples, {name}", float(ber.mean), "BER", spread=(ber.low, ber.high))
+    best = min(theirs.values(), key=np.mean)
+    for name, rates in ours.items():
+        gain, spread = paired_ratio(best, rates)
+        target = 10 if name == "turbo" else None
+        yield Row(f"Sionna's best BER / that of {name}", gain, at_least=target, spread=spread)
+
+
+def paired_ratio(above: RealArray, below: RealArray) -> tuple[float, tuple[float, float]]:
+    """The ratio of two means over the same frames, and its 95% bootstrap interval."""
+    picks = np.random.default_rng(0).integers(len(above), size=(RESAMPLINGS, len(above)))
+    low, high = np.quantile(above[picks].mean(axis=1) / below[picks].mean(axis=1), [0.025, 0.975])
+    return above.mean() / below.mean(), (low, high)
 
 
 def block_errors(peer: Peer) -> Iterator[Row]:
     """Sionna's transform is as wide as the carrier, and its prefix has 24 samples."""
     narrow = PUSCH | {"ofdm": {"subcarriers": 300}}
-    taps = table(filter_taps(as_windowed(narrow), 22))
-    receivers = {"turbo": TURBO, "lmmse + ml": {"estimator": "lmmse", "detector": "ml"}}
-    told = narrow | {"channel": {"profile": taps, "fdT": 0.1}, "receivers": receivers}
+    channel = {"profile": table(as_windowed(narrow)), "fdT": 0.1}
+    receivers = {"turbo": TURBO, "lmmse + ml, told the covariance": WIENER | {"taps": 25}}
     for snr_db in (17, 30):
-        theirs, results = peer.on_its_samples("pusch", told | {"snr_db": snr_db}, SLOTS)
-        rates = {f"Sionna: {name}": bler for name, bler in theirs.items()}
-        rates |= dict(zip(results.receivers, results["bler"].tolist(), strict=True))
-        for name, bler in rates.items():
-            yield Row(f"its PUSCH at {snr_db} dB, {name}", bler * SLOTS, f"of {SLOTS} slots lost")
+        told = narrow | {"snr_db": snr_db, "channel": channel, "receivers": receivers}
+        theirs, ours = peer.on_its_samples("pusch", told, SLOTS, "bler")
+        for name, lost in (theirs | ours).items():
+            yield Row(f"its PUSCH at {snr_db} dB, {name}", lost.sum(), f"of {SLOTS} slots lost")

@@ -7,6 +7,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,9 +16,12 @@ import h5py
 import numpy as np
 
 from benchmarks.measuring import race
-from ofdmsim import Results, load_scenario
+from ofdmsim import Detector, Estimate, Model, Observation, load_scenario
+from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.campaign.frames import receive
 from ofdmsim.channel.profiles import Profile
+from ofdmsim.estimators.lmmse import Wiener
+from ofdmsim.waveform.ofdm import delay_signatures
 
 FIRST_TAP = -6  # of Sionna's channel filter; its window is early by as much
 
@@ -42,18 +46,23 @@ class Peer:
         return batches[best], runners[best]
 
     def on_its_samples(
-        self, link: str, scenario: Mapping[str, Any], count: int
-    ) -> tuple[dict[str, float], Results]:
-        """The error rates of its receivers, and the results of ours, on the same frames."""
+        self, link: str, scenario: Mapping[str, Any], count: int, metric: str
+    ) -> tuple[dict[str, RealArray], dict[str, RealArray]]:
+        """The error rate in each frame, of its receivers and of ours, on the same frames."""
         ours = load_scenario(scenario)
         noise = ours.points[0].model.noise_variance
-        frames = self._folder / f"{link}-{count}-at-{noise:.3g}.h5"
+        frames = self._folder / f"{link}-{count}-frames-at-{noise:.3g}.h5"
         if not frames.exists():
             self.ask(link, "write", str(frames), count, noise)
         frames.with_suffix(".yaml").write_text(ours.to_yaml(), encoding="utf-8")
         with h5py.File(frames) as file:
             theirs = json.loads(file.attrs["error_rates"])
-        return theirs, receive(ours, frames, frames.with_suffix(".out.h5"), jobs=1)
+        results = receive(ours, frames, frames.with_suffix(".out.h5"), jobs=1)
+        by_receiver = np.array([results.trial(metric, frame) for frame in range(count)]).T
+        return (
+            {f"Sionna: {name}": np.array(rates) for name, rates in theirs.items()},
+            dict(zip(results.receivers, by_receiver, strict=True)),
+        )
 
 
 @contextmanager
@@ -84,9 +93,33 @@ def as_windowed(scenario: Mapping[str, Any]) -> Profile:
 
 
 def filter_taps(profile: Profile, count: int) -> Profile:
-    """What is left of it after Sionna's truncated sinc filter."""
+    """The powers of the taps of Sionna's truncated sinc filter, without their correlation."""
     taps = np.arange(count, dtype=float)
     return Profile(taps, np.sinc(taps[:, None] - profile.delays) ** 2 @ profile.powers)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Filtered(Model):
+    """Each path is a sinc that is cut to so many taps."""
+
+    taps: int
+
+    @property
+    def signatures(self) -> ComplexArray:
+        taps = np.arange(self.taps, dtype=float)
+        pulses = np.sinc(taps - self.profile.delays[:, None])
+        return pulses @ delay_signatures(taps, self.waveform.subcarriers)
+
+
+class FilteredWiener(Wiener):
+    """`lmmse`, told the frequency covariance that Sionna's estimator is told."""
+
+    taps: int
+
+    def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
+        told = {field.name: getattr(observation.model, field.name) for field in fields(Model)}
+        model = _Filtered(**told, taps=self.taps)
+        return super().estimate(replace(observation, model=model), detector)
 
 
 def table(profile: Profile) -> dict[str, list[float]]:
