@@ -17,6 +17,7 @@ from ofdmsim.storage.trial_table import TrialTable
 
 INTERVAL_SECONDS = 10.0
 _BRIEF_SECONDS = 0.2  # a save that takes longer is made rarer, so that it stays at 2% of the run
+_MOST_INTERVALS = 60  # one save that stalls must not put the next off for hours
 
 
 def resume(path: Path, layout: Layout, force: bool) -> Ledger:
@@ -92,7 +93,7 @@ class Checkpoints:
 
     def interval(self) -> float:
         """The seconds from one save to the next."""
-        return INTERVAL_SECONDS * max(1, self._seconds / _BRIEF_SECONDS)
+        return INTERVAL_SECONDS * min(max(1, self._seconds / _BRIEF_SECONDS), _MOST_INTERVALS)
 
     @contextmanager
     def running(self) -> Iterator[None]:

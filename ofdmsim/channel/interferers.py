@@ -74,7 +74,7 @@ class OtherCell:
         head, tail = foreign_samples(
             profile.powers @ profile.delays - source.multipath.lateness, waveform
         )
-        sends = np.pad(self.symbols, 1, constant_values=self.symbols.any())
+        sends = np.pad(self.symbols, 1, constant_values=not source.silent_around)
         parts = (sends[:-2], sends[1:-1]) if head else (sends[1:-1], sends[2:])
         each = (len(windows), 1)
         return Intrusion(
@@ -87,7 +87,7 @@ class OtherCell:
     def stream(self, length: int, streams: Streams) -> ComplexArray:
         waveform = self.source.waveform
         sends = np.pad(self.symbols, (0, length // waveform.symbol_samples + 1))
-        sends |= self.symbols.all()  # a cell that is always on fills the time between frames too
+        sends |= not self.source.silent_around
         sent = with_prefixes(self._data(sends, streams, "data")[0], waveform.cyclic_prefix)
         return pass_stream(sent[:, :length], self.source, streams)
 

@@ -36,6 +36,7 @@ def add_arrival(
     mean_power, padded = waveform.user_subcarriers / waveform.subcarriers, None
     if (own_share(drawn.delays, waveform) < 1).any():
         padded = with_neighbours(symbols, waveform, streams, stretch.fresh("neighbours"))
+        padded[:, [0, -1]] *= not source.silent_around
         padded = source.radio.send_symbols(padded, mean_power)
     symbols = source.radio.send_symbols(symbols, mean_power) if padded is None else padded[:, 1:-1]
     quick = source.tolerance > _SINGLE_PRECISION

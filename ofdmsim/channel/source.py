@@ -39,6 +39,7 @@ class Source:
     chain: BitChain | None = None  # the code on each user's data cells
     starts: tuple[int, ...] = (0,)  # the symbol at which each transmission of a block begins
     exact: bool = True  # if not, a gain may err by 30 dB below the noise
+    silent_around: bool = False  # if not, random data come before the frame and after it
     radio: TransmitChain = field(default_factory=TransmitChain)
     clock_error: float = 0.0  # the share by which the receiver's sample clock is fast
     receiver_distortion: float = 0.0  # its variance on a subcarrier: I/Q image and converter

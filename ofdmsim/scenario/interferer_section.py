@@ -119,15 +119,16 @@ class InterfererSection(Options):
             multipath = replace(multipath, fading=FromOneDirection())
         with under("cfo"):
             offsets = self.cfo.build(user.rx, waveform, around.carrier_hz) if self.cfo else None
+        sends = np.isin(frame := range(ours.symbols), _part(frame, self.symbols, "symbols"))
         source = Source(
             *(waveform, user.rx, user.noise_variance, multipath),
             *(offsets or (Oscillator(), None)),
             user_powers=np.array([power]),
             starts=user.starts,
             exact=user.exact,
+            silent_around=not sends.all(),
         )
-        frame = range(ours.symbols)
-        return OtherCell(source, np.isin(frame, _part(frame, self.symbols, "symbols")))
+        return OtherCell(source, sends)
 
 
 def _part(whole: range, span: list[int] | None, key: str) -> range:
