@@ -9,19 +9,19 @@ import argparse
 import json
 from dataclasses import dataclass
 from functools import lru_cache
-from itertools import pairwise
 
 import numpy as np
-import scipy
 import yaml
 
 from ofdmsim.pipeline import simulate_batch
+from ofdmsim.threads import one_thread
 from ofdmsim.waveform.constellation import BITS
 from tests.setups import generator, point
+from tests.verify.sign_flips import LOOKS, examine
 
-COUNT, TRIALS = 200, 16
+COUNT = 200
 FALSE_ALARMS = 0.01  # the chance that a whole map of equal receivers shows a loss
-_ROUNDING = 1e-12  # on a still channel, two receivers can be equal but for this
+_BATCH = LOOKS[0]
 _MOST_BITS = 8  # on a subcarrier, so that `ml` stays cheap
 _PROFILES = [
     *({"profile": name} for name in ("flat", "epa", "eva", "etu", "gsm_tu6", "itu_veh_a")),
@@ -38,15 +38,15 @@ class Comparison:
     rival: dict
     metrics: tuple = ("ber", "mse_channel")
     allowance: float = 1.0
-    glance: int = 0
 
 
 _KNOWN = {"estimator": "turbo", "statistics": "known"}
 COMPARISONS = {
     "soft_ekf": Comparison({"estimator": "soft_ekf"}, {"estimator": "kalman", "detector": "ml"}),
-    "turbo_known": Comparison(_KNOWN, {"estimator": "lmmse", "detector": "ml"}, glance=4),
-    "turbo_learnt": Comparison({"estimator": "turbo"}, _KNOWN, ("ber",), 1.2, glance=4),
+    "turbo_known": Comparison(_KNOWN, {"estimator": "lmmse", "detector": "ml"}),
+    "turbo_learnt": Comparison({"estimator": "turbo"}, _KNOWN, ("ber",), 1.2),
 }
+FALSE_ALARMS_EACH = FALSE_ALARMS / (COUNT * sum(len(one.metrics) for one in COMPARISONS.values()))
 
 
 def random_scenario(index):
@@ -85,60 +85,33 @@ def random_scenario(index):
     return scenario
 
 
-@dataclass(frozen=True)
-class Outcome:
-    """Of one metric in one scenario."""
-
-    metric: str
-    ours: float
-    rival: float
-    excess: float  # the mean of the paired differences, in its standard errors
-    threshold: float
-
-    @property
-    def lost(self):
-        return not self.excess <= self.threshold  # NaN is a loss too
-
-    def __str__(self):
-        mark = " LOST" if self.lost else ""
-        return f"{self.metric} {self.ours:.2e} / {self.rival:.2e} ({self.excess:+.1f}){mark}"
-
-
-@lru_cache(maxsize=8)
-def _figures(given):
-    """A receiver's metrics in each trial. Comparisons that share a receiver run it once."""
-    scenario, receiver, changes, start, stop = json.loads(given)
+@lru_cache(maxsize=4 * LOOKS[-1] // _BATCH)
+def _batch(given):
+    """Comparisons that share a receiver run it once."""
+    scenario, receiver, changes, start = json.loads(given)
     setup = point(scenario | {"receivers": {"it": receiver}}, changes)
-    return {
-        name: s.values
-        for name, s in simulate_batch(setup, range(start, stop), ["it"])["it"].items()
-    }
+    with one_thread():
+        scores = simulate_batch(setup, range(start, start + _BATCH), ["it"])["it"]
+    return {name: score.values for name, score in scores.items()}
 
 
-def compare(comparison, scenario, trials=TRIALS, changes=None):
-    """Run both receivers on the same frames: an outcome for each metric.
+def figures(scenario, receiver, metric, trials, changes=None):
+    """A receiver's metric in each of the first so many trials."""
+    batches = (json.dumps([scenario, receiver, changes, at]) for at in range(0, trials, _BATCH))
+    return np.concatenate([_batch(given)[metric] for given in batches])[:trials]
 
-    If ours is ahead in every metric after a `glance` at a few trials, the rest are spared.
-    """
-    found = {metric: np.zeros((2, 0)) for metric in comparison.metrics}
-    for start, stop in pairwise(sorted({0, min(comparison.glance or trials, trials), trials})):
-        sides = [
-            _figures(json.dumps([scenario, receiver, changes, start, stop]))
-            for receiver in (comparison.ours, comparison.rival)
-        ]
-        found = {m: np.hstack([old, [side[m] for side in sides]]) for m, old in found.items()}
-        if all(
-            ours.mean() <= comparison.allowance * rival.mean() for ours, rival in found.values()
-        ):
-            break
-    threshold = scipy.stats.t.isf(FALSE_ALARMS / (COUNT * len(comparison.metrics)), trials - 1)
-    outcomes = []
-    for metric, (ours, rival) in found.items():
-        differences = ours - comparison.allowance * rival
-        error = differences.std(ddof=1) / np.sqrt(len(differences))
-        excess = differences.mean() / max(error, _ROUNDING * rival.mean(), np.finfo(float).tiny)
-        outcomes.append(Outcome(metric, ours.mean(), rival.mean(), excess, threshold))
-    return outcomes
+
+def compare(comparison, scenario, least=0, changes=None):
+    """Run both receivers on the same frames: an outcome for each metric."""
+
+    def measure(trials):
+        sides = (comparison.ours, comparison.rival)
+        return {
+            metric: [figures(scenario, side, metric, trials, changes) for side in sides]
+            for metric in comparison.metrics
+        }
+
+    return examine(measure, comparison.allowance, FALSE_ALARMS_EACH, least)
 
 
 def describe(scenario):
@@ -146,20 +119,19 @@ def describe(scenario):
 
 
 def main():
-    parser = argparse.ArgumentParser(description="Prints ours / rival (excess in standard errors).")
+    parser = argparse.ArgumentParser(description="Prints the means, as ours / rival.")
     parser.add_argument("comparison", nargs="?", default="soft_ekf", choices=COMPARISONS)
     parser.add_argument("indices", nargs="*", type=int)
-    parser.add_argument("--trials", type=int, default=TRIALS)
-    parser.add_argument(
-        "--above", type=float, default=2.0, help="the least excess that a map shows"
-    )
+    parser.add_argument("--trials", type=int, default=LOOKS[0], choices=LOOKS, help="the least")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     options = parser.parse_args()
     changes = {k: yaml.safe_load(v) for k, _, v in (one.partition("=") for one in options.set)}
     for index in options.indices or range(COUNT):
         scenario = random_scenario(index)
         outcomes = compare(COMPARISONS[options.comparison], scenario, options.trials, changes)
-        if options.indices or not all(outcome.excess <= options.above for outcome in outcomes):
+        if options.indices or any(
+            outcome.trials > options.trials or outcome.lost for outcome in outcomes
+        ):
             print(index, *outcomes, f"\n    {describe(scenario)}", sep="  ", flush=True)
 
 

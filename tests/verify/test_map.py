@@ -1,5 +1,7 @@
 """The robustness map: no receiver of ours may lose to its baseline in any random scenario."""
 
+from itertools import count, islice
+
 import pytest
 
 from tests.setups import point
@@ -9,9 +11,11 @@ from tests.verify.random_scenarios import (
     Comparison,
     compare,
     describe,
+    figures,
     random_scenario,
 )
 
+INTERMITTENT = {"estimator": "tests.verify.intermittent:Intermittent"}
 pytestmark = [pytest.mark.verify, pytest.mark.filterwarnings("ignore::ofdmsim.InputWarning")]
 
 
@@ -31,7 +35,7 @@ def is_underdetermined(scenario):
     "names", [["soft_ekf"], ["turbo_known", "turbo_learnt"]], ids=["soft_ekf", "turbo"]
 )
 def test_it_is_nowhere_worse_than_its_rival(names):
-    """Whatever is behind by two standard errors, or by a factor of two, is printed to look into."""
+    """Whatever is lost, still suspect, or behind by a factor of two is printed to look into."""
     losses, excepted = [], []
     for index in range(COUNT):
         scenario = random_scenario(index)
@@ -41,7 +45,7 @@ def test_it_is_nowhere_worse_than_its_rival(names):
                 if outcome.lost:
                     limited = name == "turbo_learnt" and is_underdetermined(scenario)
                     (excepted if limited else losses).append(line)
-                if outcome.excess > 2 or outcome.ours > 2 * outcome.rival:
+                if outcome.lost or outcome.suspect or outcome.ours > 2 * outcome.rival:
                     print(line, flush=True)
     assert not losses, "\n".join(losses)
     assert len(excepted) <= COUNT // 20, "\n".join(excepted)
@@ -53,3 +57,29 @@ def test_the_map_sees_a_receiver_that_is_worse():
     forgetful = Comparison(rival | {"assume": {"fdT": 0.3}}, rival)
     outcomes = (one for index in range(20) for one in compare(forgetful, random_scenario(index)))
     assert any(outcome.lost for outcome in outcomes)
+
+
+def working_links(how_many):
+    """The first scenarios in which `kalman` has a BER under 0.01, on frames of another seed."""
+    rival = COMPARISONS["soft_ekf"].rival
+    scenarios = map(random_scenario, count())
+    working = (
+        one for one in scenarios if figures(one | {"seed": 0}, rival, "ber", 16).mean() < 0.01
+    )
+    return islice(working, how_many)
+
+
+def test_the_map_sees_a_receiver_that_fails_one_frame_in_four():
+    """It is ahead in the other frames. Missing 1 scenario in 50 fails this once in 6,000 seeds."""
+    comparison = Comparison(INTERMITTENT, COMPARISONS["soft_ekf"].rival, ("ber",))
+    outcomes = [one for scenario in working_links(6) for one in compare(comparison, scenario)]
+    print(*outcomes, sep="\n")
+    assert sum(outcome.lost for outcome in outcomes) >= 4
+
+
+def test_equal_receivers_that_fail_on_different_frames_raise_no_alarm():
+    comparison = Comparison(INTERMITTENT, INTERMITTENT | {"draw": 1})
+    outcomes = [one for scenario in working_links(6) for one in compare(comparison, scenario)]
+    print(*outcomes, sep="\n")
+    assert any(outcome.worse for outcome in outcomes)
+    assert not any(outcome.lost for outcome in outcomes)
