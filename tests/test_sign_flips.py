@@ -1,4 +1,4 @@
-"""The robustness map's statistic, on synthetic figures. A bound fails on under 1e-5 of seeds."""
+"""The robustness map's statistic, on synthetic figures. A bound fails on about 1e-5 of seeds."""
 
 from itertools import product
 

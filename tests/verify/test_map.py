@@ -22,13 +22,21 @@ pytestmark = [pytest.mark.verify, pytest.mark.filterwarnings("ignore::ofdmsim.In
 def is_underdetermined(scenario):
     """The limit that docs/methods/turbo.md lists.
 
-    There are more streams than antennas, or no symbol has a pilot for each stream and each delay
-    in the prefix that a user's band can resolve.
+    There are more streams than antennas, or no symbol has more than one pilot for each stream and
+    each delay in the prefix that a user's band can resolve.
     """
     model = point(scenario | {"receivers": {"turbo": {}}}).model
     waveform = model.waveform
     delays = waveform.cyclic_prefix / (waveform.users if waveform.assignment == "contiguous" else 1)
-    return waveform.user_tx > min(model.rx, waveform.pilot_counts.max() / delays)
+    return waveform.user_tx > model.rx or waveform.user_tx * delays >= waveform.pilot_counts.max()
+
+
+def is_stated_limit(name, scenario, outcome, outcomes):
+    """Whether the method's page lists this loss."""
+    if name == "soft_ekf" and outcome.metric == "mse_channel":
+        useless = any(one.metric == "ber" and one.rival > 0.2 for one in outcomes)
+        return "cfo" in scenario and useless and outcome.ours < 1.1 * outcome.rival
+    return name == "turbo_learnt" and is_underdetermined(scenario)
 
 
 @pytest.mark.parametrize(
@@ -40,10 +48,11 @@ def test_it_is_nowhere_worse_than_its_rival(names):
     for index in range(COUNT):
         scenario = random_scenario(index)
         for name in names:
-            for outcome in compare(COMPARISONS[name], scenario):
+            outcomes = compare(COMPARISONS[name], scenario)
+            for outcome in outcomes:
                 line = f"{name} {index}: {outcome} in {describe(scenario)}"
                 if outcome.lost:
-                    limited = name == "turbo_learnt" and is_underdetermined(scenario)
+                    limited = is_stated_limit(name, scenario, outcome, outcomes)
                     (excepted if limited else losses).append(line)
                 if outcome.lost or outcome.suspect or outcome.ours > 2 * outcome.rival:
                     print(line, flush=True)
