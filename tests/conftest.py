@@ -3,9 +3,9 @@ from dataclasses import dataclass
 
 import pytest
 from hypothesis import settings
-from threadpoolctl import threadpool_limits
 
 from ofdmsim.cli import main
+from ofdmsim.threads import one_thread
 
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -13,7 +13,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True, scope="session")
 def one_blas_thread():
-    with threadpool_limits(1):
+    with one_thread():
         yield
 
 
