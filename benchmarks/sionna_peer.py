@@ -134,7 +134,7 @@ class Uncoded(Link):
         plain = ofdm.LSChannelEstimator(grid, "lin")
         self.receivers = {
             "LS, LMMSE": lambda y, noise: linear(y, *plain(y, noise), noise),
-            "LMMSE, ML": self._wiener(self.covariances),
+            "LMMSE, ML": self._wiener(self.covariances, "t-f"),
         }
 
     def contenders(self, noise: float, frames: int = 40) -> dict[str, Receiver]:
@@ -176,7 +176,7 @@ class Pusch(Link):
         self.send = nr.PUSCHTransmitter(pusch)
         grid = self.send.resource_grid
         super().__init__(grid, "C")
-        self.receivers = {"default": nr.PUSCHReceiver(self.send), "LMMSE, ML": self._wiener("f-t")}
+        self.receivers = {"default": nr.PUSCHReceiver(self.send), "LMMSE, ML": self._wiener("t-f")}
 
     def contenders(self, noise: float) -> dict[str, Receiver]:
         wieners = {f"LMMSE ({order}), ML": self._wiener(order) for order in ORDERS}

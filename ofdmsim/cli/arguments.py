@@ -26,6 +26,19 @@ def open_scenario(path: Path, changes: list[str] | None) -> "Scenario":
     return load_scenario(path, read_changes(changes))
 
 
+def open_signal(path: Path, changes: list[str] | None) -> "Scenario":
+    """For a command that works on one signal, where a search and its plots have no place."""
+    from ofdmsim.scenario.loading import load_scenario, open_document
+
+    overrides = read_changes(changes)
+    data = open_document(path, overrides)[2].data
+    trials = data.get("trials")
+    if data.get("find") or (isinstance(trials, dict) and trials.get("best_of")):
+        overrides |= dict.fromkeys(("find", "plots"))
+        overrides |= {"trials.best_of": None} if isinstance(trials, dict) else {}
+    return load_scenario(path, overrides)
+
+
 def read_changes(changes: list[str] | None) -> dict[str, Any]:
     from ofdmsim.scenario.yaml_reader import parse_yaml
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from ofdmsim.cli.arguments import Changes, Force, ScenarioFile, open_scenario, require_new
+from ofdmsim.cli.arguments import Changes, Force, ScenarioFile, open_signal, require_new
 
 
 def generate(
@@ -27,7 +27,7 @@ def generate(
     from ofdmsim.recordings.sigmf_writer import files_of
     from ofdmsim.recordings.simulated import record
 
-    loaded = open_scenario(scenario, changes)
+    loaded = open_signal(scenario, changes)
     written = files_of(output) if names_sigmf(output) else (output,)
     for path in written:
         require_new(path, force, scenario)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ofdmsim.cli.arguments import Changes, Force, Jobs, ScenarioFile, open_scenario, require_new
+from ofdmsim.cli.arguments import Changes, Force, Jobs, ScenarioFile, open_signal, require_new
 from ofdmsim.cli.plot import report, report_failure
 from ofdmsim.errors import ReceiverError
 
@@ -21,7 +21,7 @@ def receive(
     """Run a scenario's receivers on a frames file."""
     from ofdmsim.campaign.frames import receive
 
-    loaded = open_scenario(scenario, changes)
+    loaded = open_signal(scenario, changes)
     require_new(output, force, scenario, frames)
     try:
         report(receive(loaded, frames, output, jobs), output, plots=False)

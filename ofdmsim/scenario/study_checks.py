@@ -7,9 +7,11 @@ from ofdmsim.errors import Key, SettingError, suggestion, under
 from ofdmsim.metrics.names import BLOCK_METRICS, METRICS, metric_of
 from ofdmsim.scenario.find_section import SNR_KEYS
 from ofdmsim.scenario.point import Point
+from ofdmsim.scenario.reported import reported_metrics
 from ofdmsim.scenario.trials_section import TrialsSection, most_trials
 
 Sweep = Mapping[str, list[Any]]
+_OF_BOUNDS = ("ber", "mse_gain", "mse_gain_predicted", "mse_channel", "mse_cfo")
 _FEWEST_ERRORS = 5  # expected at the target; with fewer, the crossing has no upper limit
 
 
@@ -68,10 +70,14 @@ def _require_metric(name: str, points: Sequence[Point]) -> None:
         raise SettingError(f"'{name}' needs a code; add `code`, `nr` or `wifi`, or use ber")
     if "_cfo" in name and not any(own.cfo for p in points for own in p.users.values()):
         raise SettingError(f"'{name}' needs an offset; add `cfo`")
-    detects = any(receiver.detector for point in points for receiver in point.receivers.values())
-    bounded = name == "ber" and any(point.bounds for point in points)
-    if name in ("ber", *BLOCK_METRICS) and not (detects or bounded):
-        raise SettingError(f"'{name}' needs a receiver with a detector")
+    if any(point.bounds and name in _OF_BOUNDS for point in points):
+        return
+    for point in points:
+        for each in point.receivers_by_source.values():
+            if any(name in own for own in map(reported_metrics, each, point.models)):
+                return
+    needs = " with a detector" if name in ("ber", *BLOCK_METRICS) else " that reports it"
+    raise SettingError(f"'{name}' needs a receiver{needs}")
 
 
 def _check_find(points: Sequence[Point], sweep: Sweep) -> None:

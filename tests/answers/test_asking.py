@@ -184,6 +184,7 @@ def test_metrics_spares_the_others_and_changes_none():
         ({"metrics": ["mse_channel"]}, "find.ber: 'ber' is not among `metrics`"),
         ({"metrics": ["ber", "bre"]}, "metrics[1]: unknown metric 'bre'; did you mean 'ber'?"),
         ({"metrics": ["ber", "mse_cfo"]}, "metrics[1]: 'mse_cfo' needs an offset"),
+        ({"metrics": ["ber", "live_set_accuracy"]}, "needs a receiver that reports it"),
         ({"metrics": "ber", "traces": ["mse_gain_by_symbol"]}, "traces[0]: 'mse_gain' is not"),
         ({"metrics": "ber", "plots": [{"y": "mse_gain"}]}, "plots[0].y: 'mse_gain' is not among"),
         ({"find": None, "plots": [{"y": "required_snr_db"}]}, "plots[0].y: required_snr_db needs"),
@@ -198,6 +199,13 @@ def test_what_cannot_be_asked_gets_one_line_before_any_work(cli, changes, messag
     done = cli("run", "s.yaml")
     assert done.status == 2 and message in done.err and done.err.count("\n") == 1
     assert done.err.startswith("s.yaml:") and not Path("results").exists()
+
+
+def test_a_search_does_not_stand_in_the_way_of_frames(cli):
+    write(SEARCH | {"trials": 2, "plots": [{"y": "required_snr_db"}]})
+    one = ("--set", "snr_db=9", "--set", "antennas.rx=1")
+    assert cli("generate", "s.yaml", *one, "-o", "f.h5").status == 0
+    assert cli("receive", "s.yaml", "f.h5", *one, "-o", "r.h5", "-j", 1).status == 0
 
 
 def test_too_few_trials_for_a_target_are_warned_of():

@@ -7,6 +7,7 @@ import pytest
 import ofdmsim
 from ofdmsim.campaign.batches import Batch
 from ofdmsim.conformance.requirements import choose, requirements
+from tests.setups import command
 
 ROW = ("--rows", "8.2.4.2-5,1rx", "-j", 1)
 DEAF = """
@@ -78,3 +79,8 @@ def test_bad_input_gets_one_line_before_any_work(cli, arguments, message):
     done = cli("conformance", *arguments)
     assert done.status == 2 and message in done.err and done.err.count("\n") == 1
     assert not Path("results").exists()
+
+
+def test_workers_leave_no_semaphore_behind(tmp_path):
+    done = command("conformance", "ls", *ROW[:2], "--trials", 2, "-j", 2, cwd=tmp_path)
+    assert done.returncode == 0 and "leaked" not in done.stderr
