@@ -105,7 +105,7 @@ $(foreach file,$(FIGURE_FILES),$(eval $(call figure_rules,$(basename $(notdir $(
 figures: $(addprefix fig-,$(FIGURES)) ## Build every figure into results/
 
 gallery: figures conformance ## Refresh the pictures in docs/ from results/
-	for name in nr_speed high_speed_train train_limit; do $(OFDMSIM) run configs/$$name.yaml $(RUN_FLAGS) || exit; done
+	for name in nr_speed nr_cell high_speed_train train_limit; do $(OFDMSIM) run configs/$$name.yaml $(RUN_FLAGS) || exit; done
 	$(OFDMSIM) generate configs/wifi_highway.yaml --set channel.speed_kmh=300 --set wifi.bytes=1500 \
 		--set trials=6 -o results/highway.sigmf-meta --force
 	$(OFDMSIM) decode configs/wifi_highway.yaml results/highway.sigmf-meta --plot results/decode.png --force

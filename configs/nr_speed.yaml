@@ -22,7 +22,7 @@ receivers:
   perfect: *detection
 sweep:
   channel.speed_kmh: [120, 300, 500, 1000, 1500]
-  nr.mcs: 12:2:24
+  nr.mcs: 15:22
   nr.spacing_khz: [30, 60]
   nr.dmrs.additional_position: [0, 1, 2, 3]
 plots:

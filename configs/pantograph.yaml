@@ -1,7 +1,7 @@
 # Sparks from a pantograph hit one sample in 500, beside the four antennas of a train at 300 km/h.
 # How much more SNR does each receiver need as they grow stronger?
 find: {bler: 0.1, within_db: 1}
-trials: 64
+trials: 128
 metrics: [bler]
 nr: {spacing_khz: 30, prbs: 12, mcs: 16, dmrs: {additional_position: 2}}
 ofdm: {carrier_hz: 1.9e9}
