@@ -128,7 +128,7 @@ SECTIONS = {
     "cfo.phase_noise": Case("tr38803", {"ofdm.carrier_hz": 3e10}),
     "cfo.phase_noise.level_dbc_hz": Case(-60, MASK),
     "cfo.phase_noise.poles_hz": Case([1e3], MASK),
-    "cfo.phase_noise.zeros_hz": Case([1e3], MASK),
+    "cfo.phase_noise.zeros_hz": Case([2e5], MASK),
     "cfo.phase_noise.pole_exponents": Case([4], MASK),
     "cfo.phase_noise.zero_exponents": Case([4], MASK),
     "ofdm.subcarriers": Case(64),
@@ -301,7 +301,7 @@ ESTIMATORS = {
     },
     "kalman": {"naive": Case(True, BIRTHS, {})},
     "lmmse": {"window": Case(20, LONG, {}), "interference": Case("ignored", NEIGHBOUR)},
-    "ls": {"interference": Case("ignored", NEIGHBOUR)},
+    "ls": {"interference": Case("ignored", NEIGHBOUR | {"antennas.rx": 2})},
     "map": _OF_BASIS | {"cfo_range": _CFO_RANGE},
     "per_tap": {
         "components": Case(8, ORTHOGONAL | LONG | {"snr_db": 0}, ORTHOGONAL),

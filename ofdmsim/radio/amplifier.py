@@ -5,7 +5,7 @@ is uncorrelated with it (Bussgang). That gain is divided out, so an SNR is that 
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 import scipy
@@ -29,26 +29,35 @@ class Amplifier:
         margin = (OVERSAMPLING - 1) * size // 2
         wide = np.pad(to_subcarriers(samples), [(0, 0)] * (samples.ndim - 1) + [(margin, margin)])
         fine = to_samples(wide)
-        fine *= self._gain(OVERSAMPLING * power(fine) / mean_power) / self._products[0]
+        fine *= self.gain(OVERSAMPLING * power(fine) / mean_power) / _products(self)[0]
         return to_samples(to_subcarriers(fine)[..., margin : margin + size])
 
     def distortion(self, occupied: BoolArray) -> float:
-        """Its mean power on the occupied subcarriers (subcarrier,), over the linear part's.
+        """Its mean power on the occupied subcarriers (subcarrier,), over the linear part's."""
+        products = _products(self)
+        return float(products[1:] ** 2 @ _in_band(occupied.tobytes()) / products[0] ** 2)
 
-        The product of order 2 k + 1 has the autocorrelation r |r|^(2 k), if r is the input's.
-        """
-        overlap = power(np.fft.fft(occupied, OVERSAMPLING * len(occupied)) / occupied.sum())
-        in_band = [np.mean(overlap ** (k + 1)) / np.mean(overlap) for k in range(1, _ORDERS)]
-        return float(self._products[1:] ** 2 @ in_band / self._products[0] ** 2)
-
-    def _gain(self, powers: RealArray) -> RealArray:
+    def gain(self, powers: RealArray) -> RealArray:
+        """Of the amplitude, at input powers relative to the mean."""
         drive = np.log(np.maximum(powers, 1e-300)) - self.backoff_db * np.log(10) / 10
         return np.asarray(np.exp(-np.logaddexp(0, self.smoothness * drive) / (2 * self.smoothness)))
 
-    @cached_property
-    def _products(self) -> RealArray:
-        """The amplitude of each odd order: the gain's expansion in Laguerre polynomials."""
-        orders = np.arange(_ORDERS)[:, None]
-        shapes = scipy.special.eval_genlaguerre(orders, 1, _POWERS) / np.sqrt(orders + 1)
-        weighted = shapes * self._gain(_POWERS) * _POWERS * np.exp(-_POWERS)
-        return np.asarray(np.trapezoid(weighted, _POWERS))
+
+@lru_cache(maxsize=64)
+def _products(amplifier: Amplifier) -> RealArray:
+    """The amplitude of each odd order: the gain's expansion in Laguerre polynomials."""
+    orders = np.arange(_ORDERS)[:, None]
+    shapes = scipy.special.eval_genlaguerre(orders, 1, _POWERS) / np.sqrt(orders + 1)
+    weighted = shapes * amplifier.gain(_POWERS) * _POWERS * np.exp(-_POWERS)
+    return np.asarray(np.trapezoid(weighted, _POWERS))
+
+
+@lru_cache(maxsize=64)
+def _in_band(occupied: bytes) -> RealArray:
+    """The share of the orders 3, 5 and so on that falls on the occupied subcarriers.
+
+    The product of order 2 k + 1 has the autocorrelation r |r|^(2 k), if r is the input's.
+    """
+    mask = np.frombuffer(occupied, bool)
+    overlap = power(np.fft.fft(mask, OVERSAMPLING * len(mask)) / mask.sum())
+    return np.array([np.mean(overlap ** (k + 1)) / np.mean(overlap) for k in range(1, _ORDERS)])

@@ -6,7 +6,7 @@ import scipy
 
 from ofdmsim.channel.phase_noise import tr38803
 from ofdmsim.channel.summary import channel_quantities, disturbance_quantities
-from ofdmsim.radio.amplifier import Amplifier
+from ofdmsim.radio.amplifier import Amplifier, _products
 from ofdmsim.radio.converter import Converter
 from ofdmsim.streams import Streams, complex_normal
 from ofdmsim.waveform.ofdm import to_samples, to_subcarriers
@@ -44,7 +44,7 @@ def test_the_iq_image_is_the_mirror_of_the_signal(end):
 def test_a_hard_limiter_has_its_textbook_gain_and_distortion():
     level = 10 ** (3 / 20)
     gain = 1 - np.exp(-(level**2)) + np.sqrt(np.pi) / 2 * level * scipy.special.erfc(level)
-    products = Amplifier(3, 100)._products
+    products = _products(Amplifier(3, 100))
     assert products[0] == pytest.approx(gain, rel=1e-3)
     assert (products[1:] ** 2).sum() == pytest.approx(1 - np.exp(-(level**2)) - gain**2, rel=0.02)
 

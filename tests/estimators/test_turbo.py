@@ -287,7 +287,7 @@ def test_the_memory_of_a_long_prefix_or_a_long_block_is_foreseen(changes):
     simulate_batch(setup, [0], setup.names)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 3 * (bytes_per_trial(setup) + decoding_bytes(setup.model))
+    assert peak < 3 * (bytes_per_trial(setup) + decoding_bytes(setup.scene))
 
 
 @pytest.mark.parametrize("statistics", ["learnt", "known"])

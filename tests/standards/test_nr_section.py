@@ -139,7 +139,7 @@ FRC = {"frc": "G-FR1-A4-29A", "prbs": None, "mcs": None}
 )
 def test_what_the_standard_rules_out_is_refused_at_its_key(keys, message):
     with pytest.raises(SettingError, match=f"^{message}"):
-        section(**keys)
+        section(**keys).build()
 
 
 def test_a_transform_too_small_for_the_carrier_is_refused():
