@@ -9,11 +9,13 @@ from ofdmsim.arrays import BitArray, BoolArray, IntArray, keep_heap
 from ofdmsim.coding.interface import BitChain, Decoder
 from ofdmsim.metrics.blocks import block_scores, efficiency_scores
 from ofdmsim.metrics.errors import measure, side_by_side
+from ofdmsim.metrics.names import UNIT
 from ofdmsim.metrics.scores import Scores, concatenate, reduce_errors, trajectories
 from ofdmsim.receivers.multiuser import User, receive_users
 from ofdmsim.receivers.receiver import Receiver
-from ofdmsim.records import Estimate, Observation, Truth
+from ofdmsim.records import Estimate, Observation, Trace, Truth
 from ofdmsim.scenario.point import Point
+from ofdmsim.scenario.replays import independent_units
 from ofdmsim.streams import Streams
 from ofdmsim.waveform.grid import Waveform
 from ofdmsim.waveform.transmitter import Frames, transmit
@@ -46,7 +48,15 @@ def simulate_batch(
         _retransmit(point, trials, links)
         for name, link in links.items():
             scores[name] |= _block_scores(point, link.first, link.delivered, link.sent, limit)
-    return scores
+    return with_units(point, trials, scores)
+
+
+def with_units(point: Point, trials: Sequence[int], scores: dict[str, Scores]) -> dict[str, Scores]:
+    """Mark the trials that depend on each other through a channel file, for the intervals."""
+    if (count := independent_units(point.scene)) is None:
+        return scores
+    units = Trace(np.mod(trials, count).astype(float), {})
+    return {name: own | {UNIT: units} for name, own in scores.items()}
 
 
 def simulate_views(

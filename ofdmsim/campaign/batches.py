@@ -8,10 +8,13 @@ from typing import Any, Self
 
 from ofdmsim.arrays import Array
 from ofdmsim.campaign.failures import Failure, require_sane
+from ofdmsim.channel.files.channel_file import digest_of
+from ofdmsim.errors import InputError
 from ofdmsim.metrics.scores import Scores
 from ofdmsim.pipeline import simulate_batch
 from ofdmsim.receivers.plug_ins.parcel import Parcel, using
 from ofdmsim.scenario.point import Point, build_point
+from ofdmsim.scenario.replays import replays
 from ofdmsim.storage.trial_table import TrialTable
 
 Outputs = dict[tuple[str, str], Array]  # by receiver and part
@@ -39,6 +42,7 @@ class Batch:
     plug_ins: Mapping[str, Parcel]
     keys: dict[str, str]  # the ledger's key for each receiver to run
     trials: Sequence[int]
+    digests: Sequence[str] = field(default=(), kw_only=True)  # of the run's channel files
 
     def only(self, *names: str) -> Self:
         return replace(self, keys={name: self.keys[name] for name in names})
@@ -52,10 +56,12 @@ class Batch:
                 for name, own in scores.items():
                     require_sane(own, name in point.receivers)
             except (Exception, SystemExit) as error:
+                self._require_same_files(point)
                 if len(self.keys) == 1:
                     (name,) = self.keys
                     return Outcome({}, [Failure.of(error, name, self.point, self.trials)])
             else:
+                self._require_same_files(point)
                 cells = {self.keys[n]: TrialTable.of(self.trials, s) for n, s in scores.items()}
                 return Outcome(cells, [], outputs)
         alone = [self.only(name).simulate() for name in self.keys]
@@ -64,6 +70,15 @@ class Batch:
             [failure for one in alone for failure in one.failures],
             {key: values for one in alone for key, values in one.outputs.items()},
         )
+
+    def _require_same_files(self, point: Point) -> None:
+        for replay, digest in zip(replays(point.scene).values(), self.digests, strict=False):
+            path = replay.file.path
+            if not path.is_file() or digest_of(path) != digest:
+                raise InputError(
+                    f"{path}: is not the file that this run began with; it was changed meanwhile, "
+                    "or a worker has another"
+                )
 
     def _build(self) -> Point:
         return build_point(self.settings, self.folder)

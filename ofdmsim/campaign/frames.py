@@ -16,7 +16,7 @@ from ofdmsim.campaign.frames_checks import check_every_trial, fit_to_file
 from ofdmsim.campaign.workers import local_workers
 from ofdmsim.errors import InputError
 from ofdmsim.metrics.scores import Scores
-from ofdmsim.pipeline import Views, receive_and_score, score_bound, simulate_views
+from ofdmsim.pipeline import Views, receive_and_score, score_bound, simulate_views, with_units
 from ofdmsim.results import Results
 from ofdmsim.scenario.loading import Scenario
 from ofdmsim.scenario.point import Point, build_point
@@ -125,7 +125,7 @@ class _FramesBatch(Batch):
                 for part in (part for part in _DETECTED if getattr(own[0], part) is not None):
                     values = np.concatenate([getattr(estimate, part) for estimate in own])
                     outputs[name, f"{group_of(label)}/{part}"] = values
-        return scores, outputs
+        return with_units(point, self.trials, scores), outputs
 
 
 def only_signal(scenario: Scenario) -> Point:

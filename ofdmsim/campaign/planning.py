@@ -11,6 +11,7 @@ from ofdmsim.campaign.batches import Batch
 from ofdmsim.errors import InputError
 from ofdmsim.receivers.plug_ins.parcel import Parcel
 from ofdmsim.scenario.loading import Scenario
+from ofdmsim.scenario.replays import file_digests
 from ofdmsim.scenario.sizing import batch_size
 from ofdmsim.scenario.trials_section import most_trials
 from ofdmsim.storage.layout import Cell, Layout
@@ -46,11 +47,12 @@ class Need:
         self, scenario: Scenario, layout: Layout, plug_ins: Mapping[str, Parcel]
     ) -> Iterator[Batch]:
         keys = {layout.receivers[cell.receiver]: cell.key for cell in self.cells}
-        size = batch_size(scenario.points[self.point])
+        point, settings = scenario.points[self.point], layout.points[self.point]
+        size, digests = batch_size(point), file_digests(point.scene)
         for start in range(0, len(self.trials), size):
             trials = self.trials[start : start + size].tolist()
             yield Batch(
-                self.point, layout.points[self.point], scenario.folder, plug_ins, keys, trials
+                self.point, settings, scenario.folder, plug_ins, keys, trials, digests=digests
             )
 
 

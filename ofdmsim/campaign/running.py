@@ -16,6 +16,7 @@ from ofdmsim.errors import InputError, SettingError
 from ofdmsim.results import Results
 from ofdmsim.scenario.loading import Scenario, load_scenario
 from ofdmsim.scenario.point import Point, build_point
+from ofdmsim.scenario.replays import replays
 from ofdmsim.storage.claims import claiming
 from ofdmsim.storage.layout import Layout
 from ofdmsim.storage.makers import plug_ins_of
@@ -71,16 +72,16 @@ def run(
 
 
 def _refreshed(scenario: Scenario) -> Scenario:
-    """With its plug-ins as they are now: they may have been edited since it was loaded."""
+    """With its plug-ins and channel files as they are now: they may have been edited since."""
 
     def rebuilt(point: Point) -> Point:
         sections = point.settings.receivers.items()
         typed = {name: s.model_dump(mode="json", exclude_none=True) for name, s in sections}
         again = build_point(point.resolved() | {"receivers": typed}, scenario.folder)
-        return replace(point, receivers_by_source=again.receivers_by_source)
+        return replace(point, scene=again.scene, receivers_by_source=again.receivers_by_source)
 
     try:
-        if not plug_ins_of(scenario):
+        if not (plug_ins_of(scenario) or any(replays(p.scene) for p in scenario.points)):
             return scenario
         return replace(scenario, points=[rebuilt(point) for point in scenario.points])
     except SettingError as error:

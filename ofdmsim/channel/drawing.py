@@ -32,6 +32,9 @@ class Realisation:
         coefficients = self.paths.coefficients
         if self.delays.ndim == 1:
             signatures = _fixed_signatures(tuple(self.delays.tolist()), size)
+        elif (self.delays == self.delays[:, :1]).all():  # each trial keeps its delays
+            signatures = delay_signatures(self.delays[:, :1], size)
+            signatures = np.broadcast_to(signatures, (*self.delays.shape, size))
         else:
             signatures = delay_signatures(self.delays, size)
         return Channel(

@@ -26,18 +26,27 @@ class Paths:
     delays: RealArray | None = None  # (trial, symbol, rx, tx, path), if they leave the profile's
 
 
-class Fading(Hashable, Protocol):
+class Process(Protocol):
+    """What gains are drawn from."""
+
     @property
     def doppler(self) -> float:
         """fdT of the variation within a symbol; 0 when gains are constant over a symbol."""
 
-    def correlation(self, symbols: int, lags: RealArray) -> RealArray:
-        """E[a(t) a*(t')], t being `symbols` symbols and `lags` (in symbols) later than t'."""
-
     def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths: ...
 
 
-def fading_terms(fading: Fading, waveform: Waveform, tolerance: float = ROUNDING) -> int:
+class Fading(Hashable, Protocol):
+    """What a receiver is told of a process. A simple process serves as its own."""
+
+    @property
+    def doppler(self) -> float: ...
+
+    def correlation(self, symbols: int, lags: RealArray) -> RealArray:
+        """E[a(t) a*(t')], t being `symbols` symbols and `lags` (in symbols) later than t'."""
+
+
+def fading_terms(fading: Fading | Process, waveform: Waveform, tolerance: float = ROUNDING) -> int:
     """How many polynomials hold one symbol of the process."""
     cycles = fading.doppler * waveform.subcarriers / waveform.symbol_samples
     return min(waveform.subcarriers, polynomial_terms(cycles, tolerance))
@@ -141,7 +150,3 @@ class Jittered:
 
     def correlation(self, symbols: int, lags: RealArray) -> RealArray:
         return self.fading.correlation(symbols, lags) * self.coherence ** abs(symbols)
-
-    def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
-        """The fading alone: the oscillator draws the phase noise."""
-        return self.fading.draw(links, stretch, streams)

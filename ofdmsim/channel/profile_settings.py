@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
+from ofdmsim.channel.path_spectra import PathSpectra, Shape
 from ofdmsim.channel.profiles import Profile, standard_profiles
 from ofdmsim.errors import SettingError, suggestion
 from ofdmsim.options import Options
@@ -14,6 +15,7 @@ from ofdmsim.waveform.grid import Waveform
 Delay = Annotated[float, Field(ge=0)]
 Decibels = Annotated[float, Field(ge=-200, le=200)]
 ProfileName = Annotated[str, AfterValidator(lambda name: canonical(name, standard_profiles()))]
+SPECTRUM_KEYS = ("doppler_spectra", "dopplers_hz")
 
 
 class ProfileTable(Options):
@@ -27,16 +29,24 @@ class ProfileTable(Options):
     """For each path, its direct ray's power over its scattered power; null for no direct ray."""
     direct_dopplers: list[Annotated[float, Field(ge=-1, le=1)]] | None = None
     """Each direct ray's shift, as a share of the maximum Doppler; 0 if absent."""
+    doppler_spectra: list[Shape] | None = None
+    """Each path's Doppler spectrum; `jakes` if absent."""
+    dopplers_hz: list[Annotated[float, Field(ge=-1e9, le=1e9)]] | None = None
+    """Where each path's spectrum ends, or its line lies; at the maximum Doppler if absent."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self.exactly_one("delays_samples", "delays_ns")
         delays = len(self.delays_samples or self.delays_ns or ())
-        for key in ("powers_db", "k_factors_db", "direct_dopplers"):
+        for key in ("powers_db", "k_factors_db", "direct_dopplers", *SPECTRUM_KEYS):
             if (values := getattr(self, key)) is not None and len(values) != delays:
                 raise SettingError(f"has {len(values)} values for {delays} delays", key)
         if self.direct_dopplers is not None and self.k_factors_db is None:
             raise SettingError("needs k_factors_db beside it", "direct_dopplers")
+        rays = zip(self.doppler_spectra or (), self.k_factors_db or (), strict=False)
+        for path, (shape, k_factor) in enumerate(rays):
+            if shape == "line" and k_factor is not None:
+                raise SettingError("a line is all direct ray; give null", "k_factors_db", path)
         return self
 
 
@@ -51,7 +61,9 @@ def build_profile(
             raise SettingError(f"'{given}' needs delay_spread_ns beside it", "profile")
         delays = np.array(table["delays_scaled"]) * delay_spread_ns * samples_per_ns
     elif delay_spread_ns is not None:
-        raise SettingError("only tdl_a to tdl_e can be scaled; remove it", "delay_spread_ns")
+        raise SettingError(
+            "only tdl_a to tdl_e, CDL and NTN profiles can be scaled; remove it", "delay_spread_ns"
+        )
     elif "delays_ns" in table:
         delays = np.array(table["delays_ns"]) * waveform.sample_rate_hz / 1e9
     else:
@@ -75,6 +87,33 @@ def direct_rays(given: str | ProfileTable) -> tuple[tuple[float, ...], tuple[flo
 
     shares = [0.0 if k is None else 1 / (1 + 10 ** (-k / 10)) for k in filled("k_factors_db", None)]
     return tuple(shares), tuple(filled("direct_dopplers", 0.0))
+
+
+def own_doppler_hz(given: str | ProfileTable) -> float | None:
+    """The maximum Doppler frequency of a profile that states its paths' own."""
+    stated = _table(given).get("dopplers_hz")
+    return None if stated is None else float(np.abs(stated).max())
+
+
+def is_clustered(given: str | ProfileTable) -> bool:
+    return "clustered" in _table(given)
+
+
+def has_spectra(given: str | ProfileTable) -> bool:
+    return any(key in _table(given) for key in SPECTRUM_KEYS)
+
+
+def path_spectra(given: str | ProfileTable, profile: Profile, doppler: float) -> PathSpectra:
+    """The paths' own Doppler frequencies are scaled so that the largest is `doppler`."""
+    table = _table(given)
+    shapes = tuple(table.get("doppler_spectra", ["jakes"] * profile.paths))
+    edges = np.array(table.get("dopplers_hz", np.ones(profile.paths)), float)
+    edges /= np.abs(edges).max() or 1
+    direct, shifts = direct_rays(given)
+    is_line = np.equal(shapes, "line")
+    columns = (edges, np.where(is_line, 1.0, direct), np.where(is_line, edges, shifts))
+    powers = tuple(profile.powers.tolist())
+    return PathSpectra(doppler, powers, shapes, *(tuple(column.tolist()) for column in columns))
 
 
 def _table(given: str | ProfileTable) -> dict[str, Any]:

@@ -31,8 +31,12 @@ class Profile:
         return float(np.sqrt(self.powers @ (self.delays - self.powers @ self.delays) ** 2))
 
 
-@cache
 def standard_profiles() -> dict[str, dict[str, Any]]:
-    """The rows of profiles.yaml, by name."""
-    text = resources.files(__package__).joinpath("profiles.yaml").read_text(encoding="utf-8")
-    return dict(yaml.safe_load(text))
+    return data_table("profiles.yaml")
+
+
+@cache
+def data_table(file: str) -> dict[str, dict[str, Any]]:
+    """The rows of one of this package's YAML files, by name."""
+    text = resources.files(__package__).joinpath(file).read_text(encoding="utf-8")
+    return dict(yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)))

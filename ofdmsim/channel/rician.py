@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ofdmsim.arrays import RealArray
+from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.channel.fading import Jakes, Paths, tone_shapes
 from ofdmsim.channel.links import Links
 from ofdmsim.channel.stretch import Stretch
@@ -27,15 +27,27 @@ class Rician:
 
     def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
         gains = Jakes(self.doppler).draw(links, stretch, streams).coefficients
-        phases = streams.draw("direct rays", links.ray_phases)
-        turns = np.exp(1j * np.outer(np.arange(stretch.symbols), self._tones))
-        rays = turns[..., None] * tone_shapes(self._tones, stretch)  # (symbol, path, term)
-        direct = np.array(self.direct)[:, None]
-        gains *= np.sqrt(1 - direct)
-        gains += np.exp(1j * phases)[:, None, ..., None] * (np.sqrt(direct) * rays)[:, None, None]
-        return Paths(gains)
+        return add_direct_rays(gains, self.direct, self._tones, links, stretch, streams)
 
     @property
     def _tones(self) -> RealArray:
         """In radians per symbol."""
         return np.asarray(2 * np.pi * self.doppler * np.array(self.shifts))
+
+
+def add_direct_rays(
+    gains: ComplexArray,
+    shares: tuple[float, ...],
+    tones: RealArray,
+    links: Links,
+    stretch: Stretch,
+    streams: Streams,
+) -> Paths:
+    """Give a share of each path's power to a ray, in place. `tones` are in radians per symbol."""
+    phases = streams.draw("direct rays", links.ray_phases)
+    turns = np.exp(1j * np.outer(np.arange(stretch.symbols), tones))
+    rays = turns[..., None] * tone_shapes(tones, stretch)  # (symbol, path, term)
+    direct = np.array(shares)[:, None]
+    gains *= np.sqrt(1 - direct)
+    gains += np.exp(1j * phases)[:, None, ..., None] * (np.sqrt(direct) * rays)[:, None, None]
+    return Paths(gains)

@@ -1,6 +1,7 @@
 """Means over trials with 95% intervals.
 
-Errors within a frame are correlated, so the spread is always measured across whole trials.
+Errors within a frame are correlated, so the spread is always measured across whole trials. Trials
+that share a part of a channel file are correlated too, and then count as one unit.
 """
 
 from collections.abc import Mapping
@@ -9,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from ofdmsim.arrays import RealArray
-from ofdmsim.metrics.names import BLOCK_METRICS, BY_USER, EFFICIENCY, FRACTIONS, metric_of
+from ofdmsim.arrays import IntArray, RealArray
+from ofdmsim.metrics.names import BLOCK_METRICS, BY_USER, EFFICIENCY, FRACTIONS, UNIT, metric_of
 from ofdmsim.records import Trace
 
 _TAIL = 0.025
@@ -25,8 +26,9 @@ class Interval:
 
 def interval_of(name: str, scores: Mapping[str, Trace]) -> Interval:
     """Summarise one of a cell's scores, in the way that suits it."""
-    values, weights = _weighted(name, scores)
+    (values, weights), units = _weighted(name, scores), _units(scores)
     if (metric := metric_of(name)) not in BLOCK_METRICS:
+        values = values if units is None else _pseudo_values(values, units)
         counted = name == "ber" and "bits" in scores
         return summarise(name, values, float(np.nansum(scores["bits"].values)) if counted else 0.0)
     heaviest = 1.0
@@ -36,14 +38,55 @@ def interval_of(name: str, scores: Mapping[str, Trace]) -> Interval:
     peak = 1.0
     if metric == EFFICIENCY:
         peak = np.fmax.reduce(scores[name.replace(metric, "peak_efficiency")].values)
-    found = share(values / peak, np.ones_like(values) if weights is None else weights, heaviest)
+    weights = np.ones_like(values) if weights is None else weights
+    if units is not None:
+        values, weights = _pooled(values, weights, units)
+        heaviest *= np.bincount(units).max()
+    found = share(values / peak, weights, heaviest)
     return Interval(peak * found.mean, peak * found.low, peak * found.high)
 
 
 def influence_of(name: str, scores: Mapping[str, Trace]) -> RealArray:
-    """What each trial adds to the error of that score's mean, to first order: (trial, ...)."""
+    """What each trial adds to the error of that score's mean, to first order: (trial, ...).
+
+    The first trial of a unit stands for all of it, so that the rows are independent.
+    """
     values, weights = _weighted(name, scores)
-    return _influence(values, np.ones_like(values) if weights is None else weights)[1]
+    influence = _influence(values, np.ones_like(values) if weights is None else weights)[1]
+    if (units := _units(scores)) is None:
+        return influence
+    gathered = np.zeros_like(influence)
+    gathered[np.unique(units, return_index=True)[1]] = _sums(influence, units)
+    return gathered
+
+
+def _units(scores: Mapping[str, Trace]) -> IntArray | None:
+    """Each trial's unit, numbered from 0; None if no two trials share one."""
+    if UNIT not in scores:
+        return None
+    distinct, units = np.unique(scores[UNIT].values, return_inverse=True)
+    return units if len(distinct) < len(units) else None
+
+
+def _sums(values: RealArray, units: IntArray) -> RealArray:
+    sums = np.zeros((units.max() + 1, *values.shape[1:]))
+    np.add.at(sums, units, values)
+    return sums
+
+
+def _pooled(values: RealArray, weights: RealArray, units: IntArray) -> tuple[RealArray, RealArray]:
+    """Each unit's weighted mean, and its weight. Skips NaN."""
+    seen = np.isfinite(values)
+    totals = _sums(np.where(seen, weights, 0), units)
+    sums = _sums(np.where(seen, values * weights, 0), units)
+    return sums / np.where(totals > 0, totals, np.nan), totals
+
+
+def _pseudo_values(values: RealArray, units: IntArray) -> RealArray:
+    """One for each unit. Though units differ in size, their plain mean errs as the trials' does."""
+    means, sizes = _pooled(values, np.ones_like(values), units)
+    mean, influence = _influence(means, sizes)
+    return np.where(sizes > 0, mean + (sizes > 0).sum(axis=0) * influence, np.nan)
 
 
 def _weighted(name: str, scores: Mapping[str, Trace]) -> tuple[RealArray, RealArray | None]:

@@ -19,8 +19,10 @@ BLOCK_METRICS = ("bler", "residual_bler", "throughput", EFFICIENCY)  # of coded 
 REQUIRED_SNR = "required_snr_db"  # what a plot calls the answer of `find`
 COUNTS = ("bit_errors", "bits")
 BLOCK_COUNTS = ("block_errors", "blocks", "transmissions")
+UNIT = "independent_unit"  # trials with the same number share a part of a channel file
 # Kept for each trial, and never averaged.
 WEIGHTS = (
+    UNIT,
     "transmissions_by_user",
     "transmission_limit",
     "peak_efficiency",

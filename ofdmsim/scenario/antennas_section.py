@@ -1,18 +1,67 @@
 """The `antennas` section."""
 
-from typing import Self
+from typing import Any, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
+from ofdmsim.channel.planar_array import Pattern, PlanarArray
+from ofdmsim.errors import SettingError, under
 from ofdmsim.options import Options
+
+_MOST = 256
+
+
+class ArraySection(Options):
+    rows: int = Field(1, ge=1, le=_MOST)
+    """Places above each other."""
+    columns: int = Field(1, ge=1, le=_MOST)
+    """Places side by side."""
+    polarisations: int = Field(1, ge=1, le=2)
+    """Antennas at each place: a vertical one, or two slanted by -45 and 45 degrees."""
+    spacing: float = Field(0.5, gt=0, le=1000)
+    """Between rows and between columns, in wavelengths."""
+    pattern: Pattern = "isotropic"
+    """Of each antenna; `tr38901` is the 65-degree element of that report."""
+
+    def build(self) -> PlanarArray:
+        return PlanarArray(**self.model_dump())
 
 
 class AntennasSection(Options):
-    tx: int = Field(1, ge=1, le=256)
+    tx: int = Field(1, ge=1, le=_MOST)
     """Transmit antennas of each user."""
-    rx: int = Field(1, ge=1, le=256)
+    rx: int = Field(1, ge=1, le=_MOST)
     """Receive antennas."""
+    tx_array: ArraySection | None = None
+    """Under CDL, how each user's antennas stand; it sets `tx`. One row of them if absent."""
+    rx_array: ArraySection | None = None
+    """Likewise, of the receive antennas; it sets `rx`."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _counted(cls, given: Any) -> Any:
+        for end in ("tx", "rx") if isinstance(given, dict) else ():
+            if given.get(key := f"{end}_array") is None:
+                continue
+            with under(key):
+                count = ArraySection.parse(given[key]).build().antennas
+                if count > _MOST:
+                    raise SettingError(f"has {count} antennas, and the limit is {_MOST}")
+            if str(given.get(end, count)) != str(count):
+                raise SettingError(
+                    f"{given[end]} contradicts {key}, which has {count} antennas; remove it", end
+                )
+            given = given | {end: count}
+        return given
+
+    def arrays(self, user_tx: int) -> tuple[PlanarArray, PlanarArray]:
+        """At the receiver, and at a user that has so many antennas."""
+        rx, tx = self.rx_array, self.tx_array
+        return (
+            rx.build() if rx else PlanarArray(columns=self.rx),
+            tx.build() if tx else PlanarArray(columns=user_tx),
+        )
 
     def of_interferer(self) -> Self:
         """The same receiver, and one antenna that sends."""
-        return self.model_copy(update={"tx": 1})
+        return self.model_copy(update={"tx": 1, "tx_array": None})

@@ -10,24 +10,37 @@ import scipy
 from pydantic import Field, model_validator
 
 from ofdmsim.channel.birth_death import BirthDeath
-from ofdmsim.channel.fading import Fading, Fixed, GaussMarkov, Jakes
+from ofdmsim.channel.clusters import Geometry
+from ofdmsim.channel.fading import Fixed, GaussMarkov, Jakes
 from ofdmsim.channel.links import Correlation
-from ofdmsim.channel.multipath import Multipath, Statistics
-from ofdmsim.channel.profile_settings import ProfileName, ProfileTable, build_profile, direct_rays
+from ofdmsim.channel.multipath import MAX_DOPPLER, Multipath, Statistics
+from ofdmsim.channel.path_spectra import PathSpectra
+from ofdmsim.channel.profile_settings import (
+    ProfileName,
+    ProfileTable,
+    build_profile,
+    direct_rays,
+    has_spectra,
+    is_clustered,
+    own_doppler_hz,
+    path_spectra,
+)
 from ofdmsim.channel.profiles import Profile
 from ofdmsim.channel.rician import Rician
 from ofdmsim.channel.train import TRACKS, Track, Train
 from ofdmsim.errors import SettingError
 from ofdmsim.options import Options
 from ofdmsim.scenario.antennas_section import AntennasSection
+from ofdmsim.scenario.cluster_channel import clustered_paths
+from ofdmsim.scenario.file_channel import Normalise, replay_file
 from ofdmsim.waveform.grid import Waveform
 
 SPEED_OF_LIGHT = 299_792_458.0
-MAX_DOPPLER = 4.0
 _SLOWEST_KMH = 0.01
 _TAPS_PER_RESOLUTION = 1.5  # of a profile that stands for a continuum of delays
 
 _DOPPLER_KEYS = ("fdT", "speed_kmh", "doppler_hz")
+FILE_KEYS = ("file", "file_rate_hz", "normalise")
 _KEYS_OF_FADING = {
     "jakes": (*_DOPPLER_KEYS, "correlation"),
     "gauss_markov": (*_DOPPLER_KEYS, "memory", "correlation"),
@@ -45,6 +58,9 @@ _CORRELATIONS = {
 }
 
 Symbol = Annotated[int, Field(ge=0)]
+Degrees = Annotated[float, Field(ge=-360, le=360)]
+# The processes whose parameters are statistics, and so are what receivers are told.
+Plain = Jakes | Rician | PathSpectra | GaussMarkov | BirthDeath | Train | Fixed
 
 
 @dataclass(frozen=True)
@@ -54,6 +70,7 @@ class Surroundings:
     antennas: AntennasSection
     carrier_hz: float | None
     folder: Path | None  # where the scenario's file lies
+    is_interferer: bool = False
 
 
 class TrackSection(Options):
@@ -76,7 +93,7 @@ class ChannelSection(Options):
     profile: ProfileName | ProfileTable = "flat"
     """A name from `ofdmsim list`, or a table of delays and powers."""
     delay_spread_ns: float | None = Field(None, gt=0)
-    """The RMS delay spread of a TDL profile."""
+    """The RMS delay spread of a TDL, CDL or NTN profile."""
     fading: Literal["jakes", "gauss_markov", "birth_death", "none", "train"] = "jakes"
     """`jakes` and `train` vary within a symbol; the others are constant over one."""
     fdT: float | None = Field(None, ge=0, le=MAX_DOPPLER)
@@ -101,6 +118,16 @@ class ChannelSection(Options):
     """Between antennas; they are independent if absent."""
     timing_offset_samples: float | None = None
     """The receiver's window is late by this much, or early if negative; it is not told."""
+    direction_deg: Degrees | None = None
+    """Under CDL, the azimuth of travel: 180 is towards the receiver. Drawn if absent."""
+    bearing_deg: Degrees | None = None
+    """Under CDL, the transmitter's azimuth from where the receive array points; 0 if absent."""
+    file: str | None = Field(None, min_length=1)
+    """Replay the gains in this .npz, .mat or HDF5 file, in place of a profile and its fading."""
+    file_rate_hz: float | None = Field(None, gt=0, le=1e12)
+    """The rate of the file's time steps, if it states none."""
+    normalise: Normalise | None = None
+    """A link's mean power is 1 over the `file` (if absent) or in each `trial`; `none` keeps it."""
 
     @model_validator(mode="before")
     @classmethod
@@ -111,6 +138,11 @@ class ChannelSection(Options):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.file is not None:
+            return self._check_file()
+        for key in FILE_KEYS:
+            if getattr(self, key) is not None:
+                raise SettingError("needs a file beside it", key)
         own = _KEYS_OF_FADING[self.fading]
         for key in dict.fromkeys(key for keys in _KEYS_OF_FADING.values() for key in keys):
             if key not in own and getattr(self, key) is not None:
@@ -119,9 +151,28 @@ class ChannelSection(Options):
             self._check_probabilities()
         elif self.fading == "train":
             self._check_train()
+        elif self.fading == "jakes" and own_doppler_hz(self.profile) is not None:
+            self.at_most_one(*_DOPPLER_KEYS)
         elif own:
             self.exactly_one(*(key for key in own if key != "correlation"))
+        self._check_profile()
         return self
+
+    def _check_file(self) -> Self:
+        for key, field in type(self).model_fields.items():
+            free = key in (*FILE_KEYS, "timing_offset_samples")
+            if not free and getattr(self, key) != field.default:
+                raise SettingError("the file holds the whole channel; remove it", key)
+        return self
+
+    def _check_profile(self) -> None:
+        clustered = is_clustered(self.profile)
+        if self.fading != "jakes" and (clustered or has_spectra(self.profile)):
+            raise SettingError("this profile sets its paths' fading itself; remove it", "fading")
+        if clustered and self.correlation is not None:
+            raise SettingError("under CDL it follows from the arrays; remove it", "correlation")
+        if own_doppler_hz(self.profile) == 0 and any(getattr(self, k) for k in _DOPPLER_KEYS):
+            raise SettingError("are all 0, and cannot be scaled up", "profile", "dopplers_hz")
 
     def _check_train(self) -> None:
         if self.track is None:
@@ -150,9 +201,11 @@ class ChannelSection(Options):
             )
 
     def doppler(self, waveform: Waveform, carrier_hz: float | None) -> float:
-        """fdT, however it was given."""
+        """fdT, however it was given; 0 for a file, of which it must be measured."""
         if self.doppler_hz is not None:
             key, doppler_hz = "doppler_hz", self.doppler_hz
+        elif self.fdT is None and self.speed_kmh is None:
+            key, doppler_hz = "profile", own_doppler_hz(self.profile) or 0.0
         elif self.fdT is not None or self.speed_kmh is None:
             return self.fdT or 0.0
         elif carrier_hz is None:
@@ -166,6 +219,29 @@ class ChannelSection(Options):
         return doppler
 
     def build(self, waveform: Waveform, around: Surroundings) -> Multipath:
+        if self.file is not None:
+            path = (around.folder or Path.cwd()) / Path(self.file).expanduser()
+            antennas = around.antennas.rx, None if around.is_interferer else waveform.user_tx
+            paths = replay_file(
+                path, self.file_rate_hz, self.normalise or "file", waveform, antennas
+            )
+        elif is_clustered(self.profile):
+            paths = self._build_clusters(waveform, around)
+        else:
+            paths = self._build_plain(waveform, around)
+        self._check_timing(paths.statistics.profile.delays.max(), waveform)
+        return replace(paths, timing_offset=self.timing_offset_samples)
+
+    def _build_clusters(self, waveform: Waveform, around: Surroundings) -> Multipath:
+        table = build_profile(self.profile, self.delay_spread_ns, waveform)
+        geometry = Geometry(
+            *(str(self.profile), tuple(table.powers.tolist()), direct_rays(self.profile)[0]),
+            *around.antennas.arrays(waveform.user_tx),
+            *(self.bearing_deg or 0.0, self.direction_deg),
+        )
+        return clustered_paths(table, geometry, self.doppler(waveform, around.carrier_hz))
+
+    def _build_plain(self, waveform: Waveform, around: Surroundings) -> Multipath:
         fading = self._build_fading(waveform, around.carrier_hz)
         profile, mean_profile = self._build_profiles(fading, waveform)
         correlation, told = self._build_correlation(), mean_profile or profile
@@ -176,14 +252,15 @@ class ChannelSection(Options):
             correlation,
             *correlation.covariances(around.antennas.rx, waveform.user_tx),
         )
-        self._check_timing(told.delays.max(), waveform)
-        delays_vary = bool(mean_profile or self.delay_drift)
-        return Multipath(profile, fading, statistics, delays_vary, self.timing_offset_samples)
+        return Multipath(profile, fading, statistics, bool(mean_profile or self.delay_drift))
 
-    def _build_fading(self, waveform: Waveform, carrier_hz: float | None) -> Fading:
+    def _build_fading(self, waveform: Waveform, carrier_hz: float | None) -> Plain:
         doppler = self.doppler(waveform, carrier_hz)
         if self.fading == "train":
             return self._build_train(waveform, doppler)
+        if has_spectra(self.profile):
+            profile = build_profile(self.profile, self.delay_spread_ns, waveform)
+            return path_spectra(self.profile, profile, doppler)
         direct, shifts = direct_rays(self.profile)
         if any(direct) and self.fading == "jakes":
             powers = build_profile(self.profile, self.delay_spread_ns, waveform).powers
@@ -200,7 +277,7 @@ class ChannelSection(Options):
             )
         return self._build_birth_death(waveform) if self.fading == "birth_death" else Fixed()
 
-    def _build_profiles(self, fading: Fading, waveform: Waveform) -> tuple[Profile, Profile | None]:
+    def _build_profiles(self, fading: Plain, waveform: Waveform) -> tuple[Profile, Profile | None]:
         """The paths; and the mean profile, where their delays depend on a train's place."""
         if not isinstance(fading, Train):
             return build_profile(self.profile, self.delay_spread_ns, waveform), None

@@ -14,7 +14,7 @@ from ofdmsim.waveform.grid import Pattern, Waveform
 # A standard sets all other keys of these sections.
 _FREE_KEYS = {
     "ofdm": ("subcarriers", "carrier_hz"),
-    "antennas": ("rx",),
+    "antennas": ("rx", "rx_array", "tx_array"),
     "frame": ("warmup_symbols",),
     "users": ("powers_db", "each"),
 }
@@ -70,6 +70,11 @@ def _refuse_contradictions(settings: Settings, name: str, waveform: Waveform) ->
         "frame": {"symbols": waveform.symbols, "training_symbols": waveform.training_symbols},
         "users": {"count": 1, "subcarriers": waveform.user_subcarriers},
     }
+    if settings.antennas.tx_array and settings.antennas.tx != waveform.user_tx:
+        raise SettingError(
+            f"has {settings.antennas.tx} antenna(s), but `{name}` sends from {waveform.user_tx}",
+            *("antennas", "tx_array"),
+        )
     for section, values in implied.items():
         own = getattr(settings, section)
         for key in (key for key in type(own).model_fields if key in own.model_fields_set):

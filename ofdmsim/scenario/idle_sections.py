@@ -30,8 +30,9 @@ def _units(point: Point) -> Idle:
         yield ("ofdm.carrier_hz",), f"no Doppler is derived from a speed{_LABEL}"
     profile = channel.profile
     table = vars(profile) if isinstance(profile, ProfileTable) else standard_profiles()[profile]
-    physical = [channel.speed_kmh, channel.doppler_hz, channel.delay_spread_ns]
+    physical = [channel.speed_kmh, channel.doppler_hz, channel.delay_spread_ns, channel.file]
     physical += table.get("delays_ns") or ()
+    physical += (channel.fdT is None and table.get("dopplers_hz")) or ()
     in_hz = cfo and (cfo.value_hz or cfo.ramp_hz_per_s or cfo.linewidth_hz)
     if not (any(physical) or in_hz or _has_plug_in(point)):
         yield ("ofdm.sample_rate_hz",), f"nothing is given in ns, km/h or Hz{_LABEL}"
@@ -83,7 +84,7 @@ def _channel(point: Point) -> Idle:
         yield (k_factors, shifts), "no path fades under fading 'none'"
     if all(k is None for k in table.k_factors_db or ()):
         yield (shifts,), "no path has a direct ray"
-    if not (channel.fdT or channel.speed_kmh or channel.doppler_hz):
+    if not point.source.multipath.fading.doppler:
         yield (shifts,), "the maximum Doppler frequency is 0"
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from ofdmsim.errors import InputError, InputWarning, Key, SettingError, dotted, under
 from ofdmsim.scenario.advice import advice
+from ofdmsim.scenario.channel_advice import refuse_idle_keys, reuse_advice
 from ofdmsim.scenario.editing import override, read_scenario
 from ofdmsim.scenario.plot_checks import check_plots
 from ofdmsim.scenario.point import Point, build_point
@@ -55,11 +56,12 @@ def load_scenario(
         sweep = _read_sweep(document.data)
         points = _build_points(document.data, sweep, folder)
         sweep = _as_understood(document.data, sweep, points)
+        refuse_idle_keys(points)
         check_study(points, sweep)
         check_plots(points, sweep)
     except SettingError as error:
         raise InputError(f"{_place(document, error.key)}: {error}") from None
-    for key, said in itertools.chain(advice(points), study_advice(points)):
+    for key, said in itertools.chain(advice(points), study_advice(points), reuse_advice(points)):
         warnings.warn(f"{_place(document, key)}: {dotted(key)}: {said}", InputWarning, stacklevel=2)
     return Scenario(name, folder, sweep, points)
 

@@ -1,7 +1,11 @@
 """The memory that one trial's records take, and the limit on it."""
 
+import math
+
 from ofdmsim.arrays import COMPLEX_BYTES
 from ofdmsim.channel.fading import fading_terms
+from ofdmsim.channel.files.forms import RX, TX
+from ofdmsim.channel.files.replay import Replay
 from ofdmsim.channel.scene import Scene
 from ofdmsim.channel.source import Source
 from ofdmsim.errors import SettingError
@@ -24,13 +28,23 @@ def terms_of(source: Source) -> int:
 def _source_bytes(source: Source) -> int:
     waveform = source.waveform
     per_path = terms_of(source) + 6  # the true gains and the estimated ones
-    if source.multipath.delays_vary:  # a signature for every symbol
+    replay = source.multipath.fading if isinstance(source.multipath.fading, Replay) else None
+    if source.multipath.delays_vary and not replay:  # a signature for every symbol
         per_path += 2 * waveform.subcarriers
     gains = source.rx * waveform.tx * source.multipath.profile.paths * per_path
     grids = 2 * waveform.tx * waveform.subcarriers
     grids += source.multipath.profile.paths * waveform.subcarriers * bool(source.clock_error)
     one_symbol = 4 * source.rx * waveform.tx * per_path * waveform.subcarriers
-    return COMPLEX_BYTES * (waveform.symbols * (gains + grids) + one_symbol)
+    read = 0
+    if replay:
+        read = 3 * math.prod(replay.file.shape) * replay.length
+    if replay and source.multipath.delays_vary:  # signatures for each link that has its own delays
+        by_link = (
+            waveform.users > 1 or replay.file.delays.length(RX) * replay.file.delays.length(TX) > 1
+        )
+        links = source.rx * waveform.tx if by_link else 1
+        grids += links * source.multipath.profile.paths * waveform.subcarriers
+    return COMPLEX_BYTES * (waveform.symbols * (gains + grids) + one_symbol + read)
 
 
 def decoding_bytes(scene: Scene) -> int:

@@ -102,7 +102,7 @@ class Layout:
     def _complete(self) -> list[dict[str, Any]]:
         """Every comparison reads these, so that no key that was added later counts as a change."""
         return [
-            complete_signal(settings)
+            _without_places(complete_signal(settings))
             | {
                 "receivers": {
                     name: complete_receiver(receiver, makers[name])
@@ -118,8 +118,9 @@ class Layout:
         for name in (name for name in self.receivers if name in stored.receivers):
             current = self._versions(name)
             # Points may pass through different stages, so some pairs differ though no code changed.
-            gone = [old for old in stored._versions(name) if old not in current]
-            for old, new in product(gone, current):
+            before = stored._versions(name)
+            gone = [old for old in before if old not in current]
+            for old, new in product(gone, (new for new in current if new not in before)):
                 if change := revised(*old, *new):
                     changes[name] = change
         return changes
@@ -184,6 +185,13 @@ def current_key(stored: str) -> str:
 def _key(model: dict[str, Any], receiver: Any, maker: Maker) -> str:
     made_by = {"made_by": essentials(maker)} if essentials(maker) else {}
     return json.dumps(model | {"receiver": receiver} | made_by, sort_keys=True)
+
+
+def _without_places(settings: dict[str, Any], section: str = "") -> dict[str, Any]:
+    """A channel file is known by the hash that its trials' maker holds, wherever it lies."""
+    inner = {k: _without_places(v, k) for k, v in settings.items() if isinstance(v, dict)}
+    has_file = section == "channel" and isinstance(settings.get("file"), str)
+    return settings | inner | ({"file": "a file"} if has_file else {})
 
 
 def _under(section: str, keys: tuple[str, ...]) -> bool:

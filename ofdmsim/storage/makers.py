@@ -9,9 +9,11 @@ from ofdmsim.receivers.plug_ins.parcel import Parcel
 from ofdmsim.receivers.registry import DETECTORS, ESTIMATORS, Registry
 from ofdmsim.scenario.loading import Scenario
 from ofdmsim.scenario.point import Point
-from ofdmsim.storage.stages import REVISIONS, stages_of
+from ofdmsim.scenario.replays import file_digests
+from ofdmsim.storage.stages import FILES, REVISIONS, stages_of
 
 # By role or stage: its `revision`; for a plug-in also its `source` and the built-in it `extends`.
+# The stage that replays channel files also has their `sha256`.
 Maker = dict[str, dict[str, Any]]
 ROLES: dict[str, Registry[Any]] = {"estimator": ESTIMATORS, "detector": DETECTORS}
 _FIRST = {"revision": 1}  # what a file that names no maker was made by
@@ -32,7 +34,9 @@ def plug_ins_of(scenario: Scenario) -> dict[str, Parcel]:
 
 
 def maker_of(point: Point, label: str, plug_ins: Mapping[str, Parcel]) -> Maker:
-    stages = {stage: {"revision": REVISIONS[stage]} for stage in stages_of(point, label)}
+    stages: Maker = {stage: {"revision": REVISIONS[stage]} for stage in stages_of(point, label)}
+    if FILES in stages:
+        stages[FILES]["sha256"] = file_digests(point.scene)
     if label in point.bounds:
         return {"bound": {"revision": point.bounds[label].revision}} | stages
     receiver, maker = point.receivers[label], {}
@@ -71,6 +75,9 @@ def _name(role: str, settings: Any) -> str:
 
 
 def _told(record: dict[str, Any], plug_in: bool) -> str:
+    if "sha256" in record:
+        hashes = " and ".join(digest[:8] for digest in dict.fromkeys(record["sha256"]))
+        return f"revision {record['revision']} of hash {hashes}"
     if not plug_in:
         return f"revision {record['revision']}"
     if "source" not in record:

@@ -5,10 +5,13 @@ again. tests/revisions fails until that is done.
 """
 
 from ofdmsim.scenario.point import Point
+from ofdmsim.scenario.replays import replays
 
+FILES = "channel_file"
 REVISIONS = {
     "transmitter": 1,  # payloads, pilots, the grid and the encoders
     "channel": 1,  # fading, oscillators, propagation and noise
+    FILES: 1,  # their reading, statistics and interpolation
     "disturbances": 1,  # interferers and radios
     "whitening": 1,  # the noise's covariance, as measured or told, and detection under it
     "multiuser": 1,  # joint detection and cancellation of NR users
@@ -26,6 +29,7 @@ def stages_of(point: Point, label: str) -> list[str]:
     stages = ["transmitter", "channel", "metrics"]
     settings = point.settings
     stages += ["disturbances"] * bool(settings.interferers or settings.radio)
+    stages += [FILES] * bool(replays(point.scene))
     if receiver := point.receivers.get(label):
         stages.append("assume")
         stages += ["whitening"] * (point.scene.is_disturbed or receiver.estimator.measures_noise())

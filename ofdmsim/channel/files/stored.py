@@ -1,0 +1,90 @@
+"""Arrays that stay on disk, and of which parts are read."""
+
+import math
+import tempfile
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any, Literal, Protocol
+
+import numpy as np
+
+from ofdmsim.arrays import Array
+
+PIECE_BYTES = 2**20
+_MAPPED_BYTES = 2**23  # the most of a file that is in memory at once
+
+
+class Stored(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, index: tuple[slice, ...]) -> Array:
+        """A slice for each axis."""
+
+
+# By name. Calling one opens that array, so those that are not needed are never unpacked.
+Contents = dict[str, Callable[[], Stored]]
+
+
+@dataclass(frozen=True)
+class Packed:
+    """Plain numbers, one after the other."""
+
+    file: Path | IO[bytes]
+    offset: int
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...]
+    order: Literal["C", "F"]
+
+    def __getitem__(self, index: tuple[slice, ...]) -> Array:
+        ranges = [range(length)[part] for length, part in zip(self.shape, index, strict=True)]
+        part = np.empty([len(own) for own in ranges], self.dtype)
+        self._copy(ranges, part)
+        return part
+
+    def _copy(self, ranges: list[range], part: Array) -> None:
+        """A map keeps every page that was touched, so a wide part is halved and mapped twice."""
+        spans = [
+            (own[-1] - own[0]) * math.prod(self._faster(axis)) for axis, own in enumerate(ranges)
+        ]
+        if sum(spans) * self.dtype.itemsize <= _MAPPED_BYTES:
+            whole = np.memmap(self.file, self.dtype, "r", self.offset, self.shape, self.order)
+            part[...] = whole[tuple(slice(own.start, own.stop, own.step) for own in ranges)]
+            return
+        axis = int(np.argmax(spans))
+        for half in (slice(len(ranges[axis]) // 2), slice(len(ranges[axis]) // 2, None)):
+            narrower = [*ranges[:axis], ranges[axis][half], *ranges[axis + 1 :]]
+            self._copy(narrower, part[(slice(None),) * axis + (half,)])
+
+    def _faster(self, axis: int) -> tuple[int, ...]:
+        return self.shape[axis + 1 :] if self.order == "C" else self.shape[:axis]
+
+
+@dataclass(frozen=True)
+class Split:
+    """Complex numbers whose parts lie apart."""
+
+    real: Stored
+    imag: Stored
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.real.shape
+
+    def __getitem__(self, index: tuple[slice, ...]) -> Array:
+        return joined(self.real[index], self.imag[index])
+
+
+def joined(real: Array, imag: Array) -> Array:
+    values = real.astype(np.result_type(real, imag, np.complex64))
+    values.imag = imag
+    return values
+
+
+def spooled(pieces: Iterable[bytes]) -> IO[bytes]:
+    """Compressed data can be read only from its start, so it is unpacked to a temporary file."""
+    spool = tempfile.TemporaryFile()  # noqa: SIM115 (it lasts as long as the array in it)
+    spool.writelines(pieces)
+    spool.flush()
+    return spool
