@@ -112,9 +112,8 @@ class InterfererSection(Options):
         )
         with under("channel"):
             section = self.channel or ChannelSection(fading="none")
-            multipath = section.build(
-                waveform, replace(around, antennas=around.antennas.of_interferer())
-            )
+            own = replace(around, antennas=around.antennas.of_interferer(), is_interferer=True)
+            multipath = section.build(waveform, own)
         if self.channel is None:
             multipath = replace(multipath, fading=FromOneDirection())
         with under("cfo"):
@@ -123,7 +122,7 @@ class InterfererSection(Options):
         source = Source(
             *(waveform, user.rx, user.noise_variance, multipath),
             *(offsets or (Oscillator(), None)),
-            user_powers=np.array([power]),
+            user_powers=np.array([power * multipath.gain]),
             starts=user.starts,
             exact=user.exact,
             silent_around=not sends.all(),

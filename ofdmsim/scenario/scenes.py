@@ -16,6 +16,7 @@ from ofdmsim.errors import under
 from ofdmsim.scenario.channel_section import Surroundings
 from ofdmsim.scenario.formats import build_format
 from ofdmsim.scenario.radio_section import RadioSection, RxSection, TxSection
+from ofdmsim.scenario.replays import deal_stretches
 from ofdmsim.scenario.schema import Settings
 from ofdmsim.scenario.users import nr_of
 from ofdmsim.standards.interface import Format
@@ -64,7 +65,7 @@ def build_scene(
         with under("interferers", label):
             wanted = list(sources.values())
             interferers[label] = section.build(wanted, around, carrier, snr_db, bool(settings.nr))
-    scene = Scene(sources, interferers, receiver)
+    scene = deal_stretches(Scene(sources, interferers, receiver))
     if not (receiver.image or receiver.converter):
         return scene
     distorted = {
@@ -90,7 +91,16 @@ def _source(own: Settings, label: str, sent: Format, around: Surroundings, snr_d
         powers = np.array([10 ** (own.users.each[label].power_db / 10) / waveform.user_tx])
         noise = noise_variance(snr_db, 1)
     return Source(
-        *(waveform, rx, noise, multipath, *offsets, powers, sent.chain, sent.starts),
+        *(
+            waveform,
+            rx,
+            noise,
+            multipath,
+            *offsets,
+            powers * multipath.gain,
+            sent.chain,
+            sent.starts,
+        ),
         exact=sent.chain is None,
     )
 

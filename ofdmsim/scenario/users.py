@@ -9,7 +9,7 @@ from ofdmsim.channel.scene import UNNAMED
 from ofdmsim.errors import SettingError, under
 from ofdmsim.options import Options
 from ofdmsim.scenario.cfo_section import CfoSection
-from ofdmsim.scenario.channel_section import ChannelSection
+from ofdmsim.scenario.channel_section import FILE_KEYS, ChannelSection
 from ofdmsim.scenario.schema import Settings
 from ofdmsim.standards.nr.dmrs import known_cells
 from ofdmsim.standards.nr.pusch import Pusch
@@ -72,6 +72,10 @@ def nr_of(settings: Settings) -> NrSection:
 
 def _laid_over(section: Options | None, own: dict[str, Any]) -> dict[str, Any]:
     shared = section.model_dump(exclude_none=True, exclude_defaults=True) if section else {}
+    if own.get("file"):  # which replaces a profile and its fading
+        shared = {k: v for k, v in shared.items() if k in (*FILE_KEYS, "timing_offset_samples")}
+    elif own.keys() & {"profile", "fading"}:
+        shared = {key: value for key, value in shared.items() if key not in FILE_KEYS}
     if "train" not in (shared.get("fading"), own.get("fading")):  # which needs two Doppler keys
         for keys in _ALTERNATIVES:
             if own.keys() & set(keys):
