@@ -16,6 +16,7 @@ from ofdmsim.metrics.names import (
     COUNTS,
     EFFICIENCY,
     METRICS,
+    UNIT,
     WEIGHTS,
     metric_of,
 )
@@ -109,6 +110,7 @@ class Averages:
                 count = np.isfinite(values).sum(along, keepdims=True)
                 means = np.nansum(values, along, keepdims=True) / np.where(count, count, np.nan)
                 scores = {name: Trace(means, axes)}
+                scores |= {UNIT: rows.scores[UNIT]} if UNIT in rows.scores else {}
             cells.append(TrialTable(rows.trial, scores))
         return replace(self, _cells=tuple(cells))
 
