@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from ofdmsim.channel.fading import Fading, Jakes, Jittered
 from ofdmsim.channel.model import Model
-from ofdmsim.channel.profile_settings import ProfileName, ProfileTable, build_profile
+from ofdmsim.channel.profile_settings import SPECTRUM_KEYS, ProfileName, ProfileTable, build_profile
 from ofdmsim.errors import SettingError, under
 from ofdmsim.inference.bem.delays import (
     estimate_profile,
@@ -49,6 +49,8 @@ class Assume(Options):
     def _consistent(self) -> Self:
         if self.delay_spread_ns is not None and self.profile is None:
             raise SettingError("needs a TDL profile beside it", "delay_spread_ns")
+        for key in (key for key in SPECTRUM_KEYS if getattr(self.profile, key, None)):
+            raise SettingError("only delays and powers are believed; remove it", "profile", key)
         if self.delays == "estimated" and self.profile is not None:
             raise SettingError("is not used when delays are estimated; remove it", "profile")
         if self.delays != "known" and self.delay_std_samples:
