@@ -26,6 +26,7 @@ from ofdmsim.cli import (
     schema,
     show,
 )
+from ofdmsim.cli.bare_plot import PlottingCommand
 from ofdmsim.errors import InputError, ReceiverError
 from ofdmsim.version import __version__
 
@@ -43,7 +44,7 @@ app.command()(export.export)
 app.command()(merge.merge)
 app.command()(generate.generate)
 app.command()(receive.receive)
-app.command(cls=decode.DecodeCommand)(decode.decode)
+app.command(cls=PlottingCommand)(decode.decode)
 app.command()(conformance.conformance)
 app.command("list")(listing.listing)
 app.command()(init.init)

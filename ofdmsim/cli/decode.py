@@ -2,34 +2,18 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
-from typer.core import TyperCommand
 
 from ofdmsim.cli.arguments import Changes, Force, ScenarioFile, read_changes
+from ofdmsim.cli.bare_plot import UNNAMED
 
 if TYPE_CHECKING:
     from ofdmsim.decoding.job import Job
 
-_UNNAMED = "*"
-# Also some that are not drawn, so that they are refused as pictures and not as stray arguments.
-_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".gif", ".tif", ".tiff", ".webp")
 _WIDTHS = (12, 6, 8, 10, 6, 5, 0)
 _HEX_DIGITS_SHOWN = 24  # which fills 80 columns
-
-
-class DecodeCommand(TyperCommand):
-    """Typer has no option whose value may be left out, so a bare `--plot` is given one."""
-
-    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        filled = [
-            f"--plot={_UNNAMED}"
-            if word == "--plot" and not following.lower().endswith(_PICTURES)
-            else word
-            for word, following in zip(args, [*args[1:], ""], strict=False)
-        ]
-        return super().parse_args(ctx, filled)
 
 
 def decode(
@@ -79,7 +63,7 @@ def decode(
 
     opened, outputs = open_recording(recording, datatype, sample_rate_hz, channels), output or []
     job = Job(set_up(scenario, read_changes(changes), receiver, opened.channels), opened)
-    if plot == Path(_UNNAMED):
+    if plot == Path(UNNAMED):
         plot = (outputs[0] if outputs else Path(recording.name)).with_suffix(".png")
     for index, frame in enumerate(job.run(outputs, plot, force, progress=True)):
         *figures, payload = cells(frame)
