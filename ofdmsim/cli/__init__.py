@@ -37,7 +37,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command()(run.run)
-app.command()(check.check)
+app.command(cls=PlottingCommand)(check.check)
 app.command()(show.show)
 app.command()(plot.plot)
 app.command()(export.export)

@@ -1,16 +1,30 @@
 """`ofdmsim check`"""
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
 
 from ofdmsim.cli.arguments import Changes, ScenarioFile, open_scenario
+from ofdmsim.cli.bare_plot import UNNAMED
 from ofdmsim.cli.tables import print_entry
 
 if TYPE_CHECKING:
     from ofdmsim.scenario.point import Point
 
 
-def check(scenario: ScenarioFile, changes: Changes = None) -> None:
+def check(
+    scenario: ScenarioFile,
+    changes: Changes = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="[PICTURE]",
+            help="Draw the first point's channel: .png, .pdf or .svg. Default: NAME-channel.png.",
+        ),
+    ] = None,
+) -> None:
     """Validate a scenario without running it.
 
     Prints its points, derived quantities and grid, and rough time and memory.
@@ -49,6 +63,7 @@ def check(scenario: ScenarioFile, changes: Changes = None) -> None:
         "maximum Doppler": _span(
             [1e6 * fdT / _symbol_us(p) for p in points for fdT in _dopplers(p)], "Hz"
         ),
+        **_file_lines(points),
         **_optional_lines(points),
         "noise variance": span(lambda p: p.model.noise_variance),
         "data bits a trial": span(_scored_bits),
@@ -62,6 +77,13 @@ def check(scenario: ScenarioFile, changes: Changes = None) -> None:
         print_entry(label, text, width + 2)
     print(f"\nThe grid's first symbols (down) and subcarriers (across), by antenna:\n{KEY}")
     print(*sketch_grid(points[0].model.waveform), sep="\n")
+    if plot:
+        from ofdmsim.plotting.channel_picture import draw_channels
+
+        plot = Path(f"{loaded.name}-channel.png") if plot == Path(UNNAMED) else plot
+        first = (f"{key} = {values[0]}" for key, values in loaded.sweep.items())
+        draw_channels(points[0], ", ".join([loaded.name, *first]), plot)
+        print(f"\nWrote {plot}")
 
 
 def _span(values: Sequence[float], unit: str) -> str:
@@ -69,6 +91,14 @@ def _span(values: Sequence[float], unit: str) -> str:
         v if isinstance(v, int) else f"{float(f'{v:.4g}'):g}" for v in (min(values), max(values))
     )
     return f"{' to '.join(map(str, dict.fromkeys(shown)))} {unit}".strip()
+
+
+def _file_lines(points: list["Point"]) -> dict[str, str]:
+    """How each channel file was read."""
+    from ofdmsim.scenario.replays import replays
+
+    found = (replay for point in points for replay in replays(point.scene).values())
+    return {replay.file.path.name: replay.description() for replay in found}
 
 
 def _optional_lines(points: list["Point"]) -> dict[str, str]:
@@ -100,9 +130,12 @@ def _symbol_us(point: "Point") -> float:
 
 
 def _dopplers(point: "Point") -> list[float]:
-    """Each user's fdT."""
+    """Each user's fdT: as given, or as measured in its file."""
     waveform, carrier_hz = point.model.waveform, point.settings.ofdm.carrier_hz
-    return [own.channel.doppler(waveform, carrier_hz) for own in point.users.values()]
+    return [
+        own.channel.doppler(waveform, carrier_hz) or model.fading.doppler
+        for own, model in zip(point.users.values(), point.models, strict=True)
+    ]
 
 
 def _scored_bits(point: "Point") -> int:

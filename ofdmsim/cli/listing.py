@@ -32,7 +32,7 @@ def listing() -> None:
     print("Profiles")
     for name, table in standard_profiles().items():
         scaled = "; takes delay_spread_ns" if "delays_scaled" in table else ""
-        print_entry(f"  {name}", f"{table['title']} ({len(table['powers_db'])}-path{scaled})", 21)
+        print_entry(f"  {name}", f"{table['title']} ({len(table['powers_db'])}-path{scaled})", 25)
     print("\nExamples (`ofdmsim init` copies them, and the papers' figures)")
     for path in sorted(examples_folder().glob("*.yaml")):
         print_entry(f"  {path.name}", summary(path), 26)
