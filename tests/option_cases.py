@@ -4,6 +4,10 @@ A context is a set of changes to `LINK` of option_trials.py. It holds another va
 that cannot be left out. To add a section, add a line to `CASES` for each of its keys.
 """
 
+import tempfile
+
+import numpy as np
+
 from tests.option_trials import Trial, placed
 
 NEVER = "there is no context in which it acts"
@@ -42,6 +46,9 @@ STILL = {"channel.fading": "none", "channel.fdT": None}
 TDL = {"channel.profile": "tdl_a", "channel.delay_spread_ns": 100}
 IN_NS = {"channel.profile.delays_samples": None, "channel.profile.delays_ns": [0, 400]}
 CLOSE_PATHS = {"channel.profile.delays_samples": [0, 0.2]}
+CDL = TDL | {"channel.profile": "cdl_c"}
+RX_ARRAY = CDL | {"antennas.rx_array": {"columns": 2}}
+TX_ARRAY = CDL | {"antennas.rx": 4, "antennas.tx_array": {"columns": 2}}
 RICIAN = {"channel.profile.k_factors_db": [6, None]}
 BIRTHS = {
     "channel.fading": "birth_death",
@@ -71,6 +78,14 @@ ACQUIRED = given(acquisition="em")
 TURBO, KNOWN = by("turbo") | {"trials": 1}, given(statistics="known")
 PERFECT, PREAMBLE = by("perfect"), by("preamble")
 UNTOLD = (TURBO, TURBO | CODED, PERFECT, PREAMBLE)  # of the delay profile and the Doppler
+_OF_ARRAYS = {"rows": 2, "columns": 3, "polarisations": 2, "spacing": 2, "pattern": "tr38901"}
+
+_FOLDER = tempfile.TemporaryDirectory()
+_FILES = [f"{_FOLDER.name}/{name}.npz" for name in ("one", "other")]
+for _file, _turn in zip(_FILES, (0.1, 0.2), strict=True):
+    _gains = np.outer([1, 2], np.exp(1j * _turn * np.arange(30)))
+    np.savez(_file, gains=_gains[:, None, None, None], delays_s=[1e-7])
+FILE = {"channel": {"file": _FILES[0], "file_rate_hz": 5e4}}
 
 
 def and_in(context, *others):
@@ -140,6 +155,11 @@ SECTIONS = {
     "ofdm.null_dc": Case(True, {}, {"ofdm.guard_subcarriers": [18, 0]}),
     "antennas.tx": Case(2, {"antennas.rx": 2}),
     "antennas.rx": Case(2),
+    **{
+        f"antennas.{end}_array.{key}": Case(value, context)
+        for end, context in (("rx", RX_ARRAY), ("tx", TX_ARRAY))
+        for key, value in _OF_ARRAYS.items()
+    },
     "frame.symbols": Case(7),
     "frame.training_symbols": Case(1),
     "frame.warmup_symbols": Case(3),
@@ -187,6 +207,13 @@ SECTIONS = {
     "channel.correlation.rx": Case(0.9, MIMO, {"antennas.tx": 2} | by("lmmse", "ml")),
     "channel.correlation.tx": Case(0.9, MIMO, USERS | {"antennas.rx": 2}),
     "channel.timing_offset_samples": Case(1.5),
+    "channel.profile.doppler_spectra": Case(["line", "flat"]),
+    "channel.profile.dopplers_hz": Case([100, 900]),
+    "channel.direction_deg": Case(90, CDL),
+    "channel.bearing_deg": Case(30, RX_ARRAY),
+    "channel.file": Case(_FILES[1], FILE),
+    "channel.file_rate_hz": Case(1e5, FILE),
+    "channel.normalise": Case("trial", FILE),
     "cfo.value": Case(0.1, CFO),
     "cfo.value_hz": Case(900, {"cfo.value_hz": 100}),
     "cfo.max": Case(0.1, {"cfo.max": 0.2}),
@@ -251,6 +278,8 @@ RECEIVER = {
     "it.assume.profile.powers_db": Case([0, -9], _TABLE),
     "it.assume.profile.k_factors_db": Case([6, None], NEVER, _TABLE),
     "it.assume.profile.direct_dopplers": Case([0.7, 0], NEVER, _RAYS),
+    "it.assume.profile.doppler_spectra": Case(["line", "flat"], NEVER),  # refused
+    "it.assume.profile.dopplers_hz": Case([100, 900], NEVER),
     "it.assume.delay_spread_ns": Case(300, _TDL_BELIEF, *and_in(_TDL_BELIEF, *UNTOLD)),
     "it.assume.delays": Case("taps", by("perfect", "soft_ic") | {"snr_db": 20}, *UNTOLD),
     "it.assume.paths": Case(1, {}, *UNTOLD),

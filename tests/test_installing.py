@@ -28,7 +28,8 @@ def test_a_wheel_works_outside_the_checkout_with_its_examples(tmp_path):
     assert command("init", **there).returncode == 0
     assert (tmp_path / "configs/only_here.yaml").exists()
     assert len(list(tmp_path.glob("configs/figures/*/*.yaml"))) == 41
-    assert command("check", "configs/high_speed_train.yaml", **there).returncode == 0
+    for example in ("high_speed_train", "nr_cdl", "replay"):
+        assert command("check", f"configs/{example}.yaml", **there).returncode == 0
 
 
 def test_every_figure_has_a_file_and_those_that_share_a_run_only_redraw_it():

@@ -9,13 +9,16 @@ import typer
 from ofdmsim.errors import InputError
 from ofdmsim.scenario.examples import examples_folder
 
+_KINDS = (".yaml", ".npz", ".py")  # scenarios, a channel file, and the script that made it
+
 
 def init(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where configs/ goes.")] = Path(),
 ) -> None:
     """Copy the example scenarios to DIR/configs. Files that are already there are kept."""
     source, target = examples_folder(), folder / "configs"
-    examples = [path.relative_to(source) for path in sorted(source.rglob("*.yaml"))]
+    found = (path for path in sorted(source.rglob("*")) if path.suffix in _KINDS)
+    examples = [path.relative_to(source) for path in found]
     new = [example for example in examples if not (target / example).exists()]
     try:
         for example in new:
@@ -24,5 +27,5 @@ def init(
     except OSError as error:
         raise InputError(f"{target}: cannot be written: {error.strerror}") from None
     kept = f", and kept {len(examples) - len(new)} that were there" if new != examples else ""
-    print(f"Copied {len(new)} scenarios to {target}{kept}.")
+    print(f"Copied {len(new)} files to {target}{kept}.")
     print(f"Next: ofdmsim run {target / 'ekf_mimo.yaml'}")

@@ -19,11 +19,13 @@ from ofdmsim.bounds.interface import BOUNDS
 from ofdmsim.pipeline import simulate_batch
 from ofdmsim.receivers.registry import DETECTORS, ESTIMATORS
 from ofdmsim.storage.makers import maker_of
-from ofdmsim.storage.stages import REVISIONS
+from ofdmsim.storage.stages import FILES, REVISIONS
 from tests.release.record import fingerprint
 
 STORED = Path(__file__).with_name("figures.json")
 TRIALS = 2
+RAYS = Path(__file__).parents[2] / "configs/cutting.npz"
+STEPS = Path(__file__).with_name("steps.npz")  # two paths, each a sum of two tones
 
 PLAIN = {
     "snr_db": 12,
@@ -88,6 +90,15 @@ SIGNALS = {
     "phase mask": NR | {"ofdm": {"carrier_hz": 1e10}, "cfo": {"phase_noise": "tr38803"}},
     "disturbed": DISTURBED,
     "cell": CELL,
+    "clusters": NR
+    | {
+        "antennas": {"rx_array": {"columns": 2, "polarisations": 2, "pattern": "tr38901"}},
+        "channel": NR["channel"] | {"profile": "cdl_d"},
+    },
+    "path spectra": WIFI | {"channel": {"profile": "v2v_highway_nlos"}},
+    "satellite": NR | {"channel": NR["channel"] | {"profile": "ntn_tdl_d"}},
+    "file of rays": NR | {"nr": NR["nr"] | {"layers": 1}, "channel": {"file": str(RAYS)}},
+    "file of steps": PLAIN | {"channel": {"file": str(STEPS)}},
 }
 # A link, and a receiver's section or a bound's name.
 METHODS = {
@@ -118,6 +129,8 @@ METHODS = {
     "turbo on wifi": (WIFI, {"estimator": "turbo"}),
     "lmmse on a train": (NR | {"channel": TRAIN | {"track": "tunnel"}}, {"estimator": "lmmse"}),
     "lmmse correlated": (SIGNALS["correlation"], {"estimator": "lmmse"}),
+    "lmmse on clusters": (SIGNALS["clusters"], {"estimator": "lmmse"}),
+    "lmmse on a file": (SIGNALS["file of rays"], {"estimator": "lmmse"}),
     "estimated timing": (SIGNALS["timing"], {"estimator": "lmmse"}),
     "estimated delays": (PLAIN, {"estimator": "em", "assume": {"delays": "estimated"}}),
     "irc": (DISTURBED, {"estimator": "lmmse"}),
@@ -138,7 +151,8 @@ def measure(case):
     if case not in METHODS:
         projections = fingerprint(_point(SIGNALS[case.removeprefix("signal: ")]))
         figures = {name: float(np.hypot(*parts) + parts[0]) for name, parts in projections.items()}
-        return _stages("transmitter", "channel", *["disturbances"] * ("disturbed" in case)), figures
+        others = ["disturbances"] * ("disturbed" in case) + [FILES] * ("file" in case)
+        return _stages("transmitter", "channel", *others), figures
     link, method = METHODS[case]
     point = _point(link, method)
     (label,) = point.names

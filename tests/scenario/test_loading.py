@@ -1,3 +1,5 @@
+import shutil
+
 import pytest
 
 import ofdmsim
@@ -138,7 +140,8 @@ def test_speed_gives_the_doppler():
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/**/*.yaml")), ids=lambda p: p.stem)
-def test_examples_load_and_their_resolved_form_gives_the_same_points(load, path):
+def test_examples_load_and_their_resolved_form_gives_the_same_points(load, tmp_path, path):
+    shutil.copy(ROOT / "configs/cutting.npz", tmp_path)  # which replay.yaml reads
     original = ofdmsim.load_scenario(path)
     again = load(original.to_yaml())
     assert [p.resolved() for p in again.points] == [p.resolved() for p in original.points]
