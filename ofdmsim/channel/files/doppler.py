@@ -24,11 +24,12 @@ class Autocorrelation:
         """(..., time)"""
         steps = gains.shape[-1]
         rows = gains.reshape(-1, steps)
-        periodogram = power(scipy.fft.fft(rows, 2 * steps)).sum(axis=0)
+        taper = np.sin(np.pi * (np.arange(steps) + 0.5) / steps) ** 2  # abrupt ends would leak
+        periodogram = power(scipy.fft.fft(rows * taper, 2 * steps)).sum(axis=0)
         self._products[:steps] += scipy.fft.ifft(periodogram)[:steps].real
         # Each lag is scaled by the energy of the very samples that it pairs.
-        energy = power(rows).sum(axis=0)
-        self._energies[:steps] += (np.cumsum(energy) + np.cumsum(energy[::-1]))[::-1] / 2
+        paired = np.correlate(power(rows).sum(axis=0) * taper, taper, "full")
+        self._energies[:steps] += (paired + paired[::-1])[steps - 1 :] / 2
 
     def lines(self) -> tuple[RealArray, RealArray]:
         lags = np.flatnonzero(self._energies[: LONGEST_BLOCK // 2] > 1e-9 * self._energies[0])
