@@ -28,6 +28,11 @@ def power(values: Array) -> RealArray:
     return np.asarray(values.real**2 + values.imag**2)
 
 
+def unrepeated(values: Array) -> Array:
+    """A view in which the axes that were only broadcast have length 1."""
+    return values[(*(slice(None if stride else 1) for stride in values.strides), ...)]
+
+
 def split_parts(values: Array) -> RealArray:
     """(..., n) as (..., real or imaginary, n), the layout in which compiled loops vectorise."""
     parts = np.empty((*values.shape[:-1], 2, values.shape[-1]))

@@ -11,7 +11,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ofdmsim.arrays import COMPLEX_BYTES, Array, ComplexArray, IntArray, RealArray, contract, power
+from ofdmsim.arrays import (
+    COMPLEX_BYTES,
+    Array,
+    ComplexArray,
+    IntArray,
+    RealArray,
+    contract,
+    power,
+    unrepeated,
+)
 from ofdmsim.filtering.bases import polynomials
 from ofdmsim.waveform.ofdm import centring, cfo_ramp, derotate, sum_tones, to_subcarriers
 
@@ -94,7 +103,11 @@ class Channel:
         """Select trials, or trials and symbols."""
         signatures = self.signatures
         if signatures is not None and signatures.ndim > 2:
-            signatures = signatures[index]
+            # Links that share their signatures go on sharing them.
+            links = signatures.shape[-4:]
+            shape = (*signatures.shape[:-4], *unrepeated(signatures).shape[-4:])
+            chosen = np.broadcast_to(unrepeated(signatures), shape)[index]
+            signatures = np.broadcast_to(chosen, (*chosen.shape[:-4], *links))
         return Channel(self.coefficients[index], self.basis, self.cfo[index], signatures)
 
     def from_antennas(self, tx: slice) -> "Channel":

@@ -5,7 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from ofdmsim.arrays import Array, ComplexArray, IntArray, RealArray, chunks, contract, hermitian
+from ofdmsim.arrays import (
+    Array,
+    ComplexArray,
+    IntArray,
+    RealArray,
+    chunks,
+    contract,
+    hermitian,
+    unrepeated,
+)
 from ofdmsim.channel.response import Channel
 from ofdmsim.records import Estimate, Observation, Truth
 from ofdmsim.waveform.ofdm import cfo_ramp
@@ -92,7 +101,9 @@ def _on_band(channel: Channel, band: IntArray) -> Channel:
         return channel
     if channel.signatures is None:
         return replace(channel, coefficients=channel.coefficients[..., band, :])
-    return replace(channel, signatures=channel.signatures[..., band])
+    inside, outer = unrepeated(channel.signatures), channel.signatures.shape[:-1]
+    inside = np.broadcast_to(inside, (*inside.shape[:-1], channel.basis.shape[1]))[..., band]
+    return replace(channel, signatures=np.broadcast_to(inside, (*outer, len(band))))
 
 
 def _response_error(estimate: Channel, true: Channel) -> RealArray:

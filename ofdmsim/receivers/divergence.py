@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ofdmsim.arrays import Array
+from ofdmsim.arrays import Array, unrepeated
 from ofdmsim.errors import InputError
 
 _LARGEST = 1e15  # signals have unit power; the square of this still fits single precision
@@ -13,7 +13,7 @@ class DivergenceError(InputError):
 
 
 def require_bounded(who: str, part: str, values: Array, largest: float = _LARGEST) -> None:
-    flat = values.ravel(order="K")
+    flat = unrepeated(values).ravel(order="K")
     parts = flat.view(flat.real.dtype) if flat.dtype.kind == "c" else flat
     top = max(float(parts.max(initial=0)), -float(parts.min(initial=0)))
     if not np.isfinite(top):
