@@ -43,7 +43,8 @@ class KnownFrameBound(Bound):
         if type(model.fading) not in (Jakes, GaussMarkov):
             raise SettingError(
                 "this bound is defined only for Gaussian gains of zero mean; set channel.fading "
-                "to 'jakes' or 'gauss_markov', with no direct ray, or remove the bound"
+                "to 'jakes' or 'gauss_markov', with no direct ray, CDL profile, Doppler spectra "
+                "or file, or remove the bound"
             )
         if model.oscillator.drift_variance or model.oscillator.drift_memory != 1:
             raise SettingError(
