@@ -13,7 +13,7 @@ receivers:
   lmmse: *detection
   perfect: *detection
 sweep:
-  snr_db: -2:2:8
+  snr_db: -4:2:6
 plots:
   - {y: bler, title: "Block errors, CDL-C at 500 km/h"}
   - {y: mse_channel, receivers: [turbo, lmmse]}

@@ -10,6 +10,6 @@ receivers:
   lmmse: *detection
   perfect: *detection
 sweep:
-  snr_db: 4:2:14
+  snr_db: 4:3:19
 plots:
   - {y: bler, title: "Block errors, in a cutting at 500 km/h"}

@@ -1,6 +1,6 @@
 # 802.11p packets of 500 bytes at 6 Mbit/s (QPSK) between two cars, in and out of sight on a highway.
 # Each path has a one-sided Doppler spectrum of its own, so the profiles need no speed.
-trials: 200
+trials: 100
 metrics: [bler]
 wifi: {bandwidth_mhz: 10, mcs: 2, bytes: 500}
 cfo: {value: 0.05}

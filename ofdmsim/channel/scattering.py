@@ -68,7 +68,7 @@ def _long_record(source: Source) -> tuple[Source, Stretch]:
     if isinstance(fading, Replay) and fading.steps > 1:
         held = int(fading.steps / fading.steps_per_symbol)
         symbols = min(symbols, max(held, source.waveform.symbols))
-        fading = fading.dealt(fading.steps_for(symbols), 1)
+        fading = fading.dealt(fading.steps_for(symbols), fading.cycles)
         source = replace(source, multipath=replace(source.multipath, fading=fading))
     return source, _whole_symbols(source, symbols, symbols)
 

@@ -1,20 +1,13 @@
 """The `channel` section: delay profile, fading, antenna correlation and timing."""
 
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-import numpy as np
-import scipy
 from pydantic import Field, model_validator
 
-from ofdmsim.channel.birth_death import BirthDeath
 from ofdmsim.channel.clusters import Geometry
-from ofdmsim.channel.fading import Fixed, GaussMarkov, Jakes
-from ofdmsim.channel.links import Correlation
-from ofdmsim.channel.multipath import MAX_DOPPLER, Multipath, Statistics
-from ofdmsim.channel.path_spectra import PathSpectra
+from ofdmsim.channel.multipath import MAX_DOPPLER, Multipath
 from ofdmsim.channel.profile_settings import (
     ProfileName,
     ProfileTable,
@@ -23,21 +16,17 @@ from ofdmsim.channel.profile_settings import (
     has_spectra,
     is_clustered,
     own_doppler_hz,
-    path_spectra,
 )
-from ofdmsim.channel.profiles import Profile
-from ofdmsim.channel.rician import Rician
-from ofdmsim.channel.train import TRACKS, Track, Train
+from ofdmsim.channel.train import TRACKS
 from ofdmsim.errors import SettingError
 from ofdmsim.options import Options
 from ofdmsim.scenario.antennas_section import AntennasSection
 from ofdmsim.scenario.cluster_channel import clustered_paths
 from ofdmsim.scenario.file_channel import Normalise, replay_file
+from ofdmsim.scenario.plain_channel import BIRTH_DEATH_DEFAULTS, SPEED_OF_LIGHT, plain_paths
 from ofdmsim.waveform.grid import Waveform
 
-SPEED_OF_LIGHT = 299_792_458.0
 _SLOWEST_KMH = 0.01
-_TAPS_PER_RESOLUTION = 1.5  # of a profile that stands for a continuum of delays
 
 _DOPPLER_KEYS = ("fdT", "speed_kmh", "doppler_hz")
 FILE_KEYS = ("file", "file_rate_hz", "normalise")
@@ -48,19 +37,10 @@ _KEYS_OF_FADING = {
     "birth_death": ("birth", "death", "memory", "delay_drift", "lifetimes"),
     "none": (),
 }
-_BIRTH_DEATH_DEFAULTS = {"birth": 0.02, "death": 0.02, "memory": 0.999, "delay_drift": 0.0}
 _RAREST_LIFE = 1e-6
-# TS 38.104, annex G.2.3, with the base station receiving.
-_CORRELATIONS = {
-    "low": Correlation(),
-    "medium": Correlation(rx=0.9, tx=0.3),
-    "high": Correlation(rx=0.9, tx=0.9),
-}
 
 Symbol = Annotated[int, Field(ge=0)]
 Degrees = Annotated[float, Field(ge=-360, le=360)]
-# The processes whose parameters are statistics, and so are what receivers are told.
-Plain = Jakes | Rician | PathSpectra | GaussMarkov | BirthDeath | Train | Fixed
 
 
 @dataclass(frozen=True)
@@ -133,7 +113,7 @@ class ChannelSection(Options):
     @classmethod
     def _fill_defaults(cls, given: Any) -> Any:
         if isinstance(given, dict) and given.get("fading") == "birth_death":
-            return _BIRTH_DEATH_DEFAULTS | {k: v for k, v in given.items() if v is not None}
+            return BIRTH_DEATH_DEFAULTS | {k: v for k, v in given.items() if v is not None}
         return given
 
     @model_validator(mode="after")
@@ -228,7 +208,7 @@ class ChannelSection(Options):
         elif is_clustered(self.profile):
             paths = self._build_clusters(waveform, around)
         else:
-            paths = self._build_plain(waveform, around)
+            paths = plain_paths(self, waveform, around)
         self._check_timing(paths.statistics.profile.delays.max(), waveform)
         return replace(paths, timing_offset=self.timing_offset_samples)
 
@@ -241,61 +221,6 @@ class ChannelSection(Options):
         )
         return clustered_paths(table, geometry, self.doppler(waveform, around.carrier_hz))
 
-    def _build_plain(self, waveform: Waveform, around: Surroundings) -> Multipath:
-        fading = self._build_fading(waveform, around.carrier_hz)
-        profile, mean_profile = self._build_profiles(fading, waveform)
-        correlation, told = self._build_correlation(), mean_profile or profile
-        statistics = Statistics(
-            told,
-            replace(fading, script=None) if isinstance(fading, BirthDeath) else fading,
-            mean_profile is None,
-            correlation,
-            *correlation.covariances(around.antennas.rx, waveform.user_tx),
-        )
-        return Multipath(profile, fading, statistics, bool(mean_profile or self.delay_drift))
-
-    def _build_fading(self, waveform: Waveform, carrier_hz: float | None) -> Plain:
-        doppler = self.doppler(waveform, carrier_hz)
-        if self.fading == "train":
-            return self._build_train(waveform, doppler)
-        if has_spectra(self.profile):
-            profile = build_profile(self.profile, self.delay_spread_ns, waveform)
-            return path_spectra(self.profile, profile, doppler)
-        direct, shifts = direct_rays(self.profile)
-        if any(direct) and self.fading == "jakes":
-            powers = build_profile(self.profile, self.delay_spread_ns, waveform).powers
-            return Rician(doppler, tuple(powers.tolist()), direct, shifts)
-        if any(direct) and self.fading != "none":
-            raise SettingError(
-                f"has a direct ray, which needs fading 'jakes', not '{self.fading}'", "profile"
-            )
-        if self.fading == "jakes":
-            return Jakes(doppler)
-        if self.fading == "gauss_markov":
-            return GaussMarkov(
-                float(scipy.special.j0(2 * np.pi * doppler)) if self.memory is None else self.memory
-            )
-        return self._build_birth_death(waveform) if self.fading == "birth_death" else Fixed()
-
-    def _build_profiles(self, fading: Plain, waveform: Waveform) -> tuple[Profile, Profile | None]:
-        """The paths; and the mean profile, where their delays depend on a train's place."""
-        if not isinstance(fading, Train):
-            return build_profile(self.profile, self.delay_spread_ns, waveform), None
-        longest = fading.track.survey().distances.max() * fading.samples_per_metre
-        if fading.track.heads > 1 and longest > waveform.symbol_samples:
-            raise SettingError(
-                f"its farthest head is {longest:.4g} samples away, beyond a whole symbol of "
-                f"{waveform.symbol_samples}; use fewer or closer heads",
-                "track",
-            )
-        resolution = waveform.subcarriers / (np.ptp(waveform.band) + 1)
-        return fading.profile(), fading.mean_profile(resolution / _TAPS_PER_RESOLUTION)
-
-    def _build_correlation(self) -> Correlation:
-        if isinstance(self.correlation, CorrelationSection):
-            return Correlation(self.correlation.rx, self.correlation.tx)
-        return _CORRELATIONS[self.correlation or "low"]
-
     def _check_timing(self, longest_delay: float, waveform: Waveform) -> None:
         offset, whole = self.timing_offset_samples or 0.0, waveform.symbol_samples
         if abs(offset) > whole:
@@ -307,41 +232,3 @@ class ChannelSection(Options):
         raise SettingError(
             f"{fault} beyond a whole symbol of {whole} samples", "timing_offset_samples"
         )
-
-    def _build_train(self, waveform: Waveform, doppler: float) -> Train:
-        given, rate = self.track, waveform.sample_rate_hz
-        assert given is not None and self.speed_kmh is not None
-        track = TRACKS[given] if isinstance(given, str) else Track(**given.model_dump())
-        step = self.speed_kmh / 3.6 * waveform.symbol_samples / rate
-        return Train(doppler, track, step, rate / SPEED_OF_LIGHT)
-
-    def _build_birth_death(self, waveform: Waveform) -> BirthDeath:
-        profile = build_profile(self.profile, self.delay_spread_ns, waveform)
-        if self.delay_drift and not np.ptp(profile.delays):
-            raise SettingError(
-                "delays drift between the profile's least and greatest, which are equal; "
-                "give a profile with two or more delays",
-                "delay_drift",
-            )
-        script = None
-        if self.lifetimes is not None:
-            _check_lifetimes(self.lifetimes, waveform.tx, profile.paths)
-            script = tuple(tuple(map(tuple, link)) for link in self.lifetimes)
-        return BirthDeath(
-            **{key: getattr(self, key) for key in _BIRTH_DEATH_DEFAULTS}, script=script
-        )
-
-
-def _check_lifetimes(lifetimes: list[list[list[int]]], tx: int, paths: int) -> None:
-    if [len(link) for link in lifetimes] != [paths] * tx:
-        raise SettingError(
-            f"needs {tx} row(s) (tx) of {paths} list(s) (path), each like [20, 80] or []",
-            "lifetimes",
-        )
-    for row, link in enumerate(lifetimes):
-        for path, events in enumerate(link):
-            if any(later <= earlier for earlier, later in pairwise(events)):
-                raise SettingError(
-                    f"{events} must ascend: a birth, its death, the next birth, and so on",
-                    *("lifetimes", row, path),
-                )

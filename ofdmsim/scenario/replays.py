@@ -54,7 +54,8 @@ def deal_stretches(scene: Scene) -> Scene:
         readers = {k: r for k, r in found.items() if r.file.digest == replay.file.digest}
         counts = [reader.waveform.users for reader in readers.values()]
         length, seat = replay.steps_for(symbols), sum(counts[: list(readers).index(key)])
-        dealt[key] = replay.dealt(length, sum(counts), seat) if length <= replay.steps else replay
+        cycles, fits = min(r.cycles for r in readers.values()), length <= replay.steps
+        dealt[key] = replay.dealt(length, cycles, sum(counts), seat) if fits else replay
         _require_enough(dealt[key], symbols, sum(counts), key)
     # Trials that share a part of a larger file must also share one of the smallest.
     units = independent_units(_with_fadings(scene, dealt)) or 1

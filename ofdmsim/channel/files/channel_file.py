@@ -1,6 +1,7 @@
 """A channel file, opened for a link's antennas."""
 
 import hashlib
+import math
 import struct
 import zipfile
 import zlib
@@ -17,6 +18,7 @@ from ofdmsim.channel.files.forms import FORMS, PATH, REALISATION, RX, TIME, Form
 from ofdmsim.channel.files.stored import Contents, Stored
 from ofdmsim.errors import SettingError
 
+_SMALL = 256  # so many numbers are kept in memory
 _DAMAGE = (ValueError, LookupError, EOFError, RuntimeError, struct.error, zlib.error)
 
 
@@ -109,7 +111,7 @@ def _array(contents: Contents, name: str) -> Stored | None:
         return None
     if 0 in (array := opener()).shape:
         raise SettingError(f"'{name}' is empty")
-    return array
+    return array[(slice(None),) * len(array.shape)] if math.prod(array.shape) <= _SMALL else array
 
 
 def _stated_rate(contents: Contents) -> float | None:

@@ -48,10 +48,14 @@ class Replay:
     def steps_for(self, symbols: int) -> int:
         return max(1, math.ceil(symbols * self.steps_per_symbol - _SLACK)) if self.steps > 1 else 1
 
-    def dealt(self, length: int, transmitters: int, seat: int = 0) -> Self:
-        """Cut into stretches of `length` steps, for so many transmitters."""
+    @property
+    def cycles(self) -> float:
+        """A realisation's length times its RMS Doppler frequency."""
         frequencies, powers = self.survey.lines
-        cycles = self.steps * float(np.sqrt(powers @ frequencies**2))
+        return self.steps * float(np.sqrt(powers @ frequencies**2))
+
+    def dealt(self, length: int, cycles: float, transmitters: int = 1, seat: int = 0) -> Self:
+        """Cut into stretches of `length` steps. A file's readers must give the same `cycles`."""
         dealing = Dealing.of(self.file.realisations, self.steps // length, cycles, transmitters)
         return replace(self, length=length, dealing=dealing, seat=seat)
 
