@@ -15,6 +15,7 @@ from ofdmsim.streams import Streams
 from ofdmsim.waveform.ofdm import delay_signatures
 
 _CYCLES = 24  # of the maximum Doppler frequency, in a record
+_SYMBOLS_OF_BLOCK_FADING = 512
 _MOST_SYMBOLS, _RECORD_BYTES, _TOTAL_BYTES, _MOST_TRIALS = 8192, 5e7, 5e8, 200
 _DELAY_BINS, _TOLERANCE = 96, 1e-3
 
@@ -25,6 +26,7 @@ class Scattering:
     delays: RealArray  # the bins' centres, in samples
     shifts: RealArray  # in cycles per symbol
     trials: int
+    symbols: int  # of each trial's record; a Hann window over them spreads every line
 
 
 def measure_scattering(source: Source, streams: Streams) -> Scattering:
@@ -44,7 +46,13 @@ def measure_scattering(source: Source, streams: Streams) -> Scattering:
         bins = np.rint(delays[len(delays) // 2] / width).astype(int).clip(0, _DELAY_BINS - 1)
         np.add.at(powers, bins, spectra / (size * (window @ window) * bins[..., 0].size * trials))
     shifts = scipy.fft.fftshift(scipy.fft.fftfreq(size, 1 / per_symbol))
-    return Scattering(scipy.fft.fftshift(powers, 1), width * np.arange(_DELAY_BINS), shifts, trials)
+    return Scattering(
+        scipy.fft.fftshift(powers, 1),
+        width * np.arange(_DELAY_BINS),
+        shifts,
+        trials,
+        stretch.symbols,
+    )
 
 
 def first_response(source: Source, streams: Streams, per_symbol: int) -> ComplexArray:
@@ -61,10 +69,9 @@ def first_response(source: Source, streams: Streams, per_symbol: int) -> Complex
 
 def _long_record(source: Source) -> tuple[Source, Stretch]:
     fading, doppler = source.multipath.fading, source.prior.fading.doppler
-    symbols = source.waveform.symbols
-    if doppler:
-        room = _RECORD_BYTES / _bytes(source, _whole_symbols(source, 1, 1))
-        symbols = max(1, int(min(_CYCLES / doppler, _MOST_SYMBOLS, room)))
+    room = _RECORD_BYTES / _bytes(source, _whole_symbols(source, 1, 1))
+    wanted = _CYCLES / doppler if doppler else _SYMBOLS_OF_BLOCK_FADING
+    symbols = max(1, int(min(wanted, _MOST_SYMBOLS, room)))
     if isinstance(fading, Replay) and fading.steps > 1:
         held = int(fading.steps / fading.steps_per_symbol)
         symbols = min(symbols, max(held, source.waveform.symbols))

@@ -50,9 +50,12 @@ def _draw_profile(axes: Axes, scattering: Scattering, source: Source, label: str
     axes.plot(to_ns * scattering.delays[seen], levels[seen], ".", color=_BLUE)
     if (prefix := source.waveform.cyclic_prefix) < 1.5 * scattering.delays[seen].max(initial=0):
         axes.axvline(to_ns * prefix, color=_RED, linestyle="--", label="End of the prefix")
-        axes.legend(loc="upper right")
+        axes.legend(loc="lower right")
     spread = to_ns * source.prior.profile.rms_spread
-    axes.set(title=f"{label}Delay profile (RMS spread {spread:.0f} ns)", xlabel="Delay (ns)")
+    axes.set(
+        title=f"{label}Delay profile of {scattering.trials} trials (RMS spread {spread:.0f} ns)"
+    )
+    axes.set(xlabel="Delay (ns)")
     axes.update_datalim([(0, floor), (to_ns, floor)])  # at least one sample, from 0
     axes.autoscale_view()
     axes.set(ylabel="Power (dB)", ylim=(floor, levels.max() + 3))
@@ -69,7 +72,8 @@ def _draw_spread(axes: Axes, scattering: Scattering, source: Source) -> None:
     _image(axes, delays, shifts, levels.T, (-_RANGE_DB, 0), "Power (dB of the peak)")
     reach = 1.2 * np.abs(shifts[levels.max(axis=0) > -_RANGE_DB]).max()
     reach = float(np.clip(reach, 10 * (shifts[1] - shifts[0]), shifts[-1]))
-    axes.set(title=f"Delay-Doppler spread, over {scattering.trials} trial(s)", ylim=(-reach, reach))
+    resolution = f"resolution {2 * to_hz / scattering.symbols:,.0f} Hz"
+    axes.set(title=f"Delay-Doppler spread ({resolution})", ylim=(-reach, reach))
     axes.set(xlabel="Delay (ns)", ylabel="Doppler shift (Hz)")
 
 
