@@ -72,7 +72,7 @@ def build_scene(
         label: replace(
             source, receiver_distortion=sum(receiver_distortions(scene, source).values())
         )
-        for label, source in sources.items()
+        for label, source in scene.sources.items()
     }
     return replace(scene, sources=distorted)
 

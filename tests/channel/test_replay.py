@@ -100,6 +100,15 @@ def test_users_and_interferers_meet_different_parts(tmp_path):
         point(NR, changes)
 
 
+@pytest.mark.parametrize("rx", [{"iq": {"gain_db": 1, "phase_deg": 3}}, {"adc": {"bits": 6}}])
+def test_the_receivers_radio_leaves_the_replay_as_it_is(tmp_path, rx):
+    gains = np.arange(1.0, 5)[:, None, None, None].repeat(2, axis=1)
+    changes = {"channel": {"file": save(tmp_path, gains=gains, delays_s=[0])}}
+    ideal, real = (point(LINK, changes | radio).scene.first for radio in ({}, {"radio.rx": rx}))
+    assert real.receiver_distortion > 0
+    assert np.array_equal(replayed(real, range(4))[0], replayed(ideal, range(4))[0])
+
+
 def test_an_interferer_takes_the_first_of_a_files_antennas(tmp_path):
     channel = {"file": save(tmp_path, gains=np.tile([1, -1.0], (4, 2, 1))[..., None], delays_s=[0])}
     cell = {"kind": "ofdm", "inr_db": 0, "channel": channel}
