@@ -9,6 +9,8 @@ from pathlib import Path
 import numpy as np
 
 import ofdmsim
+from ofdmsim.channel.drawing import realise
+from ofdmsim.channel.propagation import stretch_of
 from ofdmsim.pipeline import simulate_frames
 from ofdmsim.streams import Streams
 
@@ -101,3 +103,9 @@ def command(*arguments, cwd=None, **options):
         encoding="utf-8",
         **options,
     )
+
+
+def draw_channel(source, streams, transmission=0):
+    """The true channel, whose modes are its paths, and the draw of the fading behind it."""
+    drawn = realise(source, stretch_of(source, transmission), streams)
+    return drawn.truth(drawn.cyclic(source.waveform.subcarriers), source), drawn.paths

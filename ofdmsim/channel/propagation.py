@@ -7,8 +7,8 @@ import numpy as np
 import scipy
 
 from ofdmsim.arrays import ComplexArray, chunks
-from ofdmsim.channel.drawing import Realisation, realise
-from ofdmsim.channel.fading import Paths, fading_terms
+from ofdmsim.channel.drawing import Realisation
+from ofdmsim.channel.fading import fading_terms
 from ofdmsim.channel.interference import add_edges, own_share, with_neighbours
 from ofdmsim.channel.response import Channel
 from ofdmsim.channel.source import Source
@@ -56,12 +56,6 @@ def add_arrival(
         if drawn.wander is not None:
             received += signal * drawn.wander[..., index, :]
     return drawn.truth(cyclic, source)
-
-
-def draw_channel(source: Source, streams: Streams, transmission: int = 0) -> tuple[Channel, Paths]:
-    """The true channel, whose modes are its paths, and the draw of the fading behind it."""
-    drawn = realise(source, stretch_of(source, transmission), streams)
-    return drawn.truth(drawn.cyclic(source.waveform.subcarriers), source), drawn.paths
 
 
 def _add_exactly(received: ComplexArray, symbols: ComplexArray, channel: Channel) -> None:

@@ -4,11 +4,10 @@ import numpy as np
 import pytest
 from scipy.special import j0
 
-from ofdmsim.channel.propagation import draw_channel
 from ofdmsim.streams import Streams
 from ofdmsim.waveform.ofdm import to_samples, to_subcarriers
 from ofdmsim.waveform.transmitter import transmit
-from tests.setups import SEED, assert_agrees, pass_through, point
+from tests.setups import SEED, assert_agrees, draw_channel, pass_through, point
 
 PLAIN = {
     "snr_db": 100,

@@ -3,9 +3,8 @@ import pytest
 from scipy.special import j0
 
 from ofdmsim.channel.fading import Jakes
-from ofdmsim.channel.propagation import draw_channel
 from ofdmsim.streams import Streams, complex_normal
-from tests.setups import SMALL, point
+from tests.setups import SMALL, draw_channel, point
 
 
 def gains(changes, trials):

@@ -2,11 +2,20 @@ import numpy as np
 import pytest
 from scipy.special import erfc
 
-from ofdmsim.channel.propagation import draw_channel
 from ofdmsim.streams import Streams, complex_normal
 from ofdmsim.waveform.transmitter import transmit
 from tests.dense.ekf import channel_matrix, dft_matrix
-from tests.setups import PAPER, SMALL, assert_agrees, figure, frames, pass_through, point, run
+from tests.setups import (
+    PAPER,
+    SMALL,
+    assert_agrees,
+    draw_channel,
+    figure,
+    frames,
+    pass_through,
+    point,
+    run,
+)
 
 IDEAL = {"receivers": {"ideal": {"estimator": "perfect", "detector": "ml"}}}
 

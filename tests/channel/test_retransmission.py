@@ -3,9 +3,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ofdmsim.channel.propagation import draw_channel
 from ofdmsim.streams import Streams
-from tests.setups import SMALL, assert_agrees, pass_through, point
+from tests.setups import SMALL, assert_agrees, draw_channel, pass_through, point
 
 DRIFT = {"max": 0.2, "drift": {"memory": 0.9, "variance": 1e-4}}
 TWO_PATHS = {"delays_samples": [0, 3], "powers_db": [0, 0]}

@@ -11,14 +11,13 @@ import scipy
 from ofdmsim.channel.continuous import pass_stream
 from ofdmsim.channel.fading import Jakes
 from ofdmsim.channel.links import Correlation, Links
-from ofdmsim.channel.propagation import draw_channel
 from ofdmsim.channel.stretch import Stretch
 from ofdmsim.metrics.intervals import interval_of
 from ofdmsim.metrics.names import UNIT
 from ofdmsim.pipeline import simulate_batch
 from ofdmsim.streams import Streams
 from tests.channel.saving import LINK, error_db, save
-from tests.setups import SEED, assert_agrees, figure, generator, point, run
+from tests.setups import SEED, assert_agrees, draw_channel, figure, generator, point, run
 
 pytestmark = [pytest.mark.verify, pytest.mark.filterwarnings("ignore::ofdmsim.InputWarning")]
 
