@@ -34,9 +34,13 @@ class Response:
     cfo: RealArray  # (..., rx, tx)
 
     def apply(self, symbols: ComplexArray) -> ComplexArray:
-        """What arrives without noise: (..., tx, subcarrier) gives (..., rx, sample)."""
+        """What arrives without noise: (..., tx, subcarrier) gives (..., rx, sample).
+
+        It is in single precision if the spectra and the symbols both are.
+        """
         cfo, size = self._distinct_cfo(), self.basis.shape[1]
-        symbols = np.asarray(symbols, complex)
+        kind = np.result_type(self.spectra, symbols, np.complex64)
+        symbols = np.asarray(symbols, kind)
         terms: ComplexArray
         if cfo.shape[-1] > 1:
             terms = self.spectra * symbols[..., None, :, None, :]
@@ -45,7 +49,7 @@ class Response:
             for tx in range(1, symbols.shape[-2]):
                 terms[..., 0, :, :] += self.spectra[..., tx, :, :] * symbols[..., None, tx, None, :]
         terms = sum_tones(terms)
-        terms *= self.basis * centring(size)
+        terms *= (self.basis * centring(size)).astype(kind, copy=False)
         signals = derotate(terms.sum(axis=-2), -cfo)
         return np.asarray(signals.sum(axis=-2)) if cfo.shape[-1] > 1 else signals[..., 0, :]
 

@@ -1,1 +1,1 @@
-"""Error-correcting codes: bits and log-likelihood ratios, with no radio in them."""
+"""Error-correcting codes: bits and LLRs, with no radio in them."""

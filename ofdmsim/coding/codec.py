@@ -7,7 +7,7 @@ import numpy as np
 from ofdmsim.arrays import BitArray, RealArray
 from ofdmsim.coding.column_kernels import workspace
 from ofdmsim.coding.combining_kernels import combine, leave_out_own, pick
-from ofdmsim.coding.decoder_kernels import UNIT, Said, decode, room_for_messages
+from ofdmsim.coding.decoder_kernels import UNIT, CheckMessages, decode, room_for_messages
 from ofdmsim.coding.encoder_kernels import encode
 from ofdmsim.coding.interface import CERTAIN, Decoded
 from ofdmsim.coding.rate_matching import Layout, Selection, select
@@ -50,12 +50,12 @@ class BlockDecoder:
         self._work = workspace(checks)
         self._sizes = (len(checks.columns) * self._work.span, checks.width * checks.lifting)
         self._earlier = dict(self._totals)
-        self._rounds: dict[int, Said] = {}
+        self._rounds: dict[int, CheckMessages] = {}
 
     def decode(self, ratios: RealArray, *, feedback: bool = False) -> Decoded:
         expected = (self._selection.shares[-1].span.stop,)
         if ratios.shape != expected:
-            raise ValueError(f"expected ratios of shape {expected}, got {ratios.shape}")
+            raise ValueError(f"expected LLRs of shape {expected}, got {ratios.shape}")
         with np.errstate(over="ignore"):
             ratios = np.ascontiguousarray(ratios, np.float32)
         attempt = self._one_round if feedback else self._full_effort
@@ -71,13 +71,13 @@ class BlockDecoder:
             self._rounds.clear()
         return Decoded(word[: self._code.payload_bits], passed, extrinsic)
 
-    def _combine(self, block: int, ratios: RealArray) -> None:
+    def _combine(self, block: int, llrs: RealArray) -> None:
         checks, share = self._selection.checks, self._selection.shares[block]
         totals = self._totals[block] = np.zeros(checks.width * checks.lifting, np.float32)
         if (earlier := self._earlier.get(block)) is not None:
             totals[: len(earlier)] = earlier
         totals[self._code.fillers] = np.inf
-        own = ratios[share.span]
+        own = llrs[share.span]
         combine(own, share.places, share.flips, np.empty_like(own), totals)
 
     def _one_round(self, block: int) -> bool:
@@ -92,21 +92,23 @@ class BlockDecoder:
         gain = plausible_gain(self._totals[block], self._code)
         return gain is not None and self._iterate(block, gain, *afresh)
 
-    def _iterate(self, block: int, gain: float, said: Said, resume: bool, iterations: int) -> bool:
+    def _iterate(
+        self, block: int, gain: float, state: CheckMessages, resume: bool, iterations: int
+    ) -> bool:
         checks, totals, bits = self._selection.checks, self._totals[block], self._bits[block]
         return decode(
-            checks, self._work, totals, gain, said, resume, iterations, self._crc_weights, bits
+            checks, self._work, totals, gain, state, resume, iterations, self._crc_weights, bits
         )
 
-    def _extrinsic(self, ratios: RealArray) -> RealArray:
+    def _extrinsic(self, llrs: RealArray) -> RealArray:
         passed = {b: bits for b, bits in enumerate(self._bits) if b not in self._pending}
-        coded = np.zeros(len(ratios), np.uint8)
+        coded = np.zeros(len(llrs), np.uint8)
         if passed:
             encode_blocks(self._selection, passed, coded)
         extrinsic: RealArray = np.float32(CERTAIN) - np.float32(2 * CERTAIN) * coded
         for block in self._pending:
-            share, (_, told) = self._selection.shares[block], self._rounds[block]
-            checks_say = np.float32(FEEDBACK_SCALE / UNIT) * told
-            own, rest = ratios[share.span], extrinsic[share.span]
-            leave_out_own(own, share.places, share.flips, self._totals[block], checks_say, rest)
+            share, (_, sums) = self._selection.shares[block], self._rounds[block]
+            from_checks = np.float32(FEEDBACK_SCALE / UNIT) * sums
+            own, rest = llrs[share.span], extrinsic[share.span]
+            leave_out_own(own, share.places, share.flips, self._totals[block], from_checks, rest)
         return extrinsic

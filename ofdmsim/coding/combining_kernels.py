@@ -6,7 +6,7 @@ from ofdmsim.arrays import BitArray, IntArray, RealArray
 from ofdmsim.coding.interface import CERTAIN
 from ofdmsim.compiled import compiled, inner
 
-LARGEST = 1e30  # infinite ratios must still add up
+LARGEST = 1e30  # infinite LLRs must still add up
 
 
 @compiled
@@ -17,34 +17,34 @@ def pick(codeword: BitArray, places: IntArray, flips: BitArray, coded: BitArray)
 
 @compiled
 def combine(
-    ratios: RealArray, places: IntArray, flips: BitArray, spare: RealArray, totals: RealArray
+    llrs: RealArray, places: IntArray, flips: BitArray, spare: RealArray, totals: RealArray
 ) -> None:
-    """Add each coded bit's ratio to that of its place in the codeword."""
+    """Add each coded bit's LLR to that of its place in the codeword."""
     for index in range(len(places)):  # this loop vectorises, and the next cannot
-        spare[index] = _bounded(ratios[index]) * _sign(flips[index])
+        spare[index] = _bounded(llrs[index]) * _sign(flips[index])
     for index in range(len(places)):
         totals[places[index]] += spare[index]
 
 
 @compiled
 def leave_out_own(
-    ratios: RealArray,
+    llrs: RealArray,
     places: IntArray,
     flips: BitArray,
     totals: RealArray,
-    checks_say: RealArray,
+    from_checks: RealArray,
     extrinsic: RealArray,
 ) -> None:
-    """What the checks and its other copies say of each coded bit."""
+    """Each coded bit's extrinsic LLR: from the checks, and from its other copies."""
     for index in range(len(places)):
         place, sign = places[index], _sign(flips[index])
-        copies = _certain_at_most(totals[place] * sign - _bounded(ratios[index]))
-        extrinsic[index] = _certain_at_most(copies + checks_say[place] * sign)
+        copies = _certain_at_most(totals[place] * sign - _bounded(llrs[index]))
+        extrinsic[index] = _certain_at_most(copies + from_checks[place] * sign)
 
 
 @inner
-def _certain_at_most(ratio: np.float32) -> np.float32:
-    return min(max(ratio, np.float32(-CERTAIN)), np.float32(CERTAIN))
+def _certain_at_most(llr: np.float32) -> np.float32:
+    return min(max(llr, np.float32(-CERTAIN)), np.float32(CERTAIN))
 
 
 @inner
@@ -53,7 +53,7 @@ def _sign(flip: np.uint8) -> np.float32:
 
 
 @inner
-def _bounded(ratio: np.float32) -> np.float32:
+def _bounded(llr: np.float32) -> np.float32:
     """NaN is no evidence."""
-    bounded = min(max(ratio, np.float32(-LARGEST)), np.float32(LARGEST))
-    return bounded if ratio == ratio else np.float32(0)
+    bounded = min(max(llr, np.float32(-LARGEST)), np.float32(LARGEST))
+    return bounded if llr == llr else np.float32(0)

@@ -1,6 +1,6 @@
 """The convolutional code of rate 1/2 and constraint length 7, with the generators 133 and 171.
 
-The register starts at zero. A ratio is log P(0) / P(1).
+The register starts at zero. An LLR is log P(0) / P(1).
 """
 
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ _METRIC_RANGE = 2**27  # of a whole path, so that 32-bit sums need no renormalis
 @dataclass(frozen=True)
 class Posterior:
     bits: BitArray  # (step,): the input of the likeliest path
-    extrinsic: RealArray  # (step, output): what all other coded bits say of each
+    extrinsic: RealArray  # (step, output): LLRs from all other coded bits
 
 
 def encode(bits: BitArray) -> BitArray:
@@ -28,16 +28,16 @@ def encode(bits: BitArray) -> BitArray:
     return np.stack(outputs, axis=-1).astype(np.uint8)
 
 
-def decode(ratios: RealArray, flushed: int) -> Posterior:
-    """Max-log BCJR on ratios (step, output), which are 0 where a bit was punctured.
+def decode(llrs: RealArray, flushed: int) -> Posterior:
+    """Max-log BCJR on LLRs (step, output), which are 0 where a bit was punctured.
 
     The register is known to be zero again after `flushed` steps; any later input is free.
     """
     from ofdmsim.coding.convolutional_kernels import forward_backward
 
-    steps = len(ratios)
-    scale = _METRIC_RANGE / max(float(np.abs(ratios).sum()), 1e-30)
-    metrics = np.rint(np.asarray(ratios, float) * scale).astype(np.int32, order="C")
+    steps = len(llrs)
+    scale = _METRIC_RANGE / max(float(np.abs(llrs).sum()), 1e-30)
+    metrics = np.rint(np.asarray(llrs, float) * scale).astype(np.int32, order="C")
     forward, backward = np.empty((steps + 1, STATES), np.int32), np.empty((2, STATES), np.int32)
     margins = np.empty((steps, 3), np.int32)
     forward_backward(metrics, _butterfly_signs(), flushed, forward, backward, margins)

@@ -1,4 +1,4 @@
-"""Layered min-sum decoding of one code block. Ratios are 16-bit integers, UNIT to 1."""
+"""Layered min-sum decoding of one code block. LLRs are 16-bit integers, UNIT to 1."""
 
 from typing import NamedTuple
 
@@ -11,49 +11,49 @@ from ofdmsim.coding.lane_kernels import LANES, Lanes, every, excess, load, store
 from ofdmsim.compiled import compiled, inner
 
 UNIT = 32
-LIMIT = 1000  # of a ratio or a message: a bit sums at most 31 of them, which cannot overflow
+LIMIT = 1000  # of an LLR or a message: a bit sums at most 31 of them, which cannot overflow
 KNEE = 106  # log(1 + exp(-x)) is taken as max(0, KNEE - x)^2 / 512, which is log 2 at 0
 RAMP = 2 * UNIT  # or roughly as max(0, RAMP - x) / 4
-SURE = 6 * UNIT  # a bit that is surer still is no sign of progress
+SURE = 6 * UNIT  # a larger LLR is no further sign of progress
 PATIENCE = 3  # iterations without progress, after which a block may be given up
 HOPELESS = 0.3  # if clearly more than this share of its core's checks is broken; chance gives 0.5
 
 
-class Said(NamedTuple):
-    """What a block's checks have told its bits."""
+class CheckMessages(NamedTuple):
+    """The check-to-bit messages of one code block, and their sum at each bit."""
 
     messages: IntArray  # (edge * span,)
     sums: IntArray  # (bit of the codeword,)
 
 
-def room_for_messages(messages: int, bits: int) -> Said:
-    return Said(aligned(messages), aligned(bits))
+def room_for_messages(messages: int, bits: int) -> CheckMessages:
+    return CheckMessages(aligned(messages), aligned(bits))
 
 
 @compiled
 def decode(
     checks: Checks,
     work: Workspace,
-    ratios: RealArray,
+    llrs: RealArray,
     gain: float,
-    said: Said,
+    state: CheckMessages,
     resume: bool,
     iterations: int,
     crc_weights: IntArray,
     bits: BitArray,
 ) -> bool:
-    """Decide `bits` from a codeword's `ratios` times `gain`, and say whether they pass.
+    """Decide `bits` from a codeword's `llrs` times `gain`, and say whether they pass.
 
-    With `resume` it carries on from what was `said` in a call that failed.
+    With `resume` it carries on from the `state` that a failed call left.
     """
-    size, scale, (messages, told) = checks.lifting, np.float32(gain * UNIT), said
+    size, scale, (messages, sums) = checks.lifting, np.float32(gain * UNIT), state
     if not resume:
         for start in range(0, len(messages), LANES):
             store(messages, start, every(0))
-        for index in range(len(told)):
-            told[index] = 0
+        for index in range(len(sums)):
+            sums[index] = 0
     for column in range(checks.width):
-        own, before = ratios[column * size :], told[column * size :]
+        own, before = llrs[column * size :], sums[column * size :]
         stored = work.columns[column * work.pitch :]
         for index in range(size):
             stored[index] = _quantised(own[index] * scale) + before[index]
@@ -62,7 +62,11 @@ def decode(
             again[index] = stored[index]
         work.turns[column] = 0
 
-    surest, stalled, hopeless = 0, 0, HOPELESS * CORE_ROWS * size + 1.5 * np.sqrt(CORE_ROWS * size)
+    most_reliable, stalled, hopeless = (
+        0,
+        0,
+        HOPELESS * CORE_ROWS * size + 1.5 * np.sqrt(CORE_ROWS * size),
+    )
     for iteration in range(iterations):
         for row in range(len(checks.starts) - 1):
             _update_row(checks, work, row, messages)
@@ -70,9 +74,9 @@ def decode(
         if broken <= hopeless:
             stalled = 0
         else:
-            sureness = _sureness(checks, work)
-            if sureness > 1.01 * surest:
-                surest, stalled = sureness, 0
+            reliability = _reliability(checks, work)
+            if reliability > 1.01 * most_reliable:
+                most_reliable, stalled = reliability, 0
         last = stalled == PATIENCE or iteration == iterations - 1
         if (last or not broken) and _decide(checks, work, crc_weights, bits):
             return True
@@ -80,7 +84,7 @@ def decode(
             break
 
     for column in range(checks.width):
-        own, after = ratios[column * size :], told[column * size :]
+        own, after = llrs[column * size :], sums[column * size :]
         stored = work.columns[slice_at(work, size, column, 0) :]
         for index in range(size):
             after[index] = stored[index] - _quantised(own[index] * scale)
@@ -89,7 +93,11 @@ def decode(
 
 @inner
 def _update_row(checks: Checks, work: Workspace, row: int, messages: IntArray) -> None:
-    """Adjusted min-sum: the two weakest bits hear what the others say, the rest what all say."""
+    """The check nodes of one layer, by the approximate min* rule.
+
+    With (+) the box-plus, the two least reliable bits each get the (+) of all other inputs. Every
+    other bit gets the (+) of all inputs, its own included, which is nearly the same.
+    """
     size, first = checks.lifting, checks.starts[row]
     degree = checks.starts[row + 1] - first
     columns, shifts = checks.columns[first:], checks.shifts[first:]
@@ -101,10 +109,10 @@ def _update_row(checks: Checks, work: Workspace, row: int, messages: IntArray) -
         least, second, rest, signs = every(LIMIT), every(LIMIT), every(LIMIT), every(0)
         at = first * work.span + start * degree
         for edge in range(degree):
-            heard = load(work.columns, work.reads[np.uintp(edge)] + start) - load(messages, at)
-            store(messages, at, heard)
-            signs = signs ^ heard
-            least, larger = min(least, abs(heard)), max(least, abs(heard))
+            incoming = load(work.columns, work.reads[np.uintp(edge)] + start) - load(messages, at)
+            store(messages, at, incoming)
+            signs = signs ^ incoming
+            least, larger = min(least, abs(incoming)), max(least, abs(incoming))
             second, rest = min(second, larger), _rough_box_plus(rest, max(second, larger))
             at += LANES
         store(work.row, 4 * start, least)
@@ -119,19 +127,19 @@ def _update_row(checks: Checks, work: Workspace, row: int, messages: IntArray) -
         to_rest = _box_plus(least, to_least)
         at = first * work.span + start * degree
         for edge in range(degree):
-            heard = load(messages, at)
-            message = where_equal(abs(heard), second, to_second, to_rest)
-            message = where_equal(abs(heard), least, to_least, message)
-            negative = (signs ^ heard) >> every(15)
+            incoming = load(messages, at)
+            message = where_equal(abs(incoming), second, to_second, to_rest)
+            message = where_equal(abs(incoming), least, to_least, message)
+            negative = (signs ^ incoming) >> every(15)
             message = (message ^ negative) - negative
             store(messages, at, message)
-            write(work, size, columns[np.uintp(edge)], start, heard + message)
+            write(work, size, columns[np.uintp(edge)], start, incoming + message)
             at += LANES
 
 
 @inner
 def _box_plus(a: Lanes, b: Lanes) -> Lanes:
-    """The size of the ratio of two bits' sum: min + log(1 + e^-(a + b)) - log(1 + e^-|a - b|)."""
+    """The LLR magnitude of two bits' sum: min + log(1 + e^-(a + b)) - log(1 + e^-|a - b|)."""
     low, high = min(a, b), max(a, b)
     near, far = excess(every(KNEE), high - low), excess(every(KNEE), high + low)
     return low - ((near * near - far * far + every(256)) >> every(9))
@@ -139,7 +147,7 @@ def _box_plus(a: Lanes, b: Lanes) -> Lanes:
 
 @inner
 def _rough_box_plus(a: Lanes, b: Lanes) -> Lanes:
-    """At half the cost, for the surer bits: the first logarithm is 0, and the second a ramp."""
+    """At half the cost, for the larger LLRs: the first logarithm is 0, and the second a ramp."""
     low, high = min(a, b), max(a, b)
     return excess(low, excess(every(RAMP), high - low) >> every(2))
 
@@ -156,7 +164,7 @@ def _broken_checks(checks: Checks, work: Workspace) -> int:
 
 
 @inner
-def _sureness(checks: Checks, work: Workspace) -> int:
+def _reliability(checks: Checks, work: Workspace) -> int:
     for start in range(0, work.span, LANES):
         lanes = every(0)
         for column in range(checks.systematic_columns):

@@ -1,6 +1,6 @@
-"""What a bit chain must do. A ratio is log P(0) / P(1).
+"""What a bit chain must do. An LLR is log P(0) / P(1).
 
-Coded bits are the labels of a user's data cells, highest bit first. The cells are in the order
+Coded bits are the labels of a user's QAM symbols, highest bit first. The symbols are in the order
 (symbol, subcarrier, antenna), so a standard's layer and constellation mappings are in its chain.
 """
 
@@ -9,28 +9,28 @@ from typing import Protocol
 
 from ofdmsim.arrays import BitArray, RealArray
 
-CERTAIN = 60.0  # the ratio of a bit that a checksum has confirmed; no ratio is larger
+CERTAIN = 60.0  # the LLR of a bit that a checksum has confirmed; no LLR is larger
 
 
 @dataclass(frozen=True)
 class Decoded:
     payload: BitArray  # (payload bit,)
     crc_ok: bool
-    extrinsic: RealArray | None = None  # (coded bit,): what all else says of each bit
+    extrinsic: RealArray | None = None  # (coded bit,): LLRs that leave out each bit's own input
 
 
 class Decoder(Protocol):
     """The state of one block: its earlier transmissions, and the messages of earlier rounds."""
 
     def decode(self, ratios: RealArray, *, feedback: bool = False) -> Decoded:
-        """Decode this transmission's ratios (coded bit,), which replace those of the last call.
+        """Decode this transmission's LLRs (coded bit,), which replace those of the last call.
 
-        With `feedback` it is one short round of a turbo loop, and gives the extrinsic ratios.
+        With `feedback` it is one short round of a turbo loop, and gives the extrinsic LLRs.
         Without, it makes its full effort.
         """
 
     def await_retransmission(self) -> None:
-        """Keep the last ratios for combining; the next ones are of the next transmission."""
+        """Keep the last LLRs for combining; the next ones are of the next transmission."""
 
 
 class BitChain(Protocol):

@@ -21,16 +21,16 @@ VERSIONS = (0, 2, 3, 1)  # the redundancy version of each transmission
 @dataclass(frozen=True)
 class Layout:
     code: Segmentation
-    cells: int  # of all layers
-    bits_per_cell: int
+    qam_symbols: int  # of all layers
+    bits_per_symbol: int
     layers: int
     scrambling_seed: int
 
     @property
     def shares(self) -> list[int]:
         """The coded bits of each code block; the last ones take what does not divide."""
-        blocks, unit = self.code.blocks, self.layers * self.bits_per_cell
-        each, longer = divmod(self.cells // self.layers, blocks)
+        blocks, unit = self.code.blocks, self.layers * self.bits_per_symbol
+        each, longer = divmod(self.qam_symbols // self.layers, blocks)
         return [each * unit] * (blocks - longer) + [(each + 1) * unit] * longer
 
 
@@ -53,12 +53,12 @@ class Selection:
 def select(layout: Layout, transmission: int) -> Selection:
     code, lengths = layout.code, layout.shares
     places = {
-        length: _as_labels(_read(code, transmission, length).reshape(layout.bits_per_cell, -1).T)
+        length: _as_labels(_read(code, transmission, length).reshape(layout.bits_per_symbol, -1).T)
         for length in set(lengths)
     }
     # Each bit of a label is the inverse of the standard's bit for the same point.
     scrambling = gold(layout.scrambling_seed, sum(lengths))
-    flips = _as_labels(1 ^ scrambling.reshape(-1, layout.bits_per_cell))
+    flips = _as_labels(1 ^ scrambling.reshape(-1, layout.bits_per_symbol))
     shares = [
         Share(slice(start, stop), places[stop - start], flips[start:stop])
         for start, stop in pairwise(np.cumsum([0, *lengths]).tolist())
@@ -76,6 +76,6 @@ def _read(code: Segmentation, transmission: int, length: int) -> IntArray:
     return np.resize(ring.astype(np.uint16), length)
 
 
-def _as_labels(cells: Array) -> Array:
-    """Flatten (cell, bit). The standard's bits alternate between the axes; a label's do not."""
-    return np.concatenate([cells[:, ::2], cells[:, 1::2]], axis=1).ravel()
+def _as_labels(qam_symbols: Array) -> Array:
+    """Flatten (QAM symbol, bit). The standard's bits alternate between I and Q, unlike ours."""
+    return np.concatenate([qam_symbols[:, ::2], qam_symbols[:, 1::2]], axis=1).ravel()

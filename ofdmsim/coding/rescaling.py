@@ -1,4 +1,4 @@
-"""A second chance for ratios on a wrong scale: hard decisions, or a misjudged noise level."""
+"""A second chance for LLRs on a wrong scale: hard decisions, or a misjudged noise level."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from ofdmsim.coding.segmentation import Segmentation
 
 _SAMPLES = 64
 _NEGLIGIBLE = 1e-20
-_GAINS = 2.0 ** np.arange(-5, 5, 0.25)  # of ratios whose median is 1
+_GAINS = 2.0 ** np.arange(-5, 5, 0.25)  # of LLRs whose median is 1
 _MARGIN = 0.12  # these codes need about r + _MARGIN sqrt(r (1 - r)) of information at rate r
 _TOLERANCE = 1.15  # a scale that is off by less costs too little to try again
 
@@ -17,7 +17,7 @@ _INFORMATION = 1 + _ERRORS * np.log2(_ERRORS) + (1 - _ERRORS) * np.log2(1 - _ERR
 
 
 def plausible_gain(totals: RealArray, code: Segmentation) -> float | None:
-    """The gain at which a codeword's ratios claim just the information that decoding needs.
+    """The gain at which a codeword's LLRs claim just the information that decoding needs.
 
     The scale matters only to a block that is barely decodable, and for such a block this is the
     right one. None if it is about 1, or if too few bits were received.

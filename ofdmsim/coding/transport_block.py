@@ -25,7 +25,7 @@ class TransportChain:
 
     @property
     def coded_bits(self) -> int:
-        return self.layout.cells * self.layout.bits_per_cell
+        return self.layout.qam_symbols * self.layout.bits_per_symbol
 
     @property
     def decodable_at_once(self) -> bool:
@@ -54,12 +54,14 @@ def scrambling_seed(rnti: int, cell_id: int) -> int:
 
 
 @lru_cache(maxsize=256)
-def chain_at_rate(rate: float, cells: int, bits_per_cell: int, streams: int) -> TransportChain:
-    """The chain whose payload is the standard's size nearest to `rate`. `cells` counts all streams.
+def chain_at_rate(
+    rate: float, qam_symbols: int, bits_per_symbol: int, streams: int
+) -> TransportChain:
+    """The chain whose payload is the standard's size nearest to `rate`.
 
-    Its errors belong to the key `rate`.
+    `qam_symbols` counts all streams. Its errors belong to the key `rate`.
     """
-    coded_bits, exact = cells * bits_per_cell, Fraction(rate).limit_denominator(10**6)
+    coded_bits, exact = qam_symbols * bits_per_symbol, Fraction(rate).limit_denominator(10**6)
     longer = "give the frame more data cells"
     if not 0 < rate < 1:
         raise SettingError(f"{rate:g} is not between 0 and 1", "rate")
@@ -70,8 +72,10 @@ def chain_at_rate(rate: float, cells: int, bits_per_cell: int, streams: int) -> 
             "rate",
         )
     code = segment(payload_size(coded_bits, exact), exact)
-    layers = 1 if cells % streams else streams
-    chain = TransportChain(Layout(code, cells, bits_per_cell, layers, scrambling_seed(1, 0)))
+    layers = 1 if qam_symbols % streams else streams
+    chain = TransportChain(
+        Layout(code, qam_symbols, bits_per_symbol, layers, scrambling_seed(1, 0))
+    )
     if not chain.decodable_at_once:
         raise SettingError(
             f"{rate:g} puts {code.payload_bits} bits and their checksums into {coded_bits} coded "

@@ -39,14 +39,14 @@ class Snapshot:
 
     received: ComplexArray  # (batch, rx, sample)
     symbols: ComplexArray  # (batch, tx, subcarrier): the known ones, 0 elsewhere
-    data: BoolArray  # (batch, tx, subcarrier): the cells to detect
+    data: BoolArray  # (batch, tx, subcarrier): the resource elements to detect
     owner: IntArray  # (batch, subcarrier): the user, or -1
     response: Response  # leading axis: batch
     noise_variance: RealArray  # (batch,): noise and channel uncertainty, but no ICI
     waveform: Waveform
     earlier: Decisions | None = None  # from a rougher channel estimate; a detector may start there
     provisional: bool = False  # the decisions only serve to refine the channel: they may be rough
-    priors: RealArray | None = None  # like `Decisions.ratios`; if given, ratios are wanted back
+    priors: RealArray | None = None  # like `Decisions.ratios`; if given, LLRs are wanted back
 
     @classmethod
     def of(
@@ -88,7 +88,7 @@ class Snapshot:
         )
 
     def fill(self, detected: ComplexArray) -> ComplexArray:
-        """Whole symbols: `detected` in the data cells, and the known values elsewhere."""
+        """Whole symbols: `detected` where there are data, and the known values elsewhere."""
         return np.where(self.data, detected, self.symbols)
 
 

@@ -49,12 +49,12 @@ class Work(NamedTuple):
     diagonal: ComplexArray  # (subcarrier, rx, stream): the channel that the owner's probe sees
     direct: RealArray  # (subcarrier, stream): the energy of that
     leaked: RealArray  # (subcarrier, stream): the energy that goes elsewhere
-    doubt: RealArray  # (direct or leaked, subcarrier): those energies, times the variance
-    left: RealArray  # (subcarrier,): the power that the neighbours' doubt puts there
+    uncertain: RealArray  # (direct or leaked, subcarrier): those energies, times the variance
+    left: RealArray  # (subcarrier,): the power that the neighbours' variance puts there
     exposure: RealArray  # (subcarrier,): that power, if nothing were known of them
     state: IntArray  # (subcarrier,)
     steps: ComplexArray  # (stream,)
-    cells: IntArray  # (stream or subcarrier, unknown)
+    unknowns: IntArray  # (stream or subcarrier, unknown)
     columns: ComplexArray  # (unknown, row)
     target: ComplexArray  # (row,)
 
@@ -72,7 +72,7 @@ def prepare(s: Symbols, w: Work, item: int) -> float:
     terms, total = len(s.term_powers), 0.0
     probed = s.probed[pick(item, len(s.probed))]
     for n in range(size):
-        w.doubt[0, n] = w.doubt[1, n] = w.left[n] = w.exposure[n] = 0.0
+        w.uncertain[0, n] = w.uncertain[1, n] = w.left[n] = w.exposure[n] = 0.0
     for n in range(size):
         all_direct = all_leaked = 0.0
         for stream in range(streams):
@@ -92,21 +92,21 @@ def prepare(s: Symbols, w: Work, item: int) -> float:
         if all_direct + all_leaked > 0:
             total += all_leaked
             _spread(s, item, n, all_direct, all_leaked, w.exposure)
-            refresh_doubt(s, w, item, n, 1.0)
+            spread_variance(s, w, item, n, 1.0)
     return float(total / size)
 
 
 @inner
-def refresh_doubt(s: Symbols, w: Work, item: int, n: int, share: float) -> None:
+def spread_variance(s: Symbols, w: Work, item: int, n: int, share: float) -> None:
     """Let the neighbours know how uncertain subcarrier n is now; a `share` of 0 withdraws it."""
     streams = len(w.steps)
     first, direct, leaked = s.owner[item, n] * streams, 0.0, 0.0
     for stream in range(streams):
         direct += share * w.direct[n, stream] * s.variance[item, first + stream, n]
         leaked += share * w.leaked[n, stream] * s.variance[item, first + stream, n]
-    if direct != w.doubt[0, n] or leaked != w.doubt[1, n]:
-        _spread(s, item, n, direct - w.doubt[0, n], leaked - w.doubt[1, n], w.left)
-        w.doubt[0, n], w.doubt[1, n] = direct, leaked
+    if direct != w.uncertain[0, n] or leaked != w.uncertain[1, n]:
+        _spread(s, item, n, direct - w.uncertain[0, n], leaked - w.uncertain[1, n], w.left)
+        w.uncertain[0, n], w.uncertain[1, n] = direct, leaked
 
 
 @inner

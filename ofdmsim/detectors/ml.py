@@ -16,7 +16,7 @@ from ofdmsim.waveform.constellation import Constellation
 from ofdmsim.waveform.grid import Waveform
 
 MAX_VECTORS = 2**16
-_SURVIVORS = 128  # of the tree search that gives ratios beyond that
+_SURVIVORS = 128  # of the tree search that gives LLRs beyond that
 
 
 class MaximumLikelihood(Detector):

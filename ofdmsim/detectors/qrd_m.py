@@ -49,8 +49,8 @@ class QrdM(Detector):
         waveform = model.waveform
         points = len(waveform.constellation.points)
         paths = [min(self.survivors, points**level) for level in range(waveform.user_tx)]
-        cell = 3e-7 + 1e-8 * sum(paths) * points + 2e-10 * self.survivors * sum(paths)
-        search = waveform.users * waveform.data_subcarriers * cell
+        element = 3e-7 + 1e-8 * sum(paths) * points + 2e-10 * self.survivors * sum(paths)
+        search = waveform.users * waveform.data_subcarriers * element
         kernels = waveform.users * min(fading_terms(model.fading, waveform), 5) ** 2
         leakage = 3e-8 * model.rx * kernels * waveform.subcarriers
         once = super().seconds_per_symbol(model) + search
@@ -98,19 +98,19 @@ class QrdM(Detector):
         white = Subcarriers(received * scale, matrices * scale[..., None], np.ones(len(scale)))
         if snapshot.priors is not None:
             return search_softly(white, snapshot, self.survivors)
-        from ofdmsim.detectors.qrd_m_kernels import search_cells
+        from ofdmsim.detectors.qrd_m_kernels import search_elements
         from ofdmsim.detectors.tree_kernels import new_tree
 
-        waveform, cells = snapshot.waveform, snapshot.data.any(axis=1)
-        best = np.empty((cells.sum(), waveform.user_tx), complex)
-        search_cells(
+        waveform, elements = snapshot.waveform, snapshot.data.any(axis=1)
+        best = np.empty((elements.sum(), waveform.user_tx), complex)
+        search_elements(
             new_tree(waveform.user_tx, self.survivors, waveform.constellation),
-            np.ascontiguousarray(white.matrix[cells]),
-            np.ascontiguousarray(white.received[cells]),
+            np.ascontiguousarray(white.matrix[elements]),
+            np.ascontiguousarray(white.received[elements]),
             best,
         )
-        streams = np.zeros((*cells.shape, waveform.user_tx), complex)
-        streams[cells] = best
+        streams = np.zeros((*elements.shape, waveform.user_tx), complex)
+        streams[elements] = best
         return Decisions(snapshot.fill(join_subcarriers(streams, snapshot)))
 
 

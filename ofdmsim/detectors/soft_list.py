@@ -1,4 +1,4 @@
-"""Bit ratios from a breadth-first tree search with priors (docs/methods/soft_detection.md)."""
+"""LLRs from a breadth-first tree search with priors (docs/methods/soft_detection.md)."""
 
 from dataclasses import replace
 
@@ -15,23 +15,24 @@ _SWEEPS = 5
 
 
 def search_softly(view: Subcarriers, snapshot: Snapshot, survivors: int) -> Decisions:
-    """The survivors decide. Expectation propagation speaks for the vectors that they leave out."""
+    """The survivors decide. Expectation propagation stands for the vectors that they leave out."""
     constellation, priors = snapshot.waveform.constellation, priors_of(snapshot)
     system = Banded.of(view, snapshot)
     rough = posterior(system, priors, constellation, False, _SWEEPS)
-    cells = system.channel.any(axis=(2, 3, 4))
-    scale = system.noise[cells] ** -0.5
-    matrices = system.channel[cells][:, 0] * scale[:, None, None]
-    received = system.residual[cells] * scale[:, None]
-    own, found = priors[cells], (rough.ratios + priors)[cells]
+    channel = system.channel[:, :, :, 0].transpose(0, 3, 1, 2)
+    elements = channel.any(axis=(2, 3))
+    scale = system.noise[elements] ** -0.5
+    matrices = channel[elements] * scale[:, None, None]
+    received = system.residual.swapaxes(1, 2)[elements] * scale[:, None]
+    own = priors.swapaxes(1, 2)[elements]
+    found = rough.llrs.swapaxes(1, 2)[elements] + own
     for part in chunks(len(own), 2 * survivors * len(constellation.levels[0])):
         points, costs = _search(matrices[part], received[part], own[part], constellation, survivors)
-        found[part] = _ratios(
-            constellation.unpack(constellation.labels(points)), costs, found[part]
-        )
-    ratios = rough.ratios.copy()
-    ratios[cells] = found - own
-    return replace(rough, ratios=ratios).decisions(snapshot)
+        bits = constellation.unpack(constellation.labels(points))
+        found[part] = _list_llrs(bits, costs, found[part])
+    llrs = rough.llrs.copy()
+    llrs.swapaxes(1, 2)[elements] = found - own
+    return replace(rough, llrs=llrs).decisions(snapshot)
 
 
 def _search(
@@ -41,16 +42,18 @@ def _search(
     constellation: Constellation,
     survivors: int,
 ) -> tuple[ComplexArray, RealArray]:
-    """Likely vectors (cell, survivor, stream) and their costs, one axis of one stream at a time."""
-    cells, streams = len(matrices), matrices.shape[-1]
+    """Likely vectors (element, survivor, stream) and their costs, one real axis at a time."""
+    elements, streams = len(matrices), matrices.shape[-1]
     gram = hermitian(matrices) @ matrices + np.eye(streams)  # the identity is refunded below
     order = np.argsort(-np.einsum("ctt->ct", np.linalg.inv(gram)).real)  # the surest is met first
-    cell = np.arange(cells)[:, None]
-    lower = np.linalg.cholesky(real_matrix(gram[cell[..., None], order[..., None], order[:, None]]))
-    matched = real_vector(transform(hermitian(matrices), received)[cell, order].astype(complex))
+    element = np.arange(elements)[:, None]
+    lower = np.linalg.cholesky(
+        real_matrix(gram[element[..., None], order[..., None], order[:, None]])
+    )
+    matched = real_vector(transform(hermitian(matrices), received)[element, order].astype(complex))
     targets = np.linalg.solve(lower, matched[..., None])[..., 0]
-    priors, half = priors[cell, order], (constellation.bits + 1) // 2
-    paths, costs = np.zeros((cells, 1, 2 * streams)), np.zeros((cells, 1))
+    priors, half = priors[element, order], (constellation.bits + 1) // 2
+    paths, costs = np.zeros((elements, 1, 2 * streams)), np.zeros((elements, 1))
     for level in range(2 * streams - 1, -1, -1):
         stream, axis = divmod(level, 2)
         values, bits = constellation.levels[axis], slice(half, None) if axis else slice(half)
@@ -58,22 +61,22 @@ def _search(
         own = priors[:, stream, bits] @ ones.T - values**2
         left = targets[:, level, None] - transform(paths, lower[:, :, level])
         misses = left[..., None] - lower[:, level, level, None, None] * values
-        costs = (costs[..., None] + misses**2 + own[:, None]).reshape(cells, -1)
-        # The last level is not thinned: its leaves cost nothing more, and sharpen the ratios.
+        costs = (costs[..., None] + misses**2 + own[:, None]).reshape(elements, -1)
+        # The last level is not thinned: its leaves cost nothing more, and sharpen the LLRs.
         room = min(costs.shape[1], survivors * (len(values) if not level else 1))
         kept = np.argpartition(costs, room - 1)[:, :room]
-        paths, costs = paths[cell, kept // len(values)], costs[cell, kept]
+        paths, costs = paths[element, kept // len(values)], costs[element, kept]
         paths[..., level] = values[kept % len(values)]
     points = np.take_along_axis(paths.view(complex), np.argsort(order)[:, None], axis=-1)
     return points, costs
 
 
-def _ratios(bits: BitArray, costs: RealArray, rough: RealArray) -> RealArray:
-    """Posterior ratios (cell, stream, bit), from the list's bits (cell, survivor, stream, bit)."""
+def _list_llrs(bits: BitArray, costs: RealArray, rough: RealArray) -> RealArray:
+    """Posterior LLRs, from the list's bits (element, survivor, stream, bit)."""
     weights = np.exp(costs.min(axis=1, keepdims=True) - costs)[:, None]
     flat = bits.reshape(*costs.shape, -1).astype(float)
     one, zero = ((weights @ side).reshape(rough.shape) for side in (flat, 1 - flat))
-    # A value that no survivor has is as likely as the rough posterior says, but never the likelier.
+    # A value that no survivor has is as likely as in the rough posterior, but never the likelier.
     guess = np.exp(-np.clip(np.where(zero > one, rough, -rough), 1, 35)) * (zero + one)
     listed = (flat.any(axis=1) & ~flat.all(axis=1)).reshape(rough.shape)
     floor = np.where(listed, 1e-16, guess)

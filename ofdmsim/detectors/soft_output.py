@@ -1,4 +1,8 @@
-"""Bit ratios and posterior moments, for all detectors (docs/methods/soft_detection.md)."""
+"""LLRs and posterior moments, for all detectors (docs/methods/soft_detection.md).
+
+Arrays here cover the subcarriers from the band's first to its last. A stream is one antenna of the
+user who owns the subcarrier.
+"""
 
 from dataclasses import dataclass
 
@@ -9,86 +13,86 @@ from ofdmsim.detectors.interface import Decisions, Snapshot
 from ofdmsim.detectors.subcarriers import Subcarriers
 from ofdmsim.waveform.constellation import Constellation
 
-STRONGEST_PRIOR = 15.0  # leaves single precision room to tell a bit's extrinsic ratio from it
+STRONGEST_PRIOR = 15.0  # leaves single precision room to tell a bit's extrinsic LLR from it
 _LEAST_NOISE = 1e-5  # of the signal: single precision cannot solve a system that is any cleaner
-_STEP = 0.8  # of the way to the moments just found: a whole step can oscillate
+_DAMPING = 0.8  # of the way to the moments just found: a whole step can oscillate
 
 
 @dataclass(frozen=True)
 class Banded:
-    """Some symbols as y = H x + noise, on the subcarriers from the band's first to its last.
+    """Some symbols as y = H x + noise.
 
-    Subcarrier n arrives on the rows n to n + shifts - 1. Known cells have zero columns.
+    Subcarrier n arrives on the received subcarriers n to n + shifts - 1. Known symbols have zero
+    columns.
     """
 
-    channel: ComplexArray  # (batch, subcarrier, shift, rx, stream)
-    residual: ComplexArray  # (batch, row, rx): y less the signal of `mean`
-    noise: RealArray  # (batch, row)
-    mean: ComplexArray  # (batch, subcarrier, stream)
+    channel: ComplexArray  # (batch, rx, stream, shift, subcarrier)
+    residual: ComplexArray  # (batch, rx, received subcarrier): y less the signal of `mean`
+    noise: RealArray  # (batch, received subcarrier)
+    mean: ComplexArray  # (batch, stream, subcarrier)
 
     @classmethod
     def of(cls, view: Subcarriers, snapshot: Snapshot) -> "Banded":
         """Each subcarrier alone."""
         span = snapshot.waveform.span
-        channel, received = view.matrix[:, span, None], view.received[:, span]
-        noise = np.broadcast_to(view.noise_variance[:, None], received.shape[:2])
-        return cls(channel, received, noise, np.zeros(channel[:, :, 0, 0].shape, np.complex64))
+        channel = view.matrix[:, span].transpose(0, 2, 3, 1)[:, :, :, None]
+        noise = np.broadcast_to(view.noise_variance[:, None], channel[:, 0, 0, 0].shape)
+        mean = np.zeros(channel[:, 0, :, 0].shape, np.complex64)
+        return cls(channel, view.received[:, span].swapaxes(1, 2), noise, mean)
 
 
 @dataclass(frozen=True)
-class Posterior:
-    """On the same subcarriers."""
-
-    mean: ComplexArray  # (batch, subcarrier, stream)
-    covariance: ComplexArray  # (batch, subcarrier, stream, stream)
-    ratios: RealArray  # (batch, subcarrier, stream, bit), extrinsic
+class SymbolPosterior:
+    mean: ComplexArray  # (batch, stream, subcarrier)
+    covariance: ComplexArray  # (batch, stream, stream, subcarrier)
+    llrs: RealArray  # (batch, stream, subcarrier, bit), extrinsic
 
     def decisions(self, snapshot: Snapshot) -> Decisions:
-        """The hard decisions leave out each bit's own prior, so a BER shows no decoding."""
-        waveform, data = snapshot.waveform, snapshot.data
-        ratios = by_antenna(self.ratios, snapshot)
-        variance = np.einsum("bntt->bnt", self.covariance).real
-        streams = by_stream(data, snapshot)
-        covariance = np.zeros((len(data), *self.covariance.shape[2:], data.shape[-1]), np.complex64)
-        masked = self.covariance * (streams[..., None] & streams[..., None, :])
-        covariance[..., waveform.span] = np.moveaxis(masked, 1, -1)
+        """The hard decisions are the signs of the extrinsic LLRs."""
+        waveform, data = snapshot.waveform, by_stream(snapshot.data, snapshot)
+        points = waveform.constellation.points[waveform.constellation.pack(self.llrs < 0)]
+        shape = (*self.covariance.shape[:3], waveform.subcarriers)
+        covariance = np.zeros(shape, np.complex64)
+        covariance[..., waveform.span] = self.covariance
+        if not data.all():
+            covariance[..., waveform.span] *= data[:, None] & data[:, :, None]
         return Decisions(
-            snapshot.fill(waveform.constellation.points[waveform.constellation.pack(ratios < 0)]),
-            snapshot.fill(by_antenna(self.mean, snapshot)),
-            by_antenna(variance, snapshot),
-            ratios,
+            with_known(points, snapshot),
+            with_known(self.mean, snapshot),
+            by_antenna(np.einsum("bttn->btn", self.covariance).real, snapshot),
+            by_antenna(self.llrs, snapshot),
             covariance,
         )
 
 
 def posterior(
     system: Banded, priors: RealArray, constellation: Constellation, jointly: bool, sweeps: int = 1
-) -> Posterior:
+) -> SymbolPosterior:
     """`jointly` enumerates a subcarrier's streams; otherwise a linear filter parts them."""
-    from ofdmsim.detectors.cell_kernels import new_cell
+    from ofdmsim.detectors.demapper_kernels import new_demapper
     from ofdmsim.detectors.lane_kernels import LANES
     from ofdmsim.detectors.propagation_kernels import Room, System, propagate
 
-    batch, size, shifts, rx, streams = system.channel.shape
-    signal = power(system.channel[:, :, shifts // 2]).sum(axis=(1, 2, 3)) / (size * rx)
+    batch, rx, streams, shifts, size = system.channel.shape
+    signal = power(system.channel[:, :, :, shifts // 2]).sum(axis=(1, 2, 3)) / (size * rx)
     weights = 1 / (system.noise + _LEAST_NOISE * signal[:, None])
-    found = Posterior(
+    found = SymbolPosterior(
         np.empty(system.mean.shape, np.complex64),
-        np.empty((*system.mean.shape, streams), np.complex64),
+        np.empty((batch, streams, streams, size), np.complex64),
         np.empty(priors.shape, np.float32),
     )
-    cell, unknowns = new_cell(streams, constellation), size * streams
+    demapper, unknowns = new_demapper(streams, constellation), size * streams
     room = Room(
         *np.empty((3, unknowns, shifts * streams, LANES), np.complex64),
         *np.empty((3, unknowns, LANES), np.complex64),
         *np.empty((2, unknowns, LANES), np.float32),
     )
-    outputs = [np.empty((*a.shape[1:], LANES), a.dtype) for a in (found.covariance, found.ratios)]
+    outputs = [np.empty((*a.shape[1:], LANES), a.dtype) for a in (found.covariance, found.llrs)]
     for start in range(0, batch, LANES):
         part = slice(start, start + LANES)
         given = (system.channel, system.residual, weights, priors, system.mean)
         lanes = System(*[_to_lanes(values[part], LANES) for values in given], *outputs)
-        propagate(lanes, room, cell, jointly, sweeps, _STEP)
+        propagate(lanes, room, demapper, jointly, sweeps, _DAMPING)
         for name, values in vars(found).items():
             _from_lanes(getattr(lanes, name), values[part])
     return found
@@ -99,19 +103,19 @@ def detect_subcarriers(view: Subcarriers, snapshot: Snapshot, jointly: bool) -> 
     return posterior(system, priors_of(snapshot), constellation, jointly).decisions(snapshot)
 
 
-def moments(ratios: RealArray, constellation: Constellation) -> tuple[ComplexArray, RealArray]:
-    """The mean and variance of symbols, from ratios (batch, subcarrier, stream, bit)."""
-    from ofdmsim.detectors.cell_kernels import new_cell
+def moments(llrs: RealArray, constellation: Constellation) -> tuple[ComplexArray, RealArray]:
+    """The mean and variance of symbols, from LLRs (batch, stream, subcarrier, bit)."""
+    from ofdmsim.detectors.demapper_kernels import new_demapper
     from ofdmsim.detectors.lane_kernels import LANES
     from ofdmsim.detectors.propagation_kernels import soft_symbols
 
-    results = np.zeros(ratios.shape[:3], np.complex64), np.ones(ratios.shape[:3], np.float32)
-    if not ratios.any():
+    results = np.zeros(llrs.shape[:3], np.complex64), np.ones(llrs.shape[:3], np.float32)
+    if not llrs.any():
         return results
-    lanes: list[Array] = [np.empty((*ratios.shape[1:3], LANES), result.dtype) for result in results]
-    cell = new_cell(ratios.shape[2], constellation)
-    for start in range(0, len(ratios), LANES):
-        soft_symbols(cell, _to_lanes(ratios[start : start + LANES], LANES), *lanes)
+    lanes: list[Array] = [np.empty((*llrs.shape[1:3], LANES), result.dtype) for result in results]
+    demapper = new_demapper(llrs.shape[1], constellation)
+    for start in range(0, len(llrs), LANES):
+        soft_symbols(demapper, _to_lanes(llrs[start : start + LANES], LANES), *lanes)
         for values, result in zip(lanes, results, strict=True):
             _from_lanes(values, result[start : start + LANES])
     return results
@@ -123,25 +127,30 @@ def priors_of(snapshot: Snapshot) -> RealArray:
 
 
 def by_stream(values: Array, snapshot: Snapshot) -> Array:
-    """(batch, tx, subcarrier, ...) gives the owner's (batch, subcarrier, stream, ...)."""
+    """(batch, tx, subcarrier, ...) gives the owner's (batch, stream, subcarrier, ...)."""
     waveform, span = snapshot.waveform, snapshot.waveform.span
     if waveform.users == 1:
-        return values[:, :, span].swapaxes(1, 2)
+        return values[:, :, span]
     by_user = values.reshape(len(values), waveform.users, waveform.user_tx, *values.shape[2:])
     owner = np.maximum(snapshot.owner[:, span], 0)
-    return by_user[np.arange(len(values))[:, None], owner, :, np.arange(span.start, span.stop)]
+    chosen = by_user[np.arange(len(values))[:, None], owner, :, np.arange(span.start, span.stop)]
+    return np.asarray(chosen.swapaxes(1, 2))
 
 
 def by_antenna(values: Array, snapshot: Snapshot) -> Array:
-    """The inverse of `by_stream` in the data cells, with 0 elsewhere."""
+    """The inverse of `by_stream` where there are data, with 0 elsewhere."""
     waveform, data = snapshot.waveform, snapshot.data
     whole = np.zeros((*data.shape, *values.shape[3:]), values.dtype)
     for user in range(waveform.users):
-        antennas = slice(user * waveform.user_tx, (user + 1) * waveform.user_tx)
-        whole[:, antennas, waveform.span] = values.swapaxes(1, 2)
+        whole[:, user * waveform.user_tx : (user + 1) * waveform.user_tx, waveform.span] = values
     if not data[:, :, waveform.span].all():
         whole[~data] = 0
     return whole
+
+
+def with_known(values: ComplexArray, snapshot: Snapshot) -> ComplexArray:
+    """Whole symbols (batch, tx, subcarrier), from the data symbols by stream."""
+    return np.asarray(by_antenna(values, snapshot) + snapshot.symbols)
 
 
 def _to_lanes(values: Array, lanes: int) -> Array:

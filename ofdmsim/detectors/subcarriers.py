@@ -54,5 +54,5 @@ def of_owner(values: Array, owner: IntArray) -> Array:
 
 
 def join_subcarriers(streams: Array, snapshot: Snapshot) -> Array:
-    """(batch, subcarrier, stream) gives (batch, tx, subcarrier), valid in the data cells."""
+    """(batch, subcarrier, stream) gives (batch, tx, subcarrier), valid where there are data."""
     return np.tile(np.swapaxes(streams, 1, 2), (1, snapshot.waveform.users, 1))

@@ -46,7 +46,7 @@ def build_scene(
     radio, sent = settings.radio or RadioSection(), next(iter(formats.values()))
     snr_db = settings.snr_db
     if snr_db is None:
-        snr_db = settings.ebn0_db + 10 * np.log10(sent.bits_per_cell)
+        snr_db = settings.ebn0_db + 10 * np.log10(sent.bits_per_symbol)
     with under("radio"):
         clock_error = radio.clock_error(sent.waveform)
     around = Surroundings(settings.antennas, settings.ofdm.carrier_hz, folder)

@@ -15,7 +15,7 @@ class Format:
     starts: tuple[int, ...] = (0,)  # the symbol at which each transmission of a block begins
 
     @property
-    def bits_per_cell(self) -> float:
+    def bits_per_symbol(self) -> float:
         """The payload bits that a data cell carries."""
         if self.chain is None:
             return self.waveform.constellation.bits
@@ -27,5 +27,5 @@ class Format:
         waveform = self.waveform
         seconds_hertz = waveform.symbols * waveform.symbol_samples / waveform.subcarriers
         return (
-            self.bits_per_cell * waveform.data_cells / (seconds_hertz * waveform.user_subcarriers)
+            self.bits_per_symbol * waveform.data_cells / (seconds_hertz * waveform.user_subcarriers)
         )

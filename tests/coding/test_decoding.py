@@ -90,7 +90,7 @@ def test_each_retransmission_adds_its_information(snr_db, needed):
 
 
 def test_a_transmission_too_short_to_decode_is_completed_by_the_next():
-    chain = TransportChain(replace(HALF.layout, cells=900))
+    chain = TransportChain(replace(HALF.layout, qam_symbols=900))
     assert not chain.decodable_at_once
     payload, decoder = payload_of(chain, np.random.default_rng(0)), chain.decoder()
     assert not decoder.decode(9.0 - 18.0 * chain.encode(payload)).crc_ok

@@ -1,4 +1,4 @@
-"""Ratios against enumeration, and against how often their bits are wrong."""
+"""LLRs against enumeration, and against how often their bits are wrong."""
 
 from dataclasses import replace
 
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy
 
-from ofdmsim.detectors import banded_kernels, cell_kernels
+from ofdmsim.detectors import banded_kernels, demapper_kernels
 from ofdmsim.detectors.interface import Snapshot
 from ofdmsim.detectors.lane_kernels import LANES
 from ofdmsim.detectors.soft_output import Banded, posterior
@@ -48,8 +48,9 @@ def test_the_joint_posterior_is_that_of_enumeration(bits, streams):
     random, constellation, noise = np.random.default_rng(1), Constellation(bits), 0.4
     channel, received = (complex_normal(random, s) for s in ((19, 3, 1, 2, streams), (19, 3, 2)))
     priors = random.normal(size=(19, 3, streams, bits))
-    system = Banded(channel, received, np.full((19, 3), noise), np.zeros((19, 3, streams), complex))
-    found = posterior(system, priors, constellation, jointly=True)
+    blank = np.zeros((19, streams, 3), complex)
+    system = Banded(channel.transpose(0, 3, 4, 2, 1), received.mT, np.full((19, 3), noise), blank)
+    found = posterior(system, priors.swapaxes(1, 2), constellation, jointly=True)
 
     labels = np.indices((2**bits,) * streams).reshape(streams, -1).T
     vectors, ones = constellation.points[labels], constellation.unpack(labels)
@@ -60,10 +61,11 @@ def test_the_joint_posterior_is_that_of_enumeration(bits, streams):
     zero = np.einsum("bnv,vti->bnti", weights, 1 - ones)
     mean = weights @ vectors
     second = np.einsum("bnv,vt,vu->bntu", weights, vectors, vectors.conj())
-    np.testing.assert_allclose(found.ratios, np.log(zero / one) - priors, rtol=1e-3, atol=5e-3)
-    np.testing.assert_allclose(found.mean, mean, atol=1e-3)
+    llrs = found.llrs.swapaxes(1, 2)
+    np.testing.assert_allclose(llrs, np.log(zero / one) - priors, rtol=1e-3, atol=5e-3)
+    np.testing.assert_allclose(found.mean.mT, mean, atol=1e-3)
     outer = mean[..., None] * mean.conj()[..., None, :]
-    np.testing.assert_allclose(found.covariance, second - outer, atol=1e-3)
+    np.testing.assert_allclose(np.moveaxis(found.covariance, -1, 1), second - outer, atol=1e-3)
 
 
 def test_the_banded_solver_equals_the_dense_one():
@@ -86,11 +88,11 @@ def test_the_vector_instructions_do_what_their_python_bodies_say():
     priors = random.normal(scale=4, size=(1, 1, 4, LANES)).astype(np.float32)
     matched = 5 * complex_normal(random, (1, LANES))
     for form in (lambda kernel: kernel, lambda kernel: kernel.py_func):
-        cell, ratios = cell_kernels.new_cell(1, Constellation(4)), np.zeros_like(priors)
+        cell, ratios = demapper_kernels.new_demapper(1, Constellation(4)), np.zeros_like(priors)
         cell.matched[:], cell.gram[:] = matched, 4
-        form(cell_kernels.read_priors)(cell, priors, 0)
-        form(cell_kernels.weigh_apart)(cell)
-        form(cell_kernels.write_ratios)(cell, priors, ratios, 0)
+        form(demapper_kernels.read_priors)(cell, priors, 0)
+        form(demapper_kernels.demap_separately)(cell)
+        form(demapper_kernels.write_llrs)(cell, priors, ratios, 0)
         results.append(ratios)
     np.testing.assert_allclose(*results, atol=1e-4)
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from ofdmsim.arrays import BoolArray, ComplexArray, IntArray, RealArray, power
 from ofdmsim.channel.response import Response
+from ofdmsim.detectors.ici_ep import propagate_expectations
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
-from ofdmsim.detectors.soft_cancellation import cancel_softly
 from ofdmsim.filtering.bases import polynomials
 from ofdmsim.inference.offset_search import pool
 from ofdmsim.inference.turbo.fitting import Fit, refit
@@ -89,7 +89,7 @@ class Window:
         snapshot = self.snapshot(priors)
         decisions = detector.detect(snapshot)
         teaches = all(getattr(decisions, name) is not None for name in _MOMENTS)
-        self._decisions = decisions if teaches else cancel_softly(snapshot)
+        self._decisions = decisions if teaches else propagate_expectations(snapshot)
         return decisions
 
     def admit(self) -> None:

@@ -77,7 +77,7 @@ def pusch_format(pusch: Pusch, size: int) -> Format:
     below = (size - PRB_SUBCARRIERS * (pusch.carrier_prbs - 2 * allocation.first_prb)) // 2
     waveform = standard_waveform(
         Pattern(known_cells(pusch.dmrs, allocation), values),
-        Constellation(chain.layout.bits_per_cell),
+        Constellation(chain.layout.bits_per_symbol),
         subcarriers=size,
         cyclic_prefix=round(size * 144 / 2048),
         sample_rate_hz=1e3 * pusch.spacing_khz * size,

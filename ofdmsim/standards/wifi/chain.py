@@ -47,9 +47,9 @@ def encode_symbols(bits: BitArray, rate: Rate) -> BitArray:
     return convolutional.encode(bits).reshape(-1, 2 * rate.data_bits)[:, rate.sources].ravel()
 
 
-def decode_symbols(ratios: RealArray, rate: Rate, flushed: int) -> tuple[BitArray, RealArray]:
-    """The inverse of `encode_symbols`, and the extrinsic ratios in the order of `ratios`."""
-    by_symbol = ratios.reshape(-1, rate.coded_bits)
+def decode_symbols(llrs: RealArray, rate: Rate, flushed: int) -> tuple[BitArray, RealArray]:
+    """The inverse of `encode_symbols`, and the extrinsic LLRs in the order of `llrs`."""
+    by_symbol = llrs.reshape(-1, rate.coded_bits)
     outputs = np.zeros((len(by_symbol), 2 * rate.data_bits))
     outputs[:, rate.sources] = by_symbol
     posterior = convolutional.decode(outputs.reshape(-1, 2), flushed)

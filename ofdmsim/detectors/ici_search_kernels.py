@@ -1,4 +1,4 @@
-"""The two stages of the `soft_ic` detector: single subcarriers, then faded stretches."""
+"""The two stages of the search under ICI: single subcarriers, then faded stretches."""
 
 import math
 
@@ -11,20 +11,23 @@ from ofdmsim.detectors.leakage_kernels import (
     pick,
     prepare,
     probe,
-    refresh_doubt,
+    spread_variance,
     wrap,
 )
 from ofdmsim.detectors.tree_kernels import Tree, search
 
 MARGIN = 8  # rows on each side of a stretch; they hold over 90% of what it leaks
-GAP = 4  # doubtful subcarriers further apart than this are searched separately
-_SETTLED, _DOUBTFUL, _SEARCHED = 0, 1, 2
+GAP = 4  # undecided subcarriers further apart than this are searched separately
+_SETTLED, _UNDECIDED, _SEARCHED = 0, 1, 2
 _SWEEPS, _ATTEMPTS = 6, 8
 _PROGRESS = 0.8  # another attempt follows one that left less than this of the residual
 _SAFE = 10.0  # the lead, in nepers, that settles a decision
 _NEIGHBOUR_SHARE = 0.15  # of the leaked power that one adjacent symbol's error may bring
 _STILL = 1e-3  # of the noise: a smaller change in a symbol's signal is not passed on
-_WORTH_COLLECTING, _COSTLY = 0.25, 2.0  # leaked power over noise: the least, and more if all doubt
+_WORTH_COLLECTING, _COSTLY = (
+    0.25,
+    2.0,
+)  # leaked power over noise: the least, and more if all are undecided
 
 
 @compiled
@@ -32,7 +35,7 @@ def detect(s: Symbols, w: Work, tree: Tree, provisional: bool) -> None:
     for item in range(len(s.noise)):
         leaked = prepare(s, w, item)
         for n in range(len(w.state)):
-            w.state[n] = _DOUBTFUL if _list_cells(s, w, item, n, 0) else _SETTLED
+            w.state[n] = _UNDECIDED if _list_unknowns(s, w, item, n, 0) else _SETTLED
         unexplained = math.inf
         for _ in range(_ATTEMPTS):
             for _ in range(_SWEEPS):
@@ -49,24 +52,24 @@ def detect(s: Symbols, w: Work, tree: Tree, provisional: bool) -> None:
 
 @inner
 def _worth_searching(s: Symbols, w: Work, item: int, leaked: float) -> bool:
-    """Not where it is mostly noise that leaves subcarriers in doubt."""
-    doubtful = 0
+    """Not where it is mostly noise that leaves subcarriers undecided."""
+    undecided = 0
     for state in w.state:
-        doubtful += state != _SETTLED
-    needed = _WORTH_COLLECTING + _COSTLY * doubtful / len(w.state)
+        undecided += state != _SETTLED
+    needed = _WORTH_COLLECTING + _COSTLY * undecided / len(w.state)
     return bool(leaked > needed * s.noise[item] or s.probes.shape[-1] > 1)
 
 
 @inner
 def _sweep(s: Symbols, w: Work, tree: Tree, item: int) -> float:
-    """Decide each doubtful subcarrier from its own row. Returns the most that any one leaked."""
+    """Decide each undecided subcarrier from its own row. Returns the most that any one leaked."""
     size, rx, streams = w.diagonal.shape
     error_energy = (tree.real_levels[1] - tree.real_levels[0]) ** 2
     stirred = 0.0
     for n in range(size):
-        if w.state[n] != _DOUBTFUL:
+        if w.state[n] != _UNDECIDED:
             continue
-        count, first = _list_cells(s, w, item, n, 0), s.owner[item, n] * streams
+        count, first = _list_unknowns(s, w, item, n, 0), s.owner[item, n] * streams
         weight = 1 / (s.noise[item] + max(w.left[n], 0.0))
         for i in range(count):
             tree.matched[i] = 0
@@ -75,12 +78,12 @@ def _sweep(s: Symbols, w: Work, tree: Tree, item: int) -> float:
         for r in range(rx):
             row, value = w.diagonal[n, r], probe(s, item, r, n)
             for i in range(count):
-                value += row[w.cells[0, i]] * s.mean[item, first + w.cells[0, i], n]
+                value += row[w.unknowns[0, i]] * s.mean[item, first + w.unknowns[0, i], n]
             for i in range(count):
-                factor = weight * row[w.cells[0, i]].conjugate()
+                factor = weight * row[w.unknowns[0, i]].conjugate()
                 tree.matched[i] += factor * value
                 for j in range(count):
-                    tree.gram[i, j] += factor * row[w.cells[0, j]]
+                    tree.gram[i, j] += factor * row[w.unknowns[0, j]]
         # A decision is settled only if it would also survive an unnoticed error next to it.
         needed = _SAFE * (1 + _NEIGHBOUR_SHARE * error_energy * w.exposure[n] * weight)
         if search(tree, count, needed) > needed:
@@ -91,7 +94,7 @@ def _sweep(s: Symbols, w: Work, tree: Tree, item: int) -> float:
 
 @inner
 def _reopen(s: Symbols, w: Work, item: int, total: float) -> bool:
-    """Doubt the settled decisions around any row whose residual noise cannot explain."""
+    """Reopen the settled decisions around any row whose residual noise cannot explain."""
     size, rx, _ = w.diagonal.shape
     # The noise may be understated. The quieter rows tell, since errors hardly reach them.
     quiet, count = 0.0, 0
@@ -105,7 +108,7 @@ def _reopen(s: Symbols, w: Work, item: int, total: float) -> bool:
         if _row_power(s, item, row, row + 1) > (_SAFE + 2 * rx) * level:
             for shift in range(-GAP // 2, GAP // 2 + 1):
                 n = wrap(row + shift, size)
-                if w.state[n] == _SETTLED and _list_cells(s, w, item, n, 0):
+                if w.state[n] == _SETTLED and _list_unknowns(s, w, item, n, 0):
                     w.state[n], reopened = _SEARCHED, True
     return reopened
 
@@ -121,7 +124,7 @@ def _row_power(s: Symbols, item: int, start: int, stop: int) -> float:
 
 @inner
 def _search_stretches(s: Symbols, w: Work, tree: Tree, item: int) -> bool:
-    """Search runs of doubtful subcarriers jointly. Returns whether a long run was cut up."""
+    """Search runs of undecided subcarriers jointly. Returns whether a long run was cut up."""
     size, _, streams = w.diagonal.shape
     origin = 0  # the band is a circle, so start in a gap if there is one
     while origin < size and w.state[origin] + w.state[origin - 1] + w.state[origin - 2] > 0:
@@ -134,7 +137,7 @@ def _search_stretches(s: Symbols, w: Work, tree: Tree, item: int) -> bool:
                 if count + streams > len(tree.mean):
                     break
                 start = start if count else end
-                count, last = _list_cells(s, w, item, end % size, count), end
+                count, last = _list_unknowns(s, w, item, end % size, count), end
             end += 1
         if count:
             _search_stretch(s, w, tree, item, count, start, last)
@@ -149,7 +152,7 @@ def _search_stretches(s: Symbols, w: Work, tree: Tree, item: int) -> bool:
 def _search_stretch(
     s: Symbols, w: Work, tree: Tree, item: int, count: int, start: int, last: int
 ) -> None:
-    """The exact linear system of some cells on the rows around them, with all else cancelled."""
+    """The exact linear system of some unknowns on the rows around them, with all else cancelled."""
     size, rx, streams = w.diagonal.shape
     tables = s.leakage[pick(item, len(s.leakage))]
     width, span = tables.shape[-1], min(size, last - start + 1 + 2 * MARGIN)
@@ -158,9 +161,9 @@ def _search_stretch(
             m = wrap(start - MARGIN + row, size)
             w.target[r * span + row] = complex(s.residual[item, r, 0, m], s.residual[item, r, 1, m])
     for i in range(count):
-        n = w.cells[1, i]
-        t, column = s.owner[item, n] * streams + w.cells[0, i], w.columns[i]
-        refresh_doubt(s, w, item, n, 0.0)
+        n = w.unknowns[1, i]
+        t, column = s.owner[item, n] * streams + w.unknowns[0, i], w.columns[i]
+        spread_variance(s, w, item, n, 0.0)
         for r in range(rx):
             table = tables[pick(r, len(tables)), pick(t, tables.shape[1])]
             for row in range(span):
@@ -172,13 +175,13 @@ def _search_stretch(
                 w.target[r * span + row] += entry * s.mean[item, t, n]
     left = 0.0
     for i in range(count):
-        left += max(w.left[w.cells[1, i]], 0.0) / count
-    # A row of a doubtful neighbour outside the stretch is noisy, and so counts for less.
+        left += max(w.left[w.unknowns[1, i]], 0.0) / count
+    # A row of a undecided neighbour outside the stretch is noisy, and so counts for less.
     weight = 1 / (s.noise[item] + left)
     for row in range(span):
-        doubt = w.doubt[0, wrap(start - MARGIN + row, size)]
-        if doubt > 0:
-            scale = (1 + doubt * weight) ** -0.5
+        uncertain = w.uncertain[0, wrap(start - MARGIN + row, size)]
+        if uncertain > 0:
+            scale = (1 + uncertain * weight) ** -0.5
             for r in range(rx):
                 w.target[r * span + row] *= scale
                 for i in range(count):
@@ -191,9 +194,9 @@ def _search_stretch(
     search(tree, count, 0.0)
     first = 0
     for i in range(1, count + 1):
-        if i == count or w.cells[1, i] != w.cells[1, first]:
+        if i == count or w.unknowns[1, i] != w.unknowns[1, first]:
             _adopt(s, w, tree, item, first, i)
-            w.state[w.cells[1, first]], first = _SEARCHED, i
+            w.state[w.unknowns[1, first]], first = _SEARCHED, i
 
 
 @inner
@@ -206,12 +209,12 @@ def _inner(a: ComplexArray, b: ComplexArray, length: int) -> complex:
 
 
 @inner
-def _list_cells(s: Symbols, w: Work, item: int, n: int, count: int) -> int:
-    """Append subcarrier n's data cells to the first `count` unknowns, and return the new count."""
+def _list_unknowns(s: Symbols, w: Work, item: int, n: int, count: int) -> int:
+    """Append subcarrier n's data symbols to the first `count` unknowns. Gives the new count."""
     streams = len(w.steps)
     for stream in range(streams):
         if s.data[item, max(s.owner[item, n], 0) * streams + stream, n]:
-            w.cells[0, count], w.cells[1, count] = stream, n
+            w.unknowns[0, count], w.unknowns[1, count] = stream, n
             count += 1
     return count
 
@@ -219,21 +222,21 @@ def _list_cells(s: Symbols, w: Work, item: int, n: int, count: int) -> int:
 @inner
 def _adopt(s: Symbols, w: Work, tree: Tree, item: int, first: int, stop: int) -> float:
     """Take over the search's results for one subcarrier. Returns how far its means moved."""
-    streams, n = len(w.steps), w.cells[1, first]
+    streams, n = len(w.steps), w.unknowns[1, first]
     for stream in range(streams):
         w.steps[stream] = 0
     moved = signal = 0.0
     for i in range(first, stop):
-        stream = w.cells[0, i]
+        stream = w.unknowns[0, i]
         t = s.owner[item, n] * streams + stream
         step = w.steps[stream] = tree.mean[i] - s.mean[item, t, n]
         s.variance[item, t, n], s.best[item, t, n] = tree.covariance[i, 0].real, tree.best[i]
         for j in range(first, i + 1):
-            s.covariance[item, stream, w.cells[0, j], n] = tree.covariance[i, i - j]
-            s.covariance[item, w.cells[0, j], stream, n] = tree.covariance[i, i - j].conjugate()
+            s.covariance[item, stream, w.unknowns[0, j], n] = tree.covariance[i, i - j]
+            s.covariance[item, w.unknowns[0, j], stream, n] = tree.covariance[i, i - j].conjugate()
         moved += step.real**2 + step.imag**2
         signal += (step.real**2 + step.imag**2) * (w.direct[n, stream] + w.leaked[n, stream])
     if signal > _STILL * s.noise[item]:
         move(s, w, item, n)
-    refresh_doubt(s, w, item, n, 1.0)
+    spread_variance(s, w, item, n, 1.0)
     return moved

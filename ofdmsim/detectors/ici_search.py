@@ -1,0 +1,136 @@
+"""Hard decisions under ICI: soft cancellation, then a joint search of faded stretches.
+
+The method is in docs/methods/soft_ekf.md.
+"""
+
+from dataclasses import replace
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ofdmsim.arrays import Array, ComplexArray, RealArray, power, split_parts
+from ofdmsim.detectors.interface import Decisions, Snapshot
+from ofdmsim.waveform.constellation import Constellation
+from ofdmsim.waveform.ofdm import cfo_ramp, derotate, to_subcarriers
+
+if TYPE_CHECKING:
+    from ofdmsim.detectors.leakage_kernels import Symbols, Work
+    from ofdmsim.detectors.tree_kernels import Tree
+
+_WINDOW = 128  # subcarriers over which a change is passed on; beyond, an FFT catches up
+_STRETCH_UNKNOWNS, _STRETCH_SUBCARRIERS = 32, 12  # a joint search holds the larger of the two
+
+
+def search_stretches(snapshot: Snapshot, survivors: int) -> Decisions:
+    from ofdmsim.detectors import ici_search_kernels as kernels
+
+    (_, rx, size), waveform = snapshot.received.shape, snapshot.waveform
+    work, tree = _room(rx, size, waveform.user_tx, survivors, waveform.constellation)
+    decisions = snapshot.earlier
+    for _ in range(2 if size > _WINDOW and not (decisions or snapshot.provisional) else 1):
+        symbols = _lay_out(snapshot, decisions)
+        kernels.detect(symbols, work, tree, snapshot.provisional)
+        decisions = Decisions(
+            symbols.best, symbols.mean, symbols.variance, covariance=symbols.covariance
+        )
+    assert decisions is not None
+    return decisions
+
+
+@lru_cache(maxsize=4)
+def _room(
+    rx: int, size: int, streams: int, survivors: int, constellation: Constellation
+) -> tuple["Work", "Tree"]:
+    """Scratch arrays. They hold nothing between calls, and a call keeps the interpreter lock."""
+    from ofdmsim.detectors import ici_search_kernels as kernels
+    from ofdmsim.detectors.leakage_kernels import Work
+    from ofdmsim.detectors.tree_kernels import new_tree
+
+    unknowns = max(_STRETCH_UNKNOWNS, _STRETCH_SUBCARRIERS * streams)
+    rows = rx * min(size, unknowns * kernels.GAP + 2 * kernels.MARGIN)
+    tree = new_tree(unknowns, survivors, constellation, streams)
+    work = Work(
+        diagonal=np.empty((size, rx, streams), complex),
+        direct=np.empty((size, streams)),
+        leaked=np.empty((size, streams)),
+        uncertain=np.empty((2, size)),
+        left=np.empty(size),
+        exposure=np.empty(size),
+        state=np.empty(size, np.int64),
+        steps=np.empty(streams, complex),
+        unknowns=np.empty((2, unknowns), np.int64),
+        columns=np.empty((unknowns, rows), complex),
+        target=np.empty(rows, complex),
+    )
+    return work, tree
+
+
+def _lay_out(snapshot: Snapshot, start: Decisions | None) -> "Symbols":
+    """Undo each antenna's mean offset, and cancel the starting symbols."""
+    from ofdmsim.detectors.leakage_kernels import Symbols
+
+    response, waveform, streams = snapshot.response, snapshot.waveform, snapshot.waveform.user_tx
+    if start is None or start.mean is None or start.variance is None:
+        mean, variance = snapshot.symbols.copy(), snapshot.data.astype(float)
+    else:
+        mean, variance = start.mean.copy(), start.variance.copy()
+    offsets = response.cfo - response.cfo[..., :1]
+    if offsets.any():
+        offsets = offsets - offsets.mean(axis=-1, keepdims=True)
+        tables = _tabulate(response.basis, offsets, waveform.users)
+    else:
+        tables = _common_tables(
+            np.asarray(response.basis, float).tobytes(), waveform.subcarriers, waveform.users
+        )
+    received = derotate(snapshot.received, response.cfo[..., 0] - offsets[..., 0])
+    residual = received - replace(response, cfo=offsets).apply(mean)
+    return Symbols(
+        spectra=np.ascontiguousarray(response.spectra, complex),
+        data=np.ascontiguousarray(snapshot.data),
+        owner=np.ascontiguousarray(snapshot.owner, np.int64),
+        noise=np.ascontiguousarray(snapshot.noise_variance, float),
+        residual=split_parts(to_subcarriers(residual)),
+        mean=mean,
+        variance=variance,
+        covariance=np.zeros((len(mean), streams, streams, waveform.subcarriers), complex),
+        best=snapshot.symbols.copy(),
+        **tables,
+    )
+
+
+@lru_cache(maxsize=8)
+def _common_tables(basis: bytes, size: int, users: int) -> dict[str, Array]:
+    return _tabulate(np.frombuffer(basis).reshape(-1, size), np.zeros((1, 1, 1)), users)
+
+
+def _tabulate(basis: RealArray, offsets: RealArray, users: int) -> dict[str, Array]:
+    """The fields of `Symbols` that say how links with these offsets leak."""
+    from ofdmsim.detectors.leakage_kernels import NEIGHBOURS
+
+    size = basis.shape[1]
+    window, within_user = min(size, _WINDOW), offsets
+    probes: ComplexArray = np.ones((1, 1, 1, 1), complex)
+    overlap = np.zeros((1, users, users, 2 * NEIGHBOURS + 1))
+    if users > 1 and offsets.any():
+        by_user = offsets.reshape(*offsets.shape[:2], users, -1)
+        of_user = by_user.mean(axis=-1)
+        within_user = (by_user - of_user[..., None]).reshape(offsets.shape)
+        probes = _spread(cfo_ramp(of_user, size), window)
+        apart = of_user[..., None, :] - of_user[..., None]
+        overlap = power(np.sinc(apart[..., None] + np.arange(-NEIGHBOURS, NEIGHBOURS + 1))).mean(1)
+    leakage = _spread(cfo_ramp(offsets, size)[..., None, :] * basis, window)
+    return {
+        "leakage": split_parts(leakage),
+        "tails": 2 * (power(leakage) * (np.arange(window) - window // 2) ** 2).max(axis=-1),
+        "probes": probes,
+        "probed": cfo_ramp(within_user, size) @ basis.T / size,
+        "overlap": overlap,
+        "term_powers": (basis**2).mean(axis=1),
+    }
+
+
+def _spread(envelopes: ComplexArray, window: int) -> ComplexArray:
+    """How a tone with this envelope over the samples falls on the subcarriers around its own."""
+    shifts = np.arange(window) - window // 2
+    return np.ascontiguousarray(np.fft.fft(envelopes, norm="forward")[..., shifts])
