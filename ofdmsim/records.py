@@ -100,6 +100,11 @@ class Observation:
             )
         return labels
 
+    def decided(self, llrs: RealArray) -> ComplexArray:
+        """Whole symbols, by the signs of LLRs (..., symbol, tx, subcarrier, bit)."""
+        constellation = self.model.waveform.constellation
+        return np.where(self.data, constellation.points[constellation.pack(llrs < 0)], self.symbols)
+
     def told(self, labels: IntArray) -> "Observation":
         """The same frames as if all their data were pilots."""
         points = self.model.waveform.constellation.points

@@ -9,7 +9,7 @@ import numpy as np
 import scipy
 
 from ofdmsim.arrays import ComplexArray, RealArray, power
-from ofdmsim.detectors.interface import Decisions, Snapshot
+from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
 from ofdmsim.detectors.interference import leakage_kernels
 from ofdmsim.detectors.soft_output import (
     Banded,
@@ -63,6 +63,19 @@ def propagate_expectations(snapshot: Snapshot) -> Decisions:
         for name, values in vars(found).items():
             values[again] = getattr(second, name)[again]
     return found.decisions(snapshot)
+
+
+class WithMoments(Detector):
+    """Another detector's decisions. If it lacks any posterior moment, all come from here."""
+
+    inner: Detector
+
+    def detect(self, snapshot: Snapshot) -> Decisions:
+        found = self.inner.detect(snapshot)
+        if all(moment is not None for moment in (found.mean, found.variance, found.covariance)):
+            return found
+        ours = propagate_expectations(replace(snapshot, earlier=None))
+        return replace(ours, symbols=found.symbols, ratios=found.ratios)
 
 
 def _tuned(snapshot: Snapshot) -> Snapshot:

@@ -6,6 +6,7 @@ from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.detectors.usage import Idle, Usage
 from ofdmsim.errors import SettingError
+from ofdmsim.inference.shared_slot import SharedSlot
 from ofdmsim.options import Options
 from ofdmsim.records import Estimate, Observation, Secret
 
@@ -75,3 +76,11 @@ class Estimator(Options):
         when there is nothing to detect.
         """
         raise SettingError(f"{type(self).__name__} must define estimate(observation, detector)")
+
+
+class ServesSharedSlots(Estimator):
+    """A built-in estimator that learns from the data of users on the same resource blocks."""
+
+    def receive_together(self, slot: SharedSlot, detector: Detector) -> list[Estimate]:
+        """Each user's channel, decisions and block."""
+        raise NotImplementedError

@@ -1,6 +1,6 @@
 """A smoother over the whole frame that is told nothing of the channel (docs/methods/turbo.md)."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import ClassVar, Literal
 
@@ -9,29 +9,32 @@ from pydantic import Field
 
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, power
 from ofdmsim.channel.model import Model
+from ofdmsim.detectors.ici_ep import WithMoments
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.detectors.usage import DOPPLER, NO_CFO, NO_DECISIONS, NOISE, PROFILE, Idle, Usage
-from ofdmsim.estimators.interface import Estimator
-from ofdmsim.inference.decoding import Exchange
+from ofdmsim.estimators.interface import ServesSharedSlots
+from ofdmsim.inference.decoders import Decoders
 from ofdmsim.inference.pilots import require_known_symbols
-from ofdmsim.inference.turbo import frame
-from ofdmsim.inference.turbo.hypotheses import TERM_POWERS
+from ofdmsim.inference.rounds import detect
+from ofdmsim.inference.shared_slot import SharedSlot
+from ofdmsim.inference.turbo import constants, frame
 from ofdmsim.inference.turbo.outcome import TRACES, join, outcome
-from ofdmsim.inference.turbo.spectra import DELAYS_PER_LOBE, delay_grid
+from ofdmsim.inference.turbo.search.hypotheses import TERM_POWERS
+from ofdmsim.inference.turbo.smoother.statistics import delay_grid
+from ofdmsim.inference.turbo.source import Sender, senders_of
 from ofdmsim.inference.turbo.window import Window
 from ofdmsim.records import Estimate, Observation
 
 _DEFAULT_CFO_RANGE = 2.0
 _WINDOW = 24
-_OF_THE_CHANNEL = ("mse_channel", "mse_cfo", "mae_cfo")
-_FEW_DECODER_ROUNDS = 8  # too few to grow out from the pilots, so that is done ahead of them
+_OF_THE_LAST_CHANNEL = ("ber", "mse_channel", "mse_cfo", "mae_cfo")
 _TYPICAL_TERMS, _TYPICAL_ROUNDS = 4, 5
 
 
-class Turbo(Estimator):
+class Turbo(ServesSharedSlots):
     """Learns channel, offset and statistics from the whole frame, with detector and decoder."""
 
-    revision: ClassVar[int] = 2
+    revision: ClassVar[int] = 3
     default_detector: ClassVar[str] = "soft_ic"
     default_decoder_rounds: ClassVar[int] = 50
     traces: ClassVar[tuple[str, ...]] = TRACES
@@ -65,14 +68,18 @@ class Turbo(Estimator):
         if not self.needs_statistics():
             reason = "estimator 'turbo' learns the statistics; set statistics: known to tell it"
             yield (*DOPPLER, *PROFILE), reason
-            detects_itself = usage.decides and (self.iterations or not coded)
-            if detects_itself or not usage.detector_uses_noise:
+            if usage.decides or not usage.detector_uses_noise:
                 yield NOISE, reason
         elif not usage.has_cfo:
             yield ("cfo_range",), NO_CFO
         if not usage.decides:
             yield ("iterations",), NO_DECISIONS
-        elif coded and self.iterations and self._decodes_at_once(symbols, usage.decoder_rounds):
+        elif (
+            coded
+            and self.iterations
+            and symbols <= self.window
+            and usage.decoder_rounds >= self.default_decoder_rounds
+        ):
             yield ("iterations",), "decoder_rounds counts the rounds here, unless this is 0"
         if symbols <= min(self.window, _WINDOW):
             yield ("window",), f"the default window already holds all {symbols} symbols"
@@ -86,7 +93,7 @@ class Turbo(Estimator):
         waveform = model.waveform
         links = model.rx * waveform.tx * waveform.subcarriers
         # The first fit has a Gram matrix over every plausible delay, for each symbol with pilots.
-        modes = len(delay_grid(waveform)) // DELAYS_PER_LOBE
+        modes = len(delay_grid(waveform)) // constants.DELAYS_PER_LOBE
         modes = min(modes, model.profile.paths) if self.needs_statistics() else modes
         heard = min(self.window, int(np.count_nonzero(waveform.pilot_counts)))
         grams = heard * (len(TERM_POWERS) * waveform.user_tx * modes) ** 2
@@ -96,67 +103,87 @@ class Turbo(Estimator):
         trials = range(len(observation.received))
         return join([self._receive(observation[t : t + 1], detector) for t in trials])
 
+    def receive_together(self, slot: SharedSlot, detector: Detector) -> list[Estimate]:
+        scale = _scale_of(slot.joint)
+        slot = SharedSlot([_scaled(user, scale) for user in slot.users])
+        pairs = zip(slot.users, slot.layers, strict=True)
+        senders = [sender for user, layers in pairs for sender in senders_of(user, layers.start)]
+        decoders, detector = slot.decoders(), slot.detector(WithMoments(inner=detector))
+        windows, decided = self._decode(slot.joint, senders, detector, decoders, slot.symbols)
+        blocks = zip(slot.by_user(decided), decoders.payloads, decoders.crc_ok, strict=True)
+        return [
+            replace(
+                join([outcome(window, scale, layers) for window in windows], axis=1),
+                symbols=symbols,
+                payload=payload[None, None],
+                crc_ok=np.array([[passed]]),
+            )
+            for layers, (symbols, payload, passed) in zip(slot.layers, blocks, strict=True)
+        ]
+
     def _receive(self, observation: Observation, detector: Detector | None) -> Estimate:
-        seen, scale = _at_unit_power(observation)
-        if seen.decoders and detector and self.iterations:
-            return self._decode(seen, scale, detector)
+        scale = _scale_of(observation)
+        seen = _scaled(observation, scale)
+        senders, teacher = senders_of(seen), detector and WithMoments(inner=detector)
+        if seen.decoders and teacher:
+            windows, decided = self._decode(
+                seen, senders, teacher, decoders := Decoders.of(seen), seen.decided
+            )
+            return replace(
+                join([outcome(window, scale) for window in windows], axis=1),
+                symbols=decided,
+                payload=np.array([decoders.payloads]),
+                crc_ok=decoders.crc_ok[None],
+            )
         symbols, parts = seen.symbols.astype(np.complex64), {}
-        for span, window in self._windows(seen, detector, self.iterations):
-            if detector and len(window.carrying) and not seen.decoders:
-                places, kept = frame.kept_symbols(span, window)
-                symbols[0, places] = detector.detect(window.snapshot(None)).symbols[kept]
-            parts[span.kept.start] = outcome(span, window, scale)
+        for window, last in frame.settled_windows(seen, senders, self._schedule(seen), teacher):
+            if detector and len(window.detected):
+                decided = detector.detect(replace(window.snapshot(last), earlier=last)).symbols
+                symbols[0, window.detected[window.kept]] = decided[window.kept]
+            parts[window.given.kept.start] = outcome(window, scale)
         return replace(join([parts[start] for start in sorted(parts)], axis=1), symbols=symbols)
 
-    def _decode(self, seen: Observation, scale: float, detector: Detector) -> Estimate:
-        waveform, exchange = seen.model.waveform, Exchange(seen)
-        at_once = self._decodes_at_once(waveform.symbols, seen.decoder_rounds)
-        windows = list(self._windows(seen, detector, 0 if at_once else self.iterations))
-        windows.sort(key=lambda pair: pair[0].kept.start)
-        ratios = frame.decode(windows, detector, exchange)
+    def _decode(
+        self,
+        seen: Observation,
+        senders: list[Sender],
+        detector: Detector,
+        decoders: Decoders,
+        decide: Callable[[RealArray], ComplexArray],
+    ) -> tuple[list[Window], ComplexArray]:
+        """The last windows, and the decisions that they give without the decoders' help."""
+        alone = Decoders([], decoders.priors.copy(), 1)
+        windows = frame.decode(seen, senders, self._schedule(seen), detector, decoders)
         # A block may pass before its data have taught the channel anything.
-        if exchange.confirmed and (seen.wanted_traces or seen.wants(*_OF_THE_CHANNEL)):
-            sent = _as_symbols(exchange.priors, seen)[0]
-            for _, window in windows:
-                window.confirm(sent)
-        return replace(
-            join([outcome(span, window, scale) for span, window in windows], axis=1),
-            symbols=_as_symbols(ratios, seen),
-            payload=exchange.payload[None],
-            crc_ok=exchange.crc_ok[None],
-        )
+        wanted = seen.wanted_traces or seen.wants(*_OF_THE_LAST_CHANNEL)
+        if wanted and self.iterations and decoders.confirm():
+            sent = decide(decoders.priors)[0]
+            windows = [frame.confirm(window, sent) for window in windows]
+        for window in windows if seen.wants("ber") else ():
+            if len(window.detected):
+                detect(window, detector, alone, None)
+        return windows, decide(alone.llrs)
 
-    def _decodes_at_once(self, symbols: int, decoder_rounds: int) -> bool:
-        return symbols <= self.window and decoder_rounds > _FEW_DECODER_ROUNDS
-
-    def _windows(
-        self, seen: Observation, detector: Detector | None, rounds: int
-    ) -> Iterator[tuple[frame.Span, Window]]:
-        spans = frame.cut_spans(seen.model.waveform.symbols, self.window)
+    def _schedule(self, seen: Observation) -> frame.Schedule:
         limit = min(self.cfo_reach(seen.model), seen.model.waveform.subcarriers / 2)
-        return frame.settled_windows(
-            seen, spans, detector, limit, not self.needs_statistics(), rounds
-        )
+        return frame.Schedule(self.window, limit, not self.needs_statistics(), self.iterations)
 
 
-def _as_symbols(ratios: RealArray, seen: Observation) -> ComplexArray:
-    constellation = seen.model.waveform.constellation
-    return np.where(seen.data, constellation.points[constellation.pack(ratios < 0)], seen.symbols)
-
-
-def _at_unit_power(observation: Observation) -> tuple[Observation, float]:
-    """The samples and the model's powers, divided so that a used subcarrier has the power 1."""
-    model, waveform = observation.model, observation.model.waveform
+def _scale_of(one: Observation) -> float:
+    """The RMS of a used subcarrier."""
+    waveform = one.model.waveform
     occupied = waveform.users * waveform.user_subcarriers / waveform.subcarriers
-    peak = float(abs(observation.received).max()) or 1.0
-    scale = peak * float(np.sqrt(power(observation.received / peak).mean() / occupied)) or 1.0
+    peak = float(abs(one.received).max()) or 1.0
+    return peak * float(np.sqrt(power(one.received / peak).mean() / occupied)) or 1.0
+
+
+def _scaled(one: Observation, scale: float) -> Observation:
     model = replace(
-        model,
-        noise_variance=model.noise_variance / scale / scale,
-        user_powers=model.user_powers / scale / scale,
+        one.model,
+        noise_variance=one.model.noise_variance / scale / scale,
+        user_powers=one.model.user_powers / scale / scale,
     )
-    received = (observation.received / scale).astype(np.complex64)
-    return replace(observation, received=received, model=model), scale
+    return replace(one, received=(one.received / scale).astype(np.complex64), model=model)
 
 
 ESTIMATOR = Turbo

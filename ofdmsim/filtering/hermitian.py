@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 import scipy
+from numpy.typing import DTypeLike
 
 from ofdmsim.arrays import BoolArray, ComplexArray, hermitian
 
@@ -21,18 +22,18 @@ def gram(rows: ComplexArray) -> ComplexArray:
     return products.reshape(*rows.shape[:-1], -1)
 
 
-def invert(matrices: ComplexArray) -> ComplexArray:
+def invert(matrices: ComplexArray, kind: DTypeLike = complex) -> ComplexArray:
     """The inverses of positive definite matrices. Only upper triangles are read and valid."""
-    size, lapack = matrices.shape[-1], scipy.linalg.lapack
-    inverses = np.array(matrices, complex, order="C")
+    size, inverses = matrices.shape[-1], np.array(matrices, kind, order="C")
+    factorise, invert_factor = scipy.linalg.get_lapack_funcs(("potrf", "potri"), (inverses,))
     for matrix, given in zip(
         *(m.reshape(-1, size, size) for m in (inverses, matrices)), strict=True
     ):
         # LAPACK sees the transpose, and works in place.
-        if lapack.zpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)[1]:
+        if factorise(matrix.T, lower=True, clean=False, overwrite_a=True)[1]:
             matrix[...] = np.linalg.inv(mirror(given))  # indefinite by rounding
         else:
-            lapack.zpotri(matrix.T, lower=True, overwrite_c=True)
+            invert_factor(matrix.T, lower=True, overwrite_c=True)
     return inverses
 
 

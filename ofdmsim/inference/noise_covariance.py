@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 
 from ofdmsim.arrays import Array, ComplexArray, RealArray, hermitian, power
+from ofdmsim.filtering.eigenvalues import with_flat_floor
 from ofdmsim.inference.residuals import PilotFit, pilot_fits
 from ofdmsim.records import Observation
 from ofdmsim.waveform.ofdm import to_samples, to_subcarriers
@@ -103,18 +104,6 @@ def _average(
     values, vectors = np.linalg.eigh(
         (sums + missing * told * np.eye(rx)) / (counts[:, None, None] + missing)
     )
-    values = _with_flat_floor(values, np.maximum(counts, 1)) if flatten else values
+    values = with_flat_floor(values, np.maximum(counts, 1)) if flatten else values
     values = np.maximum(values, _LOADING * (values.mean(axis=-1, keepdims=True) + told))
     return np.broadcast_to((vectors * values[:, None]) @ hermitian(vectors), (blocks, rx, rx))
-
-
-def _with_flat_floor(values: RealArray, counts: RealArray) -> RealArray:
-    """The lowest eigenvalues (block, rx), as far as chance explains their spread, get their mean.
-
-    K samples of white noise in k dimensions reach up to (1 + sqrt(k / K))^2 (Marchenko-Pastur).
-    """
-    dimensions = np.arange(1, values.shape[1] + 1)
-    means = np.cumsum(values, axis=1) / dimensions
-    white = values <= means * (1 + np.sqrt(dimensions / counts[:, None])) ** 2
-    floor = np.maximum((white * dimensions).max(axis=1, keepdims=True), 1)
-    return np.where(dimensions <= floor, np.take_along_axis(means, floor - 1, axis=1), values)

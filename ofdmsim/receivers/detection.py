@@ -1,27 +1,18 @@
 """Detection, and decoding if there is a code, on a channel that an estimator has finished."""
 
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 
-from ofdmsim.arrays import ComplexArray, IntArray, RealArray, chunks
-from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
-from ofdmsim.inference.decoding import Exchange, with_ratios
-from ofdmsim.receivers.whitening import Whitened, is_white
+from ofdmsim.arrays import IntArray, RealArray, chunks
+from ofdmsim.detectors.interface import Detector, Snapshot
+from ofdmsim.inference.decoders import Decoders
+from ofdmsim.inference.rounds import take_rounds
+from ofdmsim.receivers.finished_channel import FinishedSegment, is_white
 from ofdmsim.records import Estimate, Observation
 
 _SYMBOLS_AT_ONCE = 64
 _PASSES_WITH_IMPULSES = 3
-
-
-class Decoders(Protocol):
-    """LLRs pass to and from them as (symbol, tx, subcarrier, bit)."""
-
-    priors: RealArray
-
-    def decode(self, ratios: RealArray) -> bool:
-        """Returns whether another round is worth taking."""
 
 
 def detect_frames(detector: Detector, observation: Observation, estimate: Estimate) -> Estimate:
@@ -31,9 +22,9 @@ def detect_frames(detector: Detector, observation: Observation, estimate: Estima
         for trial in range(trials):
             one, own = observation[trial : trial + 1], estimate.for_detection(trial)
             for part in _parts(one):
-                whitened, found = Whitened(one, own, part), None
-                for _ in range(_PASSES_WITH_IMPULSES if whitened.has_impulses else 1):
-                    found = detector.detect(whitened.snapshot(found))
+                segment, found = FinishedSegment(one, own, part), None
+                for _ in range(_PASSES_WITH_IMPULSES if segment.has_impulses else 1):
+                    found = detector.detect(segment.snapshot(found))
                     symbols[trial, part] = found.symbols
         return replace(estimate, symbols=symbols)
     noise = np.full((trials, count), observation.model.noise_variance + estimate.error_variance)
@@ -49,30 +40,19 @@ def decode_frames(detector: Detector, observation: Observation, estimate: Estima
     """Each trial takes its own number of rounds."""
     blocks = []
     for trial in range(len(observation.received)):
-        exchange = Exchange(one := observation[trial : trial + 1])
-        symbols = take_turns(detector, exchange, one, estimate.for_detection(trial))
-        blocks.append((symbols, exchange.payload, exchange.crc_ok))
+        decoders = Decoders.of(one := observation[trial : trial + 1])
+        llrs = decode_trial(detector, decoders, one, estimate.for_detection(trial))
+        blocks.append((one.decided(llrs)[0], decoders.payloads, decoders.crc_ok))
     symbols, payload, crc_ok = map(np.array, zip(*blocks, strict=True))
     return replace(estimate, symbols=symbols, payload=payload, crc_ok=crc_ok)
 
 
-def take_turns(
+def decode_trial(
     detector: Detector, decoders: Decoders, one: Observation, estimate: Estimate
-) -> ComplexArray:
-    """On one trial, until the decoders stop. Gives the last decisions (symbol, tx, subcarrier)."""
-    constellation, parts = one.model.waveform.constellation, _parts(one)
-    prepared = [Whitened(one, estimate, part) for part in parts]
-    symbols, ratios = one.symbols[0].astype(np.complex64), np.zeros_like(decoders.priors)
-    earlier: list[Decisions | None] = [None] * len(parts)
-    going = True
-    while going:
-        for index, part in enumerate(parts):
-            snapshot = prepared[index].snapshot(earlier[index])
-            snapshot = replace(snapshot, earlier=earlier[index], priors=decoders.priors[part])
-            earlier[index] = found = with_ratios(detector.detect(snapshot), constellation)
-            symbols[part], ratios[part] = found.symbols, found.ratios
-        going = decoders.decode(ratios)
-    return np.asarray(symbols)
+) -> RealArray:
+    """Gives the detector's LLRs before the decoders' feedback, which `ber` counts."""
+    segments = [FinishedSegment(one, estimate, part) for part in _parts(one)]
+    return np.asarray(take_rounds(segments, detector, decoders).first_llrs)
 
 
 def _parts(one: Observation) -> list[IntArray]:

@@ -1,7 +1,8 @@
 """One receiver on a slot that several NR users share (docs/cell.md).
 
-A user that overlaps no other is received as if alone. Users that overlap are estimated from their
-pilots and detected jointly. A user whose CRC passes is cancelled, and those it disturbed try again.
+A user that overlaps no other is received as if alone. Users that overlap are detected jointly. An
+estimator that cannot serve them together works on each one's pilots. A user whose CRC passes is
+cancelled, and those it disturbed try again.
 """
 
 from collections.abc import Sequence
@@ -11,9 +12,11 @@ import numpy as np
 
 from ofdmsim.arrays import ComplexArray, power
 from ofdmsim.channel.model import Model
+from ofdmsim.estimators.interface import ServesSharedSlots
 from ofdmsim.inference.shared_pilots import separate_pilots
+from ofdmsim.inference.shared_slot import SharedSlot, joint_model
 from ofdmsim.metrics.names import BLOCK_METRICS
-from ofdmsim.receivers.joint_detection import detect_jointly, joint_model
+from ofdmsim.receivers.joint_detection import detect_jointly
 from ofdmsim.receivers.receiver import Receiver
 from ofdmsim.records import Estimate, Observation, Truth
 from ofdmsim.waveform.grid import Waveform
@@ -75,7 +78,12 @@ def _receive(group: list[User]) -> list[Estimate]:
     first = group[0]
     if len(group) == 1:
         return [first.receiver.receive(first.observation, first.truth)]
-    estimates, detector = _estimate_in_turn(group), first.receiver.detector
+    estimator, detector = first.receiver.estimator, first.receiver.detector
+    if isinstance(estimator, ServesSharedSlots) and detector and not first.receiver.data_aided:
+        seen = [user.receiver.believe(user.observation, user.truth) for user in group]
+        found = estimator.receive_together(SharedSlot(seen), detector)
+        return [u.receiver.reported(e, o) for u, e, o in zip(group, found, seen, strict=True)]
+    estimates = _estimate_in_turn(group)
     if detector is None or not first.observation.wants("ber", *BLOCK_METRICS):
         return estimates
     seen = [user.receiver.admit(user.observation, user.truth) for user in group]
@@ -83,7 +91,7 @@ def _receive(group: list[User]) -> list[Estimate]:
         replace(o, model=u.receiver.assume.nominal(o.model))
         for o, u in zip(seen, group, strict=True)
     ]
-    return detect_jointly(detector, seen, estimates)
+    return detect_jointly(detector, SharedSlot(seen), estimates)
 
 
 def _estimate_in_turn(group: list[User]) -> list[Estimate]:

@@ -55,10 +55,14 @@ class Receiver:
             observation, revealed=revealed, decoders=decoders, decoder_rounds=self.decoder_rounds
         )
 
+    def believe(self, observation: Observation, truth: Truth) -> Observation:
+        """As the estimator gets it."""
+        admitted = self.admit(observation, truth)
+        return replace(admitted, model=self.assume.believe(admitted))
+
     def receive(self, observation: Observation, truth: Truth) -> Estimate:
         """Estimate and detect."""
-        secrets, observation = self.estimator.secrets(), self.admit(observation, truth)
-        observation = replace(observation, model=self.assume.believe(observation))
+        observation = self.believe(observation, truth)
         detector = self.detector if observation.data.any() else None
         if self.data_aided:
             assert truth.labels is not None
@@ -73,6 +77,11 @@ class Receiver:
             estimate = decode_frames(detector, observation, estimate)
         elif self.data_aided or estimate.symbols is None:
             estimate = detect_frames(detector, observation, estimate)
+        return self.reported(estimate, observation)
+
+    def reported(self, estimate: Estimate, observation: Observation) -> Estimate:
+        """Without the parts that were told, or that have no counterpart in the truth."""
+        secrets = self.estimator.secrets()
         if "gains" in secrets or not observation.model.true_paths:
             estimate = replace(estimate, gains=None, predicted_gains=None, live=None)
         if "cfo" in secrets or observation.model.oscillator.sharing == "none":

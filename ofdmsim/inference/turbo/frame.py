@@ -1,123 +1,159 @@
-"""One frame: overlapping windows, each detected and smoothed in turn, and the decoder's rounds."""
+"""One frame through `turbo`: its windows, and the schedule of their rounds."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
 
-from ofdmsim.arrays import BoolArray, IntArray, RealArray
-from ofdmsim.detectors.interface import Detector
-from ofdmsim.inference.decoding import Exchange, with_ratios
+from ofdmsim.arrays import ComplexArray
+from ofdmsim.detectors.interface import Decisions, Detector
+from ofdmsim.inference.decoders import Decoders
+from ofdmsim.inference.rounds import MOVING, take_rounds
+from ofdmsim.inference.turbo import constants
 from ofdmsim.inference.turbo.opening import open_first, open_next
-from ofdmsim.inference.turbo.window import Window
+from ofdmsim.inference.turbo.scoring import score
+from ofdmsim.inference.turbo.sharpening import with_exact_delays
+from ofdmsim.inference.turbo.source import Sender
+from ofdmsim.inference.turbo.steps import first_step, refine, update
+from ofdmsim.inference.turbo.window import Given, SoftSymbols, Window
 from ofdmsim.inference.walk import walk
 from ofdmsim.records import Observation
 
-_SETTLED = 0.01  # of the noise: a round that moves the channel less than this is the last
-_MOVING = 0.3  # and one that moves it more may yet help the decoder
-# Where pilots are few, only the data tell a delay from its aliases, and part of the band may have
-# locked on a wrong guess by then. So it starts again from what it has learnt.
-_UNSURE, _RESTARTS, _WORTHWHILE = 10.0, 2, 0.05
-_DOUBTFUL = 1e-3  # the symbols' summed variance: one chance in twenty of one error in 256-QAM
+_POOR_START = 10.0  # of the noise: the error of the best known symbol
+_WORTHWHILE = 0.05  # the fall in `_cost` for which it starts yet again
+_UNDECIDED = 1e-3  # the symbols' summed variance: one chance in twenty of one error in 256-QAM
 _NOTICEABLE = 0.1  # of the noise: a channel's error that costs 0.4 dB
-_STUCK = 2  # rounds without progress, after which symbols that misfit start again
 
 
 @dataclass(frozen=True)
-class Span:
-    symbols: slice
-    kept: slice  # those of them that its results stand for, in the frame
+class Schedule:
+    length: int  # of a window
+    cfo_limit: float
+    learns: bool
+    iterations: int  # the most rounds without a decoder
 
 
-def cut_spans(symbols: int, length: int) -> list[Span]:
-    """Neighbours share at least a third of their symbols."""
+def cut_windows(symbols: int, length: int) -> list[tuple[slice, slice]]:
+    """Each one's symbols, and those that it stands for. Neighbours share at least a third."""
     length = min(length, symbols)
     count = 1 + -(-(symbols - length) // max(1, 2 * length // 3))
     starts = np.linspace(0, symbols - length, count).astype(int).tolist()
     cuts = [0, *((a + b + length) // 2 for a, b in pairwise(starts)), symbols]
-    return [Span(slice(s, s + length), slice(*cuts[i : i + 2])) for i, s in enumerate(starts)]
+    return [(slice(s, s + length), slice(*cuts[i : i + 2])) for i, s in enumerate(starts)]
 
 
 def settled_windows(
-    seen: Observation,
-    spans: list[Span],
-    detector: Detector | None,
-    limit: float,
-    learns: bool,
-    rounds: int,
-) -> Iterator[tuple[Span, Window]]:
-    """From the first pilots onwards, then backwards; each after up to `rounds` with no decoder."""
+    seen: Observation, senders: list[Sender], schedule: Schedule, detector: Detector | None
+) -> Iterator[tuple[Window, Decisions | None]]:
+    """From the first pilots onwards, then backwards. Each takes its rounds without a decoder."""
     waveform = seen.model.waveform
-    blank = np.broadcast_to(np.float32(0), (*seen.data.shape[1:], waveform.constellation.bits))
-
-    def settle(window: Window, _: int) -> Window:
-        if not (detector and rounds and len(window.carrying)):
-            return window
-        restarts = learns and not window.admitted.any()
-        unsure = window.errors.min() > _UNSURE * window.noise
-        _iterate(window, detector, blank, rounds)
-        sharpens = not seen.decoders and _could_gain(window)
-        for _ in range(_RESTARTS if restarts and (unsure or sharpens) else 0):
-            again = _iterate(window.afresh(sharpens=sharpens), detector, blank, rounds)
-            gain, window = window.cost - again.cost, min(window, again, key=lambda w: w.cost)
-            if gain < _WORTHWHILE:
-                break
-        return window
-
-    first = next(i for i, span in enumerate(spans) if waveform.first_pilot_symbol < span.kept.stop)
-    start = open_first(seen, spans[first].symbols, limit, learns)
+    cuts = cut_windows(waveform.symbols, schedule.length)
+    first = next(i for i, (_, kept) in enumerate(cuts) if waveform.first_pilot_symbol < kept.stop)
+    start = open_first(Given(seen, *cuts[first], schedule.learns), senders, schedule.cfo_limit)
     steps = walk(
-        start,
-        lambda last, _, i: open_next(last, spans[i].symbols),
-        settle,
-        range(len(spans)),
+        (start, None),
+        lambda last, _, index: (open_next(last[0], *cuts[index]), None),
+        lambda opened, _: _settle(opened[0], detector, schedule.iterations),
+        range(len(cuts)),
         first,
     )
-    return ((spans[index], window) for index, _, window in steps)
+    return (settled for _, _, settled in steps)
+
+
+def decode(
+    seen: Observation,
+    senders: list[Sender],
+    schedule: Schedule,
+    detector: Detector,
+    decoders: Decoders,
+) -> list[Window]:
+    """The windows in order, once the decoders have finished. A single one meets them at once."""
+    single = seen.model.waveform.symbols <= schedule.length
+    opened = settled_windows(seen, senders, schedule, None if single else detector)
+    windows = sorted((window for window, _ in opened), key=lambda w: w.given.kept.start)
+    carrying = [window for window in windows if len(window.detected)]
+    if schedule.iterations:
+        rounds = take_rounds(carrying, detector, decoders, refine, schedule.iterations * single)
+    else:
+        rounds = take_rounds([replace(window, move=0) for window in carrying], detector, decoders)
+    last = {window.given.kept.start: window for window in rounds.segments}
+    return [last.get(window.given.kept.start, window) for window in windows]
+
+
+def confirm(window: Window, sent: ComplexArray) -> Window:
+    """Fit it to the frame's symbols (symbol, tx, subcarrier), which checksums have confirmed."""
+    old = window.symbols
+    certain = (np.zeros_like(old.variance), np.zeros_like(old.covariance), old.ages + 1)
+    symbols = SoftSymbols(sent[window.given.symbols].astype(np.complex64), *certain)
+    for _ in range(constants.MOST_PILOT_STEPS):
+        # The symbols are pilots now, so the channel's error is no noise to them.
+        noise = replace(window.noise, excess=-window.errors)
+        window = update(
+            replace(window, symbols=symbols, noise=noise), window.change > MOVING, False
+        )
+        window = replace(
+            window,
+            noise=replace(window.noise, variance=noise.variance, excess=np.zeros(len(old.ages))),
+        )
+        if window.move < 1:
+            break
+    return window
+
+
+def _settle(
+    window: Window, detector: Detector | None, iterations: int
+) -> tuple[Window, Decisions | None]:
+    """Where pilots are few, only the data tell a delay from its aliases.
+
+    By then part of the band may have locked on a wrong guess. So the first window starts again
+    from the statistics that it has learnt, and the best attempt is kept.
+    """
+    if not (detector and iterations and len(window.detected)):
+        return window, None
+
+    def attempt(start: Window) -> tuple[Window, Decisions]:
+        rounds = take_rounds([start], detector, None, refine, iterations)
+        return rounds.segments[0], rounds.decisions[0]
+
+    best = attempt(window)
+    poor_start = window.errors.min() > _POOR_START * window.noise.variance
+    fits_paths = constants.EXACT_DELAYS and not window.given.seen.decoders and _could_gain(best[0])
+    if window.given.learns and not window.symbols.admitted.any() and (poor_start or fits_paths):
+        for _ in range(constants.RESTARTS):
+            again = attempt(_afresh(best[0], fits_paths))
+            gain = _cost(best[0]) - _cost(again[0])
+            best = again if gain > 0 else best
+            if gain < _WORTHWHILE:
+                break
+    return best
+
+
+def _afresh(window: Window, fits_paths: bool) -> Window:
+    """With what it has learnt of the statistics, but with no decisions."""
+    sources = window.sources
+    if fits_paths:
+        residual = window.samples - sum(source.signal(window.symbols.mean) for source in sources)
+        sources = tuple(with_exact_delays(s, score(window, s, residual)[0]) for s in sources)
+    noise = replace(window.noise, excess=np.zeros_like(window.noise.excess))
+    symbols = SoftSymbols.blank(window.given)
+    return first_step(
+        Window(window.given, window.samples, sources, symbols, noise, fits_paths=fits_paths)
+    )
 
 
 def _could_gain(window: Window) -> bool:
     """Whether a better channel could change any decision."""
-    doubtful = window.variance.sum() > _DOUBTFUL
-    return bool(doubtful and window.assumed.mean() > (1 + _NOTICEABLE) * window.noise)
+    undecided = window.symbols.variance.sum() > _UNDECIDED
+    return bool(undecided and window.assumed.mean() > (1 + _NOTICEABLE) * window.noise.variance)
 
 
-def _iterate(window: Window, detector: Detector, priors: RealArray, rounds: int) -> Window:
-    """The rounds that it takes to grow out from the pilots are not counted."""
-    while rounds:
-        window.detect(detector, priors)
-        window.admit()
-        window.smooth()
-        if not window.growing:
-            rounds = 0 if window.change < _SETTLED else rounds - 1
-    return window
-
-
-def decode(windows: list[tuple[Span, Window]], detector: Detector, exchange: Exchange) -> RealArray:
-    """Rounds of detection, decoding and smoothing. Returns the detector's last ratios."""
-    ratios = np.zeros_like(exchange.priors)
-    windows = [(span, window) for span, window in windows if len(window.carrying)]
-    while True:
-        for span, window in windows:
-            found = window.detect(detector, exchange.priors)
-            found = with_ratios(found, window.waveform.constellation)
-            assert found.ratios is not None
-            symbols, kept = kept_symbols(span, window)
-            ratios[symbols] = found.ratios[kept]
-        changing = any(window.growing or window.change > _MOVING for _, window in windows)
-        unsure = any(window.assumed.mean() > (1 + _MOVING) * window.noise for _, window in windows)
-        if not exchange.decode(ratios, changing=changing, unsure=unsure):
-            return ratios
-        for _, window in windows:
-            window.admit()
-            window.smooth()
-            if exchange.stalled >= _STUCK:
-                window.expel()
-
-
-def kept_symbols(span: Span, window: Window) -> tuple[IntArray, BoolArray]:
-    """Of a window's symbols with data: those that it stands for, and a mask of them."""
-    symbols = window.carrying + span.symbols.start
-    kept = (symbols >= span.kept.start) & (symbols < span.kept.stop)
-    return symbols[kept], kept
+def _cost(window: Window) -> float:
+    """Akaike's criterion for each resource element: how badly it fits, with how many weights."""
+    waveform, noise = window.given.waveform, window.noise
+    elements = len(noise.excess) * waveform.users * waveform.user_subcarriers
+    freedom = sum(source.fit.freedom for source in window.sources)
+    misfit = np.log(noise.variance + np.maximum(noise.excess, 0)).mean()
+    return float(
+        misfit + (noise.colour.log_determinant if noise.colour else 0) + 2 * freedom / elements
+    )

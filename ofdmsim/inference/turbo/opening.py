@@ -4,86 +4,66 @@ from dataclasses import replace
 
 import numpy as np
 
-from ofdmsim.arrays import RealArray
-from ofdmsim.inference.turbo.fitting import Fit
-from ofdmsim.inference.turbo.known import Known
-from ofdmsim.inference.turbo.source import Source, Tuning
-from ofdmsim.inference.turbo.start import guess_starts, told_starts
-from ofdmsim.inference.turbo.tiles import cut_tiles
-from ofdmsim.inference.turbo.window import Window
-from ofdmsim.records import Observation
+from ofdmsim.arrays import ComplexArray, RealArray
+from ofdmsim.inference.turbo import constants
+from ofdmsim.inference.turbo.disturbances import review_colour, without_outliers
+from ofdmsim.inference.turbo.scoring import score
+from ofdmsim.inference.turbo.search.pilots import PilotSymbols
+from ofdmsim.inference.turbo.search.start import guess_starts, told_starts
+from ofdmsim.inference.turbo.smoother.step import ChannelFit
+from ofdmsim.inference.turbo.source import Sender, Source, Tuning
+from ofdmsim.inference.turbo.steps import first_step, measure_noise, update
+from ofdmsim.inference.turbo.window import Given, Noise, SoftSymbols, Window
 
-_SEARCHED_TILES = 2
-_MOST_PILOT_STEPS = 9
-_FIRST_DOUBT = 0.01  # of an offset from the search, in subcarriers
+_OFFSET_DEVIATION = 0.01  # subcarriers: the error of an offset from the search
 
 
-def open_first(seen: Observation, symbols: slice, limit: float, learns: bool) -> Window:
-    model, waveform = seen.model, seen.model.waveform
-    received = seen.received[0, symbols]
-    (count, rx, size), step = received.shape, model.oscillator.phase_step(waveform)
-    streams = 1 if model.oscillator.sharing == "per_link" else waveform.user_tx
-    shared = model.oscillator.sharing in ("none", "shared")
-    firsts, knowns, places = np.arange(0, waveform.tx, streams), [], []
-    for first in firsts.tolist():
-        antennas, own = slice(first, first + streams), seen.owner[0] == first // waveform.user_tx
-        tiles = cut_tiles(np.flatnonzero(own), waveform.band, size)
-        sent, rows = seen.symbols[0, symbols, antennas], own & ~seen.data[0, symbols].any(axis=1)
-        heard = (sent.any(axis=1) & rows).any(axis=1)
-        times = np.flatnonzero(heard) if heard.any() else np.arange(1)
-        cells = received[times], sent[times], rows[times]
-        crowded = not rows[times][:, waveform.band].all()
-        knowns.append(Known(*cells, times, count, tiles[:_SEARCHED_TILES], step, shared, crowded))
-        places.append((antennas, own, tiles))
-    starts = []
-    for group in [slice(None)] if shared else [slice(i, i + 1) for i in range(len(knowns))]:
-        if learns:
-            starts += guess_starts(knowns[group], limit, waveform)
-        else:
-            starts += told_starts(knowns[group], limit, model, model.tx_powers[firsts[group]])
-    sources = [
-        Source(
-            *place,
-            Tuning(np.broadcast_to(start.offsets, rx), step, count, size),
-            Fit.blank(start.statistics, streams, rx, size),
-        )
-        for place, start in zip(places, starts, strict=True)
-    ]
-    window = Window(seen, symbols, sources, min(start.noise for start in starts), learns)
-    window.smooth(fitted=False)
-    for _ in range(_MOST_PILOT_STEPS):
-        before = window.noise
-        window.smooth()
-        if window.noise > before / 2 and window.change < 1:
-            break
-    if learns:
-        window.review_noise()
+def open_first(given: Given, senders: list[Sender], limit: float) -> Window:
+    """Search and fit as if in white noise. If it is not, do both again with it suppressed."""
+    samples, noise = _first_cleaning(given)
+    window = _fit_pilots(_search(given, senders, samples, noise, [samples] * len(senders), limit))
+    overlap = np.sum([sender.own for sender in senders], axis=0).max() > 1
+    if window.noise.colour or overlap:
+        views = [_view(window, source) for source in window.sources]
+        window = _fit_pilots(_search(given, senders, window.samples, window.noise, views, limit))
     return window
 
 
-def open_next(last: Window, symbols: slice) -> Window:
+def open_next(last: Window, symbols: slice, kept: slice) -> Window:
     """It takes over the statistics, and all that is known of the symbols that the two share."""
-    shared = range(max(symbols.start, last.symbols.start), min(symbols.stop, last.symbols.stop))
-    here, there = (
-        slice(shared.start - s.start, shared.stop - s.start) for s in (symbols, last.symbols)
-    )
+    given, earlier = replace(last.given, symbols=symbols, kept=kept), last.given.symbols
+    shared = range(max(symbols.start, earlier.start), min(symbols.stop, earlier.stop))
+    here, there = (slice(shared.start - s.start, shared.stop - s.start) for s in (symbols, earlier))
+
+    def carried(blank: np.ndarray, known: np.ndarray) -> np.ndarray:
+        values = blank.astype(known.dtype)
+        values[here] = known[there]
+        return values
+
     sources = []
-    for source in last.sources:
-        source = _recentred(source, last)
-        old, (_, _, streams, rx, size) = source.fit, source.fit.spectra.shape
-        spectra, errors = np.zeros_like(old.spectra), np.zeros_like(old.errors)
-        later = there.start - here.start
-        turn = np.exp(1j * source.tuning.phase_step * later * source.tuning.offsets)
-        spectra[here] = old.spectra[there] * turn[:, None]
-        blank = Fit.blank(old.statistics, streams, rx, size).errors[:, : errors.shape[1]]
-        errors[:, : blank.shape[1]], errors[here] = blank, old.errors[there]
+    for source in (_recentred(source, given.learns) for source in last.sources):
+        old, tuning, (_, rx, streams, terms, size) = (
+            source.fit,
+            source.tuning,
+            source.fit.spectra.shape,
+        )
+        turn = np.exp(1j * tuning.phase_step * (there.start - here.start) * tuning.offsets)
+        spectra = carried(np.zeros_like(old.spectra), old.spectra)
+        spectra *= turn[:, None, None, None]
+        blank = ChannelFit.blank(source.statistics, rx, streams, size).errors[:, :terms]
+        errors = carried(np.pad(blank, [(0, 0), (0, terms - blank.shape[1])]), old.errors)
         sources.append(replace(source, fit=replace(old, spectra=spectra, errors=errors)))
-    window = Window(last.seen, symbols, sources, last.noise, last.learns)
-    for name in ("admitted", "mean", "variance", "covariance", "excess"):
-        getattr(window, name)[here] = getattr(last, name)[there]
-    window.smooth(fitted=False)
-    window.sharpens = last.sharpens
-    return window
+    blanks = vars(SoftSymbols.blank(given))
+    soft = SoftSymbols(**{k: carried(v, getattr(last.symbols, k)) for k, v in blanks.items()})
+    samples, noise = _first_cleaning(given)
+    excess = carried(noise.excess, last.noise.excess)
+    noise = replace(noise, variance=last.noise.variance, excess=excess)
+    samples = carried(samples, last.samples)
+    window = Window(given, samples, tuple(sources), soft, noise, fits_paths=last.fits_paths)
+    if last.noise.colour:
+        signal = sum(source.signal(soft.mean) for source in sources)
+        window = review_colour(window, samples - signal, review=True)
+    return first_step(window)
 
 
 def leftover_offset(source: Source) -> float:
@@ -91,26 +71,85 @@ def leftover_offset(source: Source) -> float:
 
     The fading turns it too, so it counts only as far as the channel is steady.
     """
-    level, step = source.fit.spectra[:, 0] * source.own, source.tuning.phase_step
-    turn = complex(np.vdot(level[:-1], level[1:]))
+    gains, step = source.fit.spectra[:, :, :, 0] * source.sender.own, source.tuning.phase_step
+    turn = complex(np.vdot(gains[:-1], gains[1:]))
     if not step or not turn:
         return 0.0
-    steadiness = abs(turn) / (np.linalg.norm(level[:-1]) * np.linalg.norm(level[1:]))
+    steadiness = abs(turn) / (np.linalg.norm(gains[:-1]) * np.linalg.norm(gains[1:]))
     wander = max(0.0, 2 * (1 - steadiness)) / step**2 / 8  # the variance that it gives the turn
-    return float(np.angle(turn) / step * _FIRST_DOUBT**2 / (_FIRST_DOUBT**2 + wander))
+    return float(np.angle(turn) / step * _OFFSET_DEVIATION**2 / (_OFFSET_DEVIATION**2 + wander))
 
 
-def _recentred(source: Source, window: Window) -> Source:
+def _first_cleaning(given: Given) -> tuple[ComplexArray, Noise]:
+    """The samples without what stands out before any signal is known."""
+    count = len(given.data)
+    samples, noise = without_outliers(given, Noise(1.0, np.zeros(count)), 0.0, np.ones(count))
+    if noise.tones:  # they may have hidden impulses
+        return without_outliers(given, noise, 0.0, np.ones(count))
+    return samples, noise
+
+
+def _view(window: Window, source: Source) -> ComplexArray:
+    """The samples with the other sources' pilots cancelled, and the interference suppressed."""
+    others = (other for other in window.sources if other is not source)
+    samples = window.samples - sum(other.signal(window.symbols.mean) for other in others)
+    if colour := window.noise.colour:
+        tuning, whitener = window.sources[0].tuning.common, colour.whitener
+        weighted = whitener.apply(whitener.apply(tuning.demodulate(samples)), adjoint=True)
+        return tuning.modulate(weighted)
+    return samples
+
+
+def _search(
+    given: Given,
+    senders: list[Sender],
+    samples: ComplexArray,
+    noise: Noise,
+    views: list[ComplexArray],
+    limit: float,
+) -> Window:
+    """A window with offsets and statistics from each sender's view, but no channel yet."""
+    count, rx, size = samples.shape
+    groups: dict[int, list[int]] = {}  # those that have a common offset
+    for index, sender in enumerate(senders):
+        shared = sender.model.oscillator.sharing in ("none", "shared")
+        groups.setdefault(id(sender.model if shared else sender), []).append(index)
+    sources, variances = [], []
+    for members in groups.values():
+        group = [PilotSymbols.of(given, senders[index], views[index]) for index in members]
+        starts = (guess_starts if given.learns else told_starts)(group, limit)
+        for pilots, start in zip(group, starts, strict=True):
+            tuning = Tuning(np.broadcast_to(start.offsets, rx), pilots.phase_step, count, size)
+            fit = ChannelFit.blank(start.statistics, rx, pilots.sender.streams, size)
+            sources.append(Source(pilots.sender, tuning, start.statistics, fit))
+            variances.append(start.noise)
+    noise = noise if noise.colour else replace(noise, variance=min(variances))
+    return Window(given, samples, tuple(sources), SoftSymbols.blank(given), noise)
+
+
+def _fit_pilots(window: Window) -> Window:
+    """Until noise level and channel have come to rest. Only then is white noise put to the test."""
+    window = first_step(window)
+    for _ in range(constants.MOST_PILOT_STEPS):
+        before = window.noise.variance
+        window = update(window, review=True, colours=bool(window.noise.colour))
+        if window.noise.variance > before / 2 and window.move < 1:
+            break
+    residual = window.samples - sum(source.signal(window.symbols.mean) for source in window.sources)
+    window = review_colour(window, residual, review=True)
+    return measure_noise(window, window, [score(window, s, residual)[1] for s in window.sources])
+
+
+def _recentred(source: Source, learns: bool) -> Source:
     """Follow an offset that drifts, so that the spectrum stays around zero."""
-    statistics, step = source.fit.statistics, source.tuning.phase_step
+    statistics, step = source.statistics, source.tuning.phase_step
     everywhere: RealArray = np.ones(len(source.tuning.offsets))
-    if not step or (not window.learns and window.seen.model.oscillator.sharing == "none"):
+    if not step or (not learns and source.sender.model.oscillator.sharing == "none"):
         return source
-    if not window.learns:
+    if not learns:
         return source.retuned(leftover_offset(source) * everywhere)
-    shifts, powers = statistics.courses.shifts, statistics.course_powers.copy()
-    places = int(statistics.shift / np.ptp(shifts[:2]))
+    shifts, powers = statistics.doppler_atoms.shifts, statistics.doppler_powers.copy()
+    places = int(statistics.mean_shift / np.ptp(shifts[:2]))
     powers[: len(shifts)] = np.roll(powers[: len(shifts)], -places)
-    centred = replace(statistics, course_powers=powers)
-    source = replace(source, fit=replace(source.fit, statistics=centred))
+    source = source.with_statistics(replace(statistics, doppler_powers=powers))
     return source.retuned(places * np.ptp(shifts[:2]) * 2 * np.pi / step * everywhere)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ofdmsim.arrays import Array, ComplexArray
+from ofdmsim.arrays import Array, ComplexArray, power
 from ofdmsim.channel.response import Channel
 from ofdmsim.filtering.bases import polynomials
-from ofdmsim.inference.turbo.frame import Span
 from ofdmsim.inference.turbo.opening import leftover_offset
-from ofdmsim.inference.turbo.spectra import delay_grid
+from ofdmsim.inference.turbo.smoother.statistics import delay_grid
+from ofdmsim.inference.turbo.source import Source
 from ofdmsim.inference.turbo.window import Window
 from ofdmsim.records import Estimate, Trace
 
@@ -17,23 +17,30 @@ TRACES = (
     "learnt_fdT",
     "learnt_delay_profile",
     "learnt_doppler_spectrum",
+    "learnt_antenna_profile",
+    "learnt_noise_spectrum",
+    "learnt_noise_by_antenna",
+    "learnt_tone_spectrum",
+    "learnt_impulse_share",
 )
 
 
-def outcome(span: Span, window: Window, scale: float) -> Estimate:
-    """Of the symbols that a window stands for, at the samples' own scale."""
-    kept = slice(span.kept.start - span.symbols.start, span.kept.stop - span.symbols.start)
+def outcome(window: Window, scale: float, antennas: slice = slice(None)) -> Estimate:
+    """Of the symbols that a window stands for and of some antennas, at the samples' own scale."""
+    given = window.given
+    kept = slice(given.kept.start - given.symbols.start, given.kept.stop - given.symbols.start)
     response = window.response(kept)
     cfo = response.cfo.copy()
     for source in window.sources:
-        cfo[..., source.antennas] += leftover_offset(source)
-    spectra = np.multiply(response.spectra, scale, dtype=complex).swapaxes(-1, -2)
-    wanted = window.seen.wanted_traces.intersection(TRACES) if window.learns else ()
+        cfo[..., source.sender.antennas] += leftover_offset(source)
+    spectra = np.multiply(response.spectra[:, :, antennas], scale, dtype=complex).swapaxes(-1, -2)
+    first = next(s for s in window.sources if s.sender.antennas.start == (antennas.start or 0))
+    wanted = given.seen.wanted_traces.intersection(TRACES) if given.learns else ()
     return Estimate(
-        Channel(spectra[None], response.basis, response.cfo[None]),
-        cfo=cfo[None],
-        error_variance=(window.errors + window.excess)[None, kept] * scale**2,
-        traces=_learnt(window) if wanted else {},
+        Channel(spectra[None], response.basis, response.cfo[None, ..., antennas]),
+        cfo=cfo[None, ..., antennas],
+        error_variance=(window.errors + window.noise.excess)[None, kept] * scale**2,
+        traces=_of_channel(window, first) | _of_noise(window, scale) if wanted else {},
     )
 
 
@@ -61,22 +68,50 @@ def join(parts: list[Estimate], axis: int = 0) -> Estimate:
     return Estimate(channel, traces=traces, **{name: joined(name) for name in names})  # type: ignore[arg-type]
 
 
-def _learnt(window: Window) -> dict[str, Trace]:
-    """Of the first source, in the scenario's units, with a trial axis of length 1."""
-    source = window.sources[0]
-    statistics, shifts = source.fit.statistics, source.fit.statistics.courses.shifts
-    link_power, spectrum = statistics.delay_powers.sum(), statistics.course_powers[: len(shifts)]
+def _of_channel(window: Window, source: Source) -> dict[str, Trace]:
+    """In the scenario's units, with a trial axis of length 1."""
+    statistics, waveform, colour = (
+        source.statistics,
+        source.sender.model.waveform,
+        window.noise.colour,
+    )
+    shifts, link_power = statistics.doppler_atoms.shifts, statistics.delay_powers.sum()
+    spectrum = statistics.doppler_powers[: len(shifts)]
     spectrum = spectrum / max(spectrum.sum(), 1e-30)
-    figures = (
-        10 * np.log10(window.waveform.user_tx * link_power / window.noise),
-        source.tuning.offsets[0] + leftover_offset(source),
-        np.sqrt(2 * spectrum @ (shifts - spectrum @ shifts) ** 2),  # as for Jakes's spectrum
-    )
-    curves = (
-        Trace(
-            statistics.delay_powers[None] / link_power,
-            {"delay_samples": delay_grid(window.waveform).round(9)},
+    rx = window.samples.shape[1]
+    antennas = np.eye(rx) if statistics.antennas is None else statistics.antennas
+    gain = np.trace(colour.precision @ antennas).real / rx if colour else 1
+    figures = {
+        "learnt_snr_db": 10
+        * np.log10(waveform.user_tx * link_power * gain / window.noise.variance),
+        "learnt_cfo": source.tuning.offsets[0] + leftover_offset(source),
+        "learnt_fdT": np.sqrt(2 * spectrum @ (shifts - spectrum @ shifts) ** 2),  # as for Jakes's
+    }
+    delays, directions = delay_grid(waveform).round(9), np.linalg.eigvalsh(antennas)[::-1] / rx
+    return {name: Trace(np.array([value]), {}) for name, value in figures.items()} | {
+        "learnt_delay_profile": Trace(
+            statistics.delay_powers[None] / link_power, {"delay_samples": delays}
         ),
-        Trace(spectrum[None], {"doppler_shift": shifts.round(9)}),
-    )
-    return dict(zip(TRACES, [*(Trace(np.array([x]), {}) for x in figures), *curves], strict=True))
+        "learnt_doppler_spectrum": Trace(spectrum[None], {"doppler_shift": shifts.round(9)}),
+        "learnt_antenna_profile": Trace(directions[None], {"direction": np.arange(rx)}),
+    }
+
+
+def _of_noise(window: Window, scale: float) -> dict[str, Trace]:
+    """As powers on a subcarrier of one antenna, like the scenario's noise variance."""
+    noise, (_, rx, size), band = window.noise, window.samples.shape, window.given.waveform.band
+    powers, tones = np.ones((len(band), rx)), np.zeros(size)
+    if noise.colour:
+        whitener = noise.colour.whitener
+        roots = np.linalg.inv(whitener.matrices[:, band - whitener.span.start])
+        powers = power(roots).sum(axis=-1).mean(axis=0)
+    if noise.tones:
+        nearest = np.rint(noise.tones.frequencies).astype(int) + size // 2
+        tones = np.bincount(nearest % size, noise.tones.powers, size) * size * scale**2
+    powers = powers * noise.variance * scale**2
+    return {
+        "learnt_noise_spectrum": Trace(powers.mean(axis=1)[None], {"subcarrier": band}),
+        "learnt_noise_by_antenna": Trace(powers.mean(axis=0)[None], {"rx": np.arange(rx)}),
+        "learnt_tone_spectrum": Trace(tones[None], {"subcarrier": np.arange(size)}),
+        "learnt_impulse_share": Trace(np.array([noise.impulses]), {}),
+    }

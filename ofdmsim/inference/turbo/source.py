@@ -1,4 +1,4 @@
-"""A source as the receive antennas see it: its offsets, its signal and its interference."""
+"""A source is the antennas of one user that share an oscillator: its offsets, prior and channel."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,15 +6,42 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from ofdmsim.arrays import BoolArray, ComplexArray, RealArray, power
+from ofdmsim.arrays import BoolArray, ComplexArray, RealArray
+from ofdmsim.channel.model import Model
 from ofdmsim.filtering.bases import polynomials
-from ofdmsim.inference.turbo.fitting import Fit
-from ofdmsim.inference.turbo.tiles import Tile
+from ofdmsim.inference.turbo.smoother.basis import TileBasis
+from ofdmsim.inference.turbo.smoother.statistics import Statistics
+from ofdmsim.inference.turbo.smoother.step import ChannelFit
+from ofdmsim.inference.turbo.smoother.tiles import Shape, Tile, cut_tiles
+from ofdmsim.records import Observation
 from ofdmsim.waveform.ofdm import centring, cfo_ramp
 
-_DISTANCES = np.arange(-6, 7)
-_SHARES = (_DISTANCES != 0) / np.maximum(_DISTANCES**2, 1)
-_SHARES /= _SHARES.sum()
+
+@dataclass(frozen=True)
+class Sender:
+    """What is known of a source beforehand."""
+
+    antennas: slice  # among all that send
+    own: BoolArray  # (subcarrier,)
+    tiles: list[Tile]
+    model: Model  # of its user
+    link_power: float  # according to that
+
+    @property
+    def streams(self) -> int:
+        return int(self.antennas.stop - self.antennas.start)
+
+
+def senders_of(user: Observation, first: int = 0) -> list[Sender]:
+    """Of one trial's observation, whose antennas are numbered from `first`."""
+    model, waveform, senders = user.model, user.model.waveform, []
+    streams = 1 if model.oscillator.sharing == "per_link" else waveform.user_tx
+    for start in range(0, waveform.tx, streams):
+        own = user.owner[0] == start // waveform.user_tx
+        tiles = cut_tiles(np.flatnonzero(own), waveform.band, waveform.subcarriers)
+        antennas = slice(first + start, first + start + streams)
+        senders.append(Sender(antennas, own, tiles, model, float(model.tx_powers[start])))
+    return senders
 
 
 @dataclass(frozen=True)
@@ -32,60 +59,66 @@ class Tuning:
         return np.exp(1j * self.phase_step * np.outer(range(self.symbols), self.offsets))
 
     @cached_property
+    def middles(self) -> ComplexArray:
+        """At each symbol's middle."""
+        return np.asarray(self.turns * np.exp(1j * np.pi * self.offsets), np.complex64)
+
+    @cached_property
     def rotation(self) -> ComplexArray:
         """From a plain inverse DFT in that frame to the samples: (symbol, rx, sample)."""
-        within = cfo_ramp(self.offsets, self.size) * centring(self.size)
-        return np.asarray(within * self.turns[..., None], np.complex64)
+        within = (cfo_ramp(self.offsets, self.size) * centring(self.size)).astype(np.complex64)
+        return np.asarray(within * self.turns[..., None].astype(np.complex64))
+
+    @cached_property
+    def common(self) -> "Tuning":
+        """With the mean offset at all antennas, so that an interferer keeps its direction."""
+        mean = np.full(len(self.offsets), self.offsets.mean())
+        return replace(self, offsets=mean) if np.ptp(self.offsets) else self
+
+    def demodulate(self, samples: ComplexArray) -> ComplexArray:
+        """Samples (symbol, rx, sample) as subcarriers."""
+        return np.asarray(scipy.fft.fft(samples * self.rotation.conj(), overwrite_x=True))
+
+    def modulate(self, subcarriers: ComplexArray) -> ComplexArray:
+        return np.asarray(scipy.fft.ifft(subcarriers, norm="forward") * self.rotation)
+
+    def seen_in(self, other: "Tuning", subcarriers: ComplexArray) -> ComplexArray:
+        return subcarriers if other is self else other.demodulate(self.modulate(subcarriers))
+
+    def gains_in(self, other: "Tuning", gains: ComplexArray) -> ComplexArray:
+        """Gains (symbol, rx, stream, subcarrier) in another frame, but for their ICI."""
+        if other is self:
+            return gains
+        kept = np.sinc(self.offsets - other.offsets).astype(np.float32)
+        return np.asarray(gains * (self.middles * other.middles.conj() * kept)[..., None, None])
 
 
 @dataclass(frozen=True)
 class Source:
-    """The antennas of one user that share an oscillator."""
-
-    antennas: slice
-    own: BoolArray  # (subcarrier,)
-    tiles: list[Tile]
+    sender: Sender
     tuning: Tuning
-    fit: Fit
+    statistics: Statistics
+    fit: ChannelFit
+    bases: dict[Shape, TileBasis] | None = None  # kept for as long as the statistics are
 
     def signal(self, mean: ComplexArray) -> ComplexArray:
         """What symbols (symbol, tx, subcarrier) put on the samples (symbol, rx, sample)."""
-        spectra, sent = self.fit.spectra, mean[:, None, self.antennas, None]
+        spectra, sent = self.fit.spectra, mean[:, None, self.sender.antennas, None]
         terms = spectra[:, :, 0] * sent[:, :, 0]
         for stream in range(1, spectra.shape[2]):
             terms += spectra[:, :, stream] * sent[:, :, stream]
         terms = scipy.fft.ifft(terms, norm="forward", overwrite_x=True)
-        terms *= polynomials(terms.shape[1], terms.shape[-1])[:, None].astype(terms.dtype)
-        return np.asarray(terms.sum(axis=1) * self.tuning.rotation)
+        signal = terms[:, :, 0]
+        for term, shape in enumerate(polynomials(*terms.shape[2:])[1:].astype(terms.dtype), 1):
+            signal += terms[:, :, term] * shape
+        return np.asarray(signal * self.tuning.rotation)
 
-    def rows(self, samples: ComplexArray) -> ComplexArray:
-        """Samples as subcarriers in the source's own frame."""
-        return np.asarray(scipy.fft.fft(samples * self.tuning.rotation.conj(), overwrite_x=True))
+    def with_statistics(self, statistics: Statistics) -> "Source":
+        return replace(self, statistics=statistics, bases=None)
 
     def retuned(self, change: RealArray) -> "Source":
         """With other offsets (rx,), and the same phase in the middle of each symbol."""
         tuning = replace(self.tuning, offsets=self.tuning.offsets + change)
-        back = self.tuning.turns * tuning.turns.conj() * np.exp(-1j * np.pi * change)
-        spectra = self.fit.spectra * back[:, None, None, :, None].astype(np.complex64)
+        back = self.tuning.middles * tuning.middles.conj()
+        spectra = self.fit.spectra * back[..., None, None, None]
         return replace(self, tuning=tuning, fit=replace(self.fit, spectra=spectra))
-
-
-def interference(
-    source: Source, sources: list[Source], mean: ComplexArray, variance: RealArray
-) -> RealArray:
-    """What doubtful symbols leak, and other sources' errors add, to its rows: (symbol, row)."""
-    leaked, direct = np.zeros((2, len(mean), mean.shape[-1]), np.float32)
-    for other in sources:
-        _, terms, streams, rx, _ = other.fit.spectra.shape
-        errors = other.fit.errors / streams
-        apart = float(np.mean(1 - np.sinc(other.tuning.offsets - source.tuning.offsets) ** 2))
-        varying = errors[:, 1:].sum(axis=1, keepdims=True)
-        unseen = (apart * errors[:, :1] + varying).astype(np.float32)
-        seen = power(other.fit.spectra[:, 1:]).sum(axis=(1, 3)) / rx if terms > 1 else 0
-        if other is not source:
-            seen += apart * power(other.fit.spectra[:, 0]).sum(axis=2) / rx
-            sent = power(mean[:, other.antennas]).sum(axis=1)
-            leaked += sent * unseen
-            direct += sent * errors[:, :1] * (1 - apart)
-        leaked += ((seen + unseen[..., None]) * variance[:, other.antennas]).sum(axis=1)
-    return np.asarray(scipy.ndimage.convolve1d(leaked, _SHARES, mode="wrap") + direct)

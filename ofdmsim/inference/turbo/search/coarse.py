@@ -4,17 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ofdmsim.arrays import IntArray, RealArray, hermitian, power
+from ofdmsim.arrays import IntArray, RealArray, power
 from ofdmsim.inference.offset_search import OffsetSearch, candidate_grid
-from ofdmsim.inference.turbo.known import FINE_STEP, Known, log_prior
-from ofdmsim.inference.turbo.spectra import DELAYS_PER_LOBE
+from ofdmsim.inference.turbo import constants
+from ofdmsim.inference.turbo.search.pilots import PilotSymbols, log_prior
 
-_STEP = 0.2  # subcarriers
 _MOST_OFFSETS = 128  # for each oscillator
 
 
 @dataclass(frozen=True)
-class Glimpse:
+class CoarseProfile:
     """Of one source, under the likeliest offset."""
 
     delay_powers: RealArray  # of a link
@@ -23,61 +22,66 @@ class Glimpse:
 
 
 def search_coarsely(
-    group: list[Known], delays: RealArray, limit: float
-) -> tuple[RealArray, list[Glimpse]]:
+    group: list[PilotSymbols], delays: RealArray, limit: float
+) -> tuple[RealArray, list[CoarseProfile]]:
     """For sources with a common offset: the fine offsets that are worth a closer look."""
-    sources = [_Periodograms(known, delays) for known in group]
-    search = OffsetSearch(candidate_grid(limit, _STEP), group[0].shared)
+    sources = [_Periodograms(pilots, delays) for pilots in group]
+    search = OffsetSearch(candidate_grid(limit, constants.COARSE_STEP), group[0].shared)
     scores = np.sum([search.scores(source.likelihood)[0] for source in sources], axis=0)
     best = (scores + log_prior(search.candidates)).argmax(axis=-1)
-    return _near_the_peaks(scores, search.candidates), [source.glimpse(best) for source in sources]
+    return _near_the_peaks(scores, search.candidates), [source.profile(best) for source in sources]
 
 
 class _Periodograms:
     """Those of one source, under each candidate that has been scored."""
 
-    def __init__(self, known: Known, delays: RealArray) -> None:
-        self._known, self._delays = known, delays
-        sent = (known.symbols * known.rows[:, None]).astype(np.complex64)
-        self._sent = [sent[..., tile.subcarriers] for tile in known.tiles]
-        self._looks = len(known.tiles) * max(1, sent.any(axis=-1).sum())
+    def __init__(self, pilots: PilotSymbols, delays: RealArray) -> None:
+        self._pilots, self._delays = pilots, delays
+        sent = (pilots.symbols * pilots.clear[:, None]).astype(np.complex64)
+        self._sent = [sent[..., tile.places] for tile in pilots.tiles]
+        self._looks = len(pilots.tiles) * max(1, sent.any(axis=-1).sum())
         self._energies = np.array([power(own).sum(axis=-1) for own in self._sent], float)
         self._excesses: list[RealArray] = []
         self._totals: list[RealArray] = []
 
     def likelihood(self, offsets: RealArray) -> RealArray:
         """With the best power on each delay, against a flat periodogram."""
-        rows, norm = self._known.derotated(offsets), (self._energies**2).sum() + 1e-30
+        spectra, norm = self._pilots.derotated(offsets), (self._energies**2).sum() + 1e-30
         found, chance, total = 0, 1e-20, 0
-        for tile, sent in zip(self._known.tiles, self._sent, strict=True):
+        for tile, sent in zip(self._pilots.tiles, self._sent, strict=True):
             used = np.asarray(sent.any(axis=(0, 1)))
             used[0] = True  # never none
-            own, seen = sent[..., used], rows[..., tile.subcarriers][..., used]
-            atoms = hermitian(tile.shape.atoms(self._delays)[:, used]).astype(np.complex64)
+            own, seen = sent[..., used], spectra[..., tile.places][..., used]
+            atoms = tile.shape.atoms(self._delays).matched[used]
             products = seen[:, :, :, None] * own.conj()[:, None, None]
             matched = power(products.reshape(-1, len(atoms)) @ atoms)
             found += matched.reshape(*products.shape[:-1], -1).sum(axis=(0, 3)) / norm
             chance += power(products).sum(axis=(0, 3, 4))[..., None] / norm
             total += (power(seen) * (own != 0).any(axis=1)[:, None, None]).sum(axis=(0, 3))
-        self._excesses.append(found - chance * (1 + 2 / np.sqrt(self._looks * rows.shape[1])))
+        self._excesses.append(found - chance * (1 + 2 / np.sqrt(self._looks * spectra.shape[1])))
         self._totals.append(total / (self._energies.sum() + 1e-30))
         ratio = np.maximum(found / chance, 1)
         gains = (ratio - 1 - np.log(ratio)).sum(axis=-1)
-        return np.asarray(self._looks / DELAYS_PER_LOBE * gains[None])
+        return np.asarray(self._looks / constants.DELAYS_PER_LOBE * gains[None])
 
-    def glimpse(self, best: IntArray) -> Glimpse:
+    def profile(self, best: IntArray) -> CoarseProfile:
         """`best` indexes the candidates, for each oscillator."""
-        antennas = np.arange(self._known.received.shape[1])
+        antennas = np.arange(self._pilots.received.shape[1])
         excess = np.hstack(self._excesses)[antennas, best].mean(axis=0)
         total = np.hstack(self._totals)[antennas, best].mean()
-        cells = sum(sent.any(axis=1).sum() for sent in self._sent)
-        energy = float(self._energies.sum() / cells) if cells else 1.0
-        return Glimpse(np.maximum(excess, 0) / DELAYS_PER_LOBE, max(float(total), 1e-6), energy)
+        elements = sum(sent.any(axis=1).sum() for sent in self._sent)
+        energy = float(self._energies.sum() / elements) if elements else 1.0
+        return CoarseProfile(
+            np.maximum(excess, 0) / constants.DELAYS_PER_LOBE, max(float(total), 1e-6), energy
+        )
 
 
 def _near_the_peaks(scores: RealArray, candidates: RealArray) -> RealArray:
     """Fine offsets that score within a quarter of an oscillator's best, or within chance of it."""
-    fine, peaks = candidate_grid(candidates[-1], FINE_STEP), scores.max(axis=-1, keepdims=True)
+    fine, peaks = (
+        candidate_grid(candidates[-1], constants.FINE_STEP),
+        scores.max(axis=-1, keepdims=True),
+    )
     lags = (peaks - scores) / (0.25 * peaks + 10)
     lag = np.min([np.interp(fine, candidates, own) for own in lags], axis=0)
     count = np.clip(np.sum(lag < 1), 1, _MOST_OFFSETS * len(lags))

@@ -10,7 +10,11 @@ from functools import lru_cache
 import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray, hermitian, power
-from ofdmsim.inference.turbo.spectra import Courses, Statistics, time_courses
+from ofdmsim.inference.turbo.smoother.basis import doppler_basis
+from ofdmsim.inference.turbo.smoother.statistics import (
+    DopplerAtoms,
+    Statistics,
+)
 
 TERM_POWERS = np.array([1, 0.05, 0.002])  # allowed for while the spectrum is unknown
 _WIDTHS = np.array([0, 12, 25, 40, 55, 75, 100, 125, 150, 180, 210, 250, 290, 340, 400, 470]) / 1e3
@@ -21,28 +25,28 @@ _SHAPES = (
     (2 * _TONES - 1, _WIDTHS[4::2], 0.5),  # flat
     (np.array([-1.0, 1.0]), _WIDTHS[4:-2], 0.1),  # between two masts
 )
-_ROUGH = 1e-4  # courses with less of the power make no difference to the search
+_ROUGH = 1e-4  # Doppler basis vectors with less of the power make no difference to the search
 
 
 @dataclass(frozen=True)
 class Family:
     spectra: RealArray  # (hypothesis, shift): each sums to 1
-    factors: ComplexArray  # (hypothesis, course, symbol, term), padded with zeros
+    factors: ComplexArray  # (hypothesis, vector, symbol, term), padded with zeros
     log_priors: RealArray  # (hypothesis,)
 
 
 @lru_cache(maxsize=8)
-def doppler_family(courses: Courses) -> Family:
-    shifts, spectra, priors = courses.shifts, [], []
+def doppler_family(atoms: DopplerAtoms) -> Family:
+    shifts, spectra, priors = atoms.shifts, [], []
     for tones, widths, weight in _SHAPES:
         for width in widths:
             nearness = 1 - abs(width * tones[:, None] - shifts) / np.ptp(shifts[:2])
             spectra.append(np.maximum(nearness, 0).mean(axis=0))
             priors.append(np.log(weight / (0.05 + width)))
-    none, jumps = np.zeros(0), len(courses.atoms) - len(shifts)
-    terms = min(len(TERM_POWERS), courses.atoms.shape[-1])
+    none, jumps = np.zeros(0), len(atoms.shapes) - len(shifts)
+    terms = min(len(TERM_POWERS), atoms.shapes.shape[-1])
     found = [
-        time_courses(Statistics(none, none, courses, np.pad(own, (0, jumps))), terms, _ROUGH).shapes
+        doppler_basis(Statistics(none, none, atoms, np.pad(own, (0, jumps))), terms, _ROUGH).shapes
         for own in spectra
     ]
     factors = np.zeros((len(found), *max(own.shape for own in found)), complex)
@@ -54,7 +58,7 @@ def doppler_family(courses: Courses) -> Family:
 class Comparison:
     """The pilots of one tile, whose Gram matrices (symbol, coefficient, coefficient) are given.
 
-    `factors` is (hypothesis, course, symbol, term). Coefficients are of modes with unit variance.
+    `factors` is (hypothesis, vector, symbol, term). A coefficient is a (term, stream, mode).
     """
 
     def __init__(self, grams: ComplexArray, factors: ComplexArray) -> None:

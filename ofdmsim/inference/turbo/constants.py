@@ -1,0 +1,51 @@
+"""The settings of `turbo`. docs/methods/turbo.md measures what each heuristic is worth.
+
+"Of the noise" means a power over the noise variance. The samples are scaled to a mean power of 1 on
+a subcarrier. Read these as `constants.NAME`, so that the ablation benchmark can change them.
+"""
+
+# The size of the model
+TILE_SUBCARRIERS, TILE_OVERLAP = 384, 32
+MOST_TERMS = 8  # polynomials over a symbol
+MISSED_SHARE = 0.03  # of the noise: the polynomials may leave out this much, about 0.1 dB
+MOST_WEIGHTS = 1200  # of one tile and antenna
+CODED_LEAST = 1e-3  # of the noise: a weaker weight matters only in fades that a code bridges
+FASTEST_SHIFT = 0.75  # cycles per symbol
+SHIFTS_PER_LOBE, DELAYS_PER_LOBE = 4, 2  # atoms for each step that a window or tile can resolve
+EARLIEST_DELAY, LATEST_DELAY, LATEST_ECHO = -0.5, 1.25, 2.25  # prefixes
+SUBCARRIERS_PER_MODE = 8  # from so many for each stream, data get their expected Gram matrix
+
+# The search
+COARSE_STEP, FINE_STEP, FINEST_STEP = 0.2, 0.02, 0.002  # subcarriers
+SEARCHED_TILES = 2
+TEMPERING = 0.5  # its model is rough, so its log-likelihoods count for this much
+LATE_PENALTY, EARLY_PENALTY = 3.0, 8.0  # nepers a prefix, which choose among a comb's aliases
+FIRST_BLUR = 0.2  # of each atom's first power goes to its neighbours
+
+# Learning the prior
+LARGEST_FACTOR = 10.0  # by which a power may change in one step
+DOPPLER_STEP = 0.5  # a window holds few samples of the Doppler spectrum, so it moves slowly
+DISCOVERY_SIGMAS = 4.0  # by which the residual must stand out for a new atom
+BLUR = 0.1  # of each atom's power goes to its neighbours, so that a peak can move
+ANTENNA_SAMPLES = 0.5  # of the fitted weights count as independent samples of their covariance
+
+# Learning from data
+DAMPING = 0.6  # the information is a mean over directions, so uncertain data get a shorter step
+NEXT_IN_LINE = 1.5  # symbols whose error is within this factor of the least are admitted together
+HARMLESS_ERROR = 0.5  # of the noise: it admits a symbol at once
+MISFIT_GAIN = 2.0  # wrong decisions hide about half of an error from the misfit
+COOLING = 0.85  # each round leaves this much of the residual ICI unexcused
+MOST_RELIEF = 0.7  # the share of a predicted error that a good fit may take back
+MOST_PILOT_STEPS = 9
+
+# Without a code
+RESTARTS = 2
+EXACT_DELAYS = True
+
+# Disturbances
+FALSE_ALARM_NEPERS = 14.0  # a sample or a tone is removed if it is so unlikely to be noise
+MOST_TONES = 8
+TONE_PEAK = 3.0  # over the median of the subcarriers around it
+COLOUR_SIGMAS, LEAST_COLOUR = 4.0, 0.1  # the eigenvalues' variance must exceed both chance and this
+# The windows over which a covariance is averaged: their decay lengths in (subcarriers, symbols).
+COVARIANCE_WINDOWS = ((2.0, 1.0), (1.0, 100.0), (8.0, 100.0), (30.0, 0.2))

@@ -1,0 +1,62 @@
+"""The steps that find, in a window's residual, whatever is not white noise."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy
+
+from ofdmsim.arrays import ComplexArray, RealArray, power
+from ofdmsim.inference.turbo.noise.covariance import Residuals, is_coloured, learn_colour
+from ofdmsim.inference.turbo.noise.impulses import find_impulses
+from ofdmsim.inference.turbo.noise.tones import find_tones
+from ofdmsim.inference.turbo.window import Given, Noise, Window
+from ofdmsim.inference.whitening import whitened_span
+
+
+def remove_outliers(window: Window, signal: ComplexArray, review: bool) -> Window:
+    """Fit tones and impulses to what the `signal` leaves. New ones are sought only in a review."""
+    noise = window.noise
+    if not (review or noise.tones or noise.impulses):
+        return window
+    samples, noise = without_outliers(window.given, noise, signal, window.errors)
+    return replace(window, samples=samples, noise=noise)
+
+
+def without_outliers(
+    given: Given, noise: Noise, signal: ComplexArray | float, errors: RealArray
+) -> tuple[ComplexArray, Noise]:
+    """`errors` (symbol,) is the power of the channel's error in the `signal`."""
+    residual, pilots = given.received - signal, given.pilots
+    errors = (errors / given.waveform.user_tx).astype(np.float32)
+    peaks = np.zeros(len(pilots))
+    waveforms = scipy.fft.ifft(pilots[given.has_pilots], norm="ortho")
+    peaks[given.has_pilots] = power(waveforms).sum(axis=1).max(axis=-1)
+    others = residual - noise.tones.samples if noise.tones else residual
+    impulses, share = find_impulses(others, errors * peaks)
+    tones = find_tones(residual - impulses, errors[:, None] * power(pilots).sum(axis=1))
+    samples = given.received - impulses - (tones.samples if tones else 0)
+    return samples.astype(np.complex64, copy=False), replace(noise, tones=tones, impulses=share)
+
+
+def review_colour(window: Window, residual: ComplexArray, review: bool) -> Window:
+    """Renew the noise's covariance. Only a review tests whether it is needed at all."""
+    noise, given = window.noise, window.given
+    if not (review or noise.colour):
+        return window
+    tuning = window.sources[0].tuning
+    # Where the channel's own error is large, it would be taken for interference.
+    trust = (noise.variance / (noise.variance + window.errors)).astype(np.float32) ** 2
+    weights = given.known + given.data * (window.symbols.admitted * trust)[:, None]
+    heard = tuning.demodulate(residual) * (weights > 0)[:, None]
+    residuals = Residuals(
+        tuning.seen_in(tuning.common, heard),
+        window.gains(tuning.common),
+        window.symbols.covariance,
+        weights,
+        whitened_span(given.waveform),
+    )
+    if review and not is_coloured(residuals):
+        return replace(window, noise=replace(noise, colour=None))
+    colour = learn_colour(residuals, noise.colour, choose=review)
+    variance = min(noise.variance, colour.variance)
+    return replace(window, noise=replace(noise, colour=colour, variance=variance))

@@ -1,0 +1,1 @@
+"""All that is not signal: its level, its covariance, tones and impulses."""

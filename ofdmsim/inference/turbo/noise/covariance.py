@@ -1,0 +1,188 @@
+"""The noise's covariance across the antennas, on each resource element.
+
+Each element gives a sample of it, E[(y - H x)(y - H x)^H] under the symbols' posterior. The floor
+is one matrix for the whole window. Above it, an element's covariance is an average of its
+neighbours' samples, shrunk towards the floor. Its own sample is left out: so it cannot excuse its
+own wrong decision, and the likelihood by which each subcarrier chooses a window is a held-out one.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from ofdmsim.arrays import ComplexArray, IntArray, RealArray, hermitian, power
+from ofdmsim.filtering.eigenvalues import with_flat_floor
+from ofdmsim.inference.turbo import constants
+from ofdmsim.inference.whitening import Whitener
+
+_VOTERS = 13  # subcarriers that choose a window together
+_FLOOR_BONUS = 0.05  # nepers for each element: a window must predict better than this
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """What the covariance is learnt from."""
+
+    values: ComplexArray  # (symbol, rx, subcarrier): y - H E[x]
+    gains: ComplexArray  # (symbol, rx, stream, subcarrier): H
+    covariance: ComplexArray  # (symbol, stream, stream, subcarrier): of x
+    weights: RealArray  # (symbol, subcarrier): 0 where the data are not yet cancelled
+    span: slice  # the subcarriers that need a covariance
+
+    def moments(self, mixture: ComplexArray | None = None) -> ComplexArray:
+        """The samples (symbol, subcarrier of the span, rx, rx), behind a mixture of the antennas."""
+        from ofdmsim.inference.turbo.noise.covariance_kernels import second_moments
+
+        values, gains = self.values[..., self.span], self.gains[..., self.span]
+        count, rx, width = values.shape
+        if mixture is not None:
+            mixture = mixture.astype(np.complex64)
+            values, gains = (
+                mixture @ values,
+                (mixture @ gains.reshape(count, rx, -1)).reshape(gains.shape),
+            )
+        given = (
+            values.transpose(0, 2, 1),
+            gains.transpose(0, 3, 2, 1),
+            self.covariance[..., self.span].transpose(0, 3, 1, 2),
+        )
+        moments = np.empty((count, width, rx, rx), np.complex64)
+        second_moments(*(np.ascontiguousarray(own, np.complex64) for own in given), moments)
+        return moments
+
+
+@dataclass(frozen=True)
+class Colour:
+    """How noise departs from white. The whitened noise has the `variance`, at the floor."""
+
+    whitener: Whitener
+    precision: ComplexArray  # (rx, rx): the floor's inverse, with a mean diagonal of 1
+    strengths: RealArray  # (symbol, subcarrier): each element's precision over the floor's
+    variance: float
+    windows: IntArray  # (subcarrier of the span,): the one chosen, or -1 for the floor alone
+
+    @property
+    def log_determinant(self) -> float:
+        """Of the covariance over `variance`, as a mean over the elements and antennas."""
+        matrices = self.whitener.matrices
+        return -2 * float(np.linalg.slogdet(matrices).logabsdet.mean()) / matrices.shape[-1]
+
+
+def is_coloured(residuals: Residuals) -> bool:
+    """Whether neighbours' samples depart from white in the same way, beyond chance.
+
+    The statistic is the variance of the covariance's eigenvalues, over their mean in the symbol.
+    """
+    moments, weights = residuals.moments(), residuals.weights[:, residuals.span]
+    rx, heard = moments.shape[-1], weights > 0
+    traces = np.einsum("knrr->kn", moments).real
+    levels = (traces * heard).sum(axis=1) / (rx * np.maximum(heard.sum(axis=1), 1)) + 1e-30
+    symbol, subcarrier = np.nonzero(heard)
+    pairs = np.flatnonzero(symbol[1:] == symbol[:-1])
+    flat = moments.view(np.float32).reshape(*heard.shape, -1)
+    flat = flat[symbol, subcarrier] / levels[symbol, None].astype(np.float32)
+    traces = traces[symbol, subcarrier] / levels[symbol]
+    products = np.vecdot(flat[1:], flat[:-1]) - traces[1:] - traces[:-1] + rx
+    own = weights[symbol, subcarrier][pairs].astype(float)
+    total = own.sum() + 1e-30
+    chance = constants.COLOUR_SIGMAS * np.sqrt(own @ own) / total
+    return bool(own @ products[pairs] / total / rx > max(chance, constants.LEAST_COLOUR))
+
+
+def learn_colour(residuals: Residuals, earlier: Colour | None, choose: bool) -> Colour:
+    """With `choose`, or if there is no earlier one, the windows are chosen anew."""
+    if earlier is None:
+        rx = residuals.values.shape[1]
+        identity = Whitener(np.eye(rx, dtype=np.complex64)[None, None], residuals.span)
+        earlier, choose = _above(_floor(residuals, identity), residuals, None), True
+    floor = _floor(residuals, earlier.whitener)
+    return _above(floor, residuals, None if choose else earlier.windows)
+
+
+def _floor(residuals: Residuals, whitener: Whitener) -> tuple[RealArray, ComplexArray]:
+    """Its eigenvalues and eigenvectors, by a step of Fisher scoring that discounts what is jammed.
+
+    With P each element's precision and Z its sample: mean(P)^-1 mean(P Z P) mean(P)^-1.
+    """
+    span, weights = residuals.span, residuals.weights
+    both = np.concatenate([residuals.values[:, :, None], residuals.gains], axis=2)
+    both = whitener.apply(whitener.apply(both), adjoint=True)[..., span]
+    values, gains = both[:, :, 0], both[:, :, 1:]
+    weights, rx = weights[:, span] / (weights.sum() + 1e-30), both.shape[1]
+    spread = np.einsum("krsn,kstn->krtn", gains, residuals.covariance[..., span])
+    spread = (spread * weights[:, None, None]).reshape(len(both), rx, -1)
+    moment = (values * weights[:, None]) @ hermitian(values)
+    moment += spread @ hermitian(gains.reshape(len(both), rx, -1))
+    roots = (whitener.matrices * np.sqrt(weights)[..., None, None]).reshape(-1, rx)
+    inverse = np.linalg.pinv((hermitian(roots) @ roots).astype(complex), hermitian=True)
+    powers, vectors = np.linalg.eigh(inverse @ moment.sum(axis=0, dtype=complex) @ inverse)
+    powers = with_flat_floor(powers[None], 1 / (power(weights).sum(keepdims=True)[0] + 1e-30))[0]
+    return np.maximum(powers, 1e-7 * powers[-1] + 1e-20), vectors
+
+
+def _above(
+    floor: tuple[RealArray, ComplexArray], residuals: Residuals, windows: IntArray | None
+) -> Colour:
+    from ofdmsim.inference.turbo.noise.covariance_kernels import invert_roots
+
+    (powers, vectors), span = floor, residuals.span
+    root = (vectors / np.sqrt(powers)) @ hermitian(vectors)
+    moments, weights = residuals.moments(root), residuals.weights[:, span]
+    rx = len(root)
+    averages = {}
+    if windows is None:
+        averages = {
+            i: _average(moments, weights, *w) for i, w in enumerate(constants.COVARIANCE_WINDOWS)
+        }
+        windows = _choose(list(averages.values()), moments, weights)
+    roots = np.zeros_like(moments)
+    roots[..., np.arange(rx), np.arange(rx)] = 1
+    for index in np.unique(windows[windows >= 0]).tolist():
+        window = constants.COVARIANCE_WINDOWS[index]
+        average = averages[index] if averages else _average(moments, weights, *window)
+        invert_roots(*average, np.flatnonzero(windows == index), roots)
+    variance = float(1 / np.mean(1 / powers))
+    strengths = np.zeros(residuals.weights.shape, np.float32)
+    flat = roots.view(np.float32).reshape(*weights.shape, -1)
+    strengths[:, span] = np.vecdot(flat, flat) / rx
+    root *= np.sqrt(variance)
+    matrices = (roots.reshape(-1, rx) @ root.astype(np.complex64)).reshape(roots.shape)
+    return Colour(Whitener(matrices, span), root @ root, strengths, variance, windows)
+
+
+def _average(
+    moments: ComplexArray, weights: RealArray, subcarriers: float, symbols: float
+) -> tuple[ComplexArray, RealArray, RealArray]:
+    """The neighbours' weighted sums; the factor of these, and that of the floor, in a covariance.
+
+    The floor counts as two samples for each antenna.
+    """
+    from ofdmsim.inference.turbo.noise.covariance_kernels import sum_neighbours
+
+    def summed(values: RealArray, weights: RealArray, scale: float) -> RealArray:
+        sums, decays = np.empty_like(values), np.exp(-scale / np.array([subcarriers, symbols]))
+        sum_neighbours(values, weights, *decays.astype(np.float32), np.empty_like(values), sums)
+        return sums
+
+    weights, rx = np.ascontiguousarray(weights, np.float32), moments.shape[-1]
+    sums = summed(moments.view(np.float32).reshape(*weights.shape, -1), weights, 1)
+    ones = np.ones((*weights.shape, 1), np.float32)
+    total, squares = (summed(ones, weights**p, p)[..., 0].astype(float) + 1e-15**p for p in (1, 2))
+    loading = 2 * rx / (2 * rx + total**2 / squares * (total > 1e-12))
+    return sums.view(np.complex64).reshape(moments.shape), (1 - loading) / total, loading
+
+
+def _choose(
+    averages: list[tuple[ComplexArray, RealArray, RealArray]],
+    moments: ComplexArray,
+    weights: RealArray,
+) -> IntArray:
+    from ofdmsim.inference.turbo.noise.covariance_kernels import held_out_costs
+
+    costs = np.zeros((1 + len(averages), weights.shape[1]))
+    costs[0] = ((np.einsum("knrr->kn", moments).real - _FLOOR_BONUS) * weights).sum(axis=0)
+    room = np.empty(moments.shape[2:], np.complex64)
+    for average, own in zip(averages, costs[1:], strict=True):
+        held_out_costs(*average, moments, np.ascontiguousarray(weights, np.float32), room, own)
+    return np.asarray(scipy.ndimage.uniform_filter1d(costs, _VOTERS).argmin(axis=0) - 1)

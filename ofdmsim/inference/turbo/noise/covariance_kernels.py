@@ -1,0 +1,127 @@
+"""A small Hermitian matrix for each resource element: (symbol, subcarrier, rx, rx)."""
+
+import math
+
+import numpy as np
+
+from ofdmsim.arrays import ComplexArray, IntArray, RealArray
+from ofdmsim.compiled import compiled, inner
+
+
+@compiled
+def second_moments(
+    residuals: ComplexArray, gains: ComplexArray, covariance: ComplexArray, moments: ComplexArray
+) -> None:
+    """e e^H + H V H^H, for gains (symbol, subcarrier, stream, rx)."""
+    symbols, subcarriers, streams, rx = gains.shape
+    for k in range(symbols):
+        for n in range(subcarriers):
+            for r in range(rx):
+                for s in range(rx):
+                    moments[k, n, r, s] = residuals[k, n, r] * residuals[k, n, s].conjugate()
+                for u in range(streams):
+                    spread = np.complex64(0)
+                    for t in range(streams):
+                        spread += gains[k, n, t, r] * covariance[k, n, t, u]
+                    for s in range(rx):
+                        moments[k, n, r, s] += spread * gains[k, n, u, s].conjugate()
+
+
+@compiled
+def sum_neighbours(
+    values: RealArray,
+    weights: RealArray,
+    along: float,
+    across: float,
+    room: RealArray,
+    sums: RealArray,
+) -> None:
+    """Of weighted values (symbol, subcarrier, entry), under a window that leaves out its centre.
+
+    The window falls by the factor `along` with each subcarrier, and by `across` with each symbol.
+    """
+    symbols, subcarriers, entries = values.shape
+    for k in range(symbols):
+        # `room` gets the sums over the lower subcarriers, and `sums` those over the higher ones.
+        for i in range(entries):
+            room[k, 0, i] = sums[k, subcarriers - 1, i] = 0
+        for n in range(1, subcarriers):
+            m = subcarriers - n
+            lower, higher = weights[k, n - 1], weights[k, m]
+            for i in range(entries):
+                room[k, n, i] = along * (room[k, n - 1, i] + lower * values[k, n - 1, i])
+            for i in range(entries):
+                sums[k, m - 1, i] = along * (sums[k, m, i] + higher * values[k, m, i])
+        for n in range(subcarriers):
+            for i in range(entries):
+                sums[k, n, i] += room[k, n, i]
+                room[k, n, i] = sums[k, n, i] + weights[k, n] * values[k, n, i]
+    whole, result = room.reshape((symbols, -1)), sums.reshape((symbols, -1))
+    for k in range(symbols):
+        for other in range(symbols):
+            share = np.float32(across ** abs(k - other))
+            if other != k and share > 1e-12:
+                for i in range(subcarriers * entries):
+                    result[k, i] += share * whole[other, i]
+
+
+@compiled
+def invert_roots(
+    sums: ComplexArray,
+    factors: RealArray,
+    loadings: RealArray,
+    subcarriers: IntArray,
+    roots: ComplexArray,
+) -> None:
+    """L^-1 on some subcarriers, where L L^H = factor sum + loading I."""
+    for k in range(len(sums)):
+        for n in subcarriers:
+            _inverse_root(sums[k, n], factors[k, n], loadings[k, n], roots[k, n])
+
+
+@compiled
+def held_out_costs(
+    sums: ComplexArray,
+    factors: RealArray,
+    loadings: RealArray,
+    moments: ComplexArray,
+    weights: RealArray,
+    root: ComplexArray,
+    costs: RealArray,
+) -> None:
+    """Add each subcarrier's weighted log det R + tr(R^-1 Z) to its cost."""
+    symbols, subcarriers, rx, _ = sums.shape
+    for k in range(symbols):
+        for n in range(subcarriers):
+            if weights[k, n] > 0:
+                _inverse_root(sums[k, n], factors[k, n], loadings[k, n], root)
+                cost, determinant = 0.0, 1.0
+                for r in range(rx):
+                    determinant *= root[r, r].real
+                    for s in range(r + 1):
+                        mixed = np.complex64(0)
+                        for t in range(r + 1):
+                            mixed += moments[k, n, s, t] * root[r, t].conjugate()
+                        cost += (root[r, s] * mixed).real
+                costs[n] += weights[k, n] * (cost - 2 * math.log(determinant))
+
+
+@inner
+def _inverse_root(matrix: ComplexArray, factor: float, loading: float, root: ComplexArray) -> None:
+    """Row by row, into the lower triangle. Each row first holds that of L."""
+    scale = np.float32(factor)
+    for r in range(len(matrix)):
+        pivot = scale * matrix[r, r].real
+        for s in range(r):
+            entry = np.complex64(0)
+            for t in range(s + 1):
+                entry += matrix[r, t] * root[s, t].conjugate()
+            root[r, s] = entry = entry * scale
+            pivot -= entry.real**2 + entry.imag**2
+        inverse = np.float32(1 / math.sqrt(max(pivot, 0.0) + loading))
+        for s in range(r):
+            entry = np.complex64(0)
+            for t in range(s, r):
+                entry += root[r, t] * root[t, s]
+            root[r, s] = -inverse * entry
+        root[r, r] = inverse

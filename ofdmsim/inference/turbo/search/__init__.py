@@ -1,0 +1,1 @@
+"""Offsets and first statistics, from the pilots alone."""

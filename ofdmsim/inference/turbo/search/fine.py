@@ -1,0 +1,72 @@
+"""The likelihood of the pilots under each Doppler spectrum and offset, over the whole window."""
+
+import numpy as np
+
+from ofdmsim.arrays import ComplexArray, RealArray, power
+from ofdmsim.inference.offset_search import OffsetSearch
+from ofdmsim.inference.turbo import constants
+from ofdmsim.inference.turbo.search.hypotheses import Comparison
+from ofdmsim.inference.turbo.search.pilots import PilotSymbols
+from ofdmsim.inference.turbo.smoother.basis import delay_modes
+from ofdmsim.inference.turbo.smoother.statistics import (
+    Statistics,
+)
+
+_ROUGH = 0.02  # of the noise: weaker modes are left out
+
+
+class FineSearch:
+    """`factors` (spectrum, vector, symbol, term) are the hypotheses, and `noise` a first guess."""
+
+    def __init__(
+        self, pilots: PilotSymbols, statistics: Statistics, factors: ComplexArray, noise: float
+    ) -> None:
+        self._pilots, self._factors, self._guess = pilots, factors[:, :, pilots.times], noise
+        self._adjoints, self._grams = [], []
+        least = _ROUGH * min(statistics.delay_powers.sum(), noise)
+        for tile in pilots.tiles:
+            modes = delay_modes(tile.shape, statistics, least)
+            sent = pilots.symbols[..., tile.places].astype(np.complex64)
+            regressors = tile.shape.regressors(sent, modes.shapes, factors.shape[-1])
+            by_term = regressors.reshape(*sent.shape[:2], factors.shape[-1], -1).swapaxes(1, 2)
+            regressors = by_term.reshape(regressors.shape)
+            self._adjoints.append(regressors.conj() * pilots.clear[:, None, tile.bins])
+            self._grams.append(self._adjoints[-1] @ regressors.swapaxes(1, 2))
+
+    def noise(self, offsets: RealArray) -> float:
+        """What the best of the offsets leaves, when each symbol is fitted alone."""
+        pilots, guess, (vectors, left) = self._pilots, self._guess, self._project(offsets)
+        count = 1.0
+        for tile, gram, own in zip(pilots.tiles, self._grams, vectors, strict=True):
+            fit = Comparison(gram / guess, self._factors)
+            left -= guess * fit.apart(own / guess)[1]
+            count += pilots.clear[:, tile.bins].sum() - fit.freedom
+        left = left.reshape(-1, len(offsets))
+        least = left.mean(axis=0).min() if pilots.shared else left.min(axis=1).mean()
+        return max(guess / 10, float((least + guess) / count))
+
+    def scores(self, offsets: RealArray, noise: float) -> RealArray:
+        """The log-likelihood (oscillator, spectrum, offset).
+
+        An offset moves energy between the clear subcarriers and the others. Were it free of
+        charge there, the offset that sheds the most noise would win at a low SNR.
+        """
+        charge = max(0.0, 1 / noise - self._pilots.crowding)
+        comparisons = [Comparison(gram / noise, self._factors) for gram in self._grams]
+
+        def likelihood(some: RealArray) -> RealArray:
+            vectors, energy = self._project(some)
+            rises = [one.rise(own / noise) for one, own in zip(comparisons, vectors, strict=True)]
+            total = np.sum(rises, axis=0) - charge * energy
+            return np.asarray(total.reshape(len(total), -1, len(some)).swapaxes(0, 1)[None])
+
+        scores = OffsetSearch(offsets, self._pilots.shared).scores(likelihood)[0]
+        return np.asarray(constants.TEMPERING * scores)
+
+    def _project(self, offsets: RealArray) -> tuple[list[ComplexArray], RealArray]:
+        """Each tile's matched filter (symbol, coefficient, rx * offset), and the energy."""
+        spectra = self._pilots.derotated(offsets)
+        spectra = spectra.reshape(len(spectra), -1, spectra.shape[-1])
+        parts = [spectra[..., tile.bins] for tile in self._pilots.tiles]
+        energy = np.sum([power(part).sum(axis=(0, 2), dtype=float) for part in parts], axis=0)
+        return [a @ p.swapaxes(1, 2) for a, p in zip(self._adjoints, parts, strict=True)], energy

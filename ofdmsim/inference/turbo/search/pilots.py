@@ -1,0 +1,66 @@
+"""What the searches have to go on: a source's pilots, and which offsets are likely at all."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from ofdmsim.arrays import BoolArray, ComplexArray, IntArray, RealArray, power
+from ofdmsim.inference.turbo import constants
+from ofdmsim.inference.turbo.smoother.tiles import Tile
+from ofdmsim.inference.turbo.source import Sender
+from ofdmsim.inference.turbo.window import Given
+from ofdmsim.waveform.ofdm import centring, cfo_ramp
+
+
+@dataclass(frozen=True)
+class PilotSymbols:
+    """The symbols of a window in which a source sends any."""
+
+    sender: Sender
+    received: ComplexArray  # (symbol, rx, sample)
+    symbols: ComplexArray  # (symbol, stream, subcarrier), 0 on data
+    clear: BoolArray  # (symbol, subcarrier): where no data and no other user arrive directly
+    times: IntArray  # (symbol,): their places in the window
+    window: int  # its length
+    crowding: float  # the inverse of the power on the other subcarriers; 0 if there are none
+
+    @classmethod
+    def of(cls, given: Given, sender: Sender, samples: ComplexArray) -> "PilotSymbols":
+        sent, band = given.pilots[:, sender.antennas], given.waveform.band
+        sending = sent.any(axis=1)
+        clear = sender.own & ~given.data & (sending | ~given.pilots.any(axis=1))
+        heard = (sending & clear).any(axis=1)
+        times = np.flatnonzero(heard) if heard.any() else np.arange(1)
+        crowding = 0.0
+        if not clear[times][:, band].all():
+            filled = given.waveform.users * given.waveform.user_subcarriers / samples.shape[-1]
+            crowding = filled / (float(power(samples).mean()) + 1e-30)
+        return cls(sender, samples[times], sent[times], clear[times], times, len(sent), crowding)
+
+    @property
+    def tiles(self) -> list[Tile]:
+        return self.sender.tiles[: constants.SEARCHED_TILES]
+
+    @property
+    def phase_step(self) -> float:
+        return self.sender.model.oscillator.phase_step(self.sender.model.waveform)
+
+    @property
+    def shared(self) -> bool:
+        """Whether the receive antennas have one oscillator."""
+        return self.sender.model.oscillator.sharing in ("none", "shared")
+
+    def derotated(self, offsets: RealArray) -> ComplexArray:
+        """The clear subcarriers under each offset: (symbol, rx, offset, subcarrier)."""
+        size = self.received.shape[-1]
+        ramps = (cfo_ramp(-offsets, size) * centring(size)).astype(np.complex64)
+        spectra = scipy.fft.fft(self.received[:, :, None] * ramps, overwrite_x=True)
+        turns = np.exp(-1j * self.phase_step * np.outer(self.times, offsets)).astype(np.complex64)
+        spectra *= (turns[..., None] * self.clear[:, None])[:, None]
+        return np.asarray(spectra)
+
+
+def log_prior(offsets: RealArray) -> RealArray:
+    """Small offsets are likelier, which settles what the pilots leave ambiguous."""
+    return np.asarray(-2 * np.log(0.03 + abs(offsets)))

@@ -1,0 +1,144 @@
+"""A first guess at a source's offsets and statistics, from its pilots alone."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy
+
+from ofdmsim.arrays import RealArray
+from ofdmsim.inference.offset_search import candidate_grid
+from ofdmsim.inference.pilots import ici_power
+from ofdmsim.inference.turbo import constants
+from ofdmsim.inference.turbo.search.coarse import CoarseProfile, search_coarsely
+from ofdmsim.inference.turbo.search.fine import FineSearch
+from ofdmsim.inference.turbo.search.hypotheses import TERM_POWERS, Family, doppler_family
+from ofdmsim.inference.turbo.search.pilots import PilotSymbols, log_prior
+from ofdmsim.inference.turbo.smoother.basis import doppler_basis
+from ofdmsim.inference.turbo.smoother.learning import blur
+from ofdmsim.inference.turbo.smoother.statistics import (
+    DopplerAtoms,
+    Statistics,
+    delay_grid,
+    doppler_atoms,
+    told_atoms,
+)
+
+_TOLD_PRIOR = 0.25  # an offset that is known to be there is less likely to be small
+
+
+@dataclass(frozen=True)
+class Start:
+    offsets: RealArray  # (oscillator,)
+    statistics: Statistics  # about those offsets
+    noise: float
+
+
+def guess_starts(group: list[PilotSymbols], limit: float) -> list[Start]:
+    """For sources that have a common offset."""
+    waveform = group[0].sender.model.waveform
+    delays = delay_grid(waveform)
+    atoms = doppler_atoms(group[0].window, waveform.subcarriers, waveform.symbol_samples)
+    (offsets, profiles), family = search_coarsely(group, delays, limit), doppler_family(atoms)
+    found = []
+    for pilots, profile in zip(group, profiles, strict=True):
+        powers, noise = _first_profile(profile, delays, waveform.cyclic_prefix)
+        statistics = Statistics(delays, powers, atoms, np.zeros(0))
+        search = FineSearch(pilots, statistics, family.factors, noise)
+        noise = search.noise(offsets[::3])
+        found.append((statistics, noise, search.scores(offsets, noise)))
+    marginals = [
+        scipy.special.logsumexp(scores + family.log_priors[:, None], axis=1) for *_, scores in found
+    ]
+    together, starts = np.sum(marginals, axis=0) + log_prior(offsets), []
+    for (statistics, noise, scores), marginal in zip(found, marginals, strict=True):
+        scores = scores + (together - marginal)[:, None]
+        by_spectrum = scipy.special.softmax(
+            scipy.special.logsumexp(scores, axis=-1).sum(axis=0) + family.log_priors
+        )
+        chances = scipy.special.softmax(scores, axis=-1) * by_spectrum[:, None]
+        best, _ = _likeliest(chances.sum(axis=1), offsets)
+        shifts = (offsets - best[:, None]) * group[0].phase_step / (2 * np.pi)
+        spectrum = _mean_spectrum(family, chances, shifts, atoms)
+        starts.append(Start(best, replace(statistics, doppler_powers=spectrum), noise))
+    return starts
+
+
+def told_starts(group: list[PilotSymbols], limit: float) -> list[Start]:
+    """With the model's statistics. The offset's remaining error widens the spectrum."""
+    model = group[0].sender.model
+    waveform, oscillator, window = model.waveform, model.oscillator, group[0].window
+    noise = float(np.clip(model.noise_variance, 1e-7, 1e7))
+
+    def behind(offsets: RealArray, deviation: float) -> list[Start]:
+        atoms = told_atoms(model.fading, window, waveform, deviation, bool(group[0].phase_step))
+        each = np.outer([pilots.sender.link_power for pilots in group], model.profile.powers)
+        return [
+            Start(
+                offsets, Statistics(model.profile.delays, own, *atoms, model.rx_covariance), noise
+            )
+            for own in each
+        ]
+
+    if oscillator.sharing == "none":
+        return behind(np.zeros(1), 0.0)
+    offsets, step = search_coarsely(group, delay_grid(waveform), limit)[0], constants.FINE_STEP
+    others = model.signal_power * (1 - group[0].symbols.shape[1] / waveform.tx)
+    while True:
+        scores = _TOLD_PRIOR * log_prior(offsets)
+        for pilots, start in zip(group, behind(offsets, step / 3), strict=True):
+            told = start.statistics
+            rough = noise + ici_power(model) + 0.1 * others + 0.001 * told.delay_powers.sum()
+            factors = doppler_basis(told, min(len(TERM_POWERS), waveform.subcarriers), 1e-6).shapes
+            search = FineSearch(pilots, told, factors[None], rough)
+            scores = scores + search.scores(offsets, rough)[:, 0]
+        best, variance = _likeliest(scipy.special.softmax(scores, axis=-1), offsets)
+        if step == constants.FINEST_STEP or variance.max() > step**2:
+            break
+        places = np.rint(
+            (best[:, None] + candidate_grid(1.5 * step, constants.FINEST_STEP))
+            / constants.FINEST_STEP
+        )
+        offsets, step = np.unique(places) * constants.FINEST_STEP, constants.FINEST_STEP
+    decay = (1 - oscillator.drift_memory) * window * best
+    variance += oscillator.drift_variance * window + decay**2 + step**2 / 12
+    return behind(best, float(np.sqrt(variance.mean())))
+
+
+def _first_profile(
+    profile: CoarseProfile, delays: RealArray, prefix: int
+) -> tuple[RealArray, float]:
+    """A link's power on each delay, and the noise that this leaves."""
+    most = profile.most_power
+    link_power = float(np.clip(profile.delay_powers.sum(), 0.05 * most, most))
+    # A comb cannot tell a delay from its aliases; the one early in the prefix is the likelier.
+    plausible = np.exp(
+        -np.where(delays > 0, constants.LATE_PENALTY, -constants.EARLY_PENALTY)
+        * delays
+        / (prefix + 4 * np.ptp(delays[:2]))
+    )
+    powers = blur(
+        (profile.delay_powers + 0.003 * link_power / len(delays)) * plausible, constants.FIRST_BLUR
+    )
+    noise = profile.pilot_energy * max(most - link_power, 0.03 * most)
+    return powers * link_power / powers.sum(), noise
+
+
+def _likeliest(chances: RealArray, offsets: RealArray) -> tuple[RealArray, RealArray]:
+    """The mean offset around the peak of chances (oscillator, offset), and the variance there."""
+    near = chances * (
+        abs(offsets - offsets[chances.argmax(axis=-1), None]) < 2.5 * constants.FINE_STEP
+    )
+    best = near @ offsets / near.sum(axis=-1)
+    return best, (chances * np.minimum((offsets - best[:, None]) ** 2, 0.04)).sum(axis=-1)
+
+
+def _mean_spectrum(
+    family: Family, chances: RealArray, shifts: RealArray, atoms: DopplerAtoms
+) -> RealArray:
+    """Over the chances (oscillator, spectrum, offset), with each offset's spectra shifted."""
+    count = len(atoms.shifts)
+    places = np.arange(count) + np.rint(shifts / np.ptp(atoms.shifts[:2])).astype(int)[..., None]
+    mixed = chances.swapaxes(1, 2) @ family.spectra * ((places >= 0) & (places < count))
+    spectrum = np.bincount(places.ravel() % count, mixed.ravel(), len(atoms.shapes))
+    blurred = blur(spectrum / spectrum.sum(), constants.FIRST_BLUR) + 1e-5 / len(spectrum)
+    return np.asarray(blurred / blurred.sum())

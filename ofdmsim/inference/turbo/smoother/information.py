@@ -1,0 +1,111 @@
+"""The log-likelihood of a tile's channel, as a parabola about the estimate in hand.
+
+A coefficient is one (stream, term, mode) of one symbol and antenna. Arrays of coefficients are
+(symbol, rx, coefficient).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ofdmsim.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, contract, power
+from ofdmsim.filtering.hermitian import gram, mirror
+from ofdmsim.inference.turbo import constants
+from ofdmsim.inference.turbo.smoother.basis import TileBasis
+from ofdmsim.inference.turbo.smoother.tiles import Tile
+
+
+@dataclass(frozen=True)
+class Scores:
+    """In a source's own frame. With A the map from the spectra to the received subcarriers:
+
+    gradient = A^H weighted_residual - correction
+    Fisher information = A^H weights A, times the precision across the antennas
+    """
+
+    symbols: ComplexArray  # (symbol, stream, subcarrier): their means
+    weighted_residual: ComplexArray  # (symbol, rx, subcarrier)
+    correction: ComplexArray | None  # (symbol, rx, stream, subcarrier), of the first term
+    weights: RealArray  # (symbol, subcarrier)
+    precision: Array | None  # (rx, rx); None in white noise
+    has_pilots: BoolArray  # (symbol,)
+
+
+@dataclass(frozen=True)
+class Grams:
+    """The Fisher information on each symbol's coefficients, for one antenna.
+
+    Random data on many subcarriers leave streams and terms all but orthogonal. Such symbols get
+    the expectation of their matrix, which costs next to nothing. The gradient is exact all the
+    same, so the rounds converge to the same channel.
+    """
+
+    symbols: IntArray  # those whose matrices are exact
+    exact: ComplexArray  # (one of those symbols, coefficient, coefficient)
+    levels: RealArray  # (symbol, stream) of the others, and 0 of those
+    modes: ComplexArray  # (mode, mode): the others' matrix for a level of 1
+
+    @classmethod
+    def of(cls, tile: Tile, basis: TileBasis, scores: Scores) -> "Grams":
+        modes, weights = basis.modes.shapes, scores.weights[:, tile.bins]
+        sent = scores.symbols[..., tile.places].astype(modes.dtype, copy=False)
+        narrow = modes.shape[1] < constants.SUBCARRIERS_PER_MODE * basis.streams * len(modes)
+        symbols = np.flatnonzero(weights.any(axis=1) & (scores.has_pilots | narrow))
+        exact = np.zeros((0, *[basis.streams * basis.terms * len(modes)] * 2), modes.dtype)
+        if len(symbols):
+            regressors = tile.shape.regressors(sent[symbols], modes, basis.terms)
+            regressors *= np.sqrt(weights[symbols, None])
+            exact = mirror(gram(regressors))
+        energies = power(sent) * scores.weights[:, None, tile.places]
+        energies[symbols] = 0
+        profile = energies.sum(axis=(0, 1))
+        profile /= profile.sum() + 1e-30
+        return cls(symbols, exact, energies.sum(axis=-1), (modes.conj() * profile) @ modes.T)
+
+    def times(self, coefficients: ComplexArray) -> ComplexArray:
+        count, rx, _ = coefficients.shape
+        by_mode = coefficients.reshape(count, rx, self.levels.shape[1], -1, len(self.modes))
+        products = contract(by_mode, self.modes.T) * self.levels[:, None, :, None, None]
+        products = products.reshape(coefficients.shape)
+        products[self.symbols] = coefficients[self.symbols] @ self.exact.swapaxes(1, 2)
+        return np.asarray(products)
+
+    def diagonals(self) -> RealArray:
+        """(symbol, stream, term, mode)"""
+        (count, streams), modes = self.levels.shape, len(self.modes)
+        diagonals = np.empty((count, streams, self.exact.shape[1] // streams // modes, modes))
+        diagonals[:] = self.levels[..., None, None] * self.modes.diagonal().real
+        exact = np.einsum("kii->ki", self.exact).real
+        diagonals[self.symbols] = exact.reshape(len(exact), *diagonals.shape[1:])
+        return diagonals
+
+    def of_weights(self, basis: TileBasis) -> ComplexArray:
+        """The information on the basis's weights: (stream * pair, stream * pair)."""
+        (mode, vector), doppler, streams = basis.pairs, basis.doppler.shapes, basis.streams
+        information = np.zeros((streams, len(mode), streams, len(mode)), doppler.dtype)
+        if len(self.symbols):
+            own = doppler[:, self.symbols]
+            (vectors, count, terms), modes = own.shape, len(self.modes)
+            half = own.conj().swapaxes(0, 1)[:, None] @ self.exact.reshape(
+                count, streams, terms, -1
+            )
+            half = half.reshape(count, streams, vectors, modes, streams, terms, modes)
+            half = half.transpose(0, 5, 1, 2, 3, 4, 6)[:, :, :, vector, mode]
+            whole = own.reshape(vectors, -1) @ half.reshape(count * terms, -1)
+            whole = whole.reshape(vectors, streams, len(mode), streams, modes)
+            information[:] = np.moveaxis(whole[vector, ..., mode], 0, -1)
+        if self.levels.any():
+            flat, across = doppler.reshape(len(doppler), -1), self.modes[mode][:, mode]
+            for stream, levels in enumerate(self.levels.repeat(basis.terms, axis=0).T):
+                in_time = (flat.conj() * levels) @ flat.T
+                information[stream, :, stream] += across * in_time[vector][:, vector]
+        return information.reshape(streams * len(mode), -1)
+
+
+def gradient(tile: Tile, scores: Scores, weighted_residual: ComplexArray, terms: int) -> Array:
+    """On the places, (symbol, rx, stream, term, place), from a residual on the tile's bins."""
+    collected = tile.shape.collect(weighted_residual, terms)
+    slopes = collected[:, :, None] * scores.symbols[:, None, :, None, tile.places].conj()
+    if scores.correction is not None:
+        slopes[:, :, :, 0] -= scores.correction[..., tile.places]
+    return np.asarray(slopes)

@@ -1,0 +1,120 @@
+"""A step towards the likeliest statistics, by sparse Bayesian learning.
+
+MacKay's fixed point multiplies each power by the energy found on its atom over that expected. A
+score test on the residual adds the atoms that the model lacks.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ofdmsim.arrays import Array, RealArray, contract, hermitian, power
+from ofdmsim.filtering.eigenvalues import with_flat_floor
+from ofdmsim.inference.turbo import constants
+from ofdmsim.inference.turbo.smoother.basis import Directions
+from ofdmsim.inference.turbo.smoother.information import Scores, gradient
+from ofdmsim.inference.turbo.smoother.statistics import Statistics
+from ofdmsim.inference.turbo.smoother.step import TileStep, across_antennas
+
+_STRONGEST = 100.0  # a link, over the mean power that is received
+
+
+def learn(
+    statistics: Statistics, steps: list[TileStep], directions: Directions, scores: Scores
+) -> Statistics:
+    """Of the Doppler spectrum and the antennas only the shape: the delays carry the power."""
+    delay_energies, doppler_energies = (
+        np.sum([step.posterior.energies(axis) for step in steps], axis=0) for axis in (0, 1)
+    )
+    new_delays = _discovery([_delay_test(step, statistics, directions, scores) for step in steps])
+    delays = statistics.delay_powers * _rescaling(delay_energies)
+    delays += new_delays / constants.DELAYS_PER_LOBE
+    delays = delays if statistics.exact_delays else blur(delays, constants.BLUR)
+
+    new_shifts = _discovery([_doppler_test(step, statistics, directions, scores) for step in steps])
+    doppler = statistics.doppler_powers * _rescaling(doppler_energies) ** constants.DOPPLER_STEP
+    doppler = doppler / doppler.sum() + new_shifts / (2 * constants.SHIFTS_PER_LOBE)
+    doppler = blur(doppler, constants.BLUR)
+
+    antennas = _antenna_covariance(steps, directions)
+    if antennas is not None:
+        mean = np.trace(antennas).real / len(antennas)
+        statistics, delays = replace(statistics, antennas=antennas / mean), delays * mean
+    delays /= max(1, delays.sum() / _STRONGEST)
+    delays = np.maximum(delays, 1e-6 * steps[0].posterior.basis.least)
+    return replace(statistics, delay_powers=delays, doppler_powers=doppler / doppler.sum())
+
+
+def blur(powers: RealArray, share: float) -> RealArray:
+    """Hand a share of each atom's power to its neighbours."""
+    return np.convolve(powers, [share / 2, 1 - share, share / 2])[1:-1]
+
+
+def _rescaling(energies: RealArray) -> RealArray:
+    found, expected = energies + 1e-6 * energies[1].max() + 1e-300
+    most = constants.LARGEST_FACTOR
+    return np.asarray(np.clip(found / expected, 1 / most, most))
+
+
+def _discovery(tests: list[RealArray]) -> RealArray:
+    """The power of atoms that the model lacks: one step of Fisher scoring from zero.
+
+    Each tile's test has, for each atom, the residual's energy and its mean and variance by chance.
+    That variance is also how fast the energy grows with the atom's power.
+    """
+    found, mean, variance = np.sum(tests, axis=0)
+    excess = found - mean - constants.DISCOVERY_SIGMAS * np.sqrt(variance)
+    return np.asarray(np.maximum(excess, 0) / (variance + 1e-30))
+
+
+def _delay_test(
+    step: TileStep, statistics: Statistics, directions: Directions, scores: Scores
+) -> RealArray:
+    tile, basis, gains = step.tile, step.posterior.basis, directions.gains
+    sent, modes = scores.symbols[..., tile.places], basis.modes.shapes
+    move = step.move.reshape(*step.move.shape[:2], basis.streams, basis.terms, -1)
+    moved = tile.shape.spread((contract(move, modes) * sent[:, None, :, None]).sum(axis=2))
+    moved = (
+        across_antennas(scores.precision, moved.sum(axis=2)) * scores.weights[:, None, tile.bins]
+    )
+    slopes = gradient(tile, scores, scores.weighted_residual[..., tile.bins] - moved, 1)
+    slopes = across_antennas(hermitian(directions.vectors), slopes)
+    doppler = basis.doppler.shapes[..., 0]
+    along = (doppler.conj() @ slopes.reshape(len(slopes), -1)).astype(np.complex64, copy=False)
+    matched = along.reshape(-1, modes.shape[1]) @ tile.shape.atoms(statistics.delays).matched
+    information = np.vecdot(power(sent).sum(axis=1), scores.weights[:, tile.places])
+    chance = (doppler.conj() * information.astype(float)) @ doppler.T
+    mean, variance = np.trace(chance).real, power(chance).sum() / basis.streams
+    found = power(matched).sum(axis=0, dtype=float)
+    return np.array(np.broadcast_arrays(found, gains.sum() * mean, gains @ gains * variance))
+
+
+def _doppler_test(
+    step: TileStep, statistics: Statistics, directions: Directions, scores: Scores
+) -> RealArray:
+    basis, gains = step.posterior.basis, directions.gains
+    slopes = step.slopes - across_antennas(scores.precision, step.grams.times(step.move))
+    slopes = across_antennas(hermitian(directions.vectors), slopes)
+    slopes = slopes.reshape(len(slopes), -1, basis.terms, len(basis.modes.powers)).swapaxes(1, 2)
+    atoms = statistics.doppler_atoms.shapes[..., : basis.terms].reshape(-1, slopes[..., 0, 0].size)
+    matched = atoms.conj().astype(slopes.dtype) @ slopes.reshape(atoms.shape[1], -1)
+    chance = power(atoms) @ step.grams.diagonals().swapaxes(1, 2).reshape(atoms.shape[1], -1)
+    mean, variance = chance.sum(axis=1), (chance**2).sum(axis=1)
+    return np.array([power(matched).sum(axis=1), gains.sum() * mean, gains @ gains * variance])
+
+
+def _antenna_covariance(steps: list[TileStep], directions: Directions) -> Array | None:
+    """The same fixed point for a matrix. It is None if no direction stands out beyond chance."""
+    posteriors = [step.posterior for step in steps]
+    expected = np.sqrt(np.sum([posterior.freedom for posterior in posteriors], axis=0))
+    found = np.sum([posterior.antenna_moments() for posterior in posteriors], axis=0, dtype=complex)
+    samples = sum(float(np.median(posterior.samples)) for posterior in posteriors)
+    ratios, vectors = np.linalg.eigh(found / np.outer(expected, expected))
+    ratios = with_flat_floor(ratios[None], np.array([constants.ANTENNA_SAMPLES * samples + 1e-9]))[
+        0
+    ]
+    if ratios[0] >= ratios[-1]:
+        return None
+    ratios = np.maximum(ratios / (found.trace().real / (expected @ expected)), 1e-2)
+    vectors = directions.vectors @ vectors
+    return np.asarray((vectors * ratios) @ hermitian(vectors))

@@ -1,0 +1,146 @@
+"""One round of `turbo` after detection, as pure steps from a window to a better one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ofdmsim.arrays import ComplexArray, RealArray, power
+from ofdmsim.detectors.interface import Decisions
+from ofdmsim.inference.offset_search import pool
+from ofdmsim.inference.turbo import constants
+from ofdmsim.inference.turbo.disturbances import remove_outliers, review_colour
+from ofdmsim.inference.turbo.noise.level import Misfit, next_excess, next_variance
+from ofdmsim.inference.turbo.scoring import score
+from ofdmsim.inference.turbo.sharpening import with_exact_delays
+from ofdmsim.inference.turbo.smoother.basis import Directions, choose_bases
+from ofdmsim.inference.turbo.smoother.information import Scores
+from ofdmsim.inference.turbo.smoother.learning import learn
+from ofdmsim.inference.turbo.smoother.step import blend, step_tiles
+from ofdmsim.inference.turbo.source import Source
+from ofdmsim.inference.turbo.window import SoftSymbols, Window
+
+_RUNAWAY = 100.0  # a channel's power, over that of all that is received
+
+
+def refine(window: Window, decisions: Decisions) -> Window:
+    """Statistics change slowly, so they are reviewed only in rounds 1, 2, 4, 8 and so on."""
+    window = replace(window, symbols=admit(window, decisions), rounds=window.rounds + 1)
+    return update(window, review=window.rounds.bit_count() == 1 or not window.given.seen.decoders)
+
+
+def admit(window: Window, decisions: Decisions) -> SoftSymbols:
+    """Take over the decisions of the admitted symbols, and of the best known among the others.
+
+    A symbol that came in with a poor channel would confirm its own wrong guess.
+    """
+    old, carrying = window.symbols, window.given.carrying
+    errors, taken = window.errors[carrying], old.admitted[carrying]
+    if not taken.all():
+        next_in_line = constants.NEXT_IN_LINE * errors[~taken].min()
+        taken |= errors <= max(next_in_line, constants.HARMLESS_ERROR * window.noise.variance)
+    moments = {name: getattr(old, name).copy() for name in ("mean", "variance", "covariance")}
+    for name, values in moments.items():
+        values[carrying[taken]] = getattr(decisions, name)[taken]
+    ages = old.ages.copy()
+    ages[carrying[taken]] += 1
+    return SoftSymbols(**moments, ages=ages)
+
+
+def update(window: Window, review: bool, colours: bool = True) -> Window:
+    """Disturbances, channels and noise level, from the symbols in hand."""
+    signals = [source.signal(window.symbols.mean) for source in window.sources]
+    signal = sum(signals[1:], signals[0])
+    window = remove_outliers(window, signal, review)
+    if colours:
+        window = review_colour(window, window.samples - signal, review)
+    fitted, misfits = fit_channels(window, signals, review)
+    return replace(fitted, noise=measure_noise(window, fitted, misfits).noise)
+
+
+def fit_channels(
+    window: Window, signals: list[ComplexArray], review: bool, first: bool = False
+) -> tuple[Window, list[Misfit]]:
+    """A step for each source in turn, with the others cancelled; and the misfit before each.
+
+    `first` says that the channels in hand were not fitted to these symbols.
+    """
+    before, signals, misfits, moves = window, list(signals), [], []
+    for index, source in enumerate(before.sources):
+        others = window.samples - sum(signals[:index] + signals[index + 1 :])
+        scores, misfit = score(window, source, others - signals[index])
+        if not first and _steps_offset(window, source):
+            source = source.retuned(_offset_step(source, signals[index], scores))
+            window = _with_source(window, index, source)
+            scores, misfit = score(window, source, others - source.signal(window.symbols.mean))
+        if not first and window.fits_paths and window.growing:
+            source = with_exact_delays(source, scores)
+        fitted = smooth(window, source, scores, review)
+        moved = fitted.fit.spectra[:, :, :, 0] - source.fit.spectra[:, :, :, 0]
+        moves.append(power(moved).sum(axis=(1, 2)) @ source.sender.own / source.sender.own.sum())
+        window = _with_source(window, index, fitted)
+        misfits.append(misfit)
+        if index + 1 < len(signals):
+            signals[index] = fitted.signal(window.symbols.mean)
+    move = np.max(moves / before.assumed) / window.samples.shape[1]
+    return replace(window, move=float(move)), misfits
+
+
+def smooth(window: Window, source: Source, scores: Scores, review: bool) -> Source:
+    """One step of Fisher scoring, and with `review` one of learning."""
+    sender, statistics, rx = source.sender, source.statistics, window.samples.shape[1]
+    directions = Directions.of(statistics.antennas, scores.precision, rx)
+    noise, coded = window.noise.variance, bool(window.given.seen.decoders)
+    bases = source.bases or choose_bases(
+        statistics, sender.tiles, sender.streams, noise, directions.gains, coded
+    )
+    steps = step_tiles(sender.tiles, bases, directions, source.fit, scores)
+    fit = blend(steps, source.fit, statistics.delay_powers.sum() * directions.gains.mean())
+    elements = window.samples[:, :, 0].size * len(sender.model.waveform.band)
+    if np.vdot(fit.spectra, fit.spectra).real > _RUNAWAY * elements * sender.model.waveform.users:
+        return source  # sources on the same elements can grow without end while they cancel
+    source = replace(source, fit=fit, bases=bases)
+    if review and window.given.learns:
+        return source.with_statistics(learn(statistics, steps, directions, scores))
+    return replace(source, bases=None) if review and window.noise.colour else source
+
+
+def measure_noise(before: Window, after: Window, misfits: list[Misfit]) -> Window:
+    """From the misfits that were measured `before` a step. A told variance stays, in white noise."""
+    noise, rx = before.noise, before.samples.shape[1]
+    variance = noise.variance
+    if before.given.learns or noise.colour:
+        freedoms = [source.fit.freedom for source in before.sources]
+        variance = next_variance(variance, misfits, freedoms, noise.excess)
+    each = [next_excess(m, noise.excess, before.assumed, before.symbols.ages, rx) for m in misfits]
+    excess = np.maximum(np.mean(each, axis=0), -constants.MOST_RELIEF * after.errors)
+    return replace(after, noise=replace(noise, variance=variance, excess=excess))
+
+
+def first_step(window: Window) -> Window:
+    """For symbols that the channels have not yet been fitted to. Their misfit is not noise."""
+    signals = [source.signal(window.symbols.mean) for source in window.sources]
+    return fit_channels(window, signals, review=True, first=True)[0]
+
+
+def _with_source(window: Window, index: int, source: Source) -> Window:
+    return replace(window, sources=(*window.sources[:index], source, *window.sources[index + 1 :]))
+
+
+def _steps_offset(window: Window, source: Source) -> bool:
+    """Where the phase restarts with each symbol, the Doppler spectrum cannot absorb an offset."""
+    has_offset = window.given.learns or source.sender.model.oscillator.sharing != "none"
+    return has_offset and not source.tuning.phase_step
+
+
+def _offset_step(source: Source, signal: ComplexArray, scores: Scores) -> RealArray:
+    """A Gauss-Newton step (rx,), from the ICI alone."""
+    size = signal.shape[-1]
+    ramp = 2j * np.pi * (np.arange(size) / size - 0.5)
+    turning = source.tuning.demodulate(signal * ramp.astype(np.complex64))
+    slope = (turning.conj() * scores.weighted_residual).real.sum(axis=(0, 2))
+    information = (power(turning) * scores.weights[:, None]).sum(axis=(0, 2))
+    if scores.precision is not None:
+        information *= scores.precision.diagonal().real
+    shared = source.sender.model.oscillator.sharing in ("none", "shared")
+    slope, information = pool(np.array([slope, information], float), shared)
+    return np.broadcast_to(np.clip(slope / (information + 100), -0.1, 0.1), signal.shape[1])
