@@ -14,7 +14,7 @@ from ofdmsim.coding.rate_matching import Layout, Selection, select
 from ofdmsim.coding.rescaling import plausible_gain
 
 FULL_ITERATIONS = 30
-ROUND_ITERATIONS = 4
+ROUND_ITERATIONS = 8
 FEEDBACK_SCALE = 0.9  # cycles in the graph make late messages a little too sure
 
 _shared_room = lru_cache(maxsize=16)(room_for_messages)  # for messages that no later call needs

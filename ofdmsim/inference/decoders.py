@@ -10,8 +10,9 @@ from ofdmsim.coding.interface import CERTAIN, Decoded, Decoder
 from ofdmsim.records import Observation
 
 _PROGRESS, _LEAST_PROGRESS = 0.02, 0.002  # by which the variance must fall: a share, and an amount
-_PATIENCE = 5  # rounds without progress
-_HOPELESS, _LITTLE_PATIENCE = 0.9, 2  # a variance, and the rounds without progress above it
+LOG=[]
+_PATIENCE = 3  # rounds without progress
+_HOPELESS, _LITTLE_PATIENCE = 0.9, 1  # a variance, and the rounds without progress above it
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Decoders:
         self._codewords, self.priors, self.llrs = codewords, priors, np.zeros_like(priors)
         self.rounds_left = rounds - 1
         self._blocks: list[Decoded | None] = [None] * len(codewords)
-        self._variance, self._stalled = 1.0, 0
+        self._variance, self._stalled, self._own = 1.0, 0, 1.0
 
     @classmethod
     def of(cls, one: Observation) -> "Decoders":
@@ -72,11 +73,18 @@ class Decoders:
             return True
         extrinsics = [b.extrinsic for b in self._blocks if b and b.extrinsic is not None]
         variance = 1 - float(np.mean([np.mean(np.tanh(own / 2) ** 2) for own in extrinsics]))
-        if self._variance - variance > max(_PROGRESS * variance, _LEAST_PROGRESS):
-            self._variance, self._stalled = variance, 0
+        own = 1 - float(np.mean([np.mean(np.tanh(self.llrs.take(self._codewords[u].places) / 2) ** 2) for u in self._pending]))
+        LOG.append((own, variance, changing))
+        if self._variance - variance > max(_PROGRESS * variance, _LEAST_PROGRESS) or self._own-own>0.005:
+            self._variance, self._stalled, self._own = min(variance,self._variance), 0, min(own,self._own)
         else:
             self._stalled = 0 if changing else self._stalled + 1
         return self._stalled >= (_LITTLE_PATIENCE if variance > _HOPELESS else _PATIENCE)
+
+    def start_again(self) -> None:
+        self.priors *= abs(self.priors) >= CERTAIN
+        self._variance, self._stalled, self._own = 1.0, 0, 1.0
+        self._codewords[0].decoder._rounds.clear()
 
     def finish(self) -> None:
         """The decoders' full effort, on the blocks that have not passed."""

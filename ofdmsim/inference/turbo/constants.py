@@ -18,6 +18,7 @@ SUBCARRIERS_PER_MODE = 8  # from so many for each stream, data get their expecte
 # The search
 COARSE_STEP, FINE_STEP, FINEST_STEP = 0.2, 0.02, 0.002  # subcarriers
 SEARCHED_TILES = 2
+LEAST_BEAMS = 4  # of more antennas than this, only the strongest beams are searched
 TEMPERING = 0.5  # its model is rough, so its log-likelihoods count for this much
 LATE_PENALTY, EARLY_PENALTY = 3.0, 8.0  # nepers a prefix, which choose among a comb's aliases
 FIRST_BLUR = 0.2  # of each atom's first power goes to its neighbours
@@ -32,10 +33,16 @@ ANTENNA_SAMPLES = 0.5  # of the fitted weights count as independent samples of t
 # Learning from data
 DAMPING = 0.6  # the information is a mean over directions, so uncertain data get a shorter step
 NEXT_IN_LINE = 1.5  # symbols whose error is within this factor of the least are admitted together
-HARMLESS_ERROR = 0.5  # of the noise: it admits a symbol at once
+HARMLESS_ERROR = 1.5  # of the noise: it admits a symbol at once
 MISFIT_GAIN = 2.0  # wrong decisions hide about half of an error from the misfit
 COOLING = 0.85  # each round leaves this much of the residual ICI unexcused
-MOST_RELIEF = 0.7  # the share of a predicted error that a good fit may take back
+GATE=0.15
+CLOSER=1
+SURE=0
+AGAIN=0
+CERT=0.01
+ERRX=1
+PERIOD=0
 MOST_PILOT_STEPS = 9
 
 # Without a code

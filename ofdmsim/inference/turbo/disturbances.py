@@ -9,6 +9,7 @@ from ofdmsim.arrays import ComplexArray, RealArray, power
 from ofdmsim.inference.turbo.noise.covariance import Residuals, is_coloured, learn_colour
 from ofdmsim.inference.turbo.noise.impulses import find_impulses
 from ofdmsim.inference.turbo.noise.tones import find_tones
+from ofdmsim.inference.turbo.scoring import predicted_noise
 from ofdmsim.inference.turbo.window import Given, Noise, Window
 from ofdmsim.inference.whitening import whitened_span
 
@@ -44,13 +45,13 @@ def review_colour(window: Window, residual: ComplexArray, review: bool) -> Windo
     if not (review or noise.colour):
         return window
     tuning = window.sources[0].tuning
-    # Where the channel's own error is large, it would be taken for interference.
-    trust = (noise.variance / (noise.variance + window.errors)).astype(np.float32) ** 2
-    weights = given.known + given.data * (window.symbols.admitted * trust)[:, None]
-    heard = tuning.demodulate(residual) * (weights > 0)[:, None]
+    # The covariance scales the predicted noise. Where that is mostly error, it says little.
+    shares = np.float32(noise.variance) / predicted_noise(window, window.sources[0])
+    weights = (given.known | given.data & window.symbols.admitted[:, None]) * shares**2
+    heard = tuning.demodulate(residual) * (np.sqrt(shares) * (weights > 0))[:, None]
     residuals = Residuals(
         tuning.seen_in(tuning.common, heard),
-        window.gains(tuning.common),
+        window.gains(tuning.common) * np.sqrt(shares)[:, None, None],
         window.symbols.covariance,
         weights,
         whitened_span(given.waveform),
@@ -59,4 +60,4 @@ def review_colour(window: Window, residual: ComplexArray, review: bool) -> Windo
         return replace(window, noise=replace(noise, colour=None))
     colour = learn_colour(residuals, noise.colour, choose=review)
     variance = min(noise.variance, colour.variance)
-    return replace(window, noise=replace(noise, colour=colour, variance=variance))
+    return replace(window, noise=replace(noise, colour=colour, variance=variance, excess=noise.excess * bool(noise.colour)))

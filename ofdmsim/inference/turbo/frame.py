@@ -15,7 +15,7 @@ from ofdmsim.inference.turbo.opening import open_first, open_next
 from ofdmsim.inference.turbo.scoring import score
 from ofdmsim.inference.turbo.sharpening import with_exact_delays
 from ofdmsim.inference.turbo.source import Sender
-from ofdmsim.inference.turbo.steps import first_step, refine, update
+from ofdmsim.inference.turbo.steps import first_step, refine
 from ofdmsim.inference.turbo.window import Given, SoftSymbols, Window
 from ofdmsim.inference.walk import walk
 from ofdmsim.records import Observation
@@ -75,6 +75,10 @@ def decode(
     carrying = [window for window in windows if len(window.detected)]
     if schedule.iterations:
         rounds = take_rounds(carrying, detector, decoders, refine, schedule.iterations * single)
+        for _ in range(constants.AGAIN):
+            if decoders.crc_ok.all() or decoders.rounds_left < 1 or not single: break
+            decoders.start_again()
+            rounds = take_rounds([_afresh(rounds.segments[0], False)], detector, decoders, refine, schedule.iterations)
     else:
         rounds = take_rounds([replace(window, move=0) for window in carrying], detector, decoders)
     last = {window.given.kept.start: window for window in rounds.segments}
@@ -86,16 +90,12 @@ def confirm(window: Window, sent: ComplexArray) -> Window:
     old = window.symbols
     certain = (np.zeros_like(old.variance), np.zeros_like(old.covariance), old.ages + 1)
     symbols = SoftSymbols(sent[window.given.symbols].astype(np.complex64), *certain)
+    noise = replace(window.noise, excess=np.zeros(len(old.ages)))
     for _ in range(constants.MOST_PILOT_STEPS):
         # The symbols are pilots now, so the channel's error is no noise to them.
-        noise = replace(window.noise, excess=-window.errors)
-        window = update(
-            replace(window, symbols=symbols, noise=noise), window.change > MOVING, False
-        )
-        window = replace(
-            window,
-            noise=replace(window.noise, variance=noise.variance, excess=np.zeros(len(old.ages))),
-        )
+        sources = tuple(replace(s, fit=replace(s.fit, errors=0 * s.fit.errors)) for s in window.sources)
+        review = window.change > MOVING
+        window = first_step(replace(window, symbols=symbols, sources=sources, noise=noise), review)
         if window.move < 1:
             break
     return window

@@ -119,6 +119,10 @@ def _search(
         group = [PilotSymbols.of(given, senders[index], views[index]) for index in members]
         starts = (guess_starts if given.learns else told_starts)(group, limit)
         for pilots, start in zip(group, starts, strict=True):
+            if pilots.beams and not noise.colour:
+                antennas, share = pilots.beams.channel_covariance(start.noise)
+                powers = start.statistics.delay_powers * share
+                start = replace(start, statistics=replace(start.statistics, antennas=antennas, delay_powers=powers))
             tuning = Tuning(np.broadcast_to(start.offsets, rx), pilots.phase_step, count, size)
             fit = ChannelFit.blank(start.statistics, rx, pilots.sender.streams, size)
             sources.append(Source(pilots.sender, tuning, start.statistics, fit))

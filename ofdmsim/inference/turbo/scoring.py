@@ -30,8 +30,7 @@ def score(window: Window, source: Source, residual: ComplexArray) -> tuple[Score
     """`residual` (symbol, rx, sample) is what all the sources leave of the samples."""
     given, symbols, noise, colour = window.given, window.symbols, window.noise, window.noise.colour
     taken = given.data & symbols.admitted[:, None]
-    variance = noise.variance + _unresolved_ici(window, source)
-    variance += taken * (window.errors + noise.excess)[:, None].astype(np.float32)
+    variance = predicted_noise(window, source) + taken * noise.excess[:, None].astype(np.float32)
     weights = (given.known | taken) / variance
     tuning = source.tuning.common if colour else source.tuning
     residual = source.tuning.demodulate(residual)
@@ -44,7 +43,7 @@ def score(window: Window, source: Source, residual: ComplexArray) -> tuple[Score
     information = curvature = np.ones(len(mean))
     if taken.any():
         gains = colour.whitener.apply(window.gains(tuning)) if colour else window.gains(tuning)
-        correction = times_covariance(gains, symbols.covariance)
+        correction = _times_covariance(gains, symbols.covariance)
         hidden = (correction * gains.conj()).real.sum(axis=(1, 2)) / residual.shape[1]
         correction = correction[:, :, window.streams_of(source)]
         own = weights * (taken & source.sender.own)
@@ -54,7 +53,7 @@ def score(window: Window, source: Source, residual: ComplexArray) -> tuple[Score
         correction *= own[:, None, None]
         # Data that the channel was fitted to lie closer to it than new data would.
         claimed = noise.variance + window.errors
-        closer = (symbols.ages > 1) * information * (claimed - noise.variance**2 / claimed)
+        closer = constants.CLOSER*(symbols.ages > 1) * information * (claimed - noise.variance**2 / claimed)
         misfit += hidden + taken * closer[:, None].astype(np.float32)
 
     residual *= weights[:, None]
@@ -76,7 +75,13 @@ def score(window: Window, source: Source, residual: ComplexArray) -> tuple[Score
     )
 
 
-def times_covariance(gains: ComplexArray, covariance: ComplexArray) -> ComplexArray:
+def predicted_noise(window: Window, source: Source) -> RealArray:
+    """On each element (symbol, subcarrier): noise, unresolved ICI, and on data the channel's error."""
+    errors = (window.errors * window.symbols.admitted)[:, None].astype(np.float32)
+    return np.asarray(window.noise.variance + _unresolved_ici(window, source) + window.given.data * errors)
+
+
+def _times_covariance(gains: ComplexArray, covariance: ComplexArray) -> ComplexArray:
     """H V, for gains (symbol, rx, stream, subcarrier)."""
     product = gains[:, :, :1] * covariance[:, None, 0]
     for stream in range(1, gains.shape[2]):
@@ -99,7 +104,7 @@ def _information(
     measured = np.vecdot(power(slopes).sum(axis=(1, 2)), weights**2) / slopes.shape[1] / if_known
     # Where the noise is overstated the slopes are small, but sure decisions are still pilots.
     sure = 1 - np.vecdot(hidden, weights) / np.maximum((weights > 0).sum(axis=1), 1)
-    information = np.maximum(measured, sure)
+    information = np.maximum(measured, sure*constants.SURE)
     most = 1 + np.vecdot(variance.sum(axis=1), weights) / if_known
     curvature = np.clip(information / constants.DAMPING, _LEAST_INFORMATION, most)
     return np.minimum(information, 1), curvature

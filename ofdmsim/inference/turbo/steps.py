@@ -25,7 +25,7 @@ _RUNAWAY = 100.0  # a channel's power, over that of all that is received
 def refine(window: Window, decisions: Decisions) -> Window:
     """Statistics change slowly, so they are reviewed only in rounds 1, 2, 4, 8 and so on."""
     window = replace(window, symbols=admit(window, decisions), rounds=window.rounds + 1)
-    return update(window, review=window.rounds.bit_count() == 1 or not window.given.seen.decoders)
+    return update(window, review=window.rounds.bit_count() == 1 or (constants.PERIOD and window.rounds%constants.PERIOD==0) or not window.given.seen.decoders)
 
 
 def admit(window: Window, decisions: Decisions) -> SoftSymbols:
@@ -35,9 +35,10 @@ def admit(window: Window, decisions: Decisions) -> SoftSymbols:
     """
     old, carrying = window.symbols, window.given.carrying
     errors, taken = window.errors[carrying], old.admitted[carrying]
-    if not taken.all():
+    if not taken.all() and (window.move < constants.GATE or not taken.any() or old.ages[carrying][taken].min()>3):
         next_in_line = constants.NEXT_IN_LINE * errors[~taken].min()
         taken |= errors <= max(next_in_line, constants.HARMLESS_ERROR * window.noise.variance)
+    taken |= decisions.variance.sum(axis=(1,2)) < constants.CERT * old.variance[carrying].sum(axis=(1,2))
     moments = {name: getattr(old, name).copy() for name in ("mean", "variance", "covariance")}
     for name, values in moments.items():
         values[carrying[taken]] = getattr(decisions, name)[taken]
@@ -112,14 +113,14 @@ def measure_noise(before: Window, after: Window, misfits: list[Misfit]) -> Windo
         freedoms = [source.fit.freedom for source in before.sources]
         variance = next_variance(variance, misfits, freedoms, noise.excess)
     each = [next_excess(m, noise.excess, before.assumed, before.symbols.ages, rx) for m in misfits]
-    excess = np.maximum(np.mean(each, axis=0), -constants.MOST_RELIEF * after.errors)
+    excess = np.mean(each, axis=0)
     return replace(after, noise=replace(noise, variance=variance, excess=excess))
 
 
-def first_step(window: Window) -> Window:
+def first_step(window: Window, review: bool = True) -> Window:
     """For symbols that the channels have not yet been fitted to. Their misfit is not noise."""
     signals = [source.signal(window.symbols.mean) for source in window.sources]
-    return fit_channels(window, signals, review=True, first=True)[0]
+    return fit_channels(window, signals, review, first=True)[0]
 
 
 def _with_source(window: Window, index: int, source: Source) -> Window:

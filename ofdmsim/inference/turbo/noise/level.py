@@ -59,5 +59,4 @@ def next_excess(
     wanted = np.clip(constants.MISFIT_GAIN * ((found - excused) / assumed - 1), -0.5, 2)
     wanted = excess + wanted * assumed
     chance = constants.MISFIT_GAIN * assumed / np.sqrt(count * rx)
-    beyond_chance = np.sign(wanted) * np.maximum(abs(wanted) - chance, 0)
-    return np.asarray(np.minimum(beyond_chance, _MOST_EXCESS) * misfit.taken.any(axis=1))
+    return np.asarray(np.clip(wanted - chance, 0, _MOST_EXCESS) * misfit.taken.any(axis=1))

@@ -7,6 +7,7 @@ import scipy
 
 from ofdmsim.arrays import BoolArray, ComplexArray, IntArray, RealArray, power
 from ofdmsim.inference.turbo import constants
+from ofdmsim.inference.turbo.search.beams import Beams
 from ofdmsim.inference.turbo.smoother.tiles import Tile
 from ofdmsim.inference.turbo.source import Sender
 from ofdmsim.inference.turbo.window import Given
@@ -24,6 +25,7 @@ class PilotSymbols:
     times: IntArray  # (symbol,): their places in the window
     window: int  # its length
     crowding: float  # the inverse of the power on the other subcarriers; 0 if there are none
+    beams: Beams | None  # if `received` has the strongest of these in the place of the antennas
 
     @classmethod
     def of(cls, given: Given, sender: Sender, samples: ComplexArray) -> "PilotSymbols":
@@ -36,7 +38,12 @@ class PilotSymbols:
         if not clear[times][:, band].all():
             filled = given.waveform.users * given.waveform.user_subcarriers / samples.shape[-1]
             crowding = filled / (float(power(samples).mean()) + 1e-30)
-        return cls(sender, samples[times], sent[times], clear[times], times, len(sent), crowding)
+        received, beams = samples[times], None
+        if given.learns and sender.model.oscillator.sharing in ("none", "shared"):
+            spectra = scipy.fft.fft(samples * centring(samples.shape[-1]).astype(np.complex64))
+            beams = Beams.of(spectra[..., sender.own])
+            received = beams.strongest @ received if beams else received
+        return cls(sender, received, sent[times], clear[times], times, len(sent), crowding, beams)
 
     @property
     def tiles(self) -> list[Tile]:

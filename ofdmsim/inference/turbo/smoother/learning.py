@@ -104,17 +104,24 @@ def _doppler_test(
 
 
 def _antenna_covariance(steps: list[TileStep], directions: Directions) -> Array | None:
-    """The same fixed point for a matrix. It is None if no direction stands out beyond chance."""
-    posteriors = [step.posterior for step in steps]
-    expected = np.sqrt(np.sum([posterior.freedom for posterior in posteriors], axis=0))
-    found = np.sum([posterior.antenna_moments() for posterior in posteriors], axis=0, dtype=complex)
-    samples = sum(float(np.median(posterior.samples)) for posterior in posteriors)
+    """The same fixed point for a matrix. It is None while the antennas seem independent.
+
+    Directions with one gain share their factor. Others are added if they stand out beyond chance.
+    """
+    posteriors, gains = [step.posterior for step in steps], directions.gains
+    freedom, samples, found = (
+        np.sum(parts, axis=0)
+        for parts in zip(*((p.freedom, p.samples, p.antenna_moments()) for p in posteriors), strict=True)
+    )
+    alike = gains[:, None] == gains
+    factors = alike @ found.diagonal().real / (alike @ freedom) + 1e-9
+    expected = np.sqrt(factors * freedom)
+    counts = np.array([constants.ANTENNA_SAMPLES * np.median(samples) + 1e-9])
     ratios, vectors = np.linalg.eigh(found / np.outer(expected, expected))
-    ratios = with_flat_floor(ratios[None], np.array([constants.ANTENNA_SAMPLES * samples + 1e-9]))[
-        0
-    ]
-    if ratios[0] >= ratios[-1]:
+    ratios = np.maximum(with_flat_floor(ratios[None], counts)[0], 1e-2)
+    if alike.all() and ratios[0] >= ratios[-1]:
         return None
-    ratios = np.maximum(ratios / (found.trace().real / (expected @ expected)), 1e-2)
-    vectors = directions.vectors @ vectors
+    factors /= factors @ freedom / freedom.sum()
+    factors = np.clip(factors, 1 / constants.LARGEST_FACTOR, constants.LARGEST_FACTOR)
+    vectors = directions.vectors * np.sqrt(factors) @ vectors
     return np.asarray((vectors * ratios) @ hermitian(vectors))
