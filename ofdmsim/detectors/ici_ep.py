@@ -24,7 +24,7 @@ from ofdmsim.waveform.ofdm import centring, cfo_ramp
 
 # ICI power over the noise, from which one more neighbour on each side is collected.
 _WORTH_COLLECTING = (0.15, 1.5, 6.0)
-_WORTH_CANCELLING = 0.02  # and from which a first pass is made only to find soft symbols
+_WORTH_CANCELLING = 0.05  # and from which a linear first pass is made, only to find soft symbols
 _MOST_JOINT_VECTORS = 64  # of all streams but one; beyond, expectation propagation parts them
 _SWEEPS, _SWEEPS_APART = 2, 4
 _DISTANCES = np.arange(-12, 13)
@@ -42,7 +42,7 @@ def propagate_expectations(snapshot: Snapshot) -> Decisions:
     reached = np.arange(width + shifts - 1) - shifts // 2 + waveform.span.start
     reached %= waveform.subcarriers
 
-    def detect(llrs: RealArray) -> SymbolPosterior:
+    def detect(llrs: RealArray, rough: bool = False) -> SymbolPosterior:
         mean, variance = moments(llrs, constellation)
         residual = snapshot.received - snapshot.response.apply(with_known(mean, snapshot))
         residual *= centring(waveform.subcarriers).astype(np.complex64)
@@ -51,18 +51,17 @@ def propagate_expectations(snapshot: Snapshot) -> Decisions:
         uncancelled = scipy.ndimage.convolve1d(uncancelled, _FAR_SHARES, mode="wrap")
         noise = snapshot.noise_variance[:, None] + uncancelled[:, reached]
         system = Banded(channel, scipy.fft.fft(residual).take(reached, axis=-1), noise, mean)
-        return posterior(
-            system, priors, constellation, jointly, _SWEEPS if jointly else _SWEEPS_APART
-        )
+        if rough:
+            return posterior(system, priors, constellation, jointly=False)
+        sweeps = _SWEEPS if jointly else _SWEEPS_APART
+        return posterior(system, priors, constellation, jointly, sweeps)
 
+    llrs = priors
     if earlier is not None and earlier.ratios is not None:
-        return detect(priors + by_stream(earlier.ratios, snapshot)).decisions(snapshot)
-    found, again = detect(priors), (leaked > _WORTH_CANCELLING) & (not snapshot.provisional)
-    if again.any():
-        second = detect(priors + found.llrs)
-        for name, values in vars(found).items():
-            values[again] = getattr(second, name)[again]
-    return found.decisions(snapshot)
+        llrs = priors + by_stream(earlier.ratios, snapshot)
+    elif (cancels := leaked > _WORTH_CANCELLING).any() and not snapshot.provisional:
+        llrs = priors + detect(priors, rough=True).llrs * cancels[:, None, None, None]
+    return detect(llrs).decisions(snapshot)
 
 
 class WithMoments(Detector):

@@ -7,6 +7,8 @@ A symbol on subcarrier n reaches subcarrier m with the gain
 For a channel that is constant over the symbol, L[m - n] is the Dirichlet kernel mu(cfo + n - m).
 """
 
+from functools import lru_cache
+
 import numpy as np
 import scipy
 
@@ -18,9 +20,16 @@ from ofdmsim.waveform.ofdm import cfo_ramp
 def leakage_kernels(basis: RealArray, cfo: RealArray) -> ComplexArray:
     """L (..., term, m - n) for offsets (...). Without any offset, one table is shared by all."""
     if not cfo.any():
-        return np.broadcast_to(scipy.fft.fft(basis, norm="forward"), (*cfo.shape, *basis.shape))
+        return np.broadcast_to(
+            _spectra_of(np.asarray(basis, float).tobytes(), len(basis)), (*cfo.shape, *basis.shape)
+        )
     ramps = cfo_ramp(cfo, basis.shape[1])[..., None, :]
     return np.asarray(scipy.fft.fft(ramps * basis, norm="forward"))
+
+
+@lru_cache(maxsize=8)
+def _spectra_of(basis: bytes, terms: int) -> ComplexArray:
+    return np.asarray(scipy.fft.fft(np.frombuffer(basis).reshape(terms, -1), norm="forward"))
 
 
 def direct_gains(response: Response) -> ComplexArray:

@@ -61,7 +61,10 @@ def soft_symbols(
 def propagate(
     s: System, room: Room, demapper: Demapper, jointly: bool, sweeps: int, step: float
 ) -> None:
-    """Fill in `mean`, `covariance` and `llrs`. `jointly` weighs a subcarrier's streams as one."""
+    """Fill in `mean`, `covariance` and `llrs`.
+
+    With `jointly`, the last sweep demaps a subcarrier's streams as one.
+    """
     _, streams, shifts, size, _ = s.channel.shape
     _form_normal_equations(s, room)
     exact = shifts == 1 and (jointly or streams == 1)  # no site is needed
@@ -88,9 +91,9 @@ def propagate(
                     for u in range(t + 1):
                         store(demapper.gram, load(room.gram, n * streams + t, t - u), t, u)
             else:
-                _take_out_sites(room, demapper, n * streams, jointly)
+                _take_out_sites(room, demapper, n * streams, jointly and not left)
             read_priors(demapper, s.priors, n)
-            if jointly and streams > 1:
+            if jointly and streams > 1 and not left:
                 demap_jointly(demapper)
             else:
                 demap_separately(demapper)

@@ -110,7 +110,9 @@ class Turbo(ServesSharedSlots):
         senders = [sender for user, layers in pairs for sender in senders_of(user, layers.start)]
         decoders, detector = slot.decoders(), slot.detector(WithMoments(inner=detector))
         # A user's pilots are those of the other CDM group, one subcarrier away.
-        within = self.model_copy(update={"cfo_range": self.cfo_range or min(self.cfo_reach(slot.joint.model), 0.5)})
+        within = self.model_copy(
+            update={"cfo_range": self.cfo_range or min(self.cfo_reach(slot.joint.model), 0.5)}
+        )
         windows, decided = within._decode(slot.joint, senders, detector, decoders, slot.symbols)
         blocks = zip(slot.by_user(decided), decoders.payloads, decoders.crc_ok, strict=True)
         return [

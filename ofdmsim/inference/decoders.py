@@ -9,10 +9,11 @@ from ofdmsim.arrays import BitArray, BoolArray, IntArray, RealArray
 from ofdmsim.coding.interface import CERTAIN, Decoded, Decoder
 from ofdmsim.records import Observation
 
-_PROGRESS, _LEAST_PROGRESS = 0.02, 0.002  # by which the variance must fall: a share, and an amount
-LOG=[]
-_PATIENCE = 3  # rounds without progress
-_HOPELESS, _LITTLE_PATIENCE = 0.9, 1  # a variance, and the rounds without progress above it
+_SAMPLED = 7  # one bit in so many is looked at; it shares no factor with a label's length
+_DECODER_PROGRESS, _LEAST_PROGRESS = 0.02, 0.002  # the fall of its variance: a share, an amount
+_DETECTOR_PROGRESS = 0.005
+_PATIENCE = 3  # turns without progress
+_HOPELESS = 0.9  # above this variance of the decoders' soft bits, it is one turn
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Decoders:
         self._codewords, self.priors, self.llrs = codewords, priors, np.zeros_like(priors)
         self.rounds_left = rounds - 1
         self._blocks: list[Decoded | None] = [None] * len(codewords)
-        self._variance, self._stalled, self._own = 1.0, 0, 1.0
+        self._variances, self._stalled = np.ones(2), 0
 
     @classmethod
     def of(cls, one: Observation) -> "Decoders":
@@ -52,6 +53,11 @@ class Decoders:
     def crc_ok(self) -> BoolArray:
         return np.array([bool(block and block.crc_ok) for block in self._blocks])
 
+    @property
+    def partly_decoded(self) -> bool:
+        """Whether a block has failed, though its decoder was getting somewhere."""
+        return bool(self._pending and self._variances[1] < _HOPELESS)
+
     def confirm(self) -> bool:
         """Whether all blocks have passed. If so, the priors then hold the bits that were sent."""
         if not self.crc_ok.all():
@@ -64,27 +70,29 @@ class Decoders:
     def take_turn(self, changing: bool) -> bool:
         """A few iterations, which renew the priors. Gives whether decoding has come to its end.
 
-        That is when all blocks pass, or when the variance of the soft bits has stopped falling.
-        While the channel estimate is `changing`, a turn without progress does not count.
+        That is when all blocks pass, or when neither the detector's soft bits nor the decoders' lose
+        variance any more. While the channel estimate is `changing`, a turn without progress does not count.
         """
         self.rounds_left -= 1
         self._decode(self._pending, feedback=True)
         if self.crc_ok.all():
             return True
-        extrinsics = [b.extrinsic for b in self._blocks if b and b.extrinsic is not None]
-        variance = 1 - float(np.mean([np.mean(np.tanh(own / 2) ** 2) for own in extrinsics]))
-        own = 1 - float(np.mean([np.mean(np.tanh(self.llrs.take(self._codewords[u].places) / 2) ** 2) for u in self._pending]))
-        LOG.append((own, variance, changing))
-        if self._variance - variance > max(_PROGRESS * variance, _LEAST_PROGRESS) or self._own-own>0.005:
-            self._variance, self._stalled, self._own = min(variance,self._variance), 0, min(own,self._own)
+        pending = [self._codewords[user].places for user in self._pending]
+        sampled = np.concatenate([own[:: _SAMPLED if len(own) > 4000 else 1] for own in pending])
+        variances = [
+            1 - np.mean(np.tanh(a.take(sampled) / 2) ** 2) for a in (self.llrs, self.priors)
+        ]
+        needed = _DETECTOR_PROGRESS, max(_DECODER_PROGRESS * variances[1], _LEAST_PROGRESS)
+        if (self._variances - variances > needed).any():
+            self._variances, self._stalled = np.minimum(self._variances, variances), 0
         else:
             self._stalled = 0 if changing else self._stalled + 1
-        return self._stalled >= (_LITTLE_PATIENCE if variance > _HOPELESS else _PATIENCE)
+        return self._stalled >= (1 if variances[1] > _HOPELESS else _PATIENCE)
 
     def start_again(self) -> None:
+        """For LLRs from a new attempt at the channel. Only what checksums have confirmed stays."""
         self.priors *= abs(self.priors) >= CERTAIN
-        self._variance, self._stalled, self._own = 1.0, 0, 1.0
-        self._codewords[0].decoder._rounds.clear()
+        self._variances, self._stalled = np.ones(2), 0
 
     def finish(self) -> None:
         """The decoders' full effort, on the blocks that have not passed."""

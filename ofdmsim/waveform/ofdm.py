@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+import scipy
 
 from ofdmsim.arrays import Array, ComplexArray, RealArray
 
@@ -29,6 +30,8 @@ def with_prefixes(symbols: ComplexArray, cyclic_prefix: int) -> ComplexArray:
 
 def sum_tones(temporary: ComplexArray) -> ComplexArray:
     """`to_samples` before its `centring`, for the hot paths. It may overwrite its argument."""
+    if temporary.dtype == np.complex64:  # for which scipy's transform is the faster
+        return np.asarray(scipy.fft.ifft(temporary, norm="forward", overwrite_x=True))
     rows: Array = temporary.reshape(-1, temporary.shape[-1])  # numpy vectorises over one axis only
     return np.fft.ifft(rows, norm="forward", out=rows).reshape(temporary.shape)
 

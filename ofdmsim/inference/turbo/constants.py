@@ -13,7 +13,7 @@ CODED_LEAST = 1e-3  # of the noise: a weaker weight matters only in fades that a
 FASTEST_SHIFT = 0.75  # cycles per symbol
 SHIFTS_PER_LOBE, DELAYS_PER_LOBE = 4, 2  # atoms for each step that a window or tile can resolve
 EARLIEST_DELAY, LATEST_DELAY, LATEST_ECHO = -0.5, 1.25, 2.25  # prefixes
-SUBCARRIERS_PER_MODE = 8  # from so many for each stream, data get their expected Gram matrix
+SUBCARRIERS_PER_MODE = 4  # from so many for each stream, data get their expected Gram matrix
 
 # The search
 COARSE_STEP, FINE_STEP, FINEST_STEP = 0.2, 0.02, 0.002  # subcarriers
@@ -34,15 +34,12 @@ ANTENNA_SAMPLES = 0.5  # of the fitted weights count as independent samples of t
 DAMPING = 0.6  # the information is a mean over directions, so uncertain data get a shorter step
 NEXT_IN_LINE = 1.5  # symbols whose error is within this factor of the least are admitted together
 HARMLESS_ERROR = 1.5  # of the noise: it admits a symbol at once
+READY_TO_GROW, MOST_WAIT = 0.15, 4  # a move, of the noise; and rounds
+POOR_PREDICTION = 4.0  # of the noise: with such an error, a coded window gets a second attempt
+ROUNDS_PER_REVIEW = 3
+AT_REST = 0.04  # of the noise: a move
 MISFIT_GAIN = 2.0  # wrong decisions hide about half of an error from the misfit
 COOLING = 0.85  # each round leaves this much of the residual ICI unexcused
-GATE=0.15
-CLOSER=1
-SURE=0
-AGAIN=0
-CERT=0.01
-ERRX=1
-PERIOD=0
 MOST_PILOT_STEPS = 9
 
 # Without a code

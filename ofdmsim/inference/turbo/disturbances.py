@@ -60,4 +60,9 @@ def review_colour(window: Window, residual: ComplexArray, review: bool) -> Windo
         return replace(window, noise=replace(noise, colour=None))
     colour = learn_colour(residuals, noise.colour, choose=review)
     variance = min(noise.variance, colour.variance)
-    return replace(window, noise=replace(noise, colour=colour, variance=variance, excess=noise.excess * bool(noise.colour)))
+    return replace(
+        window,
+        noise=replace(
+            noise, colour=colour, variance=variance, excess=noise.excess * bool(noise.colour)
+        ),
+    )

@@ -68,19 +68,25 @@ def decode(
     detector: Detector,
     decoders: Decoders,
 ) -> list[Window]:
-    """The windows in order, once the decoders have finished. A single one meets them at once."""
+    """The windows in order, once the decoders have finished. A single one meets them at once.
+
+    If its pilots predicted it poorly, part of a symbol may lock on a wrong guess. So it starts
+    again, with the code blocks that have passed as pilots.
+    """
     single = seen.model.waveform.symbols <= schedule.length
     opened = settled_windows(seen, senders, schedule, None if single else detector)
     windows = sorted((window for window, _ in opened), key=lambda w: w.given.kept.start)
     carrying = [window for window in windows if len(window.detected)]
-    if schedule.iterations:
-        rounds = take_rounds(carrying, detector, decoders, refine, schedule.iterations * single)
-        for _ in range(constants.AGAIN):
-            if decoders.crc_ok.all() or decoders.rounds_left < 1 or not single: break
-            decoders.start_again()
-            rounds = take_rounds([_afresh(rounds.segments[0], False)], detector, decoders, refine, schedule.iterations)
-    else:
-        rounds = take_rounds([replace(window, move=0) for window in carrying], detector, decoders)
+    if not schedule.iterations:
+        take_rounds([replace(window, move=0) for window in carrying], detector, decoders)
+        return windows
+    rounds = take_rounds(carrying, detector, decoders, refine, schedule.iterations * single)
+    first = carrying[0]
+    poor_start = first.errors.max() > constants.POOR_PREDICTION * first.noise.variance
+    if single and poor_start and decoders.rounds_left and decoders.partly_decoded:
+        decoders.start_again()
+        again = _afresh(rounds.segments[0], fits_paths=False)
+        rounds = take_rounds([again], detector, decoders, refine, schedule.iterations)
     last = {window.given.kept.start: window for window in rounds.segments}
     return [last.get(window.given.kept.start, window) for window in windows]
 
@@ -93,7 +99,9 @@ def confirm(window: Window, sent: ComplexArray) -> Window:
     noise = replace(window.noise, excess=np.zeros(len(old.ages)))
     for _ in range(constants.MOST_PILOT_STEPS):
         # The symbols are pilots now, so the channel's error is no noise to them.
-        sources = tuple(replace(s, fit=replace(s.fit, errors=0 * s.fit.errors)) for s in window.sources)
+        sources = tuple(
+            replace(s, fit=replace(s.fit, errors=0 * s.fit.errors)) for s in window.sources
+        )
         review = window.change > MOVING
         window = first_step(replace(window, symbols=symbols, sources=sources, noise=noise), review)
         if window.move < 1:
@@ -133,7 +141,7 @@ def _afresh(window: Window, fits_paths: bool) -> Window:
     """With what it has learnt of the statistics, but with no decisions."""
     sources = window.sources
     if fits_paths:
-        residual = window.samples - sum(source.signal(window.symbols.mean) for source in sources)
+        residual = window.samples - window.signal()
         sources = tuple(with_exact_delays(s, score(window, s, residual)[0]) for s in sources)
     noise = replace(window.noise, excess=np.zeros_like(window.noise.excess))
     symbols = SoftSymbols.blank(window.given)

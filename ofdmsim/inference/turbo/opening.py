@@ -6,7 +6,7 @@ import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.inference.turbo import constants
-from ofdmsim.inference.turbo.disturbances import review_colour, without_outliers
+from ofdmsim.inference.turbo.disturbances import remove_outliers, review_colour, without_outliers
 from ofdmsim.inference.turbo.scoring import score
 from ofdmsim.inference.turbo.search.pilots import PilotSymbols
 from ofdmsim.inference.turbo.search.start import guess_starts, told_starts
@@ -61,8 +61,7 @@ def open_next(last: Window, symbols: slice, kept: slice) -> Window:
     samples = carried(samples, last.samples)
     window = Window(given, samples, tuple(sources), soft, noise, fits_paths=last.fits_paths)
     if last.noise.colour:
-        signal = sum(source.signal(soft.mean) for source in sources)
-        window = review_colour(window, samples - signal, review=True)
+        window = review_colour(window, samples - window.signal(), review=True)
     return first_step(window)
 
 
@@ -122,7 +121,10 @@ def _search(
             if pilots.beams and not noise.colour:
                 antennas, share = pilots.beams.channel_covariance(start.noise)
                 powers = start.statistics.delay_powers * share
-                start = replace(start, statistics=replace(start.statistics, antennas=antennas, delay_powers=powers))
+                start = replace(
+                    start,
+                    statistics=replace(start.statistics, antennas=antennas, delay_powers=powers),
+                )
             tuning = Tuning(np.broadcast_to(start.offsets, rx), pilots.phase_step, count, size)
             fit = ChannelFit.blank(start.statistics, rx, pilots.sender.streams, size)
             sources.append(Source(pilots.sender, tuning, start.statistics, fit))
@@ -134,12 +136,15 @@ def _search(
 def _fit_pilots(window: Window) -> Window:
     """Until noise level and channel have come to rest. Only then is white noise put to the test."""
     window = first_step(window)
-    for _ in range(constants.MOST_PILOT_STEPS):
-        before = window.noise.variance
-        window = update(window, review=True, colours=bool(window.noise.colour))
+    for step in range(constants.MOST_PILOT_STEPS):
+        before, coloured = window.noise.variance, bool(window.noise.colour)
+        # With a code, the next review is soon enough if this step confirms the search.
+        window = update(window, bool(step or coloured or not window.given.seen.decoders), coloured)
         if window.noise.variance > before / 2 and window.move < 1:
             break
-    residual = window.samples - sum(source.signal(window.symbols.mean) for source in window.sources)
+    signal = window.signal()
+    window = remove_outliers(window, signal, review=True)
+    residual = window.samples - signal
     window = review_colour(window, residual, review=True)
     return measure_noise(window, window, [score(window, s, residual)[1] for s in window.sources])
 

@@ -11,7 +11,6 @@ neighbouring subcarriers, whose noise an element's own mean hardly depends on.
 """
 
 import numpy as np
-import scipy
 
 from ofdmsim.arrays import ComplexArray, RealArray, power
 from ofdmsim.inference.turbo import constants
@@ -23,7 +22,7 @@ from ofdmsim.inference.turbo.window import Window
 _LEAST_INFORMATION = 0.02
 _DISTANCES = np.arange(-6, 7)
 _ICI_SHARES = (_DISTANCES != 0) / np.maximum(_DISTANCES**2, 1)
-_ICI_SHARES /= _ICI_SHARES.sum()
+_ICI_SHARES = (_ICI_SHARES / _ICI_SHARES.sum()).astype(np.float32)
 
 
 def score(window: Window, source: Source, residual: ComplexArray) -> tuple[Scores, Misfit]:
@@ -38,23 +37,14 @@ def score(window: Window, source: Source, residual: ComplexArray) -> tuple[Score
         residual = source.tuning.seen_in(tuning, residual * (weights > 0)[:, None])
         residual = colour.whitener.apply(residual)
 
-    mean, correction = symbols.mean[:, source.sender.antennas], None
-    misfit = power(residual).sum(axis=1) / residual.shape[1]
+    mean, own = symbols.mean[:, source.sender.antennas], source.sender.own
+    misfit, correction = power(residual).sum(axis=1, dtype=np.float32) / residual.shape[1], None
     information = curvature = np.ones(len(mean))
     if taken.any():
         gains = colour.whitener.apply(window.gains(tuning)) if colour else window.gains(tuning)
-        correction = _times_covariance(gains, symbols.covariance)
-        hidden = (correction * gains.conj()).real.sum(axis=(1, 2)) / residual.shape[1]
-        correction = correction[:, :, window.streams_of(source)]
-        own = weights * (taken & source.sender.own)
-        slopes = residual[:, :, None] * mean.conj()[:, None] - correction
-        undecided = symbols.variance[:, source.sender.antennas]
-        information, curvature = _information(slopes, mean, undecided, hidden, own)
-        correction *= own[:, None, None]
-        # Data that the channel was fitted to lie closer to it than new data would.
-        claimed = noise.variance + window.errors
-        closer = constants.CLOSER*(symbols.ages > 1) * information * (claimed - noise.variance**2 / claimed)
-        misfit += hidden + taken * closer[:, None].astype(np.float32)
+        correction, information, curvature = _of_data(
+            window, source, gains, residual, weights * (taken & own), misfit
+        )
 
     residual *= weights[:, None]
     weights *= given.known + taken * curvature[:, None].astype(np.float32)
@@ -68,9 +58,8 @@ def score(window: Window, source: Source, residual: ComplexArray) -> tuple[Score
         turns = source.tuning.middles * tuning.middles.conj()
         precision = colour.precision * (turns.conj().T @ turns) / len(turns)
         weights *= colour.strengths
-    own = source.sender.own
     return (
-        Scores(mean, residual, correction, weights, precision, given.has_pilots),
+        Scores(mean, residual, correction, weights, precision, given.has_pilots & window.growing),
         Misfit(misfit, variance, given.known & own, taken & own, information),
     )
 
@@ -78,59 +67,69 @@ def score(window: Window, source: Source, residual: ComplexArray) -> tuple[Score
 def predicted_noise(window: Window, source: Source) -> RealArray:
     """On each element (symbol, subcarrier): noise, unresolved ICI, and on data the channel's error."""
     errors = (window.errors * window.symbols.admitted)[:, None].astype(np.float32)
-    return np.asarray(window.noise.variance + _unresolved_ici(window, source) + window.given.data * errors)
+    return np.asarray(
+        window.noise.variance + _unresolved_ici(window, source) + window.given.data * errors
+    )
 
 
-def _times_covariance(gains: ComplexArray, covariance: ComplexArray) -> ComplexArray:
-    """H V, for gains (symbol, rx, stream, subcarrier)."""
-    product = gains[:, :, :1] * covariance[:, None, 0]
-    for stream in range(1, gains.shape[2]):
-        product += gains[:, :, stream, None] * covariance[:, None, stream]
-    return product
-
-
-def _information(
-    slopes: ComplexArray,
-    mean: ComplexArray,
-    variance: RealArray,
-    hidden: RealArray,
+def _of_data(
+    window: Window,
+    source: Source,
+    gains: ComplexArray,
+    residual: ComplexArray,
     weights: RealArray,
-) -> tuple[RealArray, RealArray]:
-    """What each symbol's data hold, as a share of what pilots would; and the share for a step.
+    misfit: RealArray,
+) -> tuple[ComplexArray, RealArray, RealArray]:
+    """H V / s; each symbol's information, as a share of what pilots would hold; and that for a step.
 
-    The latter is never above that of a step of EM, which is always safe.
+    The latter is never above that of a step of EM, which is always safe. The part of the misfit
+    that the symbols' variance hides is added to `misfit`.
     """
+    from ofdmsim.inference.turbo.scoring_kernels import weigh_data
+
+    symbols, antennas, span = window.symbols, source.sender.antennas, window.given.waveform.span
+    mean = np.ascontiguousarray(symbols.mean[:, antennas])
+    correction = np.zeros((*residual.shape[:2], *mean.shape[1:]), np.complex64)
+    squares = np.zeros(weights.shape, np.float32)
+    weigh_data(
+        np.ascontiguousarray(gains, np.complex64),
+        np.ascontiguousarray(residual, np.complex64),
+        mean,
+        symbols.covariance,
+        weights,
+        (window.streams_of(source).start, span.start, span.stop),
+        np.empty(weights.shape[1], np.complex64),
+        (correction, squares, misfit),
+    )
     if_known = np.vecdot(power(mean).sum(axis=1), weights).astype(float) + 1e-30
-    measured = np.vecdot(power(slopes).sum(axis=(1, 2)), weights**2) / slopes.shape[1] / if_known
-    # Where the noise is overstated the slopes are small, but sure decisions are still pilots.
-    sure = 1 - np.vecdot(hidden, weights) / np.maximum((weights > 0).sum(axis=1), 1)
-    information = np.maximum(measured, sure*constants.SURE)
-    most = 1 + np.vecdot(variance.sum(axis=1), weights) / if_known
+    information = np.vecdot(squares, weights**2) / residual.shape[1] / if_known
+    most = 1 + np.vecdot(symbols.variance[:, antennas].sum(axis=1), weights) / if_known
     curvature = np.clip(information / constants.DAMPING, _LEAST_INFORMATION, most)
-    return np.minimum(information, 1), curvature
+    return correction, np.minimum(information, 1), curvature
 
 
 def _unresolved_ici(window: Window, source: Source) -> RealArray:
     """What uncertain symbols leak, and other sources' errors add: (symbol, subcarrier)."""
-    symbols, colour = window.symbols, window.noise.colour
-    leaked, direct = np.zeros((2, *window.given.data.shape), np.float32)
-    rx = window.samples.shape[1]
-    shares = (colour.precision.diagonal().real if colour else np.ones(rx)).astype(np.float32) / rx
+    from ofdmsim.inference.turbo.scoring_kernels import add_leakage, spread_leakage
 
-    def over_antennas(energies: RealArray) -> RealArray:
-        flat = shares @ energies.reshape(len(energies), rx, -1)
-        return np.asarray(flat.reshape(len(energies), *energies.shape[2:]))
-
+    symbols, colour, rx = window.symbols, window.noise.colour, window.samples.shape[1]
+    leaked, total = np.zeros((2, *window.given.data.shape), np.float32)
+    shares = (colour.precision.diagonal().real if colour else np.ones(rx)) / rx
     for other in window.sources:
-        spectra, antennas = other.fit.spectra, other.sender.antennas
-        errors = (other.fit.errors / other.sender.streams).astype(np.float32)
-        apart = float(np.mean(1 - np.sinc(other.tuning.offsets - source.tuning.offsets) ** 2))
-        unseen = apart * errors[:, :1] + errors[:, 1:].sum(axis=1, keepdims=True)
-        seen = over_antennas(power(spectra[:, :, :, 1:])).sum(axis=2)
+        antennas, errors = other.sender.antennas, other.fit.errors / other.sender.streams
+        leaks = np.ones(errors.shape[1])  # the share of each term that leaves its subcarrier
+        leaks[0] = 0
         if other.sender is not source.sender:
-            seen += apart * over_antennas(power(spectra[:, :, :, 0]))
+            leaks[0] = np.mean(1 - np.sinc(other.tuning.offsets - source.tuning.offsets) ** 2)
             sent = power(symbols.mean[:, antennas]).sum(axis=1)
-            leaked += sent * unseen
-            direct += sent * errors[:, :1] * (1 - apart)
-        leaked += ((seen + unseen[..., None]) * symbols.variance[:, antennas]).sum(axis=1)
-    return np.asarray(scipy.ndimage.convolve1d(leaked, _ICI_SHARES, mode="wrap") + direct)
+            leaked += sent * (errors @ leaks)[:, None]
+            total += sent * errors[:, :1] * (1 - leaks[0])
+        add_leakage(
+            other.fit.spectra.astype(np.complex64, copy=False),
+            np.outer(shares, leaks).astype(np.float32),
+            (errors @ leaks).astype(np.float32),
+            np.ascontiguousarray(symbols.variance[:, antennas]),
+            leaked,
+        )
+    spread_leakage(leaked, _ICI_SHARES, total)
+    return np.asarray(total)

@@ -75,9 +75,13 @@ class Tuning:
         mean = np.full(len(self.offsets), self.offsets.mean())
         return replace(self, offsets=mean) if np.ptp(self.offsets) else self
 
+    @cached_property
+    def _derotation(self) -> ComplexArray:
+        return self.rotation.conj()
+
     def demodulate(self, samples: ComplexArray) -> ComplexArray:
         """Samples (symbol, rx, sample) as subcarriers."""
-        return np.asarray(scipy.fft.fft(samples * self.rotation.conj(), overwrite_x=True))
+        return np.asarray(scipy.fft.fft(samples * self._derotation, overwrite_x=True))
 
     def modulate(self, subcarriers: ComplexArray) -> ComplexArray:
         return np.asarray(scipy.fft.ifft(subcarriers, norm="forward") * self.rotation)
@@ -103,7 +107,10 @@ class Source:
 
     def signal(self, mean: ComplexArray) -> ComplexArray:
         """What symbols (symbol, tx, subcarrier) put on the samples (symbol, rx, sample)."""
-        spectra, sent = self.fit.spectra, mean[:, None, self.sender.antennas, None]
+        sent = mean[:, None, self.sender.antennas, None]
+        sending = sent.any(axis=(1, 2, 3, 4)) * bool(self.fit.freedom)
+        sending = slice(None) if sending.all() else sending
+        spectra, sent = self.fit.spectra[sending], sent[sending]
         terms = spectra[:, :, 0] * sent[:, :, 0]
         for stream in range(1, spectra.shape[2]):
             terms += spectra[:, :, stream] * sent[:, :, stream]
@@ -111,7 +118,9 @@ class Source:
         signal = terms[:, :, 0]
         for term, shape in enumerate(polynomials(*terms.shape[2:])[1:].astype(terms.dtype), 1):
             signal += terms[:, :, term] * shape
-        return np.asarray(signal * self.tuning.rotation)
+        samples = np.zeros(self.tuning.rotation.shape, signal.dtype)
+        samples[sending] = signal * self.tuning.rotation[sending]
+        return samples
 
     def with_statistics(self, statistics: Statistics) -> "Source":
         return replace(self, statistics=statistics, bases=None)

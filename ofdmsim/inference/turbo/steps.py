@@ -19,32 +19,39 @@ from ofdmsim.inference.turbo.smoother.step import blend, step_tiles
 from ofdmsim.inference.turbo.source import Source
 from ofdmsim.inference.turbo.window import SoftSymbols, Window
 
+_DECIDED = 0.01  # of a symbol's prior variance
 _RUNAWAY = 100.0  # a channel's power, over that of all that is received
 
 
 def refine(window: Window, decisions: Decisions) -> Window:
-    """Statistics change slowly, so they are reviewed only in rounds 1, 2, 4, 8 and so on."""
-    window = replace(window, symbols=admit(window, decisions), rounds=window.rounds + 1)
-    return update(window, review=window.rounds.bit_count() == 1 or (constants.PERIOD and window.rounds%constants.PERIOD==0) or not window.given.seen.decoders)
+    """With a code, only some rounds review the statistics, and a channel at rest waits for those."""
+    review = not (window.given.seen.decoders and window.rounds % constants.ROUNDS_PER_REVIEW)
+    window = replace(window, rounds=window.rounds + 1)
+    if window.change < constants.AT_REST and not review:
+        return window
+    return update(replace(window, symbols=admit(window, decisions)), review)
 
 
 def admit(window: Window, decisions: Decisions) -> SoftSymbols:
-    """Take over the decisions of the admitted symbols, and of the best known among the others.
+    """Take over the decisions of the admitted symbols, and of those that can now be trusted.
 
-    A symbol that came in with a poor channel would confirm its own wrong guess.
+    A symbol that came in with a poor channel would confirm its own wrong guess. So the others
+    follow the best known first, once the channel has come to rest on those before them.
     """
     old, carrying = window.symbols, window.given.carrying
-    errors, taken = window.errors[carrying], old.admitted[carrying]
-    if not taken.all() and (window.move < constants.GATE or not taken.any() or old.ages[carrying][taken].min()>3):
-        next_in_line = constants.NEXT_IN_LINE * errors[~taken].min()
-        taken |= errors <= max(next_in_line, constants.HARMLESS_ERROR * window.noise.variance)
-    taken |= decisions.variance.sum(axis=(1,2)) < constants.CERT * old.variance[carrying].sum(axis=(1,2))
+    errors, ages = window.errors[carrying], old.ages[carrying]
+    taken, waiting = ages > 0, ages == 0
+    if waiting.any():
+        limit = constants.HARMLESS_ERROR * window.noise.variance
+        youngest = ages[taken].min(initial=constants.MOST_WAIT)
+        if window.move < constants.READY_TO_GROW or youngest >= constants.MOST_WAIT:
+            limit = max(limit, constants.NEXT_IN_LINE * errors[waiting].min())
+        left = np.asarray(decisions.variance).sum(axis=(1, 2))
+        taken |= (errors <= limit) | (left < _DECIDED * old.variance[carrying].sum(axis=(1, 2)))
     moments = {name: getattr(old, name).copy() for name in ("mean", "variance", "covariance")}
     for name, values in moments.items():
         values[carrying[taken]] = getattr(decisions, name)[taken]
-    ages = old.ages.copy()
-    ages[carrying[taken]] += 1
-    return SoftSymbols(**moments, ages=ages)
+    return SoftSymbols(**moments, ages=old.ages + np.bincount(carrying[taken], None, len(old.ages)))
 
 
 def update(window: Window, review: bool, colours: bool = True) -> Window:

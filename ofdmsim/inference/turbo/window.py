@@ -112,7 +112,7 @@ class Window:
         kept = self.given.kept
         return np.asarray((self.detected >= kept.start) & (self.detected < kept.stop))
 
-    @property
+    @cached_property
     def growing(self) -> bool:
         return not self.symbols.admitted[self.given.carrying].all()
 
@@ -126,10 +126,14 @@ class Window:
         errors = np.sum([source.fit.errors.sum(axis=1) for source in self.sources], axis=0)
         return np.asarray(errors / self.given.waveform.users)
 
-    @property
+    @cached_property
     def assumed(self) -> RealArray:
         """The noise variance that the detector is told: (symbol,)."""
         return np.asarray(self.noise.variance + self.errors + self.noise.excess)
+
+    def signal(self) -> ComplexArray:
+        """What all the sources put on the samples."""
+        return sum((source.signal(self.symbols.mean) for source in self.sources), np.complex64(0))  # type: ignore[arg-type]
 
     def gains(self, tuning: Tuning) -> ComplexArray:
         """Of each subcarrier's owner, without ICI: (symbol, rx, stream, subcarrier)."""

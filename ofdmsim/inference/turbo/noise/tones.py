@@ -5,15 +5,16 @@ stays coherent in samples that have been turned symbol by symbol, as a recording
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import scipy
 
-from ofdmsim.arrays import ComplexArray, RealArray, contract, power
+from ofdmsim.arrays import ComplexArray, IntArray, RealArray, contract, power
 from ofdmsim.inference.turbo import constants
 from ofdmsim.waveform.ofdm import centring
 
-_NEIGHBOURHOOD = 13  # subcarriers
+_REACH = 6  # subcarriers on each side, over which the median is taken
 _FRACTIONS = np.linspace(-0.6, 0.6, 7)
 _NEWTON_STEPS = 3
 
@@ -39,7 +40,7 @@ def find_tones(residual: ComplexArray, pilot_errors: RealArray) -> Tones | None:
         weights = 1 / (np.minimum(powers, powers.mean(axis=1)[:, None]).mean(axis=1) + 1e-20)
         weights = (weights / weights.sum()).astype(np.float32)
         spectrum = weights @ powers
-        around = scipy.ndimage.median_filter(spectrum, min(_NEIGHBOURHOOD, size), mode="wrap")
+        around = np.sort(spectrum[_neighbours(size)], axis=1)[:, _REACH]
         peaks = spectrum > constants.TONE_PEAK * (around + weights @ pilot_errors)
         tone = peaks.any() and _fit(left, weights, int((spectrum * peaks).argmax()) - size // 2)
         if not tone:
@@ -48,6 +49,11 @@ def find_tones(residual: ComplexArray, pilot_errors: RealArray) -> Tones | None:
         frequencies.append(tone[1])
         found.append(float(power(tone[0][0, :, 0]).mean()))
     return Tones(residual - left, tuple(frequencies), tuple(found)) if frequencies else None
+
+
+@cache
+def _neighbours(size: int) -> IntArray:
+    return (np.arange(size)[:, None] + np.arange(-_REACH, _REACH + 1)) % size
 
 
 def _fit(samples: ComplexArray, weights: RealArray, near: int) -> tuple[ComplexArray, float] | None:

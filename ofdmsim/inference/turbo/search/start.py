@@ -46,14 +46,12 @@ def guess_starts(group: list[PilotSymbols], limit: float) -> list[Start]:
         search = FineSearch(pilots, statistics, family.factors, noise)
         noise = search.noise(offsets[::3])
         found.append((statistics, noise, search.scores(offsets, noise)))
-    marginals = [
-        scipy.special.logsumexp(scores + family.log_priors[:, None], axis=1) for *_, scores in found
-    ]
+    marginals = [_log_sum(scores + family.log_priors[:, None], axis=1) for *_, scores in found]
     together, starts = np.sum(marginals, axis=0) + log_prior(offsets), []
     for (statistics, noise, scores), marginal in zip(found, marginals, strict=True):
         scores = scores + (together - marginal)[:, None]
         by_spectrum = scipy.special.softmax(
-            scipy.special.logsumexp(scores, axis=-1).sum(axis=0) + family.log_priors
+            _log_sum(scores, axis=-1).sum(axis=0) + family.log_priors
         )
         chances = scipy.special.softmax(scores, axis=-1) * by_spectrum[:, None]
         best, _ = _likeliest(chances.sum(axis=1), offsets)
@@ -121,6 +119,12 @@ def _first_profile(
     )
     noise = profile.pilot_energy * max(most - link_power, 0.03 * most)
     return powers * link_power / powers.sum(), noise
+
+
+def _log_sum(logs: RealArray, axis: int) -> RealArray:
+    """As scipy's logsumexp, whose checks take longer than the search's arithmetic."""
+    peak = logs.max(axis=axis, keepdims=True)
+    return np.asarray(np.log(np.exp(logs - peak).sum(axis=axis)) + peak.squeeze(axis))
 
 
 def _likeliest(chances: RealArray, offsets: RealArray) -> tuple[RealArray, RealArray]:

@@ -5,6 +5,7 @@ A coefficient is one (stream, term, mode) of one symbol and antenna. Arrays of c
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -28,7 +29,13 @@ class Scores:
     correction: ComplexArray | None  # (symbol, rx, stream, subcarrier), of the first term
     weights: RealArray  # (symbol, subcarrier)
     precision: Array | None  # (rx, rx); None in white noise
-    has_pilots: BoolArray  # (symbol,)
+    pivotal: BoolArray  # (symbol,): those from whose pilots others are still predicted
+
+    @cached_property
+    def heard(self) -> IntArray | slice:
+        """The symbols that hold any information."""
+        heard = self.weights.any(axis=1)
+        return slice(None) if heard.all() or not heard.any() else np.flatnonzero(heard)
 
 
 @dataclass(frozen=True)
@@ -49,14 +56,16 @@ class Grams:
     def of(cls, tile: Tile, basis: TileBasis, scores: Scores) -> "Grams":
         modes, weights = basis.modes.shapes, scores.weights[:, tile.bins]
         sent = scores.symbols[..., tile.places].astype(modes.dtype, copy=False)
-        narrow = modes.shape[1] < constants.SUBCARRIERS_PER_MODE * basis.streams * len(modes)
-        symbols = np.flatnonzero(weights.any(axis=1) & (scores.has_pilots | narrow))
+        energies = power(sent) * scores.weights[:, None, tile.places]
+        each = energies.sum(axis=1, dtype=float)
+        count = each.sum(axis=1) ** 2 / (np.vecdot(each, each) + 1e-300)
+        few = count < constants.SUBCARRIERS_PER_MODE * basis.streams * len(modes)
+        symbols = np.flatnonzero((count > 0) & (scores.pivotal | few))
         exact = np.zeros((0, *[basis.streams * basis.terms * len(modes)] * 2), modes.dtype)
         if len(symbols):
             regressors = tile.shape.regressors(sent[symbols], modes, basis.terms)
             regressors *= np.sqrt(weights[symbols, None])
             exact = mirror(gram(regressors))
-        energies = power(sent) * scores.weights[:, None, tile.places]
         energies[symbols] = 0
         profile = energies.sum(axis=(0, 1))
         profile /= profile.sum() + 1e-30
@@ -103,9 +112,9 @@ class Grams:
 
 
 def gradient(tile: Tile, scores: Scores, weighted_residual: ComplexArray, terms: int) -> Array:
-    """On the places, (symbol, rx, stream, term, place), from a residual on the tile's bins."""
-    collected = tile.shape.collect(weighted_residual, terms)
-    slopes = collected[:, :, None] * scores.symbols[:, None, :, None, tile.places].conj()
+    """(heard symbol, rx, stream, term, place), from their residual on the tile's bins."""
+    collected, heard = tile.shape.collect(weighted_residual, terms), scores.heard
+    slopes = collected[:, :, None] * scores.symbols[heard][:, None, :, None, tile.places].conj()
     if scores.correction is not None:
-        slopes[:, :, :, 0] -= scores.correction[..., tile.places]
+        slopes[:, :, :, 0] -= scores.correction[heard][..., tile.places]
     return np.asarray(slopes)

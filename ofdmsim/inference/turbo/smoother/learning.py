@@ -71,18 +71,17 @@ def _delay_test(
     step: TileStep, statistics: Statistics, directions: Directions, scores: Scores
 ) -> RealArray:
     tile, basis, gains = step.tile, step.posterior.basis, directions.gains
-    sent, modes = scores.symbols[..., tile.places], basis.modes.shapes
-    move = step.move.reshape(*step.move.shape[:2], basis.streams, basis.terms, -1)
+    heard, modes = scores.heard, basis.modes.shapes
+    sent, weights = scores.symbols[heard][..., tile.places], scores.weights[heard]
+    move = step.move[heard].reshape(len(sent), len(gains), basis.streams, basis.terms, -1)
     moved = tile.shape.spread((contract(move, modes) * sent[:, None, :, None]).sum(axis=2))
-    moved = (
-        across_antennas(scores.precision, moved.sum(axis=2)) * scores.weights[:, None, tile.bins]
-    )
-    slopes = gradient(tile, scores, scores.weighted_residual[..., tile.bins] - moved, 1)
+    moved = across_antennas(scores.precision, moved.sum(axis=2)) * weights[:, None, tile.bins]
+    slopes = gradient(tile, scores, scores.weighted_residual[heard][..., tile.bins] - moved, 1)
     slopes = across_antennas(hermitian(directions.vectors), slopes)
-    doppler = basis.doppler.shapes[..., 0]
+    doppler = basis.doppler.shapes[:, heard, 0]
     along = (doppler.conj() @ slopes.reshape(len(slopes), -1)).astype(np.complex64, copy=False)
     matched = along.reshape(-1, modes.shape[1]) @ tile.shape.atoms(statistics.delays).matched
-    information = np.vecdot(power(sent).sum(axis=1), scores.weights[:, tile.places])
+    information = np.vecdot(power(sent).sum(axis=1), weights[:, tile.places])
     chance = (doppler.conj() * information.astype(float)) @ doppler.T
     mean, variance = np.trace(chance).real, power(chance).sum() / basis.streams
     found = power(matched).sum(axis=0, dtype=float)
@@ -111,12 +110,14 @@ def _antenna_covariance(steps: list[TileStep], directions: Directions) -> Array 
     posteriors, gains = [step.posterior for step in steps], directions.gains
     freedom, samples, found = (
         np.sum(parts, axis=0)
-        for parts in zip(*((p.freedom, p.samples, p.antenna_moments()) for p in posteriors), strict=True)
+        for parts in zip(
+            *((p.freedom, p.samples, p.antenna_moments()) for p in posteriors), strict=True
+        )
     )
     alike = gains[:, None] == gains
     factors = alike @ found.diagonal().real / (alike @ freedom) + 1e-9
     expected = np.sqrt(factors * freedom)
-    counts = np.array([constants.ANTENNA_SAMPLES * np.median(samples) + 1e-9])
+    counts = np.array([constants.ANTENNA_SAMPLES * np.sort(samples)[len(samples) // 2] + 1e-9])
     ratios, vectors = np.linalg.eigh(found / np.outer(expected, expected))
     ratios = np.maximum(with_flat_floor(ratios[None], counts)[0], 1e-2)
     if alike.all() and ratios[0] >= ratios[-1]:

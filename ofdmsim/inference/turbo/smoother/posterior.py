@@ -40,7 +40,7 @@ class WeightPosterior:
         means, (freedom, samples) = np.empty_like(vectors), np.empty((2, len(gains)))
         summed, weighted = np.zeros((2, len(mode), len(mode)), information.dtype)
         identity = np.eye(len(information), dtype=information.real.dtype)
-        for gain in np.unique(gains).tolist():
+        for gain in sorted(set(gains.tolist())):
             alike = gains == gain
             covariance = mirror(invert(gain * information + identity, information.dtype))
             means[alike] = vectors[alike] @ covariance.T

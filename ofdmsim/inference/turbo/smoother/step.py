@@ -35,7 +35,7 @@ class TileStep:
     slopes: ComplexArray  # (symbol, rx, coefficient): the gradient, before the step
     posterior: WeightPosterior
     coefficients: ComplexArray  # likewise: after the step
-    move: ComplexArray  # and their change
+    move: ComplexArray  # and their change, in the symbols that are heard
 
 
 def step_tile(
@@ -43,11 +43,13 @@ def step_tile(
 ) -> TileStep:
     """From the `old` spectra, at which the scores were taken."""
     modes, grams = basis.modes.shapes, Grams.of(tile, basis, scores)
-    residual = scores.weighted_residual[..., tile.bins].astype(modes.dtype, copy=False)
-    slopes = contract(gradient(tile, scores, residual, basis.terms), hermitian(modes))
-    before, shared = np.zeros_like(slopes), old[:, :, :, : basis.terms, tile.places]
-    duals = (hermitian(modes) / (modes.shape[1] * basis.modes.powers)).astype(modes.dtype)
-    before[:, :, :, : shared.shape[3]] = contract(shared, duals)
+    heard, shape = scores.heard, (*old.shape[:3], basis.terms, len(modes))
+    residual = scores.weighted_residual[heard][..., tile.bins].astype(modes.dtype, copy=False)
+    (slopes, before), adjoint = np.zeros((2, *shape), modes.dtype), hermitian(modes)
+    slopes[heard] = contract(gradient(tile, scores, residual, basis.terms), adjoint)
+    shared = old[heard][:, :, :, : basis.terms, tile.places]
+    norms = (modes.shape[1] * basis.modes.powers).astype(modes.real.dtype)
+    before[heard, :, :, : shared.shape[3]] = contract(shared, adjoint) / norms
     slopes, before = (part.reshape(*old.shape[:2], -1) for part in (slopes, before))
     matched = slopes + across_antennas(scores.precision, grams.times(before))
     matched = across_antennas(hermitian(directions.vectors), matched)
