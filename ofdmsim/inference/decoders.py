@@ -12,8 +12,8 @@ from ofdmsim.records import Observation
 _SAMPLED = 7  # one bit in so many is looked at; it shares no factor with a label's length
 _DECODER_PROGRESS, _LEAST_PROGRESS = 0.02, 0.002  # the fall of its variance: a share, an amount
 _DETECTOR_PROGRESS = 0.005
-_PATIENCE = 3  # turns without progress
-_HOPELESS = 0.9  # above this variance of the decoders' soft bits, it is one turn
+_PATIENCE = 5  # turns without progress
+_HOPELESS = 0.97  # above this variance of the decoders' soft bits, it is one turn
 
 
 @dataclass(frozen=True)

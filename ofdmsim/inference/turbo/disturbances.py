@@ -56,7 +56,7 @@ def review_colour(window: Window, residual: ComplexArray, review: bool) -> Windo
         weights,
         whitened_span(given.waveform),
     )
-    if review and not is_coloured(residuals):
+    if review and not is_coloured(residuals, (1 - shares) * (noise.colour is None)):
         return replace(window, noise=replace(noise, colour=None))
     colour = learn_colour(residuals, noise.colour, choose=review)
     variance = min(noise.variance, colour.variance)

@@ -104,7 +104,8 @@ def _of_data(
     if_known = np.vecdot(power(mean).sum(axis=1), weights).astype(float) + 1e-30
     information = np.vecdot(squares, weights**2) / residual.shape[1] / if_known
     most = 1 + np.vecdot(symbols.variance[:, antennas].sum(axis=1), weights) / if_known
-    curvature = np.clip(information / constants.DAMPING, _LEAST_INFORMATION, most)
+    damping = np.maximum(window.noise.variance / window.assumed, constants.DAMPING)
+    curvature = np.clip(information / damping, _LEAST_INFORMATION, most)
     return correction, np.minimum(information, 1), curvature
 
 

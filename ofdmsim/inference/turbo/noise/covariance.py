@@ -69,10 +69,11 @@ class Colour:
         return -2 * float(np.linalg.slogdet(matrices).logabsdet.mean()) / matrices.shape[-1]
 
 
-def is_coloured(residuals: Residuals) -> bool:
+def is_coloured(residuals: Residuals, error_shares: RealArray) -> bool:
     """Whether neighbours' samples depart from white in the same way, beyond chance.
 
     The statistic is the variance of the covariance's eigenvalues, over their mean in the symbol.
+    The channel's error has rank one and fades, so its predicted share of each sample is excused.
     """
     moments, weights = residuals.moments(), residuals.weights[:, residuals.span]
     rx, heard = moments.shape[-1], weights > 0
@@ -84,6 +85,7 @@ def is_coloured(residuals: Residuals) -> bool:
     flat = flat[symbol, subcarrier] / levels[symbol, None].astype(np.float32)
     traces = traces[symbol, subcarrier] / levels[symbol]
     products = np.vecdot(flat[1:], flat[:-1]) - traces[1:] - traces[:-1] + rx
+    products -= 2 * (rx * error_shares[:, residuals.span][symbol[1:], subcarrier[1:]]) ** 2
     own = weights[symbol, subcarrier][pairs].astype(float)
     total = own.sum() + 1e-30
     chance = constants.COLOUR_SIGMAS * np.sqrt(own @ own) / total
