@@ -12,6 +12,7 @@ from ofdmsim.records import Observation
 _SAMPLED = 7  # one bit in so many is looked at; it shares no factor with a label's length
 _DECODER_PROGRESS, _LEAST_PROGRESS = 0.02, 0.002  # the fall of its variance: a share, an amount
 _DETECTOR_PROGRESS = 0.005
+_RECALIBRATED = 0.03  # a rise by this much says that its earlier LLRs were too sure
 _PATIENCE = 5  # turns without progress
 _HOPELESS = 0.97  # above this variance of the decoders' soft bits, it is one turn
 
@@ -83,7 +84,9 @@ class Decoders:
             1 - np.mean(np.tanh(a.take(sampled) / 2) ** 2) for a in (self.llrs, self.priors)
         ]
         needed = _DETECTOR_PROGRESS, max(_DECODER_PROGRESS * variances[1], _LEAST_PROGRESS)
-        if (self._variances - variances > needed).any():
+        if variances[0] > self._variances[0] + _RECALIBRATED:
+            self._variances, self._stalled = np.array(variances), 0
+        elif (self._variances - variances > needed).any():
             self._variances, self._stalled = np.minimum(self._variances, variances), 0
         else:
             self._stalled = 0 if changing else self._stalled + 1

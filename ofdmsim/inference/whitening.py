@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ofdmsim.arrays import ComplexArray, RealArray
+from ofdmsim.arrays import ComplexArray, IntArray, RealArray
 from ofdmsim.channel.response import Response
 from ofdmsim.waveform.grid import Waveform
 from ofdmsim.waveform.ofdm import derotate, to_samples, to_subcarriers
@@ -33,6 +33,11 @@ class Whitener:
         products, matrices = np.zeros_like(flat), np.ascontiguousarray(self.matrices, kind)
         multiply(matrices, adjoint, self.span.start, self.span.stop, flat, products)
         return products.reshape(values.shape)
+
+    def on(self, symbols: IntArray | slice, subcarriers: IntArray) -> "Whitener":
+        """For values that hold only these. Beyond the span, the matrices are those of its edge."""
+        places = np.clip(subcarriers - self.span.start, 0, self.matrices.shape[1] - 1)
+        return Whitener(self.matrices[symbols].take(places, axis=1), slice(0, len(places)))
 
     def samples(self, received: ComplexArray, tuning: RealArray) -> ComplexArray:
         return to_samples(self.apply(to_subcarriers(derotate(received, tuning[:, None]))))

@@ -18,12 +18,15 @@ def multiply(
     step = int(matrices.shape[1] > 1)
     for k in range(symbols):
         own = matrices[min(k, len(matrices) - 1)]
-        for first in range(start, stop, 32):  # so that these matrices stay in the cache
-            for r in range(rx):
-                for s in range(rx):
-                    for n in range(first, min(first + 32, stop)):
-                        at = (n - start) * step
-                        entry = own[at, s, r].conjugate() if adjoint else own[at, r, s]
-                        if entry != 0:
-                            for c in range(columns):
-                                products[k, r, c, n] += entry * values[k, s, c, n]
+        for c in range(columns):
+            for n in range(start, stop):
+                at = (n - start) * step
+                for r in range(rx):
+                    total = products[k, r, c, n]
+                    if adjoint:
+                        for s in range(rx):
+                            total += own[at, s, r].conjugate() * values[k, s, c, n]
+                    else:
+                        for s in range(rx):
+                            total += own[at, r, s] * values[k, s, c, n]
+                    products[k, r, c, n] = total

@@ -13,6 +13,8 @@ CODED_LEAST = 1e-3  # of the noise: a weaker weight matters only in fades that a
 FASTEST_SHIFT = 0.75  # cycles per symbol
 SHIFTS_PER_LOBE, DELAYS_PER_LOBE = 4, 2  # atoms for each step that a window or tile can resolve
 EARLIEST_DELAY, LATEST_DELAY, LATEST_ECHO = -0.5, 1.25, 2.25  # prefixes
+MOST_CONJUGATE_STEPS = 8  # in coloured noise
+CONJUGATE_TOLERANCE = 0.1  # nepers for each weight that the measurements settle
 SUBCARRIERS_PER_MODE = 4  # from so many for each stream, data get their expected Gram matrix
 
 # The search
@@ -52,4 +54,6 @@ MOST_TONES = 8
 TONE_PEAK = 3.0  # over the median of the subcarriers around it
 COLOUR_SIGMAS, LEAST_COLOUR = 4.0, 0.1  # the eigenvalues' variance must exceed both chance and this
 # The windows over which a covariance is averaged: their decay lengths in (subcarriers, symbols).
-COVARIANCE_WINDOWS = ((2.0, 1.0), (1.0, 100.0), (8.0, 100.0), (30.0, 0.2))
+COVARIANCE_WINDOWS = ((2.0, 1.0), (1.0, 100.0), (8.0, 100.0), (3.0, 0.2), (30.0, 0.2))
+CONS = 0
+POOL = 1

@@ -10,13 +10,18 @@ element holds. H V acts only on a gain's mean over the symbol: the higher terms 
 neighbouring subcarriers, whose noise an element's own mean hardly depends on.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
-from ofdmsim.arrays import ComplexArray, RealArray, power
+from ofdmsim.arrays import ComplexArray, IntArray, RealArray, power
+from ofdmsim.filtering.conjugate_gradients import Operator
 from ofdmsim.inference.turbo import constants
+from ofdmsim.inference.turbo.noise.covariance import Colour
 from ofdmsim.inference.turbo.noise.level import Misfit
-from ofdmsim.inference.turbo.smoother.information import Scores
-from ofdmsim.inference.turbo.source import Source
+from ofdmsim.inference.turbo.smoother.likelihood import Scores
+from ofdmsim.inference.turbo.smoother.tiles import Tile
+from ofdmsim.inference.turbo.source import Source, Tuning
 from ofdmsim.inference.turbo.window import Window
 
 _LEAST_INFORMATION = 0.02
@@ -48,19 +53,42 @@ def score(window: Window, source: Source, residual: ComplexArray) -> tuple[Score
 
     residual *= weights[:, None]
     weights *= given.known + taken * curvature[:, None].astype(np.float32)
-    precision = None
-    if colour:
-        residual = tuning.seen_in(source.tuning, colour.whitener.apply(residual, adjoint=True))
-        residual *= (weights > 0)[:, None]
-        if correction is not None:
-            correction = colour.whitener.apply(correction, adjoint=True)
-            correction = tuning.gains_in(source.tuning, correction)
-        turns = source.tuning.middles * tuning.middles.conj()
-        precision = colour.precision * (turns.conj().T @ turns) / len(turns)
-        weights *= colour.strengths
+    scores = Scores(mean, residual, correction, weights, given.has_pilots & window.growing)
     return (
-        Scores(mean, residual, correction, weights, precision, given.has_pilots & window.growing),
+        _unwhitened(scores, colour, source.tuning) if colour else scores,
         Misfit(misfit, variance, given.known & own, taken & own, information),
+    )
+
+
+def _unwhitened(scores: Scores, colour: Colour, tuning: Tuning) -> Scores:
+    """From the whitened antennas, in their common frame, to the real ones in the source's."""
+    common, correction = tuning.common, scores.correction
+    residual = common.seen_in(tuning, colour.whitener.apply(scores.weighted_residual, adjoint=True))
+    if correction is not None:
+        correction = common.gains_in(tuning, colour.whitener.apply(correction, adjoint=True))
+    turns = tuning.middles * common.middles.conj()
+
+    def weighting(tile: Tile, symbols: IntArray | slice) -> Operator:
+        whitener = colour.whitener.on(symbols, np.arange(tuning.size)[tile.bins])
+        weights, short = (
+            scores.weights[symbols][:, None, tile.bins],
+            replace(tuning, size=tile.shape.bins),
+        )
+
+        def weigh(signal: ComplexArray) -> ComplexArray:
+            heard = short.seen_in(short.common, signal * (weights > 0), symbols)
+            weighted = whitener.apply(whitener.apply(heard) * weights, adjoint=True)
+            return np.asarray(short.common.seen_in(short, weighted, symbols) * (weights > 0))
+
+        return weigh
+
+    return replace(
+        scores,
+        weighted_residual=residual * (scores.weights > 0)[:, None],
+        correction=correction,
+        weights=scores.weights * colour.strengths,
+        precision=colour.precision * (turns.conj().T @ turns) / len(turns),
+        weighting=weighting,
     )
 
 

@@ -11,7 +11,7 @@ import scipy
 
 from ofdmsim.arrays import ComplexArray, RealArray, hermitian, power
 from ofdmsim.inference.turbo.smoother.basis import doppler_basis
-from ofdmsim.inference.turbo.smoother.information import Scores
+from ofdmsim.inference.turbo.smoother.likelihood import Scores
 from ofdmsim.inference.turbo.smoother.paths import find_paths
 from ofdmsim.inference.turbo.smoother.statistics import delay_grid
 from ofdmsim.inference.turbo.smoother.step import across_antennas

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from ofdmsim.arrays import BoolArray, ComplexArray, RealArray
+from ofdmsim.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from ofdmsim.channel.model import Model
 from ofdmsim.filtering.bases import polynomials
 from ofdmsim.inference.turbo.smoother.basis import TileBasis
@@ -86,8 +86,14 @@ class Tuning:
     def modulate(self, subcarriers: ComplexArray) -> ComplexArray:
         return np.asarray(scipy.fft.ifft(subcarriers, norm="forward") * self.rotation)
 
-    def seen_in(self, other: "Tuning", subcarriers: ComplexArray) -> ComplexArray:
-        return subcarriers if other is self else other.demodulate(self.modulate(subcarriers))
+    def seen_in(
+        self, other: "Tuning", subcarriers: ComplexArray, symbols: IntArray | slice = slice(None)
+    ) -> ComplexArray:
+        """The subcarriers of some symbols, in another frame."""
+        if other is self:
+            return subcarriers
+        samples = scipy.fft.ifft(subcarriers, norm="forward") * self.rotation[symbols]
+        return np.asarray(scipy.fft.fft(samples * other._derotation[symbols], overwrite_x=True))
 
     def gains_in(self, other: "Tuning", gains: ComplexArray) -> ComplexArray:
         """Gains (symbol, rx, stream, subcarrier) in another frame, but for their ICI."""

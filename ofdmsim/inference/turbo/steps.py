@@ -13,8 +13,8 @@ from ofdmsim.inference.turbo.noise.level import Misfit, next_excess, next_varian
 from ofdmsim.inference.turbo.scoring import score
 from ofdmsim.inference.turbo.sharpening import with_exact_delays
 from ofdmsim.inference.turbo.smoother.basis import Directions, choose_bases
-from ofdmsim.inference.turbo.smoother.information import Scores
 from ofdmsim.inference.turbo.smoother.learning import learn
+from ofdmsim.inference.turbo.smoother.likelihood import Scores
 from ofdmsim.inference.turbo.smoother.step import blend, step_tiles
 from ofdmsim.inference.turbo.source import Source
 from ofdmsim.inference.turbo.window import SoftSymbols, Window
@@ -108,7 +108,7 @@ def smooth(window: Window, source: Source, scores: Scores, review: bool) -> Sour
         return source  # sources on the same elements can grow without end while they cancel
     source = replace(source, fit=fit, bases=bases)
     if review and window.given.learns:
-        return source.with_statistics(learn(statistics, steps, directions, scores))
+        return source.with_statistics(learn(statistics, steps, directions))
     return replace(source, bases=None) if review and window.noise.colour else source
 
 

@@ -7,6 +7,7 @@ own wrong decision, and the likelihood by which each subcarrier chooses a window
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -16,7 +17,10 @@ from ofdmsim.filtering.eigenvalues import with_flat_floor
 from ofdmsim.inference.turbo import constants
 from ofdmsim.inference.whitening import Whitener
 
-_VOTERS = 13  # subcarriers that choose a window together
+_VOTERS, _VOTERS_IN_SYMBOL = (
+    13,
+    49,
+)  # subcarriers that choose together: over the window, and in one symbol
 _FLOOR_BONUS = 0.05  # nepers for each element: a window must predict better than this
 
 
@@ -57,10 +61,15 @@ class Colour:
     """How noise departs from white. The whitened noise has the `variance`, at the floor."""
 
     whitener: Whitener
-    precision: ComplexArray  # (rx, rx): the floor's inverse, with a mean diagonal of 1
+    floor_whitener: ComplexArray  # (rx, rx), Hermitian
     strengths: RealArray  # (symbol, subcarrier): each element's precision over the floor's
     variance: float
-    windows: IntArray  # (subcarrier of the span,): the one chosen, or -1 for the floor alone
+    windows: IntArray  # (symbol, subcarrier of the span): the one chosen, or -1 for the floor alone
+
+    @cached_property
+    def precision(self) -> ComplexArray:
+        """The floor's inverse, with a mean diagonal of 1."""
+        return np.asarray(self.floor_whitener @ self.floor_whitener)
 
     @property
     def log_determinant(self) -> float:
@@ -95,30 +104,36 @@ def is_coloured(residuals: Residuals, error_shares: RealArray) -> bool:
 def learn_colour(residuals: Residuals, earlier: Colour | None, choose: bool) -> Colour:
     """With `choose`, or if there is no earlier one, the windows are chosen anew."""
     if earlier is None:
-        rx = residuals.values.shape[1]
-        identity = Whitener(np.eye(rx, dtype=np.complex64)[None, None], residuals.span)
-        earlier, choose = _above(_floor(residuals, identity), residuals, None), True
-    floor = _floor(residuals, earlier.whitener)
+        identity = np.eye(residuals.values.shape[1], dtype=np.complex64)
+        plain = _floor(residuals, Whitener(identity[None, None], residuals.span), identity)
+        earlier, choose = _above(plain, residuals, None), True
+    floor = _floor(residuals, earlier.whitener, np.linalg.inv(earlier.floor_whitener))
     return _above(floor, residuals, None if choose else earlier.windows)
 
 
-def _floor(residuals: Residuals, whitener: Whitener) -> tuple[RealArray, ComplexArray]:
+def _floor(
+    residuals: Residuals, whitener: Whitener, root: ComplexArray
+) -> tuple[RealArray, ComplexArray]:
     """Its eigenvalues and eigenvectors, by a step of Fisher scoring that discounts what is jammed.
 
-    With P each element's precision and Z its sample: mean(P)^-1 mean(P Z P) mean(P)^-1.
+    With P each element's precision and Z its sample: mean(P)^-1 mean(P Z P) mean(P)^-1. The sums
+    are taken behind the `root` of the earlier floor, where single precision is enough.
     """
-    span, weights = residuals.span, residuals.weights
+    span, weights, root = residuals.span, residuals.weights, root.astype(np.complex64)
     both = np.concatenate([residuals.values[:, :, None], residuals.gains], axis=2)
     both = whitener.apply(whitener.apply(both), adjoint=True)[..., span]
+    both = (root @ both.reshape(*both.shape[:2], -1)).reshape(both.shape)
     values, gains = both[:, :, 0], both[:, :, 1:]
     weights, rx = weights[:, span] / (weights.sum() + 1e-30), both.shape[1]
     spread = np.einsum("krsn,kstn->krtn", gains, residuals.covariance[..., span])
     spread = (spread * weights[:, None, None]).reshape(len(both), rx, -1)
     moment = (values * weights[:, None]) @ hermitian(values)
     moment += spread @ hermitian(gains.reshape(len(both), rx, -1))
-    roots = (whitener.matrices * np.sqrt(weights)[..., None, None]).reshape(-1, rx)
-    inverse = np.linalg.pinv((hermitian(roots) @ roots).astype(complex), hermitian=True)
-    powers, vectors = np.linalg.eigh(inverse @ moment.sum(axis=0, dtype=complex) @ inverse)
+    roots = (whitener.matrices * np.sqrt(weights)[..., None, None]).reshape(-1, rx) @ root
+    inverse = root @ np.linalg.inv(hermitian(roots) @ roots + 1e-9 * np.eye(rx))
+    powers, vectors = np.linalg.eigh(
+        inverse @ moment.sum(axis=0, dtype=complex) @ hermitian(inverse)
+    )
     powers = with_flat_floor(powers[None], 1 / (power(weights).sum(keepdims=True)[0] + 1e-30))[0]
     return np.maximum(powers, 1e-7 * powers[-1] + 1e-20), vectors
 
@@ -143,14 +158,14 @@ def _above(
     for index in np.unique(windows[windows >= 0]).tolist():
         window = constants.COVARIANCE_WINDOWS[index]
         average = averages[index] if averages else _average(moments, weights, *window)
-        invert_roots(*average, np.flatnonzero(windows == index), roots)
+        invert_roots(*average, windows == index, roots)
     variance = float(1 / np.mean(1 / powers))
     strengths = np.zeros(residuals.weights.shape, np.float32)
     flat = roots.view(np.float32).reshape(*weights.shape, -1)
     strengths[:, span] = np.vecdot(flat, flat) / rx
     root *= np.sqrt(variance)
     matrices = (roots.reshape(-1, rx) @ root.astype(np.complex64)).reshape(roots.shape)
-    return Colour(Whitener(matrices, span), root @ root, strengths, variance, windows)
+    return Colour(Whitener(matrices, span), root, strengths, variance, windows)
 
 
 def _average(
@@ -182,9 +197,11 @@ def _choose(
 ) -> IntArray:
     from ofdmsim.inference.turbo.noise.covariance_kernels import held_out_costs
 
-    costs = np.zeros((1 + len(averages), weights.shape[1]))
-    costs[0] = ((np.einsum("knrr->kn", moments).real - _FLOOR_BONUS) * weights).sum(axis=0)
+    costs = np.zeros((1 + len(averages), *weights.shape))
+    costs[0] = (np.einsum("knrr->kn", moments).real - _FLOOR_BONUS) * weights
     room = np.empty(moments.shape[2:], np.complex64)
     for average, own in zip(averages, costs[1:], strict=True):
         held_out_costs(*average, moments, np.ascontiguousarray(weights, np.float32), room, own)
-    return np.asarray(scipy.ndimage.uniform_filter1d(costs, _VOTERS).argmin(axis=0) - 1)
+    in_symbol = scipy.ndimage.uniform_filter1d(costs, _VOTERS_IN_SYMBOL)
+    throughout = scipy.ndimage.uniform_filter1d(costs.mean(axis=1, keepdims=True), _VOTERS)
+    return np.asarray((in_symbol + throughout).argmin(axis=0) - 1)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ofdmsim.arrays import ComplexArray, IntArray, RealArray
+from ofdmsim.arrays import BoolArray, ComplexArray, RealArray
 from ofdmsim.compiled import compiled, inner
 
 
@@ -70,13 +70,14 @@ def invert_roots(
     sums: ComplexArray,
     factors: RealArray,
     loadings: RealArray,
-    subcarriers: IntArray,
+    chosen: BoolArray,
     roots: ComplexArray,
 ) -> None:
-    """L^-1 on some subcarriers, where L L^H = factor sum + loading I."""
+    """L^-1 on the chosen elements, where L L^H = factor sum + loading I."""
     for k in range(len(sums)):
-        for n in subcarriers:
-            _inverse_root(sums[k, n], factors[k, n], loadings[k, n], roots[k, n])
+        for n in range(sums.shape[1]):
+            if chosen[k, n]:
+                _inverse_root(sums[k, n], factors[k, n], loadings[k, n], roots[k, n])
 
 
 @compiled
@@ -89,7 +90,7 @@ def held_out_costs(
     root: ComplexArray,
     costs: RealArray,
 ) -> None:
-    """Add each subcarrier's weighted log det R + tr(R^-1 Z) to its cost."""
+    """Each element's weighted log det R + tr(R^-1 Z)."""
     symbols, subcarriers, rx, _ = sums.shape
     for k in range(symbols):
         for n in range(subcarriers):
@@ -103,7 +104,7 @@ def held_out_costs(
                         for t in range(r + 1):
                             mixed += moments[k, n, s, t] * root[r, t].conjugate()
                         cost += (root[r, s] * mixed).real
-                costs[n] += weights[k, n] * (cost - 2 * math.log(determinant))
+                costs[k, n] = weights[k, n] * (cost - 2 * math.log(determinant))
 
 
 @inner

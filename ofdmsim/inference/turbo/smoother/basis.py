@@ -56,6 +56,28 @@ class TileBasis:
     def terms(self) -> int:
         return int(self.doppler.shapes.shape[-1])
 
+    def gather(self, coefficients: ComplexArray) -> ComplexArray:
+        """The adjoint of `expand`."""
+        (mode, vector), doppler, count = self.pairs, self.doppler.shapes, coefficients.shape[1]
+        by_time = coefficients.reshape(len(coefficients), count, self.streams, self.terms, -1)
+        by_time = by_time.transpose(0, 3, 1, 2, 4).reshape(doppler[0].size, -1)
+        by_vector = doppler.reshape(len(doppler), -1).conj() @ by_time
+        by_vector = by_vector.reshape(len(doppler), count, self.streams, -1)
+        return np.asarray(by_vector[vector, ..., mode].transpose(1, 2, 0).reshape(count, -1))
+
+    def expand(self, weights: ComplexArray) -> ComplexArray:
+        """(direction, stream * pair) gives (symbol, direction, stream * term * mode)."""
+        (mode, vector), doppler, outer = (
+            self.pairs,
+            self.doppler.shapes,
+            (len(weights), self.streams),
+        )
+        by_vector = np.zeros((len(doppler), *outer, len(self.modes.powers)), doppler.dtype)
+        by_vector[vector, ..., mode] = weights.reshape(*outer, -1).transpose(2, 0, 1)
+        by_time = doppler.reshape(len(doppler), -1).T @ by_vector.reshape(len(doppler), -1)
+        by_time = by_time.reshape(*doppler.shape[1:], *outer, -1).transpose(0, 2, 3, 1, 4)
+        return np.asarray(by_time.reshape(len(by_time), len(weights), -1))
+
     @cached_property
     def neglected(self) -> float:
         """The share of a link's power that the pairs leave out."""

@@ -8,30 +8,26 @@ from dataclasses import replace
 
 import numpy as np
 
-from ofdmsim.arrays import Array, RealArray, contract, hermitian, power
+from ofdmsim.arrays import Array, RealArray, hermitian, power
 from ofdmsim.filtering.eigenvalues import with_flat_floor
 from ofdmsim.inference.turbo import constants
 from ofdmsim.inference.turbo.smoother.basis import Directions
-from ofdmsim.inference.turbo.smoother.information import Scores, gradient
 from ofdmsim.inference.turbo.smoother.statistics import Statistics
 from ofdmsim.inference.turbo.smoother.step import TileStep, across_antennas
 
 _STRONGEST = 100.0  # a link, over the mean power that is received
 
 
-def learn(
-    statistics: Statistics, steps: list[TileStep], directions: Directions, scores: Scores
-) -> Statistics:
+def learn(statistics: Statistics, steps: list[TileStep], directions: Directions) -> Statistics:
     """Of the Doppler spectrum and the antennas only the shape: the delays carry the power."""
-    delay_energies, doppler_energies = (
-        np.sum([step.posterior.energies(axis) for step in steps], axis=0) for axis in (0, 1)
-    )
-    new_delays = _discovery([_delay_test(step, statistics, directions, scores) for step in steps])
+    each = zip(*(step.covariance.energies(step.weights) for step in steps), strict=True)
+    delay_energies, doppler_energies = (np.sum(own, axis=0) for own in each)
+    new_delays = _discovery([_delay_test(step, statistics, directions) for step in steps])
     delays = statistics.delay_powers * _rescaling(delay_energies)
     delays += new_delays / constants.DELAYS_PER_LOBE
     delays = delays if statistics.exact_delays else blur(delays, constants.BLUR)
 
-    new_shifts = _discovery([_doppler_test(step, statistics, directions, scores) for step in steps])
+    new_shifts = _discovery([_doppler_test(step, statistics, directions) for step in steps])
     doppler = statistics.doppler_powers * _rescaling(doppler_energies) ** constants.DOPPLER_STEP
     doppler = doppler / doppler.sum() + new_shifts / (2 * constants.SHIFTS_PER_LOBE)
     doppler = blur(doppler, constants.BLUR)
@@ -41,7 +37,7 @@ def learn(
         mean = np.trace(antennas).real / len(antennas)
         statistics, delays = replace(statistics, antennas=antennas / mean), delays * mean
     delays /= max(1, delays.sum() / _STRONGEST)
-    delays = np.maximum(delays, 1e-6 * steps[0].posterior.basis.least)
+    delays = np.maximum(delays, 1e-6 * steps[0].covariance.basis.least)
     return replace(statistics, delay_powers=delays, doppler_powers=doppler / doppler.sum())
 
 
@@ -67,20 +63,18 @@ def _discovery(tests: list[RealArray]) -> RealArray:
     return np.asarray(np.maximum(excess, 0) / (variance + 1e-30))
 
 
-def _delay_test(
-    step: TileStep, statistics: Statistics, directions: Directions, scores: Scores
-) -> RealArray:
-    tile, basis, gains = step.tile, step.posterior.basis, directions.gains
-    heard, modes = scores.heard, basis.modes.shapes
-    sent, weights = scores.symbols[heard][..., tile.places], scores.weights[heard]
-    move = step.move[heard].reshape(len(sent), len(gains), basis.streams, basis.terms, -1)
-    moved = tile.shape.spread((contract(move, modes) * sent[:, None, :, None]).sum(axis=2))
-    moved = across_antennas(scores.precision, moved.sum(axis=2)) * weights[:, None, tile.bins]
-    slopes = gradient(tile, scores, scores.weighted_residual[heard][..., tile.bins] - moved, 1)
-    slopes = across_antennas(hermitian(directions.vectors), slopes)
-    doppler = basis.doppler.shapes[:, heard, 0]
+def _delay_test(step: TileStep, statistics: Statistics, directions: Directions) -> RealArray:
+    likelihood, gains = step.likelihood, directions.gains
+    tile, basis, sent, heard = (
+        likelihood.tile,
+        likelihood.basis,
+        likelihood.sent,
+        likelihood.scores.heard,
+    )
+    slopes = across_antennas(hermitian(directions.vectors), likelihood.slopes_after(step.move))
+    doppler, weights = basis.doppler.shapes[:, heard, 0], likelihood.scores.weights[heard]
     along = (doppler.conj() @ slopes.reshape(len(slopes), -1)).astype(np.complex64, copy=False)
-    matched = along.reshape(-1, modes.shape[1]) @ tile.shape.atoms(statistics.delays).matched
+    matched = along.reshape(-1, sent.shape[-1]) @ tile.shape.atoms(statistics.delays).matched
     information = np.vecdot(power(sent).sum(axis=1), weights[:, tile.places])
     chance = (doppler.conj() * information.astype(float)) @ doppler.T
     mean, variance = np.trace(chance).real, power(chance).sum() / basis.streams
@@ -88,12 +82,10 @@ def _delay_test(
     return np.array(np.broadcast_arrays(found, gains.sum() * mean, gains @ gains * variance))
 
 
-def _doppler_test(
-    step: TileStep, statistics: Statistics, directions: Directions, scores: Scores
-) -> RealArray:
-    basis, gains = step.posterior.basis, directions.gains
-    slopes = step.slopes - across_antennas(scores.precision, step.grams.times(step.move))
-    slopes = across_antennas(hermitian(directions.vectors), slopes)
+def _doppler_test(step: TileStep, statistics: Statistics, directions: Directions) -> RealArray:
+    likelihood, basis, gains = step.likelihood, step.likelihood.basis, directions.gains
+    times = likelihood.information_times if likelihood.scores.weighting else step.grams.times
+    slopes = across_antennas(hermitian(directions.vectors), step.gradient - times(step.move))
     slopes = slopes.reshape(len(slopes), -1, basis.terms, len(basis.modes.powers)).swapaxes(1, 2)
     atoms = statistics.doppler_atoms.shapes[..., : basis.terms].reshape(-1, slopes[..., 0, 0].size)
     matched = atoms.conj().astype(slopes.dtype) @ slopes.reshape(atoms.shape[1], -1)
@@ -107,17 +99,15 @@ def _antenna_covariance(steps: list[TileStep], directions: Directions) -> Array 
 
     Directions with one gain share their factor. Others are added if they stand out beyond chance.
     """
-    posteriors, gains = [step.posterior for step in steps], directions.gains
-    freedom, samples, found = (
-        np.sum(parts, axis=0)
-        for parts in zip(
-            *((p.freedom, p.samples, p.antenna_moments()) for p in posteriors), strict=True
-        )
+    gains, samples = directions.gains, sum(step.covariance.samples for step in steps)
+    freedom = np.sum([step.covariance.freedom for step in steps], axis=0)
+    found = np.sum(
+        [step.weights @ hermitian(step.weights) for step in steps], axis=0, dtype=complex
     )
     alike = gains[:, None] == gains
     factors = alike @ found.diagonal().real / (alike @ freedom) + 1e-9
     expected = np.sqrt(factors * freedom)
-    counts = np.array([constants.ANTENNA_SAMPLES * np.sort(samples)[len(samples) // 2] + 1e-9])
+    counts = np.array([constants.ANTENNA_SAMPLES * samples + 1e-9])
     ratios, vectors = np.linalg.eigh(found / np.outer(expected, expected))
     ratios = np.maximum(with_flat_floor(ratios[None], counts)[0], 1e-2)
     if alike.all() and ratios[0] >= ratios[-1]:

@@ -1,4 +1,4 @@
-"""The Gaussian posterior of one tile's weights.
+"""The Gaussian posterior of one tile's weights, which are (direction, stream * pair).
 
 With J their Fisher information, b their matched filter, and g a direction's gain:
 
@@ -6,6 +6,7 @@ With J their Fisher information, b their matched filter, and g a direction's gai
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,80 +16,73 @@ from ofdmsim.inference.turbo.smoother.basis import TileBasis
 
 
 @dataclass(frozen=True)
-class WeightPosterior:
-    """The streams share their statistics, so its covariances are summed over them."""
-
+class WeightCovariance:
     basis: TileBasis
-    means: ComplexArray  # (direction, stream, pair)
-    covariance: ComplexArray  # (pair, pair), summed over the directions
-    error_covariance: ComplexArray  # the same, as a mean weighted by their gains
-    freedom: RealArray  # (direction,): how many weights the measurements have settled
-    samples: RealArray  # (direction,): to how many equally well settled ones those amount
+    gains: RealArray  # (direction,)
+    by_gain: dict[float, ComplexArray]
 
     @classmethod
     def of(
-        cls, basis: TileBasis, information: ComplexArray, matched: ComplexArray, gains: RealArray
-    ) -> "WeightPosterior":
-        """`matched` is (symbol, direction, coefficient)."""
-        (mode, vector), doppler, streams = basis.pairs, basis.doppler.shapes, basis.streams
-        by_time = matched.reshape(len(matched), len(gains), streams, basis.terms, -1)
-        by_time = by_time.transpose(0, 3, 1, 2, 4).reshape(doppler[0].size, -1)
-        by_vector = doppler.reshape(len(doppler), -1).conj() @ by_time
-        by_vector = by_vector.reshape(len(doppler), len(gains), streams, -1)
-        vectors = np.moveaxis(by_vector[vector, ..., mode], 0, -1).reshape(len(gains), -1)
-
-        means, (freedom, samples) = np.empty_like(vectors), np.empty((2, len(gains)))
-        summed, weighted = np.zeros((2, len(mode), len(mode)), information.dtype)
+        cls, basis: TileBasis, information: ComplexArray, gains: RealArray
+    ) -> "WeightCovariance":
         identity = np.eye(len(information), dtype=information.real.dtype)
-        for gain in sorted(set(gains.tolist())):
-            alike = gains == gain
-            covariance = mirror(invert(gain * information + identity, information.dtype))
-            means[alike] = vectors[alike] @ covariance.T
-            settled = identity - covariance
-            freedom[alike] = total = max(np.trace(settled).real, 1e-9)
-            samples[alike] = total**2 / max(np.vdot(settled, settled).real, 1e-18)
-            own = np.einsum("sasb->ab", covariance.reshape(streams, len(mode), streams, -1))
-            summed += float(alike.sum()) * own
-            weighted += float(gain * alike.mean()) * own
-        means = means.reshape(len(gains), streams, -1)
-        return cls(basis, means, summed, weighted, freedom, samples)
+        by_gain = {
+            gain: mirror(invert(gain * information + identity, information.dtype))
+            for gain in sorted(set(gains.tolist()))
+        }
+        return cls(basis, gains, by_gain)
 
-    def coefficients(self) -> ComplexArray:
-        """(symbol, direction, coefficient)"""
-        (mode, vector), doppler = self.basis.pairs, self.basis.doppler.shapes
-        outer = self.means.shape[:2]
-        weights = np.zeros((len(doppler), *outer, len(self.basis.modes.powers)), doppler.dtype)
-        weights[vector, ..., mode] = np.moveaxis(self.means, -1, 0)
-        by_time = doppler.reshape(len(doppler), -1).T @ weights.reshape(len(doppler), -1)
-        by_time = by_time.reshape(*doppler.shape[1:], *outer, -1).transpose(0, 2, 3, 1, 4)
-        return np.asarray(by_time.reshape(len(by_time), outer[0], -1))
+    def times(self, vectors: ComplexArray) -> ComplexArray:
+        products = np.empty_like(vectors)
+        for gain, covariance in self.by_gain.items():
+            products[self.gains == gain] = vectors[self.gains == gain] @ covariance.T
+        return products
+
+    @cached_property
+    def freedom(self) -> RealArray:
+        """How many weights the measurements have settled: (direction,)."""
+        each = {gain: len(own) - own.trace().real for gain, own in self.by_gain.items()}
+        return np.maximum([each[gain] for gain in self.gains], 1e-9, dtype=float)
+
+    @property
+    def samples(self) -> float:
+        """To how many equally well settled weights those of a typical direction amount."""
+        own = self.by_gain[np.sort(self.gains)[len(self.gains) // 2]]
+        settled = np.eye(len(own), dtype=own.dtype) - own
+        return float(settled.trace().real) ** 2 / max(float(np.vdot(settled, settled).real), 1e-18)
 
     def errors(self) -> RealArray:
         """The power that they add to a whitened subcarrier, for unit symbols: (symbol, term)."""
         (mode, vector), doppler = self.basis.pairs, self.basis.doppler.shapes
-        weighted = self.error_covariance * ((mode[:, None] == mode) * self.basis.modes.powers[mode])
+        weighted = self._summed(self.gains / len(self.gains))
+        weighted *= (mode[:, None] == mode) * self.basis.modes.powers[mode]
         flat = doppler.reshape(len(doppler), -1)
         errors = (flat * (_merge(weighted, vector, len(flat)) @ flat.conj())).sum(axis=0)
-        return np.maximum(errors.real.reshape(doppler.shape[1:]), 0)
+        return np.asarray(np.maximum(errors.real.reshape(doppler.shape[1:]), 0))
 
-    def energies(self, axis: int) -> RealArray:
-        """For each delay (axis 0) or Doppler atom (1): the energy found on it, and that expected.
+    def energies(self, means: ComplexArray) -> list[RealArray]:
+        """For the delays, then the Doppler atoms: the energy found on each, and that expected.
 
         The likelihood rises with an atom's power as long as the first exceeds the second.
         """
-        own, other = self.basis.pairs[axis], self.basis.pairs[1 - axis]
-        atoms = (self.basis.modes, self.basis.doppler)[axis].atoms
-        means = self.means.reshape(-1, len(own))
-        moments = np.array(
-            [means.T @ means.conj(), len(means) * np.eye(len(own)) - self.covariance]
-        )
-        merged = _merge(moments * (other[:, None] == other), own, atoms.shape[1])
-        return np.asarray(np.maximum(np.vecdot(atoms, atoms @ merged.swapaxes(1, 2)).real, 0))
+        basis, energies = self.basis, []
+        rows = means.reshape(-1, len(basis.pairs[0]))
+        expected = len(rows) * np.eye(rows.shape[1]) - self._summed(np.ones(len(self.gains)))
+        moments = np.array([rows.T @ rows.conj(), expected], means.dtype)
+        for axis, atoms in enumerate((basis.modes.atoms, basis.doppler.atoms)):
+            own, other = basis.pairs[axis], basis.pairs[1 - axis]
+            merged = _merge(moments * (other[:, None] == other), own, atoms.shape[1])
+            energies.append(np.maximum(np.vecdot(atoms, atoms @ merged.swapaxes(1, 2)).real, 0))
+        return energies
 
-    def antenna_moments(self) -> ComplexArray:
-        """The means' products across the directions; `freedom` is their expected diagonal."""
-        means = self.means.reshape(len(self.means), -1)
-        return np.asarray(means @ means.conj().T)
+    def _summed(self, shares: RealArray) -> ComplexArray:
+        """Over the directions, and over the streams, which have the same statistics."""
+        shape = (self.basis.streams, len(self.basis.pairs[0])) * 2
+        parts = [
+            float(shares[self.gains == gain].sum()) * np.einsum("sasb->ab", own.reshape(shape))
+            for gain, own in self.by_gain.items()
+        ]
+        return np.asarray(sum(parts[1:], parts[0]))
 
 
 def _merge(matrices: Array, groups: IntArray, count: int) -> ComplexArray:

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from ofdmsim.arrays import Array, ComplexArray, RealArray, contract, hermitian
+from ofdmsim.filtering.conjugate_gradients import conjugate_gradients
+from ofdmsim.inference.turbo import constants
 from ofdmsim.inference.turbo.smoother.basis import Directions, TileBasis
-from ofdmsim.inference.turbo.smoother.information import Grams, Scores, gradient
-from ofdmsim.inference.turbo.smoother.posterior import WeightPosterior
+from ofdmsim.inference.turbo.smoother.grams import Grams
+from ofdmsim.inference.turbo.smoother.likelihood import Scores, TileLikelihood
+from ofdmsim.inference.turbo.smoother.posterior import WeightCovariance
 from ofdmsim.inference.turbo.smoother.statistics import Statistics
 from ofdmsim.inference.turbo.smoother.tiles import Shape, Tile
 
@@ -30,32 +33,48 @@ class ChannelFit:
 
 @dataclass(frozen=True)
 class TileStep:
-    tile: Tile
+    likelihood: TileLikelihood
     grams: Grams
-    slopes: ComplexArray  # (symbol, rx, coefficient): the gradient, before the step
-    posterior: WeightPosterior
-    coefficients: ComplexArray  # likewise: after the step
-    move: ComplexArray  # and their change, in the symbols that are heard
+    covariance: WeightCovariance
+    weights: ComplexArray  # (direction, stream * pair): the posterior mean
+    coefficients: ComplexArray  # (symbol, rx, coefficient): the same
+    move: ComplexArray  # their change, in the symbols that are heard
+    gradient: ComplexArray  # before it
 
 
 def step_tile(
     tile: Tile, basis: TileBasis, directions: Directions, old: ComplexArray, scores: Scores
 ) -> TileStep:
-    """From the `old` spectra, at which the scores were taken."""
-    modes, grams = basis.modes.shapes, Grams.of(tile, basis, scores)
-    heard, shape = scores.heard, (*old.shape[:3], basis.terms, len(modes))
-    residual = scores.weighted_residual[heard][..., tile.bins].astype(modes.dtype, copy=False)
-    (slopes, before), adjoint = np.zeros((2, *shape), modes.dtype), hermitian(modes)
-    slopes[heard] = contract(gradient(tile, scores, residual, basis.terms), adjoint)
-    shared = old[heard][:, :, :, : basis.terms, tile.places]
-    norms = (modes.shape[1] * basis.modes.powers).astype(modes.real.dtype)
-    before[heard, :, :, : shared.shape[3]] = contract(shared, adjoint) / norms
-    slopes, before = (part.reshape(*old.shape[:2], -1) for part in (slopes, before))
-    matched = slopes + across_antennas(scores.precision, grams.times(before))
-    matched = across_antennas(hermitian(directions.vectors), matched)
-    posterior = WeightPosterior.of(basis, grams.of_weights(basis), matched, directions.gains)
-    after = across_antennas(directions.vectors, posterior.coefficients())
-    return TileStep(tile, grams, slopes, posterior, after, after - before)
+    """From the `old` spectra, at which the scores were taken.
+
+    Coloured noise couples the antennas on each element. The covariance leaves that out, and
+    serves as the preconditioner of conjugate gradients.
+    """
+    likelihood, grams = TileLikelihood(tile, basis, scores), Grams.of(tile, basis, scores)
+    covariance = WeightCovariance.of(basis, grams.of_weights(basis), directions.gains)
+
+    def expand(weights: ComplexArray) -> ComplexArray:
+        return across_antennas(directions.vectors, basis.expand(weights))
+
+    def gather(coefficients: ComplexArray) -> ComplexArray:
+        return basis.gather(across_antennas(hermitian(directions.vectors), coefficients))
+
+    gradient = likelihood.gradient()
+    before = likelihood.on_modes(old[scores.heard][:, :, :, : basis.terms, tile.places])
+    before /= np.tile(len(tile.shape.places) * basis.modes.powers, basis.streams * basis.terms)
+    if scores.weighting is None:
+        weights = covariance.times(gather(gradient + grams.times(before)))
+    else:
+        weights = covariance.times(gather(across_antennas(scores.precision, grams.times(before))))
+        weights += conjugate_gradients(
+            lambda own: own + gather(likelihood.information_times(expand(own))),
+            covariance.times,
+            gather(gradient + likelihood.information_times(before - expand(weights))) - weights,
+            constants.MOST_CONJUGATE_STEPS,
+            constants.CONJUGATE_TOLERANCE * covariance.freedom.sum(),
+        )
+    after = expand(weights)
+    return TileStep(likelihood, grams, covariance, weights, after, after - before, gradient)
 
 
 def step_tiles(
@@ -70,17 +89,17 @@ def step_tiles(
 
 def blend(steps: list[TileStep], old: ChannelFit, link_power: float) -> ChannelFit:
     """The tiles' estimates, faded into each other. `link_power` is as the whitened noise sees it."""
-    (symbols, rx, streams, _, size), terms = old.spectra.shape, steps[0].posterior.basis.terms
+    (symbols, rx, streams, _, size), terms = old.spectra.shape, steps[0].covariance.basis.terms
     spectra = np.zeros((symbols, rx, streams, terms, size), steps[0].coefficients.dtype)
     errors, freedom = np.zeros((symbols, terms)), 0.0
     for step in steps:
-        tile, posterior = step.tile, step.posterior
-        modes = posterior.basis.modes.extended * tile.shares.astype(spectra.real.dtype)
+        tile, covariance = step.likelihood.tile, step.covariance
+        modes = covariance.basis.modes.extended * tile.shares.astype(spectra.real.dtype)
         by_mode = step.coefficients.reshape(*spectra.shape[:-1], -1)
         spectra[..., tile.targets] += contract(by_mode, modes)
-        errors += posterior.errors() / len(steps)
-        errors[:, 0] += streams * link_power * posterior.basis.neglected / len(steps)
-        freedom += float(posterior.freedom.mean() * tile.shares.mean())
+        errors += covariance.errors() / len(steps)
+        errors[:, 0] += streams * link_power * covariance.basis.neglected / len(steps)
+        freedom += float(covariance.freedom.mean() * tile.shares.mean())
     return ChannelFit(spectra, errors, freedom)
 
 

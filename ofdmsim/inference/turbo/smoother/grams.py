@@ -1,41 +1,15 @@
-"""The log-likelihood of a tile's channel, as a parabola about the estimate in hand.
-
-A coefficient is one (stream, term, mode) of one symbol and antenna. Arrays of coefficients are
-(symbol, rx, coefficient).
-"""
+"""The Fisher information on a tile's coefficients and weights, as matrices."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from ofdmsim.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, contract, power
+from ofdmsim.arrays import ComplexArray, IntArray, RealArray, contract, power
 from ofdmsim.filtering.hermitian import gram, mirror
 from ofdmsim.inference.turbo import constants
 from ofdmsim.inference.turbo.smoother.basis import TileBasis
+from ofdmsim.inference.turbo.smoother.likelihood import Scores
 from ofdmsim.inference.turbo.smoother.tiles import Tile
-
-
-@dataclass(frozen=True)
-class Scores:
-    """In a source's own frame. With A the map from the spectra to the received subcarriers:
-
-    gradient = A^H weighted_residual - correction
-    Fisher information = A^H weights A, times the precision across the antennas
-    """
-
-    symbols: ComplexArray  # (symbol, stream, subcarrier): their means
-    weighted_residual: ComplexArray  # (symbol, rx, subcarrier)
-    correction: ComplexArray | None  # (symbol, rx, stream, subcarrier), of the first term
-    weights: RealArray  # (symbol, subcarrier)
-    precision: Array | None  # (rx, rx); None in white noise
-    pivotal: BoolArray  # (symbol,): those from whose pilots others are still predicted
-
-    @cached_property
-    def heard(self) -> IntArray | slice:
-        """The symbols that hold any information."""
-        heard = self.weights.any(axis=1)
-        return slice(None) if heard.all() or not heard.any() else np.flatnonzero(heard)
 
 
 @dataclass(frozen=True)
@@ -109,12 +83,3 @@ class Grams:
                 in_time = (flat.conj() * levels) @ flat.T
                 information[stream, :, stream] += across * in_time[vector][:, vector]
         return information.reshape(streams * len(mode), -1)
-
-
-def gradient(tile: Tile, scores: Scores, weighted_residual: ComplexArray, terms: int) -> Array:
-    """(heard symbol, rx, stream, term, place), from their residual on the tile's bins."""
-    collected, heard = tile.shape.collect(weighted_residual, terms), scores.heard
-    slopes = collected[:, :, None] * scores.symbols[heard][:, None, :, None, tile.places].conj()
-    if scores.correction is not None:
-        slopes[:, :, :, 0] -= scores.correction[heard][..., tile.places]
-    return np.asarray(slopes)
