@@ -6,7 +6,7 @@ from ofdmsim.arrays import RealArray
 
 
 def with_flat_floor(values: RealArray, counts: RealArray) -> RealArray:
-    """The lowest eigenvalues (matrix, rising), as far as chance explains their spread, get their mean.
+    """The lowest of rising eigenvalues get their mean, as far as chance explains their spread.
 
     K samples of white noise in k dimensions reach up to (1 + sqrt(k / K))^2 (Marchenko-Pastur).
     """

@@ -71,8 +71,9 @@ class Decoders:
     def take_turn(self, changing: bool) -> bool:
         """A few iterations, which renew the priors. Gives whether decoding has come to its end.
 
-        That is when all blocks pass, or when neither the detector's soft bits nor the decoders' lose
-        variance any more. While the channel estimate is `changing`, a turn without progress does not count.
+        That is when all blocks pass, or when the variance of the soft bits has stopped falling, at
+        the detector and at the decoders. While the channel estimate is `changing`, a turn without
+        progress does not count.
         """
         self.rounds_left -= 1
         self._decode(self._pending, feedback=True)

@@ -54,6 +54,4 @@ MOST_TONES = 8
 TONE_PEAK = 3.0  # over the median of the subcarriers around it
 COLOUR_SIGMAS, LEAST_COLOUR = 4.0, 0.1  # the eigenvalues' variance must exceed both chance and this
 # The windows over which a covariance is averaged: their decay lengths in (subcarriers, symbols).
-COVARIANCE_WINDOWS = ((2.0, 1.0), (1.0, 100.0), (8.0, 100.0), (3.0, 0.2), (30.0, 0.2))
-CONS = 0
-POOL = 1
+COVARIANCE_WINDOWS = ((1.4, 0.7), (1.0, 100.0), (8.0, 0.3))

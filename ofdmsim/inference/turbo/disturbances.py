@@ -47,7 +47,7 @@ def review_colour(window: Window, residual: ComplexArray, review: bool) -> Windo
     tuning = window.sources[0].tuning
     # The covariance scales the predicted noise. Where that is mostly error, it says little.
     shares = np.float32(noise.variance) / predicted_noise(window, window.sources[0])
-    weights = (given.known | given.data & window.symbols.admitted[:, None]) * shares**2
+    weights = np.where(given.known | given.data & window.symbols.admitted[:, None], shares**2, 0)
     heard = tuning.demodulate(residual) * (np.sqrt(shares) * (weights > 0))[:, None]
     residuals = Residuals(
         tuning.seen_in(tuning.common, heard),

@@ -15,7 +15,7 @@ from ofdmsim.inference.turbo.opening import open_first, open_next
 from ofdmsim.inference.turbo.scoring import score
 from ofdmsim.inference.turbo.sharpening import with_exact_delays
 from ofdmsim.inference.turbo.source import Sender
-from ofdmsim.inference.turbo.steps import first_step, refine
+from ofdmsim.inference.turbo.steps import first_step, refine, update
 from ofdmsim.inference.turbo.window import Given, SoftSymbols, Window
 from ofdmsim.inference.walk import walk
 from ofdmsim.records import Observation
@@ -51,8 +51,9 @@ def settled_windows(
     cuts = cut_windows(waveform.symbols, schedule.length)
     first = next(i for i, (_, kept) in enumerate(cuts) if waveform.first_pilot_symbol < kept.stop)
     start = open_first(Given(seen, *cuts[first], schedule.learns), senders, schedule.cfo_limit)
+    unsettled: tuple[Window, Decisions | None] = (start, None)
     steps = walk(
-        (start, None),
+        unsettled,
         lambda last, _, index: (open_next(last[0], *cuts[index]), None),
         lambda opened, _: _settle(opened[0], detector, schedule.iterations),
         range(len(cuts)),
@@ -93,18 +94,19 @@ def decode(
 
 def confirm(window: Window, sent: ComplexArray) -> Window:
     """Fit it to the frame's symbols (symbol, tx, subcarrier), which checksums have confirmed."""
-    old = window.symbols
+    old, early = window.symbols, window.errors.max() > window.noise.variance
     certain = (np.zeros_like(old.variance), np.zeros_like(old.covariance), old.ages + 1)
     symbols = SoftSymbols(sent[window.given.symbols].astype(np.complex64), *certain)
-    noise = replace(window.noise, excess=np.zeros(len(old.ages)))
-    for _ in range(constants.MOST_PILOT_STEPS):
+    for step in range(constants.MOST_PILOT_STEPS):
         # The symbols are pilots now, so the channel's error is no noise to them.
         sources = tuple(
-            replace(s, fit=replace(s.fit, errors=0 * s.fit.errors)) for s in window.sources
+            replace(source, fit=replace(source.fit, errors=np.zeros_like(source.fit.errors)))
+            for source in window.sources
         )
-        review = window.change > MOVING
-        window = first_step(replace(window, symbols=symbols, sources=sources, noise=noise), review)
-        if window.move < 1:
+        noise = replace(window.noise, excess=np.zeros(len(old.ages)))
+        before = replace(window, symbols=symbols, sources=sources, noise=noise)
+        window = update(before, True) if step else first_step(before, window.change > MOVING)
+        if window.move < 1 and window.noise.variance > noise.variance / 2 and (step or not early):
             break
     return window
 

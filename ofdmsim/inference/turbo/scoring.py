@@ -44,7 +44,8 @@ def score(window: Window, source: Source, residual: ComplexArray) -> tuple[Score
 
     mean, own = symbols.mean[:, source.sender.antennas], source.sender.own
     misfit, correction = power(residual).sum(axis=1, dtype=np.float32) / residual.shape[1], None
-    information = curvature = np.ones(len(mean))
+    information: RealArray = np.ones(len(mean))
+    curvature = information
     if taken.any():
         gains = colour.whitener.apply(window.gains(tuning)) if colour else window.gains(tuning)
         correction, information, curvature = _of_data(
@@ -93,7 +94,7 @@ def _unwhitened(scores: Scores, colour: Colour, tuning: Tuning) -> Scores:
 
 
 def predicted_noise(window: Window, source: Source) -> RealArray:
-    """On each element (symbol, subcarrier): noise, unresolved ICI, and on data the channel's error."""
+    """Noise, unresolved ICI, and on data the channel's error: (symbol, subcarrier)."""
     errors = (window.errors * window.symbols.admitted)[:, None].astype(np.float32)
     return np.asarray(
         window.noise.variance + _unresolved_ici(window, source) + window.given.data * errors
@@ -108,7 +109,7 @@ def _of_data(
     weights: RealArray,
     misfit: RealArray,
 ) -> tuple[ComplexArray, RealArray, RealArray]:
-    """H V / s; each symbol's information, as a share of what pilots would hold; and that for a step.
+    """H V / s; each symbol's information, as a share of what pilots hold; and that for a step.
 
     The latter is never above that of a step of EM, which is always safe. The part of the misfit
     that the symbols' variance hides is added to `misfit`.
@@ -130,7 +131,10 @@ def _of_data(
         (correction, squares, misfit),
     )
     if_known = np.vecdot(power(mean).sum(axis=1), weights).astype(float) + 1e-30
-    information = np.vecdot(squares, weights**2) / residual.shape[1] / if_known
+    # Where the noise is overstated the gradients are small, but sure decisions are still pilots.
+    level = np.vecdot(misfit, weights) / np.maximum((weights > 0).sum(axis=1), 1)
+    level = np.clip(level * window.assumed / (window.assumed - window.noise.excess), 1e-9, 1)
+    information = np.vecdot(squares, weights**2) / (residual.shape[1] * if_known * level)
     most = 1 + np.vecdot(symbols.variance[:, antennas].sum(axis=1), weights) / if_known
     damping = np.maximum(window.noise.variance / window.assumed, constants.DAMPING)
     curvature = np.clip(information / damping, _LEAST_INFORMATION, most)

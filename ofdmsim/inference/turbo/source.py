@@ -114,8 +114,8 @@ class Source:
     def signal(self, mean: ComplexArray) -> ComplexArray:
         """What symbols (symbol, tx, subcarrier) put on the samples (symbol, rx, sample)."""
         sent = mean[:, None, self.sender.antennas, None]
-        sending = sent.any(axis=(1, 2, 3, 4)) * bool(self.fit.freedom)
-        sending = slice(None) if sending.all() else sending
+        sends = sent.any(axis=(1, 2, 3, 4)) & bool(self.fit.freedom)
+        sending = slice(None) if sends.all() else sends
         spectra, sent = self.fit.spectra[sending], sent[sending]
         terms = spectra[:, :, 0] * sent[:, :, 0]
         for stream in range(1, spectra.shape[2]):

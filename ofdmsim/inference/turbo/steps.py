@@ -24,7 +24,7 @@ _RUNAWAY = 100.0  # a channel's power, over that of all that is received
 
 
 def refine(window: Window, decisions: Decisions) -> Window:
-    """With a code, only some rounds review the statistics, and a channel at rest waits for those."""
+    """With a code, only some rounds review the statistics. A channel at rest waits for those."""
     review = not (window.given.seen.decoders and window.rounds % constants.ROUNDS_PER_REVIEW)
     window = replace(window, rounds=window.rounds + 1)
     if window.change < constants.AT_REST and not review:
@@ -113,7 +113,7 @@ def smooth(window: Window, source: Source, scores: Scores, review: bool) -> Sour
 
 
 def measure_noise(before: Window, after: Window, misfits: list[Misfit]) -> Window:
-    """From the misfits that were measured `before` a step. A told variance stays, in white noise."""
+    """The level, from the misfits `before` a step. In white noise, a told one stays."""
     noise, rx = before.noise, before.samples.shape[1]
     variance = noise.variance
     if before.given.learns or noise.colour:

@@ -133,7 +133,8 @@ class Window:
 
     def signal(self) -> ComplexArray:
         """What all the sources put on the samples."""
-        return sum((source.signal(self.symbols.mean) for source in self.sources), np.complex64(0))  # type: ignore[arg-type]
+        signals = [source.signal(self.symbols.mean) for source in self.sources]
+        return sum(signals[1:], signals[0])
 
     def gains(self, tuning: Tuning) -> ComplexArray:
         """Of each subcarrier's owner, without ICI: (symbol, rx, stream, subcarrier)."""

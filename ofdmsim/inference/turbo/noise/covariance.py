@@ -3,7 +3,7 @@
 Each element gives a sample of it, E[(y - H x)(y - H x)^H] under the symbols' posterior. The floor
 is one matrix for the whole window. Above it, an element's covariance is an average of its
 neighbours' samples, shrunk towards the floor. Its own sample is left out: so it cannot excuse its
-own wrong decision, and the likelihood by which each subcarrier chooses a window is a held-out one.
+own wrong decision, and the likelihood by which it chooses a window is a held-out one.
 """
 
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ class Residuals:
     span: slice  # the subcarriers that need a covariance
 
     def moments(self, mixture: ComplexArray | None = None) -> ComplexArray:
-        """The samples (symbol, subcarrier of the span, rx, rx), behind a mixture of the antennas."""
+        """The samples (symbol, subcarrier of the span, rx, rx), with the antennas mixed."""
         from ofdmsim.inference.turbo.noise.covariance_kernels import second_moments
 
         values, gains = self.values[..., self.span], self.gains[..., self.span]
@@ -46,13 +46,16 @@ class Residuals:
                 mixture @ values,
                 (mixture @ gains.reshape(count, rx, -1)).reshape(gains.shape),
             )
-        given = (
-            values.transpose(0, 2, 1),
-            gains.transpose(0, 3, 2, 1),
-            self.covariance[..., self.span].transpose(0, 3, 1, 2),
+        values, gains, covariance = (
+            np.ascontiguousarray(own, np.complex64)
+            for own in (
+                values.transpose(0, 2, 1),
+                gains.transpose(0, 3, 2, 1),
+                self.covariance[..., self.span].transpose(0, 3, 1, 2),
+            )
         )
         moments = np.empty((count, width, rx, rx), np.complex64)
-        second_moments(*(np.ascontiguousarray(own, np.complex64) for own in given), moments)
+        second_moments(values, gains, covariance, moments)
         return moments
 
 
@@ -75,7 +78,7 @@ class Colour:
     def log_determinant(self) -> float:
         """Of the covariance over `variance`, as a mean over the elements and antennas."""
         matrices = self.whitener.matrices
-        return -2 * float(np.linalg.slogdet(matrices).logabsdet.mean()) / matrices.shape[-1]
+        return float(-2 * np.linalg.slogdet(matrices).logabsdet.mean() / matrices.shape[-1])
 
 
 def is_coloured(residuals: Residuals, error_shares: RealArray) -> bool:
@@ -124,7 +127,7 @@ def _floor(
     both = whitener.apply(whitener.apply(both), adjoint=True)[..., span]
     both = (root @ both.reshape(*both.shape[:2], -1)).reshape(both.shape)
     values, gains = both[:, :, 0], both[:, :, 1:]
-    weights, rx = weights[:, span] / (weights.sum() + 1e-30), both.shape[1]
+    weights, rx = weights[:, span] / (weights.sum() + 1e-30), len(root)
     spread = np.einsum("krsn,kstn->krtn", gains, residuals.covariance[..., span])
     spread = (spread * weights[:, None, None]).reshape(len(both), rx, -1)
     moment = (values * weights[:, None]) @ hermitian(values)
@@ -178,9 +181,10 @@ def _average(
     from ofdmsim.inference.turbo.noise.covariance_kernels import sum_neighbours
 
     def summed(values: RealArray, weights: RealArray, scale: float) -> RealArray:
-        sums, decays = np.empty_like(values), np.exp(-scale / np.array([subcarriers, symbols]))
-        sum_neighbours(values, weights, *decays.astype(np.float32), np.empty_like(values), sums)
-        return sums
+        room, sums = np.empty((2, *values.shape), np.float32)
+        along, across = np.exp(-scale / np.array([subcarriers, symbols], np.float32))
+        sum_neighbours(values, weights, along, across, room, sums)
+        return np.asarray(sums)
 
     weights, rx = np.ascontiguousarray(weights, np.float32), moments.shape[-1]
     sums = summed(moments.view(np.float32).reshape(*weights.shape, -1), weights, 1)

@@ -142,7 +142,7 @@ def delay_modes(
     roots, overlaps = np.sqrt(powers[used]), atoms.overlaps[used]
     values, mixes = leading_pairs(roots[:, None] * overlaps[:, used] * roots, least)
     mixes *= roots[:, None]
-    shapes = (mixes.T @ atoms.shapes[used]).astype(kind)
+    shapes: ComplexArray = (mixes.T @ atoms.shapes[used]).astype(kind)
     whole = len(shape.targets) == len(shape.places)
     extended = shapes if whole else (mixes.T @ atoms.extended[used]).astype(kind)
     return DelayModes(shapes, values, (hermitian(mixes) @ overlaps).T / values, extended)

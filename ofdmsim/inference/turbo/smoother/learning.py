@@ -23,7 +23,7 @@ def learn(statistics: Statistics, steps: list[TileStep], directions: Directions)
     each = zip(*(step.covariance.energies(step.weights) for step in steps), strict=True)
     delay_energies, doppler_energies = (np.sum(own, axis=0) for own in each)
     new_delays = _discovery([_delay_test(step, statistics, directions) for step in steps])
-    delays = statistics.delay_powers * _rescaling(delay_energies)
+    delays: RealArray = statistics.delay_powers * _rescaling(delay_energies)
     delays += new_delays / constants.DELAYS_PER_LOBE
     delays = delays if statistics.exact_delays else blur(delays, constants.BLUR)
 

@@ -70,7 +70,7 @@ class TileLikelihood:
         return slopes
 
     def on_modes(self, values: ComplexArray) -> ComplexArray:
-        """Their products with the modes, as coefficients; 0 for symbols and terms that they lack."""
+        """Their products with the modes, as coefficients; 0 for any symbol or term they lack."""
         shape = (len(self.scores.weights), *values.shape[1:3], self.basis.terms, len(self._modes))
         products = np.zeros(shape, self._modes.dtype)
         products[self.scores.heard, :, :, : values.shape[3]] = contract(values, self._adjoint)

@@ -88,7 +88,7 @@ def step_tiles(
 
 
 def blend(steps: list[TileStep], old: ChannelFit, link_power: float) -> ChannelFit:
-    """The tiles' estimates, faded into each other. `link_power` is as the whitened noise sees it."""
+    """The tiles' estimates, faded into each other. `link_power` is that after whitening."""
     (symbols, rx, streams, _, size), terms = old.spectra.shape, steps[0].covariance.basis.terms
     spectra = np.zeros((symbols, rx, streams, terms, size), steps[0].coefficients.dtype)
     errors, freedom = np.zeros((symbols, terms)), 0.0
