@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from ofdmsim import pipeline
+from ofdmsim.inference.shared_slot import _embedding
 from ofdmsim.receivers import multiuser
-from ofdmsim.receivers.joint_detection import _embedding
 from ofdmsim.records import Truth
 from ofdmsim.streams import Streams
 from ofdmsim.waveform.constellation import Constellation

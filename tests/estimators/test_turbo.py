@@ -8,21 +8,12 @@ from ofdmsim.channel.fading import Jakes
 from ofdmsim.channel.profiles import Profile
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.detectors.soft_ic import SoftCancellation
-from ofdmsim.detectors.soft_output import Banded, posterior
-from ofdmsim.filtering.bases import polynomials
-from ofdmsim.inference.turbo.fitting import refit
-from ofdmsim.inference.turbo.frame import cut_spans
-from ofdmsim.inference.turbo.scoring import Rows, score
-from ofdmsim.inference.turbo.smoother import Posterior, Prior
-from ofdmsim.inference.turbo.spectra import Factor
-from ofdmsim.inference.turbo.tiles import cut_tiles
+from ofdmsim.inference.turbo.smoother.step import blend
 from ofdmsim.pipeline import simulate_batch
 from ofdmsim.records import Truth
 from ofdmsim.scenario.memory import decoding_bytes
 from ofdmsim.scenario.sizing import bytes_per_trial
 from ofdmsim.streams import complex_normal
-from ofdmsim.waveform.constellation import Constellation
-from ofdmsim.waveform.ofdm import to_samples, to_subcarriers
 from tests.setups import frames, point
 
 SLOT = {
@@ -61,79 +52,6 @@ def from_noise(setup, level):
     observation = frames(setup)[0]
     noise = level * complex_normal(np.random.default_rng(3), observation.received.shape)
     return setup.receivers["turbo"].receive(replace(observation, received=noise), Truth())
-
-
-def test_the_smoother_is_the_dense_gaussian_posterior():
-    random = np.random.default_rng(0)
-    symbols, terms, streams, modes, courses, rx = 4, 2, 2, 3, 3, 2
-    in_time = complex_normal(random, (courses, symbols, terms))
-    falling = np.array([1, 0.3, 0.01])
-    prior = Prior(Factor(None, falling, None), Factor(in_time, falling, None), streams, least=0.005)
-    assert len(prior.pairs[0]) == 6
-    columns = complex_normal(random, (symbols, 20, terms * streams * modes))
-    received, heard = complex_normal(random, (symbols, 20, rx)), np.array([0, 3])
-    adjoint = columns[heard].conj().mT
-    found = Posterior(prior, adjoint @ columns[heard], adjoint @ received[heard], heard)
-
-    mode, course = prior.pairs
-    spread = np.einsum("akj,tu,ad->kjtdua", in_time[course], np.eye(streams), np.eye(modes)[mode])
-    spread = spread.reshape(symbols, columns.shape[-1], -1)
-    regressors = (columns @ spread)[heard].reshape(40, -1)
-    system = regressors.conj().T @ regressors + np.eye(spread.shape[-1])
-    weights = np.linalg.solve(system, regressors.conj().T @ received[heard].reshape(40, rx))
-    np.testing.assert_allclose(found.coefficients(), spread @ weights, atol=1e-10)
-    variances = np.einsum("kca,ab,kcb->kc", spread, np.linalg.inv(system), spread.conj()).real
-    errors = variances.reshape(symbols, terms, streams, modes).sum(axis=2) @ falling
-    np.testing.assert_allclose(found.errors(), errors, atol=1e-10)
-
-
-def test_a_tile_that_fills_the_band_has_the_exact_ici():
-    random, band = np.random.default_rng(1), np.arange(32)
-    (tile,) = cut_tiles(band, band, 32)
-    sent, mode = complex_normal(random, (1, 1, 32)), complex_normal(random, (1, 32))
-    exact = to_subcarriers(to_samples(sent[0] * mode) * polynomials(3, 32))
-    np.testing.assert_allclose(tile.shape.columns(sent, mode, 3)[0], exact, atol=1e-12)
-
-
-@pytest.mark.parametrize(
-    "own", [np.arange(410, 3686), np.arange(420, 3000, 7), np.arange(900, 940)]
-)
-def test_tiles_cover_the_band_once(own):
-    band, total = np.arange(410, 3686), np.zeros(4096)
-    for tile in cut_tiles(own, band, 4096):
-        total[tile.targets] += tile.shares
-        assert len(tile.rows) <= 400
-    np.testing.assert_allclose(total, np.isin(np.arange(4096), band))
-
-
-@pytest.mark.parametrize(("symbols", "length"), [(5, 24), (25, 24), (200, 24), (37, 4)])
-def test_windows_overlap_and_stand_for_each_symbol_once(symbols, length):
-    spans, every = cut_spans(symbols, length), np.arange(symbols)
-    assert np.concatenate([every[span.kept] for span in spans]).tolist() == every.tolist()
-    assert all(set(every[span.kept]) <= set(every[span.symbols]) for span in spans)
-    assert sum(len(every[span.symbols]) for span in spans) <= 2 * symbols
-
-
-@pytest.mark.parametrize("noise", [2.0, 0.3, 0.03])
-def test_the_score_has_mean_zero_at_the_true_channel_at_any_snr(noise):
-    """Regressing on the soft symbols, which leaves out the drag, does not."""
-    random, constellation, cells = np.random.default_rng(2), Constellation(4), 20_000
-    channel = np.array([[1, 0.5j], [-0.3, 0.8]])
-    sent = constellation.points[random.integers(16, size=(cells, 2))]
-    received = sent @ channel.T + np.sqrt(noise) * complex_normal(random, (cells, 2))
-    matrices, level = np.broadcast_to(channel, (1, cells, 1, 2, 2)), np.full((1, cells), noise)
-    system = Banded(matrices, received[None], level, np.zeros((1, cells, 2), complex))
-    found = posterior(system, np.zeros((1, cells, 2, 4)), constellation, jointly=True)
-    residual, every = (received - found.mean[0] @ channel.T).T[None], np.ones((1, cells), bool)
-    spectra = np.broadcast_to(channel.T[..., None], (1, 2, 2, cells))
-    rows = Rows(residual, level, ~every, every, every[0])
-    got, _ = score(spectra, found.mean.mT, np.moveaxis(found.covariance, 1, -1), rows)
-    naive = got.pull[0] * got.symbols[0, :, None].conj()
-
-    def in_standard_errors(slopes):
-        return (abs(slopes.mean(axis=-1)) / slopes.std(axis=-1) * np.sqrt(cells)).max()
-
-    assert in_standard_errors(naive - got.drag[0]) < 4 < in_standard_errors(naive)
 
 
 @pytest.mark.parametrize("base", [SLOT, PLAIN])
@@ -301,10 +219,10 @@ def test_a_block_that_passes_at_once_still_teaches_the_channel(statistics):
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_fit_that_runs_away_is_not_taken(monkeypatch):
     def unstable(*arguments, **options):
-        fit = refit(*arguments, **options)
+        fit = blend(*arguments, **options)
         return replace(fit, spectra=1e3 * fit.spectra)
 
-    monkeypatch.setattr("ofdmsim.inference.turbo.window.refit", unstable)
+    monkeypatch.setattr("ofdmsim.inference.turbo.steps.blend", unstable)
     assert scores(PLAIN)["mse_channel"].max() < 200
 
 

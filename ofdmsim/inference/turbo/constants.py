@@ -33,15 +33,13 @@ BLUR = 0.1  # of each atom's power goes to its neighbours, so that a peak can mo
 ANTENNA_SAMPLES = 0.5  # of the fitted weights count as independent samples of their covariance
 
 # Learning from data
-DAMPING = 0.6  # the information is a mean over directions, so uncertain data get a shorter step
+EXTRINSIC = True  # whether an element is detected on a channel that leaves out its own data
 NEXT_IN_LINE = 1.5  # symbols whose error is within this factor of the least are admitted together
 HARMLESS_ERROR = 1.5  # of the noise: it admits a symbol at once
-READY_TO_GROW, MOST_WAIT = 0.15, 4  # a move, of the noise; and rounds
 POOR_PREDICTION = 4.0  # of the noise: with such an error, a coded window gets a second attempt
 ROUNDS_PER_REVIEW = 3
 AT_REST = 0.04  # of the noise: a move
 MISFIT_GAIN = 2.0  # wrong decisions hide about half of an error from the misfit
-COOLING = 0.85  # each round leaves this much of the residual ICI unexcused
 MOST_PILOT_STEPS = 9
 
 # Without a code

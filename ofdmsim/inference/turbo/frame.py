@@ -95,15 +95,19 @@ def decode(
 def confirm(window: Window, sent: ComplexArray) -> Window:
     """Fit it to the frame's symbols (symbol, tx, subcarrier), which checksums have confirmed."""
     old, early = window.symbols, window.errors.max() > window.noise.variance
-    certain = (np.zeros_like(old.variance), np.zeros_like(old.covariance), old.ages + 1)
+    certain = (
+        np.zeros_like(old.variance),
+        np.zeros_like(old.covariance),
+        np.ones_like(old.admitted),
+    )
     symbols = SoftSymbols(sent[window.given.symbols].astype(np.complex64), *certain)
     for step in range(constants.MOST_PILOT_STEPS):
         # The symbols are pilots now, so the channel's error is no noise to them.
         sources = tuple(
-            replace(source, fit=replace(source.fit, errors=np.zeros_like(source.fit.errors)))
+            replace(source, fit=replace(source.fit, errors=0 * source.fit.errors, own_parts=None))
             for source in window.sources
         )
-        noise = replace(window.noise, excess=np.zeros(len(old.ages)))
+        noise = replace(window.noise, excess=np.zeros(len(old.admitted)))
         before = replace(window, symbols=symbols, sources=sources, noise=noise)
         window = update(before, True) if step else first_step(before, window.change > MOVING)
         if window.move < 1 and window.noise.variance > noise.variance / 2 and (step or not early):

@@ -29,7 +29,7 @@ def outcome(window: Window, scale: float, antennas: slice = slice(None)) -> Esti
     """Of the symbols that a window stands for and of some antennas, at the samples' own scale."""
     given = window.given
     kept = slice(given.kept.start - given.symbols.start, given.kept.stop - given.symbols.start)
-    response = window.response(kept)
+    response = window.response([source.fit.spectra for source in window.sources], kept)
     cfo = response.cfo.copy()
     for source in window.sources:
         cfo[..., source.sender.antennas] += leftover_offset(source)

@@ -16,7 +16,6 @@ import numpy as np
 
 from ofdmsim.arrays import ComplexArray, IntArray, RealArray, power
 from ofdmsim.filtering.conjugate_gradients import Operator
-from ofdmsim.inference.turbo import constants
 from ofdmsim.inference.turbo.noise.covariance import Colour
 from ofdmsim.inference.turbo.noise.level import Misfit
 from ofdmsim.inference.turbo.smoother.likelihood import Scores
@@ -136,8 +135,7 @@ def _of_data(
     level = np.clip(level * window.assumed / (window.assumed - window.noise.excess), 1e-9, 1)
     information = np.vecdot(squares, weights**2) / (residual.shape[1] * if_known * level)
     most = 1 + np.vecdot(symbols.variance[:, antennas].sum(axis=1), weights) / if_known
-    damping = np.maximum(window.noise.variance / window.assumed, constants.DAMPING)
-    curvature = np.clip(information / damping, _LEAST_INFORMATION, most)
+    curvature = np.clip(information, _LEAST_INFORMATION, most)
     return correction, np.minimum(information, 1), curvature
 
 

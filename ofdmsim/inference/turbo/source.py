@@ -116,7 +116,7 @@ class Source:
         sent = mean[:, None, self.sender.antennas, None]
         sends = sent.any(axis=(1, 2, 3, 4)) & bool(self.fit.freedom)
         sending = slice(None) if sends.all() else sends
-        spectra, sent = self.fit.spectra[sending], sent[sending]
+        spectra, sent = self.fit.extrinsic[sending], sent[sending]
         terms = spectra[:, :, 0] * sent[:, :, 0]
         for stream in range(1, spectra.shape[2]):
             terms += spectra[:, :, stream] * sent[:, :, stream]
@@ -135,5 +135,6 @@ class Source:
         """With other offsets (rx,), and the same phase in the middle of each symbol."""
         tuning = replace(self.tuning, offsets=self.tuning.offsets + change)
         back = self.tuning.middles * tuning.middles.conj()
-        spectra = self.fit.spectra * back[..., None, None, None]
-        return replace(self, tuning=tuning, fit=replace(self.fit, spectra=spectra))
+        spectra, own = self.fit.spectra * back[..., None, None, None], self.fit.own_parts
+        own = None if own is None else own * back[..., None, None]
+        return replace(self, tuning=tuning, fit=replace(self.fit, spectra=spectra, own_parts=own))

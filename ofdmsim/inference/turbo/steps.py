@@ -15,7 +15,7 @@ from ofdmsim.inference.turbo.sharpening import with_exact_delays
 from ofdmsim.inference.turbo.smoother.basis import Directions, choose_bases
 from ofdmsim.inference.turbo.smoother.learning import learn
 from ofdmsim.inference.turbo.smoother.likelihood import Scores
-from ofdmsim.inference.turbo.smoother.step import blend, step_tiles
+from ofdmsim.inference.turbo.smoother.step import blend, step_tile
 from ofdmsim.inference.turbo.source import Source
 from ofdmsim.inference.turbo.window import SoftSymbols, Window
 
@@ -36,22 +36,21 @@ def admit(window: Window, decisions: Decisions) -> SoftSymbols:
     """Take over the decisions of the admitted symbols, and of those that can now be trusted.
 
     A symbol that came in with a poor channel would confirm its own wrong guess. So the others
-    follow the best known first, once the channel has come to rest on those before them.
+    follow the best known first.
     """
     old, carrying = window.symbols, window.given.carrying
-    errors, ages = window.errors[carrying], old.ages[carrying]
-    taken, waiting = ages > 0, ages == 0
-    if waiting.any():
-        limit = constants.HARMLESS_ERROR * window.noise.variance
-        youngest = ages[taken].min(initial=constants.MOST_WAIT)
-        if window.move < constants.READY_TO_GROW or youngest >= constants.MOST_WAIT:
-            limit = max(limit, constants.NEXT_IN_LINE * errors[waiting].min())
+    errors, taken = window.errors[carrying], old.admitted[carrying]
+    if (waiting := ~taken).any():
+        next_in_line = constants.NEXT_IN_LINE * errors[waiting].min()
+        limit = max(next_in_line, constants.HARMLESS_ERROR * window.noise.variance)
         left = np.asarray(decisions.variance).sum(axis=(1, 2))
         taken |= (errors <= limit) | (left < _DECIDED * old.variance[carrying].sum(axis=(1, 2)))
     moments = {name: getattr(old, name).copy() for name in ("mean", "variance", "covariance")}
     for name, values in moments.items():
         values[carrying[taken]] = getattr(decisions, name)[taken]
-    return SoftSymbols(**moments, ages=old.ages + np.bincount(carrying[taken], None, len(old.ages)))
+    admitted = old.admitted.copy()
+    admitted[carrying] = taken
+    return SoftSymbols(**moments, admitted=admitted)
 
 
 def update(window: Window, review: bool, colours: bool = True) -> Window:
@@ -101,8 +100,9 @@ def smooth(window: Window, source: Source, scores: Scores, review: bool) -> Sour
     bases = source.bases or choose_bases(
         statistics, sender.tiles, sender.streams, noise, directions.gains, coded
     )
-    steps = step_tiles(sender.tiles, bases, directions, source.fit, scores)
-    fit = blend(steps, source.fit, statistics.delay_powers.sum() * directions.gains.mean())
+    old = source.fit.spectra
+    steps = [step_tile(tile, bases[tile.shape], directions, old, scores) for tile in sender.tiles]
+    fit = blend(steps, directions, scores, window.given.data)
     elements = window.samples[:, :, 0].size * len(sender.model.waveform.band)
     if np.vdot(fit.spectra, fit.spectra).real > _RUNAWAY * elements * sender.model.waveform.users:
         return source  # sources on the same elements can grow without end while they cancel
@@ -119,7 +119,7 @@ def measure_noise(before: Window, after: Window, misfits: list[Misfit]) -> Windo
     if before.given.learns or noise.colour:
         freedoms = [source.fit.freedom for source in before.sources]
         variance = next_variance(variance, misfits, freedoms, noise.excess)
-    each = [next_excess(m, noise.excess, before.assumed, before.symbols.ages, rx) for m in misfits]
+    each = [next_excess(m, noise.excess, before.assumed, rx) for m in misfits]
     excess = np.mean(each, axis=0)
     return replace(after, noise=replace(noise, variance=variance, excess=excess))
 

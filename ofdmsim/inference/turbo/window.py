@@ -67,18 +67,14 @@ class SoftSymbols:
     mean: ComplexArray  # (symbol, tx, subcarrier)
     variance: RealArray  # likewise
     covariance: ComplexArray  # (symbol, stream, stream, subcarrier), 0 unless admitted
-    ages: IntArray  # (symbol,): the rounds for which each has been admitted, this one included
+    admitted: BoolArray  # (symbol,)
 
     @classmethod
     def blank(cls, given: Given) -> "SoftSymbols":
         (count, size), streams = given.data.shape, given.waveform.user_tx
         variance = given.seen.data[0, given.symbols].astype(np.float32)
         covariance = np.zeros((count, streams, streams, size), np.complex64)
-        return cls(given.pilots, variance, covariance, np.zeros(count, int))
-
-    @property
-    def admitted(self) -> BoolArray:
-        return self.ages > 0
+        return cls(given.pilots, variance, covariance, np.zeros(count, bool))
 
 
 @dataclass(frozen=True)
@@ -137,9 +133,9 @@ class Window:
         return sum(signals[1:], signals[0])
 
     def gains(self, tuning: Tuning) -> ComplexArray:
-        """Of each subcarrier's owner, without ICI: (symbol, rx, stream, subcarrier)."""
+        """Of each subcarrier's owner, extrinsic and without ICI: (symbol, rx, stream, subcarrier)."""
         waveform = self.given.waveform
-        each = [s.tuning.gains_in(tuning, s.fit.spectra[:, :, :, 0]) for s in self.sources]
+        each = [s.tuning.gains_in(tuning, s.fit.extrinsic[:, :, :, 0]) for s in self.sources]
         if len(each) == 1:
             return each[0]
         gains = np.zeros((*self.samples.shape[:2], waveform.user_tx, tuning.size), np.complex64)
@@ -152,8 +148,9 @@ class Window:
         first = source.sender.antennas.start % self.given.waveform.user_tx
         return slice(first, first + source.sender.streams)
 
-    def response(self, symbols: slice | IntArray) -> Response:
-        parts = [source.fit.spectra[symbols] for source in self.sources]
+    def response(self, parts: list[ComplexArray], symbols: slice | IntArray) -> Response:
+        """During some symbols, from each source's spectra."""
+        parts = [part[symbols] for part in parts]
         (count, rx, _, _, size), terms = parts[0].shape, max(part.shape[3] for part in parts)
         spectra = np.zeros((count, rx, self.given.waveform.tx, terms, size), np.result_type(*parts))
         cfo = np.empty(spectra.shape[:3])
@@ -174,7 +171,7 @@ class Window:
             self.given.pilots[own],
             seen.data[0, self.detected],
             seen.owner.repeat(len(own), axis=0),
-            self.response(own),
+            self.response([source.fit.extrinsic for source in self.sources], own),
             self.assumed[own],
             self.given.waveform,
         )

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ofdmsim.arrays import BoolArray, IntArray, RealArray
+from ofdmsim.arrays import BoolArray, RealArray
 from ofdmsim.inference.turbo import constants
 
 _LEAST_VARIANCE = 1e-7
@@ -43,20 +43,13 @@ def next_variance(
     return max(_LEAST_VARIANCE, variance * float(factor))
 
 
-def next_excess(
-    misfit: Misfit, excess: RealArray, assumed: RealArray, ages: IntArray, rx: int
-) -> RealArray:
-    """More for a symbol whose data misfit by more than the `assumed` noise, and less if by less.
+def next_excess(misfit: Misfit, excess: RealArray, assumed: RealArray, rx: int) -> RealArray:
+    """More for a symbol whose data misfit by more than expected, and less if by less.
 
-    The added noise softens the symbol's decisions, so that a wrong guess can still be left. For
-    the same reason the variance of the unresolved ICI is phased in over a symbol's rounds.
+    The added noise softens the symbol's decisions, so that a wrong guess can still be left.
     """
     count = np.maximum(misfit.taken.sum(axis=1), 1)
-    found, expected = (
-        (own * misfit.taken).sum(axis=1) / count for own in (misfit.power, misfit.expected)
-    )
-    excused = (1 - constants.COOLING ** np.maximum(ages - 1, 0)) * (expected - assumed)
-    wanted = np.clip(constants.MISFIT_GAIN * ((found - excused) / assumed - 1), -0.5, 2)
-    wanted = excess + wanted * assumed
+    beyond = ((misfit.power - misfit.expected) * misfit.taken).sum(axis=1) / (count * assumed)
+    wanted = excess + np.clip(constants.MISFIT_GAIN * beyond, -0.5, 2) * assumed
     chance = constants.MISFIT_GAIN * assumed / np.sqrt(count * rx)
     return np.asarray(np.clip(wanted - chance, 0, _MOST_EXCESS) * misfit.taken.any(axis=1))

@@ -80,9 +80,9 @@ class TileBasis:
 
     @cached_property
     def neglected(self) -> float:
-        """The share of a link's power that the pairs leave out."""
+        """The power of a link that the pairs leave out."""
         kept = self.modes.powers[self.pairs[0]] @ self.doppler.powers[self.pairs[1]]
-        return max(0.0, 1 - float(kept) / self.link_power)
+        return max(0.0, self.link_power - float(kept))
 
 
 @dataclass(frozen=True)

@@ -52,13 +52,17 @@ class WeightCovariance:
         return float(settled.trace().real) ** 2 / max(float(np.vdot(settled, settled).real), 1e-18)
 
     def errors(self) -> RealArray:
-        """The power that they add to a whitened subcarrier, for unit symbols: (symbol, term)."""
+        """The gains' error variance, summed over the streams: (symbol, term, direction)."""
         (mode, vector), doppler = self.basis.pairs, self.basis.doppler.shapes
-        weighted = self._summed(self.gains / len(self.gains))
-        weighted *= (mode[:, None] == mode) * self.basis.modes.powers[mode]
-        flat = doppler.reshape(len(doppler), -1)
-        errors = (flat * (_merge(weighted, vector, len(flat)) @ flat.conj())).sum(axis=0)
-        return np.asarray(np.maximum(errors.real.reshape(doppler.shape[1:]), 0))
+        flat, errors = (
+            doppler.reshape(len(doppler), -1),
+            np.empty((doppler[0].size, len(self.gains))),
+        )
+        alike = ((mode[:, None] == mode) * self.basis.modes.powers[mode]).astype(flat.real.dtype)
+        for gain, covariance in self._of_pairs.items():
+            own = (flat * (_merge(covariance * alike, vector, len(flat)) @ flat.conj())).sum(axis=0)
+            errors[:, self.gains == gain] = np.maximum(own.real, 0)[:, None]
+        return errors.reshape(*doppler.shape[1:], -1)
 
     def energies(self, means: ComplexArray) -> list[RealArray]:
         """For the delays, then the Doppler atoms: the energy found on each, and that expected.
@@ -67,7 +71,9 @@ class WeightCovariance:
         """
         basis, energies = self.basis, []
         rows = means.reshape(-1, len(basis.pairs[0]))
-        expected = len(rows) * np.eye(rows.shape[1]) - self._summed(np.ones(len(self.gains)))
+        expected = len(rows) * np.eye(rows.shape[1]) - sum(
+            np.count_nonzero(self.gains == gain) * own for gain, own in self._of_pairs.items()
+        )
         moments = np.array([rows.T @ rows.conj(), expected], means.dtype)
         for axis, atoms in enumerate((basis.modes.atoms, basis.doppler.atoms)):
             own, other = basis.pairs[axis], basis.pairs[1 - axis]
@@ -75,14 +81,13 @@ class WeightCovariance:
             energies.append(np.maximum(np.vecdot(atoms, atoms @ merged.swapaxes(1, 2)).real, 0))
         return energies
 
-    def _summed(self, shares: RealArray) -> ComplexArray:
-        """Over the directions, and over the streams, which have the same statistics."""
+    @cached_property
+    def _of_pairs(self) -> dict[float, ComplexArray]:
+        """Summed over the streams, which have the same statistics."""
         shape = (self.basis.streams, len(self.basis.pairs[0])) * 2
-        parts = [
-            float(shares[self.gains == gain].sum()) * np.einsum("sasb->ab", own.reshape(shape))
-            for gain, own in self.by_gain.items()
-        ]
-        return np.asarray(sum(parts[1:], parts[0]))
+        return {
+            gain: np.einsum("sasb->ab", own.reshape(shape)) for gain, own in self.by_gain.items()
+        }
 
 
 def _merge(matrices: Array, groups: IntArray, count: int) -> ComplexArray:

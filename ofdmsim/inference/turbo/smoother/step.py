@@ -1,10 +1,11 @@
 """One step of Fisher scoring for a source's channel over a window."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ofdmsim.arrays import Array, ComplexArray, RealArray, contract, hermitian
+from ofdmsim.arrays import Array, BoolArray, ComplexArray, RealArray, contract, hermitian
 from ofdmsim.filtering.conjugate_gradients import conjugate_gradients
 from ofdmsim.inference.turbo import constants
 from ofdmsim.inference.turbo.smoother.basis import Directions, TileBasis
@@ -12,7 +13,7 @@ from ofdmsim.inference.turbo.smoother.grams import Grams
 from ofdmsim.inference.turbo.smoother.likelihood import Scores, TileLikelihood
 from ofdmsim.inference.turbo.smoother.posterior import WeightCovariance
 from ofdmsim.inference.turbo.smoother.statistics import Statistics
-from ofdmsim.inference.turbo.smoother.tiles import Shape, Tile
+from ofdmsim.inference.turbo.smoother.tiles import Tile
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,21 @@ class ChannelFit:
     spectra: ComplexArray  # (symbol, rx, stream, term, subcarrier)
     errors: RealArray  # (symbol, term): the power that they add to a subcarrier, over all streams
     freedom: float  # the weights of one antenna that the measurements have settled
+    # (symbol, rx, stream, subcarrier): what each data element has itself added to the first term
+    own_parts: ComplexArray | None = None
+
+    @cached_property
+    def extrinsic(self) -> ComplexArray:
+        """The spectra as they would be on each element without that element's own data.
+
+        This is the Onsager correction of approximate message passing. Detection and the next
+        scores use these, so that a wrong decision gets no support from itself.
+        """
+        if self.own_parts is None:
+            return self.spectra
+        spectra = self.spectra.copy()
+        spectra[:, :, :, 0] -= self.own_parts
+        return spectra
 
     @classmethod
     def blank(cls, statistics: Statistics, rx: int, streams: int, size: int) -> "ChannelFit":
@@ -77,34 +93,38 @@ def step_tile(
     return TileStep(likelihood, grams, covariance, weights, after, after - before, gradient)
 
 
-def step_tiles(
-    tiles: list[Tile],
-    bases: dict[Shape, TileBasis],
-    directions: Directions,
-    old: ChannelFit,
-    scores: Scores,
-) -> list[TileStep]:
-    return [step_tile(tile, bases[tile.shape], directions, old.spectra, scores) for tile in tiles]
-
-
-def blend(steps: list[TileStep], old: ChannelFit, link_power: float) -> ChannelFit:
-    """The tiles' estimates, faded into each other. `link_power` is that after whitening."""
-    (symbols, rx, streams, _, size), terms = old.spectra.shape, steps[0].covariance.basis.terms
-    spectra = np.zeros((symbols, rx, streams, terms, size), steps[0].coefficients.dtype)
-    errors, freedom = np.zeros((symbols, terms)), 0.0
+def blend(
+    steps: list[TileStep], directions: Directions, scores: Scores, data: BoolArray
+) -> ChannelFit:
+    """The tiles' estimates, faded into each other. `data` (symbol, subcarrier) says where any are."""
+    (symbols, rx, size), first = scores.weighted_residual.shape, steps[0].covariance.basis
+    spectra = np.zeros((symbols, rx, first.streams, first.terms, size), steps[0].weights.dtype)
+    variances, neglected, freedom = np.zeros((symbols, first.terms, rx)), 0.0, 0.0
     for step in steps:
-        tile, covariance = step.likelihood.tile, step.covariance
-        modes = covariance.basis.modes.extended * tile.shares.astype(spectra.real.dtype)
-        by_mode = step.coefficients.reshape(*spectra.shape[:-1], -1)
-        spectra[..., tile.targets] += contract(by_mode, modes)
-        errors += covariance.errors() / len(steps)
-        errors[:, 0] += streams * link_power * covariance.basis.neglected / len(steps)
+        tile, covariance, basis = step.likelihood.tile, step.covariance, step.covariance.basis
+        modes = basis.modes.extended * tile.shares.astype(spectra.real.dtype)
+        spectra[..., tile.targets] += contract(
+            step.coefficients.reshape(*spectra.shape[:-1], -1), modes
+        )
+        variances += covariance.errors() / len(steps)
+        neglected += basis.neglected / len(steps)
         freedom += float(covariance.freedom.mean() * tile.shares.mean())
-    return ChannelFit(spectra, errors, freedom)
+    errors = variances @ directions.gains / rx
+    errors[:, 0] += first.streams * neglected * directions.gains.mean()
+    if scores.correction is None or not constants.EXTRINSIC:
+        return ChannelFit(spectra, errors, freedom)
+    # An element moves its own gain by the gain's error covariance times its gradient.
+    slopes = (
+        scores.weighted_residual[:, :, None] * scores.symbols[:, None].conj() - scores.correction
+    )
+    slopes *= data[:, None, None]
+    vectors = directions.vectors
+    covariances = (vectors * variances[:, :1] / first.streams) @ hermitian(vectors)
+    return ChannelFit(spectra, errors, freedom, across_antennas(covariances, slopes))
 
 
 def across_antennas(matrix: Array | None, values: ComplexArray) -> ComplexArray:
-    """A matrix (rx, rx), or None for the identity, times values (symbol, rx, ...)."""
+    """Matrices (..., rx, rx), or None for the identity, times values (symbol, rx, ...)."""
     if matrix is None:
         return values
     flat = matrix.astype(values.dtype) @ values.reshape(*values.shape[:2], -1)
