@@ -34,6 +34,7 @@ ANTENNA_SAMPLES = 0.5  # of the fitted weights count as independent samples of t
 
 # Learning from data
 EXTRINSIC = True  # whether an element is detected on a channel that leaves out its own data
+SHORTEST_STRIDE = 0.1  # of a step that reverses the one before
 NEXT_IN_LINE = 1.5  # symbols whose error is within this factor of the least are admitted together
 HARMLESS_ERROR = 1.5  # of the noise: it admits a symbol at once
 POOR_PREDICTION = 4.0  # of the noise: with such an error, a coded window gets a second attempt
@@ -47,9 +48,11 @@ RESTARTS = 2
 EXACT_DELAYS = True
 
 # Disturbances
+LEAST_NOISE = 1e-7  # single precision resolves no less
 FALSE_ALARM_NEPERS = 14.0  # a sample or a tone is removed if it is so unlikely to be noise
 MOST_TONES = 8
 TONE_PEAK = 3.0  # over the median of the subcarriers around it
 COLOUR_SIGMAS, LEAST_COLOUR = 4.0, 0.1  # the eigenvalues' variance must exceed both chance and this
 # The windows over which a covariance is averaged: their decay lengths in (subcarriers, symbols).
 COVARIANCE_WINDOWS = ((1.4, 0.7), (1.0, 100.0), (8.0, 0.3))
+COLOUR_MOVE = 0.5  # of the noise: after a larger move of the channel, data do not count as proof

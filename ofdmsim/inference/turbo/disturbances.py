@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 
 from ofdmsim.arrays import ComplexArray, RealArray, power
+from ofdmsim.inference.turbo import constants
 from ofdmsim.inference.turbo.noise.covariance import Residuals, is_coloured, learn_colour
 from ofdmsim.inference.turbo.noise.impulses import find_impulses
 from ofdmsim.inference.turbo.noise.tones import find_tones
@@ -42,7 +43,9 @@ def without_outliers(
 def review_colour(window: Window, residual: ComplexArray, review: bool) -> Window:
     """Renew the noise's covariance. Only a review tests whether it is needed at all."""
     noise, given = window.noise, window.given
-    if not (review or noise.colour):
+    # A channel that is still on its way leaves a residual that looks like interference.
+    on_its_way = window.symbols.admitted.any() and window.move > constants.COLOUR_MOVE
+    if not noise.colour and (on_its_way or not review):
         return window
     tuning = window.sources[0].tuning
     # The covariance scales the predicted noise. Where that is mostly error, it says little.
@@ -56,10 +59,14 @@ def review_colour(window: Window, residual: ComplexArray, review: bool) -> Windo
         weights,
         whitened_span(given.waveform),
     )
-    if review and not is_coloured(residuals, (1 - shares) * (noise.colour is None)):
+    freedom = sum(source.fit.freedom for source in window.sources)
+    fitted = np.maximum(1 - shares, min(1, freedom / (np.count_nonzero(weights) + 1)))
+    if review and not is_coloured(residuals, fitted * (noise.colour is None)):
         return replace(window, noise=replace(noise, colour=None))
     colour = learn_colour(residuals, noise.colour, choose=review)
-    variance = min(noise.variance, colour.variance)
+    variance = float(
+        np.clip(colour.variance, constants.LEAST_NOISE, max(noise.variance, constants.LEAST_NOISE))
+    )
     return replace(
         window,
         noise=replace(

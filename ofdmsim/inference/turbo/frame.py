@@ -86,7 +86,7 @@ def decode(
     poor_start = first.errors.max() > constants.POOR_PREDICTION * first.noise.variance
     if single and poor_start and decoders.rounds_left and decoders.partly_decoded:
         decoders.start_again()
-        again = _afresh(rounds.segments[0], fits_paths=False)
+        again = _afresh(first, rounds.segments[0], fits_paths=False)
         rounds = take_rounds([again], detector, decoders, refine, schedule.iterations)
     last = {window.given.kept.start: window for window in rounds.segments}
     return [last.get(window.given.kept.start, window) for window in windows]
@@ -135,7 +135,7 @@ def _settle(
     fits_paths = constants.EXACT_DELAYS and not window.given.seen.decoders and _could_gain(best[0])
     if window.given.learns and not window.symbols.admitted.any() and (poor_start or fits_paths):
         for _ in range(constants.RESTARTS):
-            again = attempt(_afresh(best[0], fits_paths))
+            again = attempt(_afresh(window, best[0], fits_paths))
             gain = _cost(best[0]) - _cost(again[0])
             best = again if gain > 0 else best
             if gain < _WORTHWHILE:
@@ -143,13 +143,16 @@ def _settle(
     return best
 
 
-def _afresh(window: Window, fits_paths: bool) -> Window:
-    """With what it has learnt of the statistics, but with no decisions."""
+def _afresh(opened: Window, window: Window, fits_paths: bool) -> Window:
+    """With what it has learnt of the statistics, but with no decisions.
+
+    Wrong decisions leave a coloured residual, so the noise has the colour that the pilots gave it.
+    """
     sources = window.sources
     if fits_paths:
         residual = window.samples - window.signal()
         sources = tuple(with_exact_delays(s, score(window, s, residual)[0]) for s in sources)
-    noise = replace(window.noise, excess=np.zeros_like(window.noise.excess))
+    noise = replace(window.noise, excess=opened.noise.excess, colour=opened.noise.colour)
     symbols = SoftSymbols.blank(window.given)
     return first_step(
         Window(window.given, window.samples, sources, symbols, noise, fits_paths=fits_paths)

@@ -52,7 +52,7 @@ def open_next(last: Window, symbols: slice, kept: slice) -> Window:
         spectra *= turn[:, None, None, None]
         blank = ChannelFit.blank(source.statistics, rx, streams, size).errors[:, :terms]
         errors = carried(np.pad(blank, [(0, 0), (0, terms - blank.shape[1])]), old.errors)
-        sources.append(replace(source, fit=ChannelFit(spectra, errors, old.freedom)))
+        sources.append(replace(source, fit=ChannelFit(spectra, errors, old.freedom), pace=None))
     blanks = vars(SoftSymbols.blank(given))
     soft = SoftSymbols(**{k: carried(v, getattr(last.symbols, k)) for k, v in blanks.items()})
     samples, noise = _first_cleaning(given)

@@ -10,6 +10,7 @@ from ofdmsim.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from ofdmsim.channel.model import Model
 from ofdmsim.filtering.bases import polynomials
 from ofdmsim.inference.turbo.smoother.basis import TileBasis
+from ofdmsim.inference.turbo.smoother.pacing import Pace
 from ofdmsim.inference.turbo.smoother.statistics import Statistics
 from ofdmsim.inference.turbo.smoother.step import ChannelFit
 from ofdmsim.inference.turbo.smoother.tiles import Shape, Tile, cut_tiles
@@ -110,6 +111,7 @@ class Source:
     statistics: Statistics
     fit: ChannelFit
     bases: dict[Shape, TileBasis] | None = None  # kept for as long as the statistics are
+    pace: Pace | None = None
 
     def signal(self, mean: ComplexArray) -> ComplexArray:
         """What symbols (symbol, tx, subcarrier) put on the samples (symbol, rx, sample)."""

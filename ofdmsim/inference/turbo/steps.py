@@ -15,6 +15,7 @@ from ofdmsim.inference.turbo.sharpening import with_exact_delays
 from ofdmsim.inference.turbo.smoother.basis import Directions, choose_bases
 from ofdmsim.inference.turbo.smoother.learning import learn
 from ofdmsim.inference.turbo.smoother.likelihood import Scores
+from ofdmsim.inference.turbo.smoother.pacing import paced
 from ofdmsim.inference.turbo.smoother.step import blend, step_tile
 from ofdmsim.inference.turbo.source import Source
 from ofdmsim.inference.turbo.window import SoftSymbols, Window
@@ -106,7 +107,10 @@ def smooth(window: Window, source: Source, scores: Scores, review: bool) -> Sour
     elements = window.samples[:, :, 0].size * len(sender.model.waveform.band)
     if np.vdot(fit.spectra, fit.spectra).real > _RUNAWAY * elements * sender.model.waveform.users:
         return source  # sources on the same elements can grow without end while they cancel
-    source = replace(source, fit=fit, bases=bases)
+    pace = None
+    if window.symbols.variance[window.symbols.admitted].any():  # else the step is exact
+        fit, pace = paced(source.fit, fit, source.pace)
+    source = replace(source, fit=fit, bases=bases, pace=pace)
     if review and window.given.learns:
         return source.with_statistics(learn(statistics, steps, directions))
     return replace(source, bases=None) if review and window.noise.colour else source

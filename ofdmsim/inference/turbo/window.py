@@ -133,7 +133,7 @@ class Window:
         return sum(signals[1:], signals[0])
 
     def gains(self, tuning: Tuning) -> ComplexArray:
-        """Of each subcarrier's owner, extrinsic and without ICI: (symbol, rx, stream, subcarrier)."""
+        """Each owner's, extrinsic and without ICI: (symbol, rx, stream, subcarrier)."""
         waveform = self.given.waveform
         each = [s.tuning.gains_in(tuning, s.fit.extrinsic[:, :, :, 0]) for s in self.sources]
         if len(each) == 1:

@@ -85,13 +85,14 @@ def is_coloured(residuals: Residuals, error_shares: RealArray) -> bool:
     """Whether neighbours' samples depart from white in the same way, beyond chance.
 
     The statistic is the variance of the covariance's eigenvalues, over their mean in the symbol.
-    The channel's error has rank one and fades, so its predicted share of each sample is excused.
+    The channel's error has rank one and fades, and a fit ties neighbours together. So the share of
+    each sample that these account for is excused.
     """
     moments, weights = residuals.moments(), residuals.weights[:, residuals.span]
     rx, heard = moments.shape[-1], weights > 0
     traces = np.einsum("knrr->kn", moments).real
-    levels = (traces * heard).sum(axis=1) / (rx * np.maximum(heard.sum(axis=1), 1)) + 1e-30
-    symbol, subcarrier = np.nonzero(heard)
+    levels = (traces * heard).sum(axis=1) / (rx * np.maximum(heard.sum(axis=1), 1))
+    symbol, subcarrier = np.nonzero(heard & (levels[:, None] > constants.LEAST_NOISE))
     pairs = np.flatnonzero(symbol[1:] == symbol[:-1])
     flat = moments.view(np.float32).reshape(*heard.shape, -1)
     flat = flat[symbol, subcarrier] / levels[symbol, None].astype(np.float32)

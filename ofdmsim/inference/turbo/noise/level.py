@@ -7,7 +7,6 @@ import numpy as np
 from ofdmsim.arrays import BoolArray, RealArray
 from ofdmsim.inference.turbo import constants
 
-_LEAST_VARIANCE = 1e-7
 _MOST_EXCESS = 2.0  # the error of a channel that is unrelated to the true one
 
 
@@ -40,7 +39,7 @@ def next_variance(
         beyond += misfit.taken * excess[:, None].astype(np.float32)
         slope, information = slope + float(np.vdot(trust, beyond)), information + float(trust.sum())
     factor = np.clip(1 + slope / (information * variance + 1e-30), 0.03, 10)
-    return max(_LEAST_VARIANCE, variance * float(factor))
+    return max(constants.LEAST_NOISE, variance * float(factor))
 
 
 def next_excess(misfit: Misfit, excess: RealArray, assumed: RealArray, rx: int) -> RealArray:

@@ -1,6 +1,7 @@
 """The Fisher information on a tile's coefficients and weights, as matrices."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -67,19 +68,29 @@ class Grams:
         (mode, vector), doppler, streams = basis.pairs, basis.doppler.shapes, basis.streams
         information = np.zeros((streams, len(mode), streams, len(mode)), doppler.dtype)
         if len(self.symbols):
-            own = doppler[:, self.symbols]
-            (vectors, count, terms), modes = own.shape, len(self.modes)
-            half = own.conj().swapaxes(0, 1)[:, None] @ self.exact.reshape(
-                count, streams, terms, -1
-            )
-            half = half.reshape(count, streams, vectors, modes, streams, terms, modes)
-            half = half.transpose(0, 5, 1, 2, 3, 4, 6)[:, :, :, vector, mode]
-            whole = own.reshape(vectors, -1) @ half.reshape(count * terms, -1)
-            whole = whole.reshape(vectors, streams, len(mode), streams, modes)
-            information[:] = np.moveaxis(whole[vector, ..., mode], 0, -1)
+            information[:] = _reduced(self.exact, doppler[:, self.symbols], basis)
         if self.levels.any():
             flat, across = doppler.reshape(len(doppler), -1), self.modes[mode][:, mode]
             for stream, levels in enumerate(self.levels.repeat(basis.terms, axis=0).T):
                 in_time = (flat.conj() * levels) @ flat.T
                 information[stream, :, stream] += across * in_time[vector][:, vector]
         return information.reshape(streams * len(mode), -1)
+
+
+def _reduced(grams: ComplexArray, doppler: ComplexArray, basis: TileBasis) -> ComplexArray:
+    """The sum over the symbols of F^H G F, where F maps the weights to a symbol's coefficients."""
+    (vectors, count, terms), (mode, vector) = doppler.shape, basis.pairs
+    streams, modes = basis.streams, len(basis.modes.powers)
+    by_mode, adjoints = (
+        grams.reshape(count, streams, terms, modes, -1),
+        doppler.conj().swapaxes(0, 1),
+    )
+    half = np.empty((count, terms, streams, len(mode), streams, modes), grams.dtype)
+    edges = np.searchsorted(mode, np.arange(modes + 1)).tolist()
+    for own, pairs in enumerate(slice(*edge) for edge in pairwise(edges)):
+        block = adjoints[:, None, vector[pairs]] @ by_mode[:, :, :, own]
+        block = block.reshape(*block.shape[:3], streams, terms, modes)
+        half[:, :, :, pairs] = block.transpose(0, 4, 1, 2, 3, 5)
+    whole = doppler.reshape(vectors, -1) @ half.reshape(count * terms, -1)
+    whole = whole.reshape(vectors, streams, len(mode), streams, modes)
+    return np.asarray(whole[vector, ..., mode].transpose(1, 2, 3, 0))

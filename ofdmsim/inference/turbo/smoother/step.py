@@ -96,7 +96,7 @@ def step_tile(
 def blend(
     steps: list[TileStep], directions: Directions, scores: Scores, data: BoolArray
 ) -> ChannelFit:
-    """The tiles' estimates, faded into each other. `data` (symbol, subcarrier) says where any are."""
+    """The tiles' estimates, faded into each other. `data` is a mask (symbol, subcarrier)."""
     (symbols, rx, size), first = scores.weighted_residual.shape, steps[0].covariance.basis
     spectra = np.zeros((symbols, rx, first.streams, first.terms, size), steps[0].weights.dtype)
     variances, neglected, freedom = np.zeros((symbols, first.terms, rx)), 0.0, 0.0
