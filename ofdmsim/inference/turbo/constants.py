@@ -42,6 +42,7 @@ ROUNDS_PER_REVIEW = 3
 AT_REST = 0.04  # of the noise: a move
 MISFIT_GAIN = 2.0  # wrong decisions hide about half of an error from the misfit
 MOST_PILOT_STEPS = 9
+RUNAWAY = 100.0  # a fit with more power than this is not taken
 
 # Without a code
 RESTARTS = 2

@@ -21,7 +21,6 @@ from ofdmsim.inference.turbo.source import Source
 from ofdmsim.inference.turbo.window import SoftSymbols, Window
 
 _DECIDED = 0.01  # of a symbol's prior variance
-_RUNAWAY = 100.0  # a channel's power, over that of all that is received
 
 
 def refine(window: Window, decisions: Decisions) -> Window:
@@ -105,7 +104,10 @@ def smooth(window: Window, source: Source, scores: Scores, review: bool) -> Sour
     steps = [step_tile(tile, bases[tile.shape], directions, old, scores) for tile in sender.tiles]
     fit = blend(steps, directions, scores, window.given.data)
     elements = window.samples[:, :, 0].size * len(sender.model.waveform.band)
-    if np.vdot(fit.spectra, fit.spectra).real > _RUNAWAY * elements * sender.model.waveform.users:
+    if (
+        np.vdot(fit.spectra, fit.spectra).real
+        > constants.RUNAWAY * elements * sender.model.waveform.users
+    ):
         return source  # sources on the same elements can grow without end while they cancel
     pace = None
     if window.symbols.variance[window.symbols.admitted].any():  # else the step is exact
