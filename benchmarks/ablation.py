@@ -35,7 +35,7 @@ class Link:
     changes: dict[str, Any]
 
 
-FAST = Link("fdT 0.2", "bler", 100, _SLOT, {"channel.fdT": 0.2, "snr_db": 14})
+FAST = Link("fdT 0.2", "bler", 60, _SLOT, {"channel.fdT": 0.2, "snr_db": 14})
 FASTEST = Link("fdT 0.3", "bler", 100, _SLOT, {"channel.fdT": 0.3, "snr_db": 15})
 ARRAY = Link(
     "32 antennas",
@@ -46,6 +46,7 @@ ARRAY = Link(
         "snr_db": -12,
         "nr": {"spacing_khz": 30, "prbs": 8, "mcs": 4},
         "antennas.rx": 32,
+        "cfo": None,
         "channel.fdT": 0.05,
         "channel.correlation": {"rx": 0.3, "tx": 0},
     },
@@ -65,7 +66,7 @@ WEAK = Link(
 SPARSE = Link(
     "8 pilots at 35 dB, uncoded",
     "ber",
-    60,
+    40,
     _FRAME,
     {
         "snr_db": 35,
@@ -89,22 +90,21 @@ TRAINED = Link(
 )
 # Each constant, the value that switches it off, and where.
 SWITCHES: list[tuple[str, float, list[Link]]] = [
-    ("EXTRINSIC", False, [FAST]),
-    ("HARMLESS_ERROR", math.inf, [FAST]),
-    ("MISFIT_GAIN", 0, [FAST]),
+    ("EXTRINSIC", False, [FASTEST]),
+    ("HARMLESS_ERROR", math.inf, [FASTEST]),
+    ("READY_TO_GROW", math.inf, [FASTEST]),
+    ("MISFIT_GAIN", 0, [FASTEST]),
+    ("COOLING", 0, [FASTEST]),
     ("POOR_PREDICTION", math.inf, [FASTEST]),
     ("SHORTEST_STRIDE", 1, [WEAK]),
     ("DISCOVERY_SIGMAS", 1e9, [FAST]),
-    ("BLUR", 0, [FAST, SPARSE]),
-    ("DOPPLER_STEP", 1, [FAST, ARRAY, SPARSE]),
-    ("FIRST_BLUR", 0, [FAST, SPARSE]),
-    ("TEMPERING", 1, [ARRAY, SPARSE]),
+    ("BLUR", 0, [SPARSE]),
     ("LATE_PENALTY", 0, [SPARSE]),
     ("LEAST_BEAMS", 99, [ARRAY]),
     ("ANTENNA_SAMPLES", 0, [ARRAY]),
     ("RESTARTS", 0, [SPARSE]),
     ("EXACT_DELAYS", False, [TRAINED]),
-    ("COLOUR_MOVE", math.inf, [SPARSE, WEAK]),
+    ("COLOUR_MOVE", math.inf, [WEAK]),
     ("RUNAWAY", math.inf, [WEAK]),
     ("SUBCARRIERS_PER_MODE", math.inf, [FAST]),
     ("ROUNDS_PER_REVIEW", 1, [FAST]),

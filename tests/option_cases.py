@@ -261,7 +261,9 @@ RECEIVER = {
     "it.detector": Case("qr", MIMO, NO_DATA),
     "it.data_aided": Case(True, {}, NO_DATA, PERFECT, PERFECT | CODED),
     "it.cfo_correction": Case(False, CFO, {}),
-    "it.decoder_rounds": Case(5, CODED | MIMO | given(detector="ml"), CODED | UNDETECTED),
+    "it.decoder_rounds": Case(
+        5, CODED | MIMO | given(detector="ml") | {"snr_db": 6, "trials": 6}, CODED | UNDETECTED
+    ),
     "it.assume.noise_offset_db": Case(
         10,
         by("perfect", "soft_ic"),

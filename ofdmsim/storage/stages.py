@@ -14,11 +14,11 @@ REVISIONS = {
     FILES: 1,  # their reading, statistics and interpolation
     "disturbances": 1,  # interferers and radios
     "whitening": 1,  # the noise's covariance, as measured or told, and detection under it
-    "multiuser": 1,  # joint detection and cancellation of NR users
+    "multiuser": 2,  # joint detection and cancellation of NR users
     "assume": 1,  # a receiver's beliefs, with its estimates of timing and delays
-    "soft_output": 1,  # the LLRs and soft symbols that the detectors have in common
-    "decoder_loop": 1,  # the rounds of detector and decoder, and HARQ
-    "ldpc_decoder": 1,
+    "soft_output": 2,  # the LLRs and soft symbols that the detectors have in common
+    "decoder_loop": 2,  # the rounds of detector and decoder, and HARQ
+    "ldpc_decoder": 2,
     "convolutional_decoder": 1,
     "metrics": 1,
 }
@@ -34,7 +34,8 @@ def stages_of(point: Point, label: str) -> list[str]:
         stages.append("assume")
         stages += ["whitening"] * (point.scene.is_disturbed or receiver.estimator.measures_noise())
         stages += ["multiuser"] * (len(point.scene.sources) > 1)
-        if receiver.detector:
+        name = receiver.settings["estimator"]  # without a code, only these may ask for LLRs
+        if receiver.detector and (point.model.chain or name == "turbo" or ":" in name):
             stages.append("soft_output")
         if receiver.detector and point.model.chain:
             code = "convolutional" if point.settings.wifi else "ldpc"

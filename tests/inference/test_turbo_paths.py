@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ofdmsim.inference.turbo.paths import find_paths
+from ofdmsim.inference.turbo.smoother.paths import find_paths
 from ofdmsim.streams import complex_normal
 
 RATES = -2j * np.pi * (np.arange(64) - 31.5) / 64

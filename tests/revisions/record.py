@@ -115,8 +115,11 @@ METHODS = {
     },
     **{
         f"{name} on NR": (NR, {"estimator": name})
-        for name in ("turbo", "soft_ekf", "lmmse", "ls", "bem_ekf")
+        for name in ("soft_ekf", "lmmse", "ls", "bem_ekf")
     },
+    # Where turbo fails for many rounds, another processor's rounding changes its figures.
+    "turbo on NR": (NR | {"snr_db": 16}, {"estimator": "turbo"}),
+    "perfect on NR": (NR | {"trials": 4}, {"estimator": "perfect"}),
     **{
         f"detector {name}{kind}": (link, {"estimator": "perfect", "detector": name})
         for name in DETECTORS.built_in()

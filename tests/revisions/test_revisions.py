@@ -5,7 +5,7 @@ import json
 import pytest
 
 import ofdmsim
-from ofdmsim.inference import decoding
+from ofdmsim.inference import decoders
 from ofdmsim.storage import stages
 from tests.revisions.record import CASES, NR, STORED, changes, is_revised, measure
 
@@ -29,7 +29,7 @@ def test_every_stage_has_a_case():
 
 
 def test_a_changed_decoder_loop_is_seen(monkeypatch):
-    monkeypatch.setattr(decoding, "_PATIENCE", 1)
+    monkeypatch.setattr(decoders, "_PATIENCE", 1)
     assert changes(RECORDS["turbo on NR"]["figures"], measure("turbo on NR")[1])
 
 

@@ -1,9 +1,11 @@
 """What docs/methods/turbo.md says of `turbo`, beside its rivals on the same slots."""
 
+from functools import cache
+
 import numpy as np
 import pytest
 
-from tests.setups import generator, run
+from tests.setups import run
 from tests.verify.reporting import report
 
 pytestmark = [pytest.mark.verify, pytest.mark.filterwarnings("ignore::ofdmsim.InputWarning")]
@@ -20,53 +22,110 @@ SLOT = {
     "channel": {"profile": "tdl_c", "delay_spread_ns": 300, "fdT": 0.05},
     "cfo": {"value": 0.1},
 }
-LEVEL, STEP_DB, RESAMPLINGS = 0.1, 0.5, 400
+ASKED = {"find": {"bler": 0.1, "within_db": 0.3}, "trials": 240, "metrics": ["bler"]}
+FADING = {"profile": "tdl_c", "delay_spread_ns": 300, "fdT": 0.02}
+BESIDE_PERFECT = {"receivers": {"turbo": {}, "perfect": {}}}
+ONE_LAYER = {"nr.layers": 1, "antennas.rx": 4, "channel.fdT": 0.1, "cfo": None}
+TWO_USERS = {
+    "nr": {"spacing_khz": 30, "prbs": 132, "mcs": 14},
+    "antennas.rx": 4,
+    "channel": {"profile": "tdlb100", "doppler_hz": 400},
+    "cfo": None,
+    "users.each": {
+        "a": {"nr": {"rnti": 1, "dmrs": {"ports": [0]}}},
+        "b": {
+            "nr": {"rnti": 2, "dmrs": {"ports": [2]}},
+            "channel": {"profile": "tdlc300", "doppler_hz": 100},
+        },
+    },
+    "trials": 80,
+}
+CDL = {
+    "nr": {
+        "spacing_khz": 30,
+        "prbs": 12,
+        "layers": 2,
+        "mcs": 16,
+        "dmrs": {"additional_position": 3},
+    },
+    "ofdm.carrier_hz": 3.5e9,
+    "antennas": {
+        "rx_array": {"rows": 2, "columns": 4, "polarisations": 2, "pattern": "tr38901"},
+        "tx_array": {"polarisations": 2},
+    },
+    "channel": {"profile": "cdl_c", "delay_spread_ns": 300, "speed_kmh": 500},
+    "cfo": None,
+}
+ARRAY = {
+    "nr": {"spacing_khz": 30, "prbs": 8, "mcs": 4},
+    "antennas.rx": 32,
+    "channel.correlation": {"rx": 0.3, "tx": 0},
+    "cfo": None,
+}
+# The changes to the slot, the SNRs that are searched, and the most that turbo may need more, in dB.
+LINKS = {
+    "fdT 0.05": ({}, "12.5:0.5:16", 0.5),
+    "fdT 0.1": ({"channel.fdT": 0.1}, "12.5:0.5:16", 0.5),
+    "fdT 0.15": ({"channel.fdT": 0.15}, "12.5:0.5:16", 0.5),
+    "fdT 0.2": ({"channel.fdT": 0.2}, "12.5:0.5:16", 1),
+    "fdT 0.3": ({"channel.fdT": 0.3}, "13:0.5:16.5", 1.5),
+    "QPSK at rate 0.19": ({"nr.layers": 1, "nr.mcs": 2}, "-7:0.5:-3", 1),
+    "256-QAM": ({"nr.layers": 1, "nr.mcs": 20, "nr.mcs_table": 2}, "17:0.5:21", 1),
+    "four layers": ({"nr.layers": 4, "antennas.rx": 4, "trials": 120}, "13:0.5:16", 1),
+    "4 PRBs": ({"nr.prbs": 4}, "12:0.5:17", 1),
+    "two users": (TWO_USERS, "0:0.25:5", 0.4),
+    "CDL-C": (CDL, "-2:0.5:6", 1),
+    "32 antennas": (ARRAY, "-16:0.5:-8", 2),
+}
+# With the most that each may cost, in dB.
+DISTURBANCES = {
+    "one direction": ({"interferers.x": {"kind": "ofdm", "inr_db": 15}}, 2),
+    "fading": ({"interferers.x": {"kind": "ofdm", "inr_db": 15, "channel": FADING}}, 4.5),
+    "two PRBs": (
+        {"interferers.x": {"kind": "ofdm", "inr_db": 25, "channel": FADING, "prbs": [3, 4]}},
+        2.5,
+    ),
+    "tone": ({"interferers.x": {"kind": "tone", "sir_db": 0, "frequency_hz": 622.5e3}}, 0.5),
+    "impulses": ({"interferers.x": {"kind": "impulses", "sir_db": -25, "share": 0.002}}, 0.5),
+    "unequal antennas": ({"radio.rx.gains_db": [15, 0, 0, 0]}, 0.5),
+    "DC offset": ({"radio.rx.dc_db": -6}, 0.5),
+}
 
 
-def crossings(receiver, changes, start_db, trials):
-    """The SNR for a BLER of 0.1, then the same for resampled trials; all receivers share those.
-
-    It walks from `start_db` until the BLER is well on either side.
-    """
-
-    def lost(snr_db):
-        results = run(
-            SLOT, changes | {"receivers": {"it": receiver}, "snr_db": snr_db, "trials": trials}
-        )
-        return np.array([results.trial("bler", trial).item() for trial in range(trials)])
-
-    curve = {start_db: lost(start_db)}
-    while curve[min(curve)].mean() < 1.5 * LEVEL:
-        curve[min(curve) - STEP_DB] = lost(min(curve) - STEP_DB)
-    while curve[max(curve)].mean() > LEVEL / 1.5:
-        assert max(curve) < start_db + 5, f"{receiver} has a floor"
-        curve[max(curve) + STEP_DB] = lost(max(curve) + STEP_DB)
-    picks = np.vstack([np.arange(trials), generator().integers(trials, size=(RESAMPLINGS, trials))])
-    snrs = sorted(curve, reverse=True)
-    blers = np.maximum.accumulate([curve[snr][picks].mean(axis=1) for snr in snrs]).T
-    return np.array(
-        [np.interp(np.log(LEVEL), np.log(np.maximum(b, 0.5 / trials)), snrs) for b in blers]
-    )
+def search(changes, snrs):
+    return run(SLOT, ASKED | changes | {"sweep": {"snr_db": snrs}})
 
 
-def assert_at_most(what, values, limit):
+def assert_behind_by_at_most(name, row, most_db):
     """Not beyond the limit by more than chance allows."""
-    print(f"{what}: {values[0]:.2f} +- {1.96 * values.std():.2f} dB")
-    assert values.std() < 0.35, "too few trials to tell"
-    assert values[0] <= limit + 3 * values.std()
+    low, gap, high = (-row[key] for key in ("gain_db_high", "gain_db", "gain_db_low"))
+    print(f"{name}: {row['snr_db']:.2f} dB, behind by {gap:.2f} ({low:.2f} to {high:.2f})")
+    assert high - low < 2, "too few trials to tell"
+    assert low <= most_db
 
 
-@pytest.mark.parametrize(
-    ("doppler", "gap_db", "most_db"),
-    [(0.05, 0.5, 14.9), (0.1, 0.5, 14.9), (0.15, 0.5, 14.9), (0.2, 1.25, 16), (0.3, 2.25, 16)],
-)
-def test_it_is_close_to_perfect_knowledge_at_any_speed(doppler, gap_db, most_db):
-    changes = {"channel.fdT": doppler}
-    ours = crossings({"estimator": "turbo"}, changes, 14.0 + (doppler > 0.25), 120)
-    best = crossings({"estimator": "perfect"}, changes, 13.5, 120)
-    assert_at_most(f"fdT {doppler}, perfect", best, most_db)
-    assert_at_most(f"fdT {doppler}, turbo", ours, most_db)
-    assert_at_most(f"fdT {doppler}, gap", ours - best, gap_db)
+@pytest.mark.parametrize("name", LINKS)
+def test_it_is_close_to_perfect_knowledge(name):
+    changes, snrs, most_db = LINKS[name]
+    ours, _ = search(changes | BESIDE_PERFECT, snrs).crossing(against="perfect")
+    assert_behind_by_at_most(name, ours, most_db)
+
+
+@cache
+def needed_db(name):
+    changes = DISTURBANCES[name][0] if name else {}
+    (row,) = search(ONE_LAYER | changes | {"trials": 160}, "3:0.5:10").crossing()
+    print(
+        f"{name or 'clean'}: {row['snr_db']:.2f} ({row['snr_db_low']:.2f} to {row['snr_db_high']:.2f})"
+    )
+    return row
+
+
+@pytest.mark.parametrize("name", DISTURBANCES)
+def test_a_disturbance_costs_it_little(name):
+    """The slots are the same, so the loss is surer than either crossing."""
+    clean, disturbed = needed_db(None), needed_db(name)
+    assert disturbed["snr_db"] - clean["snr_db"] <= DISTURBANCES[name][1] + 0.25
 
 
 @pytest.mark.parametrize(("doppler", "snr_db"), [(0.1, 20), (0.2, 18), (0.2, 30)])
@@ -76,53 +135,26 @@ def test_it_has_no_floor(doppler, snr_db):
     assert results["bler_low"].item() < 0.01 and results["bler_high"].item() < 0.06
 
 
-@pytest.mark.parametrize(
-    ("name", "changes", "start_db", "trials"),
-    [
-        ("QPSK at rate 0.19", {"nr.layers": 1, "nr.mcs": 2}, -5.0, 200),
-        ("256-QAM", {"nr.layers": 1, "nr.mcs": 20, "nr.mcs_table": 2}, 18.0, 120),
-        ("four layers", {"nr.layers": 4, "antennas.rx": 4}, 14.0, 60),
-    ],
-)
-def test_it_is_within_a_decibel_far_from_home(name, changes, start_db, trials):
-    ours, best = (
-        crossings({"estimator": e}, changes, start_db, trials) for e in ("turbo", "perfect")
-    )
-    print(f"{name}: turbo at {ours[0]:.2f} dB")
-    assert_at_most(f"{name}, gap", ours - best, 1)
-
-
-def test_with_four_prbs_it_beats_lmmse_told_the_truth():
-    ours = crossings({"estimator": "turbo"}, {"nr.prbs": 4}, 15.5, 200)
-    rival = crossings(
-        {"estimator": "lmmse", "detector": "ml"}, {"nr.prbs": 4, "cfo": None}, 17.5, 200
-    )
-    print(f"4 PRBs: turbo at {ours[0]:.2f} dB")
-    assert_at_most("4 PRBs, turbo less lmmse + ml", ours - rival, -1)
-
-
 @pytest.mark.parametrize(("doppler", "reference_db"), [(0.02, 16.0), (0.05, 16.4)])
 def test_the_baseline_is_as_good_as_wiener_filtering_with_the_exact_posterior(
     doppler, reference_db
 ):
-    rival = crossings(
-        {"estimator": "lmmse", "detector": "ml"}, {"channel.fdT": doppler, "cfo": None}, 16.0, 400
-    )
-    assert_at_most(f"lmmse + ml at fdT {doppler}", rival, reference_db + 0.5)
+    changes = {"channel.fdT": doppler, "cfo": None, "receivers": {"lmmse": {"detector": "ml"}}}
+    (row,) = search(changes | {"trials": 400}, "14:0.5:19").crossing()
+    print(f"lmmse + ml at fdT {doppler}: {row['snr_db']:.2f} dB")
+    assert row["snr_db_low"] <= reference_db + 0.5
 
 
 def test_a_window_that_is_early_costs_it_nothing():
-    """The longest path ends 16 samples before the prefix does."""
+    """The longest path ends 16 samples before the prefix does. The slots are the same."""
     early, exact = (
-        crossings(
-            {"estimator": "turbo"},
-            {"channel.timing_offset_samples": late, "channel.fdT": 0.02},
-            14.5,
-            120,
-        )
+        search(
+            {"channel.timing_offset_samples": late, "channel.fdT": 0.02}, "13:0.5:17"
+        ).crossing()[0]
         for late in (-15, None)
     )
-    assert_at_most("15 samples early, cost", early - exact, 0.3)
+    print(f"15 samples early: {early['snr_db']:.2f} dB, against {exact['snr_db']:.2f}")
+    assert early["snr_db"] <= exact["snr_db"] + 0.6
 
 
 def test_with_the_same_detector_perfect_knowledge_is_the_lower_curve():

@@ -21,13 +21,10 @@ SUBCARRIERS_PER_MODE = 4  # from so many for each stream, data get their expecte
 COARSE_STEP, FINE_STEP, FINEST_STEP = 0.2, 0.02, 0.002  # subcarriers
 SEARCHED_TILES = 2
 LEAST_BEAMS = 4  # of more antennas than this, only the strongest beams are searched
-TEMPERING = 0.5  # its model is rough, so its log-likelihoods count for this much
 LATE_PENALTY, EARLY_PENALTY = 3.0, 8.0  # nepers a prefix, which choose among a comb's aliases
-FIRST_BLUR = 0.2  # of each atom's first power goes to its neighbours
 
 # Learning the prior
 LARGEST_FACTOR = 10.0  # by which a power may change in one step
-DOPPLER_STEP = 0.5  # a window holds few samples of the Doppler spectrum, so it moves slowly
 DISCOVERY_SIGMAS = 4.0  # by which the residual must stand out for a new atom
 BLUR = 0.1  # of each atom's power goes to its neighbours, so that a peak can move
 ANTENNA_SAMPLES = 0.5  # of the fitted weights count as independent samples of their covariance
@@ -36,11 +33,13 @@ ANTENNA_SAMPLES = 0.5  # of the fitted weights count as independent samples of t
 EXTRINSIC = True  # whether an element is detected on a channel that leaves out its own data
 SHORTEST_STRIDE = 0.1  # of a step that reverses the one before
 NEXT_IN_LINE = 1.5  # symbols whose error is within this factor of the least are admitted together
+READY_TO_GROW, MOST_WAIT = 0.15, 4  # a move, of the noise; and rounds
 HARMLESS_ERROR = 1.5  # of the noise: it admits a symbol at once
 POOR_PREDICTION = 4.0  # of the noise: with such an error, a coded window gets a second attempt
 ROUNDS_PER_REVIEW = 3
 AT_REST = 0.04  # of the noise: a move
 MISFIT_GAIN = 2.0  # wrong decisions hide about half of an error from the misfit
+COOLING = 0.85  # each round leaves this much of the unresolved ICI counted as misfit
 MOST_PILOT_STEPS = 9
 RUNAWAY = 100.0  # a fit with more power than this is not taken
 

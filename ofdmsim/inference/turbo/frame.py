@@ -98,7 +98,7 @@ def confirm(window: Window, sent: ComplexArray) -> Window:
     certain = (
         np.zeros_like(old.variance),
         np.zeros_like(old.covariance),
-        np.ones_like(old.admitted),
+        old.ages + 1,
     )
     symbols = SoftSymbols(sent[window.given.symbols].astype(np.complex64), *certain)
     for step in range(constants.MOST_PILOT_STEPS):

@@ -7,6 +7,7 @@ from ofdmsim.channel.response import Channel
 from ofdmsim.filtering.bases import polynomials
 from ofdmsim.inference.turbo.opening import leftover_offset
 from ofdmsim.inference.turbo.smoother.statistics import delay_grid
+from ofdmsim.inference.turbo.smoother.step import across_antennas
 from ofdmsim.inference.turbo.source import Source
 from ofdmsim.inference.turbo.window import Window
 from ofdmsim.records import Estimate, Trace
@@ -80,10 +81,12 @@ def _of_channel(window: Window, source: Source) -> dict[str, Trace]:
     spectrum = spectrum / max(spectrum.sum(), 1e-30)
     rx = window.samples.shape[1]
     antennas = np.eye(rx) if statistics.antennas is None else statistics.antennas
-    gain = np.trace(colour.precision @ antennas).real / rx if colour else 1
+    spectra = source.fit.spectra[..., source.sender.own]
+    seen = np.vdot(spectra, across_antennas(colour.precision if colour else None, spectra)).real
+    signal = seen / spectra[:, :, 0, 0].size + source.fit.errors.sum(axis=1).mean()
     figures = {
         "learnt_snr_db": 10
-        * np.log10(waveform.user_tx * link_power * gain / window.noise.variance),
+        * np.log10(signal * waveform.user_tx / spectra.shape[2] / window.noise.variance + 1e-30),
         "learnt_cfo": source.tuning.offsets[0] + leftover_offset(source),
         "learnt_fdT": np.sqrt(2 * spectrum @ (shifts - spectrum @ shifts) ** 2),  # as for Jakes's
     }

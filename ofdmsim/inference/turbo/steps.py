@@ -36,21 +36,22 @@ def admit(window: Window, decisions: Decisions) -> SoftSymbols:
     """Take over the decisions of the admitted symbols, and of those that can now be trusted.
 
     A symbol that came in with a poor channel would confirm its own wrong guess. So the others
-    follow the best known first.
+    follow the best known first, once the channel has all but come to rest on those before them.
     """
     old, carrying = window.symbols, window.given.carrying
     errors, taken = window.errors[carrying], old.admitted[carrying]
     if (waiting := ~taken).any():
-        next_in_line = constants.NEXT_IN_LINE * errors[waiting].min()
+        ready = window.move < constants.READY_TO_GROW or window.rounds % constants.MOST_WAIT == 1
+        next_in_line = constants.NEXT_IN_LINE * errors[waiting].min() * ready
         limit = max(next_in_line, constants.HARMLESS_ERROR * window.noise.variance)
         left = np.asarray(decisions.variance).sum(axis=(1, 2))
         taken |= (errors <= limit) | (left < _DECIDED * old.variance[carrying].sum(axis=(1, 2)))
     moments = {name: getattr(old, name).copy() for name in ("mean", "variance", "covariance")}
     for name, values in moments.items():
         values[carrying[taken]] = getattr(decisions, name)[taken]
-    admitted = old.admitted.copy()
+    admitted = old.admitted
     admitted[carrying] = taken
-    return SoftSymbols(**moments, admitted=admitted)
+    return SoftSymbols(**moments, ages=old.ages + admitted)
 
 
 def update(window: Window, review: bool, colours: bool = True) -> Window:
@@ -125,7 +126,7 @@ def measure_noise(before: Window, after: Window, misfits: list[Misfit]) -> Windo
     if before.given.learns or noise.colour:
         freedoms = [source.fit.freedom for source in before.sources]
         variance = next_variance(variance, misfits, freedoms, noise.excess)
-    each = [next_excess(m, noise.excess, before.assumed, rx) for m in misfits]
+    each = [next_excess(m, noise.excess, before.assumed, before.symbols.ages, rx) for m in misfits]
     excess = np.mean(each, axis=0)
     return replace(after, noise=replace(noise, variance=variance, excess=excess))
 

@@ -67,14 +67,18 @@ class SoftSymbols:
     mean: ComplexArray  # (symbol, tx, subcarrier)
     variance: RealArray  # likewise
     covariance: ComplexArray  # (symbol, stream, stream, subcarrier), 0 unless admitted
-    admitted: BoolArray  # (symbol,)
+    ages: IntArray  # (symbol,): the rounds for which each has been admitted, this one included
 
     @classmethod
     def blank(cls, given: Given) -> "SoftSymbols":
         (count, size), streams = given.data.shape, given.waveform.user_tx
         variance = given.seen.data[0, given.symbols].astype(np.float32)
         covariance = np.zeros((count, streams, streams, size), np.complex64)
-        return cls(given.pilots, variance, covariance, np.zeros(count, bool))
+        return cls(given.pilots, variance, covariance, np.zeros(count, int))
+
+    @property
+    def admitted(self) -> BoolArray:
+        return self.ages > 0
 
 
 @dataclass(frozen=True)

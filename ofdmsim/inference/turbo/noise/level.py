@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ofdmsim.arrays import BoolArray, RealArray
+from ofdmsim.arrays import BoolArray, IntArray, RealArray
 from ofdmsim.inference.turbo import constants
 
 _MOST_EXCESS = 2.0  # the error of a channel that is unrelated to the true one
@@ -42,13 +42,21 @@ def next_variance(
     return max(constants.LEAST_NOISE, variance * float(factor))
 
 
-def next_excess(misfit: Misfit, excess: RealArray, assumed: RealArray, rx: int) -> RealArray:
-    """More for a symbol whose data misfit by more than expected, and less if by less.
+def next_excess(
+    misfit: Misfit, excess: RealArray, assumed: RealArray, ages: IntArray, rx: int
+) -> RealArray:
+    """More for a symbol whose data misfit by more than the `assumed` noise, and less if by less.
 
-    The added noise softens the symbol's decisions, so that a wrong guess can still be left.
+    The added noise softens the symbol's decisions, so that a wrong guess can still be left. For
+    the same reason the variance of the unresolved ICI is phased in over the symbol's rounds.
     """
     count = np.maximum(misfit.taken.sum(axis=1), 1)
-    beyond = ((misfit.power - misfit.expected) * misfit.taken).sum(axis=1) / (count * assumed)
-    wanted = excess + np.clip(constants.MISFIT_GAIN * beyond, -0.5, 2) * assumed
+    found, expected = (
+        (a * misfit.taken).sum(axis=1) / count for a in (misfit.power, misfit.expected)
+    )
+    excused = assumed + (1 - constants.COOLING**ages / (constants.COOLING or 1)) * (
+        expected - assumed
+    )
+    wanted = excess + np.clip(constants.MISFIT_GAIN * (found - excused), -assumed / 2, 2 * assumed)
     chance = constants.MISFIT_GAIN * assumed / np.sqrt(count * rx)
     return np.asarray(np.clip(wanted - chance, 0, _MOST_EXCESS) * misfit.taken.any(axis=1))

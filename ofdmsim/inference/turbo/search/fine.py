@@ -4,7 +4,6 @@ import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray, power
 from ofdmsim.inference.offset_search import OffsetSearch
-from ofdmsim.inference.turbo import constants
 from ofdmsim.inference.turbo.search.hypotheses import Comparison
 from ofdmsim.inference.turbo.search.pilots import PilotSymbols
 from ofdmsim.inference.turbo.smoother.basis import delay_modes
@@ -61,7 +60,7 @@ class FineSearch:
             return np.asarray(total.reshape(len(total), -1, len(some)).swapaxes(0, 1)[None])
 
         scores = OffsetSearch(offsets, self._pilots.shared).scores(likelihood)[0]
-        return np.asarray(constants.TEMPERING * scores)
+        return np.asarray(scores)
 
     def _project(self, offsets: RealArray) -> tuple[list[ComplexArray], RealArray]:
         """Each tile's matched filter (symbol, coefficient, rx * offset), and the energy."""

@@ -14,7 +14,6 @@ from ofdmsim.inference.turbo.search.fine import FineSearch
 from ofdmsim.inference.turbo.search.hypotheses import TERM_POWERS, Family, doppler_family
 from ofdmsim.inference.turbo.search.pilots import PilotSymbols, log_prior
 from ofdmsim.inference.turbo.smoother.basis import doppler_basis
-from ofdmsim.inference.turbo.smoother.learning import blur
 from ofdmsim.inference.turbo.smoother.statistics import (
     DopplerAtoms,
     Statistics,
@@ -114,9 +113,7 @@ def _first_profile(
         * delays
         / (prefix + 4 * np.ptp(delays[:2]))
     )
-    powers = blur(
-        (profile.delay_powers + 0.003 * link_power / len(delays)) * plausible, constants.FIRST_BLUR
-    )
+    powers = (profile.delay_powers + 0.003 * link_power / len(delays)) * plausible
     noise = profile.pilot_energy * max(most - link_power, 0.03 * most)
     return powers * link_power / powers.sum(), noise
 
@@ -144,5 +141,5 @@ def _mean_spectrum(
     places = np.arange(count) + np.rint(shifts / np.ptp(atoms.shifts[:2])).astype(int)[..., None]
     mixed = chances.swapaxes(1, 2) @ family.spectra * ((places >= 0) & (places < count))
     spectrum = np.bincount(places.ravel() % count, mixed.ravel(), len(atoms.shapes))
-    blurred = blur(spectrum / spectrum.sum(), constants.FIRST_BLUR) + 1e-5 / len(spectrum)
-    return np.asarray(blurred / blurred.sum())
+    spectrum = spectrum / spectrum.sum() + 1e-5 / len(spectrum)
+    return np.asarray(spectrum / spectrum.sum())

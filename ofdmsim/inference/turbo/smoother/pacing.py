@@ -2,7 +2,7 @@
 
 The information that a step assumes is a mean over directions. Where it is too small the estimate
 swings. If a step is c times the one before, which was taken with the stride a, then a / (1 - c)
-would have gone just all the way (Aitken's rule).
+would have gone just all the way (Aitken's rule). A mild swing is let be, since chance gives as much.
 """
 
 from dataclasses import dataclass, replace
@@ -12,6 +12,8 @@ import numpy as np
 from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.inference.turbo import constants
 from ofdmsim.inference.turbo.smoother.step import ChannelFit
+
+_TOLERATED = 1.5  # a swing that halves with each step needs no help
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,9 @@ def paced(old: ChannelFit, new: ChannelFit, pace: Pace | None) -> tuple[ChannelF
     if pace is None:
         return new, Pace(np.ones(len(step)), first)
     ratio = np.vecdot(pace.last, first).real / (np.vecdot(pace.last, pace.last).real + 1e-30)
-    strides = np.clip(pace.strides / np.clip(1 - ratio, 0.6, 3), constants.SHORTEST_STRIDE, 1)
+    strides = np.clip(
+        pace.strides / np.clip((1 - ratio) / _TOLERATED, 0.5, 3), constants.SHORTEST_STRIDE, 1
+    )
     beyond = (strides - 1).astype(np.float32)[:, None, None, None]
     spectra, own_parts = new.spectra.copy(), new.own_parts
     spectra[:, :, :, :terms] += step * beyond[..., None]
