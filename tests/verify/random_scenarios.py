@@ -17,6 +17,8 @@ from ofdmsim.pipeline import simulate_batch
 from ofdmsim.threads import one_thread
 from ofdmsim.waveform.constellation import BITS
 from tests.setups import generator, point
+from tests.verify import field_scenarios
+from tests.verify.field_scenarios import field_scenario
 from tests.verify.sign_flips import LOOKS, examine
 
 COUNT = 200
@@ -41,10 +43,12 @@ class Comparison:
 
 
 _KNOWN = {"estimator": "turbo", "statistics": "known"}
+_IRC = {"estimator": "lmmse", "interference": "irc", "detector": "soft_ic", "decoder_rounds": 50}
 COMPARISONS = {
     "soft_ekf": Comparison({"estimator": "soft_ekf"}, {"estimator": "kalman", "detector": "ml"}),
     "turbo_known": Comparison(_KNOWN, {"estimator": "lmmse", "detector": "ml"}),
     "turbo_learnt": Comparison({"estimator": "turbo"}, _KNOWN, ("ber",), 1.2),
+    "turbo_field": Comparison({"estimator": "turbo"}, _IRC, ("bler",)),
 }
 FALSE_ALARMS_EACH = FALSE_ALARMS / (COUNT * sum(len(one.metrics) for one in COMPARISONS.values()))
 
@@ -126,8 +130,9 @@ def main():
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     options = parser.parse_args()
     changes = {k: yaml.safe_load(v) for k, _, v in (one.partition("=") for one in options.set)}
-    for index in options.indices or range(COUNT):
-        scenario = random_scenario(index)
+    in_field = options.comparison == "turbo_field"
+    for index in options.indices or range(field_scenarios.COUNT if in_field else COUNT):
+        scenario = (field_scenario if in_field else random_scenario)(index)
         outcomes = compare(COMPARISONS[options.comparison], scenario, options.trials, changes)
         if options.indices or any(
             outcome.trials > options.trials or outcome.lost for outcome in outcomes

@@ -5,6 +5,7 @@ from itertools import count, islice
 import pytest
 
 from tests.setups import point
+from tests.verify import field_scenarios
 from tests.verify.random_scenarios import (
     COMPARISONS,
     COUNT,
@@ -58,6 +59,18 @@ def test_it_is_nowhere_worse_than_its_rival(names):
                     print(line, flush=True)
     assert not losses, "\n".join(losses)
     assert len(excepted) <= COUNT // 20, "\n".join(excepted)
+
+
+def test_in_a_cell_turbo_is_nowhere_worse_than_irc():
+    losses = []
+    for index in range(field_scenarios.COUNT):
+        scenario = field_scenarios.field_scenario(index)
+        for outcome in compare(COMPARISONS["turbo_field"], scenario):
+            line = f"turbo_field {index}: {outcome} in {describe(scenario)}"
+            losses += [line] * outcome.lost
+            if outcome.lost or outcome.suspect:
+                print(line, flush=True)
+    assert not losses, "\n".join(losses)
 
 
 def test_the_map_sees_a_receiver_that_is_worse():

@@ -115,9 +115,7 @@ def test_it_is_close_to_perfect_knowledge(name):
 def needed_db(name):
     changes = DISTURBANCES[name][0] if name else {}
     (row,) = search(ONE_LAYER | changes | {"trials": 160}, "3:0.5:10").crossing()
-    print(
-        f"{name or 'clean'}: {row['snr_db']:.2f} ({row['snr_db_low']:.2f} to {row['snr_db_high']:.2f})"
-    )
+    print(name or "clean", *(f"{row[key]:.2f}" for key in ("snr_db_low", "snr_db", "snr_db_high")))
     return row
 
 

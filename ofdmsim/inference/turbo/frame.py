@@ -170,7 +170,5 @@ def _cost(window: Window) -> float:
     waveform, noise = window.given.waveform, window.noise
     elements = len(noise.excess) * waveform.users * waveform.user_subcarriers
     freedom = sum(source.fit.freedom for source in window.sources)
-    misfit = np.log(noise.variance + np.maximum(noise.excess, 0)).mean()
-    return float(
-        misfit + (noise.colour.log_determinant if noise.colour else 0) + 2 * freedom / elements
-    )
+    misfit = noise.log_power + np.log1p(noise.excess / noise.variance).mean()
+    return float(misfit + 2 * freedom / elements)

@@ -15,14 +15,20 @@ from ofdmsim.inference.turbo.source import Sender, Source, Tuning
 from ofdmsim.inference.turbo.steps import first_step, measure_noise, update
 from ofdmsim.inference.turbo.window import Given, Noise, SoftSymbols, Window
 
+_STILL_FALLING = 0.7  # nepers, of the noise
 _OFFSET_DEVIATION = 0.01  # subcarriers: the error of an offset from the search
 
 
 def open_first(given: Given, senders: list[Sender], limit: float) -> Window:
-    """Search and fit as if in white noise. If it is not, do both again with it suppressed."""
+    """Search and fit as if in white noise, and again if it is coloured or if sources overlap.
+
+    One CDM group's pilots are the other's, a subcarrier away. So overlapping sources first take
+    small offsets, and look further once the others are cancelled.
+    """
     samples, noise = _first_cleaning(given)
-    window = _fit_pilots(_search(given, senders, samples, noise, [samples] * len(senders), limit))
     overlap = np.sum([sender.own for sender in senders], axis=0).max() > 1
+    reach = min(limit, constants.COARSE_STEP) if overlap else limit
+    window = _fit_pilots(_search(given, senders, samples, noise, [samples] * len(senders), reach))
     if window.noise.colour or overlap:
         views = [_view(window, source) for source in window.sources]
         window = _fit_pilots(_search(given, senders, window.samples, window.noise, views, limit))
@@ -89,13 +95,12 @@ def _first_cleaning(given: Given) -> tuple[ComplexArray, Noise]:
 
 
 def _view(window: Window, source: Source) -> ComplexArray:
-    """The samples with the other sources' pilots cancelled, and the interference suppressed."""
+    """The samples with the other sources' pilots cancelled, and the noise whitened."""
     others = (other for other in window.sources if other is not source)
     samples = window.samples - sum(other.signal(window.symbols.mean) for other in others)
     if colour := window.noise.colour:
-        tuning, whitener = window.sources[0].tuning.common, colour.whitener
-        weighted = whitener.apply(whitener.apply(tuning.demodulate(samples)), adjoint=True)
-        return tuning.modulate(weighted)
+        tuning = window.sources[0].tuning.common
+        return tuning.modulate(colour.whitener.apply(tuning.demodulate(samples)))
     return samples
 
 
@@ -137,10 +142,13 @@ def _fit_pilots(window: Window) -> Window:
     """Until noise level and channel have come to rest. Only then is white noise put to the test."""
     window = first_step(window)
     for step in range(constants.MOST_PILOT_STEPS):
-        before, coloured = window.noise.variance, bool(window.noise.colour)
+        before, coloured = window.noise, bool(window.noise.colour)
         # With a code, the next review is soon enough if this step confirms the search.
         window = update(window, bool(step or coloured or not window.given.seen.decoders), coloured)
-        if window.noise.variance > before / 2 and window.move < 1:
+        fall = np.log(before.variance / window.noise.variance)
+        if before.colour and window.noise.colour:  # at first it may hold the signal too
+            fall = len(window.samples[0]) * (before.log_power - window.noise.log_power)
+        if fall < _STILL_FALLING and window.move < 1 and (step or not coloured):
             break
     signal = window.signal()
     window = remove_outliers(window, signal, review=True)

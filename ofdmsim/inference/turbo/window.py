@@ -89,6 +89,11 @@ class Noise:
     tones: Tones | None = None
     impulses: float = 0.0  # the share of the samples that they hit
 
+    @property
+    def log_power(self) -> float:
+        """The covariance's log-determinant, as a mean over the elements and antennas."""
+        return float(np.log(self.variance) + (self.colour.log_shape if self.colour else 0))
+
 
 @dataclass(frozen=True)
 class Window:

@@ -67,6 +67,7 @@ class Colour:
     floor_whitener: ComplexArray  # (rx, rx), Hermitian
     strengths: RealArray  # (symbol, subcarrier): each element's precision over the floor's
     variance: float
+    log_shape: float  # the mean logarithm of the covariance's eigenvalues, over that
     windows: IntArray  # (symbol, subcarrier of the span): the one chosen, or -1 for the floor alone
 
     @cached_property
@@ -74,24 +75,22 @@ class Colour:
         """The floor's inverse, with a mean diagonal of 1."""
         return np.asarray(self.floor_whitener @ self.floor_whitener)
 
-    @property
-    def log_determinant(self) -> float:
-        """Of the covariance over `variance`, as a mean over the elements and antennas."""
-        matrices = self.whitener.matrices
-        return float(-2 * np.linalg.slogdet(matrices).logabsdet.mean() / matrices.shape[-1])
-
 
 def is_coloured(residuals: Residuals, error_shares: RealArray) -> bool:
     """Whether neighbours' samples depart from white in the same way, beyond chance.
 
-    The statistic is the variance of the covariance's eigenvalues, over their mean in the symbol.
+    The statistic is the variance of the covariance's eigenvalues, over their mean. Symbols with
+    soft decisions each have a mean of their own, since their excess covers any difference.
     The channel's error has rank one and fades, and a fit ties neighbours together. So the share of
     each sample that these account for is excused.
     """
     moments, weights = residuals.moments(), residuals.weights[:, residuals.span]
     rx, heard = moments.shape[-1], weights > 0
     traces = np.einsum("knrr->kn", moments).real
-    levels = (traces * heard).sum(axis=1) / (rx * np.maximum(heard.sum(axis=1), 1))
+    sums, counts = (traces * heard).sum(axis=1), heard.sum(axis=1)
+    certain = ~residuals.covariance.any(axis=(1, 2, 3))
+    sums[certain], counts[certain] = sums[certain].sum(), counts[certain].sum()
+    levels = sums / (rx * np.maximum(counts, 1))
     symbol, subcarrier = np.nonzero(heard & (levels[:, None] > constants.LEAST_NOISE))
     pairs = np.flatnonzero(symbol[1:] == symbol[:-1])
     flat = moments.view(np.float32).reshape(*heard.shape, -1)
@@ -167,9 +166,11 @@ def _above(
     strengths = np.zeros(residuals.weights.shape, np.float32)
     flat = roots.view(np.float32).reshape(*weights.shape, -1)
     strengths[:, span] = np.vecdot(flat, flat) / rx
+    local = np.log(np.einsum("knrr->knr", roots).real).mean()
+    log_shape = float(np.log(powers / variance).mean() - 2 * local)
     root *= np.sqrt(variance)
     matrices = (roots.reshape(-1, rx) @ root.astype(np.complex64)).reshape(roots.shape)
-    return Colour(Whitener(matrices, span), root, strengths, variance, windows)
+    return Colour(Whitener(matrices, span), root, strengths, variance, log_shape, windows)
 
 
 def _average(

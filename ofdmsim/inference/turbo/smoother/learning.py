@@ -28,7 +28,7 @@ def learn(statistics: Statistics, steps: list[TileStep], directions: Directions)
     delays = delays if statistics.exact_delays else blur(delays, constants.BLUR)
 
     new_shifts = _discovery([_doppler_test(step, statistics, directions) for step in steps])
-    doppler = statistics.doppler_powers * _rescaling(doppler_energies)
+    doppler: RealArray = statistics.doppler_powers * _rescaling(doppler_energies)
     doppler = doppler / doppler.sum() + new_shifts / (2 * constants.SHIFTS_PER_LOBE)
     doppler = blur(doppler, constants.BLUR)
 

@@ -2,7 +2,7 @@
 
 The information that a step assumes is a mean over directions. Where it is too small the estimate
 swings. If a step is c times the one before, which was taken with the stride a, then a / (1 - c)
-would have gone just all the way (Aitken's rule). A mild swing is let be, since chance gives as much.
+would have gone just all the way (Aitken's rule). A mild swing is let be: chance gives as much.
 """
 
 from dataclasses import dataclass, replace
