@@ -29,7 +29,7 @@ def test_every_stage_has_a_case():
 
 
 def test_a_changed_decoder_loop_is_seen(monkeypatch):
-    monkeypatch.setattr(decoders, "_PATIENCE", 1)
+    monkeypatch.setattr(decoders.Decoders, "take_turn", lambda self, changing: True)
     assert changes(RECORDS["turbo on NR"]["figures"], measure("turbo on NR")[1])
 
 

@@ -7,7 +7,7 @@ import scipy
 
 from ofdmsim.arrays import ComplexArray, RealArray, power
 from ofdmsim.inference.turbo import constants
-from ofdmsim.inference.turbo.noise.covariance import Residuals, is_coloured, learn_colour
+from ofdmsim.inference.turbo.noise.covariance import Colour, Residuals, is_coloured, learn_colour
 from ofdmsim.inference.turbo.noise.impulses import find_impulses
 from ofdmsim.inference.turbo.noise.tones import find_tones
 from ofdmsim.inference.turbo.scoring import predicted_noise
@@ -42,34 +42,44 @@ def without_outliers(
 
 def review_colour(window: Window, residual: ComplexArray, review: bool) -> Window:
     """Renew the noise's covariance. Only a review tests whether it is needed at all."""
-    noise, given = window.noise, window.given
+    noise = window.noise
     # A channel that is still on its way leaves a residual that looks like interference.
     on_its_way = window.symbols.admitted.any() and window.move > constants.COLOUR_MOVE
     if not noise.colour and (on_its_way or not review):
         return window
-    tuning = window.sources[0].tuning
-    # The covariance scales the predicted noise. Where that is mostly error, it says little.
-    shares = np.float32(noise.variance) / predicted_noise(window, window.sources[0])
+    residuals = _residuals(window, residual)
+    freedom = sum(source.fit.freedom for source in window.sources)
+    fitted = min(1, freedom / (np.count_nonzero(residuals.weights) + 1))
+    excused = np.maximum(1 - np.sqrt(residuals.weights), fitted) * (noise.colour is None)
+    if review and not is_coloured(residuals, excused):
+        return replace(window, noise=replace(noise, colour=None))
+    return _with_colour(window, learn_colour(residuals, noise.colour, choose=review))
+
+
+def coloured_anew(window: Window) -> Window:
+    """For a window whose neighbour has coloured noise."""
+    residuals = _residuals(window, window.samples - window.signal())
+    return _with_colour(window, learn_colour(residuals, None, choose=True))
+
+
+def _residuals(window: Window, residual: ComplexArray) -> Residuals:
+    """The covariance scales the predicted noise. Where that is mostly error, it says little."""
+    given, tuning = window.given, window.sources[0].tuning
+    shares = np.float32(window.noise.variance) / predicted_noise(window, window.sources[0])
     weights = np.where(given.known | given.data & window.symbols.admitted[:, None], shares**2, 0)
     heard = tuning.demodulate(residual) * (np.sqrt(shares) * (weights > 0))[:, None]
-    residuals = Residuals(
+    return Residuals(
         tuning.seen_in(tuning.common, heard),
         window.gains(tuning.common) * np.sqrt(shares)[:, None, None],
         window.symbols.covariance,
         weights,
         whitened_span(given.waveform),
     )
-    freedom = sum(source.fit.freedom for source in window.sources)
-    fitted = np.maximum(1 - shares, min(1, freedom / (np.count_nonzero(weights) + 1)))
-    if review and not is_coloured(residuals, fitted * (noise.colour is None)):
-        return replace(window, noise=replace(noise, colour=None))
-    colour = learn_colour(residuals, noise.colour, choose=review)
-    variance = float(
-        np.clip(colour.variance, constants.LEAST_NOISE, max(noise.variance, constants.LEAST_NOISE))
-    )
-    return replace(
-        window,
-        noise=replace(
-            noise, colour=colour, variance=variance, excess=noise.excess * bool(noise.colour)
-        ),
-    )
+
+
+def _with_colour(window: Window, colour: Colour) -> Window:
+    """A first covariance takes over from the excess, and from a variance that held the colour."""
+    noise = window.noise
+    variance = max(min(colour.variance, noise.variance), constants.LEAST_NOISE)
+    excess = noise.excess * bool(noise.colour)
+    return replace(window, noise=replace(noise, colour=colour, variance=variance, excess=excess))

@@ -6,7 +6,12 @@ import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.inference.turbo import constants
-from ofdmsim.inference.turbo.disturbances import remove_outliers, review_colour, without_outliers
+from ofdmsim.inference.turbo.disturbances import (
+    coloured_anew,
+    remove_outliers,
+    review_colour,
+    without_outliers,
+)
 from ofdmsim.inference.turbo.scoring import score
 from ofdmsim.inference.turbo.search.pilots import PilotSymbols
 from ofdmsim.inference.turbo.search.start import guess_starts, told_starts
@@ -22,17 +27,19 @@ _OFFSET_DEVIATION = 0.01  # subcarriers: the error of an offset from the search
 def open_first(given: Given, senders: list[Sender], limit: float) -> Window:
     """Search and fit as if in white noise, and again if it is coloured or if sources overlap.
 
-    One CDM group's pilots are the other's, a subcarrier away. So overlapping sources first take
-    small offsets, and look further once the others are cancelled.
+    One CDM group's pilots are the other's, a subcarrier away. So overlapping sources start with
+    next to no offset, and look for it once the others are cancelled.
     """
     samples, noise = _first_cleaning(given)
     overlap = np.sum([sender.own for sender in senders], axis=0).max() > 1
-    reach = min(limit, constants.COARSE_STEP) if overlap else limit
+    reach = min(limit, constants.FINE_STEP) if overlap else limit
     window = _fit_pilots(_search(given, senders, samples, noise, [samples] * len(senders), reach))
-    if window.noise.colour or overlap:
-        views = [_view(window, source) for source in window.sources]
-        window = _fit_pilots(_search(given, senders, window.samples, window.noise, views, limit))
-    return window
+    if not (window.noise.colour or overlap):
+        return window
+    views = [_view(window, source) for source in window.sources]
+    samples, noise = window.samples, window.noise
+    del window  # its channels are large
+    return _fit_pilots(_search(given, senders, samples, noise, views, limit))
 
 
 def open_next(last: Window, symbols: slice, kept: slice) -> Window:
@@ -66,9 +73,7 @@ def open_next(last: Window, symbols: slice, kept: slice) -> Window:
     noise = replace(noise, variance=last.noise.variance, excess=excess)
     samples = carried(samples, last.samples)
     window = Window(given, samples, tuple(sources), soft, noise, fits_paths=last.fits_paths)
-    if last.noise.colour:
-        window = review_colour(window, samples - window.signal(), review=True)
-    return first_step(window)
+    return first_step(coloured_anew(window) if last.noise.colour else window)
 
 
 def leftover_offset(source: Source) -> float:
@@ -142,12 +147,11 @@ def _fit_pilots(window: Window) -> Window:
     """Until noise level and channel have come to rest. Only then is white noise put to the test."""
     window = first_step(window)
     for step in range(constants.MOST_PILOT_STEPS):
-        before, coloured = window.noise, bool(window.noise.colour)
+        before, coloured = window.noise.log_power, bool(window.noise.colour)
         # With a code, the next review is soon enough if this step confirms the search.
         window = update(window, bool(step or coloured or not window.given.seen.decoders), coloured)
-        fall = np.log(before.variance / window.noise.variance)
-        if before.colour and window.noise.colour:  # at first it may hold the signal too
-            fall = len(window.samples[0]) * (before.log_power - window.noise.log_power)
+        # A covariance may at first hold the signal too, in one of its directions.
+        fall = (before - window.noise.log_power) * (window.samples.shape[1] if coloured else 1)
         if fall < _STILL_FALLING and window.move < 1 and (step or not coloured):
             break
     signal = window.signal()

@@ -112,8 +112,10 @@ def _of_noise(window: Window, scale: float) -> dict[str, Trace]:
         nearest = np.rint(noise.tones.frequencies).astype(int) + size // 2
         tones = np.bincount(nearest % size, noise.tones.powers, size) * size * scale**2
     powers = powers * noise.variance * scale**2
+    spectrum = np.zeros(size)
+    spectrum[band] = powers.mean(axis=1)
     return {
-        "learnt_noise_spectrum": Trace(powers.mean(axis=1)[None], {"subcarrier": band}),
+        "learnt_noise_spectrum": Trace(spectrum[None], {"subcarrier": np.arange(size)}),
         "learnt_noise_by_antenna": Trace(powers.mean(axis=0)[None], {"rx": np.arange(rx)}),
         "learnt_tone_spectrum": Trace(tones[None], {"subcarrier": np.arange(size)}),
         "learnt_impulse_share": Trace(np.array([noise.impulses]), {}),

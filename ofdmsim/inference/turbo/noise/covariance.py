@@ -93,8 +93,8 @@ def is_coloured(residuals: Residuals, error_shares: RealArray) -> bool:
     levels = sums / (rx * np.maximum(counts, 1))
     symbol, subcarrier = np.nonzero(heard & (levels[:, None] > constants.LEAST_NOISE))
     pairs = np.flatnonzero(symbol[1:] == symbol[:-1])
-    flat = moments.view(np.float32).reshape(*heard.shape, -1)
-    flat = flat[symbol, subcarrier] / levels[symbol, None].astype(np.float32)
+    flat = moments.view(np.float32).reshape(*heard.shape, -1)[symbol, subcarrier]
+    flat /= levels[symbol, None].astype(np.float32)
     traces = traces[symbol, subcarrier] / levels[symbol]
     products = np.vecdot(flat[1:], flat[:-1]) - traces[1:] - traces[:-1] + rx
     products -= 2 * (rx * error_shares[:, residuals.span][symbol[1:], subcarrier[1:]]) ** 2
@@ -150,18 +150,13 @@ def _above(
     root = (vectors / np.sqrt(powers)) @ hermitian(vectors)
     moments, weights = residuals.moments(root), residuals.weights[:, span]
     rx = len(root)
-    averages = {}
-    if windows is None:
-        averages = {
-            i: _average(moments, weights, *w) for i, w in enumerate(constants.COVARIANCE_WINDOWS)
-        }
-        windows = _choose(list(averages.values()), moments, weights)
+    windows = _choose(moments, weights) if windows is None else windows
     roots = np.zeros_like(moments)
     roots[..., np.arange(rx), np.arange(rx)] = 1
-    for index in np.unique(windows[windows >= 0]).tolist():
-        window = constants.COVARIANCE_WINDOWS[index]
-        average = averages[index] if averages else _average(moments, weights, *window)
-        invert_roots(*average, windows == index, roots)
+    for index, window in enumerate(constants.COVARIANCE_WINDOWS):
+        if (windows == index).any():
+            invert_roots(*_average(moments, weights, *window), windows == index, roots)
+    del moments  # on a wide carrier with many antennas, these arrays set the memory
     variance = float(1 / np.mean(1 / powers))
     strengths = np.zeros(residuals.weights.shape, np.float32)
     flat = roots.view(np.float32).reshape(*weights.shape, -1)
@@ -183,7 +178,7 @@ def _average(
     from ofdmsim.inference.turbo.noise.covariance_kernels import sum_neighbours
 
     def summed(values: RealArray, weights: RealArray, scale: float) -> RealArray:
-        room, sums = np.empty((2, *values.shape), np.float32)
+        room, sums = np.empty_like(values), np.empty_like(values)
         along, across = np.exp(-scale / np.array([subcarriers, symbols], np.float32))
         sum_neighbours(values, weights, along, across, room, sums)
         return np.asarray(sums)
@@ -196,18 +191,16 @@ def _average(
     return sums.view(np.complex64).reshape(moments.shape), (1 - loading) / total, loading
 
 
-def _choose(
-    averages: list[tuple[ComplexArray, RealArray, RealArray]],
-    moments: ComplexArray,
-    weights: RealArray,
-) -> IntArray:
+def _choose(moments: ComplexArray, weights: RealArray) -> IntArray:
+    """The window under which each element and those around it are likeliest."""
     from ofdmsim.inference.turbo.noise.covariance_kernels import held_out_costs
 
-    costs = np.zeros((1 + len(averages), *weights.shape))
+    costs = np.zeros((1 + len(constants.COVARIANCE_WINDOWS), *weights.shape))
     costs[0] = (np.einsum("knrr->kn", moments).real - _FLOOR_BONUS) * weights
     room = np.empty(moments.shape[2:], np.complex64)
-    for average, own in zip(averages, costs[1:], strict=True):
-        held_out_costs(*average, moments, np.ascontiguousarray(weights, np.float32), room, own)
+    weights = np.ascontiguousarray(weights, np.float32)
+    for window, own in zip(constants.COVARIANCE_WINDOWS, costs[1:], strict=True):
+        held_out_costs(*_average(moments, weights, *window), moments, weights, room, own)
     in_symbol = scipy.ndimage.uniform_filter1d(costs, _VOTERS_IN_SYMBOL)
     throughout = scipy.ndimage.uniform_filter1d(costs.mean(axis=1, keepdims=True), _VOTERS)
     return np.asarray((in_symbol + throughout).argmin(axis=0) - 1)

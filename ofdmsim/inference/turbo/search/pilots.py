@@ -21,7 +21,7 @@ class PilotSymbols:
     sender: Sender
     received: ComplexArray  # (symbol, rx, sample)
     symbols: ComplexArray  # (symbol, stream, subcarrier), 0 on data
-    clear: BoolArray  # (symbol, subcarrier): where no data and no other user arrive directly
+    clear: BoolArray  # (symbol, subcarrier): its own, where no data arrive
     times: IntArray  # (symbol,): their places in the window
     window: int  # its length
     crowding: float  # the inverse of the power on the other subcarriers; 0 if there are none
@@ -30,9 +30,8 @@ class PilotSymbols:
     @classmethod
     def of(cls, given: Given, sender: Sender, samples: ComplexArray) -> "PilotSymbols":
         sent, band = given.pilots[:, sender.antennas], given.waveform.band
-        sending = sent.any(axis=1)
-        clear = sender.own & ~given.data & (sending | ~given.pilots.any(axis=1))
-        heard = (sending & clear).any(axis=1)
+        clear = sender.own & ~given.data
+        heard = (sent.any(axis=1) & clear).any(axis=1)
         times = np.flatnonzero(heard) if heard.any() else np.arange(1)
         crowding = 0.0
         if not clear[times][:, band].all():
