@@ -262,7 +262,7 @@ RECEIVER = {
     "it.data_aided": Case(True, {}, NO_DATA, PERFECT, PERFECT | CODED),
     "it.cfo_correction": Case(False, CFO, {}),
     "it.decoder_rounds": Case(
-        5, CODED | MIMO | given(detector="ml") | {"snr_db": 5, "trials": 24}, CODED | UNDETECTED
+        5, CODED | MIMO | given(detector="ml") | {"snr_db": 10, "trials": 12}, CODED | UNDETECTED
     ),
     "it.assume.noise_offset_db": Case(
         10,

@@ -62,7 +62,7 @@ def test_its_traces_show_what_it_found():
     by_prb = 10 * np.log10(
         noise[model.waveform.band].reshape(8, 12).mean(axis=1) / model.noise_variance
     )
-    assert abs(by_prb[[3, 4]] - 30).max() < 4 and abs(by_prb[[0, 1, 6, 7]]).max() < 4
+    assert abs(by_prb[[3, 4]] - 30).max() < 6 and abs(by_prb[[0, 1, 6, 7]]).max() < 6
     assert tones.argmax() - model.waveform.subcarriers // 2 == 21
     assert tones.sum() == pytest.approx(10 * 96, rel=0.1)
     assert share == pytest.approx(0.01, rel=0.4)

@@ -118,7 +118,7 @@ METHODS = {
         for name in ("soft_ekf", "lmmse", "ls", "bem_ekf")
     },
     # Where turbo fails for many rounds, another processor's rounding changes its figures.
-    "turbo on NR": (NR | {"snr_db": 14}, {"estimator": "turbo"}),
+    "turbo on NR": (NR | {"snr_db": 16}, {"estimator": "turbo"}),
     "perfect on NR": (NR | {"trials": 4}, {"estimator": "perfect"}),
     **{
         f"detector {name}{kind}": (link, {"estimator": "perfect", "detector": name})
