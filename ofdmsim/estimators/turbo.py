@@ -26,6 +26,7 @@ from ofdmsim.inference.turbo.window import Window
 from ofdmsim.records import Estimate, Observation
 
 _DEFAULT_CFO_RANGE = 2.0
+_SHARED_CFO_RANGE = 0.5  # a subcarrier away, a user's pilots are those of the other CDM group
 _WINDOW = 24
 _OF_THE_LAST_CHANNEL = ("ber", "mse_channel", "mse_cfo", "mae_cfo")
 _TYPICAL_TERMS, _TYPICAL_ROUNDS = 4, 5
@@ -65,6 +66,7 @@ class Turbo(ServesSharedSlots):
 
     def idle_options(self, usage: Usage) -> Idle:
         symbols, coded = usage.model.waveform.symbols, usage.model.chain is not None
+        rounds_to_spare = usage.decoder_rounds >= self.default_decoder_rounds
         if not self.needs_statistics():
             reason = "estimator 'turbo' learns the statistics; set statistics: known to tell it"
             yield (*DOPPLER, *PROFILE), reason
@@ -74,20 +76,15 @@ class Turbo(ServesSharedSlots):
             yield ("cfo_range",), NO_CFO
         if not usage.decides:
             yield ("iterations",), NO_DECISIONS
-        elif (
-            coded
-            and self.iterations
-            and symbols <= self.window
-            and usage.decoder_rounds >= self.default_decoder_rounds
-        ):
+        elif coded and self.iterations and symbols <= self.window and rounds_to_spare:
             yield ("iterations",), "decoder_rounds counts the rounds here, unless this is 0"
         if symbols <= min(self.window, _WINDOW):
             yield ("window",), f"the default window already holds all {symbols} symbols"
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
         waveform = model.waveform
-        cells = waveform.tx * waveform.user_subcarriers * (waveform.user_tx + model.rx)
-        return _TYPICAL_ROUNDS * (2e-4 * waveform.users + 1.5e-7 * cells + detection)
+        elements = waveform.tx * waveform.user_subcarriers * (waveform.user_tx + model.rx)
+        return _TYPICAL_ROUNDS * (2e-4 * waveform.users + 1.5e-7 * elements + detection)
 
     def bytes_per_trial(self, model: Model) -> int:
         waveform = model.waveform
@@ -109,11 +106,8 @@ class Turbo(ServesSharedSlots):
         pairs = zip(slot.users, slot.layers, strict=True)
         senders = [sender for user, layers in pairs for sender in senders_of(user, layers.start)]
         decoders, detector = slot.decoders(), slot.detector(WithMoments(inner=detector))
-        # A user's pilots are those of the other CDM group, one subcarrier away.
-        within = self.model_copy(
-            update={"cfo_range": self.cfo_range or min(self.cfo_reach(slot.joint.model), 0.5)}
-        )
-        windows, decided = within._decode(slot.joint, senders, detector, decoders, slot.symbols)
+        schedule = self._schedule(slot.joint, _SHARED_CFO_RANGE)
+        windows, decided = _decode(slot.joint, senders, schedule, detector, decoders, slot.symbols)
         blocks = zip(slot.by_user(decided), decoders.payloads, decoders.crc_ok, strict=True)
         return [
             replace(
@@ -129,10 +123,10 @@ class Turbo(ServesSharedSlots):
         scale = _scale_of(observation)
         seen = _scaled(observation, scale)
         senders, teacher = senders_of(seen), detector and WithMoments(inner=detector)
+        schedule = self._schedule(seen)
         if seen.decoders and teacher:
-            windows, decided = self._decode(
-                seen, senders, teacher, decoders := Decoders.of(seen), seen.decided
-            )
+            decoders = Decoders.of(seen)
+            windows, decided = _decode(seen, senders, schedule, teacher, decoders, seen.decided)
             return replace(
                 join([outcome(window, scale) for window in windows], axis=1),
                 symbols=decided,
@@ -140,37 +134,40 @@ class Turbo(ServesSharedSlots):
                 crc_ok=decoders.crc_ok[None],
             )
         symbols, parts = seen.symbols.astype(np.complex64), {}
-        for window, last in frame.settled_windows(seen, senders, self._schedule(seen), teacher):
+        for window, last in frame.settled_windows(seen, senders, schedule, teacher):
             if detector and len(window.detected):
                 decided = detector.detect(replace(window.snapshot(last), earlier=last)).symbols
                 symbols[0, window.detected[window.kept]] = decided[window.kept]
             parts[window.given.kept.start] = outcome(window, scale)
         return replace(join([parts[start] for start in sorted(parts)], axis=1), symbols=symbols)
 
-    def _decode(
-        self,
-        seen: Observation,
-        senders: list[Sender],
-        detector: Detector,
-        decoders: Decoders,
-        decide: Callable[[RealArray], ComplexArray],
-    ) -> tuple[list[Window], ComplexArray]:
-        """The last windows, and the decisions that they give without the decoders' help."""
-        alone = Decoders([], decoders.priors.copy(), 1)
-        windows = frame.decode(seen, senders, self._schedule(seen), detector, decoders)
-        # A block may pass before its data have taught the channel anything.
-        wanted = seen.wanted_traces or seen.wants(*_OF_THE_LAST_CHANNEL)
-        if wanted and self.iterations and decoders.confirm():
-            sent = decide(decoders.priors)[0]
-            windows = [frame.confirm(window, sent) for window in windows]
-        for window in windows if seen.wants("ber") else ():
-            if len(window.detected):
-                detect(window, detector, alone, None)
-        return windows, decide(alone.llrs)
-
-    def _schedule(self, seen: Observation) -> frame.Schedule:
-        limit = min(self.cfo_reach(seen.model), seen.model.waveform.subcarriers / 2)
+    def _schedule(self, seen: Observation, widest: float = np.inf) -> frame.Schedule:
+        """`widest` limits the search for offsets, unless `cfo_range` is given."""
+        limit = self.cfo_range or min(self.cfo_reach(seen.model), widest)
+        limit = min(limit, seen.model.waveform.subcarriers / 2)
         return frame.Schedule(self.window, limit, not self.needs_statistics(), self.iterations)
+
+
+def _decode(
+    seen: Observation,
+    senders: list[Sender],
+    schedule: frame.Schedule,
+    detector: Detector,
+    decoders: Decoders,
+    decide: Callable[[RealArray], ComplexArray],
+) -> tuple[list[Window], ComplexArray]:
+    """The last windows, and the decisions that they give without the decoders' help."""
+    unaided = Decoders([], decoders.priors.copy(), 1)
+    windows = frame.decode(seen, senders, schedule, detector, decoders)
+    # A block may pass before its data have taught the channel anything.
+    wanted = seen.wanted_traces or seen.wants(*_OF_THE_LAST_CHANNEL)
+    if wanted and schedule.iterations and decoders.confirm():
+        sent = decide(decoders.priors)[0]
+        windows = [frame.confirm(window, sent) for window in windows]
+    for window in windows:
+        if len(window.detected) and seen.wants("ber"):
+            detect(window, detector, unaided, None)
+    return windows, decide(unaided.llrs)
 
 
 def _scale_of(one: Observation) -> float:

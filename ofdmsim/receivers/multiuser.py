@@ -16,6 +16,7 @@ from ofdmsim.estimators.interface import ServesSharedSlots
 from ofdmsim.inference.shared_pilots import separate_pilots
 from ofdmsim.inference.shared_slot import SharedSlot, joint_model
 from ofdmsim.metrics.names import BLOCK_METRICS
+from ofdmsim.receivers.idle import is_plug_in
 from ofdmsim.receivers.joint_detection import detect_jointly
 from ofdmsim.receivers.receiver import Receiver
 from ofdmsim.records import Estimate, Observation, Truth
@@ -79,7 +80,9 @@ def _receive(group: list[User]) -> list[Estimate]:
     if len(group) == 1:
         return [first.receiver.receive(first.observation, first.truth)]
     estimator, detector = first.receiver.estimator, first.receiver.detector
-    if isinstance(estimator, ServesSharedSlots) and detector and not first.receiver.data_aided:
+    # A plug-in that extends such an estimator must still have its own `estimate` called.
+    together = not (first.receiver.data_aided or is_plug_in(first.receiver, "estimator"))
+    if isinstance(estimator, ServesSharedSlots) and detector and together:
         seen = [user.receiver.believe(user.observation, user.truth) for user in group]
         found = estimator.receive_together(SharedSlot(seen), detector)
         return [u.receiver.reported(e, o) for u, e, o in zip(group, found, seen, strict=True)]

@@ -35,9 +35,10 @@ SHORTEST_STRIDE = 0.1  # of a step that reverses the one before
 NEXT_IN_LINE = 1.5  # symbols whose error is within this factor of the least are admitted together
 READY_TO_GROW, MOST_WAIT = 0.15, 4  # a move, of the noise; and rounds
 HARMLESS_ERROR = 1.5  # of the noise: it admits a symbol at once
+DECIDED = 0.01  # of a symbol's prior variance: so does a posterior one below this
 POOR_PREDICTION = 4.0  # of the noise: with such an error, a coded window gets a second attempt
-ROUNDS_PER_REVIEW = 3
-AT_REST = 0.04  # of the noise: a move
+ROUNDS_PER_REVIEW = 3  # with a code
+AT_REST = 0.04  # of the noise: after a smaller move, the channel waits for a review
 MISFIT_GAIN = 2.0  # wrong decisions hide about half of an error from the misfit
 COOLING = 0.85  # each round leaves this much of the unresolved ICI counted as misfit
 MOST_PILOT_STEPS = 9
@@ -45,13 +46,18 @@ RUNAWAY = 100.0  # a fit with more power than this is not taken
 
 # Without a code
 RESTARTS = 2
-EXACT_DELAYS = True
+POOR_START = 10.0  # of the noise: an error of the best known symbol that calls for them
+WORTHWHILE = 0.05  # the fall in Akaike's criterion for which it starts yet again
+EXACT_DELAYS = True  # whether they fit single paths, if the next two are both exceeded
+UNDECIDED = 1e-3  # the symbols' summed variance: one chance in twenty of one error in 256-QAM
+NOTICEABLE = 0.1  # of the noise: a channel's error that costs 0.4 dB
 
 # Disturbances
 LEAST_NOISE = 1e-7  # single precision resolves no less
 FALSE_ALARM_NEPERS = 14.0  # a sample or a tone is removed if it is so unlikely to be noise
 MOST_TONES = 8
 TONE_PEAK = 3.0  # over the median of the subcarriers around it
+FLOOR_BONUS = 0.05  # nepers for each element, by which a window must beat the floor alone
 COLOUR_SIGMAS, LEAST_COLOUR = 4.0, 0.1  # the eigenvalues' variance must exceed both chance and this
 # The windows over which a covariance is averaged: their decay lengths in (subcarriers, symbols).
 COVARIANCE_WINDOWS = ((1.4, 0.7), (1.0, 100.0), (8.0, 0.3))

@@ -11,19 +11,13 @@ from ofdmsim.detectors.interface import Decisions, Detector
 from ofdmsim.inference.decoders import Decoders
 from ofdmsim.inference.rounds import MOVING, take_rounds
 from ofdmsim.inference.turbo import constants
+from ofdmsim.inference.turbo.attempts import afresh, settle
 from ofdmsim.inference.turbo.opening import open_first, open_next
-from ofdmsim.inference.turbo.scoring import score
-from ofdmsim.inference.turbo.sharpening import with_exact_delays
 from ofdmsim.inference.turbo.source import Sender
 from ofdmsim.inference.turbo.steps import first_step, refine, update
 from ofdmsim.inference.turbo.window import Given, SoftSymbols, Window
 from ofdmsim.inference.walk import walk
 from ofdmsim.records import Observation
-
-_POOR_START = 10.0  # of the noise: the error of the best known symbol
-_WORTHWHILE = 0.05  # the fall in `_cost` for which it starts yet again
-_UNDECIDED = 1e-3  # the symbols' summed variance: one chance in twenty of one error in 256-QAM
-_NOTICEABLE = 0.1  # of the noise: a channel's error that costs 0.4 dB
 
 
 @dataclass(frozen=True)
@@ -55,7 +49,7 @@ def settled_windows(
     steps = walk(
         unsettled,
         lambda last, _, index: (open_next(last[0], *cuts[index]), None),
-        lambda opened, _: _settle(opened[0], detector, schedule.iterations),
+        lambda opened, _: settle(opened[0], detector, schedule.iterations),
         range(len(cuts)),
         first,
     )
@@ -86,20 +80,19 @@ def decode(
     poor_start = first.errors.max() > constants.POOR_PREDICTION * first.noise.variance
     if single and poor_start and decoders.rounds_left and decoders.partly_decoded:
         decoders.start_again()
-        again = _afresh(first, rounds.segments[0], fits_paths=False)
+        again = afresh(first, rounds.segments[0], fits_paths=False)
         rounds = take_rounds([again], detector, decoders, refine, schedule.iterations)
     last = {window.given.kept.start: window for window in rounds.segments}
     return [last.get(window.given.kept.start, window) for window in windows]
 
 
 def confirm(window: Window, sent: ComplexArray) -> Window:
-    """Fit it to the frame's symbols (symbol, tx, subcarrier), which checksums have confirmed."""
+    """Fit it to the frame's symbols (symbol, tx, subcarrier), which checksums have confirmed.
+
+    A block that passed `early` has left a noise variance that still holds the channel's error.
+    """
     old, early = window.symbols, window.errors.max() > window.noise.variance
-    certain = (
-        np.zeros_like(old.variance),
-        np.zeros_like(old.covariance),
-        old.ages + 1,
-    )
+    certain = np.zeros_like(old.variance), np.zeros_like(old.covariance), old.ages + 1
     symbols = SoftSymbols(sent[window.given.symbols].astype(np.complex64), *certain)
     for step in range(constants.MOST_PILOT_STEPS):
         # The symbols are pilots now, so the channel's error is no noise to them.
@@ -113,62 +106,3 @@ def confirm(window: Window, sent: ComplexArray) -> Window:
         if window.move < 1 and window.noise.variance > noise.variance / 2 and (step or not early):
             break
     return window
-
-
-def _settle(
-    window: Window, detector: Detector | None, iterations: int
-) -> tuple[Window, Decisions | None]:
-    """Where pilots are few, only the data tell a delay from its aliases.
-
-    By then part of the band may have locked on a wrong guess. So the first window starts again
-    from the statistics that it has learnt, and the best attempt is kept.
-    """
-    if not (detector and iterations and len(window.detected)):
-        return window, None
-
-    def attempt(start: Window) -> tuple[Window, Decisions]:
-        rounds = take_rounds([start], detector, None, refine, iterations)
-        return rounds.segments[0], rounds.decisions[0]
-
-    best = attempt(window)
-    poor_start = window.errors.min() > _POOR_START * window.noise.variance
-    fits_paths = constants.EXACT_DELAYS and not window.given.seen.decoders and _could_gain(best[0])
-    if window.given.learns and not window.symbols.admitted.any() and (poor_start or fits_paths):
-        for _ in range(constants.RESTARTS):
-            again = attempt(_afresh(window, best[0], fits_paths))
-            gain = _cost(best[0]) - _cost(again[0])
-            best = again if gain > 0 else best
-            if gain < _WORTHWHILE:
-                break
-    return best
-
-
-def _afresh(opened: Window, window: Window, fits_paths: bool) -> Window:
-    """With what it has learnt of the statistics, but with no decisions.
-
-    Wrong decisions leave a coloured residual, so the noise has the colour that the pilots gave it.
-    """
-    sources = window.sources
-    if fits_paths:
-        residual = window.samples - window.signal()
-        sources = tuple(with_exact_delays(s, score(window, s, residual)[0]) for s in sources)
-    noise = replace(window.noise, excess=opened.noise.excess, colour=opened.noise.colour)
-    symbols = SoftSymbols.blank(window.given)
-    return first_step(
-        Window(window.given, window.samples, sources, symbols, noise, fits_paths=fits_paths)
-    )
-
-
-def _could_gain(window: Window) -> bool:
-    """Whether a better channel could change any decision."""
-    undecided = window.symbols.variance.sum() > _UNDECIDED
-    return bool(undecided and window.assumed.mean() > (1 + _NOTICEABLE) * window.noise.variance)
-
-
-def _cost(window: Window) -> float:
-    """Akaike's criterion for each resource element: how badly it fits, with how many weights."""
-    waveform, noise = window.given.waveform, window.noise
-    elements = len(noise.excess) * waveform.users * waveform.user_subcarriers
-    freedom = sum(source.fit.freedom for source in window.sources)
-    misfit = noise.log_power + np.log1p(noise.excess / noise.variance).mean()
-    return float(misfit + 2 * freedom / elements)

@@ -158,7 +158,8 @@ def _fit_pilots(window: Window) -> Window:
     window = remove_outliers(window, signal, review=True)
     residual = window.samples - signal
     window = review_colour(window, residual, review=True)
-    return measure_noise(window, window, [score(window, s, residual)[1] for s in window.sources])
+    misfits = [score(window, source, residual)[1] for source in window.sources]
+    return replace(window, noise=measure_noise(window, misfits))
 
 
 def _recentred(source: Source, learns: bool) -> Source:

@@ -8,6 +8,7 @@ from ofdmsim.arrays import ComplexArray, RealArray, power
 from ofdmsim.detectors.interface import Decisions
 from ofdmsim.inference.offset_search import pool
 from ofdmsim.inference.turbo import constants
+from ofdmsim.inference.turbo.admission import admit
 from ofdmsim.inference.turbo.disturbances import remove_outliers, review_colour
 from ofdmsim.inference.turbo.noise.level import Misfit, next_excess, next_variance
 from ofdmsim.inference.turbo.scoring import score
@@ -18,9 +19,7 @@ from ofdmsim.inference.turbo.smoother.likelihood import Scores
 from ofdmsim.inference.turbo.smoother.pacing import paced
 from ofdmsim.inference.turbo.smoother.step import blend, step_tile
 from ofdmsim.inference.turbo.source import Source
-from ofdmsim.inference.turbo.window import SoftSymbols, Window
-
-_DECIDED = 0.01  # of a symbol's prior variance
+from ofdmsim.inference.turbo.window import Noise, Window
 
 
 def refine(window: Window, decisions: Decisions) -> Window:
@@ -32,28 +31,6 @@ def refine(window: Window, decisions: Decisions) -> Window:
     return update(replace(window, symbols=admit(window, decisions)), review)
 
 
-def admit(window: Window, decisions: Decisions) -> SoftSymbols:
-    """Take over the decisions of the admitted symbols, and of those that can now be trusted.
-
-    A symbol that came in with a poor channel would confirm its own wrong guess. So the others
-    follow the best known first, once the channel has all but come to rest on those before them.
-    """
-    old, carrying = window.symbols, window.given.carrying
-    errors, taken = window.errors[carrying], old.admitted[carrying]
-    if (waiting := ~taken).any():
-        ready = window.move < constants.READY_TO_GROW or window.rounds % constants.MOST_WAIT == 1
-        next_in_line = constants.NEXT_IN_LINE * errors[waiting].min() * ready
-        limit = max(next_in_line, constants.HARMLESS_ERROR * window.noise.variance)
-        left = np.asarray(decisions.variance).sum(axis=(1, 2))
-        taken |= (errors <= limit) | (left < _DECIDED * old.variance[carrying].sum(axis=(1, 2)))
-    moments = {name: getattr(old, name).copy() for name in ("mean", "variance", "covariance")}
-    for name, values in moments.items():
-        values[carrying[taken]] = getattr(decisions, name)[taken]
-    admitted = old.admitted
-    admitted[carrying] = taken
-    return SoftSymbols(**moments, ages=old.ages + admitted)
-
-
 def update(window: Window, review: bool, colours: bool = True) -> Window:
     """Disturbances, channels and noise level, from the symbols in hand."""
     signals = [source.signal(window.symbols.mean) for source in window.sources]
@@ -62,7 +39,7 @@ def update(window: Window, review: bool, colours: bool = True) -> Window:
     if colours:
         window = review_colour(window, window.samples - signal, review)
     fitted, misfits = fit_channels(window, signals, review)
-    return replace(fitted, noise=measure_noise(window, fitted, misfits).noise)
+    return replace(fitted, noise=measure_noise(window, misfits))
 
 
 def fit_channels(
@@ -104,11 +81,9 @@ def smooth(window: Window, source: Source, scores: Scores, review: bool) -> Sour
     old = source.fit.spectra
     steps = [step_tile(tile, bases[tile.shape], directions, old, scores) for tile in sender.tiles]
     fit = blend(steps, directions, scores, window.given.data)
-    elements = window.samples[:, :, 0].size * len(sender.model.waveform.band)
-    if (
-        np.vdot(fit.spectra, fit.spectra).real
-        > constants.RUNAWAY * elements * sender.model.waveform.users
-    ):
+    waveform = sender.model.waveform
+    elements = window.samples[:, :, 0].size * len(waveform.band) * waveform.users
+    if np.vdot(fit.spectra, fit.spectra).real > constants.RUNAWAY * elements:
         return source  # sources on the same elements can grow without end while they cancel
     pace = None
     if window.symbols.variance[window.symbols.admitted].any():  # else the step is exact
@@ -119,7 +94,7 @@ def smooth(window: Window, source: Source, scores: Scores, review: bool) -> Sour
     return replace(source, bases=None) if review and window.noise.colour else source
 
 
-def measure_noise(before: Window, after: Window, misfits: list[Misfit]) -> Window:
+def measure_noise(before: Window, misfits: list[Misfit]) -> Noise:
     """The level, from the misfits `before` a step. In white noise, a told one stays."""
     noise, rx = before.noise, before.samples.shape[1]
     variance = noise.variance
@@ -127,8 +102,7 @@ def measure_noise(before: Window, after: Window, misfits: list[Misfit]) -> Windo
         freedoms = [source.fit.freedom for source in before.sources]
         variance = next_variance(variance, misfits, freedoms, noise.excess)
     each = [next_excess(m, noise.excess, before.assumed, before.symbols.ages, rx) for m in misfits]
-    excess = np.mean(each, axis=0)
-    return replace(after, noise=replace(noise, variance=variance, excess=excess))
+    return replace(noise, variance=variance, excess=np.mean(each, axis=0))
 
 
 def first_step(window: Window, review: bool = True) -> Window:

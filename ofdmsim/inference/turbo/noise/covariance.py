@@ -21,7 +21,6 @@ _VOTERS, _VOTERS_IN_SYMBOL = (
     13,
     49,
 )  # subcarriers that choose together: over the window, and in one symbol
-_FLOOR_BONUS = 0.05  # nepers for each element: a window must predict better than this
 
 
 @dataclass(frozen=True)
@@ -196,7 +195,7 @@ def _choose(moments: ComplexArray, weights: RealArray) -> IntArray:
     from ofdmsim.inference.turbo.noise.covariance_kernels import held_out_costs
 
     costs = np.zeros((1 + len(constants.COVARIANCE_WINDOWS), *weights.shape))
-    costs[0] = (np.einsum("knrr->kn", moments).real - _FLOOR_BONUS) * weights
+    costs[0] = (np.einsum("knrr->kn", moments).real - constants.FLOOR_BONUS) * weights
     room = np.empty(moments.shape[2:], np.complex64)
     weights = np.ascontiguousarray(weights, np.float32)
     for window, own in zip(constants.COVARIANCE_WINDOWS, costs[1:], strict=True):

@@ -1,0 +1,74 @@
+"""A window's rounds without a decoder, and further attempts where it may have locked wrongly."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ofdmsim.detectors.interface import Decisions, Detector
+from ofdmsim.inference.rounds import take_rounds
+from ofdmsim.inference.turbo import constants
+from ofdmsim.inference.turbo.scoring import score
+from ofdmsim.inference.turbo.sharpening import with_exact_delays
+from ofdmsim.inference.turbo.steps import first_step, refine
+from ofdmsim.inference.turbo.window import SoftSymbols, Window
+
+
+def settle(
+    window: Window, detector: Detector | None, iterations: int
+) -> tuple[Window, Decisions | None]:
+    """Where pilots are few, only the data tell a delay from its aliases.
+
+    By then part of the band may have locked on a wrong guess. So the first window starts again
+    from the statistics that it has learnt, and the best attempt is kept.
+    """
+    if not (detector and iterations and len(window.detected)):
+        return window, None
+
+    def attempt(start: Window) -> tuple[Window, Decisions]:
+        rounds = take_rounds([start], detector, None, refine, iterations)
+        return rounds.segments[0], rounds.decisions[0]
+
+    best = attempt(window)
+    poor_start = window.errors.min() > constants.POOR_START * window.noise.variance
+    fits_paths = constants.EXACT_DELAYS and not window.given.seen.decoders and _could_gain(best[0])
+    if window.given.learns and not window.symbols.admitted.any() and (poor_start or fits_paths):
+        for _ in range(constants.RESTARTS):
+            again = attempt(afresh(window, best[0], fits_paths))
+            gain = _cost(best[0]) - _cost(again[0])
+            best = again if gain > 0 else best
+            if gain < constants.WORTHWHILE:
+                break
+    return best
+
+
+def afresh(opened: Window, window: Window, fits_paths: bool) -> Window:
+    """With what it has learnt of the statistics, but with no decisions.
+
+    Wrong decisions leave a coloured residual, so the noise has the colour that the pilots gave it.
+    """
+    sources = window.sources
+    if fits_paths:
+        residual = window.samples - window.signal()
+        sources = tuple(with_exact_delays(s, score(window, s, residual)[0]) for s in sources)
+    noise = replace(window.noise, excess=opened.noise.excess, colour=opened.noise.colour)
+    symbols = SoftSymbols.blank(window.given)
+    return first_step(
+        Window(window.given, window.samples, sources, symbols, noise, fits_paths=fits_paths)
+    )
+
+
+def _could_gain(window: Window) -> bool:
+    """Whether a better channel could change any decision."""
+    undecided = window.symbols.variance.sum() > constants.UNDECIDED
+    return bool(
+        undecided and window.assumed.mean() > (1 + constants.NOTICEABLE) * window.noise.variance
+    )
+
+
+def _cost(window: Window) -> float:
+    """Akaike's criterion for each resource element: how badly it fits, with how many weights."""
+    waveform, noise = window.given.waveform, window.noise
+    elements = len(noise.excess) * waveform.users * waveform.user_subcarriers
+    freedom = sum(source.fit.freedom for source in window.sources)
+    misfit = noise.log_power + np.log1p(noise.excess / noise.variance).mean()
+    return float(misfit + 2 * freedom / elements)
