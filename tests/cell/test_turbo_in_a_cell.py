@@ -56,16 +56,17 @@ def test_it_rejects_an_interferer_without_a_code_and_over_several_windows(receiv
 
 def test_its_traces_show_what_it_found():
     wanted = ["learnt_noise_spectrum", "learnt_tone_spectrum", "learnt_impulse_share"]
-    all_three = {"interferers": {"x": TONE, "y": IMPULSES, "z": TWO_PRBS}, "cfo": None}
-    found, model = scores(all_three | {"traces": wanted}), point(SLOT).model
-    noise, tones, share = (found[name].values.mean(axis=0) for name in wanted)
+    model, asked = point(SLOT).model, {"cfo": None, "traces": wanted}
+    found = scores(asked | {"interferers": {"x": TONE, "y": TWO_PRBS}})
+    noise, tones, none = (found[name].values.mean(axis=0) for name in wanted)
+    share = scores(asked | {"interferers.x": IMPULSES})["learnt_impulse_share"].values.mean()
     by_prb = 10 * np.log10(
         noise[model.waveform.band].reshape(8, 12).mean(axis=1) / model.noise_variance
     )
     assert abs(by_prb[[3, 4]] - 30).max() < 5 and abs(by_prb[[0, 1, 6, 7]]).max() < 3
     assert tones.argmax() - model.waveform.subcarriers // 2 == 21
     assert tones.sum() == pytest.approx(10 * 96, rel=0.1)
-    assert share == pytest.approx(0.01, rel=0.4)
+    assert share == pytest.approx(0.01, rel=0.4) and none < 1e-3
 
 
 def test_its_traces_show_a_noisy_antenna_and_the_channels_directions():
