@@ -33,7 +33,7 @@ def open_first(given: Given, senders: list[Sender], limit: float) -> Window:
     samples, noise = _first_cleaning(given)
     overlap = np.sum([sender.own for sender in senders], axis=0).max() > 1
     reach = min(limit, constants.FINE_STEP) if overlap else limit
-    window = _fit_pilots(_search(given, senders, samples, noise, [samples] * len(senders), reach))
+    window = _fit_pilots(_search(given, senders, samples, noise, None, reach))
     if not (window.noise.colour or overlap):
         return window
     views = [_view(window, source) for source in window.sources]
@@ -114,10 +114,10 @@ def _search(
     senders: list[Sender],
     samples: ComplexArray,
     noise: Noise,
-    views: list[ComplexArray],
+    views: list[ComplexArray] | None,
     limit: float,
 ) -> Window:
-    """A window with offsets and statistics from each sender's view, but no channel yet."""
+    """A window with offsets and statistics but no channel yet. `views` has each sender's own."""
     count, rx, size = samples.shape
     groups: dict[int, list[int]] = {}  # those that have a common offset
     for index, sender in enumerate(senders):
@@ -125,7 +125,10 @@ def _search(
         groups.setdefault(id(sender.model if shared else sender), []).append(index)
     sources, variances = [], []
     for members in groups.values():
-        group = [PilotSymbols.of(given, senders[index], views[index]) for index in members]
+        group = [
+            PilotSymbols.of(given, senders[index], views[index] if views else samples, bool(views))
+            for index in members
+        ]
         starts = (guess_starts if given.learns else told_starts)(group, limit)
         for pilots, start in zip(group, starts, strict=True):
             if pilots.beams and not noise.colour:

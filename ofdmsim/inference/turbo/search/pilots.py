@@ -21,17 +21,20 @@ class PilotSymbols:
     sender: Sender
     received: ComplexArray  # (symbol, rx, sample)
     symbols: ComplexArray  # (symbol, stream, subcarrier), 0 on data
-    clear: BoolArray  # (symbol, subcarrier): its own, where no data arrive
+    clear: BoolArray  # (symbol, subcarrier): where no data and no other user arrive directly
     times: IntArray  # (symbol,): their places in the window
     window: int  # its length
     crowding: float  # the inverse of the power on the other subcarriers; 0 if there are none
     beams: Beams | None  # if `received` has the strongest of these in the place of the antennas
 
     @classmethod
-    def of(cls, given: Given, sender: Sender, samples: ComplexArray) -> "PilotSymbols":
+    def of(cls, given: Given, sender: Sender, samples: ComplexArray, alone: bool) -> "PilotSymbols":
+        """`alone` says that the other sources have been cancelled."""
         sent, band = given.pilots[:, sender.antennas], given.waveform.band
-        clear = sender.own & ~given.data
-        heard = (sent.any(axis=1) & clear).any(axis=1)
+        sending, clear = sent.any(axis=1), sender.own & ~given.data
+        if not alone:  # another CDM group has the same pilots, which would pass for this one's ICI
+            clear &= sending | ~given.pilots.any(axis=1)
+        heard = (sending & clear).any(axis=1)
         times = np.flatnonzero(heard) if heard.any() else np.arange(1)
         crowding = 0.0
         if not clear[times][:, band].all():
