@@ -108,7 +108,6 @@ SWITCHES: list[tuple[str, float, list[Link]]] = [
     ("RUNAWAY", math.inf, [WEAK]),
     ("SUBCARRIERS_PER_MODE", math.inf, [FAST]),
     ("ROUNDS_PER_REVIEW", 1, [FAST]),
-    ("AT_REST", 0, [FAST]),
 ]
 
 

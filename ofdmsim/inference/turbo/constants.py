@@ -38,7 +38,6 @@ HARMLESS_ERROR = 1.5  # of the noise: it admits a symbol at once
 DECIDED = 0.01  # of a symbol's prior variance: so does a posterior one below this
 POOR_PREDICTION = 4.0  # of the noise: with such an error, a coded window gets a second attempt
 ROUNDS_PER_REVIEW = 3  # with a code
-AT_REST = 0.04  # of the noise: after a smaller move, the channel waits for a review
 MISFIT_GAIN = 2.0  # wrong decisions hide about half of an error from the misfit
 COOLING = 0.85  # each round leaves this much of the unresolved ICI counted as misfit
 MOST_PILOT_STEPS = 9

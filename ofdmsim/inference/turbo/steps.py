@@ -23,11 +23,9 @@ from ofdmsim.inference.turbo.window import Noise, Window
 
 
 def refine(window: Window, decisions: Decisions) -> Window:
-    """With a code, only some rounds review the statistics. A channel at rest waits for those."""
+    """With a code, only some rounds review the statistics."""
     review = not (window.given.seen.decoders and window.rounds % constants.ROUNDS_PER_REVIEW)
     window = replace(window, rounds=window.rounds + 1)
-    if window.change < constants.AT_REST and not review:
-        return window
     return update(replace(window, symbols=admit(window, decisions)), review)
 
 
