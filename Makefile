@@ -8,7 +8,7 @@ STUDIES := $(patsubst tests/verify/test_%.py,%,$(sort $(wildcard tests/verify/te
 
 .DEFAULT_GOAL := help
 .DELETE_ON_ERROR:
-.PHONY: help run test test-lowest test-newest lint verify verify-slurm conformance bench figures gallery always
+.PHONY: help run test test-lowest test-newest lint verify verify-slurm conformance bench figures waveforms gallery always
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "  make %-12s %s\n", $$1, $$2}'
@@ -104,7 +104,11 @@ $(foreach file,$(FIGURE_FILES),$(eval $(call figure_rules,$(basename $(notdir $(
 
 figures: $(addprefix fig-,$(FIGURES)) ## Build every figure into results/
 
-gallery: figures conformance ## Refresh the pictures in docs/ from results/
+waveforms: $(VENV)/.installed ## Compare OFDM with DFT-s-OFDM, OTFS and AFDM (docs/waveforms.md)
+	for file in configs/waveforms_*.yaml; do \
+		$(OFDMSIM) run $$file -o results/$$(basename $$file .yaml)$(SUFFIX).h5 $(TRIALS) $(RUN_FLAGS) || exit; done
+
+gallery: figures conformance waveforms ## Refresh the pictures in docs/ from results/
 	for name in nr_speed nr_cell high_speed_train train_limit; do $(OFDMSIM) run configs/$$name.yaml $(RUN_FLAGS) || exit; done
 	$(OFDMSIM) generate configs/wifi_highway.yaml --set channel.speed_kmh=300 --set wifi.bytes=1500 \
 		--set trials=6 -o results/highway.sigmf-meta --force

@@ -9,7 +9,8 @@ from ofdmsim.arrays import BitArray, BoolArray, IntArray, keep_heap
 from ofdmsim.coding.interface import BitChain, Decoder
 from ofdmsim.metrics.blocks import block_scores, efficiency_scores
 from ofdmsim.metrics.errors import measure, side_by_side
-from ofdmsim.metrics.names import UNIT
+from ofdmsim.metrics.names import PAPR_CCDF, UNIT
+from ofdmsim.metrics.peaks import peak_distribution, transmit_figures
 from ofdmsim.metrics.scores import Scores, concatenate, reduce_errors, trajectories
 from ofdmsim.receivers.multiuser import User, receive_users
 from ofdmsim.receivers.receiver import Receiver
@@ -69,7 +70,8 @@ def simulate_views(
     for source, own, version in zip(sources, scene.streams_of(streams), versions, strict=True):
         own = own if version == transmission else own.within(f"new block {transmission}")
         sent.append(send_frames(source.waveform, source.chain, own, transmission, version))
-    arrival, views = scene.arrive([frames.symbols for frames, _ in sent], streams, transmission), []
+    elements = [f.elements(source.waveform) for (f, _), source in zip(sent, sources, strict=True)]
+    arrival, views = scene.arrive(elements, streams, transmission), []
     for source, (frames, payload), (channel, paths), version in zip(
         sources, sent, arrival.channels, versions, strict=True
     ):
@@ -115,13 +117,18 @@ def receive_and_score(
 ) -> tuple[Estimates, Scores]:
     """Trajectories and an estimator's own traces are those of the first source."""
     told_everything = point.receivers[name].estimator.secrets() >= {"gains", "cfo"}
-    estimates, parts, sizes = [], [], []
+    estimates, parts, sizes, sources = [], [], [], point.scene.sources.values()
     for found, part in _receive(point, name, views, streams):
         part = [(seen, Truth(true.labels) if told_everything else true) for seen, true in part]
-        errors = [measure(e, true, seen) for e, (seen, true) in zip(found, part, strict=True)]
+        errors = [
+            measure(estimate, true, seen) | transmit_figures(seen, true, source.radio.amplifier)
+            for estimate, (seen, true), source in zip(found, part, sources, strict=True)
+        ]
         scores = reduce_errors(side_by_side(errors), point.warmup_symbols, point.traces)
         if "trajectories" in point.traces:
             scores |= trajectories(found[0], part[0][1])
+        if PAPR_CCDF in point.traces:
+            scores |= peak_distribution(*part[0])
         parts.append(scores | {k: v for k, v in found[0].traces.items() if k in point.traces})
         estimates.append(found)
         sizes.append(len(part[0][0].received))

@@ -102,14 +102,20 @@ class Observation:
 
     def decided(self, llrs: RealArray) -> ComplexArray:
         """Whole symbols, by the signs of LLRs (..., symbol, tx, subcarrier, bit)."""
-        constellation = self.model.waveform.constellation
-        return np.where(self.data, constellation.points[constellation.pack(llrs < 0)], self.symbols)
+        return self.with_data(self.model.waveform.constellation.pack(llrs < 0))
+
+    def with_data(self, labels: IntArray) -> ComplexArray:
+        """Whole symbols, with the QAM points of these labels."""
+        return np.where(self.data, self.model.waveform.constellation.points[labels], self.symbols)
+
+    def spread(self, symbols: ComplexArray) -> ComplexArray:
+        """The resource elements that whole symbols make. Without spreading they are the same."""
+        return Frames(symbols, self.known, self.owner).elements(self.model.waveform)
 
     def told(self, labels: IntArray) -> "Observation":
         """The same frames as if all their data were pilots."""
-        points = self.model.waveform.constellation.points
-        symbols = np.where(self.data, points[labels], self.symbols)
-        return replace(self, symbols=symbols, known=self.known | self.data)
+        elements = self.spread(self.with_data(labels))
+        return replace(self, symbols=elements, known=self.known | self.data)
 
 
 @dataclass(frozen=True)

@@ -36,7 +36,7 @@ class Results(Averages):
         """A record for each curve, with the SNR at which it has the target, as in `bler=0.1`.
 
         Without a target it is that of the scenario's `find`. `against` adds the gain over that
-        receiver, and `best_of` takes each receiver at its best values of those sweep keys.
+        receiver or `KEY=VALUE`, and `best_of` takes each at its best values of those sweep keys.
         """
         if len(target) > 1:
             raise InputError(f"crossing takes one target, not {' and '.join(target)}")

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from ofdmsim.arrays import RealArray
 from ofdmsim.errors import InputError, suggestion
 from ofdmsim.metrics.crossing import find_crossing, with_bending
 from ofdmsim.metrics.intervals import Interval
-from ofdmsim.metrics.names import BY_USER, better_sign, is_error
+from ofdmsim.metrics.names import BACKOFF, BY_USER, better_sign, is_error
 from ofdmsim.metrics.paired import Limited, Measured
 from ofdmsim.scenario.find_section import SNR_KEYS
 from ofdmsim.stopping.interface import NOT_NEEDED, UNFINISHED
@@ -36,6 +37,7 @@ def crossings(results: Averages, target: Target | None = None) -> Sheet:
     axis, reasons = results.dims(name).index(along), results["stop_reason"]
     curves: dict[Places, dict[float, Measured]] = defaultdict(dict)
     outcomes: dict[Places, str] = {}
+    backoffs: dict[Places, float] = {}
     for cell, rows in zip(np.ndindex(reasons.shape), results._cells, strict=True):
         if searched and reasons[cell] == NOT_NEEDED:  # its few trials only led the way
             continue
@@ -43,8 +45,12 @@ def crossings(results: Averages, target: Target | None = None) -> Sheet:
             places = (*cell[:axis], *cell[axis + 1 :], *own)
             curves[places][results.axes[along].item(cell[axis])] = measured
             outcomes[places] = str(reasons[cell]) if searched else ""
+            backoffs[places] = results[BACKOFF].item(cell) if along in SNR_KEYS else math.nan
     sign = -1 if along in SNR_KEYS else 1
-    answers = {p: _answer(curve, (name, level), outcomes[p]) for p, curve in curves.items()}
+    answers = {
+        p: replace(_answer(curve, (name, level), outcomes[p]), backoff_db=backoffs[p])
+        for p, curve in curves.items()
+    }
     axes = {other: results.axes[other] for other in results.dims(name) if other != along}
     return Sheet(along, f"{along} at {name} {level:g}", sign, axes, answers)
 

@@ -10,6 +10,7 @@ import numpy as np
 from ofdmsim.arrays import Array, RealArray
 from ofdmsim.errors import InputError, suggestion
 from ofdmsim.metrics.paired import Limited, Measured, best, difference
+from ofdmsim.spelling import as_number, same_value
 
 NOTHING = Limited(math.nan, math.nan, math.nan)
 Places = tuple[int, ...]
@@ -21,7 +22,14 @@ class Answer:
     outcome: str = ""  # why a search stopped, or why there is no figure
     standing: int = 0  # among alternatives, a higher one wins whatever the figures
     choice: Mapping[str, Any] = field(default_factory=dict)  # the best settings, by sweep key
-    gain: Limited = NOTHING  # in dB, over another receiver
+    gain: Limited = NOTHING  # in dB, over another receiver or setting
+    backoff_db: float = math.nan  # of the amplifier's output
+    backoff_saved_db: float = math.nan  # over that rival
+
+    @property
+    def net_gain(self) -> Limited:
+        """In the amplifier's saturated power."""
+        return Limited(*(value + self.backoff_saved_db for value in self.gain))
 
     @property
     def figure(self) -> Limited:
@@ -38,6 +46,11 @@ class Sheet:
     chosen: tuple[str, ...] = ()  # the keys of each answer's `choice`
     rival: str | None = None  # over which the gains are taken
 
+    @property
+    def has_net_gains(self) -> bool:
+        """Whether any back-off differs from its rival's."""
+        return any(abs(answer.backoff_saved_db) > 1e-9 for answer in self.answers.values())
+
     def labelled(self) -> Iterator[tuple[dict[str, Any], Answer]]:
         for places, answer in sorted(self.answers.items(), key=lambda item: item[0]):
             labels = (values.item(i) for values, i in zip(self.axes.values(), places, strict=True))
@@ -52,10 +65,13 @@ class Sheet:
 
     def rows(self) -> list[dict[str, Any]]:
         """Flat records. An open end of an interval is infinite."""
-        rows = []
+        rows, net = [], self.has_net_gains
         for labels, answer in self.labelled():
             row = labels | _columns(self.name, answer.figure)
             row |= _columns("gain_db", answer.gain) if self.rival else {}
+            if net:
+                row["backoff_saved_db"] = answer.backoff_saved_db
+                row |= _columns("net_gain_db", answer.net_gain)
             row |= {key: answer.choice.get(key) for key in self.chosen}
             rows.append(row | {"outcome": answer.outcome})
         return rows
@@ -86,20 +102,37 @@ class Sheet:
         return replace(self, axes=axes, answers=answers, chosen=tuple(dict.fromkeys(keys)))
 
     def against(self, rival: str) -> "Sheet":
-        """With the SNR that each receiver saves over the rival, at the same settings."""
-        receivers = self.axes["receiver"].tolist()
-        if rival not in receivers:
-            raise InputError(f"against '{rival}': no such receiver; {suggestion(rival, receivers)}")
+        """With the SNR saved over a receiver or over `KEY=VALUE`, all else being equal."""
+        axis, place = self._locate(rival)
         if not self.name.endswith("_db"):
             raise InputError(f"against '{rival}': a gain in dB needs a sweep of the SNR")
-        axis, place, answers = list(self.axes).index("receiver"), receivers.index(rival), {}
+        answers = {}
         for places, answer in self.answers.items():
             other = self.answers.get((*places[:axis], place, *places[axis + 1 :]), Answer())
             if answer.measured and other.measured:
                 gain = difference(other.measured, answer.measured)
-                answer = replace(answer, gain=Limited(0.0, 0.0, 0.0) if other is answer else gain)
+                gain = Limited(0.0, 0.0, 0.0) if other is answer else gain
+                saved = other.backoff_db - answer.backoff_db
+                answer = replace(answer, gain=gain, backoff_saved_db=saved)
             answers[places] = answer
         return replace(self, answers=answers, rival=rival)
+
+    def _locate(self, rival: str) -> tuple[int, int]:
+        """Its axis, and its place on that."""
+        key, _, value = (part.strip() for part in rival.partition("="))
+        if "=" not in rival or rival in self.axes["receiver"]:
+            key, value = "receiver", rival
+        if key not in self.axes:
+            raise InputError(f"against '{rival}': no such sweep key; {suggestion(key, self.axes)}")
+        labels = self.axes[key].tolist()
+        for place, label in enumerate(labels):
+            if label == value or (key != "receiver" and same_value(label, as_number(value))):
+                return list(self.axes).index(key), place
+        kind, remedy = (
+            "receiver" if key == "receiver" else "value",
+            suggestion(value, map(str, labels)),
+        )
+        raise InputError(f"against '{rival}': no such {kind}; {remedy}")
 
     def _best(self, group: list[Answer]) -> Answer:
         top = max(answer.standing for answer in group)

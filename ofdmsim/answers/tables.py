@@ -8,7 +8,7 @@ import yaml
 from ofdmsim.answers.crossings import crossings
 from ofdmsim.answers.means import means
 from ofdmsim.answers.sheet import Answer, Sheet
-from ofdmsim.metrics.names import EFFICIENCY, metric_of
+from ofdmsim.metrics.names import EFFICIENCY, TRANSMIT_METRICS, metric_of
 from ofdmsim.metrics.paired import Limited
 from ofdmsim.scenario.plot_section import PlotSection
 from ofdmsim.stopping.interface import NOT_NEEDED
@@ -63,10 +63,11 @@ def sheet_columns(sheet: Sheet) -> Columns:
         columns[sheet.title] = [_crossing(answer, form) for answer in answers]
         columns["95% interval"] = [_limits(answer.figure, form) for answer in answers]
     if sheet.rival:
-        gains = ((a.gain, f"{a.gain.value:.2f} ({_limits(a.gain, '.2f')})") for a in answers)
-        columns[f"gain_db over {sheet.rival}"] = [
-            text if gain.high > gain.low else "" for gain, text in gains
-        ]
+        columns[f"gain_db over {sheet.rival}"] = [_gain(answer.gain) for answer in answers]
+    if sheet.has_net_gains:
+        saved = (answer.backoff_saved_db for answer in answers)
+        columns["backoff_saved_db"] = [f"{db:.2f}" if abs(db) > 0 else "" for db in saved]
+        columns["net_gain_db"] = [_gain(answer.net_gain) for answer in answers]
     for key in sheet.chosen:
         columns[f"best {key.rpartition('.')[2]}"] = [_label(a.choice.get(key, "")) for a in answers]
     if any(notes := [_NOTES.get(a.outcome, a.outcome) if a.measured else "" for a in answers]):
@@ -85,9 +86,15 @@ def _mean(metric: str, figure: Limited) -> str:
         return ""
     if metric_of(metric) in ("throughput", EFFICIENCY):
         return f"{value:.3f} ±{(high - low) / 2:.3f}"
+    if metric_of(metric) in TRANSMIT_METRICS:
+        return f"{value:.2f}" + (f" ±{(high - low) / 2:.2f}" if high - low >= 0.01 else "")
     if value == 0:
         return f"<{high:.1e}" if high > 0 else "0"
     return f"{value:.2e}" + ("" if math.isnan(low) else f" ±{(high - low) / 2 / value:.0%}")
+
+
+def _gain(gain: Limited) -> str:
+    return f"{gain.value:.2f} ({_limits(gain, '.2f')})" if gain.high > gain.low else ""
 
 
 def _crossing(answer: Answer, form: str) -> str:

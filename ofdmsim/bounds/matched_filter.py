@@ -19,6 +19,8 @@ class MatchedFilter(Bound):
     def check(self, model: Model) -> None:
         if not model.waveform.data_subcarriers:
             raise SettingError("'matched_filter' bounds the BER, but these frames carry no data")
+        if model.waveform.spreading:
+            raise SettingError("'matched_filter' is not defined under spreading; use `perfect`")
 
     def check_source(self, source: Source) -> None:
         if source.interference:

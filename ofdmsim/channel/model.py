@@ -60,8 +60,7 @@ class Model:
     @property
     def signal_power(self) -> float:
         """The mean power of a received sample, without noise."""
-        waveform = self.waveform
-        return float(self.tx_powers.sum()) * waveform.user_subcarriers / waveform.subcarriers
+        return float(self.tx_powers.sum()) * self.waveform.sample_power
 
     @property
     def signatures(self) -> ComplexArray:

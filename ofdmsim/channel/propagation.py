@@ -33,7 +33,7 @@ def add_arrival(
     `received` is (trial, symbol, rx, sample), without the prefix.
     """
     waveform, cyclic = source.waveform, drawn.cyclic(source.waveform.subcarriers)
-    mean_power, padded = waveform.user_subcarriers / waveform.subcarriers, None
+    mean_power, padded = waveform.sample_power, None
     if (own_share(drawn.delays, waveform) < 1).any():
         padded = with_neighbours(symbols, waveform, streams, stretch.fresh("neighbours"))
         padded[:, [0, -1]] *= not source.silent_around

@@ -16,7 +16,8 @@ At = Annotated[
     typer.Option(metavar="METRIC=VALUE", help="Give the SNR at which each curve has a value."),
 ]
 Against = Annotated[
-    str | None, typer.Option(metavar="LABEL", help="Add the SNR saved over this receiver.")
+    str | None,
+    typer.Option(metavar="LABEL", help="Add the SNR saved over this receiver, or over KEY=VALUE."),
 ]
 BestOf = Annotated[
     list[str] | None,

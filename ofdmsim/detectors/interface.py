@@ -1,7 +1,7 @@
 """What a detector gets, and what it gives back."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import ClassVar
 
 import numpy as np
@@ -14,13 +14,15 @@ from ofdmsim.errors import SettingError
 from ofdmsim.options import Options
 from ofdmsim.records import Observation
 from ofdmsim.waveform.grid import Waveform
+from ofdmsim.waveform.spreading_blocks import SpreadingBlocks
 
 
 @dataclass(frozen=True)
 class Decisions:
     """Whole symbols (batch, tx, subcarrier). A soft detector adds their posterior moments.
 
-    A stream is one antenna of the subcarrier's user, and bit 0 is a label's highest.
+    A stream is one antenna of the subcarrier's user, and bit 0 is a label's highest. Under
+    spreading, `symbols` and `ratios` are of the QAM symbols, and the moments of the elements.
     """
 
     symbols: ComplexArray
@@ -30,12 +32,20 @@ class Decisions:
     covariance: ComplexArray | None = None  # (batch, stream, stream, subcarrier)
 
     def __getitem__(self, items: Array | slice) -> "Decisions":
-        return Decisions(**{k: v[items] for k, v in vars(self).items() if v is not None})
+        return Decisions(**{name: values[items] for name, values in self.parts().items()})
+
+    def parts(self) -> dict[str, Array]:
+        """Those that are given, by name."""
+        every = {field.name: getattr(self, field.name) for field in fields(Decisions)}
+        return {k: v for k, v in every.items() if v is not None or k == "symbols"}
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A batch of independent OFDM symbols, each with the channel to detect it by."""
+    """A batch of OFDM symbols, each with the channel to detect it by.
+
+    They are independent, but under OTFS they are all of one frame's symbols that carry data.
+    """
 
     received: ComplexArray  # (batch, rx, sample)
     symbols: ComplexArray  # (batch, tx, subcarrier): the known ones, 0 elsewhere
@@ -91,11 +101,24 @@ class Snapshot:
         """Whole symbols: `detected` where there are data, and the known values elsewhere."""
         return np.where(self.data, detected, self.symbols)
 
+    def spread(self, symbols: ComplexArray) -> ComplexArray:
+        """The resource elements that whole symbols make. Without spreading they are the same."""
+        return self._blocks().spread(symbols)
+
+    def despread(self, elements: ComplexArray) -> ComplexArray:
+        """The inverse of `spread`, and its adjoint."""
+        return self._blocks().despread(elements)
+
+    def _blocks(self) -> SpreadingBlocks:
+        members = self.waveform.spread_elements(self.data, self.owner)
+        return SpreadingBlocks(self.waveform.spreading, members, self.owner)
+
 
 class Detector(Options):
     """Subclass this, declare options as fields, and write `detect`."""
 
     revision: ClassVar[int] = 1  # raised when its results change, which makes stored ones stale
+    handles_spreading: ClassVar[bool] = False  # if not, it is refused under spreading
 
     def check(self, model: Model) -> None:
         """Raise `SettingError`, before the run, if this detector cannot serve the scenario."""

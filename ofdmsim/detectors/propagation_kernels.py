@@ -7,6 +7,8 @@ sites towards the posterior's moments. An unknown is a (subcarrier, stream).
 
 from typing import NamedTuple
 
+import numpy as np
+
 from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.compiled import compiled
 from ofdmsim.detectors.banded_kernels import invert, solve
@@ -18,7 +20,17 @@ from ofdmsim.detectors.demapper_kernels import (
     read_priors,
     write_llrs,
 )
-from ofdmsim.detectors.lane_kernels import conj, larger, load, pair, real, smaller, sqrt, store
+from ofdmsim.detectors.lane_kernels import (
+    LANES,
+    conj,
+    larger,
+    load,
+    pair,
+    real,
+    smaller,
+    sqrt,
+    store,
+)
 
 _MOST_PRECISION = 300.0  # a site's precision over the channel's: more would drown it in rounding
 
@@ -46,6 +58,15 @@ class Room(NamedTuple):
     least: RealArray  # the precision of the prior alone
 
 
+def new_room(channel_shape: tuple[int, ...]) -> Room:
+    streams, shifts, size = channel_shape[-3:]
+    return Room(
+        *np.empty((3, size * streams, shifts * streams, LANES), np.complex64),
+        *np.empty((3, size * streams, LANES), np.complex64),
+        *np.empty((2, size * streams, LANES), np.float32),
+    )
+
+
 @compiled
 def soft_symbols(
     demapper: Demapper, llrs: RealArray, mean: ComplexArray, variance: RealArray
@@ -66,7 +87,7 @@ def propagate(
     With `jointly`, the last sweep demaps a subcarrier's streams as one.
     """
     _, streams, shifts, size, _ = s.channel.shape
-    _form_normal_equations(s, room)
+    form_normal_equations(s, room)
     exact = shifts == 1 and (jointly or streams == 1)  # no site is needed
     for n in range(0 if exact else size):
         prior_moments(demapper, s.priors, n)
@@ -104,7 +125,7 @@ def propagate(
 
 
 @compiled
-def _form_normal_equations(s: System, room: Room) -> None:
+def form_normal_equations(s: System, room: Room) -> None:
     """H^H W H, and H^H W y for the received values with the symbols' own signal put back."""
     rx, streams, shifts, size, _ = s.channel.shape
     for n in range(size):

@@ -14,7 +14,7 @@ from ofdmsim.detectors.subcarriers import Subcarriers
 from ofdmsim.waveform.constellation import Constellation
 
 STRONGEST_PRIOR = 15.0  # leaves single precision room to tell a bit's extrinsic LLR from it
-_LEAST_NOISE = 1e-5  # of the signal: single precision cannot solve a system that is any cleaner
+LEAST_NOISE = 1e-5  # of the signal: single precision cannot solve a system that is any cleaner
 _DAMPING = 0.8  # of the way to the moments just found: a whole step can oscillate
 
 
@@ -39,6 +39,13 @@ class Banded:
         noise = np.broadcast_to(view.noise_variance[:, None], channel[:, 0, 0, 0].shape)
         mean = np.zeros(channel[:, 0, :, 0].shape, np.complex64)
         return cls(channel, view.received[:, span].swapaxes(1, 2), noise, mean)
+
+    @property
+    def weights(self) -> RealArray:
+        """One over the noise, as far as single precision can follow."""
+        _, rx, _, shifts, size = self.channel.shape
+        signal = power(self.channel[:, :, :, shifts // 2]).sum(axis=(1, 2, 3)) / (size * rx)
+        return np.asarray(1 / (self.noise + LEAST_NOISE * signal[:, None]))
 
 
 @dataclass(frozen=True)
@@ -71,30 +78,23 @@ def posterior(
     """`jointly` enumerates a subcarrier's streams; otherwise a linear filter parts them."""
     from ofdmsim.detectors.demapper_kernels import new_demapper
     from ofdmsim.detectors.lane_kernels import LANES
-    from ofdmsim.detectors.propagation_kernels import Room, System, propagate
+    from ofdmsim.detectors.propagation_kernels import System, new_room, propagate
 
-    batch, rx, streams, shifts, size = system.channel.shape
-    signal = power(system.channel[:, :, :, shifts // 2]).sum(axis=(1, 2, 3)) / (size * rx)
-    weights = 1 / (system.noise + _LEAST_NOISE * signal[:, None])
+    (batch, _, streams, _, size), weights = system.channel.shape, system.weights
     found = SymbolPosterior(
         np.empty(system.mean.shape, np.complex64),
         np.empty((batch, streams, streams, size), np.complex64),
         np.empty(priors.shape, np.float32),
     )
-    demapper, unknowns = new_demapper(streams, constellation), size * streams
-    room = Room(
-        *np.empty((3, unknowns, shifts * streams, LANES), np.complex64),
-        *np.empty((3, unknowns, LANES), np.complex64),
-        *np.empty((2, unknowns, LANES), np.float32),
-    )
+    demapper, room = new_demapper(streams, constellation), new_room(system.channel.shape)
     outputs = [np.empty((*a.shape[1:], LANES), a.dtype) for a in (found.covariance, found.llrs)]
     for start in range(0, batch, LANES):
         part = slice(start, start + LANES)
         given = (system.channel, system.residual, weights, priors, system.mean)
-        lanes = System(*[_to_lanes(values[part], LANES) for values in given], *outputs)
+        lanes = System(*[to_lanes(values[part], LANES) for values in given], *outputs)
         propagate(lanes, room, demapper, jointly, sweeps, _DAMPING)
         for name, values in vars(found).items():
-            _from_lanes(getattr(lanes, name), values[part])
+            from_lanes(getattr(lanes, name), values[part])
     return found
 
 
@@ -115,9 +115,9 @@ def moments(llrs: RealArray, constellation: Constellation) -> tuple[ComplexArray
     lanes: list[Array] = [np.empty((*llrs.shape[1:3], LANES), result.dtype) for result in results]
     demapper = new_demapper(llrs.shape[1], constellation)
     for start in range(0, len(llrs), LANES):
-        soft_symbols(demapper, _to_lanes(llrs[start : start + LANES], LANES), *lanes)
+        soft_symbols(demapper, to_lanes(llrs[start : start + LANES], LANES), *lanes)
         for values, result in zip(lanes, results, strict=True):
-            _from_lanes(values, result[start : start + LANES])
+            from_lanes(values, result[start : start + LANES])
     return results
 
 
@@ -153,7 +153,7 @@ def with_known(values: ComplexArray, snapshot: Snapshot) -> ComplexArray:
     return np.asarray(by_antenna(values, snapshot) + snapshot.symbols)
 
 
-def _to_lanes(values: Array, lanes: int) -> Array:
+def to_lanes(values: Array, lanes: int) -> Array:
     """The batch axis goes last. Unused lanes are 0, which is a symbol with no signal."""
     kind = np.complex64 if np.iscomplexobj(values) else np.float32
     packed = np.zeros((*values.shape[1:], lanes), kind)
@@ -161,5 +161,5 @@ def _to_lanes(values: Array, lanes: int) -> Array:
     return packed
 
 
-def _from_lanes(packed: Array, values: Array) -> None:
+def from_lanes(packed: Array, values: Array) -> None:
     values[...] = packed[..., : len(values)].transpose(-1, *range(values.ndim - 1))

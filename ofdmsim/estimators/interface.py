@@ -19,6 +19,7 @@ class Estimator(Options):
     default_decoder_rounds: ClassVar[int] = 1
     ignores_cfo: ClassVar[bool] = False  # if so, the conventional correction goes ahead of it
     traces: ClassVar[tuple[str, ...]] = ()  # the names it can put in `Estimate.traces`
+    handles_spreading: ClassVar[bool] = False  # if not, it gets no detector under spreading
 
     # These, `idle_options` and `fills_traces` serve the warnings of options that have no effect.
     # They are read of built-in estimators only.
@@ -32,6 +33,7 @@ class Estimator(Options):
     reads_of_detector: ClassVar[tuple[str, ...]] = ()  # the detector's options that it looks at
     one_gain_per_symbol: ClassVar[bool] = False  # as all have that ignore the CFO
     reads_comb: ClassVar[bool] = False  # its method depends on how the pilots are described
+    reads_grid_pilots: ClassVar[bool] = True  # so an embedded pilot is of no use to it
 
     def secrets(self) -> frozenset[Secret]:
         """The parts of the truth that a genie needs in `observation.revealed`."""

@@ -23,6 +23,7 @@ class Perfect(Estimator):
 
     estimated_parts: ClassVar[tuple[str, ...]] = ()
     feeds_back_decisions: ClassVar[bool] = False
+    reads_grid_pilots: ClassVar[bool] = False
 
     def secrets(self) -> frozenset[Secret]:
         return frozenset({"gains", "cfo", "intrusion"})

@@ -12,6 +12,7 @@ from ofdmsim.channel.model import Model
 from ofdmsim.detectors.ici_ep import WithMoments
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.detectors.usage import DOPPLER, NO_CFO, NO_DECISIONS, NOISE, PROFILE, Idle, Usage
+from ofdmsim.errors import SettingError
 from ofdmsim.estimators.interface import ServesSharedSlots
 from ofdmsim.inference.decoders import Decoders
 from ofdmsim.inference.pilots import require_known_symbols
@@ -27,7 +28,7 @@ from ofdmsim.records import Estimate, Observation
 
 _DEFAULT_CFO_RANGE = 2.0
 _SHARED_CFO_RANGE = 0.5  # a subcarrier away, a user's pilots are those of the other CDM group
-_WINDOW = 24
+_WINDOW, _LONGEST_WINDOW = 24, 64
 _OF_THE_LAST_CHANNEL = ("ber", "mse_channel", "mse_cfo", "mae_cfo")
 _TYPICAL_TERMS, _TYPICAL_ROUNDS = 4, 5
 
@@ -42,11 +43,12 @@ class Turbo(ServesSharedSlots):
 
     estimated_parts: ClassVar[tuple[str, ...]] = ("cfo",)
     feeds_back_decisions: ClassVar[bool] = False
+    handles_spreading: ClassVar[bool] = True
     statistics: Literal["learnt", "known"] = "learnt"
     """`known` takes the delay profile, Doppler, noise and CFO range from the scenario."""
     iterations: int = Field(12, ge=0, le=100)
     """The most rounds of detection and smoothing without a decoder; 0 uses the pilots alone."""
-    window: int = Field(_WINDOW, ge=4, le=64)
+    window: int = Field(_WINDOW, ge=4, le=_LONGEST_WINDOW)
     """Symbols that are smoothed together; a longer frame goes through overlapping windows."""
     cfo_range: float | None = Field(None, gt=0, le=100)
     """The offsets are sought within plus or minus this: 2, or cfo.max if that is known."""
@@ -59,6 +61,11 @@ class Turbo(ServesSharedSlots):
 
     def check(self, model: Model) -> None:
         require_known_symbols("turbo", model)
+        if model.waveform.spreads_across_symbols and model.waveform.symbols > _LONGEST_WINDOW:
+            raise SettingError(
+                f"this spreading needs the whole frame in one window of 'turbo', which holds "
+                f"{_LONGEST_WINDOW} symbols and not {model.waveform.symbols}; lower frame.symbols"
+            )
 
     def cfo_reach(self, model: Model) -> float:
         told = model.oscillator.max if self.needs_statistics() else None
@@ -76,9 +83,11 @@ class Turbo(ServesSharedSlots):
             yield ("cfo_range",), NO_CFO
         if not usage.decides:
             yield ("iterations",), NO_DECISIONS
-        elif coded and self.iterations and symbols <= self.window and rounds_to_spare:
+        elif coded and self.iterations and symbols <= self._length(usage.model) and rounds_to_spare:
             yield ("iterations",), "decoder_rounds counts the rounds here, unless this is 0"
-        if symbols <= min(self.window, _WINDOW):
+        if usage.model.waveform.spreads_across_symbols:
+            yield ("window",), "a frame that is spread as a whole is smoothed as a whole"
+        elif symbols <= min(self.window, _WINDOW):
             yield ("window",), f"the default window already holds all {symbols} symbols"
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:
@@ -92,7 +101,7 @@ class Turbo(ServesSharedSlots):
         # The first fit has a Gram matrix over every plausible delay, for each symbol with pilots.
         modes = len(delay_grid(waveform)) // constants.DELAYS_PER_LOBE
         modes = min(modes, model.profile.paths) if self.needs_statistics() else modes
-        heard = min(self.window, int(np.count_nonzero(waveform.pilot_counts)))
+        heard = min(self._length(model), int(np.count_nonzero(waveform.pilot_counts)))
         grams = heard * (len(TERM_POWERS) * waveform.user_tx * modes) ** 2
         return COMPLEX_BYTES * (_TYPICAL_TERMS * waveform.symbols * links + grams)
 
@@ -145,7 +154,12 @@ class Turbo(ServesSharedSlots):
         """`widest` limits the search for offsets, unless `cfo_range` is given."""
         limit = self.cfo_range or min(self.cfo_reach(seen.model), widest)
         limit = min(limit, seen.model.waveform.subcarriers / 2)
-        return frame.Schedule(self.window, limit, not self.needs_statistics(), self.iterations)
+        length = self._length(seen.model)
+        return frame.Schedule(length, limit, not self.needs_statistics(), self.iterations)
+
+    def _length(self, model: Model) -> int:
+        """Of a window."""
+        return model.waveform.symbols if model.waveform.spreads_across_symbols else self.window
 
 
 def _decode(
@@ -162,7 +176,7 @@ def _decode(
     # A block may pass before its data have taught the channel anything.
     wanted = seen.wanted_traces or seen.wants(*_OF_THE_LAST_CHANNEL)
     if wanted and schedule.iterations and decoders.confirm():
-        sent = decide(decoders.priors)[0]
+        sent = seen.spread(decide(decoders.priors))[0]
         windows = [frame.confirm(window, sent) for window in windows]
     for window in windows:
         if len(window.detected) and seen.wants("ber"):

@@ -133,6 +133,7 @@ def taps_are_orthogonal(model: Model) -> bool:
     if waveform.training_symbols == waveform.symbols:  # as with `data_aided`: it may be any data
         patterns = [np.arange(own)]
         phased = streams == 1 and np.allclose(power(waveform.constellation.points), 1)
+        phased = phased and waveform.spreading is None
     else:
         patterns = [np.array(waveform.pilot_positions, int)]
         patterns += [np.arange(own)] if waveform.training_symbols else []

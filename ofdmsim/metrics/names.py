@@ -13,7 +13,11 @@ METRICS = {
     "residual_bler": "Residual block error rate",
     "throughput": "Throughput (blocks per transmission)",
     "spectral_efficiency": "Spectral efficiency (bit/s/Hz)",
+    "papr_db": "Mean PAPR (dB)",
+    "output_backoff_db": "Output back-off (dB)",
 }
+PAPR, BACKOFF = TRANSMIT_METRICS = ("papr_db", "output_backoff_db")
+PAPR_CCDF = "papr_ccdf"
 EFFICIENCY = "spectral_efficiency"
 BLOCK_METRICS = ("bler", "residual_bler", "throughput", EFFICIENCY)  # of coded links
 REQUIRED_SNR = "required_snr_db"  # what a plot calls the answer of `find`
@@ -43,11 +47,12 @@ BY_USER = "_by_user"
 # What `traces` may list, besides an estimator's own.
 OPTIONAL_TRACES = (
     "trajectories",
+    PAPR_CCDF,
     *(
         metric + form
         for form in (BY_SYMBOL, BY_SYMBOL + BY_USER)
         for metric in METRICS
-        if metric not in BLOCK_METRICS
+        if metric not in (*BLOCK_METRICS, BACKOFF)
     ),
 )
 
@@ -59,10 +64,10 @@ def metric_of(name: str) -> str | None:
 
 
 def is_error(name: str) -> bool:
-    """Whether less is better, and so whether it is read on a logarithmic scale."""
-    return metric_of(name) not in (None, "live_set_accuracy", "throughput", EFFICIENCY)
+    """Whether it is an error, and so read on a logarithmic scale."""
+    return better_sign(name) < 0 and metric_of(name) not in TRANSMIT_METRICS
 
 
 def better_sign(name: str) -> int:
     """1 if more is better, and -1 if less is."""
-    return -1 if is_error(name) else 1
+    return 1 if metric_of(name) in (None, "live_set_accuracy", "throughput", EFFICIENCY) else -1

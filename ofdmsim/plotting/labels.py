@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from ofdmsim.metrics.names import METRICS, TRAJECTORIES, TRUE, metric_of
+from ofdmsim.metrics.names import METRICS, PAPR_CCDF, TRAJECTORIES, TRUE, metric_of
 
 # Name and unit.
 _AXES = {
@@ -28,6 +28,8 @@ _AXES = {
     "assume.delay_std_samples": ("Delay error", "samples"),
     "assume.fdT_std": ("Error in $f_d T$", ""),
     "assume.paths": ("Assumed paths", ""),
+    "papr_level_db": ("PAPR", "dB"),
+    "code.rate": ("Code rate", ""),
     "particles": ("Particles", ""),
 }
 _CHOSEN = {
@@ -35,7 +37,9 @@ _CHOSEN = {
     "nr.spacing_khz": "spacing (kHz)",
     "nr.dmrs.additional_position": "additional DM-RS",
 }
-_QUANTITIES = METRICS | TRAJECTORIES | {"q_function": "Q function"}
+_QUANTITIES = (
+    METRICS | TRAJECTORIES | {"q_function": "Q function", PAPR_CCDF: "Share of symbols above it"}
+)
 
 
 def literal(text: object) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from ofdmsim.answers.tables import own_plots
 from ofdmsim.arrays import Array, RealArray
 from ofdmsim.errors import InputError, suggestion
-from ofdmsim.metrics.names import REQUIRED_SNR, TRUE, is_error
+from ofdmsim.metrics.names import PAPR_CCDF, REQUIRED_SNR, TRUE, is_error
 from ofdmsim.plotting import labels
 from ofdmsim.plotting.quantities import Quantity, places_of, quantity_of, require_axes
 from ofdmsim.scenario.find_section import SNR_KEYS
@@ -81,7 +81,7 @@ def build_panel(plot: PlotSection, runs: dict[str, Averages]) -> Panel:
     first = next(quantity for _, quantity in quantities if quantity.name == plot.y[0])
     x_axis = plot.x or _default_x(first, plot)
     curves = [c for prefix, quantity in quantities for c in _curves(plot, quantity, x_axis, prefix)]
-    scale = plot.scale or ("log" if is_error(plot.y[0]) else "linear")
+    scale = plot.scale or ("log" if is_error(plot.y[0]) or plot.y[0] == PAPR_CCDF else "linear")
     return Panel(curves, x_axis, first.label, scale == "log", plot)
 
 

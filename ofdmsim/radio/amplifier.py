@@ -1,7 +1,8 @@
 """Rapp's solid-state power amplifier: y = x / (1 + |x / saturation|^(2 p))^(1 / (2 p)).
 
-An OFDM signal is nearly Gaussian. The output is then the input times a gain, plus distortion that
-is uncorrelated with it (Bussgang). That gain is divided out, so an SNR is that of the linear part.
+The output is the input times a gain, plus distortion that is uncorrelated with it (Bussgang). That
+gain is divided out, so an SNR is that of the linear part. An OFDM signal is nearly Gaussian, which
+gives both in closed form. For a spread one they are measured.
 """
 
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ import numpy as np
 import scipy
 
 from ofdmsim.arrays import BoolArray, ComplexArray, RealArray, power
-from ofdmsim.waveform.ofdm import to_samples, to_subcarriers
+from ofdmsim.waveform.ofdm import oversample, to_samples, to_subcarriers
 
 OVERSAMPLING = 4
 _ORDERS = 60  # of the intermodulation products that are summed
@@ -22,18 +23,29 @@ _POWERS = np.linspace(0, 6.5, 4001)[1:] ** 2  # of a unit Gaussian input, for it
 class Amplifier:
     backoff_db: float  # from the input's mean power up to saturation
     smoothness: float
+    measured: tuple[float, float] | None = None  # the linear gain and the distortion
+
+    @property
+    def linear_gain(self) -> float:
+        return self.measured[0] if self.measured else float(_products(self)[0])
+
+    @property
+    def output_backoff_db(self) -> float:
+        """From the power of the output's linear part up to saturation."""
+        return self.backoff_db - 20 * float(np.log10(self.linear_gain))
 
     def amplify(self, samples: ComplexArray, mean_power: float) -> ComplexArray:
         """One period (..., sample), of even length. What spreads beyond the rate is filtered."""
         size = samples.shape[-1]
         margin = (OVERSAMPLING - 1) * size // 2
-        wide = np.pad(to_subcarriers(samples), [(0, 0)] * (samples.ndim - 1) + [(margin, margin)])
-        fine = to_samples(wide)
-        fine *= self.gain(OVERSAMPLING * power(fine) / mean_power) / _products(self)[0]
+        fine = oversample(to_subcarriers(samples), OVERSAMPLING)
+        fine *= self.gain(OVERSAMPLING * power(fine) / mean_power) / self.linear_gain
         return to_samples(to_subcarriers(fine)[..., margin : margin + size])
 
     def distortion(self, occupied: BoolArray) -> float:
         """Its mean power on the occupied subcarriers (subcarrier,), over the linear part's."""
+        if self.measured:
+            return self.measured[1]
         products = _products(self)
         return float(products[1:] ** 2 @ _in_band(occupied.tobytes()) / products[0] ** 2)
 

@@ -11,6 +11,7 @@ from ofdmsim.errors import SettingError, suggestion, under
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.estimators.irc import RejectsInterference
 from ofdmsim.options import Options
+from ofdmsim.receivers import spreading_checks
 from ofdmsim.receivers.assume import Assume
 from ofdmsim.receivers.cfo_correction import CfoCorrected, obstacle
 from ofdmsim.receivers.outputs import CheckedDetector
@@ -78,6 +79,11 @@ def build_receiver(
     settings = section.model_dump(mode="json", exclude_none=True) | {"detector": detector_name}
     for method in filter(None, (estimator, detector)):
         settings |= method.model_dump(mode="json", exclude_none=True)
+    if ":" not in section.estimator and not section.data_aided:
+        spreading_checks.check_estimator(section.estimator, estimator, bool(detector), model)
+    if detector:
+        spreading_checks.check_detector(detector_name, detector, model)
+    detects = estimator.handles_spreading or not model.waveform.spreading
     if detector and ":" in detector_name:
         detector = CheckedDetector(name=detector_name, inner=detector)
     reason = obstacle(model)
@@ -91,17 +97,20 @@ def build_receiver(
     rounds = section.decoder_rounds or estimator_class.default_decoder_rounds
     settings |= {"decoder_rounds": rounds} if model.chain else {}
     assume = section.assume
-    if not estimator.needs_statistics():  # a search for the timing would be wasted on it
+    if not estimator.needs_statistics() or model.waveform.embedded_pilot:  # no use, or no pilots
         assume = assume.model_copy(update={"timing": "ignored"})
-    receiver = Receiver(estimator, detector, section.data_aided, assume, settings, rounds)
+    spreading_checks.check_beliefs(assume, model)
+    receiver = Receiver(estimator, detector, section.data_aided, assume, settings, rounds, detects)
     receiver.check(model)
     return receiver
 
 
 def default_detector(estimator: type[Estimator], model: Model) -> str:
-    """`qr` gives a decoder no ratios, so with a code its place goes to `soft_ic`."""
+    """`qr` gives a decoder no LLRs, and no search on the subcarriers can find spread symbols."""
     name = estimator.default_detector
-    return "soft_ic" if model.chain and name == "qr" else name
+    if model.waveform.spreading and name in ("ml", "qrd_m"):
+        return "lmmse" if model.waveform.user_tx <= model.rx else "soft_ic"
+    return "soft_ic" if (model.chain or model.waveform.spreading) and name == "qr" else name
 
 
 def _configure(method: type[Method], options: Mapping[str, Any]) -> Method:

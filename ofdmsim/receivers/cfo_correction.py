@@ -31,6 +31,8 @@ def obstacle(model: Model) -> str | None:
     oscillator, waveform = model.oscillator, model.waveform
     if oscillator.sharing == "none":
         return "there is no offset to correct"
+    if waveform.embedded_pilot:
+        return "it needs pilots on the grid, and frame.embedded_pilot leaves none"
     if oscillator.membership(waveform).shape[1] > 1:
         return "one derotation cannot undo several offsets at a receive antenna"
     if _pilots_turn(model):

@@ -18,7 +18,7 @@ _PASSES_WITH_IMPULSES = 3
 def detect_frames(detector: Detector, observation: Observation, estimate: Estimate) -> Estimate:
     symbols = observation.symbols.astype(np.complex64)
     trials, count = symbols.shape[:2]
-    if not is_white(observation, estimate):
+    if not is_white(observation, estimate) or observation.model.waveform.spreading:
         for trial in range(trials):
             one, own = observation[trial : trial + 1], estimate.for_detection(trial)
             for part in _parts(one):
@@ -56,6 +56,8 @@ def decode_trial(
 
 
 def _parts(one: Observation) -> list[IntArray]:
-    """The symbols that carry data, a few at a time."""
+    """The symbols that carry data, a few at a time unless they are spread together."""
     carrying = np.flatnonzero(one.data[0].any(axis=(1, 2)))
+    if one.model.waveform.spreads_across_symbols:
+        return [carrying]
     return np.split(carrying, range(_SYMBOLS_AT_ONCE, len(carrying), _SYMBOLS_AT_ONCE))

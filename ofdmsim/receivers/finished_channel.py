@@ -60,9 +60,9 @@ class FinishedSegment:
         """The samples that impulses hit are mended by the earlier decisions."""
         if self._impulses is None:
             return self._ready
-        plain, decided = self._plain, self._plain.symbols
-        if earlier is not None:
-            decided = earlier.symbols if earlier.mean is None else earlier.mean
+        plain, decided = self._plain, earlier.mean if earlier else None
+        if decided is None:
+            decided = plain.spread(earlier.symbols if earlier else plain.symbols)
         received, left = without_impulses(
             plain.received, plain.response.apply(decided), self._impulses
         )

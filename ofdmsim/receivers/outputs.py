@@ -79,9 +79,8 @@ class CheckedDetector(Detector):
             "ratios": axes | {"bit": waveform.constellation.bits},
             "covariance": {"batch": axes["batch"], **streams, "subcarrier": axes["subcarrier"]},
         }
-        for part, values in vars(decisions).items():
-            if values is not None or part == "symbols":
-                _expect(who, part, values, special.get(part, axes))
+        for part, values in decisions.parts().items():
+            _expect(who, part, values, special.get(part, axes))
         mean, variance, covariance = decisions.mean, decisions.variance, decisions.covariance
         by_user = snapshot.data.reshape(axes["batch"], waveform.users, waveform.user_tx, -1)
         data = np.asarray(by_user.any(axis=1))

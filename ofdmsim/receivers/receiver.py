@@ -22,6 +22,7 @@ class Receiver:
     assume: Assume
     settings: dict[str, Any]  # as in a scenario file, with every default filled in
     decoder_rounds: int = 1
+    detects: bool = True  # whether the estimator may call the detector itself
 
     def check(self, model: Model) -> None:
         with under("assume"):
@@ -68,14 +69,14 @@ class Receiver:
             assert truth.labels is not None
             estimate = self.estimator.estimate(observation.told(truth.labels), None)
         else:
-            estimate = self.estimator.estimate(observation, detector)
+            estimate = self.estimator.estimate(observation, detector if self.detects else None)
         check_estimate(estimate, observation, self.settings["estimator"])
 
         if detector is None or not observation.wants("ber", *BLOCK_METRICS):
             estimate = replace(estimate, symbols=None)
         elif observation.decoders and estimate.payload is None:
             estimate = decode_frames(detector, observation, estimate)
-        elif self.data_aided or estimate.symbols is None:
+        elif self.data_aided or not self.detects or estimate.symbols is None:
             estimate = detect_frames(detector, observation, estimate)
         return self.reported(estimate, observation)
 

@@ -91,17 +91,18 @@ def _send(source: Source, air: Air | None, streams: Streams) -> tuple[ComplexArr
     (trial,) = streams.trials
     sent = air.format(trial) if air else Format(source.waveform, source.chain)
     frames, payload = send_frames(sent.waveform, sent.chain, streams)
+    (elements,) = frames.elements(sent.waveform)
     if air and payload is not None:
-        return air.modulate(frames.symbols[0], trial), air.to_bytes(payload[0, 0], sent).hex()
-    return with_prefixes(frames.symbols[0], sent.waveform.cyclic_prefix), None
+        return air.modulate(elements, trial), air.to_bytes(payload[0, 0], sent).hex()
+    return with_prefixes(elements, sent.waveform.cyclic_prefix), None
 
 
 def _transmitted(samples: ComplexArray, source: Source) -> ComplexArray:
     if not source.radio:
         return samples
-    length, waveform = samples.shape[1], source.waveform
+    length = samples.shape[1]
     even = np.pad(samples, [(0, 0), (0, length % 2)])
-    return source.radio.send(even, waveform.user_subcarriers / waveform.subcarriers)[:, :length]
+    return source.radio.send(even, source.waveform.sample_power)[:, :length]
 
 
 def _reclocked(

@@ -1,11 +1,13 @@
 """From a point's settings to what is sent: one of our own grids, or a standard's."""
 
+from dataclasses import replace
 from typing import Any
 
 from ofdmsim.arrays import BoolArray
 from ofdmsim.coding.transport_block import chain_at_rate
 from ofdmsim.errors import SettingError, under
 from ofdmsim.scenario.schema import Settings
+from ofdmsim.scenario.spreading_section import build_spreading
 from ofdmsim.scenario.waveform_sections import build_waveform
 from ofdmsim.standards.interface import Format
 from ofdmsim.waveform.constellation import BITS
@@ -13,7 +15,7 @@ from ofdmsim.waveform.grid import Pattern, Waveform
 
 # A standard sets all other keys of these sections.
 _FREE_KEYS = {
-    "ofdm": ("subcarriers", "carrier_hz"),
+    "ofdm": ("subcarriers", "carrier_hz", "spreading"),
     "antennas": ("rx", "rx_array", "tx_array"),
     "frame": ("warmup_symbols",),
     "users": ("powers_db", "each"),
@@ -29,9 +31,9 @@ def build_format(settings: Settings, known: BoolArray | None = None) -> Format:
                 settings.ofdm.subcarriers if given else None
             )
         _refuse_contradictions(settings, name, sent.waveform)
-        return sent
+        return _with_spreading(sent, settings)
     waveform = build_waveform(settings.ofdm, settings.antennas, settings.frame, settings.users)
-    if known is not None and (known != waveform.known).any():
+    if known is not None and (known != waveform.known).any() and not waveform.embedded_pilot:
         waveform = waveform.with_pattern(Pattern(known))
     if settings.code is None:
         return Format(waveform)
@@ -40,6 +42,17 @@ def build_format(settings: Settings, known: BoolArray | None = None) -> Format:
     with under("code"):
         sizes = waveform.data_cells, waveform.constellation.bits, waveform.user_tx
         return Format(waveform, chain_at_rate(settings.code.rate, *sizes))
+
+
+def _with_spreading(sent: Format, settings: Settings) -> Format:
+    """A standard's grid and code can carry any waveform."""
+    if (spreading := build_spreading(settings.ofdm.spreading)) is None:
+        return sent
+    if settings.wifi:
+        raise SettingError(
+            "802.11 has no spreading; use `nr` or a grid of your own", "ofdm", "spreading"
+        )
+    return replace(sent, waveform=replace(sent.waveform, spreading=spreading))
 
 
 def without_implied(data: dict[str, Any], settings: Settings) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from ofdmsim.channel.scene import Scene
 from ofdmsim.channel.source import Source
 from ofdmsim.errors import SettingError, suggestion, under
 from ofdmsim.inference.residuals import leaves_residuals
-from ofdmsim.metrics.names import METRICS, OPTIONAL_TRACES
+from ofdmsim.metrics.names import METRICS, OPTIONAL_TRACES, TRANSMIT_METRICS, metric_of
 from ofdmsim.receivers.build import build_receiver
 from ofdmsim.receivers.multiuser import check_joint_detection
 from ofdmsim.receivers.receiver import Receiver
@@ -92,7 +92,14 @@ class Point:
 
     @property
     def metrics(self) -> frozenset[str]:
-        return frozenset(self.settings.metrics or METRICS)
+        """Unless they are named, the transmitter's are kept only where waveforms are at issue."""
+        settings = self.settings
+        chooses = any(own.chooses_waveform for own in self.users.values())
+        if settings.metrics:
+            return frozenset(settings.metrics)
+        if chooses or any(metric_of(name) in TRANSMIT_METRICS for name in settings.traces):
+            return frozenset(METRICS)
+        return frozenset(METRICS).difference(TRANSMIT_METRICS)
 
     @property
     def names(self) -> list[str]:

@@ -1,16 +1,22 @@
 """The `radio` section: what the transmitters' and the receiver's hardware does to the signal."""
 
-from typing import Annotated
+from typing import Annotated, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from ofdmsim.arrays import RealArray
-from ofdmsim.errors import SettingError
+from ofdmsim.errors import SettingError, under
 from ofdmsim.options import Options
 from ofdmsim.radio.amplifier import Amplifier
 from ofdmsim.radio.chains import ReceiveChain, TransmitChain, iq_image
 from ofdmsim.radio.converter import Converter
+from ofdmsim.radio.operating_point import (
+    LEAST_BACKOFF_DB,
+    MOST_BACKOFF_DB,
+    backoff_for,
+    under_waveform,
+)
 from ofdmsim.waveform.grid import Waveform
 
 Decibels = Annotated[float, Field(ge=-60, le=60)]
@@ -18,10 +24,23 @@ _MOST_SLIP = 1.0  # samples in one symbol
 
 
 class AmplifierSection(Options):
-    backoff_db: float = Field(ge=-10, le=60)
+    backoff_db: float | None = Field(None, ge=LEAST_BACKOFF_DB, le=MOST_BACKOFF_DB)
     """From the input's mean power up to saturation."""
+    aclr_db: float | None = Field(None, ge=10, le=100)
+    """Or the least back-off that gives this adjacent-channel leakage ratio."""
     smoothness: float = Field(2.0, ge=0.5, le=100)
     """Rapp's p; a large one is a hard limiter."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.exactly_one("backoff_db", "aclr_db")
+        return self
+
+    def build(self, waveform: Waveform) -> Amplifier:
+        backoff_db = self.backoff_db or 0.0
+        if self.aclr_db is not None:
+            backoff_db = backoff_for(self.aclr_db, self.smoothness, waveform)
+        return under_waveform(Amplifier(backoff_db, self.smoothness), waveform)
 
 
 class IqSection(Options):
@@ -48,8 +67,9 @@ class TxSection(Options):
     iq: IqSection | None = None
     """The modulator's imbalance, ahead of the amplifier."""
 
-    def build(self) -> TransmitChain:
-        amplifier = Amplifier(**self.amplifier.model_dump()) if self.amplifier else None
+    def build(self, waveform: Waveform) -> TransmitChain:
+        with under("amplifier"):
+            amplifier = self.amplifier.build(waveform) if self.amplifier else None
         return TransmitChain(self.iq.image if self.iq else 0j, amplifier)
 
 

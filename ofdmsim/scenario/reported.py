@@ -1,7 +1,7 @@
 """The metrics that a receiver can report, as far as that is known before the run."""
 
 from ofdmsim.channel.model import Model
-from ofdmsim.metrics.names import BLOCK_METRICS
+from ofdmsim.metrics.names import BLOCK_METRICS, TRANSMIT_METRICS
 from ofdmsim.receivers.cfo_correction import CfoCorrected
 from ofdmsim.receivers.idle import is_plug_in, unwrapped
 from ofdmsim.receivers.receiver import Receiver
@@ -30,6 +30,8 @@ def reported_metrics(receiver: Receiver, prior: Model) -> set[str]:
         metrics.add("mse_channel")
     if receiver.detector and prior.waveform.data_subcarriers:
         metrics.add("ber")
+    if prior.waveform.data_subcarriers:
+        metrics.update(TRANSMIT_METRICS)
     if prior.chain and (receiver.detector or plug_in):
         metrics.update(BLOCK_METRICS)
     return metrics

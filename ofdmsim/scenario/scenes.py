@@ -47,6 +47,10 @@ def build_scene(
     snr_db = settings.snr_db
     if snr_db is None:
         snr_db = settings.ebn0_db + 10 * np.log10(sent.bits_per_symbol)
+    if sent.waveform.embedded_pilot:  # its energy is charged, to the elements or to the bits
+        energy, grid = sent.waveform.element_energy, sent.waveform
+        energy *= grid.known.size / grid.data_cells if settings.snr_db is None else 1
+        snr_db -= 10 * np.log10(energy)
     with under("radio"):
         clock_error = radio.clock_error(sent.waveform)
     around = Surroundings(settings.antennas, settings.ofdm.carrier_hz, folder)
@@ -54,9 +58,9 @@ def build_scene(
     for label, own in users.items():
         with under(*_place(label)):
             source = _source(own, label, formats[label], around, snr_db)
-        sources[label] = replace(
-            source, radio=(radio.tx or TxSection()).build(), clock_error=clock_error
-        )
+        with under("radio", "tx"):
+            transmitter = (radio.tx or TxSection()).build(source.waveform)
+        sources[label] = replace(source, radio=transmitter, clock_error=clock_error)
     with under("radio", "rx"):
         signal_power = sum(source.prior.signal_power for source in sources.values())
         receiver = (radio.rx or RxSection()).build(settings.antennas.rx, signal_power)

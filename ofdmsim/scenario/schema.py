@@ -79,6 +79,11 @@ class Settings(Options):
     def standard(self) -> str | None:
         return next((name for name in STANDARDS if getattr(self, name)), None)
 
+    @property
+    def chooses_waveform(self) -> bool:
+        """Even if it chooses plain OFDM, as one point of a comparison does."""
+        return self.ofdm.spreading is not None
+
     @model_validator(mode="before")
     @classmethod
     def _default_estimators(cls, given: Any) -> Any:
@@ -86,7 +91,8 @@ class Settings(Options):
         if not isinstance(given, dict):
             return given
         coded = any(given.get(key) is not None for key in ("code", *STANDARDS))
-        default = _CODED_ESTIMATOR if coded else DEFAULT_ESTIMATOR
+        spread = isinstance(ofdm := given.get("ofdm"), dict) and ofdm.get("spreading") is not None
+        default = _CODED_ESTIMATOR if coded or spread else DEFAULT_ESTIMATOR
         if not isinstance(receivers := given.get("receivers", {default: {}}), dict):
             return given
         sections: dict[str, Any] = {

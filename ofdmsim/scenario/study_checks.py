@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from ofdmsim.errors import Key, SettingError, suggestion, under
-from ofdmsim.metrics.names import BLOCK_METRICS, METRICS, metric_of
+from ofdmsim.metrics.names import BACKOFF, BLOCK_METRICS, METRICS, PAPR, metric_of
 from ofdmsim.scenario.find_section import SNR_KEYS
 from ofdmsim.scenario.point import Point
 from ofdmsim.scenario.reported import reported_metrics
@@ -70,6 +70,10 @@ def _require_metric(name: str, points: Sequence[Point]) -> None:
         raise SettingError(f"'{name}' needs a code; add `code`, `nr` or `wifi`, or use ber")
     if "_cfo" in name and not any(own.cfo for p in points for own in p.users.values()):
         raise SettingError(f"'{name}' needs an offset; add `cfo`")
+    if name == BACKOFF and not any(point.source.radio.amplifier for point in points):
+        raise SettingError(f"'{name}' needs an amplifier; add radio.tx.amplifier")
+    if name == PAPR and not any(point.model.waveform.data_cells for point in points):
+        raise SettingError(f"'{name}' is taken over the symbols with data, and there are none")
     if any(point.bounds and name in _OF_BOUNDS for point in points):
         return
     for point in points:

@@ -6,15 +6,29 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from ofdmsim.errors import SettingError
+from ofdmsim.errors import SettingError, under
 from ofdmsim.options import Options
 from ofdmsim.scenario.antennas_section import AntennasSection
+from ofdmsim.scenario.spreading_section import (
+    EmbeddedPilotSection,
+    SpreadingSection,
+    build_spreading,
+    spreading_name,
+)
 from ofdmsim.waveform.constellation import BITS, Constellation
 from ofdmsim.waveform.grid import Assignment, PilotSequence, Waveform, usable_subcarriers
 
 DEFAULT_PILOT_SPACING = 4
 MOST_USERS = 32  # of `each`
 
+_OF_GRID_PILOTS = (
+    "training_symbols",
+    "pilot_spacing",
+    "pilots",
+    "pilot_sequence",
+    "pilot_symbols",
+    "pilot_shift",
+)
 Count = Annotated[int, Field(ge=0)]
 Decibels = Annotated[float, Field(ge=-200, le=200)]
 
@@ -34,6 +48,13 @@ class OfdmSection(Options):
     """Empty subcarriers at the band's edges: [below, above]."""
     null_dc: bool | None = None
     """Leave subcarrier 0 empty."""
+    spreading: str | SpreadingSection | None = None
+    """Of the data: `none`, `dft` (DFT-s-OFDM), `otfs`, `afdm`, or `{kind: afdm, c1, c2}`."""
+
+    @field_validator("spreading")
+    @classmethod
+    def _by_name(cls, given: object) -> object:
+        return spreading_name(given) if isinstance(given, str) else given
 
 
 class FrameSection(Options):
@@ -53,10 +74,15 @@ class FrameSection(Options):
     """The symbols that carry the pilots, counted from 0; all if absent."""
     pilot_shift: int | None = Field(None, ge=-65536, le=65536)
     """By how many subcarriers the pilots move from one such symbol to the next."""
+    embedded_pilot: EmbeddedPilotSection | None = None
+    """Under OTFS, in place of all other pilots: an impulse and its guard, for `threshold`."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self.at_most_one("pilot_spacing", "pilots")
+        for key in _OF_GRID_PILOTS if self.embedded_pilot else ():
+            if getattr(self, key) not in (None, 0, "random"):
+                raise SettingError("the embedded pilot replaces all others; remove this key", key)
         if self.training_symbols > self.symbols:
             raise SettingError(
                 f"{self.training_symbols} is more than frame.symbols ({self.symbols}), which "
@@ -153,7 +179,7 @@ def build_waveform(
         pilots = np.arange(frame.pilots) * own // max(1, frame.pilots)
     else:
         raise SettingError(f"{frame.pilots} is more than the {own} subcarriers", "frame", "pilots")
-    return Waveform(
+    waveform = Waveform(
         subcarriers=ofdm.subcarriers,
         cyclic_prefix=ofdm.cyclic_prefix,
         sample_rate_hz=ofdm.sample_rate_hz,
@@ -170,4 +196,7 @@ def build_waveform(
         null_dc=bool(ofdm.null_dc),
         pilot_symbols=tuple(sorted(frame.pilot_symbols)) if frame.pilot_symbols else None,
         pilot_shift=frame.pilot_shift or 0,
+        spreading=build_spreading(ofdm.spreading),
     )
+    with under("frame", "embedded_pilot"):
+        return frame.embedded_pilot.embed_in(waveform) if frame.embedded_pilot else waveform

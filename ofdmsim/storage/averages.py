@@ -16,6 +16,7 @@ from ofdmsim.metrics.names import (
     COUNTS,
     EFFICIENCY,
     METRICS,
+    TRANSMIT_METRICS,
     UNIT,
     WEIGHTS,
     metric_of,
@@ -142,11 +143,13 @@ class Averages:
         shown -= {*counts, *WEIGHTS}
         traces = sorted(shown - {*METRICS})
         # Exports have their columns in this order, which other programs rely on: add at the end.
-        arrays = sums(["trials"]) | averages(m for m in METRICS if m not in BLOCK_METRICS)
+        arrays = sums(["trials"]) | averages(
+            m for m in METRICS if m not in (*BLOCK_METRICS, *TRANSMIT_METRICS)
+        )
         arrays |= averages(traces) | sums(COUNTS)
         arrays["stop_reason"] = np.array(self._reasons, object).reshape(arrays["trials"].shape)
         arrays |= averages(m for m in BLOCK_METRICS if m != EFFICIENCY) | sums(BLOCK_COUNTS)
-        arrays |= averages([EFFICIENCY])
+        arrays |= averages([EFFICIENCY, *TRANSMIT_METRICS])
         cells = {name: self._by_cell(values) for name, values in arrays.items()}
         for cell, rows in enumerate(self._cells):
             cells["trials"][cell] = len(rows)

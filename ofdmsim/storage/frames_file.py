@@ -110,7 +110,7 @@ def _write_view(
 ) -> None:
     assert truth.labels is not None
     arrays = {
-        "symbols": observation.told(truth.labels).symbols,
+        "symbols": observation.with_data(truth.labels),
         "known": observation.known.astype(np.uint8),
         "cfo": truth.cfo,
         "delays": truth.delays,

@@ -17,6 +17,7 @@ REVISIONS = {
     "multiuser": 2,  # joint detection and cancellation of NR users
     "assume": 1,  # a receiver's beliefs, with its estimates of timing and delays
     "soft_output": 2,  # the LLRs and soft symbols that the detectors have in common
+    "despreading": 1,  # the equalisers, and their turns with the demapper
     "decoder_loop": 2,  # the rounds of detector and decoder, and HARQ
     "ldpc_decoder": 2,
     "convolutional_decoder": 1,
@@ -35,8 +36,10 @@ def stages_of(point: Point, label: str) -> list[str]:
         stages += ["whitening"] * (point.scene.is_disturbed or receiver.estimator.measures_noise())
         stages += ["multiuser"] * (len(point.scene.sources) > 1)
         name = receiver.settings["estimator"]  # without a code, only these may ask for LLRs
-        if receiver.detector and (point.model.chain or name == "turbo" or ":" in name):
-            stages.append("soft_output")
+        spread = any(model.waveform.spreading for model in point.models)
+        equalises = spread or receiver.settings["detector"] == "block_lmmse"
+        if receiver.detector and (point.model.chain or equalises or name == "turbo" or ":" in name):
+            stages += ["soft_output"] + ["despreading"] * equalises
         if receiver.detector and point.model.chain:
             code = "convolutional" if point.settings.wifi else "ldpc"
             stages += ["decoder_loop", f"{code}_decoder"]

@@ -13,6 +13,8 @@ from numpy.random import Generator
 
 from ofdmsim.arrays import BoolArray, ComplexArray, IntArray
 from ofdmsim.waveform.constellation import Constellation
+from ofdmsim.waveform.embedded_pilot import EmbeddedPilot
+from ofdmsim.waveform.spreading import Spreading
 
 Assignment = Literal["random", "interleaved", "contiguous"]
 PilotSequence = Literal["random", "orthogonal"]
@@ -46,6 +48,8 @@ class Waveform:
     pilot_symbols: tuple[int, ...] | None = None  # those that carry the comb; None is all
     pilot_shift: int = 0  # positions by which it moves from one of them to the next
     pattern: Pattern | None = None
+    spreading: Spreading | None = None  # of the data, around the known cells
+    embedded_pilot: EmbeddedPilot | None = None  # if so, the known cells are spread with the data
 
     @property
     def tx(self) -> int:
@@ -115,6 +119,22 @@ class Waveform:
         return int(self.known.size - self.known.sum())
 
     @property
+    def element_energy(self) -> float:
+        """The mean over a user's resource elements. Only an embedded pilot moves it from 1."""
+        if self.embedded_pilot is None:
+            return 1.0
+        return (self.data_cells + self.user_tx * self.embedded_pilot.energy) / self.known.size
+
+    @property
+    def sample_power(self) -> float:
+        """The mean power that an antenna sends."""
+        return self.element_energy * self.user_subcarriers / self.subcarriers
+
+    @property
+    def spreads_across_symbols(self) -> bool:
+        return bool(self.spreading and self.spreading.across_symbols)
+
+    @property
     def assignment_varies(self) -> bool:
         """Whether a user's subcarriers differ from trial to trial."""
         return self.assignment == "random" and self.user_subcarriers < len(self.band)
@@ -150,6 +170,10 @@ class Waveform:
     def occupied(self, owner: IntArray) -> BoolArray:
         """Where each antenna sends, from (..., subcarrier) owners: (..., tx, subcarrier)."""
         return np.asarray(owner[..., None, :] == self.user_of_tx[:, None])
+
+    def spread_elements(self, data: BoolArray, owner: IntArray) -> BoolArray:
+        """Those that depend on the data (..., tx, subcarrier), for owners (..., subcarrier)."""
+        return np.broadcast_to(self.occupied(owner), data.shape) if self.embedded_pilot else data
 
     def with_pattern(self, pattern: Pattern) -> "Waveform":
         """The same band and users, with other known cells."""

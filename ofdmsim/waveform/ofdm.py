@@ -21,6 +21,12 @@ def to_subcarriers(samples: ComplexArray) -> ComplexArray:
     return np.fft.fft(rows, out=rows).reshape(samples.shape)
 
 
+def oversample(subcarriers: ComplexArray, factor: int) -> ComplexArray:
+    """`to_samples` at a higher rate. It is unitary, so each sample has 1 / factor of the power."""
+    margin = (factor - 1) * subcarriers.shape[-1] // 2
+    return to_samples(np.pad(subcarriers, [(0, 0)] * (subcarriers.ndim - 1) + [(margin, margin)]))
+
+
 def with_prefixes(symbols: ComplexArray, cyclic_prefix: int) -> ComplexArray:
     """(symbol, tx, subcarrier) gives the stream that is sent: (tx, sample)."""
     times = np.arange(-cyclic_prefix, symbols.shape[-1])

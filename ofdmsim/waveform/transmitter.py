@@ -8,15 +8,29 @@ from ofdmsim.arrays import BitArray, BoolArray, ComplexArray, IntArray
 from ofdmsim.streams import Streams
 from ofdmsim.waveform.constellation import Constellation
 from ofdmsim.waveform.grid import UNUSED, Waveform
+from ofdmsim.waveform.spreading_blocks import SpreadingBlocks
 
 _QPSK = Constellation(2)
 
 
 @dataclass(frozen=True)
 class Frames:
+    """Ahead of any spreading."""
+
     symbols: ComplexArray  # (trial, symbol, tx, subcarrier), 0 off a user's subcarriers
     known: BoolArray  # (trial, symbol, tx, subcarrier): training and pilots
     owner: IntArray  # (trial, subcarrier): a user, or UNUSED
+
+    def elements(self, waveform: Waveform) -> ComplexArray:
+        """What the resource elements carry."""
+        if waveform.spreading is None:
+            return self.symbols
+        elements = np.empty_like(self.symbols)
+        for trial, owner in enumerate(self.owner):
+            members = waveform.spread_elements(waveform.occupied(owner) & ~self.known[trial], owner)
+            blocks = SpreadingBlocks(waveform.spreading, members, owner)
+            elements[trial] = blocks.spread(self.symbols[trial])
+        return elements
 
 
 def transmit(

@@ -1,0 +1,116 @@
+"""LMMSE equalisers: the posterior of the resource elements under independent Gaussian priors.
+
+Arrays are (batch, stream, subcarrier), as in `soft_output`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ofdmsim.arrays import ComplexArray, RealArray
+from ofdmsim.detectors.banded_channel import BandedChannel
+from ofdmsim.detectors.interface import Snapshot
+from ofdmsim.detectors.soft_output import (
+    Banded,
+    by_antenna,
+    by_stream,
+    from_lanes,
+    to_lanes,
+    with_known,
+)
+from ofdmsim.detectors.subcarriers import split_subcarriers
+from ofdmsim.filtering.conjugate_gradients import conjugate_gradients
+
+_MOST_STEPS = 100
+_TOLERANCE = 1e-5  # of the first step's gain in log-likelihood
+
+
+@dataclass(frozen=True)
+class Equalised:
+    step: ComplexArray  # from the prior mean to the posterior one
+    covariance: ComplexArray  # (batch, stream, stream, subcarrier)
+
+    @property
+    def variance(self) -> RealArray:
+        return np.asarray(np.einsum("bttn->btn", self.covariance).real)
+
+
+Equaliser = Callable[[ComplexArray, RealArray], Equalised]  # from the priors' means and variances
+
+
+def one_tap(snapshot: Snapshot) -> Equaliser:
+    """Each subcarrier alone. ICI counts as noise."""
+    system = Banded.of(split_subcarriers(snapshot), snapshot)
+
+    def equalise(mean: ComplexArray, variance: RealArray) -> Equalised:
+        residual = system.residual - (system.channel[:, :, :, 0] * mean[:, None]).sum(axis=2)
+        return _solve(replace(system, residual=residual), variance)
+
+    return equalise
+
+
+def banded(snapshot: Snapshot) -> Equaliser:
+    """Near ICI is equalised, and far ICI is cancelled with the prior means."""
+    channel = BandedChannel.of(snapshot)
+    return lambda mean, variance: _solve(channel.system(mean, variance), variance)
+
+
+def with_all_ici(snapshot: Snapshot) -> Equaliser:
+    """The exact mean, by conjugate gradients. The band preconditions, and gives the covariance."""
+    channel = BandedChannel.of(snapshot)
+    snapshot, response = channel.snapshot, channel.snapshot.response
+    data = by_stream(snapshot.data, snapshot)
+
+    def equalise(mean: ComplexArray, variance: RealArray) -> Equalised:
+        system = channel.system(mean, 0 * variance)
+        weights = data * system.weights[:, :1, None]
+
+        def matched(samples: ComplexArray) -> ComplexArray:
+            return np.asarray(by_stream(response.match(samples), snapshot) * weights)
+
+        def times(step: ComplexArray) -> ComplexArray:
+            return matched(response.apply(by_antenna(step, snapshot))) + step / variance
+
+        gradient = matched(snapshot.received - response.apply(with_known(mean, snapshot)))
+        first = _solve(system, variance, gradient)
+        step = conjugate_gradients(
+            times,
+            lambda residual: _solve(system, variance, residual).step,
+            gradient,
+            _MOST_STEPS,
+            _TOLERANCE * np.vdot(gradient, first.step).real,
+        )
+        return Equalised(step, first.covariance)
+
+    return equalise
+
+
+def _solve(system: Banded, variance: RealArray, gradient: ComplexArray | None = None) -> Equalised:
+    """(H^H W H + 1 / variance)^-1, and that times the gradient: H^H W residual unless given."""
+    from ofdmsim.detectors.banded_kernels import invert, solve
+    from ofdmsim.detectors.lane_kernels import LANES
+    from ofdmsim.detectors.propagation_kernels import System, form_normal_equations, new_room
+
+    (batch, streams, size), weights = variance.shape, system.weights
+    step = np.empty((batch, size, streams), np.complex64)
+    covariance = np.empty((batch, streams, streams, size), np.complex64)
+    room, no_mean = new_room(system.channel.shape), np.zeros((streams, size, LANES), np.complex64)
+    no_llrs = np.empty((0, 0, 0, LANES), np.float32)
+    no_covariance = no_llrs.astype(np.complex64)
+    for start in range(0, batch, LANES):
+        part = slice(start, start + LANES)
+        h, y, w = (to_lanes(own[part], LANES) for own in (system.channel, system.residual, weights))
+        form_normal_equations(System(h, y, w, no_llrs, no_mean, no_covariance, no_llrs), room)
+        values = room.matched
+        if gradient is not None:
+            values = to_lanes(gradient[part].swapaxes(1, 2), LANES).reshape(-1, LANES)
+        precision = to_lanes(1 / variance[part].swapaxes(1, 2), LANES).reshape(-1, LANES)
+        precision[:, len(variance[part]) :] = 1
+        solve(room.gram, precision, room.factor, values)
+        invert(room.factor, room.inverse)
+        from_lanes(values.reshape(size, streams, LANES), step[part])
+        for t, u in zip(*np.tril_indices(streams), strict=True):
+            from_lanes(room.inverse[t::streams, t - u], covariance[part, t, u])
+            covariance[part, u, t] = covariance[part, t, u].conj()
+    return Equalised(step.swapaxes(1, 2), covariance)
