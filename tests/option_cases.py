@@ -71,6 +71,12 @@ NEIGHBOUR = {"interferers.x": {"kind": "ofdm", "inr_db": 3}}
 TONE = {"interferers.x": {"kind": "tone", "sir_db": 3, "frequency_hz": 1e5}}
 SPARKS = {"interferers.x": {"kind": "impulses", "sir_db": 0, "share": 0.1}}
 MASK = {"cfo.phase_noise": {"level_dbc_hz": -70, "poles_hz": [1e5], "zeros_hz": [5e5]}}
+AFDM = {"ofdm.spreading.kind": "afdm"}
+EMBEDDED = by("threshold") | {
+    "ofdm.spreading": "otfs",
+    "frame.training_symbols": None,
+    "frame.embedded_pilot": {},
+}
 FIND = CODED | {"trials": 32, "sweep": {"snr_db": "0:2:30"}}
 AIDED, UNDETECTED = given(data_aided=True), given(detector="none")
 CORRECTED = CFO | given(cfo_correction=True)
@@ -129,6 +135,7 @@ SECTIONS = {
     "interferers.share": Case(0.3, SPARKS),
     "interferers.length_samples": Case(5, SPARKS),
     "radio.tx.amplifier.backoff_db": Case(3),
+    "radio.tx.amplifier.aclr_db": Case(20, {"radio.tx.amplifier.aclr_db": 30}),
     "radio.tx.amplifier.smoothness": Case(9, {"radio.tx.amplifier.backoff_db": 3}),
     "radio.tx.iq.gain_db": Case(1),
     "radio.tx.iq.phase_deg": Case(5),
@@ -153,6 +160,10 @@ SECTIONS = {
     "ofdm.modulation": Case("64qam", {}, NO_DATA),
     "ofdm.guard_subcarriers": Case([2, 2]),
     "ofdm.null_dc": Case(True, {}, {"ofdm.guard_subcarriers": [18, 0]}),
+    "ofdm.spreading": Case("dft", {}, NO_DATA),
+    "ofdm.spreading.kind": Case("otfs", AFDM),
+    "ofdm.spreading.c1": Case(0.2, AFDM),
+    "ofdm.spreading.c2": Case(0.2, AFDM),
     "antennas.tx": Case(2, {"antennas.rx": 2}),
     "antennas.rx": Case(2),
     **{
@@ -172,6 +183,8 @@ SECTIONS = {
     "frame.pilot_shift": Case(
         2, {}, NO_DATA, {"frame.pilots": 0}, {"frame.pilot_symbols": [3]}, {"frame.pilots": 16}
     ),
+    "frame.embedded_pilot.boost_db": Case(10, EMBEDDED),
+    "frame.embedded_pilot.guard": Case(2, EMBEDDED),
     "users.count": Case(2),
     "users.subcarriers": Case(16),
     "users.assignment": Case("interleaved", USERS, {}),
@@ -363,6 +376,7 @@ ESTIMATORS = {
         ),
         "cfo_range": _CFO_RANGE,
     },
+    "threshold": {"sigmas": Case(1, EMBEDDED)},
     "turbo": {
         "statistics": Case("known"),
         "iterations": Case(1, {}, AIDED, UNDETECTED, CODED),

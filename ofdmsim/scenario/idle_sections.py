@@ -52,6 +52,8 @@ def _grid(point: Point) -> Idle:
         return
     if not waveform.data_cells and settings.ebn0_db is None and not point.bounds:
         yield ("ofdm.modulation",), "the frame carries no data"
+    if not waveform.data_cells:
+        yield ("ofdm.spreading",), "the frame carries no data"
     if not waveform.combs:
         keys = ("frame.pilot_spacing", "frame.pilots", "frame.pilot_shift")
         yield keys, "no symbol after the training carries pilots"

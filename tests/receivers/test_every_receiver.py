@@ -17,11 +17,14 @@ COMING_AND_GOING = {
     "profile": {"delays_samples": [0, 1], "powers_db": [0, 0]},
     **{"fading": "birth_death", "birth": 0.1, "death": 0.01, "memory": 0.99},
 }
+EMBEDDED = {"ofdm.spreading": "otfs", "frame": {"symbols": 5, "embedded_pilot": {}}}
 
 
 def suited(estimator, changes=None):
     if estimator in ("preamble", "decision_directed"):
         changes = {"antennas.tx": 1} | (changes or {})
+    if estimator == "threshold":
+        changes = EMBEDDED | (changes or {})
     changes = {"receivers": {"it": {"estimator": estimator}}} | (changes or {})
     try:
         return point(BASE, changes)
@@ -61,8 +64,15 @@ def test_a_trial_does_not_depend_on_its_batch(estimator):
         np.testing.assert_allclose(together[name].values[1], score.values[0], rtol=1e-9)
 
 
-@pytest.mark.parametrize("detector", DETECTORS.built_in())
-@pytest.mark.parametrize("estimator", ESTIMATORS.built_in())
+@pytest.mark.parametrize(
+    ("estimator", "detector"),
+    [
+        (estimator, name)
+        for estimator in ESTIMATORS.built_in()
+        for name, detector in DETECTORS.built_in().items()
+        if estimator != "threshold" or detector.handles_spreading
+    ],
+)
 def test_any_estimator_works_with_any_detector(estimator, detector):
     slow = {"channel.fdT": 0.002, "ebn0_db": 30, "receivers.it.detector": detector}
     scores = simulate_batch(suited(estimator, slow), range(3), ["it"])["it"]

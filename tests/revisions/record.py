@@ -20,6 +20,7 @@ from ofdmsim.pipeline import simulate_batch
 from ofdmsim.receivers.registry import DETECTORS, ESTIMATORS
 from ofdmsim.storage.makers import maker_of
 from ofdmsim.storage.stages import FILES, REVISIONS
+from ofdmsim.waveform.spreading import SPREADINGS
 from tests.release.record import fingerprint
 
 STORED = Path(__file__).with_name("figures.json")
@@ -49,7 +50,10 @@ BIRTHS = PLAIN | {
 ON_SAMPLES = BIRTHS | {
     "channel": BIRTHS["channel"] | {"profile": {"delays_samples": [0, 1], "powers_db": [0, -3]}}
 }
+SPREAD = {name: MIMO | {"ofdm": PLAIN["ofdm"] | {"spreading": name}} for name in SPREADINGS}
+EMBEDDED = SPREAD["otfs"] | {"frame": {"symbols": 6, "embedded_pilot": {}}, "cfo": None}
 _OWN_LINKS = {"rbpf": BIRTHS, "genie_kalman": BIRTHS, "pcrlb": BIRTHS, "per_tap": ON_SAMPLES}
+_OWN_LINKS["threshold"] = EMBEDDED
 NR = {
     "snr_db": 9,
     "nr": {"prbs": 3, "layers": 2, "mcs": 14, "transmissions": 2},
@@ -79,6 +83,9 @@ CELL = NR | {
 
 SIGNALS = {
     "users": CROWDED,
+    **SPREAD,
+    "embedded pilot": EMBEDDED,
+    "amplified dft": SPREAD["dft"] | {"radio": {"tx": {"amplifier": {"aclr_db": 25}}}},
     "births": BIRTHS | {"channel": BIRTHS["channel"] | {"delay_drift": 0.1}},
     "block fading": MIMO | {"channel": {"fading": "gauss_markov", "memory": 0.9}},
     "correlation": NR | {"channel": NR["channel"] | {"correlation": "medium"}},
@@ -126,6 +133,10 @@ METHODS = {
         for kind, link in (("", MIMO), (" on NR", NR))
     },
     **{f"bound {name}": (_OWN_LINKS.get(name, PLAIN), name) for name in BOUNDS.built_in()},
+    **{
+        f"detector {name} under otfs": (SPREAD["otfs"], {"estimator": "perfect", "detector": name})
+        for name in ("lmmse", "block_lmmse", "soft_ic")
+    },
     "rbpf with orthogonal pilots": (ON_SAMPLES, {"estimator": "rbpf"}),
     "turbo told": (MIMO, {"estimator": "turbo", "statistics": "known"}),
     "turbo in windows": (PLAIN | {"frame": {"symbols": 10}}, {"estimator": "turbo", "window": 6}),
