@@ -9,7 +9,7 @@ channel: {profile: eva, speed_kmh: 430}
 code: {rate: 0.5}
 radio: {tx: {amplifier: {aclr_db: 30}}}
 metrics: [bler, papr_db, output_backoff_db]
-receivers: {turbo: }
+receivers: {turbo: {}}
 sweep:
   ofdm.spreading: [none, dft, otfs, afdm]
   snr_db: 2:1:10

@@ -9,7 +9,7 @@ metrics: [spectral_efficiency]
 ofdm: {subcarriers: 128, cyclic_prefix: 9, sample_rate_hz: 1.92e6, carrier_hz: 3.5e9}
 frame: {symbols: 14, pilot_symbols: [2, 7, 11]}
 channel: {profile: eva, speed_kmh: 430}
-receivers: {turbo: }
+receivers: {turbo: {}}
 sweep:
   ofdm.spreading: [none, dft, otfs, afdm]
   snr_db: [8, 16]

@@ -10,7 +10,7 @@ metrics: [spectral_efficiency]
 ofdm: {subcarriers: 128, cyclic_prefix: 9, sample_rate_hz: 1.92e6, carrier_hz: 3.5e9, spreading: otfs}
 frame: {symbols: 14}
 channel: {profile: eva, speed_kmh: 430}
-receivers: {threshold: }
+receivers: {threshold: {}}
 sweep:
   snr_db: [8, 16]
   ofdm.modulation: [qpsk, 16qam, 64qam]

@@ -7,7 +7,7 @@ metrics: [bler]
 ofdm: {subcarriers: 128, cyclic_prefix: 9, sample_rate_hz: 1.92e6, carrier_hz: 3.5e9}
 frame: {symbols: 14, pilot_spacing: 1, pilot_symbols: [2, 7, 11]}
 channel: {profile: eva, speed_kmh: 430}
-receivers: {perfect: , turbo: }
+receivers: {perfect: {}, turbo: {}}
 sweep:
   ofdm.spreading: [none, dft, otfs, afdm]
   code.rate: [0.3, 0.5, 0.7, 0.85]

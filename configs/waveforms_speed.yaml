@@ -6,7 +6,7 @@ ofdm: {subcarriers: 128, cyclic_prefix: 9, sample_rate_hz: 1.92e6, carrier_hz: 3
 frame: {symbols: 14, pilot_spacing: 1, pilot_symbols: [2, 7, 11]}
 channel: {profile: eva}
 code: {rate: 0.75}
-receivers: {perfect: , turbo: }
+receivers: {perfect: {}, turbo: {}}
 sweep:
   ofdm.spreading: [none, dft, otfs, afdm]
   channel.speed_kmh: [30, 430, 900]

@@ -62,6 +62,8 @@ TRAIN = SPEED | {"channel.profile": None, "channel.fading": "train", "channel.tr
 TRACK = TRAIN | {"channel.track": {"spacing_m": 300, "distance_m": 20}}
 STANDARD = {"ofdm": None, "frame": None, "channel.fdT": 0.02}
 NR = STANDARD | {"nr.prbs": 2, "nr.mcs": 12}
+TRANSFORMED = NR | {"nr.transform_precoding": True}
+DOWN = NR | {"nr.link": "down"}
 HARQ = NR | {"nr.transmissions": 2, "snr_db": 4, "trials": 8}
 WIFI = STANDARD | IN_NS | {"wifi.bytes": 20}
 RULE = {"trials": {"min": 2, "max": 20, "precision": 0.01}}
@@ -236,6 +238,22 @@ SECTIONS = {
     "cfo.ramp_hz_per_s": Case(1e7, CFO),
     "cfo.linewidth_hz": Case(100, CFO),
     "nr.frc": Case("G-FR1-A3-8", STANDARD | {"nr.frc": "G-FR1-A4-8", "trials": 1}),
+    "nr.link": Case("down", NR | {"nr.mapping": "b", "nr.symbols": 12}),
+    "nr.max_layers": Case(
+        1,
+        DOWN
+        | {"nr.prbs": 32, "nr.mcs": 20, "nr.transmissions": 2, "snr_db": 5.2, "trials": 12}
+        | STILL
+        | {"channel.profile": "flat"},
+        DOWN,
+    ),
+    "nr.antenna_ports": Case(2, NR),
+    "nr.tpmi": Case(3, NR | {"nr.antenna_ports": 2}),
+    "nr.transform_precoding": Case(True, NR),
+    "nr.pi2_bpsk": Case(True, TRANSFORMED | {"nr.mcs": 1}, NR, TRANSFORMED),
+    "nr.dmrs.hopping": Case(
+        "sequence", TRANSFORMED | {"nr.prbs": 12, "nr.cell_id": 5}, NR, TRANSFORMED
+    ),
     "nr.spacing_khz": Case(30, NR | IN_NS),
     "nr.prbs": Case(3, NR),
     "nr.first_prb": Case(1, NR),

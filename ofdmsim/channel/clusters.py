@@ -1,7 +1,8 @@
-"""The clustered delay lines of TR 38.901, section 7.7.1, on the uplink (docs/channels.md).
+"""The clustered delay lines of TR 38.901, section 7.7.1 (docs/channels.md).
 
-Each path is a cluster of 20 rays; a 21st is its direct ray, which mostly has no power. The base
-station receives. The terminal faces it, at azimuth 180 degrees, and moves on level ground.
+Each path is a cluster of 20 rays; a 21st is its direct ray, which mostly has no power. A
+`Geometry` is the uplink's, where the base station receives; the downlink is its transpose.
+The terminal faces the base station, at azimuth 180 degrees, and moves on level ground.
 """
 
 from dataclasses import dataclass
@@ -93,11 +94,13 @@ class Clusters:
     doppler: float
     geometry: Geometry
     path_powers: RealArray  # (path,): the mean over the links, with the elements' gains
+    downlink: bool = False
 
     def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
         def one_user(generator: Generator) -> ComplexArray:
             amplitudes, shares = self.geometry.draw_rays(generator)
             amplitudes *= self.path_powers[:, None] ** -0.5
+            amplitudes = amplitudes.swapaxes(0, 1) if self.downlink else amplitudes
             return sum_rays(amplitudes, self.doppler * shares[None, None], stretch)
 
         def one_trial(generator: Generator) -> ComplexArray:

@@ -32,13 +32,16 @@ def add_arrival(
 
     `received` is (trial, symbol, rx, sample), without the prefix.
     """
-    waveform, cyclic = source.waveform, drawn.cyclic(source.waveform.subcarriers)
-    mean_power, padded = waveform.sample_power, None
-    if (own_share(drawn.delays, waveform) < 1).any():
-        padded = with_neighbours(symbols, waveform, streams, stretch.fresh("neighbours"))
+    precoder, mean_power, padded = source.precoder, source.waveform.sample_power, None
+    if (own_share(drawn.delays, source.waveform) < 1).any():
+        padded = with_neighbours(symbols, source.waveform, streams, stretch.fresh("neighbours"))
         padded[:, [0, -1]] *= not source.silent_around
-        padded = source.radio.send_symbols(padded, mean_power)
-    symbols = source.radio.send_symbols(symbols, mean_power) if padded is None else padded[:, 1:-1]
+        padded = source.radio.send_symbols(source.precode(padded), mean_power)
+        symbols = padded[:, 1:-1]
+    else:
+        symbols = source.radio.send_symbols(source.precode(symbols), mean_power)
+    source = source.at_antennas
+    waveform, cyclic = source.waveform, drawn.cyclic(source.waveform.subcarriers)
     quick = source.tolerance > _SINGLE_PRECISION
     band = slice(None) if source.radio else slice(waveform.band[0], waveform.band[-1] + 1)
     add = partial(_add_in_single_precision, band=band) if quick else _add_exactly
@@ -55,7 +58,8 @@ def add_arrival(
             add_edges(signal, padded[:, :, antennas], channel, delays, waveform)
         if drawn.wander is not None:
             received += signal * drawn.wander[..., index, :]
-    return drawn.truth(cyclic, source)
+    truth = drawn.truth(cyclic, source)
+    return truth.behind(precoder.weights) if precoder else truth
 
 
 def _add_exactly(received: ComplexArray, symbols: ComplexArray, channel: Channel) -> None:

@@ -7,7 +7,7 @@ Within a symbol, the response of a link at sample q and subcarrier n is
 The oscillator's phase at the symbol's start is part of the spectra.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -120,6 +120,11 @@ class Channel:
         if signatures is not None and signatures.ndim > 2 and signatures.shape[3] > 1:
             signatures = signatures[:, :, :, tx]
         return Channel(self.coefficients[:, :, :, tx], self.basis, self.cfo[..., tx], signatures)
+
+    def behind(self, precoder: ComplexArray) -> "Channel":
+        """From the layers of a precoder (tx, layer), whose antennas share modes and offsets."""
+        coefficients = np.einsum("...tmj,tl->...lmj", self.coefficients, precoder)
+        return replace(self.from_antennas(slice(precoder.shape[1])), coefficients=coefficients)
 
     @property
     def response_bytes(self) -> int:

@@ -95,7 +95,7 @@ def _draw(
     source: Source, stretch: Stretch, streams: Streams, per_symbol: int
 ) -> tuple[ComplexArray, RealArray]:
     """One trial's gains (time, rx, tx, path), and their delays (symbol, rx, tx, path)."""
-    waveform, profile = source.waveform, source.multipath.profile
+    waveform, profile = source.at_antennas.waveform, source.multipath.profile
     correlation = source.multipath.statistics.correlation
     links = Links(source.rx, waveform.users, waveform.user_tx, profile, correlation)
     paths = source.multipath.fading.draw(links, stretch, streams)

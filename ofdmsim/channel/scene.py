@@ -62,12 +62,15 @@ class Scene:
             self.sources.values(), sent, self.streams_of(streams), strict=True
         ):
             stretch = stretch_of(source, transmission)
-            drawn = realise(source, stretch, own)
+            drawn = realise(source.at_antennas, stretch, own)
             channel = add_arrival(received, symbols, drawn, source, stretch, own)
             if not radio.has_equal_antennas:
                 gains = radio.gains[:, None, None, None]
                 channel = replace(channel, coefficients=channel.coefficients * gains)
-            channels.append((channel, drawn.paths))
+            paths = drawn.paths
+            if source.precoder and paths.delays is not None:
+                paths = replace(paths, delays=paths.delays[:, :, :, : source.waveform.tx])
+            channels.append((channel, paths))
         parts = [
             interferer.add_to(received, streams.within(f"interferer {label}"), transmission)
             for label, interferer in self.interferers.items()

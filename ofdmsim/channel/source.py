@@ -21,8 +21,10 @@ from ofdmsim.radio import clock
 from ofdmsim.radio.chains import TransmitChain
 from ofdmsim.waveform.grid import Waveform
 from ofdmsim.waveform.ofdm import delay_signatures
+from ofdmsim.waveform.precoder import Precoder
 
 _BELOW_NOISE = 1e-3
+_DEEPEST_NULL = 1e-6  # the least gain of a beam that receivers are told
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,20 @@ class Source:
     radio: TransmitChain = field(default_factory=TransmitChain)
     clock_error: float = 0.0  # the share by which the receiver's sample clock is fast
     receiver_distortion: float = 0.0  # its variance on a subcarrier: I/Q image and converter
+    precoder: Precoder | None = None  # if so, `waveform` has layers, and `multipath` antennas
+
+    @cached_property
+    def at_antennas(self) -> "Source":
+        """As the channel sees it, behind the precoder."""
+        if self.precoder is None:
+            return self
+        waveform = replace(self.waveform, user_tx=len(self.precoder.matrix))
+        powers = self.user_powers * self.precoder.link_power
+        return replace(self, waveform=waveform, user_powers=powers, precoder=None)
+
+    def precode(self, layers: ComplexArray) -> ComplexArray:
+        """(..., layer, subcarrier or sample) gives what the antennas send."""
+        return layers if self.precoder is None else self.precoder.weights @ layers
 
     @cached_property
     def prior(self) -> Model:
@@ -52,6 +68,13 @@ class Source:
         if turn := oscillator.turn(waveform):
             fading = _behind_phase_noise(fading, float(np.exp(-turn / 2)))
         drift = oscillator.drift_variance + oscillator.ramp**2 * waveform.symbols
+        powers, tx_covariance = self.user_powers, told.tx_covariance
+        if self.precoder:
+            tx_covariance = self.precoder.covariance(tx_covariance)
+            gain = max(float(tx_covariance.diagonal().real.mean()), _DEEPEST_NULL)
+            powers, tx_covariance = powers * gain, tx_covariance / gain
+            if np.allclose(tx_covariance, np.eye(waveform.user_tx)):
+                tx_covariance = None
         return Model(
             waveform=waveform,
             rx=self.rx,
@@ -62,12 +85,12 @@ class Source:
                 *(oscillator.sharing, oscillator.phase, oscillator.max),
                 *(oscillator.drift_memory, drift),
             ),
-            user_powers=self.user_powers,
+            user_powers=powers,
             chain=self.chain,
             starts=self.starts,
             correlation=told.correlation,
             rx_covariance=told.rx_covariance,
-            tx_covariance=told.tx_covariance,
+            tx_covariance=tx_covariance,
             mistimed=self.multipath.timing_offset is not None,
             true_paths=told.true_paths and not self.clock_error,
         )

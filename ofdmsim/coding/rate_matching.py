@@ -25,6 +25,12 @@ class Layout:
     bits_per_symbol: int
     layers: int
     scrambling_seed: int
+    buffer_bits: int | None = None  # of each code block, if the circular buffer is limited
+
+    @property
+    def is_limited(self) -> bool:
+        whole = (self.code.graph.columns - PUNCTURED_COLUMNS) * self.code.lifting
+        return (self.buffer_bits or whole) < whole
 
     @property
     def shares(self) -> list[int]:
@@ -53,7 +59,9 @@ class Selection:
 def select(layout: Layout, transmission: int) -> Selection:
     code, lengths = layout.code, layout.shares
     places = {
-        length: _as_labels(_read(code, transmission, length).reshape(layout.bits_per_symbol, -1).T)
+        length: _as_labels(
+            _read(layout, transmission, length).reshape(layout.bits_per_symbol, -1).T
+        )
         for length in set(lengths)
     }
     # Each bit of a label is the inverse of the standard's bit for the same point.
@@ -63,15 +71,17 @@ def select(layout: Layout, transmission: int) -> Selection:
         Share(slice(start, stop), places[stop - start], flips[start:stop])
         for start, stop in pairwise(np.cumsum([0, *lengths]).tolist())
     ]
-    sent = np.concatenate([_read(code, turn, lengths[-1]) for turn in range(transmission + 1)])
+    sent = np.concatenate([_read(layout, turn, lengths[-1]) for turn in range(transmission + 1)])
     return Selection(shares, code.graph.checks(code.lifting, np.unique(sent // code.lifting)))
 
 
-def _read(code: Segmentation, transmission: int, length: int) -> IntArray:
+def _read(layout: Layout, transmission: int, length: int) -> IntArray:
     """So many places of the circular buffer, from a version's start and around the fillers."""
-    version = VERSIONS[transmission % len(VERSIONS)]
-    ring = np.arange(PUNCTURED_COLUMNS * code.lifting, code.graph.columns * code.lifting)
-    ring = np.roll(ring, -code.graph.version_starts[version] * code.lifting)
+    code, version = layout.code, VERSIONS[transmission % len(VERSIONS)]
+    whole = np.arange(PUNCTURED_COLUMNS * code.lifting, code.graph.columns * code.lifting)
+    ring = whole[: layout.buffer_bits]
+    first_column = code.graph.version_starts[version] * len(ring) // len(whole)
+    ring = np.roll(ring, -first_column * code.lifting)
     ring = ring[(ring < code.fillers.start) | (ring >= code.fillers.stop)]
     return np.resize(ring.astype(np.uint16), length)
 

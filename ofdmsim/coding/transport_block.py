@@ -1,4 +1,4 @@
-"""The bit chain of the NR uplink (TS 38.212, 6.2), for its own grid or any other."""
+"""The bit chain of NR's shared channels (TS 38.212, 6.2 and 7.2), on any grid."""
 
 from dataclasses import dataclass
 from fractions import Fraction

@@ -23,7 +23,7 @@ from ofdmsim.detectors.subcarriers import split_subcarriers
 from ofdmsim.filtering.conjugate_gradients import conjugate_gradients
 
 _MOST_STEPS = 100
-_TOLERANCE = 1e-5  # of the first step's gain in log-likelihood
+_TOLERANCE = 1e-7  # of the first step's gain in log-likelihood
 
 
 @dataclass(frozen=True)

@@ -67,8 +67,8 @@ def _arrivals(point: Point, trials: Iterable[int]) -> Iterator[_Arrival]:
         streams = scene.streams_of(Streams(point.seed, [trial]))
         for (label, source), air, own in zip(scene.sources.items(), airs, streams, strict=True):
             sent, payloads[label] = _send(source, air, own)
-            padded = np.pad(sent, [(0, 0), (idle // 2, idle // 2 + tail)])
-            signals.append(pass_stream(_transmitted(padded, source), source, own))
+            padded = np.pad(source.precode(sent), [(0, 0), (idle // 2, idle // 2 + tail)])
+            signals.append(pass_stream(_transmitted(padded, source), source.at_antennas, own))
         arrived = np.sum(signals, axis=0)
         arrived[:, :tail] += echoes
         arrived, echoes = arrived[:, :-tail], arrived[:, -tail:]

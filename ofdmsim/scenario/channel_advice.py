@@ -55,8 +55,9 @@ def _of_arrays(point: Point) -> Uses:
 
 
 def _of_channels(point: Point) -> Uses:
-    rx, _ = point.settings.antennas.arrays(1)
-    is_aimed = rx.columns > 1 or rx.pattern != "isotropic"
+    rx, tx = point.settings.antennas.arrays(point.source.waveform.user_tx)
+    station = tx if point.settings.is_downlink else rx
+    is_aimed = station.columns > 1 or station.pattern != "isotropic"
     for place, source in transmitters(point.scene):
         section, own = _section(point, place)
         if section is None:
@@ -66,7 +67,8 @@ def _of_channels(point: Point) -> Uses:
         table = section.profile if isinstance(section.profile, ProfileTable) else None
         uses = {
             ("direction_deg",): no_angles or still,
-            ("bearing_deg",): no_angles or (None if is_aimed else "the receiver has no direction"),
+            ("bearing_deg",): no_angles
+            or (None if is_aimed else "the base station has no direction"),
             ("profile", "dopplers_hz"): still,
             ("profile", "doppler_spectra"): None
             if table and "line" in (table.doppler_spectra or ())

@@ -8,6 +8,7 @@ from pydantic import Field, model_validator
 
 from ofdmsim.channel.clusters import Geometry
 from ofdmsim.channel.multipath import MAX_DOPPLER, Multipath
+from ofdmsim.channel.planar_array import PlanarArray
 from ofdmsim.channel.profile_settings import (
     ProfileName,
     ProfileTable,
@@ -51,6 +52,12 @@ class Surroundings:
     carrier_hz: float | None
     folder: Path | None  # where the scenario's file lies
     is_interferer: bool = False
+    is_downlink: bool = False
+
+    def arrays(self, user_tx: int) -> tuple[PlanarArray, PlanarArray]:
+        """Of the base station, and of the terminal."""
+        rx, tx = self.antennas.arrays(user_tx)
+        return (tx, rx) if self.is_downlink else (rx, tx)
 
 
 class TrackSection(Options):
@@ -99,9 +106,9 @@ class ChannelSection(Options):
     timing_offset_samples: float | None = None
     """The receiver's window is late by this much, or early if negative; it is not told."""
     direction_deg: Degrees | None = None
-    """Under CDL, the azimuth of travel: 180 is towards the receiver. Drawn if absent."""
+    """Under CDL, the azimuth of travel: 180 is towards the base station. Drawn if absent."""
     bearing_deg: Degrees | None = None
-    """Under CDL, the transmitter's azimuth from where the receive array points; 0 if absent."""
+    """Under CDL, the terminal's azimuth from where the base station points; 0 if absent."""
     file: str | None = Field(None, min_length=1)
     """Replay the gains in this .npz, .mat or HDF5 file, in place of a profile and its fading."""
     file_rate_hz: float | None = Field(None, gt=0, le=1e12)
@@ -216,10 +223,11 @@ class ChannelSection(Options):
         table = build_profile(self.profile, self.delay_spread_ns, waveform)
         geometry = Geometry(
             *(str(self.profile), tuple(table.powers.tolist()), direct_rays(self.profile)[0]),
-            *around.antennas.arrays(waveform.user_tx),
+            *around.arrays(waveform.user_tx),
             *(self.bearing_deg or 0.0, self.direction_deg),
         )
-        return clustered_paths(table, geometry, self.doppler(waveform, around.carrier_hz))
+        doppler = self.doppler(waveform, around.carrier_hz)
+        return clustered_paths(table, geometry, doppler, around.is_downlink)
 
     def _check_timing(self, longest_delay: float, waveform: Waveform) -> None:
         offset, whole = self.timing_offset_samples or 0.0, waveform.symbol_samples

@@ -11,7 +11,7 @@ from ofdmsim.scenario.spreading_section import build_spreading
 from ofdmsim.scenario.waveform_sections import build_waveform
 from ofdmsim.standards.interface import Format
 from ofdmsim.waveform.constellation import BITS
-from ofdmsim.waveform.grid import Pattern, Waveform
+from ofdmsim.waveform.grid import Pattern
 
 # A standard sets all other keys of these sections.
 _FREE_KEYS = {
@@ -30,7 +30,7 @@ def build_format(settings: Settings, known: BoolArray | None = None) -> Format:
             sent: Format = getattr(settings, name).build(
                 settings.ofdm.subcarriers if given else None
             )
-        _refuse_contradictions(settings, name, sent.waveform)
+        _refuse_contradictions(settings, name, sent)
         return _with_spreading(sent, settings)
     waveform = build_waveform(settings.ofdm, settings.antennas, settings.frame, settings.users)
     if known is not None and (known != waveform.known).any() and not waveform.embedded_pilot:
@@ -52,6 +52,8 @@ def _with_spreading(sent: Format, settings: Settings) -> Format:
         raise SettingError(
             "802.11 has no spreading; use `nr` or a grid of your own", "ofdm", "spreading"
         )
+    if sent.waveform.spreading:
+        raise SettingError("nr.transform_precoding sets it; remove one", "ofdm", "spreading")
     return replace(sent, waveform=replace(sent.waveform, spreading=spreading))
 
 
@@ -68,7 +70,8 @@ def without_implied(data: dict[str, Any], settings: Settings) -> dict[str, Any]:
     return data | kept
 
 
-def _refuse_contradictions(settings: Settings, name: str, waveform: Waveform) -> None:
+def _refuse_contradictions(settings: Settings, name: str, sent: Format) -> None:
+    waveform = sent.waveform
     modulation = next(key for key, bits in BITS.items() if bits == waveform.constellation.bits)
     implied: dict[str, dict[str, Any]] = {
         "ofdm": {
@@ -79,13 +82,13 @@ def _refuse_contradictions(settings: Settings, name: str, waveform: Waveform) ->
             "guard_subcarriers": list(waveform.guard),
             "null_dc": waveform.null_dc,
         },
-        "antennas": {"tx": waveform.user_tx},
+        "antennas": {"tx": sent.antennas},
         "frame": {"symbols": waveform.symbols, "training_symbols": waveform.training_symbols},
         "users": {"count": 1, "subcarriers": waveform.user_subcarriers},
     }
-    if settings.antennas.tx_array and settings.antennas.tx != waveform.user_tx:
+    if settings.antennas.tx_array and settings.antennas.tx != sent.antennas:
         raise SettingError(
-            f"has {settings.antennas.tx} antenna(s), but `{name}` sends from {waveform.user_tx}",
+            f"has {settings.antennas.tx} antenna(s), but `{name}` sends from {sent.antennas}",
             *("antennas", "tx_array"),
         )
     for section, values in implied.items():

@@ -1,5 +1,7 @@
 """The keys outside `receivers` that have no effect at a point, with the reason for each."""
 
+from dataclasses import replace
+
 from ofdmsim.channel.profile_settings import ProfileTable
 from ofdmsim.channel.profiles import standard_profiles
 from ofdmsim.detectors.usage import Idle
@@ -9,6 +11,7 @@ from ofdmsim.receivers.idle import is_plug_in, unwrapped
 from ofdmsim.scenario.point import Point
 from ofdmsim.scenario.reported import reported_metrics
 from ofdmsim.scenario.trials_section import TrialsSection
+from ofdmsim.standards.nr.low_papr import SHORTEST_WITH_TWO
 
 _OF_BOUNDS = {"ber", "mse_gain", "mse_gain_predicted", "mse_channel", "mse_cfo"}
 _LABEL = ", so it only labels a recording"
@@ -71,7 +74,7 @@ def _grid(point: Point) -> Idle:
 
 
 def _channel(point: Point) -> Idle:
-    channel, tx = point.settings.channel, point.model.waveform.user_tx
+    channel, tx = point.settings.channel, point.source.at_antennas.waveform.user_tx
     rx = point.settings.antennas.rx
     if rx == tx == 1:
         yield ("channel.correlation",), "each end has one antenna"
@@ -95,8 +98,17 @@ def _nr(point: Point) -> Idle:
         return
     if nr.transmissions == 1:
         yield ("nr.harq_gap_slots",), "nr.transmissions is 1, so no block is sent again"
-    if nr.dmrs.additional_position and len(nr.pusch.dmrs.starts) == 1:
+    if nr.dmrs.additional_position and len(nr.shared_channel.dmrs.starts) == 1:
         yield ("nr.dmrs.additional_position",), "the allocation is too short for a further DM-RS"
+    sent = nr.shared_channel
+    if nr.max_layers and not replace(sent, buffer_layers=1).chain.layout.is_limited:
+        yield ("nr.max_layers",), "the whole codeword fits in the smallest soft buffer"
+    if not nr.transform_precoding:
+        yield ("nr.pi2_bpsk", "nr.dmrs.hopping"), "nr.transform_precoding is off"
+    elif sent.schemes[sent.mcs][0] > 1:
+        yield ("nr.pi2_bpsk",), f"MCS {sent.mcs} of table {sent.mcs_table} has no such form"
+    if nr.dmrs.hopping == "sequence" and 6 * sent.allocation.prbs < SHORTEST_WITH_TWO:
+        yield ("nr.dmrs.hopping",), "below 12 PRBs a group has one sequence"
 
 
 def _outputs(point: Point) -> Idle:

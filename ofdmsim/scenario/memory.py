@@ -26,7 +26,7 @@ def terms_of(source: Source) -> int:
 
 
 def _source_bytes(source: Source) -> int:
-    waveform = source.waveform
+    waveform = source.at_antennas.waveform
     per_path = terms_of(source) + 6  # the true gains and the estimated ones
     replay = source.multipath.fading if isinstance(source.multipath.fading, Replay) else None
     if source.multipath.delays_vary and not replay:  # a signature for every symbol

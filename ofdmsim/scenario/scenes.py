@@ -7,12 +7,16 @@ from pathlib import Path
 import numpy as np
 
 from ofdmsim.arrays import BoolArray
+from ofdmsim.channel.birth_death import BirthDeath
+from ofdmsim.channel.files.forms import TX
+from ofdmsim.channel.files.replay import Replay
 from ofdmsim.channel.model import noise_variance
+from ofdmsim.channel.multipath import Multipath
 from ofdmsim.channel.oscillator import Oscillator
 from ofdmsim.channel.scene import UNNAMED, Scene
 from ofdmsim.channel.source import Source
 from ofdmsim.channel.summary import receiver_distortions
-from ofdmsim.errors import under
+from ofdmsim.errors import SettingError, under
 from ofdmsim.scenario.channel_section import Surroundings
 from ofdmsim.scenario.formats import build_format
 from ofdmsim.scenario.radio_section import RadioSection, RxSection, TxSection
@@ -21,6 +25,8 @@ from ofdmsim.scenario.schema import Settings
 from ofdmsim.scenario.users import nr_of
 from ofdmsim.standards.interface import Format
 from ofdmsim.standards.nr.dmrs import PRB_SUBCARRIERS
+from ofdmsim.waveform.grid import Waveform
+from ofdmsim.waveform.precoder import Precoder
 
 
 def build_formats(users: Mapping[str, Settings], known: BoolArray | None) -> dict[str, Format]:
@@ -53,7 +59,9 @@ def build_scene(
         snr_db -= 10 * np.log10(energy)
     with under("radio"):
         clock_error = radio.clock_error(sent.waveform)
-    around = Surroundings(settings.antennas, settings.ofdm.carrier_hz, folder)
+    around = Surroundings(
+        settings.antennas, settings.ofdm.carrier_hz, folder, is_downlink=settings.is_downlink
+    )
     sources = {}
     for label, own in users.items():
         with under(*_place(label)):
@@ -84,11 +92,13 @@ def build_scene(
 def _source(own: Settings, label: str, sent: Format, around: Surroundings, snr_db: float) -> Source:
     waveform, rx = sent.waveform, own.antennas.rx
     with under("channel"):
-        multipath = own.channel.build(waveform, around)
+        multipath = own.channel.build(replace(waveform, user_tx=sent.antennas), around)
     with under("cfo"):
         offsets = (
             own.cfo.build(rx, waveform, around.carrier_hz) if own.cfo else (Oscillator(), None)
         )
+    if sent.precoder:
+        _check_precoding(own, sent.precoder, waveform, multipath, offsets[0])
     powers = 10 ** (np.array(own.users.powers_db or [0.0] * waveform.users) / 10)
     noise = noise_variance(snr_db, waveform.user_tx)
     if own.users.each:  # all users meet one noise, so each one's layers share its power
@@ -106,7 +116,26 @@ def _source(own: Settings, label: str, sent: Format, around: Surroundings, snr_d
             sent.starts,
         ),
         exact=sent.chain is None,
+        precoder=sent.precoder,
     )
+
+
+def _check_precoding(
+    own: Settings, precoder: Precoder, waveform: Waveform, multipath: Multipath, cfo: Oscillator
+) -> None:
+    """The precoded channel must have paths and offsets of its own."""
+    fading, tx = multipath.fading, own.radio.tx if own.radio else None
+    if cfo.sharing == "per_link":
+        raise SettingError("a precoder's antennas share an oscillator; give one value", "cfo")
+    own_delays = isinstance(fading, Replay) and fading.file.delays.length(TX) > 1
+    if own_delays or isinstance(fading, BirthDeath):
+        raise SettingError("a precoder's antennas must share their paths' delays", "channel")
+    if waveform.spreading and precoder.mixes_layers and tx and tx.amplifier:
+        raise SettingError(
+            "adds layers on one antenna, which undoes the low PAPR that the amplifier is set "
+            "for; choose one that keeps them apart",
+            *("nr", "tpmi"),
+        )
 
 
 def _carrier(first: Settings, sent: Format) -> range:
@@ -114,7 +143,7 @@ def _carrier(first: Settings, sent: Format) -> range:
     if first.nr is None:
         return range(sent.waveform.subcarriers)[sent.waveform.span]
     lowest = sent.waveform.guard[0] - PRB_SUBCARRIERS * first.nr.first_prb
-    return range(lowest, lowest + PRB_SUBCARRIERS * first.nr.pusch.carrier_prbs)
+    return range(lowest, lowest + PRB_SUBCARRIERS * first.nr.shared_channel.carrier_prbs)
 
 
 def _place(label: str) -> tuple[str, ...]:

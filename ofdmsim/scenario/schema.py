@@ -80,9 +80,14 @@ class Settings(Options):
         return next((name for name in STANDARDS if getattr(self, name)), None)
 
     @property
+    def is_downlink(self) -> bool:
+        return bool(self.nr and self.nr.link == "down")
+
+    @property
     def chooses_waveform(self) -> bool:
         """Even if it chooses plain OFDM, as one point of a comparison does."""
-        return self.ofdm.spreading is not None
+        of_nr = self.nr.transform_precoding if self.nr else None
+        return self.ofdm.spreading is not None or of_nr is not None
 
     @model_validator(mode="before")
     @classmethod

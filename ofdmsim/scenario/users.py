@@ -12,8 +12,8 @@ from ofdmsim.scenario.cfo_section import CfoSection
 from ofdmsim.scenario.channel_section import FILE_KEYS, ChannelSection
 from ofdmsim.scenario.schema import Settings
 from ofdmsim.standards.nr.dmrs import known_cells
-from ofdmsim.standards.nr.pusch import Pusch
 from ofdmsim.standards.nr.section import NrSection
+from ofdmsim.standards.nr.shared_channel import SharedChannel
 
 _SECTIONS: dict[str, type[Options]] = {
     "nr": NrSection,
@@ -39,7 +39,7 @@ def settings_by_user(settings: Settings) -> dict[str, Settings]:
             )
     if settings.nr is None:
         raise SettingError("needs an `nr` section at the top level", "users", "each")
-    users, puschs = {}, {}
+    users, channels = {}, {}
     for label, user in each.items():
         with under("users", "each", label):
             if not label.strip() or not label.isprintable():
@@ -51,15 +51,21 @@ def settings_by_user(settings: Settings) -> dict[str, Settings]:
                         sections[name] = kind.parse(_laid_over(getattr(settings, name), own))
             users[label] = settings.model_copy(update=sections)
             with under("nr"):
-                puschs[label] = nr_of(users[label]).pusch
-    width = max(pusch.carrier_prbs for pusch in puschs.values())
+                if users[label].is_downlink:
+                    raise SettingError(
+                        "a terminal hears one transmitter; remove users.each, and use "
+                        "interferers for other cells",
+                        "link",
+                    )
+                channels[label] = nr_of(users[label]).shared_channel
+    width = max(sent.carrier_prbs for sent in channels.values())
     for label, own in users.items():
         if (nr := nr_of(own)).carrier_prbs is None:
             users[label] = own.model_copy(
                 update={"nr": nr.model_copy(update={"carrier_prbs": width})}
             )
-            puschs[label] = replace(puschs[label], carrier_prbs=width)
-    for (rival, theirs), (label, ours) in combinations(puschs.items(), 2):
+            channels[label] = replace(channels[label], carrier_prbs=width)
+    for (rival, theirs), (label, ours) in combinations(channels.items(), 2):
         with under("users", "each", label, "nr"):
             _require_coexistence(ours, theirs, rival)
     return users
@@ -92,7 +98,7 @@ def _merged(shared: dict[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in merged.items() if value is not None}
 
 
-def _require_coexistence(ours: Pusch, theirs: Pusch, rival: str) -> None:
+def _require_coexistence(ours: SharedChannel, theirs: SharedChannel, rival: str) -> None:
     for key in _SHARED:
         own, other = (getattr(p if hasattr(p, key) else p.allocation, key) for p in (ours, theirs))
         if own != other:
@@ -108,6 +114,12 @@ def _require_coexistence(ours: Pusch, theirs: Pusch, rival: str) -> None:
             f"its DM-RS pattern differs on {shared}; give both the same type, length, positions "
             "and cdm_groups_without_data",
             "dmrs",
+        )
+    if ours.spreading != theirs.spreading:
+        raise SettingError(
+            f"its waveform differs on {shared}; users are detected together only if both or "
+            "neither have transform precoding, and likewise pi/2-BPSK",
+            "transform_precoding",
         )
     alike = (ours.dmrs.n_id, ours.dmrs.n_scid) == (theirs.dmrs.n_id, theirs.dmrs.n_scid)
     if alike and (ports := sorted({*ours.dmrs.ports} & {*theirs.dmrs.ports})):

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from ofdmsim.coding.interface import BitChain
 from ofdmsim.waveform.grid import Waveform
+from ofdmsim.waveform.precoder import Precoder
 
 
 @dataclass(frozen=True)
@@ -13,6 +14,12 @@ class Format:
     waveform: Waveform
     chain: BitChain | None = None
     starts: tuple[int, ...] = (0,)  # the symbol at which each transmission of a block begins
+    precoder: Precoder | None = None  # if so, the waveform's antennas are its layers
+
+    @property
+    def antennas(self) -> int:
+        """Of one user."""
+        return len(self.precoder.matrix) if self.precoder else self.waveform.user_tx
 
     @property
     def bits_per_symbol(self) -> float:

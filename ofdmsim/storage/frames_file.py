@@ -120,6 +120,8 @@ def _write_view(
         if values is not None:
             own_masks = name == "known" and source.waveform.assignment_varies
             group.write(name, ("trial",) * own_masks + AXES[name], trial, values)
+    if source.precoder:
+        group.write("precoder", ("antenna", "tx"), trial, source.precoder.matrix[None])
     if truth.gains is not None:
         large = source.chain and source.waveform.symbols * gain_bytes(source) > _LARGE_BYTES
         gains = group.dataset("gains", AXES["gains"], np.complex64 if large else complex)

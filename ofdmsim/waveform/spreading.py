@@ -35,6 +35,22 @@ class Dft:
 
 
 @dataclass(frozen=True)
+class RotatedDft:
+    """DFT-s-OFDM of pi/2-BPSK: real symbols are turned by 45 and 135 degrees in turn."""
+
+    across_symbols: ClassVar[bool] = False
+
+    def spread(self, symbols: ComplexArray) -> ComplexArray:
+        return Dft().spread(symbols * self._turns(symbols))
+
+    def despread(self, elements: ComplexArray) -> ComplexArray:
+        return np.asarray(Dft().despread(elements) * self._turns(elements).conj())
+
+    def _turns(self, like: ComplexArray) -> ComplexArray:
+        return np.resize(np.array([1 + 1j, -1 + 1j], like.dtype), like.shape[-1]) / 2**0.5
+
+
+@dataclass(frozen=True)
 class Otfs:
     """With a prefix on each symbol. The QAM symbols' axes are (Doppler bin, delay bin)."""
 

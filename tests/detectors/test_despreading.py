@@ -73,7 +73,7 @@ def test_the_equaliser_equals_a_dense_one(name):
     observation, truth = frames(setup, trials=1)
     noise, carrying = setup.model.noise_variance, np.arange(1, 6)
     snapshot = ofdmsim.Snapshot.of(
-        observation, carrying, truth.channel[:, carrying].response(), noise
+        observation, carrying, truth.gains[:, carrying].response(), noise
     )
     units = np.eye(snapshot.data.size, dtype=complex)[snapshot.data.ravel()]
     columns = [
@@ -86,7 +86,7 @@ def test_the_equaliser_equals_a_dense_one(name):
 
     ones = np.ones(by_stream(snapshot.data, snapshot).shape, np.float32)
     found = with_all_ici(snapshot)(0j * ones, ones)
-    np.testing.assert_allclose(snapshot.despread(found.step)[snapshot.data], dense, atol=0.01)
+    np.testing.assert_allclose(snapshot.despread(found.step)[snapshot.data], dense, atol=3e-3)
     assert found.variance[snapshot.data].mean() == pytest.approx(
         covariance.diagonal().real.mean(), rel=0.1
     )

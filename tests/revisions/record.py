@@ -97,6 +97,9 @@ SIGNALS = {
     "phase mask": NR | {"ofdm": {"carrier_hz": 1e10}, "cfo": {"phase_noise": "tr38803"}},
     "disturbed": DISTURBED,
     "cell": CELL,
+    "downlink": NR | {"nr": NR["nr"] | {"link": "down", "mapping": "b", "symbols": 10}},
+    "codebook": NR | {"nr": NR["nr"] | {"antenna_ports": 4, "tpmi": 17}},
+    "pi/2-BPSK": NR | {"nr": {"prbs": 6, "mcs": 1, "transform_precoding": True, "pi2_bpsk": True}},
     "clusters": NR
     | {
         "antennas": {"rx_array": {"columns": 2, "polarisations": 2, "pattern": "tr38901"}},

@@ -86,7 +86,17 @@ def test_a_trace_that_adds_nothing_is_warned_of(context, traces):
 
 @pytest.mark.parametrize("estimator", METHODS["estimator"])
 def test_an_estimator_reports_the_metrics_that_it_declares(estimator):
-    scenario, _ = load(nested(cases.ORTHOGONAL | cases.CFO | cases.by(estimator)))
+    link = cases.EMBEDDED if estimator == "threshold" else cases.ORTHOGONAL | cases.CFO
+    scenario, _ = load(
+        nested(
+            link
+            | cases.by(estimator)
+            | {
+                "radio.tx.amplifier.backoff_db": 20,
+                "ofdm.spreading": link.get("ofdm.spreading", "none"),
+            }
+        )
+    )
     (point,) = scenario.points
     scored = simulate_batch(point, [0], ["it"])["it"].keys() - {"bits", "bit_errors"}
     assert scored == reported_metrics(point.receivers["it"], point.model)
@@ -121,7 +131,7 @@ def test_an_option_is_warned_of_once_and_only_if_idle_at_every_point(sweep, warn
 
 @pytest.mark.parametrize("link", [{}, cases.CODED, cases.NO_DATA, {"trials.max": 16}])
 def test_a_stored_scenario_with_its_defaults_written_out_loads_in_silence(link):
-    receivers = {name: {} for name in METHODS["estimator"]}
+    receivers = {name: {} for name in METHODS["estimator"] if name != "threshold"}  # no pilots
     for name, method in METHODS["estimator"].items():
         if getattr(method, "published", None):  # it settles other options
             receivers[f"published {name}"] = {"estimator": name, "as_published": True}

@@ -1,21 +1,26 @@
-"""Against the vectors in Sionna's test/unit/nr, in the folder that OFDMSIM_OUTSIDE names."""
+"""Against vectors that others made, in the folder that OFDMSIM_OUTSIDE names.
+
+The uplink's are from Sionna's test/unit/nr. The downlink's and the low-PAPR sequences are from the
+tests of hahaliu2001/python_5gtoolbox.
+"""
 
 import json
 import os
+import re
 from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from ofdmsim.coding.rate_matching import Layout
+from ofdmsim.coding.rate_matching import VERSIONS, Layout
 from ofdmsim.coding.segmentation import segment
 from ofdmsim.coding.sequences import gold
 from ofdmsim.coding.transport_block import TransportChain, scrambling_seed
+from ofdmsim.standards.nr.low_papr import base_sequence
 from ofdmsim.standards.nr.section import NrSection
-from ofdmsim.streams import Streams
-from ofdmsim.waveform.transmitter import transmit
 from tests.coding.plain import standard_bits
+from tests.standards.grids import grid_of
 
 OUTSIDE = os.environ.get("OFDMSIM_OUTSIDE")
 pytestmark = pytest.mark.skipif(not OUTSIDE, reason="OFDMSIM_OUTSIDE is not set")
@@ -57,8 +62,34 @@ def test_grids_agree_cell_for_cell(number):
             **{key: dmrs[key] for key in ("length", "additional_position", "n_id", "n_scid")},
         },
     }
-    built = NrSection.parse(section).build(None)
-    coded = built.chain.encode(case["bits"].ravel())
-    frames = transmit(built.waveform, Streams(0, range(1)), coded[None, None])
     expected = np.atleast_3d(case["grid"]).transpose(1, 2, 0)
-    np.testing.assert_allclose(frames.symbols[0][..., built.waveform.band], expected, atol=1e-6)
+    np.testing.assert_allclose(grid_of(section, case["bits"].ravel()), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("number", range(15))
+def test_downlink_grids_agree_in_each_redundancy_version(number):
+    """With two CDM groups their DM-RS is 3 dB below the data, where the standard's is above."""
+    path = Path(OUTSIDE, "nr_downlink", f"case_{number}.json")
+    settings, case = json.loads(path.read_text()), np.load(path.with_suffix(".npz"))
+    versions = tuple(settings["redundancy_versions"])
+    assert versions == VERSIONS[: len(versions)]
+    section = settings["nr"] | {"transmissions": len(versions), "harq_gap_slots": 1}
+    sent = NrSection.parse(section).shared_channel
+    known = NrSection.parse(section).build().waveform.known
+    for turn, slot in enumerate(case["grid"]):
+        expected = slot[sent.allocation.start_symbol :][: sent.allocation.symbols]
+        if sent.dmrs.cdm_groups_without_data == 2:
+            expected = np.where(known, 2**0.5 * 10 ** (3 / 20) * expected, expected)
+        ours = grid_of(section, case["payload"].ravel(), turn)
+        np.testing.assert_allclose(ours, expected, atol=1e-6)
+    assert len(case["grid"]) == len(versions)
+
+
+def test_low_papr_sequences_agree():
+    cases = np.load(Path(OUTSIDE, "nr_low_papr.npz"))
+    assert len(cases) == 10
+    for name, expected in cases.items():
+        group, number, shift, length = map(int, re.findall(r"\d+", name))
+        turned = np.exp(2j * np.pi * shift / 12 * np.arange(length))
+        ours = base_sequence(group, number, length) * turned
+        np.testing.assert_allclose(ours, expected.ravel(), atol=1e-5)

@@ -57,14 +57,14 @@ def test_dmrs_positions(mapping, length):
 @pytest.mark.parametrize(("kind", "ports"), [(1, [0, 1, 4, 5]), (1, [2, 7]), (2, [4, 5, 10, 11])])
 def test_ports_are_orthogonal_and_a_dmrs_symbol_has_the_power_of_the_data(kind, ports):
     dmrs = {"type": kind, "length": 2, "ports": ports, "cdm_groups_without_data": kind + 1}
-    grid = section(layers=len(ports), dmrs=dmrs).pusch.dmrs_grid(3)
+    grid = section(layers=len(ports), dmrs=dmrs).shared_channel.dmrs_grid(3)
     one_prb = grid[2:4, :, :12].swapaxes(0, 1).reshape(len(ports), -1)
     np.testing.assert_allclose(one_prb @ one_prb.conj().T / 24, np.eye(len(ports)), atol=1e-12)
 
 
 def test_the_dmrs_counts_from_the_carriers_edge_and_the_slots_start():
     keys = {"mapping": "b", "start_symbol": 5, "symbols": 4, "first_prb": 3, "cell_id": 77}
-    grid = section(**keys, dmrs={"n_scid": 1}).pusch.dmrs_grid(4)
+    grid = section(**keys, dmrs={"n_scid": 1}).shared_channel.dmrs_grid(4)
     seed = (2**17 * (14 * 4 + 5 + 1) * (2 * 77 + 1) + 2 * 77 + 1) % 2**31
     expected = np.sqrt(2) * plain.modulate(plain.gold(seed, 7 * 12), 2)[3 * 6 :]
     np.testing.assert_allclose(grid[0, 0, ::2], expected)

@@ -1,1 +1,1 @@
-"""The 5G NR uplink shared channel (PUSCH), without precoding."""
+"""The shared channels of 5G NR: the PUSCH on the uplink, and the PDSCH on the downlink."""

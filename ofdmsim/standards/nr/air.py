@@ -1,4 +1,4 @@
-"""NR uplink slots on the air."""
+"""NR slots on the air."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -42,10 +42,10 @@ class NrAir:
         return 0
 
     def format(self, index: int) -> Format:
-        return self.slots.format(self.slots.pusch.slot + index)
+        return self.slots.format(self.slots.shared_channel.slot + index)
 
     def modulate(self, symbols: ComplexArray, index: int) -> ComplexArray:
-        slots, slot = self.slots, self.slots.pusch.slot + index
+        slots, slot = self.slots, self.slots.shared_channel.slot + index
         bodies = to_samples(symbols) * slots.phase_term(slot)[:, None, None]
         starts = slots.symbol_start(slots.allocated(slot)) - slots.start(slot)
         stream = np.zeros((symbols.shape[1], slots.start(slot + 1) - slots.start(slot)), complex)
@@ -88,7 +88,11 @@ class SlotSearch:
 
     def _cut(self, match: Match) -> Iterator[Found | Skipped]:
         slots, matcher, slot, size = self._slots, self._matcher, match.slot, self._slots.size
-        waveform, dmrs, windows = slots.waveform, slots.pusch.dmrs, slots.windows(match.slot)
+        waveform, dmrs, windows = (
+            slots.waveform,
+            slots.shared_channel.dmrs,
+            slots.windows(match.slot),
+        )
         origin = match.tuned.origin - int(windows[dmrs.symbols[0]])
         start = origin + match.timing.lead
         if start + windows[0] < -size // 4 or start + windows[-1] > self._samples.count - size // 2:
@@ -126,7 +130,7 @@ class SlotSearch:
             doppler=waveform.symbol_samples * soundings.doppler(noise, clock),
             lead=match.timing.lead,
             profile=match.timing.profile(waveform.cyclic_prefix, 0.8 * size / len(waveform.band)),
-            details={"slot": slot},
+            details={"slot": slot} if dmrs.shows_slot else {},
             offsets=soundings.offsets(noise, size),
             is_certain=match.is_certain,
         )
@@ -136,11 +140,14 @@ class SlotSearch:
         slots, prefix = self._slots, self._slots.waveform.cyclic_prefix
         if self._first_of_run:
             first_start, first_slot = self._first_of_run
-            count = slots.pusch.slots_per_frame
+            count = slots.shared_channel.slots_per_frame
             later = first_slot + round((start - first_start) * count / slots.start(count))
             nominal = slots.start(later) - slots.start(first_slot)
             drift = start - first_start - nominal
-            if later % count == slot and abs(drift) < 3 * CLOCK_SPREAD * nominal + prefix / 2:
+            if (
+                later % len(slots.dmrs) == slot
+                and abs(drift) < 3 * CLOCK_SPREAD * nominal + prefix / 2
+            ):
                 variance = (_JITTER * prefix) ** 2
                 return Clock(nominal**2 / variance, drift * nominal / variance)
         self._first_of_run = start, slot

@@ -1,20 +1,36 @@
 """The combinations of settings that the standard rules out. Keys are those of the `nr` section."""
 
+from collections.abc import Mapping
+
 from ofdmsim.errors import SettingError
 from ofdmsim.standards.nr.dmrs import SLOT_SYMBOLS, Allocation, cdm_groups, usable_ports
-from ofdmsim.standards.nr.pusch import Pusch
-from ofdmsim.standards.nr.tables import schemes
+from ofdmsim.standards.nr.shared_channel import SharedChannel
+
+_UPLINK_ONLY = "belongs to the uplink; remove it, or set link to up"
 
 
-def check_symbols(allocation: Allocation, mapping: str) -> None:
-    """TS 38.214, table 6.1.2.1-1."""
+def check_link(downlink: bool, given: Mapping[str, object]) -> None:
+    """`given` holds the keys that only one link has."""
+    for key, value in given.items():
+        if value is not None and value is not False and (key == "max_layers") != downlink:
+            message = _UPLINK_ONLY if downlink else "belongs to the downlink; set link to down"
+            raise SettingError(message, *key.split("."))
+
+
+def check_symbols(downlink: bool, allocation: Allocation, mapping: str, first_dmrs: int) -> None:
+    """TS 38.214, tables 5.1.2.1-1 and 6.1.2.1-1."""
     start, count = allocation.start_symbol, allocation.symbols
-    if mapping == "a" and start:
+    if mapping == "a" and start > (latest := first_dmrs if downlink else 0):
+        where = f"by its first DM-RS, at symbol {latest}" if downlink else "at symbol 0"
+        raise SettingError(f"mapping a starts {where}, not {start}; use mapping b", "start_symbol")
+    if mapping == "a" and count < (least := 3 if downlink else 4):
         raise SettingError(
-            f"mapping a starts at symbol 0, not {start}; use mapping b", "start_symbol"
+            f"mapping a needs at least {least}, not {count}; use mapping b", "symbols"
         )
-    if mapping == "a" and count < 4:
-        raise SettingError(f"mapping a needs at least 4, not {count}; use mapping b", "symbols")
+    if downlink and mapping == "b" and not 2 <= count < SLOT_SYMBOLS:
+        raise SettingError(f"the downlink's mapping b has 2 to 13 symbols, not {count}", "symbols")
+    if downlink and mapping == "a" and first_dmrs == 3 and start + count < 5:
+        raise SettingError("3 needs an allocation that reaches symbol 4", "dmrs", "first_symbol")
     if start + count > SLOT_SYMBOLS:
         raise SettingError(
             f"{count} symbols from symbol {start} do not fit in a slot of {SLOT_SYMBOLS}; set "
@@ -23,8 +39,11 @@ def check_symbols(allocation: Allocation, mapping: str) -> None:
         )
 
 
-def check_dmrs(mapping: str, symbols: int, length: int, first: int, additional: int) -> None:
-    """TS 38.211, 6.4.1.1.3."""
+def check_dmrs(
+    mapping: str, allocation: Allocation, length: int, first: int, additional: int
+) -> None:
+    """TS 38.211, 6.4.1.1.3 and 7.4.1.1.2."""
+    symbols, start = allocation.symbols, allocation.start_symbol
     if mapping == "b" and first != 2:
         raise SettingError(
             "mapping b has its first DM-RS on start_symbol; remove this key", "dmrs", "first_symbol"
@@ -35,7 +54,7 @@ def check_dmrs(mapping: str, symbols: int, length: int, first: int, additional: 
         )
     if additional == 3 and first == 3:
         raise SettingError("3 needs first_symbol 2", "dmrs", "additional_position")
-    if length == 2 and symbols < (least := first + 2 if mapping == "a" else 5):
+    if length == 2 and symbols < (least := first + 2 - start if mapping == "a" else 5):
         raise SettingError(
             f"this double DM-RS needs at least {least} symbols, not {symbols}", "dmrs", "length"
         )
@@ -69,33 +88,75 @@ def choose_ports(
     return tuple(given)
 
 
-def check_pusch(pusch: Pusch) -> None:
-    first, prbs = pusch.allocation.first_prb, pusch.allocation.prbs
-    if first + prbs > pusch.carrier_prbs:
+def check_shared_channel(sent: SharedChannel) -> None:
+    first, prbs = sent.allocation.first_prb, sent.allocation.prbs
+    if first + prbs > sent.carrier_prbs:
         raise SettingError(
-            f"{prbs} PRBs from PRB {first} do not fit in a carrier of {pusch.carrier_prbs}",
-            "first_prb" if prbs <= pusch.carrier_prbs else "carrier_prbs",
+            f"{prbs} PRBs from PRB {first} do not fit in a carrier of {sent.carrier_prbs}",
+            "first_prb" if prbs <= sent.carrier_prbs else "carrier_prbs",
         )
-    if pusch.mcs >= (count := len(schemes(pusch.mcs_table))):
+    if sent.mcs >= (count := len(sent.schemes)):
         raise SettingError(
-            f"table {pusch.mcs_table} has no MCS {pusch.mcs}; choose from 0 to {count - 1}", "mcs"
+            f"table {sent.mcs_table} has no MCS {sent.mcs}; choose from 0 to {count - 1}", "mcs"
         )
-    if pusch.slot >= pusch.slots_per_frame:
+    if sent.dmrs.low_papr:
+        _check_transform_precoding(sent)
+    if sent.antenna_ports:
+        _check_codebook(sent, sent.antenna_ports)
+    if sent.buffer_layers and sent.buffer_layers < (layers := len(sent.dmrs.ports)):
+        raise SettingError(f"{sent.buffer_layers} is less than the {layers} layers", "max_layers")
+    if sent.slot >= sent.slots_per_frame:
         raise SettingError(
-            f"a radio frame at {pusch.spacing_khz} kHz has slots 0 to "
-            f"{pusch.slots_per_frame - 1}, not {pusch.slot}",
+            f"a radio frame at {sent.spacing_khz} kHz has slots 0 to "
+            f"{sent.slots_per_frame - 1}, not {sent.slot}",
             "slot",
         )
-    if not pusch.data_cells_per_prb:
+    if not sent.data_cells_per_prb:
         raise SettingError(
             "the DM-RS leaves no cell for data; allocate more symbols, or lower "
             "dmrs.cdm_groups_without_data",
             "symbols",
         )
-    if pusch.transmissions == 1 and not (chain := pusch.chain).decodable_at_once:
+    if sent.transmissions == 1 and not (chain := sent.chain).decodable_at_once:
         raise SettingError(
-            f"{pusch.mcs} puts {chain.payload_bits} bits and their checksums into "
+            f"{sent.mcs} puts {chain.payload_bits} bits and their checksums into "
             f"{chain.coded_bits} coded bits, which leaves too little parity to decode even without "
             "noise; lower it, allocate more, or allow more transmissions",
             "mcs",
+        )
+
+
+def _check_transform_precoding(sent: SharedChannel) -> None:
+    """TS 38.211, 6.3.1.4, and TS 38.214, 6.2.2. Two layers are beyond the standard."""
+    dmrs, prbs = sent.dmrs, sent.allocation.prbs
+    if not _has_small_factors(prbs):
+        below = next(count for count in range(prbs, 0, -1) if _has_small_factors(count))
+        above = [count for count in range(prbs, 276) if _has_small_factors(count)][:1]
+        raise SettingError(
+            f"transform precoding needs a count with no prime factor above 5, not {prbs}; "
+            f"use {' or '.join(map(str, [below, *above]))}",
+            "prbs",
+        )
+    if (layers := len(dmrs.ports)) > 2:
+        raise SettingError(f"transform precoding carries 1 or 2, not {layers}", "layers")
+    for key, needed in (("type", 1), ("cdm_groups_without_data", 2), ("n_scid", 0)):
+        if (value := getattr(dmrs, key)) != needed:
+            raise SettingError(f"transform precoding needs {needed}, not {value}", "dmrs", key)
+    if dmrs.n_id > 1007:
+        raise SettingError(
+            f"transform precoding allows up to 1007, not {dmrs.n_id}", "dmrs", "n_id"
+        )
+
+
+def _has_small_factors(count: int) -> bool:
+    return 30**8 % count == 0
+
+
+def _check_codebook(sent: SharedChannel, ports: int) -> None:
+    if ports < (layers := len(sent.dmrs.ports)):
+        raise SettingError(f"{ports} cannot carry {layers} layers", "antenna_ports")
+    if sent.tpmi >= (count := len(sent.codebook)):
+        remedy = f"choose from 0 to {count - 1}" if count else "set antenna_ports to 2 or 4"
+        raise SettingError(
+            f"{layers} layer(s) on {ports} port(s) have no TPMI {sent.tpmi}; {remedy}", "tpmi"
         )

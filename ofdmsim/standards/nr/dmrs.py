@@ -1,4 +1,4 @@
-"""The demodulation reference signal of TS 38.211, 6.4.1.1, without frequency hopping."""
+"""The demodulation reference signal (TS 38.211, 6.4.1.1 and 7.4.1.1)."""
 
 from dataclasses import dataclass
 
@@ -6,12 +6,14 @@ import numpy as np
 
 from ofdmsim.arrays import BoolArray, ComplexArray, IntArray
 from ofdmsim.coding.sequences import gold
+from ofdmsim.standards.nr.low_papr import Hopping, hopped_sequence
 
 SLOT_SYMBOLS, PRB_SUBCARRIERS = 14, 12
+_Positions = dict[tuple[str, int], dict[int, tuple[tuple[int, ...], ...]]]
 
 # Tables 6.4.1.1.3-3 and -4. For a mapping and a length, and from each duration on: where the
 # further DM-RS begin, for additional positions 1, 2 and 3.
-_FURTHER: dict[tuple[str, int], dict[int, tuple[tuple[int, ...], ...]]] = {
+_FURTHER: _Positions = {
     ("a", 1): {
         8: ((7,), (7,), (7,)),
         10: ((9,), (6, 9), (6, 9)),
@@ -27,6 +29,18 @@ _FURTHER: dict[tuple[str, int], dict[int, tuple[tuple[int, ...], ...]]] = {
     ("a", 2): {10: ((8,),), 13: ((10,),)},
     ("b", 2): {8: ((5,),), 10: ((7,),), 12: ((9,),)},
 }
+# Tables 7.4.1.1.2-3 and -4. The downlink's mapping A is the uplink's.
+_FURTHER_DOWN: _Positions = {
+    **_FURTHER,
+    ("b", 1): {
+        5: ((4,), (4,), (4,)),
+        8: ((6,), (3, 6), (3, 6)),
+        9: ((7,), (4, 7), (4, 7)),
+        11: ((8,), (4, 8), (3, 6, 9)),
+        12: ((9,), (5, 9), (3, 6, 9)),
+    },
+    ("b", 2): {8: ((5,),), 10: ((7,),), 12: ((8,),)},
+}
 
 
 @dataclass(frozen=True)
@@ -38,6 +52,13 @@ class Dmrs:
     ports: tuple[int, ...]  # of each layer
     n_id: int
     n_scid: int
+    low_papr: bool = False  # under transform precoding, in place of the Gold sequence
+    hopping: Hopping | None = None  # of the low-PAPR sequence
+
+    @property
+    def shows_slot(self) -> bool:
+        """Whether its sequence depends on the slot's number."""
+        return not self.low_papr or self.hopping is not None
 
     @property
     def symbols(self) -> list[int]:
@@ -53,12 +74,14 @@ class Allocation:
 
 
 def dmrs_starts(
-    mapping: str, symbols: int, length: int, first_symbol: int, additional_position: int
+    downlink: bool, mapping: str, allocation: Allocation, length: int, first: int, additional: int
 ) -> tuple[int, ...]:
-    """`first_symbol` applies to mapping A, whose allocation begins with the slot."""
-    rows = [row for least, row in _FURTHER[mapping, length].items() if least <= symbols]
-    further = rows[-1][additional_position - 1] if rows and additional_position else ()
-    return (first_symbol if mapping == "a" else 0, *further)
+    """Mapping A counts from the slot's start, and has its `first` DM-RS on that symbol."""
+    before, first = (allocation.start_symbol, first) if mapping == "a" else (0, 0)
+    table = (_FURTHER_DOWN if downlink else _FURTHER)[mapping, length]
+    rows = [row for least, row in table.items() if least <= before + allocation.symbols]
+    further = rows[-1][additional - 1] if rows and additional else ()
+    return tuple(start - before for start in (first, *further))
 
 
 def cdm_groups(dmrs_type: int) -> int:
@@ -90,9 +113,13 @@ def dmrs_grid(dmrs: Dmrs, allocation: Allocation, slot: int) -> ComplexArray:
     skipped, count = allocation.first_prb * per_prb, allocation.prbs * per_prb
     for index, symbol in enumerate(dmrs.symbols):
         in_frame = SLOT_SYMBOLS * slot + allocation.start_symbol + symbol
-        seed = ((in_frame + 1) * (2 * dmrs.n_id + 1) << 17) + 2 * dmrs.n_id + dmrs.n_scid
-        signs = 1.0 - 2.0 * gold(seed % 2**31, 2 * (skipped + count))[2 * skipped :]
-        sequence = signs.view(complex) * np.sqrt(dmrs.cdm_groups_without_data / 2)
+        if dmrs.low_papr:  # both symbols of a double DM-RS have the first one's sequence
+            first = in_frame - index % dmrs.length
+            sequence = np.sqrt(2) * hopped_sequence(dmrs.n_id, dmrs.hopping, first, count)
+        else:
+            seed = ((in_frame + 1) * (2 * dmrs.n_id + 1) << 17) + 2 * dmrs.n_id + dmrs.n_scid
+            signs = 1.0 - 2.0 * gold(seed % 2**31, 2 * (skipped + count))[2 * skipped :]
+            sequence = signs.view(complex) * np.sqrt(dmrs.cdm_groups_without_data / 2)
         for layer, port in enumerate(dmrs.ports):
             across = (-1) ** (port * np.arange(count))
             along = -1 if index % dmrs.length and port >= 2 * cdm_groups(dmrs.type) else 1

@@ -55,7 +55,9 @@ class Matcher:
     def without_data(self) -> IntArray:
         """The probed subcarriers that carry no data in a DM-RS symbol."""
         waveform, probe = self.slots.waveform, self.slots.probe
-        return waveform.band[probe][waveform.known[self.slots.pusch.dmrs.symbols[0], 0, probe]]
+        return waveform.band[probe][
+            waveform.known[self.slots.shared_channel.dmrs.symbols[0], 0, probe]
+        ]
 
     def sequence(self, slot: int) -> ComplexArray:
         """(DM-RS symbol, place): the values of the first layer that is there."""

@@ -45,7 +45,7 @@ class Scan:
     @cached_property
     def lags(self) -> range:
         """Subcarriers after which a port's pattern repeats. A narrow band needs more of them."""
-        period = 2 + 2 * self.slots.pusch.dmrs.type
+        period = 2 + 2 * self.slots.shared_channel.dmrs.type
         width = self.slots.probe.stop - self.slots.probe.start
         count = int(np.clip(_PRODUCTS // width, 1, _MOST_LAGS))
         return range(period, width, period)[:count]
@@ -80,7 +80,7 @@ class Scan:
         scores, choices = (np.concatenate(part) for part in zip(*parts, strict=True))
         peaks = scores * (scores == scipy.ndimage.maximum_filter1d(scores, 2 * _APART + 1))
         least = scipy.special.gammainccinv(len(self.lags), _CHANCE)
-        shape = (2, self.slots.pusch.slots_per_frame, 2 * REACH + 1)
+        shape = (2, len(self.slots.dmrs), 2 * REACH + 1)
         for index in around + np.flatnonzero(peaks[around:-around] > least):
             if np.sum(peaks[index - around : index + around] > peaks[index]) < _PER_SLOT:
                 half, slot, shift = map(int, np.unravel_index(choices[index], shape))
@@ -101,7 +101,7 @@ class Scan:
     def _scores(self, cells: ComplexArray, count: int) -> RealArray:
         """From (rx, window, subcarrier): (window, slot and shift). In noise each lag adds 1."""
         rows, shifts = [slice(step, step + count) for step in self.steps], 2 * REACH + 1
-        scores = np.zeros((count, self.slots.pusch.slots_per_frame, shifts), np.float32)
+        scores = np.zeros((count, len(self.slots.dmrs), shifts), np.float32)
         for lag, references in zip(self.lags, self.references, strict=True):
             products = (cells[..., lag:] * cells[..., :-lag].conj()).sum(axis=0)
             magnitudes = np.abs(products) + np.float32(1e-30)

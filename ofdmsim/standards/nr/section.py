@@ -1,9 +1,10 @@
 """The scenario's `nr` section.
 
 A key that a reference channel can set is None when absent, so that a sweep may change `frc`.
-`NrSection.pusch` has the values that apply.
+`NrSection.shared_channel` has the values that apply.
 """
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
@@ -12,12 +13,21 @@ from ofdmsim.errors import SettingError, suggestion
 from ofdmsim.options import Options
 from ofdmsim.spelling import canonical
 from ofdmsim.standards.interface import Format
-from ofdmsim.standards.nr.checks import check_dmrs, check_pusch, check_symbols, choose_ports
+from ofdmsim.standards.nr.checks import (
+    check_dmrs,
+    check_link,
+    check_shared_channel,
+    check_symbols,
+    choose_ports,
+)
 from ofdmsim.standards.nr.dmrs import PRB_SUBCARRIERS, SLOT_SYMBOLS, Allocation, Dmrs, dmrs_starts
-from ofdmsim.standards.nr.pusch import Pusch, pusch_format
+from ofdmsim.standards.nr.low_papr import Hopping
+from ofdmsim.standards.nr.shared_channel import SharedChannel, slot_format
 from ofdmsim.standards.nr.tables import reference_channels
+from ofdmsim.waveform.spreading import Dft, RotatedDft
 
 MOST_PRBS = 275
+_BUFFER_LAYERS = 4
 
 _DEFAULTS: dict[str, int | None] = {
     "spacing_khz": 15,
@@ -52,9 +62,13 @@ class DmrsSection(Options):
     """The scrambling identity; `cell_id` if absent."""
     n_scid: Literal[0, 1] = 0
     """The sequence's initialisation bit."""
+    hopping: Hopping | None = None
+    """Under transform precoding: the sequence's `group`, or its `sequence` number, changes."""
 
 
 class NrSection(Options):
+    link: Literal["up", "down"] | None = None
+    """The PUSCH (`up`, the default), or the PDSCH with one codeword."""
     frc: str | None = None
     """A fixed reference channel of TS 38.104, such as G-FR1-A4-29A, with all that it defines."""
     spacing_khz: Literal[15, 30, 60, 120] | None = None
@@ -66,7 +80,17 @@ class NrSection(Options):
     carrier_prbs: int | None = Field(None, ge=1, le=MOST_PRBS)
     """The carrier's width; it ends with the allocation if absent."""
     layers: int | None = Field(None, ge=1, le=4)
-    """Each is sent from an antenna of its own; 1 if absent."""
+    """Without a codebook, each is sent from an antenna of its own; 1 if absent."""
+    max_layers: int | None = Field(None, ge=1, le=4)
+    """On the downlink, those for which the terminal's soft buffer is sized; 4 if absent."""
+    antenna_ports: Literal[1, 2, 4] | None = None
+    """On the uplink, the antennas that the layers are precoded onto."""
+    tpmi: int | None = Field(None, ge=0)
+    """The precoder's index in the codebook; 0 if absent."""
+    transform_precoding: bool | None = None
+    """DFT-s-OFDM on the uplink, with its own MCS tables and the low-PAPR DM-RS."""
+    pi2_bpsk: bool | None = None
+    """Under transform precoding, the lowest MCS use pi/2-BPSK in place of QPSK."""
     mcs: int | None = Field(None, ge=0)
     """The index of the modulation and code rate."""
     mcs_table: Literal[1, 2, 3] | None = None
@@ -101,18 +125,19 @@ class NrSection(Options):
         return name
 
     @property
-    def pusch(self) -> Pusch:
+    def shared_channel(self) -> SharedChannel:
         """Raises `SettingError`: under `users.each` the top-level section may be incomplete."""
-        value = self._values()
+        self._check_link()
+        value, downlink = self._values(), self.link == "down"
         allocation = Allocation(
             self.first_prb, value["prbs"], value["start_symbol"], value["symbols"]
         )
-        check_symbols(allocation, self.mapping)
-        pusch = Pusch(
+        check_symbols(downlink, allocation, self.mapping, value["first_symbol"])
+        sent = SharedChannel(
             value["spacing_khz"],
             self.carrier_prbs or min(self.first_prb + allocation.prbs, MOST_PRBS),
             allocation,
-            self._dmrs(value),
+            self._dmrs(value, allocation),
             value["mcs_table"],
             value["mcs"],
             self.rnti,
@@ -120,20 +145,44 @@ class NrSection(Options):
             self.slot,
             self.transmissions,
             self.harq_gap_slots,
+            buffer_layers=(self.max_layers or _BUFFER_LAYERS) if downlink else None,
+            pi2_bpsk=bool(self.pi2_bpsk and self.transform_precoding),
+            antenna_ports=self._precoded_ports(value["layers"]),
+            tpmi=self.tpmi or 0,
         )
-        check_pusch(pusch)
-        return pusch
+        check_shared_channel(sent)
+        if self.transform_precoding:
+            return replace(
+                sent, spreading=RotatedDft() if sent.schemes[sent.mcs][0] == 1 else Dft()
+            )
+        return sent
 
     def build(self, subcarriers: int | None = None) -> Format:
         """`subcarriers` is the transform's size, if the scenario chooses it."""
-        pusch = self.pusch
-        if subcarriers and subcarriers < (width := PRB_SUBCARRIERS * pusch.carrier_prbs):
+        sent = self.shared_channel
+        if subcarriers and subcarriers < (width := PRB_SUBCARRIERS * sent.carrier_prbs):
             raise SettingError(
-                f"a carrier of {pusch.carrier_prbs} PRBs has {width} subcarriers, but "
+                f"a carrier of {sent.carrier_prbs} PRBs has {width} subcarriers, but "
                 f"ofdm.subcarriers is {subcarriers}; raise or remove that",
                 "carrier_prbs" if self.carrier_prbs else "prbs" if self.prbs else "frc",
             )
-        return pusch_format(pusch, subcarriers or pusch.transform_size)
+        return slot_format(sent, subcarriers or sent.transform_size)
+
+    def _check_link(self) -> None:
+        keys = ("frc", "antenna_ports", "tpmi", "transform_precoding", "pi2_bpsk", "max_layers")
+        given = {key: getattr(self, key) for key in keys} | {"dmrs.hopping": self.dmrs.hopping}
+        check_link(self.link == "down", given)
+        if self.frc and self.transform_precoding:
+            raise SettingError(
+                f"{self.frc} has none; remove this key or frc", "transform_precoding"
+            )
+
+    def _precoded_ports(self, layers: int) -> int | None:
+        """A TPMI alone takes the fewest ports that carry the layers."""
+        if self.antenna_ports is None and self.tpmi is None:
+            return None
+        ports = self.antenna_ports or (layers if layers < 3 else 4)
+        return None if ports == layers == 1 and not self.tpmi else ports
 
     def _values(self) -> dict[str, int]:
         """Of the keys that a reference channel sets."""
@@ -151,16 +200,18 @@ class NrSection(Options):
             values[path[-1]] = default if given is None else given
         return values
 
-    def _dmrs(self, value: dict[str, int]) -> Dmrs:
+    def _dmrs(self, value: dict[str, int], allocation: Allocation) -> Dmrs:
         kind, length, groups = value["type"], value["length"], value["cdm_groups_without_data"]
-        timing = (value["symbols"], length, value["first_symbol"], value["additional_position"])
+        timing = (allocation, length, value["first_symbol"], value["additional_position"])
         check_dmrs(self.mapping, *timing)
         return Dmrs(
             kind,
             length,
-            dmrs_starts(self.mapping, *timing),
+            dmrs_starts(self.link == "down", self.mapping, *timing),
             groups,
             choose_ports(self.dmrs.ports, value["layers"], kind, length, groups),
             self.cell_id if self.dmrs.n_id is None else self.dmrs.n_id,
             self.dmrs.n_scid,
+            low_papr=bool(self.transform_precoding),
+            hopping=self.dmrs.hopping if self.transform_precoding else None,
         )

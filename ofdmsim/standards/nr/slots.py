@@ -8,7 +8,7 @@ import numpy as np
 from ofdmsim.arrays import ComplexArray, IntArray
 from ofdmsim.standards.interface import Format
 from ofdmsim.standards.nr.dmrs import SLOT_SYMBOLS
-from ofdmsim.standards.nr.pusch import Pusch, pusch_format
+from ofdmsim.standards.nr.shared_channel import SharedChannel, slot_format
 from ofdmsim.waveform.grid import Waveform
 
 _WIDEST_PROBE = 600  # subcarriers: a wider band would make the search slower, and gain it little
@@ -18,13 +18,13 @@ _WIDEST_PROBE = 600  # subcarriers: a wider band would make the search slower, a
 class Slots:
     """Slots count on from the start of a radio frame. `size` is a multiple of 128."""
 
-    pusch: Pusch
+    shared_channel: SharedChannel
     size: int
     carrier_hz: float | None
 
     def format(self, slot: int) -> Format:
-        number = slot % self.pusch.slots_per_frame
-        return pusch_format(replace(self.pusch, slot=number, transmissions=1), self.size)
+        number = slot % self.shared_channel.slots_per_frame
+        return slot_format(replace(self.shared_channel, slot=number, transmissions=1), self.size)
 
     @cached_property
     def waveform(self) -> Waveform:
@@ -32,7 +32,7 @@ class Slots:
 
     def symbol_start(self, symbols: IntArray) -> IntArray:
         """Of each one's prefix. The first symbol of every half millisecond has a longer one."""
-        speed = self.pusch.spacing_khz // 15
+        speed = self.shared_channel.spacing_khz // 15
         longer = -(-symbols // (SLOT_SYMBOLS // 2 * speed))
         return symbols * self.waveform.symbol_samples + longer * (speed * self.size // 128)
 
@@ -40,7 +40,7 @@ class Slots:
         return int(self.symbol_start(np.array(SLOT_SYMBOLS * slot)))
 
     def allocated(self, slot: int) -> IntArray:
-        allocation = self.pusch.allocation
+        allocation = self.shared_channel.allocation
         return SLOT_SYMBOLS * slot + allocation.start_symbol + np.arange(allocation.symbols)
 
     def windows(self, slot: int) -> IntArray:
@@ -49,20 +49,21 @@ class Slots:
 
     def phase_term(self, slot: int) -> ComplexArray:
         """(symbol,): on the air, the carrier's phase is 0 where each symbol's prefix ends."""
-        slot %= self.pusch.slots_per_frame // 10
+        slot %= self.shared_channel.slots_per_frame // 10
         seconds = (self.start(slot) + self.windows(slot)) / self.waveform.sample_rate_hz
         return np.asarray(np.exp(-2j * np.pi * (self.carrier_hz or 0.0) * seconds))
 
     @cached_property
     def dmrs(self) -> ComplexArray:
-        """(slot, DM-RS symbol, layer, allocated subcarrier)"""
-        symbols, slots = self.pusch.dmrs.symbols, range(self.pusch.slots_per_frame)
-        return np.array([self.pusch.dmrs_grid(slot)[symbols] for slot in slots], np.complex64)
+        """(slot, DM-RS symbol, layer, allocated subcarrier), with one slot if all are alike."""
+        sent = self.shared_channel
+        slots = range(sent.slots_per_frame if sent.dmrs.shows_slot else 1)
+        return np.array([sent.dmrs_grid(slot)[sent.dmrs.symbols] for slot in slots], np.complex64)
 
     @cached_property
     def dmrs_offsets(self) -> IntArray:
         """Of the DM-RS symbols' windows, from the first of them. They are alike in all slots."""
-        windows = self.windows(0)[self.pusch.dmrs.symbols]
+        windows = self.windows(0)[self.shared_channel.dmrs.symbols]
         return np.asarray(windows - windows[0])
 
     @cached_property

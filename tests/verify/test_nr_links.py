@@ -1,0 +1,110 @@
+"""What docs/nr.md says of the downlink, transform precoding and the codebooks."""
+
+import json
+import os
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ofdmsim
+from ofdmsim.coding.rate_matching import VERSIONS
+from ofdmsim.standards.nr.section import NrSection
+from tests.setups import ROOT, generator, run
+from tests.standards.grids import grid_of
+
+pytestmark = [pytest.mark.verify, pytest.mark.filterwarnings("ignore::ofdmsim.InputWarning")]
+
+BUFFER_PRBS = {24: 32, 51: 66}
+
+
+def made_by(variable, script, path, given=None):
+    if not (python := os.environ.get(variable)):
+        pytest.skip(f"{variable} names no interpreter for {script}")
+    command = [python, Path(__file__).with_name(script), path]
+    subprocess.run(command, input=json.dumps(given), text=True, check=True)
+    return np.load(path)
+
+
+def test_every_tpmi_gives_sionnas_grid(tmp_path):
+    made = made_by("SIONNA_PYTHON", "sionna_codebook.py", tmp_path / "grids.npz")
+    cases = [name.removeprefix("grid ") for name in made if name.startswith("grid")]
+    assert len(cases) == 71
+    for case in cases:
+        keys = dict(zip(("antenna_ports", "layers", "tpmi"), map(int, case.split()), strict=True))
+        ours = grid_of(keys | {"prbs": 3, "mcs": 14, "cell_id": 7}, made[f"payload {case}"])
+        np.testing.assert_allclose(ours, made[f"grid {case}"], atol=1e-6, err_msg=case)
+
+
+def random_downlink(random):
+    def pick(*values):
+        return values[random.integers(len(values))]
+
+    carrier, layers, mapping = pick(*BUFFER_PRBS), pick(1, 1, 2, 3, 4), pick("a", "b")
+    prbs, start = pick(3, carrier - 2, carrier), pick(0, 1, 2)
+    dmrs = {"type": pick(1, 2), "length": pick(1, 1, 2), "additional_position": pick(0, 1, 2, 3)}
+    return {
+        **{"link": "down", "spacing_khz": 30, "carrier_prbs": carrier, "prbs": prbs},
+        **{"first_prb": (carrier - prbs) // 2, "layers": layers, "max_layers": pick(layers, 4)},
+        **{"mcs": pick(*range(3, 28)), "mcs_table": pick(1, 2), "mapping": mapping},
+        **{"start_symbol": start, "symbols": pick(*range(3, 15 - start))},
+        **{"rnti": pick(*range(999)), "cell_id": pick(*range(999)), "slot": pick(*range(20))},
+        "dmrs": dmrs | ({"first_symbol": pick(2, 3)} if mapping == "a" else {}),
+    }
+
+
+def test_random_downlink_slots_equal_those_of_two_other_packages(tmp_path):
+    random, cases, limited = generator(), [], 0
+    while len(cases) < 80:
+        try:
+            sent = NrSection.parse(nr := random_downlink(random)).shared_channel
+        except ofdmsim.SettingError:
+            continue
+        if sent.chain.payload_bits < 640 or (nr["mapping"], nr["symbols"]) == ("b", 6):
+            continue  # one of the two cannot make these
+        (bits, rate), turn = sent.schemes[sent.mcs], len(cases) % 4
+        limited += sent.chain.layout.is_limited and turn > 0
+        cases.append(
+            {"nr": nr, "bits": bits, "rate": float(rate), "version": VERSIONS[turn]}
+            | {"buffer_prbs": BUFFER_PRBS[nr["carrier_prbs"]]}
+        )
+    made = made_by("ORACLE_PYTHON", "downlink_oracle.py", tmp_path / "grids.npz", cases)
+    print(f"{limited} retransmissions from a limited buffer")
+    assert limited
+    for index, case in enumerate(cases):
+        turn = index % 4  # whose slot is the case's
+        timing = {"transmissions": 4, "harq_gap_slots": 20}
+        ours = grid_of(case["nr"] | timing, made[f"payload {index}"], turn)
+        np.testing.assert_allclose(ours, made[f"grid {index}"], atol=3e-3, err_msg=str(case))
+
+
+@pytest.mark.parametrize(
+    ("nr", "snrs"),
+    [
+        ({"mcs": 16}, "8:0.1:9"),
+        ({"mcs": 7}, "0.5:0.1:2"),
+        ({"mcs": 1, "pi2_bpsk": True}, "-6:0.1:-3.5"),
+    ],
+)
+def test_in_plain_noise_transform_precoding_has_the_waterfall_of_cp_ofdm(nr, snrs):
+    link = {
+        "find": {"bler": 0.1, "within_db": 0.06},
+        "trials": 300,
+        "metrics": ["bler"],
+        "nr": {"prbs": 25} | nr,
+        "channel": {"fading": "none"},
+        "receivers": {"perfect": {"decoder_rounds": 1}},
+        "sweep": {"nr.transform_precoding": [False, True], "snr_db": snrs},
+    }
+    plain, spread = (row["snr_db"] for row in run(link).crossing())
+    print(f"{nr}: CP-OFDM {plain:.2f} dB, transform precoding {spread:.2f} dB")
+    assert spread == pytest.approx(plain, abs=0.2)
+
+
+@pytest.mark.parametrize("name", ["nr_downlink_train", "nr_transform_precoding"])
+def test_turbo_is_within_a_decibel_of_perfect_knowledge(name):
+    rows = run(ROOT / f"configs/{name}.yaml", {"receivers.lmmse": None}).crossing(against="perfect")
+    for row in (row for row in rows if row["receiver"] == "turbo"):
+        print(*(f"{v:.2f}" if isinstance(v, float) else v for v in row.values()))
+        assert row["gain_db_high"] >= -1 and row["gain_db_high"] - row["gain_db_low"] < 2
