@@ -78,7 +78,7 @@ def measure() -> Iterator[Row]:
 def _lap(seconds: Seconds, scenario: dict[str, Any], trials: int) -> Callable[[], float]:
     """Each call takes new slots, the same ones for every runner."""
     starts = count(0, trials)
-    return lambda: seconds(scenario, range(first := next(starts), first + trials))
+    return lambda: seconds(scenario, list(range(first := next(starts), first + trials)))
 
 
 def _shares() -> Iterator[Row]:

@@ -1,4 +1,4 @@
-"""An earlier commit of this package, as another process that simulates slots on request."""
+"""An earlier commit of this package, as another process that does some work on request."""
 
 import io
 import json
@@ -6,31 +6,36 @@ import subprocess
 import sys
 import tarfile
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
-Seconds = Callable[[Mapping[str, Any], range], float]  # of CPU time, for a scenario's trials
-_PROGRAM = """
-import json, sys, time
+Seconds = Callable[..., float]  # of CPU time, for a request
+SIMULATING = """
 from ofdmsim import load_scenario
 from ofdmsim.pipeline import simulate_batch
+
+def prepare(scenario, trials):
+    points = load_scenario(scenario).points
+    return lambda: [simulate_batch(p, [trial], p.names) for p in points for trial in trials]
+"""
+_SERVING = """
+import json, sys, time
 from ofdmsim.threads import one_thread
 with one_thread():
     for line in sys.stdin:
-        scenario, first, stop = json.loads(line)
-        points, start = load_scenario(scenario).points, time.process_time()
-        for point in points:
-            for trial in range(first, stop):
-                simulate_batch(point, [trial], point.names)
+        work, start = prepare(*json.loads(line)), time.process_time()
+        work()
         print(time.process_time() - start, flush=True)
 """
 
 
 @contextmanager
-def release(commit: str | None) -> Iterator[Seconds | None]:
-    """The working tree if there is no `commit`, and None if git does not have it."""
+def release(commit: str | None, program: str = SIMULATING) -> Iterator[Seconds | None]:
+    """The working tree if there is no `commit`, and None if git does not have it.
+
+    `program` defines `prepare`, which turns a request into the work that is timed.
+    """
     with tempfile.TemporaryDirectory() as folder:
         root = Path(__file__).parents[1]
         if commit:
@@ -42,11 +47,11 @@ def release(commit: str | None) -> Iterator[Seconds | None]:
             with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
                 files.extractall(root := Path(folder), filter="data")
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        with subprocess.Popen([sys.executable, "-c", _PROGRAM], cwd=root, **pipes) as process:
+        line = [sys.executable, "-c", program + _SERVING]
+        with subprocess.Popen(line, cwd=root, **pipes) as process:
 
-            def seconds(scenario: Mapping[str, Any], trials: range) -> float:
-                request = json.dumps([scenario, trials.start, trials.stop])
-                print(request, file=process.stdin, flush=True)
+            def seconds(*request: object) -> float:
+                print(json.dumps(request), file=process.stdin, flush=True)
                 return float(process.stdout.readline())
 
             yield seconds

@@ -13,7 +13,7 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.core.caching import FunctionCache
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 
@@ -49,8 +49,30 @@ def inner(function: Callable[P, R]) -> Callable[P, R]:
     return cast(Callable[P, R], register_jitable(**_SETTINGS, forceinline=True)(function))
 
 
+class _KeyedFiles(IndexDataCacheFile):  # type: ignore[misc]
+    """numba's index may name a data file that an earlier index gave to another CPU or signature.
+
+    So each file holds the key that it was made for.
+    """
+
+    def save(self, key: Any, data: Any) -> None:
+        super().save(key, (self._whole(key), data))
+
+    def load(self, key: Any) -> Any:
+        stored = super().load(key)
+        return stored[1] if stored is not None and stored[0] == self._whole(key) else None
+
+    def _whole(self, key: Any) -> tuple[Any, ...]:
+        return key, self._version, self._source_stamp
+
+
 class _ForgivingCache(FunctionCache):  # type: ignore[misc]
     """A cache that is damaged or cannot be written costs time, and never the run."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _KeyedFiles(self._cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:

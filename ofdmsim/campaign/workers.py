@@ -5,6 +5,7 @@ import os
 import signal
 import threading
 import time
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, as_completed, wait
 from contextlib import contextmanager, suppress
@@ -68,10 +69,27 @@ def spread(work: Callable[[Any], T], tasks: Iterable[Any], jobs: int | None) -> 
     if (count := _count(jobs)) == 1:
         yield from (_on_one_thread(work, task) for task in tasks)
         return
-    executor = _start(count)
-    try:
+    with _own_executor(count) as executor:
         for done in as_completed([executor.submit(_on_one_thread, work, task) for task in tasks]):
             yield done.result()
+
+
+def in_order(work: Callable[[Any], T], tasks: Iterable[Any], jobs: int) -> Iterator[T]:
+    """Like `spread`, but in the tasks' order, and with only a few of them taken ahead."""
+    with _own_executor(count := _count(jobs)) as executor:
+        running: deque[Future[T]] = deque()
+        for task in tasks:
+            running.append(executor.submit(_on_one_thread, work, task))
+            while running and (len(running) > 2 * count or running[0].done()):
+                yield running.popleft().result()
+        yield from (future.result() for future in running)
+
+
+@contextmanager
+def _own_executor(count: int) -> Iterator[Any]:
+    executor = _start(count)
+    try:
+        yield executor
     except BrokenExecutor:
         raise OSError("a worker died, of a crash or a lack of memory; try fewer jobs") from None
     finally:

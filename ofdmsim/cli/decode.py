@@ -19,12 +19,16 @@ _HEX_DIGITS_SHOWN = 24  # which fills 80 columns
 def decode(
     scenario: ScenarioFile,
     recording: Annotated[
-        Path, typer.Argument(metavar="RECORDING", help="SigMF, or raw samples with --datatype.")
+        Path,
+        typer.Argument(metavar="RECORDING", help="SigMF, WAV, .npy, .mat, text, or raw samples."),
     ],
     output: Annotated[
         list[Path] | None,
         typer.Option(
-            "--output", "-o", metavar="FILE", help="A .csv, or for 802.11 a .pcap; may be repeated."
+            "--output",
+            "-o",
+            metavar="FILE",
+            help="A .csv, a .npz of the channels, or for 802.11 a .pcap; may be repeated.",
         ),
     ] = None,
     plot: Annotated[
@@ -44,12 +48,24 @@ def decode(
         ),
     ] = None,
     datatype: Annotated[
-        str | None, typer.Option(help="Of raw samples, as SigMF names it: ci16_le, cf32_le, ...")
+        str | None, typer.Option(help="Of raw samples: ci16_le, cf32_le, cs8, sc16, ...")
     ] = None,
-    sample_rate_hz: Annotated[float | None, typer.Option(help="Of raw samples.")] = None,
+    sample_rate_hz: Annotated[float | None, typer.Option(help="If the file states none.")] = None,
     channels: Annotated[
         int | None, typer.Option(help="Of raw samples, if several are interleaved.")
     ] = None,
+    variable: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The samples, in a file of several arrays.")
+    ] = None,
+    swap_iq: Annotated[bool, typer.Option("--swap-iq", help="Take Q for I, and I for Q.")] = False,
+    centre_hz: Annotated[
+        float | None,
+        typer.Option(
+            help="The signal's offset from the middle of the band; or, with ofdm.carrier_hz, the "
+            "frequency that the radio was tuned to."
+        ),
+    ] = None,
+    jobs: Annotated[int, typer.Option("--jobs", "-j", min=1, help="Processes that receive.")] = 1,
     changes: Changes = None,
     force: Force = False,
 ) -> None:
@@ -61,24 +77,29 @@ def decode(
     from ofdmsim.decoding.writers import COLUMNS, cells
     from ofdmsim.recordings.opening import open_recording
 
-    opened, outputs = open_recording(recording, datatype, sample_rate_hz, channels), output or []
-    job = Job(set_up(scenario, read_changes(changes), receiver, opened.channels), opened)
+    opened = open_recording(recording, datatype, sample_rate_hz, channels, variable)
+    setup, outputs = (
+        set_up(scenario, read_changes(changes), receiver, opened.channels),
+        output or [],
+    )
+    job = Job(setup, opened, swap_iq, centre_hz)
     if plot == Path(UNNAMED):
         plot = (outputs[0] if outputs else Path(recording.name)).with_suffix(".png")
-    for index, frame in enumerate(job.run(outputs, plot, force, progress=True)):
+    for index, frame in enumerate(job.run(outputs, plot, force, progress=True, jobs=jobs)):
         *figures, payload = cells(frame)
         shown = payload[:_HEX_DIGITS_SHOWN] + "..." * (len(payload) > _HEX_DIGITS_SHOWN)
         for row in [COLUMNS] * (not index) + [(*figures, shown)]:
             line = " ".join(cell.rjust(width) for cell, width in zip(row, _WIDTHS, strict=True))
             tqdm.write(line) if sys.stdout.isatty() else print(line)
     print(_summary(job), file=sys.stderr)
-    if written := [*outputs, *([plot] if plot else [])]:
+    written = [path for path in outputs if job.passed or path.suffix.lower() != ".npz"]
+    if written := written + ([plot] if plot else []):
         print("Wrote", ", ".join(map(str, written)), file=sys.stderr)
 
 
 def _summary(job: "Job") -> str:
     found = job.passed + job.failed
-    tally = f"{job.passed} of {found} frame(s) passed the CRC with {job.setup.label}."
+    tally = f"{job.passed} of {found} frame(s) passed the CRC with {job.reading.setup.label}."
     lines = [tally] if found else []
     lines += [f"{count} skipped: {reason}." for reason, count in job.skipped.items()]
     return "\n".join(filter(None, [*lines, job.advice()]))

@@ -1,33 +1,33 @@
 """One recording, decoded from its first sample to its last."""
 
 import warnings
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections import Counter, deque
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
 from ofdmsim.arrays import Array, keep_heap
 from ofdmsim.campaign.failures import Failure
+from ofdmsim.decoding.explanations import PATIENCE, explain
 from ofdmsim.decoding.frame import DecodedFrame
-from ofdmsim.decoding.outputs import check_outputs
-from ofdmsim.decoding.reception import Reception, receive
+from ofdmsim.decoding.outputs import WRITERS, check_outputs
+from ofdmsim.decoding.reading import Reading
+from ofdmsim.decoding.reception import Reception
 from ofdmsim.decoding.setup import Setup, set_up
-from ofdmsim.decoding.writers import WRITERS
-from ofdmsim.errors import InputWarning, ReceiverError
-from ofdmsim.receivers.divergence import DivergenceError
-from ofdmsim.recordings.baseband import Baseband, basebands
-from ofdmsim.recordings.opening import open_recording
+from ofdmsim.decoding.workers import receive_all
+from ofdmsim.errors import InputError, InputWarning, ReceiverError
+from ofdmsim.recordings.baseband import Baseband
+from ofdmsim.recordings.opening import as_meant, open_recording
 from ofdmsim.recordings.recording import Recording
 from ofdmsim.scenario.loading import Scenario
 from ofdmsim.standards.air import Found, Skipped
-from ofdmsim.storage.atomic import replacing
 from ofdmsim.threads import one_thread
 
-BLOCK = 2**18  # samples that are searched at once
+Decoded = tuple[DecodedFrame, Reception]
 
 
 def decode(
@@ -41,116 +41,131 @@ def decode(
     datatype: str | None = None,
     sample_rate_hz: float | None = None,
     channels: int | None = None,
+    variable: str | None = None,
+    swap_iq: bool = False,
+    centre_hz: float | None = None,
+    jobs: int = 1,
     force: bool = False,
     progress: bool = False,
 ) -> list[DecodedFrame]:
     """Find and decode the 802.11 packets or NR slots of a recording, as `ofdmsim decode` does.
 
-    The scenario needs only `wifi` or `nr`. The recording is SigMF, a raw file with `datatype` and
-    `sample_rate_hz`, or an array (channel, sample) with the rate. An output ends in .csv or .pcap.
+    The scenario needs only `wifi` or `nr`. The recording is a file (docs/recordings.md), or an
+    array (channel, sample) with `sample_rate_hz`. An output ends in .csv, .pcap or .npz.
     Raises `InputError` if an input cannot be used, and warns if nothing could be decoded.
     """
-    opened = open_recording(recording, datatype, sample_rate_hz, channels)
-    job = Job(set_up(scenario, overrides, receiver, opened.channels), opened)
+    opened = open_recording(recording, datatype, sample_rate_hz, channels, variable)
+    job = Job(set_up(scenario, overrides, receiver, opened.channels), opened, swap_iq, centre_hz)
     outputs = [Path(path) for path in ([output] if isinstance(output, str | Path) else output)]
-    frames = list(job.run(outputs, Path(plot) if plot else None, force, progress))
+    frames = list(job.run(outputs, Path(plot) if plot else None, force, progress, jobs))
     if advice := job.advice():
         warnings.warn(advice, InputWarning, stacklevel=2)
     return frames
 
 
 class Job:
-    def __init__(self, setup: Setup, recording: Recording) -> None:
-        self.setup, self.recording = setup, recording
-        air, carrier_hz = setup.air, setup.point.settings.ofdm.carrier_hz
-        self._basebands = basebands(recording, air.sample_rate_hz, air.edge_hz, carrier_hz)
+    def __init__(
+        self, setup: Setup, recording: Recording, swap_iq: bool, centre_hz: float | None
+    ) -> None:
+        carrier_hz = setup.point.settings.ofdm.carrier_hz
+        self.reading = Reading(setup, as_meant(recording, swap_iq, centre_hz, carrier_hz))
         self.passed = self.failed = 0
         self.skipped: Counter[str] = Counter()
 
     def run(
-        self, outputs: Sequence[Path], plot: Path | None, force: bool, progress: bool
+        self, outputs: Sequence[Path], plot: Path | None, force: bool, progress: bool, jobs: int
     ) -> Iterator[DecodedFrame]:
         """The files appear, whole, after the last frame."""
-        check_outputs(self.setup, self.recording, outputs, plot, force)
-        self.recording.require_quadrature()
+        setup, recording = self.reading.setup, self.reading.recording
+        if jobs < 1:
+            raise InputError(f"jobs is {jobs}; it must be at least 1")
+        check_outputs(setup, recording, outputs, plot, force)
+        recording.require_quadrature()
         keep_heap()
         picture = None
-        if plot:
-            from ofdmsim.decoding.picture import Picture
-
-            picture = Picture(self.recording, self.setup.label)
         with ExitStack() as stack:
             stack.enter_context(one_thread())
-            writers = []
-            for path in outputs:
-                file = stack.enter_context(stack.enter_context(replacing(path)).open("wb"))
-                writers.append(WRITERS[path.suffix.lower()](file, self.setup, self.recording))
-            for frame, reception in self._frames(progress):
-                for writer in writers:
-                    writer.add(frame)
-                if picture:
-                    picture.add(frame, reception)
+            name = Path(recording.name).name
+            bar = tqdm(
+                total=recording.count, unit="S", unit_scale=True, desc=name, disable=not progress
+            )
+            frames = self._settled(stack.enter_context(bar), jobs)
+            if plot:
+                from ofdmsim.decoding.picture import Picture
+
+                picture = Picture(self.reading.recording, setup.label)
+            writers = [
+                stack.enter_context(WRITERS[path.suffix.lower()](path, self.reading))
+                for path in outputs
+            ]
+            for frame, reception in frames:
+                for add in [*writers, *([picture.add] if picture else [])]:
+                    add(frame, reception)
                 yield frame
         if picture and plot:
             picture.save(plot)
 
     def advice(self) -> str | None:
-        """What to check, if no frame has passed."""
+        """What to check if no frame has passed, or what had to be changed for them to pass."""
+        setup, name = self.reading.setup, self.reading.recording.name
         if self.passed:
-            return None
-        wifi, name = self.setup.is_wifi, self.recording.name
+            change = self.reading.change
+            return f"{name}: nothing decoded as given, so it was read {change}" if change else None
         if self.failed:
             nr = "nr.mcs, mcs_table, layers, rnti and cell_id, the allocation, ofdm.carrier_hz"
-            causes = "the sample rate, clipping" if wifi else nr
-            other = "" if self.setup.label == "turbo" else "; or try --receiver turbo"
+            causes = "the sample rate, clipping" if setup.is_wifi else nr
+            other = "" if setup.label == "turbo" else "; or try --receiver turbo"
             return f"{name}: no frame passed its CRC; check {causes}, and the SNR{other}"
         if self.skipped:
             return (
                 f"{name}: no frames to decode; all that were found are {' or '.join(self.skipped)}"
             )
-        causes = "nr.spacing_khz, the allocation, cell_id and nr.dmrs"
-        causes = "wifi.bandwidth_mhz" if wifi else causes
+        causes = "nr.spacing_khz, the allocation, carrier_prbs, cell_id and nr.dmrs"
+        causes = "wifi.bandwidth_mhz" if setup.is_wifi else causes
         return (
-            f"{name}: no frames found; check the sample rate and the datatype, that the signal is "
-            f"at the centre of the band with I and Q in that order, and {causes}"
+            f"{name}: no frames found; check the sample rate and the datatype, where the signal "
+            f"lies in the band (--centre-hz), and {causes}"
         )
 
-    def _frames(self, progress: bool) -> Iterator[tuple[DecodedFrame, Reception]]:
-        total, name = self.recording.count, Path(self.recording.name).name
-        with tqdm(total=total, unit="S", unit_scale=True, desc=name, disable=not progress) as bar:
-            for baseband in self._basebands:
-                search = self.setup.air.search(baseband)
-                for start in range(0, baseband.count, BLOCK):
-                    stop = min(start + BLOCK, baseband.count)
-                    for found in search.find(range(start, stop)):
-                        bar.update(max(0, baseband.recorded(found.start) - bar.n))
-                        if reception := self._receive(found, baseband):
-                            yield _report(reception, baseband), reception
-                    bar.update(max(0, baseband.recorded(stop) - bar.n))
-            bar.update(total - bar.n)
+    def _settled(self, bar: "tqdm[Any]", jobs: int) -> Iterator[Decoded]:
+        """If the first few frames fail, or there are none, another reading may take over."""
+        frames, first = self._frames(bar, jobs), []
+        for decoded in frames:
+            first.append(decoded)
+            if self.passed or self.failed >= PATIENCE:
+                break
+        if self.passed or not (other := explain(self.reading, finds_frames=bool(first))):
+            return chain(first, frames)
+        frames.close()
+        self.reading, self.failed, self.skipped = other, 0, Counter()
+        bar.reset()
+        return self._frames(bar, jobs)
 
-    def _receive(self, found: Found | Skipped, baseband: Baseband) -> Reception | None:
-        """A frame on which the arithmetic breaks down must not cost all the others."""
-        if isinstance(found, Skipped):
-            self.skipped[found.reason] += 1
-            return None
-        try:
-            reception = receive(self.setup, found)
-        except (DivergenceError, np.linalg.LinAlgError):
-            self.skipped[f"beyond receiver '{self.setup.label}', which diverged"] += 1
-            return None
-        except Exception as error:
-            failure = Failure.of(error, self.setup.label, 0, ())
-            raise ReceiverError(
-                f"{failure.frames}receiver '{failure.receiver}' failed on the frame at sample "
-                f"{baseband.recorded(found.start)}: {failure.cause}; mend it, or choose another",
-                failure.misuse,
-            ) from error
-        if not (reception.crc_ok or found.is_certain):
-            return None
-        self.passed += reception.crc_ok
-        self.failed += not reception.crc_ok
-        return reception
+    def _frames(self, bar: "tqdm[Any]", jobs: int) -> Generator[Decoded, None, None]:
+        places: deque[tuple[float, Baseband]] = deque()
+
+        def search() -> Iterator[Found | Skipped]:
+            for found, baseband in self.reading.search(
+                None, lambda n: bar.update(max(0, n - bar.n))
+            ):
+                places.append((found.start, baseband))
+                yield found
+
+        for outcome in receive_all(self.reading.setup, search(), jobs):
+            start, baseband = places.popleft()
+            if isinstance(outcome, Failure):
+                raise ReceiverError(
+                    f"{outcome.frames}receiver '{outcome.receiver}' failed on the frame at sample "
+                    f"{baseband.recorded(start)}: {outcome.cause}; mend it, or choose another",
+                    outcome.misuse,
+                )
+            if isinstance(outcome, Skipped):
+                self.skipped[outcome.reason] += 1
+            elif outcome.crc_ok or outcome.found.is_certain:
+                self.passed += outcome.crc_ok
+                self.failed += not outcome.crc_ok
+                yield _report(outcome, baseband), outcome
+        bar.update(self.reading.recording.count - bar.n)
 
 
 def _report(reception: Reception, baseband: Baseband) -> DecodedFrame:

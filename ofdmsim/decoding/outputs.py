@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from ofdmsim.decoding.channel_writer import writing_channels
 from ofdmsim.decoding.setup import Setup
-from ofdmsim.decoding.writers import WRITERS
+from ofdmsim.decoding.writers import writing_csv, writing_pcap
 from ofdmsim.errors import InputError
 from ofdmsim.recordings.recording import Recording
 from ofdmsim.storage.atomic import require_writable
 
+WRITERS = {".csv": writing_csv, ".pcap": writing_pcap, ".npz": writing_channels}
 _PICTURES = (".png", ".pdf", ".svg")
 
 

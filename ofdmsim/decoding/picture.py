@@ -15,6 +15,7 @@ from ofdmsim.decoding.reception import Reception, mean_response
 from ofdmsim.plotting.drawing import save_figure
 from ofdmsim.plotting.labels import literal
 from ofdmsim.recordings.recording import Recording
+from ofdmsim.waveform.ofdm import phase_ramp
 
 _BLUE, _GREEN, _RED = "#0072B2", "#009E73", "#D55E00"
 _RANGE_DB = 40
@@ -105,8 +106,7 @@ def _draw_channel(axes: dict[str, Axes], reception: Reception) -> None:
     _curve(axes["delay"], 1e6 * delays, powers, "Delay profile", "Delay from the first path (µs)")
     axes["delay"].set_xlim(-0.5e6 * prefix, 1.25e6 * prefix)
 
-    left = (reception.cfo_hz - reception.found.cfo_hz) / rate * waveform.symbol_samples
-    by_symbol = np.moveaxis(response, 0, -1) * np.exp(-2j * np.pi * left * np.arange(len(response)))
+    by_symbol = np.moveaxis(response, 0, -1) * phase_ramp(-reception.turn, len(response))
     cycles, powers = views.periodogram(by_symbol)
     symbol_khz = rate / waveform.symbol_samples / 1e3
     title = f"Doppler spectrum: up to {reception.doppler_hz:.0f} Hz"

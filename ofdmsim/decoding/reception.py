@@ -4,15 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ofdmsim.arrays import ComplexArray
+from ofdmsim.arrays import ComplexArray, power
+from ofdmsim.campaign.failures import Failure
 from ofdmsim.channel.fading import Jakes
 from ofdmsim.decoding.setup import Setup
+from ofdmsim.receivers.divergence import DivergenceError
 from ofdmsim.records import Estimate, Observation, Truth
-from ofdmsim.standards.air import Found
+from ofdmsim.standards.air import Found, Skipped
 from ofdmsim.standards.soundings import Soundings
 from ofdmsim.streams import Streams
 from ofdmsim.waveform.grid import Waveform
-from ofdmsim.waveform.ofdm import cfo_ramp
+from ofdmsim.waveform.ofdm import cfo_ramp, to_subcarriers
 from ofdmsim.waveform.transmitter import transmit
 
 _LEARNT = frozenset(("learnt_snr_db", "learnt_cfo", "learnt_fdT"))
@@ -32,6 +34,27 @@ class Reception:
     snr_db: float
     cfo_hz: float
     doppler_hz: float
+
+    @property
+    def scale(self) -> float:
+        """From the estimate's gains to the recording's."""
+        return float(np.sqrt(self.found.signal_power / self.found.format.waveform.tx))
+
+    @property
+    def turn(self) -> float:
+        """Of the estimate from one symbol to the next, by the offset left to it; in cycles."""
+        waveform = self.found.format.waveform
+        return (self.cfo_hz - self.found.cfo_hz) * waveform.symbol_samples / waveform.sample_rate_hz
+
+
+def attempt(setup: Setup, found: Found) -> Reception | Skipped | Failure:
+    """A frame on which the arithmetic breaks down must not cost all the others."""
+    try:
+        return receive(setup, found)
+    except (DivergenceError, np.linalg.LinAlgError):
+        return Skipped(found.start, f"beyond receiver '{setup.label}', which diverged")
+    except Exception as error:
+        return Failure.of(error, setup.label, 0, ())
 
 
 def receive(setup: Setup, found: Found) -> Reception:
@@ -60,7 +83,10 @@ def _receive(setup: Setup, found: Found) -> Reception:
 
     # Each counts what it cannot model as noise, so the higher SNR is the truer.
     snr_db = float(10 * np.log10(found.signal_power / found.noise_variance))
-    snr_db = max(snr_db, learnt("learnt_snr_db", snr_db))
+    if "learnt_snr_db" in estimate.traces:  # which leaves out the clipping that it has undone
+        snr_db = max(
+            snr_db, min(learnt("learnt_snr_db", 0), _residual_snr_db(observation, estimate))
+        )
     cfo = learnt("learnt_cfo", 0.0 if estimate.cfo is None else float(estimate.cfo.mean()))
     doppler = _doppler_of(estimate, waveform) if "learnt_fdT" in estimate.traces else found.doppler
     if doppler > _FAST:
@@ -76,6 +102,18 @@ def _receive(setup: Setup, found: Found) -> Reception:
         cfo_hz=float(found.cfo_hz + cfo * rate / waveform.subcarriers),
         doppler_hz=doppler * rate / waveform.symbol_samples,
     )
+
+
+def _residual_snr_db(observation: Observation, estimate: Estimate) -> float:
+    """Of the decided signal over all else in its band. Wrong decisions make it too high."""
+    assert estimate.symbols is not None
+    signal = estimate.channel.response().apply(observation.spread(estimate.symbols))
+    band = observation.model.waveform.band
+    own, left = (
+        power(to_subcarriers(part)[..., band]).sum()
+        for part in (signal, observation.received - signal)
+    )
+    return float(10 * np.log10((own + 1e-30) / (left + 1e-30)))
 
 
 def mean_response(estimate: Estimate) -> ComplexArray:

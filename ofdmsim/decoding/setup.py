@@ -30,6 +30,7 @@ class Setup:
     air: Air
     point: Point
     label: str  # the receiver's
+    folder: Path  # the scenario's, where plug-ins are looked for
 
     @property
     def receiver(self) -> Receiver:
@@ -61,7 +62,7 @@ def set_up(
             built, air = point.receivers[label], air_of(point)
             assert air is not None
             if built.detector and not (built.data_aided or built.estimator.secrets()):
-                return Setup(air, point, label)
+                return Setup(air, point, label, folder)
         raise SettingError(
             "needs the truth or has no detector, so it cannot decode a recording; choose another, "
             "as with --receiver turbo",

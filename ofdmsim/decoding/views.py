@@ -6,6 +6,7 @@ from ofdmsim.arrays import ComplexArray, RealArray, hermitian, power, transform
 from ofdmsim.decoding.reception import Reception, mean_response
 from ofdmsim.recordings.recording import Recording
 from ofdmsim.waveform.ofdm import to_subcarriers
+from ofdmsim.waveform.spreading_blocks import SpreadingBlocks
 
 _BINS, _COLUMNS, _AVERAGED = 128, 800, 16
 _PADDING = 8
@@ -28,17 +29,19 @@ def equalised(reception: Reception) -> ComplexArray:
     """The data cells after unbiased linear equalisation, with the decisions' ICI taken away."""
     observation, estimate = reception.observation, reception.estimate
     assert estimate.symbols is not None
-    left = to_subcarriers(
-        observation.received - estimate.channel.response().apply(estimate.symbols)
-    )
+    elements = observation.spread(estimate.symbols)
+    left = to_subcarriers(observation.received - estimate.channel.response().apply(elements))
     data = observation.data[0].any(axis=1)
     channel = mean_response(estimate).transpose(0, 3, 1, 2)[data]
-    decided, left = (cells[0].swapaxes(1, 2)[data] for cells in (estimate.symbols, left))
+    decided, left = (cells[0].swapaxes(1, 2)[data] for cells in (elements, left))
     gram = hermitian(channel) @ channel + observation.model.noise_variance * np.eye(len(decided.T))
     weights = np.linalg.solve(gram, hermitian(channel))
     gains = np.diagonal(weights @ channel, axis1=-2, axis2=-1).real
     values = transform(weights, left + transform(channel, decided)) / np.maximum(gains, 1e-12)
-    return np.asarray(values).ravel()
+    whole, waveform = np.zeros_like(elements[0]), observation.model.waveform
+    whole.swapaxes(1, 2)[data] = values
+    blocks = SpreadingBlocks(waveform.spreading, observation.data[0], observation.owner[0])
+    return np.asarray(blocks.despread(whole)[observation.data[0]])
 
 
 def periodogram(values: ComplexArray) -> tuple[RealArray, RealArray]:

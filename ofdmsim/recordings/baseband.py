@@ -65,7 +65,9 @@ def basebands(
         captures = list(group)
         span = range(captures[0].start, captures[-1].start + captures[-1].count)
         centre_hz = carrier_hz - frequency if carrier_hz and frequency else 0.0
-        if abs(centre_hz) + edge_hz > rate / 2:
+        if recording.signal_hz is not None:
+            centre_hz = recording.signal_hz
+        elif abs(centre_hz) + edge_hz > rate / 2:
             missed.add(f"{(frequency or 0) / 1e6:g}")
             centre_hz = 0.0
         if span:

@@ -60,6 +60,11 @@ class Archive:
             return self.opened.namelist()
         return [member.name for member in self.opened if member.isfile()]
 
+    def size(self, name: str) -> int:
+        if isinstance(self.opened, zipfile.ZipFile):
+            return self.opened.getinfo(name).file_size
+        return self.opened.getmember(name).size
+
     def open(self, name: str) -> IO[bytes]:
         if isinstance(self.opened, zipfile.ZipFile):
             return self.opened.open(name)

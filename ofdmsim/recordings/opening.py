@@ -1,14 +1,23 @@
 """From what a user names to a recording."""
 
+import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ofdmsim.arrays import Array
 from ofdmsim.errors import InputError
+from ofdmsim.recordings.array_reader import read_arrays
 from ofdmsim.recordings.dataset import Dataset
-from ofdmsim.recordings.recording import Capture, Encoding, Recording
+from ofdmsim.recordings.encoding import Encoding, note
+from ofdmsim.recordings.file_kinds import kind_of
+from ofdmsim.recordings.file_names import read_name
+from ofdmsim.recordings.recording import Capture, Recording
 from ofdmsim.recordings.sigmf_reader import is_sigmf, read_sigmf
+from ofdmsim.recordings.stream import Stream
+from ofdmsim.recordings.text_reader import read_text
+from ofdmsim.recordings.wav_reader import read_wav
 
 
 def open_recording(
@@ -16,16 +25,17 @@ def open_recording(
     datatype: str | None = None,
     sample_rate_hz: float | None = None,
     channels: int | None = None,
+    variable: str | None = None,
 ) -> Recording:
-    """SigMF, or a raw file if `datatype` is given, or an array (sample,) or (channel, sample).
+    """A file (docs/recordings.md), or an array (sample,) or (channel, sample).
 
-    A rate that is given overrides that of the metadata.
+    A rate that is given overrides the file's own, and that overrides the one in its name.
     """
     if not isinstance(source, str | Path):
         return _in_memory(np.asarray(source), sample_rate_hz)
     path = Path(source)
     if is_sigmf(path) and not (datatype and path.is_file() and path.suffix == ".sigmf-data"):
-        if datatype or channels:
+        if datatype or channels or variable:
             raise InputError(
                 f"{path}: its metadata give the datatype and the channels; remove those flags, "
                 "or name the .sigmf-data file to read it as raw samples"
@@ -33,17 +43,57 @@ def open_recording(
         return read_sigmf(path, sample_rate_hz)
     if not path.is_file():
         raise InputError(f"{path}: {'is not a regular file' if path.exists() else 'no such file'}")
-    if datatype is None or sample_rate_hz is None:
+    named = read_name(path)
+    try:
+        stream = _read(path, datatype, channels, variable)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    if sample_rate_hz is None and not (
+        sample_rate_hz := stream.sample_rate_hz or named.sample_rate_hz
+    ):
+        raise InputError(f"{path}: states no sample rate; give it, as in --sample-rate-hz 20e6")
+    about = (stream.frequency_hz or named.frequency_hz, stream.time or named.time)
+    captures = (Capture(0, stream.count, stream.read, *about),)
+    return Recording(str(path), sample_rate_hz, stream.channels, captures, stream.eight_bits)
+
+
+def as_meant(
+    recording: Recording, swap_iq: bool, centre_hz: float | None, carrier_hz: float | None
+) -> Recording:
+    """`centre_hz` is the signal's place in the band; beyond that, the band's own frequency."""
+    recording = replace(recording, swapped=swap_iq)
+    if centre_hz is None:
+        return recording
+    if abs(centre_hz) < recording.sample_rate_hz / 2:
+        return replace(recording, signal_hz=centre_hz)
+    if not (carrier_hz and 0 < centre_hz < math.inf):
         raise InputError(
-            f"{path}: is not SigMF, so it needs --datatype and --sample-rate-hz, "
-            "as in --datatype ci16_le --sample-rate-hz 20e6"
+            f"--centre-hz {centre_hz:g}: lies outside the recorded band of "
+            f"±{recording.sample_rate_hz / 2:g} Hz; give the signal's offset from its middle, or "
+            "the frequency that the radio was tuned to together with ofdm.carrier_hz"
+        )
+    return recording.tuned_to(centre_hz)
+
+
+def _read(path: Path, datatype: str | None, channels: int | None, variable: str | None) -> Stream:
+    kind = "raw" if path.suffix == ".sigmf-data" else kind_of(path)
+    if variable and kind != "array":
+        raise InputError(f"{path}: has no named arrays; remove --variable")
+    if kind != "raw" and (datatype or channels):
+        note(f"{path}: is read by its content, as {kind}; --datatype and --channels are not used")
+    if kind == "array":
+        return read_arrays(path, variable)
+    if kind != "raw":
+        return read_wav(path) if kind == "WAV" else read_text(path)
+    if not (datatype := datatype or read_name(path).datatype):
+        raise InputError(
+            f"{path}: is not SigMF, WAV, an array or text, so it needs --datatype and "
+            "--sample-rate-hz, as in --datatype ci16_le --sample-rate-hz 20e6"
         )
     if channels is not None and channels < 1:
         raise InputError(f"{path}: needs at least one channel, got {channels}")
     encoding = Encoding.named(datatype.lower(), channels or 1, str(path))
-    dataset = Dataset.of_file(path)
-    capture = Capture(0, encoding.count(dataset.size, dataset.name), encoding.reader(dataset, 0))
-    return Recording(str(path), sample_rate_hz, encoding.channels, (capture,))
+    return Stream.of_bytes(Dataset.of_file(path), encoding)
 
 
 def _in_memory(samples: Array, sample_rate_hz: float | None) -> Recording:

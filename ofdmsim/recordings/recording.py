@@ -1,21 +1,16 @@
 """A recording, whatever it is stored in."""
 
 import math
-import re
 from bisect import bisect_right
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ofdmsim.arrays import Array, ComplexArray
-from ofdmsim.errors import InputError, suggestion
-from ofdmsim.recordings.dataset import Dataset
+from ofdmsim.errors import InputError
 
 _GLANCE = 2**14
-_WIDE = ("f64", "f32", "i32", "i16", "u32", "u16")
-DATATYPES = (*(f"c{kind}_{order}" for order in ("le", "be") for kind in _WIDE), "ci8", "cu8")
 
 
 @dataclass(frozen=True)
@@ -35,6 +30,10 @@ class Recording:
     sample_rate_hz: float
     channels: int
     captures: tuple[Capture, ...]
+    eight_bits: bool = False  # if so, they may have been read with the wrong sign
+    other_sign: bool = False  # unsigned bytes are taken as signed, or the reverse
+    swapped: bool = False  # Q is taken as I, and I as Q
+    signal_hz: float | None = None  # where the signal lies, from the centre, if the user says so
 
     def __post_init__(self) -> None:
         if not (math.isfinite(self.sample_rate_hz) and self.sample_rate_hz > 0):
@@ -64,7 +63,15 @@ class Recording:
                 f"{self.name}: sample {place} is NaN or infinite; the data are damaged, or the "
                 "datatype is wrong"
             )
-        return samples
+        if self.other_sign:
+            parts = samples.view(np.float32)[:, 2 * max(0, within.start - start) :]
+            parts = parts[:, : 2 * max(0, within.stop - max(start, within.start))]
+            parts -= np.where(parts < 0, np.float32(-128), np.float32(128))
+        return np.asarray(np.complex64(1j) * samples.conj()) if self.swapped else samples
+
+    def tuned_to(self, frequency_hz: float) -> "Recording":
+        captures = (replace(capture, frequency_hz=frequency_hz) for capture in self.captures)
+        return replace(self, captures=tuple(captures))
 
     def require_quadrature(self) -> None:
         """Refuse real samples that were stored as complex ones."""
@@ -79,49 +86,3 @@ class Recording:
 
     def _index(self, sample: int) -> int:
         return max(0, bisect_right(self.captures, sample, key=lambda capture: capture.start) - 1)
-
-
-@dataclass(frozen=True)
-class Encoding:
-    """How samples are stored: I before Q, and the channels of one instant together."""
-
-    component: np.dtype[Any]
-    channels: int
-
-    @classmethod
-    def named(cls, datatype: str, channels: int, name: str) -> "Encoding":
-        from sigmf.sigmffile import dtype_info
-
-        if re.match(r"r[fiu]\d", datatype):
-            raise InputError(
-                f"{name}: datatype {datatype} is real-valued; decoding needs complex samples "
-                "(I and Q), such as cf32_le or ci16_le"
-            )
-        if datatype not in (*DATATYPES, "ci8_le", "cu8_le", "ci8_be", "cu8_be"):
-            remedy = suggestion(datatype, DATATYPES)
-            raise InputError(f"{name}: unknown datatype '{datatype}'; {remedy}")
-        return cls(dtype_info(datatype)["component_dtype"], channels)
-
-    @property
-    def sample_bytes(self) -> int:
-        return 2 * self.channels * self.component.itemsize
-
-    def count(self, size: int, name: str) -> int:
-        """The samples in so many bytes."""
-        if size < 0 or size % self.sample_bytes:
-            raise InputError(
-                f"{name}: is truncated, or the datatype or the number of channels is wrong: "
-                f"{max(size, 0)} bytes are not a whole number of {self.sample_bytes}-byte samples"
-            )
-        return size // self.sample_bytes
-
-    def reader(self, dataset: Dataset, offset: int) -> Callable[[int, int], Array]:
-        def read(first: int, count: int) -> Array:
-            data = dataset.read(offset + first * self.sample_bytes, count * self.sample_bytes)
-            parts = np.frombuffer(data, self.component)
-            if self.component.kind == "u":
-                parts = parts - 2.0 ** (8 * self.component.itemsize - 1)
-            samples = parts.astype(np.float32, copy=False).view(np.complex64)
-            return samples.reshape(count, self.channels).T
-
-        return read

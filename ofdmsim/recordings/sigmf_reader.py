@@ -1,22 +1,26 @@
-"""SigMF pairs and archives. The `sigmf` package validates the metadata and reads the datatype."""
+"""SigMF pairs, archives and collections."""
 
-import json
 import lzma
+import re
 import tarfile
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from datetime import UTC, datetime
+from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
-from ofdmsim.errors import InputError, dotted
+import numpy as np
+
+from ofdmsim.arrays import Array
+from ofdmsim.errors import InputError
 from ofdmsim.recordings.dataset import Dataset, open_archive
-from ofdmsim.recordings.recording import Capture, Encoding, Recording
+from ofdmsim.recordings.encoding import Encoding, note
+from ofdmsim.recordings.recording import Capture, Recording
+from ofdmsim.recordings.sigmf_metadata import Keys, load_metadata
 
-META, DATA = ".sigmf-meta", ".sigmf-data"
+META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 _UNPACKING = (tarfile.TarError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError)
 
@@ -27,7 +31,8 @@ def names_sigmf(path: Path) -> bool:
 
 def is_sigmf(path: Path) -> bool:
     """Also a pair's name without its ending."""
-    return names_sigmf(path) or (not path.exists() and Path(f"{path}{META}").is_file())
+    is_stem = not path.exists() and Path(f"{path}{META}").is_file()
+    return names_sigmf(path) or path.suffix == COLLECTION or is_stem
 
 
 def pair_of(path: Path) -> tuple[Path, Path]:
@@ -37,19 +42,24 @@ def pair_of(path: Path) -> tuple[Path, Path]:
 
 def read_sigmf(path: Path, sample_rate_hz: float | None) -> Recording:
     is_archive = path.name.endswith(ARCHIVES)
-    path = path if is_archive else pair_of(path)[0]
+    path = path if is_archive or path.suffix == COLLECTION else pair_of(path)[0]
     if not path.is_file():
         raise InputError(f"{path}: no such file")
     with _naming_faults(path):
+        if path.suffix == COLLECTION:
+            return _read_collection(path, sample_rate_hz)
         metadata, dataset = _open_archive(path) if is_archive else _open_pair(path)
-    about = metadata["global"]
-    channels = int(about.get("core:num_channels", 1))
-    encoding = Encoding.named(about["core:datatype"], channels, str(path))
-    if sample_rate_hz is None and (sample_rate_hz := about.get("core:sample_rate")) is None:
+    about = _about(metadata)
+    if (datatype := about.text("datatype")) is None:
+        raise about.fault("datatype", "a name such as cf32_le")
+    encoding = Encoding.named(datatype, about.whole("num_channels", 1, least=1), str(path))
+    if sample_rate_hz is None and (sample_rate_hz := about.number("sample_rate")) is None:
         raise InputError(f"{path}: has no core:sample_rate; give it with --sample-rate-hz")
-    captures = _captures(metadata, dataset, encoding)
-    recording = Recording(str(path), sample_rate_hz, channels, captures)
-    if "core:sha512" in about and dataset.sha512() != about["core:sha512"].lower():
+    captures = _captures(metadata, dataset, encoding, sample_rate_hz)
+    eight_bits = encoding.component.itemsize == 1
+    recording = Recording(str(path), sample_rate_hz, encoding.channels, captures, eight_bits)
+    stated = str(about.values.get("core:sha512")).lower()
+    if re.fullmatch("[0-9a-f]{128}", stated) and dataset.sha512() != stated:
         raise InputError(
             f"{dataset.name}: its checksum (hash) is not the metadata's core:sha512, so it is "
             "damaged, truncated or another recording's; to decode it anyway, remove that key"
@@ -59,53 +69,36 @@ def read_sigmf(path: Path, sample_rate_hz: float | None) -> Recording:
 
 @contextmanager
 def _naming_faults(path: Path) -> Iterator[None]:
-    from jsonschema import ValidationError
-
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # of extensions that were not declared
-            yield
-    except json.JSONDecodeError as error:
-        raise InputError(
-            f"{path}:{error.lineno}: malformed metadata, not valid JSON: {error.msg}"
-        ) from None
-    except ValidationError as error:
-        where = f"{dotted(tuple(error.path))}: " if error.path else ""
-        raise InputError(f"{path}: malformed metadata: {where}{error.message[:200]}") from None
-    except (UnicodeDecodeError, RecursionError):
-        raise InputError(f"{path}: malformed metadata, not JSON text in UTF-8") from None
+        yield
     except _UNPACKING:
         raise InputError(f"{path}: is truncated, or not a SigMF archive") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
 
 
-def _validated(text: bytes) -> dict[str, Any]:
-    from sigmf import __specification__, validate
-
-    metadata: Any = json.loads(text)
-    if isinstance(metadata, dict):  # recorders leave out what they have nothing to say in
-        for part in ("captures", "annotations"):
-            metadata.setdefault(part, [])
-        if isinstance(metadata.get("global"), dict):
-            metadata["global"]["core:version"] = __specification__
-    validate.validate(metadata)
-    return dict(metadata)
+def _about(metadata: Keys) -> Keys:
+    return Keys.of(metadata.path, "global", metadata.values.get("global"))
 
 
-def _data_of(meta: Path, metadata: dict[str, Any]) -> Path:
-    other = metadata["global"].get("core:dataset")
+def _load(path: Path) -> Keys:
+    with path.open("rb") as file:
+        return load_metadata(file, path, path.stat().st_size)
+
+
+def _data_of(meta: Path, metadata: Keys) -> Path:
+    other = _about(metadata).text("dataset")
     return meta.parent / other if other else pair_of(meta)[1]
 
 
-def _open_pair(path: Path) -> tuple[dict[str, Any], Dataset]:
-    metadata = _validated(path.read_bytes())
+def _open_pair(path: Path) -> tuple[Keys, Dataset]:
+    metadata = _load(path)
     if not (data := _data_of(path, metadata)).is_file():
         raise InputError(f"{path}: its data file {data} is missing")
     return metadata, Dataset.of_file(data)
 
 
-def _open_archive(path: Path) -> tuple[dict[str, Any], Dataset]:
+def _open_archive(path: Path) -> tuple[Keys, Dataset]:
     with open_archive(path) as archive:
         members = {Path(name): name for name in archive.names if not Path(name).match("._*")}
         metas = [member for member in members if member.suffix == META]
@@ -113,41 +106,85 @@ def _open_archive(path: Path) -> tuple[dict[str, Any], Dataset]:
             raise InputError(f"{path}: holds no {META} file; it is truncated, or not SigMF")
         if len(metas) > 1:
             raise InputError(f"{path}: holds {len(metas)} recordings; unpack it, and name one")
-        metadata = _validated(archive.open(members[metas[0]]).read())
+        name = members[metas[0]]
+        metadata = load_metadata(archive.open(name), path, archive.size(name))
         if (data := _data_of(metas[0], metadata)) not in members:
             raise InputError(f"{path}: its data file {data} is missing")
         return metadata, archive.dataset(members[data])
 
 
+def _read_collection(path: Path, sample_rate_hz: float | None) -> Recording:
+    """Its streams are the antennas. The first one gives the times and frequencies."""
+    listed = Keys.of(path, "collection", _load(path).values.get("collection"))
+    try:
+        streams = listed.values["core:streams"]
+        names = [one["name"] if isinstance(one, dict) else one[0] for one in streams]
+        metas = [pair_of(path.parent / name)[0] for name in names]
+        first, *others = (read_sigmf(meta, sample_rate_hz) for meta in metas)
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError):
+        raise listed.fault("streams", "a list of recordings") from None
+    for other in others:
+        if (other.sample_rate_hz, other.count) != (first.sample_rate_hz, first.count):
+            raise InputError(
+                f"{path}: {other.name} differs from {first.name} in its rate or length, so they "
+                "are not one radio's antennas; name one of them"
+            )
+
+    def stacked(capture: Capture) -> Capture:
+        def read(start: int, count: int) -> Array:
+            return np.vstack([one.read(capture.start + start, count) for one in (first, *others)])
+
+        return replace(capture, read=read)
+
+    channels = first.channels + sum(other.channels for other in others)
+    captures = tuple(map(stacked, first.captures))
+    return Recording(str(path), first.sample_rate_hz, channels, captures)
+
+
 def _captures(
-    metadata: dict[str, Any], dataset: Dataset, encoding: Encoding
+    metadata: Keys, dataset: Dataset, encoding: Encoding, rate_hz: float
 ) -> tuple[Capture, ...]:
-    listed = metadata["captures"] or [{"core:sample_start": 0}]
-    headers = [int(capture.get("core:header_bytes", 0)) for capture in listed]
-    extra = sum(headers) + int(metadata["global"].get("core:trailing_bytes", 0))
+    """A frequency holds until the next is stated. The first capture takes what lies before it."""
+    about, given = _about(metadata), metadata.values.get("captures")
+    if not isinstance(given, list | None):
+        raise InputError(f"{metadata.path}: malformed metadata: captures: expected a list")
+    offset = about.whole("offset", 0)
+    given = given or [dict[str, object]()]
+    listed = [Keys.of(metadata.path, f"captures[{i}]", one) for i, one in enumerate(given)]
+    listed.sort(key=lambda one: one.whole("sample_start", offset))
+    starts = [one.whole("sample_start", offset) for one in listed]
+    starts = [start - min(offset, starts[0]) for start in starts]
+    headers = [one.whole("header_bytes", 0) for one in listed]
+    extra = sum(headers) + about.whole("trailing_bytes", 0)
     count = encoding.count(dataset.size - extra, dataset.name)
-    origin = min(metadata["global"].get("core:offset", 0), listed[0]["core:sample_start"])
-    marks = [*listed, *metadata["annotations"]]
-    needed = max(m["core:sample_start"] + m.get("core:sample_count", 0) for m in marks) - origin
-    if needed > count:
-        raise InputError(
-            f"{dataset.name}: is truncated: it holds {count} samples, but the metadata describe "
-            f"{needed}"
+    if starts[-1] > count:
+        note(f"{dataset.name}: is truncated: it ends at sample {count}, before its last capture")
+    edges = [0, *(min(start, count) for start in starts[1:]), count]
+    times = _times(listed, starts, rate_hz or 1.0)
+    captures, skipped, frequency_hz = [], 0, None
+    for index, (start, stop) in enumerate(pairwise(edges)):
+        skipped, frequency_hz = (
+            skipped + headers[index],
+            listed[index].hint("frequency") or frequency_hz,
         )
-    starts = [0, *(int(capture["core:sample_start"] - origin) for capture in listed[1:]), count]
-    captures, skipped = [], 0
-    for capture, header, start, stop in zip(listed, headers, starts, starts[1:], strict=False):
-        skipped += header
         read = encoding.reader(dataset, skipped + start * encoding.sample_bytes)
-        time = _seconds(capture.get("core:datetime"))
-        captures.append(Capture(start, stop - start, read, capture.get("core:frequency"), time))
+        captures.append(Capture(start, stop - start, read, frequency_hz, times[index]))
     return tuple(captures)
 
 
-def _seconds(stamp: str | None) -> float | None:
-    """Only the pcap uses it, so one that cannot be read is no reason to stop."""
-    try:
-        moment = datetime.fromisoformat(stamp or "")
-    except ValueError:
-        return None
-    return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+def _times(listed: list[Keys], starts: list[int], rate_hz: float) -> list[float | None]:
+    """Of each capture's first sample. They run on from the last one stated, across lost samples."""
+    stated, lost, clocks = [one.seconds() for one in listed], 0.0, []
+    for one, start in zip(listed, starts, strict=True):
+        lost = lost if (index := one.hint("global_index")) is None else index - start
+        clocks.append((start + lost) / rate_hz)
+    epochs = [None if t is None else t - clock for t, clock in zip(stated, clocks, strict=True)]
+    if (epoch := next((e for e in epochs if e is not None), None)) is None:
+        return stated
+    times: list[float | None] = []
+    for own, clock in zip(epochs, [clocks[0] - starts[0] / rate_hz, *clocks[1:]], strict=True):
+        epoch = epoch if own is None else own
+        times.append(epoch + clock)
+    return times

@@ -52,7 +52,7 @@ def replay_file(
         Replay(doppler, file, found, scales, waveform, paths, profile.powers),
         Statistics.of_means(told, spectrum, *covariances, true_paths=told is profile),
         delays_vary=told is not profile,
-        gain=found.mean_power if normalise == "none" else 1.0,
+        gain=found.mean_power * file.band_gain if normalise == "none" else 1.0,
     )
 
 

@@ -17,7 +17,7 @@ class Samples(Protocol):
     def count(self) -> int: ...
 
     def read(self, start: int, count: int) -> ComplexArray:
-        """(channel, sample), with zeros for any that lie outside."""
+        """(channel, sample), with zeros for any that lie outside. It may not be written to."""
 
 
 @dataclass(frozen=True)

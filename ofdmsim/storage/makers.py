@@ -1,6 +1,7 @@
 """Which code made a receiver's trials. Trials of two makers are never averaged together."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 from ofdmsim.receivers.build import NO_DETECTOR
@@ -20,15 +21,19 @@ _FIRST = {"revision": 1}  # what a file that names no maker was made by
 
 
 def plug_ins_of(scenario: Scenario) -> dict[str, Parcel]:
+    return plug_ins_in(scenario.points, scenario.folder)
+
+
+def plug_ins_in(points: Iterable[Point], folder: Path) -> dict[str, Parcel]:
     named = {
         receiver.settings[role]: registry
-        for point in scenario.points
+        for point in points
         for receiver in point.receivers.values()
         for role, registry in ROLES.items()
         if ":" in receiver.settings[role]
     }
     return {
-        name: Parcel.of(name, registry.find(name, scenario.folder), scenario.folder)
+        name: Parcel.of(name, registry.find(name, folder), folder)
         for name, registry in named.items()
     }
 

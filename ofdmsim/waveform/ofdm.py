@@ -21,6 +21,13 @@ def to_subcarriers(samples: ComplexArray) -> ComplexArray:
     return np.fft.fft(rows, out=rows).reshape(samples.shape)
 
 
+def phase_ramp(cycles: float, count: int) -> ComplexArray:
+    """exp(j 2 pi cycles n) for n below `count`, as the product of a coarse ramp and a fine one."""
+    fine = np.exp(2j * np.pi * cycles * np.arange(min(count, 64)))
+    coarse = np.exp(2j * np.pi * cycles * np.arange(0, count, 64))
+    return np.asarray(np.outer(coarse, fine).ravel()[:count])
+
+
 def oversample(subcarriers: ComplexArray, factor: int) -> ComplexArray:
     """`to_samples` at a higher rate. It is unitary, so each sample has 1 / factor of the power."""
     margin = (factor - 1) * subcarriers.shape[-1] // 2

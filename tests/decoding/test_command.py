@@ -120,6 +120,19 @@ def test_any_receiver_serves(cli, packets, receiver):
     assert f"4 of 4 frame(s) passed the CRC with {receiver}" in done.err
 
 
+@pytest.mark.parametrize("receiver", ["preamble", "held_by_workers:Held"])
+def test_two_jobs_write_what_one_does(cli, packets, receiver):
+    Path("held_by_workers.py").write_text(PLUG_IN)
+    samples = np.tile(packets.samples, 3)
+    samples[:, packets.starts[1] + 480 :][:, :160] = 0
+    samples.astype("<c8").tofile("raw.bin")
+    line = ("decode", "wifi.yaml", "raw.bin", *RAW, "--receiver", receiver)
+    one, two = (cli(*line, "-o", f"{jobs}.csv", "-o", f"{jobs}.npz", "-j", jobs) for jobs in (1, 2))
+    assert one.out == two.out and "11 of 12 frame(s)" in two.err
+    assert rows("1.csv") == rows("2.csv")
+    assert np.array_equal(np.load("1.npz")["gains"], np.load("2.npz")["gains"])
+
+
 @pytest.mark.parametrize(
     ("name", "status", "words"),
     [("Singular", 0, "4 skipped: beyond receiver"), ("Broken", 1, "raised ZeroDivisionError")],
@@ -161,10 +174,10 @@ def test_a_nan_is_named_and_the_old_output_stays(cli, packets):
 
 
 def test_finding_nothing_says_what_to_check_and_still_draws(cli, packets):
-    packets.samples.conj().astype("<c8").tofile("raw.bin")
-    done = cli("decode", "wifi.yaml", "--plot", "raw.bin", *RAW, "-o", "a.csv")
-    assert done.status == 0 and "I and Q in that order" in done.err
-    assert not rows("a.csv") and Path("a.png").exists()
+    noise((5000,)).astype("<c8").tofile("raw.bin")
+    done = cli("decode", "wifi.yaml", "--plot", "raw.bin", *RAW, "-o", "a.csv", "-o", "a.npz")
+    assert done.status == 0 and "no frames found; check the sample rate" in done.err
+    assert not rows("a.csv") and Path("a.png").exists() and not Path("a.npz").exists()
 
 
 def test_real_samples_in_a_complex_file_are_refused(cli, packets):
@@ -178,6 +191,8 @@ def test_real_samples_in_a_complex_file_are_refused(cli, packets):
         (("--sample-rate-hz", "10e6"), "10 MS/s is too low"),
         (("--sample-rate-hz", "-1"), "must be above 0"),
         (("--datatype", "cf32le"), "did you mean 'cf32_le'"),
+        (("--centre-hz", "2412e6"), "together with ofdm.carrier_hz"),
+        (("--variable", "x"), "has no named arrays"),
         (("--channels", "0"), "at least one channel"),
         (("-o", "a.txt"), "end the name in .csv or .pcap"),
         (("--plot=a.doc",), "not a picture format"),

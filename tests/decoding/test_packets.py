@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ofdmsim
-from ofdmsim.decoding import job
+from ofdmsim.decoding import reading
 from ofdmsim.standards.air import CUT_OFF, Found
 from ofdmsim.standards.wifi import grid
 from ofdmsim.standards.wifi.air import LATER_STANDARD
@@ -86,7 +86,7 @@ def test_antennas_are_combined_and_a_dead_one_does_no_harm(packets):
 
 @pytest.mark.parametrize("block", [160, 333, 1000])
 def test_a_packet_across_blocks_is_found_once(packets, monkeypatch, block):
-    monkeypatch.setattr(job, "BLOCK", block)
+    monkeypatch.setattr(reading, "BLOCK", block)
     packets.assert_decodes()
 
 

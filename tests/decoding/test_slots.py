@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ofdmsim
-from ofdmsim.decoding import job
+from ofdmsim.decoding import reading
 from ofdmsim.recordings.air_of import air_of
 from ofdmsim.standards.air import CUT_OFF
 from tests.radio import NR, noise, quietly, resampled, take
@@ -80,7 +80,7 @@ def test_another_sample_rate(slots):
 
 @pytest.mark.parametrize("block", [277, 1920])
 def test_a_slot_across_blocks_is_found_once(slots, monkeypatch, block):
-    monkeypatch.setattr(job, "BLOCK", block)
+    monkeypatch.setattr(reading, "BLOCK", block)
     slots.assert_decodes()
 
 

@@ -7,8 +7,8 @@ import sigmf
 
 from ofdmsim import InputError, InputWarning
 from ofdmsim.recordings.baseband import basebands
+from ofdmsim.recordings.encoding import DATATYPES
 from ofdmsim.recordings.opening import open_recording
-from ofdmsim.recordings.recording import DATATYPES
 from ofdmsim.recordings.sigmf_writer import write_sigmf
 from tests.radio import noise, outside
 
@@ -108,17 +108,14 @@ def test_a_carrier_beyond_the_capture_is_warned_of(tmp_path):
 @pytest.mark.parametrize(
     ("given", "words"),
     [
-        ({"data": stored("ci16_le")[:-3]}, "truncated"),
-        ({"annotations": [{"core:sample_start": 290, "core:sample_count": 20}]}, "truncated"),
-        ({"captures": [{"core:sample_start": 0}, {"core:sample_start": 301}]}, "truncated"),
         ({"data": b""}, "holds no samples"),
-        ({"datatype": "rf32_le"}, "real-valued"),
+        ({"datatype": "rf32_le", "about": {"num_channels": 1}}, "real-valued"),
         ({"about": {"sha512": "0" * 128}}, "checksum"),
         ({"about": {"sample_rate": None}}, "no core:sample_rate"),
         ({"about": {"sample_rate": "fast"}}, "malformed metadata: global.core:sample_rate"),
         ({"about": {"sample_rate": float("nan")}}, "sample rate must be above 0"),
         ({"about": {"datatype": None}}, "malformed metadata.*core:datatype"),
-        ({"about": {"datatype": "cf32"}}, "unknown datatype"),
+        ({"about": {"datatype": "cf24"}}, "unknown datatype"),
         ({"about": {"num_channels": 0}}, "malformed metadata.*num_channels"),
         ({"about": {"dataset": "b.bin"}}, "b.bin is missing"),
         ({"captures": {}}, "malformed metadata: captures"),
@@ -134,13 +131,14 @@ def test_a_faulty_pair_is_refused_with_the_cause(tmp_path, given, words):
     ("name", "content", "words"),
     [
         ("a.sigmf-meta", b'{\n"global": ', r"a.sigmf-meta:2: .*not valid JSON"),
-        ("a.sigmf-meta", b"\xff\xfe\x00", "not JSON text"),
+        ("a.sigmf-meta", b"\xff\xfe\x00", "not valid JSON"),
+        ("a.sigmf-meta", b"[" * 100_000, "not JSON text"),
         ("a.sigmf-meta", b"[]", "malformed metadata"),
         ("a.sigmf-meta", None, "a.sigmf-meta: no such file"),
         ("a.sigmf-data", None, "data file .* is missing"),
         ("b.sigmf", b"rubbish", "not a SigMF archive"),
         ("b.sigmf.zip", b"rubbish", "not a SigMF archive"),
-        ("b.bin", b"rubbish!", "needs --datatype and --sample-rate-hz"),
+        ("b.bin", bytes(range(64)), "needs --datatype and --sample-rate-hz"),
     ],
 )
 def test_a_faulty_file_is_refused_with_the_cause(tmp_path, name, content, words):
@@ -148,6 +146,92 @@ def test_a_faulty_file_is_refused_with_the_cause(tmp_path, name, content, words)
     (tmp_path / name).unlink() if content is None else (tmp_path / name).write_bytes(content)
     with pytest.raises(InputError, match=words):
         open_recording(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("given", "count"),
+    [
+        ({"data": stored("ci16_le")[:-3]}, 299),
+        ({"captures": [{"core:sample_start": 0}, {"core:sample_start": 301}]}, 300),
+    ],
+)
+def test_a_pair_that_was_cut_short_is_read_with_a_warning(tmp_path, given, count):
+    with pytest.warns(InputWarning, match="truncated"):
+        assert np.array_equal(
+            open_recording(pair(tmp_path, **given)).read(0, count), SAMPLES[:, :count]
+        )
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "given",
+    [
+        {"about": {"offset": 1000}, "captures": []},
+        {"about": {"offset": 1000}, "captures": None, "annotations": None},
+        {"annotations": [{"core:sample_start": 290, "core:sample_count": 11}]},
+        {"annotations": [{"core:sample_start": 9}, {"core:sample_start": -1.5}, 7]},
+        {"about": {"description": "Z\xfcrich", "author": [], "sha512": "", "version": None}},
+        {"about": {"sample_rate": "1e6", "num_channels": 2.0, "datatype": "ci16"}},
+        {"captures": [{"core:sample_start": 0, "core:frequency": None, "core:datetime": 3}]},
+    ],
+)
+def test_metadata_that_decoding_does_not_use_never_stops_it(tmp_path, given):
+    meta = pair(tmp_path, **given)
+    metadata = json.loads(meta.read_text())
+    metadata["global"]["core:comment"] = None
+    meta.write_bytes(json.dumps(metadata, ensure_ascii=False).encode("cp1252"))
+    assert np.array_equal(open_recording(meta).read(0, 300), SAMPLES)
+
+
+@pytest.mark.parametrize(
+    ("captures", "microseconds"),
+    [
+        ([{"start": 0, "datetime": 0}, {"start": 100}], [0, 100]),
+        ([{"start": 0}, {"start": 100, "datetime": 0}, {"start": 200}], [-100, 0, 100]),
+        ([{"start": 40, "datetime": 0}, {"start": 100}], [-40, 60]),
+        (
+            [{"start": 0, "datetime": 0}, {"start": 100, "global_index": 900}, {"start": 200}],
+            [0, 900, 1000],
+        ),
+        (
+            [{"start": 0, "datetime": 0}, {"start": 100, "datetime": 1}, {"start": 200}],
+            [0, 1e6, 1e6 + 100],
+        ),
+    ],
+)
+def test_times_run_on_from_the_last_one_stated(tmp_path, captures, microseconds):
+    listed = [
+        {
+            f"core:{key.replace('start', 'sample_start')}": f"2001-09-09T01:46:4{value}Z"
+            if key == "datetime"
+            else value
+            for key, value in capture.items()
+        }
+        for capture in captures
+    ]
+    times = [capture.time for capture in open_recording(pair(tmp_path, captures=listed)).captures]
+    assert 1e6 * (np.array(times) - 1e9) == pytest.approx(microseconds, abs=0.5)
+
+
+def test_a_collections_streams_are_the_antennas(tmp_path):
+    for name, samples in zip("abc", (*SAMPLES, SAMPLES[0, :99]), strict=True):
+        write_sigmf(
+            tmp_path / f"{name}.sigmf-meta",
+            [(samples[None], None)],
+            {"core:sample_rate": 1e6},
+            None,
+        )
+    path = tmp_path / "all.sigmf-collection"
+
+    def opened(streams):
+        path.write_text(json.dumps({"collection": {"core:streams": streams}}))
+        return open_recording(path)
+
+    assert np.array_equal(opened([{"name": "a", "hash": ""}, ["b", ""]]).read(0, 300), SAMPLES)
+    with pytest.raises(InputError, match=r"differs from .* in its rate or length"):
+        opened([{"name": "a"}, {"name": "c"}])
+    with pytest.raises(InputError, match="core:streams: expected a list of recordings"):
+        opened([])
 
 
 @pytest.mark.parametrize("ending", ["sigmf", "sigmf.gz"])

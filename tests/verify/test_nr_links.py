@@ -42,7 +42,8 @@ def random_downlink(random):
         return values[random.integers(len(values))]
 
     carrier, layers, mapping = pick(*BUFFER_PRBS), pick(1, 1, 2, 3, 4), pick("a", "b")
-    prbs, start = pick(3, carrier - 2, carrier), pick(0, 1, 2)
+    prbs = pick(3, carrier - 2, carrier)
+    start = pick(0, 1, 2) if mapping == "b" else 0  # neoradium counts mapping A from the allocation
     dmrs = {"type": pick(1, 2), "length": pick(1, 1, 2), "additional_position": pick(0, 1, 2, 3)}
     return {
         **{"link": "down", "spacing_khz": 30, "carrier_prbs": carrier, "prbs": prbs},
@@ -55,7 +56,7 @@ def random_downlink(random):
 
 
 def test_random_downlink_slots_equal_those_of_two_other_packages(tmp_path):
-    random, cases, limited = generator(), [], 0
+    random, cases = generator(), []
     while len(cases) < 80:
         try:
             sent = NrSection.parse(nr := random_downlink(random)).shared_channel
@@ -63,15 +64,14 @@ def test_random_downlink_slots_equal_those_of_two_other_packages(tmp_path):
             continue
         if sent.chain.payload_bits < 640 or (nr["mapping"], nr["symbols"]) == ("b", 6):
             continue  # one of the two cannot make these
+        if len(cases) < 16 and not sent.chain.layout.is_limited:
+            continue
         (bits, rate), turn = sent.schemes[sent.mcs], len(cases) % 4
-        limited += sent.chain.layout.is_limited and turn > 0
         cases.append(
             {"nr": nr, "bits": bits, "rate": float(rate), "version": VERSIONS[turn]}
             | {"buffer_prbs": BUFFER_PRBS[nr["carrier_prbs"]]}
         )
     made = made_by("ORACLE_PYTHON", "downlink_oracle.py", tmp_path / "grids.npz", cases)
-    print(f"{limited} retransmissions from a limited buffer")
-    assert limited
     for index, case in enumerate(cases):
         turn = index % 4  # whose slot is the case's
         timing = {"transmissions": 4, "harq_gap_slots": 20}
@@ -79,27 +79,35 @@ def test_random_downlink_slots_equal_those_of_two_other_packages(tmp_path):
         np.testing.assert_allclose(ours, made[f"grid {index}"], atol=3e-3, err_msg=str(case))
 
 
-@pytest.mark.parametrize(
-    ("nr", "snrs"),
-    [
-        ({"mcs": 16}, "8:0.1:9"),
-        ({"mcs": 7}, "0.5:0.1:2"),
-        ({"mcs": 1, "pi2_bpsk": True}, "-6:0.1:-3.5"),
-    ],
-)
-def test_in_plain_noise_transform_precoding_has_the_waterfall_of_cp_ofdm(nr, snrs):
+def needed_in_plain_noise(nr, snrs):
     link = {
         "find": {"bler": 0.1, "within_db": 0.06},
         "trials": 300,
         "metrics": ["bler"],
-        "nr": {"prbs": 25} | nr,
+        "nr": nr,
         "channel": {"fading": "none"},
         "receivers": {"perfect": {"decoder_rounds": 1}},
-        "sweep": {"nr.transform_precoding": [False, True], "snr_db": snrs},
+        "sweep": {"snr_db": snrs},
     }
-    plain, spread = (row["snr_db"] for row in run(link).crossing())
-    print(f"{nr}: CP-OFDM {plain:.2f} dB, transform precoding {spread:.2f} dB")
+    (row,) = run(link).crossing()
+    print(f"{nr}: {row['snr_db']:.2f} dB")
+    return row["snr_db"]
+
+
+@pytest.mark.parametrize(("mcs", "snrs"), [(16, "8:0.1:9"), (7, "0.5:0.1:2")])
+def test_in_plain_noise_transform_precoding_has_the_waterfall_of_cp_ofdm(mcs, snrs):
+    plain, spread = (
+        needed_in_plain_noise({"prbs": 25, "mcs": mcs, "transform_precoding": on}, snrs)
+        for on in (False, True)
+    )
     assert spread == pytest.approx(plain, abs=0.2)
+
+
+def test_pi2_bpsk_needs_half_the_snr_of_qpsk_with_the_same_code():
+    """Rates of 308 and 314 in 1024, on as many coded bits."""
+    plain = needed_in_plain_noise({"prbs": 12, "mcs": 4}, "-2.5:0.1:-1")
+    bpsk = {"prbs": 24, "mcs": 1, "transform_precoding": True, "pi2_bpsk": True}
+    assert needed_in_plain_noise(bpsk, "-5.5:0.1:-4") == pytest.approx(plain - 3.01, abs=0.2)
 
 
 @pytest.mark.parametrize("name", ["nr_downlink_train", "nr_transform_precoding"])

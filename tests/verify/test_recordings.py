@@ -97,15 +97,48 @@ def test_synchronisation_costs_under_half_a_decibel(name):
 @pytest.mark.parametrize(
     ("standard", "rate_hz"), [({"wifi": {}}, 20e6), ({"nr": TWO_LAYERS}, 7.68e6)]
 )
-def test_a_second_of_noise_holds_no_frame(tmp_path, standard, rate_hz):
-    channels = 1 + ("nr" in standard)
+@pytest.mark.parametrize("disturbed", [False, True])
+def test_a_second_of_noise_holds_no_frame(tmp_path, standard, rate_hz, disturbed):
+    """The tones are 10 and 30 dB above all the noise, and one sample in 1000 is 30 dB above it."""
+    channels, count, random = 1 + ("nr" in standard), int(rate_hz) // 20, generator()
+    cycles = random.uniform(-0.25, 0.25, 2)
     with (tmp_path / "noise").open("wb") as file:
         for part in range(20):
-            noise((channels * int(rate_hz) // 20,), (SEED, part)).astype("<c8").tofile(file)
+            samples = noise((count, channels), (SEED, part))
+            if disturbed:
+                times = part * count + np.arange(count)
+                samples[random.random(count) < 1e-3] *= 30
+                samples += np.exp(2j * np.pi * np.outer(times, cycles)) @ [[3], [30]]
+            samples.astype("<c8").tofile(file)
     options = {"datatype": "cf32_le", "sample_rate_hz": rate_hz, "channels": channels}
-    frames = ofdmsim.decode(standard, tmp_path / "noise", **options)
-    print(f"{next(iter(standard))}: {len(frames)} false frames in a second")
-    assert len(frames) < 5 and not any(frame.crc_ok for frame in frames)
+    assert not ofdmsim.decode(standard, tmp_path / "noise", **options)
+
+
+def test_a_recorded_channel_replays_as_the_link_that_was_recorded(tmp_path):
+    link = {
+        "nr": {"prbs": 25, "mcs": 16, "dmrs": {"additional_position": 2}},
+        "antennas": {"rx": 2},
+        "channel": FAST | {"fdT": 0.05},
+        "cfo": {"value": 0.1},
+    }
+    path = tmp_path / "measured.npz"
+    take(link, {"trials": 300, "snr_db": 28}).decode(output=path)
+    written, replayed = np.load(path), {"channel": {"file": str(path)}}
+    source = quietly(link, replayed | {"snr_db": 10}).source
+    spread_ns = source.prior.profile.rms_spread / 7.68e-3
+    spectrum = source.prior.fading
+    doppler = np.sqrt(2 * np.dot(spectrum.powers, np.square(spectrum.shifts)))  # as for Jakes's
+    print(f"{len(written['gains'])} slots, error {np.median(written['error_db']):.1f} dB")
+    print(f"delay spread {spread_ns:.0f} ns, fdT {doppler:.4f}")
+    assert spread_ns == pytest.approx(300, rel=0.15) and doppler == pytest.approx(0.05, rel=0.15)
+    asked = {"find": {"bler": 0.1, "within_db": 0.1}, "trials": 300, "metrics": ["bler"]}
+    asked |= {"receivers": {"perfect": {}, "lmmse": {}}, "sweep": {"snr_db": "6:0.5:13"}}
+    rows = [run(link, asked | changes).crossing() for changes in ({}, replayed)]
+    for original, replay in zip(*rows, strict=True):
+        print(
+            f"{original['receiver']}: {original['snr_db']:.2f} dB, replayed {replay['snr_db']:.2f}"
+        )
+        assert replay["snr_db"] == pytest.approx(original["snr_db"], abs=0.5)
 
 
 def test_an_nb_iot_recording_holds_no_frame():

@@ -1,8 +1,10 @@
 """The spread waveforms against a separate prototype's figures and published ones."""
 
+import numpy as np
 import pytest
 
-from tests.setups import run
+from ofdmsim.streams import complex_normal
+from tests.setups import generator, run
 from tests.verify.reporting import report
 
 pytestmark = [pytest.mark.verify, pytest.mark.filterwarnings("ignore::ofdmsim.InputWarning")]
@@ -20,10 +22,8 @@ LINK = {
         "rounds": {"estimator": "perfect", "decoder_rounds": 12},
     },
 }
-ROUNDED_EVA = {
-    "delays_samples": [0, 0, 0, 0, 0, 1, 1, 2, 2],
-    "powers_db": [0, -1.5, -1.4, -3.6, -0.6, -9.1, -7.0, -12.0, -16.9],
-}
+EVA_SAMPLES = np.array([0, 0, 0, 0, 0, 1, 1, 2, 2])  # rounded, at 0.96 MS/s
+EVA_DB = np.array([0, -1.5, -1.4, -3.6, -0.6, -9.1, -7.0, -12.0, -16.9])
 # The SNRs for a BLER of 0.1 in the order of NAMES. The level is good to 0.7 dB.
 REFERENCE = {
     ("qpsk", 0.3): {"once": (1.3, 1.7, 1.5, 1.8), "rounds": (1.3, 1.4, 1.0, 1.3)},
@@ -46,19 +46,21 @@ def test_the_gains_over_ofdm_are_those_of_the_prototype(modulation, rate):
         assert row["gain_db_high"] >= reference[0] - own - 0.5
 
 
-def test_uncoded_otfs_has_the_level_of_thaj_and_viterbo():
-    """Theirs is zero-padded, with one Doppler shift for each path."""
+def test_uncoded_otfs_has_the_level_of_thaj_and_viterbo(tmp_path):
+    """Theirs is zero-padded. Each path has one Doppler shift, at 500 km/h and 4 GHz."""
+    random, shape = generator(), (1500, 1, 1, len(EVA_DB))
+    np.savez(
+        tmp_path / "rays.npz",
+        gains=complex_normal(random, shape) * 10 ** (EVA_DB / 20),
+        delays_s=EVA_SAMPLES / 0.96e6,
+        dopplers_hz=1853 * np.cos(random.uniform(0, np.pi, shape)),
+    )
+    ofdm = {"subcarriers": 64, "cyclic_prefix": 4, "sample_rate_hz": 0.96e6, "spreading": "otfs"}
     link = {
-        "trials": 600,
-        "ofdm": {
-            "subcarriers": 64,
-            "cyclic_prefix": 4,
-            "sample_rate_hz": 0.96e6,
-            "carrier_hz": 4e9,
-            "spreading": "otfs",
-        },
+        "trials": 1500,
+        "ofdm": ofdm,
         "frame": {"symbols": 16, "pilots": 0},
-        "channel": {"profile": ROUNDED_EVA, "speed_kmh": 500},
+        "channel": {"file": str(tmp_path / "rays.npz")},
         "receivers": {"perfect": {"detector": "block_lmmse"}},
         "sweep": {"snr_db": [10, 15, 20]},
     }

@@ -32,6 +32,7 @@ class ChannelFile:
     delays: Labelled  # in seconds
     dopplers: Labelled | None  # in Hz, of gains that have no time axis
     rate_hz: float | None  # of its time steps, if it states one
+    band_gain: float = 1.0  # a link's power within the band, over the sum of its paths' powers
 
     @property
     def realisations(self) -> int:
@@ -98,7 +99,10 @@ def _open(path: Path, digest: str, rx: int, tx: int | None) -> ChannelFile:
             f"'{form.gains}'"
         )
     rate_hz = _stated_rate(contents) if named.length(TIME) > 1 else None
-    return ChannelFile(path, digest, form, tx or 1, named, named_delays, dopplers, rate_hz)
+    band_gain = _positive(contents, "band_gain") or 1.0
+    return ChannelFile(
+        path, digest, form, tx or 1, named, named_delays, dopplers, rate_hz, band_gain
+    )
 
 
 def _find(contents: Contents, name: str) -> Callable[[], Stored] | None:
@@ -114,13 +118,19 @@ def _array(contents: Contents, name: str) -> Stored | None:
     return array[(slice(None),) * len(array.shape)] if math.prod(array.shape) <= _SMALL else array
 
 
+def _positive(contents: Contents, name: str) -> float | None:
+    if (stated := _array(contents, name)) is None:
+        return None
+    values = np.ravel(stated[(slice(2),) * len(stated.shape)])
+    if len(values) > 1 or np.iscomplexobj(values) or not 0 < values[0] < np.inf:
+        raise SettingError(f"'{name}' must be one positive number")
+    return float(values[0])
+
+
 def _stated_rate(contents: Contents) -> float | None:
     """As `rate_hz`, or as the `sampleTimes` that MATLAB's channels return with their gains."""
-    if (stated := _array(contents, "rate_hz")) is not None:
-        rates = np.ravel(stated[(slice(2),) * len(stated.shape)])
-        if len(rates) > 1 or np.iscomplexobj(rates) or not 0 < rates[0] < np.inf:
-            raise SettingError("'rate_hz' must be one positive number")
-        return float(rates[0])
+    if rate_hz := _positive(contents, "rate_hz"):
+        return rate_hz
     if (stated := _array(contents, "sampleTimes")) is None:
         return None
     some = max(1, max(stated.shape, default=1) // 1000)  # so many steps apart

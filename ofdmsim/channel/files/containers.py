@@ -1,11 +1,12 @@
-"""The arrays in a `.npz`, `.mat` or HDF5 file. Only numbers are read, and nothing is executed."""
+"""The arrays in a `.npy`, `.npz`, `.mat` or HDF5 file. Only numbers are read; nothing is run."""
 
+import math
 import struct
 import zipfile
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from ofdmsim.channel.files.stored import PIECE_BYTES, Contents, Packed, Stored, 
 from ofdmsim.errors import SettingError
 
 _NUMBERS = "iufc"  # numpy's kinds
+_LARGEST_CHUNK = 256_000_000  # bytes
 _ZIP_HEADER = struct.Struct("<26xHH")  # of a member; it ends with the lengths of two more fields
 _PICKLE = "pickle, which is never loaded, as it could run code; save plain arrays with numpy.savez"
 
@@ -25,6 +27,8 @@ def contents_of(path: Path) -> Contents:
         header = file.read(HEADER_BYTES)
     if header.startswith(b"PK"):
         return _npz_contents(path)
+    if header.startswith(np.lib.format.MAGIC_PREFIX):
+        return {path.stem: partial(_open_npy, path)}
     if order := BYTE_ORDERS.get(header[-4:]):
         return matlab_contents(path, order)
     import h5py
@@ -41,24 +45,36 @@ def _npz_contents(path: Path) -> Contents:
         members = archive.namelist()
     if any(member.endswith(".pkl") for member in members):  # as PyTorch saves
         raise SettingError(f"holds a {_PICKLE}")
-    return {member.removesuffix(".npy"): partial(_open_npy, path, member) for member in members}
+    return {member.removesuffix(".npy"): partial(_open_member, path, member) for member in members}
 
 
-def _open_npy(path: Path, member: str) -> Stored:
-    npy, name = np.lib.format, member.removesuffix(".npy")
+def _open_npy(path: Path) -> Stored:
+    with path.open("rb") as file:
+        layout = _npy_layout(file, path.stem, path.stat().st_size)
+        return Packed(path, file.tell(), *layout)
+
+
+def _npy_layout(file: IO[bytes], name: str, size: int) -> tuple[Any, ...]:
+    """The type, shape and order. The file is left at its numbers."""
+    npy = np.lib.format
+    first = npy.read_magic(file) == (1, 0)
+    shape, fortran, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
+        file
+    )
+    if dtype.hasobject:
+        raise SettingError(f"'{name}' is a {_PICKLE}")
+    if dtype.kind not in _NUMBERS:
+        raise SettingError(f"'{name}' is not a plain array of numbers")
+    if size != file.tell() + dtype.itemsize * np.prod(shape, dtype=object):
+        raise SettingError(f"is damaged: '{name}' does not have the size of its shape")
+    return dtype, shape, "F" if fortran else "C"
+
+
+def _open_member(path: Path, member: str) -> Stored:
     with zipfile.ZipFile(path) as archive, archive.open(member) as file:
-        first = npy.read_magic(file) == (1, 0)
-        shape, fortran, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
-            file
-        )
-        if dtype.hasobject:
-            raise SettingError(f"'{name}' is a {_PICKLE}")
-        if dtype.kind not in _NUMBERS:
-            raise SettingError(f"'{name}' is not a plain array of numbers")
-        layout: tuple[Any, ...] = (dtype, shape, "F" if fortran else "C")
-        entry, heading = archive.getinfo(member), file.tell()
-        if entry.file_size != heading + dtype.itemsize * np.prod(shape, dtype=object):
-            raise SettingError(f"is damaged: '{name}' does not have the size of its shape")
+        entry = archive.getinfo(member)
+        layout = _npy_layout(file, member.removesuffix(".npy"), entry.file_size)
+        heading = file.tell()
         if entry.compress_type != zipfile.ZIP_STORED:
             return Packed(spooled(iter(partial(file.read, PIECE_BYTES), b"")), 0, *layout)
     with path.open("rb") as raw:
@@ -95,6 +111,11 @@ def _open_dataset(path: Path, name: str) -> Stored:
             raise elsewhere
         if found.shape is None or found.attrs.get("MATLAB_empty"):
             return np.zeros(0)
+        if (chunk := found.dtype.itemsize * math.prod(found.chunks or ())) > _LARGEST_CHUNK:
+            raise SettingError(
+                f"'{name}' has chunks of {chunk / 1e6:.0f} MB, which can be read only whole; save "
+                f"it in chunks of under {_LARGEST_CHUNK / 1e6:.0f} MB"
+            )
         by_matlab = "MATLAB_class" in found.attrs
         return _Dataset(path, name, found.shape[::-1] if by_matlab else found.shape, by_matlab)
 

@@ -95,7 +95,7 @@ class Replay:
         level = self.survey.mean_power
         if self.scales.levelled:
             level = power(gains[..., first - start :][..., : self.length]).sum(axis=2).mean() or 1.0
-        gains /= np.sqrt(level * self.shares)[:, None]
+        gains /= np.sqrt(level * file.band_gain * self.shares)[:, None]
         prefix = self.waveform.cyclic_prefix / self.waveform.symbol_samples  # in symbols
         if self.steps == 1:
             shifts = self._shifts(realisation)

@@ -49,8 +49,12 @@ class Packed:
             (own[-1] - own[0]) * math.prod(self._faster(axis)) for axis, own in enumerate(ranges)
         ]
         if sum(spans) * self.dtype.itemsize <= _MAPPED_BYTES:
-            whole = np.memmap(self.file, self.dtype, "r", self.offset, self.shape, self.order)
-            part[...] = whole[tuple(slice(own.start, own.stop, own.step) for own in ranges)]
+            size = self.dtype.itemsize
+            steps = [size * math.prod(self._faster(axis)) for axis in range(len(ranges))]
+            first = sum(own.start * step for own, step in zip(ranges, steps, strict=True))
+            mapped = np.memmap(self.file, "u1", "r", self.offset + first, size * (sum(spans) + 1))
+            strides = [own.step * step for own, step in zip(ranges, steps, strict=True)]
+            part[...] = np.ndarray(part.shape, self.dtype, mapped, strides=strides)
             return
         axis = int(np.argmax(spans))
         for half in (slice(len(ranges[axis]) // 2), slice(len(ranges[axis]) // 2, None)):

@@ -1,14 +1,15 @@
 """NR slots on the air."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ofdmsim.arrays import BitArray, ComplexArray, power
 from ofdmsim.errors import SettingError
 from ofdmsim.standards.air import CUT_OFF, Found, Samples, Skipped
-from ofdmsim.standards.alignment import Tuned, dc_offset
+from ofdmsim.standards.alignment import Levelled, Tuned, dc_offset
+from ofdmsim.standards.cleaning import Cleaned
 from ofdmsim.standards.interface import Format
 from ofdmsim.standards.nr.dmrs_match import Match, Matcher
 from ofdmsim.standards.nr.dmrs_scan import Scan
@@ -16,7 +17,7 @@ from ofdmsim.standards.nr.slots import Slots
 from ofdmsim.standards.soundings import CLOCK_SPREAD, Clock, Soundings
 from ofdmsim.waveform.ofdm import to_samples, to_subcarriers
 
-_DC_SAMPLES = 2**18
+_GLANCE = 2**16  # samples from which the DC offset is taken, and the antennas are levelled
 _JITTER = 1 / 6  # of the prefix: how far fading moves a slot's windows
 
 
@@ -57,7 +58,7 @@ class NrAir:
         return np.packbits(payload).tobytes()
 
     def search(self, samples: Samples) -> "SlotSearch":
-        return SlotSearch(samples, self.slots)
+        return SlotSearch(Cleaned(samples, self.slots.size), self.slots)
 
 
 class SlotSearch:
@@ -67,16 +68,12 @@ class SlotSearch:
         self._samples, self._slots = samples, slots
         self._scan, self._matcher = Scan(slots), Matcher(slots)
         self._pending: Match | None = None  # a better match may yet overlap it
+        self._dc = np.zeros((1, 1), complex)
         self._pooled = self._drift = Clock()
         self._first_of_run: tuple[int, int] | None = None  # its start and number
 
     def find(self, span: range) -> Iterator[Found | Skipped]:
-        first = max(0, min(span.start, self._samples.count - _DC_SAMPLES))
-        dc = dc_offset(self._samples.read(first, _DC_SAMPLES))
-        tuned = Tuned(self._samples, 0, dc, 0.0)
-        for candidate in self._scan.candidates(tuned, span):
-            if not (match := self._matcher.match(tuned, candidate)):
-                continue
+        for match in self._matches(span):
             held = self._pending
             if held and match.tuned.origin - held.tuned.origin > 0.9 * self._slots.start(1):
                 yield from self._cut(held)
@@ -85,6 +82,21 @@ class SlotSearch:
             self._pending = match
         if self._pending and span.stop >= self._samples.count:
             yield from self._cut(self._pending)
+
+    def _matches(self, span: range) -> list[Match]:
+        """In order of time. Candidates that overlap a stronger one, which is a slot, are spared."""
+        first = max(0, min(span.start, self._samples.count - _GLANCE))
+        seen = self._samples.read(first, min(_GLANCE, self._samples.count))
+        samples, self._dc = Levelled.of(self._samples, seen), dc_offset(seen)
+        dc = samples.combiners @ self._dc if isinstance(samples, Levelled) else self._dc
+        tuned, matches, taken = Tuned(samples, 0, dc, 0.0), [], list[int]()
+        for candidate in sorted(self._scan.candidates(tuned, span), key=lambda c: -c.score):
+            if any(abs(candidate.near - near) < 0.9 * self._slots.start(1) for near in taken):
+                continue
+            if match := self._matcher.match(tuned, candidate):
+                matches.append(match)
+                taken += [candidate.near] * match.is_certain
+        return sorted(matches, key=lambda match: match.tuned.origin)
 
     def _cut(self, match: Match) -> Iterator[Found | Skipped]:
         slots, matcher, slot, size = self._slots, self._matcher, match.slot, self._slots.size
@@ -106,14 +118,14 @@ class SlotSearch:
         gains = matcher.gains(cells, slot)[:: dmrs.length]
         frequencies = waveform.band[matcher.places] / size - 0.5
         soundings = Soundings(gains, times[:: dmrs.length], frequencies)
+        level = max(matcher.noise_variance(gains), float(power(gains).mean()) / 1e6)
         if match.is_certain:
-            self._pooled += soundings.clock(matcher.noise_variance(gains))
+            self._pooled += soundings.clock(level)
             self._drift = self._clock_of_run(origin, slot)
         clock = (self._pooled + self._drift).offset
 
-        received = match.tuned.symbols(
-            windows - windows[dmrs.symbols[0]], size, clock, _edge(slots)
-        )
+        tuned = replace(match.tuned, samples=self._samples, dc=self._dc)  # the antennas as they are
+        received = tuned.symbols(windows - windows[dmrs.symbols[0]], size, clock, _edge(slots))
         received *= unturn
         cells = to_subcarriers(received)
         total = float(power(cells[..., waveform.band]).mean())
@@ -127,11 +139,11 @@ class SlotSearch:
             noise_variance=noise,
             cfo_hz=match.tuned.frequency * waveform.sample_rate_hz,
             clock_ppm=1e6 * clock,
-            doppler=waveform.symbol_samples * soundings.doppler(noise, clock),
+            doppler=waveform.symbol_samples * soundings.doppler(level, clock),
             lead=match.timing.lead,
             profile=match.timing.profile(waveform.cyclic_prefix, 0.8 * size / len(waveform.band)),
             details={"slot": slot} if dmrs.shows_slot else {},
-            offsets=soundings.offsets(noise, size),
+            offsets=soundings.offsets(level, size),
             is_certain=match.is_certain,
         )
 

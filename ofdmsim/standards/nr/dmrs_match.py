@@ -11,12 +11,12 @@ from functools import cached_property
 import numpy as np
 import scipy
 
-from ofdmsim.arrays import ComplexArray, IntArray, RealArray, power
+from ofdmsim.arrays import ComplexArray, IntArray, RealArray, contract, power
 from ofdmsim.standards.alignment import Tuned
 from ofdmsim.standards.nr.dmrs_scan import Candidate
 from ofdmsim.standards.nr.slots import Slots
 from ofdmsim.standards.timing import Timing, place_window
-from ofdmsim.waveform.ofdm import cfo_ramp, delay_signatures, to_samples, to_subcarriers
+from ofdmsim.waveform.ofdm import centring, cfo_ramp, delay_signatures, to_samples
 
 # Surprises: in a slot's length, noise has about a million tries.
 _PLAUSIBLE, _CERTAIN = 7.5, 12.0
@@ -59,30 +59,48 @@ class Matcher:
             waveform.known[self.slots.shared_channel.dmrs.symbols[0], 0, probe]
         ]
 
-    def sequence(self, slot: int) -> ComplexArray:
-        """(DM-RS symbol, place): the values of the first layer that is there."""
-        dmrs = self.slots.dmrs[slot]
-        return np.asarray(dmrs[:, (dmrs[0] != 0).argmax(axis=0)[self.places], self.places])
+    @cached_property
+    def sequences(self) -> ComplexArray:
+        """(slot, DM-RS symbol, place): the phases of the first layer that is there."""
+        layers = (self.slots.dmrs[0, 0] != 0).argmax(axis=0)[self.places]
+        return np.asarray(np.sign(self.slots.dmrs[:, :, layers, self.places]))
+
+    @cached_property
+    def filters(self) -> ComplexArray:
+        """The matched filters' spectra, at twice the FFT size: (slot, DM-RS symbol, layer, bin)."""
+        grid = np.zeros((*self.slots.dmrs.shape[:3], self.slots.size), complex)
+        grid[..., self.slots.waveform.band] = self.slots.dmrs
+        return np.fft.fft(to_samples(grid), 2 * self.slots.size).conj().astype(np.complex64)
+
+    @cached_property
+    def tunings(self) -> ComplexArray:
+        """They undo the offsets that are tried, and centre the FFT: (offset, 1, 1, sample)."""
+        size = self.slots.size
+        return (cfo_ramp(-_OFFSETS, size) * centring(size))[:, None, None].astype(np.complex64)
 
     @cached_property
     def subspaces(self) -> list[ComplexArray]:
         """Conjugate bases (probed place, mode) for the bulk of a long channel and a short one."""
         bases = []
-        for powers, modes in (self._modes(0, 1), self._modes(*_SHORT)):
+        for powers, modes in (self._long_modes, self._modes(*_SHORT)):
             bulk = min(int(np.sum(powers > _STRONG)), 2 * len(powers) // 3)
-            bases.append(modes[:, -bulk:])
+            bases.append(modes[:, -bulk:].astype(np.complex64))
         return bases
 
     @cached_property
     def unreached(self) -> ComplexArray:
         """Likewise, for what no channel within the prefix reaches."""
-        powers, modes = self._modes(0, 1)
+        powers, modes = self._long_modes
         return modes[:, : max(int(np.sum(powers < _NEGLIGIBLE)), len(powers) // 6)]
+
+    @cached_property
+    def _long_modes(self) -> tuple[RealArray, ComplexArray]:
+        return self._modes(0, 1)
 
     def _modes(self, earliest: float, latest: float) -> tuple[RealArray, ComplexArray]:
         """Of delays between these shares of the prefix, with powers that ascend to 1."""
         waveform, places = self.slots.waveform, self.places[self.probed]
-        covers = self.slots.dmrs[0, 0][:, places] / self.sequence(0)[0, self.probed]
+        covers = self.slots.dmrs[0, 0][:, places] / self.sequences[0, 0, self.probed]
         delays = waveform.cyclic_prefix * np.linspace(earliest, latest, 128)
         shapes = delay_signatures(delays, self.slots.size)[:, waveform.band[places]]
         powers, modes = np.linalg.eigh((shapes.T @ shapes.conj()) * (covers.T @ covers.conj()))
@@ -91,7 +109,7 @@ class Matcher:
     def gains(self, cells: ComplexArray, slot: int) -> ComplexArray:
         """From (..., DM-RS symbol, rx, subcarrier), at the places. The noise keeps its power."""
         own = cells[..., self.slots.waveform.band[self.places]]
-        return np.asarray(own * np.sign(self.sequence(slot)).conj()[:, None])
+        return np.asarray(own * self.sequences[slot].conj()[:, None])
 
     def noise_variance(self, gains: ComplexArray) -> float:
         return float(power(gains[..., self.probed] @ self.unreached).mean())
@@ -105,15 +123,14 @@ class Matcher:
         timing = place_window(powers, self.slots.waveform.cyclic_prefix)
         tuned = replace(tuned, origin=tuned.origin + timing.start)
 
-        windows = self._windows(tuned, size) * cfo_ramp(-_OFFSETS, size)[:, None, None]
-        cells = to_subcarriers(windows)
+        cells = scipy.fft.fft(self._windows(tuned, size) * self.tunings, overwrite_x=True)
         gains = self.gains(cells, slot)[..., self.probed]
-        totals = power(gains).sum(axis=-1) + 1e-200
+        totals = power(gains).sum(axis=-1, dtype=float) + 1e-200
         # Data beside the DM-RS leak into it, so the offset is that of the least misfit.
-        known = power(cells[..., self.without_data]).sum(axis=-1)
+        known = power(cells[..., self.without_data]).sum(axis=-1, dtype=float)
         tests = []
         for basis in self.subspaces:
-            inside = power(gains @ basis).sum(axis=-1)
+            inside = power(contract(gains, basis)).sum(axis=-1, dtype=float)
             misfit = (known - inside).sum(axis=(1, 2))
             best = int(np.clip(misfit.argmin(), 1, len(misfit) - 2))
             shares = inside[best] / totals[best]
@@ -127,18 +144,16 @@ class Matcher:
         return Match(replace(tuned, frequency=cfo / size), slot, timing, (surprise, share))
 
     def _windows(self, tuned: Tuned, length: int) -> ComplexArray:
-        return np.array([tuned.read(offset, length) for offset in self.slots.dmrs_offsets])
+        """Of the DM-RS symbols, in single precision and at a scale that suits it."""
+        windows = np.array([tuned.read(offset, length) for offset in self.slots.dmrs_offsets])
+        return np.asarray(windows / (np.abs(windows.view(float)).max() + 1e-200), np.complex64)
 
     def _powers_by_delay(self, tuned: Tuned, slot: int) -> RealArray:
         """What the matched filters give around their peak, less the floor; 0 elsewhere."""
-        size, waveform = self.slots.size, self.slots.waveform
-        dmrs, prefix = self.slots.dmrs[slot], waveform.cyclic_prefix
-        grid = np.zeros((*dmrs.shape[:2], size), complex)
-        grid[..., waveform.band] = dmrs
-        filters = np.fft.fft(to_samples(grid), 2 * size).conj()
-        spectra = np.fft.fft(self._windows(tuned, 2 * size))
-        outputs = np.fft.ifft(spectra[:, :, None] * filters[:, None])[..., :size]
-        powers = power(outputs).sum(axis=(0, 1, 2))
+        size, prefix = self.slots.size, self.slots.waveform.cyclic_prefix
+        spectra = scipy.fft.fft(self._windows(tuned, 2 * size), overwrite_x=True)
+        outputs = scipy.fft.ifft(spectra[:, :, None] * self.filters[slot, :, None])[..., :size]
+        powers = power(outputs).sum(axis=(0, 1, 2), dtype=float)
         floor = np.median(powers) * (1 + 5 / np.sqrt(outputs[..., 0].size))
         powers = np.maximum(powers - min(floor, powers.max() / 2), 0)
         peak = scipy.ndimage.uniform_filter1d(powers, prefix // 2, mode="constant").argmax()

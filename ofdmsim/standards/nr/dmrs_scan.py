@@ -2,7 +2,8 @@
 
 The product of two DM-RS cells a few subcarriers apart is free of the channel and of the ports'
 cover codes, and a misplaced window only turns it. So a few windows a symbol suffice, and each is
-correlated with every slot's products at every shift.
+correlated with every slot's products at every shift. Every other window is tuned half a subcarrier
+higher, so that together they cover time and frequency like a chequerboard.
 """
 
 from collections.abc import Iterator
@@ -17,6 +18,7 @@ from ofdmsim.arrays import ComplexArray, IntArray, RealArray, power
 from ofdmsim.standards.alignment import Tuned
 from ofdmsim.standards.nr.dmrs import SLOT_SYMBOLS
 from ofdmsim.standards.nr.slots import Slots
+from ofdmsim.waveform.ofdm import phase_ramp
 
 REACH = 12  # subcarriers: the largest offset that is looked for
 _HOPS = 4  # windows to a transform's length
@@ -24,7 +26,7 @@ _APART = 3  # windows between two candidates
 _PER_SLOT = 3  # candidates
 _CHANCE = 5e-5  # that noise gives one window, slot and shift the score of a candidate
 _PRODUCTS, _MOST_LAGS = 720, 6  # subcarriers times lags
-_AT_ONCE = 512  # windows
+_AT_ONCE = 256  # windows
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,7 @@ class Candidate:
     near: int  # the window of its first DM-RS symbol, to half a transform
     slot: int
     cfo: float  # in subcarriers, to half of one
+    score: float
 
 
 @dataclass(frozen=True)
@@ -51,23 +54,31 @@ class Scan:
         return range(period, width, period)[:count]
 
     @cached_property
-    def steps(self) -> IntArray:
-        """The window that is nearest to each DM-RS symbol."""
-        return np.asarray(np.rint(self.slots.dmrs_offsets / self.hop), int)
+    def references(self) -> list[list[tuple[IntArray, ComplexArray]]]:
+        """Conjugate products of unit power, by lag and by the subcarrier's residue.
 
-    @cached_property
-    def references(self) -> list[ComplexArray]:
-        """Conjugate products of unit power, by lag: (DM-RS symbol, subcarrier, slot and shift)."""
-        slots, references = self.slots, []
-        cells, late = slots.dmrs[..., slots.probe], slots.dmrs_offsets - self.hop * self.steps
+        A comb meets each residue at only some shifts. These come with the matrix
+        (DM-RS symbol and subcarrier // period, shift and slot).
+        """
+        cells, period, references = self.slots.dmrs[..., self.slots.probe], self._period, []
         for lag in self.lags:
             products = (cells[..., lag:] * cells[..., :-lag].conj()).sum(axis=2)
-            products *= np.exp(-2j * np.pi * lag * late / slots.size)[:, None]
             products /= np.sqrt(power(products).mean())
-            padded = np.pad(products.conj(), [(0, 0), (0, 0), (2 * REACH, 2 * REACH)])
+            spare = -(products.shape[-1] + 2 * REACH) % period
+            padded = np.pad(products.conj(), [(0, 0), (0, 0), (2 * REACH, 2 * REACH + spare)])
             shifted = sliding_window_view(padded, 2 * REACH + 1, axis=-1)[..., ::-1]
-            references.append(shifted.transpose(1, 2, 0, 3).reshape(*shifted.shape[1:3], -1))
+            by_residue = list[tuple[IntArray, ComplexArray]]()
+            for own in (shifted[:, :, residue::period] for residue in range(period)):
+                shifts = np.flatnonzero(own.any(axis=(0, 1, 2)))
+                matrix = own[..., shifts].transpose(1, 2, 3, 0)
+                by_residue.append((shifts, matrix.reshape(-1, len(shifts) * len(cells))))
+            references.append(by_residue)
         return references
+
+    @property
+    def _period(self) -> int:
+        """Of the CDM groups, in subcarriers."""
+        return 2 if self.slots.shared_channel.dmrs.type == 1 else 6
 
     def candidates(self, tuned: Tuned, span: range) -> Iterator[Candidate]:
         """The best few in every slot's length."""
@@ -80,36 +91,47 @@ class Scan:
         scores, choices = (np.concatenate(part) for part in zip(*parts, strict=True))
         peaks = scores * (scores == scipy.ndimage.maximum_filter1d(scores, 2 * _APART + 1))
         least = scipy.special.gammainccinv(len(self.lags), _CHANCE)
-        shape = (2, len(self.slots.dmrs), 2 * REACH + 1)
         for index in around + np.flatnonzero(peaks[around:-around] > least):
             if np.sum(peaks[index - around : index + around] > peaks[index]) < _PER_SLOT:
-                half, slot, shift = map(int, np.unravel_index(choices[index], shape))
-                yield Candidate(int(first + index) * self.hop, slot, shift - REACH + half / 2)
+                shift, slot = divmod(int(choices[index]), len(self.slots.dmrs))
+                window = int(first + index)
+                cfo = shift - REACH + window % 2 / 2
+                yield Candidate(window * self.hop, slot, cfo, float(peaks[index]))
 
     def _best(self, tuned: Tuned, first: int, count: int) -> tuple[RealArray, IntArray]:
-        """For each window, the highest score and the index of its half, slot and shift."""
-        slots, size = self.slots, self.slots.size
-        stream = tuned.read(first * self.hop, (count + self.steps[-1] + _HOPS - 1) * self.hop)
-        stream = (stream / (np.abs(stream).max() + 1e-200)).astype(np.complex64)
-        spectra = scipy.fft.fft(sliding_window_view(stream, size, -1)[:, :: self.hop], 2 * size)
-        tones = slots.waveform.band[slots.probe] - size // 2
-        tones = np.arange(tones[0] - REACH, tones[-1] + REACH + 1)
-        halves = [spectra.take(2 * tones + half, axis=-1, mode="wrap") for half in (0, 1)]
-        scores = np.hstack([self._scores(cells, count) for cells in halves])
+        """For each window, the highest score and the index of its shift and slot."""
+        slots, size, offsets = self.slots, self.slots.size, self.slots.dmrs_offsets
+        stream = tuned.read(first * self.hop, (count - 1) * self.hop + offsets[-1] + size)
+        stream = (stream / (np.abs(stream.view(float)).max() + 1e-200)).astype(np.complex64)
+        lowest = slots.waveform.band[slots.probe.start] - size // 2 - REACH
+        width = slots.probe.stop - slots.probe.start + 2 * REACH
+        tunings = np.array([phase_ramp(-(lowest + half) / size, size) for half in (0, 0.5)])
+        windows = np.empty((count, len(offsets), len(stream), size), np.complex64)
+        every = sliding_window_view(stream, size, axis=-1).swapaxes(0, 1)
+        for symbol, odd in np.ndindex(len(offsets), 2):
+            own = every[offsets[symbol] + odd * self.hop :: 2 * self.hop][: (count + 1 - odd) // 2]
+            tuning = tunings[(first + odd) % 2].astype(np.complex64)
+            np.multiply(own, tuning, out=windows[odd::2, symbol])
+        cells = scipy.fft.fft(windows, overwrite_x=True)
+        scores = self._scores(cells if width <= size else np.tile(cells, 2), width)
         return scores.max(axis=1), scores.argmax(axis=1)
 
-    def _scores(self, cells: ComplexArray, count: int) -> RealArray:
-        """From (rx, window, subcarrier): (window, slot and shift). In noise each lag adds 1."""
-        rows, shifts = [slice(step, step + count) for step in self.steps], 2 * REACH + 1
-        scores = np.zeros((count, len(self.slots.dmrs), shifts), np.float32)
+    def _scores(self, cells: ComplexArray, width: int) -> RealArray:
+        """(window, shift and slot), over `width` subcarriers. In noise each lag adds 1."""
+        from ofdmsim.standards.nr.dmrs_scan_kernels import lag_products
+
+        (count, symbols), period, shifts = cells.shape[:2], self._period, 2 * REACH + 1
+        scores = np.zeros((count, shifts, len(self.slots.dmrs)), np.float32)
         for lag, references in zip(self.lags, self.references, strict=True):
-            products = (cells[..., lag:] * cells[..., :-lag].conj()).sum(axis=0)
-            magnitudes = np.abs(products) + np.float32(1e-30)
-            products /= np.sqrt(magnitudes)  # so that no spur drowns the rest
-            sums = sum(products[row] @ own for row, own in zip(rows, references, strict=True))
+            products = np.zeros((period, count, symbols, -((lag - width) // period)), np.complex64)
+            running = np.zeros((count, width - lag + 1))
+            lag_products(cells, lag, np.empty((2, width - lag), np.float32), products, running)
+            sums: ComplexArray = np.zeros(scores.shape, np.complex64)
+            for own, (met, matrix) in zip(products, references, strict=True):
+                sums[:, met] += (own.reshape(count, -1) @ matrix).reshape(count, len(met), -1)
             # At each shift, the energy of the subcarriers that it takes in.
-            running = np.cumsum(sum(magnitudes[row] for row in rows), axis=1, dtype=float)
-            running = np.pad(running, [(0, 0), (1, 0)])
             energy = running[:, -shifts:] - running[:, :shifts] + 1e-9 * running[:, -1:]
-            scores += power(np.reshape(sums, scores.shape)) / energy[:, None].astype(np.float32)
+            scores += (power(sums) / energy[..., None].astype(np.float32)).astype(
+                np.float32, copy=False
+            )
         return scores.reshape(count, -1)

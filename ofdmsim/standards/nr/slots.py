@@ -22,6 +22,10 @@ class Slots:
     size: int
     carrier_hz: float | None
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """A worker does not need what has been cached."""
+        return Slots, (self.shared_channel, self.size, self.carrier_hz)
+
     def format(self, slot: int) -> Format:
         number = slot % self.shared_channel.slots_per_frame
         return slot_format(replace(self.shared_channel, slot=number, transmissions=1), self.size)

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ofdmsim.arrays import BitArray, ComplexArray, power
+from ofdmsim.arrays import BitArray, ComplexArray, IntArray, power
 from ofdmsim.standards.air import CUT_OFF, Found, Samples, Skipped
-from ofdmsim.standards.alignment import Tuned, dc_offset
+from ofdmsim.standards.alignment import Levelled, Tuned, dc_offset
+from ofdmsim.standards.cleaning import Cleaned
 from ofdmsim.standards.interface import Format
 from ofdmsim.standards.soundings import Soundings
 from ofdmsim.standards.wifi import grid
@@ -23,6 +24,9 @@ from ofdmsim.waveform.ofdm import to_samples, to_subcarriers
 LATER_STANDARD = "802.11n, ac or ax"
 _EDGE = (TONES[-1] + 0.5) / SIZE
 _SIFS = 320
+_GLANCE = 2**13  # samples from which the antennas are levelled
+_CERTAIN_SHARE = 0.35  # of the long training; noise that passes for a packet stays below
+_PILOTS_SEEN, _PILOTS_DUE = 3.0, 10.0  # in standard deviations of their correlation
 _SIGNIFICANT = 6.0  # a squared estimate over its variance
 
 
@@ -54,7 +58,7 @@ class WifiAir:
         return sent.chain.psdu(payload)
 
     def search(self, samples: Samples) -> "PacketSearch":
-        return PacketSearch(samples, self.sample_rate_hz)
+        return PacketSearch(Cleaned(samples, SIZE), self.sample_rate_hz)
 
 
 @dataclass(frozen=True)
@@ -74,15 +78,16 @@ class PacketSearch:
                 yield Skipped(origin + preamble.timing.lead, LATER_STANDARD)
             elif stop > self.samples.count + SYMBOL // 2:
                 yield Skipped(origin + preamble.timing.lead, CUT_OFF)
-            else:
-                yield self._cut(preamble, header.signal, sent)
+            elif found := self._cut(preamble, header.signal, sent):
+                yield found
 
     def _preambles(self, span: range) -> list[Preamble]:
         """Of several that overlap, only the clearest."""
         wider = range(span.start - 2 * SHORT_SAMPLES, span.stop + 2 * SHORT_SAMPLES)
         kept: list[Preamble] = []
-        for candidate in candidates(self.samples, wider):
-            if not (found := confirm(self.samples, *candidate)):
+        samples = Levelled.of(self.samples, self.samples.read(max(0, span.start), _GLANCE))
+        for candidate in candidates(samples, wider):
+            if not (found := confirm(samples, *candidate)):
                 continue
             if not kept or found.tuned.origin - kept[-1].tuned.origin > SHORT_SAMPLES:
                 kept.append(found)
@@ -94,19 +99,22 @@ class PacketSearch:
         """The payload is the whole PSDU, so that a wrong FCS is reported as it arrived."""
         return grid.packet_format(signal, signal.psdu_bytes, self.sample_rate_hz)
 
-    def _cut(self, preamble: Preamble, signal: Signal, sent: Format) -> Found:
+    def _cut(self, preamble: Preamble, signal: Signal, sent: Format) -> Found | None:
+        """None if no pilots follow the header, so that no receiver spends its time on noise."""
         starts, origin = window_starts(sent.waveform.symbols), preamble.tuned.origin
         length = int(starts[-1]) + SIZE
-        dc = dc_offset(self.samples.read(origin - _SIFS, length + 2 * _SIFS))
-        tuned = replace(preamble.tuned, dc=dc)
-        tuned = replace(tuned, dc=dc + _dc_left(tuned, len(starts)))
-
-        cells = to_subcarriers(tuned.symbols(starts, SIZE))[..., BAND]
-        pilots = np.vstack([grid.TRAINING[:, IS_PILOT], grid.pilots(len(starts) - 2)])
-        gains = cells[..., IS_PILOT] * pilots.conj()[:, None]
-        soundings = Soundings(gains, starts, TONES[IS_PILOT] / SIZE)
+        tuned = levelled = _without_dc(preamble.tuned, length, len(starts))
+        cells, soundings = _sounded(tuned, starts)
+        if _lacks_pilots(soundings.gains, training_noise(cells)):
+            return None
+        clock = soundings.clock(training_noise(cells)).offset
+        doppler = SYMBOL * soundings.doppler(training_noise(cells), clock)
+        if levelled.samples is not self.samples:  # receivers get the antennas as they are
+            tuned = _without_dc(replace(tuned, samples=self.samples), length, len(starts))
+            cells, soundings = _sounded(tuned, starts)
         noise = training_noise(cells)
-        clock = soundings.clock(noise).offset
+        if (with_distortion := _pilot_noise(soundings.gains[2:])) > 2 * noise:
+            noise = with_distortion
         received = tuned.symbols(starts, SIZE, clock, _EDGE)
         received -= received.mean(axis=(0, 2), keepdims=True)  # the transmitter's carrier leaks
         return Found(
@@ -118,11 +126,43 @@ class PacketSearch:
             noise_variance=noise,
             cfo_hz=tuned.frequency * self.sample_rate_hz,
             clock_ppm=1e6 * clock,
-            doppler=SYMBOL * soundings.doppler(noise, clock),
+            doppler=doppler,
             lead=preamble.timing.lead,
             profile=preamble.timing.profile(PREFIX, spacing=1.0),
             details={"mcs": signal.mcs},
+            is_certain=preamble.share > _CERTAIN_SHARE,
         )
+
+
+def _without_dc(tuned: Tuned, length: int, symbols: int) -> Tuned:
+    dc = dc_offset(tuned.samples.read(tuned.origin - _SIFS, length + 2 * _SIFS))
+    return replace(tuned, dc=dc + _dc_left(replace(tuned, dc=dc), symbols))
+
+
+def _sounded(tuned: Tuned, starts: IntArray) -> tuple[ComplexArray, Soundings]:
+    """The resource elements (symbol, rx, position), and the channel at the pilots."""
+    cells = to_subcarriers(tuned.symbols(starts, SIZE))[..., BAND]
+    pilots = np.vstack([grid.TRAINING[:, IS_PILOT], grid.pilots(len(starts) - 2)])
+    gains = cells[..., IS_PILOT] * pilots.conj()[:, None]
+    return cells, Soundings(gains, starts, TONES[IS_PILOT] / SIZE)
+
+
+def _lacks_pilots(gains: ComplexArray, noise: float) -> bool:
+    """Whether neighbouring data symbols fail to agree, though the training was strong enough."""
+    products = gains[4:] * gains[3:-1].conj()
+    signal = max(float(power(gains[:2]).mean()) - noise, 0.0)
+    due = np.sqrt(products.size) * signal / (signal + noise + 1e-200)
+    seen = abs(products.sum()) / (np.linalg.norm(products.ravel()) + 1e-200)
+    return bool(due > _PILOTS_DUE and seen < _PILOTS_SEEN)
+
+
+def _pilot_noise(gains: ComplexArray) -> float:
+    """From second differences in time. The training is alike twice, and so hides distortion."""
+    if len(gains) < 6:
+        return 0.0
+    steps = np.angle((gains[1:] * gains[:-1].conj()).sum(axis=(1, 2)))
+    steady = gains * np.exp(-1j * np.cumsum([0, *steps]))[:, None, None]
+    return float(power(np.diff(steady, 2, axis=0)).mean() / (6 - 3 / gains[0].size))
 
 
 def _dc_left(tuned: Tuned, symbols: int) -> ComplexArray:

@@ -12,8 +12,8 @@ from ofdmsim.standards.wifi.signal_field import MAX_BYTES, Signal
 
 
 class WifiSection(Options):
-    bandwidth_mhz: Literal[10, 20] = 20
-    """20 is 802.11a/g, and 10 is 802.11p. It is also the sample rate."""
+    bandwidth_mhz: Literal[5, 10, 20] = 20
+    """20 is 802.11a/g, 10 is 802.11p, and 5 is quarter-clocked. It is also the sample rate."""
     mcs: int = Field(2, ge=0, le=7)
     """0 to 7 are 6, 9, 12, 18, 24, 36, 48 and 54 Mbit/s at 20 MHz."""
     bytes: int = Field(300, gt=FCS_BYTES, le=MAX_BYTES)

@@ -1,0 +1,54 @@
+"""The receiver in other processes. The search stays in this one, as it carries the clock along."""
+
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from pathlib import Path
+
+from ofdmsim.campaign.failures import Failure
+from ofdmsim.campaign.workers import in_order
+from ofdmsim.decoding.reception import Reception, attempt
+from ofdmsim.decoding.setup import Setup
+from ofdmsim.receivers.plug_ins.parcel import Parcel, using
+from ofdmsim.scenario.point import Point, build_point
+from ofdmsim.standards.air import Air, Found, Skipped
+from ofdmsim.storage.makers import plug_ins_in
+
+Outcome = Reception | Skipped | Failure
+
+
+def receive_all(setup: Setup, frames: Iterable[Found | Skipped], jobs: int) -> Iterator[Outcome]:
+    """In their order."""
+    if jobs == 1:
+        return (_outcome(setup, found) for found in frames)
+    plug_ins = plug_ins_in([setup.point], setup.folder)
+    recipe = _Recipe(
+        json.dumps(setup.point.resolved()), setup.folder, plug_ins, setup.air, setup.label
+    )
+    return in_order(partial(_Recipe.receive, recipe), frames, jobs)
+
+
+def _outcome(setup: Setup, found: Found | Skipped) -> Outcome:
+    return found if isinstance(found, Skipped) else attempt(setup, found)
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    """Plain data, from which a worker builds the receiver again."""
+
+    settings: str
+    folder: Path
+    plug_ins: Mapping[str, Parcel]
+    air: Air
+    label: str
+
+    def receive(self, found: Found | Skipped) -> Outcome:
+        with using(self.plug_ins.values()):
+            point = _point(self.settings, self.folder)
+            return _outcome(Setup(self.air, point, self.label, self.folder), found)
+
+
+@lru_cache(maxsize=1)
+def _point(settings: str, folder: Path) -> Point:
+    return build_point(json.loads(settings), folder)

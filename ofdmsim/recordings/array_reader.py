@@ -1,0 +1,88 @@
+"""Samples in an array of a `.npy`, `.npz`, `.mat` or HDF5 file. Only numbers are read."""
+
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from ofdmsim.arrays import Array
+from ofdmsim.channel.files.channel_file import blaming
+from ofdmsim.channel.files.containers import contents_of
+from ofdmsim.channel.files.stored import Contents, Stored, joined
+from ofdmsim.errors import InputError, SettingError, suggestion
+from ofdmsim.recordings.encoding import signed
+from ofdmsim.recordings.stream import Stream
+
+MOST_CHANNELS = 256
+_SHORTEST = 64  # among several arrays, a shorter one is not taken for the samples
+_RATES = ("sample_rate_hz", "sample_rate", "samplerate", "samp_rate", "rate_hz", "fs")
+_FREQUENCIES = ("frequency_hz", "centre_hz", "center_freq", "centerfrequency", "fc")
+_WANTED = "complex samples, or I and Q in columns of their own"
+
+
+def read_arrays(path: Path, variable: str | None) -> Stream:
+    try:
+        with blaming(path):
+            contents = contents_of(path)
+            stream = _choose(contents, variable)
+            rate_hz, frequency_hz = (_number(contents, names) for names in (_RATES, _FREQUENCIES))
+    except SettingError as error:
+        raise InputError(error.message) from None
+
+    def read(first: int, count: int) -> Array:
+        try:
+            with blaming(path):
+                return stream.read(first, count)
+        except SettingError as error:
+            raise InputError(error.message) from None
+
+    return replace(stream, read=read, sample_rate_hz=rate_hz, frequency_hz=frequency_hz)
+
+
+def stream_of(array: Stored) -> Stream | None:
+    """Its longest axis is time. One more may count the channels, or their I and Q in turn."""
+    shape = array.shape
+    if not shape or 0 in shape or sum(length > 1 for length in shape) > 2:
+        return None
+    time, width = int(np.argmax(shape)), int(np.prod(shape)) // max(shape)
+    is_complex = np.iscomplexobj(array[(slice(1),) * len(shape)])
+    if width > MOST_CHANNELS or (width % 2 and not is_complex):
+        return None
+
+    def read(first: int, count: int) -> Array:
+        index = [slice(None)] * len(shape)
+        index[time] = slice(first, first + count)
+        rows = np.moveaxis(array[tuple(index)], time, -1).reshape(width, count)
+        return rows if is_complex else joined(signed(rows[::2]), signed(rows[1::2]))
+
+    return Stream(shape[time], width if is_complex else width // 2, read)
+
+
+def _choose(contents: Contents, variable: str | None) -> Stream:
+    if variable is not None and variable not in contents:
+        raise SettingError(f"has no array '{variable}'; {suggestion(variable, contents)}")
+    if name := variable or (next(iter(contents)) if len(contents) == 1 else None):
+        if stream := stream_of(array := contents[name]()):
+            return stream
+        kind = "real-valued, " * (not np.iscomplexobj(array[(slice(1),) * len(array.shape)]))
+        raise SettingError(f"'{name}' is {kind}of the shape {array.shape}; expected {_WANTED}")
+    candidates = {}
+    for name, opener in contents.items():
+        with suppress(SettingError):  # text, structures and objects
+            if (stream := stream_of(opener())) and stream.count >= _SHORTEST:
+                candidates[name] = stream
+    if len(candidates) == 1:
+        return next(iter(candidates.values()))
+    names = ", ".join(map(repr, list(candidates or contents)[:8])) or "nothing"
+    if candidates:
+        raise SettingError(f"any of {names} could be the samples; choose one with --variable")
+    raise SettingError(f"holds {names}, but no array of {_WANTED}")
+
+
+def _number(contents: Contents, names: tuple[str, ...]) -> float | None:
+    for opener in (opener for name, opener in contents.items() if name.lower() in names):
+        with suppress(SettingError):
+            if np.prod((array := opener()).shape) == 1:
+                return float(np.real(array[(slice(None),) * len(array.shape)]).item())
+    return None

@@ -1,0 +1,52 @@
+"""`decode -o NAME.npz`, and the way back through `channel.file`."""
+
+import numpy as np
+import pytest
+
+from ofdmsim.waveform.ofdm import phase_ramp
+from tests.radio import NR, WIFI, take
+from tests.setups import frames, point
+
+TURBO = {"receivers": {"turbo": {}}}
+
+
+def test_the_written_channel_is_the_true_one_within_the_error_that_it_states(tmp_path):
+    changes = {"nr.prbs": 12, "nr.dmrs.additional_position": 2, "channel.fdT": 0.05, "cfo": None}
+    own, link = take(NR, changes | TURBO), point(NR, changes)
+    own.of(1000 * own.samples).assert_decodes(output=tmp_path / "a.npz")
+    written, waveform = np.load(tmp_path / "a.npz"), link.model.waveform
+    hertz = (waveform.band - waveform.subcarriers // 2) * 15e3
+    ours = np.einsum(
+        "brtpk,pn->bkrn",
+        written["gains"],
+        np.exp(-2j * np.pi * np.outer(written["delays_s"], hertz)),
+    )
+    true = frames(link)[1].gains.response()
+    true = 1000 * (true.basis[:, 0] @ true.spectra)[:, :, :, 0][..., waveform.band]
+    for index, (estimate, truth) in enumerate(zip(ours[:, :-1], true, strict=True)):
+        turn = written["cfo_hz"][index] / written["rate_hz"]
+        products = (estimate * phase_ramp(turn, 14)[:, None, None] * truth.conj()).sum(axis=(0, 1))
+        agreement = abs(np.fft.fft(products, 2**16)).max()  # at the best common delay and phase
+        error = np.sum(abs(estimate) ** 2 + abs(truth) ** 2) - 2 * agreement
+        error_db = 10 * np.log10(error / np.sum(abs(truth) ** 2))
+        assert error_db < -22 and error_db < written["error_db"][index] + 10
+
+
+def test_a_replay_has_the_scenarios_snr(tmp_path):
+    take(NR, TURBO | {"trials": 6}).assert_decodes(output=tmp_path / "a.npz")
+    replay = point(NR, {"trials": 6, "channel": {"file": str(tmp_path / "a.npz")}})
+    energies = frames(replay)[1].gains.response().link_energy()[..., replay.model.waveform.band]
+    assert energies.mean() == pytest.approx(1, abs=0.02)
+
+
+def test_packets_are_cut_to_the_length_that_keeps_the_most(tmp_path):
+    short, long = (
+        take(WIFI, {"wifi.bytes": size, "trials": count}) for size, count in ((14, 3), (300, 2))
+    )
+    both = short.of(
+        np.hstack([short.samples, long.samples]), payloads=short.payloads + long.payloads
+    )
+    found = both.assert_decodes(output=tmp_path / "a.npz")
+    written = np.load(tmp_path / "a.npz")
+    assert list(written["start_sample"]) == [frame.start_sample for frame in found[3:]]
+    assert written["gains"].shape[::4] == (2, 3 + 26 + 1) and written["rate_hz"] == 250e3
