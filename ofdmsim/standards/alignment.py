@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ofdmsim.arrays import ComplexArray, IntArray, power
+from ofdmsim.arrays import ComplexArray, IntArray, hermitian, power
 from ofdmsim.filtering.interpolation import interpolate
 from ofdmsim.standards.air import Samples
 from ofdmsim.waveform.ofdm import phase_ramp
@@ -31,27 +31,35 @@ def dc_offset(samples: ComplexArray) -> ComplexArray:
     return np.where(power(mean) > _SIGNIFICANT * variance, mean, 0)
 
 
+def levelling(covariance: ComplexArray) -> ComplexArray | None:
+    """Combiners (..., combination, rx) along its eigenvectors, none far above the weakest.
+
+    So neither a noisy antenna nor an interferer's direction drowns the others in a search. None
+    if they are level already.
+    """
+    powers, directions = np.linalg.eigh(covariance)
+    live = powers >= 1e-6 * powers[..., -1:]  # single precision tells no more from a dead antenna
+    limit = _WIDEST_SPREAD * powers.min(axis=-1, where=live, initial=np.inf, keepdims=True)
+    if (powers <= limit).all():
+        return None
+    gains = np.sqrt((limit + 1e-200) / (np.maximum(powers, limit) + 1e-200))
+    return np.asarray(hermitian(directions) * gains[..., None], np.complex64)
+
+
 @dataclass(frozen=True)
 class Levelled:
-    """`Samples` along the eigenvectors of the antennas' covariance, none far above the weakest.
-
-    So neither a noisy antenna nor an interferer's direction drowns the others in a search.
-    """
+    """`Samples` behind the combiners of `levelling`."""
 
     samples: Samples
     combiners: ComplexArray  # (combination, channel)
 
     @classmethod
     def of(cls, samples: Samples, seen: ComplexArray) -> Samples:
-        """By the stretch `seen`. The samples themselves, if they are level already."""
+        """By the stretch `seen`. Antennas that are level stay as they are."""
         if len(seen) == 1 or seen.shape[1] < _SEGMENT * len(seen):
             return samples
-        powers, directions = np.linalg.eigh(np.cov(seen))
-        live = powers > 1e-10 * powers[-1]
-        if not live.any() or powers[-1] <= (limit := _WIDEST_SPREAD * powers[live][0]):
-            return samples
-        combiners = directions.conj().T * np.sqrt(limit / np.maximum(powers, limit))[:, None]
-        return cls(samples, combiners.astype(np.complex64))
+        combiners = levelling(np.cov(seen))
+        return samples if combiners is None else cls(samples, combiners)
 
     @property
     def count(self) -> int:
@@ -77,6 +85,15 @@ class Tuned:
         if self.frequency:
             turn = np.exp(-2j * np.pi * self.frequency * start)
             samples *= turn * phase_ramp(-self.frequency, count)
+        return np.asarray(samples)
+
+    def read_roughly(self, start: int, count: int) -> ComplexArray:
+        """In single precision, at a scale that suits it, and with the carrier offset left in."""
+        first = self.origin + start
+        samples = self.samples.read(first, count) - np.asarray(self.dc, np.complex64)
+        samples[:, : max(0, -first)] = samples[:, max(0, self.samples.count - first) :] = 0
+        parts = samples.view(np.float32)
+        parts /= max(parts.max(), -parts.min()) or 1
         return np.asarray(samples)
 
     def symbols(

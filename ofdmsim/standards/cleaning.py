@@ -14,6 +14,7 @@ from ofdmsim.waveform.ofdm import phase_ramp
 
 _SEGMENT = 2**18  # samples that are cleaned together
 _PIECES = 128  # over which a tone is steady: its notch is about that many times a subcarrier's
+_LONGEST_FFT = 2**15
 _FEWEST_PIECES, _MOST_TONES = 16, 6
 _TONE = 30.0  # a bin over the median of its neighbours: noise does that once in 10^9
 _NEIGHBOURS = 64
@@ -50,9 +51,8 @@ class Cleaned:
         samples = self._samples.read(first, stop - first)
         if not (scale := float(np.abs(samples.view(np.float32)[:, ::61]).max())):
             return samples[:, origin - first :][:, : self._length]
-        middle = (samples.shape[1] - span) // 2
-        tones = find_tones(samples[:, middle : middle + span].astype(complex))
-        for frequency in tones:
+        seen = min(span, _LONGEST_FFT)
+        for frequency in find_tones(samples[:, (samples.shape[1] - seen) // 2 :][:, :seen] / scale):
             samples = samples - scale * _tone(samples / scale, frequency, piece, span // piece)
         _blank_impulses(samples, piece, scale)
         samples.flags.writeable = False
@@ -62,11 +62,13 @@ class Cleaned:
 def find_tones(samples: ComplexArray) -> list[float]:
     """In cycles a sample, strongest first. DC is left to the search."""
     size = samples.shape[1]
-    taper = scipy.signal.windows.hann(size, sym=False)
-    centred = samples - (samples @ taper / taper.sum())[:, None]
-    spectra = power(scipy.fft.fft(centred * taper))
-    groups = np.resize(np.arange(size), (-(-size // _NEIGHBOURS), _NEIGHBOURS))
-    floors = np.median(spectra[:, groups], axis=-1) + 1e-12 * spectra.max() + 1e-200
+    taper = np.sin(np.float32(np.pi / size) * np.arange(size, dtype=np.float32)) ** 2
+    centred = samples - (samples * taper).sum(axis=1, keepdims=True) / taper.sum()
+    spectra = power(scipy.fft.fft(centred * taper, overwrite_x=True))
+    groups = np.pad(spectra, [(0, 0), (0, -size % _NEIGHBOURS)], "wrap").reshape(
+        len(samples), -1, _NEIGHBOURS
+    )
+    floors = np.sort(groups)[..., _NEIGHBOURS // 2] + 1e-10 * spectra.max() + 1e-30
     floors = scipy.ndimage.maximum_filter1d(floors, 3, mode="wrap")  # at the edge of a band
     spectrum = (spectra / floors.repeat(_NEIGHBOURS, axis=1)[:, :size]).max(axis=0)
     peaks = np.flatnonzero(spectrum > _TONE)
@@ -90,7 +92,7 @@ def _tone(samples: ComplexArray, frequency: float, piece: int, pieces: int) -> C
     means = mixed.mean(axis=-1, dtype=complex)
     spreads = power(mixed - means[..., None].astype(np.complex64)).mean(axis=-1, dtype=float)
     weights = 1 / (spreads + 1e-2 * np.median(spreads) + 1e-30)
-    window = scipy.signal.windows.hann(pieces | 1)
+    window = np.hanning(pieces | 1)
 
     def averaged(values: ComplexArray | RealArray) -> ComplexArray:
         return np.asarray(scipy.ndimage.convolve1d(values, window, mode="constant"))

@@ -13,7 +13,7 @@ TURBO = {"receivers": {"turbo": {}}}
 def test_the_written_channel_is_the_true_one_within_the_error_that_it_states(tmp_path):
     changes = {"nr.prbs": 12, "nr.dmrs.additional_position": 2, "channel.fdT": 0.05, "cfo": None}
     own, link = take(NR, changes | TURBO), point(NR, changes)
-    own.of(1000 * own.samples).assert_decodes(output=tmp_path / "a.npz")
+    found = own.of(1000 * own.samples).assert_decodes(output=tmp_path / "a.npz")
     written, waveform = np.load(tmp_path / "a.npz"), link.model.waveform
     hertz = (waveform.band - waveform.subcarriers // 2) * 15e3
     ours = np.einsum(
@@ -25,11 +25,13 @@ def test_the_written_channel_is_the_true_one_within_the_error_that_it_states(tmp
     true = 1000 * (true.basis[:, 0] @ true.spectra)[:, :, :, 0][..., waveform.band]
     for index, (estimate, truth) in enumerate(zip(ours[:, :-1], true, strict=True)):
         turn = written["cfo_hz"][index] / written["rate_hz"]
+        late_s = 1e-6 * found[index].clock_ppm * np.arange(14) / written["rate_hz"]
+        estimate = estimate * np.exp(-2j * np.pi * np.outer(late_s, hertz))[:, None]
         products = (estimate * phase_ramp(turn, 14)[:, None, None] * truth.conj()).sum(axis=(0, 1))
         agreement = abs(np.fft.fft(products, 2**16)).max()  # at the best common delay and phase
         error = np.sum(abs(estimate) ** 2 + abs(truth) ** 2) - 2 * agreement
         error_db = 10 * np.log10(error / np.sum(abs(truth) ** 2))
-        assert error_db < -22 and error_db < written["error_db"][index] + 10
+        assert error_db < -22 and error_db < written["error_db"][index] + 6
 
 
 def test_a_replay_has_the_scenarios_snr(tmp_path):

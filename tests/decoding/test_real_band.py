@@ -145,7 +145,7 @@ def test_slots_are_found_among_disturbances(changes):
 )
 def test_packets_are_found_among_disturbances(changes):
     own = take(WIFI, PLAIN | {"trials": 10, "wifi.mcs": 2} | changes)
-    starts = [found.start for found in own.search() if found.is_certain]
+    starts = [found.start for found in own.search()]
     assert np.allclose(starts, own.starts, atol=2)
 
 

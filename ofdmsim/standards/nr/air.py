@@ -8,16 +8,14 @@ import numpy as np
 from ofdmsim.arrays import BitArray, ComplexArray, power
 from ofdmsim.errors import SettingError
 from ofdmsim.standards.air import CUT_OFF, Found, Samples, Skipped
-from ofdmsim.standards.alignment import Levelled, Tuned, dc_offset
 from ofdmsim.standards.cleaning import Cleaned
 from ofdmsim.standards.interface import Format
-from ofdmsim.standards.nr.dmrs_match import Match, Matcher
-from ofdmsim.standards.nr.dmrs_scan import Scan
+from ofdmsim.standards.nr.dmrs_match import Match
+from ofdmsim.standards.nr.finder import Finder
 from ofdmsim.standards.nr.slots import Slots
 from ofdmsim.standards.soundings import CLOCK_SPREAD, Clock, Soundings
 from ofdmsim.waveform.ofdm import to_samples, to_subcarriers
 
-_GLANCE = 2**16  # samples from which the DC offset is taken, and the antennas are levelled
 _JITTER = 1 / 6  # of the prefix: how far fading moves a slot's windows
 
 
@@ -66,16 +64,15 @@ class SlotSearch:
 
     def __init__(self, samples: Samples, slots: Slots) -> None:
         self._samples, self._slots = samples, slots
-        self._scan, self._matcher = Scan(slots), Matcher(slots)
+        self._finder = Finder(samples, slots)
         self._pending: Match | None = None  # a better match may yet overlap it
-        self._dc = np.zeros((1, 1), complex)
         self._pooled = self._drift = Clock()
         self._first_of_run: tuple[int, int] | None = None  # its start and number
 
     def find(self, span: range) -> Iterator[Found | Skipped]:
-        for match in self._matches(span):
+        for match in self._finder.matches(span):
             held = self._pending
-            if held and match.tuned.origin - held.tuned.origin > 0.9 * self._slots.start(1):
+            if held and match.tuned.origin - held.tuned.origin > 0.9 * self._slots.length:
                 yield from self._cut(held)
             elif held and held.merit >= match.merit:
                 continue
@@ -83,28 +80,9 @@ class SlotSearch:
         if self._pending and span.stop >= self._samples.count:
             yield from self._cut(self._pending)
 
-    def _matches(self, span: range) -> list[Match]:
-        """In order of time. Candidates that overlap a stronger one, which is a slot, are spared."""
-        first = max(0, min(span.start, self._samples.count - _GLANCE))
-        seen = self._samples.read(first, min(_GLANCE, self._samples.count))
-        samples, self._dc = Levelled.of(self._samples, seen), dc_offset(seen)
-        dc = samples.combiners @ self._dc if isinstance(samples, Levelled) else self._dc
-        tuned, matches, taken = Tuned(samples, 0, dc, 0.0), [], list[int]()
-        for candidate in sorted(self._scan.candidates(tuned, span), key=lambda c: -c.score):
-            if any(abs(candidate.near - near) < 0.9 * self._slots.start(1) for near in taken):
-                continue
-            if match := self._matcher.match(tuned, candidate):
-                matches.append(match)
-                taken += [candidate.near] * match.is_certain
-        return sorted(matches, key=lambda match: match.tuned.origin)
-
     def _cut(self, match: Match) -> Iterator[Found | Skipped]:
-        slots, matcher, slot, size = self._slots, self._matcher, match.slot, self._slots.size
-        waveform, dmrs, windows = (
-            slots.waveform,
-            slots.shared_channel.dmrs,
-            slots.windows(match.slot),
-        )
+        slots, matcher, slot, size = self._slots, self._finder.matcher, match.slot, self._slots.size
+        waveform, dmrs, windows = slots.waveform, slots.shared_channel.dmrs, slots.windows(slot)
         origin = match.tuned.origin - int(windows[dmrs.symbols[0]])
         start = origin + match.timing.lead
         if start + windows[0] < -size // 4 or start + windows[-1] > self._samples.count - size // 2:
@@ -124,7 +102,7 @@ class SlotSearch:
             self._drift = self._clock_of_run(origin, slot)
         clock = (self._pooled + self._drift).offset
 
-        tuned = replace(match.tuned, samples=self._samples, dc=self._dc)  # the antennas as they are
+        tuned = replace(match.tuned, samples=self._samples, dc=self._finder.dc)  # not levelled
         received = tuned.symbols(windows - windows[dmrs.symbols[0]], size, clock, _edge(slots))
         received *= unturn
         cells = to_subcarriers(received)

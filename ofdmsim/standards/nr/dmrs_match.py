@@ -91,7 +91,7 @@ class Matcher:
     def unreached(self) -> ComplexArray:
         """Likewise, for what no channel within the prefix reaches."""
         powers, modes = self._long_modes
-        return modes[:, : max(int(np.sum(powers < _NEGLIGIBLE)), len(powers) // 6)]
+        return modes[:, : max(int(np.sum(powers < _NEGLIGIBLE)), len(powers) // 6)].copy()
 
     @cached_property
     def _long_modes(self) -> tuple[RealArray, ComplexArray]:
@@ -112,7 +112,7 @@ class Matcher:
         return np.asarray(own * self.sequences[slot].conj()[:, None])
 
     def noise_variance(self, gains: ComplexArray) -> float:
-        return float(power(gains[..., self.probed] @ self.unreached).mean())
+        return float(power(contract(gains[..., self.probed], self.unreached)).mean())
 
     def match(self, tuned: Tuned, candidate: Candidate) -> Match | None:
         size, slot = self.slots.size, candidate.slot
@@ -154,7 +154,7 @@ class Matcher:
         spectra = scipy.fft.fft(self._windows(tuned, 2 * size), overwrite_x=True)
         outputs = scipy.fft.ifft(spectra[:, :, None] * self.filters[slot, :, None])[..., :size]
         powers = power(outputs).sum(axis=(0, 1, 2), dtype=float)
-        floor = np.median(powers) * (1 + 5 / np.sqrt(outputs[..., 0].size))
+        floor = np.partition(powers, size // 2)[size // 2] * (1 + 5 / np.sqrt(outputs[..., 0].size))
         powers = np.maximum(powers - min(floor, powers.max() / 2), 0)
         peak = scipy.ndimage.uniform_filter1d(powers, prefix // 2, mode="constant").argmax()
         return np.where(abs(np.arange(size) - peak) <= 5 * prefix // 4, powers, 0)

@@ -14,8 +14,8 @@ import numpy as np
 import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ofdmsim.arrays import ComplexArray, IntArray, RealArray, power
-from ofdmsim.standards.alignment import Tuned
+from ofdmsim.arrays import ComplexArray, IntArray, RealArray, hermitian, power
+from ofdmsim.standards.alignment import Tuned, levelling
 from ofdmsim.standards.nr.dmrs import SLOT_SYMBOLS
 from ofdmsim.standards.nr.slots import Slots
 from ofdmsim.waveform.ofdm import phase_ramp
@@ -26,6 +26,7 @@ _APART = 3  # windows between two candidates
 _PER_SLOT = 3  # candidates
 _CHANCE = 5e-5  # that noise gives one window, slot and shift the score of a candidate
 _PRODUCTS, _MOST_LAGS = 720, 6  # subcarriers times lags
+_ALIKE = 8  # windows whose antennas are levelled together
 _AT_ONCE = 256  # windows
 
 
@@ -34,7 +35,7 @@ class Candidate:
     near: int  # the window of its first DM-RS symbol, to half a transform
     slot: int
     cfo: float  # in subcarriers, to half of one
-    score: float
+    score: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -101,8 +102,7 @@ class Scan:
     def _best(self, tuned: Tuned, first: int, count: int) -> tuple[RealArray, IntArray]:
         """For each window, the highest score and the index of its shift and slot."""
         slots, size, offsets = self.slots, self.slots.size, self.slots.dmrs_offsets
-        stream = tuned.read(first * self.hop, (count - 1) * self.hop + offsets[-1] + size)
-        stream = (stream / (np.abs(stream.view(float)).max() + 1e-200)).astype(np.complex64)
+        stream = tuned.read_roughly(first * self.hop, (count - 1) * self.hop + offsets[-1] + size)
         lowest = slots.waveform.band[slots.probe.start] - size // 2 - REACH
         width = slots.probe.stop - slots.probe.start + 2 * REACH
         tunings = np.array([phase_ramp(-(lowest + half) / size, size) for half in (0, 0.5)])
@@ -113,12 +113,13 @@ class Scan:
             tuning = tunings[(first + odd) % 2].astype(np.complex64)
             np.multiply(own, tuning, out=windows[odd::2, symbol])
         cells = scipy.fft.fft(windows, overwrite_x=True)
-        scores = self._scores(cells if width <= size else np.tile(cells, 2), width)
+        cells = cells if width <= size else np.tile(cells, 2)
+        scores = self._scores(_levelled(cells, width) if len(stream) > 1 else cells, width)
         return scores.max(axis=1), scores.argmax(axis=1)
 
     def _scores(self, cells: ComplexArray, width: int) -> RealArray:
         """(window, shift and slot), over `width` subcarriers. In noise each lag adds 1."""
-        from ofdmsim.standards.nr.dmrs_scan_kernels import lag_products
+        from ofdmsim.standards.nr.dmrs_scan_kernels import add_at_shifts, add_scores, lag_products
 
         (count, symbols), period, shifts = cells.shape[:2], self._period, 2 * REACH + 1
         scores = np.zeros((count, shifts, len(self.slots.dmrs)), np.float32)
@@ -126,12 +127,17 @@ class Scan:
             products = np.zeros((period, count, symbols, -((lag - width) // period)), np.complex64)
             running = np.zeros((count, width - lag + 1))
             lag_products(cells, lag, np.empty((2, width - lag), np.float32), products, running)
-            sums: ComplexArray = np.zeros(scores.shape, np.complex64)
+            sums = np.zeros(scores.shape, np.complex64)
             for own, (met, matrix) in zip(products, references, strict=True):
-                sums[:, met] += (own.reshape(count, -1) @ matrix).reshape(count, len(met), -1)
-            # At each shift, the energy of the subcarriers that it takes in.
-            energy = running[:, -shifts:] - running[:, :shifts] + 1e-9 * running[:, -1:]
-            scores += (power(sums) / energy[..., None].astype(np.float32)).astype(
-                np.float32, copy=False
-            )
+                add_at_shifts(own.reshape(count, -1) @ matrix, met, sums)
+            add_scores(sums, running, scores)
         return scores.reshape(count, -1)
+
+
+def _levelled(cells: ComplexArray, width: int) -> ComplexArray:
+    """(window, DM-RS symbol, rx, subcarrier). An interferer may change with every slot."""
+    seen = cells[::_ALIKE, ..., :width]
+    if (combiners := levelling((seen @ hermitian(seen)).sum(axis=1, dtype=complex))) is None:
+        return cells
+    nearest = np.minimum((np.arange(len(cells)) + _ALIKE // 2) // _ALIKE, len(seen) - 1)
+    return np.asarray(combiners[nearest, None] @ cells[..., :width])

@@ -1,4 +1,4 @@
-"""The one loop that sees every resource element of a scan."""
+"""The loops that see every resource element of a scan, and every hypothesis."""
 
 import numpy as np
 
@@ -40,3 +40,27 @@ def lag_products(cells: Array, lag: int, row: Array, products: Array, energies: 
                     own[column] = complex(real[n], imaginary[n])
         for n in range(1, width):
             energy[n] += energy[n - 1]
+
+
+@compiled
+def add_at_shifts(part: Array, shifts: Array, sums: Array) -> None:
+    """`part` (window, shift and slot) holds these `shifts` of `sums` (window, shift, slot)."""
+    slots = sums.shape[2]
+    for window in range(len(sums)):
+        for index in range(len(shifts)):
+            for slot in range(slots):
+                sums[window, shifts[index], slot] += part[window, index * slots + slot]
+
+
+@compiled
+def add_scores(sums: Array, energies: Array, scores: Array) -> None:
+    """Each sum's power, over the energy of the subcarriers that its shift takes in."""
+    shifts = sums.shape[1]
+    for window in range(len(sums)):
+        running = energies[window]
+        for shift in range(shifts):
+            energy = running[shift - shifts] - running[shift] + 1e-9 * running[-1]
+            scale = np.float32(1 / energy)
+            for slot in range(sums.shape[2]):
+                value = sums[window, shift, slot]
+                scores[window, shift, slot] += (value.real**2 + value.imag**2) * scale

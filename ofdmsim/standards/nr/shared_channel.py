@@ -94,7 +94,7 @@ class SharedChannel:
         return dmrs_grid(self.dmrs, self.allocation, slot % self.slots_per_frame)
 
 
-@lru_cache(maxsize=16)
+@lru_cache(maxsize=96)  # a recording goes through all the slots of a radio frame
 def slot_format(sent: SharedChannel, size: int) -> Format:
     """The allocated symbols, evenly spaced, in a transform of this size."""
     allocation, chain = sent.allocation, sent.chain

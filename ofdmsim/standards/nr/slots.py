@@ -40,6 +40,11 @@ class Slots:
         longer = -(-symbols // (SLOT_SYMBOLS // 2 * speed))
         return symbols * self.waveform.symbol_samples + longer * (speed * self.size // 128)
 
+    @cached_property
+    def length(self) -> int:
+        """Of the first slot; others may be shorter by one long prefix."""
+        return self.start(1)
+
     def start(self, slot: int) -> int:
         return int(self.symbol_start(np.array(SLOT_SYMBOLS * slot)))
 

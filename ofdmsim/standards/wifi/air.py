@@ -26,7 +26,11 @@ _EDGE = (TONES[-1] + 0.5) / SIZE
 _SIFS = 320
 _GLANCE = 2**13  # samples from which the antennas are levelled
 _CERTAIN_SHARE = 0.35  # of the long training; noise that passes for a packet stays below
-_PILOTS_SEEN, _PILOTS_DUE = 3.0, 10.0  # in standard deviations of their correlation
+_PILOTS_SEEN, _PILOTS_CERTAIN, _PILOTS_DUE = (
+    3.0,
+    3.5,
+    10.0,
+)  # in standard deviations of their correlation
 _SIGNIFICANT = 6.0  # a squared estimate over its variance
 
 
@@ -105,7 +109,8 @@ class PacketSearch:
         length = int(starts[-1]) + SIZE
         tuned = levelled = _without_dc(preamble.tuned, length, len(starts))
         cells, soundings = _sounded(tuned, starts)
-        if _lacks_pilots(soundings.gains, training_noise(cells)):
+        due, seen = _pilot_agreement(soundings.gains, training_noise(cells))
+        if due > _PILOTS_DUE and seen < _PILOTS_SEEN:
             return None
         clock = soundings.clock(training_noise(cells)).offset
         doppler = SYMBOL * soundings.doppler(training_noise(cells), clock)
@@ -130,7 +135,7 @@ class PacketSearch:
             lead=preamble.timing.lead,
             profile=preamble.timing.profile(PREFIX, spacing=1.0),
             details={"mcs": signal.mcs},
-            is_certain=preamble.share > _CERTAIN_SHARE,
+            is_certain=preamble.share > _CERTAIN_SHARE or seen > _PILOTS_CERTAIN,
         )
 
 
@@ -147,13 +152,13 @@ def _sounded(tuned: Tuned, starts: IntArray) -> tuple[ComplexArray, Soundings]:
     return cells, Soundings(gains, starts, TONES[IS_PILOT] / SIZE)
 
 
-def _lacks_pilots(gains: ComplexArray, noise: float) -> bool:
-    """Whether neighbouring data symbols fail to agree, though the training was strong enough."""
+def _pilot_agreement(gains: ComplexArray, noise: float) -> tuple[float, float]:
+    """Of neighbouring data symbols: what the training's SNR promises, and what is seen."""
     products = gains[4:] * gains[3:-1].conj()
     signal = max(float(power(gains[:2]).mean()) - noise, 0.0)
     due = np.sqrt(products.size) * signal / (signal + noise + 1e-200)
     seen = abs(products.sum()) / (np.linalg.norm(products.ravel()) + 1e-200)
-    return bool(due > _PILOTS_DUE and seen < _PILOTS_SEEN)
+    return float(due), float(seen)
 
 
 def _pilot_noise(gains: ComplexArray) -> float:

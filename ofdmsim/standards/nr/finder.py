@@ -1,0 +1,72 @@
+"""Which candidates are tried, and on which combination of the antennas."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ofdmsim.standards.air import Samples
+from ofdmsim.standards.alignment import Levelled, Tuned, dc_offset
+from ofdmsim.standards.nr.dmrs_match import Match, Matcher
+from ofdmsim.standards.nr.dmrs_scan import Candidate, Scan
+from ofdmsim.standards.nr.slots import Slots
+
+_GLANCE = 2**16  # samples from which the DC offset is taken
+_OVERLAP = 0.9  # of a slot: two starts that are closer cannot both be slots
+
+
+class Finder:
+    def __init__(self, samples: Samples, slots: Slots) -> None:
+        self._samples, self._slots, self._scan = samples, slots, Scan(slots)
+        self.matcher, self.dc = Matcher(slots), np.zeros((1, 1), complex)
+        self._last: Match | None = None  # the latest that is certain
+
+    def matches(self, span: range) -> list[Match]:
+        """In order of time. While each slot follows the last, nothing is scanned."""
+        count = self._samples.count
+        first = max(0, min(span.start, count - _GLANCE))
+        self.dc = dc_offset(self._samples.read(first, min(_GLANCE, count)))
+        found, start = list(self._following(span)), span.start
+        if found:
+            start = found[-1].tuned.origin + int(_OVERLAP * self._slots.length)
+        if start < span.stop:
+            found += self._scanned(range(start, span.stop))
+        self._last = next((match for match in reversed(found) if match.is_certain), self._last)
+        return found
+
+    def _following(self, span: range) -> Iterator[Match]:
+        match, slots = self._last, self._slots
+        while match and span.start - slots.size < match.tuned.origin + slots.length < span.stop:
+            slot, cfo = (match.slot + 1) % len(slots.dmrs), match.tuned.frequency * slots.size
+            match = self._match(Candidate(match.tuned.origin + slots.length, slot, cfo))
+            if not (match and match.is_certain):
+                return
+            yield match
+
+    def _scanned(self, span: range) -> list[Match]:
+        """Candidates that overlap a stronger one, which is a slot, are spared."""
+        candidates = self._scan.candidates(Tuned(self._samples, 0, self.dc, 0.0), span)
+        found, taken = [], list[int]()
+        for candidate in sorted(candidates, key=lambda one: -one.score):
+            free = all(abs(candidate.near - near) > _OVERLAP * self._slots.length for near in taken)
+            if free and (match := self._match(candidate)):
+                found.append(match)
+                taken += [candidate.near] * match.is_certain
+        if self._slots.shared_channel.dmrs.low_papr and len(found) > 2:
+            usual = float(np.median([match.tuned.frequency for match in found])) * self._slots.size
+            found = [self._unaliased(match, usual) or match for match in found]
+        return sorted(found, key=lambda match: match.tuned.origin)
+
+    def _unaliased(self, match: Match, cfo: float) -> Match | None:
+        """A Zadoff-Chu sequence, moved along its comb, looks like itself delayed."""
+        is_off = abs(match.tuned.frequency * self._slots.size - cfo) > 1
+        return self._match(Candidate(match.tuned.origin, match.slot, cfo)) if is_off else None
+
+    def _match(self, candidate: Candidate) -> Match | None:
+        """The antennas are levelled by the candidate's own DM-RS symbols."""
+        tuned, slots = Tuned(self._samples, 0, self.dc, 0.0), self._slots
+        if len(self.dc) > 1:
+            seen = [tuned.read(candidate.near + late, slots.size) for late in slots.dmrs_offsets]
+            if isinstance(samples := Levelled.of(self._samples, np.hstack(seen)), Levelled):
+                tuned = replace(tuned, samples=samples, dc=samples.combiners @ self.dc)
+        return self.matcher.match(tuned, candidate)
