@@ -1,7 +1,6 @@
 """One transmission's channel, drawn from its source."""
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from ofdmsim.channel.stretch import Stretch
 from ofdmsim.filtering.bases import polynomials
 from ofdmsim.radio import clock
 from ofdmsim.streams import Streams
-from ofdmsim.waveform.ofdm import delay_signatures
+from ofdmsim.waveform.ofdm import delay_signatures, fixed_signatures
 
 
 @dataclass(frozen=True)
@@ -31,7 +30,7 @@ class Realisation:
         """The channel as it would be with an endless prefix and steady oscillators."""
         coefficients = self.paths.coefficients
         if self.delays.ndim == 1:
-            signatures = _fixed_signatures(tuple(self.delays.tolist()), size)
+            signatures = fixed_signatures(tuple(self.delays.tolist()), size)
         elif (self.delays == self.delays[:, :1]).all():  # each trial keeps its delays
             signatures = delay_signatures(self.delays[:, :1], size)
             signatures = np.broadcast_to(signatures, (*self.delays.shape, size))
@@ -72,8 +71,3 @@ def realise(source: Source, stretch: Stretch, streams: Streams) -> Realisation:
         delays = first if (delays == first).all() else delays
     wander = oscillator.wander(waveform, source.rx, stretch, streams)
     return Realisation(paths, cfo[:, stretch.start :], delays, wander)
-
-
-@lru_cache(maxsize=4)
-def _fixed_signatures(delays: tuple[float, ...], size: int) -> ComplexArray:
-    return delay_signatures(np.array(delays), size)

@@ -13,7 +13,7 @@ from ofdmsim.channel.oscillator import Oscillator
 from ofdmsim.channel.profiles import Profile
 from ofdmsim.coding.interface import BitChain
 from ofdmsim.waveform.grid import Waveform
-from ofdmsim.waveform.ofdm import delay_signatures
+from ofdmsim.waveform.ofdm import fixed_signatures
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,9 @@ class Model:
     @property
     def signatures(self) -> ComplexArray:
         """The paths' shapes across the band: (path, subcarrier)."""
-        return delay_signatures(self.profile.delays, self.waveform.subcarriers)
+        return fixed_signatures(
+            tuple(self.profile.delays.tolist()), self.waveform.subcarriers
+        ).copy()
 
 
 def noise_variance(snr_db: float, user_tx: int) -> float:

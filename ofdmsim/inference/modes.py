@@ -7,8 +7,6 @@ import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.channel.model import Model
-from ofdmsim.waveform.grid import usable_subcarriers
-from ofdmsim.waveform.ofdm import delay_signatures
 
 # Estimating a mode from one symbol costs noise / N of error. Leaving out one with less than this
 # share of that power costs about as little as tracking it.
@@ -32,11 +30,8 @@ class Modes:
 def leading_modes(model: Model) -> Modes:
     """They are 0 outside the usable band, where no delay can be seen."""
     band, amplitudes = model.waveform.band, np.sqrt(model.profile.powers)[:, None]
-    size, profile = len(band), model.profile
-    paths, singular, shapes = _decompose(
-        *(tuple(values.tolist()) for values in (profile.delays, profile.powers)),
-        *(model.waveform.subcarriers, model.waveform.guard, model.waveform.null_dc),
-    )
+    size, weighted = len(band), np.asarray(amplitudes * model.signatures[:, band], complex)
+    paths, singular, shapes = _decompose(weighted.tobytes(), size)
     floor = _WORTH_TRACKING * model.noise_variance / (size * model.tx_powers.max())
     count = max(1, int(np.sum(singular**2 > floor)))
     to_paths = amplitudes * paths[:, :count].conj() / singular[:count]
@@ -46,14 +41,7 @@ def leading_modes(model: Model) -> Modes:
 
 
 @lru_cache(maxsize=16)
-def _decompose(
-    delays: tuple[float, ...],
-    powers: tuple[float, ...],
-    subcarriers: int,
-    guard: tuple[int, int],
-    null_dc: bool,
-) -> tuple[ComplexArray, RealArray, ComplexArray]:
+def _decompose(paths: bytes, subcarriers: int) -> tuple[ComplexArray, RealArray, ComplexArray]:
     """The points of a sweep mostly share it, and each asks for it several times."""
-    band = usable_subcarriers(subcarriers, guard, null_dc)
-    paths = np.sqrt(powers)[:, None] * delay_signatures(np.array(delays), subcarriers)[:, band]
-    return np.linalg.svd(paths / np.sqrt(len(band)), full_matrices=False)
+    matrix = np.frombuffer(paths, complex).reshape(-1, subcarriers)
+    return np.linalg.svd(matrix / np.sqrt(subcarriers), full_matrices=False)

@@ -1,6 +1,6 @@
 """Between subcarriers and samples. DFTs are unitary, and subcarrier index 0 is n = -N/2."""
 
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 import scipy
@@ -72,3 +72,9 @@ def cfo_ramp(cfo: RealArray, samples: int) -> ComplexArray:
 def derotate(samples: ComplexArray, cfo: RealArray) -> ComplexArray:
     """Undo offsets (...) within a symbol's samples (..., sample)."""
     return samples * cfo_ramp(-cfo, samples.shape[-1]) if cfo.any() else samples
+
+
+@lru_cache(maxsize=8)
+def fixed_signatures(delays: tuple[float, ...], size: int) -> ComplexArray:
+    """`delay_signatures` of a profile, which every trial asks for. Not to be written to."""
+    return delay_signatures(np.array(delays), size)

@@ -1,9 +1,12 @@
+from dataclasses import fields
+
 import numpy as np
 import pytest
 from scipy.special import erfc, j0
 
 import ofdmsim
 from ofdmsim.bounds.matched_filter import gray_ber
+from ofdmsim.inference.modes import leading_modes
 from ofdmsim.inference.pilots import ici_power
 from ofdmsim.waveform.constellation import Constellation
 from tests.dense.ekf import dft_matrix
@@ -73,3 +76,17 @@ def test_the_matched_filter_bound_is_met_when_there_is_no_interference():
     assert results["ber"][0] == pytest.approx(
         results["ber"][1], rel=4 / np.sqrt(results["bit_errors"][0])
     )
+
+
+def test_the_modes_are_those_of_the_models_own_signatures():
+    """The comparison with Sionna tells `lmmse` a covariance in this way."""
+
+    class Mirrored(ofdmsim.Model):
+        @property
+        def signatures(self):
+            return super().signatures.conj()
+
+    model = point(SMALL).model
+    mirrored = Mirrored(**{field.name: getattr(model, field.name) for field in fields(model)})
+    ours, theirs = (leading_modes(one).signatures for one in (model, mirrored))
+    np.testing.assert_allclose(theirs.T @ theirs.conj(), ours.conj().T @ ours, atol=1e-9)
