@@ -90,19 +90,18 @@ class SlotSearch:
                 yield Skipped(start, CUT_OFF)
             return
 
+        tuned = replace(match.tuned, samples=self._samples, dc=self._finder.dc)  # not levelled
         # Under a cover in time, the second of a double DM-RS sees another sum of the layers.
         times, unturn = slots.dmrs_offsets, slots.phase_term(slot).conj()[:, None, None]
-        cells = to_subcarriers(match.tuned.symbols(times, size) * unturn[dmrs.symbols])
+        cells = to_subcarriers(tuned.symbols(times, size) * unturn[dmrs.symbols])
         gains = matcher.gains(cells, slot)[:: dmrs.length]
         frequencies = waveform.band[matcher.places] / size - 0.5
         soundings = Soundings(gains, times[:: dmrs.length], frequencies)
-        level = max(matcher.noise_variance(gains), float(power(gains).mean()) / 1e6)
         if match.is_certain:
-            self._pooled += soundings.clock(level)
+            self._pooled += soundings.clock(matcher.noise_variance(gains))
             self._drift = self._clock_of_run(origin, slot)
         clock = (self._pooled + self._drift).offset
 
-        tuned = replace(match.tuned, samples=self._samples, dc=self._finder.dc)  # not levelled
         received = tuned.symbols(windows - windows[dmrs.symbols[0]], size, clock, _edge(slots))
         received *= unturn
         cells = to_subcarriers(received)
@@ -117,11 +116,11 @@ class SlotSearch:
             noise_variance=noise,
             cfo_hz=match.tuned.frequency * waveform.sample_rate_hz,
             clock_ppm=1e6 * clock,
-            doppler=waveform.symbol_samples * soundings.doppler(level, clock),
+            doppler=waveform.symbol_samples * soundings.doppler(noise, clock),
             lead=match.timing.lead,
             profile=match.timing.profile(waveform.cyclic_prefix, 0.8 * size / len(waveform.band)),
             details={"slot": slot} if dmrs.shows_slot else {},
-            offsets=soundings.offsets(level, size),
+            offsets=soundings.offsets(noise, size),
             is_certain=match.is_certain,
         )
 

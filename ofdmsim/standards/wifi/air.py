@@ -107,17 +107,17 @@ class PacketSearch:
         """None if no pilots follow the header, so that no receiver spends its time on noise."""
         starts, origin = window_starts(sent.waveform.symbols), preamble.tuned.origin
         length = int(starts[-1]) + SIZE
-        tuned = levelled = _without_dc(preamble.tuned, length, len(starts))
+        tuned = _without_dc(preamble.tuned, length, len(starts))
         cells, soundings = _sounded(tuned, starts)
         due, seen = _pilot_agreement(soundings.gains, training_noise(cells))
         if due > _PILOTS_DUE and seen < _PILOTS_SEEN:
             return None
-        clock = soundings.clock(training_noise(cells)).offset
-        doppler = SYMBOL * soundings.doppler(training_noise(cells), clock)
-        if levelled.samples is not self.samples:  # receivers get the antennas as they are
+        if tuned.samples is not self.samples:  # receivers get the antennas as they are
             tuned = _without_dc(replace(tuned, samples=self.samples), length, len(starts))
             cells, soundings = _sounded(tuned, starts)
         noise = training_noise(cells)
+        clock = soundings.clock(noise).offset
+        doppler = SYMBOL * soundings.doppler(noise, clock)
         if (with_distortion := _pilot_noise(soundings.gains[2:])) > 2 * noise:
             noise = with_distortion
         received = tuned.symbols(starts, SIZE, clock, _EDGE)
