@@ -1,5 +1,5 @@
 # The NR downlink to a train at 500 km/h, which hears four masts with opposite Doppler shifts.
-# 16-QAM at 3.5 GHz, behind two symbols of control. It takes about two minutes on two cores.
+# 16-QAM at 3.5 GHz, behind two symbols of control. It takes about a minute on two cores.
 find: {bler: 0.1, within_db: 0.3}
 trials: 300
 metrics: [bler]

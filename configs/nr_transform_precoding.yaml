@@ -1,6 +1,6 @@
 # A terminal at the cell's edge, with and without transform precoding, behind an amplifier that is
 # backed off to an ACLR of 30 dB. `ofdmsim show RESULT --against nr.transform_precoding=false`
-# gives the net gain. It takes about two minutes on two cores.
+# gives the net gain. It takes about a minute on two cores.
 find: {bler: 0.1, within_db: 0.4}
 trials: 400
 metrics: [bler, papr_db, output_backoff_db]
@@ -16,4 +16,4 @@ sweep:
   snr_db: -4:1:6
 plots:
   - {y: bler, level: 0.1}
-  - {y: papr_ccdf, receivers: turbo, where: {snr_db: 1}}
+  - {y: papr_ccdf, receivers: turbo, where: {snr_db: -1}}
