@@ -15,8 +15,8 @@ from benchmarks.bench_turbo import EARLIER
 from benchmarks.measuring import Row, cpu_seconds, laps, median_row, race, ratios
 from benchmarks.release import release
 from ofdmsim.arrays import ComplexArray
-from ofdmsim.decoding.reading import Reading
-from ofdmsim.decoding.setup import set_up
+from ofdmsim.offline.reading import Reading
+from ofdmsim.offline.setup import set_up
 from ofdmsim.recordings.opening import open_recording
 from tests.radio import NR, WIFI, noise, take
 
@@ -38,7 +38,7 @@ print(json.dumps([decode(path) for path in [short] * 4 + [long] + [short] * 4]))
 """
 _SEARCHING = """
 from ofdmsim.arrays import keep_heap
-from ofdmsim.decoding.setup import set_up
+from ofdmsim.offline.setup import set_up
 from ofdmsim.recordings.baseband import basebands
 from ofdmsim.recordings.opening import open_recording
 

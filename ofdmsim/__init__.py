@@ -18,10 +18,10 @@ if TYPE_CHECKING:
     from ofdmsim.campaign.running import run
     from ofdmsim.channel.model import Model
     from ofdmsim.channel.response import Channel
-    from ofdmsim.decoding.frame import DecodedFrame
-    from ofdmsim.decoding.job import decode
     from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
     from ofdmsim.estimators.interface import Estimator
+    from ofdmsim.offline.frame import DecodedFrame
+    from ofdmsim.offline.job import decode
     from ofdmsim.records import Estimate, Observation
     from ofdmsim.results import Results, load_results
     from ofdmsim.scenario.loading import Scenario, load_scenario

@@ -10,7 +10,7 @@ from ofdmsim.cli.arguments import Changes, Force, ScenarioFile, read_changes
 from ofdmsim.cli.bare_plot import UNNAMED
 
 if TYPE_CHECKING:
-    from ofdmsim.decoding.job import Job
+    from ofdmsim.offline.job import Job
 
 _WIDTHS = (12, 6, 8, 10, 6, 5, 0)
 _HEX_DIGITS_SHOWN = 24  # which fills 80 columns
@@ -72,9 +72,9 @@ def decode(
     """Decode the 802.11 packets or NR slots of a recording."""
     from tqdm import tqdm
 
-    from ofdmsim.decoding.job import Job
-    from ofdmsim.decoding.setup import set_up
-    from ofdmsim.decoding.writers import COLUMNS, cells
+    from ofdmsim.offline.job import Job
+    from ofdmsim.offline.setup import set_up
+    from ofdmsim.offline.writers import COLUMNS, cells
     from ofdmsim.recordings.opening import open_recording
 
     opened = open_recording(recording, datatype, sample_rate_hz, channels, variable)

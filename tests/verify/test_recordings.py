@@ -10,8 +10,8 @@ import scipy
 
 import ofdmsim
 from ofdmsim.channel.continuous import pass_stream
-from ofdmsim.decoding.reception import receive
-from ofdmsim.decoding.setup import set_up
+from ofdmsim.offline.reception import receive
+from ofdmsim.offline.setup import set_up
 from ofdmsim.standards.air import Found
 from ofdmsim.standards.alignment import Tuned
 from ofdmsim.standards.wifi.header import window_starts

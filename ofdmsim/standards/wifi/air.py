@@ -15,7 +15,7 @@ from ofdmsim.standards.wifi import grid
 from ofdmsim.standards.wifi.chain import PacketChain
 from ofdmsim.standards.wifi.grid import BAND, IS_PILOT, PREFIX, SHORT_SAMPLES, SIZE, SYMBOL, TONES
 from ofdmsim.standards.wifi.header import read_header, training_noise, window_starts
-from ofdmsim.standards.wifi.long_training import Preamble, confirm
+from ofdmsim.standards.wifi.long_training import Synchronised, confirm
 from ofdmsim.standards.wifi.section import WifiSection
 from ofdmsim.standards.wifi.short_training import candidates
 from ofdmsim.standards.wifi.signal_field import Signal
@@ -85,10 +85,10 @@ class PacketSearch:
             elif found := self._cut(preamble, header.signal, sent):
                 yield found
 
-    def _preambles(self, span: range) -> list[Preamble]:
+    def _preambles(self, span: range) -> list[Synchronised]:
         """Of several that overlap, only the clearest."""
         wider = range(span.start - 2 * SHORT_SAMPLES, span.stop + 2 * SHORT_SAMPLES)
-        kept: list[Preamble] = []
+        kept: list[Synchronised] = []
         samples = Levelled.of(self.samples, self.samples.read(max(0, span.start), _GLANCE))
         for candidate in candidates(samples, wider):
             if not (found := confirm(samples, *candidate)):
@@ -103,7 +103,7 @@ class PacketSearch:
         """The payload is the whole PSDU, so that a wrong FCS is reported as it arrived."""
         return grid.packet_format(signal, signal.psdu_bytes, self.sample_rate_hz)
 
-    def _cut(self, preamble: Preamble, signal: Signal, sent: Format) -> Found | None:
+    def _cut(self, preamble: Synchronised, signal: Signal, sent: Format) -> Found | None:
         """None if no pilots follow the header, so that no receiver spends its time on noise."""
         starts, origin = window_starts(sent.waveform.symbols), preamble.tuned.origin
         length = int(starts[-1]) + SIZE

@@ -7,7 +7,7 @@ import numpy as np
 from ofdmsim.arrays import ComplexArray, IntArray, RealArray, hermitian, power
 from ofdmsim.standards.wifi import grid
 from ofdmsim.standards.wifi.grid import BAND, IS_PILOT, PREFIX, SIZE, SYMBOL, TRAINING
-from ofdmsim.standards.wifi.long_training import Preamble
+from ofdmsim.standards.wifi.long_training import Synchronised
 from ofdmsim.standards.wifi.signal_field import Signal, read_signal
 from ofdmsim.waveform.ofdm import delay_signatures, to_subcarriers
 
@@ -39,7 +39,7 @@ def training_noise(cells: ComplexArray) -> float:
     return float(max(power(gains[1] - gains[0]).mean() / 2, 1e-6 * power(gains).mean()))
 
 
-def read_header(preamble: Preamble) -> Header | None:
+def read_header(preamble: Synchronised) -> Header | None:
     cells = to_subcarriers(preamble.tuned.symbols(window_starts(5), SIZE))[..., BAND]
     spectrum = power(cells[:2]).mean(axis=(0, 1))
     if np.median(spectrum) < _LEAST_SPREAD * spectrum.mean():
@@ -66,7 +66,7 @@ def read_header(preamble: Preamble) -> Header | None:
     return Header(signal, is_legacy=not (rotated or repeated))
 
 
-def _smooth(gains: ComplexArray, preamble: Preamble, noise: float) -> ComplexArray:
+def _smooth(gains: ComplexArray, preamble: Synchronised, noise: float) -> ComplexArray:
     """Wiener's estimate (rx, position) under the training's own profile, from cells of power 1."""
     powers = (preamble.timing.shares(_DELAYS) + _UNSEEN) * max(1 - 2 * noise, noise / 4)
     covariance = (hermitian(_SIGNATURES) * powers) @ _SIGNATURES

@@ -21,13 +21,13 @@ _PATH_FLOOR = 4.0  # times the noise in a delay
 
 
 @dataclass(frozen=True)
-class Preamble:
+class Synchronised:
     tuned: Tuned  # its origin is the packet's start, as the symbols' windows have it
     timing: Timing
     share: float  # of the energy, that is the long training
 
 
-def confirm(samples: Samples, near: int, frequency: float) -> Preamble | None:
+def confirm(samples: Samples, near: int, frequency: float) -> Synchronised | None:
     """Both periods must match the sequence alike; the turn between them refines the offset."""
     origin, delays = near + _FIRST_PERIOD - _DOUBT, 2 * _DOUBT + PREFIX
     dc = dc_offset(samples.read(near + SIZE, 6 * SIZE))
@@ -53,4 +53,4 @@ def confirm(samples: Samples, near: int, frequency: float) -> Preamble | None:
     timing = place_window(profile, PREFIX)
     origin += low + timing.start - _FIRST_PERIOD
     frequency += float(turn) / (2 * np.pi * SIZE)
-    return Preamble(Tuned(samples, origin, dc, frequency), timing, float(shares[peak]))
+    return Synchronised(Tuned(samples, origin, dc, frequency), timing, float(shares[peak]))

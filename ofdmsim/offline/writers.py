@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ofdmsim.decoding.frame import DecodedFrame
-from ofdmsim.decoding.reading import Reading
-from ofdmsim.decoding.reception import Reception
+from ofdmsim.offline.frame import DecodedFrame
+from ofdmsim.offline.reading import Reading
+from ofdmsim.offline.reception import Reception
 from ofdmsim.standards.wifi.grid import SYMBOL
 from ofdmsim.standards.wifi.rates import RATES
 from ofdmsim.storage.atomic import replacing

@@ -7,7 +7,7 @@ import numpy as np
 from ofdmsim.arrays import ComplexArray, power
 from ofdmsim.campaign.failures import Failure
 from ofdmsim.channel.fading import Jakes
-from ofdmsim.decoding.setup import Setup
+from ofdmsim.offline.setup import Setup
 from ofdmsim.receivers.divergence import DivergenceError
 from ofdmsim.records import Estimate, Observation, Truth
 from ofdmsim.standards.air import Found, Skipped

@@ -8,17 +8,17 @@ from pathlib import Path
 
 from ofdmsim.campaign.failures import Failure
 from ofdmsim.campaign.workers import in_order
-from ofdmsim.decoding.reception import Reception, attempt
-from ofdmsim.decoding.setup import Setup
+from ofdmsim.offline.reception import Reception, attempt
+from ofdmsim.offline.setup import Setup
 from ofdmsim.receivers.plug_ins.parcel import Parcel, using
 from ofdmsim.scenario.point import Point, build_point
 from ofdmsim.standards.air import Air, Found, Skipped
 from ofdmsim.storage.makers import plug_ins_in
 
-Outcome = Reception | Skipped | Failure
+Attempt = Reception | Skipped | Failure
 
 
-def receive_all(setup: Setup, frames: Iterable[Found | Skipped], jobs: int) -> Iterator[Outcome]:
+def receive_all(setup: Setup, frames: Iterable[Found | Skipped], jobs: int) -> Iterator[Attempt]:
     """In their order."""
     if jobs == 1:
         return (_outcome(setup, found) for found in frames)
@@ -29,7 +29,7 @@ def receive_all(setup: Setup, frames: Iterable[Found | Skipped], jobs: int) -> I
     return in_order(partial(_Recipe.receive, recipe), frames, jobs)
 
 
-def _outcome(setup: Setup, found: Found | Skipped) -> Outcome:
+def _outcome(setup: Setup, found: Found | Skipped) -> Attempt:
     return found if isinstance(found, Skipped) else attempt(setup, found)
 
 
@@ -43,7 +43,7 @@ class _Recipe:
     air: Air
     label: str
 
-    def receive(self, found: Found | Skipped) -> Outcome:
+    def receive(self, found: Found | Skipped) -> Attempt:
         with using(self.plug_ins.values()):
             point = _point(self.settings, self.folder)
             return _outcome(Setup(self.air, point, self.label, self.folder), found)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
-from ofdmsim.decoding.setup import Setup
+from ofdmsim.offline.setup import Setup
 from ofdmsim.recordings.baseband import Baseband, basebands
 from ofdmsim.recordings.recording import Recording
 from ofdmsim.standards.air import Found, Skipped

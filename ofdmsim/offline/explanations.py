@@ -10,9 +10,9 @@ import numpy as np
 import scipy
 
 from ofdmsim.arrays import power
-from ofdmsim.decoding.reading import Reading
-from ofdmsim.decoding.reception import attempt
 from ofdmsim.errors import InputError
+from ofdmsim.offline.reading import Reading
+from ofdmsim.offline.reception import attempt
 from ofdmsim.recordings.recording import Recording
 from ofdmsim.standards.air import Found
 from ofdmsim.standards.nr.air import NrAir

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ofdmsim
-from ofdmsim.decoding import reading
+from ofdmsim.offline import reading
 from ofdmsim.standards.air import CUT_OFF, Found
 from ofdmsim.standards.wifi import grid
 from ofdmsim.standards.wifi.air import LATER_STANDARD

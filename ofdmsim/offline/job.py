@@ -12,14 +12,14 @@ from tqdm import tqdm
 
 from ofdmsim.arrays import Array, keep_heap
 from ofdmsim.campaign.failures import Failure
-from ofdmsim.decoding.explanations import PATIENCE, explain
-from ofdmsim.decoding.frame import DecodedFrame
-from ofdmsim.decoding.outputs import WRITERS, check_outputs
-from ofdmsim.decoding.reading import Reading
-from ofdmsim.decoding.reception import Reception
-from ofdmsim.decoding.setup import Setup, set_up
-from ofdmsim.decoding.workers import receive_all
 from ofdmsim.errors import InputError, InputWarning, ReceiverError
+from ofdmsim.offline.explanations import PATIENCE, explain
+from ofdmsim.offline.frame import DecodedFrame
+from ofdmsim.offline.outputs import WRITERS, check_outputs
+from ofdmsim.offline.reading import Reading
+from ofdmsim.offline.reception import Reception
+from ofdmsim.offline.setup import Setup, set_up
+from ofdmsim.offline.workers import receive_all
 from ofdmsim.recordings.baseband import Baseband
 from ofdmsim.recordings.opening import as_meant, open_recording
 from ofdmsim.recordings.recording import Recording
@@ -91,7 +91,7 @@ class Job:
             )
             frames = self._settled(stack.enter_context(bar), jobs)
             if plot:
-                from ofdmsim.decoding.picture import Picture
+                from ofdmsim.offline.picture import Picture
 
                 picture = Picture(self.reading.recording, setup.label)
             writers = [

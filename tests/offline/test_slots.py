@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ofdmsim
-from ofdmsim.decoding import reading
+from ofdmsim.offline import reading
 from ofdmsim.recordings.air_of import air_of
 from ofdmsim.standards.air import CUT_OFF
 from tests.radio import NR, noise, quietly, resampled, take

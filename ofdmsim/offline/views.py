@@ -3,7 +3,7 @@
 import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray, hermitian, power, transform
-from ofdmsim.decoding.reception import Reception, mean_response
+from ofdmsim.offline.reception import Reception, mean_response
 from ofdmsim.recordings.recording import Recording
 from ofdmsim.waveform.ofdm import to_subcarriers
 from ofdmsim.waveform.spreading_blocks import SpreadingBlocks

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from ofdmsim.arrays import ComplexArray, IntArray, RealArray, hermitian, power
-from ofdmsim.decoding.reception import Reception
+from ofdmsim.offline.reception import Reception
 from ofdmsim.waveform.grid import Waveform
 from ofdmsim.waveform.ofdm import cfo_ramp, delay_signatures, phase_ramp
 

@@ -12,12 +12,12 @@ from typing import IO
 import numpy as np
 
 from ofdmsim.arrays import Array, RealArray, power
-from ofdmsim.decoding.frame import DecodedFrame
-from ofdmsim.decoding.measured_channel import measure_channel, tap_delays
-from ofdmsim.decoding.reading import Reading
-from ofdmsim.decoding.reception import Reception
-from ofdmsim.decoding.writers import Writer
 from ofdmsim.errors import InputWarning
+from ofdmsim.offline.frame import DecodedFrame
+from ofdmsim.offline.measured_channel import measure_channel, tap_delays
+from ofdmsim.offline.reading import Reading
+from ofdmsim.offline.reception import Reception
+from ofdmsim.offline.writers import Writer
 from ofdmsim.storage.atomic import replacing
 
 _OF_FRAME = ("start_sample", "snr_db", "cfo_hz")

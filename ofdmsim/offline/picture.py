@@ -9,9 +9,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ofdmsim.arrays import BoolArray, ComplexArray, RealArray, power
-from ofdmsim.decoding import views
-from ofdmsim.decoding.frame import DecodedFrame
-from ofdmsim.decoding.reception import Reception, mean_response
+from ofdmsim.offline import views
+from ofdmsim.offline.frame import DecodedFrame
+from ofdmsim.offline.reception import Reception, mean_response
 from ofdmsim.plotting.drawing import save_figure
 from ofdmsim.plotting.labels import literal
 from ofdmsim.recordings.recording import Recording

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from ofdmsim.decoding.channel_writer import writing_channels
-from ofdmsim.decoding.setup import Setup
-from ofdmsim.decoding.writers import writing_csv, writing_pcap
 from ofdmsim.errors import InputError
+from ofdmsim.offline.channel_writer import writing_channels
+from ofdmsim.offline.setup import Setup
+from ofdmsim.offline.writers import writing_csv, writing_pcap
 from ofdmsim.recordings.recording import Recording
 from ofdmsim.storage.atomic import require_writable
 

@@ -1,1 +1,0 @@
-"""From a recording to its frames: find them, receive them, and report them."""
