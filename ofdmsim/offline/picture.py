@@ -1,4 +1,4 @@
-"""What an engineer looks at first: the whole recording, and one frame's cells and channel."""
+"""What an engineer looks at first: the whole recording, and a frame's constellation and channel."""
 
 from array import array
 from pathlib import Path
@@ -20,7 +20,7 @@ from ofdmsim.waveform.ofdm import phase_ramp
 _BLUE, _GREEN, _RED = "#0072B2", "#009E73", "#D55E00"
 _RANGE_DB = 40
 _MOST_POINTS = 8000
-_LAYOUT = [["spectrum", "spectrum", "cells"], ["response", "delay", "doppler"]]
+_LAYOUT = [["spectrum", "spectrum", "constellation"], ["response", "delay", "doppler"]]
 
 
 class Picture:
@@ -49,7 +49,7 @@ class Picture:
                     f"{'passed' if frame.crc_ok else 'failed'}, SNR {frame.snr_db:.1f} dB, "
                     f"offset {frame.cfo_hz / 1e3:.2f} kHz"
                 )
-                _draw_cells(axes["cells"], reception)
+                _draw_constellation(axes["constellation"], reception)
                 _draw_channel(axes, reception)
             figure.suptitle(literal(title))
         save_figure(figure, path)
@@ -80,12 +80,15 @@ def _merit(frame: DecodedFrame) -> tuple[bool, int, float]:
     return frame.crc_ok, len(frame.payload), frame.snr_db
 
 
-def _draw_cells(axes: Axes, reception: Reception) -> None:
-    cells, points = views.equalised(reception), reception.found.format.waveform.constellation.points
-    cells = cells[:: 1 + len(cells) // _MOST_POINTS]
-    axes.scatter(cells.real, cells.imag, 3, _BLUE, alpha=0.5, linewidths=0, rasterized=True)
+def _draw_constellation(axes: Axes, reception: Reception) -> None:
+    elements, points = (
+        views.equalised(reception),
+        reception.found.format.waveform.constellation.points,
+    )
+    elements = elements[:: 1 + len(elements) // _MOST_POINTS]
+    axes.scatter(elements.real, elements.imag, 3, _BLUE, alpha=0.5, linewidths=0, rasterized=True)
     axes.plot(points.real, points.imag, "+", color=_RED, markersize=4, markeredgewidth=0.8)
-    axes.set(title="Equalised data cells", xlabel="I", ylabel="Q", aspect="equal")
+    axes.set(title="Equalised data", xlabel="I", ylabel="Q", aspect="equal")
     axes.set(xlim=(-1.7, 1.7), ylim=(-1.7, 1.7))
 
 

@@ -26,14 +26,14 @@ def spectrogram(recording: Recording) -> RealArray:
 
 
 def equalised(reception: Reception) -> ComplexArray:
-    """The data cells after unbiased linear equalisation, with the decisions' ICI taken away."""
+    """The QAM symbols after unbiased linear equalisation, with the decisions' ICI taken away."""
     observation, estimate = reception.observation, reception.estimate
     assert estimate.symbols is not None
     elements = observation.spread(estimate.symbols)
     left = to_subcarriers(observation.received - estimate.channel.response().apply(elements))
     data = observation.data[0].any(axis=1)
     channel = mean_response(estimate).transpose(0, 3, 1, 2)[data]
-    decided, left = (cells[0].swapaxes(1, 2)[data] for cells in (elements, left))
+    decided, left = (elements[0].swapaxes(1, 2)[data] for elements in (elements, left))
     gram = hermitian(channel) @ channel + observation.model.noise_variance * np.eye(len(decided.T))
     weights = np.linalg.solve(gram, hermitian(channel))
     gains = np.diagonal(weights @ channel, axis1=-2, axis2=-1).real

@@ -23,7 +23,7 @@ class Format:
 
     @property
     def bits_per_symbol(self) -> float:
-        """The payload bits that a data cell carries."""
+        """The payload bits that a resource element with data carries."""
         if self.chain is None:
             return self.waveform.constellation.bits
         return self.chain.payload_bits / self.waveform.data_cells

@@ -11,7 +11,7 @@ _CLOCK_REACH = 100e-6
 _GRID_RADIANS = 0.5
 _BLOCKS = 4
 _DECORRELATED = 0.7
-_DOUBTS = 4.0  # standard deviations by which an offset may be wrong
+_DEVIATIONS = 4.0  # standard deviations by which an offset may be wrong
 
 
 @dataclass(frozen=True)
@@ -51,13 +51,13 @@ class Soundings:
         gains = self.gains / np.sqrt(level)
 
         def turned(offsets: RealArray) -> ComplexArray:
-            cells = gains * np.exp(1j * np.multiply.outer(offsets, slopes))
-            return np.asarray(cells).reshape(len(offsets), len(times), -1)
+            elements = gains * np.exp(1j * np.multiply.outer(offsets, slopes))
+            return np.asarray(elements).reshape(len(offsets), len(times), -1)
 
         def fits(offsets: RealArray) -> RealArray:
-            cells = turned(offsets)
-            tall = cells.shape[1] > cells.shape[2]
-            gram = hermitian(cells) @ cells if tall else cells @ hermitian(cells)
+            elements = turned(offsets)
+            tall = elements.shape[1] > elements.shape[2]
+            gram = hermitian(elements) @ elements if tall else elements @ hermitian(elements)
             return np.asarray(np.linalg.eigvalsh(gram)[:, -1])
 
         step = min(_GRID_RADIANS / slopes.max(), _CLOCK_REACH)
@@ -71,14 +71,14 @@ class Soundings:
         if abs(offset) > _CLOCK_REACH:  # one path has faded, and another has taken its place
             return Clock()
 
-        (cells,) = turned(np.array([offset]))
-        left, singular, right = np.linalg.svd(cells, full_matrices=False)
+        (elements,) = turned(np.array([offset]))
+        left, singular, right = np.linalg.svd(elements, full_matrices=False)
         fitted = singular[0] * np.outer(left[:, 0], right[0])
-        scores = (((cells - fitted) * fitted.conj()).reshape(gains.shape) * slopes).sum(axis=1)
+        scores = (((elements - fitted) * fitted.conj()).reshape(gains.shape) * slopes).sum(axis=1)
         for axis, length in enumerate(scores.shape):
             edges = np.unique(np.arange(_BLOCKS) * length // _BLOCKS)
             scores = np.add.reduceat(scores, edges, axis=axis)
-        faded = max(0.0, power(cells - fitted).mean() - noise_variance / level)
+        faded = max(0.0, power(elements - fitted).mean() - noise_variance / level)
         variance = 4 * power(scores).sum() / curvature**2 + (2 * CLOCK_SPREAD * faded) ** 2 + 1e-16
         return Clock(float(1 / variance), float(offset / variance))
 
@@ -91,14 +91,14 @@ class Soundings:
         if len(self.times) < 2:
             return (0.0,)
         energy = max(float(power(self.gains).sum()) / noise_variance - self.gains.size, 1.0)
-        doubt = np.sqrt(1.5 / energy) / np.pi
+        deviation = np.sqrt(1.5 / energy) / np.pi
         first = int(np.diff(self.times).argmin())
         apart = size / (self.times[first + 1] - self.times[first])
-        if _DOUBTS * doubt < apart / 2:
+        if _DEVIATIONS * deviation < apart / 2:
             return (0.0,)
         turn = np.angle(np.vdot(self.gains[first], self.gains[first + 1])) / (2 * np.pi)
         nearest, *others = sorted((apart * (turn + np.arange(-1, 2))).tolist(), key=abs)
-        return (nearest, *(other for other in others if abs(other) < _DOUBTS * doubt))
+        return (nearest, *(other for other in others if abs(other) < _DEVIATIONS * deviation))
 
     def doppler(self, noise_variance: float, clock: float) -> float:
         """In cycles a sample: the Jakes spread under which the gains would decorrelate as seen.
@@ -121,8 +121,8 @@ class Soundings:
         while 4 * lag <= count and correlation(lag) > _DECORRELATED * full:
             lag *= 2
         share = noise_variance / full
-        doubt = np.sqrt((2 * share * lag / count + share**2) / gains[lag:].size)
-        loss = max(0.0, 1 - correlation(lag) / full - 2 * doubt)
+        deviation = np.sqrt((2 * share * lag / count + share**2) / gains[lag:].size)
+        loss = max(0.0, 1 - correlation(lag) / full - 2 * deviation)
         # J0(2 pi x) is about (1 - (pi x)^2 / 2)^2, down to 0.2.
         cycles = np.sqrt(2 * (1 - np.sqrt(1 - loss))) / np.pi
         span = np.mean(self.times[lag:] - self.times[:-lag]) * np.sqrt(1 - many / lag**2)

@@ -121,7 +121,7 @@ FRC = {"frc": "G-FR1-A4-29A", "prbs": None, "mcs": None}
         ({"carrier_prbs": 3}, "carrier_prbs: .* do not fit"),
         ({"mapping": "b", "start_symbol": 8, "symbols": 7}, "symbols: .* at most 6"),
         ({"start_symbol": 2, "symbols": 10}, "start_symbol: .* use mapping b"),
-        ({"mapping": "b", "symbols": 1}, "symbols: .* no cell for data"),
+        ({"mapping": "b", "symbols": 1}, "symbols: .* no resource element for data"),
         ({"mapping": "b", "symbols": 2, "prbs": 1}, "mcs: .* too little parity"),
         ({"slot": 10}, "slot: .* 0 to 9"),
         ({"layers": 3, "dmrs": {"cdm_groups_without_data": 1}}, "layers: .* carries 2"),

@@ -93,8 +93,8 @@ class SlotSearch:
         tuned = replace(match.tuned, samples=self._samples, dc=self._finder.dc)  # not levelled
         # Under a cover in time, the second of a double DM-RS sees another sum of the layers.
         times, unturn = slots.dmrs_offsets, slots.phase_term(slot).conj()[:, None, None]
-        cells = to_subcarriers(tuned.symbols(times, size) * unturn[dmrs.symbols])
-        gains = matcher.gains(cells, slot)[:: dmrs.length]
+        elements = to_subcarriers(tuned.symbols(times, size) * unturn[dmrs.symbols])
+        gains = matcher.gains(elements, slot)[:: dmrs.length]
         frequencies = waveform.band[matcher.places] / size - 0.5
         soundings = Soundings(gains, times[:: dmrs.length], frequencies)
         if match.is_certain:
@@ -104,9 +104,11 @@ class SlotSearch:
 
         received = tuned.symbols(windows - windows[dmrs.symbols[0]], size, clock, _edge(slots))
         received *= unturn
-        cells = to_subcarriers(received)
-        total = float(power(cells[..., waveform.band]).mean())
-        noise = max(matcher.noise_variance(matcher.gains(cells[dmrs.symbols], slot)), total / 1e6)
+        elements = to_subcarriers(received)
+        total = float(power(elements[..., waveform.band]).mean())
+        noise = max(
+            matcher.noise_variance(matcher.gains(elements[dmrs.symbols], slot)), total / 1e6
+        )
         yield Found(
             start=start,
             length=slots.start(slot + 1) - slots.start(slot),

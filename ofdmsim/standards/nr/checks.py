@@ -113,7 +113,7 @@ def check_shared_channel(sent: SharedChannel) -> None:
         )
     if not sent.data_cells_per_prb:
         raise SettingError(
-            "the DM-RS leaves no cell for data; allocate more symbols, or lower "
+            "the DM-RS leaves no resource element for data; allocate more symbols, or lower "
             "dmrs.cdm_groups_without_data",
             "symbols",
         )

@@ -95,7 +95,7 @@ def usable_ports(dmrs_type: int, length: int, groups: int) -> list[int]:
 
 
 def known_cells(dmrs: Dmrs, allocation: Allocation) -> BoolArray:
-    """The cells without data, empty ones included: (symbol, layer, allocated subcarrier)."""
+    """The elements without data, empty ones included: (symbol, layer, allocated subcarrier)."""
     groups = _group_of_subcarriers(dmrs.type, allocation.prbs)
     known = np.zeros((allocation.symbols, len(dmrs.ports), len(groups)), bool)
     known[dmrs.symbols] = groups < dmrs.cdm_groups_without_data

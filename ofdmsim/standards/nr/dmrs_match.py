@@ -18,7 +18,7 @@ from ofdmsim.standards.nr.slots import Slots
 from ofdmsim.standards.timing import Timing, place_window
 from ofdmsim.waveform.ofdm import centring, cfo_ramp, delay_signatures, to_samples
 
-# Surprises: in a slot's length, noise has about a million tries.
+# As -log10 of a false alarm's chance. In a slot's length, noise has about a million tries.
 _PLAUSIBLE, _CERTAIN = 7.5, 12.0
 _SHORT = (0.25, 0.45)  # of the prefix: where the windows put a channel without long echoes
 _OFFSETS = np.linspace(-0.6, 0.6, 9)
@@ -30,7 +30,7 @@ class Match:
     tuned: Tuned  # its origin is the window of the first DM-RS symbol
     slot: int
     timing: Timing
-    merit: tuple[float, float]  # the surprise, and for where that saturates the share
+    merit: tuple[float, float]  # the significance, and for where that saturates the share
 
     @property
     def is_certain(self) -> bool:
@@ -106,9 +106,9 @@ class Matcher:
         powers, modes = np.linalg.eigh((shapes.T @ shapes.conj()) * (covers.T @ covers.conj()))
         return powers / powers[-1], modes.conj()
 
-    def gains(self, cells: ComplexArray, slot: int) -> ComplexArray:
+    def gains(self, elements: ComplexArray, slot: int) -> ComplexArray:
         """From (..., DM-RS symbol, rx, subcarrier), at the places. The noise keeps its power."""
-        own = cells[..., self.slots.waveform.band[self.places]]
+        own = elements[..., self.slots.waveform.band[self.places]]
         return np.asarray(own * self.sequences[slot].conj()[:, None])
 
     def noise_variance(self, gains: ComplexArray) -> float:
@@ -123,11 +123,11 @@ class Matcher:
         timing = place_window(powers, self.slots.waveform.cyclic_prefix)
         tuned = replace(tuned, origin=tuned.origin + timing.start)
 
-        cells = scipy.fft.fft(self._windows(tuned, size) * self.tunings, overwrite_x=True)
-        gains = self.gains(cells, slot)[..., self.probed]
+        elements = scipy.fft.fft(self._windows(tuned, size) * self.tunings, overwrite_x=True)
+        gains = self.gains(elements, slot)[..., self.probed]
         totals = power(gains).sum(axis=-1, dtype=float) + 1e-200
         # Data beside the DM-RS leak into it, so the offset is that of the least misfit.
-        known = power(cells[..., self.without_data]).sum(axis=-1, dtype=float)
+        known = power(elements[..., self.without_data]).sum(axis=-1, dtype=float)
         tests = []
         for basis in self.subspaces:
             inside = power(contract(gains, basis)).sum(axis=-1, dtype=float)
@@ -137,11 +137,11 @@ class Matcher:
             before, at, after = misfit[best - 1 : best + 2]
             vertex = np.clip((before - after) / max(2 * (before + after - 2 * at), 1e-200), -1, 1)
             cfo = candidate.cfo + _OFFSETS[best] + vertex * (_OFFSETS[1] - _OFFSETS[0])
-            tests.append((_surprise(shares, *basis.shape), float(shares.mean()), float(cfo)))
-        surprise, share, cfo = max(tests)
-        if surprise < _PLAUSIBLE:
+            tests.append((_significance(shares, *basis.shape), float(shares.mean()), float(cfo)))
+        significance, share, cfo = max(tests)
+        if significance < _PLAUSIBLE:
             return None
-        return Match(replace(tuned, frequency=cfo / size), slot, timing, (surprise, share))
+        return Match(replace(tuned, frequency=cfo / size), slot, timing, (significance, share))
 
     def _windows(self, tuned: Tuned, length: int) -> ComplexArray:
         """Of the DM-RS symbols, in single precision and at a scale that suits it."""
@@ -160,8 +160,8 @@ class Matcher:
         return np.where(abs(np.arange(size) - peak) <= 5 * prefix // 4, powers, 0)
 
 
-def _surprise(shares: RealArray, cells: int, modes: int) -> float:
+def _significance(shares: RealArray, elements: int, modes: int) -> float:
     """-log10 of the chance that noise gives as much, at a level of its own in each share."""
-    tails = scipy.special.betaincc(modes, cells - modes, np.minimum(shares, 1))
+    tails = scipy.special.betaincc(modes, elements - modes, np.minimum(shares, 1))
     energies = scipy.special.gammainccinv(modes, np.maximum(tails, 1e-200))
     return float(-np.log10(scipy.special.gammaincc(modes * shares.size, energies.sum()) + 1e-150))

@@ -1,6 +1,6 @@
 """The first stage of the search: likely starts, slot numbers and offsets, all in one product.
 
-The product of two DM-RS cells a few subcarriers apart is free of the channel and of the ports'
+The product of two DM-RS elements a few subcarriers apart is free of the channel and of the ports'
 cover codes, and a misplaced window only turns it. So a few windows a symbol suffice, and each is
 correlated with every slot's products at every shift. Every other window is tuned half a subcarrier
 higher, so that together they cover time and frequency like a chequerboard.
@@ -61,9 +61,9 @@ class Scan:
         A comb meets each residue at only some shifts. These come with the matrix
         (DM-RS symbol and subcarrier // period, shift and slot).
         """
-        cells, period, references = self.slots.dmrs[..., self.slots.probe], self._period, []
+        elements, period, references = self.slots.dmrs[..., self.slots.probe], self._period, []
         for lag in self.lags:
-            products = (cells[..., lag:] * cells[..., :-lag].conj()).sum(axis=2)
+            products = (elements[..., lag:] * elements[..., :-lag].conj()).sum(axis=2)
             products /= np.sqrt(power(products).mean())
             spare = -(products.shape[-1] + 2 * REACH) % period
             padded = np.pad(products.conj(), [(0, 0), (0, 0), (2 * REACH, 2 * REACH + spare)])
@@ -72,7 +72,7 @@ class Scan:
             for own in (shifted[:, :, residue::period] for residue in range(period)):
                 shifts = np.flatnonzero(own.any(axis=(0, 1, 2)))
                 matrix = own[..., shifts].transpose(1, 2, 3, 0)
-                by_residue.append((shifts, matrix.reshape(-1, len(shifts) * len(cells))))
+                by_residue.append((shifts, matrix.reshape(-1, len(shifts) * len(elements))))
             references.append(by_residue)
         return references
 
@@ -112,21 +112,21 @@ class Scan:
             own = every[offsets[symbol] + odd * self.hop :: 2 * self.hop][: (count + 1 - odd) // 2]
             tuning = tunings[(first + odd) % 2].astype(np.complex64)
             np.multiply(own, tuning, out=windows[odd::2, symbol])
-        cells = scipy.fft.fft(windows, overwrite_x=True)
-        cells = cells if width <= size else np.tile(cells, 2)
-        scores = self._scores(_levelled(cells, width) if len(stream) > 1 else cells, width)
+        elements = scipy.fft.fft(windows, overwrite_x=True)
+        elements = elements if width <= size else np.tile(elements, 2)
+        scores = self._scores(_levelled(elements, width) if len(stream) > 1 else elements, width)
         return scores.max(axis=1), scores.argmax(axis=1)
 
-    def _scores(self, cells: ComplexArray, width: int) -> RealArray:
+    def _scores(self, elements: ComplexArray, width: int) -> RealArray:
         """(window, shift and slot), over `width` subcarriers. In noise each lag adds 1."""
         from ofdmsim.standards.nr.dmrs_scan_kernels import add_at_shifts, add_scores, lag_products
 
-        (count, symbols), period, shifts = cells.shape[:2], self._period, 2 * REACH + 1
+        (count, symbols), period, shifts = elements.shape[:2], self._period, 2 * REACH + 1
         scores = np.zeros((count, shifts, len(self.slots.dmrs)), np.float32)
         for lag, references in zip(self.lags, self.references, strict=True):
             products = np.zeros((period, count, symbols, -((lag - width) // period)), np.complex64)
             running = np.zeros((count, width - lag + 1))
-            lag_products(cells, lag, np.empty((2, width - lag), np.float32), products, running)
+            lag_products(elements, lag, np.empty((2, width - lag), np.float32), products, running)
             sums = np.zeros(scores.shape, np.complex64)
             for own, (met, matrix) in zip(products, references, strict=True):
                 add_at_shifts(own.reshape(count, -1) @ matrix, met, sums)
@@ -134,10 +134,10 @@ class Scan:
         return scores.reshape(count, -1)
 
 
-def _levelled(cells: ComplexArray, width: int) -> ComplexArray:
+def _levelled(elements: ComplexArray, width: int) -> ComplexArray:
     """(window, DM-RS symbol, rx, subcarrier). An interferer may change with every slot."""
-    seen = cells[::_ALIKE, ..., :width]
+    seen = elements[::_ALIKE, ..., :width]
     if (combiners := levelling((seen @ hermitian(seen)).sum(axis=1, dtype=complex))) is None:
-        return cells
-    nearest = np.minimum((np.arange(len(cells)) + _ALIKE // 2) // _ALIKE, len(seen) - 1)
-    return np.asarray(combiners[nearest, None] @ cells[..., :width])
+        return elements
+    nearest = np.minimum((np.arange(len(elements)) + _ALIKE // 2) // _ALIKE, len(seen) - 1)
+    return np.asarray(combiners[nearest, None] @ elements[..., :width])

@@ -9,8 +9,8 @@ _TINY = np.float32(1e-18)
 
 
 @compiled
-def lag_products(cells: Array, lag: int, row: Array, products: Array, energies: Array) -> None:
-    """Of `cells` (window, DM-RS symbol, rx, subcarrier), summed over the antennas.
+def lag_products(elements: Array, lag: int, row: Array, products: Array, energies: Array) -> None:
+    """Of `elements` (window, DM-RS symbol, rx, subcarrier), summed over the antennas.
 
     Each is divided by the root of its size, so that no spur drowns the rest. `products` is
     (residue, window, DM-RS symbol, subcarrier // period), `energies` (window, subcarrier) gets
@@ -18,12 +18,12 @@ def lag_products(cells: Array, lag: int, row: Array, products: Array, energies: 
     """
     period, width = len(products), row.shape[1]
     real, imaginary = row[0], row[1]
-    for window in range(len(cells)):
+    for window in range(len(elements)):
         energy = energies[window, 1:]
-        for symbol in range(cells.shape[1]):
+        for symbol in range(elements.shape[1]):
             row[:] = 0
-            for rx in range(cells.shape[2]):
-                low, high = cells[window, symbol, rx], cells[window, symbol, rx, lag:]
+            for rx in range(elements.shape[2]):
+                low, high = elements[window, symbol, rx], elements[window, symbol, rx, lag:]
                 for n in range(width):
                     real[n] += high[n].real * low[n].real + high[n].imag * low[n].imag
                     imaginary[n] += high[n].imag * low[n].real - high[n].real * low[n].imag

@@ -9,7 +9,7 @@ import numpy as np
 
 from ofdmsim.arrays import ComplexArray
 
-# TS 38.214, tables 5.1.3.1-1 to -3: for each number of bits in a cell, the rates times 1024.
+# TS 38.214, tables 5.1.3.1-1 to -3: for each number of bits in a QAM symbol, the rates times 1024.
 _RATES: dict[int, dict[int, tuple[float, ...]]] = {
     1: {
         2: (120, 157, 193, 251, 308, 379, 449, 526, 602, 679),

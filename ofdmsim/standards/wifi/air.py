@@ -108,14 +108,14 @@ class PacketSearch:
         starts, origin = window_starts(sent.waveform.symbols), preamble.tuned.origin
         length = int(starts[-1]) + SIZE
         tuned = _without_dc(preamble.tuned, length, len(starts))
-        cells, soundings = _sounded(tuned, starts)
-        due, seen = _pilot_agreement(soundings.gains, training_noise(cells))
+        elements, soundings = _sounded(tuned, starts)
+        due, seen = _pilot_agreement(soundings.gains, training_noise(elements))
         if due > _PILOTS_DUE and seen < _PILOTS_SEEN:
             return None
         if tuned.samples is not self.samples:  # receivers get the antennas as they are
             tuned = _without_dc(replace(tuned, samples=self.samples), length, len(starts))
-            cells, soundings = _sounded(tuned, starts)
-        noise = training_noise(cells)
+            elements, soundings = _sounded(tuned, starts)
+        noise = training_noise(elements)
         clock = soundings.clock(noise).offset
         doppler = SYMBOL * soundings.doppler(noise, clock)
         if (with_distortion := _pilot_noise(soundings.gains[2:])) > 2 * noise:
@@ -127,7 +127,7 @@ class PacketSearch:
             length=length,
             format=sent,
             received=received,
-            signal_power=max(float(power(cells[:3]).mean()) - noise, noise / 10),
+            signal_power=max(float(power(elements[:3]).mean()) - noise, noise / 10),
             noise_variance=noise,
             cfo_hz=tuned.frequency * self.sample_rate_hz,
             clock_ppm=1e6 * clock,
@@ -146,10 +146,10 @@ def _without_dc(tuned: Tuned, length: int, symbols: int) -> Tuned:
 
 def _sounded(tuned: Tuned, starts: IntArray) -> tuple[ComplexArray, Soundings]:
     """The resource elements (symbol, rx, position), and the channel at the pilots."""
-    cells = to_subcarriers(tuned.symbols(starts, SIZE))[..., BAND]
+    elements = to_subcarriers(tuned.symbols(starts, SIZE))[..., BAND]
     pilots = np.vstack([grid.TRAINING[:, IS_PILOT], grid.pilots(len(starts) - 2)])
-    gains = cells[..., IS_PILOT] * pilots.conj()[:, None]
-    return cells, Soundings(gains, starts, TONES[IS_PILOT] / SIZE)
+    gains = elements[..., IS_PILOT] * pilots.conj()[:, None]
+    return elements, Soundings(gains, starts, TONES[IS_PILOT] / SIZE)
 
 
 def _pilot_agreement(gains: ComplexArray, noise: float) -> tuple[float, float]:

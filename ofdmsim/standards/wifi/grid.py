@@ -40,10 +40,10 @@ def pilots(symbols: int) -> RealArray:
     return np.outer(1 - 2.0 * np.resize(scrambler(_POLARITY_SEED), symbols), _signs("+++-"))
 
 
-def on_band(cells: ComplexArray | RealArray) -> ComplexArray:
+def on_band(elements: ComplexArray | RealArray) -> ComplexArray:
     """(..., position) as (..., subcarrier)."""
-    whole = np.zeros((*cells.shape[:-1], SIZE), complex)
-    whole[..., BAND] = cells
+    whole = np.zeros((*elements.shape[:-1], SIZE), complex)
+    whole[..., BAND] = elements
     return whole
 
 

@@ -33,21 +33,21 @@ def window_starts(symbols: int) -> IntArray:
     return grid.SHORT_SAMPLES + PREFIX + SYMBOL * np.arange(symbols)
 
 
-def training_noise(cells: ComplexArray) -> float:
+def training_noise(elements: ComplexArray) -> float:
     """From the difference of the two training symbols in (symbol, rx, position)."""
-    gains = cells[:2] * TRAINING.conj()[:, None]
+    gains = elements[:2] * TRAINING.conj()[:, None]
     return float(max(power(gains[1] - gains[0]).mean() / 2, 1e-6 * power(gains).mean()))
 
 
 def read_header(preamble: Synchronised) -> Header | None:
-    cells = to_subcarriers(preamble.tuned.symbols(window_starts(5), SIZE))[..., BAND]
-    spectrum = power(cells[:2]).mean(axis=(0, 1))
+    elements = to_subcarriers(preamble.tuned.symbols(window_starts(5), SIZE))[..., BAND]
+    spectrum = power(elements[:2]).mean(axis=(0, 1))
     if np.median(spectrum) < _LEAST_SPREAD * spectrum.mean():
-        return None  # a narrow signal, whose few strong cells would agree with any SIGNAL
-    cells /= np.sqrt(spectrum.mean())
-    noise = training_noise(cells)
-    channel = _smooth((cells[:2] * TRAINING.conj()[:, None]).mean(axis=0), preamble, noise / 2)
-    matched = (cells[2:] * channel.conj()).sum(axis=1)
+        return None  # a narrow signal, whose few strong elements would agree with any SIGNAL
+    elements /= np.sqrt(spectrum.mean())
+    noise = training_noise(elements)
+    channel = _smooth((elements[:2] * TRAINING.conj()[:, None]).mean(axis=0), preamble, noise / 2)
+    matched = (elements[2:] * channel.conj()).sum(axis=1)
     pilots = (matched[:, IS_PILOT] * grid.pilots(3)).sum(axis=1)
     data = matched[:, ~IS_PILOT]
 
@@ -67,20 +67,20 @@ def read_header(preamble: Synchronised) -> Header | None:
 
 
 def _smooth(gains: ComplexArray, preamble: Synchronised, noise: float) -> ComplexArray:
-    """Wiener's estimate (rx, position) under the training's own profile, from cells of power 1."""
+    """Wiener's estimate (rx, position) under the training's own profile, at unit power."""
     powers = (preamble.timing.shares(_DELAYS) + _UNSEEN) * max(1 - 2 * noise, noise / 4)
     covariance = (hermitian(_SIGNATURES) * powers) @ _SIGNATURES
     return np.asarray(gains @ np.linalg.solve(covariance + noise * np.eye(len(BAND)), covariance))
 
 
 def _bpsk_phase(data: ComplexArray, pilots: complex) -> float:
-    """The likeliest common phase, from matched cells over the noise."""
+    """The likeliest common phase, from matched elements over the noise."""
     turns = np.exp(-1j * _PHASES)
     values = 2 * np.outer(turns, data).real
     likelihood = np.logaddexp(values, -values).sum(axis=1) + 2 * (turns * pilots).real
     return float(_PHASES[np.argmax(likelihood - (_PHASES / _PHASE_SPREAD) ** 2 / 2)])
 
 
-def _agreement(values: RealArray, cells: RealArray) -> float:
-    """1 if every value has its cell's sign. Noise reaches about 0.8 with its nearest codeword."""
-    return float(values @ cells / (np.abs(values).sum() + 1e-200))
+def _agreement(values: RealArray, elements: RealArray) -> float:
+    """1 if every value has its element's sign. Noise reaches 0.8 with its nearest codeword."""
+    return float(values @ elements / (np.abs(values).sum() + 1e-200))

@@ -12,7 +12,7 @@ from ofdmsim.standards.wifi.grid import LONG, PREFIX, SHORT_SAMPLES, SIZE, on_ba
 from ofdmsim.waveform.ofdm import to_samples
 
 _FIRST_PERIOD = SHORT_SAMPLES + 2 * PREFIX  # from the packet's start
-_DOUBT = 112  # samples by which the first stage may be wrong
+_TIMING_ERROR = 112  # samples by which the first stage may be wrong
 _TRANSFORM = 512
 _MATCHED = np.fft.fft(to_samples(on_band(LONG)) / np.sqrt(len(LONG)), _TRANSFORM).conj()
 _WIDTH = 8  # delays that are summed
@@ -29,7 +29,7 @@ class Synchronised:
 
 def confirm(samples: Samples, near: int, frequency: float) -> Synchronised | None:
     """Both periods must match the sequence alike; the turn between them refines the offset."""
-    origin, delays = near + _FIRST_PERIOD - _DOUBT, 2 * _DOUBT + PREFIX
+    origin, delays = near + _FIRST_PERIOD - _TIMING_ERROR, 2 * _TIMING_ERROR + PREFIX
     dc = dc_offset(samples.read(near + SIZE, 6 * SIZE))
     stretch = Tuned(samples, origin, dc, frequency).read(0, delays + 2 * SIZE)
     matched = np.fft.ifft(np.fft.fft(stretch, _TRANSFORM) * _MATCHED)

@@ -31,7 +31,7 @@ class Signal:
 
 
 def read_signal(ratios: RealArray) -> Signal | None:
-    """From the ratios of the 48 cells; None unless every field is valid."""
+    """From the LLRs of the 48 resource elements; None unless every field is valid."""
     bits, _ = decode_symbols(ratios, RATES[0], RATES[0].data_bits)
     length = int(bits[5:17] @ (1 << _LENGTH_PLACES))
     for mcs, rate in enumerate(RATES):
