@@ -17,7 +17,7 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 
-from ofdmsim import first_run
+from ofdmsim.first_run import announce_compilation
 from ofdmsim.locks import system_lock
 
 P = ParamSpec("P")
@@ -103,7 +103,7 @@ class _Announcer(event.Listener):  # type: ignore[misc]
 
     def on_start(self, happening: Any) -> None:
         if happening.data["dispatcher"].py_func.__module__.startswith("ofdmsim."):
-            first_run.announce()
+            announce_compilation()
 
     def on_end(self, happening: Any) -> None:
         pass

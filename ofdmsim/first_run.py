@@ -12,13 +12,13 @@ class Token(Protocol):
 _token: Token = threading.Semaphore(1)
 
 
-def share(token: Token) -> None:
+def share_token(token: Token) -> None:
     """Of all the processes that share a token, only the first to compile says so."""
     global _token
     _token = token
 
 
-def announce() -> None:
+def announce_compilation() -> None:
     if _token.acquire(False):
         message = "Compiling the kernels that this scenario needs, once: up to a minute."
         print(f"\n{message}", file=sys.stderr, flush=True)

@@ -13,9 +13,9 @@ from typing import Any, Protocol, TypeVar
 
 from tqdm import tqdm
 
-from ofdmsim import first_run
 from ofdmsim.campaign.batches import Batch, Outcome, Unfinished
 from ofdmsim.errors import InputError
+from ofdmsim.first_run import Token, share_token
 from ofdmsim.threads import one_thread
 
 T = TypeVar("T")
@@ -176,10 +176,10 @@ def _start(count: int) -> Any:
     )
 
 
-def _serve_parent(parent: int, announcement: first_run.Token) -> None:
+def _serve_parent(parent: int, announcement: Token) -> None:
     """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    first_run.share(announcement)
+    share_token(announcement)
     tqdm.set_lock(threading.RLock())  # its own is a system semaphore, which a killed worker leaks
 
     def watch() -> None:
