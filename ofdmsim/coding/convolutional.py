@@ -16,7 +16,7 @@ _METRIC_RANGE = 2**27  # of a whole path, so that 32-bit sums need no renormalis
 
 
 @dataclass(frozen=True)
-class Posterior:
+class BcjrOutput:
     bits: BitArray  # (step,): the input of the likeliest path
     extrinsic: RealArray  # (step, output): LLRs from all other coded bits
 
@@ -28,7 +28,7 @@ def encode(bits: BitArray) -> BitArray:
     return np.stack(outputs, axis=-1).astype(np.uint8)
 
 
-def decode(llrs: RealArray, flushed: int) -> Posterior:
+def decode(llrs: RealArray, flushed: int) -> BcjrOutput:
     """Max-log BCJR on LLRs (step, output), which are 0 where a bit was punctured.
 
     The register is known to be zero again after `flushed` steps; any later input is free.
@@ -42,7 +42,7 @@ def decode(llrs: RealArray, flushed: int) -> Posterior:
     margins = np.empty((steps, 3), np.int32)
     forward_backward(metrics, _butterfly_signs(), flushed, forward, backward, margins)
     extrinsic = (margins[:, 1:] / 2 - metrics) / scale
-    return Posterior((margins[:, 0] < 0).astype(np.uint8), extrinsic)
+    return BcjrOutput((margins[:, 0] < 0).astype(np.uint8), extrinsic)
 
 
 def _butterfly_signs() -> IntArray:

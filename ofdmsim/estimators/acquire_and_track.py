@@ -13,7 +13,7 @@ from ofdmsim.estimators.published import FromPaper
 from ofdmsim.inference.bem.acquisition import Acquisition, training_bytes
 from ofdmsim.inference.bem.filter import BemFilter
 from ofdmsim.inference.bem.offset_likelihood import DEFAULT_RANGE
-from ofdmsim.inference.bem.tracking import Tracker, tracking_cost
+from ofdmsim.inference.bem.tracking import BemTracker, tracking_cost
 from ofdmsim.inference.bem.training import training_length
 from ofdmsim.inference.expansion import BasisName, Expansion, expand
 from ofdmsim.records import Estimate, Observation
@@ -61,7 +61,9 @@ class AcquireAndTrack(FromPaper):
             tracks_cfo=self._refines_cfo(model),
             cfo_noise=2 * _drift_power(model),  # half of it goes to the imaginary part
         )
-        return Tracker(ekf, lock_guard=not self.as_published).track(observation, detector, acquired)
+        return BemTracker(ekf, lock_guard=not self.as_published).track(
+            observation, detector, acquired
+        )
 
     def _refines_cfo(self, model: Model) -> bool:
         """The paper keeps the acquired offset. But under a real oscillator its error adds up."""

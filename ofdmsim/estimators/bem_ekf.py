@@ -23,7 +23,7 @@ from ofdmsim.inference.bem.acquisition import (
     training_bytes,
 )
 from ofdmsim.inference.bem.filter import BemFilter
-from ofdmsim.inference.bem.tracking import START_SYMBOLS, Tracker, tracking_cost
+from ofdmsim.inference.bem.tracking import START_SYMBOLS, BemTracker, tracking_cost
 from ofdmsim.inference.bem.training import Training, training_length
 from ofdmsim.inference.expansion import BasisName, Expansion, expand, require_terms_fit
 from ofdmsim.inference.modes import Modes, leading_modes
@@ -131,7 +131,7 @@ class BemEkf(FromPaper):
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
         ekf, cfo_start = self._filter(observation.model)
-        tracker = Tracker(
+        tracker = BemTracker(
             ekf,
             self.iterations,
             self.final_detection,

@@ -15,7 +15,7 @@ from ofdmsim.estimators.published import FromPaper
 from ofdmsim.filtering.kalman import Gaussian, Information, condition
 from ofdmsim.inference.measurement import LOCK_THRESHOLD
 from ofdmsim.inference.uplink.acquisition import acquire
-from ofdmsim.inference.uplink.measurement import Measurement
+from ofdmsim.inference.uplink.measurement import UplinkMeasurement
 from ofdmsim.inference.uplink.model import DEFAULT_CFO_RANGE, UplinkModel, independent
 from ofdmsim.inference.uplink.tracking import require_trackable, state_size, track
 from ofdmsim.records import Estimate, Observation
@@ -86,7 +86,7 @@ class JointFilter:
     def belief(self, state: Gaussian) -> Gaussian:
         return self.uplink.marginals(state)
 
-    def update(self, prior: Gaussian, measurement: Measurement, age: int) -> Gaussian:
+    def update(self, prior: Gaussian, measurement: UplinkMeasurement, age: int) -> Gaussian:
         """Gauss-Newton steps, each from the prior: x <- x0 + P' (b + G (x - x0)).
 
         If a step leaves a residual far above the noise, the next takes that power as the noise.

@@ -18,7 +18,7 @@ from ofdmsim.estimators.joint_ekf import filter_bytes, update_seconds
 from ofdmsim.estimators.published import FromPaper
 from ofdmsim.filtering.kalman import Gaussian, condition
 from ofdmsim.filtering.real_form import block_diagonal, sandwich
-from ofdmsim.inference.uplink.measurement import Measurement
+from ofdmsim.inference.uplink.measurement import UplinkMeasurement
 from ofdmsim.inference.uplink.model import UplinkModel, dimensions, independent
 from ofdmsim.inference.uplink.tracking import require_trackable, track
 from ofdmsim.records import Estimate, Observation
@@ -71,7 +71,7 @@ class SchmidtBank:
     def belief(self, state: Gaussian) -> Gaussian:
         return self.uplink.marginals(state)
 
-    def update(self, prior: Gaussian, measurement: Measurement, age: int) -> Gaussian:
+    def update(self, prior: Gaussian, measurement: UplinkMeasurement, age: int) -> Gaussian:
         own = self.belief(prior)
         evidence = measurement.tangent(own.mean).information()
         if not self.cross_covariances:

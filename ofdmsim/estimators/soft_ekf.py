@@ -16,7 +16,7 @@ from ofdmsim.inference.modes import Modes, leading_modes
 from ofdmsim.inference.pilots import band_power, ici_power, require_known_symbols
 from ofdmsim.inference.soft.filter import SoftFilter
 from ofdmsim.inference.soft.start import acquire
-from ofdmsim.inference.soft.tracking import Tracker
+from ofdmsim.inference.soft.tracking import SoftTracker
 from ofdmsim.records import Estimate, Observation
 
 _MAX_TERMS = 16
@@ -68,7 +68,7 @@ class SoftEkf(Estimator):
         model, modes = observation.model, _modes(observation.model)
         ekf = SoftFilter(model, self._expansion(model), modes)
         start = acquire(ekf, observation, self.cfo_reach(model))
-        return Tracker(ekf, observation, detector, self.iterations).track(start, modes.to_paths)
+        return SoftTracker(ekf, observation, detector, self.iterations).track(start, modes.to_paths)
 
     def _expansion(self, model: Model) -> Expansion:
         size, whole = model.waveform.subcarriers, model.waveform.symbol_samples

@@ -22,7 +22,7 @@ from ofdmsim.inference.turbo import constants, frame
 from ofdmsim.inference.turbo.outcome import TRACES, join, outcome
 from ofdmsim.inference.turbo.search.hypotheses import TERM_POWERS
 from ofdmsim.inference.turbo.smoother.statistics import delay_grid
-from ofdmsim.inference.turbo.source import Sender, senders_of
+from ofdmsim.inference.turbo.source import SourceConfig, source_configs
 from ofdmsim.inference.turbo.window import Window
 from ofdmsim.records import Estimate, Observation
 
@@ -113,10 +113,12 @@ class Turbo(ServesSharedSlots):
         scale = _scale_of(slot.joint)
         slot = SharedSlot([_scaled(user, scale) for user in slot.users])
         pairs = zip(slot.users, slot.layers, strict=True)
-        senders = [sender for user, layers in pairs for sender in senders_of(user, layers.start)]
+        configs = [
+            config for user, layers in pairs for config in source_configs(user, layers.start)
+        ]
         decoders, detector = slot.decoders(), slot.detector(WithMoments(inner=detector))
         schedule = self._schedule(slot.joint, _SHARED_CFO_RANGE)
-        windows, decided = _decode(slot.joint, senders, schedule, detector, decoders, slot.symbols)
+        windows, decided = _decode(slot.joint, configs, schedule, detector, decoders, slot.symbols)
         blocks = zip(slot.by_user(decided), decoders.payloads, decoders.crc_ok, strict=True)
         return [
             replace(
@@ -131,11 +133,11 @@ class Turbo(ServesSharedSlots):
     def _receive(self, observation: Observation, detector: Detector | None) -> Estimate:
         scale = _scale_of(observation)
         seen = _scaled(observation, scale)
-        senders, teacher = senders_of(seen), detector and WithMoments(inner=detector)
+        configs, teacher = source_configs(seen), detector and WithMoments(inner=detector)
         schedule = self._schedule(seen)
         if seen.decoders and teacher:
             decoders = Decoders.of(seen)
-            windows, decided = _decode(seen, senders, schedule, teacher, decoders, seen.decided)
+            windows, decided = _decode(seen, configs, schedule, teacher, decoders, seen.decided)
             return replace(
                 join([outcome(window, scale) for window in windows], axis=1),
                 symbols=decided,
@@ -143,11 +145,11 @@ class Turbo(ServesSharedSlots):
                 crc_ok=decoders.crc_ok[None],
             )
         symbols, parts = seen.symbols.astype(np.complex64), {}
-        for window, last in frame.settled_windows(seen, senders, schedule, teacher):
+        for window, last in frame.settled_windows(seen, configs, schedule, teacher):
             if detector and len(window.detected):
                 decided = detector.detect(replace(window.snapshot(last), earlier=last)).symbols
                 symbols[0, window.detected[window.kept]] = decided[window.kept]
-            parts[window.given.kept.start] = outcome(window, scale)
+            parts[window.inputs.kept.start] = outcome(window, scale)
         return replace(join([parts[start] for start in sorted(parts)], axis=1), symbols=symbols)
 
     def _schedule(self, seen: Observation, widest: float = np.inf) -> frame.Schedule:
@@ -164,7 +166,7 @@ class Turbo(ServesSharedSlots):
 
 def _decode(
     seen: Observation,
-    senders: list[Sender],
+    configs: list[SourceConfig],
     schedule: frame.Schedule,
     detector: Detector,
     decoders: Decoders,
@@ -172,7 +174,7 @@ def _decode(
 ) -> tuple[list[Window], ComplexArray]:
     """The last windows, and the decisions that they give without the decoders' help."""
     unaided = Decoders([], decoders.priors.copy(), 1)
-    windows = frame.decode(seen, senders, schedule, detector, decoders)
+    windows = frame.decode(seen, configs, schedule, detector, decoders)
     # A block may pass before its data have taught the channel anything.
     wanted = seen.wanted_traces or seen.wants(*_OF_THE_LAST_CHANNEL)
     if wanted and schedule.iterations and decoders.confirm():

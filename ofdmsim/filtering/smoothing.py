@@ -14,7 +14,7 @@ from ofdmsim.filtering.autoregression import Autoregression
 from ofdmsim.filtering.kalman import shrink
 
 
-class Posterior(Protocol):
+class SequencePosterior(Protocol):
     """A zero-mean Gaussian sequence of states, once all its steps have been measured."""
 
     @property

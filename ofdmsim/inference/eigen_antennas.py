@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray, hermitian
-from ofdmsim.inference.noise_covariance import Measurements, noise_floor
+from ofdmsim.inference.noise_covariance import MeasuredCovariances, noise_floor
 from ofdmsim.inference.pilots import Pilots, ici_power
 from ofdmsim.records import Observation
 
@@ -25,7 +25,7 @@ class EigenAntennas:
     floor: RealArray | None  # (trial,): of a measured covariance
 
     @classmethod
-    def of(cls, observation: Observation, measured: Measurements | None) -> "EigenAntennas":
+    def of(cls, observation: Observation, measured: MeasuredCovariances | None) -> "EigenAntennas":
         """Under the measured noise, or else under the model's."""
         model, waveform = observation.model, observation.model.waveform
         rx, tx = (

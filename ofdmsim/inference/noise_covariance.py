@@ -21,7 +21,7 @@ _LOADING = 1e-9  # of the mean diagonal, which keeps every matrix invertible
 
 
 @dataclass(frozen=True)
-class Measurements:
+class MeasuredCovariances:
     covariance: ComplexArray  # (trial, subcarrier, rx, rx); beyond the band, that of its edge
     signal: ComplexArray  # (trial, rx, rx): the channel's covariance over the model's power
 
@@ -30,7 +30,9 @@ class Measurements:
         return np.asarray(self.covariance[:, band].mean(axis=1))
 
 
-def measure_noise(observation: Observation, turns: ComplexArray | None = None) -> Measurements:
+def measure_noise(
+    observation: Observation, turns: ComplexArray | None = None
+) -> MeasuredCovariances:
     """`turns` (trial, symbol, rx, sample) first undoes what was done to each antenna's phase."""
     model, span = observation.model, observation.model.waveform.span
     subcarriers = np.clip(np.arange(model.waveform.subcarriers), span.start, span.stop - 1)
@@ -44,7 +46,7 @@ def measure_noise(observation: Observation, turns: ComplexArray | None = None) -
         by_block = _smoothed(residuals[..., span], fit.freedom[:, span], model.noise_variance)
         covariances.append(by_block[(subcarriers - span.start) // _BLOCK])
         signals.append(_signal(fit, spectra, covariances[-1]))
-    return Measurements(np.array(covariances), np.array(signals))
+    return MeasuredCovariances(np.array(covariances), np.array(signals))
 
 
 def noise_floor(covariance: ComplexArray) -> RealArray:

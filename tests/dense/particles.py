@@ -7,7 +7,7 @@ from ofdmsim.estimators.sk_apf import LEAST_DRIFT_VARIANCE, SkApf
 from ofdmsim.filtering.kalman import Gaussian
 from ofdmsim.inference.uplink.model import OFFSET, TAPS, UplinkModel
 from ofdmsim.inference.uplink.offset_likelihood import likelihood
-from ofdmsim.inference.uplink.particles import ParticleBank, Particles, source_views
+from ofdmsim.inference.uplink.particles import OffsetParticles, ParticleBank, source_views
 from ofdmsim.inference.uplink.tracking import track
 
 
@@ -15,13 +15,13 @@ class Bank(ParticleBank):
     def start(self, trials):
         shared = super().start(trials)
         own = np.repeat(shared.covariance[..., None, :, :], self.particles, axis=-3)
-        return Particles(shared.states, shared.log_weights, own)
+        return OffsetParticles(shared.states, shared.log_weights, own)
 
     def predict(self, state, step=1):
         transition = self.uplink.transition(state.states, step)
         own = transition @ state.covariance @ transition.mT
         own += self.uplink.process_covariance[..., None, :, :]
-        return Particles(self.uplink.advance(state.states, step), state.log_weights, own)
+        return OffsetParticles(self.uplink.advance(state.states, step), state.log_weights, own)
 
     def belief(self, state):
         weights = softmax(state.log_weights, axis=-1)[..., None]
@@ -32,7 +32,7 @@ class Bank(ParticleBank):
 
     def update(self, prior, measurement, age):
         """It draws the same uniform numbers as the package, so that the two are paired."""
-        state = Particles(*(np.zeros_like(part) for part in vars(prior).values()))
+        state = OffsetParticles(*(np.zeros_like(part) for part in vars(prior).values()))
         shape = (*prior.log_weights.shape[1:3], self.particles + 1)
         uniform = np.array([generator.random(shape) for generator in self.random])
         for place, view in source_views(measurement, self.belief(prior)):

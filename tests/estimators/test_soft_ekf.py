@@ -5,7 +5,7 @@ from scipy.linalg import block_diag
 from ofdmsim.inference.expansion import expand
 from ofdmsim.inference.measurement import linearise, regressors
 from ofdmsim.inference.modes import leading_modes
-from ofdmsim.inference.soft.belief import Measurement
+from ofdmsim.inference.soft.belief import WeightedMeasurement
 from ofdmsim.inference.soft.filter import SoftFilter
 from tests.setups import PAPER, SMALL, figure, frames, point, run
 
@@ -45,7 +45,7 @@ def test_the_filter_equals_the_joint_real_ekf(value):
             spread = jacobian @ spread @ jacobian.T
             spread[:32, :32] += real_form(np.kron(powers, dynamics.noise)) / 2
         received, sent = observation.received[:, k], observation.symbols[:, k]
-        seen = Measurement(received, observation.owner, sent, weight, weight)
+        seen = WeightedMeasurement(received, observation.owner, sent, weight, weight)
         belief = ekf.update(belief, belief, seen).belief
 
         columns = regressors(sent[0], modes.signatures, expansion.basis)

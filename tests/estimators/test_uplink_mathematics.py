@@ -11,10 +11,10 @@ from ofdmsim.estimators.joint_ekf import JointFilter
 from ofdmsim.estimators.schmidt_ekf import SchmidtBank
 from ofdmsim.filtering.kalman import Gaussian
 from ofdmsim.filtering.real_form import real_vector
-from ofdmsim.inference.uplink.measurement import Measurement
+from ofdmsim.inference.uplink.measurement import UplinkMeasurement
 from ofdmsim.inference.uplink.model import OFFSET, TAPS, UplinkModel, independent
 from ofdmsim.inference.uplink.offset_likelihood import likelihood
-from ofdmsim.inference.uplink.particles import ParticleBank, Particles, source_views
+from ofdmsim.inference.uplink.particles import OffsetParticles, ParticleBank, source_views
 from tests.dense import ofdma as dense
 from tests.dense.ekf import dft_matrix
 from tests.setups import frames, point
@@ -39,7 +39,9 @@ def situation(changes=None, spread=1e-3):
     return SimpleNamespace(
         uplink=uplink,
         belief=belief,
-        measure=lambda variance=None: Measurement.of(uplink, belief, received, symbols, variance),
+        measure=lambda variance=None: UplinkMeasurement.of(
+            uplink, belief, received, symbols, variance
+        ),
         received=received[0, 0],
         data=[dense.data_matrix(own, delays) for own in symbols[0].reshape(3, 2, -1)],
         means=mean[:, :-1],
@@ -160,7 +162,7 @@ def test_many_particles_reach_the_exact_posterior_of_a_step():
     covariance[..., OFFSET, OFFSET] = 1e-4
     states = np.repeat(mean[..., None, :], count, axis=-2)
     states[0, 0, 0, :, OFFSET] += np.repeat([-0.03, 0.01], count // 2)  # two families
-    prior = Particles(states, np.zeros(states.shape[:-1]), covariance)
+    prior = OffsetParticles(states, np.zeros(states.shape[:-1]), covariance)
     bank = ParticleBank(case.uplink, count, 21, 11, [np.random.default_rng(3)])
     posterior = bank.belief(bank.update(prior, case.measure(), 1))
 
@@ -191,7 +193,7 @@ def test_the_joint_filters_errors_are_as_large_as_its_covariance_says():
     for k in range(4):
         prior = ekf.predict(state) if k else state
         inputs = observation.received[:, k], observation.symbols[:, k]
-        state = ekf.update(prior, Measurement.of(uplink, ekf.belief(prior), *inputs), k)
+        state = ekf.update(prior, UplinkMeasurement.of(uplink, ekf.belief(prior), *inputs), k)
     belief, taps = ekf.belief(state), truth.gains.coefficients[:, 3].reshape(100, 2, 3, 4)
     true = real_vector(np.concatenate([taps, truth.cfo[:, 3, :, ::2, None]], axis=-1))
     errors = (belief.mean - true)[..., :-1, None]

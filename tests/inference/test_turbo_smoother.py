@@ -12,7 +12,7 @@ from ofdmsim.inference.turbo.frame import cut_windows
 from ofdmsim.inference.turbo.smoother.basis import Directions, choose_bases
 from ofdmsim.inference.turbo.smoother.grams import Grams
 from ofdmsim.inference.turbo.smoother.likelihood import Scores
-from ofdmsim.inference.turbo.smoother.statistics import Statistics, doppler_atoms
+from ofdmsim.inference.turbo.smoother.statistics import ChannelPrior, doppler_atoms
 from ofdmsim.inference.turbo.smoother.step import blend, step_tile
 from ofdmsim.inference.turbo.smoother.tiles import cut_tiles
 from ofdmsim.streams import complex_normal
@@ -29,7 +29,7 @@ class Problem:
         atoms = doppler_atoms(SYMBOLS, size, size + 4)
         doppler = np.pad(abs(atoms.shifts) < 0.15, (0, len(atoms.shapes) - len(atoms.shifts)))
         delays, powers = np.array([0, 1.3, 2.9]), np.array([0.6, 0.3, 0.1])
-        statistics = Statistics(delays, powers, atoms, doppler / doppler.sum())
+        statistics = ChannelPrior(delays, powers, atoms, doppler / doppler.sum())
         (self.tile,) = cut_tiles(np.arange(size), np.arange(size), size)
         self.directions = Directions.of(antennas, precision, RX)
         bases = choose_bases(statistics, [self.tile], STREAMS, NOISE, self.directions.gains, False)

@@ -8,7 +8,7 @@ from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray
 from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError
 from ofdmsim.filtering.low_rank import BatchPosterior, LowRankPrior
-from ofdmsim.filtering.smoothing import Posterior
+from ofdmsim.filtering.smoothing import SequencePosterior
 from ofdmsim.inference.bem.offset_likelihood import candidate_offsets, fit, search
 from ofdmsim.inference.bem.training import Training, training_length
 from ofdmsim.inference.expansion import BasisName, joint_factor, joint_rank
@@ -32,7 +32,9 @@ class Acquisition:
     last_slope: ComplexArray  # (trial, rx, state): how they would move with the cfo
 
 
-def acquire(training: Training, posterior: Posterior, cfo_range: float | None) -> Acquisition:
+def acquire(
+    training: Training, posterior: SequencePosterior, cfo_range: float | None
+) -> Acquisition:
     """Search for the offset, if there is one, and estimate the gains there."""
     if training.model.oscillator.sharing == "none":
         cfo = np.zeros((len(training.received), training.oscillators))
@@ -41,7 +43,7 @@ def acquire(training: Training, posterior: Posterior, cfo_range: float | None) -
     return acquire_at(training, posterior, cfo)
 
 
-def acquire_at(training: Training, posterior: Posterior, cfo: RealArray) -> Acquisition:
+def acquire_at(training: Training, posterior: SequencePosterior, cfo: RealArray) -> Acquisition:
     """The gains that go with the offsets (trial, oscillator)."""
     found, turns = fit(training, posterior, cfo), training.start_turns(cfo)[..., None]
     filtered = training.smoother.forward(found.vectors)

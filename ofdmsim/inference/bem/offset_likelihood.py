@@ -7,7 +7,7 @@ import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.channel.model import Model
-from ofdmsim.filtering.smoothing import Posterior, real_inner
+from ofdmsim.filtering.smoothing import SequencePosterior, real_inner
 from ofdmsim.inference.bem.training import Training, training_length
 from ofdmsim.inference.offset_search import (
     NEWTON_STEPS,
@@ -21,7 +21,7 @@ DEFAULT_RANGE = 3.0
 
 
 @dataclass(frozen=True)
-class Fit(Parabola):
+class TrainingLikelihood(Parabola):
     """Each antenna's log-likelihood about given offsets, and the gains there."""
 
     vectors: ComplexArray  # (trial, symbol, state, rx), like the next two
@@ -34,7 +34,7 @@ def candidate_offsets(model: Model, cfo_range: float | None) -> RealArray:
     return candidate_grid(limit, lobe_step(model, training_length(model)))
 
 
-def fit(training: Training, posterior: Posterior, cfo: RealArray) -> Fit:
+def fit(training: Training, posterior: SequencePosterior, cfo: RealArray) -> TrainingLikelihood:
     """With b the projected samples, the likelihood is b^H C b for a fixed Hermitian C."""
     samples, phases = training.derotated(cfo), training.phases[:, None]
     # A constant phase changes no likelihood, and taking the mean out spares a cancellation.
@@ -49,11 +49,16 @@ def fit(training: Training, posterior: Posterior, cfo: RealArray) -> Fit:
 
     information = -2 * (total(second, means) + total(first, slopes))
     mean_slopes = slopes - 1j * phases.mean() * means
-    return Fit(total(plain, means), 2 * total(first, means), information, plain, means, mean_slopes)
+    return TrainingLikelihood(
+        total(plain, means), 2 * total(first, means), information, plain, means, mean_slopes
+    )
 
 
 def search(
-    training: Training, posterior: Posterior, candidates: RealArray, steps: int = NEWTON_STEPS
+    training: Training,
+    posterior: SequencePosterior,
+    candidates: RealArray,
+    steps: int = NEWTON_STEPS,
 ) -> RealArray:
     """The best candidate, then the offsets after each step: (step + 1, trial, oscillator)."""
     trials, _, rx, _ = training.received.shape

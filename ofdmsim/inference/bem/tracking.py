@@ -21,7 +21,7 @@ START_SYMBOLS = 3
 
 
 @dataclass(frozen=True)
-class Tracker:
+class BemTracker:
     ekf: BemFilter
     iterations: int = 1
     final_detection: bool = True

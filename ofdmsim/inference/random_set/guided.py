@@ -21,7 +21,7 @@ from ofdmsim.filtering.resampling import Pools, normalise, select, thin
 from ofdmsim.inference import taps
 from ofdmsim.inference.pilots import Pilots, read_pilots
 from ofdmsim.inference.random_set.cloud import Cloud, particle_prior, set_keys, uniforms
-from ofdmsim.inference.random_set.paths import Fit, fit, join, probe, split
+from ofdmsim.inference.random_set.paths import LaplaceFit, fit, join, probe, split
 from ofdmsim.records import Observation
 
 CELLS_PER_SAMPLE = 4  # a newborn's delay starts in one of these, and equal cells are pooled
@@ -38,7 +38,7 @@ class Hypotheses:
     changed: BoolArray  # (..., tap): born or dead in this symbol
     log_prior: RealArray  # the weight before this symbol's evidence
     prior: Gaussian
-    fitted: Fit
+    fitted: LaplaceFit
 
     @property
     def log_weights(self) -> RealArray:

@@ -21,15 +21,15 @@ _EXPLORATION = 0.05  # the share of the prior in the guided proposal, which boun
 
 
 @dataclass(frozen=True)
-class Particles:
+class TapParticles:
     """Arrays lead with (trial, rx, user, particle)."""
 
     live: BoolArray
     taps: Gaussian
 
-    def __getitem__(self, ancestors: IntArray) -> "Particles":
+    def __getitem__(self, ancestors: IntArray) -> "TapParticles":
         moments = (select(values, ancestors) for values in (self.taps.mean, self.taps.covariance))
-        return Particles(select(self.live, ancestors), Gaussian(*moments))
+        return TapParticles(select(self.live, ancestors), Gaussian(*moments))
 
 
 @dataclass(frozen=True)
@@ -38,7 +38,7 @@ class Step:
 
     observation: Observation
     prior: taps.TapPrior
-    particles: Particles
+    particles: TapParticles
     chance: RealArray  # (..., tap): to be live next
     evidence: Information  # about zero gains
 
@@ -63,7 +63,7 @@ def filter_joint(
             normalise(log_weights),
         )
         yield Cloud(weights, live, state.mean, taps.diagonals(state.covariance))
-        particles = Particles(live, state)[systematic(weights, uniforms(observation))]
+        particles = TapParticles(live, state)[systematic(weights, uniforms(observation))]
 
 
 def filter_drawn_delays(observation: Observation, count: int) -> Iterator[Cloud]:
@@ -86,7 +86,7 @@ def filter_drawn_delays(observation: Observation, count: int) -> Iterator[Cloud]
         state = condition(predicted, about(evidence, predicted.mean))
         yield Cloud(weights, live, state.mean, taps.diagonals(state.covariance), delays)
         ancestors = systematic(weights, uniforms(observation))
-        particles, delays = Particles(live, state)[ancestors], select(delays, ancestors)
+        particles, delays = TapParticles(live, state)[ancestors], select(delays, ancestors)
 
 
 def propose_bootstrap(step: Step) -> tuple[BoolArray, Gaussian, RealArray]:
@@ -172,7 +172,7 @@ def _move_evidence(step: Step, flips: BoolArray) -> RealArray:
     return evidence
 
 
-def _idle_particles(observation: Observation, count: int) -> Particles:
+def _idle_particles(observation: Observation, count: int) -> TapParticles:
     *filters, size = taps.tap_shape(observation)
     mean = np.zeros((*filters, count, size), complex)
-    return Particles(np.zeros(mean.shape, bool), Gaussian(mean, taps.diagonal_matrices(mean)))
+    return TapParticles(np.zeros(mean.shape, bool), Gaussian(mean, taps.diagonal_matrices(mean)))

@@ -16,7 +16,7 @@ Span = tuple[float, float]
 
 
 @dataclass(frozen=True)
-class Fit:
+class LaplaceFit:
     """A Gaussian prior, conditioned on one symbol's pilots."""
 
     posterior: Gaussian
@@ -35,7 +35,9 @@ def join(real: Array, imaginary: Array, delays: Array) -> Array:
     return np.concatenate(np.broadcast_arrays(real, imaginary, delays), axis=-1)
 
 
-def fit(prior: Gaussian, start: RealArray, pilots: Pilots, span: Span, iterations: int) -> Fit:
+def fit(
+    prior: Gaussian, start: RealArray, pilots: Pilots, span: Span, iterations: int
+) -> LaplaceFit:
     """Gauss-Newton steps from `start`, then Laplace's estimate of the evidence."""
     size, noise = start.shape[-1] // 3, pilots.noise_variance
     state = start
@@ -54,10 +56,14 @@ def fit(prior: Gaussian, start: RealArray, pilots: Pilots, span: Span, iteration
     length = np.abs((step * (vector - transform(matrix, step))).sum(axis=-1))
     volume = np.linalg.slogdet(system).logabsdet
     log_evidence = -power(residual).sum(axis=-1) / noise - (length + volume) / 2
-    return Fit(Gaussian(state, shrink(prior.covariance, matrix)), log_evidence, residual, jacobian)
+    return LaplaceFit(
+        Gaussian(state, shrink(prior.covariance, matrix)), log_evidence, residual, jacobian
+    )
 
 
-def probe(fitted: Fit, columns: ComplexArray, noise: float) -> tuple[ComplexArray, RealArray]:
+def probe(
+    fitted: LaplaceFit, columns: ComplexArray, noise: float
+) -> tuple[ComplexArray, RealArray]:
     """What the residual says of further gains g with signals `columns` (..., column, pilot).
 
     Each would multiply the evidence by about exp(2 Re conj(g) pull - precision |g|^2), once the

@@ -25,7 +25,7 @@ class Belief:
 
 
 @dataclass(frozen=True)
-class Measurement:
+class WeightedMeasurement:
     """A symbol's score and information. With regressors G from `sent` and the residual e:
 
     score = G^H (weight e) - pull,    information = G^H diag(precision) G
@@ -41,7 +41,7 @@ class Measurement:
 
 
 @dataclass(frozen=True)
-class Fit:
+class UpdateResult:
     belief: Belief
     residual: RealArray  # (trial, subcarrier): its power, after the update
     freedom: RealArray  # (trial,): how many subcarriers' worth of noise the gains have absorbed

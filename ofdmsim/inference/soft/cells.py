@@ -12,7 +12,7 @@ import numpy as np
 
 from ofdmsim.arrays import Array, BoolArray, ComplexArray, RealArray, power
 from ofdmsim.detectors.interface import Decisions, Snapshot
-from ofdmsim.inference.soft.belief import Measurement
+from ofdmsim.inference.soft.belief import WeightedMeasurement
 from ofdmsim.inference.soft.rows import user_tuning
 from ofdmsim.inference.soft.shares import shares_at
 from ofdmsim.inference.soft.uncertainty import Uncertainty
@@ -86,7 +86,7 @@ def read_cells(
 class Weighing:
     """A measurement, and what its residuals may be expected to say."""
 
-    measurement: Measurement
+    measurement: WeightedMeasurement
     share: RealArray  # (trial, subcarrier): of a pilot's information
     sure: RealArray  # (trial, subcarrier): how far the residual is the noise itself
 
@@ -114,16 +114,16 @@ def weigh(cells: Cells, noise: RealArray, excess: RealArray, candidates: float) 
     weight = score / spread
     pull = None if cells.pull is None else cells.pull * weight[:, None, None]
     turn_weight = None if turn is None else turn / spread
-    measurement = Measurement(
+    measurement = WeightedMeasurement(
         snapshot.received, snapshot.owner, cells.mean, share / spread, weight, pull, turn_weight
     )
     return Weighing(measurement, share, sure)
 
 
-def pilots_alone(cells: Cells, noise: RealArray) -> Measurement:
+def pilots_alone(cells: Cells, noise: RealArray) -> WeightedMeasurement:
     """The known subcarriers, with the data left as noise."""
     snapshot, weight = cells.snapshot, ~cells.data / (noise + cells.most_leaked)[:, None]
-    return Measurement(snapshot.received, snapshot.owner, snapshot.symbols, weight, weight)
+    return WeightedMeasurement(snapshot.received, snapshot.owner, snapshot.symbols, weight, weight)
 
 
 def _effective_snr(cells: Cells, noise: RealArray) -> RealArray:

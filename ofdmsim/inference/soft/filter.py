@@ -22,7 +22,7 @@ from ofdmsim.inference.expansion import Expansion
 from ofdmsim.inference.modes import Modes
 from ofdmsim.inference.pilots import about as residual_about
 from ofdmsim.inference.pilots import band_power
-from ofdmsim.inference.soft.belief import Belief, Fit, Measurement
+from ofdmsim.inference.soft.belief import Belief, UpdateResult, WeightedMeasurement
 from ofdmsim.inference.soft.rows import linearise_rows
 from ofdmsim.inference.soft.uncertainty import ErrorSpread, Uncertainty
 
@@ -156,7 +156,7 @@ class SoftFilter:
         glanced = replace(prior, mean=prior.mean + transform(gain, innovation))
         return glanced, self._spread(glanced, gain[..., ::terms, :], trace, owner)
 
-    def update(self, prior: Belief, about: Belief, seen: Measurement) -> Fit:
+    def update(self, prior: Belief, about: Belief, seen: WeightedMeasurement) -> UpdateResult:
         """Condition on a symbol's score and information, which were taken at `about`."""
         trials, rx, _ = seen.received.shape
         offsets, terms = self._members.shape[1], len(self.basis)
@@ -217,7 +217,9 @@ class SoftFilter:
         # tr(P J), from J's upper triangle.
         absorbed = np.vecdot(covariance * self._twice, information).real.sum(axis=(1, 2))
         belief = Belief(mean, slope, covariance, precision, nu.mean.copy(), nu.covariance.copy())
-        return Fit(belief, power(residual).sum(axis=1) / rx, absorbed / covariance.shape[1])
+        return UpdateResult(
+            belief, power(residual).sum(axis=1) / rx, absorbed / covariance.shape[1]
+        )
 
 
 def _times(rows: ComplexArray, matrices: ComplexArray) -> ComplexArray:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.inference.measurement import regressors
-from ofdmsim.inference.soft.belief import Measurement
+from ofdmsim.inference.soft.belief import WeightedMeasurement
 from ofdmsim.waveform.grid import Waveform
 from ofdmsim.waveform.ofdm import cfo_ramp, derotate, sum_tones, to_samples, to_subcarriers
 
@@ -19,7 +19,7 @@ def user_tuning(cfo: RealArray, waveform: Waveform) -> RealArray:
 
 
 def linearise_rows(
-    seen: Measurement,
+    seen: WeightedMeasurement,
     signatures: ComplexArray,
     basis: RealArray,
     membership: RealArray,

@@ -9,7 +9,7 @@ from ofdmsim.arrays import BoolArray, ComplexArray, RealArray, power
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
 from ofdmsim.inference.history import History
 from ofdmsim.inference.measurement import LOCK_THRESHOLD
-from ofdmsim.inference.soft.belief import Belief, Fit
+from ofdmsim.inference.soft.belief import Belief, UpdateResult
 from ofdmsim.inference.soft.cells import Cells, Weighing, pilots_alone, read_cells, weigh
 from ofdmsim.inference.soft.filter import SoftFilter
 from ofdmsim.inference.soft.guard import Guard, read_symbol_pilots
@@ -26,13 +26,13 @@ _LEAST_NOISE = 1e-4  # of the stated noise
 
 
 @dataclass(frozen=True)
-class State:
+class TrackerState:
     belief: Belief
     guard: Guard
     residuals: RealArray  # (trial, 2): their energy so far, and their degrees of freedom
 
 
-class Tracker:
+class SoftTracker:
     def __init__(
         self, ekf: SoftFilter, observation: Observation, detector: Detector | None, rounds: int
     ) -> None:
@@ -46,7 +46,7 @@ class Tracker:
         """Go from the first pilots to the frame's end, and from them back to its start."""
         ekf, (trials, symbols, rx, _) = self.ekf, self.observation.received.shape
         history = History((trials, symbols, rx, ekf.model.waveform.tx), ekf.basis, ekf.signatures)
-        prior = State(self._led_in(start), Guard.start(ekf, trials), np.zeros((trials, 2)))
+        prior = TrackerState(self._led_in(start), Guard.start(ekf, trials), np.zeros((trials, 2)))
         history.record(
             walk(prior, self._predict, self._update, range(symbols), self.first),
             lambda state, _: (ekf.coefficients(state.belief), ekf.link_cfo(state.belief)),
@@ -72,11 +72,11 @@ class Tracker:
         *_, (_, _, nearest) = steps
         return ekf.predict(nearest, -1)
 
-    def _predict(self, state: State, source: int, target: int) -> State:
+    def _predict(self, state: TrackerState, source: int, target: int) -> TrackerState:
         guard = state.guard.predict(self.ekf, state.belief, target - source)
-        return State(self.ekf.predict(state.belief, target - source), guard, state.residuals)
+        return TrackerState(self.ekf.predict(state.belief, target - source), guard, state.residuals)
 
-    def _update(self, state: State, k: int) -> State:
+    def _update(self, state: TrackerState, k: int) -> TrackerState:
         ekf, observation, prior, guard = self.ekf, self.observation, state.belief, state.guard
         noise = self._noise(state.residuals)
         pilots = read_symbol_pilots(ekf, prior, observation, k, noise)
@@ -100,7 +100,7 @@ class Tracker:
             belief = about
             self.error_variance[:, k] = uncertainty.mean
         self.error_variance[:, k] += ekf.noise_variance - ekf.model.noise_variance
-        return State(belief, guard, state.residuals + residuals)
+        return TrackerState(belief, guard, state.residuals + residuals)
 
     def _decide(
         self,
@@ -176,7 +176,7 @@ class Tracker:
         return np.where(freedom >= 1, np.minimum(bound + _LEAST_NOISE * stated, stated), stated)
 
 
-def _sure_residuals(weighing: Weighing, fit: Fit) -> RealArray:
+def _sure_residuals(weighing: Weighing, fit: UpdateResult) -> RealArray:
     """At an average antenna, their energy and their degrees of freedom: (trial, 2)."""
     sure = weighing.sure * (weighing.measurement.owner >= 0)
     freedom = np.maximum(sure.sum(axis=1) - fit.freedom, 0)

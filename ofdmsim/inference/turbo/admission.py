@@ -13,7 +13,7 @@ def admit(window: Window, decisions: Decisions) -> SoftSymbols:
     A symbol that came in with a poor channel would confirm its own wrong guess. So the others
     follow the best known first, once the channel has all but come to rest on those before them.
     """
-    old, carrying = window.symbols, window.given.carrying
+    old, carrying = window.symbols, window.inputs.carrying
     errors, taken = window.errors[carrying], old.admitted[carrying]
     if (waiting := ~taken).any():
         ready = window.move < constants.READY_TO_GROW or window.rounds % constants.MOST_WAIT == 1

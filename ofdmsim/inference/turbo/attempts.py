@@ -30,8 +30,8 @@ def settle(
 
     best = attempt(window)
     poor_start = window.errors.min() > constants.POOR_START * window.noise.variance
-    fits_paths = constants.EXACT_DELAYS and not window.given.seen.decoders and _could_gain(best[0])
-    if window.given.learns and not window.symbols.admitted.any() and (poor_start or fits_paths):
+    fits_paths = constants.EXACT_DELAYS and not window.inputs.seen.decoders and _could_gain(best[0])
+    if window.inputs.learns and not window.symbols.admitted.any() and (poor_start or fits_paths):
         for _ in range(constants.RESTARTS):
             again = attempt(afresh(window, best[0], fits_paths))
             gain = _cost(best[0]) - _cost(again[0])
@@ -51,9 +51,9 @@ def afresh(opened: Window, window: Window, fits_paths: bool) -> Window:
         residual = window.samples - window.signal()
         sources = tuple(with_exact_delays(s, score(window, s, residual)[0]) for s in sources)
     noise = replace(window.noise, excess=opened.noise.excess, colour=opened.noise.colour)
-    symbols = SoftSymbols.blank(window.given)
+    symbols = SoftSymbols.blank(window.inputs)
     return first_step(
-        Window(window.given, window.samples, sources, symbols, noise, fits_paths=fits_paths)
+        Window(window.inputs, window.samples, sources, symbols, noise, fits_paths=fits_paths)
     )
 
 
@@ -67,7 +67,7 @@ def _could_gain(window: Window) -> bool:
 
 def _cost(window: Window) -> float:
     """Akaike's criterion for each resource element: how badly it fits, with how many weights."""
-    waveform, noise = window.given.waveform, window.noise
+    waveform, noise = window.inputs.waveform, window.noise
     elements = len(noise.excess) * waveform.users * waveform.user_subcarriers
     freedom = sum(source.fit.freedom for source in window.sources)
     misfit = noise.log_power + np.log1p(noise.excess / noise.variance).mean()

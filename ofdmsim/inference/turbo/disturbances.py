@@ -11,7 +11,7 @@ from ofdmsim.inference.turbo.noise.covariance import Colour, Residuals, is_colou
 from ofdmsim.inference.turbo.noise.impulses import find_impulses
 from ofdmsim.inference.turbo.noise.tones import find_tones
 from ofdmsim.inference.turbo.scoring import predicted_noise
-from ofdmsim.inference.turbo.window import Given, Noise, Window
+from ofdmsim.inference.turbo.window import Noise, Window, WindowInput
 from ofdmsim.inference.whitening import whitened_span
 
 
@@ -20,23 +20,23 @@ def remove_outliers(window: Window, signal: ComplexArray, review: bool) -> Windo
     noise = window.noise
     if not (review or noise.tones or noise.impulses):
         return window
-    samples, noise = without_outliers(window.given, noise, signal, window.errors)
+    samples, noise = without_outliers(window.inputs, noise, signal, window.errors)
     return replace(window, samples=samples, noise=noise)
 
 
 def without_outliers(
-    given: Given, noise: Noise, signal: ComplexArray | float, errors: RealArray
+    inputs: WindowInput, noise: Noise, signal: ComplexArray | float, errors: RealArray
 ) -> tuple[ComplexArray, Noise]:
     """`errors` (symbol,) is the power of the channel's error in the `signal`."""
-    residual, pilots = given.received - signal, given.pilots
-    errors = (errors / given.waveform.user_tx).astype(np.float32)
+    residual, pilots = inputs.received - signal, inputs.pilots
+    errors = (errors / inputs.waveform.user_tx).astype(np.float32)
     peaks = np.zeros(len(pilots))
-    waveforms = scipy.fft.ifft(pilots[given.has_pilots], norm="ortho")
-    peaks[given.has_pilots] = power(waveforms).sum(axis=1).max(axis=-1)
+    waveforms = scipy.fft.ifft(pilots[inputs.has_pilots], norm="ortho")
+    peaks[inputs.has_pilots] = power(waveforms).sum(axis=1).max(axis=-1)
     others = residual - noise.tones.samples if noise.tones else residual
     impulses, share = find_impulses(others, errors * peaks)
     tones = find_tones(residual - impulses, errors[:, None] * power(pilots).sum(axis=1))
-    samples = given.received - impulses - (tones.samples if tones else 0)
+    samples = inputs.received - impulses - (tones.samples if tones else 0)
     return samples.astype(np.complex64, copy=False), replace(noise, tones=tones, impulses=share)
 
 
@@ -64,16 +64,16 @@ def coloured_anew(window: Window) -> Window:
 
 def _residuals(window: Window, residual: ComplexArray) -> Residuals:
     """The covariance scales the predicted noise. Where that is mostly error, it says little."""
-    given, tuning = window.given, window.sources[0].tuning
+    inputs, tuning = window.inputs, window.sources[0].tuning
     shares = np.float32(window.noise.variance) / predicted_noise(window, window.sources[0])
-    weights = np.where(given.known | given.data & window.symbols.admitted[:, None], shares**2, 0)
+    weights = np.where(inputs.known | inputs.data & window.symbols.admitted[:, None], shares**2, 0)
     heard = tuning.demodulate(residual) * (np.sqrt(shares) * (weights > 0))[:, None]
     return Residuals(
         tuning.seen_in(tuning.common, heard),
         window.gains(tuning.common) * np.sqrt(shares)[:, None, None],
         window.symbols.covariance,
         weights,
-        whitened_span(given.waveform),
+        whitened_span(inputs.waveform),
     )
 
 

@@ -13,9 +13,9 @@ from ofdmsim.inference.rounds import MOVING, take_rounds
 from ofdmsim.inference.turbo import constants
 from ofdmsim.inference.turbo.attempts import afresh, settle
 from ofdmsim.inference.turbo.opening import open_first, open_next
-from ofdmsim.inference.turbo.source import Sender
+from ofdmsim.inference.turbo.source import SourceConfig
 from ofdmsim.inference.turbo.steps import first_step, refine, update
-from ofdmsim.inference.turbo.window import Given, SoftSymbols, Window
+from ofdmsim.inference.turbo.window import SoftSymbols, Window, WindowInput
 from ofdmsim.inference.walk import walk
 from ofdmsim.records import Observation
 
@@ -38,13 +38,15 @@ def cut_windows(symbols: int, length: int) -> list[tuple[slice, slice]]:
 
 
 def settled_windows(
-    seen: Observation, senders: list[Sender], schedule: Schedule, detector: Detector | None
+    seen: Observation, configs: list[SourceConfig], schedule: Schedule, detector: Detector | None
 ) -> Iterator[tuple[Window, Decisions | None]]:
     """From the first pilots onwards, then backwards. Each takes its rounds without a decoder."""
     waveform = seen.model.waveform
     cuts = cut_windows(waveform.symbols, schedule.length)
     first = next(i for i, (_, kept) in enumerate(cuts) if waveform.first_pilot_symbol < kept.stop)
-    start = open_first(Given(seen, *cuts[first], schedule.learns), senders, schedule.cfo_limit)
+    start = open_first(
+        WindowInput(seen, *cuts[first], schedule.learns), configs, schedule.cfo_limit
+    )
     unsettled: tuple[Window, Decisions | None] = (start, None)
     steps = walk(
         unsettled,
@@ -58,7 +60,7 @@ def settled_windows(
 
 def decode(
     seen: Observation,
-    senders: list[Sender],
+    configs: list[SourceConfig],
     schedule: Schedule,
     detector: Detector,
     decoders: Decoders,
@@ -69,8 +71,8 @@ def decode(
     again, with the code blocks that have passed as pilots.
     """
     single = seen.model.waveform.symbols <= schedule.length
-    opened = settled_windows(seen, senders, schedule, None if single else detector)
-    windows = sorted((window for window, _ in opened), key=lambda w: w.given.kept.start)
+    opened = settled_windows(seen, configs, schedule, None if single else detector)
+    windows = sorted((window for window, _ in opened), key=lambda w: w.inputs.kept.start)
     carrying = [window for window in windows if len(window.detected)]
     if not schedule.iterations:
         take_rounds([replace(window, move=0) for window in carrying], detector, decoders)
@@ -82,8 +84,8 @@ def decode(
         decoders.start_again()
         again = afresh(first, rounds.segments[0], fits_paths=False)
         rounds = take_rounds([again], detector, decoders, refine, schedule.iterations)
-    last = {window.given.kept.start: window for window in rounds.segments}
-    return [last.get(window.given.kept.start, window) for window in windows]
+    last = {window.inputs.kept.start: window for window in rounds.segments}
+    return [last.get(window.inputs.kept.start, window) for window in windows]
 
 
 def confirm(window: Window, sent: ComplexArray) -> Window:
@@ -93,7 +95,7 @@ def confirm(window: Window, sent: ComplexArray) -> Window:
     """
     old, early = window.symbols, window.errors.max() > window.noise.variance
     certain = np.zeros_like(old.variance), np.zeros_like(old.covariance), old.ages + 1
-    symbols = SoftSymbols(sent[window.given.symbols].astype(np.complex64), *certain)
+    symbols = SoftSymbols(sent[window.inputs.symbols].astype(np.complex64), *certain)
     for step in range(constants.MOST_PILOT_STEPS):
         # The symbols are pilots now, so the channel's error is no noise to them.
         sources = tuple(

@@ -16,35 +16,35 @@ from ofdmsim.inference.turbo.scoring import score
 from ofdmsim.inference.turbo.search.pilots import PilotSymbols
 from ofdmsim.inference.turbo.search.start import guess_starts, told_starts
 from ofdmsim.inference.turbo.smoother.step import ChannelFit
-from ofdmsim.inference.turbo.source import Sender, Source, Tuning
+from ofdmsim.inference.turbo.source import SourceConfig, SourceEstimate, Tuning
 from ofdmsim.inference.turbo.steps import first_step, measure_noise, update
-from ofdmsim.inference.turbo.window import Given, Noise, SoftSymbols, Window
+from ofdmsim.inference.turbo.window import Noise, SoftSymbols, Window, WindowInput
 
 _STILL_FALLING = 0.7  # nepers, of the noise
 _OFFSET_DEVIATION = 0.01  # subcarriers: the error of an offset from the search
 
 
-def open_first(given: Given, senders: list[Sender], limit: float) -> Window:
+def open_first(inputs: WindowInput, configs: list[SourceConfig], limit: float) -> Window:
     """Search and fit as if in white noise, and again if it is coloured or if sources overlap.
 
     One CDM group's pilots are the other's, a subcarrier away. So overlapping sources start with
     next to no offset, and look for it once the others are cancelled.
     """
-    samples, noise = _first_cleaning(given)
-    overlap = np.sum([sender.own for sender in senders], axis=0).max() > 1
+    samples, noise = _first_cleaning(inputs)
+    overlap = np.sum([config.own for config in configs], axis=0).max() > 1
     reach = min(limit, constants.FINE_STEP) if overlap else limit
-    window = _fit_pilots(_search(given, senders, samples, noise, None, reach))
+    window = _fit_pilots(_search(inputs, configs, samples, noise, None, reach))
     if not (window.noise.colour or overlap):
         return window
     views = [_view(window, source) for source in window.sources]
     samples, noise = window.samples, window.noise
     del window  # its channels are large
-    return _fit_pilots(_search(given, senders, samples, noise, views, limit))
+    return _fit_pilots(_search(inputs, configs, samples, noise, views, limit))
 
 
 def open_next(last: Window, symbols: slice, kept: slice) -> Window:
     """It takes over the statistics, and all that is known of the symbols that the two share."""
-    given, earlier = replace(last.given, symbols=symbols, kept=kept), last.given.symbols
+    inputs, earlier = replace(last.inputs, symbols=symbols, kept=kept), last.inputs.symbols
     shared = range(max(symbols.start, earlier.start), min(symbols.stop, earlier.stop))
     here, there = (slice(shared.start - s.start, shared.stop - s.start) for s in (symbols, earlier))
 
@@ -54,7 +54,7 @@ def open_next(last: Window, symbols: slice, kept: slice) -> Window:
         return values
 
     sources = []
-    for source in (_recentred(source, given.learns) for source in last.sources):
+    for source in (_recentred(source, inputs.learns) for source in last.sources):
         old, tuning, (_, rx, streams, terms, size) = (
             source.fit,
             source.tuning,
@@ -66,22 +66,22 @@ def open_next(last: Window, symbols: slice, kept: slice) -> Window:
         blank = ChannelFit.blank(source.statistics, rx, streams, size).errors[:, :terms]
         errors = carried(np.pad(blank, [(0, 0), (0, terms - blank.shape[1])]), old.errors)
         sources.append(replace(source, fit=ChannelFit(spectra, errors, old.freedom), pace=None))
-    blanks = vars(SoftSymbols.blank(given))
+    blanks = vars(SoftSymbols.blank(inputs))
     soft = SoftSymbols(**{k: carried(v, getattr(last.symbols, k)) for k, v in blanks.items()})
-    samples, noise = _first_cleaning(given)
+    samples, noise = _first_cleaning(inputs)
     excess = carried(noise.excess, last.noise.excess)
     noise = replace(noise, variance=last.noise.variance, excess=excess)
     samples = carried(samples, last.samples)
-    window = Window(given, samples, tuple(sources), soft, noise, fits_paths=last.fits_paths)
+    window = Window(inputs, samples, tuple(sources), soft, noise, fits_paths=last.fits_paths)
     return first_step(coloured_anew(window) if last.noise.colour else window)
 
 
-def leftover_offset(source: Source) -> float:
+def leftover_offset(source: SourceEstimate) -> float:
     """What the fitted channel's turn from symbol to symbol adds to the offsets.
 
     The fading turns it too, so it counts only as far as the channel is steady.
     """
-    gains, step = source.fit.spectra[:, :, :, 0] * source.sender.own, source.tuning.phase_step
+    gains, step = source.fit.spectra[:, :, :, 0] * source.config.own, source.tuning.phase_step
     turn = complex(np.vdot(gains[:-1], gains[1:]))
     if not step or not turn:
         return 0.0
@@ -90,16 +90,16 @@ def leftover_offset(source: Source) -> float:
     return float(np.angle(turn) / step * _OFFSET_DEVIATION**2 / (_OFFSET_DEVIATION**2 + wander))
 
 
-def _first_cleaning(given: Given) -> tuple[ComplexArray, Noise]:
+def _first_cleaning(inputs: WindowInput) -> tuple[ComplexArray, Noise]:
     """The samples without what stands out before any signal is known."""
-    count = len(given.data)
-    samples, noise = without_outliers(given, Noise(1.0, np.zeros(count)), 0.0, np.ones(count))
+    count = len(inputs.data)
+    samples, noise = without_outliers(inputs, Noise(1.0, np.zeros(count)), 0.0, np.ones(count))
     if noise.tones:  # they may have hidden impulses
-        return without_outliers(given, noise, 0.0, np.ones(count))
+        return without_outliers(inputs, noise, 0.0, np.ones(count))
     return samples, noise
 
 
-def _view(window: Window, source: Source) -> ComplexArray:
+def _view(window: Window, source: SourceEstimate) -> ComplexArray:
     """The samples with the other sources' pilots cancelled, and the noise whitened."""
     others = (other for other in window.sources if other is not source)
     samples = window.samples - sum(other.signal(window.symbols.mean) for other in others)
@@ -110,8 +110,8 @@ def _view(window: Window, source: Source) -> ComplexArray:
 
 
 def _search(
-    given: Given,
-    senders: list[Sender],
+    inputs: WindowInput,
+    configs: list[SourceConfig],
     samples: ComplexArray,
     noise: Noise,
     views: list[ComplexArray] | None,
@@ -120,16 +120,16 @@ def _search(
     """A window with offsets and statistics but no channel yet. `views` has each sender's own."""
     count, rx, size = samples.shape
     groups: dict[int, list[int]] = {}  # those that have a common offset
-    for index, sender in enumerate(senders):
-        shared = sender.model.oscillator.sharing in ("none", "shared")
-        groups.setdefault(id(sender.model if shared else sender), []).append(index)
+    for index, config in enumerate(configs):
+        shared = config.model.oscillator.sharing in ("none", "shared")
+        groups.setdefault(id(config.model if shared else config), []).append(index)
     sources, variances = [], []
     for members in groups.values():
         group = [
-            PilotSymbols.of(given, senders[index], views[index] if views else samples, bool(views))
+            PilotSymbols.of(inputs, configs[index], views[index] if views else samples, bool(views))
             for index in members
         ]
-        starts = (guess_starts if given.learns else told_starts)(group, limit)
+        starts = (guess_starts if inputs.learns else told_starts)(group, limit)
         for pilots, start in zip(group, starts, strict=True):
             if pilots.beams and not noise.colour:
                 antennas, share = pilots.beams.channel_covariance(start.noise)
@@ -139,11 +139,11 @@ def _search(
                     statistics=replace(start.statistics, antennas=antennas, delay_powers=powers),
                 )
             tuning = Tuning(np.broadcast_to(start.offsets, rx), pilots.phase_step, count, size)
-            fit = ChannelFit.blank(start.statistics, rx, pilots.sender.streams, size)
-            sources.append(Source(pilots.sender, tuning, start.statistics, fit))
+            fit = ChannelFit.blank(start.statistics, rx, pilots.config.streams, size)
+            sources.append(SourceEstimate(pilots.config, tuning, start.statistics, fit))
             variances.append(start.noise)
     noise = noise if noise.colour else replace(noise, variance=min(variances))
-    return Window(given, samples, tuple(sources), SoftSymbols.blank(given), noise)
+    return Window(inputs, samples, tuple(sources), SoftSymbols.blank(inputs), noise)
 
 
 def _fit_pilots(window: Window) -> Window:
@@ -152,7 +152,7 @@ def _fit_pilots(window: Window) -> Window:
     for step in range(constants.MOST_PILOT_STEPS):
         before, coloured = window.noise.log_power, bool(window.noise.colour)
         # With a code, the next review is soon enough if this step confirms the search.
-        window = update(window, bool(step or coloured or not window.given.seen.decoders), coloured)
+        window = update(window, bool(step or coloured or not window.inputs.seen.decoders), coloured)
         # A covariance may at first hold the signal too, in one of its directions.
         fall = (before - window.noise.log_power) * (window.samples.shape[1] if coloured else 1)
         if fall < _STILL_FALLING and window.move < 1 and (step or not coloured):
@@ -165,11 +165,11 @@ def _fit_pilots(window: Window) -> Window:
     return replace(window, noise=measure_noise(window, misfits))
 
 
-def _recentred(source: Source, learns: bool) -> Source:
+def _recentred(source: SourceEstimate, learns: bool) -> SourceEstimate:
     """Follow an offset that drifts, so that the spectrum stays around zero."""
     statistics, step = source.statistics, source.tuning.phase_step
     everywhere: RealArray = np.ones(len(source.tuning.offsets))
-    if not step or (not learns and source.sender.model.oscillator.sharing == "none"):
+    if not step or (not learns and source.config.model.oscillator.sharing == "none"):
         return source
     if not learns:
         return source.retuned(leftover_offset(source) * everywhere)

@@ -8,7 +8,7 @@ from ofdmsim.filtering.bases import polynomials
 from ofdmsim.inference.turbo.opening import leftover_offset
 from ofdmsim.inference.turbo.smoother.statistics import delay_grid
 from ofdmsim.inference.turbo.smoother.step import across_antennas
-from ofdmsim.inference.turbo.source import Source
+from ofdmsim.inference.turbo.source import SourceEstimate
 from ofdmsim.inference.turbo.window import Window
 from ofdmsim.records import Estimate, Trace
 
@@ -28,15 +28,15 @@ TRACES = (
 
 def outcome(window: Window, scale: float, antennas: slice = slice(None)) -> Estimate:
     """Of the symbols that a window stands for and of some antennas, at the samples' own scale."""
-    given = window.given
-    kept = slice(given.kept.start - given.symbols.start, given.kept.stop - given.symbols.start)
+    inputs = window.inputs
+    kept = slice(inputs.kept.start - inputs.symbols.start, inputs.kept.stop - inputs.symbols.start)
     response = window.response([source.fit.spectra for source in window.sources], kept)
     cfo = response.cfo.copy()
     for source in window.sources:
-        cfo[..., source.sender.antennas] += leftover_offset(source)
+        cfo[..., source.config.antennas] += leftover_offset(source)
     spectra = np.multiply(response.spectra[:, :, antennas], scale, dtype=complex).swapaxes(-1, -2)
-    first = next(s for s in window.sources if s.sender.antennas.start == (antennas.start or 0))
-    wanted = given.seen.wanted_traces.intersection(TRACES) if given.learns else ()
+    first = next(s for s in window.sources if s.config.antennas.start == (antennas.start or 0))
+    wanted = inputs.seen.wanted_traces.intersection(TRACES) if inputs.learns else ()
     return Estimate(
         Channel(spectra[None], response.basis, response.cfo[None, ..., antennas]),
         cfo=cfo[None, ..., antennas],
@@ -69,11 +69,11 @@ def join(parts: list[Estimate], axis: int = 0) -> Estimate:
     return Estimate(channel, traces=traces, **{name: joined(name) for name in names})  # type: ignore[arg-type]
 
 
-def _of_channel(window: Window, source: Source) -> dict[str, Trace]:
+def _of_channel(window: Window, source: SourceEstimate) -> dict[str, Trace]:
     """In the scenario's units, with a trial axis of length 1."""
     statistics, waveform, colour = (
         source.statistics,
-        source.sender.model.waveform,
+        source.config.model.waveform,
         window.noise.colour,
     )
     shifts, link_power = statistics.doppler_atoms.shifts, statistics.delay_powers.sum()
@@ -81,7 +81,7 @@ def _of_channel(window: Window, source: Source) -> dict[str, Trace]:
     spectrum = spectrum / max(spectrum.sum(), 1e-30)
     rx = window.samples.shape[1]
     antennas = np.eye(rx) if statistics.antennas is None else statistics.antennas
-    spectra = source.fit.spectra[..., source.sender.own]
+    spectra = source.fit.spectra[..., source.config.own]
     seen = np.vdot(spectra, across_antennas(colour.precision if colour else None, spectra)).real
     signal = seen / spectra[:, :, 0, 0].size + source.fit.errors.sum(axis=1).mean()
     figures = {
@@ -102,7 +102,7 @@ def _of_channel(window: Window, source: Source) -> dict[str, Trace]:
 
 def _of_noise(window: Window, scale: float) -> dict[str, Trace]:
     """As powers on a subcarrier of one antenna, like the scenario's noise variance."""
-    noise, (_, rx, size), band = window.noise, window.samples.shape, window.given.waveform.band
+    noise, (_, rx, size), band = window.noise, window.samples.shape, window.inputs.waveform.band
     powers, tones = np.ones((len(band), rx)), np.zeros(size)
     if noise.colour:
         whitener = noise.colour.whitener

@@ -20,7 +20,7 @@ from ofdmsim.inference.turbo.noise.covariance import Colour
 from ofdmsim.inference.turbo.noise.level import Misfit
 from ofdmsim.inference.turbo.smoother.likelihood import Scores
 from ofdmsim.inference.turbo.smoother.tiles import Tile
-from ofdmsim.inference.turbo.source import Source, Tuning
+from ofdmsim.inference.turbo.source import SourceEstimate, Tuning
 from ofdmsim.inference.turbo.window import Window
 
 _LEAST_INFORMATION = 0.02
@@ -29,19 +29,24 @@ _ICI_SHARES = (_DISTANCES != 0) / np.maximum(_DISTANCES**2, 1)
 _ICI_SHARES = (_ICI_SHARES / _ICI_SHARES.sum()).astype(np.float32)
 
 
-def score(window: Window, source: Source, residual: ComplexArray) -> tuple[Scores, Misfit]:
+def score(window: Window, source: SourceEstimate, residual: ComplexArray) -> tuple[Scores, Misfit]:
     """`residual` (symbol, rx, sample) is what all the sources leave of the samples."""
-    given, symbols, noise, colour = window.given, window.symbols, window.noise, window.noise.colour
-    taken = given.data & symbols.admitted[:, None]
+    inputs, symbols, noise, colour = (
+        window.inputs,
+        window.symbols,
+        window.noise,
+        window.noise.colour,
+    )
+    taken = inputs.data & symbols.admitted[:, None]
     variance = predicted_noise(window, source) + taken * noise.excess[:, None].astype(np.float32)
-    weights = (given.known | taken) / variance
+    weights = (inputs.known | taken) / variance
     tuning = source.tuning.common if colour else source.tuning
     residual = source.tuning.demodulate(residual)
     if colour:
         residual = source.tuning.seen_in(tuning, residual * (weights > 0)[:, None])
         residual = colour.whitener.apply(residual)
 
-    mean, own = symbols.mean[:, source.sender.antennas], source.sender.own
+    mean, own = symbols.mean[:, source.config.antennas], source.config.own
     misfit, correction = power(residual).sum(axis=1, dtype=np.float32) / residual.shape[1], None
     information: RealArray = np.ones(len(mean))
     curvature = information
@@ -52,11 +57,11 @@ def score(window: Window, source: Source, residual: ComplexArray) -> tuple[Score
         )
 
     residual *= weights[:, None]
-    weights *= given.known + taken * curvature[:, None].astype(np.float32)
-    scores = Scores(mean, residual, correction, weights, given.has_pilots & window.growing)
+    weights *= inputs.known + taken * curvature[:, None].astype(np.float32)
+    scores = Scores(mean, residual, correction, weights, inputs.has_pilots & window.growing)
     return (
         _unwhitened(scores, colour, source.tuning) if colour else scores,
-        Misfit(misfit, variance, given.known & own, taken & own, information),
+        Misfit(misfit, variance, inputs.known & own, taken & own, information),
     )
 
 
@@ -92,17 +97,17 @@ def _unwhitened(scores: Scores, colour: Colour, tuning: Tuning) -> Scores:
     )
 
 
-def predicted_noise(window: Window, source: Source) -> RealArray:
+def predicted_noise(window: Window, source: SourceEstimate) -> RealArray:
     """Noise, unresolved ICI, and on data the channel's error: (symbol, subcarrier)."""
     errors = (window.errors * window.symbols.admitted)[:, None].astype(np.float32)
     return np.asarray(
-        window.noise.variance + _unresolved_ici(window, source) + window.given.data * errors
+        window.noise.variance + _unresolved_ici(window, source) + window.inputs.data * errors
     )
 
 
 def _of_data(
     window: Window,
-    source: Source,
+    source: SourceEstimate,
     gains: ComplexArray,
     residual: ComplexArray,
     weights: RealArray,
@@ -115,7 +120,7 @@ def _of_data(
     """
     from ofdmsim.inference.turbo.scoring_kernels import weigh_data
 
-    symbols, antennas, span = window.symbols, source.sender.antennas, window.given.waveform.span
+    symbols, antennas, span = window.symbols, source.config.antennas, window.inputs.waveform.span
     mean = np.ascontiguousarray(symbols.mean[:, antennas])
     correction = np.zeros((*residual.shape[:2], *mean.shape[1:]), np.complex64)
     squares = np.zeros(weights.shape, np.float32)
@@ -139,18 +144,18 @@ def _of_data(
     return correction, np.minimum(information, 1), curvature
 
 
-def _unresolved_ici(window: Window, source: Source) -> RealArray:
+def _unresolved_ici(window: Window, source: SourceEstimate) -> RealArray:
     """What uncertain symbols leak, and other sources' errors add: (symbol, subcarrier)."""
     from ofdmsim.inference.turbo.scoring_kernels import add_leakage, spread_leakage
 
     symbols, colour, rx = window.symbols, window.noise.colour, window.samples.shape[1]
-    leaked, total = np.zeros((2, *window.given.data.shape), np.float32)
+    leaked, total = np.zeros((2, *window.inputs.data.shape), np.float32)
     shares = (colour.precision.diagonal().real if colour else np.ones(rx)) / rx
     for other in window.sources:
-        antennas, errors = other.sender.antennas, other.fit.errors / other.sender.streams
+        antennas, errors = other.config.antennas, other.fit.errors / other.config.streams
         leaks = np.ones(errors.shape[1])  # the share of each term that leaves its subcarrier
         leaks[0] = 0
-        if other.sender is not source.sender:
+        if other.config is not source.config:
             leaks[0] = np.mean(1 - np.sinc(other.tuning.offsets - source.tuning.offsets) ** 2)
             sent = power(symbols.mean[:, antennas]).sum(axis=1)
             leaked += sent * (errors @ leaks)[:, None]

@@ -15,16 +15,16 @@ from ofdmsim.inference.turbo.smoother.likelihood import Scores
 from ofdmsim.inference.turbo.smoother.paths import find_paths
 from ofdmsim.inference.turbo.smoother.statistics import delay_grid
 from ofdmsim.inference.turbo.smoother.step import across_antennas
-from ofdmsim.inference.turbo.source import Source
+from ofdmsim.inference.turbo.source import SourceEstimate
 
 _WEAK = 0.03  # of a link's power: a Doppler basis vector counts if such a path would show on it
 _FAINT = 0.1  # of the noise in all views: paths are sought from the atoms with more energy
 
 
-def with_exact_delays(source: Source, scores: Scores) -> Source:
+def with_exact_delays(source: SourceEstimate, scores: Scores) -> SourceEstimate:
     """The atoms of the grid that are nearest to the paths move onto them, with all the power."""
-    grid = delay_grid(source.sender.model.waveform)
-    statistics, shape = source.statistics, source.sender.tiles[0].shape
+    grid = delay_grid(source.config.model.waveform)
+    statistics, shape = source.statistics, source.config.tiles[0].shape
     views, strengths = _views(source, scores)
     rates = -2j * np.pi * (shape.places - shape.places.mean()) / shape.size
     ridge = 1 / (strengths.max() * statistics.delay_powers.sum())
@@ -39,7 +39,7 @@ def with_exact_delays(source: Source, scores: Scores) -> Source:
     )
 
 
-def _views(source: Source, scores: Scores) -> tuple[ComplexArray, RealArray]:
+def _views(source: SourceEstimate, scores: Scores) -> tuple[ComplexArray, RealArray]:
     """Independent views (subcarrier, view) of a tile's response in unit noise, and their gains.
 
     The fit alone would only confirm its prior, so a step along the gradient is added.
@@ -48,17 +48,17 @@ def _views(source: Source, scores: Scores) -> tuple[ComplexArray, RealArray]:
     fitted = across_antennas(scores.precision, source.fit.spectra[:, :, :, 0])
     slopes = scores.weighted_residual[:, :, None] * scores.symbols.conj()[:, None]
     slopes = slopes if scores.correction is None else slopes - scores.correction
-    information = (power(scores.symbols).mean(axis=1) * scores.weights)[:, source.sender.own].mean(
+    information = (power(scores.symbols).mean(axis=1) * scores.weights)[:, source.config.own].mean(
         axis=1
     )
     roots = np.sqrt(information + 1e-30)[:, None]
     seen = roots[..., None, None] * fitted + slopes / roots[..., None, None]
     doppler = doppler_basis(statistics, 1, 0).shapes[..., 0].T
     axes, gains, _ = np.linalg.svd(roots * doppler, full_matrices=False)
-    shape = source.sender.tiles[0].shape
+    shape = source.config.tiles[0].shape
     shown = gains**2 * _WEAK * statistics.delay_powers.sum() * len(shape.places)
     kept = max(1, int(np.sum(shown > 1)))
-    alike = np.hstack([seen[..., t.places] for t in source.sender.tiles if t.shape is shape])
+    alike = np.hstack([seen[..., t.places] for t in source.config.tiles if t.shape is shape])
     views = hermitian(axes[:, :kept]) @ alike.reshape(len(alike), -1)
     views = views.reshape(-1, len(shape.places))
     return views.T, gains[:kept].repeat(len(views) // kept) ** 2

@@ -11,15 +11,15 @@ from ofdmsim.channel.model import Model
 from ofdmsim.filtering.bases import polynomials
 from ofdmsim.inference.turbo.smoother.basis import TileBasis
 from ofdmsim.inference.turbo.smoother.pacing import Pace
-from ofdmsim.inference.turbo.smoother.statistics import Statistics
+from ofdmsim.inference.turbo.smoother.statistics import ChannelPrior
 from ofdmsim.inference.turbo.smoother.step import ChannelFit
-from ofdmsim.inference.turbo.smoother.tiles import Shape, Tile, cut_tiles
+from ofdmsim.inference.turbo.smoother.tiles import Tile, TileShape, cut_tiles
 from ofdmsim.records import Observation
 from ofdmsim.waveform.ofdm import centring, cfo_ramp
 
 
 @dataclass(frozen=True)
-class Sender:
+class SourceConfig:
     """What is known of a source beforehand."""
 
     antennas: slice  # among all that send
@@ -33,16 +33,16 @@ class Sender:
         return int(self.antennas.stop - self.antennas.start)
 
 
-def senders_of(user: Observation, first: int = 0) -> list[Sender]:
+def source_configs(user: Observation, first: int = 0) -> list[SourceConfig]:
     """Of one trial's observation, whose antennas are numbered from `first`."""
-    model, waveform, senders = user.model, user.model.waveform, []
+    model, waveform, configs = user.model, user.model.waveform, []
     streams = 1 if model.oscillator.sharing == "per_link" else waveform.user_tx
     for start in range(0, waveform.tx, streams):
         own = user.owner[0] == start // waveform.user_tx
         tiles = cut_tiles(np.flatnonzero(own), waveform.band, waveform.subcarriers)
         antennas = slice(first + start, first + start + streams)
-        senders.append(Sender(antennas, own, tiles, model, float(model.tx_powers[start])))
-    return senders
+        configs.append(SourceConfig(antennas, own, tiles, model, float(model.tx_powers[start])))
+    return configs
 
 
 @dataclass(frozen=True)
@@ -105,17 +105,17 @@ class Tuning:
 
 
 @dataclass(frozen=True)
-class Source:
-    sender: Sender
+class SourceEstimate:
+    config: SourceConfig
     tuning: Tuning
-    statistics: Statistics
+    statistics: ChannelPrior
     fit: ChannelFit
-    bases: dict[Shape, TileBasis] | None = None  # kept for as long as the statistics are
+    bases: dict[TileShape, TileBasis] | None = None  # kept for as long as the statistics are
     pace: Pace | None = None
 
     def signal(self, mean: ComplexArray) -> ComplexArray:
         """What symbols (symbol, tx, subcarrier) put on the samples (symbol, rx, sample)."""
-        sent = mean[:, None, self.sender.antennas, None]
+        sent = mean[:, None, self.config.antennas, None]
         sends = sent.any(axis=(1, 2, 3, 4)) & bool(self.fit.freedom)
         sending = slice(None) if sends.all() else sends
         spectra, sent = self.fit.extrinsic[sending], sent[sending]
@@ -130,10 +130,10 @@ class Source:
         samples[sending] = signal * self.tuning.rotation[sending]
         return samples
 
-    def with_statistics(self, statistics: Statistics) -> "Source":
+    def with_statistics(self, statistics: ChannelPrior) -> "SourceEstimate":
         return replace(self, statistics=statistics, bases=None)
 
-    def retuned(self, change: RealArray) -> "Source":
+    def retuned(self, change: RealArray) -> "SourceEstimate":
         """With other offsets (rx,), and the same phase in the middle of each symbol."""
         tuning = replace(self.tuning, offsets=self.tuning.offsets + change)
         back = self.tuning.middles * tuning.middles.conj()

@@ -18,13 +18,13 @@ from ofdmsim.inference.turbo.smoother.learning import learn
 from ofdmsim.inference.turbo.smoother.likelihood import Scores
 from ofdmsim.inference.turbo.smoother.pacing import paced
 from ofdmsim.inference.turbo.smoother.step import blend, step_tile
-from ofdmsim.inference.turbo.source import Source
+from ofdmsim.inference.turbo.source import SourceEstimate
 from ofdmsim.inference.turbo.window import Noise, Window
 
 
 def refine(window: Window, decisions: Decisions) -> Window:
     """With a code, only some rounds review the statistics."""
-    review = not (window.given.seen.decoders and window.rounds % constants.ROUNDS_PER_REVIEW)
+    review = not (window.inputs.seen.decoders and window.rounds % constants.ROUNDS_PER_REVIEW)
     window = replace(window, rounds=window.rounds + 1)
     return update(replace(window, symbols=admit(window, decisions)), review)
 
@@ -59,7 +59,7 @@ def fit_channels(
             source = with_exact_delays(source, scores)
         fitted = smooth(window, source, scores, review)
         moved = fitted.fit.spectra[:, :, :, 0] - source.fit.spectra[:, :, :, 0]
-        moves.append(power(moved).sum(axis=(1, 2)) @ source.sender.own / source.sender.own.sum())
+        moves.append(power(moved).sum(axis=(1, 2)) @ source.config.own / source.config.own.sum())
         window = _with_source(window, index, fitted)
         misfits.append(misfit)
         if index + 1 < len(signals):
@@ -68,18 +68,18 @@ def fit_channels(
     return replace(window, move=float(move)), misfits
 
 
-def smooth(window: Window, source: Source, scores: Scores, review: bool) -> Source:
+def smooth(window: Window, source: SourceEstimate, scores: Scores, review: bool) -> SourceEstimate:
     """One step of Fisher scoring, and with `review` one of learning."""
-    sender, statistics, rx = source.sender, source.statistics, window.samples.shape[1]
+    config, statistics, rx = source.config, source.statistics, window.samples.shape[1]
     directions = Directions.of(statistics.antennas, scores.precision, rx)
-    noise, coded = window.noise.variance, bool(window.given.seen.decoders)
+    noise, coded = window.noise.variance, bool(window.inputs.seen.decoders)
     bases = source.bases or choose_bases(
-        statistics, sender.tiles, sender.streams, noise, directions.gains, coded
+        statistics, config.tiles, config.streams, noise, directions.gains, coded
     )
     old = source.fit.spectra
-    steps = [step_tile(tile, bases[tile.shape], directions, old, scores) for tile in sender.tiles]
-    fit = blend(steps, directions, scores, window.given.data)
-    waveform = sender.model.waveform
+    steps = [step_tile(tile, bases[tile.shape], directions, old, scores) for tile in config.tiles]
+    fit = blend(steps, directions, scores, window.inputs.data)
+    waveform = config.model.waveform
     elements = window.samples[:, :, 0].size * len(waveform.band) * waveform.users
     if np.vdot(fit.spectra, fit.spectra).real > constants.RUNAWAY * elements:
         return source  # sources on the same elements can grow without end while they cancel
@@ -87,7 +87,7 @@ def smooth(window: Window, source: Source, scores: Scores, review: bool) -> Sour
     if window.symbols.variance[window.symbols.admitted].any():  # else the step is exact
         fit, pace = paced(source.fit, fit, source.pace)
     source = replace(source, fit=fit, bases=bases, pace=pace)
-    if review and window.given.learns:
+    if review and window.inputs.learns:
         return source.with_statistics(learn(statistics, steps, directions))
     return replace(source, bases=None) if review and window.noise.colour else source
 
@@ -96,7 +96,7 @@ def measure_noise(before: Window, misfits: list[Misfit]) -> Noise:
     """The level, from the misfits `before` a step. In white noise, a told one stays."""
     noise, rx = before.noise, before.samples.shape[1]
     variance = noise.variance
-    if before.given.learns or noise.colour:
+    if before.inputs.learns or noise.colour:
         freedoms = [source.fit.freedom for source in before.sources]
         variance = next_variance(variance, misfits, freedoms, noise.excess)
     each = [next_excess(m, noise.excess, before.assumed, before.symbols.ages, rx) for m in misfits]
@@ -109,17 +109,17 @@ def first_step(window: Window, review: bool = True) -> Window:
     return fit_channels(window, signals, review, first=True)[0]
 
 
-def _with_source(window: Window, index: int, source: Source) -> Window:
+def _with_source(window: Window, index: int, source: SourceEstimate) -> Window:
     return replace(window, sources=(*window.sources[:index], source, *window.sources[index + 1 :]))
 
 
-def _steps_offset(window: Window, source: Source) -> bool:
+def _steps_offset(window: Window, source: SourceEstimate) -> bool:
     """Where the phase restarts with each symbol, the Doppler spectrum cannot absorb an offset."""
-    has_offset = window.given.learns or source.sender.model.oscillator.sharing != "none"
+    has_offset = window.inputs.learns or source.config.model.oscillator.sharing != "none"
     return has_offset and not source.tuning.phase_step
 
 
-def _offset_step(source: Source, signal: ComplexArray, scores: Scores) -> RealArray:
+def _offset_step(source: SourceEstimate, signal: ComplexArray, scores: Scores) -> RealArray:
     """A Gauss-Newton step (rx,), from the ICI alone."""
     size = signal.shape[-1]
     ramp = 2j * np.pi * (np.arange(size) / size - 0.5)
@@ -128,6 +128,6 @@ def _offset_step(source: Source, signal: ComplexArray, scores: Scores) -> RealAr
     information = (power(turning) * scores.weights[:, None]).sum(axis=(0, 2))
     if scores.precision is not None:
         information *= scores.precision.diagonal().real
-    shared = source.sender.model.oscillator.sharing in ("none", "shared")
+    shared = source.config.model.oscillator.sharing in ("none", "shared")
     slope, information = pool(np.array([slope, information], float), shared)
     return np.broadcast_to(np.clip(slope / (information + 100), -0.1, 0.1), signal.shape[1])

@@ -11,13 +11,13 @@ from ofdmsim.detectors.interface import Decisions, Snapshot
 from ofdmsim.filtering.bases import polynomials
 from ofdmsim.inference.turbo.noise.covariance import Colour
 from ofdmsim.inference.turbo.noise.tones import Tones
-from ofdmsim.inference.turbo.source import Source, Tuning
+from ofdmsim.inference.turbo.source import SourceEstimate, Tuning
 from ofdmsim.records import Observation
 from ofdmsim.waveform.grid import Waveform
 
 
 @dataclass(frozen=True)
-class Given:
+class WindowInput:
     """What stays the same from round to round."""
 
     seen: Observation  # of one trial, at unit power
@@ -70,11 +70,11 @@ class SoftSymbols:
     ages: IntArray  # (symbol,): the rounds for which each has been admitted, this one included
 
     @classmethod
-    def blank(cls, given: Given) -> "SoftSymbols":
-        (count, size), streams = given.data.shape, given.waveform.user_tx
-        variance = given.seen.data[0, given.symbols].astype(np.float32)
+    def blank(cls, inputs: WindowInput) -> "SoftSymbols":
+        (count, size), streams = inputs.data.shape, inputs.waveform.user_tx
+        variance = inputs.seen.data[0, inputs.symbols].astype(np.float32)
         covariance = np.zeros((count, streams, streams, size), np.complex64)
-        return cls(given.pilots, variance, covariance, np.zeros(count, int))
+        return cls(inputs.pilots, variance, covariance, np.zeros(count, int))
 
     @property
     def admitted(self) -> BoolArray:
@@ -99,9 +99,9 @@ class Noise:
 class Window:
     """A `Segment`."""
 
-    given: Given
+    inputs: WindowInput
     samples: ComplexArray  # (symbol, rx, sample): those received, less tones and impulses
-    sources: tuple[Source, ...]
+    sources: tuple[SourceEstimate, ...]
     symbols: SoftSymbols
     noise: Noise
     move: float = np.inf  # of the channel in the last step, over the noise
@@ -110,16 +110,16 @@ class Window:
 
     @property
     def detected(self) -> IntArray:
-        return self.given.carrying + int(self.given.symbols.start)
+        return self.inputs.carrying + int(self.inputs.symbols.start)
 
     @property
     def kept(self) -> BoolArray:
-        kept = self.given.kept
+        kept = self.inputs.kept
         return np.asarray((self.detected >= kept.start) & (self.detected < kept.stop))
 
     @cached_property
     def growing(self) -> bool:
-        return not self.symbols.admitted[self.given.carrying].all()
+        return not self.symbols.admitted[self.inputs.carrying].all()
 
     @property
     def change(self) -> float:
@@ -129,7 +129,7 @@ class Window:
     def errors(self) -> RealArray:
         """The power that the channels' predicted errors add to a subcarrier: (symbol,)."""
         errors = np.sum([source.fit.errors.sum(axis=1) for source in self.sources], axis=0)
-        return np.asarray(errors / self.given.waveform.users)
+        return np.asarray(errors / self.inputs.waveform.users)
 
     @cached_property
     def assumed(self) -> RealArray:
@@ -143,29 +143,31 @@ class Window:
 
     def gains(self, tuning: Tuning) -> ComplexArray:
         """Each owner's, extrinsic and without ICI: (symbol, rx, stream, subcarrier)."""
-        waveform = self.given.waveform
+        waveform = self.inputs.waveform
         each = [s.tuning.gains_in(tuning, s.fit.extrinsic[:, :, :, 0]) for s in self.sources]
         if len(each) == 1:
             return each[0]
         gains = np.zeros((*self.samples.shape[:2], waveform.user_tx, tuning.size), np.complex64)
         for source, own in zip(self.sources, each, strict=True):
-            gains[:, :, self.streams_of(source)] += own * source.sender.own
+            gains[:, :, self.streams_of(source)] += own * source.config.own
         return gains
 
-    def streams_of(self, source: Source) -> slice:
+    def streams_of(self, source: SourceEstimate) -> slice:
         """Its antennas, counted among those that send on its subcarriers."""
-        first = source.sender.antennas.start % self.given.waveform.user_tx
-        return slice(first, first + source.sender.streams)
+        first = source.config.antennas.start % self.inputs.waveform.user_tx
+        return slice(first, first + source.config.streams)
 
     def response(self, parts: list[ComplexArray], symbols: slice | IntArray) -> Response:
         """During some symbols, from each source's spectra."""
         parts = [part[symbols] for part in parts]
         (count, rx, _, _, size), terms = parts[0].shape, max(part.shape[3] for part in parts)
-        spectra = np.zeros((count, rx, self.given.waveform.tx, terms, size), np.result_type(*parts))
+        spectra = np.zeros(
+            (count, rx, self.inputs.waveform.tx, terms, size), np.result_type(*parts)
+        )
         cfo = np.empty(spectra.shape[:3])
         for source, part in zip(self.sources, parts, strict=True):
             antennas, turns = (
-                source.sender.antennas,
+                source.config.antennas,
                 source.tuning.turns[symbols].astype(part.dtype),
             )
             own = spectra[:, :, antennas, : part.shape[3]]
@@ -174,15 +176,15 @@ class Window:
         return Response(spectra, polynomials(terms, size), cfo)
 
     def snapshot(self, earlier: Decisions | None) -> Snapshot:
-        seen, own, colour = self.given.seen, self.given.carrying, self.noise.colour
+        seen, own, colour = self.inputs.seen, self.inputs.carrying, self.noise.colour
         snapshot = Snapshot(
             self.samples[own],
-            self.given.pilots[own],
+            self.inputs.pilots[own],
             seen.data[0, self.detected],
             seen.owner.repeat(len(own), axis=0),
             self.response([source.fit.extrinsic for source in self.sources], own),
             self.assumed[own],
-            self.given.waveform,
+            self.inputs.waveform,
         )
         if colour is None:
             return snapshot

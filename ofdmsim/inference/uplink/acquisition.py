@@ -6,7 +6,7 @@ from ofdmsim.arrays import CHUNK_BYTES, ComplexArray, RealArray, power, transfor
 from ofdmsim.filtering.kalman import shrink
 from ofdmsim.filtering.real_form import real_vector
 from ofdmsim.inference.offset_search import OffsetSearch, candidate_grid
-from ofdmsim.inference.uplink.measurement import Measurement, whiten
+from ofdmsim.inference.uplink.measurement import UplinkMeasurement, whiten
 from ofdmsim.inference.uplink.model import UplinkModel
 from ofdmsim.waveform.ofdm import cfo_ramp
 
@@ -15,7 +15,7 @@ FEWEST_STEPS = 20  # to either side of zero
 WIDEST_STEP = 0.025
 
 
-def acquire(uplink: UplinkModel, measurement: Measurement) -> RealArray:
+def acquire(uplink: UplinkModel, measurement: UplinkMeasurement) -> RealArray:
     """Fit each source in turn, with the others' fits subtracted: (trial, rx, source, state)."""
     trials, rx, samples = measurement.received.shape
     limit = uplink.cfo_range

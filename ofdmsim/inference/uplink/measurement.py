@@ -30,7 +30,7 @@ class Tangent:
 
 
 @dataclass(frozen=True)
-class Measurement:
+class UplinkMeasurement:
     received: ComplexArray  # (trial, rx, sample)
     columns: ComplexArray  # (trial, source, tap, sample): what a unit tap delivers without offset
     scale: RealArray  # (trial, rx, subcarrier or 1): sqrt(2 / noise variance)
@@ -43,7 +43,7 @@ class Measurement:
         received: ComplexArray,
         symbols: ComplexArray,
         variance: RealArray | None = None,
-    ) -> "Measurement":
+    ) -> "UplinkMeasurement":
         """Symbols (trial, tx, subcarrier) are certain, unless they come with a `variance`."""
         columns = regressors(symbols, uplink.signatures, uplink.basis)
         noise = np.full((*received.shape[:2], 1), uplink.noise_variance)

@@ -15,7 +15,7 @@ from ofdmsim.arrays import IntArray, RealArray, transform
 from ofdmsim.filtering.kalman import Gaussian, predict, shrink
 from ofdmsim.filtering.real_form import block_diagonal
 from ofdmsim.filtering.resampling import normalise, systematic
-from ofdmsim.inference.uplink.measurement import Measurement
+from ofdmsim.inference.uplink.measurement import UplinkMeasurement
 from ofdmsim.inference.uplink.model import OFFSET, TAPS, UplinkModel
 from ofdmsim.inference.uplink.offset_likelihood import SourceView, likelihood
 
@@ -26,17 +26,17 @@ Place = tuple[int, int, int]  # trial, rx, source
 
 
 @dataclass(frozen=True)
-class Particles:
+class OffsetParticles:
     states: RealArray  # (trial, rx, source, particle, state)
     log_weights: RealArray  # (trial, rx, source, particle)
     covariance: RealArray  # (trial, rx, source, state, state), about each particle
 
-    def __getitem__(self, place: Place) -> "Particles":
-        return Particles(self.states[place], self.log_weights[place], self.covariance[place])
+    def __getitem__(self, place: Place) -> "OffsetParticles":
+        return OffsetParticles(self.states[place], self.log_weights[place], self.covariance[place])
 
 
 @dataclass(frozen=True)
-class Grid:
+class OffsetGrid:
     """The offsets that each particle may take next."""
 
     candidates: RealArray  # (candidate,), distinct
@@ -52,28 +52,32 @@ class ParticleBank:
     grid_points: int
     random: Sequence[Generator]
 
-    def start(self, trials: int) -> Particles:
+    def start(self, trials: int) -> OffsetParticles:
         prior = self.uplink.plain_prior(trials)
         states = np.repeat(prior.mean[..., None, :], self.particles, axis=-2)
-        return Particles(states, np.zeros(states.shape[:-1]), prior.covariance)
+        return OffsetParticles(states, np.zeros(states.shape[:-1]), prior.covariance)
 
-    def predict(self, state: Particles, step: int = 1) -> Particles:
+    def predict(self, state: OffsetParticles, step: int = 1) -> OffsetParticles:
         """Each particle's taps turn by its own offset, and their covariance by the mean offset."""
         mean = (normalise(state.log_weights)[..., None, :] @ state.states)[..., 0, :]
         transition, noise = self.uplink.transition(mean, step), self.uplink.process_covariance
         covariance = predict(Gaussian(mean, state.covariance), transition, noise).covariance
-        return Particles(self.uplink.advance(state.states, step), state.log_weights, covariance)
+        return OffsetParticles(
+            self.uplink.advance(state.states, step), state.log_weights, covariance
+        )
 
-    def belief(self, state: Particles) -> Gaussian:
+    def belief(self, state: OffsetParticles) -> Gaussian:
         weights = normalise(state.log_weights)[..., None]
         mean = (weights * state.states).sum(axis=-2)
         deviations = state.states - mean[..., None, :]
         spread = np.swapaxes(weights * deviations, -1, -2) @ deviations
         return Gaussian(mean, state.covariance + spread)
 
-    def update(self, prior: Particles, measurement: Measurement, age: int) -> Particles:
+    def update(
+        self, prior: OffsetParticles, measurement: UplinkMeasurement, age: int
+    ) -> OffsetParticles:
         """Every source sees the others' predictions, so the order of the updates is immaterial."""
-        state = Particles(*(np.zeros_like(part) for part in vars(prior).values()))
+        state = OffsetParticles(*(np.zeros_like(part) for part in vars(prior).values()))
         shape = (*prior.log_weights.shape[1:3], self.particles + 1)
         uniform = np.array([generator.random(shape) for generator in self.random])
         least = 0.0 if self.uplink.as_published else RESAMPLE_BELOW
@@ -82,7 +86,7 @@ class ParticleBank:
             _update_source(prior[place], view, grid, uniform[place], least, out=state[place])
         return state
 
-    def grid(self, predicted: RealArray, age: int) -> Grid:
+    def grid(self, predicted: RealArray, age: int) -> OffsetGrid:
         """At first the whole range with a flat prior; then around each particle's prediction.
 
         The paper's later grids span the whole range too, with fewer points.
@@ -91,22 +95,24 @@ class ParticleBank:
         if age == 0 or not limit:
             candidates = np.linspace(-limit, limit, self.first_grid_points if limit else 1)
             choices = np.tile(np.arange(len(candidates)), (len(predicted), 1))
-            return Grid(candidates, choices, np.zeros(choices.shape))
+            return OffsetGrid(candidates, choices, np.zeros(choices.shape))
         variance, half = self.uplink.drift_variance, (self.grid_points - 1) / 2
         if self.uplink.as_published:
             candidates = np.linspace(-limit, limit, self.grid_points)
             choices = np.tile(np.arange(self.grid_points), (len(predicted), 1))
-            return Grid(
+            return OffsetGrid(
                 candidates, choices, -((candidates - predicted[:, None]) ** 2) / (2 * variance)
             )
         step = GRID_DEVIATIONS * np.sqrt(variance) / half
         lattice = np.rint(predicted / step - half)[:, None] + np.arange(self.grid_points)
         distinct, choices = np.unique(lattice, return_inverse=True)
         log_prior = -((step * lattice - predicted[:, None]) ** 2) / (2 * variance)
-        return Grid(step * distinct, choices.reshape(lattice.shape), log_prior)
+        return OffsetGrid(step * distinct, choices.reshape(lattice.shape), log_prior)
 
 
-def source_views(measurement: Measurement, belief: Gaussian) -> Iterator[tuple[Place, SourceView]]:
+def source_views(
+    measurement: UplinkMeasurement, belief: Gaussian
+) -> Iterator[tuple[Place, SourceView]]:
     """The symbol as each source's filter sees it, the others being linearised about `belief`."""
     tangent = measurement.tangent(belief.mean)
     information = tangent.information().matrix
@@ -124,7 +130,12 @@ def source_views(measurement: Measurement, belief: Gaussian) -> Iterator[tuple[P
 
 
 def _update_source(
-    prior: Particles, view: SourceView, grid: Grid, uniform: RealArray, least: float, out: Particles
+    prior: OffsetParticles,
+    view: SourceView,
+    grid: OffsetGrid,
+    uniform: RealArray,
+    least: float,
+    out: OffsetParticles,
 ) -> None:
     """Weigh, resample below the effective share `least`, draw the offsets, and update the taps."""
     means, count = prior.states[:, TAPS], len(prior.states)

@@ -12,7 +12,7 @@ from ofdmsim.errors import SettingError
 from ofdmsim.filtering.kalman import Gaussian
 from ofdmsim.inference.history import History, Reading, first_known_symbol
 from ofdmsim.inference.pilots import require_known_symbols
-from ofdmsim.inference.uplink.measurement import Measurement
+from ofdmsim.inference.uplink.measurement import UplinkMeasurement
 from ofdmsim.inference.uplink.model import OFFSET, UplinkModel, dimensions
 from ofdmsim.inference.walk import walk
 from ofdmsim.records import Estimate, Observation
@@ -30,7 +30,7 @@ class Filter(Protocol[State]):
     def predict(self, state: State, step: int) -> State:
         """One symbol on (1) or back (-1)."""
 
-    def update(self, prior: State, measurement: Measurement, age: int) -> State:
+    def update(self, prior: State, measurement: UplinkMeasurement, age: int) -> State:
         """`age` is the distance from the symbol at which the walk began."""
 
     def belief(self, state: State) -> Gaussian:
@@ -92,7 +92,7 @@ def track(
             if detecting and age >= (first_update if iteration else first_prediction):
                 decisions = _detect(detecting, uplink, belief, observation, k, decisions)
             sent = _sent(decisions, observation, k)
-            measurement = Measurement.of(uplink, belief, observation.received[:, k], *sent)
+            measurement = UplinkMeasurement.of(uplink, belief, observation.received[:, k], *sent)
             state, belief = believed(tracker.update(prior, measurement, age))
         if detecting:
             decisions = decisions or _detect(detecting, uplink, belief, observation, k, None)

@@ -8,7 +8,7 @@ from ofdmsim.inference.turbo.search.hypotheses import Comparison
 from ofdmsim.inference.turbo.search.pilots import PilotSymbols
 from ofdmsim.inference.turbo.smoother.basis import delay_modes
 from ofdmsim.inference.turbo.smoother.statistics import (
-    Statistics,
+    ChannelPrior,
 )
 
 _ROUGH = 0.02  # of the noise: weaker modes are left out
@@ -18,7 +18,7 @@ class FineSearch:
     """`factors` (spectrum, vector, symbol, term) are the hypotheses, and `noise` a first guess."""
 
     def __init__(
-        self, pilots: PilotSymbols, statistics: Statistics, factors: ComplexArray, noise: float
+        self, pilots: PilotSymbols, statistics: ChannelPrior, factors: ComplexArray, noise: float
     ) -> None:
         self._pilots, self._factors, self._guess = pilots, factors[:, :, pilots.times], noise
         self._adjoints, self._grams = [], []

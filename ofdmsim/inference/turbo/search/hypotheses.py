@@ -12,8 +12,8 @@ import numpy as np
 from ofdmsim.arrays import ComplexArray, RealArray, hermitian, power
 from ofdmsim.inference.turbo.smoother.basis import doppler_basis
 from ofdmsim.inference.turbo.smoother.statistics import (
+    ChannelPrior,
     DopplerAtoms,
-    Statistics,
 )
 
 TERM_POWERS = np.array([1, 0.05, 0.002])  # allowed for while the spectrum is unknown
@@ -46,7 +46,9 @@ def doppler_family(atoms: DopplerAtoms) -> Family:
     none, jumps = np.zeros(0), len(atoms.shapes) - len(shifts)
     terms = min(len(TERM_POWERS), atoms.shapes.shape[-1])
     found = [
-        doppler_basis(Statistics(none, none, atoms, np.pad(own, (0, jumps))), terms, _ROUGH).shapes
+        doppler_basis(
+            ChannelPrior(none, none, atoms, np.pad(own, (0, jumps))), terms, _ROUGH
+        ).shapes
         for own in spectra
     ]
     factors = np.zeros((len(found), *max(own.shape for own in found)), complex)

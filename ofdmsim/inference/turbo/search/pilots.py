@@ -9,8 +9,8 @@ from ofdmsim.arrays import BoolArray, ComplexArray, IntArray, RealArray, power
 from ofdmsim.inference.turbo import constants
 from ofdmsim.inference.turbo.search.beams import Beams
 from ofdmsim.inference.turbo.smoother.tiles import Tile
-from ofdmsim.inference.turbo.source import Sender
-from ofdmsim.inference.turbo.window import Given
+from ofdmsim.inference.turbo.source import SourceConfig
+from ofdmsim.inference.turbo.window import WindowInput
 from ofdmsim.waveform.ofdm import centring, cfo_ramp
 
 
@@ -18,7 +18,7 @@ from ofdmsim.waveform.ofdm import centring, cfo_ramp
 class PilotSymbols:
     """The symbols of a window in which a source sends any."""
 
-    sender: Sender
+    config: SourceConfig
     received: ComplexArray  # (symbol, rx, sample)
     symbols: ComplexArray  # (symbol, stream, subcarrier), 0 on data
     clear: BoolArray  # (symbol, subcarrier): where no data and no other user arrive directly
@@ -28,37 +28,39 @@ class PilotSymbols:
     beams: Beams | None  # if `received` has the strongest of these in the place of the antennas
 
     @classmethod
-    def of(cls, given: Given, sender: Sender, samples: ComplexArray, alone: bool) -> "PilotSymbols":
+    def of(
+        cls, inputs: WindowInput, config: SourceConfig, samples: ComplexArray, alone: bool
+    ) -> "PilotSymbols":
         """`alone` says that the other sources have been cancelled."""
-        sent, band = given.pilots[:, sender.antennas], given.waveform.band
-        sending, clear = sent.any(axis=1), sender.own & ~given.data
+        sent, band = inputs.pilots[:, config.antennas], inputs.waveform.band
+        sending, clear = sent.any(axis=1), config.own & ~inputs.data
         if not alone:  # another CDM group has the same pilots, which would pass for this one's ICI
-            clear &= sending | ~given.pilots.any(axis=1)
+            clear &= sending | ~inputs.pilots.any(axis=1)
         heard = (sending & clear).any(axis=1)
         times = np.flatnonzero(heard) if heard.any() else np.arange(1)
         crowding = 0.0
         if not clear[times][:, band].all():
-            filled = given.waveform.users * given.waveform.user_subcarriers / samples.shape[-1]
+            filled = inputs.waveform.users * inputs.waveform.user_subcarriers / samples.shape[-1]
             crowding = filled / (float(power(samples).mean()) + 1e-30)
         received, beams = samples[times], None
-        if given.learns and sender.model.oscillator.sharing in ("none", "shared"):
+        if inputs.learns and config.model.oscillator.sharing in ("none", "shared"):
             spectra = scipy.fft.fft(samples * centring(samples.shape[-1]).astype(np.complex64))
-            beams = Beams.of(spectra[..., sender.own])
+            beams = Beams.of(spectra[..., config.own])
             received = beams.strongest @ received if beams else received
-        return cls(sender, received, sent[times], clear[times], times, len(sent), crowding, beams)
+        return cls(config, received, sent[times], clear[times], times, len(sent), crowding, beams)
 
     @property
     def tiles(self) -> list[Tile]:
-        return self.sender.tiles[: constants.SEARCHED_TILES]
+        return self.config.tiles[: constants.SEARCHED_TILES]
 
     @property
     def phase_step(self) -> float:
-        return self.sender.model.oscillator.phase_step(self.sender.model.waveform)
+        return self.config.model.oscillator.phase_step(self.config.model.waveform)
 
     @property
     def shared(self) -> bool:
         """Whether the receive antennas have one oscillator."""
-        return self.sender.model.oscillator.sharing in ("none", "shared")
+        return self.config.model.oscillator.sharing in ("none", "shared")
 
     def derotated(self, offsets: RealArray) -> ComplexArray:
         """The clear subcarriers under each offset: (symbol, rx, offset, subcarrier)."""

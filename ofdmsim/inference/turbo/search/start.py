@@ -15,8 +15,8 @@ from ofdmsim.inference.turbo.search.hypotheses import TERM_POWERS, Family, doppl
 from ofdmsim.inference.turbo.search.pilots import PilotSymbols, log_prior
 from ofdmsim.inference.turbo.smoother.basis import doppler_basis
 from ofdmsim.inference.turbo.smoother.statistics import (
+    ChannelPrior,
     DopplerAtoms,
-    Statistics,
     delay_grid,
     doppler_atoms,
     told_atoms,
@@ -28,20 +28,20 @@ _TOLD_PRIOR = 0.25  # an offset that is known to be there is less likely to be s
 @dataclass(frozen=True)
 class Start:
     offsets: RealArray  # (oscillator,)
-    statistics: Statistics  # about those offsets
+    statistics: ChannelPrior  # about those offsets
     noise: float
 
 
 def guess_starts(group: list[PilotSymbols], limit: float) -> list[Start]:
     """For sources that have a common offset."""
-    waveform = group[0].sender.model.waveform
+    waveform = group[0].config.model.waveform
     delays = delay_grid(waveform)
     atoms = doppler_atoms(group[0].window, waveform.subcarriers, waveform.symbol_samples)
     (offsets, profiles), family = search_coarsely(group, delays, limit), doppler_family(atoms)
     found = []
     for pilots, profile in zip(group, profiles, strict=True):
         powers, noise = _first_profile(profile, delays, waveform.cyclic_prefix)
-        statistics = Statistics(delays, powers, atoms, np.zeros(0))
+        statistics = ChannelPrior(delays, powers, atoms, np.zeros(0))
         search = FineSearch(pilots, statistics, family.factors, noise)
         noise = search.noise(offsets[::3])
         found.append((statistics, noise, search.scores(offsets, noise)))
@@ -62,16 +62,16 @@ def guess_starts(group: list[PilotSymbols], limit: float) -> list[Start]:
 
 def told_starts(group: list[PilotSymbols], limit: float) -> list[Start]:
     """With the model's statistics. The offset's remaining error widens the spectrum."""
-    model = group[0].sender.model
+    model = group[0].config.model
     waveform, oscillator, window = model.waveform, model.oscillator, group[0].window
     noise = float(np.clip(model.noise_variance, 1e-7, 1e7))
 
     def behind(offsets: RealArray, deviation: float) -> list[Start]:
         atoms = told_atoms(model.fading, window, waveform, deviation, bool(group[0].phase_step))
-        each = np.outer([pilots.sender.link_power for pilots in group], model.profile.powers)
+        each = np.outer([pilots.config.link_power for pilots in group], model.profile.powers)
         return [
             Start(
-                offsets, Statistics(model.profile.delays, own, *atoms, model.rx_covariance), noise
+                offsets, ChannelPrior(model.profile.delays, own, *atoms, model.rx_covariance), noise
             )
             for own in each
         ]

@@ -13,8 +13,8 @@ import numpy as np
 
 from ofdmsim.arrays import Array, ComplexArray, IntArray, RealArray, hermitian
 from ofdmsim.inference.turbo import constants
-from ofdmsim.inference.turbo.smoother.statistics import Statistics, leading_pairs
-from ofdmsim.inference.turbo.smoother.tiles import Shape, Tile
+from ofdmsim.inference.turbo.smoother.statistics import ChannelPrior, leading_pairs
+from ofdmsim.inference.turbo.smoother.tiles import Tile, TileShape
 
 _FAINT = 0.02  # of the least power that matters: atoms below it are left out of the modes
 _SINGLE_PRECISION_SNR = 2e6  # of a whole tile; beyond it, rounding would swamp the prior
@@ -110,13 +110,13 @@ class Directions:
 
 
 def choose_bases(
-    statistics: Statistics,
+    statistics: ChannelPrior,
     tiles: list[Tile],
     streams: int,
     noise: float,
     gains: RealArray,
     coded: bool,
-) -> dict[Shape, TileBasis]:
+) -> dict[TileShape, TileBasis]:
     """For each shape of tile, in the precision that its SNR needs. `gains` are the directions'."""
     elements = statistics.doppler_atoms.shapes.shape[1] * max(len(t.shape.places) for t in tiles)
     least = noise / gains.max() * max(1 / elements, coded * constants.CODED_LEAST)
@@ -134,7 +134,7 @@ def choose_bases(
 
 
 def delay_modes(
-    shape: Shape, statistics: Statistics, least: float, kind: type = np.complex128
+    shape: TileShape, statistics: ChannelPrior, least: float, kind: type = np.complex128
 ) -> DelayModes:
     """The modes (mode, place) with more than the power `least`, and at least one."""
     powers, atoms = statistics.delay_powers, shape.atoms(statistics.delays)
@@ -149,7 +149,7 @@ def delay_modes(
 
 
 def doppler_basis(
-    statistics: Statistics, terms: int, least: float, kind: type = np.complex128
+    statistics: ChannelPrior, terms: int, least: float, kind: type = np.complex128
 ) -> Eigenvectors:
     """The vectors (vector, symbol, term) with more than the share `least` of the power."""
     count, symbols, _ = statistics.doppler_atoms.shapes.shape

@@ -12,13 +12,13 @@ from ofdmsim.arrays import Array, RealArray, hermitian, power
 from ofdmsim.filtering.eigenvalues import with_flat_floor
 from ofdmsim.inference.turbo import constants
 from ofdmsim.inference.turbo.smoother.basis import Directions
-from ofdmsim.inference.turbo.smoother.statistics import Statistics
+from ofdmsim.inference.turbo.smoother.statistics import ChannelPrior
 from ofdmsim.inference.turbo.smoother.step import TileStep, across_antennas
 
 _STRONGEST = 100.0  # a link, over the mean power that is received
 
 
-def learn(statistics: Statistics, steps: list[TileStep], directions: Directions) -> Statistics:
+def learn(statistics: ChannelPrior, steps: list[TileStep], directions: Directions) -> ChannelPrior:
     """Of the Doppler spectrum and the antennas only the shape: the delays carry the power."""
     each = zip(*(step.covariance.energies(step.weights) for step in steps), strict=True)
     delay_energies, doppler_energies = (np.sum(own, axis=0) for own in each)
@@ -63,7 +63,7 @@ def _discovery(tests: list[RealArray]) -> RealArray:
     return np.asarray(np.maximum(excess, 0) / (variance + 1e-30))
 
 
-def _delay_test(step: TileStep, statistics: Statistics, directions: Directions) -> RealArray:
+def _delay_test(step: TileStep, statistics: ChannelPrior, directions: Directions) -> RealArray:
     likelihood, gains = step.likelihood, directions.gains
     tile, basis, sent, heard = (
         likelihood.tile,
@@ -82,7 +82,7 @@ def _delay_test(step: TileStep, statistics: Statistics, directions: Directions) 
     return np.array(np.broadcast_arrays(found, gains.sum() * mean, gains @ gains * variance))
 
 
-def _doppler_test(step: TileStep, statistics: Statistics, directions: Directions) -> RealArray:
+def _doppler_test(step: TileStep, statistics: ChannelPrior, directions: Directions) -> RealArray:
     likelihood, basis, gains = step.likelihood, step.likelihood.basis, directions.gains
     times = likelihood.information_times if likelihood.scores.weighting else step.grams.times
     slopes = across_antennas(hermitian(directions.vectors), step.gradient - times(step.move))

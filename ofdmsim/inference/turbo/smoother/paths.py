@@ -10,7 +10,7 @@ _MOST_NOISE = 4.0  # paths that leave more than this do not describe the channel
 _STEPS, _SMALL_GAIN = 12, 0.05  # nepers
 
 
-class Paths:
+class PathFit:
     """The best gains at some delays, for views (subcarrier, view) in unit noise.
 
     A path's shape is exp(`rates` delay). The `ridge` keeps close paths from growing to cancel.
@@ -27,13 +27,13 @@ class Paths:
         self._left = views - self._atoms @ self.gains
         self.misfit = float(power(self._left).sum() + ridge * power(self.gains).sum())
 
-    def with_another(self, candidates: RealArray) -> "Paths":
+    def with_another(self, candidates: RealArray) -> "PathFit":
         atoms = np.exp(np.outer(self._rates, candidates))
         novelty = np.vecdot(atoms.T, self._beyond(atoms).T).real + self._ridge
         best = (power(hermitian(atoms) @ self._left).sum(axis=1) / novelty).argmax()
         return self._at(np.append(self.delays, candidates[best]))
 
-    def refined(self) -> "Paths":
+    def refined(self) -> "PathFit":
         """Levenberg and Marquardt's steps in the delays, with the gains projected out."""
         paths, damping = self, 1e-3
         for _ in range(_STEPS):
@@ -53,18 +53,18 @@ class Paths:
     def _beyond(self, columns: ComplexArray) -> ComplexArray:
         return np.asarray(columns - self._atoms @ (self._fit @ columns))
 
-    def _at(self, delays: RealArray) -> "Paths":
-        return Paths(self._views, self._rates, self._ridge, delays)
+    def _at(self, delays: RealArray) -> "PathFit":
+        return PathFit(self._views, self._rates, self._ridge, delays)
 
 
 def find_paths(
     views: ComplexArray, rates: ComplexArray, ridge: float, candidates: RealArray
-) -> Paths | None:
+) -> PathFit | None:
     """Add paths near the candidate delays while each explains more than noise would.
 
     There is no answer if none stands out, or if there seem to be too many to tell apart.
     """
-    (size, count), paths = views.shape, Paths(views, rates, ridge, candidates[:0])
+    (size, count), paths = views.shape, PathFit(views, rates, ridge, candidates[:0])
     while len(paths.delays) < min(_MOST_PATHS, len(candidates), size // 2):
         more = paths.with_another(candidates).refined()
         noise = max(1.0, more.misfit / count / (size - len(more.delays)))

@@ -27,7 +27,7 @@ class DopplerAtoms:
 
 
 @dataclass(frozen=True)
-class Statistics:
+class ChannelPrior:
     delays: RealArray  # (delay,), in samples
     delay_powers: RealArray  # of a link
     doppler_atoms: DopplerAtoms

@@ -12,7 +12,7 @@ from ofdmsim.inference.turbo.smoother.basis import Directions, TileBasis
 from ofdmsim.inference.turbo.smoother.grams import Grams
 from ofdmsim.inference.turbo.smoother.likelihood import Scores, TileLikelihood
 from ofdmsim.inference.turbo.smoother.posterior import WeightCovariance
-from ofdmsim.inference.turbo.smoother.statistics import Statistics
+from ofdmsim.inference.turbo.smoother.statistics import ChannelPrior
 from ofdmsim.inference.turbo.smoother.tiles import Tile
 
 
@@ -40,7 +40,7 @@ class ChannelFit:
         return spectra
 
     @classmethod
-    def blank(cls, statistics: Statistics, rx: int, streams: int, size: int) -> "ChannelFit":
+    def blank(cls, statistics: ChannelPrior, rx: int, streams: int, size: int) -> "ChannelFit":
         """Before anything is measured."""
         symbols, powers = statistics.doppler_atoms.shapes.shape[1], statistics.term_powers[:2]
         errors = np.tile(powers * statistics.delay_powers.sum() * streams, (symbols, 1))

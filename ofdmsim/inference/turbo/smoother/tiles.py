@@ -32,7 +32,7 @@ class DelayAtoms:
 
 
 @dataclass(frozen=True, eq=False)
-class Shape:
+class TileShape:
     """What tiles have in common if they differ only in their place."""
 
     size: int  # of the symbol's transform
@@ -93,7 +93,7 @@ class Shape:
 class Tile:
     """Its properties give the subcarriers of its bins, places and targets."""
 
-    shape: Shape
+    shape: TileShape
     first: int  # the subcarrier of its first bin; the others may wrap around the band
     shares: RealArray  # (target,): its part in the estimate, which is below 1 where tiles overlap
 
@@ -139,12 +139,12 @@ def cut_tiles(own: IntArray, band: IntArray, size: int) -> list[Tile]:
 
 
 @lru_cache(maxsize=16)
-def _shape(size: int, bins: int, places: bytes, targets: bytes) -> Shape:
-    return Shape(size, bins, np.frombuffer(places, int), np.frombuffer(targets, int))
+def _shape(size: int, bins: int, places: bytes, targets: bytes) -> TileShape:
+    return TileShape(size, bins, np.frombuffer(places, int), np.frombuffer(targets, int))
 
 
 @lru_cache(maxsize=16)
-def _atoms(shape: Shape, delays: bytes) -> DelayAtoms:
+def _atoms(shape: TileShape, delays: bytes) -> DelayAtoms:
     rates, centre = -2j * np.pi / shape.size * np.frombuffer(delays)[:, None], shape.places.mean()
     shapes = np.exp(rates * (shape.places - centre))
     overlaps = np.real_if_close(shapes.conj() @ shapes.T / len(shape.places), tol=1e4)
