@@ -24,7 +24,7 @@ _NORMAL_WIDTH = 3.92  # of a 95% interval, in standard errors
 
 
 def target_of(results: Averages) -> Target:
-    if not (find := results._layout.find):
+    if not (find := results._manifest.find):
         raise InputError(f"{results.name} has no `find`; name a target, such as bler=0.1")
     return find.metric, find.level
 
@@ -33,7 +33,7 @@ def crossings(results: Averages, target: Target | None = None) -> Sheet:
     """Along the SNR, or else along the longest sweep of numbers. The default target is `find`'s."""
     name, level = target or target_of(results)
     along = _check(results, name, level)
-    searched = bool(results._layout.find) and (name, level) == target_of(results)
+    searched = bool(results._manifest.find) and (name, level) == target_of(results)
     axis, reasons = results.dims(name).index(along), results["stop_reason"]
     curves: dict[Places, dict[float, Measured]] = defaultdict(dict)
     outcomes: dict[Places, str] = {}

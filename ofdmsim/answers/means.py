@@ -17,7 +17,7 @@ from ofdmsim.storage.trial_table import TrialTable
 def means(results: Averages, name: str) -> Sheet:
     """The winner of a race stands above the others, and is measured on the trials after it."""
     beaten = results["stop_reason"] == BEATEN
-    raced = tuple(results.dims("trials").index(axis) for axis in results._layout.raced)
+    raced = tuple(results.dims("trials").index(axis) for axis in results._manifest.raced)
     heats = (results["trials"] * beaten).max(axis=raced, keepdims=True) * ~beaten
     answers = {}
     for cell, rows in zip(np.ndindex(beaten.shape), results._cells, strict=True):

@@ -31,12 +31,12 @@ def own_plots(results: Averages) -> list[PlotSection]:
 
 def headline(results: Averages) -> Sheet | None:
     """The answer that the scenario asks for, if it asks for more than the grid."""
-    layout, first = results._layout, next((p for p in own_plots(results) if p.best_of), None)
-    keys = [layout.axis_of(key) for key in first.best_of] if first else layout.raced
-    if layout.find:
-        sheet = crossings(results) if layout.find.metric in results.metrics else None
+    manifest, first = results._manifest, next((p for p in own_plots(results) if p.best_of), None)
+    keys = [manifest.axis_of(key) for key in first.best_of] if first else manifest.raced
+    if manifest.find:
+        sheet = crossings(results) if manifest.find.metric in results.metrics else None
     else:
-        name = first.y[0] if first else layout.race_metric if keys else ""
+        name = first.y[0] if first else manifest.race_metric if keys else ""
         sheet = means(results, name) if name in results else None
     return sheet.best_of(keys) if sheet and keys else sheet
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from ofdmsim.errors import InputError, InputWarning
 from ofdmsim.storage.averages import Averages
-from ofdmsim.storage.layout import Layout
+from ofdmsim.storage.layout import Manifest
 from ofdmsim.storage.ledger import Ledger
 from ofdmsim.storage.result_file import read_results, save_results
 from ofdmsim.storage.trial_table import TrialTable
@@ -20,7 +20,7 @@ _BRIEF_SECONDS = 0.2  # a save that takes longer is made rarer, so that it stays
 _MOST_INTERVALS = 60  # one save that stalls must not put the next off for hours
 
 
-def resume(path: Path, layout: Layout, force: bool) -> Ledger:
+def resume(path: Path, manifest: Manifest, force: bool) -> Ledger:
     """The trials already in `path`. A file that is not a result is never replaced."""
     if not path.exists():
         return Ledger()
@@ -32,12 +32,12 @@ def resume(path: Path, layout: Layout, force: bool) -> Ledger:
         ) from None
     if force:
         return Ledger()
-    if change := layout.changed_model(stored._layout):
+    if change := manifest.changed_model(stored._manifest):
         raise InputError(
             f"{path}: holds results of another model: {change}; choose another output with -o, "
             "or discard them with --force"
         )
-    for name, change in layout.revisions(stored._layout).items():
+    for name, change in manifest.revisions(stored._manifest).items():
         warnings.warn(
             f"{path}: the trials of '{name}' were made by {change}; they are computed again, and "
             "the old ones stay in the file, unused",
@@ -51,13 +51,13 @@ class Checkpoints:
     """A thread saves new work every few seconds, however long the next batch takes."""
 
     def __init__(
-        self, layout: Layout, path: Path | None, force: bool, confirm: Callable[[], None]
+        self, manifest: Manifest, path: Path | None, force: bool, confirm: Callable[[], None]
     ) -> None:
         """`confirm` raises if the file is no longer this run's to write."""
         start = time.monotonic()
-        self._ledger = resume(path, layout, force) if path else Ledger()
+        self._ledger = resume(path, manifest, force) if path else Ledger()
         self._seconds = time.monotonic() - start  # that a save takes
-        self._layout, self._path, self._confirm = layout, path, confirm
+        self._manifest, self._path, self._confirm = manifest, path, confirm
         self._lock, self._over = threading.Lock(), threading.Event()
         self._unsaved = False
         self._failure: Exception | None = None
@@ -79,7 +79,7 @@ class Checkpoints:
     def save(self) -> Averages:
         """New work waits meanwhile; otherwise the trials would be in memory twice."""
         with self._lock:
-            start, results = time.monotonic(), self._ledger.results(self._layout)
+            start, results = time.monotonic(), self._ledger.results(self._manifest)
             if self._path:
                 self._confirm()
                 try:

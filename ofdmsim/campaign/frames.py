@@ -26,7 +26,7 @@ from ofdmsim.storage.frames_arrays import open_frames
 from ofdmsim.storage.frames_file import AXES, axis_labels, axis_lengths, group_of, write_frames
 from ofdmsim.storage.frames_reader import read_views
 from ofdmsim.storage.hdf5 import create_array, write_axes, writing
-from ofdmsim.storage.layout import Layout
+from ofdmsim.storage.layout import Manifest
 from ofdmsim.storage.ledger import Ledger
 from ofdmsim.storage.makers import plug_ins_of
 from ofdmsim.storage.result_file import write_results
@@ -63,35 +63,35 @@ def receive(scenario: Scenario, frames: Path, output: Path, jobs: int | None) ->
     fitted, known = fit_to_file(scenario, frames)
     check_every_trial(fitted, frames)
     plug_ins, count = plug_ins_of(fitted), most_trials(fitted.points[0].settings.trials)
-    layout = Layout.of(fitted, 1, plug_ins)
+    manifest = Manifest.of(fitted, 1, plug_ins)
     # The source is part of the settings, so that these trials never mix with simulated ones.
-    marked = replace(layout, points=tuple(s | {"frames": frames.name} for s in layout.points))
-    keys: list[dict[str, str]] = [{} for _ in layout.points]
+    marked = replace(manifest, points=tuple(s | {"frames": frames.name} for s in manifest.points))
+    keys: list[dict[str, str]] = [{} for _ in manifest.points]
     for cell in marked.cells():
-        keys[cell.point][layout.receivers[cell.receiver]] = cell.key
+        keys[cell.point][manifest.receivers[cell.receiver]] = cell.key
     batches = (
         _FramesBatch(
             *(index, settings, scenario.folder, plug_ins, keys[index]),
             *(range(count)[start : start + size], frames.resolve(), known),
         )
-        for index, settings in enumerate(layout.points)
+        for index, settings in enumerate(manifest.points)
         for size in [batch_size(fitted.points[index])]
         for start in range(0, count, size)
     )
-    ledger, total = Ledger(), count * len(layout.points)
+    ledger, total = Ledger(), count * len(manifest.points)
     with (
         writing(output) as (file, check_written),
         local_workers(jobs, bool(plug_ins)) as workers,
         tqdm(total=total, unit="trial", desc=scenario.name) as bar,
     ):
         dispatcher = Dispatcher(workers)
-        detected = _create_detected(file, layout, fitted.points[0], count)
+        detected = _create_detected(file, manifest, fitted.points[0], count)
         for batch, outcome in dispatcher.run(batches):
             for key, rows in outcome.cells.items():
                 ledger.add(key, rows)
             for (name, part), values in outcome.outputs.items():
                 trials = slice(batch.trials[0], batch.trials[-1] + 1)
-                place = (batch.point, layout.receivers.index(name), trials)
+                place = (batch.point, manifest.receivers.index(name), trials)
                 detected[part][place] = values.astype(detected[part].dtype, copy=False)
             check_written()
             bar.update(min(len(batch.trials), total - bar.n))
@@ -138,13 +138,13 @@ def only_signal(scenario: Scenario) -> Point:
     return scenario.points[0]
 
 
-def _create_detected(file: h5py.File, layout: Layout, point: Point, trials: int) -> h5py.Group:
+def _create_detected(file: h5py.File, manifest: Manifest, point: Point, trials: int) -> h5py.Group:
     detected = file.create_group("detected", track_order=True)
     for label, source in point.scene.sources.items():
         group = detected.create_group(group_of(label), track_order=True) if label else detected
-        lengths = {"point": len(layout.points)} | axis_lengths(source, trials)
+        lengths = {"point": len(manifest.points)} | axis_lengths(source, trials)
         axes = axis_labels({a: n for a, n in lengths.items() if a not in ("path", "sample")})
-        scales = write_axes(group, {"receiver": np.array(layout.receivers, object)} | axes)
+        scales = write_axes(group, {"receiver": np.array(manifest.receivers, object)} | axes)
         for part, (own, missing) in _DETECTED.items():
             if set(own) <= set(scales):
                 dims = [scales[axis] for axis in ("point", "receiver", *own)]

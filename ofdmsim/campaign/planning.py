@@ -14,7 +14,7 @@ from ofdmsim.scenario.loading import Scenario
 from ofdmsim.scenario.replays import file_digests
 from ofdmsim.scenario.sizing import batch_size
 from ofdmsim.scenario.trials_section import most_trials
-from ofdmsim.storage.layout import Cell, Layout
+from ofdmsim.storage.layout import Cell, Manifest
 from ofdmsim.storage.ledger import Ledger
 
 
@@ -44,10 +44,10 @@ class Need:
     trials: IntArray
 
     def batches(
-        self, scenario: Scenario, layout: Layout, plug_ins: Mapping[str, Parcel]
+        self, scenario: Scenario, manifest: Manifest, plug_ins: Mapping[str, Parcel]
     ) -> Iterator[Batch]:
-        keys = {layout.receivers[cell.receiver]: cell.key for cell in self.cells}
-        point, settings = scenario.points[self.point], layout.points[self.point]
+        keys = {manifest.receivers[cell.receiver]: cell.key for cell in self.cells}
+        point, settings = scenario.points[self.point], manifest.points[self.point]
         size, digests = batch_size(point), file_digests(point.scene)
         for start in range(0, len(self.trials), size):
             trials = self.trials[start : start + size].tolist()
@@ -57,7 +57,7 @@ class Need:
 
 
 def find_needs(
-    layout: Layout, ledger: Ledger, shard: Shard, wanted: Callable[[str, str], bool]
+    manifest: Manifest, ledger: Ledger, shard: Shard, wanted: Callable[[str, str], bool]
 ) -> list[Need]:
     """All that can be computed before a stopping rule has to be asked again.
 
@@ -65,8 +65,8 @@ def find_needs(
     """
     needs: dict[tuple[int, bytes], Need] = {}
     planned: dict[str, int] = {}
-    for group, cell, verdict in ledger.verdicts(layout):
-        if not verdict.trials or not wanted(layout.receivers[cell.receiver], cell.key):
+    for group, cell, verdict in ledger.verdicts(manifest):
+        if not verdict.trials or not wanted(manifest.receivers[cell.receiver], cell.key):
             continue
         rows, count = ledger[cell.key], verdict.trials
         if group.number is None:

@@ -18,7 +18,7 @@ from ofdmsim.scenario.loading import Scenario, load_scenario
 from ofdmsim.scenario.point import Point, build_point
 from ofdmsim.scenario.replays import replays
 from ofdmsim.storage.claims import claiming
-from ofdmsim.storage.layout import Layout
+from ofdmsim.storage.layout import Manifest
 from ofdmsim.storage.makers import plug_ins_of
 
 
@@ -43,16 +43,16 @@ def run(
     scenario = _refreshed(scenario) if isinstance(scenario, Scenario) else load_scenario(scenario)
     part, path = Shard(*shard), None if output is None else Path(output)
     plug_ins = plug_ins_of(scenario)
-    layout = Layout.of(scenario, part.count, plug_ins)
+    manifest = Manifest.of(scenario, part.count, plug_ins)
     with ExitStack() as stack:
         confirm = stack.enter_context(claiming(path)) if path else lambda: None
-        checkpoints = Checkpoints(layout, path, force, confirm)
+        checkpoints = Checkpoints(manifest, path, force, confirm)
         workers = cluster_workers(scheduler) if scheduler else local_workers(jobs, bool(plug_ins))
         dispatcher, bar = Dispatcher(stack.enter_context(workers)), None
         with checkpoints.running():
             while True:
                 with checkpoints.ledger() as ledger:
-                    needs = find_needs(layout, ledger, part, dispatcher.wants)
+                    needs = find_needs(manifest, ledger, part, dispatcher.wants)
                 if not needs:
                     break
                 total = sum(len(need.trials) for need in needs)
@@ -60,7 +60,7 @@ def run(
                     bar = tqdm(total=total, unit="trial", desc=scenario.name, disable=not progress)
                     stack.enter_context(bar)
                 bar.total = bar.n + total
-                batches = (b for need in needs for b in need.batches(scenario, layout, plug_ins))
+                batches = (b for need in needs for b in need.batches(scenario, manifest, plug_ins))
                 for batch, outcome in dispatcher.run(batches):
                     checkpoints.add(outcome.cells)
                     bar.update(min(len(batch.trials), bar.total - bar.n))

@@ -29,5 +29,5 @@ def merge(
         save_results(merged, output)
     report(merged, output)
     if missing:
-        shards = ", ".join(f"{index}/{merged._layout.shards}" for index in missing)
+        shards = ", ".join(f"{index}/{merged._manifest.shards}" for index in missing)
         print(f"Warning: missing or unfinished shards: {shards}", file=sys.stderr)

@@ -33,14 +33,14 @@ def answer(
     from ofdmsim.answers.means import means
     from ofdmsim.plotting.panels import main_metrics
 
-    keys = [results._layout.axis_of(key.strip()) for given in best_of for key in given.split(",")]
+    keys = [results._manifest.axis_of(key.strip()) for given in best_of for key in given.split(",")]
     if at is not None:
         target = _read_target(at)
         try:
             sheet = crossings(results, target)
         except InputError as error:
             raise InputError(f"--at {at}: {error}") from None
-    elif results._layout.find and not metric:
+    elif results._manifest.find and not metric:
         sheet = crossings(results)
     elif against is not None:
         raise InputError(f"--against {against}: needs a target, such as --at bler=0.1")

@@ -8,14 +8,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ofdmsim.conformance.requirements import Requirement
-from ofdmsim.conformance.testing import Outcome
+from ofdmsim.conformance.testing import CaseResult
 from ofdmsim.plotting.drawing import COLOURS, MARKERS
 from ofdmsim.plotting.labels import literal
 
 _LOWEST_DB = -6.0  # a margin below this is drawn at the edge
 
 
-def draw_margins(outcomes: Sequence[Outcome]) -> Figure:
+def draw_margins(outcomes: Sequence[CaseResult]) -> Figure:
     """A panel for the fading rows and one for the trains, each grouped by channel."""
     receivers = list(dict.fromkeys(outcome.receiver for outcome in outcomes))
     panels = [
@@ -41,7 +41,7 @@ def _group(row: Requirement) -> str:
     return f"{row.channel}\n{motion}\n{row.modulation}"
 
 
-def _draw_panel(axes: Axes, outcomes: list[Outcome], receivers: list[str]) -> None:
+def _draw_panel(axes: Axes, outcomes: list[CaseResult], receivers: list[str]) -> None:
     rows = sorted(
         {outcome.requirement for outcome in outcomes},
         key=lambda row: (_group(row), row.sizes["layers"], row.rx, row.name),

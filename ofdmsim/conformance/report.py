@@ -1,4 +1,4 @@
-"""Outcomes as a table for reading, and as one for programs."""
+"""The margins as a table for reading, and as CSV for programs."""
 
 import csv
 import math
@@ -8,12 +8,12 @@ from pathlib import Path
 
 from ofdmsim.conformance.margin import REACH_DB, Finding
 from ofdmsim.conformance.requirements import Requirement
-from ofdmsim.conformance.testing import Outcome
+from ofdmsim.conformance.testing import CaseResult
 from ofdmsim.storage.atomic import replacing
 
 
 def margin_table(
-    outcomes: Sequence[Outcome], limits: bool = True
+    outcomes: Sequence[CaseResult], limits: bool = True
 ) -> tuple[list[str], list[list[str]]]:
     """A header, and a line for each requirement with a column for each receiver."""
     receivers = list(dict.fromkeys(outcome.receiver for outcome in outcomes))
@@ -24,7 +24,7 @@ def margin_table(
     return ["Table", "FRC", "Rx", "Channel", "SNR (dB)", *receivers], list(lines.values())
 
 
-def summaries(outcomes: Sequence[Outcome]) -> list[str]:
+def summaries(outcomes: Sequence[CaseResult]) -> list[str]:
     """A sentence for each receiver."""
     sentences = []
     for receiver in dict.fromkeys(outcome.receiver for outcome in outcomes):
@@ -39,14 +39,14 @@ def summaries(outcomes: Sequence[Outcome]) -> list[str]:
     return sentences
 
 
-def write_markdown(outcomes: Sequence[Outcome], path: Path) -> None:
+def write_markdown(outcomes: Sequence[CaseResult], path: Path) -> None:
     header, lines = margin_table(outcomes)
     rows = [f"| {' | '.join(cells)} |\n" for cells in (header, ["---"] * len(header), *lines)]
     with replacing(path) as temporary:
         temporary.write_text("".join(rows), encoding="utf-8")
 
 
-def write_csv(outcomes: Sequence[Outcome], path: Path) -> None:
+def write_csv(outcomes: Sequence[CaseResult], path: Path) -> None:
     records = []
     for outcome in outcomes:
         record = vars(outcome.requirement) | {"receiver": outcome.receiver}

@@ -36,7 +36,7 @@ _FADING = Plan(step_db=1.5, within_db=0.25, most_trials=96)
 
 
 @dataclass(frozen=True)
-class Outcome:
+class CaseResult:
     requirement: Requirement
     receiver: str
     finding: Finding
@@ -53,7 +53,7 @@ class Case:
     path: Path
     force: bool
 
-    def examine(self) -> Outcome:
+    def examine(self) -> CaseResult:
         """The verdict at the required SNR first, and then `find` around it."""
         row, plan = self.requirement, self.plan
         level, force = row.percent / 100, self.force
@@ -67,7 +67,7 @@ class Case:
         results = self._run({"trials": plan.most_trials, "find": find}, steps, False)
         (needed,) = crossings(results).answers.values()
         finding = Finding(figure, verdict_of(figure, level), margin_of(needed, row.snr_db))
-        return Outcome(row, self.receiver, finding)
+        return CaseResult(row, self.receiver, finding)
 
     def _run(self, keys: dict[str, Any], steps: Sequence[int], force: bool) -> Results:
         snrs = [round(self.requirement.snr_db + step * self.plan.step_db, 6) for step in steps]
@@ -118,7 +118,7 @@ def prepare(
     return cases
 
 
-def examine(cases: Sequence[Case], jobs: int | None) -> Iterator[Outcome]:
+def examine(cases: Sequence[Case], jobs: int | None) -> Iterator[CaseResult]:
     """As they finish. Each worker takes whole cases, the largest first."""
     by_size = sorted(cases, key=lambda c: -c.requirement.sizes["coded_bits"] * c.requirement.rx)
     yield from spread(Case.examine, by_size, jobs)

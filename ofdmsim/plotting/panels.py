@@ -39,16 +39,16 @@ class Panel:
 
 def stored_plots(results: Averages) -> list[PlotSection]:
     """The scenario's own plots, or else what it asks for: an SNR, best settings, or the metrics."""
-    layout = results._layout
+    manifest = results._manifest
     if plots := own_plots(results):
         return plots
-    if layout.find:
+    if manifest.find:
         return [
             PlotSection(y=[REQUIRED_SNR]),
-            PlotSection(y=[layout.find.metric], level=layout.find.level),
+            PlotSection(y=[manifest.find.metric], level=manifest.find.level),
         ]
-    if layout.raced:
-        return [PlotSection(y=[layout.race_metric], best_of=layout.raced)]
+    if manifest.raced:
+        return [PlotSection(y=[manifest.race_metric], best_of=manifest.raced)]
     return [PlotSection(y=[metric]) for metric in _usual_metrics(results)]
 
 
@@ -87,7 +87,7 @@ def build_panel(plot: PlotSection, runs: dict[str, Averages]) -> Panel:
 
 def _offered(results: Averages) -> list[str]:
     names = [name for name in results if f"{name}_low" in results]
-    return [*names, REQUIRED_SNR] if results._layout.find else names
+    return [*names, REQUIRED_SNR] if results._manifest.find else names
 
 
 def _default_x(quantity: Quantity, plot: PlotSection) -> str:

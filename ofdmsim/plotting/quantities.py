@@ -43,7 +43,7 @@ def quantity_of(plot: PlotSection, name: str, results: Averages) -> Quantity:
     arrays = arrays if present else [np.full_like(arrays[0], np.nan)] * 3
     axes = {axis: results.axes[axis] for axis in results.dims(name)}
     label = labels.quantity_label(name)
-    return Quantity(results.name, name, label, axes, arrays, bool(results._layout.find))
+    return Quantity(results.name, name, label, axes, arrays, bool(results._manifest.find))
 
 
 def _answer(plot: PlotSection, name: str, results: Averages) -> Quantity:
@@ -56,7 +56,7 @@ def _answer(plot: PlotSection, name: str, results: Averages) -> Quantity:
     if not plot.best_of:
         return Quantity(results.name, name, label, sheet.axes, sheet.arrays())
     sheet = sheet.within({a: places_of(sheet.axes[a], given) for a, given in plot.where.items()})
-    sheet = sheet.best_of([results._layout.axis_of(key) for key in plot.best_of])
+    sheet = sheet.best_of([results._manifest.axis_of(key) for key in plot.best_of])
     choices = np.full([len(values) for values in sheet.axes.values()], "", object)
     for places, answer in sheet.answers.items():
         choices[places] = labels.choice_label(answer.choice.values())

@@ -23,7 +23,7 @@ from ofdmsim.metrics.names import (
 )
 from ofdmsim.metrics.scores import common_axes
 from ofdmsim.records import Trace
-from ofdmsim.storage.layout import Layout
+from ofdmsim.storage.layout import Manifest
 from ofdmsim.storage.trial_table import TrialTable
 
 LIMITS = ("_low", "_high")
@@ -33,7 +33,7 @@ LIMITS = ("_low", "_high")
 class Averages:
     """All of `ofdmsim.Results` that is stored: arrays by name, with their axes."""
 
-    _layout: Layout
+    _manifest: Manifest
     _cells: tuple[TrialTable, ...]  # for each point, each receiver's trials
     _reasons: tuple[str, ...]  # why each cell stopped
     _spare: Mapping[str, TrialTable]  # by key: trials that the scenario does not ask for now
@@ -41,21 +41,21 @@ class Averages:
 
     @property
     def name(self) -> str:
-        return self._layout.name
+        return self._manifest.name
 
     @property
     def scenario(self) -> str:
         """As YAML, with the defaults written out."""
-        return self._layout.scenario
+        return self._manifest.scenario
 
     @property
     def sweep(self) -> Mapping[str, Array]:
         """Each sweep key's values: numbers, or text."""
-        return self._layout.sweep
+        return self._manifest.sweep
 
     @property
     def receivers(self) -> tuple[str, ...]:
-        return self._layout.receivers
+        return self._manifest.receivers
 
     def __getitem__(self, name: str) -> Array:
         if name not in self._arrays:
@@ -139,7 +139,7 @@ class Averages:
 
         counts = {*COUNTS, *BLOCK_COUNTS}
         # The block metrics are stored together, also those that `metrics` leaves out.
-        shown = {n for n in self._own_axes if metric_of(n) in (None, *self._layout.metrics)}
+        shown = {n for n in self._own_axes if metric_of(n) in (None, *self._manifest.metrics)}
         shown -= {*counts, *WEIGHTS}
         traces = sorted(shown - {*METRICS})
         # Exports have their columns in this order, which other programs rely on: add at the end.

@@ -5,7 +5,7 @@ from ofdmsim.scenario.loading import Scenario
 from ofdmsim.scenario.point import Point
 from ofdmsim.scenario.trials_section import most_trials
 from ofdmsim.storage.groups import groups_of
-from ofdmsim.storage.layout import Layout
+from ofdmsim.storage.layout import Manifest
 
 _EMPTY_BYTES, _CELL_BYTES, _POINT_BYTES = 50_000, 500, 1000
 _INDICES, _BIT_COUNTS, _BLOCK_COUNTS = 4, 2, 5
@@ -25,9 +25,9 @@ def share_of_grid(scenario: Scenario) -> float:
     settings = scenario.points[0].settings
     if not settings.find and (isinstance(settings.trials, int) or not settings.trials.best_of):
         return 1.0
-    layout = Layout.of(scenario)
-    whole = sum(most_trials(cell.trials) for cell in layout.cells())
-    return sum(group.most_trials for group in groups_of(layout)) / whole
+    manifest = Manifest.of(scenario)
+    whole = sum(most_trials(cell.trials) for cell in manifest.cells())
+    return sum(group.most_trials for group in groups_of(manifest)) / whole
 
 
 def _numbers_a_row(point: Point) -> int:

@@ -14,7 +14,7 @@ from ofdmsim.stopping.interface import NO_METRIC, NOT_NEEDED, UNFINISHED, Look, 
 from ofdmsim.stopping.precision import run_to_precision
 from ofdmsim.stopping.race import heats, race
 from ofdmsim.stopping.search import POINTS_AT_FULL_COUNT, search
-from ofdmsim.storage.layout import Cell, Layout
+from ofdmsim.storage.layout import Cell, Manifest
 
 # From a cell's key, a metric, and a span of trials: the figure, or None if a trial is missing.
 Measure = Callable[[str, str, int, int], Limited | None]
@@ -60,17 +60,17 @@ class _Stopped(Exception):
     """Cuts a rule short, with the reason."""
 
 
-def groups_of(layout: Layout) -> list[Group]:
-    cells, find = layout.cells(), layout.find
+def groups_of(manifest: Manifest) -> list[Group]:
+    cells, find = manifest.cells(), manifest.find
     if find:
-        (key,) = (key for key in SNR_KEYS if key in layout.sweep)
-        snrs_db, points = layout.sweep[key].astype(float), len(layout.sweep[key])
+        (key,) = (key for key in SNR_KEYS if key in manifest.sweep)
+        snrs_db, points = manifest.sweep[key].astype(float), len(manifest.sweep[key])
         return [
             Group(
                 *(curve, find.metric, partial(search, snrs_db=snrs_db, find=find, most=most)),
                 *(most * min(points, POINTS_AT_FULL_COUNT), number),
             )
-            for number, curve in _along(layout, [key])
+            for number, curve in _along(manifest, [key])
             for most in [most_trials(curve[0].trials)]
         ]
     if isinstance(rule := cells[0].trials, TrialsSection) and rule.best_of:
@@ -79,7 +79,7 @@ def groups_of(layout: Layout) -> list[Group]:
                 *(rivals, rule.metric, partial(race, rule=rule, entrants=len(rivals))),
                 *(_race_trials(len(rivals), rule), number),
             )
-            for number, rivals in _along(layout, rule.best_of)
+            for number, rivals in _along(manifest, rule.best_of)
         ]
     return [_alone(cell) for cell in cells]
 
@@ -102,10 +102,10 @@ def _race_trials(entrants: int, rule: TrialsSection) -> int:
     return total
 
 
-def _along(layout: Layout, keys: Sequence[str]) -> Iterator[tuple[int, list[Cell]]]:
+def _along(manifest: Manifest, keys: Sequence[str]) -> Iterator[tuple[int, list[Cell]]]:
     """The cells that differ only in these sweep keys. Groups of equal cells share a number."""
-    cells, shape = layout.cells(), [*map(len, layout.sweep.values()), len(layout.receivers)]
-    axes = [list(layout.sweep).index(layout.axis_of(key)) for key in keys]
+    cells, shape = manifest.cells(), [*map(len, manifest.sweep.values()), len(manifest.receivers)]
+    axes = [list(manifest.sweep).index(manifest.axis_of(key)) for key in keys]
     places = np.moveaxis(np.arange(len(cells)).reshape(shape), axes, range(-len(axes), 0))
     numbers: dict[tuple[str, ...], int] = {}
     for row in places.reshape(-1, math.prod(shape[axis] for axis in axes)).tolist():

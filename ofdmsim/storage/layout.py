@@ -1,4 +1,4 @@
-"""What a result is the result of: plain data, so that reading a file imports no plug-in."""
+"""What a result was computed from: plain data, so that reading a file imports no plug-in."""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -32,7 +32,9 @@ class Cell:
 
 
 @dataclass(frozen=True)
-class Layout:
+class Manifest:
+    """The settings and the code revisions of every point and receiver of a run."""
+
     name: str
     scenario: str  # as YAML
     sweep: Mapping[str, Array]
@@ -44,7 +46,7 @@ class Layout:
     @classmethod
     def of(
         cls, scenario: Scenario, shards: int = 1, plug_ins: Mapping[str, Parcel] | None = None
-    ) -> "Layout":
+    ) -> "Manifest":
         plug_ins = plug_ins_of(scenario) if plug_ins is None else plug_ins
         # An axis cannot share its name with a dataset.
         taken = (
@@ -112,7 +114,7 @@ class Layout:
             for settings, makers in zip(self.points, self.makers, strict=True)
         ]
 
-    def revisions(self, stored: "Layout") -> dict[str, str]:
+    def revisions(self, stored: "Manifest") -> dict[str, str]:
         """For each receiver whose code has changed, what made its stored trials."""
         changes = {}
         for name in (name for name in self.receivers if name in stored.receivers):
@@ -134,14 +136,14 @@ class Layout:
             distinct[json.dumps([methods, makers[name]])] = (makers[name], own)
         return list(distinct.values())
 
-    def changed_model(self, stored: "Layout") -> str | None:
+    def changed_model(self, stored: "Manifest") -> str | None:
         """The first key that makes this another experiment, and not more of the stored one.
 
         Trials, sweep values and receivers may come and go. Every other setting must stay,
         but for the options of a revised method, whose stored trials are set aside anyway.
         """
         common = (set(self.receivers) & set(stored.receivers)) - self.revisions(stored).keys()
-        old, new = (layout._values(common) for layout in (stored, self))
+        old, new = (manifest._values(common) for manifest in (stored, self))
         swept = tuple(f"{key.removeprefix(_RENAMED)}." for key in (*self.sweep, *stored.sweep))
         for key in dict.fromkeys([*new, *old]):
             before, after = old.get(key, {_ABSENT}), new.get(key, {_ABSENT})
@@ -153,8 +155,8 @@ class Layout:
                     return f"{key} was {before.pop()} and is now {after.pop()}"
         return None
 
-    def difference(self, other: "Layout") -> str | None:
-        """The first key in which two layouts differ at all."""
+    def difference(self, other: "Manifest") -> str | None:
+        """The first key in which two manifests differ at all."""
         if list(self.sweep) != list(other.sweep) or len(self.points) != len(other.points):
             return "sweep"
         if self.receivers != other.receivers:
@@ -173,6 +175,9 @@ class Layout:
             for key, value in _flatten(_model(settings) | {"receivers": kept}):
                 values.setdefault(key, set()).add(value)
         return values
+
+
+Layout = Manifest  # for the release tests and the benchmarks
 
 
 def current_key(stored: str) -> str:

@@ -9,7 +9,7 @@ from ofdmsim.scenario.trials_section import most_trials
 from ofdmsim.stopping.interface import UNFINISHED
 from ofdmsim.storage.averages import Averages
 from ofdmsim.storage.groups import Group, Verdict, groups_of
-from ofdmsim.storage.layout import Cell, Layout, current_key
+from ofdmsim.storage.layout import Cell, Manifest, current_key
 from ofdmsim.storage.trial_table import EMPTY, GrowingTable, TrialTable
 
 
@@ -17,13 +17,13 @@ class Ledger:
     def __init__(self) -> None:
         self._cells: dict[str, GrowingTable] = {}
         self._figures: dict[tuple[str, str, int, int], Limited] = {}
-        self._judged: Layout | None = None
+        self._judged: Manifest | None = None
         self.versions: Mapping[str, str] = {}  # of the last to add a trial; empty if that is us
 
     @classmethod
     def of(cls, results: Averages) -> "Ledger":
         ledger = cls()
-        keys = [cell.key for cell in results._layout.cells()]
+        keys = [cell.key for cell in results._manifest.cells()]
         keys += map(current_key, results._spare)
         for key, rows in zip(keys, (*results._cells, *results._spare.values()), strict=True):
             scores = {k: v for k, v in rows.scores.items() if not np.isnan(v.values).all()}
@@ -45,10 +45,10 @@ class Ledger:
     def __getitem__(self, key: str) -> TrialTable:
         return self._cells[key].rows() if key in self._cells else EMPTY
 
-    def verdicts(self, layout: Layout) -> Iterator[tuple[Group, Cell, Verdict]]:
+    def verdicts(self, manifest: Manifest) -> Iterator[tuple[Group, Cell, Verdict]]:
         """How many trials each cell's stopping rule asks for, given those that are here."""
-        if layout is not self._judged:
-            self._judged, self._groups = layout, groups_of(layout)
+        if manifest is not self._judged:
+            self._judged, self._groups = manifest, groups_of(manifest)
             self._final: dict[int, list[Verdict]] = {}
         for index, group in enumerate(self._groups):
             verdicts = self._final.get(index) or group.judge(self._measure)
@@ -57,10 +57,10 @@ class Ledger:
             for cell, verdict in zip(group.cells, verdicts, strict=True):
                 yield group, cell, verdict
 
-    def results(self, layout: Layout) -> Averages:
-        """The trials that `layout` asks for. Any others are kept beside them, for a later run."""
+    def results(self, manifest: Manifest) -> Averages:
+        """The trials that `manifest` asks for. Any others are kept beside them, for a later run."""
         shown, used = {}, dict.fromkeys(self._cells, 0)
-        for group, cell, verdict in self.verdicts(layout):
+        for group, cell, verdict in self.verdicts(manifest):
             rows, count = self[cell.key], verdict.trials
             if verdict.reason == UNFINISHED and group.number is None:  # as a shard's share is
                 count = most_trials(cell.trials)
@@ -68,7 +68,7 @@ class Ledger:
             used[cell.key] = max(rows.count_below(count), used.get(cell.key, 0))
         spare = {key: rest for key, count in used.items() if len(rest := self[key][count:])}
         tables, reasons = zip(*(shown[place] for place in sorted(shown)), strict=True)
-        return Averages(layout, tables, reasons, spare, self.versions)
+        return Averages(manifest, tables, reasons, spare, self.versions)
 
     def _measure(self, key: str, metric: str, start: int, stop: int) -> Limited | None:
         """Rules are run from their start again and again, so each figure is kept."""

@@ -9,23 +9,23 @@ import numpy as np
 from ofdmsim.arrays import IntArray
 from ofdmsim.errors import InputError
 from ofdmsim.storage.averages import Averages
-from ofdmsim.storage.layout import Layout
+from ofdmsim.storage.layout import Manifest
 from ofdmsim.storage.ledger import Ledger
 from ofdmsim.storage.result_file import read_results
 
 
 def merge_results(paths: Sequence[Path]) -> tuple[Averages, list[int]]:
     """The merged results, and the shards that are missing or unfinished."""
-    merged, layout = Ledger(), None
+    merged, manifest = Ledger(), None
     held: list[Mapping[str, IntArray]] = []  # each file's trials
     for path in paths:
         part = read_results(path)
-        layout = layout or part._layout
-        _require_same(layout, paths[0], part._layout, path)
-        layout = replace(layout, shards=max(layout.shards, part._layout.shards))
+        manifest = manifest or part._manifest
+        _require_same(manifest, paths[0], part._manifest, path)
+        manifest = replace(manifest, shards=max(manifest.shards, part._manifest.shards))
         ledger = Ledger.of(part)
         # A wider sweep deals the curves out anew, so two shards may hold the same trials of one.
-        whole_groups = bool(layout.find or layout.raced)
+        whole_groups = bool(manifest.find or manifest.raced)
         for key in ledger:
             twice = np.intersect1d(merged[key].trial, ledger[key].trial, True)
             if len(twice) and not whole_groups:
@@ -37,14 +37,14 @@ def merge_results(paths: Sequence[Path]) -> tuple[Averages, list[int]]:
             merged.add(key, ledger[key])
         held.append({key: ledger[key].trial for key in ledger})
         merged.versions = ledger.versions
-    assert layout is not None
+    assert manifest is not None
 
     missing: set[int] = set()
-    for group, cell, verdict in merged.verdicts(layout):
+    for group, cell, verdict in merged.verdicts(manifest):
         absent = np.setdiff1d(np.arange(verdict.trials), merged[cell.key].trial, True)
         owners = absent if group.number is None else np.full(len(absent), group.number)
-        missing.update((owners % layout.shards).tolist())
-    return merged.results(layout), sorted(missing)
+        missing.update((owners % manifest.shards).tolist())
+    return merged.results(manifest), sorted(missing)
 
 
 def holds_more(path: Path, results: Averages) -> bool:
@@ -53,11 +53,11 @@ def holds_more(path: Path, results: Averages) -> bool:
     return any(len(np.setdiff1d(old[key].trial, new[key].trial, True)) for key in old)
 
 
-def _require_same(first: Layout, first_path: Path, layout: Layout, path: Path) -> None:
-    for name, change in first.revisions(layout).items():
+def _require_same(first: Manifest, first_path: Path, manifest: Manifest, path: Path) -> None:
+    for name, change in first.revisions(manifest).items():
         raise InputError(
             f"{path}: other code made its trials of '{name}' than those in {first_path}: "
             f"{change}; run the older shards again"
         )
-    if key := first.difference(layout):
+    if key := first.difference(manifest):
         raise InputError(f"{path}: is of another scenario than {first_path}: {key} differs")

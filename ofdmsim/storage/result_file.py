@@ -13,7 +13,7 @@ import numpy as np
 from ofdmsim.errors import InputError
 from ofdmsim.storage.averages import Averages
 from ofdmsim.storage.hdf5 import read_axes, reading, write_array, write_axes, writing
-from ofdmsim.storage.layout import Layout
+from ofdmsim.storage.layout import Manifest
 from ofdmsim.storage.migration import migrated
 from ofdmsim.storage.table_group import read_tables, write_tables
 from ofdmsim.storage.trial_table import EMPTY
@@ -30,23 +30,23 @@ def save_results(results: Averages, path: Path) -> None:
 
 
 def write_results(results: Averages, file: h5py.File) -> None:
-    layout = results._layout
+    manifest = results._manifest
     file.attrs.update(
         format=FORMAT,
         format_version=FORMAT_VERSION,
-        name=layout.name,
-        scenario=layout.scenario,
-        shards=layout.shards,
+        name=manifest.name,
+        scenario=manifest.scenario,
+        shards=manifest.shards,
         **(results._versions or _own_versions()),
     )
     scales = write_axes(file, results.axes)
     for name in results:
         write_array(file, name, [scales[axis] for axis in results.dims(name)], results[name])
-    makers = [json.dumps(point[name]) for point in layout.makers for name in layout.receivers]
+    makers = [json.dumps(point[name]) for point in manifest.makers for name in manifest.receivers]
     cells = [scales[axis] for axis in results.dims("trials")]
     write_array(file, "made_by", cells, np.array(makers, object).reshape(results["trials"].shape))
-    tables = dict(zip(_places(layout), results._cells, strict=True))
-    settings = [json.dumps(point) for point in layout.points]
+    tables = dict(zip(_places(manifest), results._cells, strict=True))
+    settings = [json.dumps(point) for point in manifest.points]
     write_tables(file.create_group("per_trial", track_order=True), tables, settings)
     if spare := {(index, 0): rows for index, rows in enumerate(results._spare.values())}:
         write_tables(file.create_group("spare", track_order=True), spare, list(results._spare))
@@ -66,22 +66,22 @@ def read_results(path: str | Path) -> Averages:
         points, shards = tuple(map(json.loads, settings)), int(attributes["shards"])
         made_by = file["made_by"].asstr()[()].flat if "made_by" in file else repeat("{}")
         makers = tuple({name: json.loads(next(made_by)) for name in receivers} for _ in points)
-        layout = Layout(
+        manifest = Manifest(
             attributes["name"], attributes["scenario"], sweep, receivers, points, makers, shards
         )
         keys, spare = read_tables(file["spare"]) if "spare" in file else ((), {})
         versioned = (key for key in attributes if key.endswith("_version"))
         return Averages(
-            layout,
-            tuple(migrated(tables.get((p, r), EMPTY), points[p]) for p, r in _places(layout)),
+            manifest,
+            tuple(migrated(tables.get((p, r), EMPTY), points[p]) for p, r in _places(manifest)),
             tuple(file["stop_reason"].asstr()[()].flat),
             {keys[i]: migrated(rows, json.loads(keys[i])) for (i, _), rows in spare.items()},
             {key: attributes[key] for key in versioned if key != "format_version"},
         )
 
 
-def _places(layout: Layout) -> list[tuple[int, int]]:
-    return [(p, r) for p in range(len(layout.points)) for r in range(len(layout.receivers))]
+def _places(manifest: Manifest) -> list[tuple[int, int]]:
+    return [(p, r) for p in range(len(manifest.points)) for r in range(len(manifest.receivers))]
 
 
 @cache

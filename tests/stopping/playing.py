@@ -8,7 +8,7 @@ import scipy
 from ofdmsim.campaign.planning import Shard, find_needs
 from ofdmsim.metrics.blocks import block_scores, efficiency_scores
 from ofdmsim.results import Results
-from ofdmsim.storage.layout import Layout
+from ofdmsim.storage.layout import Manifest
 from ofdmsim.storage.ledger import Ledger
 from ofdmsim.storage.trial_table import TrialTable
 from tests.setups import generator, scenario
@@ -20,22 +20,22 @@ CODED = {
 }
 
 
-def layout_of(**keys):
-    return Layout.of(scenario(CODED | keys))
+def manifest_of(**keys):
+    return Manifest.of(scenario(CODED | keys))
 
 
-def play(layout, passes):
+def play(manifest, passes):
     """`passes(settings, label, trials)` tells which blocks arrive."""
     ledger = Ledger()
-    while needs := find_needs(layout, ledger, Shard(), lambda *_: True):
+    while needs := find_needs(manifest, ledger, Shard(), lambda *_: True):
         for need in needs:
             for cell in need.cells:
-                label = layout.receivers[cell.receiver]
-                right = passes(layout.points[cell.point], label, need.trials)[:, None]
+                label = manifest.receivers[cell.receiver]
+                right = passes(manifest.points[cell.point], label, need.trials)[:, None]
                 scores = block_scores(right, right, np.ones(right.shape, int))
                 scores |= efficiency_scores(scores, np.ones(1), np.ones(1))
                 ledger.add(cell.key, TrialTable(need.trials, scores))
-    return Results.of(ledger.results(layout))
+    return Results.of(ledger.results(manifest))
 
 
 @cache

@@ -3,17 +3,17 @@ import pytest
 import scipy
 
 from ofdmsim.answers.means import means
-from tests.stopping.playing import layout_of, luck, play, waterfalls
+from tests.stopping.playing import luck, manifest_of, play, waterfalls
 
 RACE = {"min": 8, "max": 128, "precision": 0.01, "metric": "spectral_efficiency", "best_of": "seed"}
 REPEATS = 100
 
 
 def alternatives(trials, count=10):
-    return layout_of(snr_db=0, trials=trials, sweep={"seed": range(count)}, receivers={"ls": {}})
+    return manifest_of(snr_db=0, trials=trials, sweep={"seed": range(count)}, receivers={"ls": {}})
 
 
-def attained(layout, chances, repeat):
+def attained(manifest, chances, repeat):
     """Each seed stands for a setting, whose blocks arrive with its own chance."""
 
     def passes(settings, label, trials):
@@ -21,14 +21,14 @@ def attained(layout, chances, repeat):
             scipy.special.ndtr(luck(repeat, settings["seed"])[trials]) < chances[settings["seed"]]
         )
 
-    results = play(layout, passes)
+    results = play(manifest, passes)
     return results, means(results, "spectral_efficiency").best_of(["seed"]).rows()[0]
 
 
 @pytest.mark.parametrize("trials", [64, RACE], ids=["grid", "race"])
 def test_identical_alternatives_show_no_gain(trials):
-    layout = alternatives(trials)
-    runs = [attained(layout, [0.7] * 10, repeat) for repeat in range(REPEATS)]
+    manifest = alternatives(trials)
+    runs = [attained(manifest, [0.7] * 10, repeat) for repeat in range(REPEATS)]
     names = [f"spectral_efficiency{end}" for end in ("", "_low", "_high")]
     value, low, high = np.array([[row[name] for name in names] for _, row in runs]).T
     error = value.std() / REPEATS**0.5
@@ -51,7 +51,7 @@ def test_a_race_halves_its_field():
 
 def test_the_least_of_equal_required_snrs_is_not_lower():
     sweep = {"snr_db": "5:14", "seed": range(6)}
-    layout = layout_of(
+    manifest = manifest_of(
         find={"bler": 0.1, "within_db": 0.8},
         trials=400,
         sweep=sweep,
@@ -60,7 +60,7 @@ def test_the_least_of_equal_required_snrs_is_not_lower():
     chosen, least = [], []
     for repeat in range(30):
         results = play(
-            layout, lambda s, *rest, r=repeat: waterfalls(10 * r + s["seed"], 2)(s, *rest)
+            manifest, lambda s, *rest, r=repeat: waterfalls(10 * r + s["seed"], 2)(s, *rest)
         )
         each = [row["snr_db"] for row in results.crossing()]
         chosen.append(results.crossing(best_of="seed")[0]["snr_db"] - np.mean(each))

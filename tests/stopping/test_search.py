@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 import scipy
 
-from tests.stopping.playing import layout_of, play, waterfalls
+from tests.stopping.playing import manifest_of, play, waterfalls
 
 SEEDS = 100
 
 
 def searched(within_db=0.4, trials=4000, snrs="0:0.5:20"):
     find = {"bler": 0.1, "within_db": within_db}
-    return layout_of(find=find, trials=trials, sweep={"snr_db": snrs})
+    return manifest_of(find=find, trials=trials, sweep={"snr_db": snrs})
 
 
 def holds(row, name, truth):
@@ -17,9 +17,9 @@ def holds(row, name, truth):
 
 
 def test_the_crossing_and_the_gain_cover_the_truth_with_early_stopping():
-    layout, rows = searched(within_db=0.5), []
+    manifest, rows = searched(within_db=0.5), []
     for seed in range(SEEDS):
-        rows.append(play(layout, waterfalls(seed, 1.5)).crossing(against="rival")[0])
+        rows.append(play(manifest, waterfalls(seed, 1.5)).crossing(against="rival")[0])
     least = scipy.stats.binom.ppf(1e-3, SEEDS, 0.95)
     assert sum(holds(row, "snr_db", 9.3) for row in rows) >= least
     assert sum(holds(row, "gain_db", 1.3) for row in rows) >= least
