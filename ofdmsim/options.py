@@ -3,11 +3,14 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Self, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
 from ofdmsim.errors import SettingError, suggestion, under
 from ofdmsim.spelling import DECIMAL_COMMA, as_number, canonical, has_decimal_comma
+
+Count = Annotated[int, Field(ge=0)]
+Decibels = Annotated[float, Field(ge=-200, le=200)]
 
 
 class Options(BaseModel):
@@ -58,6 +61,11 @@ class Options(BaseModel):
         self.at_most_one(*keys)
         if all(getattr(self, key) is None for key in keys):
             raise SettingError(f"needs {' or '.join(keys)}")
+
+
+def as_list(given: object) -> object:
+    """A validator for a list of names, for which one name may stand."""
+    return [given] if isinstance(given, str) else given
 
 
 def _leaves(annotation: object) -> list[object]:

@@ -8,12 +8,11 @@ from pydantic import AfterValidator, Field, model_validator
 from ofdmsim.channel.path_spectra import PathSpectra, Shape
 from ofdmsim.channel.profiles import Profile, standard_profiles
 from ofdmsim.errors import SettingError, suggestion
-from ofdmsim.options import Options
+from ofdmsim.options import Decibels, Options
 from ofdmsim.spelling import canonical
 from ofdmsim.waveform.grid import Waveform
 
 Delay = Annotated[float, Field(ge=0)]
-Decibels = Annotated[float, Field(ge=-200, le=200)]
 ProfileName = Annotated[str, AfterValidator(lambda name: canonical(name, standard_profiles()))]
 SPECTRUM_KEYS = ("doppler_spectra", "dopplers_hz")
 

@@ -14,12 +14,12 @@ from ofdmsim.arrays import RealArray
 from ofdmsim.channel.fading import Paths
 from ofdmsim.channel.links import Links
 from ofdmsim.channel.profiles import Profile
+from ofdmsim.channel.spectrum import merge_lines
 from ofdmsim.channel.stretch import Stretch
 from ofdmsim.filtering.bases import interpolation_nodes
 from ofdmsim.streams import Streams
 
 _PLACES = 4096  # at which the track is sampled for its averages
-_LINES = 128  # of the averaged spectrum, on each side
 
 
 class Rays(NamedTuple):
@@ -135,8 +135,4 @@ class Train:
 def _mean_spectrum(track: Track) -> tuple[RealArray, RealArray]:
     """Shifts from 0 to 1, as shares of the maximum, and the power near each."""
     rays = track.survey()
-    cosines, powers = np.abs(rays.cosines).ravel(), rays.powers.ravel()
-    line = (cosines * _LINES).astype(int)
-    weights, moments = np.bincount(line, powers), np.bincount(line, powers * cosines)
-    used = weights > 0
-    return moments[used] / weights[used], weights[used] / weights.sum()
+    return merge_lines(1.0, rays.cosines, rays.powers)

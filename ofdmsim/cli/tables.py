@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from ofdmsim.answers.sheet import Sheet
+    from ofdmsim.answers.tables import Columns
     from ofdmsim.storage.averages import Averages
 
-Columns = dict[str, list[str]]  # by heading
 
 _GAP = 2  # characters between two columns
 
@@ -87,7 +87,9 @@ def print_sheet(sheet: "Sheet") -> None:
     print_table(list(columns), zip(*columns.values(), strict=True))
 
 
-def _print_what_fits(results: "Averages", labels: Columns, figures: Columns, width: int) -> None:
+def _print_what_fits(
+    results: "Averages", labels: "Columns", figures: "Columns", width: int
+) -> None:
     from ofdmsim.plotting.panels import main_metrics
 
     main, notes, shown = main_metrics(results), [], {}
@@ -116,7 +118,7 @@ def _print_what_fits(results: "Averages", labels: Columns, figures: Columns, wid
         print(textwrap.fill(printable(" ".join(notes)), width))
 
 
-def _width(columns: Columns) -> int:
+def _width(columns: "Columns") -> int:
     from rich.cells import cell_len
 
     widths = (max(cell_len(printable(c)) for c in (key, *cells)) for key, cells in columns.items())

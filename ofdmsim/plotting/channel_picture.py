@@ -15,6 +15,7 @@ from ofdmsim.plotting.labels import literal
 from ofdmsim.scenario.point import Point
 from ofdmsim.scenario.replays import transmitters
 from ofdmsim.streams import Streams
+from ofdmsim.waveform.ofdm import subcarrier_frequencies
 
 _RANGE_DB = 40
 _MOST_ROWS, _INSTANTS = 6, 200
@@ -82,7 +83,7 @@ def _draw_response(axes: Axes, source: Source, streams: Streams) -> None:
     per_symbol = -(-_INSTANTS // waveform.symbols)
     levels = _decibels(power(first_response(source, streams, per_symbol)))
     step_ms = 1e3 * waveform.symbol_samples / waveform.sample_rate_hz / per_symbol
-    cycles = (np.arange(waveform.subcarriers) / waveform.subcarriers - 0.5)[waveform.span]
+    cycles = subcarrier_frequencies(waveform.subcarriers)[waveform.span]
     times, top = step_ms * (np.arange(len(levels)) + 0.5), float(np.ceil(levels.max()))
     frequencies = cycles * waveform.sample_rate_hz / 1e6
     _image(axes, times, frequencies, levels.T, (top - 30, top), "Gain (dB)")

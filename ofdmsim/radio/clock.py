@@ -6,6 +6,7 @@ import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray, power
 from ofdmsim.waveform.grid import Waveform
+from ofdmsim.waveform.ofdm import subcarrier_frequencies
 
 
 def drift(error: float, waveform: Waveform) -> RealArray:
@@ -21,7 +22,8 @@ def within_symbol(
     Yields the terms after the first: weights (subcarrier,) and a factor in time (sample,).
     """
     size, order = waveform.subcarriers, 1
-    slopes, delays = -2j * np.pi * _frequencies(size), error * (np.arange(size) - _middle(waveform))
+    slopes = -2j * np.pi * subcarrier_frequencies(size)
+    delays = error * (np.arange(size) - _middle(waveform))
     weights, in_time = slopes, delays
     while abs(weights).max() * abs(in_time).max() > tolerance:
         yield weights, in_time
@@ -37,7 +39,3 @@ def interference(error: float, waveform: Waveform) -> float:
 
 def _middle(waveform: Waveform) -> float:
     return (waveform.subcarriers - 1) / 2
-
-
-def _frequencies(size: int) -> RealArray:
-    return np.arange(size) / size - 0.5

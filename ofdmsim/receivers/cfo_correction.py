@@ -21,7 +21,7 @@ from ofdmsim.records import Estimate, Observation, Secret
 from ofdmsim.waveform.ofdm import cfo_ramp
 
 _LEAST_CORRELATION = 0.1
-_DEFAULT_RANGE = 0.5
+DEFAULT_CFO_RANGE = 0.5  # in subcarrier spacings, when the model gives no maximum
 _LIKELIHOOD_REVISION = 2
 _TOLD_REVISION = 3  # of passing a genie by
 
@@ -129,7 +129,7 @@ class CfoCorrected(Estimator):
 
     def cfo_reach(self, model: Model) -> float:
         if not _pilots_turn(model):
-            return model.oscillator.max or _DEFAULT_RANGE
+            return model.oscillator.max or DEFAULT_CFO_RANGE
         return np.pi / model.oscillator.phase_step(model.waveform)
 
     def seconds_per_symbol(self, model: Model, detection: float) -> float:

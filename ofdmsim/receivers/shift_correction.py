@@ -7,10 +7,8 @@ from ofdmsim.channel.model import Model
 from ofdmsim.channel.train import Train
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.receivers.assume import Assume
-from ofdmsim.receivers.cfo_correction import CfoCorrected, obstacle
+from ofdmsim.receivers.cfo_correction import DEFAULT_CFO_RANGE, CfoCorrected, obstacle
 from ofdmsim.records import Estimate, Observation
-
-_UNKNOWN_CFO = 0.5
 
 
 def shift_is_correctable(model: Model, assume: Assume) -> bool:
@@ -58,5 +56,5 @@ def _as_offset(model: Model) -> Model:
     if oscillator.sharing == "none":
         oscillator = replace(oscillator, sharing="shared", max=reach)
     else:
-        oscillator = replace(oscillator, max=reach + (oscillator.max or _UNKNOWN_CFO))
+        oscillator = replace(oscillator, max=reach + (oscillator.max or DEFAULT_CFO_RANGE))
     return replace(model, fading=fading, oscillator=oscillator)

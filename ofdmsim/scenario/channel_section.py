@@ -20,7 +20,7 @@ from ofdmsim.channel.profile_settings import (
 )
 from ofdmsim.channel.train import TRACKS
 from ofdmsim.errors import SettingError
-from ofdmsim.options import Options
+from ofdmsim.options import Count, Options
 from ofdmsim.scenario.antennas_section import AntennasSection
 from ofdmsim.scenario.cluster_channel import clustered_paths
 from ofdmsim.scenario.file_channel import Normalise, replay_file
@@ -29,18 +29,17 @@ from ofdmsim.waveform.grid import Waveform
 
 _SLOWEST_KMH = 0.01
 
-_DOPPLER_KEYS = ("fdT", "speed_kmh", "doppler_hz")
+DOPPLER_KEYS = ("fdT", "speed_kmh", "doppler_hz")
 FILE_KEYS = ("file", "file_rate_hz", "normalise")
 _KEYS_OF_FADING = {
-    "jakes": (*_DOPPLER_KEYS, "correlation"),
-    "gauss_markov": (*_DOPPLER_KEYS, "memory", "correlation"),
-    "train": (*_DOPPLER_KEYS, "track", "correlation"),
+    "jakes": (*DOPPLER_KEYS, "correlation"),
+    "gauss_markov": (*DOPPLER_KEYS, "memory", "correlation"),
+    "train": (*DOPPLER_KEYS, "track", "correlation"),
     "birth_death": ("birth", "death", "memory", "delay_drift", "lifetimes"),
     "none": (),
 }
 _RAREST_LIFE = 1e-6
 
-Symbol = Annotated[int, Field(ge=0)]
 Degrees = Annotated[float, Field(ge=-360, le=360)]
 
 
@@ -97,7 +96,7 @@ class ChannelSection(Options):
     """The probability that a live path vanishes in the next symbol; 0.02 if absent."""
     delay_drift: float | None = Field(None, ge=0, le=1)
     """Above 0, paths appear anywhere in the profile's span and move up to this many samples."""
-    lifetimes: list[list[list[Symbol]]] | None = None
+    lifetimes: list[list[list[Count]]] | None = None
     """A script: for each tx and path, the symbols at which it appears and vanishes in turn."""
     track: Literal["open_space", "tunnel", "sfn"] | TrackSection | None = None
     """Of `fading: train`: a name, or the layout of its radio heads."""
@@ -139,7 +138,7 @@ class ChannelSection(Options):
         elif self.fading == "train":
             self._check_train()
         elif self.fading == "jakes" and own_doppler_hz(self.profile) is not None:
-            self.at_most_one(*_DOPPLER_KEYS)
+            self.at_most_one(*DOPPLER_KEYS)
         elif own:
             self.exactly_one(*(key for key in own if key != "correlation"))
         self._check_profile()
@@ -158,7 +157,7 @@ class ChannelSection(Options):
             raise SettingError("this profile sets its paths' fading itself; remove it", "fading")
         if clustered and self.correlation is not None:
             raise SettingError("under CDL it follows from the arrays; remove it", "correlation")
-        if own_doppler_hz(self.profile) == 0 and any(getattr(self, k) for k in _DOPPLER_KEYS):
+        if own_doppler_hz(self.profile) == 0 and any(getattr(self, k) for k in DOPPLER_KEYS):
             raise SettingError("are all 0, and cannot be scaled up", "profile", "dopplers_hz")
 
     def _check_train(self) -> None:

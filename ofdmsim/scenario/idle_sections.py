@@ -9,11 +9,10 @@ from ofdmsim.metrics.names import metric_of
 from ofdmsim.receivers.cfo_correction import CfoCorrected
 from ofdmsim.receivers.idle import is_plug_in, unwrapped
 from ofdmsim.scenario.point import Point
-from ofdmsim.scenario.reported import reported_metrics
+from ofdmsim.scenario.reported import BOUND_METRICS, reported_metrics
 from ofdmsim.scenario.trials_section import TrialsSection
 from ofdmsim.standards.nr.low_papr import SHORTEST_WITH_TWO
 
-_OF_BOUNDS = {"ber", "mse_gain", "mse_gain_predicted", "mse_channel", "mse_cfo"}
 _LABEL = ", so it only labels a recording"
 _OF_TRAJECTORIES = {"mse_channel", "mse_gain", "mse_cfo"}
 
@@ -118,7 +117,7 @@ def _outputs(point: Point) -> Idle:
     prior, receivers = point.model, point.receivers.values()
     uses = (zip(each, point.models, strict=True) for each in point.receivers_by_source.values())
     of_receivers = {metric for use in uses for pair in use for metric in reported_metrics(*pair)}
-    reported = of_receivers | _OF_BOUNDS if point.bounds else of_receivers
+    reported = of_receivers | BOUND_METRICS if point.bounds else of_receivers
     if isinstance(rule, TrialsSection) and rule.min == rule.max and not rule.best_of:
         named = ("trials.metric",) if rule.metric != ("bler" if prior.chain else "ber") else ()
         yield ("trials.precision", *named), "trials.min equals trials.max"

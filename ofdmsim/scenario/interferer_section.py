@@ -10,15 +10,15 @@ from ofdmsim.channel.interferers import FromOneDirection, Impulses, Interferer, 
 from ofdmsim.channel.oscillator import Oscillator
 from ofdmsim.channel.source import Source
 from ofdmsim.errors import SettingError, under
-from ofdmsim.options import Options
+from ofdmsim.options import Count, Options
 from ofdmsim.scenario.cfo_section import CfoSection
 from ofdmsim.scenario.channel_section import ChannelSection, Surroundings
 from ofdmsim.standards.nr.dmrs import PRB_SUBCARRIERS
-from ofdmsim.waveform.constellation import BITS, Constellation
+from ofdmsim.waveform.constellation import BITS, Constellation, Modulation
 from ofdmsim.waveform.grid import Pattern, standard_waveform
 
 MOST_INTERFERERS = 16
-Span = Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=2, max_length=2)]
+Span = Annotated[list[Count], Field(min_length=2, max_length=2)]
 
 _KEYS_OF_KIND = {
     "ofdm": ("subcarriers", "prbs", "symbols", "modulation", "channel", "cfo"),
@@ -41,7 +41,7 @@ class InterfererSection(Options):
     """Or, on NR, its first and last resource block."""
     symbols: Span | None = None
     """The first and the last of the frame in which it sends; all if absent."""
-    modulation: Literal["bpsk", "qpsk", "16qam", "64qam", "256qam"] | None = None
+    modulation: Modulation | None = None
     """Of its random data; 16qam if absent."""
     channel: ChannelSection | None = None
     """With its timing offset. If absent, it comes from one direction and does not fade."""

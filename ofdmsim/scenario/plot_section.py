@@ -4,7 +4,7 @@ from typing import Any, Literal
 
 from pydantic import Field, field_validator
 
-from ofdmsim.options import Options
+from ofdmsim.options import Options, as_list
 
 
 class PlotSection(Options):
@@ -33,7 +33,4 @@ class PlotSection(Options):
     title: str | None = None
     """Above the panel."""
 
-    @field_validator("y", "receivers", "average", "best_of", mode="before")
-    @classmethod
-    def _listed(cls, given: Any) -> Any:
-        return [given] if isinstance(given, str) else given
+    _listed = field_validator("y", "receivers", "average", "best_of", mode="before")(as_list)

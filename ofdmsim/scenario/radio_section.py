@@ -19,7 +19,7 @@ from ofdmsim.radio.operating_point import (
 )
 from ofdmsim.waveform.grid import Waveform
 
-Decibels = Annotated[float, Field(ge=-60, le=60)]
+LevelDb = Annotated[float, Field(ge=-60, le=60)]
 _MOST_SLIP = 1.0  # samples in one symbol
 
 
@@ -74,11 +74,11 @@ class TxSection(Options):
 
 
 class RxSection(Options):
-    gains_db: list[Decibels] | None = None
+    gains_db: list[LevelDb] | None = None
     """For each antenna: of signal and noise alike."""
-    noise_db: list[Decibels] | None = None
+    noise_db: list[LevelDb] | None = None
     """For each antenna: of the noise alone."""
-    dc_db: Decibels | None = None
+    dc_db: LevelDb | None = None
     """A DC offset's power over that of the whole wanted signal."""
     iq: IqSection | None = None
     """The demodulator's imbalance."""

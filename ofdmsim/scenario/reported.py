@@ -6,6 +6,7 @@ from ofdmsim.receivers.cfo_correction import CfoCorrected
 from ofdmsim.receivers.idle import is_plug_in, unwrapped
 from ofdmsim.receivers.receiver import Receiver
 
+BOUND_METRICS = frozenset({"ber", "mse_gain", "mse_gain_predicted", "mse_channel", "mse_cfo"})
 _OF_PART = {
     "gains": ("mse_gain",),
     "predicted_gains": ("mse_gain_predicted",),

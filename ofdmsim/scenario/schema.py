@@ -6,7 +6,7 @@ from pydantic import Field, field_validator, model_validator
 
 from ofdmsim.bounds.interface import BOUNDS
 from ofdmsim.errors import SettingError
-from ofdmsim.options import Options
+from ofdmsim.options import Options, as_list
 from ofdmsim.receivers.build import DEFAULT_ESTIMATOR, ReceiverSection
 from ofdmsim.receivers.registry import ESTIMATORS
 from ofdmsim.scenario.antennas_section import AntennasSection
@@ -109,10 +109,7 @@ class Settings(Options):
                 sections[label] = {"estimator": label if named else default} | section
         return given | {"receivers": sections}
 
-    @field_validator("metrics", mode="before")
-    @classmethod
-    def _listed(cls, given: object) -> object:
-        return [given] if isinstance(given, str) else given
+    _listed = field_validator("metrics", mode="before")(as_list)
 
     @field_validator("interferers", mode="before")
     @classmethod

@@ -7,11 +7,10 @@ from ofdmsim.errors import Key, SettingError, suggestion, under
 from ofdmsim.metrics.names import BACKOFF, BLOCK_METRICS, METRICS, PAPR, metric_of
 from ofdmsim.scenario.find_section import SNR_KEYS
 from ofdmsim.scenario.point import Point
-from ofdmsim.scenario.reported import reported_metrics
+from ofdmsim.scenario.reported import BOUND_METRICS, reported_metrics
 from ofdmsim.scenario.trials_section import TrialsSection, most_trials
 
 Sweep = Mapping[str, list[Any]]
-_OF_BOUNDS = ("ber", "mse_gain", "mse_gain_predicted", "mse_channel", "mse_cfo")
 _FEWEST_ERRORS = 5  # expected at the target; with fewer, the crossing has no upper limit
 
 
@@ -74,7 +73,7 @@ def _require_metric(name: str, points: Sequence[Point]) -> None:
         raise SettingError(f"'{name}' needs an amplifier; add radio.tx.amplifier")
     if name == PAPR and not any(point.model.waveform.data_cells for point in points):
         raise SettingError(f"'{name}' is taken over the symbols with data, and there are none")
-    if any(point.bounds and name in _OF_BOUNDS for point in points):
+    if any(point.bounds and name in BOUND_METRICS for point in points):
         return
     for point in points:
         for each in point.receivers_by_source.values():

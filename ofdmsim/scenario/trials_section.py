@@ -7,7 +7,7 @@ from pydantic import Field, field_validator, model_validator
 
 from ofdmsim.errors import SettingError, suggestion
 from ofdmsim.metrics.names import METRICS
-from ofdmsim.options import Options
+from ofdmsim.options import Options, as_list
 
 MAX_TRIALS = 10_000_000
 _STRIDE = 16
@@ -25,10 +25,7 @@ class TrialsSection(Options):
     best_of: list[str] | None = Field(None, min_length=1)
     """Sweep keys whose values race: each receiver spends its trials on its best ones."""
 
-    @field_validator("best_of", mode="before")
-    @classmethod
-    def _listed(cls, given: object) -> object:
-        return [given] if isinstance(given, str) else given
+    _listed = field_validator("best_of", mode="before")(as_list)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -9,7 +9,7 @@ from ofdmsim.channel.scene import UNNAMED
 from ofdmsim.errors import SettingError, under
 from ofdmsim.options import Options
 from ofdmsim.scenario.cfo_section import CfoSection
-from ofdmsim.scenario.channel_section import FILE_KEYS, ChannelSection
+from ofdmsim.scenario.channel_section import DOPPLER_KEYS, FILE_KEYS, ChannelSection
 from ofdmsim.scenario.schema import Settings
 from ofdmsim.standards.nr.dmrs import known_cells
 from ofdmsim.standards.nr.section import NrSection
@@ -21,7 +21,7 @@ _SECTIONS: dict[str, type[Options]] = {
     "cfo": CfoSection,
 }
 # A user's key replaces the top level's other ways of saying the same.
-_ALTERNATIVES = (("fdT", "speed_kmh", "doppler_hz"), ("value", "value_hz", "max"))
+_ALTERNATIVES = (DOPPLER_KEYS, ("value", "value_hz", "max"))
 _SHARED = ("spacing_khz", "carrier_prbs", "start_symbol", "symbols", "slot", "harq_gap_slots")
 
 

@@ -1,13 +1,13 @@
 """The sections that say what is sent: `ofdm`, `frame`, `users` and `code`."""
 
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Self
 
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from ofdmsim.errors import SettingError, under
-from ofdmsim.options import Options
+from ofdmsim.options import Count, Decibels, Options
 from ofdmsim.scenario.antennas_section import AntennasSection
 from ofdmsim.scenario.spreading_section import (
     EmbeddedPilotSection,
@@ -15,7 +15,7 @@ from ofdmsim.scenario.spreading_section import (
     build_spreading,
     spreading_name,
 )
-from ofdmsim.waveform.constellation import BITS, Constellation
+from ofdmsim.waveform.constellation import BITS, Constellation, Modulation
 from ofdmsim.waveform.grid import Assignment, PilotSequence, Waveform, usable_subcarriers
 
 DEFAULT_PILOT_SPACING = 4
@@ -29,8 +29,6 @@ _OF_GRID_PILOTS = (
     "pilot_symbols",
     "pilot_shift",
 )
-Count = Annotated[int, Field(ge=0)]
-Decibels = Annotated[float, Field(ge=-200, le=200)]
 
 
 class OfdmSection(Options):
@@ -42,7 +40,7 @@ class OfdmSection(Options):
     """Converts delays in ns, and speeds."""
     carrier_hz: float | None = Field(None, gt=0)
     """Needed with channel.speed_kmh."""
-    modulation: Literal["bpsk", "qpsk", "16qam", "64qam", "256qam"] = "qpsk"
+    modulation: Modulation = "qpsk"
     """Of the data, Gray mapped."""
     guard_subcarriers: list[Count] | None = Field(None, min_length=2, max_length=2)
     """Empty subcarriers at the band's edges: [below, above]."""

@@ -9,7 +9,7 @@ import yaml
 from ofdmsim.arrays import Array
 
 
-def axis_labels(values: list[Any]) -> Array:
+def sweep_labels(values: list[Any]) -> Array:
     """A sweep's values as labels: numbers if all are, else text.
 
     Of sections swept as a whole, the labels show the keys that differ.

@@ -14,7 +14,7 @@ from ofdmsim.scenario.find_section import FindSection
 from ofdmsim.scenario.loading import Scenario
 from ofdmsim.scenario.trials_section import TrialsSection
 from ofdmsim.storage.defaults import complete_receiver, complete_signal
-from ofdmsim.storage.labels import axis_labels
+from ofdmsim.storage.labels import sweep_labels
 from ofdmsim.storage.makers import ROLES, Maker, essentials, maker_of, plug_ins_of, revised
 
 _ABSENT, _RENAMED = "absent", "sweep."
@@ -55,7 +55,7 @@ class Manifest:
             else ("trials",)
         )
         sweep = {
-            _RENAMED * (key in taken) + key: axis_labels(v) for key, v in scenario.sweep.items()
+            _RENAMED * (key in taken) + key: sweep_labels(v) for key, v in scenario.sweep.items()
         }
         points = tuple(point.resolved() for point in scenario.points)
         names = tuple(scenario.points[0].names)

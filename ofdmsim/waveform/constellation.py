@@ -5,11 +5,13 @@ A point's label holds its bits: the in-phase ones high, the quadrature ones low.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
 from ofdmsim.arrays import BitArray, BoolArray, ComplexArray, IntArray, RealArray
 
+Modulation = Literal["bpsk", "qpsk", "16qam", "64qam", "256qam"]
 BITS = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
 
 

@@ -55,9 +55,14 @@ def centring(size: int) -> ComplexArray:
     return np.resize(np.array([1, -1], complex) / size**0.5, size)
 
 
+def subcarrier_frequencies(size: int) -> RealArray:
+    """n / N, in cycles per sample from the carrier: (subcarrier,)."""
+    return np.arange(size) / size - 0.5
+
+
 def delay_signatures(delays: RealArray, subcarriers: int) -> ComplexArray:
     """exp(-j 2 pi n tau / N) for delays (...) in samples: (..., subcarrier)."""
-    frequency = np.arange(subcarriers) / subcarriers - 0.5
+    frequency = subcarrier_frequencies(subcarriers)
     return np.asarray(np.exp(-2j * np.pi * delays[..., None] * frequency))
 
 
