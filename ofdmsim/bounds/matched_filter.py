@@ -37,8 +37,8 @@ class MatchedFilter(Bound):
             snr = truth.gains[:, part].response().link_energy().sum(axis=2) / model.noise_variance
             data = observation.data[:, part].reshape(*ber[:, part].shape, -1)
             each = gray_ber(model.waveform.constellation, snr).reshape(data.shape)
-            cells = data.sum(axis=-1)
-            ber[:, part] = (each * data).sum(axis=-1) / np.where(cells > 0, cells, np.nan)
+            elements = data.sum(axis=-1)
+            ber[:, part] = (each * data).sum(axis=-1) / np.where(elements > 0, elements, np.nan)
         return {"ber": ber}
 
 

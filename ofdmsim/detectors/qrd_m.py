@@ -11,7 +11,7 @@ from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot, require_separable
 from ofdmsim.detectors.interference import direct_gains, leaked_power
 from ofdmsim.detectors.soft_list import search_softly
-from ofdmsim.detectors.subcarriers import Subcarriers, join_subcarriers, of_owner
+from ofdmsim.detectors.subcarriers import Subcarriers, join_subcarriers, of_owner, user_tuning
 from ofdmsim.detectors.usage import DetectorUsage, Idle
 from ofdmsim.waveform.ofdm import cfo_ramp, to_subcarriers
 
@@ -72,7 +72,7 @@ class QrdM(Detector):
     def _cancel(self, snapshot: Snapshot) -> Decisions:
         """A DFT for each user, tuned to its offset. The first pass cancels only the pilots."""
         response, waveform, owner = snapshot.response, snapshot.waveform, snapshot.owner
-        tuning = response.cfo.reshape(*response.cfo.shape[:2], waveform.users, -1).mean(axis=-1)
+        tuning = user_tuning(response.cfo, waveform)
         tuned = replace(response, cfo=response.cfo - tuning[..., waveform.user_of_tx])
         matrices = _matrices(direct_gains(tuned), snapshot)
         leaked = leaked_power(response, snapshot.data.astype(float), tuning)

@@ -7,6 +7,7 @@ import numpy as np
 from ofdmsim.arrays import Array, ComplexArray, IntArray, RealArray, power
 from ofdmsim.detectors.interface import Snapshot
 from ofdmsim.detectors.interference import direct_gains
+from ofdmsim.waveform.grid import Waveform
 from ofdmsim.waveform.ofdm import cfo_ramp, to_subcarriers
 
 
@@ -24,7 +25,7 @@ def split_subcarriers(snapshot: Snapshot) -> Subcarriers:
     response, waveform = snapshot.response, snapshot.waveform
     batch, rx, samples = snapshot.received.shape
     by_user = (batch, rx, waveform.users, waveform.user_tx)
-    common = response.cfo.reshape(by_user).mean(axis=-1)
+    common = user_tuning(response.cfo, waveform)
     if len(response.basis) == 1 and np.ptp(response.basis) == 0 and not response.cfo.any():
         diagonal = response.spectra[:, :, :, 0] * response.basis[0, 0]  # there is no ICI
         pilots = (diagonal * snapshot.symbols[:, None]).sum(axis=2) if snapshot.symbols.any() else 0
@@ -43,6 +44,11 @@ def split_subcarriers(snapshot: Snapshot) -> Subcarriers:
         of_owner(diagonal.reshape(*by_user, samples), snapshot.owner),
         snapshot.noise_variance + ici,
     )
+
+
+def user_tuning(cfo: RealArray, waveform: Waveform) -> RealArray:
+    """The mean offset of each user's links: (batch, rx, tx) gives (batch, rx, user)."""
+    return np.asarray(cfo.reshape(*cfo.shape[:2], waveform.users, -1).mean(axis=-1))
 
 
 def of_owner(values: Array, owner: IntArray) -> Array:

@@ -61,9 +61,8 @@ class AcquireAndTrack(FromPaper):
             tracks_cfo=self._refines_cfo(model),
             cfo_noise=2 * _drift_power(model),  # half of it goes to the imaginary part
         )
-        return BemTracker(ekf, lock_guard=not self.as_published).track(
-            observation, detector, acquired
-        )
+        tracker = BemTracker(ekf, lock_guard=not self.as_published)
+        return tracker.track(observation, detector, acquired)
 
     def _refines_cfo(self, model: Model) -> bool:
         """The paper keeps the acquired offset. But under a real oscillator its error adds up."""

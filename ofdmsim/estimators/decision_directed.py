@@ -15,10 +15,10 @@ from ofdmsim.estimators.interface import Estimator
 from ofdmsim.inference.modes import leading_modes
 from ofdmsim.inference.training import (
     as_channel,
+    preamble_length,
     require_training,
     training_estimate,
-    training_length,
-    turned_by_pilots,
+    with_pilot_phase,
 )
 from ofdmsim.inference.walk import walk
 from ofdmsim.records import Estimate, Observation
@@ -52,18 +52,18 @@ class DecisionDirected(Estimator):
         return 2e-5 + 2 * detection
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
-        model, cells = observation.model, to_subcarriers(observation.received)
-        modes, training = leading_modes(model), training_length(observation)
+        model, elements = observation.model, to_subcarriers(observation.received)
+        modes, training = leading_modes(model), preamble_length(observation)
         # Wiener's filter across the band, for as many symbols as the average holds.
-        averaged = max(training, min((1 + self.memory) / (1.001 - self.memory), len(cells[0])))
+        averaged = max(training, min((1 + self.memory) / (1.001 - self.memory), len(elements[0])))
         mode_noise = model.noise_variance / (averaged * len(model.waveform.band))
         weights = modes.powers / (modes.powers + mode_noise / model.tx_powers[0])
         analysis = modes.signatures.T.conj() * weights / len(model.waveform.band)
         noise = model.noise_variance + mode_noise * weights.sum()
 
-        def turned(average: _Average, symbol: int) -> _Average:
+        def predict(average: _Average, symbol: int) -> _Average:
             smooth = average.response @ analysis @ modes.signatures
-            response = turned_by_pilots(observation, smooth, cells, slice(symbol, symbol + 1))
+            response = with_pilot_phase(observation, smooth, elements, slice(symbol, symbol + 1))
             return _Average(response, average.energy)
 
         def update(average: _Average, symbol: int) -> _Average:
@@ -76,17 +76,17 @@ class DecisionDirected(Estimator):
                 snapshot = Snapshot.of(observation, now, response, noise)
                 symbols = detector.detect(snapshot).symbols[:, None]
             energy = self.memory * average.energy + power(symbols)
-            surprise = (cells[:, now] - average.response * symbols) * symbols.conj()
-            return _Average(average.response + surprise / np.maximum(energy, 1e-12), energy)
+            innovation = (elements[:, now] - average.response * symbols) * symbols.conj()
+            return _Average(average.response + innovation / np.maximum(energy, 1e-12), energy)
 
-        response, energy = training_estimate(observation, cells)
+        response, energy = training_estimate(observation, elements)
         steps = walk(
-            turned(_Average(response[:, None], energy[:, None]), 0),
-            lambda average, _, target: turned(average, target),
+            predict(_Average(response[:, None], energy[:, None]), 0),
+            lambda average, _, target: predict(average, target),
             update,
             range(model.waveform.symbols),
         )
-        # A symbol's own decisions must not vouch for themselves, so it is given the prediction.
+        # A symbol is detected on the prediction, which its own decisions have not biased.
         predicted = np.concatenate([before.response for _, before, _ in steps], axis=1)
         error = noise - model.noise_variance
         return Estimate(as_channel(observation, predicted), error_variance=error)

@@ -21,7 +21,7 @@ from ofdmsim.inference.bem.acquisition import (
 from ofdmsim.inference.bem.offset_likelihood import candidate_offsets, search
 from ofdmsim.inference.bem.training import Training, training_length
 from ofdmsim.inference.expansion import require_terms_fit
-from ofdmsim.inference.offset_search import NEWTON_STEPS, newton_move
+from ofdmsim.inference.offset_search import NEWTON_STEPS, newton_step
 from ofdmsim.records import Estimate, Observation, Trace
 
 PLAIN_ITERATIONS = 100
@@ -101,23 +101,23 @@ def expect(training: Training, samples: ComplexArray) -> ComplexArray:
 def maximise(training: Training, products: ComplexArray) -> RealArray:
     """The M-step: the change d near 0 that maximises Re sum(products exp(j d phase)).
 
-    It takes two Newton steps. Where those would lower the sum, it steps by the slope over the
-    largest curvature that the sum can have, which cannot.
+    It takes two Newton steps. Where those would lower the sum, it steps by the gradient over the
+    largest second derivative that the sum can have, which cannot.
     """
     weights = training.phases[..., None] ** np.arange(3)
 
     def moments(values: ComplexArray) -> tuple[RealArray, RealArray, RealArray]:
-        """The sum, its slope, and minus its second derivative."""
+        """The sum, its gradient, and minus its second derivative."""
         sums = (values @ weights).sum(axis=1)
         pool = training.pool
         return pool(sums[..., 0].real), pool(-sums[..., 1].imag), pool(sums[..., 2].real)
 
-    before, slope, curvature = moments(products)
-    change = newton_move(slope, curvature)
-    change = change + newton_move(*moments(products * training.rotation(change))[1:])
+    before, gradient, information = moments(products)
+    change = newton_step(gradient, information)
+    change = change + newton_step(*moments(products * training.rotation(change))[1:])
     worse = moments(products * training.rotation(change))[0] < before - 1e-12 * np.abs(before)
     if worse.any():
-        change = np.where(worse, newton_move(slope, moments(np.abs(products) + 0j)[2]), change)
+        change = np.where(worse, newton_step(gradient, moments(np.abs(products) + 0j)[2]), change)
     return change
 
 

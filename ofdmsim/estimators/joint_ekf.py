@@ -17,7 +17,7 @@ from ofdmsim.inference.measurement import LOCK_THRESHOLD
 from ofdmsim.inference.uplink.acquisition import acquire
 from ofdmsim.inference.uplink.measurement import UplinkMeasurement
 from ofdmsim.inference.uplink.model import DEFAULT_CFO_RANGE, UplinkModel, independent
-from ofdmsim.inference.uplink.tracking import require_trackable, state_size, track
+from ofdmsim.inference.uplink.tracking import require_identifiable, state_size, track
 from ofdmsim.records import Estimate, Observation
 
 
@@ -42,7 +42,7 @@ class JointEkf(FromPaper):
     """The search covers plus or minus this: cfo.max, or else 0.5."""
 
     def check(self, model: Model) -> None:
-        require_trackable("joint_ekf", model)
+        require_identifiable("joint_ekf", model)
 
     def cfo_reach(self, model: Model) -> float:
         return self.cfo_range or model.oscillator.max or DEFAULT_CFO_RANGE

@@ -18,7 +18,7 @@ from ofdmsim.estimators.interface import Estimator
 from ofdmsim.filtering.kalman import Gaussian, condition
 from ofdmsim.inference import taps
 from ofdmsim.inference.history import first_known_symbol
-from ofdmsim.inference.pilots import about, read_pilots, require_trackable
+from ofdmsim.inference.pilots import read_pilots, require_trackable
 from ofdmsim.inference.taps import TapPrior
 from ofdmsim.inference.walk import walk
 from ofdmsim.records import Estimate, Observation
@@ -103,7 +103,7 @@ def track(
 
     def update(predicted: Gaussian, k: int) -> Gaussian:
         evidence = pilots[k].information(delays if delays.ndim == 1 else delays[:, k])
-        return condition(predicted, about(evidence, predicted.mean))
+        return condition(predicted, evidence.about(predicted.mean))
 
     first = first_known_symbol(observation)
     start = prior.predict(nothing, np.zeros_like(live[:, first]), live[:, first])

@@ -83,9 +83,8 @@ class Wiener(RejectsInterference):
             # A measured covariance holds the ICI already.
             errors = errors + (0 if measured else unmodelled * antennas.rx_powers)
             error_variance = antennas.error_variance(errors, waveform.band)
-        gains = np.moveaxis(means, 0, 1).reshape(
-            *observation.received.shape[:3], waveform.tx, -1, 1
-        )
+        links = (*observation.received.shape[:3], waveform.tx)
+        gains = np.moveaxis(means, 0, 1).reshape(*links, -1, 1)
         basis = np.ones((1, waveform.subcarriers))
         return Estimate(
             Channel(gains, basis, np.zeros(gains.shape[:4]), modes.signatures),
@@ -101,20 +100,18 @@ class Wiener(RejectsInterference):
 
         `evidence` is by symbol, and `powers` are the gains' prior variances.
         """
-        in_time, (trials, symbols, rx, _) = (
-            self._time_factor(observation.model),
-            observation.received.shape,
-        )
+        in_time = self._time_factor(observation.model)
+        trials, symbols, rx, _ = observation.received.shape
         amplitudes = np.sqrt(powers)  # scaled by these, every unknown has unit variance
         scale = amplitudes[..., None] * amplitudes[..., None, :]
         means = np.empty((symbols, trials, rx, *powers.shape[-2:]), complex)
         errors = np.empty((symbols, trials, rx))
         for window, kept in self._windows(symbols):
-            heard = [k for k in window if k in evidence]
+            with_pilots = [k for k in window if k in evidence]
             mean, variance = _smooth(
-                in_time[np.subtract(heard, window.start)],
-                np.array([evidence[k].matrix for k in heard]) * scale,
-                np.array([evidence[k].vector for k in heard]) * amplitudes,
+                in_time[np.subtract(with_pilots, window.start)],
+                np.array([evidence[k].matrix for k in with_pilots]) * scale,
+                np.array([evidence[k].vector for k in with_pilots]) * amplitudes,
                 in_time[np.subtract(kept, window.start)],
             )
             means[kept], errors[kept] = mean * amplitudes, (variance * powers).sum(-1).mean(3)

@@ -12,7 +12,7 @@ from ofdmsim.detectors.usage import DOPPLER, NOISE, Idle, Usage
 from ofdmsim.errors import SettingError
 from ofdmsim.estimators.irc import RejectsInterference
 from ofdmsim.inference import taps
-from ofdmsim.inference.interpolation import interpolation_error, pilot_groups, straight_lines
+from ofdmsim.inference.interpolation import interpolation_error, linear_weights, pilot_groups
 from ofdmsim.inference.noise_covariance import measure_noise, noise_floor
 from ofdmsim.inference.pilots import (
     RESOLVED,
@@ -81,7 +81,7 @@ class LeastSquares(RejectsInterference):
                 variance = taps.response_variance(error, overlaps)
             gains.append(transform(inverse, np.sum([part.vector for part in parts], axis=0)))
             variances.append(variance)
-        lines = list(zip(*straight_lines(groups, symbols), strict=True))
+        lines = list(zip(*linear_weights(groups, symbols), strict=True))
         gains = [u * gains[a] + v * gains[b] for (a, b), (u, v) in lines]
         variances = [u**2 * variances[a] + v**2 * variances[b] for (a, b), (u, v) in lines]
         are_paths = not model.delays_drift

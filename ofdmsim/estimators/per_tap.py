@@ -99,11 +99,11 @@ class PerTap(Estimator):
             if mixture.weight.shape[-1] > self.components:
                 mixture = mixture[:2].merged() + mixture[2:]
 
-            chance, mean, variance = (values[..., 0] for values in vars(mixture.merged()).values())
-            live.append(chance > 0.5)
-            gains.append(mean * (chance if self.readout == "mean" else live[-1]))
+            p_live, mean, variance = (values[..., 0] for values in vars(mixture.merged()).values())
+            live.append(p_live > 0.5)
+            gains.append(mean * (p_live if self.readout == "mean" else live[-1]))
             if_live = variance + power(mean - gains[-1])
-            variances.append(chance * if_live + idle[..., 0] * power(gains[-1]))
+            variances.append(p_live * if_live + idle[..., 0] * power(gains[-1]))
         estimate = taps.tap_estimate(model, gains, variances, model.signatures, are_paths=True)
         return replace(estimate, live=taps.by_link(live, model))
 

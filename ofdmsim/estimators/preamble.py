@@ -8,10 +8,10 @@ from ofdmsim.detectors.usage import DOPPLER, NOISE, PROFILE, Idle, Usage
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.inference.training import (
     as_channel,
+    preamble_length,
     require_training,
     training_estimate,
-    training_length,
-    turned_by_pilots,
+    with_pilot_phase,
 )
 from ofdmsim.records import Estimate, Observation
 from ofdmsim.waveform.ofdm import to_subcarriers
@@ -37,10 +37,10 @@ class Preamble(Estimator):
         return 5e-8 * model.rx * model.waveform.subcarriers + detection
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
-        model, cells = observation.model, to_subcarriers(observation.received)
-        response, _ = training_estimate(observation, cells)
-        turned = turned_by_pilots(observation, response[:, None], cells, slice(None))
-        error = model.noise_variance / training_length(observation)
+        model, elements = observation.model, to_subcarriers(observation.received)
+        response, _ = training_estimate(observation, elements)
+        turned = with_pilot_phase(observation, response[:, None], elements, slice(None))
+        error = model.noise_variance / preamble_length(observation)
         return Estimate(as_channel(observation, turned), error_variance=error)
 
 

@@ -18,7 +18,7 @@ from ofdmsim.inference import taps
 from ofdmsim.inference.pilots import require_trackable, taps_are_orthogonal
 from ofdmsim.inference.random_set import joint, separate
 from ofdmsim.inference.random_set.cloud import Cloud, Readout, mean_response, read_out
-from ofdmsim.inference.random_set.guided import CELLS_PER_SAMPLE, GuidedFilter, later_rounds
+from ofdmsim.inference.random_set.guided import BINS_PER_SAMPLE, GuidedFilter, later_rounds
 from ofdmsim.records import Estimate, Observation
 
 MAX_ENUMERATION_SECONDS = 2.0  # for one filter and symbol
@@ -102,16 +102,13 @@ class Rbpf(FromPaper):
         if self._is_separate(model):
             each = 12 * size
         elif self._is_linearised(model):
-            probes = size + waveform.user_tx * CELLS_PER_SAMPLE * int(
-                model.profile.delays.max() + 1
-            )
+            probes = size + waveform.user_tx * BINS_PER_SAMPLE * int(model.profile.delays.max() + 1)
             each = 3 * size * ((size + 4) * (6 * size + known) + 2 * probes)
         else:
             each = size * (10 * size + 3 * known * model.delays_drift) + 3 * self._moves(model)
         shared = 3 * size * known
-        shared += (
-            2 * waveform.user_tx * waveform.subcarriers * waveform.symbols * model.delays_drift
-        )
+        if model.delays_drift:
+            shared += 2 * waveform.user_tx * waveform.subcarriers * waveform.symbols
         return COMPLEX_BYTES * model.rx * waveform.users * (self.particles * each + shared)
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
@@ -122,9 +119,8 @@ class Rbpf(FromPaper):
             ]
             responses, errors = (list(np.hstack(part)) for part in zip(*singles, strict=True))
             return taps.tap_estimate(model, responses, errors, None, are_paths=False)
-        noise = model.noise_variance / (
-            len(waveform.pilot_positions) or waveform.pilot_counts.max()
-        )
+        pilots = len(waveform.pilot_positions) or waveform.pilot_counts.max()
+        noise = model.noise_variance / pilots
         gains, variances, live = [], [], []
         for cloud in self.clouds(observation):
             gain, live_now = read_out(cloud, self.readout or "gmap3", noise)

@@ -20,7 +20,7 @@ from ofdmsim.filtering.kalman import Gaussian, condition
 from ofdmsim.filtering.real_form import block_diagonal, sandwich
 from ofdmsim.inference.uplink.measurement import UplinkMeasurement
 from ofdmsim.inference.uplink.model import UplinkModel, dimensions, independent
-from ofdmsim.inference.uplink.tracking import require_trackable, track
+from ofdmsim.inference.uplink.tracking import require_identifiable, track
 from ofdmsim.records import Estimate, Observation
 
 _NEGLIGIBLE = 1e-14  # of a covariance's largest eigenvalue
@@ -37,7 +37,7 @@ class SchmidtEkf(FromPaper):
     """Each filter also keeps the covariance of its errors with the other users'."""
 
     def check(self, model: Model) -> None:
-        require_trackable("schmidt_ekf", model)
+        require_identifiable("schmidt_ekf", model)
 
     def idle_options(self, usage: Usage) -> Idle:
         if dimensions(usage.model)[0] == 1:

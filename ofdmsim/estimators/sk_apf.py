@@ -11,7 +11,7 @@ from ofdmsim.estimators.joint_ekf import filter_bytes, update_seconds
 from ofdmsim.estimators.published import FromPaper
 from ofdmsim.inference.uplink.model import DEFAULT_CFO_RANGE, UplinkModel, dimensions
 from ofdmsim.inference.uplink.particles import ParticleBank
-from ofdmsim.inference.uplink.tracking import require_trackable, state_size, track
+from ofdmsim.inference.uplink.tracking import require_identifiable, state_size, track
 from ofdmsim.records import Estimate, Observation
 
 # The paper's value. Particles that cannot move would keep the first symbol's error for ever.
@@ -36,7 +36,7 @@ class SkApf(FromPaper):
     """Of a particle's step from symbol to symbol: cfo.drift.variance, but at least 1e-5."""
 
     def check(self, model: Model) -> None:
-        require_trackable("sk_apf", model)
+        require_identifiable("sk_apf", model)
 
     def cfo_reach(self, model: Model) -> float:
         return self.cfo_range or model.oscillator.max or DEFAULT_CFO_RANGE

@@ -51,14 +51,14 @@ class Threshold(Estimator):
         bins = pilot.delay_bins(waveform.tx, size)[:, None] + lags  # (tx, lag)
         noise, missed = _disturbance(model, bins, lags)
         elements = to_subcarriers(observation.received)[..., own].swapaxes(0, 1)
-        heard = Otfs().despread(elements)[..., bins]  # (Doppler bin, trial, rx, tx, lag)
-        kept = power(heard) > self.sigmas**2 * noise
-        taps = scipy.fft.ifft(heard * kept, axis=0, norm="forward") / np.sqrt(pilot.energy)
+        received = Otfs().despread(elements)[..., bins]  # (Doppler bin, trial, rx, tx, lag)
+        kept = power(received) > self.sigmas**2 * noise
+        taps = scipy.fft.ifft(received * kept, axis=0, norm="forward") / np.sqrt(pilot.energy)
         signatures = np.zeros((len(lags), waveform.subcarriers), complex)
         signatures[:, own] = np.exp(-2j * np.pi * np.outer(lags, np.arange(size)) / size)
         gains = _within_symbols(taps, bins * waveform.subcarriers / size, waveform)
         # A kept bin errs by its noise, and the others by what they held above theirs.
-        errors = np.where(kept, noise, power(heard) - noise).sum(axis=(0, 3, 4)).mean(axis=1)
+        errors = np.where(kept, noise, power(received) - noise).sum(axis=(0, 3, 4)).mean(axis=1)
         errors = np.maximum(errors, 0) / pilot.energy + missed
         basis = polynomials(gains.shape[-1], waveform.subcarriers)
         return Estimate(

@@ -1,6 +1,7 @@
 """Preconditioned conjugate gradients, which stop when little is left to gain.
 
-scipy's stop on the residual's length, which says nothing of the likelihood that is left.
+scipy's solvers stop on the residual's norm, which does not bound the log-likelihood still to be
+gained.
 """
 
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""The eigenvalues of a sample covariance, without the spread that chance gives them."""
+"""Shrinkage of a sample covariance's noise eigenvalues."""
 
 import numpy as np
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ofdmsim.arrays import ComplexArray, RealArray, power, transform
+from ofdmsim.arrays import ComplexArray, RealArray, power
 from ofdmsim.filtering.kalman import Gaussian, Information
 
 
@@ -24,7 +24,7 @@ def log_evidence(prior: Gaussian, evidence: Information) -> RealArray:
 
     With e = b - J m, it is Re m^H (b + e) + e^H (I + P J)^-1 P e - log det(I + P J).
     """
-    residual = evidence.vector - transform(evidence.matrix, prior.mean)
+    residual = evidence.about(prior.mean).vector
     system = prior.covariance @ evidence.matrix + np.eye(prior.mean.shape[-1])
     step = np.linalg.solve(system, prior.covariance @ residual[..., None])[..., 0]
     fit = prior.mean.conj() * (evidence.vector + residual) + residual.conj() * step

@@ -27,6 +27,10 @@ class Information:
     matrix: Array  # (..., state, state)
     vector: Array  # (..., state)
 
+    def about(self, mean: Array) -> "Information":
+        """From a residual taken about zero to one about `mean`: b' = b - J m."""
+        return Information(self.matrix, self.vector - transform(self.matrix, mean))
+
 
 def predict(state: Gaussian, transition: Array, process_covariance: Array) -> Gaussian:
     """m' = A m,  P' = A P A^H + U."""

@@ -64,11 +64,11 @@ class Smoother:
         It equals Rauch, Tung and Striebel's, but inverts no covariance, which may be singular.
         """
         means = self.forward(vectors)
-        pull = np.zeros_like(vectors[:, 0])
+        adjoint = np.zeros_like(vectors[:, 0])
         for step in range(len(self._filtered) - 1, 0, -1):
             unexplained = vectors[:, step] - self._information[:, step] @ means[:, step]
-            pull = self._transition.T @ (pull + unexplained)
-            means[:, step - 1] += self._filtered[step - 1] @ pull
+            adjoint = self._transition.T @ (adjoint + unexplained)
+            means[:, step - 1] += self._filtered[step - 1] @ adjoint
         return means
 
     def log_likelihood(self, vectors: ComplexArray) -> RealArray:

@@ -9,12 +9,12 @@ from ofdmsim.arrays import BitArray, BoolArray, IntArray, RealArray
 from ofdmsim.coding.interface import CERTAIN, Decoded, Decoder
 from ofdmsim.records import Observation
 
-_SAMPLED = 7  # one bit in so many is looked at; it shares no factor with a label's length
+_SAMPLED = 7  # the stride of the bits that are sampled; it shares no factor with a label's length
 _DECODER_PROGRESS, _LEAST_PROGRESS = 0.02, 0.002  # the fall of its variance: a share, an amount
 _DETECTOR_PROGRESS = 0.005
-_RECALIBRATED = 0.03  # a rise by this much says that its earlier LLRs were too sure
-_PATIENCE = 5  # turns without progress
-_HOPELESS = 0.97  # above this variance of the decoders' soft bits, it is one turn
+_RECALIBRATED = 0.03  # a rise by this much shows that its earlier LLRs were overconfident
+_PATIENCE = 5  # rounds without progress, after which decoding stops
+_HOPELESS = 0.97  # above this variance of the decoders' soft bits, one such round is enough
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Decoders:
 
     @property
     def partly_decoded(self) -> bool:
-        """Whether a block has failed, though its decoder was getting somewhere."""
+        """Whether a block has failed, though the variance of its soft bits has fallen."""
         return bool(self._pending and self._variances[1] < _HOPELESS)
 
     def confirm(self) -> bool:
@@ -72,7 +72,7 @@ class Decoders:
         """A few iterations, which renew the priors. Gives whether decoding has come to its end.
 
         That is when all blocks pass, or when the variance of the soft bits has stopped falling, at
-        the detector and at the decoders. While the channel estimate is `changing`, a turn without
+        the detector and at the decoders. While the channel estimate is `changing`, a round without
         progress does not count.
         """
         self.rounds_left -= 1

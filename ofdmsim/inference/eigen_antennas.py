@@ -1,4 +1,4 @@
-"""Combinations of the antennas whose channels, and whose noises, are uncorrelated.
+"""Eigenbeams: antenna combinations in which both the channel and the noise are uncorrelated.
 
 An estimator that takes one antenna at a time is then as good as one that takes them all together.
 """
@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ofdmsim.arrays import ComplexArray, RealArray, hermitian
+from ofdmsim.arrays import ComplexArray, IntArray, RealArray, hermitian
 from ofdmsim.inference.noise_covariance import MeasuredCovariances, noise_floor
 from ofdmsim.inference.pilots import Pilots, ici_power
 from ofdmsim.records import Observation
@@ -57,12 +57,10 @@ class EigenAntennas:
     def combine(self, pilots: Pilots, subcarriers: int) -> Pilots:
         received = np.einsum("bcr,brup->bcup", self.combiners, pilots.received, optimize=True)
         places = np.rint((pilots.frequency + 0.5) * subcarriers).astype(int)
-        steady = len(self.noise) == 1 and not np.ptp(self.noise, axis=-1).any()
-        noise = (
-            self.noise[..., None, :1]
-            if steady
-            else np.take_along_axis(self.noise[:, :, None], places, -1)
-        )
+        if len(self.noise) == 1 and not np.ptp(self.noise, axis=-1).any():
+            noise = self.noise[..., None, :1]
+        else:
+            noise = np.take_along_axis(self.noise[:, :, None], places, -1)
         symbols = self.streams.T @ pilots.symbols
         shares = noise[..., None, :] / pilots.noise_variance
         return replace(pilots, received=received, symbols=symbols, noise_shares=shares)
@@ -72,7 +70,7 @@ class EigenAntennas:
         by_antenna = np.linalg.inv(self.combiners) @ gains.reshape(*gains.shape[:3], -1)
         return np.asarray(self.streams @ by_antenna.reshape(gains.shape))
 
-    def error_variance(self, errors: RealArray, band: np.ndarray) -> RealArray:
+    def error_variance(self, errors: RealArray, band: IntArray) -> RealArray:
         """From each combination's (symbol, trial, combination), weighted as a detector will."""
         if self.floor is None:
             return np.asarray((errors * self.rx_powers).sum(axis=-1) / self.rx_powers.sum())

@@ -1,4 +1,4 @@
-"""Pilots that only some symbols carry: which of them make one estimate, and the lines between."""
+"""Linear interpolation in time, between groups of pilot symbols that each give one estimate."""
 
 from functools import cache
 
@@ -38,8 +38,8 @@ def pilot_groups(model: Model) -> list[list[int]]:
     return groups
 
 
-def straight_lines(groups: list[list[int]], symbols: int) -> tuple[IntArray, RealArray]:
-    """Each symbol's two nearest groups and their weights (symbol, 2). Outside, it is level."""
+def linear_weights(groups: list[list[int]], symbols: int) -> tuple[IntArray, RealArray]:
+    """Each symbol's two nearest groups and their weights (symbol, 2). The ends are held."""
     place = np.interp(range(symbols), [np.mean(group) for group in groups], range(len(groups)))
     before = np.floor(place).astype(int)
     neighbours = np.stack([before, np.minimum(before + 1, len(groups) - 1)], axis=1)
@@ -47,9 +47,9 @@ def straight_lines(groups: list[list[int]], symbols: int) -> tuple[IntArray, Rea
 
 
 def interpolation_error(model: Model, groups: list[list[int]]) -> RealArray:
-    """What those lines miss of a gain of unit power, in each symbol."""
+    """The interpolation's mean squared error for a gain of unit power, in each symbol."""
     correlation = cache(lambda lag: model.fading.correlation(lag, np.zeros(1))[0].real)
-    errors, (neighbours, weights) = [], straight_lines(groups, model.waveform.symbols)
+    errors, (neighbours, weights) = [], linear_weights(groups, model.waveform.symbols)
     for symbol, lines in enumerate(zip(neighbours, weights, strict=True)):
         terms = [(symbol, -1.0)]
         terms += [(k, w / len(groups[g])) for g, w in zip(*lines, strict=True) for k in groups[g]]

@@ -1,8 +1,8 @@
-"""The likeliest offsets, given the known cells of any grid.
+"""The likeliest offsets, given the known resource elements of any grid.
 
-A candidate offset is undone, and the known subcarriers are fitted by modes that are constant over
-a symbol and fade from one to the next. ICI, and links with other offsets, count as noise. The turn
-between symbols is precise but ambiguous; the leakage within a symbol tells its aliases apart.
+A candidate offset is undone, and the known subcarriers are fitted by modes that are constant over a
+symbol and fade from one to the next. ICI, and links with other offsets, count as noise. The phase
+advance between symbols is precise but ambiguous; the ICI within a symbol tells its aliases apart.
 
 Within a symbol, every candidate's ramp is a mixture a(nu) of a few fixed shapes, so that
 
@@ -72,17 +72,17 @@ def offsets_from_known(observation: Observation, symbols: IntArray, limit: float
     scores = search.scores(likelihood)
     near = by_differences(lambda cfo: likelihood(cfo[..., None])[..., 0], spacing / 8)
     peak = search.refine(near, search.candidates[scores.argmax(axis=-1)], steps=2)[-1]
-    sharpness = np.maximum(pool(near(peak).information, search.shared), spacing**-2)
+    information = np.maximum(pool(near(peak).information, search.shared), spacing**-2)
 
-    # A broad lobe may be cut off by the limit, so its moments say more than its peak does.
+    # A broad lobe may be cut off by the limit, so its moments are used in place of its peak.
     apart = search.candidates - peak[..., None]
     in_lobe = abs(apart) * step * lags[:2].max() <= np.pi
     weights = in_lobe * np.exp(scores - scores.max(axis=-1, keepdims=True))
     weights /= weights.sum(axis=-1, keepdims=True)
-    shift = (weights * apart).sum(axis=-1)
-    spread = (weights * apart**2).sum(axis=-1) - shift**2
-    broad = spread > (spacing / 2) ** 2
-    return Offsets(peak + broad * shift, np.where(broad, spread, 1 / sharpness))
+    bias = (weights * apart).sum(axis=-1)
+    variance = (weights * apart**2).sum(axis=-1) - bias**2
+    broad = variance > (spacing / 2) ** 2
+    return Offsets(peak + broad * bias, np.where(broad, variance, 1 / information))
 
 
 def _add_block(
@@ -94,7 +94,7 @@ def _add_block(
     modes: Modes,
     shapes: ComplexArray,
 ) -> None:
-    """Add to `forms` (trial, rx, lag, shape, shape) what some symbols say of one offset."""
+    """Add to `forms` (trial, rx, lag, shape, shape) some symbols' likelihood of one offset."""
     model, count = observation.model, len(block)
     others = band_power(model) * (1 - antennas.mean())
     noise = model.noise_variance + ici_power(model) + modes.residual * band_power(model) + others
@@ -114,16 +114,16 @@ def _add_block(
         sent = (observation.symbols[trial, block][:, antennas] * free[:, None])[..., places]
         columns = (sent[:, :, None] * modes.signatures[:, places]).reshape(count, -1, len(places))
         spectra = to_subcarriers(observation.received[trial, block][:, :, None] * shapes)
-        seen = spectra[..., places] * free[:, None, None, places]  # (symbol, rx, shape, place)
-        matched = seen @ hermitian(columns)[:, None] / noise  # (symbol, rx, shape, unknown)
+        received = spectra[..., places] * free[:, None, None, places]  # (symbol, rx, shape, place)
+        matched = received @ hermitian(columns)[:, None] / noise  # (symbol, rx, shape, unknown)
         grams = columns.conj() @ np.swapaxes(columns, 1, 2) / noise
         system = np.eye(len(prior)) + np.hstack(list(by_symbol @ grams))
         covariance = np.linalg.solve(system, prior).reshape(count, len(powers), count, -1)
         between = covariance[later, :, earlier][:, None]
         pairs = matched[later].conj() @ between @ np.swapaxes(matched[earlier], -1, -2)
         form += np.tensordot(of_lag, pairs, 1).swapaxes(0, 1)
-        if antennas.all():  # otherwise the others' leakage would pull towards their offsets
-            energy = (seen.conj() @ np.swapaxes(seen, -1, -2)).sum(axis=0)
+        if antennas.all():  # otherwise the others' leakage would bias it towards their offsets
+            energy = (received.conj() @ np.swapaxes(received, -1, -2)).sum(axis=0)
             form[:, 0] -= energy / noise
             # What leaves the free subcarriers lands on the data, where it is cheaper.
             form[:, 0] += energy / (noise + data_power)

@@ -1,4 +1,4 @@
-"""A delay profile reduced to the few shapes across the band that stand out of the noise."""
+"""The Karhunen-Loeve modes of a delay profile across the band, down to the noise."""
 
 from dataclasses import dataclass
 from functools import lru_cache

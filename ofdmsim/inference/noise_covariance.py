@@ -63,8 +63,8 @@ def _signal(fit: PilotFit, spectra: ComplexArray, covariance: ComplexArray) -> C
     return np.asarray(products / fit.energy)
 
 
-def _smoothed(residuals: ComplexArray, freedom: RealArray, told: float) -> ComplexArray:
-    """(block, rx, rx), from residuals (symbol, rx, subcarrier) and what each counts for."""
+def _smoothed(residuals: ComplexArray, freedom: RealArray, stated_noise: float) -> ComplexArray:
+    """(block, rx, rx), from residuals (symbol, rx, subcarrier) and their degrees of freedom."""
     held_out = np.arange(residuals.shape[-1]) // 2 % 2 == 0  # in pairs, to span the CDM groups
     train, test = (_sums(residuals * own, freedom * own) for own in (~held_out, held_out))
     blocks = len(train[1])
@@ -73,28 +73,27 @@ def _smoothed(residuals: ComplexArray, freedom: RealArray, told: float) -> Compl
 
     def cost(choice: tuple[int, bool]) -> float:
         """The held-out residuals' negative log-likelihood."""
-        covariance = _average(*train, *choice, told)
+        covariance = _average(*train, *choice, stated_noise)
         misfit = np.einsum("brr->", np.linalg.solve(covariance, test[0])).real
         return float(misfit + test[1] @ np.linalg.slogdet(covariance).logabsdet)
 
-    return _average(train[0] + test[0], train[1] + test[1], *min(choices, key=cost), told)
+    return _average(train[0] + test[0], train[1] + test[1], *min(choices, key=cost), stated_noise)
 
 
 def _sums(residuals: ComplexArray, freedom: RealArray) -> tuple[ComplexArray, RealArray]:
     """Each block's sum of e e^H, and the number of independent residuals in it."""
     symbols, rx, width = residuals.shape
-    padded = np.pad(residuals, [(0, 0), (0, 0), (0, -width % _BLOCK)]).reshape(
-        symbols, rx, -1, _BLOCK
-    )
+    padded = np.pad(residuals, [(0, 0), (0, 0), (0, -width % _BLOCK)])
+    padded = padded.reshape(symbols, rx, -1, _BLOCK)
     blocks = padded.transpose(2, 1, 0, 3).reshape(-1, rx, symbols * _BLOCK)
     counts = np.add.reduceat(freedom.sum(axis=0), np.arange(0, width, _BLOCK))
     return blocks @ hermitian(blocks), counts
 
 
 def _average(
-    sums: ComplexArray, counts: RealArray, width: int, flatten: bool, told: float
+    sums: ComplexArray, counts: RealArray, width: int, flatten: bool, stated_noise: float
 ) -> ComplexArray:
-    """Where there are no residuals, the noise that the receiver was told of stands in."""
+    """Where there are no residuals, the model's noise variance stands in."""
     rx, blocks = sums.shape[-1], len(sums)
     if width > blocks:
         sums, counts = sums.sum(axis=0, keepdims=True), counts.sum(keepdims=True)
@@ -104,8 +103,8 @@ def _average(
         )
     missing = np.maximum(1 - counts, 0)[:, None, None]
     values, vectors = np.linalg.eigh(
-        (sums + missing * told * np.eye(rx)) / (counts[:, None, None] + missing)
+        (sums + missing * stated_noise * np.eye(rx)) / (counts[:, None, None] + missing)
     )
     values = with_flat_floor(values, np.maximum(counts, 1)) if flatten else values
-    values = np.maximum(values, _LOADING * (values.mean(axis=-1, keepdims=True) + told))
+    values = np.maximum(values, _LOADING * (values.mean(axis=-1, keepdims=True) + stated_noise))
     return np.broadcast_to((vectors * values[:, None]) @ hermitian(vectors), (blocks, rx, rx))

@@ -23,7 +23,7 @@ class Parabola:
     """A log-likelihood near given offsets, each part with the axes (trial, rx, ...)."""
 
     value: RealArray
-    slope: RealArray
+    gradient: RealArray
     information: RealArray  # minus the second derivative
 
 
@@ -80,9 +80,9 @@ class OffsetSearch:
 
         def about(offsets: RealArray) -> tuple[RealArray, RealArray]:
             near = likelihood(offsets)
-            parts = (near.value, near.slope, near.information)
-            value, slope, information = (pool(part, self.shared) for part in parts)
-            return value, newton_move(slope, information)
+            parts = (near.value, near.gradient, near.information)
+            value, gradient, information = (pool(part, self.shared) for part in parts)
+            return value, newton_step(gradient, information)
 
         low, high = self.candidates[[0, -1]]
         spacing = self.candidates[1] - low
@@ -107,6 +107,6 @@ def by_differences(likelihood: Callable[[RealArray], RealArray], step: float) ->
     return near
 
 
-def newton_move(slope: RealArray, information: RealArray) -> RealArray:
+def newton_step(gradient: RealArray, information: RealArray) -> RealArray:
     """Newton's step towards a maximum; it goes uphill whatever the curvature's sign."""
-    return np.asarray(slope / np.maximum(np.abs(information), 1e-100))
+    return np.asarray(gradient / np.maximum(np.abs(information), 1e-100))

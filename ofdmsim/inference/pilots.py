@@ -54,7 +54,7 @@ class Pilots:
         return np.asarray(columns).reshape(*leading, streams * paths, count)
 
     def information(self, delays: RealArray) -> Information:
-        """About zero gains; `about` moves it to a prior's mean."""
+        """About zero gains; `Information.about` moves it to a prior's mean."""
         return self._information(self.columns(delays))
 
     def information_on(self, signatures: ComplexArray) -> Information:
@@ -80,11 +80,6 @@ class Pilots:
         """If the taps are orthogonal: each one's least-squares gain, and the noise in it."""
         gains = transform(self.columns(delays).conj(), self.received) / self.count
         return np.asarray(gains), self.noise_variance / self.count
-
-
-def about(evidence: Information, mean: ComplexArray) -> Information:
-    """The same measurement, with its residual taken about `mean` instead of zero."""
-    return Information(evidence.matrix, evidence.vector - transform(evidence.matrix, mean))
 
 
 def read_pilots(observation: Observation) -> Iterator[Pilots]:

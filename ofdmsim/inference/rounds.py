@@ -16,7 +16,7 @@ from ofdmsim.waveform.constellation import Constellation
 
 SETTLED = 0.01  # of the noise: a channel that moves less than this is final
 MOVING = 0.3  # and one that moves more may yet help a decoder that has stalled
-_HARD_LLR = 3.0  # what a hard decision is taken to be worth: wrong one time in twenty
+_HARD_LLR = 3.0  # the LLR given to a hard decision: an error rate of 5%
 
 
 class Segment(Protocol):
@@ -28,7 +28,7 @@ class Segment(Protocol):
 
     @property
     def kept(self) -> BoolArray:
-        """Of these, the ones for which no other segment stands."""
+        """Of these, the ones whose results are taken from this segment and not from another."""
 
     @property
     def change(self) -> float:
@@ -56,7 +56,7 @@ def take_rounds(
 ) -> Rounds[Part]:
     """Until all blocks pass or the decoders stall.
 
-    Once the decoders have only their last turn left, or if there are none, the channel gets up to
+    Once the decoders have only their last round left, or if there are none, the channel gets up to
     `iterations` rounds more in which to settle. So a longer schedule begins as a shorter one does.
     """
     decisions = [detect(segment, detector, decoders, None) for segment in segments]
@@ -100,7 +100,7 @@ def detect_alone(snapshot: Snapshot, detector: Detector) -> Decisions:
 
 
 def llrs_of(decisions: Decisions, constellation: Constellation) -> RealArray:
-    """A hard detector's decisions all count the same."""
+    """A hard detector's bits all get LLRs of one magnitude."""
     if decisions.ratios is not None:
         return decisions.ratios
     ones = constellation.unpack(constellation.labels(decisions.symbols))

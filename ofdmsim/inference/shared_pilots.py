@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ofdmsim.arrays import ComplexArray, hermitian
+from ofdmsim.arrays import ComplexArray, RealArray, hermitian
 from ofdmsim.channel.model import Model
 from ofdmsim.channel.profiles import Profile
 from ofdmsim.inference.residuals import PilotFit
@@ -22,35 +22,38 @@ _LATENESS = np.linspace(-0.5, 0.5, 9)  # in prefixes: where a mistimed user is l
 
 def separate_pilots(users: Sequence[Observation]) -> list[ComplexArray]:
     """Each user's share (1, symbol, rx, sample) of one trial's samples; 0 in its data symbols."""
-    fits = [PilotFit.of(replace(user, model=_anywhere(user.model))) for user in users]
-    left, size = users[0].received[0].astype(complex), users[0].received.shape[-1]
-    shares = [np.zeros_like(left) for _ in users]
-    offsets = [np.zeros(left.shape[1]) for _ in users]
+    fits = [PilotFit.of(replace(user, model=_with_any_timing(user.model))) for user in users]
+    residual, size = users[0].received[0].astype(complex), users[0].received.shape[-1]
+    shares = [np.zeros_like(residual) for _ in users]
+    offsets = [np.zeros(residual.shape[1]) for _ in users]
     for _ in range(_SWEEPS):
         for user, fit, share, offset in zip(users, fits, shares, offsets, strict=True):
-            own, ramp = left[fit.symbols] + share[fit.symbols], cfo_ramp(offset, size)
+            own, ramp = residual[fit.symbols] + share[fit.symbols], cfo_ramp(offset, size)
             fitted = to_samples(fit.fitted(to_subcarriers(own * ramp.conj()))) * ramp
-            share[fit.symbols], left[fit.symbols] = fitted, own - fitted
+            share[fit.symbols], residual[fit.symbols] = fitted, own - fitted
             if user.model.oscillator.sharing != "none":
-                offset += _step(fitted, left[fit.symbols], user.model)
+                offset += _offset_step(fitted, residual[fit.symbols], user.model)
     return [share[None] for share in shares]
 
 
-def _step(fitted: ComplexArray, left: ComplexArray, model: Model) -> np.ndarray:
+def _offset_step(fitted: ComplexArray, residual: ComplexArray, model: Model) -> RealArray:
     """For the offset at each antenna. A shared one is weighed against the residual's covariance."""
-    size = left.shape[-1]
-    slope = weighted = 2j * np.pi * (np.arange(size) / size - 0.5) * fitted
+    size = residual.shape[-1]
+    derivative = weighted = 2j * np.pi * (np.arange(size) / size - 0.5) * fitted
     if shared := model.oscillator.sharing == "shared":
-        covariance = (left @ hermitian(left)).mean(axis=0) / size
-        weighted = np.linalg.inv(covariance + model.noise_variance * np.eye(model.rx)) @ slope
+        covariance = (residual @ hermitian(residual)).mean(axis=0) / size
+        weighted = np.linalg.inv(covariance + model.noise_variance * np.eye(model.rx)) @ derivative
     axes = (0, 1) if shared else 0
-    gradient, information = (np.vecdot(weighted, a).real.sum(axis=axes) for a in (left, slope))
+    gradient, information = (
+        np.vecdot(weighted, a).real.sum(axis=axes) for a in (residual, derivative)
+    )
     return np.asarray(
         np.clip(gradient / np.maximum(information, np.finfo(float).tiny), -0.25, 0.25)
     )
 
 
-def _anywhere(model: Model) -> Model:
+def _with_any_timing(model: Model) -> Model:
+    """A mistimed user's profile is repeated at every timing offset that it may have."""
     if not model.mistimed:
         return model
     profile = model.profile

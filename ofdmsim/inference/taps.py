@@ -52,11 +52,11 @@ class TapPrior:
     def innovation(self) -> RealArray:
         return (1 - self.memory**2) * self.variance
 
-    def chance(self, before: BoolArray, symbol: int) -> RealArray:
+    def live_probability(self, before: BoolArray, symbol: int) -> RealArray:
         """The probability that each tap is live in a symbol, given the one before."""
         later = np.where(before, 1 - self.death, self.birth)
-        chance = later if symbol else np.full(before.shape, self.live_share)
-        return np.clip(chance, _CERTAINTY, 1 - _CERTAINTY)
+        p_live = later if symbol else np.full(before.shape, self.live_share)
+        return np.clip(p_live, _CERTAINTY, 1 - _CERTAINTY)
 
     def predict(self, state: Gaussian, before: BoolArray, after: BoolArray) -> Gaussian:
         """One symbol on, given the live taps then and now. Idle ones are exactly zero."""

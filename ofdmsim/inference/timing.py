@@ -34,13 +34,13 @@ def estimate_timing(observation: Observation) -> float:
     reach = 0 if oscillator.sharing == "none" else round(oscillator.max or _UNKNOWN_CFO)
     energy = np.zeros((2 * reach + 1, 2 * size))  # by whole subcarriers of CFO, and by offset
     for symbol in symbols[:: -(-len(symbols) // _MOST_SYMBOLS)]:
-        cells = usable[symbol]
-        columns = (sent[symbol, :, None] * paths).reshape(-1, size)[:, cells]
+        known = usable[symbol]
+        columns = (sent[symbol, :, None] * paths).reshape(-1, size)[:, known]
         filters = _filters(columns, noise)
         received = to_subcarriers(observation.received[0, symbol])
         products = np.zeros((model.rx, len(filters), size), complex)
         for index, shift in enumerate(range(-reach, reach + 1)):
-            products[..., cells] = np.roll(received, -shift, axis=-1)[:, None, cells] * filters
+            products[..., known] = np.roll(received, -shift, axis=-1)[:, None, known] * filters
             energy[index] += power(scipy.fft.fft(products, 2 * size)).sum(axis=(0, 1))
     best = energy[energy.max(axis=1).argmax()]
     offsets, heights = _peaks(np.fft.irfft(np.fft.rfft(best), _STEPS * size) * _STEPS / 2)

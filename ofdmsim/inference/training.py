@@ -1,6 +1,6 @@
 """The two steps of a conventional packet receiver: the training's estimate, and the pilots' phase.
 
-One antenna sends on each subcarrier, so a cell measures one gain: y = h x + noise.
+One antenna sends on each subcarrier, so a resource element measures one gain: y = h x + noise.
 """
 
 import numpy as np
@@ -31,10 +31,10 @@ def require_training(name: str, model: Model) -> None:
             )
 
 
-def training_length(observation: Observation) -> int:
+def preamble_length(observation: Observation) -> int:
     """The frame's own. With `data_aided` it grows until it has reached every subcarrier."""
-    first_heard = observation.symbols.any(axis=2).argmax(axis=1)
-    return max(observation.model.waveform.training_symbols, int(first_heard.max()) + 1)
+    first_sent = observation.symbols.any(axis=2).argmax(axis=1)
+    return max(observation.model.waveform.training_symbols, int(first_sent.max()) + 1)
 
 
 def as_channel(observation: Observation, response: ComplexArray) -> Channel:
@@ -44,23 +44,23 @@ def as_channel(observation: Observation, response: ComplexArray) -> Channel:
 
 
 def training_estimate(
-    observation: Observation, cells: ComplexArray
+    observation: Observation, elements: ComplexArray
 ) -> tuple[ComplexArray, RealArray]:
     """Least squares on each subcarrier (trial, rx, subcarrier), and the energy behind it."""
-    training = slice(training_length(observation))
+    training = slice(preamble_length(observation))
     symbols = observation.symbols[:, training].sum(axis=2, keepdims=True)
     energy = power(symbols).sum(axis=1)
-    return (cells[:, training] * symbols.conj()).sum(axis=1) / np.maximum(energy, 1e-12), energy
+    return (elements[:, training] * symbols.conj()).sum(axis=1) / np.maximum(energy, 1e-12), energy
 
 
-def turned_by_pilots(
-    observation: Observation, response: ComplexArray, cells: ComplexArray, symbols: slice
+def with_pilot_phase(
+    observation: Observation, response: ComplexArray, elements: ComplexArray, symbols: slice
 ) -> ComplexArray:
-    """A response with the phase that each user's known cells show in these symbols.
+    """A response, corrected for the common phase error of each user's pilots in these symbols.
 
-    It and `cells` are (trial, symbol, rx, subcarrier). The receive antennas share the phase.
+    It and `elements` are (trial, symbol, rx, subcarrier). The receive antennas share the phase.
     """
-    matched = (cells[:, symbols] * response.conj()).sum(axis=2, keepdims=True)
+    matched = (elements[:, symbols] * response.conj()).sum(axis=2, keepdims=True)
     turns = np.exp(1j * np.angle((matched * observation.symbols[:, symbols].conj()).sum(axis=-1)))
     occupied = observation.model.waveform.occupied(observation.owner)
     return np.asarray(response * (turns @ occupied)[:, :, None])

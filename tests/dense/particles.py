@@ -45,8 +45,8 @@ class Bank(ParticleBank):
                     )
                 logs = fit.log[:, 0] + grid.log_prior[i]
                 drawn = (np.cumsum(softmax(logs))[:-1] < uniform[place][i]).sum()
-                pull = fit.vector[drawn] - fit.matrix[drawn] @ taps
-                new.states[i, TAPS] = taps + fit.covariance[drawn] @ pull
+                innovation = fit.vector[drawn] - fit.matrix[drawn] @ taps
+                new.states[i, TAPS] = taps + fit.covariance[drawn] @ innovation
                 new.states[i, OFFSET] = grid.candidates[drawn]
                 new.covariance[i, TAPS, TAPS] = fit.covariance[drawn]
                 new.log_weights[i] = old.log_weights[i] + logsumexp(logs)

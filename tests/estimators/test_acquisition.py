@@ -112,11 +112,13 @@ def test_derivatives_in_the_offset_match_finite_differences():
     training = training_of(frames(point(SHORT, MIMO))[0])
     cfo, step = np.full((3, 1), 0.3), 1e-5
     below, at, above = (fit(training, training.smoother, cfo + d) for d in (-step, 0, step))
-    np.testing.assert_allclose(at.slope, (above.value - below.value) / (2 * step), rtol=1e-4)
-    np.testing.assert_allclose(at.information, (below.slope - above.slope) / (2 * step), rtol=1e-4)
+    np.testing.assert_allclose(at.gradient, (above.value - below.value) / (2 * step), rtol=1e-4)
+    np.testing.assert_allclose(
+        at.information, (below.gradient - above.gradient) / (2 * step), rtol=1e-4
+    )
     below, at, above = (acquire_at(training, training.smoother, cfo + d) for d in (-step, 0, step))
     change = (above.gains - below.gains)[:, -1] / (2 * step)
-    np.testing.assert_allclose(at.last_slope, change, atol=1e-4)
+    np.testing.assert_allclose(at.last_derivative, change, atol=1e-4)
 
 
 @pytest.mark.parametrize("batch", [False, True])

@@ -7,7 +7,7 @@ import pytest
 
 from ofdmsim.detectors.interface import Snapshot
 from ofdmsim.detectors.soft_ic import SoftCancellation
-from ofdmsim.inference.soft.shares import shares_at
+from ofdmsim.inference.soft.symbol_information import shares_at
 from ofdmsim.waveform.constellation import Constellation
 from ofdmsim.waveform.ofdm import to_subcarriers
 from tests.setups import SMALL, figure, frames, point, run

@@ -1,4 +1,4 @@
-"""What the training symbols say about the offset and the gains, ready for a tracker to go on."""
+"""Acquisition of the offset and the gains from the training symbols, as a tracker's start."""
 
 from dataclasses import dataclass
 
@@ -24,12 +24,12 @@ class Acquisition:
     """Gains include the oscillator's phase at their symbol's start, as a tracker's do."""
 
     cfo: RealArray  # (trial, rx)
-    cfo_variance: RealArray  # (trial, rx), from the likelihood's curvature
+    cfo_variance: RealArray  # (trial, rx), the inverse of the observed Fisher information
     gains: ComplexArray  # (trial, symbol, rx, state), from all the training
     filtered_gains: ComplexArray  # the same, from the symbols up to their own
     predicted_gains: ComplexArray  # the same, from the symbols before their own
     last_covariance: ComplexArray  # (trial, state, state): of the last gains, if the cfo is right
-    last_slope: ComplexArray  # (trial, rx, state): how they would move with the cfo
+    last_derivative: ComplexArray  # (trial, rx, state): of the last gains, in the cfo
 
 
 def acquire(
@@ -47,9 +47,9 @@ def acquire_at(training: Training, posterior: SequencePosterior, cfo: RealArray)
     """The gains that go with the offsets (trial, oscillator)."""
     found, turns = fit(training, posterior, cfo), training.start_turns(cfo)[..., None]
     filtered = training.smoother.forward(found.vectors)
-    slopes = found.mean_slopes + 1j * training.phases[-1, 0] * found.means
-    states = (found.means, filtered, training.smoother.predictions(filtered), slopes)
-    gains, filtered, predicted, slopes = (np.swapaxes(one, -1, -2) * turns for one in states)
+    derivatives = found.mean_derivatives + 1j * training.phases[-1, 0] * found.means
+    states = (found.means, filtered, training.smoother.predictions(filtered), derivatives)
+    gains, filtered, predicted, derivatives = (np.swapaxes(one, -1, -2) * turns for one in states)
     variance = 1 / np.maximum(training.pool(found.information), _LEAST_INFORMATION)
     antennas = np.ones(training.model.rx)
     if training.model.oscillator.sharing == "none":
@@ -61,7 +61,7 @@ def acquire_at(training: Training, posterior: SequencePosterior, cfo: RealArray)
         filtered_gains=filtered,
         predicted_gains=predicted,
         last_covariance=posterior.last_covariance,
-        last_slope=slopes[:, -1],
+        last_derivative=derivatives[:, -1],
     )
 
 

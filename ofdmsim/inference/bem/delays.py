@@ -28,7 +28,7 @@ _GRID_SPACING = 0.8  # in samples; close enough to span any delay in between
 _LONGEST_WINDOW = 512
 _FEWEST_SUBCARRIERS = 8
 _EVEN_SHARE = 0.1  # of the power, spread over all paths: one may have faded during the training
-_OFFSET_SPREAD = 0.1  # between the links of an antenna, unless cfo.max says
+_OFFSET_SPREAD = 0.1  # between the links of an antenna, unless cfo.max is given
 
 
 def estimate_profile(observation: Observation, paths: int | None = None) -> Profile:
@@ -119,10 +119,10 @@ def _responses(observation: Observation, training: Training, cfo: RealArray) -> 
     """
     model, samples = observation.model, training.derotated(cfo)
     means = training.smoother.means(training.project(samples))
-    left = to_subcarriers(samples - training.signal(means))[0]  # (symbol, rx, subcarrier)
-    shape = (*left.shape[:2], *model.path_powers.shape, -1)
+    residual = to_subcarriers(samples - training.signal(means))[0]  # (symbol, rx, subcarrier)
+    shape = (*residual.shape[:2], *model.path_powers.shape, -1)
     fitted = np.swapaxes(means[0], 1, 2).reshape(shape)[..., 0] @ model.signatures
-    responses = fitted + left[:, :, None] * observation.symbols[0, : len(left), None].conj()
+    responses = fitted + residual[:, :, None] * observation.symbols[0, : len(residual), None].conj()
     own = model.waveform.occupied(observation.owner[0])
     return np.asarray(responses[:, :, own].reshape(-1, model.waveform.user_subcarriers))
 

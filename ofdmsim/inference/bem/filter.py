@@ -45,9 +45,8 @@ class BemFilter:
         link_powers = modes.powers if modes else model.profile.powers
         missed = expansion.residual + (modes.residual if modes else 0.0)
         self.noise_variance = model.noise_variance + missed * band_power(model)
-        self.membership = model.oscillator.membership(model.waveform)[
-            :, : None if tracks_cfo else 0
-        ]
+        membership = model.oscillator.membership(model.waveform)
+        self.membership = membership if tracks_cfo else membership[:, :0]
         self.offsets = self.membership.shape[1]
         coupled = self.offsets and model.oscillator.sharing == "shared"
         self.filters, self.antennas = (1, model.rx) if coupled else (model.rx, 1)
@@ -90,10 +89,11 @@ class BemFilter:
         own = np.kron(np.eye(self.antennas), acquired.last_covariance)
         covariance[..., :gains, :gains] = own[:, None]
         if self.offsets:
-            slope = np.ones_like(mean)
-            slope[..., :gains] = acquired.last_slope.reshape(trials, self.filters, gains)
+            derivative = np.ones_like(mean)
+            derivative[..., :gains] = acquired.last_derivative.reshape(trials, self.filters, gains)
             variance = 2 * acquired.cfo_variance[:, : self.filters]  # half is the imaginary part's
-            covariance += (variance[..., None] * slope)[..., None] * slope[..., None, :].conj()
+            scaled = variance[..., None] * derivative
+            covariance += scaled[..., None] * derivative[..., None, :].conj()
         return Gaussian(mean, covariance)
 
     def coefficients(self, mean: ComplexArray) -> ComplexArray:
@@ -118,8 +118,8 @@ class BemFilter:
             per_link = self._shape[2] * self._shape[3]
             turns[..., :gains] = np.repeat(turn.reshape(*mean.shape[:2], -1), per_link, axis=-1)
             mean, transition = mean * turns, turns[..., None] * transition
-            slope = 1j * phase_step * mean[..., :gains, None]
-            transition[..., :gains, gains:] = slope * self._offset_of_state
+            derivative = 1j * phase_step * mean[..., :gains, None]
+            transition[..., :gains, gains:] = derivative * self._offset_of_state
         return Gaussian(mean, transition @ state.covariance @ hermitian(transition) + noise)
 
     def pin_gains(self, state: Gaussian, coefficients: ComplexArray) -> Gaussian:
@@ -143,7 +143,7 @@ class BemFilter:
         """Condition on one symbol's samples (trial, rx, sample), taking `symbols` as certain.
 
         Each further linearisation is about the last result, and starts again from the prior. The
-        guard repeats an update whose residual is too strong, with that power as the noise.
+        lock guard repeats an update whose residual is too strong, with that power as the noise.
         """
         columns = regressors(symbols, self.signatures, self.basis)
         state = prior
@@ -157,11 +157,11 @@ class BemFilter:
             lost = residual > LOCK_THRESHOLD * self.noise_variance
             if lost.any():
                 matrix, vector = (part[lost] for part in evidence)
-                humble = self._condition(prior[lost], matrix, vector, residual[lost, None, None])
-                state.mean[lost], state.covariance[lost] = humble.mean, humble.covariance
+                inflated = self._condition(prior[lost], matrix, vector, residual[lost, None, None])
+                state.mean[lost], state.covariance[lost] = inflated.mean, inflated.covariance
         return state
 
-    def glance(
+    def pilot_update(
         self,
         prior: Gaussian,
         received: ComplexArray,
@@ -177,15 +177,16 @@ class BemFilter:
         coefficients, cfo = self._links(prior.mean, given_cfo)
         common, samples = cfo.mean(axis=-1, keepdims=True), received.shape[-1]
         model = linearise(columns, coefficients, cfo - common, 0 * self.membership)
-        clear = ~data[:, None].any(axis=2, keepdims=True)
+        without_data = ~data[:, None].any(axis=2, keepdims=True)
         residual = to_subcarriers(received * cfo_ramp(-common[..., 0], samples) - model.signal)
-        jacobian = to_subcarriers(model.jacobian) * clear
+        jacobian = to_subcarriers(model.jacobian) * without_data
         matrix: ComplexArray = jacobian.conj() @ np.swapaxes(jacobian, -1, -2)
         vector = transform(jacobian.conj(), residual)
         if self.antennas > 1:
             matrix, vector = _join_antennas(matrix, vector)
-        doubt = np.diagonal(prior.covariance, axis1=-2, axis2=-1)[..., self.gain_states :].real
-        spread = power(cfo - common).mean(axis=(1, 2)) + doubt.max(axis=(1, 2), initial=0)
+        variances = np.diagonal(prior.covariance, axis1=-2, axis2=-1).real
+        cfo_variance = variances[..., self.gain_states :]
+        spread = power(cfo - common).mean(axis=(1, 2)) + cfo_variance.max(axis=(1, 2), initial=0)
         ici = ici_power(self.model) + band_power(self.model) * np.pi**2 / 3 * spread
         noise = self.model.noise_variance + ici
         state = self._condition(prior, matrix, vector, noise[:, None, None])
@@ -199,9 +200,8 @@ class BemFilter:
         overlaps = np.kron(band @ hermitian(band), self.basis @ hermitian(self.basis))
         links, size = self.antennas * waveform.tx, len(overlaps)
         blocks = state.covariance[..., :gains, :gains].reshape(-1, links, size, links, size)
-        errors = (
-            np.einsum("flilj,ij->fl", blocks, overlaps).real / band[0].size / waveform.subcarriers
-        )
+        errors = np.einsum("flilj,ij->fl", blocks, overlaps).real
+        errors = errors / band[0].size / waveform.subcarriers
         of_gains = errors.reshape(len(state.mean), -1).mean(axis=1) * waveform.user_tx
         return np.asarray(of_gains + self.noise_variance - self.model.noise_variance)
 

@@ -26,7 +26,7 @@ class TrainingLikelihood(Parabola):
 
     vectors: ComplexArray  # (trial, symbol, state, rx), like the next two
     means: ComplexArray
-    mean_slopes: ComplexArray  # their derivative in the offset
+    mean_derivatives: ComplexArray  # their derivative in the offset
 
 
 def candidate_offsets(model: Model, cfo_range: float | None) -> RealArray:
@@ -42,15 +42,15 @@ def fit(training: Training, posterior: SequencePosterior, cfo: RealArray) -> Tra
     turned = samples * (-1j * centred)
     vectors = training.project(np.concatenate([samples, turned, samples * -(centred**2)], axis=2))
     plain, first, second = np.split(vectors, 3, axis=-1)
-    means, slopes = np.split(posterior.means(vectors[..., : 2 * samples.shape[2]]), 2, axis=-1)
+    means, derivatives = np.split(posterior.means(vectors[..., : 2 * samples.shape[2]]), 2, axis=-1)
 
     def total(left: ComplexArray, right: ComplexArray) -> RealArray:
         return np.asarray(real_inner(left, right).sum(axis=1))
 
-    information = -2 * (total(second, means) + total(first, slopes))
-    mean_slopes = slopes - 1j * phases.mean() * means
+    information = -2 * (total(second, means) + total(first, derivatives))
+    mean_derivatives = derivatives - 1j * phases.mean() * means
     return TrainingLikelihood(
-        total(plain, means), 2 * total(first, means), information, plain, means, mean_slopes
+        total(plain, means), 2 * total(first, means), information, plain, means, mean_derivatives
     )
 
 

@@ -101,8 +101,8 @@ class BemTracker:
 
         state, unpredicted = prior, age == 0 and observation.revealed.gains is None
         if self.pilots_first and detector and observation.known[:, k].any():
-            seen = (observation.received[:, k], observation.symbols[:, k], observation.data[:, k])
-            state, unpredicted = ekf.glance(prior, *seen, given_cfo), False
+            pilots = (observation.received[:, k], observation.symbols[:, k], observation.data[:, k])
+            state, unpredicted = ekf.pilot_update(prior, *pilots, given_cfo), False
         for iteration in range(self.iterations if detector else 1):
             blind = unpredicted and iteration == 0
             symbols = observation.symbols[:, k] if blind else detect(state)

@@ -59,7 +59,7 @@ def set_keys(members: BoolArray, labels: IntArray) -> Array:
 
 
 def read_out(cloud: Cloud, rule: Readout, noise: float) -> tuple[ComplexArray, BoolArray]:
-    """The gains and the live taps. `noise` is the variance of one symbol's view of a tap.
+    """The gains and the live taps. `noise` is the variance of a tap's one-symbol estimate.
 
     The GMAP rules pool the particles with the same live taps, and return one pool's mean.
     """
@@ -97,9 +97,9 @@ def mean_response(cloud: Cloud, model: Model) -> tuple[ComplexArray, RealArray]:
     *filters, particles, _ = cloud.mean.shape
     by_link = (*filters, particles, streams, -1)
     gains, delays_now = cloud.mean.reshape(by_link), cloud.delays.reshape(by_link)
-    x, cell = np.modf(np.clip(delays_now - delays.min(), 0, np.ptp(delays)) * _NODES_PER_SAMPLE)
+    x, node = np.modf(np.clip(delays_now - delays.min(), 0, np.ptp(delays)) * _NODES_PER_SAMPLE)
     links = np.arange(np.prod(filters) * streams).reshape(*filters, 1, streams, 1)
-    first = (links * len(signatures) + cell.astype(int)).ravel()
+    first = (links * len(signatures) + node.astype(int)).ravel()
     weighted = cloud.weights[..., None, None] * gains
     outer, inner = x * (x - 1) / 6, (x + 1) * (x - 2) / 2
     nodes = np.zeros(links.size * len(signatures), complex)

@@ -21,10 +21,10 @@ from ofdmsim.filtering.resampling import Pools, normalise, select, thin
 from ofdmsim.inference import taps
 from ofdmsim.inference.pilots import Pilots, read_pilots
 from ofdmsim.inference.random_set.cloud import Cloud, particle_prior, set_keys, uniforms
-from ofdmsim.inference.random_set.paths import LaplaceFit, fit, join, probe, split
+from ofdmsim.inference.random_set.paths import LaplaceFit, added_path_likelihood, fit, join, split
 from ofdmsim.records import Observation
 
-CELLS_PER_SAMPLE = 4  # a newborn's delay starts in one of these, and equal cells are pooled
+BINS_PER_SAMPLE = 4  # a newborn's delay starts in one of these, and equal bins are pooled
 ITERATIONS = 4  # Gauss-Newton steps after a change
 _RARE = 1e-3  # the share of symbols that may have more changes than there are rounds
 _IMPOSSIBLE = -1e30
@@ -50,7 +50,7 @@ class Moves(NamedTuple):
 
     tap: IntArray
     log_odds: RealArray  # by the prior, against no change
-    log_ratio: RealArray  # by the pilots, roughly
+    llr: RealArray  # by the pilots, roughly
     gain: ComplexArray  # a first guess, for a birth
     delay: RealArray
 
@@ -62,9 +62,9 @@ class GuidedFilter:
         self.observation, self.count = observation, count
         self.prior, self.drift = particle_prior(model), model.fading.delay_drift
         self.span = low, high = model.profile.delays.min(), model.profile.delays.max()
-        cells = int(np.ceil(CELLS_PER_SAMPLE * (high - low)))
-        self.width = (high - low) / cells
-        self.centres = low + self.width * (np.arange(cells) + 0.5)
+        bins = int(np.ceil(BINS_PER_SAMPLE * (high - low)))
+        self.width = (high - low) / bins
+        self.centres = low + self.width * (np.arange(bins) + 0.5)
         self.streams, self.paths = model.waveform.user_tx, model.profile.paths
 
     def run(self) -> Iterator[Cloud]:
@@ -75,8 +75,8 @@ class GuidedFilter:
             np.zeros((*filters, 1, 3 * size)), np.zeros((*filters, 1, *[3 * size] * 2))
         )
         for k, pilots in enumerate(read_pilots(self.observation)):
-            pilots, chance = pilots.for_particles(), self.prior.chance(live, k)
-            log_weights = log_weights + np.log(np.where(live, chance, 1 - chance)).sum(axis=-1)
+            pilots, p_live = pilots.for_particles(), self.prior.live_probability(live, k)
+            log_weights = log_weights + np.log(np.where(live, p_live, 1 - p_live)).sum(axis=-1)
             prior = self._predict(state, live)
             fitted = fit(prior, prior.mean, pilots, self.span, 1)
             rounds = [Hypotheses(live, np.zeros_like(live), log_weights, prior, fitted)]
@@ -93,10 +93,8 @@ class GuidedFilter:
 
     def _predict(self, state: Gaussian, live: BoolArray) -> Gaussian:
         memory, innovation = self.prior.memory * live, self.prior.innovation / 2 * live
-        kept, added = (
-            join(memory, memory, live),
-            join(innovation, innovation, self.drift**2 / 3 * live),
-        )
+        kept = join(memory, memory, live)
+        added = join(innovation, innovation, self.drift**2 / 3 * live)
         return _rescale(state, kept, added)
 
     def _deaths(self, parents: Hypotheses, pilots: Pilots, survival: float) -> Moves:
@@ -104,39 +102,41 @@ class GuidedFilter:
         gains, delays = split(parents.prior.mean)
         size = gains.shape[-1]
         columns = parents.fitted.jacobian[..., :size, :]
-        pull, precision = probe(parents.fitted, columns, pilots.noise_variance)
+        matched, precision = added_path_likelihood(parents.fitted, columns, pilots.noise_variance)
         return Moves(
             np.broadcast_to(np.arange(size), gains.shape),
             _log((parents.live & ~parents.changed) * (1 - survival) / survival),
-            -2 * (gains.conj() * pull).real - precision * power(gains),
+            -2 * (gains.conj() * matched).real - precision * power(gains),
             np.zeros_like(gains),
             np.zeros_like(delays),
         )
 
     def _births(self, parents: Hypotheses, pilots: Pilots, birth: float) -> Moves:
-        """One move for each stream and cell. A free tap, drawn at random, stands for them all."""
-        live, cells = parents.live, len(self.centres)
+        """One move for each stream and delay bin. One free tap, drawn at random, stands for all."""
+        live, bins = parents.live, len(self.centres)
         free = (~live & ~parents.changed).reshape(*live.shape[:-1], self.streams, self.paths)
         path = (free + uniforms(self.observation, *free.shape[3:])).argmax(axis=-1)
-        tap = np.repeat(path + self.paths * np.arange(self.streams), cells, axis=-1)
+        tap = np.repeat(path + self.paths * np.arange(self.streams), bins, axis=-1)
         variance = np.take_along_axis(np.broadcast_to(self.prior.variance, live.shape), tap, -1)
-        pull, precision = probe(parents.fitted, pilots.columns(self.centres), pilots.noise_variance)
-        gain = pull * variance / (1 + variance * precision)
+        matched, precision = added_path_likelihood(
+            parents.fitted, pilots.columns(self.centres), pilots.noise_variance
+        )
+        gain = matched * variance / (1 + variance * precision)
         return Moves(
             tap,
-            _log(np.repeat(free.sum(axis=-1), cells, axis=-1) * birth / (1 - birth) / cells),
-            (gain * pull.conj()).real - np.log1p(variance * precision),
+            _log(np.repeat(free.sum(axis=-1), bins, axis=-1) * birth / (1 - birth) / bins),
+            (gain * matched.conj()).real - np.log1p(variance * precision),
             gain,
             np.broadcast_to(np.tile(self.centres, self.streams), tap.shape),
         )
 
     def _branch(self, parents: Hypotheses, pilots: Pilots, k: int, count: int) -> Hypotheses:
         """Fit `count` of the hypotheses that are one birth or one death away from a parent."""
-        birth, survival = self.prior.chance(np.array([False, True]), k)
+        birth, survival = self.prior.live_probability(np.array([False, True]), k)
         both = self._deaths(parents, pilots, survival), self._births(parents, pilots, birth)
         moves = Moves._make(np.concatenate(pair, axis=-1) for pair in zip(*both, strict=True))
-        scores = _flat(parents.log_weights[..., None] + moves.log_odds + moves.log_ratio)
-        chosen, log_chance = thin(scores, count, uniforms(self.observation, scores.shape[-1]))
+        scores = _flat(parents.log_weights[..., None] + moves.log_odds + moves.llr)
+        chosen, log_inclusion = thin(scores, count, uniforms(self.observation, scores.shape[-1]))
         parent = chosen // moves.tap.shape[-1]
         move = Moves._make(select(_flat(values), chosen) for values in moves)
 
@@ -149,13 +149,12 @@ class GuidedFilter:
             _select(parents.prior, parent), kept, join(half, half, born * self.width**2 / 4)
         )
         prior = Gaussian(prior.mean + join(0 * delay, 0 * delay, delay), prior.covariance)
-        start = select(parents.fitted.posterior.mean, parent) * kept + join(
-            gain.real, gain.imag, delay
-        )
+        start = select(parents.fitted.posterior.mean, parent) * kept
+        start = start + join(gain.real, gain.imag, delay)
         return Hypotheses(
             live ^ flips,
             select(parents.changed, parent) | flips,
-            select(parents.log_prior, parent) + move.log_odds - log_chance,
+            select(parents.log_prior, parent) + move.log_odds - log_inclusion,
             prior,
             fit(prior, start, pilots, self.span, ITERATIONS),
         )
@@ -166,16 +165,20 @@ class GuidedFilter:
         covariance = np.concatenate([one.fitted.posterior.covariance for one in rounds], axis=3)
         log_weights = np.concatenate([one.log_weights for one in rounds], axis=3)
         log_weights = self._pool(live, mean, log_weights)
-        kept, log_chance = thin(log_weights, self.count, uniforms(self.observation, live.shape[3]))
-        log_weights = select(log_weights, kept) - log_chance
+        kept, log_inclusion = thin(
+            log_weights, self.count, uniforms(self.observation, live.shape[3])
+        )
+        log_weights = select(log_weights, kept) - log_inclusion
         return select(live, kept), _select(Gaussian(mean, covariance), kept), log_weights
 
     def _pool(self, live: BoolArray, mean: RealArray, log_weights: RealArray) -> RealArray:
-        """Of particles whose paths lie in the same cells, the heaviest takes all the weight."""
-        cell = ((split(mean)[1] - self.span[0]) / self.width).astype(int)
+        """Of particles with paths in the same delay bins, the heaviest takes all the weight."""
+        delay_bin = ((split(mean)[1] - self.span[0]) / self.width).astype(int)
         stream = np.arange(live.shape[-1]) // self.paths
         weights = normalise(log_weights)
-        return _log(Pools(set_keys(live, cell * self.streams + stream), weights).total(weights))
+        return _log(
+            Pools(set_keys(live, delay_bin * self.streams + stream), weights).total(weights)
+        )
 
 
 def later_rounds(model: Model) -> int:

@@ -12,7 +12,7 @@ from ofdmsim.filtering.evidence import log_evidence
 from ofdmsim.filtering.kalman import Gaussian, Information, condition
 from ofdmsim.filtering.resampling import normalise, select, systematic
 from ofdmsim.inference import taps
-from ofdmsim.inference.pilots import about, read_pilots
+from ofdmsim.inference.pilots import read_pilots
 from ofdmsim.inference.random_set.cloud import Cloud, particle_prior, uniforms
 from ofdmsim.inference.random_set.separate import draw_moves, one_change_flips, one_change_prior
 from ofdmsim.records import Observation
@@ -39,7 +39,7 @@ class Step:
     observation: Observation
     prior: taps.TapPrior
     particles: TapParticles
-    chance: RealArray  # (..., tap): to be live next
+    p_live: RealArray  # (..., tap): to be live next
     evidence: Information  # about zero gains
 
     def predict(self, live: BoolArray) -> Gaussian:
@@ -56,12 +56,12 @@ def filter_joint(
     prior, particles = particle_prior(observation.model), _idle_particles(observation, count)
     for k, pilots in enumerate(read_pilots(observation)):
         evidence = pilots.for_particles().information(observation.model.profile.delays)
-        step = Step(observation, prior, particles, prior.chance(particles.live, k), evidence)
-        live, predicted, log_weights = (later if k else first)(step)
-        state, weights = (
-            condition(predicted, about(evidence, predicted.mean)),
-            normalise(log_weights),
+        step = Step(
+            observation, prior, particles, prior.live_probability(particles.live, k), evidence
         )
+        live, predicted, log_weights = (later if k else first)(step)
+        state = condition(predicted, evidence.about(predicted.mean))
+        weights = normalise(log_weights)
         yield Cloud(weights, live, state.mean, taps.diagonals(state.covariance))
         particles = TapParticles(live, state)[systematic(weights, uniforms(observation))]
 
@@ -75,7 +75,7 @@ def filter_drawn_delays(observation: Observation, count: int) -> Iterator[Cloud]
     shape = particles.live.shape
     delays: RealArray = np.zeros(shape)
     for k, pilots in enumerate(read_pilots(observation)):
-        live = uniforms(observation, *shape[-2:]) < prior.chance(particles.live, k)
+        live = uniforms(observation, *shape[-2:]) < prior.live_probability(particles.live, k)
         delays = fading.move(
             delays, live & particles.live, uniforms(observation, *shape[-2:]), span
         )
@@ -83,14 +83,14 @@ def filter_drawn_delays(observation: Observation, count: int) -> Iterator[Cloud]
         evidence = pilots.for_particles().information(by_stream)
         predicted = prior.predict(particles.taps, particles.live, live)
         weights = normalise(log_evidence(predicted, evidence))
-        state = condition(predicted, about(evidence, predicted.mean))
+        state = condition(predicted, evidence.about(predicted.mean))
         yield Cloud(weights, live, state.mean, taps.diagonals(state.covariance), delays)
         ancestors = systematic(weights, uniforms(observation))
         particles, delays = TapParticles(live, state)[ancestors], select(delays, ancestors)
 
 
 def propose_bootstrap(step: Step) -> tuple[BoolArray, Gaussian, RealArray]:
-    return _draw_taps(step, step.chance)
+    return _draw_taps(step, step.p_live)
 
 
 def propose_guided(step: Step) -> tuple[BoolArray, Gaussian, RealArray]:
@@ -98,43 +98,43 @@ def propose_guided(step: Step) -> tuple[BoolArray, Gaussian, RealArray]:
 
     With orthogonal pilots this is the optimal proposal, but for its share of the prior.
     """
-    chance, if_live = step.chance, step.predict(np.ones_like(step.particles.live))
+    p_live, if_live = step.p_live, step.predict(np.ones_like(step.particles.live))
     variance = taps.diagonals(if_live.covariance)
-    toss = chance * (1 - chance) * (variance + power(if_live.mean))
-    covariance = if_live.covariance * (chance[..., None] * chance[..., None, :])
-    blurred = Gaussian(chance * if_live.mean, covariance + taps.diagonal_matrices(toss))
-    # The pilots' view of one tap is exp(2 Re conj(h) pull - precision |h|^2), the rest summed out.
-    matrix, residual = step.evidence.matrix, about(step.evidence, blurred.mean).vector
-    damping = np.linalg.inv(matrix @ blurred.covariance + np.eye(chance.shape[-1]))
+    mixture_variance = p_live * (1 - p_live) * (variance + power(if_live.mean))
+    covariance = if_live.covariance * (p_live[..., None] * p_live[..., None, :])
+    averaged = Gaussian(
+        p_live * if_live.mean, covariance + taps.diagonal_matrices(mixture_variance)
+    )
+    # One tap's likelihood is exp(2 Re conj(h) matched - precision |h|^2), the rest summed out.
+    matrix, residual = step.evidence.matrix, step.evidence.about(averaged.mean).vector
+    damping = np.linalg.inv(matrix @ averaged.covariance + np.eye(p_live.shape[-1]))
     own = np.maximum(np.einsum("...ij,...ji->...i", damping, matrix).real, 0)
-    left = np.maximum(1 - taps.diagonals(blurred.covariance) * own, 1e-12)
+    left = np.maximum(1 - taps.diagonals(averaged.covariance) * own, 1e-12)
     precision = own / left
-    pull = transform(damping, residual) / left + precision * blurred.mean
-    surprise = pull - precision * if_live.mean
-    ratio = (if_live.mean.conj() * (pull + surprise)).real - np.log1p(variance * precision)
-    ratio += variance * power(surprise) / (1 + variance * precision)
-    posterior = scipy.special.expit(np.log(chance / (1 - chance)) + ratio)
-    return _draw_taps(step, posterior + _EXPLORATION * (chance - posterior))
+    matched = transform(damping, residual) / left + precision * averaged.mean
+    innovation = matched - precision * if_live.mean
+    llr = (if_live.mean.conj() * (matched + innovation)).real - np.log1p(variance * precision)
+    llr += variance * power(innovation) / (1 + variance * precision)
+    posterior = scipy.special.expit(np.log(p_live / (1 - p_live)) + llr)
+    return _draw_taps(step, posterior + _EXPLORATION * (p_live - posterior))
 
 
 def propose_optimal(step: Step) -> tuple[BoolArray, Gaussian, RealArray]:
     """Enumerate every set of live taps."""
-    live, size = step.particles.live, step.chance.shape[-1]
+    live, size = step.particles.live, step.p_live.shape[-1]
     flips = (np.arange(2**size)[:, None] >> np.arange(size) & 1).astype(bool)
-    flip_chance = np.where(live, 1 - step.chance, step.chance)
-    return _enumerate(
-        step, flips, np.log(flip_chance) @ flips.T + np.log1p(-flip_chance) @ ~flips.T
-    )
+    p_flip = np.where(live, 1 - step.p_live, step.p_live)
+    return _enumerate(step, flips, np.log(p_flip) @ flips.T + np.log1p(-p_flip) @ ~flips.T)
 
 
 def propose_one_change(step: Step) -> tuple[BoolArray, Gaussian, RealArray]:
-    flips = one_change_flips(step.chance.shape[-1])
-    return _enumerate(step, flips, one_change_prior(step.particles.live, step.chance))
+    flips = one_change_flips(step.p_live.shape[-1])
+    return _enumerate(step, flips, one_change_prior(step.particles.live, step.p_live))
 
 
-def _draw_taps(step: Step, chance: RealArray) -> tuple[BoolArray, Gaussian, RealArray]:
-    live = uniforms(step.observation, *chance.shape[-2:]) < chance
-    correction = np.where(live, step.chance, 1 - step.chance) / np.where(live, chance, 1 - chance)
+def _draw_taps(step: Step, p_live: RealArray) -> tuple[BoolArray, Gaussian, RealArray]:
+    live = uniforms(step.observation, *p_live.shape[-2:]) < p_live
+    correction = np.where(live, step.p_live, 1 - step.p_live) / np.where(live, p_live, 1 - p_live)
     predicted = step.predict(live)
     return live, predicted, log_evidence(predicted, step.evidence) + np.log(correction).sum(axis=-1)
 
@@ -160,10 +160,8 @@ def _move_evidence(step: Step, flips: BoolArray) -> RealArray:
         _, first, copy_of = np.unique(rows, return_index=True, return_inverse=True, axis=0)
         prior = replace(step.prior, variance=step.prior.variance[at[-1]])
         seen = Information(matrices[at], step.evidence.vector[at])
-        distinct, before = (
-            Gaussian(state.mean[at], state.covariance[at])[first[:, None]],
-            live[at][first[:, None]],
-        )
+        distinct = Gaussian(state.mean[at], state.covariance[at])[first[:, None]]
+        before = live[at][first[:, None]]
         parts = [
             log_evidence(prior.predict(distinct, before, before ^ flips[part]), seen)
             for part in chunks(len(flips), COMPLEX_BYTES * len(first) * size**2)

@@ -61,27 +61,26 @@ def fit(
     )
 
 
-def probe(
+def added_path_likelihood(
     fitted: LaplaceFit, columns: ComplexArray, noise: float
 ) -> tuple[ComplexArray, RealArray]:
-    """What the residual says of further gains g with signals `columns` (..., column, pilot).
+    """The likelihood of further gains g, whose signals are `columns` (..., column, pilot).
 
-    Each would multiply the evidence by about exp(2 Re conj(g) pull - precision |g|^2), once the
-    hypothesis has adjusted itself. Returns pull and precision.
+    Each would multiply the evidence by about exp(2 Re conj(g) matched - precision |g|^2), once the
+    hypothesis has adjusted itself. Returns the matched filter's output and the precision.
     """
-    pull = transform(columns.conj(), fitted.residual / noise)
+    matched = transform(columns.conj(), fitted.residual / noise)
     shared = np.ascontiguousarray(fitted.jacobian @ np.swapaxes(columns.conj(), -1, -2)).view(float)
     absorbed = np.einsum("...ij,...ij->...j", shared, fitted.posterior.covariance @ shared)
     precision = power(columns).sum(axis=-1) / noise
-    return pull, np.maximum(precision - (absorbed[..., ::2] + absorbed[..., 1::2]) / noise**2, 0)
+    return matched, np.maximum(precision - (absorbed[..., ::2] + absorbed[..., 1::2]) / noise**2, 0)
 
 
 def _linearise(state: RealArray, pilots: Pilots) -> tuple[ComplexArray, ComplexArray]:
     gains, delays = split(state)
     columns = pilots.columns(delays.reshape(*delays.shape[:-1], pilots.symbols.shape[-2], -1))
     signals = gains[..., None] * columns
-    slopes = signals * (-2j * np.pi * pilots.frequency[..., None, :])
-    jacobian = np.concatenate([columns, 1j * columns, slopes], axis=-2)
-    return np.ascontiguousarray(pilots.received - signals.sum(axis=-2)), np.ascontiguousarray(
-        jacobian
-    )
+    in_delays = signals * (-2j * np.pi * pilots.frequency[..., None, :])
+    jacobian = np.concatenate([columns, 1j * columns, in_delays], axis=-2)
+    residual = pilots.received - signals.sum(axis=-2)
+    return np.ascontiguousarray(residual), np.ascontiguousarray(jacobian)

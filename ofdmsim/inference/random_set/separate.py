@@ -33,9 +33,9 @@ def filter_separate(
         measured, noise = pilots.for_particles().separate(model.profile.delays)
         mean = prior.memory * mean
         variance = prior.memory**2 * variance + np.where(live, prior.innovation, prior.variance)
-        ratio = log_density(measured - mean, variance + noise) - log_density(measured, noise)
+        llr = log_density(measured - mean, variance + noise) - log_density(measured, noise)
         propose = proposal if k else propose_optimal
-        ancestors, live = propose(observation, live, prior.chance(live, k), ratio)
+        ancestors, live = propose(observation, live, prior.live_probability(live, k), llr)
         posterior = condition_scalars(
             select(mean, ancestors), select(variance, ancestors), measured, noise
         )
@@ -44,11 +44,11 @@ def filter_separate(
 
 
 def propose_optimal(
-    observation: Observation, live: BoolArray, chance: RealArray, ratio: RealArray
+    observation: Observation, live: BoolArray, p_live: RealArray, llr: RealArray
 ) -> tuple[IntArray, BoolArray]:
     """A particle's weight does not depend on its next set, so resampling comes first."""
-    if_idle = np.log(1 - chance)
-    log_odds = np.log(chance) - if_idle + ratio
+    if_idle = np.log(1 - p_live)
+    log_odds = np.log(p_live) - if_idle + llr
     log_weights = (if_idle + np.logaddexp(0, log_odds)).sum(axis=-1)
     ancestors = systematic(normalise(log_weights), uniforms(observation))
     return ancestors, uniforms(observation, *live.shape[-2:]) < scipy.special.expit(
@@ -57,11 +57,11 @@ def propose_optimal(
 
 
 def propose_one_change(
-    observation: Observation, live: BoolArray, chance: RealArray, ratio: RealArray
+    observation: Observation, live: BoolArray, p_live: RealArray, llr: RealArray
 ) -> tuple[IntArray, BoolArray]:
     """The optimal proposal among the moves of `one_change_prior`."""
-    scores = one_change_prior(live, chance) + (live * ratio).sum(axis=-1, keepdims=True)
-    scores[..., 1:] += np.where(live, -ratio, ratio)
+    scores = one_change_prior(live, p_live) + (live * llr).sum(axis=-1, keepdims=True)
+    scores[..., 1:] += np.where(live, -llr, llr)
     ancestors, moves = draw_moves(observation, scores)
     return ancestors, select(live, ancestors) ^ one_change_flips(live.shape[-1])[moves]
 
@@ -71,10 +71,10 @@ def one_change_flips(size: int) -> BoolArray:
     return np.eye(size + 1, size, -1, dtype=bool)
 
 
-def one_change_prior(live: BoolArray, chance: RealArray) -> RealArray:
+def one_change_prior(live: BoolArray, p_live: RealArray) -> RealArray:
     """The true log probability of each move (..., move), given that it is one of these."""
     odds = np.ones((*live.shape[:-1], live.shape[-1] + 1))
-    odds[..., 1:] = np.where(live, (1 - chance) / chance, chance / (1 - chance))
+    odds[..., 1:] = np.where(live, (1 - p_live) / p_live, p_live / (1 - p_live))
     return np.asarray(np.log(odds / odds.sum(axis=-1, keepdims=True)))
 
 

@@ -7,12 +7,15 @@ from ofdmsim.arrays import Array, ComplexArray, IntArray, RealArray
 
 @dataclass(frozen=True)
 class Belief:
-    """An axis marked ? has length 1 when the antennas share it."""
+    """Gaussian offsets, and coefficients that are Gaussian given them (see `filter`).
+
+    An axis marked ? has length 1 when the antennas share it.
+    """
 
     mean: ComplexArray  # (trial, rx, coefficient)
-    slope: ComplexArray  # (trial, rx, coefficient, offset)
+    jacobian: ComplexArray  # (trial, rx, coefficient, offset): d mean / d cfo
     covariance: ComplexArray  # (trial, rx?, coefficient, coefficient)
-    precision: ComplexArray  # its inverse; only the upper triangle is kept up
+    precision: ComplexArray  # its inverse; only the upper triangle is valid
     cfo: RealArray  # (trial, rx?, offset)
     cfo_covariance: RealArray  # (trial, rx?, offset, offset)
 
@@ -26,9 +29,9 @@ class Belief:
 
 @dataclass(frozen=True)
 class WeightedMeasurement:
-    """A symbol's score and information. With regressors G from `sent` and the residual e:
+    """A symbol's gradient and Fisher information, for regressors G from `sent` and residual e.
 
-    score = G^H (weight e) - pull,    information = G^H diag(precision) G
+    gradient = G^H (weight e) - correction,    information = G^H diag(precision) G
     """
 
     received: ComplexArray  # (trial, rx, sample)
@@ -36,12 +39,12 @@ class WeightedMeasurement:
     sent: ComplexArray  # (trial, tx, subcarrier)
     precision: RealArray  # (trial, subcarrier)
     weight: RealArray  # (trial, subcarrier)
-    pull: ComplexArray | None = None  # (trial, rx, tx, subcarrier): it acts on term 0
-    turn_weight: RealArray | None = None  # more weight for the part of e that turns the signal
+    correction: ComplexArray | None = None  # (trial, rx, tx, subcarrier): H Cov(x), on term 0
+    phase_weight: RealArray | None = None  # more weight for the phase error in e
 
 
 @dataclass(frozen=True)
 class UpdateResult:
     belief: Belief
     residual: RealArray  # (trial, subcarrier): its power, after the update
-    freedom: RealArray  # (trial,): how many subcarriers' worth of noise the gains have absorbed
+    freedom: RealArray  # (trial,): the degrees of freedom that the fit has taken

@@ -2,7 +2,7 @@
 
 The offsets nu are real and Gaussian. Given them, an antenna's coefficients are Gaussian too:
 
-    c | nu  ~  CN(mean + slope (nu - cfo), covariance)
+    c | nu  ~  CN(mean + jacobian (nu - cfo), covariance)
 
 This is the joint filter in other coordinates. It keeps the antennas separate even when they share
 an offset, and where each has a single constant offset they also share one covariance. Coefficients
@@ -20,15 +20,14 @@ from ofdmsim.filtering.hermitian import gram, invert, mirror
 from ofdmsim.filtering.kalman import Gaussian, Information, condition, predict
 from ofdmsim.inference.expansion import Expansion
 from ofdmsim.inference.modes import Modes
-from ofdmsim.inference.pilots import about as residual_about
 from ofdmsim.inference.pilots import band_power
 from ofdmsim.inference.soft.belief import Belief, UpdateResult, WeightedMeasurement
-from ofdmsim.inference.soft.rows import linearise_rows
-from ofdmsim.inference.soft.uncertainty import ErrorSpread, Uncertainty
+from ofdmsim.inference.soft.linearisation import linearise_subcarriers
+from ofdmsim.inference.soft.uncertainty import ErrorPowers, Uncertainty
 
 _TINY = 1e-200
-_LINEAR_TURN = 0.5  # radians
-_DOUBT_SHARE = 0.05  # of the gains' variance, which stands in for their size in a fade
+_LINEAR_PHASE = 0.5  # radians
+_VARIANCE_SHARE = 0.05  # of the gains' variance, which stands in for their size in a fade
 
 
 class SoftFilter:
@@ -53,7 +52,7 @@ class SoftFilter:
         flips = np.tile((-1.0) ** np.arange(len(self.basis)), len(links))
         self._dynamics = {1: onwards, -1: tuple(np.outer(flips, flips) * m.conj() for m in onwards)}
         self._twice = 2 - np.eye(len(self._stationary), dtype=complex)
-        self._spread = ErrorSpread(waveform, self.signatures)
+        self._error_powers = ErrorPowers(waveform, self.signatures)
 
     def start(self, cfo: RealArray, cfo_variance: RealArray) -> Belief:
         """The gains' prior, with offsets and their variances (trial, rx or 1, offset)."""
@@ -70,13 +69,13 @@ class SoftFilter:
 
     def restart(self, belief: Belief, means: Gaussian) -> Belief:
         """The same offsets, with gains of which only the means over the symbol are known."""
-        spread, terms = self._given_means, len(self.basis)
+        given_means, terms = self._given_means, len(self.basis)
         learnt = self._stationary[::terms, ::terms] - means.covariance
-        covariance = self._stationary - spread @ learnt @ hermitian(spread)
+        covariance = self._stationary - given_means @ learnt @ hermitian(given_means)
         return replace(
             belief,
-            mean=transform(spread, means.mean),
-            slope=np.zeros_like(belief.slope),
+            mean=transform(given_means, means.mean),
+            jacobian=np.zeros_like(belief.jacobian),
             covariance=covariance,
             precision=invert(covariance),
         )
@@ -95,51 +94,59 @@ class SoftFilter:
 
     def uncertainty(self, belief: Belief, owner: IntArray) -> Uncertainty:
         terms, trace = len(self.basis), belief.covariance.trace(axis1=2, axis2=3).real
-        return self._spread(belief, belief.covariance[..., ::terms, ::terms], trace, owner)
+        return self._error_powers(belief, belief.covariance[..., ::terms, ::terms], trace, owner)
 
     def turn(self, belief: Belief, direction: int) -> ComplexArray:
-        """What the offsets do to each coefficient from one symbol to the next, or to the last."""
+        """The rotation that the offsets give each coefficient over one symbol, on or back."""
         return np.asarray(np.exp(1j * direction * self._phase_step * belief.cfo @ self._members.T))
 
     def predict(self, belief: Belief, direction: int = 1) -> Belief:
         """One symbol on, or with a `direction` of -1, one back."""
         transition, process = self._dynamics[direction]
         stepped = predict(Gaussian(belief.mean, belief.covariance), transition, process)
-        mean, covariance, slope = stepped.mean, stepped.covariance, transition @ belief.slope
+        mean, covariance = stepped.mean, stepped.covariance
+        jacobian = transition @ belief.jacobian
         if self._phase_step and self._members.size:
             turn, step = self.turn(belief, direction)[..., None], direction * self._phase_step
             mean = mean * turn[..., 0]
-            slope = turn * slope + 1j * step * mean[..., None] * self._members
+            jacobian = turn * jacobian + 1j * step * mean[..., None] * self._members
             if not self.one_offset:
                 covariance = turn * covariance * hermitian(turn)
-            mean, slope, covariance = self._bounded(mean, slope, covariance, belief.cfo_covariance)
+            mean, jacobian, covariance = self._bounded(
+                mean, jacobian, covariance, belief.cfo_covariance
+            )
         memory, drift = self.model.oscillator.drift_memory, self.model.oscillator.drift_variance
         memory = memory if direction > 0 else 1.0  # undoing a decay would magnify errors
         before = belief.cfo_covariance
         after = memory**2 * before + drift * np.eye(before.shape[-1])
-        if drift:  # the slope now refers to the new offsets, which leave the old ones in doubt
+        if drift:  # condition on the new offsets; the old ones' variance moves to the gains
             back = memory * before @ np.linalg.inv(after)
-            covariance = covariance + slope @ (before - memory * back @ before) @ hermitian(slope)
-            slope = slope @ back
+            forgotten = before - memory * back @ before
+            covariance = covariance + jacobian @ forgotten @ hermitian(jacobian)
+            jacobian = jacobian @ back
         elif memory:
-            slope = slope / memory
-        return Belief(mean, slope, covariance, invert(covariance), memory * belief.cfo, after)
+            jacobian = jacobian / memory
+        return Belief(mean, jacobian, covariance, invert(covariance), memory * belief.cfo, after)
 
     def _bounded(
-        self, mean: ComplexArray, slope: ComplexArray, covariance: ComplexArray, of_cfo: RealArray
+        self,
+        mean: ComplexArray,
+        jacobian: ComplexArray,
+        covariance: ComplexArray,
+        of_cfo: RealArray,
     ) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
-        """A slope stands for a turn only while that is small. Any more doubt of it is fading."""
-        spread = np.vecdot(slope, slope @ of_cfo).real.sum(axis=(1, 2))
-        doubt = covariance.trace(axis1=2, axis2=3).real.sum(axis=1) / covariance.shape[1]
-        size = np.vecdot(mean, mean).real.sum(axis=1) + _DOUBT_SHARE * self.model.rx * doubt
-        ratio = np.maximum(spread / (_LINEAR_TURN**2 * size), 1)[:, None, None, None]
-        if ratio.max() == 1:
-            return mean, slope, covariance
-        kept = np.exp(-(ratio - 1) * _LINEAR_TURN**2 / 2)
+        """The Jacobian holds only for small phase errors. Any further variance counts as fading."""
+        phase_variance = np.vecdot(jacobian, jacobian @ of_cfo).real.sum(axis=(1, 2))
+        variance = covariance.trace(axis1=2, axis2=3).real.sum(axis=1) / covariance.shape[1]
+        size = np.vecdot(mean, mean).real.sum(axis=1) + _VARIANCE_SHARE * self.model.rx * variance
+        excess = np.maximum(phase_variance / (_LINEAR_PHASE**2 * size), 1)[:, None, None, None]
+        if excess.max() == 1:
+            return mean, jacobian, covariance
+        kept = np.exp(-(excess - 1) * _LINEAR_PHASE**2 / 2)
         covariance = kept**2 * covariance + (1 - kept**2) * self._stationary
-        return kept[..., 0] * mean, kept / np.sqrt(ratio) * slope, covariance
+        return kept[..., 0] * mean, kept / np.sqrt(excess) * jacobian, covariance
 
-    def glance(
+    def pilot_update(
         self, prior: Belief, pilots: Information, owner: IntArray
     ) -> tuple[Belief, Uncertainty]:
         """New means, and their uncertainty, from pilots that see only term 0.
@@ -147,21 +154,23 @@ class SoftFilter:
         The solve is small, and the covariance is left as it was.
         """
         terms = len(self.basis)
-        innovation = residual_about(pilots, prior.mean[..., ::terms]).vector
+        innovation = pilots.about(prior.mean[..., ::terms]).vector
         across = prior.covariance[..., ::terms, :]
         system = np.eye(len(self.powers)) + across[..., ::terms] @ pilots.matrix
         gain = hermitian(np.linalg.solve(system, across))
         learnt = np.vecdot(hermitian(across), gain @ pilots.matrix).sum(axis=-1)
         trace = (prior.covariance.trace(axis1=2, axis2=3) - learnt).real
-        glanced = replace(prior, mean=prior.mean + transform(gain, innovation))
-        return glanced, self._spread(glanced, gain[..., ::terms, :], trace, owner)
+        updated = replace(prior, mean=prior.mean + transform(gain, innovation))
+        return updated, self._error_powers(updated, gain[..., ::terms, :], trace, owner)
 
-    def update(self, prior: Belief, about: Belief, seen: WeightedMeasurement) -> UpdateResult:
-        """Condition on a symbol's score and information, which were taken at `about`."""
-        trials, rx, _ = seen.received.shape
+    def update(
+        self, prior: Belief, about: Belief, measurement: WeightedMeasurement
+    ) -> UpdateResult:
+        """Condition on a symbol's gradient and Fisher information, both taken at `about`."""
+        trials, rx, _ = measurement.received.shape
         offsets, terms = self._members.shape[1], len(self.basis)
-        received, columns, direct = linearise_rows(
-            seen,
+        received, columns, direct = linearise_subcarriers(
+            measurement,
             self.signatures,
             self.basis,
             self._membership,
@@ -170,53 +179,53 @@ class SoftFilter:
             self.link_cfo(about),
         )
         stack = [about.mean[:, :, None], (about.mean - prior.mean)[:, :, None]]
-        signals = _times(np.concatenate([*stack, np.swapaxes(prior.slope, 2, 3)], axis=2), columns)
+        stack.append(np.swapaxes(prior.jacobian, 2, 3))
+        signals = _times(np.concatenate(stack, axis=2), columns)
         error = received - signals[:, :, 0]
-        # Row 0 is the innovation of a linear measurement with that score and information. The
+        # Row 0 is the innovation of a linear measurement with that gradient and information. The
         # others are the signal's total derivatives in nu.
         rows = signals[:, :, 1:]
-        stretch = (seen.weight / np.maximum(seen.precision, _TINY))[:, None]
+        stretch = (measurement.weight / np.maximum(measurement.precision, _TINY))[:, None]
         stretched = stretch * error
-        if seen.turn_weight is not None:
+        if measurement.phase_weight is not None:
             signal = signals[:, :, 0]
-            turn = (signal.conj() * error).imag.sum(axis=1) * seen.turn_weight
-            turn /= np.maximum(power(signal).sum(axis=1) * seen.precision, _TINY)
+            turn = (signal.conj() * error).imag.sum(axis=1) * measurement.phase_weight
+            turn /= np.maximum(power(signal).sum(axis=1) * measurement.precision, _TINY)
             stretched += 1j * turn[:, None] * signal
         rows[:, :, 0] += stretched
         rows[:, :, 0] += ((about.cfo - prior.cfo)[..., None] * direct).sum(axis=2)
         rows[:, :, 1:] += direct
 
-        weights = seen.precision[:, None, None].astype(complex)  # mixed products are slow
+        weights = measurement.precision[:, None, None].astype(complex)  # mixed products are slow
         information = gram(columns * np.sqrt(weights.real).astype(complex))
         precision = prior.precision + information
         covariance = mirror(invert(precision))
         weighted = (rows * weights).conj()
         matched = _times(weighted, np.swapaxes(columns, 2, 3)).conj()
-        pull = np.zeros((trials, rx, len(self.powers)), complex)
-        if seen.pull is not None:
-            pull = seen.pull.reshape(trials, -1, rows.shape[-1]) @ hermitian(self.signatures)
-            pull = pull.reshape(trials, rx, -1)
-            matched[:, :, 0, ::terms] -= pull
+        correction = np.zeros((trials, rx, len(self.powers)), complex)
+        if measurement.correction is not None:
+            by_link = measurement.correction.reshape(trials, -1, rows.shape[-1])
+            correction = (by_link @ hermitian(self.signatures)).reshape(trials, rx, -1)
+            matched[:, :, 0, ::terms] -= correction
         explained = _times(matched, np.swapaxes(covariance, 2, 3))
-        left = rows - _times(explained, columns)  # what no gains could account for
+        unexplained = rows - _times(explained, columns)  # by any gains
         mean = prior.mean + explained[:, :, 0]
-        slope = prior.slope - np.swapaxes(explained[:, :, 1:], 2, 3)
-        residual, nu = (
-            left[:, :, 0] - stretched + error,
-            Gaussian(prior.cfo, prior.cfo_covariance),
-        )
+        jacobian = prior.jacobian - np.swapaxes(explained[:, :, 1:], 2, 3)
+        residual = unexplained[:, :, 0] - stretched + error
+        nu = Gaussian(prior.cfo, prior.cfo_covariance)
         if offsets:
-            products = 2 * (weighted[:, :, 1:] @ np.swapaxes(left, 2, 3)).real
-            products[..., 0] -= 2 * transform(hermitian(prior.slope[:, :, ::terms]), pull).real
+            products = 2 * (weighted[:, :, 1:] @ np.swapaxes(unexplained, 2, 3)).real
+            of_means = hermitian(prior.jacobian[:, :, ::terms])
+            products[..., 0] -= 2 * transform(of_means, correction).real
             if prior.cfo.shape[1] < rx:
                 products = products.sum(axis=1, keepdims=True)
             nu = condition(nu, Information(products[..., 1:], products[..., 0]))
             step = nu.mean - prior.cfo
-            mean = mean + transform(slope, step)
-            residual = residual - (step[..., None] * left[:, :, 1:]).sum(axis=2)
+            mean = mean + transform(jacobian, step)
+            residual = residual - (step[..., None] * unexplained[:, :, 1:]).sum(axis=2)
         # tr(P J), from J's upper triangle.
         absorbed = np.vecdot(covariance * self._twice, information).real.sum(axis=(1, 2))
-        belief = Belief(mean, slope, covariance, precision, nu.mean.copy(), nu.covariance.copy())
+        belief = Belief(mean, jacobian, covariance, precision, nu.mean.copy(), nu.covariance.copy())
         return UpdateResult(
             belief, power(residual).sum(axis=1) / rx, absorbed / covariance.shape[1]
         )

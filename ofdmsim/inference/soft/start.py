@@ -1,4 +1,4 @@
-"""What the tracker looks at before it starts: the offsets, and the pilots that come next."""
+"""What precedes tracking: CFO acquisition, and a lead-in over the next symbols' pilots."""
 
 import numpy as np
 
@@ -13,8 +13,8 @@ _ENOUGH_ENERGY = 3000.0  # of the pilots, over the noise; it leaves room for a d
 _PILOTS_PER_GAIN = 4
 _FEWEST_SYMBOLS, _LONGEST_LEAD_IN = 4, 16
 _STEADY, _STEADY_SYMBOLS = 0.9, 24  # a correlation, and the most symbols searched for its sake
-_CAUTION = 2.0  # on the search's variance: the filter meets the same pilots again
-_CROWDED_ERROR = 0.03  # the least error of an offset that was sought among others
+_VARIANCE_MARGIN = 2.0  # on the search's variance: the filter meets the same pilots again
+_MULTIUSER_ERROR = 0.03  # the least error of an offset that was sought among others
 _TOLERABLE_DRIFT = 1e-4  # in variance, over the symbols searched
 
 
@@ -27,8 +27,8 @@ def acquire(ekf: SoftFilter, observation: Observation, limit: float) -> Belief:
     symbols = _symbols_to_search(ekf, observation)
     found = offsets_from_known(observation, symbols, limit)
     # Over a few symbols, the Doppler shifts of a few modes do not average to zero.
-    variance = _CAUTION * found.variance + model.fading.doppler**2 / (4 * ekf.user_gains)
-    variance += _CROWDED_ERROR**2 * (found.cfo.shape[-1] > 1)
+    variance = _VARIANCE_MARGIN * found.variance + model.fading.doppler**2 / (4 * ekf.user_gains)
+    variance += _MULTIUSER_ERROR**2 * (found.cfo.shape[-1] > 1)
     span = np.ptp(symbols) + 1
     variance += oscillator.drift_variance * span
     variance += ((1 - oscillator.drift_memory**span) * found.cfo) ** 2
@@ -39,8 +39,8 @@ def lead_in(ekf: SoftFilter, observation: Observation) -> range:
     """The symbols whose pilots must help those of the first one, which are too few alone."""
     first = ekf.model.waveform.first_pilot_symbol
     pilots = pilots_by_symbol(observation)[first:][: _LONGEST_LEAD_IN + 1]
-    alike = np.cumprod(abs(symbol_covariance(ekf.model.fading, len(pilots))[0]) > 0.5)
-    gathered = np.minimum(np.cumsum(pilots * alike), _PILOTS_PER_GAIN * ekf.user_gains)
+    coherent = np.cumprod(abs(symbol_covariance(ekf.model.fading, len(pilots))[0]) > 0.5)
+    gathered = np.minimum(np.cumsum(pilots * coherent), _PILOTS_PER_GAIN * ekf.user_gains)
     return range(first + 1, first + 1 + int(gathered.argmax()))
 
 
@@ -53,9 +53,9 @@ def _symbols_to_search(ekf: SoftFilter, observation: Observation) -> IntArray:
     snr = model.tx_powers.min() * model.waveform.user_tx / noise
     needed = max(_ENOUGH_ENERGY / snr, _PILOTS_PER_GAIN * ekf.user_gains)
     count = np.searchsorted(np.cumsum(pilots[symbols]), needed) + 1
-    # While the channel stands still, the offset's error is most of the error: go on looking.
-    alike = abs(symbol_covariance(model.fading, _STEADY_SYMBOLS)[0]) > _STEADY
-    count = max(count, np.sum(symbols - symbols[0] < np.cumprod(alike).sum()))
+    # Within the coherence time the offset's error dominates, so all those symbols are searched.
+    coherent = abs(symbol_covariance(model.fading, _STEADY_SYMBOLS)[0]) > _STEADY
+    count = max(count, np.sum(symbols - symbols[0] < np.cumprod(coherent).sum()))
     wander = oscillator.drift_variance + (1 - oscillator.drift_memory) ** 2
     count = min(count, np.sum(wander * (symbols - symbols[0]) <= _TOLERABLE_DRIFT))
     return symbols[: max(count, 2 if model.waveform.training_symbols >= 2 else _FEWEST_SYMBOLS)]

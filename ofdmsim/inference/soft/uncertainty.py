@@ -19,7 +19,7 @@ class Uncertainty:
         return Uncertainty(self.total[trials], self.leaked[trials], self.mean[trials])
 
 
-class ErrorSpread:
+class ErrorPowers:
     """From covariances to powers. Far from its pilots, a user's channel is known less well."""
 
     def __init__(self, waveform: Waveform, signatures: ComplexArray) -> None:

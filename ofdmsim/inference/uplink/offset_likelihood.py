@@ -31,7 +31,7 @@ class SourceView:
     scale: RealArray  # (subcarrier or 1,)
     residual: ComplexArray  # (sample,): e, what the others' predicted signals leave
     others_jacobian: ComplexArray  # (others' states / 2, sample)
-    others_spread: RealArray  # W
+    others_covariance: RealArray  # W
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def likelihood(
     view: SourceView, candidates: RealArray, means: RealArray, covariance: RealArray
 ) -> Likelihood:
     """For each candidate offset and each of the taps' prior means (particle, state)."""
-    widest = view.columns.shape[1] + len(view.others_spread) + len(means)
+    widest = view.columns.shape[1] + len(view.others_covariance) + len(means)
     parts = [
         vars(_evaluate(view, candidates[part], means, covariance)).values()
         for part in chunks(len(candidates), COMPLEX_BYTES * len(view.columns) * widest)
@@ -61,8 +61,8 @@ def _evaluate(
     columns = whiten(view.columns * cfo_ramp(candidates, samples)[:, None], view.scale)
     adjoint = columns.conj()
     overlap = real_matrix(adjoint.reshape(-1, samples) @ view.others_jacobian.T)  # C^T, stacked
-    shape = (len(candidates), 2 * taps, len(view.others_spread))
-    explained = (overlap @ view.others_spread).reshape(shape)
+    shape = (len(candidates), 2 * taps, len(view.others_covariance))
+    explained = (overlap @ view.others_covariance).reshape(shape)
     matrix = real_matrix(adjoint @ np.swapaxes(columns, 1, 2))
     matrix -= explained @ np.swapaxes(overlap.reshape(shape), 1, 2)
     vector = real_vector(adjoint @ view.residual)
@@ -70,6 +70,7 @@ def _evaluate(
 
     posterior = shrink(covariance, matrix)
     log_determinant = np.linalg.slogdet(np.eye(2 * taps) + covariance @ matrix).logabsdet
-    pull = vector[:, None] - means @ matrix
-    fit = ((vector[:, None] + pull) * means + (pull @ posterior) * pull).sum(axis=-1)
+    innovation = vector[:, None] - means @ matrix
+    terms = (vector[:, None] + innovation) * means + (innovation @ posterior) * innovation
+    fit = terms.sum(axis=-1)
     return Likelihood((fit - log_determinant[:, None]) / 2, matrix, vector, posterior)

@@ -153,8 +153,8 @@ def _update_source(
     cumulative, means = cumulative[ancestors], means[ancestors]
     points = (cumulative < uniform[:-1, None] * cumulative[:, -1:]).sum(axis=-1)
     drawn = grid.choices[ancestors, points]
-    pull = fit.vector[drawn] - transform(fit.matrix[drawn], means)
-    out.states[:, TAPS] = means + transform(fit.covariance[drawn], pull)
+    innovation = fit.vector[drawn] - transform(fit.matrix[drawn], means)
+    out.states[:, TAPS] = means + transform(fit.covariance[drawn], innovation)
     out.states[:, OFFSET] = grid.candidates[drawn]
     out.log_weights[:] = log_weights - log_weights.max()
     shares = np.bincount(drawn, weights, len(grid.candidates))

@@ -25,7 +25,7 @@ State = TypeVar("State")
 
 class Filter(Protocol[State]):
     def start(self, trials: int) -> State:
-        """What is known of a symbol before any it is seen."""
+        """What is known of a symbol before any is seen."""
 
     def predict(self, state: State, step: int) -> State:
         """One symbol on (1) or back (-1)."""
@@ -43,7 +43,7 @@ def state_size(model: Model) -> int:
     return 2 * sources * (taps + 1)
 
 
-def require_trackable(name: str, model: Model) -> None:
+def require_identifiable(name: str, model: Model) -> None:
     """Refuse a scenario in which even a training symbol would not determine a user's state."""
     require_known_symbols(name, model)
     waveform, paths = model.waveform, model.profile.paths
@@ -115,8 +115,8 @@ def _first_reliable(observation: Observation, start: int) -> tuple[int, int]:
     data give only a rough offset, so without training the prediction takes a little longer.
     """
     model = observation.model
-    cells = observation.known.reshape(*observation.known.shape[:2], model.waveform.users, -1)
-    known = cells.sum(axis=-1).min(axis=(0, 2)) / model.waveform.user_tx
+    by_user = observation.known.reshape(*observation.known.shape[:2], model.waveform.users, -1)
+    known = by_user.sum(axis=-1).min(axis=(0, 2)) / model.waveform.user_tx
     first = int(np.searchsorted(np.cumsum(known[start:]), _unknowns(model)))
     return first, first + (SETTLING_SYMBOLS if observation.data[:, start].any() else 1)
 
@@ -134,8 +134,8 @@ def _detect(
     k: int,
     earlier: Decisions | None,
 ) -> Decisions:
-    doubt = 0.0 if uplink.as_published else _error_variance(uplink, belief)
-    noise = uplink.model.noise_variance + doubt
+    error = 0.0 if uplink.as_published else _error_variance(uplink, belief)
+    noise = uplink.model.noise_variance + error
     snapshot = Snapshot.of(observation, k, uplink.response(belief.mean), noise)
     return detector.detect(replace(snapshot, earlier=earlier))
 

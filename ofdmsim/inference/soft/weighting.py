@@ -1,9 +1,10 @@
-"""What each subcarrier of a symbol is worth as a measurement, given the detector's doubts.
+"""The weight of each detected resource element as a measurement of the channel.
 
-The detector took the channel's error v for noise. With the shares of `shares`, a subcarrier then
-measures the channel as if its noise were (s + v) / information - v: a sure one is a pilot, and a
-hopeless one drops out. The shares follow from the channel alone. Were they to follow from the
-sample too, they would favour the samples that agree with the estimate, and so bias it.
+The detector took the channel's error variance v for noise. An element that holds the share a of a
+pilot's Fisher information (`symbol_information`) then measures the channel as if its noise s were
+(s + v) / a - v: a certain symbol is a pilot, and an unknown one drops out. The shares follow from
+the channel alone. Were they to follow from the sample too, they would favour the samples that agree
+with the estimate, and so bias it.
 """
 
 from dataclasses import dataclass, replace
@@ -12,34 +13,34 @@ import numpy as np
 
 from ofdmsim.arrays import Array, BoolArray, ComplexArray, RealArray, power
 from ofdmsim.detectors.interface import Decisions, Snapshot
+from ofdmsim.detectors.subcarriers import user_tuning
 from ofdmsim.inference.soft.belief import WeightedMeasurement
-from ofdmsim.inference.soft.rows import user_tuning
-from ofdmsim.inference.soft.shares import shares_at
+from ofdmsim.inference.soft.symbol_information import shares_at
 from ofdmsim.inference.soft.uncertainty import Uncertainty
 from ofdmsim.waveform.ofdm import cfo_ramp
 
 
 @dataclass(frozen=True)
-class Cells:
-    """A detected symbol. Powers are means over the receive antennas."""
+class DetectedSymbol:
+    """Powers are means over the receive antennas."""
 
     snapshot: Snapshot
     data: BoolArray  # (trial, subcarrier)
     mean: ComplexArray  # (trial, tx, subcarrier)
     gram: ComplexArray  # (trial, stream, stream, subcarrier): H^H H of the data
-    pull: ComplexArray | None  # (trial, rx, tx, subcarrier): H Cov(x), if the detector gives it
-    error: RealArray  # (trial, subcarrier): what the channel's error adds
-    doubt: RealArray  # (trial, subcarrier): what the symbols' variance adds
-    leaked: RealArray  # (trial,): what the variance of all others adds
-    most_leaked: RealArray  # (trial,): the same, if nothing were known of the data
+    correction: ComplexArray | None  # (trial, rx, tx, subcarrier): H Cov(x), if that is known
+    channel_error: RealArray  # (trial, subcarrier): the power that the channel's error adds
+    symbol_error: RealArray  # (trial, subcarrier): the power that the symbols' variance adds
+    residual_ici: RealArray  # (trial,): the ICI that soft cancellation leaves
+    worst_ici: RealArray  # (trial,): the same, if nothing were known of the data
 
-    def __getitem__(self, trials: Array) -> "Cells":
+    def __getitem__(self, trials: Array) -> "DetectedSymbol":
         return replace(self, **{k: v[trials] for k, v in vars(self).items() if v is not None})
 
 
-def read_cells(
+def detected_symbol(
     snapshot: Snapshot, decisions: Decisions, uncertainty: Uncertainty, one_offset: bool
-) -> Cells:
+) -> DetectedSymbol:
     """`snapshot` is what the decisions were made from, and `uncertainty` that of its channel."""
     waveform, response, data = snapshot.waveform, snapshot.response, snapshot.data
     trials, rx, _, _, size = response.spectra.shape
@@ -50,8 +51,8 @@ def read_cells(
     leftover: ComplexArray | None = None
     if not one_offset:
         tuning = user_tuning(response.cfo, waveform)
-        crossing = 1 - np.sinc(response.cfo[..., None] - tuning[:, :, None]) ** 2
-        leaking = leaking + (power(direct) * crossing.mean(axis=-1, keepdims=True)).mean(axis=1)
+        crosstalk = 1 - np.sinc(response.cfo[..., None] - tuning[:, :, None]) ** 2
+        leaking = leaking + (power(direct) * crosstalk.mean(axis=-1, keepdims=True)).mean(axis=1)
         leftover = cfo_ramp(response.cfo - tuning[..., waveform.user_of_tx], size)
         leftover = leftover.mean(axis=-1, keepdims=True)
         direct = direct * leftover
@@ -62,82 +63,90 @@ def read_cells(
     covariance: Array | None = decisions.covariance
     if covariance is None and decisions.variance is not None and waveform.user_tx == 1:
         covariance = variance.sum(axis=1)[:, None, None]
-    pull, doubt = None, np.zeros((trials, size))
+    correction, symbol_error = None, np.zeros((trials, size))
     if covariance is not None and decisions.mean is not None:
-        pull = (own[:, :, :, None] * covariance[:, None]).sum(axis=2)
-        doubt = (pull * own.conj()).real.sum(axis=(1, 2)) / rx
+        correction = (own[:, :, :, None] * covariance[:, None]).sum(axis=2)
+        symbol_error = (correction * own.conj()).real.sum(axis=(1, 2)) / rx
         if waveform.users > 1:
-            pull = np.tile(pull, (1, 1, waveform.users, 1)) * data[:, None]
-        pull = pull if leftover is None else pull * leftover.conj()
-    return Cells(
+            correction = np.tile(correction, (1, 1, waveform.users, 1)) * data[:, None]
+        correction = correction if leftover is None else correction * leftover.conj()
+    return DetectedSymbol(
         snapshot,
         np.asarray(data.any(axis=1)),
         decisions.symbols if decisions.mean is None else decisions.mean,
         gram,
-        pull,
+        correction,
         uncertainty.total,
-        doubt,
+        symbol_error,
         (leaking * variance).sum(axis=(1, 2)) / size,
         (leaking * data).sum(axis=(1, 2)) / size,
     )
 
 
 @dataclass(frozen=True)
-class Weighing:
-    """A measurement, and what its residuals may be expected to say."""
+class Weighting:
+    """A measurement, with what is needed to judge its residuals."""
 
     measurement: WeightedMeasurement
     share: RealArray  # (trial, subcarrier): of a pilot's information
-    sure: RealArray  # (trial, subcarrier): how far the residual is the noise itself
+    reliability: RealArray  # (trial, subcarrier): 1 if no decision error is in the residual
 
 
-def weigh(cells: Cells, noise: RealArray, excess: RealArray, candidates: float) -> Weighing:
+def weigh(
+    detected: DetectedSymbol, noise: RealArray, excess: RealArray, candidates: float
+) -> Weighting:
     """`excess` (trial,) is noise that wrong decisions have been seen to add.
 
     `candidates` is the length of the list from which the detector took its moments.
     """
-    snapshot, data = cells.snapshot, cells.data
-    base = (noise + cells.leaked + excess)[:, None]
-    blurred = base + cells.error
-    waveform, snr = snapshot.waveform, _effective_snr(cells, blurred)
+    snapshot, data, correction = detected.snapshot, detected.data, detected.correction
+    base = (noise + detected.residual_ici + excess)[:, None]
+    total = base + detected.channel_error
+    waveform, snr = snapshot.waveform, _effective_snr(detected, total)
     shares = shares_at(waveform.constellation, snr, waveform.user_tx, candidates)
-    share = score = sure = np.where(data, shares.hard, 1.0)
-    turn = None
-    if cells.pull is not None:
+    share = score = reliability = np.where(data, shares.hard, 1.0)
+    phase = None
+    if correction is not None:
         share, score = np.where(data, [shares.information, shares.score], 1.0)
-        if waveform.user_tx == 1:  # only the gain's score needs holding back, not the phase's
-            turn = (share > 0) * (1 - score)
+        if waveform.user_tx == 1:  # only the amplitude's gradient is scaled down
+            phase = (share > 0) * (1 - score)
     # However wrong the decisions are, a pilot is as good as if they had been left as noise.
-    ceiling = np.where(data.any(axis=1), noise + cells.most_leaked, np.inf)[:, None]
-    spread = base + cells.error * (1 - share + cells.doubt / blurred)
-    spread = np.where(data, spread, np.minimum(base, ceiling))
-    weight = score / spread
-    pull = None if cells.pull is None else cells.pull * weight[:, None, None]
-    turn_weight = None if turn is None else turn / spread
+    ceiling = np.where(data.any(axis=1), noise + detected.worst_ici, np.inf)[:, None]
+    variance = base + detected.channel_error * (1 - share + detected.symbol_error / total)
+    variance = np.where(data, variance, np.minimum(base, ceiling))
+    weight = score / variance
+    correction = None if correction is None else correction * weight[:, None, None]
+    phase_weight = None if phase is None else phase / variance
     measurement = WeightedMeasurement(
-        snapshot.received, snapshot.owner, cells.mean, share / spread, weight, pull, turn_weight
+        snapshot.received,
+        snapshot.owner,
+        detected.mean,
+        share / variance,
+        weight,
+        correction,
+        phase_weight,
     )
-    return Weighing(measurement, share, sure)
+    return Weighting(measurement, share, reliability)
 
 
-def pilots_alone(cells: Cells, noise: RealArray) -> WeightedMeasurement:
+def pilots_alone(detected: DetectedSymbol, noise: RealArray) -> WeightedMeasurement:
     """The known subcarriers, with the data left as noise."""
-    snapshot, weight = cells.snapshot, ~cells.data / (noise + cells.most_leaked)[:, None]
+    snapshot, weight = detected.snapshot, ~detected.data / (noise + detected.worst_ici)[:, None]
     return WeightedMeasurement(snapshot.received, snapshot.owner, snapshot.symbols, weight, weight)
 
 
-def _effective_snr(cells: Cells, noise: RealArray) -> RealArray:
+def _effective_snr(detected: DetectedSymbol, noise: RealArray) -> RealArray:
     """The SNR at which a lone symbol would be as easy to detect: (trial, subcarrier).
 
     It has a stream's share of the capacity, but no more than the weakest stream has by itself.
     """
-    trials, streams, _, size = cells.gram.shape
-    alone = cells.gram.reshape(trials, -1, size)[:, :: streams + 1].real
+    trials, streams, _, size = detected.gram.shape
+    alone = detected.gram.reshape(trials, -1, size)[:, :: streams + 1].real
     if streams == 1:
         return np.asarray(alone[:, 0] / noise)
     sent = alone > 0
     weakest = np.where(sent, alone, alone.max(axis=1, keepdims=True)).min(axis=1) / noise
-    left, pivot = cells.gram, alone[:, 0] + noise
+    left, pivot = detected.gram, alone[:, 0] + noise
     volume = pivot / noise
     for _ in range(1, streams):  # det(I + gram / noise), by elimination
         left = left[:, 1:, 1:] - left[:, 1:, :1] * (left[:, :1, 1:] * (1 / pivot)[:, None, None])

@@ -1,25 +1,21 @@
-"""A symbol as a linear measurement with one row for each subcarrier.
+"""A symbol as a linear measurement on its received subcarriers.
 
-Rows differ in worth, so unlike in `measurement` they are subcarriers and not samples. Each is
-demodulated with its owner's offset undone.
+These differ in weight, so the time-domain form of `measurement` does not serve. Each is demodulated
+with its owner's offset undone.
 """
 
 import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray
+from ofdmsim.detectors.subcarriers import user_tuning
 from ofdmsim.inference.measurement import regressors
 from ofdmsim.inference.soft.belief import WeightedMeasurement
 from ofdmsim.waveform.grid import Waveform
 from ofdmsim.waveform.ofdm import cfo_ramp, derotate, sum_tones, to_samples, to_subcarriers
 
 
-def user_tuning(cfo: RealArray, waveform: Waveform) -> RealArray:
-    """The mean offset of each user's links: (trial, rx, tx) gives (trial, rx, user)."""
-    return np.asarray(cfo.reshape(*cfo.shape[:2], waveform.users, -1).mean(axis=-1))
-
-
-def linearise_rows(
-    seen: WeightedMeasurement,
+def linearise_subcarriers(
+    measurement: WeightedMeasurement,
     signatures: ComplexArray,
     basis: RealArray,
     membership: RealArray,
@@ -27,30 +23,36 @@ def linearise_rows(
     gains: ComplexArray,
     cfo: RealArray,
 ) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
-    """The rows' values, and their derivatives in the coefficients and in the offsets.
+    """The received subcarriers, and their derivatives in the coefficients and in the offsets.
 
     `gains` is (trial, rx, coefficient) and `cfo` (trial, rx, tx). The results are
     (trial, rx, subcarrier), (trial, rx or 1, coefficient, subcarrier) and
     (trial, rx, offset, subcarrier).
     """
-    received, sent, (trials, rx, size) = seen.received, seen.sent, seen.received.shape
+    received = measurement.received
+    sent = measurement.sent
+    trials, rx, size = measurement.received.shape
     offsets, ramp = membership.shape[1], 2j * np.pi * np.arange(size) / size
     if offsets <= 1:
         columns = _common_columns(sent, signatures, basis)
-        slopes = np.empty((trials, rx, 0, size), complex)
+        in_offsets = np.empty((trials, rx, 0, size), complex)
         if offsets:
-            slopes = to_subcarriers(to_samples(gains @ columns) * ramp)[:, :, None]
-        return to_subcarriers(derotate(received, cfo[..., 0])), columns[:, None], slopes
+            in_offsets = to_subcarriers(to_samples(gains @ columns) * ramp)[:, :, None]
+        return to_subcarriers(derotate(received, cfo[..., 0])), columns[:, None], in_offsets
 
     columns = regressors(sent, signatures, basis)[:, None] * cfo_ramp(cfo, size)[..., None, :]
     signals = (gains.reshape(trials, rx, waveform.tx, 1, -1) @ columns)[..., 0, :]
     parts = [received[:, :, None], (membership.T @ signals) * ramp]
     samples = np.concatenate([*parts, columns.reshape(trials, rx, -1, size)], axis=2)
-    rows, undo = np.empty_like(samples), cfo_ramp(-user_tuning(cfo, waveform), size)
+    demodulated, undo = np.empty_like(samples), cfo_ramp(-user_tuning(cfo, waveform), size)
     for user in range(waveform.users):
-        own = (np.maximum(seen.owner, 0) == user)[:, None, None]
-        np.copyto(rows, to_subcarriers(samples * undo[:, :, user, None]), where=own)
-    return rows[:, :, 0], rows[:, :, 1 + offsets :], rows[:, :, 1 : 1 + offsets]
+        own = (np.maximum(measurement.owner, 0) == user)[:, None, None]
+        np.copyto(demodulated, to_subcarriers(samples * undo[:, :, user, None]), where=own)
+    return (
+        demodulated[:, :, 0],
+        demodulated[:, :, 1 + offsets :],
+        demodulated[:, :, 1 : 1 + offsets],
+    )
 
 
 def _common_columns(sent: ComplexArray, signatures: ComplexArray, basis: RealArray) -> ComplexArray:

@@ -1,8 +1,9 @@
-"""How much a data symbol tells of its channel, as a share of what a pilot would.
+"""The Fisher information that a data symbol holds on its channel, as a share of a pilot's.
 
-With m = E[x | y] and noise s, the score of a cell's likelihood is g = (y m* - h E|x|^2) / s. Its
-mean square is the information. A symbol in doubt still tells of |h|, through its power, but not of
-the phase. The filter's covariance is circular, so it may claim only the lesser of the two.
+With m = E[x | y] and noise s, the gradient of a resource element's log-likelihood is g = (y m* - h
+E|x|^2) / s. Its mean square is the information. An uncertain symbol still measures |h|, through its
+power, but not the phase. The filter's covariance is circular, so it may claim only the lesser of
+the two.
 """
 
 from dataclasses import dataclass
@@ -22,10 +23,10 @@ _NEGLIGIBLE = 1e-3
 
 @dataclass(frozen=True)
 class Shares:
-    """Each is 1 for a pilot, and 0 for a symbol that tells nothing."""
+    """Each is 1 for a pilot, and 0 for a symbol that holds no information."""
 
     information: RealArray  # about the phase, over |m|^2 / s
-    score: RealArray  # the weight that keeps the score from outrunning that information
+    score: RealArray  # the gradient's weight, which keeps a step consistent with that information
     hard: RealArray  # the weight of a hard decision, which is biased unless errors are rare
 
 
@@ -47,7 +48,7 @@ def _table(constellation: Constellation, streams: int, candidates: float) -> Rea
     a, b = (_Axis(levels, noise) for levels in constellation.levels)
     pilot = 2 * (a.mean_square + b.mean_square) / noise
     # The mean square of 2 Im(y m*) / s, in which E[y m] has been expanded for each axis.
-    phase = a.mean_square * b.seen_square + b.mean_square * a.seen_square - 2 * a.cross * b.cross
+    phase = a.mean_square * b.y_square + b.mean_square * a.y_square - 2 * a.cross * b.cross
     phase = 4 * phase / noise**2
     gain = a.gain_information + b.gain_information
     least = np.minimum(phase, gain)
@@ -69,16 +70,18 @@ class _Axis:
         nodes = np.linspace(-6, 6, 49)
         weights = scipy.special.softmax(-(nodes**2) / 2)
         s = noise[:, None, None]
-        seen = levels[:, None] + np.sqrt(s / 2) * nodes  # (noise, level sent, node)
-        chances = scipy.special.softmax(-power(seen[..., None] - levels) / s[..., None], axis=-1)
-        mean, square = chances @ levels, chances @ levels**2
+        received = levels[:, None] + np.sqrt(s / 2) * nodes  # (noise, level sent, node)
+        probabilities = scipy.special.softmax(
+            -power(received[..., None] - levels) / s[..., None], axis=-1
+        )
+        mean, square = probabilities @ levels, probabilities @ levels**2
 
         def expected(values: RealArray) -> RealArray:
             return np.asarray((values @ weights).mean(axis=1))
 
-        self.mean_square, self.seen_square = expected(mean**2), expected(seen**2)
-        self.cross = expected(seen * mean)
-        self.gain_information = expected((2 * (seen * mean - square) / s) ** 2)
-        self.entropy = expected(scipy.special.entr(chances).sum(axis=-1)) / np.log(2)
+        self.mean_square, self.y_square = expected(mean**2), expected(received**2)
+        self.cross = expected(received * mean)
+        self.gain_information = expected((2 * (received * mean - square) / s) ** 2)
+        self.entropy = expected(scipy.special.entr(probabilities).sum(axis=-1)) / np.log(2)
         half_gap = np.ptp(levels[:2]) / 2
         self.errors = (1 - 1 / len(levels)) * scipy.special.erfc(half_gap / np.sqrt(noise))
