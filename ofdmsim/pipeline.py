@@ -21,8 +21,9 @@ from ofdmsim.streams import Streams
 from ofdmsim.waveform.grid import Waveform
 from ofdmsim.waveform.transmitter import Frames, transmit
 
+View = tuple[Observation, Truth]
 # For each of the scene's sources, its view of the same samples. Most scenes have one.
-Views = list[tuple[Observation, Truth]]
+Views = list[View]
 # For the batch, or for each trial if it is received alone: each source's estimate.
 Estimates = list[list[Estimate]]
 
@@ -39,10 +40,14 @@ def simulate_batch(
         if name in point.bounds:
             scores[name] = score_bound(point, name, views)
             continue
-        own = [(replace(seen, decoders=seen.fresh_decoders()), true) for seen, true in views]
+        own = [
+            (replace(observation, decoders=observation.fresh_decoders()), truth)
+            for observation, truth in views
+        ]
         estimates, scores[name] = receive_and_score(point, name, own, streams)
-        if (right := _right_blocks(estimates, own)) is not None:
-            links[name] = _Harq([seen.decoders for seen, _ in own], right, _acknowledged(estimates))
+        if (correct := _correct_blocks(estimates, own)) is not None:
+            decoders = [observation.decoders for observation, _ in own]
+            links[name] = _Harq(decoders, correct, _acknowledged(estimates))
         del estimates, own
     del views
     if (limit := len(point.model.starts)) > 1:
@@ -84,9 +89,7 @@ def simulate_views(
     return views
 
 
-def simulate_frames(
-    point: Point, streams: Streams, transmission: int = 0
-) -> tuple[Observation, Truth]:
+def simulate_frames(point: Point, streams: Streams, transmission: int = 0) -> View:
     """The first source's view."""
     return simulate_views(point, streams, transmission)[0]
 
@@ -96,7 +99,7 @@ def send_frames(
 ) -> tuple[Frames, BitArray | None]:
     """The frames, and with a code their payload (trial, user, bit).
 
-    The pilots are those of the transmission `slot`, and the coded bits those of `version`.
+    The pilots are those of the transmission `slot`; `version` picks the redundancy version.
     """
     if chain is None:
         return transmit(waveform, streams), None
@@ -116,13 +119,15 @@ def receive_and_score(
     point: Point, name: str, views: Views, streams: Streams
 ) -> tuple[Estimates, Scores]:
     """Trajectories and an estimator's own traces are those of the first source."""
-    told_everything = point.receivers[name].estimator.secrets() >= {"gains", "cfo"}
+    has_perfect_csi = point.receivers[name].estimator.secrets() >= {"gains", "cfo"}
     estimates, parts, sizes, sources = [], [], [], point.scene.sources.values()
     for found, part in _receive(point, name, views, streams):
-        part = [(seen, Truth(true.labels) if told_everything else true) for seen, true in part]
+        if has_perfect_csi:  # so only its decisions are scored
+            part = [(observation, Truth(truth.labels)) for observation, truth in part]
         errors = [
-            measure(estimate, true, seen) | transmit_figures(seen, true, source.radio.amplifier)
-            for estimate, (seen, true), source in zip(found, part, sources, strict=True)
+            measure(estimate, truth, observation)
+            | transmit_figures(observation, truth, source.radio.amplifier)
+            for estimate, (observation, truth), source in zip(found, part, sources, strict=True)
         ]
         scores = reduce_errors(side_by_side(errors), point.warmup_symbols, point.traces)
         if "trajectories" in point.traces:
@@ -133,8 +138,8 @@ def receive_and_score(
         estimates.append(found)
         sizes.append(len(part[0][0].received))
     scores = concatenate(parts, sizes)
-    if (right := _right_blocks(estimates, views)) is not None:
-        scores |= _block_scores(point, right, right, np.ones(right.shape, int), 1)
+    if (correct := _correct_blocks(estimates, views)) is not None:
+        scores |= _block_scores(point, correct, correct, np.ones(correct.shape, int), 1)
     return estimates, scores
 
 
@@ -144,20 +149,19 @@ def _receive(
     receivers: Sequence[Receiver] = point.receivers_by_source[name]
     wanted = {"wanted_traces": point.traces, "wanted_metrics": point.metrics}
     views = [
-        (replace(seen, random=own.generators("receiver"), **wanted), true)  # type: ignore[arg-type]
-        for (seen, true), own in zip(views, point.scene.streams_of(streams), strict=True)
+        (replace(observation, random=own.generators("receiver"), **wanted), truth)  # type: ignore[arg-type]
+        for (observation, truth), own in zip(views, point.scene.streams_of(streams), strict=True)
     ]
     alone = len(views) > 1 or receivers[0].assume.per_trial(point.model)
     size = 1 if alone else len(streams.trials)
     for start in range(0, len(streams.trials), size):
-        part = [(seen[start : start + size], true[start : start + size]) for seen, true in views]
+        rows = slice(start, start + size)
+        part = [(observation[rows], truth[rows]) for observation, truth in views]
         if len(part) == 1:
             yield [receivers[0].receive(*part[0])], part
         else:
-            yield (
-                receive_users([User(r, *view) for r, view in zip(receivers, part, strict=True)]),
-                part,
-            )
+            users = [User(r, *view) for r, view in zip(receivers, part, strict=True)]
+            yield receive_users(users), part
 
 
 def _block_scores(
@@ -168,13 +172,13 @@ def _block_scores(
 
 
 class _Harq:
-    """One receiver's blocks (trial, user). It asks for a block again until its checksum passes."""
+    """One receiver's HARQ state (trial, user). A block is sent again until its CRC passes."""
 
     def __init__(
-        self, decoders: list[Sequence[Sequence[Decoder]]], right: BoolArray, passed: BoolArray
+        self, decoders: list[Sequence[Sequence[Decoder]]], correct: BoolArray, passed: BoolArray
     ) -> None:
-        self.decoders, self.first, self.delivered = decoders, right, right.copy()
-        self.pending, self.sent = ~passed, np.ones(right.shape, int)
+        self.decoders, self.first, self.delivered = decoders, correct, correct.copy()
+        self.pending, self.sent = ~passed, np.ones(correct.shape, int)
 
 
 def _retransmit(point: Point, trials: Sequence[int], links: dict[str, _Harq]) -> None:
@@ -191,24 +195,29 @@ def _retransmit(point: Point, trials: Sequence[int], links: dict[str, _Harq]) ->
                 done = tuple(np.flatnonzero(~asked.reshape(sources, -1).any(axis=1)).tolist())
                 if done not in simulated:
                     simulated[done] = simulate_views(point, streams, transmission, done)
-                views = []
-                for index, (seen, true) in enumerate(simulated[done]):
-                    kept = () if index in done else link.decoders[index][row]
-                    for decoder in kept:
-                        decoder.await_retransmission()
-                    views.append(
-                        (replace(seen, decoders=[kept] if kept else seen.fresh_decoders()), true)
-                    )
+                views = [
+                    _continuing(view, () if index in done else link.decoders[index][row])
+                    for index, view in enumerate(simulated[done])
+                ]
                 estimates = [found for found, _ in _receive(point, name, views, streams)]
-                right = _right_blocks(estimates, views)
-                assert right is not None
+                correct = _correct_blocks(estimates, views)
+                assert correct is not None
                 link.sent[row] += asked
-                link.delivered[row] |= asked & right[0]
+                link.delivered[row] |= asked & correct[0]
                 link.pending[row] &= ~_acknowledged(estimates)[0]
 
 
-def _right_blocks(estimates: Estimates, views: Views) -> BoolArray | None:
-    """Right means accepted and equal to what was sent: (trial, user)."""
+def _continuing(view: View, decoders: Sequence[Decoder]) -> View:
+    """One trial's view with the decoders that hold its soft bits so far; fresh ones if none do."""
+    observation, truth = view
+    for decoder in decoders:
+        decoder.await_retransmission()
+    kept = [decoders] if decoders else observation.fresh_decoders()
+    return replace(observation, decoders=kept), truth
+
+
+def _correct_blocks(estimates: Estimates, views: Views) -> BoolArray | None:
+    """The blocks that pass their CRC and equal what was sent: (trial, user)."""
     equal = []
     for own, (_, truth) in zip(zip(*estimates, strict=True), views, strict=True):
         if truth.payload is None or own[0].payload is None:

@@ -20,7 +20,7 @@ Secret = Literal["gains", "cfo", "live", "delays", "intrusion"]
 
 @dataclass(frozen=True)
 class Truth:
-    """What happened. Only metrics, bounds and declared genie options see any of it.
+    """The ground truth. Only metrics, bounds and declared genie options see any of it.
 
     A frames file may lack any part; a simulation lacks only `live`, when all paths always are,
     and `delays`, when they are the profile's.
@@ -51,7 +51,7 @@ class Observation:
     wanted_traces: frozenset[str] = frozenset()
     revealed: Truth = field(default_factory=Truth)  # empty, but for declared genie options
     decoders: Sequence[Sequence[Decoder]] = ()  # (trial, user), if there is a code
-    decoder_rounds: int = 1  # the most times that detector and decoders may take turns
+    decoder_rounds: int = 1  # the most iterations between detector and decoders
     wanted_metrics: frozenset[str] | None = None  # all, if None
     transmission: int = 0  # of the blocks in these frames, which sets their redundancy version
 
@@ -62,12 +62,12 @@ class Observation:
         return cls(received, symbols, frames.known, frames.owner, model)
 
     def wants(self, *metrics: str) -> bool:
-        """Whether any of these is asked for. The work for the others may be spared."""
+        """Whether any of these metrics is asked for. Work for the others may be skipped."""
         return self.wanted_metrics is None or not self.wanted_metrics.isdisjoint(metrics)
 
     @cached_property
     def data(self) -> BoolArray:
-        """The cells to be detected: (trial, symbol, tx, subcarrier)."""
+        """The resource elements to be detected: (trial, symbol, tx, subcarrier)."""
         return self.model.waveform.occupied(self.owner)[:, None] & ~self.known
 
     def __getitem__(self, trials: slice) -> "Observation":
@@ -83,12 +83,12 @@ class Observation:
         )
 
     def fresh_decoders(self) -> list[list[Decoder]]:
-        """Decoders that have heard nothing yet; none without a code."""
+        """Decoders with empty soft buffers; none without a code."""
         chain, users = self.model.chain, range(self.model.waveform.users)
         return [[chain.decoder() for _ in users] for _ in self.received] if chain else []
 
     def encoded(self, payload: BitArray) -> IntArray:
-        """The labels that a payload (trial, user, bit) has in the data cells."""
+        """The labels that a payload (trial, user, bit) has in the data resource elements."""
         chain, waveform = self.model.chain, self.model.waveform
         assert chain is not None
         constellation, labels = waveform.constellation, np.zeros(self.known.shape, np.uint8)
@@ -101,15 +101,15 @@ class Observation:
         return labels
 
     def decided(self, llrs: RealArray) -> ComplexArray:
-        """Whole symbols, by the signs of LLRs (..., symbol, tx, subcarrier, bit)."""
+        """Pilots and hard decisions, from LLRs (..., symbol, tx, subcarrier, bit)."""
         return self.with_data(self.model.waveform.constellation.pack(llrs < 0))
 
     def with_data(self, labels: IntArray) -> ComplexArray:
-        """Whole symbols, with the QAM points of these labels."""
+        """The known symbols, with the QAM points of these labels as the data."""
         return np.where(self.data, self.model.waveform.constellation.points[labels], self.symbols)
 
     def spread(self, symbols: ComplexArray) -> ComplexArray:
-        """The resource elements that whole symbols make. Without spreading they are the same."""
+        """From QAM symbols and pilots to resource elements; the identity without spreading."""
         return Frames(symbols, self.known, self.owner).elements(self.model.waveform)
 
     def told(self, labels: IntArray) -> "Observation":
@@ -128,7 +128,7 @@ class Trace:
 
 @dataclass(frozen=True)
 class Estimate:
-    """What a receiver made of the frames. Each optional part switches on its metrics."""
+    """A receiver's output for a batch of frames. Each optional part switches on its metrics."""
 
     channel: Channel
     symbols: ComplexArray | None = None  # (trial, symbol, tx, subcarrier); None: not detected yet

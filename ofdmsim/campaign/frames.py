@@ -50,8 +50,8 @@ def generate(scenario: Scenario, path: Path, *, gains: bool = True) -> None:
         for trial in tqdm(range(count), unit="trial", desc=scenario.name):
             views = simulate_views(point, Streams(point.seed, [trial]))
             yield [
-                (seen, true if gains else replace(true, gains=None, intrusion=None))
-                for seen, true in views
+                (observation, truth if gains else replace(truth, gains=None, intrusion=None))
+                for observation, truth in views
             ]
 
     write_frames(path, point.scene, scenario.to_yaml(), count, trials())

@@ -41,8 +41,12 @@ def cluster_means(geometry: Geometry) -> ClusterMeans:
         powers = geometry.ray_powers[:, rays].sum(axis=1)
         across_rx = np.einsum("kab,kcb->ac", polarised, polarised) / polarised.shape[2]
         across_tx = np.einsum("kab,kac->bc", polarised, polarised) / polarised.shape[1]
-        covariances[0] += np.kron(across_rx, _across_places(arrays[0], *pairs[0], powers * tx_gain))
-        covariances[1] += np.kron(across_tx, _across_places(arrays[1], *pairs[1], powers * rx_gain))
+        covariances[0] += np.kron(
+            across_rx, _spatial_covariance(arrays[0], *pairs[0], powers * tx_gain)
+        )
+        covariances[1] += np.kron(
+            across_tx, _spatial_covariance(arrays[1], *pairs[1], powers * rx_gain)
+        )
         powers = powers * rx_gain * across_rx.diagonal().mean()
         path_powers += powers * tx_gain
         each = powers[:, None, None] * gains[1] / gains[1][0].size
@@ -53,7 +57,7 @@ def cluster_means(geometry: Geometry) -> ClusterMeans:
     )
 
 
-def _across_places(
+def _spatial_covariance(
     array: PlanarArray, azimuths: RealArray, zeniths: RealArray, powers: RealArray
 ) -> ComplexArray:
     """The sum over paths of their power times the mean of a a^H, for the steering vectors a."""
@@ -66,7 +70,7 @@ def _across_places(
 def _lines(
     azimuths: RealArray, zeniths: RealArray, powers: RealArray, direction_deg: float | None
 ) -> RealArray:
-    """Shifts and their powers, (2, line), from the powers (path, azimuth, zenith)."""
+    """Doppler shifts and their powers, (2, line), from the powers (path, azimuth, zenith)."""
     if direction_deg is None:  # then no azimuth differs from another
         azimuths = ((np.arange(_DIRECTIONS) + 0.5) * 180 / _DIRECTIONS)[:, None]
         powers = powers.sum(axis=1, keepdims=True) / _DIRECTIONS

@@ -60,7 +60,7 @@ class Geometry:
         return np.array([[1, cross], [cross, 1]])
 
     def draw_rays(self, generator: Generator) -> tuple[ComplexArray, RealArray]:
-        """Amplitudes (rx, tx, path, ray), and shifts (path, ray) as shares of the maximum."""
+        """Amplitudes (rx, tx, path, ray), and Doppler shifts (path, ray) over the maximum."""
         angles = self.angles.copy()
         angles[..., :RAYS] = generator.permuted(angles[..., :RAYS], axis=-1)
         couplings = np.exp(2j * np.pi * generator.random((*angles.shape[1:], 2, 2)))
@@ -84,9 +84,9 @@ class Geometry:
 def doppler_shares(
     azimuth_deg: RealArray, zenith_deg: RealArray, direction_deg: RealArray | float
 ) -> RealArray:
-    """The shifts of rays that leave the terminal's array at these angles, over the maximum."""
-    off_course = np.radians(azimuth_deg + FACING_DEG - direction_deg)
-    return np.asarray(np.sin(np.radians(zenith_deg)) * np.cos(off_course))
+    """The Doppler shifts, over the maximum, of rays that leave the terminal at these angles."""
+    from_heading = np.radians(azimuth_deg + FACING_DEG - direction_deg)
+    return np.asarray(np.sin(np.radians(zenith_deg)) * np.cos(from_heading))
 
 
 @dataclass(frozen=True)

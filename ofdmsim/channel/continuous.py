@@ -58,9 +58,9 @@ def pass_stream(samples: ComplexArray, source: Source, streams: Streams) -> Comp
             channel.response().spectra[0] * to_subcarriers(blocks[part] * taper)[:, None, :, None]
         )
         links = (to_samples(spectra)[..., margin : margin + whole] * basis).sum(axis=-2)
-        turn = cfo[0] / waveform.subcarriers  # in cycles per sample
-        links *= cfo_ramp(turn * whole, whole)
-        links *= np.exp(-2j * np.pi * turn * waveform.cyclic_prefix)[..., None]
+        cfo_cycles = cfo[0] / waveform.subcarriers  # in each sample
+        links *= cfo_ramp(cfo_cycles * whole, whole)
+        links *= np.exp(-2j * np.pi * cfo_cycles * waveform.cyclic_prefix)[..., None]
         if drawn.wander is not None:
             links *= drawn.wander[0, part][:, :, offset_of_tx]
         received[part] += links.sum(axis=2)

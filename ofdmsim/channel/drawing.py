@@ -6,7 +6,7 @@ import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.channel.fading import Paths
-from ofdmsim.channel.interference import own_share
+from ofdmsim.channel.interference import isi_free_share
 from ofdmsim.channel.links import Links
 from ofdmsim.channel.response import Channel
 from ofdmsim.channel.source import Source
@@ -19,7 +19,7 @@ from ofdmsim.waveform.ofdm import delay_signatures, fixed_signatures
 
 @dataclass(frozen=True)
 class Realisation:
-    """All that happens to the signal, noise aside."""
+    """One draw of the fading, the delays and the oscillators."""
 
     paths: Paths  # with their powers and the oscillator's phase; delays count from the window
     cfo: RealArray  # (trial, symbol, rx, tx)
@@ -27,7 +27,7 @@ class Realisation:
     wander: ComplexArray | None  # (trial, symbol, rx, offset, sample), with 1 where they agree
 
     def cyclic(self, size: int) -> Channel:
-        """The channel as it would be with an endless prefix and steady oscillators."""
+        """The channel without ISI or phase noise, as under an endless cyclic prefix."""
         coefficients = self.paths.coefficients
         if self.delays.ndim == 1:
             signatures = fixed_signatures(tuple(self.delays.tolist()), size)
@@ -41,9 +41,9 @@ class Realisation:
         )
 
     def truth(self, cyclic: Channel, source: Source) -> Channel:
-        """What acts on a symbol's own data. The rest of what arrives is uncorrelated with it."""
+        """The effective channel of a symbol's own data; the ISI and the rest are uncorrelated."""
         coefficients, signatures = cyclic.coefficients, cyclic.signatures
-        if ((share := own_share(self.delays, source.waveform)) < 1).any():
+        if ((share := isi_free_share(self.delays, source.waveform)) < 1).any():
             coefficients = coefficients * share[..., None]
         if self.wander is not None:
             common = self.wander.mean(axis=-1)[..., source.oscillator.offset_of_tx(source.waveform)]

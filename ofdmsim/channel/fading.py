@@ -27,7 +27,7 @@ class Paths:
 
 
 class Process(Protocol):
-    """What gains are drawn from."""
+    """The true random process from which path gains are drawn."""
 
     @property
     def doppler(self) -> float:
@@ -37,7 +37,7 @@ class Process(Protocol):
 
 
 class Fading(Hashable, Protocol):
-    """What a receiver is told of a process. A simple process serves as its own."""
+    """The statistics that a receiver is told of a process. A simple process is both."""
 
     @property
     def doppler(self) -> float: ...
@@ -53,7 +53,7 @@ def fading_terms(fading: Fading | Process, waveform: Waveform, tolerance: float 
 
 
 def symbol_covariance(fading: Fading, symbols: int) -> RealArray:
-    """Of a path's gain at the same instant of so many symbols in a row: (symbol, symbol)."""
+    """The covariance (symbol, symbol) of a path's gain at one instant of each symbol."""
     by_lag = np.array([fading.correlation(lag, np.zeros(1))[0] for lag in range(symbols)])
     index = np.arange(symbols)
     return np.asarray(by_lag[abs(index[:, None] - index)])
@@ -132,17 +132,17 @@ class Fixed:
 
     def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
         antenna = np.arange(links.tx) % links.user_tx
-        turns = np.outer(np.arange(links.rx), antenna) / max(links.rx, links.user_tx)
+        cycles = np.outer(np.arange(links.rx), antenna) / max(links.rx, links.user_tx)
         shape = (len(streams.trials), stretch.symbols, *links.shape, 1)
-        return Paths(np.ones(shape) * np.exp(-2j * np.pi * turns)[:, :, None, None])
+        return Paths(np.ones(shape) * np.exp(-2j * np.pi * cycles)[:, :, None, None])
 
 
 @dataclass(frozen=True)
 class Jittered:
-    """Fading as it looks behind phase noise, which turns each symbol by a little more."""
+    """Fading times the common phase error of phase noise, which drifts from symbol to symbol."""
 
     fading: Fading
-    coherence: float  # the correlation of that turn, from one symbol to the next
+    coherence: float  # the correlation of that rotation, from one symbol to the next
 
     @property
     def doppler(self) -> float:

@@ -1,7 +1,7 @@
-"""What a symbol's window holds besides that symbol, when a path arrives outside the prefix.
+"""ISI from paths that arrive outside the cyclic prefix, and ICI from phase noise.
 
 The continuous signal of a symbol lasts from Ng samples before its window to the window's end. With
-a delay d, counted from the receiver's window, sample q therefore hears the previous symbol if
+a delay d, counted from the receiver's window, sample q therefore holds the previous symbol if
 q < d - Ng, and the next one if q >= N + d.
 """
 
@@ -18,16 +18,16 @@ from ofdmsim.waveform.ofdm import delay_signatures, to_samples
 _ROUNDING = 1e-9  # of a delay in samples
 
 
-def foreign_samples(delays: RealArray, waveform: Waveform) -> tuple[IntArray, IntArray]:
-    """How many of a window's first samples hear the previous symbol, and of its last the next."""
+def isi_samples(delays: RealArray, waveform: Waveform) -> tuple[IntArray, IntArray]:
+    """How many of an FFT window's samples belong to the previous symbol, and to the next."""
     head = np.ceil(delays - waveform.cyclic_prefix - _ROUNDING).astype(int)
     tail = np.floor(_ROUNDING - delays).astype(int)
     return np.clip(head, 0, waveform.subcarriers), np.clip(tail, 0, waveform.subcarriers)
 
 
-def own_share(delays: RealArray, waveform: Waveform) -> RealArray:
+def isi_free_share(delays: RealArray, waveform: Waveform) -> RealArray:
     """The share of the window in which a path carries the window's own symbol."""
-    head, tail = foreign_samples(delays, waveform)
+    head, tail = isi_samples(delays, waveform)
     return np.asarray(1 - (head + tail) / waveform.subcarriers)
 
 
@@ -41,7 +41,7 @@ def with_neighbours(
     return np.concatenate([drawn[:, :1], symbols, drawn[:, 1:]], axis=1)
 
 
-def add_edges(
+def add_isi(
     received: ComplexArray,
     padded: ComplexArray,
     channel: Channel,
@@ -55,7 +55,7 @@ def add_edges(
     """
     assert channel.signatures is not None
     size = waveform.subcarriers
-    head, tail = foreign_samples(delays, waveform)
+    head, tail = isi_samples(delays, waveform)
     advance = delay_signatures(np.array(-waveform.cyclic_prefix, float), size)
     own, sample = padded[:, 1:-1], np.arange(size)
     for counts, neighbour, depth in (
@@ -70,16 +70,16 @@ def add_edges(
         for path in np.flatnonzero(counts.reshape(-1, counts.shape[-1]).any(axis=0)):
             delayed = to_samples(change[:, :, None] * channel.signatures[..., path, :])[..., edge]
             gains = channel.coefficients[..., path, :] @ channel.basis[:, edge] * ramp
-            foreign = depth[edge] < counts[..., path, None]
-            received[..., edge] += (gains * delayed * foreign).sum(axis=3)
+            has_isi = depth[edge] < counts[..., path, None]
+            received[..., edge] += (gains * delayed * has_isi).sum(axis=3)
 
 
 def window_interference(profile: Profile, offset: float, waveform: Waveform) -> float:
-    """The mean power that the foreign samples put on an occupied subcarrier, of a unit link.
+    """The mean ISI and ICI power on an occupied subcarrier, for a link of unit power.
 
-    It has two parts: the neighbour, and the ICI from cutting the symbol itself short.
+    The ISI is the neighbouring symbol; the ICI comes from truncating the symbol itself.
     """
-    head, tail = foreign_samples(profile.delays - offset, waveform)
+    head, tail = isi_samples(profile.delays - offset, waveform)
     lengths = head + tail
     if not lengths.any():
         return 0.0
@@ -89,7 +89,7 @@ def window_interference(profile: Profile, offset: float, waveform: Waveform) -> 
 
 
 def phase_noise_interference(oscillator: Oscillator, waveform: Waveform) -> float:
-    """The same for what is left of phase noise, once each symbol's mean is taken out."""
+    """The mean ICI power of phase noise, once the common phase error is removed."""
     if not (oscillator.phase_variance or oscillator.mask):
         return 0.0
     size, lags = waveform.subcarriers, np.arange(waveform.subcarriers)

@@ -12,7 +12,7 @@ from ofdmsim.arrays import BoolArray, ComplexArray, RealArray
 from ofdmsim.channel.continuous import pass_stream
 from ofdmsim.channel.drawing import realise
 from ofdmsim.channel.fading import Fixed, Paths
-from ofdmsim.channel.interference import foreign_samples
+from ofdmsim.channel.interference import isi_samples
 from ofdmsim.channel.intrusion import Intrusion
 from ofdmsim.channel.links import Links
 from ofdmsim.channel.propagation import add_arrival, stretch_of
@@ -71,7 +71,7 @@ class OtherCell:
             spectra *= drawn.wander.mean(axis=-1)[..., None, None]
         # A window that begins or ends in another of its symbols is cut in two, at the mean delay.
         profile = source.multipath.statistics.profile
-        head, tail = foreign_samples(
+        head, tail = isi_samples(
             profile.powers @ profile.delays - source.multipath.lateness, waveform
         )
         sends = np.pad(self.symbols, 1, constant_values=not source.silent_around)
@@ -154,8 +154,11 @@ class Impulses:
         hits, values = self._draw(length, streams, 0)
         return np.asarray(np.sqrt(self.power) * directions(streams, self.rx).T * hits * values)
 
-    def _draw(self, length: int, streams: Streams, turn: int) -> tuple[BoolArray, ComplexArray]:
+    def _draw(
+        self, length: int, streams: Streams, transmission: int
+    ) -> tuple[BoolArray, ComplexArray]:
         chance, drawn = 1 - (1 - self.share) ** (1 / self.length), length + self.length
-        begun = np.cumsum(streams.draw(f"hits {turn}", lambda g: g.random(drawn)) < chance, axis=1)
-        values = streams.draw(f"impulses {turn}", lambda g: complex_normal(g, (length,)))
+        uniform = streams.draw(f"hits {transmission}", lambda g: g.random(drawn))
+        begun = np.cumsum(uniform < chance, axis=1)
+        values = streams.draw(f"impulses {transmission}", lambda g: complex_normal(g, (length,)))
         return begun[:, self.length :] > begun[:, : -self.length], values

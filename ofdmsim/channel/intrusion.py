@@ -1,4 +1,4 @@
-"""What a genie is told of the disturbances in a frame: all but their data."""
+"""What a genie is told of a frame's interference and DC offset: everything but the data."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

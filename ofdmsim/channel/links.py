@@ -1,4 +1,4 @@
-"""The links that fading is drawn for, and how alike their antennas make them."""
+"""The links that fading is drawn for, and their spatial correlation."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from ofdmsim.channel.profiles import Profile
 
 @dataclass(frozen=True)
 class Correlation:
-    """Of the outermost antennas at each end. Antennas of different users are independent."""
+    """The correlation of the outermost antennas at each end. Different users' are independent."""
 
     rx: float = 0.0
     tx: float = 0.0

@@ -27,17 +27,17 @@ class Model:
     fading: Fading
     oscillator: Oscillator
     user_powers: RealArray  # (user,)
-    chain: BitChain | None = None  # the code on each user's data cells
+    chain: BitChain | None = None  # the code on each user's data resource elements
     starts: tuple[int, ...] = (0,)  # the symbol at which each transmission of a block begins
     correlation: Correlation = field(default_factory=Correlation)
     # E[h h^H] across the antennas at each end, with a mean diagonal of 1; None if independent.
     rx_covariance: ComplexArray | RealArray | None = None
     tx_covariance: ComplexArray | RealArray | None = None  # of one user's antennas
-    mistimed: bool = False  # whether the window may be early or late
+    mistimed: bool = False  # whether the FFT window may have a timing offset
     true_paths: bool = True  # whether the profile's paths are those that the signal takes
 
     def all_training(self) -> "Model":
-        """What a frame is as good as, to an estimator that is told its data."""
+        """The model for a data-aided estimator, to which every symbol is training."""
         return replace(
             self, waveform=replace(self.waveform, training_symbols=self.waveform.symbols)
         )
@@ -64,7 +64,7 @@ class Model:
 
     @property
     def signatures(self) -> ComplexArray:
-        """The paths' shapes across the band: (path, subcarrier)."""
+        """The paths' frequency responses: (path, subcarrier)."""
         return fixed_signatures(
             tuple(self.profile.delays.tolist()), self.waveform.subcarriers
         ).copy()

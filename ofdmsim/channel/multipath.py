@@ -46,7 +46,7 @@ class Multipath:
     fading: Process
     statistics: Statistics
     delays_vary: bool = False  # whether each trial or symbol has delays of its own
-    timing_offset: float | None = None  # the samples by which the window is late, if it may be
+    timing_offset: float | None = None  # the samples by which the FFT window is late, if any
     gain: float = 1.0  # a link's mean power, which its transmitter's power is to be scaled by
 
     @property

@@ -33,7 +33,7 @@ class Oscillator:
     mask: Mask | None = None  # of further phase noise
 
     def structure(self, waveform: Waveform) -> RealArray:
-        """The variance of the phase noise's change over each lag within a symbol: (sample,)."""
+        """The structure function E[(phase[q + lag] - phase[q])^2] within a symbol: (lag,)."""
         wiener = self.phase_variance * np.arange(waveform.subcarriers)
         return wiener + self.mask.structure(waveform) if self.mask else wiener
 
@@ -90,7 +90,7 @@ class Oscillator:
     def wander(
         self, waveform: Waveform, rx: int, stretch: Stretch, streams: Streams
     ) -> ComplexArray | None:
-        """The turn that offsets constant over a symbol leave out: phase noise, and a ramp's curve.
+        """The rotation beyond each symbol's constant CFO: phase noise, and a ramp's curvature.
 
         It is (trial, symbol, rx or 1, offset, sample), or None if there is neither.
         """

@@ -28,10 +28,10 @@ class PathSpectra:
     shapes: tuple[Shape, ...]
     edges: tuple[float, ...]  # of each spectrum, with its sign, as a share of the maximum Doppler
     direct: tuple[float, ...]  # the direct ray's share of the path's power
-    shifts: tuple[float, ...]  # the direct ray's, as a share of the maximum Doppler
+    shifts: tuple[float, ...]  # the direct ray's Doppler shift, as a share of the maximum
 
     def correlation(self, symbols: int, lags: RealArray) -> RealArray:
-        """Averaged over the paths, and over the sign of each shift."""
+        """Averaged over the paths, and over the sign of each Doppler shift."""
         horizon, total = abs(symbols) + 1 + int(np.abs(lags).max()), np.zeros(np.shape(lags))
         for path, power in enumerate(self.powers):
             tones, weights = self.scattering(path, horizon)

@@ -11,7 +11,7 @@ from ofdmsim.streams import complex_normal
 from ofdmsim.waveform.grid import Waveform
 
 Corners = tuple[tuple[float, float], ...]  # each a frequency in Hz and an exponent
-_FRAMES_A_PERIOD = 4  # what is slower than that only turns the whole frame
+_FRAMES_A_PERIOD = 4  # slower phase noise only rotates the whole frame
 
 
 @dataclass(frozen=True)
@@ -40,7 +40,7 @@ class Mask:
         return np.asarray(np.moveaxis(phases.reshape(*oscillators, symbols, -1), -2, 0))
 
     def structure(self, waveform: Waveform) -> RealArray:
-        """The variance of the phase's change over each lag within a symbol: (sample,)."""
+        """The structure function E[(phase[q + lag] - phase[q])^2] within a symbol: (lag,)."""
         covariance = scipy.fft.irfft(self._lines(waveform)[1], norm="forward")
         return np.asarray(2 * (covariance[0] - covariance[: waveform.subcarriers]))
 

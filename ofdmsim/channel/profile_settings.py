@@ -27,7 +27,7 @@ class ProfileTable(Options):
     k_factors_db: list[Decibels | None] | None = None
     """For each path, its direct ray's power over its scattered power; null for no direct ray."""
     direct_dopplers: list[Annotated[float, Field(ge=-1, le=1)]] | None = None
-    """Each direct ray's shift, as a share of the maximum Doppler; 0 if absent."""
+    """Each direct ray's Doppler shift, as a share of the maximum; 0 if absent."""
     doppler_spectra: list[Shape] | None = None
     """Each path's Doppler spectrum; `jakes` if absent."""
     dopplers_hz: list[Annotated[float, Field(ge=-1e9, le=1e9)]] | None = None

@@ -9,7 +9,7 @@ import scipy
 from ofdmsim.arrays import ComplexArray, chunks
 from ofdmsim.channel.drawing import Realisation
 from ofdmsim.channel.fading import fading_terms
-from ofdmsim.channel.interference import add_edges, own_share, with_neighbours
+from ofdmsim.channel.interference import add_isi, isi_free_share, with_neighbours
 from ofdmsim.channel.response import Channel
 from ofdmsim.channel.source import Source
 from ofdmsim.channel.stretch import Stretch
@@ -33,7 +33,7 @@ def add_arrival(
     `received` is (trial, symbol, rx, sample), without the prefix.
     """
     precoder, mean_power, padded = source.precoder, source.waveform.sample_power, None
-    if (own_share(drawn.delays, source.waveform) < 1).any():
+    if (isi_free_share(drawn.delays, source.waveform) < 1).any():
         padded = with_neighbours(symbols, source.waveform, streams, stretch.fresh("neighbours"))
         padded[:, [0, -1]] *= not source.silent_around
         padded = source.radio.send_symbols(source.precode(padded), mean_power)
@@ -55,7 +55,7 @@ def add_arrival(
         if padded is not None:
             by_link = drawn.delays.ndim > 1 and drawn.delays.shape[3] > 1
             delays = drawn.delays[:, :, :, antennas] if by_link else drawn.delays
-            add_edges(signal, padded[:, :, antennas], channel, delays, waveform)
+            add_isi(signal, padded[:, :, antennas], channel, delays, waveform)
         if drawn.wander is not None:
             received += signal * drawn.wander[..., index, :]
     truth = drawn.truth(cyclic, source)

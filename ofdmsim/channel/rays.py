@@ -20,11 +20,11 @@ def sum_rays(amplitudes: ComplexArray, shifts: RealArray, stretch: Stretch) -> C
     rx, tx, paths, rays = amplitudes.shape
     gains = np.empty((stretch.symbols, rx, tx, paths, stretch.terms), complex)
     for path in range(paths):
-        courses = np.exp(tones[:, :, path] * symbols)[..., None] * shapes[:, :, path, :, None]
-        courses = courses.reshape(*courses.shape[:3], -1)
+        phasors = np.exp(tones[:, :, path] * symbols)[..., None] * shapes[:, :, path, :, None]
+        phasors = phasors.reshape(*phasors.shape[:3], -1)
         if shifts.shape[:2] == (1, 1):  # one large product is quicker than many small ones
-            summed = amplitudes[:, :, path].reshape(-1, rays) @ courses[0, 0]
+            summed = amplitudes[:, :, path].reshape(-1, rays) @ phasors[0, 0]
         else:
-            summed = amplitudes[:, :, path, None] @ courses
+            summed = amplitudes[:, :, path, None] @ phasors
         gains[:, :, :, path] = np.moveaxis(summed.reshape(rx, tx, stretch.symbols, -1), 2, 0)
     return gains

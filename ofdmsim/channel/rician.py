@@ -16,10 +16,10 @@ class Rician:
     doppler: float
     powers: tuple[float, ...]  # (path,): the profile's
     direct: tuple[float, ...]  # (path,): the ray's share of the path's power, K / (K + 1)
-    shifts: tuple[float, ...]  # (path,): the ray's, as a share of the maximum Doppler
+    shifts: tuple[float, ...]  # (path,): the ray's Doppler shift, as a share of the maximum
 
     def correlation(self, symbols: int, lags: RealArray) -> RealArray:
-        """Averaged over the paths, and over the sign of each ray's shift."""
+        """Averaged over the paths, and over the sign of each ray's Doppler shift."""
         weights = np.multiply(self.powers, self.direct)
         rays = np.cos(np.multiply.outer(symbols + lags, self._tones)) @ weights
         scattered = Jakes(self.doppler).correlation(symbols, lags)
@@ -45,8 +45,8 @@ def add_direct_rays(
 ) -> Paths:
     """Give a share of each path's power to a ray, in place. `tones` are in radians per symbol."""
     phases = streams.draw("direct rays", links.ray_phases)
-    turns = np.exp(1j * np.outer(np.arange(stretch.symbols), tones))
-    rays = turns[..., None] * tone_shapes(tones, stretch)  # (symbol, path, term)
+    rotations = np.exp(1j * np.outer(np.arange(stretch.symbols), tones))
+    rays = rotations[..., None] * tone_shapes(tones, stretch)  # (symbol, path, term)
     direct = np.array(shares)[:, None]
     gains *= np.sqrt(1 - direct)
     gains += np.exp(1j * phases)[:, None, ..., None] * (np.sqrt(direct) * rays)[:, None, None]

@@ -38,7 +38,7 @@ class Source:
     oscillator: Oscillator
     cfo_value: RealArray | None
     user_powers: RealArray  # (user,)
-    chain: BitChain | None = None  # the code on each user's data cells
+    chain: BitChain | None = None  # the code on each user's data resource elements
     starts: tuple[int, ...] = (0,)  # the symbol at which each transmission of a block begins
     exact: bool = True  # if not, a gain may err by 30 dB below the noise
     silent_around: bool = False  # if not, random data come before the frame and after it
@@ -65,8 +65,8 @@ class Source:
         """All that a receiver is told (docs/channels.md)."""
         waveform, oscillator, told = self.waveform, self.oscillator, self.multipath.statistics
         fading = told.fading
-        if turn := oscillator.turn(waveform):
-            fading = _behind_phase_noise(fading, float(np.exp(-turn / 2)))
+        if phase_variance := oscillator.turn(waveform):
+            fading = _behind_phase_noise(fading, float(np.exp(-phase_variance / 2)))
         drift = oscillator.drift_variance + oscillator.ramp**2 * waveform.symbols
         powers, tx_covariance = self.user_powers, told.tx_covariance
         if self.precoder:
@@ -97,7 +97,7 @@ class Source:
 
     @cached_property
     def distortions(self) -> dict[str, float]:
-        """What the signal does to itself: by cause, the power on a subcarrier over its own."""
+        """Self-interference by cause: its power on a subcarrier over the signal's."""
         waveform, multipath, radio = self.waveform, self.multipath, self.radio
         shares = {
             "symbol interference": window_interference(
@@ -150,12 +150,12 @@ class Source:
 
     @property
     def delays(self) -> RealArray:
-        """Of the profile's paths, from the receiver's window: (path,)."""
+        """The profile's delays, counted from the receiver's FFT window: (path,)."""
         return self.multipath.profile.delays - self.multipath.lateness
 
     @property
     def signatures(self) -> ComplexArray:
-        """Their shapes across the band: (path, subcarrier)."""
+        """The paths' frequency responses: (path, subcarrier)."""
         return delay_signatures(self.delays, self.waveform.subcarriers)
 
 

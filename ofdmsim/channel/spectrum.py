@@ -25,8 +25,8 @@ class MeanSpectrum:
         return cls(doppler, *(tuple(values.tolist()) for values in merged))
 
     def correlation(self, symbols: int, lags: RealArray) -> RealArray:
-        turns = np.multiply.outer(symbols + lags, self.shifts)
-        return np.asarray(np.cos(2 * np.pi * turns) @ self.powers)
+        cycles = np.multiply.outer(symbols + lags, self.shifts)
+        return np.asarray(np.cos(2 * np.pi * cycles) @ self.powers)
 
 
 def merge_lines(

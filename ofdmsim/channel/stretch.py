@@ -25,7 +25,7 @@ class Stretch:
     def of(
         cls, waveform: Waveform, terms: int, starts: tuple[int, ...] = (0,), transmission: int = 0
     ) -> "Stretch":
-        """What a receiver keeps: the samples after each prefix."""
+        """The FFT windows: the samples after each cyclic prefix."""
         size, whole = waveform.subcarriers, waveform.symbol_samples
         horizon = starts[-1] + waveform.symbols
         return cls(waveform.symbols, size, 0, whole, terms, horizon, starts, transmission)

@@ -1,7 +1,7 @@
-"""A train that passes masts: rays that do not fade, with shifts that swing (docs/channels.md).
+"""High-speed train channels: unfaded rays with time-varying Doppler shifts (docs/channels.md).
 
 A ray's phase is 2 pi / wavelength times the distance by which its path has shortened, which is the
-integral of its shift. The wavelength is the one that gives the maximum shift at the train's speed.
+integral of its Doppler shift. The wavelength gives the maximum shift at the train's speed.
 """
 
 from dataclasses import dataclass
@@ -34,12 +34,12 @@ class Rays(NamedTuple):
 class Track:
     spacing_m: float
     distance_m: float
-    heads: int = 1  # the nearest so many are heard
+    heads: int = 1  # how many of the nearest radio heads are received
 
     def heard(self, places: RealArray) -> RealArray:
         """Where the heads nearest to some places stand, along the track: (..., head).
 
-        Head i stands at (i + 1/2) spacings, and keeps the index i mod `heads` while it is heard.
+        Head i stands at (i + 1/2) spacings, and keeps the index i mod `heads` while it is received.
         """
         first = np.floor(places / self.spacing_m - self.heads / 2 + 0.5)[..., None]
         index = first + (np.arange(self.heads) - first) % self.heads
@@ -72,7 +72,7 @@ class Train:
     samples_per_metre: float  # of delay
 
     def correlation(self, symbols: int, lags: RealArray) -> RealArray:
-        """Of the spectrum averaged over the track, which is symmetric."""
+        """From the Doppler spectrum averaged over the track, which is symmetric."""
         cosines, weights = _mean_spectrum(self.track)
         tones = 2 * np.pi * self.doppler * cosines
         return np.asarray(np.cos(np.multiply.outer(symbols + lags, tones)) @ weights)
@@ -133,6 +133,6 @@ class Train:
 
 @lru_cache(maxsize=16)
 def _mean_spectrum(track: Track) -> tuple[RealArray, RealArray]:
-    """Shifts from 0 to 1, as shares of the maximum, and the power near each."""
+    """Doppler shifts from 0 to 1, as shares of the maximum, and the power near each."""
     rays = track.survey()
     return merge_lines(1.0, rays.cosines, rays.powers)

@@ -1,4 +1,4 @@
-"""What became of each trial's blocks: one for each user."""
+"""BLER, throughput and spectral efficiency. A trial has one transport block for each user."""
 
 import numpy as np
 
@@ -13,7 +13,7 @@ def block_scores(
 ) -> Scores:
     """The block metrics, and the counts behind them. Every array is (trial, user).
 
-    `first` and `delivered` tell whether a block was right after its first and its last
+    `first` and `delivered` tell whether a block was correct after its first and its last
     transmission. `limit` is the most transmissions that a block may take: the throughput's
     interval allows for a block that costs as much, even if none has been seen.
     """

@@ -55,7 +55,7 @@ def measure(estimate: Estimate, truth: Truth, observation: Observation) -> Error
 
 
 def side_by_side(parts: Sequence[Errors]) -> Errors:
-    """Of several sources' users. NaN stands where a metric does not apply to one."""
+    """Join several sources' errors along the user axis, with NaN where one lacks a metric."""
     if len(parts) == 1:
         return parts[0]
     shapes = {name: values.shape for part in parts for name, values in part.items()}

@@ -25,7 +25,7 @@ class Interval:
 
 
 def interval_of(name: str, scores: Mapping[str, Trace]) -> Interval:
-    """Summarise one of a cell's scores, in the way that suits it."""
+    """The mean and interval of one score of a receiver at a point."""
     (values, weights), units = _weighted(name, scores), _units(scores)
     if (metric := metric_of(name)) not in BLOCK_METRICS:
         values = values if units is None else _pseudo_values(values, units)

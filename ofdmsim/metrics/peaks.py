@@ -1,4 +1,4 @@
-"""What a waveform asks of its amplifier. These figures are the same for every receiver."""
+"""PAPR and output back-off. These figures are the same for every receiver."""
 
 import numpy as np
 
@@ -15,8 +15,8 @@ _LEVELS_DB = np.arange(161) / 10
 
 def transmit_figures(observation: Observation, truth: Truth, amplifier: Amplifier | None) -> Errors:
     shape, figures = (*observation.data.shape[:2], observation.model.waveform.users), {}
-    if observation.wants(PAPR) and (ratios := _peak_ratios_db(observation, truth)) is not None:
-        by_user = ratios.reshape(*shape, -1)
+    if observation.wants(PAPR) and (papr_db := _papr_db(observation, truth)) is not None:
+        by_user = papr_db.reshape(*shape, -1)
         counts = np.isfinite(by_user).sum(axis=-1)
         figures[PAPR] = np.nansum(by_user, axis=-1) / np.where(counts, counts, np.nan)
     if amplifier and observation.wants(BACKOFF):
@@ -25,15 +25,15 @@ def transmit_figures(observation: Observation, truth: Truth, amplifier: Amplifie
 
 
 def peak_distribution(observation: Observation, truth: Truth) -> Scores:
-    """The share of the antennas' symbols whose PAPR exceeds each level."""
-    if (ratios := _peak_ratios_db(observation, truth)) is None:
+    """The PAPR's CCDF: the share of the antennas' symbols above each level."""
+    if (papr_db := _papr_db(observation, truth)) is None:
         return {}
-    counts = (ratios[..., None] > _LEVELS_DB).sum(axis=(1, 2))
-    shares = counts / np.isfinite(ratios).sum(axis=(1, 2))[:, None]
+    counts = (papr_db[..., None] > _LEVELS_DB).sum(axis=(1, 2))
+    shares = counts / np.isfinite(papr_db).sum(axis=(1, 2))[:, None]
     return {PAPR_CCDF: Trace(shares, {"papr_level_db": _LEVELS_DB})}
 
 
-def _peak_ratios_db(observation: Observation, truth: Truth) -> RealArray | None:
+def _papr_db(observation: Observation, truth: Truth) -> RealArray | None:
     """Each symbol's peak over the waveform's mean power (trial, symbol, tx); NaN without data."""
     if truth.labels is None or not observation.data.any():
         return None
@@ -42,5 +42,5 @@ def _peak_ratios_db(observation: Observation, truth: Truth) -> RealArray | None:
     for part in chunks(elements.shape[1], OVERSAMPLING * elements[:, 0].nbytes):
         peaks[:, part] = power(oversample(elements[:, part], OVERSAMPLING)).max(axis=-1)
     peaks[~observation.data.any(axis=-1)] = np.nan
-    ratios = OVERSAMPLING * peaks / observation.model.waveform.sample_power
-    return np.asarray(10 * np.log10(np.maximum(ratios, 1)))
+    papr = OVERSAMPLING * peaks / observation.model.waveform.sample_power
+    return np.asarray(10 * np.log10(np.maximum(papr, 1)))

@@ -1,1 +1,1 @@
-"""From results to figures. Only `drawing` imports matplotlib."""
+"""From results to figures. The choice of data, in `panels`, needs no matplotlib."""

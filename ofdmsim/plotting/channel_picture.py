@@ -35,7 +35,7 @@ def draw_channels(point: Point, title: str, path: Path) -> None:
             label = literal(f"{key[-2]}: ") if len(key) > 1 else ""
             scattering = measure_scattering(source, own)
             _draw_profile(row[0], scattering, source, label)
-            _draw_spread(row[1], scattering, source)
+            _draw_scattering(row[1], scattering, source)
             row[1].set_xlim(row[0].get_xlim())
             _draw_response(row[2], source, own)
         rest = f" (the first {len(shown)} of {len(every)} transmitters)" * (len(every) > len(shown))
@@ -50,7 +50,7 @@ def _draw_profile(axes: Axes, scattering: Scattering, source: Source, label: str
     axes.vlines(to_ns * scattering.delays[seen], floor, levels[seen], color=_BLUE)
     axes.plot(to_ns * scattering.delays[seen], levels[seen], ".", color=_BLUE)
     if (prefix := source.waveform.cyclic_prefix) < 1.5 * scattering.delays[seen].max(initial=0):
-        axes.axvline(to_ns * prefix, color=_RED, linestyle="--", label="End of the prefix")
+        axes.axvline(to_ns * prefix, color=_RED, linestyle="--", label="End of the cyclic prefix")
         axes.legend(loc="lower right")
     spread = to_ns * source.prior.profile.rms_spread
     axes.set(
@@ -63,7 +63,7 @@ def _draw_profile(axes: Axes, scattering: Scattering, source: Source, label: str
     axes.grid(alpha=0.3)
 
 
-def _draw_spread(axes: Axes, scattering: Scattering, source: Source) -> None:
+def _draw_scattering(axes: Axes, scattering: Scattering, source: Source) -> None:
     waveform = source.waveform
     delays = 1e9 * scattering.delays / waveform.sample_rate_hz
     to_hz = waveform.sample_rate_hz / waveform.symbol_samples
@@ -74,7 +74,7 @@ def _draw_spread(axes: Axes, scattering: Scattering, source: Source) -> None:
     reach = 1.2 * np.abs(shifts[levels.max(axis=0) > -_RANGE_DB]).max()
     reach = float(np.clip(reach, 10 * (shifts[1] - shifts[0]), shifts[-1]))
     resolution = f"resolution {2 * to_hz / scattering.symbols:,.0f} Hz"
-    axes.set(title=f"Delay-Doppler spread ({resolution})", ylim=(-reach, reach))
+    axes.set(title=f"Scattering function ({resolution})", ylim=(-reach, reach))
     axes.set(xlabel="Delay (ns)", ylabel="Doppler shift (Hz)")
 
 

@@ -37,9 +37,7 @@ _CHOSEN = {
     "nr.spacing_khz": "spacing (kHz)",
     "nr.dmrs.additional_position": "additional DM-RS",
 }
-_QUANTITIES = (
-    METRICS | TRAJECTORIES | {"q_function": "Q function", PAPR_CCDF: "Share of symbols above it"}
-)
+_QUANTITIES = METRICS | TRAJECTORIES | {"q_function": "Q function", PAPR_CCDF: "CCDF of the PAPR"}
 
 
 def literal(text: object) -> str:

@@ -43,21 +43,21 @@ class Amplifier:
         return to_samples(to_subcarriers(fine)[..., margin : margin + size])
 
     def distortion(self, occupied: BoolArray) -> float:
-        """Its mean power on the occupied subcarriers (subcarrier,), over the linear part's."""
+        """The in-band distortion power over the linear part's; `occupied` is (subcarrier,)."""
         if self.measured:
             return self.measured[1]
         products = _products(self)
         return float(products[1:] ** 2 @ _in_band(occupied.tobytes()) / products[0] ** 2)
 
     def gain(self, powers: RealArray) -> RealArray:
-        """Of the amplitude, at input powers relative to the mean."""
+        """The AM/AM gain, at input powers relative to the mean."""
         drive = np.log(np.maximum(powers, 1e-300)) - self.backoff_db * np.log(10) / 10
         return np.asarray(np.exp(-np.logaddexp(0, self.smoothness * drive) / (2 * self.smoothness)))
 
 
 @lru_cache(maxsize=64)
 def _products(amplifier: Amplifier) -> RealArray:
-    """The amplitude of each odd order: the gain's expansion in Laguerre polynomials."""
+    """Each odd intermodulation order's amplitude: the gain's Laguerre expansion."""
     orders = np.arange(_ORDERS)[:, None]
     shapes = scipy.special.eval_genlaguerre(orders, 1, _POWERS) / np.sqrt(orders + 1)
     weighted = shapes * amplifier.gain(_POWERS) * _POWERS * np.exp(-_POWERS)

@@ -11,7 +11,7 @@ from ofdmsim.waveform.ofdm import to_samples, to_subcarriers
 
 
 def iq_image(gain_db: float, phase_deg: float) -> complex:
-    """With Q this much stronger than I and this far off square, x becomes x + image conj(x)."""
+    """The image coefficient of an I/Q gain and phase imbalance: x becomes x + image conj(x)."""
     q = 10 ** (gain_db / 20) * np.exp(1j * np.radians(phase_deg))
     return complex((1 - q) / (1 + q))
 

@@ -1,4 +1,4 @@
-"""A receiver whose sample clock is fast by the share `error`: every path gets later and later."""
+"""Sampling frequency offset: a clock that is fast by the fraction `error` delays every path."""
 
 from collections.abc import Iterator
 
@@ -32,7 +32,7 @@ def within_symbol(
 
 
 def interference(error: float, waveform: Waveform) -> float:
-    """The mean ICI over the signal: subcarrier n is off its place by `error` n spacings."""
+    """The mean ICI over the signal: subcarrier n is shifted by `error` n spacings."""
     offsets = error * (waveform.band - waveform.subcarriers // 2)
     return float(np.mean(1 - power(np.sinc(offsets))))
 

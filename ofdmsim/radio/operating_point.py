@@ -21,7 +21,7 @@ _FILLED = 0.9  # of a channel's width
 
 @lru_cache(maxsize=64)
 def under_waveform(amplifier: Amplifier, waveform: Waveform) -> Amplifier:
-    """With its gain and distortion on a spread waveform's data."""
+    """The amplifier, with its gain and distortion measured on a spread waveform's data."""
     if waveform.spreading is None or not waveform.data_cells:
         return amplifier
     signal = _TestSignal.of(waveform)
@@ -34,7 +34,7 @@ def under_waveform(amplifier: Amplifier, waveform: Waveform) -> Amplifier:
 
 @lru_cache(maxsize=64)
 def backoff_for(aclr_db: float, smoothness: float, waveform: Waveform) -> float:
-    """The least one at which the spectral regrowth in each adjacent channel is so far down."""
+    """The least input back-off that meets this ACLR in both adjacent channels."""
     signal = _TestSignal.of(waveform)
     used = np.flatnonzero(signal.elements.any(axis=(0, 1)))
     own = np.arange(used[0], used[-1] + 1) + (OVERSAMPLING - 1) * waveform.subcarriers // 2

@@ -39,7 +39,7 @@ class ReceiverSection(Options):
     cfo_correction: bool | None = None
     """Undo the CFO first, from the pilots' phase; on for estimators that ignore the CFO."""
     decoder_rounds: int | None = Field(None, ge=1, le=1000)
-    """With a code: the most times that detector and decoder take turns."""
+    """With a code: the most iterations between detector and decoder."""
     assume: Assume = Field(default_factory=Assume)
     """What the receiver wrongly believes."""
 

@@ -23,11 +23,11 @@ from ofdmsim.waveform.ofdm import cfo_ramp
 _LEAST_CORRELATION = 0.1
 DEFAULT_CFO_RANGE = 0.5  # in subcarrier spacings, when the model gives no maximum
 _LIKELIHOOD_REVISION = 2
-_TOLD_REVISION = 3  # of passing a genie by
+_TOLD_REVISION = 3  # of skipping the correction for a genie
 
 
 def obstacle(model: Model) -> str | None:
-    """Why the known cells cannot give the offset in this scenario, if they cannot."""
+    """Why the pilots cannot give the offset in this scenario, if they cannot."""
     oscillator, waveform = model.oscillator, model.waveform
     if oscillator.sharing == "none":
         return "there is no offset to correct"
@@ -35,16 +35,16 @@ def obstacle(model: Model) -> str | None:
         return "it needs pilots on the grid, and frame.embedded_pilot leaves none"
     if oscillator.membership(waveform).shape[1] > 1:
         return "one derotation cannot undo several offsets at a receive antenna"
-    if _pilots_turn(model):
+    if _comb_shows_cfo(model):
         return None
     gains = waveform.user_tx * len(leading_modes(model).powers)
     bare_comb = waveform.has_plain_comb and not waveform.training_symbols
     if waveform.pilot_counts.max() > gains and not bare_comb:
-        return None  # one symbol shows the offset by its leakage
+        return None  # one symbol shows the offset by its ICI
     if oscillator.phase == "per_symbol":
         return (
-            "with cfo.phase per_symbol the offset does not turn the pilots between symbols, and "
-            "there is no training"
+            "with cfo.phase per_symbol the offset does not rotate the pilots between symbols, "
+            "and there is no training"
         )
     gaps = np.diff(np.flatnonzero(waveform.pilot_counts))
     if not len(gaps):
@@ -64,8 +64,8 @@ def uncorrected_offset(estimator: Estimator, asked: bool | None, model: Model) -
     return reason and f"cannot correct the offset: {reason}; cfo_correction: false accepts that"
 
 
-def _pilots_turn(model: Model) -> bool:
-    """Whether the papers' comb turns with the offset from each symbol to the next."""
+def _comb_shows_cfo(model: Model) -> bool:
+    """Whether a fixed pilot comb's phase advances with the CFO from symbol to symbol."""
     waveform = model.waveform
     return bool(
         waveform.has_plain_comb
@@ -76,23 +76,23 @@ def _pilots_turn(model: Model) -> bool:
 
 
 def pilot_phase_cfo(observation: Observation) -> RealArray:
-    """The mean turn of the fitted pilots from symbol to symbol, as an offset: (trial, rx)."""
+    """The CFO (trial, rx) from the mean phase advance of the pilots between symbols."""
     model = observation.model
     powers = model.path_powers.reshape(model.waveform.users, -1)
     prior = powers[..., None] * np.eye(powers.shape[1])
-    turn, last = np.zeros(observation.received.shape[::2], complex), None
+    correlation, last = np.zeros(observation.received.shape[::2], complex), None
     for pilots in read_pilots(observation):
         evidence = pilots.information(model.profile.delays)
         if last is not None:  # the last symbol's channel, matched to this one's pilots
-            turn += (last.conj() * evidence.vector).sum(axis=(2, 3))
+            correlation += (last.conj() * evidence.vector).sum(axis=(2, 3))
         last = transform(shrink(prior, evidence.matrix), evidence.vector)
     if model.oscillator.sharing == "shared":
-        turn[:] = turn.sum(axis=1, keepdims=True)
-    return np.asarray(np.angle(turn) / model.oscillator.phase_step(model.waveform))
+        correlation[:] = correlation.sum(axis=1, keepdims=True)
+    return np.asarray(np.angle(correlation) / model.oscillator.phase_step(model.waveform))
 
 
 class CfoCorrected(Estimator):
-    """Derotates the samples, runs `inner` as if there were no offset, and turns its result back."""
+    """Derotates the samples, runs `inner` as if there were no offset, and re-rotates its result."""
 
     name: str
     inner: Estimator
@@ -101,7 +101,7 @@ class CfoCorrected(Estimator):
         """The two ways of finding the offset have a revision each."""
         if "cfo" in self.secrets():
             return _TOLD_REVISION
-        return self.revision if _pilots_turn(model) else _LIKELIHOOD_REVISION
+        return self.revision if _comb_shows_cfo(model) else _LIKELIHOOD_REVISION
 
     def secrets(self) -> frozenset[Secret]:
         return self.inner.secrets()
@@ -128,7 +128,7 @@ class CfoCorrected(Estimator):
             yield tuple(key for key in keys if not key.startswith(read)), reason + after
 
     def cfo_reach(self, model: Model) -> float:
-        if not _pilots_turn(model):
+        if not _comb_shows_cfo(model):
             return model.oscillator.max or DEFAULT_CFO_RANGE
         return np.pi / model.oscillator.phase_step(model.waveform)
 
@@ -141,9 +141,9 @@ class CfoCorrected(Estimator):
         return COMPLEX_BYTES * samples + self.inner.bytes_per_trial(_without_cfo(model))
 
     def _offsets(self, observation: Observation) -> RealArray:
-        """(trial, rx). Off the papers' comb it is the likeliest offset, which any grid gives."""
+        """(trial, rx). Without a fixed comb it is the maximum-likelihood offset."""
         observation = _whitened(observation) if self.measures_noise() else observation
-        if _pilots_turn(observation.model):
+        if _comb_shows_cfo(observation.model):
             return pilot_phase_cfo(observation)
         symbols = np.flatnonzero(pilots_by_symbol(observation))[:MOST_SYMBOLS]
         found = offsets_from_known(observation, symbols, self.cfo_reach(observation.model))
@@ -154,35 +154,35 @@ class CfoCorrected(Estimator):
             return self.inner.estimate(observation, detector)
         model, waveform = observation.model, observation.model.waveform
         cfo = np.repeat(self._offsets(observation)[:, None], waveform.symbols, axis=1)
-        turns = np.exp(1j * model.oscillator.start_phases(cfo, waveform))
+        rotations = np.exp(1j * model.oscillator.start_phases(cfo, waveform))
         received = observation.received * cfo_ramp(-cfo[:, :1], waveform.subcarriers)
-        received *= turns.conj()[..., None]
+        received *= rotations.conj()[..., None]
         derotated = replace(observation, received=received, model=_without_cfo(model))
         estimate = self.inner.estimate(derotated, detector)
         check_estimate(estimate, derotated, self.name)
 
-        def turned(gains: ComplexArray | None) -> ComplexArray | None:
-            return None if gains is None else gains * turns[..., None, None, None]
+        def rotated(gains: ComplexArray | None) -> ComplexArray | None:
+            return None if gains is None else gains * rotations[..., None, None, None]
 
         if self.measures_noise() and np.ptp(cfo, axis=-1).any():
-            # An interferer keeps its direction only while all antennas are turned alike.
+            # An interferer keeps its direction only while all antennas are derotated alike.
             apart = cfo - cfo.mean(axis=-1, keepdims=True)
             back = np.exp(1j * model.oscillator.start_phases(apart, waveform))[..., None]
             noise = measure_noise(derotated, back * cfo_ramp(apart, waveform.subcarriers))
             estimate = replace(estimate, noise_covariance=noise.covariance[:, None])
         links = estimate.channel.cfo + cfo[..., None]
-        coefficients = estimate.channel.coefficients * turns[..., None, None, None]
+        coefficients = estimate.channel.coefficients * rotations[..., None, None, None]
         return replace(
             estimate,
             channel=replace(estimate.channel, coefficients=coefficients, cfo=links),
-            gains=turned(estimate.gains),
-            predicted_gains=turned(estimate.predicted_gains),
+            gains=rotated(estimate.gains),
+            predicted_gains=rotated(estimate.predicted_gains),
             cfo=links,
         )
 
 
 def _whitened(observation: Observation) -> Observation:
-    """To the model's noise, for the search. Antennas with offsets of their own are not mixed."""
+    """Whiten for the CFO search. Antennas with offsets of their own are not mixed."""
     model = observation.model
     covariance = measure_noise(observation).over(model.waveform.band)
     if model.oscillator.sharing != "shared":

@@ -1,4 +1,4 @@
-"""Detection, and decoding if there is a code, on a channel that an estimator has finished."""
+"""Detection, and decoding if there is a code, on a final channel estimate."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""Symbols whose channel an estimator has finished, as a detector gets them: in white noise."""
+"""The detector's input for a final channel estimate, with the noise whitened."""
 
 from dataclasses import replace
 
@@ -30,15 +30,15 @@ class FinishedSegment:
         if told.steady is not None:
             plain = replace(plain, received=plain.received - told.steady[0, symbols])
         self._impulses = None if told.impulse_gains is None else told.impulse_gains[0, symbols]
-        self._tuning = plain.response.cfo.mean(axis=(1, 2))
-        covariance = told_covariance(told, symbols, self._tuning, model.noise_variance)
+        self._mean_cfo = plain.response.cfo.mean(axis=(1, 2))
+        covariance = told_covariance(told, symbols, self._mean_cfo, model.noise_variance)
         if estimate.noise_covariance is not None:
             covariance = estimate.noise_covariance[0]
             covariance = covariance[symbols] if len(covariance) > 1 else covariance
         self._plain, self._whitener = plain, None
         self._ready = replace(plain, noise_variance=model.noise_variance + error)
         if covariance is not None:
-            spread = abs(plain.response.cfo - self._tuning[:, None, None]).max()
+            spread = abs(plain.response.cfo - self._mean_cfo[:, None, None]).max()
             span = whitened_span(model.waveform, spread)
             roots = _inverse_root(covariance[:, span] if covariance.shape[1] > 1 else covariance)
             floor = model.rx / power(roots).sum(axis=(2, 3)).mean(axis=1)  # keeps the scale
@@ -46,7 +46,7 @@ class FinishedSegment:
             self._ready = replace(
                 plain,
                 received=self._samples(plain.received),
-                response=self._whitener.response(plain.response, self._tuning),
+                response=self._whitener.response(plain.response, self._mean_cfo),
                 noise_variance=floor + error,
             )
         if self._impulses is None:
@@ -57,7 +57,7 @@ class FinishedSegment:
         return self._impulses is not None
 
     def snapshot(self, earlier: Decisions | None) -> Snapshot:
-        """The samples that impulses hit are mended by the earlier decisions."""
+        """Impulses are cancelled with the help of the earlier decisions."""
         if self._impulses is None:
             return self._ready
         plain, decided = self._plain, earlier.mean if earlier else None
@@ -70,11 +70,11 @@ class FinishedSegment:
         return replace(self._ready, received=self._samples(received), noise_variance=noise)
 
     def _samples(self, received: ComplexArray) -> ComplexArray:
-        return self._whitener.samples(received, self._tuning) if self._whitener else received
+        return self._whitener.samples(received, self._mean_cfo) if self._whitener else received
 
 
 def _inverse_root(covariance: ComplexArray) -> ComplexArray:
-    """The loading keeps rounding from making a matrix with a very strong interferer indefinite."""
+    """Diagonal loading keeps the matrix positive definite under a very strong interferer."""
     loading = 1e-14 * np.einsum("bnrr->bnr", covariance).real.max() * np.eye(covariance.shape[-1])
     try:
         return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance + loading)))

@@ -1,4 +1,4 @@
-"""What a genie makes of the disturbances that it is told of, in one trial."""
+"""A genie's interference covariance and impulse cancellation, in one trial."""
 
 import numpy as np
 import scipy
@@ -13,9 +13,9 @@ _NEGLIGIBLE = 1e-3  # of the noise
 
 
 def told_covariance(
-    told: Intrusion, symbols: IntArray, tuning: RealArray, noise_variance: float
+    told: Intrusion, symbols: IntArray, mean_cfo: RealArray, noise_variance: float
 ) -> ComplexArray | None:
-    """(symbol, subcarrier, rx, rx) once each symbol's `tuning` is undone; 1 where they agree."""
+    """(symbol, subcarrier, rx, rx) once each symbol's `mean_cfo` is undone; 1 where they agree."""
     covariance = None
     if told.noise_shares is not None:
         covariance = np.diag(noise_variance * told.noise_shares[0]).astype(complex)[None, None]
@@ -26,18 +26,22 @@ def told_covariance(
     _, rx, cells, terms, size = spectra.shape
     covariance = noise_variance * np.eye(rx) if covariance is None else covariance
     for cell in range(cells):
-        cfo = told.cell_cfo[0, symbols, :, cell, None] - tuning[:, None, None]
+        cfo = told.cell_cfo[0, symbols, :, cell, None] - mean_cfo[:, None, None]
         response = Response(spectra[:, :, cell, None], polynomials(terms, size), cfo)
         early = np.arange(size) < told.cell_cuts[0, cell]
         windows = told.cell_sends[0, symbols, cell][..., None] * np.array([early, ~early])
-        covariance = covariance + _of_cell(response.on_polynomials(), windows, noise_variance)
+        covariance = covariance + _other_cell_covariance(
+            response.on_polynomials(), windows, noise_variance
+        )
     return np.asarray(covariance, complex)
 
 
-def _of_cell(response: Response, windows: np.ndarray, noise_variance: float) -> ComplexArray:
+def _other_cell_covariance(
+    response: Response, windows: np.ndarray, noise_variance: float
+) -> ComplexArray:
     """Each of the windows (symbol, part, sample) holds independent data of unit power.
 
-    A subcarrier's own part is exact. In what leaks, the terms' powers are taken to add.
+    A subcarrier's own part is exact. In the ICI, the basis terms' powers are taken to add.
     """
     spectra, size = response.spectra[:, :, 0], response.basis.shape[1]
     envelopes = response.basis * cfo_ramp(response.cfo[:, 0], size)  # (symbol, term, sample)

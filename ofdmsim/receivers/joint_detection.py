@@ -1,4 +1,4 @@
-"""Users on the same resource blocks, detected together on channels that are finished."""
+"""Users on the same resource blocks, detected jointly on final channel estimates."""
 
 from collections.abc import Sequence
 from dataclasses import replace

@@ -65,7 +65,7 @@ def overlapping(waveforms: Sequence[Waveform]) -> list[list[int]]:
 
 
 def check_joint_detection(receiver: Receiver, models: Sequence[Model]) -> None:
-    """The detector must be able to part the most layers that meet on a subcarrier."""
+    """The detector must be able to separate the most layers that share a subcarrier."""
     for group in overlapping([model.waveform for model in models]):
         if receiver.detector and len(group) > 1:
             model = joint_model([models[index] for index in group])
@@ -115,7 +115,7 @@ def _estimate_in_turn(group: list[User]) -> list[Estimate]:
 
 
 def _cancel(passed: dict[User, Estimate], pending: list[User]) -> list[User]:
-    """Take the passed users out of the others' samples. Returns those for whom that matters."""
+    """Cancel the users whose CRC passed (SIC). Returns the others that gain from it."""
     removed, errors = (
         np.zeros_like(pending[0].observation.received),
         np.zeros(pending[0].waveform.subcarriers),
@@ -136,7 +136,7 @@ def _cancel(passed: dict[User, Estimate], pending: list[User]) -> list[User]:
 
 
 def _signal(estimate: Estimate, symbols: ComplexArray) -> ComplexArray:
-    """What the estimated channel makes of one trial's symbols."""
+    """One trial's received signal, rebuilt from symbols and the estimated channel."""
     sending = np.flatnonzero(symbols[0].any(axis=(1, 2)))
     signal = np.zeros((*estimate.channel.cfo.shape[:3], symbols.shape[-1]), complex)
     signal[:, sending] = estimate.channel[:, sending].response().apply(symbols[:, sending])

@@ -57,7 +57,7 @@ def check_estimate(estimate: object, observation: Observation, name: str) -> Non
 
 
 class CheckedDetector(Detector):
-    """A plug-in detector, whose decisions are checked and whose known cells are restored."""
+    """A plug-in detector, whose decisions are checked and whose pilots are restored."""
 
     name: str
     inner: Detector
@@ -102,4 +102,4 @@ def _expect(who: str, part: str, values: object, axes: dict[str, int]) -> None:
             f"{who} gave {part} of shape {values.shape}; expected ({', '.join(axes)}) = "
             f"{tuple(axes.values())}"
         )
-    require_bounded(who, part, np.tanh(values) if part == "ratios" else values)  # may be certain
+    require_bounded(who, part, np.tanh(values) if part == "ratios" else values)  # LLRs may be inf

@@ -57,7 +57,7 @@ class Receiver:
         )
 
     def believe(self, observation: Observation, truth: Truth) -> Observation:
-        """As the estimator gets it."""
+        """The observation as the estimator gets it: with its genie's knowledge and its beliefs."""
         admitted = self.admit(observation, truth)
         return replace(admitted, model=self.assume.believe(admitted))
 

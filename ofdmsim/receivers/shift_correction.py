@@ -12,14 +12,14 @@ from ofdmsim.records import Estimate, Observation
 
 
 def shift_is_correctable(model: Model, assume: Assume) -> bool:
-    """Whether the receiver believes in a single ray, and its known cells can give the shift."""
+    """Whether the receiver believes in a single ray, and its pilots give the Doppler shift."""
     if assume.fdT is not None or assume.fdT_std or model.oscillator.phase != "continuous":
         return False
     return _single_ray(model) is not None and obstacle(_as_offset(model)) is None
 
 
 class ShiftCorrected(CfoCorrected):
-    """`CfoCorrected` for the sum of the shift and the oscillator's offset."""
+    """`CfoCorrected` for the sum of the Doppler shift and the oscillator's offset."""
 
     def revision_for(self, model: Model) -> int:
         return super().revision_for(_as_offset(model))
@@ -34,7 +34,7 @@ class ShiftCorrected(CfoCorrected):
         found = super().estimate(
             replace(observation, model=_as_offset(observation.model)), detector
         )
-        # The truth counts the shift as part of the gain, so only the whole responses compare.
+        # The truth counts the Doppler shift in the gain, so only the whole responses compare.
         return replace(found, gains=None, predicted_gains=None, cfo=None, predicted_cfo=None)
 
 
@@ -44,7 +44,7 @@ def _single_ray(model: Model) -> Train | None:
 
 
 def _as_offset(model: Model) -> Model:
-    """What remains as fading is the most that the shift can swing in half a frame."""
+    """Model the Doppler shift as a CFO, and its largest change in half a frame as fading."""
     if (train := _single_ray(model)) is None:
         return model
     waveform, oscillator = model.waveform, model.oscillator

@@ -20,7 +20,7 @@ def check_detector(name: str, detector: Detector, model: Model) -> None:
 
 
 def check_estimator(name: str, estimator: Estimator, detects: bool, model: Model) -> None:
-    """Of a built-in one that is not told the data."""
+    """For a built-in estimator that is not data-aided."""
     if model.waveform.embedded_pilot and estimator.reads_grid_pilots:
         raise SettingError(
             f"'{name}' needs pilots on the grid, and frame.embedded_pilot leaves none; use "

@@ -1,4 +1,4 @@
-"""What is worth saying of a scenario that can be run. No receiver could say it for itself."""
+"""Warnings about a valid scenario that no single receiver could give."""
 
 from collections.abc import Iterator
 
@@ -12,7 +12,7 @@ from ofdmsim.receivers.receiver import Receiver
 from ofdmsim.scenario.idle import idle_options
 from ofdmsim.scenario.point import Point
 
-# `qr` cancels ICI but parts streams worse than `ml` does, so neither is the stronger.
+# `qr` cancels ICI but separates streams worse than `ml` does, so neither is the stronger.
 _WEAKER_THAN = {
     "soft_ic": ("qr", "qrd_m", "ml", "lmmse"),
     "ml": ("lmmse",),
@@ -46,7 +46,7 @@ def _missed_offset_of(receiver: Receiver, source: Source) -> str | None:
 
 
 def _untold_interference(point: Point, name: str) -> str | None:
-    """Of a built-in method that trusts the model's noise, which holds no interferer."""
+    """Warn of a built-in method that trusts the model's noise, which holds no interferer."""
     receiver, source = point.receivers[name], point.source
     estimator, chose = receiver.estimator, "interference" in receiver.settings
     knows = chose or "intrusion" in estimator.secrets() or not estimator.needs_statistics()

@@ -57,7 +57,7 @@ class CfoSection(Options):
     max: float | None = Field(None, gt=0, le=MAX_OFFSET)
     """Or drawn uniformly within plus or minus this, for each user and receive antenna."""
     drift: DriftSection | None = None
-    """How the offsets wander from symbol to symbol."""
+    """How the offsets drift from symbol to symbol."""
     phase: PhaseMode = "continuous"
     """`continuous` is a real oscillator; `per_symbol` restarts the phase with each symbol."""
     ramp_hz_per_s: float | None = None
@@ -110,7 +110,7 @@ class CfoSection(Options):
             mask = tr38803(carrier_hz)
         if not (within := mask.structure(waveform).max()) <= _MOST_JITTER:
             raise SettingError(
-                f"turns the phase by {within**0.5:.3g} rad RMS within one symbol, which leaves no "
+                f"moves the phase by {within**0.5:.3g} rad RMS within one symbol, which leaves no "
                 "subcarriers; lower the level, which is in dBc/Hz"
             )
         return mask

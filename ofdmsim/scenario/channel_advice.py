@@ -35,7 +35,7 @@ def reuse_advice(points: Sequence[Point]) -> Iterator[tuple[Key, str]]:
                 continue
             said.add(replay.file.digest)
             intervals = "the intervals hold for this one channel only"
-            if dealing(replay).turn > 1:
+            if dealing(replay).period > 1:
                 units = independent_units(point.scene)
                 intervals = f"the intervals rest on {units} independent groups of trials"
             reuse = f"has stretches for {fresh} of the {trials} trials, so they are reused"

@@ -65,7 +65,7 @@ class TrackSection(Options):
     distance_m: float = Field(ge=0.1, le=1e6)
     """From the track to the heads."""
     heads: int = Field(1, ge=1, le=16)
-    """The nearest so many are heard."""
+    """How many of the nearest heads are received."""
 
 
 class CorrelationSection(Options):
@@ -103,7 +103,7 @@ class ChannelSection(Options):
     correlation: Literal["low", "medium", "high"] | CorrelationSection | None = None
     """Between antennas; they are independent if absent."""
     timing_offset_samples: float | None = None
-    """The receiver's window is late by this much, or early if negative; it is not told."""
+    """The receiver's FFT window is late by this much, or early if negative; it is not told."""
     direction_deg: Degrees | None = None
     """Under CDL, the azimuth of travel: 180 is towards the base station. Drawn if absent."""
     bearing_deg: Degrees | None = None

@@ -38,7 +38,7 @@ def build_format(settings: Settings, known: BoolArray | None = None) -> Format:
     if settings.code is None:
         return Format(waveform)
     if not waveform.data_cells:
-        raise SettingError("the frame has no data cells to carry it", "code")
+        raise SettingError("the frame has no data resource elements to carry it", "code")
     with under("code"):
         sizes = waveform.data_cells, waveform.constellation.bits, waveform.user_tx
         return Format(waveform, chain_at_rate(settings.code.rate, *sizes))

@@ -30,7 +30,7 @@ _NEEDED = {"tone": "frequency_hz", "impulses": "share"}
 
 class InterfererSection(Options):
     kind: Literal["ofdm", "tone", "impulses"]
-    """Another cell's signal on the same numerology, a steady carrier, or sparks."""
+    """Another cell's signal on the same numerology, a steady carrier, or impulse noise."""
     inr_db: float | None = Field(None, ge=-100, le=100)
     """Its power over the thermal noise."""
     sir_db: float | None = Field(None, ge=-100, le=100)

@@ -48,7 +48,7 @@ def _source_bytes(source: Source) -> int:
 
 
 def decoding_bytes(scene: Scene) -> int:
-    """The rounds with the decoder hold all responses, ratios and moments of one trial at a time."""
+    """Iterative decoding holds the responses, LLRs and soft symbols of one trial at a time."""
     first, values = scene.first, 0
     for source in scene.sources.values() if first.chain else ():
         waveform = source.waveform

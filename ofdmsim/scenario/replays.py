@@ -35,7 +35,7 @@ def independent_units(scene: Scene) -> int | None:
     A file that gives every trial the same part is a fixed channel, like any other setting.
     """
     return min(
-        (turn for r in replays(scene).values() if (turn := dealing(r).turn) > 1), default=None
+        (period for r in replays(scene).values() if (period := dealing(r).period) > 1), default=None
     )
 
 
@@ -53,15 +53,15 @@ def deal_stretches(scene: Scene) -> Scene:
     for key, replay in found.items():
         readers = {k: r for k, r in found.items() if r.file.digest == replay.file.digest}
         counts = [reader.waveform.users for reader in readers.values()]
-        length, seat = replay.steps_for(symbols), sum(counts[: list(readers).index(key)])
+        length, first_reader = replay.steps_for(symbols), sum(counts[: list(readers).index(key)])
         cycles, fits = min(r.cycles for r in readers.values()), length <= replay.steps
-        dealt[key] = replay.dealt(length, cycles, sum(counts), seat) if fits else replay
+        dealt[key] = replay.dealt(length, cycles, sum(counts), first_reader) if fits else replay
         _require_enough(dealt[key], symbols, sum(counts), key)
     # Trials that share a part of a larger file must also share one of the smallest.
     units = independent_units(_with_fadings(scene, dealt)) or 1
     for key, replay in dealt.items():
         own = dealing(replay)
-        dealt[key] = replace(replay, dealing=replace(own, turn=own.turn // units * units or 1))
+        dealt[key] = replace(replay, dealing=replace(own, period=own.period // units * units or 1))
     return _with_fadings(scene, dealt)
 
 
@@ -72,7 +72,7 @@ def _require_enough(replay: Replay, symbols: int, readers: int, key: Key) -> Non
             f"its {replay.file.steps} time steps last {lasts_ms:.4g} ms, but a trial with all its "
             f"transmissions lasts {1e3 * symbols * replay.scales.symbol_s:.4g} ms"
         )
-    elif not replay.dealing.turn:
+    elif not replay.dealing.period:
         count = replay.dealing.realisations * replay.dealing.stretches
         fault = f"holds {count} stretch(es) of a trial's length, but {readers} transmitters read it"
     else:

@@ -48,7 +48,7 @@ class Settings(Options):
     frame: FrameSection = Field(default_factory=FrameSection)
     users: UsersSection = Field(default_factory=UsersSection)
     code: CodeSection | None = None
-    """The NR LDPC code over each user's data cells."""
+    """The NR LDPC code over each user's data resource elements."""
     nr: NrSection | None = None
     """Or the 5G NR uplink, which sets the sizes, the grid and the code."""
     wifi: WifiSection | None = None

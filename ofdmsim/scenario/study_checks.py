@@ -38,7 +38,7 @@ def check_study(points: Sequence[Point], sweep: Sweep) -> None:
 
 
 def study_advice(points: Sequence[Point]) -> Iterator[tuple[Key, str]]:
-    """Of a block error rate that the trials are too few to show."""
+    """Warn of a target block error rate that the trials are too few to show."""
     find = points[0].settings.find
     if find and find.metric in ("bler", "residual_bler"):
         blocks = min(most_trials(p.settings.trials) * p.user_count for p in points)

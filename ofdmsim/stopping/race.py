@@ -12,7 +12,7 @@ BEATEN = "beaten"
 
 
 def heats(entrants: int, rule: TrialsSection) -> Iterator[tuple[int, int]]:
-    """How many alternatives are in each heat, and their trials. The last takes at most max / 4."""
+    """The alternatives and trials of each halving round. The last takes at most max / 4."""
     count = min(rule.min, rule.max // 2)
     while entrants > 1:
         yield entrants, count

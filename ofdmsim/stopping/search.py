@@ -108,10 +108,10 @@ class _Curve:
     def window(self, left: int, final: bool) -> list[int]:
         """The two places around the crossing, and those further out that its limits need."""
         window, at = [left, left + 1], self.crossing([left, left + 1]).at
-        doubtful = [place for place in window if not self.is_sure(place)]
-        if not final and any(abs(self.snrs_db[p] - at) > self.find.within_db for p in doubtful):
+        undecided = [place for place in window if not self.is_sure(place)]
+        if not final and any(abs(self.snrs_db[p] - at) > self.find.within_db for p in undecided):
             return window  # the interval is too wide whatever lies further out
-        for place in doubtful:
+        for place in undecided:
             step = -1 if place == left else 1
             while 0 <= place + step < len(self.points) and self._is_open(place):
                 window.append(place := place + step)

@@ -49,7 +49,7 @@ def axis_labels(lengths: Mapping[str, int]) -> dict[str, Array]:
 
 
 def gain_bytes(source: Source) -> int:
-    """Of one symbol's gains, sample by sample."""
+    """The size of one symbol's gains, sample by sample."""
     waveform, paths = source.waveform, source.multipath.profile.paths
     return COMPLEX_BYTES * source.rx * waveform.tx * paths * waveform.subcarriers
 
@@ -129,7 +129,7 @@ def _write_view(
 
 
 def _write_gains(dataset: h5py.Dataset, trial: int, true: Channel, source: Source) -> None:
-    unturned = np.exp(-1j * source.oscillator.start_phases(true.cfo, source.waveform))
-    coefficients = (true.coefficients * unturned[..., None, None])[0]
+    derotation = np.exp(-1j * source.oscillator.start_phases(true.cfo, source.waveform))
+    coefficients = (true.coefficients * derotation[..., None, None])[0]
     for part in chunks(len(coefficients), gain_bytes(source)):
         dataset[trial, part] = (coefficients[part] @ true.basis).astype(dataset.dtype, copy=False)

@@ -1,4 +1,4 @@
-"""The grid of a frames file: who owns each subcarrier, and which cells are known."""
+"""The grid of a frames file: who owns each subcarrier, and where the pilots lie."""
 
 import numpy as np
 
@@ -22,24 +22,24 @@ def read_grid(file: FramesArrays, waveform: Waveform, trials: range) -> Frames:
 
 
 def common_mask(file: FramesArrays) -> BoolArray:
-    """The cells known to every user in every trial: (symbol, stream, position)."""
+    """The resource elements known to every user in every trial: (symbol, stream, position)."""
     waveform = file.source.waveform
     always, ever = np.ones_like(waveform.known), np.zeros_like(waveform.known)
     for trial in range(file.trials):
         frames = read_grid(file, waveform, range(trial, trial + 1))
         for user in range(waveform.users):
-            own = frames.known[0][cells_of(user, frames.owner[0], waveform)]
+            own = frames.known[0][_user_elements(user, frames.owner[0], waveform)]
             always &= own
             ever |= own
     if file.source.chain and (always != ever).any():
         raise InputError(
             f"{file.path}: 'known' differs between users or trials, but with a code every block "
-            "needs the same data cells"
+            "needs the same data resource elements"
         )
     return always
 
 
-def cells_of(user: int, owner: IntArray, waveform: Waveform) -> tuple[slice, slice, Array]:
+def _user_elements(user: int, owner: IntArray, waveform: Waveform) -> tuple[slice, slice, Array]:
     """The index of a user's (symbol, stream, position) in one trial's (symbol, tx, subcarrier)."""
     antennas = slice(user * waveform.user_tx, (user + 1) * waveform.user_tx)
     return slice(None), antennas, np.flatnonzero(owner == user)
@@ -66,11 +66,11 @@ def _owners(file: FramesArrays, waveform: Waveform, symbols: ComplexArray) -> In
 def _of_standard(file: FramesArrays, waveform: Waveform, given: Frames) -> Frames:
     """The standard's own pilots. The file may leave any of them out, but not contradict them."""
     assert waveform.pattern and waveform.pattern.symbols is not None
-    cells, shape = cells_of(0, given.owner[0], waveform), given.symbols.shape
+    elements, shape = _user_elements(0, given.owner[0], waveform), given.symbols.shape
     known, pilots = np.zeros(shape[1:], bool), np.zeros(shape[1:], complex)
-    known[cells], pilots[cells] = waveform.known, waveform.pattern.symbols[0]
+    known[elements], pilots[elements] = waveform.known, waveform.pattern.symbols[0]
     faults = {
-        "'known' marks a data cell": given.known & ~known,
+        "'known' marks a data resource element": given.known & ~known,
         "'symbols' has another pilot": (
             known & (given.symbols != 0) & (abs(given.symbols - pilots) > ROUNDING)
         ),

@@ -23,7 +23,7 @@ def read_views(files: Sequence[FramesArrays], trials: range) -> list[tuple[Obser
     """Some trials of a file, as each source sees them."""
     received, told = files[0].read("received", trials), files[0].read_intrusion(trials)
     views = (_read_view(file, received, trials) for file in files)
-    return [(seen, replace(true, intrusion=told)) for seen, true in views]
+    return [(observation, replace(truth, intrusion=told)) for observation, truth in views]
 
 
 def _read_view(

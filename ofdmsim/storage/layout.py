@@ -23,7 +23,7 @@ _OF_THE_RUN = ("trials", "find", "receivers", "bounds")  # no trial's figures de
 
 @dataclass(frozen=True)
 class Cell:
-    """One receiver or bound at one point."""
+    """One entry of the results' table: a receiver or bound at one sweep point."""
 
     point: int
     receiver: int

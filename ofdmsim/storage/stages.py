@@ -17,7 +17,7 @@ REVISIONS = {
     "multiuser": 2,  # joint detection and cancellation of NR users
     "assume": 1,  # a receiver's beliefs, with its estimates of timing and delays
     "soft_output": 2,  # the LLRs and soft symbols that the detectors have in common
-    "despreading": 1,  # the equalisers, and their turns with the demapper
+    "despreading": 1,  # the equalisers, and their iterations with the demapper
     "decoder_loop": 2,  # the rounds of detector and decoder, and HARQ
     "ldpc_decoder": 2,
     "convolutional_decoder": 1,

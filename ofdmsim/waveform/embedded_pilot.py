@@ -17,7 +17,7 @@ class EmbeddedPilot:
         return antennas * (self.guard + 1) + self.guard
 
     def delay_bins(self, antennas: int, size: int) -> IntArray:
-        """Of each antenna's impulse. They lie in the middle of the symbol, at Doppler bin 0."""
+        """The delay bin of each antenna's impulse. They are centred, at Doppler bin 0."""
         first = (size - self.width(antennas)) // 2 + self.guard
         return first + (self.guard + 1) * np.arange(antennas)
 

@@ -1,7 +1,7 @@
-"""The resource grid: which user owns each subcarrier, and which cells are known.
+"""The resource grid: which user owns each subcarrier, and where the pilots lie.
 
-A cell is data, a known symbol (0 counts), or unused. A position counts along a user's own
-subcarriers, and a stream is one of its antennas.
+A resource element is data, a known symbol (0 counts), or unused. A position counts along a user's
+own subcarriers, and a stream is one of its antennas.
 """
 
 from dataclasses import dataclass, replace
@@ -23,7 +23,7 @@ UNUSED = -1
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """Known cells that a standard or a frames file lays down, in place of training and comb."""
+    """The pilot pattern of a standard or a frames file, in place of training and comb."""
 
     known: BoolArray  # (symbol, stream, position)
     symbols: ComplexArray | None = None  # (transmission, symbol, stream, position), 0 on data
@@ -48,8 +48,8 @@ class Waveform:
     pilot_symbols: tuple[int, ...] | None = None  # those that carry the comb; None is all
     pilot_shift: int = 0  # positions by which it moves from one of them to the next
     pattern: Pattern | None = None
-    spreading: Spreading | None = None  # of the data, around the known cells
-    embedded_pilot: EmbeddedPilot | None = None  # if so, the known cells are spread with the data
+    spreading: Spreading | None = None  # of the data, around the pilots
+    embedded_pilot: EmbeddedPilot | None = None  # if so, the pilots are spread with the data
 
     @property
     def tx(self) -> int:
@@ -72,7 +72,7 @@ class Waveform:
 
     @cached_property
     def known(self) -> BoolArray:
-        """Each user's known cells: (symbol, stream, position)."""
+        """Each user's known resource elements: (symbol, stream, position)."""
         if self.pattern:
             known = self.pattern.known.copy()
         else:
@@ -89,8 +89,8 @@ class Waveform:
         comb = np.array(self.pilot_positions, int)
         after_training = [symbol for symbol in carriers if symbol >= self.training_symbols]
         return {
-            symbol: (comb + turn * self.pilot_shift) % self.user_subcarriers
-            for turn, symbol in enumerate(after_training)
+            symbol: (comb + index * self.pilot_shift) % self.user_subcarriers
+            for index, symbol in enumerate(after_training)
         }
 
     @cached_property
@@ -100,7 +100,7 @@ class Waveform:
 
     @property
     def first_pilot_symbol(self) -> int:
-        """Where a tracker can start."""
+        """The first symbol with pilots or training, where a tracker can start."""
         return int(np.argmax(self.pilot_counts > 0))
 
     @property
@@ -110,12 +110,12 @@ class Waveform:
 
     @cached_property
     def data_subcarriers(self) -> int:
-        """Of one user, in its fullest symbol; 0 when the frame carries no data."""
+        """The most data subcarriers that one user has in a symbol; 0 without data."""
         return self.user_subcarriers - int(self.pilot_counts.min())
 
     @property
     def data_cells(self) -> int:
-        """Of one user, over the frame."""
+        """The number of one user's data resource elements in a frame."""
         return int(self.known.size - self.known.sum())
 
     @property
@@ -163,7 +163,7 @@ class Waveform:
 
     @property
     def mirrored_share(self) -> float:
-        """Of the filled subcarriers, those whose mirror image about the carrier is filled too."""
+        """The share of the occupied subcarriers whose I/Q image is occupied too."""
         filled = self.filled()
         return float(np.roll(np.flip(filled), 1)[filled].mean())
 
@@ -172,11 +172,11 @@ class Waveform:
         return np.asarray(owner[..., None, :] == self.user_of_tx[:, None])
 
     def spread_elements(self, data: BoolArray, owner: IntArray) -> BoolArray:
-        """Those that depend on the data (..., tx, subcarrier), for owners (..., subcarrier)."""
+        """The resource elements (..., tx, subcarrier) that depend on the data."""
         return np.broadcast_to(self.occupied(owner), data.shape) if self.embedded_pilot else data
 
     def with_pattern(self, pattern: Pattern) -> "Waveform":
-        """The same band and users, with other known cells."""
+        """The same band and users, with another pilot pattern."""
         training = int(np.cumprod(pattern.known.all(axis=(1, 2))).sum())
         return replace(self, training_symbols=training, pilot_positions=(), pattern=pattern)
 

@@ -14,7 +14,7 @@ class Precoder:
 
     @cached_property
     def weights(self) -> ComplexArray:
-        """The same, with unit energy on each antenna that sends."""
+        """The matrix, scaled to unit energy on each antenna that sends."""
         return np.asarray(self.matrix / np.sqrt(power(self.matrix).sum(axis=1).max()))
 
     @property

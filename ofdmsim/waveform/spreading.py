@@ -36,23 +36,23 @@ class Dft:
 
 @dataclass(frozen=True)
 class RotatedDft:
-    """DFT-s-OFDM of pi/2-BPSK: real symbols are turned by 45 and 135 degrees in turn."""
+    """DFT-s-OFDM of pi/2-BPSK: real symbols are rotated alternately by 45 and 135 degrees."""
 
     across_symbols: ClassVar[bool] = False
 
     def spread(self, symbols: ComplexArray) -> ComplexArray:
-        return Dft().spread(symbols * self._turns(symbols))
+        return Dft().spread(symbols * self._rotations(symbols))
 
     def despread(self, elements: ComplexArray) -> ComplexArray:
-        return np.asarray(Dft().despread(elements) * self._turns(elements).conj())
+        return np.asarray(Dft().despread(elements) * self._rotations(elements).conj())
 
-    def _turns(self, like: ComplexArray) -> ComplexArray:
+    def _rotations(self, like: ComplexArray) -> ComplexArray:
         return np.resize(np.array([1 + 1j, -1 + 1j], like.dtype), like.shape[-1]) / 2**0.5
 
 
 @dataclass(frozen=True)
 class Otfs:
-    """With a prefix on each symbol. The QAM symbols' axes are (Doppler bin, delay bin)."""
+    """OTFS with a prefix on each symbol. The QAM symbols' axes are (Doppler bin, delay bin)."""
 
     across_symbols: ClassVar[bool] = True
 
@@ -83,8 +83,8 @@ class Afdm:
         size = like.shape[-1]
         c1 = 1.5 / size if self.c1 is None else self.c1
         c2 = 2**0.5 / size**2 if self.c2 is None else self.c2
-        turns = np.outer([c1, c2], np.arange(size) ** 2)
-        chirps: ComplexArray = np.exp(2j * np.pi * turns)
+        cycles = np.outer([c1, c2], np.arange(size) ** 2)
+        chirps: ComplexArray = np.exp(2j * np.pi * cycles)
         return chirps.astype(like.dtype)
 
 

@@ -9,7 +9,7 @@ from ofdmsim.waveform.spreading import Spreading
 
 
 class SpreadingBlocks:
-    """Of one trial's arrays (symbol, antenna, subcarrier). What lies in no block is left alone.
+    """Spreads one trial's arrays (symbol, antenna, subcarrier), leaving the rest unchanged.
 
     A block holds one antenna's data in the symbols where its user has the same number of them.
     Without a spreading there are no blocks.

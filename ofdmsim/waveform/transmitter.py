@@ -15,7 +15,7 @@ _QPSK = Constellation(2)
 
 @dataclass(frozen=True)
 class Frames:
-    """Ahead of any spreading."""
+    """The transmitted grids, ahead of any spreading."""
 
     symbols: ComplexArray  # (trial, symbol, tx, subcarrier), 0 off a user's subcarriers
     known: BoolArray  # (trial, symbol, tx, subcarrier): training and pilots
@@ -36,10 +36,10 @@ class Frames:
 def transmit(
     waveform: Waveform, streams: Streams, coded: BitArray | None = None, transmission: int = 0
 ) -> Frames:
-    """The data cells carry `coded` (trial, user, bit), or else random bits."""
+    """The data resource elements carry `coded` (trial, user, bit), or else random bits."""
     trials = len(streams.trials)
     shape = (waveform.symbols, waveform.tx, waveform.subcarriers)
-    # Every cell draws both a datum and a pilot, so that moving the pilots changes nothing else.
+    # Each resource element draws both data and a pilot, so moving the pilots changes nothing else.
     if coded is None:
         data = streams.draw("data", lambda g: g.integers(256, size=shape, dtype=np.uint8))
     fixed = waveform.pattern.symbols if waveform.pattern else None
@@ -73,7 +73,7 @@ def transmit(
 
 
 def _pilots(waveform: Waveform, drawn: IntArray) -> ComplexArray:
-    """A user's training and pilots (symbol, stream, position), from a QPSK label for each cell."""
+    """A user's training and pilots (symbol, stream, position), from random QPSK labels."""
     values = _QPSK.points[drawn]
     if waveform.pilot_sequence == "orthogonal":
         training = values[: waveform.training_symbols]
@@ -87,5 +87,5 @@ def _pilots(waveform: Waveform, drawn: IntArray) -> ComplexArray:
 
 def _phase_shifts(antennas: int, pilots: int) -> ComplexArray:
     """exp(-j 2 pi p t / tx): each antenna's channel appears at its own range of delays."""
-    turns = np.outer(np.arange(antennas), np.arange(pilots)) / antennas
-    return np.asarray(np.exp(-2j * np.pi * turns))
+    cycles = np.outer(np.arange(antennas), np.arange(pilots)) / antennas
+    return np.asarray(np.exp(-2j * np.pi * cycles))

@@ -127,7 +127,7 @@ def test_a_stretch_is_shared_only_within_a_unit(realisations, stretches, readers
             realisation, stretch = place = dealing.place(trial, reader)
             assert realisation < realisations and stretch < stretches
             assert place not in owners or trial >= dealing.fresh_trials
-            owner = trial % dealing.turn, reader
+            owner = trial % dealing.period, reader
             assert owners.setdefault(place, owner) == owner
     assert len(Counter(realisation for realisation, _ in owners)) > realisations - readers
 
@@ -138,7 +138,7 @@ def test_the_smallest_of_several_files_sets_the_units(tmp_path):
 
     cell = {"kind": "ofdm", "inr_db": 0, "channel": file("v6.mat", 4)}
     scene = point(LINK, {"channel": file("plain.npz", 10), "interferers.x": cell}).scene
-    assert independent_units(scene) == 4 and scene.first.multipath.fading.dealing.turn == 8
+    assert independent_units(scene) == 4 and scene.first.multipath.fading.dealing.period == 8
 
 
 @pytest.mark.parametrize(("count", "said"), [(10, "rest on 10 independent"), (1, "one channel")])

@@ -70,7 +70,7 @@ def test_a_passing_checksum_is_not_enough_and_no_payload_gives_no_bler(cli):
     assert read("detected/crc_ok", "out.h5").all()
 
 
-def test_a_standards_empty_cells_need_no_mark_but_its_grid_must_be_the_files(cli):
+def test_a_standards_empty_elements_need_no_mark_but_its_grid_must_be_the_files(cli):
     generate(cli, NR)
     sent = read("symbols") != 0
     assert (read("known") > sent[0]).any()
@@ -79,7 +79,7 @@ def test_a_standards_empty_cells_need_no_mark_but_its_grid_must_be_the_files(cli
     assert_as_run(NR)
     for change, message in [
         ("nr.slot=1", "'symbols' has another pilot at symbol 2"),
-        ("nr.dmrs.additional_position=0", "'known' marks a data cell at symbol 11"),
+        ("nr.dmrs.additional_position=0", "'known' marks a data resource element at symbol 11"),
         ("nr.mcs=11", "'payload' has shape"),
     ]:
         refused = cli(*RECEIVE, "--force", "--set", change)

@@ -17,13 +17,13 @@ class Dealing:
     realisations: int
     stretches: int  # in a realisation
     pieces: int  # the parts of a realisation
-    turn: int  # the parts of one transmitter; trials so many apart meet the same one
+    period: int  # the parts of one transmitter; trials so many apart meet the same one
 
     @classmethod
     def of(cls, realisations: int, stretches: int, cycles: float, transmitters: int) -> Self:
         """`cycles` is a realisation's length times its RMS Doppler frequency.
 
-        `turn` is 0 if the file is too short for so many transmitters.
+        `period` is 0 if the file is too short for so many transmitters.
         """
         pieces = 1
         if realisations < _FEWEST_REALISATIONS:  # a piece must outlast the channel's memory
@@ -34,11 +34,11 @@ class Dealing:
     @property
     def fresh_trials(self) -> int:
         """How many trials pass before a stretch is used again."""
-        return self.turn * (self.stretches // self.pieces)
+        return self.period * (self.stretches // self.pieces)
 
     def place(self, trial: int, transmitter: int) -> tuple[int, int]:
         """A realisation, and a stretch in it."""
-        visit, part = divmod(trial, self.turn)
-        piece, realisation = divmod(part + transmitter * self.turn, self.realisations)
+        visit, part = divmod(trial, self.period)
+        piece, realisation = divmod(part + transmitter * self.period, self.realisations)
         first, stop = (self.stretches * p // self.pieces for p in (piece, piece + 1))
         return realisation, first + visit % (stop - first)

@@ -11,7 +11,7 @@ _TIE_BREAK = 0.1
 
 
 class Autocorrelation:
-    """Of gains over time.
+    """The autocorrelation of the gains over time.
 
     A record may be shorter than one Doppler cycle, which no periodogram resolves. So lines of
     non-negative power are fitted to the autocorrelation.
@@ -50,7 +50,7 @@ class Autocorrelation:
 
 
 class Shifts:
-    """Of rays that state theirs, from 0 to 0.5."""
+    """The Doppler spectrum of rays that state their shifts, from 0 to 0.5."""
 
     def __init__(self) -> None:
         self._powers, self._moments = np.zeros((2, len(_GRID) + 1))

@@ -13,7 +13,7 @@ from ofdmsim.errors import SettingError
 
 Axes = tuple[str, ...]
 AXES = REALISATION, RX, TX, PATH, TIME = ("realisation", "rx", "tx", "path", "time")
-# What a path's delay or shift may differ by.
+# What a path's delay or Doppler shift may differ by.
 _PER_PATH = ((PATH,), (REALISATION, PATH), (REALISATION, RX, TX, PATH))
 
 

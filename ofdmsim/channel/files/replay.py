@@ -35,7 +35,7 @@ class Replay:
     shares: RealArray  # (path,): the profile's powers, by which the gains will be scaled again
     length: int = 1  # of a stretch, in steps
     dealing: Dealing | None = None
-    seat: int = 0  # the number of its first transmitter, among all that read the file
+    first_reader: int = 0  # its first transmitter's index among all that read the file
 
     @property
     def steps(self) -> int:
@@ -54,10 +54,12 @@ class Replay:
         frequencies, powers = self.survey.lines
         return self.steps * float(np.sqrt(powers @ frequencies**2))
 
-    def dealt(self, length: int, cycles: float, transmitters: int = 1, seat: int = 0) -> Self:
+    def dealt(
+        self, length: int, cycles: float, transmitters: int = 1, first_reader: int = 0
+    ) -> Self:
         """Cut into stretches of `length` steps. A file's readers must give the same `cycles`."""
         dealing = Dealing.of(self.file.realisations, self.steps // length, cycles, transmitters)
-        return replace(self, length=length, dealing=dealing, seat=seat)
+        return replace(self, length=length, dealing=dealing, first_reader=first_reader)
 
     def description(self) -> str:
         file, (rx, tx, paths) = self.file, self.file.shape
@@ -77,7 +79,7 @@ class Replay:
         for row, trial in enumerate(streams.trials):
             for user in range(links.users):
                 own = slice(user * links.user_tx, (user + 1) * links.user_tx)
-                realisation, index = self.dealing.place(trial, self.seat + user)
+                realisation, index = self.dealing.place(trial, self.first_reader + user)
                 gains[row, :, :, own] = self._gains(realisation, index * self.length, stretch)
                 if self.survey.delays_s is None:
                     delays[row, :, own] = self._delays(realisation)
@@ -113,14 +115,14 @@ class Replay:
         return (*zip((min(0.5, edge) for edge in edges), (1.0, 1e-3), strict=True), (0.5, 1e-10))
 
     def _shifts(self, realisation: int) -> RealArray:
-        """(rx, tx, path, 1), in cycles per symbol. A path without power may have any number."""
+        """Doppler shifts (rx, tx, path, 1), in cycles per symbol. A silent path may have any."""
         if self.file.dopplers is None:
             return np.zeros((1, 1, len(self.paths), 1))
         hertz = self.file.dopplers.read(realisation, 1, self.file.tx)[0][:, :, self.paths]
         return np.where(np.isfinite(hertz), hertz.astype(float) * self.scales.symbol_s, 0.0)
 
     def _delays(self, realisation: int) -> RealArray:
-        """(rx, tx, path), in samples. Likewise."""
+        """(rx, tx, path), in samples. A path without power may have any."""
         seconds = self.file.delays.read(realisation, 1, self.file.tx)[0][:, :, self.paths, 0]
         valid = (seconds >= 0) & (seconds <= self.scales.symbol_s)
         return np.where(valid, seconds.astype(float) * self.waveform.sample_rate_hz, 0.0)

@@ -22,7 +22,7 @@ class Scales:
     """What a link needs of a file."""
 
     stride: int  # only every so many of the time steps are used
-    step_s: float  # between those; for rays with shifts, any time in which none turns by half
+    step_s: float  # between those; for rays, any time under half a Doppler cycle
     tap_s: float  # between the taps of the mean profile
     symbol_s: float  # no delay may be longer
     levelled: bool  # whether weak and strong parts of the file count alike
