@@ -37,14 +37,15 @@ decode(short)
 print(json.dumps([decode(path) for path in [short] * 4 + [long] + [short] * 4]))
 """
 _SEARCHING = """
+from ofdmsim import load_scenario
 from ofdmsim.arrays import keep_heap
-from ofdmsim.offline.setup import set_up
+from ofdmsim.recordings.air_of import air_of
 from ofdmsim.recordings.baseband import basebands
 from ofdmsim.recordings.opening import open_recording
 
 def prepare(scenario, path, rate_hz, channels, slots):
     keep_heap()
-    air = set_up(scenario, None, None, channels).air
+    air = air_of(load_scenario(scenario | {"snr_db": 20, "channel": {"fdT": 0}}).points[0])
     recording = open_recording(path, "cf32_le", rate_hz, channels)
     (band,) = basebands(recording, rate_hz, air.edge_hz, None)
 
