@@ -19,9 +19,9 @@ from ofdmsim.inference.pilots import require_known_symbols
 from ofdmsim.inference.rounds import detect
 from ofdmsim.inference.shared_slot import SharedSlot
 from ofdmsim.inference.turbo import constants, frame
-from ofdmsim.inference.turbo.outcome import TRACES, join, outcome
+from ofdmsim.inference.turbo.estimates import TRACES, join, window_estimate
 from ofdmsim.inference.turbo.search.hypotheses import TERM_POWERS
-from ofdmsim.inference.turbo.smoother.statistics import delay_grid
+from ofdmsim.inference.turbo.smoother.prior import delay_grid
 from ofdmsim.inference.turbo.source import SourceConfig, source_configs
 from ofdmsim.inference.turbo.window import Window
 from ofdmsim.records import Estimate, Observation
@@ -101,8 +101,8 @@ class Turbo(ServesSharedSlots):
         # The first fit has a Gram matrix over every plausible delay, for each symbol with pilots.
         modes = len(delay_grid(waveform)) // constants.DELAYS_PER_LOBE
         modes = min(modes, model.profile.paths) if self.needs_statistics() else modes
-        heard = min(self._length(model), int(np.count_nonzero(waveform.pilot_counts)))
-        grams = heard * (len(TERM_POWERS) * waveform.user_tx * modes) ** 2
+        with_pilots = min(self._length(model), int(np.count_nonzero(waveform.pilot_counts)))
+        grams = with_pilots * (len(TERM_POWERS) * waveform.user_tx * modes) ** 2
         return COMPLEX_BYTES * (_TYPICAL_TERMS * waveform.symbols * links + grams)
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
@@ -122,7 +122,7 @@ class Turbo(ServesSharedSlots):
         blocks = zip(slot.by_user(decided), decoders.payloads, decoders.crc_ok, strict=True)
         return [
             replace(
-                join([outcome(window, scale, layers) for window in windows], axis=1),
+                join([window_estimate(window, scale, layers) for window in windows], axis=1),
                 symbols=symbols,
                 payload=payload[None, None],
                 crc_ok=np.array([[passed]]),
@@ -132,31 +132,33 @@ class Turbo(ServesSharedSlots):
 
     def _receive(self, observation: Observation, detector: Detector | None) -> Estimate:
         scale = _scale_of(observation)
-        seen = _scaled(observation, scale)
-        configs, teacher = source_configs(seen), detector and WithMoments(inner=detector)
-        schedule = self._schedule(seen)
-        if seen.decoders and teacher:
-            decoders = Decoders.of(seen)
-            windows, decided = _decode(seen, configs, schedule, teacher, decoders, seen.decided)
+        scaled = _scaled(observation, scale)
+        configs, soft_detector = source_configs(scaled), detector and WithMoments(inner=detector)
+        schedule = self._schedule(scaled)
+        if scaled.decoders and soft_detector:
+            decoders = Decoders.of(scaled)
+            windows, decided = _decode(
+                scaled, configs, schedule, soft_detector, decoders, scaled.decided
+            )
             return replace(
-                join([outcome(window, scale) for window in windows], axis=1),
+                join([window_estimate(window, scale) for window in windows], axis=1),
                 symbols=decided,
                 payload=np.array([decoders.payloads]),
                 crc_ok=decoders.crc_ok[None],
             )
-        symbols, parts = seen.symbols.astype(np.complex64), {}
-        for window, last in frame.settled_windows(seen, configs, schedule, teacher):
+        symbols, parts = scaled.symbols.astype(np.complex64), {}
+        for window, last in frame.settled_windows(scaled, configs, schedule, soft_detector):
             if detector and len(window.detected):
                 decided = detector.detect(replace(window.snapshot(last), earlier=last)).symbols
                 symbols[0, window.detected[window.kept]] = decided[window.kept]
-            parts[window.inputs.kept.start] = outcome(window, scale)
+            parts[window.inputs.kept.start] = window_estimate(window, scale)
         return replace(join([parts[start] for start in sorted(parts)], axis=1), symbols=symbols)
 
-    def _schedule(self, seen: Observation, widest: float = np.inf) -> frame.Schedule:
+    def _schedule(self, observation: Observation, widest: float = np.inf) -> frame.Schedule:
         """`widest` limits the search for offsets, unless `cfo_range` is given."""
-        limit = self.cfo_range or min(self.cfo_reach(seen.model), widest)
-        limit = min(limit, seen.model.waveform.subcarriers / 2)
-        length = self._length(seen.model)
+        limit = self.cfo_range or min(self.cfo_reach(observation.model), widest)
+        limit = min(limit, observation.model.waveform.subcarriers / 2)
+        length = self._length(observation.model)
         return frame.Schedule(length, limit, not self.needs_statistics(), self.iterations)
 
     def _length(self, model: Model) -> int:
@@ -165,7 +167,7 @@ class Turbo(ServesSharedSlots):
 
 
 def _decode(
-    seen: Observation,
+    observation: Observation,
     configs: list[SourceConfig],
     schedule: frame.Schedule,
     detector: Detector,
@@ -174,14 +176,14 @@ def _decode(
 ) -> tuple[list[Window], ComplexArray]:
     """The last windows, and the decisions that they give without the decoders' help."""
     unaided = Decoders([], decoders.priors.copy(), 1)
-    windows = frame.decode(seen, configs, schedule, detector, decoders)
-    # A block may pass before its data have taught the channel anything.
-    wanted = seen.wanted_traces or seen.wants(*_OF_THE_LAST_CHANNEL)
+    windows = frame.decode(observation, configs, schedule, detector, decoders)
+    # A block may pass before the channel has been fitted to its data.
+    wanted = observation.wanted_traces or observation.wants(*_OF_THE_LAST_CHANNEL)
     if wanted and schedule.iterations and decoders.confirm():
-        sent = seen.spread(decide(decoders.priors))[0]
-        windows = [frame.confirm(window, sent) for window in windows]
+        sent = observation.spread(decide(decoders.priors))[0]
+        windows = [frame.refit_on_decoded(window, sent) for window in windows]
     for window in windows:
-        if len(window.detected) and seen.wants("ber"):
+        if len(window.detected) and observation.wants("ber"):
             detect(window, detector, unaided, None)
     return windows, decide(unaided.llrs)
 

@@ -26,8 +26,8 @@ def test_the_gradient_has_mean_zero_at_the_true_channel_at_any_snr(noise):
     )
     naive = residual[:, :, None] * found.mean[:, None].conj() / noise
 
-    def in_standard_errors(slopes):
-        return (abs(slopes.mean(axis=-1)) / slopes.std(axis=-1) * np.sqrt(count)).max()
+    def in_standard_errors(gradients):
+        return (abs(gradients.mean(axis=-1)) / gradients.std(axis=-1) * np.sqrt(count)).max()
 
     assert in_standard_errors(naive - correction) < 4 < in_standard_errors(naive)
     exact = (abs(naive - correction) ** 2).sum(axis=(1, 2)) * noise**2

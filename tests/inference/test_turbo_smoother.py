@@ -12,7 +12,7 @@ from ofdmsim.inference.turbo.frame import cut_windows
 from ofdmsim.inference.turbo.smoother.basis import Directions, choose_bases
 from ofdmsim.inference.turbo.smoother.grams import Grams
 from ofdmsim.inference.turbo.smoother.likelihood import Scores
-from ofdmsim.inference.turbo.smoother.statistics import ChannelPrior, doppler_atoms
+from ofdmsim.inference.turbo.smoother.prior import ChannelPrior, doppler_atoms
 from ofdmsim.inference.turbo.smoother.step import blend, step_tile
 from ofdmsim.inference.turbo.smoother.tiles import cut_tiles
 from ofdmsim.streams import complex_normal
@@ -29,10 +29,10 @@ class Problem:
         atoms = doppler_atoms(SYMBOLS, size, size + 4)
         doppler = np.pad(abs(atoms.shifts) < 0.15, (0, len(atoms.shapes) - len(atoms.shifts)))
         delays, powers = np.array([0, 1.3, 2.9]), np.array([0.6, 0.3, 0.1])
-        statistics = ChannelPrior(delays, powers, atoms, doppler / doppler.sum())
+        prior = ChannelPrior(delays, powers, atoms, doppler / doppler.sum())
         (self.tile,) = cut_tiles(np.arange(size), np.arange(size), size)
         self.directions = Directions.of(antennas, precision, RX)
-        bases = choose_bases(statistics, [self.tile], STREAMS, NOISE, self.directions.gains, False)
+        bases = choose_bases(prior, [self.tile], STREAMS, NOISE, self.directions.gains, False)
         self.basis = bases[self.tile.shape]
         self.sent = np.exp(2j * np.pi * self.random.random((SYMBOLS, STREAMS, size)))
         self.received = complex_normal(self.random, (SYMBOLS, RX, size))
@@ -98,7 +98,7 @@ def test_in_coloured_noise_conjugate_gradients_reach_the_dense_posterior_mean(mo
 
 def test_on_many_subcarriers_the_expected_information_is_near_the_exact_one():
     problem = Problem(size=256)
-    data = replace(problem.scores, pivotal=np.zeros(SYMBOLS, bool))
+    data = replace(problem.scores, needs_exact=np.zeros(SYMBOLS, bool))
     exact, expected = (Grams.of(problem.tile, problem.basis, s) for s in (problem.scores, data))
     assert len(exact.symbols) == SYMBOLS and not len(expected.symbols)
     ratio = np.linalg.solve(*(own.of_weights(problem.basis) for own in (expected, exact)))

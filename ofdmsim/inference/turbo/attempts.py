@@ -1,4 +1,4 @@
-"""A window's rounds without a decoder, and further attempts where it may have locked wrongly."""
+"""A window's rounds without a decoder, with restarts where it may have locked falsely."""
 
 from dataclasses import replace
 
@@ -7,8 +7,8 @@ import numpy as np
 from ofdmsim.detectors.interface import Decisions, Detector
 from ofdmsim.inference.rounds import take_rounds
 from ofdmsim.inference.turbo import constants
+from ofdmsim.inference.turbo.exact_delays import with_exact_delays
 from ofdmsim.inference.turbo.scoring import score
-from ofdmsim.inference.turbo.sharpening import with_exact_delays
 from ofdmsim.inference.turbo.steps import first_step, refine
 from ofdmsim.inference.turbo.window import SoftSymbols, Window
 
@@ -16,10 +16,11 @@ from ofdmsim.inference.turbo.window import SoftSymbols, Window
 def settle(
     window: Window, detector: Detector | None, iterations: int
 ) -> tuple[Window, Decisions | None]:
-    """Where pilots are few, only the data tell a delay from its aliases.
+    """Take the rounds, and restart the first window if its pilots gave it a poor start.
 
-    By then part of the band may have locked on a wrong guess. So the first window starts again
-    from the statistics that it has learnt, and the best attempt is kept.
+    Where pilots are few, only the data tell a delay from its aliases. By then part of the band may
+    have locked on wrong decisions. So the window starts again from the prior that it has learnt,
+    and the attempt with the lowest AIC is kept.
     """
     if not (detector and iterations and len(window.detected)):
         return window, None
@@ -30,19 +31,19 @@ def settle(
 
     best = attempt(window)
     poor_start = window.errors.min() > constants.POOR_START * window.noise.variance
-    fits_paths = constants.EXACT_DELAYS and not window.inputs.seen.decoders and _could_gain(best[0])
+    fits_paths = constants.EXACT_DELAYS and not window.inputs.coded and _could_gain(best[0])
     if window.inputs.learns and not window.symbols.admitted.any() and (poor_start or fits_paths):
         for _ in range(constants.RESTARTS):
-            again = attempt(afresh(window, best[0], fits_paths))
-            gain = _cost(best[0]) - _cost(again[0])
+            again = attempt(restart(window, best[0], fits_paths))
+            gain = _aic(best[0]) - _aic(again[0])
             best = again if gain > 0 else best
             if gain < constants.WORTHWHILE:
                 break
     return best
 
 
-def afresh(opened: Window, window: Window, fits_paths: bool) -> Window:
-    """With what it has learnt of the statistics, but with no decisions.
+def restart(opened: Window, window: Window, fits_paths: bool) -> Window:
+    """The window with its learnt priors, but with no decisions.
 
     Wrong decisions leave a coloured residual, so the noise has the colour that the pilots gave it.
     """
@@ -65,8 +66,8 @@ def _could_gain(window: Window) -> bool:
     )
 
 
-def _cost(window: Window) -> float:
-    """Akaike's criterion for each resource element: how badly it fits, with how many weights."""
+def _aic(window: Window) -> float:
+    """Akaike's information criterion, per resource element."""
     waveform, noise = window.inputs.waveform, window.noise
     elements = len(noise.excess) * waveform.users * waveform.user_subcarriers
     freedom = sum(source.fit.freedom for source in window.sources)

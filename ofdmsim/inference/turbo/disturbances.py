@@ -43,33 +43,33 @@ def without_outliers(
 def review_colour(window: Window, residual: ComplexArray, review: bool) -> Window:
     """Renew the noise's covariance. Only a review tests whether it is needed at all."""
     noise = window.noise
-    # A channel that is still on its way leaves a residual that looks like interference.
-    on_its_way = window.symbols.admitted.any() and window.move > constants.COLOUR_MOVE
-    if not noise.colour and (on_its_way or not review):
+    # A channel that has not converged leaves a residual that looks like interference.
+    converging = window.symbols.admitted.any() and window.move > constants.COLOUR_MOVE
+    if not noise.colour and (converging or not review):
         return window
     residuals = _residuals(window, residual)
     freedom = sum(source.fit.freedom for source in window.sources)
     fitted = min(1, freedom / (np.count_nonzero(residuals.weights) + 1))
-    excused = np.maximum(1 - np.sqrt(residuals.weights), fitted) * (noise.colour is None)
-    if review and not is_coloured(residuals, excused):
+    explained = np.maximum(1 - np.sqrt(residuals.weights), fitted) * (noise.colour is None)
+    if review and not is_coloured(residuals, explained):
         return replace(window, noise=replace(noise, colour=None))
     return _with_colour(window, learn_colour(residuals, noise.colour, choose=review))
 
 
-def coloured_anew(window: Window) -> Window:
+def with_new_colour(window: Window) -> Window:
     """For a window whose neighbour has coloured noise."""
     residuals = _residuals(window, window.samples - window.signal())
     return _with_colour(window, learn_colour(residuals, None, choose=True))
 
 
 def _residuals(window: Window, residual: ComplexArray) -> Residuals:
-    """The covariance scales the predicted noise. Where that is mostly error, it says little."""
+    """Scaled by the predicted noise. Elements where that is mostly channel error weigh less."""
     inputs, tuning = window.inputs, window.sources[0].tuning
     shares = np.float32(window.noise.variance) / predicted_noise(window, window.sources[0])
     weights = np.where(inputs.known | inputs.data & window.symbols.admitted[:, None], shares**2, 0)
-    heard = tuning.demodulate(residual) * (np.sqrt(shares) * (weights > 0))[:, None]
+    weighted = tuning.demodulate(residual) * (np.sqrt(shares) * (weights > 0))[:, None]
     return Residuals(
-        tuning.seen_in(tuning.common, heard),
+        tuning.convert_to(tuning.common, weighted),
         window.gains(tuning.common) * np.sqrt(shares)[:, None, None],
         window.symbols.covariance,
         weights,

@@ -11,7 +11,7 @@ from ofdmsim.detectors.interface import Decisions, Detector
 from ofdmsim.inference.decoders import Decoders
 from ofdmsim.inference.rounds import MOVING, take_rounds
 from ofdmsim.inference.turbo import constants
-from ofdmsim.inference.turbo.attempts import afresh, settle
+from ofdmsim.inference.turbo.attempts import restart, settle
 from ofdmsim.inference.turbo.opening import open_first, open_next
 from ofdmsim.inference.turbo.source import SourceConfig
 from ofdmsim.inference.turbo.steps import first_step, refine, update
@@ -29,7 +29,7 @@ class Schedule:
 
 
 def cut_windows(symbols: int, length: int) -> list[tuple[slice, slice]]:
-    """Each one's symbols, and those that it stands for. Neighbours share at least a third."""
+    """Each window's symbols, and those kept from it. Neighbours share at least a third."""
     length = min(length, symbols)
     count = 1 + -(-(symbols - length) // max(1, 2 * length // 3))
     starts = np.linspace(0, symbols - length, count).astype(int).tolist()
@@ -38,14 +38,17 @@ def cut_windows(symbols: int, length: int) -> list[tuple[slice, slice]]:
 
 
 def settled_windows(
-    seen: Observation, configs: list[SourceConfig], schedule: Schedule, detector: Detector | None
+    observation: Observation,
+    configs: list[SourceConfig],
+    schedule: Schedule,
+    detector: Detector | None,
 ) -> Iterator[tuple[Window, Decisions | None]]:
     """From the first pilots onwards, then backwards. Each takes its rounds without a decoder."""
-    waveform = seen.model.waveform
+    waveform = observation.model.waveform
     cuts = cut_windows(waveform.symbols, schedule.length)
     first = next(i for i, (_, kept) in enumerate(cuts) if waveform.first_pilot_symbol < kept.stop)
     start = open_first(
-        WindowInput(seen, *cuts[first], schedule.learns), configs, schedule.cfo_limit
+        WindowInput(observation, *cuts[first], schedule.learns), configs, schedule.cfo_limit
     )
     unsettled: tuple[Window, Decisions | None] = (start, None)
     steps = walk(
@@ -59,7 +62,7 @@ def settled_windows(
 
 
 def decode(
-    seen: Observation,
+    observation: Observation,
     configs: list[SourceConfig],
     schedule: Schedule,
     detector: Detector,
@@ -67,29 +70,29 @@ def decode(
 ) -> list[Window]:
     """The windows in order, once the decoders have finished. A single one meets them at once.
 
-    If its pilots predicted it poorly, part of a symbol may lock on a wrong guess. So it starts
+    If its pilots predicted it poorly, part of a symbol may lock on wrong decisions. So it starts
     again, with the code blocks that have passed as pilots.
     """
-    single = seen.model.waveform.symbols <= schedule.length
-    opened = settled_windows(seen, configs, schedule, None if single else detector)
+    single = observation.model.waveform.symbols <= schedule.length
+    opened = settled_windows(observation, configs, schedule, None if single else detector)
     windows = sorted((window for window, _ in opened), key=lambda w: w.inputs.kept.start)
-    carrying = [window for window in windows if len(window.detected)]
+    data_symbols = [window for window in windows if len(window.detected)]
     if not schedule.iterations:
-        take_rounds([replace(window, move=0) for window in carrying], detector, decoders)
+        take_rounds([replace(window, move=0) for window in data_symbols], detector, decoders)
         return windows
-    rounds = take_rounds(carrying, detector, decoders, refine, schedule.iterations * single)
-    first = carrying[0]
+    rounds = take_rounds(data_symbols, detector, decoders, refine, schedule.iterations * single)
+    first = data_symbols[0]
     poor_start = first.errors.max() > constants.POOR_PREDICTION * first.noise.variance
     if single and poor_start and decoders.rounds_left and decoders.partly_decoded:
         decoders.start_again()
-        again = afresh(first, rounds.segments[0], fits_paths=False)
+        again = restart(first, rounds.segments[0], fits_paths=False)
         rounds = take_rounds([again], detector, decoders, refine, schedule.iterations)
     last = {window.inputs.kept.start: window for window in rounds.segments}
     return [last.get(window.inputs.kept.start, window) for window in windows]
 
 
-def confirm(window: Window, sent: ComplexArray) -> Window:
-    """Fit it to the frame's symbols (symbol, tx, subcarrier), which checksums have confirmed.
+def refit_on_decoded(window: Window, sent: ComplexArray) -> Window:
+    """Fit the channel to the frame's symbols (symbol, tx, subcarrier), once all CRCs pass.
 
     A block that passed `early` has left a noise variance that still holds the channel's error.
     """
@@ -99,7 +102,7 @@ def confirm(window: Window, sent: ComplexArray) -> Window:
     for step in range(constants.MOST_PILOT_STEPS):
         # The symbols are pilots now, so the channel's error is no noise to them.
         sources = tuple(
-            replace(source, fit=replace(source.fit, errors=0 * source.fit.errors, own_parts=None))
+            replace(source, fit=replace(source.fit, errors=0 * source.fit.errors, onsager=None))
             for source in window.sources
         )
         noise = replace(window.noise, excess=np.zeros(len(old.admitted)))

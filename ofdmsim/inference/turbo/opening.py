@@ -4,23 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from ofdmsim.arrays import ComplexArray, RealArray
+from ofdmsim.arrays import Array, ComplexArray, RealArray
 from ofdmsim.inference.turbo import constants
 from ofdmsim.inference.turbo.disturbances import (
-    coloured_anew,
     remove_outliers,
     review_colour,
+    with_new_colour,
     without_outliers,
 )
 from ofdmsim.inference.turbo.scoring import score
 from ofdmsim.inference.turbo.search.pilots import PilotSymbols
-from ofdmsim.inference.turbo.search.start import guess_starts, told_starts
+from ofdmsim.inference.turbo.search.start import blind_starts, known_starts
 from ofdmsim.inference.turbo.smoother.step import ChannelFit
 from ofdmsim.inference.turbo.source import SourceConfig, SourceEstimate, Tuning
-from ofdmsim.inference.turbo.steps import first_step, measure_noise, update
+from ofdmsim.inference.turbo.steps import first_step, update, update_noise_level
 from ofdmsim.inference.turbo.window import Noise, SoftSymbols, Window, WindowInput
 
-_STILL_FALLING = 0.7  # nepers, of the noise
+_STILL_FALLING = 0.7  # of the noise's log-power
 _OFFSET_DEVIATION = 0.01  # subcarriers: the error of an offset from the search
 
 
@@ -30,68 +30,66 @@ def open_first(inputs: WindowInput, configs: list[SourceConfig], limit: float) -
     One CDM group's pilots are the other's, a subcarrier away. So overlapping sources start with
     next to no offset, and look for it once the others are cancelled.
     """
-    samples, noise = _first_cleaning(inputs)
+    samples, noise = _blind_cleaning(inputs)
     overlap = np.sum([config.own for config in configs], axis=0).max() > 1
     reach = min(limit, constants.FINE_STEP) if overlap else limit
     window = _fit_pilots(_search(inputs, configs, samples, noise, None, reach))
     if not (window.noise.colour or overlap):
         return window
-    views = [_view(window, source) for source in window.sources]
+    isolated = [_isolate(window, source) for source in window.sources]
     samples, noise = window.samples, window.noise
     del window  # its channels are large
-    return _fit_pilots(_search(inputs, configs, samples, noise, views, limit))
+    return _fit_pilots(_search(inputs, configs, samples, noise, isolated, limit))
 
 
 def open_next(last: Window, symbols: slice, kept: slice) -> Window:
-    """It takes over the statistics, and all that is known of the symbols that the two share."""
+    """It takes over the priors, and all that is known of the symbols that the two share."""
     inputs, earlier = replace(last.inputs, symbols=symbols, kept=kept), last.inputs.symbols
     shared = range(max(symbols.start, earlier.start), min(symbols.stop, earlier.stop))
     here, there = (slice(shared.start - s.start, shared.stop - s.start) for s in (symbols, earlier))
 
-    def carried(blank: np.ndarray, known: np.ndarray) -> np.ndarray:
+    def carried(blank: Array, known: Array) -> Array:
         values = blank.astype(known.dtype)
         values[here] = known[there]
         return values
 
     sources = []
     for source in (_recentred(source, inputs.learns) for source in last.sources):
-        old, tuning, (_, rx, streams, terms, size) = (
-            source.fit,
-            source.tuning,
-            source.fit.spectra.shape,
-        )
+        old, tuning = source.fit, source.tuning
+        _, rx, streams, terms, size = old.spectra.shape
         turn = np.exp(1j * tuning.phase_step * (there.start - here.start) * tuning.offsets)
         spectra = carried(np.zeros_like(old.spectra), old.spectra)
         spectra *= turn[:, None, None, None]
-        blank = ChannelFit.blank(source.statistics, rx, streams, size).errors[:, :terms]
+        blank = ChannelFit.blank(source.prior, rx, streams, size).errors[:, :terms]
         errors = carried(np.pad(blank, [(0, 0), (0, terms - blank.shape[1])]), old.errors)
-        sources.append(replace(source, fit=ChannelFit(spectra, errors, old.freedom), pace=None))
+        sources.append(replace(source, fit=ChannelFit(spectra, errors, old.freedom), damping=None))
     blanks = vars(SoftSymbols.blank(inputs))
     soft = SoftSymbols(**{k: carried(v, getattr(last.symbols, k)) for k, v in blanks.items()})
-    samples, noise = _first_cleaning(inputs)
+    samples, noise = _blind_cleaning(inputs)
     excess = carried(noise.excess, last.noise.excess)
     noise = replace(noise, variance=last.noise.variance, excess=excess)
     samples = carried(samples, last.samples)
     window = Window(inputs, samples, tuple(sources), soft, noise, fits_paths=last.fits_paths)
-    return first_step(coloured_anew(window) if last.noise.colour else window)
+    return first_step(with_new_colour(window) if last.noise.colour else window)
 
 
 def leftover_offset(source: SourceEstimate) -> float:
-    """What the fitted channel's turn from symbol to symbol adds to the offsets.
+    """The residual CFO: the fitted channel's phase advance from symbol to symbol.
 
-    The fading turns it too, so it counts only as far as the channel is steady.
+    Fading advances the phase too, so this is shrunk where the channel is not coherent.
     """
     gains, step = source.fit.spectra[:, :, :, 0] * source.config.own, source.tuning.phase_step
     turn = complex(np.vdot(gains[:-1], gains[1:]))
     if not step or not turn:
         return 0.0
-    steadiness = abs(turn) / (np.linalg.norm(gains[:-1]) * np.linalg.norm(gains[1:]))
-    wander = max(0.0, 2 * (1 - steadiness)) / step**2 / 8  # the variance that it gives the turn
-    return float(np.angle(turn) / step * _OFFSET_DEVIATION**2 / (_OFFSET_DEVIATION**2 + wander))
+    coherence = abs(turn) / (np.linalg.norm(gains[:-1]) * np.linalg.norm(gains[1:]))
+    fading_variance = max(0.0, 2 * (1 - coherence)) / step**2 / 8
+    variance = _OFFSET_DEVIATION**2
+    return float(np.angle(turn) / step * variance / (variance + fading_variance))
 
 
-def _first_cleaning(inputs: WindowInput) -> tuple[ComplexArray, Noise]:
-    """The samples without what stands out before any signal is known."""
+def _blind_cleaning(inputs: WindowInput) -> tuple[ComplexArray, Noise]:
+    """The samples without the tones and impulses that show before any signal is cancelled."""
     count = len(inputs.data)
     samples, noise = without_outliers(inputs, Noise(1.0, np.zeros(count)), 0.0, np.ones(count))
     if noise.tones:  # they may have hidden impulses
@@ -99,7 +97,7 @@ def _first_cleaning(inputs: WindowInput) -> tuple[ComplexArray, Noise]:
     return samples, noise
 
 
-def _view(window: Window, source: SourceEstimate) -> ComplexArray:
+def _isolate(window: Window, source: SourceEstimate) -> ComplexArray:
     """The samples with the other sources' pilots cancelled, and the noise whitened."""
     others = (other for other in window.sources if other is not source)
     samples = window.samples - sum(other.signal(window.symbols.mean) for other in others)
@@ -114,45 +112,41 @@ def _search(
     configs: list[SourceConfig],
     samples: ComplexArray,
     noise: Noise,
-    views: list[ComplexArray] | None,
+    isolated: list[ComplexArray] | None,
     limit: float,
 ) -> Window:
-    """A window with offsets and statistics but no channel yet. `views` has each sender's own."""
+    """A window with offsets and priors but no channel yet. `isolated` has samples by source."""
     count, rx, size = samples.shape
     groups: dict[int, list[int]] = {}  # those that have a common offset
     for index, config in enumerate(configs):
-        shared = config.model.oscillator.sharing in ("none", "shared")
-        groups.setdefault(id(config.model if shared else config), []).append(index)
+        key = id(config.model if config.shared_oscillator else config)
+        groups.setdefault(key, []).append(index)
+    by_source = isolated or [samples] * len(configs)
     sources, variances = [], []
     for members in groups.values():
-        group = [
-            PilotSymbols.of(inputs, configs[index], views[index] if views else samples, bool(views))
-            for index in members
-        ]
-        starts = (guess_starts if inputs.learns else told_starts)(group, limit)
+        group = [PilotSymbols.of(inputs, configs[i], by_source[i], bool(isolated)) for i in members]
+        starts = (blind_starts if inputs.learns else known_starts)(group, limit)
         for pilots, start in zip(group, starts, strict=True):
             if pilots.beams and not noise.colour:
                 antennas, share = pilots.beams.channel_covariance(start.noise)
-                powers = start.statistics.delay_powers * share
-                start = replace(
-                    start,
-                    statistics=replace(start.statistics, antennas=antennas, delay_powers=powers),
-                )
+                powers = start.prior.delay_powers * share
+                prior = replace(start.prior, antennas=antennas, delay_powers=powers)
+                start = replace(start, prior=prior)
             tuning = Tuning(np.broadcast_to(start.offsets, rx), pilots.phase_step, count, size)
-            fit = ChannelFit.blank(start.statistics, rx, pilots.config.streams, size)
-            sources.append(SourceEstimate(pilots.config, tuning, start.statistics, fit))
+            fit = ChannelFit.blank(start.prior, rx, pilots.config.streams, size)
+            sources.append(SourceEstimate(pilots.config, tuning, start.prior, fit))
             variances.append(start.noise)
     noise = noise if noise.colour else replace(noise, variance=min(variances))
     return Window(inputs, samples, tuple(sources), SoftSymbols.blank(inputs), noise)
 
 
 def _fit_pilots(window: Window) -> Window:
-    """Until noise level and channel have come to rest. Only then is white noise put to the test."""
+    """Iterate until the noise level and the channel converge, then test for coloured noise."""
     window = first_step(window)
     for step in range(constants.MOST_PILOT_STEPS):
         before, coloured = window.noise.log_power, bool(window.noise.colour)
         # With a code, the next review is soon enough if this step confirms the search.
-        window = update(window, bool(step or coloured or not window.inputs.seen.decoders), coloured)
+        window = update(window, bool(step or coloured or not window.inputs.coded), coloured)
         # A covariance may at first hold the signal too, in one of its directions.
         fall = (before - window.noise.log_power) * (window.samples.shape[1] if coloured else 1)
         if fall < _STILL_FALLING and window.move < 1 and (step or not coloured):
@@ -162,19 +156,19 @@ def _fit_pilots(window: Window) -> Window:
     residual = window.samples - signal
     window = review_colour(window, residual, review=True)
     misfits = [score(window, source, residual)[1] for source in window.sources]
-    return replace(window, noise=measure_noise(window, misfits))
+    return replace(window, noise=update_noise_level(window, misfits))
 
 
 def _recentred(source: SourceEstimate, learns: bool) -> SourceEstimate:
     """Follow an offset that drifts, so that the spectrum stays around zero."""
-    statistics, step = source.statistics, source.tuning.phase_step
+    prior, step = source.prior, source.tuning.phase_step
     everywhere: RealArray = np.ones(len(source.tuning.offsets))
     if not step or (not learns and source.config.model.oscillator.sharing == "none"):
         return source
     if not learns:
         return source.retuned(leftover_offset(source) * everywhere)
-    shifts, powers = statistics.doppler_atoms.shifts, statistics.doppler_powers.copy()
-    places = int(statistics.mean_shift / np.ptp(shifts[:2]))
+    shifts, powers = prior.doppler_atoms.shifts, prior.doppler_powers.copy()
+    places = int(prior.mean_doppler / np.ptp(shifts[:2]))
     powers[: len(shifts)] = np.roll(powers[: len(shifts)], -places)
-    source = source.with_statistics(replace(statistics, doppler_powers=powers))
+    source = source.with_prior(replace(prior, doppler_powers=powers))
     return source.retuned(places * np.ptp(shifts[:2]) * 2 * np.pi / step * everywhere)

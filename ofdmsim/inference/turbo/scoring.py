@@ -31,33 +31,31 @@ _ICI_SHARES = (_ICI_SHARES / _ICI_SHARES.sum()).astype(np.float32)
 
 def score(window: Window, source: SourceEstimate, residual: ComplexArray) -> tuple[Scores, Misfit]:
     """`residual` (symbol, rx, sample) is what all the sources leave of the samples."""
-    inputs, symbols, noise, colour = (
-        window.inputs,
-        window.symbols,
-        window.noise,
-        window.noise.colour,
-    )
+    inputs = window.inputs
+    symbols = window.symbols
+    noise = window.noise
+    colour = window.noise.colour
     taken = inputs.data & symbols.admitted[:, None]
     variance = predicted_noise(window, source) + taken * noise.excess[:, None].astype(np.float32)
     weights = (inputs.known | taken) / variance
     tuning = source.tuning.common if colour else source.tuning
     residual = source.tuning.demodulate(residual)
     if colour:
-        residual = source.tuning.seen_in(tuning, residual * (weights > 0)[:, None])
+        residual = source.tuning.convert_to(tuning, residual * (weights > 0)[:, None])
         residual = colour.whitener.apply(residual)
 
     mean, own = symbols.mean[:, source.config.antennas], source.config.own
     misfit, correction = power(residual).sum(axis=1, dtype=np.float32) / residual.shape[1], None
     information: RealArray = np.ones(len(mean))
-    curvature = information
+    step_information = information
     if taken.any():
         gains = colour.whitener.apply(window.gains(tuning)) if colour else window.gains(tuning)
-        correction, information, curvature = _of_data(
+        correction, information, step_information = _data_terms(
             window, source, gains, residual, weights * (taken & own), misfit
         )
 
     residual *= weights[:, None]
-    weights *= inputs.known + taken * curvature[:, None].astype(np.float32)
+    weights *= inputs.known + taken * step_information[:, None].astype(np.float32)
     scores = Scores(mean, residual, correction, weights, inputs.has_pilots & window.growing)
     return (
         _unwhitened(scores, colour, source.tuning) if colour else scores,
@@ -66,24 +64,24 @@ def score(window: Window, source: SourceEstimate, residual: ComplexArray) -> tup
 
 
 def _unwhitened(scores: Scores, colour: Colour, tuning: Tuning) -> Scores:
-    """From the whitened antennas, in their common frame, to the real ones in the source's."""
+    """From the whitened antennas, at their common tuning, to the real ones at the source's."""
     common, correction = tuning.common, scores.correction
-    residual = common.seen_in(tuning, colour.whitener.apply(scores.weighted_residual, adjoint=True))
+    residual = common.convert_to(
+        tuning, colour.whitener.apply(scores.weighted_residual, adjoint=True)
+    )
     if correction is not None:
         correction = common.gains_in(tuning, colour.whitener.apply(correction, adjoint=True))
     turns = tuning.middles * common.middles.conj()
 
     def weighting(tile: Tile, symbols: IntArray | slice) -> Operator:
         whitener = colour.whitener.on(symbols, np.arange(tuning.size)[tile.bins])
-        weights, short = (
-            scores.weights[symbols][:, None, tile.bins],
-            replace(tuning, size=tile.shape.bins),
-        )
+        weights = scores.weights[symbols][:, None, tile.bins]
+        short = replace(tuning, size=tile.shape.bins)
 
         def weigh(signal: ComplexArray) -> ComplexArray:
-            heard = short.seen_in(short.common, signal * (weights > 0), symbols)
-            weighted = whitener.apply(whitener.apply(heard) * weights, adjoint=True)
-            return np.asarray(short.common.seen_in(short, weighted, symbols) * (weights > 0))
+            converted = short.convert_to(short.common, signal * (weights > 0), symbols)
+            weighted = whitener.apply(whitener.apply(converted) * weights, adjoint=True)
+            return np.asarray(short.common.convert_to(short, weighted, symbols) * (weights > 0))
 
         return weigh
 
@@ -98,14 +96,14 @@ def _unwhitened(scores: Scores, colour: Colour, tuning: Tuning) -> Scores:
 
 
 def predicted_noise(window: Window, source: SourceEstimate) -> RealArray:
-    """Noise, unresolved ICI, and on data the channel's error: (symbol, subcarrier)."""
+    """Noise, residual ICI, and on data the channel's error: (symbol, subcarrier)."""
     errors = (window.errors * window.symbols.admitted)[:, None].astype(np.float32)
     return np.asarray(
-        window.noise.variance + _unresolved_ici(window, source) + window.inputs.data * errors
+        window.noise.variance + _residual_ici(window, source) + window.inputs.data * errors
     )
 
 
-def _of_data(
+def _data_terms(
     window: Window,
     source: SourceEstimate,
     gains: ComplexArray,
@@ -113,10 +111,10 @@ def _of_data(
     weights: RealArray,
     misfit: RealArray,
 ) -> tuple[ComplexArray, RealArray, RealArray]:
-    """H V / s; each symbol's information, as a share of what pilots hold; and that for a step.
+    """H V / s; each symbol's information, as a share of pilots'; and the share for a step.
 
-    The latter is never above that of a step of EM, which is always safe. The part of the misfit
-    that the symbols' variance hides is added to `misfit`.
+    The last is never above that of a step of EM, which is always safe. tr(H V H^H) / rx is added to
+    `misfit`.
     """
     from ofdmsim.inference.turbo.scoring_kernels import weigh_data
 
@@ -135,17 +133,17 @@ def _of_data(
         (correction, squares, misfit),
     )
     if_known = np.vecdot(power(mean).sum(axis=1), weights).astype(float) + 1e-30
-    # Where the noise is overstated the gradients are small, but sure decisions are still pilots.
+    # Where the noise is overstated the gradients are small, but certain symbols are still pilots.
     level = np.vecdot(misfit, weights) / np.maximum((weights > 0).sum(axis=1), 1)
     level = np.clip(level * window.assumed / (window.assumed - window.noise.excess), 1e-9, 1)
     information = np.vecdot(squares, weights**2) / (residual.shape[1] * if_known * level)
     most = 1 + np.vecdot(symbols.variance[:, antennas].sum(axis=1), weights) / if_known
-    curvature = np.clip(information, _LEAST_INFORMATION, most)
-    return correction, np.minimum(information, 1), curvature
+    step_information = np.clip(information, _LEAST_INFORMATION, most)
+    return correction, np.minimum(information, 1), step_information
 
 
-def _unresolved_ici(window: Window, source: SourceEstimate) -> RealArray:
-    """What uncertain symbols leak, and other sources' errors add: (symbol, subcarrier)."""
+def _residual_ici(window: Window, source: SourceEstimate) -> RealArray:
+    """The ICI of uncertain symbols, and other sources' errors: (symbol, subcarrier)."""
     from ofdmsim.inference.turbo.scoring_kernels import add_leakage, spread_leakage
 
     symbols, colour, rx = window.symbols, window.noise.colour, window.samples.shape[1]

@@ -42,8 +42,8 @@ def weigh_data(
                     own, total = correction[k, r, u - first, start:stop], squares[k, start:stop]
                     weight = weights[k, start:stop]
                     for n in range(len(spread)):
-                        slope = left[n] * sent[n].conjugate() - spread[n]
-                        total[n] += slope.real * slope.real + slope.imag * slope.imag
+                        gradient = left[n] * sent[n].conjugate() - spread[n]
+                        total[n] += gradient.real * gradient.real + gradient.imag * gradient.imag
                         own[n] = spread[n] * weight[n]
 
 

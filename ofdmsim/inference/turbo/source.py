@@ -10,8 +10,8 @@ from ofdmsim.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from ofdmsim.channel.model import Model
 from ofdmsim.filtering.bases import polynomials
 from ofdmsim.inference.turbo.smoother.basis import TileBasis
-from ofdmsim.inference.turbo.smoother.pacing import Pace
-from ofdmsim.inference.turbo.smoother.statistics import ChannelPrior
+from ofdmsim.inference.turbo.smoother.damping import Damping
+from ofdmsim.inference.turbo.smoother.prior import ChannelPrior
 from ofdmsim.inference.turbo.smoother.step import ChannelFit
 from ofdmsim.inference.turbo.smoother.tiles import Tile, TileShape, cut_tiles
 from ofdmsim.records import Observation
@@ -26,11 +26,16 @@ class SourceConfig:
     own: BoolArray  # (subcarrier,)
     tiles: list[Tile]
     model: Model  # of its user
-    link_power: float  # according to that
+    link_power: float  # according to that model
 
     @property
     def streams(self) -> int:
         return int(self.antennas.stop - self.antennas.start)
+
+    @property
+    def shared_oscillator(self) -> bool:
+        """Whether the receive antennas have one oscillator."""
+        return self.model.oscillator.sharing in ("none", "shared")
 
 
 def source_configs(user: Observation, first: int = 0) -> list[SourceConfig]:
@@ -47,7 +52,7 @@ def source_configs(user: Observation, first: int = 0) -> list[SourceConfig]:
 
 @dataclass(frozen=True)
 class Tuning:
-    """The offsets that are undone over a window, counted from its first symbol."""
+    """The CFO compensation of a window, with its phase counted from the first symbol."""
 
     offsets: RealArray  # (rx,)
     phase_step: float
@@ -66,7 +71,7 @@ class Tuning:
 
     @cached_property
     def rotation(self) -> ComplexArray:
-        """From a plain inverse DFT in that frame to the samples: (symbol, rx, sample)."""
+        """From the inverse DFT of compensated subcarriers to the samples: (symbol, rx, sample)."""
         within = (cfo_ramp(self.offsets, self.size) * centring(self.size)).astype(np.complex64)
         return np.asarray(within * self.turns[..., None].astype(np.complex64))
 
@@ -87,17 +92,17 @@ class Tuning:
     def modulate(self, subcarriers: ComplexArray) -> ComplexArray:
         return np.asarray(scipy.fft.ifft(subcarriers, norm="forward") * self.rotation)
 
-    def seen_in(
+    def convert_to(
         self, other: "Tuning", subcarriers: ComplexArray, symbols: IntArray | slice = slice(None)
     ) -> ComplexArray:
-        """The subcarriers of some symbols, in another frame."""
+        """The subcarriers of some symbols, as another tuning would demodulate them."""
         if other is self:
             return subcarriers
         samples = scipy.fft.ifft(subcarriers, norm="forward") * self.rotation[symbols]
         return np.asarray(scipy.fft.fft(samples * other._derotation[symbols], overwrite_x=True))
 
     def gains_in(self, other: "Tuning", gains: ComplexArray) -> ComplexArray:
-        """Gains (symbol, rx, stream, subcarrier) in another frame, but for their ICI."""
+        """Gains (symbol, rx, stream, subcarrier) under another tuning, ignoring the ICI."""
         if other is self:
             return gains
         kept = np.sinc(self.offsets - other.offsets).astype(np.float32)
@@ -106,12 +111,14 @@ class Tuning:
 
 @dataclass(frozen=True)
 class SourceEstimate:
+    """What the receiver has estimated of a source so far."""
+
     config: SourceConfig
     tuning: Tuning
-    statistics: ChannelPrior
+    prior: ChannelPrior
     fit: ChannelFit
-    bases: dict[TileShape, TileBasis] | None = None  # kept for as long as the statistics are
-    pace: Pace | None = None
+    bases: dict[TileShape, TileBasis] | None = None  # kept until the prior changes
+    damping: Damping | None = None
 
     def signal(self, mean: ComplexArray) -> ComplexArray:
         """What symbols (symbol, tx, subcarrier) put on the samples (symbol, rx, sample)."""
@@ -130,13 +137,13 @@ class SourceEstimate:
         samples[sending] = signal * self.tuning.rotation[sending]
         return samples
 
-    def with_statistics(self, statistics: ChannelPrior) -> "SourceEstimate":
-        return replace(self, statistics=statistics, bases=None)
+    def with_prior(self, prior: ChannelPrior) -> "SourceEstimate":
+        return replace(self, prior=prior, bases=None)
 
     def retuned(self, change: RealArray) -> "SourceEstimate":
         """With other offsets (rx,), and the same phase in the middle of each symbol."""
         tuning = replace(self.tuning, offsets=self.tuning.offsets + change)
         back = self.tuning.middles * tuning.middles.conj()
-        spectra, own = self.fit.spectra * back[..., None, None, None], self.fit.own_parts
+        spectra, own = self.fit.spectra * back[..., None, None, None], self.fit.onsager
         own = None if own is None else own * back[..., None, None]
-        return replace(self, tuning=tuning, fit=replace(self.fit, spectra=spectra, own_parts=own))
+        return replace(self, tuning=tuning, fit=replace(self.fit, spectra=spectra, onsager=own))

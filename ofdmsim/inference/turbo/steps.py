@@ -10,34 +10,37 @@ from ofdmsim.inference.offset_search import pool
 from ofdmsim.inference.turbo import constants
 from ofdmsim.inference.turbo.admission import admit
 from ofdmsim.inference.turbo.disturbances import remove_outliers, review_colour
+from ofdmsim.inference.turbo.exact_delays import with_exact_delays
 from ofdmsim.inference.turbo.noise.level import Misfit, next_excess, next_variance
 from ofdmsim.inference.turbo.scoring import score
-from ofdmsim.inference.turbo.sharpening import with_exact_delays
 from ofdmsim.inference.turbo.smoother.basis import Directions, choose_bases
+from ofdmsim.inference.turbo.smoother.damping import damp
 from ofdmsim.inference.turbo.smoother.learning import learn
 from ofdmsim.inference.turbo.smoother.likelihood import Scores
-from ofdmsim.inference.turbo.smoother.pacing import paced
 from ofdmsim.inference.turbo.smoother.step import blend, step_tile
 from ofdmsim.inference.turbo.source import SourceEstimate
 from ofdmsim.inference.turbo.window import Noise, Window
 
 
 def refine(window: Window, decisions: Decisions) -> Window:
-    """With a code, only some rounds review the statistics."""
-    review = not (window.inputs.seen.decoders and window.rounds % constants.ROUNDS_PER_REVIEW)
+    """Admit the decisions, then update. With a code, only some rounds review the priors."""
+    review = not (window.inputs.coded and window.rounds % constants.ROUNDS_PER_REVIEW)
     window = replace(window, rounds=window.rounds + 1)
     return update(replace(window, symbols=admit(window, decisions)), review)
 
 
 def update(window: Window, review: bool, colours: bool = True) -> Window:
-    """Disturbances, channels and noise level, from the symbols in hand."""
+    """Disturbances, channels and noise level, from the symbols in hand.
+
+    A `review` also relearns the priors, and tests anew for tones, impulses and coloured noise.
+    """
     signals = [source.signal(window.symbols.mean) for source in window.sources]
     signal = sum(signals[1:], signals[0])
     window = remove_outliers(window, signal, review)
     if colours:
         window = review_colour(window, window.samples - signal, review)
     fitted, misfits = fit_channels(window, signals, review)
-    return replace(fitted, noise=measure_noise(window, misfits))
+    return replace(fitted, noise=update_noise_level(window, misfits))
 
 
 def fit_channels(
@@ -70,11 +73,11 @@ def fit_channels(
 
 def smooth(window: Window, source: SourceEstimate, scores: Scores, review: bool) -> SourceEstimate:
     """One step of Fisher scoring, and with `review` one of learning."""
-    config, statistics, rx = source.config, source.statistics, window.samples.shape[1]
-    directions = Directions.of(statistics.antennas, scores.precision, rx)
-    noise, coded = window.noise.variance, bool(window.inputs.seen.decoders)
+    config, prior, rx = source.config, source.prior, window.samples.shape[1]
+    directions = Directions.of(prior.antennas, scores.precision, rx)
+    noise, coded = window.noise.variance, window.inputs.coded
     bases = source.bases or choose_bases(
-        statistics, config.tiles, config.streams, noise, directions.gains, coded
+        prior, config.tiles, config.streams, noise, directions.gains, coded
     )
     old = source.fit.spectra
     steps = [step_tile(tile, bases[tile.shape], directions, old, scores) for tile in config.tiles]
@@ -83,17 +86,17 @@ def smooth(window: Window, source: SourceEstimate, scores: Scores, review: bool)
     elements = window.samples[:, :, 0].size * len(waveform.band) * waveform.users
     if np.vdot(fit.spectra, fit.spectra).real > constants.RUNAWAY * elements:
         return source  # sources on the same elements can grow without end while they cancel
-    pace = None
+    damping = None
     if window.symbols.variance[window.symbols.admitted].any():  # else the step is exact
-        fit, pace = paced(source.fit, fit, source.pace)
-    source = replace(source, fit=fit, bases=bases, pace=pace)
+        fit, damping = damp(source.fit, fit, source.damping)
+    source = replace(source, fit=fit, bases=bases, damping=damping)
     if review and window.inputs.learns:
-        return source.with_statistics(learn(statistics, steps, directions))
+        return source.with_prior(learn(prior, steps, directions))
     return replace(source, bases=None) if review and window.noise.colour else source
 
 
-def measure_noise(before: Window, misfits: list[Misfit]) -> Noise:
-    """The level, from the misfits `before` a step. In white noise, a told one stays."""
+def update_noise_level(before: Window, misfits: list[Misfit]) -> Noise:
+    """The level, from the misfits `before` a step. In white noise, a known one stays."""
     noise, rx = before.noise, before.samples.shape[1]
     variance = noise.variance
     if before.inputs.learns or noise.colour:
@@ -123,11 +126,11 @@ def _offset_step(source: SourceEstimate, signal: ComplexArray, scores: Scores) -
     """A Gauss-Newton step (rx,), from the ICI alone."""
     size = signal.shape[-1]
     ramp = 2j * np.pi * (np.arange(size) / size - 0.5)
-    turning = source.tuning.demodulate(signal * ramp.astype(np.complex64))
-    slope = (turning.conj() * scores.weighted_residual).real.sum(axis=(0, 2))
-    information = (power(turning) * scores.weights[:, None]).sum(axis=(0, 2))
+    derivative = source.tuning.demodulate(signal * ramp.astype(np.complex64))
+    gradient = (derivative.conj() * scores.weighted_residual).real.sum(axis=(0, 2))
+    information = (power(derivative) * scores.weights[:, None]).sum(axis=(0, 2))
     if scores.precision is not None:
         information *= scores.precision.diagonal().real
-    shared = source.config.model.oscillator.sharing in ("none", "shared")
-    slope, information = pool(np.array([slope, information], float), shared)
-    return np.broadcast_to(np.clip(slope / (information + 100), -0.1, 0.1), signal.shape[1])
+    shared = source.config.shared_oscillator
+    gradient, information = pool(np.array([gradient, information], float), shared)
+    return np.broadcast_to(np.clip(gradient / (information + 100), -0.1, 0.1), signal.shape[1])

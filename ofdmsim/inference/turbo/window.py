@@ -20,23 +20,27 @@ from ofdmsim.waveform.grid import Waveform
 class WindowInput:
     """What stays the same from round to round."""
 
-    seen: Observation  # of one trial, at unit power
+    observation: Observation  # of one trial, at unit power
     symbols: slice  # of its frame
-    kept: slice  # those of them for which this window's results stand
+    kept: slice  # those of them whose results are taken from this window
     learns: bool  # whether the statistics are learnt, or taken from the model
 
     @property
     def waveform(self) -> Waveform:
-        return self.seen.model.waveform
+        return self.observation.model.waveform
+
+    @property
+    def coded(self) -> bool:
+        return bool(self.observation.decoders)
 
     @property
     def received(self) -> ComplexArray:
-        return self.seen.received[0, self.symbols]
+        return self.observation.received[0, self.symbols]
 
     @cached_property
     def pilots(self) -> ComplexArray:
         """(symbol, tx, subcarrier), 0 on data."""
-        return self.seen.symbols[0, self.symbols].astype(np.complex64)
+        return self.observation.symbols[0, self.symbols].astype(np.complex64)
 
     @cached_property
     def has_pilots(self) -> BoolArray:
@@ -45,7 +49,7 @@ class WindowInput:
     @cached_property
     def data(self) -> BoolArray:
         """Where any data arrive: (symbol, subcarrier)."""
-        return np.asarray(self.seen.data[0, self.symbols].any(axis=1))
+        return np.asarray(self.observation.data[0, self.symbols].any(axis=1))
 
     @cached_property
     def known(self) -> BoolArray:
@@ -55,14 +59,14 @@ class WindowInput:
         return known & ~self.data
 
     @cached_property
-    def carrying(self) -> IntArray:
+    def data_symbols(self) -> IntArray:
         """The symbols with data."""
         return np.flatnonzero(self.data.any(axis=1))
 
 
 @dataclass(frozen=True)
 class SoftSymbols:
-    """What the channel is learnt from. Data that are not yet admitted have their prior moments."""
+    """The symbols' moments that the channel is fitted to; the prior's until they are admitted."""
 
     mean: ComplexArray  # (symbol, tx, subcarrier)
     variance: RealArray  # likewise
@@ -72,7 +76,7 @@ class SoftSymbols:
     @classmethod
     def blank(cls, inputs: WindowInput) -> "SoftSymbols":
         (count, size), streams = inputs.data.shape, inputs.waveform.user_tx
-        variance = inputs.seen.data[0, inputs.symbols].astype(np.float32)
+        variance = inputs.observation.data[0, inputs.symbols].astype(np.float32)
         covariance = np.zeros((count, streams, streams, size), np.complex64)
         return cls(inputs.pilots, variance, covariance, np.zeros(count, int))
 
@@ -84,7 +88,7 @@ class SoftSymbols:
 @dataclass(frozen=True)
 class Noise:
     variance: float  # after whitening
-    excess: RealArray  # (symbol,): the channel's error as seen, less that predicted
+    excess: RealArray  # (symbol,): the channel's measured error power, less the predicted one
     colour: Colour | None = None  # None if it is white
     tones: Tones | None = None
     impulses: float = 0.0  # the share of the samples that they hit
@@ -104,13 +108,13 @@ class Window:
     sources: tuple[SourceEstimate, ...]
     symbols: SoftSymbols
     noise: Noise
-    move: float = np.inf  # of the channel in the last step, over the noise
+    move: float = np.inf  # the power of the channel's last update, over the noise
     rounds: int = 0  # with data
     fits_paths: bool = False  # whether the delays are fitted as single paths while it grows
 
     @property
     def detected(self) -> IntArray:
-        return self.inputs.carrying + int(self.inputs.symbols.start)
+        return self.inputs.data_symbols + int(self.inputs.symbols.start)
 
     @property
     def kept(self) -> BoolArray:
@@ -119,7 +123,8 @@ class Window:
 
     @cached_property
     def growing(self) -> bool:
-        return not self.symbols.admitted[self.inputs.carrying].all()
+        """Whether some data symbols are still to be admitted."""
+        return not self.symbols.admitted[self.inputs.data_symbols].all()
 
     @property
     def change(self) -> float:
@@ -133,7 +138,7 @@ class Window:
 
     @cached_property
     def assumed(self) -> RealArray:
-        """The noise variance that the detector is told: (symbol,)."""
+        """The noise variance that is given to the detector: (symbol,)."""
         return np.asarray(self.noise.variance + self.errors + self.noise.excess)
 
     def signal(self) -> ComplexArray:
@@ -166,22 +171,21 @@ class Window:
         )
         cfo = np.empty(spectra.shape[:3])
         for source, part in zip(self.sources, parts, strict=True):
-            antennas, turns = (
-                source.config.antennas,
-                source.tuning.turns[symbols].astype(part.dtype),
-            )
+            antennas = source.config.antennas
+            turns = source.tuning.turns[symbols].astype(part.dtype)
             own = spectra[:, :, antennas, : part.shape[3]]
             np.multiply(part, turns[..., None, None, None], out=own)
             cfo[:, :, antennas] = source.tuning.offsets[:, None]
         return Response(spectra, polynomials(terms, size), cfo)
 
     def snapshot(self, earlier: Decisions | None) -> Snapshot:
-        seen, own, colour = self.inputs.seen, self.inputs.carrying, self.noise.colour
+        own, colour = self.inputs.data_symbols, self.noise.colour
+        observation = self.inputs.observation
         snapshot = Snapshot(
             self.samples[own],
             self.inputs.pilots[own],
-            seen.data[0, self.detected],
-            seen.owner.repeat(len(own), axis=0),
+            observation.data[0, self.detected],
+            observation.owner.repeat(len(own), axis=0),
             self.response([source.fit.extrinsic for source in self.sources], own),
             self.assumed[own],
             self.inputs.waveform,

@@ -2,8 +2,8 @@
 
 Each element gives a sample of it, E[(y - H x)(y - H x)^H] under the symbols' posterior. The floor
 is one matrix for the whole window. Above it, an element's covariance is an average of its
-neighbours' samples, shrunk towards the floor. Its own sample is left out: so it cannot excuse its
-own wrong decision, and the likelihood by which it chooses a window is a held-out one.
+neighbours' samples, shrunk towards the floor. Its own sample is left out: so its own wrong decision
+cannot raise its noise variance, and the likelihood by which it chooses a window is a held-out one.
 """
 
 from dataclasses import dataclass
@@ -17,10 +17,8 @@ from ofdmsim.filtering.eigenvalues import with_flat_floor
 from ofdmsim.inference.turbo import constants
 from ofdmsim.inference.whitening import Whitener
 
-_VOTERS, _VOTERS_IN_SYMBOL = (
-    13,
-    49,
-)  # subcarriers that choose together: over the window, and in one symbol
+# The subcarriers that choose an averaging window together: over all symbols, and within one.
+_VOTERS, _VOTERS_IN_SYMBOL = 13, 49
 
 
 @dataclass(frozen=True)
@@ -41,10 +39,8 @@ class Residuals:
         count, rx, width = values.shape
         if mixture is not None:
             mixture = mixture.astype(np.complex64)
-            values, gains = (
-                mixture @ values,
-                (mixture @ gains.reshape(count, rx, -1)).reshape(gains.shape),
-            )
+            values = mixture @ values
+            gains = (mixture @ gains.reshape(count, rx, -1)).reshape(gains.shape)
         values, gains, covariance = (
             np.ascontiguousarray(own, np.complex64)
             for own in (
@@ -81,18 +77,18 @@ def is_coloured(residuals: Residuals, error_shares: RealArray) -> bool:
     The statistic is the variance of the covariance's eigenvalues, over their mean. Symbols with
     soft decisions each have a mean of their own, since their excess covers any difference.
     The channel's error has rank one and fades, and a fit ties neighbours together. So the share of
-    each sample that these account for is excused.
+    each sample that these account for, `error_shares`, is subtracted.
     """
     moments, weights = residuals.moments(), residuals.weights[:, residuals.span]
-    rx, heard = moments.shape[-1], weights > 0
+    rx, used = moments.shape[-1], weights > 0
     traces = np.einsum("knrr->kn", moments).real
-    sums, counts = (traces * heard).sum(axis=1), heard.sum(axis=1)
+    sums, counts = (traces * used).sum(axis=1), used.sum(axis=1)
     certain = ~residuals.covariance.any(axis=(1, 2, 3))
     sums[certain], counts[certain] = sums[certain].sum(), counts[certain].sum()
     levels = sums / (rx * np.maximum(counts, 1))
-    symbol, subcarrier = np.nonzero(heard & (levels[:, None] > constants.LEAST_NOISE))
+    symbol, subcarrier = np.nonzero(used & (levels[:, None] > constants.LEAST_NOISE))
     pairs = np.flatnonzero(symbol[1:] == symbol[:-1])
-    flat = moments.view(np.float32).reshape(*heard.shape, -1)[symbol, subcarrier]
+    flat = moments.view(np.float32).reshape(*used.shape, -1)[symbol, subcarrier]
     flat /= levels[symbol, None].astype(np.float32)
     traces = traces[symbol, subcarrier] / levels[symbol]
     products = np.vecdot(flat[1:], flat[:-1]) - traces[1:] - traces[:-1] + rx

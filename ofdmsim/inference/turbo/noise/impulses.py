@@ -15,7 +15,7 @@ def find_impulses(residual: ComplexArray, pilot_errors: RealArray) -> tuple[Comp
     powers = power(residual).sum(axis=1) / residual.shape[1]
     middle = powers.shape[1] // 2
     levels = np.partition(powers, middle, axis=1)[:, middle] / np.log(2)
-    limits = constants.FALSE_ALARM_NEPERS * (levels + pilot_errors) + 1e-30
+    limits = constants.FALSE_ALARM_NATS * (levels + pilot_errors) + 1e-30
     symbol, sample = np.nonzero(powers > limits[:, None])
     impulses = np.zeros_like(residual)
     if len(symbol):

@@ -1,4 +1,4 @@
-"""The noise variance, and by how much each symbol's channel is worse than it claims to be."""
+"""The noise variance, and each symbol's excess noise: channel error beyond the predicted one."""
 
 from dataclasses import dataclass
 
@@ -12,13 +12,13 @@ _MOST_EXCESS = 2.0  # the error of a channel that is unrelated to the true one
 
 @dataclass(frozen=True)
 class Misfit:
-    """On one source's subcarriers. Arrays are (symbol, subcarrier) unless stated."""
+    """The residual's power on one source's subcarriers. Arrays are (symbol, subcarrier)."""
 
     power: RealArray  # the posterior mean of |y - H x|^2, at one whitened antenna
-    expected: RealArray  # noise, unresolved ICI and the channel's error
+    expected: RealArray  # noise, residual ICI and the channel's error
     known: BoolArray  # where no data arrive
     taken: BoolArray  # where admitted data do
-    information: RealArray  # (symbol,): what its data hold, as a share of what pilots would
+    information: RealArray  # (symbol,): its data's Fisher information, as a share of pilots'
 
 
 def next_variance(
@@ -28,35 +28,35 @@ def next_variance(
 
     A fit with so many degrees of freedom has taken its share of the noise out of the pilots.
     """
-    slope = information = 0.0
+    gradient = information = 0.0
     for misfit, freedom in zip(misfits, freedoms, strict=True):
         shares = misfit.information[:, None].astype(np.float32)
         inverse = 1 / misfit.expected
         total = float(np.vdot(misfit.known + misfit.taken * shares, inverse)) + 1e-30
         unfitted = 1 - misfit.known * np.minimum(inverse * min(freedom / total, 1e30), 0.99)
-        trust = (misfit.known * unfitted + misfit.taken * shares**4) * inverse**2
+        weights = (misfit.known * unfitted + misfit.taken * shares**4) * inverse**2
         beyond = misfit.power / unfitted - misfit.expected
         beyond += misfit.taken * excess[:, None].astype(np.float32)
-        slope, information = slope + float(np.vdot(trust, beyond)), information + float(trust.sum())
-    factor = np.clip(1 + slope / (information * variance + 1e-30), 0.03, 10)
+        gradient += float(np.vdot(weights, beyond))
+        information += float(weights.sum())
+    factor = np.clip(1 + gradient / (information * variance + 1e-30), 0.03, 10)
     return max(constants.LEAST_NOISE, variance * float(factor))
 
 
 def next_excess(
     misfit: Misfit, excess: RealArray, assumed: RealArray, ages: IntArray, rx: int
 ) -> RealArray:
-    """More for a symbol whose data misfit by more than the `assumed` noise, and less if by less.
+    """Raise it where a symbol's residual exceeds the `assumed` noise, and lower it elsewhere.
 
-    The added noise softens the symbol's decisions, so that a wrong guess can still be left. For
-    the same reason the variance of the unresolved ICI is phased in over the symbol's rounds.
+    The added noise softens the symbol's decisions, so that wrong ones can still change. For the
+    same reason the residual-ICI variance is phased in over the symbol's rounds.
     """
     count = np.maximum(misfit.taken.sum(axis=1), 1)
     found, expected = (
         (a * misfit.taken).sum(axis=1) / count for a in (misfit.power, misfit.expected)
     )
-    excused = assumed + (1 - constants.COOLING**ages / (constants.COOLING or 1)) * (
-        expected - assumed
-    )
-    wanted = excess + np.clip(constants.MISFIT_GAIN * (found - excused), -assumed / 2, 2 * assumed)
-    chance = constants.MISFIT_GAIN * assumed / np.sqrt(count * rx)
-    return np.asarray(np.clip(wanted - chance, 0, _MOST_EXCESS) * misfit.taken.any(axis=1))
+    phased_in = 1 - constants.COOLING**ages / (constants.COOLING or 1)
+    allowed = assumed + phased_in * (expected - assumed)
+    wanted = excess + np.clip(constants.MISFIT_GAIN * (found - allowed), -assumed / 2, 2 * assumed)
+    deviation = constants.MISFIT_GAIN * assumed / np.sqrt(count * rx)
+    return np.asarray(np.clip(wanted - deviation, 0, _MOST_EXCESS) * misfit.taken.any(axis=1))

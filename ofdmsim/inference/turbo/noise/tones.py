@@ -32,23 +32,27 @@ def find_tones(residual: ComplexArray, pilot_errors: RealArray) -> Tones | None:
     Pilots that repeat are tones too, so `pilot_errors` (symbol, subcarrier) gives the power that
     the channel's error may leave of them.
     """
-    left, frequencies, found, size = residual, [], [], residual.shape[-1]
+    remaining, frequencies, found, size = residual, [], [], residual.shape[-1]
     for _ in range(constants.MOST_TONES):
-        spectra = scipy.fft.fft(left * centring(size).astype(left.dtype), overwrite_x=True)
-        powers = power(spectra).sum(axis=1) / left.shape[1]
+        spectra = scipy.fft.fft(
+            remaining * centring(size).astype(remaining.dtype), overwrite_x=True
+        )
+        powers = power(spectra).sum(axis=1) / remaining.shape[1]
         # A symbol whose data are not yet cancelled counts for less.
         weights = 1 / (np.minimum(powers, powers.mean(axis=1)[:, None]).mean(axis=1) + 1e-20)
         weights = (weights / weights.sum()).astype(np.float32)
         spectrum = weights @ powers
         around = np.sort(spectrum[_neighbours(size)], axis=1)[:, _REACH]
         peaks = spectrum > constants.TONE_PEAK * (around + weights @ pilot_errors)
-        tone = peaks.any() and _fit(left, weights, int((spectrum * peaks).argmax()) - size // 2)
+        tone = peaks.any() and _fit(
+            remaining, weights, int((spectrum * peaks).argmax()) - size // 2
+        )
         if not tone:
             break
-        left = left - tone[0]
+        remaining = remaining - tone[0]
         frequencies.append(tone[1])
         found.append(float(power(tone[0][0, :, 0]).mean()))
-    return Tones(residual - left, tuple(frequencies), tuple(found)) if frequencies else None
+    return Tones(residual - remaining, tuple(frequencies), tuple(found)) if frequencies else None
 
 
 @cache
@@ -71,17 +75,17 @@ def _fit(samples: ComplexArray, weights: RealArray, near: int) -> tuple[ComplexA
     frequency, advance = near + _FRACTIONS[fraction], turn / len(grid)
     for step in range(_NEWTON_STEPS + 1):
         both = mixed(np.array([frequency]), np.stack([np.ones(size), within], axis=1))
-        level, slope = np.moveaxis(
+        level, moment = np.moveaxis(
             both * np.exp(-2j * np.pi * advance * across)[:, None, None], 2, 0
         )
         gains = weights @ level
         energy = float(power(gains).sum()) + 1e-30
         if step < _NEWTON_STEPS:
-            frequency += np.vdot(gains, weights @ slope).imag / (2 * np.pi * within.var() * energy)
+            frequency += np.vdot(gains, weights @ moment).imag / (2 * np.pi * within.var() * energy)
             spread = weights @ across**2 + 1e-30
             advance += np.vdot(gains, weights * across @ level).imag / (2 * np.pi * spread * energy)
     rest = float(weights @ power(level - gains).sum(axis=1)) + 1e-9 * energy
-    if (1 / (weights @ weights) - 1) * np.log1p(energy / rest) < constants.FALSE_ALARM_NEPERS:
+    if (1 / (weights @ weights) - 1) * np.log1p(energy / rest) < constants.FALSE_ALARM_NATS:
         return None
     phases = np.outer(np.exp(2j * np.pi * advance * across), gains).astype(samples.dtype)
     shape = np.exp(2j * np.pi * frequency * within).astype(samples.dtype)

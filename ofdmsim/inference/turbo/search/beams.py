@@ -1,7 +1,7 @@
 """The directions from which the samples' power arrives, found with no knowledge of the symbols.
 
-Correlated antennas are few looks at a channel, not many. A search that took them for independent
-would be too sure of its Doppler spectrum, and would spend its time on noise.
+Correlated antennas give few independent samples of a channel. A search that took them for
+independent would be overconfident of its Doppler spectrum, and would spend its time on noise.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""A family of Doppler spectra, and how likely each is behind each candidate offset.
+"""A family of Doppler spectra, and the likelihood of each under each candidate offset.
 
 Each symbol's pilots are first reduced to independent measurements of the coefficients. All modes
 then share one eigendecomposition for each spectrum, so that dozens can be compared.
@@ -11,7 +11,7 @@ import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray, hermitian, power
 from ofdmsim.inference.turbo.smoother.basis import doppler_basis
-from ofdmsim.inference.turbo.smoother.statistics import (
+from ofdmsim.inference.turbo.smoother.prior import (
     ChannelPrior,
     DopplerAtoms,
 )
@@ -29,14 +29,14 @@ _ROUGH = 1e-4  # Doppler basis vectors with less of the power make no difference
 
 
 @dataclass(frozen=True)
-class Family:
+class DopplerFamily:
     spectra: RealArray  # (hypothesis, shift): each sums to 1
     factors: ComplexArray  # (hypothesis, vector, symbol, term), padded with zeros
     log_priors: RealArray  # (hypothesis,)
 
 
 @lru_cache(maxsize=8)
-def doppler_family(atoms: DopplerAtoms) -> Family:
+def doppler_family(atoms: DopplerAtoms) -> DopplerFamily:
     shifts, spectra, priors = atoms.shifts, [], []
     for tones, widths, weight in _SHAPES:
         for width in widths:
@@ -54,10 +54,10 @@ def doppler_family(atoms: DopplerAtoms) -> Family:
     factors = np.zeros((len(found), *max(own.shape for own in found)), complex)
     for padded, own in zip(factors, found, strict=True):
         padded[: len(own)] = own
-    return Family(np.array(spectra), factors, np.array(priors))
+    return DopplerFamily(np.array(spectra), factors, np.array(priors))
 
 
-class Comparison:
+class PilotLikelihood:
     """The pilots of one tile, whose Gram matrices (symbol, coefficient, coefficient) are given.
 
     `factors` is (hypothesis, vector, symbol, term). A coefficient is a (term, stream, mode).
@@ -77,14 +77,14 @@ class Comparison:
     def freedom(self) -> float:
         return float((1 - self._variances / self._prior).sum())
 
-    def apart(self, vectors: ComplexArray) -> tuple[RealArray, RealArray]:
-        """For unrelated symbols: the log-likelihood's rise, and the energy that the fit removes."""
+    def independent_fit(self, vectors: ComplexArray) -> tuple[RealArray, RealArray]:
+        """With independent symbols: the LLR against no signal, and the energy of the fit."""
         means = self._covariance @ vectors
-        rise = (vectors.conj() * means).real.sum(axis=(0, 1))
-        return rise, rise + (power(means) / self._prior[:, None]).sum(axis=(0, 1))
+        llr = (vectors.conj() * means).real.sum(axis=(0, 1))
+        return llr, llr + (power(means) / self._prior[:, None]).sum(axis=(0, 1))
 
-    def rise(self, vectors: ComplexArray) -> RealArray:
-        """The same rise under each hypothesis: (hypothesis, column)."""
+    def llr(self, vectors: ComplexArray) -> RealArray:
+        """The LLR against no signal under each Doppler spectrum: (hypothesis, column)."""
         scale = 1 / (self._variances * np.sqrt(self._precisions))
         whitened = (self._covariance * scale[..., None]).astype(np.complex64) @ vectors
         gain = self._precisions * self._prior
@@ -102,4 +102,6 @@ class Comparison:
         flat = axes.reshape(-1, axes.shape[-1]).astype(np.complex64)
         energies = power(flat @ whitened.reshape(flat.shape[1], -1))
         found = (snr / (1 + snr)).astype(np.float32) @ energies.reshape(len(snr), snr.shape[-1], -1)
-        return np.asarray(found[:, 0] - np.log1p(snr).sum(axis=-1) - alone + self.apart(vectors)[0])
+        return np.asarray(
+            found[:, 0] - np.log1p(snr).sum(axis=-1) - alone + self.independent_fit(vectors)[0]
+        )

@@ -1,4 +1,4 @@
-"""What the searches have to go on: a source's pilots, and which offsets are likely at all."""
+"""The input of the searches: a source's pilots, and the prior of its offset."""
 
 from dataclasses import dataclass
 
@@ -24,7 +24,7 @@ class PilotSymbols:
     clear: BoolArray  # (symbol, subcarrier): where no data and no other user arrive directly
     times: IntArray  # (symbol,): their places in the window
     window: int  # its length
-    crowding: float  # the inverse of the power on the other subcarriers; 0 if there are none
+    data_precision: float  # the inverse of the power on the other subcarriers; 0 if there are none
     beams: Beams | None  # if `received` has the strongest of these in the place of the antennas
 
     @classmethod
@@ -36,18 +36,20 @@ class PilotSymbols:
         sending, clear = sent.any(axis=1), config.own & ~inputs.data
         if not alone:  # another CDM group has the same pilots, which would pass for this one's ICI
             clear &= sending | ~inputs.pilots.any(axis=1)
-        heard = (sending & clear).any(axis=1)
-        times = np.flatnonzero(heard) if heard.any() else np.arange(1)
-        crowding = 0.0
+        has_pilots = (sending & clear).any(axis=1)
+        times = np.flatnonzero(has_pilots) if has_pilots.any() else np.arange(1)
+        data_precision = 0.0
         if not clear[times][:, band].all():
             filled = inputs.waveform.users * inputs.waveform.user_subcarriers / samples.shape[-1]
-            crowding = filled / (float(power(samples).mean()) + 1e-30)
+            data_precision = filled / (float(power(samples).mean()) + 1e-30)
         received, beams = samples[times], None
-        if inputs.learns and config.model.oscillator.sharing in ("none", "shared"):
+        if inputs.learns and config.shared_oscillator:
             spectra = scipy.fft.fft(samples * centring(samples.shape[-1]).astype(np.complex64))
             beams = Beams.of(spectra[..., config.own])
             received = beams.strongest @ received if beams else received
-        return cls(config, received, sent[times], clear[times], times, len(sent), crowding, beams)
+        return cls(
+            config, received, sent[times], clear[times], times, len(sent), data_precision, beams
+        )
 
     @property
     def tiles(self) -> list[Tile]:
@@ -56,11 +58,6 @@ class PilotSymbols:
     @property
     def phase_step(self) -> float:
         return self.config.model.oscillator.phase_step(self.config.model.waveform)
-
-    @property
-    def shared(self) -> bool:
-        """Whether the receive antennas have one oscillator."""
-        return self.config.model.oscillator.sharing in ("none", "shared")
 
     def derotated(self, offsets: RealArray) -> ComplexArray:
         """The clear subcarriers under each offset: (symbol, rx, offset, subcarrier)."""

@@ -11,28 +11,28 @@ from ofdmsim.inference.pilots import ici_power
 from ofdmsim.inference.turbo import constants
 from ofdmsim.inference.turbo.search.coarse import CoarseProfile, search_coarsely
 from ofdmsim.inference.turbo.search.fine import FineSearch
-from ofdmsim.inference.turbo.search.hypotheses import TERM_POWERS, Family, doppler_family
+from ofdmsim.inference.turbo.search.hypotheses import TERM_POWERS, DopplerFamily, doppler_family
 from ofdmsim.inference.turbo.search.pilots import PilotSymbols, log_prior
 from ofdmsim.inference.turbo.smoother.basis import doppler_basis
-from ofdmsim.inference.turbo.smoother.statistics import (
+from ofdmsim.inference.turbo.smoother.prior import (
     ChannelPrior,
     DopplerAtoms,
     delay_grid,
     doppler_atoms,
-    told_atoms,
+    known_atoms,
 )
 
-_TOLD_PRIOR = 0.25  # an offset that is known to be there is less likely to be small
+_KNOWN_CFO_PRIOR = 0.25  # an offset that is known to be there is less likely to be small
 
 
 @dataclass(frozen=True)
 class Start:
     offsets: RealArray  # (oscillator,)
-    statistics: ChannelPrior  # about those offsets
+    prior: ChannelPrior  # about those offsets
     noise: float
 
 
-def guess_starts(group: list[PilotSymbols], limit: float) -> list[Start]:
+def blind_starts(group: list[PilotSymbols], limit: float) -> list[Start]:
     """For sources that have a common offset."""
     waveform = group[0].config.model.waveform
     delays = delay_grid(waveform)
@@ -41,64 +41,57 @@ def guess_starts(group: list[PilotSymbols], limit: float) -> list[Start]:
     found = []
     for pilots, profile in zip(group, profiles, strict=True):
         powers, noise = _first_profile(profile, delays, waveform.cyclic_prefix)
-        statistics = ChannelPrior(delays, powers, atoms, np.zeros(0))
-        search = FineSearch(pilots, statistics, family.factors, noise)
+        prior = ChannelPrior(delays, powers, atoms, np.zeros(0))
+        search = FineSearch(pilots, prior, family.factors, noise)
         noise = search.noise(offsets[::3])
-        found.append((statistics, noise, search.scores(offsets, noise)))
+        found.append((prior, noise, search.scores(offsets, noise)))
     marginals = [_log_sum(scores + family.log_priors[:, None], axis=1) for *_, scores in found]
     together, starts = np.sum(marginals, axis=0) + log_prior(offsets), []
-    for (statistics, noise, scores), marginal in zip(found, marginals, strict=True):
+    for (prior, noise, scores), marginal in zip(found, marginals, strict=True):
         scores = scores + (together - marginal)[:, None]
         by_spectrum = scipy.special.softmax(
             _log_sum(scores, axis=-1).sum(axis=0) + family.log_priors
         )
-        chances = scipy.special.softmax(scores, axis=-1) * by_spectrum[:, None]
-        best, _ = _likeliest(chances.sum(axis=1), offsets)
+        probabilities = scipy.special.softmax(scores, axis=-1) * by_spectrum[:, None]
+        best, _ = _likeliest(probabilities.sum(axis=1), offsets)
         shifts = (offsets - best[:, None]) * group[0].phase_step / (2 * np.pi)
-        spectrum = _mean_spectrum(family, chances, shifts, atoms)
-        starts.append(Start(best, replace(statistics, doppler_powers=spectrum), noise))
+        spectrum = _mean_spectrum(family, probabilities, shifts, atoms)
+        starts.append(Start(best, replace(prior, doppler_powers=spectrum), noise))
     return starts
 
 
-def told_starts(group: list[PilotSymbols], limit: float) -> list[Start]:
+def known_starts(group: list[PilotSymbols], limit: float) -> list[Start]:
     """With the model's statistics. The offset's remaining error widens the spectrum."""
     model = group[0].config.model
     waveform, oscillator, window = model.waveform, model.oscillator, group[0].window
     noise = float(np.clip(model.noise_variance, 1e-7, 1e7))
 
-    def behind(offsets: RealArray, deviation: float) -> list[Start]:
-        atoms = told_atoms(model.fading, window, waveform, deviation, bool(group[0].phase_step))
+    def starts_at(offsets: RealArray, deviation: float) -> list[Start]:
+        atoms = known_atoms(model.fading, window, waveform, deviation, bool(group[0].phase_step))
         each = np.outer([pilots.config.link_power for pilots in group], model.profile.powers)
-        return [
-            Start(
-                offsets, ChannelPrior(model.profile.delays, own, *atoms, model.rx_covariance), noise
-            )
-            for own in each
-        ]
+        delays, antennas = model.profile.delays, model.rx_covariance
+        return [Start(offsets, ChannelPrior(delays, own, *atoms, antennas), noise) for own in each]
 
     if oscillator.sharing == "none":
-        return behind(np.zeros(1), 0.0)
+        return starts_at(np.zeros(1), 0.0)
     offsets, step = search_coarsely(group, delay_grid(waveform), limit)[0], constants.FINE_STEP
     others = model.signal_power * (1 - group[0].symbols.shape[1] / waveform.tx)
     while True:
-        scores = _TOLD_PRIOR * log_prior(offsets)
-        for pilots, start in zip(group, behind(offsets, step / 3), strict=True):
-            told = start.statistics
-            rough = noise + ici_power(model) + 0.1 * others + 0.001 * told.delay_powers.sum()
-            factors = doppler_basis(told, min(len(TERM_POWERS), waveform.subcarriers), 1e-6).shapes
-            search = FineSearch(pilots, told, factors[None], rough)
+        scores = _KNOWN_CFO_PRIOR * log_prior(offsets)
+        for pilots, start in zip(group, starts_at(offsets, step / 3), strict=True):
+            prior = start.prior
+            rough = noise + ici_power(model) + 0.1 * others + 0.001 * prior.delay_powers.sum()
+            factors = doppler_basis(prior, min(len(TERM_POWERS), waveform.subcarriers), 1e-6).shapes
+            search = FineSearch(pilots, prior, factors[None], rough)
             scores = scores + search.scores(offsets, rough)[:, 0]
         best, variance = _likeliest(scipy.special.softmax(scores, axis=-1), offsets)
         if step == constants.FINEST_STEP or variance.max() > step**2:
             break
-        places = np.rint(
-            (best[:, None] + candidate_grid(1.5 * step, constants.FINEST_STEP))
-            / constants.FINEST_STEP
-        )
-        offsets, step = np.unique(places) * constants.FINEST_STEP, constants.FINEST_STEP
+        reach, step = 1.5 * step, constants.FINEST_STEP
+        offsets = np.unique(np.rint((best[:, None] + candidate_grid(reach, step)) / step)) * step
     decay = (1 - oscillator.drift_memory) * window * best
     variance += oscillator.drift_variance * window + decay**2 + step**2 / 12
-    return behind(best, float(np.sqrt(variance.mean())))
+    return starts_at(best, float(np.sqrt(variance.mean())))
 
 
 def _first_profile(
@@ -124,22 +117,21 @@ def _log_sum(logs: RealArray, axis: int) -> RealArray:
     return np.asarray(np.log(np.exp(logs - peak).sum(axis=axis)) + peak.squeeze(axis))
 
 
-def _likeliest(chances: RealArray, offsets: RealArray) -> tuple[RealArray, RealArray]:
-    """The mean offset around the peak of chances (oscillator, offset), and the variance there."""
-    near = chances * (
-        abs(offsets - offsets[chances.argmax(axis=-1), None]) < 2.5 * constants.FINE_STEP
-    )
+def _likeliest(probabilities: RealArray, offsets: RealArray) -> tuple[RealArray, RealArray]:
+    """The mean offset around the peak of a posterior (oscillator, offset), and the variance."""
+    peaks = offsets[probabilities.argmax(axis=-1), None]
+    near = probabilities * (abs(offsets - peaks) < 2.5 * constants.FINE_STEP)
     best = near @ offsets / near.sum(axis=-1)
-    return best, (chances * np.minimum((offsets - best[:, None]) ** 2, 0.04)).sum(axis=-1)
+    return best, (probabilities * np.minimum((offsets - best[:, None]) ** 2, 0.04)).sum(axis=-1)
 
 
 def _mean_spectrum(
-    family: Family, chances: RealArray, shifts: RealArray, atoms: DopplerAtoms
+    family: DopplerFamily, probabilities: RealArray, shifts: RealArray, atoms: DopplerAtoms
 ) -> RealArray:
-    """Over the chances (oscillator, spectrum, offset), with each offset's spectra shifted."""
+    """Over the posterior (oscillator, spectrum, offset), with each offset's spectra shifted."""
     count = len(atoms.shifts)
     places = np.arange(count) + np.rint(shifts / np.ptp(atoms.shifts[:2])).astype(int)[..., None]
-    mixed = chances.swapaxes(1, 2) @ family.spectra * ((places >= 0) & (places < count))
+    mixed = probabilities.swapaxes(1, 2) @ family.spectra * ((places >= 0) & (places < count))
     spectrum = np.bincount(places.ravel() % count, mixed.ravel(), len(atoms.shapes))
     spectrum = spectrum / spectrum.sum() + 1e-5 / len(spectrum)
     return np.asarray(spectrum / spectrum.sum())

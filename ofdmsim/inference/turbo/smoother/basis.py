@@ -13,7 +13,7 @@ import numpy as np
 
 from ofdmsim.arrays import Array, ComplexArray, IntArray, RealArray, hermitian
 from ofdmsim.inference.turbo import constants
-from ofdmsim.inference.turbo.smoother.statistics import ChannelPrior, leading_pairs
+from ofdmsim.inference.turbo.smoother.prior import ChannelPrior, leading_pairs
 from ofdmsim.inference.turbo.smoother.tiles import Tile, TileShape
 
 _FAINT = 0.02  # of the least power that matters: atoms below it are left out of the modes
@@ -67,11 +67,9 @@ class TileBasis:
 
     def expand(self, weights: ComplexArray) -> ComplexArray:
         """(direction, stream * pair) gives (symbol, direction, stream * term * mode)."""
-        (mode, vector), doppler, outer = (
-            self.pairs,
-            self.doppler.shapes,
-            (len(weights), self.streams),
-        )
+        mode, vector = self.pairs
+        doppler = self.doppler.shapes
+        outer = (len(weights), self.streams)
         by_vector = np.zeros((len(doppler), *outer, len(self.modes.powers)), doppler.dtype)
         by_vector[vector, ..., mode] = weights.reshape(*outer, -1).transpose(2, 0, 1)
         by_time = doppler.reshape(len(doppler), -1).T @ by_vector.reshape(len(doppler), -1)
@@ -110,7 +108,7 @@ class Directions:
 
 
 def choose_bases(
-    statistics: ChannelPrior,
+    prior: ChannelPrior,
     tiles: list[Tile],
     streams: int,
     noise: float,
@@ -118,26 +116,26 @@ def choose_bases(
     coded: bool,
 ) -> dict[TileShape, TileBasis]:
     """For each shape of tile, in the precision that its SNR needs. `gains` are the directions'."""
-    elements = statistics.doppler_atoms.shapes.shape[1] * max(len(t.shape.places) for t in tiles)
+    elements = prior.doppler_atoms.shapes.shape[1] * max(len(t.shape.places) for t in tiles)
     least = noise / gains.max() * max(1 / elements, coded * constants.CODED_LEAST)
-    link_power = float(statistics.delay_powers.sum())
+    link_power = float(prior.delay_powers.sum())
     signal = link_power * streams * gains.mean()
-    beyond = np.cumsum(statistics.term_powers[::-1])[::-1] * signal
+    beyond = np.cumsum(prior.term_powers[::-1])[::-1] * signal
     terms = 1 + int(np.sum(beyond[1:] > constants.MISSED_SHARE * noise))
     kind = np.complex64 if elements * signal / noise < _SINGLE_PRECISION_SNR else np.complex128
-    modes = {s: delay_modes(s, statistics, least, kind) for s in {tile.shape for tile in tiles}}
+    modes = {s: delay_modes(s, prior, least, kind) for s in {tile.shape for tile in tiles}}
     strongest = max(own.powers[0] for own in modes.values())
-    doppler = doppler_basis(statistics, terms, least / strongest, kind)
+    doppler = doppler_basis(prior, terms, least / strongest, kind)
     return {
         shape: TileBasis(own, doppler, streams, least, link_power) for shape, own in modes.items()
     }
 
 
 def delay_modes(
-    shape: TileShape, statistics: ChannelPrior, least: float, kind: type = np.complex128
+    shape: TileShape, prior: ChannelPrior, least: float, kind: type = np.complex128
 ) -> DelayModes:
     """The modes (mode, place) with more than the power `least`, and at least one."""
-    powers, atoms = statistics.delay_powers, shape.atoms(statistics.delays)
+    powers, atoms = prior.delay_powers, shape.atoms(prior.delays)
     used = np.flatnonzero(powers >= min(_FAINT * least, powers.max()))
     roots, overlaps = np.sqrt(powers[used]), atoms.overlaps[used]
     values, mixes = leading_pairs(roots[:, None] * overlaps[:, used] * roots, least)
@@ -149,11 +147,11 @@ def delay_modes(
 
 
 def doppler_basis(
-    statistics: ChannelPrior, terms: int, least: float, kind: type = np.complex128
+    prior: ChannelPrior, terms: int, least: float, kind: type = np.complex128
 ) -> Eigenvectors:
     """The vectors (vector, symbol, term) with more than the share `least` of the power."""
-    count, symbols, _ = statistics.doppler_atoms.shapes.shape
-    atoms = statistics.doppler_atoms.shapes[..., :terms].reshape(count, -1) / np.sqrt(symbols)
-    values, vectors = leading_pairs((atoms.T * statistics.doppler_powers) @ atoms.conj(), least)
+    count, symbols, _ = prior.doppler_atoms.shapes.shape
+    atoms = prior.doppler_atoms.shapes[..., :terms].reshape(count, -1) / np.sqrt(symbols)
+    values, vectors = leading_pairs((atoms.T * prior.doppler_powers) @ atoms.conj(), least)
     shapes = (vectors * np.sqrt(values * symbols)).T.reshape(-1, symbols, terms)
     return Eigenvectors(shapes.astype(kind), values, atoms @ vectors.conj() / np.sqrt(values))

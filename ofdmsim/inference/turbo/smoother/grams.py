@@ -35,7 +35,7 @@ class Grams:
         each = energies.sum(axis=1, dtype=float)
         count = each.sum(axis=1) ** 2 / (np.vecdot(each, each) + 1e-300)
         few = count < constants.SUBCARRIERS_PER_MODE * basis.streams * len(modes)
-        symbols = np.flatnonzero((count > 0) & (scores.pivotal | few))
+        symbols = np.flatnonzero((count > 0) & (scores.needs_exact | few))
         exact = np.zeros((0, *[basis.streams * basis.terms * len(modes)] * 2), modes.dtype)
         if len(symbols):
             regressors = tile.shape.regressors(sent[symbols], modes, basis.terms)
@@ -81,10 +81,8 @@ def _reduced(grams: ComplexArray, doppler: ComplexArray, basis: TileBasis) -> Co
     """The sum over the symbols of F^H G F, where F maps the weights to a symbol's coefficients."""
     (vectors, count, terms), (mode, vector) = doppler.shape, basis.pairs
     streams, modes = basis.streams, len(basis.modes.powers)
-    by_mode, adjoints = (
-        grams.reshape(count, streams, terms, modes, -1),
-        doppler.conj().swapaxes(0, 1),
-    )
+    by_mode = grams.reshape(count, streams, terms, modes, -1)
+    adjoints = doppler.conj().swapaxes(0, 1)
     half = np.empty((count, terms, streams, len(mode), streams, modes), grams.dtype)
     edges = np.searchsorted(mode, np.arange(modes + 1)).tolist()
     for own, pairs in enumerate(slice(*edge) for edge in pairwise(edges)):

@@ -12,33 +12,33 @@ from ofdmsim.arrays import Array, RealArray, hermitian, power
 from ofdmsim.filtering.eigenvalues import with_flat_floor
 from ofdmsim.inference.turbo import constants
 from ofdmsim.inference.turbo.smoother.basis import Directions
-from ofdmsim.inference.turbo.smoother.statistics import ChannelPrior
+from ofdmsim.inference.turbo.smoother.prior import ChannelPrior
 from ofdmsim.inference.turbo.smoother.step import TileStep, across_antennas
 
 _STRONGEST = 100.0  # a link, over the mean power that is received
 
 
-def learn(statistics: ChannelPrior, steps: list[TileStep], directions: Directions) -> ChannelPrior:
+def learn(prior: ChannelPrior, steps: list[TileStep], directions: Directions) -> ChannelPrior:
     """Of the Doppler spectrum and the antennas only the shape: the delays carry the power."""
     each = zip(*(step.covariance.energies(step.weights) for step in steps), strict=True)
     delay_energies, doppler_energies = (np.sum(own, axis=0) for own in each)
-    new_delays = _discovery([_delay_test(step, statistics, directions) for step in steps])
-    delays: RealArray = statistics.delay_powers * _rescaling(delay_energies)
+    new_delays = _new_atoms([_delay_test(step, prior, directions) for step in steps])
+    delays: RealArray = prior.delay_powers * _rescaling(delay_energies)
     delays += new_delays / constants.DELAYS_PER_LOBE
-    delays = delays if statistics.exact_delays else blur(delays, constants.BLUR)
+    delays = delays if prior.exact_delays else blur(delays, constants.BLUR)
 
-    new_shifts = _discovery([_doppler_test(step, statistics, directions) for step in steps])
-    doppler: RealArray = statistics.doppler_powers * _rescaling(doppler_energies)
+    new_shifts = _new_atoms([_doppler_test(step, prior, directions) for step in steps])
+    doppler: RealArray = prior.doppler_powers * _rescaling(doppler_energies)
     doppler = doppler / doppler.sum() + new_shifts / (2 * constants.SHIFTS_PER_LOBE)
     doppler = blur(doppler, constants.BLUR)
 
     antennas = _antenna_covariance(steps, directions)
     if antennas is not None:
         mean = np.trace(antennas).real / len(antennas)
-        statistics, delays = replace(statistics, antennas=antennas / mean), delays * mean
+        prior, delays = replace(prior, antennas=antennas / mean), delays * mean
     delays /= max(1, delays.sum() / _STRONGEST)
     delays = np.maximum(delays, 1e-6 * steps[0].covariance.basis.least)
-    return replace(statistics, delay_powers=delays, doppler_powers=doppler / doppler.sum())
+    return replace(prior, delay_powers=delays, doppler_powers=doppler / doppler.sum())
 
 
 def blur(powers: RealArray, share: float) -> RealArray:
@@ -52,45 +52,48 @@ def _rescaling(energies: RealArray) -> RealArray:
     return np.asarray(np.clip(found / expected, 1 / most, most))
 
 
-def _discovery(tests: list[RealArray]) -> RealArray:
+def _new_atoms(tests: list[RealArray]) -> RealArray:
     """The power of atoms that the model lacks: one step of Fisher scoring from zero.
 
-    Each tile's test has, for each atom, the residual's energy and its mean and variance by chance.
-    That variance is also how fast the energy grows with the atom's power.
+    Each tile's test has, for each atom, the residual's energy and its mean and variance if the atom
+    is absent. That variance is also how fast the energy grows with the atom's power.
     """
     found, mean, variance = np.sum(tests, axis=0)
     excess = found - mean - constants.DISCOVERY_SIGMAS * np.sqrt(variance)
     return np.asarray(np.maximum(excess, 0) / (variance + 1e-30))
 
 
-def _delay_test(step: TileStep, statistics: ChannelPrior, directions: Directions) -> RealArray:
+def _delay_test(step: TileStep, prior: ChannelPrior, directions: Directions) -> RealArray:
     likelihood, gains = step.likelihood, directions.gains
-    tile, basis, sent, heard = (
-        likelihood.tile,
-        likelihood.basis,
-        likelihood.sent,
-        likelihood.scores.heard,
+    tile = likelihood.tile
+    basis = likelihood.basis
+    sent = likelihood.sent
+    active = likelihood.scores.active
+    gradients = across_antennas(
+        hermitian(directions.vectors), likelihood.gradients_after(step.move)
     )
-    slopes = across_antennas(hermitian(directions.vectors), likelihood.slopes_after(step.move))
-    doppler, weights = basis.doppler.shapes[:, heard, 0], likelihood.scores.weights[heard]
-    along = (doppler.conj() @ slopes.reshape(len(slopes), -1)).astype(np.complex64, copy=False)
-    matched = along.reshape(-1, sent.shape[-1]) @ tile.shape.atoms(statistics.delays).matched
+    doppler, weights = basis.doppler.shapes[:, active, 0], likelihood.scores.weights[active]
+    along = doppler.conj() @ gradients.reshape(len(gradients), -1)
+    along = along.astype(np.complex64, copy=False)
+    matched = along.reshape(-1, sent.shape[-1]) @ tile.shape.atoms(prior.delays).matched
     information = np.vecdot(power(sent).sum(axis=1), weights[:, tile.places])
-    chance = (doppler.conj() * information.astype(float)) @ doppler.T
-    mean, variance = np.trace(chance).real, power(chance).sum() / basis.streams
+    expected = (doppler.conj() * information.astype(float)) @ doppler.T
+    mean, variance = np.trace(expected).real, power(expected).sum() / basis.streams
     found = power(matched).sum(axis=0, dtype=float)
     return np.array(np.broadcast_arrays(found, gains.sum() * mean, gains @ gains * variance))
 
 
-def _doppler_test(step: TileStep, statistics: ChannelPrior, directions: Directions) -> RealArray:
+def _doppler_test(step: TileStep, prior: ChannelPrior, directions: Directions) -> RealArray:
     likelihood, basis, gains = step.likelihood, step.likelihood.basis, directions.gains
     times = likelihood.information_times if likelihood.scores.weighting else step.grams.times
-    slopes = across_antennas(hermitian(directions.vectors), step.gradient - times(step.move))
-    slopes = slopes.reshape(len(slopes), -1, basis.terms, len(basis.modes.powers)).swapaxes(1, 2)
-    atoms = statistics.doppler_atoms.shapes[..., : basis.terms].reshape(-1, slopes[..., 0, 0].size)
-    matched = atoms.conj().astype(slopes.dtype) @ slopes.reshape(atoms.shape[1], -1)
-    chance = power(atoms) @ step.grams.diagonals().swapaxes(1, 2).reshape(atoms.shape[1], -1)
-    mean, variance = chance.sum(axis=1), (chance**2).sum(axis=1)
+    gradients = across_antennas(hermitian(directions.vectors), step.gradient - times(step.move))
+    gradients = gradients.reshape(
+        len(gradients), -1, basis.terms, len(basis.modes.powers)
+    ).swapaxes(1, 2)
+    atoms = prior.doppler_atoms.shapes[..., : basis.terms].reshape(-1, gradients[..., 0, 0].size)
+    matched = atoms.conj().astype(gradients.dtype) @ gradients.reshape(atoms.shape[1], -1)
+    expected = power(atoms) @ step.grams.diagonals().swapaxes(1, 2).reshape(atoms.shape[1], -1)
+    mean, variance = expected.sum(axis=1), (expected**2).sum(axis=1)
     return np.array([power(matched).sum(axis=1), gains.sum() * mean, gains @ gains * variance])
 
 

@@ -18,7 +18,7 @@ from ofdmsim.inference.turbo.smoother.tiles import Tile
 
 @dataclass(frozen=True)
 class Scores:
-    """In a source's own frame. With A the map from the spectra to the received subcarriers:
+    """At a source's own tuning. With A the map from the spectra to the received subcarriers:
 
     gradient = A^H weighted_residual - correction
     Fisher information = A^H weights A
@@ -31,49 +31,54 @@ class Scores:
     weighted_residual: ComplexArray  # (symbol, rx, subcarrier)
     correction: ComplexArray | None  # (symbol, rx, stream, subcarrier), of the first term
     weights: RealArray  # (symbol, subcarrier)
-    pivotal: BoolArray  # (symbol,): those from whose pilots others are still predicted
+    needs_exact: BoolArray  # (symbol,): pilots that still predict others need exact Gram matrices
     precision: Array | None = None  # (rx, rx)
     weighting: Callable[[Tile, IntArray | slice], Operator] | None = None  # for some symbols
 
     @cached_property
-    def heard(self) -> IntArray | slice:
+    def active(self) -> IntArray | slice:
         """The symbols that hold any information."""
-        heard = self.weights.any(axis=1)
-        return slice(None) if heard.all() or not heard.any() else np.flatnonzero(heard)
+        active = self.weights.any(axis=1)
+        return slice(None) if active.all() or not active.any() else np.flatnonzero(active)
+
+    def element_gradients(self) -> ComplexArray:
+        """In each resource element's own gains: (symbol, rx, stream, subcarrier)."""
+        gradients = self.weighted_residual[:, :, None] * self.symbols[:, None].conj()
+        return np.asarray(gradients if self.correction is None else gradients - self.correction)
 
 
 class TileLikelihood:
-    """Values on the bins and the places cover the heard symbols only."""
+    """Values on the bins and the places cover the active symbols only."""
 
     def __init__(self, tile: Tile, basis: TileBasis, scores: Scores) -> None:
         self.tile, self.basis, self.scores = tile, basis, scores
         self._modes, self._adjoint = basis.modes.shapes, hermitian(basis.modes.shapes)
-        self.sent = scores.symbols[scores.heard][..., tile.places]
-        self._residual = scores.weighted_residual[scores.heard][..., tile.bins]
-        self._weighting = scores.weighting and scores.weighting(tile, scores.heard)
+        self.sent = scores.symbols[scores.active][..., tile.places]
+        self._residual = scores.weighted_residual[scores.active][..., tile.bins]
+        self._weighting = scores.weighting and scores.weighting(tile, scores.active)
 
     def gradient(self) -> ComplexArray:
-        return self.on_modes(self.slopes(self._residual, self.basis.terms))
+        return self.on_modes(self.gradients(self._residual, self.basis.terms))
 
-    def slopes_after(self, move: ComplexArray) -> ComplexArray:
+    def gradients_after(self, move: ComplexArray) -> ComplexArray:
         """The first term's gradient on the places, once the coefficients have moved."""
-        return self.slopes(self._residual - self._weighted_signal(move), 1)
+        return self.gradients(self._residual - self._weighted_signal(move), 1)
 
     def information_times(self, coefficients: ComplexArray) -> ComplexArray:
         return self.on_modes(self._matched(self._weighted_signal(coefficients), self.basis.terms))
 
-    def slopes(self, residual: ComplexArray, terms: int) -> ComplexArray:
+    def gradients(self, residual: ComplexArray, terms: int) -> ComplexArray:
         """(symbol, rx, stream, term, place)"""
-        slopes, correction = self._matched(residual, terms), self.scores.correction
+        gradients, correction = self._matched(residual, terms), self.scores.correction
         if correction is not None:
-            slopes[:, :, :, 0] -= correction[self.scores.heard][..., self.tile.places]
-        return slopes
+            gradients[:, :, :, 0] -= correction[self.scores.active][..., self.tile.places]
+        return gradients
 
     def on_modes(self, values: ComplexArray) -> ComplexArray:
         """Their products with the modes, as coefficients; 0 for any symbol or term they lack."""
         shape = (len(self.scores.weights), *values.shape[1:3], self.basis.terms, len(self._modes))
         products = np.zeros(shape, self._modes.dtype)
-        products[self.scores.heard, :, :, : values.shape[3]] = contract(values, self._adjoint)
+        products[self.scores.active, :, :, : values.shape[3]] = contract(values, self._adjoint)
         return products.reshape(*shape[:2], -1)
 
     def _matched(self, received: ComplexArray, terms: int) -> ComplexArray:
@@ -81,10 +86,10 @@ class TileLikelihood:
         return np.asarray(collected[:, :, None] * self.sent[:, None, :, None].conj())
 
     def _weighted_signal(self, coefficients: ComplexArray) -> ComplexArray:
-        own = coefficients[self.scores.heard]
+        own = coefficients[self.scores.active]
         own = own.reshape(*own.shape[:2], self.basis.streams, self.basis.terms, -1)
         terms = (contract(own, self._modes) * self.sent[:, None, :, None]).sum(axis=2)
         signal = self.tile.shape.spread(terms).sum(axis=2)
         if self._weighting:
             return self._weighting(signal)
-        return np.asarray(signal * self.scores.weights[self.scores.heard][:, None, self.tile.bins])
+        return np.asarray(signal * self.scores.weights[self.scores.active][:, None, self.tile.bins])

@@ -40,13 +40,13 @@ class WeightCovariance:
 
     @cached_property
     def freedom(self) -> RealArray:
-        """How many weights the measurements have settled: (direction,)."""
+        """The fit's degrees of freedom, tr(I - covariance): (direction,)."""
         each = {gain: len(own) - own.trace().real for gain, own in self.by_gain.items()}
         return np.maximum([each[gain] for gain in self.gains], 1e-9, dtype=float)
 
     @property
     def samples(self) -> float:
-        """To how many equally well settled weights those of a typical direction amount."""
+        """The effective number of independent weights in a typical direction."""
         own = self.by_gain[np.sort(self.gains)[len(self.gains) // 2]]
         settled = np.eye(len(own), dtype=own.dtype) - own
         return float(settled.trace().real) ** 2 / max(float(np.vdot(settled, settled).real), 1e-18)
@@ -54,10 +54,8 @@ class WeightCovariance:
     def errors(self) -> RealArray:
         """The gains' error variance, summed over the streams: (symbol, term, direction)."""
         (mode, vector), doppler = self.basis.pairs, self.basis.doppler.shapes
-        flat, errors = (
-            doppler.reshape(len(doppler), -1),
-            np.empty((doppler[0].size, len(self.gains))),
-        )
+        flat = doppler.reshape(len(doppler), -1)
+        errors = np.empty((doppler[0].size, len(self.gains)))
         alike = ((mode[:, None] == mode) * self.basis.modes.powers[mode]).astype(flat.real.dtype)
         for gain, covariance in self._of_pairs.items():
             own = (flat * (_merge(covariance * alike, vector, len(flat)) @ flat.conj())).sum(axis=0)

@@ -12,38 +12,38 @@ from ofdmsim.inference.turbo.smoother.basis import Directions, TileBasis
 from ofdmsim.inference.turbo.smoother.grams import Grams
 from ofdmsim.inference.turbo.smoother.likelihood import Scores, TileLikelihood
 from ofdmsim.inference.turbo.smoother.posterior import WeightCovariance
-from ofdmsim.inference.turbo.smoother.statistics import ChannelPrior
+from ofdmsim.inference.turbo.smoother.prior import ChannelPrior
 from ofdmsim.inference.turbo.smoother.tiles import Tile
 
 
 @dataclass(frozen=True)
 class ChannelFit:
-    """In the source's own frame, where its offsets are undone."""
+    """At the source's own tuning, which undoes its offsets."""
 
     spectra: ComplexArray  # (symbol, rx, stream, term, subcarrier)
     errors: RealArray  # (symbol, term): the power that they add to a subcarrier, over all streams
-    freedom: float  # the weights of one antenna that the measurements have settled
+    freedom: float  # the fit's degrees of freedom at one antenna
     # (symbol, rx, stream, subcarrier): what each data element has itself added to the first term
-    own_parts: ComplexArray | None = None
+    onsager: ComplexArray | None = None
 
     @cached_property
     def extrinsic(self) -> ComplexArray:
         """The spectra as they would be on each element without that element's own data.
 
         This is the Onsager correction of approximate message passing. Detection and the next
-        scores use these, so that a wrong decision gets no support from itself.
+        scores use these, so that a wrong decision does not reinforce itself.
         """
-        if self.own_parts is None:
+        if self.onsager is None:
             return self.spectra
         spectra = self.spectra.copy()
-        spectra[:, :, :, 0] -= self.own_parts
+        spectra[:, :, :, 0] -= self.onsager
         return spectra
 
     @classmethod
-    def blank(cls, statistics: ChannelPrior, rx: int, streams: int, size: int) -> "ChannelFit":
+    def blank(cls, prior: ChannelPrior, rx: int, streams: int, size: int) -> "ChannelFit":
         """Before anything is measured."""
-        symbols, powers = statistics.doppler_atoms.shapes.shape[1], statistics.term_powers[:2]
-        errors = np.tile(powers * statistics.delay_powers.sum() * streams, (symbols, 1))
+        symbols, powers = prior.doppler_atoms.shapes.shape[1], prior.term_powers[:2]
+        errors = np.tile(powers * prior.delay_powers.sum() * streams, (symbols, 1))
         return cls(np.zeros((symbols, rx, streams, len(powers), size), np.complex64), errors, 0)
 
 
@@ -54,7 +54,7 @@ class TileStep:
     covariance: WeightCovariance
     weights: ComplexArray  # (direction, stream * pair): the posterior mean
     coefficients: ComplexArray  # (symbol, rx, coefficient): the same
-    move: ComplexArray  # their change, in the symbols that are heard
+    move: ComplexArray  # their change, in the active symbols
     gradient: ComplexArray  # before it
 
 
@@ -76,7 +76,7 @@ def step_tile(
         return basis.gather(across_antennas(hermitian(directions.vectors), coefficients))
 
     gradient = likelihood.gradient()
-    before = likelihood.on_modes(old[scores.heard][:, :, :, : basis.terms, tile.places])
+    before = likelihood.on_modes(old[scores.active][:, :, :, : basis.terms, tile.places])
     before /= np.tile(len(tile.shape.places) * basis.modes.powers, basis.streams * basis.terms)
     if scores.weighting is None:
         weights = covariance.times(gather(gradient + grams.times(before)))
@@ -96,7 +96,7 @@ def step_tile(
 def blend(
     steps: list[TileStep], directions: Directions, scores: Scores, data: BoolArray
 ) -> ChannelFit:
-    """The tiles' estimates, faded into each other. `data` is a mask (symbol, subcarrier)."""
+    """The tiles' estimates, cross-faded. `data` is a mask (symbol, subcarrier)."""
     (symbols, rx, size), first = scores.weighted_residual.shape, steps[0].covariance.basis
     spectra = np.zeros((symbols, rx, first.streams, first.terms, size), steps[0].weights.dtype)
     variances, neglected, freedom = np.zeros((symbols, first.terms, rx)), 0.0, 0.0
@@ -114,13 +114,11 @@ def blend(
     if scores.correction is None or not constants.EXTRINSIC:
         return ChannelFit(spectra, errors, freedom)
     # An element moves its own gain by the gain's error covariance times its gradient.
-    slopes = (
-        scores.weighted_residual[:, :, None] * scores.symbols[:, None].conj() - scores.correction
-    )
-    slopes *= data[:, None, None]
+    gradients = scores.element_gradients()
+    gradients *= data[:, None, None]
     vectors = directions.vectors
     covariances = (vectors * variances[:, :1] / first.streams) @ hermitian(vectors)
-    return ChannelFit(spectra, errors, freedom, across_antennas(covariances, slopes))
+    return ChannelFit(spectra, errors, freedom, across_antennas(covariances, gradients))
 
 
 def across_antennas(matrix: Array | None, values: ComplexArray) -> ComplexArray:

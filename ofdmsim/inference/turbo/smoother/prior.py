@@ -1,4 +1,4 @@
-"""A channel's statistics: a delay spectrum, a Doppler spectrum, and the antennas' covariance.
+"""A channel's prior: a delay spectrum, a Doppler spectrum, and the antennas' covariance.
 
 Each spectrum is a set of powers on a dictionary of atoms.
 """
@@ -36,7 +36,7 @@ class ChannelPrior:
     exact_delays: bool = False  # whether the delays with power have left their grid for the paths
 
     @property
-    def mean_shift(self) -> float:
+    def mean_doppler(self) -> float:
         """The centre of the Doppler spectrum, in cycles per symbol."""
         shifts = self.doppler_atoms.shifts
         return float(self.doppler_powers[: len(shifts)] @ shifts)
@@ -70,7 +70,7 @@ def delay_grid(waveform: Waveform) -> RealArray:
 def doppler_atoms(symbols: int, size: int, symbol_samples: int) -> DopplerAtoms:
     """Doppler shifts; then gains that jump between symbols, as block fading and phase noise do."""
     lobes = max(symbols, 8)
-    count = round(constants.FASTEST_SHIFT * lobes * constants.SHIFTS_PER_LOBE)
+    count = round(constants.FASTEST_DOPPLER * lobes * constants.SHIFTS_PER_LOBE)
     shifts = np.arange(-count, count + 1) / (lobes * constants.SHIFTS_PER_LOBE)
     jumps = np.arange(-lobes, lobes) / (2 * lobes)
     basis = polynomials(min(constants.MOST_TERMS, size), size)
@@ -81,10 +81,10 @@ def doppler_atoms(symbols: int, size: int, symbol_samples: int) -> DopplerAtoms:
     return DopplerAtoms(across[:, :, None] * within[:, None], shifts)
 
 
-def told_atoms(
+def known_atoms(
     fading: Fading, symbols: int, waveform: Waveform, deviation: float, continuous: bool
 ) -> tuple[DopplerAtoms, RealArray]:
-    """Those of a known fading with their powers, behind an offset whose error has a `deviation`."""
+    """The atoms and powers of a known fading, widened by a CFO error of this `deviation`."""
     size, whole = waveform.subcarriers, waveform.symbol_samples
     basis = polynomials(min(constants.MOST_TERMS, size), size)
     nodes = np.linspace(0, size - 1, len(basis)).astype(int)

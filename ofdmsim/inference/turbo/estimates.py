@@ -6,7 +6,7 @@ from ofdmsim.arrays import Array, ComplexArray, power
 from ofdmsim.channel.response import Channel
 from ofdmsim.filtering.bases import polynomials
 from ofdmsim.inference.turbo.opening import leftover_offset
-from ofdmsim.inference.turbo.smoother.statistics import delay_grid
+from ofdmsim.inference.turbo.smoother.prior import delay_grid
 from ofdmsim.inference.turbo.smoother.step import across_antennas
 from ofdmsim.inference.turbo.source import SourceEstimate
 from ofdmsim.inference.turbo.window import Window
@@ -26,8 +26,8 @@ TRACES = (
 )
 
 
-def outcome(window: Window, scale: float, antennas: slice = slice(None)) -> Estimate:
-    """Of the symbols that a window stands for and of some antennas, at the samples' own scale."""
+def window_estimate(window: Window, scale: float, antennas: slice = slice(None)) -> Estimate:
+    """Of a window's kept symbols and of some antennas, at the samples' own scale."""
     inputs = window.inputs
     kept = slice(inputs.kept.start - inputs.symbols.start, inputs.kept.stop - inputs.symbols.start)
     response = window.response([source.fit.spectra for source in window.sources], kept)
@@ -36,7 +36,7 @@ def outcome(window: Window, scale: float, antennas: slice = slice(None)) -> Esti
         cfo[..., source.config.antennas] += leftover_offset(source)
     spectra = np.multiply(response.spectra[:, :, antennas], scale, dtype=complex).swapaxes(-1, -2)
     first = next(s for s in window.sources if s.config.antennas.start == (antennas.start or 0))
-    wanted = inputs.seen.wanted_traces.intersection(TRACES) if inputs.learns else ()
+    wanted = inputs.observation.wanted_traces.intersection(TRACES) if inputs.learns else ()
     return Estimate(
         Channel(spectra[None], response.basis, response.cfo[None, ..., antennas]),
         cfo=cfo[None, ..., antennas],
@@ -71,29 +71,25 @@ def join(parts: list[Estimate], axis: int = 0) -> Estimate:
 
 def _of_channel(window: Window, source: SourceEstimate) -> dict[str, Trace]:
     """In the scenario's units, with a trial axis of length 1."""
-    statistics, waveform, colour = (
-        source.statistics,
-        source.config.model.waveform,
-        window.noise.colour,
-    )
-    shifts, link_power = statistics.doppler_atoms.shifts, statistics.delay_powers.sum()
-    spectrum = statistics.doppler_powers[: len(shifts)]
+    prior, waveform, colour = source.prior, source.config.model.waveform, window.noise.colour
+    shifts, link_power = prior.doppler_atoms.shifts, prior.delay_powers.sum()
+    spectrum = prior.doppler_powers[: len(shifts)]
     spectrum = spectrum / max(spectrum.sum(), 1e-30)
     rx = window.samples.shape[1]
-    antennas = np.eye(rx) if statistics.antennas is None else statistics.antennas
+    antennas = np.eye(rx) if prior.antennas is None else prior.antennas
     spectra = source.fit.spectra[..., source.config.own]
-    seen = np.vdot(spectra, across_antennas(colour.precision if colour else None, spectra)).real
-    signal = seen / spectra[:, :, 0, 0].size + source.fit.errors.sum(axis=1).mean()
+    energy = np.vdot(spectra, across_antennas(colour.precision if colour else None, spectra)).real
+    signal = energy / spectra[:, :, 0, 0].size + source.fit.errors.sum(axis=1).mean()
+    snr = signal * waveform.user_tx / spectra.shape[2] / window.noise.variance
     figures = {
-        "learnt_snr_db": 10
-        * np.log10(signal * waveform.user_tx / spectra.shape[2] / window.noise.variance + 1e-30),
+        "learnt_snr_db": 10 * np.log10(snr + 1e-30),
         "learnt_cfo": source.tuning.offsets[0] + leftover_offset(source),
         "learnt_fdT": np.sqrt(2 * spectrum @ (shifts - spectrum @ shifts) ** 2),  # as for Jakes's
     }
     delays, directions = delay_grid(waveform).round(9), np.linalg.eigvalsh(antennas)[::-1] / rx
     return {name: Trace(np.array([value]), {}) for name, value in figures.items()} | {
         "learnt_delay_profile": Trace(
-            statistics.delay_powers[None] / link_power, {"delay_samples": delays}
+            prior.delay_powers[None] / link_power, {"delay_samples": delays}
         ),
         "learnt_doppler_spectrum": Trace(spectrum[None], {"doppler_shift": shifts.round(9)}),
         "learnt_antenna_profile": Trace(directions[None], {"direction": np.arange(rx)}),

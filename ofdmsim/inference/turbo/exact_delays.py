@@ -1,7 +1,7 @@
 """From a delay spectrum on a grid to the few paths that explain it, at their exact delays.
 
 A path between two atoms costs two or three modes where one would do. Without a code, the error of
-those spare modes decides whether a symbol's first guess is right.
+those spare modes decides whether a symbol's first decisions are right.
 """
 
 from dataclasses import replace
@@ -13,52 +13,48 @@ from ofdmsim.arrays import ComplexArray, RealArray, hermitian, power
 from ofdmsim.inference.turbo.smoother.basis import doppler_basis
 from ofdmsim.inference.turbo.smoother.likelihood import Scores
 from ofdmsim.inference.turbo.smoother.paths import find_paths
-from ofdmsim.inference.turbo.smoother.statistics import delay_grid
+from ofdmsim.inference.turbo.smoother.prior import delay_grid
 from ofdmsim.inference.turbo.smoother.step import across_antennas
 from ofdmsim.inference.turbo.source import SourceEstimate
 
 _WEAK = 0.03  # of a link's power: a Doppler basis vector counts if such a path would show on it
-_FAINT = 0.1  # of the noise in all views: paths are sought from the atoms with more energy
+_FAINT = 0.1  # of the noise in all measurements: paths are sought from the atoms with more energy
 
 
 def with_exact_delays(source: SourceEstimate, scores: Scores) -> SourceEstimate:
     """The atoms of the grid that are nearest to the paths move onto them, with all the power."""
     grid = delay_grid(source.config.model.waveform)
-    statistics, shape = source.statistics, source.config.tiles[0].shape
-    views, strengths = _views(source, scores)
+    prior, shape = source.prior, source.config.tiles[0].shape
+    responses, strengths = _responses(source, scores)
     rates = -2j * np.pi * (shape.places - shape.places.mean()) / shape.size
-    ridge = 1 / (strengths.max() * statistics.delay_powers.sum())
-    likely = grid[statistics.delay_powers * strengths.sum() * len(rates) > _FAINT]
-    if not (paths := find_paths(views, rates, ridge, likely)):
+    ridge = 1 / (strengths.max() * prior.delay_powers.sum())
+    likely = grid[prior.delay_powers * strengths.sum() * len(rates) > _FAINT]
+    if not (paths := find_paths(responses, rates, ridge, likely)):
         return source
     _, atoms = scipy.optimize.linear_sum_assignment((paths.delays[:, None] - grid) ** 2)
     delays, powers = grid.copy(), np.zeros(len(grid))
     delays[atoms], powers[atoms] = paths.delays, power(paths.gains).sum(axis=1) / strengths.sum()
-    return source.with_statistics(
-        replace(statistics, delays=delays, delay_powers=powers, exact_delays=True)
-    )
+    return source.with_prior(replace(prior, delays=delays, delay_powers=powers, exact_delays=True))
 
 
-def _views(source: SourceEstimate, scores: Scores) -> tuple[ComplexArray, RealArray]:
-    """Independent views (subcarrier, view) of a tile's response in unit noise, and their gains.
+def _responses(source: SourceEstimate, scores: Scores) -> tuple[ComplexArray, RealArray]:
+    """Independent measurements (subcarrier, copy) of a tile in unit noise, and their gains.
 
     The fit alone would only confirm its prior, so a step along the gradient is added.
     """
-    statistics = source.statistics
+    prior = source.prior
     fitted = across_antennas(scores.precision, source.fit.spectra[:, :, :, 0])
-    slopes = scores.weighted_residual[:, :, None] * scores.symbols.conj()[:, None]
-    slopes = slopes if scores.correction is None else slopes - scores.correction
-    information = (power(scores.symbols).mean(axis=1) * scores.weights)[:, source.config.own].mean(
-        axis=1
-    )
+    gradients = scores.element_gradients()
+    information = power(scores.symbols).mean(axis=1) * scores.weights
+    information = information[:, source.config.own].mean(axis=1)
     roots = np.sqrt(information + 1e-30)[:, None]
-    seen = roots[..., None, None] * fitted + slopes / roots[..., None, None]
-    doppler = doppler_basis(statistics, 1, 0).shapes[..., 0].T
+    noisy = roots[..., None, None] * fitted + gradients / roots[..., None, None]
+    doppler = doppler_basis(prior, 1, 0).shapes[..., 0].T
     axes, gains, _ = np.linalg.svd(roots * doppler, full_matrices=False)
     shape = source.config.tiles[0].shape
-    shown = gains**2 * _WEAK * statistics.delay_powers.sum() * len(shape.places)
+    shown = gains**2 * _WEAK * prior.delay_powers.sum() * len(shape.places)
     kept = max(1, int(np.sum(shown > 1)))
-    alike = np.hstack([seen[..., t.places] for t in source.config.tiles if t.shape is shape])
-    views = hermitian(axes[:, :kept]) @ alike.reshape(len(alike), -1)
-    views = views.reshape(-1, len(shape.places))
-    return views.T, gains[:kept].repeat(len(views) // kept) ** 2
+    alike = np.hstack([noisy[..., t.places] for t in source.config.tiles if t.shape is shape])
+    responses = hermitian(axes[:, :kept]) @ alike.reshape(len(alike), -1)
+    responses = responses.reshape(-1, len(shape.places))
+    return responses.T, gains[:kept].repeat(len(responses) // kept) ** 2
