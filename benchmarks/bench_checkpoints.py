@@ -16,7 +16,7 @@ from ofdmsim.metrics.scores import Scores
 from ofdmsim.pipeline import simulate_batch
 from ofdmsim.records import Trace
 from ofdmsim.storage.footprint import result_bytes
-from ofdmsim.storage.layout import Layout
+from ofdmsim.storage.manifest import Manifest
 from ofdmsim.storage.trial_table import TrialTable
 
 SCENARIO = {
@@ -39,7 +39,7 @@ def copied(scores: Scores) -> Scores:
 def fill_and_save(rows: int, path: Path) -> dict[str, float]:
     trials = rows // 5 // BATCH * BATCH
     scenario = load_scenario(SCENARIO, {"trials": trials})
-    layout = Layout.of(scenario)
+    layout = Manifest.of(scenario)
     (scores,) = simulate_batch(scenario.points[0], range(BATCH), layout.receivers).values()
     idle, checkpoints = peak_bytes(), Checkpoints(layout, path, False, lambda: None)
     for cell in layout.cells():

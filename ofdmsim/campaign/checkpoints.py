@@ -10,8 +10,8 @@ from pathlib import Path
 
 from ofdmsim.errors import InputError, InputWarning
 from ofdmsim.storage.averages import Averages
-from ofdmsim.storage.layout import Manifest
 from ofdmsim.storage.ledger import Ledger
+from ofdmsim.storage.manifest import Manifest
 from ofdmsim.storage.result_file import read_results, save_results
 from ofdmsim.storage.trial_table import TrialTable
 

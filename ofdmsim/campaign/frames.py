@@ -26,9 +26,9 @@ from ofdmsim.storage.frames_arrays import open_frames
 from ofdmsim.storage.frames_file import AXES, axis_labels, axis_lengths, group_of, write_frames
 from ofdmsim.storage.frames_reader import read_views
 from ofdmsim.storage.hdf5 import create_array, write_axes, writing
-from ofdmsim.storage.layout import Manifest
 from ofdmsim.storage.ledger import Ledger
 from ofdmsim.storage.makers import plug_ins_of
+from ofdmsim.storage.manifest import Manifest
 from ofdmsim.storage.result_file import write_results
 from ofdmsim.streams import Streams
 

@@ -14,8 +14,8 @@ from ofdmsim.scenario.loading import Scenario
 from ofdmsim.scenario.replays import file_digests
 from ofdmsim.scenario.sizing import batch_size
 from ofdmsim.scenario.trials_section import most_trials
-from ofdmsim.storage.layout import Cell, Manifest
 from ofdmsim.storage.ledger import Ledger
+from ofdmsim.storage.manifest import Cell, Manifest
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,8 @@ from ofdmsim.scenario.loading import Scenario, load_scenario
 from ofdmsim.scenario.point import Point, build_point
 from ofdmsim.scenario.replays import replays
 from ofdmsim.storage.claims import claiming
-from ofdmsim.storage.layout import Manifest
 from ofdmsim.storage.makers import plug_ins_of
+from ofdmsim.storage.manifest import Manifest
 
 
 def run(

@@ -53,7 +53,7 @@ def settings_by_user(settings: Settings) -> dict[str, Settings]:
             with under("nr"):
                 if users[label].is_downlink:
                     raise SettingError(
-                        "a terminal hears one transmitter; remove users.each, and use "
+                        "the downlink has one transmitter; remove users.each, and use "
                         "interferers for other cells",
                         "link",
                     )

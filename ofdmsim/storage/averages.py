@@ -23,7 +23,7 @@ from ofdmsim.metrics.names import (
 )
 from ofdmsim.metrics.scores import common_axes
 from ofdmsim.records import Trace
-from ofdmsim.storage.layout import Manifest
+from ofdmsim.storage.manifest import Manifest
 from ofdmsim.storage.trial_table import TrialTable
 
 LIMITS = ("_low", "_high")

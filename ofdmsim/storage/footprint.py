@@ -5,7 +5,7 @@ from ofdmsim.scenario.loading import Scenario
 from ofdmsim.scenario.point import Point
 from ofdmsim.scenario.trials_section import most_trials
 from ofdmsim.storage.groups import groups_of
-from ofdmsim.storage.layout import Manifest
+from ofdmsim.storage.manifest import Manifest
 
 _EMPTY_BYTES, _CELL_BYTES, _POINT_BYTES = 50_000, 500, 1000
 _INDICES, _BIT_COUNTS, _BLOCK_COUNTS = 4, 2, 5

@@ -14,7 +14,7 @@ from ofdmsim.stopping.interface import NO_METRIC, NOT_NEEDED, UNFINISHED, Look, 
 from ofdmsim.stopping.precision import run_to_precision
 from ofdmsim.stopping.race import heats, race
 from ofdmsim.stopping.search import POINTS_AT_FULL_COUNT, search
-from ofdmsim.storage.layout import Cell, Manifest
+from ofdmsim.storage.manifest import Cell, Manifest
 
 # From a cell's key, a metric, and a span of trials: the figure, or None if a trial is missing.
 Measure = Callable[[str, str, int, int], Limited | None]

@@ -9,7 +9,7 @@ from ofdmsim.scenario.trials_section import most_trials
 from ofdmsim.stopping.interface import UNFINISHED
 from ofdmsim.storage.averages import Averages
 from ofdmsim.storage.groups import Group, Verdict, groups_of
-from ofdmsim.storage.layout import Cell, Manifest, current_key
+from ofdmsim.storage.manifest import Cell, Manifest, current_key
 from ofdmsim.storage.trial_table import EMPTY, GrowingTable, TrialTable
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from ofdmsim.arrays import IntArray
 from ofdmsim.errors import InputError
 from ofdmsim.storage.averages import Averages
-from ofdmsim.storage.layout import Manifest
 from ofdmsim.storage.ledger import Ledger
+from ofdmsim.storage.manifest import Manifest
 from ofdmsim.storage.result_file import read_results
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from ofdmsim.errors import InputError
 from ofdmsim.storage.averages import Averages
 from ofdmsim.storage.hdf5 import read_axes, reading, write_array, write_axes, writing
-from ofdmsim.storage.layout import Manifest
+from ofdmsim.storage.manifest import Manifest
 from ofdmsim.storage.migration import migrated
 from ofdmsim.storage.table_group import read_tables, write_tables
 from ofdmsim.storage.trial_table import EMPTY

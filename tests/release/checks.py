@@ -15,7 +15,7 @@ import pytest
 
 import ofdmsim
 from ofdmsim.campaign import batches
-from ofdmsim.storage.layout import Layout
+from ofdmsim.storage.manifest import Manifest
 from tests.release.record import fingerprint
 from tests.setups import ROOT
 
@@ -34,7 +34,7 @@ def run(data, changes=None, *arguments, **options):
 
 def revised(data, changes=None, makers=None):
     """The receivers of which some stage has another revision than in the release's `makers`."""
-    return _revised(Layout.of(ofdmsim.load_scenario(data, changes)).makers[0], makers or {})
+    return _revised(Manifest.of(ofdmsim.load_scenario(data, changes)).makers[0], makers or {})
 
 
 def _revised(now, then):
@@ -113,7 +113,7 @@ def assert_program_runs(folder, script, *plug_ins):
 def assert_recognised(example):
     """It loads as it was typed, and files its last point's trials where the release did."""
     scenario = ofdmsim.load_scenario(example["typed"], example["changes"])
-    now = Layout.of(replace(scenario, points=scenario.points[-1:], sweep={}))
+    now = Manifest.of(replace(scenario, points=scenario.points[-1:], sweep={}))
     makers = defaultdict(dict, example.get("makers", {}))
     then = replace(now, points=(example["last_point"],), makers=(makers,))
     assert now.changed_model(then) is None

@@ -227,7 +227,7 @@ def test_a_mistake_gets_one_line_with_file_line_and_key(cli, nr, key, words):
     ("changes", "words"),
     [
         (TRANSFORMED | {"ofdm.spreading": "otfs"}, "nr.transform_precoding sets it"),
-        (DOWN | {"users.each": {"a": {}}}, "a terminal hears one transmitter"),
+        (DOWN | {"users.each": {"a": {}}}, "the downlink has one transmitter"),
         ({"nr.antenna_ports": 2, "antennas.tx": 1}, "which makes it 2"),
         ({"nr.antenna_ports": 2, "cfo.value": [[0.1], [0.2]]}, "share an oscillator"),
         ({"nr.antenna_ports": 2, "channel": {"fading": "birth_death"}}, "share their paths"),

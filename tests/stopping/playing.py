@@ -8,8 +8,8 @@ import scipy
 from ofdmsim.campaign.planning import Shard, find_needs
 from ofdmsim.metrics.blocks import block_scores, efficiency_scores
 from ofdmsim.results import Results
-from ofdmsim.storage.layout import Manifest
 from ofdmsim.storage.ledger import Ledger
+from ofdmsim.storage.manifest import Manifest
 from ofdmsim.storage.trial_table import TrialTable
 from tests.setups import generator, scenario
 

@@ -19,7 +19,6 @@ import yaml
 
 import ofdmsim
 from ofdmsim.cli import app
-from ofdmsim.storage.layout import Layout
 from tests.release.record import SMALL, fingerprint, pack, shortened, typed_examples
 
 HERE = Path(__file__).absolute().parent
@@ -117,13 +116,19 @@ def interface():
     return found
 
 
+def manifest_of(scenario):
+    from ofdmsim.storage.layout import Layout  # its name in that release
+
+    return Layout.of(scenario)
+
+
 def record_examples():
     """The examples as typed and as stored, and the draws of those that release 0.1 did not have."""
     earlier = json.loads(gzip.decompress((HERE.parent / "stored/examples.json.gz").read_bytes()))
     guarded = [example["typed"] for example in earlier["examples"]]
     examples, signals = [], {}
     for data, changes in [*((data, {}) for data in typed_examples()), *VARIANTS]:
-        layout = Layout.of(ofdmsim.load_scenario(data, changes))
+        layout = manifest_of(ofdmsim.load_scenario(data, changes))
         stored = {"last_point": layout.points[-1], "makers": layout.makers[-1]}
         examples.append({"typed": data, "changes": changes} | stored)
         for settings in () if data in guarded else (layout.points[0], layout.points[-1]):
@@ -165,7 +170,7 @@ def record_files():
     scenarios = {name: ofdmsim.load_scenario(f"{name}.yaml") for name in SCENARIOS}
     return {
         "columns": {path: command(f"export {path}").splitlines()[0].split(",") for path in results},
-        "makers": {name: Layout.of(one).makers[0] for name, one in scenarios.items()},
+        "makers": {name: manifest_of(one).makers[0] for name, one in scenarios.items()},
     }
 
 

@@ -177,9 +177,6 @@ class Manifest:
         return values
 
 
-Layout = Manifest  # for the release tests and the benchmarks
-
-
 def current_key(stored: str) -> str:
     """A cell's key from a file, as this version would write it."""
     model = json.loads(stored)
