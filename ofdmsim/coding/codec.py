@@ -6,8 +6,8 @@ import numpy as np
 
 from ofdmsim.arrays import BitArray, RealArray
 from ofdmsim.coding.column_kernels import workspace
-from ofdmsim.coding.combining_kernels import combine, leave_out_own, pick
-from ofdmsim.coding.decoder_kernels import UNIT, CheckMessages, decode, room_for_messages
+from ofdmsim.coding.combining_kernels import combine, extrinsic_llrs, pick
+from ofdmsim.coding.decoder_kernels import UNIT, CheckMessages, decode, new_messages
 from ofdmsim.coding.encoder_kernels import encode
 from ofdmsim.coding.interface import CERTAIN, Decoded
 from ofdmsim.coding.rate_matching import Layout, Selection, select
@@ -15,9 +15,9 @@ from ofdmsim.coding.rescaling import plausible_gain
 
 FULL_ITERATIONS = 30
 ROUND_ITERATIONS = 8
-FEEDBACK_SCALE = 0.9  # cycles in the graph make late messages a little too sure
+FEEDBACK_SCALE = 0.9  # cycles in the graph make late messages a little overconfident
 
-_shared_room = lru_cache(maxsize=16)(room_for_messages)  # for messages that no later call needs
+_shared_messages = lru_cache(maxsize=16)(new_messages)  # for messages that no later call needs
 
 
 def encode_blocks(selection: Selection, blocks: dict[int, BitArray], coded: BitArray) -> None:
@@ -32,7 +32,7 @@ def encode_blocks(selection: Selection, blocks: dict[int, BitArray], coded: BitA
 
 
 class BlockDecoder:
-    """A `Decoder`. A code block that has passed its checksum is never decoded again."""
+    """A `Decoder`. A code block that has passed its CRC is never decoded again."""
 
     def __init__(self, layout: Layout, iterations: int = FULL_ITERATIONS) -> None:
         self._layout, self._code, self._iterations = layout, layout.code, iterations
@@ -82,11 +82,11 @@ class BlockDecoder:
 
     def _one_round(self, block: int) -> bool:
         if not (resume := block in self._rounds):
-            self._rounds[block] = room_for_messages(*self._sizes)
+            self._rounds[block] = new_messages(*self._sizes)
         return self._iterate(block, 1.0, self._rounds[block], resume, ROUND_ITERATIONS)
 
     def _full_effort(self, block: int) -> bool:
-        afresh = (_shared_room(*self._sizes), False, self._iterations)
+        afresh = (_shared_messages(*self._sizes), False, self._iterations)
         if self._iterate(block, 1.0, *afresh):
             return True
         gain = plausible_gain(self._totals[block], self._code)
@@ -110,5 +110,5 @@ class BlockDecoder:
             share, (_, sums) = self._selection.shares[block], self._rounds[block]
             from_checks = np.float32(FEEDBACK_SCALE / UNIT) * sums
             own, rest = llrs[share.span], extrinsic[share.span]
-            leave_out_own(own, share.places, share.flips, self._totals[block], from_checks, rest)
+            extrinsic_llrs(own, share.places, share.flips, self._totals[block], from_checks, rest)
         return extrinsic

@@ -1,8 +1,8 @@
 """A codeword as compiled code holds it: 16-bit integers, with a row's checks side by side.
 
 A column is stored twice in a row, so that any cyclic shift of it is a plain slice, and it stays
-turned as the last row that wrote it saw it. Lanes beyond the lifting size hold rubbish, which never
-reaches the others.
+rotated by the shift of the last row that wrote it. Lanes beyond the lifting size hold rubbish,
+which never reaches the others.
 """
 
 from functools import lru_cache
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ofdmsim.arrays import IntArray
-from ofdmsim.coding.graphs import Checks
+from ofdmsim.coding.graphs import LiftedGraph
 from ofdmsim.coding.lane_kernels import LANES, Lanes, every, load, store
 from ofdmsim.compiled import inner
 
@@ -22,12 +22,12 @@ class Workspace(NamedTuple):
     span: int  # the lifting size, rounded up to whole vectors
     pitch: int  # from one column to the next
     columns: IntArray  # (column * pitch,)
-    turns: IntArray  # (column,): the bit that is stored first
+    rotations: IntArray  # (column,): the bit that is stored first
     reads: IntArray  # (edge in hand,): where its slice begins
     row: IntArray  # (4 * span,): what is known of each check of the current row
 
 
-def workspace(checks: Checks) -> Workspace:
+def workspace(checks: LiftedGraph) -> Workspace:
     """It holds nothing between calls, so all blocks of a size share one, in the cache."""
     return _workspace(checks.lifting, checks.width)
 
@@ -35,8 +35,8 @@ def workspace(checks: Checks) -> Workspace:
 @lru_cache(maxsize=16)
 def _workspace(lifting: int, width: int) -> Workspace:
     span = -(-lifting // LANES) * LANES
-    pitch, (turns, reads) = 2 * span + LANES, np.zeros((2, _MOST_EDGES), np.int64)
-    return Workspace(span, pitch, aligned(width * pitch), turns, reads, aligned(4 * span))
+    pitch, (rotations, reads) = 2 * span + LANES, np.zeros((2, _MOST_EDGES), np.int64)
+    return Workspace(span, pitch, aligned(width * pitch), rotations, reads, aligned(4 * span))
 
 
 def aligned(count: int) -> IntArray:
@@ -48,7 +48,7 @@ def aligned(count: int) -> IntArray:
 @inner
 def slice_at(work: Workspace, size: int, column: int, shift: int) -> int:
     """Where a column is found from its bit `shift` on."""
-    ahead: int = shift - work.turns[column]
+    ahead: int = shift - work.rotations[column]
     return column * work.pitch + (ahead + size if ahead < 0 else ahead)
 
 
@@ -60,7 +60,7 @@ def write(work: Workspace, size: int, column: int, start: int, lanes: Lanes) -> 
 
 
 @inner
-def sum_rows(checks: Checks, work: Workspace, first: int, stop: int) -> None:
+def sum_rows(checks: LiftedGraph, work: Workspace, first: int, stop: int) -> None:
     """The exclusive or of these rows' slices, into `work.row`."""
     begin, count = checks.starts[first], checks.starts[stop] - checks.starts[first]
     columns, shifts = checks.columns[begin:], checks.shifts[begin:]

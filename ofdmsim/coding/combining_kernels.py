@@ -27,7 +27,7 @@ def combine(
 
 
 @compiled
-def leave_out_own(
+def extrinsic_llrs(
     llrs: RealArray,
     places: IntArray,
     flips: BitArray,

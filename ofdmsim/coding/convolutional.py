@@ -39,10 +39,10 @@ def decode(llrs: RealArray, flushed: int) -> BcjrOutput:
     scale = _METRIC_RANGE / max(float(np.abs(llrs).sum()), 1e-30)
     metrics = np.rint(np.asarray(llrs, float) * scale).astype(np.int32, order="C")
     forward, backward = np.empty((steps + 1, STATES), np.int32), np.empty((2, STATES), np.int32)
-    margins = np.empty((steps, 3), np.int32)
-    forward_backward(metrics, _butterfly_signs(), flushed, forward, backward, margins)
-    extrinsic = (margins[:, 1:] / 2 - metrics) / scale
-    return BcjrOutput((margins[:, 0] < 0).astype(np.uint8), extrinsic)
+    posteriors = np.empty((steps, 3), np.int32)
+    forward_backward(metrics, _butterfly_signs(), flushed, forward, backward, posteriors)
+    extrinsic = (posteriors[:, 1:] / 2 - metrics) / scale
+    return BcjrOutput((posteriors[:, 0] < 0).astype(np.uint8), extrinsic)
 
 
 def _butterfly_signs() -> IntArray:

@@ -19,15 +19,17 @@ _IMPOSSIBLE = -(2**29)
 
 @compiled
 def forward_backward(
-    metrics: Array, signs: Array, flushed: int, forward: Array, backward: Array, margins: Array
+    metrics: Array, signs: Array, flushed: int, forward: Array, backward: Array, posteriors: Array
 ) -> None:
-    """Fill `margins` (step, 3): the best path with a 0 less the best with a 1, for the input and
-    for each output."""
+    """Fill `posteriors` (step, 3) with the max-log LLRs of the input and of both outputs.
+
+    Each is the metric of the best path with a 0, less that of the best with a 1.
+    """
     steps = len(metrics)
     forward[0, :] = _IMPOSSIBLE
     forward[0, 0] = 0
     for step in range(steps):
-        _advance(forward[step], metrics[step, 0], metrics[step, 1], signs, forward[step + 1])
+        _forward_step(forward[step], metrics[step, 0], metrics[step, 1], signs, forward[step + 1])
         if step + 1 == flushed:
             forward[step + 1, 1:] = _IMPOSSIBLE
     backward[steps & 1, :] = 0
@@ -35,12 +37,12 @@ def forward_backward(
         after, first, second = backward[(step + 1) & 1], metrics[step, 0], metrics[step, 1]
         if step + 1 == flushed:
             after[1:] = _IMPOSSIBLE
-        _compare(forward[step], after, first, second, signs, margins[step])
-        _retreat(after, first, second, signs, backward[step & 1])
+        _posterior_step(forward[step], after, first, second, signs, posteriors[step])
+        _backward_step(after, first, second, signs, backward[step & 1])
 
 
 @inner
-def _advance(before: Array, first: Any, second: Any, signs: Array, after: Array) -> None:
+def _forward_step(before: Array, first: Any, second: Any, signs: Array, after: Array) -> None:
     for j in range(len(after) // 2):
         branch = int32(signs[0, j] * first + signs[1, j] * second)
         even, odd = before[2 * j], before[2 * j + 1]
@@ -49,7 +51,7 @@ def _advance(before: Array, first: Any, second: Any, signs: Array, after: Array)
 
 
 @inner
-def _retreat(after: Array, first: Any, second: Any, signs: Array, before: Array) -> None:
+def _backward_step(after: Array, first: Any, second: Any, signs: Array, before: Array) -> None:
     for j in range(len(after) // 2):
         branch = int32(signs[0, j] * first + signs[1, j] * second)
         low, high = after[j], after[j + _HALF]
@@ -58,8 +60,8 @@ def _retreat(after: Array, first: Any, second: Any, signs: Array, before: Array)
 
 
 @inner
-def _compare(
-    before: Array, after: Array, first: Any, second: Any, signs: Array, margins: Array
+def _posterior_step(
+    before: Array, after: Array, first: Any, second: Any, signs: Array, posteriors: Array
 ) -> None:
     input_0 = input_1 = first_0 = first_1 = second_0 = second_1 = int32(2 * _IMPOSSIBLE)
     for j in range(len(after) // 2):
@@ -74,4 +76,5 @@ def _compare(
         first_1 = max(first_1, crossed if signs[0, j] > 0 else straight)
         second_0 = max(second_0, straight if signs[1, j] > 0 else crossed)
         second_1 = max(second_1, crossed if signs[1, j] > 0 else straight)
-    margins[0], margins[1], margins[2] = input_0 - input_1, first_0 - first_1, second_0 - second_1
+    posteriors[0] = input_0 - input_1
+    posteriors[1], posteriors[2] = first_0 - first_1, second_0 - second_1

@@ -1,4 +1,4 @@
-"""Layered min-sum decoding of one code block. LLRs are 16-bit integers, UNIT to 1."""
+"""Layered LDPC decoding of one code block. LLRs are 16-bit integers, UNIT to 1."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from ofdmsim.arrays import BitArray, IntArray, RealArray
 from ofdmsim.coding.column_kernels import Workspace, aligned, slice_at, sum_rows, write
-from ofdmsim.coding.graphs import CORE_ROWS, Checks
+from ofdmsim.coding.graphs import CORE_ROWS, LiftedGraph
 from ofdmsim.coding.lane_kernels import LANES, Lanes, every, excess, load, store, where_equal
 from ofdmsim.compiled import compiled, inner
 
@@ -16,7 +16,7 @@ KNEE = 106  # log(1 + exp(-x)) is taken as max(0, KNEE - x)^2 / 512, which is lo
 RAMP = 2 * UNIT  # or roughly as max(0, RAMP - x) / 4
 SURE = 6 * UNIT  # a larger LLR is no further sign of progress
 PATIENCE = 3  # iterations without progress, after which a block may be given up
-HOPELESS = 0.3  # if clearly more than this share of its core's checks is broken; chance gives 0.5
+HOPELESS = 0.3  # if clearly more than this share of its core's checks fails; chance gives 0.5
 
 
 class CheckMessages(NamedTuple):
@@ -26,13 +26,13 @@ class CheckMessages(NamedTuple):
     sums: IntArray  # (bit of the codeword,)
 
 
-def room_for_messages(messages: int, bits: int) -> CheckMessages:
+def new_messages(messages: int, bits: int) -> CheckMessages:
     return CheckMessages(aligned(messages), aligned(bits))
 
 
 @compiled
 def decode(
-    checks: Checks,
+    checks: LiftedGraph,
     work: Workspace,
     llrs: RealArray,
     gain: float,
@@ -60,25 +60,22 @@ def decode(
         again = stored[size:]
         for index in range(size):
             again[index] = stored[index]
-        work.turns[column] = 0
+        work.rotations[column] = 0
 
-    most_reliable, stalled, hopeless = (
-        0,
-        0,
-        HOPELESS * CORE_ROWS * size + 1.5 * np.sqrt(CORE_ROWS * size),
-    )
+    hopeless = HOPELESS * CORE_ROWS * size + 1.5 * np.sqrt(CORE_ROWS * size)
+    most_reliable = stalled = 0
     for iteration in range(iterations):
         for row in range(len(checks.starts) - 1):
             _update_row(checks, work, row, messages)
-        broken, stalled = _broken_checks(checks, work), stalled + 1
-        if broken <= hopeless:
+        unsatisfied, stalled = _unsatisfied_checks(checks, work), stalled + 1
+        if unsatisfied <= hopeless:
             stalled = 0
         else:
             reliability = _reliability(checks, work)
             if reliability > 1.01 * most_reliable:
                 most_reliable, stalled = reliability, 0
         last = stalled == PATIENCE or iteration == iterations - 1
-        if (last or not broken) and _decide(checks, work, crc_weights, bits):
+        if (last or not unsatisfied) and _decide(checks, work, crc_weights, bits):
             return True
         if last:
             break
@@ -92,7 +89,7 @@ def decode(
 
 
 @inner
-def _update_row(checks: Checks, work: Workspace, row: int, messages: IntArray) -> None:
+def _update_row(checks: LiftedGraph, work: Workspace, row: int, messages: IntArray) -> None:
     """The check nodes of one layer, by the approximate min* rule.
 
     With (+) the box-plus, the two least reliable bits each get the (+) of all other inputs. Every
@@ -103,7 +100,7 @@ def _update_row(checks: Checks, work: Workspace, row: int, messages: IntArray) -
     columns, shifts = checks.columns[first:], checks.shifts[first:]
     for edge in range(degree):
         work.reads[edge] = slice_at(work, size, columns[edge], shifts[edge])
-        work.turns[columns[edge]] = shifts[edge]
+        work.rotations[columns[edge]] = shifts[edge]
 
     for start in range(0, work.span, LANES):
         least, second, rest, signs = every(LIMIT), every(LIMIT), every(LIMIT), every(0)
@@ -153,7 +150,7 @@ def _rough_box_plus(a: Lanes, b: Lanes) -> Lanes:
 
 
 @inner
-def _broken_checks(checks: Checks, work: Workspace) -> int:
+def _unsatisfied_checks(checks: LiftedGraph, work: Workspace) -> int:
     """Of the core, which covers every systematic bit."""
     count = np.int16(0)
     for row in range(CORE_ROWS):
@@ -164,7 +161,7 @@ def _broken_checks(checks: Checks, work: Workspace) -> int:
 
 
 @inner
-def _reliability(checks: Checks, work: Workspace) -> int:
+def _reliability(checks: LiftedGraph, work: Workspace) -> int:
     for start in range(0, work.span, LANES):
         lanes = every(0)
         for column in range(checks.systematic_columns):
@@ -177,8 +174,8 @@ def _reliability(checks: Checks, work: Workspace) -> int:
 
 
 @inner
-def _decide(checks: Checks, work: Workspace, crc_weights: IntArray, bits: BitArray) -> bool:
-    """A bit without evidence fails the block: all zeros would pass any checksum."""
+def _decide(checks: LiftedGraph, work: Workspace, crc_weights: IntArray, bits: BitArray) -> bool:
+    """A bit without evidence fails the block: all zeros would pass any CRC."""
     size, remainder, undecided = checks.lifting, np.uint32(0), False
     for column in range(-(-len(bits) // size)):
         own, weights = bits[column * size :], crc_weights[column * size :]

@@ -25,7 +25,7 @@ _SET_OF_LIFTING = {
 LIFTINGS = tuple(sorted(_SET_OF_LIFTING))
 
 
-class Checks(NamedTuple):
+class LiftedGraph(NamedTuple):
     """Some rows of a lifted graph, the core first. An edge is an entry of the base graph."""
 
     lifting: int
@@ -43,10 +43,10 @@ class BaseGraph:
     columns: int
     version_starts: tuple[int, ...]  # of each redundancy version, in columns of the sent ones
 
-    def checks(self, lifting: int, reached: IntArray) -> Checks:
+    def checks(self, lifting: int, reached: IntArray) -> LiftedGraph:
         """The core, and the rows whose parity column is among those `reached`.
 
-        Any other row holds a bit of which nothing is known, so it says nothing of the rest.
+        Any other row holds a punctured bit of degree one, so all its messages are 0.
         """
         table = _table(self.number)
         rows = table[:, 0]
@@ -54,7 +54,7 @@ class BaseGraph:
         starts = np.append(np.unique(table[:, 0], return_index=True)[1], len(table))
         columns, shifts = table[:, 1].copy(), table[:, 2 + _SET_OF_LIFTING[lifting]] % lifting
         width = int(columns.max()) + 1
-        return Checks(lifting, self.systematic_columns, width, starts, columns, shifts)
+        return LiftedGraph(lifting, self.systematic_columns, width, starts, columns, shifts)
 
 
 GRAPH_1 = BaseGraph(1, systematic_columns=22, columns=68, version_starts=(0, 17, 33, 56))

@@ -9,7 +9,7 @@ from typing import Protocol
 
 from ofdmsim.arrays import BitArray, RealArray
 
-CERTAIN = 60.0  # the LLR of a bit that a checksum has confirmed; no LLR is larger
+CERTAIN = 60.0  # the LLR of a bit that a CRC has confirmed; no LLR is larger
 
 
 @dataclass(frozen=True)

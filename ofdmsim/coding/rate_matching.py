@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from ofdmsim.arrays import Array, BitArray, IntArray
-from ofdmsim.coding.graphs import PUNCTURED_COLUMNS, Checks
+from ofdmsim.coding.graphs import PUNCTURED_COLUMNS, LiftedGraph
 from ofdmsim.coding.segmentation import Segmentation
 from ofdmsim.coding.sequences import gold
 
@@ -41,18 +41,18 @@ class Layout:
 
 
 @dataclass(frozen=True)
-class Share:
+class BlockShare:
     """What one transmission holds of one code block."""
 
     span: slice  # of the coded bits
     places: IntArray  # (bit of the span,): where it is in the codeword
-    flips: BitArray  # (bit of the span,): 1 where it is sent inverted
+    flips: BitArray  # (bit of the span,): the scrambling, 1 where it is sent inverted
 
 
 @dataclass(frozen=True)
 class Selection:
-    shares: list[Share]  # of each code block
-    checks: Checks  # the rows that this transmission and the earlier ones reach
+    shares: list[BlockShare]  # of each code block
+    checks: LiftedGraph  # the rows that this transmission and the earlier ones reach
 
 
 @lru_cache(maxsize=32)
@@ -68,7 +68,7 @@ def select(layout: Layout, transmission: int) -> Selection:
     scrambling = gold(layout.scrambling_seed, sum(lengths))
     flips = _as_labels(1 ^ scrambling.reshape(-1, layout.bits_per_symbol))
     shares = [
-        Share(slice(start, stop), places[stop - start], flips[start:stop])
+        BlockShare(slice(start, stop), places[stop - start], flips[start:stop])
         for start, stop in pairwise(np.cumsum([0, *lengths]).tolist())
     ]
     sent = np.concatenate([_read(layout, turn, lengths[-1]) for turn in range(transmission + 1)])

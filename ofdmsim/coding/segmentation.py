@@ -26,12 +26,12 @@ class Segmentation:
     crc: Crc  # of the whole payload
     graph: BaseGraph
     blocks: int
-    block_bits: int  # K', checksums included; known zeros fill the systematic columns
+    block_bits: int  # K', CRCs included; known zeros fill the systematic columns
     lifting: int
 
     @property
     def block_crc(self) -> Crc:
-        """The checksum that ends each code block."""
+        """The CRC that ends each code block."""
         return CRC24B if self.blocks > 1 else self.crc
 
     @property
@@ -44,7 +44,7 @@ class Segmentation:
         return CRC24B.attach(blocks) if self.blocks > 1 else blocks
 
     def join(self, blocks: BitArray) -> BitArray:
-        """The payload followed by its checksum, in a new array."""
+        """The payload followed by its CRC, in a new array."""
         share = (self.payload_bits + self.crc.length) // self.blocks
         return np.asarray(blocks[:, :share].flatten())
 

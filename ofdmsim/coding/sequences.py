@@ -1,4 +1,4 @@
-"""What shift registers make: the checksums of TS 38.212, 5.1, and the scrambling of TS 38.211."""
+"""Shift-register sequences: the CRCs of TS 38.212, 5.1, and the Gold sequence of TS 38.211."""
 
 from dataclasses import dataclass
 from functools import lru_cache

@@ -62,7 +62,7 @@ def chain_at_rate(
     `qam_symbols` counts all streams. Its errors belong to the key `rate`.
     """
     coded_bits, exact = qam_symbols * bits_per_symbol, Fraction(rate).limit_denominator(10**6)
-    longer = "give the frame more data cells"
+    longer = "give the frame more data resource elements"
     if not 0 < rate < 1:
         raise SettingError(f"{rate:g} is not between 0 and 1", "rate")
     if coded_bits * exact < SMALL_SIZES[0]:

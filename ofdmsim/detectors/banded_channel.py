@@ -7,8 +7,8 @@ import scipy
 
 from ofdmsim.arrays import ComplexArray, RealArray, power
 from ofdmsim.detectors.interface import Snapshot
-from ofdmsim.detectors.interference import leakage_kernels
-from ofdmsim.detectors.soft_output import Banded, with_known
+from ofdmsim.detectors.interference import ici_coefficients
+from ofdmsim.detectors.soft_output import BandedSystem, with_known
 from ofdmsim.waveform.ofdm import centring, cfo_ramp
 
 # ICI power over the noise, from which one more neighbour on each side is collected.
@@ -30,7 +30,7 @@ class BandedChannel:
         snapshot = _tuned(snapshot)
         return cls(snapshot, *_split_leakage(snapshot))
 
-    def system(self, mean: ComplexArray, variance: RealArray) -> Banded:
+    def system(self, mean: ComplexArray, variance: RealArray) -> BandedSystem:
         """Far ICI is cancelled with these means, and their variance counts as noise."""
         snapshot, waveform = self.snapshot, self.snapshot.waveform
         shifts, width = self.near.shape[3:]
@@ -42,7 +42,7 @@ class BandedChannel:
         uncancelled[:, waveform.span] = (self.far * variance).sum(axis=1)
         uncancelled = scipy.ndimage.convolve1d(uncancelled, _FAR_SHARES, mode="wrap")
         noise = snapshot.noise_variance[:, None] + uncancelled[:, reached]
-        return Banded(self.near, scipy.fft.fft(residual).take(reached, axis=-1), noise, mean)
+        return BandedSystem(self.near, scipy.fft.fft(residual).take(reached, axis=-1), noise, mean)
 
 
 def _tuned(snapshot: Snapshot) -> Snapshot:
@@ -71,7 +71,7 @@ def _split_leakage(snapshot: Snapshot) -> tuple[ComplexArray, RealArray, RealArr
     spectra, data = response.spectra[..., span], snapshot.data[..., span]
     spectra = spectra if data.all() else spectra * data[:, None, :, None]
     cfo = response.cfo if response.cfo.any() else response.cfo[:1, :1, :1]
-    kernels = leakage_kernels(response.basis, cfo).astype(np.complex64)
+    kernels = ici_coefficients(response.basis, cfo).astype(np.complex64)
     energies = power(spectra)  # the terms' powers add up, as the basis is all but orthogonal
     whole = (response.basis**2).mean(axis=1).astype(np.float32)
     leaked = (energies.sum(axis=-1) * (whole - power(kernels[..., 0]))).sum(axis=(1, 2, 3))

@@ -93,13 +93,8 @@ def demap_separately(demapper: Demapper) -> None:
                 store(demapper.metrics, metric, axis, level)
                 best = larger(best, metric)
             for level in range(demapper.counts[axis]):
-                store(
-                    demapper.weights,
-                    exp(load(demapper.metrics, axis, level) - best),
-                    t,
-                    axis,
-                    level,
-                )
+                weight = exp(load(demapper.metrics, axis, level) - best)
+                store(demapper.weights, weight, t, axis, level)
     _take_moments(demapper)
 
 
@@ -123,20 +118,18 @@ def demap_jointly(demapper: Demapper) -> None:
                 x = pair(demapper.levels[0, i], demapper.levels[1, q])
                 linear_term = 2 * load(demapper.matched, t) - real(load(demapper.gram, t, t)) * x
                 for u in range(t):
-                    other = pair(
-                        demapper.levels[0, demapper.chosen[u, 0]],
-                        demapper.levels[1, demapper.chosen[u, 1]],
-                    )
+                    i_u, q_u = demapper.chosen[u, 0], demapper.chosen[u, 1]
+                    other = pair(demapper.levels[0, i_u], demapper.levels[1, q_u])
                     linear_term -= 2 * load(demapper.gram, t, u) * other
                 metric += real(conj(x) * linear_term)
                 metric += load(demapper.log_priors, t, 0, i) + load(demapper.log_priors, t, 1, q)
                 target -= load(demapper.gram, last, t) * x
             weight, expected = real(1.0), pair(0.0, 0.0)
             for axis in range(2):
-                drive, best = 2 * (imag(target) if axis else real(target)), real(-1e30)
+                linear, best = 2 * (imag(target) if axis else real(target)), real(-1e30)
                 for level in range(demapper.counts[axis]):
                     a = demapper.levels[axis, level]
-                    own = (drive - energy * a) * a + load(demapper.log_priors, last, axis, level)
+                    own = (linear - energy * a) * a + load(demapper.log_priors, last, axis, level)
                     store(demapper.metrics, own, axis, level)
                     best = larger(best, own)
                 metric += best
@@ -149,25 +142,16 @@ def demap_jointly(demapper: Demapper) -> None:
                     weight, scale = weight * mass, 1 / mass
                     expected += pair(0.0, moment * scale) if axis else pair(moment * scale, 0.0)
                     for level in range(demapper.counts[axis]):
-                        store(
-                            demapper.metrics,
-                            load(demapper.metrics, axis, level) * scale,
-                            axis,
-                            level,
-                        )
+                        share = load(demapper.metrics, axis, level) * scale
+                        store(demapper.metrics, share, axis, level)
             if summing:
                 weight *= exp(metric - peak)
                 total += weight
                 for axis in range(2):
                     for level in range(demapper.counts[axis]):
                         share = weight * load(demapper.metrics, axis, level)
-                        store(
-                            demapper.weights,
-                            load(demapper.weights, last, axis, level) + share,
-                            last,
-                            axis,
-                            level,
-                        )
+                        share = load(demapper.weights, last, axis, level) + share
+                        store(demapper.weights, share, last, axis, level)
                 for t in range(last):
                     i, q = demapper.chosen[t, 0], demapper.chosen[t, 1]
                     store(demapper.weights, load(demapper.weights, t, 0, i) + weight, t, 0, i)

@@ -13,7 +13,7 @@ from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.detectors.equalisers import Equaliser, banded
 from ofdmsim.detectors.interface import Decisions, Snapshot
 from ofdmsim.detectors.soft_output import (
-    Banded,
+    BandedSystem,
     SymbolPosterior,
     by_antenna,
     by_stream,
@@ -25,7 +25,7 @@ from ofdmsim.waveform.spreading_blocks import SpreadingBlocks
 
 DAMPING = 0.7  # of the way to the new message
 SWEEPS, MOST_UNCODED_SWEEPS = 2, 16
-_LEAST_VARIANCE = 1e-4  # single precision could not divide a surer prior out of the posterior
+_LEAST_VARIANCE = 1e-4  # single precision could not divide a narrower prior out of the posterior
 _CLEARLY_BELOW = 0.95  # a posterior variance above this share of the likelihood's gives no message
 
 
@@ -101,12 +101,13 @@ class _Link:
         demapped = self._demap(likelihood)
         found = self._pooled(demapped.mean, demapped.covariance[:, :, 0].real)
         share = found.variance / likelihood.variance
-        stride = np.float32(DAMPING) * (share < _CLEARLY_BELOW)
+        damping = np.float32(DAMPING) * (share < _CLEARLY_BELOW)
         growth = 1 / (1 - np.minimum(share, _CLEARLY_BELOW))
         mean = found.mean + (found.mean - likelihood.mean) * (growth - 1)
         variance = np.maximum(found.variance * growth, _LEAST_VARIANCE)
         return Message(
-            old.mean + stride * (mean - old.mean), old.variance + stride * (variance - old.variance)
+            old.mean + damping * (mean - old.mean),
+            old.variance + damping * (variance - old.variance),
         )
 
     def decisions(
@@ -130,7 +131,7 @@ class _Link:
         batch, streams, size = shape = likelihood.mean.shape
         ones = np.ones((batch, 1, 1, 1, streams * size), np.complex64)
         received = likelihood.mean.reshape(batch, 1, -1)
-        system = Banded(ones, received, likelihood.variance.reshape(batch, -1), 0 * received)
+        system = BandedSystem(ones, received, likelihood.variance.reshape(batch, -1), 0 * received)
         priors = self._priors.reshape(batch, 1, streams * size, -1)
         found = posterior(system, priors, self._constellation, jointly=False)
         return SymbolPosterior(

@@ -12,7 +12,7 @@ from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.detectors.banded_channel import BandedChannel
 from ofdmsim.detectors.interface import Snapshot
 from ofdmsim.detectors.soft_output import (
-    Banded,
+    BandedSystem,
     by_antenna,
     by_stream,
     from_lanes,
@@ -41,7 +41,7 @@ Equaliser = Callable[[ComplexArray, RealArray], Equalised]  # from the priors' m
 
 def one_tap(snapshot: Snapshot) -> Equaliser:
     """Each subcarrier alone. ICI counts as noise."""
-    system = Banded.of(split_subcarriers(snapshot), snapshot)
+    system = BandedSystem.of(split_subcarriers(snapshot), snapshot)
 
     def equalise(mean: ComplexArray, variance: RealArray) -> Equalised:
         residual = system.residual - (system.channel[:, :, :, 0] * mean[:, None]).sum(axis=2)
@@ -86,31 +86,36 @@ def with_all_ici(snapshot: Snapshot) -> Equaliser:
     return equalise
 
 
-def _solve(system: Banded, variance: RealArray, gradient: ComplexArray | None = None) -> Equalised:
+def _solve(
+    system: BandedSystem, variance: RealArray, gradient: ComplexArray | None = None
+) -> Equalised:
     """(H^H W H + 1 / variance)^-1, and that times the gradient: H^H W residual unless given."""
     from ofdmsim.detectors.banded_kernels import invert, solve
     from ofdmsim.detectors.lane_kernels import LANES
-    from ofdmsim.detectors.propagation_kernels import System, form_normal_equations, new_room
+    from ofdmsim.detectors.propagation_kernels import LaneSystem, form_normal_equations, new_scratch
 
     (batch, streams, size), weights = variance.shape, system.weights
     step = np.empty((batch, size, streams), np.complex64)
     covariance = np.empty((batch, streams, streams, size), np.complex64)
-    room, no_mean = new_room(system.channel.shape), np.zeros((streams, size, LANES), np.complex64)
+    scratch = new_scratch(system.channel.shape)
+    no_mean = np.zeros((streams, size, LANES), np.complex64)
     no_llrs = np.empty((0, 0, 0, LANES), np.float32)
     no_covariance = no_llrs.astype(np.complex64)
     for start in range(0, batch, LANES):
         part = slice(start, start + LANES)
         h, y, w = (to_lanes(own[part], LANES) for own in (system.channel, system.residual, weights))
-        form_normal_equations(System(h, y, w, no_llrs, no_mean, no_covariance, no_llrs), room)
-        values = room.matched
+        form_normal_equations(
+            LaneSystem(h, y, w, no_llrs, no_mean, no_covariance, no_llrs), scratch
+        )
+        values = scratch.matched
         if gradient is not None:
             values = to_lanes(gradient[part].swapaxes(1, 2), LANES).reshape(-1, LANES)
         precision = to_lanes(1 / variance[part].swapaxes(1, 2), LANES).reshape(-1, LANES)
         precision[:, len(variance[part]) :] = 1
-        solve(room.gram, precision, room.factor, values)
-        invert(room.factor, room.inverse)
+        solve(scratch.gram, precision, scratch.factor, values)
+        invert(scratch.factor, scratch.inverse)
         from_lanes(values.reshape(size, streams, LANES), step[part])
         for t, u in zip(*np.tril_indices(streams), strict=True):
-            from_lanes(room.inverse[t::streams, t - u], covariance[part, t, u])
+            from_lanes(scratch.inverse[t::streams, t - u], covariance[part, t, u])
             covariance[part, u, t] = covariance[part, t, u].conj()
     return Equalised(step.swapaxes(1, 2), covariance)

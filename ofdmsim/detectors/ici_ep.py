@@ -12,7 +12,7 @@ from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
 from ofdmsim.detectors.soft_output import SymbolPosterior, by_stream, moments, posterior, priors_of
 
 _WORTH_CANCELLING = 0.05  # ICI over the noise, from which a linear pass first finds soft symbols
-_MOST_JOINT_VECTORS = 64  # of all streams but one; beyond, expectation propagation parts them
+_MOST_JOINT_VECTORS = 64  # of all streams but one; beyond, expectation propagation separates them
 _SWEEPS, _SWEEPS_APART = 2, 4
 
 

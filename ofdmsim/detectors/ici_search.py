@@ -15,10 +15,10 @@ from ofdmsim.waveform.constellation import Constellation
 from ofdmsim.waveform.ofdm import cfo_ramp, derotate, to_subcarriers
 
 if TYPE_CHECKING:
-    from ofdmsim.detectors.leakage_kernels import Symbols, Work
+    from ofdmsim.detectors.leakage_kernels import SearchScratch, SymbolBatch
     from ofdmsim.detectors.tree_kernels import Tree
 
-_WINDOW = 128  # subcarriers over which a change is passed on; beyond, an FFT catches up
+_WINDOW = 128  # subcarriers over which a symbol's ICI is cancelled at once; an FFT does the rest
 _STRETCH_UNKNOWNS, _STRETCH_SUBCARRIERS = 32, 12  # a joint search holds the larger of the two
 
 
@@ -26,7 +26,7 @@ def search_stretches(snapshot: Snapshot, survivors: int) -> Decisions:
     from ofdmsim.detectors import ici_search_kernels as kernels
 
     (_, rx, size), waveform = snapshot.received.shape, snapshot.waveform
-    work, tree = _room(rx, size, waveform.user_tx, survivors, waveform.constellation)
+    work, tree = _scratch(rx, size, waveform.user_tx, survivors, waveform.constellation)
     decisions = snapshot.earlier
     for _ in range(2 if size > _WINDOW and not (decisions or snapshot.provisional) else 1):
         symbols = _lay_out(snapshot, decisions)
@@ -39,24 +39,24 @@ def search_stretches(snapshot: Snapshot, survivors: int) -> Decisions:
 
 
 @lru_cache(maxsize=4)
-def _room(
+def _scratch(
     rx: int, size: int, streams: int, survivors: int, constellation: Constellation
-) -> tuple["Work", "Tree"]:
+) -> tuple["SearchScratch", "Tree"]:
     """Scratch arrays. They hold nothing between calls, and a call keeps the interpreter lock."""
     from ofdmsim.detectors import ici_search_kernels as kernels
-    from ofdmsim.detectors.leakage_kernels import Work
+    from ofdmsim.detectors.leakage_kernels import SearchScratch
     from ofdmsim.detectors.tree_kernels import new_tree
 
     unknowns = max(_STRETCH_UNKNOWNS, _STRETCH_SUBCARRIERS * streams)
     rows = rx * min(size, unknowns * kernels.GAP + 2 * kernels.MARGIN)
     tree = new_tree(unknowns, survivors, constellation, streams)
-    work = Work(
+    work = SearchScratch(
         diagonal=np.empty((size, rx, streams), complex),
         direct=np.empty((size, streams)),
         leaked=np.empty((size, streams)),
         uncertain=np.empty((2, size)),
-        left=np.empty(size),
-        exposure=np.empty(size),
+        residual_ici=np.empty(size),
+        worst_ici=np.empty(size),
         state=np.empty(size, np.int64),
         steps=np.empty(streams, complex),
         unknowns=np.empty((2, unknowns), np.int64),
@@ -66,9 +66,9 @@ def _room(
     return work, tree
 
 
-def _lay_out(snapshot: Snapshot, start: Decisions | None) -> "Symbols":
+def _lay_out(snapshot: Snapshot, start: Decisions | None) -> "SymbolBatch":
     """Undo each antenna's mean offset, and cancel the starting symbols."""
-    from ofdmsim.detectors.leakage_kernels import Symbols
+    from ofdmsim.detectors.leakage_kernels import SymbolBatch
 
     response, waveform, streams = snapshot.response, snapshot.waveform, snapshot.waveform.user_tx
     if start is None or start.mean is None or start.variance is None:
@@ -85,7 +85,7 @@ def _lay_out(snapshot: Snapshot, start: Decisions | None) -> "Symbols":
         )
     received = derotate(snapshot.received, response.cfo[..., 0] - offsets[..., 0])
     residual = received - replace(response, cfo=offsets).apply(mean)
-    return Symbols(
+    return SymbolBatch(
         spectra=np.ascontiguousarray(response.spectra, complex),
         data=np.ascontiguousarray(snapshot.data),
         owner=np.ascontiguousarray(snapshot.owner, np.int64),
@@ -105,7 +105,7 @@ def _common_tables(basis: bytes, size: int, users: int) -> dict[str, Array]:
 
 
 def _tabulate(basis: RealArray, offsets: RealArray, users: int) -> dict[str, Array]:
-    """The fields of `Symbols` that say how links with these offsets leak."""
+    """The fields of `SymbolBatch` that describe the ICI of links with these offsets."""
     from ofdmsim.detectors.leakage_kernels import NEIGHBOURS
 
     size = basis.shape[1]
@@ -116,10 +116,10 @@ def _tabulate(basis: RealArray, offsets: RealArray, users: int) -> dict[str, Arr
         by_user = offsets.reshape(*offsets.shape[:2], users, -1)
         of_user = by_user.mean(axis=-1)
         within_user = (by_user - of_user[..., None]).reshape(offsets.shape)
-        probes = _spread(cfo_ramp(of_user, size), window)
+        probes = _ici_pattern(cfo_ramp(of_user, size), window)
         apart = of_user[..., None, :] - of_user[..., None]
         overlap = power(np.sinc(apart[..., None] + np.arange(-NEIGHBOURS, NEIGHBOURS + 1))).mean(1)
-    leakage = _spread(cfo_ramp(offsets, size)[..., None, :] * basis, window)
+    leakage = _ici_pattern(cfo_ramp(offsets, size)[..., None, :] * basis, window)
     return {
         "leakage": split_parts(leakage),
         "tails": 2 * (power(leakage) * (np.arange(window) - window // 2) ** 2).max(axis=-1),
@@ -130,7 +130,7 @@ def _tabulate(basis: RealArray, offsets: RealArray, users: int) -> dict[str, Arr
     }
 
 
-def _spread(envelopes: ComplexArray, window: int) -> ComplexArray:
+def _ici_pattern(envelopes: ComplexArray, window: int) -> ComplexArray:
     """How a tone with this envelope over the samples falls on the subcarriers around its own."""
     shifts = np.arange(window) - window // 2
     return np.ascontiguousarray(np.fft.fft(envelopes, norm="forward")[..., shifts])

@@ -5,8 +5,8 @@ import math
 from ofdmsim.arrays import ComplexArray
 from ofdmsim.compiled import compiled, inner
 from ofdmsim.detectors.leakage_kernels import (
-    Symbols,
-    Work,
+    SearchScratch,
+    SymbolBatch,
     move,
     pick,
     prepare,
@@ -16,22 +16,20 @@ from ofdmsim.detectors.leakage_kernels import (
 )
 from ofdmsim.detectors.tree_kernels import Tree, search
 
-MARGIN = 8  # rows on each side of a stretch; they hold over 90% of what it leaks
+MARGIN = 8  # received subcarriers on each side of a stretch; they hold over 90% of its ICI
 GAP = 4  # undecided subcarriers further apart than this are searched separately
 _SETTLED, _UNDECIDED, _SEARCHED = 0, 1, 2
 _SWEEPS, _ATTEMPTS = 6, 8
 _PROGRESS = 0.8  # another attempt follows one that left less than this of the residual
-_SAFE = 10.0  # the lead, in nepers, that settles a decision
+_SAFE_MARGIN = 10.0  # the log-likelihood margin over the runner-up that settles a decision
 _NEIGHBOUR_SHARE = 0.15  # of the leaked power that one adjacent symbol's error may bring
-_STILL = 1e-3  # of the noise: a smaller change in a symbol's signal is not passed on
-_WORTH_COLLECTING, _COSTLY = (
-    0.25,
-    2.0,
-)  # leaked power over noise: the least, and more if all are undecided
+_NEGLIGIBLE_CHANGE = 1e-3  # of the noise: a smaller change of a symbol is not cancelled
+# The ICI over the noise that justifies a joint search: the least, and more if all are undecided.
+_WORTH_COLLECTING, _COSTLY = 0.25, 2.0
 
 
 @compiled
-def detect(s: Symbols, w: Work, tree: Tree, provisional: bool) -> None:
+def detect(s: SymbolBatch, w: SearchScratch, tree: Tree, provisional: bool) -> None:
     for item in range(len(s.noise)):
         leaked = prepare(s, w, item)
         for n in range(len(w.state)):
@@ -44,14 +42,14 @@ def detect(s: Symbols, w: Work, tree: Tree, provisional: bool) -> None:
             if provisional or not _worth_searching(s, w, item, leaked):
                 break
             cut = _search_stretches(s, w, tree, item)
-            before, unexplained = unexplained, _row_power(s, item, 0, len(w.state))
+            before, unexplained = unexplained, _residual_power(s, item, 0, len(w.state))
             improving = cut and unexplained < _PROGRESS * before
             if not (_reopen(s, w, item, unexplained) or improving):
                 break
 
 
 @inner
-def _worth_searching(s: Symbols, w: Work, item: int, leaked: float) -> bool:
+def _worth_searching(s: SymbolBatch, w: SearchScratch, item: int, leaked: float) -> bool:
     """Not where it is mostly noise that leaves subcarriers undecided."""
     undecided = 0
     for state in w.state:
@@ -61,16 +59,16 @@ def _worth_searching(s: Symbols, w: Work, item: int, leaked: float) -> bool:
 
 
 @inner
-def _sweep(s: Symbols, w: Work, tree: Tree, item: int) -> float:
-    """Decide each undecided subcarrier from its own row. Returns the most that any one leaked."""
+def _sweep(s: SymbolBatch, w: SearchScratch, tree: Tree, item: int) -> float:
+    """Decide each undecided subcarrier alone. Returns the largest change in any one's ICI."""
     size, rx, streams = w.diagonal.shape
     error_energy = (tree.real_levels[1] - tree.real_levels[0]) ** 2
-    stirred = 0.0
+    largest_change = 0.0
     for n in range(size):
         if w.state[n] != _UNDECIDED:
             continue
         count, first = _list_unknowns(s, w, item, n, 0), s.owner[item, n] * streams
-        weight = 1 / (s.noise[item] + max(w.left[n], 0.0))
+        weight = 1 / (s.noise[item] + max(w.residual_ici[n], 0.0))
         for i in range(count):
             tree.matched[i] = 0
             for j in range(count):
@@ -85,45 +83,45 @@ def _sweep(s: Symbols, w: Work, tree: Tree, item: int) -> float:
                 for j in range(count):
                     tree.gram[i, j] += factor * row[w.unknowns[0, j]]
         # A decision is settled only if it would also survive an unnoticed error next to it.
-        needed = _SAFE * (1 + _NEIGHBOUR_SHARE * error_energy * w.exposure[n] * weight)
+        needed = _SAFE_MARGIN * (1 + _NEIGHBOUR_SHARE * error_energy * w.worst_ici[n] * weight)
         if search(tree, count, needed) > needed:
             w.state[n] = _SETTLED
-        stirred = max(stirred, _adopt(s, w, tree, item, 0, count) * w.exposure[n])
-    return stirred
+        largest_change = max(largest_change, _adopt(s, w, tree, item, 0, count) * w.worst_ici[n])
+    return largest_change
 
 
 @inner
-def _reopen(s: Symbols, w: Work, item: int, total: float) -> bool:
-    """Reopen the settled decisions around any row whose residual noise cannot explain."""
+def _reopen(s: SymbolBatch, w: SearchScratch, item: int, total: float) -> bool:
+    """Reopen the decisions around any subcarrier whose residual is too large to be noise."""
     size, rx, _ = w.diagonal.shape
-    # The noise may be understated. The quieter rows tell, since errors hardly reach them.
+    # The noise may be understated. The smaller residuals measure it, as they hold few errors.
     quiet, count = 0.0, 0
-    for row in range(size):
-        own = _row_power(s, item, row, row + 1)
+    for m in range(size):
+        own = _residual_power(s, item, m, m + 1)
         if own <= total / size:
             quiet, count = quiet + own, count + 1
     level = max(s.noise[item], 1.5 * quiet / (rx * max(count, 1)))
     reopened = False
-    for row in range(size):
-        if _row_power(s, item, row, row + 1) > (_SAFE + 2 * rx) * level:
+    for m in range(size):
+        if _residual_power(s, item, m, m + 1) > (_SAFE_MARGIN + 2 * rx) * level:
             for shift in range(-GAP // 2, GAP // 2 + 1):
-                n = wrap(row + shift, size)
+                n = wrap(m + shift, size)
                 if w.state[n] == _SETTLED and _list_unknowns(s, w, item, n, 0):
                     w.state[n], reopened = _SEARCHED, True
     return reopened
 
 
 @inner
-def _row_power(s: Symbols, item: int, start: int, stop: int) -> float:
+def _residual_power(s: SymbolBatch, item: int, start: int, stop: int) -> float:
     total = 0.0
     for parts in s.residual[item]:
-        for row in range(start, stop):
-            total += parts[0, row] ** 2 + parts[1, row] ** 2
+        for m in range(start, stop):
+            total += parts[0, m] ** 2 + parts[1, m] ** 2
     return total
 
 
 @inner
-def _search_stretches(s: Symbols, w: Work, tree: Tree, item: int) -> bool:
+def _search_stretches(s: SymbolBatch, w: SearchScratch, tree: Tree, item: int) -> bool:
     """Search runs of undecided subcarriers jointly. Returns whether a long run was cut up."""
     size, _, streams = w.diagonal.shape
     origin = 0  # the band is a circle, so start in a gap if there is one
@@ -150,9 +148,9 @@ def _search_stretches(s: Symbols, w: Work, tree: Tree, item: int) -> bool:
 
 @inner
 def _search_stretch(
-    s: Symbols, w: Work, tree: Tree, item: int, count: int, start: int, last: int
+    s: SymbolBatch, w: SearchScratch, tree: Tree, item: int, count: int, start: int, last: int
 ) -> None:
-    """The exact linear system of some unknowns on the rows around them, with all else cancelled."""
+    """Search some unknowns on the received subcarriers around them, with all else cancelled."""
     size, rx, streams = w.diagonal.shape
     tables = s.leakage[pick(item, len(s.leakage))]
     width, span = tables.shape[-1], min(size, last - start + 1 + 2 * MARGIN)
@@ -173,11 +171,11 @@ def _search_stretch(
                     entry += s.spectra[item, r, t, d, n] * leak
                 column[r * span + row] = entry
                 w.target[r * span + row] += entry * s.mean[item, t, n]
-    left = 0.0
+    ici = 0.0
     for i in range(count):
-        left += max(w.left[w.unknowns[1, i]], 0.0) / count
-    # A row of a undecided neighbour outside the stretch is noisy, and so counts for less.
-    weight = 1 / (s.noise[item] + left)
+        ici += max(w.residual_ici[w.unknowns[1, i]], 0.0) / count
+    # An undecided subcarrier outside the stretch is noisy, and so weighs less.
+    weight = 1 / (s.noise[item] + ici)
     for row in range(span):
         uncertain = w.uncertain[0, wrap(start - MARGIN + row, size)]
         if uncertain > 0:
@@ -209,7 +207,7 @@ def _inner(a: ComplexArray, b: ComplexArray, length: int) -> complex:
 
 
 @inner
-def _list_unknowns(s: Symbols, w: Work, item: int, n: int, count: int) -> int:
+def _list_unknowns(s: SymbolBatch, w: SearchScratch, item: int, n: int, count: int) -> int:
     """Append subcarrier n's data symbols to the first `count` unknowns. Gives the new count."""
     streams = len(w.steps)
     for stream in range(streams):
@@ -220,7 +218,7 @@ def _list_unknowns(s: Symbols, w: Work, item: int, n: int, count: int) -> int:
 
 
 @inner
-def _adopt(s: Symbols, w: Work, tree: Tree, item: int, first: int, stop: int) -> float:
+def _adopt(s: SymbolBatch, w: SearchScratch, tree: Tree, item: int, first: int, stop: int) -> float:
     """Take over the search's results for one subcarrier. Returns how far its means moved."""
     streams, n = len(w.steps), w.unknowns[1, first]
     for stream in range(streams):
@@ -236,7 +234,7 @@ def _adopt(s: Symbols, w: Work, tree: Tree, item: int, first: int, stop: int) ->
             s.covariance[item, w.unknowns[0, j], stream, n] = tree.covariance[i, i - j].conjugate()
         moved += step.real**2 + step.imag**2
         signal += (step.real**2 + step.imag**2) * (w.direct[n, stream] + w.leaked[n, stream])
-    if signal > _STILL * s.noise[item]:
+    if signal > _NEGLIGIBLE_CHANGE * s.noise[item]:
         move(s, w, item, n)
     spread_variance(s, w, item, n, 1.0)
     return moved

@@ -17,7 +17,7 @@ from ofdmsim.channel.response import Response
 from ofdmsim.waveform.ofdm import cfo_ramp
 
 
-def leakage_kernels(basis: RealArray, cfo: RealArray) -> ComplexArray:
+def ici_coefficients(basis: RealArray, cfo: RealArray) -> ComplexArray:
     """L (..., term, m - n) for offsets (...). Without any offset, one table is shared by all."""
     if not cfo.any():
         return np.broadcast_to(

@@ -3,6 +3,8 @@
 An array's last axis holds the lanes. A recursion along the subcarriers cannot be vectorised along
 them, but it can run for sixteen OFDM symbols at once. The Python bodies say what each function
 means; numba gets the vector instructions that follow them.
+
+`coding/lane_kernels.py` has the decoder's vectors, which are 64 integers with other operations.
 """
 
 import math

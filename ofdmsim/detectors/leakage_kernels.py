@@ -8,7 +8,7 @@ from ofdmsim.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from ofdmsim.compiled import inner
 
 NEIGHBOURS = 4  # on each side, whose uncertainty is counted one by one
-_TAIL = 0.01  # of the noise: a change is passed on until no more than this of it is left
+_TAIL = 0.01  # of the noise: a symbol's ICI is cancelled until no more than this is left
 _LEAST_REACH = 2
 # Leakage falls as the distance squared; the outermost neighbours stand in for all beyond them.
 _DISTANCES = np.abs(np.arange(-NEIGHBOURS, NEIGHBOURS + 1))
@@ -16,7 +16,7 @@ _SHARES = np.where(_DISTANCES > 0, 3 / (np.pi * np.maximum(_DISTANCES, 1)) ** 2,
 _SHARES[[0, -1]] += (1 - _SHARES.sum()) / 2
 
 
-class Symbols(NamedTuple):
+class SymbolBatch(NamedTuple):
     """A batch of OFDM symbols. An axis marked ? has length 1 if it makes no difference.
 
     A unit symbol of antenna t on subcarrier n arrives on subcarrier n + shift of antenna r as
@@ -29,7 +29,7 @@ class Symbols(NamedTuple):
     spectra: ComplexArray  # (batch, rx, tx, term, subcarrier)
     leakage: RealArray  # (batch?, rx?, tx?, term, real or imaginary, shift)
     tails: RealArray  # (batch?, rx?, tx?, term): beyond a shift, at most this over it leaks
-    probes: ComplexArray  # (batch?, rx?, user, shift?): they undo a user's own offset
+    probes: ComplexArray  # (batch?, rx?, user, shift?): filters that undo a user's own offset
     probed: ComplexArray  # (batch?, rx?, tx?, term): what a probe sees of each term
     overlap: RealArray  # (batch?, user, user, 2 NEIGHBOURS + 1): power, as the first's probe sees
     term_powers: RealArray  # (term,): they add up, as the basis is all but orthogonal
@@ -43,20 +43,20 @@ class Symbols(NamedTuple):
     best: ComplexArray  # (batch, tx, subcarrier)
 
 
-class Work(NamedTuple):
-    """Room for the one symbol in hand. Energies are means over the receive antennas."""
+class SearchScratch(NamedTuple):
+    """For the one OFDM symbol in hand. Energies are means over the receive antennas."""
 
     diagonal: ComplexArray  # (subcarrier, rx, stream): the channel that the owner's probe sees
     direct: RealArray  # (subcarrier, stream): the energy of that
     leaked: RealArray  # (subcarrier, stream): the energy that goes elsewhere
     uncertain: RealArray  # (direct or leaked, subcarrier): those energies, times the variance
-    left: RealArray  # (subcarrier,): the power that the neighbours' variance puts there
-    exposure: RealArray  # (subcarrier,): that power, if nothing were known of them
+    residual_ici: RealArray  # (subcarrier,): the power that the neighbours' variance puts there
+    worst_ici: RealArray  # (subcarrier,): that power, if nothing were known of them
     state: IntArray  # (subcarrier,)
     steps: ComplexArray  # (stream,)
     unknowns: IntArray  # (stream or subcarrier, unknown)
-    columns: ComplexArray  # (unknown, row)
-    target: ComplexArray  # (row,)
+    columns: ComplexArray  # (unknown, rx * received subcarrier)
+    target: ComplexArray  # (rx * received subcarrier,)
 
 
 @inner
@@ -66,13 +66,13 @@ def pick(index: int, length: int) -> int:
 
 
 @inner
-def prepare(s: Symbols, w: Work, item: int) -> float:
+def prepare(s: SymbolBatch, w: SearchScratch, item: int) -> float:
     """Fill in the diagonal and the powers. Returns the mean leaked power, if nothing is known."""
     size, rx, streams = w.diagonal.shape
     terms, total = len(s.term_powers), 0.0
     probed = s.probed[pick(item, len(s.probed))]
     for n in range(size):
-        w.uncertain[0, n] = w.uncertain[1, n] = w.left[n] = w.exposure[n] = 0.0
+        w.uncertain[0, n] = w.uncertain[1, n] = w.residual_ici[n] = w.worst_ici[n] = 0.0
     for n in range(size):
         all_direct = all_leaked = 0.0
         for stream in range(streams):
@@ -91,37 +91,36 @@ def prepare(s: Symbols, w: Work, item: int) -> float:
             all_leaked += w.leaked[n, stream]
         if all_direct + all_leaked > 0:
             total += all_leaked
-            _spread(s, item, n, all_direct, all_leaked, w.exposure)
+            _spread(s, item, n, all_direct, all_leaked, w.worst_ici)
             spread_variance(s, w, item, n, 1.0)
     return float(total / size)
 
 
 @inner
-def spread_variance(s: Symbols, w: Work, item: int, n: int, share: float) -> None:
-    """Let the neighbours know how uncertain subcarrier n is now; a `share` of 0 withdraws it."""
+def spread_variance(s: SymbolBatch, w: SearchScratch, item: int, n: int, share: float) -> None:
+    """Update the residual ICI that subcarrier n gives others; a `share` of 0 removes it."""
     streams = len(w.steps)
     first, direct, leaked = s.owner[item, n] * streams, 0.0, 0.0
     for stream in range(streams):
         direct += share * w.direct[n, stream] * s.variance[item, first + stream, n]
         leaked += share * w.leaked[n, stream] * s.variance[item, first + stream, n]
     if direct != w.uncertain[0, n] or leaked != w.uncertain[1, n]:
-        _spread(s, item, n, direct - w.uncertain[0, n], leaked - w.uncertain[1, n], w.left)
+        _spread(s, item, n, direct - w.uncertain[0, n], leaked - w.uncertain[1, n], w.residual_ici)
         w.uncertain[0, n], w.uncertain[1, n] = direct, leaked
 
 
 @inner
-def _spread(s: Symbols, item: int, n: int, direct: float, leaked: float, onto: RealArray) -> None:
+def _spread(
+    s: SymbolBatch, item: int, n: int, direct: float, leaked: float, onto: RealArray
+) -> None:
     """Add to the neighbours the power that reaches them from subcarrier n."""
     for index in range(2 * NEIGHBOURS + 1):
         onto[wrap(n + NEIGHBOURS - index, len(onto))] += _SHARES[index] * leaked
     if s.probes.shape[-1] > 1:
         for index in range(2 * NEIGHBOURS + 1):
             m = wrap(n + NEIGHBOURS - index, len(onto))
-            onto[m] += (
-                s.overlap[item, max(s.owner[item, m], 0), s.owner[item, n], index]
-                * direct
-                * (m != n)
-            )
+            overlap = s.overlap[item, max(s.owner[item, m], 0), s.owner[item, n], index]
+            onto[m] += overlap * direct * (m != n)
 
 
 @inner
@@ -130,7 +129,7 @@ def wrap(index: int, size: int) -> int:
 
 
 @inner
-def probe(s: Symbols, item: int, r: int, n: int) -> complex:
+def probe(s: SymbolBatch, item: int, r: int, n: int) -> complex:
     """The residual on subcarrier n, with its owner's offset undone."""
     real, imaginary = s.residual[item, r, 0], s.residual[item, r, 1]
     width = s.probes.shape[-1]
@@ -144,7 +143,7 @@ def probe(s: Symbols, item: int, r: int, n: int) -> complex:
 
 
 @inner
-def move(s: Symbols, w: Work, item: int, n: int) -> None:
+def move(s: SymbolBatch, w: SearchScratch, item: int, n: int) -> None:
     """Add `w.steps` to the means on subcarrier n, and take what they send off the residual."""
     size, rx, streams = w.diagonal.shape
     first, which = s.owner[item, n] * streams, pick(item, len(s.leakage))

@@ -35,8 +35,8 @@ from ofdmsim.detectors.lane_kernels import (
 _MOST_PRECISION = 300.0  # a site's precision over the channel's: more would drown it in rounding
 
 
-class System(NamedTuple):
-    """The fields of `Banded` and `SymbolPosterior`, with the batch last, in the lanes."""
+class LaneSystem(NamedTuple):
+    """The fields of `BandedSystem` and `SymbolPosterior`, with the batch last, in the lanes."""
 
     channel: ComplexArray  # (rx, stream, shift, subcarrier)
     received: ComplexArray  # (rx, received subcarrier): at first, the residual that `mean` leaves
@@ -47,7 +47,7 @@ class System(NamedTuple):
     llrs: RealArray  # like the priors
 
 
-class Room(NamedTuple):
+class EpScratch(NamedTuple):
     gram: ComplexArray  # (unknown, band), like the next two
     factor: ComplexArray
     inverse: ComplexArray
@@ -58,9 +58,9 @@ class Room(NamedTuple):
     least: RealArray  # the precision of the prior alone
 
 
-def new_room(channel_shape: tuple[int, ...]) -> Room:
+def new_scratch(channel_shape: tuple[int, ...]) -> EpScratch:
     streams, shifts, size = channel_shape[-3:]
-    return Room(
+    return EpScratch(
         *np.empty((3, size * streams, shifts * streams, LANES), np.complex64),
         *np.empty((3, size * streams, LANES), np.complex64),
         *np.empty((2, size * streams, LANES), np.float32),
@@ -80,52 +80,52 @@ def soft_symbols(
 
 @compiled
 def propagate(
-    s: System, room: Room, demapper: Demapper, jointly: bool, sweeps: int, step: float
+    s: LaneSystem, scratch: EpScratch, demapper: Demapper, jointly: bool, sweeps: int, step: float
 ) -> None:
     """Fill in `mean`, `covariance` and `llrs`.
 
     With `jointly`, the last sweep demaps a subcarrier's streams as one.
     """
     _, streams, shifts, size, _ = s.channel.shape
-    form_normal_equations(s, room)
+    form_normal_equations(s, scratch)
     exact = shifts == 1 and (jointly or streams == 1)  # no site is needed
     for n in range(0 if exact else size):
         prior_moments(demapper, s.priors, n)
         for t in range(streams):
             i = n * streams + t
-            most = _MOST_PRECISION * (real(load(room.gram, i, 0)) + 1)
+            most = _MOST_PRECISION * (real(load(scratch.gram, i, 0)) + 1)
             precision = 1 / larger(real(load(demapper.covariance, t, t)), 1 / most)
-            store(room.centre, load(demapper.mean, t), i)
-            store(room.precision, precision, i)
-            store(room.least, precision, i)
-    for left in range(0 if exact else sweeps - 1, -1, -1):
+            store(scratch.centre, load(demapper.mean, t), i)
+            store(scratch.precision, precision, i)
+            store(scratch.least, precision, i)
+    for to_go in range(0 if exact else sweeps - 1, -1, -1):
         if not exact:
             for i in range(size * streams):
-                linear_term = load(room.precision, i) * load(room.centre, i)
-                store(room.solution, load(room.matched, i) + linear_term, i)
-            solve(room.gram, room.precision, room.factor, room.solution)
-            invert(room.factor, room.inverse)
+                linear_term = load(scratch.precision, i) * load(scratch.centre, i)
+                store(scratch.solution, load(scratch.matched, i) + linear_term, i)
+            solve(scratch.gram, scratch.precision, scratch.factor, scratch.solution)
+            invert(scratch.factor, scratch.inverse)
         for n in range(size):
             if exact:
                 for t in range(streams):
-                    store(demapper.matched, load(room.matched, n * streams + t), t)
+                    store(demapper.matched, load(scratch.matched, n * streams + t), t)
                     for u in range(t + 1):
-                        store(demapper.gram, load(room.gram, n * streams + t, t - u), t, u)
+                        store(demapper.gram, load(scratch.gram, n * streams + t, t - u), t, u)
             else:
-                _take_out_sites(room, demapper, n * streams, jointly and not left)
+                _form_cavity(scratch, demapper, n * streams, jointly and not to_go)
             read_priors(demapper, s.priors, n)
-            if jointly and streams > 1 and not left:
+            if jointly and streams > 1 and not to_go:
                 demap_jointly(demapper)
             else:
                 demap_separately(demapper)
-            if left:
-                _move_sites(room, demapper, n * streams, step)
+            if to_go:
+                _update_sites(scratch, demapper, n * streams, step)
             else:
-                _write_out(s, room, demapper, n, jointly)
+                _write_out(s, scratch, demapper, n, jointly)
 
 
 @compiled
-def form_normal_equations(s: System, room: Room) -> None:
+def form_normal_equations(s: LaneSystem, scratch: EpScratch) -> None:
     """H^H W H, and H^H W y for the received values with the symbols' own signal put back."""
     rx, streams, shifts, size, _ = s.channel.shape
     for n in range(size):
@@ -139,7 +139,7 @@ def form_normal_equations(s: System, room: Room) -> None:
         for t in range(streams):
             i, matched = n * streams + t, pair(0.0, 0.0)
             for c in range(shifts * streams):
-                store(room.gram, 0.0, i, c)
+                store(scratch.gram, 0.0, i, c)
             for shift in range(shifts):
                 for r in range(rx):
                     adjoint = conj(load(s.channel, r, t, shift, n)) * load(s.weights, n + shift)
@@ -148,17 +148,17 @@ def form_normal_equations(s: System, room: Room) -> None:
                         for u in range(streams if back else t + 1):
                             c = back * streams + t - u
                             product = adjoint * load(s.channel, r, u, shift + back, n - back)
-                            store(room.gram, load(room.gram, i, c) + product, i, c)
-            store(room.matched, matched, i)
+                            store(scratch.gram, load(scratch.gram, i, c) + product, i, c)
+            store(scratch.matched, matched, i)
 
 
 @compiled
-def _take_out_sites(room: Room, demapper: Demapper, first: int, jointly: bool) -> None:
+def _form_cavity(scratch: EpScratch, demapper: Demapper, first: int, jointly: bool) -> None:
     """The cavity of one subcarrier, or of each of its streams."""
     streams, gram = len(demapper.mean), demapper.gram
     for t in range(streams):
         for u in range(t + 1):
-            entry = load(room.inverse, first + t, t - u) * int(jointly or t == u)
+            entry = load(scratch.inverse, first + t, t - u) * int(jointly or t == u)
             store(gram, conj(entry), u, t)
             store(gram, entry, t, u)
     for p in range(streams):  # Gauss-Jordan inversion in place
@@ -173,33 +173,36 @@ def _take_out_sites(room: Room, demapper: Demapper, first: int, jointly: bool) -
                 for u in range(streams):
                     store(gram, load(gram, t, u) - share * load(gram, p, u), t, u)
     for t in range(streams):
-        own = load(room.precision, first + t)
-        matched = 0 - own * load(room.centre, first + t)
+        own = load(scratch.precision, first + t)
+        matched = 0 - own * load(scratch.centre, first + t)
         for u in range(streams):
-            matched += load(gram, t, u) * load(room.solution, first + u)
+            matched += load(gram, t, u) * load(scratch.solution, first + u)
         store(demapper.matched, matched, t)
         store(gram, larger(real(load(gram, t, t)) - own, 0.0), t, t)
 
 
 @compiled
-def _move_sites(room: Room, demapper: Demapper, first: int, step: float) -> None:
+def _update_sites(scratch: EpScratch, demapper: Demapper, first: int, step: float) -> None:
     for t in range(len(demapper.mean)):
         i = first + t
-        old, centre = load(room.precision, i), load(room.centre, i)
-        linear = 1 / real(load(room.inverse, i, 0))
+        old, centre = load(scratch.precision, i), load(scratch.centre, i)
+        linear = 1 / real(load(scratch.inverse, i, 0))
         rest = larger(linear - old, 0.0)
-        most = _MOST_PRECISION * (real(load(room.gram, i, 0)) + 1)
+        most = _MOST_PRECISION * (real(load(scratch.gram, i, 0)) + 1)
         variance = larger(real(load(demapper.covariance, t, t)), 1 / most)
         # A posterior wider than the likelihood would need a negative precision.
-        precision = larger(1 / variance - rest, smaller(load(room.least, i), 1 / variance))
-        linear_term = load(demapper.mean, t) * (precision + rest) - linear * load(room.solution, i)
+        precision = larger(1 / variance - rest, smaller(load(scratch.least, i), 1 / variance))
+        solution = load(scratch.solution, i)
+        linear_term = load(demapper.mean, t) * (precision + rest) - linear * solution
         target = (linear_term + old * centre) / precision
-        store(room.centre, centre + step * (target - centre), i)
-        store(room.precision, 1 / (step / precision + (1 - step) / old), i)
+        store(scratch.centre, centre + step * (target - centre), i)
+        store(scratch.precision, 1 / (step / precision + (1 - step) / old), i)
 
 
 @compiled
-def _write_out(s: System, room: Room, demapper: Demapper, n: int, jointly: bool) -> None:
+def _write_out(
+    s: LaneSystem, scratch: EpScratch, demapper: Demapper, n: int, jointly: bool
+) -> None:
     streams = len(demapper.mean)
     write_llrs(demapper, s.priors, s.llrs, n)
     for t in range(streams):
@@ -208,10 +211,9 @@ def _write_out(s: System, room: Room, demapper: Demapper, n: int, jointly: bool)
             entry = load(demapper.covariance, t, u)
             if u < t and not jointly:  # the linear system's correlation, at the variances found
                 i, j = n * streams + t, n * streams + u
-                found = real(load(demapper.covariance, t, t)) * real(
-                    load(demapper.covariance, u, u)
-                )
-                linear = real(load(room.inverse, i, 0)) * real(load(room.inverse, j, 0))
-                entry = load(room.inverse, i, t - u) * sqrt(found / linear)
+                found = real(load(demapper.covariance, t, t))
+                found = found * real(load(demapper.covariance, u, u))
+                linear = real(load(scratch.inverse, i, 0)) * real(load(scratch.inverse, j, 0))
+                entry = load(scratch.inverse, i, t - u) * sqrt(found / linear)
             store(s.covariance, conj(entry), u, t, n)
             store(s.covariance, entry, t, u, n)

@@ -26,7 +26,7 @@ def fill_gram(
 
     `spectra` is (rx, tx, term, real or imaginary, subcarrier), so that the loops vectorise. The
     first three axes of `leakage` have length 1 when each antenna's links share their offset.
-    `mixed` (rx, term, 2, subcarrier) and `row` (tx, 2, subcarrier) are room to work in.
+    `mixed` (rx, term, 2, subcarrier) and `row` (tx, 2, subcarrier) are scratch arrays.
     """
     rx, antennas, terms, _, size = spectra.shape
     common = leakage.shape[1] == 1

@@ -26,10 +26,8 @@ class SoftCancellation(Detector):
         if usage.model.waveform.spreading:
             yield ("survivors",), "spread symbols are detected without a tree search"
         elif usage.model.chain:
-            yield (
-                ("survivors",),
-                "detector 'soft_ic' computes a decoder's LLRs without a tree search",
-            )
+            reason = "detector 'soft_ic' computes a decoder's LLRs without a tree search"
+            yield ("survivors",), reason
         elif not usage.ici and usage.model.waveform.user_tx == 1:
             yield ("survivors",), "one stream without ICI needs no tree search"
 

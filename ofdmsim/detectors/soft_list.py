@@ -6,7 +6,7 @@ import numpy as np
 
 from ofdmsim.arrays import BitArray, ComplexArray, RealArray, chunks, hermitian, transform
 from ofdmsim.detectors.interface import Decisions, Snapshot
-from ofdmsim.detectors.soft_output import Banded, posterior, priors_of
+from ofdmsim.detectors.soft_output import BandedSystem, posterior, priors_of
 from ofdmsim.detectors.subcarriers import Subcarriers
 from ofdmsim.filtering.real_form import real_matrix, real_vector
 from ofdmsim.waveform.constellation import Constellation
@@ -15,9 +15,9 @@ _SWEEPS = 5
 
 
 def search_softly(view: Subcarriers, snapshot: Snapshot, survivors: int) -> Decisions:
-    """The survivors decide. Expectation propagation stands for the vectors that they leave out."""
+    """LLRs from the list; expectation propagation fills in where it has no counter-hypothesis."""
     constellation, priors = snapshot.waveform.constellation, priors_of(snapshot)
-    system = Banded.of(view, snapshot)
+    system = BandedSystem.of(view, snapshot)
     rough = posterior(system, priors, constellation, False, _SWEEPS)
     channel = system.channel[:, :, :, 0].transpose(0, 3, 1, 2)
     elements = channel.any(axis=(2, 3))
@@ -44,8 +44,8 @@ def _search(
 ) -> tuple[ComplexArray, RealArray]:
     """Likely vectors (element, survivor, stream) and their costs, one real axis at a time."""
     elements, streams = len(matrices), matrices.shape[-1]
-    gram = hermitian(matrices) @ matrices + np.eye(streams)  # the identity is refunded below
-    order = np.argsort(-np.einsum("ctt->ct", np.linalg.inv(gram)).real)  # the surest is met first
+    gram = hermitian(matrices) @ matrices + np.eye(streams)  # the identity is taken out below
+    order = np.argsort(-np.einsum("ctt->ct", np.linalg.inv(gram)).real)  # strongest first
     element = np.arange(elements)[:, None]
     lower = np.linalg.cholesky(
         real_matrix(gram[element[..., None], order[..., None], order[:, None]])
@@ -59,12 +59,12 @@ def _search(
         values, bits = constellation.levels[axis], slice(half, None) if axis else slice(half)
         ones = constellation.unpack(constellation.labels(values * 1j**axis))[:, bits]
         own = priors[:, stream, bits] @ ones.T - values**2
-        left = targets[:, level, None] - transform(paths, lower[:, :, level])
-        misses = left[..., None] - lower[:, level, level, None, None] * values
-        costs = (costs[..., None] + misses**2 + own[:, None]).reshape(elements, -1)
+        remaining = targets[:, level, None] - transform(paths, lower[:, :, level])
+        errors = remaining[..., None] - lower[:, level, level, None, None] * values
+        costs = (costs[..., None] + errors**2 + own[:, None]).reshape(elements, -1)
         # The last level is not thinned: its leaves cost nothing more, and sharpen the LLRs.
-        room = min(costs.shape[1], survivors * (len(values) if not level else 1))
-        kept = np.argpartition(costs, room - 1)[:, :room]
+        count = min(costs.shape[1], survivors * (len(values) if not level else 1))
+        kept = np.argpartition(costs, count - 1)[:, :count]
         paths, costs = paths[element, kept // len(values)], costs[element, kept]
         paths[..., level] = values[kept % len(values)]
     points = np.take_along_axis(paths.view(complex), np.argsort(order)[:, None], axis=-1)

@@ -19,8 +19,8 @@ _DAMPING = 0.8  # of the way to the moments just found: a whole step can oscilla
 
 
 @dataclass(frozen=True)
-class Banded:
-    """Some symbols as y = H x + noise.
+class BandedSystem:
+    """Some OFDM symbols as y = H x + noise, with a banded H.
 
     Subcarrier n arrives on the received subcarriers n to n + shifts - 1. Known symbols have zero
     columns.
@@ -32,7 +32,7 @@ class Banded:
     mean: ComplexArray  # (batch, stream, subcarrier)
 
     @classmethod
-    def of(cls, view: Subcarriers, snapshot: Snapshot) -> "Banded":
+    def of(cls, view: Subcarriers, snapshot: Snapshot) -> "BandedSystem":
         """Each subcarrier alone."""
         span = snapshot.waveform.span
         channel = view.matrix[:, span].transpose(0, 2, 3, 1)[:, :, :, None]
@@ -42,7 +42,7 @@ class Banded:
 
     @property
     def weights(self) -> RealArray:
-        """One over the noise, as far as single precision can follow."""
+        """The inverse noise variance, bounded to what single precision can resolve."""
         _, rx, _, shifts, size = self.channel.shape
         signal = power(self.channel[:, :, :, shifts // 2]).sum(axis=(1, 2, 3)) / (size * rx)
         return np.asarray(1 / (self.noise + LEAST_NOISE * signal[:, None]))
@@ -73,12 +73,16 @@ class SymbolPosterior:
 
 
 def posterior(
-    system: Banded, priors: RealArray, constellation: Constellation, jointly: bool, sweeps: int = 1
+    system: BandedSystem,
+    priors: RealArray,
+    constellation: Constellation,
+    jointly: bool,
+    sweeps: int = 1,
 ) -> SymbolPosterior:
-    """`jointly` enumerates a subcarrier's streams; otherwise a linear filter parts them."""
+    """`jointly` enumerates a subcarrier's streams; otherwise an LMMSE filter separates them."""
     from ofdmsim.detectors.demapper_kernels import new_demapper
     from ofdmsim.detectors.lane_kernels import LANES
-    from ofdmsim.detectors.propagation_kernels import System, new_room, propagate
+    from ofdmsim.detectors.propagation_kernels import LaneSystem, new_scratch, propagate
 
     (batch, _, streams, _, size), weights = system.channel.shape, system.weights
     found = SymbolPosterior(
@@ -86,20 +90,20 @@ def posterior(
         np.empty((batch, streams, streams, size), np.complex64),
         np.empty(priors.shape, np.float32),
     )
-    demapper, room = new_demapper(streams, constellation), new_room(system.channel.shape)
+    demapper, scratch = new_demapper(streams, constellation), new_scratch(system.channel.shape)
     outputs = [np.empty((*a.shape[1:], LANES), a.dtype) for a in (found.covariance, found.llrs)]
     for start in range(0, batch, LANES):
         part = slice(start, start + LANES)
         given = (system.channel, system.residual, weights, priors, system.mean)
-        lanes = System(*[to_lanes(values[part], LANES) for values in given], *outputs)
-        propagate(lanes, room, demapper, jointly, sweeps, _DAMPING)
+        lanes = LaneSystem(*[to_lanes(values[part], LANES) for values in given], *outputs)
+        propagate(lanes, scratch, demapper, jointly, sweeps, _DAMPING)
         for name, values in vars(found).items():
             from_lanes(getattr(lanes, name), values[part])
     return found
 
 
 def detect_subcarriers(view: Subcarriers, snapshot: Snapshot, jointly: bool) -> Decisions:
-    system, constellation = Banded.of(view, snapshot), snapshot.waveform.constellation
+    system, constellation = BandedSystem.of(view, snapshot), snapshot.waveform.constellation
     return posterior(system, priors_of(snapshot), constellation, jointly).decisions(snapshot)
 
 

@@ -1,4 +1,4 @@
-"""A breadth-first search for the likely symbol vectors of a small linear system."""
+"""The M-algorithm: a breadth-first search for the likely symbol vectors of a small system."""
 
 import math
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from ofdmsim.arrays import ComplexArray, IntArray, RealArray
 from ofdmsim.compiled import compiled, inner
 from ofdmsim.waveform.constellation import Constellation
 
-_NEGLIGIBLE = 14.0  # a candidate this much less likely, in nepers, adds nothing to the moments
+_NEGLIGIBLE = 14.0  # a candidate this much less likely, in nats, adds nothing to the moments
 
 
 class Tree(NamedTuple):
@@ -60,7 +60,7 @@ def search(tree: Tree, count: int, reach: float) -> float:
     for unknown in range(count):
         for lag in range(lags):
             tree.covariance[unknown, lag] = 0.0
-    if _is_obvious(tree, count, reach):
+    if _slicing_suffices(tree, count, reach):
         return math.inf
     alive = 1
     tree.costs[count % 2, 0] = 0.0
@@ -118,25 +118,25 @@ def _factor(tree: Tree, count: int) -> None:
 
 
 @inner
-def _is_obvious(tree: Tree, count: int, reach: float) -> bool:
+def _slicing_suffices(tree: Tree, count: int, reach: float) -> bool:
     """Slice level by level, and report success if no other branch comes within reach."""
-    order, cost, rival = tree.order, 0.0, math.inf
+    order, cost, runner_up = tree.order, 0.0, math.inf
     for level in range(count - 1, -1, -1):
         row, unknown = tree.triangle[level], order[level]
         target = tree.matched[unknown]
         for above in range(level + 1, count):
             target -= row[order[above]] * tree.best[order[above]]
-        a, real_cost, real_lead = _slice(target.real, row[unknown].real, tree.real_levels)
-        b, other_cost, other_lead = _slice(target.imag, row[unknown].real, tree.imaginary_levels)
+        a, real_cost, real_margin = _slice(target.real, row[unknown].real, tree.real_levels)
+        b, other_cost, other_margin = _slice(target.imag, row[unknown].real, tree.imaginary_levels)
         cost += real_cost + other_cost
-        rival = min(rival, cost + min(real_lead, other_lead))
+        runner_up = min(runner_up, cost + min(real_margin, other_margin))
         tree.best[unknown] = tree.mean[unknown] = complex(a, b)
-    return rival > 2 * cost + reach
+    return runner_up > 2 * cost + reach
 
 
 @inner
 def _slice(target: float, root: float, levels: RealArray) -> tuple[float, float, float]:
-    """The cheapest level on one axis, its cost, and its lead over the next."""
+    """The cheapest level on one axis, its cost, and its margin over the next."""
     best, lowest, second = 0.0, math.inf, math.inf
     for level in levels:
         cost = _axis_cost(target, root, level, levels[0])
@@ -147,7 +147,7 @@ def _slice(target: float, root: float, levels: RealArray) -> tuple[float, float,
 
 @inner
 def _axis_cost(target: float, root: float, level: float, peak: float) -> float:
-    # The prior in the factor charged level^2. It is refunded, less what keeps costs positive.
+    # The factor's Gaussian prior added level^2. It is taken out; peak^2 keeps costs positive.
     return (target - root * level) ** 2 + peak**2 - level**2
 
 
@@ -156,7 +156,7 @@ def _descend(tree: Tree, count: int, level: int, alive: int, reach: float) -> in
     """Extend every survivor by one unknown, and keep the cheapest."""
     old_paths, old_costs = tree.paths[1 - level % 2], tree.costs[1 - level % 2]
     paths, costs, parents = tree.paths[level % 2], tree.costs[level % 2], tree.parents
-    row, order, room = tree.triangle[level], tree.order, len(tree.parents)
+    row, order, survivors = tree.triangle[level], tree.order, len(tree.parents)
     root = row[order[level]].real
     kept, limit = 0, math.inf
     for parent in range(alive):
@@ -175,17 +175,17 @@ def _descend(tree: Tree, count: int, level: int, alive: int, reach: float) -> in
                 cost = partial + _axis_cost(target.imag, root, b, tree.imaginary_levels[0])
                 if cost >= limit:
                     continue
-                place = min(kept, room - 1)
+                place = min(kept, survivors - 1)
                 kept = place + 1
                 while place and costs[place - 1] > cost:
                     costs[place], parents[place] = costs[place - 1], parents[place - 1]
                     paths[place, level] = paths[place - 1, level]
                     place -= 1
                 costs[place], parents[place], paths[place, level] = cost, parent, complex(a, b)
-                # A costly leader hints at more noise than was stated, so it widens the reach.
+                # A large best cost hints at more noise than was stated, so it widens the reach.
                 limit = 2 * costs[0] + reach
-                if kept == room:
-                    limit = min(limit, costs[room - 1])
+                if kept == survivors:
+                    limit = min(limit, costs[survivors - 1])
     while kept > 1 and costs[kept - 1] > limit:
         kept -= 1
     for path in range(kept):

@@ -94,7 +94,7 @@ class Decoders:
         return self._stalled >= (1 if variances[1] > _HOPELESS else _PATIENCE)
 
     def start_again(self) -> None:
-        """For LLRs from a new attempt at the channel. Only what checksums have confirmed stays."""
+        """For LLRs from a new attempt at the channel. Only what CRCs have confirmed stays."""
         self.priors *= abs(self.priors) >= CERTAIN
         self._variances, self._stalled = np.ones(2), 0
 

@@ -8,13 +8,13 @@ def payload_of(chain, generator):
 
 
 def through_noise(coded, snr_db, generator):
-    """The exact ratios of QPSK at this Es/N0."""
+    """The exact LLRs of QPSK at this Es/N0."""
     snr = 10 ** (snr_db / 10)
     return 2 * snr * (1.0 - 2.0 * coded + generator.normal(size=len(coded)) / np.sqrt(snr))
 
 
 def blocks(chain, snr_db, count, seed=0):
-    """Payloads, and the ratios of their first transmission."""
+    """Payloads, and the LLRs of their first transmission."""
     generator = np.random.default_rng(seed)
     for _ in range(count):
         payload = payload_of(chain, generator)

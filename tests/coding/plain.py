@@ -110,16 +110,16 @@ def standard_bits(coded, order):
     return 1 - coded.reshape(-1, min(2, order), max(1, order // 2)).swapaxes(1, 2).ravel()
 
 
-def sum_product(matrix, ratios, iterations):
+def sum_product(matrix, llrs, iterations):
     """Flooding belief propagation; the decided bits."""
     rows, columns = matrix.nonzero()
-    messages, posterior = np.zeros(len(rows)), ratios
+    messages, posterior = np.zeros(len(rows)), llrs
     for _ in range(iterations):
         halves = np.tanh((posterior[columns] - messages) / 2)
         halves[np.abs(halves) < 1e-12] = 1e-12
         others = np.multiply.reduceat(halves, matrix.indptr[:-1])[rows] / halves
         messages = 2 * np.arctanh(np.clip(others, -1 + 1e-12, 1 - 1e-12))
-        posterior = ratios + np.bincount(columns, messages, len(ratios))
+        posterior = llrs + np.bincount(columns, messages, len(llrs))
         if not (matrix @ (posterior < 0) % 2).any():
             break
     return posterior < 0

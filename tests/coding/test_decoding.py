@@ -14,7 +14,7 @@ THREE_BLOCKS = chain_at_rate(0.66, 14000, 2, 1)  # 3 dB
 REPEATING = chain_at_rate(0.06, 4000, 2, 1)  # -9 dB
 
 
-def failures(chain, snr_db, count, distort=lambda ratios: ratios):
+def failures(chain, snr_db, count, distort=lambda llrs: llrs):
     sent = blocks(chain, snr_db, count)
     return sum(not delivered(chain.decoder().decode(distort(r)), p) for p, r in sent)
 
@@ -26,8 +26,8 @@ def test_it_does_as_well_as_sum_product_with_a_third_of_a_decibel_less(rate, snr
     (share,), width = selection.shares, selection.checks.width * code.lifting
     matrix = plain.parity_matrix(code.graph.number, code.lifting)
     matrix, exact = matrix[: width - code.fillers.stop, :width], 0
-    for payload, ratios in blocks(chain, snr_db, 60):
-        totals = np.bincount(share.places, ratios * (1.0 - 2.0 * share.flips), width)
+    for payload, llrs in blocks(chain, snr_db, 60):
+        totals = np.bincount(share.places, llrs * (1.0 - 2.0 * share.flips), width)
         totals[code.fillers] = 50
         exact += not np.array_equal(plain.sum_product(matrix, totals, 40)[: len(payload)], payload)
     assert 8 <= exact <= 52, "the comparison must be made in the waterfall"
@@ -36,13 +36,13 @@ def test_it_does_as_well_as_sum_product_with_a_third_of_a_decibel_less(rate, snr
 
 @pytest.mark.parametrize("scale", [1e-6, 0.2, 5, 1e9])
 @pytest.mark.parametrize(("chain", "snr_db"), [(HALF, 2), (REPEATING, -7.5)])
-def test_the_scale_of_the_ratios_does_not_matter(chain, snr_db, scale):
-    assert failures(chain, snr_db, 20, lambda ratios: (scale * ratios).astype(np.float32)) <= 1
+def test_the_scale_of_the_llrs_does_not_matter(chain, snr_db, scale):
+    assert failures(chain, snr_db, 20, lambda llrs: (scale * llrs).astype(np.float32)) <= 1
 
 
 @pytest.mark.parametrize("size", [1, 8, CERTAIN, 1e300, np.inf])
 def test_hard_decisions_are_decoded(size):
-    assert failures(HALF, 3.8, 20, lambda ratios: size * np.sign(ratios)) <= 1  # 6% are wrong
+    assert failures(HALF, 3.8, 20, lambda llrs: size * np.sign(llrs)) <= 1  # 6% are wrong
 
 
 @pytest.mark.parametrize("feedback", [False, True])
@@ -82,9 +82,9 @@ def test_each_retransmission_adds_its_information(snr_db, needed):
     payload, decoder = payload_of(chain, generator), chain.decoder()
     outcomes = []
     for transmission in range(needed):
-        ratios = through_noise(chain.encode(payload, transmission), snr_db, generator)
-        decoder.decode(-ratios, feedback=True)  # the next call must replace these
-        outcomes.append(delivered(decoder.decode(ratios), payload))
+        llrs = through_noise(chain.encode(payload, transmission), snr_db, generator)
+        decoder.decode(-llrs, feedback=True)  # the next call must replace these
+        outcomes.append(delivered(decoder.decode(llrs), payload))
         decoder.await_retransmission()
     assert outcomes == [False] * (needed - 1) + [True]
 
@@ -99,25 +99,25 @@ def test_a_transmission_too_short_to_decode_is_completed_by_the_next():
 
 
 def test_rounds_carry_on_from_each_other_and_do_not_weaken_the_full_effort():
-    for payload, ratios in blocks(THREE_BLOCKS, 3.2, 3):
+    for payload, llrs in blocks(THREE_BLOCKS, 3.2, 3):
         decoder, other = THREE_BLOCKS.decoder(), THREE_BLOCKS.decoder()
-        outcomes = [decoder.decode(ratios, feedback=True) for _ in range(8)]
+        outcomes = [decoder.decode(llrs, feedback=True) for _ in range(8)]
         assert not outcomes[0].crc_ok
         assert delivered(outcomes[-1], payload)
-        other.decode(ratios, feedback=True)
-        assert delivered(other.decode(ratios), payload)
+        other.decode(llrs, feedback=True)
+        assert delivered(other.decode(llrs), payload)
 
 
 def test_a_code_block_that_has_passed_is_certain_and_stays_so():
-    ((payload, ratios),) = blocks(THREE_BLOCKS, 7, 1)
+    ((payload, llrs),) = blocks(THREE_BLOCKS, 7, 1)
     certain = CERTAIN * (1.0 - 2.0 * THREE_BLOCKS.encode(payload))
     span = select(THREE_BLOCKS.layout, 0).shares[1].span
-    only, decoder = np.zeros_like(ratios), THREE_BLOCKS.decoder()
-    only[span] = ratios[span]
+    only, decoder = np.zeros_like(llrs), THREE_BLOCKS.decoder()
+    only[span] = llrs[span]
     decoded = decoder.decode(only, feedback=True)
     assert not decoded.crc_ok
     assert np.array_equal(decoded.extrinsic, np.where(only, certain, 0))
-    decoded = decoder.decode(ratios - only, feedback=True)
+    decoded = decoder.decode(llrs - only, feedback=True)
     assert delivered(decoded, payload)
     assert np.array_equal(decoded.extrinsic, certain)
 
@@ -126,20 +126,20 @@ def test_a_code_block_that_has_passed_is_certain_and_stays_so():
     ("chain", "snr_db", "transmissions"),
     [(HALF, 0.9, 1), (THREE_BLOCKS, 2.5, 1), (REPEATING, -9.7, 1), (HALF, -5.3, 3)],
 )
-def test_extrinsic_ratios_are_calibrated_and_leave_out_the_bits_own(chain, snr_db, transmissions):
-    generator, said, noise = np.random.default_rng(0), [], []
+def test_extrinsic_llrs_are_calibrated_and_leave_out_the_bits_own(chain, snr_db, transmissions):
+    generator, extrinsic, noise = np.random.default_rng(0), [], []
     for _ in range(200_000 // chain.coded_bits):
         payload, decoder = payload_of(chain, generator), chain.decoder()
         for transmission in range(transmissions):
             coded = chain.encode(payload, transmission)
-            ratios = through_noise(coded, snr_db, generator)
-            said_now = decoder.decode(ratios, feedback=True).extrinsic
+            llrs = through_noise(coded, snr_db, generator)
+            latest = decoder.decode(llrs, feedback=True).extrinsic
             decoder.await_retransmission()
-        open_ = np.abs(said_now) < CERTAIN
-        said.append((said_now * (1.0 - 2.0 * coded))[open_])
-        noise.append((ratios * (1.0 - 2.0 * coded))[open_])
-    said, noise = np.concatenate(said), np.concatenate(noise)
-    assert abs(np.corrcoef(said, noise)[0, 1]) < 0.04
+        open_ = np.abs(latest) < CERTAIN
+        extrinsic.append((latest * (1.0 - 2.0 * coded))[open_])
+        noise.append((llrs * (1.0 - 2.0 * coded))[open_])
+    extrinsic, noise = np.concatenate(extrinsic), np.concatenate(noise)
+    assert abs(np.corrcoef(extrinsic, noise)[0, 1]) < 0.04
     for size in (0.5, 1, 1.5):
-        near = said[np.abs(np.abs(said) - size) < 0.2]
+        near = extrinsic[np.abs(np.abs(extrinsic) - size) < 0.2]
         assert np.log(np.sum(near > 0) / np.sum(near < 0)) == pytest.approx(size, rel=0.4)

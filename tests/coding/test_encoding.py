@@ -66,7 +66,7 @@ def test_any_size_splits_evenly_into_codewords_that_satisfy_their_checks(coded_b
 
 
 @pytest.mark.parametrize(
-    ("rate", "cells", "order", "layers"),
+    ("rate", "elements", "order", "layers"),
     [
         (0.1, 150, 2, 1),  # repetition
         (0.4, 700, 1, 1),
@@ -76,8 +76,8 @@ def test_any_size_splits_evenly_into_codewords_that_satisfy_their_checks(coded_b
         (0.75, 2884, 4, 4),  # graph 1 in unequal shares
     ],
 )
-def test_every_redundancy_version_is_the_standards(rate, cells, order, layers):
-    chain = chain_at_rate(rate, cells, order, layers)
+def test_every_redundancy_version_is_the_standards(rate, elements, order, layers):
+    chain = chain_at_rate(rate, elements, order, layers)
     payload = payload_of(chain, np.random.default_rng(0))
     for transmission, version in enumerate([0, 2, 3, 1]):
         sizes = (rate, chain.coded_bits, order, layers)
@@ -97,21 +97,25 @@ def test_every_redundancy_version_is_the_standards(rate, cells, order, layers):
     st.sampled_from([1, 2, 4, 6, 8]),
     st.integers(1, 5),
 )
-def test_every_chain_that_is_offered_decodes_without_noise(rate, cells, order, streams):
+def test_every_chain_that_is_offered_decodes_without_noise(rate, elements, order, streams):
     try:
-        chain = chain_at_rate(rate, cells, order, streams)
+        chain = chain_at_rate(rate, elements, order, streams)
     except SettingError:
         reject()
-    payload = payload_of(chain, np.random.default_rng(cells))
+    payload = payload_of(chain, np.random.default_rng(elements))
     coded = chain.encode(payload)
-    assert len(coded) == cells * order
+    assert len(coded) == elements * order
     assert delivered(chain.decoder().decode(20.0 - 40.0 * coded), payload)
 
 
 @pytest.mark.parametrize(
-    ("rate", "cells", "remedy"),
-    [(0.1, 100, "raise the rate"), (0.5, 0, "more data cells"), (0.98, 9000, "lower the rate")],
+    ("rate", "elements", "remedy"),
+    [
+        (0.1, 100, "raise the rate"),
+        (0.5, 0, "more data resource elements"),
+        (0.98, 9000, "lower the rate"),
+    ],
 )
-def test_an_impossible_rate_is_refused_with_the_remedy(rate, cells, remedy):
+def test_an_impossible_rate_is_refused_with_the_remedy(rate, elements, remedy):
     with pytest.raises(SettingError, match=f"^rate: .*{remedy}"):
-        chain_at_rate(rate, cells, 2, 1)
+        chain_at_rate(rate, elements, 2, 1)

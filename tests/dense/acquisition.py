@@ -93,12 +93,14 @@ class DenseFrame:
     def fisher(self, cfo, membership, step=1e-6):
         """The Slepian-Bangs information on the offsets, by finite differences."""
         prior, noise = self.exact_prior(), self.model.noise_variance
-        slopes = [
+        derivatives = [
             self.covariance(prior, cfo + change, noise)
             - self.covariance(prior, cfo - change, noise)
             for change in step * membership.T
         ]
-        scaled = np.linalg.solve(self.covariance(prior, cfo, noise), np.array(slopes) / (2 * step))
+        scaled = np.linalg.solve(
+            self.covariance(prior, cfo, noise), np.array(derivatives) / (2 * step)
+        )
         return np.einsum("aij,bji->ab", scaled, scaled).real
 
 

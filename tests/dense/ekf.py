@@ -115,10 +115,10 @@ class DenseEkf:
 
     def m_matrices(self, cfo, derivative=False):
         """(16) and (31) over N for each distinct offset; an entry depends on m - k alone."""
-        slope = 2j * np.pi * np.arange(self.size) / self.size
-        weighted = self.basis.T * (slope if derivative else 1)
+        rates = 2j * np.pi * np.arange(self.size) / self.size
+        weighted = self.basis.T * (rates if derivative else 1)
         return {
-            nu: np.fft.ifft(weighted * np.exp(slope * nu))[:, self.shift] for nu in set(cfo.flat)
+            nu: np.fft.ifft(weighted * np.exp(rates * nu))[:, self.shift] for nu in set(cfo.flat)
         }
 
     def h_matrix(self, state):  # (17)
@@ -161,8 +161,8 @@ class DenseEkf:
         for _ in range(linearisations):
             cfo, coefficients = self.split(state)[1], state[: self.count]
             k = self.k_matrix(cfo, symbols)
-            slopes = self.k_matrix(cfo, symbols, derivative=True) * coefficients
-            v = slopes.reshape(len(k), self.rx * self.tx, -1).sum(axis=-1) @ self.sharing
+            derivatives = self.k_matrix(cfo, symbols, derivative=True) * coefficients
+            v = derivatives.reshape(len(k), self.rx * self.tx, -1).sum(axis=-1) @ self.sharing
             g = np.hstack([k, v])
             innovation = received - k @ coefficients + g @ (state - prior)
             state, posterior = self.correct(prior, covariance, g, innovation, self.noise)

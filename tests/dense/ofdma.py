@@ -78,8 +78,10 @@ def jacobian(data, state):
 def nuisance(user, data, means, covariances, noise_covariance):
     """The others' predicted signal, and the covariance that they and the noise add: (24)."""
     others = [k for k in range(len(data)) if k != user]
-    slopes = {k: jacobian(data[k], means[k]) for k in others}
-    covariance = noise_covariance + sum(slopes[k] @ covariances[k] @ slopes[k].T for k in others)
+    jacobians = {k: jacobian(data[k], means[k]) for k in others}
+    covariance = noise_covariance + sum(
+        jacobians[k] @ covariances[k] @ jacobians[k].T for k in others
+    )
     return sum(signal(data[k], means[k]) for k in others), covariance
 
 

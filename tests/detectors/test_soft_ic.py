@@ -22,7 +22,7 @@ def test_a_wide_search_gives_the_exact_posterior(bits, unknowns, rows):
         matrix = 2 * complex_normal(generator, (rows, unknowns))
         y = matrix @ generator.choice(vectors) + complex_normal(generator, (rows,))
         tree.gram[:], tree.matched[:] = matrix.conj().T @ matrix, matrix.conj().T @ y
-        lead = search(tree, unknowns, 1e3)
+        margin = search(tree, unknowns, 1e3)
         costs = (abs(y - vectors @ matrix.T) ** 2).sum(axis=1)
         weights = np.exp(costs.min() - costs) / np.exp(costs.min() - costs).sum()
         np.testing.assert_allclose(tree.best, vectors[costs.argmin()])
@@ -30,7 +30,7 @@ def test_a_wide_search_gives_the_exact_posterior(bits, unknowns, rows):
         np.testing.assert_allclose(
             tree.covariance[:, 0], weights @ abs(vectors - tree.mean) ** 2, atol=1e-4
         )
-        assert lead == pytest.approx(np.diff(np.sort(costs))[0])
+        assert margin == pytest.approx(np.diff(np.sort(costs))[0])
 
 
 @pytest.mark.parametrize(
@@ -58,7 +58,7 @@ def test_it_collects_the_energy_of_faded_subcarriers():
     assert results["ber"][0] < results["ber"][1]
 
 
-def test_known_cells_may_differ_between_antennas():
+def test_known_elements_may_differ_between_antennas():
     snapshot, generator = first_symbol({"ebn0_db": 60})[0], np.random.default_rng(0)
     sent = generator.choice(snapshot.waveform.constellation.points, snapshot.symbols.shape)
     snapshot = replace(snapshot, received=snapshot.response.apply(sent))

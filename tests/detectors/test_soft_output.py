@@ -9,7 +9,7 @@ import scipy
 from ofdmsim.detectors import banded_kernels, demapper_kernels
 from ofdmsim.detectors.interface import Snapshot
 from ofdmsim.detectors.lane_kernels import LANES
-from ofdmsim.detectors.soft_output import Banded, posterior
+from ofdmsim.detectors.soft_output import BandedSystem, posterior
 from ofdmsim.receivers.registry import DETECTORS
 from ofdmsim.streams import complex_normal
 from ofdmsim.waveform.constellation import Constellation
@@ -39,8 +39,8 @@ def snapshot_of(setup, trials):
     return replace(snapshot, priors=np.zeros(bits.shape)), 1 - 2.0 * bits
 
 
-def information(ratios, signs, data):
-    return 1 - np.logaddexp(0, -(ratios * signs)[data]).mean() / np.log(2)
+def information(llrs, signs, data):
+    return 1 - np.logaddexp(0, -(llrs * signs)[data]).mean() / np.log(2)
 
 
 @pytest.mark.parametrize(("bits", "streams"), [(1, 3), (2, 4), (4, 2), (6, 2), (8, 1)])
@@ -49,7 +49,9 @@ def test_the_joint_posterior_is_that_of_enumeration(bits, streams):
     channel, received = (complex_normal(random, s) for s in ((19, 3, 1, 2, streams), (19, 3, 2)))
     priors = random.normal(size=(19, 3, streams, bits))
     blank = np.zeros((19, streams, 3), complex)
-    system = Banded(channel.transpose(0, 3, 4, 2, 1), received.mT, np.full((19, 3), noise), blank)
+    system = BandedSystem(
+        channel.transpose(0, 3, 4, 2, 1), received.mT, np.full((19, 3), noise), blank
+    )
     found = posterior(system, priors.swapaxes(1, 2), constellation, jointly=True)
 
     labels = np.indices((2**bits,) * streams).reshape(streams, -1).T
@@ -88,12 +90,12 @@ def test_the_vector_instructions_do_what_their_python_bodies_say():
     priors = random.normal(scale=4, size=(1, 1, 4, LANES)).astype(np.float32)
     matched = 5 * complex_normal(random, (1, LANES))
     for form in (lambda kernel: kernel, lambda kernel: kernel.py_func):
-        cell, ratios = demapper_kernels.new_demapper(1, Constellation(4)), np.zeros_like(priors)
-        cell.matched[:], cell.gram[:] = matched, 4
-        form(demapper_kernels.read_priors)(cell, priors, 0)
-        form(demapper_kernels.demap_separately)(cell)
-        form(demapper_kernels.write_llrs)(cell, priors, ratios, 0)
-        results.append(ratios)
+        demapper, llrs = demapper_kernels.new_demapper(1, Constellation(4)), np.zeros_like(priors)
+        demapper.matched[:], demapper.gram[:] = matched, 4
+        form(demapper_kernels.read_priors)(demapper, priors, 0)
+        form(demapper_kernels.demap_separately)(demapper)
+        form(demapper_kernels.write_llrs)(demapper, priors, llrs, 0)
+        results.append(llrs)
     np.testing.assert_allclose(*results, atol=1e-4)
 
 
@@ -106,11 +108,11 @@ def test_the_vector_instructions_do_what_their_python_bodies_say():
         {"tx": 1, "modulation": "256qam", "snr_db": 20, "cfo": {"value": 0.2}},
     ],
 )
-def test_among_bits_with_a_ratio_near_l_the_share_of_errors_is_as_l_says(detector, setting):
+def test_the_llrs_are_calibrated(detector, setting):
     snapshot, signs = snapshot_of(link(**setting), 24)
-    ratios = (DETECTORS.find(detector)().detect(snapshot).ratios * signs)[snapshot.data].ravel()
+    llrs = (DETECTORS.find(detector)().detect(snapshot).ratios * signs)[snapshot.data].ravel()
     for low, high in ((0, 1), (1, 2), (2, 3), (3, 5)):
-        near = ratios[(abs(ratios) >= low) & (abs(ratios) < high)]
+        near = llrs[(abs(llrs) >= low) & (abs(llrs) < high)]
         expected = scipy.special.expit(-abs(near)).sum()
         assert expected > 30
         # Neighbouring bits share their noise, so the variance is taken as twice the Poisson one.
@@ -127,7 +129,7 @@ def test_four_layers_of_256qam_are_detected_and_priors_help(detector):
     assert 0.7 < alone < helped < 1
 
 
-def test_a_ratio_leaves_out_its_own_prior():
+def test_an_llr_leaves_out_its_own_prior():
     snapshot, signs = snapshot_of(link(1, "qpsk", 3), 2)
     detect = DETECTORS.find("ml")().detect
     misled = detect(replace(snapshot, priors=-5 * signs))

@@ -55,8 +55,8 @@ def test_jacobian_matches_finite_differences():
     model = linearise(columns, coefficients, cfo, membership)
     for index, change in enumerate(np.eye(14) * step):
         moved = (coefficients + change[:12].reshape(2, 6), cfo + change[12:])
-        slope = (linearise(columns, *moved, membership).signal - model.signal) / step
-        np.testing.assert_allclose(model.jacobian[:, index], slope, atol=1e-4)
+        derivative = (linearise(columns, *moved, membership).signal - model.signal) / step
+        np.testing.assert_allclose(model.jacobian[:, index], derivative, atol=1e-4)
 
 
 def test_a_genie_lowers_the_error_of_the_other_quantity_and_reports_none_of_its_own():

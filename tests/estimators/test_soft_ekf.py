@@ -39,9 +39,9 @@ def test_the_filter_equals_the_joint_real_ekf(value):
                 np.eye(8), dynamics.transition
             )
             gains = move @ gains
-            slope = 1j * step * gains[:, None] * member
+            derivative = 1j * step * gains[:, None] * member
             jacobian = block_diag(real_form(move), np.eye(offsets))
-            jacobian[:32, 32:] = np.vstack([slope.real, slope.imag])
+            jacobian[:32, 32:] = np.vstack([derivative.real, derivative.imag])
             spread = jacobian @ spread @ jacobian.T
             spread[:32, :32] += real_form(np.kron(powers, dynamics.noise)) / 2
         received, sent = observation.received[:, k], observation.symbols[:, k]

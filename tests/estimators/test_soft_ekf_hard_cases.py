@@ -27,19 +27,20 @@ def values(changes, metric):
 
 
 @pytest.mark.parametrize(("bits", "snr"), [(2, 2.0), (4, 3.0), (4, 30.0), (6, 100.0)])
-def test_the_information_share_is_the_curvature_of_the_likelihood_in_phase(bits, snr):
+def test_the_information_share_is_the_fisher_information_on_the_phase(bits, snr):
     random, points = np.random.default_rng(1), Constellation(bits).points
-    seen = (
+    received = (
         random.choice(points, 30000) + random.normal(size=(30000, 2)) @ [1, 1j] / (2 * snr) ** 0.5
     )
-    chances = [
-        np.exp(-snr * abs(seen[:, None] - np.exp(1j * a) * points) ** 2) for a in (-1e-3, 0, 1e-3)
+    probabilities = [
+        np.exp(-snr * abs(received[:, None] - np.exp(1j * a) * points) ** 2)
+        for a in (-1e-3, 0, 1e-3)
     ]
-    curvature = -np.diff(np.log(np.sum(chances, axis=-1)), 2, axis=0)[0] / 1e-6
-    pilot = 2 * snr * np.mean(abs(chances[1] @ points / chances[1].sum(axis=1)) ** 2)
+    information = -np.diff(np.log(np.sum(probabilities, axis=-1)), 2, axis=0)[0] / 1e-6
+    pilot = 2 * snr * np.mean(abs(probabilities[1] @ points / probabilities[1].sum(axis=1)) ** 2)
     share = shares_at(Constellation(bits), np.array(snr)).information
-    error = 4 * curvature.std() / np.sqrt(len(seen)) / pilot
-    assert share == pytest.approx(curvature.mean() / pilot, abs=error + 0.02 * share)
+    error = 4 * information.std() / np.sqrt(len(received)) / pilot
+    assert share == pytest.approx(information.mean() / pilot, abs=error + 0.02 * share)
 
 
 def test_the_detectors_moments_are_those_of_the_exact_posterior():
@@ -51,17 +52,17 @@ def test_the_detectors_moments_are_those_of_the_exact_posterior():
     vectors = np.stack(np.meshgrid(points, points)).reshape(2, -1)
     signals = np.einsum("rtn,tv->rnv", snapshot.response.spectra[0, :, :, 0], vectors)
     misfit = abs(to_subcarriers(snapshot.received[0])[..., None] - signals) ** 2
-    chances = np.exp(-misfit.sum(axis=0) / noise)
-    chances /= chances.sum(axis=1, keepdims=True)
-    apart = vectors[:, None] - (vectors @ chances.T)[..., None]
-    exact = np.einsum("anv,bnv,nv->abn", apart, apart.conj(), chances)
+    probabilities = np.exp(-misfit.sum(axis=0) / noise)
+    probabilities /= probabilities.sum(axis=1, keepdims=True)
+    apart = vectors[:, None] - (vectors @ probabilities.T)[..., None]
+    exact = np.einsum("anv,bnv,nv->abn", apart, apart.conj(), probabilities)
     assert abs(exact[0, 1, data]).max() > 0.05
     np.testing.assert_allclose(decisions.covariance[0][..., data], exact[..., data], atol=1e-4)
 
 
 @pytest.mark.parametrize("detector", ["soft_ic", "ml", "lmmse"])
 @pytest.mark.parametrize(("streams", "snr_db"), [(1, -2), (1, 6), (2, 4)])
-def test_doubtful_symbols_do_not_inflate_the_gain(streams, snr_db, detector):
+def test_uncertain_symbols_do_not_inflate_the_gain(streams, snr_db, detector):
     changes = {"ofdm.modulation": "16qam", "channel": {"fading": "none"}, "snr_db": snr_db}
     changes |= {
         "frame": {"symbols": 40, "pilot_spacing": 8},
@@ -81,7 +82,7 @@ def test_at_a_low_snr_it_is_no_worse_than_the_pilots_alone():
 
 
 @pytest.mark.parametrize("survivors", [1, 16])
-def test_four_doubtful_streams_and_a_short_list_do_no_harm(survivors):
+def test_four_uncertain_streams_and_a_short_list_do_no_harm(survivors):
     changes = {"antennas": {"tx": 4, "rx": 4}, "snr_db": 1, "channel.fdT": 0, "trials": 4}
     ours, pilots = values(changes | {"receivers.soft_ekf.survivors": survivors}, "mse_channel")
     assert ours < 1.02 * pilots

@@ -164,7 +164,7 @@ def test_at_a_low_snr_the_noise_on_a_few_pilots_does_not_choose_the_offset(stati
     assert scores(crowded)["mae_cfo"].mean() < most
 
 
-def test_the_gain_does_not_inflate_where_the_data_are_doubtful():
+def test_the_gain_does_not_inflate_where_the_data_are_uncertain():
     plain = {"snr_db": 0, "ofdm.modulation": "16qam", "channel": {"fading": "none"}, "cfo": None}
     setup = point(PLAIN, plain | {"trials": 8, "frame.symbols": 24})
     channel = setup.receivers["turbo"].receive(*frames(setup)).channel
@@ -177,15 +177,15 @@ class WithoutMean(Detector):
         return replace(SoftCancellation().detect(snapshot), mean=None, variance=None)
 
 
-class DoubtsThePilots(Detector):
+class UncertainPilots(Detector):
     def detect(self, snapshot):
         found = SoftCancellation().detect(snapshot)
-        doubt = np.eye(snapshot.waveform.user_tx)[..., None] * ~snapshot.data[:, None]
-        return replace(found, covariance=found.covariance + doubt)
+        variance = np.eye(snapshot.waveform.user_tx)[..., None] * ~snapshot.data[:, None]
+        return replace(found, covariance=found.covariance + variance)
 
 
-@pytest.mark.parametrize("name", ["WithoutMean", "DoubtsThePilots"])
-def test_a_plug_in_need_not_give_all_moments_nor_clear_the_known_cells(name):
+@pytest.mark.parametrize("name", ["WithoutMean", "UncertainPilots"])
+def test_a_plug_in_need_not_give_all_moments_nor_clear_the_known_elements(name):
     own = scores(PLAIN, {"receivers.turbo.detector": "soft_ic"})
     plugged = scores(PLAIN, {"receivers.turbo.detector": f"{__name__}:{name}"})
     np.testing.assert_allclose(plugged["mse_channel"], own["mse_channel"], rtol=1e-3)

@@ -53,9 +53,9 @@ def situation(changes=None, spread=1e-3):
 def test_the_measurement_jacobian_matches_finite_differences():
     case = situation()
     tangent = case.measure().tangent(case.belief.mean)
-    slopes = np.kron(tangent.jacobian[0, 0].T, [1, 1j]).reshape(32, 3, SIZE)
+    jacobian = np.kron(tangent.jacobian[0, 0].T, [1, 1j]).reshape(32, 3, SIZE)
     for user, (data, mean) in enumerate(zip(case.data, case.means, strict=True)):
-        analytic = dense.stack(slopes[:, user, :-1]) * np.sqrt(case.noise / 2)
+        analytic = dense.stack(jacobian[:, user, :-1]) * np.sqrt(case.noise / 2)
         np.testing.assert_allclose(analytic, dense.jacobian(data, mean), atol=1e-7)
 
 
@@ -130,8 +130,8 @@ def test_relinearising_finds_the_posterior_mode():
         prior = moves @ np.linalg.solve(block_diag(*case.covariances), moves)
         return misfit @ misfit / case.noise + prior / 2
 
-    slope, first = (abs(dense.differences(cost, x.ravel())).max() for x in (mode, case.means))
-    assert slope < 1e-6 * first
+    gradient, first = (abs(dense.differences(cost, x.ravel())).max() for x in (mode, case.means))
+    assert gradient < 1e-6 * first
 
 
 @pytest.mark.parametrize("coloured", [False, True])

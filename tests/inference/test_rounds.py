@@ -23,19 +23,19 @@ def scores(receiver, trials, changes=None):
 
 @pytest.mark.parametrize("estimator", ["turbo", "perfect"])
 def test_a_longer_schedule_begins_as_a_shorter_one_does(monkeypatch, estimator):
-    heard, take_turn = [], Decoders.take_turn
+    llrs, take_turn = [], Decoders.take_turn
 
     def recorded(self, changing):
-        heard[-1].append(self.llrs.copy())
+        llrs[-1].append(self.llrs.copy())
         take_turn(self, changing)
         return False
 
     monkeypatch.setattr(Decoders, "take_turn", recorded)
     for rounds in (8, 9):
-        heard.append([])
+        llrs.append([])
         scores({"estimator": estimator, "decoder_rounds": rounds}, 1, {"snr_db": 8})
-    assert [len(own) for own in heard] == [7, 8]
-    np.testing.assert_array_equal(heard[0], heard[1][:7])
+    assert [len(own) for own in llrs] == [7, 8]
+    np.testing.assert_array_equal(llrs[0], llrs[1][:7])
 
 
 def test_the_rounds_of_a_finished_channel_lower_its_bler_and_leave_its_ber():

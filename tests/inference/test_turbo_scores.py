@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ofdmsim.detectors.soft_output import Banded, posterior
+from ofdmsim.detectors.soft_output import BandedSystem, posterior
 from ofdmsim.inference.turbo.scoring_kernels import spread_leakage, weigh_data
 from ofdmsim.streams import complex_normal
 from ofdmsim.waveform.constellation import Constellation
@@ -16,7 +16,9 @@ def test_the_gradient_has_mean_zero_at_the_true_channel_at_any_snr(noise):
     received = channel @ sent + np.sqrt(noise) * complex_normal(random, (2, count))
     gains = np.repeat(channel[None, ..., None], count, axis=-1).astype(np.complex64)
     level = np.full((1, count), noise, np.float32)
-    system = Banded(gains[:, :, :, None], received[None], level, np.zeros((1, 2, count), complex))
+    system = BandedSystem(
+        gains[:, :, :, None], received[None], level, np.zeros((1, 2, count), complex)
+    )
     found = posterior(system, np.zeros((1, 2, count, 4)), constellation, jointly=True)
     residual = (received - channel @ found.mean).astype(np.complex64)
     correction, squares, hidden = results = np.zeros_like(gains), 0 * level, 0 * level
