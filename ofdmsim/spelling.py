@@ -6,7 +6,15 @@ from collections.abc import Iterable
 _INTEGER = re.compile(r"[-+]?[0-9]{1,100}")
 _REAL = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _DASHES = str.maketrans(dict.fromkeys("\u2212\u2010\u2011\u2012\u2013\u2014\ufe63\uff0d", "-"))
-_SYNONYMS = {"4qam": "qpsk", "qam4": "qpsk"} | {f"qam{m}": f"{m}qam" for m in (16, 64, 256)}
+_SYNONYMS = {
+    "4qam": "qpsk",
+    "qam4": "qpsk",
+    **{f"qam{m}": f"{m}qam" for m in (16, 64, 256)},
+    "uplink": "up",
+    "downlink": "down",
+    "dftsofdm": "dft",
+    "scfdma": "dft",
+}
 
 DECIMAL_COMMA = "this looks like a decimal comma; write a point, as in 0.5"
 

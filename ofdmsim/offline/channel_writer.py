@@ -66,6 +66,7 @@ def writing_channels(path: Path, reading: Reading) -> Iterator[Writer]:
             arrays: dict[str, Array | float] = {
                 "delays_s": delays[:taps] / waveform.sample_rate_hz,
                 "rate_hz": waveform.sample_rate_hz / waveform.symbol_samples,
+                "bandwidth_hz": waveform.bandwidth_hz,
                 "band_gain": sum(entry.band_power for entry in kept) / tap_powers.sum(),
             }
             arrays |= {name: np.array([e.figures[name] for e in kept]) for name in kept[0].figures}

@@ -52,12 +52,15 @@ def _try(reading: Reading) -> bool | None:
 def _other_samples(given: Reading) -> Iterator[Reading]:
     recording = given.recording
     flag = "without --swap-iq" if recording.swapped else "with I and Q swapped, as by --swap-iq"
-    yield Reading(given.setup, replace(recording, swapped=not recording.swapped), flag)
+    swapped = Reading(given.setup, replace(recording, swapped=not recording.swapped), flag)
+    yield swapped
     if recording.eight_bits:
         change = "with the other sign of its 8-bit samples: ci8 for cu8, or cu8 for ci8"
         yield Reading(given.setup, replace(recording, other_sign=True), change)
     if given.basebands and recording.signal_hz is None:
         yield from _other_places(given)
+        for moved in _other_places(swapped):
+            yield replace(moved, change=f"{flag}, and {moved.change}")
 
 
 def _other_places(given: Reading) -> Iterator[Reading]:
@@ -65,7 +68,7 @@ def _other_places(given: Reading) -> Iterator[Reading]:
     air, waveform = given.setup.air, given.setup.air.format(0).waveform
     spacing_hz = waveform.sample_rate_hz / waveform.subcarriers
     edges_hz = (waveform.band[[0, -1]] - waveform.subcarriers // 2) * spacing_hz
-    found_hz = _strongest_band(given.recording, float(np.ptp(edges_hz)) + spacing_hz)
+    found_hz = _strongest_band(given.recording, waveform.bandwidth_hz)
     shift_hz = found_hz - float(edges_hz.mean()) - given.basebands[0].centre_hz
     if abs(shift_hz) < spacing_hz:
         return

@@ -18,6 +18,7 @@ from ofdmsim.recordings.stream import Stream
 MOST_BYTES = 2**31
 _PIECE, _MOST_HEADING = 2**20, 100  # characters, and lines
 _SEPARATORS = str.maketrans(',;\t()[]"', " " * 8)
+_WITH_DECIMAL_COMMAS = str.maketrans(',;\t()[]"', "." + " " * 7)
 _NUMBER_FIRST = re.compile(r"[\s(\[\"]*[-+]?\.?\d")
 
 
@@ -33,9 +34,12 @@ def read_text(path: Path) -> Stream:
         encoding = "utf-16" if raw.read(2) in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
     with path.open(encoding=encoding, errors="replace") as file:
         first_line = _skip_heading(file, path)
+        start = file.tell()
+        separators = _WITH_DECIMAL_COMMAS if _has_decimal_commas(file.read(_PIECE)) else _SEPARATORS
+        file.seek(start)
         kind: np.dtype[np.generic] = np.dtype(np.float32)
         count = width = 0
-        for line, piece in _pieces(file, first_line):
+        for line, piece in _pieces(file, first_line, separators):
             if not count and re.search(r"\d\.?[ij]", piece):
                 kind = np.dtype(np.complex64)
             if not width and "\n" in piece:
@@ -72,11 +76,18 @@ def _skip_heading(file: IO[str], path: Path) -> int:
     raise InputError(f"{path}: is text without samples; name the recording of I and Q")
 
 
-def _pieces(file: IO[str], line: int) -> Iterator[tuple[int, str]]:
+def _has_decimal_commas(text: str) -> bool:
+    """A comma between digits could also part two integers, but not in `-0,5`, `1,05` or `1,5;2`."""
+    if re.search(r"\.|,\D|\D,|,\d+,", text):
+        return False
+    return bool(re.search(r"-0,|,0\d|,\d+;", text))
+
+
+def _pieces(file: IO[str], line: int, separators: dict[int, int]) -> Iterator[tuple[int, str]]:
     """Each ends between two numbers, and comes with the number of its first line."""
     left = ""
     while more := file.read(_PIECE):
-        text = left + more.translate(_SEPARATORS)
+        text = left + more.translate(separators)
         end = max(text.rfind(" "), text.rfind("\n")) + 1 or len(text)
         yield line, text[:end]
         line, left = line + text.count("\n", 0, end), text[end:]

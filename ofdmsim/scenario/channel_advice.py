@@ -42,6 +42,19 @@ def reuse_advice(points: Sequence[Point]) -> Iterator[tuple[Key, str]]:
             yield (*key, "file"), f"{replay.file.path.name} {reuse}; {intervals}"
 
 
+def band_advice(points: Sequence[Point]) -> Iterator[tuple[Key, str]]:
+    """Once for each file that was measured in a narrower band than a link takes."""
+    said = set()
+    for point in points:
+        for key, replay in replays(point.scene).items():
+            file, taken_hz = replay.file, point.model.waveform.bandwidth_hz
+            if file.digest not in said and taken_hz > 1.01 * (file.bandwidth_hz or taken_hz):
+                said.add(file.digest)
+                holds = f"holds within {(file.bandwidth_hz or 0) / 1e6:.3g} MHz"
+                takes = f"the link takes {taken_hz / 1e6:.3g}; its edges meet no measured channel"
+                yield (*key, "file"), f"{file.path.name} {holds}, and {takes}"
+
+
 def _of_arrays(point: Point) -> Uses:
     clustered = [key for key, source in transmitters(point.scene) if _is_clustered(source)]
     of_users = [key for key in clustered if key[0] != "interferers"]

@@ -13,7 +13,7 @@ import numpy as np
 
 from ofdmsim.errors import InputError, InputWarning, Key, SettingError, dotted, under
 from ofdmsim.scenario.advice import advice
-from ofdmsim.scenario.channel_advice import refuse_idle_keys, reuse_advice
+from ofdmsim.scenario.channel_advice import band_advice, refuse_idle_keys, reuse_advice
 from ofdmsim.scenario.editing import override, read_scenario
 from ofdmsim.scenario.plot_checks import check_plots
 from ofdmsim.scenario.point import Point, build_point
@@ -61,7 +61,8 @@ def load_scenario(
         check_plots(points, sweep)
     except SettingError as error:
         raise InputError(f"{_place(document, error.key)}: {error}") from None
-    for key, said in itertools.chain(advice(points), study_advice(points), reuse_advice(points)):
+    advisers = (advice, study_advice, reuse_advice, band_advice)
+    for key, said in itertools.chain.from_iterable(adviser(points) for adviser in advisers):
         warnings.warn(f"{_place(document, key)}: {dotted(key)}: {said}", InputWarning, stacklevel=2)
     return Scenario(name, folder, sweep, points)
 

@@ -66,6 +66,10 @@ class Waveform:
         return usable_subcarriers(self.subcarriers, self.guard, self.null_dc)
 
     @property
+    def bandwidth_hz(self) -> float:
+        return float(np.ptp(self.band) + 1) * self.sample_rate_hz / self.subcarriers
+
+    @property
     def span(self) -> slice:
         """The subcarriers between the guard bands."""
         return slice(self.guard[0], self.subcarriers - self.guard[1])

@@ -1,8 +1,11 @@
 """`decode -o NAME.npz`, and the way back through `channel.file`."""
 
+import warnings
+
 import numpy as np
 import pytest
 
+from ofdmsim import InputWarning, load_scenario
 from ofdmsim.waveform.ofdm import phase_ramp
 from tests.radio import NR, WIFI, take
 from tests.setups import frames, point
@@ -39,6 +42,15 @@ def test_a_replay_has_the_scenarios_snr(tmp_path):
     replay = point(NR, {"trials": 6, "channel": {"file": str(tmp_path / "a.npz")}})
     energies = frames(replay)[1].gains.response().link_energy()[..., replay.model.waveform.band]
     assert energies.mean() == pytest.approx(1, abs=0.02)
+
+
+def test_a_replay_over_a_wider_band_is_warned_of(tmp_path):
+    take(NR, TURBO | {"nr.prbs": 6}).assert_decodes(output=tmp_path / "a.npz")
+    replay = {"trials": 1, "channel": {"file": str(tmp_path / "a.npz")}}
+    with pytest.warns(InputWarning, match=r"holds within 1\.08 MHz, and the link takes 2\.16"):
+        load_scenario(NR, replay | {"nr.prbs": 12})
+    with warnings.catch_warnings(action="error"):
+        load_scenario(NR, replay | {"nr.prbs": 6})
 
 
 def test_packets_are_cut_to_the_length_that_keeps_the_most(tmp_path):

@@ -54,6 +54,12 @@ def test_a_signal_off_the_centre(packets):
         own.assert_decodes()
 
 
+def test_a_signal_both_swapped_and_off_the_centre(packets):
+    own = off_centre(packets)
+    with explained(r"as by --swap-iq, and off the centre, as by --centre-hz 1[12]\d{6}$"):
+        own.of(1j * own.samples.conj(), rate_hz=60e6).assert_decodes()
+
+
 @pytest.mark.parametrize(("kind", "told"), [("i1", "cu8"), ("u1", "ci8")])
 def test_the_wrong_sign_of_8_bit_samples(packets, tmp_path, kind, told):
     np.round(25 * packets.samples.view(float) + 128 * (kind == "u1")).astype(kind).tofile(

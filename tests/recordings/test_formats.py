@@ -121,6 +121,11 @@ KINDS = {
         lambda n, x: np.savetxt(n, columns(x, int, 999), "%d", newline="\r\n"),
         False,
     ),
+    "decimal commas": (
+        text(lambda x: "\n".join(f"{v.real:.4f};{v.imag:.4f}" for v in x).replace(".", ",")),
+        False,
+    ),
+    "integers with commas": (lambda n, x: np.savetxt(n, columns(x, int, 999), "%d", ","), False),
     "one line with commas": (text(lambda x: in_turn(x, ", ")), False),
     "one line with spaces": (text(lambda x: in_turn(x, " ") + "\n", "utf-16"), False),
     "two rows": (lambda n, x: np.savetxt(n, columns(x).T), False),

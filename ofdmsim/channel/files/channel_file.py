@@ -33,6 +33,7 @@ class ChannelFile:
     dopplers: Labelled | None  # in Hz, of gains that have no time axis
     rate_hz: float | None  # of its time steps, if it states one
     band_gain: float = 1.0  # a link's power within the band, over the sum of its paths' powers
+    bandwidth_hz: float | None = None  # within which it holds, if it states that
 
     @property
     def realisations(self) -> int:
@@ -99,9 +100,9 @@ def _open(path: Path, digest: str, rx: int, tx: int | None) -> ChannelFile:
             f"'{form.gains}'"
         )
     rate_hz = _stated_rate(contents) if named.length(TIME) > 1 else None
-    band_gain = _positive(contents, "band_gain") or 1.0
+    band = _positive(contents, "band_gain") or 1.0, _positive(contents, "bandwidth_hz")
     return ChannelFile(
-        path, digest, form, tx or 1, named, named_delays, dopplers, rate_hz, band_gain
+        path, digest, form, tx or 1, named, named_delays, dopplers, rate_hz, *band
     )
 
 
