@@ -24,10 +24,7 @@ def plausible_gain(totals: RealArray, code: Segmentation) -> float | None:
     """
     magnitudes = np.abs(totals)
     magnitudes[code.fillers] = 0
-    magnitudes.sort()
-    magnitudes = magnitudes[
-        magnitudes.searchsorted(magnitudes.dtype.type(_NEGLIGIBLE), side="right") :
-    ]
+    magnitudes = np.sort(magnitudes[magnitudes > _NEGLIGIBLE])
     if len(magnitudes) <= code.block_bits:
         return None
     rate = code.block_bits / len(magnitudes)

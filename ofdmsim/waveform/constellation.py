@@ -46,8 +46,8 @@ class Constellation:
     def pack(self, bits: BitArray | BoolArray) -> IntArray:
         """Labels (...), from their bits (..., bit), highest first."""
         labels: IntArray = np.zeros(bits.shape[:-1], np.uint8)
-        for bit in range(self.bits):
-            labels = labels << 1 | bits[..., bit]
+        for plane in np.ascontiguousarray(np.moveaxis(bits, -1, 0), np.uint8):
+            labels += labels + plane
         return labels
 
     def unpack(self, labels: IntArray) -> BitArray:
@@ -57,7 +57,7 @@ class Constellation:
 
 
 def _gray_index(values: RealArray, levels: RealArray) -> IntArray:
-    index = np.zeros(values.shape, np.uint8)
+    index, values = np.zeros(values.shape, np.uint8), values.copy()  # contiguous compares faster
     for boundary in (levels[1:] + levels[:-1]) / 2:
         index += values > boundary
     return index ^ (index >> 1)

@@ -101,9 +101,7 @@ def _open(path: Path, digest: str, rx: int, tx: int | None) -> ChannelFile:
         )
     rate_hz = _stated_rate(contents) if named.length(TIME) > 1 else None
     band = _positive(contents, "band_gain") or 1.0, _positive(contents, "bandwidth_hz")
-    return ChannelFile(
-        path, digest, form, tx or 1, named, named_delays, dopplers, rate_hz, *band
-    )
+    return ChannelFile(path, digest, form, tx or 1, named, named_delays, dopplers, rate_hz, *band)
 
 
 def _find(contents: Contents, name: str) -> Callable[[], Stored] | None:
