@@ -120,7 +120,10 @@ class Job:
             return (
                 f"{name}: no frames to decode; all that were found are {' or '.join(self.skipped)}"
             )
-        causes = "nr.link, spacing_khz, the allocation, carrier_prbs, cell_id, dmrs and transform_precoding"
+        causes = (
+            "nr.link, spacing_khz, the allocation, carrier_prbs, cell_id, dmrs and "
+            "transform_precoding"
+        )
         causes = "wifi.bandwidth_mhz" if setup.is_wifi else causes
         return (
             f"{name}: no frames found; check the sample rate and the datatype, where the signal "
