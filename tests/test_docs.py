@@ -17,7 +17,7 @@ import ofdmsim
 from ofdmsim.cli import app
 from ofdmsim.receivers.registry import DETECTORS, ESTIMATORS
 from ofdmsim.scenario.json_schema import json_schema
-from tests.setups import ROOT, command
+from tests.setups import ROOT
 
 PAGES = {
     str(path.relative_to(ROOT)): path.read_text(encoding="utf-8")
@@ -39,8 +39,8 @@ def test_the_examples_run(cli, page):
         elif language == "sh":
             for line in code.splitlines():
                 program, *arguments = shlex.split(line, comments=True)
-                done = command(*arguments)
-                assert (program, done.returncode) == ("ofdmsim", 0), done.stderr
+                done = cli(*arguments)
+                assert (program, done.status) == ("ofdmsim", 0), done.err
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -1,7 +1,6 @@
 """No option is silently ignored. tests/verify/test_options.py tries many more pairings."""
 
 import re
-import warnings
 
 import pytest
 import yaml
@@ -12,7 +11,6 @@ from ofdmsim.scenario.reported import reported_metrics
 from tests import option_cases as cases
 from tests.option_cases import CASES
 from tests.option_trials import METHODS, Trial, every_option, load, nested
-from tests.setups import ROOT
 
 PLUG_IN = """
 from ofdmsim.detectors.soft_ic import SoftCancellation
@@ -151,11 +149,3 @@ def test_plug_ins_get_the_benefit_of_the_doubt(tmp_path, monkeypatch):
     assert warned("turbo", "soft_ic") == ["fdT", "survivors"]
     assert warned("turbo", "derived_methods:Soft") == ["fdT"]
     assert warned("derived_methods:Mine", "soft_ic") == []
-
-
-def test_the_examples_give_no_idle_option():
-    with warnings.catch_warnings(record=True) as said:
-        warnings.simplefilter("always")
-        for path in ROOT.glob("configs/**/*.yaml"):
-            ofdmsim.load_scenario(path)
-    assert not [str(one.message) for one in said if "has no effect" in str(one.message)]

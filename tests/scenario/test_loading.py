@@ -139,8 +139,9 @@ def test_speed_gives_the_doppler():
     assert model.fading.doppler == pytest.approx(0.1, rel=1e-3)
 
 
+@pytest.mark.filterwarnings("error:.*has no effect")
 @pytest.mark.parametrize("path", sorted(ROOT.glob("configs/**/*.yaml")), ids=lambda p: p.stem)
-def test_examples_load_and_their_resolved_form_gives_the_same_points(load, tmp_path, path):
+def test_examples_have_no_idle_option_and_resolve_to_the_same_points(load, tmp_path, path):
     shutil.copy(ROOT / "configs/cutting.npz", tmp_path)  # which replay.yaml reads
     original = ofdmsim.load_scenario(path)
     again = load(original.to_yaml())
