@@ -33,7 +33,7 @@ PARTS = {
     "channel, transmitter and metrics": [("pipeline", "simulate_views"), ("errors", "measure")],
     "search": [("opening", "_search")],
     "detection": [("rounds", "detect")],
-    "decoding": [("decoders", "take_turn"), ("decoders", "finish")],
+    "decoding": [("decoders", "iterate"), ("decoders", "finish")],
     "tests for disturbances": [
         ("disturbances", "without_outliers"),
         ("disturbances", "review_colour"),

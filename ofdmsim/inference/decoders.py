@@ -68,7 +68,7 @@ class Decoders:
         )
         return all(abs(self.priors.take(own.places)).min() >= CERTAIN for own in self._codewords)
 
-    def take_turn(self, changing: bool) -> bool:
+    def iterate(self, changing: bool) -> bool:
         """A few iterations, which renew the priors. Gives whether decoding has come to its end.
 
         That is when all blocks pass, or when the variance of the soft bits has stopped falling, at

@@ -64,7 +64,7 @@ def take_rounds(
     while True:
         change = max(segment.change for segment in segments)
         if decoders and decoders.rounds_left:
-            if decoders.take_turn(changing=change > MOVING):
+            if decoders.iterate(changing=change > MOVING):
                 break
         elif change < SETTLED or not iterations:
             break

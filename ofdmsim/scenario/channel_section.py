@@ -1,19 +1,13 @@
 """The `channel` section: delay profile, fading, antenna correlation and timing."""
 
-from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from ofdmsim.channel.clusters import Geometry
-from ofdmsim.channel.multipath import MAX_DOPPLER, Multipath
-from ofdmsim.channel.planar_array import PlanarArray
+from ofdmsim.channel.multipath import MAX_DOPPLER
 from ofdmsim.channel.profile_settings import (
     ProfileName,
     ProfileTable,
-    build_profile,
-    direct_rays,
     has_spectra,
     is_clustered,
     own_doppler_hz,
@@ -21,14 +15,13 @@ from ofdmsim.channel.profile_settings import (
 from ofdmsim.channel.train import TRACKS
 from ofdmsim.errors import SettingError
 from ofdmsim.options import Count, Options
-from ofdmsim.scenario.antennas_section import AntennasSection
-from ofdmsim.scenario.cluster_channel import clustered_paths
-from ofdmsim.scenario.file_channel import Normalise, replay_file
-from ofdmsim.scenario.plain_channel import BIRTH_DEATH_DEFAULTS, SPEED_OF_LIGHT, plain_paths
+from ofdmsim.scenario.file_channel import Normalise
 from ofdmsim.waveform.grid import Waveform
 
 _SLOWEST_KMH = 0.01
 
+SPEED_OF_LIGHT = 299_792_458.0
+BIRTH_DEATH_DEFAULTS = {"birth": 0.02, "death": 0.02, "memory": 0.999, "delay_drift": 0.0}
 DOPPLER_KEYS = ("fdT", "speed_kmh", "doppler_hz")
 FILE_KEYS = ("file", "file_rate_hz", "normalise")
 _KEYS_OF_FADING = {
@@ -41,22 +34,6 @@ _KEYS_OF_FADING = {
 _RAREST_LIFE = 1e-6
 
 Degrees = Annotated[float, Field(ge=-360, le=360)]
-
-
-@dataclass(frozen=True)
-class Surroundings:
-    """What a channel needs to know of the rest of its scenario."""
-
-    antennas: AntennasSection
-    carrier_hz: float | None
-    folder: Path | None  # where the scenario's file lies
-    is_interferer: bool = False
-    is_downlink: bool = False
-
-    def arrays(self, user_tx: int) -> tuple[PlanarArray, PlanarArray]:
-        """Of the base station, and of the terminal."""
-        rx, tx = self.antennas.arrays(user_tx)
-        return (tx, rx) if self.is_downlink else (rx, tx)
 
 
 class TrackSection(Options):
@@ -203,39 +180,3 @@ class ChannelSection(Options):
         if doppler > MAX_DOPPLER:
             raise SettingError(f"gives fdT {doppler:.3g}, above {MAX_DOPPLER:g}", key)
         return doppler
-
-    def build(self, waveform: Waveform, around: Surroundings) -> Multipath:
-        if self.file is not None:
-            path = (around.folder or Path.cwd()) / Path(self.file).expanduser()
-            antennas = around.antennas.rx, None if around.is_interferer else waveform.user_tx
-            paths = replay_file(
-                path, self.file_rate_hz, self.normalise or "file", waveform, antennas
-            )
-        elif is_clustered(self.profile):
-            paths = self._build_clusters(waveform, around)
-        else:
-            paths = plain_paths(self, waveform, around)
-        self._check_timing(paths.statistics.profile.delays.max(), waveform)
-        return replace(paths, timing_offset=self.timing_offset_samples)
-
-    def _build_clusters(self, waveform: Waveform, around: Surroundings) -> Multipath:
-        table = build_profile(self.profile, self.delay_spread_ns, waveform)
-        geometry = Geometry(
-            *(str(self.profile), tuple(table.powers.tolist()), direct_rays(self.profile)[0]),
-            *around.arrays(waveform.user_tx),
-            *(self.bearing_deg or 0.0, self.direction_deg),
-        )
-        doppler = self.doppler(waveform, around.carrier_hz)
-        return clustered_paths(table, geometry, doppler, around.is_downlink)
-
-    def _check_timing(self, longest_delay: float, waveform: Waveform) -> None:
-        offset, whole = self.timing_offset_samples or 0.0, waveform.symbol_samples
-        if abs(offset) > whole:
-            fault = f"{offset:g} is"
-        elif offset < 0 and longest_delay - offset > whole:
-            fault = f"{offset:g} puts the last path {longest_delay - offset:.4g} samples late,"
-        else:
-            return
-        raise SettingError(
-            f"{fault} beyond a whole symbol of {whole} samples", "timing_offset_samples"
-        )

@@ -12,7 +12,8 @@ from ofdmsim.channel.source import Source
 from ofdmsim.errors import SettingError, under
 from ofdmsim.options import Count, Options
 from ofdmsim.scenario.cfo_section import CfoSection
-from ofdmsim.scenario.channel_section import ChannelSection, Surroundings
+from ofdmsim.scenario.channel_building import Surroundings, build_channel
+from ofdmsim.scenario.channel_section import ChannelSection
 from ofdmsim.standards.nr.dmrs import PRB_SUBCARRIERS
 from ofdmsim.waveform.constellation import BITS, Constellation, Modulation
 from ofdmsim.waveform.grid import Pattern, standard_waveform
@@ -113,7 +114,7 @@ class InterfererSection(Options):
         with under("channel"):
             section = self.channel or ChannelSection(fading="none")
             own = replace(around, antennas=around.antennas.of_interferer(), is_interferer=True)
-            multipath = section.build(waveform, own)
+            multipath = build_channel(section, waveform, own)
         if self.channel is None:
             multipath = replace(multipath, fading=FromOneDirection())
         with under("cfo"):

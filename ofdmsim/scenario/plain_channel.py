@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from itertools import pairwise
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy
@@ -22,14 +21,10 @@ from ofdmsim.channel.profiles import Profile
 from ofdmsim.channel.rician import Rician
 from ofdmsim.channel.train import TRACKS, Track, Train
 from ofdmsim.errors import SettingError
+from ofdmsim.scenario.channel_section import BIRTH_DEATH_DEFAULTS, SPEED_OF_LIGHT, ChannelSection
 from ofdmsim.waveform.grid import Waveform
 
-if TYPE_CHECKING:
-    from ofdmsim.scenario.channel_section import ChannelSection, Surroundings
-
-SPEED_OF_LIGHT = 299_792_458.0
 _TAPS_PER_RESOLUTION = 1.5  # of a profile that stands for a continuum of delays
-BIRTH_DEATH_DEFAULTS = {"birth": 0.02, "death": 0.02, "memory": 0.999, "delay_drift": 0.0}
 # TS 38.104, annex G.2.3, with the base station receiving.
 _CORRELATIONS = {
     "low": Correlation(),
@@ -39,8 +34,10 @@ _CORRELATIONS = {
 Plain = Jakes | Rician | PathSpectra | GaussMarkov | BirthDeath | Train | Fixed
 
 
-def plain_paths(section: "ChannelSection", waveform: Waveform, around: "Surroundings") -> Multipath:
-    fading = _build_fading(section, waveform, around.carrier_hz)
+def plain_paths(
+    section: ChannelSection, waveform: Waveform, carrier_hz: float | None, rx: int
+) -> Multipath:
+    fading = _build_fading(section, waveform, carrier_hz)
     profile, mean_profile = _build_profiles(section, fading, waveform)
     correlation, told = _build_correlation(section), mean_profile or profile
     statistics = Statistics(
@@ -48,12 +45,12 @@ def plain_paths(section: "ChannelSection", waveform: Waveform, around: "Surround
         replace(fading, script=None) if isinstance(fading, BirthDeath) else fading,
         mean_profile is None,
         correlation,
-        *correlation.covariances(around.antennas.rx, waveform.user_tx),
+        *correlation.covariances(rx, waveform.user_tx),
     )
     return Multipath(profile, fading, statistics, bool(mean_profile or section.delay_drift))
 
 
-def _build_fading(section: "ChannelSection", waveform: Waveform, carrier_hz: float | None) -> Plain:
+def _build_fading(section: ChannelSection, waveform: Waveform, carrier_hz: float | None) -> Plain:
     doppler = section.doppler(waveform, carrier_hz)
     if section.fading == "train":
         return _build_train(section, waveform, doppler)
@@ -80,7 +77,7 @@ def _build_fading(section: "ChannelSection", waveform: Waveform, carrier_hz: flo
 
 
 def _build_profiles(
-    section: "ChannelSection", fading: Plain, waveform: Waveform
+    section: ChannelSection, fading: Plain, waveform: Waveform
 ) -> tuple[Profile, Profile | None]:
     """The paths; and the mean profile, where their delays depend on a train's place."""
     if not isinstance(fading, Train):
@@ -96,13 +93,13 @@ def _build_profiles(
     return fading.profile(), fading.mean_profile(resolution / _TAPS_PER_RESOLUTION)
 
 
-def _build_correlation(section: "ChannelSection") -> Correlation:
+def _build_correlation(section: ChannelSection) -> Correlation:
     if not isinstance(section.correlation, str | None):
         return Correlation(section.correlation.rx, section.correlation.tx)
     return _CORRELATIONS[section.correlation or "low"]
 
 
-def _build_train(section: "ChannelSection", waveform: Waveform, doppler: float) -> Train:
+def _build_train(section: ChannelSection, waveform: Waveform, doppler: float) -> Train:
     given, rate = section.track, waveform.sample_rate_hz
     assert given is not None and section.speed_kmh is not None
     track = TRACKS[given] if isinstance(given, str) else Track(**given.model_dump())
@@ -110,7 +107,7 @@ def _build_train(section: "ChannelSection", waveform: Waveform, doppler: float) 
     return Train(doppler, track, step, rate / SPEED_OF_LIGHT)
 
 
-def _build_birth_death(section: "ChannelSection", waveform: Waveform) -> BirthDeath:
+def _build_birth_death(section: ChannelSection, waveform: Waveform) -> BirthDeath:
     profile = build_profile(section.profile, section.delay_spread_ns, waveform)
     if section.delay_drift and not np.ptp(profile.delays):
         raise SettingError(

@@ -17,7 +17,7 @@ from ofdmsim.channel.scene import UNNAMED, Scene
 from ofdmsim.channel.source import Source
 from ofdmsim.channel.summary import receiver_distortions
 from ofdmsim.errors import SettingError, under
-from ofdmsim.scenario.channel_section import Surroundings
+from ofdmsim.scenario.channel_building import Surroundings, build_channel
 from ofdmsim.scenario.formats import build_format
 from ofdmsim.scenario.radio_section import RadioSection, RxSection, TxSection
 from ofdmsim.scenario.replays import deal_stretches
@@ -92,7 +92,7 @@ def build_scene(
 def _source(own: Settings, label: str, sent: Format, around: Surroundings, snr_db: float) -> Source:
     waveform, rx = sent.waveform, own.antennas.rx
     with under("channel"):
-        multipath = own.channel.build(replace(waveform, user_tx=sent.antennas), around)
+        multipath = build_channel(own.channel, replace(waveform, user_tx=sent.antennas), around)
     with under("cfo"):
         offsets = (
             own.cfo.build(rx, waveform, around.carrier_hz) if own.cfo else (Oscillator(), None)

@@ -23,14 +23,14 @@ def scores(receiver, trials, changes=None):
 
 @pytest.mark.parametrize("estimator", ["turbo", "perfect"])
 def test_a_longer_schedule_begins_as_a_shorter_one_does(monkeypatch, estimator):
-    llrs, take_turn = [], Decoders.take_turn
+    llrs, iterate = [], Decoders.iterate
 
     def recorded(self, changing):
         llrs[-1].append(self.llrs.copy())
-        take_turn(self, changing)
+        iterate(self, changing)
         return False
 
-    monkeypatch.setattr(Decoders, "take_turn", recorded)
+    monkeypatch.setattr(Decoders, "iterate", recorded)
     for rounds in (8, 9):
         llrs.append([])
         scores({"estimator": estimator, "decoder_rounds": rounds}, 1, {"snr_db": 8})

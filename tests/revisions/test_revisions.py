@@ -29,7 +29,7 @@ def test_every_stage_has_a_case():
 
 
 def test_a_changed_decoder_loop_is_seen(monkeypatch):
-    monkeypatch.setattr(decoders.Decoders, "take_turn", lambda self, changing: True)
+    monkeypatch.setattr(decoders.Decoders, "iterate", lambda self, changing: True)
     assert changes(RECORDS["turbo on wifi"]["figures"], measure("turbo on wifi")[1])
 
 

@@ -111,7 +111,7 @@ def check_shared_channel(sent: SharedChannel) -> None:
             f"{sent.slots_per_frame - 1}, not {sent.slot}",
             "slot",
         )
-    if not sent.data_cells_per_prb:
+    if not sent.data_elements_per_prb:
         raise SettingError(
             "the DM-RS leaves no resource element for data; allocate more symbols, or lower "
             "dmrs.cdm_groups_without_data",

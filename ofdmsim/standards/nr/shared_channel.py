@@ -67,14 +67,14 @@ class SharedChannel:
         return max(128, 1 << (needed - 1).bit_length())
 
     @property
-    def data_cells_per_prb(self) -> int:
+    def data_elements_per_prb(self) -> int:
         """Of one layer."""
         return int(np.sum(~known_cells(self.dmrs, self.allocation)[:, 0, :PRB_SUBCARRIERS]))
 
     @property
     def chain(self) -> TransportChain:
         bits, rate = self.schemes[self.mcs]
-        layers, per_prb = len(self.dmrs.ports), self.data_cells_per_prb
+        layers, per_prb = len(self.dmrs.ports), self.data_elements_per_prb
         prbs = self.allocation.prbs * layers
         code = segment(payload_size(min(per_prb, _MOST_COUNTED_CELLS) * prbs * bits, rate), rate)
         seed = scrambling_seed(self.rnti, self.cell_id)
