@@ -70,7 +70,10 @@ def test_uncoded_otfs_has_the_level_of_thaj_and_viterbo(tmp_path):
 
 
 def test_ofdm_with_correct_llrs_is_not_behind_on_hashimotos_link():
-    """They report 19.3 dB for OFDM and 14.4 dB for OTFS."""
+    """They report 19.3 dB for OFDM and 14.4 dB for OTFS.
+
+    At 11.05 dB, one frame in ten has less BICM information than this code needs in white noise.
+    """
     changes = {
         "ofdm": {
             "subcarriers": 256,
@@ -85,7 +88,7 @@ def test_ofdm_with_correct_llrs_is_not_behind_on_hashimotos_link():
     }
     ofdm, otfs = run(LINK, changes).crossing(against="ofdm.spreading=none")
     print(f"OFDM {ofdm['snr_db']:.2f} dB, OTFS {otfs['snr_db']:.2f} dB")
-    assert ofdm["snr_db"] == pytest.approx(10.3, abs=1)
+    assert ofdm["snr_db"] == pytest.approx(11.05, abs=0.8)
     assert otfs["gain_db_high"] < 0
 
 
