@@ -33,6 +33,11 @@ def unrepeated(values: Array) -> Array:
     return values[(*(slice(None if stride else 1) for stride in values.strides), ...)]
 
 
+def as_slice(indices: IntArray) -> IntArray | slice:
+    """A run of indices as a slice, which is much quicker to index with."""
+    return slice(indices[0], indices[-1] + 1) if (np.diff(indices) == 1).all() else indices
+
+
 def split_parts(values: Array) -> RealArray:
     """(..., n) as (..., real or imaginary, n), the layout in which compiled loops vectorise."""
     parts = np.empty((*values.shape[:-1], 2, values.shape[-1]))

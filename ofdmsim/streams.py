@@ -40,5 +40,6 @@ class Streams:
 
 def complex_normal(generator: Generator, shape: tuple[int, ...]) -> ComplexArray:
     """Circular Gaussian draws of unit variance."""
-    pairs = generator.normal(scale=np.sqrt(0.5), size=(*shape, 2))
+    pairs = generator.standard_normal((*shape, 2))  # faster than `normal`, with the same draws
+    pairs *= np.sqrt(0.5)
     return pairs.view(np.complex128)[..., 0]

@@ -24,7 +24,8 @@ def plausible_gain(totals: RealArray, code: Segmentation) -> float | None:
     """
     magnitudes = np.abs(totals)
     magnitudes[code.fillers] = 0
-    magnitudes = np.sort(magnitudes[magnitudes > _NEGLIGIBLE])
+    magnitudes.sort()
+    magnitudes = magnitudes[magnitudes.searchsorted(np.float32(_NEGLIGIBLE), "right") :]
     if len(magnitudes) <= code.block_bits:
         return None
     rate = code.block_bits / len(magnitudes)

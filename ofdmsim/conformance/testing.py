@@ -33,6 +33,7 @@ class Plan:
 # blocks without an error to show 70%, because a lost block would cost four transmissions.
 _STEADY = Plan(step_db=0.5, within_db=0.25, most_trials=40)
 _FADING = Plan(step_db=1.5, within_db=0.25, most_trials=96)
+_BEYOND_DEFAULT = replace(_FADING, most_trials=40)  # these rows have eight times the samples
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ def prepare(
             raise InputError(f"row {row.name}: {str(error).removeprefix('scenario: ')}") from None
         if "throughput" not in point.metrics:
             raise InputError("--set metrics: the requirements are on throughput; add it")
-        plan = _STEADY if row.speed_kmh else _FADING
+        plan = _STEADY if row.speed_kmh else _FADING if row.is_default else _BEYOND_DEFAULT
         plan = replace(plan, most_trials=most_trials or plan.most_trials)
         resolved = point.resolved()
         for label, section in resolved["receivers"].items():

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -118,5 +119,13 @@ class Decoders:
 
 def coded_places(data: BoolArray, bits: int) -> IntArray:
     """The flat places of the bits of `data` (symbol, tx, subcarrier), in a chain's order."""
-    elements = np.arange(data.size).reshape(data.shape).swapaxes(1, 2)[data.swapaxes(1, 2)]
-    return np.add.outer(bits * elements, np.arange(bits)).ravel()
+    return _coded_places(data.tobytes(), data.shape, bits)
+
+
+@lru_cache(maxsize=2)  # most trials of a point have the same grid
+def _coded_places(mask: bytes, shape: tuple[int, ...], bits: int) -> IntArray:
+    data = np.frombuffer(mask, bool).reshape(shape)
+    elements = np.arange(data.size).reshape(shape).swapaxes(1, 2)[data.swapaxes(1, 2)]
+    places = np.add.outer(bits * elements, np.arange(bits)).ravel()
+    places.flags.writeable = False
+    return places

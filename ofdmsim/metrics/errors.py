@@ -128,6 +128,6 @@ def _overlap(a: Channel, b: Channel) -> RealArray:
     if (offset := b.cfo - a.cfo).any():
         products = (a.basis[:, None] * b.basis).reshape(-1, size).T
         in_time = contract(cfo_ramp(offset, size), products).reshape(*offset.shape, *in_time.shape)
-    elif a is b and np.allclose(in_time, size * np.eye(len(in_time)), rtol=0, atol=1e-12):
+    elif a is b and abs(in_time - size * np.eye(len(in_time))).max() <= 1e-12:
         return np.asarray(_inner(left, right) / size)
     return np.asarray(_inner(left, in_time @ right) / size**2)

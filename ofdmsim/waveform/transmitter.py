@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ofdmsim.arrays import BitArray, BoolArray, ComplexArray, IntArray
+from ofdmsim.arrays import BitArray, BoolArray, ComplexArray, IntArray, as_slice
 from ofdmsim.streams import Streams
 from ofdmsim.waveform.constellation import Constellation
 from ofdmsim.waveform.grid import UNUSED, Waveform
@@ -52,7 +52,7 @@ def transmit(
     owner = np.full((trials, waveform.subcarriers), UNUSED)
     constellation = waveform.constellation
     for trial, user in np.ndindex(trials, waveform.users):
-        own = assigned[trial, user]
+        own = as_slice(assigned[trial, user])
         antennas = slice(user * waveform.user_tx, (user + 1) * waveform.user_tx)
         if coded is None:
             labels = data[trial, :, antennas][..., own] >> (8 - constellation.bits)

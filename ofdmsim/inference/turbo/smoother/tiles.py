@@ -10,7 +10,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 import scipy
 
-from ofdmsim.arrays import Array, ComplexArray, IntArray, RealArray
+from ofdmsim.arrays import Array, ComplexArray, IntArray, RealArray, as_slice
 from ofdmsim.filtering.bases import polynomials
 from ofdmsim.inference.turbo import constants
 
@@ -79,7 +79,7 @@ class TileShape:
 
     @cached_property
     def _places(self) -> IntArray | slice:
-        return _as_slice(self.places)
+        return as_slice(self.places)
 
     @cached_property
     def _envelopes(self) -> ComplexArray:
@@ -99,20 +99,15 @@ class Tile:
 
     @cached_property
     def bins(self) -> IntArray | slice:
-        return _as_slice((self.first + np.arange(self.shape.bins)) % self.shape.size)
+        return as_slice((self.first + np.arange(self.shape.bins)) % self.shape.size)
 
     @cached_property
     def places(self) -> IntArray | slice:
-        return _as_slice((self.first + self.shape.places) % self.shape.size)
+        return as_slice((self.first + self.shape.places) % self.shape.size)
 
     @cached_property
     def targets(self) -> IntArray | slice:
-        return _as_slice((self.first + self.shape.targets) % self.shape.size)
-
-
-def _as_slice(indices: IntArray) -> IntArray | slice:
-    """A run of indices as a slice, which is much quicker to index with."""
-    return slice(indices[0], indices[-1] + 1) if (np.diff(indices) == 1).all() else indices
+        return as_slice((self.first + self.shape.targets) % self.shape.size)
 
 
 def tile_width(span: int) -> tuple[int, int]:
