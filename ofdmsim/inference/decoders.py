@@ -126,6 +126,6 @@ def coded_places(data: BoolArray, bits: int) -> IntArray:
 def _coded_places(mask: bytes, shape: tuple[int, ...], bits: int) -> IntArray:
     data = np.frombuffer(mask, bool).reshape(shape)
     elements = np.arange(data.size).reshape(shape).swapaxes(1, 2)[data.swapaxes(1, 2)]
-    places = np.add.outer(bits * elements, np.arange(bits)).ravel()
+    places: IntArray = np.add.outer(bits * elements, np.arange(bits)).ravel()
     places.flags.writeable = False
     return places
