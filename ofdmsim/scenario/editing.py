@@ -57,8 +57,9 @@ def override(document: Document, name: str, value: Any) -> None:
             if f"{swept}.".startswith(f"{name}."):
                 del sweep[swept]
             elif name.startswith(f"{swept}.") and isinstance(values, list):
-                inner = key[len(split_key(document.data, swept)) :]
-                sweep[swept] = [with_value(v, inner, value) if v else v for v in values]
+                section = split_key(document.data, swept)
+                inner = key[len(section) :]
+                sweep[swept] = [with_value(v, inner, value, section) if v else v for v in values]
         document.data = document.data | {"sweep": sweep}
     document.data = with_value(document.data, key, value)
     document.places = {k: v for k, v in document.places.items() if k[: len(key)] != key}

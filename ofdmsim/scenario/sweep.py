@@ -10,6 +10,7 @@ from ofdmsim.options import Options
 from ofdmsim.spelling import as_number
 
 MAX_POINTS = 10_000
+_SPREADING = ("ofdm", "spreading")
 
 
 class Range(Options):
@@ -76,20 +77,29 @@ def with_swept(data: Any, key: Key, value: Any) -> Any:
     given = data
     for name in key:
         given = given.get(name) if isinstance(given, dict) else None
-    both = isinstance(given, dict) and isinstance(value, dict)
-    return with_value(data, key, given | value if both else value)
+    return with_value(data, key, _as_section(given, key) | value if isinstance(value, dict) else value)
 
 
-def with_value(data: Any, key: Key, value: Any) -> Any:
-    """A copy of nested mappings with one key set, or removed by None."""
+def with_value(data: Any, key: Key, value: Any, section: Key = ()) -> Any:
+    """A copy of nested mappings with one key set, or removed by None.
+
+    `section` is the key of `data` itself, if that is only a part of a scenario.
+    """
     name, *rest = key
-    copy = dict(data) if isinstance(data, dict) else {}
+    copy = _as_section(data, section)
     if value is None and name not in copy:
         return data
     if rest:
-        copy[name] = with_value(copy.get(name), tuple(rest), value)
+        copy[name] = with_value(copy.get(name), tuple(rest), value, (*section, name))
     elif value is None:
         del copy[name]
     else:
         copy[name] = value
     return copy
+
+
+def _as_section(data: Any, key: Key) -> dict[Any, Any]:
+    """A new mapping of the keys in `data`. `spreading: afdm` is short for `{kind: afdm}`."""
+    if key == _SPREADING and isinstance(data, str):
+        return {"kind": data}
+    return dict(data) if isinstance(data, dict) else {}

@@ -113,6 +113,27 @@ def test_swept_sections_keep_other_keys_and_yield_to_overrides():
 
 
 @pytest.mark.parametrize(
+    ("text", "changes"),
+    [
+        ("ofdm: {spreading: afdm}", {"ofdm.spreading.c1": 0.01}),
+        ("", {"ofdm.spreading": "AFDM", "ofdm.spreading.c1": 0.01}),
+        ("sweep: {ofdm.spreading: [afdm]}", {"ofdm.spreading.c1": 0.01}),
+        ("sweep: {ofdm: [{spreading: afdm}]}", {"ofdm.spreading.c1": 0.01}),
+        ("ofdm: {spreading: afdm}\nsweep: {ofdm.spreading.c1: [0.01]}", {}),
+        ("ofdm: {spreading: afdm}\nsweep: {ofdm.spreading: [{c1: 0.01}]}", {}),
+    ],
+)
+def test_a_spreading_given_by_name_keeps_its_kind_when_a_chirp_rate_is_set(load, text, changes):
+    (point,) = load(f"snr_db: 10\nchannel: {{fdT: 0.1}}\n{text}", changes).points
+    assert point.resolved()["ofdm"]["spreading"] == {"kind": "afdm", "c1": 0.01}
+
+
+def test_a_chirp_rate_on_another_spreading_is_refused(load):
+    with pytest.raises(ofdmsim.InputError, match="c1: only afdm has chirp rates, and 'dft' has"):
+        load(FILE + "ofdm: {spreading: dft}", {"ofdm.spreading.c1": 0.01})
+
+
+@pytest.mark.parametrize(
     "change", [{"cof": None}, {"receivers.EKF.bem": "ce"}, {"receivers.x": None}, {"extends": "a"}]
 )
 def test_an_override_that_would_miss_its_mark_is_refused(change):
