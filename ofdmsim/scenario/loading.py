@@ -85,13 +85,14 @@ def _read_sweep(data: dict[str, Any]) -> dict[str, list[Any]]:
     section = data.get("sweep") or {}
     if not isinstance(section, dict):
         raise SettingError("expected dotted keys, each with its values", "sweep")
-    sweep = {}
+    sweep, receivers = {}, data.get("receivers")
+    labels = receivers if isinstance(receivers, dict) else {}
     for name, given in section.items():
         with under("sweep", name):
             key = split_key(data, name)
             if key[0] in _NOT_SWEPT:
                 raise SettingError("cannot be swept")
-            if key[0] == "receivers" and len(key) > 2 and key[1] not in (data.get(key[0]) or ()):
+            if key[0] == "receivers" and len(key) > 2 and key[1] not in labels:
                 raise SettingError(f"there is no receiver '{key[1]}'")
             sweep[name] = sweep_values(given)
     if (count := math.prod(map(len, sweep.values()))) > MAX_POINTS:
@@ -129,9 +130,9 @@ def _as_understood(
         for index, value in enumerate(values):
             if isinstance(value, str):
                 read: Any = points[index * stride].resolved()
-                for part in key:
-                    read = read[part]
-                value = as_number(value) if isinstance(read, float) else read
+                for part in key:  # a key that a standard sets is not among the resolved ones
+                    read = read.get(part) if isinstance(read, dict) else None
+                value = as_number(value) if read is None or isinstance(read, float) else read
             identity = value if type(value) in (int, float) else json.dumps(value)
             if identity in seen:
                 raise SettingError(f"lists {value} twice", "sweep", name)

@@ -133,6 +133,24 @@ def test_a_chirp_rate_on_another_spreading_is_refused(load):
         load(FILE + "ofdm: {spreading: dft}", {"ofdm.spreading.c1": 0.01})
 
 
+def test_a_swept_key_may_repeat_what_a_standard_sets():
+    link = {"snr_db": 5, "nr": {"mcs": 4, "prbs": 2}, "channel": {"fdT": 0.01}}
+    sweep = {"ofdm.modulation": ["qpsk"]}
+    assert scenario(link | {"sweep": sweep}).sweep == sweep
+
+
+@pytest.mark.parametrize(
+    ("sections", "message"),
+    [
+        ({"receivers": 5, "sweep": {"receivers.a.bem": ["ce"]}}, "there is no receiver 'a'"),
+        ({"channel": {"file": "~no such user/gains.npz"}}, "gains.npz: is not a file"),
+    ],
+)
+def test_a_receiver_or_home_folder_that_does_not_exist_is_named(sections, message):
+    with pytest.raises(ofdmsim.InputError, match=message):
+        scenario(SMALL | sections)
+
+
 @pytest.mark.parametrize(
     "change", [{"cof": None}, {"receivers.EKF.bem": "ce"}, {"receivers.x": None}, {"extends": "a"}]
 )
