@@ -44,6 +44,8 @@ def answer(
         sheet = crossings(results)
     elif against is not None:
         raise InputError(f"--against {against}: needs a target, such as --at bler=0.1")
+    elif not results.metrics:
+        raise InputError(f"{results.name} has no metric to compare yet; run or merge its trials")
     else:
         sheet = means(results, metric or main_metrics(results)[0])
     sheet = sheet.best_of(keys) if keys else sheet

@@ -222,3 +222,10 @@ def test_no_flag_is_ignored_in_silence(cli, found):
     assert "no such sweep key" in cli("show", "s.h5", "--best-of", "snr_db").err
     ofdmsim.run(scenario(BEST), "grid.h5", jobs=1)
     assert "needs a target" in cli("show", "grid.h5", "--against", "lmmse").err
+
+
+def test_a_result_without_trials_has_no_best_setting(cli):
+    link = scenario(SEARCH, {"find": None, "trials": 1, "sweep.snr_db": [0]})
+    ofdmsim.run(link, "empty.h5", jobs=1, shard=(1, 2))
+    shown = cli("show", "empty.h5", "--best-of", "antennas.rx")
+    assert shown.status == 2 and "has no metric to compare yet" in shown.err
