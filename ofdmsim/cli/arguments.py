@@ -27,7 +27,7 @@ def open_scenario(path: Path, changes: list[str] | None) -> "Scenario":
 
 
 def open_signal(path: Path, changes: list[str] | None) -> "Scenario":
-    """For a command that works on one signal, where a search and its plots have no place."""
+    """Load a scenario for `generate` or `receive`: without `find`, `best_of` and their plots."""
     from ofdmsim.scenario.loading import load_scenario, open_document
 
     overrides = read_changes(changes)

@@ -5,7 +5,7 @@ from typing import Any
 from typer.core import TyperCommand
 
 UNNAMED = "*"
-# Also some that are not drawn, so that they are refused as pictures and not as stray arguments.
+# Includes unsupported formats, so that they are refused as pictures and not as stray arguments.
 _PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".gif", ".tif", ".tiff", ".webp")
 
 

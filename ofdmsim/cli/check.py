@@ -87,6 +87,7 @@ def check(
 
 
 def _span(values: Sequence[float], unit: str) -> str:
+    """`LEAST to MOST UNIT`, or one value if the two print alike."""
     shown = (
         v if isinstance(v, int) else f"{float(f'{v:.4g}'):g}" for v in (min(values), max(values))
     )
@@ -102,7 +103,7 @@ def _file_lines(points: list["Point"]) -> dict[str, str]:
 
 
 def _optional_lines(points: list["Point"]) -> dict[str, str]:
-    """Of the channel, the disturbances and the code, at the points and users that have them."""
+    """Derived quantities of the channel, disturbances and code, where a point has them."""
     from ofdmsim.channel.summary import channel_quantities, disturbance_quantities
 
     found: dict[tuple[str, str], list[float]] = {}
@@ -112,10 +113,8 @@ def _optional_lines(points: list["Point"]) -> dict[str, str]:
             if chain := source.chain:
                 quantities["block size"] = (int(chain.payload_bits), "bits")
                 quantities["code rate"] = (chain.payload_bits / chain.coded_bits, "")
-                quantities["spectral efficiency"] = (
-                    float(point.peak_efficiencies[index]),
-                    "bit/s/Hz",
-                )
+                efficiency = float(point.peak_efficiencies[index])
+                quantities["spectral efficiency"] = (efficiency, "bit/s/Hz")
             for label, (value, unit) in quantities.items():
                 found.setdefault((f"{user}: {label}" if user else label, unit), []).append(value)
     return {label: _span(values, unit) for (label, unit), values in found.items()}

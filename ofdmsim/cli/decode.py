@@ -1,6 +1,7 @@
 """`ofdmsim decode`"""
 
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,6 +9,7 @@ import typer
 
 from ofdmsim.cli.arguments import Changes, Force, ScenarioFile, read_changes
 from ofdmsim.cli.bare_plot import UNNAMED
+from ofdmsim.cli.reporting import print_written
 
 if TYPE_CHECKING:
     from ofdmsim.offline.job import Job
@@ -70,31 +72,36 @@ def decode(
     force: Force = False,
 ) -> None:
     """Decode the 802.11 packets or NR slots of a recording."""
-    from tqdm import tqdm
-
     from ofdmsim.offline.job import Job
     from ofdmsim.offline.setup import set_up
     from ofdmsim.offline.writers import COLUMNS, cells
     from ofdmsim.recordings.opening import open_recording
 
     opened = open_recording(recording, datatype, sample_rate_hz, channels, variable)
-    setup, outputs = (
-        set_up(scenario, read_changes(changes), receiver, opened.channels),
-        output or [],
-    )
-    job = Job(setup, opened, swap_iq, centre_hz)
+    setup = set_up(scenario, read_changes(changes), receiver, opened.channels)
+    job, outputs = Job(setup, opened, swap_iq, centre_hz), output or []
     if plot == Path(UNNAMED):
         plot = (outputs[0] if outputs else Path(recording.name)).with_suffix(".png")
     for index, frame in enumerate(job.run(outputs, plot, force, progress=True, jobs=jobs)):
         *figures, payload = cells(frame)
         shown = payload[:_HEX_DIGITS_SHOWN] + "..." * (len(payload) > _HEX_DIGITS_SHOWN)
-        for row in [COLUMNS] * (not index) + [(*figures, shown)]:
-            line = " ".join(cell.rjust(width) for cell, width in zip(row, _WIDTHS, strict=True))
-            tqdm.write(line) if sys.stdout.isatty() else print(line)
+        if index == 0:
+            _print_row(COLUMNS)
+        _print_row([*figures, shown])
     print(_summary(job), file=sys.stderr)
     written = [path for path in outputs if job.passed or path.suffix.lower() != ".npz"]
     if written := written + ([plot] if plot else []):
-        print("Wrote", ", ".join(map(str, written)), file=sys.stderr)
+        print_written(written)
+
+
+def _print_row(row: Sequence[str]) -> None:
+    from tqdm import tqdm
+
+    line = " ".join(cell.rjust(width) for cell, width in zip(row, _WIDTHS, strict=True))
+    if sys.stdout.isatty():
+        tqdm.write(line)  # above the progress bar
+    else:
+        print(line)
 
 
 def _summary(job: "Job") -> str:

@@ -9,6 +9,7 @@ import typer
 
 from ofdmsim.cli.arguments import ResultFile, require_distinct
 from ofdmsim.cli.questions import Against, At, BestOf, answer
+from ofdmsim.cli.reporting import print_written
 from ofdmsim.errors import InputError, InputWarning, suggestion
 
 _PLAIN_TEXT = ("txt", "dat")
@@ -52,4 +53,4 @@ def export(
     require_distinct(output, result)
     with replacing(output) as temporary:
         temporary.write_bytes(content)
-    print("Wrote", output, file=sys.stderr)
+    print_written([output])

@@ -1,12 +1,12 @@
 """`ofdmsim generate`"""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from ofdmsim.cli.arguments import Changes, Force, ScenarioFile, open_signal, require_new
+from ofdmsim.cli.reporting import print_written
 
 
 def generate(
@@ -35,4 +35,4 @@ def generate(
         record(frames.only_signal(loaded), output, loaded.name, loaded.to_yaml())
     else:
         frames.generate(loaded, output, gains=not no_gains)
-    print("Wrote", ", ".join(map(str, written)), file=sys.stderr)
+    print_written(written)

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from ofdmsim.cli.arguments import Force, require_distinct
-from ofdmsim.cli.plot import report
+from ofdmsim.cli.reporting import report
 from ofdmsim.errors import InputError
 
 

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from ofdmsim.cli.arguments import Changes, Force, Jobs, ScenarioFile, open_signal, require_new
-from ofdmsim.cli.plot import report, report_failure
+from ofdmsim.cli.reporting import report, report_partial
 from ofdmsim.errors import ReceiverError
 
 
@@ -26,4 +26,5 @@ def receive(
     try:
         report(receive(loaded, frames, output, jobs), output, plots=False)
     except ReceiverError as error:
-        report_failure(error, output, plots=False)
+        report_partial(error, output, plots=False)
+        raise

@@ -15,7 +15,7 @@ from ofdmsim.cli.arguments import (
     open_scenario,
     require_distinct,
 )
-from ofdmsim.cli.plot import report, report_failure
+from ofdmsim.cli.reporting import report, report_partial
 from ofdmsim.errors import InputError, ReceiverError
 
 
@@ -66,5 +66,6 @@ def run(
         print(f"Interrupted.{saved}", file=sys.stderr)
         raise typer.Exit(130) from None
     except ReceiverError as error:
-        report_failure(error, output, plots=not part)
+        report_partial(error, output, plots=not part)
+        raise
     report(results, output, plots=not part)

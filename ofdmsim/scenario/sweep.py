@@ -77,7 +77,9 @@ def with_swept(data: Any, key: Key, value: Any) -> Any:
     given = data
     for name in key:
         given = given.get(name) if isinstance(given, dict) else None
-    return with_value(data, key, _as_section(given, key) | value if isinstance(value, dict) else value)
+    return with_value(
+        data, key, _as_section(given, key) | value if isinstance(value, dict) else value
+    )
 
 
 def with_value(data: Any, key: Key, value: Any, section: Key = ()) -> Any:
