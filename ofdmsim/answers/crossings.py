@@ -32,14 +32,14 @@ def target_of(results: Averages) -> Target:
 def crossings(results: Averages, target: Target | None = None) -> Sheet:
     """Along the SNR, or else along the longest sweep of numbers. The default target is `find`'s."""
     name, level = target or target_of(results)
-    along = _check(results, name, level)
+    along = _curve_axis(results, name, level)
     searched = bool(results._manifest.find) and (name, level) == target_of(results)
     axis, reasons = results.dims(name).index(along), results["stop_reason"]
     curves: dict[Places, dict[float, Measured]] = defaultdict(dict)
     outcomes: dict[Places, str] = {}
     backoffs: dict[Places, float] = {}
     for cell, rows in zip(np.ndindex(reasons.shape), results._cells, strict=True):
-        if searched and reasons[cell] == NOT_NEEDED:  # its few trials only led the way
+        if searched and reasons[cell] == NOT_NEEDED:  # its few trials only guided the search
             continue
         for own, measured in each_mean(results, name, rows):
             places = (*cell[:axis], *cell[axis + 1 :], *own)
@@ -55,8 +55,8 @@ def crossings(results: Averages, target: Target | None = None) -> Sheet:
     return Sheet(along, f"{along} at {name} {level:g}", sign, axes, answers)
 
 
-def _check(results: Averages, name: str, level: float) -> str:
-    """Returns the axis of the curves."""
+def _curve_axis(results: Averages, name: str, level: float) -> str:
+    """Check the target, and choose the sweep key along which the curves run."""
     offered = results.metrics + [m + BY_USER for m in results.metrics if m + BY_USER in results]
     if name not in offered:
         raise InputError(f"{results.name} has no '{name}'; {suggestion(name, offered)}")
@@ -77,7 +77,7 @@ def _answer(curve: dict[float, Measured], target: Target, outcome: str) -> Answe
         always_met = above == (better_sign(name) > 0) and outcome != UNFINISHED
         stays = STAYS_ABOVE if above else STAYS_BELOW
         return Answer(None, outcome or stays, 1 if always_met else -1)
-    if outcome:  # of a search, which promises an interval that holds
+    if outcome:  # after a search, the interval also covers the interpolation error
         crossing = with_bending(crossing, x, figures, level)
     figure = Limited(crossing.at, crossing.low, crossing.high)
     return Answer(_with_influence(figure, x, points, is_error(name)), outcome or FOUND)
@@ -86,7 +86,7 @@ def _answer(curve: dict[float, Measured], target: Target, outcome: str) -> Answe
 def _with_influence(
     figure: Limited, x: RealArray, points: list[Measured], logarithmic: bool
 ) -> Measured:
-    """A trial moves the crossing as it moves the two points around it.
+    """Add each trial's influence on the crossing, interpolated from the two points around it.
 
     The slope between two points is noisy, so the scale comes from the crossing's interval.
     """

@@ -15,13 +15,13 @@ from ofdmsim.storage.trial_table import TrialTable
 
 
 def means(results: Averages, name: str) -> Sheet:
-    """The winner of a race stands above the others, and is measured on the trials after it."""
+    """Under `trials.best_of` the winner ranks first, and its mean leaves out the heats' trials."""
     beaten = results["stop_reason"] == BEATEN
     raced = tuple(results.dims("trials").index(axis) for axis in results._manifest.raced)
-    heats = (results["trials"] * beaten).max(axis=raced, keepdims=True) * ~beaten
+    heat_trials = (results["trials"] * beaten).max(axis=raced, keepdims=True) * ~beaten
     answers = {}
     for cell, rows in zip(np.ndindex(beaten.shape), results._cells, strict=True):
-        for own, measured in each_mean(results, name, rows[int(heats[cell]) :]):
+        for own, measured in each_mean(results, name, rows[int(heat_trials[cell]) :]):
             answers[(*cell, *own)] = Answer(measured, standing=-int(beaten[cell]))
     axes = {axis: results.axes[axis] for axis in results.dims(name)}
     return Sheet(name, name, better_sign(name), axes, answers)

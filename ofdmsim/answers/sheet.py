@@ -13,7 +13,7 @@ from ofdmsim.metrics.paired import Limited, Measured, best, difference
 from ofdmsim.spelling import as_number, same_value
 
 NOTHING = Limited(math.nan, math.nan, math.nan)
-Places = tuple[int, ...]
+Places = tuple[int, ...]  # an index on each axis
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Answer:
 
     @property
     def net_gain(self) -> Limited:
-        """In the amplifier's saturated power."""
+        """The SNR gain plus the back-off saved: the gain at equal saturated amplifier power."""
         return Limited(*(value + self.backoff_saved_db for value in self.gain))
 
     @property
@@ -77,7 +77,7 @@ class Sheet:
         return rows
 
     def within(self, kept: Mapping[str, Sequence[int]]) -> "Sheet":
-        """Without the answers at other places of these axes."""
+        """Keep only the answers at the given indices of these axes."""
         allowed = [kept.get(axis, range(len(values))) for axis, values in self.axes.items()]
         answers = {
             places: answer
@@ -118,7 +118,7 @@ class Sheet:
         return replace(self, answers=answers, rival=rival)
 
     def _locate(self, rival: str) -> tuple[int, int]:
-        """Its axis, and its place on that."""
+        """The index of the rival's axis, and the rival's index on that axis."""
         key, _, value = (part.strip() for part in rival.partition("="))
         if "=" not in rival or rival in self.axes["receiver"]:
             key, value = "receiver", rival
@@ -128,10 +128,8 @@ class Sheet:
         for place, label in enumerate(labels):
             if label == value or (key != "receiver" and same_value(label, as_number(value))):
                 return list(self.axes).index(key), place
-        kind, remedy = (
-            "receiver" if key == "receiver" else "value",
-            suggestion(value, map(str, labels)),
-        )
+        kind = "receiver" if key == "receiver" else "value"
+        remedy = suggestion(value, map(str, labels))
         raise InputError(f"against '{rival}': no such {kind}; {remedy}")
 
     def _best(self, group: list[Answer]) -> Answer:

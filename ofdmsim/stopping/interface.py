@@ -1,7 +1,7 @@
-"""What a stopping rule may ask, and what it answers.
+"""The interface of a stopping rule.
 
-A rule is a pure function over a group of points of one receiver. It is run from its start
-whenever trials have come in, and is cut short where it first asks for one that is missing.
+A rule is a pure function over a group of points of one receiver. It is rerun from its start
+whenever new trials arrive, and is interrupted when it first asks for a trial that is missing.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Run a point until its interval is tight enough."""
+"""Run a point until its confidence interval is narrow enough."""
 
 from ofdmsim.scenario.trials_section import TrialsSection
 from ofdmsim.stopping.interface import Look, Reasons

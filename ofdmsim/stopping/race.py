@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 from ofdmsim.metrics.names import better_sign
+from ofdmsim.metrics.paired import Limited
 from ofdmsim.scenario.trials_section import TrialsSection
 from ofdmsim.stopping.interface import Look, Reasons
 from ofdmsim.stopping.precision import run_to_precision
@@ -12,18 +13,26 @@ BEATEN = "beaten"
 
 
 def heats(entrants: int, rule: TrialsSection) -> Iterator[tuple[int, int]]:
-    """The alternatives and trials of each halving round. The last takes at most max / 4."""
+    """Each halving round's number of alternatives, and the trial count that they run up to.
+
+    Once another doubling would take the count beyond max / 4, only the leader goes on.
+    """
     count = min(rule.min, rule.max // 2)
     while entrants > 1:
         yield entrants, count
-        entrants, count = math.ceil(entrants / 2) if 8 * count <= rule.max else 1, 2 * count
+        count *= 2
+        entrants = math.ceil(entrants / 2) if 4 * count <= rule.max else 1
 
 
 def race(look: Look, rule: TrialsSection, entrants: int) -> Reasons:
-    """The winner was lucky in the heats, so its figure comes from later trials alone."""
+    """Selection biases the winner's figure, so it is measured on the trials after the heats."""
     ranked, used, sign = list(range(entrants)), 0, better_sign(rule.metric)
     for places, used in heats(entrants, rule):
         figures = dict(zip(ranked[:places], look(ranked[:places], used), strict=True))
-        # Among equals, as when all blocks are lost, those that could attain more go on.
-        ranked = sorted(figures, key=lambda i: [-sign * figures[i][part] for part in (0, sign + 1)])
+        ranked = sorted(figures, key=lambda entrant: _rank(figures[entrant], sign))
     return dict.fromkeys(range(entrants), BEATEN) | run_to_precision(look, rule, ranked[0], used)
+
+
+def _rank(figure: Limited, sign: int) -> tuple[float, float]:
+    """Lowest for the best. Where more is better, the upper limit breaks a tie, such as at 0."""
+    return (-figure.value, -figure.high) if sign > 0 else (figure.value, 0.0)

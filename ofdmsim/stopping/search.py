@@ -1,7 +1,7 @@
 """Find the SNR at which a curve reaches its target, with trials only near there.
 
-With few trials, bisection finds the two neighbouring SNRs on either side of the target. The
-trials then grow, and those two move if they must, until the crossing's interval is tight enough.
+With few trials, bisection brackets the target between two neighbouring SNRs. The trial count then
+grows, and the bracket moves if it must, until the crossing's confidence interval is narrow enough.
 """
 
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ POINTS_AT_FULL_COUNT = 4  # about what a curve costs, in points at its last coun
 _FIRST_TRIALS = 8
 _FLOOR_TRIALS = 32  # so that a curve's end can be told from its start
 _FLOOR_DECADES_PER_DB = 0.033  # a third of the slowest fall in Rayleigh fading
-_STEEP = 5  # a point with no errors that is surely this far below the target ends a search
+_STEEP = 5  # an error-free point whose upper limit is this factor below the target ends a search
 
 
 def search(look: Look, snrs_db: RealArray, find: FindSection, most: int) -> Reasons:
@@ -35,17 +35,18 @@ def search(look: Look, snrs_db: RealArray, find: FindSection, most: int) -> Reas
     for count in boundaries(min(_FIRST_TRIALS, most), most):
         curve = _Curve(look, points, snrs_db[points], find, count)
         left = curve.bisect(-1, last + 1) if left is None else curve.follow(left)
-        if left in (-1, last):
+        if left in (-1, last):  # every SNR meets the target, or none does
             end = max(left, 0)
             enough = left < 0 or count >= _FLOOR_TRIALS
-            if (enough and curve.is_sure(end)) or count == most:
+            if (enough and curve.excludes_target(end)) or count == most:
                 return {points[end]: curve.without_crossing(end)}
             continue
         window = curve.window(left, final=count == most)
-        by_chance, whole = curve.reaches(window)
-        if whole <= find.within_db:
+        statistical_db, total_db = curve.uncertainty_db(window)
+        if total_db <= find.within_db:
             return {points[place]: FOUND for place in window}
-        if by_chance <= min(find.within_db, whole / 2) or curve.falls_in_one_step(left):
+        # More trials cannot help if the SNR step causes most of the uncertainty.
+        if statistical_db <= min(find.within_db, total_db / 2) or curve.falls_in_one_step(left):
             return {points[place]: STEP for place in window}
     return {points[place]: "max" for place in window}
 
@@ -55,17 +56,15 @@ def _no_finer_than(snrs_db: RealArray, step_db: float) -> list[int]:
     first, *inner, last = np.argsort(snrs_db).tolist()
     kept = [first]
     for point in inner:
-        if (
-            min(snrs_db[point] - snrs_db[kept[-1]], snrs_db[last] - snrs_db[point])
-            > 0.999 * step_db
-        ):
+        gap_db = min(snrs_db[point] - snrs_db[kept[-1]], snrs_db[last] - snrs_db[point])
+        if gap_db > 0.999 * step_db:
             kept.append(point)
     return [*kept, last]
 
 
 @dataclass(frozen=True)
 class _Curve:
-    """As one count of trials shows it. A place counts along the ascending SNRs."""
+    """The curve as measured with `count` trials. A place is an index into the ascending SNRs."""
 
     look: Look
     points: list[int]
@@ -74,17 +73,17 @@ class _Curve:
     count: int
 
     def at(self, places: Sequence[int]) -> list[Limited]:
-        """Asking for several at once lets them be computed side by side."""
+        """The metric at these places. Those asked for in one call are simulated in parallel."""
         inside = [self.points[place] for place in places if 0 <= place < len(self.points)]
         return self.look(inside, self.count)
 
     def meets(self, place: int) -> bool:
-        """Beyond the grid, no SNR below meets the target and every SNR above does."""
+        """Whether the target is met. Below the grid it never is, and above the grid always."""
         if not 0 <= place < len(self.points):
             return place > 0
         return better_sign(self.find.metric) * (self.at([place])[0].value - self.find.level) >= 0
 
-    def is_sure(self, place: int) -> bool:
+    def excludes_target(self, place: int) -> bool:
         ((_, low, high),) = self.at([place])
         return low > self.find.level or high < self.find.level
 
@@ -96,8 +95,8 @@ class _Curve:
         return missing
 
     def follow(self, left: int) -> int:
-        """The same, by doubling steps from where fewer trials put it."""
-        self.at([left, left + 1])
+        """Like `bisect`, but in doubling steps from `left`, the result with fewer trials."""
+        self.at([left, left + 1])  # so that both are simulated at once
         missing, meeting, step = left, left + 1, 1
         while self.meets(missing):
             missing, meeting, step = max(missing - step, -1), missing, 2 * step
@@ -108,7 +107,7 @@ class _Curve:
     def window(self, left: int, final: bool) -> list[int]:
         """The two places around the crossing, and those further out that its limits need."""
         window, at = [left, left + 1], self.crossing([left, left + 1]).at
-        undecided = [place for place in window if not self.is_sure(place)]
+        undecided = [place for place in window if not self.excludes_target(place)]
         if not final and any(abs(self.snrs_db[p] - at) > self.find.within_db for p in undecided):
             return window  # the interval is too wide whatever lies further out
         for place in undecided:
@@ -120,35 +119,38 @@ class _Curve:
         return sorted(window)
 
     def crossing(self, window: list[int]) -> Crossing:
-        figures = Interval(*np.array(self.at(window)).T)
-        logarithmic = is_error(self.find.metric)
+        figures, logarithmic = self._intervals(window), is_error(self.find.metric)
         found = find_crossing(self.snrs_db[window], figures, self.find.level, logarithmic)
         assert found
         return found
 
-    def reaches(self, window: list[int]) -> tuple[float, float]:
-        """How far the crossing's interval reaches by chance alone, and with the curve's bending."""
-        plain, figures = self.crossing(window), Interval(*np.array(self.at(window)).T)
+    def uncertainty_db(self, window: list[int]) -> tuple[float, float]:
+        """The longer side of the crossing's interval, without and with the interpolation error."""
+        plain, figures = self.crossing(window), self._intervals(window)
         bent = with_bending(plain, self.snrs_db[window], figures, self.find.level)
-        by_chance, whole = (max(c.at - c.low, c.high - c.at) for c in (plain, bent))
-        return by_chance, whole
+        statistical, total = (max(c.at - c.low, c.high - c.at) for c in (plain, bent))
+        return statistical, total
 
     def falls_in_one_step(self, left: int) -> bool:
-        """To no errors at all: then only a finer grid can narrow the interval."""
+        """Whether the errors vanish within one SNR step, which only a finer grid can resolve."""
         ((value, _, high),) = self.at([left + 1])
-        return value == 0 and _STEEP * high < self.find.level and self.is_sure(left)
+        return value == 0 and _STEEP * high < self.find.level and self.excludes_target(left)
 
     def without_crossing(self, end: int) -> str:
-        """A floor is a curve that has improved since the lowest SNR, but hardly does so lately."""
+        """Why there is none. An error floor has fallen, but is flat in the last quarter."""
         stays = STAYS_ABOVE if self.at([end])[0].value > self.find.level else STAYS_BELOW
         if not end:
             return stays
         late = 3 * end // 4
         figures = np.array(self.at([0, late, end]))
-        first, before, last = figures if is_error(self.find.metric) else 1 - figures[:, [0, 2, 1]]
+        errors = figures if is_error(self.find.metric) else 1 - figures[:, [0, 2, 1]]
+        first, before, last = map(Limited._make, errors)
         allowed = 10 ** (_FLOOR_DECADES_PER_DB * (self.snrs_db[end] - self.snrs_db[late]))
-        return FLOOR if before[2] < first[1] and before[0] <= allowed * last[0] else stays
+        return FLOOR if before.high < first.low and before.value <= allowed * last.value else stays
+
+    def _intervals(self, window: list[int]) -> Interval:
+        return Interval(*np.array(self.at(window)).T)
 
     def _is_open(self, place: int) -> bool:
         """Once every block passes, or none does, a point further out would look the same."""
-        return not self.is_sure(place) and 0 < self.at([place])[0].value < 1
+        return not self.excludes_target(place) and 0 < self.at([place])[0].value < 1
