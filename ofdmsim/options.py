@@ -68,6 +68,12 @@ def as_list(given: object) -> object:
     return [given] if isinstance(given, str) else given
 
 
+def require_label(label: str) -> None:
+    """Check the name that a scenario gives to a receiver or a user."""
+    if not label.strip() or not label.isprintable():
+        raise SettingError("a label must be printable text")
+
+
 def _leaves(annotation: object) -> list[object]:
     """The plain types and literal values that an annotation is made of."""
     parts = get_args(annotation)[: 1 if get_origin(annotation) is Annotated else None]

@@ -21,8 +21,8 @@ _WEAKER_THAN = {
 
 
 def advice(points: list[Point]) -> Iterator[tuple[Key, str]]:
-    """Keys with a sentence for each, at most one of a kind for a receiver."""
-    for find in (_missed_offset, _untold_interference, _weak_genie):
+    """Each warning with its key. A receiver gets at most one warning of each kind."""
+    for find in (_missed_offset, _unmodelled_interference, _weak_genie):
         for name in points[0].receivers:
             if said := next(filter(None, (find(point, name) for point in points)), None):
                 yield ("receivers", name), said
@@ -45,7 +45,7 @@ def _missed_offset_of(receiver: Receiver, source: Source) -> str | None:
     return f"finds offsets up to {reach:.3g}, and so may miss one of {largest:g}{remedy}"
 
 
-def _untold_interference(point: Point, name: str) -> str | None:
+def _unmodelled_interference(point: Point, name: str) -> str | None:
     """Warn of a built-in method that trusts the model's noise, which holds no interferer."""
     receiver, source = point.receivers[name], point.source
     estimator, chose = receiver.estimator, "interference" in receiver.settings
@@ -63,7 +63,7 @@ def _untold_interference(point: Point, name: str) -> str | None:
 
 
 def _weak_genie(point: Point, name: str) -> str | None:
-    """Silent where another `perfect` has the stronger detector, and so gives the bound."""
+    """Warn if `perfect` has a weaker detector than a rival, unless another `perfect` has that."""
     own, every = point.receivers[name].settings, [r.settings for r in point.receivers.values()]
     bounded = {settings["detector"] for settings in every if settings["estimator"] == "perfect"}
     for label, other in point.receivers.items() if own["estimator"] == "perfect" else ():

@@ -13,11 +13,11 @@ _MOST = 256
 
 class ArraySection(Options):
     rows: int = Field(1, ge=1, le=_MOST)
-    """Places above each other."""
+    """Element positions above each other."""
     columns: int = Field(1, ge=1, le=_MOST)
-    """Places side by side."""
+    """Element positions side by side."""
     polarisations: int = Field(1, ge=1, le=2)
-    """Antennas at each place: a vertical one, or two slanted by -45 and 45 degrees."""
+    """Antennas at each position: a vertical one, or two slanted by -45 and 45 degrees."""
     spacing: float = Field(0.5, gt=0, le=1000)
     """Between rows and between columns, in wavelengths."""
     pattern: Pattern = "isotropic"
@@ -33,9 +33,9 @@ class AntennasSection(Options):
     rx: int = Field(1, ge=1, le=_MOST)
     """Receive antennas."""
     tx_array: ArraySection | None = None
-    """Under CDL, how each user's antennas stand; it sets `tx`. One row of them if absent."""
+    """Under CDL, each user's antenna array; it sets `tx`. One row of them if absent."""
     rx_array: ArraySection | None = None
-    """Likewise, of the receive antennas; it sets `rx`."""
+    """Under CDL, the array of receive antennas; it sets `rx`. One row of them if absent."""
 
     @model_validator(mode="before")
     @classmethod
@@ -55,7 +55,7 @@ class AntennasSection(Options):
         return given
 
     def arrays(self, user_tx: int) -> tuple[PlanarArray, PlanarArray]:
-        """At the receiver, and at a user that has so many antennas."""
+        """The receiver's array, and that of a user with `user_tx` antennas."""
         rx, tx = self.rx_array, self.tx_array
         return (
             rx.build() if rx else PlanarArray(columns=self.rx),

@@ -24,20 +24,20 @@ class DriftSection(Options):
     memory: float = Field(1.0, ge=0, le=1)
     """nu[k] = memory nu[k-1] + noise."""
     variance: float = Field(ge=0, le=1)
-    """Of that noise."""
+    """The variance of that noise."""
 
 
 class MaskSection(Options):
     level_dbc_hz: float = Field(ge=-250, le=100)
     """The spectrum's value below every pole and zero."""
     poles_hz: list[Positive] = Field(min_length=1, max_length=16)
-    """From each of these on, it falls."""
+    """The spectrum falls above each of these frequencies."""
     zeros_hz: list[Positive] = Field(default_factory=list, max_length=16)
-    """And from these, it rises."""
+    """The spectrum rises above each of these frequencies."""
     pole_exponents: list[Exponent] | None = None
-    """Of each pole: 2, which is 20 dB a decade, if absent."""
+    """Each pole's exponent; 2, which is 20 dB a decade, if absent."""
     zero_exponents: list[Exponent] | None = None
-    """Likewise."""
+    """Each zero's exponent; 2 if absent."""
 
     def build(self) -> Mask:
         return Mask(self.level_dbc_hz, self._corners("zero"), self._corners("pole"))
@@ -128,3 +128,10 @@ class CfoSection(Options):
         if (largest := np.abs(value).max()) > MAX_OFFSET:
             raise SettingError(f"is {largest:.4g} subcarrier spacings, above {MAX_OFFSET}", key)
         return value
+
+
+def build_oscillator(
+    section: CfoSection | None, rx: int, waveform: Waveform, carrier_hz: float | None
+) -> tuple[Oscillator, RealArray | None]:
+    """Like `CfoSection.build`; without a section, the oscillator is ideal."""
+    return section.build(rx, waveform, carrier_hz) if section else (Oscillator(), None)

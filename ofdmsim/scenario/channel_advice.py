@@ -1,4 +1,4 @@
-"""What only a whole sweep shows of its channels: keys that never act, and files that run out."""
+"""Checks of a whole sweep's channels: keys without effect, and files too short or too narrow."""
 
 from collections.abc import Iterator, Sequence
 
@@ -11,7 +11,7 @@ from ofdmsim.scenario.point import Point
 from ofdmsim.scenario.replays import dealing, independent_units, replays, transmitters
 from ofdmsim.scenario.trials_section import most_trials
 
-Uses = Iterator[tuple[Key, str | None]]  # keys that are given, each with why it is idle, if it is
+Uses = Iterator[tuple[Key, str | None]]  # each given key, and why it has no effect (else None)
 _NOT_CLUSTERED = "no channel has a CDL profile"
 _STILL = "the maximum Doppler frequency is 0"
 
@@ -26,7 +26,7 @@ def refuse_idle_keys(points: Sequence[Point]) -> None:
 
 
 def reuse_advice(points: Sequence[Point]) -> Iterator[tuple[Key, str]]:
-    """Once for each file."""
+    """Warn, once for each file, if it is too short to give every trial a stretch of its own."""
     said = set()
     for point in points:
         trials = most_trials(point.settings.trials)
@@ -43,7 +43,7 @@ def reuse_advice(points: Sequence[Point]) -> Iterator[tuple[Key, str]]:
 
 
 def band_advice(points: Sequence[Point]) -> Iterator[tuple[Key, str]]:
-    """Once for each file that was measured in a narrower band than a link takes."""
+    """Warn, once for each file, if it was measured in a narrower band than the link occupies."""
     said = set()
     for point in points:
         for key, replay in replays(point.scene).items():
@@ -71,6 +71,7 @@ def _of_channels(point: Point) -> Uses:
     rx, tx = point.settings.antennas.arrays(point.source.waveform.user_tx)
     station = tx if point.settings.is_downlink else rx
     is_aimed = station.columns > 1 or station.pattern != "isotropic"
+    unaimed = None if is_aimed else "the base station has no direction"
     for place, source in transmitters(point.scene):
         section, own = _section(point, place)
         if section is None:
@@ -78,14 +79,12 @@ def _of_channels(point: Point) -> Uses:
         no_angles = None if _is_clustered(source) else _NOT_CLUSTERED
         still = None if source.multipath.fading.doppler else _STILL
         table = section.profile if isinstance(section.profile, ProfileTable) else None
+        has_line = table and "line" in (table.doppler_spectra or ())
         uses = {
             ("direction_deg",): no_angles or still,
-            ("bearing_deg",): no_angles
-            or (None if is_aimed else "the base station has no direction"),
+            ("bearing_deg",): no_angles or unaimed,
             ("profile", "dopplers_hz"): still,
-            ("profile", "doppler_spectra"): None
-            if table and "line" in (table.doppler_spectra or ())
-            else still,
+            ("profile", "doppler_spectra"): None if has_line else still,
         }
         for key, reason in uses.items():
             if getattr(table if len(key) > 1 else section, key[-1], None) is not None:

@@ -51,10 +51,15 @@ def build_channel(section: ChannelSection, waveform: Waveform, around: Surroundi
 
 def _build_clusters(section: ChannelSection, waveform: Waveform, around: Surroundings) -> Multipath:
     table = build_profile(section.profile, section.delay_spread_ns, waveform)
+    base_station, terminal = around.arrays(waveform.user_tx)
     geometry = Geometry(
-        *(str(section.profile), tuple(table.powers.tolist()), direct_rays(section.profile)[0]),
-        *around.arrays(waveform.user_tx),
-        *(section.bearing_deg or 0.0, section.direction_deg),
+        model=str(section.profile),
+        powers=tuple(table.powers.tolist()),
+        direct=direct_rays(section.profile)[0],
+        rx=base_station,
+        tx=terminal,
+        bearing_deg=section.bearing_deg or 0.0,
+        direction_deg=section.direction_deg,
     )
     doppler = section.doppler(waveform, around.carrier_hz)
     return clustered_paths(table, geometry, doppler, around.is_downlink)

@@ -24,6 +24,7 @@ SPEED_OF_LIGHT = 299_792_458.0
 BIRTH_DEATH_DEFAULTS = {"birth": 0.02, "death": 0.02, "memory": 0.999, "delay_drift": 0.0}
 DOPPLER_KEYS = ("fdT", "speed_kmh", "doppler_hz")
 FILE_KEYS = ("file", "file_rate_hz", "normalise")
+KEYS_WITH_FILE = (*FILE_KEYS, "timing_offset_samples")  # all that may be given with `file`
 _KEYS_OF_FADING = {
     "jakes": (*DOPPLER_KEYS, "correlation"),
     "gauss_markov": (*DOPPLER_KEYS, "memory", "correlation"),
@@ -31,7 +32,7 @@ _KEYS_OF_FADING = {
     "birth_death": ("birth", "death", "memory", "delay_drift", "lifetimes"),
     "none": (),
 }
-_RAREST_LIFE = 1e-6
+_LEAST_BIRTH_TO_DEATH = 1e-6
 
 Degrees = Annotated[float, Field(ge=-360, le=360)]
 
@@ -123,8 +124,7 @@ class ChannelSection(Options):
 
     def _check_file(self) -> Self:
         for key, field in type(self).model_fields.items():
-            free = key in (*FILE_KEYS, "timing_offset_samples")
-            if not free and getattr(self, key) != field.default:
+            if key not in KEYS_WITH_FILE and getattr(self, key) != field.default:
                 raise SettingError("the file holds the whole channel; remove it", key)
         return self
 
@@ -156,7 +156,7 @@ class ChannelSection(Options):
                 raise SettingError(
                     f"{value:g} is not a probability; give a value from 0 to 1, such as 0.02", key
                 )
-        if birth < _RAREST_LIFE * death:
+        if birth < _LEAST_BIRTH_TO_DEATH * death:
             raise SettingError(
                 f"{birth:g} with death {death:g} leaves no path live; raise it, or set both to 0 "
                 "for paths that never vanish",
@@ -167,10 +167,10 @@ class ChannelSection(Options):
         """fdT, however it was given; 0 for a file, of which it must be measured."""
         if self.doppler_hz is not None:
             key, doppler_hz = "doppler_hz", self.doppler_hz
-        elif self.fdT is None and self.speed_kmh is None:
+        elif self.fdT is not None:
+            return self.fdT or 0.0  # never -0.0
+        elif self.speed_kmh is None:
             key, doppler_hz = "profile", own_doppler_hz(self.profile) or 0.0
-        elif self.fdT is not None or self.speed_kmh is None:
-            return self.fdT or 0.0
         elif carrier_hz is None:
             beside = ", or doppler_hz beside it" if self.fading == "train" else ""
             raise SettingError(f"needs ofdm.carrier_hz{beside}", "speed_kmh")

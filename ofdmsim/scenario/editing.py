@@ -19,7 +19,8 @@ def read_scenario(path: Path, extended_by: tuple[Path, ...] = ()) -> Document:
     if not isinstance(document.data, dict):
         found = "is empty" if document.data is None else "does not hold `key: value` lines"
         raise InputError(f"{path}:1: the file {found}; `ofdmsim init` writes examples")
-    for key in {key[0] for key in document.aliased if key}:  # it may be there only to hold anchors
+    # Drop a top-level key that only holds anchors, unless it looks like a misspelt setting.
+    for key in {key[0] for key in document.aliased if key}:
         if not difflib.get_close_matches(str(key), Settings.model_fields, cutoff=0.8):
             document.data.pop(key, None)
     name = document.data.pop("extends", None)

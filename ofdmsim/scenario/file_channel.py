@@ -19,8 +19,10 @@ from ofdmsim.waveform.grid import Waveform
 Normalise = Literal["file", "trial", "none"]
 _STEPS_PER_SYMBOL = 4 * MAX_DOPPLER  # no more are needed
 _TAPS_PER_RESOLUTION = 4  # a path half way between two is then missed by -33 dB
-_HIGHEST, _ALIASED = 0.4, 0.005  # at most this share of the power above so many cycles a step
-_UNTOLD, _UNSEEN = 1e-3, 1e-5  # the power beyond the Doppler that is told, and that is simulated
+_HIGHEST = 0.4  # in cycles per time step: power above this counts as aliased
+_ALIASED = 0.005  # the share of the power that may lie there
+_PRIOR_TAIL = 1e-3  # the share of the power beyond the maximum Doppler that receivers are given
+_SIMULATED_TAIL = 1e-5  # and beyond the maximum Doppler that is simulated
 
 
 def replay_file(
@@ -74,10 +76,10 @@ def _scales(file: ChannelFile, rate_hz: float | None, levelled: bool, waveform: 
 
 
 def _spectrum(file: ChannelFile, found: Survey, scales: Scales) -> tuple[MeanSpectrum, float]:
-    """What receivers are told, and the fdT up to which the gains are simulated."""
+    """The Doppler spectrum that receivers are given, and the fdT up to which the gains are simulated."""
     frequencies, powers = found.lines
     shifts = frequencies * scales.symbol_s / scales.step_s
-    told = band_edge(shifts, powers, _UNTOLD)
+    told = band_edge(shifts, powers, _PRIOR_TAIL)
     if told > MAX_DOPPLER:
         raise SettingError(f"its gains change as fast as fdT {told:.3g}, above {MAX_DOPPLER:g}")
     # The ends of a very small file add power at all frequencies.
@@ -88,5 +90,5 @@ def _spectrum(file: ChannelFile, found: Survey, scales: Scales) -> tuple[MeanSpe
             f"the power lies above {_HIGHEST} of the rate; sample the gains faster"
         )
     kept = shifts <= told
-    simulated = band_edge(shifts, powers, _UNSEEN)
+    simulated = band_edge(shifts, powers, _SIMULATED_TAIL)
     return MeanSpectrum.of(told, shifts[kept], powers[kept]), simulated

@@ -89,7 +89,8 @@ def _refuse_contradictions(settings: Settings, name: str, sent: Format) -> None:
     if settings.antennas.tx_array and settings.antennas.tx != sent.antennas:
         raise SettingError(
             f"has {settings.antennas.tx} antenna(s), but `{name}` sends from {sent.antennas}",
-            *("antennas", "tx_array"),
+            "antennas",
+            "tx_array",
         )
     for section, values in implied.items():
         own = getattr(settings, section)
@@ -98,7 +99,8 @@ def _refuse_contradictions(settings: Settings, name: str, sent: Format) -> None:
             if key in values and value not in (None, values[key]):
                 raise SettingError(
                     f"{value} contradicts `{name}`, which makes it {values[key]}; remove it",
-                    *(section, key),
+                    section,
+                    key,
                 )
             if value is not None and key not in (*values, *_FREE_KEYS[section]):
                 raise SettingError(f"`{name}` lays out the grid itself; remove it", section, key)

@@ -7,11 +7,10 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ofdmsim.channel.interferers import FromOneDirection, Impulses, Interferer, OtherCell, Tone
-from ofdmsim.channel.oscillator import Oscillator
 from ofdmsim.channel.source import Source
 from ofdmsim.errors import SettingError, under
 from ofdmsim.options import Count, Options
-from ofdmsim.scenario.cfo_section import CfoSection
+from ofdmsim.scenario.cfo_section import CfoSection, build_oscillator
 from ofdmsim.scenario.channel_building import Surroundings, build_channel
 from ofdmsim.scenario.channel_section import ChannelSection
 from ofdmsim.standards.nr.dmrs import PRB_SUBCARRIERS
@@ -51,7 +50,7 @@ class InterfererSection(Options):
     frequency_hz: float | None = None
     """Of a tone, from the carrier."""
     share: float | None = Field(None, gt=0, lt=1)
-    """Of the samples that impulses hit."""
+    """The share of the samples that impulses hit."""
     length_samples: int | None = Field(None, ge=1, le=100_000)
     """Of one impulse; 1 if absent."""
 
@@ -63,8 +62,8 @@ class InterfererSection(Options):
             for key in keys if kind != self.kind else ():
                 if getattr(self, key) is not None:
                     raise SettingError(f"applies to kind '{kind}', not '{self.kind}'", key)
-        if (key := _NEEDED.get(self.kind, "kind")) and getattr(self, key) is None:
-            raise SettingError(f"missing; kind '{self.kind}' needs this key", key)
+        if (needed := _NEEDED.get(self.kind)) and getattr(self, needed) is None:
+            raise SettingError(f"missing; kind '{self.kind}' needs this key", needed)
         return self
 
     def build(
@@ -118,11 +117,15 @@ class InterfererSection(Options):
         if self.channel is None:
             multipath = replace(multipath, fading=FromOneDirection())
         with under("cfo"):
-            offsets = self.cfo.build(user.rx, waveform, around.carrier_hz) if self.cfo else None
+            oscillator, cfo_value = build_oscillator(self.cfo, user.rx, waveform, around.carrier_hz)
         sends = np.isin(frame := range(ours.symbols), _part(frame, self.symbols, "symbols"))
         source = Source(
-            *(waveform, user.rx, user.noise_variance, multipath),
-            *(offsets or (Oscillator(), None)),
+            waveform,
+            user.rx,
+            user.noise_variance,
+            multipath,
+            oscillator,
+            cfo_value,
             user_powers=np.array([power * multipath.gain]),
             starts=user.starts,
             exact=user.exact,

@@ -142,7 +142,7 @@ def _as_understood(
 
 
 def _place(document: Document, key: Key) -> str:
-    """A swept key is blamed on its line in `sweep`, and so is a section that only it creates."""
+    """Where `key` was written. A swept key, or a section that only it creates, is in `sweep`."""
     sweep = document.data.get("sweep")
     for name in sweep if isinstance(sweep, dict) and key else ():
         inside = f"{dotted(key)}.".replace("[", ".").startswith(f"{name}.")

@@ -11,7 +11,7 @@ from ofdmsim.channel.source import Source
 from ofdmsim.errors import SettingError
 
 MAX_TRIAL_BYTES = 8e9
-_GRIDS_OF_INTERFERER = 4  # that a genie is told of, each as large as the samples
+_GRIDS_OF_INTERFERER = 4  # arrays kept for genies, each as large as the received samples
 
 
 def record_bytes(scene: Scene) -> int:
@@ -39,9 +39,8 @@ def _source_bytes(source: Source) -> int:
     if replay:
         read = 3 * math.prod(replay.file.shape) * replay.length
     if replay and source.multipath.delays_vary:  # signatures for each link that has its own delays
-        by_link = (
-            waveform.users > 1 or replay.file.delays.length(RX) * replay.file.delays.length(TX) > 1
-        )
+        delays = replay.file.delays
+        by_link = waveform.users > 1 or delays.length(RX) * delays.length(TX) > 1
         links = source.rx * waveform.tx if by_link else 1
         grids += links * source.multipath.profile.paths * waveform.subcarriers
     return COMPLEX_BYTES * (waveform.symbols * (gains + grids) + one_symbol + read)

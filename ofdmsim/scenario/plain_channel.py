@@ -1,4 +1,4 @@
-"""From a `channel` section to fading whose parameters are all statistics, and to its paths."""
+"""From a `channel` section to its fading and paths, for all channels but files and CDL."""
 
 from dataclasses import replace
 from itertools import pairwise
@@ -68,11 +68,11 @@ def _build_fading(section: ChannelSection, waveform: Waveform, carrier_hz: float
     if section.fading == "jakes":
         return Jakes(doppler)
     if section.fading == "gauss_markov":
+        if section.memory is not None:
+            return GaussMarkov(section.memory)
         return GaussMarkov(
             float(scipy.special.j0(2 * np.pi * doppler))
-            if section.memory is None
-            else section.memory
-        )
+        )  # Jakes at one symbol's lag
     return _build_birth_death(section, waveform) if section.fading == "birth_death" else Fixed()
 
 
@@ -133,5 +133,7 @@ def _check_lifetimes(lifetimes: list[list[list[int]]], tx: int, paths: int) -> N
             if any(later <= earlier for earlier, later in pairwise(events)):
                 raise SettingError(
                     f"{events} must ascend: a birth, its death, the next birth, and so on",
-                    *("lifetimes", row, path),
+                    "lifetimes",
+                    row,
+                    path,
                 )

@@ -17,7 +17,7 @@ from ofdmsim.scenario.find_section import SNR_KEYS
 from ofdmsim.scenario.plot_section import PlotSection
 from ofdmsim.scenario.point import Point
 from ofdmsim.scenario.study_checks import require_alternatives, require_kept
-from ofdmsim.scenario.trials_section import TrialsSection, most_trials
+from ofdmsim.scenario.trials_section import most_trials, raced_keys
 from ofdmsim.spelling import same_value
 
 
@@ -71,7 +71,7 @@ def _check(
 def _check_answers(
     plot: PlotSection, points: Sequence[Point], sweep: Mapping[str, list[Any]]
 ) -> None:
-    """Of the curves that are worked out from several points: crossings, and best settings."""
+    """Check the curves that are derived from several points: required SNRs and best settings."""
     settings, required = points[0].settings, REQUIRED_SNR in plot.y
     for name in plot.y:
         with under("y"):
@@ -96,8 +96,7 @@ def _check_answers(
             raise SettingError("needs a metric as y, to tell which is best")
         if settings.find and not required:
             raise SettingError(f"`find` measures each curve at its own SNRs; draw {REQUIRED_SNR}")
-        rule = settings.trials
-        raced = rule.best_of or [] if isinstance(rule, TrialsSection) else []
+        raced = raced_keys(settings.trials)
         if not set(raced) <= set(plot.best_of) or set(raced) & set(plot.where):
             raise SettingError(f"must choose among all that trials.best_of races: {raced}")
         if min(most_trials(point.settings.trials) for point in points) < 2:

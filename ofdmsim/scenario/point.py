@@ -17,6 +17,7 @@ from ofdmsim.channel.source import Source
 from ofdmsim.errors import SettingError, suggestion, under
 from ofdmsim.inference.residuals import leaves_residuals
 from ofdmsim.metrics.names import METRICS, OPTIONAL_TRACES, TRANSMIT_METRICS, metric_of
+from ofdmsim.options import require_label
 from ofdmsim.receivers.build import build_receiver
 from ofdmsim.receivers.multiuser import check_joint_detection
 from ofdmsim.receivers.receiver import Receiver
@@ -39,12 +40,12 @@ class Point:
 
     @property
     def source(self) -> Source:
-        """The first. Without `users.each` there is no other."""
+        """The first source. Without `users.each` there is no other."""
         return self.scene.first
 
     @property
     def model(self) -> Model:
-        """Its prior."""
+        """The first source's prior: what receivers know of its statistics."""
         return self.source.prior
 
     @property
@@ -74,7 +75,7 @@ class Point:
 
     @cached_property
     def most_transmissions(self) -> IntArray:
-        """Of each user's block."""
+        """Each user's limit on HARQ transmissions of a block."""
         limits = [own.nr.transmissions if own.nr else 1 for own in self.users.values()]
         return np.repeat(limits, self.model.waveform.users)
 
@@ -92,7 +93,7 @@ class Point:
 
     @property
     def metrics(self) -> frozenset[str]:
-        """Unless they are named, the transmitter's are kept only where waveforms are at issue."""
+        """Those to compute. By default, transmit metrics need a chosen waveform or a trace."""
         settings = self.settings
         chooses = any(own.chooses_waveform for own in self.users.values())
         if settings.metrics:
@@ -131,8 +132,7 @@ def build_point(
     receivers, bounds = {}, {}
     for name, section in settings.receivers.items():
         with under("receivers", name):
-            if not name.strip() or not name.isprintable():
-                raise SettingError("a label must be printable text")
+            require_label(name)
             receivers[name] = each = tuple(build_receiver(section, m, folder, irc) for m in models)
             check_joint_detection(each[0], models)
             require_memory(scene, max(map(Receiver.bytes_per_trial, each, models)))

@@ -30,9 +30,10 @@ def file_digests(scene: Scene) -> list[str]:
 
 
 def independent_units(scene: Scene) -> int | None:
-    """Trials so many apart depend on each other, through a file. None if no trials do.
+    """The number of independent groups of trials; None if all trials are independent.
 
-    A file that gives every trial the same part is a fixed channel, like any other setting.
+    Trials that many apart share a part of a channel file. A file that gives every trial the same
+    part is a fixed channel, like any other setting.
     """
     return min(
         (period for r in replays(scene).values() if (period := dealing(r).period) > 1), default=None

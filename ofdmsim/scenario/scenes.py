@@ -1,4 +1,4 @@
-"""From a point's settings to all that is on the air."""
+"""From a point's settings to its scene: the users, the interferers and the radios."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -17,6 +17,7 @@ from ofdmsim.channel.scene import UNNAMED, Scene
 from ofdmsim.channel.source import Source
 from ofdmsim.channel.summary import receiver_distortions
 from ofdmsim.errors import SettingError, under
+from ofdmsim.scenario.cfo_section import build_oscillator
 from ofdmsim.scenario.channel_building import Surroundings, build_channel
 from ofdmsim.scenario.formats import build_format
 from ofdmsim.scenario.radio_section import RadioSection, RxSection, TxSection
@@ -30,7 +31,7 @@ from ofdmsim.waveform.precoder import Precoder
 
 
 def build_formats(users: Mapping[str, Settings], known: BoolArray | None) -> dict[str, Format]:
-    """Each user's, with pilots for as many transmissions as any of them may make."""
+    """Each user's format, with pilots for as many transmissions as any of them may make."""
     formats = {}
     for label, own in users.items():
         with under(*_place(label)):
@@ -53,7 +54,7 @@ def build_scene(
     snr_db = settings.snr_db
     if snr_db is None:
         snr_db = settings.ebn0_db + 10 * np.log10(sent.bits_per_symbol)
-    if sent.waveform.embedded_pilot:  # its energy is charged, to the elements or to the bits
+    if sent.waveform.embedded_pilot:  # its energy counts towards Es or Eb
         energy, grid = sent.waveform.element_energy, sent.waveform
         energy *= grid.known.size / grid.data_cells if settings.snr_db is None else 1
         snr_db -= 10 * np.log10(energy)
@@ -94,27 +95,24 @@ def _source(own: Settings, label: str, sent: Format, around: Surroundings, snr_d
     with under("channel"):
         multipath = build_channel(own.channel, replace(waveform, user_tx=sent.antennas), around)
     with under("cfo"):
-        offsets = (
-            own.cfo.build(rx, waveform, around.carrier_hz) if own.cfo else (Oscillator(), None)
-        )
+        oscillator, cfo_value = build_oscillator(own.cfo, rx, waveform, around.carrier_hz)
     if sent.precoder:
-        _check_precoding(own, sent.precoder, waveform, multipath, offsets[0])
+        _check_precoding(own, sent.precoder, waveform, multipath, oscillator)
     powers = 10 ** (np.array(own.users.powers_db or [0.0] * waveform.users) / 10)
     noise = noise_variance(snr_db, waveform.user_tx)
-    if own.users.each:  # all users meet one noise, so each one's layers share its power
+    if own.users.each:  # the noise is common to all users, so a user's layers split its power
         powers = np.array([10 ** (own.users.each[label].power_db / 10) / waveform.user_tx])
         noise = noise_variance(snr_db, 1)
     return Source(
-        *(
-            waveform,
-            rx,
-            noise,
-            multipath,
-            *offsets,
-            powers * multipath.gain,
-            sent.chain,
-            sent.starts,
-        ),
+        waveform,
+        rx,
+        noise,
+        multipath,
+        oscillator,
+        cfo_value,
+        user_powers=powers * multipath.gain,
+        chain=sent.chain,
+        starts=sent.starts,
         exact=sent.chain is None,
         precoder=sent.precoder,
     )
@@ -134,7 +132,8 @@ def _check_precoding(
         raise SettingError(
             "adds layers on one antenna, which undoes the low PAPR that the amplifier is set "
             "for; choose one that keeps them apart",
-            *("nr", "tpmi"),
+            "nr",
+            "tpmi",
         )
 
 

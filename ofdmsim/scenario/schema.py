@@ -85,7 +85,7 @@ class Settings(Options):
 
     @property
     def chooses_waveform(self) -> bool:
-        """Even if it chooses plain OFDM, as one point of a comparison does."""
+        """Whether a waveform is named, even plain OFDM, as at one point of a comparison."""
         of_nr = self.nr.transform_precoding if self.nr else None
         return self.ofdm.spreading is not None or of_nr is not None
 

@@ -56,3 +56,8 @@ def boundaries(least: int, most: int) -> Iterator[int]:
 
 def most_trials(trials: int | TrialsSection) -> int:
     return trials if isinstance(trials, int) else trials.max
+
+
+def raced_keys(trials: int | TrialsSection) -> list[str]:
+    """The sweep keys of `trials.best_of`, if there are any."""
+    return [] if isinstance(trials, int) else trials.best_of or []

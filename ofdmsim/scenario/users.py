@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import combinations
+from operator import attrgetter
 from typing import Any
 
 from ofdmsim.channel.scene import UNNAMED
 from ofdmsim.errors import SettingError, under
-from ofdmsim.options import Options
+from ofdmsim.options import Options, require_label
 from ofdmsim.scenario.cfo_section import CfoSection
-from ofdmsim.scenario.channel_section import DOPPLER_KEYS, FILE_KEYS, ChannelSection
+from ofdmsim.scenario.channel_section import DOPPLER_KEYS, FILE_KEYS, KEYS_WITH_FILE, ChannelSection
 from ofdmsim.scenario.schema import Settings
 from ofdmsim.standards.nr.dmrs import known_cells
 from ofdmsim.standards.nr.section import NrSection
@@ -26,14 +27,11 @@ _SHARED = ("spacing_khz", "carrier_prbs", "start_symbol", "symbols", "slot", "ha
 
 
 def settings_by_user(settings: Settings) -> dict[str, Settings]:
-    """Each as if it were alone in the carrier."""
+    """Each user's settings, as if it were alone in the carrier."""
     if not (each := settings.users.each):
         return {UNNAMED: settings}
-    for key, given in (
-        ("ebn0_db", settings.ebn0_db),
-        ("users.powers_db", settings.users.powers_db),
-    ):
-        if given is not None:
+    for key in ("ebn0_db", "users.powers_db"):
+        if attrgetter(key)(settings) is not None:
             raise SettingError(
                 "does not fit users.each; give snr_db, and each user's power_db", *key.split(".")
             )
@@ -42,8 +40,7 @@ def settings_by_user(settings: Settings) -> dict[str, Settings]:
     users, channels = {}, {}
     for label, user in each.items():
         with under("users", "each", label):
-            if not label.strip() or not label.isprintable():
-                raise SettingError("a label must be printable text")
+            require_label(label)
             sections = {}
             for name, kind in _SECTIONS.items():
                 if (own := getattr(user, name)) is not None:
@@ -77,9 +74,10 @@ def nr_of(settings: Settings) -> NrSection:
 
 
 def _laid_over(section: Options | None, own: dict[str, Any]) -> dict[str, Any]:
+    """A top-level section with a user's own keys applied, less the keys that those displace."""
     shared = section.model_dump(exclude_none=True, exclude_defaults=True) if section else {}
     if own.get("file"):  # which replaces a profile and its fading
-        shared = {k: v for k, v in shared.items() if k in (*FILE_KEYS, "timing_offset_samples")}
+        shared = {k: v for k, v in shared.items() if k in KEYS_WITH_FILE}
     elif own.keys() & {"profile", "fading"}:
         shared = {key: value for key, value in shared.items() if key not in FILE_KEYS}
     if "train" not in (shared.get("fading"), own.get("fading")):  # which needs two Doppler keys
@@ -125,5 +123,6 @@ def _require_coexistence(ours: SharedChannel, theirs: SharedChannel, rival: str)
     if alike and (ports := sorted({*ours.dmrs.ports} & {*theirs.dmrs.ports})):
         raise SettingError(
             f"port {ports[0]} collides on {shared}; choose other ports, or another first_prb",
-            *("dmrs", "ports"),
+            "dmrs",
+            "ports",
         )

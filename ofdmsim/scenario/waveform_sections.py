@@ -103,11 +103,11 @@ class FrameSection(Options):
 
 class UserSection(Options):
     nr: dict[str, Any] | None = None
-    """Laid over the top-level section; null removes a key."""
+    """Laid over the top-level `nr`; null removes a key."""
     channel: dict[str, Any] | None = None
-    """Likewise."""
+    """Laid over the top-level `channel`; null removes a key."""
     cfo: dict[str, Any] | None = None
-    """Likewise."""
+    """Laid over the top-level `cfo`; null removes a key."""
     power_db: Decibels = 0.0
     """Its mean received power, over all its layers; the SNR is that of a user at 0 dB."""
 

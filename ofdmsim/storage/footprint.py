@@ -3,7 +3,7 @@
 from ofdmsim.metrics.names import BY_SYMBOL, BY_USER
 from ofdmsim.scenario.loading import Scenario
 from ofdmsim.scenario.point import Point
-from ofdmsim.scenario.trials_section import most_trials
+from ofdmsim.scenario.trials_section import most_trials, raced_keys
 from ofdmsim.storage.groups import groups_of
 from ofdmsim.storage.manifest import Manifest
 
@@ -23,7 +23,7 @@ def result_bytes(scenario: Scenario) -> int:
 def share_of_grid(scenario: Scenario) -> float:
     """The share of its points' most trials that a search or a race needs, at most."""
     settings = scenario.points[0].settings
-    if not settings.find and (isinstance(settings.trials, int) or not settings.trials.best_of):
+    if not settings.find and not raced_keys(settings.trials):
         return 1.0
     manifest = Manifest.of(scenario)
     whole = sum(most_trials(cell.trials) for cell in manifest.cells())

@@ -12,7 +12,7 @@ from ofdmsim.metrics.names import METRICS
 from ofdmsim.receivers.plug_ins.parcel import Parcel
 from ofdmsim.scenario.find_section import FindSection
 from ofdmsim.scenario.loading import Scenario
-from ofdmsim.scenario.trials_section import TrialsSection
+from ofdmsim.scenario.trials_section import TrialsSection, raced_keys
 from ofdmsim.storage.defaults import complete_receiver, complete_signal
 from ofdmsim.storage.labels import sweep_labels
 from ofdmsim.storage.makers import ROLES, Maker, essentials, maker_of, plug_ins_of, revised
@@ -69,8 +69,7 @@ class Manifest:
     @property
     def raced(self) -> list[str]:
         """The axes of `trials.best_of`."""
-        rule = self.cells()[0].trials
-        return [] if isinstance(rule, int) else list(map(self.axis_of, rule.best_of or ()))
+        return [self.axis_of(key) for key in raced_keys(self.cells()[0].trials)]
 
     @property
     def race_metric(self) -> str:
