@@ -14,7 +14,7 @@ from ofdmsim.metrics.names import REQUIRED_SNR
 from ofdmsim.plotting import labels
 from ofdmsim.scenario.plot_section import PlotSection
 from ofdmsim.spelling import same_value
-from ofdmsim.storage.averages import LIMITS, Averages
+from ofdmsim.storage.averages import INTERVAL_SUFFIXES, Averages
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ def quantity_of(plot: PlotSection, name: str, results: Averages) -> Quantity:
     if kept and present:
         results = results._averaged(name, kept)
     if plot.trial is None:
-        arrays = [results[name + end] for end in ("", *LIMITS)]
+        arrays = [results[name + end] for end in INTERVAL_SUFFIXES]
     else:
         arrays = [results.trial(name, plot.trial)] * 3
     arrays = arrays if present else [np.full_like(arrays[0], np.nan)] * 3
@@ -70,7 +70,7 @@ def require_axes(source: str, name: str, wanted: Iterable[str], axes: Iterable[s
 
 
 def places_of(axis: Array, wanted: object) -> list[int]:
-    """Of a value or a list of values, as `where` gives them. None stands for all."""
+    """The indices on `axis` of the value or values that `where` gives. None selects all."""
     present = axis.tolist()
     if wanted is None:
         return list(range(len(present)))

@@ -1,10 +1,11 @@
 """Replace a file all at once, so that a crash leaves the old one or the new one."""
 
 import errno
+import glob
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ofdmsim.errors import InputError
@@ -39,5 +40,17 @@ def replacing(path: Path) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
+def remove_temporaries(path: Path) -> None:
+    """Delete what killed writers of `path` left behind. Only its sole writer may call this."""
+    for temporary in path.parent.glob(f"{glob.escape(hidden_name(path))}.{'?' * 8}.tmp"):
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def hidden_name(path: Path) -> str:
+    """How the names of a file's lock, lease and temporary copies begin."""
+    return f".{path.name[:100]}"
+
+
 def _temporary(path: Path) -> Path:
-    return path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
+    return path.with_name(f"{hidden_name(path)}.{uuid.uuid4().hex[:8]}.tmp")

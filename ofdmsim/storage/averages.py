@@ -26,7 +26,7 @@ from ofdmsim.records import Trace
 from ofdmsim.storage.manifest import Manifest
 from ofdmsim.storage.trial_table import TrialTable
 
-LIMITS = ("_low", "_high")
+INTERVAL_SUFFIXES = ("", "_low", "_high")  # of the names of a mean and of its 95% limits
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -71,7 +71,7 @@ class Averages:
 
     @property
     def metrics(self) -> list[str]:
-        """Those that apply to at least one receiver."""
+        """The metrics that apply to at least one receiver."""
         return [metric for metric in METRICS if np.isfinite(self[metric]).any()]
 
     @cached_property
@@ -132,7 +132,7 @@ class Averages:
             return np.full([len(self.axes[axis]) for axis in self.dims(name)], np.nan)
 
         def averages(names: Iterable[str]) -> dict[str, Array]:
-            return {name + end: empty(name) for name in names for end in ("", *LIMITS)}
+            return {name + end: empty(name) for name in names for end in INTERVAL_SUFFIXES}
 
         def sums(names: Iterable[str]) -> dict[str, Array]:
             return {name: np.zeros(empty(name).shape, np.int64) for name in names}
@@ -158,7 +158,7 @@ class Averages:
                     cells[name][cell] = np.nansum(score.values)
                 elif name in shown and not np.isnan(score.values).all():
                     interval = interval_of(name, rows.scores)
-                    for end, values in zip(("", *LIMITS), vars(interval).values(), strict=True):
+                    for end, values in zip(INTERVAL_SUFFIXES, vars(interval).values(), strict=True):
                         cells[name + end][self._place(cell, score)] = values
         return arrays
 

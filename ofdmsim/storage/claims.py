@@ -4,7 +4,6 @@ The system's own lock answers at once, but Lustre and NFS may lack it, or keep i
 a run also holds a lease: a file that it renews every second, and that another may take over.
 """
 
-import glob
 import json
 import os
 import socket
@@ -17,7 +16,7 @@ from pathlib import Path
 
 from ofdmsim.errors import InputError
 from ofdmsim.locks import system_lock
-from ofdmsim.storage.atomic import require_writable
+from ofdmsim.storage.atomic import hidden_name, remove_temporaries, require_writable
 
 RENEW_SECONDS = 1.0
 SILENCE_SECONDS = 15.0  # a holder that renews nothing for so long is gone
@@ -27,7 +26,7 @@ SILENCE_SECONDS = 15.0  # a holder that renews nothing for so long is gone
 def claiming(path: Path) -> Iterator[Callable[[], None]]:
     """Be the only writer of `path`. Yields a check that no other run has taken over."""
     require_writable(path)
-    hidden = path.resolve().with_name(f".{path.resolve().name[:100]}")
+    hidden = path.resolve().with_name(hidden_name(path.resolve()))
     with system_lock(Path(f"{hidden}.lock")) as held:
         if held is False:
             raise _busy(path)
@@ -40,11 +39,7 @@ def claiming(path: Path) -> Iterator[Callable[[], None]]:
                 raise InputError(f"{path}: another run took it over while this one stood still")
 
         with lease.renewing():
-            for left_by_a_kill in path.parent.glob(
-                f".{glob.escape(path.name[:100])}.{'?' * 8}.tmp"
-            ):
-                with suppress(OSError):
-                    left_by_a_kill.unlink()
+            remove_temporaries(path)
             yield confirm
 
 
@@ -75,7 +70,7 @@ class _Lease:
         return True
 
     def is_lost(self) -> bool:
-        """A lease that was only deleted, as by a clean-up, has gone to nobody."""
+        """Whether another run holds it now. Mere deletion, as by a clean-up, does not count."""
         found = self._read()
         return found is not None and found != b"" and not found.startswith(self._holder)
 
@@ -109,7 +104,7 @@ class _Lease:
             return b""
 
     def _holder_is_dead(self, found: bytes) -> bool:
-        """Only on its own machine can that be told at once."""
+        """False if in doubt: only a process on this machine can be checked directly."""
         try:
             holder = json.loads(found.partition(b"\n")[0])
             if holder["host"] != self._host or os.name != "posix":

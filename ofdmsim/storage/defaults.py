@@ -37,14 +37,10 @@ def _complete(stored: dict[str, Any], section: type[Options]) -> dict[str, Any]:
     complete = dict(stored)
     for key, field in section.model_fields.items():
         if key in stored:
-            if isinstance(stored[key], dict):
-                fitting = (
-                    s
-                    for s in _sections(field.annotation)
-                    if stored[key].keys() <= {*s.model_fields}
-                )
-                if key != "receivers" and (inner := next(fitting, None)):
-                    complete[key] = _complete(stored[key], inner)
+            if isinstance(given := stored[key], dict) and key != "receivers":
+                kinds = _sections(field.annotation)
+                if fitting := [kind for kind in kinds if given.keys() <= kind.model_fields.keys()]:
+                    complete[key] = _complete(given, fitting[0])
         elif not field.is_required():
             default = field.get_default(call_default_factory=True)
             if default is not None:

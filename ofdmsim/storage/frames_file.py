@@ -12,11 +12,11 @@ from ofdmsim.channel.response import Channel
 from ofdmsim.channel.scene import UNNAMED, Scene
 from ofdmsim.channel.source import Source
 from ofdmsim.records import Observation, Truth
-from ofdmsim.storage.hdf5 import create_array, write_axes, writing
+from ofdmsim.storage.hdf5 import create_array, escaped, write_axes, writing
 from ofdmsim.version import __version__
 
 FORMAT, FORMAT_VERSION = "ofdmsim frames", 1
-INTRUSION = "interference"  # the group of what a genie is told of it
+INTRUSION = "interference"  # the group of the true interference, which genies need
 _LINKS = ("trial", "symbol", "rx", "tx")
 AXES = {
     "received": ("trial", "symbol", "rx", "sample"),
@@ -32,7 +32,7 @@ _LARGE_BYTES = 32e6  # a coded trial's gains beyond this are stored in single pr
 
 def group_of(label: str) -> str:
     """Where a source's arrays lie. All share the root's `received`."""
-    return "." if label == UNNAMED else "users/" + label.replace("/", "\N{DIVISION SLASH}")
+    return "." if label == UNNAMED else f"users/{escaped(label)}"
 
 
 def axis_lengths(source: Source, trials: int) -> dict[str, int]:
@@ -72,22 +72,22 @@ def write_frames(
             else root
             for label, source in scene.sources.items()
         ]
-        told = (
-            _Group(file.create_group(INTRUSION), {"trial": count}) if scene.is_disturbed else None
-        )
+        interference = None
+        if scene.is_disturbed:
+            interference = _Group(file.create_group(INTRUSION), {"trial": count})
         for trial, views in enumerate(trials):
             root.write("received", AXES["received"], trial, views[0][0].received)
             for group, source, view in zip(groups, scene.sources.values(), views, strict=True):
                 _write_view(group, source, trial, *view)
-            if told and (record := views[0][1].intrusion):
+            if interference and (record := views[0][1].intrusion):
                 for name, values in record.arrays.items():
                     values = values.astype(np.uint8) if values.dtype == bool else values
-                    told.write(name, intrusion.AXES[name], trial, values)
+                    interference.write(name, intrusion.AXES[name], trial, values)
             check_written()
 
 
 class _Group:
-    """Its datasets are made, with their axes, when the first trial comes."""
+    """An HDF5 group whose datasets and axes are created when they are first written."""
 
     def __init__(self, group: h5py.Group, lengths: Mapping[str, int]) -> None:
         self._group, self._scales = group, write_axes(group, axis_labels(lengths))

@@ -7,12 +7,12 @@ import numpy as np
 
 from ofdmsim.arrays import ComplexArray, IntArray, RealArray, chunks, power
 from ofdmsim.channel.birth_death import BirthDeath
-from ofdmsim.channel.fading import fading_terms
 from ofdmsim.channel.response import Channel
 from ofdmsim.channel.source import Source
 from ofdmsim.errors import InputError
 from ofdmsim.filtering.bases import polynomials
 from ofdmsim.records import Observation, Truth
+from ofdmsim.scenario.memory import terms_of
 from ofdmsim.storage.frames_arrays import FramesArrays
 from ofdmsim.storage.frames_file import gain_bytes
 from ofdmsim.storage.frames_grid import ROUNDING, read_grid
@@ -21,9 +21,9 @@ from ofdmsim.waveform.ofdm import delay_signatures
 
 def read_views(files: Sequence[FramesArrays], trials: range) -> list[tuple[Observation, Truth]]:
     """Some trials of a file, as each source sees them."""
-    received, told = files[0].read("received", trials), files[0].read_intrusion(trials)
+    received, intrusion = files[0].read("received", trials), files[0].read_intrusion(trials)
     views = (_read_view(file, received, trials) for file in files)
-    return [(observation, replace(truth, intrusion=told)) for observation, truth in views]
+    return [(observation, replace(truth, intrusion=intrusion)) for observation, truth in views]
 
 
 def _read_view(
@@ -41,14 +41,11 @@ def _read_view(
     if cfo is None and source.oscillator.sharing == "none":
         cfo = np.zeros((*observation.received.shape[:3], source.waveform.tx))
     channel = live = None
-    placed = delays is not None or not source.delays_drift
-    if "gains" in file and cfo is not None and placed:  # or their phase or delay is unknown
+    knows_delays = delays is not None or not source.delays_drift
+    if "gains" in file and cfo is not None and knows_delays:  # gains alone do not make a channel
         channel = _true_channel(source, _read_gains(file, source, trials), cfo, delays)
-        live = (
-            channel.coefficients[..., 0] != 0
-            if isinstance(source.multipath.fading, BirthDeath)
-            else None
-        )
+        if isinstance(source.multipath.fading, BirthDeath):
+            live = channel.coefficients[..., 0] != 0
     labels = _labels(file, observation, frames.symbols)
     if labels is None and payload is not None:
         labels = observation.encoded(payload)
@@ -69,7 +66,7 @@ def _labels(file: FramesArrays, observation: Observation, symbols: ComplexArray)
 
 
 def _read_gains(file: FramesArrays, source: Source, trials: range) -> ComplexArray:
-    """As polynomial coefficients. The samples are many, so a few symbols are read at a time."""
+    """The gains as polynomial coefficients, read a few symbols at a time to bound the memory."""
     fits = [
         _fit(source, file.read("gains", range(trial, trial + 1), part)[0])
         for trial in trials
@@ -83,13 +80,10 @@ def _read_gains(file: FramesArrays, source: Source, trials: range) -> ComplexArr
 def _fit(source: Source, gains: ComplexArray) -> ComplexArray:
     """Polynomial coefficients that keep all of the gains, to single precision or better."""
     size = source.waveform.subcarriers
-    terms, whole = (
-        fading_terms(source.multipath.fading, source.waveform, source.tolerance),
-        power(gains).sum(),
-    )
+    terms, energy = terms_of(source), power(gains).sum()
     while True:
         coefficients = gains @ polynomials(terms, size).T / size
-        if terms == size or whole - size * power(coefficients).sum() <= 1e-12 * whole:
+        if terms == size or energy - size * power(coefficients).sum() <= 1e-12 * energy:
             return np.asarray(coefficients)
         terms = min(size, 2 * terms)
 
@@ -98,9 +92,8 @@ def _true_channel(
     source: Source, coefficients: ComplexArray, cfo: RealArray, delays: RealArray | None
 ) -> Channel:
     size, signatures = source.waveform.subcarriers, source.signatures
-    coefficients *= np.exp(1j * source.oscillator.start_phases(cfo, source.waveform))[
-        ..., None, None
-    ]
+    rotation = np.exp(1j * source.oscillator.start_phases(cfo, source.waveform))
+    coefficients *= rotation[..., None, None]
     if delays is not None:
         first = delays[:, :, :1, :1]
         distinct = delay_signatures(first if (delays == first).all() else delays, size)

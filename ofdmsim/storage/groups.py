@@ -7,8 +7,9 @@ from functools import partial
 
 import numpy as np
 
+from ofdmsim.arrays import RealArray
 from ofdmsim.metrics.paired import Limited
-from ofdmsim.scenario.find_section import SNR_KEYS
+from ofdmsim.scenario.find_section import SNR_KEYS, FindSection
 from ofdmsim.scenario.trials_section import TrialsSection, most_trials
 from ofdmsim.stopping.interface import NO_METRIC, NOT_NEEDED, UNFINISHED, Look, Reasons
 from ofdmsim.stopping.precision import run_to_precision
@@ -34,7 +35,7 @@ class Group:
     metric: str
     rule: Callable[[Look], Reasons]
     most_trials: int  # over all its cells, roughly
-    number: int | None = None  # by which a shard takes it whole; None if shards share its trials
+    number: int | None = None  # picks the shard that runs it whole; None if shards split its trials
 
     def judge(self, measure: Measure) -> list[Verdict]:
         counts = [0] * len(self.cells)
@@ -64,24 +65,24 @@ def groups_of(manifest: Manifest) -> list[Group]:
     cells, find = manifest.cells(), manifest.find
     if find:
         (key,) = (key for key in SNR_KEYS if key in manifest.sweep)
-        snrs_db, points = manifest.sweep[key].astype(float), len(manifest.sweep[key])
-        return [
-            Group(
-                *(curve, find.metric, partial(search, snrs_db=snrs_db, find=find, most=most)),
-                *(most * min(points, POINTS_AT_FULL_COUNT), number),
-            )
-            for number, curve in _along(manifest, [key])
-            for most in [most_trials(curve[0].trials)]
-        ]
+        snrs_db = manifest.sweep[key].astype(float)
+        return [_searched(own, number, find, snrs_db) for number, own in _along(manifest, [key])]
     if isinstance(rule := cells[0].trials, TrialsSection) and rule.best_of:
-        return [
-            Group(
-                *(rivals, rule.metric, partial(race, rule=rule, entrants=len(rivals))),
-                *(_race_trials(len(rivals), rule), number),
-            )
-            for number, rivals in _along(manifest, rule.best_of)
-        ]
+        return [_raced(own, number, rule) for number, own in _along(manifest, rule.best_of)]
     return [_alone(cell) for cell in cells]
+
+
+def _searched(curve: list[Cell], number: int, find: FindSection, snrs_db: RealArray) -> Group:
+    most = most_trials(curve[0].trials)
+    rule = partial(search, snrs_db=snrs_db, find=find, most=most)
+    return Group(curve, find.metric, rule, most * min(len(curve), POINTS_AT_FULL_COUNT), number)
+
+
+def _raced(rivals: list[Cell], number: int, rule: TrialsSection) -> Group:
+    total = before = 0
+    for entrants, count in [*heats(len(rivals), rule), (1, rule.max)]:
+        total, before = total + entrants * (count - before), count
+    return Group(rivals, rule.metric, partial(race, rule=rule, entrants=len(rivals)), total, number)
 
 
 def _alone(cell: Cell) -> Group:
@@ -93,13 +94,6 @@ def _alone(cell: Cell) -> Group:
 def _run_all(look: Look, trials: int) -> Reasons:
     look([0], trials)
     return {0: "trials"}
-
-
-def _race_trials(entrants: int, rule: TrialsSection) -> int:
-    total = before = 0
-    for places, count in [*heats(entrants, rule), (1, rule.max)]:
-        total, before = total + places * (count - before), count
-    return total
 
 
 def _along(manifest: Manifest, keys: Sequence[str]) -> Iterator[tuple[int, list[Cell]]]:

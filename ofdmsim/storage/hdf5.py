@@ -13,6 +13,8 @@ from ofdmsim.arrays import Array
 from ofdmsim.errors import InputError
 from ofdmsim.storage.atomic import replacing
 
+_SLASH = "\N{DIVISION SLASH}"
+
 
 @contextmanager
 def reading(path: Path) -> Iterator[h5py.File]:
@@ -35,7 +37,7 @@ def reading(path: Path) -> Iterator[h5py.File]:
 @contextmanager
 def writing(path: Path) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
     """A new file that replaces `path` once it is whole, and a check that all was written so far."""
-    with replacing(path) as temporary, _PatientFile(temporary, "w+") as raw:
+    with replacing(path) as temporary, _DeferredErrorFile(temporary, "w+") as raw:
         try:
             with h5py.File(raw, "w", track_order=True) as file:
                 yield file, raw.check
@@ -43,8 +45,8 @@ def writing(path: Path) -> Iterator[tuple[h5py.File, Callable[[], None]]]:
             raw.check()
 
 
-class _PatientFile(io.FileIO):
-    """HDF5 does not recover from a failed write, so a full disk is kept from it and told later."""
+class _DeferredErrorFile(io.FileIO):
+    """HDF5 cannot recover from a failed write, so the error is held back until `check`."""
 
     failure: OSError | None = None
 
@@ -69,11 +71,16 @@ class _PatientFile(io.FileIO):
             raise self.failure
 
 
+def escaped(name: str) -> str:
+    """A label as an HDF5 name, in which a slash would start a group."""
+    return name.replace("/", _SLASH)
+
+
 def write_axes(group: h5py.Group, axes: Mapping[str, Array]) -> dict[str, h5py.Dataset]:
     """One dimension scale for each axis."""
     scales = {}
     for axis, labels in axes.items():
-        name = axis.replace("/", "\N{DIVISION SLASH}")  # a slash would start a group
+        name = escaped(axis)
         scales[axis] = group.create_dataset(name, data=labels, dtype=_stored(labels.dtype))
         scales[axis].make_scale(name)
     return scales
@@ -105,5 +112,5 @@ def read_axes(dataset: h5py.Dataset, skip: int = 0) -> dict[str, Array]:
     for dimension in list(dataset.dims)[skip:]:
         scale = dimension[0]
         labels = scale.asstr()[()] if h5py.check_string_dtype(scale.dtype) else scale[()]
-        axes[scale.name.rpartition("/")[2].replace("\N{DIVISION SLASH}", "/")] = np.asarray(labels)
+        axes[scale.name.rpartition("/")[2].replace(_SLASH, "/")] = np.asarray(labels)
     return axes

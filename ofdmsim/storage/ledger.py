@@ -1,4 +1,4 @@
-"""Every trial computed so far, filed under what it depends on and not under its place in a grid."""
+"""Every trial computed so far, keyed by the settings and code that it depends on."""
 
 from collections.abc import Iterator, Mapping
 
@@ -18,7 +18,7 @@ class Ledger:
         self._cells: dict[str, GrowingTable] = {}
         self._figures: dict[tuple[str, str, int, int], Limited] = {}
         self._judged: Manifest | None = None
-        self.versions: Mapping[str, str] = {}  # of the last to add a trial; empty if that is us
+        self.versions: Mapping[str, str] = {}  # of the last process to add trials; {} for this one
 
     @classmethod
     def of(cls, results: Averages) -> "Ledger":
@@ -62,7 +62,8 @@ class Ledger:
         shown, used = {}, dict.fromkeys(self._cells, 0)
         for group, cell, verdict in self.verdicts(manifest):
             rows, count = self[cell.key], verdict.trials
-            if verdict.reason == UNFINISHED and group.number is None:  # as a shard's share is
+            if verdict.reason == UNFINISHED and group.number is None:
+                # A shard never finishes, as it holds only every n-th trial. Show all that it has.
                 count = most_trials(cell.trials)
             shown[cell.point, cell.receiver] = rows[: rows.count_below(count)], verdict.reason
             used[cell.key] = max(rows.count_below(count), used.get(cell.key, 0))
@@ -71,7 +72,7 @@ class Ledger:
         return Averages(manifest, tables, reasons, spare, self.versions)
 
     def _measure(self, key: str, metric: str, start: int, stop: int) -> Limited | None:
-        """Rules are run from their start again and again, so each figure is kept."""
+        """Cached, since stopping rules are rerun from their start whenever trials arrive."""
         if (asked := (key, metric, start, stop)) not in self._figures:
             rows = self[key]
             if rows.count_below(stop) < stop:

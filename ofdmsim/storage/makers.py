@@ -1,4 +1,7 @@
-"""Which code made a receiver's trials. Trials of two makers are never averaged together."""
+"""Provenance: the code revisions that made a receiver's trials, called their maker.
+
+Trials of different makers are never averaged together.
+"""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -59,7 +62,7 @@ def maker_of(point: Point, label: str, plug_ins: Mapping[str, Parcel]) -> Maker:
 
 
 def essentials(maker: Maker) -> Maker:
-    """All that tells it from the first revision of built-in methods."""
+    """The entries that differ from revision 1 of a built-in method. Only they enter a key."""
     return {role: record for role, record in maker.items() if record != _FIRST}
 
 
@@ -70,7 +73,7 @@ def revised(old: Maker, before: Any, new: Maker, after: Any) -> str | None:
         was, now = old.get(role, _FIRST), new.get(role, _FIRST)
         if names[0] == names[1] and was != now and (role in new or role in ROLES):
             plug_in = ":" in names[0]
-            return f"{names[0]} {_told(was, plug_in)}, not {_told(now, plug_in)}"
+            return f"{names[0]} {_describe(was, plug_in)}, not {_describe(now, plug_in)}"
     return None
 
 
@@ -79,7 +82,7 @@ def _name(role: str, settings: Any) -> str:
     return str(settings if role == "bound" else settings[role] if role in ROLES else role)
 
 
-def _told(record: dict[str, Any], plug_in: bool) -> str:
+def _describe(record: dict[str, Any], plug_in: bool) -> str:
     if "sha256" in record:
         hashes = " and ".join(digest[:8] for digest in dict.fromkeys(record["sha256"]))
         return f"revision {record['revision']} of hash {hashes}"

@@ -49,13 +49,11 @@ class Manifest:
     ) -> "Manifest":
         plug_ins = plug_ins_of(scenario) if plug_ins is None else plug_ins
         # An axis cannot share its name with a dataset.
-        taken = (
-            ("trials", "cfo")
-            if any("trajectories" in p.traces for p in scenario.points)
-            else ("trials",)
-        )
+        has_trajectories = any("trajectories" in point.traces for point in scenario.points)
+        taken = ("trials", "cfo") if has_trajectories else ("trials",)
         sweep = {
-            _RENAMED * (key in taken) + key: sweep_labels(v) for key, v in scenario.sweep.items()
+            _RENAMED + key if key in taken else key: sweep_labels(values)
+            for key, values in scenario.sweep.items()
         }
         points = tuple(point.resolved() for point in scenario.points)
         names = tuple(scenario.points[0].names)
@@ -77,7 +75,7 @@ class Manifest:
 
     @property
     def metrics(self) -> list[str]:
-        """Those that were asked for."""
+        """The metrics that the scenario asks for."""
         return list(self.points[0].get("metrics") or METRICS)
 
     def axis_of(self, key: str) -> str:
@@ -101,17 +99,15 @@ class Manifest:
 
     @cached_property
     def _complete(self) -> list[dict[str, Any]]:
-        """Every comparison reads these, so that no key that was added later counts as a change."""
-        return [
-            _without_places(complete_signal(settings))
-            | {
-                "receivers": {
-                    name: complete_receiver(receiver, makers[name])
-                    for name, receiver in settings["receivers"].items()
-                }
+        """The points' settings with today's defaults, so that a newer key is not a change."""
+        points = []
+        for settings, makers in zip(self.points, self.makers, strict=True):
+            receivers = {
+                name: complete_receiver(receiver, makers[name])
+                for name, receiver in settings["receivers"].items()
             }
-            for settings, makers in zip(self.points, self.makers, strict=True)
-        ]
+            points.append(_without_file_paths(complete_signal(settings)) | {"receivers": receivers})
+        return points
 
     def revisions(self, stored: "Manifest") -> dict[str, str]:
         """For each receiver whose code has changed, what made its stored trials."""
@@ -188,9 +184,9 @@ def _key(model: dict[str, Any], receiver: Any, maker: Maker) -> str:
     return json.dumps(model | {"receiver": receiver} | made_by, sort_keys=True)
 
 
-def _without_places(settings: dict[str, Any], section: str = "") -> dict[str, Any]:
-    """A channel file is known by the hash that its trials' maker holds, wherever it lies."""
-    inner = {k: _without_places(v, k) for k, v in settings.items() if isinstance(v, dict)}
+def _without_file_paths(settings: dict[str, Any], section: str = "") -> dict[str, Any]:
+    """A channel file is identified by its hash, which the maker holds, and not by its path."""
+    inner = {k: _without_file_paths(v, k) for k, v in settings.items() if isinstance(v, dict)}
     has_file = section == "channel" and isinstance(settings.get("file"), str)
     return settings | inner | ({"file": "a file"} if has_file else {})
 

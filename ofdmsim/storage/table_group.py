@@ -32,13 +32,12 @@ def write_tables(group: h5py.Group, tables: Tables, settings: Sequence[str]) -> 
     columns = {name: score.axes for rows in cells for name, score in rows.scores.items()}
     for name, own in columns.items():
         dataset = create_array(group, name, [scales[axis] for axis in ("row", *own)], float)
-        for start, stop, run in _runs(starts, dataset):
-            parts = []
-            for cell in run:
-                if score := cells[cell].scores.get(name):
-                    first, last = max(start, starts[cell]), min(stop, starts[cell + 1])
-                    values = score.values[first - starts[cell] : last - starts[cell]]
-                    parts.append((slice(first - start, last - start), Trace(values, score.axes)))
+        for start, stop in _chunks(dataset, starts[-1]):
+            parts = [
+                (in_chunk, Trace(score.values[in_cell], score.axes))
+                for cell, in_cell, in_chunk in _overlaps(starts, start, stop)
+                if (score := cells[cell].scores.get(name))
+            ]
             dataset[start:stop] = gather(stop - start, parts, {a: axes[a] for a in own}).values
 
 
@@ -59,18 +58,23 @@ def read_tables(group: h5py.Group) -> tuple[tuple[str, ...], Tables]:
         axes = read_axes(dataset, skip=1)
         for own, length in zip(scores, np.diff(starts), strict=True):
             own[name] = Trace(np.empty((length, *dataset.shape[1:])), axes)
-        for start, stop, run in _runs(starts, dataset):
+        for start, stop in _chunks(dataset, starts[-1]):
             values = dataset[start:stop]
-            for cell in run:
-                first, last = max(start, starts[cell]), min(stop, starts[cell + 1])
-                rows = slice(first - starts[cell], last - starts[cell])
-                scores[cell][name].values[rows] = values[first - start : last - start]
+            for cell, in_cell, in_chunk in _overlaps(starts, start, stop):
+                scores[cell][name].values[in_cell] = values[in_chunk]
     return tuple(group["settings"].asstr()[()]), tables
 
 
-def _runs(starts: np.ndarray, dataset: h5py.Dataset) -> Iterator[tuple[int, int, range]]:
-    """Stretches of rows, each with the cells that it meets."""
+def _chunks(dataset: h5py.Dataset, rows: int) -> Iterator[tuple[int, int]]:
+    """The start and stop of each range of rows that is transferred at once."""
     step = max(1, _VALUES_AT_ONCE // max(1, math.prod(dataset.shape[1:])))
-    for start in range(0, starts[-1], step):
-        stop = min(start + step, int(starts[-1]))
-        yield start, stop, range(starts.searchsorted(start, "right") - 1, starts.searchsorted(stop))
+    for start in range(0, rows, step):
+        yield start, min(start + step, int(rows))
+
+
+def _overlaps(starts: np.ndarray, start: int, stop: int) -> Iterator[tuple[int, slice, slice]]:
+    """Each cell that a chunk meets, and their common rows as counted in the cell and the chunk."""
+    for cell in range(starts.searchsorted(start, "right") - 1, starts.searchsorted(stop)):
+        first, last = max(start, starts[cell]), min(stop, starts[cell + 1])
+        in_cell = slice(first - starts[cell], last - starts[cell])
+        yield cell, in_cell, slice(first - start, last - start)

@@ -11,7 +11,7 @@ from ofdmsim.metrics.paired import Limited
 from ofdmsim.metrics.scores import Scores, common_axes, concatenate
 from ofdmsim.records import Trace
 
-_FEW = 16  # batches: their records outweigh their numbers, so so many are joined at once
+_BATCHES_JOINED = 16  # at once: a small batch takes more memory in Python objects than in values
 
 
 @dataclass(frozen=True)
@@ -47,8 +47,8 @@ EMPTY = TrialTable.of([], {})
 class GrowingTable:
     """Takes rows in any order, and gives them in trial order, so that sums never depend on arrival.
 
-    It grows one column at a time, and so is never in memory twice. Any step may be cut short, by
-    Ctrl-C say, and taken again: nothing is lost and no trial is held twice.
+    It grows one column at a time, and so is never in memory twice. Any step may be interrupted,
+    as by Ctrl-C, and repeated: nothing is lost and no trial is held twice.
     """
 
     def __init__(self, rows: TrialTable) -> None:
@@ -59,7 +59,7 @@ class GrowingTable:
 
     def add(self, rows: TrialTable) -> None:
         self._batches.append(rows)
-        if len(self._batches) >= _FEW:
+        if len(self._batches) >= _BATCHES_JOINED:
             trial = np.concatenate([batch.trial for batch in self._batches])
             scores = concatenate([b.scores for b in self._batches], list(map(len, self._batches)))
             self._waiting.append(TrialTable(trial, scores)[np.argsort(trial)])
@@ -108,6 +108,7 @@ def gather(
 
 
 def _places(whole: IntArray, part: IntArray) -> IntArray | slice:
+    """The rows of `whole` that hold `part`; a slice if they are contiguous."""
     if not len(part):
         return slice(0)
     first, last = np.searchsorted(whole, part[[0, -1]])
