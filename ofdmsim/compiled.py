@@ -23,7 +23,7 @@ from ofdmsim.locks import system_lock
 P = ParamSpec("P")
 R = TypeVar("R")
 
-_PATIENCE_SECONDS = 180.0  # with another process that compiles the same kernel
+_LOCK_TIMEOUT_SECONDS = 180.0  # the longest wait for another process that compiles the kernel
 _SETTINGS = {
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},  # loops vectorise; NaN keeps its meaning
     "error_model": "numpy",
@@ -36,7 +36,7 @@ def compiled(function: Callable[P, R]) -> Callable[P, R]:
     # numba misses a change to a kernel that this one calls in another file; a new name does not.
     function.__qualname__ += f"_{_sources_checksum(function.__module__):x}"
     kernel = numba.njit(**_SETTINGS)(function)
-    if kernel is not function:  # it is, under NUMBA_DISABLE_JIT
+    if kernel is not function:  # under NUMBA_DISABLE_JIT, njit returns the function
         with suppress(RuntimeError, OSError):  # no folder is writable
             kernel._cache = _ForgivingCache(function)
             name = f"{function.__module__}.{function.__name__}.lock"
@@ -67,7 +67,7 @@ class _KeyedFiles(IndexDataCacheFile):  # type: ignore[misc]
 
 
 class _ForgivingCache(FunctionCache):  # type: ignore[misc]
-    """A cache that is damaged or cannot be written costs time, and never the run."""
+    """Treats a damaged or unwritable cache as a miss, so that the kernel is compiled again."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
@@ -92,14 +92,14 @@ def _take_turns(kernel: Any, lock: Path) -> None:
     compile_or_load = kernel.compile
 
     def in_turn(signature: Any) -> Any:
-        with global_compiler_lock, system_lock(lock, _PATIENCE_SECONDS):
+        with global_compiler_lock, system_lock(lock, _LOCK_TIMEOUT_SECONDS):
             return compile_or_load(signature)
 
     kernel.compile = in_turn
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]
-    """The wait is long enough to be taken for a hang."""
+    """Says that a kernel is being compiled, since the wait could be taken for a hang."""
 
     def on_start(self, happening: Any) -> None:
         if happening.data["dispatcher"].py_func.__module__.startswith("ofdmsim."):
@@ -114,7 +114,7 @@ event.register("numba:compile", _Announcer())
 
 @cache
 def _sources_checksum(module: str) -> int:
-    """Of a module's source, and of that of the kernel modules that it imports."""
+    """A checksum over a module's source and the kernel modules that it imports."""
     source = Path(__file__).parents[1].joinpath(*module.split(".")).with_suffix(".py").read_bytes()
     imported = re.findall(rb"^from (ofdmsim\.[\w.]+_kernels) import", source, re.M)
     return zlib.crc32(source + repr([_sources_checksum(m.decode()) for m in imported]).encode())

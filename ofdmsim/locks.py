@@ -8,14 +8,14 @@ from pathlib import Path
 
 
 @contextmanager
-def system_lock(path: Path, patience_seconds: float = 0.0) -> Iterator[bool | None]:
-    """Yields True if it is held, False if another holds it, and None if none can be had here."""
+def system_lock(path: Path, timeout_seconds: float = 0.0) -> Iterator[bool | None]:
+    """Yields True if acquired, False if held elsewhere, None if locking is unavailable."""
     with ExitStack() as stack:
         held: bool | None = None
         with suppress(ImportError, OSError):
             descriptor = _open(path)
             stack.callback(os.close, descriptor)
-            deadline = time.monotonic() + patience_seconds
+            deadline = time.monotonic() + timeout_seconds
             while not _try_lock(descriptor):
                 if time.monotonic() >= deadline:
                     held = False
@@ -29,7 +29,7 @@ def system_lock(path: Path, patience_seconds: float = 0.0) -> Iterator[bool | No
 def _open(path: Path) -> int:
     try:
         descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-    except PermissionError:  # a colleague's; most file systems lock it for a reader too
+    except PermissionError:  # another user's file; most file systems also lock a read-only one
         return os.open(path, os.O_RDONLY)
     with suppress(OSError, AttributeError):
         os.fchmod(descriptor, 0o666)

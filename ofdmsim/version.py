@@ -3,4 +3,4 @@
 import time
 
 __version__ = "0.3.0"
-IMPORTED_AT = time.time()  # a plug-in's file that is older has not changed since it was imported
+IMPORTED_AT = time.time()  # a plug-in file older than this is unchanged since its import

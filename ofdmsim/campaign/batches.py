@@ -48,7 +48,7 @@ class Batch:
         return replace(self, keys={name: self.keys[name] for name in names})
 
     def simulate(self) -> Outcome:
-        """If it fails, each receiver is tried alone, so that only the guilty one is lost."""
+        """If the batch fails, each receiver is rerun alone, so that only the faulty one is lost."""
         with using(self.plug_ins.values()):
             point = self._build()
             try:

@@ -16,7 +16,7 @@ from ofdmsim.storage.result_file import read_results, save_results
 from ofdmsim.storage.trial_table import TrialTable
 
 INTERVAL_SECONDS = 10.0
-_BRIEF_SECONDS = 0.2  # a save that takes longer is made rarer, so that it stays at 2% of the run
+_BRIEF_SECONDS = 0.2  # slower saves are spaced further apart, to take at most 2% of the run
 _MOST_INTERVALS = 60  # one save that stalls must not put the next off for hours
 
 
@@ -56,14 +56,14 @@ class Checkpoints:
         """`confirm` raises if the file is no longer this run's to write."""
         start = time.monotonic()
         self._ledger = resume(path, manifest, force) if path else Ledger()
-        self._seconds = time.monotonic() - start  # that a save takes
+        self._seconds = time.monotonic() - start  # the estimated duration of a save
         self._manifest, self._path, self._confirm = manifest, path, confirm
         self._lock, self._over = threading.Lock(), threading.Event()
         self._unsaved = False
         self._failure: Exception | None = None
 
     def add(self, cells: dict[str, TrialTable]) -> None:
-        """Raises what kept the last checkpoint from being written, so that no more work is lost."""
+        """Add finished trials. Raises if the last checkpoint failed, so no more work is wasted."""
         with self._lock:
             self._unsaved = True
             for key, rows in cells.items():
@@ -77,7 +77,7 @@ class Checkpoints:
             yield self._ledger
 
     def save(self) -> Averages:
-        """New work waits meanwhile; otherwise the trials would be in memory twice."""
+        """Blocks `add` while it writes; a copy to write from would double the memory."""
         with self._lock:
             start, results = time.monotonic(), self._ledger.results(self._manifest)
             if self._path:

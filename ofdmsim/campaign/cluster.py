@@ -18,7 +18,7 @@ from ofdmsim.errors import InputError, ReceiverError
 from ofdmsim.version import __version__
 
 _CONNECT_SECONDS = 4
-_LOOK_SECONDS = 0.5  # between two looks at the cluster's size
+_POLL_SECONDS = 0.5  # between two queries of the cluster's size
 _AHEAD_SECONDS = 10.0  # of work for each thread: an adaptive cluster grows by what it sees queued
 _MOST_QUEUED = 2000
 RETURN_SECONDS = 30.0  # for a worker to come back, once the last one has crashed
@@ -66,10 +66,10 @@ class _Cluster:
     def __init__(self, client: Any, address: str) -> None:
         self._client, self._address, self._task = client, address, _task()
         self._running: dict[Any, tuple[Batch, str]] = {}
-        self._hold = _name()  # of the event that sends back all that is queued
+        self._hold = _unique_name()  # names the Dask event that sends queued batches back
         self._done: SimpleQueue[Any] = SimpleQueue()
         self._threads: dict[str, int] = {}  # by worker
-        self._batch_seconds, self._looked = 1.0, -math.inf
+        self._batch_seconds, self._polled_at = 1.0, -math.inf
         self._crashed_at: float | None = None
         self._told_of_waiting = False
 
@@ -79,7 +79,7 @@ class _Cluster:
         return max(2 * threads, min(threads * ahead, _MOST_QUEUED))
 
     def submit(self, batch: Batch) -> object:
-        key, packed = _name(), pickle.dumps(batch)
+        key, packed = _unique_name(), pickle.dumps(batch)
         with self._connected():
             future = self._client.submit(
                 self._task, f"{key} begun", self._hold, __version__, packed, key=key
@@ -91,13 +91,13 @@ class _Cluster:
     def collect(self) -> Collected:
         done = []
         with suppress(Empty):
-            done.append(self._done.get(timeout=_LOOK_SECONDS))
+            done.append(self._done.get(timeout=_POLL_SECONDS))
             while True:
                 done.append(self._done.get_nowait())
         with self._connected():
             outcomes = [(future, self._outcome(future)) for future in done]
-            if time.monotonic() > self._looked + _LOOK_SECONDS:
-                self._look()
+            if time.monotonic() > self._polled_at + _POLL_SECONDS:
+                self._poll_workers()
         return [(future, outcome) for future, outcome in outcomes if outcome]
 
     def _outcome(self, future: Any) -> Outcome | Unfinished | None:
@@ -115,15 +115,16 @@ class _Cluster:
         if state == "refused":
             raise InputError(content)
         if state != "done":
-            self._hold = _name() if hold == self._hold else self._hold
+            if hold == self._hold:  # that event may now be set, so later batches need a new one
+                self._hold = _unique_name()
             return Unfinished[state]
         self._batch_seconds += (seconds - self._batch_seconds) / 4
         outcome: Outcome = pickle.loads(content)
         return outcome
 
-    def _look(self) -> None:
+    def _poll_workers(self) -> None:
         before, self._threads = self._threads, self._client.nthreads()
-        self._looked = time.monotonic()
+        self._polled_at = time.monotonic()
         if self._threads:
             self._crashed_at, self._told_of_waiting = None, False
             return
@@ -133,8 +134,12 @@ class _Cluster:
                 f"\nWaiting for workers of the Dask scheduler at {self._address}.", file=sys.stderr
             )
         if any(map(self._crashed, before)):
-            self._crashed_at = self._looked
-        if self._crashed_at and self._looked > self._crashed_at + RETURN_SECONDS and self._running:
+            self._crashed_at = self._polled_at
+        if (
+            self._crashed_at
+            and self._polled_at > self._crashed_at + RETURN_SECONDS
+            and self._running
+        ):
             names = ", ".join(dict.fromkeys(n for b, _ in self._running.values() for n in b.keys))
             raise ReceiverError(
                 f"the last worker of the Dask scheduler at {self._address} crashed while it ran "
@@ -143,7 +148,7 @@ class _Cluster:
             )
 
     def _crashed(self, worker: str) -> bool:
-        """One that is retired, or stopped by its queue, takes its leave first."""
+        """A worker that is retired, or stopped by its job queue, logs a closing event first."""
         events = [event for _, event in self._client.get_events(worker) if isinstance(event, dict)]
         orderly = any(e.get("action") == "closing-worker" or e.get("expected") for e in events)
         return not orderly and any(event.get("processing-tasks") for event in events)
@@ -164,12 +169,12 @@ class _Cluster:
             ) from error
 
 
-def _name() -> str:
+def _unique_name() -> str:
     return f"ofdmsim-{uuid.uuid4().hex}"
 
 
 def _task() -> Callable[..., tuple[str, Any, float]]:
-    """Nested, so that it travels whole, and can name a worker that lacks this version."""
+    """A nested function is pickled by value, so it runs even on a worker without this version."""
 
     def ofdmsim_batch(mark: str, hold: str, version: str, batch: bytes) -> tuple[str, Any, float]:
         import importlib
@@ -178,8 +183,8 @@ def _task() -> Callable[..., tuple[str, Any, float]]:
 
         from distributed import Event, get_client, get_worker
 
-        # Dask would hand a deadly batch, and the like of it that are queued, to one worker after
-        # another. So the first worker to find a batch already begun has them all sent back.
+        # Dask would retry a batch that kills its worker, and similar queued ones, on worker after
+        # worker. So the first worker to find a batch already begun sends back all that are queued.
         begun, held = Event(mark, get_client()), Event(hold, get_client())
         if begun.is_set():
             held.set()

@@ -1,8 +1,8 @@
-"""Keep the workers fed, and find out which receiver it is that kills them.
+"""Send batches to the workers, and isolate a receiver that crashes them.
 
-A worker may die for reasons of its own, and take innocent batches with it. So a lost batch is
-sent again, one receiver at a time. Lost twice, it runs with nothing beside it; only if that kills
-the worker too is the receiver given up.
+A worker that dies also loses batches that did not cause its death. So a lost batch is sent again,
+split into one batch for each receiver. If one of those is lost too, it becomes a suspect, and runs
+while nothing else does. Only if its worker dies even then is the receiver given up.
 """
 
 from collections import deque
@@ -23,13 +23,13 @@ class Dispatcher:
         self._deadly: set[str] = set()
 
     def wants(self, name: str, key: str) -> bool:
-        """A receiver that fails is given up at that point; one that kills, at every point."""
+        """A receiver that raises is dropped at that point; one that kills a worker, everywhere."""
         return key not in self._failed_keys and name not in self._deadly
 
     def run(self, batches: Iterable[Batch]) -> Iterator[tuple[Batch, Outcome]]:
         """Yield the outcomes as they come."""
         fresh = ((batch, 0) for batch in batches)
-        again: deque[tuple[Batch, int]] = deque()
+        again: deque[tuple[Batch, int]] = deque()  # each with the times that it was lost
         suspects: deque[Batch] = deque()
         running: dict[object, tuple[Batch, int]] = {}
 

@@ -1,4 +1,4 @@
-"""What is told of a receiver that fails. The others go on."""
+"""The report on a receiver that fails during a run. The other receivers go on."""
 
 import traceback
 from collections.abc import Mapping, Sequence
@@ -25,9 +25,9 @@ class Failure:
     trials: Sequence[int]
     cause: str
     remedy: str
-    frames: str = ""  # of the traceback
+    frames: str = ""  # the traceback, as text
     misuse: bool = False  # the plug-in does not keep to its interface
-    deadly: bool = False
+    deadly: bool = False  # it killed its worker
 
     @classmethod
     def of(
@@ -36,13 +36,13 @@ class Failure:
         where = (receiver, point, trials)
         if isinstance(error, DivergenceError):
             return cls(*where, str(error), "mend it or change its options, or leave out the point")
-        if isinstance(error, InputError):
-            return cls(*where, str(error), "mend it, or remove the receiver", misuse=True)
         remedy = "mend it, or remove the receiver"
+        if isinstance(error, InputError):
+            return cls(*where, str(error), remedy, misuse=True)
         if isinstance(error, MemoryError):
             remedy = "use fewer jobs, or a smaller frame"
         cause = traceback.format_exception_only(error)[-1].strip()
-        return cls(*where, f"it raised {cause}", remedy, _frames(error))
+        return cls(*where, f"it raised {cause}", remedy, _traceback(error))
 
     @classmethod
     def of_death(cls, receiver: str, point: int, trials: Sequence[int]) -> "Failure":
@@ -52,7 +52,7 @@ class Failure:
 
 
 def require_sane(scores: Scores, has_channel: bool) -> None:
-    """NaN marks a metric that does not apply, but every receiver's channel has an error."""
+    """Refuse diverged scores. NaN means "does not apply", except in a receiver's `mse_channel`."""
     for name in (name for name in METRICS if name in scores):
         values = scores[name].values
         applies = values if has_channel and name == "mse_channel" else values[~np.isnan(values)]
@@ -60,19 +60,16 @@ def require_sane(scores: Scores, has_channel: bool) -> None:
 
 
 def summary(failures: Sequence[Failure], results: Averages, ending: str) -> ReceiverError:
-    """One line for each receiver, about its first failure, and the frames that led there."""
-    lines, frames = [], []
+    """One line for each receiver, about its first failure, after that failure's traceback."""
+    text = ""
     for name in results.receivers:
         own = sorted((f for f in failures if f.receiver == name), key=_order)
         if own:
             first, others = own[0], len({failure.point for failure in own}) - 1
             also = f" (and at {others} more point{'s' * (others > 1)})" if others else ""
             place = ", ".join([*_settings(results.sweep, first.point), _trials(first.trials)])
-            lines.append(
-                f"receiver '{name}' failed at {place}{also}: {first.cause}; {first.remedy}"
-            )
-            frames.append(first.frames)
-    text = "".join(f"{shown}{line}.\n" for shown, line in zip(frames, lines, strict=True))
+            text += first.frames
+            text += f"receiver '{name}' failed at {place}{also}: {first.cause}; {first.remedy}.\n"
     misuse = all(failure.misuse for failure in failures)
     return ReceiverError(f"{text}{ending}".strip(), misuse, results)
 
@@ -90,14 +87,10 @@ def _trials(trials: Sequence[int]) -> str:
     return f"trial {trials[0]}" if len(trials) == 1 else f"trials {trials[0]} to {trials[-1]}"
 
 
-def _frames(error: BaseException) -> str:
-    """From the first frame outside this package on: a plug-in's own. Else the last few."""
+def _traceback(error: BaseException) -> str:
+    """The traceback from where a plug-in's own code begins; without one, its last few calls."""
     frames = traceback.extract_tb(error.__traceback__)
-    ours = [Path(frame.filename).is_relative_to(_PACKAGE) for frame in frames]
-    foreign = [
-        i
-        for i, frame in enumerate(frames)
-        if not ours[i] and not is_installed(Path(frame.filename))
-    ]
+    files = enumerate(Path(frame.filename) for frame in frames)
+    foreign = [i for i, file in files if not (file.is_relative_to(_PACKAGE) or is_installed(file))]
     shown = frames[foreign[0] :] if foreign else frames[-4:]
     return "Traceback (most recent call last):\n" + "".join(traceback.format_list(shown))

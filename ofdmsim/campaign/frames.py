@@ -1,4 +1,4 @@
-"""Take frames out of the simulator, and run receivers on frames from anywhere."""
+"""Write simulated frames to a file, and run receivers on the frames in a file."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -32,7 +32,7 @@ from ofdmsim.storage.manifest import Manifest
 from ofdmsim.storage.result_file import write_results
 from ofdmsim.streams import Streams
 
-# Each part of an estimate that is written: its axes, and what stands where a receiver gives none.
+# Each part of an estimate that is written: its axes, and the fill value where a receiver has none.
 _DETECTED: dict[str, tuple[tuple[str, ...], np.generic]] = {
     "symbols": (AXES["symbols"], np.complex64(np.nan)),
     "cfo": (AXES["cfo"], np.float64(np.nan)),
@@ -69,15 +69,15 @@ def receive(scenario: Scenario, frames: Path, output: Path, jobs: int | None) ->
     keys: list[dict[str, str]] = [{} for _ in manifest.points]
     for cell in marked.cells():
         keys[cell.point][manifest.receivers[cell.receiver]] = cell.key
-    batches = (
-        _FramesBatch(
-            *(index, settings, scenario.folder, plug_ins, keys[index]),
-            *(range(count)[start : start + size], frames.resolve(), known),
-        )
-        for index, settings in enumerate(manifest.points)
-        for size in [batch_size(fitted.points[index])]
-        for start in range(0, count, size)
-    )
+
+    def batches() -> Iterator[Batch]:
+        folder, path = scenario.folder, frames.resolve()
+        for index, settings in enumerate(manifest.points):
+            size = batch_size(fitted.points[index])
+            for start in range(0, count, size):
+                own = range(start, min(start + size, count))
+                yield _FramesBatch(index, settings, folder, plug_ins, keys[index], own, path, known)
+
     ledger, total = Ledger(), count * len(manifest.points)
     with (
         writing(output) as (file, check_written),
@@ -86,7 +86,7 @@ def receive(scenario: Scenario, frames: Path, output: Path, jobs: int | None) ->
     ):
         dispatcher = Dispatcher(workers)
         detected = _create_detected(file, manifest, fitted.points[0], count)
-        for batch, outcome in dispatcher.run(batches):
+        for batch, outcome in dispatcher.run(batches()):
             for key, rows in outcome.cells.items():
                 ledger.add(key, rows)
             for (name, part), values in outcome.outputs.items():
@@ -129,6 +129,7 @@ class _FramesBatch(Batch):
 
 
 def only_signal(scenario: Scenario) -> Point:
+    """The first point, if all points share its signal and differ only in their receivers."""
     for key, values in scenario.sweep.items():
         if len(values) > 1 and not key.startswith("receivers."):
             raise InputError(

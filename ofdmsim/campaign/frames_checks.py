@@ -52,11 +52,14 @@ def check_every_trial(scenario: Scenario, frames: Path) -> None:
                 _require_truth(scenario, frames, truth)
                 if truth.payload is not None and trial not in contradicted[-1:]:
                     differs = observation.encoded(truth.payload) != truth.labels
-                    contradicted += [trial] if differs[observation.data].any() else []
+                    if differs[observation.data].any():
+                        contradicted.append(trial)
     receivers = (item for point in scenario.points for item in point.receivers.items())
-    trusting = [name for name, receiver in receivers if receiver.estimator.needs_statistics()]
+    using_statistics = [
+        name for name, receiver in receivers if receiver.estimator.needs_statistics()
+    ]
     if len(scene.sources) == 1 and not scene.is_disturbed:  # else the power tells little
-        warn_of_scale(str(frames), scene.first.prior, powers, trusting)
+        warn_of_scale(str(frames), scene.first.prior, powers, using_statistics)
     if contradicted:
         warnings.warn(
             f"{frames}: in {len(contradicted)} trial(s), first {contradicted[0]}, the data in "
@@ -73,8 +76,10 @@ def _require_truth(scenario: Scenario, frames: Path, truth: Truth) -> None:
             secrets: set[str] = set(receiver.estimator.secrets())
             # Live paths and their delays come with the gains.
             needs[name] = {s if s in _DATASET_OF_SECRET else "gains" for s in secrets}
-            needs[name] -= set() if point.scene.is_disturbed else {"intrusion"}
-            needs[name] |= {"labels"} if receiver.data_aided else set()
+            if not point.scene.is_disturbed:
+                needs[name].discard("intrusion")
+            if receiver.data_aided:
+                needs[name].add("labels")
         for name, wanted in needs.items():
             for secret in sorted(wanted):
                 if getattr(truth, secret) is None:

@@ -20,9 +20,9 @@ from ofdmsim.storage.manifest import Cell, Manifest
 
 @dataclass(frozen=True)
 class Shard:
-    """The trials whose index leaves `index` when divided by `count`, however many there are.
+    """The trials with `trial % count == index`.
 
-    Under `find` or `trials.best_of` it takes whole groups of cells, numbered in the same way.
+    Under `find` or `trials.best_of` it takes whole groups of cells, by their number modulo `count`.
     """
 
     index: int = 0

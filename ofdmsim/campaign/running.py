@@ -72,7 +72,7 @@ def run(
 
 
 def _refreshed(scenario: Scenario) -> Scenario:
-    """With its plug-ins and channel files as they are now: they may have been edited since."""
+    """Reload the plug-ins and channel files, which may have changed since loading."""
 
     def rebuilt(point: Point) -> Point:
         sections = point.settings.receivers.items()

@@ -24,7 +24,7 @@ Collected = list[tuple[object, Outcome | Unfinished]]  # by ticket
 _IDLE_SECONDS = 300
 _THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")
 
-_idle: dict[int, Any] = {}  # by size: the last run's processes, if they never met a plug-in
+_idle: dict[int, Any] = {}  # by size: the last run's pool, kept for reuse if it loaded no plug-in
 
 
 class Workers(Protocol):
@@ -39,7 +39,7 @@ class Workers(Protocol):
 
 
 def core_count() -> int:
-    """Those that this process may use: a batch system or a container may allow only a few."""
+    """The cores that this process may use: a batch system or a container may allow only a few."""
     import joblib
 
     return int(joblib.cpu_count())
@@ -61,7 +61,8 @@ def local_workers(jobs: int | None, has_plug_ins: bool) -> Iterator[Workers]:
         pool.stop()
     else:
         _stop_idle()
-        _idle.update({count: pool.executor} if pool.executor else {})
+        if pool.executor:
+            _idle[count] = pool.executor
 
 
 def spread(work: Callable[[Any], T], tasks: Iterable[Any], jobs: int | None) -> Iterator[T]:
@@ -170,13 +171,13 @@ def _start(count: int) -> Any:
         count,
         context=context,
         timeout=_IDLE_SECONDS,
-        initializer=_serve_parent,
+        initializer=_initialise_worker,
         initargs=(os.getpid(), context.Semaphore(1)),
         env={f"{library}_NUM_THREADS": "1" for library in _THREAD_VARIABLES},
     )
 
 
-def _serve_parent(parent: int, announcement: Token) -> None:
+def _initialise_worker(parent: int, announcement: Token) -> None:
     """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     share_token(announcement)

@@ -53,10 +53,8 @@ def _draw_profile(axes: Axes, scattering: Scattering, source: Source, label: str
         axes.axvline(to_ns * prefix, color=_RED, linestyle="--", label="End of the cyclic prefix")
         axes.legend(loc="lower right")
     spread = to_ns * source.prior.profile.rms_spread
-    axes.set(
-        title=f"{label}Delay profile of {scattering.trials} trials (RMS spread {spread:.0f} ns)"
-    )
-    axes.set(xlabel="Delay (ns)")
+    title = f"{label}Delay profile of {scattering.trials} trials (RMS spread {spread:.0f} ns)"
+    axes.set(title=title, xlabel="Delay (ns)")
     axes.update_datalim([(0, floor), (to_ns, floor)])  # at least one sample, from 0
     axes.autoscale_view()
     axes.set(ylabel="Power (dB)", ylim=(floor, levels.max() + 3))

@@ -8,12 +8,12 @@ from ofdmsim.plotting.labels import choice_label, choices_heading, literal
 from ofdmsim.plotting.panels import Panel
 
 _ROW_INCHES = 0.17
-_MOST_CURVES, _MOST_CHARACTERS = 12, 100  # beyond, `show --best-of` has the room
+_MOST_CURVES, _MOST_CHARACTERS = 12, 100  # a larger table is left to `show --best-of`
 _SIZE = 7
 
 
 def table_inches(panel: Panel) -> float:
-    """Its height; 0 if there is nothing to name, or too much."""
+    """The table's height; 0 if there are no choices to list, or too many to fit."""
     choices = [choice for curve in panel.curves for choice in curve.choices]
     if not choices or len(panel.curves) > _MOST_CURVES:
         return 0.0

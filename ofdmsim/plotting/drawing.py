@@ -28,7 +28,7 @@ MARKERS = ("o", "s", "^", "D", "x", "P", "*", "<", ">")
 _DASHES = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)))
 _NO_ERRORS = "no errors: 95% upper limit"
 _DENSE = 25  # points, beyond which intervals become a band and markers are thinned
-_CROWD = 16  # curves, beyond which each is named at its end
+_MOST_IN_LEGEND = 16  # curves, beyond which each is named at its end
 _PANEL_INCHES = (4.3, 3.3)
 _STYLE: Any = {"font.size": 9, "legend.fontsize": 8, "axes.titlesize": 9.5, "pdf.fonttype": 42}
 
@@ -37,7 +37,7 @@ Style = tuple[int, int]  # indices: of the colour and marker, and of the dash
 
 class _Figure(Figure):
     def _repr_png_(self) -> bytes:
-        """A notebook shows it so, even where pyplot was never imported."""
+        """Lets a notebook show the figure, even if pyplot was never imported."""
         with matplotlib.rc_context(_STYLE):
             self.savefig(buffer := io.BytesIO(), format="png", dpi=110)
         return buffer.getvalue()
@@ -103,7 +103,7 @@ def save_figure(figure: Figure, path: Path) -> None:
 
 
 def _styles(curves: list[Curve]) -> dict[tuple[str, str], Style]:
-    """With few variants, the colour tells the receiver and the dash the variant."""
+    """With few variants, each receiver has a colour and each variant a dash pattern."""
     pairs = list(dict.fromkeys((c.receiver, c.variant) for c in curves if c.receiver))
     receivers, variants = (list(dict.fromkeys(pair[part] for pair in pairs)) for part in (0, 1))
     if len(receivers) > 1 and 1 < len(variants) <= 3:
@@ -124,7 +124,7 @@ def _draw_panel(
         line = _draw_curve(axes, curve, styles[curve.receiver, curve.variant], panel)
         name = literal(curve.receiver) if several or not curve.variant else ""
         label = ", ".join(filter(None, [name, curve.variant]))
-        if len(panel.curves) > _CROWD and len(curve.x) > _DENSE and not several:
+        if len(panel.curves) > _MOST_IN_LEGEND and len(curve.x) > _DENSE and not several:
             crowd.append((float(curve.y[-1]), label, line))
         else:
             legend[label] = line
@@ -132,7 +132,7 @@ def _draw_panel(
             hollow: Any = {"linestyle": "none", "marker": "v", "markerfacecolor": "none"}
             axes.plot(_positions(curve)[clean], curve.high[clean], color=line.get_color(), **hollow)
             legend[_NO_ERRORS] = Line2D([], [], color="0.3", **hollow)
-    _dress(axes, panel)
+    _style_axes(axes, panel)
     if crowd:
         _name_at_ends(axes, crowd)
     return legend
@@ -183,15 +183,15 @@ def _draw_curve(axes: Axes, curve: Curve, style: Style, panel: Panel) -> Line2D:
     return line
 
 
-def _dress(axes: Axes, panel: Panel) -> None:
+def _style_axes(axes: Axes, panel: Panel) -> None:
     x_label = literal(panel.plot.x_label) if panel.plot.x_label else axis_label(panel.x_axis)
     axes.set(xlabel=x_label, ylabel=panel.y_label)
     if panel.plot.level is not None:
         axes.axhline(panel.plot.level, color="0.35", linewidth=0.7, zorder=1)
-    unlisted = panel.plot.best_of and not table_inches(panel)
-    axes.set_title(
-        literal(panel.plot.title or "") or choices_heading(panel.plot.best_of) * bool(unlisted)
-    )
+    title = literal(panel.plot.title or "")
+    if not title and panel.plot.best_of and not table_inches(panel):  # else the table says it
+        title = choices_heading(panel.plot.best_of)
+    axes.set_title(title)
     if panel.logarithmic and any((c.y > 0).any() or (c.high > 0).any() for c in panel.curves):
         axes.set_yscale("log")
     kinds = {curve.x.dtype.kind for curve in panel.curves}

@@ -53,7 +53,7 @@ def stored_plots(results: Averages) -> list[PlotSection]:
 
 
 def main_metrics(results: Averages) -> list[str]:
-    """Those that matter most, in order: the ones that the scenario plots, then the usual ones."""
+    """Metrics in order of importance: those that the scenario plots, then the usual ones."""
     plotted = (name for plot in stored_plots(results) for name in plot.y if name in results.metrics)
     return list(dict.fromkeys([*plotted, *_usual_metrics(results)]))
 
