@@ -1,6 +1,6 @@
 """From a `channel` section to its paths: a file's, a CDL profile's, or plain fading."""
 
-import os
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -35,8 +35,10 @@ class Surroundings:
 
 def build_channel(section: ChannelSection, waveform: Waveform, around: Surroundings) -> Multipath:
     if section.file is not None:
-        # Path.expanduser would raise if `~name` is no user.
-        path = (around.folder or Path.cwd()) / os.path.expanduser(section.file)
+        path = Path(section.file)
+        with suppress(RuntimeError):  # `~name` is no user, so it is an ordinary folder's name
+            path = path.expanduser()
+        path = (around.folder or Path.cwd()) / path
         antennas = around.antennas.rx, None if around.is_interferer else waveform.user_tx
         paths = replay_file(
             path, section.file_rate_hz, section.normalise or "file", waveform, antennas

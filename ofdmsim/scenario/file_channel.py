@@ -76,7 +76,7 @@ def _scales(file: ChannelFile, rate_hz: float | None, levelled: bool, waveform: 
 
 
 def _spectrum(file: ChannelFile, found: Survey, scales: Scales) -> tuple[MeanSpectrum, float]:
-    """The Doppler spectrum that receivers are given, and the fdT up to which the gains are simulated."""
+    """The Doppler spectrum for receivers, and the fdT up to which the gains are simulated."""
     frequencies, powers = found.lines
     shifts = frequencies * scales.symbol_s / scales.step_s
     told = band_edge(shifts, powers, _PRIOR_TAIL)
