@@ -65,6 +65,8 @@ def _choose(contents: Contents, variable: str | None) -> Stream:
     if name := variable or (next(iter(contents)) if len(contents) == 1 else None):
         if stream := stream_of(array := contents[name]()):
             return stream
+        if 0 in array.shape:
+            raise SettingError(f"holds no samples: '{name}' is empty")
         kind = "real-valued, " * (not np.iscomplexobj(array[(slice(1),) * len(array.shape)]))
         raise SettingError(f"'{name}' is {kind}of the shape {array.shape}; expected {_WANTED}")
     candidates = {}
@@ -81,8 +83,11 @@ def _choose(contents: Contents, variable: str | None) -> Stream:
 
 
 def _number(contents: Contents, names: tuple[str, ...]) -> float | None:
+    """The first finite scalar that is stored under one of these names."""
     for opener in (opener for name, opener in contents.items() if name.lower() in names):
         with suppress(SettingError):
             if np.prod((array := opener()).shape) == 1:
-                return float(np.real(array[(slice(None),) * len(array.shape)]).item())
+                value = float(np.real(array[(slice(None),) * len(array.shape)]).item())
+                if np.isfinite(value):
+                    return value
     return None

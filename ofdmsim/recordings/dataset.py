@@ -67,7 +67,13 @@ class Archive:
 
     def open(self, name: str) -> IO[bytes]:
         if isinstance(self.opened, zipfile.ZipFile):
-            return self.opened.open(name)
+            try:
+                return self.opened.open(name)
+            except RuntimeError:  # also NotImplementedError, for a method such as Deflate64
+                raise InputError(
+                    f"{self.path}: is encrypted, or compressed by an unsupported method; unpack "
+                    "it first"
+                ) from None
         member = self.opened.extractfile(name)
         assert member is not None
         return member

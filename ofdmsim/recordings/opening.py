@@ -102,6 +102,8 @@ def _in_memory(samples: Array, sample_rate_hz: float | None) -> Recording:
         raise InputError(f"{name}: is real-valued; decoding needs complex samples (I and Q)")
     if rows.ndim > 2 or len(rows) > rows.shape[1] > 0:
         raise InputError(f"{name}: has shape {samples.shape}; expected (channel, sample)")
+    if not rows.size:
+        raise InputError(f"{name}: holds no samples")
     if sample_rate_hz is None:
         raise InputError(f"{name}: needs sample_rate_hz")
     capture = Capture(0, rows.shape[1], lambda first, count: rows[:, first : first + count])

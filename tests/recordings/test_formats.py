@@ -177,6 +177,19 @@ def test_a_wav_that_was_converted_to_real_sigmf_is_read_as_i_and_q(packets):
         assert_decodes(packets, "a.sigmf-meta")
 
 
+def test_a_rate_or_frequency_of_nan_counts_as_not_stated():
+    np.savez("a.npz", x=noise((100,)), fs=np.nan, fc=np.nan)
+    assert open_recording("a.npz", **RATE).captures[0].frequency_hz is None
+    with pytest.raises(InputError, match="states no sample rate"):
+        open_recording("a.npz")
+
+
+@pytest.mark.parametrize("shape", [(0,), (2, 0), (0, 100)])
+def test_an_empty_array_in_memory_holds_no_samples(shape):
+    with pytest.raises(InputError, match="the array: holds no samples"):
+        open_recording(np.zeros(shape, complex), **RATE)
+
+
 def test_several_candidates_are_named(packets):
     scipy.io.savemat("a.mat", {"sent": noise((999,)), "heard": packets.samples})
     with pytest.raises(InputError, match="any of 'sent', 'heard' could be the samples; choose"):
@@ -253,6 +266,9 @@ def frames_file(name, _):
         (write(lambda x: pickle.dumps([Trap(), x])), "is a pickle, which is never loaded"),
         (lambda n, x: save_npy(n, np.array([Trap()])), "is a pickle, which is never loaded"),
         (lambda n, x: save_npy(n, x.real), "is real-valued"),
+        (lambda n, x: save_npy(n, x[:0]), "a.dat: holds no samples"),
+        (lambda n, x: save_npy(n, columns(x[:0])), "a.dat: holds no samples"),
+        (lambda n, x: scipy.io.savemat(n, {"x": x[:0]}, False), "a.dat: holds no samples"),
         (zipped, "cannot be read"),
         (frames_file, r"'received' is of the shape \(2, 3, 4, 64\)"),
         (write(lambda x: wav(bytes(400), channels=1)), "has 1 channel"),

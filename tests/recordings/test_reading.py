@@ -1,5 +1,6 @@
 import json
 import tarfile
+import zipfile
 
 import numpy as np
 import pytest
@@ -146,6 +147,20 @@ def test_a_faulty_file_is_refused_with_the_cause(tmp_path, name, content, words)
     (tmp_path / name).unlink() if content is None else (tmp_path / name).write_bytes(content)
     with pytest.raises(InputError, match=words):
         open_recording(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("field", "value"), [("flag_bits", 1), ("compress_type", 9)], ids=["encrypted", "Deflate64"]
+)
+@pytest.mark.parametrize("member", ["a.sigmf-meta", "a.sigmf-data"])
+def test_a_zip_that_cannot_be_unpacked_is_refused(tmp_path, member, field, value):
+    meta = pair(tmp_path)
+    with zipfile.ZipFile(tmp_path / "a.sigmf.zip", "w") as archive:
+        for path in (meta, meta.with_suffix(".sigmf-data")):
+            archive.write(path, path.name)
+        setattr(archive.getinfo(member), field, value)
+    with pytest.raises(InputError, match="is encrypted, or compressed by an unsupported method"):
+        open_recording(tmp_path / "a.sigmf.zip")
 
 
 @pytest.mark.parametrize(
