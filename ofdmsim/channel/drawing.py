@@ -7,7 +7,6 @@ import numpy as np
 from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.channel.fading import Paths
 from ofdmsim.channel.interference import isi_free_share
-from ofdmsim.channel.links import Links
 from ofdmsim.channel.response import Channel
 from ofdmsim.channel.source import Source
 from ofdmsim.channel.stretch import Stretch
@@ -55,9 +54,7 @@ class Realisation:
 
 def realise(source: Source, stretch: Stretch, streams: Streams) -> Realisation:
     waveform, oscillator, multipath = source.waveform, source.oscillator, source.multipath
-    correlation = multipath.statistics.correlation
-    links = Links(source.rx, waveform.users, waveform.user_tx, multipath.profile, correlation)
-    paths = multipath.fading.draw(links, stretch, streams)
+    paths = multipath.fading.draw(source.links, stretch, streams)
     cfo = oscillator.draw(source.cfo_value, waveform, source.rx, stretch.stop, streams)
     rotation = np.exp(1j * oscillator.start_phases(cfo, waveform)[:, stretch.start :])
     coefficients = paths.coefficients

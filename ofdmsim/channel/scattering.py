@@ -7,7 +7,6 @@ import scipy
 
 from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, RealArray, power
 from ofdmsim.channel.files.replay import Replay
-from ofdmsim.channel.links import Links
 from ofdmsim.channel.source import Source
 from ofdmsim.channel.stretch import Stretch
 from ofdmsim.filtering.bases import polynomial_terms, polynomials
@@ -95,9 +94,7 @@ def _draw(
     source: Source, stretch: Stretch, streams: Streams, per_symbol: int
 ) -> tuple[ComplexArray, RealArray]:
     """One trial's gains (time, rx, tx, path), and their delays (symbol, rx, tx, path)."""
-    waveform, profile = source.at_antennas.waveform, source.multipath.profile
-    correlation = source.multipath.statistics.correlation
-    links = Links(source.rx, waveform.users, waveform.user_tx, profile, correlation)
+    links, profile = source.at_antennas.links, source.multipath.profile
     paths = source.multipath.fading.draw(links, stretch, streams)
     samples = ((np.arange(per_symbol) + 0.5) * stretch.samples / per_symbol).astype(int)
     gains = paths.coefficients[0] @ polynomials(stretch.terms, stretch.samples)[:, samples]

@@ -12,6 +12,7 @@ from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.channel.birth_death import BirthDeath
 from ofdmsim.channel.fading import Fading, Fixed, GaussMarkov, Jittered
 from ofdmsim.channel.interference import phase_noise_interference, window_interference
+from ofdmsim.channel.links import Links
 from ofdmsim.channel.model import Model
 from ofdmsim.channel.multipath import Multipath
 from ofdmsim.channel.oscillator import Oscillator
@@ -55,6 +56,13 @@ class Source:
         waveform = replace(self.waveform, user_tx=len(self.precoder.matrix))
         powers = self.user_powers * self.precoder.link_power
         return replace(self, waveform=waveform, user_powers=powers, precoder=None)
+
+    @property
+    def links(self) -> Links:
+        """The links for which fading is drawn. With a precoder, use those of `at_antennas`."""
+        waveform, multipath = self.waveform, self.multipath
+        correlation = multipath.statistics.correlation
+        return Links(self.rx, waveform.users, waveform.user_tx, multipath.profile, correlation)
 
     def precode(self, layers: ComplexArray) -> ComplexArray:
         """(..., layer, subcarrier or sample) gives what the antennas send."""

@@ -47,7 +47,10 @@ class Reception:
         return (self.cfo_hz - self.found.cfo_hz) * waveform.symbol_samples / waveform.sample_rate_hz
 
 
-def attempt(setup: Setup, found: Found) -> Reception | Skipped | Failure:
+Attempt = Reception | Skipped | Failure
+
+
+def attempt(setup: Setup, found: Found) -> Attempt:
     """A frame on which the arithmetic breaks down must not cost all the others."""
     try:
         return receive(setup, found)

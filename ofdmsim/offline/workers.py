@@ -6,16 +6,13 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 from pathlib import Path
 
-from ofdmsim.campaign.failures import Failure
 from ofdmsim.campaign.workers import in_order
-from ofdmsim.offline.reception import Reception, attempt
+from ofdmsim.offline.reception import Attempt, attempt
 from ofdmsim.offline.setup import Setup
 from ofdmsim.receivers.plug_ins.parcel import Parcel, using
 from ofdmsim.scenario.point import Point, build_point
 from ofdmsim.standards.air import Air, Found, Skipped
 from ofdmsim.storage.makers import plug_ins_in
-
-Attempt = Reception | Skipped | Failure
 
 
 def receive_all(setup: Setup, frames: Iterable[Found | Skipped], jobs: int) -> Iterator[Attempt]:

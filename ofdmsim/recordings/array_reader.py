@@ -1,6 +1,7 @@
 """Samples in an array of a `.npy`, `.npz`, `.mat` or HDF5 file. Only numbers are read."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import numpy as np
 from ofdmsim.arrays import Array
 from ofdmsim.channel.files.channel_file import blaming
 from ofdmsim.channel.files.containers import contents_of
-from ofdmsim.channel.files.stored import Contents, Stored, joined
+from ofdmsim.channel.files.stored import Contents, Stored, is_complex, joined, read_whole
 from ofdmsim.errors import InputError, SettingError, suggestion
 from ofdmsim.recordings.encoding import signed
 from ofdmsim.recordings.stream import Stream
@@ -22,22 +23,26 @@ _WANTED = "complex samples, or I and Q in columns of their own"
 
 
 def read_arrays(path: Path, variable: str | None) -> Stream:
-    try:
-        with blaming(path):
-            contents = contents_of(path)
-            stream = _choose(contents, variable)
-            rate_hz, frequency_hz = (_number(contents, names) for names in (_RATES, _FREQUENCIES))
-    except SettingError as error:
-        raise InputError(error.message) from None
+    with _as_input_error(path):
+        contents = contents_of(path)
+        stream = _choose(contents, variable)
+        rate_hz, frequency_hz = _number(contents, _RATES), _number(contents, _FREQUENCIES)
 
     def read(first: int, count: int) -> Array:
-        try:
-            with blaming(path):
-                return stream.read(first, count)
-        except SettingError as error:
-            raise InputError(error.message) from None
+        with _as_input_error(path):
+            return stream.read(first, count)
 
     return replace(stream, read=read, sample_rate_hz=rate_hz, frequency_hz=frequency_hz)
+
+
+@contextmanager
+def _as_input_error(path: Path) -> Iterator[None]:
+    """The readers of channel files raise `SettingError`, but a recording is no scenario key."""
+    try:
+        with blaming(path):
+            yield
+    except SettingError as error:
+        raise InputError(error.message) from None
 
 
 def stream_of(array: Stored) -> Stream | None:
@@ -46,17 +51,17 @@ def stream_of(array: Stored) -> Stream | None:
     if not shape or 0 in shape or sum(length > 1 for length in shape) > 2:
         return None
     time, width = int(np.argmax(shape)), int(np.prod(shape)) // max(shape)
-    is_complex = np.iscomplexobj(array[(slice(1),) * len(shape)])
-    if width > MOST_CHANNELS or (width % 2 and not is_complex):
+    complex_valued = is_complex(array)
+    if width > MOST_CHANNELS or (width % 2 and not complex_valued):
         return None
 
     def read(first: int, count: int) -> Array:
         index = [slice(None)] * len(shape)
         index[time] = slice(first, first + count)
         rows = np.moveaxis(array[tuple(index)], time, -1).reshape(width, count)
-        return rows if is_complex else joined(signed(rows[::2]), signed(rows[1::2]))
+        return rows if complex_valued else joined(signed(rows[::2]), signed(rows[1::2]))
 
-    return Stream(shape[time], width if is_complex else width // 2, read)
+    return Stream(shape[time], width if complex_valued else width // 2, read)
 
 
 def _choose(contents: Contents, variable: str | None) -> Stream:
@@ -67,7 +72,7 @@ def _choose(contents: Contents, variable: str | None) -> Stream:
             return stream
         if 0 in array.shape:
             raise SettingError(f"holds no samples: '{name}' is empty")
-        kind = "real-valued, " * (not np.iscomplexobj(array[(slice(1),) * len(array.shape)]))
+        kind = "" if is_complex(array) else "real-valued, "
         raise SettingError(f"'{name}' is {kind}of the shape {array.shape}; expected {_WANTED}")
     candidates = {}
     for name, opener in contents.items():
@@ -87,7 +92,7 @@ def _number(contents: Contents, names: tuple[str, ...]) -> float | None:
     for opener in (opener for name, opener in contents.items() if name.lower() in names):
         with suppress(SettingError):
             if np.prod((array := opener()).shape) == 1:
-                value = float(np.real(array[(slice(None),) * len(array.shape)]).item())
+                value = float(np.real(read_whole(array)).item())
                 if np.isfinite(value):
                     return value
     return None

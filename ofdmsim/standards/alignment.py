@@ -79,22 +79,18 @@ class Tuned:
     frequency: float  # cycles a sample
 
     def read(self, start: int, count: int) -> ComplexArray:
-        first = self.origin + start
-        samples = self.samples.read(first, count) - np.asarray(self.dc, complex)
-        samples[:, : max(0, -first)] = samples[:, max(0, self.samples.count - first) :] = 0
+        samples = self._without_dc(start, count, np.complex128)
         if self.frequency:
             turn = np.exp(-2j * np.pi * self.frequency * start)
             samples *= turn * phase_ramp(-self.frequency, count)
-        return np.asarray(samples)
+        return samples
 
     def read_roughly(self, start: int, count: int) -> ComplexArray:
         """In single precision, at a scale that suits it, and with the carrier offset left in."""
-        first = self.origin + start
-        samples = self.samples.read(first, count) - np.asarray(self.dc, np.complex64)
-        samples[:, : max(0, -first)] = samples[:, max(0, self.samples.count - first) :] = 0
+        samples = self._without_dc(start, count, np.complex64)
         parts = samples.view(np.float32)
         parts /= max(parts.max(), -parts.min()) or 1
-        return np.asarray(samples)
+        return samples
 
     def symbols(
         self, starts: IntArray, size: int, clock: float = 0.0, edge: float = 0.5
@@ -107,3 +103,10 @@ class Tuned:
         stream = interpolate(self.read, first * (1 + clock), 1 + clock, count, edge)
         windows = stream[:, starts[:, None] - first + np.arange(size)]
         return np.ascontiguousarray(windows.swapaxes(0, 1))
+
+    def _without_dc(self, start: int, count: int, dtype: type[np.generic]) -> ComplexArray:
+        """The zeros beyond the recording's ends stay zero."""
+        first = self.origin + start
+        samples = self.samples.read(first, count) - np.asarray(self.dc, dtype)
+        samples[:, : max(0, -first)] = samples[:, max(0, self.samples.count - first) :] = 0
+        return np.asarray(samples)

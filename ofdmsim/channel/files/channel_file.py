@@ -15,10 +15,10 @@ import numpy as np
 
 from ofdmsim.channel.files.containers import contents_of
 from ofdmsim.channel.files.forms import FORMS, PATH, REALISATION, RX, TIME, Form, Labelled, label
-from ofdmsim.channel.files.stored import Contents, Stored
+from ofdmsim.channel.files.stored import Contents, Stored, is_complex, read_whole
 from ofdmsim.errors import SettingError
 
-_SMALL = 256  # so many numbers are kept in memory
+_SMALL = 256  # an array of up to this many numbers is kept in memory
 _DAMAGE = (ValueError, LookupError, EOFError, RuntimeError, struct.error, zlib.error)
 
 
@@ -27,13 +27,13 @@ class ChannelFile:
     path: Path
     digest: str
     form: Form
-    tx: int  # its first so many transmit antennas are used
+    tx: int  # how many of its transmit antennas are used, from the first
     gains: Labelled
     delays: Labelled  # in seconds
     dopplers: Labelled | None  # in Hz, of gains that have no time axis
     rate_hz: float | None  # of its time steps, if it states one
     band_gain: float = 1.0  # a link's power within the band, over the sum of its paths' powers
-    bandwidth_hz: float | None = None  # within which it holds, if it states that
+    bandwidth_hz: float | None = None  # over which the channel is valid, if the file states it
 
     @property
     def realisations(self) -> int:
@@ -88,7 +88,7 @@ def _open(path: Path, digest: str, rx: int, tx: int | None) -> ChannelFile:
     gains, delays, shifts = (_array(contents, n) for n in (form.gains, form.delays, "dopplers_hz"))
     if gains is None or delays is None:
         raise SettingError(f"has '{form.gains}', but no array '{form.delays}'")
-    if form.gains == "a" and not np.iscomplexobj(gains[(slice(1),) * len(gains.shape)]):
+    if form.gains == "a" and not is_complex(gains):
         raise SettingError("'a' is real; join its real and imaginary parts in one complex array")
     named, named_delays = label(form, gains, delays, rx, tx, timed=shifts is None)
     dopplers = None if shifts is None else named.alike(shifts)
@@ -100,8 +100,11 @@ def _open(path: Path, digest: str, rx: int, tx: int | None) -> ChannelFile:
             f"'{form.gains}'"
         )
     rate_hz = _stated_rate(contents) if named.length(TIME) > 1 else None
-    band = _positive(contents, "band_gain") or 1.0, _positive(contents, "bandwidth_hz")
-    return ChannelFile(path, digest, form, tx or 1, named, named_delays, dopplers, rate_hz, *band)
+    band_gain = _positive(contents, "band_gain") or 1.0
+    bandwidth_hz = _positive(contents, "bandwidth_hz")
+    return ChannelFile(
+        path, digest, form, tx or 1, named, named_delays, dopplers, rate_hz, band_gain, bandwidth_hz
+    )
 
 
 def _find(contents: Contents, name: str) -> Callable[[], Stored] | None:
@@ -114,7 +117,7 @@ def _array(contents: Contents, name: str) -> Stored | None:
         return None
     if 0 in (array := opener()).shape:
         raise SettingError(f"'{name}' is empty")
-    return array[(slice(None),) * len(array.shape)] if math.prod(array.shape) <= _SMALL else array
+    return read_whole(array) if math.prod(array.shape) <= _SMALL else array
 
 
 def _positive(contents: Contents, name: str) -> float | None:
@@ -132,9 +135,9 @@ def _stated_rate(contents: Contents) -> float | None:
         return rate_hz
     if (stated := _array(contents, "sampleTimes")) is None:
         return None
-    some = max(1, max(stated.shape, default=1) // 1000)  # so many steps apart
-    times = np.ravel(stated[(slice(None, None, some),) * len(stated.shape)]).real.astype(float)
-    gaps = np.diff(times) / some
+    stride = max(1, max(stated.shape, default=1) // 1000)  # about 1000 times are checked
+    times = np.ravel(stated[(slice(None, None, stride),) * len(stated.shape)]).real.astype(float)
+    gaps = np.diff(times) / stride
     if not (len(gaps) and np.isfinite(gaps).all() and np.ptp(gaps) < 0.01 * gaps.mean()):
         raise SettingError("'sampleTimes' must rise in equal steps")
     return float(1 / gaps.mean())

@@ -29,7 +29,7 @@ Contents = dict[str, Callable[[], Stored]]
 
 @dataclass(frozen=True)
 class Packed:
-    """Plain numbers, one after the other."""
+    """A contiguous, uncompressed array in a file."""
 
     file: Path | IO[bytes]
     offset: int
@@ -44,16 +44,13 @@ class Packed:
         return part
 
     def _copy(self, ranges: list[range], part: Array) -> None:
-        """A map keeps every page that was touched, so a wide part is halved and mapped twice."""
-        spans = [
-            (own[-1] - own[0]) * math.prod(self._faster(axis)) for axis, own in enumerate(ranges)
-        ]
-        if sum(spans) * self.dtype.itemsize <= _MAPPED_BYTES:
-            size = self.dtype.itemsize
-            steps = [size * math.prod(self._faster(axis)) for axis in range(len(ranges))]
-            first = sum(own.start * step for own, step in zip(ranges, steps, strict=True))
-            mapped = np.memmap(self.file, "u1", "r", self.offset + first, size * (sum(spans) + 1))
-            strides = [own.step * step for own, step in zip(ranges, steps, strict=True)]
+        """A memory map keeps every page that was touched, so a wide part is read in halves."""
+        axes = [(own, self._stride(axis)) for axis, own in enumerate(ranges)]
+        spans = [(own[-1] - own[0]) * stride for own, stride in axes]  # in bytes
+        if sum(spans) <= _MAPPED_BYTES:
+            first = self.offset + sum(own.start * stride for own, stride in axes)
+            mapped = np.memmap(self.file, "u1", "r", first, sum(spans) + self.dtype.itemsize)
+            strides = [own.step * stride for own, stride in axes]
             part[...] = np.ndarray(part.shape, self.dtype, mapped, strides=strides)
             return
         axis = int(np.argmax(spans))
@@ -61,13 +58,15 @@ class Packed:
             narrower = [*ranges[:axis], ranges[axis][half], *ranges[axis + 1 :]]
             self._copy(narrower, part[(slice(None),) * axis + (half,)])
 
-    def _faster(self, axis: int) -> tuple[int, ...]:
-        return self.shape[axis + 1 :] if self.order == "C" else self.shape[:axis]
+    def _stride(self, axis: int) -> int:
+        """The bytes from one element to the next along an axis."""
+        faster = self.shape[axis + 1 :] if self.order == "C" else self.shape[:axis]
+        return self.dtype.itemsize * math.prod(faster)
 
 
 @dataclass(frozen=True)
 class Split:
-    """Complex numbers whose parts lie apart."""
+    """A complex array whose real and imaginary parts are stored separately."""
 
     real: Stored
     imag: Stored
@@ -78,6 +77,15 @@ class Split:
 
     def __getitem__(self, index: tuple[slice, ...]) -> Array:
         return joined(self.real[index], self.imag[index])
+
+
+def read_whole(array: Stored) -> Array:
+    return array[(slice(None),) * len(array.shape)]
+
+
+def is_complex(array: Stored) -> bool:
+    """Judged by its first element, so it must not be empty."""
+    return np.iscomplexobj(array[(slice(1),) * len(array.shape)])
 
 
 def joined(real: Array, imag: Array) -> Array:

@@ -11,7 +11,7 @@ from ofdmsim.standards.air import CUT_OFF, Found, Samples, Skipped
 from ofdmsim.standards.cleaning import Cleaned
 from ofdmsim.standards.interface import Format
 from ofdmsim.standards.nr.dmrs_match import Match
-from ofdmsim.standards.nr.finder import Finder
+from ofdmsim.standards.nr.finder import LEAST_SPACING, Finder
 from ofdmsim.standards.nr.slots import Slots
 from ofdmsim.standards.soundings import CLOCK_SPREAD, Clock, Soundings
 from ofdmsim.waveform.ofdm import to_samples, to_subcarriers
@@ -72,7 +72,7 @@ class SlotSearch:
     def find(self, span: range) -> Iterator[Found | Skipped]:
         for match in self._finder.matches(span):
             held = self._pending
-            if held and match.tuned.origin - held.tuned.origin > 0.9 * self._slots.length:
+            if held and match.tuned.origin - held.tuned.origin > LEAST_SPACING * self._slots.length:
                 yield from self._cut(held)
             elif held and held.merit >= match.merit:
                 continue

@@ -12,7 +12,7 @@ from ofdmsim.standards.nr.dmrs_scan import Candidate, Scan
 from ofdmsim.standards.nr.slots import Slots
 
 _GLANCE = 2**16  # samples from which the DC offset is taken
-_OVERLAP = 0.9  # of a slot: two starts that are closer cannot both be slots
+LEAST_SPACING = 0.9  # of a slot: two starts that are closer cannot both be slots
 
 
 class Finder:
@@ -28,7 +28,7 @@ class Finder:
         self.dc = dc_offset(self._samples.read(first, min(_GLANCE, count)))
         found, start = list(self._following(span)), span.start
         if found:
-            start = found[-1].tuned.origin + int(_OVERLAP * self._slots.length)
+            start = found[-1].tuned.origin + int(LEAST_SPACING * self._slots.length)
         if start < span.stop:
             found += self._scanned(range(start, span.stop))
         self._last = next((match for match in reversed(found) if match.is_certain), self._last)
@@ -48,7 +48,9 @@ class Finder:
         candidates = self._scan.candidates(Tuned(self._samples, 0, self.dc, 0.0), span)
         found, taken = [], list[int]()
         for candidate in sorted(candidates, key=lambda one: -one.score):
-            free = all(abs(candidate.near - near) > _OVERLAP * self._slots.length for near in taken)
+            free = all(
+                abs(candidate.near - near) > LEAST_SPACING * self._slots.length for near in taken
+            )
             if free and (match := self._match(candidate)):
                 found.append(match)
                 taken += [candidate.near] * match.is_certain
