@@ -71,7 +71,7 @@ def _lines(
     azimuths: RealArray, zeniths: RealArray, powers: RealArray, direction_deg: float | None
 ) -> RealArray:
     """Doppler shifts and their powers, (2, line), from the powers (path, azimuth, zenith)."""
-    if direction_deg is None:  # then no azimuth differs from another
+    if direction_deg is None:  # averaged over the direction of travel, all azimuths are alike
         azimuths = ((np.arange(_DIRECTIONS) + 0.5) * 180 / _DIRECTIONS)[:, None]
         powers = powers.sum(axis=1, keepdims=True) / _DIRECTIONS
     shares = doppler_shares(azimuths, zeniths, direction_deg or 0.0)

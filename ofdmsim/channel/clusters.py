@@ -55,7 +55,7 @@ class Geometry:
 
     @property
     def coupling(self) -> RealArray:
-        """The amplitude with which a scattered ray takes each field to each: (2, 2)."""
+        """The magnitudes of a scattered ray's polarisation matrix, from the XPR: (2, 2)."""
         cross = 10 ** (-self._table["xpr_db"] / 20)
         return np.array([[1, cross], [cross, 1]])
 

@@ -26,7 +26,8 @@ def pass_stream(samples: ComplexArray, source: Source, streams: Streams) -> Comp
     -60 dB within 80% of the band. Up to one symbol more than a frame meets the very fading and
     oscillators that this trial meets in a simulation.
     """
-    waveform, source = source.waveform, replace(source, clock_error=0.0)  # the recorder's business
+    source = replace(source, clock_error=0.0)  # whoever records the stream resamples it
+    waveform = source.waveform
     whole, length = waveform.symbol_samples, samples.shape[-1]
     count = max(1, -(-length // whole))
     terms = min(whole, polynomial_terms(source.multipath.fading.doppler))
@@ -40,6 +41,7 @@ def pass_stream(samples: ComplexArray, source: Source, streams: Streams) -> Comp
     )
     drawn = realise(source, stretch, streams)
 
+    # Overlap-save: each symbol's length is filtered within a longer, tapered block.
     margin = _TAPER + int(np.ceil(np.abs(drawn.delays).max()))
     size = 2 * scipy.fft.next_fast_len(whole // 2 + 1 + margin)
     padded = np.pad(samples, ((0, 0), (margin, count * whole - length + size)))

@@ -22,8 +22,8 @@ class Realisation:
 
     paths: Paths  # with their powers and the oscillator's phase; delays count from the window
     cfo: RealArray  # (trial, symbol, rx, tx)
-    delays: RealArray  # (path,), or (trial, symbol, rx, tx, path) with 1 where links agree
-    wander: ComplexArray | None  # (trial, symbol, rx, offset, sample), with 1 where they agree
+    delays: RealArray  # (path,) or (trial, symbol, rx, tx, path); rx = tx = 1 if links agree
+    wander: ComplexArray | None  # phase noise and a ramp's curvature: see `Oscillator.wander`
 
     def cyclic(self, size: int) -> Channel:
         """The channel without ISI or phase noise, as under an endless cyclic prefix."""

@@ -47,7 +47,7 @@ class Fading(Hashable, Protocol):
 
 
 def fading_terms(fading: Fading | Process, waveform: Waveform, tolerance: float = ROUNDING) -> int:
-    """How many polynomials hold one symbol of the process."""
+    """How many polynomial terms represent the process over one FFT window."""
     cycles = fading.doppler * waveform.subcarriers / waveform.symbol_samples
     return min(waveform.subcarriers, polynomial_terms(cycles, tolerance))
 

@@ -58,13 +58,14 @@ def add_isi(
     head, tail = isi_samples(delays, waveform)
     advance = delay_signatures(np.array(-waveform.cyclic_prefix, float), size)
     own, sample = padded[:, 1:-1], np.arange(size)
-    for counts, neighbour, depth in (
-        (head, padded[:, :-2], sample),
-        (tail, padded[:, 2:], sample[::-1]),
+    # `depth` is a sample's distance from the end of the window at which the neighbour intrudes.
+    for counts, neighbour, shift, depth in (
+        (head, padded[:, :-2], advance, sample),
+        (tail, padded[:, 2:], advance.conj(), sample[::-1]),
     ):
         if not counts.any():
             continue
-        change = neighbour * (advance if counts is head else advance.conj()) - own
+        change = neighbour * shift - own
         edge = np.flatnonzero(depth < counts.max())
         ramp = np.exp(2j * np.pi / size * channel.cfo[..., None] * edge)
         for path in np.flatnonzero(counts.reshape(-1, counts.shape[-1]).any(axis=0)):

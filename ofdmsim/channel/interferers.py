@@ -69,18 +69,17 @@ class OtherCell:
         spectra = channel.response().spectra.astype(np.complex64) * waveform.filled(0)
         if drawn.wander is not None:
             spectra *= drawn.wander.mean(axis=-1)[..., None, None]
-        # A window that begins or ends in another of its symbols is cut in two, at the mean delay.
+        # If a window spans two of the cell's symbols, their boundary is put at the mean delay.
         profile = source.multipath.statistics.profile
         head, tail = isi_samples(
             profile.powers @ profile.delays - source.multipath.lateness, waveform
         )
         sends = np.pad(self.symbols, 1, constant_values=not source.silent_around)
         parts = (sends[:-2], sends[1:-1]) if head else (sends[1:-1], sends[2:])
-        each = (len(windows), 1)
         return Intrusion(
             cell_spectra=spectra,
             cell_cfo=np.array(channel.cfo),
-            cell_cuts=np.full(each, head or waveform.subcarriers - tail),
+            cell_cuts=np.full((len(windows), 1), head or waveform.subcarriers - tail),
             cell_sends=np.tile(np.stack(parts, axis=-1)[:, None], (len(windows), 1, 1, 1)),
         )
 
@@ -104,7 +103,7 @@ class Tone:
     rx: int
     starts: tuple[int, ...]
     power: float  # of a sample
-    cycles: float  # a sample, from the carrier
+    cycles: float  # its frequency from the carrier, in cycles per sample
 
     def mean_powers(self) -> RealArray:
         size = self.waveform.subcarriers
@@ -134,7 +133,7 @@ class Impulses:
     rx: int
     power: float  # of a sample that is hit
     share: float  # of the samples that are hit
-    length: int
+    length: int  # of a burst, in samples
 
     def mean_powers(self) -> RealArray:
         return np.full(self.waveform.subcarriers, self.power * self.share)

@@ -7,6 +7,7 @@ import numpy as np
 
 from ofdmsim.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray
 
+# The axis "spark" counts the impulsive interferers, and "cell" the interfering cells.
 AXES = {
     "noise_shares": ("trial", "rx"),
     "steady": ("trial", "symbol", "rx", "sample"),
@@ -47,20 +48,21 @@ class Intrusion:
         return Intrusion(**{name: values[trials] for name, values in self.arrays.items()})
 
     def amplified(self, gains: RealArray) -> "Intrusion":
-        """Behind each antenna's gain (rx,)."""
-        signals = {name: v for name, v in self.arrays.items() if v.dtype.kind == "c"}
+        """With the signals, which are the complex arrays, times each antenna's gain (rx,)."""
         scaled = {
-            n: v * gains.reshape(-1, *[1] * (v.ndim - 3)).astype(v.dtype)
-            for n, v in signals.items()
+            name: values * gains.reshape(-1, *[1] * (values.ndim - 3)).astype(values.dtype)
+            for name, values in self.arrays.items()
+            if np.iscomplexobj(values)
         }
         return replace(self, **scaled)
 
 
 def _join(arrays: list[Array], axes: tuple[str, ...]) -> Array:
-    """Side by side if each interferer has a place of its own; otherwise their sum."""
+    """Concatenated if an axis counts the interferers; otherwise summed."""
     if "term" in axes:
         terms = max(values.shape[-2] for values in arrays)
         arrays = [np.pad(v, [(0, 0)] * 4 + [(0, terms - v.shape[-2]), (0, 0)]) for v in arrays]
-    for axis in {"spark", "cell"}.intersection(axes):
-        return np.concatenate(arrays, axes.index(axis))
+    for index, axis in enumerate(axes):
+        if axis in ("spark", "cell"):
+            return np.concatenate(arrays, index)
     return np.asarray(np.sum(arrays, axis=0))

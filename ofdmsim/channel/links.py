@@ -58,7 +58,7 @@ class Links:
         """Uniform phases (rx, tx, path) of rays that do not fade, with the same correlation.
 
         Along a correlated array a ray is a plane wave. A Gaussian phase difference across the
-        array, of variance -2 ln a, gives antennas a share s of it apart the correlation a^(s^2).
+        array, of variance -2 ln a, gives the correlation a^(s^2) at s times the array's length.
         """
         shape = (self.rx, self.users, self.user_tx, self.profile.paths)
         phases = generator.uniform(0, 2 * np.pi, shape)
@@ -83,5 +83,5 @@ def _matrix(outermost: float, antennas: int) -> RealArray:
 
 def _root(outermost: float, antennas: int) -> RealArray:
     """The symmetric square root of one end's correlation matrix, which may be singular."""
-    powers, shapes = np.linalg.eigh(_matrix(outermost, antennas))
-    return np.asarray(shapes * np.sqrt(np.maximum(powers, 0)) @ shapes.T)
+    eigenvalues, vectors = np.linalg.eigh(_matrix(outermost, antennas))
+    return np.asarray(vectors * np.sqrt(np.maximum(eigenvalues, 0)) @ vectors.T)

@@ -30,17 +30,17 @@ class Oscillator:
     drift_variance: float = 0.0
     ramp: float = 0.0  # by how much every offset rises in a symbol; part of the truth
     phase_variance: float = 0.0  # of the Wiener phase noise's step from one sample to the next
-    mask: Mask | None = None  # of further phase noise
+    mask: Mask | None = None  # the spectrum of phase noise that adds to the Wiener process
 
     def structure(self, waveform: Waveform) -> RealArray:
         """The structure function E[(phase[q + lag] - phase[q])^2] within a symbol: (lag,)."""
         wiener = self.phase_variance * np.arange(waveform.subcarriers)
         return wiener + self.mask.structure(waveform) if self.mask else wiener
 
-    def turn(self, waveform: Waveform) -> float:
-        """The variance of the phase noise's change from one symbol to the next."""
+    def cpe_step_variance(self, waveform: Waveform) -> float:
+        """The variance of the change in the common phase error, from one symbol to the next."""
         wiener = self.phase_variance * waveform.symbol_samples
-        return wiener + (self.mask.turn(waveform) if self.mask else 0.0)
+        return wiener + (self.mask.cpe_step_variance(waveform) if self.mask else 0.0)
 
     def offset_of_tx(self, waveform: Waveform) -> IntArray:
         """Which of a receive antenna's offsets each transmit antenna arrives with."""
@@ -83,7 +83,7 @@ class Oscillator:
         else:
             for symbol in range(1, symbols):
                 cfo[:, symbol] += self.drift_memory * cfo[:, symbol - 1]
-        if self.ramp:  # each symbol has the ramp's mean until the next, so that phases add up
+        if self.ramp:  # each symbol takes the ramp's mean over it, so the phases sum correctly
             cfo += self.ramp * (np.arange(symbols) + 0.5)[:, None, None]
         return np.broadcast_to(cfo[..., index], (*cfo.shape[:2], rx, waveform.tx))
 
@@ -100,7 +100,7 @@ class Oscillator:
         time = stretch.within(np.arange(stretch.samples))
         phases = np.pi * self.ramp * whole / waveform.subcarriers * time * (time - 1)
         if self.phase_variance:
-            # One step for each symbol, and a Brownian bridge within those that are wanted.
+            # One Wiener step for each symbol, and a Brownian bridge within the drawn symbols.
             shape = (stretch.stop, *distinct, 1)
             steps = np.sqrt(whole) * streams.draw("phase noise", lambda g: g.standard_normal(shape))
             before = (np.cumsum(steps, axis=1) - steps)[:, stretch.start :]
@@ -109,7 +109,7 @@ class Oscillator:
             walk += (steps[:, stretch.start :] - walk.sum(axis=-1, keepdims=True)) / whole
             walk = before + np.cumsum(walk, axis=-1)[..., -stretch.samples :]
             phases = phases + np.sqrt(self.phase_variance) * walk
-        if mask := self.mask:  # transmissions lie so far apart that each has its own
+        if mask := self.mask:  # transmissions lie so far apart that their draws are independent
             drawn = streams.draw(
                 stretch.fresh("phase mask"),
                 lambda g: mask.draw(g, distinct, waveform, stretch.symbols),

@@ -44,7 +44,7 @@ class Mask:
         covariance = scipy.fft.irfft(self._lines(waveform)[1], norm="forward")
         return np.asarray(2 * (covariance[0] - covariance[: waveform.subcarriers]))
 
-    def turn(self, waveform: Waveform) -> float:
+    def cpe_step_variance(self, waveform: Waveform) -> float:
         """The variance of the change in the common phase error, from one symbol to the next."""
         cycles, powers = self._lines(waveform)
         change = 2 * np.sin(np.pi * cycles * waveform.symbol_samples)

@@ -17,7 +17,7 @@ from ofdmsim.radio import clock
 from ofdmsim.streams import Streams
 from ofdmsim.waveform.ofdm import centring, derotate
 
-_SINGLE_PRECISION = 1e-5  # the least tolerance that it meets, with room to spare
+_SINGLE_PRECISION = 1e-5  # single precision is used if the tolerance is above this
 
 
 def add_arrival(
@@ -42,10 +42,10 @@ def add_arrival(
         symbols = source.radio.send_symbols(source.precode(symbols), mean_power)
     source = source.at_antennas
     waveform, cyclic = source.waveform, drawn.cyclic(source.waveform.subcarriers)
-    quick = source.tolerance > _SINGLE_PRECISION
+    single_precision = source.tolerance > _SINGLE_PRECISION
     band = slice(None) if source.radio else slice(waveform.band[0], waveform.band[-1] + 1)
-    add = partial(_add_in_single_precision, band=band) if quick else _add_exactly
-    for index, antennas in enumerate(_groups(source, drawn, quick)):
+    add = partial(_add_in_single_precision, band=band) if single_precision else _add_exactly
+    for index, antennas in enumerate(_groups(source, drawn, single_precision)):
         channel, sent = cyclic.from_antennas(antennas), symbols[:, :, antennas]
         signal = received if drawn.wander is None else np.zeros_like(received)
         add(signal, sent, channel)
@@ -72,9 +72,9 @@ def stretch_of(source: Source, transmission: int) -> Stretch:
     return Stretch.of(source.waveform, terms, source.starts, transmission)
 
 
-def _groups(source: Source, drawn: Realisation, quick: bool) -> list[slice]:
-    """The transmit antennas that pass together: those of each offset, where that matters."""
-    if drawn.wander is None and not quick:
+def _groups(source: Source, drawn: Realisation, single_precision: bool) -> list[slice]:
+    """The transmit antennas that are propagated together: all, or those of each oscillator."""
+    if drawn.wander is None and not single_precision:
         return [slice(None)]
     tx = source.waveform.tx
     size = tx // (int(source.oscillator.offset_of_tx(source.waveform).max()) + 1)

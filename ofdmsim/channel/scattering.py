@@ -15,8 +15,10 @@ from ofdmsim.waveform.ofdm import delay_signatures
 
 _CYCLES = 24  # of the maximum Doppler frequency, in a record
 _SYMBOLS_OF_BLOCK_FADING = 512
-_MOST_SYMBOLS, _RECORD_BYTES, _TOTAL_BYTES, _MOST_TRIALS = 8192, 5e7, 5e8, 200
-_DELAY_BINS, _TOLERANCE = 96, 1e-3
+_MOST_SYMBOLS, _RECORD_BYTES = 8192, 5e7  # the limits of one trial's record
+_MOST_TRIALS, _TOTAL_BYTES = 200, 5e8
+_DELAY_BINS = 96
+_TOLERANCE = 1e-3  # of a gain's polynomial expansion
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ def measure_scattering(source: Source, streams: Streams) -> Scattering:
 
 
 def first_response(source: Source, streams: Streams, per_symbol: int) -> ComplexArray:
-    """Of the first link in the first trial, over its frame and band: (time, subcarrier)."""
+    """The first link's frequency response over the first trial's frame: (time, subcarrier)."""
     waveform = source.waveform
     stretch = _whole_symbols(source, waveform.symbols, source.starts[-1] + waveform.symbols)
     gains, delays = _draw(source, stretch, replace(streams, trials=[0]), per_symbol)

@@ -1,4 +1,4 @@
-"""A transmitter and its way to the receiver: the truth from which signals are drawn.
+"""A transmitter and its channel to the receiver: the truth from which signals are drawn.
 
 No receiver sees this record. It gets the `prior`, so a field is secret unless it is handed over.
 """
@@ -24,7 +24,7 @@ from ofdmsim.waveform.grid import Waveform
 from ofdmsim.waveform.ofdm import delay_signatures
 from ofdmsim.waveform.precoder import Precoder
 
-_BELOW_NOISE = 1e-3
+_BELOW_NOISE = 1e-3  # the error power that an inexact simulation may have, over the noise
 _DEEPEST_NULL = 1e-6  # the least gain of a beam that receivers are told
 
 
@@ -41,16 +41,16 @@ class Source:
     user_powers: RealArray  # (user,)
     chain: BitChain | None = None  # the code on each user's data resource elements
     starts: tuple[int, ...] = (0,)  # the symbol at which each transmission of a block begins
-    exact: bool = True  # if not, a gain may err by 30 dB below the noise
+    exact: bool = True  # if not, the gains' error need only stay 30 dB below the noise
     silent_around: bool = False  # if not, random data come before the frame and after it
     radio: TransmitChain = field(default_factory=TransmitChain)
-    clock_error: float = 0.0  # the share by which the receiver's sample clock is fast
+    clock_error: float = 0.0  # the fraction by which the receiver's sample clock is fast
     receiver_distortion: float = 0.0  # its variance on a subcarrier: I/Q image and converter
     precoder: Precoder | None = None  # if so, `waveform` has layers, and `multipath` antennas
 
     @cached_property
     def at_antennas(self) -> "Source":
-        """As the channel sees it, behind the precoder."""
+        """The same source after its precoder, with antennas in place of layers."""
         if self.precoder is None:
             return self
         waveform = replace(self.waveform, user_tx=len(self.precoder.matrix))
@@ -73,8 +73,9 @@ class Source:
         """All that a receiver is told (docs/channels.md)."""
         waveform, oscillator, told = self.waveform, self.oscillator, self.multipath.statistics
         fading = told.fading
-        if phase_variance := oscillator.turn(waveform):
-            fading = _behind_phase_noise(fading, float(np.exp(-phase_variance / 2)))
+        if phase_variance := oscillator.cpe_step_variance(waveform):
+            fading = _with_phase_noise(fading, float(np.exp(-phase_variance / 2)))
+        # Receivers are not told of a frequency ramp, only of a random drift as large.
         drift = oscillator.drift_variance + oscillator.ramp**2 * waveform.symbols
         powers, tx_covariance = self.user_powers, told.tx_covariance
         if self.precoder:
@@ -90,8 +91,11 @@ class Source:
             profile=told.profile,
             fading=fading,
             oscillator=Oscillator(
-                *(oscillator.sharing, oscillator.phase, oscillator.max),
-                *(oscillator.drift_memory, drift),
+                sharing=oscillator.sharing,
+                phase=oscillator.phase,
+                max=oscillator.max,
+                drift_memory=oscillator.drift_memory,
+                drift_variance=drift,
             ),
             user_powers=powers,
             chain=self.chain,
@@ -133,7 +137,7 @@ class Source:
             "correlated antennas": self.multipath.statistics.is_correlated,
             "a timing offset": self.multipath.timing_offset is not None,
             "a frequency ramp": self.oscillator.ramp,
-            "phase noise": self.oscillator.turn(self.waveform),
+            "phase noise": self.oscillator.cpe_step_variance(self.waveform),
             "interference between symbols": "symbol interference" in self.distortions,
         }
         return [name for name, there in present.items() if there]
@@ -167,7 +171,7 @@ class Source:
         return delay_signatures(self.delays, self.waveform.subcarriers)
 
 
-def _behind_phase_noise(fading: Fading, coherence: float) -> Fading:
+def _with_phase_noise(fading: Fading, coherence: float) -> Fading:
     """Block fading stays block fading, with less memory."""
     if isinstance(fading, BirthDeath | GaussMarkov):
         return replace(fading, memory=fading.memory * coherence)

@@ -10,14 +10,14 @@ from ofdmsim.waveform.grid import Waveform
 
 @dataclass(frozen=True)
 class Stretch:
-    """The symbols of one transmission. Those with the same starts and horizon meet one process."""
+    """One transmission's symbols. Equal `starts` and `horizon` give the same realisation."""
 
     symbols: int
-    samples: int  # that are drawn of each symbol: its last so many
+    samples: int  # how many of each symbol are drawn, counted back from its end
     prefix: int  # how many of those belong to the cyclic prefix
     symbol_samples: int
-    terms: int  # of the polynomials that hold a gain over those samples
-    horizon: int  # the symbols over which the process must hold, in all transmissions
+    terms: int  # of the polynomial expansion of a gain over those samples
+    horizon: int  # the symbols, of all transmissions, over which the statistics must be exact
     starts: tuple[int, ...] = (0,)
     transmission: int = 0
 

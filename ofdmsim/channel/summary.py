@@ -10,7 +10,7 @@ _BELOW = "dB of the signal"
 
 
 def channel_quantities(source: Source) -> Quantities:
-    """What a link does not suffer is left out."""
+    """Delays and distortions. Impairments that the link does not have are left out."""
     waveform, profile = source.waveform, source.multipath.statistics.profile
     quantities = {
         "longest delay": (float(profile.delays.max()), "samples"),
@@ -68,7 +68,7 @@ def disturbance_quantities(scene: Scene, source: Source) -> Quantities:
 
 
 def receiver_distortions(scene: Scene, source: Source) -> dict[str, float]:
-    """Their variances on a user's subcarriers, from the users and the noise alone."""
+    """The variances of I/Q image and converter noise on a subcarrier, without interferers."""
     radio, distortions = scene.radio, {}
     if radio.image:
         arriving = sum(

@@ -34,10 +34,10 @@ class Rays(NamedTuple):
 class Track:
     spacing_m: float
     distance_m: float
-    heads: int = 1  # how many of the nearest radio heads are received
+    heads: int = 1  # how many of the nearest remote radio heads are received
 
-    def heard(self, places: RealArray) -> RealArray:
-        """Where the heads nearest to some places stand, along the track: (..., head).
+    def nearest_heads(self, places: RealArray) -> RealArray:
+        """The positions along the track of the radio heads nearest to `places`: (..., head).
 
         Head i stands at (i + 1/2) spacings, and keeps the index i mod `heads` while it is received.
         """
@@ -54,7 +54,7 @@ class Track:
     def survey(self) -> Rays:
         """The rays at evenly spread places between two heads: (place, head)."""
         places = (np.arange(_PLACES) + 0.5) / _PLACES * self.spacing_m
-        return self.rays(self.heard(places) - places[:, None])
+        return self.rays(self.nearest_heads(places) - places[:, None])
 
 
 TRACKS = {
@@ -107,7 +107,7 @@ class Train:
         if track.heads == 1:
             rays, shortened = self._pass_one_mast(places)
         else:
-            rays = track.rays(track.heard(middles) - places[..., None])
+            rays = track.rays(track.nearest_heads(middles) - places[..., None])
             shortened = -rays.distances
         waves_per_metre = self.doppler / self.metres_per_symbol if self.doppler else 0.0
         gains = np.sqrt(track.heads * rays.powers) * np.exp(
@@ -118,7 +118,7 @@ class Train:
         coefficients = terms[:, :, None, None] * np.exp(1j * phases)[:, None, ..., None]
         if track.heads == 1:
             return Paths(coefficients)
-        distances = track.rays(track.heard(middles) - middles[..., None]).distances
+        distances = track.rays(track.nearest_heads(middles) - middles[..., None]).distances
         delays = self.samples_per_metre * distances[:, :, None]
         return Paths(coefficients, delays=np.broadcast_to(delays, coefficients.shape[:-1]))
 

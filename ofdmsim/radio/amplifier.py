@@ -16,7 +16,7 @@ from ofdmsim.waveform.ofdm import oversample, to_samples, to_subcarriers
 
 OVERSAMPLING = 4
 _ORDERS = 60  # of the intermodulation products that are summed
-_POWERS = np.linspace(0, 6.5, 4001)[1:] ** 2  # of a unit Gaussian input, for its expectations
+_POWERS = np.linspace(0, 6.5, 4001)[1:] ** 2  # the quadrature grid of the input power
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ class TransmitChain:
         return self.amplifier.amplify(samples, mean_power) if self.amplifier else samples
 
     def send_symbols(self, symbols: ComplexArray, mean_power: float) -> ComplexArray:
-        """(..., subcarrier). Neither part has memory, so the prefix stays cyclic."""
+        """(..., subcarrier). Both impairments are memoryless, so the prefix stays cyclic."""
         return to_subcarriers(self.send(to_samples(symbols), mean_power)) if self else symbols
 
 

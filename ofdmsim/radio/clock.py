@@ -17,9 +17,10 @@ def drift(error: float, waveform: Waveform) -> RealArray:
 def within_symbol(
     error: float, waveform: Waveform, tolerance: float
 ) -> Iterator[tuple[ComplexArray, RealArray]]:
-    """The drift about a window's middle, as a Taylor series: sum of in_time * pass(weights * x).
+    """The drift within a window, as a Taylor series about its middle.
 
-    Yields the terms after the first: weights (subcarrier,) and a factor in time (sample,).
+    Each term from the first order on is `in_time` (sample,) times the channel's output for the
+    symbols scaled by `weights` (subcarrier,). Yields (weights, in_time) until they are negligible.
     """
     size, order = waveform.subcarriers, 1
     slopes = -2j * np.pi * subcarrier_frequencies(size)

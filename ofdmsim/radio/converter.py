@@ -25,7 +25,7 @@ class Converter:
     @property
     def distortion(self) -> float:
         """The power of quantisation and clipping noise, over that of a Gaussian input."""
-        edge = self._step * (2 ** (self.bits - 1) - 1)  # beyond it, all is the outermost level
+        edge = self._step * (2 ** (self.bits - 1) - 1)  # the outermost decision threshold
         level, beyond = edge + self._step / 2, scipy.special.ndtr(-edge)
         density = np.exp(-(edge**2) / 2) / np.sqrt(2 * np.pi)
         clipping = 2 * ((1 + level**2) * beyond + (edge - 2 * level) * density)

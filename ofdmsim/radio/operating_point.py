@@ -16,7 +16,7 @@ from ofdmsim.waveform.transmitter import transmit
 
 LEAST_BACKOFF_DB, MOST_BACKOFF_DB = -10.0, 60.0
 _SAMPLES = 2**16  # of the test signal, before oversampling
-_FILLED = 0.9  # of a channel's width
+_FILLED = 0.9  # the occupied bandwidth over the channel spacing
 
 
 @lru_cache(maxsize=64)
@@ -57,7 +57,7 @@ class _TestSignal:
     """The first antenna's frames. They do not depend on the scenario's seed."""
 
     elements: ComplexArray  # (trial, symbol, subcarrier)
-    data: BoolArray  # likewise
+    data: BoolArray  # which of those carry data
     mean_power: float
 
     @classmethod

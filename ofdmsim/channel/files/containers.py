@@ -57,10 +57,10 @@ def _open_npy(path: Path) -> Stored:
 def _npy_layout(file: IO[bytes], name: str, size: int) -> tuple[Any, ...]:
     """The type, shape and order. The file is left at its numbers."""
     npy = np.lib.format
-    first = npy.read_magic(file) == (1, 0)
-    shape, fortran, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(
-        file
-    )
+    if npy.read_magic(file) == (1, 0):
+        shape, fortran, dtype = npy.read_array_header_1_0(file)
+    else:
+        shape, fortran, dtype = npy.read_array_header_2_0(file)
     if dtype.hasobject:
         raise SettingError(f"'{name}' is a {_PICKLE}")
     if dtype.kind not in _NUMBERS:

@@ -1,4 +1,4 @@
-"""Which stretch of a file each trial meets, and which trials are then independent.
+"""Which stretch of a file each trial uses, and which trials are then independent.
 
 A file is divided into parts that can be taken as independent: its realisations, or long pieces of
 them if they are few. The transmitters that read the file share the parts out. Trials visit a
@@ -17,7 +17,7 @@ class Dealing:
     realisations: int
     stretches: int  # in a realisation
     pieces: int  # the parts of a realisation
-    period: int  # the parts of one transmitter; trials so many apart meet the same one
+    period: int  # the parts of one transmitter; trials this far apart use the same one
 
     @classmethod
     def of(cls, realisations: int, stretches: int, cycles: float, transmitters: int) -> Self:
@@ -26,7 +26,7 @@ class Dealing:
         `period` is 0 if the file is too short for so many transmitters.
         """
         pieces = 1
-        if realisations < _FEWEST_REALISATIONS:  # a piece must outlast the channel's memory
+        if realisations < _FEWEST_REALISATIONS:  # a piece must outlast the coherence time
             pieces = min(_PARTS * transmitters // realisations, int(cycles))
         pieces = min(stretches, max(pieces, -(-transmitters // realisations)))
         return cls(realisations, stretches, pieces, realisations * pieces // transmitters)

@@ -32,6 +32,7 @@ class Autocorrelation:
         self._energies[:steps] += (paired + paired[::-1])[steps - 1 :] / 2
 
     def lines(self) -> tuple[RealArray, RealArray]:
+        """Frequencies and their shares of the power, by weighted non-negative least squares."""
         lags = np.flatnonzero(self._energies[: LONGEST_BLOCK // 2] > 1e-9 * self._energies[0])
         if len(lags) == 1:
             return np.zeros(1), np.ones(1)
@@ -67,5 +68,5 @@ class Shifts:
 
 
 def band_edge(frequencies: RealArray, powers: RealArray, beyond: float) -> float:
-    """The least of these ascending frequencies above which only a share `beyond` lies."""
+    """The lowest of the ascending `frequencies` with at most `beyond` of the power above it."""
     return float(frequencies[np.argmax(1 - np.cumsum(powers) <= beyond)])

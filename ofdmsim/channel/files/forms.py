@@ -13,16 +13,18 @@ from ofdmsim.errors import SettingError
 
 Axes = tuple[str, ...]
 AXES = REALISATION, RX, TX, PATH, TIME = ("realisation", "rx", "tx", "path", "time")
-# What a path's delay or Doppler shift may differ by.
+# The axes that an array of delays or Doppler shifts may have.
 _PER_PATH = ((PATH,), (REALISATION, PATH), (REALISATION, RX, TX, PATH))
 
 
 @dataclass(frozen=True)
 class Form:
+    """One program's names for the arrays, and its order of their axes."""
+
     gains: str
     delays: str
     layouts: tuple[Axes, ...]  # of the gains: the first has every axis
-    described: str
+    described: str  # the axes, for error messages
 
 
 # Each pair of Sionna's receivers and transmitters is one more realisation. Its ray tracer has no
@@ -31,7 +33,9 @@ _SIONNA = (REALISATION, REALISATION, RX, REALISATION, TX, PATH, TIME)
 FORMS = (
     Form("gains", "delays_s", (AXES,), "realisation, rx, tx, path, time"),
     Form(
-        *("a", "tau", (_SIONNA, _SIONNA[1:], _SIONNA[:-1])),
+        "a",
+        "tau",
+        (_SIONNA, _SIONNA[1:], _SIONNA[:-1]),
         "batch, receiver, rx, transmitter, tx, path, time",
     ),
     Form("pathGains", "pathDelays", ((TIME, PATH, TX, RX),), "time, path, tx, rx"),
@@ -40,6 +44,8 @@ FORMS = (
 
 @dataclass(frozen=True)
 class Labelled:
+    """A stored array with a name for each axis."""
+
     stored: Stored
     axes: Axes  # an axis of length 1 may have any name
 
@@ -48,7 +54,7 @@ class Labelled:
 
     @property
     def run(self) -> int:
-        """Realisations come in runs of so many that can be read together."""
+        """How many consecutive realisations can be read together."""
         return max(self._lengths(REALISATION), default=1)
 
     def read(self, first: int, count: int, tx: int, steps: slice = slice(None)) -> Array:
@@ -69,7 +75,7 @@ class Labelled:
         return values.transpose(order).reshape([lengths(name) for name in AXES])
 
     def alike(self, other: Stored) -> "Labelled | None":
-        """An array with a value for each path of these gains, if its shape allows."""
+        """Label `other` as having a value for each path of these gains; None if it does not fit."""
         for kept in _PER_PATH:
             own = zip(self.axes, self.stored.shape, strict=True)
             wanted = [(name, length) for name, length in own if name in kept and length > 1]
@@ -87,7 +93,7 @@ def label(
 ) -> tuple[Labelled, Labelled]:
     """Name the axes so that they fit the antennas and each other. `tx` is None for any number.
 
-    Where dropped axes leave a choice, there are several paths, and a time axis if it is `timed`.
+    If dropped axes leave a choice, prefer several paths, and then a time axis if `timed`.
     """
     fitting = [
         one

@@ -24,7 +24,7 @@ _SLACK = 0.01  # of a step, by which a trial may outlast its stretch: rates are 
 
 @dataclass(frozen=True)
 class Replay:
-    """A step is one of those that are used: see `Scales.stride`."""
+    """Time steps are counted after decimation by `Scales.stride`."""
 
     doppler: float
     file: ChannelFile
@@ -110,9 +110,12 @@ class Replay:
 
     @property
     def _bands(self) -> Bands:
-        """The measured spectrum, coarsely and with margins, and a floor under all the rest."""
-        edges = (1.1 * band_edge(*self.survey.lines, beyond) + 0.02 for beyond in (1e-2, 1e-5))
-        return (*zip((min(0.5, edge) for edge in edges), (1.0, 1e-3), strict=True), (0.5, 1e-10))
+        """The spectrum that the interpolator assumes: the measured bulk and tail, and a floor."""
+
+        def edge(beyond: float) -> float:
+            return min(0.5, 1.1 * band_edge(*self.survey.lines, beyond) + 0.02)
+
+        return (edge(1e-2), 1.0), (edge(1e-5), 1e-3), (0.5, 1e-10)
 
     def _shifts(self, realisation: int) -> RealArray:
         """Doppler shifts (rx, tx, path, 1), in cycles per symbol. A silent path may have any."""

@@ -1,4 +1,4 @@
-"""From a file's time steps to the polynomials that hold a gain over each symbol.
+"""From a file's time steps to the polynomial expansion of a gain over each symbol.
 
 The interpolator is Wiener's for a band-limited process. Unlike a windowed sinc, it needs no steps
 beyond a record's ends, and a record may be as short as one frame.
@@ -34,9 +34,9 @@ def resampler(stretch: Stretch, origin: float, per_symbol: float, steps: int, ba
     window = np.arange(min(steps, int(per_symbol) + 2 * REACH))
     firsts = np.rint(times.mean(axis=1) - window.mean()).astype(int)
     used = np.clip(firsts, 0, steps - len(window))[:, None] + window  # (symbol, step)
-    wanted = to_terms.T @ correlation(times[..., None] - used[:, None])
-    among = correlation(np.subtract.outer(window, window))
-    weights = np.linalg.solve(among, wanted.reshape(-1, len(window)).T).T
+    cross = to_terms.T @ correlation(times[..., None] - used[:, None])
+    covariance = correlation(np.subtract.outer(window, window))
+    weights = np.linalg.solve(covariance, cross.reshape(-1, len(window)).T).T
     columns = np.repeat(used, stretch.terms, axis=0)
     starts = len(window) * np.arange(len(weights) + 1)
     return scipy.sparse.csr_array((weights.ravel(), columns.ravel(), starts), (len(weights), steps))

@@ -19,13 +19,13 @@ _SHORTEST_DELAY_S = 1e-12  # light goes 0.3 mm
 
 @dataclass(frozen=True)
 class Scales:
-    """What a link needs of a file."""
+    """The resolutions in time and delay at which a link reads a file."""
 
-    stride: int  # only every so many of the time steps are used
-    step_s: float  # between those; for rays, any time under half a Doppler cycle
+    stride: int  # the decimation factor of the time steps
+    step_s: float  # between the steps that are used; for rays, any time under half a Doppler cycle
     tap_s: float  # between the taps of the mean profile
     symbol_s: float  # no delay may be longer
-    levelled: bool  # whether weak and strong parts of the file count alike
+    levelled: bool  # whether each part of the file is normalised to the same power
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +80,13 @@ def survey(file: ChannelFile, scales: Scales) -> Survey:
             "in seconds"
         )
     return Survey(
-        *(energy / count, path_powers / total, None if (least < most).any() else most),
-        *(taps / total, across_rx * rx / total, across_tx * tx / total),
-        (of_rays if file.dopplers else in_time).lines(),
+        mean_power=energy / count,
+        path_powers=path_powers / total,
+        delays_s=None if (least < most).any() else most,
+        tap_powers=taps / total,
+        rx_covariance=across_rx * rx / total,
+        tx_covariance=across_tx * tx / total,
+        lines=(of_rays if file.dopplers else in_time).lines(),
     )
 
 
