@@ -16,8 +16,7 @@ from ofdmsim.offline.reception import attempt
 from ofdmsim.recordings.recording import Recording
 from ofdmsim.standards.air import Found
 from ofdmsim.standards.nr.air import NrAir
-from ofdmsim.standards.nr.dmrs import PRB_SUBCARRIERS
-from ofdmsim.standards.nr.section import MOST_PRBS
+from ofdmsim.standards.nr.dmrs import MOST_PRBS, PRB_SUBCARRIERS
 
 PATIENCE = 3  # frames that fail before another reading is tried
 _SYMBOLS = {True: 200_000, False: 2_000}  # that a trial searches, of 802.11 or else of NR

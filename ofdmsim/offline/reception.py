@@ -62,7 +62,7 @@ def attempt(setup: Setup, found: Found) -> Attempt:
 
 def receive(setup: Setup, found: Found) -> Reception:
     """At the first offset that passes the CRC, or else at the likeliest."""
-    attempts = (_receive(setup, _retuned(found, offset)) for offset in found.offsets)
+    attempts = (_receive(setup, _retuned(found, offset)) for offset in found.residual_cfos)
     likeliest = next(attempts)
     return likeliest if likeliest.crc_ok else next((a for a in attempts if a.crc_ok), likeliest)
 
@@ -139,7 +139,8 @@ def _observe(setup: Setup, found: Found) -> Observation:
     link_power = found.signal_power / waveform.tx
     doppler = _BELIEVED_DOPPLERS[np.searchsorted(_BELIEVED_DOPPLERS[:-1], found.doppler)]
     # A receiver's own search for the offset must not stray to another of the aliases.
-    reach = abs(found.offsets[1] - found.offsets[0]) / 2 if len(found.offsets) > 1 else None
+    cfos = found.residual_cfos
+    reach = abs(cfos[1] - cfos[0]) / 2 if len(cfos) > 1 else None
     model = replace(
         setup.point.model,
         waveform=waveform,

@@ -22,7 +22,7 @@ class Samples(Protocol):
 
 @dataclass(frozen=True)
 class Found:
-    """A frame, cut into symbols, without the offsets of carrier, clock and converter."""
+    """A frame, cut into symbols, with its CFO, sample clock offset and DC offset removed."""
 
     start: float  # of its first path
     length: int
@@ -33,17 +33,17 @@ class Found:
     cfo_hz: float
     clock_ppm: float  # by how much the recording's sample clock is fast
     doppler: float  # a rough fdT
-    lead: float  # samples by which the first path is late in the symbols' windows
+    lead: float  # the first path's delay from the FFT windows, in samples
     profile: Profile  # a rough one, with some power everywhere in the prefix
     details: Mapping[str, int]  # what else was found out, such as the slot's number
-    offsets: tuple[float, ...] = (0.0,)  # subcarriers yet to undo: tried until the CRC passes
+    residual_cfos: tuple[float, ...] = (0.0,)  # in subcarriers; tried until the CRC passes
     is_certain: bool = True  # if not, it may be noise, and only a passing CRC makes it a frame
 
 
 @dataclass(frozen=True)
 class Skipped:
     start: float
-    reason: str  # reads after "3 skipped:"
+    reason: str  # completes a message such as "3 skipped: ..."
 
 
 CUT_OFF = "cut off by an end of the recording"

@@ -9,15 +9,15 @@ from ofdmsim.filtering.interpolation import interpolate
 from ofdmsim.standards.air import Samples
 from ofdmsim.waveform.ofdm import phase_ramp
 
-_SEGMENT = 64
-_WIDEST_SPREAD = 4.0  # of the powers that the antennas' directions keep
+_SEGMENT = 64  # samples
+_WIDEST_SPREAD = 4.0  # the eigenvalue spread that whitening leaves: 6 dB
 _SIGNIFICANT = 4.0  # a squared estimate over its variance
 
 
 def dc_offset(samples: ComplexArray) -> ComplexArray:
     """The converter's offset (channel, 1), or 0 where the signal could explain the mean.
 
-    Each stretch counts by how quiet it is, so that a strong frame does not spoil a weak one.
+    Segments are weighted by their inverse variance, so a strong frame does not spoil a weak one.
     """
     whole = samples[:, : samples.shape[1] // _SEGMENT * _SEGMENT].astype(complex)
     segments = whole.reshape(len(samples), -1, _SEGMENT)
@@ -31,14 +31,14 @@ def dc_offset(samples: ComplexArray) -> ComplexArray:
     return np.where(power(mean) > _SIGNIFICANT * variance, mean, 0)
 
 
-def levelling(covariance: ComplexArray) -> ComplexArray | None:
-    """Combiners (..., combination, rx) along its eigenvectors, none far above the weakest.
+def whitening_combiners(covariance: ComplexArray) -> ComplexArray | None:
+    """Partial spatial whitening (..., output, rx), or None if the covariance needs none.
 
-    So neither a noisy antenna nor an interferer's direction drowns the others in a search. None
-    if they are level already.
+    Each row is an eigenvector, attenuated to at most `_WIDEST_SPREAD` times the weakest one's
+    power. So neither a noisy antenna nor an interferer's direction drowns the rest in a search.
     """
     powers, directions = np.linalg.eigh(covariance)
-    live = powers >= 1e-6 * powers[..., -1:]  # single precision tells no more from a dead antenna
+    live = powers >= 1e-6 * powers[..., -1:]  # anything weaker is a dead antenna, in float32
     limit = _WIDEST_SPREAD * powers.min(axis=-1, where=live, initial=np.inf, keepdims=True)
     if (powers <= limit).all():
         return None
@@ -47,18 +47,18 @@ def levelling(covariance: ComplexArray) -> ComplexArray | None:
 
 
 @dataclass(frozen=True)
-class Levelled:
-    """`Samples` behind the combiners of `levelling`."""
+class Whitened:
+    """`Samples` after partial spatial whitening."""
 
     samples: Samples
-    combiners: ComplexArray  # (combination, channel)
+    combiners: ComplexArray  # (output, channel)
 
     @classmethod
     def of(cls, samples: Samples, seen: ComplexArray) -> Samples:
-        """By the stretch `seen`. Antennas that are level stay as they are."""
+        """Whiten by the covariance of `seen`. Returns `samples` if there is no need to."""
         if len(seen) == 1 or seen.shape[1] < _SEGMENT * len(seen):
             return samples
-        combiners = levelling(np.cov(seen))
+        combiners = whitening_combiners(np.cov(seen))
         return samples if combiners is None else cls(samples, combiners)
 
     @property
@@ -76,17 +76,17 @@ class Tuned:
     samples: Samples
     origin: int
     dc: ComplexArray  # (channel, 1)
-    frequency: float  # cycles a sample
+    frequency: float  # the CFO, in cycles per sample
 
     def read(self, start: int, count: int) -> ComplexArray:
         samples = self._without_dc(start, count, np.complex128)
         if self.frequency:
-            turn = np.exp(-2j * np.pi * self.frequency * start)
-            samples *= turn * phase_ramp(-self.frequency, count)
+            first_phasor = np.exp(-2j * np.pi * self.frequency * start)
+            samples *= first_phasor * phase_ramp(-self.frequency, count)
         return samples
 
     def read_roughly(self, start: int, count: int) -> ComplexArray:
-        """In single precision, at a scale that suits it, and with the carrier offset left in."""
+        """In single precision, scaled to a peak of 1, and with the CFO left in."""
         samples = self._without_dc(start, count, np.complex64)
         parts = samples.view(np.float32)
         parts /= max(parts.max(), -parts.min()) or 1
@@ -95,9 +95,10 @@ class Tuned:
     def symbols(
         self, starts: IntArray, size: int, clock: float = 0.0, edge: float = 0.5
     ) -> ComplexArray:
-        """Windows (symbol, channel, sample) at the transmitter's times, if ours run `clock` fast.
+        """FFT windows (symbol, channel, sample), resampled to the transmitter's clock.
 
-        The signal lies within `edge` cycles a sample.
+        The recording's clock is fast by the fraction `clock`. The signal's band ends at `edge`
+        cycles per sample.
         """
         first, count = int(starts[0]), int(starts[-1] - starts[0]) + size
         stream = interpolate(self.read, first * (1 + clock), 1 + clock, count, edge)

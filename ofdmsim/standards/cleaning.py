@@ -1,4 +1,4 @@
-"""A real band's steady tones and impulses, taken out ahead of the search (docs/recordings.md).
+"""Tone cancellation and impulse blanking, ahead of the search (docs/recordings.md).
 
 A piece is one FFT length of the standard.
 """
@@ -13,17 +13,19 @@ from ofdmsim.standards.air import Samples
 from ofdmsim.waveform.ofdm import phase_ramp
 
 _SEGMENT = 2**18  # samples that are cleaned together
-_PIECES = 128  # over which a tone is steady: its notch is about that many times a subcarrier's
+_PIECES = 128  # over which a tone's gain is averaged: its notch is about 1/128 subcarrier wide
 _LONGEST_FFT = 2**15
 _FEWEST_PIECES, _MOST_TONES = 16, 6
-_TONE = 30.0  # a bin over the median of its neighbours: noise does that once in 10^9
-_NEIGHBOURS = 64
-_LINES, _ABOVE_LINES = 24, 4.0  # a signal that repeats has many lines; a tone must stand out
+_TONE = 30.0  # a bin's power over its neighbours' median; noise exceeds it once in 10^9
+_NEIGHBOURS = 64  # bins that share one estimate of the noise floor
+# A periodic signal has many spectral lines. So of more than 24, only those count as tones that
+# have 4 times the power of the 25th.
+_LINES, _ABOVE_LINES = 24, 4.0
 _IMPULSE = 20.0  # a sample's power over the mean of the pieces beside it
 
 
 class Cleaned:
-    """The same `Samples`. Each segment is cleaned alone, so the order of reading is immaterial."""
+    """`Samples` without tones and impulses. They do not depend on the order of reading."""
 
     def __init__(self, samples: Samples, piece: int) -> None:
         self._samples, self._piece, self.count = samples, piece, samples.count
@@ -60,7 +62,7 @@ class Cleaned:
 
 
 def find_tones(samples: ComplexArray) -> list[float]:
-    """In cycles a sample, strongest first. DC is left to the search."""
+    """Their frequencies in cycles per sample, strongest first. DC is left to the search."""
     size = samples.shape[1]
     taper = np.sin(np.float32(np.pi / size) * np.arange(size, dtype=np.float32)) ** 2
     centred = samples - (samples * taper).sum(axis=1, keepdims=True) / taper.sum()
@@ -79,13 +81,14 @@ def find_tones(samples: ComplexArray) -> list[float]:
     peaks = peaks[np.argsort(-levels[peaks])]
     if len(peaks) > _LINES:
         peaks = peaks[levels[peaks] > _ABOVE_LINES * levels[peaks[_LINES]]]
+    # Interpolate each peak between bins, by the formula for a Hann window.
     below, at, above = np.sqrt(levels[np.add.outer([-1, 0, 1], peaks[:_MOST_TONES]) % size])
-    places = peaks[:_MOST_TONES] + 2 * (above - below) / (below + 2 * at + above)  # Hann's rule
+    places = peaks[:_MOST_TONES] + 2 * (above - below) / (below + 2 * at + above)
     return [float(place) / size for place in places]
 
 
 def _tone(samples: ComplexArray, frequency: float, piece: int, pieces: int) -> ComplexArray:
-    """Its gain is a moving average in which quiet pieces count most, as between packets."""
+    """Estimate a tone. Its gain is a moving average, weighted towards the quiet pieces."""
     count = samples.shape[1]
     carrier = phase_ramp(frequency, count).astype(np.complex64)
     mixed = (samples * carrier.conj())[:, : count // piece * piece].reshape(len(samples), -1, piece)

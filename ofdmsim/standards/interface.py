@@ -32,7 +32,5 @@ class Format:
     def spectral_efficiency(self) -> float:
         """In bit/s/Hz of a user's subcarriers, if no block is lost. Prefix and pilots take time."""
         waveform = self.waveform
-        seconds_hertz = waveform.symbols * waveform.symbol_samples / waveform.subcarriers
-        return (
-            self.bits_per_symbol * waveform.data_cells / (seconds_hertz * waveform.user_subcarriers)
-        )
+        duration = waveform.symbols * waveform.symbol_samples / waveform.subcarriers  # in windows
+        return self.bits_per_symbol * waveform.data_cells / (duration * waveform.user_subcarriers)

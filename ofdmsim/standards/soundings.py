@@ -1,4 +1,4 @@
-"""What a frame's repeated pilots say of the sample clock, the carrier and the Doppler spread."""
+"""Estimates of the sample clock offset, residual CFO and Doppler spread from repeated pilots."""
 
 from dataclasses import dataclass
 
@@ -7,31 +7,32 @@ import numpy as np
 from ofdmsim.arrays import ComplexArray, IntArray, RealArray, hermitian, power
 
 CLOCK_SPREAD = 40e-6  # the standard deviation that is expected of two crystals' difference
-_CLOCK_REACH = 100e-6
-_GRID_RADIANS = 0.5
-_BLOCKS = 4
-_DECORRELATED = 0.7
+_CLOCK_REACH = 100e-6  # the largest clock offset that is searched for
+_GRID_RADIANS = 0.5  # the most that a pilot's phase changes in one step of that search
+_BLOCKS = 4  # in time and in frequency, over which residuals are summed for the variance
+_DECORRELATED = 0.7  # Doppler is measured at a lag where the correlation has fallen to this
 _DEVIATIONS = 4.0  # standard deviations by which an offset may be wrong
 
 
 @dataclass(frozen=True)
 class Clock:
-    """Evidence of how fast the recording's clock is, in information form, so that it adds."""
+    """Measurements of the sample clock offset, in information form, so that they add."""
 
     precision: float = 0.0
-    weighted: float = 0.0
+    weighted: float = 0.0  # the estimate times its precision
 
     def __add__(self, other: "Clock") -> "Clock":
         return Clock(self.precision + other.precision, self.weighted + other.weighted)
 
     @property
     def offset(self) -> float:
+        """The posterior mean of the fraction by which the recording's clock is fast."""
         return self.weighted / (self.precision + CLOCK_SPREAD**-2)
 
 
 @dataclass(frozen=True)
 class Soundings:
-    """The channel as single pilots see it, on the same subcarriers in several symbols."""
+    """Least-squares channel estimates at pilots, on the same subcarriers in several symbols."""
 
     gains: ComplexArray  # (symbol, rx, pilot)
     times: IntArray  # (symbol,): in samples
@@ -40,7 +41,8 @@ class Soundings:
     def clock(self, noise_variance: float) -> Clock:
         """Fit gain[k, n] = a[k] h[n] exp(-j 2 pi f[n] t[k] offset), with any a and h.
 
-        Fading does not fit this, and its misfit is smooth. So the variance comes from the misfit
+        The fit maximises the largest eigenvalue of the derotated gains' Gram matrix. Fading leaves
+        a residual that is correlated between neighbours. So the variance comes from the residuals
         of whole blocks of symbols and pilots, and grows with the share that noise does not explain.
         """
         if len(self.times) < 2 or not self.gains.any():
@@ -50,20 +52,20 @@ class Soundings:
         level = power(self.gains).mean()
         gains = self.gains / np.sqrt(level)
 
-        def turned(offsets: RealArray) -> ComplexArray:
+        def derotated(offsets: RealArray) -> ComplexArray:
             elements = gains * np.exp(1j * np.multiply.outer(offsets, slopes))
             return np.asarray(elements).reshape(len(offsets), len(times), -1)
 
-        def fits(offsets: RealArray) -> RealArray:
-            elements = turned(offsets)
+        def fitted_energy(offsets: RealArray) -> RealArray:
+            elements = derotated(offsets)
             tall = elements.shape[1] > elements.shape[2]
             gram = hermitian(elements) @ elements if tall else elements @ hermitian(elements)
             return np.asarray(np.linalg.eigvalsh(gram)[:, -1])
 
         step = min(_GRID_RADIANS / slopes.max(), _CLOCK_REACH)
         grid = np.arange(-(_CLOCK_REACH // step), _CLOCK_REACH // step + 1) * step
-        offset = grid[fits(grid).argmax()]
-        before, at, after = fits(offset + step * np.array([-0.5, 0, 0.5]))
+        offset = grid[fitted_energy(grid).argmax()]
+        before, at, after = fitted_energy(offset + step * np.array([-0.5, 0, 0.5]))
         curvature = (2 * at - before - after) / (step / 2) ** 2
         if curvature <= 0:
             return Clock()
@@ -71,7 +73,7 @@ class Soundings:
         if abs(offset) > _CLOCK_REACH:  # one path has faded, and another has taken its place
             return Clock()
 
-        (elements,) = turned(np.array([offset]))
+        (elements,) = derotated(np.array([offset]))
         left, singular, right = np.linalg.svd(elements, full_matrices=False)
         fitted = singular[0] * np.outer(left[:, 0], right[0])
         scores = (((elements - fitted) * fitted.conj()).reshape(gains.shape) * slopes).sum(axis=1)
@@ -82,32 +84,33 @@ class Soundings:
         variance = 4 * power(scores).sum() / curvature**2 + (2 * CLOCK_SPREAD * faded) ** 2 + 1e-16
         return Clock(float(1 / variance), float(offset / variance))
 
-    def offsets(self, noise_variance: float, size: int) -> tuple[float, ...]:
-        """Carrier offsets that may be left, in subcarriers, the likeliest first.
+    def residual_cfos(self, noise_variance: float, size: int) -> tuple[float, ...]:
+        """Hypotheses of the CFO that is left, in subcarriers, the likeliest first.
 
-        The turn between two symbols is precise, but has aliases. At a low SNR the estimate from
-        within the symbols, which has been undone, does not tell them apart.
+        The phase change between two symbols is precise, but has aliases. The coarse estimate
+        from within the symbols has already been removed; at a low SNR it cannot tell them apart.
         """
         if len(self.times) < 2:
             return (0.0,)
         energy = max(float(power(self.gains).sum()) / noise_variance - self.gains.size, 1.0)
         deviation = np.sqrt(1.5 / energy) / np.pi
         first = int(np.diff(self.times).argmin())
-        apart = size / (self.times[first + 1] - self.times[first])
-        if _DEVIATIONS * deviation < apart / 2:
+        alias_spacing = size / (self.times[first + 1] - self.times[first])
+        if _DEVIATIONS * deviation < alias_spacing / 2:
             return (0.0,)
-        turn = np.angle(np.vdot(self.gains[first], self.gains[first + 1])) / (2 * np.pi)
-        nearest, *others = sorted((apart * (turn + np.arange(-1, 2))).tolist(), key=abs)
+        phase_cycles = np.angle(np.vdot(self.gains[first], self.gains[first + 1])) / (2 * np.pi)
+        aliases = alias_spacing * (phase_cycles + np.arange(-1, 2))
+        nearest, *others = sorted(aliases.tolist(), key=abs)
         return (nearest, *(other for other in others if abs(other) < _DEVIATIONS * deviation))
 
     def doppler(self, noise_variance: float, clock: float) -> float:
-        """In cycles a sample: the Jakes spread under which the gains would decorrelate as seen.
+        """The maximum Doppler shift, in cycles per sample, from a Jakes fit to the correlation.
 
-        What noise could have caused does not count.
+        A loss of correlation within two standard deviations of the noise does not count.
         """
         count = len(self.times)
-        turns = np.exp(2j * np.pi * clock * self.times[:, None, None] * self.frequencies)
-        gains = self.gains * turns
+        derotation = np.exp(2j * np.pi * clock * self.times[:, None, None] * self.frequencies)
+        gains = self.gains * derotation
 
         def correlation(lag: int) -> float:
             return float(abs(np.mean(gains[lag:] * gains[: count - lag].conj())))

@@ -1,4 +1,4 @@
-"""Where to put the symbols' windows, given the power that arrives at each delay."""
+"""Symbol timing: where to put the FFT windows, given the power delay profile."""
 
 from dataclasses import dataclass
 
@@ -8,14 +8,14 @@ from ofdmsim.arrays import RealArray
 from ofdmsim.channel.profiles import Profile
 
 _BEST_DELAY = 0.35  # of the prefix: echoes need more room than a filter's precursors
-_PULL = 1e-3
-_UNSEEN = 0.02  # the share of the power that is believed to lie anywhere in the prefix
+_CENTRING = 1e-3  # the weight of the distance from that delay, against interference
+_FLOOR = 0.02  # the share of the power that is believed to lie anywhere in the prefix
 
 
 @dataclass(frozen=True)
 class Timing:
     powers: RealArray  # (delay,): one for each sample, 0 where nothing stands out of the noise
-    start: int  # the one that counts as delay 0
+    start: int  # the index of delay 0, where the FFT window is placed
 
     @property
     def lead(self) -> int:
@@ -32,18 +32,18 @@ class Timing:
     def profile(self, prefix: int, spacing: float) -> Profile:
         """Paths across the prefix, at most `spacing` samples apart."""
         delays = np.linspace(0, prefix, int(np.ceil(prefix / spacing)) + 1)
-        powers = self.shares(delays) + _UNSEEN / len(delays)
+        powers = self.shares(delays) + _FLOOR / len(delays)
         return Profile(delays, powers / powers.sum())
 
 
 def place_window(powers: RealArray, prefix: int) -> Timing:
-    """A path interferes by its power times its distance from the prefix.
+    """The FFT timing with the least ISI: each path's power times its distance outside the prefix.
 
-    Among the places that are free of that, a weak pull leaves room on both sides.
+    Among timings without ISI, a small quadratic penalty leaves a margin on both sides.
     """
     paths = np.flatnonzero(powers)
     starts = np.arange(paths[0] - prefix, paths[-1] + 1)
     delays = (paths - starts[:, None]) / prefix
     outside = np.clip(np.maximum(-delays, delays - 1), 0, 1)
-    costs = (outside + _PULL * (delays - _BEST_DELAY) ** 2) @ powers[paths]
+    costs = (outside + _CENTRING * (delays - _BEST_DELAY) ** 2) @ powers[paths]
     return Timing(powers, int(starts[costs.argmin()]))

@@ -38,8 +38,8 @@ def test_the_standards_own_figures():
     assert text(scrambler(0b1110000)[:32]) == "00001110111100101100100100000010"
     example = Signal(mcs=5, psdu_bytes=100)  # of the annex that encodes a whole packet
     assert text(example.bits) == "101100010011000000000000"
-    assert text((example.cells > 0) * 1) == "100101001101000000010100100000110010010010010100"
-    short, long = (to_samples(grid.on_band(cells)) / 8 for cells in (grid.SHORT, grid.LONG))
+    assert text((example.elements > 0) * 1) == "100101001101000000010100100000110010010010010100"
+    short, long = (to_samples(grid.on_band(elements)) / 8 for elements in (grid.SHORT, grid.LONG))
     assert np.allclose(short[:3], [0.046 + 0.046j, -0.132 + 0.002j, -0.013 - 0.079j], atol=1e-3)
     assert np.allclose(long[:3], [0.156, -0.005 - 0.120j, 0.040 - 0.111j], atol=1e-3)
 
@@ -52,10 +52,10 @@ def test_two_ordinary_symbols_make_the_long_training():
 
 
 @given(st.integers(0, 7), st.integers(1, 4095))
-def test_signal_is_read_through_two_wrong_cells(mcs, length):
-    ratios = -Signal(mcs, length).cells
-    ratios[[length % 48, (length + 5) % 48]] *= -1
-    assert read_signal(ratios) == Signal(mcs, length)
+def test_signal_is_read_through_two_wrong_elements(mcs, length):
+    llrs = -Signal(mcs, length).elements
+    llrs[[length % 48, (length + 5) % 48]] *= -1
+    assert read_signal(llrs) == Signal(mcs, length)
 
 
 @pytest.mark.parametrize("flipped", [[17], [4, 17], [3, 17], [5, 17]])
@@ -89,8 +89,8 @@ def test_every_scrambler_seed_is_found():
 @pytest.mark.parametrize("scale", [0, 1])
 def test_silence_and_noise_fail_the_checksum(scale):
     chain, _ = packet(3, 40)
-    ratios = scale * np.random.default_rng(0).normal(size=chain.coded_bits)
-    decoded = chain.decoder().decode(ratios, feedback=True)
+    llrs = scale * np.random.default_rng(0).normal(size=chain.coded_bits)
+    decoded = chain.decoder().decode(llrs, feedback=True)
     assert not decoded.crc_ok and np.isfinite(decoded.extrinsic).all()
 
 

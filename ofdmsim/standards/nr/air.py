@@ -60,7 +60,7 @@ class NrAir:
 
 
 class SlotSearch:
-    """All slots come from one transmitter, so what they say of its clock is pooled."""
+    """All slots come from one transmitter, so their estimates of the clock offset are pooled."""
 
     def __init__(self, samples: Samples, slots: Slots) -> None:
         self._samples, self._slots = samples, slots
@@ -90,12 +90,13 @@ class SlotSearch:
                 yield Skipped(start, CUT_OFF)
             return
 
-        tuned = replace(match.tuned, samples=self._samples, dc=self._finder.dc)  # not levelled
-        # Under a cover in time, the second of a double DM-RS sees another sum of the layers.
-        times, unturn = slots.dmrs_offsets, slots.phase_term(slot).conj()[:, None, None]
-        elements = to_subcarriers(tuned.symbols(times, size) * unturn[dmrs.symbols])
+        tuned = replace(match.tuned, samples=self._samples, dc=self._finder.dc)  # not whitened
+        # Only the first symbol of a double DM-RS is used: the time-domain OCC combines the layers
+        # differently in the second.
+        times, derotation = slots.dmrs_offsets, slots.phase_term(slot).conj()[:, None, None]
+        elements = to_subcarriers(tuned.symbols(times, size) * derotation[dmrs.symbols])
         gains = matcher.gains(elements, slot)[:: dmrs.length]
-        frequencies = waveform.band[matcher.places] / size - 0.5
+        frequencies = waveform.band[matcher.pilots] / size - 0.5
         soundings = Soundings(gains, times[:: dmrs.length], frequencies)
         if match.is_certain:
             self._pooled += soundings.clock(matcher.noise_variance(gains))
@@ -103,7 +104,7 @@ class SlotSearch:
         clock = (self._pooled + self._drift).offset
 
         received = tuned.symbols(windows - windows[dmrs.symbols[0]], size, clock, _edge(slots))
-        received *= unturn
+        received *= derotation
         elements = to_subcarriers(received)
         total = float(power(elements[..., waveform.band]).mean())
         noise = max(
@@ -122,12 +123,12 @@ class SlotSearch:
             lead=match.timing.lead,
             profile=match.timing.profile(waveform.cyclic_prefix, 0.8 * size / len(waveform.band)),
             details={"slot": slot} if dmrs.shows_slot else {},
-            offsets=soundings.offsets(noise, size),
+            residual_cfos=soundings.residual_cfos(noise, size),
             is_certain=match.is_certain,
         )
 
     def _clock_of_run(self, start: int, slot: int) -> Clock:
-        """From the drift since the first slot whose time and number agree with this one's."""
+        """The clock offset from the timing drift over a run of slots with consistent numbers."""
         slots, prefix = self._slots, self._slots.waveform.cyclic_prefix
         if self._first_of_run:
             first_start, first_slot = self._first_of_run
@@ -146,5 +147,5 @@ class SlotSearch:
 
 
 def _edge(slots: Slots) -> float:
-    """In cycles a sample."""
+    """How far the allocation reaches from the carrier, in cycles per sample."""
     return float(np.abs(slots.waveform.band - (slots.size - 1) / 2).max() + 0.5) / slots.size

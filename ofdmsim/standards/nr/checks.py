@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from ofdmsim.errors import SettingError
-from ofdmsim.standards.nr.dmrs import SLOT_SYMBOLS, Allocation, cdm_groups, usable_ports
+from ofdmsim.standards.nr.dmrs import MOST_PRBS, SLOT_SYMBOLS, Allocation, cdm_groups, usable_ports
 from ofdmsim.standards.nr.shared_channel import SharedChannel
 
 _UPLINK_ONLY = "belongs to the uplink; remove it, or set link to up"
@@ -12,7 +12,8 @@ _UPLINK_ONLY = "belongs to the uplink; remove it, or set link to up"
 def check_link(downlink: bool, given: Mapping[str, object]) -> None:
     """`given` holds the keys that only one link has."""
     for key, value in given.items():
-        if value is not None and value is not False and (key == "max_layers") != downlink:
+        is_set, of_downlink = value is not None and value is not False, key == "max_layers"
+        if is_set and of_downlink != downlink:
             message = _UPLINK_ONLY if downlink else "belongs to the downlink; set link to down"
             raise SettingError(message, *key.split("."))
 
@@ -131,7 +132,7 @@ def _check_transform_precoding(sent: SharedChannel) -> None:
     dmrs, prbs = sent.dmrs, sent.allocation.prbs
     if not _has_small_factors(prbs):
         below = next(count for count in range(prbs, 0, -1) if _has_small_factors(count))
-        above = [count for count in range(prbs, 276) if _has_small_factors(count)][:1]
+        above = [count for count in range(prbs, MOST_PRBS + 1) if _has_small_factors(count)][:1]
         raise SettingError(
             f"transform precoding needs a count with no prime factor above 5, not {prbs}; "
             f"use {' or '.join(map(str, [below, *above]))}",
@@ -149,6 +150,7 @@ def _check_transform_precoding(sent: SharedChannel) -> None:
 
 
 def _has_small_factors(count: int) -> bool:
+    """Whether a count of PRBs is 2^a 3^b 5^c."""
     return 30**8 % count == 0
 
 

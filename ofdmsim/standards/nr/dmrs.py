@@ -8,12 +8,12 @@ from ofdmsim.arrays import BoolArray, ComplexArray, IntArray
 from ofdmsim.coding.sequences import gold
 from ofdmsim.standards.nr.low_papr import Hopping, hopped_sequence
 
-SLOT_SYMBOLS, PRB_SUBCARRIERS = 14, 12
+SLOT_SYMBOLS, PRB_SUBCARRIERS, MOST_PRBS = 14, 12, 275
 _Positions = dict[tuple[str, int], dict[int, tuple[tuple[int, ...], ...]]]
 
 # Tables 6.4.1.1.3-3 and -4. For a mapping and a length, and from each duration on: where the
-# further DM-RS begin, for additional positions 1, 2 and 3.
-_FURTHER: _Positions = {
+# additional DM-RS begin, for additional positions 1, 2 and 3.
+_ADDITIONAL: _Positions = {
     ("a", 1): {
         8: ((7,), (7,), (7,)),
         10: ((9,), (6, 9), (6, 9)),
@@ -30,8 +30,8 @@ _FURTHER: _Positions = {
     ("b", 2): {8: ((5,),), 10: ((7,),), 12: ((9,),)},
 }
 # Tables 7.4.1.1.2-3 and -4. The downlink's mapping A is the uplink's.
-_FURTHER_DOWN: _Positions = {
-    **_FURTHER,
+_ADDITIONAL_DOWN: _Positions = {
+    **_ADDITIONAL,
     ("b", 1): {
         5: ((4,), (4,), (4,)),
         8: ((6,), (3, 6), (3, 6)),
@@ -78,7 +78,7 @@ def dmrs_starts(
 ) -> tuple[int, ...]:
     """Mapping A counts from the slot's start, and has its `first` DM-RS on that symbol."""
     before, first = (allocation.start_symbol, first) if mapping == "a" else (0, 0)
-    table = (_FURTHER_DOWN if downlink else _FURTHER)[mapping, length]
+    table = (_ADDITIONAL_DOWN if downlink else _ADDITIONAL)[mapping, length]
     rows = [row for least, row in table.items() if least <= before + allocation.symbols]
     further = rows[-1][additional - 1] if rows and additional else ()
     return tuple(start - before for start in (first, *further))
@@ -121,10 +121,10 @@ def dmrs_grid(dmrs: Dmrs, allocation: Allocation, slot: int) -> ComplexArray:
             signs = 1.0 - 2.0 * gold(seed % 2**31, 2 * (skipped + count))[2 * skipped :]
             sequence = signs.view(complex) * np.sqrt(dmrs.cdm_groups_without_data / 2)
         for layer, port in enumerate(dmrs.ports):
-            across = (-1) ** (port * np.arange(count))
-            along = -1 if index % dmrs.length and port >= 2 * cdm_groups(dmrs.type) else 1
+            frequency_cover = (-1) ** (port * np.arange(count))
+            time_cover = -1 if index % dmrs.length and port >= 2 * cdm_groups(dmrs.type) else 1
             own = groups == _group_of_port(dmrs.type, port)
-            grid[symbol, layer, own] = along * across * sequence
+            grid[symbol, layer, own] = time_cover * frequency_cover * sequence
     return grid
 
 

@@ -1,9 +1,10 @@
 """The first stage of the search: likely starts, slot numbers and offsets, all in one product.
 
-The product of two DM-RS elements a few subcarriers apart is free of the channel and of the ports'
-cover codes, and a misplaced window only turns it. So a few windows a symbol suffice, and each is
-correlated with every slot's products at every shift. Every other window is tuned half a subcarrier
-higher, so that together they cover time and frequency like a chequerboard.
+This is differential correlation in frequency. A DM-RS element times the conjugate of one a few
+subcarriers away is free of the channel's phase and of the ports' cover codes, and a timing error
+only rotates it. So a few FFT windows per symbol suffice, and each is correlated with every slot's
+products at every integer CFO (a shift). Every other window is tuned half a subcarrier higher, so
+that together they cover time and frequency like a chequerboard.
 """
 
 from collections.abc import Iterator
@@ -15,26 +16,26 @@ import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ofdmsim.arrays import ComplexArray, IntArray, RealArray, hermitian, power
-from ofdmsim.standards.alignment import Tuned, levelling
+from ofdmsim.standards.alignment import Tuned, whitening_combiners
 from ofdmsim.standards.nr.dmrs import SLOT_SYMBOLS
 from ofdmsim.standards.nr.slots import Slots
 from ofdmsim.waveform.ofdm import phase_ramp
 
 REACH = 12  # subcarriers: the largest offset that is looked for
-_HOPS = 4  # windows to a transform's length
-_APART = 3  # windows between two candidates
-_PER_SLOT = 3  # candidates
-_CHANCE = 5e-5  # that noise gives one window, slot and shift the score of a candidate
-_PRODUCTS, _MOST_LAGS = 720, 6  # subcarriers times lags
-_ALIKE = 8  # windows whose antennas are levelled together
+_HOPS = 4  # windows per FFT length
+_APART = 3  # the least distance between two candidates, in windows
+_PER_SLOT = 3  # the most candidates in a slot's length
+_FALSE_ALARM = 5e-5  # of one window, slot and shift in noise
+_PRODUCTS, _MOST_LAGS = 720, 6  # lags are added until subcarriers times lags reach _PRODUCTS
+_WHITENED_TOGETHER = 8  # windows that share one spatial whitening
 _AT_ONCE = 256  # windows
 
 
 @dataclass(frozen=True)
 class Candidate:
-    near: int  # the window of its first DM-RS symbol, to half a transform
+    near: int  # the start of its first DM-RS symbol's window, to within half an FFT length
     slot: int
-    cfo: float  # in subcarriers, to half of one
+    cfo: float  # in subcarriers, rounded to a half
     score: float = 0.0
 
 
@@ -56,10 +57,10 @@ class Scan:
 
     @cached_property
     def references(self) -> list[list[tuple[IntArray, ComplexArray]]]:
-        """Conjugate products of unit power, by lag and by the subcarrier's residue.
+        """The sent DM-RS's conjugate products at unit power, by lag and by subcarrier % period.
 
-        A comb meets each residue at only some shifts. These come with the matrix
-        (DM-RS symbol and subcarrier // period, shift and slot).
+        The DM-RS comb falls on a residue at only some shifts. Each entry holds those shifts, and a
+        matrix whose rows are (DM-RS symbol, subcarrier // period) and columns (shift, slot).
         """
         elements, period, references = self.slots.dmrs[..., self.slots.probe], self._period, []
         for lag in self.lags:
@@ -91,7 +92,7 @@ class Scan:
         ]
         scores, choices = (np.concatenate(part) for part in zip(*parts, strict=True))
         peaks = scores * (scores == scipy.ndimage.maximum_filter1d(scores, 2 * _APART + 1))
-        least = scipy.special.gammainccinv(len(self.lags), _CHANCE)
+        least = scipy.special.gammainccinv(len(self.lags), _FALSE_ALARM)
         for index in around + np.flatnonzero(peaks[around:-around] > least):
             if np.sum(peaks[index - around : index + around] > peaks[index]) < _PER_SLOT:
                 shift, slot = divmod(int(choices[index]), len(self.slots.dmrs))
@@ -114,7 +115,7 @@ class Scan:
             np.multiply(own, tuning, out=windows[odd::2, symbol])
         elements = scipy.fft.fft(windows, overwrite_x=True)
         elements = elements if width <= size else np.tile(elements, 2)
-        scores = self._scores(_levelled(elements, width) if len(stream) > 1 else elements, width)
+        scores = self._scores(_whitened(elements, width) if len(stream) > 1 else elements, width)
         return scores.max(axis=1), scores.argmax(axis=1)
 
     def _scores(self, elements: ComplexArray, width: int) -> RealArray:
@@ -134,10 +135,14 @@ class Scan:
         return scores.reshape(count, -1)
 
 
-def _levelled(elements: ComplexArray, width: int) -> ComplexArray:
+def _whitened(elements: ComplexArray, width: int) -> ComplexArray:
     """(window, DM-RS symbol, rx, subcarrier). An interferer may change with every slot."""
-    seen = elements[::_ALIKE, ..., :width]
-    if (combiners := levelling((seen @ hermitian(seen)).sum(axis=1, dtype=complex))) is None:
+    seen = elements[::_WHITENED_TOGETHER, ..., :width]
+    if (
+        combiners := whitening_combiners((seen @ hermitian(seen)).sum(axis=1, dtype=complex))
+    ) is None:
         return elements
-    nearest = np.minimum((np.arange(len(elements)) + _ALIKE // 2) // _ALIKE, len(seen) - 1)
+    nearest = np.minimum(
+        (np.arange(len(elements)) + _WHITENED_TOGETHER // 2) // _WHITENED_TOGETHER, len(seen) - 1
+    )
     return np.asarray(combiners[nearest, None] @ elements[..., :width])

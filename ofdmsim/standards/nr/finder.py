@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ofdmsim.standards.air import Samples
-from ofdmsim.standards.alignment import Levelled, Tuned, dc_offset
+from ofdmsim.standards.alignment import Tuned, Whitened, dc_offset
 from ofdmsim.standards.nr.dmrs_match import Match, Matcher
 from ofdmsim.standards.nr.dmrs_scan import Candidate, Scan
 from ofdmsim.standards.nr.slots import Slots
@@ -44,7 +44,7 @@ class Finder:
             yield match
 
     def _scanned(self, span: range) -> list[Match]:
-        """Candidates that overlap a stronger one, which is a slot, are spared."""
+        """Candidates are tested best first, skipping those that overlap a certain slot."""
         candidates = self._scan.candidates(Tuned(self._samples, 0, self.dc, 0.0), span)
         found, taken = [], list[int]()
         for candidate in sorted(candidates, key=lambda one: -one.score):
@@ -53,22 +53,25 @@ class Finder:
             )
             if free and (match := self._match(candidate)):
                 found.append(match)
-                taken += [candidate.near] * match.is_certain
+                if match.is_certain:
+                    taken.append(candidate.near)
         if self._slots.shared_channel.dmrs.low_papr and len(found) > 2:
-            usual = float(np.median([match.tuned.frequency for match in found])) * self._slots.size
-            found = [self._unaliased(match, usual) or match for match in found]
+            median_cfo = (
+                float(np.median([match.tuned.frequency for match in found])) * self._slots.size
+            )
+            found = [self._unaliased(match, median_cfo) or match for match in found]
         return sorted(found, key=lambda match: match.tuned.origin)
 
     def _unaliased(self, match: Match, cfo: float) -> Match | None:
-        """A Zadoff-Chu sequence, moved along its comb, looks like itself delayed."""
+        """Match an outlier again at `cfo`: in a Zadoff-Chu sequence, a CFO looks like a delay."""
         is_off = abs(match.tuned.frequency * self._slots.size - cfo) > 1
         return self._match(Candidate(match.tuned.origin, match.slot, cfo)) if is_off else None
 
     def _match(self, candidate: Candidate) -> Match | None:
-        """The antennas are levelled by the candidate's own DM-RS symbols."""
+        """The antennas are whitened by the covariance of the candidate's DM-RS symbols."""
         tuned, slots = Tuned(self._samples, 0, self.dc, 0.0), self._slots
         if len(self.dc) > 1:
             seen = [tuned.read(candidate.near + late, slots.size) for late in slots.dmrs_offsets]
-            if isinstance(samples := Levelled.of(self._samples, np.hstack(seen)), Levelled):
+            if isinstance(samples := Whitened.of(self._samples, np.hstack(seen)), Whitened):
                 tuned = replace(tuned, samples=samples, dc=samples.combiners @ self.dc)
         return self.matcher.match(tuned, candidate)

@@ -20,13 +20,19 @@ from ofdmsim.standards.nr.checks import (
     check_symbols,
     choose_ports,
 )
-from ofdmsim.standards.nr.dmrs import PRB_SUBCARRIERS, SLOT_SYMBOLS, Allocation, Dmrs, dmrs_starts
+from ofdmsim.standards.nr.dmrs import (
+    MOST_PRBS,
+    PRB_SUBCARRIERS,
+    SLOT_SYMBOLS,
+    Allocation,
+    Dmrs,
+    dmrs_starts,
+)
 from ofdmsim.standards.nr.low_papr import Hopping
 from ofdmsim.standards.nr.shared_channel import SharedChannel, slot_format
 from ofdmsim.standards.nr.tables import reference_channels
 from ofdmsim.waveform.spreading import Dft, RotatedDft
 
-MOST_PRBS = 275
 _BUFFER_LAYERS = 4
 
 _DEFAULTS: dict[str, int | None] = {

@@ -25,7 +25,7 @@ from ofdmsim.waveform.grid import Pattern, standard_waveform
 from ofdmsim.waveform.precoder import Precoder
 from ofdmsim.waveform.spreading import Spreading
 
-_MOST_COUNTED_CELLS = 156  # of a PRB, towards the block size
+_MOST_COUNTED_ELEMENTS = 156  # of a PRB, in the transport block size (TS 38.214, 5.1.3.2)
 _FULLEST = 0.85  # the share of the transform that a carrier may fill
 _BUFFER_PRBS = (32, 66, 107, 135, 162, 217, 273)  # TS 38.212, table 5.4.2.1-1
 
@@ -76,7 +76,7 @@ class SharedChannel:
         bits, rate = self.schemes[self.mcs]
         layers, per_prb = len(self.dmrs.ports), self.data_elements_per_prb
         prbs = self.allocation.prbs * layers
-        code = segment(payload_size(min(per_prb, _MOST_COUNTED_CELLS) * prbs * bits, rate), rate)
+        code = segment(payload_size(min(per_prb, _MOST_COUNTED_ELEMENTS) * prbs * bits, rate), rate)
         seed = scrambling_seed(self.rnti, self.cell_id)
         buffer = self._buffer_bits(code.blocks)
         return TransportChain(Layout(code, per_prb * prbs, bits, layers, seed, buffer))
@@ -86,7 +86,9 @@ class SharedChannel:
         if self.buffer_layers is None:
             return None
         prbs = next((n for n in _BUFFER_PRBS if n >= self.carrier_prbs), _BUFFER_PRBS[-1])
-        bits = _MOST_COUNTED_CELLS * prbs * self.buffer_layers * (8 if self.mcs_table == 2 else 6)
+        bits = (
+            _MOST_COUNTED_ELEMENTS * prbs * self.buffer_layers * (8 if self.mcs_table == 2 else 6)
+        )
         return 3 * payload_size(bits, Fraction(948, 1024)) // (2 * code_blocks)
 
     def dmrs_grid(self, slot: int) -> ComplexArray:

@@ -35,10 +35,10 @@ class Slots:
         return self.format(0).waveform
 
     def symbol_start(self, symbols: IntArray) -> IntArray:
-        """Of each one's prefix. The first symbol of every half millisecond has a longer one."""
-        speed = self.shared_channel.spacing_khz // 15
-        longer = -(-symbols // (SLOT_SYMBOLS // 2 * speed))
-        return symbols * self.waveform.symbol_samples + longer * (speed * self.size // 128)
+        """Where each symbol's prefix begins. The first of every half millisecond is longer."""
+        scale = self.shared_channel.spacing_khz // 15  # 2^mu
+        longer = -(-symbols // (SLOT_SYMBOLS // 2 * scale))
+        return symbols * self.waveform.symbol_samples + longer * (scale * self.size // 128)
 
     @cached_property
     def length(self) -> int:
@@ -77,7 +77,7 @@ class Slots:
 
     @cached_property
     def probe(self) -> slice:
-        """The middle of the allocation, in whole PRBs."""
+        """The subcarriers that the search uses: the middle of the allocation, in whole PRBs."""
         width = len(self.waveform.band)
         margin = max(0, width - _WIDEST_PROBE) // 24 * 12
         return slice(margin, width - margin)

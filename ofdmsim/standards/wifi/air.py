@@ -7,7 +7,7 @@ import numpy as np
 
 from ofdmsim.arrays import BitArray, ComplexArray, IntArray, power
 from ofdmsim.standards.air import CUT_OFF, Found, Samples, Skipped
-from ofdmsim.standards.alignment import Levelled, Tuned, dc_offset
+from ofdmsim.standards.alignment import Tuned, Whitened, dc_offset
 from ofdmsim.standards.cleaning import Cleaned
 from ofdmsim.standards.interface import Format
 from ofdmsim.standards.soundings import Soundings
@@ -23,14 +23,12 @@ from ofdmsim.waveform.ofdm import to_samples, to_subcarriers
 
 LATER_STANDARD = "802.11n, ac or ax"
 _EDGE = (TONES[-1] + 0.5) / SIZE
-_SIFS = 320
-_GLANCE = 2**13  # samples from which the antennas are levelled
+_SIFS = 320  # samples
+_GLANCE = 2**13  # samples from which the antennas are whitened
 _CERTAIN_SHARE = 0.35  # of the long training; noise that passes for a packet stays below
-_PILOTS_SEEN, _PILOTS_CERTAIN, _PILOTS_DUE = (
-    3.0,
-    3.5,
-    10.0,
-)  # in standard deviations of their correlation
+# The pilots' correlation from symbol to symbol, in standard deviations of that of noise.
+_PILOTS_PRESENT, _PILOTS_CERTAIN = 3.0, 3.5
+_PILOTS_EXPECTED = 10.0  # if the training's SNR predicts more, they must be present
 _SIGNIFICANT = 6.0  # a squared estimate over its variance
 
 
@@ -89,7 +87,7 @@ class PacketSearch:
         """Of several that overlap, only the clearest."""
         wider = range(span.start - 2 * SHORT_SAMPLES, span.stop + 2 * SHORT_SAMPLES)
         kept: list[Synchronised] = []
-        samples = Levelled.of(self.samples, self.samples.read(max(0, span.start), _GLANCE))
+        samples = Whitened.of(self.samples, self.samples.read(max(0, span.start), _GLANCE))
         for candidate in candidates(samples, wider):
             if not (found := confirm(samples, *candidate)):
                 continue
@@ -108,13 +106,13 @@ class PacketSearch:
         starts, origin = window_starts(sent.waveform.symbols), preamble.tuned.origin
         length = int(starts[-1]) + SIZE
         tuned = _without_dc(preamble.tuned, length, len(starts))
-        elements, soundings = _sounded(tuned, starts)
-        due, seen = _pilot_agreement(soundings.gains, training_noise(elements))
-        if due > _PILOTS_DUE and seen < _PILOTS_SEEN:
+        elements, soundings = _demodulate(tuned, starts)
+        expected, seen = _pilot_correlation(soundings.gains, training_noise(elements))
+        if expected > _PILOTS_EXPECTED and seen < _PILOTS_PRESENT:
             return None
         if tuned.samples is not self.samples:  # receivers get the antennas as they are
             tuned = _without_dc(replace(tuned, samples=self.samples), length, len(starts))
-            elements, soundings = _sounded(tuned, starts)
+            elements, soundings = _demodulate(tuned, starts)
         noise = training_noise(elements)
         clock = soundings.clock(noise).offset
         doppler = SYMBOL * soundings.doppler(noise, clock)
@@ -141,10 +139,10 @@ class PacketSearch:
 
 def _without_dc(tuned: Tuned, length: int, symbols: int) -> Tuned:
     dc = dc_offset(tuned.samples.read(tuned.origin - _SIFS, length + 2 * _SIFS))
-    return replace(tuned, dc=dc + _dc_left(replace(tuned, dc=dc), symbols))
+    return replace(tuned, dc=dc + _residual_dc(replace(tuned, dc=dc), symbols))
 
 
-def _sounded(tuned: Tuned, starts: IntArray) -> tuple[ComplexArray, Soundings]:
+def _demodulate(tuned: Tuned, starts: IntArray) -> tuple[ComplexArray, Soundings]:
     """The resource elements (symbol, rx, position), and the channel at the pilots."""
     elements = to_subcarriers(tuned.symbols(starts, SIZE))[..., BAND]
     pilots = np.vstack([grid.TRAINING[:, IS_PILOT], grid.pilots(len(starts) - 2)])
@@ -152,17 +150,20 @@ def _sounded(tuned: Tuned, starts: IntArray) -> tuple[ComplexArray, Soundings]:
     return elements, Soundings(gains, starts, TONES[IS_PILOT] / SIZE)
 
 
-def _pilot_agreement(gains: ComplexArray, noise: float) -> tuple[float, float]:
-    """Of neighbouring data symbols: what the training's SNR promises, and what is seen."""
+def _pilot_correlation(gains: ComplexArray, noise: float) -> tuple[float, float]:
+    """Between neighbouring data symbols: as the training's SNR predicts it, and as measured."""
     products = gains[4:] * gains[3:-1].conj()
     signal = max(float(power(gains[:2]).mean()) - noise, 0.0)
-    due = np.sqrt(products.size) * signal / (signal + noise + 1e-200)
+    expected = np.sqrt(products.size) * signal / (signal + noise + 1e-200)
     seen = abs(products.sum()) / (np.linalg.norm(products.ravel()) + 1e-200)
-    return float(due), float(seen)
+    return float(expected), float(seen)
 
 
 def _pilot_noise(gains: ComplexArray) -> float:
-    """From second differences in time. The training is alike twice, and so hides distortion."""
+    """The variance of noise and distortion, from the pilots' second differences in time.
+
+    The two training symbols are distorted alike, so their difference shows only the noise.
+    """
     if len(gains) < 6:
         return 0.0
     steps = np.angle((gains[1:] * gains[:-1].conj()).sum(axis=(1, 2)))
@@ -170,10 +171,11 @@ def _pilot_noise(gains: ComplexArray) -> float:
     return float(power(np.diff(steady, 2, axis=0)).mean() / (6 - 3 / gains[0].size))
 
 
-def _dc_left(tuned: Tuned, symbols: int) -> ComplexArray:
-    """An offset that came with the packet's own gain, seen on the empty subcarrier: (rx, 1).
+def _residual_dc(tuned: Tuned, symbols: int) -> ComplexArray:
+    """The DC offset (rx, 1) that is left at the packet's AGC gain, from the null subcarrier.
 
-    There the converter's offset turns from symbol to symbol, and the transmitter's stands still.
+    After CFO correction the receiver's DC offset rotates from symbol to symbol, which tells it
+    from the transmitter's constant carrier leakage.
     """
     starts = window_starts(symbols)
     windows = tuned.symbols(starts, SIZE)

@@ -108,7 +108,7 @@ class PacketDecoder:
         decoded = Decoded(psdu[: chain.payload_bits], crc_ok)
         if not feedback:
             return decoded
-        if crc_ok:  # it vouches for all but the padding
+        if crc_ok:  # the FCS confirms every bit but the padding
             steps = np.arange(chain.symbols)[:, None] * chain.rate.data_bits
             confirmed = (steps + chain.rate.sources // 2).ravel() < chain.flushed
             extrinsic[confirmed] = CERTAIN * (1 - 2.0 * encode_symbols(bits, chain.rate)[confirmed])

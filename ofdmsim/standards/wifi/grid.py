@@ -53,11 +53,11 @@ def packet_format(signal: Signal, payload_bytes: int, sample_rate_hz: float) -> 
     chain = PacketChain(rate, signal.psdu_bytes, 8 * payload_bytes)
     symbols = np.zeros((HEADER_SYMBOLS + chain.symbols, len(BAND)), complex)
     symbols[:2] = TRAINING
-    symbols[2, ~IS_PILOT] = signal.cells
+    symbols[2, ~IS_PILOT] = signal.elements
     symbols[2:, IS_PILOT] = pilots(1 + chain.symbols)
     waveform = standard_waveform(
         Pattern(symbols[:, None] != 0, symbols[None, :, None]),
-        Constellation(rate.cell_bits),
+        Constellation(rate.bits_per_subcarrier),
         subcarriers=SIZE,
         cyclic_prefix=PREFIX,
         sample_rate_hz=sample_rate_hz,

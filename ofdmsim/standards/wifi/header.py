@@ -13,13 +13,13 @@ from ofdmsim.waveform.ofdm import delay_signatures, to_subcarriers
 
 _DELAYS = np.arange(-PREFIX, 2.0 * PREFIX)
 _SIGNATURES = delay_signatures(_DELAYS, SIZE)[:, BAND]
-_UNSEEN = 0.05 * ((_DELAYS >= 0) & (_DELAYS <= PREFIX)) / PREFIX + 1e-3 / len(_DELAYS)
+_PROFILE_FLOOR = 0.05 * ((_DELAYS >= 0) & (_DELAYS <= PREFIX)) / PREFIX + 1e-3 / len(_DELAYS)
 _PHASES = np.linspace(-np.pi, np.pi, 64, endpoint=False)
-_PHASE_SPREAD = 0.4  # radians, from one symbol to the next
-_QUADRATURE = 0.4  # of the excess that rotated BPSK would show, beyond what noise may
-_LEAST_AGREEMENT = 0.75
-_REPEATED = 0.9
-_LEAST_SPREAD = 0.07  # the training's median power over its mean: Rayleigh fading leaves about 0.7
+_PHASE_SPREAD = 0.4  # the prior's standard deviation of SIGNAL's common phase, in radians
+_QUADRATURE = 0.4  # QBPSK is detected at this share of its expected excess of Q over I
+_LEAST_AGREEMENT = 0.75  # of the received SIGNAL with the decoded one
+_REPEATED = 0.9  # the agreement above which the next symbol repeats SIGNAL
+_LEAST_FLATNESS = 0.07  # the training's median power over its mean; 0.7 in Rayleigh fading
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ def training_noise(elements: ComplexArray) -> float:
 def read_header(preamble: Synchronised) -> Header | None:
     elements = to_subcarriers(preamble.tuned.symbols(window_starts(5), SIZE))[..., BAND]
     spectrum = power(elements[:2]).mean(axis=(0, 1))
-    if np.median(spectrum) < _LEAST_SPREAD * spectrum.mean():
+    if np.median(spectrum) < _LEAST_FLATNESS * spectrum.mean():
         return None  # a narrow signal, whose few strong elements would agree with any SIGNAL
     elements /= np.sqrt(spectrum.mean())
     noise = training_noise(elements)
@@ -54,7 +54,7 @@ def read_header(preamble: Synchronised) -> Header | None:
     phase = _bpsk_phase(data[0] / noise, pilots[0] / noise)
     values = (data[0] * np.exp(-1j * phase)).real
     signal = read_signal(-values)
-    if signal is None or _agreement(values, signal.cells) < _LEAST_AGREEMENT:
+    if signal is None or _agreement(values, signal.elements) < _LEAST_AGREEMENT:
         return None
     if signal.mcs:
         return Header(signal, is_legacy=True)
@@ -62,22 +62,22 @@ def read_header(preamble: Synchronised) -> Header | None:
     strengths = power(channel).sum(axis=0)[~IS_PILOT]
     least = _QUADRATURE * np.sum(strengths**2) + 2 * noise * np.linalg.norm(strengths)
     rotated = (-(later**2).real.sum(axis=1) > least).any()  # HT-SIG or VHT-SIG-A
-    repeated = _agreement(later[0].real, signal.cells) > _REPEATED  # RL-SIG
+    repeated = _agreement(later[0].real, signal.elements) > _REPEATED  # RL-SIG
     return Header(signal, is_legacy=not (rotated or repeated))
 
 
 def _smooth(gains: ComplexArray, preamble: Synchronised, noise: float) -> ComplexArray:
-    """Wiener's estimate (rx, position) under the training's own profile, at unit power."""
-    powers = (preamble.timing.shares(_DELAYS) + _UNSEEN) * max(1 - 2 * noise, noise / 4)
+    """The LMMSE channel estimate (rx, position) under the measured profile, at unit power."""
+    powers = (preamble.timing.shares(_DELAYS) + _PROFILE_FLOOR) * max(1 - 2 * noise, noise / 4)
     covariance = (hermitian(_SIGNATURES) * powers) @ _SIGNATURES
     return np.asarray(gains @ np.linalg.solve(covariance + noise * np.eye(len(BAND)), covariance))
 
 
 def _bpsk_phase(data: ComplexArray, pilots: complex) -> float:
     """The likeliest common phase, from matched elements over the noise."""
-    turns = np.exp(-1j * _PHASES)
-    values = 2 * np.outer(turns, data).real
-    likelihood = np.logaddexp(values, -values).sum(axis=1) + 2 * (turns * pilots).real
+    derotations = np.exp(-1j * _PHASES)
+    values = 2 * np.outer(derotations, data).real
+    likelihood = np.logaddexp(values, -values).sum(axis=1) + 2 * (derotations * pilots).real
     return float(_PHASES[np.argmax(likelihood - (_PHASES / _PHASE_SPREAD) ** 2 / 2)])
 
 

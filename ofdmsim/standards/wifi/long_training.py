@@ -28,7 +28,7 @@ class Synchronised:
 
 
 def confirm(samples: Samples, near: int, frequency: float) -> Synchronised | None:
-    """Both periods must match the sequence alike; the turn between them refines the offset."""
+    """Both periods must correlate with the sequence; their phase difference refines the CFO."""
     origin, delays = near + _FIRST_PERIOD - _TIMING_ERROR, 2 * _TIMING_ERROR + PREFIX
     dc = dc_offset(samples.read(near + SIZE, 6 * SIZE))
     stretch = Tuned(samples, origin, dc, frequency).read(0, delays + 2 * SIZE)
@@ -49,8 +49,8 @@ def confirm(samples: Samples, near: int, frequency: float) -> Synchronised | Non
     profile = profile.sum(axis=0)
     floor = min(_PATH_FLOOR * np.median(profile), profile.max() / 2)
     profile = np.maximum(profile - floor, 0)
-    turn = np.angle(products[around] @ np.minimum(profile / floor, 1)) if floor else 0.0
+    phase = np.angle(products[around] @ np.minimum(profile / floor, 1)) if floor else 0.0
     timing = place_window(profile, PREFIX)
     origin += low + timing.start - _FIRST_PERIOD
-    frequency += float(turn) / (2 * np.pi * SIZE)
+    frequency += float(phase) / (2 * np.pi * SIZE)
     return Synchronised(Tuned(samples, origin, dc, frequency), timing, float(shares[peak]))

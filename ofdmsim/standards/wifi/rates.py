@@ -16,27 +16,27 @@ _HALF, _TWO_THIRDS, _THREE_QUARTERS = (1, 1), (1, 1, 1, 0), (1, 1, 1, 0, 0, 1)
 @dataclass(frozen=True)
 class Rate:
     field: tuple[int, ...]  # R1 to R4 of SIGNAL
-    cell_bits: int
-    kept: tuple[int, ...]
+    bits_per_subcarrier: int
+    puncturing: tuple[int, ...]
 
     @property
     def coded_bits(self) -> int:
-        """Of one symbol."""
-        return DATA_SUBCARRIERS * self.cell_bits
+        """Per symbol: N_CBPS."""
+        return DATA_SUBCARRIERS * self.bits_per_subcarrier
 
     @property
     def data_bits(self) -> int:
-        """Of one symbol."""
-        return self.coded_bits * len(self.kept) // (2 * sum(self.kept))
+        """Per symbol: N_DBPS."""
+        return self.coded_bits * len(self.puncturing) // (2 * sum(self.puncturing))
 
     @cached_property
     def sources(self) -> IntArray:
         """Puncturing and interleaving: the encoder's output that each bit of a symbol carries."""
-        size, group = self.coded_bits, max(self.cell_bits // 2, 1)
+        size, group = self.coded_bits, max(self.bits_per_subcarrier // 2, 1)
         index = np.arange(size)
         spread = size // 16 * (index % 16) + index // 16
         place = group * (spread // group) + (spread + size - 16 * spread // size) % group
-        sent = np.flatnonzero(np.resize(self.kept, 2 * self.data_bits))
+        sent = np.flatnonzero(np.resize(self.puncturing, 2 * self.data_bits))
         return np.asarray(sent[np.argsort(place)])
 
 

@@ -7,13 +7,13 @@ _PERIOD = 16
 
 
 @compiled
-def add_likeness(samples: Array, recent: Array, likeness: Array) -> None:
-    """Add to `likeness` (lag - 1, period) each period's correlation with that `lag` before it.
+def add_correlations(samples: Array, recent: Array, correlations: Array) -> None:
+    """Add to `correlations` (lag - 1, period) each period's correlation with an earlier one.
 
     Each period loses its mean and is scaled to unit energy, so neither a DC offset nor a change of
     gain matters. `recent` (4, real or imaginary, 16) holds the last ones, and starts as zeros.
     """
-    for period in range(likeness.shape[1]):
+    for period in range(correlations.shape[1]):
         own, now = samples[_PERIOD * period : _PERIOD * (period + 1)], recent[period & 3]
         real_sum = imaginary_sum = 0.0
         for n in range(len(own)):
@@ -29,9 +29,9 @@ def add_likeness(samples: Array, recent: Array, likeness: Array) -> None:
         for n in range(len(own)):
             now[0, n] *= scale
             now[1, n] *= scale
-        for lag in range(1, len(likeness) + 1):
+        for lag in range(1, len(correlations) + 1):
             then, real, imaginary = recent[(period - lag) & 3], 0.0, 0.0
             for n in range(len(own)):
                 real += now[0, n] * then[0, n] + now[1, n] * then[1, n]
                 imaginary += now[1, n] * then[0, n] - now[0, n] * then[1, n]
-            likeness[lag - 1, period] += complex(real, imaginary)
+            correlations[lag - 1, period] += complex(real, imaginary)

@@ -25,14 +25,14 @@ class Signal:
         return np.array([*fields, sum(fields) % 2, *[0] * MEMORY], np.uint8)
 
     @property
-    def cells(self) -> RealArray:
+    def elements(self) -> RealArray:
         """BPSK on the 48 data subcarriers."""
         return 2.0 * encode_symbols(self.bits, RATES[0]) - 1
 
 
-def read_signal(ratios: RealArray) -> Signal | None:
+def read_signal(llrs: RealArray) -> Signal | None:
     """From the LLRs of the 48 resource elements; None unless every field is valid."""
-    bits, _ = decode_symbols(ratios, RATES[0], RATES[0].data_bits)
+    bits, _ = decode_symbols(llrs, RATES[0], RATES[0].data_bits)
     length = int(bits[5:17] @ (1 << _LENGTH_PLACES))
     for mcs, rate in enumerate(RATES):
         if rate.field == tuple(bits[:4]) and length:
