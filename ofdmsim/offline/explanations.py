@@ -1,4 +1,4 @@
-"""The cheap explanations of a recording in which nothing decodes."""
+"""When nothing decodes, try the usual mistakes: swapped I and Q, sign, centre and phase term."""
 
 import warnings
 from collections.abc import Iterator
@@ -12,14 +12,14 @@ import scipy
 from ofdmsim.arrays import power
 from ofdmsim.errors import InputError
 from ofdmsim.offline.reading import Reading
-from ofdmsim.offline.reception import attempt
+from ofdmsim.offline.reception import Reception, attempt
 from ofdmsim.recordings.recording import Recording
 from ofdmsim.standards.air import Found
 from ofdmsim.standards.nr.air import NrAir
 from ofdmsim.standards.nr.dmrs import MOST_PRBS, PRB_SUBCARRIERS
 
 PATIENCE = 3  # frames that fail before another reading is tried
-_SYMBOLS = {True: 200_000, False: 2_000}  # that a trial searches, of 802.11 or else of NR
+_WIFI_SYMBOLS, _NR_SYMBOLS = 200_000, 2_000  # how far each other reading is searched
 _BINS, _STRETCHES = 2048, 256
 
 
@@ -27,24 +27,33 @@ def explain(given: Reading, finds_frames: bool) -> Reading | None:
     """The first other reading under which a frame passes its CRC."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the given reading has said it all
-        for reading in [given] * finds_frames + list(_other_samples(given)):
-            passes = False if reading is given else _try(reading)
+        if finds_frames and (other := _with_other_phase_term(given)):
+            return other
+        for reading in _other_samples(given):
+            passes = _try(reading)
             if passes:
                 return reading
-            for turned in _other_phase_terms(reading) if passes is not None else ():
-                if _try(turned):
-                    return turned
+            # A wrong phase term lets frames be found, but fails their CRC.
+            if passes is not None and (other := _with_other_phase_term(reading)):
+                return other
     return None
+
+
+def _with_other_phase_term(reading: Reading) -> Reading | None:
+    return next(filter(_try, _other_phase_terms(reading)), None)
 
 
 def _try(reading: Reading) -> bool | None:
     """Whether one of its first few frames passes; None if it has none."""
     setup, outcome = reading.setup, None
-    most = _SYMBOLS[setup.is_wifi] * setup.air.format(0).waveform.symbol_samples
+    symbols = _WIFI_SYMBOLS if setup.is_wifi else _NR_SYMBOLS
+    most = symbols * setup.air.format(0).waveform.symbol_samples
     certain = (f for f, _ in reading.search(most) if isinstance(f, Found) and f.is_certain)
     for found in islice(certain, PATIENCE):
-        if outcome := bool(getattr(attempt(setup, found), "crc_ok", False)):
-            break
+        received = attempt(setup, found)
+        if isinstance(received, Reception) and received.crc_ok:
+            return True
+        outcome = False
     return outcome
 
 
@@ -88,7 +97,7 @@ def _other_places(given: Reading) -> Iterator[Reading]:
 
 
 def _other_phase_terms(reading: Reading) -> Iterator[Reading]:
-    """NR turns each symbol by a phase that depends on the carrier (TS 38.211, 5.4)."""
+    """NR rotates each symbol by a phase that depends on the carrier (TS 38.211, 5.4)."""
     if not isinstance(air := reading.setup.air, NrAir):
         return
     stated_hz = reading.recording.captures[0].frequency_hz
@@ -104,7 +113,7 @@ def _other_phase_terms(reading: Reading) -> Iterator[Reading]:
 
 
 def _strongest_band(recording: Recording, width_hz: float) -> float:
-    """Its middle. On a logarithmic scale, neither a tone nor a fade draws it aside."""
+    """Its centre in Hz. Summing the log spectrum keeps a tone or a fade from biasing it."""
     starts = np.linspace(0, max(0, recording.count - _BINS), _STRETCHES).astype(int)
     taper = np.hanning(_BINS)
     spectrum = sum(power(np.fft.fft(recording.read(s, _BINS) * taper)).sum(axis=0) for s in starts)

@@ -98,8 +98,10 @@ class Job:
                 stack.enter_context(WRITERS[path.suffix.lower()](path, self.reading))
                 for path in outputs
             ]
+            if picture:
+                writers.append(picture.add)
             for frame, reception in frames:
-                for add in [*writers, *([picture.add] if picture else [])]:
+                for add in writers:
                     add(frame, reception)
                 yield frame
         if picture and plot:
@@ -120,11 +122,11 @@ class Job:
             return (
                 f"{name}: no frames to decode; all that were found are {' or '.join(self.skipped)}"
             )
-        causes = (
+        nr = (
             "nr.link, spacing_khz, the allocation, carrier_prbs, cell_id, dmrs and "
             "transform_precoding"
         )
-        causes = "wifi.bandwidth_mhz" if setup.is_wifi else causes
+        causes = "wifi.bandwidth_mhz" if setup.is_wifi else nr
         return (
             f"{name}: no frames found; check the sample rate and the datatype, where the signal "
             f"lies in the band (--centre-hz), and {causes}"
@@ -147,10 +149,11 @@ class Job:
     def _frames(self, bar: "tqdm[Any]", jobs: int) -> Generator[Decoded, None, None]:
         places: deque[tuple[float, Baseband]] = deque()
 
+        def show_progress(sample: int) -> None:
+            bar.update(max(0, sample - bar.n))
+
         def search() -> Iterator[Found | Skipped]:
-            for found, baseband in self.reading.search(
-                None, lambda n: bar.update(max(0, n - bar.n))
-            ):
+            for found, baseband in self.reading.search(reached=show_progress):
                 places.append((found.start, baseband))
                 yield found
 

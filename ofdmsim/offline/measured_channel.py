@@ -36,7 +36,7 @@ def measure_channel(reception: Reception) -> MeasuredChannel:
     response, middle = estimate.channel.response(), waveform.subcarriers // 2
     at_middle = cfo_ramp(response.cfo[0], waveform.subcarriers)[..., middle, None]
     seen = response.basis[:, middle] @ response.spectra[0][..., waveform.band] * at_middle
-    seen *= phase_ramp(-reception.turn, waveform.symbols)[:, None, None, None]
+    seen *= phase_ramp(-reception.residual_cfo, waveform.symbols)[:, None, None, None]
     level = float(power(seen).mean())
     stated = 0.0 if estimate.error_variance is None else np.mean(estimate.error_variance)
     error = float(stated) / waveform.tx / level
@@ -54,10 +54,10 @@ def measure_channel(reception: Reception) -> MeasuredChannel:
 def _sparse_taps(
     rows: ComplexArray, waveform: Waveform, noise: float
 ) -> tuple[ComplexArray, float]:
-    """(row, tap) for responses (row, subcarrier) of power 1, and the power that they miss.
+    """Fit taps (row, tap) to responses (row, subcarrier) of power 1; also the residual power.
 
-    Taps this close are not fixed by the band. Reweighting by their powers (FOCUSS) gathers each
-    path on the nearest few, so that the delay profile has no sidelobes.
+    The taps are closer than the band resolves, so the fit is underdetermined. Reweighting by their
+    powers (FOCUSS) gathers each path on a few taps, so that the delay profile has no sidelobes.
     """
     delays = tap_delays(waveform) + _EARLIEST * waveform.cyclic_prefix
     shapes = delay_signatures(delays, waveform.subcarriers)[:, waveform.band]

@@ -81,10 +81,8 @@ def _merit(frame: DecodedFrame) -> tuple[bool, int, float]:
 
 
 def _draw_constellation(axes: Axes, reception: Reception) -> None:
-    elements, points = (
-        views.equalised(reception),
-        reception.found.format.waveform.constellation.points,
-    )
+    points = reception.found.format.waveform.constellation.points
+    elements = views.equalised(reception)
     elements = elements[:: 1 + len(elements) // _MOST_POINTS]
     axes.scatter(elements.real, elements.imag, 3, _BLUE, alpha=0.5, linewidths=0, rasterized=True)
     axes.plot(points.real, points.imag, "+", color=_RED, markersize=4, markeredgewidth=0.8)
@@ -109,7 +107,7 @@ def _draw_channel(axes: dict[str, Axes], reception: Reception) -> None:
     _curve(axes["delay"], 1e6 * delays, powers, "Delay profile", "Delay from the first path (µs)")
     axes["delay"].set_xlim(-0.5e6 * prefix, 1.25e6 * prefix)
 
-    by_symbol = np.moveaxis(response, 0, -1) * phase_ramp(-reception.turn, len(response))
+    by_symbol = np.moveaxis(response, 0, -1) * phase_ramp(-reception.residual_cfo, len(response))
     cycles, powers = views.periodogram(by_symbol)
     symbol_khz = rate / waveform.symbol_samples / 1e3
     title = f"Doppler spectrum: up to {reception.doppler_hz:.0f} Hz"
@@ -127,7 +125,7 @@ def _bridged(response: ComplexArray, used: BoolArray) -> ComplexArray:
 
 
 def _decibels(powers: RealArray) -> RealArray:
-    """From the highest."""
+    """Relative to the highest."""
     return np.asarray(10 * np.log10(powers / (powers.max() + 1e-200) + 1e-20))
 
 

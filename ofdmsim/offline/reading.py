@@ -15,7 +15,7 @@ BLOCK = 2**18  # samples that are searched at once
 class Reading:
     setup: Setup
     recording: Recording
-    change: str = ""  # how it differs from what the user said, and how to say that
+    change: str = ""  # how it differs from the user's settings, for the warning
     basebands: list[Baseband] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -24,9 +24,9 @@ class Reading:
         self.basebands = basebands(self.recording, air.sample_rate_hz, air.edge_hz, carrier_hz)
 
     def search(
-        self, most: int | None = None, reached: Callable[[int], object] = int
+        self, most: int | None = None, reached: Callable[[int], object] = lambda sample: None
     ) -> Iterator[tuple[Found | Skipped, Baseband]]:
-        """Through at `most` so many samples of each band. `reached` is told the progress."""
+        """Search at `most` so many samples of each baseband. `reached` is told the progress."""
         for baseband in self.basebands:
             search = self.setup.air.search(baseband)
             for start in range(0, min(baseband.count, most or baseband.count), BLOCK):

@@ -1,4 +1,4 @@
-"""A frame that was found, through a receiver."""
+"""Run a receiver on a frame that the search found."""
 
 from dataclasses import dataclass, replace
 
@@ -19,9 +19,9 @@ from ofdmsim.waveform.transmitter import transmit
 
 _LEARNT = frozenset(("learnt_snr_db", "learnt_cfo", "learnt_fdT"))
 _FAST = 0.05  # below this fdT, a learnt spectrum's width is that of the frame or of phase noise
-# A receiver loses less by believing in too much Doppler than in too little. Few distinct values
-# let what it has prepared for one frame serve the next.
-_BELIEVED_DOPPLERS = 0.002 * 2 ** (np.arange(15) / 2)
+# The fdT that a receiver assumes is rounded up to one of these, since too much costs less than too
+# little. With so few values, what it has cached for one frame serves the next.
+_ASSUMED_DOPPLERS = 0.002 * 2 ** (np.arange(15) / 2)
 
 
 @dataclass(frozen=True)
@@ -37,12 +37,12 @@ class Reception:
 
     @property
     def scale(self) -> float:
-        """From the estimate's gains to the recording's."""
+        """The factor from the estimate's gains to the recording's scale."""
         return float(np.sqrt(self.found.signal_power / self.found.format.waveform.tx))
 
     @property
-    def turn(self) -> float:
-        """Of the estimate from one symbol to the next, by the offset left to it; in cycles."""
+    def residual_cfo(self) -> float:
+        """The CFO that the search left in the estimated channel, in cycles per symbol."""
         waveform = self.found.format.waveform
         return (self.cfo_hz - self.found.cfo_hz) * waveform.symbol_samples / waveform.sample_rate_hz
 
@@ -61,7 +61,7 @@ def attempt(setup: Setup, found: Found) -> Attempt:
 
 
 def receive(setup: Setup, found: Found) -> Reception:
-    """At the first offset that passes the CRC, or else at the likeliest."""
+    """Under the first CFO hypothesis that passes the CRC, or else under the likeliest."""
     attempts = (_receive(setup, _retuned(found, offset)) for offset in found.residual_cfos)
     likeliest = next(attempts)
     return likeliest if likeliest.crc_ok else next((a for a in attempts if a.crc_ok), likeliest)
@@ -84,12 +84,12 @@ def _receive(setup: Setup, found: Found) -> Reception:
     def learnt(name: str, otherwise: float) -> float:
         return float(estimate.traces[name].values.mean()) if name in estimate.traces else otherwise
 
-    # Each counts what it cannot model as noise, so the higher SNR is the truer.
+    # Search and receiver both count what they cannot model as noise, so take the higher SNR.
     snr_db = float(10 * np.log10(found.signal_power / found.noise_variance))
-    if "learnt_snr_db" in estimate.traces:  # which leaves out the clipping that it has undone
-        snr_db = max(
-            snr_db, min(learnt("learnt_snr_db", 0), _residual_snr_db(observation, estimate))
-        )
+    if "learnt_snr_db" in estimate.traces:
+        # The learnt SNR leaves out clipping that the receiver has undone; the residual has it.
+        own_db = min(learnt("learnt_snr_db", 0), _residual_snr_db(observation, estimate))
+        snr_db = max(snr_db, own_db)
     cfo = learnt("learnt_cfo", 0.0 if estimate.cfo is None else float(estimate.cfo.mean()))
     doppler = _doppler_of(estimate, waveform) if "learnt_fdT" in estimate.traces else found.doppler
     if doppler > _FAST:
@@ -108,7 +108,7 @@ def _receive(setup: Setup, found: Found) -> Reception:
 
 
 def _residual_snr_db(observation: Observation, estimate: Estimate) -> float:
-    """Of the decided signal over all else in its band. Wrong decisions make it too high."""
+    """The decided signal over the residual in its band. Wrong decisions make it too high."""
     assert estimate.symbols is not None
     signal = estimate.channel.response().apply(observation.spread(estimate.symbols))
     band = observation.model.waveform.band
@@ -137,7 +137,7 @@ def _observe(setup: Setup, found: Found) -> Observation:
     """At the model's scale, where each link has unit power, with the statistics that were seen."""
     waveform, streams = found.format.waveform, Streams(setup.point.seed, [0])
     link_power = found.signal_power / waveform.tx
-    doppler = _BELIEVED_DOPPLERS[np.searchsorted(_BELIEVED_DOPPLERS[:-1], found.doppler)]
+    doppler = _ASSUMED_DOPPLERS[np.searchsorted(_ASSUMED_DOPPLERS[:-1], found.doppler)]
     # A receiver's own search for the offset must not stray to another of the aliases.
     cfos = found.residual_cfos
     reach = abs(cfos[1] - cfos[0]) / 2 if len(cfos) > 1 else None

@@ -47,7 +47,7 @@ def set_up(
     receiver: str | None,
     channels: int,
 ) -> Setup:
-    """`receiver` is a label of the scenario or an estimator; else its first real one serves."""
+    """`receiver` is a label of the scenario or an estimator; by default, the first usable one."""
     given = source
     if isinstance(source, Scenario):
         given = source.points[0].resolved() | {"sweep": source.sweep}
@@ -78,7 +78,7 @@ def _for_recording(data: dict[str, Any], channels: int) -> dict[str, Any]:
         kept["nr"] = first
     kept |= {name: {} for name in STANDARDS if kept.get(name, {}) is None}  # a bare `wifi:`
     if all(kept.get(name) is None for name in STANDARDS):
-        Settings.parse(kept | _STAND_INS)  # a misspelt key says more
+        Settings.parse(kept | _STAND_INS)  # if a key is misspelt, that is the better message
         raise SettingError(f"decoding needs a standard; add {' or '.join(STANDARDS)}")
     return kept | _STAND_INS | {"antennas": {"rx": channels}}
 

@@ -30,14 +30,15 @@ def equalised(reception: Reception) -> ComplexArray:
     observation, estimate = reception.observation, reception.estimate
     assert estimate.symbols is not None
     elements = observation.spread(estimate.symbols)
-    left = to_subcarriers(observation.received - estimate.channel.response().apply(elements))
+    residual = to_subcarriers(observation.received - estimate.channel.response().apply(elements))
     data = observation.data[0].any(axis=1)
     channel = mean_response(estimate).transpose(0, 3, 1, 2)[data]
-    decided, left = (elements[0].swapaxes(1, 2)[data] for elements in (elements, left))
+    decided, residual = (part[0].swapaxes(1, 2)[data] for part in (elements, residual))
     gram = hermitian(channel) @ channel + observation.model.noise_variance * np.eye(len(decided.T))
     weights = np.linalg.solve(gram, hermitian(channel))
     gains = np.diagonal(weights @ channel, axis1=-2, axis2=-1).real
-    values = transform(weights, left + transform(channel, decided)) / np.maximum(gains, 1e-12)
+    without_ici = residual + transform(channel, decided)
+    values = transform(weights, without_ici) / np.maximum(gains, 1e-12)
     whole, waveform = np.zeros_like(elements[0]), observation.model.waveform
     whole.swapaxes(1, 2)[data] = values
     blocks = SpreadingBlocks(waveform.spreading, observation.data[0], observation.owner[0])

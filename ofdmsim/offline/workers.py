@@ -1,4 +1,4 @@
-"""The receiver in other processes. The search stays in this one, as it carries the clock along."""
+"""Run the receiver in other processes. The search stays here: it tracks the clock offset."""
 
 import json
 from collections.abc import Iterable, Iterator, Mapping
@@ -16,7 +16,7 @@ from ofdmsim.storage.makers import plug_ins_in
 
 
 def receive_all(setup: Setup, frames: Iterable[Found | Skipped], jobs: int) -> Iterator[Attempt]:
-    """In their order."""
+    """One outcome for each frame, in the same order."""
     if jobs == 1:
         return (_outcome(setup, found) for found in frames)
     plug_ins = plug_ins_in([setup.point], setup.folder)

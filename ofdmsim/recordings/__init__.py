@@ -1,1 +1,1 @@
-"""Recorded samples: SigMF and raw files, read a stretch at a time."""
+"""Recorded samples: SigMF, WAV, array, text and raw files, read a stretch at a time."""

@@ -21,8 +21,8 @@ class Baseband:
 
     recording: Recording
     span: range  # of the recording's samples
-    step: float  # those to one of these
-    edge: float  # how far from its centre the signal reaches, in cycles a recorded sample
+    step: float  # recorded samples per sample at the standard's rate
+    edge: float  # how far from its centre the signal reaches, in cycles per recorded sample
     centre_hz: float  # of the signal, from the recording's centre
 
     @property

@@ -48,19 +48,23 @@ def open_recording(
         stream = _read(path, datatype, channels, variable)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    if sample_rate_hz is None and not (
-        sample_rate_hz := stream.sample_rate_hz or named.sample_rate_hz
-    ):
-        raise InputError(f"{path}: states no sample rate; give it, as in --sample-rate-hz 20e6")
-    about = (stream.frequency_hz or named.frequency_hz, stream.time or named.time)
-    captures = (Capture(0, stream.count, stream.read, *about),)
+    if sample_rate_hz is None:
+        sample_rate_hz = stream.sample_rate_hz or named.sample_rate_hz
+        if not sample_rate_hz:
+            raise InputError(f"{path}: states no sample rate; give it, as in --sample-rate-hz 20e6")
+    frequency_hz, time = stream.frequency_hz or named.frequency_hz, stream.time or named.time
+    captures = (Capture(0, stream.count, stream.read, frequency_hz, time),)
     return Recording(str(path), sample_rate_hz, stream.channels, captures, stream.eight_bits)
 
 
 def as_meant(
     recording: Recording, swap_iq: bool, centre_hz: float | None, carrier_hz: float | None
 ) -> Recording:
-    """`centre_hz` is the signal's place in the band; beyond that, the band's own frequency."""
+    """Apply --swap-iq and --centre-hz.
+
+    Within the recorded band, `centre_hz` is the signal's offset from the middle. Beyond it, it is
+    the frequency that the radio was tuned to.
+    """
     recording = replace(recording, swapped=swap_iq)
     if centre_hz is None:
         return recording
@@ -83,8 +87,10 @@ def _read(path: Path, datatype: str | None, channels: int | None, variable: str 
         note(f"{path}: is read by its content, as {kind}; --datatype and --channels are not used")
     if kind == "array":
         return read_arrays(path, variable)
-    if kind != "raw":
-        return read_wav(path) if kind == "WAV" else read_text(path)
+    if kind == "WAV":
+        return read_wav(path)
+    if kind == "text":
+        return read_text(path)
     if not (datatype := datatype or read_name(path).datatype):
         raise InputError(
             f"{path}: is not SigMF, WAV, an array or text, so it needs --datatype and "

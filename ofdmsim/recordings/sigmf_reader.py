@@ -49,7 +49,7 @@ def read_sigmf(path: Path, sample_rate_hz: float | None) -> Recording:
         if path.suffix == COLLECTION:
             return _read_collection(path, sample_rate_hz)
         metadata, dataset = _open_archive(path) if is_archive else _open_pair(path)
-    about = _about(metadata)
+    about = _global_keys(metadata)
     if (datatype := about.text("datatype")) is None:
         raise about.fault("datatype", "a name such as cf32_le")
     encoding = Encoding.named(datatype, about.whole("num_channels", 1, least=1), str(path))
@@ -77,7 +77,7 @@ def _naming_faults(path: Path) -> Iterator[None]:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
 
 
-def _about(metadata: Keys) -> Keys:
+def _global_keys(metadata: Keys) -> Keys:
     return Keys.of(metadata.path, "global", metadata.values.get("global"))
 
 
@@ -87,7 +87,7 @@ def _load(path: Path) -> Keys:
 
 
 def _data_of(meta: Path, metadata: Keys) -> Path:
-    other = _about(metadata).text("dataset")
+    other = _global_keys(metadata).text("dataset")
     return meta.parent / other if other else pair_of(meta)[1]
 
 
@@ -147,7 +147,7 @@ def _captures(
     metadata: Keys, dataset: Dataset, encoding: Encoding, rate_hz: float
 ) -> tuple[Capture, ...]:
     """A frequency holds until the next is stated. The first capture takes what lies before it."""
-    about, given = _about(metadata), metadata.values.get("captures")
+    about, given = _global_keys(metadata), metadata.values.get("captures")
     if not isinstance(given, list | None):
         raise InputError(f"{metadata.path}: malformed metadata: captures: expected a list")
     offset = about.whole("offset", 0)
@@ -165,17 +165,18 @@ def _captures(
     times = _times(listed, starts, rate_hz or 1.0)
     captures, skipped, frequency_hz = [], 0, None
     for index, (start, stop) in enumerate(pairwise(edges)):
-        skipped, frequency_hz = (
-            skipped + headers[index],
-            listed[index].hint("frequency") or frequency_hz,
-        )
+        skipped += headers[index]
+        frequency_hz = listed[index].hint("frequency") or frequency_hz
         read = encoding.reader(dataset, skipped + start * encoding.sample_bytes)
         captures.append(Capture(start, stop - start, read, frequency_hz, times[index]))
     return tuple(captures)
 
 
 def _times(listed: list[Keys], starts: list[int], rate_hz: float) -> list[float | None]:
-    """Of each capture's first sample. They run on from the last one stated, across lost samples."""
+    """The time of each capture's first sample, counted on from the last one that is stated.
+
+    `core:global_index` tells of samples that were lost between captures.
+    """
     stated, lost, clocks = [one.seconds() for one in listed], 0.0, []
     for one, start in zip(listed, starts, strict=True):
         lost = lost if (index := one.hint("global_index")) is None else index - start

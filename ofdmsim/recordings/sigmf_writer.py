@@ -13,7 +13,9 @@ from ofdmsim.recordings.sigmf_reader import ARCHIVES, pair_of
 from ofdmsim.storage.atomic import replacing, require_writable
 from ofdmsim.version import __version__
 
-Stretch = tuple[ComplexArray, dict[str, Any] | None]  # (channel, sample), and its annotation
+AnnotatedSamples = tuple[
+    ComplexArray, dict[str, Any] | None
+]  # (channel, sample), and its annotation
 _EXTENSION = {"name": "ofdmsim", "version": "1.0.0", "optional": True}
 
 
@@ -22,7 +24,10 @@ def files_of(path: Path) -> tuple[Path, ...]:
 
 
 def write_sigmf(
-    path: Path, stretches: Iterable[Stretch], about: dict[str, Any], frequency_hz: float | None
+    path: Path,
+    stretches: Iterable[AnnotatedSamples],
+    about: dict[str, Any],
+    frequency_hz: float | None,
 ) -> None:
     """`about` goes into the global object. An annotation's start counts from its stretch's."""
     if not path.name.endswith(ARCHIVES):
@@ -42,7 +47,10 @@ def write_sigmf(
 
 
 def _write_samples(
-    path: Path, stretches: Iterable[Stretch], about: dict[str, Any], frequency_hz: float | None
+    path: Path,
+    stretches: Iterable[AnnotatedSamples],
+    about: dict[str, Any],
+    frequency_hz: float | None,
 ) -> Any:
     from sigmf import SigMFFile
 

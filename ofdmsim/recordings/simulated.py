@@ -17,7 +17,7 @@ from ofdmsim.errors import InputError, SettingError
 from ofdmsim.filtering.interpolation import interpolate
 from ofdmsim.pipeline import send_frames
 from ofdmsim.recordings.air_of import air_of
-from ofdmsim.recordings.sigmf_writer import Stretch, write_sigmf
+from ofdmsim.recordings.sigmf_writer import AnnotatedSamples, write_sigmf
 from ofdmsim.scenario.point import Point
 from ofdmsim.scenario.trials_section import most_trials
 from ofdmsim.standards.air import Air
@@ -42,7 +42,7 @@ def record(point: Point, path: Path, name: str, scenario_text: str) -> None:
         raise InputError(f"{name}: {error}") from None
 
 
-def simulate_stretches(point: Point, trials: Iterable[int]) -> Iterator[Stretch]:
+def simulate_stretches(point: Point, trials: Iterable[int]) -> Iterator[AnnotatedSamples]:
     """Each trial's first transmission, with all that disturbs it, through the receiver's radio."""
     scene, arrivals = point.scene, _arrivals(point, trials)
     if error := point.source.clock_error:
@@ -75,15 +75,13 @@ def _arrivals(point: Point, trials: Iterable[int]) -> Iterator[_Arrival]:
         annotation: dict[str, Any] = {
             "core:sample_start": idle // 2,
             "core:sample_count": sent.shape[1],
+            "core:label": f"trial {trial}",
         }
-        annotation["core:label"] = f"trial {trial}"
         if payload := next(iter(payloads.values())):
             annotation["ofdmsim:payload"] = payload
-        yield (
-            trial,
-            arrived,
-            annotation | ({} if UNNAMED in payloads else {"ofdmsim:payloads": payloads}),
-        )
+        if UNNAMED not in payloads:
+            annotation["ofdmsim:payloads"] = payloads
+        yield trial, arrived, annotation
 
 
 def _send(source: Source, air: Air | None, streams: Streams) -> tuple[ComplexArray, str | None]:
@@ -116,12 +114,8 @@ def _reclocked(
         parts = [before, arrived, *(current[1:2] if current else ())]
         around = np.hstack([np.broadcast_to(part, (len(arrived), part.shape[1])) for part in parts])
         count = math.ceil((arrived.shape[1] - first) * (1 + error))
-        read = partial(_read, around)
-        yield (
-            trial,
-            interpolate(read, before.shape[1] + first, 1 / (1 + error), count, edge),
-            annotation,
-        )
+        read, start = partial(_read, around), before.shape[1] + first
+        yield trial, interpolate(read, start, 1 / (1 + error), count, edge), annotation
         before, first = arrived, first + count / (1 + error) - arrived.shape[1]
 
 

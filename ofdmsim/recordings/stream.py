@@ -1,4 +1,4 @@
-"""What a file of one capture gives, before its name and the user's flags have had their say."""
+"""The samples and metadata in a file of one capture, before its name and the flags are applied."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -44,7 +44,7 @@ def read_text(path: Path) -> Stream:
                 kind = np.dtype(np.complex64)
             if not width and "\n" in piece:
                 width = count + len(piece.partition("\n")[0].split())
-            values = _numbers(piece, kind, f"{path}", line)
+            values = _numbers(piece, kind, str(path), line)
             spool.write(values.tobytes())
             count += len(values)
     spool.flush()
@@ -84,7 +84,7 @@ def _has_decimal_commas(text: str) -> bool:
 
 
 def _pieces(file: IO[str], line: int, separators: dict[int, int]) -> Iterator[tuple[int, str]]:
-    """Each ends between two numbers, and comes with the number of its first line."""
+    """Pieces of text that end between two numbers, each with the number of its first line."""
     left = ""
     while more := file.read(_PIECE):
         text = left + more.translate(separators)

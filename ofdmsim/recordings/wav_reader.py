@@ -16,9 +16,13 @@ from ofdmsim.recordings.file_names import seconds_of
 from ofdmsim.recordings.stream import Stream
 
 _PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
-_COMPONENTS = {
-    **{(_PCM, 1): "u1", (_PCM, 2): "<i2", (_PCM, 3): THREE_BYTES, (_PCM, 4): "<i4"},
-    **{(_FLOAT, 4): "<f4", (_FLOAT, 8): "<f8"},
+_COMPONENTS = {  # by format tag and size in bytes
+    (_PCM, 1): "u1",
+    (_PCM, 2): "<i2",
+    (_PCM, 3): THREE_BYTES,
+    (_PCM, 4): "<i4",
+    (_FLOAT, 4): "<f4",
+    (_FLOAT, 8): "<f8",
 }
 _UNSTATED, _MOST_CHUNKS, _KEPT_BYTES = 2**32 - 1, 1000, 64
 
@@ -38,7 +42,7 @@ def read_wav(path: Path) -> Stream:
     size = path.stat().st_size - offset
     if size < stated != _UNSTATED:
         note(f"{path}: is truncated: it holds {size} of the {stated} bytes that its header states")
-    elif stated not in (0, _UNSTATED) and size - stated < 2**32:  # beyond, the count has wrapped
+    elif stated not in (0, _UNSTATED) and size - stated < 2**32:  # else the 32-bit size wrapped
         size = stated
     encoding = Encoding(np.dtype(component), channels // 2)  # type: ignore[call-overload]
     stream = Stream.of_bytes(Dataset(str(path), path, offset, size), encoding)
@@ -46,7 +50,7 @@ def read_wav(path: Path) -> Stream:
 
 
 def _chunks(path: Path) -> tuple[dict[bytes, bytes], int, int]:
-    """The start of each that comes before the samples, and their offset and stated size."""
+    """The first bytes of each chunk before the data, then the data's offset and stated size."""
     chunks: dict[bytes, bytes] = {}
     with path.open("rb") as file:
         file.seek(12)
