@@ -29,7 +29,7 @@ from ofdmsim.records import Estimate, Observation
 _DEFAULT_CFO_RANGE = 2.0
 _SHARED_CFO_RANGE = 0.5  # a subcarrier away, a user's pilots are those of the other CDM group
 _WINDOW, _LONGEST_WINDOW = 24, 64
-_OF_THE_LAST_CHANNEL = ("ber", "mse_channel", "mse_cfo", "mae_cfo")
+_METRICS_OF_FINAL_CHANNEL = ("ber", "mse_channel", "mse_cfo", "mae_cfo")
 _TYPICAL_TERMS, _TYPICAL_ROUNDS = 4, 5
 
 
@@ -83,7 +83,12 @@ class Turbo(ServesSharedSlots):
             yield ("cfo_range",), NO_CFO
         if not usage.decides:
             yield ("iterations",), NO_DECISIONS
-        elif coded and self.iterations and symbols <= self._length(usage.model) and rounds_to_spare:
+        elif (
+            coded
+            and self.iterations
+            and symbols <= self._window_length(usage.model)
+            and rounds_to_spare
+        ):
             yield ("iterations",), "decoder_rounds counts the rounds here, unless this is 0"
         if usage.model.waveform.spreads_across_symbols:
             yield ("window",), "a frame that is spread as a whole is smoothed as a whole"
@@ -101,7 +106,7 @@ class Turbo(ServesSharedSlots):
         # The first fit has a Gram matrix over every plausible delay, for each symbol with pilots.
         modes = len(delay_grid(waveform)) // constants.DELAYS_PER_LOBE
         modes = min(modes, model.profile.paths) if self.needs_statistics() else modes
-        with_pilots = min(self._length(model), int(np.count_nonzero(waveform.pilot_counts)))
+        with_pilots = min(self._window_length(model), int(np.count_nonzero(waveform.pilot_counts)))
         grams = with_pilots * (len(TERM_POWERS) * waveform.user_tx * modes) ** 2
         return COMPLEX_BYTES * (_TYPICAL_TERMS * waveform.symbols * links + grams)
 
@@ -158,11 +163,10 @@ class Turbo(ServesSharedSlots):
         """`widest` limits the search for offsets, unless `cfo_range` is given."""
         limit = self.cfo_range or min(self.cfo_reach(observation.model), widest)
         limit = min(limit, observation.model.waveform.subcarriers / 2)
-        length = self._length(observation.model)
+        length = self._window_length(observation.model)
         return frame.Schedule(length, limit, not self.needs_statistics(), self.iterations)
 
-    def _length(self, model: Model) -> int:
-        """Of a window."""
+    def _window_length(self, model: Model) -> int:
         return model.waveform.symbols if model.waveform.spreads_across_symbols else self.window
 
 
@@ -178,7 +182,7 @@ def _decode(
     unaided = Decoders([], decoders.priors.copy(), 1)
     windows = frame.decode(observation, configs, schedule, detector, decoders)
     # A block may pass before the channel has been fitted to its data.
-    wanted = observation.wanted_traces or observation.wants(*_OF_THE_LAST_CHANNEL)
+    wanted = observation.wanted_traces or observation.wants(*_METRICS_OF_FINAL_CHANNEL)
     if wanted and schedule.iterations and decoders.confirm():
         sent = observation.spread(decide(decoders.priors))[0]
         windows = [frame.refit_on_decoded(window, sent) for window in windows]

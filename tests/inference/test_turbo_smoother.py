@@ -11,7 +11,7 @@ from ofdmsim.inference.turbo import constants
 from ofdmsim.inference.turbo.frame import cut_windows
 from ofdmsim.inference.turbo.smoother.basis import Directions, choose_bases
 from ofdmsim.inference.turbo.smoother.grams import Grams
-from ofdmsim.inference.turbo.smoother.likelihood import Scores
+from ofdmsim.inference.turbo.smoother.likelihood import ChannelScores
 from ofdmsim.inference.turbo.smoother.prior import ChannelPrior, doppler_atoms
 from ofdmsim.inference.turbo.smoother.step import blend, step_tile
 from ofdmsim.inference.turbo.smoother.tiles import cut_tiles
@@ -37,7 +37,7 @@ class Problem:
         self.sent = np.exp(2j * np.pi * self.random.random((SYMBOLS, STREAMS, size)))
         self.received = complex_normal(self.random, (SYMBOLS, RX, size))
         weights = np.full((SYMBOLS, size), 1 / NOISE, np.float32)
-        self.scores = Scores(
+        self.scores = ChannelScores(
             self.sent, self.received / NOISE, None, weights, np.ones(SYMBOLS, bool)
         )
 

@@ -17,7 +17,10 @@ def admit(window: Window, decisions: Decisions) -> SoftSymbols:
     old, data_symbols = window.symbols, window.inputs.data_symbols
     errors, taken = window.errors[data_symbols], old.admitted[data_symbols]
     if (waiting := ~taken).any():
-        ready = window.move < constants.READY_TO_GROW or window.rounds % constants.MOST_WAIT == 1
+        ready = (
+            window.update_power < constants.READY_TO_GROW
+            or window.rounds % constants.MOST_WAIT == 1
+        )
         next_in_line = constants.NEXT_IN_LINE * errors[waiting].min() * ready
         limit = max(next_in_line, constants.HARMLESS_ERROR * window.noise.variance)
         remaining = np.asarray(decisions.variance).sum(axis=(1, 2))

@@ -62,7 +62,8 @@ def _could_gain(window: Window) -> bool:
     """Whether a better channel could change any decision."""
     undecided = window.symbols.variance.sum() > constants.UNDECIDED
     return bool(
-        undecided and window.assumed.mean() > (1 + constants.NOTICEABLE) * window.noise.variance
+        undecided
+        and window.detector_noise.mean() > (1 + constants.NOTICEABLE) * window.noise.variance
     )
 
 

@@ -44,7 +44,7 @@ def review_colour(window: Window, residual: ComplexArray, review: bool) -> Windo
     """Renew the noise's covariance. Only a review tests whether it is needed at all."""
     noise = window.noise
     # A channel that has not converged leaves a residual that looks like interference.
-    converging = window.symbols.admitted.any() and window.move > constants.COLOUR_MOVE
+    converging = window.symbols.admitted.any() and window.update_power > constants.COLOUR_MOVE
     if not noise.colour and (converging or not review):
         return window
     residuals = _residuals(window, residual)

@@ -41,7 +41,7 @@ def window_estimate(window: Window, scale: float, antennas: slice = slice(None))
         Channel(spectra[None], response.basis, response.cfo[None, ..., antennas]),
         cfo=cfo[None, ..., antennas],
         error_variance=(window.errors + window.noise.excess)[None, kept] * scale**2,
-        traces=_of_channel(window, first) | _of_noise(window, scale) if wanted else {},
+        traces=_channel_traces(window, first) | _noise_traces(window, scale) if wanted else {},
     )
 
 
@@ -69,7 +69,7 @@ def join(parts: list[Estimate], axis: int = 0) -> Estimate:
     return Estimate(channel, traces=traces, **{name: joined(name) for name in names})  # type: ignore[arg-type]
 
 
-def _of_channel(window: Window, source: SourceEstimate) -> dict[str, Trace]:
+def _channel_traces(window: Window, source: SourceEstimate) -> dict[str, Trace]:
     """In the scenario's units, with a trial axis of length 1."""
     prior, waveform, colour = source.prior, source.config.model.waveform, window.noise.colour
     shifts, link_power = prior.doppler_atoms.shifts, prior.delay_powers.sum()
@@ -96,7 +96,7 @@ def _of_channel(window: Window, source: SourceEstimate) -> dict[str, Trace]:
     }
 
 
-def _of_noise(window: Window, scale: float) -> dict[str, Trace]:
+def _noise_traces(window: Window, scale: float) -> dict[str, Trace]:
     """As powers on a subcarrier of one antenna, like the scenario's noise variance."""
     noise, (_, rx, size), band = window.noise, window.samples.shape, window.inputs.waveform.band
     powers, tones = np.ones((len(band), rx)), np.zeros(size)

@@ -11,7 +11,7 @@ import scipy
 
 from ofdmsim.arrays import ComplexArray, RealArray, hermitian, power
 from ofdmsim.inference.turbo.smoother.basis import doppler_basis
-from ofdmsim.inference.turbo.smoother.likelihood import Scores
+from ofdmsim.inference.turbo.smoother.likelihood import ChannelScores
 from ofdmsim.inference.turbo.smoother.paths import find_paths
 from ofdmsim.inference.turbo.smoother.prior import delay_grid
 from ofdmsim.inference.turbo.smoother.step import across_antennas
@@ -21,7 +21,7 @@ _WEAK = 0.03  # of a link's power: a Doppler basis vector counts if such a path 
 _FAINT = 0.1  # of the noise in all measurements: paths are sought from the atoms with more energy
 
 
-def with_exact_delays(source: SourceEstimate, scores: Scores) -> SourceEstimate:
+def with_exact_delays(source: SourceEstimate, scores: ChannelScores) -> SourceEstimate:
     """The atoms of the grid that are nearest to the paths move onto them, with all the power."""
     grid = delay_grid(source.config.model.waveform)
     prior, shape = source.prior, source.config.tiles[0].shape
@@ -37,7 +37,7 @@ def with_exact_delays(source: SourceEstimate, scores: Scores) -> SourceEstimate:
     return source.with_prior(replace(prior, delays=delays, delay_powers=powers, exact_delays=True))
 
 
-def _responses(source: SourceEstimate, scores: Scores) -> tuple[ComplexArray, RealArray]:
+def _responses(source: SourceEstimate, scores: ChannelScores) -> tuple[ComplexArray, RealArray]:
     """Independent measurements (subcarrier, copy) of a tile in unit noise, and their gains.
 
     The fit alone would only confirm its prior, so a step along the gradient is added.

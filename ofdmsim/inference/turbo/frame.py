@@ -76,12 +76,12 @@ def decode(
     single = observation.model.waveform.symbols <= schedule.length
     opened = settled_windows(observation, configs, schedule, None if single else detector)
     windows = sorted((window for window, _ in opened), key=lambda w: w.inputs.kept.start)
-    data_symbols = [window for window in windows if len(window.detected)]
+    with_data = [window for window in windows if len(window.detected)]
     if not schedule.iterations:
-        take_rounds([replace(window, move=0) for window in data_symbols], detector, decoders)
+        take_rounds([replace(window, update_power=0) for window in with_data], detector, decoders)
         return windows
-    rounds = take_rounds(data_symbols, detector, decoders, refine, schedule.iterations * single)
-    first = data_symbols[0]
+    rounds = take_rounds(with_data, detector, decoders, refine, schedule.iterations * single)
+    first = with_data[0]
     poor_start = first.errors.max() > constants.POOR_PREDICTION * first.noise.variance
     if single and poor_start and decoders.rounds_left and decoders.partly_decoded:
         decoders.start_again()
@@ -108,6 +108,10 @@ def refit_on_decoded(window: Window, sent: ComplexArray) -> Window:
         noise = replace(window.noise, excess=np.zeros(len(old.admitted)))
         before = replace(window, symbols=symbols, sources=sources, noise=noise)
         window = update(before, True) if step else first_step(before, window.change > MOVING)
-        if window.move < 1 and window.noise.variance > noise.variance / 2 and (step or not early):
+        if (
+            window.update_power < 1
+            and window.noise.variance > noise.variance / 2
+            and (step or not early)
+        ):
             break
     return window

@@ -30,7 +30,7 @@ def open_first(inputs: WindowInput, configs: list[SourceConfig], limit: float) -
     One CDM group's pilots are the other's, a subcarrier away. So overlapping sources start with
     next to no offset, and look for it once the others are cancelled.
     """
-    samples, noise = _blind_cleaning(inputs)
+    samples, noise = _clean_raw_samples(inputs)
     overlap = np.sum([config.own for config in configs], axis=0).max() > 1
     reach = min(limit, constants.FINE_STEP) if overlap else limit
     window = _fit_pilots(_search(inputs, configs, samples, noise, None, reach))
@@ -65,7 +65,7 @@ def open_next(last: Window, symbols: slice, kept: slice) -> Window:
         sources.append(replace(source, fit=ChannelFit(spectra, errors, old.freedom), damping=None))
     blanks = vars(SoftSymbols.blank(inputs))
     soft = SoftSymbols(**{k: carried(v, getattr(last.symbols, k)) for k, v in blanks.items()})
-    samples, noise = _blind_cleaning(inputs)
+    samples, noise = _clean_raw_samples(inputs)
     excess = carried(noise.excess, last.noise.excess)
     noise = replace(noise, variance=last.noise.variance, excess=excess)
     samples = carried(samples, last.samples)
@@ -88,7 +88,7 @@ def leftover_offset(source: SourceEstimate) -> float:
     return float(np.angle(turn) / step * variance / (variance + fading_variance))
 
 
-def _blind_cleaning(inputs: WindowInput) -> tuple[ComplexArray, Noise]:
+def _clean_raw_samples(inputs: WindowInput) -> tuple[ComplexArray, Noise]:
     """The samples without the tones and impulses that show before any signal is cancelled."""
     count = len(inputs.data)
     samples, noise = without_outliers(inputs, Noise(1.0, np.zeros(count)), 0.0, np.ones(count))
@@ -149,7 +149,7 @@ def _fit_pilots(window: Window) -> Window:
         window = update(window, bool(step or coloured or not window.inputs.coded), coloured)
         # A covariance may at first hold the signal too, in one of its directions.
         fall = (before - window.noise.log_power) * (window.samples.shape[1] if coloured else 1)
-        if fall < _STILL_FALLING and window.move < 1 and (step or not coloured):
+        if fall < _STILL_FALLING and window.update_power < 1 and (step or not coloured):
             break
     signal = window.signal()
     window = remove_outliers(window, signal, review=True)

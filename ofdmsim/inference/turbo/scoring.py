@@ -18,7 +18,7 @@ from ofdmsim.arrays import ComplexArray, IntArray, RealArray, power
 from ofdmsim.filtering.conjugate_gradients import Operator
 from ofdmsim.inference.turbo.noise.covariance import Colour
 from ofdmsim.inference.turbo.noise.level import Misfit
-from ofdmsim.inference.turbo.smoother.likelihood import Scores
+from ofdmsim.inference.turbo.smoother.likelihood import ChannelScores
 from ofdmsim.inference.turbo.smoother.tiles import Tile
 from ofdmsim.inference.turbo.source import SourceEstimate, Tuning
 from ofdmsim.inference.turbo.window import Window
@@ -29,15 +29,17 @@ _ICI_SHARES = (_DISTANCES != 0) / np.maximum(_DISTANCES**2, 1)
 _ICI_SHARES = (_ICI_SHARES / _ICI_SHARES.sum()).astype(np.float32)
 
 
-def score(window: Window, source: SourceEstimate, residual: ComplexArray) -> tuple[Scores, Misfit]:
+def score(
+    window: Window, source: SourceEstimate, residual: ComplexArray
+) -> tuple[ChannelScores, Misfit]:
     """`residual` (symbol, rx, sample) is what all the sources leave of the samples."""
     inputs = window.inputs
     symbols = window.symbols
     noise = window.noise
     colour = window.noise.colour
-    taken = inputs.data & symbols.admitted[:, None]
-    variance = predicted_noise(window, source) + taken * noise.excess[:, None].astype(np.float32)
-    weights = (inputs.known | taken) / variance
+    admitted = inputs.data & symbols.admitted[:, None]
+    variance = predicted_noise(window, source) + admitted * noise.excess[:, None].astype(np.float32)
+    weights = (inputs.known | admitted) / variance
     tuning = source.tuning.common if colour else source.tuning
     residual = source.tuning.demodulate(residual)
     if colour:
@@ -48,22 +50,22 @@ def score(window: Window, source: SourceEstimate, residual: ComplexArray) -> tup
     misfit, correction = power(residual).sum(axis=1, dtype=np.float32) / residual.shape[1], None
     information: RealArray = np.ones(len(mean))
     step_information = information
-    if taken.any():
+    if admitted.any():
         gains = colour.whitener.apply(window.gains(tuning)) if colour else window.gains(tuning)
         correction, information, step_information = _data_terms(
-            window, source, gains, residual, weights * (taken & own), misfit
+            window, source, gains, residual, weights * (admitted & own), misfit
         )
 
     residual *= weights[:, None]
-    weights *= inputs.known + taken * step_information[:, None].astype(np.float32)
-    scores = Scores(mean, residual, correction, weights, inputs.has_pilots & window.growing)
+    weights *= inputs.known + admitted * step_information[:, None].astype(np.float32)
+    scores = ChannelScores(mean, residual, correction, weights, inputs.has_pilots & window.growing)
     return (
         _unwhitened(scores, colour, source.tuning) if colour else scores,
-        Misfit(misfit, variance, inputs.known & own, taken & own, information),
+        Misfit(misfit, variance, inputs.known & own, admitted & own, information),
     )
 
 
-def _unwhitened(scores: Scores, colour: Colour, tuning: Tuning) -> Scores:
+def _unwhitened(scores: ChannelScores, colour: Colour, tuning: Tuning) -> ChannelScores:
     """From the whitened antennas, at their common tuning, to the real ones at the source's."""
     common, correction = tuning.common, scores.correction
     residual = common.convert_to(
@@ -71,7 +73,7 @@ def _unwhitened(scores: Scores, colour: Colour, tuning: Tuning) -> Scores:
     )
     if correction is not None:
         correction = common.gains_in(tuning, colour.whitener.apply(correction, adjoint=True))
-    turns = tuning.middles * common.middles.conj()
+    turns = tuning.middle_phasors * common.middle_phasors.conj()
 
     def weighting(tile: Tile, symbols: IntArray | slice) -> Operator:
         whitener = colour.whitener.on(symbols, np.arange(tuning.size)[tile.bins])
@@ -89,7 +91,7 @@ def _unwhitened(scores: Scores, colour: Colour, tuning: Tuning) -> Scores:
         scores,
         weighted_residual=residual * (scores.weights > 0)[:, None],
         correction=correction,
-        weights=scores.weights * colour.strengths,
+        weights=scores.weights * colour.relative_precision,
         precision=colour.precision * (turns.conj().T @ turns) / len(turns),
         weighting=weighting,
     )
@@ -135,7 +137,9 @@ def _data_terms(
     if_known = np.vecdot(power(mean).sum(axis=1), weights).astype(float) + 1e-30
     # Where the noise is overstated the gradients are small, but certain symbols are still pilots.
     level = np.vecdot(misfit, weights) / np.maximum((weights > 0).sum(axis=1), 1)
-    level = np.clip(level * window.assumed / (window.assumed - window.noise.excess), 1e-9, 1)
+    level = np.clip(
+        level * window.detector_noise / (window.detector_noise - window.noise.excess), 1e-9, 1
+    )
     information = np.vecdot(squares, weights**2) / (residual.shape[1] * if_known * level)
     most = 1 + np.vecdot(symbols.variance[:, antennas].sum(axis=1), weights) / if_known
     step_information = np.clip(information, _LEAST_INFORMATION, most)

@@ -60,20 +60,20 @@ class Tuning:
     size: int
 
     @cached_property
-    def turns(self) -> ComplexArray:
+    def start_phasors(self) -> ComplexArray:
         """At each symbol's start: (symbol, rx)."""
         return np.exp(1j * self.phase_step * np.outer(range(self.symbols), self.offsets))
 
     @cached_property
-    def middles(self) -> ComplexArray:
+    def middle_phasors(self) -> ComplexArray:
         """At each symbol's middle."""
-        return np.asarray(self.turns * np.exp(1j * np.pi * self.offsets), np.complex64)
+        return np.asarray(self.start_phasors * np.exp(1j * np.pi * self.offsets), np.complex64)
 
     @cached_property
     def rotation(self) -> ComplexArray:
         """From the inverse DFT of compensated subcarriers to the samples: (symbol, rx, sample)."""
         within = (cfo_ramp(self.offsets, self.size) * centring(self.size)).astype(np.complex64)
-        return np.asarray(within * self.turns[..., None].astype(np.complex64))
+        return np.asarray(within * self.start_phasors[..., None].astype(np.complex64))
 
     @cached_property
     def common(self) -> "Tuning":
@@ -106,7 +106,9 @@ class Tuning:
         if other is self:
             return gains
         kept = np.sinc(self.offsets - other.offsets).astype(np.float32)
-        return np.asarray(gains * (self.middles * other.middles.conj() * kept)[..., None, None])
+        return np.asarray(
+            gains * (self.middle_phasors * other.middle_phasors.conj() * kept)[..., None, None]
+        )
 
 
 @dataclass(frozen=True)
@@ -143,7 +145,7 @@ class SourceEstimate:
     def retuned(self, change: RealArray) -> "SourceEstimate":
         """With other offsets (rx,), and the same phase in the middle of each symbol."""
         tuning = replace(self.tuning, offsets=self.tuning.offsets + change)
-        back = self.tuning.middles * tuning.middles.conj()
+        back = self.tuning.middle_phasors * tuning.middle_phasors.conj()
         spectra, own = self.fit.spectra * back[..., None, None, None], self.fit.onsager
         own = None if own is None else own * back[..., None, None]
         return replace(self, tuning=tuning, fit=replace(self.fit, spectra=spectra, onsager=own))

@@ -16,7 +16,7 @@ from ofdmsim.inference.turbo.scoring import score
 from ofdmsim.inference.turbo.smoother.basis import Directions, choose_bases
 from ofdmsim.inference.turbo.smoother.damping import damp
 from ofdmsim.inference.turbo.smoother.learning import learn
-from ofdmsim.inference.turbo.smoother.likelihood import Scores
+from ofdmsim.inference.turbo.smoother.likelihood import ChannelScores
 from ofdmsim.inference.turbo.smoother.step import blend, step_tile
 from ofdmsim.inference.turbo.source import SourceEstimate
 from ofdmsim.inference.turbo.window import Noise, Window
@@ -54,7 +54,7 @@ def fit_channels(
     for index, source in enumerate(before.sources):
         others = window.samples - sum(signals[:index] + signals[index + 1 :])
         scores, misfit = score(window, source, others - signals[index])
-        if not first and _steps_offset(window, source):
+        if not first and _needs_offset_step(window, source):
             source = source.retuned(_offset_step(source, signals[index], scores))
             window = _with_source(window, index, source)
             scores, misfit = score(window, source, others - source.signal(window.symbols.mean))
@@ -67,11 +67,13 @@ def fit_channels(
         misfits.append(misfit)
         if index + 1 < len(signals):
             signals[index] = fitted.signal(window.symbols.mean)
-    move = np.max(moves / before.assumed) / window.samples.shape[1]
-    return replace(window, move=float(move)), misfits
+    move = np.max(moves / before.detector_noise) / window.samples.shape[1]
+    return replace(window, update_power=float(move)), misfits
 
 
-def smooth(window: Window, source: SourceEstimate, scores: Scores, review: bool) -> SourceEstimate:
+def smooth(
+    window: Window, source: SourceEstimate, scores: ChannelScores, review: bool
+) -> SourceEstimate:
     """One step of Fisher scoring, and with `review` one of learning."""
     config, prior, rx = source.config, source.prior, window.samples.shape[1]
     directions = Directions.of(prior.antennas, scores.precision, rx)
@@ -102,7 +104,10 @@ def update_noise_level(before: Window, misfits: list[Misfit]) -> Noise:
     if before.inputs.learns or noise.colour:
         freedoms = [source.fit.freedom for source in before.sources]
         variance = next_variance(variance, misfits, freedoms, noise.excess)
-    each = [next_excess(m, noise.excess, before.assumed, before.symbols.ages, rx) for m in misfits]
+    each = [
+        next_excess(m, noise.excess, before.detector_noise, before.symbols.ages, rx)
+        for m in misfits
+    ]
     return replace(noise, variance=variance, excess=np.mean(each, axis=0))
 
 
@@ -116,13 +121,13 @@ def _with_source(window: Window, index: int, source: SourceEstimate) -> Window:
     return replace(window, sources=(*window.sources[:index], source, *window.sources[index + 1 :]))
 
 
-def _steps_offset(window: Window, source: SourceEstimate) -> bool:
+def _needs_offset_step(window: Window, source: SourceEstimate) -> bool:
     """Where the phase restarts with each symbol, the Doppler spectrum cannot absorb an offset."""
     has_offset = window.inputs.learns or source.config.model.oscillator.sharing != "none"
     return has_offset and not source.tuning.phase_step
 
 
-def _offset_step(source: SourceEstimate, signal: ComplexArray, scores: Scores) -> RealArray:
+def _offset_step(source: SourceEstimate, signal: ComplexArray, scores: ChannelScores) -> RealArray:
     """A Gauss-Newton step (rx,), from the ICI alone."""
     size = signal.shape[-1]
     ramp = 2j * np.pi * (np.arange(size) / size - 0.5)

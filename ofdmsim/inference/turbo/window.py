@@ -108,7 +108,7 @@ class Window:
     sources: tuple[SourceEstimate, ...]
     symbols: SoftSymbols
     noise: Noise
-    move: float = np.inf  # the power of the channel's last update, over the noise
+    update_power: float = np.inf  # the power of the channel's last update, over the noise
     rounds: int = 0  # with data
     fits_paths: bool = False  # whether the delays are fitted as single paths while it grows
 
@@ -128,7 +128,7 @@ class Window:
 
     @property
     def change(self) -> float:
-        return np.inf if self.growing else self.move
+        return np.inf if self.growing else self.update_power
 
     @cached_property
     def errors(self) -> RealArray:
@@ -137,7 +137,7 @@ class Window:
         return np.asarray(errors / self.inputs.waveform.users)
 
     @cached_property
-    def assumed(self) -> RealArray:
+    def detector_noise(self) -> RealArray:
         """The noise variance that is given to the detector: (symbol,)."""
         return np.asarray(self.noise.variance + self.errors + self.noise.excess)
 
@@ -172,7 +172,7 @@ class Window:
         cfo = np.empty(spectra.shape[:3])
         for source, part in zip(self.sources, parts, strict=True):
             antennas = source.config.antennas
-            turns = source.tuning.turns[symbols].astype(part.dtype)
+            turns = source.tuning.start_phasors[symbols].astype(part.dtype)
             own = spectra[:, :, antennas, : part.shape[3]]
             np.multiply(part, turns[..., None, None, None], out=own)
             cfo[:, :, antennas] = source.tuning.offsets[:, None]
@@ -187,7 +187,7 @@ class Window:
             observation.data[0, self.detected],
             observation.owner.repeat(len(own), axis=0),
             self.response([source.fit.extrinsic for source in self.sources], own),
-            self.assumed[own],
+            self.detector_noise[own],
             self.inputs.waveform,
         )
         if colour is None:

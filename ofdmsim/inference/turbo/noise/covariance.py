@@ -18,7 +18,7 @@ from ofdmsim.inference.turbo import constants
 from ofdmsim.inference.whitening import Whitener
 
 # The subcarriers that choose an averaging window together: over all symbols, and within one.
-_VOTERS, _VOTERS_IN_SYMBOL = 13, 49
+_POOLED_OVER_SYMBOLS, _POOLED_IN_SYMBOL = 13, 49
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Colour:
 
     whitener: Whitener
     floor_whitener: ComplexArray  # (rx, rx), Hermitian
-    strengths: RealArray  # (symbol, subcarrier): each element's precision over the floor's
+    relative_precision: RealArray  # (symbol, subcarrier): each element's precision over the floor's
     variance: float
     log_shape: float  # the mean logarithm of the covariance's eigenvalues, over that
     windows: IntArray  # (symbol, subcarrier of the span): the one chosen, or -1 for the floor alone
@@ -103,13 +103,13 @@ def learn_colour(residuals: Residuals, earlier: Colour | None, choose: bool) -> 
     """With `choose`, or if there is no earlier one, the windows are chosen anew."""
     if earlier is None:
         identity = np.eye(residuals.values.shape[1], dtype=np.complex64)
-        plain = _floor(residuals, Whitener(identity[None, None], residuals.span), identity)
-        earlier, choose = _above(plain, residuals, None), True
-    floor = _floor(residuals, earlier.whitener, np.linalg.inv(earlier.floor_whitener))
-    return _above(floor, residuals, None if choose else earlier.windows)
+        plain = _estimate_floor(residuals, Whitener(identity[None, None], residuals.span), identity)
+        earlier, choose = _colour_above_floor(plain, residuals, None), True
+    floor = _estimate_floor(residuals, earlier.whitener, np.linalg.inv(earlier.floor_whitener))
+    return _colour_above_floor(floor, residuals, None if choose else earlier.windows)
 
 
-def _floor(
+def _estimate_floor(
     residuals: Residuals, whitener: Whitener, root: ComplexArray
 ) -> tuple[RealArray, ComplexArray]:
     """Its eigenvalues and eigenvectors, by a step of Fisher scoring that discounts what is jammed.
@@ -136,7 +136,7 @@ def _floor(
     return np.maximum(powers, 1e-7 * powers[-1] + 1e-20), vectors
 
 
-def _above(
+def _colour_above_floor(
     floor: tuple[RealArray, ComplexArray], residuals: Residuals, windows: IntArray | None
 ) -> Colour:
     from ofdmsim.inference.turbo.noise.covariance_kernels import invert_roots
@@ -145,25 +145,25 @@ def _above(
     root = (vectors / np.sqrt(powers)) @ hermitian(vectors)
     moments, weights = residuals.moments(root), residuals.weights[:, span]
     rx = len(root)
-    windows = _choose(moments, weights) if windows is None else windows
+    windows = _choose_windows(moments, weights) if windows is None else windows
     roots = np.zeros_like(moments)
     roots[..., np.arange(rx), np.arange(rx)] = 1
     for index, window in enumerate(constants.COVARIANCE_WINDOWS):
         if (windows == index).any():
-            invert_roots(*_average(moments, weights, *window), windows == index, roots)
+            invert_roots(*_neighbour_sums(moments, weights, *window), windows == index, roots)
     del moments  # on a wide carrier with many antennas, these arrays set the memory
     variance = float(1 / np.mean(1 / powers))
-    strengths = np.zeros(residuals.weights.shape, np.float32)
+    relative_precision = np.zeros(residuals.weights.shape, np.float32)
     flat = roots.view(np.float32).reshape(*weights.shape, -1)
-    strengths[:, span] = np.vecdot(flat, flat) / rx
+    relative_precision[:, span] = np.vecdot(flat, flat) / rx
     local = np.log(np.einsum("knrr->knr", roots).real).mean()
     log_shape = float(np.log(powers / variance).mean() - 2 * local)
     root *= np.sqrt(variance)
     matrices = (roots.reshape(-1, rx) @ root.astype(np.complex64)).reshape(roots.shape)
-    return Colour(Whitener(matrices, span), root, strengths, variance, log_shape, windows)
+    return Colour(Whitener(matrices, span), root, relative_precision, variance, log_shape, windows)
 
 
-def _average(
+def _neighbour_sums(
     moments: ComplexArray, weights: RealArray, subcarriers: float, symbols: float
 ) -> tuple[ComplexArray, RealArray, RealArray]:
     """The neighbours' weighted sums; the factor of these, and that of the floor, in a covariance.
@@ -186,7 +186,7 @@ def _average(
     return sums.view(np.complex64).reshape(moments.shape), (1 - loading) / total, loading
 
 
-def _choose(moments: ComplexArray, weights: RealArray) -> IntArray:
+def _choose_windows(moments: ComplexArray, weights: RealArray) -> IntArray:
     """The window under which each element and those around it are likeliest."""
     from ofdmsim.inference.turbo.noise.covariance_kernels import held_out_costs
 
@@ -195,7 +195,9 @@ def _choose(moments: ComplexArray, weights: RealArray) -> IntArray:
     room = np.empty(moments.shape[2:], np.complex64)
     weights = np.ascontiguousarray(weights, np.float32)
     for window, own in zip(constants.COVARIANCE_WINDOWS, costs[1:], strict=True):
-        held_out_costs(*_average(moments, weights, *window), moments, weights, room, own)
-    in_symbol = scipy.ndimage.uniform_filter1d(costs, _VOTERS_IN_SYMBOL)
-    throughout = scipy.ndimage.uniform_filter1d(costs.mean(axis=1, keepdims=True), _VOTERS)
+        held_out_costs(*_neighbour_sums(moments, weights, *window), moments, weights, room, own)
+    in_symbol = scipy.ndimage.uniform_filter1d(costs, _POOLED_IN_SYMBOL)
+    throughout = scipy.ndimage.uniform_filter1d(
+        costs.mean(axis=1, keepdims=True), _POOLED_OVER_SYMBOLS
+    )
     return np.asarray((in_symbol + throughout).argmin(axis=0) - 1)

@@ -17,7 +17,7 @@ class Misfit:
     power: RealArray  # the posterior mean of |y - H x|^2, at one whitened antenna
     expected: RealArray  # noise, residual ICI and the channel's error
     known: BoolArray  # where no data arrive
-    taken: BoolArray  # where admitted data do
+    admitted: BoolArray  # where admitted data do
     information: RealArray  # (symbol,): its data's Fisher information, as a share of pilots'
 
 
@@ -26,17 +26,17 @@ def next_variance(
 ) -> float:
     """One step of Fisher scoring, from pilots and from data that are all but certain.
 
-    A fit with so many degrees of freedom has taken its share of the noise out of the pilots.
+    A fit with so many degrees of freedom has admitted its share of the noise out of the pilots.
     """
     gradient = information = 0.0
     for misfit, freedom in zip(misfits, freedoms, strict=True):
         shares = misfit.information[:, None].astype(np.float32)
         inverse = 1 / misfit.expected
-        total = float(np.vdot(misfit.known + misfit.taken * shares, inverse)) + 1e-30
+        total = float(np.vdot(misfit.known + misfit.admitted * shares, inverse)) + 1e-30
         unfitted = 1 - misfit.known * np.minimum(inverse * min(freedom / total, 1e30), 0.99)
-        weights = (misfit.known * unfitted + misfit.taken * shares**4) * inverse**2
+        weights = (misfit.known * unfitted + misfit.admitted * shares**4) * inverse**2
         beyond = misfit.power / unfitted - misfit.expected
-        beyond += misfit.taken * excess[:, None].astype(np.float32)
+        beyond += misfit.admitted * excess[:, None].astype(np.float32)
         gradient += float(np.vdot(weights, beyond))
         information += float(weights.sum())
     factor = np.clip(1 + gradient / (information * variance + 1e-30), 0.03, 10)
@@ -44,19 +44,21 @@ def next_variance(
 
 
 def next_excess(
-    misfit: Misfit, excess: RealArray, assumed: RealArray, ages: IntArray, rx: int
+    misfit: Misfit, excess: RealArray, detector_noise: RealArray, ages: IntArray, rx: int
 ) -> RealArray:
-    """Raise it where a symbol's residual exceeds the `assumed` noise, and lower it elsewhere.
+    """Raise it where a symbol's residual exceeds `detector_noise`, and lower it elsewhere.
 
     The added noise softens the symbol's decisions, so that wrong ones can still change. For the
     same reason the residual-ICI variance is phased in over the symbol's rounds.
     """
-    count = np.maximum(misfit.taken.sum(axis=1), 1)
+    count = np.maximum(misfit.admitted.sum(axis=1), 1)
     found, expected = (
-        (a * misfit.taken).sum(axis=1) / count for a in (misfit.power, misfit.expected)
+        (a * misfit.admitted).sum(axis=1) / count for a in (misfit.power, misfit.expected)
     )
     phased_in = 1 - constants.COOLING**ages / (constants.COOLING or 1)
-    allowed = assumed + phased_in * (expected - assumed)
-    wanted = excess + np.clip(constants.MISFIT_GAIN * (found - allowed), -assumed / 2, 2 * assumed)
-    deviation = constants.MISFIT_GAIN * assumed / np.sqrt(count * rx)
-    return np.asarray(np.clip(wanted - deviation, 0, _MOST_EXCESS) * misfit.taken.any(axis=1))
+    allowed = detector_noise + phased_in * (expected - detector_noise)
+    wanted = excess + np.clip(
+        constants.MISFIT_GAIN * (found - allowed), -detector_noise / 2, 2 * detector_noise
+    )
+    deviation = constants.MISFIT_GAIN * detector_noise / np.sqrt(count * rx)
+    return np.asarray(np.clip(wanted - deviation, 0, _MOST_EXCESS) * misfit.admitted.any(axis=1))

@@ -7,11 +7,9 @@ from ofdmsim.inference.offset_search import OffsetSearch
 from ofdmsim.inference.turbo.search.hypotheses import PilotLikelihood
 from ofdmsim.inference.turbo.search.pilots import PilotSymbols
 from ofdmsim.inference.turbo.smoother.basis import delay_modes
-from ofdmsim.inference.turbo.smoother.prior import (
-    ChannelPrior,
-)
+from ofdmsim.inference.turbo.smoother.prior import ChannelPrior
 
-_ROUGH = 0.02  # of the noise: weaker modes are left out
+_LEAST_MODE_POWER = 0.02  # of the noise: weaker modes are left out
 
 
 class FineSearch:
@@ -22,7 +20,7 @@ class FineSearch:
     ) -> None:
         self._pilots, self._factors, self._guess = pilots, factors[:, :, pilots.times], noise
         self._adjoints, self._grams = [], []
-        least = _ROUGH * min(prior.delay_powers.sum(), noise)
+        least = _LEAST_MODE_POWER * min(prior.delay_powers.sum(), noise)
         for tile in pilots.tiles:
             modes = delay_modes(tile.shape, prior, least)
             sent = pilots.symbols[..., tile.places].astype(np.complex64)

@@ -11,10 +11,7 @@ import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray, hermitian, power
 from ofdmsim.inference.turbo.smoother.basis import doppler_basis
-from ofdmsim.inference.turbo.smoother.prior import (
-    ChannelPrior,
-    DopplerAtoms,
-)
+from ofdmsim.inference.turbo.smoother.prior import ChannelPrior, DopplerAtoms
 
 TERM_POWERS = np.array([1, 0.05, 0.002])  # allowed for while the spectrum is unknown
 _WIDTHS = np.array([0, 12, 25, 40, 55, 75, 100, 125, 150, 180, 210, 250, 290, 340, 400, 470]) / 1e3
@@ -25,7 +22,7 @@ _SHAPES = (
     (2 * _TONES - 1, _WIDTHS[4::2], 0.5),  # flat
     (np.array([-1.0, 1.0]), _WIDTHS[4:-2], 0.1),  # between two masts
 )
-_ROUGH = 1e-4  # Doppler basis vectors with less of the power make no difference to the search
+_LEAST_SHARE = 1e-4  # Doppler basis vectors with less of the power make no difference to the search
 
 
 @dataclass(frozen=True)
@@ -47,7 +44,7 @@ def doppler_family(atoms: DopplerAtoms) -> DopplerFamily:
     terms = min(len(TERM_POWERS), atoms.shapes.shape[-1])
     found = [
         doppler_basis(
-            ChannelPrior(none, none, atoms, np.pad(own, (0, jumps))), terms, _ROUGH
+            ChannelPrior(none, none, atoms, np.pad(own, (0, jumps))), terms, _LEAST_SHARE
         ).shapes
         for own in spectra
     ]

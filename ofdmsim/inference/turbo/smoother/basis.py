@@ -13,7 +13,7 @@ import numpy as np
 
 from ofdmsim.arrays import Array, ComplexArray, IntArray, RealArray, hermitian
 from ofdmsim.inference.turbo import constants
-from ofdmsim.inference.turbo.smoother.prior import ChannelPrior, leading_pairs
+from ofdmsim.inference.turbo.smoother.prior import ChannelPrior, leading_eigenpairs
 from ofdmsim.inference.turbo.smoother.tiles import Tile, TileShape
 
 _FAINT = 0.02  # of the least power that matters: atoms below it are left out of the modes
@@ -138,7 +138,7 @@ def delay_modes(
     powers, atoms = prior.delay_powers, shape.atoms(prior.delays)
     used = np.flatnonzero(powers >= min(_FAINT * least, powers.max()))
     roots, overlaps = np.sqrt(powers[used]), atoms.overlaps[used]
-    values, mixes = leading_pairs(roots[:, None] * overlaps[:, used] * roots, least)
+    values, mixes = leading_eigenpairs(roots[:, None] * overlaps[:, used] * roots, least)
     mixes *= roots[:, None]
     shapes: ComplexArray = (mixes.T @ atoms.shapes[used]).astype(kind)
     whole = len(shape.targets) == len(shape.places)
@@ -152,6 +152,6 @@ def doppler_basis(
     """The vectors (vector, symbol, term) with more than the share `least` of the power."""
     count, symbols, _ = prior.doppler_atoms.shapes.shape
     atoms = prior.doppler_atoms.shapes[..., :terms].reshape(count, -1) / np.sqrt(symbols)
-    values, vectors = leading_pairs((atoms.T * prior.doppler_powers) @ atoms.conj(), least)
+    values, vectors = leading_eigenpairs((atoms.T * prior.doppler_powers) @ atoms.conj(), least)
     shapes = (vectors * np.sqrt(values * symbols)).T.reshape(-1, symbols, terms)
     return Eigenvectors(shapes.astype(kind), values, atoms @ vectors.conj() / np.sqrt(values))

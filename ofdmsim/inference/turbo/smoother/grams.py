@@ -9,7 +9,7 @@ from ofdmsim.arrays import ComplexArray, IntArray, RealArray, contract, power
 from ofdmsim.filtering.hermitian import gram, mirror
 from ofdmsim.inference.turbo import constants
 from ofdmsim.inference.turbo.smoother.basis import TileBasis
-from ofdmsim.inference.turbo.smoother.likelihood import Scores
+from ofdmsim.inference.turbo.smoother.likelihood import ChannelScores
 from ofdmsim.inference.turbo.smoother.tiles import Tile
 
 
@@ -28,7 +28,7 @@ class Grams:
     modes: ComplexArray  # (mode, mode): the others' matrix for a level of 1
 
     @classmethod
-    def of(cls, tile: Tile, basis: TileBasis, scores: Scores) -> "Grams":
+    def of(cls, tile: Tile, basis: TileBasis, scores: ChannelScores) -> "Grams":
         modes, weights = basis.modes.shapes, scores.weights[:, tile.bins]
         sent = scores.symbols[..., tile.places].astype(modes.dtype, copy=False)
         energies = power(sent) * scores.weights[:, None, tile.places]

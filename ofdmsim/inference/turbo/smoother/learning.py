@@ -70,7 +70,7 @@ def _delay_test(step: TileStep, prior: ChannelPrior, directions: Directions) -> 
     sent = likelihood.sent
     active = likelihood.scores.active
     gradients = across_antennas(
-        hermitian(directions.vectors), likelihood.gradients_after(step.move)
+        hermitian(directions.vectors), likelihood.gradients_after(step.change)
     )
     doppler, weights = basis.doppler.shapes[:, active, 0], likelihood.scores.weights[active]
     along = doppler.conj() @ gradients.reshape(len(gradients), -1)
@@ -86,7 +86,7 @@ def _delay_test(step: TileStep, prior: ChannelPrior, directions: Directions) -> 
 def _doppler_test(step: TileStep, prior: ChannelPrior, directions: Directions) -> RealArray:
     likelihood, basis, gains = step.likelihood, step.likelihood.basis, directions.gains
     times = likelihood.information_times if likelihood.scores.weighting else step.grams.times
-    gradients = across_antennas(hermitian(directions.vectors), step.gradient - times(step.move))
+    gradients = across_antennas(hermitian(directions.vectors), step.gradient - times(step.change))
     gradients = gradients.reshape(
         len(gradients), -1, basis.terms, len(basis.modes.powers)
     ).swapaxes(1, 2)

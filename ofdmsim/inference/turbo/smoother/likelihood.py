@@ -17,7 +17,7 @@ from ofdmsim.inference.turbo.smoother.tiles import Tile
 
 
 @dataclass(frozen=True)
-class Scores:
+class ChannelScores:
     """At a source's own tuning. With A the map from the spectra to the received subcarriers:
 
     gradient = A^H weighted_residual - correction
@@ -50,7 +50,7 @@ class Scores:
 class TileLikelihood:
     """Values on the bins and the places cover the active symbols only."""
 
-    def __init__(self, tile: Tile, basis: TileBasis, scores: Scores) -> None:
+    def __init__(self, tile: Tile, basis: TileBasis, scores: ChannelScores) -> None:
         self.tile, self.basis, self.scores = tile, basis, scores
         self._modes, self._adjoint = basis.modes.shapes, hermitian(basis.modes.shapes)
         self.sent = scores.symbols[scores.active][..., tile.places]
@@ -60,9 +60,9 @@ class TileLikelihood:
     def gradient(self) -> ComplexArray:
         return self.on_modes(self.gradients(self._residual, self.basis.terms))
 
-    def gradients_after(self, move: ComplexArray) -> ComplexArray:
+    def gradients_after(self, change: ComplexArray) -> ComplexArray:
         """The first term's gradient on the places, once the coefficients have moved."""
-        return self.gradients(self._residual - self._weighted_signal(move), 1)
+        return self.gradients(self._residual - self._weighted_signal(change), 1)
 
     def information_times(self, coefficients: ComplexArray) -> ComplexArray:
         return self.on_modes(self._matched(self._weighted_signal(coefficients), self.basis.terms))

@@ -19,7 +19,7 @@ class PathFit:
     def __init__(
         self, responses: ComplexArray, rates: ComplexArray, ridge: float, delays: RealArray
     ) -> None:
-        self._views, self._rates, self._ridge, self.delays = responses, rates, ridge, delays
+        self._responses, self._rates, self._ridge, self.delays = responses, rates, ridge, delays
         self._atoms = np.exp(np.outer(rates, delays))
         gram = hermitian(self._atoms) @ self._atoms + ridge * np.eye(len(delays))
         self._fit = np.linalg.solve(gram, hermitian(self._atoms))
@@ -54,7 +54,7 @@ class PathFit:
         return np.asarray(columns - self._atoms @ (self._fit @ columns))
 
     def _at(self, delays: RealArray) -> "PathFit":
-        return PathFit(self._views, self._rates, self._ridge, delays)
+        return PathFit(self._responses, self._rates, self._ridge, delays)
 
 
 def find_paths(

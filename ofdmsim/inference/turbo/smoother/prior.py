@@ -96,12 +96,14 @@ def known_atoms(
     blocks = to_terms @ blurred @ to_terms.T
     apart = np.subtract.outer(range(symbols), range(symbols))
     covariance = np.concatenate([blocks, hermitian(blocks[:0:-1])])[apart].swapaxes(1, 2)
-    values, vectors = leading_pairs(covariance.reshape(symbols * len(basis), -1) / symbols, 1e-12)
+    values, vectors = leading_eigenpairs(
+        covariance.reshape(symbols * len(basis), -1) / symbols, 1e-12
+    )
     shapes = vectors.T.reshape(-1, symbols, len(basis)) * np.sqrt(symbols)
     return DopplerAtoms(shapes.astype(complex), np.zeros(0)), values
 
 
-def leading_pairs(covariance: Array, least: float) -> tuple[RealArray, Array]:
+def leading_eigenpairs(covariance: Array, least: float) -> tuple[RealArray, Array]:
     """The eigenvalues above `least`, and at least one, falling; and their eigenvectors."""
     values, vectors = np.linalg.eigh(covariance)
     count = max(1, int(np.sum(values > max(least, 1e-13 * values[-1]))))

@@ -10,7 +10,7 @@ from ofdmsim.filtering.conjugate_gradients import conjugate_gradients
 from ofdmsim.inference.turbo import constants
 from ofdmsim.inference.turbo.smoother.basis import Directions, TileBasis
 from ofdmsim.inference.turbo.smoother.grams import Grams
-from ofdmsim.inference.turbo.smoother.likelihood import Scores, TileLikelihood
+from ofdmsim.inference.turbo.smoother.likelihood import ChannelScores, TileLikelihood
 from ofdmsim.inference.turbo.smoother.posterior import WeightCovariance
 from ofdmsim.inference.turbo.smoother.prior import ChannelPrior
 from ofdmsim.inference.turbo.smoother.tiles import Tile
@@ -54,12 +54,12 @@ class TileStep:
     covariance: WeightCovariance
     weights: ComplexArray  # (direction, stream * pair): the posterior mean
     coefficients: ComplexArray  # (symbol, rx, coefficient): the same
-    move: ComplexArray  # their change, in the active symbols
+    change: ComplexArray  # their change, in the active symbols
     gradient: ComplexArray  # before it
 
 
 def step_tile(
-    tile: Tile, basis: TileBasis, directions: Directions, old: ComplexArray, scores: Scores
+    tile: Tile, basis: TileBasis, directions: Directions, old: ComplexArray, scores: ChannelScores
 ) -> TileStep:
     """From the `old` spectra, at which the scores were taken.
 
@@ -94,7 +94,7 @@ def step_tile(
 
 
 def blend(
-    steps: list[TileStep], directions: Directions, scores: Scores, data: BoolArray
+    steps: list[TileStep], directions: Directions, scores: ChannelScores, data: BoolArray
 ) -> ChannelFit:
     """The tiles' estimates, cross-faded. `data` is a mask (symbol, subcarrier)."""
     (symbols, rx, size), first = scores.weighted_residual.shape, steps[0].covariance.basis
