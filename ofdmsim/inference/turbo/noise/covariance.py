@@ -132,7 +132,7 @@ def _estimate_floor(
     powers, vectors = np.linalg.eigh(
         inverse @ moment.sum(axis=0, dtype=complex) @ hermitian(inverse)
     )
-    powers = with_flat_floor(powers[None], 1 / (power(weights).sum(keepdims=True)[0] + 1e-30))[0]
+    powers = with_flat_floor(powers, 1 / (power(weights).sum() + 1e-30))
     return np.maximum(powers, 1e-7 * powers[-1] + 1e-20), vectors
 
 

@@ -27,7 +27,7 @@ class Beams:
             return None
         covariance = (subcarriers @ hermitian(subcarriers)).sum(axis=0, dtype=complex) / count
         values, vectors = np.linalg.eigh(covariance)
-        values = with_flat_floor(values[None], np.array([count]))[0]
+        values = with_flat_floor(values, count)
         if values[0] >= values[-1] or values[0] <= 0:
             return None
         return cls(vectors[:, ::-1], values[::-1], values[0] * np.sqrt(rx / count))

@@ -110,9 +110,9 @@ def _antenna_covariance(steps: list[TileStep], directions: Directions) -> Array 
     alike = gains[:, None] == gains
     factors = alike @ found.diagonal().real / (alike @ freedom) + 1e-9
     expected = np.sqrt(factors * freedom)
-    counts = np.array([constants.ANTENNA_SAMPLES * samples + 1e-9])
+    count = constants.ANTENNA_SAMPLES * samples + 1e-9
     ratios, vectors = np.linalg.eigh(found / np.outer(expected, expected))
-    ratios = np.maximum(with_flat_floor(ratios[None], counts)[0], 1e-2)
+    ratios = np.maximum(with_flat_floor(ratios, count), 1e-2)
     if alike.all() and ratios[0] >= ratios[-1]:
         return None
     factors /= factors @ freedom / freedom.sum()
