@@ -15,7 +15,7 @@ from ofdmsim.inference.bem.filter import BemFilter
 from ofdmsim.inference.bem.offset_likelihood import DEFAULT_RANGE
 from ofdmsim.inference.bem.tracking import BemTracker, tracking_cost
 from ofdmsim.inference.bem.training import training_length
-from ofdmsim.inference.expansion import BasisName, Expansion, expand
+from ofdmsim.inference.expansion import BasisName, Expansion, symbol_expansion
 from ofdmsim.records import Estimate, Observation
 
 
@@ -44,8 +44,7 @@ class AcquireAndTrack(FromPaper):
         return (acquisition + (symbols - training_length(model)) * step) / symbols
 
     def _expansion(self, model: Model) -> Expansion:
-        samples, whole = model.waveform.subcarriers, model.waveform.symbol_samples
-        expansion = expand(model.fading, self.bem, self.bem_size, samples, whole, samples)
+        expansion = symbol_expansion(model, self.bem, self.bem_size)
         return replace(expansion, residual=0.0) if self.as_published else expansion
 
     def cfo_reach(self, model: Model) -> float:

@@ -159,6 +159,7 @@ class BemEkf(FromPaper):
         return seconds, size + training_bytes(model, self.bem_size)
 
     def _expansion(self, model: Model) -> Expansion:
+        """Unlike that of `em` and `map`, this basis is fitted over the prefix too."""
         samples, whole = model.waveform.subcarriers, model.waveform.symbol_samples
         expansion = expand(model.fading, self.bem, self.bem_size, samples, whole, whole)
         return replace(expansion, residual=0.0) if self.as_published else expansion

@@ -11,7 +11,7 @@ from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.detectors.usage import NO_CFO, NO_DECISIONS, NO_VARIATION, Idle, Usage
 from ofdmsim.estimators.interface import Estimator
-from ofdmsim.inference.expansion import Expansion, expand, require_terms_fit
+from ofdmsim.inference.expansion import Expansion, require_terms_fit, symbol_expansion
 from ofdmsim.inference.modes import Modes, leading_modes
 from ofdmsim.inference.pilots import band_power, ici_power, require_known_symbols
 from ofdmsim.inference.soft.filter import SoftFilter
@@ -71,9 +71,9 @@ class SoftEkf(Estimator):
         return SoftTracker(ekf, observation, detector, self.iterations).track(start, modes.to_paths)
 
     def _expansion(self, model: Model) -> Expansion:
-        size, whole = model.waveform.subcarriers, model.waveform.symbol_samples
-        for terms in [self.bem_size] if self.bem_size else range(1, min(size, _MAX_TERMS) + 1):
-            expansion = expand(model.fading, "poly", terms, size, whole, size)
+        most = min(model.waveform.subcarriers, _MAX_TERMS)
+        for terms in [self.bem_size] if self.bem_size else range(1, most + 1):
+            expansion = symbol_expansion(model, "poly", terms)
             if expansion.residual * band_power(model) < _MISSED_SHARE * model.noise_variance:
                 break
         return expansion

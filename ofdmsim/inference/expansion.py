@@ -8,6 +8,7 @@ import numpy as np
 
 from ofdmsim.arrays import RealArray
 from ofdmsim.channel.fading import Fading, symbol_covariance
+from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError
 from ofdmsim.filtering import bases
 from ofdmsim.filtering.autoregression import Autoregression, fit_autoregression
@@ -34,6 +35,12 @@ def expand(
     lag0, lag1 = _lag_covariances(fading, basis, symbol_samples, 2)
     residual = max(0.0, 1 - float(np.trace(lag0)))
     return Expansion(basis[:, -samples:], fit_autoregression(lag0, lag1), residual)
+
+
+def symbol_expansion(model: Model, name: BasisName, terms: int) -> Expansion:
+    """The model's fading, on a basis that is fitted over the samples after the prefix."""
+    samples = model.waveform.subcarriers
+    return expand(model.fading, name, terms, samples, model.waveform.symbol_samples, samples)
 
 
 @lru_cache(maxsize=8)

@@ -17,7 +17,7 @@ from ofdmsim.arrays import ComplexArray, RealArray, hermitian, power, transform
 from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError
 from ofdmsim.filtering.kalman import Information
-from ofdmsim.inference.expansion import Expansion, expand
+from ofdmsim.inference.expansion import Expansion, symbol_expansion
 from ofdmsim.records import Observation
 from ofdmsim.waveform.ofdm import to_subcarriers
 
@@ -108,8 +108,7 @@ def read_pilots(observation: Observation) -> Iterator[Pilots]:
 
 def symbol_mean(model: Model) -> Expansion:
     """The statistics of a path's mean gain over a symbol."""
-    size = model.waveform.subcarriers
-    return expand(model.fading, "poly", 1, size, model.waveform.symbol_samples, size)
+    return symbol_expansion(model, "poly", 1)
 
 
 def band_power(model: Model) -> float:

@@ -18,7 +18,7 @@ from ofdmsim.filtering.subspace import tone_frequencies
 from ofdmsim.inference.bem.acquisition import search_seconds, training_bytes
 from ofdmsim.inference.bem.offset_likelihood import candidate_offsets, search
 from ofdmsim.inference.bem.training import Training
-from ofdmsim.inference.expansion import expand
+from ofdmsim.inference.expansion import symbol_expansion
 from ofdmsim.records import Observation
 from ofdmsim.waveform.grid import Waveform
 from ofdmsim.waveform.ofdm import delay_signatures, to_subcarriers
@@ -99,9 +99,8 @@ def _whole_prefix(waveform: Waveform) -> Profile:
 
 def _training(observation: Observation) -> Training:
     model = observation.model
-    samples, whole = model.waveform.subcarriers, model.waveform.symbol_samples
     terms = _TERMS if model.fading.doppler else 1
-    return Training(observation, expand(model.fading, "poly", terms, samples, whole, samples))
+    return Training(observation, symbol_expansion(model, "poly", terms))
 
 
 def _offset(training: Training) -> RealArray:

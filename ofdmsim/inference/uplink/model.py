@@ -23,8 +23,7 @@ from ofdmsim.filtering.real_form import (
     real_vector,
     sandwich,
 )
-from ofdmsim.inference.expansion import expand
-from ofdmsim.inference.pilots import band_power
+from ofdmsim.inference.pilots import band_power, symbol_mean
 
 TAPS, OFFSET = slice(0, -2), -2  # within a source's state
 DEFAULT_CFO_RANGE = 0.5
@@ -54,8 +53,7 @@ class UplinkModel:
         """The paper's filters take the accumulated phase as exact, and allow for no model error."""
         self.as_published = as_published
         waveform, oscillator = model.waveform, model.oscillator
-        samples = waveform.subcarriers
-        fading = expand(model.fading, "poly", 1, samples, waveform.symbol_samples, samples)
+        samples, fading = waveform.subcarriers, symbol_mean(model)
         self.model, self.signatures, self.basis = model, model.signatures, np.ones((1, samples))
         self.sources, self.taps = dimensions(model)
         self.tap_powers = model.path_powers.reshape(self.sources, self.taps)
