@@ -20,6 +20,7 @@ from ofdmsim.inference.bem.acquisition import MAX_UNKNOWNS, batch_unknowns
 from ofdmsim.inference.bem.training import unit_phases
 from ofdmsim.inference.expansion import joint_factor
 from ofdmsim.inference.measurement import regressors
+from ofdmsim.inference.offset_search import offsets_per_antenna
 from ofdmsim.metrics.errors import Errors, by_user
 from ofdmsim.records import Observation, Truth
 
@@ -72,7 +73,7 @@ class KnownFrameBound(Bound):
             if truth.labels is None:
                 return {}
             observation = observation.told(truth.labels)
-        if truth.cfo is None and _offsets(model) > 1:
+        if truth.cfo is None and offsets_per_antenna(model) > 1:
             return {}
         # A rotation of all an antenna's samples changes nothing; only differences matter.
         cfo = np.zeros((trials, 1, 1, waveform.tx)) if truth.cfo is None else truth.cfo
@@ -125,9 +126,5 @@ def _unknowns(model: Model) -> int:
     return batch_unknowns(model, fading_terms(model.fading, model.waveform), model.waveform.symbols)
 
 
-def _offsets(model: Model) -> int:
-    return int(model.oscillator.membership(model.waveform).shape[1])
-
-
 def _distinct_antennas(model: Model) -> int:
-    return model.rx if _offsets(model) > 1 else 1
+    return model.rx if offsets_per_antenna(model) > 1 else 1

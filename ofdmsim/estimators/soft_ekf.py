@@ -13,6 +13,7 @@ from ofdmsim.detectors.usage import NO_CFO, NO_DECISIONS, NO_VARIATION, Idle, Us
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.inference.expansion import Expansion, require_terms_fit, symbol_expansion
 from ofdmsim.inference.modes import Modes, leading_modes
+from ofdmsim.inference.offset_search import offsets_per_antenna
 from ofdmsim.inference.pilots import band_power, ici_power, require_known_symbols
 from ofdmsim.inference.soft.filter import SoftFilter
 from ofdmsim.inference.soft.start import acquire
@@ -81,7 +82,7 @@ class SoftEkf(Estimator):
     def _dimensions(self, model: Model) -> tuple[int, int]:
         """The coefficients of one antenna, and how many covariances a trial has."""
         terms, modes = len(self._expansion(model).basis), len(_modes(model).powers)
-        several = model.oscillator.membership(model.waveform).shape[1] > 1
+        several = offsets_per_antenna(model) > 1
         return model.waveform.tx * modes * terms, model.rx if several else 1
 
 

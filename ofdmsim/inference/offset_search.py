@@ -33,6 +33,11 @@ GridLikelihood = Callable[[RealArray], RealArray]
 LocalLikelihood = Callable[[RealArray], Parabola]
 
 
+def offsets_per_antenna(model: Model) -> int:
+    """How many distinct offsets a receive antenna sees; 0 if there is no CFO."""
+    return int(model.oscillator.membership(model.waveform).shape[1])
+
+
 def candidate_grid(limit: float, step: float) -> RealArray:
     """Even candidates from -limit through 0 to limit, at most `step` apart."""
     count = max(1, int(np.ceil(limit / step - 1e-9)))

@@ -15,6 +15,7 @@ from ofdmsim.filtering.kalman import shrink
 from ofdmsim.inference.known_offsets import MOST_SYMBOLS, offsets_from_known, pilots_by_symbol
 from ofdmsim.inference.modes import leading_modes
 from ofdmsim.inference.noise_covariance import measure_noise
+from ofdmsim.inference.offset_search import offsets_per_antenna
 from ofdmsim.inference.pilots import read_pilots
 from ofdmsim.receivers.outputs import check_estimate
 from ofdmsim.records import Estimate, Observation, Secret
@@ -33,7 +34,7 @@ def obstacle(model: Model) -> str | None:
         return "there is no offset to correct"
     if waveform.embedded_pilot:
         return "it needs pilots on the grid, and frame.embedded_pilot leaves none"
-    if oscillator.membership(waveform).shape[1] > 1:
+    if offsets_per_antenna(model) > 1:
         return "one derotation cannot undo several offsets at a receive antenna"
     if _comb_shows_cfo(model):
         return None

@@ -12,7 +12,7 @@ from ofdmsim.filtering.smoothing import SequencePosterior
 from ofdmsim.inference.bem.offset_likelihood import candidate_offsets, fit, search
 from ofdmsim.inference.bem.training import Training, training_length
 from ofdmsim.inference.expansion import BasisName, joint_factor, joint_rank
-from ofdmsim.inference.offset_search import CANDIDATES_AT_ONCE
+from ofdmsim.inference.offset_search import CANDIDATES_AT_ONCE, offsets_per_antenna
 
 MAX_UNKNOWNS = 3000
 # Where the likelihood is flat, the offset is still taken to be known within half a subcarrier.
@@ -79,7 +79,7 @@ def require_acquirable(name: str, model: Model) -> None:
             f"'{name}' acquires from training symbols, and the frame has none; set "
             "frame.training_symbols to 2 or so"
         )
-    if (offsets := model.oscillator.membership(model.waveform).shape[1]) > 1:
+    if (offsets := offsets_per_antenna(model)) > 1:
         raise SettingError(
             f"'{name}' acquires one offset at each receive antenna, but here each sees {offsets}; "
             "give cfo.value as one number, or use estimator 'bem_ekf' without acquisition"

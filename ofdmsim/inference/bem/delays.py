@@ -19,6 +19,7 @@ from ofdmsim.inference.bem.acquisition import search_seconds, training_bytes
 from ofdmsim.inference.bem.offset_likelihood import candidate_offsets, search
 from ofdmsim.inference.bem.training import Training
 from ofdmsim.inference.expansion import symbol_expansion
+from ofdmsim.inference.offset_search import offsets_per_antenna
 from ofdmsim.records import Observation
 from ofdmsim.waveform.grid import Waveform
 from ofdmsim.waveform.ofdm import delay_signatures, to_subcarriers
@@ -86,10 +87,10 @@ def estimation_cost(model: Model) -> tuple[float, int]:
 
 def _one_offset(model: Model) -> Model:
     """Where an antenna sees several offsets, their differences are fitted as more Doppler."""
-    oscillator = model.oscillator
-    if oscillator.membership(model.waveform).shape[1] <= 1:
+    if offsets_per_antenna(model) <= 1:
         return model
-    return replace(model, fading=Jakes(model.fading.doppler + (oscillator.max or _OFFSET_SPREAD)))
+    spread = model.oscillator.max or _OFFSET_SPREAD
+    return replace(model, fading=Jakes(model.fading.doppler + spread))
 
 
 def _whole_prefix(waveform: Waveform) -> Profile:

@@ -5,6 +5,7 @@ import numpy as np
 from ofdmsim.arrays import IntArray
 from ofdmsim.channel.fading import symbol_covariance
 from ofdmsim.inference.known_offsets import MOST_SYMBOLS, offsets_from_known, pilots_by_symbol
+from ofdmsim.inference.offset_search import offsets_per_antenna
 from ofdmsim.inference.soft.belief import Belief
 from ofdmsim.inference.soft.filter import SoftFilter
 from ofdmsim.records import Observation
@@ -48,7 +49,7 @@ def _symbols_to_search(ekf: SoftFilter, observation: Observation) -> IntArray:
     model, oscillator = ekf.model, ekf.model.oscillator
     pilots = pilots_by_symbol(observation)
     symbols = np.flatnonzero(pilots)[:MOST_SYMBOLS]
-    several = oscillator.membership(model.waveform).shape[1] > 1
+    several = offsets_per_antenna(model) > 1
     noise = ekf.noise_variance + ekf.ici + several * model.signal_power
     snr = model.tx_powers.min() * model.waveform.user_tx / noise
     needed = max(_ENOUGH_ENERGY / snr, _PILOTS_PER_GAIN * ekf.user_gains)

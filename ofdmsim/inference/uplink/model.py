@@ -23,6 +23,7 @@ from ofdmsim.filtering.real_form import (
     real_vector,
     sandwich,
 )
+from ofdmsim.inference.offset_search import offsets_per_antenna
 from ofdmsim.inference.pilots import band_power, symbol_mean
 
 TAPS, OFFSET = slice(0, -2), -2  # within a source's state
@@ -32,7 +33,7 @@ DEFAULT_CFO_RANGE = 0.5
 def dimensions(model: Model) -> tuple[int, int]:
     """The sources at a receive antenna, and the complex taps of each."""
     waveform = model.waveform
-    sources = model.oscillator.membership(waveform).shape[1] or waveform.users
+    sources = offsets_per_antenna(model) or waveform.users
     return sources, waveform.tx // sources * model.profile.paths
 
 
