@@ -180,10 +180,7 @@ class BemFilter:
         without_data = ~data[:, None].any(axis=2, keepdims=True)
         residual = to_subcarriers(received * cfo_ramp(-common[..., 0], samples) - model.signal)
         jacobian = to_subcarriers(model.jacobian) * without_data
-        matrix: ComplexArray = jacobian.conj() @ np.swapaxes(jacobian, -1, -2)
-        vector = transform(jacobian.conj(), residual)
-        if self.antennas > 1:
-            matrix, vector = _join_antennas(matrix, vector)
+        matrix, vector = self._normal_equations(jacobian, residual)
         variances = np.diagonal(prior.covariance, axis1=-2, axis2=-1).real
         cfo_variance = variances[..., self.gain_states :]
         spread = power(cfo - common).mean(axis=(1, 2)) + cfo_variance.max(axis=(1, 2), initial=0)
@@ -218,12 +215,16 @@ class BemFilter:
     ) -> tuple[ComplexArray, ComplexArray]:
         """G^H G and G^H e for the model linearised at `about`, with e taken at the prior mean."""
         model = linearise(columns, *self._links(about, given_cfo), self.membership)
-        adjoint = model.jacobian.conj()
-        matrix: ComplexArray = adjoint @ np.swapaxes(model.jacobian, -1, -2)
-        vector = transform(adjoint, received - model.signal)
-        if self.antennas > 1:
-            matrix, vector = _join_antennas(matrix, vector)
+        matrix, vector = self._normal_equations(model.jacobian, received - model.signal)
         return matrix, vector + transform(matrix, about - prior_mean)
+
+    def _normal_equations(
+        self, jacobian: ComplexArray, residual: ComplexArray
+    ) -> tuple[ComplexArray, ComplexArray]:
+        """G^H G and G^H e of each filter, from each antenna's G and e."""
+        adjoint = jacobian.conj()
+        matrix, vector = adjoint @ np.swapaxes(jacobian, -1, -2), transform(adjoint, residual)
+        return _join_antennas(matrix, vector) if self.antennas > 1 else (matrix, vector)
 
     def _condition(
         self, prior: Gaussian, matrix: ComplexArray, vector: ComplexArray, noise: Array | float
