@@ -19,7 +19,7 @@ from ofdmsim.inference.pilots import require_known_symbols
 from ofdmsim.inference.rounds import detect
 from ofdmsim.inference.shared_slot import SharedSlot
 from ofdmsim.inference.turbo import constants, frame
-from ofdmsim.inference.turbo.estimates import TRACES, join, window_estimate
+from ofdmsim.inference.turbo.estimates import TRACES, frame_estimate, join, window_estimate
 from ofdmsim.inference.turbo.search.hypotheses import TERM_POWERS
 from ofdmsim.inference.turbo.smoother.prior import delay_grid
 from ofdmsim.inference.turbo.source import SourceConfig, source_configs
@@ -124,16 +124,8 @@ class Turbo(ServesSharedSlots):
         decoders, detector = slot.decoders(), slot.detector(WithMoments(inner=detector))
         schedule = self._schedule(slot.joint, _SHARED_CFO_RANGE)
         windows, decided = _decode(slot.joint, configs, schedule, detector, decoders, slot.symbols)
-        blocks = zip(slot.by_user(decided), decoders.payloads, decoders.crc_ok, strict=True)
-        return [
-            replace(
-                join([window_estimate(window, scale, layers) for window in windows], axis=1),
-                symbols=symbols,
-                payload=payload[None, None],
-                crc_ok=np.array([[passed]]),
-            )
-            for layers, (symbols, payload, passed) in zip(slot.layers, blocks, strict=True)
-        ]
+        estimates = [frame_estimate(windows, scale, layers) for layers in slot.layers]
+        return slot.with_decisions(estimates, decided, decoders)
 
     def _receive(self, observation: Observation, detector: Detector | None) -> Estimate:
         scale = _scale_of(observation)
@@ -146,7 +138,7 @@ class Turbo(ServesSharedSlots):
                 scaled, configs, schedule, soft_detector, decoders, scaled.decided
             )
             return replace(
-                join([window_estimate(window, scale) for window in windows], axis=1),
+                frame_estimate(windows, scale),
                 symbols=decided,
                 payload=np.array([decoders.payloads]),
                 crc_ok=decoders.crc_ok[None],

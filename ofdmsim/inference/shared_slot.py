@@ -17,7 +17,7 @@ from ofdmsim.coding.interface import CERTAIN
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
 from ofdmsim.inference.decoders import Codeword, Decoders, coded_places
 from ofdmsim.inference.rounds import llrs_of
-from ofdmsim.records import Observation
+from ofdmsim.records import Estimate, Observation
 from ofdmsim.waveform.constellation import Constellation
 from ofdmsim.waveform.grid import UNUSED, Pattern
 
@@ -72,8 +72,20 @@ class SharedSlot:
         ]
         return np.concatenate(decided, axis=2)
 
-    def by_user(self, symbols: ComplexArray) -> list[ComplexArray]:
-        return [symbols[:, :, layers] for layers in self.layers]
+    def with_decisions(
+        self, estimates: Sequence[Estimate], symbols: ComplexArray, decoders: Decoders
+    ) -> list[Estimate]:
+        """Each user's estimate, with its layers of `symbols` and its decoded block."""
+        each = zip(estimates, self.layers, decoders.payloads, decoders.crc_ok, strict=True)
+        return [
+            replace(
+                estimate,
+                symbols=symbols[:, :, layers],
+                payload=payload[None, None],
+                crc_ok=np.array([[passed]]),
+            )
+            for estimate, layers, payload, passed in each
+        ]
 
     @cached_property
     def _embeddings(self) -> list["_Embedding"]:

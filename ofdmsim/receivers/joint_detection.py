@@ -1,7 +1,6 @@
 """Users on the same resource blocks, detected jointly on final channel estimates."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -16,19 +15,10 @@ from ofdmsim.records import Estimate, Observation
 def detect_jointly(
     detector: Detector, slot: SharedSlot, estimates: Sequence[Estimate]
 ) -> list[Estimate]:
-    """Each user's estimate gains its decisions and its block."""
+    """Detect and decode, and add each user's decisions and block to its estimate."""
     decoders, joint = slot.decoders(), _joint_estimate(slot.users, estimates)
     llrs = decode_trial(slot.detector(detector), decoders, slot.joint, joint)
-    return [
-        replace(estimate, symbols=symbols, payload=payload[None, None], crc_ok=np.array([[passed]]))
-        for estimate, symbols, payload, passed in zip(
-            estimates,
-            slot.by_user(slot.symbols(llrs)),
-            decoders.payloads,
-            decoders.crc_ok,
-            strict=True,
-        )
-    ]
+    return slot.with_decisions(estimates, slot.symbols(llrs), decoders)
 
 
 def _joint_estimate(users: Sequence[Observation], estimates: Sequence[Estimate]) -> Estimate:

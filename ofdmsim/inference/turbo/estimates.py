@@ -26,6 +26,11 @@ TRACES = (
 )
 
 
+def frame_estimate(windows: list[Window], scale: float, antennas: slice = slice(None)) -> Estimate:
+    """One trial's estimate, from its windows in order."""
+    return join([window_estimate(window, scale, antennas) for window in windows], axis=1)
+
+
 def window_estimate(window: Window, scale: float, antennas: slice = slice(None)) -> Estimate:
     """Of a window's kept symbols and of some antennas, at the samples' own scale."""
     inputs = window.inputs
