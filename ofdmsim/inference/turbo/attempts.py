@@ -29,17 +29,19 @@ def settle(
         rounds = take_rounds([start], detector, None, refine, iterations)
         return rounds.segments[0], rounds.decisions[0]
 
-    best = attempt(window)
+    best, decisions = attempt(window)
     poor_start = window.errors.min() > constants.POOR_START * window.noise.variance
-    fits_paths = constants.EXACT_DELAYS and not window.inputs.coded and _could_gain(best[0])
-    if window.inputs.learns and not window.symbols.admitted.any() and (poor_start or fits_paths):
+    fits_paths = constants.EXACT_DELAYS and not window.inputs.coded and _could_gain(best)
+    is_first = not window.symbols.admitted.any()  # later ones inherit decisions
+    if window.inputs.learns and is_first and (poor_start or fits_paths):
         for _ in range(constants.RESTARTS):
-            again = attempt(restart(window, best[0], fits_paths))
-            gain = _aic(best[0]) - _aic(again[0])
-            best = again if gain > 0 else best
+            again, new_decisions = attempt(restart(window, best, fits_paths))
+            gain = _aic(best) - _aic(again)
+            if gain > 0:
+                best, decisions = again, new_decisions
             if gain < constants.WORTHWHILE:
                 break
-    return best
+    return best, decisions
 
 
 def restart(opened: Window, window: Window, fits_paths: bool) -> Window:
@@ -71,6 +73,5 @@ def _aic(window: Window) -> float:
     """Akaike's information criterion, per resource element."""
     waveform, noise = window.inputs.waveform, window.noise
     elements = len(noise.excess) * waveform.users * waveform.user_subcarriers
-    freedom = sum(source.fit.freedom for source in window.sources)
     misfit = noise.log_power + np.log1p(noise.excess / noise.variance).mean()
-    return float(misfit + 2 * freedom / elements)
+    return float(misfit + 2 * window.freedom / elements)

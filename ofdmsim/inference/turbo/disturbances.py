@@ -48,8 +48,9 @@ def review_colour(window: Window, residual: ComplexArray, review: bool) -> Windo
     if not noise.colour and (converging or not review):
         return window
     residuals = _residuals(window, residual)
-    freedom = sum(source.fit.freedom for source in window.sources)
-    fitted = min(1, freedom / (np.count_nonzero(residuals.weights) + 1))
+    # The share of each residual that the channel's error or its fit explains. Noise that is already
+    # known to be coloured gets no such allowance.
+    fitted = min(1, window.freedom / (np.count_nonzero(residuals.weights) + 1))
     explained = np.maximum(1 - np.sqrt(residuals.weights), fitted) * (noise.colour is None)
     if review and not is_coloured(residuals, explained):
         return replace(window, noise=replace(noise, colour=None))

@@ -92,26 +92,34 @@ def decode(
 
 
 def refit_on_decoded(window: Window, sent: ComplexArray) -> Window:
-    """Fit the channel to the frame's symbols (symbol, tx, subcarrier), once all CRCs pass.
-
-    A block that passed `early` has left a noise variance that still holds the channel's error.
-    """
-    old, early = window.symbols, window.errors.max() > window.noise.variance
-    certain = np.zeros_like(old.variance), np.zeros_like(old.covariance), old.ages + 1
-    symbols = SoftSymbols(sent[window.inputs.symbols].astype(np.complex64), *certain)
+    """Once all CRCs pass, fit the channel to the sent frame (symbol, tx, subcarrier) as pilots."""
+    old = window.symbols
+    symbols = SoftSymbols(
+        mean=sent[window.inputs.symbols].astype(np.complex64),
+        variance=np.zeros_like(old.variance),
+        covariance=np.zeros_like(old.covariance),
+        ages=old.ages + 1,
+    )
+    # If the blocks passed on a poor channel, the noise variance still includes that channel's
+    # error. It then needs at least one update.
+    passed_early = window.errors.max() > window.noise.variance
     for step in range(constants.MOST_PILOT_STEPS):
-        # The symbols are pilots now, so the channel's error is no noise to them.
-        sources = tuple(
-            replace(source, fit=replace(source.fit, errors=0 * source.fit.errors, onsager=None))
-            for source in window.sources
-        )
-        noise = replace(window.noise, excess=np.zeros(len(old.admitted)))
-        before = replace(window, symbols=symbols, sources=sources, noise=noise)
-        window = update(before, True) if step else first_step(before, window.change > MOVING)
-        if (
-            window.update_power < 1
-            and window.noise.variance > noise.variance / 2
-            and (step or not early)
-        ):
+        before = _as_pilots(window, symbols)
+        if step:
+            window = update(before, review=True)
+        else:
+            window = first_step(before, review=window.change > MOVING)
+        converged = window.update_power < 1 and window.noise.variance > before.noise.variance / 2
+        if converged and (step or not passed_early):
             break
     return window
+
+
+def _as_pilots(window: Window, symbols: SoftSymbols) -> Window:
+    """Known symbols need no extrinsic channel, and the channel's error is no noise to them."""
+    sources = tuple(
+        replace(source, fit=replace(source.fit, errors=0 * source.fit.errors, onsager=None))
+        for source in window.sources
+    )
+    noise = replace(window.noise, excess=np.zeros(len(symbols.ages)))
+    return replace(window, symbols=symbols, sources=sources, noise=noise)

@@ -53,23 +53,25 @@ def open_next(last: Window, symbols: slice, kept: slice) -> Window:
         values[here] = known[there]
         return values
 
-    sources = []
-    for source in (_recentred(source, inputs.learns) for source in last.sources):
+    def carried_source(source: SourceEstimate) -> SourceEstimate:
         old, tuning = source.fit, source.tuning
         _, rx, streams, terms, size = old.spectra.shape
-        turn = np.exp(1j * tuning.phase_step * (there.start - here.start) * tuning.offsets)
+        # A tuning counts its phase from the window's first symbol, which has moved.
+        rotation = np.exp(1j * tuning.phase_step * (there.start - here.start) * tuning.offsets)
         spectra = carried(np.zeros_like(old.spectra), old.spectra)
-        spectra *= turn[:, None, None, None]
+        spectra *= rotation[:, None, None, None]
         blank = ChannelFit.blank(source.prior, rx, streams, size).errors[:, :terms]
         errors = carried(np.pad(blank, [(0, 0), (0, terms - blank.shape[1])]), old.errors)
-        sources.append(replace(source, fit=ChannelFit(spectra, errors, old.freedom), damping=None))
+        return replace(source, fit=ChannelFit(spectra, errors, old.freedom), damping=None)
+
+    sources = tuple(carried_source(_recentred(source, inputs.learns)) for source in last.sources)
     blanks = vars(SoftSymbols.blank(inputs))
     soft = SoftSymbols(**{k: carried(v, getattr(last.symbols, k)) for k, v in blanks.items()})
     samples, noise = _clean_raw_samples(inputs)
     excess = carried(noise.excess, last.noise.excess)
     noise = replace(noise, variance=last.noise.variance, excess=excess)
     samples = carried(samples, last.samples)
-    window = Window(inputs, samples, tuple(sources), soft, noise, fits_paths=last.fits_paths)
+    window = Window(inputs, samples, sources, soft, noise, fits_paths=last.fits_paths)
     return first_step(with_new_colour(window) if last.noise.colour else window)
 
 
@@ -146,8 +148,10 @@ def _fit_pilots(window: Window) -> Window:
     for step in range(constants.MOST_PILOT_STEPS):
         before, coloured = window.noise.log_power, bool(window.noise.colour)
         # With a code, the next review is soon enough if this step confirms the search.
-        window = update(window, bool(step or coloured or not window.inputs.coded), coloured)
-        # A covariance may at first hold the signal too, in one of its directions.
+        review = bool(step or coloured or not window.inputs.coded)
+        window = update(window, review=review, learns_colour=coloured)
+        # A covariance may at first include the signal, in just one direction. So its fall is summed
+        # over the antennas, and not averaged.
         fall = (before - window.noise.log_power) * (window.samples.shape[1] if coloured else 1)
         if fall < _STILL_FALLING and window.update_power < 1 and (step or not coloured):
             break

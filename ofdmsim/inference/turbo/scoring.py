@@ -33,10 +33,8 @@ def score(
     window: Window, source: SourceEstimate, residual: ComplexArray
 ) -> tuple[ChannelScores, Misfit]:
     """`residual` (symbol, rx, sample) is what all the sources leave of the samples."""
-    inputs = window.inputs
-    symbols = window.symbols
-    noise = window.noise
-    colour = window.noise.colour
+    inputs, symbols, noise = window.inputs, window.symbols, window.noise
+    colour = noise.colour
     admitted = inputs.data & symbols.admitted[:, None]
     variance = predicted_noise(window, source) + admitted * noise.excess[:, None].astype(np.float32)
     weights = (inputs.known | admitted) / variance

@@ -26,18 +26,18 @@ def refine(window: Window, decisions: Decisions) -> Window:
     """Admit the decisions, then update. With a code, only some rounds review the priors."""
     review = not (window.inputs.coded and window.rounds % constants.ROUNDS_PER_REVIEW)
     window = replace(window, rounds=window.rounds + 1)
-    return update(replace(window, symbols=admit(window, decisions)), review)
+    return update(replace(window, symbols=admit(window, decisions)), review=review)
 
 
-def update(window: Window, review: bool, colours: bool = True) -> Window:
+def update(window: Window, *, review: bool, learns_colour: bool = True) -> Window:
     """Disturbances, channels and noise level, from the symbols in hand.
 
     A `review` also relearns the priors, and tests anew for tones, impulses and coloured noise.
     """
-    signals = [source.signal(window.symbols.mean) for source in window.sources]
+    signals = window.source_signals()
     signal = sum(signals[1:], signals[0])
     window = remove_outliers(window, signal, review)
-    if colours:
+    if learns_colour:
         window = review_colour(window, window.samples - signal, review)
     fitted, misfits = fit_channels(window, signals, review)
     return replace(fitted, noise=update_noise_level(window, misfits))
@@ -50,7 +50,7 @@ def fit_channels(
 
     `first` says that the channels in hand were not fitted to these symbols.
     """
-    before, signals, misfits, moves = window, list(signals), [], []
+    before, signals, misfits, updates = window, list(signals), [], []
     for index, source in enumerate(before.sources):
         others = window.samples - sum(signals[:index] + signals[index + 1 :])
         scores, misfit = score(window, source, others - signals[index])
@@ -61,14 +61,14 @@ def fit_channels(
         if not first and window.fits_paths and window.growing:
             source = with_exact_delays(source, scores)
         fitted = smooth(window, source, scores, review)
-        moved = fitted.fit.spectra[:, :, :, 0] - source.fit.spectra[:, :, :, 0]
-        moves.append(power(moved).sum(axis=(1, 2)) @ source.config.own / source.config.own.sum())
+        change = fitted.fit.spectra[:, :, :, 0] - source.fit.spectra[:, :, :, 0]
+        updates.append(power(change).sum(axis=(1, 2)) @ source.config.own / source.config.own.sum())
         window = _with_source(window, index, fitted)
         misfits.append(misfit)
         if index + 1 < len(signals):
             signals[index] = fitted.signal(window.symbols.mean)
-    move = np.max(moves / before.detector_noise) / window.samples.shape[1]
-    return replace(window, update_power=float(move)), misfits
+    largest = np.max(updates / before.detector_noise) / window.samples.shape[1]
+    return replace(window, update_power=float(largest)), misfits
 
 
 def smooth(
@@ -111,10 +111,9 @@ def update_noise_level(before: Window, misfits: list[Misfit]) -> Noise:
     return replace(noise, variance=variance, excess=np.mean(each, axis=0))
 
 
-def first_step(window: Window, review: bool = True) -> Window:
+def first_step(window: Window, *, review: bool = True) -> Window:
     """For symbols that the channels have not yet been fitted to. Their misfit is not noise."""
-    signals = [source.signal(window.symbols.mean) for source in window.sources]
-    return fit_channels(window, signals, review, first=True)[0]
+    return fit_channels(window, window.source_signals(), review, first=True)[0]
 
 
 def _with_source(window: Window, index: int, source: SourceEstimate) -> Window:

@@ -141,9 +141,18 @@ class Window:
         """The noise variance that is given to the detector: (symbol,)."""
         return np.asarray(self.noise.variance + self.errors + self.noise.excess)
 
+    @property
+    def freedom(self) -> float:
+        """The degrees of freedom of all the channel fits, at one antenna."""
+        return sum(source.fit.freedom for source in self.sources)
+
+    def source_signals(self) -> list[ComplexArray]:
+        """Each source's received signal (symbol, rx, sample), rebuilt from the soft symbols."""
+        return [source.signal(self.symbols.mean) for source in self.sources]
+
     def signal(self) -> ComplexArray:
-        """What all the sources put on the samples."""
-        signals = [source.signal(self.symbols.mean) for source in self.sources]
+        """The sum of the `source_signals`."""
+        signals = self.source_signals()
         return sum(signals[1:], signals[0])
 
     def gains(self, tuning: Tuning) -> ComplexArray:

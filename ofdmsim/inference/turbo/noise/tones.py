@@ -44,14 +44,15 @@ def find_tones(residual: ComplexArray, pilot_errors: RealArray) -> Tones | None:
         spectrum = weights @ powers
         around = np.sort(spectrum[_neighbours(size)], axis=1)[:, _REACH]
         peaks = spectrum > constants.TONE_PEAK * (around + weights @ pilot_errors)
-        tone = peaks.any() and _fit(
-            remaining, weights, int((spectrum * peaks).argmax()) - size // 2
-        )
-        if not tone:
+        if not peaks.any():
             break
-        remaining = remaining - tone[0]
-        frequencies.append(tone[1])
-        found.append(float(power(tone[0][0, :, 0]).mean()))
+        strongest = int((spectrum * peaks).argmax()) - size // 2
+        if (tone := _fit(remaining, weights, strongest)) is None:
+            break
+        samples, frequency = tone
+        remaining = remaining - samples
+        frequencies.append(frequency)
+        found.append(float(power(samples[0, :, 0]).mean()))
     return Tones(residual - remaining, tuple(frequencies), tuple(found)) if frequencies else None
 
 

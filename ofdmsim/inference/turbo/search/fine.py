@@ -32,7 +32,8 @@ class FineSearch:
 
     def noise(self, offsets: RealArray) -> float:
         """The residual power at the best offset, with each symbol fitted alone."""
-        pilots, guess, (vectors, residual) = self._pilots, self._guess, self._project(offsets)
+        pilots, guess = self._pilots, self._guess
+        vectors, residual = self._project(offsets)
         count = 1.0
         for tile, gram, own in zip(pilots.tiles, self._grams, vectors, strict=True):
             fit = PilotLikelihood(gram / guess, self._factors)

@@ -37,7 +37,8 @@ def blind_starts(group: list[PilotSymbols], limit: float) -> list[Start]:
     waveform = group[0].config.model.waveform
     delays = delay_grid(waveform)
     atoms = doppler_atoms(group[0].window, waveform.subcarriers, waveform.symbol_samples)
-    (offsets, profiles), family = search_coarsely(group, delays, limit), doppler_family(atoms)
+    offsets, profiles = search_coarsely(group, delays, limit)
+    family = doppler_family(atoms)
     found = []
     for pilots, profile in zip(group, profiles, strict=True):
         powers, noise = _first_profile(profile, delays, waveform.cyclic_prefix)
@@ -48,6 +49,7 @@ def blind_starts(group: list[PilotSymbols], limit: float) -> list[Start]:
     marginals = [_log_sum(scores + family.log_priors[:, None], axis=1) for *_, scores in found]
     together, starts = np.sum(marginals, axis=0) + log_prior(offsets), []
     for (prior, noise, scores), marginal in zip(found, marginals, strict=True):
+        # Add the offset's prior and the other sources' evidence on it.
         scores = scores + (together - marginal)[:, None]
         by_spectrum = scipy.special.softmax(
             _log_sum(scores, axis=-1).sum(axis=0) + family.log_priors
@@ -76,19 +78,20 @@ def known_starts(group: list[PilotSymbols], limit: float) -> list[Start]:
         return starts_at(np.zeros(1), 0.0)
     offsets, step = search_coarsely(group, delay_grid(waveform), limit)[0], constants.FINE_STEP
     others = model.signal_power * (1 - group[0].symbols.shape[1] / waveform.tx)
-    while True:
+    while True:  # on the fine grid, and again on the finest if the posterior is narrow
         scores = _KNOWN_CFO_PRIOR * log_prior(offsets)
         for pilots, start in zip(group, starts_at(offsets, step / 3), strict=True):
             prior = start.prior
-            rough = noise + ici_power(model) + 0.1 * others + 0.001 * prior.delay_powers.sum()
+            total_noise = noise + ici_power(model) + 0.1 * others + 0.001 * prior.delay_powers.sum()
             factors = doppler_basis(prior, min(len(TERM_POWERS), waveform.subcarriers), 1e-6).shapes
-            search = FineSearch(pilots, prior, factors[None], rough)
-            scores = scores + search.scores(offsets, rough)[:, 0]
+            search = FineSearch(pilots, prior, factors[None], total_noise)
+            scores = scores + search.scores(offsets, total_noise)[:, 0]
         best, variance = _likeliest(scipy.special.softmax(scores, axis=-1), offsets)
         if step == constants.FINEST_STEP or variance.max() > step**2:
             break
         reach, step = 1.5 * step, constants.FINEST_STEP
         offsets = np.unique(np.rint((best[:, None] + candidate_grid(reach, step)) / step)) * step
+    # The offset also decays and drifts within the window, and the grid has quantised it.
     decay = (1 - oscillator.drift_memory) * window * best
     variance += oscillator.drift_variance * window + decay**2 + step**2 / 12
     return starts_at(best, float(np.sqrt(variance.mean())))

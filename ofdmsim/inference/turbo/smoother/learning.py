@@ -65,9 +65,7 @@ def _new_atoms(tests: list[RealArray]) -> RealArray:
 
 def _delay_test(step: TileStep, prior: ChannelPrior, directions: Directions) -> RealArray:
     likelihood, gains = step.likelihood, directions.gains
-    tile = likelihood.tile
-    basis = likelihood.basis
-    sent = likelihood.sent
+    tile, basis, sent = likelihood.tile, likelihood.basis, likelihood.sent
     active = likelihood.scores.active
     gradients = across_antennas(
         hermitian(directions.vectors), likelihood.gradients_after(step.change)
