@@ -49,8 +49,9 @@ class Assume(Options):
     def _consistent(self) -> Self:
         if self.delay_spread_ns is not None and self.profile is None:
             raise SettingError("needs a TDL profile beside it", "delay_spread_ns")
-        for key in (key for key in SPECTRUM_KEYS if getattr(self.profile, key, None)):
-            raise SettingError("only delays and powers are believed; remove it", "profile", key)
+        for key in SPECTRUM_KEYS:
+            if getattr(self.profile, key, None):
+                raise SettingError("only delays and powers are believed; remove it", "profile", key)
         if self.delays == "estimated" and self.profile is not None:
             raise SettingError("is not used when delays are estimated; remove it", "profile")
         if self.delays != "known" and self.delay_std_samples:

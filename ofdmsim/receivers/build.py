@@ -63,15 +63,7 @@ def build_receiver(
         detector_class = None if absent else DETECTORS.find(detector_name, folder)
 
     options = section.model_extra or {}
-    owners = (ReceiverSection, estimator_class, detector_class or Options)
-    keys = [key for owner in owners for key in owner.model_fields]
-    for key in options:
-        if key not in keys:
-            raise SettingError(
-                f"unknown key for estimator '{section.estimator}' with detector "
-                f"'{detector_name}'; {suggestion(key, keys)}",
-                key,
-            )
+    _refuse_unknown_keys(section, estimator_class, detector_class, detector_name)
     if irc and issubclass(estimator_class, RejectsInterference):
         options = {"interference": "irc"} | options
     estimator = _configure(estimator_class, options)
@@ -86,18 +78,13 @@ def build_receiver(
     detects = estimator.handles_spreading or not model.waveform.spreading
     if detector and ":" in detector_name:
         detector = CheckedDetector(name=detector_name, inner=detector)
-    reason = obstacle(model)
-    if section.cfo_correction and reason and model.oscillator.sharing != "none":
-        raise SettingError(f"cannot work here: {reason}", "cfo_correction")
     corrects = settings.get("cfo_correction", estimator.ignores_cfo)
-    if corrects and shift_is_correctable(model, section.assume):
-        estimator = ShiftCorrected(name=section.estimator, inner=estimator)
-    elif corrects and not reason:
-        estimator = CfoCorrected(name=section.estimator, inner=estimator)
+    estimator = _with_cfo_correction(estimator, section, model) if corrects else estimator
     rounds = section.decoder_rounds or estimator_class.default_decoder_rounds
     settings |= {"decoder_rounds": rounds} if model.chain else {}
     assume = section.assume
-    if not estimator.needs_statistics() or model.waveform.embedded_pilot:  # no use, or no pilots
+    # A timing estimate needs a believed profile to shift, and pilots on the grid.
+    if not estimator.needs_statistics() or model.waveform.embedded_pilot:
         assume = assume.model_copy(update={"timing": "ignored"})
     spreading_checks.check_beliefs(assume, model)
     receiver = Receiver(estimator, detector, section.data_aided, assume, settings, rounds, detects)
@@ -106,11 +93,41 @@ def build_receiver(
 
 
 def default_detector(estimator: type[Estimator], model: Model) -> str:
-    """`qr` gives a decoder no LLRs, and no search on the subcarriers can find spread symbols."""
+    """The estimator's default, unless that cannot serve the link.
+
+    `qr` gives a decoder no LLRs, and a search on each subcarrier cannot detect spread symbols.
+    """
     name = estimator.default_detector
     if model.waveform.spreading and name in ("ml", "qrd_m"):
         return "lmmse" if model.waveform.user_tx <= model.rx else "soft_ic"
     return "soft_ic" if (model.chain or model.waveform.spreading) and name == "qr" else name
+
+
+def _refuse_unknown_keys(
+    section: ReceiverSection,
+    estimator: type[Estimator],
+    detector: type[Options] | None,
+    detector_name: str,
+) -> None:
+    owners = (ReceiverSection, estimator, detector or Options)
+    keys = [key for owner in owners for key in owner.model_fields]
+    for key in section.model_extra or {}:
+        if key not in keys:
+            raise SettingError(
+                f"unknown key for estimator '{section.estimator}' with detector "
+                f"'{detector_name}'; {suggestion(key, keys)}",
+                key,
+            )
+
+
+def _with_cfo_correction(estimator: Estimator, section: ReceiverSection, model: Model) -> Estimator:
+    """A correction that cannot work is an error if the section asks for it, and else left out."""
+    reason = obstacle(model)
+    if section.cfo_correction and reason and model.oscillator.sharing != "none":
+        raise SettingError(f"cannot work here: {reason}", "cfo_correction")
+    if shift_is_correctable(model, section.assume):
+        return ShiftCorrected(name=section.estimator, inner=estimator)
+    return estimator if reason else CfoCorrected(name=section.estimator, inner=estimator)
 
 
 def _configure(method: type[Method], options: Mapping[str, Any]) -> Method:
