@@ -11,6 +11,8 @@ from ofdmsim.errors import InputError
 from ofdmsim.receivers.divergence import require_bounded
 from ofdmsim.records import Estimate, Observation
 
+_NUMERIC = "biufc"  # numpy's kinds of dtype
+
 
 def check_estimate(estimate: object, observation: Observation, name: str) -> None:
     who = f"estimator '{name}'"
@@ -53,7 +55,8 @@ def check_estimate(estimate: object, observation: Observation, name: str) -> Non
         axes = {"trial": trials, "symbol": 1 if steady else symbols, "subcarrier": size}
         _expect(who, "noise_covariance", covariance, axes | {"rx": rx, "other rx": rx})
     uncertainty = np.asarray(estimate.error_variance)
-    _expect(who, "error_variance", uncertainty, frames if uncertainty.ndim else {})
+    given = uncertainty if uncertainty.dtype.kind in _NUMERIC else estimate.error_variance
+    _expect(who, "error_variance", given, frames if uncertainty.ndim else {})
 
 
 class CheckedDetector(Detector):
@@ -95,7 +98,7 @@ class CheckedDetector(Detector):
 
 
 def _expect(who: str, part: str, values: object, axes: dict[str, int]) -> None:
-    if not isinstance(values, np.ndarray) or values.dtype.kind not in "biufc":
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in _NUMERIC:
         raise InputError(f"{who} gave {part} of type {type(values).__name__}, not a numeric array")
     if values.shape != tuple(axes.values()):
         raise InputError(

@@ -8,6 +8,7 @@ import ofdmsim
 from tests.setups import SMALL, command
 
 SOURCE = """
+from dataclasses import replace
 import numpy as np, ofdmsim
 from threadpoolctl import threadpool_info
 
@@ -24,6 +25,10 @@ class Flat(ofdmsim.Estimator):
 class Short(Flat):
     def spoil(self, response):
         return response[:, 1:]
+
+class Unsure(Flat):
+    def estimate(self, observation, detector):
+        return replace(super().estimate(observation, detector), error_variance=None)
 
 class Silent(ofdmsim.Estimator):
     def estimate(self, observation, detector):
@@ -64,6 +69,7 @@ def study(cli, monkeypatch):
         ({"estimator": "bench_parts:Flat", "level": "high"}, "it.level: should be a valid number"),
         ({"estimator": "bench_parts:Short"}, "(3, 5, 2, 2, 32, 1); expected (trial, symbol, rx"),
         ({"estimator": "bench_parts:Silent"}, "returned NoneType, not an ofdmsim.Estimate"),
+        ({"estimator": "bench_parts:Unsure"}, "gave error_variance of type NoneType, not a"),
         ({"detector": "bench_parts:Narrow"}, "'bench_parts:Narrow' gave symbols of shape"),
     ],
 )
