@@ -98,6 +98,10 @@ class CfoCorrected(Estimator):
     name: str
     inner: Estimator
 
+    @property
+    def traces(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.inner.traces
+
     def revision_for(self, model: Model) -> int:
         """The two ways of finding the offset have a revision each."""
         if "cfo" in self.secrets():

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from ofdmsim.errors import InputWarning
+from ofdmsim.pipeline import simulate_batch
 from tests.setups import SMALL, figure, point, run
 
 LINK = {
@@ -60,3 +61,10 @@ def test_a_genie_that_is_told_the_offset_is_not_corrected_twice(genie):
     with pytest.warns(InputWarning, match="cfo_correction: has no effect: .* told the offset"):
         results = run(SMALL, {"cfo": {"value": 0.1}, "receivers": receivers})
     assert results["ber"][0] == results["ber"][1] < 0.1
+
+
+def test_an_estimator_keeps_its_traces_behind_the_correction():
+    receivers = {"turbo": {"cfo_correction": True}}
+    setup = point(LINK, {"receivers": receivers, "traces": ["learnt_snr_db"]})
+    found = simulate_batch(setup, range(2), ["turbo"])["turbo"]["learnt_snr_db"].values
+    assert found.shape == (2,) and np.isfinite(found).all()
