@@ -45,9 +45,10 @@ def settle(
 
 
 def restart(opened: Window, window: Window, fits_paths: bool) -> Window:
-    """The window with its learnt priors, but with no decisions.
+    """The `window` with its learnt priors, but with no decisions.
 
-    Wrong decisions leave a coloured residual, so the noise has the colour that the pilots gave it.
+    Wrong decisions leave a coloured residual. So the noise's covariance and excess are taken from
+    `opened`, the same window before its first round.
     """
     sources = window.sources
     if fits_paths:

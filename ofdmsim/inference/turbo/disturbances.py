@@ -16,7 +16,7 @@ from ofdmsim.inference.whitening import whitened_span
 
 
 def remove_outliers(window: Window, signal: ComplexArray, review: bool) -> Window:
-    """Fit tones and impulses to what the `signal` leaves. New ones are sought only in a review."""
+    """Subtract the tones and impulses in the residual. If it had none, only a review looks."""
     noise = window.noise
     if not (review or noise.tones or noise.impulses):
         return window
@@ -27,7 +27,10 @@ def remove_outliers(window: Window, signal: ComplexArray, review: bool) -> Windo
 def without_outliers(
     inputs: WindowInput, noise: Noise, signal: ComplexArray | float, errors: RealArray
 ) -> tuple[ComplexArray, Noise]:
-    """`errors` (symbol,) is the power of the channel's error in the `signal`."""
+    """The received samples less tones and impulses, and the noise that records them.
+
+    `errors` (symbol,) is the power of the channel's error in the rebuilt `signal`.
+    """
     residual, pilots = inputs.received - signal, inputs.pilots
     errors = (errors / inputs.waveform.user_tx).astype(np.float32)
     peaks = np.zeros(len(pilots))
@@ -58,13 +61,13 @@ def review_colour(window: Window, residual: ComplexArray, review: bool) -> Windo
 
 
 def with_new_colour(window: Window) -> Window:
-    """For a window whose neighbour has coloured noise."""
+    """Estimate the noise's covariance without a test, as when the previous window had one."""
     residuals = _residuals(window, window.samples - window.signal())
     return _with_colour(window, learn_colour(residuals, None, choose=True))
 
 
 def _residuals(window: Window, residual: ComplexArray) -> Residuals:
-    """Scaled by the predicted noise. Elements where that is mostly channel error weigh less."""
+    """Normalised by their predicted variance, with less weight where channel error dominates."""
     inputs, tuning = window.inputs, window.sources[0].tuning
     shares = np.float32(window.noise.variance) / predicted_noise(window, window.sources[0])
     weights = np.where(inputs.known | inputs.data & window.symbols.admitted[:, None], shares**2, 0)
@@ -79,7 +82,7 @@ def _residuals(window: Window, residual: ComplexArray) -> Residuals:
 
 
 def _with_colour(window: Window, colour: Colour) -> Window:
-    """A first covariance takes over from the excess, and from a variance that held the colour."""
+    """A first covariance resets the excess and may lower the variance, which both included it."""
     noise = window.noise
     variance = max(min(colour.variance, noise.variance), constants.LEAST_NOISE)
     excess = noise.excess * bool(noise.colour)

@@ -51,7 +51,7 @@ def window_estimate(window: Window, scale: float, antennas: slice = slice(None))
 
 
 def join(parts: list[Estimate], axis: int = 0) -> Estimate:
-    """Trials side by side (axis 0), or a trial's windows in a row (1), with their mean traces."""
+    """Concatenate trials (axis 0), or one trial's windows (axis 1), whose traces are averaged."""
     if len(parts) == 1:
         return parts[0]
 

@@ -17,12 +17,12 @@ from ofdmsim.inference.turbo.smoother.prior import delay_grid
 from ofdmsim.inference.turbo.smoother.step import across_antennas
 from ofdmsim.inference.turbo.source import SourceEstimate
 
-_WEAK = 0.03  # of a link's power: a Doppler basis vector counts if such a path would show on it
-_FAINT = 0.1  # of the noise in all measurements: paths are sought from the atoms with more energy
+_WEAK = 0.03  # of a link's power: a Doppler basis vector is used if it could detect such a path
+_FAINT = 0.1  # the least SNR, over all measurements, of a grid delay from which a path is sought
 
 
 def with_exact_delays(source: SourceEstimate, scores: ChannelScores) -> SourceEstimate:
-    """The atoms of the grid that are nearest to the paths move onto them, with all the power."""
+    """Fit discrete paths, and move the nearest grid delays onto them. The others get no power."""
     grid = delay_grid(source.config.model.waveform)
     prior, shape = source.prior, source.config.tiles[0].shape
     responses, strengths = _responses(source, scores)
@@ -38,9 +38,10 @@ def with_exact_delays(source: SourceEstimate, scores: ChannelScores) -> SourceEs
 
 
 def _responses(source: SourceEstimate, scores: ChannelScores) -> tuple[ComplexArray, RealArray]:
-    """Independent measurements (subcarrier, copy) of a tile in unit noise, and their gains.
+    """Independent frequency responses (subcarrier, copy) in unit noise, and their power gains.
 
-    The fit alone would only confirm its prior, so a step along the gradient is added.
+    The copies are the antennas, streams, tiles of one shape, and leading Doppler basis vectors. The
+    fit alone would only confirm its prior, so a step along the gradient is added.
     """
     prior = source.prior
     fitted = across_antennas(scores.precision, source.fit.spectra[:, :, :, 0])

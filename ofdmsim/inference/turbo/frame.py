@@ -43,7 +43,11 @@ def settled_windows(
     schedule: Schedule,
     detector: Detector | None,
 ) -> Iterator[tuple[Window, Decisions | None]]:
-    """From the first pilots onwards, then backwards. Each takes its rounds without a decoder."""
+    """Open each window and run its rounds without a decoder. Yields it with its last decisions.
+
+    The order is from the window with the first pilots to the frame's end, and then back to its
+    start.
+    """
     waveform = observation.model.waveform
     cuts = cut_windows(waveform.symbols, schedule.length)
     first = next(i for i, (_, kept) in enumerate(cuts) if waveform.first_pilot_symbol < kept.stop)
@@ -68,10 +72,11 @@ def decode(
     detector: Detector,
     decoders: Decoders,
 ) -> list[Window]:
-    """The windows in order, once the decoders have finished. A single one meets them at once.
+    """Iterate with the decoders, and return the final windows in order.
 
-    If its pilots predicted it poorly, part of a symbol may lock on wrong decisions. So it starts
-    again, with the code blocks that have passed as pilots.
+    Several windows first converge without the decoders; a single one uses them from its first
+    round. If its pilots predicted it poorly, part of a symbol may lock on wrong decisions. So it
+    gets a second attempt, with the code blocks that have passed as pilots.
     """
     single = observation.model.waveform.symbols <= schedule.length
     opened = settled_windows(observation, configs, schedule, None if single else detector)

@@ -20,15 +20,16 @@ from ofdmsim.inference.turbo.source import SourceConfig, SourceEstimate, Tuning
 from ofdmsim.inference.turbo.steps import first_step, update, update_noise_level
 from ofdmsim.inference.turbo.window import Noise, SoftSymbols, Window, WindowInput
 
-_STILL_FALLING = 0.7  # of the noise's log-power
+_STILL_FALLING = 0.7  # nats: a larger fall of the noise's log-power calls for another step
 _OFFSET_DEVIATION = 0.01  # subcarriers: the error of an offset from the search
 
 
 def open_first(inputs: WindowInput, configs: list[SourceConfig], limit: float) -> Window:
     """Search and fit as if in white noise, and again if it is coloured or if sources overlap.
 
-    One CDM group's pilots are the other's, a subcarrier away. So overlapping sources start with
-    next to no offset, and look for it once the others are cancelled.
+    Two CDM groups have the same pilots, one subcarrier apart, so an offset could confuse them.
+    Overlapping sources therefore start with almost none, and search the whole range once the others
+    are cancelled.
     """
     samples, noise = _clean_raw_samples(inputs)
     overlap = np.sum([config.own for config in configs], axis=0).max() > 1
@@ -43,7 +44,7 @@ def open_first(inputs: WindowInput, configs: list[SourceConfig], limit: float) -
 
 
 def open_next(last: Window, symbols: slice, kept: slice) -> Window:
-    """It takes over the priors, and all that is known of the symbols that the two share."""
+    """A neighbouring window, with the last one's priors and its estimates of shared symbols."""
     inputs, earlier = replace(last.inputs, symbols=symbols, kept=kept), last.inputs.symbols
     shared = range(max(symbols.start, earlier.start), min(symbols.stop, earlier.stop))
     here, there = (slice(shared.start - s.start, shared.stop - s.start) for s in (symbols, earlier))
@@ -164,7 +165,7 @@ def _fit_pilots(window: Window) -> Window:
 
 
 def _recentred(source: SourceEstimate, learns: bool) -> SourceEstimate:
-    """Follow an offset that drifts, so that the spectrum stays around zero."""
+    """Follow a drifting CFO, so that the Doppler spectrum stays centred on zero."""
     prior, step = source.prior, source.tuning.phase_step
     everywhere: RealArray = np.ones(len(source.tuning.offsets))
     if not step or (not learns and source.config.model.oscillator.sharing == "none"):

@@ -1,13 +1,14 @@
-"""The gradient and the Fisher information of a channel's likelihood, with the data summed out.
+"""The gradient and the Fisher information of a channel's likelihood, with the data marginalised.
 
-On a resource element with the posterior mean m and covariance V, the residual r and the noise
-variance s, the gradient is
+On a resource element whose symbols have the posterior mean m and covariance V, with the residual r
+and the noise variance s, Fisher's identity gives the gradient
 
     g = (r m^H - H V) / s
 
-It has mean zero at the true channel at any SNR, and its mean square is the information that the
-element holds. H V acts only on a gain's mean over the symbol: the higher terms are seen on the
-neighbouring subcarriers, whose noise an element's own mean hardly depends on.
+It has mean zero at the true channel at any SNR, and its mean square is the element's Fisher
+information. The correction H V applies only to term 0, a gain's mean over the symbol. The higher
+terms are measured on the neighbouring subcarriers, whose noise is almost independent of this
+element's m.
 """
 
 from dataclasses import replace
@@ -23,7 +24,8 @@ from ofdmsim.inference.turbo.smoother.tiles import Tile
 from ofdmsim.inference.turbo.source import SourceEstimate, Tuning
 from ofdmsim.inference.turbo.window import Window
 
-_LEAST_INFORMATION = 0.02
+_LEAST_INFORMATION = 0.02  # as a share of pilots'; it bounds the size of a step
+# How a subcarrier's ICI is divided among its neighbours: as 1 / distance^2.
 _DISTANCES = np.arange(-6, 7)
 _ICI_SHARES = (_DISTANCES != 0) / np.maximum(_DISTANCES**2, 1)
 _ICI_SHARES = (_ICI_SHARES / _ICI_SHARES.sum()).astype(np.float32)
@@ -32,7 +34,7 @@ _ICI_SHARES = (_ICI_SHARES / _ICI_SHARES.sum()).astype(np.float32)
 def score(
     window: Window, source: SourceEstimate, residual: ComplexArray
 ) -> tuple[ChannelScores, Misfit]:
-    """`residual` (symbol, rx, sample) is what all the sources leave of the samples."""
+    """One source's scores. `residual` (symbol, rx, sample) has all sources cancelled."""
     inputs, symbols, noise = window.inputs, window.symbols, window.noise
     colour = noise.colour
     admitted = inputs.data & symbols.admitted[:, None]
@@ -111,10 +113,10 @@ def _data_terms(
     weights: RealArray,
     misfit: RealArray,
 ) -> tuple[ComplexArray, RealArray, RealArray]:
-    """H V / s; each symbol's information, as a share of pilots'; and the share for a step.
+    """The correction H V / s, and each symbol's information: as measured, and as used for a step.
 
-    The last is never above that of a step of EM, which is always safe. tr(H V H^H) / rx is added to
-    `misfit`.
+    Both are shares of the information that pilots would give. The second is at most what EM would
+    assume, whose step is always safe. tr(H V H^H) / rx is added to `misfit` in place.
     """
     from ofdmsim.inference.turbo.scoring_kernels import weigh_data
 
@@ -133,7 +135,7 @@ def _data_terms(
         (correction, squares, misfit),
     )
     if_known = np.vecdot(power(mean).sum(axis=1), weights).astype(float) + 1e-30
-    # Where the noise is overstated the gradients are small, but certain symbols are still pilots.
+    # An overstated noise shrinks the gradients. Undo that, so that certain symbols count as pilots.
     level = np.vecdot(misfit, weights) / np.maximum((weights > 0).sum(axis=1), 1)
     level = np.clip(
         level * window.detector_noise / (window.detector_noise - window.noise.excess), 1e-9, 1

@@ -23,7 +23,7 @@ class SourceConfig:
     """What is known of a source beforehand."""
 
     antennas: slice  # among all that send
-    own: BoolArray  # (subcarrier,)
+    own: BoolArray  # (subcarrier,): its allocation
     tiles: list[Tile]
     model: Model  # of its user
     link_power: float  # according to that model
@@ -61,7 +61,7 @@ class Tuning:
 
     @cached_property
     def start_phasors(self) -> ComplexArray:
-        """At each symbol's start: (symbol, rx)."""
+        """The CFO's rotation at each symbol's start: (symbol, rx)."""
         return np.exp(1j * self.phase_step * np.outer(range(self.symbols), self.offsets))
 
     @cached_property

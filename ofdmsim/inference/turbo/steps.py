@@ -30,7 +30,7 @@ def refine(window: Window, decisions: Decisions) -> Window:
 
 
 def update(window: Window, *, review: bool, learns_colour: bool = True) -> Window:
-    """Disturbances, channels and noise level, from the symbols in hand.
+    """Re-estimate the disturbances, the channels and the noise level from the current symbols.
 
     A `review` also relearns the priors, and tests anew for tones, impulses and coloured noise.
     """
@@ -46,9 +46,10 @@ def update(window: Window, *, review: bool, learns_colour: bool = True) -> Windo
 def fit_channels(
     window: Window, signals: list[ComplexArray], review: bool, first: bool = False
 ) -> tuple[Window, list[Misfit]]:
-    """A step for each source in turn, with the others cancelled; and the misfit before each.
+    """One step for each source in turn, with the others cancelled. Also gives each one's misfit.
 
-    `first` says that the channels in hand were not fitted to these symbols.
+    `first` means that the channels have not been fitted to these symbols yet, so the residual
+    cannot be used to refine the offsets or the delays.
     """
     before, signals, misfits, updates = window, list(signals), [], []
     for index, source in enumerate(before.sources):
@@ -112,7 +113,7 @@ def update_noise_level(before: Window, misfits: list[Misfit]) -> Noise:
 
 
 def first_step(window: Window, *, review: bool = True) -> Window:
-    """For symbols that the channels have not yet been fitted to. Their misfit is not noise."""
+    """Fit the channels to new symbols. The residual is not noise yet, so the noise stays."""
     return fit_channels(window, window.source_signals(), review, first=True)[0]
 
 

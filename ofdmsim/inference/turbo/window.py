@@ -66,7 +66,7 @@ class WindowInput:
 
 @dataclass(frozen=True)
 class SoftSymbols:
-    """The symbols' moments that the channel is fitted to; the prior's until they are admitted."""
+    """The moments of the sent symbols: posterior where admitted, and prior elsewhere."""
 
     mean: ComplexArray  # (symbol, tx, subcarrier)
     variance: RealArray  # likewise
@@ -101,7 +101,7 @@ class Noise:
 
 @dataclass(frozen=True)
 class Window:
-    """A `Segment`."""
+    """The receiver's state over one window. It is a `Segment` for `take_rounds`."""
 
     inputs: WindowInput
     samples: ComplexArray  # (symbol, rx, sample): those received, less tones and impulses
@@ -110,7 +110,7 @@ class Window:
     noise: Noise
     update_power: float = np.inf  # the power of the channel's last update, over the noise
     rounds: int = 0  # with data
-    fits_paths: bool = False  # whether the delays are fitted as single paths while it grows
+    fits_paths: bool = False  # whether exact delays are refitted while symbols are being admitted
 
     @property
     def detected(self) -> IntArray:
@@ -156,7 +156,7 @@ class Window:
         return sum(signals[1:], signals[0])
 
     def gains(self, tuning: Tuning) -> ComplexArray:
-        """Each owner's, extrinsic and without ICI: (symbol, rx, stream, subcarrier)."""
+        """The extrinsic channel without ICI: (symbol, rx, stream, subcarrier)."""
         waveform = self.inputs.waveform
         each = [s.tuning.gains_in(tuning, s.fit.extrinsic[:, :, :, 0]) for s in self.sources]
         if len(each) == 1:
@@ -172,7 +172,7 @@ class Window:
         return slice(first, first + source.config.streams)
 
     def response(self, parts: list[ComplexArray], symbols: slice | IntArray) -> Response:
-        """During some symbols, from each source's spectra."""
+        """The whole channel during some symbols, from each source's spectra in `parts`."""
         parts = [part[symbols] for part in parts]
         (count, rx, _, _, size), terms = parts[0].shape, max(part.shape[3] for part in parts)
         spectra = np.zeros(
@@ -201,7 +201,8 @@ class Window:
         )
         if colour is None:
             return snapshot
-        # Only the residual is whitened as received, so that cancelled ICI leaves nothing behind.
+        # The signal is rebuilt from the whitened channel, and only the residual is whitened as
+        # received. So the detector's ICI cancellation stays exact.
         whitener = replace(colour.whitener, matrices=colour.whitener.matrices[own])
         tuning = snapshot.response.cfo.mean(axis=(1, 2))
         sent = snapshot.symbols if earlier is None or earlier.mean is None else earlier.mean

@@ -17,7 +17,7 @@ from ofdmsim.filtering.eigenvalues import with_flat_floor
 from ofdmsim.inference.turbo import constants
 from ofdmsim.inference.whitening import Whitener
 
-# The subcarriers that choose an averaging window together: over all symbols, and within one.
+# The neighbouring subcarriers whose likelihoods are pooled to choose an element's averaging window.
 _POOLED_OVER_SYMBOLS, _POOLED_IN_SYMBOL = 13, 49
 
 
@@ -32,7 +32,7 @@ class Residuals:
     span: slice  # the subcarriers that need a covariance
 
     def moments(self, mixture: ComplexArray | None = None) -> ComplexArray:
-        """The samples (symbol, subcarrier of the span, rx, rx), with the antennas mixed."""
+        """Each element's sample (symbol, subcarrier of the span, rx, rx), after an antenna mix."""
         from ofdmsim.inference.turbo.noise.covariance_kernels import second_moments
 
         values, gains = self.values[..., self.span], self.gains[..., self.span]
@@ -56,13 +56,13 @@ class Residuals:
 
 @dataclass(frozen=True)
 class Colour:
-    """How noise departs from white. The whitened noise has the `variance`, at the floor."""
+    """A noise covariance that is not white. After whitening, the noise has the `variance`."""
 
     whitener: Whitener
     floor_whitener: ComplexArray  # (rx, rx), Hermitian
     relative_precision: RealArray  # (symbol, subcarrier): each element's precision over the floor's
     variance: float
-    log_shape: float  # the mean logarithm of the covariance's eigenvalues, over that
+    log_shape: float  # the mean of log(eigenvalue / variance) over all elements
     windows: IntArray  # (symbol, subcarrier of the span): the one chosen, or -1 for the floor alone
 
     @cached_property
@@ -72,12 +72,14 @@ class Colour:
 
 
 def is_coloured(residuals: Residuals, error_shares: RealArray) -> bool:
-    """Whether neighbours' samples depart from white in the same way, beyond chance.
+    """Test whether neighbouring elements' samples depart from white in the same way.
 
-    The statistic is the variance of the covariance's eigenvalues, over their mean. Symbols with
-    soft decisions each have a mean of their own, since their excess covers any difference.
-    The channel's error has rank one and fades, and a fit ties neighbours together. So the share of
-    each sample that these account for, `error_shares`, is subtracted.
+    The statistic is tr((Z1 - I)(Z2 - I)) / rx for neighbours' normalised samples Z1 and Z2. It
+    estimates the variance of the covariance's eigenvalues. A symbol with soft decisions is
+    normalised by its own power, since its excess noise covers any difference from the others.
+
+    The channel's error also correlates neighbours, and so does its fit. `error_shares` (symbol,
+    subcarrier) is the share of each sample that these explain, and their effect is subtracted.
     """
     moments, weights = residuals.moments(), residuals.weights[:, residuals.span]
     rx, used = moments.shape[-1], weights > 0
@@ -100,7 +102,7 @@ def is_coloured(residuals: Residuals, error_shares: RealArray) -> bool:
 
 
 def learn_colour(residuals: Residuals, earlier: Colour | None, choose: bool) -> Colour:
-    """With `choose`, or if there is no earlier one, the windows are chosen anew."""
+    """Update the floor, then each element's covariance. `choose` reselects their windows."""
     if earlier is None:
         identity = np.eye(residuals.values.shape[1], dtype=np.complex64)
         plain = _estimate_floor(residuals, Whitener(identity[None, None], residuals.span), identity)
@@ -112,10 +114,11 @@ def learn_colour(residuals: Residuals, earlier: Colour | None, choose: bool) -> 
 def _estimate_floor(
     residuals: Residuals, whitener: Whitener, root: ComplexArray
 ) -> tuple[RealArray, ComplexArray]:
-    """Its eigenvalues and eigenvectors, by a step of Fisher scoring that discounts what is jammed.
+    """The floor's eigenvalues and eigenvectors, by one step of Fisher scoring.
 
-    With P each element's precision and Z its sample: mean(P)^-1 mean(P Z P) mean(P)^-1. The sums
-    are taken behind the `root` of the earlier floor, where single precision is enough.
+    With P each element's precision and Z its sample, it is mean(P)^-1 mean(P Z P) mean(P)^-1, so
+    jammed elements get little weight. The sums are scaled by `root`, the earlier floor's square
+    root, which makes single precision enough.
     """
     span, weights, root = residuals.span, residuals.weights, root.astype(np.complex64)
     both = np.concatenate([residuals.values[:, :, None], residuals.gains], axis=2)
@@ -139,6 +142,7 @@ def _estimate_floor(
 def _colour_above_floor(
     floor: tuple[RealArray, ComplexArray], residuals: Residuals, windows: IntArray | None
 ) -> Colour:
+    """Each element's whitener, from its neighbours' samples shrunk towards the floor."""
     from ofdmsim.inference.turbo.noise.covariance_kernels import invert_roots
 
     (powers, vectors), span = floor, residuals.span
@@ -166,9 +170,10 @@ def _colour_above_floor(
 def _neighbour_sums(
     moments: ComplexArray, weights: RealArray, subcarriers: float, symbols: float
 ) -> tuple[ComplexArray, RealArray, RealArray]:
-    """The neighbours' weighted sums; the factor of these, and that of the floor, in a covariance.
+    """The terms of the shrinkage estimate R = factor * sum + loading * I: sums, factors, loadings.
 
-    The floor counts as two samples for each antenna.
+    The samples are whitened by the floor, which is thus I. It counts as two samples for each
+    antenna.
     """
     from ofdmsim.inference.turbo.noise.covariance_kernels import sum_neighbours
 
@@ -187,7 +192,7 @@ def _neighbour_sums(
 
 
 def _choose_windows(moments: ComplexArray, weights: RealArray) -> IntArray:
-    """The window under which each element and those around it are likeliest."""
+    """For each element, the averaging window with the best held-out likelihood around it."""
     from ofdmsim.inference.turbo.noise.covariance_kernels import held_out_costs
 
     costs = np.zeros((1 + len(constants.COVARIANCE_WINDOWS), *weights.shape))

@@ -24,9 +24,10 @@ class Misfit:
 def next_variance(
     variance: float, misfits: list[Misfit], freedoms: list[float], excess: RealArray
 ) -> float:
-    """One step of Fisher scoring, from pilots and from data that are all but certain.
+    """One step of Fisher scoring for the noise variance, from pilots and nearly certain data.
 
-    A fit with so many degrees of freedom has admitted its share of the noise out of the pilots.
+    Each source's fit has absorbed some of its pilots' noise. That is corrected for by `freedoms`,
+    the fits' degrees of freedom.
     """
     gradient = information = 0.0
     for misfit, freedom in zip(misfits, freedoms, strict=True):

@@ -1,7 +1,7 @@
-"""Tones, a DC offset among them: each has one frequency, and one gain at each antenna.
+"""Narrowband interferers and a DC offset: each has one frequency, and one gain at each antenna.
 
-The phase by which a tone advances from symbol to symbol is fitted apart from its frequency. So it
-stays coherent in samples that have been turned symbol by symbol, as a recording's are.
+A tone's phase advance from symbol to symbol is fitted separately from its frequency. So the fit
+stays coherent even if each symbol has been rotated on its own, as in a recording.
 """
 
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from ofdmsim.inference.turbo import constants
 from ofdmsim.waveform.ofdm import centring
 
 _REACH = 6  # subcarriers on each side, over which the median is taken
-_FRACTIONS = np.linspace(-0.6, 0.6, 7)
+_FRACTIONS = np.linspace(-0.6, 0.6, 7)  # of a subcarrier: the first grid around a peak
 _NEWTON_STEPS = 3
 
 
@@ -62,7 +62,11 @@ def _neighbours(size: int) -> IntArray:
 
 
 def _fit(samples: ComplexArray, weights: RealArray, near: int) -> tuple[ComplexArray, float] | None:
-    """The tone near a subcarrier and its frequency, unless it is no more coherent than noise."""
+    """The samples and frequency of the tone `near` a subcarrier; None if it is not significant.
+
+    A grid search over the frequency and the phase advance is refined by Newton's method. The test
+    compares the energy that is coherent across the symbols with the rest.
+    """
     count, _, size = samples.shape
     within = (np.arange(size) - (size - 1) / 2) / size
     across = np.arange(count) - weights @ np.arange(count)

@@ -34,13 +34,13 @@ class Beams:
 
     @property
     def strongest(self) -> ComplexArray:
-        """The combiners (beam, rx) of those within 10 dB of the first, over the weakest."""
+        """The combiners (beam, rx) of the beams whose signal is within 10 dB of the strongest."""
         above = self.powers - self.powers[-1]
         kept = max(constants.LEAST_BEAMS, int(np.sum(above > 0.1 * above[0])))
         return hermitian(self.vectors[:, :kept]).astype(np.complex64)
 
     def channel_covariance(self, noise: float) -> tuple[ComplexArray, float]:
-        """With a mean diagonal of 1; and an antenna's power over that of a `strongest` beam."""
+        """The covariance with a mean diagonal of 1, and an antenna's power over a kept beam's."""
         signal = np.maximum(self.powers - min(noise, self.powers[-1]), self.resolution / 4)
         covariance = (self.vectors * signal / signal.mean()) @ hermitian(self.vectors)
         return covariance, float(signal.mean() / signal[: len(self.strongest)].mean())

@@ -1,4 +1,4 @@
-"""A rough offset and delay profile: under the right offset, the pilots gather on a few delays."""
+"""A coarse CFO and delay profile: the right CFO concentrates the pilots' energy in delay."""
 
 from dataclasses import dataclass
 
@@ -24,7 +24,7 @@ class CoarseProfile:
 def search_coarsely(
     group: list[PilotSymbols], delays: RealArray, limit: float
 ) -> tuple[RealArray, list[CoarseProfile]]:
-    """For sources with a common offset: the fine offsets that are worth a closer look."""
+    """For sources with a common offset: the fine search's candidates, and their profiles."""
     sources = [_Periodograms(pilots, delays) for pilots in group]
     search = OffsetSearch(
         candidate_grid(limit, constants.COARSE_STEP), group[0].config.shared_oscillator
@@ -35,7 +35,7 @@ def search_coarsely(
 
 
 class _Periodograms:
-    """Those of one source, under each candidate that has been scored."""
+    """One source's delay periodograms, kept for each candidate that `likelihood` has scored."""
 
     def __init__(self, pilots: PilotSymbols, delays: RealArray) -> None:
         self._pilots, self._delays = pilots, delays

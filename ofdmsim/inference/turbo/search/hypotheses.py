@@ -13,14 +13,14 @@ from ofdmsim.arrays import ComplexArray, RealArray, hermitian, power
 from ofdmsim.inference.turbo.smoother.basis import doppler_basis
 from ofdmsim.inference.turbo.smoother.prior import ChannelPrior, DopplerAtoms
 
-TERM_POWERS = np.array([1, 0.05, 0.002])  # allowed for while the spectrum is unknown
+TERM_POWERS = np.array([1, 0.05, 0.002])  # the terms' prior while the Doppler is unknown
 _WIDTHS = np.array([0, 12, 25, 40, 55, 75, 100, 125, 150, 180, 210, 250, 290, 340, 400, 470]) / 1e3
 _TONES = (np.arange(256) + 0.5) / 256
-# Tones of equal power within a width of 1, the widths to try, and the shape's prior weight.
+# Each shape: equally likely Doppler shifts within +-1, the widths to try, and its prior weight.
 _SHAPES = (
-    (np.cos(np.pi * _TONES), _WIDTHS, 1.0),  # scatterers all around
+    (np.cos(np.pi * _TONES), _WIDTHS, 1.0),  # Jakes
     (2 * _TONES - 1, _WIDTHS[4::2], 0.5),  # flat
-    (np.array([-1.0, 1.0]), _WIDTHS[4:-2], 0.1),  # between two masts
+    (np.array([-1.0, 1.0]), _WIDTHS[4:-2], 0.1),  # two lines, as between two masts
 )
 _LEAST_SHARE = 1e-4  # Doppler basis vectors with less of the power make no difference to the search
 

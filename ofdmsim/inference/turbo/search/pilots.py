@@ -16,7 +16,7 @@ from ofdmsim.waveform.ofdm import centring, cfo_ramp
 
 @dataclass(frozen=True)
 class PilotSymbols:
-    """The symbols of a window in which a source sends any."""
+    """The OFDM symbols of a window in which a source sends pilots."""
 
     config: SourceConfig
     received: ComplexArray  # (symbol, rx, sample)
@@ -70,5 +70,5 @@ class PilotSymbols:
 
 
 def log_prior(offsets: RealArray) -> RealArray:
-    """Small offsets are likelier, which settles what the pilots leave ambiguous."""
+    """The log-prior of a CFO. It favours small ones, which resolves aliases."""
     return np.asarray(-2 * np.log(0.03 + abs(offsets)))

@@ -33,7 +33,7 @@ class Start:
 
 
 def blind_starts(group: list[PilotSymbols], limit: float) -> list[Start]:
-    """For sources that have a common offset."""
+    """With no statistics given: search coarsely, then jointly over CFO and Doppler spectrum."""
     waveform = group[0].config.model.waveform
     delays = delay_grid(waveform)
     atoms = doppler_atoms(group[0].window, waveform.subcarriers, waveform.symbol_samples)
@@ -100,7 +100,7 @@ def known_starts(group: list[PilotSymbols], limit: float) -> list[Start]:
 def _first_profile(
     profile: CoarseProfile, delays: RealArray, prefix: int
 ) -> tuple[RealArray, float]:
-    """A link's power on each delay, and the noise that this leaves."""
+    """A link's power on each delay, and the noise variance: the power that remains."""
     most = profile.most_power
     link_power = float(np.clip(profile.delay_powers.sum(), 0.05 * most, most))
     # A comb cannot tell a delay from its aliases; the one early in the prefix is the likelier.
@@ -131,7 +131,10 @@ def _likeliest(probabilities: RealArray, offsets: RealArray) -> tuple[RealArray,
 def _mean_spectrum(
     family: DopplerFamily, probabilities: RealArray, shifts: RealArray, atoms: DopplerAtoms
 ) -> RealArray:
-    """Over the posterior (oscillator, spectrum, offset), with each offset's spectra shifted."""
+    """The posterior mean Doppler spectrum, from `probabilities` (oscillator, spectrum, offset).
+
+    Each candidate offset moves its spectra by `shifts`, its distance from the chosen offset.
+    """
     count = len(atoms.shifts)
     places = np.arange(count) + np.rint(shifts / np.ptp(atoms.shifts[:2])).astype(int)[..., None]
     mixed = probabilities.swapaxes(1, 2) @ family.spectra * ((places >= 0) & (places < count))

@@ -36,12 +36,12 @@ class DelayModes(Eigenvectors):
 
 @dataclass(frozen=True)
 class TileBasis:
-    """Only the pairs that stand out of the noise are kept."""
+    """The pairs of a delay mode and a Doppler basis vector that stand out of the noise."""
 
     modes: DelayModes
     doppler: Eigenvectors  # its shapes are (vector, symbol, term)
     streams: int
-    least: float  # the power of a pair that does
+    least: float  # the power above which a pair is kept
     link_power: float
 
     @cached_property
@@ -115,7 +115,10 @@ def choose_bases(
     gains: RealArray,
     coded: bool,
 ) -> dict[TileShape, TileBasis]:
-    """For each shape of tile, in the precision that its SNR needs. `gains` are the directions'."""
+    """A basis for each shape of tile, in single precision unless the SNR needs double.
+
+    `gains` are those of the `Directions`.
+    """
     elements = prior.doppler_atoms.shapes.shape[1] * max(len(t.shape.places) for t in tiles)
     least = noise / gains.max() * max(1 / elements, coded * constants.CODED_LEAST)
     link_power = float(prior.delay_powers.sum())

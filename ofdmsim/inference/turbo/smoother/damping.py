@@ -1,4 +1,4 @@
-"""Each symbol's step size, from how its last two steps line up.
+"""Adaptive damping: each symbol's step size, from the correlation of its last two steps.
 
 The Fisher information that a step assumes is a mean over directions. Where it is too small the
 estimate oscillates. If a step is c times the one before, which had the size a, then a / (1 - c)

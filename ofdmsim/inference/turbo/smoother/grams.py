@@ -17,15 +17,15 @@ from ofdmsim.inference.turbo.smoother.tiles import Tile
 class Grams:
     """The Fisher information on each symbol's coefficients, for one antenna.
 
-    Random data on many subcarriers leave streams and terms all but orthogonal. Such symbols get
-    the expectation of their matrix, which costs next to nothing. The gradient is exact all the
-    same, so the rounds converge to the same channel.
+    Random data on many subcarriers make the streams and terms almost orthogonal. For such symbols
+    the Gram matrix is replaced by its expectation, `levels` times `modes`, which is almost free.
+    The gradient stays exact, so the rounds converge to the same channel.
     """
 
     symbols: IntArray  # those whose matrices are exact
-    exact: ComplexArray  # (one of those symbols, coefficient, coefficient)
-    levels: RealArray  # (symbol, stream) of the others, and 0 of those
-    modes: ComplexArray  # (mode, mode): the others' matrix for a level of 1
+    exact: ComplexArray  # (exact symbol, coefficient, coefficient)
+    levels: RealArray  # (symbol, stream): the weighted energy sent; 0 for an exact symbol
+    modes: ComplexArray  # (mode, mode): the expected matrix at a level of 1
 
     @classmethod
     def of(cls, tile: Tile, basis: TileBasis, scores: ChannelScores) -> "Grams":

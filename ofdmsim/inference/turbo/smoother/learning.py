@@ -19,7 +19,7 @@ _STRONGEST = 100.0  # a link, over the mean power that is received
 
 
 def learn(prior: ChannelPrior, steps: list[TileStep], directions: Directions) -> ChannelPrior:
-    """Of the Doppler spectrum and the antennas only the shape: the delays carry the power."""
+    """One update of the prior. The delay powers carry its scale; the rest is normalised."""
     each = zip(*(step.covariance.energies(step.weights) for step in steps), strict=True)
     delay_energies, doppler_energies = (np.sum(own, axis=0) for own in each)
     new_delays = _new_atoms([_delay_test(step, prior, directions) for step in steps])
@@ -47,6 +47,7 @@ def blur(powers: RealArray, share: float) -> RealArray:
 
 
 def _rescaling(energies: RealArray) -> RealArray:
+    """MacKay's factor for each atom, within limits: the energy found over that expected."""
     found, expected = energies + 1e-6 * energies[1].max() + 1e-300
     most = constants.LARGEST_FACTOR
     return np.asarray(np.clip(found / expected, 1 / most, most))
@@ -64,6 +65,7 @@ def _new_atoms(tests: list[RealArray]) -> RealArray:
 
 
 def _delay_test(step: TileStep, prior: ChannelPrior, directions: Directions) -> RealArray:
+    """The score test's statistic for each delay, with its mean and variance: (3, delay)."""
     likelihood, gains = step.likelihood, directions.gains
     tile, basis, sent = likelihood.tile, likelihood.basis, likelihood.sent
     active = likelihood.scores.active
@@ -82,6 +84,7 @@ def _delay_test(step: TileStep, prior: ChannelPrior, directions: Directions) -> 
 
 
 def _doppler_test(step: TileStep, prior: ChannelPrior, directions: Directions) -> RealArray:
+    """The same for each Doppler atom."""
     likelihood, basis, gains = step.likelihood, step.likelihood.basis, directions.gains
     times = likelihood.information_times if likelihood.scores.weighting else step.grams.times
     gradients = across_antennas(hermitian(directions.vectors), step.gradient - times(step.change))
@@ -96,9 +99,10 @@ def _doppler_test(step: TileStep, prior: ChannelPrior, directions: Directions) -
 
 
 def _antenna_covariance(steps: list[TileStep], directions: Directions) -> Array | None:
-    """The same fixed point for a matrix. It is None while the antennas seem independent.
+    """MacKay's update for the antennas' covariance; None while they seem independent.
 
-    Directions with one gain share their factor. Others are added if they stand out beyond chance.
+    Directions with the same gain share one factor. Any further structure is kept only if it exceeds
+    the Marchenko-Pastur spread.
     """
     gains, samples = directions.gains, sum(step.covariance.samples for step in steps)
     freedom = np.sum([step.covariance.freedom for step in steps], axis=0)

@@ -1,4 +1,4 @@
-"""The log-likelihood of a tile's channel, as a parabola about the estimate in hand.
+"""The log-likelihood of a tile's channel, to second order about the current estimate.
 
 A coefficient is one (stream, term, mode) of one symbol and antenna. Arrays of coefficients are
 (symbol, rx, coefficient).
@@ -18,10 +18,12 @@ from ofdmsim.inference.turbo.smoother.tiles import Tile
 
 @dataclass(frozen=True)
 class ChannelScores:
-    """At a source's own tuning. With A the map from the spectra to the received subcarriers:
+    """The gradient and Fisher information of a source's log-likelihood, at its own tuning.
 
-    gradient = A^H weighted_residual - correction
-    Fisher information = A^H weights A
+    With A the map from its spectra to the received subcarriers:
+
+        gradient = A^H weighted_residual - correction
+        Fisher information = A^H weights A
 
     In coloured noise that is only roughly so, with the floor's `precision` across the antennas.
     `weighting` then gives, for a tile, the true weights as an operator on (symbol, rx, bin).

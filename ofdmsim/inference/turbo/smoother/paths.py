@@ -7,7 +7,7 @@ from ofdmsim.arrays import ComplexArray, RealArray, hermitian, power
 _MOST_PATHS = 32
 _SIGNIFICANT = 3.0  # standard deviations
 _MOST_NOISE = 4.0  # paths that leave more than this do not describe the channel
-_STEPS, _SMALL_GAIN = 12, 0.05  # nats
+_STEPS, _SMALL_GAIN = 12, 0.05  # the most steps, and the gain in nats below which they stop
 
 
 class PathFit:
@@ -28,6 +28,7 @@ class PathFit:
         self.misfit = float(power(self._residual).sum() + ridge * power(self.gains).sum())
 
     def with_another(self, candidates: RealArray) -> "PathFit":
+        """Add the candidate delay that explains most of the residual."""
         atoms = np.exp(np.outer(self._rates, candidates))
         energy = np.vecdot(atoms.T, self._project_out(atoms).T).real + self._ridge
         best = (power(hermitian(atoms) @ self._residual).sum(axis=1) / energy).argmax()

@@ -81,7 +81,7 @@ class WeightCovariance:
 
     @cached_property
     def _of_pairs(self) -> dict[float, ComplexArray]:
-        """Summed over the streams, which have the same statistics."""
+        """The pairs' covariance at each gain, summed over the streams, which share their prior."""
         shape = (self.basis.streams, len(self.basis.pairs[0])) * 2
         return {
             gain: np.einsum("sasb->ab", own.reshape(shape)) for gain, own in self.by_gain.items()

@@ -1,6 +1,7 @@
 """A channel's prior: a delay spectrum, a Doppler spectrum, and the antennas' covariance.
 
-Each spectrum is a set of powers on a dictionary of atoms.
+Each spectrum is a set of powers on a dictionary of atoms. A delay atom is one path's frequency
+response, and a Doppler atom one way in which a gain can change over the window.
 """
 
 from dataclasses import dataclass
@@ -33,7 +34,7 @@ class ChannelPrior:
     doppler_atoms: DopplerAtoms
     doppler_powers: RealArray  # (atom,); they sum to 1
     antennas: Array | None = None  # (rx, rx), with a mean diagonal of 1; None if independent
-    exact_delays: bool = False  # whether the delays with power have left their grid for the paths
+    exact_delays: bool = False  # whether the delays are fitted paths, and not the grid
 
     @property
     def mean_doppler(self) -> float:
@@ -47,10 +48,10 @@ class ChannelPrior:
 
 
 def delay_grid(waveform: Waveform) -> RealArray:
-    """A lobe is the delay that one tile can just resolve.
+    """The delays of the dictionary, in samples. A lobe is the delay resolution of one tile.
 
-    A window may be mistimed, so the grid starts early. It takes in echoes beyond the prefix where
-    the pilots are dense enough to tell them from their aliases.
+    The FFT window may be mistimed, so the grid starts at negative delays. It includes echoes well
+    beyond the prefix if the pilots are dense enough to tell them from their aliases.
     """
     together, prefix = waveform.assignment == "contiguous", waveform.cyclic_prefix
     span = waveform.user_subcarriers if together else np.ptp(waveform.band) + 1

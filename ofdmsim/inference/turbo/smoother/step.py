@@ -54,17 +54,17 @@ class TileStep:
     covariance: WeightCovariance
     weights: ComplexArray  # (direction, stream * pair): the posterior mean
     coefficients: ComplexArray  # (symbol, rx, coefficient): the same
-    change: ComplexArray  # their change, in the active symbols
-    gradient: ComplexArray  # before it
+    change: ComplexArray  # of the coefficients, in the active symbols
+    gradient: ComplexArray  # before that change
 
 
 def step_tile(
     tile: Tile, basis: TileBasis, directions: Directions, old: ComplexArray, scores: ChannelScores
 ) -> TileStep:
-    """From the `old` spectra, at which the scores were taken.
+    """One tile's posterior, from the `old` spectra at which the scores were taken.
 
-    Coloured noise couples the antennas on each element. The covariance leaves that out, and
-    serves as the preconditioner of conjugate gradients.
+    Coloured noise couples the antennas on each element. The covariance leaves that out, and serves
+    as the preconditioner of conjugate gradients.
     """
     likelihood, grams = TileLikelihood(tile, basis, scores), Grams.of(tile, basis, scores)
     covariance = WeightCovariance.of(basis, grams.of_weights(basis), directions.gains)

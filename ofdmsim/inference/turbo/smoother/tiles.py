@@ -1,7 +1,11 @@
 """A source's subcarriers, cut into overlapping tiles that are each estimated on their own.
 
 The cost of a tile does not grow with the band, so that of a slot is linear in it. A tile has a
-short transform of its own, whose bins are its subcarriers and a margin for their ICI.
+short FFT of its own, and three sets of subcarriers:
+
+    bins:     those of that FFT, which are the tile's subcarriers and a margin for their ICI
+    places:   the bins on which the source sends
+    targets:  those on which its channel is estimated, which may be other users' too
 """
 
 from dataclasses import dataclass
@@ -33,18 +37,18 @@ class DelayAtoms:
 
 @dataclass(frozen=True, eq=False)
 class TileShape:
-    """What tiles have in common if they differ only in their place."""
+    """A tile's layout, counted from its first bin. Tiles with the same one share their bases."""
 
     size: int  # of the symbol's transform
     bins: int  # of the tile's own
-    places: IntArray  # the bins on which the source sends
-    targets: IntArray  # those that are estimated, which may be other users' too
+    places: IntArray
+    targets: IntArray
 
     def atoms(self, delays: RealArray) -> DelayAtoms:
         return _atoms(self, delays.tobytes())
 
     def spread(self, values: ComplexArray) -> ComplexArray:
-        """What values (..., term, place), each under its polynomial, put on (..., term, bin)."""
+        """Multiply (..., term, place) by each term's polynomial in time: (..., term, bin)."""
         placed = np.zeros((*values.shape[:-1], self.bins), values.dtype)
         placed[..., self._places] = values
         if (terms := values.shape[-2]) > 1:
@@ -95,7 +99,7 @@ class Tile:
 
     shape: TileShape
     first: int  # the subcarrier of its first bin; the others may wrap around the band
-    shares: RealArray  # (target,): its part in the estimate, which is below 1 where tiles overlap
+    shares: RealArray  # (target,): its cross-fade weights, which are below 1 where tiles overlap
 
     @cached_property
     def bins(self) -> IntArray | slice:
