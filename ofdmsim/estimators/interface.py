@@ -31,7 +31,7 @@ class Estimator(Options):
     )
     feeds_back_decisions: ClassVar[bool] = True  # it calls the detector, and without priors
     reads_of_detector: ClassVar[tuple[str, ...]] = ()  # the detector's options that it looks at
-    one_gain_per_symbol: ClassVar[bool] = False  # as all have that ignore the CFO
+    one_gain_per_symbol: ClassVar[bool] = False  # implied by `ignores_cfo`
     reads_comb: ClassVar[bool] = False  # its method depends on how the pilots are described
     reads_grid_pilots: ClassVar[bool] = True  # so an embedded pilot is of no use to it
 

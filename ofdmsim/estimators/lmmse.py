@@ -129,7 +129,7 @@ class Wiener(RejectsInterference):
         """A square root (symbol, component) of the covariance of a window's gains."""
         index = np.arange(min(self.window, model.waveform.symbols))
         covariance = symbol_covariance(model.fading, len(index))
-        if model.oscillator.sharing != "none":  # an offset left in turns the gains by chance
+        if model.oscillator.sharing != "none":  # an uncorrected CFO decorrelates the symbols
             step = model.oscillator.phase_step(model.waveform)
             turn = (model.oscillator.max or _UNKNOWN_CFO) * step
             covariance *= np.sinc(turn * abs(index[:, None] - index) / np.pi)

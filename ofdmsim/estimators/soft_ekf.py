@@ -87,7 +87,7 @@ class SoftEkf(Estimator):
 
 
 def _modes(model: Model) -> Modes:
-    """Those that one symbol shows, and weaker ones that slow fading lets the pilots gather."""
+    """The modes above the noise in one symbol, and weaker ones that slow fading reveals."""
     waveform, counts = model.waveform, model.waveform.pilot_counts[:_LONGEST_MEMORY]
     remembered = power(symbol_covariance(model.fading, len(counts))[0]).sum()
     pilots = max(1, counts.max(), remembered * counts.mean())

@@ -170,7 +170,7 @@ def _decode(
     decoders: Decoders,
     decide: Callable[[RealArray], ComplexArray],
 ) -> tuple[list[Window], ComplexArray]:
-    """The last windows, and the decisions that they give without the decoders' help."""
+    """The final windows, and their decisions without the decoders' priors, which `ber` counts."""
     unaided = Decoders([], decoders.priors.copy(), 1)
     windows = frame.decode(observation, configs, schedule, detector, decoders)
     # A block may pass before the channel has been fitted to its data.

@@ -75,7 +75,10 @@ class LowRankPrior:
 
 
 class BatchPosterior:
-    """The `Posterior` under a low-rank prior, from information (trial, step, state, state)."""
+    """A `SequencePosterior` under a low-rank prior.
+
+    `information` is (trial, step, state, state).
+    """
 
     def __init__(self, prior: LowRankPrior, information: ComplexArray) -> None:
         self._prior = prior

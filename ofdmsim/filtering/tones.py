@@ -5,7 +5,7 @@ import scipy
 
 from ofdmsim.arrays import ComplexArray, RealArray
 
-_FEW, _SHORT = 100, 16
+_FEW, _SHORT = 100, 16  # up to so many tones, or instants, are summed directly
 _HALF_WIDTH = 15  # grid points on each side of a tone: an error near 1e-14 at twofold oversampling
 
 

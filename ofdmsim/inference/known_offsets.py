@@ -125,7 +125,7 @@ def _add_block(
         if antennas.all():  # otherwise the others' leakage would bias it towards their offsets
             energy = (received.conj() @ np.swapaxes(received, -1, -2)).sum(axis=0)
             form[:, 0] -= energy / noise
-            # What leaves the free subcarriers lands on the data, where it is cheaper.
+            # Energy that leaves the free subcarriers lands on the data, whose variance is higher.
             form[:, 0] += energy / (noise + data_power)
 
 

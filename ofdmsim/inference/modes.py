@@ -28,7 +28,7 @@ class Modes:
 
 
 def leading_modes(model: Model) -> Modes:
-    """They are 0 outside the usable band, where no delay can be seen."""
+    """The modes that are worth estimating at the model's SNR. They are 0 outside the band."""
     band, amplitudes = model.waveform.band, np.sqrt(model.profile.powers)[:, None]
     size, weighted = len(band), np.asarray(amplitudes * model.signatures[:, band], complex)
     paths, singular, shapes = _decompose(weighted.tobytes(), size)

@@ -33,7 +33,11 @@ class MeasuredCovariances:
 def measure_noise(
     observation: Observation, turns: ComplexArray | None = None
 ) -> MeasuredCovariances:
-    """`turns` (trial, symbol, rx, sample) first undoes what was done to each antenna's phase."""
+    """The covariances of each trial, from its pilots' residuals.
+
+    `turns` (trial, symbol, rx, sample) rotates the residuals first, to undo a CFO correction that
+    differs between the antennas.
+    """
     model, span = observation.model, observation.model.waveform.span
     subcarriers = np.clip(np.arange(model.waveform.subcarriers), span.start, span.stop - 1)
     covariances, signals = [], []
@@ -50,9 +54,9 @@ def measure_noise(
 
 
 def noise_floor(covariance: ComplexArray) -> RealArray:
-    """The variance of the white noise that would cost a signal from anywhere as much: (trial,).
+    """The equivalent white noise variance (trial,), for a signal from a random direction.
 
-    `covariance` is (trial, subcarrier, rx, rx), and this is the harmonic mean of its eigenvalues.
+    It is the harmonic mean of the eigenvalues of `covariance` (trial, subcarrier, rx, rx).
     """
     return np.asarray(1 / np.einsum("bnrr->bnr", np.linalg.inv(covariance)).real.mean(axis=(1, 2)))
 

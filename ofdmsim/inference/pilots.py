@@ -54,7 +54,7 @@ class Pilots:
         return np.asarray(columns).reshape(*leading, streams * paths, count)
 
     def information(self, delays: RealArray) -> Information:
-        """About zero gains; `Information.about` moves it to a prior's mean."""
+        """The pilots' information about zero gains. `Information.about` moves it to a mean."""
         return self._information(self.columns(delays))
 
     def information_on(self, signatures: ComplexArray) -> Information:
@@ -170,7 +170,7 @@ def require_enough_pilots(name: str, model: Model, alternative: str) -> None:
 
 
 def require_trackable(name: str, model: Model) -> None:
-    """A filter gathers what one symbol lacks, but not from pilots that repeat the same gaps."""
+    """Refuse too few pilots, unless training or pilots that vary let a filter make up for it."""
     waveform = model.waveform
     require_known_symbols(name, model)
     if waveform.pilot_sequence == "orthogonal" and not waveform.training_symbols:

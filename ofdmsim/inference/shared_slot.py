@@ -94,7 +94,7 @@ class SharedSlot:
 
 
 def joint_model(models: Sequence[Model]) -> Model:
-    """As far as a detector reads it. A layer is known, and 0, outside its user's allocation."""
+    """All users as one, for a detector. A layer is a known 0 outside its user's allocation."""
     waveforms = [model.waveform for model in models]
     below, above = (min(waveform.guard[side] for waveform in waveforms) for side in (0, 1))
     margins = ([(0, 0), (0, 0), (w.guard[0] - below, w.guard[1] - above)] for w in waveforms)

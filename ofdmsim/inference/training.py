@@ -32,7 +32,7 @@ def require_training(name: str, model: Model) -> None:
 
 
 def preamble_length(observation: Observation) -> int:
-    """The frame's own. With `data_aided` it grows until it has reached every subcarrier."""
+    """The training symbols. With `data_aided`, as many as it takes to cover every subcarrier."""
     first_sent = observation.symbols.any(axis=2).argmax(axis=1)
     return max(observation.model.waveform.training_symbols, int(first_sent.max()) + 1)
 

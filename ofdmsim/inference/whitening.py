@@ -19,7 +19,7 @@ _MARGIN = 4  # subcarriers beside the band, from which a detector may collect IC
 
 @dataclass(frozen=True)
 class Whitener:
-    """It acts once each symbol's mean offset, its tuning, is undone."""
+    """A whitening matrix on each resource element, once the mean CFO (`tuning`) is undone."""
 
     matrices: ComplexArray  # (symbol or 1, subcarrier of `span` or 1, rx, rx)
     span: slice  # all beyond these subcarriers becomes 0

@@ -23,7 +23,7 @@ from ofdmsim.waveform.ofdm import cfo_ramp
 
 _LEAST_CORRELATION = 0.1
 DEFAULT_CFO_RANGE = 0.5  # in subcarrier spacings, when the model gives no maximum
-_LIKELIHOOD_REVISION = 2
+_LIKELIHOOD_REVISION = 2  # of the maximum-likelihood search
 _TOLD_REVISION = 3  # of skipping the correction for a genie
 
 

@@ -50,7 +50,7 @@ def decode_frames(detector: Detector, observation: Observation, estimate: Estima
 def decode_trial(
     detector: Detector, decoders: Decoders, one: Observation, estimate: Estimate
 ) -> RealArray:
-    """Gives the detector's LLRs before the decoders' feedback, which `ber` counts."""
+    """Decode in place, and return the detector's LLRs before any feedback, which `ber` counts."""
     segments = [FinishedSegment(one, estimate, part) for part in _parts(one)]
     return np.asarray(take_rounds(segments, detector, decoders).first_llrs)
 

@@ -1,4 +1,4 @@
-"""Numbers that have run away must stop a receiver, and never pass as a blank or a figure."""
+"""The check that stops a diverged receiver before its NaNs or huge values become results."""
 
 import numpy as np
 

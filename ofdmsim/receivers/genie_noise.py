@@ -15,7 +15,10 @@ _NEGLIGIBLE = 1e-3  # of the noise
 def told_covariance(
     told: Intrusion, symbols: IntArray, mean_cfo: RealArray, noise_variance: float
 ) -> ComplexArray | None:
-    """(symbol, subcarrier, rx, rx) once each symbol's `mean_cfo` is undone; 1 where they agree."""
+    """The true covariance (symbol, subcarrier, rx, rx), once each symbol's `mean_cfo` is undone.
+
+    The first two axes have length 1 if it does not vary. It is None for white noise.
+    """
     covariance = None
     if told.noise_shares is not None:
         covariance = np.diag(noise_variance * told.noise_shares[0]).astype(complex)[None, None]
@@ -73,7 +76,7 @@ def without_impulses(
     )
     unexplained = np.maximum(unexplained, 1e-12 * power(left).mean())
     symbol, sample = np.nonzero(hits)
-    columns = gains[symbol, :, :, sample].astype(complex)  # (hit, rx, spark)
+    columns = gains[symbol, :, :, sample].astype(complex)  # (hit, rx, impulse source)
     gram = hermitian(columns) @ columns + unexplained[symbol, None, None] * np.eye(gains.shape[2])
     estimator = columns @ np.linalg.solve(gram, hermitian(columns))
     cleaned = received.copy()

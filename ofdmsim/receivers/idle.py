@@ -1,6 +1,6 @@
 """The keys of a receiver's section that have no effect (docs/assume.md).
 
-Built-in methods declare their own. A plug-in, also one derived from them, is taken to use all.
+Built-in methods declare theirs. A plug-in is taken to use every key, even if it extends a built-in.
 """
 
 from collections.abc import Iterator

@@ -12,7 +12,7 @@ from ofdmsim.errors import InputWarning
 from ofdmsim.inference.modes import leading_modes
 
 _BY_CHANCE = 1e-4  # that fading alone takes the power beyond either limit
-_HARMLESS = 10**0.1
+_HARMLESS = 10**0.1  # a further 1 dB is tolerated
 _SYMBOLS = 64  # over which the fading's diversity is counted
 
 

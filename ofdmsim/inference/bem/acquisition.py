@@ -21,7 +21,7 @@ _LEAST_INFORMATION = 4.0
 
 @dataclass(frozen=True)
 class Acquisition:
-    """Gains include the oscillator's phase at their symbol's start, as a tracker's do."""
+    """The offset and gains of the training. Gains include the CFO's phase at a symbol's start."""
 
     cfo: RealArray  # (trial, rx)
     cfo_variance: RealArray  # (trial, rx), the inverse of the observed Fisher information

@@ -134,7 +134,7 @@ def _fit_profile(responses: ComplexArray, model: Model, paths: int | None) -> Pr
     delays = (-cycles * period - middle + period / 2) % period - period / 2 + middle
     delays = np.sort(np.clip(delays, -1, waveform.cyclic_prefix + 1))
 
-    # Close delays would have huge least-squares gains that cancel; a prior keeps them sane.
+    # Close delays would have huge least-squares gains that cancel, so the fit is regularised.
     shapes = delay_signatures(delays, waveform.subcarriers)[:, ::stride][:, : responses.shape[1]].T
     loading = max(model.noise_variance, 1e-9) * len(delays) * np.eye(len(delays))
     gains = np.linalg.solve(hermitian(shapes) @ shapes + loading, hermitian(shapes) @ responses.T)
@@ -148,5 +148,5 @@ def _stride(waveform: Waveform) -> int:
 
 
 def _window(records: int, length: int) -> int:
-    """Resolution grows with the window; this one leaves half again as many snapshots as rows."""
+    """ESPRIT's subarray length. Longer resolves better, but it needs 1.5 snapshots per row."""
     return min(_LONGEST_WINDOW, int(length * min(7 / 8, 2 * records / (2 * records + 1.5))))

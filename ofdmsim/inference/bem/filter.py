@@ -109,7 +109,7 @@ class BemFilter:
         return Channel(self.coefficients(mean), self.basis, cfo, self.signatures).response()
 
     def predict(self, state: Gaussian, given_cfo: RealArray, step: int = 1) -> Gaussian:
-        """Go one symbol on, or back. A real oscillator turns the gains by an angle set by nu."""
+        """One symbol on, or back. With continuous phase, the offset also rotates the gains."""
         gains, (transition, noise) = self.gain_states, self._dynamics[step]
         mean = state.mean @ transition.T
         if phase_step := step * self._phase_step:

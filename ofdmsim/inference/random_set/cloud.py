@@ -74,7 +74,7 @@ def read_out(cloud: Cloud, rule: Readout, noise: float) -> tuple[ComplexArray, B
         spread = pools.total(weights * (cloud.variance + power(cloud.mean))) * shares - power(mean)
         widths = np.log(np.where(cloud.live, np.maximum(spread, _TINY) / noise, 1)).sum(axis=-1)
         count = cloud.live.sum(axis=-1)
-        # A pool's peak density, in units of (pi noise)^count: that is GMAP-II's constant.
+        # The log of a pool's peak density, in GMAP-II's units of (pi noise)^count.
         score = np.where(mass > 0, np.log(np.maximum(mass, _TINY)) - widths, -np.inf)
         if rule == "gmap2":
             score -= scipy.special.gammaln(count + 1)

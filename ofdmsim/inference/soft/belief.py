@@ -1,4 +1,4 @@
-"""What goes into the filter, and what comes out of it."""
+"""The state of the `soft_ekf` filter, its measurements, and the result of an update."""
 
 from dataclasses import dataclass
 

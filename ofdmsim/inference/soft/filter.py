@@ -68,7 +68,7 @@ class SoftFilter:
         )
 
     def restart(self, belief: Belief, means: Gaussian) -> Belief:
-        """The same offsets, with gains of which only the means over the symbol are known."""
+        """Keep the offsets, and restart the gains from a Gaussian over their term 0."""
         given_means, terms = self._given_means, len(self.basis)
         learnt = self._stationary[::terms, ::terms] - means.covariance
         covariance = self._stationary - given_means @ learnt @ hermitian(given_means)
@@ -185,17 +185,12 @@ class SoftFilter:
         # Row 0 is the innovation of a linear measurement with that gradient and information. The
         # others are the signal's total derivatives in nu.
         rows = signals[:, :, 1:]
-        stretch = (measurement.weight / np.maximum(measurement.precision, _TINY))[:, None]
-        stretched = stretch * error
-        if measurement.phase_weight is not None:
-            signal = signals[:, :, 0]
-            turn = (signal.conj() * error).imag.sum(axis=1) * measurement.phase_weight
-            turn /= np.maximum(power(signal).sum(axis=1) * measurement.precision, _TINY)
-            stretched += 1j * turn[:, None] * signal
-        rows[:, :, 0] += stretched
+        scaled_error = _working_residual(measurement, signals[:, :, 0], error)
+        rows[:, :, 0] += scaled_error
         rows[:, :, 0] += ((about.cfo - prior.cfo)[..., None] * direct).sum(axis=2)
         rows[:, :, 1:] += direct
 
+        # The gains, given the offsets: an update in information form.
         weights = measurement.precision[:, None, None].astype(complex)  # mixed products are slow
         information = gram(columns * np.sqrt(weights.real).astype(complex))
         precision = prior.precision + information
@@ -211,7 +206,9 @@ class SoftFilter:
         unexplained = rows - _times(explained, columns)  # by any gains
         mean = prior.mean + explained[:, :, 0]
         jacobian = prior.jacobian - np.swapaxes(explained[:, :, 1:], 2, 3)
-        residual = unexplained[:, :, 0] - stretched + error
+        residual = unexplained[:, :, 0] - scaled_error + error
+
+        # The offsets, from what the gains cannot explain. The gains then follow their step.
         nu = Gaussian(prior.cfo, prior.cfo_covariance)
         if offsets:
             products = 2 * (weighted[:, :, 1:] @ np.swapaxes(unexplained, 2, 3)).real
@@ -223,12 +220,25 @@ class SoftFilter:
             step = nu.mean - prior.cfo
             mean = mean + transform(jacobian, step)
             residual = residual - (step[..., None] * unexplained[:, :, 1:]).sum(axis=2)
-        # tr(P J), from J's upper triangle.
+        # The fit's degrees of freedom, tr(P J), from J's upper triangle.
         absorbed = np.vecdot(covariance * self._twice, information).real.sum(axis=(1, 2))
         belief = Belief(mean, jacobian, covariance, precision, nu.mean.copy(), nu.covariance.copy())
         return UpdateResult(
             belief, power(residual).sum(axis=1) / rx, absorbed / covariance.shape[1]
         )
+
+
+def _working_residual(
+    measurement: WeightedMeasurement, signal: ComplexArray, error: ComplexArray
+) -> ComplexArray:
+    """Each element's gradient over its Fisher information, as in reweighted least squares."""
+    scale = (measurement.weight / np.maximum(measurement.precision, _TINY))[:, None]
+    scaled: ComplexArray = scale * error
+    if measurement.phase_weight is not None:
+        phase = (signal.conj() * error).imag.sum(axis=1) * measurement.phase_weight
+        phase /= np.maximum(power(signal).sum(axis=1) * measurement.precision, _TINY)
+        scaled += 1j * phase[:, None] * signal
+    return scaled
 
 
 def _times(rows: ComplexArray, matrices: ComplexArray) -> ComplexArray:

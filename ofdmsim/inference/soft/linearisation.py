@@ -29,9 +29,8 @@ def linearise_subcarriers(
     (trial, rx, subcarrier), (trial, rx or 1, coefficient, subcarrier) and
     (trial, rx, offset, subcarrier).
     """
-    received = measurement.received
-    sent = measurement.sent
-    trials, rx, size = measurement.received.shape
+    received, sent = measurement.received, measurement.sent
+    trials, rx, size = received.shape
     offsets, ramp = membership.shape[1], 2j * np.pi * np.arange(size) / size
     if offsets <= 1:
         columns = _common_columns(sent, signatures, basis)

@@ -48,7 +48,7 @@ class LockDetector:
     def test(self, tracked: ComplexArray, pilots: Information) -> tuple["LockDetector", BoolArray]:
         """Compare predictions, then learn from the pilots. Also gives the trials that are lost."""
         residual, gap = pilots.about(self.gains.mean), tracked - self.gains.mean
-        # Errors that are usual for the pilot filter must not pass for evidence.
+        # The ratio allows for the pilot filter's own uncertainty, so its usual errors do not count.
         gains = condition(self.gains, residual)
         weighted = transform(pilots.matrix, gap)
         unusual = gap - transform(gains.covariance, weighted)

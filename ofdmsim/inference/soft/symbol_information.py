@@ -17,7 +17,7 @@ from ofdmsim.waveform.constellation import Constellation
 
 _LOWEST_DB, _HIGHEST_DB, _STEP_DB = -15.0, 45.0, 0.2
 _TOLERABLE_ERRORS = 0.05  # from this symbol error rate on, hard decisions count for nothing
-_SPARE_BITS = (0.5, 2.0)  # of a list over the posterior's entropy: too few, and enough
+_SPARE_BITS = (0.5, 2.0)  # log2 of a list's length less the posterior's entropy: too few, enough
 _NEGLIGIBLE = 1e-3
 
 

@@ -176,6 +176,7 @@ class SoftTracker:
     def _undetected(
         self, k: int, about: Belief, uncertainty: Uncertainty, noise: RealArray
     ) -> DetectedSymbol:
+        """Symbol k with its pilots alone, before any data are decided."""
         snapshot = Snapshot.of(self.observation, k, self.ekf.response(about), noise)
         return detected_symbol(
             snapshot, Decisions(snapshot.symbols), uncertainty, self.ekf.one_offset

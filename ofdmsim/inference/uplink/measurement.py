@@ -16,7 +16,7 @@ from ofdmsim.waveform.ofdm import to_subcarriers
 
 @dataclass(frozen=True)
 class Tangent:
-    """The measurement about one mean. All three parts are whitened."""
+    """The measurement, linearised about one mean. All three parts are whitened."""
 
     signals: ComplexArray  # (trial, rx, source, sample)
     jacobian: ComplexArray  # (trial, rx, source * (tap + 1), sample)
