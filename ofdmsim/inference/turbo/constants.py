@@ -9,13 +9,13 @@ TILE_SUBCARRIERS, TILE_OVERLAP = 384, 32
 MOST_TERMS = 8  # polynomials over a symbol
 MISSED_SHARE = 0.03  # of the noise: the polynomials may leave out this much, about 0.1 dB
 MOST_WEIGHTS = 1200  # of one tile and antenna
-CODED_LEAST = 1e-3  # of the noise: with a code, weaker weights are dropped
+CODED_LEAST = 1e-3  # of the noise: weaker weights matter only in fades, which a code corrects
 FASTEST_DOPPLER = 0.75  # cycles per symbol
 SHIFTS_PER_LOBE, DELAYS_PER_LOBE = 4, 2  # grid points per resolution cell in Doppler and in delay
 EARLIEST_DELAY, LATEST_DELAY, LATEST_ECHO = -0.5, 1.25, 2.25  # prefixes
 MOST_CONJUGATE_STEPS = 8  # in coloured noise
 CONJUGATE_TOLERANCE = 0.1  # nats for each degree of freedom of the fit
-SUBCARRIERS_PER_MODE = 4  # and per stream: with as many, the expected Gram matrix is used
+SUBCARRIERS_PER_MODE = 4  # for each stream; from this many on, the expected Gram matrix is used
 
 # The search
 COARSE_STEP, FINE_STEP, FINEST_STEP = 0.2, 0.02, 0.002  # subcarriers

@@ -16,7 +16,7 @@ from ofdmsim.inference.whitening import whitened_span
 
 
 def remove_outliers(window: Window, signal: ComplexArray, review: bool) -> Window:
-    """Subtract the tones and impulses in the residual. If it had none, only a review looks."""
+    """Subtract tones and impulses. While none are known, only a review searches for them."""
     noise = window.noise
     if not (review or noise.tones or noise.impulses):
         return window
@@ -82,7 +82,7 @@ def _residuals(window: Window, residual: ComplexArray) -> Residuals:
 
 
 def _with_colour(window: Window, colour: Colour) -> Window:
-    """A first covariance resets the excess and may lower the variance, which both included it."""
+    """Adopt a covariance. A first one replaces the excess, which had stood in for it."""
     noise = window.noise
     variance = max(min(colour.variance, noise.variance), constants.LEAST_NOISE)
     excess = noise.excess * bool(noise.colour)
