@@ -25,7 +25,7 @@ class Failure:
     trials: Sequence[int]
     cause: str
     remedy: str
-    frames: str = ""  # the traceback, as text
+    traceback: str = ""
     misuse: bool = False  # the plug-in does not keep to its interface
     deadly: bool = False  # it killed its worker
 
@@ -68,7 +68,7 @@ def summary(failures: Sequence[Failure], results: Averages, ending: str) -> Rece
             first, others = own[0], len({failure.point for failure in own}) - 1
             also = f" (and at {others} more point{'s' * (others > 1)})" if others else ""
             place = ", ".join([*_settings(results.sweep, first.point), _trials(first.trials)])
-            text += first.frames
+            text += first.traceback
             text += f"receiver '{name}' failed at {place}{also}: {first.cause}; {first.remedy}.\n"
     misuse = all(failure.misuse for failure in failures)
     return ReceiverError(f"{text}{ending}".strip(), misuse, results)

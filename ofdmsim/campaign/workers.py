@@ -65,7 +65,7 @@ def local_workers(jobs: int | None, has_plug_ins: bool) -> Iterator[Workers]:
             _idle[count] = pool.executor
 
 
-def spread(work: Callable[[Any], T], tasks: Iterable[Any], jobs: int | None) -> Iterator[T]:
+def in_parallel(work: Callable[[Any], T], tasks: Iterable[Any], jobs: int | None) -> Iterator[T]:
     """Do work other than batches in processes of its own, and yield the results as they come."""
     if (count := _count(jobs)) == 1:
         yield from (_on_one_thread(work, task) for task in tasks)
@@ -76,7 +76,7 @@ def spread(work: Callable[[Any], T], tasks: Iterable[Any], jobs: int | None) -> 
 
 
 def in_order(work: Callable[[Any], T], tasks: Iterable[Any], jobs: int) -> Iterator[T]:
-    """Like `spread`, but in the tasks' order, and with only a few of them taken ahead."""
+    """Like `in_parallel`, but in the tasks' order, and with only a few of them taken ahead."""
     with _own_executor(count := _count(jobs)) as executor:
         running: deque[Future[T]] = deque()
         for task in tasks:

@@ -6,8 +6,8 @@ import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.channel.fading import Paths
-from ofdmsim.channel.interference import isi_free_share
 from ofdmsim.channel.response import Channel
+from ofdmsim.channel.self_interference import isi_free_share
 from ofdmsim.channel.source import Source
 from ofdmsim.channel.stretch import Stretch
 from ofdmsim.filtering.bases import polynomials

@@ -12,10 +12,10 @@ from ofdmsim.arrays import BoolArray, ComplexArray, RealArray
 from ofdmsim.channel.continuous import pass_stream
 from ofdmsim.channel.drawing import realise
 from ofdmsim.channel.fading import Fixed, Paths
-from ofdmsim.channel.interference import isi_samples
 from ofdmsim.channel.intrusion import Intrusion
 from ofdmsim.channel.links import Links
 from ofdmsim.channel.propagation import add_arrival, stretch_of
+from ofdmsim.channel.self_interference import isi_samples
 from ofdmsim.channel.source import Source
 from ofdmsim.channel.stretch import Stretch
 from ofdmsim.streams import Streams, complex_normal

@@ -10,7 +10,7 @@ import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray
 
-Pattern = Literal["isotropic", "tr38901"]
+ElementPattern = Literal["isotropic", "tr38901"]
 # Table 7.3-1.
 _BEAMWIDTH_DEG, _PEAK_DB, _FLOOR_DB = 65, 8, 30
 
@@ -21,7 +21,7 @@ class PlanarArray:
     columns: int = 1
     polarisations: int = 1
     spacing: float = 0.5  # in wavelengths
-    pattern: Pattern = "isotropic"
+    pattern: ElementPattern = "isotropic"
 
     @property
     def antennas(self) -> int:

@@ -9,8 +9,8 @@ import scipy
 from ofdmsim.arrays import ComplexArray, chunks
 from ofdmsim.channel.drawing import Realisation
 from ofdmsim.channel.fading import fading_terms
-from ofdmsim.channel.interference import add_isi, isi_free_share, with_neighbours
 from ofdmsim.channel.response import Channel
+from ofdmsim.channel.self_interference import add_isi, isi_free_share, with_neighbours
 from ofdmsim.channel.source import Source
 from ofdmsim.channel.stretch import Stretch
 from ofdmsim.radio import clock

@@ -11,11 +11,11 @@ import numpy as np
 from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.channel.birth_death import BirthDeath
 from ofdmsim.channel.fading import Fading, Fixed, GaussMarkov, Jittered
-from ofdmsim.channel.interference import phase_noise_interference, window_interference
 from ofdmsim.channel.links import Links
 from ofdmsim.channel.model import Model
 from ofdmsim.channel.multipath import Multipath
 from ofdmsim.channel.oscillator import Oscillator
+from ofdmsim.channel.self_interference import phase_noise_interference, window_interference
 from ofdmsim.coding.interface import BitChain
 from ofdmsim.filtering.bases import ROUNDING
 from ofdmsim.radio import clock

@@ -74,7 +74,7 @@ def decode(
     """Decode the 802.11 packets or NR slots of a recording."""
     from ofdmsim.offline.job import Job
     from ofdmsim.offline.setup import set_up
-    from ofdmsim.offline.writers import COLUMNS, cells
+    from ofdmsim.offline.writers import COLUMNS, csv_fields
     from ofdmsim.recordings.opening import open_recording
 
     opened = open_recording(recording, datatype, sample_rate_hz, channels, variable)
@@ -83,7 +83,7 @@ def decode(
     if plot == Path(UNNAMED):
         plot = (outputs[0] if outputs else Path(recording.name)).with_suffix(".png")
     for index, frame in enumerate(job.run(outputs, plot, force, progress=True, jobs=jobs)):
-        *figures, payload = cells(frame)
+        *figures, payload = csv_fields(frame)
         shown = payload[:_HEX_DIGITS_SHOWN] + "..." * (len(payload) > _HEX_DIGITS_SHOWN)
         if index == 0:
             _print_row(COLUMNS)

@@ -9,7 +9,7 @@ from typing import Any
 
 from ofdmsim.answers.crossings import crossings
 from ofdmsim.campaign.running import run
-from ofdmsim.campaign.workers import spread
+from ofdmsim.campaign.workers import in_parallel
 from ofdmsim.conformance.margin import REACH_DB, Finding, margin_of, verdict_of
 from ofdmsim.conformance.requirements import Requirement
 from ofdmsim.errors import InputError
@@ -122,7 +122,7 @@ def prepare(
 def examine(cases: Sequence[Case], jobs: int | None) -> Iterator[CaseResult]:
     """As they finish. Each worker takes whole cases, the largest first."""
     by_size = sorted(cases, key=lambda c: -c.requirement.sizes["coded_bits"] * c.requirement.rx)
-    yield from spread(Case.examine, by_size, jobs)
+    yield from in_parallel(Case.examine, by_size, jobs)
 
 
 def _folder_name(label: str) -> str:

@@ -6,8 +6,8 @@ import numpy as np
 import scipy
 
 from ofdmsim.arrays import ComplexArray, RealArray, power
+from ofdmsim.detectors.ici import ici_coefficients
 from ofdmsim.detectors.interface import Snapshot
-from ofdmsim.detectors.interference import ici_coefficients
 from ofdmsim.detectors.soft_output import BandedSystem, with_known
 from ofdmsim.waveform.ofdm import centring, cfo_ramp
 

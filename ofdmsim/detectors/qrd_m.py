@@ -8,8 +8,8 @@ from pydantic import Field
 from ofdmsim.arrays import ComplexArray, RealArray, power, transform
 from ofdmsim.channel.fading import fading_terms
 from ofdmsim.channel.model import Model
+from ofdmsim.detectors.ici import direct_gains, leaked_power
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot, require_separable
-from ofdmsim.detectors.interference import direct_gains, leaked_power
 from ofdmsim.detectors.soft_list import search_softly
 from ofdmsim.detectors.subcarriers import Subcarriers, join_subcarriers, of_owner, user_tuning
 from ofdmsim.detectors.usage import DetectorUsage, Idle

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ofdmsim.arrays import Array, ComplexArray, IntArray, RealArray, power
+from ofdmsim.detectors.ici import direct_gains
 from ofdmsim.detectors.interface import Snapshot
-from ofdmsim.detectors.interference import direct_gains
 from ofdmsim.waveform.grid import Waveform
 from ofdmsim.waveform.ofdm import cfo_ramp, to_subcarriers
 

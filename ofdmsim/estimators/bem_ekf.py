@@ -23,6 +23,7 @@ from ofdmsim.inference.bem.acquisition import (
     training_bytes,
 )
 from ofdmsim.inference.bem.filter import BemFilter
+from ofdmsim.inference.bem.offset_likelihood import DEFAULT_RANGE
 from ofdmsim.inference.bem.tracking import START_SYMBOLS, BemTracker, tracking_cost
 from ofdmsim.inference.bem.training import Training, training_length
 from ofdmsim.inference.expansion import BasisName, Expansion, expand, require_terms_fit
@@ -93,6 +94,10 @@ class BemEkf(FromPaper):
             require_acquirable(self.acquisition, model)
             if self.acquisition == "map":
                 require_batch_fits(model, self.bem_size)
+
+    def cfo_reach(self, model: Model) -> float | None:
+        searches = self.acquisition != "none"
+        return (self.cfo_range or model.oscillator.max or DEFAULT_RANGE) if searches else None
 
     def idle_options(self, usage: Usage) -> Idle:
         model, waveform = usage.model, usage.model.waveform

@@ -161,8 +161,9 @@ class Job:
             start, baseband = places.popleft()
             if isinstance(outcome, Failure):
                 raise ReceiverError(
-                    f"{outcome.frames}receiver '{outcome.receiver}' failed on the frame at sample "
-                    f"{baseband.recorded(start)}: {outcome.cause}; mend it, or choose another",
+                    f"{outcome.traceback}receiver '{outcome.receiver}' failed on the frame at "
+                    f"sample {baseband.recorded(start)}: {outcome.cause}; "
+                    "mend it, or choose another",
                     outcome.misuse,
                 )
             if isinstance(outcome, Skipped):

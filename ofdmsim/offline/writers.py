@@ -22,7 +22,7 @@ _OFDM, _BAND_2_GHZ, _BAND_5_GHZ = 0x0040, 0x0080, 0x0100
 _SLOWER_CLOCKS = {10e6: 0x4000, 5e6: 0x8000}
 
 
-def cells(frame: DecodedFrame) -> list[str]:
+def csv_fields(frame: DecodedFrame) -> list[str]:
     """In the order of `COLUMNS`."""
     figures = [f"{frame.snr_db:z.1f}", f"{frame.cfo_hz:z.0f}", f"{frame.doppler_hz:.0f}"]
     rest = [int(frame.crc_ok), len(frame.payload), frame.payload.hex()]
@@ -33,7 +33,7 @@ def cells(frame: DecodedFrame) -> list[str]:
 def writing_csv(path: Path, reading: Reading) -> Iterator[Writer]:
     with replacing(path) as temporary, temporary.open("wb") as file:
         file.write(f"{','.join(COLUMNS)}\n".encode())
-        yield lambda frame, _: file.write(f"{','.join(cells(frame))}\n".encode())
+        yield lambda frame, _: file.write(f"{','.join(csv_fields(frame))}\n".encode())
 
 
 @contextmanager

@@ -140,7 +140,7 @@ def _read_collection(path: Path, sample_rate_hz: float | None) -> Recording:
 
     channels = first.channels + sum(other.channels for other in others)
     captures = tuple(map(stacked, first.captures))
-    return Recording(str(path), first.sample_rate_hz, channels, captures)
+    return replace(first, name=str(path), channels=channels, captures=captures)
 
 
 def _captures(

@@ -50,7 +50,7 @@ def read_text(path: Path) -> Stream:
     spool.flush()
     if stream := stream_of(Packed(spool, 0, kind, _shape(path, count, width, kind), "C")):
         return stream
-    raise InputError(f"{path}: has {width} columns; expected I and Q, in pairs, and nothing else")
+    raise InputError(f"{path}: has {width} column(s); expected I and Q, in pairs, and nothing else")
 
 
 def _shape(path: Path, count: int, width: int, kind: np.dtype[np.generic]) -> tuple[int, int]:

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 from pydantic import Field, model_validator
 
-from ofdmsim.channel.planar_array import Pattern, PlanarArray
+from ofdmsim.channel.planar_array import ElementPattern, PlanarArray
 from ofdmsim.errors import SettingError, under
 from ofdmsim.options import Options
 
@@ -20,7 +20,7 @@ class ArraySection(Options):
     """Antennas at each position: a vertical one, or two slanted by -45 and 45 degrees."""
     spacing: float = Field(0.5, gt=0, le=1000)
     """Between rows and between columns, in wavelengths."""
-    pattern: Pattern = "isotropic"
+    pattern: ElementPattern = "isotropic"
     """Of each antenna; `tr38901` is the 65-degree element of that report."""
 
     def build(self) -> PlanarArray:

@@ -12,7 +12,7 @@ from ofdmsim.options import Options, require_label
 from ofdmsim.scenario.cfo_section import CfoSection
 from ofdmsim.scenario.channel_section import DOPPLER_KEYS, FILE_KEYS, KEYS_WITH_FILE, ChannelSection
 from ofdmsim.scenario.schema import Settings
-from ofdmsim.standards.nr.dmrs import known_cells
+from ofdmsim.standards.nr.dmrs import known_elements
 from ofdmsim.standards.nr.section import NrSection
 from ofdmsim.standards.nr.shared_channel import SharedChannel
 
@@ -106,7 +106,7 @@ def _require_coexistence(ours: SharedChannel, theirs: SharedChannel, rival: str)
     if first >= stop:
         return
     shared = f"PRBs {first} to {stop - 1}, which it shares with '{rival}'"
-    one, other = (known_cells(p.dmrs, replace(a, prbs=1))[:, 0] for p in (ours, theirs))
+    one, other = (known_elements(p.dmrs, replace(a, prbs=1))[:, 0] for p in (ours, theirs))
     if (one != other).any() or ours.dmrs.type != theirs.dmrs.type:
         raise SettingError(
             f"its DM-RS pattern differs on {shared}; give both the same type, length, positions "

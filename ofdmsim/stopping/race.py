@@ -34,5 +34,5 @@ def race(look: Look, rule: TrialsSection, entrants: int) -> Reasons:
 
 
 def _rank(figure: Limited, sign: int) -> tuple[float, float]:
-    """Lowest for the best. Where more is better, the upper limit breaks a tie, such as at 0."""
-    return (-figure.value, -figure.high) if sign > 0 else (figure.value, 0.0)
+    """Lowest for the best. The hopeful limit breaks a tie, as when all blocks are lost."""
+    return (-figure.value, -figure.high) if sign > 0 else (figure.value, figure.low)

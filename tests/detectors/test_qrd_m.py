@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 from ofdmsim import InputError
+from ofdmsim.detectors.ici import direct_gains, leaked_power
 from ofdmsim.detectors.interface import Snapshot
-from ofdmsim.detectors.interference import direct_gains, leaked_power
 from ofdmsim.detectors.qrd_m import QrdM
 from ofdmsim.waveform.ofdm import to_subcarriers
 from tests.dense.ekf import channel_matrix, dft_matrix

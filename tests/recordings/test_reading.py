@@ -247,6 +247,12 @@ def test_a_collections_streams_are_the_antennas(tmp_path):
         opened([{"name": "a"}, {"name": "c"}])
     with pytest.raises(InputError, match="core:streams: expected a list of recordings"):
         opened([])
+    assert not opened([{"name": "a"}]).eight_bits
+    meta = tmp_path / "a.sigmf-meta"
+    metadata = json.loads(meta.read_text())
+    metadata["global"]["core:datatype"] = "ci8"
+    meta.write_text(json.dumps(metadata))
+    assert opened([{"name": "a"}]).eight_bits
 
 
 @pytest.mark.parametrize("ending", ["sigmf", "sigmf.gz"])

@@ -165,9 +165,17 @@ def test_a_label_that_names_an_estimator_selects_it():
     assert [receiver.settings["estimator"] for receiver in built] == ["perfect", "lmmse", "kalman"]
 
 
-@pytest.mark.parametrize(("label", "offset"), [("soft_ekf", 2.3), ("lmmse", 0.45), ("map", -4)])
-def test_an_offset_beyond_a_search_is_warned_of(label, offset):
-    changes = {"receivers": {label: None}, "cfo": {"value": offset}, "frame.training_symbols": 2}
+@pytest.mark.parametrize(
+    ("label", "options", "offset"),
+    [
+        ("soft_ekf", None, 2.3),
+        ("lmmse", None, 0.45),
+        ("map", None, -4),
+        ("bem_ekf", {"acquisition": "em"}, 4),
+    ],
+)
+def test_an_offset_beyond_a_search_is_warned_of(label, options, offset):
+    changes = {"receivers": {label: options}, "cfo": {"value": offset}, "frame.training_symbols": 2}
     with pytest.warns(ofdmsim.InputWarning, match=f"receivers.{label}: finds offsets up to"):
         scenario(SMALL, changes)
 

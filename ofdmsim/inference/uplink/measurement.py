@@ -6,7 +6,7 @@ import numpy as np
 
 from ofdmsim.arrays import ComplexArray, RealArray, power, transform
 from ofdmsim.channel.response import Response
-from ofdmsim.detectors.interference import direct_gains, leaked_power
+from ofdmsim.detectors.ici import direct_gains, leaked_power
 from ofdmsim.filtering.kalman import Gaussian, Information
 from ofdmsim.filtering.real_form import complex_vector, real_matrix, real_vector
 from ofdmsim.inference.measurement import linearise, regressors

@@ -94,7 +94,7 @@ def usable_ports(dmrs_type: int, length: int, groups: int) -> list[int]:
     return [port for port in range(count) if _group_of_port(dmrs_type, port) < groups]
 
 
-def known_cells(dmrs: Dmrs, allocation: Allocation) -> BoolArray:
+def known_elements(dmrs: Dmrs, allocation: Allocation) -> BoolArray:
     """The elements without data, empty ones included: (symbol, layer, allocated subcarrier)."""
     groups = _group_of_subcarriers(dmrs.type, allocation.prbs)
     known = np.zeros((allocation.symbols, len(dmrs.ports), len(groups)), bool)

@@ -17,7 +17,7 @@ from ofdmsim.standards.nr.dmrs import (
     Allocation,
     Dmrs,
     dmrs_grid,
-    known_cells,
+    known_elements,
 )
 from ofdmsim.standards.nr.tables import codebook, schemes
 from ofdmsim.waveform.constellation import Constellation
@@ -69,7 +69,7 @@ class SharedChannel:
     @property
     def data_elements_per_prb(self) -> int:
         """Of one layer."""
-        return int(np.sum(~known_cells(self.dmrs, self.allocation)[:, 0, :PRB_SUBCARRIERS]))
+        return int(np.sum(~known_elements(self.dmrs, self.allocation)[:, 0, :PRB_SUBCARRIERS]))
 
     @property
     def chain(self) -> TransportChain:
@@ -104,7 +104,7 @@ def slot_format(sent: SharedChannel, size: int) -> Format:
     values = np.stack([sent.dmrs_grid(sent.slot + delay) for delay in delays])
     below = (size - PRB_SUBCARRIERS * (sent.carrier_prbs - 2 * allocation.first_prb)) // 2
     waveform = standard_waveform(
-        Pattern(known_cells(sent.dmrs, allocation), values),
+        Pattern(known_elements(sent.dmrs, allocation), values),
         Constellation(chain.layout.bits_per_symbol),
         subcarriers=size,
         cyclic_prefix=round(size * 144 / 2048),

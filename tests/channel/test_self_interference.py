@@ -8,7 +8,7 @@ import pytest
 from ofdmsim.channel.continuous import pass_stream
 from ofdmsim.channel.drawing import realise
 from ofdmsim.channel.fading import fading_terms
-from ofdmsim.channel.interference import with_neighbours
+from ofdmsim.channel.self_interference import with_neighbours
 from ofdmsim.channel.stretch import Stretch
 from ofdmsim.filtering.bases import polynomials
 from ofdmsim.streams import Streams
