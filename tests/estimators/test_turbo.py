@@ -131,11 +131,11 @@ def test_it_finds_the_channel_on_any_grid(changes, statistics):
     assert found["mse_channel"].max() < 3e-3 and found["ber"].max() < 2e-3
 
 
-@pytest.mark.parametrize("symbols", [14, 30])
-def test_without_a_code_it_learns_the_delays_nearly_as_well_as_if_told(symbols):
-    """With the delays left on their grid, it has several times the error."""
+@pytest.mark.parametrize(("symbols", "trials"), [(14, 11), (30, 3)])
+def test_without_a_code_it_learns_the_delays_nearly_as_well_as_if_told(symbols, trials):
+    """With the delays left on their grid it has twice the error, as has one short frame in six."""
     link = {
-        "trials": 3,
+        "trials": trials,
         "snr_db": 30,
         "ofdm": {"subcarriers": 64, "cyclic_prefix": 16, "modulation": "64qam"},
         "frame": {"symbols": symbols, "training_symbols": 2, "pilot_spacing": 8},

@@ -275,7 +275,7 @@ def frames_file(name, _):
         (write(lambda x: wav(bytes(400), tag=2, bits=4)), "is compressed"),
         (write(lambda x: wav(b"")[:30]), "has no data chunk"),
         (text(lambda x: "wifi: {bandwidth_mhz: 20}\n"), "is text without samples"),
-        (text(lambda x: "0,1,2\n" * 99), "has 3 columns"),
+        (text(lambda x: "0,1,2\n" * 99), "has 3 column"),
         (text(lambda x: "I Q\n" + "1 2\n" * 9 + "1 x\n"), r"a.dat:11: 'x' is not a number"),
     ],
 )
