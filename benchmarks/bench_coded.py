@@ -95,7 +95,7 @@ def two_workers() -> Iterator[Row]:
         ofdmsim.run(scenario, jobs=jobs)
         return 1 / (time.perf_counter() - start)
 
-    gains = ratios(*laps([lambda: speed(2), lambda: speed(1)], rounds=3))
+    gains = ratios(*laps([lambda: speed(2), lambda: speed(1)], rounds=5))
     yield median_row("turbo, two workers / one", gains, at_least=1.8)
 
 
