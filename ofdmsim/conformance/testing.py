@@ -27,13 +27,15 @@ class Plan:
     step_db: float
     within_db: float
     most_trials: int
+    trials_if_unclear: int | None = None  # for a verdict that `most_trials` leave open
 
 
 # Without fading, throughput falls within a fraction of a dB, and trials differ little. It takes 40
 # blocks without an error to show 70%, because a lost block would cost four transmissions.
 _STEADY = Plan(step_db=0.5, within_db=0.25, most_trials=40)
 _FADING = Plan(step_db=1.5, within_db=0.25, most_trials=96)
-_BEYOND_DEFAULT = replace(_FADING, most_trials=40)  # these rows have eight times the samples
+# The other rows have eight times the samples.
+_BEYOND_DEFAULT = replace(_FADING, most_trials=40, trials_if_unclear=_FADING.most_trials)
 
 
 @dataclass(frozen=True)
@@ -58,14 +60,17 @@ class Case:
         """The verdict at the required SNR first, and then `find` around it."""
         row, plan = self.requirement, self.plan
         level, force = row.percent / 100, self.force
-        for trials in boundaries(min(_FIRST_VERDICT_TRIALS, plan.most_trials), plan.most_trials):
+        looks = list(boundaries(min(_FIRST_VERDICT_TRIALS, plan.most_trials), plan.most_trials))
+        if plan.trials_if_unclear:
+            looks.append(plan.trials_if_unclear)
+        for trials in looks:
             results, force = self._run({"trials": trials}, [0], force), False
             figure = Limited(*(results[f"throughput{e}"].item() for e in ("", "_low", "_high")))
             if verdict_of(figure, level) != "unclear":
                 break
         find, reach = {"throughput": level, "within_db": plan.within_db}, REACH_DB / plan.step_db
         steps = range(-round(reach), round(reach) + 1)
-        results = self._run({"trials": plan.most_trials, "find": find}, steps, False)
+        results = self._run({"trials": max(trials, plan.most_trials), "find": find}, steps, False)
         (needed,) = crossings(results).answers.values()
         finding = Finding(figure, verdict_of(figure, level), margin_of(needed, row.snr_db))
         return CaseResult(row, self.receiver, finding)
@@ -108,7 +113,8 @@ def prepare(
         if "throughput" not in point.metrics:
             raise InputError("--set metrics: the requirements are on throughput; add it")
         plan = _STEADY if row.speed_kmh else _FADING if row.is_default else _BEYOND_DEFAULT
-        plan = replace(plan, most_trials=most_trials or plan.most_trials)
+        if most_trials:
+            plan = replace(plan, most_trials=most_trials, trials_if_unclear=None)
         resolved = point.resolved()
         for label, section in resolved["receivers"].items():
             if point.receivers[label].detector is None:

@@ -1,5 +1,6 @@
 import csv
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -7,6 +8,7 @@ import pytest
 import ofdmsim
 from ofdmsim.campaign.batches import Batch
 from ofdmsim.conformance.requirements import choose, requirements
+from ofdmsim.conformance.testing import prepare
 from tests.setups import command
 
 ROW = ("--rows", "8.2.4.2-5,1rx", "-j", 1)
@@ -53,6 +55,18 @@ def test_a_row_is_passed_and_a_second_run_computes_nothing(cli, monkeypatch):
     monkeypatch.setenv("TERM", "unknown")  # no escape codes
     monkeypatch.setenv("COLUMNS", str(narrow := len(first.out.splitlines()[1]) - 1))
     assert len(cli("conformance", "perfect+ml", *ROW).out.splitlines()[1]) <= narrow
+
+
+def test_an_unclear_verdict_gets_more_trials_unless_their_number_is_given(tmp_path):
+    def case(words, **given):
+        return prepare(choose([words], True)[:1], ["perfect+ml"], tmp_path, changes={}, **given)[0]
+
+    assert case("273prbs").plan.trials_if_unclear == 96
+    assert case("273prbs", most_trials=8).plan.trials_if_unclear is None
+    few = case(ROW[1], most_trials=4)
+    assert few.examine().finding.verdict == "unclear"
+    more = replace(few, plan=replace(few.plan, trials_if_unclear=40))
+    assert more.examine().finding.verdict == "pass"
 
 
 def test_a_plug_in_that_learns_nothing_fails(cli, monkeypatch):
