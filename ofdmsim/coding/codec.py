@@ -31,6 +31,14 @@ def encode_blocks(selection: Selection, blocks: dict[int, BitArray], coded: BitA
         pick(codeword, share.places, share.flips, coded[share.span])
 
 
+def _single_precision(llrs: RealArray) -> RealArray:
+    """An LLR beyond its range becomes infinite, without a warning."""
+    if llrs.dtype != np.float32:
+        with np.errstate(over="ignore"):
+            llrs = llrs.astype(np.float32)
+    return np.ascontiguousarray(llrs)
+
+
 class BlockDecoder:
     """A `Decoder`. A code block that has passed its CRC is never decoded again."""
 
@@ -56,8 +64,7 @@ class BlockDecoder:
         expected = (self._selection.shares[-1].span.stop,)
         if ratios.shape != expected:
             raise ValueError(f"expected LLRs of shape {expected}, got {ratios.shape}")
-        with np.errstate(over="ignore"):
-            ratios = np.ascontiguousarray(ratios, np.float32)
+        ratios = _single_precision(ratios)
         attempt = self._one_round if feedback else self._full_effort
         for block in list(self._pending):
             self._combine(block, ratios)

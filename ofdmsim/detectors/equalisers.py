@@ -104,9 +104,8 @@ def _solve(
     for start in range(0, batch, LANES):
         part = slice(start, start + LANES)
         h, y, w = (to_lanes(own[part], LANES) for own in (system.channel, system.residual, weights))
-        form_normal_equations(
-            LaneSystem(h, y, w, no_llrs, no_mean, no_covariance, no_llrs), scratch
-        )
+        lanes = LaneSystem(h, y, w, no_llrs, no_mean, no_covariance, no_llrs, has_priors=False)
+        form_normal_equations(lanes, scratch)
         values = scratch.matched
         if gradient is not None:
             values = to_lanes(gradient[part].swapaxes(1, 2), LANES).reshape(-1, LANES)

@@ -45,6 +45,7 @@ class LaneSystem(NamedTuple):
     mean: ComplexArray  # (stream, subcarrier)
     covariance: ComplexArray  # (stream, stream, subcarrier)
     llrs: RealArray  # like the priors
+    has_priors: bool  # if all are 0, one subcarrier's prior serves for every other
 
 
 class EpScratch(NamedTuple):
@@ -90,7 +91,8 @@ def propagate(
     form_normal_equations(s, scratch)
     exact = shifts == 1 and (jointly or streams == 1)  # no site is needed
     for n in range(0 if exact else size):
-        prior_moments(demapper, s.priors, n)
+        if s.has_priors or n == 0:
+            prior_moments(demapper, s.priors, n)
         for t in range(streams):
             i = n * streams + t
             most = _MOST_PRECISION * (real(load(scratch.gram, i, 0)) + 1)
@@ -113,7 +115,8 @@ def propagate(
                         store(demapper.gram, load(scratch.gram, n * streams + t, t - u), t, u)
             else:
                 _form_cavity(scratch, demapper, n * streams, jointly and not to_go)
-            read_priors(demapper, s.priors, n)
+            if s.has_priors or n == 0:
+                read_priors(demapper, s.priors, n)
             if jointly and streams > 1 and not to_go:
                 demap_jointly(demapper)
             else:

@@ -95,7 +95,8 @@ def posterior(
     for start in range(0, batch, LANES):
         part = slice(start, start + LANES)
         given = (system.channel, system.residual, weights, priors, system.mean)
-        lanes = LaneSystem(*[to_lanes(values[part], LANES) for values in given], *outputs)
+        inputs = [to_lanes(values[part], LANES) for values in given]
+        lanes = LaneSystem._make([*inputs, *outputs, bool(priors[part].any())])
         propagate(lanes, scratch, demapper, jointly, sweeps, _DAMPING)
         for name, values in vars(found).items():
             from_lanes(getattr(lanes, name), values[part])
