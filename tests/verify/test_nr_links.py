@@ -11,7 +11,7 @@ import pytest
 import ofdmsim
 from ofdmsim.coding.rate_matching import VERSIONS
 from ofdmsim.standards.nr.section import NrSection
-from tests.setups import ROOT, generator, run
+from tests.setups import ROOT, generator, point, run
 from tests.standards.grids import grid_of
 
 pytestmark = [pytest.mark.verify, pytest.mark.filterwarnings("ignore::ofdmsim.InputWarning")]
@@ -104,9 +104,13 @@ def test_in_plain_noise_transform_precoding_has_the_waterfall_of_cp_ofdm(mcs, sn
 
 
 def test_pi2_bpsk_needs_half_the_snr_of_qpsk_with_the_same_code():
-    """Rates of 308 and 314 in 1024, on as many coded bits."""
-    plain = needed_in_plain_noise({"prbs": 12, "mcs": 4}, "-2.5:0.1:-1")
-    bpsk = {"prbs": 24, "mcs": 1, "transform_precoding": True, "pi2_bpsk": True}
+    """The nominal rates differ, but at these widths both round to one block size."""
+    qpsk = {"prbs": 15, "mcs": 4}
+    bpsk = {"prbs": 30, "mcs": 1, "transform_precoding": True, "pi2_bpsk": True}
+    links = ({"snr_db": 0, "nr": nr, "channel": {"fading": "none"}} for nr in (qpsk, bpsk))
+    chains = [point(link).model.chain for link in links]
+    assert {(chain.payload_bits, chain.coded_bits) for chain in chains} == {(1320, 4320)}
+    plain = needed_in_plain_noise(qpsk, "-2.5:0.1:-1")
     assert needed_in_plain_noise(bpsk, "-5.5:0.1:-4") == pytest.approx(plain - 3.01, abs=0.2)
 
 
