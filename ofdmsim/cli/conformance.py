@@ -36,7 +36,7 @@ def conformance(
         float, typer.Option(min=0, help="Multiply every Doppler shift, and a train's speed.")
     ] = 1.0,
     trials: Annotated[
-        int | None, typer.Option(min=2, help="The most at one SNR. Default: 40 or 96, by row.")
+        int | None, typer.Option(min=2, help="The most at one SNR. Default: 16 to 96, by row.")
     ] = None,
     changes: Changes = None,
     jobs: Jobs = None,

@@ -16,26 +16,25 @@ from ofdmsim.errors import InputError
 from ofdmsim.metrics.paired import Limited
 from ofdmsim.results import Results
 from ofdmsim.scenario.loading import load_scenario
-from ofdmsim.scenario.trials_section import boundaries
 
 _SET_BY_SEARCH = ("snr_db", "ebn0_db", "trials", "sweep", "find")
-_FIRST_VERDICT_TRIALS = 16
+# The verdict is first tried after so many trials. It takes 40 blocks without an error to show 70%,
+# because a lost block would cost four transmissions.
+_EARLY_LOOKS = (16, 40)
+_WIDE_PRBS = 106
 
 
 @dataclass(frozen=True)
 class Plan:
     step_db: float
     within_db: float
-    most_trials: int
-    trials_if_unclear: int | None = None  # for a verdict that `most_trials` leave open
+    verdict_trials: int  # the most at the required SNR
+    margin_trials: int  # the most at each SNR of the search
 
 
-# Without fading, throughput falls within a fraction of a dB, and trials differ little. It takes 40
-# blocks without an error to show 70%, because a lost block would cost four transmissions.
-_STEADY = Plan(step_db=0.5, within_db=0.25, most_trials=40)
-_FADING = Plan(step_db=1.5, within_db=0.25, most_trials=96)
-# The other rows have eight times the samples.
-_BEYOND_DEFAULT = replace(_FADING, most_trials=40, trials_if_unclear=_FADING.most_trials)
+# Without fading, throughput falls within a fraction of a dB, and trials differ little.
+_STEADY = Plan(step_db=0.5, within_db=0.25, verdict_trials=40, margin_trials=40)
+_FADING = Plan(step_db=1.5, within_db=0.25, verdict_trials=96, margin_trials=96)
 
 
 @dataclass(frozen=True)
@@ -60,17 +59,15 @@ class Case:
         """The verdict at the required SNR first, and then `find` around it."""
         row, plan = self.requirement, self.plan
         level, force = row.percent / 100, self.force
-        looks = list(boundaries(min(_FIRST_VERDICT_TRIALS, plan.most_trials), plan.most_trials))
-        if plan.trials_if_unclear:
-            looks.append(plan.trials_if_unclear)
-        for trials in looks:
+        early = [trials for trials in _EARLY_LOOKS if trials < plan.verdict_trials]
+        for trials in (*early, plan.verdict_trials):
             results, force = self._run({"trials": trials}, [0], force), False
             figure = Limited(*(results[f"throughput{e}"].item() for e in ("", "_low", "_high")))
             if verdict_of(figure, level) != "unclear":
                 break
         find, reach = {"throughput": level, "within_db": plan.within_db}, REACH_DB / plan.step_db
         steps = range(-round(reach), round(reach) + 1)
-        results = self._run({"trials": max(trials, plan.most_trials), "find": find}, steps, False)
+        results = self._run({"trials": plan.margin_trials, "find": find}, steps, False)
         (needed,) = crossings(results).answers.values()
         finding = Finding(figure, verdict_of(figure, level), margin_of(needed, row.snr_db))
         return CaseResult(row, self.receiver, finding)
@@ -112,9 +109,9 @@ def prepare(
             raise InputError(f"row {row.name}: {str(error).removeprefix('scenario: ')}") from None
         if "throughput" not in point.metrics:
             raise InputError("--set metrics: the requirements are on throughput; add it")
-        plan = _STEADY if row.speed_kmh else _FADING if row.is_default else _BEYOND_DEFAULT
+        plan = _plan_for(row)
         if most_trials:
-            plan = replace(plan, most_trials=most_trials, trials_if_unclear=None)
+            plan = replace(plan, verdict_trials=most_trials, margin_trials=most_trials)
         resolved = point.resolved()
         for label, section in resolved["receivers"].items():
             if point.receivers[label].detector is None:
@@ -129,6 +126,15 @@ def examine(cases: Sequence[Case], jobs: int | None) -> Iterator[CaseResult]:
     """As they finish. Each worker takes whole cases, the largest first."""
     by_size = sorted(cases, key=lambda c: -c.requirement.sizes["coded_bits"] * c.requirement.rx)
     yield from in_parallel(Case.examine, by_size, jobs)
+
+
+def _plan_for(row: Requirement) -> Plan:
+    """Most of the time goes on the search, where blocks fail. So the further rows get less."""
+    if row.speed_kmh:
+        return _STEADY
+    if row.is_default:
+        return _FADING
+    return replace(_FADING, margin_trials=16 if row.sizes["prbs"] >= _WIDE_PRBS else 40)
 
 
 def _folder_name(label: str) -> str:

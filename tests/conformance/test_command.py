@@ -61,11 +61,12 @@ def test_an_unclear_verdict_gets_more_trials_unless_their_number_is_given(tmp_pa
     def case(words, **given):
         return prepare(choose([words], True)[:1], ["perfect+ml"], tmp_path, changes={}, **given)[0]
 
-    assert case("273prbs").plan.trials_if_unclear == 96
-    assert case("273prbs", most_trials=8).plan.trials_if_unclear is None
+    wide, given = case("273prbs").plan, case("273prbs", most_trials=8).plan
+    assert wide.margin_trials < wide.verdict_trials == 96
+    assert given.margin_trials == given.verdict_trials == 8
     few = case(ROW[1], most_trials=4)
     assert few.examine().finding.verdict == "unclear"
-    more = replace(few, plan=replace(few.plan, trials_if_unclear=40))
+    more = replace(few, plan=replace(few.plan, verdict_trials=40))
     assert more.examine().finding.verdict == "pass"
 
 
