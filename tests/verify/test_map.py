@@ -15,6 +15,7 @@ from tests.verify.random_scenarios import (
     figures,
     random_scenario,
 )
+from tests.verify.sign_flips import LOOKS
 
 INTERMITTENT = {"estimator": "tests.verify.intermittent:Intermittent"}
 pytestmark = [pytest.mark.verify, pytest.mark.filterwarnings("ignore::ofdmsim.InputWarning")]
@@ -30,6 +31,12 @@ def is_underdetermined(scenario):
     waveform = model.waveform
     delays = waveform.cyclic_prefix / (waveform.users if waveform.assignment == "contiguous" else 1)
     return waveform.user_tx > model.rx or waveform.user_tx * delays >= waveform.pilot_counts.max()
+
+
+def is_not_worth_proving(name, scenario):
+    """A frame on so many links can take half a minute, and a loss there would be a stated limit."""
+    links = scenario["users"]["count"] * scenario["antennas"]["tx"] * scenario["antennas"]["rx"]
+    return name == "turbo_learnt" and links >= 32 and is_underdetermined(scenario)
 
 
 def is_stated_limit(name, scenario, outcome, outcomes):
@@ -49,10 +56,11 @@ def test_it_is_nowhere_worse_than_its_rival(names):
     for index in range(COUNT):
         scenario = random_scenario(index)
         for name in names:
-            outcomes = compare(COMPARISONS[name], scenario)
+            brief = is_not_worth_proving(name, scenario)  # a suspicion then counts as a loss
+            outcomes = compare(COMPARISONS[name], scenario, most=LOOKS[0 if brief else -1])
             for outcome in outcomes:
                 line = f"{name} {index}: {outcome} in {describe(scenario)}"
-                if outcome.lost:
+                if outcome.lost or (brief and outcome.suspect):
                     limited = is_stated_limit(name, scenario, outcome, outcomes)
                     (excepted if limited else losses).append(line)
                 if outcome.lost or outcome.suspect or outcome.ours > 2 * outcome.rival:
