@@ -29,3 +29,13 @@ def margin_of(needed: Answer, required_db: float) -> Limited:
         return Limited(required_db - value, required_db - high, required_db - low)
     beyond = math.copysign(math.inf, needed.standing)
     return Limited(beyond, *sorted((math.copysign(REACH_DB, beyond), beyond)))
+
+
+def within_verdict(margin_db: Limited, verdict: Verdict) -> Limited:
+    """A pass shows that the margin is positive, though the search may have too few trials to."""
+    value, low, high = margin_db
+    if verdict == "pass":
+        low = max(low, min(value, 0.0))
+    elif verdict == "fail":
+        high = min(high, max(value, 0.0))
+    return Limited(value, low, high)

@@ -10,7 +10,7 @@ from typing import Any
 from ofdmsim.answers.crossings import crossings
 from ofdmsim.campaign.running import run
 from ofdmsim.campaign.workers import in_parallel
-from ofdmsim.conformance.margin import REACH_DB, Finding, margin_of, verdict_of
+from ofdmsim.conformance.margin import REACH_DB, Finding, margin_of, verdict_of, within_verdict
 from ofdmsim.conformance.requirements import Requirement
 from ofdmsim.errors import InputError
 from ofdmsim.metrics.paired import Limited
@@ -69,7 +69,8 @@ class Case:
         steps = range(-round(reach), round(reach) + 1)
         results = self._run({"trials": plan.margin_trials, "find": find}, steps, False)
         (needed,) = crossings(results).answers.values()
-        finding = Finding(figure, verdict_of(figure, level), margin_of(needed, row.snr_db))
+        verdict = verdict_of(figure, level)
+        finding = Finding(figure, verdict, within_verdict(margin_of(needed, row.snr_db), verdict))
         return CaseResult(row, self.receiver, finding)
 
     def _run(self, keys: dict[str, Any], steps: Sequence[int], force: bool) -> Results:

@@ -7,8 +7,10 @@ import pytest
 
 import ofdmsim
 from ofdmsim.campaign.batches import Batch
+from ofdmsim.conformance.margin import within_verdict
 from ofdmsim.conformance.requirements import choose, requirements
 from ofdmsim.conformance.testing import prepare
+from ofdmsim.metrics.paired import Limited
 from tests.setups import command
 
 ROW = ("--rows", "8.2.4.2-5,1rx", "-j", 1)
@@ -68,6 +70,20 @@ def test_an_unclear_verdict_gets_more_trials_unless_their_number_is_given(tmp_pa
     assert few.examine().finding.verdict == "unclear"
     more = replace(few, plan=replace(few.plan, verdict_trials=40))
     assert more.examine().finding.verdict == "pass"
+
+
+@pytest.mark.parametrize(
+    ("margin", "verdict", "bounded"),
+    [
+        ((3, -12, 4), "pass", (3, 0, 4)),
+        ((3, 2, 4), "pass", (3, 2, 4)),
+        ((-1, -12, 4), "pass", (-1, -1, 4)),
+        ((-3, -4, 12), "fail", (-3, -4, 0)),
+        ((1, -2, 3), "unclear", (1, -2, 3)),
+    ],
+)
+def test_the_verdict_bounds_the_margins_interval(margin, verdict, bounded):
+    assert within_verdict(Limited(*margin), verdict) == bounded
 
 
 def test_a_plug_in_that_learns_nothing_fails(cli, monkeypatch):
