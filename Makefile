@@ -108,6 +108,7 @@ waveforms: $(VENV)/.installed ## Compare OFDM with DFT-s-OFDM, OTFS and AFDM (do
 	for file in configs/waveforms_*.yaml; do \
 		$(OFDMSIM) run $$file -o results/$$(basename $$file .yaml)$(SUFFIX).h5 $(TRIALS) $(RUN_FLAGS) || exit; done
 
+gallery: ALL = 1
 gallery: figures conformance waveforms ## Refresh the pictures in docs/ from results/
 	$(OFDMSIM) run configs/nr_speed.yaml --set receivers.soft_ekf=null --set "receivers.turbo, pilots only=null" $(RUN_FLAGS)
 	for name in nr_cell nr_downlink_train nr_transform_precoding high_speed_train train_limit; do $(OFDMSIM) run configs/$$name.yaml $(RUN_FLAGS) || exit; done
