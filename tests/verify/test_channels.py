@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +13,13 @@ from ofdmsim.channel.continuous import pass_stream
 from ofdmsim.channel.fading import Jakes
 from ofdmsim.channel.links import Correlation, Links
 from ofdmsim.channel.stretch import Stretch
+from ofdmsim.estimators.lmmse import Wiener
 from ofdmsim.metrics.intervals import interval_of
 from ofdmsim.metrics.names import UNIT
 from ofdmsim.pipeline import simulate_batch
 from ofdmsim.streams import Streams
 from tests.channel.saving import LINK, error_db, save
-from tests.setups import SEED, assert_agrees, draw_channel, figure, generator, point, run
+from tests.setups import ROOT, SEED, assert_agrees, draw_channel, figure, generator, point, run
 
 pytestmark = [pytest.mark.verify, pytest.mark.filterwarnings("ignore::ofdmsim.InputWarning")]
 
@@ -76,6 +78,31 @@ def test_cdl_has_sionnas_statistics(sionnas_clusters, model, polarisations):
             f"RMS {np.sqrt(np.mean((gap / error) ** 2)):.2f}, at most {(gap / error).max():.2f}"
         )
         assert (gap / error).max() < 4.5
+
+
+class Uncorrelated(Wiener):
+    """`lmmse`, taking the antennas to be independent."""
+
+    def estimate(self, observation, detector):
+        model = replace(observation.model, rx_covariance=None, tx_covariance=None)
+        return super().estimate(replace(observation, model=model), detector)
+
+
+def test_the_antennas_covariances_help_lmmse_under_cdl():
+    estimators = {"told": "lmmse", "not told": f"{__name__}:Uncorrelated"}
+    changes = {
+        "receivers": {k: {"estimator": v, "detector": "soft_ic"} for k, v in estimators.items()},
+        "trials": 200,
+        "sweep": {"snr_db": "1:1:5"},
+        "plots": [],
+    }
+    results = run(ROOT / "configs/nr_cdl.yaml", changes)
+    told, not_told = results["mse_channel"].T
+    row, _ = results.crossing(bler=0.1, against="not told")
+    print("MSE gain in dB:", (10 * np.log10(not_told / told)).round(2))
+    print("SNR saved: {gain_db:.2f} ({gain_db_low:.2f} to {gain_db_high:.2f})".format_map(row))
+    assert (told < 0.9 * not_told).all()
+    assert row["gain_db_high"] > 0
 
 
 def test_sionnas_gains_give_its_received_samples(tmp_path):
