@@ -152,8 +152,8 @@ def crowded(receiver, snr_db=17, **changes):
 
 @claim
 def test_four_users_do_worse_than_two():
-    two = crowded(APF | PUBLISHED, 25, **{"users.count": 2, "trials": 12})
-    yield holds(ratio("2 / 4 users", two, crowded(APF | PUBLISHED, 25, trials=12)), LOWER)
+    two = crowded(APF | PUBLISHED, 25, **{"users.count": 2, "trials": 48})
+    yield holds(ratio("2 / 4 users", two, crowded(APF | PUBLISHED, 25, trials=48)), LOWER)
 
 
 @claim
