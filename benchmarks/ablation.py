@@ -99,6 +99,7 @@ SWITCHES: list[tuple[str, float, list[Link]]] = [
     ("SHORTEST_STRIDE", 1, [WEAK]),
     ("DISCOVERY_SIGMAS", 1e9, [FAST]),
     ("BLUR", 0, [SPARSE]),
+    ("FIRST_BLUR", 0, [SPARSE]),
     ("LATE_PENALTY", 0, [SPARSE]),
     ("LEAST_BEAMS", 99, [ARRAY]),
     ("ANTENNA_SAMPLES", 0, [ARRAY]),

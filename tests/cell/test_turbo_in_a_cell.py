@@ -96,6 +96,23 @@ def test_a_weak_user_does_not_take_the_other_cdm_groups_pilots_for_its_own():
     assert not found["bler"].values.any() and found["mae_cfo"].values.max() < 0.1
 
 
+@pytest.mark.parametrize("statistics", ["learnt", "known"])
+@pytest.mark.parametrize("offset", [-0.25, 0.1, 0.4])
+def test_users_in_two_cdm_groups_find_an_offset_that_they_share(offset, statistics):
+    """In slow fading on many antennas, a Doppler spread around zero fits their pilots as well."""
+    changes = {
+        "users.each": {"a": {}, "b": {"nr": {"rnti": 2, "dmrs": {"ports": [2]}}}},
+        "nr.mcs": 26,
+        "snr_db": 24,
+        "antennas.rx": 8,
+        "channel": {"profile": "cdl_c", "delay_spread_ns": 200, "fdT": 0.001},
+        "cfo": {"value": offset},
+        "receivers": {"turbo": {"statistics": statistics, "decoder_rounds": 4}},
+    }
+    found = scores(changes, trials=3)
+    assert not found["bler"].values.any() and found["mae_cfo"].values.max() < 0.01
+
+
 def test_users_on_the_same_blocks_each_get_their_offset_and_teach_their_channel_by_their_data():
     """They differ in QAM, allocation and Doppler too."""
     users = {

@@ -8,6 +8,7 @@ from ofdmsim.channel.fading import Jakes
 from ofdmsim.channel.profiles import Profile
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.detectors.soft_ic import SoftCancellation
+from ofdmsim.inference.turbo import constants
 from ofdmsim.inference.turbo.smoother.step import blend
 from ofdmsim.pipeline import simulate_batch
 from ofdmsim.records import Truth
@@ -231,3 +232,22 @@ def test_it_finds_an_echo_beyond_the_prefix():
     echo = {"profile": {"delays_samples": [0, 17], "powers_db": [0, -9.5]}, "fading": "none"}
     found = scores(SLOT, {"channel": echo, "nr.layers": 1, "nr.mcs": 5})
     assert found["mse_channel"].max() < 0.01
+
+
+def test_a_path_between_two_grid_delays_is_not_handed_to_its_alias(monkeypatch):
+    """A comb of 3 in 64 subcarriers has aliases 21.3 samples apart, off the grid's own steps."""
+    link = {
+        "snr_db": 39,
+        "ofdm": {"subcarriers": 64, "cyclic_prefix": 16, "modulation": "16qam"},
+        "users": {"count": 2, "assignment": "contiguous"},
+        "frame": {"symbols": 8, "pilot_spacing": 3},
+        "channel": {"profile": "gsm_tu6", "fdT": 0},
+        "receivers": {"turbo": {"iterations": 0}},
+    }
+
+    def ber():
+        return simulate_batch(point(link), range(16), ["turbo"])["turbo"]["ber"].values.mean()
+
+    blurred = ber()
+    monkeypatch.setattr(constants, "FIRST_BLUR", 0)
+    assert blurred < 0.8 * ber()

@@ -27,14 +27,13 @@ _OFFSET_DEVIATION = 0.01  # subcarriers: the error of an offset from the search
 def open_first(inputs: WindowInput, configs: list[SourceConfig], limit: float) -> Window:
     """Search and fit as if in white noise, and again if it is coloured or if sources overlap.
 
-    Two CDM groups have the same pilots, one subcarrier apart, so an offset could confuse them.
-    Overlapping sources therefore start with almost none, and search the whole range once the others
-    are cancelled.
+    Two CDM groups have the same pilots, one subcarrier apart, so a wrong offset lets one source
+    pass for the other. Overlapping sources therefore search first for one common offset, as the
+    receiver's own oscillator gives them, and each for its own once the others are cancelled.
     """
     samples, noise = _clean_raw_samples(inputs)
-    overlap = np.sum([config.own for config in configs], axis=0).max() > 1
-    reach = min(limit, constants.FINE_STEP) if overlap else limit
-    window = _fit_pilots(_search(inputs, configs, samples, noise, None, reach))
+    overlap = bool(np.sum([config.own for config in configs], axis=0).max() > 1)
+    window = _fit_pilots(_search(inputs, configs, samples, noise, None, limit, together=overlap))
     if not (window.noise.colour or overlap):
         return window
     isolated = [_isolate(window, source) for source in window.sources]
@@ -117,13 +116,17 @@ def _search(
     noise: Noise,
     isolated: list[ComplexArray] | None,
     limit: float,
+    together: bool = False,
 ) -> Window:
-    """A window with offsets and priors but no channel yet. `isolated` has samples by source."""
+    """A window with offsets and priors but no channel yet.
+
+    `isolated` has samples by source. With `together`, the sources get the same offsets.
+    """
     count, rx, size = samples.shape
     groups: dict[int, list[int]] = {}  # those that have a common offset
     for index, config in enumerate(configs):
         key = id(config.model if config.shared_oscillator else config)
-        groups.setdefault(key, []).append(index)
+        groups.setdefault(config.shared_oscillator if together else key, []).append(index)
     by_source = isolated or [samples] * len(configs)
     sources, variances = [], []
     for members in groups.values():

@@ -14,13 +14,16 @@ from ofdmsim.inference.turbo.search.fine import FineSearch
 from ofdmsim.inference.turbo.search.hypotheses import TERM_POWERS, DopplerFamily, doppler_family
 from ofdmsim.inference.turbo.search.pilots import PilotSymbols, log_prior
 from ofdmsim.inference.turbo.smoother.basis import doppler_basis
+from ofdmsim.inference.turbo.smoother.learning import blur
 from ofdmsim.inference.turbo.smoother.prior import (
     ChannelPrior,
     DopplerAtoms,
     delay_grid,
     doppler_atoms,
+    has_aliases,
     known_atoms,
 )
+from ofdmsim.waveform.grid import Waveform
 
 _KNOWN_CFO_PRIOR = 0.25  # an offset that is known to be there is less likely to be small
 
@@ -41,7 +44,7 @@ def blind_starts(group: list[PilotSymbols], limit: float) -> list[Start]:
     family = doppler_family(atoms)
     found = []
     for pilots, profile in zip(group, profiles, strict=True):
-        powers, noise = _first_profile(profile, delays, waveform.cyclic_prefix)
+        powers, noise = _first_profile(profile, delays, waveform)
         prior = ChannelPrior(delays, powers, atoms, np.zeros(0))
         search = FineSearch(pilots, prior, family.factors, noise)
         noise = search.noise(offsets[::3])
@@ -69,10 +72,7 @@ def known_starts(group: list[PilotSymbols], limit: float) -> list[Start]:
     noise = float(np.clip(model.noise_variance, 1e-7, 1e7))
 
     def starts_at(offsets: RealArray, deviation: float) -> list[Start]:
-        atoms = known_atoms(model.fading, window, waveform, deviation, bool(group[0].phase_step))
-        each = np.outer([pilots.config.link_power for pilots in group], model.profile.powers)
-        delays, antennas = model.profile.delays, model.rx_covariance
-        return [Start(offsets, ChannelPrior(delays, own, *atoms, antennas), noise) for own in each]
+        return [Start(offsets, _known_prior(pilots, deviation), noise) for pilots in group]
 
     if oscillator.sharing == "none":
         return starts_at(np.zeros(1), 0.0)
@@ -97,8 +97,16 @@ def known_starts(group: list[PilotSymbols], limit: float) -> list[Start]:
     return starts_at(best, float(np.sqrt(variance.mean())))
 
 
+def _known_prior(pilots: PilotSymbols, deviation: float) -> ChannelPrior:
+    """From the source's own model, with an offset error of this standard deviation."""
+    model, turns = pilots.config.model, bool(pilots.phase_step)
+    atoms = known_atoms(model.fading, pilots.window, model.waveform, deviation, turns)
+    powers = pilots.config.link_power * model.profile.powers
+    return ChannelPrior(model.profile.delays, powers, *atoms, model.rx_covariance)
+
+
 def _first_profile(
-    profile: CoarseProfile, delays: RealArray, prefix: int
+    profile: CoarseProfile, delays: RealArray, waveform: Waveform
 ) -> tuple[RealArray, float]:
     """A link's power on each delay, and the noise variance: the power that remains."""
     most = profile.most_power
@@ -107,9 +115,13 @@ def _first_profile(
     plausible = np.exp(
         -np.where(delays > 0, constants.LATE_PENALTY, -constants.EARLY_PENALTY)
         * delays
-        / (prefix + 4 * np.ptp(delays[:2]))
+        / (waveform.cyclic_prefix + 4 * np.ptp(delays[:2]))
     )
     powers = (profile.delay_powers + 0.003 * link_power / len(delays)) * plausible
+    if has_aliases(waveform, constants.LATEST_DELAY):
+        # A path between two delays of the grid needs their neighbours too. If the periodogram
+        # leaves those empty, learning fits the path with an alias that lies nearer to the grid.
+        powers = blur(powers, constants.FIRST_BLUR)
     noise = profile.pilot_energy * max(most - link_power, 0.03 * most)
     return powers * link_power / powers.sum(), noise
 

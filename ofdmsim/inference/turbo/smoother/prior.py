@@ -53,11 +53,8 @@ def delay_grid(waveform: Waveform) -> RealArray:
     The FFT window may be mistimed, so the grid starts at negative delays. It includes echoes well
     beyond the prefix if the pilots are dense enough to tell them from their aliases.
     """
-    together, prefix = waveform.assignment == "contiguous", waveform.cyclic_prefix
-    span = waveform.user_subcarriers if together else np.ptp(waveform.band) + 1
-    lobe = waveform.subcarriers / max(2, tile_width(int(span))[1])
-    unambiguous = waveform.pilot_counts.max() / waveform.user_tx * lobe
-    sees_echoes = unambiguous >= (constants.LATEST_ECHO - constants.EARLIEST_DELAY) * prefix
+    lobe, prefix = _lobe(waveform), waveform.cyclic_prefix
+    sees_echoes = not has_aliases(waveform, constants.LATEST_ECHO)
     latest = constants.LATEST_ECHO if sees_echoes else constants.LATEST_DELAY
     ends = np.array([constants.EARLIEST_DELAY, latest]) * prefix / lobe + [-_SKIRT, _SKIRT]
     step = lobe / constants.DELAYS_PER_LOBE
@@ -65,6 +62,18 @@ def delay_grid(waveform: Waveform) -> RealArray:
     period = np.floor(waveform.subcarriers / lobe * constants.DELAYS_PER_LOBE)  # delays wrap around
     first = max(first, -(period // 4))
     return np.asarray(np.arange(first, min(last + 1, first + period)) * step)
+
+
+def has_aliases(waveform: Waveform, latest: float) -> bool:
+    """Whether the pilots are too sparse to tell apart all delays up to `latest` prefixes."""
+    unambiguous = waveform.pilot_counts.max() / waveform.user_tx * _lobe(waveform)
+    return bool(unambiguous < (latest - constants.EARLIEST_DELAY) * waveform.cyclic_prefix)
+
+
+def _lobe(waveform: Waveform) -> float:
+    together = waveform.assignment == "contiguous"
+    span = waveform.user_subcarriers if together else np.ptp(waveform.band) + 1
+    return waveform.subcarriers / max(2, tile_width(int(span))[1])
 
 
 @lru_cache(maxsize=8)
