@@ -97,14 +97,3 @@ def test_small_deficits_do_not_outweigh_a_rivals_failures():
 
 def test_nan_is_a_loss():
     assert outcome(np.r_[np.nan, np.zeros(MOST - 1)], np.ones(MOST)).lost
-
-
-def test_a_suspect_gets_no_more_than_the_most_trials():
-    ours, rival = np.full(MOST, 2.0), np.ones(MOST)
-
-    def measure(trials):
-        return {"ber": (ours[:trials], rival[:trials])}
-
-    (brief,) = examine(measure, 1.0, FALSE_ALARMS_EACH, most=LOOKS[0])
-    assert (brief.trials, brief.suspect, brief.lost) == (LOOKS[0], True, False)
-    assert outcome(ours, rival).lost

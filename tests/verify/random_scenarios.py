@@ -105,7 +105,7 @@ def figures(scenario, receiver, metric, trials, changes=None):
     return np.concatenate([_batch(given)[metric] for given in batches])[:trials]
 
 
-def compare(comparison, scenario, least=0, changes=None, most=LOOKS[-1]):
+def compare(comparison, scenario, least=0, changes=None):
     """Run both receivers on the same frames: an outcome for each metric."""
 
     def measure(trials):
@@ -115,7 +115,7 @@ def compare(comparison, scenario, least=0, changes=None, most=LOOKS[-1]):
             for metric in comparison.metrics
         }
 
-    return examine(measure, comparison.allowance, FALSE_ALARMS_EACH, least, most)
+    return examine(measure, comparison.allowance, FALSE_ALARMS_EACH, least)
 
 
 def describe(scenario):

@@ -65,8 +65,8 @@ def judge(metric, ours, rival, allowance, level):
     return Outcome(metric, ours.mean(), rival.mean(), len(ours), worse, lost, suspect)
 
 
-def examine(measure, allowance, false_alarms, least=0, most=LOOKS[-1]):
-    """An outcome for each metric. The trials double up to `least`, and to `most` while in doubt.
+def examine(measure, allowance, false_alarms, least=0):
+    """An outcome for each metric. The trials are doubled while any is suspect, and up to `least`.
 
     `measure(trials)` gives {metric: (ours, rival)} for the first so many trials. Equal receivers
     lose in a metric with a chance of at most `false_alarms`, which the looks share. Clearing a
@@ -75,6 +75,6 @@ def examine(measure, allowance, false_alarms, least=0, most=LOOKS[-1]):
     level = false_alarms / len(LOOKS)
     for trials in LOOKS:
         outcomes = [judge(name, *pair, allowance, level) for name, pair in measure(trials).items()]
-        if trials >= most or (trials >= least and not any(one.suspect for one in outcomes)):
+        if trials >= least and not any(outcome.suspect for outcome in outcomes):
             break
     return outcomes

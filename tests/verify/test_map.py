@@ -2,10 +2,14 @@
 
 from itertools import count, islice
 
+import numpy as np
 import pytest
 
+from ofdmsim.inference.turbo.constants import LATEST_DELAY
+from ofdmsim.inference.turbo.smoother.prior import has_aliases
 from tests.setups import point
 from tests.verify import field_scenarios
+from tests.verify.paired import expect, mean
 from tests.verify.random_scenarios import (
     COMPARISONS,
     COUNT,
@@ -24,61 +28,72 @@ pytestmark = [pytest.mark.verify, pytest.mark.filterwarnings("ignore::ofdmsim.In
 def is_underdetermined(scenario):
     """The limit that docs/methods/turbo.md lists.
 
-    There are more streams than antennas, or no symbol has more than one pilot for each stream and
-    each delay in the prefix that a user's band can resolve.
+    There are more streams than antennas, or the pilots cannot tell apart all the delays that
+    `turbo` allows for.
     """
     model = point(scenario | {"receivers": {"turbo": {}}}).model
-    waveform = model.waveform
-    delays = waveform.cyclic_prefix / (waveform.users if waveform.assignment == "contiguous" else 1)
-    return waveform.user_tx > model.rx or waveform.user_tx * delays >= waveform.pilot_counts.max()
+    return model.waveform.user_tx > model.rx or has_aliases(model.waveform, LATEST_DELAY)
 
 
-def is_not_worth_proving(name, scenario):
-    """A frame on so many links can take half a minute, and a loss there would be a stated limit."""
-    links = scenario["users"]["count"] * scenario["antennas"]["tx"] * scenario["antennas"]["rx"]
-    return name == "turbo_learnt" and links >= 32 and is_underdetermined(scenario)
-
-
-def is_stated_limit(name, scenario, outcome, outcomes):
-    """Whether the method's page lists this loss."""
-    if name == "soft_ekf" and outcome.metric == "mse_channel":
-        useless = any(one.metric == "ber" and one.rival > 0.2 for one in outcomes)
-        return "cfo" in scenario and useless and outcome.ours < 1.1 * outcome.rival
-    return name == "turbo_learnt" and is_underdetermined(scenario)
-
-
-@pytest.mark.parametrize(
-    "names", [["soft_ekf"], ["turbo_known", "turbo_learnt"]], ids=["soft_ekf", "turbo"]
-)
-def test_it_is_nowhere_worse_than_its_rival(names):
+def compared(name, index, scenario):
     """Whatever is lost, still suspect, or behind by a factor of two is printed to look into."""
+    outcomes = compare(COMPARISONS[name], scenario)
+    for outcome in outcomes:
+        if outcome.lost or outcome.suspect or outcome.ours > 2 * outcome.rival:
+            print(f"{name} {index}: {outcome} in {describe(scenario)}")
+    return outcomes
+
+
+def is_soft_ekfs_limit(scenario, outcome, outcomes):
+    """The slightly higher MSE that docs/methods/soft_ekf.md lists."""
+    useless = any(one.metric == "ber" and one.rival > 0.2 for one in outcomes)
+    slight = outcome.metric == "mse_channel" and outcome.ours < 1.1 * outcome.rival
+    return "cfo" in scenario and useless and slight
+
+
+def test_soft_ekf_is_nowhere_worse_than_kalman():
     losses, excepted = [], []
     for index in range(COUNT):
         scenario = random_scenario(index)
-        for name in names:
-            brief = is_not_worth_proving(name, scenario)  # a suspicion then counts as a loss
-            outcomes = compare(COMPARISONS[name], scenario, most=LOOKS[0 if brief else -1])
-            for outcome in outcomes:
-                line = f"{name} {index}: {outcome} in {describe(scenario)}"
-                if outcome.lost or (brief and outcome.suspect):
-                    limited = is_stated_limit(name, scenario, outcome, outcomes)
-                    (excepted if limited else losses).append(line)
-                if outcome.lost or outcome.suspect or outcome.ours > 2 * outcome.rival:
-                    print(line, flush=True)
-    assert not losses, "\n".join(losses)
-    assert len(excepted) <= COUNT // 20, "\n".join(excepted)
+        outcomes = compared("soft_ekf", index, scenario)
+        for lost in (one for one in outcomes if one.lost):
+            (excepted if is_soft_ekfs_limit(scenario, lost, outcomes) else losses).append(index)
+    assert not losses
+    assert len(excepted) <= COUNT // 20
 
 
-def test_in_a_cell_turbo_is_nowhere_worse_than_irc():
-    losses = []
-    for index in range(field_scenarios.COUNT):
-        scenario = field_scenarios.field_scenario(index)
-        for outcome in compare(COMPARISONS["turbo_field"], scenario):
-            line = f"turbo_field {index}: {outcome} in {describe(scenario)}"
-            losses += [line] * outcome.lost
-            if outcome.lost or outcome.suspect:
-                print(line, flush=True)
-    assert not losses, "\n".join(losses)
+@pytest.mark.parametrize("index", range(COUNT))
+def test_turbo_is_no_worse_than_lmmse_and_learning_costs_it_little(index):
+    scenario = random_scenario(index)
+    assert not any(one.lost for one in compared("turbo_known", index, scenario))
+    if not is_underdetermined(scenario):
+        assert not any(one.lost for one in compared("turbo_learnt", index, scenario))
+
+
+def test_with_too_few_pilots_learning_still_works_in_most_frames():
+    """It has failed in a frame whose BER is over 0.001 above twice that with known statistics."""
+    comparison, shares = COMPARISONS["turbo_learnt"], []
+    for index in range(COUNT):
+        if is_underdetermined(scenario := random_scenario(index)):
+            learnt, known = (
+                figures(scenario, side, "ber", LOOKS[0])
+                for side in (comparison.ours, comparison.rival)
+            )
+            shares.append(np.mean(~(learnt <= 2 * known + 1e-3)))  # NaN is a failure
+            if shares[-1]:
+                print(f"turbo_learnt {index}: fails in {shares[-1]:.0%} of {describe(scenario)}")
+    shares = np.array(shares)
+    print(f"{len(shares)} scenarios: {sum(shares > 0)} fail at times, {sum(shares > 0.5)} mostly")
+    expect(mean("share of the frames that fail", shares), (0, 0.15))
+
+
+@pytest.mark.parametrize("index", range(field_scenarios.COUNT))
+def test_in_a_cell_turbo_is_no_worse_than_irc(index):
+    """On two PRBs it may lose a few more slots: a limit that docs/methods/turbo.md lists."""
+    scenario = field_scenarios.field_scenario(index)
+    (outcome,) = compared("turbo_field", index, scenario)
+    slight = scenario["nr"]["prbs"] <= 2 and outcome.ours < outcome.rival + 0.15
+    assert not outcome.lost or slight
 
 
 def test_the_map_sees_a_receiver_that_is_worse():
