@@ -30,6 +30,7 @@ def measure() -> Iterator[Row]:
     with sionna() as peer:
         if peer:
             yield from uncoded_speed(peer)
+            yield from allocator_gain(peer)
             yield from uncoded_errors(peer)
             yield from block_errors(peer)
 
@@ -46,6 +47,21 @@ def uncoded_speed(peer: Peer) -> Iterator[Row]:
     yield median_row("soft_ekf", ours, "symbols/s")
     fastest = max(theirs, key=sum)
     yield median_row("soft_ekf / Sionna's fastest", ratios(ours, fastest), at_least=10)
+
+
+def allocator_gain(peer: Peer) -> Iterator[Row]:
+    """What Sionna gains from the allocator settings that it has in every other row."""
+    with sionna(keep_memory=False) as stock:
+        assert stock
+        for link, name, batches in [
+            ("pusch", "default", (1, 2, 4)),
+            ("pusch", "LMMSE, ML", (1, 2, 4)),
+            ("uncoded", "LS, LMMSE", (1, 2, 4, 8, 16)),
+            ("code", "boxplus", (1, 4, 16)),
+        ]:
+            runners = [one.at_best_batch(link, name, batches)[1] for one in (peer, stock)]
+            gains = ratios(*laps(runners, rounds=5))
+            yield median_row(f"Sionna: {link}, {name}, keeping memory / not", gains)
 
 
 def uncoded_errors(peer: Peer) -> Iterator[Row]:

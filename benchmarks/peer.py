@@ -24,6 +24,10 @@ from ofdmsim.estimators.lmmse import Wiener
 from ofdmsim.waveform.ofdm import delay_signatures
 
 FIRST_TAP = -6  # of Sionna's channel filter; its window is early by as much
+ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
+# By default glibc returns each large tensor's memory to the kernel, and page faults can then take
+# most of Sionna's time. These settings make it keep that memory.
+KEEP_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": str(2**34)}
 
 
 class Peer:
@@ -66,7 +70,7 @@ class Peer:
 
 
 @contextmanager
-def sionna() -> Iterator[Peer | None]:
+def sionna(*, keep_memory: bool = True) -> Iterator[Peer | None]:
     """Its frames are kept, and used again, if BENCH_FRAMES names a folder."""
     if not (python := os.environ.get("SIONNA_PYTHON")):
         print(
@@ -74,12 +78,12 @@ def sionna() -> Iterator[Peer | None]:
         )
         yield None
         return
-    one_thread = dict.fromkeys(["OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")
+    settings = ONE_THREAD | (KEEP_MEMORY if keep_memory else {})
     line = [python, str(Path(__file__).with_name("sionna_peer.py"))]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with (
         tempfile.TemporaryDirectory() as temporary,
-        subprocess.Popen(line, env=os.environ | one_thread, **pipes) as process,
+        subprocess.Popen(line, env=os.environ | settings, **pipes) as process,
     ):
         folder = Path(os.environ.get("BENCH_FRAMES") or temporary)
         folder.mkdir(parents=True, exist_ok=True)

@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 import pytest
 
+from benchmarks.peer import KEEP_MEMORY
 from ofdmsim.campaign.frames import receive
 from tests.setups import SEED, run, scenario
 
@@ -23,7 +24,8 @@ def test_lmmse_is_no_worse_than_sionnas_at_its_best(tmp_path, users, snr_db, inr
         pytest.skip("SIONNA_PYTHON names no interpreter with Sionna")
     script, frames = Path(__file__).with_name("sionna_cell.py"), tmp_path / "frames.h5"
     arguments = (SEED, SLOTS, users, snr_db, "none" if inr_db is None else inr_db)
-    subprocess.run([python, script, frames, *map(str, arguments)], check=True)
+    line = [python, script, frames, *map(str, arguments)]
+    subprocess.run(line, env=os.environ | KEEP_MEMORY, check=True)
     with h5py.File(frames) as file:
         rates = json.loads(file.attrs["error_rates"])
     each = {str(u): {"nr": {"rnti": u + 1, "dmrs": {"ports": [2 * u]}}} for u in range(users)}
