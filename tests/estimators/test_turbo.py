@@ -185,11 +185,12 @@ class UncertainPilots(Detector):
         return replace(found, covariance=found.covariance + variance)
 
 
-@pytest.mark.parametrize("name", ["WithoutMean", "UncertainPilots"])
-def test_a_plug_in_need_not_give_all_moments_nor_clear_the_known_elements(name):
+@pytest.mark.parametrize(("name", "rtol"), [("WithoutMean", 0.05), ("UncertainPilots", 1e-3)])
+def test_a_plug_in_need_not_give_all_moments_nor_clear_the_known_elements(name, rtol):
+    """Missing moments come from expectation propagation, which differs a little from `soft_ic`."""
     own = scores(PLAIN, {"receivers.turbo.detector": "soft_ic"})
     plugged = scores(PLAIN, {"receivers.turbo.detector": f"{__name__}:{name}"})
-    np.testing.assert_allclose(plugged["mse_channel"], own["mse_channel"], rtol=1e-3)
+    np.testing.assert_allclose(plugged["mse_channel"], own["mse_channel"], rtol=rtol)
 
 
 @pytest.mark.parametrize(

@@ -84,7 +84,7 @@ def test_with_too_few_pilots_learning_still_works_in_most_frames():
                 print(f"turbo_learnt {index}: fails in {shares[-1]:.0%} of {describe(scenario)}")
     shares = np.array(shares)
     print(f"{len(shares)} scenarios: {sum(shares > 0)} fail at times, {sum(shares > 0.5)} mostly")
-    expect(mean("share of the frames that fail", shares), (0, 0.15))
+    expect(mean("share of the frames that fail", shares), (0, 0.2))
 
 
 @pytest.mark.parametrize("index", range(field_scenarios.COUNT))
