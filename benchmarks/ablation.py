@@ -75,6 +75,18 @@ SPARSE = Link(
         "channel": {"profile": "gsm_tu6", "fdT": 0.05},
     },
 )
+COMB = Link(
+    "two users on a comb at 35 dB, uncoded",
+    "ber",
+    40,
+    _FRAME,
+    SPARSE.changes
+    | {
+        "frame": {"symbols": 14, "pilot_spacing": 3},
+        "users": {"count": 2, "assignment": "contiguous"},
+        "channel.fdT": 0,
+    },
+)
 TRAINED = Link(
     "64-QAM at 30 dB, uncoded",
     "mse_channel",
@@ -99,7 +111,7 @@ SWITCHES: list[tuple[str, float, list[Link]]] = [
     ("SHORTEST_STRIDE", 1, [WEAK]),
     ("DISCOVERY_SIGMAS", 1e9, [FAST]),
     ("BLUR", 0, [SPARSE]),
-    ("FIRST_BLUR", 0, [SPARSE]),
+    ("FIRST_BLUR", 0, [COMB]),
     ("LATE_PENALTY", 0, [SPARSE]),
     ("LEAST_BEAMS", 99, [ARRAY]),
     ("ANTENNA_SAMPLES", 0, [ARRAY]),

@@ -22,7 +22,7 @@ COARSE_STEP, FINE_STEP, FINEST_STEP = 0.2, 0.02, 0.002  # subcarriers
 SEARCHED_TILES = 2
 LEAST_BEAMS = 4  # of more antennas than this, only the strongest beams are searched
 LATE_PENALTY, EARLY_PENALTY = 3.0, 8.0  # nats per prefix; they choose among a comb's aliases
-FIRST_BLUR = 0.2  # as BLUR, for the first delay profile where the pilots leave aliases
+FIRST_BLUR = 0.2  # as BLUR, for the first delay profile if it has aliases just outside the prefix
 
 # Learning the prior
 LARGEST_FACTOR = 10.0  # by which a power may change in one step

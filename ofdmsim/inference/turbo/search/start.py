@@ -118,9 +118,10 @@ def _first_profile(
         / (waveform.cyclic_prefix + 4 * np.ptp(delays[:2]))
     )
     powers = (profile.delay_powers + 0.003 * link_power / len(delays)) * plausible
-    if has_aliases(waveform, constants.LATEST_DELAY):
+    if has_aliases(waveform, constants.LATEST_DELAY) and not has_aliases(waveform, 1, earliest=0):
         # A path between two delays of the grid needs their neighbours too. If the periodogram
         # leaves those empty, learning fits the path with an alias that lies nearer to the grid.
+        # With aliases inside the prefix, smoothing would only weaken the choice among them.
         powers = blur(powers, constants.FIRST_BLUR)
     noise = profile.pilot_energy * max(most - link_power, 0.03 * most)
     return powers * link_power / powers.sum(), noise

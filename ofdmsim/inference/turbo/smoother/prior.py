@@ -64,10 +64,12 @@ def delay_grid(waveform: Waveform) -> RealArray:
     return np.asarray(np.arange(first, min(last + 1, first + period)) * step)
 
 
-def has_aliases(waveform: Waveform, latest: float) -> bool:
-    """Whether the pilots are too sparse to tell apart all delays up to `latest` prefixes."""
+def has_aliases(
+    waveform: Waveform, latest: float, earliest: float = constants.EARLIEST_DELAY
+) -> bool:
+    """Whether the pilots are too sparse to tell apart all delays between these, in prefixes."""
     unambiguous = waveform.pilot_counts.max() / waveform.user_tx * _lobe(waveform)
-    return bool(unambiguous < (latest - constants.EARLIEST_DELAY) * waveform.cyclic_prefix)
+    return bool(unambiguous < (latest - earliest) * waveform.cyclic_prefix)
 
 
 def _lobe(waveform: Waveform) -> float:
