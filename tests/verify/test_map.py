@@ -5,7 +5,6 @@ from itertools import count, islice
 import numpy as np
 import pytest
 
-from ofdmsim.inference.turbo.constants import LATEST_DELAY
 from ofdmsim.inference.turbo.smoother.prior import has_aliases
 from tests.setups import point
 from tests.verify import field_scenarios
@@ -28,11 +27,11 @@ pytestmark = [pytest.mark.verify, pytest.mark.filterwarnings("ignore::ofdmsim.In
 def is_underdetermined(scenario):
     """The limit that docs/methods/turbo.md lists.
 
-    There are more streams than antennas, or the pilots cannot tell apart all the delays that
-    `turbo` allows for.
+    There are more streams than antennas, or the pilots cannot tell apart all the delays within
+    1.75 prefixes. The span is not read from `turbo`, so that widening its grid cannot ease the map.
     """
     model = point(scenario | {"receivers": {"turbo": {}}}).model
-    return model.waveform.user_tx > model.rx or has_aliases(model.waveform, LATEST_DELAY)
+    return model.waveform.user_tx > model.rx or has_aliases(model.waveform, prefixes=1.75)
 
 
 def compared(name, index, scenario):

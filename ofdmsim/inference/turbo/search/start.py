@@ -118,7 +118,8 @@ def _first_profile(
         / (waveform.cyclic_prefix + 4 * np.ptp(delays[:2]))
     )
     powers = (profile.delay_powers + 0.003 * link_power / len(delays)) * plausible
-    if has_aliases(waveform, constants.LATEST_DELAY) and not has_aliases(waveform, 1, earliest=0):
+    span = constants.LATEST_DELAY - constants.EARLIEST_DELAY
+    if has_aliases(waveform, span) and not has_aliases(waveform, prefixes=1):
         # A path between two delays of the grid needs their neighbours too. If the periodogram
         # leaves those empty, learning fits the path with an alias that lies nearer to the grid.
         # With aliases inside the prefix, smoothing would only weaken the choice among them.

@@ -54,7 +54,7 @@ def delay_grid(waveform: Waveform) -> RealArray:
     beyond the prefix if the pilots are dense enough to tell them from their aliases.
     """
     lobe, prefix = _lobe(waveform), waveform.cyclic_prefix
-    sees_echoes = not has_aliases(waveform, constants.LATEST_ECHO)
+    sees_echoes = not has_aliases(waveform, constants.LATEST_ECHO - constants.EARLIEST_DELAY)
     latest = constants.LATEST_ECHO if sees_echoes else constants.LATEST_DELAY
     ends = np.array([constants.EARLIEST_DELAY, latest]) * prefix / lobe + [-_SKIRT, _SKIRT]
     step = lobe / constants.DELAYS_PER_LOBE
@@ -64,12 +64,10 @@ def delay_grid(waveform: Waveform) -> RealArray:
     return np.asarray(np.arange(first, min(last + 1, first + period)) * step)
 
 
-def has_aliases(
-    waveform: Waveform, latest: float, earliest: float = constants.EARLIEST_DELAY
-) -> bool:
-    """Whether the pilots are too sparse to tell apart all delays between these, in prefixes."""
+def has_aliases(waveform: Waveform, prefixes: float) -> bool:
+    """Whether the pilots are too sparse to tell apart all delays in a span of so many prefixes."""
     unambiguous = waveform.pilot_counts.max() / waveform.user_tx * _lobe(waveform)
-    return bool(unambiguous < (latest - earliest) * waveform.cyclic_prefix)
+    return bool(unambiguous < prefixes * waveform.cyclic_prefix)
 
 
 def _lobe(waveform: Waveform) -> float:
