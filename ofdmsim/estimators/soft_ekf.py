@@ -30,7 +30,7 @@ _LONGEST_MEMORY = 256  # symbols
 class SoftEkf(Estimator):
     """Acquires the CFO, then tracks it with the channel's leading modes from soft decisions."""
 
-    revision: ClassVar[int] = 2
+    revision: ClassVar[int] = 3
     default_detector: ClassVar[str] = "soft_ic"
 
     reads_of_detector: ClassVar[tuple[str, ...]] = ("survivors",)
@@ -73,7 +73,9 @@ class SoftEkf(Estimator):
 
     def _expansion(self, model: Model) -> Expansion:
         most = min(model.waveform.subcarriers, _MAX_TERMS)
-        for terms in [self.bem_size] if self.bem_size else range(1, most + 1):
+        # A slope that is too small to cause ICI still predicts the next symbol's channel.
+        least = min(2 if model.fading.doppler else 1, most)
+        for terms in [self.bem_size] if self.bem_size else range(least, most + 1):
             expansion = symbol_expansion(model, "poly", terms)
             if expansion.residual * band_power(model) < _MISSED_SHARE * model.noise_variance:
                 break

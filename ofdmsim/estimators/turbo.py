@@ -36,7 +36,7 @@ _TYPICAL_TERMS, _TYPICAL_ROUNDS = 4, 5
 class Turbo(ServesSharedSlots):
     """Learns channel, offset and statistics from the whole frame, with detector and decoder."""
 
-    revision: ClassVar[int] = 4
+    revision: ClassVar[int] = 5
     default_detector: ClassVar[str] = "soft_ic"
     default_decoder_rounds: ClassVar[int] = 50
     traces: ClassVar[tuple[str, ...]] = TRACES

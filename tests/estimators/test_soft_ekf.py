@@ -100,3 +100,17 @@ def test_it_is_the_default():
             "soft_ekf",
             "soft_ic",
         )
+
+
+def test_it_tracks_the_channels_slope_even_where_that_causes_no_ici():
+    link = {
+        "trials": 32,
+        "snr_db": -3,
+        "ofdm": {"subcarriers": 64},
+        "frame": {"symbols": 24, "pilot_spacing": 8},
+        "channel": {"profile": "gsm_tu6", "fdT": 0.04},
+        "metrics": ["mse_channel"],
+        "receivers": {"chosen": {}, "constant": {"bem_size": 1}},
+    }
+    chosen, constant = run(link)["mse_channel"].ravel()
+    assert chosen < 0.93 * constant

@@ -132,6 +132,20 @@ def test_it_finds_the_channel_on_any_grid(changes, statistics):
     assert found["mse_channel"].max() < 3e-3 and found["ber"].max() < 2e-3
 
 
+def test_at_a_low_snr_a_known_range_bounds_the_error_of_a_cfo_that_only_the_ici_shows():
+    """A guess of zero has the MSE max^2 / 3. Without its prior the estimate has 20 times that."""
+    link = {
+        "trials": 32,
+        "snr_db": -3,
+        "frame": {"symbols": 14, "pilot_spacing": 8},
+        "channel": {"profile": "flat", "fdT": 0.25},
+        "cfo": {"max": 0.05, "phase": "per_symbol"},
+        "metrics": ["ber", "mse_cfo"],
+        "receivers": {"turbo": {"statistics": "known"}},
+    }
+    assert scores(PLAIN | link)["mse_cfo"].mean() < 7 * 0.05**2 / 3
+
+
 @pytest.mark.parametrize(("symbols", "trials"), [(14, 11), (30, 3)])
 def test_without_a_code_it_learns_the_delays_nearly_as_well_as_if_told(symbols, trials):
     """With the delays left on their grid it has twice the error, as has one short frame in six."""

@@ -143,7 +143,11 @@ METHODS = {
     "rbpf with orthogonal pilots": (ON_SAMPLES, {"estimator": "rbpf"}),
     "turbo told": (MIMO, {"estimator": "turbo", "statistics": "known"}),
     "turbo in windows": (PLAIN | {"frame": {"symbols": 10}}, {"estimator": "turbo", "window": 6}),
-    "turbo in a cell": (CELL | {"snr_db": 16}, {"estimator": "turbo"}),
+    "turbo, phase per symbol": (
+        PLAIN | {"cfo": {"max": 0.05, "phase": "per_symbol"}},
+        {"estimator": "turbo", "statistics": "known"},
+    ),
+    "turbo in a cell": (CELL | {"snr_db": 16}, {"estimator": "turbo", "decoder_rounds": 1}),
     "turbo on wifi": (WIFI, {"estimator": "turbo"}),
     "lmmse on a train": (NR | {"channel": TRAIN | {"track": "tunnel"}}, {"estimator": "lmmse"}),
     "lmmse correlated": (SIGNALS["correlation"], {"estimator": "lmmse"}),

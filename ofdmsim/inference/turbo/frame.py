@@ -51,10 +51,8 @@ def settled_windows(
     waveform = observation.model.waveform
     cuts = cut_windows(waveform.symbols, schedule.length)
     first = next(i for i, (_, kept) in enumerate(cuts) if waveform.first_pilot_symbol < kept.stop)
-    start = open_first(
-        WindowInput(observation, *cuts[first], schedule.learns), configs, schedule.cfo_limit
-    )
-    unsettled: tuple[Window, Decisions | None] = (start, None)
+    inputs = WindowInput(observation, *cuts[first], schedule.learns, schedule.cfo_limit)
+    unsettled: tuple[Window, Decisions | None] = (open_first(inputs, configs), None)
     steps = walk(
         unsettled,
         lambda last, _, index: (open_next(last[0], *cuts[index]), None),

@@ -24,7 +24,7 @@ _STILL_FALLING = 0.7  # nats: a larger fall of the noise's log-power calls for a
 _OFFSET_DEVIATION = 0.01  # subcarriers: the error of an offset from the search
 
 
-def open_first(inputs: WindowInput, configs: list[SourceConfig], limit: float) -> Window:
+def open_first(inputs: WindowInput, configs: list[SourceConfig]) -> Window:
     """Search and fit as if in white noise, and again if it is coloured or if sources overlap.
 
     Two CDM groups have the same pilots, one subcarrier apart, so a wrong offset lets one source
@@ -33,13 +33,13 @@ def open_first(inputs: WindowInput, configs: list[SourceConfig], limit: float) -
     """
     samples, noise = _clean_raw_samples(inputs)
     overlap = bool(np.sum([config.own for config in configs], axis=0).max() > 1)
-    window = _fit_pilots(_search(inputs, configs, samples, noise, None, limit, together=overlap))
+    window = _fit_pilots(_search(inputs, configs, samples, noise, None, together=overlap))
     if not (window.noise.colour or overlap):
         return window
     isolated = [_isolate(window, source) for source in window.sources]
     samples, noise = window.samples, window.noise
     del window  # its channels are large
-    return _fit_pilots(_search(inputs, configs, samples, noise, isolated, limit))
+    return _fit_pilots(_search(inputs, configs, samples, noise, isolated))
 
 
 def open_next(last: Window, symbols: slice, kept: slice) -> Window:
@@ -115,7 +115,6 @@ def _search(
     samples: ComplexArray,
     noise: Noise,
     isolated: list[ComplexArray] | None,
-    limit: float,
     together: bool = False,
 ) -> Window:
     """A window with offsets and priors but no channel yet.
@@ -131,7 +130,7 @@ def _search(
     sources, variances = [], []
     for members in groups.values():
         group = [PilotSymbols.of(inputs, configs[i], by_source[i], bool(isolated)) for i in members]
-        starts = (blind_starts if inputs.learns else known_starts)(group, limit)
+        starts = (blind_starts if inputs.learns else known_starts)(group, inputs.cfo_limit)
         for pilots, start in zip(group, starts, strict=True):
             if pilots.beams and not noise.colour:
                 antennas, share = pilots.beams.channel_covariance(start.noise)

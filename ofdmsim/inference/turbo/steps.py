@@ -19,7 +19,7 @@ from ofdmsim.inference.turbo.smoother.learning import learn
 from ofdmsim.inference.turbo.smoother.likelihood import ChannelScores
 from ofdmsim.inference.turbo.smoother.step import blend, step_tile
 from ofdmsim.inference.turbo.source import SourceEstimate
-from ofdmsim.inference.turbo.window import Noise, Window
+from ofdmsim.inference.turbo.window import Noise, Window, WindowInput
 
 
 def refine(window: Window, decisions: Decisions) -> Window:
@@ -56,7 +56,7 @@ def fit_channels(
         others = window.samples - sum(signals[:index] + signals[index + 1 :])
         scores, misfit = score(window, source, others - signals[index])
         if not first and _needs_offset_step(window, source):
-            source = source.retuned(_offset_step(source, signals[index], scores))
+            source = source.retuned(_offset_step(window.inputs, source, signals[index], scores))
             window = _with_source(window, index, source)
             scores, misfit = score(window, source, others - source.signal(window.symbols.mean))
         if not first and window.fits_paths and window.growing:
@@ -127,8 +127,14 @@ def _needs_offset_step(window: Window, source: SourceEstimate) -> bool:
     return has_offset and not source.tuning.phase_step
 
 
-def _offset_step(source: SourceEstimate, signal: ComplexArray, scores: ChannelScores) -> RealArray:
-    """A Gauss-Newton step (rx,), from the ICI alone."""
+def _offset_step(
+    inputs: WindowInput, source: SourceEstimate, signal: ComplexArray, scores: ChannelScores
+) -> RealArray:
+    """A Gauss-Newton step (rx,) towards the MAP offset, from the ICI alone.
+
+    At a low SNR the ICI says little about the offset, so its prior matters. That is Gaussian, with
+    the variance of a uniform offset within the limit, plus that of any known drift.
+    """
     size = signal.shape[-1]
     ramp = 2j * np.pi * (np.arange(size) / size - 0.5)
     derivative = source.tuning.demodulate(signal * ramp.astype(np.complex64))
@@ -138,4 +144,8 @@ def _offset_step(source: SourceEstimate, signal: ComplexArray, scores: ChannelSc
         information *= scores.precision.diagonal().real
     shared = source.config.shared_oscillator
     gradient, information = pool(np.array([gradient, information], float), shared)
-    return np.broadcast_to(np.clip(gradient / (information + 100), -0.1, 0.1), signal.shape[1])
+    drift = 0.0 if inputs.learns else source.config.model.oscillator.drift_variance
+    variance = inputs.cfo_limit**2 / 3 + drift * inputs.symbols.stop
+    precision = 0.5 / variance  # the two sums above are half the log-likelihood's derivatives
+    step = (gradient - precision * source.tuning.offsets) / (information + precision + 100)
+    return np.asarray(np.clip(step, -0.1, 0.1))

@@ -24,6 +24,7 @@ class WindowInput:
     symbols: slice  # of its frame
     kept: slice  # those of them whose results are taken from this window
     learns: bool  # whether the statistics are learnt, or taken from the model
+    cfo_limit: float  # the CFOs are expected within plus or minus this
 
     @property
     def waveform(self) -> Waveform:
