@@ -53,9 +53,7 @@ def measure() -> Iterator[Row]:
     few, some, many = (throughput(short, particle_filter(count))[0] for count in (12, 120, 1200))
     yield Row("sk_apf, cost at 120 particles / at 12", few / some, at_most=10)
     yield Row("sk_apf, cost at 1200 particles / at 120", some / many, at_most=10)
-    joint, _ = throughput(
-        dense.EXAMPLE_1, {"receivers": {"it": {"estimator": "joint_ekf", "detector": "qrd_m"}}}
-    )
+    joint, _ = throughput(dense.EXAMPLE_1, {"receivers": {"it": {"estimator": "joint_ekf"}}})
     yield Row("joint_ekf / sk_apf", joint / speed)
     joint, schmidt = (
         throughput(

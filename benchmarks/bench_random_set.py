@@ -10,27 +10,27 @@ TRIALS, SYMBOLS = 2, 25
 SLACK = 1.5  # for the caches, which hold the small case but not the large
 
 
-def changes(paths: int, particles: int, proposal: str = "optimal") -> dict[str, object]:
+def changes(paths: int, particles: int, **proposal: str) -> dict[str, object]:
     """Two pilots for each path, which is the least for two antennas."""
     return {
         "ofdm": {"subcarriers": 320, "cyclic_prefix": 40},
         "frame.pilots": 2 * paths,
         "channel.profile": uniform_profile(paths),
-        "receivers.rbpf": rbpf(particles=particles, proposal=proposal),
+        "receivers.rbpf": rbpf(particles=particles, **proposal),
     }
 
 
-def seconds(paths: int, particles: int, proposal: str) -> float:
+def seconds(paths: int, particles: int, **proposal: str) -> float:
     """Of the estimator alone, for one symbol of one trial."""
-    setup = point(MIMO, changes(paths, particles, proposal) | {"frame.symbols": SYMBOLS})
+    setup = point(MIMO, changes(paths, particles, **proposal) | {"frame.symbols": SYMBOLS})
     observation, _ = frames(setup, TRIALS)
     estimator = setup.receivers["rbpf"].estimator
     return cpu_seconds(lambda: estimator.estimate(observation, None)) / (TRIALS * SYMBOLS)
 
 
 def measure() -> Iterator[Row]:
-    for proposal in ("optimal", "one_change"):
-        small, wide, many = (seconds(*size, proposal) for size in ((4, 100), (40, 100), (4, 1000)))
+    for proposal, options in (("optimal", {}), ("one_change", {"proposal": "one_change"})):
+        small, wide, many = (seconds(*size, **options) for size in ((4, 100), (40, 100), (4, 1000)))
         yield Row(f"rbpf {proposal}, 4 taps a link, 100 particles", 1 / small, "symbols/s")
         yield Row(f"rbpf {proposal}, time at 40 taps / at 4", wide / small, at_most=10 * SLACK)
         yield Row(
