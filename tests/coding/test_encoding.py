@@ -119,3 +119,8 @@ def test_every_chain_that_is_offered_decodes_without_noise(rate, elements, order
 def test_an_impossible_rate_is_refused_with_the_remedy(rate, elements, remedy):
     with pytest.raises(SettingError, match=f"^rate: .*{remedy}"):
         chain_at_rate(rate, elements, 2, 1)
+
+
+def test_a_tie_in_the_block_size_is_rounded_up():
+    """TS 38.214, 5.1.3.2. Here (N_info - 24) / 512 is 56.5, and rounding to even gives 28680."""
+    assert payload_size(45056, Fraction(658, 1024)) == 29192

@@ -55,6 +55,12 @@ def random_downlink(random):
     }
 
 
+def is_tie(information_bits):
+    """TS 38.214, 5.1.3.2, rounds a tie in the block size up; neoradium rounds it to even."""
+    step = 2 ** (int(information_bits - 24).bit_length() - 6)
+    return information_bits > 3824 and (information_bits - 24) % step == step / 2
+
+
 def test_random_downlink_slots_equal_those_of_two_other_packages(tmp_path):
     random, cases = generator(), []
     while len(cases) < 80:
@@ -67,6 +73,8 @@ def test_random_downlink_slots_equal_those_of_two_other_packages(tmp_path):
         if len(cases) < 16 and not sent.chain.layout.is_limited:
             continue
         (bits, rate), turn = sent.schemes[sent.mcs], len(cases) % 4
+        if is_tie(sent.chain.layout.qam_symbols * bits * rate):
+            continue
         cases.append(
             {"nr": nr, "bits": bits, "rate": float(rate), "version": VERSIONS[turn]}
             | {"buffer_prbs": BUFFER_PRBS[nr["carrier_prbs"]]}
