@@ -10,19 +10,19 @@ TRIALS, SYMBOLS = 2, 25
 SLACK = 1.5  # for the caches, which hold the small case but not the large
 
 
-def changes(paths: int, particles: int, **proposal: str) -> dict[str, object]:
+def changes(paths: int, particles: int, **options: str) -> dict[str, object]:
     """Two pilots for each path, which is the least for two antennas."""
     return {
         "ofdm": {"subcarriers": 320, "cyclic_prefix": 40},
         "frame.pilots": 2 * paths,
         "channel.profile": uniform_profile(paths),
-        "receivers.rbpf": rbpf(particles=particles, **proposal),
+        "receivers.rbpf": rbpf(particles=particles, **options),
     }
 
 
-def seconds(paths: int, particles: int, **proposal: str) -> float:
+def seconds(paths: int, particles: int, **options: str) -> float:
     """Of the estimator alone, for one symbol of one trial."""
-    setup = point(MIMO, changes(paths, particles, **proposal) | {"frame.symbols": SYMBOLS})
+    setup = point(MIMO, changes(paths, particles, **options) | {"frame.symbols": SYMBOLS})
     observation, _ = frames(setup, TRIALS)
     estimator = setup.receivers["rbpf"].estimator
     return cpu_seconds(lambda: estimator.estimate(observation, None)) / (TRIALS * SYMBOLS)

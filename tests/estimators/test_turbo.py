@@ -146,6 +146,12 @@ def test_at_a_low_snr_a_known_range_bounds_the_error_of_a_cfo_that_only_the_ici_
     assert scores(PLAIN | link)["mse_cfo"].mean() < 7 * 0.05**2 / 3
 
 
+def test_a_vanishing_cfo_range_holds_the_estimate_at_zero():
+    changes = {"cfo": {"value": 0.01, "phase": "per_symbol"}, "receivers.turbo.cfo_range": 1e-200}
+    found = scores(PLAIN, changes | {"metrics": ["ber", "mse_cfo"]})
+    assert found["mse_cfo"] == pytest.approx(0.01**2, rel=1e-3)
+
+
 @pytest.mark.parametrize(("symbols", "trials"), [(14, 11), (30, 3)])
 def test_without_a_code_it_learns_the_delays_nearly_as_well_as_if_told(symbols, trials):
     """With the delays left on their grid it has twice the error, as has one short frame in six."""

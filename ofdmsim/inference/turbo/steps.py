@@ -145,7 +145,7 @@ def _offset_step(
     shared = source.config.shared_oscillator
     gradient, information = pool(np.array([gradient, information], float), shared)
     drift = 0.0 if inputs.learns else source.config.model.oscillator.drift_variance
-    variance = inputs.cfo_limit**2 / 3 + drift * inputs.symbols.stop
+    variance = inputs.cfo_limit**2 / 3 + drift * inputs.symbols.stop + 1e-30
     precision = 0.5 / variance  # the two sums above are half the log-likelihood's derivatives
     step = (gradient - precision * source.tuning.offsets) / (information + precision + 100)
     return np.asarray(np.clip(step, -0.1, 0.1))
