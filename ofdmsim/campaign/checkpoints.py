@@ -37,7 +37,7 @@ def resume(path: Path, manifest: Manifest, force: bool) -> Ledger:
             f"{path}: holds results of another model: {change}; choose another output with -o, "
             "or discard them with --force"
         )
-    for name, change in manifest.revisions(stored._manifest).items():
+    for name, change in manifest.set_aside(stored._manifest).items():
         warnings.warn(
             f"{path}: the trials of '{name}' were made by {change}; they are computed again, and "
             "the old ones stay in the file, unused",

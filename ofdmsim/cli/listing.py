@@ -19,7 +19,7 @@ def listing() -> None:
         for name, method in registry.built_in().items():
             detector = getattr(method, "default_detector", None)
             purpose = (inspect.getdoc(method) or "").partition("\n")[0]
-            purpose += f" Detector: {detector}." if detector else ""
+            purpose += f" Detector without a code: {detector}." if detector else ""
             print_entry(f"  {name}", purpose, 21)
             for key, field in getattr(method, "model_fields", {}).items():
                 default = json.dumps(field.get_default(call_default_factory=True)).strip('"')

@@ -15,8 +15,7 @@ class Estimator(Options):
     """Subclass this, declare options as fields, and write `estimate`."""
 
     revision: ClassVar[int] = 1  # raised when its results change, which makes stored ones stale
-    default_detector: ClassVar[str] = "ml"
-    default_decoder_rounds: ClassVar[int] = 1
+    default_detector: ClassVar[str] = "ml"  # a built-in one's holds only without a code
     ignores_cfo: ClassVar[bool] = False  # if so, the conventional correction goes ahead of it
     traces: ClassVar[tuple[str, ...]] = ()  # the names it can put in `Estimate.traces`
     handles_spreading: ClassVar[bool] = False  # if not, it gets no detector under spreading

@@ -18,8 +18,7 @@ _NEGLIGIBLE = 1e-6
 class Perfect(Estimator):
     """Genie: knows the true gains and offsets, and the interferers but for their data."""
 
-    default_detector: ClassVar[str] = "qr"
-    default_decoder_rounds: ClassVar[int] = 50
+    default_detector: ClassVar[str] = "soft_ic"
 
     estimated_parts: ClassVar[tuple[str, ...]] = ()
     feeds_back_decisions: ClassVar[bool] = False

@@ -26,7 +26,6 @@ class Threshold(Estimator):
     """Keeps the delay-Doppler bins behind the embedded pilot that stand out of the noise."""
 
     default_detector: ClassVar[str] = "soft_ic"
-    default_decoder_rounds: ClassVar[int] = 50
     estimated_parts: ClassVar[tuple[str, ...]] = ()
     feeds_back_decisions: ClassVar[bool] = False
     reads_grid_pilots: ClassVar[bool] = False

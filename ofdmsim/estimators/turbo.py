@@ -16,7 +16,7 @@ from ofdmsim.errors import SettingError
 from ofdmsim.estimators.interface import ServesSharedSlots
 from ofdmsim.inference.decoders import Decoders
 from ofdmsim.inference.pilots import require_known_symbols
-from ofdmsim.inference.rounds import detect
+from ofdmsim.inference.rounds import DECODER_ROUNDS, detect
 from ofdmsim.inference.shared_slot import SharedSlot
 from ofdmsim.inference.turbo import constants, frame
 from ofdmsim.inference.turbo.estimates import TRACES, frame_estimate, join, window_estimate
@@ -38,7 +38,6 @@ class Turbo(ServesSharedSlots):
 
     revision: ClassVar[int] = 5
     default_detector: ClassVar[str] = "soft_ic"
-    default_decoder_rounds: ClassVar[int] = 50
     traces: ClassVar[tuple[str, ...]] = TRACES
 
     estimated_parts: ClassVar[tuple[str, ...]] = ("cfo",)
@@ -73,7 +72,7 @@ class Turbo(ServesSharedSlots):
 
     def idle_options(self, usage: Usage) -> Idle:
         symbols, coded = usage.model.waveform.symbols, usage.model.chain is not None
-        rounds_to_spare = usage.decoder_rounds >= self.default_decoder_rounds
+        rounds_to_spare = usage.decoder_rounds >= DECODER_ROUNDS
         if not self.needs_statistics():
             reason = "estimator 'turbo' learns the statistics; set statistics: known to tell it"
             yield (*DOPPLER, *PROFILE), reason

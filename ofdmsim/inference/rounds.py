@@ -14,6 +14,7 @@ from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
 from ofdmsim.inference.decoders import Decoders
 from ofdmsim.waveform.constellation import Constellation
 
+DECODER_ROUNDS = 50  # every receiver's default; the loop mostly ends far sooner
 SETTLED = 0.01  # of the noise: a channel that moves less than this is final
 MOVING = 0.3  # and one that moves more may yet help a decoder that has stalled
 _HARD_LLR = 3.0  # the LLR given to a hard decision: an error rate of 5%

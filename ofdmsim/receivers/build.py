@@ -10,6 +10,7 @@ from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError, suggestion, under
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.estimators.irc import RejectsInterference
+from ofdmsim.inference.rounds import DECODER_ROUNDS
 from ofdmsim.options import Options
 from ofdmsim.receivers import spreading_checks
 from ofdmsim.receivers.assume import Assume
@@ -33,13 +34,13 @@ class ReceiverSection(Options):
     estimator: str = DEFAULT_ESTIMATOR
     """A built-in name, or `module:Class`."""
     detector: str | None = None
-    """Likewise; the estimator's default if absent. `none` skips detection, and so the BER."""
+    """Likewise; `soft_ic` with a code, else the estimator's default. `none` skips detection."""
     data_aided: bool = False
     """Genie: the estimator is told the data symbols."""
     cfo_correction: bool | None = None
     """Undo the CFO first, from the pilots' phase; on for estimators that ignore the CFO."""
     decoder_rounds: int | None = Field(None, ge=1, le=1000)
-    """With a code: the most iterations between detector and decoder."""
+    """With a code: the most iterations between detector and decoder; 50 if absent."""
     assume: Assume = Field(default_factory=Assume)
     """What the receiver wrongly believes."""
 
@@ -80,7 +81,7 @@ def build_receiver(
         detector = CheckedDetector(name=detector_name, inner=detector)
     corrects = settings.get("cfo_correction", estimator.ignores_cfo)
     estimator = _with_cfo_correction(estimator, section, model) if corrects else estimator
-    rounds = section.decoder_rounds or estimator_class.default_decoder_rounds
+    rounds = section.decoder_rounds or DECODER_ROUNDS
     settings |= {"decoder_rounds": rounds} if model.chain else {}
     assume = section.assume
     # A timing estimate needs a believed profile to shift, and pilots on the grid.
@@ -93,11 +94,15 @@ def build_receiver(
 
 
 def default_detector(estimator: type[Estimator], model: Model) -> str:
-    """The estimator's default, unless that cannot serve the link.
+    """With a code all estimators get the same detector, so that they alone are compared.
 
+    Without one, or if a plug-in names its own, it is the estimator's, unless that cannot serve:
     `qr` gives a decoder no LLRs, and a search on each subcarrier cannot detect spread symbols.
     """
     name = estimator.default_detector
+    named_by = next(kind for kind in estimator.__mro__ if "default_detector" in vars(kind))
+    if model.chain and named_by.__module__.startswith("ofdmsim."):
+        return "soft_ic"
     if model.waveform.spreading and name in ("ml", "qrd_m"):
         return "lmmse" if model.waveform.user_tx <= model.rx else "soft_ic"
     return "soft_ic" if (model.chain or model.waveform.spreading) and name == "qr" else name

@@ -10,6 +10,7 @@ from ofdmsim.channel.model import Model
 from ofdmsim.detectors.usage import DOPPLER, NOISE, TAP_POWERS, DetectorUsage, Idle, Usage
 from ofdmsim.estimators.interface import Estimator
 from ofdmsim.estimators.published import FromPaper
+from ofdmsim.inference.rounds import DECODER_ROUNDS
 from ofdmsim.receivers.assume import Assume
 from ofdmsim.receivers.build import ReceiverSection, default_detector
 from ofdmsim.receivers.cfo_correction import CfoCorrected
@@ -22,7 +23,7 @@ def changed_options(receiver: Receiver, section: ReceiverSection, model: Model) 
     estimator = unwrapped(receiver)
     defaults: dict[str, Any] = {
         "detector": default_detector(type(estimator), model),
-        "decoder_rounds": estimator.default_decoder_rounds,
+        "decoder_rounds": DECODER_ROUNDS,
     }
     given = {key: getattr(section, key) for key in defaults}
     for key in section.model_extra or ():

@@ -18,6 +18,8 @@ from ofdmsim.storage.labels import sweep_labels
 from ofdmsim.storage.makers import ROLES, Maker, essentials, maker_of, plug_ins_of, revised
 
 _ABSENT, _RENAMED = "absent", "sweep."
+# A receiver with another of these is another receiver: its stored trials are set aside.
+_PAIRING = ("detector", "decoder_rounds", "interference")
 _OF_THE_RUN = ("trials", "find", "receivers", "bounds")  # no trial's figures depend on these
 
 
@@ -131,13 +133,30 @@ class Manifest:
             distinct[json.dumps([methods, makers[name]])] = (makers[name], own)
         return list(distinct.values())
 
+    def set_aside(self, stored: "Manifest") -> dict[str, str]:
+        """For each receiver that must start again, what made its stored trials."""
+        changes, swept = {}, (*self.sweep, *stored.sweep)
+        for name in (name for name in self.receivers if name in stored.receivers):
+            if any(f"{key}.".startswith(f"receivers.{name}.") for key in swept):
+                continue
+            then, now = stored._pairings(name), self._pairings(name)
+            if then.isdisjoint(now):
+                changes[name] = f"{min(then)}, not {min(now)}"
+        return changes | self.revisions(stored)
+
+    def _pairings(self, name: str) -> set[str]:
+        """A receiver's values of `_PAIRING` at each point, in words."""
+        each = (settings["receivers"].get(name, {}) for settings in self.points)
+        return {" and ".join(f"{k} {own[k]}" for k in _PAIRING if k in own) for own in each}
+
     def changed_model(self, stored: "Manifest") -> str | None:
         """The first key that makes this another experiment, and not more of the stored one.
 
         Trials, sweep values and receivers may come and go. Every other setting must stay,
-        but for the options of a revised method, whose stored trials are set aside anyway.
+        but for the options of a receiver whose stored trials are set aside anyway.
         """
         common = (set(self.receivers) & set(stored.receivers)) - self.revisions(stored).keys()
+        common = {name for name in common if self._pairings(name) == stored._pairings(name)}
         old, new = (manifest._values(common) for manifest in (stored, self))
         swept = tuple(f"{key.removeprefix(_RENAMED)}." for key in (*self.sweep, *stored.sweep))
         for key in dict.fromkeys([*new, *old]):
