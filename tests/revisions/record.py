@@ -81,6 +81,9 @@ CELL = NR | {
     "users": {"each": {"a": {}, "b": {"nr": {"mcs": 7, "dmrs": {"ports": [2]}}, "power_db": -3}}},
 }
 
+ONE_PASS = {"decoder_rounds": 1}
+LINEAR = {"estimator": "lmmse", "detector": "lmmse"} | ONE_PASS
+
 SIGNALS = {
     "users": CROWDED,
     **SPREAD,
@@ -123,10 +126,10 @@ METHODS = {
         f"{name} among users": (CROWDED, {"estimator": name})
         for name in ("turbo", "soft_ekf", "lmmse", "ls", "joint_ekf", "schmidt_ekf", "sk_apf")
     },
-    **{
-        f"{name} on NR": (NR, {"estimator": name})
-        for name in ("soft_ekf", "lmmse", "ls", "bem_ekf")
-    },
+    "perfect": (PLAIN, {"estimator": "perfect", "detector": "qr"}),
+    **{f"{name} on NR": (NR, {"estimator": name} | ONE_PASS) for name in ("soft_ekf", "bem_ekf")},
+    "lmmse on NR": (NR, LINEAR),
+    "ls on NR": (NR, {"estimator": "ls", "detector": "ml"} | ONE_PASS),
     # Where turbo fails for many rounds, another processor's rounding changes its figures.
     "turbo on NR": (NR | {"snr_db": 16}, {"estimator": "turbo"}),
     "perfect on NR": (NR | {"trials": 4}, {"estimator": "perfect"}),
@@ -149,16 +152,16 @@ METHODS = {
     ),
     "turbo in a cell": (CELL | {"snr_db": 16}, {"estimator": "turbo", "decoder_rounds": 1}),
     "turbo on wifi": (WIFI, {"estimator": "turbo"}),
-    "lmmse on a train": (NR | {"channel": TRAIN | {"track": "tunnel"}}, {"estimator": "lmmse"}),
-    "lmmse correlated": (SIGNALS["correlation"], {"estimator": "lmmse"}),
-    "lmmse on clusters": (SIGNALS["clusters"], {"estimator": "lmmse"}),
-    "lmmse on a file": (SIGNALS["file of rays"], {"estimator": "lmmse"}),
+    "lmmse on a train": (NR | {"channel": TRAIN | {"track": "tunnel"}}, LINEAR),
+    "lmmse correlated": (SIGNALS["correlation"], LINEAR),
+    "lmmse on clusters": (SIGNALS["clusters"], LINEAR),
+    "lmmse on a file": (SIGNALS["file of rays"], LINEAR),
     "estimated timing": (SIGNALS["timing"], {"estimator": "lmmse"}),
     "estimated delays": (PLAIN, {"estimator": "em", "assume": {"delays": "estimated"}}),
-    "irc": (DISTURBED, {"estimator": "lmmse"}),
-    "ls with irc": (DISTURBED, {"estimator": "ls"}),
+    "irc": (DISTURBED, LINEAR),
+    "ls with irc": (DISTURBED, {"estimator": "ls", "detector": "ml"} | ONE_PASS),
     "perfect, disturbed": (DISTURBED, {"estimator": "perfect"}),
-    "lmmse in a cell": (CELL, {"estimator": "lmmse"}),
+    "lmmse in a cell": (CELL, LINEAR),
     "perfect in a cell": (CELL, {"estimator": "perfect"}),
     "taps": (PLAIN, {"estimator": "kalman", "assume": {"delays": "taps", "fdT_std": 0.02}}),
 }
