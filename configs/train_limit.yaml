@@ -3,9 +3,7 @@
 trials: 48
 snr_db: 8.6
 nr: {frc: G-FR1-A4-30A, transmissions: 4}
-# The requirement's 3,334 Hz at 500 km/h is twice the shift at 3.6 GHz, because the terminal locks
-# to a downlink that is shifted too.
-ofdm: {carrier_hz: 7.2e9}
+ofdm: {carrier_hz: 3.6e9}
 antennas: {rx: 2}
 channel: {fading: train}
 receivers:

@@ -19,7 +19,7 @@ SPECTRUM_KEYS = ("doppler_spectra", "dopplers_hz")
 
 class ProfileTable(Options):
     delays_samples: list[Delay] | None = None
-    """Path delays in samples, not rounded."""
+    """Path delays in samples, not rounded. They count from the first path."""
     delays_ns: list[Delay] | None = None
     """Or in nanoseconds."""
     powers_db: list[Decibels] = Field(min_length=1)
@@ -52,7 +52,7 @@ class ProfileTable(Options):
 def build_profile(
     given: str | ProfileTable, delay_spread_ns: float | None, waveform: Waveform
 ) -> Profile:
-    """Errors name the keys `profile` and `delay_spread_ns`."""
+    """Delays count from the first path. Errors name the keys `profile` and `delay_spread_ns`."""
     table = _table(given)
     samples_per_ns = waveform.sample_rate_hz / 1e9
     if "delays_scaled" in table:
@@ -67,6 +67,7 @@ def build_profile(
         delays = np.array(table["delays_ns"]) * waveform.sample_rate_hz / 1e9
     else:
         delays = np.array(table["delays_samples"])
+    delays = delays - delays.min()
     if delays.max() > waveform.symbol_samples:
         raise SettingError(
             f"a delay of {delays.max():.4g} samples is beyond a whole symbol of "
@@ -74,6 +75,15 @@ def build_profile(
             "profile",
         )
     return Profile.from_db(delays, table["powers_db"])
+
+
+def first_delay(given: str | ProfileTable, waveform: Waveform) -> float:
+    """The delay in samples that all paths of a table share, and that `build_profile` leaves out."""
+    if not isinstance(given, ProfileTable):
+        return 0.0
+    if given.delays_ns:
+        return min(given.delays_ns) * waveform.sample_rate_hz / 1e9
+    return min(given.delays_samples or [0.0])
 
 
 def direct_rays(given: str | ProfileTable) -> tuple[tuple[float, ...], tuple[float, ...]]:

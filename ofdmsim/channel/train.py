@@ -1,14 +1,19 @@
 """High-speed train channels: unfaded rays with time-varying Doppler shifts (docs/channels.md).
 
 A ray's phase is 2 pi / wavelength times the distance by which its path has shortened, which is the
-integral of its Doppler shift. The wavelength gives the maximum shift at the train's speed.
+integral of its Doppler shift. Delays count from the nearest head, which a modem's timing follows.
+
+A terminal that locks to the downlink sends with the offset at which it hears it: the mean of the
+rays' shifts, weighted by their powers. That one offset is added to every ray of its uplink.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from ofdmsim.arrays import RealArray
 from ofdmsim.channel.fading import Paths
@@ -28,6 +33,16 @@ class Rays(NamedTuple):
     distances: RealArray  # in metres
     powers: RealArray  # they sum to 1
     cosines: RealArray  # of the angle between the ray and the track
+
+    @property
+    def detours(self) -> RealArray:
+        """The metres by which each is longer than the shortest."""
+        return np.asarray(self.distances - self.distances.min(axis=-1, keepdims=True))
+
+    @property
+    def mean_cosine(self) -> RealArray:
+        """Weighted by power: (..., 1)."""
+        return np.asarray((self.powers * self.cosines).sum(axis=-1, keepdims=True))
 
 
 @dataclass(frozen=True)
@@ -56,6 +71,11 @@ class Track:
         places = (np.arange(_PLACES) + 0.5) / _PLACES * self.spacing_m
         return self.rays(self.nearest_heads(places) - places[:, None])
 
+    def mean_shortening(self, places: RealArray) -> RealArray:
+        """The integral along the track of the rays' mean cosine. It is even about each head."""
+        from_head = np.abs(places % self.spacing_m - self.spacing_m / 2)
+        return np.asarray(_mean_shortening(self)(from_head))
+
 
 TRACKS = {
     "open_space": Track(700, 150),  # TS 38.104, annex G.3, scenario 1
@@ -66,21 +86,22 @@ TRACKS = {
 
 @dataclass(frozen=True)
 class Train:
-    doppler: float
+    doppler: float  # the bound on a ray's shift at the receiver; half is the terminal's, if locked
     track: Track
     metres_per_symbol: float
     samples_per_metre: float  # of delay
+    locked: bool = False  # whether the transmitter locks its frequency to the opposite link
 
     def correlation(self, symbols: int, lags: RealArray) -> RealArray:
         """From the Doppler spectrum averaged over the track, which is symmetric."""
-        cosines, weights = _mean_spectrum(self.track)
-        tones = 2 * np.pi * self.doppler * cosines
+        shares, weights = _mean_spectrum(self.track, self.locked)
+        tones = 2 * np.pi * self.doppler * shares
         return np.asarray(np.cos(np.multiply.outer(symbols + lags, tones)) @ weights)
 
     def profile(self) -> Profile:
         """A path for each head. With several, each draw has delays and powers of its own."""
         heads, rays = self.track.heads, self.track.survey()
-        mean = np.average(rays.distances, weights=rays.powers) * self.samples_per_metre
+        mean = np.average(rays.detours, weights=rays.powers) * self.samples_per_metre
         return Profile(np.full(heads, mean if heads > 1 else 0.0), np.full(heads, 1 / heads))
 
     def mean_profile(self, step: float) -> Profile | None:
@@ -88,7 +109,7 @@ class Train:
         if self.track.heads == 1:
             return None
         rays = self.track.survey()
-        position = rays.distances.ravel() * self.samples_per_metre / step
+        position = rays.detours.ravel() * self.samples_per_metre / step
         below, share = np.floor(position).astype(int), position % 1
         powers = np.bincount(
             np.r_[below, below + 1], np.tile(rays.powers.ravel(), 2) * np.r_[1 - share, share]
@@ -109,6 +130,8 @@ class Train:
         else:
             rays = track.rays(track.nearest_heads(middles) - places[..., None])
             shortened = -rays.distances
+            if self.locked:  # with one head, the two halves of the shift are the same
+                shortened = (shortened + track.mean_shortening(places)[..., None]) / 2
         waves_per_metre = self.doppler / self.metres_per_symbol if self.doppler else 0.0
         gains = np.sqrt(track.heads * rays.powers) * np.exp(
             2j * np.pi * waves_per_metre * shortened
@@ -118,8 +141,8 @@ class Train:
         coefficients = terms[:, :, None, None] * np.exp(1j * phases)[:, None, ..., None]
         if track.heads == 1:
             return Paths(coefficients)
-        distances = track.rays(track.nearest_heads(middles) - middles[..., None]).distances
-        delays = self.samples_per_metre * distances[:, :, None]
+        detours = track.rays(track.nearest_heads(middles) - middles[..., None]).detours
+        delays = self.samples_per_metre * detours[:, :, None]
         return Paths(coefficients, delays=np.broadcast_to(delays, coefficients.shape[:-1]))
 
     def _pass_one_mast(self, places: RealArray) -> tuple[Rays, RealArray]:
@@ -132,7 +155,20 @@ class Train:
 
 
 @lru_cache(maxsize=16)
-def _mean_spectrum(track: Track) -> tuple[RealArray, RealArray]:
+def _mean_spectrum(track: Track, locked: bool) -> tuple[RealArray, RealArray]:
     """Doppler shifts from 0 to 1, as shares of the maximum, and the power near each."""
     rays = track.survey()
-    return merge_lines(1.0, rays.cosines, rays.powers)
+    shares = (rays.cosines + rays.mean_cosine) / 2 if locked else rays.cosines
+    return merge_lines(1.0, shares, rays.powers)
+
+
+@lru_cache(maxsize=16)
+def _mean_shortening(track: Track) -> Callable[[RealArray], RealArray]:
+    """From a head to halfway to the next. The knots crowd near the head, where its ray turns."""
+    halfway = np.arcsinh(track.spacing_m / 2 / track.distance_m)
+    knots = track.distance_m * np.sinh(np.linspace(0, halfway, _PLACES))
+    heads = track.spacing_m * (np.arange(track.heads) - (track.heads - 1) // 2)
+    rays = track.rays(heads - knots[:, None])
+    spline = scipy.interpolate.CubicSpline(knots, rays.mean_cosine[:, 0])
+    integral: Callable[[RealArray], RealArray] = spline.antiderivative()
+    return integral

@@ -132,7 +132,7 @@ def _dopplers(point: "Point") -> list[float]:
     """Each user's fdT: as given, or as measured in its file."""
     waveform, carrier_hz = point.model.waveform, point.settings.ofdm.carrier_hz
     return [
-        own.channel.doppler(waveform, carrier_hz) or model.fading.doppler
+        model.fading.doppler or own.channel.doppler(waveform, carrier_hz)
         for own, model in zip(point.users.values(), point.models, strict=True)
     ]
 

@@ -1,4 +1,4 @@
-"""A train's one Doppler shift, corrected as base stations do: as a frequency offset."""
+"""The shift that a train's rays have in common, corrected as base stations do: as a CFO."""
 
 from dataclasses import replace
 
@@ -12,10 +12,10 @@ from ofdmsim.records import Estimate, Observation
 
 
 def shift_is_correctable(model: Model, assume: Assume) -> bool:
-    """Whether the receiver believes in a single ray, and its pilots give the Doppler shift."""
+    """Whether the receiver believes that the rays share a shift, and its pilots give that."""
     if assume.fdT is not None or assume.fdT_std or model.oscillator.phase != "continuous":
         return False
-    return _single_ray(model) is not None and obstacle(_as_offset(model)) is None
+    return _with_common_shift(model) is not None and obstacle(_as_offset(model)) is None
 
 
 class ShiftCorrected(CfoCorrected):
@@ -38,21 +38,32 @@ class ShiftCorrected(CfoCorrected):
         return replace(found, gains=None, predicted_gains=None, cfo=None, predicted_cfo=None)
 
 
-def _single_ray(model: Model) -> Train | None:
+def _with_common_shift(model: Model) -> Train | None:
+    """A train that has one ray, or a terminal that adds its offset to all."""
     fading = model.fading.fading if isinstance(model.fading, Jittered) else model.fading
-    return fading if isinstance(fading, Train) and fading.track.heads == 1 else None
+    is_common = isinstance(fading, Train) and (fading.track.heads == 1 or fading.locked)
+    return fading if isinstance(fading, Train) and is_common else None
 
 
 def _as_offset(model: Model) -> Model:
-    """Model the Doppler shift as a CFO, and its largest change in half a frame as fading."""
-    if (train := _single_ray(model)) is None:
+    """Model the common shift as a CFO, and the rest as fading.
+
+    Of one ray, the rest is its largest change in half a frame. Several keep their own shifts:
+    centred on their mean, the weak ones would lie twice as far out, where the pilots alias them.
+    """
+    if (train := _with_common_shift(model)) is None:
         return model
     waveform, oscillator = model.waveform, model.oscillator
-    swing = train.metres_per_symbol * waveform.symbols / 2 / train.track.distance_m
-    fading: Fading = Jakes(train.doppler * min(1.0, swing))
+    fading: Fading
+    if train.track.heads == 1:
+        swing = train.metres_per_symbol * waveform.symbols / 2 / train.track.distance_m
+        common, fading = train.doppler, Jakes(train.doppler * min(1.0, swing))
+    else:
+        common = train.doppler / 2
+        fading = replace(train, doppler=common, locked=False)
     if isinstance(model.fading, Jittered):
         fading = replace(model.fading, fading=fading)
-    reach = train.doppler * waveform.subcarriers / waveform.symbol_samples
+    reach = common * waveform.subcarriers / waveform.symbol_samples
     if oscillator.sharing == "none":
         oscillator = replace(oscillator, sharing="shared", max=reach)
     else:

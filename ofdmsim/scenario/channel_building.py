@@ -7,7 +7,7 @@ from pathlib import Path
 from ofdmsim.channel.clusters import Geometry
 from ofdmsim.channel.multipath import Multipath
 from ofdmsim.channel.planar_array import PlanarArray
-from ofdmsim.channel.profile_settings import build_profile, direct_rays, is_clustered
+from ofdmsim.channel.profile_settings import build_profile, direct_rays, first_delay, is_clustered
 from ofdmsim.errors import SettingError
 from ofdmsim.scenario.antennas_section import AntennasSection
 from ofdmsim.scenario.channel_section import ChannelSection
@@ -26,6 +26,7 @@ class Surroundings:
     folder: Path | None  # where the scenario's file lies
     is_interferer: bool = False
     is_downlink: bool = False
+    is_uplink: bool = False  # of NR, whose terminals lock to the downlink
 
     def arrays(self, user_tx: int) -> tuple[PlanarArray, PlanarArray]:
         """Of the base station, and of the terminal."""
@@ -46,9 +47,14 @@ def build_channel(section: ChannelSection, waveform: Waveform, around: Surroundi
     elif is_clustered(section.profile):
         paths = _build_clusters(section, waveform, around)
     else:
-        paths = plain_paths(section, waveform, around.carrier_hz, around.antennas.rx)
+        paths = plain_paths(
+            section, waveform, around.carrier_hz, around.antennas.rx, around.is_uplink
+        )
     _check_timing(section, paths.statistics.profile.delays.max(), waveform)
-    return replace(paths, timing_offset=section.timing_offset_samples)
+    offset = section.timing_offset_samples
+    if around.is_interferer and (late := first_delay(section.profile, waveform)):
+        offset = (offset or 0.0) - late  # the receiver's timing does not follow an interferer
+    return replace(paths, timing_offset=offset)
 
 
 def _build_clusters(section: ChannelSection, waveform: Waveform, around: Surroundings) -> Multipath:

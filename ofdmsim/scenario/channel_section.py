@@ -65,7 +65,7 @@ class ChannelSection(Options):
     speed_kmh: float | None = Field(None, ge=0)
     """Or the speed, with ofdm.carrier_hz."""
     doppler_hz: float | None = Field(None, ge=0)
-    """Or the maximum Doppler frequency itself."""
+    """Or the maximum Doppler frequency itself, as the receiver sees it."""
     memory: float | None = Field(None, ge=0, le=1)
     """The correlation of a gain from one symbol to the next; 0.999 under `birth_death`."""
     birth: float | None = None
@@ -163,8 +163,11 @@ class ChannelSection(Options):
                 "birth",
             )
 
-    def doppler(self, waveform: Waveform, carrier_hz: float | None) -> float:
-        """fdT, however it was given; 0 for a file, of which it must be measured."""
+    def doppler(self, waveform: Waveform, carrier_hz: float | None, trips: int = 1) -> float:
+        """fdT, however it was given; 0 for a file, of which it must be measured.
+
+        A speed shifts the carrier once on each of its `trips` over the link.
+        """
         if self.doppler_hz is not None:
             key, doppler_hz = "doppler_hz", self.doppler_hz
         elif self.fdT is not None:
@@ -176,6 +179,7 @@ class ChannelSection(Options):
             raise SettingError(f"needs ofdm.carrier_hz{beside}", "speed_kmh")
         else:
             key, doppler_hz = "speed_kmh", self.speed_kmh / 3.6 * carrier_hz / SPEED_OF_LIGHT
+            doppler_hz *= trips
         doppler = doppler_hz * waveform.symbol_samples / waveform.sample_rate_hz
         if doppler > MAX_DOPPLER:
             raise SettingError(f"gives fdT {doppler:.3g}, above {MAX_DOPPLER:g}", key)

@@ -35,9 +35,13 @@ Plain = Jakes | Rician | PathSpectra | GaussMarkov | BirthDeath | Train | Fixed
 
 
 def plain_paths(
-    section: ChannelSection, waveform: Waveform, carrier_hz: float | None, rx: int
+    section: ChannelSection, waveform: Waveform, carrier_hz: float | None, rx: int, is_uplink: bool
 ) -> Multipath:
-    fading = _build_fading(section, waveform, carrier_hz)
+    fading: Plain
+    if section.fading == "train":
+        fading = _build_train(section, waveform, carrier_hz, locked=is_uplink)
+    else:
+        fading = _build_fading(section, waveform, carrier_hz)
     profile, mean_profile = _build_profiles(section, fading, waveform)
     correlation, told = _build_correlation(section), mean_profile or profile
     statistics = Statistics(
@@ -52,8 +56,6 @@ def plain_paths(
 
 def _build_fading(section: ChannelSection, waveform: Waveform, carrier_hz: float | None) -> Plain:
     doppler = section.doppler(waveform, carrier_hz)
-    if section.fading == "train":
-        return _build_train(section, waveform, doppler)
     if has_spectra(section.profile):
         profile = build_profile(section.profile, section.delay_spread_ns, waveform)
         return path_spectra(section.profile, profile, doppler)
@@ -82,11 +84,11 @@ def _build_profiles(
     """The paths; and the mean profile, where their delays depend on a train's place."""
     if not isinstance(fading, Train):
         return build_profile(section.profile, section.delay_spread_ns, waveform), None
-    longest = fading.track.survey().distances.max() * fading.samples_per_metre
-    if fading.track.heads > 1 and longest > waveform.symbol_samples:
+    longest = fading.track.survey().detours.max() * fading.samples_per_metre
+    if longest > waveform.symbol_samples:
         raise SettingError(
-            f"its farthest head is {longest:.4g} samples away, beyond a whole symbol of "
-            f"{waveform.symbol_samples}; use fewer or closer heads",
+            f"its farthest head is {longest:.4g} samples behind the nearest, beyond a whole "
+            f"symbol of {waveform.symbol_samples}; use fewer or closer heads",
             "track",
         )
     resolution = waveform.subcarriers / (np.ptp(waveform.band) + 1)
@@ -99,12 +101,15 @@ def _build_correlation(section: ChannelSection) -> Correlation:
     return _CORRELATIONS[section.correlation or "low"]
 
 
-def _build_train(section: ChannelSection, waveform: Waveform, doppler: float) -> Train:
+def _build_train(
+    section: ChannelSection, waveform: Waveform, carrier_hz: float | None, locked: bool
+) -> Train:
     given, rate = section.track, waveform.sample_rate_hz
     assert given is not None and section.speed_kmh is not None
     track = TRACKS[given] if isinstance(given, str) else Track(**given.model_dump())
     step = section.speed_kmh / 3.6 * waveform.symbol_samples / rate
-    return Train(doppler, track, step, rate / SPEED_OF_LIGHT)
+    doppler = section.doppler(waveform, carrier_hz, trips=2 if locked else 1)
+    return Train(doppler, track, step, rate / SPEED_OF_LIGHT, locked)
 
 
 def _build_birth_death(section: ChannelSection, waveform: Waveform) -> BirthDeath:

@@ -61,7 +61,11 @@ def build_scene(
     with under("radio"):
         clock_error = radio.clock_error(sent.waveform)
     around = Surroundings(
-        settings.antennas, settings.ofdm.carrier_hz, folder, is_downlink=settings.is_downlink
+        settings.antennas,
+        settings.ofdm.carrier_hz,
+        folder,
+        is_downlink=settings.is_downlink,
+        is_uplink=settings.nr is not None and not settings.is_downlink,
     )
     sources = {}
     for label, own in users.items():

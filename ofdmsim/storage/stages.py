@@ -4,14 +4,18 @@ Raise one whenever its results change: stored trials that passed through it are 
 again. tests/revisions fails until that is done.
 """
 
+from ofdmsim.channel.profile_settings import first_delay
+from ofdmsim.channel.train import Train
 from ofdmsim.scenario.point import Point
-from ofdmsim.scenario.replays import replays
+from ofdmsim.scenario.replays import replays, transmitters
 
 FILES = "channel_file"
 REVISIONS = {
     "transmitter": 1,  # payloads, pilots, the grid and the encoders
     "channel": 1,  # fading, oscillators, propagation and noise
     FILES: 1,  # their reading, statistics and interpolation
+    "first_path": 2,  # timing on it, where it is not at 0: several radio heads, or a late table
+    "terminal_lock": 2,  # the offset that follows from a train's speed on the uplink
     "disturbances": 1,  # interferers and radios
     "whitening": 1,  # the noise's covariance, measured or given, and detection under it
     "multiuser": 2,  # joint detection and cancellation of NR users
@@ -32,6 +36,7 @@ def stages_of(point: Point, label: str) -> list[str]:
         stages.append("disturbances")
     if replays(point.scene):
         stages.append(FILES)
+    stages += _geometry_stages(point, label)
     if not (receiver := point.receivers.get(label)):  # a bound
         return stages
     stages.append("assume")
@@ -53,3 +58,20 @@ def stages_of(point: Point, label: str) -> list[str]:
         code = "convolutional" if point.settings.wifi else "ldpc"
         stages += ["decoder_loop", f"{code}_decoder"]
     return stages
+
+
+def _geometry_stages(point: Point, label: str) -> list[str]:
+    sections = [own.channel for own in point.users.values()]
+    profiles = [own.profile for own in sections]
+    if (receiver := point.receivers.get(label)) and receiver.assume.profile:
+        profiles.append(receiver.assume.profile)
+    is_late = any(first_delay(profile, point.model.waveform) for profile in profiles)
+    sections += [own.channel for own in (point.settings.interferers or {}).values() if own.channel]
+    fadings = [source.multipath.fading for _, source in transmitters(point.scene)]
+    trains = [fading for fading in fadings if isinstance(fading, Train)]
+    by_speed = any(own.track and own.fdT is None and own.doppler_hz is None for own in sections)
+    applies = {
+        "first_path": is_late or any(train.track.heads > 1 for train in trains),
+        "terminal_lock": by_speed and any(train.locked for train in trains),
+    }
+    return [stage for stage, there in applies.items() if there]

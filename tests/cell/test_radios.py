@@ -93,7 +93,7 @@ def test_dc_lies_on_the_centre_subcarrier():
 def test_a_clock_offset_samples_the_continuous_signal_at_other_times(ppm):
     link = QUIET | {
         "radio.clock_ppm": ppm,
-        "channel.profile": {"delays_samples": [2.5], "powers_db": [0]},
+        "channel.timing_offset_samples": -2.5,
     }
     observation, truth = frames(point(GRID, link), 20)
     sent = observation.told(truth.labels).symbols

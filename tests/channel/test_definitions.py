@@ -113,7 +113,10 @@ def test_a_train_starts_anywhere_and_receivers_get_the_mean_spectrum():
 def test_sfn_paths_follow_from_the_distances():
     channel = {"fading": "train", "track": "sfn", "speed_kmh": 500, "doppler_hz": 1740}
     gains, delays, model = drawn({"channel": channel, "ofdm.cyclic_prefix": 5}, 400)
-    gains, distances = gains[:, 0, 0, 0], delays[:, 0, 0, 0] * LIGHT / RATE
+    gains, detours = gains[:, 0, 0, 0], delays[:, 0, 0, 0] * LIGHT / RATE
+    places = 1400 * np.array([g.random() for g in Streams(SEED, range(400)).generators("place")])
+    middles = places + 500 / 3.6 * 18 / RATE
+    distances = detours + np.hypot(middles % 700 - 350, 150)[:, None]
     shares = distances**-2 / (distances**-2).sum(axis=1, keepdims=True)
     np.testing.assert_allclose(abs(gains[..., 16]) ** 2, shares, rtol=1e-4)
     ahead = np.sort(shifts_hz(gains) / 1740 * distances)

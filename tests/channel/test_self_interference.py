@@ -90,9 +90,8 @@ def test_a_stream_meets_the_channel_of_its_trial(channel):
 
 
 def test_a_stream_is_delayed_between_samples():
-    setup = point(
-        QUIET, {"channel": {"fading": "none", "profile": paths(2.4)}, "antennas": None, "cfo": None}
-    )
+    channel = {"fading": "none", "timing_offset_samples": -2.4}
+    setup = point(QUIET, {"channel": channel, "antennas": None, "cfo": None})
     time = np.arange(1000)
     arrived = pass_stream(np.exp(0.8j * np.pi * time)[None], setup.source, Streams(1, [0]))[0]
     np.testing.assert_allclose(

@@ -25,7 +25,10 @@ def test_it_follows_a_shift_that_the_pilots_alias(cfo):
     assert corrected_error < 0.01 < plain_error
 
 
-def test_it_is_for_a_receiver_that_believes_in_one_ray():
+def test_it_is_for_a_receiver_that_believes_in_a_common_shift():
     assert shift_is_correctable(point(TRAIN).model, Assume())
     assert not shift_is_correctable(point(TRAIN).model, Assume(fdT=0.1))
-    assert not shift_is_correctable(point(TRAIN, {"channel.track": "sfn"}).model, Assume())
+    heads = {"channel.track": "sfn"}
+    assert shift_is_correctable(point(TRAIN, heads).model, Assume())
+    downlink = heads | {"nr": {"link": "down", "spacing_khz": 30, "prbs": 4, "mcs": 4}}
+    assert not shift_is_correctable(point(TRAIN, downlink).model, Assume())

@@ -152,6 +152,10 @@ METHODS = {
     ),
     "turbo in a cell": (CELL | {"snr_db": 16}, {"estimator": "turbo", "decoder_rounds": 1}),
     "turbo on wifi": (WIFI, {"estimator": "turbo"}),
+    "lmmse on an uplink to several heads": (
+        NR | {"ofdm": {"carrier_hz": 3.6e9}, "channel": TRAIN | {"doppler_hz": None}},
+        LINEAR,
+    ),
     "lmmse on a train": (NR | {"channel": TRAIN | {"track": "tunnel"}}, LINEAR),
     "lmmse correlated": (SIGNALS["correlation"], LINEAR),
     "lmmse on clusters": (SIGNALS["clusters"], LINEAR),
@@ -177,6 +181,7 @@ def measure(case):
         projections = fingerprint(_point(SIGNALS[case.removeprefix("signal: ")]))
         figures = {name: float(np.hypot(*parts) + parts[0]) for name, parts in projections.items()}
         others = ["disturbances"] * ("disturbed" in case) + [FILES] * ("file" in case)
+        others += ["first_path"] * ("train" in case)
         return _stages("transmitter", "channel", *others), figures
     link, method = METHODS[case]
     point = _point(link, method)

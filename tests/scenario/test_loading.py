@@ -33,7 +33,11 @@ def load(tmp_path):
         ("  fdT: 0.1", "  fdT: 0.1\n  fdT: 0.2", ":7: channel.fdT: duplicate key, also on line 6"),
         ("trials: 2", "snr_db: 3", ":1: snr_db: give either ebn0_db or snr_db, not both"),
         ("ebn0_db: 10", "", "needs ebn0_db or snr_db"),
-        ("gsm_tu6", "{delays_ns: [1e5], powers_db: [0]}", ":5: channel.profile: a delay of 200"),
+        (
+            "gsm_tu6",
+            "{delays_ns: [0, 1e5], powers_db: [0, 0]}",
+            ":5: channel.profile: a delay of 200",
+        ),
         ("gsm_tu6", "gsm_tu", ":5: channel.profile: unknown profile 'gsm_tu'; did you mean"),
         ("gsm_tu6", "tdl_a", ":5: channel.profile: 'tdl_a' needs delay_spread_ns"),
         ("gsm_tu6", "{delays_ns: [0, -1], powers_db: [0, 0]}", "profile.delays_ns[1]: should be"),
