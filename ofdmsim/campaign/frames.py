@@ -13,6 +13,7 @@ from ofdmsim.campaign.batches import Batch, Outputs
 from ofdmsim.campaign.dispatching import Dispatcher
 from ofdmsim.campaign.failures import summary
 from ofdmsim.campaign.frames_checks import check_every_trial, fit_to_file
+from ofdmsim.campaign.frames_scale import Scale
 from ofdmsim.campaign.workers import local_workers
 from ofdmsim.errors import InputError
 from ofdmsim.metrics.scores import Scores
@@ -61,7 +62,7 @@ def receive(scenario: Scenario, frames: Path, output: Path, jobs: int | None) ->
     """Run every receiver on every trial of a frames file. Decisions go to the output too."""
     only_signal(scenario)
     fitted, known = fit_to_file(scenario, frames)
-    check_every_trial(fitted, frames)
+    scale = check_every_trial(fitted, frames)
     plug_ins, count = plug_ins_of(fitted), most_trials(fitted.points[0].settings.trials)
     manifest = Manifest.of(fitted, 1, plug_ins)
     # The source is part of the settings, so that these trials never mix with simulated ones.
@@ -76,7 +77,9 @@ def receive(scenario: Scenario, frames: Path, output: Path, jobs: int | None) ->
             size = batch_size(fitted.points[index])
             for start in range(0, count, size):
                 own = range(start, min(start + size, count))
-                yield _FramesBatch(index, settings, folder, plug_ins, keys[index], own, path, known)
+                yield _FramesBatch(
+                    index, settings, folder, plug_ins, keys[index], own, path, known, scale
+                )
 
     ledger, total = Ledger(), count * len(manifest.points)
     with (
@@ -86,6 +89,7 @@ def receive(scenario: Scenario, frames: Path, output: Path, jobs: int | None) ->
     ):
         dispatcher = Dispatcher(workers)
         detected = _create_detected(file, manifest, fitted.points[0], count)
+        detected.attrs["scale"] = scale.samples
         for batch, outcome in dispatcher.run(batches()):
             for key, rows in outcome.cells.items():
                 ledger.add(key, rows)
@@ -108,6 +112,7 @@ def receive(scenario: Scenario, frames: Path, output: Path, jobs: int | None) ->
 class _FramesBatch(Batch):
     frames: Path
     known: BoolArray | None
+    scale: Scale
 
     def _build(self) -> Point:
         return build_point(self.settings, self.folder, self.known)
@@ -115,6 +120,7 @@ class _FramesBatch(Batch):
     def _compute(self, point: Point) -> tuple[dict[str, Scores], Outputs]:
         with open_frames(self.frames, point.scene) as files:
             views = read_views(files, range(self.trials[0], self.trials[-1] + 1))
+        views = self.scale.removed(views)
         scores, outputs, streams = {}, {}, Streams(point.seed, self.trials)
         for name in self.keys:
             if name in point.bounds:

@@ -5,8 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from ofdmsim.arrays import BoolArray, power
+from ofdmsim.campaign.frames_scale import Scale, find_scale
 from ofdmsim.errors import InputError, InputWarning, SettingError
-from ofdmsim.receivers.scale import warn_of_scale
 from ofdmsim.records import Truth
 from ofdmsim.scenario.loading import Scenario
 from ofdmsim.scenario.point import build_point
@@ -41,7 +41,7 @@ def fit_to_file(scenario: Scenario, frames: Path) -> tuple[Scenario, BoolArray |
         raise InputError(f"{frames}: with the pilots that 'known' marks: {error}") from None
 
 
-def check_every_trial(scenario: Scenario, frames: Path) -> None:
+def check_every_trial(scenario: Scenario, frames: Path) -> Scale:
     scene, powers = scenario.points[0].scene, []
     contradicted: list[int] = []
     with open_frames(frames, scene) as files:
@@ -54,12 +54,8 @@ def check_every_trial(scenario: Scenario, frames: Path) -> None:
                     differs = observation.encoded(truth.payload) != truth.labels
                     if differs[observation.data].any():
                         contradicted.append(trial)
-    receivers = (item for point in scenario.points for item in point.receivers.items())
-    using_statistics = [
-        name for name, receiver in receivers if receiver.estimator.needs_statistics()
-    ]
-    if len(scene.sources) == 1 and not scene.is_disturbed:  # else the power tells little
-        warn_of_scale(str(frames), scene.first.prior, powers, using_statistics)
+        again = (read_views(files, range(trial, trial + 1)) for trial in range(len(powers)))
+        scale = find_scale(str(frames), scene, powers, again)
     if contradicted:
         warnings.warn(
             f"{frames}: in {len(contradicted)} trial(s), first {contradicted[0]}, the data in "
@@ -67,6 +63,7 @@ def check_every_trial(scenario: Scenario, frames: Path) -> None:
             InputWarning,
             stacklevel=3,
         )
+    return scale
 
 
 def _require_truth(scenario: Scenario, frames: Path, truth: Truth) -> None:

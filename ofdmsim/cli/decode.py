@@ -89,7 +89,7 @@ def decode(
             _print_row(COLUMNS)
         _print_row([*figures, shown])
     print(_summary(job), file=sys.stderr)
-    written = [path for path in outputs if job.passed or path.suffix.lower() != ".npz"]
+    written = [path for path in outputs if job.passed + job.failed or path.suffix.lower() != ".npz"]
     if written := written + ([plot] if plot else []):
         print_written(written)
 

@@ -1,4 +1,4 @@
-"""The channels of the frames that passed, as a file for `channel.file` (docs/recordings.md)."""
+"""The channels of the frames, as a file for `channel.file` (docs/recordings.md)."""
 
 import tempfile
 import warnings
@@ -16,11 +16,11 @@ from ofdmsim.errors import InputWarning
 from ofdmsim.offline.frame import DecodedFrame
 from ofdmsim.offline.measured_channel import measure_channel, tap_delays
 from ofdmsim.offline.reading import Reading
-from ofdmsim.offline.reception import Reception
+from ofdmsim.offline.reception import Reception, from_pilots
 from ofdmsim.offline.writers import Writer
 from ofdmsim.storage.atomic import replacing
 
-_OF_FRAME = ("start_sample", "snr_db", "cfo_hz")
+_OF_FRAME = ("start_sample", "snr_db", "crc_ok")
 _NEGLIGIBLE = 1e-4  # the share of the power in the last taps, which are left out
 
 
@@ -41,23 +41,26 @@ def writing_channels(path: Path, reading: Reading) -> Iterator[Writer]:
     profile = np.zeros(len(delays))
 
     def add(frame: DecodedFrame, reception: Reception) -> None:
-        if frame.crc_ok:
-            channel = measure_channel(reception)
-            figures = {name: getattr(frame, name) for name in _OF_FRAME}
-            figures["error_db"] = 10 * np.log10(channel.error)
-            entries.append(
-                _Entry(spool.tell(), channel.gains.shape[-1], channel.band_power, figures)
-            )
-            profile[:] += power(channel.gains.astype(complex)).mean(axis=(0, 1, 3))
-            np.save(spool, channel.gains)
+        """Failed frames are kept too: without them, a replay would lack the deepest fades."""
+        reception = reception if frame.crc_ok else from_pilots(reception)
+        channel = measure_channel(reception)
+        figures = {name: getattr(frame, name) for name in _OF_FRAME}
+        figures |= {"cfo_hz": reception.cfo_hz, "error_db": 10 * np.log10(channel.error)}
+        entries.append(_Entry(spool.tell(), channel.gains.shape[-1], channel.band_power, figures))
+        profile[:] += power(channel.gains.astype(complex)).mean(axis=(0, 1, 3))
+        np.save(spool, channel.gains)
 
     with tempfile.TemporaryFile() as spool:
         yield add
         if not entries:
-            warnings.warn(f"{path}: is not written, as no frame passed", InputWarning, stacklevel=2)
+            warnings.warn(
+                f"{path}: is not written, as no frame was found", InputWarning, stacklevel=2
+            )
             return
-        # All realisations have one length: the one that keeps the most time steps.
-        lengths = np.sort([entry.steps for entry in entries])[::-1]
+        # All realisations have one length: the one that keeps the most time steps. A packet that
+        # failed may have misread its length.
+        trusted = [entry for entry in entries if entry.figures["crc_ok"]] or entries
+        lengths = np.sort([entry.steps for entry in trusted])[::-1]
         steps = int(lengths[np.argmax(lengths * np.arange(1, len(lengths) + 1))])
         kept = [entry for entry in entries if entry.steps >= steps]
         taps = int(np.searchsorted(np.cumsum(profile), (1 - _NEGLIGIBLE) * profile.sum())) + 1

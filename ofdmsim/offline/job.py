@@ -1,5 +1,6 @@
 """One recording, decoded from its first sample to its last."""
 
+import math
 import warnings
 from collections import Counter, deque
 from collections.abc import Generator, Iterator, Mapping, Sequence
@@ -185,6 +186,6 @@ def _report(reception: Reception, baseband: Baseband) -> DecodedFrame:
         crc_ok=reception.crc_ok,
         payload=reception.payload,
         sample_count=round(found.length * baseband.step),
-        clock_ppm=found.clock_ppm,
+        clock_ppm=1e6 * found.clock.offset if found.clock.is_resolved else math.nan,
         **found.details,
     )

@@ -110,10 +110,11 @@ def _draw_channel(axes: dict[str, Axes], reception: Reception) -> None:
     by_symbol = np.moveaxis(response, 0, -1) * phase_ramp(-reception.residual_cfo, len(response))
     cycles, powers = views.periodogram(by_symbol)
     symbol_khz = rate / waveform.symbol_samples / 1e3
-    title = f"Doppler spectrum: up to {reception.doppler_hz:.0f} Hz"
+    doppler_hz = float(np.nan_to_num(reception.doppler_hz))
+    title = f"Doppler spectrum: up to {doppler_hz:.0f} Hz" if doppler_hz else "Doppler spectrum"
     label = f"Shift (kHz), resolved to {symbol_khz / waveform.symbols:.2g} kHz"
     _curve(axes["doppler"], symbol_khz * cycles, powers, title, label)
-    reach = min(symbol_khz / 2, 2e-3 * reception.doppler_hz + 5 * symbol_khz / waveform.symbols)
+    reach = min(symbol_khz / 2, 2e-3 * doppler_hz + 5 * symbol_khz / waveform.symbols)
     axes["doppler"].set_xlim(-reach, reach)
 
 

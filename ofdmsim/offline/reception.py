@@ -7,13 +7,13 @@ import numpy as np
 from ofdmsim.arrays import ComplexArray, power
 from ofdmsim.campaign.failures import Failure
 from ofdmsim.channel.fading import Jakes
+from ofdmsim.estimators.turbo import Turbo
 from ofdmsim.offline.setup import Setup
 from ofdmsim.receivers.divergence import DivergenceError
 from ofdmsim.records import Estimate, Observation, Truth
 from ofdmsim.standards.air import Found, Skipped
 from ofdmsim.standards.soundings import Soundings
 from ofdmsim.streams import Streams
-from ofdmsim.waveform.grid import Waveform
 from ofdmsim.waveform.ofdm import cfo_ramp, to_subcarriers
 from ofdmsim.waveform.transmitter import transmit
 
@@ -33,7 +33,7 @@ class Reception:
     payload: bytes
     snr_db: float
     cfo_hz: float
-    doppler_hz: float
+    doppler_hz: float  # NaN if the frame does not resolve it
 
     @property
     def scale(self) -> float:
@@ -91,20 +91,31 @@ def _receive(setup: Setup, found: Found) -> Reception:
         own_db = min(learnt("learnt_snr_db", 0), _residual_snr_db(observation, estimate))
         snr_db = max(snr_db, own_db)
     cfo = learnt("learnt_cfo", 0.0 if estimate.cfo is None else float(estimate.cfo.mean()))
-    doppler = _doppler_of(estimate, waveform) if "learnt_fdT" in estimate.traces else found.doppler
-    if doppler > _FAST:
-        doppler = learnt("learnt_fdT", doppler)
-    rate = waveform.sample_rate_hz
+    crc_ok, rate = bool(estimate.crc_ok[0, 0]), waveform.sample_rate_hz
+    doppler = found.doppler if found.resolves_doppler else 0.0
+    if crc_ok:
+        doppler = _doppler_of(observation, estimate)
+        if doppler > _FAST:
+            doppler = learnt("learnt_fdT", doppler)
     return Reception(
         found,
         observation,
         estimate,
-        crc_ok=bool(estimate.crc_ok[0, 0]),
+        crc_ok=crc_ok,
         payload=setup.air.to_bytes(estimate.payload[0, 0], found.format),
         snr_db=snr_db,
         cfo_hz=float(found.cfo_hz + cfo * rate / waveform.subcarriers),
-        doppler_hz=doppler * rate / waveform.symbol_samples,
+        doppler_hz=doppler * rate / waveform.symbol_samples or np.nan,
     )
+
+
+def from_pilots(reception: Reception) -> Reception:
+    """With a channel that rests on no decision, for a frame whose decisions are wrong."""
+    found, waveform = reception.found, reception.found.format.waveform
+    estimate = Turbo(iterations=0).estimate(reception.observation, None)
+    assert estimate.cfo is not None
+    left_hz = float(estimate.cfo.mean()) * waveform.sample_rate_hz / waveform.subcarriers
+    return replace(reception, estimate=estimate, cfo_hz=found.cfo_hz + left_hz)
 
 
 def _residual_snr_db(observation: Observation, estimate: Estimate) -> float:
@@ -127,10 +138,29 @@ def mean_response(estimate: Estimate) -> ComplexArray:
     return np.asarray((response.spectra[0] * means[..., None]).sum(axis=-2))
 
 
-def _doppler_of(estimate: Estimate, waveform: Waveform) -> float:
-    """fdT, from how soon the estimated channel decorrelates."""
-    gains = mean_response(estimate)[..., waveform.band].reshape(waveform.symbols, 1, -1)
-    return Soundings(gains, np.arange(waveform.symbols), np.zeros(1)).doppler(0.0, 0.0)
+def _doppler_of(observation: Observation, estimate: Estimate) -> float:
+    """fdT, from how soon a decoded frame's channel decorrelates; 0 if it does not fade.
+
+    An estimate's own errors would pass for fading, and it may have missed some. So the residual
+    is put back, which makes each resource element a pilot with white noise.
+    """
+    assert estimate.payload is not None
+    waveform = observation.model.waveform
+    band, times = waveform.band, np.arange(waveform.symbols)
+    sent = observation.told(observation.encoded(estimate.payload)).symbols
+    signal = estimate.channel.response().apply(sent)
+    residual = to_subcarriers(observation.received - signal)[0][:, :, None, band]
+    sent = sent[0][:, None, :, band]
+    gains = mean_response(estimate)[..., band]
+    correction = residual * sent.conj() / power(sent).mean()
+    measured = (gains + correction).reshape(len(times), -1, len(band))
+    noise = float(power(correction).mean())
+    soundings = Soundings(measured, times, band / waveform.subcarriers)
+    if not soundings.fades(noise, 0.0):
+        return 0.0
+    if "learnt_fdT" in estimate.traces:  # a smoother of the whole frame has the least noise
+        return replace(soundings, gains=gains.reshape(measured.shape)).doppler(0.0, 0.0)
+    return soundings.doppler(noise, 0.0)
 
 
 def _observe(setup: Setup, found: Found) -> Observation:

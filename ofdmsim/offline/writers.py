@@ -1,5 +1,6 @@
 """Frames as CSV, and 802.11 packets as pcap. Each writer takes them one at a time."""
 
+import math
 import struct
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -24,7 +25,8 @@ _SLOWER_CLOCKS = {10e6: 0x4000, 5e6: 0x8000}
 
 def csv_fields(frame: DecodedFrame) -> list[str]:
     """In the order of `COLUMNS`."""
-    figures = [f"{frame.snr_db:z.1f}", f"{frame.cfo_hz:z.0f}", f"{frame.doppler_hz:.0f}"]
+    doppler = "" if math.isnan(frame.doppler_hz) else f"{frame.doppler_hz:.0f}"
+    figures = [f"{frame.snr_db:z.1f}", f"{frame.cfo_hz:z.0f}", doppler]
     rest = [int(frame.crc_ok), len(frame.payload), frame.payload.hex()]
     return [str(frame.start_sample), *figures, *map(str, rest)]
 

@@ -10,6 +10,7 @@ from typing import Protocol
 from ofdmsim.arrays import BitArray, ComplexArray
 from ofdmsim.channel.profiles import Profile
 from ofdmsim.standards.interface import Format
+from ofdmsim.standards.soundings import Clock
 
 
 class Samples(Protocol):
@@ -31,8 +32,9 @@ class Found:
     signal_power: float  # that a receive antenna gets on a data subcarrier
     noise_variance: float
     cfo_hz: float
-    clock_ppm: float  # by how much the recording's sample clock is fast
+    clock: Clock  # the offset that was removed
     doppler: float  # a rough fdT
+    resolves_doppler: bool  # if not, it is only what a receiver had best assume
     lead: float  # the first path's delay from the FFT windows, in samples
     profile: Profile  # a rough one, with some power everywhere in the prefix
     details: Mapping[str, int]  # what else was found out, such as the slot's number

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from ofdmsim.arrays import ComplexArray, IntArray, RealArray, hermitian, power
 
@@ -12,6 +13,9 @@ _GRID_RADIANS = 0.5  # the most that a pilot's phase changes in one step of that
 _BLOCKS = 4  # in time and in frequency, over which residuals are summed for the variance
 _DECORRELATED = 0.7  # Doppler is measured at a lag where the correlation has fallen to this
 _DEVIATIONS = 4.0  # standard deviations by which an offset may be wrong
+_BY_CHANCE = 1e-4  # that noise on a static channel passes for fading
+_TRENDS = 3  # polynomials in time, beside the constant, in which fading is sought
+_FEWEST_FOR_NOISE = 52  # resource elements that show the noise: those of an 802.11 symbol
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,11 @@ class Clock:
     def offset(self) -> float:
         """The posterior mean of the fraction by which the recording's clock is fast."""
         return self.weighted / (self.precision + CLOCK_SPREAD**-2)
+
+    @property
+    def is_resolved(self) -> bool:
+        """Whether its standard error is small beside the offsets that crystals have."""
+        return self.precision > (_DEVIATIONS / CLOCK_SPREAD) ** 2
 
 
 @dataclass(frozen=True)
@@ -130,3 +139,27 @@ class Soundings:
         cycles = np.sqrt(2 * (1 - np.sqrt(1 - loss))) / np.pi
         span = np.mean(self.times[lag:] - self.times[:-lag]) * np.sqrt(1 - many / lag**2)
         return float(cycles / span)
+
+    def fades(self, noise_variance: float, clock: float) -> bool:
+        """Whether the gains change by more than noise and the oscillators can explain.
+
+        CFO and phase noise turn all of a symbol's gains alike, and a clock offset turns them in
+        proportion to time and frequency. Without these, a static channel's trends in time are
+        noise, whose energy is tested against the noise's.
+        """
+        times, trends = self.times - self.times.mean(), min(_TRENDS, len(self.times) - 1)
+        slopes = 2 * np.pi * times[:, None, None] * (self.frequencies - self.frequencies.mean())
+        gains = self.gains * np.exp(1j * clock * slopes)
+        static = gains[0]
+        for _ in range(3):  # each pass refines the phases, the clock offset and the static channel
+            phases = np.angle((gains * static.conj()).sum(axis=(1, 2)))
+            gains = gains * np.exp(-1j * phases)[:, None, None]
+            static = gains.mean(axis=0)
+            drift = slopes * static
+            gains *= np.exp(-1j * slopes * np.vdot(drift, gains).imag / (power(drift).sum() or 1))
+        basis = np.linalg.qr(np.vander(times / times.max(), trends + 1, increasing=True))[0]
+        changes = basis[:, 1:].T @ gains.reshape(len(times), -1)
+        # The noise variance has itself been estimated, from about one symbol's subcarriers.
+        freedom = 2 * changes.size, 2 * max(self.gains[0].size, _FEWEST_FOR_NOISE)
+        limit = scipy.special.fdtri(*freedom, 1 - _BY_CHANCE)
+        return bool(power(changes).mean() > limit * noise_variance)

@@ -146,3 +146,27 @@ def test_an_access_points_packets(rate, count):
     frames = ofdmsim.decode({"wifi": {}}, path, datatype="ci16_le", sample_rate_hz=20e6)
     assert sum(frame.crc_ok for frame in frames) == len(frames) >= count
     assert all(abs(frame.cfo_hz + 35e3) < 3e3 for frame in frames)
+
+
+@pytest.mark.parametrize("receiver", ["preamble", "turbo"])
+@pytest.mark.parametrize("length", [14, 300])
+def test_a_static_channel_has_no_doppler_whatever_the_oscillators_do(receiver, length, tmp_path):
+    own = take(WIFI, {"channel.fdT": 0, "wifi.bytes": length, "radio": {"clock_ppm": 30}})
+    wander = np.cumsum(0.002 * noise(own.samples.shape).real, axis=1)
+    own = own.of(own.samples * np.exp(1j * wander))
+    frames = own.assert_decodes(receiver=receiver, output=tmp_path / "a.csv")
+    assert np.isnan([frame.doppler_hz for frame in frames]).all()
+    assert {row.split(",")[3] for row in (tmp_path / "a.csv").read_text().split()[1:]} == {""}
+
+
+@pytest.mark.parametrize("receiver", ["preamble", "turbo"])
+@pytest.mark.filterwarnings("ignore:.*no frame passed")
+def test_a_fading_channel_has_its_doppler(receiver):
+    own = take(WIFI, {"channel.fdT": 0.02, "wifi.bytes": 300, "trials": 8})
+    shifts = [frame.doppler_hz for frame in own.decode(receiver=receiver)]
+    assert np.mean(shifts) == pytest.approx(5000, rel=0.4)
+
+
+def test_a_short_packet_does_not_resolve_the_clock():
+    frames = take(WIFI, PLAIN | {"wifi.bytes": 14, "snr_db": 20}).assert_decodes()
+    assert np.isnan([frame.clock_ppm for frame in frames]).all()

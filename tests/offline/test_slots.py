@@ -112,3 +112,9 @@ def test_a_wrong_setting_is_told_from_an_absent_signal(slots):
 @pytest.mark.parametrize("length", [2, 20_000])
 def test_silence_and_noise_hold_nothing(slots, level, length):
     assert not any(found.is_certain for found in slots.of(level * noise((2, length))).search())
+
+
+@pytest.mark.parametrize("receiver", ["lmmse", "turbo"])
+def test_a_static_channel_has_no_doppler(receiver):
+    own = take(NR, {"channel.fdT": 0, "nr.layers": 2, "nr.mcs": 5})
+    assert np.isnan([frame.doppler_hz for frame in own.assert_decodes(receiver=receiver)]).all()

@@ -108,9 +108,3 @@ def test_other_refusals(cli):
     assert "frames was" in cli("run", "link.yaml", "-o", "out.h5").err
     Path("frames.h5").write_bytes(Path("frames.h5").read_bytes()[:-999])
     assert "frames.h5: truncated" in cli(*RECEIVE, "--force").err
-
-
-def test_samples_on_another_scale_are_warned_of(cli):
-    generate(cli)
-    spoil("received", lambda received: 100 * received)
-    assert "dB stronger than the scenario implies" in cli(*RECEIVE).err

@@ -101,9 +101,11 @@ class SlotSearch:
         if match.is_certain:
             self._pooled += soundings.clock(matcher.noise_variance(gains))
             self._drift = self._clock_of_run(origin, slot)
-        clock = (self._pooled + self._drift).offset
+        clock = self._pooled + self._drift
 
-        received = tuned.symbols(windows - windows[dmrs.symbols[0]], size, clock, _edge(slots))
+        received = tuned.symbols(
+            windows - windows[dmrs.symbols[0]], size, clock.offset, _edge(slots)
+        )
         received *= derotation
         elements = to_subcarriers(received)
         total = float(power(elements[..., waveform.band]).mean())
@@ -118,8 +120,9 @@ class SlotSearch:
             signal_power=max(total - noise, noise / 100),
             noise_variance=noise,
             cfo_hz=match.tuned.frequency * waveform.sample_rate_hz,
-            clock_ppm=1e6 * clock,
-            doppler=waveform.symbol_samples * soundings.doppler(noise, clock),
+            clock=clock,
+            doppler=waveform.symbol_samples * soundings.doppler(noise, clock.offset),
+            resolves_doppler=False,  # DM-RS symbols lie so far apart that fast fading aliases
             lead=match.timing.lead,
             profile=match.timing.profile(waveform.cyclic_prefix, 0.8 * size / len(waveform.band)),
             details={"slot": slot} if dmrs.shows_slot else {},

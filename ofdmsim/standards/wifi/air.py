@@ -114,11 +114,11 @@ class PacketSearch:
             tuned = _without_dc(replace(tuned, samples=self.samples), length, len(starts))
             elements, soundings = _demodulate(tuned, starts)
         noise = training_noise(elements)
-        clock = soundings.clock(noise).offset
-        doppler = SYMBOL * soundings.doppler(noise, clock)
+        clock = soundings.clock(noise)
+        doppler = soundings.doppler(noise, clock.offset)
         if (with_distortion := _pilot_noise(soundings.gains[2:])) > 2 * noise:
             noise = with_distortion
-        received = tuned.symbols(starts, SIZE, clock, _EDGE)
+        received = tuned.symbols(starts, SIZE, clock.offset, _EDGE)
         received -= received.mean(axis=(0, 2), keepdims=True)  # the transmitter's carrier leaks
         return Found(
             start=origin + preamble.timing.lead,
@@ -128,8 +128,9 @@ class PacketSearch:
             signal_power=max(float(power(elements[:3]).mean()) - noise, noise / 10),
             noise_variance=noise,
             cfo_hz=tuned.frequency * self.sample_rate_hz,
-            clock_ppm=1e6 * clock,
-            doppler=doppler,
+            clock=clock,
+            doppler=SYMBOL * doppler,
+            resolves_doppler=soundings.fades(noise, clock.offset),
             lead=preamble.timing.lead,
             profile=preamble.timing.profile(PREFIX, spacing=1.0),
             details={"mcs": signal.mcs},
