@@ -7,10 +7,13 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import scipy
 
 import ofdmsim
 from ofdmsim.channel.drawing import realise
 from ofdmsim.channel.propagation import stretch_of
+from ofdmsim.metrics.intervals import influence_of
+from ofdmsim.metrics.names import BLOCK_METRICS
 from ofdmsim.pipeline import simulate_frames
 from ofdmsim.streams import Streams
 
@@ -77,8 +80,14 @@ def figure(results, metric, receiver=None, **where):
         results.axes[key].tolist().index(where[key.rpartition(".")[2]]) for key in results.sweep
     )
     index += (results.receivers.index(receiver) if receiver else 0,)
-    low, high = (results[metric + end][index] for end in ("_low", "_high"))
-    return results[metric][index], (high - low) / (2 * 1.96)
+    if metric in BLOCK_METRICS:
+        low, high = (results[metric + end][index] for end in ("_low", "_high"))
+        return results[metric][index], (high - low) / (2 * 1.96)
+    # These limits allow for an unseen trial, and would make a tolerance loose or infinite.
+    rows = results._cells[np.ravel_multi_index(index, results["trials"].shape)]
+    error = np.linalg.norm(influence_of(metric, rows.scores), axis=0)
+    student = scipy.special.stdtrit(len(rows) - 1, 0.975) / 1.96
+    return results[metric][index], error * student * np.sqrt(len(rows) / max(len(rows) - 1, 1))
 
 
 def assert_agrees(measured, reference, reference_error=0.0, errors=3):

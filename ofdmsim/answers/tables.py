@@ -22,6 +22,8 @@ _NO_CROSSING = {
     STAYS_BELOW: "does not cross: stays below",
     FLOOR: "does not cross: has a floor",
 }
+_DECIMALS = {"throughput": 3, EFFICIENCY: 3} | dict.fromkeys(TRANSMIT_METRICS, 2)
+_LOPSIDED = 0.8  # the shorter side of an interval over the longer one, below which ± would mislead
 _NOTES = {FOUND: "", STEP: "the SNR steps are too coarse", "max": "trials ran out"}
 
 
@@ -80,17 +82,23 @@ def _label(value: object) -> str:
 
 
 def _mean(metric: str, figure: Limited) -> str:
-    """With half its 95% interval: for an error, as a share of the value."""
+    """With half its 95% interval (for an error, as a share of the value), or both limits if they
+    are lopsided."""
     value, low, high = figure
     if math.isnan(value):
         return ""
-    if metric_of(metric) in ("throughput", EFFICIENCY):
-        return f"{value:.3f} ±{(high - low) / 2:.3f}"
-    if metric_of(metric) in TRANSMIT_METRICS:
-        return f"{value:.2f}" + (f" ±{(high - low) / 2:.2f}" if high - low >= 0.01 else "")
-    if value == 0:
-        return f"<{high:.1e}" if high > 0 else "0"
-    return f"{value:.2e}" + ("" if math.isnan(low) else f" ±{(high - low) / 2 / value:.0%}")
+    decimals = _DECIMALS.get(metric_of(metric) or "")
+    if value == 0 and not decimals and math.isfinite(high):
+        return f"0 (<{high:.1e})"
+    form = f".{decimals}f" if decimals else ".2e"
+    shorter, longer = sorted([value - low, high - value])
+    if math.isnan(low) or (metric_of(metric) in TRANSMIT_METRICS and high - low < 0.01):
+        return f"{value:{form}}"
+    if shorter < _LOPSIDED * longer and longer > 1e-9 * value:
+        coarse = not decimals and high - low > value / 2
+        return f"{value:{form}} ({_limits(figure, '.1e' if coarse else form)})"
+    half = (high - low) / 2
+    return f"{value:{form}} ±" + (f"{half:{form}}" if decimals else f"{half / value:.0%}")
 
 
 def _gain(gain: Limited) -> str:

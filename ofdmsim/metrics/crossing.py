@@ -24,8 +24,9 @@ def find_crossing(
 ) -> Crossing | None:
     """Interpolate between neighbours, in log y if `logarithmic`. None if it does not cross.
 
-    The limits enclose every x at which the curve's own intervals, interpolated alike, hold the
-    level. They do not cover the curve's bending between two points.
+    The limits reach outwards to where the curve's own intervals, interpolated alike, first
+    exclude the level. Points further out do not count: one without errors excludes little, but
+    is no sign that the curve turns back. The limits do not cover bending between two points.
     """
     order = [i for i in np.argsort(x) if not math.isnan(curve.mean[i])]
     x, mean, low, high = (np.asarray(v, float)[order] for v in (x, *vars(curve).values()))
@@ -34,12 +35,16 @@ def find_crossing(
     at = found[0][1]
     if np.isnan(low).any() or np.isnan(high).any():
         return Crossing(at, math.nan, math.nan)
-    found += _passages(x, low, level, logarithmic) + _passages(x, high, level, logarithmic)
-    within = (low <= level) & (level <= high)
+    excluding = x[(low > level) | (high < level)]
+    start = excluding[excluding <= at].max(initial=-math.inf)
+    stop = excluding[excluding >= found[-1][1]].min(initial=math.inf)
+    near = (start <= x) & (x <= stop)
+    for limit in (low, high):
+        found += _passages(x[near], limit[near], level, logarithmic)
     return Crossing(
         at,
-        -math.inf if within[0] else min(earliest for earliest, _, _ in found),
-        math.inf if within[-1] else max(latest for _, _, latest in found),
+        min(first for first, _, _ in found) if start > -math.inf else -math.inf,
+        max(last for _, _, last in found) if stop < math.inf else math.inf,
     )
 
 
@@ -49,12 +54,9 @@ def with_bending(crossing: Crossing, x: RealArray, curve: Interval, level: float
     A waterfall is nearly straight on the Gaussian probability scale. So the limits also enclose
     what interpolation gives there. Two points far apart then give a wide interval.
     """
-    found = [
-        at
-        for y in vars(curve).values()
-        for _, at, _ in _passages(x, _probit(y), float(_probit(level)), False)
-    ]
-    return Crossing(crossing.at, min([crossing.low, *found]), max([crossing.high, *found]))
+    probits = Interval(*map(_probit, vars(curve).values()))
+    bent = find_crossing(x, probits, float(_probit(level)), logarithmic=False) or crossing
+    return Crossing(crossing.at, min(crossing.low, bent.low), max(crossing.high, bent.high))
 
 
 def _probit(share: RealArray | float) -> RealArray:
@@ -68,6 +70,9 @@ def _passages(
     found = [(place, place, place) for place in x[y == level].tolist()]
     for i in np.flatnonzero(np.sign(y[:-1] - level) * np.sign(y[1:] - level) < 0):
         ends, (left, right) = y[i : i + 2], x[i : i + 2].tolist()
+        if np.isinf(ends).any():  # an open limit excludes nothing until the other point
+            found.append((right,) * 3 if np.isinf(ends[0]) else (left,) * 3)
+            continue
         to_zero = logarithmic and ends.min() <= 0
         start, stop, goal = (np.log if logarithmic and not to_zero else np.array)([*ends, level])
         at = float(left + (right - left) * (goal - start) / (stop - start))

@@ -2,6 +2,9 @@
 
 Errors within a frame are correlated, so the spread is always measured across whole trials. Trials
 that share a part of a channel file are correlated too, and then count as one unit.
+
+Errors are also rare and bursty: a trial that has not been seen, such as one in a deep fade, may
+hold most of the mean. So each limit allows for one more trial, beyond all that were seen.
 """
 
 from collections.abc import Mapping
@@ -11,10 +14,21 @@ import numpy as np
 import scipy
 
 from ofdmsim.arrays import IntArray, RealArray
-from ofdmsim.metrics.names import BLOCK_METRICS, BY_USER, EFFICIENCY, FRACTIONS, UNIT, metric_of
+from ofdmsim.metrics.names import (
+    BLOCK_METRICS,
+    BY_USER,
+    EFFICIENCY,
+    TRANSMIT_METRICS,
+    UNIT,
+    is_fraction,
+    metric_of,
+)
 from ofdmsim.records import Trace
 
 _TAIL = 0.025
+_OUTERMOST = 6  # the trials whose spread tells how far an unseen one may lie beyond them
+_POWER_LAW_TRIALS = 1.5  # times the root of their number: the worst trials, fitted by a power law
+_FURTHEST = 1000  # an unseen trial this many times the worst seen is no bound: the limit is open
 
 
 @dataclass(frozen=True)
@@ -28,9 +42,9 @@ def interval_of(name: str, scores: Mapping[str, Trace]) -> Interval:
     """The mean and interval of one score of a receiver at a point."""
     (values, weights), units = _weighted(name, scores), _units(scores)
     if (metric := metric_of(name)) not in BLOCK_METRICS:
-        values = values if units is None else _pseudo_values(values, units)
-        counted = name == "ber" and "bits" in scores
-        return summarise(name, values, float(np.nansum(scores["bits"].values)) if counted else 0.0)
+        if units is None:
+            return summarise(name, values)
+        return summarise(name, *_pooled(values, np.ones_like(values), units))
     heaviest = 1.0
     if weights is not None:  # a block not yet seen may take every transmission, and be lost
         blocks = scores["blocks"].values if name == metric else 1
@@ -82,13 +96,6 @@ def _pooled(values: RealArray, weights: RealArray, units: IntArray) -> tuple[Rea
     return sums / np.where(totals > 0, totals, np.nan), totals
 
 
-def _pseudo_values(values: RealArray, units: IntArray) -> RealArray:
-    """One for each unit. Though units differ in size, their plain mean errs as the trials' does."""
-    means, sizes = _pooled(values, np.ones_like(values), units)
-    mean, influence = _influence(means, sizes)
-    return np.where(sizes > 0, mean + (sizes > 0).sum(axis=0) * influence, np.nan)
-
-
 def _weighted(name: str, scores: Mapping[str, Trace]) -> tuple[RealArray, RealArray | None]:
     """A score's values in each trial, and their weights if its mean is a ratio of sums."""
     metric = metric_of(name)
@@ -134,32 +141,100 @@ def share(values: RealArray, weights: RealArray, heaviest: float) -> Interval:
     return Interval(mean, low, high)
 
 
-def summarise(name: str, values: RealArray, bits: float = 0.0) -> Interval:
-    """Summarise a figure or trace (trial, ...), skipping NaN. One trial gives no interval.
+def summarise(name: str, values: RealArray, weights: RealArray | None = None) -> Interval:
+    """The mean and limits of a figure or trace (trial, ...), skipping NaN.
 
-    A signed quantity gets Student's interval. A metric is never negative and is often dominated
-    by a few bad trials, so it gets the quantiles of a gamma law with the measured mean and
-    variance. The upper limit allows for one more trial as bad as the worst one seen. For a BER,
-    `bits` is the total behind it: no interval is tighter than independent errors would make it.
+    A signed quantity gets Student's interval. An error is never negative, and often dominated by
+    a few bad trials. Its limits are those of a mean with one more trial, which lies as far out as
+    the outermost trials suggest. Only a fraction has limits after a single trial.
     """
-    with np.errstate(divide="ignore", invalid="ignore"):
-        count = np.isfinite(values).sum(axis=0)
-        mean = np.nansum(values, axis=0) / count
-        variance = np.nansum((values - mean) ** 2, axis=0) / (count * (count - 1))
-        variance *= (scipy.special.stdtrit(count - 1, _TAIL) / scipy.special.ndtri(_TAIL)) ** 2
-        metric = metric_of(name)
-        if metric is None:
-            half_width = -scipy.special.ndtri(_TAIL) * np.sqrt(variance)
+    seen = np.isfinite(values)
+    weights = np.where(seen, 1.0 if weights is None else weights, 0.0)
+    values, count = np.where(seen, values, np.nan), seen.sum(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        mean = np.nansum(weights * values, axis=0) / weights.sum(axis=0)
+        if is_fraction(name):
+            least = 1 - np.minimum(_unseen_greatest(1 - values), 1)
+            greatest = np.minimum(_unseen_greatest(values), 1)
+            # Counts that are all equal, such as no errors, tell nothing about their spread.
+            equal = np.fmin.reduce(values) == np.fmax.reduce(values)
+            least, greatest = np.where(equal, 0.0, least), np.where(equal, 1.0, greatest)
+        elif metric_of(name) in (None, *TRANSMIT_METRICS):
+            variance = (_influence(values, weights)[1] ** 2).sum(axis=0) * count / (count - 1)
+            half_width = -scipy.special.stdtrit(count - 1, _TAIL) * np.sqrt(variance)
             return Interval(mean, mean - half_width, mean + half_width)
-        one_error = 1 / bits if bits else 0.0
-        variance = np.where((mean == 0) & (bits > 0), 0.0, variance)  # even from one trial
-        variance = np.maximum(variance, mean * one_error)
-        worst = np.maximum((np.fmax.reduce(values, axis=0) - mean) / count, one_error)
-        low = np.minimum(_gamma_quantile(mean, variance, _TAIL), mean)
-        high = np.maximum(_gamma_quantile(mean + worst, variance + worst**2, 1 - _TAIL), mean)
-    return Interval(mean, low, np.minimum(high, 1.0) if metric in FRACTIONS else high)
+        else:
+            least, greatest = (np.where(count > 1, end, np.nan) for end in _unseen_errors(values))
+        low = np.minimum(_quantile_with(least, values, weights, _TAIL), mean)
+        high = np.maximum(_quantile_with(greatest, values, weights, 1 - _TAIL), mean)
+    return Interval(mean, low, high)
 
 
-def _gamma_quantile(mean: RealArray, variance: RealArray, probability: float) -> RealArray:
-    quantile = scipy.special.gammaincinv(mean**2 / variance, probability) * variance / mean
-    return np.where(variance <= (1e-12 * mean) ** 2, mean, quantile)
+def _quantile_with(
+    unseen: RealArray, values: RealArray, weights: RealArray, probability: float
+) -> RealArray:
+    """A quantile of the mean of the trials and an unseen one, under uniformly random weights.
+
+    With the greatest possible value as `unseen`, this is Gaffke's bound for any distribution. The
+    quantile is that of a beta law with the same range, mean and variance. For trials that are
+    all 0 or 1, it is then Clopper and Pearson's limit.
+    """
+    values = np.concatenate([values, unseen[None]])
+    weights = np.concatenate([weights, weights.max(axis=0)[None]])
+    least, greatest = np.fmin.reduce(values), np.fmax.reduce(values)
+    mean, influence = _influence((values - least) / (greatest - least), weights)
+    count = (weights > 0).sum(axis=0)
+    variance = (influence**2).sum(axis=0) * count / (count + 1)
+    size = mean * (1 - mean) / variance - 1
+    place = scipy.special.betaincinv(size * mean, size * (1 - mean), probability)
+    spread = np.isfinite(unseen) & (greatest > least)
+    return np.where(spread, least + (greatest - least) * place, unseen)
+
+
+def _unseen_greatest(values: RealArray) -> RealArray:
+    """How large a value, never negative, may be in an unseen trial. Infinite if all are 0.
+
+    The depth of a fade sets the logarithm of an error rate, and deep fades of all depths are
+    equally likely. So the logarithms of the greatest values are taken to be uniform.
+    """
+    top, threshold, count = _greatest(values, _OUTERMOST)
+    return np.where(count > 0, top[0] * (top[0] / threshold) ** _overshoot(count), np.inf)
+
+
+def _unseen_errors(values: RealArray) -> tuple[RealArray, RealArray]:
+    """The least and the greatest unseen value of an error that has no bound, such as an MSE.
+
+    Its tail may be a power law: in a fade of power g, an error can grow as 1 / g. If the mean of
+    log(value / threshold) over the tail is h (Hill's estimator), the values beyond any level are
+    on average 1 / (1 - h) times that level. From h = 1 they have no mean, and the limit is open.
+    """
+    seen, ascending = np.isfinite(values).sum(axis=0), np.sort(values, axis=0)
+    inner = np.clip(seen - 1, 0, _OUTERMOST)
+    least = ascending[0] - (_row(ascending, inner) - ascending[0]) * _overshoot(inner)
+    top, threshold, count = _greatest(values, (_POWER_LAW_TRIALS * np.sqrt(seen)).astype(int))
+    hill = _row(np.log(top / threshold).cumsum(axis=0), count - 1) / count
+    greatest = _unseen_greatest(values) / (1 - hill)
+    bounded = (hill < 1) & (greatest <= _FURTHEST * top[0])
+    return np.maximum(least, 0), np.where(bounded, greatest, np.inf)
+
+
+def _greatest(values: RealArray, most: IntArray | int) -> tuple[RealArray, RealArray, IntArray]:
+    """The values in descending order, a positive threshold, and how many come before it.
+
+    The threshold is the value after the first `most`. If fewer are positive it is a third of the
+    last of them, as half an error is of one and a half.
+    """
+    top = -np.sort(-values, axis=0)
+    count = np.minimum((top > 0).sum(axis=0), np.minimum(np.isfinite(top).sum(axis=0) - 1, most))
+    following = _row(top, count)
+    return top, np.where(following > 0, following, _row(top, count - 1) / 3), count
+
+
+def _overshoot(count: IntArray) -> RealArray:
+    """With 95% confidence, a uniform law ends within this many times the range of its outermost
+    `count` + 1 values beyond them."""
+    return np.asarray((2 * _TAIL) ** (-1 / count) - 1)
+
+
+def _row(values: RealArray, index: IntArray) -> RealArray:
+    return np.asarray(np.take_along_axis(values, np.maximum(index, 0)[None], axis=0)[0])

@@ -33,7 +33,6 @@ WEIGHTS = (
     "peak_efficiency_by_user",
     "band_share_by_user",
 )
-FRACTIONS = ("ber", "live_set_accuracy")
 
 # Of the first link, in the middle of each symbol. `trajectories` adds them all.
 TRAJECTORIES = {
@@ -61,6 +60,11 @@ def metric_of(name: str) -> str | None:
     """The metric that a figure or trace shows, if it shows one."""
     stem = name.partition("_by_")[0]
     return stem if stem in METRICS else None
+
+
+def is_fraction(name: str) -> bool:
+    """Whether each trial's value is a share of many bits, links or symbols."""
+    return name == PAPR_CCDF or metric_of(name) in ("ber", "live_set_accuracy")
 
 
 def is_error(name: str) -> bool:

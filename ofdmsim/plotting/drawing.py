@@ -2,6 +2,7 @@
 
 import io
 import math
+import textwrap
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ofdmsim.errors import InputError
 from ofdmsim.plotting.choices import draw_choices, table_inches
-from ofdmsim.plotting.labels import axis_label, choices_heading, literal
+from ofdmsim.plotting.labels import axis_label, choice_label, choices_heading, literal
 from ofdmsim.plotting.panels import Curve, Panel, build_panel
 from ofdmsim.scenario.plot_section import PlotSection
 from ofdmsim.storage.atomic import replacing
@@ -26,9 +27,9 @@ from ofdmsim.storage.averages import Averages
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9", "#882255")
 MARKERS = ("o", "s", "^", "D", "x", "P", "*", "<", ">")
 _DASHES = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)))
-_NO_ERRORS = "no errors: 95% upper limit"
 _DENSE = 25  # points, beyond which intervals become a band and markers are thinned
 _MOST_IN_LEGEND = 16  # curves, beyond which each is named at its end
+_NOTE_CHARACTERS = 70  # in a line under a panel
 _PANEL_INCHES = (4.3, 3.3)
 _STYLE: Any = {"font.size": 9, "legend.fontsize": 8, "axes.titlesize": 9.5, "pdf.fonttype": 42}
 
@@ -74,8 +75,6 @@ def draw(runs: Sequence[Averages], plots: Sequence[PlotSection]) -> Figure:
             legend |= _draw_panel(figure.add_subplot(place), panel, styles)
         if any(tables):
             width, height = max(width, 6.4 * columns), height + rows * max(tables)
-        if _NO_ERRORS in legend:  # after the curves
-            legend[_NO_ERRORS] = legend.pop(_NO_ERRORS)
         entry_inches = 0.75 + 0.064 * max(map(len, legend), default=1)
         legend_rows = math.ceil(len(legend) / max(1, int(width / entry_inches)))
         if legend:
@@ -116,6 +115,7 @@ def _draw_panel(
 ) -> dict[str, Line2D]:
     legend: dict[str, Line2D] = {}
     crowd: list[tuple[float, str, Line2D]] = []
+    drawn: list[tuple[Curve, str, Line2D]] = []
     several = len({receiver for receiver, _ in styles}) > 1
     for curve in panel.curves:
         if not curve.receiver:
@@ -124,15 +124,17 @@ def _draw_panel(
         line = _draw_curve(axes, curve, styles[curve.receiver, curve.variant], panel)
         name = literal(curve.receiver) if several or not curve.variant else ""
         label = ", ".join(filter(None, [name, curve.variant]))
+        drawn.append((curve, label, line))
         if len(panel.curves) > _MOST_IN_LEGEND and len(curve.x) > _DENSE and not several:
             crowd.append((float(curve.y[-1]), label, line))
         else:
             legend[label] = line
-        if panel.logarithmic and (clean := (curve.y == 0) & (curve.high > 0)).any():
-            hollow: Any = {"linestyle": "none", "marker": "v", "markerfacecolor": "none"}
-            axes.plot(_positions(curve)[clean], curve.high[clean], color=line.get_color(), **hollow)
-            legend[_NO_ERRORS] = Line2D([], [], color="0.3", **hollow)
     _style_axes(axes, panel)
+    axes.set_ylim(axes.get_ylim())
+    for curve, _, line in drawn:
+        _draw_limits(axes, curve, line)
+    if panel.logarithmic:
+        _note_no_errors(axes, [(curve, label) for curve, label, _ in drawn])
     if crowd:
         _name_at_ends(axes, crowd)
     return legend
@@ -172,15 +174,40 @@ def _draw_curve(axes: Axes, curve: Curve, style: Style, panel: Panel) -> Line2D:
         markerfacecolor="none" if dash % 2 else colour,
         markevery=(look % 4 * len(x) // 40, len(x) // 8) if dense else None,
     )
-    # A lower limit may be near zero; it may leave the axes, but it must not stretch them.
-    low = np.maximum(curve.low, y / 10) if panel.logarithmic else curve.low
-    high = np.where(np.isnan(y), np.nan, curve.high)
-    low, high = (np.where(np.isinf(limit), np.nan, limit) for limit in (low, high))
-    if dense:
+    # A far limit may leave the axes, but it must not stretch them.
+    limits = np.array([curve.low, curve.high])
+    limits = np.clip(limits, y / 10, y * 10) if panel.logarithmic else limits
+    axes.update_datalim([(0, limit) for limit in limits[np.isfinite(limits)]], updatex=False)
+    axes.update_datalim([(place, 0) for place in np.asarray(line.get_xdata(False))], updatey=False)
+    return line
+
+
+def _draw_limits(axes: Axes, curve: Curve, line: Line2D) -> None:
+    """A limit that is open, or beyond the axes, runs to their edge."""
+    x, colour = _positions(curve), line.get_color()
+    limits = np.clip([curve.low, curve.high], *axes.get_ylim())
+    low, high = np.where(np.isnan(line.get_ydata()), np.nan, limits)
+    if len(x) > _DENSE:
         axes.fill_between(x, low, high, color=colour, alpha=0.15, linewidth=0)
     else:
         axes.vlines(x, low, high, color=colour, linewidth=0.8)
-    return line
+
+
+def _note_no_errors(axes: Axes, curves: list[tuple[Curve, str]]) -> None:
+    """A logarithmic scale has no place for 0, and any mark on it would read as a value."""
+    entries = []
+    for curve, label in curves:
+        if len(places := curve.x[curve.y == 0].tolist()):
+            listed = ", ".join(choice_label([place]) for place in places)
+            listed = listed if len(places) <= 4 else f"{len(places)} points"
+            entries.append(
+                f"{listed} ({label})" if curve.x.dtype == object else f"{label} at {listed}"
+            )
+    if entries:
+        lines = textwrap.wrap(f"No errors, so not drawn: {'; '.join(entries)}", _NOTE_CHARACTERS)
+        text = "\n".join(lines) if len(lines) <= 3 else "Points without errors are not drawn"
+        under: Any = {"xycoords": axes.xaxis.label, "textcoords": "offset points", "size": 7}
+        axes.annotate(text, (0.5, 0), (0, -3), ha="center", va="top", color="0.3", **under)
 
 
 def _style_axes(axes: Axes, panel: Panel) -> None:
@@ -192,8 +219,10 @@ def _style_axes(axes: Axes, panel: Panel) -> None:
     if not title and panel.plot.best_of and not table_inches(panel):  # else the table says it
         title = choices_heading(panel.plot.best_of)
     axes.set_title(title)
-    if panel.logarithmic and any((c.y > 0).any() or (c.high > 0).any() for c in panel.curves):
+    if panel.logarithmic and any((curve.y > 0).any() for curve in panel.curves):
         axes.set_yscale("log")
+    elif panel.logarithmic:
+        axes.set_yticks([])
     kinds = {curve.x.dtype.kind for curve in panel.curves}
     if "O" in kinds:
         axes.tick_params(axis="x", labelrotation=20)

@@ -53,10 +53,11 @@ def test_warm_up_and_training_are_left_out():
     assert results["mse_gain"][0] == pytest.approx(results["mse_gain_by_symbol"][0, 2:].mean())
 
 
-def test_no_errors_give_an_upper_limit():
-    interval = summarise("ber", np.zeros(10), bits=1e6)
+def test_no_errors_bound_only_the_share_of_trials_with_errors():
+    interval = summarise("ber", np.zeros(10))
     assert (interval.mean, interval.low) == (0, 0)
-    assert interval.high == pytest.approx(3.689e-6, rel=1e-3)
+    assert interval.high == pytest.approx(1 - 0.025**0.1)
+    assert summarise("mse_cfo", np.zeros(10)).high == np.inf
 
 
 def test_one_trial_gives_no_interval_and_equal_trials_no_width():
@@ -68,7 +69,8 @@ def test_one_trial_gives_no_interval_and_equal_trials_no_width():
 @pytest.mark.parametrize(("name", "shape"), [("mse_cfo", 0.5), ("mse_gain", 50), ("cfo", 50)])
 def test_intervals_cover_skewed_and_tame_means(name, shape):
     interval = summarise(name, np.random.default_rng(0).gamma(shape, 1 / shape, (16, 4000)))
-    assert 0.93 < np.mean((interval.low < 1) & (interval.high > 1)) < 0.99
+    coverage = np.mean((interval.low < 1) & (interval.high > 1))
+    assert coverage > 0.94 and (shape < 1 or coverage < 0.99)  # a skewed mean's limit may be open
 
 
 def test_a_trace_by_symbol_and_user_keeps_both_axes():

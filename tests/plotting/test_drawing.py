@@ -25,10 +25,9 @@ def test_default_figure_has_log_axes_units_and_distinct_styles(results, tmp_path
         "ekf, coefficients 1",
         "ekf, coefficients 2",
         r"_\$\bad\$",
-        "no errors: 95% upper limit",
     ]
     lines = figure.axes[0].get_lines()
-    assert len({(line.get_marker(), line.get_linestyle()) for line in lines}) >= 4
+    assert len({(line.get_marker(), line.get_linestyle()) for line in lines}) == 3
     assert not any((np.asarray(line.get_ydata()) == 0).any() for line in lines)
     save_figure(figure, tmp_path / "a.png")
 
@@ -79,8 +78,22 @@ def test_a_panel_averages_over_chosen_users_trial_by_trial():
     assert axes.get_xlabel() == "S" and list(axes.lines[-1].get_ydata()) == [0.2, 0.2]
 
 
-def test_the_mark_for_no_errors_follows_all_curves_in_the_legend():
-    receivers = {name: {"estimator": "perfect"} for name in ("first", "second")}
-    results = run(SMALL, {"receivers": receivers, "sweep": {"ebn0_db": [0, 90]}})
-    (legend,) = draw([results], [PlotSection(y=["ber"])]).legends
-    assert [text.get_text()[:9] for text in legend.get_texts()] == ["first", "second", "no errors"]
+@pytest.mark.parametrize("ebn0_db", [[0, 90], [80, 90]])
+def test_a_point_without_errors_is_named_and_has_no_mark(ebn0_db, tmp_path):
+    receivers = {"ideal": {"estimator": "perfect", "detector": "qr"}}
+    results = run(SMALL, {"receivers": receivers, "sweep": {"ebn0_db": ebn0_db}})
+    figure = draw([results], [PlotSection(y=["ber"])])
+    (axes,) = figure.axes
+    assert all(np.isnan(line.get_ydata()[-1]) for line in axes.lines)
+    assert not any(bar.size for bar in axes.collections[0].get_segments()[1:])
+    assert axes.texts[0].get_text().startswith("No errors") and axes.get_xlim()[1] > 90
+    assert axes.texts[0].get_text().endswith("ideal at 90" if 0 in ebn0_db else "ideal at 80, 90")
+    save_figure(figure, tmp_path / "a.png")
+
+
+def test_an_open_limit_runs_to_the_edge_without_stretching_the_axes():
+    results = run(SMALL, {"sweep": {"ebn0_db": [0, 10]}})
+    results["mse_gain_high"][0] = np.inf
+    (axes,) = draw([results], [PlotSection(y=["mse_gain"])]).axes
+    top = axes.collections[0].get_segments()[0][1, 1]
+    assert top == axes.get_ylim()[1] < 20 * results["mse_gain"].max()

@@ -26,14 +26,22 @@ def manifest_of(**keys):
 
 def play(manifest, passes):
     """`passes(settings, label, trials)` tells which blocks arrive."""
+
+    def scores(settings, label, trials):
+        right = passes(settings, label, trials)[:, None]
+        blocks = block_scores(right, right, np.ones(right.shape, int))
+        return blocks | efficiency_scores(blocks, np.ones(1), np.ones(1))
+
+    return play_scores(manifest, scores)
+
+
+def play_scores(manifest, scores_of):
     ledger = Ledger()
     while needs := find_needs(manifest, ledger, Shard(), lambda *_: True):
         for need in needs:
             for cell in need.cells:
                 label = manifest.receivers[cell.receiver]
-                right = passes(manifest.points[cell.point], label, need.trials)[:, None]
-                scores = block_scores(right, right, np.ones(right.shape, int))
-                scores |= efficiency_scores(scores, np.ones(1), np.ones(1))
+                scores = scores_of(manifest.points[cell.point], label, need.trials)
                 ledger.add(cell.key, TrialTable(need.trials, scores))
     return Results.of(ledger.results(manifest))
 
