@@ -87,7 +87,7 @@ BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{i + 1}: &a{i + 1} [*a{i}, *a{i}]\n" for 
         ("seed: !!python/object/apply:os.getpid []", "tag .* is not supported"),
         ("a: &a [*a]", "no anchor &a"),
         (MERGED.replace("gce", "gcee"), "a.yaml:8: receivers.a.bem"),
-        (b"seed: 1\n\x00\x01", "a.yaml:2: not text"),
+        (b"seed: 1\n\x00\x01" + CLEAN.encode(), "a.yaml:2: not text"),
         ("#" * 300_000, "limit of 256 KiB"),
         ("a: " + "[" * 100_000, "limit of 32 levels"),
         (BOMB, "limit of 25000 values"),
@@ -111,11 +111,15 @@ def test_possible_decimal_commas_in_a_list_are_warned_of(load):
         load(CLEAN.replace("[-5, 2.5]", "[0,5,10,15]"))
 
 
-def test_a_legacy_label_is_read_with_a_warning(load):
-    with pytest.warns(ofdmsim.InputWarning, match="a.yaml:8: not UTF-8"):
-        assert (
-            load(CLEAN.replace("  a:", "  idéal:").encode("cp1252")).points[0].names[0] == "idéal"
-        )
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+def test_a_label_keeps_its_letters(load, encoding):
+    text = "# coding: latin-1\n" + CLEAN.replace("  a:", "  idéal \u2013 5 µs:")
+    assert load(text.encode(encoding)).points[0].names[0] == "idéal \u2013 5 µs"
+
+
+def test_bytes_that_are_no_text_are_refused(load):
+    with pytest.raises(ofdmsim.InputError, match=r"a.yaml: is not text .* save it as UTF-8"):
+        load(b"trials: 2 # \x81\x8d\n")
 
 
 PLAIN = st.recursive(
