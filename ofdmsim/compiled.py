@@ -3,7 +3,10 @@
 Importing numba is slow, so modules that use this are imported only when a run needs them.
 """
 
+import inspect
 import re
+import sys
+import tempfile
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,17 +16,13 @@ from typing import Any, ParamSpec, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.core.caching import FunctionCache, IndexDataCacheFile
-from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 
 from ofdmsim.first_run import announce_compilation
-from ofdmsim.locks import system_lock
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
-_LOCK_TIMEOUT_SECONDS = 180.0  # the longest wait for another process that compiles the kernel
 _SETTINGS = {
     "fastmath": {"reassoc", "contract", "nsz", "arcp"},  # loops vectorise; NaN keeps its meaning
     "error_model": "numpy",
@@ -33,15 +32,14 @@ _SETTINGS = {
 
 def compiled(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a function that allocates no array. The machine code is cached where possible."""
-    # numba misses a change to a kernel that this one calls in another file; a new name does not.
+    # numba misses a change to what a kernel takes from another file; a new name does not.
     function.__qualname__ += f"_{_sources_checksum(function.__module__):x}"
-    kernel = numba.njit(**_SETTINGS)(function)
-    if kernel is not function:  # under NUMBA_DISABLE_JIT, njit returns the function
-        with suppress(RuntimeError, OSError):  # no folder is writable
-            kernel._cache = _ForgivingCache(function)
-            name = f"{function.__module__}.{function.__name__}.lock"
-            _take_turns(kernel, Path(kernel._cache.cache_path, name))
-    return cast(Callable[P, R], kernel)
+    with suppress(RuntimeError, OSError):  # no folder is writable, or the disk is full
+        kernel = numba.njit(cache=True, **_SETTINGS)(function)
+        if kernel is not function:  # under NUMBA_DISABLE_JIT, njit returns the function
+            _prepare_cache(kernel.stats.cache_path)
+        return cast(Callable[P, R], kernel)
+    return cast(Callable[P, R], numba.njit(**_SETTINGS)(function))
 
 
 def inner(function: Callable[P, R]) -> Callable[P, R]:
@@ -49,53 +47,24 @@ def inner(function: Callable[P, R]) -> Callable[P, R]:
     return cast(Callable[P, R], register_jitable(**_SETTINGS, forceinline=True)(function))
 
 
-class _KeyedFiles(IndexDataCacheFile):  # type: ignore[misc]
-    """numba's index may name a data file that an earlier index gave to another CPU or signature.
-
-    So each file holds the key that it was made for.
-    """
-
-    def save(self, key: Any, data: Any) -> None:
-        super().save(key, (self._whole(key), data))
-
-    def load(self, key: Any) -> Any:
-        stored = super().load(key)
-        return stored[1] if stored is not None and stored[0] == self._whole(key) else None
-
-    def _whole(self, key: Any) -> tuple[Any, ...]:
-        return key, self._version, self._source_stamp
+@cache
+def _prepare_cache(folder: str) -> None:
+    """numba fails a call if it cannot save the code, or meets a file that a crash left empty."""
+    with tempfile.TemporaryFile(dir=folder) as probe:
+        probe.write(bytes(4096))
+    for file in Path(folder).glob("*.nb[ic]"):
+        if not file.stat().st_size:
+            file.unlink()
 
 
-class _ForgivingCache(FunctionCache):  # type: ignore[misc]
-    """Treats a damaged or unwritable cache as a miss, so that the kernel is compiled again."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        stamp = self._impl.locator.get_source_stamp()
-        self._cache_file = _KeyedFiles(self._cache_path, self._impl.filename_base, stamp)
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            return super().load_overload(signature, context)
-        except Exception:
-            with suppress(Exception):
-                self.flush()  # an empty index, which the next save can add to
-            return None
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        with suppress(Exception):
-            super().save_overload(signature, result)
-
-
-def _take_turns(kernel: Any, lock: Path) -> None:
-    """One process compiles; the others wait for it, and then find the code in the cache."""
-    compile_or_load = kernel.compile
-
-    def in_turn(signature: Any) -> Any:
-        with global_compiler_lock, system_lock(lock, _LOCK_TIMEOUT_SECONDS):
-            return compile_or_load(signature)
-
-    kernel.compile = in_turn
+@cache
+def _sources_checksum(module: str) -> int:
+    """Over a module's source and, if it holds kernels, what it imports from its own package."""
+    source = Path(inspect.getfile(sys.modules[module])).read_text(encoding="utf-8")
+    pattern = rf"^from ({module.partition('.')[0]}\.[\w.]+) import"
+    imported = re.findall(pattern, source, re.M) if module.endswith("_kernels") else []
+    checksums = [_sources_checksum(name) for name in imported]
+    return zlib.crc32(f"{source}{checksums}".encode())
 
 
 class _Announcer(event.Listener):  # type: ignore[misc]
@@ -110,11 +79,3 @@ class _Announcer(event.Listener):  # type: ignore[misc]
 
 
 event.register("numba:compile", _Announcer())
-
-
-@cache
-def _sources_checksum(module: str) -> int:
-    """A checksum over a module's source and the kernel modules that it imports."""
-    source = Path(__file__).parents[1].joinpath(*module.split(".")).with_suffix(".py").read_bytes()
-    imported = re.findall(rb"^from (ofdmsim\.[\w.]+_kernels) import", source, re.M)
-    return zlib.crc32(source + repr([_sources_checksum(m.decode()) for m in imported]).encode())
