@@ -89,7 +89,8 @@ def _as_meant(value: object, allowed: list[object]) -> object:
     if not isinstance(value, str) or str in allowed:
         return value
     value = canonical(value, [leaf for leaf in allowed if isinstance(leaf, str)])
-    return as_number(value) if value not in allowed and {int, float} & set(allowed) else value
+    is_numeric = any(leaf in (int, float) or type(leaf) in (int, float) for leaf in allowed)
+    return as_number(value) if is_numeric and value not in allowed else value
 
 
 def _translate(details: ErrorDetails, given: Any) -> SettingError:

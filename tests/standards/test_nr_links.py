@@ -55,6 +55,8 @@ def payload_for(section):
         ("a", 2, 12, {"additional_position": 2}, [2, 7, 11]),
         ("a", 1, 9, {"additional_position": 2}, [2, 6, 9]),
         ("a", 3, 11, {"first_symbol": 3, "length": 2}, [3, 4, 10, 11]),
+        ("a", 0, 4, {"first_symbol": 3}, [3]),
+        ("a", 1, 3, {"first_symbol": 3}, [3]),
         ("b", 4, 9, {"additional_position": 2}, [4, 8, 11]),
         ("b", 1, 13, {}, [1, 10]),
         ("b", 0, 12, {"length": 2}, [0, 1, 8, 9]),

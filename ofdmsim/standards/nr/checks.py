@@ -30,8 +30,8 @@ def check_symbols(downlink: bool, allocation: Allocation, mapping: str, first_dm
         )
     if downlink and mapping == "b" and not 2 <= count < SLOT_SYMBOLS:
         raise SettingError(f"the downlink's mapping b has 2 to 13 symbols, not {count}", "symbols")
-    if downlink and mapping == "a" and first_dmrs == 3 and start + count < 5:
-        raise SettingError("3 needs an allocation that reaches symbol 4", "dmrs", "first_symbol")
+    if downlink and mapping == "a" and first_dmrs == 3 and start + count < 4:
+        raise SettingError("3 needs an allocation that reaches symbol 3", "dmrs", "first_symbol")
     if start + count > SLOT_SYMBOLS:
         raise SettingError(
             f"{count} symbols from symbol {start} do not fit in a slot of {SLOT_SYMBOLS}; set "
