@@ -11,7 +11,14 @@ from ofdmsim.metrics.blocks import block_scores, efficiency_scores
 from ofdmsim.metrics.errors import measure, side_by_side
 from ofdmsim.metrics.names import PAPR_CCDF, UNIT
 from ofdmsim.metrics.peaks import peak_distribution, transmit_figures
-from ofdmsim.metrics.scores import Scores, concatenate, reduce_errors, trajectories
+from ofdmsim.metrics.scores import (
+    Scores,
+    concatenate,
+    for_each_user,
+    mean_over_users,
+    reduce_errors,
+    trajectories,
+)
 from ofdmsim.receivers.multiuser import User, receive_users
 from ofdmsim.receivers.receiver import Receiver
 from ofdmsim.records import Estimate, Observation, Trace, Truth
@@ -118,7 +125,6 @@ def score_bound(point: Point, name: str, views: Views) -> Scores:
 def receive_and_score(
     point: Point, name: str, views: Views, streams: Streams
 ) -> tuple[Estimates, Scores]:
-    """Trajectories and an estimator's own traces are those of the first source."""
     has_perfect_csi = point.receivers[name].estimator.secrets() >= {"gains", "cfo"}
     estimates, parts, sizes, sources = [], [], [], point.scene.sources.values()
     for found, part in _receive(point, name, views, streams):
@@ -130,11 +136,14 @@ def receive_and_score(
             for estimate, (observation, truth), source in zip(found, part, sources, strict=True)
         ]
         scores = reduce_errors(side_by_side(errors), point.warmup_symbols, point.traces)
-        if "trajectories" in point.traces:
-            scores |= trajectories(found[0], part[0][1])
         if PAPR_CCDF in point.traces:
-            scores |= peak_distribution(*part[0])
-        parts.append(scores | {k: v for k, v in found[0].traces.items() if k in point.traces})
+            scores |= mean_over_users([peak_distribution(*view) for view in part])
+        traces = [
+            (trajectories(estimate, truth) if "trajectories" in point.traces else {})
+            | {key: trace for key, trace in estimate.traces.items() if key in point.traces}
+            for estimate, (_, truth) in zip(found, part, strict=True)
+        ]
+        parts.append(scores | for_each_user(traces, len(part[0][0].received)))
         estimates.append(found)
         sizes.append(len(part[0][0].received))
     scores = concatenate(parts, sizes)

@@ -13,8 +13,10 @@ from ofdmsim.errors import InputError
 from ofdmsim.metrics.scores import Scores
 from ofdmsim.pipeline import simulate_batch
 from ofdmsim.receivers.plug_ins.parcel import Parcel, using
+from ofdmsim.receivers.plug_ins.reads import Files, files_of
 from ofdmsim.scenario.point import Point, build_point
 from ofdmsim.scenario.replays import replays
+from ofdmsim.storage.makers import ROLES
 from ofdmsim.storage.trial_table import TrialTable
 
 Outputs = dict[tuple[str, str], Array]  # by receiver and part
@@ -30,6 +32,7 @@ class Outcome:
     cells: dict[str, TrialTable] = field(default_factory=dict)  # by the ledger's key
     failures: list[Failure] = field(default_factory=list)
     outputs: Outputs = field(default_factory=dict)
+    files: dict[str, Files] = field(default_factory=dict)  # by key: what its plug-ins read
 
 
 @dataclass(frozen=True)
@@ -63,13 +66,25 @@ class Batch:
             else:
                 self._require_same_files(point)
                 cells = {self.keys[n]: TrialTable.of(self.trials, s) for n, s in scores.items()}
-                return Outcome(cells, [], outputs)
+                return Outcome(cells, [], outputs, self._files_read())
         alone = [self.only(name).simulate() for name in self.keys]
         return Outcome(
             {key: rows for one in alone for key, rows in one.cells.items()},
             [failure for one in alone for failure in one.failures],
             {key: values for one in alone for key, values in one.outputs.items()},
+            {key: files for one in alone for key, files in one.files.items()},
         )
+
+    def _files_read(self) -> dict[str, Files]:
+        files = {}
+        for name, key in self.keys.items():
+            settings = self.settings["receivers"].get(name, {})
+            used = [
+                self.plug_ins[m] for role in ROLES if (m := settings.get(role)) in self.plug_ins
+            ]
+            if modules := [module for parcel in used for module in parcel.modules]:
+                files[key] = files_of(modules, settings, self.folder)
+        return files
 
     def _require_same_files(self, point: Point) -> None:
         for replay, digest in zip(replays(point.scene).values(), self.digests, strict=False):

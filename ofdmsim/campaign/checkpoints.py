@@ -12,7 +12,7 @@ from ofdmsim.errors import InputError, InputWarning
 from ofdmsim.storage.averages import Averages
 from ofdmsim.storage.ledger import Ledger
 from ofdmsim.storage.manifest import Manifest
-from ofdmsim.storage.result_file import read_results, save_results
+from ofdmsim.storage.result_file import read_stored, save_results
 from ofdmsim.storage.trial_table import TrialTable
 
 INTERVAL_SECONDS = 10.0
@@ -25,7 +25,7 @@ def resume(path: Path, manifest: Manifest, force: bool) -> Ledger:
     if not path.exists():
         return Ledger()
     try:
-        stored = read_results(path)
+        stored = read_stored(path)
     except InputError as error:
         raise InputError(
             f"{error}; it was left untouched: move it or choose another output"

@@ -13,7 +13,6 @@ from ofdmsim.receivers.plug_ins.parcel import Parcel
 from ofdmsim.scenario.loading import Scenario
 from ofdmsim.scenario.replays import file_digests
 from ofdmsim.scenario.sizing import batch_size
-from ofdmsim.scenario.trials_section import most_trials
 from ofdmsim.storage.ledger import Ledger
 from ofdmsim.storage.manifest import Cell, Manifest
 
@@ -22,7 +21,7 @@ from ofdmsim.storage.manifest import Cell, Manifest
 class Shard:
     """The trials with `trial % count == index`.
 
-    Under `find` or `trials.best_of` it takes whole groups of cells, by their number modulo `count`.
+    Under a stopping rule it takes whole points, curves or races, by their number modulo `count`.
     """
 
     index: int = 0
@@ -70,8 +69,6 @@ def find_needs(
             continue
         rows, count = ledger[cell.key], verdict.trials
         if group.number is None:
-            # A shard cannot apply a rule to trials that it does not hold; merging applies it.
-            count = most_trials(cell.trials) if shard.count > 1 else count
             own = np.arange(shard.index, count, shard.count)
         elif group.number % shard.count == shard.index:
             own = np.arange(count)

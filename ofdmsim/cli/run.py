@@ -46,8 +46,6 @@ def run(
     part = f".shard-{index}-of-{count}" if count > 1 else ""
     output = output or Path("results") / f"{loaded.name}{part}.h5"
     require_distinct(output, scenario)
-    if part and not isinstance(rule := loaded.points[0].settings.trials, int) and not rule.best_of:
-        print("A shard runs up to trials.max; merging applies the stopping rule.", file=sys.stderr)
 
     from ofdmsim.campaign import running
 

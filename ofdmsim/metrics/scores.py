@@ -52,6 +52,25 @@ def trajectories(estimate: Estimate, truth: Truth) -> Scores:
     return scores
 
 
+def for_each_user(parts: Sequence[Scores], trials: int) -> Scores:
+    """Several NR users' traces, each as `<name>_by_user`. A lone source's keep their names."""
+    if len(parts) == 1:
+        return parts[0]
+    scores, users = {}, {"user": np.arange(len(parts))}
+    for name, trace in concatenate(parts, [trials] * len(parts)).items():
+        values = np.stack(np.split(trace.values, len(parts)), axis=-1)
+        scores[name + BY_USER] = Trace(values, {**trace.axes, **users})
+    return scores
+
+
+def mean_over_users(parts: Sequence[Scores]) -> Scores:
+    """Of traces that all users have, on the same axes."""
+    return {
+        name: Trace(np.mean([part[name].values for part in parts], axis=0), trace.axes)
+        for name, trace in parts[0].items()
+    }
+
+
 def concatenate(parts: Sequence[Scores], lengths: Sequence[int]) -> Scores:
     """Join scores along the trial axis. NaN stands where a part lacks a name or an axis label."""
     ends = np.cumsum(lengths)

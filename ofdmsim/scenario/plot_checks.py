@@ -8,6 +8,7 @@ from ofdmsim.metrics.names import (
     BY_USER,
     EFFICIENCY,
     METRICS,
+    OPTIONAL_TRACES,
     REQUIRED_SNR,
     TRAJECTORIES,
     TRUE,
@@ -24,9 +25,11 @@ from ofdmsim.spelling import same_value
 def check_plots(points: Sequence[Point], sweep: Mapping[str, list[Any]]) -> None:
     offered = dict.fromkeys([*METRICS, REQUIRED_SNR])
     for point in points:
-        offered |= dict.fromkeys(sorted(point.traces - {"trajectories"}))
+        own = sorted(point.traces - {*OPTIONAL_TRACES})
         if "trajectories" in point.traces:
-            offered |= {prefix + name: None for name in TRAJECTORIES for prefix in ("", TRUE)}
+            own += [prefix + name for name in TRAJECTORIES for prefix in ("", TRUE)]
+        offered |= dict.fromkeys(sorted(point.traces & {*OPTIONAL_TRACES} - {"trajectories"}))
+        offered |= {name + BY_USER * (len(point.users) > 1): None for name in own}
         if point.user_count > 1:
             offered |= {metric + BY_USER: None for metric in METRICS}
     for index, plot in enumerate(points[0].settings.plots):

@@ -78,7 +78,7 @@ def build_scene(
         signal_power = sum(source.prior.signal_power for source in sources.values())
         receiver = (radio.rx or RxSection()).build(settings.antennas.rx, signal_power)
     interferers, carrier = {}, _carrier(next(iter(users.values())), sent)
-    for label, section in (settings.interferers or {}).items():
+    for label, section in sorted((settings.interferers or {}).items()):
         with under("interferers", label):
             wanted = list(sources.values())
             interferers[label] = section.build(wanted, around, carrier, snr_db, bool(settings.nr))

@@ -27,7 +27,10 @@ _SHARED = ("spacing_khz", "carrier_prbs", "start_symbol", "symbols", "slot", "ha
 
 
 def settings_by_user(settings: Settings) -> dict[str, Settings]:
-    """Each user's settings, as if it were alone in the carrier."""
+    """Each user's settings, as if it were alone in the carrier.
+
+    They come sorted by label, so that no figure depends on the order in which they are written.
+    """
     if not (each := settings.users.each):
         return {UNNAMED: settings}
     for key in ("ebn0_db", "users.powers_db"):
@@ -65,7 +68,7 @@ def settings_by_user(settings: Settings) -> dict[str, Settings]:
     for (rival, theirs), (label, ours) in combinations(channels.items(), 2):
         with under("users", "each", label, "nr"):
             _require_coexistence(ours, theirs, rival)
-    return users
+    return dict(sorted(users.items()))
 
 
 def nr_of(settings: Settings) -> NrSection:

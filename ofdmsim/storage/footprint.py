@@ -37,7 +37,7 @@ def _numbers_a_row(point: Point) -> int:
     numbers += (point.user_count > 1) * point.user_count * metrics
     for trace in point.traces:
         if trace == "trajectories":
-            numbers += waveform.symbols * (4 * model.profile.paths + 2)
+            numbers += waveform.symbols * (4 * model.profile.paths + 2) * len(point.users)
         elif BY_SYMBOL in trace:
             numbers += waveform.symbols * (point.user_count if trace.endswith(BY_USER) else 1)
     return numbers

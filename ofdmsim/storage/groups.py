@@ -65,11 +65,16 @@ def groups_of(manifest: Manifest) -> list[Group]:
     cells, find = manifest.cells(), manifest.find
     if find:
         (key,) = (key for key in SNR_KEYS if key in manifest.sweep)
-        snrs_db = manifest.sweep[key].astype(float)
+        snrs_db = np.sort(manifest.sweep[key].astype(float))
         return [_searched(own, number, find, snrs_db) for number, own in _along(manifest, [key])]
-    if isinstance(rule := cells[0].trials, TrialsSection) and rule.best_of:
-        return [_raced(own, number, rule) for number, own in _along(manifest, rule.best_of)]
-    return [_alone(cell) for cell in cells]
+    if manifest.raced:
+        return [_raced(own, number) for number, own in _along(manifest, manifest.raced)]
+    # A point's receivers stay together, since they share the work of simulating its frames.
+    numbers: dict[str, int] = {}
+    for number, point in enumerate(_by_label(manifest, ["receiver"])):
+        for cell in point:
+            numbers.setdefault(cell.key, number)
+    return [_alone(cell, numbers[cell.key]) for cell in cells]
 
 
 def _searched(curve: list[Cell], number: int, find: FindSection, snrs_db: RealArray) -> Group:
@@ -78,16 +83,18 @@ def _searched(curve: list[Cell], number: int, find: FindSection, snrs_db: RealAr
     return Group(curve, find.metric, rule, most * min(len(curve), POINTS_AT_FULL_COUNT), number)
 
 
-def _raced(rivals: list[Cell], number: int, rule: TrialsSection) -> Group:
+def _raced(rivals: list[Cell], number: int) -> Group:
+    rule = rivals[0].trials
+    assert isinstance(rule, TrialsSection)
     total = before = 0
     for entrants, count in [*heats(len(rivals), rule), (1, rule.max)]:
         total, before = total + entrants * (count - before), count
     return Group(rivals, rule.metric, partial(race, rule=rule, entrants=len(rivals)), total, number)
 
 
-def _alone(cell: Cell) -> Group:
+def _alone(cell: Cell, number: int) -> Group:
     if isinstance(rule := cell.trials, TrialsSection):
-        return Group([cell], rule.metric, partial(run_to_precision, rule=rule), rule.max)
+        return Group([cell], rule.metric, partial(run_to_precision, rule=rule), rule.max, number)
     return Group([cell], "", partial(_run_all, trials=rule), rule)
 
 
@@ -96,12 +103,22 @@ def _run_all(look: Look, trials: int) -> Reasons:
     return {0: "trials"}
 
 
-def _along(manifest: Manifest, keys: Sequence[str]) -> Iterator[tuple[int, list[Cell]]]:
-    """The cells that differ only in these sweep keys. Groups of equal cells share a number."""
-    cells, shape = manifest.cells(), [*map(len, manifest.sweep.values()), len(manifest.receivers)]
-    axes = [list(manifest.sweep).index(manifest.axis_of(key)) for key in keys]
-    places = np.moveaxis(np.arange(len(cells)).reshape(shape), axes, range(-len(axes), 0))
+def _along(manifest: Manifest, axes: Sequence[str]) -> Iterator[tuple[int, list[Cell]]]:
+    """The cells that differ only on these axes. Groups of equal cells share a number."""
     numbers: dict[tuple[str, ...], int] = {}
-    for row in places.reshape(-1, math.prod(shape[axis] for axis in axes)).tolist():
-        own = [cells[place] for place in row]
+    for own in _by_label(manifest, axes):
         yield numbers.setdefault(tuple(cell.key for cell in own), len(numbers)), own
+
+
+def _by_label(manifest: Manifest, inner: Sequence[str]) -> list[list[Cell]]:
+    """Rows of cells along the `inner` axes, with the axes and their labels sorted.
+
+    So the order in which a scenario is written neither breaks a race's ties nor deals the shards.
+    """
+    cells, labels = manifest.cells(), {**manifest.sweep, "receiver": np.array(manifest.receivers)}
+    places = np.arange(len(cells)).reshape([len(own) for own in labels.values()])
+    places = places[np.ix_(*(np.argsort(own) for own in labels.values()))]
+    order = sorted(labels, key=lambda axis: (axis in inner, axis == "receiver", axis))
+    places = places.transpose([list(labels).index(axis) for axis in order])
+    rows = places.reshape(-1, math.prod(len(labels[axis]) for axis in inner))
+    return [[cells[place] for place in row] for row in rows.tolist()]

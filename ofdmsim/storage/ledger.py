@@ -1,16 +1,23 @@
-"""Every trial computed so far, keyed by the settings and code that it depends on."""
+"""Every trial computed so far, keyed by the settings and code that it depends on.
+
+NR users are held in the order of their labels, as they are simulated. Results have them as written.
+"""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from ofdmsim.metrics.paired import Limited
+from ofdmsim.receivers.plug_ins.reads import Files
 from ofdmsim.scenario.trials_section import most_trials
 from ofdmsim.stopping.interface import UNFINISHED
 from ofdmsim.storage.averages import Averages
 from ofdmsim.storage.groups import Group, Verdict, groups_of
 from ofdmsim.storage.manifest import Cell, Manifest, current_key
 from ofdmsim.storage.trial_table import EMPTY, GrowingTable, TrialTable
+
+_SEVERAL = "several"  # for the digest of a file that changed while trials were made from it
 
 
 class Ledger:
@@ -19,6 +26,7 @@ class Ledger:
         self._figures: dict[tuple[str, str, int, int], Limited] = {}
         self._judged: Manifest | None = None
         self.versions: Mapping[str, str] = {}  # of the last process to add trials; {} for this one
+        self.files: dict[str, Files] = {}  # by key: what its plug-ins read
 
     @classmethod
     def of(cls, results: Averages) -> "Ledger":
@@ -27,12 +35,18 @@ class Ledger:
         keys += map(current_key, results._spare)
         for key, rows in zip(keys, (*results._cells, *results._spare.values()), strict=True):
             scores = {k: v for k, v in rows.scores.items() if not np.isnan(v.values).all()}
-            ledger.add(key, TrialTable(rows.trial, scores))
+            numbers = results._manifest.user_numbers.get(key, [])
+            by_label = TrialTable(rows.trial, scores).with_users_moved(numbers, range(len(numbers)))
+            ledger.add(key, by_label)
+        ledger.files = {current_key(key): own for key, own in results._manifest.files.items()}
         ledger.versions = results._versions
         return ledger
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._cells)
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._cells
 
     def add(self, key: str, rows: TrialTable) -> None:
         """A trial that is there already is not counted again."""
@@ -41,6 +55,23 @@ class Ledger:
             self._cells[key].add(rows)
         elif len(rows):
             self._cells[key] = GrowingTable(rows)
+
+    def note(self, key: str, files: Files) -> None:
+        """The files that some of a key's trials were made from."""
+        known = self.files.get(key, {})
+        changed = (
+            p for p, digest in files.items() if digest and known.get(p) not in (None, digest)
+        )
+        self.files[key] = known | files | dict.fromkeys(changed, _SEVERAL)
+
+    def move(self, key: str, to: str) -> None:
+        if key != to:
+            versions = self.versions
+            self.add(to, self[key])
+            self.versions = versions
+            del self._cells[key]
+            if key in self.files:
+                self.note(to, self.files.pop(key))
 
     def __getitem__(self, key: str) -> TrialTable:
         return self._cells[key].rows() if key in self._cells else EMPTY
@@ -59,16 +90,24 @@ class Ledger:
 
     def results(self, manifest: Manifest) -> Averages:
         """The trials that `manifest` asks for. Any others are kept beside them, for a later run."""
+
+        def as_written(key: str, rows: slice) -> TrialTable:
+            numbers = manifest.user_numbers.get(key, [])
+            return self[key][rows].with_users_moved(range(len(numbers)), numbers)
+
         shown, used = {}, dict.fromkeys(self._cells, 0)
-        for group, cell, verdict in self.verdicts(manifest):
+        for _, cell, verdict in self.verdicts(manifest):
             rows, count = self[cell.key], verdict.trials
-            if verdict.reason == UNFINISHED and group.number is None:
-                # A shard never finishes, as it holds only every n-th trial. Show all that it has.
-                count = most_trials(cell.trials)
-            shown[cell.point, cell.receiver] = rows[: rows.count_below(count)], verdict.reason
-            used[cell.key] = max(rows.count_below(count), used.get(cell.key, 0))
-        spare = {key: rest for key, count in used.items() if len(rest := self[key][count:])}
+            if verdict.reason == UNFINISHED and not (manifest.find or manifest.raced):
+                count = most_trials(cell.trials)  # there are gaps, as in a shard: show all there is
+            count = rows.count_below(count)
+            shown[cell.point, cell.receiver] = as_written(cell.key, slice(count)), verdict.reason
+            used[cell.key] = max(count, used.get(cell.key, 0))
+        rests = {key: as_written(key, slice(count, None)) for key, count in used.items()}
+        spare = {key: rest for key, rest in rests.items() if len(rest)}
         tables, reasons = zip(*(shown[place] for place in sorted(shown)), strict=True)
+        if self.files or manifest.files:
+            manifest = replace(manifest, files=dict(self.files))
         return Averages(manifest, tables, reasons, spare, self.versions)
 
     def _measure(self, key: str, metric: str, start: int, stop: int) -> Limited | None:

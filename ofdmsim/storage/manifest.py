@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
 from typing import Any
@@ -10,17 +10,27 @@ from typing import Any
 from ofdmsim.arrays import Array
 from ofdmsim.metrics.names import METRICS
 from ofdmsim.receivers.plug_ins.parcel import Parcel
+from ofdmsim.receivers.plug_ins.reads import Files
 from ofdmsim.scenario.find_section import FindSection
 from ofdmsim.scenario.loading import Scenario
 from ofdmsim.scenario.trials_section import TrialsSection, raced_keys
 from ofdmsim.storage.defaults import complete_receiver, complete_signal
 from ofdmsim.storage.labels import sweep_labels
-from ofdmsim.storage.makers import ROLES, Maker, essentials, maker_of, plug_ins_of, revised
+from ofdmsim.storage.makers import (
+    ROLES,
+    USER_ORDER,
+    Maker,
+    essentials,
+    maker_of,
+    plug_ins_of,
+    revised,
+)
 
 _ABSENT, _RENAMED = "absent", "sweep."
 # A receiver with another of these is another receiver: its stored trials are set aside.
 _PAIRING = ("detector", "decoder_rounds", "interference")
 _OF_THE_RUN = ("trials", "find", "receivers", "bounds")  # no trial's figures depend on these
+_LISTS_OF_NAMES = ("traces", "metrics", "bounds", "best_of")
 
 
 @dataclass(frozen=True)
@@ -44,6 +54,7 @@ class Manifest:
     points: tuple[dict[str, Any], ...]  # each one's resolved settings
     makers: tuple[dict[str, Maker], ...]  # for each point, by receiver
     shards: int = 1  # how many the trials were dealt out to
+    files: Mapping[str, Files] = field(default_factory=dict)  # by key: what its plug-ins read
 
     @classmethod
     def of(
@@ -83,6 +94,22 @@ class Manifest:
     def axis_of(self, key: str) -> str:
         """The name of a sweep key's axis."""
         return _RENAMED + key if _RENAMED + key in self.sweep else key
+
+    @cached_property
+    def user_numbers(self) -> dict[str, list[int]]:
+        """By key: where NR users, in the order of their labels, lie on the results' `user` axis.
+
+        That axis has them as they are written. A sweep may leave some out at some points.
+        """
+        written = [list(point.get("users", {}).get("each") or ()) for point in self.points]
+        everyone = list(dict.fromkeys(label for labels in written for label in labels))
+        numbers = {}
+        for cell in self.cells():
+            if len(labels := written[cell.point]) > 1:
+                maker = self.makers[cell.point][self.receivers[cell.receiver]]
+                axis = everyone if USER_ORDER in maker else labels
+                numbers[cell.key] = [axis.index(label) for label in sorted(labels)]
+        return numbers
 
     def cells(self) -> list[Cell]:
         return self._cells
@@ -170,16 +197,18 @@ class Manifest:
         return None
 
     def difference(self, other: "Manifest") -> str | None:
-        """The first key in which two manifests differ at all."""
-        if list(self.sweep) != list(other.sweep) or len(self.points) != len(other.points):
+        """The first key in which two manifests differ, but for the order of what has a label."""
+        if self.sweep.keys() != other.sweep.keys() or len(self.points) != len(other.points):
             return "sweep"
-        if self.receivers != other.receivers:
+        if set(self.receivers) != set(other.receivers):
             return "receivers"
-        for ours, theirs in zip(self._complete, other._complete, strict=True):
-            left, right = dict(_flatten(ours)), dict(_flatten(theirs))
-            if differing := [key for key in left | right if left.get(key) != right.get(key)]:
-                return differing[0]
-        return None
+        ours, theirs = ([dict(_flatten(_sorted(p))) for p in m._complete] for m in (self, other))
+        keys = list(dict.fromkeys(key for point in (*ours, *theirs) for key in point))
+        for key in keys:
+            if {point.get(key) for point in ours} != {point.get(key) for point in theirs}:
+                return key
+        left, right = ({tuple(map(p.get, keys)) for p in points} for points in (ours, theirs))
+        return None if left == right else "sweep"
 
     def _values(self, receivers: set[str]) -> dict[str, set[str]]:
         """For each dotted key, the values that it takes over the points."""
@@ -215,8 +244,15 @@ def _under(section: str, keys: tuple[str, ...]) -> bool:
 
 
 def _model(settings: dict[str, Any]) -> dict[str, Any]:
-    model = {k: v for k, v in settings.items() if k not in _OF_THE_RUN}
-    return model | {key: sorted(model[key]) for key in ("traces", "metrics") if key in model}
+    return _sorted({k: v for k, v in settings.items() if k not in _OF_THE_RUN})
+
+
+def _sorted(settings: dict[str, Any]) -> dict[str, Any]:
+    """With the lists of names in one order."""
+    lists = {key: sorted(settings[key]) for key in _LISTS_OF_NAMES if settings.get(key)}
+    if isinstance(trials := settings.get("trials"), dict):
+        return settings | lists | {"trials": _sorted(trials)}
+    return settings | lists
 
 
 def _flatten(data: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:

@@ -2,6 +2,7 @@
 
 import json
 import platform
+import warnings
 from functools import cache
 from importlib import metadata
 from itertools import repeat
@@ -10,9 +11,10 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from ofdmsim.errors import InputError
+from ofdmsim.errors import InputError, InputWarning
 from ofdmsim.storage.averages import Averages
 from ofdmsim.storage.hdf5 import read_axes, reading, write_array, write_axes, writing
+from ofdmsim.storage.makers import USER_ORDER
 from ofdmsim.storage.manifest import Manifest
 from ofdmsim.storage.migration import migrated
 from ofdmsim.storage.table_group import read_tables, write_tables
@@ -39,6 +41,8 @@ def write_results(results: Averages, file: h5py.File) -> None:
         shards=manifest.shards,
         **(results._versions or _own_versions()),
     )
+    if manifest.files:
+        file.attrs["plug_in_files"] = json.dumps(manifest.files)
     scales = write_axes(file, results.axes)
     for name in results:
         write_array(file, name, [scales[axis] for axis in results.dims(name)], results[name])
@@ -54,6 +58,21 @@ def write_results(results: Averages, file: h5py.File) -> None:
 
 def read_results(path: str | Path) -> Averages:
     """Read a result file. This never imports or runs anything that the file names."""
+    results = read_stored(path)
+    manifest = results._manifest
+    by_place = not any(USER_ORDER in maker for point in manifest.makers for maker in point.values())
+    if by_place and "frames" not in manifest.points[0] and manifest.user_numbers:
+        warnings.warn(
+            f"{path}: its release mixed the figures by user if the users were reordered between "
+            "runs; run its scenario again, which checks the stored trials and mends them",
+            InputWarning,
+            stacklevel=3,
+        )
+    return results
+
+
+def read_stored(path: str | Path) -> Averages:
+    """The same without advice, for those who go on to write the file."""
     with reading(Path(path)) as file:
         attributes = file.attrs
         if str(attributes.get("format")) != FORMAT:
@@ -66,9 +85,9 @@ def read_results(path: str | Path) -> Averages:
         points, shards = tuple(map(json.loads, settings)), int(attributes["shards"])
         made_by = file["made_by"].asstr()[()].flat if "made_by" in file else repeat("{}")
         makers = tuple({name: json.loads(next(made_by)) for name in receivers} for _ in points)
-        manifest = Manifest(
-            attributes["name"], attributes["scenario"], sweep, receivers, points, makers, shards
-        )
+        name, scenario = attributes["name"], attributes["scenario"]
+        files = json.loads(attributes.get("plug_in_files", "{}"))
+        manifest = Manifest(name, scenario, sweep, receivers, points, makers, shards, files)
         keys, spare = read_tables(file["spare"]) if "spare" in file else ((), {})
         versioned = (key for key in attributes if key.endswith("_version"))
         return Averages(

@@ -33,6 +33,18 @@ class TrialTable:
     def count_below(self, trial: int) -> int:
         return int(np.searchsorted(self.trial, trial))
 
+    def with_users_moved(self, old: Sequence[int], new: Sequence[int]) -> "TrialTable":
+        """The user with the number `old[i]` gets `new[i]`."""
+        if list(old) == list(new):
+            return self
+        scores, order = dict(self.scores), np.argsort(new)
+        for name, score in self.scores.items():
+            if "user" in score.axes:
+                columns = np.searchsorted(score.axes["user"], np.take(old, order))
+                values = score.values.take(columns, 1 + list(score.axes).index("user"))
+                scores[name] = Trace(values, {**score.axes, "user": np.sort(new)})
+        return TrialTable(self.trial, scores)
+
     def figure(self, name: str, place: tuple[int, ...] = ()) -> Limited:
         """A metric's mean and limits, at a `place` on its own axes. NaN if it does not apply."""
         if name not in self.scores or np.isnan(self.scores[name].values).all():

@@ -7,26 +7,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ofdmsim
-from ofdmsim.campaign import batches, checkpoints
+from ofdmsim.campaign import checkpoints
 from ofdmsim.storage.claims import claiming
 from ofdmsim.storage.merging import merge_results
 from tests.campaign.comparing import TINY, assert_same
 from tests.setups import run, scenario
 
 IDEAL = {"receivers.ideal": {"estimator": "perfect"}}
-
-
-@pytest.fixture
-def computed(monkeypatch):
-    """Counts every (receiver, trial) that is simulated."""
-    done, simulate = [], batches.simulate_batch
-
-    def counting(point, trials, names):
-        done.extend((name, trial) for name in names for trial in trials)
-        return simulate(point, trials, names)
-
-    monkeypatch.setattr(batches, "simulate_batch", counting)
-    return done
 
 
 def save(path, changes=None, **options):
@@ -131,6 +118,20 @@ def test_shards_merge_to_the_whole_in_any_order(tmp_path_factory, trials, count,
     merged, missing = merge_results(paths)
     assert not missing
     assert_same(merged, run(TINY, changes))
+
+
+@pytest.mark.parametrize("count", [2, 5])
+def test_shards_obey_a_stopping_rule(cli, computed, count):
+    changes = {"trials": {"min": 8, "max": 400, "precision": 0.3}, "ebn0_db": [0, 4, 8]} | IDEAL
+    whole = run(TINY, changes)
+    assert whole["trials"].max() < 400
+    computed.clear()
+    paths = [f"{index}.h5" for index in range(count)]
+    for index, path in enumerate(paths):
+        save(path, changes, shard=(index, count))
+    assert len(computed) == whole["trials"].sum()
+    assert merge_results(paths[1:])[1] == [0]
+    assert_same(merge_results(paths)[0], whole)
 
 
 def test_merging_reports_gaps_and_refuses_overlaps_and_strangers(cli):

@@ -9,6 +9,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
+from typing import Any
 
 from ofdmsim.receivers.plug_ins.sources import is_installed, is_reserved
 
@@ -18,6 +19,7 @@ _NOT_THE_USERS = ("__", "_abc_", "model_")  # what Python and pydantic put into 
 class Definition:
     def __init__(self, method: type) -> None:
         self.modules: set[str] = set()  # the user's files that it draws on
+        self.caches: list[Any] = []  # its functions under `functools.cache`
         self._home, self._hash = {method.__module__, "__main__"}, hashlib.sha256()
         self._seen: dict[int, object] = {}
         self._add(method)
@@ -48,6 +50,7 @@ class Definition:
         elif isinstance(value, property):
             self._add(value.fget)
         elif wrapped := [getattr(value, a) for a in ("__wrapped__", "func") if hasattr(value, a)]:
+            self.caches += [value] if hasattr(value, "cache_clear") else []
             self._add((wrapped, getattr(value, "args", ()), getattr(value, "keywords", ())))
         else:
             import joblib

@@ -9,6 +9,7 @@ from importlib.machinery import PathFinder
 from pathlib import Path
 from types import ModuleType
 
+from ofdmsim.receivers.plug_ins.reads import forget, has_old_copy, is_watched, read_by, watch
 from ofdmsim.receivers.plug_ins.sources import (
     digest_of_files,
     file_of,
@@ -40,7 +41,8 @@ def import_current(name: str, folder: Path | None) -> Imported:
         return Imported(importlib.import_module(name))
     files = source_files(name, root)
     digest, before = digest_of_files(files), _imported.get(name)
-    if before and (before.module, before.root, before.digest) == (_loaded(name), root, digest):
+    same = before and (before.module, before.root, before.digest) == (_loaded(name), root, digest)
+    if before and same and not has_old_copy(files):
         return before
 
     strangers = [n for n, file in files.items() if _is_namesake(n, file, n == name)]
@@ -49,12 +51,18 @@ def import_current(name: str, folder: Path | None) -> Imported:
     loaded = [n for n, file in files.items() if _file(n) == file.resolve()]
     # The user may have imported it, and then edited it: only an old file is surely what is loaded.
     edited = before or strangers or any(files[n].stat().st_mtime > IMPORTED_AT for n in loaded)
+    edited = edited or has_old_copy(files)
+    unwatched = [n for n in loaded if not (is_watched(n) or is_installed(root))]
+    watch(files)
     for file in files.values():
         _drop_old_bytecode(file)
     path = list(sys.path)
     shadowed = any(_root_on_path(n) != root for n in files)
     sys.path[:0] = [str(root)] if shadowed and not is_installed(root) else []
     try:
+        if unwatched and not edited:
+            edited = _read_newer_files(unwatched)
+        forget(files if edited else files.keys() - loaded)
         for stale in loaded if edited else ():
             importlib.reload(sys.modules[stale])
         module = importlib.import_module(name)
@@ -63,6 +71,14 @@ def import_current(name: str, folder: Path | None) -> Imported:
             del sys.path[0]
     _imported[name] = Imported(module, root, digest, tuple(files))
     return _imported[name]
+
+
+def _read_newer_files(modules: list[str]) -> bool:
+    """Of modules that the user imported. A copy of each is run, to see which files it reads."""
+    for name in modules:
+        if (spec := sys.modules[name].__spec__) and spec.loader:
+            spec.loader.exec_module(importlib.util.module_from_spec(spec))
+    return any(path.exists() and path.stat().st_mtime > IMPORTED_AT for path in read_by(modules))
 
 
 def _search_also(folder: Path | None) -> None:

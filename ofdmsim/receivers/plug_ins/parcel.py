@@ -2,18 +2,22 @@
 
 import pickle
 import sys
+import uuid
 import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import cloudpickle
 
 from ofdmsim.errors import InputError
+from ofdmsim.options import Options
 from ofdmsim.receivers.plug_ins.definitions import Definition
 from ofdmsim.receivers.plug_ins.importing import import_current
+from ofdmsim.receivers.plug_ins.reads import has_old_copy, watch
+from ofdmsim.receivers.plug_ins.sources import is_reserved
 
 _unpacked: dict[str, tuple["Parcel", type]] = {}
 _in_use: ContextVar[dict[str, type] | None] = ContextVar("plug_ins", default=None)
@@ -26,23 +30,33 @@ class Parcel:
     name: str  # module:Class
     digest: str
     imports: tuple[tuple[str, Path | None, str], ...]  # each module, its root and its digest
+    modules: tuple[str, ...]  # those whose reading of files counts
     pickled: bytes | None = None
     obstacle: str = ""  # why it could not be pickled
+    run: uuid.UUID = field(default_factory=uuid.uuid4)  # so a cluster's workers look at it afresh
 
     @classmethod
     def of(cls, name: str, method: type, folder: Path | None) -> "Parcel":
         module = name.partition(":")[0]
         imported = import_current(module, folder)
+        parents = [c.__module__ for c in method.__mro__ if issubclass(c, Options)]
+        modules = [method.__module__, *imported.modules]
+        modules += [parent for parent in parents if not is_reserved(parent)]
+        imports: tuple[tuple[str, Path | None, str], ...]
         if imported.root and method.__module__ != "__main__":
-            parcel = cls(name, imported.digest, ((module, imported.root, imported.digest),))
+            imports = ((module, imported.root, imported.digest),)
+            parcel = cls(name, imported.digest, imports, tuple(modules))
         else:
             definition = Definition(method)
             used = {other: import_current(other, folder) for other in sorted(definition.modules)}
             imports = tuple((other, found.root, found.digest) for other, found in used.items())
             files = zlib.crc32("".join(found.digest for found in used.values()).encode())
-            parcel = cls(
-                name, f"{int(definition.digest, 16) ^ files:016x}", imports, *_pack(method)
-            )
+            digest = f"{int(definition.digest, 16) ^ files:016x}"
+            modules += [own for found in used.values() for own in found.modules]
+            for cached in definition.caches if has_old_copy(modules) else ():
+                cached.cache_clear()
+            parcel = cls(name, digest, imports, tuple(modules), *_pack(method))
+        watch(modules)
         _unpacked[name] = (parcel, method)
         return parcel
 
@@ -71,6 +85,7 @@ class Parcel:
                     f"a worker found other code in plug-in '{module}' than the run began with; "
                     "give every worker the same files, and run again"
                 )
+        watch(self.modules)
         if self.pickled is None:
             return getattr(imported.module, self.name.partition(":")[2])  # type: ignore[no-any-return]
         return pickle.loads(self.pickled)  # type: ignore[no-any-return]

@@ -1,0 +1,16 @@
+import pytest
+
+from ofdmsim.campaign import batches
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """Counts every (receiver, trial) that is simulated."""
+    done, simulate = [], batches.simulate_batch
+
+    def counting(point, trials, names):
+        done.extend((name, trial) for name in names for trial in trials)
+        return simulate(point, trials, names)
+
+    monkeypatch.setattr(batches, "simulate_batch", counting)
+    return done
