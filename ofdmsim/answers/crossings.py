@@ -16,10 +16,11 @@ from ofdmsim.metrics.names import BACKOFF, BY_USER, better_sign, is_error
 from ofdmsim.metrics.paired import Limited, Measured
 from ofdmsim.scenario.find_section import SNR_KEYS
 from ofdmsim.stopping.interface import NOT_NEEDED, UNFINISHED
-from ofdmsim.stopping.search import FOUND, STAYS_ABOVE, STAYS_BELOW
+from ofdmsim.stopping.search import FOUND, STAYS_ABOVE, STAYS_BELOW, no_finer_than
 from ofdmsim.storage.averages import Averages
 
 Target = tuple[str, float]  # a metric, and its value
+NOT_BRACKETED = "not bracketed"
 _NORMAL_WIDTH = 3.92  # of a 95% interval, in standard errors
 
 
@@ -47,8 +48,11 @@ def crossings(results: Averages, target: Target | None = None) -> Sheet:
             outcomes[places] = str(reasons[cell]) if searched else ""
             backoffs[places] = results[BACKOFF].item(cell) if along in SNR_KEYS else math.nan
     sign = -1 if along in SNR_KEYS else 1
+    grid = results.axes[along].astype(float)
+    if find := results._manifest.find:
+        grid = grid[no_finer_than(grid, find.within_db)]
     answers = {
-        p: replace(_answer(curve, (name, level), outcomes[p]), backoff_db=backoffs[p])
+        p: replace(_answer(curve, grid, (name, level), outcomes[p]), backoff_db=backoffs[p])
         for p, curve in curves.items()
     }
     axes = {other: results.axes[other] for other in results.dims(name) if other != along}
@@ -68,19 +72,30 @@ def _curve_axis(results: Averages, name: str, level: float) -> str:
     return max(swept, key=lambda axis: (axis in SNR_KEYS, swept[axis]))
 
 
-def _answer(curve: dict[float, Measured], target: Target, outcome: str) -> Answer:
+def _answer(curve: dict[float, Measured], grid: RealArray, target: Target, outcome: str) -> Answer:
+    """`outcome` is that of a search for this target, if there was one. A search for another
+    target, or an interrupted run, leaves much of the `grid` without trials."""
     (name, level), x = target, np.array(sorted(curve))
     points = [curve[value] for value in x.tolist()]
     figures = Interval(*np.array([point.figure for point in points]).T)
+    excluding = (figures.low > level) | (figures.high < level) | np.isnan(figures.high)
     if not (crossing := find_crossing(x, figures, level, is_error(name))):
         above = bool(figures.mean[0] > level)
-        always_met = above == (better_sign(name) > 0) and outcome != UNFINISHED
+        met = above == (better_sign(name) > 0)  # so that any crossing would lie at a lower SNR
+        if not outcome and not (excluding.any() and (grid.min() if met else grid.max()) in x):
+            return Answer(None, NOT_BRACKETED, 1 if met else -1)
         stays = STAYS_ABOVE if above else STAYS_BELOW
-        return Answer(None, outcome or stays, 1 if always_met else -1)
+        return Answer(None, outcome or stays, 1 if met and outcome != UNFINISHED else -1)
+    around = [np.searchsorted(x, crossing.at, "right") - 1, np.searchsorted(x, crossing.at)]
+    skipped = ((x[around[0]] < grid) & (grid < x[around[1]])).any()
+    too_rare = is_error(name) and ((figures.mean == 0) & ~excluding)[around].any()
+    if skipped or (too_rare and not outcome):  # there is nothing to interpolate between
+        return Answer(None, outcome or NOT_BRACKETED)
     if outcome:  # after a search, the interval also covers the interpolation error
         crossing = with_bending(crossing, x, figures, level)
     figure = Limited(crossing.at, crossing.low, crossing.high)
-    return Answer(_with_influence(figure, x, points, is_error(name)), outcome or FOUND)
+    outcome = outcome or (NOT_BRACKETED if np.isinf(figure).any() else FOUND)
+    return Answer(_with_influence(figure, x, points, is_error(name)), outcome)
 
 
 def _with_influence(

@@ -30,7 +30,7 @@ _STEEP = 5  # an error-free point whose upper limit is this factor below the tar
 
 def search(look: Look, snrs_db: RealArray, find: FindSection, most: int) -> Reasons:
     """`snrs_db` are those of the group's points, in any order."""
-    points = _no_finer_than(snrs_db, find.within_db)
+    points = no_finer_than(snrs_db, find.within_db)
     last, left = len(points) - 1, None
     for count in boundaries(min(_FIRST_TRIALS, most), most):
         curve = _Curve(look, points, snrs_db[points], find, count)
@@ -51,7 +51,7 @@ def search(look: Look, snrs_db: RealArray, find: FindSection, most: int) -> Reas
     return {points[place]: "max" for place in window}
 
 
-def _no_finer_than(snrs_db: RealArray, step_db: float) -> list[int]:
+def no_finer_than(snrs_db: RealArray, step_db: float) -> list[int]:
     """Points in ascending order, with both ends. Closer ones would only split the trials."""
     first, *inner, last = np.argsort(snrs_db).tolist()
     kept = [first]
