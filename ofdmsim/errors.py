@@ -37,13 +37,17 @@ class SettingError(InputError):
         return f"{dotted(self.key)}: {self.message}" if self.key else self.message
 
 
+class InapplicableError(SettingError):
+    """A key has no meaning beside another. A sweep leaves it out there, if it applies elsewhere."""
+
+
 @contextmanager
 def under(*section: str | int) -> Iterator[None]:
     """Report setting errors raised inside as belonging to `section`."""
     try:
         yield
     except SettingError as error:
-        raise SettingError(error.message, *section, *error.key) from None
+        raise type(error)(error.message, *section, *error.key) from None
 
 
 def dotted(key: Key) -> str:

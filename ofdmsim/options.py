@@ -102,7 +102,7 @@ def _translate(details: ErrorDetails, given: Any) -> SettingError:
             given = given[part]
     cause = details.get("ctx", {}).get("error")
     if isinstance(cause, SettingError):
-        return SettingError(cause.message, *key, *cause.key)
+        return type(cause)(cause.message, *key, *cause.key)
     if details["type"] == "missing":
         return SettingError("missing; this key is required", *key, details["loc"][-1])
     if details["type"] in ("model_type", "dict_type"):

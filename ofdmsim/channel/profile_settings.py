@@ -7,7 +7,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from ofdmsim.channel.path_spectra import PathSpectra, Shape
 from ofdmsim.channel.profiles import Profile, standard_profiles
-from ofdmsim.errors import SettingError, suggestion
+from ofdmsim.errors import InapplicableError, SettingError, suggestion
 from ofdmsim.options import Decibels, Options
 from ofdmsim.spelling import canonical
 from ofdmsim.waveform.grid import Waveform
@@ -60,7 +60,7 @@ def build_profile(
             raise SettingError(f"'{given}' needs delay_spread_ns beside it", "profile")
         delays = np.array(table["delays_scaled"]) * delay_spread_ns * samples_per_ns
     elif delay_spread_ns is not None:
-        raise SettingError(
+        raise InapplicableError(
             "only tdl_a to tdl_e, CDL and NTN profiles can be scaled; remove it", "delay_spread_ns"
         )
     elif "delays_ns" in table:

@@ -5,20 +5,28 @@ import json
 import math
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ofdmsim.errors import InputError, InputWarning, Key, SettingError, dotted, under
+from ofdmsim.errors import (
+    InapplicableError,
+    InputError,
+    InputWarning,
+    Key,
+    SettingError,
+    dotted,
+    under,
+)
 from ofdmsim.scenario.advice import advice
 from ofdmsim.scenario.channel_advice import band_advice, refuse_idle_keys, reuse_advice
 from ofdmsim.scenario.editing import override, read_scenario
 from ofdmsim.scenario.plot_checks import check_plots
 from ofdmsim.scenario.point import Point, build_point
 from ofdmsim.scenario.study_checks import check_study, study_advice
-from ofdmsim.scenario.sweep import MAX_POINTS, split_key, sweep_values, with_swept
+from ofdmsim.scenario.sweep import MAX_POINTS, split_key, sweep_values, with_swept, with_value
 from ofdmsim.scenario.yaml_reader import Document
 from ofdmsim.scenario.yaml_writer import write_yaml
 from ofdmsim.spelling import as_number
@@ -32,6 +40,7 @@ class Scenario:
     folder: Path  # where plug-ins are looked for
     sweep: dict[str, list[Any]]
     points: list[Point]  # the grid, with the last sweep key varying fastest
+    partial: dict[Key, Any] = field(default_factory=dict)  # given keys that only some points have
 
     def __repr__(self) -> str:
         return f"<Scenario {self.name}: {len(self.points)} point(s) of {self.points[0].names}>"
@@ -39,9 +48,10 @@ class Scenario:
     def to_yaml(self) -> str:
         """A scenario file that gives these points again, with the defaults written out."""
         plots = [plot.model_dump(exclude_defaults=True) for plot in self.points[0].settings.plots]
-        return write_yaml(
-            [point.resolved() for point in self.points], sweep=self.sweep, plots=plots
-        )
+        settings = [point.resolved() for point in self.points]
+        for key, value in self.partial.items():
+            settings = [with_value(own, key, value) for own in settings]
+        return write_yaml(settings, sweep=self.sweep, plots=plots)
 
 
 def load_scenario(
@@ -54,7 +64,7 @@ def load_scenario(
     name, folder, document = open_document(source, overrides)
     try:
         sweep = _read_sweep(document.data)
-        points = _build_points(document.data, sweep, folder)
+        points, partial = _build_points(document.data, sweep, folder)
         sweep = _as_understood(document.data, sweep, points)
         refuse_idle_keys(points)
         check_study(points, sweep)
@@ -64,7 +74,7 @@ def load_scenario(
     advisers = (advice, study_advice, reuse_advice, band_advice)
     for key, said in itertools.chain.from_iterable(adviser(points) for adviser in advisers):
         warnings.warn(f"{_place(document, key)}: {dotted(key)}: {said}", InputWarning, stacklevel=2)
-    return Scenario(name, folder, sweep, points)
+    return Scenario(name, folder, sweep, points, partial)
 
 
 def open_document(
@@ -100,15 +110,19 @@ def _read_sweep(data: dict[str, Any]) -> dict[str, list[Any]]:
     return sweep
 
 
-def _build_points(data: dict[str, Any], sweep: dict[str, list[Any]], folder: Path) -> list[Point]:
+def _build_points(
+    data: dict[str, Any], sweep: dict[str, list[Any]], folder: Path
+) -> tuple[list[Point], dict[Key, Any]]:
+    """The points, and the values of the keys outside the sweep that apply to only some of them."""
     keys = [split_key(data, name) for name in sweep]
     points: list[Point] = []
+    left_out: dict[Key, list[InapplicableError]] = {}
     for values in itertools.product(*sweep.values()):
         point_data: dict[str, Any] = data | {"sweep": {}}
         for key, value in sorted(zip(keys, values, strict=True), key=lambda pair: len(pair[0])):
             point_data = with_swept(point_data, key, value)
         try:
-            points.append(build_point(point_data, folder))
+            points.append(_build_leaving_out(point_data, folder, left_out))
         except SettingError as error:
             if not points:
                 raise
@@ -116,7 +130,34 @@ def _build_points(data: dict[str, Any], sweep: dict[str, list[Any]], folder: Pat
             raise SettingError(f"{error.message} (at {where})", *error.key) from None
         if points[-1].names != points[0].names:
             raise SettingError("every point needs the same receivers and bounds", "sweep")
-    return points
+    for errors in left_out.values():
+        if len(errors) == len(points):
+            raise errors[0]
+    given = {key: _value_at(data, key) for key in left_out if key not in keys}
+    return points, {key: value for key, value in given.items() if value is not None}
+
+
+def _build_leaving_out(
+    data: dict[str, Any], folder: Path, left_out: dict[Key, list[InapplicableError]]
+) -> Point:
+    """Without the keys that do not apply here, which it adds to `left_out`."""
+    try:
+        return build_point(data, folder)
+    except InapplicableError as error:
+        place, name = error.key[:-1], error.key[-1]
+        without = with_value(data, error.key, None)
+        if place[:1] == ("users",):  # null also removes what a user takes from the top level
+            without = with_value(data, place, (_value_at(data, place) or {}) | {name: None})
+        if without == data:
+            raise
+        left_out.setdefault(error.key, []).append(error)
+    return _build_leaving_out(without, folder, left_out)
+
+
+def _value_at(data: Any, key: Key) -> Any:
+    for part in key:
+        data = data.get(part) if isinstance(data, dict) else None
+    return data
 
 
 def _as_understood(
@@ -129,9 +170,8 @@ def _as_understood(
         stride, key, seen = stride // len(values), split_key(data, name), set()
         for index, value in enumerate(values):
             if isinstance(value, str):
-                read: Any = points[index * stride].resolved()
-                for part in key:  # a key that a standard sets is not among the resolved ones
-                    read = read.get(part) if isinstance(read, dict) else None
+                # A key that a standard sets is not among the resolved ones.
+                read = _value_at(points[index * stride].resolved(), key)
                 value = as_number(value) if read is None or isinstance(read, float) else read
             identity = value if type(value) in (int, float) else json.dumps(value)
             if identity in seen:

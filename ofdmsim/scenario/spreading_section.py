@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from pydantic import Field, field_validator, model_validator
 
-from ofdmsim.errors import SettingError, suggestion
+from ofdmsim.errors import InapplicableError, SettingError, suggestion
 from ofdmsim.options import Options
 from ofdmsim.spelling import canonical
 from ofdmsim.waveform.embedded_pilot import EmbeddedPilot
@@ -40,7 +40,9 @@ class SpreadingSection(Options):
     def _consistent(self) -> Self:
         for key in ("c1", "c2"):
             if self.kind != "afdm" and getattr(self, key) is not None:
-                raise SettingError(f"only afdm has chirp rates, and '{self.kind}' has none", key)
+                raise InapplicableError(
+                    f"only afdm has chirp rates, and '{self.kind}' has none", key
+                )
         return self
 
 

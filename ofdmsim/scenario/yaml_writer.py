@@ -21,7 +21,7 @@ def _shared(mappings: list[dict[str, Any]]) -> dict[str, Any]:
         values = [mapping.get(key) for mapping in mappings]
         if all(isinstance(value, dict) for value in values):
             shared[key] = _shared([mapping[key] for mapping in mappings])
-        elif all(value == first for value in values):
+        elif all(key in mapping and mapping[key] == first for mapping in mappings):
             shared[key] = first
     return shared
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from ofdmsim.errors import SettingError
+from ofdmsim.errors import InapplicableError, SettingError
 from ofdmsim.standards.nr.dmrs import MOST_PRBS, SLOT_SYMBOLS, Allocation, cdm_groups, usable_ports
 from ofdmsim.standards.nr.shared_channel import SharedChannel
 
@@ -14,8 +14,9 @@ def check_link(downlink: bool, given: Mapping[str, object]) -> None:
     for key, value in given.items():
         is_set, of_downlink = value is not None and value is not False, key == "max_layers"
         if is_set and of_downlink != downlink:
-            message = _UPLINK_ONLY if downlink else "belongs to the downlink; set link to down"
-            raise SettingError(message, *key.split("."))
+            if of_downlink:
+                raise InapplicableError("belongs to the downlink; set link to down", key)
+            raise SettingError(_UPLINK_ONLY, *key.split("."))
 
 
 def check_symbols(downlink: bool, allocation: Allocation, mapping: str, first_dmrs: int) -> None:
@@ -46,7 +47,7 @@ def check_dmrs(
     """TS 38.211, 6.4.1.1.3 and 7.4.1.1.2."""
     symbols, start = allocation.symbols, allocation.start_symbol
     if mapping == "b" and first != 2:
-        raise SettingError(
+        raise InapplicableError(
             "mapping b has its first DM-RS on start_symbol; remove this key", "dmrs", "first_symbol"
         )
     if length == 2 and additional > 1:
