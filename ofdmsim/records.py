@@ -54,6 +54,8 @@ class Observation:
     decoder_rounds: int = 1  # the most iterations between detector and decoders
     wanted_metrics: frozenset[str] | None = None  # all, if None
     transmission: int = 0  # of the blocks in these frames, which sets their redundancy version
+    # (trial, symbol, subcarrier): the power of the users on other resource blocks, if there are any
+    crosstalk: RealArray | None = None
 
     @classmethod
     def of(cls, received: ComplexArray, frames: Frames, model: Model) -> "Observation":
@@ -80,6 +82,7 @@ class Observation:
             random=self.random[trials],
             revealed=self.revealed[trials],
             decoders=self.decoders[trials],
+            crosstalk=None if self.crosstalk is None else self.crosstalk[trials],
         )
 
     def fresh_decoders(self) -> list[list[Decoder]]:

@@ -21,7 +21,7 @@ from ofdmsim.arrays import (
     power,
     unrepeated,
 )
-from ofdmsim.filtering.bases import polynomials
+from ofdmsim.filtering.bases import orthogonalise, polynomials
 from ofdmsim.waveform.ofdm import centring, cfo_ramp, derotate, sum_tones, to_subcarriers
 
 
@@ -93,7 +93,7 @@ class Channel:
     """
 
     coefficients: ComplexArray  # (trial, symbol, rx, tx, mode, term)
-    basis: RealArray  # (term, sample)
+    basis: RealArray  # (term, sample); a plug-in's may be complex
     cfo: RealArray  # (trial, symbol, rx, tx)
     signatures: ComplexArray | None = None  # (mode, subcarrier), or one for each link and symbol
 
@@ -132,6 +132,9 @@ class Channel:
         return COMPLEX_BYTES * self.cfo[:, 0].size * self.basis.size
 
     def response(self) -> Response:
+        if np.iscomplexobj(self.basis):
+            mixture, basis = orthogonalise(self.basis)
+            return replace(self, coefficients=self.coefficients @ mixture, basis=basis).response()
         spectra = np.swapaxes(self.coefficients, -1, -2)
         if self.signatures is not None:
             common = self.signatures.ndim == 2

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ofdmsim.arrays import ComplexArray
+from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.channel.drawing import realise
 from ofdmsim.channel.fading import Paths
 from ofdmsim.channel.interferers import Interferer, directions
@@ -16,6 +16,7 @@ from ofdmsim.channel.source import Source
 from ofdmsim.radio.chains import ReceiveChain
 from ofdmsim.streams import Streams, complex_normal
 
+_NEGLIGIBLE = 0.01  # of the noise: rejecting it would gain 0.04 dB
 UNNAMED = ""  # the label of the one source of a scenario without `users.each`
 
 
@@ -37,13 +38,23 @@ class Scene:
         return next(iter(self.sources.values()))
 
     @property
-    def has_coloured_noise(self) -> bool:
-        return bool(self.interferers) or not self.radio.has_equal_antennas
-
-    @property
     def is_disturbed(self) -> bool:
         """Whether there is an `Intrusion` to tell a genie of."""
-        return self.has_coloured_noise or bool(self.radio.dc)
+        return bool(self.interferers or self.radio.dc) or not self.radio.has_equal_antennas
+
+    @property
+    def has_coloured_noise(self) -> bool:
+        """Whether interferers or unequal antennas matter enough to measure a covariance."""
+        radio, noise = self.radio, self.first.noise_variance
+        strongest = sum(one.mean_powers().max() for one in self.interferers.values())
+        unequal = abs(np.array([radio.gains, radio.noise_gains]) ** 2 - 1).max()
+        return bool(max(strongest / noise, unequal) > _NEGLIGIBLE)
+
+    def disturbance(self) -> RealArray:
+        """The mean power that interferers and noisy antennas add: (subcarrier, rx)."""
+        added = np.zeros((self.first.waveform.subcarriers, 1))
+        added += sum(one.mean_powers()[:, None] for one in self.interferers.values())
+        return np.asarray(added + self.first.noise_variance * (self.radio.noise_gains**2 - 1))
 
     def streams_of(self, streams: Streams) -> list[Streams]:
         """Each source draws under its own label, so that adding one changes no other."""

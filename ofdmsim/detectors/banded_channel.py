@@ -41,6 +41,8 @@ class BandedChannel:
         uncancelled = np.zeros((len(mean), waveform.subcarriers), np.float32)
         uncancelled[:, waveform.span] = (self.far * variance).sum(axis=1)
         uncancelled = scipy.ndimage.convolve1d(uncancelled, _FAR_SHARES, mode="wrap")
+        if snapshot.crosstalk is not None:
+            uncancelled += snapshot.crosstalk
         noise = snapshot.noise_variance[:, None] + uncancelled[:, reached]
         return BandedSystem(self.near, scipy.fft.fft(residual).take(reached, axis=-1), noise, mean)
 

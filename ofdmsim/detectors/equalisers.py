@@ -21,6 +21,7 @@ from ofdmsim.detectors.soft_output import (
 )
 from ofdmsim.detectors.subcarriers import split_subcarriers
 from ofdmsim.filtering.conjugate_gradients import conjugate_gradients
+from ofdmsim.waveform.ofdm import to_samples, to_subcarriers
 
 _MOST_STEPS = 100
 _TOLERANCE = 1e-7  # of the first step's gain in log-likelihood
@@ -64,9 +65,13 @@ def with_all_ici(snapshot: Snapshot) -> Equaliser:
 
     def equalise(mean: ComplexArray, variance: RealArray) -> Equalised:
         system = channel.system(mean, 0 * variance)
-        weights = data * system.weights[:, :1, None]
+        noise = snapshot.noise_variance[:, None] + system.least_noise
+        weights = data / noise[..., None]
 
         def matched(samples: ComplexArray) -> ComplexArray:
+            if snapshot.crosstalk is not None:
+                shares = 1 / (1 + snapshot.crosstalk / noise)
+                samples = to_samples(to_subcarriers(samples) * shares[:, None].astype(np.float32))
             return np.asarray(by_stream(response.match(samples), snapshot) * weights)
 
         def times(step: ComplexArray) -> ComplexArray:

@@ -57,6 +57,7 @@ class Snapshot:
     earlier: Decisions | None = None  # from a rougher channel estimate; a detector may start there
     provisional: bool = False  # the decisions only serve to refine the channel: they may be rough
     priors: RealArray | None = None  # like `Decisions.ratios`; if given, LLRs are wanted back
+    crosstalk: RealArray | None = None  # (batch, subcarrier): other users' power, as more noise
 
     @classmethod
     def of(
@@ -67,7 +68,7 @@ class Snapshot:
         noise_variance: RealArray | float,
     ) -> "Snapshot":
         """One symbol, or several symbols, of every trial; the batch runs over both."""
-        batch = response.cfo.shape[:-2]
+        batch, crosstalk = response.cfo.shape[:-2], observation.crosstalk
 
         def flat(values: Array) -> Array:
             return values.reshape(-1, *values.shape[len(batch) :])
@@ -80,6 +81,7 @@ class Snapshot:
             Response(flat(response.spectra), response.basis, flat(response.cfo)),
             np.full(batch, noise_variance).ravel(),
             observation.model.waveform,
+            crosstalk=None if crosstalk is None else flat(crosstalk[:, symbols]),
         )
 
     def __getitem__(self, items: Array | slice) -> "Snapshot":
@@ -95,6 +97,7 @@ class Snapshot:
             self.earlier and self.earlier[items],
             self.provisional,
             None if self.priors is None else self.priors[items],
+            None if self.crosstalk is None else self.crosstalk[items],
         )
 
     def fill(self, detected: ComplexArray) -> ComplexArray:

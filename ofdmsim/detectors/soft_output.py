@@ -37,15 +37,21 @@ class BandedSystem:
         span = snapshot.waveform.span
         channel = view.matrix[:, span].transpose(0, 2, 3, 1)[:, :, :, None]
         noise = np.broadcast_to(view.noise_variance[:, None], channel[:, 0, 0, 0].shape)
+        if snapshot.crosstalk is not None:
+            noise = noise + snapshot.crosstalk[:, span]
         mean = np.zeros(channel[:, 0, :, 0].shape, np.complex64)
         return cls(channel, view.received[:, span].swapaxes(1, 2), noise, mean)
 
     @property
-    def weights(self) -> RealArray:
-        """The inverse noise variance, bounded to what single precision can resolve."""
+    def least_noise(self) -> RealArray:
+        """What single precision can resolve: (batch, 1)."""
         _, rx, _, shifts, size = self.channel.shape
         signal = power(self.channel[:, :, :, shifts // 2]).sum(axis=(1, 2, 3)) / (size * rx)
-        return np.asarray(1 / (self.noise + LEAST_NOISE * signal[:, None]))
+        return np.asarray(LEAST_NOISE * signal[:, None])
+
+    @property
+    def weights(self) -> RealArray:
+        return np.asarray(1 / (self.noise + self.least_noise))
 
 
 @dataclass(frozen=True)

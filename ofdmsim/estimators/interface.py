@@ -19,6 +19,7 @@ class Estimator(Options):
     ignores_cfo: ClassVar[bool] = False  # if so, the conventional correction goes ahead of it
     traces: ClassVar[tuple[str, ...]] = ()  # the names it can put in `Estimate.traces`
     handles_spreading: ClassVar[bool] = False  # if not, it gets no detector under spreading
+    handles_interference: ClassVar[bool] = False  # if not, it is told the interferers' power
 
     # These, `idle_options` and `fills_traces` serve the warnings of options that have no effect.
     # They are read of built-in estimators only.

@@ -19,6 +19,7 @@ class Perfect(Estimator):
     """Genie: knows the true gains and offsets, and the interferers but for their data."""
 
     default_detector: ClassVar[str] = "soft_ic"
+    handles_interference: ClassVar[bool] = True
 
     estimated_parts: ClassVar[tuple[str, ...]] = ()
     feeds_back_decisions: ClassVar[bool] = False

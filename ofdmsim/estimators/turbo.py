@@ -43,6 +43,7 @@ class Turbo(ServesSharedSlots):
     estimated_parts: ClassVar[tuple[str, ...]] = ("cfo",)
     feeds_back_decisions: ClassVar[bool] = False
     handles_spreading: ClassVar[bool] = True
+    handles_interference: ClassVar[bool] = True
     statistics: Literal["learnt", "known"] = "learnt"
     """`known` takes the delay profile, Doppler, noise and CFO range from the scenario."""
     iterations: int = Field(12, ge=0, le=100)
@@ -197,7 +198,9 @@ def _scaled(one: Observation, scale: float) -> Observation:
         noise_variance=one.model.noise_variance / scale / scale,
         user_powers=one.model.user_powers / scale / scale,
     )
-    return replace(one, received=(one.received / scale).astype(np.complex64), model=model)
+    received = (one.received / scale).astype(np.complex64)
+    crosstalk = None if one.crosstalk is None else one.crosstalk / scale / scale
+    return replace(one, received=received, model=model, crosstalk=crosstalk)
 
 
 ESTIMATOR = Turbo

@@ -83,3 +83,19 @@ def _orthonormalise(rows: RealArray) -> RealArray:
     columns, triangle = np.linalg.qr(rows.T)
     signs = np.where(np.diag(triangle) < 0, -1.0, 1.0)
     return np.ascontiguousarray((columns * signs).T * np.sqrt(rows.shape[1]))
+
+
+def orthogonalise(basis: Array) -> tuple[Array, RealArray]:
+    """Any basis (term, sample) as `mixture @ rows`, with real orthogonal rows of unit mean square.
+
+    The rows depend only on what the basis spans. They begin with what is nearest to a constant,
+    then to a slope, and so on. Terms that add nothing are dropped.
+    """
+    size = basis.shape[1]
+    lengths = np.linalg.norm(basis, axis=1, keepdims=True)
+    unit = basis / np.where(lengths > 0, lengths, 1)
+    _, singular, rows = np.linalg.svd(np.vstack([unit.real, unit.imag]), full_matrices=False)
+    rank = np.count_nonzero(singular > 10 * np.finfo(unit.dtype).eps * singular[0])
+    rows = np.sqrt(size) * rows[: max(1, rank)].astype(float)
+    rows = np.linalg.qr(rows @ polynomials(len(rows), size).T).Q.T @ rows
+    return basis @ rows.T / size, rows

@@ -11,6 +11,7 @@ import scipy
 
 from ofdmsim.arrays import Array, ComplexArray, RealArray, hermitian, power
 from ofdmsim.filtering.eigenvalues import with_flat_floor
+from ofdmsim.inference.pilots import ici_power
 from ofdmsim.inference.residuals import PilotFit, pilot_fits
 from ofdmsim.records import Observation
 from ofdmsim.waveform.ofdm import to_samples, to_subcarriers
@@ -48,6 +49,7 @@ def measure_noise(
             turned = to_subcarriers(to_samples(residuals) * turns[trial, fit.symbols])
             residuals = turned * fit.known[:, None]
         by_block = _smoothed(residuals[..., span], fit.freedom[:, span], model.noise_variance)
+        by_block = _at_least(by_block, model.noise_variance + ici_power(model))
         covariances.append(by_block[(subcarriers - span.start) // _BLOCK])
         signals.append(_signal(fit, spectra, covariances[-1]))
     return MeasuredCovariances(np.array(covariances), np.array(signals))
@@ -59,6 +61,18 @@ def noise_floor(covariance: ComplexArray) -> RealArray:
     It is the harmonic mean of the eigenvalues of `covariance` (trial, subcarrier, rx, rx).
     """
     return np.asarray(1 / np.einsum("bnrr->bnr", np.linalg.inv(covariance)).real.mean(axis=(1, 2)))
+
+
+def _at_least(covariance: ComplexArray, white: float) -> ComplexArray:
+    """With no direction quieter than the noise and ICI that the receiver is told of.
+
+    At a high SNR the residuals are mostly the signal's own ICI, and rejecting that would cancel the
+    signal (self-nulling). An antenna that has less gain keeps its own, lower level.
+    """
+    levels = np.sqrt(np.minimum(np.einsum("brr->r", covariance).real / len(covariance), white))
+    scale = np.outer(levels, levels)
+    values, vectors = np.linalg.eigh(covariance / scale)
+    return np.asarray(scale * ((vectors * np.maximum(values, 1)[:, None]) @ hermitian(vectors)))
 
 
 def _signal(fit: PilotFit, spectra: ComplexArray, covariance: ComplexArray) -> ComplexArray:

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from pydantic import ConfigDict, Field, ValidationInfo, field_validator
 
+from ofdmsim.arrays import RealArray
 from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError, suggestion, under
 from ofdmsim.estimators.interface import Estimator
@@ -16,7 +17,7 @@ from ofdmsim.receivers import spreading_checks
 from ofdmsim.receivers.assume import Assume
 from ofdmsim.receivers.cfo_correction import CfoCorrected, obstacle
 from ofdmsim.receivers.outputs import CheckedDetector
-from ofdmsim.receivers.receiver import Receiver
+from ofdmsim.receivers.receiver import Disturbance, Receiver
 from ofdmsim.receivers.registry import DETECTORS, ESTIMATORS
 from ofdmsim.receivers.shift_correction import ShiftCorrected, shift_is_correctable
 
@@ -51,9 +52,16 @@ class ReceiverSection(Options):
 
 
 def build_receiver(
-    section: ReceiverSection, model: Model, folder: Path | None, irc: bool = False
+    section: ReceiverSection,
+    model: Model,
+    folder: Path | None,
+    irc: bool = False,
+    disturbance: RealArray | None = None,
 ) -> Receiver:
-    """`irc` is the default of the estimators that can reject interference."""
+    """`irc` is the default of the estimators that can reject interference.
+
+    Those that do not deal with it themselves are told the `disturbance`, as more noise.
+    """
     with under("estimator"):
         estimator_class = ESTIMATORS.find(section.estimator, folder)
     detector_name = section.detector or default_detector(estimator_class, model)
@@ -88,7 +96,13 @@ def build_receiver(
     if not estimator.needs_statistics() or model.waveform.embedded_pilot:
         assume = assume.model_copy(update={"timing": "ignored"})
     spreading_checks.check_beliefs(assume, model)
-    receiver = Receiver(estimator, detector, section.data_aided, assume, settings, rounds, detects)
+    chosen = issubclass(estimator_class, RejectsInterference) and "interference" in settings
+    told = None
+    if disturbance is not None and not (chosen or estimator_class.handles_interference):
+        told = Disturbance.of(disturbance, model)
+    receiver = Receiver(
+        estimator, detector, section.data_aided, assume, settings, rounds, detects, told
+    )
     receiver.check(model)
     return receiver
 

@@ -76,6 +76,13 @@ def _comb_shows_cfo(model: Model) -> bool:
     )
 
 
+def _increments_suffice(model: Model) -> bool:
+    """Whether that advance also tells apart all the offsets that the receiver is told to expect."""
+    oscillator = model.oscillator
+    largest_turn = (oscillator.max or 0) * oscillator.phase_step(model.waveform)
+    return _comb_shows_cfo(model) and largest_turn <= np.pi
+
+
 def pilot_phase_cfo(observation: Observation) -> RealArray:
     """The CFO (trial, rx) from the mean phase advance of the pilots between symbols."""
     model = observation.model
@@ -106,7 +113,7 @@ class CfoCorrected(Estimator):
         """The two ways of finding the offset have a revision each."""
         if "cfo" in self.secrets():
             return _TOLD_REVISION
-        return self.revision if _comb_shows_cfo(model) else _LIKELIHOOD_REVISION
+        return self.revision if _increments_suffice(model) else _LIKELIHOOD_REVISION
 
     def secrets(self) -> frozenset[Secret]:
         return self.inner.secrets()
@@ -133,7 +140,7 @@ class CfoCorrected(Estimator):
             yield tuple(key for key in keys if not key.startswith(read)), reason + after
 
     def cfo_reach(self, model: Model) -> float:
-        if not _comb_shows_cfo(model):
+        if not _increments_suffice(model):
             return model.oscillator.max or DEFAULT_CFO_RANGE
         return np.pi / model.oscillator.phase_step(model.waveform)
 
@@ -146,9 +153,9 @@ class CfoCorrected(Estimator):
         return COMPLEX_BYTES * samples + self.inner.bytes_per_trial(_without_cfo(model))
 
     def _offsets(self, observation: Observation) -> RealArray:
-        """(trial, rx). Without a fixed comb it is the maximum-likelihood offset."""
+        """(trial, rx). It is the maximum-likelihood offset, unless the phase increments suffice."""
         observation = _whitened(observation) if self.measures_noise() else observation
-        if _comb_shows_cfo(observation.model):
+        if _increments_suffice(observation.model):
             return pilot_phase_cfo(observation)
         symbols = np.flatnonzero(pilots_by_symbol(observation))[:MOST_SYMBOLS]
         found = offsets_from_known(observation, symbols, self.cfo_reach(observation.model))

@@ -39,10 +39,10 @@ def idle_in_receiver(
     receiver: Receiver, prior: Model, traces: frozenset[str], warmup_symbols: int
 ) -> Idle:
     yield from _idle_in_pairing(receiver, prior)
-    if is_plug_in(receiver, "estimator"):
+    if receiver.is_plug_in("estimator"):
         return
     detector = receiver.detector if prior.waveform.data_subcarriers else None
-    own_detector, assume = not is_plug_in(receiver, "detector"), receiver.assume
+    own_detector, assume = not receiver.is_plug_in("detector"), receiver.assume
     usage = Usage(
         _believed(receiver, prior),
         fixed_delays=not (assume.delay_std_samples or assume.estimates_delays(prior)),
@@ -66,11 +66,6 @@ def idle_in_receiver(
         for keys, reason in detector.idle_options(DetectorUsage(prior, fed_back, ici)):
             read = estimator.reads_of_detector if usage.decides else ()
             yield tuple(key for key in keys if key not in read), reason
-
-
-def is_plug_in(receiver: Receiver, kind: str) -> bool:
-    """`kind` is `estimator` or `detector`."""
-    return ":" in receiver.settings[kind]
 
 
 def unwrapped(receiver: Receiver) -> Estimator:
@@ -102,7 +97,7 @@ def _believed(receiver: Receiver, prior: Model) -> Model:
     assume = receiver.assume
     if assume.fdT_std and not assume.fdT:
         assume = assume.model_copy(update={"fdT": assume.fdT_std})
-    believed = assume.nominal(prior)
+    believed = assume.nominal(receiver.told(prior))
     return believed.all_training() if receiver.data_aided else believed
 
 

@@ -1,22 +1,25 @@
 """One receiver on a slot that several NR users share (docs/cell.md).
 
-A user that overlaps no other is received as if alone. Users that overlap are detected jointly. An
-estimator that cannot serve them together works on each one's pilots. A user whose CRC passes is
-cancelled, and those it disturbed try again.
+Users that overlap are detected jointly, and those on other resource blocks count as noise. An
+estimator that cannot serve overlapping users together works on each one's pilots. A user whose CRC
+passes is cancelled, and those it disturbed try again.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+import scipy
 
-from ofdmsim.arrays import ComplexArray, power
+from ofdmsim.arrays import ComplexArray, RealArray, power
 from ofdmsim.channel.model import Model
+from ofdmsim.channel.response import Channel
+from ofdmsim.detectors.ici import ici_coefficients
 from ofdmsim.estimators.interface import ServesSharedSlots
 from ofdmsim.inference.shared_pilots import separate_pilots
 from ofdmsim.inference.shared_slot import SharedSlot, joint_model
 from ofdmsim.metrics.names import BLOCK_METRICS
-from ofdmsim.receivers.idle import is_plug_in
 from ofdmsim.receivers.joint_detection import detect_jointly
 from ofdmsim.receivers.receiver import Receiver
 from ofdmsim.records import Estimate, Observation, Truth
@@ -43,10 +46,19 @@ def receive_users(users: Sequence[User]) -> list[Estimate]:
     estimates: dict[User, Estimate] = {}
     pending, to_try = list(users), list(users)
     while to_try:
-        for group in overlapping([user.waveform for user in pending]):
-            members = [pending[index] for index in group]
-            if any(user in to_try for user in members):
-                estimates |= zip(members, _receive(members), strict=True)
+        groups = [[pending[i] for i in run] for run in overlapping([u.waveform for u in pending])]
+        groups = [group for group in groups if any(user in to_try for user in group)]
+        seen: dict[User, Observation] = {}
+        for group in groups:
+            _mark_neighbours(group, [user for user in pending if user not in group])
+            observations, found = _estimate(group)
+            seen |= zip(group, observations, strict=True)
+            estimates |= zip(group, found, strict=True)
+        senders = {user: _Sender(user.observation, estimates[user].channel) for user in pending}
+        for group in groups:
+            others = [senders[user] for user in pending if user not in group]
+            found = _detect(group, [seen[u] for u in group], [estimates[u] for u in group], others)
+            estimates |= zip(group, found, strict=True)
         passed = [user for user in pending if np.any(estimates[user].crc_ok)]
         pending = [user for user in pending if user not in passed]
         to_try = _cancel({user: estimates[user] for user in passed}, pending) if pending else []
@@ -68,33 +80,78 @@ def check_joint_detection(receiver: Receiver, models: Sequence[Model]) -> None:
     """The detector must be able to separate the most layers that share a subcarrier."""
     for group in overlapping([model.waveform for model in models]):
         if receiver.detector and len(group) > 1:
-            model = joint_model([models[index] for index in group])
+            model = receiver.told(joint_model([models[index] for index in group]))
             layers = int((~model.waveform.known).sum(axis=1).max())
             receiver.detector.check(
                 replace(model, waveform=replace(model.waveform, user_tx=layers))
             )
 
 
-def _receive(group: list[User]) -> list[Estimate]:
-    first = group[0]
+def _mark_neighbours(group: list[User], others: list[User]) -> None:
+    """Until their channels are estimated, all that arrives on their subcarriers is crosstalk."""
+    crosstalk = None
+    if others:
+        taken = np.any([other.waveform.filled() for other in others], axis=0)
+        crosstalk = power(to_subcarriers(group[0].observation.received)).mean(axis=2) * taken
+    for user in group:
+        user.observation = replace(user.observation, crosstalk=crosstalk)
+
+
+def _estimate(group: list[User]) -> tuple[list[Observation], list[Estimate]]:
+    """What each user's detector is to see, and its estimate."""
+    receiver = group[0].receiver
     if len(group) == 1:
-        return [first.receiver.receive(first.observation, first.truth)]
-    estimator, detector = first.receiver.estimator, first.receiver.detector
+        believed = receiver.believe(group[0].observation, group[0].truth)
+        return [believed], [receiver.estimate(believed, group[0].truth)]
+    estimator, detector = receiver.estimator, receiver.detector
     # A plug-in that extends such an estimator must still have its own `estimate` called.
-    together = not (first.receiver.data_aided or is_plug_in(first.receiver, "estimator"))
+    together = not (receiver.data_aided or receiver.is_plug_in("estimator"))
     if isinstance(estimator, ServesSharedSlots) and detector and together:
         seen = [user.receiver.believe(user.observation, user.truth) for user in group]
         found = estimator.receive_together(SharedSlot(seen), detector)
-        return [u.receiver.reported(e, o) for u, e, o in zip(group, found, seen, strict=True)]
-    estimates = _estimate_in_turn(group)
-    if detector is None or not first.observation.wants("ber", *BLOCK_METRICS):
-        return estimates
+        return seen, [u.receiver.reported(e, o) for u, e, o in zip(group, found, seen, strict=True)]
     seen = [user.receiver.admit(user.observation, user.truth) for user in group]
     seen = [
         replace(o, model=u.receiver.assume.nominal(o.model))
         for o, u in zip(seen, group, strict=True)
     ]
-    return detect_jointly(detector, SharedSlot(seen), estimates)
+    undecoded = [replace(one, payload=None, crc_ok=None) for one in _estimate_in_turn(group)]
+    return seen, undecoded
+
+
+def _detect(
+    group: list[User], seen: list[Observation], estimates: list[Estimate], others: list["_Sender"]
+) -> list[Estimate]:
+    receiver = group[0].receiver
+    detector = receiver.detector if seen[0].wants("ber", *BLOCK_METRICS) else None
+    detector = detector if estimates[0].payload is None else None
+    if detector and others:
+        tuning = np.concatenate([one.channel.cfo[0] for one in estimates], axis=-1).mean((0, 2))
+        crosstalk = scipy.fft.ifft(sum(other.power_spectrum(tuning) for other in others)).real
+        seen = [replace(one, crosstalk=np.maximum(crosstalk, 0)[None]) for one in seen]
+    if len(group) == 1:
+        return [receiver.detect(seen[0], estimates[0])]
+    return detect_jointly(detector, SharedSlot(seen), estimates) if detector else estimates
+
+
+@dataclass(frozen=True)
+class _Sender:
+    """A user as the others hear it, by its estimated channel. The terms' powers add."""
+
+    observation: Observation
+    channel: Channel
+
+    @cached_property
+    def _term_spectra(self) -> ComplexArray:
+        energy = self.observation.data[0] + power(self.observation.symbols[0])
+        powers = power(self.channel.response().spectra[0]).mean(axis=1) * energy[:, :, None]
+        return np.asarray(scipy.fft.fft(powers.sum(axis=1)))
+
+    def power_spectrum(self, tuning: RealArray) -> ComplexArray:
+        """The DFT of its power (symbol, subcarrier), at antennas tuned to these offsets."""
+        offsets = self.channel.cfo[0].mean(axis=(0, 2)) - tuning
+        spread = power(ici_coefficients(self.channel.basis, offsets)).mean(axis=0)
+        return np.asarray((self._term_spectra * scipy.fft.fft(spread)).sum(axis=1))
 
 
 def _estimate_in_turn(group: list[User]) -> list[Estimate]:

@@ -1,5 +1,6 @@
 """Checks on what estimators and detectors return, so that a mistake is named where it is made."""
 
+from copy import deepcopy
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from ofdmsim.channel.model import Model
 from ofdmsim.channel.response import Channel
 from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
 from ofdmsim.errors import InputError
+from ofdmsim.filtering.bases import orthogonalise
 from ofdmsim.receivers.divergence import require_bounded
 from ofdmsim.records import Estimate, Observation
 
@@ -59,8 +61,26 @@ def check_estimate(estimate: object, observation: Observation, name: str) -> Non
     _expect(who, "error_variance", given, frames if uncertainty.ndim else {})
 
 
+def on_orthogonal_basis(estimate: Estimate) -> Estimate:
+    """The same estimate on a real, orthogonal basis, which detectors and metrics rely on."""
+    channel = estimate.channel
+    if len(channel.basis) == 1 and channel.basis.dtype == float and (channel.basis == 1).all():
+        return estimate
+    mixture, basis = orthogonalise(channel.basis)
+    gains, predicted = estimate.gains, estimate.predicted_gains
+    return replace(
+        estimate,
+        channel=replace(channel, coefficients=channel.coefficients @ mixture, basis=basis),
+        gains=None if gains is None else gains @ mixture,
+        predicted_gains=None if predicted is None else predicted @ mixture,
+    )
+
+
 class CheckedDetector(Detector):
-    """A plug-in detector, whose decisions are checked and whose pilots are restored."""
+    """A plug-in detector, whose decisions are checked and whose pilots are restored.
+
+    It gets a snapshot of its own, as the next round with the decoder reads the same one.
+    """
 
     name: str
     inner: Detector
@@ -72,7 +92,8 @@ class CheckedDetector(Detector):
         return self.inner.seconds_per_symbol(model)
 
     def detect(self, snapshot: Snapshot) -> Decisions:
-        who, decisions = f"detector '{self.name}'", self.inner.detect(snapshot)
+        own = deepcopy(snapshot, {id(snapshot.waveform): snapshot.waveform})
+        who, decisions = f"detector '{self.name}'", self.inner.detect(own)
         if not isinstance(decisions, Decisions):
             raise InputError(f"{who} returned {type(decisions).__name__}, not ofdmsim.Decisions")
         axes = dict(zip(("batch", "tx", "subcarrier"), snapshot.symbols.shape, strict=True))

@@ -1,8 +1,12 @@
 """One receiver on a batch of frames. This is the only gate between the truth and an estimator."""
 
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.channel.model import Model
 from ofdmsim.detectors.interface import Detector
 from ofdmsim.errors import SettingError, under
@@ -10,8 +14,31 @@ from ofdmsim.estimators.interface import Estimator
 from ofdmsim.metrics.names import BLOCK_METRICS
 from ofdmsim.receivers.assume import Assume
 from ofdmsim.receivers.detection import decode_frames, detect_frames
-from ofdmsim.receivers.outputs import check_estimate
+from ofdmsim.receivers.outputs import check_estimate, on_orthogonal_basis
 from ofdmsim.records import Estimate, Observation, Truth
+
+_SHARED_ARRAYS = ("received", "symbols", "known", "owner")
+
+
+@dataclass(frozen=True)
+class Disturbance:
+    """Interference as a receiver is told it: its mean power, but no direction and no timing.
+
+    The estimator takes it for more white noise. The detector weighs each subcarrier and antenna.
+    """
+
+    mean: float  # on the user's subcarriers
+    shape: RealArray  # (subcarrier, rx): noise and interference, over their mean
+
+    @classmethod
+    def of(cls, added: RealArray, prior: Model) -> "Disturbance":
+        mean = float(added[prior.waveform.filled()].mean())
+        return cls(mean, (prior.noise_variance + added) / (prior.noise_variance + mean))
+
+    def covariance(self, believed: Observation) -> ComplexArray:
+        model = believed.model
+        diagonal = model.noise_variance * self.shape[..., None] * np.eye(model.rx, dtype=complex)
+        return np.broadcast_to(diagonal, (len(believed.received), 1, *diagonal.shape))
 
 
 @dataclass(frozen=True)
@@ -23,10 +50,25 @@ class Receiver:
     settings: dict[str, Any]  # as in a scenario file, with every default filled in
     decoder_rounds: int = 1
     detects: bool = True  # whether the estimator may call the detector itself
+    disturbance: Disturbance | None = None
+
+    def is_plug_in(self, role: str) -> bool:
+        """`role` is `estimator` or `detector`."""
+        return ":" in self.settings[role]
+
+    @property
+    def has_plug_in(self) -> bool:
+        return self.is_plug_in("estimator") or self.is_plug_in("detector")
+
+    def told(self, prior: Model) -> Model:
+        """A plug-in may edit what it is given, so it never gets the model that others read."""
+        if self.disturbance is not None:
+            prior = replace(prior, noise_variance=prior.noise_variance + self.disturbance.mean)
+        return deepcopy(prior) if self.has_plug_in else prior
 
     def check(self, model: Model) -> None:
         with under("assume"):
-            believed = self.assume.nominal(model)
+            believed = self.assume.nominal(self.told(model))
         if "live" in self.estimator.secrets() and not believed.true_paths:
             raise SettingError(
                 "a genie that knows the live paths cannot assume others, nor a mean profile",
@@ -37,7 +79,7 @@ class Receiver:
             self.detector.check(believed)
 
     def seconds_per_symbol(self, model: Model) -> float:
-        believed = self.assume.nominal(model)
+        believed = self.assume.nominal(self.told(model))
         detection = self.detector.seconds_per_symbol(believed) if self.detector else 0.0
         inside, after = (0.0, detection) if self.data_aided else (detection, 0.0)
         believing = self.assume.cost(model)[0] / model.waveform.symbols
@@ -45,15 +87,22 @@ class Receiver:
         return believing + estimating + after
 
     def bytes_per_trial(self, model: Model) -> int:
-        believed = self._for_estimator(self.assume.nominal(model))
+        believed = self._for_estimator(self.assume.nominal(self.told(model)))
         return self.assume.cost(model)[1] + self.estimator.bytes_per_trial(believed)
 
     def admit(self, observation: Observation, truth: Truth) -> Observation:
         """Of `truth`, only what a genie option declares is passed on."""
         revealed = Truth(**{secret: getattr(truth, secret) for secret in self.estimator.secrets()})
-        decoders = observation.decoders or observation.fresh_decoders()
+        arrays = {name: getattr(observation, name) for name in _SHARED_ARRAYS}
+        if self.has_plug_in:
+            arrays, revealed = deepcopy((arrays, revealed))
         return replace(
-            observation, revealed=revealed, decoders=decoders, decoder_rounds=self.decoder_rounds
+            observation,
+            **arrays,
+            model=self.told(observation.model),
+            revealed=revealed,
+            decoders=observation.decoders or observation.fresh_decoders(),
+            decoder_rounds=self.decoder_rounds,
         )
 
     def believe(self, observation: Observation, truth: Truth) -> Observation:
@@ -62,23 +111,31 @@ class Receiver:
         return replace(admitted, model=self.assume.believe(admitted))
 
     def receive(self, observation: Observation, truth: Truth) -> Estimate:
-        """Estimate and detect."""
         observation = self.believe(observation, truth)
-        detector = self.detector if observation.data.any() else None
+        return self.detect(observation, self.estimate(observation, truth))
+
+    def estimate(self, believed: Observation, truth: Truth) -> Estimate:
         if self.data_aided:
             assert truth.labels is not None
-            estimate = self.estimator.estimate(observation.told(truth.labels), None)
+            estimate = self.estimator.estimate(believed.told(truth.labels), None)
         else:
-            estimate = self.estimator.estimate(observation, detector if self.detects else None)
-        check_estimate(estimate, observation, self.settings["estimator"])
+            decides = self.detects and believed.data.any()
+            estimate = self.estimator.estimate(believed, self.detector if decides else None)
+        check_estimate(estimate, believed, self.settings["estimator"])
+        if self.disturbance is not None and estimate.noise_covariance is None:
+            estimate = replace(estimate, noise_covariance=self.disturbance.covariance(believed))
+        return on_orthogonal_basis(estimate) if self.is_plug_in("estimator") else estimate
 
-        if detector is None or not observation.wants("ber", *BLOCK_METRICS):
+    def detect(self, believed: Observation, estimate: Estimate) -> Estimate:
+        """Detect and decode, as far as the estimator has not."""
+        detector = self.detector if believed.data.any() else None
+        if detector is None or not believed.wants("ber", *BLOCK_METRICS):
             estimate = replace(estimate, symbols=None)
-        elif observation.decoders and estimate.payload is None:
-            estimate = decode_frames(detector, observation, estimate)
+        elif believed.decoders and estimate.payload is None:
+            estimate = decode_frames(detector, believed, estimate)
         elif self.data_aided or not self.detects or estimate.symbols is None:
-            estimate = detect_frames(detector, observation, estimate)
-        return self.reported(estimate, observation)
+            estimate = detect_frames(detector, believed, estimate)
+        return self.reported(estimate, believed)
 
     def reported(self, estimate: Estimate, observation: Observation) -> Estimate:
         """Without the parts that were told, or that have no counterpart in the truth."""

@@ -7,7 +7,7 @@ from ofdmsim.channel.profiles import standard_profiles
 from ofdmsim.detectors.usage import Idle
 from ofdmsim.metrics.names import metric_of
 from ofdmsim.receivers.cfo_correction import CfoCorrected
-from ofdmsim.receivers.idle import is_plug_in, unwrapped
+from ofdmsim.receivers.idle import unwrapped
 from ofdmsim.scenario.point import Point
 from ofdmsim.scenario.reported import BOUND_METRICS, reported_metrics
 from ofdmsim.scenario.trials_section import TrialsSection
@@ -124,7 +124,7 @@ def _outputs(point: Point) -> Idle:
     elif isinstance(rule, TrialsSection) and rule.metric not in reported:
         reason = f"no receiver here reports {rule.metric}, so every point stops at trials.min"
         yield ("trials.max", "trials.precision"), reason
-    own = [unwrapped(one) for one in receivers if not is_plug_in(one, "estimator")]
+    own = [unwrapped(one) for one in receivers if not one.is_plug_in("estimator")]
     for index, trace in enumerate(traces):
         key, metric = (f"traces.{index}",), metric_of(trace)
         offering = [one for one in own if trace in one.traces]
@@ -142,7 +142,7 @@ def _outputs(point: Point) -> Idle:
 
 def _has_plug_in(point: Point) -> bool:
     kinds = ("estimator", "detector")
-    return any(is_plug_in(one, kind) for one in point.receivers.values() for kind in kinds)
+    return any(one.is_plug_in(kind) for one in point.receivers.values() for kind in kinds)
 
 
 def _reads_layout(point: Point) -> bool:

@@ -128,12 +128,14 @@ def build_point(
     if scene.first.chain and isinstance(settings.trials, TrialsSection):
         settings = settings.model_copy(update={"trials": settings.trials.for_coded_link()})
     require_memory(scene)
-    irc = scene.has_coloured_noise and all(map(leaves_residuals, models))
+    disturbance = scene.disturbance() if scene.has_coloured_noise else None
+    irc = disturbance is not None and all(map(leaves_residuals, models))
     receivers, bounds = {}, {}
     for name, section in settings.receivers.items():
         with under("receivers", name):
             require_label(name)
-            receivers[name] = each = tuple(build_receiver(section, m, folder, irc) for m in models)
+            each = tuple(build_receiver(section, m, folder, irc, disturbance) for m in models)
+            receivers[name] = each
             check_joint_detection(each[0], models)
             require_memory(scene, max(map(Receiver.bytes_per_trial, each, models)))
     for index, name in enumerate(settings.bounds):

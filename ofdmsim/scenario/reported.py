@@ -3,7 +3,7 @@
 from ofdmsim.channel.model import Model
 from ofdmsim.metrics.names import BLOCK_METRICS, TRANSMIT_METRICS
 from ofdmsim.receivers.cfo_correction import CfoCorrected
-from ofdmsim.receivers.idle import is_plug_in, unwrapped
+from ofdmsim.receivers.idle import unwrapped
 from ofdmsim.receivers.receiver import Receiver
 
 BOUND_METRICS = frozenset({"ber", "mse_gain", "mse_gain_predicted", "mse_channel", "mse_cfo"})
@@ -18,7 +18,7 @@ _OF_PART = {
 
 def reported_metrics(receiver: Receiver, prior: Model) -> set[str]:
     """It follows what `Receiver.receive` leaves of an estimate."""
-    secrets, plug_in = receiver.estimator.secrets(), is_plug_in(receiver, "estimator")
+    secrets, plug_in = receiver.estimator.secrets(), receiver.is_plug_in("estimator")
     parts = set(_OF_PART if plug_in else unwrapped(receiver).estimated_parts)
     if isinstance(receiver.estimator, CfoCorrected):
         parts.add("cfo")

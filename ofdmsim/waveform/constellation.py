@@ -9,7 +9,7 @@ from typing import Literal
 
 import numpy as np
 
-from ofdmsim.arrays import BitArray, BoolArray, ComplexArray, IntArray, RealArray
+from ofdmsim.arrays import Array, BitArray, BoolArray, ComplexArray, IntArray, RealArray
 
 Modulation = Literal["bpsk", "qpsk", "16qam", "64qam", "256qam"]
 BITS = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
@@ -17,7 +17,12 @@ BITS = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
 
 @dataclass(frozen=True)
 class Constellation:
+    """Its arrays are read-only, in copies too, as tables for all receivers are built from them."""
+
     bits: int
+
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        return Constellation, (self.bits,)
 
     @cached_property
     def levels(self) -> tuple[RealArray, RealArray]:
@@ -25,14 +30,14 @@ class Constellation:
         counts = (2 ** ((self.bits + 1) // 2), 2 ** (self.bits // 2))
         real, imaginary = (2.0 * np.arange(count) - count + 1 for count in counts)
         scale = np.sqrt(np.mean(real**2) + np.mean(imaginary**2))
-        return real / scale, imaginary / scale
+        return _read_only(real / scale), _read_only(imaginary / scale)
 
     @cached_property
     def points(self) -> ComplexArray:
         """The points, indexed by label."""
         real, imaginary = self.levels
         grid = (real[:, None] + 1j * imaginary).ravel()
-        return np.asarray(grid[np.argsort(self.labels(grid))])
+        return _read_only(grid[np.argsort(self.labels(grid))])
 
     def labels(self, values: ComplexArray) -> IntArray:
         """The label of the point nearest to each value."""
@@ -54,6 +59,11 @@ class Constellation:
         """The inverse of `pack`."""
         shifts = np.arange(self.bits - 1, -1, -1, dtype=np.uint8)
         return np.asarray(labels[..., None] >> shifts & 1, np.uint8)
+
+
+def _read_only(values: Array) -> Array:
+    values.flags.writeable = False
+    return values
 
 
 def _gray_index(values: RealArray, levels: RealArray) -> IntArray:

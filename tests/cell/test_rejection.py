@@ -9,7 +9,7 @@ from ofdmsim.inference.noise_covariance import measure_noise
 from ofdmsim.receivers.registry import DETECTORS, ESTIMATORS
 from ofdmsim.streams import complex_normal
 from ofdmsim.waveform.ofdm import to_samples, to_subcarriers
-from tests.cell.links import FADING, GRID, NR, TWO, db
+from tests.cell.links import FADING, GRID, NR, TWO, added, db, spectrum
 from tests.setups import assert_agrees, figure, frames, generator, point, run
 
 NEIGHBOUR = {"interferers.x": {"kind": "ofdm", "inr_db": 25}}
@@ -152,6 +152,49 @@ def test_every_estimator_runs_in_a_cell_or_refuses_with_a_reason(name, users):
         assert run(NR, changes)["ber"] < 0.2
 
 
-def test_a_method_that_trusts_the_noise_is_told_how_to_allow_for_interferers():
-    with pytest.warns(ofdmsim.InputWarning, match=r"takes the interferers .*noise_offset_db: 25.0"):
-        point(NR, NEIGHBOUR | {"receivers": {"soft_ekf": {}}})
+@pytest.mark.parametrize("name", ["soft_ekf", "bem_ekf", "kalman"])
+@pytest.mark.parametrize(
+    "interferer",
+    [
+        {"kind": "ofdm", "inr_db": 30, "prbs": [1, 1]},
+        {"kind": "tone", "sir_db": 3, "frequency_hz": -910e3},
+    ],
+    ids=["one PRB", "tone"],
+)
+def test_a_method_that_measures_no_interference_is_told_its_power(name, interferer, recwarn):
+    link = {"snr_db": 24, "nr.mcs": 6, "receivers": {name: {}}, "interferers.x": interferer}
+    assert run(NR, link)["bler"] == 0 and not recwarn
+
+
+def test_the_told_noise_is_what_arrives():
+    link = NEIGHBOUR | {"radio.rx.noise_db": [0, 26, 0, 0], "receivers": {"soft_ekf": {}}}
+    setup = point(NR, link)
+    extra = added(NEIGHBOUR | {"radio.rx.noise_db": [0, 26, 0, 0]}, link=NR)
+    told = setup.receivers["soft_ekf"].admit(*frames(setup, 1)).model.noise_variance
+    assert told == pytest.approx(spectrum(extra)[setup.model.waveform.band].mean(), rel=0.05)
+
+
+DIRECT_RAY = {
+    "trials": 8,
+    "nr": {"spacing_khz": 60, "prbs": 3, "mcs": 22, "dmrs": {"additional_position": 1}},
+    "channel": {"profile": "tdl_d", "delay_spread_ns": 50, "fdT": 0.02, "correlation": "medium"},
+    "cfo": {"value_hz": 300},
+}
+
+
+@pytest.mark.parametrize("name", ["lmmse", "ls"])
+def test_irc_does_not_cancel_the_signal_at_a_high_snr(name):
+    link = {"interferers.x": {"kind": "impulses", "sir_db": 5, "share": 0.002}}
+    link |= {"ofdm.spreading": "otfs", "sweep": {"snr_db": [50, 70, 100]}}
+    receivers = {way: {"estimator": name, "interference": way} for way in ("irc", "ignored")}
+    irc, ignored = run(NR, DIRECT_RAY | link | {"receivers": receivers})["ber"].T
+    assert (irc < 1.5 * ignored + 1e-3).all()
+
+
+@pytest.mark.parametrize("name", ["perfect", "lmmse", "turbo"])
+def test_beside_another_user_the_errors_fall_with_the_snr(name):
+    nr = {"spacing_khz": 60, "prbs": 3, "mcs": 1, "layers": 2, "transform_precoding": True}
+    link = {"nr": nr, "trials": 2, "cfo": None, "receivers": {name: {}}}
+    link |= {"users.each": {"a": {}, "b": {"nr": {"rnti": 2, "first_prb": 3}}}}
+    low, high = run(NR, DIRECT_RAY | link | {"sweep": {"snr_db": [15, 50]}})["ber"]
+    assert high < 0.1 * low

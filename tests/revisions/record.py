@@ -80,6 +80,7 @@ CELL = NR | {
     "nr": NR["nr"] | {"layers": 1},
     "users": {"each": {"a": {}, "b": {"nr": {"mcs": 7, "dmrs": {"ports": [2]}}, "power_db": -3}}},
 }
+BESIDE = NR | {"users": {"each": {"a": {}, "b": {"nr": {"first_prb": 3}, "power_db": 10}}}}
 
 ONE_PASS = {"decoder_rounds": 1}
 LINEAR = {"estimator": "lmmse", "detector": "lmmse"} | ONE_PASS
@@ -167,6 +168,8 @@ METHODS = {
     "perfect, disturbed": (DISTURBED, {"estimator": "perfect"}),
     "lmmse in a cell": (CELL, LINEAR),
     "perfect in a cell": (CELL, {"estimator": "perfect"}),
+    "soft_ekf, disturbed": (DISTURBED, {"estimator": "soft_ekf"} | ONE_PASS),
+    "perfect beside a user": (BESIDE, {"estimator": "perfect"} | ONE_PASS),
     "taps": (PLAIN, {"estimator": "kalman", "assume": {"delays": "taps", "fdT_std": 0.02}}),
 }
 DECODERS = {"ldpc_decoder": NR, "convolutional_decoder": WIFI}

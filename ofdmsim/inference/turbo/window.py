@@ -190,7 +190,7 @@ class Window:
 
     def snapshot(self, earlier: Decisions | None) -> Snapshot:
         own, colour = self.inputs.data_symbols, self.noise.colour
-        observation = self.inputs.observation
+        observation, crosstalk = self.inputs.observation, self.inputs.observation.crosstalk
         snapshot = Snapshot(
             self.samples[own],
             self.inputs.pilots[own],
@@ -199,6 +199,7 @@ class Window:
             self.response([source.fit.extrinsic for source in self.sources], own),
             self.detector_noise[own],
             self.inputs.waveform,
+            crosstalk=None if crosstalk is None else crosstalk[0, self.detected],
         )
         if colour is None:
             return snapshot

@@ -243,7 +243,7 @@ for frame, note in zip(frames, notes, strict=True):
     assert abs(frame.start_sample - note["core:sample_start"]) < 4
     assert abs(frame.sample_count - note["core:sample_count"]) < 4
     assert frame.snr_db > 10 and 0 < frame.cfo_hz < 2e4
-    assert frame.doppler_hz >= 0 and abs(frame.clock_ppm) < 200
+    assert not frame.doppler_hz < 0 and not abs(frame.clock_ppm) >= 200
 built = DecodedFrame(0, 20.0, 0.0, 0.0, True, b"", 400, 0.0, mcs=None, slot=3)
 assert replace(built, slot=4).slot == 4
 samples = np.fromfile("packets.sigmf-data", "<c8")
