@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from ofdmsim.answers.crossings import crossings
-from ofdmsim.answers.tables import grid_columns, headline, sheet_columns
+from ofdmsim.answers.tables import grid_columns, headline, sheet_columns, unequal_note
 from ofdmsim.errors import InputError
 from ofdmsim.scenario.plot_section import PlotSection
 from ofdmsim.storage.averages import Averages
@@ -31,18 +31,26 @@ class Results(Averages):
         return cls(*(getattr(stored, field.name) for field in fields(stored)))
 
     def crossing(
-        self, *, against: str | None = None, best_of: str | Sequence[str] = (), **target: float
+        self,
+        *,
+        against: str | None = None,
+        best_of: str | Sequence[str] = (),
+        max_bler: float | None = None,
+        **target: float,
     ) -> list[dict[str, Any]]:
         """A record for each curve, with the SNR at which it has the target, as in `bler=0.1`.
 
         Without a target it is that of the scenario's `find`. `against` adds the gain over that
-        receiver or `KEY=VALUE`, and `best_of` takes each at its best values of those sweep keys.
+        receiver or `KEY=VALUE`, and `best_of` takes each at its best values of those sweep keys,
+        among those whose BLER is at most `max_bler`.
         """
         if len(target) > 1:
             raise InputError(f"crossing takes one target, not {' and '.join(target)}")
         sheet = crossings(self, next(iter(target.items()), None))
+        if max_bler is not None and not best_of:
+            raise InputError("max_bler limits the choice of best_of; add that, or remove this")
         if best_of:
-            sheet = sheet.best_of([best_of] if isinstance(best_of, str) else best_of)
+            sheet = sheet.best_of([best_of] if isinstance(best_of, str) else best_of, max_bler)
         return (sheet if against is None else sheet.against(against)).rows()
 
     def plot(self, *panels: str | Mapping[str, Any]) -> "Figure":
@@ -72,6 +80,8 @@ class Results(Averages):
         caption = self.name
         if len(rows) > _MOST_NOTEBOOK_ROWS:
             caption += f": the first {_MOST_NOTEBOOK_ROWS} of {len(rows)} rows"
+        if note := unequal_note(self._manifest):
+            caption += f". {note}"
         lines = [_html_row("th", list(columns))]
         lines += [_html_row("td", row) for row in rows[:_MOST_NOTEBOOK_ROWS]]
         return f"<table><caption>{html.escape(caption)}</caption>{''.join(lines)}</table>"

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from ofdmsim.answers.means import each_mean
-from ofdmsim.answers.sheet import Answer, Places, Sheet
+from ofdmsim.answers.sheet import NOTHING, Answer, Places, Sheet
 from ofdmsim.arrays import RealArray
 from ofdmsim.errors import InputError, suggestion
 from ofdmsim.metrics.crossing import find_crossing, with_bending
@@ -39,22 +39,25 @@ def crossings(results: Averages, target: Target | None = None) -> Sheet:
     curves: dict[Places, dict[float, Measured]] = defaultdict(dict)
     outcomes: dict[Places, str] = {}
     backoffs: dict[Places, float] = {}
+    blers: dict[Places, dict[float, Limited]] = defaultdict(dict)
     for cell, rows in zip(np.ndindex(reasons.shape), results._cells, strict=True):
         if searched and reasons[cell] == NOT_NEEDED:  # its few trials only guided the search
             continue
         for own, measured in each_mean(results, name, rows):
             places = (*cell[:axis], *cell[axis + 1 :], *own)
-            curves[places][results.axes[along].item(cell[axis])] = measured
+            x = results.axes[along].item(cell[axis])
+            curves[places][x], blers[places][x] = measured, rows.figure("bler")
             outcomes[places] = str(reasons[cell]) if searched else ""
             backoffs[places] = results[BACKOFF].item(cell) if along in SNR_KEYS else math.nan
     sign = -1 if along in SNR_KEYS else 1
     grid = results.axes[along].astype(float)
     if find := results._manifest.find:
         grid = grid[no_finer_than(grid, find.within_db)]
-    answers = {
-        p: replace(_answer(curve, grid, (name, level), outcomes[p]), backoff_db=backoffs[p])
-        for p, curve in curves.items()
-    }
+    answers = {}
+    for places, curve in curves.items():
+        answer = _answer(curve, grid, (name, level), outcomes[places])
+        bler = NOTHING if name == "bler" else _between(blers[places], answer.figure.value)
+        answers[places] = replace(answer, backoff_db=backoffs[places], bler=bler)
     axes = {other: results.axes[other] for other in results.dims(name) if other != along}
     return Sheet(along, f"{along} at {name} {level:g}", sign, axes, answers)
 
@@ -96,6 +99,11 @@ def _answer(curve: dict[float, Measured], grid: RealArray, target: Target, outco
     figure = Limited(crossing.at, crossing.low, crossing.high)
     outcome = outcome or (NOT_BRACKETED if np.isinf(figure).any() else FOUND)
     return Answer(_with_influence(figure, x, points, is_error(name)), outcome)
+
+
+def _between(curve: dict[float, Limited], at: float) -> Limited:
+    x = sorted(curve)
+    return Limited(*(float(np.interp(at, x, y)) for y in np.array([curve[v] for v in x]).T))
 
 
 def _with_influence(

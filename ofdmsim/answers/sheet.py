@@ -13,6 +13,7 @@ from ofdmsim.metrics.paired import Limited, Measured, best, difference
 from ofdmsim.spelling import as_number, same_value
 
 NOTHING = Limited(math.nan, math.nan, math.nan)
+NONE_ALLOWED = "all above max_bler"
 Places = tuple[int, ...]  # an index on each axis
 
 
@@ -22,6 +23,7 @@ class Answer:
     outcome: str = ""  # why a search stopped, or why there is no figure
     standing: int = 0  # among alternatives, a higher one wins whatever the figures
     choice: Mapping[str, Any] = field(default_factory=dict)  # the best settings, by sweep key
+    bler: Limited = NOTHING  # of first transmissions, at these settings
     gain: Limited = NOTHING  # in dB, over another receiver or setting
     backoff_db: float = math.nan  # of the amplifier's output
     backoff_saved_db: float = math.nan  # over that rival
@@ -45,6 +47,13 @@ class Sheet:
     answers: Mapping[Places, Answer]  # none where the metric does not apply
     chosen: tuple[str, ...] = ()  # the keys of each answer's `choice`
     rival: str | None = None  # over which the gains are taken
+    max_bler: float | None = None  # of the settings that may be chosen, unless `best_of` is told
+
+    @property
+    def has_blers(self) -> bool:
+        """Whether settings were chosen, and their BLER is not the figure itself."""
+        known = any(not math.isnan(answer.bler.value) for answer in self.answers.values())
+        return known and bool(self.chosen) and self.name != "bler"
 
     @property
     def has_net_gains(self) -> bool:
@@ -65,7 +74,7 @@ class Sheet:
 
     def rows(self) -> list[dict[str, Any]]:
         """Flat records. An open end of an interval is infinite."""
-        rows, net = [], self.has_net_gains
+        rows, net, blers = [], self.has_net_gains, self.has_blers
         for labels, answer in self.labelled():
             row = labels | _columns(self.name, answer.figure)
             row |= _columns("gain_db", answer.gain) if self.rival else {}
@@ -73,7 +82,8 @@ class Sheet:
                 row["backoff_saved_db"] = answer.backoff_saved_db
                 row |= _columns("net_gain_db", answer.net_gain)
             row |= {key: answer.choice.get(key) for key in self.chosen}
-            rows.append(row | {"outcome": answer.outcome})
+            row["outcome"] = answer.outcome
+            rows.append(row | _columns("bler", answer.bler) if blers else row)
         return rows
 
     def within(self, kept: Mapping[str, Sequence[int]]) -> "Sheet":
@@ -86,19 +96,22 @@ class Sheet:
         }
         return replace(self, answers=answers)
 
-    def best_of(self, keys: Sequence[str]) -> "Sheet":
+    def best_of(self, keys: Sequence[str], max_bler: float | None = None) -> "Sheet":
         """Each receiver at its best values of these sweep keys, which cease to be axes."""
         offered = [axis for axis in self.axes if axis != "receiver"]
         for key in keys:
             if key not in offered:
                 raise InputError(f"best of '{key}': no such sweep key; {suggestion(key, offered)}")
+        if max_bler is not None:
+            self._check_bound(max_bler)
         rest = [index for index, axis in enumerate(self.axes) if axis not in keys]
         groups: dict[Places, list[Answer]] = {}
         for places, (labels, answer) in zip(sorted(self.answers), self.labelled(), strict=True):
             named = replace(answer, choice={key: labels[key] for key in keys})
             groups.setdefault(tuple(places[index] for index in rest), []).append(named)
         axes = {axis: values for axis, values in self.axes.items() if axis not in keys}
-        answers = {places: self._best(group) for places, group in groups.items()}
+        bound = max_bler or self.max_bler or math.inf
+        answers = {places: self._best(group, bound) for places, group in groups.items()}
         return replace(self, axes=axes, answers=answers, chosen=tuple(dict.fromkeys(keys)))
 
     def against(self, rival: str) -> "Sheet":
@@ -132,7 +145,18 @@ class Sheet:
         remedy = suggestion(value, map(str, labels))
         raise InputError(f"against '{rival}': no such {kind}; {remedy}")
 
-    def _best(self, group: list[Answer]) -> Answer:
+    def _check_bound(self, max_bler: float) -> None:
+        if not 0 < max_bler <= 1:
+            raise InputError(f"max_bler {max_bler:g}: expected a number above 0 and up to 1")
+        if (measured := [a for a in self.answers.values() if a.measured]) and all(
+            math.isnan(answer.bler.value) for answer in measured
+        ):
+            raise InputError(f"max_bler {max_bler:g}: needs a code, and another target than bler")
+
+    def _best(self, group: list[Answer], max_bler: float) -> Answer:
+        if not (allowed := [answer for answer in group if not answer.bler.value > max_bler]):
+            return Answer(outcome=NONE_ALLOWED, bler=min(answer.bler for answer in group))
+        group = allowed
         top = max(answer.standing for answer in group)
         group = [answer for answer in group if answer.standing == top]
         if not (measured := [(a, a.measured) for a in group if a.measured]):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import yaml
 
@@ -10,10 +11,13 @@ from ofdmsim.answers.means import means
 from ofdmsim.answers.sheet import Answer, Sheet
 from ofdmsim.metrics.names import EFFICIENCY, TRANSMIT_METRICS, metric_of
 from ofdmsim.metrics.paired import Limited
+from ofdmsim.receivers.build import NO_DETECTOR
 from ofdmsim.scenario.plot_section import PlotSection
 from ofdmsim.stopping.interface import NOT_NEEDED
 from ofdmsim.stopping.search import FLOOR, FOUND, STAYS_ABOVE, STAYS_BELOW, STEP
 from ofdmsim.storage.averages import Averages
+from ofdmsim.storage.makers import Maker
+from ofdmsim.storage.manifest import Manifest
 
 Columns = dict[str, list[str]]  # by heading
 
@@ -40,7 +44,7 @@ def headline(results: Averages) -> Sheet | None:
     else:
         name = first.y[0] if first else manifest.race_metric if keys else ""
         sheet = means(results, name) if name in results else None
-    return sheet.best_of(keys) if sheet and keys else sheet
+    return sheet.best_of(keys, first.max_bler if first else None) if sheet and keys else sheet
 
 
 def grid_columns(results: Averages, metrics: Sequence[str]) -> tuple[Columns, Columns]:
@@ -59,7 +63,7 @@ def sheet_columns(sheet: Sheet) -> Columns:
     labels, answers = [label for label, _ in sheet.labelled()], [a for _, a in sheet.labelled()]
     columns = {axis: [_label(label[axis]) for label in labels] for axis in sheet.axes}
     if metric_of(sheet.name):
-        columns[sheet.title] = [_mean(sheet.name, answer.figure) for answer in answers]
+        columns[sheet.title] = [_mean(sheet.name, a.figure) or a.outcome for a in answers]
     else:
         form = ".2f" if sheet.name.endswith("_db") else ".4g"
         columns[sheet.title] = [_crossing(answer, form) for answer in answers]
@@ -70,11 +74,52 @@ def sheet_columns(sheet: Sheet) -> Columns:
         saved = (answer.backoff_saved_db for answer in answers)
         columns["backoff_saved_db"] = [f"{db:.2f}" if abs(db) > 0 else "" for db in saved]
         columns["net_gain_db"] = [_gain(answer.net_gain) for answer in answers]
+    if sheet.has_blers:
+        columns["bler"] = [_mean("bler", answer.bler) for answer in answers]
     for key in sheet.chosen:
         columns[f"best {key.rpartition('.')[2]}"] = [_label(a.choice.get(key, "")) for a in answers]
     if any(notes := [_NOTES.get(a.outcome, a.outcome) if a.measured else "" for a in answers]):
         columns["note"] = notes
     return columns
+
+
+def unequal_terms(manifest: Manifest) -> dict[str, str]:
+    """The detector, decoder rounds and CFO correction, where receivers differ in them at a point.
+
+    Each is given as `VALUE (RECEIVER, ...), ...`.
+    """
+    points = [
+        {name: _terms(own, makers[name]) for name, own in settings["receivers"].items()}
+        for settings, makers in zip(manifest.points, manifest.makers, strict=True)
+    ]
+    found = {}
+    for key in ("detector", "decoder_rounds", "cfo_correction"):
+        values = [{name: own[key] for name, own in p.items() if key in own} for p in points]
+        if any(len(set(point.values())) > 1 for point in values):
+            groups: dict[str, list[str]] = {}
+            for name in manifest.receivers:
+                if taken := dict.fromkeys(point[name] for point in values if name in point):
+                    groups.setdefault(" or ".join(taken), []).append(name)
+            found[key] = ", ".join(f"{v} ({', '.join(names)})" for v, names in groups.items())
+    return found
+
+
+def unequal_note(manifest: Manifest) -> str:
+    """One line for under a table; empty if the receivers are compared on equal terms."""
+    terms = "; ".join(f"{key}: {text}" for key, text in unequal_terms(manifest).items())
+    return terms and f"Receivers differ in {terms}."
+
+
+def _terms(settings: dict[str, Any], maker: Maker) -> dict[str, str]:
+    terms: dict[str, str] = {}
+    if settings["detector"] != NO_DETECTOR:
+        terms = {
+            key: str(settings[key]) for key in ("detector", "decoder_rounds") if key in settings
+        }
+    # A genie that is told the offset needs no correction, and release 0.1 recorded no maker.
+    if maker and settings["estimator"] != "perfect" and not settings.get("known_cfo"):
+        terms["cfo_correction"] = "on" if "cfo_correction" in maker else "off"
+    return terms
 
 
 def _label(value: object) -> str:

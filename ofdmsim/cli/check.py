@@ -29,10 +29,12 @@ def check(
 
     Prints its points, derived quantities and grid, and rough time and memory.
     """
+    from ofdmsim.answers.tables import unequal_terms
     from ofdmsim.campaign.workers import core_count
     from ofdmsim.scenario import sizing
     from ofdmsim.scenario.trials_section import most_trials
     from ofdmsim.storage.footprint import result_bytes, share_of_grid
+    from ofdmsim.storage.manifest import Manifest
     from ofdmsim.waveform.sketch import KEY, sketch_grid
 
     loaded = open_scenario(scenario, changes)
@@ -55,6 +57,7 @@ def check(
     lines |= {f"  {key}": ", ".join(map(str, values)) for key, values in loaded.sweep.items()}
     lines |= {
         "receivers": ", ".join(points[0].names),
+        **{f"  {key}": text for key, text in unequal_terms(Manifest.of(loaded)).items()},
         "trials a point": up_to + span(lambda p: most_trials(p.settings.trials)),
         "trials a batch": span(sizing.batch_size),
         "subcarrier spacing": span(_spacing_khz, "kHz"),

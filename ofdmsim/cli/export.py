@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from ofdmsim.cli.arguments import ResultFile, require_distinct
-from ofdmsim.cli.questions import Against, At, BestOf, answer
+from ofdmsim.cli.questions import Against, At, BestOf, MaxBler, answer
 from ofdmsim.cli.reporting import print_written
 from ofdmsim.errors import InputError, InputWarning, suggestion
 
@@ -28,6 +28,7 @@ def export(
     at: At = None,
     against: Against = None,
     best_of: BestOf = None,
+    max_bler: MaxBler = None,
 ) -> None:
     """Write a result as CSV, JSON or a MATLAB file."""
     from ofdmsim.storage.atomic import replacing
@@ -42,10 +43,11 @@ def export(
         said = f"{output}: written as {chosen.upper()}, whatever its ending; the formats are "
         warnings.warn(said + ", ".join(FORMATS), InputWarning, stacklevel=1)
     results = read_results(result)
-    if at is None and against is None and not best_of:
+    if at is None and against is None and not best_of and max_bler is None:
         content = export_grid(results, chosen)
     else:
-        content = export_rows(answer(results, at, against, best_of or [], None).rows(), chosen)
+        sheet = answer(results, at, against, best_of or [], None, max_bler)
+        content = export_rows(sheet.rows(), chosen)
     if output is None and chosen != "mat":
         sys.stdout.buffer.write(content)
         return

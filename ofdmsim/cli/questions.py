@@ -23,10 +23,19 @@ BestOf = Annotated[
     list[str] | None,
     typer.Option(metavar="KEY", help="Take each receiver's best value of it; may be repeated."),
 ]
+MaxBler = Annotated[
+    float | None,
+    typer.Option(metavar="BLER", help="With --best-of: choose only settings with at most this."),
+]
 
 
 def answer(
-    results: "Averages", at: str | None, against: str | None, best_of: list[str], metric: str | None
+    results: "Averages",
+    at: str | None,
+    against: str | None,
+    best_of: list[str],
+    metric: str | None,
+    max_bler: float | None,
 ) -> "Sheet":
     """Crossings if there is a target, here or in `find`; otherwise the best means of a metric."""
     from ofdmsim.answers.crossings import crossings
@@ -34,6 +43,8 @@ def answer(
     from ofdmsim.plotting.panels import main_metrics
 
     keys = [results._manifest.axis_of(key.strip()) for given in best_of for key in given.split(",")]
+    if max_bler is not None and not keys:
+        raise InputError("--max-bler limits the choice of --best-of; add that, or remove this")
     if at is not None:
         target = _read_target(at)
         try:
@@ -48,7 +59,7 @@ def answer(
         raise InputError(f"{results.name} has no metric to compare yet; run or merge its trials")
     else:
         sheet = means(results, metric or main_metrics(results)[0])
-    sheet = sheet.best_of(keys) if keys else sheet
+    sheet = sheet.best_of(keys, max_bler) if keys else sheet
     return sheet if against is None else sheet.against(against)
 
 

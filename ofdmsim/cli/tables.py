@@ -72,12 +72,20 @@ def print_results(results: "Averages", metrics: Sequence[str] | None = None) -> 
 
     if metrics is None and (sheet := headline(results)):
         print_sheet(sheet)
-        return
-    labels, figures = grid_columns(results, metrics or results.metrics)
-    if metrics is None and (width := terminal_width()):
-        _print_what_fits(results, labels, figures, width)
     else:
-        print_table([*labels, *figures], zip(*labels.values(), *figures.values(), strict=True))
+        labels, figures = grid_columns(results, metrics or results.metrics)
+        if metrics is None and (width := terminal_width()):
+            _print_what_fits(results, labels, figures, width)
+        else:
+            print_table([*labels, *figures], zip(*labels.values(), *figures.values(), strict=True))
+    print_unequal_terms(results)
+
+
+def print_unequal_terms(results: "Averages") -> None:
+    from ofdmsim.answers.tables import unequal_note
+
+    if note := printable(unequal_note(results._manifest)):
+        print(textwrap.fill(note, width) if (width := terminal_width()) else note)
 
 
 def print_sheet(sheet: "Sheet") -> None:

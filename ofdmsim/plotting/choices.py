@@ -17,8 +17,10 @@ def table_inches(panel: Panel) -> float:
     choices = [choice for curve in panel.curves for choice in curve.choices]
     if not choices or len(panel.curves) > _MOST_CURVES:
         return 0.0
-    crowded = (max(map(len, choices)) + 1) * len(_columns(panel)) > _MOST_CHARACTERS
-    return 0.0 if crowded else _ROW_INCHES * (len(panel.curves) + 2)
+    lines = [choice.split("\n") for choice in choices]
+    longest = max(len(line) for own in lines for line in own)
+    crowded = (longest + 1) * len(_columns(panel)) > _MOST_CHARACTERS
+    return 0.0 if crowded else _ROW_INCHES * (len(panel.curves) * max(map(len, lines)) + 2)
 
 
 def draw_choices(axes: Axes, panel: Panel, colours: Sequence[str]) -> None:

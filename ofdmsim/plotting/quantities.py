@@ -56,10 +56,12 @@ def _answer(plot: PlotSection, name: str, results: Averages) -> Quantity:
     if not plot.best_of:
         return Quantity(results.name, name, label, sheet.axes, sheet.arrays())
     sheet = sheet.within({a: places_of(sheet.axes[a], given) for a, given in plot.where.items()})
-    sheet = sheet.best_of([results._manifest.axis_of(key) for key in plot.best_of])
+    sheet = sheet.best_of([results._manifest.axis_of(key) for key in plot.best_of], plot.max_bler)
     choices = np.full([len(values) for values in sheet.axes.values()], "", object)
+    blers = sheet.has_blers
     for places, answer in sheet.answers.items():
-        choices[places] = labels.choice_label(answer.choice.values())
+        bler = f"\nBLER {answer.bler.value:.2g}" if blers and answer.measured else ""
+        choices[places] = labels.choice_label(answer.choice.values()) + bler
     return Quantity(results.name, name, label, sheet.axes, sheet.arrays(), choices=choices)
 
 

@@ -17,7 +17,7 @@ from ofdmsim.metrics.names import (
 from ofdmsim.scenario.find_section import SNR_KEYS
 from ofdmsim.scenario.plot_section import PlotSection
 from ofdmsim.scenario.point import Point
-from ofdmsim.scenario.study_checks import require_alternatives, require_kept
+from ofdmsim.scenario.study_checks import require_alternatives, require_blocks, require_kept
 from ofdmsim.scenario.trials_section import most_trials, raced_keys
 from ofdmsim.spelling import same_value
 
@@ -89,6 +89,11 @@ def _check_answers(
     for key in ("trial", "average"):
         if (required or plot.best_of) and getattr(plot, key) not in (None, []):
             raise SettingError(f"does not apply with {REQUIRED_SNR} or best_of; remove it", key)
+    if plot.max_bler:
+        with under("max_bler"):
+            if not plot.best_of:
+                raise SettingError("limits the choice of `best_of`; add that, or remove this")
+            require_blocks(points)
     if not plot.best_of:
         return
     with under("best_of"):

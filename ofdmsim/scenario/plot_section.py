@@ -20,6 +20,8 @@ class PlotSection(Options):
     """Axes of a trace, such as `user`, to average over: all of their values that `where` leaves."""
     best_of: list[str] = Field(default_factory=list)
     """Sweep keys: draw each receiver at its best values of them, and name those."""
+    max_bler: float | None = Field(None, gt=0, le=1)
+    """With `best_of`: choose only settings whose BLER is at most this; else `trials.max_bler`."""
     trial: int | None = Field(None, ge=0)
     """Draw this one trial, not the mean of all."""
     scale: Literal["log", "linear"] | None = None

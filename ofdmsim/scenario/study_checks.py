@@ -35,6 +35,9 @@ def check_study(points: Sequence[Point], sweep: Sweep) -> None:
             require_alternatives(rule.best_of, sweep)
             if any(point.settings.trials != rule for point in points):
                 raise SettingError("needs the same rule at every point; do not sweep trials")
+        if rule.max_bler:
+            with under("trials", "max_bler"):
+                require_blocks(points)
 
 
 def study_advice(points: Sequence[Point]) -> Iterator[tuple[Key, str]]:
@@ -52,6 +55,11 @@ def require_kept(name: str, point: Point) -> None:
     metric = metric_of(name)
     if metric and metric not in point.metrics:
         raise SettingError(f"'{metric}' is not among `metrics`; add it there")
+
+
+def require_blocks(points: Sequence[Point]) -> None:
+    if not all(point.model.chain for point in points):
+        raise SettingError("needs a code; add `code`, `nr` or `wifi`, or remove this")
 
 
 def require_alternatives(keys: Sequence[str], sweep: Sweep) -> None:

@@ -24,6 +24,8 @@ class TrialsSection(Options):
     """Whose interval decides; `bler` if absent on a coded link."""
     best_of: list[str] | None = Field(None, min_length=1)
     """Sweep keys whose values race: each receiver spends its trials on its best ones."""
+    max_bler: float | None = Field(None, gt=0, le=1)
+    """With `best_of`: only settings whose BLER is at most this may be chosen."""
 
     _listed = field_validator("best_of", mode="before")(as_list)
 
@@ -34,6 +36,10 @@ class TrialsSection(Options):
         if self.metric not in METRICS:
             remedy = suggestion(self.metric, METRICS)
             raise SettingError(f"unknown metric '{self.metric}'; {remedy}", "metric")
+        if self.max_bler and not self.best_of:
+            raise SettingError(
+                "limits the choice of `best_of`; add that, or remove this", "max_bler"
+            )
         return self
 
     def for_coded_link(self) -> Self:

@@ -15,5 +15,7 @@ UNFINISHED, NOT_NEEDED, NO_METRIC = "unfinished", "not needed", "no metric"
 
 
 class Look(Protocol):
-    def __call__(self, points: Sequence[int], stop: int, start: int = 0) -> list[Limited]:
-        """The rule's metric at these points of the group, over the trials from start to stop."""
+    def __call__(
+        self, points: Sequence[int], stop: int, start: int = 0, metric: str = ...
+    ) -> list[Limited]:
+        """A metric, by default the rule's, at these points over the trials from start to stop."""

@@ -40,8 +40,10 @@ class Group:
     def judge(self, measure: Measure) -> list[Verdict]:
         counts = [0] * len(self.cells)
 
-        def look(points: Sequence[int], stop: int, start: int = 0) -> list[Limited]:
-            figures = [measure(self.cells[p].key, self.metric, start, stop) for p in points]
+        def look(
+            points: Sequence[int], stop: int, start: int = 0, metric: str = self.metric
+        ) -> list[Limited]:
+            figures = [measure(self.cells[p].key, metric, start, stop) for p in points]
             for point in points:
                 counts[point] = max(counts[point], stop)
             if None in figures:

@@ -31,7 +31,9 @@ CODED = {
     "snr_db": 12,
     "nr": {"prbs": 2, "mcs": 5},
     "channel": {"fading": "none"},
-    "receivers": {"lmmse": {}, "perfect": {"detector": "lmmse"}},
+    "receivers": {
+        name: {"detector": "lmmse", "decoder_rounds": 1} for name in ("lmmse", "perfect")
+    },
 }
 BEST = CODED | {
     "sweep": {"nr.mcs": [2, 9, 28], "snr_db": [9, 30]},
@@ -119,7 +121,7 @@ def test_results_draw_convert_and_show_themselves():
     assert figure._repr_png_().startswith(b"\x89PNG")
     assert results.to_xarray()["trials"].sel(receiver="ls").sum() == results["trials"][..., 0].sum()
     assert f"<td>{needed[0]:.2f}</td>" in results._repr_html_()
-    assert "<td>&lt;" in run(CODED)._repr_html_()
+    assert "<td>0 (&lt;" in run(CODED)._repr_html_()
 
 
 def test_spectral_efficiency_is_its_closed_form_when_no_block_is_lost():
@@ -156,7 +158,7 @@ def test_the_best_settings_are_named(cli, study):
     rows = json.loads(cli("export", "s.h5", "--best-of", "nr.mcs", "--format", "json").out)
     assert [row["nr.mcs"] for row in rows] == [9, 9, 28, 28]
     table, _ = ofdmsim.load_results("s.h5").plot().axes
-    assert [text.get_text() for text in table.texts] == ["9", "28"] * 2
+    assert [text.get_text() for text in table.texts] == ["9\nBLER 0", "28\nBLER 0"] * 2
 
 
 def test_metrics_spares_the_others_and_changes_none():
@@ -191,6 +193,12 @@ def test_metrics_spares_the_others_and_changes_none():
         ({"plots": [{"y": "required_snr_db", "x": "snr_db"}]}, "plots[0].x: the SNR is what"),
         ({"plots": [{"y": "required_snr_db", "best_of": "rx"}]}, "best_of[0]: 'rx' is not swept"),
         ({"plots": [{"y": "ber", "best_of": "antennas.rx"}]}, "draw required_snr_db"),
+        ({"find": None, "trials": {"max": 99, "max_bler": 0.1}}, "trials.max_bler: limits the"),
+        ({"plots": [{"y": "ber", "max_bler": 0.1}]}, "plots[0].max_bler: limits the choice"),
+        (
+            {"find": None, "trials": {"max": 99, "best_of": "snr_db", "max_bler": 0.1}},
+            "trials.max_bler: needs a code",
+        ),
         ({"find": None, "trials": {"max": 99, "best_of": "seed"}}, "trials.best_of[0]: 'seed' is"),
     ],
 )

@@ -59,3 +59,39 @@ def test_list_keeps_every_name_apart_from_its_description(cli):
 def test_help_cuts_no_command_short(cli, monkeypatch):
     monkeypatch.setenv("COLUMNS", "80")
     assert "..." not in cli("--help").out.partition("Commands:")[2]
+
+
+LINK = {
+    "trials": 2,
+    "nr": {"prbs": 1, "mcs": 2, "dmrs": {"additional_position": 1}},
+    "channel": {"fdT": 0.001},
+    "cfo": {"value": 0.05},
+    "sweep": {"snr_db": [-10, 20]},
+}
+ALIKE = {"estimator": "ls", "detector": "lmmse", "decoder_rounds": 1}
+
+
+@pytest.mark.parametrize(
+    ("other", "named"),
+    [
+        ({"estimator": "lmmse"}, {}),
+        ({"estimator": "perfect"}, {}),
+        ({"detector": "none", "decoder_rounds": None}, {}),
+        ({"detector": "ml"}, {"detector": "lmmse (a, c), ml (b)"}),
+        (
+            {"decoder_rounds": 2, "cfo_correction": False},
+            {"decoder_rounds": "1 (a, c), 2 (b)", "cfo_correction": "on (a, c), off (b)"},
+        ),
+    ],
+)
+def test_tables_and_check_name_the_terms_in_which_receivers_differ(cli, other, named):
+    data = LINK | {"receivers": {"a": ALIKE, "b": ALIKE | other, "c": dict(ALIKE)}}
+    Path("a.yaml").write_text(yaml.safe_dump(data))
+    results = ofdmsim.run(ofdmsim.load_scenario("a.yaml"), "a.h5", jobs=1)
+    tables = [cli("show", "a.h5", *flags).out for flags in ([], ["--at", "bler=0.5"])]
+    checked = " ".join(cli("check", "a.yaml").out.split())
+    for key in ("detector", "decoder_rounds", "cfo_correction"):
+        for text in (*tables, results._repr_html_()):
+            assert f"{key}: {named[key]}" in text if key in named else key not in text
+        assert f"{key} {named[key]}" in checked if key in named else key not in checked
+    assert "differ" not in cli("export", "a.h5").out
