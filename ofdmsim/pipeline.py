@@ -23,7 +23,7 @@ from ofdmsim.receivers.multiuser import User, receive_users
 from ofdmsim.receivers.receiver import Receiver
 from ofdmsim.records import Estimate, Observation, Trace, Truth
 from ofdmsim.scenario.point import Point
-from ofdmsim.scenario.replays import independent_units
+from ofdmsim.scenario.replays import at_levels, independent_units, levels_vary
 from ofdmsim.streams import Streams
 from ofdmsim.waveform.grid import Waveform
 from ofdmsim.waveform.transmitter import Frames, transmit
@@ -161,11 +161,15 @@ def _receive(
         (replace(observation, random=own.generators("receiver"), **wanted), truth)  # type: ignore[arg-type]
         for (observation, truth), own in zip(views, point.scene.streams_of(streams), strict=True)
     ]
-    alone = len(views) > 1 or receivers[0].assume.per_trial(point.model)
+    levelled = levels_vary(point.scene)
+    alone = levelled or len(views) > 1 or receivers[0].assume.per_trial(point.model)
     size = 1 if alone else len(streams.trials)
     for start in range(0, len(streams.trials), size):
         rows = slice(start, start + size)
         part = [(observation[rows], truth[rows]) for observation, truth in views]
+        if levelled:
+            told = at_levels(point.scene, streams.trials[start], [seen.model for seen, _ in part])
+            part = [(replace(o, model=m), truth) for (o, truth), m in zip(part, told, strict=True)]
         if len(part) == 1:
             yield [receivers[0].receive(*part[0])], part
         else:

@@ -94,6 +94,22 @@ for _file, _turn in zip(_FILES, (0.1, 0.2), strict=True):
     _gains = np.outer([1, 2], np.exp(1j * _turn * np.arange(30)))
     np.savez(_file, gains=_gains[:, None, None, None], delays_s=[1e-7])
 FILE = {"channel": {"file": _FILES[0], "file_rate_hz": 5e4}}
+_PAIRS = {"gains": np.array([[1, 0.5j], [0.3, 1]]), "delays_s": np.array([0, 5e-7])}
+_PAIRS |= {"dopplers_hz": np.array([0, 2e3]), "response": np.exp(0.05j * np.arange(200))}
+_PAIRS |= {"rate_hz": np.array(5e4)}
+
+
+def _named(*names, **arrays):
+    """A file that holds each of these arrays twice, the second time with other values."""
+    file = f"{_FOLDER.name}/{'-'.join(names)}.npz"
+    both = {name + end: _PAIRS[name] * (2 if end else 1) for name in names for end in ("", "2")}
+    np.savez(file, **both | arrays)
+    return {"channel": {"file": file, "normalise": "none"}}
+
+
+RAYS = _named("gains", "delays_s", "dopplers_hz")
+STEPS = _named("rate_hz", gains=_gains, delays_s=0)
+RESPONSE = _named("response")
 
 
 def and_in(context, *others):
@@ -227,6 +243,14 @@ SECTIONS = {
     "channel.direction_deg": Case(90, CDL),
     "channel.bearing_deg": Case(30, RX_ARRAY),
     "channel.file": Case(_FILES[1], FILE),
+    "channel.file_arrays.gains": Case("gains2", RAYS),
+    "channel.file_arrays.delays_s": Case("delays_s2", RAYS),
+    "channel.file_arrays.dopplers_hz": Case("dopplers_hz2", RAYS),
+    "channel.file_arrays.ignore": Case(["dopplers_hz", "dopplers_hz2"], RAYS),
+    "channel.file_arrays.rate_hz": Case("rate_hz2", STEPS),
+    "channel.file_arrays.response": Case("response2", RESPONSE),
+    "channel.file_axes": Case(["path", "realisation"], RAYS),
+    "channel.file_spacing_hz": Case(2e4, RESPONSE),
     "channel.file_rate_hz": Case(1e5, FILE),
     "channel.normalise": Case("trial", FILE),
     "cfo.value": Case(0.1, CFO),

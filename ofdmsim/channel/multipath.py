@@ -48,6 +48,7 @@ class Multipath:
     delays_vary: bool = False  # whether each trial or symbol has delays of its own
     timing_offset: float | None = None  # the samples by which the FFT window is late, if any
     gain: float = 1.0  # a link's mean power, which its transmitter's power is to be scaled by
+    peak: float = 1.0  # the highest large-scale level of any trial, over that mean
 
     @property
     def lateness(self) -> float:

@@ -136,6 +136,7 @@ class Source:
         present = {
             "correlated antennas": self.multipath.statistics.is_correlated,
             "a timing offset": self.multipath.timing_offset is not None,
+            "a channel file's varying level": self.multipath.peak > 1,
             "a frequency ramp": self.oscillator.ramp,
             "phase noise": self.oscillator.cpe_step_variance(self.waveform),
             "interference between symbols": "symbol interference" in self.distortions,
@@ -147,7 +148,8 @@ class Source:
         """The error allowed in a simulated gain."""
         if self.exact:
             return ROUNDING
-        share = min(1.0, self.noise_variance / float(self.prior.tx_powers.sum()))
+        strongest = float(self.prior.tx_powers.sum()) * self.multipath.peak
+        share = min(1.0, self.noise_variance / strongest)
         return max(ROUNDING, float(np.sqrt(_BELOW_NOISE * share)))
 
     @property

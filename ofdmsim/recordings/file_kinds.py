@@ -5,7 +5,6 @@ import zlib
 from pathlib import Path
 from typing import Literal
 
-from ofdmsim.channel.files.matlab import BYTE_ORDERS, HEADER_BYTES
 from ofdmsim.errors import InputError
 
 Kind = Literal["WAV", "array", "text", "raw"]
@@ -36,7 +35,7 @@ def kind_of(path: Path) -> Kind:
         last = file.read(1)
     if re.match(rb"(RIFF|RF64|BW64).{4}WAVE", head, re.S):
         return "WAV"
-    is_matlab = head.startswith(b"MATLAB") and head[HEADER_BYTES - 4 : HEADER_BYTES] in BYTE_ORDERS
+    is_matlab = head.startswith(b"MATLAB") and head[124:128] in (b"\x00\x01IM", b"\x01\x00MI")
     if is_matlab or head.startswith((b"\x93NUMPY", b"PK\x03\x04", _HDF5, b"MATLAB 7.3")):
         return "array"
     if last == b"." and re.match(rb"\x80([\x02\x03][c}\](]|[\x04\x05]\x95.{4}\0{4})", head, re.S):

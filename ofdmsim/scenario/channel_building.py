@@ -41,9 +41,7 @@ def build_channel(section: ChannelSection, waveform: Waveform, around: Surroundi
             path = path.expanduser()
         path = (around.folder or Path.cwd()) / path
         antennas = around.antennas.rx, None if around.is_interferer else waveform.user_tx
-        paths = replay_file(
-            path, section.file_rate_hz, section.normalise or "file", waveform, antennas
-        )
+        paths = replay_file(path, section, waveform, antennas)
     elif is_clustered(section.profile):
         paths = _build_clusters(section, waveform, around)
     else:

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from ofdmsim.channel.multipath import MAX_DOPPLER
 from ofdmsim.channel.profile_settings import (
@@ -14,8 +14,7 @@ from ofdmsim.channel.profile_settings import (
 )
 from ofdmsim.channel.train import TRACKS
 from ofdmsim.errors import SettingError
-from ofdmsim.options import Count, Options
-from ofdmsim.scenario.file_channel import Normalise
+from ofdmsim.options import Count, Options, as_list
 from ofdmsim.waveform.grid import Waveform
 
 _SLOWEST_KMH = 0.01
@@ -23,7 +22,7 @@ _SLOWEST_KMH = 0.01
 SPEED_OF_LIGHT = 299_792_458.0
 BIRTH_DEATH_DEFAULTS = {"birth": 0.02, "death": 0.02, "memory": 0.999, "delay_drift": 0.0}
 DOPPLER_KEYS = ("fdT", "speed_kmh", "doppler_hz")
-FILE_KEYS = ("file", "file_rate_hz", "normalise")
+FILE_KEYS = ("file", "file_arrays", "file_axes", "file_rate_hz", "file_spacing_hz", "normalise")
 KEYS_WITH_FILE = (*FILE_KEYS, "timing_offset_samples")  # all that may be given with `file`
 _KEYS_OF_FADING = {
     "jakes": (*DOPPLER_KEYS, "correlation"),
@@ -35,6 +34,8 @@ _KEYS_OF_FADING = {
 _LEAST_BIRTH_TO_DEATH = 1e-6
 
 Degrees = Annotated[float, Field(ge=-360, le=360)]
+Normalise = Literal["file", "trial", "none"]
+Axis = Literal["realisation", "rx", "tx", "path", "time", "subcarrier"]
 
 
 class TrackSection(Options):
@@ -51,6 +52,29 @@ class CorrelationSection(Options):
     """Between the outermost receive antennas."""
     tx: float = Field(0.0, ge=0, le=1)
     """Between a user's outermost transmit antennas."""
+
+
+class ArraysSection(Options):
+    """Each names one of the file's arrays; `info.PathDelays` lies in a structure or group."""
+
+    gains: str | None = None
+    """The paths' complex gains."""
+    delays_s: str | None = None
+    """Their delays, in seconds."""
+    dopplers_hz: str | None = None
+    """Their Doppler shifts, if the gains have no time axis."""
+    response: str | None = None
+    """Or a frequency response."""
+    rate_hz: str | None = None
+    """The rate of the time steps."""
+    ignore: Annotated[list[str], BeforeValidator(as_list)] | None = None
+    """Arrays that look like a part of the channel, but are not."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for key in ("gains", "delays_s", "dopplers_hz"):
+            self.at_most_one("response", key)
+        return self
 
 
 class ChannelSection(Options):
@@ -88,10 +112,16 @@ class ChannelSection(Options):
     """Under CDL, the terminal's azimuth from where the base station points; 0 if absent."""
     file: str | None = Field(None, min_length=1)
     """Replay the gains in this .npz, .mat or HDF5 file, in place of a profile and its fading."""
+    file_arrays: ArraysSection | None = None
+    """The file's own names for its arrays."""
+    file_axes: list[Axis] | None = Field(None, min_length=1)
+    """The axes of its gains or its response, in order; only `realisation` may come twice."""
     file_rate_hz: float | None = Field(None, gt=0, le=1e12)
     """The rate of the file's time steps, if it states none."""
+    file_spacing_hz: float | None = Field(None, ge=1, le=1e12)
+    """Of a response's subcarriers; the scenario's if absent."""
     normalise: Normalise | None = None
-    """A link's mean power is 1 over the `file` (if absent) or in each `trial`; `none` keeps it."""
+    """The power in the band is 1 over the `file` (if absent) or each `trial`; `none` keeps it."""
 
     @model_validator(mode="before")
     @classmethod
@@ -126,6 +156,9 @@ class ChannelSection(Options):
         for key, field in type(self).model_fields.items():
             if key not in KEYS_WITH_FILE and getattr(self, key) != field.default:
                 raise SettingError("the file holds the whole channel; remove it", key)
+        for axis in self.file_axes or ():
+            if axis != "realisation" and (self.file_axes or []).count(axis) > 1:
+                raise SettingError(f"names '{axis}' twice", "file_axes")
         return self
 
     def _check_profile(self) -> None:

@@ -4,7 +4,7 @@ import math
 
 from ofdmsim.arrays import COMPLEX_BYTES
 from ofdmsim.channel.fading import fading_terms
-from ofdmsim.channel.files.forms import RX, TX
+from ofdmsim.channel.files.forms import RX, TIME, TX
 from ofdmsim.channel.files.replay import Replay
 from ofdmsim.channel.scene import Scene
 from ofdmsim.channel.source import Source
@@ -29,7 +29,8 @@ def _source_bytes(source: Source) -> int:
     waveform = source.at_antennas.waveform
     per_path = terms_of(source) + 6  # the true gains and the estimated ones
     replay = source.multipath.fading if isinstance(source.multipath.fading, Replay) else None
-    if source.multipath.delays_vary and not replay:  # a signature for every symbol
+    drifts = not replay or replay.file.delays.length(TIME) > 1
+    if source.multipath.delays_vary and drifts:  # a signature for every symbol
         per_path += 2 * waveform.subcarriers
     gains = source.rx * waveform.tx * source.multipath.profile.paths * per_path
     grids = 2 * waveform.tx * waveform.subcarriers

@@ -1,13 +1,15 @@
 """The transmitters of a scene that replay files: their stretches, and the trials' independence."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from ofdmsim.channel.files.dealing import Dealing
 from ofdmsim.channel.files.replay import Replay
 from ofdmsim.channel.interferers import OtherCell
+from ofdmsim.channel.model import Model
 from ofdmsim.channel.scene import UNNAMED, Scene
 from ofdmsim.channel.source import Source
+from ofdmsim.channel.summary import receiver_distortions
 from ofdmsim.errors import Key, SettingError
 
 
@@ -40,6 +42,29 @@ def independent_units(scene: Scene) -> int | None:
     )
 
 
+def levels_vary(scene: Scene) -> bool:
+    """Whether receivers are told a level of its own in each trial, and so take each alone."""
+    fadings = (source.multipath.fading for source in scene.sources.values())
+    return any(isinstance(one, Replay) and one.survey.levels is not None for one in fadings)
+
+
+def at_levels(scene: Scene, trial: int, models: Sequence[Model]) -> list[Model]:
+    """Each source's model at the trial's large-scale levels. Distortion follows the signal."""
+
+    def levelled(source: Source) -> Source:
+        fading = source.multipath.fading
+        levels = fading.levels(trial) if isinstance(fading, Replay) else 1.0
+        return replace(source, user_powers=source.user_powers * levels)
+
+    now = replace(scene, sources={label: levelled(s) for label, s in scene.sources.items()})
+    told = []
+    for model, mean, own in zip(models, scene.sources.values(), now.sources.values(), strict=True):
+        own = replace(own, receiver_distortion=sum(receiver_distortions(now, own).values()))
+        noise = model.noise_variance + own.interference - mean.interference
+        told.append(replace(model, user_powers=own.prior.user_powers, noise_variance=noise))
+    return told
+
+
 def dealing(replay: Replay) -> Dealing:
     assert replay.dealing
     return replay.dealing
@@ -52,7 +77,9 @@ def deal_stretches(scene: Scene) -> Scene:
     symbols = scene.first.starts[-1] + scene.first.waveform.symbols
     dealt = {}
     for key, replay in found.items():
-        readers = {k: r for k, r in found.items() if r.file.digest == replay.file.digest}
+        # In the order of their labels, so that the scenario's order does not matter.
+        keys = sorted(found, key=lambda own: (own[0] == "interferers", own))
+        readers = {k: found[k] for k in keys if found[k].file.digest == replay.file.digest}
         counts = [reader.waveform.users for reader in readers.values()]
         length, first_reader = replay.steps_for(symbols), sum(counts[: list(readers).index(key)])
         cycles, fits = min(r.cycles for r in readers.values()), length <= replay.steps

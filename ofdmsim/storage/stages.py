@@ -14,7 +14,7 @@ FILES = "channel_file"
 REVISIONS = {
     "transmitter": 1,  # payloads, pilots, the grid and the encoders
     "channel": 1,  # fading, oscillators, propagation and noise
-    FILES: 1,  # their reading, statistics and interpolation
+    FILES: 2,  # their reading, statistics and interpolation
     "first_path": 2,  # timing on it, where it is not at 0: several radio heads, or a late table
     "terminal_lock": 2,  # the offset that follows from a train's speed on the uplink
     "disturbances": 1,  # interferers and radios

@@ -62,7 +62,7 @@ def test_shards_merge_unless_their_files_differ(tmp_path):
     merged, whole = merge_results(paths)[0], ofdmsim.run(loaded, jobs=1)
     assert np.array_equal(merged["mse_channel_high"], whole["mse_channel_high"])
     ofdmsim.run(link(write(tmp_path, 6)), paths[1], jobs=1, shard=(1, 2), force=True)
-    with pytest.raises(InputError, match="channel_file revision 1 of hash"):
+    with pytest.raises(InputError, match=r"channel_file revision \d+ of hash"):
         merge_results(paths)
 
 

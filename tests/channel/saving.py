@@ -92,5 +92,10 @@ def replayed(source, trials, transmission=0):
     return gains.reshape(*gains.shape[:4], -1), paths
 
 
+def met(source, trials):
+    """The realisation that each of these trials meets, and the stretch in it."""
+    return np.array([source.multipath.fading.dealing.place(trial, 0) for trial in trials]).T
+
+
 def error_db(gains, wanted):
     return 10 * np.log10(np.sum(abs(gains - wanted) ** 2) / np.sum(abs(wanted) ** 2) + 1e-30)

@@ -10,7 +10,7 @@ import pytest
 from ofdmsim.channel.files.dealing import Dealing
 from ofdmsim.errors import InputError, InputWarning
 from ofdmsim.scenario.replays import independent_units, transmitters
-from tests.channel.saving import LINK, SYMBOL_S, Tones, error_db, replayed, save
+from tests.channel.saving import LINK, SYMBOL_S, Tones, error_db, met, replayed, save
 from tests.setups import ROOT, point, run
 
 NR = {"snr_db": 10, "trials": 2, "nr": {"prbs": 2, "mcs": 5}, "receivers": {"lmmse": {}}}
@@ -33,14 +33,18 @@ def replaying(file, **keys):
 def test_gains_are_interpolated_to_every_sample(tmp_path, fdT, per_symbol, most_db):
     tones = Tones((8, 2, 1, 3), fdT)
     source = replaying(sampled(tmp_path, tones, per_symbol, 42)).source
-    gains = replayed(source, range(24, 32))[0]  # the fourth stretch of each
-    assert error_db(gains, tones.in_windows(18)) < most_db
+    realisations, stretches = met(source, range(56))
+    middle = np.flatnonzero(stretches == 3)
+    gains = replayed(source, middle.tolist())[0]
+    assert len(middle) == 8
+    assert error_db(gains, tones.in_windows(18)[realisations[middle]]) < most_db
 
 
 def test_a_record_may_be_one_step_for_each_symbol_of_a_frame(tmp_path):
     tones = Tones((40, 2, 1, 3), 0.05)
-    gains = replayed(replaying(sampled(tmp_path, tones, 1, 6)).source, range(40))[0]
-    assert error_db(gains, tones.in_windows()) < -30
+    source = replaying(sampled(tmp_path, tones, 1, 6)).source
+    wanted = tones.in_windows()[met(source, range(40))[0]]
+    assert error_db(replayed(source, range(40))[0], wanted) < -30
 
 
 def test_the_statistics_are_those_of_the_whole_file(tmp_path):
@@ -92,8 +96,15 @@ def test_users_and_interferers_meet_different_parts(tmp_path):
         "interferers.c": {"kind": "ofdm", "inr_db": 10, "channel": channel},
     }
     setup = point(NR, changes)
-    met = [replayed(source, range(4))[0][:, 0, 0, 0, 0] for _, source in transmitters(setup.scene)]
-    assert np.real(met) * np.sqrt(np.mean(levels**2)) == pytest.approx(levels.reshape(3, 4))
+
+    def meetings(scene):
+        return {key: replayed(s, range(4))[0][:, 0, 0, 0, 0].real for key, s in transmitters(scene)}
+
+    found = np.sort(list(meetings(setup.scene).values())) * np.sqrt(np.mean(levels**2))
+    assert np.sort(found.ravel()) == pytest.approx(levels)
+    assert ((found - 0.5) // 3 == np.arange(4)).all()  # each is in every quarter of the file
+    swapped = changes | {"users.each": dict(reversed(changes["users.each"].items()))}
+    np.testing.assert_equal(meetings(point(NR, swapped).scene), meetings(setup.scene))
     assert np.isfinite(run(NR, changes)["bler"]).all()
     save(tmp_path, gains=levels[:2, None, None, None], delays_s=[0])
     with pytest.raises(InputError, match=r"holds 2 stretch.* but 3 transmitters read it"):

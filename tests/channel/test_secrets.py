@@ -21,7 +21,8 @@ CDL = {"profile": "cdl_d", "delay_spread_ns": 100, "fdT": 0.1}
 CHANNELS = [CDL, {"file": str(ROOT / "configs/cutting.npz")}]
 
 
-@pytest.mark.parametrize("channel", CHANNELS)
+# The large-scale level is told, so here every trial has the same.
+@pytest.mark.parametrize("channel", [CDL, CHANNELS[1] | {"normalise": "trial"}])
 def test_a_false_truth_changes_only_what_a_genie_finds(channel):
     setup = point(LINK | {"channel": channel, "receivers": RECEIVERS})
     streams = Streams(setup.seed, [0])

@@ -1,20 +1,27 @@
 """The arrays in a `.npy`, `.npz`, `.mat` or HDF5 file. Only numbers are read; nothing is run."""
 
 import math
+import shutil
 import struct
+import tempfile
+import weakref
 import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Literal
 
 import numpy as np
+import scipy
 
 from ofdmsim.arrays import Array
-from ofdmsim.channel.files.matlab import BYTE_ORDERS, HEADER_BYTES, matlab_contents
-from ofdmsim.channel.files.stored import PIECE_BYTES, Contents, Packed, Stored, joined, spooled
+from ofdmsim.channel.files.stored import Contents, Packed, Stored, joined
 from ofdmsim.errors import SettingError
 
+MOST_MAT_NUMBERS, MOST_MAT_BYTES = 50_000_000, 10**9  # an old .mat file's arrays are read whole
+_MAT_VERSIONS = (b"\x00\x01IM", b"\x01\x00MI")  # how the header of versions 5 to 7 ends
 _NUMBERS = "iufc"  # numpy's kinds
 _LARGEST_CHUNK = 256_000_000  # bytes
 _ZIP_HEADER = struct.Struct("<26xHH")  # of a member; it ends with the lengths of two more fields
@@ -22,15 +29,15 @@ _PICKLE = "pickle, which is never loaded, as it could run code; save plain array
 
 
 def contents_of(path: Path) -> Contents:
-    """The format is told by the file's first bytes, not by its name."""
+    """The format is told by the file's first bytes. An array in a group is named `group/name`."""
     with path.open("rb") as file:
-        header = file.read(HEADER_BYTES)
+        header = file.read(128)
     if header.startswith(b"PK"):
         return _npz_contents(path)
     if header.startswith(np.lib.format.MAGIC_PREFIX):
         return {path.stem: partial(_open_npy, path)}
-    if order := BYTE_ORDERS.get(header[-4:]):
-        return matlab_contents(path, order)
+    if header[124:] in _MAT_VERSIONS:
+        return _mat_contents(path)
     import h5py
 
     if h5py.is_hdf5(path):
@@ -76,20 +83,96 @@ def _open_member(path: Path, member: str) -> Stored:
         layout = _npy_layout(file, member.removesuffix(".npy"), entry.file_size)
         heading = file.tell()
         if entry.compress_type != zipfile.ZIP_STORED:
-            return Packed(spooled(iter(partial(file.read, PIECE_BYTES), b"")), 0, *layout)
+            return _Compressed(path, member, heading, *layout)
     with path.open("rb") as raw:
         raw.seek(entry.header_offset)
         fields = sum(_ZIP_HEADER.unpack(raw.read(_ZIP_HEADER.size)))
         return Packed(path, raw.tell() + fields + heading, *layout)
 
 
+@dataclass(frozen=True)
+class _Compressed:
+    """It can be read only from its start, so it is unpacked to a temporary file when needed."""
+
+    path: Path
+    member: str
+    offset: int
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...]
+    order: Literal["C", "F"]
+
+    def __getitem__(self, index: tuple[slice, ...]) -> Array:
+        return self._unpacked[index]
+
+    @cached_property
+    def _unpacked(self) -> Packed:
+        spool = tempfile.TemporaryFile()  # noqa: SIM115 (it lasts as long as the array in it)
+        weakref.finalize(self, spool.close)
+        with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as file:
+            shutil.copyfileobj(file, spool)
+        spool.flush()
+        return Packed(spool, self.offset, self.dtype, self.shape, self.order)
+
+
+def _mat_contents(path: Path) -> Contents:
+    if (size := path.stat().st_size) > MOST_MAT_BYTES:
+        raise _too_large(f"has {size / 1e9:.3g} GB", f"{MOST_MAT_BYTES / 1e9:g} GB")
+    contents: Contents = {}
+    with _reading_mat(path) as file:
+        variables = scipy.io.whosmat(file)
+    for name, shape, kind in variables:
+        if kind == "struct" and shape == (1, 1):
+            fields = _load_mat(path, name, shape)
+            for field in fields.dtype.names or ():
+                full = f"{name}/{field}"
+                contents[full] = partial(_numbers, full, fields[0, 0][field])
+        else:
+            contents[name] = partial(_open_mat, path, name, shape)
+    return contents
+
+
+@contextmanager
+def _reading_mat(path: Path) -> Iterator[IO[bytes]]:
+    try:
+        with path.open("rb") as file:
+            yield file
+    except (TypeError, scipy.io.matlab.MatReadError) as error:
+        raise ValueError(error) from None  # as other readers report damage
+
+
+def _load_mat(path: Path, name: str, shape: tuple[int, ...]) -> Any:
+    if math.prod(shape) > MOST_MAT_NUMBERS:
+        raise _too_large(f"'{name}' has the shape {shape}", f"{MOST_MAT_NUMBERS:,} numbers")
+    with _reading_mat(path) as file:
+        return scipy.io.loadmat(file, variable_names=[name])[name]
+
+
+def _open_mat(path: Path, name: str, shape: tuple[int, ...]) -> Stored:
+    return _numbers(name, _load_mat(path, name, shape))
+
+
+def _too_large(fault: str, limit: str) -> SettingError:
+    return SettingError(
+        f"{fault}, and the limit for .mat files up to version 7 is {limit}; save it with -v7.3"
+    )
+
+
+def _numbers(name: str, values: object) -> Stored:
+    if not isinstance(values, np.ndarray) or values.dtype.kind not in _NUMBERS:
+        raise SettingError(f"'{name}' is not a plain array of numbers")
+    return values
+
+
 def _hdf5_contents(path: Path) -> Contents:
     import h5py
 
     with h5py.File(path, "r") as file:
-        contents: Contents = {name: partial(_open_dataset, path, name) for name in file}
-        if "rate_hz" in file.attrs:
-            contents.setdefault("rate_hz", partial(np.asarray, file.attrs["rate_hz"], float))
+        names = list(file)
+        file.visit(names.append)  # which passes over links
+        kept = (name for name in names if not name.startswith("#"))  # MATLAB's own groups
+        contents: Contents = {name: partial(_open_dataset, path, name) for name in kept}
+        for name, values in file.attrs.items():
+            contents.setdefault(name, partial(_numbers, name, np.asarray(values)))
     return contents
 
 

@@ -4,8 +4,8 @@ import numpy as np
 import scipy
 
 from ofdmsim.arrays import ComplexArray, RealArray, power
+from ofdmsim.channel.files.forms import LONGEST_BLOCK
 
-LONGEST_BLOCK = 512  # in steps
 _GRID = 0.5 * np.linspace(0, 1, 768) ** 2  # finest where slow fading lies
 _TIE_BREAK = 0.1
 
@@ -44,9 +44,9 @@ class Autocorrelation:
         tones = np.cos(2 * np.pi * np.outer(lags, _GRID)) / errors[:, None]
         # Few lags fit many spectra. The last row prefers the narrowest.
         system = np.vstack([tones, _TIE_BREAK * (2 * _GRID) ** 4])
-        powers, _ = scipy.optimize.nnls(
-            system, np.r_[measured / errors, 0], maxiter=30 * len(_GRID)
-        )
+        # Not `nnls`: up to SciPy 1.14 it squares the condition number, which reaches 1e15 here.
+        wanted = np.r_[measured / errors, 0]
+        powers = scipy.optimize.lsq_linear(system, wanted, (0, np.inf), "bvls").x
         return _GRID[powers > 0], powers[powers > 0] / powers.sum()
 
 

@@ -1,8 +1,7 @@
 """Arrays that stay on disk, and of which parts are read."""
 
 import math
-import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, Literal, Protocol
@@ -11,7 +10,6 @@ import numpy as np
 
 from ofdmsim.arrays import Array
 
-PIECE_BYTES = 2**20
 _MAPPED_BYTES = 2**23  # the most of a file that is in memory at once
 
 
@@ -64,21 +62,6 @@ class Packed:
         return self.dtype.itemsize * math.prod(faster)
 
 
-@dataclass(frozen=True)
-class Split:
-    """A complex array whose real and imaginary parts are stored separately."""
-
-    real: Stored
-    imag: Stored
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.real.shape
-
-    def __getitem__(self, index: tuple[slice, ...]) -> Array:
-        return joined(self.real[index], self.imag[index])
-
-
 def read_whole(array: Stored) -> Array:
     return array[(slice(None),) * len(array.shape)]
 
@@ -92,11 +75,3 @@ def joined(real: Array, imag: Array) -> Array:
     values = real.astype(np.result_type(real, imag, np.complex64))
     values.imag = imag
     return values
-
-
-def spooled(pieces: Iterable[bytes]) -> IO[bytes]:
-    """Compressed data can be read only from its start, so it is unpacked to a temporary file."""
-    spool = tempfile.TemporaryFile()  # noqa: SIM115 (it lasts as long as the array in it)
-    spool.writelines(pieces)
-    spool.flush()
-    return spool

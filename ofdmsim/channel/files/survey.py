@@ -1,20 +1,25 @@
-"""One pass over a whole file: its faults, and the statistics that receivers are told."""
+"""A pass over a whole file: its faults, its timing and levels, and the statistics to be told."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
+import scipy
 
-from ofdmsim.arrays import Array, ComplexArray, RealArray, power
+from ofdmsim.arrays import Array, BoolArray, ComplexArray, RealArray, hermitian, power
 from ofdmsim.channel.files.channel_file import ChannelFile
-from ofdmsim.channel.files.doppler import LONGEST_BLOCK, Autocorrelation, Shifts
-from ofdmsim.channel.files.forms import Labelled
+from ofdmsim.channel.files.doppler import Autocorrelation, Shifts
+from ofdmsim.channel.files.forms import Labelled, blocks
+from ofdmsim.channel.files.large_scale import first_arrivals, large_scale_levels
+from ofdmsim.channel.files.response import Band
 from ofdmsim.errors import SettingError
 
-_BLOCK = 2**17  # gains that are read at once
-_SHORTEST_BLOCK = 64  # in steps
 _SHORTEST_DELAY_S = 1e-12  # light goes 0.3 mm
+_SAME_DELAY = 1e-4  # in taps: delays that differ by less were only rounded differently
+_SLACK = 0.01  # of a step, by which a trial may outlast its stretch: rates are often rounded
+_NODES = 16  # frequencies at which responses are formed at once
 
 
 @dataclass(frozen=True)
@@ -23,115 +28,259 @@ class Scales:
 
     stride: int  # the decimation factor of the time steps
     step_s: float  # between the steps that are used; for rays, any time under half a Doppler cycle
+    window: int  # the steps over which timing and level are taken to be constant
     tap_s: float  # between the taps of the mean profile
-    symbol_s: float  # no delay may be longer
+    symbol_s: float  # no two paths may be further apart
+    band: Band
     levelled: bool  # whether each part of the file is normalised to the same power
+
+
+def steps_in(duration: float) -> int:
+    """The whole steps that cover a duration in steps."""
+    return max(1, math.ceil(duration - _SLACK))
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    mean_power: float  # of a link
-    path_powers: RealArray  # (path,): shares of that
-    delays_s: RealArray | None  # (path,), unless they differ between realisations or links
+    """Delays are counted from the `origins_s`."""
+
+    mean_power: float  # of a link, within the band
+    path_powers: RealArray  # (path,): they sum to 1
+    delays_s: RealArray | None  # (path,), unless they differ between realisations, links or times
     tap_powers: RealArray  # (tap,): the power by delay
     rx_covariance: ComplexArray  # with a mean diagonal of 1
     tx_covariance: ComplexArray
+    path_covariance: ComplexArray  # on any scale
     lines: tuple[RealArray, RealArray]  # of the Doppler spectrum: cycles per step, and powers
+    origins_s: RealArray  # (realisation, window): the first path's delay; infinite without one
+    powers: RealArray  # (realisation, window): summed over the paths
+    levels: RealArray | None = None  # the same without fast fading, over the mean, if they vary
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=64)
 def survey(file: ChannelFile, scales: Scales) -> Survey:
-    _require_finite(file)
+    if scales.stride > 1:  # the steps in between are not read otherwise
+        for first, size, steps in blocks(file.gains):
+            file.gains.finite(first, size, file.tx, steps)
+    found = _gather(file, scales, None)
+    if scales.levelled:
+        return found
+    covariances = [found.rx_covariance, found.tx_covariance]
+    if not file.is_response:  # whose taps may be many more than any one realisation uses
+        covariances.append(found.path_covariance)
+    levels = large_scale_levels(found.powers, scales.window, found.lines, covariances)
+    # Without their levels, the strongest realisations would decide all the statistics.
+    return found if levels is None else replace(_gather(file, scales, levels), levels=levels)
+
+
+def _gather(file: ChannelFile, scales: Scales, levels: RealArray | None) -> Survey:
     rx, tx, paths = file.shape
-    energy, count, path_powers = 0.0, 0, np.zeros(paths)
+    steps_used = -(-file.steps // scales.stride)
+    origins, totals = np.zeros((2, file.realisations, -(-steps_used // scales.window)))
+    energy = 0.0
     least, most = np.full(paths, np.inf), np.full(paths, -np.inf)
     taps = np.zeros(int(scales.symbol_s / scales.tap_s) + 2)
-    across_rx, across_tx = np.zeros((rx, rx), complex), np.zeros((tx, tx), complex)
+    across_rx, across_tx, across_paths = (np.zeros((n, n), complex) for n in file.shape)
     in_time, of_rays = Autocorrelation(), Shifts()
-    for first, size, steps in _blocks(file, scales.stride):
-        gains = np.array(file.gains.read(first, size, tx, steps), complex, order="C")
-        each = power(gains).sum(axis=(1, 2, 3, 4), keepdims=True)
-        energy, count = energy + float(each.sum()), count + gains.size // paths
-        if scales.levelled:
-            gains *= np.sqrt(gains.shape[-1] / np.where(each > 0, each, 1))
-        powers = power(gains).sum(axis=-1)
-        path_powers += powers.sum(axis=(0, 1, 2))
-        across_rx += _gram(gains, 1)
-        across_tx += _gram(gains, 2)
+    for first, size, steps in blocks(file.gains, scales.stride, scales.window):
+        gains = np.array(file.gains.finite(first, size, tx, steps), complex, order="C")
+        windows = Windows.of(file, gains, first, steps, scales.window)
+        start, lengths = steps.start // scales.stride // scales.window, windows.lengths
+        here = np.s_[first : first + size, start : start + len(lengths)]
+        origins[here] = windows.origins(scales, file.delays.name)
+        # What the band does not see is left out, where that is one linear map for all the gains.
+        shared = windows.shared_signatures(scales)
+        seen = gains if shared is None else shared.T @ gains
+        # A sum over paths fades less than the band's power, but fitted taps are no paths.
+        by_step = power(seen if file.is_response else gains).sum(axis=(1, 2, 3))
+        totals[here] = np.add.reduceat(by_step, np.cumsum(lengths) - lengths, axis=1) / lengths
+        rx_grams, tx_grams = windows.band_grams(scales)
+        each = np.trace(rx_grams, axis1=1, axis2=2).real
+        energy += float(each.sum())
 
-        live = powers > 0  # ray tracers pad their lists of paths with any delay
-        delays = _per_path(file.delays, file.form.delays, first, live)
-        _require_seconds(delays, file.form.delays, scales.symbol_s)
-        least = np.minimum(least, delays.min(axis=(0, 1, 2), where=live, initial=np.inf))
-        most = np.maximum(most, delays.max(axis=(0, 1, 2), where=live, initial=-np.inf))
-        below, share = np.divmod(delays.ravel() / scales.tap_s, 1)
+        weights = np.ones(size) if levels is None else 1 / levels[here].mean(axis=1)
+        if scales.levelled:
+            weights = gains.shape[-1] / np.where(each > 0, each, np.inf)
+        amplitudes = np.sqrt(weights)[:, None, None, None, None]
+        powers = windows.powers * amplitudes**2
+        across_rx += np.tensordot(weights, rx_grams, 1)
+        across_tx += np.tensordot(weights, tx_grams, 1)
+        by_path = np.moveaxis(amplitudes * gains, 3, 0).reshape(paths, -1)
+        across_paths += by_path @ hermitian(by_path)
+
+        live, origin = windows.powers > 0, origins[here][:, :, None, None, None]
+        early, late = (np.where(live, d - origin, 0) for d in (windows.earliest, windows.latest))
+        least = np.minimum(least, early.min(axis=(0, 1, 2, 3), where=live, initial=np.inf))
+        most = np.maximum(most, late.max(axis=(0, 1, 2, 3), where=live, initial=-np.inf))
+        below, share = np.divmod(np.maximum(early + late, 0).ravel() / 2 / scales.tap_s, 1)
         for tap, part in ((below, 1 - share), (below + 1, share)):
             taps += np.bincount(tap.astype(int), part * powers.ravel(), len(taps))
         if file.dopplers:
-            shifts = _per_path(file.dopplers, "dopplers_hz", first, live)
-            of_rays.add(shifts * scales.step_s, powers)
+            shifts = _per_path(file.dopplers, first, gains != 0)[0]
+            of_rays.add(shifts[..., 0] * scales.step_s, powers[:, 0])
         else:
-            in_time.add(gains)
-    if not (total := path_powers.sum()):
-        raise SettingError(f"every value of '{file.form.gains}' is 0")
+            in_time.add(amplitudes * seen)
+    if not totals.any():
+        raise SettingError(f"every value of '{file.gains.name}' is 0")
+    if energy < 1e-12 * totals.sum():
+        raise SettingError(f"the paths in '{file.gains.name}' cancel, and leave no power")
     if 0 < most.max() < _SHORTEST_DELAY_S:
         raise SettingError(
-            f"the longest delay in '{file.form.delays}' is {most.max():.3g}, which is plainly not "
-            "in seconds"
+            f"the delays in '{file.delays.name}' span {most.max():.3g}, which is plainly not in "
+            "seconds"
         )
+    path_powers, are_fixed = across_paths.diagonal().real, most - least < _SAME_DELAY * scales.tap_s
+    if are_fixed.all():
+        signatures = _shared_signatures(tuple(np.where(path_powers > 0, most, 0).tolist()), scales)
+        path_powers = _as_the_band_sees(across_paths, signatures)
     return Survey(
-        mean_power=energy / count,
-        path_powers=path_powers / total,
-        delays_s=None if (least < most).any() else most,
-        tap_powers=taps / total,
-        rx_covariance=across_rx * rx / total,
-        tx_covariance=across_tx * tx / total,
+        mean_power=energy / (file.realisations * rx * tx * steps_used),
+        path_powers=path_powers / path_powers.sum(),
+        delays_s=most if are_fixed.all() else None,
+        tap_powers=taps / taps.sum(),
+        rx_covariance=across_rx * rx / np.trace(across_rx).real,
+        tx_covariance=across_tx * tx / np.trace(across_tx).real,
+        path_covariance=across_paths,
         lines=(of_rays if file.dopplers else in_time).lines(),
+        origins_s=origins,
+        powers=totals,
     )
 
 
-def _blocks(file: ChannelFile, stride: int) -> Iterator[tuple[int, int, slice]]:
-    """The first realisation, their number and the time steps of parts that cover the file."""
-    rows = int(np.prod(file.shape))
-    steps = min(file.steps, stride * int(np.clip(_BLOCK // rows, _SHORTEST_BLOCK, LONGEST_BLOCK)))
-    run, size = file.gains.run, max(1, _BLOCK // (rows * -(-steps // stride)))
-    for outer in range(0, file.realisations, run):
-        for inner in range(0, run, size):
-            for start in range(0, file.steps, steps):
-                yield outer + inner, min(size, run - inner), slice(start, start + steps, stride)
+def _as_the_band_sees(covariance: ComplexArray, signatures: ComplexArray) -> RealArray:
+    """The paths' powers, each scaled by how far its unresolved neighbours add to it or cancel it.
+
+    That is the power out of its matched filter, over what uncorrelated paths would give.
+    """
+    powers = covariance.diagonal().real
+
+    def matched(across: ComplexArray) -> RealArray:
+        return np.asarray(np.vecdot(signatures, signatures @ (across @ signatures.conj()).T).real)
+
+    ratios = matched(signatures.T @ covariance) / (matched(signatures.T * powers) + 1e-300)
+    return np.asarray(powers * np.maximum(ratios, 1e-12))
 
 
-def _require_finite(file: ChannelFile) -> None:
-    for first, size, steps in _blocks(file, 1):
-        finite = np.isfinite(file.gains.read(first, size, file.tx, steps)).all(axis=(1, 2, 3, 4))
-        if not finite.all():
+@dataclass(frozen=True)
+class Windows:
+    """Part of a file, cut into windows of time. Delays keep the axes of length 1 that they have."""
+
+    gains: ComplexArray  # (realisation, window, rx, tx, path, step), filled up with zeros
+    lengths: Array  # (window,), in steps
+    powers: RealArray  # (realisation, window, rx, tx, path), summed over the steps
+    earliest: RealArray  # on the same axes: each path's least delay, or 0 if it has no power
+    latest: RealArray
+
+    @classmethod
+    def of(
+        cls, file: ChannelFile, gains: ComplexArray, first: int, steps: slice, window: int
+    ) -> "Windows":
+        """`gains` are the file's at those `steps`, from the realisation `first` on."""
+
+        def cut(values: Array) -> Array:
+            length = min(window, values.shape[-1])
+            values = np.pad(values, [(0, 0)] * 4 + [(0, -values.shape[-1] % length)])
+            return np.moveaxis(values.reshape(*values.shape[:4], -1, length), 4, 1)
+
+        delays, live = map(cut, _per_path(file.delays, first, gains != 0, steps))
+        earliest = delays.min(axis=-1, where=live, initial=np.inf)
+        latest = delays.max(axis=-1, where=live, initial=-np.inf)
+        lengths = np.diff(np.r_[0 : gains.shape[-1] : window, gains.shape[-1]])
+        limits = (np.where(live.any(axis=-1), limit, 0) for limit in (earliest, latest))
+        return cls(gains := cut(gains), lengths, power(gains).sum(axis=-1), *limits)
+
+    def origins(self, scales: Scales, name: str) -> RealArray:
+        """(realisation, window): the delay of the first path, over all links."""
+        earliest, latest, powers = (
+            part.reshape(*part.shape[:2], -1)
+            for part in np.broadcast_arrays(self.earliest, self.latest, self.powers)
+        )
+        span = latest.max(axis=-1, where=powers > 0, initial=-np.inf)
+        span -= earliest.min(axis=-1, where=powers > 0, initial=np.inf)
+        if span.max() > scales.symbol_s:
             raise SettingError(
-                f"'{file.form.gains}' holds NaN or infinity, in realisation "
-                f"{first + np.argmin(finite)}"
+                f"the delays in '{name}' span {span.max():.3g} s, which is more than a whole "
+                f"symbol of {scales.symbol_s:.3g} s; give them in seconds"
             )
+        return first_arrivals(earliest, powers, scales.band.prefix_s)
 
+    def band_grams(self, scales: Scales) -> tuple[ComplexArray, ComplexArray]:
+        """Each realisation's sums of H H^H across rx and across tx, as means over the band.
 
-def _per_path(array: Labelled, name: str, first: int, live: Array) -> RealArray:
-    """(realisation, rx, tx, path), with 0 for paths that are not live."""
-    values = array.read(first, len(live), live.shape[2])[..., 0]
-    if np.iscomplexobj(values):
-        raise SettingError(f"'{name}' is complex")
-    values = np.where(live, values.astype(float), 0.0)
-    if not np.isfinite(values).all():
-        raise SettingError(f"'{name}' holds NaN or infinity")
-    return values
+        Paths that the band does not resolve add as amplitudes, and may cancel.
+        """
+        count, _, rx, tx = self.gains.shape[:4]
+        across_rx, across_tx = (np.zeros((count, n, n), complex) for n in (rx, tx))
+        for signatures in self._signatures(scales):
+            responses = self.gains.swapaxes(-1, -2) @ signatures
+            for gram, axis in ((across_rx, 2), (across_tx, 3)):
+                rows = np.moveaxis(responses, axis, 1).reshape(count, gram.shape[1], -1)
+                gram += rows @ hermitian(rows)
+        return across_rx, across_tx
 
-
-def _require_seconds(delays: RealArray, name: str, symbol_s: float) -> None:
-    if delays.min() < 0:
-        raise SettingError(f"'{name}' holds the negative delay {delays.min():.3g}")
-    if delays.max() > symbol_s:
-        raise SettingError(
-            f"'{name}' holds a delay of {delays.max():.3g} s, beyond a whole symbol of "
-            f"{symbol_s:.3g} s; give the delays in seconds, counted from the first path"
+    def shared_signatures(self, scales: Scales) -> ComplexArray | None:
+        """(path, node), if all these gains have the same delays."""
+        if math.prod(self.earliest.shape[:-1]) > 1 or (self.earliest != self.latest).any():
+            return None
+        delays, live = self.earliest.ravel(), self.powers.any(axis=(0, 1, 2, 3))
+        return _shared_signatures(
+            tuple(np.where(live, delays, delays[live.argmax()]).tolist()), scales
         )
 
+    def _signatures(self, scales: Scales) -> Iterator[ComplexArray]:
+        """The paths' weighted responses (..., path, node) at Gauss-Legendre nodes in the band."""
+        if (shared := self.shared_signatures(scales)) is not None:
+            yield shared
+            return
+        delays = (self.earliest + self.latest) / 2
+        every, live = np.broadcast_to(delays, self.powers.shape), self.powers > 0
+        spans = every.max(axis=(2, 3, 4), where=live, initial=-np.inf)
+        spans -= every.min(axis=(2, 3, 4), where=live, initial=np.inf)
+        hertz, amplitudes = _nodes(max(0.0, float(spans.max())), scales)
+        for start in range(0, len(hertz), _NODES):
+            own = slice(start, start + _NODES)
+            yield np.asarray(amplitudes[own] * np.exp(-2j * np.pi * delays[..., None] * hertz[own]))
 
-def _gram(gains: ComplexArray, axis: int) -> ComplexArray:
-    rows = np.moveaxis(gains, axis, 0).reshape(gains.shape[axis], -1)
-    return np.asarray(rows @ rows.conj().T)
+
+def _nodes(span_s: float, scales: Scales) -> tuple[RealArray, RealArray]:
+    """Enough frequencies for paths so far apart, and the roots of their weights."""
+    centre, width = scales.band.centre_hz, scales.band.width_hz
+    nodes, weights = _legendre(4 * math.ceil(np.pi / 8 * width * min(span_s, scales.symbol_s)) + 4)
+    return centre + width / 2 * nodes, np.sqrt(weights / 2)
+
+
+@lru_cache(maxsize=64)
+def _legendre(count: int) -> tuple[RealArray, RealArray]:
+    nodes, weights = scipy.special.roots_legendre(count)
+    return nodes, weights
+
+
+@lru_cache(maxsize=4)
+def _shared_signatures(delays: tuple[float, ...], scales: Scales) -> ComplexArray:
+    """Only their inner products matter, so no more columns are needed than there are paths."""
+    hertz, amplitudes = _nodes(max(delays) - min(delays), scales)
+    signatures = amplitudes * np.exp(-2j * np.pi * np.outer(delays, hertz))
+    return np.asarray(np.linalg.qr(signatures.T, "r")).T
+
+
+def live_for(values: Array, live: BoolArray) -> BoolArray:
+    """Which values serve a live gain. Along an axis of length 1, one serves all."""
+    shared = tuple(axis for axis, length in enumerate(values.shape) if length == 1)
+    return np.asarray(live.any(axis=shared, keepdims=True))
+
+
+def _per_path(
+    array: Labelled, first: int, live: BoolArray, steps: slice = slice(None)
+) -> tuple[RealArray, BoolArray]:
+    """The values that belong to some gains, and which of them belong to any that is `live`.
+
+    The others become 0, as ray tracers pad their lists of paths with any number.
+    """
+    values = array.read(first, len(live), live.shape[2], steps)
+    if np.iscomplexobj(values):
+        raise SettingError(f"'{array.name}' is complex")
+    live = live_for(values, live)
+    values = np.where(live, values.astype(float), 0.0)
+    if not np.isfinite(values).all():
+        raise SettingError(f"'{array.name}' holds NaN or infinity")
+    return values, live
