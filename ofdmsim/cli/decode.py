@@ -86,18 +86,19 @@ def decode(
         *figures, payload = csv_fields(frame)
         shown = payload[:_HEX_DIGITS_SHOWN] + "..." * (len(payload) > _HEX_DIGITS_SHOWN)
         if index == 0:
-            _print_row(COLUMNS)
-        _print_row([*figures, shown])
+            _print_row(COLUMNS, frame.user and "user")
+        _print_row([*figures, shown], frame.user)
     print(_summary(job), file=sys.stderr)
     written = [path for path in outputs if job.passed + job.failed or path.suffix.lower() != ".npz"]
     if written := written + ([plot] if plot else []):
         print_written(written)
 
 
-def _print_row(row: Sequence[str]) -> None:
+def _print_row(row: Sequence[str], user: str | None) -> None:
     from tqdm import tqdm
 
     line = " ".join(cell.rjust(width) for cell, width in zip(row, _WIDTHS, strict=True))
+    line = f"{line:<79} {user}" if user else line
     if sys.stdout.isatty():
         tqdm.write(line)  # above the progress bar
     else:

@@ -42,6 +42,8 @@ def writing_channels(path: Path, reading: Reading) -> Iterator[Writer]:
 
     def add(frame: DecodedFrame, reception: Reception) -> None:
         """Failed frames are kept too: without them, a replay would lack the deepest fades."""
+        if frame.user not in (None, *reading.setup.users[:1]):  # a file holds one user's channels
+            return
         reception = reception if frame.crc_ok else from_pilots(reception)
         channel = measure_channel(reception)
         figures = {name: getattr(frame, name) for name in _OF_FRAME}

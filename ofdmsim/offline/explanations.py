@@ -12,7 +12,7 @@ import scipy
 from ofdmsim.arrays import power
 from ofdmsim.errors import InputError
 from ofdmsim.offline.reading import Reading
-from ofdmsim.offline.reception import Reception, attempt
+from ofdmsim.offline.reception import attempt
 from ofdmsim.recordings.recording import Recording
 from ofdmsim.standards.air import Found
 from ofdmsim.standards.nr.air import NrAir
@@ -51,7 +51,7 @@ def _try(reading: Reading) -> bool | None:
     certain = (f for f, _ in reading.search(most) if isinstance(f, Found) and f.is_certain)
     for found in islice(certain, PATIENCE):
         received = attempt(setup, found)
-        if isinstance(received, Reception) and received.crc_ok:
+        if isinstance(received, list) and any(one.crc_ok for one in received):
             return True
         outcome = False
     return outcome
@@ -87,7 +87,7 @@ def _other_places(given: Reading) -> Iterator[Reading]:
         if sent.carrier_prbs < prbs <= MOST_PRBS:
             wider = replace(sent, carrier_prbs=prbs)
             size = max(air.slots.size, wider.transform_size)
-            other = NrAir(replace(air.slots, shared_channel=wider, size=size))
+            other = replace(air, slots=replace(air.slots, shared_channel=wider, size=size))
             change = f"in a wider carrier, as by nr.carrier_prbs: {prbs}"
             with suppress(InputError):  # the recording's band does not reach so far
                 yield Reading(replace(given.setup, air=other), given.recording, change)
@@ -107,7 +107,8 @@ def _other_phase_terms(reading: Reading) -> Iterator[Reading]:
             change = "with no phase term, as without ofdm.carrier_hz"
             if carrier_hz:
                 change = f"with the phase term of ofdm.carrier_hz: {carrier_hz:.0f}"
-            setup = replace(reading.setup, air=NrAir(replace(air.slots, carrier_hz=carrier_hz)))
+            slots = replace(air.slots, carrier_hz=carrier_hz)
+            setup = replace(reading.setup, air=replace(air, slots=slots))
             change = ", and ".join(filter(None, (reading.change, change)))
             yield Reading(setup, reading.recording, change)
 

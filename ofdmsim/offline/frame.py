@@ -17,3 +17,4 @@ class DecodedFrame:
     clock_ppm: float  # by how much the recording's clock is fast; NaN if it is not resolved
     mcs: int | None = None  # of a packet
     slot: int | None = None  # the number of a slot within its radio frame
+    user: str | None = None  # its label in `users.each`

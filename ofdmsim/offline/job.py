@@ -138,7 +138,7 @@ class Job:
         frames, first = self._frames(bar, jobs), []
         for decoded in frames:
             first.append(decoded)
-            if self.passed or self.failed >= PATIENCE:
+            if self.passed or self.failed >= PATIENCE * max(1, len(self.reading.setup.users)):
                 break
         if self.passed or not (other := explain(self.reading, finds_frames=bool(first))):
             return chain(first, frames)
@@ -169,10 +169,12 @@ class Job:
                 )
             if isinstance(outcome, Skipped):
                 self.skipped[outcome.reason] += 1
-            elif outcome.crc_ok or outcome.found.is_certain:
-                self.passed += outcome.crc_ok
-                self.failed += not outcome.crc_ok
-                yield _report(outcome, baseband), outcome
+                continue
+            for reception in outcome:
+                if reception.crc_ok or reception.found.is_certain:
+                    self.passed += reception.crc_ok
+                    self.failed += not reception.crc_ok
+                    yield _report(reception, baseband), reception
         bar.update(self.reading.recording.count - bar.n)
 
 
@@ -187,5 +189,6 @@ def _report(reception: Reception, baseband: Baseband) -> DecodedFrame:
         payload=reception.payload,
         sample_count=round(found.length * baseband.step),
         clock_ppm=1e6 * found.clock.offset if found.clock.is_resolved else math.nan,
+        user=found.user,
         **found.details,
     )

@@ -10,6 +10,7 @@ from ofdmsim.channel.fading import Jakes
 from ofdmsim.estimators.turbo import Turbo
 from ofdmsim.offline.setup import Setup
 from ofdmsim.receivers.divergence import DivergenceError
+from ofdmsim.receivers.multiuser import User, receive_users
 from ofdmsim.records import Estimate, Observation, Truth
 from ofdmsim.standards.air import Found, Skipped
 from ofdmsim.standards.soundings import Soundings
@@ -27,7 +28,8 @@ _ASSUMED_DOPPLERS = 0.002 * 2 ** (np.arange(15) / 2)
 @dataclass(frozen=True)
 class Reception:
     found: Found
-    observation: Observation
+    observation: Observation  # without the other users' signals
+    scale: float  # from the observation and the estimate to the recording
     estimate: Estimate
     crc_ok: bool
     payload: bytes
@@ -36,18 +38,13 @@ class Reception:
     doppler_hz: float  # NaN if the frame does not resolve it
 
     @property
-    def scale(self) -> float:
-        """The factor from the estimate's gains to the recording's scale."""
-        return float(np.sqrt(self.found.signal_power / self.found.format.waveform.tx))
-
-    @property
     def residual_cfo(self) -> float:
         """The CFO that the search left in the estimated channel, in cycles per symbol."""
         waveform = self.found.format.waveform
         return (self.cfo_hz - self.found.cfo_hz) * waveform.symbol_samples / waveform.sample_rate_hz
 
 
-Attempt = Reception | Skipped | Failure
+Attempt = list[Reception] | Skipped | Failure
 
 
 def attempt(setup: Setup, found: Found) -> Attempt:
@@ -60,11 +57,16 @@ def attempt(setup: Setup, found: Found) -> Attempt:
         return Failure.of(error, setup.label, 0, ())
 
 
-def receive(setup: Setup, found: Found) -> Reception:
-    """Under the first CFO hypothesis that passes the CRC, or else under the likeliest."""
-    attempts = (_receive(setup, _retuned(found, offset)) for offset in found.residual_cfos)
-    likeliest = next(attempts)
-    return likeliest if likeliest.crc_ok else next((a for a in attempts if a.crc_ok), likeliest)
+def receive(setup: Setup, found: Found) -> list[Reception]:
+    """Each user under the first CFO hypothesis that passes its CRC, or else under the likeliest."""
+    group, best = [replace(found, sharing=()), *found.sharing], list[Reception]()
+    for offset in found.residual_cfos:
+        tried = _receive(setup, [_retuned(one, offset) for one in group])
+        pairs = zip(best or tried, tried, strict=True)
+        best = [new if new.crc_ok and not old.crc_ok else old for old, new in pairs]
+        if all(one.crc_ok for one in best):
+            break
+    return best
 
 
 def _retuned(found: Found, offset: float) -> Found:
@@ -75,10 +77,34 @@ def _retuned(found: Found, offset: float) -> Found:
     return replace(found, received=found.received * np.exp(-2j * np.pi * cycles), cfo_hz=cfo_hz)
 
 
-def _receive(setup: Setup, found: Found) -> Reception:
+def _receive(setup: Setup, group: list[Found]) -> list[Reception]:
+    """Users that share resource blocks are received together, as in a simulation."""
+    link_power = max(found.signal_power / found.format.waveform.tx for found in group)
+    seen = [_observe(setup, found, link_power) for found in group]
+    users = [User(setup.receiver(f.user), own, Truth()) for f, own in zip(group, seen, strict=True)]
+    estimates = receive_users(users)
+    if len(group) > 1:
+        signals = list(map(_signal, seen, estimates))
+        left = seen[0].received - np.sum(signals, axis=0)
+        seen = [replace(own, received=left + s) for own, s in zip(seen, signals, strict=True)]
+    scale = float(np.sqrt(link_power))
+    return [_with_figures(setup, scale, *user) for user in zip(group, seen, estimates, strict=True)]
+
+
+def _signal(observation: Observation, estimate: Estimate) -> ComplexArray:
+    """As it was decoded, or else decided."""
+    assert estimate.symbols is not None and estimate.payload is not None
+    sent = observation.spread(estimate.symbols)
+    if np.all(estimate.crc_ok):
+        sent = observation.told(observation.encoded(estimate.payload)).symbols
+    return estimate.channel.response().apply(sent)
+
+
+def _with_figures(
+    setup: Setup, scale: float, found: Found, observation: Observation, estimate: Estimate
+) -> Reception:
     """The figures are the receiver's own where it learns them, and else the search's."""
-    observation, waveform = _observe(setup, found), found.format.waveform
-    estimate = setup.receiver.receive(observation, Truth())
+    waveform = found.format.waveform
     assert estimate.payload is not None and estimate.crc_ok is not None
 
     def learnt(name: str, otherwise: float) -> float:
@@ -100,6 +126,7 @@ def _receive(setup: Setup, found: Found) -> Reception:
     return Reception(
         found,
         observation,
+        scale,
         estimate,
         crc_ok=crc_ok,
         payload=setup.air.to_bytes(estimate.payload[0, 0], found.format),
@@ -163,10 +190,9 @@ def _doppler_of(observation: Observation, estimate: Estimate) -> float:
     return soundings.doppler(noise, 0.0)
 
 
-def _observe(setup: Setup, found: Found) -> Observation:
-    """At the model's scale, where each link has unit power, with the statistics that were seen."""
+def _observe(setup: Setup, found: Found, link_power: float) -> Observation:
+    """With the statistics that were seen, on a scale at which `link_power` is 1."""
     waveform, streams = found.format.waveform, Streams(setup.point.seed, [0])
-    link_power = found.signal_power / waveform.tx
     doppler = _ASSUMED_DOPPLERS[np.searchsorted(_ASSUMED_DOPPLERS[:-1], found.doppler)]
     # A receiver's own search for the offset must not stray to another of the aliases.
     cfos = found.residual_cfos
@@ -177,11 +203,12 @@ def _observe(setup: Setup, found: Found) -> Observation:
         chain=found.format.chain,
         starts=(0,),
         noise_variance=found.noise_variance / link_power,
+        user_powers=np.array([found.signal_power / waveform.tx / link_power]),
         profile=found.profile,
         fading=Jakes(float(doppler)),
         oscillator=replace(setup.point.model.oscillator, max=reach),
     )
     received = found.received[None] / np.sqrt(link_power)
     observation = Observation.of(received, transmit(waveform, streams), model)
-    wanted = _LEARNT.intersection(setup.receiver.estimator.traces)
+    wanted = _LEARNT.intersection(setup.receiver(found.user).estimator.traces)
     return replace(observation, random=streams.generators("receiver"), wanted_traces=wanted)

@@ -13,7 +13,6 @@ from ofdmsim.scenario.loading import Scenario, open_document
 from ofdmsim.scenario.point import Point, build_point
 from ofdmsim.scenario.schema import STANDARDS, Settings
 from ofdmsim.scenario.sweep import split_key, sweep_values, with_swept
-from ofdmsim.scenario.users import nr_of, settings_by_user
 from ofdmsim.standards.air import Air
 
 # The recording decides these. They are replaced by anything that lets a receiver be checked.
@@ -21,6 +20,7 @@ _NOT_READ = (
     *("ebn0_db", "frame", "users", "interferers", "radio"),
     *("trials", "find", "metrics", "bounds", "traces", "sweep", "plots"),
 )
+_OF_RECORDED_USER = ("channel", "cfo", "power_db")
 _STAND_INS = {"snr_db": 20, "channel": {"fdT": 0.01}, "cfo": {"value": 0.0}}
 _FROM_SIGNAL = ("wifi.mcs", "wifi.bytes")
 
@@ -33,8 +33,12 @@ class Setup:
     folder: Path  # the scenario's, where plug-ins are looked for
 
     @property
-    def receiver(self) -> Receiver:
-        return self.point.receivers[self.label]
+    def users(self) -> list[str]:
+        """The labels of `users.each`, if there are any."""
+        return [label for label in self.point.users if label]
+
+    def receiver(self, user: str | None) -> Receiver:
+        return self.point.receivers_by_source[self.label][self.users.index(user) if user else 0]
 
     @property
     def is_wifi(self) -> bool:
@@ -74,8 +78,7 @@ def set_up(
 
 def _for_recording(data: dict[str, Any], channels: int) -> dict[str, Any]:
     kept = {key: value for key, value in data.items() if key not in _NOT_READ}
-    if isinstance(kept.get("nr"), dict) and (first := _first_user(data)):
-        kept["nr"] = first
+    kept |= _users(data.get("users"))
     kept |= {name: {} for name in STANDARDS if kept.get(name, {}) is None}  # a bare `wifi:`
     if all(kept.get(name) is None for name in STANDARDS):
         Settings.parse(kept | _STAND_INS)  # if a key is misspelt, that is the better message
@@ -83,15 +86,17 @@ def _for_recording(data: dict[str, Any], channels: int) -> dict[str, Any]:
     return kept | _STAND_INS | {"antennas": {"rx": channels}}
 
 
-def _first_user(data: dict[str, Any]) -> dict[str, Any] | None:
-    """Of several users' `nr` sections, that of the first: a recording is decoded for one."""
-    if not isinstance(users := data.get("users"), dict) or not users.get("each"):
-        return None
-    own = Settings.parse(
-        {"nr": data["nr"], "users": users, "channel": {"fdT": 0}, "snr_db": 0}
-        | {key: data[key] for key in ("channel", "cfo") if key in data}
-    )
-    return nr_of(next(iter(settings_by_user(own).values()))).model_dump(exclude_none=True)
+def _users(given: Any) -> dict[str, Any]:
+    """Of several NR users, only what each sends."""
+    if not isinstance(given, dict) or not isinstance(each := given.get("each"), dict) or not each:
+        return {}
+    sent = {
+        label: {k: v for k, v in own.items() if k not in _OF_RECORDED_USER}
+        if isinstance(own, dict)
+        else own
+        for label, own in each.items()
+    }
+    return {"users": {"each": sent}}
 
 
 def _receivers(listed: Any, wanted: str | None) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Frames as CSV, and 802.11 packets as pcap. Each writer takes them one at a time."""
 
+import csv
 import math
 import struct
 from collections.abc import Callable, Iterator
@@ -12,6 +13,7 @@ from ofdmsim.offline.reception import Reception
 from ofdmsim.standards.wifi.grid import SYMBOL
 from ofdmsim.standards.wifi.rates import RATES
 from ofdmsim.storage.atomic import replacing
+from ofdmsim.storage.export import not_formula
 
 Writer = Callable[[DecodedFrame, Reception], object]
 COLUMNS = ("start_sample", "snr_db", "cfo_hz", "doppler_hz", "crc_ok", "bytes", "payload")
@@ -33,9 +35,12 @@ def csv_fields(frame: DecodedFrame) -> list[str]:
 
 @contextmanager
 def writing_csv(path: Path, reading: Reading) -> Iterator[Writer]:
-    with replacing(path) as temporary, temporary.open("wb") as file:
-        file.write(f"{','.join(COLUMNS)}\n".encode())
-        yield lambda frame, _: file.write(f"{','.join(csv_fields(frame))}\n".encode())
+    with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
+        table = csv.writer(file, lineterminator="\n")
+        table.writerow([*COLUMNS, "user"] if reading.setup.users else COLUMNS)
+        yield lambda frame, _: table.writerow(
+            [*csv_fields(frame), not_formula(frame.user)] if frame.user else csv_fields(frame)
+        )
 
 
 @contextmanager

@@ -40,6 +40,8 @@ class Found:
     details: Mapping[str, int]  # what else was found out, such as the slot's number
     residual_cfos: tuple[float, ...] = (0.0,)  # in subcarriers; tried until the CRC passes
     is_certain: bool = True  # if not, it may be noise, and only a passing CRC makes it a frame
+    user: str | None = None  # its label, if the scenario has several
+    sharing: tuple["Found", ...] = ()  # further users on its resource blocks, in the same samples
 
 
 @dataclass(frozen=True)

@@ -36,8 +36,8 @@ def export_rows(rows: Rows, kind: str) -> bytes:
         return (json.dumps(records, indent=1, ensure_ascii=False) + "\n").encode()
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_not_formula, columns))
-    writer.writerows(map(_not_formula, record.values()) for record in records)
+    writer.writerow(map(not_formula, columns))
+    writer.writerows(map(not_formula, record.values()) for record in records)
     return text.getvalue().encode()
 
 
@@ -57,7 +57,7 @@ def _if_finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _not_formula(cell: Any) -> Any:
+def not_formula(cell: Any) -> Any:
     """A leading apostrophe stops a spreadsheet from running text as a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@")) else cell
 

@@ -97,14 +97,16 @@ def test_a_recording_holds_the_disturbances_of_the_frames(cli, part):
     assert db(in_stream / in_frames) == pytest.approx(0, abs=1.5)
 
 
-def test_a_recording_of_a_cell_decodes_for_its_first_user_and_shows_the_clock(cli):
+def test_a_recording_of_a_cell_decodes_for_each_user_and_shows_the_clock(cli):
     beside = {"a": {"nr": {"rnti": 7}}, "b": {"nr": {"first_prb": 5}}}
     data = CELL | {"trials": 12, "snr_db": 25, "users": {"each": beside}, "interferers": None}
     data["radio"] = {"tx": CELL["radio"]["tx"], "clock_ppm": 100}
     samples, notes = recorded(cli, data)
     assert samples.shape[1] == pytest.approx(12 * 1920 * (1 + 1e-4), abs=1)
     frames = ofdmsim.decode("s.yaml", "air.sigmf-meta", receiver="turbo")
-    assert [frame.payload.hex() for frame in frames] == [n["ofdmsim:payloads"]["a"] for n in notes]
+    for user in "ab":
+        decoded = [frame.payload.hex() for frame in frames if frame.user == user]
+        assert decoded == [note["ofdmsim:payloads"][user] for note in notes]
     assert frames[-1].clock_ppm == pytest.approx(100, abs=25)
     second = ofdmsim.decode("s.yaml", "air.sigmf-meta", overrides={"users.each.a": None})
     assert second[3].payload.hex() == notes[3]["ofdmsim:payloads"]["b"]

@@ -118,3 +118,12 @@ def test_silence_and_noise_hold_nothing(slots, level, length):
 def test_a_static_channel_has_no_doppler(receiver):
     own = take(NR, {"channel.fdT": 0, "nr.layers": 2, "nr.mcs": 5})
     assert np.isnan([frame.doppler_hz for frame in own.assert_decodes(receiver=receiver)]).all()
+
+
+@pytest.mark.parametrize("seed", range(260, 266))
+def test_a_slot_is_not_shifted_by_its_like_dmrs_symbols(seed):
+    nr = {"prbs": 3, "mcs": 10, "transform_precoding": True, "dmrs": {"additional_position": 3}}
+    channel = {"profile": "tdl_d", "delay_spread_ns": 50, "fdT": 0.02, "correlation": "medium"}
+    link = NR | {"nr": nr | {"spacing_khz": 30}, "channel": channel, "cfo": None, "seed": seed}
+    radio = {"tx": {"amplifier": {"aclr_db": 35}}}
+    take(link, {"antennas.rx": 4, "radio": radio, "ofdm.carrier_hz": 3.5e9}).assert_decodes()

@@ -14,6 +14,7 @@ from ofdmsim.offline.reception import receive
 from ofdmsim.offline.setup import set_up
 from ofdmsim.standards.air import Found
 from ofdmsim.standards.alignment import Tuned
+from ofdmsim.standards.soundings import Clock
 from ofdmsim.standards.wifi.header import window_starts
 from ofdmsim.streams import Streams, complex_normal
 from tests.radio import CABLED, noise, outside, quietly, resampled, take
@@ -64,8 +65,18 @@ def errors_when_told(own):
             else setup.air.slots.windows(index)
         )
         received = Tuned(recording, start - early, 0, OFFSET / size).symbols(windows, size)
-        statistics = (sent.waveform.tx, model.noise_variance, 0, 0, 0, 0, model.profile, {})
-        errors += receive(setup, Found(start, 0, sent, received, *statistics)).payload != payload
+        statistics = (
+            sent.waveform.tx,
+            model.noise_variance,
+            0,
+            Clock(),
+            0,
+            False,
+            0,
+            model.profile,
+        )
+        (reception,) = receive(setup, Found(start, 0, sent, received, *statistics, {}))
+        errors += reception.payload != payload
     return errors
 
 

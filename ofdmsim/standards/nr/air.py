@@ -1,27 +1,39 @@
 """NR slots on the air."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from heapq import merge
 
 import numpy as np
 
 from ofdmsim.arrays import BitArray, ComplexArray, power
 from ofdmsim.errors import SettingError
-from ofdmsim.standards.air import CUT_OFF, Found, Samples, Skipped
+from ofdmsim.standards.air import CUT_OFF, Found, Samples, Search, Skipped
 from ofdmsim.standards.cleaning import Cleaned
 from ofdmsim.standards.interface import Format
 from ofdmsim.standards.nr.dmrs_match import Match
 from ofdmsim.standards.nr.finder import LEAST_SPACING, Finder
+from ofdmsim.standards.nr.shared_channel import SharedChannel
+from ofdmsim.standards.nr.shared_prbs import (
+    alias_of,
+    by_sequence,
+    overlapping_users,
+    powers_and_noise,
+)
 from ofdmsim.standards.nr.slots import Slots
 from ofdmsim.standards.soundings import CLOCK_SPREAD, Clock, Soundings
 from ofdmsim.waveform.ofdm import to_samples, to_subcarriers
 
+_SILENT = 1 / 3  # a user's power over the noise, below which it may not have sent in a shared slot
 _JITTER = 1 / 6  # of the prefix: how far fading moves a slot's windows
 
 
 @dataclass(frozen=True)
 class NrAir:
     slots: Slots
+    cell: Mapping[str, SharedChannel] = field(
+        default_factory=dict
+    )  # all users, if there are several
 
     def __post_init__(self) -> None:
         if self.slots.size % 128:
@@ -34,7 +46,7 @@ class NrAir:
 
     @property
     def edge_hz(self) -> float:
-        return _edge(self.slots) * self.sample_rate_hz
+        return max(map(_edge, self._users.values())) * self.sample_rate_hz
 
     @property
     def idle_samples(self) -> int:
@@ -55,22 +67,45 @@ class NrAir:
     def to_bytes(self, payload: BitArray, sent: Format) -> bytes:
         return np.packbits(payload).tobytes()
 
-    def search(self, samples: Samples) -> "SlotSearch":
-        return SlotSearch(Cleaned(samples, self.slots.size), self.slots)
+    def search(self, samples: Samples) -> Search:
+        cleaned = Cleaned(samples, self.slots.size)
+        return _CellSearch([SlotSearch(cleaned, run) for run in overlapping_users(self._users)])
+
+    @property
+    def _users(self) -> dict[str, Slots]:
+        """By label, in the carrier of `slots`."""
+        prbs = self.slots.shared_channel.carrier_prbs
+        return {
+            label: replace(self.slots, shared_channel=replace(sent, carrier_prbs=prbs))
+            for label, sent in self.cell.items()
+        } or {"": self.slots}
+
+
+@dataclass(frozen=True)
+class _CellSearch:
+    searches: Sequence[Search]  # one for each run of resource blocks
+
+    def find(self, span: range) -> Iterator[Found | Skipped]:
+        return merge(*(search.find(span) for search in self.searches), key=lambda one: one.start)
 
 
 class SlotSearch:
-    """All slots come from one transmitter, so their estimates of the clock offset are pooled."""
+    """For one user, or for users that share resource blocks, and so their timing.
 
-    def __init__(self, samples: Samples, slots: Slots) -> None:
-        self._samples, self._slots = samples, slots
-        self._finder = Finder(samples, slots)
+    All slots come from the same transmitters, so their estimates of the clock offset are pooled.
+    """
+
+    def __init__(self, samples: Samples, users: dict[str, Slots]) -> None:
+        self._samples, self._users = samples, users
+        self._slots = next(iter(users.values()))  # for what all users have in common
+        self._finders = [Finder(samples, slots) for slots in by_sequence(users.values())]
         self._pending: Match | None = None  # a better match may yet overlap it
         self._pooled = self._drift = Clock()
         self._first_of_run: tuple[int, int] | None = None  # its start and number
 
     def find(self, span: range) -> Iterator[Found | Skipped]:
-        for match in self._finder.matches(span):
+        matches = (match for finder in self._finders for match in finder.matches(span))
+        for match in sorted(matches, key=lambda match: match.tuned.origin):
             held = self._pending
             if held and match.tuned.origin - held.tuned.origin > LEAST_SPACING * self._slots.length:
                 yield from self._cut(held)
@@ -81,7 +116,13 @@ class SlotSearch:
             yield from self._cut(self._pending)
 
     def _cut(self, match: Match) -> Iterator[Found | Skipped]:
-        slots, matcher, slot, size = self._slots, self._finder.matcher, match.slot, self._slots.size
+        matcher, slots, slot, size = (
+            match.matcher,
+            match.matcher.slots,
+            match.slot,
+            self._slots.size,
+        )
+        users = list(self._users.values())
         waveform, dmrs, windows = slots.waveform, slots.shared_channel.dmrs, slots.windows(slot)
         origin = match.tuned.origin - int(windows[dmrs.symbols[0]])
         start = origin + match.timing.lead
@@ -90,10 +131,14 @@ class SlotSearch:
                 yield Skipped(start, CUT_OFF)
             return
 
-        tuned = replace(match.tuned, samples=self._samples, dc=self._finder.dc)  # not whitened
+        tuned = replace(match.tuned, samples=self._samples, dc=self._finders[0].dc)  # not whitened
+        starts = windows - windows[dmrs.symbols[0]]
         # Only the first symbol of a double DM-RS is used: the time-domain OCC combines the layers
         # differently in the second.
         times, derotation = slots.dmrs_offsets, slots.phase_term(slot).conj()[:, None, None]
+        if slots.alike:
+            shift = alias_of(users, to_subcarriers(tuned.symbols(starts, size)), slot)
+            tuned = replace(tuned, frequency=tuned.frequency + shift / size)
         elements = to_subcarriers(tuned.symbols(times, size) * derotation[dmrs.symbols])
         gains = matcher.gains(elements, slot)[:: dmrs.length]
         frequencies = waveform.band[matcher.pilots] / size - 0.5
@@ -103,23 +148,24 @@ class SlotSearch:
             self._drift = self._clock_of_run(origin, slot)
         clock = self._pooled + self._drift
 
-        received = tuned.symbols(
-            windows - windows[dmrs.symbols[0]], size, clock.offset, _edge(slots)
-        )
+        received = tuned.symbols(starts, size, clock.offset, max(map(_edge, users)))
         received *= derotation
         elements = to_subcarriers(received)
         total = float(power(elements[..., waveform.band]).mean())
-        noise = max(
-            matcher.noise_variance(matcher.gains(elements[dmrs.symbols], slot)), total / 1e6
-        )
-        yield Found(
+        if len(users) > 1:
+            powers, noise = powers_and_noise(users, elements, slot)
+        else:
+            noise = matcher.noise_variance(matcher.gains(elements[dmrs.symbols], slot))
+            powers = np.array([total - max(noise, total / 1e6)])
+        noise = max(noise, total / 1e6)
+        common = Found(
             start=start,
             length=slots.start(slot + 1) - slots.start(slot),
             format=slots.format(slot),
             received=received,
-            signal_power=max(total - noise, noise / 100),
+            signal_power=total,
             noise_variance=noise,
-            cfo_hz=match.tuned.frequency * waveform.sample_rate_hz,
+            cfo_hz=tuned.frequency * waveform.sample_rate_hz,
             clock=clock,
             doppler=waveform.symbol_samples * soundings.doppler(noise, clock.offset),
             resolves_doppler=False,  # DM-RS symbols lie so far apart that fast fading aliases
@@ -127,8 +173,18 @@ class SlotSearch:
             profile=match.timing.profile(waveform.cyclic_prefix, 0.8 * size / len(waveform.band)),
             details={"slot": slot} if dmrs.shows_slot else {},
             residual_cfos=soundings.residual_cfos(noise, size),
-            is_certain=match.is_certain,
         )
+        first, *others = (
+            replace(
+                common,
+                format=own.format(slot),
+                signal_power=max(float(level), noise / 100),
+                is_certain=match.is_certain and level >= min(powers.max(), _SILENT * noise),
+                user=label or None,
+            )
+            for (label, own), level in zip(self._users.items(), powers, strict=True)
+        )
+        yield replace(first, sharing=tuple(others))
 
     def _clock_of_run(self, start: int, slot: int) -> Clock:
         """The clock offset from the timing drift over a run of slots with consistent numbers."""

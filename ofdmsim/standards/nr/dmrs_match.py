@@ -16,7 +16,7 @@ from ofdmsim.standards.alignment import Tuned
 from ofdmsim.standards.nr.dmrs_scan import Candidate
 from ofdmsim.standards.nr.slots import Slots
 from ofdmsim.standards.timing import Timing, place_window
-from ofdmsim.waveform.ofdm import centring, cfo_ramp, delay_signatures, to_samples
+from ofdmsim.waveform.ofdm import centring, cfo_ramp, delay_signatures, to_samples, to_subcarriers
 
 # As -log10 of the false alarm probability. A slot's length holds about a million hypotheses.
 _PLAUSIBLE, _CERTAIN = 7.5, 12.0
@@ -27,6 +27,7 @@ _STRONG, _NEGLIGIBLE = 0.1, 1e-5  # a delay mode's power, over the strongest one
 
 @dataclass(frozen=True)
 class Match:
+    matcher: "Matcher"
     tuned: Tuned  # its origin is the window of the first DM-RS symbol
     slot: int
     timing: Timing
@@ -141,7 +142,16 @@ class Matcher:
         significance, share, cfo = max(tests)
         if significance < _PLAUSIBLE:
             return None
-        return Match(replace(tuned, frequency=cfo / size), slot, timing, (significance, share))
+        return Match(
+            self, replace(tuned, frequency=cfo / size), slot, timing, (significance, share)
+        )
+
+    def share(self, tuned: Tuned, slot: int) -> float:
+        """Of the energy in windows that are already timed, the part that a DM-RS explains."""
+        elements = to_subcarriers(self._windows(tuned, self.slots.size))
+        gains = self.gains(elements, slot)[..., self.probed]
+        inside = power(contract(gains, self.signal_subspaces[0])).sum(axis=(1, 2), dtype=float)
+        return float(np.mean(inside / (power(gains).sum(axis=(1, 2), dtype=float) + 1e-200)))
 
     def _windows(self, tuned: Tuned, length: int) -> ComplexArray:
         """The DM-RS symbols' samples, in single precision and scaled to a peak of 1."""

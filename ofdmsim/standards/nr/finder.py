@@ -52,15 +52,29 @@ class Finder:
                 abs(candidate.near - near) > LEAST_SPACING * self._slots.length for near in taken
             )
             if free and (match := self._match(candidate)):
-                found.append(match)
+                found.append(match := self._realigned(match))
                 if match.is_certain:
-                    taken.append(candidate.near)
+                    taken.append(match.tuned.origin)
         if self._slots.shared_channel.dmrs.low_papr and len(found) > 2:
             median_cfo = (
                 float(np.median([match.tuned.frequency for match in found])) * self._slots.size
             )
             found = [self._unaliased(match, median_cfo) or match for match in found]
         return sorted(found, key=lambda match: match.tuned.origin)
+
+    def _realigned(self, match: Match) -> Match:
+        """A slot's low-PAPR DM-RS symbols are alike, so some match when it is shifted by others."""
+        slots, dmrs = self._slots, self._slots.shared_channel.dmrs
+        if not dmrs.low_papr:
+            return match
+        starts, cfo = slots.dmrs_offsets[:: dmrs.length], match.tuned.frequency * slots.size
+        origins = (match.tuned.origin + np.unique(np.subtract.outer(starts, starts))).tolist()
+        best = max(
+            origins, key=lambda at: self.matcher.share(replace(match.tuned, origin=at), match.slot)
+        )
+        if best == match.tuned.origin:
+            return match
+        return self._match(Candidate(best, match.slot, cfo)) or match
 
     def _unaliased(self, match: Match, cfo: float) -> Match | None:
         """Match an outlier again at `cfo`: in a Zadoff-Chu sequence, a CFO looks like a delay."""

@@ -21,10 +21,13 @@ class Slots:
     shared_channel: SharedChannel
     size: int
     carrier_hz: float | None
+    # Other users with the same DM-RS sequence. A search must take their ports for further layers,
+    # or it mistakes one for this user at another CFO or delay.
+    alike: tuple[SharedChannel, ...] = ()
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         """A worker does not need what has been cached."""
-        return Slots, (self.shared_channel, self.size, self.carrier_hz)
+        return Slots, (self.shared_channel, self.size, self.carrier_hz, self.alike)
 
     def format(self, slot: int) -> Format:
         number = slot % self.shared_channel.slots_per_frame
@@ -65,9 +68,18 @@ class Slots:
     @cached_property
     def dmrs(self) -> ComplexArray:
         """(slot, DM-RS symbol, layer, allocated subcarrier), with one slot if all are alike."""
-        sent = self.shared_channel
-        slots = range(sent.slots_per_frame if sent.dmrs.shows_slot else 1)
-        return np.array([sent.dmrs_grid(slot)[sent.dmrs.symbols] for slot in slots], np.complex64)
+        sent, span = self.shared_channel, self.waveform.span
+        users = [self, *(Slots(other, self.size, None) for other in self.alike)]
+        grids = [
+            np.concatenate([user.dmrs_in_carrier(slot)[..., span] for user in users], axis=1)
+            for slot in range(sent.slots_per_frame if sent.dmrs.shows_slot else 1)
+        ]
+        return np.array(grids, np.complex64)
+
+    def dmrs_in_carrier(self, slot: int) -> ComplexArray:
+        """This user's alone: (DM-RS symbol, layer, subcarrier)."""
+        own = self.shared_channel.dmrs_grid(slot)[self.shared_channel.dmrs.symbols]
+        return np.pad(own, [(0, 0), (0, 0), self.waveform.guard])
 
     @cached_property
     def dmrs_offsets(self) -> IntArray:
