@@ -45,7 +45,7 @@ def check(
 
     def memory_mb(point: "Point") -> float:
         batch = min(sizing.batch_size(point), most_trials(point.settings.trials))
-        return round((sizing.PROCESS_BYTES + batch * sizing.bytes_per_trial(point)) / 1e6, -1)
+        return round((sizing.PROCESS_BYTES + sizing.batch_bytes(point, batch)) / 1e6, -1)
 
     share, settings = share_of_grid(loaded), points[0].settings
     seconds = share * sum(

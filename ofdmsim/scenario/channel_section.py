@@ -13,7 +13,7 @@ from ofdmsim.channel.profile_settings import (
     own_doppler_hz,
 )
 from ofdmsim.channel.train import TRACKS
-from ofdmsim.errors import SettingError
+from ofdmsim.errors import InapplicableError, SettingError
 from ofdmsim.options import Count, Options, as_list
 from ofdmsim.waveform.grid import Waveform
 
@@ -140,7 +140,7 @@ class ChannelSection(Options):
         own = _KEYS_OF_FADING[self.fading]
         for key in dict.fromkeys(key for keys in _KEYS_OF_FADING.values() for key in keys):
             if key not in own and getattr(self, key) is not None:
-                raise SettingError(f"does not apply to fading '{self.fading}'; remove it", key)
+                raise InapplicableError(f"does not apply to fading '{self.fading}'; remove it", key)
         if self.fading == "birth_death":
             self._check_probabilities()
         elif self.fading == "train":
@@ -166,7 +166,9 @@ class ChannelSection(Options):
         if self.fading != "jakes" and (clustered or has_spectra(self.profile)):
             raise SettingError("this profile sets its paths' fading itself; remove it", "fading")
         if clustered and self.correlation is not None:
-            raise SettingError("under CDL it follows from the arrays; remove it", "correlation")
+            raise InapplicableError(
+                "under CDL it follows from the arrays; remove it", "correlation"
+            )
         if own_doppler_hz(self.profile) == 0 and any(getattr(self, k) for k in DOPPLER_KEYS):
             raise SettingError("are all 0, and cannot be scaled up", "profile", "dopplers_hz")
 
@@ -180,7 +182,7 @@ class ChannelSection(Options):
             raise SettingError("a train that stands has no Doppler shift; raise it", "speed_kmh")
         for key, absent in (("profile", "flat"), ("delay_spread_ns", None)):
             if getattr(self, key) != absent:
-                raise SettingError("the track sets a train's paths; remove it", key)
+                raise InapplicableError("the track sets a train's paths; remove it", key)
 
     def _check_probabilities(self) -> None:
         birth, death = self.birth or 0.0, self.death or 0.0

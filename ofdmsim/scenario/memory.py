@@ -9,9 +9,12 @@ from ofdmsim.channel.files.replay import Replay
 from ofdmsim.channel.scene import Scene
 from ofdmsim.channel.source import Source
 from ofdmsim.errors import SettingError
+from ofdmsim.waveform.grid import Waveform
 
 MAX_TRIAL_BYTES = 8e9
 _GRIDS_OF_INTERFERER = 4  # arrays kept for genies, each as large as the received samples
+# Arrays as large as one antenna's grid, counted from the measured peaks of the detectors.
+_GRIDS_OF_STREAM, _GRIDS_OF_MESSAGES, _BANDED_DIAGONALS = 5, 4, 5
 
 
 def record_bytes(scene: Scene) -> int:
@@ -48,22 +51,40 @@ def _source_bytes(source: Source) -> int:
 
 
 def decoding_bytes(scene: Scene) -> int:
-    """Iterative decoding holds the responses, LLRs and soft symbols of one trial at a time."""
-    first, values = scene.first, 0
-    for source in scene.sources.values() if first.chain else ():
-        waveform = source.waveform
-        values += waveform.tx * (
-            source.rx * terms_of(source) + waveform.constellation.bits + waveform.user_tx
-        )
-    values += 3 * first.rx**2 * bool(scene.interferers)  # covariances and their inverse roots
-    return COMPLEX_BYTES * first.waveform.symbols * first.waveform.subcarriers * values
+    """Detection of a whole frame at once, which holds one trial at a time."""
+    first = scene.first
+    size = sum(_detection_bytes(s.waveform, s.rx, terms_of(s)) for s in scene.sources.values())
+    size *= bool(first.chain or first.waveform.spreads_across_symbols)
+    covariances = 3 * first.rx**2 * bool(scene.interferers)  # and their inverse roots
+    return size + COMPLEX_BYTES * first.waveform.symbols * first.waveform.subcarriers * covariances
+
+
+def _detection_bytes(waveform: Waveform, rx: int, terms: int) -> int:
+    """Responses, LLRs and soft symbols; under spreading also the banded channel and messages."""
+    of_link, of_stream = terms, waveform.constellation.bits + waveform.user_tx + _GRIDS_OF_STREAM
+    if waveform.spreading:
+        of_link, of_stream = of_link + _BANDED_DIAGONALS, of_stream + _GRIDS_OF_MESSAGES
+    cells = waveform.symbols * waveform.tx * waveform.subcarriers
+    return COMPLEX_BYTES * cells * (rx * of_link + of_stream)
+
+
+def require_frame_memory(waveform: Waveform, rx: int) -> None:
+    """The least that any channel needs. It is known before the grid is laid out."""
+    grids = COMPLEX_BYTES * waveform.symbols * waveform.subcarriers * (rx + 2 * waveform.tx)
+    detection = _detection_bytes(waveform, rx, 1) * waveform.spreads_across_symbols
+    _require(grids + detection, "frame", "symbols")
 
 
 def require_memory(scene: Scene, working_bytes: int = 0) -> None:
-    if (needed := record_bytes(scene) + decoding_bytes(scene) + working_bytes) > MAX_TRIAL_BYTES:
+    needed = record_bytes(scene) + decoding_bytes(scene) + working_bytes
+    _require(needed, *(() if working_bytes else ("frame", "symbols")))
+
+
+def _require(needed: int, *key: str) -> None:
+    if needed > MAX_TRIAL_BYTES:
         raise SettingError(
-            f"one trial would need about {needed // 10**9} GB of memory, and the limit is "
+            f"one trial would need about {-(-needed // 10**9)} GB of memory, and the limit is "
             f"{MAX_TRIAL_BYTES / 1e9:g} GB; use fewer frame.symbols (and more trials), "
             "subcarriers, antennas or paths",
-            *(() if working_bytes else ("frame", "symbols")),
+            *key,
         )

@@ -28,9 +28,9 @@ def batch_size(point: Point) -> int:
     return max(size for size in _SIZES if size <= max(1, allowed))
 
 
-def bytes_per_trial(point: Point) -> int:
-    """A trial's share of the memory of a whole batch."""
-    return _own_bytes(point) + decoding_bytes(point.scene) // batch_size(point)
+def batch_bytes(point: Point, trials: int) -> int:
+    """The memory of a batch of so many trials, beyond that of the process."""
+    return trials * _own_bytes(point) + decoding_bytes(point.scene)
 
 
 def _own_bytes(point: Point) -> int:

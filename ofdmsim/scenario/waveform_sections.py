@@ -9,6 +9,7 @@ from pydantic import Field, field_validator, model_validator
 from ofdmsim.errors import SettingError, under
 from ofdmsim.options import Count, Decibels, Options
 from ofdmsim.scenario.antennas_section import AntennasSection
+from ofdmsim.scenario.memory import require_frame_memory
 from ofdmsim.scenario.spreading_section import (
     EmbeddedPilotSection,
     SpreadingSection,
@@ -196,5 +197,6 @@ def build_waveform(
         pilot_shift=frame.pilot_shift or 0,
         spreading=build_spreading(ofdm.spreading),
     )
+    require_frame_memory(waveform, antennas.rx)
     with under("frame", "embedded_pilot"):
         return frame.embedded_pilot.embed_in(waveform) if frame.embedded_pilot else waveform

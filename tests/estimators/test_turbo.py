@@ -12,8 +12,7 @@ from ofdmsim.inference.turbo import constants
 from ofdmsim.inference.turbo.smoother.step import blend
 from ofdmsim.pipeline import simulate_batch
 from ofdmsim.records import Truth
-from ofdmsim.scenario.memory import decoding_bytes
-from ofdmsim.scenario.sizing import bytes_per_trial
+from ofdmsim.scenario.sizing import batch_bytes
 from ofdmsim.streams import complex_normal
 from tests.setups import frames, point
 
@@ -227,7 +226,7 @@ def test_the_memory_of_a_long_prefix_or_a_long_block_is_foreseen(changes):
     simulate_batch(setup, [0], setup.names)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 3 * (bytes_per_trial(setup) + decoding_bytes(setup.scene))
+    assert peak < 3 * batch_bytes(setup, 1)
 
 
 @pytest.mark.parametrize("statistics", ["learnt", "known"])

@@ -9,6 +9,8 @@ LINK = {"snr_db": 10, "channel": {"fdT": 0.01}, "receivers": {"perfect": {}}}
 NR = {"nr": {"prbs": 2, "mcs": 3}}
 CELL = NR | {"users": {"each": {"a": {}, "b": {"nr": {"first_prb": 2}}}}}
 SPREAD = {"channel.delay_spread_ns": 100}
+TDL = {"channel": {"fdT": 0.01, "delay_spread_ns": 100}, "antennas": {"rx": 2}}
+FAST = {"channel": {"speed_kmh": 300}, "ofdm": {"carrier_hz": 2e9}}
 
 
 def settings(scenario):
@@ -20,6 +22,9 @@ def settings(scenario):
     [
         ({}, SPREAD, "channel.profile", ["eva", "tdl_c"]),
         (CELL, SPREAD, "channel.profile", ["eva", "tdl_c"]),
+        (TDL, {"channel.correlation": "high"}, "channel.profile", ["cdl_c", "tdl_c"]),
+        (FAST, {"channel.track": "sfn"}, "channel.fading", ["jakes", "train"]),
+        ({"channel": {}}, {"channel.fdT": 0.1}, "channel.fading", ["none", "jakes"]),
         ({}, {"ofdm.spreading.c1": 0.1}, "ofdm.spreading.kind", ["otfs", "afdm"]),
         (NR, {"nr.dmrs.first_symbol": 3}, "nr.mapping", ["b", "a"]),
         (NR, {"nr.max_layers": 2}, "nr.link", ["up", "down"]),
