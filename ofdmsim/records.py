@@ -54,7 +54,7 @@ class Observation:
     decoder_rounds: int = 1  # the most iterations between detector and decoders
     wanted_metrics: frozenset[str] | None = None  # all, if None
     transmission: int = 0  # of the blocks in these frames, which sets their redundancy version
-    # (trial, symbol, subcarrier): the power of the users on other resource blocks, if there are any
+    # (trial, symbol, subcarrier): the power of senders on other resource blocks, if there are any
     crosstalk: RealArray | None = None
 
     @classmethod

@@ -110,6 +110,8 @@ def _add_block(
 
     for trial, form in enumerate(forms):
         free = ~observation.data[trial, block][:, antennas].any(axis=1)  # (symbol, subcarrier)
+        if observation.crosstalk is not None:  # another sender's subcarriers would show its offset
+            free &= observation.crosstalk[trial, block] == 0
         places = np.flatnonzero(free.any(axis=0))
         sent = (observation.symbols[trial, block][:, antennas] * free[:, None])[..., places]
         columns = (sent[:, :, None] * modes.signatures[:, places]).reshape(count, -1, len(places))

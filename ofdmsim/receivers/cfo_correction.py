@@ -200,7 +200,10 @@ def _whitened(observation: Observation) -> Observation:
     if model.oscillator.sharing != "shared":
         covariance = covariance * np.eye(model.rx)
     whitener = np.sqrt(model.noise_variance) * np.linalg.inv(np.linalg.cholesky(covariance))
-    return replace(observation, received=whitener[:, None] @ observation.received)
+    unmeasured = np.ones(observation.received[:, :, 0].shape)  # beside the band, it may be any
+    unmeasured[..., model.waveform.span] = 0
+    received = whitener[:, None] @ observation.received
+    return replace(observation, received=received, crosstalk=unmeasured)
 
 
 def _without_cfo(model: Model) -> Model:

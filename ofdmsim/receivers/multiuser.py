@@ -43,7 +43,9 @@ class User:
 
 
 def receive_users(users: Sequence[User]) -> list[Estimate]:
+    """The decisions are those before any cancellation, as `ber` gets no help from a decoder."""
     estimates: dict[User, Estimate] = {}
+    first: list[Estimate] = []
     pending, to_try = list(users), list(users)
     while to_try:
         groups = [[pending[i] for i in run] for run in overlapping([u.waveform for u in pending])]
@@ -59,10 +61,11 @@ def receive_users(users: Sequence[User]) -> list[Estimate]:
             others = [senders[user] for user in pending if user not in group]
             found = _detect(group, [seen[u] for u in group], [estimates[u] for u in group], others)
             estimates |= zip(group, found, strict=True)
+        first = first or [estimates[user] for user in users]
         passed = [user for user in pending if np.any(estimates[user].crc_ok)]
         pending = [user for user in pending if user not in passed]
         to_try = _cancel({user: estimates[user] for user in passed}, pending) if pending else []
-    return [estimates[user] for user in users]
+    return [replace(estimates[u], symbols=e.symbols) for u, e in zip(users, first, strict=True)]
 
 
 def overlapping(waveforms: Sequence[Waveform]) -> list[list[int]]:

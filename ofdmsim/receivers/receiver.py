@@ -17,7 +17,7 @@ from ofdmsim.receivers.detection import decode_frames, detect_frames
 from ofdmsim.receivers.outputs import check_estimate, on_orthogonal_basis
 from ofdmsim.records import Estimate, Observation, Truth
 
-_SHARED_ARRAYS = ("received", "symbols", "known", "owner")
+_SHARED_ARRAYS = ("received", "symbols", "known", "owner", "crosstalk")
 
 
 @dataclass(frozen=True)
@@ -29,11 +29,22 @@ class Disturbance:
 
     mean: float  # on the user's subcarriers
     shape: RealArray  # (subcarrier, rx): noise and interference, over their mean
+    beyond: RealArray  # (subcarrier,): outside the band, what exceeds twice that mean
 
     @classmethod
     def of(cls, added: RealArray, prior: Model) -> "Disturbance":
-        mean = float(added[prior.waveform.filled()].mean())
-        return cls(mean, (prior.noise_variance + added) / (prior.noise_variance + mean))
+        own, noise = prior.waveform.filled(), prior.noise_variance
+        mean = float(added[own].mean())
+        beyond = np.maximum(added.mean(axis=1) - 2 * mean, 0)
+        beyond[prior.waveform.band] = 0
+        return cls(mean, (noise + added) / (noise + mean), beyond)
+
+    def crosstalk(self, observation: Observation) -> RealArray | None:
+        """So that no estimator takes the subcarriers beside the band for empty."""
+        if not self.beyond.any():
+            return observation.crosstalk
+        others = 0.0 if observation.crosstalk is None else observation.crosstalk
+        return np.zeros(observation.received[:, :, 0].shape) + others + self.beyond
 
     def covariance(self, believed: Observation) -> ComplexArray:
         model = believed.model
@@ -94,6 +105,8 @@ class Receiver:
         """Of `truth`, only what a genie option declares is passed on."""
         revealed = Truth(**{secret: getattr(truth, secret) for secret in self.estimator.secrets()})
         arrays = {name: getattr(observation, name) for name in _SHARED_ARRAYS}
+        if self.disturbance is not None:
+            arrays["crosstalk"] = self.disturbance.crosstalk(observation)
         if self.has_plug_in:
             arrays, revealed = deepcopy((arrays, revealed))
         return replace(

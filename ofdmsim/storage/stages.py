@@ -6,7 +6,6 @@ again. tests/revisions fails until that is done.
 
 from ofdmsim.channel.profile_settings import first_delay
 from ofdmsim.channel.train import Train
-from ofdmsim.receivers.multiuser import overlapping
 from ofdmsim.scenario.point import Point
 from ofdmsim.scenario.replays import replays, transmitters
 
@@ -21,8 +20,7 @@ REVISIONS = {
     "whitening": 1,  # the noise's covariance, measured or given, and detection under it
     "irc": 2,  # the covariance that `ls` and `lmmse` measure
     "told_interference": 2,  # what the receivers that measure none are told
-    "crosstalk": 2,  # from NR users on other resource blocks
-    "multiuser": 2,  # joint detection and cancellation of NR users
+    "multiuser": 3,  # joint detection and cancellation of NR users
     "assume": 1,  # a receiver's assumed statistics, with its estimates of timing and delays
     "soft_output": 2,  # the LLRs and soft symbols that the detectors have in common
     "despreading": 1,  # the equalisers, and their iterations with the demapper
@@ -52,8 +50,6 @@ def stages_of(point: Point, label: str) -> list[str]:
         stages.append("told_interference")
     if len(point.scene.sources) > 1:
         stages.append("multiuser")
-    if len(overlapping([model.waveform for model in point.models])) > 1:
-        stages.append("crosstalk")
     if not receiver.detector:
         return stages
     estimator = receiver.settings["estimator"]

@@ -113,7 +113,7 @@ def weigh(
     # However wrong the decisions are, a pilot is as good as if they had been left as noise.
     ceiling = np.where(data.any(axis=1), noise + detected.worst_ici, np.inf)[:, None]
     variance = base + detected.channel_error * (1 - share + detected.symbol_error / total)
-    variance = np.where(data, variance, np.minimum(base, ceiling))
+    variance = np.where(data, variance, np.minimum(base, ceiling)) + _crosstalk(snapshot)
     weight = score / variance
     correction = None if correction is None else correction * weight[:, None, None]
     phase_weight = None if phase is None else phase / variance
@@ -131,8 +131,14 @@ def weigh(
 
 def pilots_alone(detected: DetectedSymbol, noise: RealArray) -> WeightedMeasurement:
     """The known subcarriers, with the data left as noise."""
-    snapshot, weight = detected.snapshot, ~detected.data / (noise + detected.worst_ici)[:, None]
+    snapshot = detected.snapshot
+    weight = ~detected.data / ((noise + detected.worst_ici)[:, None] + _crosstalk(snapshot))
     return WeightedMeasurement(snapshot.received, snapshot.owner, snapshot.symbols, weight, weight)
+
+
+def _crosstalk(snapshot: Snapshot) -> RealArray | float:
+    """An empty subcarrier measures the ICI beside it, unless another user sends there."""
+    return 0.0 if snapshot.crosstalk is None else snapshot.crosstalk
 
 
 def _effective_snr(detected: DetectedSymbol, noise: RealArray) -> RealArray:
