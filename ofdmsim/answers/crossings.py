@@ -12,9 +12,9 @@ from ofdmsim.arrays import RealArray
 from ofdmsim.errors import InputError, suggestion
 from ofdmsim.metrics.crossing import find_crossing, with_bending
 from ofdmsim.metrics.intervals import Interval
-from ofdmsim.metrics.names import BACKOFF, BY_USER, better_sign, is_error
+from ofdmsim.metrics.names import BACKOFF, BY_USER, better_sign, is_error, metric_of
 from ofdmsim.metrics.paired import Limited, Measured
-from ofdmsim.scenario.find_section import SNR_KEYS
+from ofdmsim.scenario.find_section import SNR_KEYS, TARGETS
 from ofdmsim.stopping.interface import NOT_NEEDED, UNFINISHED
 from ofdmsim.stopping.search import FOUND, STAYS_ABOVE, STAYS_BELOW, no_finer_than
 from ofdmsim.storage.averages import Averages
@@ -94,7 +94,7 @@ def _answer(curve: dict[float, Measured], grid: RealArray, target: Target, outco
     too_rare = is_error(name) and ((figures.mean == 0) & ~excluding)[around].any()
     if skipped or (too_rare and not outcome):  # there is nothing to interpolate between
         return Answer(None, outcome or NOT_BRACKETED)
-    if outcome:  # after a search, the interval also covers the interpolation error
+    if metric_of(name) in TARGETS:  # a share, whose interval also covers the interpolation error
         crossing = with_bending(crossing, x, figures, level)
     figure = Limited(crossing.at, crossing.low, crossing.high)
     outcome = outcome or (NOT_BRACKETED if np.isinf(figure).any() else FOUND)

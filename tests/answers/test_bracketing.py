@@ -63,3 +63,12 @@ def test_a_crossing_with_an_open_limit_keeps_its_value():
     row = results.crossing(bler=0.1)[0]
     assert row["outcome"] == "not bracketed" and row["snr_db_high"] == math.inf
     assert row["snr_db"] == pytest.approx(math.log10(5))
+
+
+@pytest.mark.parametrize("snrs", ["0:3:20", "1:3:20", "2:3:20"])
+def test_the_limits_on_a_coarse_grid_cover_the_bending_between_its_points(snrs):
+    results = play(manifest_of(trials=20_000, sweep={"snr_db": snrs}), waterfalls(0, 1.5))
+    row = results.crossing(bler=0.1)[0]
+    reach = 0.05  # beyond the limits: more than two standard errors, so that no seed fails
+    assert row["outcome"] == "found"
+    assert row["snr_db_low"] - reach < 9.3 < row["snr_db_high"] + reach
