@@ -57,7 +57,10 @@ def decode(
         int | None, typer.Option(help="Of raw samples, if several are interleaved.")
     ] = None,
     variable: Annotated[
-        str | None, typer.Option(metavar="NAME", help="The samples, in a file of several arrays.")
+        str | None,
+        typer.Option(
+            metavar="NAME", help="The samples: an array of the file, or columns of text, as in I,Q."
+        ),
     ] = None,
     swap_iq: Annotated[bool, typer.Option("--swap-iq", help="Take Q for I, and I for Q.")] = False,
     centre_hz: Annotated[

@@ -24,7 +24,6 @@ _OTHER_NAMES = {
     **dict.fromkeys(("fc32", "complex64", "cfile"), "cf32_le"),
     **dict.fromkeys(("fc64", "complex128"), "cf64_le"),
 }
-THREE_BYTES = np.dtype("V3")  # WAV's 24-bit integers
 
 
 def standard_name(datatype: str) -> str | None:
@@ -75,8 +74,6 @@ class Encoding:
         def read(first: int, count: int) -> Array:
             data = dataset.read(offset + first * self.sample_bytes, count * self.sample_bytes)
             parts = np.frombuffer(data, self.component)
-            if self.component == THREE_BYTES:
-                parts = np.pad(parts.view("u1").reshape(-1, 3), [(0, 0), (1, 0)]).view("<i4") >> 8
             samples = signed(parts).astype(np.float32, copy=False).ravel().view(np.complex64)
             return samples.reshape(count, self.channels).T
 

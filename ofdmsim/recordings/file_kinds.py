@@ -24,7 +24,7 @@ _OTHERS = {
     rb"BLUE(EEEI|IEEE)": ("a MIDAS BLUE file", _CONVERT),
     rb"TDSm.{4}[\x68\x69]\x12": ("a TDMS file", _CONVERT),
 }
-_TEXT = re.compile(rb"(\xef\xbb\xbf)?([\t\n\r -~]|(?<=[ -~])[\xa0-\xff]{1,3}(?=[ -~]{3}))+")
+_CONTROL = re.compile(rb"[\0-\x08\x0e-\x19\x1b-\x1f\x7f]")
 
 
 def kind_of(path: Path) -> Kind:
@@ -50,9 +50,7 @@ def kind_of(path: Path) -> Kind:
         other = "an SDRangel file", _CONVERT
     if other:
         raise InputError(f"{path}: is {other[0]}; {other[1]}")
-    is_text = head.startswith((b"\xff\xfe", b"\xfe\xff")) and _is_utf16(head)
-    found = _TEXT.match(head)
-    return "text" if is_text or (found and found.end() >= len(head) - 6 > 0) else "raw"
+    return "text" if _is_text(head) else "raw"
 
 
 def _is_gzip(head: bytes) -> bool:
@@ -62,5 +60,8 @@ def _is_gzip(head: bytes) -> bool:
         return False
 
 
-def _is_utf16(head: bytes) -> bool:
-    return bool(_TEXT.fullmatch(head.decode("utf-16", "replace").encode()))
+def _is_text(head: bytes) -> bool:
+    """Mostly ASCII, without the control codes that any binary samples have."""
+    if head.startswith((b"\xff\xfe", b"\xfe\xff")):
+        head = head.decode("utf-16", "replace").encode()
+    return not _CONTROL.search(head) and 2 * sum(byte < 0x78 for byte in head) > len(head) > 6

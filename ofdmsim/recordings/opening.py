@@ -81,8 +81,8 @@ def as_meant(
 
 def _read(path: Path, datatype: str | None, channels: int | None, variable: str | None) -> Stream:
     kind = "raw" if path.suffix == ".sigmf-data" else kind_of(path)
-    if variable and kind != "array":
-        raise InputError(f"{path}: has no named arrays; remove --variable")
+    if variable and kind not in ("array", "text"):
+        raise InputError(f"{path}: has no named arrays or columns; remove --variable")
     if kind != "raw" and (datatype or channels):
         note(f"{path}: is read by its content, as {kind}; --datatype and --channels are not used")
     if kind == "array":
@@ -90,7 +90,7 @@ def _read(path: Path, datatype: str | None, channels: int | None, variable: str 
     if kind == "WAV":
         return read_wav(path)
     if kind == "text":
-        return read_text(path)
+        return read_text(path, variable)
     if not (datatype := datatype or read_name(path).datatype):
         raise InputError(
             f"{path}: is not SigMF, WAV, an array or text, so it needs --datatype and "

@@ -22,6 +22,7 @@ from ofdmsim.recordings.sigmf_metadata import Keys, load_metadata
 
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
+_SAME_TUNING = 1e-8  # the share by which two synthesisers' stated frequencies may differ
 _UNPACKING = (tarfile.TarError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError)
 
 
@@ -126,9 +127,9 @@ def _read_collection(path: Path, sample_rate_hz: float | None) -> Recording:
     except (LookupError, TypeError, ValueError):
         raise listed.fault("streams", "a list of recordings") from None
     for other in others:
-        if (other.sample_rate_hz, other.count) != (first.sample_rate_hz, first.count):
+        if difference := _difference(first, other):
             raise InputError(
-                f"{path}: {other.name} differs from {first.name} in its rate or length, so they "
+                f"{path}: {other.name} differs from {first.name} in its {difference}, so they "
                 "are not one radio's antennas; name one of them"
             )
 
@@ -141,6 +142,20 @@ def _read_collection(path: Path, sample_rate_hz: float | None) -> Recording:
     channels = first.channels + sum(other.channels for other in others)
     captures = tuple(map(stacked, first.captures))
     return replace(first, name=str(path), channels=channels, captures=captures)
+
+
+def _difference(first: Recording, other: Recording) -> str | None:
+    """What shows that two recordings are not of one signal, if anything."""
+    if (other.sample_rate_hz, other.count) != (first.sample_rate_hz, first.count):
+        return "rate or length"
+    for start in sorted({capture.start for capture in (*first.captures, *other.captures)}):
+        ours, theirs = (one.capture_at(start).frequency_hz for one in (first, other))
+        if ours and theirs and abs(ours - theirs) > _SAME_TUNING * ours:
+            return f"frequency, {theirs / 1e6:.9g} MHz against {ours / 1e6:.9g} MHz"
+    ours, theirs = first.captures[0].time, other.captures[0].time
+    if ours and theirs and abs(ours - theirs) > 1 + first.count / first.sample_rate_hz:
+        return f"time, by {abs(ours - theirs):.0f} s"  # a time may be stated in whole seconds
+    return None
 
 
 def _captures(

@@ -1,77 +1,74 @@
 """WAV and RF64 files, whose channels are I and Q in turn.
 
-`scipy.io.wavfile` reads 24-bit files only whole, and none that a recorder left unfinished.
+libsndfile reads the header and converts the samples. It is not left to find their end: it trusts
+the stated size, which is stale if a recorder was stopped, and wraps at 4 GB.
 """
 
+import io
+import re
 import struct
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
+from ofdmsim.arrays import Array
 from ofdmsim.errors import InputError
 from ofdmsim.recordings.dataset import Dataset
-from ofdmsim.recordings.encoding import THREE_BYTES, Encoding, note
+from ofdmsim.recordings.encoding import note
 from ofdmsim.recordings.file_names import seconds_of
 from ofdmsim.recordings.stream import Stream
 
-_PCM, _FLOAT, _EXTENSIBLE = 1, 3, 0xFFFE
-_COMPONENTS = {  # by format tag and size in bytes
-    (_PCM, 1): "u1",
-    (_PCM, 2): "<i2",
-    (_PCM, 3): THREE_BYTES,
-    (_PCM, 4): "<i4",
-    (_FLOAT, 4): "<f4",
-    (_FLOAT, 8): "<f8",
-}
-_UNSTATED, _MOST_CHUNKS, _KEPT_BYTES = 2**32 - 1, 1000, 64
+_BYTES = {"PCM_U8": 1, "PCM_16": 2, "PCM_24": 3, "PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}
+_UNSTATED, _LONGEST_HEADER = 2**32 - 1, 2**20
 
 
 def read_wav(path: Path) -> Stream:
-    chunks, offset, stated = _chunks(path)
-    if len(form := chunks.get(b"fmt ", b"")) < 16:
-        raise InputError(f"{path}: is a damaged WAV file: no format comes ahead of its samples")
-    tag, channels, rate_hz, _, frame_bytes, _ = struct.unpack_from("<HHIIHH", form)
-    tag = int.from_bytes(form[24:26], "little") if tag == _EXTENSIBLE else tag
-    if channels % 2 or not channels:
+    import soundfile
+
+    try:
+        with path.open("rb") as file, soundfile.SoundFile(file.fileno(), closefd=False) as wav:
+            offset, frames, subtype = file.raw.tell(), wav.frames, wav.subtype
+            channels, rate_hz = wav.channels, wav.samplerate
+    except soundfile.LibsndfileError as error:
+        raise InputError(
+            f"{path}: is a damaged or unusual WAV file ({error.error_string.rstrip('.')}); "
+            "save it again as WAV or RF64, of integers or floats"
+        ) from None
+    if channels % 2:
         raise InputError(f"{path}: has {channels} channel(s); decoding needs I and Q, in pairs")
-    if (component := _COMPONENTS.get((tag, frame_bytes // channels))) is None:
-        raise InputError(f"{path}: is compressed (WAV format {tag}); save it as integers or floats")
-    if stated == _UNSTATED and len(sizes := chunks.get(b"ds64", b"")) >= 16:
-        stated = int.from_bytes(sizes[8:16], "little")
-    size = path.stat().st_size - offset
-    if size < stated != _UNSTATED:
-        note(f"{path}: is truncated: it holds {size} of the {stated} bytes that its header states")
-    elif stated not in (0, _UNSTATED) and size - stated < 2**32:  # else the 32-bit size wrapped
-        size = stated
-    encoding = Encoding(np.dtype(component), channels // 2)  # type: ignore[call-overload]
-    stream = Stream.of_bytes(Dataset(str(path), path, offset, size), encoding)
-    return _with_tuning(replace(stream, sample_rate_hz=rate_hz or None), chunks.get(b"auxi", b""))
+    if subtype not in _BYTES:
+        raise InputError(f"{path}: is compressed ({subtype}); save it as integers or floats")
+    dataset, step = Dataset.of_file(path), channels * _BYTES[subtype]
+    header, held = dataset.read(0, min(offset, _LONGEST_HEADER)), dataset.size - offset
+    if held < (stated := int.from_bytes(header[-4:], "little")) != _UNSTATED:
+        note(f"{path}: is truncated: it holds {held} of the {stated} bytes that its header states")
+    if not _begins_metadata(dataset, offset + frames * step):
+        frames = held // step
+    full_scale = 2.0 ** (8 * _BYTES[subtype] - 1) if subtype.startswith("PCM") else 1.0
+
+    def read(first: int, count: int) -> Array:
+        data = io.BytesIO(dataset.read(offset + first * step, count * step))
+        form = {"samplerate": rate_hz, "channels": channels, "subtype": subtype, "endian": "LITTLE"}
+        parts, _ = soundfile.read(data, dtype="float32", format="RAW", **form)
+        return np.asarray((parts * full_scale).view(np.complex64).T)
+
+    return Stream(frames, channels // 2, read, rate_hz, *_tuning(header), subtype == "PCM_U8")
 
 
-def _chunks(path: Path) -> tuple[dict[bytes, bytes], int, int]:
-    """The first bytes of each chunk before the data, then the data's offset and stated size."""
-    chunks: dict[bytes, bytes] = {}
-    with path.open("rb") as file:
-        file.seek(12)
-        for _ in range(_MOST_CHUNKS):
-            if len(heading := file.read(8)) < 8:
-                break
-            name, size, start = heading[:4], int.from_bytes(heading[4:], "little"), file.tell()
-            if name == b"data":
-                return chunks, start, size
-            chunks[name] = file.read(min(size, _KEPT_BYTES))
-            file.seek(start + size + size % 2)
-    raise InputError(f"{path}: is a truncated or damaged WAV file: it has no data chunk")
+def _begins_metadata(dataset: Dataset, start: int) -> bool:
+    """Whether a chunk or a tag follows there, and not more samples."""
+    left = dataset.size - start
+    heading = dataset.read(start, min(left, 8))
+    fits = int.from_bytes(heading[4:], "little") <= min(left, _LONGEST_HEADER * 16)
+    return heading.startswith(b"ID3") or (fits and bool(re.match(rb"[A-Za-z_][\w ]{3}", heading)))
 
 
-def _with_tuning(stream: Stream, auxiliary: bytes) -> Stream:
-    """SpectraVue's chunk, which SDR# and HDSDR write too: two times, then the frequency."""
-    if len(auxiliary) < 36:
-        return stream
-    year, month, _, *rest, milliseconds = struct.unpack_from("<8H", auxiliary)
+def _tuning(header: bytes) -> tuple[float | None, float | None]:
+    """The frequency and time in SpectraVue's chunk, which SDR# and HDSDR write too."""
+    if not (chunk := re.search(rb"auxi.{4}(.{36})", header, re.S)):
+        return None, None
+    year, month, _, *rest, milliseconds, frequency_hz = struct.unpack("<8H16xI", chunk[1])
     time = seconds_of(" ".join(map(str, (year, month, *rest))), "%Y %m %d %H %M %S")
     if time is None:  # another program's chunk of that name
-        return stream
-    frequency_hz = float(int.from_bytes(auxiliary[32:36], "little")) or None
-    return replace(stream, frequency_hz=frequency_hz, time=time + milliseconds / 1e3)
+        return None, None
+    return float(frequency_hz) or None, time + milliseconds / 1e3

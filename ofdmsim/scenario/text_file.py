@@ -1,4 +1,4 @@
-"""The text of a scenario file, however an editor saved it."""
+"""The text of a file, however an editor saved it."""
 
 import math
 from pathlib import Path
@@ -21,7 +21,11 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path}: is an HDF5 file, not a scenario; try `ofdmsim show`")
     if len(content) > MAX_FILE_BYTES:
         raise InputError(f"{path}: is larger than the limit of {MAX_FILE_BYTES // 1024} KiB")
-    # YAML is not prose: no file is too odd to read, and `coding: ...` in one declares nothing.
+    return decoded(content, path)
+
+
+def decoded(content: bytes, path: Path) -> str:
+    # It is not prose: no file is too odd to read, and `coding: ...` in one declares nothing.
     text = charset_normalizer.from_bytes(
         content, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
     ).best()

@@ -16,13 +16,13 @@ import scipy
 
 import ofdmsim
 from ofdmsim import InputError, InputWarning
-from ofdmsim.recordings import text_reader
 from ofdmsim.recordings.opening import open_recording
 from tests.radio import WIFI, noise, take
 
 pytestmark = pytest.mark.filterwarnings("error::ofdmsim.InputWarning")
 
 SCENARIO = {"wifi": {}, "receivers": {"preamble": {}}}
+PCM_GUID = bytes.fromhex("0100000000001000800000aa00389b71")
 RATE = {"sample_rate_hz": 20e6}
 
 
@@ -43,7 +43,7 @@ def columns(samples, kind="<f4", scale=1, zero=0):
 def wav(data, tag=1, bits=16, channels=2, magic=b"RIFF", stated=None, chunks=b"", rate=20_000_000):
     size = channels * bits // 8
     form = struct.pack("<HHIIHH", tag, channels, rate, rate * size, size, bits)
-    form += struct.pack("<HHIH14x", 22, bits, 3, 1) * (tag == 0xFFFE)
+    form += (struct.pack("<HHI", 22, bits, 3) + PCM_GUID) * (tag == 0xFFFE)
     heading = b"WAVE" + chunks + b"fmt " + struct.pack("<I", len(form)) + form
     return (
         magic
@@ -144,8 +144,7 @@ def assert_decodes(packets, path, **options):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_file_is_known_by_its_content(packets, kind, monkeypatch):
-    monkeypatch.setattr(text_reader, "_PIECE", 1000)
+def test_a_file_is_known_by_its_content(packets, kind):
     save, states_rate = KINDS[kind]
     save("a.dat", packets.samples[0])
     assert_decodes(packets, "a.dat", **({} if states_rate else RATE))
@@ -222,6 +221,10 @@ def test_the_tools_names_of_datatypes_serve_as_flags_and_as_endings(packets, dat
         ("gqrx_20240101_120000_2412000000_20000000_fc.raw", 20e6, 2412e6),
         ("g001_433.92M_250k.cu8", 250e3, 433.92e6),
         ("HackRF-20240101_120000-2412MHz-20MSps-15MHz.complex16s", 20e6, 2412e6),
+        ("USRP-20240101_120000-2_412GHz-30_72MSps-20MHz.complex16s", 30.72e6, 2412e6),
+        ("USRP-20240101_120000-2,412GHz-30,72MSps-20MHz.complex16s", 30.72e6, 2412e6),
+        ("air-20240101_120000-2412MHz_20Msps.cs8", 20e6, 2412e6),
+        ("air_20240101_2.412GHz_30.72Msps.cs8", 30.72e6, 2412e6),
     ],
 )
 def test_a_name_gives_the_rate_and_the_frequency(name, rate_hz, frequency_hz):
@@ -230,6 +233,23 @@ def test_a_name_gives_the_rate_and_the_frequency(name, rate_hz, frequency_hz):
     assert recording.count == (100 if "gqrx" in name else 400)
     assert recording.sample_rate_hz == rate_hz
     assert recording.captures[0].frequency_hz == pytest.approx(frequency_hz)
+
+
+@pytest.mark.parametrize("mark", "_,p-")
+def test_a_number_in_a_name_is_not_taken_if_it_may_be_a_fraction(mark):
+    noise((100,)).astype("<c8").tofile(name := f"air_2{mark}412GHz_20MHz_30{mark}72Msps.cf32")
+    with pytest.raises(InputError, match="states no sample rate"):
+        open_recording(name)
+    assert open_recording(name, **RATE).captures[0].frequency_hz is None
+
+
+@pytest.mark.parametrize("stated", [0, 400, 402, 3996, 4000])
+def test_a_wav_is_read_to_its_last_sample_whatever_its_header_states(stated):
+    values = columns(noise((1000,)), "<i2", 999)
+    after = b"LIST" + struct.pack("<I", 40) + bytes(40) if stated == values.nbytes else b""
+    Path("a.wav").write_bytes(wav(values.tobytes(), stated=stated) + after)
+    recording = open_recording("a.wav")
+    assert np.array_equal(recording.read(0, recording.count)[0], values @ [1, 1j])
 
 
 @pytest.mark.parametrize("name", ["a.cf32", "a.wav"])
@@ -272,10 +292,10 @@ def frames_file(name, _):
         (zipped, "cannot be read"),
         (frames_file, r"'received' is of the shape \(2, 3, 4, 64\)"),
         (write(lambda x: wav(bytes(400), channels=1)), "has 1 channel"),
-        (write(lambda x: wav(bytes(400), tag=2, bits=4)), "is compressed"),
-        (write(lambda x: wav(b"")[:30]), "has no data chunk"),
+        (write(lambda x: wav(bytes(400), tag=7, bits=8)), "is compressed"),
+        (write(lambda x: wav(b"")[:30]), "is a damaged or unusual WAV"),
         (text(lambda x: "wifi: {bandwidth_mhz: 20}\n"), "is text without samples"),
-        (text(lambda x: "0,1,2\n" * 99), "has 3 column"),
+        (text(lambda x: "3,1,2\n" * 99), "has 3 column"),
         (text(lambda x: "I Q\n" + "1 2\n" * 9 + "1 x\n"), r"a.dat:11: 'x' is not a number"),
     ],
 )
@@ -327,7 +347,7 @@ def test_huge_files_are_streamed_or_refused_within_a_memory_cap():
     expected = {
         "a.npy": "(1, 9)",
         "a.wav": "(1, 9)",
-        "a.txt": "GB of text, and the limit is",
+        "a.txt": "MB of text, and the limit is",
         "a.sigmf-meta": "metadata exceed 1 GB",
         "b.sigmf-meta": "over 5,000,000 values",
         "a.h5": "has chunks of 537 MB",

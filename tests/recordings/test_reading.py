@@ -255,6 +255,26 @@ def test_a_collections_streams_are_the_antennas(tmp_path):
     assert opened([{"name": "a"}]).eight_bits
 
 
+@pytest.mark.parametrize(
+    ("second", "words"),
+    [
+        ({"core:frequency": 2462e6}, "frequency, 2462 MHz against 2412 MHz"),
+        ({"core:datetime": "2024-01-01T12:01:00Z"}, "time, by 60 s"),
+    ],
+)
+def test_streams_of_other_bands_or_times_are_not_antennas(tmp_path, second, words):
+    first = {"core:frequency": 2412e6, "core:datetime": "2024-01-01T12:00:00Z"}
+    for name, capture in (("a", first), ("b", first | second)):
+        SAMPLES[0].astype("<c8").tofile(tmp_path / f"{name}.sigmf-data")
+        about = {"core:datatype": "cf32_le", "core:sample_rate": 1e6}
+        metadata = {"global": about, "captures": [capture]}
+        (tmp_path / f"{name}.sigmf-meta").write_text(json.dumps(metadata))
+    path = tmp_path / "all.sigmf-collection"
+    path.write_text(json.dumps({"collection": {"core:streams": [{"name": n} for n in "ab"]}}))
+    with pytest.raises(InputError, match=words):
+        open_recording(path)
+
+
 @pytest.mark.parametrize("ending", ["sigmf", "sigmf.gz"])
 def test_a_truncated_archive_is_refused(tmp_path, ending):
     write_sigmf(path := tmp_path / f"a.{ending}", [(noise((1, 9000)), None)], {}, None)
