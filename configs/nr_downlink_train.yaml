@@ -17,7 +17,7 @@ channel: {fading: train, track: sfn, speed_kmh: 500}
 cfo: {value_hz: 350}
 receivers:
   turbo: {}
-  lmmse: {detector: soft_ic}
+  lmmse: {}
   perfect: {}
 sweep: {snr_db: 4:0.5:16}
 plots: [{y: bler, level: 0.1}]
