@@ -100,6 +100,11 @@ def test_an_mse_with_a_tail(tail, trials):
         assert np.median(interval.high - interval.low) < 2 * 3.92 * np.sqrt(50 / trials)
 
 
+@pytest.mark.xfail(strict=True, reason="a few trials of this law often look tame")
+def test_an_mse_whose_mean_barely_exists():
+    check("mse_cfo", 1 + generator().pareto(1.2, (16, 10 * REPEATS)), 6)
+
+
 UNSEEN = pytest.mark.xfail(strict=True, reason="most runs hold no sign that lock can be lost")
 
 
