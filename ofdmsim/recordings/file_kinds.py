@@ -33,6 +33,8 @@ def kind_of(path: Path) -> Kind:
         head = file.read(_GLANCE)
         file.seek(max(0, path.stat().st_size - 1))
         last = file.read(1)
+    if not head:
+        raise InputError(f"{path}: holds no samples, as it is empty")
     if re.match(rb"(RIFF|RF64|BW64).{4}WAVE", head, re.S):
         return "WAV"
     is_matlab = head.startswith(b"MATLAB") and head[124:128] in (b"\x00\x01IM", b"\x01\x00MI")
@@ -64,4 +66,4 @@ def _is_text(head: bytes) -> bool:
     """Mostly ASCII, without the control codes that any binary samples have."""
     if head.startswith((b"\xff\xfe", b"\xfe\xff")):
         head = head.decode("utf-16", "replace").encode()
-    return not _CONTROL.search(head) and 2 * sum(byte < 0x78 for byte in head) > len(head) > 6
+    return not _CONTROL.search(head) and 2 * sum(byte < 0x78 for byte in head) > len(head) > 3

@@ -13,7 +13,7 @@ import numpy as np
 
 from ofdmsim.arrays import Array
 from ofdmsim.errors import InputError, suggestion
-from ofdmsim.recordings.array_reader import MOST_CHANNELS, stream_of
+from ofdmsim.recordings.array_reader import stream_of
 from ofdmsim.recordings.encoding import note
 from ofdmsim.recordings.stream import Stream
 from ofdmsim.scenario.text_file import decoded
@@ -24,7 +24,7 @@ _DELIMITERS = ";\t|, "
 _PLAIN = str.maketrans("\N{MINUS SIGN}\N{EN DASH}\xa0\u202f", "--  ", "()[]")
 _REAL = r"(?:(?:\d+(?:\.\d*|,\d+)?|\.\d+)(?:e[-+]?\d+)?)"
 _NUMBER = re.compile(rf"[-+]?{_REAL}(?:[ij]| ?(?:[-+]|\+ ?-) ?{_REAL}[ij])?", re.I)
-_MISSING = re.compile(r"|-+|#?n/?a|nan|null|none|[-+]?inf|#.*[!?]", re.I)
+_MISSING = re.compile(r"|#?n/?a|nan|null|none|[-+]?inf|#.*[!?]", re.I)
 _I = re.compile(r"(?<![a-z])(?:i|re|real|in.?phase)(?![a-z])", re.I)
 _Q = re.compile(r"(?<![a-z])(?:q|im|imag|imaginary|quadrature)(?![a-z])", re.I)
 _TIME = re.compile(r"(?:t|time|timestamp|index|idx)(?![a-z])", re.I)
@@ -36,9 +36,9 @@ Row = tuple[int, list[str]]  # its line's number, and its cells
 class _Layout:
     first: int  # the index of the first row of samples
     width: int
-    numeric: list[int]  # the columns that hold numbers, but for those that count rows or time
+    numeric: list[int]  # the columns that hold numbers, but for `counting`
     headings: list[str]  # of each column, or none
-    has_time: bool
+    counting: list[int]  # the columns that count rows or time
 
 
 def read_text(path: Path, variable: str | None) -> Stream:
@@ -48,7 +48,10 @@ def read_text(path: Path, variable: str | None) -> Stream:
             f"{path}: is {size / 1e6:.0f} MB of text, and the limit is {MOST_BYTES / 1e6:.0f}; "
             "save the samples as .npy, WAV or SigMF"
         )
-    text = decoded(path.read_bytes(), path).translate(_PLAIN)
+    text = decoded(path.read_bytes(), path)
+    # Brackets around one real number are a spreadsheet's minus sign; around more, they only group.
+    marks = ".," if re.search(r"\)[;\t]|[;\t]\(", text) else "."
+    text = re.sub(rf"\((\d+(?:[{marks}]\d+)?)\)", r"-\1", text).translate(_PLAIN)
     rows = _rows(path, text, _delimiter(text))
     glance = list(islice(rows, _GLANCE))
     layout = _layout(path, [cells for _, cells in glance])
@@ -58,7 +61,7 @@ def read_text(path: Path, variable: str | None) -> Stream:
     values = values if values.imag.any() else values.real
     _refuse_thousands(path, values)
     if np.isrealobj(values) and 1 in values.shape and values.size > 2:
-        if layout.has_time or variable:
+        if layout.counting or variable:
             raise InputError(f"{path}: one real column is not I and Q; name both with --variable")
         if len(columns) == 1:
             note(f"{path}: its one column is read as I and Q in turn")
@@ -152,7 +155,7 @@ def _layout(path: Path, rows: list[list[str]]) -> _Layout:
         return rises or bool(headings and _TIME.match(headings[column]))
 
     kept = [column for column in numeric if not counts(column)]
-    return _Layout(first, width, kept, headings, len(kept) < len(numeric))
+    return _Layout(first, width, kept, headings, sorted({*numeric} - {*kept}))
 
 
 def _as_headings(row: list[str], width: int) -> list[str]:
@@ -173,17 +176,19 @@ def _named(path: Path, layout: _Layout, variable: str) -> list[int]:
 def _chosen(path: Path, layout: _Layout) -> list[int]:
     """Each antenna's I and Q if the headings name them; otherwise all the samples' columns."""
     headings, columns = layout.headings, layout.numeric
-    if not columns:
-        raise InputError(f"{path}: its columns only count up; name the recording of I and Q")
-    if not headings or len(columns) == 1 or len(columns) > MOST_CHANNELS:
-        return columns
+    named = [(c, heading) for c, heading in enumerate(headings) if c not in layout.counting]
     real, imaginary = (
-        [c for c in columns if own.search(headings[c]) and not other.search(headings[c])]
+        [column for column, heading in named if own.search(heading) and not other.search(heading)]
         for own, other in ((_I, _Q), (_Q, _I))
     )
-    if real and len(real) == len(imaginary):
+    if len(real) != len(imaginary) or not (real or columns):
+        raise InputError(
+            f"{path}: has {len(real)} column(s) headed as I, and {len(imaginary)} as Q; name the "
+            "samples' columns, as in --variable 2,3"
+        )
+    if real:
         return [column for pair in zip(real, imaginary, strict=True) for column in pair]
-    if not all(headings[column].isdigit() for column in columns):
+    if len(columns) > 1 and headings and not all(headings[c].isdigit() for c in columns):
         listed = ", ".join(f"'{headings[column]}'" for column in columns)
         note(f"{path}: no headings name I and Q, so it takes {listed}; or choose with --variable")
     return columns

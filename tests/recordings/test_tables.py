@@ -1,5 +1,7 @@
 """Tables of samples, as programs and spreadsheets save them."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -42,6 +44,9 @@ TABLES = {
     "decimal commas and spaces": [row.replace(".", ",") for row in rows("{i} {q}")],
     "a delimiter at each end of line": ["I;Q;", *rows("{i};{q};"), ";;", ""],
     "numpy's heading": ["# Q I", *rows("{q} {i}")],
+    "negatives in brackets": [re.sub(r"-([\d.]+)", r"(\1)", row) for row in rows()],
+    "pairs in brackets": rows("({i},{q})"),
+    "dashes for units": ["I,Q", "-,-", *rows()],
     "spaced complex numbers": rows("{i} + {q}i"),
 }
 
@@ -99,6 +104,11 @@ def test_a_faulty_first_row_is_not_taken_for_headings(read, fault):
 def test_what_is_assumed_is_said(read, lines, words):
     with pytest.warns(InputWarning, match=words):
         np.testing.assert_allclose(read(lines), [SAMPLES], atol=1e-6)
+
+
+def test_i_without_q_is_refused(read):
+    with pytest.raises(InputError, match=r"1 column\(s\) headed as I, and 0 as Q"):
+        read(["I", *rows("{i}")])
 
 
 def test_a_real_signal_against_time_is_refused(read):
