@@ -57,7 +57,7 @@ def read_text(path: Path, variable: str | None) -> Stream:
     layout = _layout(path, [cells for _, cells in glance])
     columns = _named(path, layout, variable) if variable else _chosen(path, layout)
     numbers = _numbers(path, chain(glance[layout.first :], rows), columns, layout.width)
-    values = np.fromiter(numbers, np.complex64).reshape(-1, len(columns))
+    values: Array = np.fromiter(numbers, np.complex64).reshape(-1, len(columns))
     values = values if values.imag.any() else values.real
     _refuse_thousands(path, values)
     if np.isrealobj(values) and 1 in values.shape and values.size > 2:
