@@ -1,14 +1,6 @@
-"""Run the docs' examples as a reader would, page by page, in a folder that holds only `init`'s.
-
-`sh` and `python` blocks are run; one that starts with `# name.ext` is saved under that name.
-Blocks that need a cluster or the checkout are marked `bash` or `py`.
-"""
+"""The docs' examples run, their links hold, and they name every key, option and command."""
 
 import re
-import shlex
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 import typer
@@ -17,30 +9,15 @@ import ofdmsim
 from ofdmsim.cli import app
 from ofdmsim.receivers.registry import DETECTORS, ESTIMATORS
 from ofdmsim.scenario.json_schema import json_schema
+from tests.manual import pages_in, programs_in, run_program
 from tests.setups import ROOT
 
-PAGES = {
-    str(path.relative_to(ROOT)): path.read_text(encoding="utf-8")
-    for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
-}
-BLOCKS = {
-    page: re.findall(r"^```(\w+)\n(.*?)^```", text, re.M | re.S) for page, text in PAGES.items()
-}
+PAGES, PROGRAMS = pages_in(ROOT), programs_in(ROOT)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if {"sh", "python"} & dict(BLOCKS[p]).keys()])
+@pytest.mark.parametrize("page", PROGRAMS)
 def test_the_examples_run(cli, page):
-    cli("init")
-    for language, code in BLOCKS[page]:
-        if name := re.match(r"# (\w+\.\w+)\n", code):
-            Path(name[1]).write_text(code, encoding="utf-8")
-        elif language == "python":
-            subprocess.run([sys.executable, "-c", code], check=True)
-        elif language == "sh":
-            for line in code.splitlines():
-                program, *arguments = shlex.split(line, comments=True)
-                done = cli(*arguments)
-                assert (program, done.status) == ("ofdmsim", 0), done.err
+    run_program(cli, PROGRAMS[page])
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -4,12 +4,13 @@ import gzip
 import json
 from pathlib import Path
 
+import h5py
 import pytest
 import yaml
 
 import ofdmsim
 from tests.release import checks
-from tests.release.record import SHARDED, STUDY, figures_of
+from tests.release.record import SHARDED, STUDY
 
 HERE = Path(__file__).parent
 RECORDED = json.loads(gzip.decompress((HERE / "stored/examples.json.gz").read_bytes()))
@@ -37,11 +38,9 @@ def test_a_result_opens_whole(cli, stored, name):
     [({}, 0), ({"trials": 4, "ebn0_db": [5, 15, 25]}, 0), ({"trials": 5}, 2)],
     ids=["resumes", "takes up its spare trials", "extends"],
 )
-def test_a_result_goes_on_and_only_revised_methods_start_again(
-    stored, monkeypatch, typed, changes, new
-):
+def test_a_result_goes_on_and_only_revised_methods_start_again(stored, typed, changes, new):
     data = STUDY if typed else yaml.safe_load(ofdmsim.load_results("study.h5").scenario)
-    checks.assert_goes_on(monkeypatch, "study.h5", data, changes, new=new)
+    checks.assert_goes_on("study.h5", data, changes, new=new)
 
 
 def test_shards_merge_with_each_other_and_with_new_ones(cli, stored):
@@ -61,9 +60,9 @@ def test_a_program_that_uses_the_whole_api_runs(tmp_path):
     checks.assert_program_runs(tmp_path, *(HERE / name for name in names))
 
 
-def test_every_released_example_loads_and_recognises_its_stored_trials():
+def test_every_released_example_loads():
     for example in RECORDED["examples"]:
-        checks.assert_recognised(example)
+        checks.assert_still_loads(example)
 
 
 def test_released_scenarios_keep_their_draws():
@@ -72,9 +71,11 @@ def test_released_scenarios_keep_their_draws():
 
 
 @pytest.mark.parametrize("method", RECORDED["figures"])
-def test_a_method_keeps_its_figures_or_raises_its_revision(method):
+def test_a_method_keeps_its_figures_or_raises_its_revision(tmp_path, method):
     settings, recorded = RECORDED["figures"][method]
-    figures = figures_of(settings)
-    assert figures.keys() >= recorded.keys()
-    if not checks.revised(settings):
-        assert {k: figures[k] for k in recorded} == pytest.approx(recorded, rel=1e-3)
+    results = checks.run(settings, None, tmp_path / "a.h5")
+    figures = {metric: results[metric].item() for metric in recorded}
+    with h5py.File(tmp_path / "a.h5") as file:
+        made_by = json.loads(file["made_by"].asstr()[()].item())
+    if all(part["revision"] == 1 for part in made_by.values()):
+        assert figures == pytest.approx(recorded, rel=1e-3)

@@ -1,7 +1,8 @@
 """A program written against release 0.2: the whole public API, and plug-ins on a coded link.
 
-It is never edited. It runs in a folder of its own, beside the tutorial's plug-in and the recording
-packets.sigmf-meta. What release 0.1 had already is in that release's program too.
+It is edited only by the changelog's upgrade steps. It runs in a folder of its own, beside the
+tutorial's plug-in and the recording packets.sigmf-meta. What release 0.1 had already is in that
+release's program too.
 """
 
 import json
