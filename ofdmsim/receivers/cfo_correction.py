@@ -1,5 +1,6 @@
 """The conventional CFO correction, ahead of an estimator that ignores the offset."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -14,9 +15,9 @@ from ofdmsim.estimators.interface import Estimator
 from ofdmsim.filtering.kalman import shrink
 from ofdmsim.inference.known_offsets import MOST_SYMBOLS, offsets_from_known, pilots_by_symbol
 from ofdmsim.inference.modes import leading_modes
-from ofdmsim.inference.noise_covariance import measure_noise
+from ofdmsim.inference.noise_covariance import measure_noise, noise_floor
 from ofdmsim.inference.offset_search import offsets_per_antenna
-from ofdmsim.inference.pilots import read_pilots
+from ofdmsim.inference.pilots import ici_power, read_pilots
 from ofdmsim.receivers.outputs import check_estimate
 from ofdmsim.records import Estimate, Observation, Secret
 from ofdmsim.waveform.ofdm import cfo_ramp
@@ -154,7 +155,11 @@ class CfoCorrected(Estimator):
 
     def _offsets(self, observation: Observation) -> RealArray:
         """(trial, rx). It is the maximum-likelihood offset, unless the phase increments suffice."""
-        observation = _whitened(observation) if self.measures_noise() else observation
+        if not self.measures_noise():
+            return self._search(observation)
+        return np.concatenate([self._search(one) for one in _whitened(observation)])
+
+    def _search(self, observation: Observation) -> RealArray:
         if _increments_suffice(observation.model):
             return pilot_phase_cfo(observation)
         symbols = np.flatnonzero(pilots_by_symbol(observation))[:MOST_SYMBOLS]
@@ -193,17 +198,23 @@ class CfoCorrected(Estimator):
         )
 
 
-def _whitened(observation: Observation) -> Observation:
-    """Whiten for the CFO search. Antennas with offsets of their own are not mixed."""
+def _whitened(observation: Observation) -> Iterator[Observation]:
+    """Each trial for the CFO search, with the level of the noise that whitening leaves.
+
+    Antennas with offsets of their own are not mixed.
+    """
     model = observation.model
-    covariance = measure_noise(observation).over(model.waveform.band)
+    covariances = measure_noise(observation).over(model.waveform.band)
     if model.oscillator.sharing != "shared":
-        covariance = covariance * np.eye(model.rx)
-    whitener = np.sqrt(model.noise_variance) * np.linalg.inv(np.linalg.cholesky(covariance))
-    unmeasured = np.ones(observation.received[:, :, 0].shape)  # beside the band, it may be any
+        covariances = covariances * np.eye(model.rx)
+    unmeasured = np.ones(observation.received[:1, :, 0].shape)  # beside the band, it may be any
     unmeasured[..., model.waveform.span] = 0
-    received = whitener[:, None] @ observation.received
-    return replace(observation, received=received, crosstalk=unmeasured)
+    for trial, floor in enumerate(noise_floor(covariances[:, None])):
+        one = observation[trial : trial + 1]
+        whitener = np.sqrt(floor) * np.linalg.inv(np.linalg.cholesky(covariances[trial]))
+        noise = max(floor - ici_power(model), min(floor, model.noise_variance))
+        heard = replace(model, noise_variance=noise)
+        yield replace(one, received=whitener @ one.received, model=heard, crosstalk=unmeasured)
 
 
 def _without_cfo(model: Model) -> Model:

@@ -38,6 +38,10 @@ class FinishedSegment:
         self._plain, self._whitener = plain, None
         self._ready = replace(plain, noise_variance=model.noise_variance + error)
         if covariance is not None:
+            if plain.crosstalk is not None:  # in the band, it is whitened along with the rest
+                inside = plain.crosstalk * model.waveform.filled()
+                covariance = covariance + inside[..., None, None] * np.eye(model.rx)
+                plain = replace(plain, crosstalk=plain.crosstalk - inside)
             spread = abs(plain.response.cfo - self._mean_cfo[:, None, None]).max()
             span = whitened_span(model.waveform, spread)
             roots = _inverse_root(covariance[:, span] if covariance.shape[1] > 1 else covariance)
