@@ -17,7 +17,7 @@ from ofdmsim.coding.segmentation import segment
 from ofdmsim.coding.transport_block import TransportChain
 from tests.coding.links import blocks
 
-LINEAR = {"estimator": "lmmse", "detector": "lmmse"}
+LINEAR = {"estimator": "lmmse", "detector": "lmmse", "decoder_rounds": 1}
 WIDE = {"nr.spacing_khz": 30}
 FOUR_LAYERS = WIDE | {"nr.layers": 4, "antennas.rx": 4, "channel.fdT": 0.02, "snr_db": 24}
 BLOCK_MEGABITS = 8448e-6

@@ -7,7 +7,7 @@ cfo: {max: 2}
 receivers:
   em: {estimator: em}
   ekf: {estimator: bem_ekf, acquisition: map, cfo_memory: 0.9999}
-  perfect: {estimator: perfect}
+  perfect: {estimator: perfect, detector: qr}
 bounds: [hcrb, crb]
 sweep:
   ebn0_db: 0:10:30

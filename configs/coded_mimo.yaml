@@ -9,6 +9,6 @@ receivers:
   turbo: {}
   soft_ekf: {}
   bem_ekf: {}
-  lmmse: {detector: ml}
+  lmmse: {}
   perfect: {}
 sweep: {ebn0_db: 4:1:10}

@@ -10,7 +10,7 @@ cfo: {max: 0.014, ramp_hz_per_s: -540}
 receivers:
   turbo: {}
   lmmse: {}
-  perfect: {detector: soft_ic}
+  perfect: {}
 sweep:
   channel.profile: [ntn_tdl_c, ntn_tdl_a]
   snr_db: -4:2:10

@@ -9,9 +9,9 @@ antennas:
   tx_array: {polarisations: 2}
 channel: {profile: cdl_c, delay_spread_ns: 300, speed_kmh: 500}
 receivers:
-  turbo: &detection {detector: soft_ic}
-  lmmse: *detection
-  perfect: *detection
+  turbo: {}
+  lmmse: {}
+  perfect: {}
 sweep:
   snr_db: -4:2:6
 plots:

@@ -18,8 +18,8 @@ radio:
   rx: {adc: {bits: 8}}
 receivers:
   ls + IRC: {estimator: ls}
-  lmmse + IRC: {estimator: lmmse, detector: ml}
-  lmmse: {detector: ml, interference: ignored}
+  lmmse + IRC: {estimator: lmmse}
+  lmmse: {interference: ignored}
   perfect: {}
 sweep:
   interferers.next_cell.inr_db: [-10, 5, 15]

@@ -5,6 +5,6 @@ antennas: {rx: 2}
 channel: {profile: tdl_c, delay_spread_ns: 300, fdT: 0.1}
 receivers:
   turbo: {}
-  lmmse: {detector: ml}
-  perfect: {detector: soft_ic}
+  lmmse: {}
+  perfect: {}
 sweep: {snr_db: [11, 12, 13, 14, 15, 16, 20, 24]}

@@ -15,11 +15,11 @@ antennas: {rx: 2}
 channel: {profile: tdl_c, delay_spread_ns: 300}
 cfo: {value_hz: 1500}
 receivers:
-  turbo: &detection {detector: soft_ic, decoder_rounds: 50}
-  turbo, pilots only: {<<: *detection, estimator: turbo, iterations: 0}
-  soft_ekf: *detection
-  lmmse: *detection
-  perfect: *detection
+  turbo: {}
+  turbo, pilots only: {estimator: turbo, iterations: 0}
+  soft_ekf: {}
+  lmmse: {}
+  perfect: {}
 sweep:
   channel.speed_kmh: [120, 300, 500, 1000, 1500]
   nr.mcs: 15:22

@@ -7,9 +7,9 @@ nr: {spacing_khz: 30, prbs: 12, mcs: 16, dmrs: {additional_position: 2}}
 antennas: {rx: 2}
 channel: {file: cutting.npz, normalise: trial}  # as under perfect power control
 receivers:
-  turbo: &detection {detector: soft_ic}
-  lmmse: *detection
-  perfect: *detection
+  turbo: {}
+  lmmse: {}
+  perfect: {}
 sweep:
   snr_db: 4:3:19
 plots:

@@ -2,7 +2,7 @@
 extends: nr_pusch.yaml
 trials: {min: 16, max: 64, precision: 0.3}
 receivers:
-  wiener: {estimator: lmmse, detector: soft_ic}
+  wiener: {estimator: lmmse, decoder_rounds: 1}
   slopes: {estimator: turbo, statistics: known, iterations: 0, decoder_rounds: 1}
   data: {estimator: turbo, statistics: known, decoder_rounds: 1}
   decoder: {estimator: turbo, statistics: known}

@@ -9,8 +9,8 @@ ofdm: {carrier_hz: 3.5e9}
 antennas: {rx: 2}
 channel: {profile: tdl_c, delay_spread_ns: 300, speed_kmh: 350}
 receivers:
-  learned: {estimator: learned:Learned, detector: soft_ic}
-  lmmse: {detector: soft_ic}
+  learned: {estimator: learned:Learned}
+  lmmse: {}
   turbo: {}
   perfect: {}
 sweep: {snr_db: 0:0.5:15}

@@ -35,7 +35,7 @@ def test_lmmse_is_no_worse_than_sionnas_at_its_best(tmp_path, users, snr_db, inr
         "antennas": {"rx": 4},
         "channel": {"profile": "tdl_c", "delay_spread_ns": 300, "doppler_hz": 100},
         "users": {"each": each},
-        "receivers": {"lmmse": {"interference": "ignored" if inr_db is None else "irc"}},
+        "receivers": {"lmmse": {**LINEAR, "interference": "ignored" if inr_db is None else "irc"}},
     }
     results = receive(scenario(link), frames, tmp_path / "out.h5", jobs=1)
     ours = np.array([results.trial("bler", slot).item() for slot in range(SLOTS)])
@@ -62,8 +62,8 @@ LINK = {
     "channel": {"profile": "tdl_c", "delay_spread_ns": 300, "fdT": 0.05},
     "receivers": {
         "perfect": {},
-        "irc": {"estimator": "lmmse", "interference": "irc"},
-        "ignored": {"estimator": "lmmse", "interference": "ignored"},
+        "irc": {"estimator": "lmmse", **LINEAR, "interference": "irc"},
+        "ignored": {"estimator": "lmmse", **LINEAR, "interference": "ignored"},
     },
     "sweep": {"snr_db": "0:0.5:35"},
 }
