@@ -11,7 +11,7 @@ CARRIER = {
     "nr": {"spacing_khz": 30, "carrier_prbs": 51, "prbs": 12, "mcs": 14},
     "antennas": {"rx": 4},
     "channel": {"profile": "tdl_c", "delay_spread_ns": 300, "doppler_hz": 400},
-    "receivers": {"lmmse": {}},
+    "receivers": {"lmmse": {"detector": "lmmse", "decoder_rounds": 1}},
 }
 NEIGHBOUR = {"interferers.x": {"kind": "ofdm", "inr_db": 10, "channel": CARRIER["channel"]}}
 RADIOS = {"radio": {"tx": {"amplifier": {"backoff_db": 6}}, "rx": {"adc": {"bits": 8}}}}

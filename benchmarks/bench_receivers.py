@@ -49,7 +49,8 @@ def multiply_rate() -> float:
 def measure() -> Iterator[Row]:
     runners = {"dense transcription": Dense()}
     for name in ("bem_ekf", "soft_ekf", "lmmse", "ls", "perfect"):
-        runners[name] = Pipeline(SCENARIO, {"receivers": {"it": {"estimator": name}}})
+        section = {"estimator": name} | ({"detector": "qr"} if name == "perfect" else {})
+        runners[name] = Pipeline(SCENARIO, {"receivers": {"it": section}})
     ceiling, *measured = race([multiply_rate, *runners.values()], rounds=6)
     speeds = dict(zip(runners, measured, strict=True))
     for name, runner in runners.items():

@@ -16,6 +16,7 @@ from tests.setups import SEED, run, scenario
 pytestmark = [pytest.mark.verify, pytest.mark.filterwarnings("ignore::ofdmsim.InputWarning")]
 
 SLOTS = 100
+LINEAR = {"detector": "lmmse", "decoder_rounds": 1}
 
 
 @pytest.mark.parametrize(("users", "snr_db", "inr_db"), [(2, 4, None), (1, 7, 10), (2, 9, 10)])

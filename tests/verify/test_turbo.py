@@ -137,7 +137,8 @@ def test_it_has_no_floor(doppler, snr_db):
 def test_the_baseline_is_as_good_as_wiener_filtering_with_the_exact_posterior(
     doppler, reference_db
 ):
-    changes = {"channel.fdT": doppler, "cfo": None, "receivers": {"lmmse": {"detector": "ml"}}}
+    one_pass = {"lmmse": {"detector": "ml", "decoder_rounds": 1}}
+    changes = {"channel.fdT": doppler, "cfo": None, "receivers": one_pass}
     (row,) = search(changes | {"trials": 400}, "14:0.5:19").crossing()
     print(f"lmmse + ml at fdT {doppler}: {row['snr_db']:.2f} dB")
     assert row["snr_db_low"] <= reference_db + 0.5
