@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from pydantic import Field
 
-from ofdmsim.arrays import ComplexArray, IntArray, RealArray, power
+from ofdmsim.arrays import COMPLEX_BYTES, ComplexArray, IntArray, RealArray, power
 from ofdmsim.channel.model import Model
 from ofdmsim.channel.response import Channel
 from ofdmsim.detectors.interface import Detector
@@ -41,6 +41,12 @@ class Threshold(Estimator):
 
     def idle_options(self, usage: Usage) -> Idle:
         yield DOPPLER, "estimator 'threshold' reads all Doppler bins"
+
+    def bytes_per_trial(self, model: Model) -> int:
+        waveform = model.waveform
+        assert waveform.embedded_pilot is not None
+        taps = waveform.tx * (waveform.embedded_pilot.guard + 1) * _TERMS
+        return COMPLEX_BYTES * waveform.symbols * model.rx * (2 * waveform.subcarriers + taps)
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
         model, waveform = observation.model, observation.model.waveform
@@ -99,10 +105,12 @@ def _within_symbols(taps: ComplexArray, instants: RealArray, waveform: Waveform)
         return np.asarray(taps.swapaxes(0, 1)[..., None])
     nodes, to_terms = interpolation_nodes(min(_TERMS, waveform.subcarriers), waveform.subcarriers)
     symbols = np.arange(waveform.symbols)
-    spline = scipy.interpolate.CubicSpline(symbols, np.eye(len(symbols)), bc_type="natural")
-    times = symbols[:, None, None, None] + (nodes - instants[..., None]) / waveform.symbol_samples
-    weights = np.einsum("ktlqm,qj->ktljm", spline(times), to_terms)
-    return np.asarray(np.einsum("ktljm,mbrtl->bkrtlj", weights, taps, optimize=True))
+    gains = np.empty((*taps.swapaxes(0, 1).shape, to_terms.shape[1]), complex)
+    for (tx, lag), instant in np.ndenumerate(instants):
+        spline = scipy.interpolate.CubicSpline(symbols, taps[..., tx, lag], bc_type="natural")
+        at_nodes = spline(symbols[:, None] + (nodes - instant) / waveform.symbol_samples)
+        gains[..., tx, lag, :] = np.einsum("kqbr,qj->bkrj", at_nodes, to_terms)
+    return gains
 
 
 ESTIMATOR = Threshold

@@ -36,6 +36,7 @@ def peak_bytes():
         {"antennas": {"tx": 2, "rx": 4}, "frame.symbols": 150},
         {"channel.fdT": 0.5, "ofdm.modulation": "64qam"},
         {"receivers.perfect.detector": "block_lmmse"},
+        EMBEDDED | {"receivers": {"threshold": {}}},
         CODED,
         CODED | {"ofdm.spreading": "afdm"},
         CODED | {"ofdm.spreading": "none"},
