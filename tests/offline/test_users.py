@@ -68,5 +68,5 @@ def test_the_table_names_the_users_and_the_channels_are_the_firsts(tmp_path):
     outputs = [tmp_path / "a.csv", tmp_path / "a.npz"]
     decoded({"near, left": user(0, 1), "=far": user(2, 2)}, output=outputs)
     with outputs[0].open() as file:
-        assert [row["user"] for row in csv.DictReader(file)] == ["near, left", "'=far"] * SLOTS
+        assert [row["user"] for row in csv.DictReader(file)] == ["'=far", "near, left"] * SLOTS
     assert len(np.load(outputs[1])["gains"]) == SLOTS
