@@ -6,7 +6,6 @@ from pathlib import Path
 
 import h5py
 import numpy as np
-import scipy
 
 from benchmarks.measuring import Pipeline, Row, laps, median_row, peak_megabytes, ratios
 
@@ -31,7 +30,7 @@ def _save_hdf5(path: Path, arrays: dict[str, np.ndarray]) -> None:
 
 SAVERS = {
     ".npz": lambda path, arrays: np.savez(path, **arrays),
-    "packed .mat": lambda path, arrays: scipy.io.savemat(path, arrays, False, do_compression=True),
+    "packed .npz": lambda path, arrays: np.savez_compressed(path, **arrays),
     "HDF5": _save_hdf5,
 }
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from ofdmsim.channel.files.dealing import Dealing
 from ofdmsim.errors import InputError
 from ofdmsim.metrics.intervals import interval_of
 from ofdmsim.pipeline import simulate_batch
@@ -74,7 +75,7 @@ def test_a_response_comes_back(tmp_path, layout):
 
 
 @pytest.mark.parametrize(
-    ("count", "spacing_hz"), [(600, None), (129, None), (19, 60e3), (400, 5e3)]
+    ("count", "spacing_hz"), [(3276, None), (129, None), (19, 60e3), (400, 5e3)]
 )
 def test_a_response_may_have_other_subcarriers(tmp_path, count, spacing_hz):
     file = save(tmp_path, response=rays((np.arange(count) - count // 2) * (spacing_hz or 15e3)))
@@ -135,7 +136,9 @@ def test_a_faulty_response_gets_one_line(tmp_path, arrays, message):
 def test_a_response_sampled_from_tdl_c_gives_its_bler(tmp_path):
     trials, changes = 150, {"snr_db": 3, "metrics": ["bler"]}
     direct = point(NR | {"channel": TDL_C}, changes)
-    file = save(tmp_path, response=seen(direct, trials))
+    # Each trial meets the response of its own channel, so chance plays almost no part.
+    places = [Dealing.of(trials, 1, 0, 1).place(trial, 0)[0] for trial in range(trials)]
+    file = save(tmp_path, response=seen(direct, trials)[np.argsort(places)])
     theirs, ours = (
         interval_of("bler", simulate_batch(setup, range(trials), ["lmmse"])["lmmse"])
         for setup in (direct, replaying(file, changes))

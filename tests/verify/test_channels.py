@@ -18,7 +18,7 @@ from ofdmsim.metrics.intervals import interval_of
 from ofdmsim.metrics.names import UNIT
 from ofdmsim.pipeline import simulate_batch
 from ofdmsim.streams import Streams
-from tests.channel.saving import LINK, error_db, save
+from tests.channel.saving import LINK, error_db, met, save
 from tests.setups import ROOT, SEED, assert_agrees, draw_channel, figure, generator, point, run
 
 pytestmark = [pytest.mark.verify, pytest.mark.filterwarnings("ignore::ofdmsim.InputWarning")]
@@ -115,13 +115,15 @@ def test_sionnas_gains_give_its_received_samples(tmp_path):
             changes = {"antennas.tx": 2, "frame.symbols": 33, "channel.normalise": "none"}
             source = point(LINK | {"channel": given}, changes).source
             late = np.pad(sent, [(0, 0), (reach, 0)])  # its output begins with its earliest tap
-            ours = np.array([pass_stream(late, source, Streams(1, [trial])) for trial in range(3)])
+            trials = np.argsort(met(source, range(3))[0]).tolist()  # in the file's order
+            ours = np.array([pass_stream(late, source, Streams(1, [trial])) for trial in trials])
             left_db = error_db(ours, received[..., : ours.shape[-1]])
             print(f"{name}, {reach} taps on each side: {left_db:.1f} dB")
             assert left_db < most_db
 
 
-def test_a_file_written_from_tdl_c_gives_its_bler(tmp_path):
+@pytest.mark.parametrize("form", ["paths", "response"])
+def test_a_file_written_from_tdl_c_gives_its_bler(tmp_path, form):
     trials, per_symbol = 1500, 2
     link = {
         "trials": trials,
@@ -140,12 +142,16 @@ def test_a_file_written_from_tdl_c_gives_its_bler(tmp_path):
         Stretch(steps, 1, 0, 1, 1, steps),
         Streams(SEED, range(trials), "for the file/"),
     )
-    file = save(
-        tmp_path,
-        gains=np.moveaxis(drawn.coefficients[..., 0] * np.sqrt(profile.powers), 1, -1),
-        delays_s=profile.delays / rate_hz,
-        rate_hz=per_symbol * rate_hz / waveform.symbol_samples,
-    )
+    gains = drawn.coefficients[..., 0] * np.sqrt(profile.powers)
+    if form == "response":
+        file = save(tmp_path, response=gains[:, ::per_symbol] @ source.signatures[:, waveform.band])
+    else:
+        file = save(
+            tmp_path,
+            gains=np.moveaxis(gains, 1, -1),
+            delays_s=profile.delays / rate_hz,
+            rate_hz=per_symbol * rate_hz / waveform.symbol_samples,
+        )
     direct, replayed = run(link), run(link | {"channel": {"file": file}})
     for metric, receiver in (("bler", "lmmse"), ("bler", "perfect"), ("mse_channel", "lmmse")):
         (value, error), ours = figure(direct, metric, receiver), figure(replayed, metric, receiver)

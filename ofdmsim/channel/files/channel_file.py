@@ -38,7 +38,7 @@ from ofdmsim.errors import SettingError, suggestion
 MOST_NUMBERS = 10**9  # in one array
 MOST_REALISATIONS = 10**7
 MOST_PATHS = 2048
-MOST_SUBCARRIERS = 2**15
+MOST_SUBCARRIERS = 2**16
 _SMALL = 256  # an array of up to this many numbers is kept in memory
 _LOOKED_AT, _LISTED = 200, 12  # arrays, for a message
 _DAMAGE = (ValueError, LookupError, EOFError, RuntimeError, zlib.error)
@@ -302,7 +302,8 @@ def _only_reading(
         found = prefer(lambda one: (one.length(TIME) > 1) == is_timed)
     if 1 in stored.shape:  # so it was not squeezed
         found = prefer(lambda one: any(one.axes == layout.axes for layout in form.layouts))
-    found = prefer(lambda one: one.length(TX) == (request.tx or 1))
+    if form.delays:  # an interferer's file has one transmit antenna, if it can be read so
+        found = prefer(lambda one: one.length(TX) == (request.tx or 1))
     if len(readings := dict.fromkeys(one.reading for one in found)) > 1:
         keys = " or ".join(f"file_axes: [{', '.join(axes)}]" for axes in list(readings)[:4])
         raise SettingError(

@@ -65,9 +65,7 @@ class Replay:
         across = f"{paths} path(s)"
         if isinstance(file.gains, Taps):
             error_db = 10 * np.log10(max(file.gains.misfit, 1e-10))
-            across = (
-                f"{len(file.gains.hertz)} subcarriers as {paths} taps (error {error_db:.0f} dB)"
-            )
+            across = f"a response as {paths} taps (error {error_db:.0f} dB)"
         in_time = "each with a Doppler shift" if file.dopplers else "static"
         if file.steps > 1:
             in_time = f"{file.steps} steps at {self.scales.stride / self.scales.step_s:.6g} Hz"

@@ -13,6 +13,7 @@ import scipy
 
 from ofdmsim.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, hermitian, power
 from ofdmsim.channel.files.forms import PATH, REALISATION, SUBCARRIER, Labelled, blocks
+from ofdmsim.channel.files.stored import Stored
 from ofdmsim.errors import SettingError
 
 MOST_TAPS = 2048
@@ -21,6 +22,7 @@ _KAISER = 10  # sidelobes under -74 dB, and a main lobe of 3.3 resolutions to ea
 _FLOOR = 1e-6  # the error of the fit, over the power, that is asked for if there is no noise
 _FALSE_ALARM = 1e-4  # that noise alone marks a delay as having a path
 _LEADING_EDGE = 1e-2  # of a realisation's peak
+_MARGIN = 32  # subcarriers that are fitted beyond the link's band and an eighth of its width
 _ROUNDS = 30
 _MOST_MISFIT = 0.1
 
@@ -87,6 +89,7 @@ def as_taps(
     indices = band.frequencies(response.length(SUBCARRIER), spacing_hz)
     assert indices is not None
     spacing_hz = spacing_hz or band.spacing_hz
+    response, indices = _near_band(response, indices, band, spacing_hz)
     # Each realisation has the same weight, whatever its path loss.
     scales, measured = _levels(response, tx)
     _require_band(response.name, spacing_hz * indices[measured], spacing_hz, band)
@@ -110,6 +113,36 @@ def as_taps(
     return gains, Labelled(response.name, grid.tap_s * kept, (PATH,))
 
 
+def _near_band(
+    response: Labelled, indices: IntArray, band: Band, spacing_hz: float
+) -> tuple[Labelled, IntArray]:
+    """The subcarriers that bear on the link's. A wider band would only need more taps."""
+    reach_hz = 0.625 * band.width_hz + _MARGIN * spacing_hz
+    (near,) = np.nonzero(abs(spacing_hz * indices - band.centre_hz) <= reach_hz)
+    shape = response.stored.shape
+    axis = next(i for i, name in enumerate(response.axes) if name == SUBCARRIER and shape[i] > 1)
+    cropped = _Cropped(response.stored, axis, range(near[0], near[-1] + 1))
+    return Labelled(response.name, cropped, response.axes), indices[near]
+
+
+@dataclass(frozen=True)
+class _Cropped:
+    whole: Stored
+    axis: int
+    kept: range
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(
+            len(self.kept) if i == self.axis else n for i, n in enumerate(self.whole.shape)
+        )
+
+    def __getitem__(self, index: tuple[slice, ...]) -> Array:
+        own = self.kept[index[self.axis]]
+        own_slice = slice(own.start, own.stop, own.step)
+        return self.whole[(*index[: self.axis], own_slice, *index[self.axis + 1 :])]
+
+
 @dataclass(frozen=True)
 class _Grid:
     """A response's subcarriers, and `size` taps over the one period of delay that they resolve."""
@@ -126,12 +159,6 @@ class _Grid:
     @property
     def tap_s(self) -> float:
         return 1 / (self.spacing_hz * self.size)
-
-    def matched(self, rows: ComplexArray) -> ComplexArray:
-        """The correlation (row, tap) with each tap's response."""
-        padded = np.zeros((len(rows), self.size), complex)
-        padded[:, self.indices[self.measured]] = rows[:, self.measured]
-        return np.asarray(scipy.fft.ifft(padded, norm="forward"))
 
     def periodogram(self, rows: ComplexArray) -> RealArray:
         """(row, tap), on the scale of white noise. Gaps are bridged, or they would leak."""
@@ -229,8 +256,8 @@ def _support(name: str, parts: Iterator[ComplexArray], grid: _Grid) -> tuple[Int
         raise _no_response(name)
     if len(taps) > MOST_TAPS:
         raise SettingError(
-            f"'{name}' has power at {len(taps):,} delays, and the limit is {MOST_TAPS:,}; save a "
-            "narrower band"
+            f"'{name}' has power at {len(taps):,} delays, and the limit is {MOST_TAPS:,}; narrow "
+            "the link's band"
         )
     return taps, float(noise / spectrum.mean())
 
@@ -246,28 +273,32 @@ def _learn(
 
     and MacKay's update of each power is mean |g|^2 / (1 - C / P).
     """
-    moments, energy = np.zeros((len(taps), len(taps)), complex), 0.0
+    shapes = np.exp(-2j * np.pi * np.outer(grid.indices, taps) / grid.size) * grid.measured[:, None]
+    # Moments of S^H h would lose to rounding what tells close taps apart; those on a basis keep it.
+    basis, shapes = np.linalg.qr(shapes)
+    moments, energy = np.zeros((len(shapes), len(shapes)), complex), 0.0
     for rows in parts:
-        matched = grid.matched(rows)[:, taps % grid.size]
-        moments, energy = moments + matched.T @ matched.conj(), energy + float(power(rows).sum())
+        within = rows @ basis.conj()
+        moments, energy = moments + within.T @ within.conj(), energy + float(power(rows).sum())
     subcarriers = int(grid.measured.sum())
     moments *= subcarriers / energy  # now those of a mean row, of power 1 on each subcarrier
-    shapes = np.exp(-2j * np.pi * np.outer(grid.indices, taps) / grid.size) * grid.measured[:, None]
-    gram = hermitian(shapes) @ shapes
+
+    def estimator(shapes: ComplexArray, powers: RealArray) -> ComplexArray:
+        information = hermitian(shapes) @ shapes + np.diag(noise / powers)
+        return np.asarray(np.linalg.solve(information, hermitian(shapes)))
+
     powers = np.full(len(taps), 1 / len(taps))
     for _ in range(_ROUNDS):
-        inverse = np.linalg.inv(gram + np.diag(noise / powers))  # C / noise
-        seen = np.vecdot(inverse, inverse @ moments).real
-        powers = seen / np.maximum(np.vecdot(gram, inverse).real, _FLOOR)  # 1 - C / P, unrounded
-        kept = powers > 0.1 * noise / subcarriers  # a tenth of what noise gives a lone tap
-        if not kept.any():
-            return shapes.T, taps, 1.0
-        pairs = np.ix_(kept, kept)
+        fit = estimator(shapes, powers)
+        determined = (fit * shapes.T).sum(axis=1).real  # 1 - C / P
+        powers = np.vecdot(fit, fit @ moments).real / np.maximum(determined, _FLOOR)
+        # A tap goes when it has a tenth of the power that noise alone would give it.
+        kept = powers >= min(0.1 * noise / subcarriers, powers.max())
         taps, powers, shapes = taps[kept], powers[kept], shapes[:, kept]
-        gram, moments = gram[pairs], moments[pairs]
-    inverse = np.linalg.inv(gram + np.diag(noise / powers))
-    explained = np.trace((2 * np.eye(len(taps)) - inverse @ gram) @ inverse @ moments).real
-    return inverse @ hermitian(shapes), taps, float(1 - explained / subcarriers)
+    fit = estimator(shapes, powers)
+    left = np.eye(len(shapes)) - shapes @ fit
+    explained = np.trace(moments).real - np.vdot(left, left @ moments).real
+    return fit @ hermitian(basis), taps, float(1 - explained / subcarriers)
 
 
 def _no_response(name: str) -> SettingError:
