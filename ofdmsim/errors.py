@@ -1,11 +1,15 @@
 """Errors that the user can mend. The command line prints them in one line and exits with 2."""
 
 import difflib
+import errno
+import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 Key = tuple[str | int, ...]
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class InputError(ValueError):
@@ -48,6 +52,20 @@ def under(*section: str | int) -> Iterator[None]:
         yield
     except SettingError as error:
         raise type(error)(error.message, *section, *error.key) from None
+
+
+@contextmanager
+def writing_to(path: Path | None) -> Iterator[None]:
+    """Name the file that a full disk stopped. None stands for the temporary folder."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in NO_ROOM:
+            raise
+        place = path or f"the temporary folder {tempfile.gettempdir()} (TMPDIR)"
+        named = OSError(said := f"{place}: cannot be written: {error.strerror}")
+        named.strerror = said
+        raise named from error
 
 
 def dotted(key: Key) -> str:

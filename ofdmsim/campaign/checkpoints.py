@@ -12,6 +12,7 @@ from ofdmsim.errors import InputError, InputWarning
 from ofdmsim.storage.averages import Averages
 from ofdmsim.storage.ledger import Ledger
 from ofdmsim.storage.manifest import Manifest
+from ofdmsim.storage.outputs import has_contents, is_stream
 from ofdmsim.storage.result_file import read_stored, save_results
 from ofdmsim.storage.trial_table import TrialTable
 
@@ -21,17 +22,10 @@ _MOST_INTERVALS = 60  # one save that stalls must not put the next off for hours
 
 
 def resume(path: Path, manifest: Manifest, force: bool) -> Ledger:
-    """The trials already in `path`. A file that is not a result is never replaced."""
-    if not path.exists():
+    """The trials already in `path`."""
+    if force or not has_contents(path):
         return Ledger()
-    try:
-        stored = read_stored(path)
-    except InputError as error:
-        raise InputError(
-            f"{error}; it was left untouched: move it or choose another output"
-        ) from None
-    if force:
-        return Ledger()
+    stored = read_stored(path)
     if change := manifest.changed_model(stored._manifest):
         raise InputError(
             f"{path}: holds results of another model: {change}; choose another output with -o, "
@@ -85,9 +79,9 @@ class Checkpoints:
                 try:
                     save_results(results, self._path)
                 except OSError as error:
-                    kept = "; the last checkpoint stands" if self._path.exists() else ""
-                    cause = error.strerror or error
-                    raise OSError(f"{self._path}: cannot be saved: {cause}{kept}") from error
+                    if not self._path.is_file():
+                        raise
+                    raise OSError(f"{error}; the last checkpoint stands") from error
             self._unsaved, self._seconds = False, time.monotonic() - start
         return results
 
@@ -99,7 +93,7 @@ class Checkpoints:
     def running(self) -> Iterator[None]:
         """Save now and then, and once more if the body fails or is interrupted."""
         thread = threading.Thread(target=self._keep_saving, daemon=True)
-        if self._path:
+        if self._path and not is_stream(self._path):  # which takes only the last
             thread.start()
         try:
             with _handling_signals(signal.default_int_handler):

@@ -18,9 +18,10 @@ from ofdmsim.results import Results
 from ofdmsim.scenario.loading import Scenario, load_scenario
 from ofdmsim.scenario.point import Point, build_point
 from ofdmsim.scenario.replays import replays
-from ofdmsim.storage.claims import claiming
-from ofdmsim.storage.makers import plug_ins_of
+from ofdmsim.storage.kinds import RESULT
+from ofdmsim.storage.makers import inputs_of, plug_ins_of
 from ofdmsim.storage.manifest import Manifest
+from ofdmsim.storage.outputs import require_replaceable, sole_writer
 
 
 def run(
@@ -43,10 +44,12 @@ def run(
     """
     scenario = _refreshed(scenario) if isinstance(scenario, Scenario) else load_scenario(scenario)
     part, path = Shard(*shard), None if output is None else Path(output)
+    if path:
+        require_replaceable(path, RESULT, force, inputs_of(scenario))
     plug_ins = plug_ins_of(scenario)
     manifest = Manifest.of(scenario, part.count, plug_ins)
     with ExitStack() as stack:
-        confirm = stack.enter_context(claiming(path)) if path else lambda: None
+        confirm = stack.enter_context(sole_writer(path)) if path else lambda: None
         checkpoints = Checkpoints(manifest, path, force, confirm)
         workers = cluster_workers(scheduler) if scheduler else local_workers(jobs, bool(plug_ins))
         dispatcher, bar = Dispatcher(stack.enter_context(workers)), None

@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, as_completed, wait
 from contextlib import contextmanager, suppress
+from multiprocessing import resource_tracker
 from typing import Any, Protocol, TypeVar
 
 from tqdm import tqdm
@@ -167,7 +168,7 @@ def _start(count: int) -> Any:
     from joblib.externals import loky
 
     context = loky.backend.get_context()
-    return loky.ProcessPoolExecutor(
+    executor = loky.ProcessPoolExecutor(
         count,
         context=context,
         timeout=_IDLE_SECONDS,
@@ -175,6 +176,32 @@ def _start(count: int) -> Any:
         initargs=(os.getpid(), context.Semaphore(1)),
         env={f"{library}_NUM_THREADS": "1" for library in _THREAD_VARIABLES},
     )
+    try:
+        with _holding_back_interrupts():
+            executor.submit(int)  # the first task starts them all
+    except KeyboardInterrupt:
+        executor.shutdown(kill_workers=True)
+        raise
+    return executor
+
+
+@contextmanager
+def _holding_back_interrupts() -> Iterator[None]:
+    """Processes that start inside never see Ctrl-C, even while they import; this one, after."""
+    if os.name != "posix" or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    resource_tracker.ensure_running()  # whose start would unblock the signal
+    caught: list[int] = []
+    handler = signal.signal(signal.SIGINT, lambda number, _: caught.append(number))
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        signal.signal(signal.SIGINT, signal.SIG_DFL if handler is None else handler)
+        if caught:
+            signal.raise_signal(signal.SIGINT)
 
 
 def _initialise_worker(parent: int, announcement: Token) -> None:

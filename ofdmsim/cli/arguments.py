@@ -17,7 +17,9 @@ Changes = Annotated[
     typer.Option("--set", metavar="KEY=VALUE", help="Change a dotted key; null removes it."),
 ]
 Jobs = Annotated[int | None, typer.Option("--jobs", "-j", min=1, help="Default: all cores.")]
-Force = Annotated[bool, typer.Option("--force", help="Discard what the output holds.")]
+Force = Annotated[
+    bool, typer.Option("--force", help="Replace any file but an input, and discard stored trials.")
+]
 
 
 def open_scenario(path: Path, changes: list[str] | None) -> "Scenario":
@@ -49,14 +51,3 @@ def read_changes(changes: list[str] | None) -> dict[str, Any]:
             raise InputError(f"--set {change}: expected KEY=VALUE, such as channel.fdT=0.2")
         overrides[key] = parse_yaml(value, f"--set {key}").data
     return overrides
-
-
-def require_distinct(output: Path, *inputs: Path) -> None:
-    if output.exists() and any(path.exists() and output.samefile(path) for path in inputs):
-        raise InputError(f"{output}: is an input of this command; choose another output")
-
-
-def require_new(output: Path, force: bool, *inputs: Path) -> None:
-    require_distinct(output, *inputs)
-    if output.is_file() and not force:
-        raise InputError(f"{output}: exists; choose another output, or replace it with --force")

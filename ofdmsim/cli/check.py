@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ofdmsim.cli.arguments import Changes, ScenarioFile, open_scenario
+from ofdmsim.cli.arguments import Changes, Force, ScenarioFile, open_scenario
 from ofdmsim.cli.bare_plot import UNNAMED
 from ofdmsim.cli.tables import print_entry
 
@@ -24,6 +24,7 @@ def check(
             help="Draw the first point's channel: .png, .pdf or .svg. Default: NAME-channel.png.",
         ),
     ] = None,
+    force: Force = False,
 ) -> None:
     """Validate a scenario without running it.
 
@@ -39,6 +40,18 @@ def check(
 
     loaded = open_scenario(scenario, changes)
     points = loaded.points
+    if plot:
+        from ofdmsim.plotting.channel_picture import draw_channels
+        from ofdmsim.storage.kinds import CHANNEL_PICTURE
+        from ofdmsim.storage.makers import inputs_of
+        from ofdmsim.storage.outputs import is_standard_output, require_replaceable
+
+        plot = Path(f"{loaded.name}-channel.png") if plot == Path(UNNAMED) else plot
+        require_replaceable(plot, CHANNEL_PICTURE, force, inputs_of(loaded))
+        first = (f"{key} = {values[0]}" for key, values in loaded.sweep.items())
+        draw_channels(points[0], ", ".join([loaded.name, *first]), plot)
+        if is_standard_output(plot):
+            return
 
     def span(quantity: Callable[["Point"], float], unit: str = "") -> str:
         return _span([quantity(point) for point in points], unit)
@@ -81,11 +94,6 @@ def check(
     print(f"\nThe grid's first symbols (down) and subcarriers (across), by antenna:\n{KEY}")
     print(*sketch_grid(points[0].model.waveform), sep="\n")
     if plot:
-        from ofdmsim.plotting.channel_picture import draw_channels
-
-        plot = Path(f"{loaded.name}-channel.png") if plot == Path(UNNAMED) else plot
-        first = (f"{key} = {values[0]}" for key, values in loaded.sweep.items())
-        draw_channels(points[0], ", ".join([loaded.name, *first]), plot)
         print(f"\nWrote {plot}")
 
 

@@ -50,6 +50,8 @@ def conformance(
 
     from ofdmsim.conformance import report, testing
     from ofdmsim.conformance.requirements import choose
+    from ofdmsim.storage.kinds import MARGINS, MARGINS_PICTURE
+    from ofdmsim.storage.outputs import require_replaceable
 
     if output.exists() and not output.is_dir():
         raise InputError(f"{output}: is a file; the output is a folder")
@@ -62,6 +64,10 @@ def conformance(
         most_trials=trials,
         force=force,
     )
+    stem = "margins" if doppler_factor == 1 else f"margins_x{doppler_factor:g}"
+    inputs = {path for case in cases for path in case.inputs}
+    for ending, kind in ((".md", MARGINS), (".csv", MARGINS), (".png", MARGINS_PICTURE)):
+        require_replaceable(output / (stem + ending), kind, force, inputs)
     try:
         done = tqdm(testing.examine(cases, jobs), "conformance", len(cases), unit="case")
         found = {(outcome.requirement, outcome.receiver): outcome for outcome in done}
@@ -73,10 +79,9 @@ def conformance(
     from ofdmsim.conformance.picture import draw_margins
     from ofdmsim.plotting.drawing import save_figure
 
-    stem = "margins" if doppler_factor == 1 else f"margins_x{doppler_factor:g}"
     report.write_markdown(outcomes, output / f"{stem}.md")
     report.write_csv(outcomes, output / f"{stem}.csv")
-    save_figure(draw_margins(outcomes), output / f"{stem}.png")
+    save_figure(draw_margins(outcomes), output / f"{stem}.png", MARGINS_PICTURE)
     limits = fits(*report.margin_table(outcomes))
     print_table(*report.margin_table(outcomes, limits))
     print(f"Margins are in dB{', with 95% limits' if limits else '; the files have their limits'}.")

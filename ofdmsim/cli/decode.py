@@ -79,15 +79,19 @@ def decode(
     from ofdmsim.offline.setup import set_up
     from ofdmsim.offline.writers import COLUMNS, csv_fields
     from ofdmsim.recordings.opening import open_recording
+    from ofdmsim.storage.outputs import is_standard_output
 
     opened = open_recording(recording, datatype, sample_rate_hz, channels, variable)
     setup = set_up(scenario, read_changes(changes), receiver, opened.channels)
     job, outputs = Job(setup, opened, swap_iq, centre_hz), output or []
     if plot == Path(UNNAMED):
         plot = (outputs[0] if outputs else Path(recording.name)).with_suffix(".png")
+    is_piped = any(path and is_standard_output(path) for path in (*outputs, plot))
     for index, frame in enumerate(job.run(outputs, plot, force, progress=True, jobs=jobs)):
         *figures, payload = csv_fields(frame)
         shown = payload[:_HEX_DIGITS_SHOWN] + "..." * (len(payload) > _HEX_DIGITS_SHOWN)
+        if is_piped:
+            continue
         if index == 0:
             _print_row(COLUMNS, frame.user and "user")
         _print_row([*figures, shown], frame.user)

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from ofdmsim.cli.arguments import ResultFile, require_distinct
+from ofdmsim.cli.arguments import Force, ResultFile
 from ofdmsim.cli.questions import Against, At, BestOf, MaxBler, answer
 from ofdmsim.cli.reporting import print_written
 from ofdmsim.errors import InputError, InputWarning, suggestion
@@ -29,10 +29,12 @@ def export(
     against: Against = None,
     best_of: BestOf = None,
     max_bler: MaxBler = None,
+    force: Force = False,
 ) -> None:
     """Write a result as CSV, JSON or a MATLAB file."""
-    from ofdmsim.storage.atomic import replacing
     from ofdmsim.storage.export import FORMATS, export_grid, export_rows
+    from ofdmsim.storage.kinds import EXPORT
+    from ofdmsim.storage.outputs import replacing, require_replaceable
     from ofdmsim.storage.result_file import read_results
 
     suffix = output.suffix.lstrip(".").lower() if output else ""
@@ -50,9 +52,10 @@ def export(
         content = export_rows(sheet.rows(), chosen)
     if output is None and chosen != "mat":
         sys.stdout.buffer.write(content)
+        sys.stdout.buffer.flush()
         return
     output = output or result.with_suffix(".mat")
-    require_distinct(output, result)
+    require_replaceable(output, EXPORT, force, [result], results._manifest.digests)
     with replacing(output) as temporary:
         temporary.write_bytes(content)
     print_written([output])

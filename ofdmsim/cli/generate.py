@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ofdmsim.cli.arguments import Changes, Force, ScenarioFile, open_signal, require_new
+from ofdmsim.cli.arguments import Changes, Force, ScenarioFile, open_signal
 from ofdmsim.cli.reporting import print_written
 
 
@@ -24,13 +24,16 @@ def generate(
     """Write a scenario's frames as test vectors or a recording."""
     from ofdmsim.campaign import frames
     from ofdmsim.recordings.sigmf_reader import names_sigmf
-    from ofdmsim.recordings.sigmf_writer import files_of
+    from ofdmsim.recordings.sigmf_writer import SIGMF, files_of
     from ofdmsim.recordings.simulated import record
+    from ofdmsim.storage.kinds import FRAMES
+    from ofdmsim.storage.makers import inputs_of
+    from ofdmsim.storage.outputs import require_replaceable
 
     loaded = open_signal(scenario, changes)
-    written = files_of(output) if names_sigmf(output) else (output,)
+    written, kind = (files_of(output), SIGMF) if names_sigmf(output) else ((output,), FRAMES)
     for path in written:
-        require_new(path, force, scenario)
+        require_replaceable(path, kind, force, inputs_of(loaded))
     if names_sigmf(output):
         record(frames.only_signal(loaded), output, loaded.name, loaded.to_yaml())
     else:

@@ -1,13 +1,12 @@
 """`ofdmsim init`"""
 
-import shutil
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from ofdmsim.errors import InputError
 from ofdmsim.scenario.examples import examples_folder
+from ofdmsim.storage.outputs import replacing
 
 _KINDS = (".yaml", ".npz", ".py")  # scenarios, a channel file, and the script that made it
 
@@ -20,12 +19,9 @@ def init(
     found = (path for path in sorted(source.rglob("*")) if path.suffix in _KINDS)
     examples = [path.relative_to(source) for path in found]
     new = [example for example in examples if not (target / example).exists()]
-    try:
-        for example in new:
-            (target / example).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(source / example, target / example)
-    except OSError as error:
-        raise InputError(f"{target}: cannot be written: {error.strerror}") from None
+    for example in new:
+        with replacing(target / example) as temporary:
+            temporary.write_bytes((source / example).read_bytes())
     kept = f", and kept {len(examples) - len(new)} that were there" if new != examples else ""
     print(f"Copied {len(new)} files to {target}{kept}.")
     print(f"Next: ofdmsim run {target / 'ekf_mimo.yaml'}")

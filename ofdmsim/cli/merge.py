@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from ofdmsim.cli.arguments import Force, require_distinct
-from ofdmsim.cli.reporting import report
+from ofdmsim.cli.arguments import Force
+from ofdmsim.cli.reporting import Pictures, report
 from ofdmsim.errors import InputError
 
 
@@ -17,17 +17,18 @@ def merge(
     force: Force = False,
 ) -> None:
     """Join the shards of one scenario."""
-    from ofdmsim.storage.claims import claiming
+    from ofdmsim.storage.kinds import RESULT
     from ofdmsim.storage.merging import holds_more, merge_results
+    from ofdmsim.storage.outputs import require_replaceable, sole_writer
     from ofdmsim.storage.result_file import save_results
 
-    require_distinct(output, *results)
     merged, missing = merge_results(results)
-    with claiming(output):
-        if output.exists() and not force and holds_more(output, merged):
+    require_replaceable(output, RESULT, force, results, merged._manifest.digests)
+    with sole_writer(output):
+        if not force and holds_more(output, merged):
             raise InputError(f"{output}: holds trials that these files lack; --force discards them")
         save_results(merged, output)
-    report(merged, output)
+    report(merged, output, Pictures(force, results))
     if missing:
         shards = ", ".join(f"{index}/{merged._manifest.shards}" for index in missing)
         print(f"Warning: missing or unfinished shards: {shards}", file=sys.stderr)

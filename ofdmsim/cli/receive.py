@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ofdmsim.cli.arguments import Changes, Force, Jobs, ScenarioFile, open_signal, require_new
+from ofdmsim.cli.arguments import Changes, Force, Jobs, ScenarioFile, open_signal
 from ofdmsim.cli.reporting import report, report_partial
 from ofdmsim.errors import ReceiverError
 
@@ -20,11 +20,14 @@ def receive(
 ) -> None:
     """Run a scenario's receivers on a frames file."""
     from ofdmsim.campaign.frames import receive
+    from ofdmsim.storage.kinds import RECEIVED
+    from ofdmsim.storage.makers import inputs_of
+    from ofdmsim.storage.outputs import require_replaceable
 
     loaded = open_signal(scenario, changes)
-    require_new(output, force, scenario, frames)
+    require_replaceable(output, RECEIVED, force, [frames, *inputs_of(loaded)])
     try:
-        report(receive(loaded, frames, output, jobs), output, plots=False)
+        report(receive(loaded, frames, output, jobs), output)
     except ReceiverError as error:
-        report_partial(error, output, plots=False)
+        report_partial(error, output)
         raise

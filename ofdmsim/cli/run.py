@@ -13,9 +13,8 @@ from ofdmsim.cli.arguments import (
     Jobs,
     ScenarioFile,
     open_scenario,
-    require_distinct,
 )
-from ofdmsim.cli.reporting import report, report_partial
+from ofdmsim.cli.reporting import Pictures, report, report_partial
 from ofdmsim.errors import InputError, ReceiverError
 
 
@@ -45,10 +44,11 @@ def run(
     loaded = open_scenario(scenario, changes)
     part = f".shard-{index}-of-{count}" if count > 1 else ""
     output = output or Path("results") / f"{loaded.name}{part}.h5"
-    require_distinct(output, scenario)
 
     from ofdmsim.campaign import running
+    from ofdmsim.storage.makers import inputs_of
 
+    pictures = None if part else Pictures(force, inputs_of(loaded))
     try:
         results = running.run(
             loaded,
@@ -60,10 +60,10 @@ def run(
             progress=True,
         )
     except KeyboardInterrupt:
-        saved = f" Finished work is in {output}; run again to go on." if output.exists() else ""
+        saved = f" Finished work is in {output}; run again to go on." if output.is_file() else ""
         print(f"Interrupted.{saved}", file=sys.stderr)
         raise typer.Exit(130) from None
     except ReceiverError as error:
-        report_partial(error, output, plots=not part)
+        report_partial(error, output, pictures)
         raise
-    report(results, output, plots=not part)
+    report(results, output, pictures)

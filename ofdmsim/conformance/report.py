@@ -9,7 +9,7 @@ from pathlib import Path
 from ofdmsim.conformance.margin import REACH_DB, Finding
 from ofdmsim.conformance.requirements import Requirement
 from ofdmsim.conformance.testing import CaseResult
-from ofdmsim.storage.atomic import replacing
+from ofdmsim.storage.outputs import replacing
 
 
 def margin_table(

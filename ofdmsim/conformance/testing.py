@@ -16,6 +16,7 @@ from ofdmsim.errors import InputError
 from ofdmsim.metrics.paired import Limited
 from ofdmsim.results import Results
 from ofdmsim.scenario.loading import load_scenario
+from ofdmsim.storage.makers import inputs_of
 
 _SET_BY_SEARCH = ("snr_db", "ebn0_db", "trials", "sweep", "find")
 # The verdict is first tried after so many trials. It takes 40 blocks without an error to show 70%,
@@ -54,6 +55,7 @@ class Case:
     plan: Plan
     path: Path
     force: bool
+    inputs: Sequence[Path]
 
     def examine(self) -> CaseResult:
         """The verdict at the required SNR first, and then `find` around it."""
@@ -105,9 +107,10 @@ def prepare(
     for row in rows:
         try:
             given = row.scenario(doppler_factor) | {"receivers": sections}
-            (point,) = load_scenario(given, changes).points
+            loaded = load_scenario(given, changes)
         except InputError as error:
             raise InputError(f"row {row.name}: {str(error).removeprefix('scenario: ')}") from None
+        (point,), inputs = loaded.points, inputs_of(loaded)
         if "throughput" not in point.metrics:
             raise InputError("--set metrics: the requirements are on throughput; add it")
         plan = _plan_for(row)
@@ -119,7 +122,7 @@ def prepare(
                 raise InputError(f"receiver '{label}' has no detector, and so no throughput")
             path = folder / _folder_name(label) / f"{row.name}{suffix}.h5"
             scenario = resolved | {"receivers": {label: section}, "bounds": []}
-            cases.append(Case(row, label, scenario, plan, path, force))
+            cases.append(Case(row, label, scenario, plan, path, force, inputs))
     return cases
 
 

@@ -1,5 +1,6 @@
 """The channels of the frames, as a file for `channel.file` (docs/recordings.md)."""
 
+import io
 import tempfile
 import warnings
 import zipfile
@@ -12,13 +13,14 @@ from typing import IO
 import numpy as np
 
 from ofdmsim.arrays import Array, RealArray, power
-from ofdmsim.errors import InputWarning
+from ofdmsim.errors import InputWarning, writing_to
 from ofdmsim.offline.frame import DecodedFrame
 from ofdmsim.offline.measured_channel import measure_channel, tap_delays
 from ofdmsim.offline.reading import Reading
 from ofdmsim.offline.reception import Reception, from_pilots
 from ofdmsim.offline.writers import Writer
-from ofdmsim.storage.atomic import replacing
+from ofdmsim.storage.kinds import CHANNELS_COMMENT
+from ofdmsim.storage.outputs import replacing
 
 _OF_FRAME = ("start_sample", "snr_db", "crc_ok")
 _NEGLIGIBLE = 1e-4  # the share of the power in the last taps, which are left out
@@ -50,9 +52,12 @@ def writing_channels(path: Path, reading: Reading) -> Iterator[Writer]:
         figures |= {"cfo_hz": reception.cfo_hz, "error_db": 10 * np.log10(channel.error)}
         entries.append(_Entry(spool.tell(), channel.gains.shape[-1], channel.band_power, figures))
         profile[:] += power(channel.gains.astype(complex)).mean(axis=(0, 1, 3))
-        np.save(spool, channel.gains)
+        np.save(saved := io.BytesIO(), channel.gains)  # on a file, it would hide a failure's cause
+        with writing_to(None):
+            spool.write(saved.getbuffer())
+            spool.flush()
 
-    with tempfile.TemporaryFile() as spool:
+    with writing_to(None), tempfile.TemporaryFile() as spool:
         yield add
         if not entries:
             warnings.warn(
@@ -67,6 +72,7 @@ def writing_channels(path: Path, reading: Reading) -> Iterator[Writer]:
         kept = [entry for entry in entries if entry.steps >= steps]
         taps = int(np.searchsorted(np.cumsum(profile), (1 - _NEGLIGIBLE) * profile.sum())) + 1
         with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+            archive.comment = CHANNELS_COMMENT
             tap_powers = _write_gains(archive, spool, kept, taps, steps)
             arrays: dict[str, Array | float] = {
                 "delays_s": delays[:taps] / waveform.sample_rate_hz,

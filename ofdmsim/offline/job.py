@@ -13,10 +13,10 @@ from tqdm import tqdm
 
 from ofdmsim.arrays import Array, keep_heap
 from ofdmsim.campaign.failures import Failure
-from ofdmsim.errors import InputError, InputWarning, ReceiverError
+from ofdmsim.errors import InputError, InputWarning, ReceiverError, writing_to
 from ofdmsim.offline.explanations import PATIENCE, explain
 from ofdmsim.offline.frame import DecodedFrame
-from ofdmsim.offline.outputs import WRITERS, check_outputs
+from ofdmsim.offline.outputs import WRITERS, check_outputs, ending_of
 from ofdmsim.offline.reading import Reading
 from ofdmsim.offline.reception import Reception
 from ofdmsim.offline.setup import Setup, set_up
@@ -96,14 +96,15 @@ class Job:
 
                 picture = Picture(self.reading.recording, setup.label)
             writers = [
-                stack.enter_context(WRITERS[path.suffix.lower()](path, self.reading))
+                stack.enter_context(WRITERS[ending_of(path)](path, self.reading))
                 for path in outputs
             ]
             if picture:
                 writers.append(picture.add)
             for frame, reception in frames:
-                for add in writers:
-                    add(frame, reception)
+                for add, path in zip(writers, [*outputs, plot], strict=False):
+                    with writing_to(path):
+                        add(frame, reception)
                 yield frame
         if picture and plot:
             picture.save(plot)

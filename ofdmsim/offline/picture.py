@@ -15,6 +15,7 @@ from ofdmsim.offline.reception import Reception, mean_response
 from ofdmsim.plotting.drawing import save_figure
 from ofdmsim.plotting.labels import literal
 from ofdmsim.recordings.recording import Recording
+from ofdmsim.storage.kinds import RECORDING_PICTURE
 from ofdmsim.waveform.ofdm import phase_ramp
 
 _BLUE, _GREEN, _RED = "#0072B2", "#009E73", "#D55E00"
@@ -52,7 +53,7 @@ class Picture:
                 _draw_constellation(axes["constellation"], reception)
                 _draw_channel(axes, reception)
             figure.suptitle(literal(title))
-        save_figure(figure, path)
+        save_figure(figure, path, RECORDING_PICTURE)
 
     def _draw_spectrum(self, axes: Axes) -> None:
         rate = self._recording.sample_rate_hz

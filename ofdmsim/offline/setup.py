@@ -1,11 +1,12 @@
 """The part of a scenario that decoding reads: a standard, and one receiver."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from ofdmsim.errors import InputError, SettingError, suggestion
+from ofdmsim.receivers.plug_ins.reads import named_files
 from ofdmsim.receivers.receiver import Receiver
 from ofdmsim.receivers.registry import ESTIMATORS
 from ofdmsim.recordings.air_of import air_of
@@ -31,6 +32,7 @@ class Setup:
     point: Point
     label: str  # the receiver's
     folder: Path  # the scenario's, where plug-ins are looked for
+    files: Sequence[Path] = ()  # the scenario's own, and those that it names
 
     @property
     def users(self) -> list[str]:
@@ -58,6 +60,8 @@ def set_up(
     assert not isinstance(given, Scenario)
     _, folder, document = open_document(given, overrides)
     folder = source.folder if isinstance(source, Scenario) else folder
+    files = list(source.files if isinstance(source, Scenario) else document.files)
+    files += set().union(*named_files(document.data, folder).values())
     try:
         data = _for_recording(document.data, channels)
         for label, section in _receivers(document.data.get("receivers"), receiver).items():
@@ -66,7 +70,7 @@ def set_up(
             built, air = point.receivers[label], air_of(point)
             assert air is not None
             if built.detector and not (built.data_aided or built.estimator.secrets()):
-                return Setup(air, point, label, folder)
+                return Setup(air, point, label, folder, files)
         raise SettingError(
             "needs the truth or has no detector, so it cannot decode a recording; choose another, "
             "as with --receiver turbo",

@@ -12,13 +12,14 @@ from ofdmsim.offline.reading import Reading
 from ofdmsim.offline.reception import Reception
 from ofdmsim.standards.wifi.grid import SYMBOL
 from ofdmsim.standards.wifi.rates import RATES
-from ofdmsim.storage.atomic import replacing
 from ofdmsim.storage.export import not_formula
+from ofdmsim.storage.kinds import PCAP_SNAP_LENGTH
+from ofdmsim.storage.outputs import replacing
 
 Writer = Callable[[DecodedFrame, Reception], object]
 COLUMNS = ("start_sample", "snr_db", "cfo_hz", "doppler_hz", "crc_ok", "bytes", "payload")
 
-_PCAP_NANOSECONDS, _LINK_RADIOTAP, _SNAP_LENGTH = 0xA1B23C4D, 127, 65535
+_PCAP_NANOSECONDS, _LINK_RADIOTAP = 0xA1B23C4D, 127
 _HAS_FLAGS, _HAS_RATE, _HAS_CHANNEL = 1 << 1, 1 << 2, 1 << 3
 _ENDS_WITH_FCS = 0x10
 _OFDM, _BAND_2_GHZ, _BAND_5_GHZ = 0x0040, 0x0080, 0x0100
@@ -47,7 +48,7 @@ def writing_csv(path: Path, reading: Reading) -> Iterator[Writer]:
 def writing_pcap(path: Path, reading: Reading) -> Iterator[Writer]:
     """Like a card in monitor mode: the packets with a valid FCS, each after a radiotap header."""
     with replacing(path) as temporary, temporary.open("wb") as file:
-        header = (_PCAP_NANOSECONDS, 2, 4, 0, 0, _SNAP_LENGTH, _LINK_RADIOTAP)
+        header = (_PCAP_NANOSECONDS, 2, 4, 0, 0, PCAP_SNAP_LENGTH, _LINK_RADIOTAP)
         file.write(struct.pack("<IHHiIII", *header))
         yield lambda frame, _: frame.crc_ok and file.write(_record(frame, reading))
 

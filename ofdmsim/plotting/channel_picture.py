@@ -14,6 +14,7 @@ from ofdmsim.plotting.drawing import save_figure
 from ofdmsim.plotting.labels import literal
 from ofdmsim.scenario.point import Point
 from ofdmsim.scenario.replays import transmitters
+from ofdmsim.storage.kinds import CHANNEL_PICTURE
 from ofdmsim.streams import Streams
 from ofdmsim.waveform.ofdm import subcarrier_frequencies
 
@@ -40,7 +41,7 @@ def draw_channels(point: Point, title: str, path: Path) -> None:
             _draw_response(row[2], source, own)
         rest = f" (the first {len(shown)} of {len(every)} transmitters)" * (len(every) > len(shown))
         figure.suptitle(literal(title + rest))
-    save_figure(figure, path)
+    save_figure(figure, path, CHANNEL_PICTURE)
 
 
 def _draw_profile(axes: Axes, scattering: Scattering, source: Source, label: str) -> None:

@@ -20,8 +20,9 @@ from ofdmsim.plotting.choices import draw_choices, table_inches
 from ofdmsim.plotting.labels import axis_label, choice_label, choices_heading, literal
 from ofdmsim.plotting.panels import Curve, Panel, build_panel
 from ofdmsim.scenario.plot_section import PlotSection
-from ofdmsim.storage.atomic import replacing
 from ofdmsim.storage.averages import Averages
+from ofdmsim.storage.kinds import PLOT, picture_metadata
+from ofdmsim.storage.outputs import Kind, is_stream, replacing
 
 # Okabe and Ito's palette for colour blindness, with a wine red in place of its pale yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9", "#882255")
@@ -90,15 +91,18 @@ def draw(runs: Sequence[Averages], plots: Sequence[PlotSection]) -> Figure:
     return figure
 
 
-def save_figure(figure: Figure, path: Path) -> None:
-    kind = path.suffix.lstrip(".").lower()
-    if kind not in FigureCanvasBase.get_supported_filetypes():
+def save_figure(figure: Figure, path: Path, kind: Kind = PLOT) -> None:
+    form = path.suffix.lstrip(".").lower() or "png" * is_stream(path)
+    if form not in FigureCanvasBase.get_supported_filetypes():
         raise InputError(f"{path}: not a picture format; end the name in .png, .pdf or .svg")
-    with matplotlib.rc_context(_STYLE), replacing(path) as temporary:
+    drawn = io.BytesIO()  # on a full disk, Matplotlib's own writing ends in other errors
+    with matplotlib.rc_context(_STYLE):
         try:
-            figure.savefig(temporary, format=kind, dpi=130)
+            figure.savefig(drawn, format=form, dpi=130, metadata=picture_metadata(kind, form))
         except RuntimeError as error:  # such as a format that needs TeX
             raise InputError(f"{path}: cannot be drawn: {error}") from None
+    with replacing(path) as temporary:
+        temporary.write_bytes(drawn.getvalue())
 
 
 def _styles(curves: list[Curve]) -> dict[tuple[str, str], Style]:

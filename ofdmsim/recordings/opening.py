@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ofdmsim.arrays import Array
-from ofdmsim.errors import InputError
+from ofdmsim.errors import InputError, writing_to
 from ofdmsim.recordings.array_reader import read_arrays
 from ofdmsim.recordings.dataset import Dataset
 from ofdmsim.recordings.encoding import Encoding, note
@@ -45,7 +45,8 @@ def open_recording(
         raise InputError(f"{path}: {'is not a regular file' if path.exists() else 'no such file'}")
     named = read_name(path)
     try:
-        stream = _read(path, datatype, channels, variable)
+        with writing_to(None):
+            stream = _read(path, datatype, channels, variable)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     if sample_rate_hz is None:

@@ -4,6 +4,7 @@ import math
 from bisect import bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -34,6 +35,7 @@ class Recording:
     other_sign: bool = False  # unsigned bytes are taken as signed, or the reverse
     swapped: bool = False  # Q is taken as I, and I as Q
     signal_hz: float | None = None  # where the signal lies, from the centre, if the user says so
+    files: tuple[Path, ...] = ()  # any that it is read from, besides `name`
 
     def __post_init__(self) -> None:
         if not (math.isfinite(self.sample_rate_hz) and self.sample_rate_hz > 0):

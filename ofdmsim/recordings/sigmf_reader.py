@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from ofdmsim.arrays import Array
-from ofdmsim.errors import InputError
+from ofdmsim.errors import InputError, writing_to
 from ofdmsim.recordings.dataset import Dataset, open_archive
 from ofdmsim.recordings.encoding import Encoding, note
 from ofdmsim.recordings.recording import Capture, Recording
@@ -23,7 +23,7 @@ from ofdmsim.recordings.sigmf_metadata import Keys, load_metadata
 META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
 ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
 _SAME_TUNING = 1e-8  # the share by which two synthesisers' stated frequencies may differ
-_UNPACKING = (tarfile.TarError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError)
+UNPACKING = (tarfile.TarError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError)
 
 
 def names_sigmf(path: Path) -> bool:
@@ -65,14 +65,15 @@ def read_sigmf(path: Path, sample_rate_hz: float | None) -> Recording:
             f"{dataset.name}: its checksum (hash) is not the metadata's core:sha512, so it is "
             "damaged, truncated or another recording's; to decode it anyway, remove that key"
         )
-    return recording
+    return replace(recording, files=(path, dataset.path))
 
 
 @contextmanager
 def _naming_faults(path: Path) -> Iterator[None]:
     try:
-        yield
-    except _UNPACKING:
+        with writing_to(None):
+            yield
+    except UNPACKING:
         raise InputError(f"{path}: is truncated, or not a SigMF archive") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
@@ -141,7 +142,8 @@ def _read_collection(path: Path, sample_rate_hz: float | None) -> Recording:
 
     channels = first.channels + sum(other.channels for other in others)
     captures = tuple(map(stacked, first.captures))
-    return replace(first, name=str(path), channels=channels, captures=captures)
+    files = tuple(file for one in (first, *others) for file in one.files)
+    return replace(first, name=str(path), channels=channels, captures=captures, files=files)
 
 
 def _difference(first: Recording, other: Recording) -> str | None:

@@ -3,20 +3,24 @@
 import hashlib
 import tempfile
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ofdmsim.arrays import ComplexArray
-from ofdmsim.recordings.sigmf_reader import ARCHIVES, pair_of
-from ofdmsim.storage.atomic import replacing, require_writable
+from ofdmsim.errors import writing_to
+from ofdmsim.recordings.dataset import Dataset, open_archive
+from ofdmsim.recordings.sigmf_reader import ARCHIVES, META, UNPACKING, pair_of
+from ofdmsim.storage.outputs import Kind, replacing
 from ofdmsim.version import __version__
 
 AnnotatedSamples = tuple[
     ComplexArray, dict[str, Any] | None
 ]  # (channel, sample), and its annotation
 _EXTENSION = {"name": "ofdmsim", "version": "1.0.0", "optional": True}
+_RECORDER = b'"core:recorder": "ofdmsim '
 
 
 def files_of(path: Path) -> tuple[Path, ...]:
@@ -34,16 +38,35 @@ def write_sigmf(
         meta, data = pair_of(path)
         with replacing(meta) as new_meta, replacing(data) as new_data:
             described = _write_samples(new_data, stretches, about, frequency_hz)
-            new_meta.write_text(described.dumps() + "\n", encoding="utf-8")
+            with writing_to(meta):
+                new_meta.write_text(described.dumps() + "\n", encoding="utf-8")
         return
-    require_writable(path)
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".") as folder:
+    with (
+        replacing(path) as temporary,
+        tempfile.TemporaryDirectory(dir=temporary.parent, prefix=".") as folder,
+    ):
         data, archive = Path(folder, "samples.sigmf-data"), Path(folder, path.name)
         described = _write_samples(data, stretches, about, frequency_hz)
         described.set_data_file(data, skip_checksum=True)
         described.tofile(archive)
-        with replacing(path) as temporary:
-            archive.replace(temporary)
+        archive.replace(temporary)
+
+
+def _is_ours(path: Path) -> bool:
+    """Its metadata name us as the recorder. A pair's samples must be those that they describe."""
+    if path.name.endswith(ARCHIVES):
+        with suppress(*UNPACKING), open_archive(path) as archive:
+            metas = [name for name in archive.names if name.endswith(META)]
+            return len(metas) == 1 and _RECORDER in archive.open(metas[0]).read()
+        return False
+    meta, data = pair_of(path)
+    described = meta.read_bytes() if meta.is_file() else b""
+    if _RECORDER not in described:
+        return False
+    return path == meta or Dataset.of_file(data).sha512().encode() in described
+
+
+SIGMF = Kind("a recording", _is_ours)
 
 
 def _write_samples(

@@ -16,6 +16,7 @@ _NEVER_LISTS = ("ebn0_db", "snr_db")
 def read_scenario(path: Path, extended_by: tuple[Path, ...] = ()) -> Document:
     """Read a file, with the top-level keys of the one that it extends."""
     document = parse_yaml(read_text(path), str(path))
+    document.files = (path.absolute(),)
     if not isinstance(document.data, dict):
         found = "is empty" if document.data is None else "does not hold `key: value` lines"
         raise InputError(f"{path}:1: the file {found}; `ofdmsim init` writes examples")
@@ -34,7 +35,8 @@ def read_scenario(path: Path, extended_by: tuple[Path, ...] = ()) -> Document:
         raise InputError(f"{path}: extends: a chain of more than {MAX_DEPTH} files")
     parent = read_scenario(parent_path, chain)
     inherited = {k: v for k, v in parent.places.items() if k and k[0] not in document.data}
-    return Document(parent.data | document.data, document.source, inherited | document.places)
+    data, places = parent.data | document.data, inherited | document.places
+    return Document(data, document.source, places, files=document.files + parent.files)
 
 
 def override(document: Document, name: str, value: Any) -> None:

@@ -41,6 +41,7 @@ class Scenario:
     sweep: dict[str, list[Any]]
     points: list[Point]  # the grid, with the last sweep key varying fastest
     partial: dict[Key, Any] = field(default_factory=dict)  # given keys that only some points have
+    files: tuple[Path, ...] = ()  # its own, and those that it extends
 
     def __repr__(self) -> str:
         return f"<Scenario {self.name}: {len(self.points)} point(s) of {self.points[0].names}>"
@@ -74,7 +75,7 @@ def load_scenario(
     advisers = (advice, study_advice, reuse_advice, band_advice)
     for key, said in itertools.chain.from_iterable(adviser(points) for adviser in advisers):
         warnings.warn(f"{_place(document, key)}: {dotted(key)}: {said}", InputWarning, stacklevel=2)
-    return Scenario(name, folder, sweep, points, partial)
+    return Scenario(name, folder, sweep, points, partial, document.files)
 
 
 def open_document(

@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import yaml
@@ -32,6 +33,7 @@ class Document:
     source: str
     places: dict[Key, str] = field(default_factory=dict)
     aliased: set[Key] = field(default_factory=set)  # the keys whose values are used elsewhere
+    files: tuple[Path, ...] = ()  # the one that it was read from, and those that this extends
 
     def place(self, key: Key) -> str:
         """Where `key`, or the nearest section around it, was written."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from ofdmsim.arrays import Array
 from ofdmsim.errors import InputError
-from ofdmsim.storage.atomic import replacing
+from ofdmsim.storage.outputs import replacing
 
 _SLASH = "\N{DIVISION SLASH}"
 
@@ -72,8 +72,8 @@ class _DeferredErrorFile(io.FileIO):
 
 
 def escaped(name: str) -> str:
-    """A label as an HDF5 name, in which a slash would start a group."""
-    return name.replace("/", _SLASH)
+    """A label as an HDF5 name, in which a slash would start a group, and a dot be this one."""
+    return "\N{ONE DOT LEADER}" if name == "." else name.replace("/", _SLASH)
 
 
 def write_axes(group: h5py.Group, axes: Mapping[str, Array]) -> dict[str, h5py.Dataset]:

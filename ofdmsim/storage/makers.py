@@ -3,17 +3,19 @@
 Trials of different makers are never averaged together.
 """
 
-from collections.abc import Iterable, Mapping
+import sys
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from ofdmsim.receivers.build import NO_DETECTOR
 from ofdmsim.receivers.cfo_correction import CfoCorrected
 from ofdmsim.receivers.plug_ins.parcel import Parcel
+from ofdmsim.receivers.plug_ins.reads import named_files, read_by
 from ofdmsim.receivers.registry import DETECTORS, ESTIMATORS, Registry
 from ofdmsim.scenario.loading import Scenario
 from ofdmsim.scenario.point import Point
-from ofdmsim.scenario.replays import file_digests
+from ofdmsim.scenario.replays import file_digests, replays
 from ofdmsim.storage.stages import FILES, REVISIONS, stages_of
 
 # By role or stage: its `revision`; for a plug-in also its `source` and the built-in it `extends`.
@@ -40,6 +42,22 @@ def plug_ins_in(points: Iterable[Point], folder: Path) -> dict[str, Parcel]:
         name: Parcel.of(name, registry.find(name, folder), folder)
         for name, registry in named.items()
     }
+
+
+def inputs_of(scenario: Scenario) -> list[Path]:
+    """The scenario's own files, its channel files, and its plug-ins with their data."""
+    return [*scenario.files, *inputs_in(scenario.points, scenario.folder)]
+
+
+def inputs_in(points: Sequence[Point], folder: Path) -> Iterator[Path]:
+    for point in points:
+        yield from (replay.file.path for replay in replays(point.scene).values())
+        for receiver in point.receivers.values():
+            if any(":" in receiver.settings[role] for role in ROLES):
+                yield from set().union(*named_files(receiver.settings, folder).values())
+    for parcel in plug_ins_in(points, folder).values():
+        sources = (getattr(sys.modules.get(name), "__file__", None) for name in parcel.modules)
+        yield from (*map(Path, filter(None, sources)), *read_by(parcel.modules))
 
 
 def maker_of(point: Point, label: str, plug_ins: Mapping[str, Parcel]) -> Maker:

@@ -91,6 +91,13 @@ class Manifest:
         """The metrics that the scenario asks for."""
         return list(self.points[0].get("metrics") or METRICS)
 
+    @property
+    def digests(self) -> set[str]:
+        """The SHA-256 of the channel files, and of the files that plug-ins read."""
+        records = (r for point in self.makers for maker in point.values() for r in maker.values())
+        of_channels = {digest for record in records for digest in record.get("sha256", ())}
+        return of_channels | {d for files in self.files.values() for d in files.values() if d}
+
     def axis_of(self, key: str) -> str:
         """The name of a sweep key's axis."""
         return _RENAMED + key if _RENAMED + key in self.sweep else key

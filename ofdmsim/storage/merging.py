@@ -12,6 +12,7 @@ from ofdmsim.storage.averages import Averages
 from ofdmsim.storage.groups import groups_of
 from ofdmsim.storage.ledger import Ledger
 from ofdmsim.storage.manifest import Manifest
+from ofdmsim.storage.outputs import has_contents
 from ofdmsim.storage.result_file import read_results, read_stored
 
 
@@ -60,6 +61,8 @@ def merge_results(paths: Sequence[Path]) -> tuple[Averages, list[int]]:
 
 def holds_more(path: Path, results: Averages) -> bool:
     """Whether replacing the file by `results` would lose a trial."""
+    if not has_contents(path):
+        return False
     old, new = Ledger.of(read_stored(path)), Ledger.of(results)
     return any(len(np.setdiff1d(old[key].trial, new[key].trial, True)) for key in old)
 

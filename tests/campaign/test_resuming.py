@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 
 import ofdmsim
 from ofdmsim.campaign import checkpoints
-from ofdmsim.storage.claims import claiming
 from ofdmsim.storage.merging import merge_results
+from ofdmsim.storage.outputs import sole_writer
 from tests.campaign.comparing import TINY, assert_same
 from tests.setups import run, scenario
 
@@ -69,18 +69,18 @@ def test_a_changed_model_is_refused_unless_forced(tmp_path, changes, message):
     assert_same(save(path, changes, force=True), run(TINY, changes))
 
 
-@pytest.mark.parametrize("force", [False, True])
-def test_a_truncated_file_is_left_untouched(tmp_path, computed, force):
-    save(path := tmp_path / "a.h5")
+def test_a_truncated_file_is_replaced_only_with_force(tmp_path, computed):
+    whole = save(path := tmp_path / "a.h5")
     path.write_bytes(cut := path.read_bytes()[:3000])
-    with pytest.raises(ofdmsim.InputError, match=r"a\.h5: truncated"):
-        save(path, force=force)
+    with pytest.raises(ofdmsim.InputError, match=r"a\.h5: truncated.*--force"):
+        save(path)
     assert path.read_bytes() == cut and len(computed) == 3
+    assert_same(save(path, force=True), whole)
 
 
 def test_a_second_writer_is_turned_away_but_a_reader_does_no_harm(tmp_path):
     save(path := tmp_path / "a.h5")
-    with claiming(path), pytest.raises(ofdmsim.InputError, match="another run is writing"):
+    with sole_writer(path), pytest.raises(ofdmsim.InputError, match="another run is writing"):
         save(path)
     with h5py.File(path) as reader:
         assert save(path, {"trials": 5})["trials"][0] == 5 and reader["trials"][0] == 3
@@ -95,7 +95,7 @@ def test_a_full_disk_stops_the_run_and_leaves_the_last_checkpoint(
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)  # the system fails the writes, as on a quota
     resource.setrlimit(resource.RLIMIT_FSIZE, (int(share * path.stat().st_size), limits[1]))
     try:
-        with pytest.raises(OSError, match=r"a\.h5: cannot be saved: File too large; the last"):
+        with pytest.raises(OSError, match=r"a\.h5: cannot be written: File too large; the last"):
             save(path, {"trials": 64000})
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)

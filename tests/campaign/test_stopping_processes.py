@@ -6,7 +6,9 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 
+import psutil
 import pytest
 import yaml
 
@@ -52,6 +54,22 @@ def test_an_interrupted_run_saves_and_goes_on_later(tmp_path, number, jobs):
     assert process.returncode == 130 and "run again" in errors and "Traceback" not in errors
     assert 8 <= ofdmsim.load_results(tmp_path / "a.h5")["trials"].sum() < 96
     assert_same(ofdmsim.run(scenario(SLOW), tmp_path / "a.h5", jobs=1), run(SLOW))
+
+
+@pytest.mark.parametrize("seconds", [0, 0.3])
+def test_an_interrupt_while_workers_start_gives_one_line(tmp_path, seconds):
+    def has_workers():
+        with suppress(psutil.Error):
+            children = psutil.Process(process.pid).children()
+            return any("--process-name" in child.cmdline() for child in children)
+
+    with start(tmp_path, ["-m", "ofdmsim"], 2, 0.3) as process:
+        wait_for(has_workers, pause=0.002)
+        time.sleep(seconds)
+        os.killpg(process.pid, signal.SIGINT)
+        errors = process.stderr.read().splitlines()
+    assert [line[:12] for line in errors if line and "trial" not in line] == ["Interrupted."]
+    assert process.returncode == 130 and not list(tmp_path.glob(".a.h5*"))
 
 
 def test_ten_kills_lose_no_checkpoint_and_count_nothing_twice(tmp_path):

@@ -102,9 +102,9 @@ def test_a_bad_file_is_refused_with_the_cause(cli, name, change, message):
 
 def test_other_refusals(cli):
     generate(cli)
-    assert "exists" in cli("generate", "link.yaml", "-o", "frames.h5").err
+    assert "is an input" in cli("generate", "link.yaml", "-o", "link.yaml", "--force").err
     assert "--set ebn0_db=0" in cli(*RECEIVE, "--set", "ebn0_db=[0, 5]").err
     assert cli(*RECEIVE).status == 0
-    assert "frames was" in cli("run", "link.yaml", "-o", "out.h5").err
+    assert "is not a result that ofdmsim wrote" in cli("run", "link.yaml", "-o", "out.h5").err
     Path("frames.h5").write_bytes(Path("frames.h5").read_bytes()[:-999])
     assert "frames.h5: truncated" in cli(*RECEIVE, "--force").err

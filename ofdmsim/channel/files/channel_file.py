@@ -33,7 +33,7 @@ from ofdmsim.channel.files.forms import (
 )
 from ofdmsim.channel.files.response import Band, as_taps
 from ofdmsim.channel.files.stored import Contents, Stored, is_complex, read_whole
-from ofdmsim.errors import SettingError, suggestion
+from ofdmsim.errors import SettingError, suggestion, writing_to
 
 MOST_NUMBERS = 10**9  # in one array
 MOST_REALISATIONS = 10**7
@@ -91,7 +91,8 @@ class ChannelFile:
 def blaming(path: Path) -> Iterator[None]:
     """Whatever goes wrong in reading becomes one line that names the file."""
     try:
-        yield
+        with writing_to(None):
+            yield
     except SettingError as error:
         raise SettingError(f"{path}: {error.message}", *(error.key or ("file",))) from None
     except (OSError, zipfile.BadZipFile, *_DAMAGE) as error:
