@@ -115,6 +115,8 @@ def _build_points(
     data: dict[str, Any], sweep: dict[str, list[Any]], folder: Path
 ) -> tuple[list[Point], dict[Key, Any]]:
     """The points, and the values of the keys outside the sweep that apply to only some of them."""
+    if not sweep:
+        return [build_point(data | {"sweep": {}}, folder)], {}
     keys = [split_key(data, name) for name in sweep]
     points: list[Point] = []
     left_out: dict[Key, list[InapplicableError]] = {}
