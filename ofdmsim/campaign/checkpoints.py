@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from ofdmsim.campaign.stored_trials import set_aside_spoilt
 from ofdmsim.errors import InputError, InputWarning
 from ofdmsim.storage.averages import Averages
 from ofdmsim.storage.ledger import Ledger
@@ -31,14 +32,19 @@ def resume(path: Path, manifest: Manifest, force: bool) -> Ledger:
             f"{path}: holds results of another model: {change}; choose another output with -o, "
             "or discard them with --force"
         )
-    for name, change in manifest.set_aside(stored._manifest).items():
+    ledger = Ledger.of(stored)
+    spoilt = [
+        name for name in set_aside_spoilt(stored._manifest, ledger) if name in manifest.receivers
+    ]
+    changes = dict.fromkeys(spoilt, "a release in which a plug-in could edit their samples")
+    for name, change in (changes | manifest.set_aside(stored._manifest)).items():
         warnings.warn(
             f"{path}: the trials of '{name}' were made by {change}; they are computed again, and "
             "the old ones stay in the file, unused",
             InputWarning,
             stacklevel=4,
         )
-    return Ledger.of(stored)
+    return ledger
 
 
 class Checkpoints:

@@ -10,8 +10,8 @@ from ofdmsim.campaign.checkpoints import Checkpoints
 from ofdmsim.campaign.cluster import cluster_workers
 from ofdmsim.campaign.dispatching import Dispatcher
 from ofdmsim.campaign.failures import summary
-from ofdmsim.campaign.planning import Need, Shard, find_needs
-from ofdmsim.campaign.stored_trials import PlugInFiles, keep_confirmed, spot_checks
+from ofdmsim.campaign.planning import Shard, find_needs
+from ofdmsim.campaign.stored_trials import PlugInFiles
 from ofdmsim.campaign.workers import local_workers
 from ofdmsim.errors import InputError, SettingError
 from ofdmsim.results import Results
@@ -57,32 +57,24 @@ def run(
             files = PlugInFiles(manifest, ledger, scenario.folder)
             files.set_aside(path)
 
-        def compute(needs: list[Need]) -> None:
-            nonlocal bar
-            total = sum(len(need.trials) for need in needs)
-            if bar is None:
-                bar = tqdm(total=total, unit="trial", desc=scenario.name, disable=not progress)
-                stack.enter_context(bar)
-            bar.total = bar.n + total
-            batches = (b for need in needs for b in need.batches(scenario, manifest, plug_ins))
-            for batch, outcome in dispatcher.run(batches):
-                with checkpoints.ledger():
-                    for key, read in outcome.files.items():
-                        files.note(key, read)
-                checkpoints.add(outcome.cells)
-                bar.update(min(len(batch.trials), bar.total - bar.n))
-
         with checkpoints.running():
-            if needs := spot_checks(scenario, manifest, ledger):
-                compute(needs)
-            with checkpoints.ledger():
-                keep_confirmed(scenario, manifest, ledger)
             while True:
-                with checkpoints.ledger():
+                with checkpoints.ledger() as ledger:
                     needs = find_needs(manifest, ledger, part, dispatcher.wants)
                 if not needs:
                     break
-                compute(needs)
+                total = sum(len(need.trials) for need in needs)
+                if bar is None:
+                    bar = tqdm(total=total, unit="trial", desc=scenario.name, disable=not progress)
+                    stack.enter_context(bar)
+                bar.total = bar.n + total
+                batches = (b for need in needs for b in need.batches(scenario, manifest, plug_ins))
+                for batch, outcome in dispatcher.run(batches):
+                    with checkpoints.ledger():
+                        for key, read in outcome.files.items():
+                            files.note(key, read)
+                    checkpoints.add(outcome.cells)
+                    bar.update(min(len(batch.trials), bar.total - bar.n))
         results = Results.of(checkpoints.finish())
     files.warn_of_changes()
     if dispatcher.failures:

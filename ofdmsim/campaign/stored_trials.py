@@ -1,33 +1,23 @@
 """Which stored trials still hold, where their keys cannot tell.
 
 A key has the settings and the code. It lacks the files that a plug-in reads, which are known only
-once it has run. And releases up to 0.3 filed each user's figures by its place in the scenario, so
-their trials are mislabelled if the users were reordered between two runs.
+once it has run, and the plug-ins that ran before it on the same samples.
 """
 
 import json
 import os
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from ofdmsim.arrays import IntArray
-from ofdmsim.campaign.planning import Need
 from ofdmsim.errors import InputWarning
-from ofdmsim.receivers.multiuser import overlapping
 from ofdmsim.receivers.plug_ins.reads import Files, named_files, state_of
-from ofdmsim.scenario.loading import Scenario
-from ofdmsim.scenario.trials_section import boundaries
 from ofdmsim.storage.ledger import Ledger
-from ofdmsim.storage.makers import ROLES, USER_ORDER
-from ofdmsim.storage.manifest import Cell, Manifest
-from ofdmsim.storage.trial_table import TrialTable
+from ofdmsim.storage.makers import ROLES
+from ofdmsim.storage.manifest import Manifest
 
 _SET_ASIDE = "files_read"  # in the key of trials that were made from other files than today's
-_ROUNDING = 1e-2  # a sum over the users in another order, after iterations in single precision
+_SPOILT = "after_a_plug_in"
 
 
 class PlugInFiles:
@@ -90,73 +80,16 @@ def _plug_in_settings(key: str) -> dict[str, Any] | None:
     return settings if is_plug_in else None
 
 
-def spot_checks(scenario: Scenario, manifest: Manifest, ledger: Ledger) -> list[Need]:
-    """The trials to compute again, to see whether a cell's users are labelled rightly."""
-    return [
-        Need(cell.point, [cell], missing)
-        for cell, _, sample in _filed_by_place(scenario, manifest, ledger)
-        if len(missing := np.setdiff1d(sample.trial, ledger[cell.key].trial))
-    ]
+def set_aside_spoilt(stored: Manifest, ledger: Ledger) -> list[str]:
+    """Set aside the receivers that ran after a plug-in up to release 0.3, and name them.
 
-
-def keep_confirmed(scenario: Scenario, manifest: Manifest, ledger: Ledger) -> None:
-    """Take over each cell whose spot checks gave the stored figures."""
-    refuted = set()
-    for cell, old_key, sample in _filed_by_place(scenario, manifest, ledger):
-        again = ledger[cell.key][np.isin(ledger[cell.key].trial, sample.trial)]
-        if _agree(sample, again):
-            ledger.move(old_key, cell.key)
-        elif len(ledger[cell.key]) < len(ledger[old_key]):
-            refuted.add(manifest.receivers[cell.receiver])
-    for name in sorted(refuted):
-        warnings.warn(
-            f"stored trials of '{name}' depend on the order in which the users were written; they "
-            "are computed again, and the old ones stay in the file",
-            InputWarning,
-            stacklevel=3,
-        )
-
-
-def _filed_by_place(
-    scenario: Scenario, manifest: Manifest, ledger: Ledger
-) -> Iterator[tuple[Cell, str, TrialTable]]:
-    """Each cell with such trials, their key, and those among them that tell the users apart."""
-    for cell in {cell.key: cell for cell in manifest.cells()}.values():
-        settings, point = json.loads(cell.key), scenario.points[cell.point]
-        if not settings.get("made_by", {}).pop(USER_ORDER, None):
-            continue
-        # Users that overlap were also estimated in their written order.
-        apart = len(overlapping([model.waveform for model in point.models])) == len(point.users)
-        alike = apart or list(point.settings.users.each or ()) == list(point.users)
-        if alike and (old_key := json.dumps(settings, sort_keys=True)) in ledger:
-            yield cell, old_key, ledger[old_key][_sample(ledger[old_key], len(point.users))]
-
-
-def _sample(rows: TrialTable, users: int) -> IntArray:
-    """Each run added a stretch of trials. So each user is looked at in stretches that grow by a
-    quarter, in the first and the last trial in which its figures differ from another user's.
+    They got the same arrays as it did, and it may have edited those.
     """
-    by_user = [
-        np.moveaxis(score.values, 1 + list(score.axes).index("user"), 1)[:, :users]
-        for score in rows.scores.values()
-        if "user" in score.axes
-    ]
-    edges, chosen = [0, *boundaries(1, len(rows))], {0, len(rows) - 1}
-    for one, other in zip(*np.triu_indices(users, 1), strict=True):
-        differs = np.zeros(len(rows), bool)
-        for values in by_user:
-            unequal = ~np.isclose(values[:, one], values[:, other], _ROUNDING, 0, equal_nan=True)
-            differs |= unequal.reshape(len(rows), -1).any(axis=1)
-        telling = np.flatnonzero(differs)
-        for stretch in np.split(telling, np.searchsorted(telling, edges)):
-            chosen.update(stretch[:1].tolist(), stretch[-1:].tolist())
-    return np.array(sorted(chosen))
-
-
-def _agree(stored: TrialTable, again: TrialTable) -> bool:
-    return all(
-        name in again.scores
-        and score.values.shape == again.scores[name].values.shape
-        and np.allclose(score.values, again.scores[name].values, _ROUNDING, 0, equal_nan=True)
-        for name, score in stored.scores.items()
-    )
+    plug_ins = [cell.receiver for cell in stored.cells() if _plug_in_settings(cell.key)]
+    if stored.files or not plug_ins:
+        return []
+    cells = [cell for cell in stored.cells() if cell.receiver > min(plug_ins)]
+    cells = [cell for cell in cells if cell.receiver not in plug_ins and cell.key in ledger]
+    for key in {cell.key for cell in cells}:
+        ledger.move(key, json.dumps(json.loads(key) | {_SPOILT: True}, sort_keys=True))
+    return list(dict.fromkeys(stored.receivers[cell.receiver] for cell in cells))

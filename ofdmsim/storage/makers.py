@@ -22,7 +22,6 @@ from ofdmsim.storage.stages import FILES, REVISIONS, stages_of
 # The stage that replays channel files also has their `sha256`.
 Maker = dict[str, dict[str, Any]]
 ROLES: dict[str, Registry[Any]] = {"estimator": ESTIMATORS, "detector": DETECTORS}
-USER_ORDER = "user_order"  # from revision 2 on, NR users are taken by label and not by place
 _FIRST = {"revision": 1}  # what a file that names no maker was made by
 
 
@@ -64,8 +63,6 @@ def maker_of(point: Point, label: str, plug_ins: Mapping[str, Parcel]) -> Maker:
     stages: Maker = {stage: {"revision": REVISIONS[stage]} for stage in stages_of(point, label)}
     if FILES in stages:
         stages[FILES]["sha256"] = file_digests(point.scene)
-    if len(point.users) > 1:
-        stages[USER_ORDER] = {"revision": 2}
     if label in point.bounds:
         return {"bound": {"revision": point.bounds[label].revision}} | stages
     receiver, maker = point.receivers[label], {}
@@ -82,6 +79,11 @@ def maker_of(point: Point, label: str, plug_ins: Mapping[str, Parcel]) -> Maker:
     return maker | stages
 
 
+def takes_users_by_label(maker: Maker) -> bool:
+    """Releases up to 0.3 took them by their place in the scenario."""
+    return bool(maker.get("multiuser", _FIRST)["revision"] >= 3)
+
+
 def essentials(maker: Maker) -> Maker:
     """The entries that differ from revision 1 of a built-in method. Only they enter a key."""
     return {role: record for role, record in maker.items() if record != _FIRST}
@@ -89,7 +91,7 @@ def essentials(maker: Maker) -> Maker:
 
 def revised(old: Maker, before: Any, new: Maker, after: Any) -> str | None:
     """How a method that both use has changed. `before` and `after` are the receivers' settings."""
-    for role in (role for role in new | old if role != USER_ORDER):  # spot checks decide on that
+    for role in new | old:
         names = [_name(role, settings) for settings in (before, after)]
         was, now = old.get(role, _FIRST), new.get(role, _FIRST)
         if names[0] == names[1] and was != now and (role in new or role in ROLES):

@@ -18,12 +18,12 @@ from ofdmsim.storage.defaults import complete_receiver, complete_signal
 from ofdmsim.storage.labels import sweep_labels
 from ofdmsim.storage.makers import (
     ROLES,
-    USER_ORDER,
     Maker,
     essentials,
     maker_of,
     plug_ins_of,
     revised,
+    takes_users_by_label,
 )
 
 _ABSENT, _RENAMED = "absent", "sweep."
@@ -114,7 +114,7 @@ class Manifest:
         for cell in self.cells():
             if len(labels := written[cell.point]) > 1:
                 maker = self.makers[cell.point][self.receivers[cell.receiver]]
-                axis = everyone if USER_ORDER in maker else labels
+                axis = everyone if takes_users_by_label(maker) else labels
                 numbers[cell.key] = [axis.index(label) for label in sorted(labels)]
         return numbers
 

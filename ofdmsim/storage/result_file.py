@@ -14,7 +14,7 @@ import numpy as np
 from ofdmsim.errors import InputError, InputWarning
 from ofdmsim.storage.averages import Averages
 from ofdmsim.storage.hdf5 import read_axes, reading, write_array, write_axes, writing
-from ofdmsim.storage.makers import USER_ORDER
+from ofdmsim.storage.makers import takes_users_by_label
 from ofdmsim.storage.manifest import Manifest
 from ofdmsim.storage.migration import migrated
 from ofdmsim.storage.table_group import read_tables, write_tables
@@ -60,11 +60,11 @@ def read_results(path: str | Path) -> Averages:
     """Read a result file. This never imports or runs anything that the file names."""
     results = read_stored(path)
     manifest = results._manifest
-    by_place = not any(USER_ORDER in maker for point in manifest.makers for maker in point.values())
+    by_place = not any(takes_users_by_label(m) for point in manifest.makers for m in point.values())
     if by_place and "frames" not in manifest.points[0] and manifest.user_numbers:
         warnings.warn(
             f"{path}: its release mixed the figures by user if the users were reordered between "
-            "runs; run its scenario again, which checks the stored trials and mends them",
+            "runs; run its scenario again, which computes them anew",
             InputWarning,
             stacklevel=3,
         )

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import ofdmsim
-from ofdmsim.campaign import batches
 from ofdmsim.storage.merging import merge_results
 from tests.campaign.comparing import TINY, assert_same
 from tests.setups import run, scenario
@@ -115,34 +114,21 @@ def test_a_tied_race_has_the_same_winner_in_either_order():
     assert winner([3, 4, 5]) == winner([5, 3, 4])
 
 
-def as_released(path, swapped=slice(0)):
+def as_released(path, swapped):
     """Make a file say that its users were filed by place, with some trials in the other order."""
     with h5py.File(path, "r+") as file:
         maker = json.loads(file["made_by"][0])
-        del maker["user_order"]
+        maker["multiuser"]["revision"] = 2
         file["made_by"][0] = json.dumps(maker)
         for name, dataset in file["per_trial"].items():
             if name.endswith("_by_user"):
                 dataset[swapped] = dataset[swapped][:, ::-1]
 
 
-@pytest.mark.parametrize("swapped", [slice(20), slice(40), slice(12, 25), slice(39, 40)])
-def test_a_released_file_with_mixed_users_is_computed_again(tmp_path, swapped):
-    right = save(path := tmp_path / "a.h5", APART, trials=40)
-    as_released(path, swapped)
+def test_a_released_file_with_mixed_users_is_computed_again(tmp_path):
+    right = save(path := tmp_path / "a.h5", APART, trials=8)
+    as_released(path, slice(4))
     with pytest.warns(ofdmsim.InputWarning, match="run its scenario again"):
         ofdmsim.load_results(path)
-    with pytest.warns(ofdmsim.InputWarning, match="'lmmse' depend on the order"):
-        assert_same(save(path, APART, trials=40), right)
-
-
-def test_a_released_file_that_is_right_keeps_its_trials(tmp_path, computed, recwarn, monkeypatch):
-    right = save(path := tmp_path / "a.h5", backwards(APART), trials=100)
-    save(path, APART, trials=100)
-    as_released(path)
-    computed.clear()
-    assert_same(save(path, backwards(APART), trials=100), right)
-    assert len(computed) < 20
-    monkeypatch.delattr(batches, "simulate_batch")
-    save(path, APART, trials=100)
-    assert not ofdmsim.load_results(path)._spare and not recwarn
+    with pytest.warns(ofdmsim.InputWarning, match="'lmmse' were made by multiuser revision 2"):
+        assert_same(save(path, APART, trials=8), right)

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import ClassVar
 
+import h5py
 import numpy as np
 import pytest
 
@@ -201,3 +202,16 @@ def test_the_cfo_correction_searches_the_range_that_it_is_told(name):
     link = {"trials": 16, "ebn0_db": 20, "channel.fdT": 0.02, "receivers": {name: {}}}
     results = run(UNCODED, link | {"sweep": {"cfo.max": [0.1, 0.8, 2]}})
     assert results["mae_cfo"].max() < 0.02 and results["ber"].max() < 0.01
+
+
+def test_stored_trials_that_a_released_plug_in_could_spoil_are_computed_again(tmp_path):
+    receivers = {"ls": {}, "mine": {"estimator": plug_in("Exponentials")}, "lmmse": {}}
+    scenario, path = ofdmsim.load_scenario(UNCODED | {"receivers": receivers}), tmp_path / "a.h5"
+    right = ofdmsim.run(scenario, path, jobs=1)["bit_errors"]
+    with h5py.File(path, "r+") as file:
+        del file.attrs["plug_in_files"]  # which no release up to 0.3 wrote
+        file["per_trial/bit_errors"][...] += 1
+    with pytest.warns(ofdmsim.InputWarning) as said:
+        again = ofdmsim.run(scenario, path, jobs=1)["bit_errors"]
+    assert (again - right).tolist() == [UNCODED["trials"], 0, 0]
+    assert any("'lmmse' were made by a release in which" in str(one.message) for one in said)

@@ -43,7 +43,7 @@ SLOT = {
     "channel": {"profile": {"delays_samples": [0, 1.3], "powers_db": [0, -3]}, "fdT": 0.01},
     "receivers": {
         "mine": {"estimator": "straight:Straight", "width": 12, "decoder_rounds": 2},
-        "whole": {"estimator": "__main__:SelfDecoding"},
+        "whole": {"estimator": "__main__:SelfDecoding", "decoder_rounds": 1},
         "soft": {"estimator": "turbo", "detector": "__main__:Posterior", "caution": 1.5},
         "hard": {"estimator": "lmmse", "detector": "__main__:Slicer"},
     },
