@@ -68,6 +68,8 @@ HARQ = NR | {"nr.transmissions": 2, "snr_db": 4, "trials": 8}
 WIFI = STANDARD | IN_NS | {"wifi.bytes": 20}
 RULE = {"trials": {"min": 2, "max": 20, "precision": 0.01}}
 LOOSE_RULE = RULE | {"trials.precision": 1, "trials.min": 4}
+RACE = CODED | {"trials": None, "trials.min": 8, "trials.max": 64, "trials.best_of": ["code.rate"]}
+RACE |= {"trials.metric": "spectral_efficiency", "sweep": {"code.rate": [0.1, 0.6]}}
 CELL = NR | {"users.each.x": {}}
 NEIGHBOUR = {"interferers.x": {"kind": "ofdm", "inr_db": 3}}
 TONE = {"interferers.x": {"kind": "tone", "sir_db": 3, "frequency_hz": 1e5}}
@@ -84,7 +86,7 @@ AIDED, UNDETECTED = given(data_aided=True), given(detector="none")
 CORRECTED = CFO | given(cfo_correction=True)
 ACQUIRED = given(acquisition="em")
 TURBO, KNOWN = by("turbo") | {"trials": 1}, given(statistics="known")
-PERFECT, PREAMBLE = by("perfect"), by("preamble")
+PERFECT, PREAMBLE = by("perfect", "qr"), by("preamble")
 UNTOLD = (TURBO, TURBO | CODED, PERFECT, PREAMBLE)  # of the delay profile and the Doppler
 _OF_ARRAYS = {"rows": 2, "columns": 3, "polarisations": 2, "spacing": 2, "pattern": "tr38901"}
 
@@ -130,6 +132,7 @@ SECTIONS = {
     "trials.precision": Case(1, RULE, RULE | {"trials.max": 2}, RULE | UNDETECTED),
     "trials.metric": Case("mse_cfo", RULE, RULE | {"trials.max": 2}),
     "trials.best_of": Case(["seed"], RULE | {"sweep": {"seed": [1, 2]}}),
+    "trials.max_bler": Case(0.3, RACE),
     "find.bler": Case(0.6, FIND | {"find.bler": 0.2}),
     "find.ber": Case(0.2, FIND | {"find.ber": 0.02}),
     "find.residual_bler": Case(0.6, FIND | {"find.residual_bler": 0.2}),
@@ -317,7 +320,7 @@ RECEIVER = {
     "it.data_aided": Case(True, {}, NO_DATA, PERFECT, PERFECT | CODED),
     "it.cfo_correction": Case(False, CFO, {}),
     "it.decoder_rounds": Case(
-        5, CODED | MIMO | given(detector="ml") | {"snr_db": 10, "trials": 12}, CODED | UNDETECTED
+        1, CODED | MIMO | given(detector="ml") | {"snr_db": 10, "trials": 12}, CODED | UNDETECTED
     ),
     "it.assume.noise_offset_db": Case(
         10,

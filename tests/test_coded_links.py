@@ -36,7 +36,7 @@ def test_the_defaults_follow_the_code():
         "receivers"
     ]
     chosen = [(r["estimator"], r["detector"], r["decoder_rounds"]) for r in coded.values()]
-    assert chosen == [("turbo", "soft_ic", 50), ("perfect", "soft_ic", 50), ("lmmse", "lmmse", 1)]
+    assert chosen == [(name, "soft_ic", 50) for name in ("turbo", "perfect", "lmmse")]
     assert point(NR, {"receivers": None}).names == ["turbo"]
     assert point(SMALL, {"receivers": None}).names == ["soft_ekf"]
 
@@ -171,15 +171,6 @@ def test_check_gives_the_block_and_the_grid(cli):
     assert [line.split()[0] for line in lines if "PoPo" in line] == ["2", "7", "11"]
     late = cli("check", "configs/nr_pusch.yaml", "--set", "channel.timing_offset_samples=20")
     assert "symbol interference" in late.out
-
-
-def test_a_genie_with_the_weaker_detector_is_pointed_out(recwarn):
-    point(SMALL, {"receivers": {"soft_ekf": {}, "perfect": {"detector": "soft_ic"}}})
-    both = {"perfect": {}, "bound": {"estimator": "perfect", "detector": "soft_ic"}}
-    point(SMALL, {"receivers": {"soft_ekf": {}} | both})
-    assert not recwarn
-    with pytest.warns(ofdmsim.InputWarning, match="perfect: its detector 'qr' is weaker"):
-        point(SMALL, {"receivers": {"soft_ekf": {}, "perfect": {}}})
 
 
 def test_a_rate_may_be_a_fraction():

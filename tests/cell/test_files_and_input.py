@@ -138,7 +138,14 @@ def interferer(**keys):
         ),
         (users(nr={"first_prb": 4}) | {"snr_db": None, "ebn0_db": 3}, "ebn0_db: does not fit"),
         (users() | {"nr": None}, "users.each: needs an `nr` section"),
-        ({"users": {"each": TWO}, "antennas": {"rx": 1}}, "cannot separate 2 streams"),
+        (
+            {
+                "users": {"each": TWO},
+                "antennas": {"rx": 1},
+                "receivers": {"lmmse": {"detector": "lmmse"}},
+            },
+            "cannot separate 2 streams",
+        ),
         ({"users": {"each": {f"u{i}": {} for i in range(33)}}}, "the limit is 32"),
         (interferer(kind="ofdm", inr_db=3, sir_db=3), "interferers.x.sir_db: give either"),
         (interferer(kind="ofdm"), "interferers.x: needs inr_db or sir_db"),

@@ -89,6 +89,7 @@ def test_a_user_whose_crc_passes_is_cancelled(monkeypatch):
     """Two antennas that hear the same leave a linear detector no other way to the weak user."""
     users = {"a": {"power_db": 15}, "b": TWO["b"]}
     link = {"users.each": users, "channel": {"fading": "none"}, "antennas.rx": 2, "nr.mcs": 7}
+    link |= {"receivers.lmmse": {"detector": "lmmse", "decoder_rounds": 1}}
     assert run(NR, link)["bler_by_user"].tolist() == [[0, 0]]
     monkeypatch.setattr(multiuser, "_cancel", lambda *_: [])
     assert run(NR, link)["bler_by_user"].tolist() == [[0, 1]]
