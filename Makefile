@@ -27,7 +27,7 @@ test: $(VENV)/.dev ## Run the tests
 # Each of these two makes an environment of its own. TESTS=... gives pytest other arguments.
 TESTS ?= -n auto
 NEWEST ?= $(shell for n in $$(seq 30 -1 11); do python3.$$n -c '' 2>/dev/null && echo python3.$$n && break; done)
-TEST_IN = NUMBA_CACHE_DIR=$1/numba $1/bin/pytest -q $(TESTS)
+TEST_IN = NUMBA_CACHE_DIR=$(abspath $1)/numba $1/bin/pytest -q $(TESTS)
 
 test-lowest: ## Run the tests on the lowest versions that pyproject.toml allows
 	$(PYTHON) -m venv $(VENV)-lowest

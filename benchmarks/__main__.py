@@ -7,8 +7,8 @@ import sys
 
 import benchmarks
 from benchmarks.measuring import Row
-from ofdmsim.cli.tables import print_table
-from ofdmsim.threads import one_thread
+from ofdmsim.campaign.workers import one_thread
+from ofdmsim.cli.printing import print_table
 
 
 def cells(group: str, row: Row) -> list[str]:

@@ -18,9 +18,9 @@ import numpy as np
 
 from benchmarks.bench_sionna import PUSCH
 from ofdmsim import InputWarning, load_scenario
-from ofdmsim.inference.turbo import constants
-from ofdmsim.pipeline import simulate_batch
-from ofdmsim.threads import one_thread
+from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.workers import one_thread
+from ofdmsim.methods.turbo import tuning
 
 _SLOT = PUSCH | {"cfo": {"value": 0.1}}
 _FRAME = {"ofdm": {"subcarriers": 64, "cyclic_prefix": 16}, "frame": {"symbols": 24}}
@@ -141,7 +141,7 @@ def main() -> None:
     for name, off, links in SWITCHES:
         for link in links if name in (sys.argv[1:] or [name]) else ():
             on, seconds = as_it_is(link)
-            with mock.patch.object(constants, name, off):
+            with mock.patch.object(tuning, name, off):
                 without, other = measure(link)
             change, error = (without - on).mean(), 1.96 * (without - on).std() / link.trials**0.5
             figures = f"{on.mean():.2g} | {without.mean():.2g} | {change:+.2g} +- {error:.1g}"

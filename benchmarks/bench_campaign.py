@@ -9,7 +9,7 @@ from unittest import mock
 
 import ofdmsim
 from benchmarks.measuring import Row, peak_megabytes, race
-from ofdmsim.campaign.checkpoints import Checkpoints
+from ofdmsim.campaign.running import Checkpoints
 from tests.setups import PAPER, scenario
 
 SCENARIO = PAPER | {"frame": {"symbols": 50, "training_symbols": 2}, "receivers": {"soft": {}}}

@@ -8,9 +8,8 @@ import numpy as np
 
 from benchmarks.measuring import Row, cpu_seconds
 from ofdmsim import load_scenario
-from ofdmsim.arrays import keep_heap
-from ofdmsim.streams import Streams
-from ofdmsim.waveform.transmitter import transmit
+from ofdmsim.link.transmitter import transmit
+from ofdmsim.numerics.arrays import Streams, keep_heap
 
 SLOT = {
     "snr_db": 17,

@@ -11,13 +11,13 @@ from pathlib import Path
 
 from benchmarks.measuring import Row
 from ofdmsim import load_scenario
-from ofdmsim.campaign.checkpoints import Checkpoints
-from ofdmsim.metrics.scores import Scores
-from ofdmsim.pipeline import simulate_batch
-from ofdmsim.records import Trace
-from ofdmsim.storage.footprint import result_bytes
-from ofdmsim.storage.manifest import Manifest
-from ofdmsim.storage.trial_table import TrialTable
+from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.running import Checkpoints
+from ofdmsim.receiver.records import Trace
+from ofdmsim.results.metrics import Scores
+from ofdmsim.results.provenance import Manifest
+from ofdmsim.results.result_file import result_bytes
+from ofdmsim.results.trials import TrialTable
 
 SCENARIO = {
     "nr": {"prbs": 2, "mcs": 10},

@@ -11,11 +11,9 @@ import ofdmsim
 from benchmarks.bench_sionna import PUSCH, TURBO
 from benchmarks.measuring import Pipeline, Row, laps, median_row, peak_megabytes, ratios
 from benchmarks.peer import Peer, sionna
-from ofdmsim.coding.codec import BlockDecoder
-from ofdmsim.coding.rate_matching import Layout
-from ofdmsim.coding.segmentation import segment
-from ofdmsim.coding.transport_block import TransportChain
-from tests.coding.links import blocks
+from ofdmsim.link.ldpc import Layout, TransportChain, segment
+from ofdmsim.link.ldpc_kernels import BlockDecoder
+from tests.link.links import blocks
 
 LINEAR = {"estimator": "lmmse", "detector": "lmmse", "decoder_rounds": 1}
 WIDE = {"nr.spacing_khz": 30}

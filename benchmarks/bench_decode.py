@@ -14,10 +14,9 @@ import scipy
 from benchmarks.bench_turbo import EARLIER
 from benchmarks.measuring import Row, cpu_seconds, laps, median_row, race, ratios
 from benchmarks.release import release
-from ofdmsim.arrays import ComplexArray
-from ofdmsim.offline.reading import Reading
-from ofdmsim.offline.setup import set_up
-from ofdmsim.recordings.opening import open_recording
+from ofdmsim.capture.readers import open_recording
+from ofdmsim.capture.reception import Reading, set_up
+from ofdmsim.numerics.arrays import ComplexArray
 from tests.radio import NR, WIFI, noise, take
 
 # The short recording is timed before and after the long one, so a slow spell hits both alike.
@@ -38,10 +37,8 @@ print(json.dumps([decode(path) for path in [short] * 4 + [long] + [short] * 4]))
 """
 _SEARCHING = """
 from ofdmsim import load_scenario
-from ofdmsim.arrays import keep_heap
-from ofdmsim.recordings.air_of import air_of
-from ofdmsim.recordings.baseband import basebands
-from ofdmsim.recordings.opening import open_recording
+keep_heap, air_of = internal("keep_heap"), internal("air_of")
+basebands, open_recording = internal("basebands"), internal("open_recording")
 
 def prepare(scenario, path, rate_hz, channels, slots):
     keep_heap()

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from functools import partial
 
 from benchmarks.measuring import Row, cpu_seconds, peak_megabytes
-from tests.dense.acquisition import BatchMap
-from tests.em_setups import ACQUISITION, PHASES
+from tests.methods.dense.acquisition import BatchMap
+from tests.methods.em_setups import ACQUISITION, PHASES
 from tests.setups import frames, point, run
 
 RECEIVERS = {

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.measuring import Row, cpu_seconds, peak_megabytes, throughput
-from ofdmsim.filtering.real_form import real_vector
-from tests.dense import ofdma as dense
+from ofdmsim.numerics.linear_algebra import real_vector
+from tests.methods.dense import ofdma as dense
 from tests.setups import frames, point
 
 PARTICLES, FIRST_GRID, GRID = 12, 21, 11

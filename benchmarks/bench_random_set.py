@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from benchmarks.measuring import Row, cpu_seconds, peak_megabytes
-from tests.random_sets import MIMO, rbpf, uniform_profile
+from tests.methods.random_sets import MIMO, rbpf, uniform_profile
 from tests.setups import frames, point
 
 TRIALS, SYMBOLS = 2, 25

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.measuring import Pipeline, Row, cpu_seconds, race
-from tests.dense.ekf import DenseEkf
+from tests.methods.dense.ekf import DenseEkf
 from tests.setups import PAPER, frames, point
 
 SCENARIO = PAPER | {"frame": {"symbols": 100, "training_symbols": 2, "warmup_symbols": 10}}

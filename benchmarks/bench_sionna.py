@@ -6,8 +6,8 @@ import numpy as np
 
 from benchmarks.measuring import Pipeline, Row, laps, median_row, ratios
 from benchmarks.peer import Peer, as_windowed, filter_taps, sionna, table
-from ofdmsim.arrays import RealArray
-from ofdmsim.metrics.intervals import summarise
+from ofdmsim.numerics.arrays import RealArray
+from ofdmsim.results.intervals import summarise
 
 UNCODED = {
     "ebn0_db": 20,

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from benchmarks.bench_sionna import PUSCH
 from benchmarks.measuring import Pipeline, Row, laps, median_row, peak_megabytes, ratios
-from ofdmsim.waveform.spreading import SPREADINGS
+from ofdmsim.link.spreading import SPREADINGS
 
 WIDE = {"nr.spacing_khz": 30, "nr.prbs": 273}
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ofdmsim import load_scenario
-from ofdmsim.pipeline import simulate_batch
-from ofdmsim.scenario.sizing import batch_size
+from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.scenario.point import batch_size
 
 
 @dataclass(frozen=True)

@@ -17,11 +17,11 @@ import numpy as np
 
 from benchmarks.measuring import race
 from ofdmsim import Detector, Estimate, Model, Observation, load_scenario
-from ofdmsim.arrays import ComplexArray, RealArray
 from ofdmsim.campaign.frames import receive
-from ofdmsim.channel.profiles import Profile
-from ofdmsim.estimators.lmmse import Wiener
-from ofdmsim.waveform.ofdm import delay_signatures
+from ofdmsim.channel.fading import Profile
+from ofdmsim.link.ofdm import delay_signatures
+from ofdmsim.methods.baselines import Wiener
+from ofdmsim.numerics.arrays import ComplexArray, RealArray
 
 FIRST_TAP = -6  # of Sionna's channel filter; its window is early by as much
 ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"], "1")

@@ -11,9 +11,18 @@ from contextlib import contextmanager
 from pathlib import Path
 
 Seconds = Callable[..., float]  # of CPU time, for a request
+_FINDING = """
+import importlib, pathlib
+
+def internal(function):
+    "A function of the package, in whichever module this commit keeps it."
+    files = pathlib.Path("ofdmsim").rglob("*.py")
+    (home,) = (file for file in files if f"\\ndef {function}(" in file.read_text("utf-8"))
+    return getattr(importlib.import_module(".".join(home.with_suffix("").parts)), function)
+"""
 SIMULATING = """
 from ofdmsim import load_scenario
-from ofdmsim.pipeline import simulate_batch
+simulate_batch = internal("simulate_batch")
 
 def prepare(scenario, trials):
     points = load_scenario(scenario).points
@@ -21,8 +30,7 @@ def prepare(scenario, trials):
 """
 _SERVING = """
 import json, sys, time
-from ofdmsim.threads import one_thread
-with one_thread():
+with internal("one_thread")():
     for line in sys.stdin:
         work, start = prepare(*json.loads(line)), time.process_time()
         work()
@@ -47,7 +55,7 @@ def release(commit: str | None, program: str = SIMULATING) -> Iterator[Seconds |
             with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
                 files.extractall(root := Path(folder), filter="data")
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        line = [sys.executable, "-c", program + _SERVING]
+        line = [sys.executable, "-c", _FINDING + program + _SERVING]
         with subprocess.Popen(line, cwd=root, **pipes) as process:
 
             def seconds(*request: object) -> float:

@@ -16,26 +16,22 @@ from ofdmsim.version import __version__
 
 if TYPE_CHECKING:
     from ofdmsim.campaign.running import run
-    from ofdmsim.channel.model import Model
-    from ofdmsim.channel.response import Channel
-    from ofdmsim.detectors.interface import Decisions, Detector, Snapshot
-    from ofdmsim.estimators.interface import Estimator
-    from ofdmsim.offline.frame import DecodedFrame
-    from ofdmsim.offline.job import decode
-    from ofdmsim.records import Estimate, Observation
-    from ofdmsim.results import Results, load_results
+    from ofdmsim.capture.decoding import decode
+    from ofdmsim.capture.reception import DecodedFrame
+    from ofdmsim.channel.model import Channel, Model
+    from ofdmsim.receiver.interface import Estimator
+    from ofdmsim.receiver.records import Decisions, Detector, Estimate, Observation, Snapshot
+    from ofdmsim.results.results import Results, load_results
     from ofdmsim.scenario.loading import Scenario, load_scenario
 
 _HOMES = {
     "campaign.running": ("run",),
-    "channel.model": ("Model",),
-    "channel.response": ("Channel",),
-    "detectors.interface": ("Decisions", "Detector", "Snapshot"),
-    "estimators.interface": ("Estimator",),
-    "offline.frame": ("DecodedFrame",),
-    "offline.job": ("decode",),
-    "records": ("Estimate", "Observation"),
-    "results": ("Results", "load_results"),
+    "capture.decoding": ("decode",),
+    "capture.reception": ("DecodedFrame",),
+    "channel.model": ("Channel", "Model"),
+    "receiver.interface": ("Estimator",),
+    "receiver.records": ("Decisions", "Detector", "Estimate", "Observation", "Snapshot"),
+    "results.results": ("Results", "load_results"),
     "scenario.loading": ("Scenario", "load_scenario"),
 }
 

@@ -6,8 +6,15 @@ from typing import Annotated, Any, Self, get_args, get_origin
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 from pydantic_core import ErrorDetails
 
-from ofdmsim.errors import SettingError, suggestion, under
-from ofdmsim.spelling import DECIMAL_COMMA, as_number, canonical, has_decimal_comma
+from ofdmsim.errors import (
+    DECIMAL_COMMA,
+    SettingError,
+    as_number,
+    canonical,
+    has_decimal_comma,
+    suggestion,
+    under,
+)
 
 Count = Annotated[int, Field(ge=0)]
 Decibels = Annotated[float, Field(ge=-200, le=200)]

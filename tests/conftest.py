@@ -4,8 +4,8 @@ from dataclasses import dataclass
 import pytest
 from hypothesis import settings
 
+from ofdmsim.campaign.workers import one_thread
 from ofdmsim.cli import main
-from ofdmsim.threads import one_thread
 
 settings.register_profile("seeded", derandomize=True, max_examples=60, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -9,10 +9,10 @@ from typing import get_args
 import numpy as np
 
 import ofdmsim
+from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.methods.registry import DETECTORS, ESTIMATORS
 from ofdmsim.options import Options
-from ofdmsim.pipeline import simulate_batch
-from ofdmsim.receivers.build import ReceiverSection
-from ofdmsim.receivers.registry import DETECTORS, ESTIMATORS
+from ofdmsim.scenario.receivers import ReceiverSection
 from ofdmsim.scenario.schema import Settings
 
 # Dotted keys, laid over each other from left to right. The one receiver is called `it`.

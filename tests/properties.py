@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 
 import ofdmsim
-from ofdmsim.pipeline import simulate_batch
+from ofdmsim.campaign.pipeline import simulate_batch
 from tests.setups import generator, point
 
 FIRST_TRIALS, MOST_TRIALS = 4, 256

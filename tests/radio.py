@@ -10,10 +10,9 @@ import pytest
 import scipy
 
 import ofdmsim
-from ofdmsim.recordings.air_of import air_of
-from ofdmsim.recordings.opening import open_recording
-from ofdmsim.recordings.simulated import simulate_stretches
-from ofdmsim.streams import complex_normal
+from ofdmsim.capture.readers import open_recording
+from ofdmsim.capture.simulated import air_of, simulate_stretches
+from ofdmsim.numerics.arrays import complex_normal
 from tests.setups import point
 
 WIFI = {

@@ -10,12 +10,11 @@ import numpy as np
 import scipy
 
 import ofdmsim
-from ofdmsim.channel.drawing import realise
-from ofdmsim.channel.propagation import stretch_of
-from ofdmsim.metrics.intervals import influence_of
-from ofdmsim.metrics.names import BLOCK_METRICS
-from ofdmsim.pipeline import simulate_frames
-from ofdmsim.streams import Streams
+from ofdmsim.campaign.pipeline import simulate_frames
+from ofdmsim.channel.source import realise, stretch_of
+from ofdmsim.numerics.arrays import Streams
+from ofdmsim.receiver.errors import BLOCK_METRICS
+from ofdmsim.results.intervals import influence_of
 
 ROOT = Path(__file__).parents[1]
 SEED = int(os.environ.get("OFDMSIM_SEED") or 1)  # `make verify SEED=n`

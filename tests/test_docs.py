@@ -7,8 +7,8 @@ import typer
 
 import ofdmsim
 from ofdmsim.cli import app
-from ofdmsim.receivers.registry import DETECTORS, ESTIMATORS
-from ofdmsim.scenario.json_schema import json_schema
+from ofdmsim.methods.registry import DETECTORS, ESTIMATORS
+from ofdmsim.scenario.schema import json_schema
 from tests.manual import pages_in, programs_in, run_program
 from tests.setups import ROOT
 

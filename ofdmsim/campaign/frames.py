@@ -1,37 +1,250 @@
-"""Write simulated frames to a file, and run receivers on the frames in a file."""
+"""TODO"""
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import h5py
 import numpy as np
+import scipy
 from tqdm import tqdm
 
-from ofdmsim.arrays import BoolArray
-from ofdmsim.campaign.batches import Batch, Outputs
-from ofdmsim.campaign.dispatching import Dispatcher
-from ofdmsim.campaign.failures import summary
-from ofdmsim.campaign.frames_checks import check_every_trial, fit_to_file
-from ofdmsim.campaign.frames_scale import Scale
-from ofdmsim.campaign.workers import local_workers
-from ofdmsim.errors import InputError
-from ofdmsim.metrics.scores import Scores
-from ofdmsim.pipeline import Views, receive_and_score, score_bound, simulate_views, with_units
-from ofdmsim.results import Results
+from ofdmsim.campaign.batches import Batch, Outputs, summary
+from ofdmsim.campaign.frames_file import (
+    AXES,
+    axis_labels,
+    axis_lengths,
+    common_mask,
+    group_of,
+    open_frames,
+    read_views,
+    write_frames,
+)
+from ofdmsim.campaign.pipeline import (
+    View,
+    Views,
+    receive_and_score,
+    score_bound,
+    simulate_views,
+    with_units,
+)
+from ofdmsim.campaign.workers import Dispatcher, local_workers
+from ofdmsim.channel.fading import Fixed, symbol_covariance
+from ofdmsim.channel.model import Model
+from ofdmsim.channel.scene import Scene
+from ofdmsim.errors import InputError, InputWarning, SettingError
+from ofdmsim.numerics.arrays import BoolArray, RealArray, Streams, power
+from ofdmsim.receiver.pilots import leading_modes
+from ofdmsim.receiver.records import Truth
+from ofdmsim.results.metrics import Scores
+from ofdmsim.results.outputs import create_array, write_axes, writing
+from ofdmsim.results.provenance import Manifest, plug_ins_of
+from ofdmsim.results.result_file import write_results
+from ofdmsim.results.results import Results
+from ofdmsim.results.trials import Ledger
 from ofdmsim.scenario.loading import Scenario
-from ofdmsim.scenario.point import Point, build_point
-from ofdmsim.scenario.sizing import batch_size
-from ofdmsim.scenario.trials_section import most_trials
-from ofdmsim.storage.frames_arrays import open_frames
-from ofdmsim.storage.frames_file import AXES, axis_labels, axis_lengths, group_of, write_frames
-from ofdmsim.storage.frames_reader import read_views
-from ofdmsim.storage.hdf5 import create_array, write_axes, writing
-from ofdmsim.storage.ledger import Ledger
-from ofdmsim.storage.makers import plug_ins_of
-from ofdmsim.storage.manifest import Manifest
-from ofdmsim.storage.result_file import write_results
-from ofdmsim.streams import Streams
+from ofdmsim.scenario.point import Point, batch_size, build_point
+from ofdmsim.scenario.scenes import replays
+from ofdmsim.scenario.schema import most_trials
+
+# ---- Bring a frames file to the scale on which its scenario states the noise and the gains.
+#
+# The samples' factor comes from their power alone. The stored truth has a factor of its own, since
+# it may have been saved on either scale.
+
+
+_BY_CHANCE = 1e-4  # that fading alone takes the power beyond either limit
+_HARMLESS = 10**0.1  # a further 1 dB is tolerated
+_SYMBOLS = 64  # over which the fading's diversity is counted
+_TRIALS_PER_LEVEL = 4  # of a channel file, whose path loss may spread far wider than fading
+_DEVIATIONS = 4.0  # standard errors by which a fitted factor may be wrong
+
+
+@dataclass(frozen=True)
+class Scale:
+    """The factors by which a file's amplitudes exceed the scenario's."""
+
+    samples: float = 1.0
+    truth: float = 1.0
+
+    def removed(self, views: Views) -> Views:
+        return views if self.samples == 1 else [self._removed(view) for view in views]
+
+    def _removed(self, view: View) -> View:
+        observation, truth = view
+        gains, intrusion = truth.gains, truth.intrusion
+        if gains is not None:
+            gains = replace(gains, coefficients=gains.coefficients / self.truth)
+        if intrusion is not None:
+            intrusion = intrusion.amplified(np.full(observation.model.rx, 1 / self.truth))
+        return (
+            replace(observation, received=observation.received / self.samples),
+            replace(truth, gains=gains, intrusion=intrusion),
+        )
+
+
+def find_scale(name: str, scene: Scene, powers: Sequence[float], trials: Iterable[Views]) -> Scale:
+    """`powers` is each trial's mean |sample|^2. The `trials` are read only if the scale is off."""
+    if not any(powers):
+        raise InputError(f"{name}: 'received' holds only zeros")
+    if (factor := factor_of_samples(scene, np.array(powers))) == 1:
+        return Scale()
+    warnings.warn(
+        f"{name}: the samples are {abs(20 * np.log10(factor)):.1f} dB "
+        f"{'stronger' if factor > 1 else 'weaker'} than the scenario implies, so they were "
+        f"divided by {factor:.3g}",
+        InputWarning,
+        stacklevel=3,
+    )
+    return Scale(factor, factor / _samples_over_truth(trials))
+
+
+def factor_of_samples(scene: Scene, powers: RealArray) -> float:
+    """Exactly 1 if fading and noise can explain the trials' mean power.
+
+    Each part of the power is a mean over independent fades or samples, and so has a gamma law.
+    """
+    radio, waveform, trials = scene.radio, scene.first.waveform, len(powers)
+    models = [source.prior for source in scene.sources.values()]
+    # Each part's mean, and the number of its independent values in a trial.
+    parts = [(model.signal_power, _diversity(model)) for model in models]
+    parts += [(float(other.mean_powers().mean()), 1.0) for other in scene.interferers.values()]
+    means, counts = np.transpose(parts)
+    relative = powers / powers.mean()
+    counts = np.minimum(counts, 1 / (relative.var() + 1e-12))
+    if replays(scene):
+        counts = np.minimum(counts, 1 / _TRIALS_PER_LEVEL)
+    gains = radio.gains**2
+    floor = np.mean(gains * (scene.first.noise_variance * radio.noise_gains**2 + radio.dc**2))
+    means = np.append(means * gains.mean(), floor)
+    counts = trials * np.append(counts, waveform.symbols * waveform.subcarriers)
+    low, high = (
+        means @ (scipy.special.gammaincinv(counts, chance) / counts)
+        for chance in (_BY_CHANCE, 1 - _BY_CHANCE)
+    )
+    distortion = sum(source.interference for source in scene.sources.values()) * gains.mean()
+    swing = np.sqrt(distortion / means.sum())  # by which it can raise or lower the amplitude
+    low, high = low * max(0.0, 1 - swing) ** 2, high * (1 + swing) ** 2
+    if low / _HARMLESS <= powers.mean() <= high * _HARMLESS:
+        return 1.0
+    return float(np.sqrt(powers.mean() / means.sum()))
+
+
+def _diversity(model: Model) -> float:
+    """The number of independent fades in a trial."""
+    waveform = model.waveform
+    if isinstance(model.fading, Fixed) and model.profile.paths == waveform.tx == 1:
+        return waveform.symbols * waveform.user_subcarriers  # only the data vary
+    in_time = symbol_covariance(model.fading, min(waveform.symbols, _SYMBOLS))
+    links = model.rx * waveform.user_tx if model.rx_covariance is model.tx_covariance is None else 1
+    shares = leading_modes(model).powers
+    across = 1 / (shares**2).sum() * waveform.user_subcarriers / len(waveform.band)
+    return float(links * max(1.0, min(across, len(shares))) / np.mean(abs(in_time) ** 2))
+
+
+def _samples_over_truth(trials: Iterable[Views]) -> float:
+    """The least-squares factor from the true signal to the samples; 1 if it cannot be told from 1.
+
+    Data that the file leaves out count as noise.
+    """
+    matched = energy = received = count = 0.0
+    for views in trials:
+        samples = views[0][0].received
+        signal = np.zeros_like(samples)
+        for observation, truth in views:
+            if truth.gains is None:
+                return 1.0
+            sent = observation.told(truth.labels) if truth.labels is not None else observation
+            signal += truth.gains.response().apply(sent.symbols)
+        matched += np.vdot(signal, samples).real
+        energy += power(signal).sum()
+        received += power(samples).sum()
+        count += samples.size
+    if matched <= 0:
+        return 1.0
+    factor = matched / energy
+    variance = max(0.0, received - factor * matched) / count / (2 * energy)
+    return 1.0 if (factor - 1) ** 2 < _DEVIATIONS**2 * variance else float(factor)
+
+
+# ---- Before any computing: fit a scenario to a frames file, and find what is wrong with either.
+
+
+_DATASET_OF_SECRET = {
+    "gains": "'gains' and 'cfo'",
+    "cfo": "'cfo'",
+    "labels": "the data in 'symbols'",
+    "intrusion": "the group 'interference'",
+}
+
+
+def fit_to_file(scenario: Scenario, frames: Path) -> tuple[Scenario, BoolArray | None]:
+    """The scenario with the file's trials and pilots, and the mask that its points are built on."""
+    model = scenario.points[0].model
+    with open_frames(frames, scenario.points[0].scene) as files:
+        count, (common, *_) = files[0].trials, [common_mask(file) for file in files]
+
+    def rebuilt(known: BoolArray | None) -> Scenario:
+        plots = [plot.model_dump() for plot in scenario.points[0].settings.plots]
+        settings = (p.resolved() | {"trials": count, "plots": plots} for p in scenario.points)
+        return replace(scenario, points=[build_point(s, scenario.folder, known) for s in settings])
+
+    try:
+        return rebuilt(common), common
+    except SettingError as error:
+        if not model.chain and common[model.waveform.known].all():
+            return rebuilt(None), None  # a receiver needs the scenario's comb, and the file has it
+        raise InputError(f"{frames}: with the pilots that 'known' marks: {error}") from None
+
+
+def check_every_trial(scenario: Scenario, frames: Path) -> Scale:
+    scene, powers = scenario.points[0].scene, []
+    contradicted: list[int] = []
+    with open_frames(frames, scene) as files:
+        for trial in range(files[0].trials):
+            views = read_views(files, range(trial, trial + 1))
+            powers.append(float(power(views[0][0].received).mean()))
+            for observation, truth in views:
+                _require_truth(scenario, frames, truth)
+                if truth.payload is not None and trial not in contradicted[-1:]:
+                    differs = observation.encoded(truth.payload) != truth.labels
+                    if differs[observation.data].any():
+                        contradicted.append(trial)
+        again = (read_views(files, range(trial, trial + 1)) for trial in range(len(powers)))
+        scale = find_scale(str(frames), scene, powers, again)
+    if contradicted:
+        warnings.warn(
+            f"{frames}: in {len(contradicted)} trial(s), first {contradicted[0]}, the data in "
+            "'symbols' are not the scenario's encoding of 'payload'",
+            InputWarning,
+            stacklevel=3,
+        )
+    return scale
+
+
+def _require_truth(scenario: Scenario, frames: Path, truth: Truth) -> None:
+    for point in scenario.points:
+        needs: dict[str, set[str]] = {name: {"gains"} for name in point.bounds}
+        for name, receiver in point.receivers.items():
+            secrets: set[str] = set(receiver.estimator.secrets())
+            # Live paths and their delays come with the gains.
+            needs[name] = {s if s in _DATASET_OF_SECRET else "gains" for s in secrets}
+            if not point.scene.is_disturbed:
+                needs[name].discard("intrusion")
+            if receiver.data_aided:
+                needs[name].add("labels")
+        for name, wanted in needs.items():
+            for secret in sorted(wanted):
+                if getattr(truth, secret) is None:
+                    raise InputError(
+                        f"{frames}: '{name}' needs the truth, {_DATASET_OF_SECRET[secret]}, which "
+                        "this file lacks; remove it from the scenario"
+                    )
+
+
+# ---- Write simulated frames to a file, and run receivers on the frames in a file.
+
 
 # Each part of an estimate that is written: its axes, and the fill value where a receiver has none.
 _DETECTED: dict[str, tuple[tuple[str, ...], np.generic]] = {

@@ -1,27 +1,254 @@
-"""Run a scenario, or what is left of it."""
+"""TODO"""
 
-from contextlib import ExitStack
+import json
+import os
+import signal
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from tqdm import tqdm
 
-from ofdmsim.campaign.checkpoints import Checkpoints
+from ofdmsim.campaign.batches import Shard, find_needs, summary
 from ofdmsim.campaign.cluster import cluster_workers
-from ofdmsim.campaign.dispatching import Dispatcher
-from ofdmsim.campaign.failures import summary
-from ofdmsim.campaign.planning import Shard, find_needs
-from ofdmsim.campaign.stored_trials import PlugInFiles
-from ofdmsim.campaign.workers import local_workers
-from ofdmsim.errors import InputError, SettingError
-from ofdmsim.results import Results
+from ofdmsim.campaign.workers import Dispatcher, local_workers
+from ofdmsim.errors import InputError, InputWarning, SettingError
+from ofdmsim.receiver.plug_ins import Files, named_files, state_of
+from ofdmsim.results.outputs import (
+    RESULT,
+    has_contents,
+    is_stream,
+    require_replaceable,
+    sole_writer,
+)
+from ofdmsim.results.provenance import ROLES, Manifest, inputs_of, plug_ins_of
+from ofdmsim.results.result_file import read_stored, save_results
+from ofdmsim.results.results import Results
+from ofdmsim.results.trials import Averages, Ledger, TrialTable
 from ofdmsim.scenario.loading import Scenario, load_scenario
 from ofdmsim.scenario.point import Point, build_point
-from ofdmsim.scenario.replays import replays
-from ofdmsim.storage.kinds import RESULT
-from ofdmsim.storage.makers import inputs_of, plug_ins_of
-from ofdmsim.storage.manifest import Manifest
-from ofdmsim.storage.outputs import require_replaceable, sole_writer
+from ofdmsim.scenario.scenes import replays
+
+# ---- Which stored trials still hold, where their keys cannot tell.
+#
+# A key has the settings and the code. It lacks the files that a plug-in reads, which are known only
+# once it has run, and the plug-ins that ran before it on the same samples.
+
+
+_SET_ASIDE = "files_read"  # in the key of trials that were made from other files than today's
+_SPOILT = "after_a_plug_in"
+
+
+class PlugInFiles:
+    """Keeps each plug-in's trials with the files that they were made from."""
+
+    def __init__(self, manifest: Manifest, ledger: Ledger, folder: Path) -> None:
+        self._manifest, self._ledger, self._folder = manifest, ledger, folder
+        self._named: dict[str, dict[str, set[str]]] = {}  # by key, then by option
+        self._of_any: dict[str, set[str]] = {}  # by option
+        for key in {*ledger, *(cell.key for cell in manifest.cells())}:
+            if settings := _plug_in_settings(key):
+                self._named[key] = {}
+                for option, paths in named_files(settings, folder).items():
+                    self._named[key][option] = {os.path.relpath(path, folder) for path in paths}
+                    self._of_any.setdefault(option, set()).update(self._named[key][option])
+
+    def set_aside(self, output: Path | None) -> None:
+        """Trials of other files stay in the ledger, and return if those files do."""
+        self._warn(f"{output}: ", "they are computed again, and the old ones stay in the file")
+        changes = {key: self._change(key) for key in self._ledger if key in self._named}
+        for key in sorted(changes, key=lambda key: not changes[key]):  # first make room
+            settings = json.loads(key)
+            settings.pop(_SET_ASIDE, None)
+            if changes[key]:
+                settings[_SET_ASIDE] = self._ledger.files.get(key, "unrecorded")
+            self._ledger.move(key, json.dumps(settings, sort_keys=True))
+
+    def note(self, key: str, files: Files) -> None:
+        """Receivers of one class share its module, but not the files that their options name."""
+        named = self._named[key]
+        others = set().union(*(self._of_any[option] for option in named))
+        others = others.difference(*named.values())
+        self._ledger.note(key, {path: files[path] for path in files.keys() - others})
+
+    def warn_of_changes(self) -> None:
+        self._warn("", "run again to compute them from the present one")
+
+    def _warn(self, prefix: str, remedy: str) -> None:
+        cells = (cell for cell in self._manifest.cells() if cell.key in self._named)
+        changes = {
+            self._manifest.receivers[cell.receiver]: change
+            for cell in cells
+            if cell.key in self._ledger and (change := self._change(cell.key))
+        }
+        for name, change in changes.items():
+            said = f"{prefix}the trials of '{name}' were made from {change}; {remedy}"
+            warnings.warn(said, InputWarning, stacklevel=4)
+
+    def _change(self, key: str) -> str | None:
+        if (files := self._ledger.files.get(key)) is None:
+            return "files that were not recorded, if the plug-in reads any"
+        changed = [p for p, was in files.items() if was and was != state_of(self._folder / p)]
+        changed += sorted(set().union(*self._named[key].values()) - files.keys())
+        return f"another {Path(changed[0]).name}" if changed else None
+
+
+def _plug_in_settings(key: str) -> dict[str, Any] | None:
+    settings = json.loads(key)["receiver"]
+    is_plug_in = isinstance(settings, dict) and any(":" in settings[role] for role in ROLES)
+    return settings if is_plug_in else None
+
+
+def set_aside_spoilt(stored: Manifest, ledger: Ledger) -> list[str]:
+    """Set aside the receivers that ran after a plug-in up to release 0.3, and name them.
+
+    They got the same arrays as it did, and it may have edited those.
+    """
+    plug_ins = [cell.receiver for cell in stored.cells() if _plug_in_settings(cell.key)]
+    if stored.files or not plug_ins:
+        return []
+    cells = [cell for cell in stored.cells() if cell.receiver > min(plug_ins)]
+    cells = [cell for cell in cells if cell.receiver not in plug_ins and cell.key in ledger]
+    for key in {cell.key for cell in cells}:
+        ledger.move(key, json.dumps(json.loads(key) | {_SPOILT: True}, sort_keys=True))
+    return list(dict.fromkeys(stored.receivers[cell.receiver] for cell in cells))
+
+
+# ---- Keeping an output file up to date while a run goes on, and when it ends in any way.
+
+
+INTERVAL_SECONDS = 10.0
+_BRIEF_SECONDS = 0.2  # slower saves are spaced further apart, to take at most 2% of the run
+_MOST_INTERVALS = 60  # one save that stalls must not put the next off for hours
+
+
+def resume(path: Path, manifest: Manifest, force: bool) -> Ledger:
+    """The trials already in `path`."""
+    if force or not has_contents(path):
+        return Ledger()
+    stored = read_stored(path)
+    if change := manifest.changed_model(stored._manifest):
+        raise InputError(
+            f"{path}: holds results of another model: {change}; choose another output with -o, "
+            "or discard them with --force"
+        )
+    ledger = Ledger.of(stored)
+    spoilt = [
+        name for name in set_aside_spoilt(stored._manifest, ledger) if name in manifest.receivers
+    ]
+    changes = dict.fromkeys(spoilt, "a release in which a plug-in could edit their samples")
+    for name, change in (changes | manifest.set_aside(stored._manifest)).items():
+        warnings.warn(
+            f"{path}: the trials of '{name}' were made by {change}; they are computed again, and "
+            "the old ones stay in the file, unused",
+            InputWarning,
+            stacklevel=4,
+        )
+    return ledger
+
+
+class Checkpoints:
+    """A thread saves new work every few seconds, however long the next batch takes."""
+
+    def __init__(
+        self, manifest: Manifest, path: Path | None, force: bool, confirm: Callable[[], None]
+    ) -> None:
+        """`confirm` raises if the file is no longer this run's to write."""
+        start = time.monotonic()
+        self._ledger = resume(path, manifest, force) if path else Ledger()
+        self._seconds = time.monotonic() - start  # the estimated duration of a save
+        self._manifest, self._path, self._confirm = manifest, path, confirm
+        self._lock, self._over = threading.Lock(), threading.Event()
+        self._unsaved = False
+        self._failure: Exception | None = None
+
+    def add(self, cells: dict[str, TrialTable]) -> None:
+        """Add finished trials. Raises if the last checkpoint failed, so no more work is wasted."""
+        with self._lock:
+            self._unsaved = True
+            for key, rows in cells.items():
+                self._ledger.add(key, rows)
+        if self._failure:
+            raise self._failure
+
+    @contextmanager
+    def ledger(self) -> Iterator[Ledger]:
+        with self._lock:
+            yield self._ledger
+
+    def save(self) -> Averages:
+        """Blocks `add` while it writes; a copy to write from would double the memory."""
+        with self._lock:
+            start, results = time.monotonic(), self._ledger.results(self._manifest)
+            if self._path:
+                self._confirm()
+                try:
+                    save_results(results, self._path)
+                except OSError as error:
+                    if not self._path.is_file():
+                        raise
+                    raise OSError(f"{error}; the last checkpoint stands") from error
+            self._unsaved, self._seconds = False, time.monotonic() - start
+        return results
+
+    def interval(self) -> float:
+        """The seconds from one save to the next."""
+        return INTERVAL_SECONDS * min(max(1, self._seconds / _BRIEF_SECONDS), _MOST_INTERVALS)
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Save now and then, and once more if the body fails or is interrupted."""
+        thread = threading.Thread(target=self._keep_saving, daemon=True)
+        if self._path and not is_stream(self._path):  # which takes only the last
+            thread.start()
+        try:
+            with _handling_signals(signal.default_int_handler):
+                yield
+        except BaseException:
+            with _handling_signals(signal.SIG_IGN):
+                self._stop(thread)
+                if self._path and self._unsaved:
+                    self.save()
+            raise
+        self._stop(thread)
+
+    def finish(self) -> Averages:
+        with _handling_signals(signal.SIG_IGN):
+            return self.save()
+
+    def _stop(self, thread: threading.Thread) -> None:
+        self._over.set()
+        if thread.is_alive():
+            thread.join()
+
+    def _keep_saving(self) -> None:
+        try:
+            while not self._over.wait(self.interval()):
+                if self._unsaved:
+                    self.save()
+        except Exception as error:
+            self._failure = error
+
+
+@contextmanager
+def _handling_signals(handler: "signal._HANDLER") -> Iterator[None]:
+    """Treat Ctrl-C and SIGTERM alike. Only the main thread can."""
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    before = {number: signal.signal(number, handler) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, previous in before.items():
+            signal.signal(number, signal.SIG_DFL if previous is None else previous)
+
+
+# ---- Run a scenario, or what is left of it.
 
 
 def run(

@@ -1,1 +1,1 @@
-"""What happens on the way: delay profiles, fading, oscillators and propagation."""
+"""What happens on the way: fading, geometry, oscillators, radios and interferers."""

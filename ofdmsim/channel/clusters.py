@@ -1,25 +1,74 @@
-"""The clustered delay lines of TR 38.901, section 7.7.1 (docs/channels.md).
+"""TODO"""
 
-Each path is a cluster of 20 rays; a 21st is its direct ray, which mostly has no power. A
-`Geometry` is the uplink's, where the base station receives; the downlink is its transpose.
-The terminal faces the base station, at azimuth 180 degrees, and moves on level ground.
-"""
-
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any, Literal, Self
 
 import numpy as np
 from numpy.random import Generator
+from pydantic import Field, model_validator
 
-from ofdmsim.arrays import ComplexArray, RealArray
-from ofdmsim.channel.fading import Paths
-from ofdmsim.channel.links import Links
-from ofdmsim.channel.planar_array import PlanarArray
-from ofdmsim.channel.profiles import data_table
-from ofdmsim.channel.rays import sum_rays
-from ofdmsim.channel.stretch import Stretch
-from ofdmsim.streams import Streams
+from ofdmsim.channel.fading import Links, MeanSpectrum, Paths, Profile, Stretch, sum_rays
+from ofdmsim.channel.multipath import Multipath, Statistics, data_table
+from ofdmsim.errors import SettingError, under
+from ofdmsim.numerics.arrays import ComplexArray, RealArray, Streams
+from ofdmsim.options import Options
+
+# ---- A planar array of antennas, as in TR 38.901, section 7.3. It stands upright and faces azimuth 0.
+#
+# Antennas are numbered down each column, then column by column, then by polarisation.
+
+
+ElementPattern = Literal["isotropic", "tr38901"]
+# Table 7.3-1.
+_BEAMWIDTH_DEG, _PEAK_DB, _FLOOR_DB = 65, 8, 30
+
+
+@dataclass(frozen=True)
+class PlanarArray:
+    rows: int = 1
+    columns: int = 1
+    polarisations: int = 1
+    spacing: float = 0.5  # in wavelengths
+    pattern: ElementPattern = "isotropic"
+
+    @property
+    def antennas(self) -> int:
+        return self.rows * self.columns * self.polarisations
+
+    @property
+    def fields(self) -> RealArray:
+        """(polarisation, vertical or horizontal field): one is upright, and two are slanted."""
+        slants = np.radians([0] if self.polarisations == 1 else [-45, 45])
+        return np.stack([np.cos(slants), np.sin(slants)], axis=-1)
+
+    def gain(self, azimuth_deg: RealArray, zenith_deg: RealArray) -> RealArray:
+        """Of one element, in power."""
+        off_axis = ((azimuth_deg + 180) % 360 - 180) ** 2 + (zenith_deg - 90) ** 2
+        if self.pattern == "isotropic":
+            return np.ones_like(off_axis)
+        loss_db = np.minimum(12 * off_axis / _BEAMWIDTH_DEG**2, _FLOOR_DB)
+        return np.asarray(10 ** ((_PEAK_DB - loss_db) / 10))
+
+    def steering(self, azimuth_deg: RealArray, zenith_deg: RealArray) -> ComplexArray:
+        """The response of each place in the array to rays (...): (..., place)."""
+        azimuth, zenith = np.radians(np.broadcast_arrays(azimuth_deg, zenith_deg))[..., None]
+        across = self._phases(np.sin(zenith) * np.sin(azimuth), self.columns)
+        down = self._phases(-np.cos(zenith), self.rows)
+        down *= np.sqrt(self.gain(azimuth_deg, zenith_deg))[..., None]
+        return (across[..., None] * down[..., None, :]).reshape(*azimuth.shape[:-1], -1)
+
+    def _phases(self, cosines: RealArray, count: int) -> ComplexArray:
+        places = self.spacing * (np.arange(count) - (count - 1) / 2)
+        return np.asarray(np.exp(2j * np.pi * cosines * places))
+
+
+# ---- The clustered delay lines of TR 38.901, section 7.7.1 (docs/channels.md).
+#
+# Each path is a cluster of 20 rays; a 21st is its direct ray, which mostly has no power. A
+# `Geometry` is the uplink's, where the base station receives; the downlink is its transpose.
+# The terminal faces the base station, at azimuth 180 degrees, and moves on level ground.
+
 
 # Table 7.5-3, in units of the cluster's spread.
 _OFFSETS = (0.0447, 0.1413, 0.2492, 0.3715, 0.5129, 0.6797, 0.8844, 1.1481, 1.5195, 2.1551)
@@ -107,3 +156,155 @@ class Clusters:
             return np.concatenate([one_user(generator) for _ in range(links.users)], axis=2)
 
         return Paths(streams.draw("clusters", one_trial))
+
+
+# ---- What a clustered delay line averages to over its trials, in closed form.
+#
+# A trial pairs a cluster's azimuths and zeniths at random, so at each end the mean is over all their
+# pairs. The two ends and the polarisations are independent, and their means multiply.
+
+
+_DIRECTIONS = 256  # over half a turn, which stand for a drawn direction of travel
+
+
+@dataclass(frozen=True)
+class ClusterMeans:
+    path_powers: RealArray  # (path,): of a link, with the elements' gains
+    rx_covariance: ComplexArray  # with a mean diagonal of 1
+    tx_covariance: ComplexArray
+    spectrum: MeanSpectrum  # at a maximum Doppler frequency of 1
+
+
+@lru_cache(maxsize=64)
+def cluster_means(geometry: Geometry) -> ClusterMeans:
+    arrays = (geometry.rx, geometry.tx)
+    scattered = np.eye(4).reshape(4, 2, 2) * geometry.coupling  # each has a phase of its own
+    kinds = ((slice(RAYS), scattered), (slice(RAYS, None), DIRECT_COUPLING[None]))
+    path_powers, lines = np.zeros(len(geometry.powers)), []
+    covariances = [np.zeros((array.antennas,) * 2, complex) for array in arrays]
+    for rays, couplings in kinds:
+        angles = geometry.angles[..., rays]
+        pairs = [(angles[end, :, :, None], angles[end + 1, :, None]) for end in (0, 2)]
+        gains = [array.gain(*pair) for array, pair in zip(arrays, pairs, strict=True)]
+        rx_gain, tx_gain = (gain.mean(axis=(1, 2)) for gain in gains)
+        polarised = geometry.rx.fields @ couplings @ geometry.tx.fields.T  # (coupling, rx, tx)
+        powers = geometry.ray_powers[:, rays].sum(axis=1)
+        across_rx = np.einsum("kab,kcb->ac", polarised, polarised) / polarised.shape[2]
+        across_tx = np.einsum("kab,kac->bc", polarised, polarised) / polarised.shape[1]
+        covariances[0] += np.kron(
+            across_rx, _spatial_covariance(arrays[0], *pairs[0], powers * tx_gain)
+        )
+        covariances[1] += np.kron(
+            across_tx, _spatial_covariance(arrays[1], *pairs[1], powers * rx_gain)
+        )
+        powers = powers * rx_gain * across_rx.diagonal().mean()
+        path_powers += powers * tx_gain
+        each = powers[:, None, None] * gains[1] / gains[1][0].size
+        lines.append(_lines(*pairs[1], each, geometry.direction_deg))
+    rx_covariance, tx_covariance = (matrix / path_powers.sum() for matrix in covariances)
+    return ClusterMeans(
+        path_powers, rx_covariance, tx_covariance, MeanSpectrum.of(1.0, *np.hstack(lines))
+    )
+
+
+def _spatial_covariance(
+    array: PlanarArray, azimuths: RealArray, zeniths: RealArray, powers: RealArray
+) -> ComplexArray:
+    """The sum over paths of their power times the mean of a a^H, for the steering vectors a."""
+    steering = array.steering(azimuths, zeniths)  # (path, azimuth, zenith, place)
+    steering *= np.sqrt(powers / steering[0, ..., 0].size)[:, None, None, None]
+    rows = steering.reshape(-1, steering.shape[-1])
+    return np.asarray(rows.T @ rows.conj())
+
+
+def _lines(
+    azimuths: RealArray, zeniths: RealArray, powers: RealArray, direction_deg: float | None
+) -> RealArray:
+    """Doppler shifts and their powers, (2, line), from the powers (path, azimuth, zenith)."""
+    if direction_deg is None:  # averaged over the direction of travel, all azimuths are alike
+        azimuths = ((np.arange(_DIRECTIONS) + 0.5) * 180 / _DIRECTIONS)[:, None]
+        powers = powers.sum(axis=1, keepdims=True) / _DIRECTIONS
+    shares = doppler_shares(azimuths, zeniths, direction_deg or 0.0)
+    return np.reshape(np.broadcast_arrays(shares, powers), (2, -1))
+
+
+# ---- From a CDL profile and the arrays to the clusters, and to what receivers are told of them.
+
+
+def clustered_paths(
+    table: Profile, geometry: Geometry, doppler: float, downlink: bool
+) -> Multipath:
+    """The elements' patterns weight the paths, but leave a link's mean power at 1."""
+    means = cluster_means(geometry)
+    profile = replace(table, powers=means.path_powers / means.path_powers.sum())
+    shifts = tuple(doppler * shift for shift in means.spectrum.shifts)
+    spectrum = replace(means.spectrum, doppler=doppler, shifts=shifts)
+    ends = means.rx_covariance, means.tx_covariance
+    rx_covariance, tx_covariance = ends[::-1] if downlink else ends
+    return Multipath(
+        profile,
+        Clusters(doppler, geometry, means.path_powers, downlink),
+        Statistics.of_means(profile, spectrum, rx_covariance, tx_covariance),
+    )
+
+
+# ---- The `antennas` section.
+
+
+_MOST = 256
+
+
+class ArraySection(Options):
+    rows: int = Field(1, ge=1, le=_MOST)
+    """Element positions above each other."""
+    columns: int = Field(1, ge=1, le=_MOST)
+    """Element positions side by side."""
+    polarisations: int = Field(1, ge=1, le=2)
+    """Antennas at each position: a vertical one, or two slanted by -45 and 45 degrees."""
+    spacing: float = Field(0.5, gt=0, le=1000)
+    """Between rows and between columns, in wavelengths."""
+    pattern: ElementPattern = "isotropic"
+    """Of each antenna; `tr38901` is the 65-degree element of that report."""
+
+    def build(self) -> PlanarArray:
+        return PlanarArray(**self.model_dump())
+
+
+class AntennasSection(Options):
+    tx: int = Field(1, ge=1, le=_MOST)
+    """Transmit antennas of each user."""
+    rx: int = Field(1, ge=1, le=_MOST)
+    """Receive antennas."""
+    tx_array: ArraySection | None = None
+    """Under CDL, each user's antenna array; it sets `tx`. One row of them if absent."""
+    rx_array: ArraySection | None = None
+    """Under CDL, the array of receive antennas; it sets `rx`. One row of them if absent."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _counted(cls, given: Any) -> Any:
+        for end in ("tx", "rx") if isinstance(given, dict) else ():
+            if given.get(key := f"{end}_array") is None:
+                continue
+            with under(key):
+                count = ArraySection.parse(given[key]).build().antennas
+                if count > _MOST:
+                    raise SettingError(f"has {count} antennas, and the limit is {_MOST}")
+            if str(given.get(end, count)) != str(count):
+                raise SettingError(
+                    f"{given[end]} contradicts {key}, which has {count} antennas; remove it", end
+                )
+            given = given | {end: count}
+        return given
+
+    def arrays(self, user_tx: int) -> tuple[PlanarArray, PlanarArray]:
+        """The receiver's array, and that of a user with `user_tx` antennas."""
+        rx, tx = self.rx_array, self.tx_array
+        return (
+            rx.build() if rx else PlanarArray(columns=self.rx),
+            tx.build() if tx else PlanarArray(columns=user_tx),
+        )
+
+    def of_interferer(self) -> Self:
+        """The same receiver, and one antenna that sends."""
+        return self.model_copy(update={"tx": 1, "tx_array": None})

@@ -1,20 +1,216 @@
-"""Fading processes of unit power, independent across paths."""
+"""TODO"""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Protocol
+from typing import Literal, Protocol, Self
 
 import numpy as np
+import scipy
 from numpy.random import Generator
 
-from ofdmsim.arrays import BoolArray, ComplexArray, RealArray
-from ofdmsim.channel.links import Links
-from ofdmsim.channel.stretch import Stretch
-from ofdmsim.filtering.bases import ROUNDING, polynomial_terms, polynomials
-from ofdmsim.filtering.tones import ToneSum
-from ofdmsim.streams import Streams, complex_normal
-from ofdmsim.waveform.grid import Waveform
+from ofdmsim.link.grid import Waveform
+from ofdmsim.numerics.arrays import (
+    BoolArray,
+    ComplexArray,
+    IntArray,
+    RealArray,
+    Streams,
+    complex_normal,
+)
+from ofdmsim.numerics.bases import (
+    ROUNDING,
+    ToneSum,
+    interpolation_nodes,
+    polynomial_terms,
+    polynomials,
+)
+
+
+@dataclass(frozen=True)
+class Profile:
+    delays: RealArray  # (path,)
+    powers: RealArray  # (path,)
+
+    @classmethod
+    def from_db(cls, delays: Sequence[float] | RealArray, powers_db: Sequence[float]) -> Self:
+        powers = 10 ** ((np.asarray(powers_db, float) - max(powers_db)) / 10)
+        return cls(np.asarray(delays, float), powers / powers.sum())
+
+    @property
+    def paths(self) -> int:
+        return len(self.delays)
+
+    @property
+    def rms_spread(self) -> float:
+        return float(np.sqrt(self.powers @ (self.delays - self.powers @ self.delays) ** 2))
+
+
+# ---- Which part of a trial's random processes to draw. Time 0 is the first symbol's first sample.
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """One transmission's symbols. Equal `starts` and `horizon` give the same realisation."""
+
+    symbols: int
+    samples: int  # how many of each symbol are drawn, counted back from its end
+    prefix: int  # how many of those belong to the cyclic prefix
+    symbol_samples: int
+    terms: int  # of the polynomial expansion of a gain over those samples
+    horizon: int  # the symbols, of all transmissions, over which the statistics must be exact
+    starts: tuple[int, ...] = (0,)
+    transmission: int = 0
+
+    @classmethod
+    def of(
+        cls, waveform: Waveform, terms: int, starts: tuple[int, ...] = (0,), transmission: int = 0
+    ) -> "Stretch":
+        """The FFT windows: the samples after each cyclic prefix."""
+        size, whole = waveform.subcarriers, waveform.symbol_samples
+        horizon = starts[-1] + waveform.symbols
+        return cls(waveform.symbols, size, 0, whole, terms, horizon, starts, transmission)
+
+    @property
+    def start(self) -> int:
+        return self.starts[self.transmission]
+
+    @property
+    def stop(self) -> int:
+        return self.start + self.symbols
+
+    @property
+    def so_far(self) -> IntArray:
+        """The symbols of this transmission and of those before it."""
+        return np.add.outer(self.starts[: self.transmission + 1], np.arange(self.symbols)).ravel()
+
+    def within(self, samples: RealArray | IntArray) -> RealArray:
+        """The time of some of the drawn samples, in symbols, from the end of their prefix."""
+        return np.asarray((samples - self.prefix) / self.symbol_samples)
+
+    def fresh(self, purpose: str) -> str:
+        """The name of a random stream that each transmission has for itself."""
+        return f"{purpose} {self.transmission}" if self.transmission else purpose
+
+
+# ---- The links that fading is drawn for, and their spatial correlation.
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """The correlation of the outermost antennas at each end. Different users' are independent."""
+
+    rx: float = 0.0
+    tx: float = 0.0
+
+    def __bool__(self) -> bool:
+        return bool(self.rx or self.tx)
+
+    def covariances(self, rx: int, user_tx: int) -> list[RealArray | None]:
+        """At the receiver and at one user; None where the antennas are independent."""
+        ends = ((self.rx, rx), (self.tx, user_tx))
+        return [
+            _matrix(outermost, count) if outermost and count > 1 else None
+            for outermost, count in ends
+        ]
+
+
+@dataclass(frozen=True)
+class Links:
+    rx: int
+    users: int
+    user_tx: int
+    profile: Profile
+    correlation: Correlation
+
+    @property
+    def tx(self) -> int:
+        return self.users * self.user_tx
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(rx, tx, path)"""
+        return self.rx, self.tx, self.profile.paths
+
+    def correlate(self, gains: ComplexArray) -> ComplexArray:
+        """Give independent Gaussian gains (..., rx, tx, path, term) the Kronecker correlation."""
+        if not self.correlation:
+            return gains
+        lead = gains.shape[:-4]
+        mixed = _root(self.correlation.rx, self.rx) @ gains.reshape(*lead, self.rx, -1)
+        by_user = mixed.reshape(*lead, self.rx, self.users, self.user_tx, -1)
+        return (_root(self.correlation.tx, self.user_tx) @ by_user).reshape(gains.shape)
+
+    def ray_phases(self, generator: Generator) -> RealArray:
+        """Uniform phases (rx, tx, path) of rays that do not fade, with the same correlation.
+
+        Along a correlated array a ray is a plane wave. A Gaussian phase difference across the
+        array, of variance -2 ln a, gives the correlation a^(s^2) at s times the array's length.
+        """
+        shape = (self.rx, self.users, self.user_tx, self.profile.paths)
+        phases = generator.uniform(0, 2 * np.pi, shape)
+        slopes = generator.standard_normal((2, self.users, 1, self.profile.paths))
+        if a := self.correlation.rx:
+            along = _places(self.rx)[:, None, None, None]
+            phases = phases[:1] + np.sqrt(-2 * np.log(a)) * slopes[0] * along
+        if a := self.correlation.tx:
+            along = _places(self.user_tx)[:, None]
+            phases = phases[:, :, :1] + np.sqrt(-2 * np.log(a)) * slopes[1] * along
+        return phases.reshape(self.shape)
+
+
+def _places(antennas: int) -> RealArray:
+    return np.linspace(0, 1, antennas)
+
+
+def _matrix(outermost: float, antennas: int) -> RealArray:
+    places = _places(antennas)
+    return np.asarray(outermost ** (places[:, None] - places) ** 2)
+
+
+def _root(outermost: float, antennas: int) -> RealArray:
+    """The symmetric square root of one end's correlation matrix, which may be singular."""
+    eigenvalues, vectors = np.linalg.eigh(_matrix(outermost, antennas))
+    return np.asarray(vectors * np.sqrt(np.maximum(eigenvalues, 0)) @ vectors.T)
+
+
+# ---- A Doppler spectrum averaged over paths and trials: all that a receiver learns of their motion.
+
+
+_LINES = 128
+
+
+@dataclass(frozen=True)
+class MeanSpectrum:
+    """Lines on both sides of zero, so that the correlation is real."""
+
+    doppler: float
+    shifts: tuple[float, ...]  # as fdT
+    powers: tuple[float, ...]  # they sum to 1
+
+    @classmethod
+    def of(cls, doppler: float, shifts: RealArray, powers: RealArray) -> Self:
+        """From any number of lines, of any total power. Close ones are merged."""
+        merged = merge_lines(doppler, shifts, powers)
+        return cls(doppler, *(tuple(values.tolist()) for values in merged))
+
+    def correlation(self, symbols: int, lags: RealArray) -> RealArray:
+        cycles = np.multiply.outer(symbols + lags, self.shifts)
+        return np.asarray(np.cos(2 * np.pi * cycles) @ self.powers)
+
+
+def merge_lines(
+    doppler: float, shifts: RealArray, powers: RealArray
+) -> tuple[RealArray, RealArray]:
+    """Bin lines by |Doppler shift|, up to `doppler`: each bin's centroid and share of power."""
+    shifts, powers = np.abs(shifts).ravel(), powers.ravel()
+    line = (shifts * _LINES / (doppler or 1)).astype(int)
+    weights, moments = np.bincount(line, powers), np.bincount(line, powers * shifts)
+    used = weights > 0
+    return moments[used] / weights[used], weights[used] / weights.sum()
+
+
+# ---- Fading processes of unit power, independent across paths.
 
 
 @dataclass(frozen=True)
@@ -150,3 +346,217 @@ class Jittered:
 
     def correlation(self, symbols: int, lags: RealArray) -> RealArray:
         return self.fading.correlation(symbols, lags) * self.coherence ** abs(symbols)
+
+
+# ---- Jakes fading in which some paths also hold a direct ray.
+
+
+@dataclass(frozen=True)
+class Rician:
+    doppler: float
+    powers: tuple[float, ...]  # (path,): the profile's
+    direct: tuple[float, ...]  # (path,): the ray's share of the path's power, K / (K + 1)
+    shifts: tuple[float, ...]  # (path,): the ray's Doppler shift, as a share of the maximum
+
+    def correlation(self, symbols: int, lags: RealArray) -> RealArray:
+        """Averaged over the paths, and over the sign of each ray's Doppler shift."""
+        weights = np.multiply(self.powers, self.direct)
+        rays = np.cos(np.multiply.outer(symbols + lags, self._tones)) @ weights
+        scattered = Jakes(self.doppler).correlation(symbols, lags)
+        return np.asarray(rays + (1 - weights.sum()) * scattered)
+
+    def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
+        gains = Jakes(self.doppler).draw(links, stretch, streams).coefficients
+        return add_direct_rays(gains, self.direct, self._tones, links, stretch, streams)
+
+    @property
+    def _tones(self) -> RealArray:
+        """In radians per symbol."""
+        return np.asarray(2 * np.pi * self.doppler * np.array(self.shifts))
+
+
+def add_direct_rays(
+    gains: ComplexArray,
+    shares: tuple[float, ...],
+    tones: RealArray,
+    links: Links,
+    stretch: Stretch,
+    streams: Streams,
+) -> Paths:
+    """Give a share of each path's power to a ray, in place. `tones` are in radians per symbol."""
+    phases = streams.draw("direct rays", links.ray_phases)
+    rotations = np.exp(1j * np.outer(np.arange(stretch.symbols), tones))
+    rays = rotations[..., None] * tone_shapes(tones, stretch)  # (symbol, path, term)
+    direct = np.array(shares)[:, None]
+    gains *= np.sqrt(1 - direct)
+    gains += np.exp(1j * phases)[:, None, ..., None] * (np.sqrt(direct) * rays)[:, None, None]
+    return Paths(gains)
+
+
+# ---- Fading in which each path has a Doppler spectrum of its own (docs/channels.md).
+
+
+Shape = Literal["jakes", "half_jakes", "flat", "line"]
+
+
+@dataclass(frozen=True)
+class PathSpectra:
+    """Every tuple is (path,). A path that is one line is all direct ray."""
+
+    doppler: float
+    powers: tuple[float, ...]  # the profile's
+    shapes: tuple[Shape, ...]
+    edges: tuple[float, ...]  # of each spectrum, with its sign, as a share of the maximum Doppler
+    direct: tuple[float, ...]  # the direct ray's share of the path's power
+    shifts: tuple[float, ...]  # the direct ray's Doppler shift, as a share of the maximum
+
+    def correlation(self, symbols: int, lags: RealArray) -> RealArray:
+        """Averaged over the paths, and over the sign of each Doppler shift."""
+        horizon, total = abs(symbols) + 1 + int(np.abs(lags).max()), np.zeros(np.shape(lags))
+        for path, power in enumerate(self.powers):
+            tones, weights = self.scattering(path, horizon)
+            scattered = np.cos(np.multiply.outer(symbols + lags, tones)) @ weights
+            ray = np.cos((symbols + lags) * self._ray_tones[path])
+            total += power * (scattered + self.direct[path] * (ray - scattered))
+        return total
+
+    def scattering(self, path: int, symbols: int) -> tuple[RealArray, RealArray]:
+        """Tones, in radians per symbol, and their powers.
+
+        They are the nodes and weights of a Gaussian quadrature of the spectrum, so that
+        independent Gaussian amplitudes give its covariance over `symbols` symbols.
+        """
+        edge = self.doppler * self.edges[path]
+        tones = Jakes(abs(edge)).tones(symbols)
+        if self.shapes[path] in ("jakes", "line"):
+            return tones, np.full(len(tones), 1 / len(tones))
+        nodes, weights = _legendre_nodes(len(tones) + 4)
+        if self.shapes[path] == "half_jakes":  # rays from a quarter of the circle
+            nodes = np.cos(np.pi / 4 * (nodes + 1))
+        return 2 * np.pi * edge * nodes, weights / 2
+
+    def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
+        tables = _path_tone_tables(self, stretch)
+
+        def one_trial(generator: Generator) -> ComplexArray:
+            paths = []
+            for shapes, across_symbols in tables:
+                amplitudes = complex_normal(generator, (len(shapes), links.rx, links.tx, 1))
+                paths.append(across_symbols(amplitudes * shapes[:, None, None]))
+            return np.stack(paths, axis=-2)
+
+        gains = links.correlate(streams.draw("fading", one_trial))
+        return add_direct_rays(gains, self.direct, self._ray_tones, links, stretch, streams)
+
+    @property
+    def _ray_tones(self) -> RealArray:
+        return np.asarray(2 * np.pi * self.doppler * np.array(self.shifts))
+
+
+@lru_cache(maxsize=256)
+def _legendre_nodes(count: int) -> tuple[RealArray, RealArray]:
+    nodes, weights = scipy.special.roots_legendre(count)
+    return nodes, weights
+
+
+@lru_cache(maxsize=16)
+def _path_tone_tables(fading: PathSpectra, stretch: Stretch) -> list[tuple[ComplexArray, ToneSum]]:
+    spectra = (fading.scattering(path, stretch.horizon) for path in range(len(fading.powers)))
+    return [
+        (tone_shapes(tones, stretch) * np.sqrt(powers)[:, None], ToneSum(tones, stretch.symbols))
+        for tones, powers in spectra
+    ]
+
+
+# ---- Paths that are sums of rays, each with a constant amplitude and Doppler shift.
+
+
+def sum_rays(amplitudes: ComplexArray, shifts: RealArray, stretch: Stretch) -> ComplexArray:
+    """Polynomial coefficients (symbol, rx, tx, path, term).
+
+    `amplitudes` (rx, tx, path, ray) are those at time 0. `shifts` are in cycles per symbol, on the
+    same axes; their rx and tx may have length 1.
+    """
+    nodes, to_terms = interpolation_nodes(stretch.terms, stretch.samples)
+    tones = 2j * np.pi * shifts[..., None]
+    shapes = np.exp(tones * stretch.within(nodes)) @ to_terms
+    symbols = np.arange(stretch.start, stretch.stop)
+    rx, tx, paths, rays = amplitudes.shape
+    gains = np.empty((stretch.symbols, rx, tx, paths, stretch.terms), complex)
+    for path in range(paths):
+        phasors = np.exp(tones[:, :, path] * symbols)[..., None] * shapes[:, :, path, :, None]
+        phasors = phasors.reshape(*phasors.shape[:3], -1)
+        if shifts.shape[:2] == (1, 1):  # one large product is quicker than many small ones
+            summed = amplitudes[:, :, path].reshape(-1, rays) @ phasors[0, 0]
+        else:
+            summed = amplitudes[:, :, path, None] @ phasors
+        gains[:, :, :, path] = np.moveaxis(summed.reshape(rx, tx, stretch.symbols, -1), 2, 0)
+    return gains
+
+
+# ---- Block fading whose paths appear and vanish (docs/methods/random_set.md).
+#
+# An idle path has gain 0. A newborn one is Gaussian, and a survivor follows an AR(1) process. Its
+# variance while live is 1 / live_share, so that the process has unit power like every other.
+
+
+Script = tuple[tuple[tuple[int, ...], ...], ...]  # (tx, path): symbols of birth and death in turn
+
+
+@dataclass(frozen=True)
+class BirthDeath:
+    birth: float
+    death: float
+    memory: float
+    delay_drift: float = 0.0  # the largest step, in samples; 0 keeps the profile's delays
+    script: Script | None = field(default=None, repr=False)  # part of the truth: for `draw` only
+    doppler: float = 0.0
+
+    @property
+    def live_share(self) -> float:
+        """The probability that a path is live, at the start and ever after."""
+        return self.birth / (self.birth + self.death) if self.death else 1.0
+
+    def correlation(self, symbols: int, lags: RealArray) -> RealArray:
+        return np.full(np.shape(lags), (self.memory * (1 - self.death)) ** abs(symbols))
+
+    def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
+        shape, kept = (stretch.stop, *links.shape), slice(stretch.start, None)
+        live = self._draw_live(shape, streams)
+        survives = live[:, 1:] & live[:, :-1]
+        gains = streams.draw("fading", lambda generator: complex_normal(generator, shape))
+        gains *= live / np.sqrt(self.live_share)
+        gains[:, 1:][survives] *= np.sqrt(1 - self.memory**2)
+        for k in range(1, stretch.stop):
+            gains[:, k] += self.memory * survives[:, k - 1] * gains[:, k - 1]
+        if not self.delay_drift:
+            return Paths(gains[:, kept, ..., None], live[:, kept])
+
+        delays = streams.draw("delays", lambda generator: generator.random(shape))
+        span = links.profile.delays.min(), links.profile.delays.max()
+        delays[:, 0] = span[0] + (span[1] - span[0]) * delays[:, 0]
+        for k in range(1, stretch.stop):
+            delays[:, k] = self.move(delays[:, k - 1], survives[:, k - 1], delays[:, k], span)
+        return Paths(gains[:, kept, ..., None], live[:, kept], delays[:, kept])
+
+    def move(
+        self, delays: RealArray, survives: BoolArray, uniform: RealArray, span: tuple[float, float]
+    ) -> RealArray:
+        """Survivors take a uniform step, reflected at the span's ends; others start anywhere."""
+        low, width = span[0], span[1] - span[0]
+        stepped = delays - low + self.delay_drift * (2 * uniform - 1)
+        reflected = width - np.abs(stepped % (2 * width) - width)
+        return np.asarray(low + np.where(survives, reflected, width * uniform))
+
+    def _draw_live(self, shape: tuple[int, ...], streams: Streams) -> BoolArray:
+        live = np.empty((len(streams.trials), *shape), bool)
+        if self.script is not None:
+            for tx, path in np.ndindex(shape[2:]):
+                events = np.searchsorted(self.script[tx][path], np.arange(shape[0]), side="right")
+                live[..., tx, path] = events[:, None] % 2
+            return live
+        uniform = streams.draw("lifetimes", lambda generator: generator.random(shape))
+        live[:, 0] = uniform[:, 0] < self.live_share
+        for k in range(1, shape[0]):
+            live[:, k] = uniform[:, k] < np.where(live[:, k - 1], 1 - self.death, self.birth)
+        return live

@@ -1,12 +1,36 @@
-"""The paths from a transmitter to the receiver, and the statistics of them that it is told."""
+"""TODO"""
 
 from dataclasses import dataclass, field
-from typing import Self
+from functools import cache
+from importlib import resources
+from typing import Annotated, Any, Self
 
-from ofdmsim.arrays import ComplexArray, RealArray
-from ofdmsim.channel.fading import Fading, Process
-from ofdmsim.channel.links import Correlation
-from ofdmsim.channel.profiles import Profile
+import numpy as np
+import yaml
+from pydantic import AfterValidator, Field, model_validator
+
+from ofdmsim.channel.fading import Correlation, Fading, PathSpectra, Process, Profile, Shape
+from ofdmsim.errors import InapplicableError, SettingError, canonical, suggestion
+from ofdmsim.link.grid import Waveform
+from ofdmsim.numerics.arrays import ComplexArray, RealArray
+from ofdmsim.options import Decibels, Options
+
+# ---- Power delay profiles. Delays are in samples and never rounded; powers sum to 1.
+
+
+def standard_profiles() -> dict[str, dict[str, Any]]:
+    return data_table("profiles.yaml")
+
+
+@cache
+def data_table(file: str) -> dict[str, dict[str, Any]]:
+    """The rows of one of this package's YAML files, by name."""
+    text = resources.files(__package__).joinpath(file).read_text(encoding="utf-8")
+    return dict(yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)))
+
+
+# ---- The paths from a transmitter to the receiver, and the statistics of them that it is told.
+
 
 MAX_DOPPLER = 4.0  # as fdT
 
@@ -53,3 +77,128 @@ class Multipath:
     @property
     def lateness(self) -> float:
         return self.timing_offset or 0.0
+
+
+# ---- A delay profile as users give it: by name, or as a table.
+
+
+Delay = Annotated[float, Field(ge=0)]
+ProfileName = Annotated[str, AfterValidator(lambda name: canonical(name, standard_profiles()))]
+SPECTRUM_KEYS = ("doppler_spectra", "dopplers_hz")
+
+
+class ProfileTable(Options):
+    delays_samples: list[Delay] | None = None
+    """Path delays in samples, not rounded. They count from the first path."""
+    delays_ns: list[Delay] | None = None
+    """Or in nanoseconds."""
+    powers_db: list[Decibels] = Field(min_length=1)
+    """Path powers; they are scaled to sum to 1."""
+    k_factors_db: list[Decibels | None] | None = None
+    """For each path, its direct ray's power over its scattered power; null for no direct ray."""
+    direct_dopplers: list[Annotated[float, Field(ge=-1, le=1)]] | None = None
+    """Each direct ray's Doppler shift, as a share of the maximum; 0 if absent."""
+    doppler_spectra: list[Shape] | None = None
+    """Each path's Doppler spectrum; `jakes` if absent."""
+    dopplers_hz: list[Annotated[float, Field(ge=-1e9, le=1e9)]] | None = None
+    """Where each path's spectrum ends, or its line lies; at the maximum Doppler if absent."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.exactly_one("delays_samples", "delays_ns")
+        delays = len(self.delays_samples or self.delays_ns or ())
+        for key in ("powers_db", "k_factors_db", "direct_dopplers", *SPECTRUM_KEYS):
+            if (values := getattr(self, key)) is not None and len(values) != delays:
+                raise SettingError(f"has {len(values)} values for {delays} delays", key)
+        if self.direct_dopplers is not None and self.k_factors_db is None:
+            raise SettingError("needs k_factors_db beside it", "direct_dopplers")
+        rays = zip(self.doppler_spectra or (), self.k_factors_db or (), strict=False)
+        for path, (shape, k_factor) in enumerate(rays):
+            if shape == "line" and k_factor is not None:
+                raise SettingError("a line is all direct ray; give null", "k_factors_db", path)
+        return self
+
+
+def build_profile(
+    given: str | ProfileTable, delay_spread_ns: float | None, waveform: Waveform
+) -> Profile:
+    """Delays count from the first path. Errors name the keys `profile` and `delay_spread_ns`."""
+    table = _table(given)
+    samples_per_ns = waveform.sample_rate_hz / 1e9
+    if "delays_scaled" in table:
+        if delay_spread_ns is None:
+            raise SettingError(f"'{given}' needs delay_spread_ns beside it", "profile")
+        delays = np.array(table["delays_scaled"]) * delay_spread_ns * samples_per_ns
+    elif delay_spread_ns is not None:
+        raise InapplicableError(
+            "only tdl_a to tdl_e, CDL and NTN profiles can be scaled; remove it", "delay_spread_ns"
+        )
+    elif "delays_ns" in table:
+        delays = np.array(table["delays_ns"]) * waveform.sample_rate_hz / 1e9
+    else:
+        delays = np.array(table["delays_samples"])
+    delays = delays - delays.min()
+    if delays.max() > waveform.symbol_samples:
+        raise SettingError(
+            f"a delay of {delays.max():.4g} samples is beyond a whole symbol of "
+            f"{waveform.symbol_samples}; shorten the delays or lengthen the symbol",
+            "profile",
+        )
+    return Profile.from_db(delays, table["powers_db"])
+
+
+def first_delay(given: str | ProfileTable, waveform: Waveform) -> float:
+    """The delay in samples that all paths of a table share, and that `build_profile` leaves out."""
+    if not isinstance(given, ProfileTable):
+        return 0.0
+    if given.delays_ns:
+        return min(given.delays_ns) * waveform.sample_rate_hz / 1e9
+    return min(given.delays_samples or [0.0])
+
+
+def direct_rays(given: str | ProfileTable) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """For each path, its direct ray's share of its power, and of the maximum Doppler."""
+    table = _table(given)
+    paths = len(table["powers_db"])
+
+    def filled(key: str, rest: float | None) -> list[Any]:
+        return [*table.get(key, []), *[rest] * paths][:paths]
+
+    shares = [0.0 if k is None else 1 / (1 + 10 ** (-k / 10)) for k in filled("k_factors_db", None)]
+    return tuple(shares), tuple(filled("direct_dopplers", 0.0))
+
+
+def own_doppler_hz(given: str | ProfileTable) -> float | None:
+    """The maximum Doppler frequency of a profile that states its paths' own."""
+    stated = _table(given).get("dopplers_hz")
+    return None if stated is None else float(np.abs(stated).max())
+
+
+def is_clustered(given: str | ProfileTable) -> bool:
+    return "clustered" in _table(given)
+
+
+def has_spectra(given: str | ProfileTable) -> bool:
+    return any(key in _table(given) for key in SPECTRUM_KEYS)
+
+
+def path_spectra(given: str | ProfileTable, profile: Profile, doppler: float) -> PathSpectra:
+    """The paths' own Doppler frequencies are scaled so that the largest is `doppler`."""
+    table = _table(given)
+    shapes = tuple(table.get("doppler_spectra", ["jakes"] * profile.paths))
+    edges = np.array(table.get("dopplers_hz", np.ones(profile.paths)), float)
+    edges /= np.abs(edges).max() or 1
+    direct, shifts = direct_rays(given)
+    is_line = np.equal(shapes, "line")
+    columns = (edges, np.where(is_line, 1.0, direct), np.where(is_line, edges, shifts))
+    powers = tuple(profile.powers.tolist())
+    return PathSpectra(doppler, powers, shapes, *(tuple(column.tolist()) for column in columns))
+
+
+def _table(given: str | ProfileTable) -> dict[str, Any]:
+    if isinstance(given, ProfileTable):
+        return given.model_dump(exclude_none=True)
+    if given not in standard_profiles():
+        remedy = suggestion(given, standard_profiles())
+        raise SettingError(f"unknown profile '{given}'; {remedy}", "profile")
+    return standard_profiles()[given]

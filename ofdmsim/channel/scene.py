@@ -1,20 +1,30 @@
-"""All that reaches the receiver: the users, the interferers and the noise, through its radio."""
+"""TODO"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 
-from ofdmsim.arrays import ComplexArray, RealArray
-from ofdmsim.channel.drawing import realise
-from ofdmsim.channel.fading import Paths
-from ofdmsim.channel.interferers import Interferer, directions
-from ofdmsim.channel.intrusion import Intrusion
-from ofdmsim.channel.propagation import add_arrival, stretch_of
-from ofdmsim.channel.response import Channel
-from ofdmsim.channel.source import Source
-from ofdmsim.radio.chains import ReceiveChain
-from ofdmsim.streams import Streams, complex_normal
+from ofdmsim.channel.fading import Paths, Stretch
+from ofdmsim.channel.files.replay import Replay
+from ofdmsim.channel.interferers import Interferer, Intrusion, directions
+from ofdmsim.channel.model import Channel
+from ofdmsim.channel.radio import ReceiveChain
+from ofdmsim.channel.source import Source, add_arrival, realise, stretch_of
+from ofdmsim.link.ofdm import delay_signatures
+from ofdmsim.numerics.arrays import (
+    COMPLEX_BYTES,
+    ComplexArray,
+    RealArray,
+    Streams,
+    complex_normal,
+    power,
+)
+from ofdmsim.numerics.bases import polynomial_terms, polynomials
+
+# ---- All that reaches the receiver: the users, the interferers and the noise, through its radio.
+
 
 _NEGLIGIBLE = 0.01  # of the noise: rejecting it would gain 0.04 dB
 UNNAMED = ""  # the label of the one source of a scenario without `users.each`
@@ -113,3 +123,186 @@ class Scene:
         noise = first.noise_variance * radio.noise_gains**2 + first.interference
         shares = radio.gains**2 * noise / first.prior.noise_variance
         return replace(whole, noise_shares=np.tile(shares, (shape[0], 1)))
+
+
+# ---- A channel's power by delay and Doppler shift, measured on what the simulator draws.
+
+
+_CYCLES = 24  # of the maximum Doppler frequency, in a record
+_SYMBOLS_OF_BLOCK_FADING = 512
+_MOST_SYMBOLS, _RECORD_BYTES = 8192, 5e7  # the limits of one trial's record
+_MOST_TRIALS, _TOTAL_BYTES = 200, 5e8
+_DELAY_BINS = 96
+_TOLERANCE = 1e-3  # of a gain's polynomial expansion
+
+
+@dataclass(frozen=True)
+class Scattering:
+    powers: RealArray  # (delay, shift): shares of a link's nominal power
+    delays: RealArray  # the bins' centres, in samples
+    shifts: RealArray  # in cycles per symbol
+    trials: int
+    symbols: int  # of each trial's record; a Hann window over them spreads every line
+
+
+def measure_scattering(source: Source, streams: Streams) -> Scattering:
+    """The mean periodogram of the paths' gains, over records longer than a frame if it can."""
+    source, stretch = _long_record(source)
+    doppler, longest = source.prior.fading.doppler, source.prior.profile.delays.max()
+    per_symbol = 1 + int(4 * doppler)
+    steps = per_symbol * stretch.symbols
+    window = scipy.signal.windows.hann(steps + 2)[1:-1]
+    size, width = max(256, 2 * steps), max(longest, 1.0) / (_DELAY_BINS - 1)
+    trials = int(np.clip(_TOTAL_BYTES // _bytes(source, stretch), 1, _MOST_TRIALS))
+    powers = np.zeros((_DELAY_BINS, size))
+    for trial in range(trials):
+        gains, delays = _draw(source, stretch, replace(streams, trials=[trial]), per_symbol)
+        spectra = power(scipy.fft.fft(np.moveaxis(gains, 0, -1) * window, size))
+        # Delays that drift are taken where they are in the middle of the record.
+        bins = np.rint(delays[len(delays) // 2] / width).astype(int).clip(0, _DELAY_BINS - 1)
+        np.add.at(powers, bins, spectra / (size * (window @ window) * bins[..., 0].size * trials))
+    shifts = scipy.fft.fftshift(scipy.fft.fftfreq(size, 1 / per_symbol))
+    return Scattering(
+        scipy.fft.fftshift(powers, 1),
+        width * np.arange(_DELAY_BINS),
+        shifts,
+        trials,
+        stretch.symbols,
+    )
+
+
+def first_response(source: Source, streams: Streams, per_symbol: int) -> ComplexArray:
+    """The first link's frequency response over the first trial's frame: (time, subcarrier)."""
+    waveform = source.waveform
+    stretch = _whole_symbols(source, waveform.symbols, source.starts[-1] + waveform.symbols)
+    gains, delays = _draw(source, stretch, replace(streams, trials=[0]), per_symbol)
+    rows = [
+        own @ delay_signatures(at[0, 0], waveform.subcarriers)[:, waveform.span]
+        for own, at in zip(np.split(gains[:, 0, 0], waveform.symbols), delays, strict=True)
+    ]
+    return np.concatenate(rows)
+
+
+def _long_record(source: Source) -> tuple[Source, Stretch]:
+    fading, doppler = source.multipath.fading, source.prior.fading.doppler
+    room = _RECORD_BYTES / _bytes(source, _whole_symbols(source, 1, 1))
+    wanted = _CYCLES / doppler if doppler else _SYMBOLS_OF_BLOCK_FADING
+    symbols = max(1, int(min(wanted, _MOST_SYMBOLS, room)))
+    if isinstance(fading, Replay) and fading.steps > 1:
+        held = int(fading.steps / fading.steps_per_symbol)
+        symbols = min(symbols, max(held, source.waveform.symbols))
+        fading = fading.dealt(fading.steps_for(symbols), fading.cycles)
+        source = replace(source, multipath=replace(source.multipath, fading=fading))
+    return source, _whole_symbols(source, symbols, symbols)
+
+
+def _whole_symbols(source: Source, symbols: int, horizon: int) -> Stretch:
+    whole, prefix = source.waveform.symbol_samples, source.waveform.cyclic_prefix
+    terms = min(whole, polynomial_terms(source.multipath.fading.doppler, _TOLERANCE))
+    return Stretch(symbols, whole, prefix, whole, terms, horizon)
+
+
+def _bytes(source: Source, stretch: Stretch) -> int:
+    paths = source.rx * source.waveform.tx * source.multipath.profile.paths
+    return COMPLEX_BYTES * paths * stretch.symbols * stretch.terms
+
+
+def _draw(
+    source: Source, stretch: Stretch, streams: Streams, per_symbol: int
+) -> tuple[ComplexArray, RealArray]:
+    """One trial's gains (time, rx, tx, path), and their delays (symbol, rx, tx, path)."""
+    links, profile = source.at_antennas.links, source.multipath.profile
+    paths = source.multipath.fading.draw(links, stretch, streams)
+    samples = ((np.arange(per_symbol) + 0.5) * stretch.samples / per_symbol).astype(int)
+    gains = paths.coefficients[0] @ polynomials(stretch.terms, stretch.samples)[:, samples]
+    gains = np.moveaxis(gains, -1, 1).reshape(-1, *links.shape) * np.sqrt(profile.powers)
+    delays = profile.delays if paths.delays is None else paths.delays[0]
+    return gains, np.broadcast_to(delays, (stretch.symbols, *links.shape))
+
+
+# ---- What `ofdmsim check` says of a point's channel, interferers and radios.
+
+
+Quantities = dict[str, tuple[float, str]]  # values and units, by label
+_BELOW = "dB of the signal"
+
+
+def channel_quantities(source: Source) -> Quantities:
+    """Delays and distortions. Impairments that the link does not have are left out."""
+    waveform, profile = source.waveform, source.multipath.statistics.profile
+    quantities = {
+        "longest delay": (float(profile.delays.max()), "samples"),
+        "RMS delay spread": (profile.rms_spread, "samples"),
+    }
+    if source.multipath.timing_offset is not None:
+        quantities["timing offset"] = (source.multipath.timing_offset, "samples")
+    quantities |= {cause: (_db(share), _BELOW) for cause, share in source.distortions.items()}
+    if source.radio:
+        of_radio = sum(
+            source.distortions.get(c, 0) for c in ("tx I/Q image", "amplifier distortion")
+        )
+        quantities["tx EVM"] = (100 * of_radio**0.5, "%")
+    if source.clock_error:
+        frame = waveform.symbols * waveform.symbol_samples
+        quantities["clock drift over a frame"] = (source.clock_error * frame, "samples")
+    if ramp := source.oscillator.ramp:
+        quantities["ramp over a trial"] = (
+            ramp * (source.starts[-1] + waveform.symbols),
+            "spacings",
+        )
+    return quantities
+
+
+def disturbance_quantities(scene: Scene, source: Source) -> Quantities:
+    """What each disturbance alone leaves of a user's SNR, on average over its subcarriers.
+
+    That is at one antenna, before a receiver has suppressed anything.
+    """
+    radio, waveform, noise = scene.radio, source.waveform, source.noise_variance
+    signal, own = waveform.user_tx * float(source.user_powers.mean()), waveform.filled()
+    added = {
+        f"interferer {label}": float(interferer.mean_powers()[own].mean())
+        for label, interferer in scene.interferers.items()
+    }
+    if radio.dc:
+        added["DC"] = (
+            radio.dc**2 * waveform.subcarriers * own[waveform.subcarriers // 2] / own.sum()
+        )
+    if (radio.noise_gains != 1).any():
+        added["noisy antennas"] = noise * float(np.mean(radio.noise_gains**2) - 1)
+    of_radio = receiver_distortions(scene, source)
+    quantities = {
+        cause: (_db(power / signal), _BELOW) for cause, power in of_radio.items() if power
+    }
+    quantities |= {
+        f"SINR, {c}": (_db(signal / (noise + power)), "dB") for c, power in added.items()
+    }
+    if added or source.interference:
+        total = source.prior.noise_variance + sum(added.values())
+        quantities["SINR, in all"] = (_db(signal / total), "dB")
+    if np.ptp(radio.gains):
+        quantities["spread of rx gains"] = (_db((radio.gains.max() / radio.gains.min()) ** 2), "dB")
+    return quantities
+
+
+def receiver_distortions(scene: Scene, source: Source) -> dict[str, float]:
+    """The variances of I/Q image and converter noise on a subcarrier, without interferers."""
+    radio, distortions = scene.radio, {}
+    if radio.image:
+        arriving = sum(
+            other.waveform.filled() * other.waveform.user_tx * other.user_powers.mean()
+            for other in scene.sources.values()
+        )
+        mirrored = np.roll(np.flip(arriving), 1)[source.waveform.filled()].mean()
+        distortions["rx I/Q image"] = abs(radio.image) ** 2 * float(
+            mirrored + source.noise_variance
+        )
+    if radio.converter:
+        power = sum(other.prior.signal_power for other in scene.sources.values())
+        power += source.noise_variance + radio.dc**2
+        distortions["converter noise"] = radio.converter.distortion * power
+    return distortions
+
+
+def _db(ratio: float) -> float:
+    return float(10 * np.log10(ratio))

@@ -15,14 +15,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ofdmsim.arrays import RealArray
-from ofdmsim.channel.fading import Paths
-from ofdmsim.channel.links import Links
-from ofdmsim.channel.profiles import Profile
-from ofdmsim.channel.spectrum import merge_lines
-from ofdmsim.channel.stretch import Stretch
-from ofdmsim.filtering.bases import interpolation_nodes
-from ofdmsim.streams import Streams
+from ofdmsim.channel.fading import Links, Paths, Profile, Stretch, merge_lines
+from ofdmsim.numerics.arrays import RealArray, Streams
+from ofdmsim.numerics.bases import interpolation_nodes
 
 _PLACES = 4096  # at which the track is sampled for its averages
 

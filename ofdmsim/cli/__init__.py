@@ -11,22 +11,8 @@ from typing import Annotated
 
 import typer
 
-from ofdmsim.cli import (
-    check,
-    conformance,
-    decode,
-    export,
-    generate,
-    init,
-    listing,
-    merge,
-    plot,
-    receive,
-    run,
-    schema,
-    show,
-)
-from ofdmsim.cli.bare_plot import PlottingCommand
+from ofdmsim.cli import reading, signals, simulating
+from ofdmsim.cli.printing import PlottingCommand
 from ofdmsim.errors import InputError, ReceiverError
 from ofdmsim.version import __version__
 
@@ -36,19 +22,19 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command()(run.run)
-app.command(cls=PlottingCommand)(check.check)
-app.command()(show.show)
-app.command()(plot.plot)
-app.command()(export.export)
-app.command()(merge.merge)
-app.command()(generate.generate)
-app.command()(receive.receive)
-app.command(cls=PlottingCommand)(decode.decode)
-app.command()(conformance.conformance)
-app.command("list")(listing.listing)
-app.command()(init.init)
-app.command()(schema.schema)
+app.command()(simulating.run)
+app.command(cls=PlottingCommand)(simulating.check)
+app.command()(reading.show)
+app.command()(reading.plot)
+app.command()(reading.export)
+app.command()(simulating.merge)
+app.command()(signals.generate)
+app.command()(signals.receive)
+app.command(cls=PlottingCommand)(signals.decode)
+app.command()(simulating.conformance)
+app.command("list")(simulating.listing)
+app.command()(simulating.init)
+app.command()(simulating.schema)
 
 
 @app.callback(invoke_without_command=True)

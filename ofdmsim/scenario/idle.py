@@ -1,16 +1,306 @@
-"""The options that a scenario gives, but that change nothing at any point of its sweep."""
+"""TODO"""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
 from ofdmsim.channel.model import Model
+from ofdmsim.channel.multipath import ProfileTable, standard_profiles
 from ofdmsim.errors import Key
+from ofdmsim.link.nr.shared_channel import SHORTEST_WITH_TWO
 from ofdmsim.options import Options
-from ofdmsim.receivers.idle import changed_options, idle_in_receiver
-from ofdmsim.receivers.receiver import Receiver
-from ofdmsim.scenario.idle_sections import idle_in_sections
+from ofdmsim.receiver.assume import Assume, shift_is_correctable
+from ofdmsim.receiver.cfo_correction import CfoCorrected
+from ofdmsim.receiver.errors import BLOCK_METRICS, TRANSMIT_METRICS, metric_of
+from ofdmsim.receiver.interface import Estimator, FromPaper
+from ofdmsim.receiver.receiver import Receiver
+from ofdmsim.receiver.records import DOPPLER, NOISE, TAP_POWERS, DetectorUsage, Idle, Usage
+from ofdmsim.receiver.rounds import DECODER_ROUNDS
 from ofdmsim.scenario.point import Point
+from ofdmsim.scenario.receivers import ReceiverSection, default_detector
+from ofdmsim.scenario.schema import TrialsSection
+
+# ---- The keys of a receiver's section that have no effect (docs/assume.md).
+#
+# Built-in methods declare theirs. A plug-in is taken to use every key, even if it extends a built-in.
+
+
+def changed_options(receiver: Receiver, section: ReceiverSection, model: Model) -> Iterator[str]:
+    """The keys of the estimator, the detector and their pairing that are not at their defaults."""
+    estimator = unwrapped(receiver)
+    defaults: dict[str, Any] = {
+        "detector": default_detector(type(estimator), model),
+        "decoder_rounds": DECODER_ROUNDS,
+    }
+    given = {key: getattr(section, key) for key in defaults}
+    for key in section.model_extra or ():
+        method = estimator if key in type(estimator).model_fields else receiver.detector
+        if field := type(method).model_fields.get(key) if method else None:
+            given[key], defaults[key] = getattr(method, key), field.default
+    if isinstance(estimator, FromPaper) and estimator.as_published:
+        defaults |= estimator.published
+    return (key for key, value in given.items() if value is not None and value != defaults[key])
+
+
+def idle_in_receiver(
+    receiver: Receiver, prior: Model, traces: frozenset[str], warmup_symbols: int
+) -> Idle:
+    yield from _idle_in_pairing(receiver, prior)
+    if receiver.is_plug_in("estimator"):
+        return
+    detector = receiver.detector if prior.waveform.data_subcarriers else None
+    own_detector, assume = not receiver.is_plug_in("detector"), receiver.assume
+    usage = Usage(
+        _believed(receiver, prior),
+        fixed_delays=not (assume.delay_std_samples or assume.estimates_delays(prior)),
+        decides=detector is not None and not receiver.data_aided,
+        detector_uses_noise=bool(detector and (not own_detector or detector.uses_noise(prior))),
+        decoder_rounds=receiver.decoder_rounds,
+        traces=traces,
+        warmup_symbols=warmup_symbols,
+    )
+    idle = list(receiver.estimator.idle_options(usage))
+    used = _used_indirectly(receiver, prior, {key for keys, _ in idle for key in keys})
+    for keys, reason in idle:
+        yield tuple(key for key in keys if key not in used), reason
+    if not receiver.estimator.needs_statistics():
+        yield ("assume.timing",), "the estimator is told no profile that could be shifted"
+    if detector and own_detector:
+        estimator = unwrapped(receiver)
+        fed_back = usage.decides and estimator.feeds_back_decisions
+        static = estimator.ignores_cfo or (estimator.one_gain_per_symbol and not usage.has_cfo)
+        ici = not static or isinstance(receiver.estimator, CfoCorrected)
+        for keys, reason in detector.idle_options(DetectorUsage(prior, fed_back, ici)):
+            read = estimator.reads_of_detector if usage.decides else ()
+            yield tuple(key for key in keys if key not in read), reason
+
+
+def unwrapped(receiver: Receiver) -> Estimator:
+    """The estimator without the CFO correction ahead of it."""
+    estimator = receiver.estimator
+    return estimator.inner if isinstance(estimator, CfoCorrected) else estimator
+
+
+def _idle_in_pairing(receiver: Receiver, prior: Model) -> Idle:
+    """What holds for any estimator and detector."""
+    if not prior.waveform.data_subcarriers:
+        options = type(receiver.detector).model_fields if receiver.detector else ()
+        own = (key for key in options if key not in type(unwrapped(receiver)).model_fields)
+        yield ("data_aided", *own), "the frame carries no data"
+        if receiver.detector:
+            yield ("detector",), "the frame carries no data"
+    if receiver.detector is None:
+        yield ("decoder_rounds",), "nothing is decoded without a detector"
+    if prior.oscillator.sharing == "none" and not shift_is_correctable(prior, receiver.assume):
+        yield ("cfo_correction",), "there is no offset to correct"
+    rays = ("assume.profile.k_factors_db", "assume.profile.direct_dopplers")
+    yield rays, "a believed profile gives only delays and powers"
+    if receiver.settings["assume"].get("timing") == "ignored" and not prior.mistimed:
+        yield ("assume.timing",), "there is no channel.timing_offset_samples to ignore"
+
+
+def _believed(receiver: Receiver, prior: Model) -> Model:
+    """With a typical Doppler where each trial draws its own."""
+    assume = receiver.assume
+    if assume.fdT_std and not assume.fdT:
+        assume = assume.model_copy(update={"fdT": assume.fdT_std})
+    believed = assume.nominal(receiver.told(prior))
+    return believed.all_training() if receiver.data_aided else believed
+
+
+def _used_indirectly(receiver: Receiver, prior: Model, idle: set[str]) -> set[str]:
+    """Beliefs that the estimator does not read, but that shape one that it does."""
+    assume, used = receiver.assume, set[str]()
+    if assume.delays == "taps" and not idle.issuperset(NOISE):  # the missed power counts as noise
+        used.update(TAP_POWERS)
+    if assume.estimates_delays(prior) and "assume.timing" not in idle:
+        used.update(NOISE, DOPPLER)
+    corrects = receiver.settings.get("cfo_correction", receiver.estimator.ignores_cfo)
+    if corrects and shift_is_correctable(prior, Assume()):  # a believed Doppler turns that off
+        used.update(DOPPLER)
+    return used
+
+
+# ---- The metrics that a receiver can report, as far as that is known before the run.
+
+
+BOUND_METRICS = frozenset({"ber", "mse_gain", "mse_gain_predicted", "mse_channel", "mse_cfo"})
+_OF_PART = {
+    "gains": ("mse_gain",),
+    "predicted_gains": ("mse_gain_predicted",),
+    "live": ("live_set_accuracy",),
+    "cfo": ("mse_cfo", "mae_cfo"),
+    "predicted_cfo": ("mse_cfo_predicted",),
+}
+
+
+def reported_metrics(receiver: Receiver, prior: Model) -> set[str]:
+    """It follows what `Receiver.receive` leaves of an estimate."""
+    secrets, plug_in = receiver.estimator.secrets(), receiver.is_plug_in("estimator")
+    parts = set(_OF_PART if plug_in else unwrapped(receiver).estimated_parts)
+    if isinstance(receiver.estimator, CfoCorrected):
+        parts.add("cfo")
+    if "gains" in secrets or not (prior.true_paths and receiver.assume.keeps_paths):
+        parts -= {"gains", "predicted_gains", "live"}
+    if "cfo" in secrets or prior.oscillator.sharing == "none":
+        parts -= {"cfo", "predicted_cfo"}
+    metrics = {metric for part in parts for metric in _OF_PART[part]}
+    if not secrets >= {"gains", "cfo"}:
+        metrics.add("mse_channel")
+    if receiver.detector and prior.waveform.data_subcarriers:
+        metrics.add("ber")
+    if prior.waveform.data_subcarriers:
+        metrics.update(TRANSMIT_METRICS)
+    if prior.chain and (receiver.detector or plug_in):
+        metrics.update(BLOCK_METRICS)
+    return metrics
+
+
+# ---- The keys outside `receivers` that have no effect at a point, with the reason for each.
+
+
+_LABEL = ", so it only labels a recording"
+_OF_TRAJECTORIES = {"mse_channel", "mse_gain", "mse_cfo"}
+
+
+def idle_in_sections(point: Point) -> Idle:
+    laid_over = point.settings.users.each  # each user may change what the top level gives
+    for rules in (_outputs,) if laid_over else (_units, _grid, _channel, _nr, _outputs):
+        yield from rules(point)
+
+
+def _units(point: Point) -> Idle:
+    """Under a standard, the carrier and the sample rate also serve to decode recordings."""
+    settings, channel, cfo = point.settings, point.settings.channel, point.settings.cfo
+    if settings.standard or settings.interferers or (cfo and cfo.phase_noise):
+        return
+    if not channel.speed_kmh or channel.fdT is not None or channel.doppler_hz is not None:
+        yield ("ofdm.carrier_hz",), f"no Doppler is derived from a speed{_LABEL}"
+    profile = channel.profile
+    table = vars(profile) if isinstance(profile, ProfileTable) else standard_profiles()[profile]
+    physical = [channel.speed_kmh, channel.doppler_hz, channel.delay_spread_ns, channel.file]
+    physical += table.get("delays_ns") or ()
+    physical += (channel.fdT is None and table.get("dopplers_hz")) or ()
+    in_hz = cfo and (cfo.value_hz or cfo.ramp_hz_per_s or cfo.linewidth_hz)
+    if not (any(physical) or in_hz or _has_plug_in(point)):
+        yield ("ofdm.sample_rate_hz",), f"nothing is given in ns, km/h or Hz{_LABEL}"
+
+
+def _grid(point: Point) -> Idle:
+    settings, waveform = point.settings, point.model.waveform
+    if settings.standard:
+        return
+    if waveform.user_subcarriers == len(waveform.band):
+        yield ("users.assignment",), "one user fills the band"
+    if not waveform.span.start <= waveform.subcarriers // 2 < waveform.span.stop:
+        yield ("ofdm.null_dc",), "subcarrier 0 lies in a guard band"
+    if not waveform.pilot_counts.any():
+        yield ("frame.pilot_sequence",), "the frame has neither pilots nor training"
+    if _reads_layout(point):
+        return
+    if not waveform.data_cells and settings.ebn0_db is None and not point.bounds:
+        yield ("ofdm.modulation",), "the frame carries no data"
+    if not waveform.data_cells:
+        yield ("ofdm.spreading",), "the frame carries no data"
+    if not waveform.combs:
+        keys = ("frame.pilot_spacing", "frame.pilots", "frame.pilot_shift")
+        yield keys, "no symbol after the training carries pilots"
+    if waveform.training_symbols == waveform.symbols:
+        yield ("frame.pilot_symbols",), "every symbol is training"
+    if not waveform.pilot_positions:
+        yield ("frame.pilot_symbols", "frame.pilot_shift"), "frame.pilots is 0"
+    if len(waveform.combs) == 1:
+        yield ("frame.pilot_shift",), "only one symbol after the training carries pilots"
+    spacing, rest = divmod(waveform.user_subcarriers, len(waveform.pilot_positions) or 1)
+    even = waveform.pilot_positions == tuple(range(0, waveform.user_subcarriers, spacing))
+    phased = waveform.pilot_sequence == "orthogonal" and waveform.user_tx > 1
+    if even and not (rest or phased or waveform.pilot_shift % spacing):
+        yield ("frame.pilot_shift",), f"it moves a comb of spacing {spacing} onto itself"
+
+
+def _channel(point: Point) -> Idle:
+    channel, tx = point.settings.channel, point.source.at_antennas.waveform.user_tx
+    rx = point.settings.antennas.rx
+    if rx == tx == 1:
+        yield ("channel.correlation",), "each end has one antenna"
+    elif rx == 1:
+        yield ("channel.correlation.rx",), "there is one receive antenna"
+    elif tx == 1:
+        yield ("channel.correlation.tx",), "each user has one transmit antenna"
+    if not isinstance(table := channel.profile, ProfileTable):
+        return
+    k_factors, shifts = "channel.profile.k_factors_db", "channel.profile.direct_dopplers"
+    if channel.fading == "none":
+        yield (k_factors, shifts), "no path fades under fading 'none'"
+    if all(k is None for k in table.k_factors_db or ()):
+        yield (shifts,), "no path has a direct ray"
+    if not point.source.multipath.fading.doppler:
+        yield (shifts,), "the maximum Doppler frequency is 0"
+
+
+def _nr(point: Point) -> Idle:
+    if (nr := point.settings.nr) is None:
+        return
+    if nr.transmissions == 1:
+        yield ("nr.harq_gap_slots",), "nr.transmissions is 1, so no block is sent again"
+    if nr.dmrs.additional_position and len(nr.shared_channel.dmrs.starts) == 1:
+        yield ("nr.dmrs.additional_position",), "the allocation is too short for a further DM-RS"
+    sent = nr.shared_channel
+    if nr.max_layers and not replace(sent, buffer_layers=1).chain.layout.is_limited:
+        yield ("nr.max_layers",), "the whole codeword fits in the smallest soft buffer"
+    if not nr.transform_precoding:
+        yield ("nr.pi2_bpsk", "nr.dmrs.hopping"), "nr.transform_precoding is off"
+    elif sent.schemes[sent.mcs][0] > 1:
+        yield ("nr.pi2_bpsk",), f"MCS {sent.mcs} of table {sent.mcs_table} has no such form"
+    if nr.dmrs.hopping == "sequence" and 6 * sent.allocation.prbs < SHORTEST_WITH_TWO:
+        yield ("nr.dmrs.hopping",), "below 12 PRBs a group has one sequence"
+
+
+def _outputs(point: Point) -> Idle:
+    rule, traces = point.settings.trials, point.settings.traces
+    if not traces and not isinstance(rule, TrialsSection):
+        return
+    prior, receivers = point.model, point.receivers.values()
+    uses = (zip(each, point.models, strict=True) for each in point.receivers_by_source.values())
+    of_receivers = {metric for use in uses for pair in use for metric in reported_metrics(*pair)}
+    reported = of_receivers | BOUND_METRICS if point.bounds else of_receivers
+    if isinstance(rule, TrialsSection) and rule.min == rule.max and not rule.best_of:
+        named = ("trials.metric",) if rule.metric != ("bler" if prior.chain else "ber") else ()
+        yield ("trials.precision", *named), "trials.min equals trials.max"
+    elif isinstance(rule, TrialsSection) and rule.metric not in reported:
+        reason = f"no receiver here reports {rule.metric}, so every point stops at trials.min"
+        yield ("trials.max", "trials.precision"), reason
+    own = [unwrapped(one) for one in receivers if not one.is_plug_in("estimator")]
+    for index, trace in enumerate(traces):
+        key, metric = (f"traces.{index}",), metric_of(trace)
+        offering = [one for one in own if trace in one.traces]
+        if trace in traces[:index]:
+            yield key, f"'{trace}' is already listed"
+        elif trace == "trajectories" and not of_receivers & _OF_TRAJECTORIES:
+            yield key, "no receiver here estimates the channel"
+        elif _has_plug_in(point):
+            continue
+        elif metric and metric not in reported:
+            yield key, f"no receiver here reports {metric}"
+        elif offering and not any(one.fills_traces() for one in offering):
+            yield key, "statistics that are known are not learnt"
+
+
+def _has_plug_in(point: Point) -> bool:
+    kinds = ("estimator", "detector")
+    return any(one.is_plug_in(kind) for one in point.receivers.values() for kind in kinds)
+
+
+def _reads_layout(point: Point) -> bool:
+    """Whether a receiver picks its method by how the grid is described, not by what is sent."""
+    return _has_plug_in(point) or any(
+        isinstance(one.estimator, CfoCorrected) or one.estimator.reads_comb
+        for one in point.receivers.values()
+    )
+
+
+# ---- The options that a scenario gives, but that change nothing at any point of its sweep.
 
 
 def idle_options(points: list[Point]) -> dict[Key, str]:

@@ -17,19 +17,31 @@ from ofdmsim.errors import (
     InputWarning,
     Key,
     SettingError,
+    as_number,
     dotted,
     under,
 )
-from ofdmsim.scenario.advice import advice
-from ofdmsim.scenario.channel_advice import band_advice, refuse_idle_keys, reuse_advice
-from ofdmsim.scenario.editing import override, read_scenario
-from ofdmsim.scenario.plot_checks import check_plots
+from ofdmsim.scenario.checks import (
+    advice,
+    band_advice,
+    check_plots,
+    check_study,
+    refuse_idle_keys,
+    reuse_advice,
+    study_advice,
+)
+from ofdmsim.scenario.documents import (
+    MAX_POINTS,
+    Document,
+    override,
+    read_scenario,
+    split_key,
+    sweep_values,
+    with_swept,
+    with_value,
+    write_yaml,
+)
 from ofdmsim.scenario.point import Point, build_point
-from ofdmsim.scenario.study_checks import check_study, study_advice
-from ofdmsim.scenario.sweep import MAX_POINTS, split_key, sweep_values, with_swept, with_value
-from ofdmsim.scenario.yaml_reader import Document
-from ofdmsim.scenario.yaml_writer import write_yaml
-from ofdmsim.spelling import as_number
 
 _NOT_SWEPT = ("sweep", "plots", "extends", "find", "metrics")
 

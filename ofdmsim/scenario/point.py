@@ -1,6 +1,6 @@
-"""One point of a sweep: validated settings, turned into the objects that simulate it."""
+"""TODO"""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from operator import attrgetter
@@ -9,25 +9,32 @@ from typing import Any
 
 import numpy as np
 
-from ofdmsim.arrays import BoolArray, IntArray, RealArray
-from ofdmsim.bounds.interface import BOUNDS, Bound
 from ofdmsim.channel.model import Model
 from ofdmsim.channel.scene import Scene
 from ofdmsim.channel.source import Source
 from ofdmsim.errors import SettingError, suggestion, under
-from ofdmsim.inference.residuals import leaves_residuals
-from ofdmsim.metrics.names import METRICS, OPTIONAL_TRACES, TRANSMIT_METRICS, metric_of
+from ofdmsim.link.transmitter import Format
+from ofdmsim.methods.registry import BOUNDS
+from ofdmsim.numerics.arrays import BoolArray, IntArray, RealArray
 from ofdmsim.options import require_label
-from ofdmsim.receivers.build import build_receiver
-from ofdmsim.receivers.multiuser import check_joint_detection
-from ofdmsim.receivers.receiver import Receiver
-from ofdmsim.scenario.formats import without_implied
-from ofdmsim.scenario.memory import require_memory
-from ofdmsim.scenario.scenes import build_formats, build_scene
-from ofdmsim.scenario.schema import Settings
-from ofdmsim.scenario.trials_section import TrialsSection
-from ofdmsim.scenario.users import settings_by_user
-from ofdmsim.standards.interface import Format
+from ofdmsim.receiver.errors import METRICS, OPTIONAL_TRACES, TRANSMIT_METRICS, metric_of
+from ofdmsim.receiver.interface import Bound
+from ofdmsim.receiver.pilots import leaves_residuals
+from ofdmsim.receiver.receiver import Receiver, check_joint_detection
+from ofdmsim.scenario.receivers import build_receiver
+from ofdmsim.scenario.scenes import (
+    build_formats,
+    build_scene,
+    decoding_bytes,
+    record_bytes,
+    require_memory,
+    settings_by_user,
+    terms_of,
+    without_implied,
+)
+from ofdmsim.scenario.schema import Settings, TrialsSection
+
+# ---- One point of a sweep: validated settings, turned into the objects that simulate it.
 
 
 @dataclass(frozen=True)
@@ -159,3 +166,51 @@ def build_point(
             remedy = suggestion(trace, offered)
             raise SettingError(f"no receiver here has a trace '{trace}'; {remedy}", "traces", index)
     return Point(settings, users, scene, receivers, bounds)
+
+
+# ---- How many trials go in a batch, and roughly what a point costs.
+#
+# The batch size follows from the scenario alone, never from the number of workers.
+
+
+BATCH_BYTES = 280e6
+PROCESS_BYTES = 180e6  # the interpreter and its libraries
+_BATCH_SECONDS = 10.0
+_BATCH_SYMBOLS = 1024
+_SIZES = (1, 2, 3, 4, 6, 8, 16, 32, 64)
+_SMALLEST_EFFICIENT = 8
+
+
+def batch_size(point: Point) -> int:
+    """Enough trials to spread numpy's overhead, within memory and time budgets."""
+    wanted = max(_SMALLEST_EFFICIENT, _BATCH_SYMBOLS / point.model.waveform.symbols)
+    in_time = max(2, _BATCH_SECONDS / seconds_per_trial(point))
+    in_memory = (BATCH_BYTES - decoding_bytes(point.scene)) / _own_bytes(point)
+    allowed = min(wanted, in_time, in_memory)
+    return max(size for size in _SIZES if size <= max(1, allowed))
+
+
+def batch_bytes(point: Point, trials: int) -> int:
+    """The memory of a batch of so many trials, beyond that of the process."""
+    return trials * _own_bytes(point) + decoding_bytes(point.scene)
+
+
+def _own_bytes(point: Point) -> int:
+    working = max(method.bytes_per_trial(model) for method, model in _uses(point))
+    return record_bytes(point.scene) + working
+
+
+def seconds_per_trial(point: Point) -> float:
+    """On one core of a recent laptop, within a factor of two or three."""
+    scene, waveform = point.scene, point.model.waveform
+    links = sum(source.waveform.tx * terms_of(source) for source in scene.sources.values())
+    channel = 1e-8 * point.model.rx * waveform.subcarriers * (links + 3 * len(scene.interferers))
+    sends = (1 + len(point.model.starts)) / 2
+    methods = sum(method.seconds_per_symbol(model) for method, model in _uses(point))
+    return sends * waveform.symbols * (channel + methods)
+
+
+def _uses(point: Point) -> Iterator[tuple[Receiver | Bound, Model]]:
+    for each in point.receivers_by_source.values():
+        yield from zip(each, point.models, strict=True)
+    yield from ((bound, point.model) for bound in point.bounds.values())

@@ -1,33 +1,515 @@
-"""From a point's settings to its scene: the users, the interferers and the radios."""
+"""TODO"""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import combinations
+from operator import attrgetter
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ofdmsim.arrays import BoolArray
-from ofdmsim.channel.birth_death import BirthDeath
-from ofdmsim.channel.files.forms import TX
-from ofdmsim.channel.files.replay import Replay
-from ofdmsim.channel.model import noise_variance
+from ofdmsim.channel.clusters import AntennasSection
+from ofdmsim.channel.fading import BirthDeath, fading_terms
+from ofdmsim.channel.files.containers import RX, TIME, TX
+from ofdmsim.channel.files.replay import Dealing, Replay
+from ofdmsim.channel.interferers import OtherCell
+from ofdmsim.channel.model import Model, noise_variance
 from ofdmsim.channel.multipath import Multipath
-from ofdmsim.channel.oscillator import Oscillator
-from ofdmsim.channel.scene import UNNAMED, Scene
+from ofdmsim.channel.oscillator import CfoSection, Oscillator, build_oscillator
+from ofdmsim.channel.radio import RadioSection, RxSection, TxSection
+from ofdmsim.channel.scene import UNNAMED, Scene, receiver_distortions
+from ofdmsim.channel.section import (
+    DOPPLER_KEYS,
+    FILE_KEYS,
+    KEYS_WITH_FILE,
+    ChannelSection,
+    Surroundings,
+    build_channel,
+)
 from ofdmsim.channel.source import Source
-from ofdmsim.channel.summary import receiver_distortions
-from ofdmsim.errors import SettingError, under
-from ofdmsim.scenario.cfo_section import build_oscillator
-from ofdmsim.scenario.channel_building import Surroundings, build_channel
-from ofdmsim.scenario.formats import build_format
-from ofdmsim.scenario.radio_section import RadioSection, RxSection, TxSection
-from ofdmsim.scenario.replays import deal_stretches
+from ofdmsim.errors import Key, SettingError, under
+from ofdmsim.link.grid import Pattern, Waveform, usable_subcarriers
+from ofdmsim.link.ldpc import chain_at_rate
+from ofdmsim.link.nr.section import NrSection
+from ofdmsim.link.nr.shared_channel import PRB_SUBCARRIERS, SharedChannel, known_elements
+from ofdmsim.link.ofdm import BITS, Constellation, Precoder
+from ofdmsim.link.sections import (
+    DEFAULT_PILOT_SPACING,
+    FrameSection,
+    OfdmSection,
+    UsersSection,
+    build_spreading,
+)
+from ofdmsim.link.transmitter import Format
+from ofdmsim.numerics.arrays import COMPLEX_BYTES, BoolArray
+from ofdmsim.options import Options, require_label
 from ofdmsim.scenario.schema import Settings
-from ofdmsim.scenario.users import nr_of
-from ofdmsim.standards.interface import Format
-from ofdmsim.standards.nr.dmrs import PRB_SUBCARRIERS
-from ofdmsim.waveform.grid import Waveform
-from ofdmsim.waveform.precoder import Precoder
+
+
+def build_waveform(
+    ofdm: OfdmSection, antennas: AntennasSection, frame: FrameSection, users: UsersSection
+) -> Waveform:
+    below, above = ofdm.guard_subcarriers or (0, 0)
+    width = len(usable_subcarriers(ofdm.subcarriers, (below, above), bool(ofdm.null_dc)))
+    if not width:
+        raise SettingError(
+            f"leaves none of the {ofdm.subcarriers} subcarriers", "ofdm", "guard_subcarriers"
+        )
+    own = users.subcarriers or max(1, width // users.count)
+    if users.count * own > width:
+        usable = "" if width == ofdm.subcarriers else f", of which {width} are usable"
+        raise SettingError(
+            f"{users.count} user(s) with {own} subcarrier(s) each need {users.count * own}, but "
+            f"ofdm.subcarriers is {ofdm.subcarriers}{usable}",
+            "users",
+            "subcarriers" if users.subcarriers else "count",
+        )
+    if frame.pilots is None:
+        pilots = np.arange(0, own, min(own, frame.pilot_spacing or DEFAULT_PILOT_SPACING))
+    elif frame.pilots <= own:
+        pilots = np.arange(frame.pilots) * own // max(1, frame.pilots)
+    else:
+        raise SettingError(f"{frame.pilots} is more than the {own} subcarriers", "frame", "pilots")
+    waveform = Waveform(
+        subcarriers=ofdm.subcarriers,
+        cyclic_prefix=ofdm.cyclic_prefix,
+        sample_rate_hz=ofdm.sample_rate_hz,
+        constellation=Constellation(BITS[ofdm.modulation]),
+        symbols=frame.symbols,
+        training_symbols=frame.training_symbols,
+        pilot_positions=tuple(pilots.tolist()),
+        pilot_sequence=frame.pilot_sequence,
+        users=users.count,
+        user_tx=antennas.tx,
+        user_subcarriers=own,
+        assignment=users.assignment,
+        guard=(below, above),
+        null_dc=bool(ofdm.null_dc),
+        pilot_symbols=tuple(sorted(frame.pilot_symbols)) if frame.pilot_symbols else None,
+        pilot_shift=frame.pilot_shift or 0,
+        spreading=build_spreading(ofdm.spreading),
+    )
+    require_frame_memory(waveform, antennas.rx)
+    with under("frame", "embedded_pilot"):
+        return frame.embedded_pilot.embed_in(waveform) if frame.embedded_pilot else waveform
+
+
+# ---- The memory that one trial's records take, and the limit on it.
+
+
+MAX_TRIAL_BYTES = 8e9
+_GRIDS_OF_INTERFERER = 4  # arrays kept for genies, each as large as the received samples
+# Arrays as large as one antenna's grid, counted from the measured peaks of the detectors.
+_GRIDS_OF_STREAM, _GRIDS_OF_MESSAGES, _BANDED_DIAGONALS = 5, 4, 5
+
+
+def record_bytes(scene: Scene) -> int:
+    first = scene.first
+    samples = first.waveform.symbols * first.rx * first.waveform.subcarriers
+    told = _GRIDS_OF_INTERFERER * (len(scene.interferers) + scene.is_disturbed) * samples
+    return COMPLEX_BYTES * (samples + told) + sum(map(_source_bytes, scene.sources.values()))
+
+
+def terms_of(source: Source) -> int:
+    return fading_terms(source.multipath.fading, source.waveform, source.tolerance)
+
+
+def _source_bytes(source: Source) -> int:
+    waveform = source.at_antennas.waveform
+    per_path = terms_of(source) + 6  # the true gains and the estimated ones
+    replay = source.multipath.fading if isinstance(source.multipath.fading, Replay) else None
+    drifts = not replay or replay.file.delays.length(TIME) > 1
+    if source.multipath.delays_vary and drifts:  # a signature for every symbol
+        per_path += 2 * waveform.subcarriers
+    gains = source.rx * waveform.tx * source.multipath.profile.paths * per_path
+    grids = 2 * waveform.tx * waveform.subcarriers
+    grids += source.multipath.profile.paths * waveform.subcarriers * bool(source.clock_error)
+    one_symbol = 4 * source.rx * waveform.tx * per_path * waveform.subcarriers
+    read = 0
+    if replay:
+        read = 3 * math.prod(replay.file.shape) * replay.length
+    if replay and source.multipath.delays_vary:  # signatures for each link that has its own delays
+        delays = replay.file.delays
+        by_link = waveform.users > 1 or delays.length(RX) * delays.length(TX) > 1
+        links = source.rx * waveform.tx if by_link else 1
+        grids += links * source.multipath.profile.paths * waveform.subcarriers
+    return COMPLEX_BYTES * (waveform.symbols * (gains + grids) + one_symbol + read)
+
+
+def decoding_bytes(scene: Scene) -> int:
+    """Detection of a whole frame at once, which holds one trial at a time."""
+    first = scene.first
+    size = sum(_detection_bytes(s.waveform, s.rx, terms_of(s)) for s in scene.sources.values())
+    size *= bool(first.chain or first.waveform.spreads_across_symbols)
+    covariances = 3 * first.rx**2 * bool(scene.interferers)  # and their inverse roots
+    return size + COMPLEX_BYTES * first.waveform.symbols * first.waveform.subcarriers * covariances
+
+
+def _detection_bytes(waveform: Waveform, rx: int, terms: int) -> int:
+    """Responses, LLRs and soft symbols; under spreading also the banded channel and messages."""
+    of_link, of_stream = terms, waveform.constellation.bits + waveform.user_tx + _GRIDS_OF_STREAM
+    if waveform.spreading:
+        of_link, of_stream = of_link + _BANDED_DIAGONALS, of_stream + _GRIDS_OF_MESSAGES
+    cells = waveform.symbols * waveform.tx * waveform.subcarriers
+    return COMPLEX_BYTES * cells * (rx * of_link + of_stream)
+
+
+def require_frame_memory(waveform: Waveform, rx: int) -> None:
+    """The least that any channel needs. It is known before the grid is laid out."""
+    grids = COMPLEX_BYTES * waveform.symbols * waveform.subcarriers * (rx + 2 * waveform.tx)
+    detection = _detection_bytes(waveform, rx, 1) * waveform.spreads_across_symbols
+    _require(grids + detection, "frame", "symbols")
+
+
+def require_memory(scene: Scene, working_bytes: int = 0) -> None:
+    needed = record_bytes(scene) + decoding_bytes(scene) + working_bytes
+    _require(needed, *(() if working_bytes else ("frame", "symbols")))
+
+
+def _require(needed: int, *key: str) -> None:
+    if needed > MAX_TRIAL_BYTES:
+        raise SettingError(
+            f"one trial would need about {-(-needed // 10**9)} GB of memory, and the limit is "
+            f"{MAX_TRIAL_BYTES / 1e9:g} GB; use fewer frame.symbols (and more trials), "
+            "subcarriers, antennas or paths",
+            *key,
+        )
+
+
+# ---- From a point's settings to what is sent: one of our own grids, or a standard's.
+
+
+# A standard sets all other keys of these sections.
+_FREE_KEYS = {
+    "ofdm": ("subcarriers", "carrier_hz", "spreading"),
+    "antennas": ("rx", "rx_array", "tx_array"),
+    "frame": ("warmup_symbols",),
+    "users": ("powers_db", "each"),
+}
+
+
+def build_format(settings: Settings, known: BoolArray | None = None) -> Format:
+    """`known` (symbol, stream, position) replaces the frame's pilots, unless a standard's apply."""
+    if name := settings.standard:
+        given = "subcarriers" in settings.ofdm.model_fields_set
+        with under(name):
+            sent: Format = getattr(settings, name).build(
+                settings.ofdm.subcarriers if given else None
+            )
+        _refuse_contradictions(settings, name, sent)
+        return _with_spreading(sent, settings)
+    waveform = build_waveform(settings.ofdm, settings.antennas, settings.frame, settings.users)
+    if known is not None and (known != waveform.known).any() and not waveform.embedded_pilot:
+        waveform = waveform.with_pattern(Pattern(known))
+    if settings.code is None:
+        return Format(waveform)
+    if not waveform.data_cells:
+        raise SettingError("the frame has no data resource elements to carry it", "code")
+    with under("code"):
+        sizes = waveform.data_cells, waveform.constellation.bits, waveform.user_tx
+        return Format(waveform, chain_at_rate(settings.code.rate, *sizes))
+
+
+def _with_spreading(sent: Format, settings: Settings) -> Format:
+    """A standard's grid and code can carry any waveform."""
+    if (spreading := build_spreading(settings.ofdm.spreading)) is None:
+        return sent
+    if settings.wifi:
+        raise SettingError(
+            "802.11 has no spreading; use `nr` or a grid of your own", "ofdm", "spreading"
+        )
+    if sent.waveform.spreading:
+        raise SettingError("nr.transform_precoding sets it; remove one", "ofdm", "spreading")
+    return replace(sent, waveform=replace(sent.waveform, spreading=spreading))
+
+
+def without_implied(data: dict[str, Any], settings: Settings) -> dict[str, Any]:
+    """Dumped settings, less the keys that their standard sets."""
+    if not settings.standard:
+        return data
+    kept = {
+        section: {key: value for key, value in data[section].items() if key in free}
+        for section, free in _FREE_KEYS.items()
+    }
+    if "subcarriers" not in settings.ofdm.model_fields_set:
+        del kept["ofdm"]["subcarriers"]
+    return data | kept
+
+
+def _refuse_contradictions(settings: Settings, name: str, sent: Format) -> None:
+    waveform = sent.waveform
+    modulation = next(key for key, bits in BITS.items() if bits == waveform.constellation.bits)
+    implied: dict[str, dict[str, Any]] = {
+        "ofdm": {
+            "subcarriers": waveform.subcarriers,
+            "cyclic_prefix": waveform.cyclic_prefix,
+            "sample_rate_hz": waveform.sample_rate_hz,
+            "modulation": modulation,
+            "guard_subcarriers": list(waveform.guard),
+            "null_dc": waveform.null_dc,
+        },
+        "antennas": {"tx": sent.antennas},
+        "frame": {"symbols": waveform.symbols, "training_symbols": waveform.training_symbols},
+        "users": {"count": 1, "subcarriers": waveform.user_subcarriers},
+    }
+    if settings.antennas.tx_array and settings.antennas.tx != sent.antennas:
+        raise SettingError(
+            f"has {settings.antennas.tx} antenna(s), but `{name}` sends from {sent.antennas}",
+            "antennas",
+            "tx_array",
+        )
+    for section, values in implied.items():
+        own = getattr(settings, section)
+        for key in (key for key in type(own).model_fields if key in own.model_fields_set):
+            value = getattr(own, key)
+            if key in values and value not in (None, values[key]):
+                raise SettingError(
+                    f"{value} contradicts `{name}`, which makes it {values[key]}; remove it",
+                    section,
+                    key,
+                )
+            if value is not None and key not in (*values, *_FREE_KEYS[section]):
+                raise SettingError(f"`{name}` lays out the grid itself; remove it", section, key)
+    if settings.frame.warmup_symbols >= waveform.symbols:
+        raise SettingError(
+            f"leaves none of the {waveform.symbols} symbols to average", "frame", "warmup_symbols"
+        )
+
+
+# ---- `users.each`: every NR user's own settings, and the rules between users.
+
+
+_SECTIONS: dict[str, type[Options]] = {
+    "nr": NrSection,
+    "channel": ChannelSection,
+    "cfo": CfoSection,
+}
+# A user's key replaces the top level's other ways of saying the same.
+_ALTERNATIVES = (DOPPLER_KEYS, ("value", "value_hz", "max"))
+_SHARED = ("spacing_khz", "carrier_prbs", "start_symbol", "symbols", "slot", "harq_gap_slots")
+
+
+def settings_by_user(settings: Settings) -> dict[str, Settings]:
+    """Each user's settings, as if it were alone in the carrier.
+
+    They come sorted by label, so that no figure depends on the order in which they are written.
+    """
+    if not (each := settings.users.each):
+        return {UNNAMED: settings}
+    for key in ("ebn0_db", "users.powers_db"):
+        if attrgetter(key)(settings) is not None:
+            raise SettingError(
+                "does not fit users.each; give snr_db, and each user's power_db", *key.split(".")
+            )
+    if settings.nr is None:
+        raise SettingError("needs an `nr` section at the top level", "users", "each")
+    users, channels = {}, {}
+    for label, user in each.items():
+        with under("users", "each", label):
+            require_label(label)
+            sections = {}
+            for name, kind in _SECTIONS.items():
+                if (own := getattr(user, name)) is not None:
+                    with under(name):
+                        sections[name] = kind.parse(_laid_over(getattr(settings, name), own))
+            users[label] = settings.model_copy(update=sections)
+            with under("nr"):
+                if users[label].is_downlink:
+                    raise SettingError(
+                        "the downlink has one transmitter; remove users.each, and use "
+                        "interferers for other cells",
+                        "link",
+                    )
+                channels[label] = nr_of(users[label]).shared_channel
+    width = max(sent.carrier_prbs for sent in channels.values())
+    for label, own in users.items():
+        if (nr := nr_of(own)).carrier_prbs is None:
+            users[label] = own.model_copy(
+                update={"nr": nr.model_copy(update={"carrier_prbs": width})}
+            )
+            channels[label] = replace(channels[label], carrier_prbs=width)
+    for (rival, theirs), (label, ours) in combinations(channels.items(), 2):
+        with under("users", "each", label, "nr"):
+            _require_coexistence(ours, theirs, rival)
+    return dict(sorted(users.items()))
+
+
+def nr_of(settings: Settings) -> NrSection:
+    assert settings.nr is not None
+    return settings.nr
+
+
+def _laid_over(section: Options | None, own: dict[str, Any]) -> dict[str, Any]:
+    """A top-level section with a user's own keys applied, less the keys that those displace."""
+    shared = section.model_dump(exclude_none=True, exclude_defaults=True) if section else {}
+    if own.get("file"):  # which replaces a profile and its fading
+        shared = {k: v for k, v in shared.items() if k in KEYS_WITH_FILE}
+    elif own.keys() & {"profile", "fading"}:
+        shared = {key: value for key, value in shared.items() if key not in FILE_KEYS}
+    if "train" not in (shared.get("fading"), own.get("fading")):  # which needs two Doppler keys
+        for keys in _ALTERNATIVES:
+            if own.keys() & set(keys):
+                shared = {key: value for key, value in shared.items() if key not in keys}
+    return _merged(shared, own)
+
+
+def _merged(shared: dict[str, Any], own: Mapping[str, Any]) -> dict[str, Any]:
+    """None removes a key. A table of paths is replaced whole."""
+    merged = shared | dict(own)
+    for key, value in own.items():
+        if key != "profile" and isinstance(value, dict) and isinstance(shared.get(key), dict):
+            merged[key] = _merged(shared[key], value)
+    return {key: value for key, value in merged.items() if value is not None}
+
+
+def _require_coexistence(ours: SharedChannel, theirs: SharedChannel, rival: str) -> None:
+    for key in _SHARED:
+        own, other = (getattr(p if hasattr(p, key) else p.allocation, key) for p in (ours, theirs))
+        if own != other:
+            raise SettingError(f"is {own}, but {other} for '{rival}'; all users share it", key)
+    a, b = ours.allocation, theirs.allocation
+    first, stop = max(a.first_prb, b.first_prb), min(a.first_prb + a.prbs, b.first_prb + b.prbs)
+    if first >= stop:
+        return
+    shared = f"PRBs {first} to {stop - 1}, which it shares with '{rival}'"
+    one, other = (known_elements(p.dmrs, replace(a, prbs=1))[:, 0] for p in (ours, theirs))
+    if (one != other).any() or ours.dmrs.type != theirs.dmrs.type:
+        raise SettingError(
+            f"its DM-RS pattern differs on {shared}; give both the same type, length, positions "
+            "and cdm_groups_without_data",
+            "dmrs",
+        )
+    if ours.spreading != theirs.spreading:
+        raise SettingError(
+            f"its waveform differs on {shared}; users are detected together only if both or "
+            "neither have transform precoding, and likewise pi/2-BPSK",
+            "transform_precoding",
+        )
+    alike = (ours.dmrs.n_id, ours.dmrs.n_scid) == (theirs.dmrs.n_id, theirs.dmrs.n_scid)
+    if alike and (ports := sorted({*ours.dmrs.ports} & {*theirs.dmrs.ports})):
+        raise SettingError(
+            f"port {ports[0]} collides on {shared}; choose other ports, or another first_prb",
+            "dmrs",
+            "ports",
+        )
+
+
+# ---- The transmitters of a scene that replay files: their stretches, and the trials' independence.
+
+
+def transmitters(scene: Scene) -> Iterator[tuple[Key, Source]]:
+    """The users and the interfering cells, each with the key of its channel."""
+    for label, source in scene.sources.items():
+        yield ("channel",) if label == UNNAMED else ("users", "each", label, "channel"), source
+    for label, interferer in scene.interferers.items():
+        if isinstance(interferer, OtherCell):
+            yield ("interferers", label, "channel"), interferer.source
+
+
+def replays(scene: Scene) -> dict[Key, Replay]:
+    fadings = ((key, source.multipath.fading) for key, source in transmitters(scene))
+    return {key: fading for key, fading in fadings if isinstance(fading, Replay)}
+
+
+def file_digests(scene: Scene) -> list[str]:
+    return [replay.file.digest for replay in replays(scene).values()]
+
+
+def independent_units(scene: Scene) -> int | None:
+    """The number of independent groups of trials; None if all trials are independent.
+
+    Trials that many apart share a part of a channel file. A file that gives every trial the same
+    part is a fixed channel, like any other setting.
+    """
+    return min(
+        (period for r in replays(scene).values() if (period := dealing(r).period) > 1), default=None
+    )
+
+
+def levels_vary(scene: Scene) -> bool:
+    """Whether receivers are told a level of its own in each trial, and so take each alone."""
+    fadings = (source.multipath.fading for source in scene.sources.values())
+    return any(isinstance(one, Replay) and one.survey.levels is not None for one in fadings)
+
+
+def at_levels(scene: Scene, trial: int, models: Sequence[Model]) -> list[Model]:
+    """Each source's model at the trial's large-scale levels. Distortion follows the signal."""
+
+    def levelled(source: Source) -> Source:
+        fading = source.multipath.fading
+        levels = fading.levels(trial) if isinstance(fading, Replay) else 1.0
+        return replace(source, user_powers=source.user_powers * levels)
+
+    now = replace(scene, sources={label: levelled(s) for label, s in scene.sources.items()})
+    told = []
+    for model, mean, own in zip(models, scene.sources.values(), now.sources.values(), strict=True):
+        own = replace(own, receiver_distortion=sum(receiver_distortions(now, own).values()))
+        noise = model.noise_variance + own.interference - mean.interference
+        told.append(replace(model, user_powers=own.prior.user_powers, noise_variance=noise))
+    return told
+
+
+def dealing(replay: Replay) -> Dealing:
+    assert replay.dealing
+    return replay.dealing
+
+
+def deal_stretches(scene: Scene) -> Scene:
+    """Give each transmitter that reads a file its own stretches of it, as long as a trial."""
+    if not (found := replays(scene)):
+        return scene
+    symbols = scene.first.starts[-1] + scene.first.waveform.symbols
+    dealt = {}
+    for key, replay in found.items():
+        # In the order of their labels, so that the scenario's order does not matter.
+        keys = sorted(found, key=lambda own: (own[0] == "interferers", own))
+        readers = {k: found[k] for k in keys if found[k].file.digest == replay.file.digest}
+        counts = [reader.waveform.users for reader in readers.values()]
+        length, first_reader = replay.steps_for(symbols), sum(counts[: list(readers).index(key)])
+        cycles, fits = min(r.cycles for r in readers.values()), length <= replay.steps
+        dealt[key] = replay.dealt(length, cycles, sum(counts), first_reader) if fits else replay
+        _require_enough(dealt[key], symbols, sum(counts), key)
+    # Trials that share a part of a larger file must also share one of the smallest.
+    units = independent_units(_with_fadings(scene, dealt)) or 1
+    for key, replay in dealt.items():
+        own = dealing(replay)
+        dealt[key] = replace(replay, dealing=replace(own, period=own.period // units * units or 1))
+    return _with_fadings(scene, dealt)
+
+
+def _require_enough(replay: Replay, symbols: int, readers: int, key: Key) -> None:
+    if replay.dealing is None:
+        lasts_ms = 1e3 * replay.file.steps * replay.scales.step_s / replay.scales.stride
+        fault = (
+            f"its {replay.file.steps} time steps last {lasts_ms:.4g} ms, but a trial with all its "
+            f"transmissions lasts {1e3 * symbols * replay.scales.symbol_s:.4g} ms"
+        )
+    elif not replay.dealing.period:
+        count = replay.dealing.realisations * replay.dealing.stretches
+        fault = f"holds {count} stretch(es) of a trial's length, but {readers} transmitters read it"
+    else:
+        return
+    raise SettingError(f"{replay.file.path}: {fault}; save a longer record", *key, "file")
+
+
+def _with_fadings(scene: Scene, fadings: dict[Key, Replay]) -> Scene:
+    sources = {
+        key: replace(s, multipath=replace(s.multipath, fading=fadings.get(key, s.multipath.fading)))
+        for key, s in transmitters(scene)
+    }
+    interferers = {
+        label: replace(one, source=sources["interferers", label, "channel"])
+        if isinstance(one, OtherCell)
+        else one
+        for label, one in scene.interferers.items()
+    }
+    users = dict(zip(scene.sources, sources.values(), strict=False))  # they come first
+    return replace(scene, sources=users, interferers=interferers)
+
+
+# ---- From a point's settings to its scene: the users, the interferers and the radios.
 
 
 def build_formats(users: Mapping[str, Settings], known: BoolArray | None) -> dict[str, Format]:

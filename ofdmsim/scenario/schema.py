@@ -1,30 +1,157 @@
-"""The top level of a scenario, as one sweep point sees it."""
+"""TODO"""
 
-from typing import Annotated, Any, Self
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from ofdmsim.bounds.interface import BOUNDS
-from ofdmsim.errors import SettingError
+from ofdmsim.channel.clusters import AntennasSection
+from ofdmsim.channel.interferers import MOST_INTERFERERS, InterfererSection
+from ofdmsim.channel.multipath import standard_profiles
+from ofdmsim.channel.oscillator import CfoSection
+from ofdmsim.channel.radio import RadioSection
+from ofdmsim.channel.section import ChannelSection
+from ofdmsim.errors import SettingError, suggestion
+from ofdmsim.link.nr.section import NrSection
+from ofdmsim.link.sections import CodeSection, FrameSection, OfdmSection, UsersSection
+from ofdmsim.link.wifi import WifiSection
+from ofdmsim.methods.registry import BOUNDS, DETECTORS, ESTIMATORS
 from ofdmsim.options import Options, as_list
-from ofdmsim.receivers.build import DEFAULT_ESTIMATOR, ReceiverSection
-from ofdmsim.receivers.registry import ESTIMATORS
-from ofdmsim.scenario.antennas_section import AntennasSection
-from ofdmsim.scenario.cfo_section import CfoSection
-from ofdmsim.scenario.channel_section import ChannelSection
-from ofdmsim.scenario.find_section import FindSection
-from ofdmsim.scenario.interferer_section import MOST_INTERFERERS, InterfererSection
-from ofdmsim.scenario.plot_section import PlotSection
-from ofdmsim.scenario.radio_section import RadioSection
-from ofdmsim.scenario.trials_section import MAX_TRIALS, TrialsSection
-from ofdmsim.scenario.waveform_sections import (
-    CodeSection,
-    FrameSection,
-    OfdmSection,
-    UsersSection,
-)
-from ofdmsim.standards.nr.section import NrSection
-from ofdmsim.standards.wifi.section import WifiSection
+from ofdmsim.receiver.errors import METRICS
+from ofdmsim.scenario.receivers import DEFAULT_ESTIMATOR, NO_DETECTOR, ReceiverSection
+
+# ---- The `trials` section: a fixed number, or a rule for when to stop.
+
+
+MAX_TRIALS = 10_000_000
+_STRIDE = 16
+
+
+class TrialsSection(Options):
+    min: int = Field(16, ge=2, le=MAX_TRIALS)
+    """No decision is taken on fewer."""
+    max: int = Field(ge=2, le=MAX_TRIALS)
+    """The most to run."""
+    precision: float = Field(0.1, gt=0, le=1)
+    """Stop once half the 95% interval is at most this share of the value."""
+    metric: str = "ber"
+    """Whose interval decides; `bler` if absent on a coded link."""
+    best_of: list[str] | None = Field(None, min_length=1)
+    """Sweep keys whose values race: each receiver spends its trials on its best ones."""
+    max_bler: float | None = Field(None, gt=0, le=1)
+    """With `best_of`: only settings whose BLER is at most this may be chosen."""
+
+    _listed = field_validator("best_of", mode="before")(as_list)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.max < self.min:
+            raise SettingError(f"{self.max} is less than trials.min ({self.min})", "max")
+        if self.metric not in METRICS:
+            remedy = suggestion(self.metric, METRICS)
+            raise SettingError(f"unknown metric '{self.metric}'; {remedy}", "metric")
+        if self.max_bler and not self.best_of:
+            raise SettingError(
+                "limits the choice of `best_of`; add that, or remove this", "max_bler"
+            )
+        return self
+
+    def for_coded_link(self) -> Self:
+        """The same rule, on `bler` unless it names a metric."""
+        named = "metric" in self.model_fields_set
+        return self if named else self.model_copy(update={"metric": "bler"})
+
+    def boundaries(self) -> Iterator[int]:
+        return boundaries(self.min, self.max)
+
+
+def boundaries(least: int, most: int) -> Iterator[int]:
+    """The trial counts at which a rule is applied; each is about a quarter above the last."""
+    count = least
+    while count < most:
+        yield count
+        count = (count + count // 4) // _STRIDE * _STRIDE + _STRIDE
+    yield most
+
+
+def most_trials(trials: int | TrialsSection) -> int:
+    return trials if isinstance(trials, int) else trials.max
+
+
+def raced_keys(trials: int | TrialsSection) -> list[str]:
+    """The sweep keys of `trials.best_of`, if there are any."""
+    return [] if isinstance(trials, int) else trials.best_of or []
+
+
+# ---- The `find` section: the value of a metric for which each curve's SNR is sought.
+
+
+TARGETS = ("bler", "ber", "residual_bler", "throughput")
+SNR_KEYS = ("snr_db", "ebn0_db")
+
+
+class FindSection(Options):
+    bler: float | None = Field(None, gt=0, lt=1)
+    """Find the SNR at which each curve has this block error rate."""
+    ber: float | None = Field(None, gt=0, lt=0.5)
+    """Or this bit error rate."""
+    residual_bler: float | None = Field(None, gt=0, lt=1)
+    """Or this block error rate after the last transmission."""
+    throughput: float | None = Field(None, gt=0, lt=1)
+    """Or this share of the maximum throughput."""
+    within_db: float = Field(0.2, gt=0, le=10)
+    """A curve is done when its 95% interval reaches no further than this on either side."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.exactly_one(*TARGETS)
+        return self
+
+    @property
+    def metric(self) -> str:
+        return next(name for name in TARGETS if getattr(self, name) is not None)
+
+    @property
+    def level(self) -> float:
+        return float(getattr(self, self.metric))
+
+
+# ---- The `plots` section: each entry is one panel of the scenario's figure.
+
+
+class PlotSection(Options):
+    y: list[str] = Field(min_length=1)
+    """A metric or trace, or several; or `required_snr_db`, the answer of `find`."""
+    x: str | None = None
+    """A sweep key or a trace's axis; the SNR, else the longest axis, if absent."""
+    receivers: list[str] | None = None
+    """Which to draw; all that have the metric if absent."""
+    where: dict[str, Any] = Field(default_factory=dict)
+    """Fix other axes at a value or a list of values. Each remaining value gets a curve."""
+    average: list[str] = Field(default_factory=list)
+    """Axes of a trace, such as `user`, to average over: all of their values that `where` leaves."""
+    best_of: list[str] = Field(default_factory=list)
+    """Sweep keys: draw each receiver at its best values of them, and name those."""
+    max_bler: float | None = Field(None, gt=0, le=1)
+    """With `best_of`: choose only settings whose BLER is at most this; else `trials.max_bler`."""
+    trial: int | None = Field(None, ge=0)
+    """Draw this one trial, not the mean of all."""
+    scale: Literal["log", "linear"] | None = None
+    """Of the y axis; errors are logarithmic if absent."""
+    x_scale: Literal["log", "linear"] = "linear"
+    """Of the x axis."""
+    x_label: str | None = None
+    """In place of the x axis's own name."""
+    level: float | None = None
+    """Draw a thin horizontal line at this value."""
+    title: str | None = None
+    """Above the panel."""
+
+    _listed = field_validator("y", "receivers", "average", "best_of", mode="before")(as_list)
+
+
+# ---- The top level of a scenario, as one sweep point sees it.
+
 
 STANDARDS = ("nr", "wifi")  # each is a section with `build(subcarriers) -> Format`
 _CODED_ESTIMATOR = "turbo"
@@ -128,3 +255,37 @@ class Settings(Options):
         self.exactly_one("ebn0_db", "snr_db")
         self.at_most_one(*STANDARDS, "code")
         return self
+
+
+# ---- A JSON Schema of scenario files, for editors, made from the models that validate them.
+
+
+_PLUG_IN = {"type": "string", "pattern": ":"}
+
+
+def json_schema() -> dict[str, Any]:
+    schema = Settings.model_json_schema()
+    del schema["required"]  # `extends` or `sweep` may supply any section
+    definitions = schema["$defs"]
+    receiver = definitions["ReceiverSection"]
+    for registry, extra in ((ESTIMATORS, []), (DETECTORS, [NO_DETECTOR])):
+        methods = registry.built_in()
+        key = receiver["properties"][registry.kind]
+        key.pop("type", None)
+        key["anyOf"] = [{"enum": [*methods, *extra]}, _PLUG_IN]
+        for name, method in methods.items():
+            own = method.model_json_schema()
+            definitions |= own.get("$defs", {})
+            chosen = {"properties": {registry.kind: {"const": name}}}
+            if name != key.get("default"):
+                chosen["required"] = [registry.kind]  # type: ignore[assignment]
+            rule = {"if": chosen, "then": {"properties": own["properties"]}}
+            receiver.setdefault("allOf", []).append(rule)
+    definitions["ChannelSection"]["properties"]["profile"]["anyOf"][0]["enum"] = [
+        *standard_profiles()
+    ]
+    lists = [(definitions["PlotSection"], key) for key in ("y", "receivers", "average", "best_of")]
+    for section, key in [*lists, (definitions["TrialsSection"], "best_of"), (schema, "metrics")]:
+        keys = section["properties"]  # one name may stand for a list
+        keys[key] = {"anyOf": [keys[key], {"type": "string"}]}
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema, "title": "ofdmsim"}

@@ -5,8 +5,8 @@ import signal
 import time
 from pathlib import Path
 
-from ofdmsim.estimators.bem_ekf import BemEkf
-from ofdmsim.estimators.ls import ESTIMATOR as LS
+from ofdmsim.methods.baselines import LeastSquares
+from ofdmsim.methods.bem_ekf import BemEkf
 
 
 class Slow(BemEkf):
@@ -15,7 +15,7 @@ class Slow(BemEkf):
         return super().estimate(observation, detector)
 
 
-class SlowLs(LS):
+class SlowLs(LeastSquares):
     def estimate(self, observation, detector):
         linger()
         return super().estimate(observation, detector)

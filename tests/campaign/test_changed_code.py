@@ -13,9 +13,9 @@ import pytest
 import yaml
 
 import ofdmsim
-from ofdmsim.estimators.bem_ekf import BemEkf
-from ofdmsim.receivers.registry import ESTIMATORS
-from ofdmsim.storage import result_file
+from ofdmsim.methods.bem_ekf import BemEkf
+from ofdmsim.methods.registry import ESTIMATORS
+from ofdmsim.results import result_file
 from tests.campaign.comparing import TINY
 from tests.setups import ROOT, scenario
 
@@ -113,7 +113,7 @@ def test_a_new_option_at_its_default_changes_nothing(cli, monkeypatch):
     class Later(BemEkf):
         novelty: int = 7
 
-    monkeypatch.setattr(sys.modules[BemEkf.__module__], "ESTIMATOR", Later)
+    monkeypatch.setattr(sys.modules[BemEkf.__module__], "BemEkf", Later)
     assert ESTIMATORS.find("bem_ekf") is Later
     save("1.h5", shard=(1, 2))
     assert cli("merge", "0.h5", "1.h5", "-o", "all.h5").status == 0

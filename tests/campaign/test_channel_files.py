@@ -9,7 +9,7 @@ import pytest
 import ofdmsim
 from ofdmsim.campaign.batches import Batch
 from ofdmsim.errors import InputError, InputWarning
-from ofdmsim.storage.merging import merge_results
+from ofdmsim.results.result_file import merge_results
 from tests.campaign.comparing import assert_same
 from tests.campaign.dask_cluster import running_cluster
 from tests.channel.saving import LINK, Tones, save

@@ -8,7 +8,7 @@ import yaml
 
 import ofdmsim
 from ofdmsim.campaign.batches import Batch, Outcome, Unfinished
-from ofdmsim.campaign.dispatching import Dispatcher
+from ofdmsim.campaign.workers import Dispatcher
 from tests.campaign.comparing import TINY
 
 SOURCE = """

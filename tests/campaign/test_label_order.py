@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import ofdmsim
-from ofdmsim.storage.merging import merge_results
+from ofdmsim.results.result_file import merge_results
 from tests.campaign.comparing import TINY, assert_same
+from tests.results.playing import manifest_of, play
 from tests.setups import run, scenario
-from tests.stopping.playing import manifest_of, play
 
 LMMSE = {"estimator": "lmmse", "detector": "lmmse", "decoder_rounds": 1}
 CELL = {

@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ofdmsim
-from ofdmsim.campaign import checkpoints
-from ofdmsim.storage.merging import merge_results
-from ofdmsim.storage.outputs import sole_writer
+from ofdmsim.campaign import running as checkpoints
+from ofdmsim.results.outputs import sole_writer
+from ofdmsim.results.result_file import merge_results
 from tests.campaign.comparing import TINY, assert_same
 from tests.setups import run, scenario
 

@@ -111,10 +111,10 @@ def test_what_a_plug_in_writes_is_no_change(computed, recwarn):
 
 def test_retraining_during_a_run_is_noticed(monkeypatch):
     Path("trained.py").write_text(HEAD + LOADERS["in estimate"])
-    add = ofdmsim.campaign.checkpoints.Checkpoints.add
+    add = ofdmsim.campaign.running.Checkpoints.add
     with monkeypatch.context() as patch:
         patch.setattr(
-            "ofdmsim.campaign.checkpoints.Checkpoints.add", lambda *given: (add(*given), train(2))
+            "ofdmsim.campaign.running.Checkpoints.add", lambda *given: (add(*given), train(2))
         )
         train(1)
         with pytest.warns(ofdmsim.InputWarning, match=r"another w\.npy; run again"):

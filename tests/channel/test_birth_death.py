@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from ofdmsim.errors import InputError
-from tests.random_sets import LIFETIMES, MIMO
+from tests.methods.random_sets import LIFETIMES, MIMO
 from tests.setups import assert_agrees, frames, point
 
 NARROW = {"ofdm.subcarriers": 8, "frame.symbols": 20}

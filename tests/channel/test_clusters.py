@@ -3,11 +3,10 @@
 import numpy as np
 import pytest
 
-from ofdmsim.channel.planar_array import PlanarArray
-from ofdmsim.channel.rays import sum_rays
-from ofdmsim.channel.stretch import Stretch
+from ofdmsim.channel.clusters import PlanarArray
+from ofdmsim.channel.fading import Stretch, sum_rays
 from ofdmsim.errors import InputError
-from ofdmsim.filtering.bases import polynomials
+from ofdmsim.numerics.bases import polynomials
 from tests.channel.saving import LINK
 from tests.setups import frames, generator, point, scenario
 

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.special import j0
 
-from ofdmsim.streams import Streams
-from ofdmsim.waveform.ofdm import to_samples, to_subcarriers
-from ofdmsim.waveform.transmitter import transmit
+from ofdmsim.link.ofdm import to_samples, to_subcarriers
+from ofdmsim.link.transmitter import transmit
+from ofdmsim.numerics.arrays import Streams
 from tests.setups import SEED, assert_agrees, draw_channel, pass_through, point
 
 PLAIN = {

@@ -11,9 +11,8 @@ import pytest
 import scipy.io
 import yaml
 
-from ofdmsim.channel.files import stored
-from ofdmsim.channel.files.containers import contents_of
-from ofdmsim.channel.files.forms import AXES
+from ofdmsim.channel.files import containers as stored
+from ofdmsim.channel.files.containers import AXES, contents_of
 from ofdmsim.errors import InputError
 from tests.channel.saving import (
     LINK,

@@ -1,6 +1,6 @@
 import pytest
 
-from ofdmsim.channel.profiles import standard_profiles
+from ofdmsim.channel.multipath import standard_profiles
 from tests.setups import PAPER, point
 
 SPREADS_NS = {

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy.special import erfc
 
-from ofdmsim.streams import Streams, complex_normal
-from ofdmsim.waveform.transmitter import transmit
-from tests.dense.ekf import channel_matrix, dft_matrix
+from ofdmsim.link.transmitter import transmit
+from ofdmsim.numerics.arrays import Streams, complex_normal
+from tests.methods.dense.ekf import channel_matrix, dft_matrix
 from tests.setups import (
     PAPER,
     SMALL,

@@ -7,9 +7,9 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from ofdmsim.channel.files.dealing import Dealing
+from ofdmsim.channel.files.replay import Dealing
 from ofdmsim.errors import InputError, InputWarning
-from ofdmsim.scenario.replays import independent_units, transmitters
+from ofdmsim.scenario.scenes import independent_units, transmitters
 from tests.channel.saving import LINK, SYMBOL_S, Tones, error_db, met, replayed, save
 from tests.setups import ROOT, point, run
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from ofdmsim.channel.files.dealing import Dealing
+from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.channel.files.replay import Dealing
 from ofdmsim.errors import InputError
-from ofdmsim.metrics.intervals import interval_of
-from ofdmsim.pipeline import simulate_batch
+from ofdmsim.results.intervals import interval_of
 from tests.channel.saving import error_db, met, save
 from tests.setups import frames, generator, point
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from ofdmsim.channel.files.dealing import Dealing
+from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.channel.files.replay import Dealing
 from ofdmsim.errors import InputError
-from ofdmsim.pipeline import simulate_batch
-from ofdmsim.scenario.replays import at_levels, levels_vary
+from ofdmsim.scenario.scenes import at_levels, levels_vary
 from tests.channel.saving import LINK, SAMPLE_S, SYMBOL_S, Tones, met, replayed, save
 from tests.setups import frames, generator, point
 

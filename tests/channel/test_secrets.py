@@ -7,12 +7,12 @@ from types import FunctionType, ModuleType
 import numpy as np
 import pytest
 
+from ofdmsim.campaign.pipeline import receive_and_score, simulate_views
 from ofdmsim.channel.clusters import Clusters, Geometry
 from ofdmsim.channel.files.channel_file import ChannelFile
 from ofdmsim.channel.files.replay import Replay
 from ofdmsim.channel.files.survey import Survey
-from ofdmsim.pipeline import receive_and_score, simulate_views
-from ofdmsim.streams import Streams
+from ofdmsim.numerics.arrays import Streams
 from tests.channel.saving import LINK
 from tests.setups import ROOT, point
 

@@ -5,15 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ofdmsim.channel.continuous import pass_stream
-from ofdmsim.channel.drawing import realise
-from ofdmsim.channel.fading import fading_terms
-from ofdmsim.channel.self_interference import with_neighbours
-from ofdmsim.channel.stretch import Stretch
-from ofdmsim.filtering.bases import polynomials
-from ofdmsim.streams import Streams
-from ofdmsim.waveform.ofdm import to_samples
-from ofdmsim.waveform.transmitter import transmit
+from ofdmsim.channel.fading import Stretch, fading_terms
+from ofdmsim.channel.source import pass_stream, realise, with_neighbours
+from ofdmsim.link.ofdm import to_samples
+from ofdmsim.link.transmitter import transmit
+from ofdmsim.numerics.arrays import Streams
+from ofdmsim.numerics.bases import polynomials
 from tests.setups import SMALL, pass_through, point
 
 QUIET = SMALL | {

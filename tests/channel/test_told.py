@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from ofdmsim.channel.summary import channel_quantities
+from ofdmsim.channel.scene import channel_quantities
 from ofdmsim.errors import InputError
-from ofdmsim.inference.timing import estimate_timing
+from ofdmsim.receiver.assume import estimate_timing
 from tests.setups import PAPER, SMALL, frames, point
 
 TRAIN = {"fading": "train", "track": "tunnel", "speed_kmh": 500, "doppler_hz": 1740}

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from ofdmsim.pipeline import simulate_batch
-from ofdmsim.storage.stages import stages_of
-from ofdmsim.streams import Streams
+from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.numerics.arrays import Streams
+from ofdmsim.results.provenance import stages_of
 from tests.setups import SEED, assert_agrees, draw_channel, frames, point
 
 ONE_PASS = {"estimator": "lmmse", "detector": "ml", "decoder_rounds": 1}

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from ofdmsim import InputError
-from ofdmsim.waveform.ofdm import to_subcarriers
-from tests.dense.ofdma import SMALL_UPLINK, mu
+from ofdmsim.link.ofdm import to_subcarriers
+from tests.methods.dense.ofdma import SMALL_UPLINK, mu
 from tests.setups import assert_agrees, frames, point, run
 
 UPLINK = SMALL_UPLINK | {"receivers": {"ideal": {"estimator": "perfect", "detector": "ml"}}}

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ofdmsim.channel.scattering import first_response, measure_scattering
-from ofdmsim.streams import Streams
+from ofdmsim.channel.scene import first_response, measure_scattering
+from ofdmsim.numerics.arrays import Streams
 from tests.channel.saving import LINK, SAMPLE_S, SYMBOL_S, save
 from tests.setups import ROOT, frames, point
 

@@ -24,8 +24,8 @@ from matplotlib.figure import Figure
 
 import ofdmsim
 from ofdmsim.cli import app
-from ofdmsim.storage import kinds
-from ofdmsim.storage.outputs import require_replaceable
+from ofdmsim.results import outputs as kinds
+from ofdmsim.results.outputs import require_replaceable
 from tests.setups import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::ofdmsim.InputWarning")

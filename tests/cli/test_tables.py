@@ -6,7 +6,7 @@ import pytest
 import yaml
 
 import ofdmsim
-from ofdmsim.receivers.registry import ESTIMATORS
+from ofdmsim.methods.registry import ESTIMATORS
 from tests.setups import SMALL, command, scenario
 
 WIDE = SMALL | {

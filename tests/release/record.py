@@ -12,9 +12,9 @@ import numpy as np
 
 import ofdmsim
 from ofdmsim.campaign.frames import generate, receive
-from ofdmsim.pipeline import simulate_frames
-from ofdmsim.scenario.editing import read_scenario
-from ofdmsim.streams import Streams
+from ofdmsim.campaign.pipeline import simulate_frames
+from ofdmsim.numerics.arrays import Streams
+from ofdmsim.scenario.documents import read_scenario
 
 SMALL = {
     "ofdm": {"subcarriers": 16, "cyclic_prefix": 4},

@@ -15,12 +15,10 @@ from pathlib import Path
 import numpy as np
 
 import ofdmsim
-from ofdmsim.bounds.interface import BOUNDS
-from ofdmsim.pipeline import simulate_batch
-from ofdmsim.receivers.registry import DETECTORS, ESTIMATORS
-from ofdmsim.storage.makers import maker_of
-from ofdmsim.storage.stages import FILES, REVISIONS
-from ofdmsim.waveform.spreading import SPREADINGS
+from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.link.spreading import SPREADINGS
+from ofdmsim.methods.registry import BOUNDS, DETECTORS, ESTIMATORS
+from ofdmsim.results.provenance import FILES, REVISIONS, maker_of
 from tests.release.record import fingerprint
 
 STORED = Path(__file__).with_name("figures.json")

@@ -5,8 +5,8 @@ import json
 import pytest
 
 import ofdmsim
-from ofdmsim.inference import decoders
-from ofdmsim.storage import stages
+from ofdmsim.receiver.rounds import Decoders
+from ofdmsim.results.provenance import REVISIONS
 from tests.revisions.record import CASES, NR, STORED, changes, is_revised, measure
 
 RECORDS = json.loads(STORED.read_text())
@@ -23,13 +23,11 @@ def test_figures_change_only_with_a_revision(case):
 
 
 def test_every_stage_has_a_case():
-    assert {role for record in RECORDS.values() for role in record["revisions"]} >= {
-        *stages.REVISIONS
-    }
+    assert {role for record in RECORDS.values() for role in record["revisions"]} >= {*REVISIONS}
 
 
 def test_a_changed_decoder_loop_is_seen(monkeypatch):
-    monkeypatch.setattr(decoders.Decoders, "iterate", lambda self, changing: True)
+    monkeypatch.setattr(Decoders, "iterate", lambda self, changing: True)
     assert changes(RECORDS["turbo on wifi"]["figures"], measure("turbo on wifi")[1])
 
 
@@ -48,7 +46,7 @@ def test_a_new_revision_renews_the_trials_that_passed_through_it(
     receivers = {"decodes": lmmse, "estimates": lmmse | {"detector": "none"}}
     scenario = ofdmsim.load_scenario(NR | {"trials": 2, "receivers": receivers})
     ofdmsim.run(scenario, tmp_path / "a.h5", jobs=1)
-    monkeypatch.setitem(stages.REVISIONS, stage, 99)
+    monkeypatch.setitem(REVISIONS, stage, 99)
     results = ofdmsim.run(scenario, tmp_path / "a.h5", jobs=1)
     said = [str(one.message) for one in recwarn if f"{stage} revision" in str(one.message)]
     assert [text.split("'")[1] for text in said] == stale

@@ -11,9 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ofdmsim
-from ofdmsim.scenario.examples import summary
-from ofdmsim.scenario.json_schema import json_schema
-from ofdmsim.scenario.yaml_reader import parse_yaml
+from ofdmsim.scenario.documents import parse_yaml, summary
+from ofdmsim.scenario.schema import json_schema
 from tests.setups import ROOT, SMALL
 
 CLEAN = """\

@@ -6,15 +6,15 @@ import pytest
 import yaml
 
 import ofdmsim
-from ofdmsim.pipeline import simulate_batch
-from ofdmsim.scenario.reported import reported_metrics
+from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.scenario.idle import reported_metrics
 from tests import option_cases as cases
 from tests.option_cases import CASES
 from tests.option_trials import METHODS, Trial, every_option, load, nested
 
 PLUG_IN = """
-from ofdmsim.detectors.soft_ic import SoftCancellation
-from ofdmsim.estimators.turbo import Turbo
+from ofdmsim.receiver.detectors.soft_ic import SoftCancellation
+from ofdmsim.methods.turbo.receiver import Turbo
 
 class Mine(Turbo): ...
 class Soft(SoftCancellation): ...

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 import pytest
 
 import ofdmsim
-from ofdmsim.pipeline import simulate_batch
-from ofdmsim.scenario.sizing import batch_bytes
+from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.scenario.point import batch_bytes
 from tests.setups import point
 
 LINK = {

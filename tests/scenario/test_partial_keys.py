@@ -3,7 +3,7 @@
 import pytest
 
 import ofdmsim
-from ofdmsim.scenario.yaml_reader import parse_yaml
+from ofdmsim.scenario.documents import parse_yaml
 
 LINK = {"snr_db": 10, "channel": {"fdT": 0.01}, "receivers": {"perfect": {}}}
 NR = {"nr": {"prbs": 2, "mcs": 3}}

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ofdmsim.estimators.soft_ekf import SoftEkf
+from ofdmsim.methods.soft_ekf.receiver import SoftEkf
 
 
 class Intermittent(SoftEkf):

@@ -13,9 +13,9 @@ from functools import lru_cache
 import numpy as np
 import yaml
 
-from ofdmsim.pipeline import simulate_batch
-from ofdmsim.threads import one_thread
-from ofdmsim.waveform.constellation import BITS
+from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.workers import one_thread
+from ofdmsim.link.ofdm import BITS
 from tests.setups import generator, point
 from tests.verify import field_scenarios
 from tests.verify.field_scenarios import field_scenario

@@ -11,7 +11,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import ofdmsim
-from ofdmsim.storage.merging import merge_results
+from ofdmsim.results.result_file import merge_results
 from tests.campaign.comparing import DEADLY, SLOW, TINY, assert_same, started_batches, wait_for
 from tests.campaign.dask_cluster import in_background, running_cluster
 from tests.campaign.test_stopping_processes import HASTY

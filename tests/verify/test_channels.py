@@ -9,15 +9,13 @@ import numpy as np
 import pytest
 import scipy
 
-from ofdmsim.channel.continuous import pass_stream
-from ofdmsim.channel.fading import Jakes
-from ofdmsim.channel.links import Correlation, Links
-from ofdmsim.channel.stretch import Stretch
-from ofdmsim.estimators.lmmse import Wiener
-from ofdmsim.metrics.intervals import interval_of
-from ofdmsim.metrics.names import UNIT
-from ofdmsim.pipeline import simulate_batch
-from ofdmsim.streams import Streams
+from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.channel.fading import Correlation, Jakes, Links, Stretch
+from ofdmsim.channel.source import pass_stream
+from ofdmsim.methods.baselines import Wiener
+from ofdmsim.numerics.arrays import Streams
+from ofdmsim.receiver.errors import UNIT
+from ofdmsim.results.intervals import interval_of
 from tests.channel.saving import LINK, error_db, met, save
 from tests.setups import ROOT, SEED, assert_agrees, draw_channel, figure, generator, point, run
 

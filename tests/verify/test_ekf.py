@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.special import j0
 
-from tests.dense.ekf import paper_basis
+from tests.methods.dense.ekf import paper_basis
 from tests.setups import PAPER
 from tests.verify.claims import (
     ALIKE,

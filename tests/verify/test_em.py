@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.em_setups import ACQUISITION, PHASES, TRACKING
+from tests.methods.em_setups import ACQUISITION, PHASES, TRACKING
 from tests.verify.claims import (
     ALIKE,
     HARDLY_HIGHER,

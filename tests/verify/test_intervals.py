@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from ofdmsim.metrics.intervals import summarise
-from tests.metrics.bursts import rayleigh_ber
+from ofdmsim.results.intervals import summarise
+from tests.results.bursts import rayleigh_ber
 from tests.setups import run
 
 pytestmark = pytest.mark.verify

@@ -5,7 +5,7 @@ from itertools import count, islice
 import numpy as np
 import pytest
 
-from ofdmsim.inference.turbo.smoother.prior import has_aliases
+from ofdmsim.methods.turbo.prior import has_aliases
 from tests.setups import point
 from tests.verify import field_scenarios
 from tests.verify.paired import expect, mean

@@ -2,8 +2,8 @@
 
 import pytest
 
-from ofdmsim.coding.codec import BlockDecoder
-from ofdmsim.coding.transport_block import TransportChain
+from ofdmsim.link.ldpc import TransportChain
+from ofdmsim.link.ldpc_kernels import BlockDecoder
 from tests.setups import run
 from tests.verify.reporting import report
 

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import ofdmsim
-from ofdmsim.coding.rate_matching import VERSIONS
-from ofdmsim.standards.nr.section import NrSection
+from ofdmsim.link.ldpc import VERSIONS
+from ofdmsim.link.nr.section import NrSection
+from tests.link.grids import grid_of
 from tests.setups import ROOT, generator, point, run
-from tests.standards.grids import grid_of
 
 pytestmark = [pytest.mark.verify, pytest.mark.filterwarnings("ignore::ofdmsim.InputWarning")]
 

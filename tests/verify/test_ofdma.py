@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from tests.dense.ofdma import EXAMPLE_1, EXAMPLE_3
+from tests.methods.dense.ofdma import EXAMPLE_1, EXAMPLE_3
 from tests.verify.claims import (
     ALIKE,
     HARDLY_HIGHER,
@@ -175,7 +175,7 @@ def test_more_than_40_particles_gain_little():
 
 
 def test_sharing_a_covariance_among_the_particles_changes_no_verdict():
-    own = {"estimator": "tests.dense.particles:OwnCovariances"}
+    own = {"estimator": "tests.methods.dense.particles:OwnCovariances"}
     for base, receiver in ((TRAINED, particles(12)), (SEMI_BLIND, APF)):
         pair = [trials(base, receiver | PUBLISHED | form, {"trials": 6}) for form in (own, {})]
         for metric in ("mae_cfo", "mse_gain"):

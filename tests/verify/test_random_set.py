@@ -6,8 +6,8 @@ With QPSK from two antennas, `ebn0_db` is the paper's SNR.
 import numpy as np
 import pytest
 
-from ofdmsim.estimators.rbpf import Rbpf
-from tests.random_sets import DRIFTING, LIFETIMES, MIMO, MISO, rbpf, uniform_profile
+from ofdmsim.methods.random_set.rbpf import Rbpf
+from tests.methods.random_sets import DRIFTING, LIFETIMES, MIMO, MISO, rbpf, uniform_profile
 from tests.setups import frames, point
 from tests.verify.claims import (
     ALIKE,

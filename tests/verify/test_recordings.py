@@ -9,14 +9,11 @@ import pytest
 import scipy
 
 import ofdmsim
-from ofdmsim.channel.continuous import pass_stream
-from ofdmsim.offline.reception import receive
-from ofdmsim.offline.setup import set_up
-from ofdmsim.standards.air import Found
-from ofdmsim.standards.alignment import Tuned
-from ofdmsim.standards.soundings import Clock
-from ofdmsim.standards.wifi.header import window_starts
-from ofdmsim.streams import Streams, complex_normal
+from ofdmsim.capture.air import Clock, Found, Tuned
+from ofdmsim.capture.reception import receive, set_up
+from ofdmsim.capture.wifi_air import window_starts
+from ofdmsim.channel.source import pass_stream
+from ofdmsim.numerics.arrays import Streams, complex_normal
 from tests.radio import CABLED, noise, outside, quietly, resampled, take
 from tests.setups import ROOT, SEED, generator, run
 from tests.verify.reporting import report

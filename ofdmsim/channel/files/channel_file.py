@@ -14,8 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ofdmsim.channel.files.containers import contents_of
-from ofdmsim.channel.files.forms import (
+from ofdmsim.channel.files.containers import (
     FORMS,
     PATH,
     PATH_FORMS,
@@ -26,13 +25,17 @@ from ofdmsim.channel.files.forms import (
     TIME,
     TX,
     Axes,
+    Contents,
     Form,
     Labelled,
+    Stored,
     as_stated,
+    contents_of,
+    is_complex,
     labellings,
+    read_whole,
 )
 from ofdmsim.channel.files.response import Band, as_taps
-from ofdmsim.channel.files.stored import Contents, Stored, is_complex, read_whole
 from ofdmsim.errors import SettingError, suggestion, writing_to
 
 MOST_NUMBERS = 10**9  # in one array

@@ -1,24 +1,123 @@
-"""A file's gains, as the fading of a link."""
+"""TODO"""
 
+import math
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import lru_cache
+from typing import Any, Self
 
 import numpy as np
+import scipy
 
-from ofdmsim.arrays import BoolArray, ComplexArray, IntArray, RealArray
-from ofdmsim.channel.fading import Paths
+from ofdmsim.channel.fading import Links, Paths, Stretch, sum_rays
 from ofdmsim.channel.files.channel_file import ChannelFile
-from ofdmsim.channel.files.dealing import Dealing
-from ofdmsim.channel.files.doppler import band_edge
-from ofdmsim.channel.files.forms import TIME
-from ofdmsim.channel.files.resampling import REACH, Bands, resampler
+from ofdmsim.channel.files.containers import TIME
 from ofdmsim.channel.files.response import Taps
-from ofdmsim.channel.files.survey import Scales, Survey, Windows, live_for, steps_in
-from ofdmsim.channel.links import Links
-from ofdmsim.channel.rays import sum_rays
-from ofdmsim.channel.stretch import Stretch
-from ofdmsim.streams import Streams
-from ofdmsim.waveform.grid import Waveform
+from ofdmsim.channel.files.survey import Scales, Survey, Windows, band_edge, live_for, steps_in
+from ofdmsim.link.grid import Waveform
+from ofdmsim.numerics.arrays import BoolArray, ComplexArray, IntArray, RealArray, Streams
+from ofdmsim.numerics.bases import interpolation_nodes
+
+# ---- Which stretch of a file each trial uses, and which trials are then independent.
+#
+# A file is divided into parts that can be taken as independent: its realisations, or long pieces of
+# them if they are few. The transmitters that read the file share the parts out. A file may be a
+# route, in order, so parts and their stretches are visited in a low-discrepancy order: the first
+# trials, however few, are spread evenly over all of it.
+
+
+_FEWEST_REALISATIONS = 8  # with fewer, Student's factor alone widens an interval by over a fifth
+_PARTS = 32  # into which fewer are divided: the usual number for the method of batch means
+_GOLDEN, _SILVER = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1  # their multiples spread most evenly
+
+
+@dataclass(frozen=True)
+class Dealing:
+    realisations: int
+    stretches: int  # in a realisation
+    pieces: int  # the parts of a realisation
+    transmitters: int
+    period: int  # the parts of one transmitter; trials this far apart use the same one
+
+    @classmethod
+    def of(cls, realisations: int, stretches: int, cycles: float, transmitters: int) -> Self:
+        """`cycles` is a realisation's length times its RMS Doppler frequency.
+
+        `period` is 0 if the file is too short for so many transmitters.
+        """
+        pieces = 1
+        if realisations < _FEWEST_REALISATIONS:  # a piece must outlast the coherence time
+            pieces = min(_PARTS * transmitters // realisations, int(cycles))
+        pieces = min(stretches, max(pieces, -(-transmitters // realisations)))
+        period = realisations * pieces // transmitters
+        return cls(realisations, stretches, pieces, transmitters, period)
+
+    @property
+    def fresh_trials(self) -> int:
+        """How many trials pass before a stretch is used again."""
+        return self.period * (self.stretches // self.pieces)
+
+    def place(self, trial: int, transmitter: int) -> tuple[int, int]:
+        """A realisation, and a stretch in it."""
+        visit, turn = divmod(trial, self.period)
+        # Each run of neighbouring parts has one for every transmitter. In any one trial the
+        # transmitters are in runs far apart, as neighbours on a route have similar channels.
+        readers, period = self.transmitters, self.period
+        run = (int(_spread(period)[turn]) + transmitter * period // readers) % period
+        dealt = run * readers + (transmitter + _offset(run, readers)) % readers
+        part = dealt * self.realisations * self.pieces // (period * readers)
+        realisation, piece = divmod(part, self.pieces)
+        first, stop = (self.stretches * p // self.pieces for p in (piece, piece + 1))
+        count = stop - first
+        index = int(_spread(count)[visit % count]) + _offset(turn, count)
+        return realisation, first + index % count
+
+
+@lru_cache(maxsize=16)
+def _spread(count: int) -> IntArray:
+    """A permutation of which every prefix is evenly spread: the ranks of the golden sequence."""
+    return np.argsort(np.argsort(np.arange(count) * _GOLDEN % 1))
+
+
+def _offset(index: int, count: int) -> int:
+    """A second such sequence, below `count`, that does not keep step with the first."""
+    return int(index * _SILVER % 1 * count)
+
+
+# ---- From a file's time steps to the polynomial expansion of a gain over each symbol.
+#
+# The interpolator is Wiener's for a band-limited process. Unlike a windowed sinc, it needs no steps
+# beyond a record's ends, and a record may be as short as one frame.
+
+
+REACH = 12  # the steps that are used on each side of a symbol
+Bands = tuple[tuple[float, float], ...]  # flat spectra that add up: (edge in cycles a step, power)
+
+
+@lru_cache(maxsize=32)
+def resampler(stretch: Stretch, origin: float, per_symbol: float, steps: int, bands: Bands) -> Any:
+    """A sparse matrix (symbol * term, step). The stretch's time 0 lies at the step `origin`.
+
+    The last step holds until the next one is due. From there on the gain stays as it is.
+    """
+
+    def correlation(lags: RealArray) -> RealArray:
+        return np.asarray(sum(power * np.sinc(2 * edge * lags) for edge, power in bands))
+
+    nodes, to_terms = interpolation_nodes(stretch.terms, stretch.samples)
+    symbols = np.arange(stretch.start, stretch.stop)[:, None]
+    times = np.minimum(origin + per_symbol * (symbols + stretch.within(nodes)), steps)
+    window = np.arange(min(steps, int(per_symbol) + 2 * REACH))
+    firsts = np.rint(times.mean(axis=1) - window.mean()).astype(int)
+    used = np.clip(firsts, 0, steps - len(window))[:, None] + window  # (symbol, step)
+    cross = to_terms.T @ correlation(times[..., None] - used[:, None])
+    covariance = correlation(np.subtract.outer(window, window))
+    weights = np.linalg.solve(covariance, cross.reshape(-1, len(window)).T).T
+    columns = np.repeat(used, stretch.terms, axis=0)
+    starts = len(window) * np.arange(len(weights) + 1)
+    return scipy.sparse.csr_array((weights.ravel(), columns.ravel(), starts), (len(weights), steps))
+
+
+# ---- A file's gains, as the fading of a link.
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,17 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
-from ofdmsim.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, hermitian, power
-from ofdmsim.channel.files.forms import PATH, REALISATION, SUBCARRIER, Labelled, blocks
-from ofdmsim.channel.files.stored import Stored
+from ofdmsim.channel.files.containers import PATH, REALISATION, SUBCARRIER, Labelled, Stored, blocks
 from ofdmsim.errors import SettingError
+from ofdmsim.numerics.arrays import (
+    Array,
+    BoolArray,
+    ComplexArray,
+    IntArray,
+    RealArray,
+    hermitian,
+    power,
+)
 
 MOST_TAPS = 2048
 _TAPS_PER_RESOLUTION, _TAPS_PER_PREFIX = 2, 32  # at least

@@ -1,1 +1,0 @@
-"""Answers worked out from stored trials: required SNRs, gains, and best settings."""

@@ -1,0 +1,242 @@
+"""One batch of trials: transmitters, channel, receivers, metrics."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ofdmsim.link.grid import Waveform
+from ofdmsim.link.transmitter import BitChain, Decoder, Frames, transmit
+from ofdmsim.numerics.arrays import BitArray, BoolArray, IntArray, Streams, keep_heap
+from ofdmsim.receiver.errors import PAPR_CCDF, UNIT, measure, side_by_side
+from ofdmsim.receiver.receiver import Receiver, User, receive_users
+from ofdmsim.receiver.records import Estimate, Observation, Trace, Truth
+from ofdmsim.results.metrics import (
+    Scores,
+    block_scores,
+    concatenate,
+    efficiency_scores,
+    for_each_user,
+    mean_over_users,
+    peak_distribution,
+    reduce_errors,
+    trajectories,
+    transmit_figures,
+)
+from ofdmsim.scenario.point import Point
+from ofdmsim.scenario.scenes import at_levels, independent_units, levels_vary
+
+View = tuple[Observation, Truth]
+# For each of the scene's sources, its view of the same samples. Most scenes have one.
+Views = list[View]
+# For the batch, or for each trial if it is received alone: each source's estimate.
+Estimates = list[list[Estimate]]
+
+
+def simulate_batch(
+    point: Point, trials: Sequence[int], names: Collection[str]
+) -> dict[str, Scores]:
+    """The scores of the named receivers and bounds, which all see the same frames."""
+    keep_heap()
+    streams = Streams(point.seed, trials)
+    views = simulate_views(point, streams)
+    scores, links = {}, {}
+    for name in names:
+        if name in point.bounds:
+            scores[name] = score_bound(point, name, views)
+            continue
+        own = [
+            (replace(observation, decoders=observation.fresh_decoders()), truth)
+            for observation, truth in views
+        ]
+        estimates, scores[name] = receive_and_score(point, name, own, streams)
+        if (correct := _correct_blocks(estimates, own)) is not None:
+            decoders = [observation.decoders for observation, _ in own]
+            links[name] = _Harq(decoders, correct, _acknowledged(estimates))
+        del estimates, own
+    del views
+    if (limit := len(point.model.starts)) > 1:
+        _retransmit(point, trials, links)
+        for name, link in links.items():
+            scores[name] |= _block_scores(point, link.first, link.delivered, link.sent, limit)
+    return with_units(point, trials, scores)
+
+
+def with_units(point: Point, trials: Sequence[int], scores: dict[str, Scores]) -> dict[str, Scores]:
+    """Mark the trials that depend on each other through a channel file, for the intervals."""
+    if (count := independent_units(point.scene)) is None:
+        return scores
+    units = Trace(np.mod(trials, count).astype(float), {})
+    return {name: own | {UNIT: units} for name, own in scores.items()}
+
+
+def simulate_views(
+    point: Point, streams: Streams, transmission: int = 0, renewed: Collection[int] = ()
+) -> Views:
+    """The `renewed` sources have delivered their block, and send a new one in this transmission."""
+    scene, sent = point.scene, []
+    sources = list(scene.sources.values())
+    versions = [0 if index in renewed else transmission for index in range(len(sources))]
+    for source, own, version in zip(sources, scene.streams_of(streams), versions, strict=True):
+        own = own if version == transmission else own.within(f"new block {transmission}")
+        sent.append(send_frames(source.waveform, source.chain, own, transmission, version))
+    elements = [f.elements(source.waveform) for (f, _), source in zip(sent, sources, strict=True)]
+    arrival, views = scene.arrive(elements, streams, transmission), []
+    for source, (frames, payload), (channel, paths), version in zip(
+        sources, sent, arrival.channels, versions, strict=True
+    ):
+        labels = source.waveform.constellation.labels(frames.symbols)
+        truth = Truth(
+            labels, channel, channel.cfo, paths.live, paths.delays, payload, arrival.intrusion
+        )
+        observation = Observation.of(arrival.received, frames, source.prior)
+        views.append((replace(observation, transmission=version), truth))
+    return views
+
+
+def simulate_frames(point: Point, streams: Streams, transmission: int = 0) -> View:
+    """The first source's view."""
+    return simulate_views(point, streams, transmission)[0]
+
+
+def send_frames(
+    waveform: Waveform, chain: BitChain | None, streams: Streams, slot: int = 0, version: int = 0
+) -> tuple[Frames, BitArray | None]:
+    """The frames, and with a code their payload (trial, user, bit).
+
+    The pilots are those of the transmission `slot`; `version` picks the redundancy version.
+    """
+    if chain is None:
+        return transmit(waveform, streams), None
+    shape = (waveform.users, chain.payload_bits)
+    payload = streams.draw("payload", lambda g: g.integers(2, size=shape, dtype=np.uint8))
+    coded = np.array([[chain.encode(one, version) for one in row] for row in payload])
+    return transmit(waveform, streams, coded, slot), payload
+
+
+def score_bound(point: Point, name: str, views: Views) -> Scores:
+    errors = point.bounds[name].evaluate(*views[0])
+    errors = {metric: values for metric, values in errors.items() if metric in point.metrics}
+    return reduce_errors(errors, point.warmup_symbols, point.traces)
+
+
+def receive_and_score(
+    point: Point, name: str, views: Views, streams: Streams
+) -> tuple[Estimates, Scores]:
+    has_perfect_csi = point.receivers[name].estimator.secrets() >= {"gains", "cfo"}
+    estimates, parts, sizes, sources = [], [], [], point.scene.sources.values()
+    for found, part in _receive(point, name, views, streams):
+        if has_perfect_csi:  # so only its decisions are scored
+            part = [(observation, Truth(truth.labels)) for observation, truth in part]
+        errors = [
+            measure(estimate, truth, observation)
+            | transmit_figures(observation, truth, source.radio.amplifier)
+            for estimate, (observation, truth), source in zip(found, part, sources, strict=True)
+        ]
+        scores = reduce_errors(side_by_side(errors), point.warmup_symbols, point.traces)
+        if PAPR_CCDF in point.traces:
+            scores |= mean_over_users([peak_distribution(*view) for view in part])
+        traces = [
+            (trajectories(estimate, truth) if "trajectories" in point.traces else {})
+            | {key: trace for key, trace in estimate.traces.items() if key in point.traces}
+            for estimate, (_, truth) in zip(found, part, strict=True)
+        ]
+        parts.append(scores | for_each_user(traces, len(part[0][0].received)))
+        estimates.append(found)
+        sizes.append(len(part[0][0].received))
+    scores = concatenate(parts, sizes)
+    if (correct := _correct_blocks(estimates, views)) is not None:
+        scores |= _block_scores(point, correct, correct, np.ones(correct.shape, int), 1)
+    return estimates, scores
+
+
+def _receive(
+    point: Point, name: str, views: Views, streams: Streams
+) -> Iterator[tuple[list[Estimate], Views]]:
+    receivers: Sequence[Receiver] = point.receivers_by_source[name]
+    wanted = {"wanted_traces": point.traces, "wanted_metrics": point.metrics}
+    views = [
+        (replace(observation, random=own.generators("receiver"), **wanted), truth)  # type: ignore[arg-type]
+        for (observation, truth), own in zip(views, point.scene.streams_of(streams), strict=True)
+    ]
+    levelled = levels_vary(point.scene)
+    alone = levelled or len(views) > 1 or receivers[0].assume.per_trial(point.model)
+    size = 1 if alone else len(streams.trials)
+    for start in range(0, len(streams.trials), size):
+        rows = slice(start, start + size)
+        part = [(observation[rows], truth[rows]) for observation, truth in views]
+        if levelled:
+            told = at_levels(point.scene, streams.trials[start], [seen.model for seen, _ in part])
+            part = [(replace(o, model=m), truth) for (o, truth), m in zip(part, told, strict=True)]
+        if len(part) == 1:
+            yield [receivers[0].receive(*part[0])], part
+        else:
+            users = [User(r, *view) for r, view in zip(receivers, part, strict=True)]
+            yield receive_users(users), part
+
+
+def _block_scores(
+    point: Point, first: BoolArray, delivered: BoolArray, sent: IntArray, limit: int
+) -> Scores:
+    scores = block_scores(first, delivered, sent, limit)
+    return scores | efficiency_scores(scores, point.peak_efficiencies, point.band_shares)
+
+
+class _Harq:
+    """One receiver's HARQ state (trial, user). A block is sent again until its CRC passes."""
+
+    def __init__(
+        self, decoders: list[Sequence[Sequence[Decoder]]], correct: BoolArray, passed: BoolArray
+    ) -> None:
+        self.decoders, self.first, self.delivered = decoders, correct, correct.copy()
+        self.pending, self.sent = ~passed, np.ones(correct.shape, int)
+
+
+def _retransmit(point: Point, trials: Sequence[int], links: dict[str, _Harq]) -> None:
+    """Simulate each later transmission once, for all the receivers that ask for the same blocks."""
+    sources = len(point.scene.sources)
+    for row, trial in enumerate(trials):
+        streams = Streams(point.seed, [trial])
+        for transmission in range(1, len(point.model.starts)):
+            simulated: dict[tuple[int, ...], Views] = {}
+            for name, link in links.items():
+                link.pending[row] &= transmission < point.most_transmissions
+                if not (asked := link.pending[row]).any():
+                    continue
+                done = tuple(np.flatnonzero(~asked.reshape(sources, -1).any(axis=1)).tolist())
+                if done not in simulated:
+                    simulated[done] = simulate_views(point, streams, transmission, done)
+                views = [
+                    _continuing(view, () if index in done else link.decoders[index][row])
+                    for index, view in enumerate(simulated[done])
+                ]
+                estimates = [found for found, _ in _receive(point, name, views, streams)]
+                correct = _correct_blocks(estimates, views)
+                assert correct is not None
+                link.sent[row] += asked
+                link.delivered[row] |= asked & correct[0]
+                link.pending[row] &= ~_acknowledged(estimates)[0]
+
+
+def _continuing(view: View, decoders: Sequence[Decoder]) -> View:
+    """One trial's view with the decoders that hold its soft bits so far; fresh ones if none do."""
+    observation, truth = view
+    for decoder in decoders:
+        decoder.await_retransmission()
+    kept = [decoders] if decoders else observation.fresh_decoders()
+    return replace(observation, decoders=kept), truth
+
+
+def _correct_blocks(estimates: Estimates, views: Views) -> BoolArray | None:
+    """The blocks that pass their CRC and equal what was sent: (trial, user)."""
+    equal = []
+    for own, (_, truth) in zip(zip(*estimates, strict=True), views, strict=True):
+        if truth.payload is None or own[0].payload is None:
+            return None
+        payload = np.concatenate([np.asarray(estimate.payload) for estimate in own])
+        equal.append((payload == truth.payload).all(axis=-1))
+    return np.asarray(np.hstack(equal) & _acknowledged(estimates))
+
+
+def _acknowledged(estimates: Estimates) -> BoolArray:
+    return np.block([[np.asarray(e.crc_ok, bool) for e in part] for part in estimates])

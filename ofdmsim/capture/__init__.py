@@ -1,0 +1,1 @@
+"""Recordings: reading and writing them, finding their frames, and decoding those."""

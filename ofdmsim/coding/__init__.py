@@ -1,1 +1,0 @@
-"""Error-correcting codes: bits and LLRs, with no radio in them."""

@@ -1,1 +1,0 @@
-"""Detectors, one file each. A file that sets `DETECTOR` is a detector of the file's name."""

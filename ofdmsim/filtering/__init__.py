@@ -1,1 +1,0 @@
-"""Mathematics with no radio in it."""

@@ -1,1 +1,0 @@
-"""What estimators are made of: shared models here, and a folder for each kind of filter."""

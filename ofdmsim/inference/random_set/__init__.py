@@ -1,1 +1,0 @@
-"""Particle filters over which paths are live."""

@@ -1,1 +1,0 @@
-"""All that is not signal: its level, its covariance, tones and impulses."""

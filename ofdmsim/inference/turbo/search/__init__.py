@@ -1,1 +1,0 @@
-"""Offsets and first statistics, from the pilots alone."""

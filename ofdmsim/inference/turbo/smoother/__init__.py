@@ -1,1 +1,0 @@
-"""The Gaussian posterior of a channel over a window, and the learning of its prior."""

@@ -1,1 +1,0 @@
-"""Filters for several users' block-fading taps and offsets."""

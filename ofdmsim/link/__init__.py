@@ -1,0 +1,1 @@
+"""What is sent: the grid, constellations, spreading, codes and the standards' transmitters."""

@@ -1,0 +1,351 @@
+"""TODO"""
+
+import csv
+import math
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import cache, lru_cache
+from importlib.resources import files
+from typing import Literal
+
+import numpy as np
+
+from ofdmsim.link.grid import Pattern, standard_waveform
+from ofdmsim.link.ldpc import Layout, TransportChain, gold, payload_size, scrambling_seed, segment
+from ofdmsim.link.ofdm import Constellation, Precoder
+from ofdmsim.link.spreading import Spreading
+from ofdmsim.link.transmitter import Format
+from ofdmsim.numerics.arrays import BoolArray, ComplexArray, IntArray
+
+# ---- Modulation and coding schemes, codebooks, and the fixed reference channels.
+
+
+# TS 38.214, tables 5.1.3.1-1 to -3: for each number of bits in a QAM symbol, the rates times 1024.
+_RATES: dict[int, dict[int, tuple[float, ...]]] = {
+    1: {
+        2: (120, 157, 193, 251, 308, 379, 449, 526, 602, 679),
+        4: (340, 378, 434, 490, 553, 616, 658),
+        6: (438, 466, 517, 567, 616, 666, 719, 772, 822, 873, 910, 948),
+    },
+    2: {
+        2: (120, 193, 308, 449, 602),
+        4: (378, 434, 490, 553, 616, 658),
+        6: (466, 517, 567, 616, 666, 719, 772, 822, 873),
+        8: (682.5, 711, 754, 797, 841, 885, 916.5, 948),
+    },
+    3: {
+        2: (30, 40, 50, 64, 78, 99, 120, 157, 193, 251, 308, 379, 449, 526, 602),
+        4: (340, 378, 434, 490, 553, 616),
+        6: (438, 466, 517, 567, 616, 666, 719, 772),
+    },
+}
+# Tables 6.1.4.1-1 and -2, which take their places under transform precoding.
+_TRANSFORMED_RATES = _RATES | {
+    1: _RATES[1] | {6: _RATES[1][6][1:]},
+    3: {
+        2: (*_RATES[3][2], 679),
+        4: (378, 434, 490, 553, 616, 658, 699, 772),
+        6: (567, 616, 666, 772),
+    },
+}
+_AS_BPSK = {1: 2, 2: 0, 3: 6}  # by table: its lowest so many schemes may use pi/2-BPSK
+
+
+@cache
+def schemes(
+    table: int, transform_precoding: bool = False, pi2_bpsk: bool = False
+) -> list[tuple[int, Fraction]]:
+    """The bits in a QAM symbol and the code rate, by MCS index."""
+    by_bits = (_TRANSFORMED_RATES if transform_precoding else _RATES)[table]
+    every = [(bits, Fraction(rate) / 1024) for bits, rates in by_bits.items() for rate in rates]
+    halved = _AS_BPSK[table] if pi2_bpsk else 0
+    return [(1, 2 * rate) for _, rate in every[:halved]] + every[halved:]
+
+
+@cache
+def codebook(ports: int, layers: int, transform_precoding: bool) -> list[ComplexArray]:
+    """The matrices W (port, layer), by TPMI. A port that sends has 1 / ports of the power."""
+    own_table = transform_precoding and (ports, layers) == (4, 1)
+    matrices = [
+        np.array([list(map(complex, layer.split())) for layer in row["weights"].split(";")]).T
+        for row in read_table("codebooks.csv")
+        if (row["ports"], row["layers"]) == (str(ports), str(layers))
+        and bool(int(row["transform_precoding"])) == own_table
+    ]
+    return [w / np.sqrt(ports * np.count_nonzero(w, axis=1).max()) for w in matrices]
+
+
+@cache
+def reference_channels() -> dict[str, dict[str, int]]:
+    return {
+        row["frc"]: {key: int(value) for key, value in row.items() if key != "frc"}
+        for row in read_table("reference_channels.csv")
+    }
+
+
+@cache
+def read_table(name: str) -> list[dict[str, str]]:
+    """Its first line names its source."""
+    return list(csv.DictReader(files(__package__).joinpath(name).read_text().splitlines()[1:]))
+
+
+# ---- The low-PAPR sequences of type 1 (TS 38.211, 5.2.2), and their hopping (6.4.1.1.1.2).
+
+
+Hopping = Literal["group", "sequence"]
+GROUPS = 30
+SHORTEST_WITH_TWO = 72  # from this length on, a group has two sequences
+
+
+def base_sequence(group: int, number: int, length: int) -> ComplexArray:
+    """Tabled up to a length of 24; beyond 30, a Zadoff-Chu sequence that is extended cyclically."""
+    n = np.arange(length)
+    if length < 30:
+        rows = [row for row in read_table("low_papr.csv") if int(row["length"]) == length]
+        return np.asarray(np.exp(0.25j * np.pi * np.array(rows[group]["phases"].split(), int)))
+    if length == 30:
+        return np.asarray(np.exp(-1j * np.pi * (group + 1) * (n + 1) * (n + 2) / 31))
+    prime = next(p for p in range(length - 1, 1, -1) if all(p % d for d in range(2, p)))
+    nominal = prime * (group + 1) / 31
+    root = math.floor(nominal + 0.5) + number * (-1) ** math.floor(2 * nominal)
+    m = n % prime
+    return np.asarray(np.exp(-1j * np.pi * (root * m * (m + 1) % (2 * prime)) / prime))
+
+
+def hopped_sequence(n_id: int, hopping: Hopping | None, symbol: int, length: int) -> ComplexArray:
+    """The one that is sent in this symbol of a radio frame."""
+    group, number = n_id, 0
+    if hopping == "group":
+        group += int(gold(n_id // GROUPS, 8 * symbol + 8)[-8:] @ 2 ** np.arange(8))
+    if hopping == "sequence" and length >= SHORTEST_WITH_TWO:
+        number = int(gold(n_id, symbol + 1)[-1])
+    return base_sequence(group % GROUPS, number, length)
+
+
+# ---- The demodulation reference signal (TS 38.211, 6.4.1.1 and 7.4.1.1).
+
+
+SLOT_SYMBOLS, PRB_SUBCARRIERS, MOST_PRBS = 14, 12, 275
+_Positions = dict[tuple[str, int], dict[int, tuple[tuple[int, ...], ...]]]
+
+# Tables 6.4.1.1.3-3 and -4. For a mapping and a length, and from each duration on: where the
+# additional DM-RS begin, for additional positions 1, 2 and 3.
+_ADDITIONAL: _Positions = {
+    ("a", 1): {
+        8: ((7,), (7,), (7,)),
+        10: ((9,), (6, 9), (6, 9)),
+        12: ((9,), (6, 9), (5, 8, 11)),
+        13: ((11,), (7, 11), (5, 8, 11)),
+    },
+    ("b", 1): {
+        5: ((4,), (4,), (4,)),
+        8: ((6,), (3, 6), (3, 6)),
+        10: ((8,), (4, 8), (3, 6, 9)),
+        12: ((10,), (5, 10), (3, 6, 9)),
+    },
+    ("a", 2): {10: ((8,),), 13: ((10,),)},
+    ("b", 2): {8: ((5,),), 10: ((7,),), 12: ((9,),)},
+}
+# Tables 7.4.1.1.2-3 and -4. The downlink's mapping A is the uplink's.
+_ADDITIONAL_DOWN: _Positions = {
+    **_ADDITIONAL,
+    ("b", 1): {
+        5: ((4,), (4,), (4,)),
+        8: ((6,), (3, 6), (3, 6)),
+        9: ((7,), (4, 7), (4, 7)),
+        11: ((8,), (4, 8), (3, 6, 9)),
+        12: ((9,), (5, 9), (3, 6, 9)),
+    },
+    ("b", 2): {8: ((5,),), 10: ((7,),), 12: ((8,),)},
+}
+
+
+@dataclass(frozen=True)
+class Dmrs:
+    type: int
+    length: int
+    starts: tuple[int, ...]  # of each single or double DM-RS, from the allocation's first symbol
+    cdm_groups_without_data: int
+    ports: tuple[int, ...]  # of each layer
+    n_id: int
+    n_scid: int
+    low_papr: bool = False  # under transform precoding, in place of the Gold sequence
+    hopping: Hopping | None = None  # of the low-PAPR sequence
+
+    @property
+    def shows_slot(self) -> bool:
+        """Whether its sequence depends on the slot's number."""
+        return not self.low_papr or self.hopping is not None
+
+    @property
+    def symbols(self) -> list[int]:
+        return [start + offset for start in self.starts for offset in range(self.length)]
+
+
+@dataclass(frozen=True)
+class Allocation:
+    first_prb: int
+    prbs: int
+    start_symbol: int
+    symbols: int
+
+
+def dmrs_starts(
+    downlink: bool, mapping: str, allocation: Allocation, length: int, first: int, additional: int
+) -> tuple[int, ...]:
+    """Mapping A counts from the slot's start, and has its `first` DM-RS on that symbol."""
+    before, first = (allocation.start_symbol, first) if mapping == "a" else (0, 0)
+    table = (_ADDITIONAL_DOWN if downlink else _ADDITIONAL)[mapping, length]
+    rows = [row for least, row in table.items() if least <= before + allocation.symbols]
+    further = rows[-1][additional - 1] if rows and additional else ()
+    return tuple(start - before for start in (first, *further))
+
+
+def cdm_groups(dmrs_type: int) -> int:
+    return dmrs_type + 1
+
+
+def usable_ports(dmrs_type: int, length: int, groups: int) -> list[int]:
+    """The ports in the first so many CDM groups."""
+    count = 2 * cdm_groups(dmrs_type) * length
+    return [port for port in range(count) if _group_of_port(dmrs_type, port) < groups]
+
+
+def known_elements(dmrs: Dmrs, allocation: Allocation) -> BoolArray:
+    """The elements without data, empty ones included: (symbol, layer, allocated subcarrier)."""
+    groups = _group_of_subcarriers(dmrs.type, allocation.prbs)
+    known = np.zeros((allocation.symbols, len(dmrs.ports), len(groups)), bool)
+    known[dmrs.symbols] = groups < dmrs.cdm_groups_without_data
+    return known
+
+
+def dmrs_grid(dmrs: Dmrs, allocation: Allocation, slot: int) -> ComplexArray:
+    """The DM-RS in this slot of a radio frame, 0 elsewhere: (symbol, layer, allocated subcarrier).
+
+    It takes the power that the empty CDM groups leave.
+    """
+    groups = _group_of_subcarriers(dmrs.type, allocation.prbs)
+    grid = np.zeros((allocation.symbols, len(dmrs.ports), len(groups)), complex)
+    per_prb = PRB_SUBCARRIERS // cdm_groups(dmrs.type)
+    skipped, count = allocation.first_prb * per_prb, allocation.prbs * per_prb
+    for index, symbol in enumerate(dmrs.symbols):
+        in_frame = SLOT_SYMBOLS * slot + allocation.start_symbol + symbol
+        if dmrs.low_papr:  # both symbols of a double DM-RS have the first one's sequence
+            first = in_frame - index % dmrs.length
+            sequence = np.sqrt(2) * hopped_sequence(dmrs.n_id, dmrs.hopping, first, count)
+        else:
+            seed = ((in_frame + 1) * (2 * dmrs.n_id + 1) << 17) + 2 * dmrs.n_id + dmrs.n_scid
+            signs = 1.0 - 2.0 * gold(seed % 2**31, 2 * (skipped + count))[2 * skipped :]
+            sequence = signs.view(complex) * np.sqrt(dmrs.cdm_groups_without_data / 2)
+        for layer, port in enumerate(dmrs.ports):
+            frequency_cover = (-1) ** (port * np.arange(count))
+            time_cover = -1 if index % dmrs.length and port >= 2 * cdm_groups(dmrs.type) else 1
+            own = groups == _group_of_port(dmrs.type, port)
+            grid[symbol, layer, own] = time_cover * frequency_cover * sequence
+    return grid
+
+
+def _group_of_port(dmrs_type: int, port: int) -> int:
+    return port // 2 % cdm_groups(dmrs_type)
+
+
+def _group_of_subcarriers(dmrs_type: int, prbs: int) -> IntArray:
+    """Type 1 interleaves single subcarriers, and type 2 pairs."""
+    return np.arange(PRB_SUBCARRIERS * prbs) // dmrs_type % cdm_groups(dmrs_type)
+
+
+# ---- A PUSCH or PDSCH with every setting decided, and its grid and bit chain.
+
+
+_MOST_COUNTED_ELEMENTS = 156  # of a PRB, in the transport block size (TS 38.214, 5.1.3.2)
+_FULLEST = 0.85  # the share of the transform that a carrier may fill
+_BUFFER_PRBS = (32, 66, 107, 135, 162, 217, 273)  # TS 38.212, table 5.4.2.1-1
+
+
+@dataclass(frozen=True)
+class SharedChannel:
+    spacing_khz: int
+    carrier_prbs: int
+    allocation: Allocation
+    dmrs: Dmrs
+    mcs_table: int
+    mcs: int
+    rnti: int
+    cell_id: int
+    slot: int
+    transmissions: int
+    harq_gap_slots: int
+    buffer_layers: int | None = None  # on the downlink: those that the soft buffer is sized for
+    pi2_bpsk: bool = False  # whether the lowest schemes use it
+    antenna_ports: int | None = None  # with a codebook
+    tpmi: int = 0
+    spreading: Spreading | None = None
+
+    @property
+    def schemes(self) -> list[tuple[int, Fraction]]:
+        return schemes(self.mcs_table, self.dmrs.low_papr, self.pi2_bpsk)
+
+    @property
+    def codebook(self) -> list[ComplexArray]:
+        return codebook(self.antenna_ports or 0, len(self.dmrs.ports), self.dmrs.low_papr)
+
+    @property
+    def slots_per_frame(self) -> int:
+        return 10 * self.spacing_khz // 15
+
+    @property
+    def transform_size(self) -> int:
+        needed = int(np.ceil(PRB_SUBCARRIERS * self.carrier_prbs / _FULLEST))
+        return max(128, 1 << (needed - 1).bit_length())
+
+    @property
+    def data_elements_per_prb(self) -> int:
+        """Of one layer."""
+        return int(np.sum(~known_elements(self.dmrs, self.allocation)[:, 0, :PRB_SUBCARRIERS]))
+
+    @property
+    def chain(self) -> TransportChain:
+        bits, rate = self.schemes[self.mcs]
+        layers, per_prb = len(self.dmrs.ports), self.data_elements_per_prb
+        prbs = self.allocation.prbs * layers
+        code = segment(payload_size(min(per_prb, _MOST_COUNTED_ELEMENTS) * prbs * bits, rate), rate)
+        seed = scrambling_seed(self.rnti, self.cell_id)
+        buffer = self._buffer_bits(code.blocks)
+        return TransportChain(Layout(code, per_prb * prbs, bits, layers, seed, buffer))
+
+    def _buffer_bits(self, code_blocks: int) -> int | None:
+        """N_ref of TS 38.212, 5.4.2.1: room for the carrier's largest block at rate 2/3."""
+        if self.buffer_layers is None:
+            return None
+        prbs = next((n for n in _BUFFER_PRBS if n >= self.carrier_prbs), _BUFFER_PRBS[-1])
+        bits = (
+            _MOST_COUNTED_ELEMENTS * prbs * self.buffer_layers * (8 if self.mcs_table == 2 else 6)
+        )
+        return 3 * payload_size(bits, Fraction(948, 1024)) // (2 * code_blocks)
+
+    def dmrs_grid(self, slot: int) -> ComplexArray:
+        """(symbol, layer, allocated subcarrier). Slots count on from the start of a radio frame."""
+        return dmrs_grid(self.dmrs, self.allocation, slot % self.slots_per_frame)
+
+
+@lru_cache(maxsize=96)  # a recording goes through all the slots of a radio frame
+def slot_format(sent: SharedChannel, size: int) -> Format:
+    """The allocated symbols, evenly spaced, in a transform of this size."""
+    allocation, chain = sent.allocation, sent.chain
+    delays = [turn * sent.harq_gap_slots for turn in range(sent.transmissions)]
+    values = np.stack([sent.dmrs_grid(sent.slot + delay) for delay in delays])
+    below = (size - PRB_SUBCARRIERS * (sent.carrier_prbs - 2 * allocation.first_prb)) // 2
+    waveform = standard_waveform(
+        Pattern(known_elements(sent.dmrs, allocation), values),
+        Constellation(chain.layout.bits_per_symbol),
+        subcarriers=size,
+        cyclic_prefix=round(size * 144 / 2048),
+        sample_rate_hz=1e3 * sent.spacing_khz * size,
+        guard=(below, size - below - PRB_SUBCARRIERS * allocation.prbs),
+    )
+    return Format(
+        replace(waveform, spreading=sent.spreading),
+        chain,
+        tuple(SLOT_SYMBOLS * delay for delay in delays),
+        Precoder(sent.codebook[sent.tpmi]) if sent.antenna_ports else None,
+    )

@@ -1,0 +1,226 @@
+"""TODO"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ofdmsim.link.grid import UNUSED, Waveform
+from ofdmsim.link.ofdm import Constellation, Precoder
+from ofdmsim.link.spreading import Spreading
+from ofdmsim.numerics.arrays import (
+    BitArray,
+    BoolArray,
+    ComplexArray,
+    IntArray,
+    RealArray,
+    Streams,
+    as_slice,
+)
+
+# ---- Which resource elements of a frame are spread together.
+
+
+class SpreadingBlocks:
+    """Spreads one trial's arrays (symbol, antenna, subcarrier), leaving the rest unchanged.
+
+    A block holds one antenna's data in the symbols where its user has the same number of them.
+    Without a spreading there are no blocks.
+    """
+
+    def __init__(self, spreading: Spreading | None, members: BoolArray, owner: IntArray) -> None:
+        """`owner` is (symbol, subcarrier), or (subcarrier,)."""
+        self._spreading, self._blocks = spreading, list[IntArray]()
+        if spreading is None:
+            return
+        places = np.arange(members.size).reshape(members.shape)
+        for antenna, mask in enumerate(members.swapaxes(0, 1)):
+            for user in np.flatnonzero(np.bincount(np.broadcast_to(owner, mask.shape)[mask])):
+                own = mask & (owner == user)
+                counts = own.sum(axis=1)
+                for count in np.unique(counts[counts > 0]):
+                    alike = own & (counts == count)[:, None]
+                    self._blocks.append(places[:, antenna][alike].reshape(-1, count))
+
+    def spread(self, symbols: ComplexArray) -> ComplexArray:
+        return self._each(self._spreading.spread, symbols) if self._spreading else symbols
+
+    def despread(self, elements: ComplexArray) -> ComplexArray:
+        return self._each(self._spreading.despread, elements) if self._spreading else elements
+
+    def pool(self, variances: RealArray) -> RealArray:
+        """The variances on the transform's other side: the mean of all that it mixes."""
+        if self._spreading is None:
+            return variances
+        axis, pooled = None if self._spreading.across_symbols else 1, variances.flatten()
+        for places in self._blocks:
+            pooled[places] = pooled[places].mean(axis=axis, keepdims=True)
+        return np.asarray(pooled.reshape(variances.shape))
+
+    def _each(
+        self, transform: Callable[[ComplexArray], ComplexArray], values: ComplexArray
+    ) -> ComplexArray:
+        flat = np.array(values, np.result_type(values, np.complex64), order="C").ravel()
+        for places in self._blocks:
+            flat[places] = transform(flat[places])
+        return flat.reshape(values.shape)
+
+
+# ---- Frames of training symbols, pilots and data, with unit energy on each antenna.
+
+
+_QPSK = Constellation(2)
+
+
+@dataclass(frozen=True)
+class Frames:
+    """The transmitted grids, ahead of any spreading."""
+
+    symbols: ComplexArray  # (trial, symbol, tx, subcarrier), 0 off a user's subcarriers
+    known: BoolArray  # (trial, symbol, tx, subcarrier): training and pilots
+    owner: IntArray  # (trial, subcarrier): a user, or UNUSED
+
+    def elements(self, waveform: Waveform) -> ComplexArray:
+        """What the resource elements carry."""
+        if waveform.spreading is None:
+            return self.symbols
+        elements = np.empty_like(self.symbols)
+        for trial, owner in enumerate(self.owner):
+            members = waveform.spread_elements(waveform.occupied(owner) & ~self.known[trial], owner)
+            blocks = SpreadingBlocks(waveform.spreading, members, owner)
+            elements[trial] = blocks.spread(self.symbols[trial])
+        return elements
+
+
+def transmit(
+    waveform: Waveform, streams: Streams, coded: BitArray | None = None, transmission: int = 0
+) -> Frames:
+    """The data resource elements carry `coded` (trial, user, bit), or else random bits."""
+    trials = len(streams.trials)
+    shape = (waveform.symbols, waveform.tx, waveform.subcarriers)
+    # Each resource element draws both data and a pilot, so moving the pilots changes nothing else.
+    if coded is None:
+        data = streams.draw("data", lambda g: g.integers(256, size=shape, dtype=np.uint8))
+    fixed = waveform.pattern.symbols if waveform.pattern else None
+    if fixed is None:
+        pilots = streams.draw("pilots", lambda g: g.integers(4, size=shape, dtype=np.uint8))
+    assigned = streams.draw("assignment", waveform.assign)
+
+    symbols = np.zeros((trials, *shape), complex)
+    known = np.zeros((trials, *shape), bool)
+    owner = np.full((trials, waveform.subcarriers), UNUSED)
+    constellation = waveform.constellation
+    for trial, user in np.ndindex(trials, waveform.users):
+        own = as_slice(assigned[trial, user])
+        antennas = slice(user * waveform.user_tx, (user + 1) * waveform.user_tx)
+        if coded is None:
+            labels = data[trial, :, antennas][..., own] >> (8 - constellation.bits)
+        else:
+            labels = np.zeros(waveform.known.shape, np.uint8)
+            labels.swapaxes(1, 2)[~waveform.known.swapaxes(1, 2)] = constellation.pack(
+                coded[trial, user].reshape(-1, constellation.bits)
+            )
+        if fixed is None:
+            values = _pilots(waveform, pilots[trial, :, antennas][..., own])
+        else:
+            values = fixed[transmission]
+        sent = np.where(waveform.known, values, constellation.points[labels])
+        symbols[trial, :, antennas][..., own] = sent
+        known[trial, :, antennas][..., own] = waveform.known
+        owner[trial, own] = user
+    return Frames(symbols, known, owner)
+
+
+def _pilots(waveform: Waveform, drawn: IntArray) -> ComplexArray:
+    """A user's training and pilots (symbol, stream, position), from random QPSK labels."""
+    values = _QPSK.points[drawn]
+    if waveform.pilot_sequence == "orthogonal":
+        training = values[: waveform.training_symbols]
+        # Without a common scrambling, a training symbol would be one impulse in time.
+        training[...] = training[:, :1] * _phase_shifts(*drawn.shape[1:])
+        shifts = _phase_shifts(waveform.user_tx, len(waveform.pilot_positions))
+        for symbol, comb in waveform.combs.items():
+            values[symbol][:, comb] = shifts
+    return values
+
+
+def _phase_shifts(antennas: int, pilots: int) -> ComplexArray:
+    """exp(-j 2 pi p t / tx): each antenna's channel appears at its own range of delays."""
+    cycles = np.outer(np.arange(antennas), np.arange(pilots)) / antennas
+    return np.asarray(np.exp(-2j * np.pi * cycles))
+
+
+# ---- What a bit chain must do. An LLR is log P(0) / P(1).
+#
+# Coded bits are the labels of a user's QAM symbols, highest bit first. The symbols are in the order
+# (symbol, subcarrier, antenna), so a standard's layer and constellation mappings are in its chain.
+
+
+CERTAIN = 60.0  # the LLR of a bit that a CRC has confirmed; no LLR is larger
+
+
+@dataclass(frozen=True)
+class Decoded:
+    payload: BitArray  # (payload bit,)
+    crc_ok: bool
+    extrinsic: RealArray | None = None  # (coded bit,): LLRs that leave out each bit's own input
+
+
+class Decoder(Protocol):
+    """The state of one block: its earlier transmissions, and the messages of earlier rounds."""
+
+    def decode(self, ratios: RealArray, *, feedback: bool = False) -> Decoded:
+        """Decode this transmission's LLRs (coded bit,), which replace those of the last call.
+
+        With `feedback` it is one short round of a turbo loop, and gives the extrinsic LLRs.
+        Without, it makes its full effort.
+        """
+
+    def await_retransmission(self) -> None:
+        """Keep the last LLRs for combining; the next ones are of the next transmission."""
+
+
+class BitChain(Protocol):
+    @property
+    def payload_bits(self) -> int: ...
+
+    @property
+    def coded_bits(self) -> int: ...
+
+    def encode(self, payload: BitArray, transmission: int = 0) -> BitArray:
+        """(payload bit,) gives (coded bit,). Transmissions count from 0."""
+
+    def decoder(self) -> Decoder: ...
+
+
+# ---- What a standard's scenario section gives the rest of the pipeline.
+
+
+@dataclass(frozen=True)
+class Format:
+    """What is sent: a grid, the code on it, and how a failed block is sent again."""
+
+    waveform: Waveform
+    chain: BitChain | None = None
+    starts: tuple[int, ...] = (0,)  # the symbol at which each transmission of a block begins
+    precoder: Precoder | None = None  # if so, the waveform's antennas are its layers
+
+    @property
+    def antennas(self) -> int:
+        """Of one user."""
+        return len(self.precoder.matrix) if self.precoder else self.waveform.user_tx
+
+    @property
+    def bits_per_symbol(self) -> float:
+        """The payload bits that a resource element with data carries."""
+        if self.chain is None:
+            return self.waveform.constellation.bits
+        return self.chain.payload_bits / self.waveform.data_cells
+
+    @property
+    def spectral_efficiency(self) -> float:
+        """In bit/s/Hz of a user's subcarriers, if no block is lost. Prefix and pilots take time."""
+        waveform = self.waveform
+        duration = waveform.symbols * waveform.symbol_samples / waveform.subcarriers  # in windows
+        return self.bits_per_symbol * waveform.data_cells / (duration * waveform.user_subcarriers)

@@ -1,0 +1,440 @@
+"""TODO"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import ClassVar
+
+import numpy as np
+from pydantic import Field
+
+from ofdmsim.channel.fading import symbol_covariance
+from ofdmsim.channel.model import Channel, Model
+from ofdmsim.errors import SettingError
+from ofdmsim.methods.random_set import kalman
+from ofdmsim.numerics.arrays import (
+    COMPLEX_BYTES,
+    ComplexArray,
+    IntArray,
+    RealArray,
+    complex_normal,
+    hermitian,
+    power,
+    transform,
+)
+from ofdmsim.numerics.filtering import Gaussian, Information, condition
+from ofdmsim.receiver.bem import band_power
+from ofdmsim.receiver.noise import (
+    MeasuredCovariances,
+    RejectsInterference,
+    measure_noise,
+    noise_floor,
+)
+from ofdmsim.receiver.pilots import (
+    RESOLVED,
+    Pilots,
+    ici_power,
+    leading_modes,
+    read_pilots,
+    require_enough_pilots,
+    require_known_symbols,
+    resolvable_shapes,
+)
+from ofdmsim.receiver.records import DOPPLER, NOISE, Detector, Estimate, Idle, Observation, Usage
+
+# ---- Linear interpolation in time, between groups of pilot symbols that each give one estimate.
+
+
+_LONGEST_GROUP = 4
+_INDEPENDENT = 1e-3 * RESOLVED  # of the mean: a smaller eigenvalue is a combination not seen
+
+
+def pilot_groups(model: Model) -> list[list[int]]:
+    """The shortest runs of pilot symbols that tell all taps apart.
+
+    Two symbols under a cover code make one group, and so do a few turns of scattered pilots.
+    """
+    waveform, shapes = model.waveform, resolvable_shapes(model)
+    generator = np.random.default_rng(0)  # any draw shows the rank that random pilots have
+    values, pattern = complex_normal(generator, waveform.known.shape), waveform.pattern
+    if pattern and pattern.symbols is not None:
+        values = np.where(pattern.known, pattern.symbols[0], values)  # told data stay random
+    shapes = shapes[:, waveform.assign(generator)[0]]
+    groups, grams = [], {}
+    for symbol in np.flatnonzero(waveform.pilot_counts).tolist():
+        places = waveform.known[symbol].all(axis=0)
+        columns = (values[symbol][:, None, places] * shapes[:, places]).reshape(-1, places.sum())
+        grams[symbol] = columns @ hermitian(columns)
+        energies = np.linalg.eigvalsh(sum(grams.values()))
+        if energies[0] > _INDEPENDENT * energies.mean():
+            groups.append(list(grams))
+            grams.clear()
+        elif len(grams) == _LONGEST_GROUP:
+            del grams[min(grams)]
+    return groups
+
+
+def linear_weights(groups: list[list[int]], symbols: int) -> tuple[IntArray, RealArray]:
+    """Each symbol's two nearest groups and their weights (symbol, 2). The ends are held."""
+    place = np.interp(range(symbols), [np.mean(group) for group in groups], range(len(groups)))
+    before = np.floor(place).astype(int)
+    neighbours = np.stack([before, np.minimum(before + 1, len(groups) - 1)], axis=1)
+    return neighbours, np.stack([1 - place + before, place - before], axis=1)
+
+
+def interpolation_error(model: Model, groups: list[list[int]]) -> RealArray:
+    """The interpolation's mean squared error for a gain of unit power, in each symbol."""
+    correlation = cache(lambda lag: model.fading.correlation(lag, np.zeros(1))[0].real)
+    errors, (neighbours, weights) = [], linear_weights(groups, model.waveform.symbols)
+    for symbol, lines in enumerate(zip(neighbours, weights, strict=True)):
+        terms = [(symbol, -1.0)]
+        terms += [(k, w / len(groups[g])) for g, w in zip(*lines, strict=True) for k in groups[g]]
+        errors.append(sum(a * b * correlation(abs(i - j)) for i, a in terms for j, b in terms))
+    return np.maximum(errors, 0)
+
+
+# ---- Eigenbeams: antenna combinations in which both the channel and the noise are uncorrelated.
+#
+# An estimator that takes one antenna at a time is then as good as one that takes them all together.
+
+
+@dataclass(frozen=True)
+class EigenAntennas:
+    """A trial axis has length 1 where all trials agree."""
+
+    combiners: ComplexArray  # (trial, combination, rx)
+    rx_powers: RealArray  # (trial, combination): of its channel, over one antenna's
+    noise: RealArray  # (trial, combination, subcarrier), ICI included
+    streams: ComplexArray  # (stream, combination): the same at a user's antennas
+    tx_powers: RealArray  # (combination,)
+    floor: RealArray | None  # (trial,): of a measured covariance
+
+    @classmethod
+    def of(cls, observation: Observation, measured: MeasuredCovariances | None) -> "EigenAntennas":
+        """Under the measured noise, or else under the model's."""
+        model, waveform = observation.model, observation.model.waveform
+        rx, tx = (
+            np.eye(count) if covariance is None else covariance
+            for count, covariance in (
+                (model.rx, model.rx_covariance),
+                (waveform.user_tx, model.tx_covariance),
+            )
+        )
+        tx_powers, streams = np.linalg.eigh(tx)
+        if measured is None:
+            powers, vectors = np.linalg.eigh(rx[None])
+            combiners, powers = hermitian(vectors), np.maximum(powers, 0)
+            each = model.noise_variance + powers * ici_power(model)
+            noise = np.repeat(each[..., None], waveform.subcarriers, axis=-1)
+            floor = None
+        else:
+            whitener = np.linalg.inv(np.linalg.cholesky(measured.over(waveform.band)))
+            powers, vectors = np.linalg.eigh(whitener @ rx @ hermitian(whitener))
+            combiners = hermitian(vectors) @ whitener
+            # An antenna with more gain has more signal too, which the model does not know.
+            powers = np.maximum(
+                np.maximum(powers, 0), np.vecdot(combiners, combiners @ measured.signal).real
+            )
+            noise = np.vecdot(combiners[:, None], combiners[:, None] @ measured.covariance).real
+            noise, floor = noise.swapaxes(1, 2), noise_floor(measured.covariance[:, waveform.band])
+        return cls(combiners, powers, noise, streams, np.maximum(tx_powers, 0), floor)
+
+    def combine(self, pilots: Pilots, subcarriers: int) -> Pilots:
+        received = np.einsum("bcr,brup->bcup", self.combiners, pilots.received, optimize=True)
+        places = np.rint((pilots.frequency + 0.5) * subcarriers).astype(int)
+        if len(self.noise) == 1 and not np.ptp(self.noise, axis=-1).any():
+            noise = self.noise[..., None, :1]
+        else:
+            noise = np.take_along_axis(self.noise[:, :, None], places, -1)
+        symbols = self.streams.T @ pilots.symbols
+        shares = noise[..., None, :] / pilots.noise_variance
+        return replace(pilots, received=received, symbols=symbols, noise_shares=shares)
+
+    def separate(self, gains: ComplexArray) -> ComplexArray:
+        """From (symbol, trial, combination, user, combination, mode) to the antennas' own."""
+        by_antenna = np.linalg.inv(self.combiners) @ gains.reshape(*gains.shape[:3], -1)
+        return np.asarray(self.streams @ by_antenna.reshape(gains.shape))
+
+    def error_variance(self, errors: RealArray, band: IntArray) -> RealArray:
+        """From each combination's (symbol, trial, combination), weighted as a detector will."""
+        if self.floor is None:
+            return np.asarray((errors * self.rx_powers).sum(axis=-1) / self.rx_powers.sum())
+        precision = (1 / self.noise[..., band]).mean(axis=-1)
+        weights = self.rx_powers * precision
+        return np.asarray(
+            self.floor * (errors * precision * weights).sum(axis=-1) / weights.sum(axis=-1)
+        )
+
+
+# ---- Least squares on each symbol's pilots (docs/methods/random_set.md).
+
+
+_ROUNDING = 1e-13
+
+
+class LeastSquares(RejectsInterference):
+    """Least-squares path gains from each symbol's pilots, with straight lines in between."""
+
+    ignores_cfo: ClassVar[bool] = True
+
+    estimated_parts: ClassVar[tuple[str, ...]] = ("gains",)
+    feeds_back_decisions: ClassVar[bool] = False
+    reads_comb: ClassVar[bool] = True
+
+    def check(self, model: Model) -> None:
+        require_known_symbols("ls", model)
+        super().check(model)
+        if model.waveform.has_plain_comb:
+            require_enough_pilots("ls", model, "use estimator 'kalman' with random pilots")
+        elif not pilot_groups(model):
+            raise SettingError(
+                "too few pilots for 'ls': no few symbols in a row can separate the antennas and "
+                "paths; add pilots, or use estimator 'lmmse'"
+            )
+
+    def idle_options(self, usage: Usage) -> Idle:
+        if self.measures_noise():
+            return
+        if usage.fixed_delays and not usage.detector_uses_noise and _resolves_paths(usage.model):
+            reason = "the pilots resolve every path, so neither 'ls' nor its detector uses it"
+            yield (*NOISE, *DOPPLER), reason
+
+    def seconds_per_symbol(self, model: Model, detection: float) -> float:
+        size = model.waveform.user_tx * model.profile.paths
+        return 2e-5 + model.waveform.users * (2e-7 * size**2 + 3e-9 * size**3) + detection
+
+    def bytes_per_trial(self, model: Model) -> int:
+        waveform = model.waveform
+        size = waveform.user_tx * model.profile.paths
+        return COMPLEX_BYTES * waveform.users * size * (8 * size + 4 * waveform.subcarriers)
+
+    def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
+        model, shape = observation.model, kalman.tap_shape(observation)
+        if not observation.data.any():  # as with `data_aided`, which the model does not show
+            model = model.all_training()
+        powers = model.path_powers.reshape(shape[2:])
+        overlaps = kalman.own_overlaps(observation, model.signatures)
+        groups, symbols = _groups(model), model.waveform.symbols
+        read = list(read_pilots(observation))
+        gains, variances, inverted = [], [], np.empty(0, complex)
+        for group in groups:
+            parts = [read[symbol].information(model.profile.delays) for symbol in group]
+            matrix = np.sum([part.matrix for part in parts], axis=0)
+            if not np.array_equal(matrix, inverted):
+                inverted = matrix
+                inverse, error = truncated_inverse(inverted, powers)
+                variance = kalman.response_variance(error, overlaps)
+            gains.append(transform(inverse, np.sum([part.vector for part in parts], axis=0)))
+            variances.append(variance)
+        lines = list(zip(*linear_weights(groups, symbols), strict=True))
+        gains = [u * gains[a] + v * gains[b] for (a, b), (u, v) in lines]
+        variances = [u**2 * variances[a] + v**2 * variances[b] for (a, b), (u, v) in lines]
+        are_paths = not model.delays_drift
+        estimate = kalman.tap_estimate(
+            model, gains, variances, model.signatures, are_paths=are_paths
+        )
+        if self.measures_noise():  # its error has the shape of the noise, which includes the ICI
+            covariance, ici = measure_noise(observation).covariance, ici_power(model)
+            floor = noise_floor(covariance[:, model.waveform.band])[:, None]
+            own = (estimate.error_variance - ici) * floor / (model.noise_variance + ici)
+            estimate = replace(estimate, error_variance=own, noise_covariance=covariance[:, None])
+        if model.waveform.has_plain_comb:  # as in the papers, the last estimate stands as it is
+            return estimate
+        missed = band_power(model) * interpolation_error(model, groups)
+        return replace(estimate, error_variance=estimate.error_variance + missed)
+
+
+def _groups(model: Model) -> list[list[int]]:
+    """The symbols that are fitted together. A plain comb was checked to need no others."""
+    if model.waveform.has_plain_comb:
+        return [[symbol] for symbol in np.flatnonzero(model.waveform.pilot_counts).tolist()]
+    return pilot_groups(model)
+
+
+def _resolves_paths(model: Model) -> bool:
+    """Whether one antenna's comb gives plain least squares in every trial, even far below noise."""
+    waveform = model.waveform
+    fixed = waveform.has_plain_comb and waveform.user_subcarriers == len(waveform.band)
+    if not (fixed and waveform.tx == 1 and waveform.data_cells):
+        return False
+    for known in np.unique(waveform.known[waveform.pilot_counts > 0, 0], axis=0):
+        columns = model.signatures[:, waveform.band[known]]
+        matrix = columns.conj() @ columns.T / known.sum()
+        inverse, _ = truncated_inverse(matrix, model.profile.powers)
+        if not np.allclose(inverse @ matrix, np.eye(len(matrix)), atol=1e-6):
+            return False
+    return True
+
+
+def truncated_inverse(matrix: ComplexArray, powers: RealArray) -> tuple[ComplexArray, ComplexArray]:
+    """The inverse of A^H A / noise, and the covariance of the error that it leaves.
+
+    A combination of taps is left out if it nearly cancels on the pilots and also arrives below
+    the noise. Well-conditioned pilots thus give plain least squares at any SNR.
+    """
+    scale = np.sqrt(powers)[..., None]
+    scaled = scale * matrix * np.swapaxes(scale, -1, -2)
+    snr, directions = np.linalg.eigh(scaled)
+    uncancelled = (kalman.diagonals(scaled)[..., None] * power(directions)).sum(axis=-2)
+    kept = snr > np.maximum(np.minimum(RESOLVED * uncancelled, 1), _ROUNDING * snr[..., -1:])
+    noise = 1 / np.where(kept, snr, 1)[..., None, :]  # what is left out errs by its own power
+    columns = scale * directions
+    rows = hermitian(columns)
+    return (columns * noise * kept[..., None, :]) @ rows, (columns * noise) @ rows
+
+
+# ---- Wiener interpolation of the pilots in time and frequency (docs/methods/baselines.md).
+
+
+_UNKNOWN_CFO = 0.5  # the spread allowed for an offset that is neither bounded nor corrected
+_NEGLIGIBLE = 1e-9
+_WINDOW = 16
+
+
+class Wiener(RejectsInterference):
+    """Linear MMSE estimate of each symbol's mean response from nearby pilots; ICI is noise."""
+
+    revision: ClassVar[int] = 2
+    default_detector: ClassVar[str] = "lmmse"
+    ignores_cfo: ClassVar[bool] = True
+
+    estimated_parts: ClassVar[tuple[str, ...]] = ("gains",)
+    feeds_back_decisions: ClassVar[bool] = False
+    window: int = Field(_WINDOW, ge=1, le=256)
+    """Symbols whose pilots are combined; the middle half of each window is kept."""
+
+    def check(self, model: Model) -> None:
+        require_known_symbols("lmmse", model)
+        super().check(model)
+        counts = model.waveform.pilot_counts
+        if not all(counts[window].any() for window, _ in self._windows(len(counts))):
+            raise SettingError(
+                f"without pilots nearby it must reach the known ones from all {len(counts)} "
+                "symbols; raise it, or add pilots",
+                "window",
+            )
+
+    def idle_options(self, usage: Usage) -> Idle:
+        if (symbols := usage.model.waveform.symbols) <= min(self.window, _WINDOW):
+            yield ("window",), f"the default window already holds all {symbols} symbols"
+
+    def seconds_per_symbol(self, model: Model, detection: float) -> float:
+        solves = model.waveform.users * self._filters(model) * 2 / self.window
+        return 1e-4 + 1e-9 * solves * self._unknowns(model) ** 3 + detection
+
+    def bytes_per_trial(self, model: Model) -> int:
+        waveform, unknowns = model.waveform, self._unknowns(model)
+        each = waveform.user_tx * len(leading_modes(model).powers)
+        filters = waveform.users * self._filters(model)
+        return COMPLEX_BYTES * filters * (6 * unknowns**2 + 2 * waveform.symbols * each**2)
+
+    def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
+        model, waveform = observation.model, observation.model.waveform
+        modes, antennas = leading_modes(model), None
+        measured = measure_noise(observation) if self.measures_noise() else None
+        read = {k: pilots for k, pilots in enumerate(read_pilots(observation)) if pilots.count}
+        powers = np.outer(model.user_powers, np.tile(modes.powers, waveform.user_tx))
+        if measured or model.rx_covariance is not None or model.tx_covariance is not None:
+            antennas = EigenAntennas.of(observation, measured)
+            read = {k: antennas.combine(pilots, waveform.subcarriers) for k, pilots in read.items()}
+            powers = powers * np.repeat(antennas.tx_powers, len(modes.powers))
+            powers = antennas.rx_powers[..., None, None] * powers
+        evidence = {k: pilots.information_on(modes.signatures) for k, pilots in read.items()}
+        means, errors = self._interpolate(observation, evidence, powers)
+        unmodelled = ici_power(model) + modes.residual * band_power(model)
+        error_variance = errors.mean(axis=2) + unmodelled
+        if antennas:
+            means = antennas.separate(means.reshape(*means.shape[:4], waveform.user_tx, -1))
+            # A measured covariance holds the ICI already.
+            errors = errors + (0 if measured else unmodelled * antennas.rx_powers)
+            error_variance = antennas.error_variance(errors, waveform.band)
+        links = (*observation.received.shape[:3], waveform.tx)
+        gains = np.moveaxis(means, 0, 1).reshape(*links, -1, 1)
+        basis = np.ones((1, waveform.subcarriers))
+        return Estimate(
+            Channel(gains, basis, np.zeros(gains.shape[:4]), modes.signatures),
+            gains=modes.to_paths @ gains,
+            error_variance=error_variance.T,
+            noise_covariance=measured.covariance[:, None] if measured else None,
+        )
+
+    def _interpolate(
+        self, observation: Observation, evidence: dict[int, Information], powers: RealArray
+    ) -> tuple[ComplexArray, RealArray]:
+        """Gains (symbol, trial, rx, user, stream * mode), and the error in each antenna's signal.
+
+        `evidence` is by symbol, and `powers` are the gains' prior variances.
+        """
+        in_time = self._time_factor(observation.model)
+        trials, symbols, rx, _ = observation.received.shape
+        amplitudes = np.sqrt(powers)  # scaled by these, every unknown has unit variance
+        scale = amplitudes[..., None] * amplitudes[..., None, :]
+        means = np.empty((symbols, trials, rx, *powers.shape[-2:]), complex)
+        errors = np.empty((symbols, trials, rx))
+        for window, kept in self._windows(symbols):
+            with_pilots = [k for k in window if k in evidence]
+            mean, variance = _smooth(
+                in_time[np.subtract(with_pilots, window.start)],
+                np.array([evidence[k].matrix for k in with_pilots]) * scale,
+                np.array([evidence[k].vector for k in with_pilots]) * amplitudes,
+                in_time[np.subtract(kept, window.start)],
+            )
+            means[kept], errors[kept] = mean * amplitudes, (variance * powers).sum(-1).mean(3)
+        return means, errors
+
+    def _windows(self, symbols: int) -> Iterator[tuple[range, range]]:
+        """The symbols of each window, and those of them that it is kept for."""
+        span = min(self.window, symbols)
+        step = span if span == symbols else max(1, span // 2)
+        for first in range(0, symbols, step):
+            start = min(max(0, first - (span - step) // 2), symbols - span)
+            yield range(start, start + span), range(first, min(first + step, symbols))
+
+    def _time_factor(self, model: Model) -> RealArray:
+        """A square root (symbol, component) of the covariance of a window's gains."""
+        index = np.arange(min(self.window, model.waveform.symbols))
+        covariance = symbol_covariance(model.fading, len(index))
+        if model.oscillator.sharing != "none":  # an uncorrected CFO decorrelates the symbols
+            step = model.oscillator.phase_step(model.waveform)
+            turn = (model.oscillator.max or _UNKNOWN_CFO) * step
+            covariance *= np.sinc(turn * abs(index[:, None] - index) / np.pi)
+        powers, shapes = np.linalg.eigh(covariance)
+        kept = powers > _NEGLIGIBLE * powers[-1]
+        return np.asarray(shapes[:, kept] * np.sqrt(powers[kept]))
+
+    def _filters(self, model: Model) -> int:
+        """Antennas share one, unless their channels or their noises are correlated."""
+        return model.rx if self.measures_noise() or model.rx_covariance is not None else 1
+
+    def _unknowns(self, model: Model) -> int:
+        components = self._time_factor(model).shape[1]
+        return int(components * model.waveform.user_tx * len(leading_modes(model).powers))
+
+
+def _smooth(
+    in_time: RealArray, matrices: ComplexArray, vectors: ComplexArray, wanted: RealArray
+) -> tuple[ComplexArray, RealArray]:
+    """Posterior means and variances, from the information (symbol, ...) of some symbols.
+
+    `in_time` holds those symbols' rows of the time factor, and `wanted` the rows to estimate.
+    """
+    unseen = 0.0
+    if len(in_time) < in_time.shape[1]:  # a few pilot symbols see only as many components
+        seen = np.linalg.qr(in_time.T).Q
+        unseen = np.vecdot(wanted, wanted) - np.vecdot(wanted @ seen, wanted @ seen)
+        in_time, wanted = in_time @ seen, wanted @ seen
+    if (matrices == matrices[:, :1]).all():  # a standard's pilots are the same in every trial
+        matrices = matrices[:, :1]
+    components, size = in_time.shape[1], vectors.shape[-1]
+    pairs = in_time[:, :, None] * in_time[:, None]
+    matrix = np.moveaxis(np.tensordot(pairs, matrices, (0, 0)), (0, 1), (-4, -2))
+    vector = np.moveaxis(np.tensordot(in_time, vectors, (0, 0)), 0, -2)
+    whole = components * size
+    evidence = Information(
+        matrix.reshape(*matrix.shape[:-4], whole, whole), vector.reshape(*vector.shape[:-2], whole)
+    )
+    posterior = condition(Gaussian(np.zeros(whole), np.eye(whole)), evidence)
+    mean = np.tensordot(wanted, posterior.mean.reshape(vector.shape), (1, -2))
+    blocks = posterior.covariance.reshape(matrix.shape).real
+    variances = np.einsum("ka,kb,...aibi->k...i", wanted, wanted, blocks, optimize=True)
+    return np.asarray(mean, complex), variances + np.reshape(unseen, (-1, 1, 1, 1, 1))

@@ -1,0 +1,518 @@
+"""TODO"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+from numpy.random import Generator
+from pydantic import Field
+
+from ofdmsim.channel.model import Model
+from ofdmsim.link.ofdm import cfo_ramp
+from ofdmsim.methods.ofdma.model import (
+    DEFAULT_CFO_RANGE,
+    OFFSET,
+    TAPS,
+    UplinkMeasurement,
+    UplinkModel,
+    acquire,
+    dimensions,
+    independent,
+    require_identifiable,
+    state_size,
+    track,
+    whiten,
+)
+from ofdmsim.numerics.arrays import (
+    COMPLEX_BYTES,
+    ComplexArray,
+    IntArray,
+    RealArray,
+    chunks,
+    power,
+    transform,
+)
+from ofdmsim.numerics.filtering import (
+    Gaussian,
+    Information,
+    condition,
+    normalise,
+    predict,
+    shrink,
+    systematic,
+)
+from ofdmsim.numerics.linear_algebra import block_diagonal, real_matrix, real_vector, sandwich
+from ofdmsim.receiver.bem import LOCK_THRESHOLD
+from ofdmsim.receiver.interface import FromPaper
+from ofdmsim.receiver.records import (
+    NO_CFO,
+    NO_DECISIONS,
+    Detector,
+    Estimate,
+    Idle,
+    Observation,
+    Usage,
+)
+
+# ---- One extended Kalman filter over all users at each receive antenna (docs/methods/ofdma.md).
+
+
+class JointEkf(FromPaper):
+    """One EKF for all users' taps and offsets, started by a grid search and relinearised."""
+
+    default_detector: ClassVar[str] = "soft_ic"
+    one_gain_per_symbol: ClassVar[bool] = True
+    published: ClassVar[Mapping[str, Any]] = {
+        "start": "plain",
+        "linearisations": 1,
+        "iterations": 1,
+    }
+
+    start: Literal["grid", "plain"] = "grid"
+    """Search the first symbol for the offsets; or start from zero with P = I, as in the paper."""
+    linearisations: int = Field(2, ge=1, le=100)
+    """Linearisations in each update; twice as many straight after the grid search."""
+    iterations: int = Field(2, ge=1, le=100)
+    """Rounds of detection and update on each symbol."""
+    cfo_range: float | None = Field(None, gt=0, le=100)
+    """The search covers plus or minus this: cfo.max, or else 0.5."""
+
+    def check(self, model: Model) -> None:
+        require_identifiable("joint_ekf", model)
+
+    def cfo_reach(self, model: Model) -> float:
+        return self.cfo_range or model.oscillator.max or DEFAULT_CFO_RANGE
+
+    def idle_options(self, usage: Usage) -> Idle:
+        if not usage.has_cfo:
+            yield ("cfo_range",), NO_CFO
+        if self.start == "plain":
+            yield ("cfo_range",), "start 'plain' does not search for the offsets"
+        if not usage.decides:
+            yield ("iterations",), NO_DECISIONS
+
+    def seconds_per_symbol(self, model: Model, detection: float) -> float:
+        rounds = self.iterations if detection and model.waveform.data_subcarriers else 1
+        return rounds * (self.linearisations * update_seconds(model) + detection)
+
+    def bytes_per_trial(self, model: Model) -> int:
+        return filter_bytes(model)
+
+    def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
+        uplink = UplinkModel(
+            observation.model, self.cfo_range, as_published=bool(self.as_published)
+        )
+        ekf = JointFilter(uplink, self.start == "grid", self.linearisations)
+        return track(ekf, uplink, observation, detector, self.iterations)
+
+
+@dataclass(frozen=True)
+class JointFilter:
+    uplink: UplinkModel
+    acquires: bool
+    linearisations: int
+
+    def start(self, trials: int) -> Gaussian:
+        prior = self.uplink.true_prior if self.acquires else self.uplink.plain_prior
+        return independent(prior(trials))
+
+    def predict(self, state: Gaussian, step: int = 1) -> Gaussian:
+        return self.uplink.predict_joint(state, step)
+
+    def belief(self, state: Gaussian) -> Gaussian:
+        return self.uplink.marginals(state)
+
+    def update(self, prior: Gaussian, measurement: UplinkMeasurement, age: int) -> Gaussian:
+        """Gauss-Newton steps, each from the prior: x <- x0 + P' (b + G (x - x0)).
+
+        If a step leaves a residual far above the noise, the next takes that power as the noise.
+        """
+        about, steps = prior.mean, self.linearisations
+        if self.acquires and age == 0 and self.uplink.cfo_range:
+            about, steps = acquire(self.uplink, measurement).reshape(about.shape), 2 * steps
+        for step in range(steps):
+            tangent = measurement.tangent(self.uplink.by_source(about))
+            evidence = tangent.information()
+            matrix = evidence.matrix
+            vector = evidence.vector + transform(matrix, about - prior.mean)
+            if step:
+                misfit = power(tangent.residual).mean(axis=-1, keepdims=True) / 2
+                excess = np.where(misfit > LOCK_THRESHOLD, misfit, 1.0)
+                matrix, vector = matrix / excess[..., None], vector / excess
+            state = condition(prior, Information(matrix, vector))
+            about = state.mean
+        return state
+
+
+def update_seconds(model: Model) -> float:
+    """A rough cost of one joint update at every antenna."""
+    size, samples = state_size(model), model.waveform.subcarriers
+    return 5e-5 + model.rx * size * (1.2e-8 * samples + 1e-10 * size * samples + 3e-10 * size**2)
+
+
+def filter_bytes(model: Model) -> int:
+    size = state_size(model)
+    return COMPLEX_BYTES * model.rx * size * (6 * size + 3 * model.waveform.subcarriers)
+
+
+# ---- A bank of Schmidt extended Kalman filters, one for each user (docs/methods/ofdma.md).
+#
+# A Schmidt filter updates its own source and only allows for the others' uncertainty. That gives
+# exactly this source's rows of the joint update, which is how it is computed here.
+
+
+_NEGLIGIBLE = 1e-14  # of a covariance's largest eigenvalue
+
+
+class SchmidtEkf(FromPaper):
+    """Parallel Schmidt EKFs, each tracking one user's taps and offset at one antenna."""
+
+    default_detector: ClassVar[str] = "qrd_m"
+    one_gain_per_symbol: ClassVar[bool] = True
+    published: ClassVar[Mapping[str, Any]] = {"cross_covariances": True}
+
+    cross_covariances: bool = False
+    """Each filter also keeps the covariance of its errors with the other users'."""
+
+    def check(self, model: Model) -> None:
+        require_identifiable("schmidt_ekf", model)
+
+    def idle_options(self, usage: Usage) -> Idle:
+        if dimensions(usage.model)[0] == 1:
+            yield ("cross_covariances",), "there is only one filter at each receive antenna"
+
+    def seconds_per_symbol(self, model: Model, detection: float) -> float:
+        updates = dimensions(model)[0] if self.cross_covariances else 1
+        return updates * update_seconds(model) + detection
+
+    def bytes_per_trial(self, model: Model) -> int:
+        return filter_bytes(model)
+
+    def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
+        uplink = UplinkModel(observation.model, as_published=bool(self.as_published))
+        return track(SchmidtBank(uplink, self.cross_covariances), uplink, observation, detector)
+
+
+@dataclass(frozen=True)
+class SchmidtBank:
+    """The state is a joint belief, in whose covariance each filter owns its source's rows."""
+
+    uplink: UplinkModel
+    cross_covariances: bool
+
+    def start(self, trials: int) -> Gaussian:
+        return independent(self.uplink.plain_prior(trials))
+
+    def predict(self, state: Gaussian, step: int = 1) -> Gaussian:
+        return self.uplink.predict_joint(state, step)
+
+    def belief(self, state: Gaussian) -> Gaussian:
+        return self.uplink.marginals(state)
+
+    def update(self, prior: Gaussian, measurement: UplinkMeasurement, age: int) -> Gaussian:
+        own = self.belief(prior)
+        evidence = measurement.tangent(own.mean).information()
+        if not self.cross_covariances:
+            return independent(self.belief(condition(prior, evidence)))
+        diagonal = block_diagonal(own.covariance)
+        cross = _admissible(prior.covariance - diagonal, own.covariance)
+        state = Gaussian(np.empty_like(prior.mean), np.empty_like(diagonal))
+        size = own.mean.shape[-1]
+        for source in range(self.uplink.sources):
+            rows = slice(source * size, (source + 1) * size)
+            covariance = diagonal.copy()
+            covariance[..., rows, :] += cross[..., rows, :]
+            covariance[..., rows] += np.swapaxes(cross[..., rows, :], -1, -2)
+            joint = condition(Gaussian(prior.mean, covariance), evidence)
+            state.mean[..., rows] = joint.mean[..., rows]
+            state.covariance[..., rows, :] = joint.covariance[..., rows, :]
+        return state
+
+
+def _admissible(cross: RealArray, blocks: RealArray) -> RealArray:
+    """Scale down any filter's cross-covariances that imply a correlation above 1.
+
+    They can, because the other sources' covariances come from other filters.
+    """
+    values, vectors = np.linalg.eigh(blocks)
+    values = np.where(values > _NEGLIGIBLE * values[..., -1:], values, np.inf)
+    correlations = sandwich(np.swapaxes(vectors, -1, -2) / np.sqrt(values)[..., None], cross)
+    rows = correlations.reshape(*blocks.shape[:-1], -1)
+    largest = np.linalg.eigvalsh(rows @ np.swapaxes(rows, -1, -2))[..., -1, None, None]
+    scaled = cross.reshape(rows.shape) / np.sqrt(np.maximum(largest, 1))
+    return np.asarray(scaled.reshape(cross.shape))
+
+
+# ---- The likelihood of one source's offset at one antenna, with its taps and the others summed out.
+#
+# With H the source's columns at a candidate offset, (f, P) its taps' prior, and (Jo, Po) the other
+# sources' Jacobian and covariance, the whitened residual e is Gaussian:
+#
+#     e ~ N(H f, I + H P H^T + Jo Po Jo^T)
+#
+# Two uses of the matrix inversion lemma leave only state-sized solves:
+#
+#     W = (I + Po Jo^T Jo)^-1 Po,    C = Jo^T H,    A = H^T H - C^T W C,    b = H^T e - C^T W Jo^T e
+#     P' = (I + P A)^-1 P,    u = b - A f
+#     log likelihood = ((b + u)^T f + u^T P' u - log det(I + P A)) / 2 + a constant
+
+
+@dataclass(frozen=True)
+class SourceView:
+    """One symbol at one antenna, as one source's filter sees it."""
+
+    columns: ComplexArray  # (tap, sample), not whitened
+    scale: RealArray  # (subcarrier or 1,)
+    residual: ComplexArray  # (sample,): e, what the others' predicted signals leave
+    others_jacobian: ComplexArray  # (others' states / 2, sample)
+    others_covariance: RealArray  # W
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    log: RealArray  # (candidate, particle)
+    matrix: RealArray  # A: (candidate, state, state)
+    vector: RealArray  # b: (candidate, state)
+    covariance: RealArray  # P': (candidate, state, state)
+
+
+def likelihood(
+    view: SourceView, candidates: RealArray, means: RealArray, covariance: RealArray
+) -> Likelihood:
+    """For each candidate offset and each of the taps' prior means (particle, state)."""
+    widest = view.columns.shape[1] + len(view.others_covariance) + len(means)
+    parts = [
+        vars(_evaluate(view, candidates[part], means, covariance)).values()
+        for part in chunks(len(candidates), COMPLEX_BYTES * len(view.columns) * widest)
+    ]
+    return Likelihood(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _evaluate(
+    view: SourceView, candidates: RealArray, means: RealArray, covariance: RealArray
+) -> Likelihood:
+    taps, samples = view.columns.shape
+    columns = whiten(view.columns * cfo_ramp(candidates, samples)[:, None], view.scale)
+    adjoint = columns.conj()
+    overlap = real_matrix(adjoint.reshape(-1, samples) @ view.others_jacobian.T)  # C^T, stacked
+    shape = (len(candidates), 2 * taps, len(view.others_covariance))
+    explained = (overlap @ view.others_covariance).reshape(shape)
+    matrix = real_matrix(adjoint @ np.swapaxes(columns, 1, 2))
+    matrix -= explained @ np.swapaxes(overlap.reshape(shape), 1, 2)
+    vector = real_vector(adjoint @ view.residual)
+    vector -= explained @ real_vector(view.others_jacobian.conj() @ view.residual)
+
+    posterior = shrink(covariance, matrix)
+    log_determinant = np.linalg.slogdet(np.eye(2 * taps) + covariance @ matrix).logabsdet
+    innovation = vector[:, None] - means @ matrix
+    terms = (vector[:, None] + innovation) * means + (innovation @ posterior) * innovation
+    fit = terms.sum(axis=-1)
+    return Likelihood((fit - log_determinant[:, None]) / 2, matrix, vector, posterior)
+
+
+# ---- The steps of the Schmidt-Kalman particle filter.
+#
+# A particle is an offset, with the Kalman mean of the taps given that offset's history. A source's
+# particles share one covariance of the taps, and their candidate offsets lie on one lattice, so
+# that a candidate's matrices are formed once however many particles consider it.
+
+
+GRID_DEVIATIONS = 5  # of the drift, to either side of a particle's prediction
+RESAMPLE_BELOW = 0.5  # the effective share of the particles
+
+Place = tuple[int, int, int]  # trial, rx, source
+
+
+@dataclass(frozen=True)
+class OffsetParticles:
+    states: RealArray  # (trial, rx, source, particle, state)
+    log_weights: RealArray  # (trial, rx, source, particle)
+    covariance: RealArray  # (trial, rx, source, state, state), about each particle
+
+    def __getitem__(self, place: Place) -> "OffsetParticles":
+        return OffsetParticles(self.states[place], self.log_weights[place], self.covariance[place])
+
+
+@dataclass(frozen=True)
+class OffsetGrid:
+    """The offsets that each particle may take next."""
+
+    candidates: RealArray  # (candidate,), distinct
+    choices: IntArray  # (particle, point): which candidates
+    log_prior: RealArray  # (particle, point)
+
+
+@dataclass(frozen=True)
+class ParticleBank:
+    uplink: UplinkModel
+    particles: int
+    first_grid_points: int
+    grid_points: int
+    random: Sequence[Generator]
+
+    def start(self, trials: int) -> OffsetParticles:
+        prior = self.uplink.plain_prior(trials)
+        states = np.repeat(prior.mean[..., None, :], self.particles, axis=-2)
+        return OffsetParticles(states, np.zeros(states.shape[:-1]), prior.covariance)
+
+    def predict(self, state: OffsetParticles, step: int = 1) -> OffsetParticles:
+        """Each particle's taps turn by its own offset, and their covariance by the mean offset."""
+        mean = (normalise(state.log_weights)[..., None, :] @ state.states)[..., 0, :]
+        transition, noise = self.uplink.transition(mean, step), self.uplink.process_covariance
+        covariance = predict(Gaussian(mean, state.covariance), transition, noise).covariance
+        return OffsetParticles(
+            self.uplink.advance(state.states, step), state.log_weights, covariance
+        )
+
+    def belief(self, state: OffsetParticles) -> Gaussian:
+        weights = normalise(state.log_weights)[..., None]
+        mean = (weights * state.states).sum(axis=-2)
+        deviations = state.states - mean[..., None, :]
+        spread = np.swapaxes(weights * deviations, -1, -2) @ deviations
+        return Gaussian(mean, state.covariance + spread)
+
+    def update(
+        self, prior: OffsetParticles, measurement: UplinkMeasurement, age: int
+    ) -> OffsetParticles:
+        """Every source sees the others' predictions, so the order of the updates is immaterial."""
+        state = OffsetParticles(*(np.zeros_like(part) for part in vars(prior).values()))
+        shape = (*prior.log_weights.shape[1:3], self.particles + 1)
+        uniform = np.array([generator.random(shape) for generator in self.random])
+        least = 0.0 if self.uplink.as_published else RESAMPLE_BELOW
+        for place, view in source_views(measurement, self.belief(prior)):
+            grid = self.grid(prior.states[place][:, OFFSET], age)
+            _update_source(prior[place], view, grid, uniform[place], least, out=state[place])
+        return state
+
+    def grid(self, predicted: RealArray, age: int) -> OffsetGrid:
+        """At first the whole range with a flat prior; then around each particle's prediction.
+
+        The paper's later grids span the whole range too, with fewer points.
+        """
+        limit = self.uplink.cfo_range
+        if age == 0 or not limit:
+            candidates = np.linspace(-limit, limit, self.first_grid_points if limit else 1)
+            choices = np.tile(np.arange(len(candidates)), (len(predicted), 1))
+            return OffsetGrid(candidates, choices, np.zeros(choices.shape))
+        variance, half = self.uplink.drift_variance, (self.grid_points - 1) / 2
+        if self.uplink.as_published:
+            candidates = np.linspace(-limit, limit, self.grid_points)
+            choices = np.tile(np.arange(self.grid_points), (len(predicted), 1))
+            return OffsetGrid(
+                candidates, choices, -((candidates - predicted[:, None]) ** 2) / (2 * variance)
+            )
+        step = GRID_DEVIATIONS * np.sqrt(variance) / half
+        lattice = np.rint(predicted / step - half)[:, None] + np.arange(self.grid_points)
+        distinct, choices = np.unique(lattice, return_inverse=True)
+        log_prior = -((step * lattice - predicted[:, None]) ** 2) / (2 * variance)
+        return OffsetGrid(step * distinct, choices.reshape(lattice.shape), log_prior)
+
+
+def source_views(
+    measurement: UplinkMeasurement, belief: Gaussian
+) -> Iterator[tuple[Place, SourceView]]:
+    """The symbol as each source's filter sees it, the others being linearised about `belief`."""
+    tangent = measurement.tangent(belief.mean)
+    information = tangent.information().matrix
+    trials, rx, sources, size = belief.mean.shape
+    for source in range(sources):
+        others = np.repeat(np.arange(sources) != source, size)
+        covariance = block_diagonal(np.delete(belief.covariance, source, axis=2))
+        spread = shrink(covariance, information[..., others, :][..., others])
+        jacobian = tangent.jacobian[:, :, others[::2]]
+        residual = tangent.residual + tangent.signals[:, :, source]
+        for at in np.ndindex(trials, rx):
+            columns, scale = measurement.columns[at[0], source], measurement.scale[at]
+            view = SourceView(columns, scale, residual[at], jacobian[at], spread[at])
+            yield (at[0], at[1], source), view
+
+
+def _update_source(
+    prior: OffsetParticles,
+    view: SourceView,
+    grid: OffsetGrid,
+    uniform: RealArray,
+    least: float,
+    out: OffsetParticles,
+) -> None:
+    """Weigh, resample below the effective share `least`, draw the offsets, and update the taps."""
+    means, count = prior.states[:, TAPS], len(prior.states)
+    fit = likelihood(view, grid.candidates, means, prior.covariance[TAPS, TAPS])
+    ancestors: IntArray = np.arange(count)
+    log_posterior = fit.log[grid.choices, ancestors[:, None]] + grid.log_prior
+    peak = log_posterior.max(axis=-1)
+    cumulative = np.cumsum(np.exp(log_posterior - peak[:, None]), axis=-1)
+    log_weights = prior.log_weights + peak + np.log(cumulative[:, -1])
+    weights = normalise(log_weights)
+    if 1 / (weights @ weights) < least * count:
+        ancestors = systematic(weights, np.asarray(uniform[-1]))
+        log_weights, weights = np.zeros(count), np.full(count, 1 / count)
+
+    cumulative, means = cumulative[ancestors], means[ancestors]
+    points = (cumulative < uniform[:-1, None] * cumulative[:, -1:]).sum(axis=-1)
+    drawn = grid.choices[ancestors, points]
+    innovation = fit.vector[drawn] - transform(fit.matrix[drawn], means)
+    out.states[:, TAPS] = means + transform(fit.covariance[drawn], innovation)
+    out.states[:, OFFSET] = grid.candidates[drawn]
+    out.log_weights[:] = log_weights - log_weights.max()
+    shares = np.bincount(drawn, weights, len(grid.candidates))
+    out.covariance[TAPS, TAPS] = np.einsum("c,cij->ij", shares, fit.covariance)
+
+
+# ---- The Schmidt-Kalman approximate Rao-Blackwellised particle filter (docs/methods/ofdma.md).
+
+
+# The paper's value. Particles that cannot move would keep the first symbol's error for ever.
+LEAST_DRIFT_VARIANCE = 1e-5
+
+
+class SkApf(FromPaper):
+    """Particles for each user's offset, Kalman filters for its taps, the others as nuisance."""
+
+    default_detector: ClassVar[str] = "qrd_m"
+    one_gain_per_symbol: ClassVar[bool] = True
+
+    particles: int = Field(40, ge=1, le=10_000)
+    """For each user at each receive antenna."""
+    first_grid_points: int = Field(101, ge=2, le=2001)
+    """Candidate offsets in the first symbol, across the whole range."""
+    grid_points: int = Field(11, ge=3, le=201)
+    """Candidate offsets of a particle in later symbols, within 5 deviations of the drift."""
+    cfo_range: float | None = Field(None, gt=0, le=100)
+    """The first grid covers plus or minus this: cfo.max, or else 0.5."""
+    drift_variance: float | None = Field(None, ge=1e-12, le=1)
+    """Of a particle's step from symbol to symbol: cfo.drift.variance, but at least 1e-5."""
+
+    def check(self, model: Model) -> None:
+        require_identifiable("sk_apf", model)
+
+    def cfo_reach(self, model: Model) -> float:
+        return self.cfo_range or model.oscillator.max or DEFAULT_CFO_RANGE
+
+    def idle_options(self, usage: Usage) -> Idle:
+        if not usage.has_cfo:
+            grids = ("first_grid_points", "grid_points", "cfo_range")
+            yield ("particles", "drift_variance", *grids), NO_CFO
+
+    def seconds_per_symbol(self, model: Model, detection: float) -> float:
+        sources, taps = dimensions(model)
+        size, waveform = state_size(model), model.waveform
+        candidates = 1.5 * self.grid_points + self.first_grid_points / waveform.symbols
+        flops = taps * size * (4 * waveform.subcarriers + 4 * size) + 16 * taps**2 * self.particles
+        candidate = 1e-10 * flops + 1e-8 * taps * (waveform.subcarriers + 2 * self.particles)
+        source = model.rx * (4e-4 + candidates * candidate) + update_seconds(model) / 2
+        return sources * source + detection
+
+    def bytes_per_trial(self, model: Model) -> int:
+        return filter_bytes(model) + 48 * model.rx * self.particles * state_size(model)
+
+    def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
+        model = observation.model
+        drift = self.drift_variance or max(model.oscillator.drift_variance, LEAST_DRIFT_VARIANCE)
+        uplink = UplinkModel(model, self.cfo_range, drift, as_published=bool(self.as_published))
+        particles = self.particles if uplink.cfo_range else 1  # without offsets all would be alike
+        bank = ParticleBank(
+            uplink, particles, self.first_grid_points, self.grid_points, observation.random
+        )
+        return track(bank, uplink, observation, detector)

@@ -1,0 +1,1 @@
+"""Channels whose paths come and go, tracked as a random set."""

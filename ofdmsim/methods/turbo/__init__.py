@@ -1,0 +1,1 @@
+"""The `turbo` receiver (docs/methods/turbo.md)."""

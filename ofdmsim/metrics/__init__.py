@@ -1,1 +1,0 @@
-"""How far estimates are from the truth, and how sure an average of that is."""

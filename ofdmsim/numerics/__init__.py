@@ -1,0 +1,1 @@
+"""Mathematics with no radio in it, and support for compiled kernels."""

@@ -1,1 +1,0 @@
-"""From results to figures. The choice of data, in `panels`, needs no matplotlib."""

@@ -1,1 +1,0 @@
-"""What real transmitters and receivers do to a signal (docs/cell.md)."""

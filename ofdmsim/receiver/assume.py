@@ -1,0 +1,463 @@
+"""TODO"""
+
+from dataclasses import replace
+from typing import Any, Literal, Self
+
+import numpy as np
+import scipy
+from pydantic import Field, model_validator
+
+from ofdmsim.channel.fading import Fading, Jakes, Jittered, Profile
+from ofdmsim.channel.model import Model
+from ofdmsim.channel.multipath import SPECTRUM_KEYS, ProfileName, ProfileTable, build_profile
+from ofdmsim.channel.train import Train
+from ofdmsim.errors import SettingError, under
+from ofdmsim.link.grid import Waveform
+from ofdmsim.link.ofdm import delay_signatures, to_samples, to_subcarriers
+from ofdmsim.numerics.arrays import ComplexArray, RealArray, hermitian, power
+from ofdmsim.numerics.linear_algebra import tone_frequencies
+from ofdmsim.options import Options
+from ofdmsim.receiver.bem import (
+    Training,
+    candidate_offsets,
+    search,
+    search_seconds,
+    symbol_expansion,
+    training_bytes,
+)
+from ofdmsim.receiver.cfo_correction import DEFAULT_CFO_RANGE, CfoCorrected, obstacle
+from ofdmsim.receiver.offset_search import offsets_per_antenna
+from ofdmsim.receiver.records import Detector, Estimate, Observation
+
+# ---- Delay profiles that a receiver might use in place of the true one.
+
+
+_EMPTY_TAP = 1e-12
+
+
+def with_path_count(profile: Profile, count: int, cyclic_prefix: int) -> Profile:
+    """Drop the weakest paths, or add ones as weak as the weakest, each in the widest gap."""
+    kept = np.sort(np.argsort(-profile.powers, kind="stable")[:count])
+    delays, powers = profile.delays[kept], profile.powers[kept]
+    while len(delays) < count:
+        edges = np.sort([0, *delays, cyclic_prefix])
+        widest = np.argmax(np.diff(edges))
+        delays = np.append(delays, edges[widest : widest + 2].mean())
+        powers = np.append(powers, powers.min())
+    return Profile(delays, powers / powers.sum())
+
+
+def sample_spaced(profile: Profile, count: int, waveform: Waveform) -> tuple[Profile, float]:
+    """The strongest taps of the same channel, and the share of its power that they miss.
+
+    A delay between samples leaks into every tap, also into those before the first path.
+    """
+    size = waveform.subcarriers
+    powers = profile.powers @ power(to_samples(delay_signatures(profile.delays, size))) / size
+    strongest = np.argsort(-powers, kind="stable")[:count]
+    taps = strongest[powers[strongest] > _EMPTY_TAP]
+    earliest = min(0, (waveform.cyclic_prefix + 1 - size) // 2)
+    delays = np.sort((taps - earliest) % size + earliest)
+    kept = powers[delays % size]
+    return Profile(delays.astype(float), kept / kept.sum()), max(0.0, 1 - float(kept.sum()))
+
+
+# ---- The timing offset, from the known symbols and the delay profile (docs/channels.md).
+
+
+_MOST_SYMBOLS = 16
+_STEPS = 32  # of the search, in a sample
+_TIE = 1e-5  # peaks within this share of each other are aliases of one
+_UNKNOWN_CFO = 3.0
+_NEGLIGIBLE = 1e-3
+
+
+def estimate_timing(observation: Observation) -> float:
+    """The most probable offset in one trial, in samples, if symbols fade independently.
+
+    With y = A g + noise on a symbol's known subcarriers and white g, an offset only turns y across
+    the band. So the likelihood is the energy of the turned y along A's singular vectors, each
+    weighted by its Wiener gain. The prior, Laplacian and a prefix wide, decides between aliases.
+    """
+    model, waveform = observation.model, observation.model.waveform
+    size, sent = waveform.subcarriers, observation.symbols[0]
+    usable = sent.any(axis=1) & ~observation.data[0].any(axis=1)  # (symbol, subcarrier)
+    symbols = np.flatnonzero(usable.any(axis=1))
+    if not len(symbols):
+        return 0.0
+    ici = model.signal_power * min(1.0, (np.pi * model.fading.doppler) ** 2 / 6)
+    noise = model.noise_variance + ici
+    paths = np.sqrt(model.path_powers)[..., None] * model.signatures  # (tx, path, subcarrier)
+    oscillator = model.oscillator
+    reach = 0 if oscillator.sharing == "none" else round(oscillator.max or _UNKNOWN_CFO)
+    energy = np.zeros((2 * reach + 1, 2 * size))  # by whole subcarriers of CFO, and by offset
+    for symbol in symbols[:: -(-len(symbols) // _MOST_SYMBOLS)]:
+        known = usable[symbol]
+        columns = (sent[symbol, :, None] * paths).reshape(-1, size)[:, known]
+        filters = _filters(columns, noise)
+        received = to_subcarriers(observation.received[0, symbol])
+        products = np.zeros((model.rx, len(filters), size), complex)
+        for index, shift in enumerate(range(-reach, reach + 1)):
+            products[..., known] = np.roll(received, -shift, axis=-1)[:, None, known] * filters
+            energy[index] += power(scipy.fft.fft(products, 2 * size)).sum(axis=(0, 1))
+    best = energy[energy.max(axis=1).argmax()]
+    offsets, heights = _peaks(np.fft.irfft(np.fft.rfft(best), _STEPS * size) * _STEPS / 2)
+    offsets = (offsets / _STEPS + size / 2) % size - size / 2
+    penalty = (noise + _TIE * best.max()) * np.abs(offsets) / max(1, waveform.cyclic_prefix)
+    return float(offsets[np.argmax(heights - penalty)]) if len(offsets) else 0.0
+
+
+def _filters(columns: ComplexArray, noise: float) -> ComplexArray:
+    _, singular, shapes = np.linalg.svd(columns, full_matrices=False)
+    gains = singular**2 / (singular**2 + noise)
+    kept = gains >= _NEGLIGIBLE * gains[0]
+    return np.asarray(np.sqrt(gains[kept, None]) * shapes[kept].conj())
+
+
+def _peaks(values: RealArray) -> tuple[RealArray, RealArray]:
+    """The places and heights of a periodic curve's local maxima, each from a parabola."""
+    before, after = np.roll(values, 1), np.roll(values, -1)
+    at = np.flatnonzero((values > before) & (values >= after))
+    slope = (after - before)[at] / 2
+    step = slope / ((values - before) + (values - after))[at]
+    return at + step, values[at] + slope * step / 2
+
+
+# ---- A delay profile from one trial's training symbols, by MDL and ESPRIT (docs/assume.md).
+#
+# Received over sent subcarriers would be the frequency response, but for the offset, the ICI and the
+# other antennas. So those are first fitted and cancelled, with paths all over the prefix. That fit
+# also absorbs some noise, so the work is done again with the few paths found.
+
+
+_TERMS = 3
+_GRID_SPACING = 0.8  # in samples; close enough to span any delay in between
+_LONGEST_WINDOW = 512
+_FEWEST_SUBCARRIERS = 8
+_EVEN_SHARE = 0.1  # of the power, spread over all paths: one may have faded during the training
+_OFFSET_SPREAD = 0.1  # between the links of an antenna, unless cfo.max is given
+
+
+def estimate_profile(observation: Observation, paths: int | None = None) -> Profile:
+    """From the first trial. MDL counts the paths, unless `paths` is given."""
+    observation = observation[:1]
+    model, waveform = _one_offset(observation.model), observation.model.waveform
+    profile, cfo = _whole_prefix(waveform), None
+    for _ in range(2):
+        believed = replace(observation, model=replace(model, profile=profile))
+        training = _training(believed)
+        if cfo is None:
+            cfo = _offset(training)
+        profile = _fit_profile(_responses(believed, training, cfo), model, paths)
+    return profile
+
+
+def most_paths(waveform: Waveform) -> int:
+    """As many as the prefix has samples, if there are subcarriers enough."""
+    return min(waveform.cyclic_prefix + 1, min(waveform.user_subcarriers, _LONGEST_WINDOW) // 4)
+
+
+def require_estimable(waveform: Waveform) -> None:
+    if not waveform.training_symbols:
+        raise SettingError(
+            "delays are estimated from training symbols, and the frame has none; set "
+            "frame.training_symbols to 10 or more"
+        )
+    if waveform.user_subcarriers < _FEWEST_SUBCARRIERS:
+        raise SettingError(f"ESPRIT needs at least {_FEWEST_SUBCARRIERS} subcarriers for each user")
+    if waveform.null_dc:
+        raise SettingError("ESPRIT needs evenly spaced subcarriers, and the null DC leaves a gap")
+    if waveform.pattern and waveform.pattern.symbols is not None:
+        training = waveform.pattern.symbols[:, : waveform.training_symbols]
+        if not np.allclose(power(training), 1):
+            raise SettingError("ESPRIT needs training symbols of equal power on every subcarrier")
+    whole = waveform.user_subcarriers == len(waveform.band)
+    combs = len(waveform.band) % waveform.user_subcarriers == 0
+    if not (whole or {"contiguous": True, "interleaved": combs}.get(waveform.assignment)):
+        raise SettingError(
+            "ESPRIT needs evenly spaced subcarriers; set users.assignment to 'contiguous', or to "
+            "'interleaved' with users.subcarriers dividing the usable band"
+        )
+    if (period := waveform.subcarriers / _stride(waveform)) <= waveform.cyclic_prefix:
+        raise SettingError(
+            f"a user's subcarriers cannot tell apart delays that differ by {period:g} samples, "
+            "which the prefix allows; shorten ofdm.cyclic_prefix or use contiguous subcarriers"
+        )
+
+
+def estimation_cost(model: Model) -> tuple[float, int]:
+    """Roughly the seconds and bytes of `estimate_profile`."""
+    wide = replace(model, profile=_whole_prefix(model.waveform))
+    return 5e-3 + search_seconds(wide, _TERMS, None), training_bytes(wide, _TERMS)
+
+
+def _one_offset(model: Model) -> Model:
+    """Where an antenna sees several offsets, their differences are fitted as more Doppler."""
+    if offsets_per_antenna(model) <= 1:
+        return model
+    spread = model.oscillator.max or _OFFSET_SPREAD
+    return replace(model, fading=Jakes(model.fading.doppler + spread))
+
+
+def _whole_prefix(waveform: Waveform) -> Profile:
+    count = int(np.ceil(waveform.cyclic_prefix / _GRID_SPACING)) + 3
+    return Profile(_GRID_SPACING * (np.arange(count) - 1), np.full(count, 1 / count))
+
+
+def _training(observation: Observation) -> Training:
+    model = observation.model
+    terms = _TERMS if model.fading.doppler else 1
+    return Training(observation, symbol_expansion(model, "poly", terms))
+
+
+def _offset(training: Training) -> RealArray:
+    if training.model.oscillator.sharing == "none":
+        return np.zeros((1, training.oscillators))
+    return np.asarray(
+        search(training, training.smoother, candidate_offsets(training.model, None))[-1]
+    )
+
+
+def _responses(observation: Observation, training: Training, cfo: RealArray) -> ComplexArray:
+    """Each link's mean response in each symbol, on its own subcarriers: (record, subcarrier).
+
+    It is the fitted response plus all that the fit left over, so no path can be lost.
+    """
+    model, samples = observation.model, training.derotated(cfo)
+    means = training.smoother.means(training.project(samples))
+    residual = to_subcarriers(samples - training.signal(means))[0]  # (symbol, rx, subcarrier)
+    shape = (*residual.shape[:2], *model.path_powers.shape, -1)
+    fitted = np.swapaxes(means[0], 1, 2).reshape(shape)[..., 0] @ model.signatures
+    responses = fitted + residual[:, :, None] * observation.symbols[0, : len(residual), None].conj()
+    own = model.waveform.occupied(observation.owner[0])
+    return np.asarray(responses[:, :, own].reshape(-1, model.waveform.user_subcarriers))
+
+
+def _fit_profile(responses: ComplexArray, model: Model, paths: int | None) -> Profile:
+    waveform, stride = model.waveform, _stride(model.waveform)
+    cycles = tone_frequencies(responses, _window(*responses.shape), most_paths(waveform), paths)
+    period, middle = waveform.subcarriers / stride, waveform.cyclic_prefix / 2
+    delays = (-cycles * period - middle + period / 2) % period - period / 2 + middle
+    delays = np.sort(np.clip(delays, -1, waveform.cyclic_prefix + 1))
+
+    # Close delays would have huge least-squares gains that cancel, so the fit is regularised.
+    shapes = delay_signatures(delays, waveform.subcarriers)[:, ::stride][:, : responses.shape[1]].T
+    loading = max(model.noise_variance, 1e-9) * len(delays) * np.eye(len(delays))
+    gains = np.linalg.solve(hermitian(shapes) @ shapes + loading, hermitian(shapes) @ responses.T)
+    powers = power(gains).mean(axis=1) + 1e-300
+    return Profile(delays, (1 - _EVEN_SHARE) * powers / powers.sum() + _EVEN_SHARE / len(delays))
+
+
+def _stride(waveform: Waveform) -> int:
+    interleaved = waveform.assignment == "interleaved"
+    return len(waveform.band) // waveform.user_subcarriers if interleaved else 1
+
+
+def _window(records: int, length: int) -> int:
+    """ESPRIT's subarray length. Longer resolves better, but it needs 1.5 snapshots per row."""
+    return min(_LONGEST_WINDOW, int(length * min(7 / 8, 2 * records / (2 * records + 1.5))))
+
+
+# ---- What a receiver believes in place of the true model (docs/assume.md).
+
+
+_J0_MINIMUM = 3.8317  # J0 falls all the way from 0 to here
+
+
+class Assume(Options):
+    noise_offset_db: float = Field(0.0, ge=-100, le=100)
+    """How much stronger the receiver takes the noise to be."""
+    fdT: float | None = Field(None, ge=0, le=4)
+    """The Doppler that it believes."""
+    fdT_std: float = Field(0.0, ge=0, le=1)
+    """The standard deviation of a Gaussian error in its fdT, drawn for each trial."""
+    profile: ProfileName | ProfileTable | None = None
+    """The delay profile that it believes, given like channel.profile."""
+    delay_spread_ns: float | None = Field(None, gt=0)
+    """Of that profile, if it is a TDL one."""
+    delays: Literal["known", "taps", "estimated"] = "known"
+    """The profile's paths; sample-spaced taps; or what MDL and ESPRIT find in the training."""
+    paths: int | None = Field(None, ge=1, le=1024)
+    """How many paths or taps it models."""
+    delay_std_samples: float = Field(0.0, ge=0, le=1000)
+    """The standard deviation of a Gaussian error in each known delay, drawn for each trial."""
+    timing: Literal["estimated", "ignored"] | None = None
+    """Whether it shifts its profile by an estimate of the timing offset; it does if one is set."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.delay_spread_ns is not None and self.profile is None:
+            raise SettingError("needs a TDL profile beside it", "delay_spread_ns")
+        for key in SPECTRUM_KEYS:
+            if getattr(self.profile, key, None):
+                raise SettingError("only delays and powers are believed; remove it", "profile", key)
+        if self.delays == "estimated" and self.profile is not None:
+            raise SettingError("is not used when delays are estimated; remove it", "profile")
+        if self.delays != "known" and self.delay_std_samples:
+            raise SettingError("applies only to known delays; remove it", "delay_std_samples")
+        return self
+
+    @property
+    def varies_by_trial(self) -> bool:
+        """Whether these beliefs differ from trial to trial in any scenario."""
+        return bool(self.fdT_std or self.delay_std_samples or self.delays == "estimated")
+
+    def per_trial(self, model: Model) -> bool:
+        """Whether each trial gets a model of its own, and so must be received alone."""
+        return self.varies_by_trial or self._estimates_timing(model)
+
+    def estimates_delays(self, model: Model) -> bool:
+        """Whether the believed delays come from the samples, wholly or by a common shift."""
+        return self.delays == "estimated" or self._estimates_timing(model)
+
+    def _estimates_timing(self, model: Model) -> bool:
+        return self.timing == "estimated" or (self.timing is None and model.mistimed)
+
+    @property
+    def keeps_paths(self) -> bool:
+        """Whether believed paths and true paths correspond, so that gains can be compared."""
+        return self.delays == "known" and self.profile is None and self.paths is None
+
+    def cost(self, model: Model) -> tuple[float, int]:
+        """Roughly the seconds and bytes that `believe` takes for a trial."""
+        return estimation_cost(model) if self.delays == "estimated" else (0.0, 0)
+
+    def nominal(self, model: Model) -> Model:
+        """The believed model before the run. Raises `SettingError` if it cannot be formed.
+
+        What varies by trial is left as it truly is, which gives the right sizes.
+        """
+        waveform, profile, fading = model.waveform, model.profile, model.fading
+        noise_variance = model.noise_variance * 10 ** (self.noise_offset_db / 10)
+        if self.fdT is not None:
+            fading = _with_doppler(fading, self.fdT)
+        if self.profile is not None:
+            profile = build_profile(self.profile, self.delay_spread_ns, waveform)
+        if self.delays == "estimated":
+            with under("delays"):
+                require_estimable(waveform)
+                if model.mistimed:
+                    raise SettingError(
+                        "ESPRIT looks for paths within the prefix only; remove "
+                        "channel.timing_offset_samples, or let the delays be known"
+                    )
+            if (self.paths or 0) > (most := most_paths(waveform)):
+                raise SettingError(f"ESPRIT can find at most {most} paths here", "paths")
+        if self.delays == "taps":
+            count = self.paths or waveform.cyclic_prefix + 1
+            profile, missed = sample_spaced(profile, count, waveform)
+            noise_variance += missed * model.signal_power
+        elif self.paths is not None:
+            profile = with_path_count(profile, self.paths, waveform.cyclic_prefix)
+        return replace(
+            model,
+            noise_variance=noise_variance,
+            profile=profile,
+            fading=fading,
+            true_paths=model.true_paths and self.keeps_paths,
+        )
+
+    def believe(self, observation: Observation) -> Model:
+        """The believed model for these trials: for the only one, if it varies by trial."""
+        model = self.nominal(observation.model)
+        if self._estimates_timing(model):
+            assert len(observation.received) == 1
+            offset = estimate_timing(replace(observation, model=model))
+            profile = replace(model.profile, delays=model.profile.delays - offset)
+            model = replace(model, profile=profile)
+        if not self.varies_by_trial:
+            return model
+        # Child streams leave the estimator's own draws, and each other's, as they were.
+        (generator,) = observation.random
+        for_doppler, for_delays = generator.spawn(2)
+        if self.fdT_std:
+            doppler = abs(_doppler(model.fading) + self.fdT_std * for_doppler.standard_normal())
+            model = replace(model, fading=_with_doppler(model.fading, doppler))
+        if self.delays == "estimated":
+            profile = estimate_profile(replace(observation, model=model), self.paths)
+        else:
+            errors = self.delay_std_samples * for_delays.standard_normal(model.profile.paths)
+            profile = replace(model.profile, delays=model.profile.delays + errors)
+        return replace(model, profile=profile)
+
+
+def _doppler(fading: Fading) -> float:
+    """fdT; for block fading, the least one whose Jakes correlation is the fading's memory."""
+    if not hasattr(fading, "memory"):
+        return fading.doppler
+    angles = np.linspace(_J0_MINIMUM, 0, 4096)
+    return float(np.interp(fading.memory, scipy.special.j0(angles), angles) / (2 * np.pi))
+
+
+def _with_doppler(fading: Fading, doppler: float) -> Fading:
+    """Block fading stays block fading; any other is taken to be Jakes's."""
+    if isinstance(fading, Jittered):
+        return replace(fading, fading=Jakes(doppler))
+    if not hasattr(fading, "memory"):
+        return Jakes(doppler)
+    block: Any = fading
+    changed: Fading = replace(block, memory=float(scipy.special.j0(2 * np.pi * doppler)))
+    return changed
+
+
+# ---- The shift that a train's rays have in common, corrected as base stations do: as a CFO.
+
+
+def shift_is_correctable(model: Model, assume: Assume) -> bool:
+    """Whether the receiver believes that the rays share a shift, and its pilots give that."""
+    if assume.fdT is not None or assume.fdT_std or model.oscillator.phase != "continuous":
+        return False
+    return _with_common_shift(model) is not None and obstacle(_as_offset(model)) is None
+
+
+class ShiftCorrected(CfoCorrected):
+    """`CfoCorrected` for the sum of the Doppler shift and the oscillator's offset."""
+
+    def revision_for(self, model: Model) -> int:
+        return super().revision_for(_as_offset(model))
+
+    def check(self, model: Model) -> None:
+        super().check(_as_offset(model))
+
+    def cfo_reach(self, model: Model) -> float:
+        return super().cfo_reach(_as_offset(model))
+
+    def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
+        found = super().estimate(
+            replace(observation, model=_as_offset(observation.model)), detector
+        )
+        # The truth counts the Doppler shift in the gain, so only the whole responses compare.
+        return replace(found, gains=None, predicted_gains=None, cfo=None, predicted_cfo=None)
+
+
+def _with_common_shift(model: Model) -> Train | None:
+    """A train that has one ray, or a terminal that adds its offset to all."""
+    fading = model.fading.fading if isinstance(model.fading, Jittered) else model.fading
+    is_common = isinstance(fading, Train) and (fading.track.heads == 1 or fading.locked)
+    return fading if isinstance(fading, Train) and is_common else None
+
+
+def _as_offset(model: Model) -> Model:
+    """Model the common shift as a CFO, and the rest as fading.
+
+    Of one ray, the rest is its largest change in half a frame. Several keep their own shifts:
+    centred on their mean, the weak ones would lie twice as far out, where the pilots alias them.
+    """
+    if (train := _with_common_shift(model)) is None:
+        return model
+    waveform, oscillator = model.waveform, model.oscillator
+    fading: Fading
+    if train.track.heads == 1:
+        swing = train.metres_per_symbol * waveform.symbols / 2 / train.track.distance_m
+        common, fading = train.doppler, Jakes(train.doppler * min(1.0, swing))
+    else:
+        common = train.doppler / 2
+        fading = replace(train, doppler=common, locked=False)
+    if isinstance(model.fading, Jittered):
+        fading = replace(model.fading, fading=fading)
+    reach = common * waveform.subcarriers / waveform.symbol_samples
+    if oscillator.sharing == "none":
+        oscillator = replace(oscillator, sharing="shared", max=reach)
+    else:
+        oscillator = replace(oscillator, max=reach + (oscillator.max or DEFAULT_CFO_RANGE))
+    return replace(model, fading=fading, oscillator=oscillator)

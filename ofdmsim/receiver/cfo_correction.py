@@ -1,0 +1,363 @@
+"""TODO"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from ofdmsim.channel.fading import symbol_covariance
+from ofdmsim.channel.model import Model
+from ofdmsim.channel.oscillator import Oscillator
+from ofdmsim.link.ofdm import cfo_ramp, to_subcarriers
+from ofdmsim.numerics.arrays import (
+    COMPLEX_BYTES,
+    BoolArray,
+    ComplexArray,
+    IntArray,
+    RealArray,
+    hermitian,
+    transform,
+)
+from ofdmsim.numerics.filtering import shrink
+from ofdmsim.receiver.bem import band_power
+from ofdmsim.receiver.interface import Estimator, check_estimate
+from ofdmsim.receiver.noise import measure_noise, noise_floor
+from ofdmsim.receiver.offset_search import (
+    OffsetSearch,
+    by_differences,
+    candidate_grid,
+    offsets_per_antenna,
+    pool,
+)
+from ofdmsim.receiver.pilots import Modes, ici_power, leading_modes, read_pilots
+from ofdmsim.receiver.records import NO_CFO, Detector, Estimate, Idle, Observation, Secret, Usage
+
+# ---- The likeliest offsets, given the known resource elements of any grid.
+#
+# A candidate offset is undone, and the known subcarriers are fitted by modes that are constant over a
+# symbol and fade from one to the next. ICI, and links with other offsets, count as noise. The phase
+# advance between symbols is precise but ambiguous; the ICI within a symbol tells its aliases apart.
+#
+# Within a symbol, every candidate's ramp is a mixture a(nu) of a few fixed shapes, so that
+#
+#     log-likelihood(nu) = Re sum_lag exp(j step lag nu) a(nu)^H forms[lag] a(nu)
+#
+# and the samples are read once, however many candidates there are.
+
+
+MOST_SYMBOLS = 64
+_BLOCK_UNKNOWNS, _BLOCK_SYMBOLS = 96, (3, 8)  # a block of symbols is fitted as one
+_STEP = 0.05  # over the symbols that a block spans: fine enough to compare aliases fairly
+_SHAPE_TOLERANCE = 1e-7
+
+
+@dataclass(frozen=True)
+class Offsets:
+    cfo: RealArray  # (trial, rx or 1 if shared, offset)
+    variance: RealArray
+
+
+def pilots_by_symbol(observation: Observation) -> IntArray:
+    """How many of a user's subcarriers carry something known, and no data: (symbol,)."""
+    pilots = observation.symbols[0].any(axis=1) & ~observation.data[0].any(axis=1)
+    return np.asarray(pilots.sum(axis=-1) // observation.model.waveform.users)
+
+
+def offsets_from_known(observation: Observation, symbols: IntArray, limit: float) -> Offsets:
+    """Search within plus or minus `limit`, on these symbols (ascending)."""
+    model, modes = observation.model, leading_modes(observation.model)
+    groups = model.oscillator.membership(model.waveform).T.astype(bool)
+    longest = np.clip(_BLOCK_UNKNOWNS // (groups[0].sum() * len(modes.powers)), *_BLOCK_SYMBOLS)
+    blocks = np.array_split(symbols, -(-len(symbols) // longest))
+    lags = np.unique(np.concatenate([abs(block[:, None] - block).ravel() for block in blocks]))
+    shapes = _ramp_shapes(limit, model.waveform.subcarriers)
+    forms = np.zeros(
+        (len(observation.owner), model.rx, len(groups), len(lags), len(shapes), len(shapes)),
+        complex,
+    )
+    for offset, antennas in enumerate(groups):
+        for block in blocks:
+            _add_block(forms[:, :, offset], lags, observation, block, antennas, modes, shapes)
+    step = model.oscillator.phase_step(model.waveform)
+
+    def likelihood(cfo: RealArray) -> RealArray:
+        """(..., candidate) gives (trial, rx, offset, candidate)."""
+        mixture = shapes.conj() @ np.swapaxes(cfo_ramp(-cfo, shapes.shape[1]), -1, -2)
+        mixture = mixture[..., None, :, :]
+        by_lag = (mixture.conj() * (forms @ mixture)).sum(axis=-2)
+        turns = np.exp(1j * step * lags[:, None] * cfo[..., None, :])
+        return np.asarray((by_lag * turns).real.sum(axis=-2))
+
+    spacing = min(_STEP / (lags[-1] + 1 if step else 1), limit / 8)
+    search = OffsetSearch(candidate_grid(limit, spacing), model.oscillator.sharing == "shared")
+    scores = search.scores(likelihood)
+    near = by_differences(lambda cfo: likelihood(cfo[..., None])[..., 0], spacing / 8)
+    peak = search.refine(near, search.candidates[scores.argmax(axis=-1)], steps=2)[-1]
+    information = np.maximum(pool(near(peak).information, search.shared), spacing**-2)
+
+    # A broad lobe may be cut off by the limit, so its moments are used in place of its peak.
+    apart = search.candidates - peak[..., None]
+    in_lobe = abs(apart) * step * lags[:2].max() <= np.pi
+    weights = in_lobe * np.exp(scores - scores.max(axis=-1, keepdims=True))
+    weights /= weights.sum(axis=-1, keepdims=True)
+    bias = (weights * apart).sum(axis=-1)
+    variance = (weights * apart**2).sum(axis=-1) - bias**2
+    broad = variance > (spacing / 2) ** 2
+    return Offsets(peak + broad * bias, np.where(broad, variance, 1 / information))
+
+
+def _add_block(
+    forms: ComplexArray,
+    lags: IntArray,
+    observation: Observation,
+    block: IntArray,
+    antennas: BoolArray,
+    modes: Modes,
+    shapes: ComplexArray,
+) -> None:
+    """Add to `forms` (trial, rx, lag, shape, shape) some symbols' likelihood of one offset."""
+    model, count = observation.model, len(block)
+    others = band_power(model) * (1 - antennas.mean())
+    noise = model.noise_variance + ici_power(model) + modes.residual * band_power(model) + others
+    in_time = symbol_covariance(model.fading, np.ptp(block) + 1)
+    in_time = in_time[np.ix_(block - block[0], block - block[0])]
+    powers = np.outer(model.tx_powers[antennas], modes.powers).ravel()
+    prior = np.kron(in_time, np.diag(powers))
+    by_symbol = prior.reshape(len(prior), count, -1).swapaxes(0, 1)
+    data_power = model.tx_powers.sum() / model.waveform.users
+    later, earlier = np.tril_indices(count)
+    # A pair of different symbols stands for its mirror image too.
+    of_lag = (block[later] - block[earlier] == lags[:, None]) * np.where(later == earlier, 1.0, 2.0)
+
+    for trial, form in enumerate(forms):
+        free = ~observation.data[trial, block][:, antennas].any(axis=1)  # (symbol, subcarrier)
+        if observation.crosstalk is not None:  # another sender's subcarriers would show its offset
+            free &= observation.crosstalk[trial, block] == 0
+        places = np.flatnonzero(free.any(axis=0))
+        sent = (observation.symbols[trial, block][:, antennas] * free[:, None])[..., places]
+        columns = (sent[:, :, None] * modes.signatures[:, places]).reshape(count, -1, len(places))
+        spectra = to_subcarriers(observation.received[trial, block][:, :, None] * shapes)
+        received = spectra[..., places] * free[:, None, None, places]  # (symbol, rx, shape, place)
+        matched = received @ hermitian(columns)[:, None] / noise  # (symbol, rx, shape, unknown)
+        grams = columns.conj() @ np.swapaxes(columns, 1, 2) / noise
+        system = np.eye(len(prior)) + np.hstack(list(by_symbol @ grams))
+        covariance = np.linalg.solve(system, prior).reshape(count, len(powers), count, -1)
+        between = covariance[later, :, earlier][:, None]
+        pairs = matched[later].conj() @ between @ np.swapaxes(matched[earlier], -1, -2)
+        form += np.tensordot(of_lag, pairs, 1).swapaxes(0, 1)
+        if antennas.all():  # otherwise the others' leakage would bias it towards their offsets
+            energy = (received.conj() @ np.swapaxes(received, -1, -2)).sum(axis=0)
+            form[:, 0] -= energy / noise
+            # Energy that leaves the free subcarriers lands on the data, whose variance is higher.
+            form[:, 0] += energy / (noise + data_power)
+
+
+@lru_cache(maxsize=8)
+def _ramp_shapes(limit: float, samples: int) -> ComplexArray:
+    """Orthonormal rows (shape, sample) that span the ramp of every offset within the limit."""
+    ramps = cfo_ramp(np.linspace(-limit, limit, 32 + int(8 * limit)), samples)
+    _, singular, shapes = np.linalg.svd(ramps, full_matrices=False)
+    return np.asarray(shapes[singular > _SHAPE_TOLERANCE * singular[0]])
+
+
+# ---- The conventional CFO correction, ahead of an estimator that ignores the offset.
+
+
+_LEAST_CORRELATION = 0.1
+DEFAULT_CFO_RANGE = 0.5  # in subcarrier spacings, when the model gives no maximum
+_LIKELIHOOD_REVISION = 2  # of the maximum-likelihood search
+_TOLD_REVISION = 3  # of skipping the correction for a genie
+
+
+def obstacle(model: Model) -> str | None:
+    """Why the pilots cannot give the offset in this scenario, if they cannot."""
+    oscillator, waveform = model.oscillator, model.waveform
+    if oscillator.sharing == "none":
+        return "there is no offset to correct"
+    if waveform.embedded_pilot:
+        return "it needs pilots on the grid, and frame.embedded_pilot leaves none"
+    if offsets_per_antenna(model) > 1:
+        return "one derotation cannot undo several offsets at a receive antenna"
+    if _comb_shows_cfo(model):
+        return None
+    gains = waveform.user_tx * len(leading_modes(model).powers)
+    bare_comb = waveform.has_plain_comb and not waveform.training_symbols
+    if waveform.pilot_counts.max() > gains and not bare_comb:
+        return None  # one symbol shows the offset by its ICI
+    if oscillator.phase == "per_symbol":
+        return (
+            "with cfo.phase per_symbol the offset does not rotate the pilots between symbols, "
+            "and there is no training"
+        )
+    gaps = np.diff(np.flatnonzero(waveform.pilot_counts))
+    if not len(gaps):
+        return "it needs a training symbol, or pilots in two symbols"
+    if abs(symbol_covariance(model.fading, gaps.max() + 1)[0, gaps]).max() < _LEAST_CORRELATION:
+        return (
+            "the fading leaves too little correlation between the pilots, and there is no training"
+        )
+    return None
+
+
+def uncorrected_offset(estimator: Estimator, asked: bool | None, model: Model) -> str | None:
+    """A warning if the estimator ignores an offset that stays in; `asked` is `cfo_correction`."""
+    if not estimator.ignores_cfo or asked is not None or model.oscillator.sharing == "none":
+        return None
+    reason = obstacle(model)
+    return reason and f"cannot correct the offset: {reason}; cfo_correction: false accepts that"
+
+
+def _comb_shows_cfo(model: Model) -> bool:
+    """Whether a fixed pilot comb's phase advances with the CFO from symbol to symbol."""
+    waveform = model.waveform
+    return bool(
+        waveform.has_plain_comb
+        and model.oscillator.phase == "continuous"
+        and np.count_nonzero(waveform.pilot_counts) >= 2
+        and symbol_covariance(model.fading, 2)[0, 1].real >= _LEAST_CORRELATION
+    )
+
+
+def _increments_suffice(model: Model) -> bool:
+    """Whether that advance also tells apart all the offsets that the receiver is told to expect."""
+    oscillator = model.oscillator
+    largest_turn = (oscillator.max or 0) * oscillator.phase_step(model.waveform)
+    return _comb_shows_cfo(model) and largest_turn <= np.pi
+
+
+def pilot_phase_cfo(observation: Observation) -> RealArray:
+    """The CFO (trial, rx) from the mean phase advance of the pilots between symbols."""
+    model = observation.model
+    powers = model.path_powers.reshape(model.waveform.users, -1)
+    prior = powers[..., None] * np.eye(powers.shape[1])
+    correlation, last = np.zeros(observation.received.shape[::2], complex), None
+    for pilots in read_pilots(observation):
+        evidence = pilots.information(model.profile.delays)
+        if last is not None:  # the last symbol's channel, matched to this one's pilots
+            correlation += (last.conj() * evidence.vector).sum(axis=(2, 3))
+        last = transform(shrink(prior, evidence.matrix), evidence.vector)
+    if model.oscillator.sharing == "shared":
+        correlation[:] = correlation.sum(axis=1, keepdims=True)
+    return np.asarray(np.angle(correlation) / model.oscillator.phase_step(model.waveform))
+
+
+class CfoCorrected(Estimator):
+    """Derotates the samples, runs `inner` as if there were no offset, and re-rotates its result."""
+
+    name: str
+    inner: Estimator
+
+    @property
+    def traces(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.inner.traces
+
+    def revision_for(self, model: Model) -> int:
+        """The two ways of finding the offset have a revision each."""
+        if "cfo" in self.secrets():
+            return _TOLD_REVISION
+        return self.revision if _increments_suffice(model) else _LIKELIHOOD_REVISION
+
+    def secrets(self) -> frozenset[Secret]:
+        return self.inner.secrets()
+
+    def needs_statistics(self) -> bool:
+        return self.inner.needs_statistics()
+
+    def measures_noise(self) -> bool:
+        return self.inner.measures_noise()
+
+    def check(self, model: Model) -> None:
+        self.inner.check(_without_cfo(model))
+
+    def idle_options(self, usage: Usage) -> Idle:
+        """The correction itself reads the beliefs and the known data."""
+        if "cfo" in self.secrets():
+            yield ("cfo_correction",), "the estimator is told the offset"
+            yield from self.inner.idle_options(usage)
+            return
+        read = ("assume.", "data_aided", "known_cfo")
+        derotated = replace(usage, model=_without_cfo(usage.model))
+        for keys, reason in self.inner.idle_options(derotated):
+            after = " after cfo_correction" if reason == NO_CFO else ""
+            yield tuple(key for key in keys if not key.startswith(read)), reason + after
+
+    def cfo_reach(self, model: Model) -> float:
+        if not _increments_suffice(model):
+            return model.oscillator.max or DEFAULT_CFO_RANGE
+        return np.pi / model.oscillator.phase_step(model.waveform)
+
+    def seconds_per_symbol(self, model: Model, detection: float) -> float:
+        return 5e-5 + self.inner.seconds_per_symbol(_without_cfo(model), detection)
+
+    def bytes_per_trial(self, model: Model) -> int:
+        waveform = model.waveform
+        samples = waveform.symbols * model.rx * waveform.subcarriers
+        return COMPLEX_BYTES * samples + self.inner.bytes_per_trial(_without_cfo(model))
+
+    def _offsets(self, observation: Observation) -> RealArray:
+        """(trial, rx). It is the maximum-likelihood offset, unless the phase increments suffice."""
+        if not self.measures_noise():
+            return self._search(observation)
+        return np.concatenate([self._search(one) for one in _whitened(observation)])
+
+    def _search(self, observation: Observation) -> RealArray:
+        if _increments_suffice(observation.model):
+            return pilot_phase_cfo(observation)
+        symbols = np.flatnonzero(pilots_by_symbol(observation))[:MOST_SYMBOLS]
+        found = offsets_from_known(observation, symbols, self.cfo_reach(observation.model))
+        return np.broadcast_to(found.cfo[..., 0], observation.received.shape[::2])
+
+    def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
+        if "cfo" in self.secrets():  # it removes the true offset itself
+            return self.inner.estimate(observation, detector)
+        model, waveform = observation.model, observation.model.waveform
+        cfo = np.repeat(self._offsets(observation)[:, None], waveform.symbols, axis=1)
+        rotations = np.exp(1j * model.oscillator.start_phases(cfo, waveform))
+        received = observation.received * cfo_ramp(-cfo[:, :1], waveform.subcarriers)
+        received *= rotations.conj()[..., None]
+        derotated = replace(observation, received=received, model=_without_cfo(model))
+        estimate = self.inner.estimate(derotated, detector)
+        check_estimate(estimate, derotated, self.name)
+
+        def rotated(gains: ComplexArray | None) -> ComplexArray | None:
+            return None if gains is None else gains * rotations[..., None, None, None]
+
+        if self.measures_noise() and np.ptp(cfo, axis=-1).any():
+            # An interferer keeps its direction only while all antennas are derotated alike.
+            apart = cfo - cfo.mean(axis=-1, keepdims=True)
+            back = np.exp(1j * model.oscillator.start_phases(apart, waveform))[..., None]
+            noise = measure_noise(derotated, back * cfo_ramp(apart, waveform.subcarriers))
+            estimate = replace(estimate, noise_covariance=noise.covariance[:, None])
+        links = estimate.channel.cfo + cfo[..., None]
+        coefficients = estimate.channel.coefficients * rotations[..., None, None, None]
+        return replace(
+            estimate,
+            channel=replace(estimate.channel, coefficients=coefficients, cfo=links),
+            gains=rotated(estimate.gains),
+            predicted_gains=rotated(estimate.predicted_gains),
+            cfo=links,
+        )
+
+
+def _whitened(observation: Observation) -> Iterator[Observation]:
+    """Each trial for the CFO search, with the level of the noise that whitening leaves.
+
+    Antennas with offsets of their own are not mixed.
+    """
+    model = observation.model
+    covariances = measure_noise(observation).over(model.waveform.band)
+    if model.oscillator.sharing != "shared":
+        covariances = covariances * np.eye(model.rx)
+    unmeasured = np.ones(observation.received[:1, :, 0].shape)  # beside the band, it may be any
+    unmeasured[..., model.waveform.span] = 0
+    for trial, floor in enumerate(noise_floor(covariances[:, None])):
+        one = observation[trial : trial + 1]
+        whitener = np.sqrt(floor) * np.linalg.inv(np.linalg.cholesky(covariances[trial]))
+        noise = max(floor - ici_power(model), min(floor, model.noise_variance))
+        heard = replace(model, noise_variance=noise)
+        yield replace(one, received=whitener @ one.received, model=heard, crosstalk=unmeasured)
+
+
+def _without_cfo(model: Model) -> Model:
+    return replace(model, oscillator=Oscillator())

@@ -1,0 +1,1 @@
+"""Detectors, their soft output, and their compiled loops."""

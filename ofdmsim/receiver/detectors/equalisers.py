@@ -1,0 +1,313 @@
+"""TODO"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
+
+import numpy as np
+
+from ofdmsim.channel.model import Model
+from ofdmsim.link.ofdm import to_samples, to_subcarriers
+from ofdmsim.link.transmitter import SpreadingBlocks
+from ofdmsim.numerics.arrays import ComplexArray, RealArray, hermitian, transform
+from ofdmsim.numerics.filtering import shrink
+from ofdmsim.numerics.linear_algebra import conjugate_gradients
+from ofdmsim.receiver.detectors.soft_output import (
+    BandedChannel,
+    BandedSystem,
+    SymbolPosterior,
+    by_antenna,
+    by_stream,
+    detect_subcarriers,
+    from_lanes,
+    join_subcarriers,
+    moments,
+    posterior,
+    priors_of,
+    split_subcarriers,
+    to_lanes,
+    with_known,
+)
+from ofdmsim.receiver.records import Decisions, Detector, Snapshot, require_separable
+
+# ---- LMMSE equalisers: the posterior of the resource elements under independent Gaussian priors.
+#
+# Arrays are (batch, stream, subcarrier), as in `soft_output`.
+
+
+_MOST_STEPS = 100
+_TOLERANCE = 1e-7  # of the first step's gain in log-likelihood
+
+
+@dataclass(frozen=True)
+class Equalised:
+    step: ComplexArray  # from the prior mean to the posterior one
+    covariance: ComplexArray  # (batch, stream, stream, subcarrier)
+
+    @property
+    def variance(self) -> RealArray:
+        return np.asarray(np.einsum("bttn->btn", self.covariance).real)
+
+
+Equaliser = Callable[[ComplexArray, RealArray], Equalised]  # from the priors' means and variances
+
+
+def one_tap(snapshot: Snapshot) -> Equaliser:
+    """Each subcarrier alone. ICI counts as noise."""
+    system = BandedSystem.of(split_subcarriers(snapshot), snapshot)
+
+    def equalise(mean: ComplexArray, variance: RealArray) -> Equalised:
+        residual = system.residual - (system.channel[:, :, :, 0] * mean[:, None]).sum(axis=2)
+        return _solve(replace(system, residual=residual), variance)
+
+    return equalise
+
+
+def banded(snapshot: Snapshot) -> Equaliser:
+    """Near ICI is equalised, and far ICI is cancelled with the prior means."""
+    channel = BandedChannel.of(snapshot)
+    return lambda mean, variance: _solve(channel.system(mean, variance), variance)
+
+
+def with_all_ici(snapshot: Snapshot) -> Equaliser:
+    """The exact mean, by conjugate gradients. The band preconditions, and gives the covariance."""
+    channel = BandedChannel.of(snapshot)
+    snapshot, response = channel.snapshot, channel.snapshot.response
+    data = by_stream(snapshot.data, snapshot)
+
+    def equalise(mean: ComplexArray, variance: RealArray) -> Equalised:
+        system = channel.system(mean, 0 * variance)
+        noise = snapshot.noise_variance[:, None] + system.least_noise
+        weights = data / noise[..., None]
+
+        def matched(samples: ComplexArray) -> ComplexArray:
+            if snapshot.crosstalk is not None:
+                shares = 1 / (1 + snapshot.crosstalk / noise)
+                samples = to_samples(to_subcarriers(samples) * shares[:, None].astype(np.float32))
+            return np.asarray(by_stream(response.match(samples), snapshot) * weights)
+
+        def times(step: ComplexArray) -> ComplexArray:
+            return matched(response.apply(by_antenna(step, snapshot))) + step / variance
+
+        gradient = matched(snapshot.received - response.apply(with_known(mean, snapshot)))
+        first = _solve(system, variance, gradient)
+        step = conjugate_gradients(
+            times,
+            lambda residual: _solve(system, variance, residual).step,
+            gradient,
+            _MOST_STEPS,
+            _TOLERANCE * np.vdot(gradient, first.step).real,
+        )
+        return Equalised(step, first.covariance)
+
+    return equalise
+
+
+def _solve(
+    system: BandedSystem, variance: RealArray, gradient: ComplexArray | None = None
+) -> Equalised:
+    """(H^H W H + 1 / variance)^-1, and that times the gradient: H^H W residual unless given."""
+    from ofdmsim.numerics.lane_kernels import LANES
+    from ofdmsim.receiver.detectors.soft_kernels import (
+        LaneSystem,
+        form_normal_equations,
+        invert,
+        new_scratch,
+        solve,
+    )
+
+    (batch, streams, size), weights = variance.shape, system.weights
+    step = np.empty((batch, size, streams), np.complex64)
+    covariance = np.empty((batch, streams, streams, size), np.complex64)
+    scratch = new_scratch(system.channel.shape)
+    no_mean = np.zeros((streams, size, LANES), np.complex64)
+    no_llrs = np.empty((0, 0, 0, LANES), np.float32)
+    no_covariance = no_llrs.astype(np.complex64)
+    for start in range(0, batch, LANES):
+        part = slice(start, start + LANES)
+        h, y, w = (to_lanes(own[part], LANES) for own in (system.channel, system.residual, weights))
+        lanes = LaneSystem(h, y, w, no_llrs, no_mean, no_covariance, no_llrs, has_priors=False)
+        form_normal_equations(lanes, scratch)
+        values = scratch.matched
+        if gradient is not None:
+            values = to_lanes(gradient[part].swapaxes(1, 2), LANES).reshape(-1, LANES)
+        precision = to_lanes(1 / variance[part].swapaxes(1, 2), LANES).reshape(-1, LANES)
+        precision[:, len(variance[part]) :] = 1
+        solve(scratch.gram, precision, scratch.factor, values)
+        invert(scratch.factor, scratch.inverse)
+        from_lanes(values.reshape(size, streams, LANES), step[part])
+        for t, u in zip(*np.tril_indices(streams), strict=True):
+            from_lanes(scratch.inverse[t::streams, t - u], covariance[part, t, u])
+            covariance[part, u, t] = covariance[part, t, u].conj()
+    return Equalised(step.swapaxes(1, 2), covariance)
+
+
+# ---- Detection under spreading: an equaliser on the grid takes turns with a demapper behind it.
+#
+# They pass Gaussian messages about the QAM symbols (docs/waveforms.md). Arrays are
+# (batch, stream, subcarrier), as in `soft_output`.
+
+
+DAMPING = 0.7  # of the way to the new message
+SWEEPS, MOST_UNCODED_SWEEPS = 2, 16
+_LEAST_VARIANCE = 1e-4  # single precision could not divide a narrower prior out of the posterior
+_CLEARLY_BELOW = 0.95  # a posterior variance above this share of the likelihood's gives no message
+
+
+@dataclass(frozen=True)
+class Message:
+    mean: ComplexArray
+    variance: RealArray
+
+
+@dataclass(frozen=True)
+class DespreadDecisions(Decisions):
+    """With the messages from which the next round goes on."""
+
+    prior: Message = field(kw_only=True)  # to the equaliser
+    likelihood: Message = field(kw_only=True)  # from it
+
+
+def despread_once(snapshot: Snapshot, equaliser: Callable[[Snapshot], Equaliser]) -> Decisions:
+    """The LMMSE equaliser, with the decoder's soft symbols as its priors."""
+    link = _Link(snapshot, equaliser)
+    return link.decisions(*link.equalise(link.first_prior()))
+
+
+def despread_iteratively(snapshot: Snapshot) -> Decisions:
+    """Expectation propagation. Without a decoder it goes on until the symbols are certain."""
+    link, earlier = _Link(snapshot, banded), snapshot.earlier
+    if isinstance(earlier, DespreadDecisions):
+        prior = link.next_prior(earlier.prior, earlier.likelihood)
+    else:
+        prior = link.first_prior()
+    sweeps = MOST_UNCODED_SWEEPS if snapshot.priors is None else SWEEPS
+    prior, likelihood, elements = link.equalise(prior)
+    for _ in range(sweeps - 1):
+        if prior.variance[link.data].max() <= 10 * _LEAST_VARIANCE:
+            break
+        prior, likelihood, elements = link.equalise(link.next_prior(prior, likelihood))
+    return link.decisions(prior, likelihood, elements)
+
+
+class _Link:
+    """The steps on one snapshot."""
+
+    def __init__(self, snapshot: Snapshot, equaliser: Callable[[Snapshot], Equaliser]) -> None:
+        waveform = snapshot.waveform
+        self._snapshot, self._constellation = snapshot, waveform.constellation
+        self.data = by_stream(snapshot.data, snapshot)
+        self._known = by_stream(snapshot.symbols, snapshot).astype(np.complex64)
+        members = waveform.spread_elements(snapshot.data, snapshot.owner)
+        self._grid = replace(snapshot, data=members, symbols=snapshot.symbols * ~members)
+        self._equaliser = equaliser(self._grid)
+        self._members = by_stream(members, snapshot)
+        self._blocks = SpreadingBlocks(
+            waveform.spreading, self._members, snapshot.owner[:, waveform.span]
+        )
+        no_priors = np.zeros((*self.data.shape, self._constellation.bits), np.float32)
+        self._priors = no_priors if snapshot.priors is None else priors_of(snapshot)
+
+    def first_prior(self) -> Message:
+        pooled = self._pooled(*moments(self._priors, self._constellation))
+        return Message(pooled.mean, np.maximum(pooled.variance, _LEAST_VARIANCE))
+
+    def equalise(self, prior: Message) -> tuple[Message, Message, SymbolPosterior]:
+        """The prior, the posterior with that prior divided out, and the elements' moments."""
+        mean = self._blocks.spread(prior.mean) * self._members
+        found = self._equaliser(mean, prior.variance)
+        variance = self._blocks.pool(found.variance)
+        gain = np.maximum(1 - variance / prior.variance, 1e-7)
+        likelihood = Message(prior.mean + self._blocks.despread(found.step) / gain, variance / gain)
+        return prior, likelihood, SymbolPosterior(mean + found.step, found.covariance, self._priors)
+
+    def next_prior(self, old: Message, likelihood: Message) -> Message:
+        """The demapper's posterior with the likelihood divided out, damped."""
+        demapped = self._demap(likelihood)
+        found = self._pooled(demapped.mean, demapped.covariance[:, :, 0].real)
+        share = found.variance / likelihood.variance
+        damping = np.float32(DAMPING) * (share < _CLEARLY_BELOW)
+        growth = 1 / (1 - np.minimum(share, _CLEARLY_BELOW))
+        mean = found.mean + (found.mean - likelihood.mean) * (growth - 1)
+        variance = np.maximum(found.variance * growth, _LEAST_VARIANCE)
+        return Message(
+            old.mean + damping * (mean - old.mean),
+            old.variance + damping * (variance - old.variance),
+        )
+
+    def decisions(
+        self, prior: Message, likelihood: Message, elements: SymbolPosterior
+    ) -> DespreadDecisions:
+        llrs = self._demap(likelihood).llrs
+        on_grid = replace(elements, llrs=llrs).decisions(self._grid)
+        if self._snapshot.waveform.embedded_pilot:
+            symbols, ratios = self._snapshot.fill(on_grid.symbols), by_antenna(llrs, self._snapshot)
+            on_grid = replace(on_grid, symbols=symbols, ratios=ratios)
+        return DespreadDecisions(**on_grid.parts(), prior=prior, likelihood=likelihood)
+
+    def _pooled(self, mean: ComplexArray, variance: RealArray) -> Message:
+        """An embedded pilot and its guard are symbols that are known."""
+        return Message(
+            np.where(self.data, mean, self._known), self._blocks.pool(variance * self.data)
+        )
+
+    def _demap(self, likelihood: Message) -> SymbolPosterior:
+        """Each stream alone, so the covariance is (batch, stream, 1, subcarrier)."""
+        batch, streams, size = shape = likelihood.mean.shape
+        ones = np.ones((batch, 1, 1, 1, streams * size), np.complex64)
+        received = likelihood.mean.reshape(batch, 1, -1)
+        system = BandedSystem(ones, received, likelihood.variance.reshape(batch, -1), 0 * received)
+        priors = self._priors.reshape(batch, 1, streams * size, -1)
+        found = posterior(system, priors, self._constellation, jointly=False)
+        return SymbolPosterior(
+            found.mean.reshape(shape),
+            found.covariance.reshape(batch, streams, 1, size),
+            found.llrs.reshape(self._priors.shape),
+        )
+
+
+# ---- Linear equalisation on each subcarrier.
+
+
+class LinearMmse(Detector):
+    """Unbiased linear MMSE equaliser on each subcarrier, then a slicer; ICI counts as noise."""
+
+    handles_spreading: ClassVar[bool] = True
+
+    def check(self, model: Model) -> None:
+        require_separable("lmmse", model)
+
+    def uses_noise(self, model: Model) -> bool:
+        return bool(model.chain or model.waveform.user_tx > 1 or model.waveform.spreading)
+
+    def detect(self, snapshot: Snapshot) -> Decisions:
+        if snapshot.waveform.spreading:
+            return despread_once(snapshot, one_tap)
+        view = split_subcarriers(snapshot)
+        if snapshot.priors is not None:
+            return detect_subcarriers(view, snapshot, jointly=False)
+        adjoint = hermitian(view.matrix) / view.noise_variance[:, None, None, None]
+        gram = adjoint @ view.matrix
+        error = shrink(np.eye(gram.shape[-1]), gram)
+        shrinkage = np.einsum("...ij,...ji->...i", error, gram).real
+        equalised = transform(error, transform(adjoint, view.received))
+        streams = snapshot.waveform.constellation.nearest(equalised / np.maximum(shrinkage, 1e-200))
+        return Decisions(snapshot.fill(join_subcarriers(streams, snapshot)))
+
+
+# ---- Linear equalisation of whole OFDM symbols.
+
+
+class BlockLmmse(Detector):
+    """Unbiased linear MMSE equaliser over all subcarriers at once, with their ICI."""
+
+    handles_spreading: ClassVar[bool] = True
+
+    def check(self, model: Model) -> None:
+        require_separable("block_lmmse", model)
+
+    def seconds_per_symbol(self, model: Model) -> float:
+        return 20 * super().seconds_per_symbol(model)
+
+    def detect(self, snapshot: Snapshot) -> Decisions:
+        return despread_once(snapshot, with_all_ici)

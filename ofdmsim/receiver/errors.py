@@ -1,0 +1,216 @@
+"""TODO"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ofdmsim.channel.model import Channel
+from ofdmsim.link.ofdm import cfo_ramp
+from ofdmsim.numerics.arrays import (
+    Array,
+    ComplexArray,
+    IntArray,
+    RealArray,
+    chunks,
+    contract,
+    hermitian,
+    unrepeated,
+)
+from ofdmsim.receiver.records import Estimate, Observation, Truth
+
+# ---- The metrics and traces that exist, and how they are labelled.
+
+
+METRICS = {
+    "ber": "Bit error rate",
+    "mse_gain": "Path gain MSE",
+    "mse_gain_predicted": "Predicted path gain MSE",
+    "mse_channel": "Frequency response MSE",
+    "mse_cfo": "CFO MSE (subcarrier spacings²)",
+    "mae_cfo": "Mean |CFO error| (subcarrier spacings)",
+    "mse_cfo_predicted": "Predicted CFO MSE (subcarrier spacings²)",
+    "live_set_accuracy": "Share of links with the right live paths",
+    "bler": "Block error rate",
+    "residual_bler": "Residual block error rate",
+    "throughput": "Throughput (blocks per transmission)",
+    "spectral_efficiency": "Spectral efficiency (bit/s/Hz)",
+    "papr_db": "Mean PAPR (dB)",
+    "output_backoff_db": "Output back-off (dB)",
+}
+PAPR, BACKOFF = TRANSMIT_METRICS = ("papr_db", "output_backoff_db")
+PAPR_CCDF = "papr_ccdf"
+EFFICIENCY = "spectral_efficiency"
+BLOCK_METRICS = ("bler", "residual_bler", "throughput", EFFICIENCY)  # of coded links
+REQUIRED_SNR = "required_snr_db"  # what a plot calls the answer of `find`
+COUNTS = ("bit_errors", "bits")
+BLOCK_COUNTS = ("block_errors", "blocks", "transmissions")
+UNIT = "independent_unit"  # trials with the same number share a part of a channel file
+# Kept for each trial, and never averaged.
+WEIGHTS = (
+    UNIT,
+    "transmissions_by_user",
+    "transmission_limit",
+    "peak_efficiency",
+    "peak_efficiency_by_user",
+    "band_share_by_user",
+)
+
+# Of the first link, in the middle of each symbol. `trajectories` adds them all.
+TRAJECTORIES = {
+    "cfo": "CFO (subcarrier spacings)",
+    "gain_real": "Gain, real part",
+    "gain_imag": "Gain, imaginary part",
+}
+TRUE = "true_"
+BY_SYMBOL = "_by_symbol"
+BY_USER = "_by_user"
+# What `traces` may list, besides an estimator's own.
+OPTIONAL_TRACES = (
+    "trajectories",
+    PAPR_CCDF,
+    *(
+        metric + form
+        for form in (BY_SYMBOL, BY_SYMBOL + BY_USER)
+        for metric in METRICS
+        if metric not in (*BLOCK_METRICS, BACKOFF)
+    ),
+)
+
+
+def metric_of(name: str) -> str | None:
+    """The metric that a figure or trace shows, if it shows one."""
+    stem = name.partition("_by_")[0]
+    return stem if stem in METRICS else None
+
+
+def is_fraction(name: str) -> bool:
+    """Whether each trial's value is a share of many bits, links or symbols."""
+    return name == PAPR_CCDF or metric_of(name) in ("ber", "live_set_accuracy")
+
+
+def is_error(name: str) -> bool:
+    """Whether it is an error, and so read on a logarithmic scale."""
+    return better_sign(name) < 0 and metric_of(name) not in TRANSMIT_METRICS
+
+
+def better_sign(name: str) -> int:
+    """1 if more is better, and -1 if less is."""
+    return 1 if metric_of(name) in (None, "live_set_accuracy", "throughput", EFFICIENCY) else -1
+
+
+# ---- Errors of an estimate, for each trial, symbol and user.
+
+
+Errors = dict[str, RealArray]  # by metric or count: (trial, symbol, user)
+
+
+def measure(estimate: Estimate, truth: Truth, observation: Observation) -> Errors:
+    """Every metric that both the estimate and the truth allow."""
+    waveform = observation.model.waveform
+    of_links: dict[str, RealArray] = {}  # (trial, symbol, rx, tx)
+    if truth.gains is not None:
+        stages = {"mse_gain": estimate.gains, "mse_gain_predicted": estimate.predicted_gains}
+        given = {name: g for name, g in stages.items() if g is not None and observation.wants(name)}
+        if given:
+            of_links |= _gain_errors(given, estimate.channel.basis, truth.gains)
+    if truth.gains is not None and observation.wants("mse_channel"):
+        on_band = (_on_band(channel, waveform.band) for channel in (estimate.channel, truth.gains))
+        share = len(waveform.band) / waveform.subcarriers
+        of_links["mse_channel"] = _response_error(*on_band) / share
+    if truth.cfo is not None and estimate.cfo is not None:
+        of_links["mse_cfo"] = (estimate.cfo - truth.cfo) ** 2
+        of_links["mae_cfo"] = np.abs(estimate.cfo - truth.cfo)
+    if truth.cfo is not None and estimate.predicted_cfo is not None:
+        of_links["mse_cfo_predicted"] = (estimate.predicted_cfo - truth.cfo) ** 2
+    if truth.live is not None and estimate.live is not None:
+        of_links["live_set_accuracy"] = (estimate.live == truth.live).all(axis=-1)
+    errors = {n: by_user(v, waveform.users) for n, v in of_links.items() if observation.wants(n)}
+
+    if truth.labels is not None and estimate.symbols is not None and observation.wants("ber"):
+        wrong = np.bitwise_count(waveform.constellation.labels(estimate.symbols) ^ truth.labels)
+        shape = (*wrong.shape[:2], waveform.users, -1)
+        errors["bit_errors"] = (wrong * observation.data).reshape(shape).sum(axis=-1).astype(float)
+        errors["bits"] = observation.data.reshape(shape).sum(-1) * float(
+            waveform.constellation.bits
+        )
+    return errors
+
+
+def side_by_side(parts: Sequence[Errors]) -> Errors:
+    """Join several sources' errors along the user axis, with NaN where one lacks a metric."""
+    if len(parts) == 1:
+        return parts[0]
+    shapes = {name: values.shape for part in parts for name, values in part.items()}
+    return {
+        name: np.concatenate([part.get(name, np.full(shape, np.nan)) for part in parts], axis=-1)
+        for name, shape in shapes.items()
+    }
+
+
+def by_user(of_links: RealArray, users: int) -> RealArray:
+    """Average (trial, symbol, rx, tx) over each user's links."""
+    return np.asarray(of_links.reshape(*of_links.shape[:3], users, -1).mean(axis=(2, 4)))
+
+
+def _gain_errors(
+    estimates: dict[str, ComplexArray], basis: RealArray, true: Channel
+) -> dict[str, RealArray]:
+    # Both bases in common orthonormal coordinates, the first of which span the estimates' basis.
+    # The samples themselves are never formed.
+    both = np.vstack([basis, true.basis])
+    coordinates = np.linalg.qr(both.T).R.T / np.sqrt(both.shape[1])
+    terms, paths = len(basis), true.coefficients.shape[4]
+    ours, theirs = coordinates[:terms, :terms], coordinates[terms:]
+    errors: dict[str, RealArray] = {name: np.empty(true.cfo.shape) for name in estimates}
+    for part in chunks(true.cfo.shape[1], true.coefficients[:, 0].nbytes):
+        exact = np.ascontiguousarray(true.coefficients[:, part])
+        reachable, beyond = contract(exact, theirs[:, :terms]), contract(exact, theirs[:, terms:])
+        missed = _inner(beyond, beyond)
+        for name, gains in estimates.items():
+            wrong = contract(gains[:, part], ours) - reachable
+            errors[name][:, part] = (missed + _inner(wrong, wrong)) / paths
+    return errors
+
+
+def _inner(a: ComplexArray, b: ComplexArray) -> RealArray:
+    """Re sum(conj(a) b) over all axes after (trial, symbol, rx, tx)."""
+    return np.asarray(np.vecdot(a.reshape(*a.shape[:4], -1), b.reshape(*b.shape[:4], -1)).real)
+
+
+def _on_band(channel: Channel, band: IntArray) -> Channel:
+    """Without the guard bands, where no receiver can see the channel."""
+    if len(band) == channel.basis.shape[1]:
+        return channel
+    if channel.signatures is None:
+        return replace(channel, coefficients=channel.coefficients[..., band, :])
+    inside, outer = unrepeated(channel.signatures), channel.signatures.shape[:-1]
+    inside = np.broadcast_to(inside, (*inside.shape[:-1], channel.basis.shape[1]))[..., band]
+    return replace(channel, signatures=np.broadcast_to(inside, (*outer, len(band))))
+
+
+def _response_error(estimate: Channel, true: Channel) -> RealArray:
+    error = np.empty(true.cfo.shape)
+    for part in chunks(true.cfo.shape[1], max(estimate.response_bytes, true.response_bytes) // 4):
+        a, b = estimate[:, part], true[:, part]
+        error[:, part] = _overlap(a, a) + _overlap(b, b) - 2 * _overlap(a, b)
+    return np.maximum(error, 0)
+
+
+def _overlap(a: Channel, b: Channel) -> RealArray:
+    """Re mean(conj(H_a) H_b) over samples and subcarriers, for each link and symbol."""
+    size = a.basis.shape[1]
+    if a.signatures is None or b.signatures is None or a.signatures.ndim + b.signatures.ndim > 4:
+        left, right = a.response().spectra, b.response().spectra
+    else:  # on a's modes instead of the subcarriers
+        left = np.swapaxes(a.coefficients, -1, -2)
+        right = contract(
+            np.swapaxes(b.coefficients, -1, -2), b.signatures @ hermitian(a.signatures)
+        )
+    in_time: Array = a.basis @ b.basis.T
+    if (offset := b.cfo - a.cfo).any():
+        products = (a.basis[:, None] * b.basis).reshape(-1, size).T
+        in_time = contract(cfo_ramp(offset, size), products).reshape(*offset.shape, *in_time.shape)
+    elif a is b and abs(in_time - size * np.eye(len(in_time))).max() <= 1e-12:
+        return np.asarray(_inner(left, right) / size)
+    return np.asarray(_inner(left, in_time @ right) / size**2)

@@ -1,0 +1,366 @@
+"""TODO"""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+import scipy
+
+from ofdmsim.channel.interferers import Intrusion
+from ofdmsim.channel.model import Model, Response
+from ofdmsim.errors import InputError, SettingError
+from ofdmsim.link.grid import Waveform
+from ofdmsim.link.ofdm import cfo_ramp, derotate, to_samples, to_subcarriers
+from ofdmsim.numerics.arrays import (
+    Array,
+    ComplexArray,
+    IntArray,
+    RealArray,
+    hermitian,
+    power,
+    transform,
+)
+from ofdmsim.numerics.bases import polynomials
+from ofdmsim.numerics.linear_algebra import with_flat_floor
+from ofdmsim.receiver.interface import Estimator
+from ofdmsim.receiver.pilots import PilotFit, ici_power, leaves_residuals, pilot_fits
+from ofdmsim.receiver.records import Decisions, Estimate, Observation, Snapshot
+
+# ---- The covariance of noise and interference across the antennas, as base stations measure it.
+#
+# The pilots' residuals are averaged over nearby resource blocks. Few residuals give a noisy matrix,
+# and many blur a narrow interferer, so each trial takes the width that best predicts held-out ones.
+
+
+_BLOCK = 12  # subcarriers
+_WIDTHS = (1, 3, 9)  # in blocks; the whole band is tried too
+_LOADING = 1e-9  # of the mean diagonal, which keeps every matrix invertible
+
+
+@dataclass(frozen=True)
+class MeasuredCovariances:
+    covariance: ComplexArray  # (trial, subcarrier, rx, rx); beyond the band, that of its edge
+    signal: ComplexArray  # (trial, rx, rx): the channel's covariance over the model's power
+
+    def over(self, band: Array) -> ComplexArray:
+        """The mean covariance on some subcarriers: (trial, rx, rx)."""
+        return np.asarray(self.covariance[:, band].mean(axis=1))
+
+
+def measure_noise(
+    observation: Observation, turns: ComplexArray | None = None
+) -> MeasuredCovariances:
+    """The covariances of each trial, from its pilots' residuals.
+
+    `turns` (trial, symbol, rx, sample) rotates the residuals first, to undo a CFO correction that
+    differs between the antennas.
+    """
+    model, span = observation.model, observation.model.waveform.span
+    subcarriers = np.clip(np.arange(model.waveform.subcarriers), span.start, span.stop - 1)
+    covariances, signals = [], []
+    for trial, fit in enumerate(pilot_fits(observation)):
+        spectra = to_subcarriers(observation.received[trial, fit.symbols])
+        residuals = fit.residuals(spectra)
+        if turns is not None:
+            turned = to_subcarriers(to_samples(residuals) * turns[trial, fit.symbols])
+            residuals = turned * fit.known[:, None]
+        by_block = _smoothed(residuals[..., span], fit.freedom[:, span], model.noise_variance)
+        by_block = _at_least(by_block, model.noise_variance + ici_power(model))
+        covariances.append(by_block[(subcarriers - span.start) // _BLOCK])
+        signals.append(_signal(fit, spectra, covariances[-1]))
+    return MeasuredCovariances(np.array(covariances), np.array(signals))
+
+
+def noise_floor(covariance: ComplexArray) -> RealArray:
+    """The equivalent white noise variance (trial,), for a signal from a random direction.
+
+    It is the harmonic mean of the eigenvalues of `covariance` (trial, subcarrier, rx, rx).
+    """
+    return np.asarray(1 / np.einsum("bnrr->bnr", np.linalg.inv(covariance)).real.mean(axis=(1, 2)))
+
+
+def _at_least(covariance: ComplexArray, white: float) -> ComplexArray:
+    """With no direction quieter than the noise and ICI that the receiver is told of.
+
+    At a high SNR the residuals are mostly the signal's own ICI, and rejecting that would cancel the
+    signal (self-nulling). An antenna that has less gain keeps its own, lower level.
+    """
+    levels = np.sqrt(np.minimum(np.einsum("brr->r", covariance).real / len(covariance), white))
+    scale = np.outer(levels, levels)
+    values, vectors = np.linalg.eigh(covariance / scale)
+    return np.asarray(scale * ((vectors * np.maximum(values, 1)[:, None]) @ hermitian(vectors)))
+
+
+def _signal(fit: PilotFit, spectra: ComplexArray, covariance: ComplexArray) -> ComplexArray:
+    fitted, absorbed = fit.fitted(spectra), power(fit.factor).sum(axis=(0, 2))
+    products = (fitted @ hermitian(fitted)).sum(axis=0) - np.tensordot(absorbed, covariance, 1)
+    return np.asarray(products / fit.energy)
+
+
+def _smoothed(residuals: ComplexArray, freedom: RealArray, stated_noise: float) -> ComplexArray:
+    """(block, rx, rx), from residuals (symbol, rx, subcarrier) and their degrees of freedom."""
+    held_out = np.arange(residuals.shape[-1]) // 2 % 2 == 0  # in pairs, to span the CDM groups
+    train, test = (_sums(residuals * own, freedom * own) for own in (~held_out, held_out))
+    blocks = len(train[1])
+    choices = [(width, True) for width in _WIDTHS if width < blocks]
+    choices += [(2 * blocks + 1, True), (2 * blocks + 1, False)]
+
+    def cost(choice: tuple[int, bool]) -> float:
+        """The held-out residuals' negative log-likelihood."""
+        covariance = _average(*train, *choice, stated_noise)
+        misfit = np.einsum("brr->", np.linalg.solve(covariance, test[0])).real
+        return float(misfit + test[1] @ np.linalg.slogdet(covariance).logabsdet)
+
+    return _average(train[0] + test[0], train[1] + test[1], *min(choices, key=cost), stated_noise)
+
+
+def _sums(residuals: ComplexArray, freedom: RealArray) -> tuple[ComplexArray, RealArray]:
+    """Each block's sum of e e^H, and the number of independent residuals in it."""
+    symbols, rx, width = residuals.shape
+    padded = np.pad(residuals, [(0, 0), (0, 0), (0, -width % _BLOCK)])
+    padded = padded.reshape(symbols, rx, -1, _BLOCK)
+    blocks = padded.transpose(2, 1, 0, 3).reshape(-1, rx, symbols * _BLOCK)
+    counts = np.add.reduceat(freedom.sum(axis=0), np.arange(0, width, _BLOCK))
+    return blocks @ hermitian(blocks), counts
+
+
+def _average(
+    sums: ComplexArray, counts: RealArray, width: int, flatten: bool, stated_noise: float
+) -> ComplexArray:
+    """Where there are no residuals, the model's noise variance stands in."""
+    rx, blocks = sums.shape[-1], len(sums)
+    if width > blocks:
+        sums, counts = sums.sum(axis=0, keepdims=True), counts.sum(keepdims=True)
+    else:
+        sums, counts = (
+            scipy.ndimage.convolve1d(a, np.ones(width), 0, mode="constant") for a in (sums, counts)
+        )
+    missing = np.maximum(1 - counts, 0)[:, None, None]
+    values, vectors = np.linalg.eigh(
+        (sums + missing * stated_noise * np.eye(rx)) / (counts[:, None, None] + missing)
+    )
+    values = with_flat_floor(values, np.maximum(counts, 1)) if flatten else values
+    values = np.maximum(values, _LOADING * (values.mean(axis=-1, keepdims=True) + stated_noise))
+    return np.broadcast_to((vectors * values[:, None]) @ hermitian(vectors), (blocks, rx, rx))
+
+
+# ---- Whitening, so that a detector sees white noise whatever the real one is.
+#
+# With R = L L^H the noise's covariance on a resource element, its samples and its channel are
+# multiplied by L^-1. ICI is whitened as the subcarrier that it comes from, which is exact where R
+# changes slowly.
+
+
+_MARGIN = 4  # subcarriers beside the band, from which a detector may collect ICI
+
+
+@dataclass(frozen=True)
+class Whitener:
+    """A whitening matrix on each resource element, once the mean CFO (`tuning`) is undone."""
+
+    matrices: ComplexArray  # (symbol or 1, subcarrier of `span` or 1, rx, rx)
+    span: slice  # all beyond these subcarriers becomes 0
+
+    def apply(self, values: ComplexArray, adjoint: bool = False) -> ComplexArray:
+        """To (symbol, rx, ..., subcarrier)."""
+        from ofdmsim.receiver.detectors.soft_kernels import multiply
+
+        kind = np.result_type(values, self.matrices)
+        flat = np.ascontiguousarray(values, kind).reshape(*values.shape[:2], -1, values.shape[-1])
+        products, matrices = np.zeros_like(flat), np.ascontiguousarray(self.matrices, kind)
+        multiply(matrices, adjoint, self.span.start, self.span.stop, flat, products)
+        return products.reshape(values.shape)
+
+    def on(self, symbols: IntArray | slice, subcarriers: IntArray) -> "Whitener":
+        """For values that hold only these. Beyond the span, the matrices are those of its edge."""
+        places = np.clip(subcarriers - self.span.start, 0, self.matrices.shape[1] - 1)
+        return Whitener(self.matrices[symbols].take(places, axis=1), slice(0, len(places)))
+
+    def samples(self, received: ComplexArray, tuning: RealArray) -> ComplexArray:
+        return to_samples(self.apply(to_subcarriers(derotate(received, tuning[:, None]))))
+
+    def response(self, response: Response, tuning: RealArray) -> Response:
+        """Antennas can be mixed only if they have the same offsets."""
+        tuned = replace(response, cfo=response.cfo - tuning[:, None, None])
+        tuned = tuned.on_polynomials() if np.ptp(tuned.cfo, axis=1).any() else tuned
+        return replace(tuned, spectra=self.apply(tuned.spectra))
+
+
+def whitened_span(waveform: Waveform, spread: float = 0.0) -> slice:
+    """For links whose offsets lie within `spread` of the tuning."""
+    span, margin = waveform.span, _MARGIN + int(np.ceil(spread))
+    return slice(max(0, span.start - margin), min(waveform.subcarriers, span.stop + margin))
+
+
+# ---- The option that gives a pilot-based estimator a base station's interference rejection.
+
+
+class RejectsInterference(Estimator):
+    interference: Literal["ignored", "irc"] | None = None
+    """`irc` measures the noise's covariance; the default with interferers or unequal antennas."""
+
+    def measures_noise(self) -> bool:
+        return self.interference == "irc"
+
+    def check(self, model: Model) -> None:
+        if self.measures_noise() and not leaves_residuals(model):
+            raise SettingError(
+                "the pilots are no more than the channel's unknowns, so they leave no residual to "
+                "measure; add pilots, or choose 'ignored'",
+                "interference",
+            )
+
+
+# ---- A genie's interference covariance and impulse cancellation, in one trial.
+
+
+_NEGLIGIBLE = 1e-3  # of the noise
+
+
+def told_covariance(
+    told: Intrusion, symbols: IntArray, mean_cfo: RealArray, noise_variance: float
+) -> ComplexArray | None:
+    """The true covariance (symbol, subcarrier, rx, rx), once each symbol's `mean_cfo` is undone.
+
+    The first two axes have length 1 if it does not vary. It is None for white noise.
+    """
+    covariance = None
+    if told.noise_shares is not None:
+        covariance = np.diag(noise_variance * told.noise_shares[0]).astype(complex)[None, None]
+    if told.cell_spectra is None:
+        return covariance
+    assert told.cell_cfo is not None and told.cell_cuts is not None and told.cell_sends is not None
+    spectra = told.cell_spectra[0, symbols].astype(complex)
+    _, rx, cells, terms, size = spectra.shape
+    covariance = noise_variance * np.eye(rx) if covariance is None else covariance
+    for cell in range(cells):
+        cfo = told.cell_cfo[0, symbols, :, cell, None] - mean_cfo[:, None, None]
+        response = Response(spectra[:, :, cell, None], polynomials(terms, size), cfo)
+        early = np.arange(size) < told.cell_cuts[0, cell]
+        windows = told.cell_sends[0, symbols, cell][..., None] * np.array([early, ~early])
+        covariance = covariance + _other_cell_covariance(
+            response.on_polynomials(), windows, noise_variance
+        )
+    return np.asarray(covariance, complex)
+
+
+def _other_cell_covariance(
+    response: Response, windows: np.ndarray, noise_variance: float
+) -> ComplexArray:
+    """Each of the windows (symbol, part, sample) holds independent data of unit power.
+
+    A subcarrier's own part is exact. In the ICI, the basis terms' powers are taken to add.
+    """
+    spectra, size = response.spectra[:, :, 0], response.basis.shape[1]
+    envelopes = response.basis * cfo_ramp(response.cfo[:, 0], size)  # (symbol, term, sample)
+    kernels = scipy.fft.fft(envelopes[:, None] * windows[:, :, None], norm="forward")
+    own = np.einsum("bpt,brtn->bnrp", kernels[..., 0], spectra)
+    covariance, spread = own @ hermitian(own), power(kernels).sum(axis=1)
+    spread[..., 0] = 0
+    leaked = spread.sum(axis=-1) * power(spectra).sum(axis=1).max(axis=-1)  # (symbol, term)
+    for term in np.flatnonzero(leaked.max(axis=0) > _NEGLIGIBLE * noise_variance):
+        products = spectra[:, :, None, term] * spectra[:, None, :, term].conj()
+        products = scipy.fft.fft(products, overwrite_x=True) * scipy.fft.fft(
+            spread[:, None, None, term]
+        )
+        covariance += np.moveaxis(scipy.fft.ifft(products, overwrite_x=True), -1, 1)
+    return np.asarray(covariance)
+
+
+def without_impulses(
+    received: ComplexArray, expected: ComplexArray, gains: ComplexArray
+) -> tuple[ComplexArray, RealArray]:
+    """Samples (symbol, rx, sample) less the LMMSE estimate of each impulse, and the noise left.
+
+    What the `expected` signal does not explain counts as white. So a strong impulse is replaced by
+    that signal along its direction, and the error shrinks as the data become known.
+    """
+    hits, left = gains.any(axis=(1, 2)), received - expected
+    unexplained = (power(left).mean(axis=1) * ~hits).sum(axis=1) / np.maximum(
+        (~hits).sum(axis=1), 1
+    )
+    unexplained = np.maximum(unexplained, 1e-12 * power(left).mean())
+    symbol, sample = np.nonzero(hits)
+    columns = gains[symbol, :, :, sample].astype(complex)  # (hit, rx, impulse source)
+    gram = hermitian(columns) @ columns + unexplained[symbol, None, None] * np.eye(gains.shape[2])
+    estimator = columns @ np.linalg.solve(gram, hermitian(columns))
+    cleaned = received.copy()
+    cleaned[symbol, :, sample] -= transform(estimator, left[symbol, :, sample])
+    errors = unexplained[symbol] * np.einsum("hrr->h", estimator).real
+    return cleaned, np.bincount(symbol, errors, len(received)) / received[0].size
+
+
+# ---- The detector's input for a final channel estimate, with the noise whitened.
+
+
+def is_white(observation: Observation, estimate: Estimate) -> bool:
+    return estimate.noise_covariance is None and observation.revealed.intrusion is None
+
+
+class FinishedSegment:
+    """A `Segment`, prepared once for all the rounds of detection."""
+
+    change = 0.0
+
+    def __init__(self, one: Observation, estimate: Estimate, symbols: IntArray) -> None:
+        self.detected, self.kept = symbols, np.ones(len(symbols), bool)
+        told, model = one.revealed.intrusion or Intrusion(), one.model
+        error = np.broadcast_to(estimate.error_variance, one.received.shape[:2])[0, symbols]
+        plain = Snapshot.of(one, symbols, estimate.channel[:, symbols].response(), 0.0)
+        if told.steady is not None:
+            plain = replace(plain, received=plain.received - told.steady[0, symbols])
+        self._impulses = None if told.impulse_gains is None else told.impulse_gains[0, symbols]
+        self._mean_cfo = plain.response.cfo.mean(axis=(1, 2))
+        covariance = told_covariance(told, symbols, self._mean_cfo, model.noise_variance)
+        if estimate.noise_covariance is not None:
+            covariance = estimate.noise_covariance[0]
+            covariance = covariance[symbols] if len(covariance) > 1 else covariance
+        self._plain, self._whitener = plain, None
+        self._ready = replace(plain, noise_variance=model.noise_variance + error)
+        if covariance is not None:
+            if plain.crosstalk is not None:  # in the band, it is whitened along with the rest
+                inside = plain.crosstalk * model.waveform.filled()
+                covariance = covariance + inside[..., None, None] * np.eye(model.rx)
+                plain = replace(plain, crosstalk=plain.crosstalk - inside)
+            spread = abs(plain.response.cfo - self._mean_cfo[:, None, None]).max()
+            span = whitened_span(model.waveform, spread)
+            roots = _inverse_root(covariance[:, span] if covariance.shape[1] > 1 else covariance)
+            floor = model.rx / power(roots).sum(axis=(2, 3)).mean(axis=1)  # keeps the scale
+            self._whitener = Whitener(roots * np.sqrt(floor)[:, None, None, None], span)
+            self._ready = replace(
+                plain,
+                received=self._samples(plain.received),
+                response=self._whitener.response(plain.response, self._mean_cfo),
+                noise_variance=floor + error,
+            )
+        if self._impulses is None:
+            del self._plain
+
+    @property
+    def has_impulses(self) -> bool:
+        return self._impulses is not None
+
+    def snapshot(self, earlier: Decisions | None) -> Snapshot:
+        """Impulses are cancelled with the help of the earlier decisions."""
+        if self._impulses is None:
+            return self._ready
+        plain, decided = self._plain, earlier.mean if earlier else None
+        if decided is None:
+            decided = plain.spread(earlier.symbols if earlier else plain.symbols)
+        received, left = without_impulses(
+            plain.received, plain.response.apply(decided), self._impulses
+        )
+        noise = self._ready.noise_variance + left
+        return replace(self._ready, received=self._samples(received), noise_variance=noise)
+
+    def _samples(self, received: ComplexArray) -> ComplexArray:
+        return self._whitener.samples(received, self._mean_cfo) if self._whitener else received
+
+
+def _inverse_root(covariance: ComplexArray) -> ComplexArray:
+    """Diagonal loading keeps the matrix positive definite under a very strong interferer."""
+    loading = 1e-14 * np.einsum("bnrr->bnr", covariance).real.max() * np.eye(covariance.shape[-1])
+    try:
+        return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance + loading)))
+    except np.linalg.LinAlgError:
+        raise InputError("its noise_covariance is not positive definite") from None

@@ -1,0 +1,290 @@
+"""TODO"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import product
+
+import numpy as np
+
+from ofdmsim.channel.model import Model
+from ofdmsim.errors import SettingError
+from ofdmsim.link.ofdm import to_subcarriers
+from ofdmsim.numerics.arrays import (
+    BoolArray,
+    ComplexArray,
+    IntArray,
+    RealArray,
+    hermitian,
+    power,
+    transform,
+)
+from ofdmsim.numerics.filtering import Information
+from ofdmsim.receiver.bem import Expansion, band_power, symbol_expansion
+from ofdmsim.receiver.records import Observation
+
+# ---- The Karhunen-Loeve modes of a delay profile across the band, down to the noise.
+
+
+# Estimating a mode from one symbol costs noise / N of error. Leaving out one with less than this
+# share of that power costs about as little as tracking it.
+_WORTH_TRACKING = 0.5
+
+
+@dataclass(frozen=True)
+class Modes:
+    """Eigenvectors of the frequency covariance of a link of unit power."""
+
+    signatures: ComplexArray  # (mode, subcarrier): orthogonal, of unit mean square in the band
+    powers: RealArray  # (mode,)
+    to_paths: ComplexArray  # (path, mode): the mean of the path gains, given the modes' gains
+
+    @property
+    def residual(self) -> float:
+        """The power that was left out."""
+        return max(0.0, 1 - float(self.powers.sum()))
+
+
+def leading_modes(model: Model) -> Modes:
+    """The modes that are worth estimating at the model's SNR. They are 0 outside the band."""
+    band, amplitudes = model.waveform.band, np.sqrt(model.profile.powers)[:, None]
+    size, weighted = len(band), np.asarray(amplitudes * model.signatures[:, band], complex)
+    paths, singular, shapes = _decompose(weighted.tobytes(), size)
+    floor = _WORTH_TRACKING * model.noise_variance / (size * model.tx_powers.max())
+    count = max(1, int(np.sum(singular**2 > floor)))
+    to_paths = amplitudes * paths[:, :count].conj() / singular[:count]
+    signatures = np.zeros((count, model.waveform.subcarriers), complex)
+    signatures[:, band] = shapes[:count] * np.sqrt(size)
+    return Modes(signatures, singular[:count] ** 2, to_paths)
+
+
+@lru_cache(maxsize=16)
+def _decompose(paths: bytes, subcarriers: int) -> tuple[ComplexArray, RealArray, ComplexArray]:
+    """The points of a sweep mostly share it, and each asks for it several times."""
+    matrix = np.frombuffer(paths, complex).reshape(-1, subcarriers)
+    return np.linalg.svd(matrix / np.sqrt(subcarriers), full_matrices=False)
+
+
+# ---- A symbol's known subcarriers as a linear measurement of path gains that are constant over it.
+#
+#     y[p] = sum_tap gain[tap] x[stream, p] exp(-j 2 pi n_p tau / N) + noise
+#
+# A tap is a (stream, path) pair, and a stream is one of a user's antennas. ICI counts as noise, so
+# each user at each receive antenna is a problem of its own: arrays lead with (trial, rx, user), and
+# their rx axis has length 1 where all antennas share a value.
+
+
+# A combination of paths is resolved if it arrives with this share of one path's energy.
+RESOLVED = 0.25
+
+
+@dataclass(frozen=True)
+class Pilots:
+    received: ComplexArray  # (..., pilot)
+    symbols: ComplexArray  # (..., stream, pilot)
+    frequency: RealArray  # (..., pilot): n / N
+    noise_variance: float
+    noise_shares: RealArray | float = 1.0  # of that, where it differs: (..., 1, pilot)
+
+    @property
+    def count(self) -> int:
+        return int(self.received.shape[-1])
+
+    def for_particles(self) -> "Pilots":
+        """With a particle axis of length 1 after the leading ones."""
+        return replace(
+            self,
+            received=self.received[..., None, :],
+            symbols=self.symbols[..., None, :, :],
+            frequency=self.frequency[..., None, :],
+        )
+
+    def columns(self, delays: RealArray) -> ComplexArray:
+        """Each tap's signal, from delays (path,) or (..., stream, path): (..., tap, pilot)."""
+        signatures = np.exp(delays[..., None] * (-2j * np.pi * self.frequency[..., None, None, :]))
+        columns = signatures * self.symbols[..., None, :]
+        *leading, streams, paths, count = columns.shape
+        return np.asarray(columns).reshape(*leading, streams * paths, count)
+
+    def information(self, delays: RealArray) -> Information:
+        """The pilots' information about zero gains. `Information.about` moves it to a mean."""
+        return self._information(self.columns(delays))
+
+    def information_on(self, signatures: ComplexArray) -> Information:
+        """The same for taps with any shapes (mode, subcarrier) across the band."""
+        symbols, frequency = self.symbols, self.frequency
+        if (symbols == symbols[:1]).all() and (frequency == frequency[:1]).all():
+            symbols, frequency = symbols[:1], frequency[:1]  # a standard's: all trials share them
+        places = np.rint((frequency + 0.5) * signatures.shape[1]).astype(int)
+        shapes = np.moveaxis(signatures[:, places], 0, -2)
+        columns = shapes[..., None, :, :] * symbols[..., None, :]
+        *leading, streams, modes, count = columns.shape
+        found = self._information(columns.reshape(*leading, streams * modes, count))
+        each = (len(self.symbols), *found.matrix.shape[1:])
+        return Information(np.broadcast_to(found.matrix, each), found.vector)
+
+    def _information(self, columns: ComplexArray) -> Information:
+        matched = columns.conj() / (self.noise_variance * self.noise_shares)
+        return Information(
+            matched @ np.swapaxes(columns, -1, -2), transform(matched, self.received)
+        )
+
+    def separate(self, delays: RealArray) -> tuple[ComplexArray, float]:
+        """If the taps are orthogonal: each one's least-squares gain, and the noise in it."""
+        gains = transform(self.columns(delays).conj(), self.received) / self.count
+        return np.asarray(gains), self.noise_variance / self.count
+
+
+def read_pilots(observation: Observation) -> Iterator[Pilots]:
+    """Symbol by symbol, the subcarriers on which all of a user's antennas send known symbols."""
+    model, waveform = observation.model, observation.model.waveform
+    trials, size = len(observation.owner), waveform.subcarriers
+    assigned = waveform.users * waveform.user_subcarriers  # the unused ones sort first
+    own = np.argsort(observation.owner, kind="stable")[:, -assigned:]
+    own = own.reshape(trials, 1, waveform.users, -1)
+    by_user = (trials, 1, waveform.users, waveform.user_tx, size)
+    noise = model.noise_variance + ici_power(model)
+    for k in range(waveform.symbols):
+        known = np.take_along_axis(observation.known[:, k].reshape(by_user).all(axis=3), own, -1)
+        places = own[..., known.all(axis=(0, 1, 2))]
+        samples = observation.received[:, k]
+        received = (to_subcarriers(samples) if places.size else samples)[:, :, None]
+        yield Pilots(
+            np.take_along_axis(received, places, -1),
+            np.take_along_axis(
+                observation.symbols[:, k].reshape(by_user), places[..., None, :], -1
+            ),
+            places / size - 0.5,
+            noise,
+        )
+
+
+def symbol_mean(model: Model) -> Expansion:
+    """The statistics of a path's mean gain over a symbol."""
+    return symbol_expansion(model, "poly", 1)
+
+
+def ici_power(model: Model) -> float:
+    return band_power(model) * symbol_mean(model).residual if model.fading.doppler else 0.0
+
+
+def taps_are_orthogonal(model: Model) -> bool:
+    """Whether every symbol measures each tap apart from the others, and all equally well."""
+    waveform, streams = model.waveform, model.waveform.user_tx
+    size, own = waveform.subcarriers, waveform.user_subcarriers
+    if waveform.training_symbols == waveform.symbols:  # as with `data_aided`: it may be any data
+        patterns = [np.arange(own)]
+        phased = streams == 1 and np.allclose(power(waveform.constellation.points), 1)
+        phased = phased and waveform.spreading is None
+    else:
+        patterns = [np.array(waveform.pilot_positions, int)]
+        patterns += [np.arange(own)] if waveform.training_symbols else []
+        phased = streams == 1 or waveform.pilot_sequence == "orthogonal"
+    if not (phased and waveform.has_plain_comb) or waveform.assignment_varies:
+        return False
+    subcarriers = waveform.assign(np.random.default_rng(0))
+    for places, user in product(patterns, subcarriers):
+        count = len(places)
+        if count < streams * model.profile.paths:
+            return False
+        shifts = np.exp(-2j * np.pi * np.outer(np.arange(streams), np.arange(count)) / streams)
+        pilots = Pilots(np.zeros(count, complex), shifts, user[places] / size, count)
+        gram = pilots.information(model.profile.delays).matrix
+        if not np.allclose(gram, np.eye(len(gram)), rtol=0, atol=1e-9):
+            return False
+    return True
+
+
+def resolvable_shapes(model: Model) -> ComplexArray:
+    """The combinations of paths (shape, subcarrier) that a user's band can tell apart."""
+    waveform = model.waveform
+    width = waveform.user_subcarriers if waveform.assignment == "contiguous" else None
+    band = model.signatures[:, waveform.band[:width]]
+    energies, mixes = np.linalg.eigh(band @ hermitian(band) / band.shape[1])
+    kept = energies > RESOLVED
+    return np.asarray(hermitian(mixes[:, kept] / np.sqrt(energies[kept])) @ model.signatures)
+
+
+def require_enough_pilots(name: str, model: Model, alternative: str) -> None:
+    """Refuse fewer known subcarriers than there are taps that can be told apart."""
+    waveform, paths = model.waveform, len(resolvable_shapes(model))
+    count = int(waveform.pilot_counts[waveform.pilot_counts > 0].min())
+    if count < waveform.user_tx * paths:
+        raise SettingError(
+            f"too few pilots for '{name}': {count} cannot separate {waveform.user_tx} antenna(s) "
+            f"with {paths} resolvable path(s) each; raise frame.pilots to "
+            f"{waveform.user_tx * paths} or more, or {alternative}"
+        )
+
+
+def require_trackable(name: str, model: Model) -> None:
+    """Refuse too few pilots, unless training or pilots that vary let a filter make up for it."""
+    waveform = model.waveform
+    require_known_symbols(name, model)
+    if waveform.pilot_sequence == "orthogonal" and not waveform.training_symbols:
+        require_enough_pilots(name, model, "set frame.training_symbols")
+
+
+def require_known_symbols(name: str, model: Model) -> None:
+    """Refuse a frame that gives the estimator nothing to start from."""
+    if not model.waveform.pilot_counts.any():
+        raise SettingError(
+            f"estimator '{name}' needs known symbols; set frame.training_symbols or add pilots"
+        )
+
+
+# ---- What a fit of the channel leaves on the pilots, one symbol at a time.
+#
+# The fit is the same linear map at every antenna, so the residuals keep the noise's covariance.
+
+
+@dataclass(frozen=True)
+class PilotFit:
+    """The LMMSE fit of one trial's known resource elements, empty ones included."""
+
+    symbols: IntArray  # those that have any
+    known: BoolArray  # (symbol, subcarrier)
+    factor: ComplexArray  # (symbol, subcarrier, unknown): the fit is F F^H y
+    energy: float  # that the pilots deliver to an antenna, on average
+
+    @classmethod
+    def of(cls, observation: Observation) -> "PilotFit":
+        model, sent = observation.model, observation.symbols[0]
+        known = (observation.owner[0] >= 0) & ~observation.data[0].any(axis=1)
+        symbols = np.flatnonzero((known & sent.any(axis=1)).any(axis=1))
+        known, modes = known[symbols], leading_modes(model)
+        pilots = sent[symbols] * known[:, None] * np.sqrt(model.tx_powers)[:, None]
+        shapes = np.sqrt(modes.powers)[:, None] * modes.signatures
+        columns = (pilots[:, :, None] * shapes).reshape(len(symbols), -1, known.shape[1])
+        columns = columns.swapaxes(1, 2)
+        gram = hermitian(columns) @ columns + model.noise_variance * np.eye(columns.shape[2])
+        factor = columns @ hermitian(np.linalg.inv(np.linalg.cholesky(gram)))
+        return cls(symbols, known, factor, float(power(pilots).sum()))
+
+    @property
+    def freedom(self) -> RealArray:
+        """The share of each resource element's noise that its residual keeps."""
+        return np.asarray(self.known * (1 - power(self.factor).sum(axis=-1)))
+
+    def fitted(self, spectra: ComplexArray) -> ComplexArray:
+        """Of these symbols: (symbol, rx, subcarrier)."""
+        return np.asarray(spectra @ self.factor.conj() @ self.factor.swapaxes(1, 2))
+
+    def residuals(self, spectra: ComplexArray) -> ComplexArray:
+        return np.asarray(spectra * self.known[:, None] - self.fitted(spectra))
+
+
+def pilot_fits(observation: Observation) -> Iterator[PilotFit]:
+    """One for each trial. A standard's pilots are the same in all."""
+    symbols, fit = observation.symbols, None
+    for trial in range(len(symbols)):
+        if fit is None or not np.array_equal(symbols[trial], symbols[trial - 1]):
+            fit = PilotFit.of(observation[trial : trial + 1])
+        yield fit
+
+
+def leaves_residuals(model: Model) -> bool:
+    """Whether some symbol has more known resource elements than the fit has unknowns."""
+    waveform = model.waveform
+    unknowns = waveform.user_tx * min(len(leading_modes(model).powers), waveform.user_subcarriers)
+    return bool(waveform.pilot_counts.max() > unknowns)

@@ -1,0 +1,338 @@
+"""TODO"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import ClassVar, Literal
+
+import numpy as np
+from numpy.random import Generator
+
+from ofdmsim.channel.interferers import Intrusion
+from ofdmsim.channel.model import Channel, Model, Response
+from ofdmsim.errors import SettingError
+from ofdmsim.link.grid import Waveform
+from ofdmsim.link.transmitter import Decoder, Frames, SpreadingBlocks
+from ofdmsim.numerics.arrays import Array, BitArray, BoolArray, ComplexArray, IntArray, RealArray
+from ofdmsim.options import Options
+
+# ---- The records that flow through the pipeline. The first axis of every array is the trial.
+
+
+Secret = Literal["gains", "cfo", "live", "delays", "intrusion"]
+
+
+@dataclass(frozen=True)
+class Truth:
+    """The ground truth. Only metrics, bounds and declared genie options see any of it.
+
+    A frames file may lack any part; a simulation lacks only `live`, when all paths always are,
+    and `delays`, when they are the profile's.
+    """
+
+    labels: IntArray | None = None  # (trial, symbol, tx, subcarrier): the bits of the data
+    gains: Channel | None = None  # its modes are the paths
+    cfo: RealArray | None = None  # (trial, symbol, rx, tx)
+    live: BoolArray | None = None  # (trial, symbol, rx, tx, path)
+    delays: RealArray | None = None  # (trial, symbol, rx, tx, path), in samples
+    payload: BitArray | None = None  # (trial, user, bit), if there is a code
+    intrusion: Intrusion | None = None  # if there are interferers, DC or unequal antennas
+
+    def __getitem__(self, trials: slice) -> "Truth":
+        return Truth(**{k: v[trials] for k, v in vars(self).items() if v is not None})
+
+
+@dataclass(frozen=True)
+class Observation:
+    """All that a real receiver gets."""
+
+    received: ComplexArray  # (trial, symbol, rx, sample), prefix removed
+    symbols: ComplexArray  # (trial, symbol, tx, subcarrier), 0 wherever not known
+    known: BoolArray  # (trial, symbol, tx, subcarrier)
+    owner: IntArray  # (trial, subcarrier): the user, or -1
+    model: Model  # what the receiver believes
+    random: Sequence[Generator] = ()  # one for each trial, for the receiver's own draws
+    wanted_traces: frozenset[str] = frozenset()
+    revealed: Truth = field(default_factory=Truth)  # empty, but for declared genie options
+    decoders: Sequence[Sequence[Decoder]] = ()  # (trial, user), if there is a code
+    decoder_rounds: int = 1  # the most iterations between detector and decoders
+    wanted_metrics: frozenset[str] | None = None  # all, if None
+    transmission: int = 0  # of the blocks in these frames, which sets their redundancy version
+    # (trial, symbol, subcarrier): the power of senders on other resource blocks, if there are any
+    crosstalk: RealArray | None = None
+
+    @classmethod
+    def of(cls, received: ComplexArray, frames: Frames, model: Model) -> "Observation":
+        """Keep only the known symbols of the frames."""
+        symbols = np.where(frames.known, frames.symbols, 0)
+        return cls(received, symbols, frames.known, frames.owner, model)
+
+    def wants(self, *metrics: str) -> bool:
+        """Whether any of these metrics is asked for. Work for the others may be skipped."""
+        return self.wanted_metrics is None or not self.wanted_metrics.isdisjoint(metrics)
+
+    @cached_property
+    def data(self) -> BoolArray:
+        """The resource elements to be detected: (trial, symbol, tx, subcarrier)."""
+        return self.model.waveform.occupied(self.owner)[:, None] & ~self.known
+
+    def __getitem__(self, trials: slice) -> "Observation":
+        return replace(
+            self,
+            received=self.received[trials],
+            symbols=self.symbols[trials],
+            known=self.known[trials],
+            owner=self.owner[trials],
+            random=self.random[trials],
+            revealed=self.revealed[trials],
+            decoders=self.decoders[trials],
+            crosstalk=None if self.crosstalk is None else self.crosstalk[trials],
+        )
+
+    def fresh_decoders(self) -> list[list[Decoder]]:
+        """Decoders with empty soft buffers; none without a code."""
+        chain, users = self.model.chain, range(self.model.waveform.users)
+        return [[chain.decoder() for _ in users] for _ in self.received] if chain else []
+
+    def encoded(self, payload: BitArray) -> IntArray:
+        """The labels that a payload (trial, user, bit) has in the data resource elements."""
+        chain, waveform = self.model.chain, self.model.waveform
+        assert chain is not None
+        constellation, labels = waveform.constellation, np.zeros(self.known.shape, np.uint8)
+        for trial, user in np.ndindex(payload.shape[:2]):
+            coded = chain.encode(payload[trial, user], self.transmission)
+            own = self.data[trial] & (waveform.user_of_tx == user)[:, None]
+            labels[trial].swapaxes(1, 2)[own.swapaxes(1, 2)] = constellation.pack(
+                coded.reshape(-1, constellation.bits)
+            )
+        return labels
+
+    def decided(self, llrs: RealArray) -> ComplexArray:
+        """Pilots and hard decisions, from LLRs (..., symbol, tx, subcarrier, bit)."""
+        return self.with_data(self.model.waveform.constellation.pack(llrs < 0))
+
+    def with_data(self, labels: IntArray) -> ComplexArray:
+        """The known symbols, with the QAM points of these labels as the data."""
+        return np.where(self.data, self.model.waveform.constellation.points[labels], self.symbols)
+
+    def spread(self, symbols: ComplexArray) -> ComplexArray:
+        """From QAM symbols and pilots to resource elements; the identity without spreading."""
+        return Frames(symbols, self.known, self.owner).elements(self.model.waveform)
+
+    def told(self, labels: IntArray) -> "Observation":
+        """The same frames as if all their data were pilots."""
+        elements = self.spread(self.with_data(labels))
+        return replace(self, symbols=elements, known=self.known | self.data)
+
+
+@dataclass(frozen=True)
+class Trace:
+    """A real quantity along further axes, such as the symbol or the iteration."""
+
+    values: RealArray  # (trial, *axes)
+    axes: Mapping[str, Array]  # each axis's name and its ascending numeric labels
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A receiver's output for a batch of frames. Each optional part switches on its metrics."""
+
+    channel: Channel
+    symbols: ComplexArray | None = None  # (trial, symbol, tx, subcarrier); None: not detected yet
+    gains: ComplexArray | None = None  # (trial, symbol, rx, tx, path, term), on channel.basis
+    predicted_gains: ComplexArray | None = None  # the same, before each symbol's update
+    cfo: RealArray | None = None  # (trial, symbol, rx, tx)
+    predicted_cfo: RealArray | None = None
+    live: BoolArray | None = None  # (trial, symbol, rx, tx, path)
+    error_variance: RealArray | float = 0.0  # (trial, symbol): noise that its errors add
+    traces: Mapping[str, Trace] = field(default_factory=dict)
+    payload: BitArray | None = None  # (trial, user, bit); None: not decoded yet
+    crc_ok: BoolArray | None = None  # (trial, user)
+    # Of noise and interference, in place of the model's: (trial, symbol or 1, subcarrier, rx, rx).
+    noise_covariance: ComplexArray | None = None
+
+    def for_detection(self, trial: int) -> "Estimate":
+        """The channel and the noise of one trial."""
+        one, covariance = slice(trial, trial + 1), self.noise_covariance
+        return Estimate(
+            self.channel[one],
+            error_variance=np.broadcast_to(self.error_variance, self.channel.cfo.shape[:2])[one],
+            noise_covariance=None if covariance is None else covariance[one],
+        )
+
+
+# ---- How a receiver uses its methods, from which each can tell which options have no effect.
+
+
+# Keys of a receiver's section that have no effect, with the reason.
+Idle = Iterator[tuple[tuple[str, ...], str]]
+
+# The keys that change each of a receiver's beliefs.
+NOISE = ("assume.noise_offset_db",)
+DOPPLER = ("assume.fdT", "assume.fdT_std")
+TAP_POWERS = ("assume.profile", "assume.delay_spread_ns", "assume.delays", "assume.paths")
+PROFILE = (*TAP_POWERS, "assume.delay_std_samples", "assume.timing")
+
+NO_CFO = "the estimator sees no frequency offset"
+NO_DECISIONS = "the estimator makes no decisions, having no detector or no unknown data"
+NO_VARIATION = "the channel is taken as constant over a symbol, so only the first term has power"
+
+
+@dataclass(frozen=True)
+class Usage:
+    model: Model  # the prior, as the estimator gets it
+    fixed_delays: bool  # whether every trial gets this model's delays
+    decides: bool  # whether the estimator is given a detector and data to detect
+    detector_uses_noise: bool
+    decoder_rounds: int
+    traces: frozenset[str]
+    warmup_symbols: int
+
+    @property
+    def has_cfo(self) -> bool:
+        return self.model.oscillator.sharing != "none"
+
+
+@dataclass(frozen=True)
+class DetectorUsage:
+    model: Model
+    fed_back: bool  # whether the estimator calls it without priors, and learns from its output
+    ici: bool  # whether the estimated channel can have any
+
+
+# ---- What a detector gets, and what it gives back.
+
+
+@dataclass(frozen=True)
+class Decisions:
+    """Whole symbols (batch, tx, subcarrier). A soft detector adds their posterior moments.
+
+    A stream is one antenna of the subcarrier's user, and bit 0 is a label's highest. Under
+    spreading, `symbols` and `ratios` are of the QAM symbols, and the moments of the elements.
+    """
+
+    symbols: ComplexArray
+    mean: ComplexArray | None = None
+    variance: RealArray | None = None
+    ratios: RealArray | None = None  # (batch, tx, subcarrier, bit): log P(0) / P(1), extrinsic
+    covariance: ComplexArray | None = None  # (batch, stream, stream, subcarrier)
+
+    def __getitem__(self, items: Array | slice) -> "Decisions":
+        return Decisions(**{name: values[items] for name, values in self.parts().items()})
+
+    def parts(self) -> dict[str, Array]:
+        """Those that are given, by name."""
+        every = {field.name: getattr(self, field.name) for field in fields(Decisions)}
+        return {k: v for k, v in every.items() if v is not None or k == "symbols"}
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A batch of OFDM symbols, each with the channel to detect it by.
+
+    They are independent, but under OTFS they are all of one frame's symbols that carry data.
+    """
+
+    received: ComplexArray  # (batch, rx, sample)
+    symbols: ComplexArray  # (batch, tx, subcarrier): the known ones, 0 elsewhere
+    data: BoolArray  # (batch, tx, subcarrier): the resource elements to detect
+    owner: IntArray  # (batch, subcarrier): the user, or -1
+    response: Response  # leading axis: batch
+    noise_variance: RealArray  # (batch,): noise and channel uncertainty, but no ICI
+    waveform: Waveform
+    earlier: Decisions | None = None  # from a rougher channel estimate; a detector may start there
+    provisional: bool = False  # the decisions only serve to refine the channel: they may be rough
+    priors: RealArray | None = None  # like `Decisions.ratios`; if given, LLRs are wanted back
+    crosstalk: RealArray | None = None  # (batch, subcarrier): other users' power, as more noise
+
+    @classmethod
+    def of(
+        cls,
+        observation: Observation,
+        symbols: int | slice | IntArray,
+        response: Response,
+        noise_variance: RealArray | float,
+    ) -> "Snapshot":
+        """One symbol, or several symbols, of every trial; the batch runs over both."""
+        batch, crosstalk = response.cfo.shape[:-2], observation.crosstalk
+
+        def flat(values: Array) -> Array:
+            return values.reshape(-1, *values.shape[len(batch) :])
+
+        return cls(
+            flat(observation.received[:, symbols]),
+            flat(observation.symbols[:, symbols]),
+            flat(observation.data[:, symbols]),
+            observation.owner.repeat(math.prod(batch[1:]), axis=0),
+            Response(flat(response.spectra), response.basis, flat(response.cfo)),
+            np.full(batch, noise_variance).ravel(),
+            observation.model.waveform,
+            crosstalk=None if crosstalk is None else flat(crosstalk[:, symbols]),
+        )
+
+    def __getitem__(self, items: Array | slice) -> "Snapshot":
+        response = self.response
+        return Snapshot(
+            self.received[items],
+            self.symbols[items],
+            self.data[items],
+            self.owner[items],
+            Response(response.spectra[items], response.basis, response.cfo[items]),
+            self.noise_variance[items],
+            self.waveform,
+            self.earlier and self.earlier[items],
+            self.provisional,
+            None if self.priors is None else self.priors[items],
+            None if self.crosstalk is None else self.crosstalk[items],
+        )
+
+    def fill(self, detected: ComplexArray) -> ComplexArray:
+        """Whole symbols: `detected` where there are data, and the known values elsewhere."""
+        return np.where(self.data, detected, self.symbols)
+
+    def spread(self, symbols: ComplexArray) -> ComplexArray:
+        """The resource elements that whole symbols make. Without spreading they are the same."""
+        return self._blocks().spread(symbols)
+
+    def despread(self, elements: ComplexArray) -> ComplexArray:
+        """The inverse of `spread`, and its adjoint."""
+        return self._blocks().despread(elements)
+
+    def _blocks(self) -> SpreadingBlocks:
+        members = self.waveform.spread_elements(self.data, self.owner)
+        return SpreadingBlocks(self.waveform.spreading, members, self.owner)
+
+
+class Detector(Options):
+    """Subclass this, declare options as fields, and write `detect`."""
+
+    revision: ClassVar[int] = 1  # raised when its results change, which makes stored ones stale
+    handles_spreading: ClassVar[bool] = False  # if not, it is refused under spreading
+
+    def check(self, model: Model) -> None:
+        """Raise `SettingError`, before the run, if this detector cannot serve the scenario."""
+
+    def idle_options(self, usage: DetectorUsage) -> Idle:
+        """The options that have no effect in this use. It is asked of built-in detectors only."""
+        yield from ()
+
+    def uses_noise(self, model: Model) -> bool:
+        """Whether the noise variance can change its output; likewise."""
+        return True
+
+    def seconds_per_symbol(self, model: Model) -> float:
+        """A rough cost of one call, for `ofdmsim check`."""
+        return 1e-7 * model.rx * model.waveform.tx * model.waveform.subcarriers
+
+    def detect(self, snapshot: Snapshot) -> Decisions:
+        raise SettingError(f"{type(self).__name__} must define detect(self, snapshot)")
+
+
+def require_separable(name: str, model: Model) -> None:
+    """Refuse more streams on a subcarrier than there are receive antennas."""
+    if model.waveform.user_tx > model.rx:
+        raise SettingError(
+            f"detector '{name}' cannot separate {model.waveform.user_tx} streams with "
+            f"{model.rx} receive antenna(s); raise antennas.rx or use detector 'ml'"
+        )

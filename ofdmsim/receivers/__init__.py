@@ -1,1 +1,0 @@
-"""Receivers: an estimator tied to a detector, with what they are told and what they believe."""

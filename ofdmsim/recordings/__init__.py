@@ -1,1 +1,0 @@
-"""Recorded samples: SigMF, WAV, array, text and raw files, read a stretch at a time."""

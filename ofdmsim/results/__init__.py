@@ -1,0 +1,1 @@
+"""From trials to answers: metrics, intervals, stopping rules, files, tables and plots."""

@@ -1,0 +1,414 @@
+"""TODO"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from ofdmsim.numerics.arrays import IntArray, RealArray
+from ofdmsim.receiver.errors import (
+    BLOCK_METRICS,
+    BY_USER,
+    EFFICIENCY,
+    TRANSMIT_METRICS,
+    UNIT,
+    is_fraction,
+    metric_of,
+)
+from ofdmsim.receiver.records import Trace
+
+# ---- Means over trials with 95% intervals.
+#
+# Errors within a frame are correlated, so the spread is always measured across whole trials. Trials
+# that share a part of a channel file are correlated too, and then count as one unit.
+#
+# Errors are also rare and bursty: a trial that has not been seen, such as one in a deep fade, may
+# hold most of the mean. So each limit allows for one more trial, beyond all that were seen.
+
+
+_TAIL = 0.025
+_OUTERMOST = 6  # the trials whose spread tells how far an unseen one may lie beyond them
+_POWER_LAW_TRIALS = 1.5  # times the root of their number: the worst trials, fitted by a power law
+_FURTHEST = 1000  # an unseen trial this many times the worst seen is no bound: the limit is open
+
+
+@dataclass(frozen=True)
+class Interval:
+    mean: RealArray
+    low: RealArray
+    high: RealArray
+
+
+def interval_of(name: str, scores: Mapping[str, Trace]) -> Interval:
+    """The mean and interval of one score of a receiver at a point."""
+    (values, weights), units = _weighted(name, scores), _units(scores)
+    if (metric := metric_of(name)) not in BLOCK_METRICS:
+        if units is None:
+            return summarise(name, values)
+        return summarise(name, *_pooled(values, np.ones_like(values), units))
+    heaviest = 1.0
+    if weights is not None:  # a block not yet seen may take every transmission, and be lost
+        blocks = scores["blocks"].values if name == metric else 1
+        heaviest = float(np.nanmax(scores["transmission_limit"].values * blocks))
+    peak = 1.0
+    if metric == EFFICIENCY:
+        peak = np.fmax.reduce(scores[name.replace(metric, "peak_efficiency")].values)
+    weights = np.ones_like(values) if weights is None else weights
+    if units is not None:
+        values, weights = _pooled(values, weights, units)
+        heaviest *= np.bincount(units).max()
+    found = share(values / peak, weights, heaviest)
+    return Interval(peak * found.mean, peak * found.low, peak * found.high)
+
+
+def influence_of(name: str, scores: Mapping[str, Trace]) -> RealArray:
+    """What each trial adds to the error of that score's mean, to first order: (trial, ...).
+
+    The first trial of a unit stands for all of it, so that the rows are independent.
+    """
+    values, weights = _weighted(name, scores)
+    influence = _influence(values, np.ones_like(values) if weights is None else weights)[1]
+    if (units := _units(scores)) is None:
+        return influence
+    gathered = np.zeros_like(influence)
+    gathered[np.unique(units, return_index=True)[1]] = _sums(influence, units)
+    return gathered
+
+
+def _units(scores: Mapping[str, Trace]) -> IntArray | None:
+    """Each trial's unit, numbered from 0; None if no two trials share one."""
+    if UNIT not in scores:
+        return None
+    distinct, units = np.unique(scores[UNIT].values, return_inverse=True)
+    return units if len(distinct) < len(units) else None
+
+
+def _sums(values: RealArray, units: IntArray) -> RealArray:
+    sums = np.zeros((units.max() + 1, *values.shape[1:]))
+    np.add.at(sums, units, values)
+    return sums
+
+
+def _pooled(values: RealArray, weights: RealArray, units: IntArray) -> tuple[RealArray, RealArray]:
+    """Each unit's weighted mean, and its weight. Skips NaN."""
+    seen = np.isfinite(values)
+    totals = _sums(np.where(seen, weights, 0), units)
+    sums = _sums(np.where(seen, values * weights, 0), units)
+    return sums / np.where(totals > 0, totals, np.nan), totals
+
+
+def _weighted(name: str, scores: Mapping[str, Trace]) -> tuple[RealArray, RealArray | None]:
+    """A score's values in each trial, and their weights if its mean is a ratio of sums."""
+    metric = metric_of(name)
+    if name == EFFICIENCY and (shares := scores.get("band_share" + BY_USER)):
+        # Each user keeps the band for its own retransmissions, so this is a sum of their ratios.
+        means, errors = _influence(*map(np.asarray, _weighted(name + BY_USER, scores)))
+        return np.nansum((means + len(errors) * errors) * shares.values, axis=1), None
+    if metric in ("throughput", EFFICIENCY):
+        return scores[name].values, scores[name.replace(metric, "transmissions")].values
+    return scores[name].values, None
+
+
+def _influence(values: RealArray, weights: RealArray) -> tuple[RealArray, RealArray]:
+    seen = np.isfinite(values)
+    values, weights = np.where(seen, values, 0), np.where(seen, weights, 0)
+    weights = weights / np.maximum(weights.sum(axis=0), np.finfo(float).tiny)
+    mean = (weights * values).sum(axis=0)
+    return mean, weights * (values - mean)
+
+
+def share(values: RealArray, weights: RealArray, heaviest: float) -> Interval:
+    """A ratio of sums, sum(w v) / sum(w), of shares v (trial, ...) between 0 and 1. Skips NaN.
+
+    With one block a trial and equal weights this is Clopper and Pearson's exact interval. Blocks
+    of one trial may fail together, so in general it is that interval for as many independent
+    blocks as would give the spread seen across trials (Korn and Graubard, 1998). The spread
+    includes two trials that may not have been seen yet: one all 1, and a heaviest one all 0.
+    """
+    seen = np.isfinite(values)
+    values, weights = np.where(seen, values, 0), np.where(seen, weights, 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        count, total, hits = seen.sum(axis=0), weights.sum(axis=0), (weights * values).sum(axis=0)
+        mean = np.clip(hits / total, 0, 1)
+        light, heavy = total / count, np.maximum(weights.max(axis=0), heaviest)
+        padded = total + light + heavy
+        centre = (hits + light) / padded
+        squares = ((weights * (values - centre)) ** 2).sum(axis=0)
+        squares += (light * (1 - centre)) ** 2 + (heavy * centre) ** 2
+        blocks = centre * (1 - centre) * padded**2 / squares * count / (count + 2)
+        ones, zeros = blocks * mean, blocks * (1 - mean)
+        low = np.where(mean == 0, 0.0, scipy.special.betaincinv(ones, zeros + 1, _TAIL))
+        high = np.where(mean == 1, 1.0, scipy.special.betaincinv(ones + 1, zeros, 1 - _TAIL))
+    return Interval(mean, low, high)
+
+
+def summarise(name: str, values: RealArray, weights: RealArray | None = None) -> Interval:
+    """The mean and limits of a figure or trace (trial, ...), skipping NaN.
+
+    A signed quantity gets Student's interval. An error is never negative, and often dominated by
+    a few bad trials. Its limits are those of a mean with one more trial, which lies as far out as
+    the outermost trials suggest. Only a fraction has limits after a single trial.
+    """
+    seen = np.isfinite(values)
+    weights = np.where(seen, 1.0 if weights is None else weights, 0.0)
+    values, count = np.where(seen, values, np.nan), seen.sum(axis=0)
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        mean = np.nansum(weights * values, axis=0) / weights.sum(axis=0)
+        if is_fraction(name):
+            least = 1 - np.minimum(_unseen_greatest(1 - values), 1)
+            greatest = np.minimum(_unseen_greatest(values), 1)
+            # Counts that are all equal, such as no errors, tell nothing about their spread.
+            equal = np.fmin.reduce(values) == np.fmax.reduce(values)
+            least, greatest = np.where(equal, 0.0, least), np.where(equal, 1.0, greatest)
+        elif metric_of(name) in (None, *TRANSMIT_METRICS):
+            variance = (_influence(values, weights)[1] ** 2).sum(axis=0) * count / (count - 1)
+            half_width = -scipy.special.stdtrit(count - 1, _TAIL) * np.sqrt(variance)
+            return Interval(mean, mean - half_width, mean + half_width)
+        else:
+            least, greatest = (np.where(count > 1, end, np.nan) for end in _unseen_errors(values))
+        low = np.minimum(_quantile_with(least, values, weights, _TAIL), mean)
+        high = np.maximum(_quantile_with(greatest, values, weights, 1 - _TAIL), mean)
+    return Interval(mean, low, high)
+
+
+def _quantile_with(
+    unseen: RealArray, values: RealArray, weights: RealArray, probability: float
+) -> RealArray:
+    """A quantile of the mean of the trials and an unseen one, under uniformly random weights.
+
+    With the greatest possible value as `unseen`, this is Gaffke's bound for any distribution. The
+    quantile is that of a beta law with the same range, mean and variance. For trials that are
+    all 0 or 1, it is then Clopper and Pearson's limit.
+    """
+    values = np.concatenate([values, unseen[None]])
+    weights = np.concatenate([weights, weights.max(axis=0)[None]])
+    least, greatest = np.fmin.reduce(values), np.fmax.reduce(values)
+    mean, influence = _influence((values - least) / (greatest - least), weights)
+    count = (weights > 0).sum(axis=0)
+    variance = (influence**2).sum(axis=0) * count / (count + 1)
+    size = mean * (1 - mean) / variance - 1
+    place = scipy.special.betaincinv(size * mean, size * (1 - mean), probability)
+    spread = np.isfinite(unseen) & (greatest > least)
+    return np.where(spread, least + (greatest - least) * place, unseen)
+
+
+def _unseen_greatest(values: RealArray) -> RealArray:
+    """How large a value, never negative, may be in an unseen trial. Infinite if all are 0.
+
+    The depth of a fade sets the logarithm of an error rate, and deep fades of all depths are
+    equally likely. So the logarithms of the greatest values are taken to be uniform.
+    """
+    top, threshold, count = _greatest(values, _OUTERMOST)
+    return np.where(count > 0, top[0] * (top[0] / threshold) ** _overshoot(count), np.inf)
+
+
+def _unseen_errors(values: RealArray) -> tuple[RealArray, RealArray]:
+    """The least and the greatest unseen value of an error that has no bound, such as an MSE.
+
+    Its tail may be a power law: in a fade of power g, an error can grow as 1 / g. If the mean of
+    log(value / threshold) over the tail is h (Hill's estimator), the values beyond any level are
+    on average 1 / (1 - h) times that level. From h = 1 they have no mean, and the limit is open.
+    """
+    seen, ascending = np.isfinite(values).sum(axis=0), np.sort(values, axis=0)
+    inner = np.clip(seen - 1, 0, _OUTERMOST)
+    least = ascending[0] - (_row(ascending, inner) - ascending[0]) * _overshoot(inner)
+    top, threshold, count = _greatest(values, (_POWER_LAW_TRIALS * np.sqrt(seen)).astype(int))
+    hill = _row(np.log(top / threshold).cumsum(axis=0), count - 1) / count
+    greatest = _unseen_greatest(values) / (1 - hill)
+    bounded = (hill < 1) & (greatest <= _FURTHEST * top[0])
+    return np.maximum(least, 0), np.where(bounded, greatest, np.inf)
+
+
+def _greatest(values: RealArray, most: IntArray | int) -> tuple[RealArray, RealArray, IntArray]:
+    """The values in descending order, a positive threshold, and how many come before it.
+
+    The threshold is the value after the first `most`. If fewer are positive it is a third of the
+    last of them, as half an error is of one and a half.
+    """
+    top = -np.sort(-values, axis=0)
+    count = np.minimum((top > 0).sum(axis=0), np.minimum(np.isfinite(top).sum(axis=0) - 1, most))
+    following = _row(top, count)
+    return top, np.where(following > 0, following, _row(top, count - 1) / 3), count
+
+
+def _overshoot(count: IntArray) -> RealArray:
+    """With 95% confidence, a uniform law ends within this many times the range of its outermost
+    `count` + 1 values beyond them."""
+    return np.asarray((2 * _TAIL) ** (-1 / count) - 1)
+
+
+def _row(values: RealArray, index: IntArray) -> RealArray:
+    return np.asarray(np.take_along_axis(values, np.maximum(index, 0)[None], axis=0)[0])
+
+
+# ---- Comparing figures that come from the same trials: their difference, and the best of several.
+
+
+_FOLDS = 4
+_CONTESTED = 2**0.5  # in a close contest the folds' scores are correlated: up to twice the variance
+
+
+class Limited(NamedTuple):
+    """A value with its 95% limits."""
+
+    value: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True)
+class Measured:
+    """A figure, and what each trial adds to its error, to first order. The parts sum to 0."""
+
+    figure: Limited
+    trials: IntArray  # (row,), ascending
+    influence: RealArray  # (row,)
+
+
+def difference(first: Measured, second: Measured) -> Limited:
+    """first - second. What the two have in common on the same trials cancels.
+
+    Each side's distances to its limits are combined under the correlation across trials, as
+    standard errors would be (Zou and Donner's MOVER, 2008). Skewed intervals so stay skewed.
+    """
+    a, b, correlation = first.figure, second.figure, _correlation(first, second)
+
+    def reach(u: float, v: float) -> float:
+        if not np.isfinite(u + v):
+            return u + v
+        return float(np.sqrt(max(0.0, u * u + v * v - 2 * correlation * u * v)))
+
+    value = a.value - b.value
+    return Limited(
+        value,
+        value - reach(a.value - a.low, b.high - b.value),
+        value + reach(a.high - a.value, b.value - b.low),
+    )
+
+
+def _correlation(first: Measured, second: Measured) -> float:
+    """It allows for one more trial that favours each side, as a few may agree by chance."""
+    _, ours, theirs = np.intersect1d(first.trials, second.trials, True, return_indices=True)
+    spreads = [(m.influence**2).sum() + (m.influence**2).max(initial=0) for m in (first, second)]
+    scale = np.sqrt(spreads[0] * spreads[1])
+    return float(first.influence[ours] @ second.influence[theirs] / scale) if scale else 0.0
+
+
+def best(candidates: Sequence[Measured], sign: int) -> tuple[int, Measured]:
+    """The candidate with the greatest `sign` * value, and what choosing in that way attains.
+
+    The greatest of several noisy figures is too high. So the trials are dealt into folds, and
+    each fold is scored on the candidate that the other folds prefer (cross-validation).
+    """
+    values, lows, highs = np.array([candidate.figure for candidate in candidates]).T
+    favourite = int(np.argmax(sign * values))
+    leader = candidates[favourite]
+    if not (rivals := [other for other in candidates if not _is_copy(other, leader)]):
+        return favourite, leader
+    if (folds := min(_FOLDS, *(len(candidate.trials) for candidate in candidates))) < 2:
+        return favourite, Measured(Limited(*[np.nan] * 3), np.zeros(0, int), np.zeros(0))
+    parts = np.array([np.bincount(c.trials % folds, c.influence, folds) for c in candidates])
+    sizes = np.array([np.bincount(c.trials % folds, None, folds) for c in candidates])
+    shares = sizes / sizes.sum(axis=1, keepdims=True)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        inside = values[:, None] + np.nan_to_num(parts / shares)
+        outside = values[:, None] - np.nan_to_num(parts / (1 - shares))
+    chosen, weights = np.argmax(np.round(sign * outside, 12), axis=0), shares[favourite]
+    value = float(weights @ inside[chosen, np.arange(folds)])
+    contested = any(gap.low <= 0 <= gap.high for gap in (difference(leader, r) for r in rivals))
+    reach = (_CONTESTED if contested else 1) * (np.array([lows, highs]) - values)[:, chosen]
+    low, high = np.clip(value + (reach * weights).sum(axis=1), lows.min(), highs.max())
+    figure = Limited(value, min(float(low), value), max(float(high), value))
+    return favourite, Measured(figure, *_spliced([candidates[index] for index in chosen]))
+
+
+def _is_copy(a: Measured, b: Measured) -> bool:
+    return a is b or (a.figure == b.figure and np.array_equal(a.influence, b.influence))
+
+
+def _spliced(by_fold: Sequence[Measured]) -> tuple[IntArray, RealArray]:
+    """The trials of each fold, and their influence, from the candidate that was scored on it."""
+    rows = [(one, one.trials % len(by_fold) == fold) for fold, one in enumerate(by_fold)]
+    trials = np.concatenate([one.trials[own] for one, own in rows])
+    influence = np.concatenate([one.influence[own] for one, own in rows])[np.argsort(trials)]
+    return np.sort(trials), influence - influence.mean()
+
+
+# ---- Where a measured curve reaches a value: the SNR for a BLER of 0.1, say.
+
+
+_TINY = 1e-12
+
+
+@dataclass(frozen=True)
+class Crossing:
+    at: float  # the first, if there are several
+    low: float  # -inf if it may lie before the first point; NaN if the curve has no intervals
+    high: float  # inf if it may lie beyond the last
+
+
+def find_crossing(
+    x: RealArray, curve: Interval, level: float, logarithmic: bool = True
+) -> Crossing | None:
+    """Interpolate between neighbours, in log y if `logarithmic`. None if it does not cross.
+
+    The limits reach outwards to where the curve's own intervals, interpolated alike, first
+    exclude the level. Points further out do not count: one without errors excludes little, but
+    is no sign that the curve turns back. The limits do not cover bending between two points.
+    """
+    order = [i for i in np.argsort(x) if not math.isnan(curve.mean[i])]
+    x, mean, low, high = (np.asarray(v, float)[order] for v in (x, *vars(curve).values()))
+    if not (found := _passages(x, mean, level, logarithmic)):
+        return None
+    at = found[0][1]
+    if np.isnan(low).any() or np.isnan(high).any():
+        return Crossing(at, math.nan, math.nan)
+    excluding = x[(low > level) | (high < level)]
+    start = excluding[excluding <= at].max(initial=-math.inf)
+    stop = excluding[excluding >= found[-1][1]].min(initial=math.inf)
+    near = (start <= x) & (x <= stop)
+    for limit in (low, high):
+        found += _passages(x[near], limit[near], level, logarithmic)
+    return Crossing(
+        at,
+        min(first for first, _, _ in found) if start > -math.inf else -math.inf,
+        max(last for _, _, last in found) if stop < math.inf else math.inf,
+    )
+
+
+def with_bending(crossing: Crossing, x: RealArray, curve: Interval, level: float) -> Crossing:
+    """The crossing of a share between 0 and 1, with limits that allow for the curve's bending.
+
+    A waterfall is nearly straight on the Gaussian probability scale. So the limits also enclose
+    what interpolation gives there. Two points far apart then give a wide interval.
+    """
+    probits = Interval(*map(_probit, vars(curve).values()))
+    bent = find_crossing(x, probits, float(_probit(level)), logarithmic=False) or crossing
+    return Crossing(crossing.at, min(crossing.low, bent.low), max(crossing.high, bent.high))
+
+
+def _probit(share: RealArray | float) -> RealArray:
+    return np.asarray(scipy.special.ndtri(np.clip(share, _TINY, 1 - _TINY)))
+
+
+def _passages(
+    x: RealArray, y: RealArray, level: float, logarithmic: bool
+) -> list[tuple[float, float, float]]:
+    """Each passage through the level: the earliest, likeliest and latest place."""
+    found = [(place, place, place) for place in x[y == level].tolist()]
+    for i in np.flatnonzero(np.sign(y[:-1] - level) * np.sign(y[1:] - level) < 0):
+        ends, (left, right) = y[i : i + 2], x[i : i + 2].tolist()
+        if np.isinf(ends).any():  # an open limit excludes nothing until the other point
+            found.append((right,) * 3 if np.isinf(ends[0]) else (left,) * 3)
+            continue
+        to_zero = logarithmic and ends.min() <= 0
+        start, stop, goal = (np.log if logarithmic and not to_zero else np.array)([*ends, level])
+        at = float(left + (right - left) * (goal - start) / (stop - start))
+        if to_zero:  # on a log scale, the fall may be as steep as it likes
+            found.append((left, at, at) if ends[0] > 0 else (at, at, right))
+        else:
+            found.append((at, at, at))
+    return sorted(found, key=lambda passage: passage[1])

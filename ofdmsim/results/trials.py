@@ -1,0 +1,532 @@
+"""TODO"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from ofdmsim.errors import suggestion
+from ofdmsim.numerics.arrays import Array, IntArray, RealArray
+from ofdmsim.receiver.errors import (
+    BLOCK_COUNTS,
+    BLOCK_METRICS,
+    COUNTS,
+    EFFICIENCY,
+    METRICS,
+    TRANSMIT_METRICS,
+    UNIT,
+    WEIGHTS,
+    metric_of,
+)
+from ofdmsim.receiver.plug_ins import Files
+from ofdmsim.receiver.records import Trace
+from ofdmsim.results.intervals import Limited, interval_of
+from ofdmsim.results.metrics import Scores, common_axes, concatenate
+from ofdmsim.results.provenance import Cell, Manifest, current_key
+from ofdmsim.results.stopping import (
+    NO_METRIC,
+    NOT_NEEDED,
+    POINTS_AT_FULL_COUNT,
+    UNFINISHED,
+    Look,
+    Reasons,
+    heats,
+    race,
+    run_to_precision,
+    search,
+)
+from ofdmsim.scenario.schema import SNR_KEYS, FindSection, TrialsSection, most_trials
+
+# ---- The figures of single trials, for one receiver at one point.
+
+
+_BATCHES_JOINED = 16  # at once: a small batch takes more memory in Python objects than in values
+
+
+@dataclass(frozen=True)
+class TrialTable:
+    trial: IntArray  # (row,), ascending
+    scores: Scores  # each (row, ...)
+
+    @classmethod
+    def of(cls, trials: Sequence[int], scores: Scores) -> "TrialTable":
+        return cls(np.array(trials, int), scores)
+
+    def __len__(self) -> int:
+        return len(self.trial)
+
+    def __getitem__(self, rows: Array | slice) -> "TrialTable":
+        scores = {name: Trace(s.values[rows], s.axes) for name, s in self.scores.items()}
+        return TrialTable(self.trial[rows], scores)
+
+    def count_below(self, trial: int) -> int:
+        return int(np.searchsorted(self.trial, trial))
+
+    def with_users_moved(self, old: Sequence[int], new: Sequence[int]) -> "TrialTable":
+        """The user with the number `old[i]` gets `new[i]`."""
+        if list(old) == list(new):
+            return self
+        scores, order = dict(self.scores), np.argsort(new)
+        for name, score in self.scores.items():
+            if "user" in score.axes:
+                columns = np.searchsorted(score.axes["user"], np.take(old, order))
+                values = score.values.take(columns, 1 + list(score.axes).index("user"))
+                scores[name] = Trace(values, {**score.axes, "user": np.sort(new)})
+        return TrialTable(self.trial, scores)
+
+    def figure(self, name: str, place: tuple[int, ...] = ()) -> Limited:
+        """A metric's mean and limits, at a `place` on its own axes. NaN if it does not apply."""
+        if name not in self.scores or np.isnan(self.scores[name].values).all():
+            return Limited(np.nan, np.nan, np.nan)
+        parts = vars(interval_of(name, self.scores)).values()
+        return Limited(*(float(np.asarray(part)[place]) for part in parts))
+
+
+EMPTY = TrialTable.of([], {})
+
+
+class GrowingTable:
+    """Takes rows in any order, and gives them in trial order, so that sums never depend on arrival.
+
+    It grows one column at a time, and so is never in memory twice. Any step may be interrupted,
+    as by Ctrl-C, and repeated: nothing is lost and no trial is held twice.
+    """
+
+    def __init__(self, rows: TrialTable) -> None:
+        self._trial = rows.trial
+        self._columns = {name: (rows.trial, score) for name, score in rows.scores.items()}
+        self._batches: list[TrialTable] = []
+        self._waiting: list[TrialTable] = []
+
+    def add(self, rows: TrialTable) -> None:
+        self._batches.append(rows)
+        if len(self._batches) >= _BATCHES_JOINED:
+            trial = np.concatenate([batch.trial for batch in self._batches])
+            scores = concatenate([b.scores for b in self._batches], list(map(len, self._batches)))
+            self._waiting.append(TrialTable(trial, scores)[np.argsort(trial)])
+            self._batches.clear()
+            if len(self._waiting) * len(trial) > len(self._trial) // 8:
+                self._absorb()
+
+    def rows(self) -> TrialTable:
+        if self._waiting or self._batches:
+            self._absorb()
+        return TrialTable(self._trial, {name: score for name, (_, score) in self._columns.items()})
+
+    def _absorb(self) -> None:
+        new = [*self._waiting, *self._batches]
+        trial = np.sort(np.concatenate([self._trial, *(rows.trial for rows in new)]), kind="stable")
+        trial = trial[np.diff(trial, prepend=-1) > 0]
+        places = [_places(trial, rows.trial) for rows in new]
+        old = _places(trial, self._trial)
+        for name in dict.fromkeys([*self._columns, *(n for rows in new for n in rows.scores)]):
+            parts = [
+                (p, r.scores[name]) for p, r in zip(places, new, strict=True) if name in r.scores
+            ]
+            if name in self._columns:
+                own, score = self._columns[name]
+                parts.append((old if own is self._trial else _places(trial, own), score))
+            self._columns[name] = (trial, gather(len(trial), parts))
+        self._trial = trial
+        self._waiting, self._batches = [], []
+
+
+def gather(
+    length: int,
+    parts: Sequence[tuple[IntArray | slice, Trace]],
+    axes: Mapping[str, Array] | None = None,
+) -> Trace:
+    """One column from parts and their rows. NaN stands where no part has a row or a label."""
+    axes = common_axes([{"": score} for _, score in parts]) if axes is None else axes
+    values = np.full((length, *map(len, axes.values())), np.nan)
+    for rows, score in parts:
+        if score.values.shape[1:] == values.shape[1:]:
+            values[rows] = score.values
+        else:
+            labels = (np.searchsorted(axes[axis], score.axes[axis]) for axis in axes)
+            values[np.ix_(np.arange(length)[rows], *labels)] = score.values
+    return Trace(values, axes)
+
+
+def _places(whole: IntArray, part: IntArray) -> IntArray | slice:
+    """The rows of `whole` that hold `part`; a slice if they are contiguous."""
+    if not len(part):
+        return slice(0)
+    first, last = np.searchsorted(whole, part[[0, -1]])
+    return slice(first, last + 1) if last - first + 1 == len(part) else np.searchsorted(whole, part)
+
+
+# ---- The results of a run: per-trial figures, and the labelled averages derived from them.
+
+
+INTERVAL_SUFFIXES = ("", "_low", "_high")  # of the names of a mean and of its 95% limits
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Averages:
+    """All of `ofdmsim.Results` that is stored: arrays by name, with their axes."""
+
+    _manifest: Manifest
+    _cells: tuple[TrialTable, ...]  # for each point, each receiver's trials
+    _reasons: tuple[str, ...]  # why each cell stopped
+    _spare: Mapping[str, TrialTable]  # by key: trials that the scenario does not ask for now
+    _versions: Mapping[str, str]  # of the last process that added trials; empty if it is this one
+
+    @property
+    def name(self) -> str:
+        return self._manifest.name
+
+    @property
+    def scenario(self) -> str:
+        """As YAML, with the defaults written out."""
+        return self._manifest.scenario
+
+    @property
+    def sweep(self) -> Mapping[str, Array]:
+        """Each sweep key's values: numbers, or text."""
+        return self._manifest.sweep
+
+    @property
+    def receivers(self) -> tuple[str, ...]:
+        return self._manifest.receivers
+
+    def __getitem__(self, name: str) -> Array:
+        if name not in self._arrays:
+            raise KeyError(f"no '{name}' in these results; {suggestion(name, self._arrays)}")
+        return self._arrays[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._arrays)
+
+    def __repr__(self) -> str:
+        axes = ", ".join(f"{axis}: {len(self.axes[axis])}" for axis in self.dims("trials"))
+        return f"<{type(self).__name__} {self.name} ({axes}) with {', '.join(self.metrics)}>"
+
+    @property
+    def metrics(self) -> list[str]:
+        """The metrics that apply to at least one receiver."""
+        return [metric for metric in METRICS if np.isfinite(self[metric]).any()]
+
+    @cached_property
+    def axes(self) -> dict[str, Array]:
+        of_traces = common_axes([rows.scores for rows in self._cells])
+        return {**self.sweep, "receiver": np.array(self.receivers, object), **of_traces}
+
+    def dims(self, name: str) -> tuple[str, ...]:
+        stem = name if name in self._own_axes else name.rpartition("_")[0]
+        return (*self.sweep, "receiver", *self._own_axes.get(stem, ()))
+
+    def trial(self, name: str, index: int) -> Array:
+        """One trial's values of a metric or trace, with the axes of the average."""
+        values = np.full(self[name].shape, np.nan)
+        for cell, rows in enumerate(self._cells):
+            one = rows[rows.count_below(index) : rows.count_below(index + 1)]
+            if len(one) and (score := one.scores.get(name)):
+                self._by_cell(values)[self._place(cell, score)] = score.values[0]
+        return values
+
+    def _averaged(self, name: str, over: Mapping[str, Array]) -> "Averages":
+        """One trace alone, averaged in each trial over the given labels of some of its own axes.
+
+        Each of these axes keeps its first label. The intervals then come from those means.
+        """
+        cells = []
+        for rows in self._cells:
+            scores = {}
+            if score := rows.scores.get(name):
+                values, axes = score.values, dict(score.axes)
+                for axis, labels in over.items():
+                    values = values.compress(
+                        np.isin(axes[axis], labels), 1 + list(axes).index(axis)
+                    )
+                    axes[axis] = labels[:1]
+                along = tuple(1 + list(axes).index(axis) for axis in over)
+                count = np.isfinite(values).sum(along, keepdims=True)
+                means = np.nansum(values, along, keepdims=True) / np.where(count, count, np.nan)
+                scores = {name: Trace(means, axes)}
+                scores |= {UNIT: rows.scores[UNIT]} if UNIT in rows.scores else {}
+            cells.append(TrialTable(rows.trial, scores))
+        return replace(self, _cells=tuple(cells))
+
+    def rows(self) -> list[dict[str, Any]]:
+        """One flat record for each point and receiver, as `pandas.DataFrame` takes them."""
+        dims = self.dims("trials")
+        labels = {axis: self.axes[axis].tolist() for axis in dims}
+        columns = [name for name in self if self.dims(name) == dims]
+        return [
+            {axis: labels[axis][place] for axis, place in zip(dims, cell, strict=True)}
+            | {name: self[name].item(cell) for name in columns}
+            for cell in np.ndindex(self["trials"].shape)
+        ]
+
+    @cached_property
+    def _arrays(self) -> dict[str, Array]:
+        def empty(name: str) -> Array:
+            return np.full([len(self.axes[axis]) for axis in self.dims(name)], np.nan)
+
+        def averages(names: Iterable[str]) -> dict[str, Array]:
+            return {name + end: empty(name) for name in names for end in INTERVAL_SUFFIXES}
+
+        def sums(names: Iterable[str]) -> dict[str, Array]:
+            return {name: np.zeros(empty(name).shape, np.int64) for name in names}
+
+        counts = {*COUNTS, *BLOCK_COUNTS}
+        # The block metrics are stored together, also those that `metrics` leaves out.
+        shown = {n for n in self._own_axes if metric_of(n) in (None, *self._manifest.metrics)}
+        shown -= {*counts, *WEIGHTS}
+        traces = sorted(shown - {*METRICS})
+        # Exports have their columns in this order, which other programs rely on: add at the end.
+        arrays = sums(["trials"]) | averages(
+            m for m in METRICS if m not in (*BLOCK_METRICS, *TRANSMIT_METRICS)
+        )
+        arrays |= averages(traces) | sums(COUNTS)
+        arrays["stop_reason"] = np.array(self._reasons, object).reshape(arrays["trials"].shape)
+        arrays |= averages(m for m in BLOCK_METRICS if m != EFFICIENCY) | sums(BLOCK_COUNTS)
+        arrays |= averages([EFFICIENCY, *TRANSMIT_METRICS])
+        cells = {name: self._by_cell(values) for name, values in arrays.items()}
+        for cell, rows in enumerate(self._cells):
+            cells["trials"][cell] = len(rows)
+            for name, score in rows.scores.items():
+                if name in counts:
+                    cells[name][cell] = np.nansum(score.values)
+                elif name in shown and not np.isnan(score.values).all():
+                    interval = interval_of(name, rows.scores)
+                    for end, values in zip(INTERVAL_SUFFIXES, vars(interval).values(), strict=True):
+                        cells[name + end][self._place(cell, score)] = values
+        return arrays
+
+    def _by_cell(self, values: Array) -> Array:
+        """A view whose first axis runs over points and receivers."""
+        return values.reshape(len(self._cells), *values.shape[len(self.sweep) + 1 :])
+
+    def _place(self, cell: int, score: Trace) -> tuple[Any, ...]:
+        """Where a cell's values go: its own axes may have fewer labels than the results'."""
+        labels = (np.searchsorted(self.axes[axis], own) for axis, own in score.axes.items())
+        return (cell, *np.ix_(*labels))
+
+    @cached_property
+    def _own_axes(self) -> dict[str, tuple[str, ...]]:
+        return {name: tuple(s.axes) for rows in self._cells for name, s in rows.scores.items()}
+
+
+# ---- The cells that a stopping rule judges together, and its verdict on the trials at hand.
+
+
+# From a cell's key, a metric, and a span of trials: the figure, or None if a trial is missing.
+Measure = Callable[[str, str, int, int], Limited | None]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    trials: int  # where it stopped; if unfinished, the count that the next decision needs
+    reason: str
+
+
+@dataclass(frozen=True)
+class Group:
+    """One cell; or one receiver's curve under `find`; or its alternatives under `best_of`."""
+
+    cells: list[Cell]
+    metric: str
+    rule: Callable[[Look], Reasons]
+    most_trials: int  # over all its cells, roughly
+    number: int | None = None  # picks the shard that runs it whole; None if shards split its trials
+
+    def judge(self, measure: Measure) -> list[Verdict]:
+        counts = [0] * len(self.cells)
+
+        def look(
+            points: Sequence[int], stop: int, start: int = 0, metric: str = self.metric
+        ) -> list[Limited]:
+            figures = [measure(self.cells[p].key, metric, start, stop) for p in points]
+            for point in points:
+                counts[point] = max(counts[point], stop)
+            if None in figures:
+                raise _Stopped(UNFINISHED)
+            if self.metric and any(math.isnan(figure.value) for figure in figures if figure):
+                raise _Stopped(NO_METRIC)
+            return [figure for figure in figures if figure]
+
+        try:
+            reasons, otherwise = self.rule(look), NOT_NEEDED
+        except _Stopped as stopped:
+            reasons, otherwise = {}, str(stopped)
+        return [Verdict(count, reasons.get(i, otherwise)) for i, count in enumerate(counts)]
+
+
+class _Stopped(Exception):
+    """Cuts a rule short, with the reason."""
+
+
+def groups_of(manifest: Manifest) -> list[Group]:
+    cells, find = manifest.cells(), manifest.find
+    if find:
+        (key,) = (key for key in SNR_KEYS if key in manifest.sweep)
+        snrs_db = np.sort(manifest.sweep[key].astype(float))
+        return [_searched(own, number, find, snrs_db) for number, own in _along(manifest, [key])]
+    if manifest.raced:
+        return [_raced(own, number) for number, own in _along(manifest, manifest.raced)]
+    # A point's receivers stay together, since they share the work of simulating its frames.
+    numbers: dict[str, int] = {}
+    for number, point in enumerate(_by_label(manifest, ["receiver"])):
+        for cell in point:
+            numbers.setdefault(cell.key, number)
+    return [_alone(cell, numbers[cell.key]) for cell in cells]
+
+
+def _searched(curve: list[Cell], number: int, find: FindSection, snrs_db: RealArray) -> Group:
+    most = most_trials(curve[0].trials)
+    rule = partial(search, snrs_db=snrs_db, find=find, most=most)
+    return Group(curve, find.metric, rule, most * min(len(curve), POINTS_AT_FULL_COUNT), number)
+
+
+def _raced(rivals: list[Cell], number: int) -> Group:
+    rule = rivals[0].trials
+    assert isinstance(rule, TrialsSection)
+    total = before = 0
+    for entrants, count in [*heats(len(rivals), rule), (1, rule.max)]:
+        total, before = total + entrants * (count - before), count
+    return Group(rivals, rule.metric, partial(race, rule=rule, entrants=len(rivals)), total, number)
+
+
+def _alone(cell: Cell, number: int) -> Group:
+    if isinstance(rule := cell.trials, TrialsSection):
+        return Group([cell], rule.metric, partial(run_to_precision, rule=rule), rule.max, number)
+    return Group([cell], "", partial(_run_all, trials=rule), rule)
+
+
+def _run_all(look: Look, trials: int) -> Reasons:
+    look([0], trials)
+    return {0: "trials"}
+
+
+def _along(manifest: Manifest, axes: Sequence[str]) -> Iterator[tuple[int, list[Cell]]]:
+    """The cells that differ only on these axes. Groups of equal cells share a number."""
+    numbers: dict[tuple[str, ...], int] = {}
+    for own in _by_label(manifest, axes):
+        yield numbers.setdefault(tuple(cell.key for cell in own), len(numbers)), own
+
+
+def _by_label(manifest: Manifest, inner: Sequence[str]) -> list[list[Cell]]:
+    """Rows of cells along the `inner` axes, with the axes and their labels sorted.
+
+    So the order in which a scenario is written neither breaks a race's ties nor deals the shards.
+    """
+    cells, labels = manifest.cells(), {**manifest.sweep, "receiver": np.array(manifest.receivers)}
+    places = np.arange(len(cells)).reshape([len(own) for own in labels.values()])
+    places = places[np.ix_(*(np.argsort(own) for own in labels.values()))]
+    order = sorted(labels, key=lambda axis: (axis in inner, axis == "receiver", axis))
+    places = places.transpose([list(labels).index(axis) for axis in order])
+    rows = places.reshape(-1, math.prod(len(labels[axis]) for axis in inner))
+    return [[cells[place] for place in row] for row in rows.tolist()]
+
+
+# ---- Every trial computed so far, keyed by the settings and code that it depends on.
+#
+# NR users are held in the order of their labels, as they are simulated. Results have them as written.
+
+
+_SEVERAL = "several"  # for the digest of a file that changed while trials were made from it
+
+
+class Ledger:
+    def __init__(self) -> None:
+        self._cells: dict[str, GrowingTable] = {}
+        self._figures: dict[tuple[str, str, int, int], Limited] = {}
+        self._judged: Manifest | None = None
+        self.versions: Mapping[str, str] = {}  # of the last process to add trials; {} for this one
+        self.files: dict[str, Files] = {}  # by key: what its plug-ins read
+
+    @classmethod
+    def of(cls, results: Averages) -> "Ledger":
+        ledger = cls()
+        keys = [cell.key for cell in results._manifest.cells()]
+        keys += map(current_key, results._spare)
+        for key, rows in zip(keys, (*results._cells, *results._spare.values()), strict=True):
+            scores = {k: v for k, v in rows.scores.items() if not np.isnan(v.values).all()}
+            numbers = results._manifest.user_numbers.get(key, [])
+            by_label = TrialTable(rows.trial, scores).with_users_moved(numbers, range(len(numbers)))
+            ledger.add(key, by_label)
+        ledger.files = {current_key(key): own for key, own in results._manifest.files.items()}
+        ledger.versions = results._versions
+        return ledger
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._cells)
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._cells
+
+    def add(self, key: str, rows: TrialTable) -> None:
+        """A trial that is there already is not counted again."""
+        self.versions = {}
+        if key in self._cells:
+            self._cells[key].add(rows)
+        elif len(rows):
+            self._cells[key] = GrowingTable(rows)
+
+    def note(self, key: str, files: Files) -> None:
+        """The files that some of a key's trials were made from."""
+        known = self.files.get(key, {})
+        changed = (
+            p for p, digest in files.items() if digest and known.get(p) not in (None, digest)
+        )
+        self.files[key] = known | files | dict.fromkeys(changed, _SEVERAL)
+
+    def move(self, key: str, to: str) -> None:
+        if key != to:
+            versions = self.versions
+            self.add(to, self[key])
+            self.versions = versions
+            del self._cells[key]
+            if key in self.files:
+                self.note(to, self.files.pop(key))
+
+    def __getitem__(self, key: str) -> TrialTable:
+        return self._cells[key].rows() if key in self._cells else EMPTY
+
+    def verdicts(self, manifest: Manifest) -> Iterator[tuple[Group, Cell, Verdict]]:
+        """How many trials each cell's stopping rule asks for, given those that are here."""
+        if manifest is not self._judged:
+            self._judged, self._groups = manifest, groups_of(manifest)
+            self._final: dict[int, list[Verdict]] = {}
+        for index, group in enumerate(self._groups):
+            verdicts = self._final.get(index) or group.judge(self._measure)
+            if verdicts[0].reason != UNFINISHED:
+                self._final[index] = verdicts
+            for cell, verdict in zip(group.cells, verdicts, strict=True):
+                yield group, cell, verdict
+
+    def results(self, manifest: Manifest) -> Averages:
+        """The trials that `manifest` asks for. Any others are kept beside them, for a later run."""
+
+        def as_written(key: str, rows: slice) -> TrialTable:
+            numbers = manifest.user_numbers.get(key, [])
+            return self[key][rows].with_users_moved(range(len(numbers)), numbers)
+
+        shown, used = {}, dict.fromkeys(self._cells, 0)
+        for _, cell, verdict in self.verdicts(manifest):
+            rows, count = self[cell.key], verdict.trials
+            if verdict.reason == UNFINISHED and not (manifest.find or manifest.raced):
+                count = most_trials(cell.trials)  # there are gaps, as in a shard: show all there is
+            count = rows.count_below(count)
+            shown[cell.point, cell.receiver] = as_written(cell.key, slice(count)), verdict.reason
+            used[cell.key] = max(count, used.get(cell.key, 0))
+        rests = {key: as_written(key, slice(count, None)) for key, count in used.items()}
+        spare = {key: rest for key, rest in rests.items() if len(rest)}
+        tables, reasons = zip(*(shown[place] for place in sorted(shown)), strict=True)
+        if self.files or manifest.files:
+            manifest = replace(manifest, files=dict(self.files))
+        return Averages(manifest, tables, reasons, spare, self.versions)
+
+    def _measure(self, key: str, metric: str, start: int, stop: int) -> Limited | None:
+        """Cached, since stopping rules are rerun from their start whenever trials arrive."""
+        if (asked := (key, metric, start, stop)) not in self._figures:
+            rows = self[key]
+            if rows.count_below(stop) < stop:
+                return None
+            self._figures[asked] = rows[start:stop].figure(metric)
+        return self._figures[asked]

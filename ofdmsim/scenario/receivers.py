@@ -1,0 +1,193 @@
+"""TODO"""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ConfigDict, Field, ValidationInfo, field_validator
+
+from ofdmsim.channel.model import Model
+from ofdmsim.errors import SettingError, suggestion, under
+from ofdmsim.methods.registry import DETECTORS, ESTIMATORS
+from ofdmsim.numerics.arrays import RealArray
+from ofdmsim.options import Options
+from ofdmsim.receiver.assume import Assume, ShiftCorrected, shift_is_correctable
+from ofdmsim.receiver.cfo_correction import CfoCorrected, obstacle
+from ofdmsim.receiver.interface import CheckedDetector, Estimator
+from ofdmsim.receiver.noise import RejectsInterference
+from ofdmsim.receiver.receiver import Disturbance, Receiver
+from ofdmsim.receiver.records import Detector
+from ofdmsim.receiver.rounds import DECODER_ROUNDS
+
+# ---- The receivers that cannot serve a spread waveform, or an embedded pilot.
+
+
+def check_detector(name: str, detector: Detector, model: Model) -> None:
+    if model.waveform.spreading and not detector.handles_spreading:
+        remedy = "use lmmse, block_lmmse or soft_ic"
+        if ":" in name:
+            remedy = "call snapshot.despread in it, and set handles_spreading = True"
+        raise SettingError(
+            f"'{name}' takes each resource element for a QAM symbol, but here the symbols are "
+            f"spread; {remedy}",
+            "detector",
+        )
+
+
+def check_estimator(name: str, estimator: Estimator, detects: bool, model: Model) -> None:
+    """For a built-in estimator that is not data-aided."""
+    if model.waveform.embedded_pilot and estimator.reads_grid_pilots:
+        raise SettingError(
+            f"'{name}' needs pilots on the grid, and frame.embedded_pilot leaves none; use "
+            "estimator 'threshold'",
+            "estimator",
+        )
+    if model.waveform.spreading and detects and estimator.feeds_back_decisions:
+        raise SettingError(
+            f"'{name}' learns from QAM decisions on the resource elements, but here the symbols "
+            "are spread; use turbo, lmmse or ls, or set data_aided",
+            "estimator",
+        )
+
+
+def check_beliefs(assume: Assume, model: Model) -> None:
+    if model.waveform.embedded_pilot and assume.estimates_delays(model):
+        raise SettingError(
+            "delays are estimated from pilots on the grid, and frame.embedded_pilot leaves none",
+            "assume",
+        )
+
+
+# ---- From a scenario's `receivers.NAME` section to a receiver.
+
+
+DEFAULT_ESTIMATOR = "soft_ekf"
+NO_DETECTOR = "none"
+
+Method = TypeVar("Method", bound=Options)
+
+
+class ReceiverSection(Options):
+    """Any further key is an option of the estimator or of the detector."""
+
+    model_config = ConfigDict(extra="allow")
+
+    estimator: str = DEFAULT_ESTIMATOR
+    """A built-in name, or `module:Class`."""
+    detector: str | None = None
+    """Likewise; `soft_ic` with a code, else the estimator's default. `none` skips detection."""
+    data_aided: bool = False
+    """Genie: the estimator is told the data symbols."""
+    cfo_correction: bool | None = None
+    """Undo the CFO first, from the pilots' phase; on for estimators that ignore the CFO."""
+    decoder_rounds: int | None = Field(None, ge=1, le=1000)
+    """With a code: the most iterations between detector and decoder; 50 if absent."""
+    assume: Assume = Field(default_factory=Assume)
+    """What the receiver wrongly believes."""
+
+    @field_validator("estimator", "detector")
+    @classmethod
+    def _by_name(cls, name: str | None, info: ValidationInfo) -> str | None:
+        return name and (ESTIMATORS if info.field_name == "estimator" else DETECTORS).spelled(name)
+
+
+def build_receiver(
+    section: ReceiverSection,
+    model: Model,
+    folder: Path | None,
+    irc: bool = False,
+    disturbance: RealArray | None = None,
+) -> Receiver:
+    """`irc` is the default of the estimators that can reject interference.
+
+    Those that do not deal with it themselves are told the `disturbance`, as more noise.
+    """
+    with under("estimator"):
+        estimator_class = ESTIMATORS.find(section.estimator, folder)
+    detector_name = section.detector or default_detector(estimator_class, model)
+    if section.decoder_rounds and model.chain is None:
+        raise SettingError("applies only with a code; add `code` or remove it", "decoder_rounds")
+    with under("detector"):
+        absent = detector_name == NO_DETECTOR
+        detector_class = None if absent else DETECTORS.find(detector_name, folder)
+
+    options = section.model_extra or {}
+    _refuse_unknown_keys(section, estimator_class, detector_class, detector_name)
+    if irc and issubclass(estimator_class, RejectsInterference):
+        options = {"interference": "irc"} | options
+    estimator = _configure(estimator_class, options)
+    detector = _configure(detector_class, options) if detector_class else None
+    settings = section.model_dump(mode="json", exclude_none=True) | {"detector": detector_name}
+    for method in filter(None, (estimator, detector)):
+        settings |= method.model_dump(mode="json", exclude_none=True)
+    if ":" not in section.estimator and not section.data_aided:
+        check_estimator(section.estimator, estimator, bool(detector), model)
+    if detector:
+        check_detector(detector_name, detector, model)
+    detects = estimator.handles_spreading or not model.waveform.spreading
+    if detector and ":" in detector_name:
+        detector = CheckedDetector(name=detector_name, inner=detector)
+    corrects = settings.get("cfo_correction", estimator.ignores_cfo)
+    estimator = _with_cfo_correction(estimator, section, model) if corrects else estimator
+    rounds = section.decoder_rounds or DECODER_ROUNDS
+    settings |= {"decoder_rounds": rounds} if model.chain else {}
+    assume = section.assume
+    # A timing estimate needs a believed profile to shift, and pilots on the grid.
+    if not estimator.needs_statistics() or model.waveform.embedded_pilot:
+        assume = assume.model_copy(update={"timing": "ignored"})
+    check_beliefs(assume, model)
+    chosen = issubclass(estimator_class, RejectsInterference) and "interference" in settings
+    told = None
+    if disturbance is not None and not (chosen or estimator_class.handles_interference):
+        told = Disturbance.of(disturbance, model)
+    receiver = Receiver(
+        estimator, detector, section.data_aided, assume, settings, rounds, detects, told
+    )
+    receiver.check(model)
+    return receiver
+
+
+def default_detector(estimator: type[Estimator], model: Model) -> str:
+    """With a code all estimators get the same detector, so that they alone are compared.
+
+    Without one, or if a plug-in names its own, it is the estimator's, unless that cannot serve:
+    `qr` gives a decoder no LLRs, and a search on each subcarrier cannot detect spread symbols.
+    """
+    name = estimator.default_detector
+    named_by = next(kind for kind in estimator.__mro__ if "default_detector" in vars(kind))
+    if model.chain and named_by.__module__.startswith("ofdmsim."):
+        return "soft_ic"
+    if model.waveform.spreading and name in ("ml", "qrd_m"):
+        return "lmmse" if model.waveform.user_tx <= model.rx else "soft_ic"
+    return "soft_ic" if (model.chain or model.waveform.spreading) and name == "qr" else name
+
+
+def _refuse_unknown_keys(
+    section: ReceiverSection,
+    estimator: type[Estimator],
+    detector: type[Options] | None,
+    detector_name: str,
+) -> None:
+    owners = (ReceiverSection, estimator, detector or Options)
+    keys = [key for owner in owners for key in owner.model_fields]
+    for key in section.model_extra or {}:
+        if key not in keys:
+            raise SettingError(
+                f"unknown key for estimator '{section.estimator}' with detector "
+                f"'{detector_name}'; {suggestion(key, keys)}",
+                key,
+            )
+
+
+def _with_cfo_correction(estimator: Estimator, section: ReceiverSection, model: Model) -> Estimator:
+    """A correction that cannot work is an error if the section asks for it, and else left out."""
+    reason = obstacle(model)
+    if section.cfo_correction and reason and model.oscillator.sharing != "none":
+        raise SettingError(f"cannot work here: {reason}", "cfo_correction")
+    if shift_is_correctable(model, section.assume):
+        return ShiftCorrected(name=section.estimator, inner=estimator)
+    return estimator if reason else CfoCorrected(name=section.estimator, inner=estimator)
+
+
+def _configure(method: type[Method], options: Mapping[str, Any]) -> Method:
+    return method.parse({key: options[key] for key in options if key in method.model_fields})

@@ -1,1 +1,0 @@
-"""Results in memory, in HDF5 files, and as tables."""

@@ -1,1 +1,0 @@
-"""What is sent: constellations, the resource grid, pilots and the transmitter."""
