@@ -147,9 +147,7 @@ def check(
         return round((sizing.PROCESS_BYTES + sizing.batch_bytes(point, batch)) / 1e6, -1)
 
     share, settings = share_of_grid(loaded), points[0].settings
-    seconds = share * sum(
-        most_trials(point.settings.trials) * sizing.seconds_per_trial(point) for point in points
-    )
+    seconds = share * sum(most_trials(point.settings.trials) * 0.01 for point in points)
     up_to = "" if isinstance(settings.trials, int) and not settings.find else "up to "
     cores = core_count()
     lines = {"points": str(len(points))}

@@ -40,7 +40,7 @@ from ofdmsim.receiver.pilots import (
     require_known_symbols,
     resolvable_shapes,
 )
-from ofdmsim.receiver.records import DOPPLER, NOISE, Detector, Estimate, Idle, Observation, Usage
+from ofdmsim.receiver.records import Detector, Estimate, Observation
 
 # ---- Linear interpolation in time, between groups of pilot symbols that each give one estimate.
 
@@ -179,7 +179,6 @@ class LeastSquares(RejectsInterference):
 
     estimated_parts: ClassVar[tuple[str, ...]] = ("gains",)
     feeds_back_decisions: ClassVar[bool] = False
-    reads_comb: ClassVar[bool] = True
 
     def check(self, model: Model) -> None:
         require_known_symbols("ls", model)
@@ -191,17 +190,6 @@ class LeastSquares(RejectsInterference):
                 "too few pilots for 'ls': no few symbols in a row can separate the antennas and "
                 "paths; add pilots, or use estimator 'lmmse'"
             )
-
-    def idle_options(self, usage: Usage) -> Idle:
-        if self.measures_noise():
-            return
-        if usage.fixed_delays and not usage.detector_uses_noise and _resolves_paths(usage.model):
-            reason = "the pilots resolve every path, so neither 'ls' nor its detector uses it"
-            yield (*NOISE, *DOPPLER), reason
-
-    def seconds_per_symbol(self, model: Model, detection: float) -> float:
-        size = model.waveform.user_tx * model.profile.paths
-        return 2e-5 + model.waveform.users * (2e-7 * size**2 + 3e-9 * size**3) + detection
 
     def bytes_per_trial(self, model: Model) -> int:
         waveform = model.waveform
@@ -313,14 +301,6 @@ class Wiener(RejectsInterference):
                 "symbols; raise it, or add pilots",
                 "window",
             )
-
-    def idle_options(self, usage: Usage) -> Idle:
-        if (symbols := usage.model.waveform.symbols) <= min(self.window, _WINDOW):
-            yield ("window",), f"the default window already holds all {symbols} symbols"
-
-    def seconds_per_symbol(self, model: Model, detection: float) -> float:
-        solves = model.waveform.users * self._filters(model) * 2 / self.window
-        return 1e-4 + 1e-9 * solves * self._unknowns(model) ** 3 + detection
 
     def bytes_per_trial(self, model: Model) -> int:
         waveform, unknowns = model.waveform, self._unknowns(model)

@@ -35,30 +35,23 @@ from ofdmsim.receiver.bem import (
     batch_cost,
     batch_posterior,
     expand,
-    idle_in_basis,
     linearise,
     link_signals,
     regressors,
     require_acquirable,
     require_batch_fits,
     require_terms_fit,
-    search_seconds,
     training_bytes,
-    training_length,
 )
 from ofdmsim.receiver.interface import FromPaper
 from ofdmsim.receiver.pilots import Modes, ici_power, leading_modes, require_known_symbols
 from ofdmsim.receiver.records import (
-    NO_CFO,
-    NO_DECISIONS,
     Detector,
     Estimate,
-    Idle,
     Observation,
     Secret,
     Snapshot,
     Truth,
-    Usage,
 )
 from ofdmsim.receiver.tracking import History, Reading, first_known_symbol, walk
 
@@ -501,37 +494,6 @@ class BemEkf(FromPaper):
         searches = self.acquisition != "none"
         return (self.cfo_range or model.oscillator.max or DEFAULT_RANGE) if searches else None
 
-    def idle_options(self, usage: Usage) -> Idle:
-        model, waveform = usage.model, usage.model.waveform
-        of_cfo = ("cfo_memory", "cfo_variance", "linearisations")
-        of_decisions = ("iterations", "final_detection", "pilots_first")
-        if not usage.has_cfo:
-            yield (*of_cfo, "cfo_range", "known_cfo"), NO_CFO
-        if self.known_cfo:
-            yield of_cfo, "known_cfo leaves no offset to track"
-        if not usage.decides:
-            yield of_decisions, NO_DECISIONS
-        if not waveform.pilot_counts[waveform.training_symbols :].any():
-            yield ("pilots_first",), "no symbol with data carries pilots"
-        if self.acquisition != "none" and training_length(model) == waveform.symbols:
-            yield (*of_cfo, "lock_guard"), "acquisition leaves no symbol to track"
-        if self.acquisition != "none" and training_length(model) >= START_SYMBOLS:
-            yield ("linearisations",), f"acquisition covers the first {START_SYMBOLS} symbols"
-        modes = leading_modes(model) if self.modes is not None and usage.fixed_delays else None
-        if modes and len(modes.powers) == model.profile.paths:
-            yield ("modes",), "no mode is weak enough to be left out, so modes and paths agree"
-        if not self.known_gains:
-            yield from idle_in_basis(self.bem, self.bem_size, model)
-        elif self.known_cfo or not usage.has_cfo:
-            yield (*of_decisions, "lock_guard"), "known_gains leaves nothing to estimate"
-        else:
-            yield ("pilots_first",), "known_gains leaves the pilots nothing to add"
-
-    def seconds_per_symbol(self, model: Model, detection: float) -> float:
-        step, _ = tracking_cost(model, self.bem_size, not self.known_cfo, self._modes(model))
-        tracking = self.iterations * (step + detection) + self.final_detection * detection
-        return tracking + self._acquisition_cost(model)[0] / model.waveform.symbols
-
     def bytes_per_trial(self, model: Model) -> int:
         _, tracking = tracking_cost(model, self.bem_size, not self.known_cfo, self._modes(model))
         return tracking + self._acquisition_cost(model)[1]
@@ -562,7 +524,6 @@ class BemEkf(FromPaper):
         if self.acquisition == "none":
             return 0.0, 0
         seconds, size = batch_cost(model, self.bem_size) if self.acquisition == "map" else (0, 0)
-        seconds += search_seconds(model, self.bem_size, self.cfo_range)
         return seconds, size + training_bytes(model, self.bem_size)
 
     def _expansion(self, model: Model) -> Expansion:

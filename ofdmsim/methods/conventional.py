@@ -17,15 +17,10 @@ from ofdmsim.numerics.bases import interpolation_nodes, polynomials
 from ofdmsim.receiver.interface import Estimator
 from ofdmsim.receiver.pilots import leading_modes
 from ofdmsim.receiver.records import (
-    DOPPLER,
-    NOISE,
-    PROFILE,
     Detector,
     Estimate,
-    Idle,
     Observation,
     Snapshot,
-    Usage,
 )
 from ofdmsim.receiver.tracking import walk
 
@@ -102,14 +97,6 @@ class Preamble(Estimator):
     def check(self, model: Model) -> None:
         require_training("preamble", model)
 
-    def idle_options(self, usage: Usage) -> Idle:
-        yield (*DOPPLER, *PROFILE), "estimator 'preamble' uses no channel statistics"
-        if not usage.detector_uses_noise:
-            yield NOISE, "neither estimator 'preamble' nor its detector weighs by the noise"
-
-    def seconds_per_symbol(self, model: Model, detection: float) -> float:
-        return 5e-8 * model.rx * model.waveform.subcarriers + detection
-
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
         model, elements = observation.model, to_subcarriers(observation.received)
         response, _ = training_estimate(observation, elements)
@@ -140,12 +127,6 @@ class DecisionDirected(Estimator):
         require_training("decision_directed", model)
         if model.waveform.user_subcarriers < len(model.waveform.band):
             raise SettingError("estimator 'decision_directed' needs one user who fills the band")
-
-    def idle_options(self, usage: Usage) -> Idle:
-        yield DOPPLER, "estimator 'decision_directed' averages by its `memory`, not by the Doppler"
-
-    def seconds_per_symbol(self, model: Model, detection: float) -> float:
-        return 2e-5 + 2 * detection
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
         model, elements = observation.model, to_subcarriers(observation.received)
@@ -210,9 +191,6 @@ class Threshold(Estimator):
             raise SettingError("estimator 'threshold' needs frame.embedded_pilot", "estimator")
         if model.waveform.training_symbols:
             raise SettingError("'threshold' reads only its pilot, and not the data", "data_aided")
-
-    def idle_options(self, usage: Usage) -> Idle:
-        yield DOPPLER, "estimator 'threshold' reads all Doppler bins"
 
     def bytes_per_trial(self, model: Model) -> int:
         waveform = model.waveform

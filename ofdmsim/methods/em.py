@@ -29,32 +29,25 @@ from ofdmsim.receiver.bem import (
     batch_posterior,
     batch_unknowns,
     candidate_offsets,
-    idle_in_basis,
     joint_factor,
-    pass_seconds,
     regressors,
     require_acquirable,
     require_batch_fits,
     require_terms_fit,
     search,
-    search_seconds,
     symbol_expansion,
     training_bytes,
-    training_length,
     unit_phases,
 )
 from ofdmsim.receiver.errors import Errors, by_user
 from ofdmsim.receiver.interface import Bound, FromPaper
 from ofdmsim.receiver.offset_search import NEWTON_STEPS, newton_step, offsets_per_antenna
 from ofdmsim.receiver.records import (
-    NO_CFO,
     Detector,
     Estimate,
-    Idle,
     Observation,
     Trace,
     Truth,
-    Usage,
 )
 
 # ---- What `em` and `map` share: acquire from the training, then track with the offset removed.
@@ -70,19 +63,9 @@ class AcquireAndTrack(FromPaper):
     cfo_range: float | None = Field(None, gt=0, le=100)
     """The offset is sought within plus or minus this: cfo.max, or else 3."""
 
-    def idle_options(self, usage: Usage) -> Idle:
-        if not usage.has_cfo and not usage.traces.intersection(self.traces):
-            yield ("cfo_range",), NO_CFO
-        yield from idle_in_basis(self.bem, self.bem_size, usage.model)
-
     def bytes_per_trial(self, model: Model) -> int:
         _, tracking = tracking_cost(model, self.bem_size, self._refines_cfo(model))
         return training_bytes(model, self.bem_size) + tracking
-
-    def _seconds_per_symbol(self, model: Model, acquisition: float, detection: float) -> float:
-        step = tracking_cost(model, self.bem_size, self._refines_cfo(model))[0] + 2 * detection
-        symbols = model.waveform.symbols
-        return (acquisition + (symbols - training_length(model)) * step) / symbols
 
     def _expansion(self, model: Model) -> Expansion:
         expansion = symbol_expansion(model, self.bem, self.bem_size)
@@ -138,21 +121,6 @@ class Em(AcquireAndTrack):
     def check(self, model: Model) -> None:
         require_acquirable("em", model)
         require_terms_fit(self.bem_size, model.waveform.subcarriers)
-
-    def idle_options(self, usage: Usage) -> Idle:
-        yield from super().idle_options(usage)
-        if not usage.has_cfo:
-            yield ("accelerated", "iterations"), NO_CFO
-        if not self.accelerated and "q_function" not in usage.traces:
-            yield ("cfo_range",), "the paper's iteration starts from 0, without a search"
-        unscored = 0 if usage.traces or usage.model.chain else usage.warmup_symbols
-        if training_length(usage.model) - 1 <= unscored:
-            yield ("smoothing",), "no training symbol but the last is scored"
-
-    def seconds_per_symbol(self, model: Model, detection: float) -> float:
-        iterating = self._iterations * pass_seconds(model, self.bem_size, 1)
-        searching = search_seconds(model, self.bem_size, self.cfo_range)
-        return self._seconds_per_symbol(model, iterating + self.accelerated * searching, detection)
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
         training = Training(observation, self._expansion(observation.model))
@@ -238,11 +206,6 @@ class BatchMap(AcquireAndTrack):
         require_terms_fit(self.bem_size, model.waveform.subcarriers)
         require_batch_fits(model, self.bem_size)
 
-    def seconds_per_symbol(self, model: Model, detection: float) -> float:
-        solving, _ = batch_cost(model, self.bem_size)
-        searching = search_seconds(model, self.bem_size, self.cfo_range)
-        return self._seconds_per_symbol(model, solving + searching, detection)
-
     def bytes_per_trial(self, model: Model) -> int:
         return super().bytes_per_trial(model) + batch_cost(model, self.bem_size)[1]
 
@@ -291,11 +254,6 @@ class KnownFrameBound(Bound):
                 f"this bound would solve for about {unknowns} unknowns at once, and its limit is "
                 f"{MAX_UNKNOWNS}; lower frame.symbols"
             )
-
-    def seconds_per_symbol(self, model: Model) -> float:
-        products = _states(model) ** 2 * model.waveform.subcarriers
-        solving = _unknowns(model) ** 3 / model.waveform.symbols
-        return _distinct_antennas(model) * (5e-5 + 8e-10 * (products + solving))
 
     def bytes_per_trial(self, model: Model) -> int:
         grams = 3 * model.waveform.symbols * _states(model) ** 2

@@ -14,16 +14,11 @@ from ofdmsim.numerics.arrays import RealArray, chunks, power
 from ofdmsim.receiver.errors import Errors
 from ofdmsim.receiver.interface import Bound, Estimator
 from ofdmsim.receiver.records import (
-    DOPPLER,
-    NOISE,
-    PROFILE,
     Detector,
     Estimate,
-    Idle,
     Observation,
     Secret,
     Truth,
-    Usage,
 )
 
 # ---- The genie that knows the channel and the offsets.
@@ -45,11 +40,6 @@ class Perfect(Estimator):
 
     def secrets(self) -> frozenset[Secret]:
         return frozenset({"gains", "cfo", "intrusion"})
-
-    def idle_options(self, usage: Usage) -> Idle:
-        yield ("data_aided", *DOPPLER, *PROFILE), "estimator 'perfect' is told the true channel"
-        if not usage.detector_uses_noise:
-            yield NOISE, "neither estimator 'perfect' nor its detector weighs by the noise"
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
         channel, cfo = observation.revealed.gains, observation.revealed.cfo

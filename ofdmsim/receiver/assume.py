@@ -21,7 +21,6 @@ from ofdmsim.receiver.bem import (
     Training,
     candidate_offsets,
     search,
-    search_seconds,
     symbol_expansion,
     training_bytes,
 )
@@ -188,7 +187,7 @@ def require_estimable(waveform: Waveform) -> None:
 def estimation_cost(model: Model) -> tuple[float, int]:
     """Roughly the seconds and bytes of `estimate_profile`."""
     wide = replace(model, profile=_whole_prefix(model.waveform))
-    return 5e-3 + search_seconds(wide, _TERMS, None), training_bytes(wide, _TERMS)
+    return 0.0, training_bytes(wide, _TERMS)
 
 
 def _one_offset(model: Model) -> Model:

@@ -32,7 +32,7 @@ from ofdmsim.receiver.offset_search import (
     offsets_per_antenna,
     pool,
 )
-from ofdmsim.receiver.records import NO_VARIATION, Idle, Observation
+from ofdmsim.receiver.records import Observation
 
 
 def band_power(model: Model) -> float:
@@ -390,19 +390,6 @@ def require_batch_fits(model: Model, terms: int) -> None:
         )
 
 
-def pass_seconds(model: Model, terms: int, columns: int) -> float:
-    """Roughly one trial's cost of projecting and smoothing for so many offsets at once."""
-    states = model.path_powers.size * terms
-    products = model.rx * states * (model.waveform.subcarriers + 4 * states)
-    return training_length(model) * (5e-6 + 3e-10 * (columns + 8) * products)
-
-
-def search_seconds(model: Model, terms: int, cfo_range: float | None) -> float:
-    """Roughly one trial's cost of `acquire` with the smoother."""
-    columns = len(candidate_offsets(model, cfo_range)) + 4 * model.path_powers.size * terms
-    return pass_seconds(model, terms, columns) + 7 * pass_seconds(model, terms, 3)
-
-
 def training_bytes(model: Model, terms: int) -> int:
     """One trial's regressors, covariances and projections."""
     states, rx = model.path_powers.size * terms, model.rx
@@ -417,10 +404,3 @@ def batch_cost(model: Model, terms: int) -> tuple[float, int]:
 
 
 # ---- When the choice of a basis expansion has no effect.
-
-
-def idle_in_basis(name: BasisName, terms: int, model: Model) -> Idle:
-    if terms == 1 and name in ("poly", "ce", "gce"):
-        yield ("bem",), "with bem_size 1 it is a constant, as the default basis is"
-    if not model.fading.doppler and name != "ce":  # an even number of exponentials lacks a constant
-        yield ("bem", "bem_size"), NO_VARIATION

@@ -31,7 +31,7 @@ from ofdmsim.receiver.offset_search import (
     pool,
 )
 from ofdmsim.receiver.pilots import Modes, ici_power, leading_modes, read_pilots
-from ofdmsim.receiver.records import NO_CFO, Detector, Estimate, Idle, Observation, Secret, Usage
+from ofdmsim.receiver.records import Detector, Estimate, Observation, Secret
 
 # ---- The likeliest offsets, given the known resource elements of any grid.
 #
@@ -270,25 +270,10 @@ class CfoCorrected(Estimator):
     def check(self, model: Model) -> None:
         self.inner.check(_without_cfo(model))
 
-    def idle_options(self, usage: Usage) -> Idle:
-        """The correction itself reads the beliefs and the known data."""
-        if "cfo" in self.secrets():
-            yield ("cfo_correction",), "the estimator is told the offset"
-            yield from self.inner.idle_options(usage)
-            return
-        read = ("assume.", "data_aided", "known_cfo")
-        derotated = replace(usage, model=_without_cfo(usage.model))
-        for keys, reason in self.inner.idle_options(derotated):
-            after = " after cfo_correction" if reason == NO_CFO else ""
-            yield tuple(key for key in keys if not key.startswith(read)), reason + after
-
     def cfo_reach(self, model: Model) -> float:
         if not _increments_suffice(model):
             return model.oscillator.max or DEFAULT_CFO_RANGE
         return np.pi / model.oscillator.phase_step(model.waveform)
-
-    def seconds_per_symbol(self, model: Model, detection: float) -> float:
-        return 5e-5 + self.inner.seconds_per_symbol(_without_cfo(model), detection)
 
     def bytes_per_trial(self, model: Model) -> int:
         waveform = model.waveform

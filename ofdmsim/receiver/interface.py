@@ -19,12 +19,10 @@ from ofdmsim.receiver.records import (
     Decisions,
     Detector,
     Estimate,
-    Idle,
     Observation,
     Secret,
     Snapshot,
     Truth,
-    Usage,
 )
 
 # ---- What an estimator must do, and what it may declare.
@@ -40,8 +38,7 @@ class Estimator(Options):
     handles_spreading: ClassVar[bool] = False  # if not, it gets no detector under spreading
     handles_interference: ClassVar[bool] = False  # if not, it is told the interferers' power
 
-    # These, `idle_options` and `fills_traces` serve the warnings of options that have no effect.
-    # They are read of built-in estimators only.
+    # These let a scenario be refused before the run. They are read of built-in estimators only.
     estimated_parts: ClassVar[tuple[str, ...]] = (
         "gains",
         "predicted_gains",
@@ -49,9 +46,6 @@ class Estimator(Options):
         "predicted_cfo",
     )
     feeds_back_decisions: ClassVar[bool] = True  # it calls the detector, and without priors
-    reads_of_detector: ClassVar[tuple[str, ...]] = ()  # the detector's options that it looks at
-    one_gain_per_symbol: ClassVar[bool] = False  # implied by `ignores_cfo`
-    reads_comb: ClassVar[bool] = False  # its method depends on how the pilots are described
     reads_grid_pilots: ClassVar[bool] = True  # so an embedded pilot is of no use to it
 
     def secrets(self) -> frozenset[Secret]:
@@ -69,21 +63,9 @@ class Estimator(Options):
     def check(self, model: Model) -> None:
         """Raise `SettingError`, before the run, if this estimator cannot serve the scenario."""
 
-    def idle_options(self, usage: Usage) -> Idle:
-        """The options and beliefs that have no effect in this use, with the reason."""
-        yield from ()
-
-    def fills_traces(self) -> bool:
-        """Whether, with these options, it gives the `traces` that it names."""
-        return True
-
     def cfo_reach(self, model: Model) -> float | None:
         """The largest offset that it looks for, if it searches; a larger one is warned of."""
         return None
-
-    def seconds_per_symbol(self, model: Model, detection: float) -> float:
-        """A rough cost for `ofdmsim check`, given that of one detection."""
-        return 5e-5 + detection
 
     def bytes_per_trial(self, model: Model) -> int:
         """Working memory beyond the pipeline's own records; it sets the batch size."""
@@ -218,9 +200,6 @@ class CheckedDetector(Detector):
     def check(self, model: Model) -> None:
         self.inner.check(model)
 
-    def seconds_per_symbol(self, model: Model) -> float:
-        return self.inner.seconds_per_symbol(model)
-
     def detect(self, snapshot: Snapshot) -> Decisions:
         own = deepcopy(snapshot, {id(snapshot.waveform): snapshot.waveform})
         who, decisions = f"detector '{self.name}'", self.inner.detect(own)
@@ -274,10 +253,6 @@ class Bound:
 
     def check(self, model: Model) -> None:
         """Raise `SettingError`, before the run, if the bound is not defined for the scenario."""
-
-    def seconds_per_symbol(self, model: Model) -> float:
-        """A rough cost, for `ofdmsim check`."""
-        return 1e-4
 
     def bytes_per_trial(self, model: Model) -> int:
         """Working memory beyond the pipeline's own records; it sets the batch size."""

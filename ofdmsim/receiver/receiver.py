@@ -105,14 +105,6 @@ class Receiver:
         if self.detector and model.waveform.data_subcarriers:
             self.detector.check(believed)
 
-    def seconds_per_symbol(self, model: Model) -> float:
-        believed = self.assume.nominal(self.told(model))
-        detection = self.detector.seconds_per_symbol(believed) if self.detector else 0.0
-        inside, after = (0.0, detection) if self.data_aided else (detection, 0.0)
-        believing = self.assume.cost(model)[0] / model.waveform.symbols
-        estimating = self.estimator.seconds_per_symbol(self._for_estimator(believed), inside)
-        return believing + estimating + after
-
     def bytes_per_trial(self, model: Model) -> int:
         believed = self._for_estimator(self.assume.nominal(self.told(model)))
         return self.assume.cost(model)[1] + self.estimator.bytes_per_trial(believed)

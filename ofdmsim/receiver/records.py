@@ -1,7 +1,7 @@
 """TODO"""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import ClassVar, Literal
@@ -162,45 +162,6 @@ class Estimate:
         )
 
 
-# ---- How a receiver uses its methods, from which each can tell which options have no effect.
-
-
-# Keys of a receiver's section that have no effect, with the reason.
-Idle = Iterator[tuple[tuple[str, ...], str]]
-
-# The keys that change each of a receiver's beliefs.
-NOISE = ("assume.noise_offset_db",)
-DOPPLER = ("assume.fdT", "assume.fdT_std")
-TAP_POWERS = ("assume.profile", "assume.delay_spread_ns", "assume.delays", "assume.paths")
-PROFILE = (*TAP_POWERS, "assume.delay_std_samples", "assume.timing")
-
-NO_CFO = "the estimator sees no frequency offset"
-NO_DECISIONS = "the estimator makes no decisions, having no detector or no unknown data"
-NO_VARIATION = "the channel is taken as constant over a symbol, so only the first term has power"
-
-
-@dataclass(frozen=True)
-class Usage:
-    model: Model  # the prior, as the estimator gets it
-    fixed_delays: bool  # whether every trial gets this model's delays
-    decides: bool  # whether the estimator is given a detector and data to detect
-    detector_uses_noise: bool
-    decoder_rounds: int
-    traces: frozenset[str]
-    warmup_symbols: int
-
-    @property
-    def has_cfo(self) -> bool:
-        return self.model.oscillator.sharing != "none"
-
-
-@dataclass(frozen=True)
-class DetectorUsage:
-    model: Model
-    fed_back: bool  # whether the estimator calls it without priors, and learns from its output
-    ici: bool  # whether the estimated channel can have any
-
-
 # ---- What a detector gets, and what it gives back.
 
 
@@ -313,17 +274,9 @@ class Detector(Options):
     def check(self, model: Model) -> None:
         """Raise `SettingError`, before the run, if this detector cannot serve the scenario."""
 
-    def idle_options(self, usage: DetectorUsage) -> Idle:
-        """The options that have no effect in this use. It is asked of built-in detectors only."""
-        yield from ()
-
     def uses_noise(self, model: Model) -> bool:
         """Whether the noise variance can change its output; likewise."""
         return True
-
-    def seconds_per_symbol(self, model: Model) -> float:
-        """A rough cost of one call, for `ofdmsim check`."""
-        return 1e-7 * model.rx * model.waveform.tx * model.waveform.subcarriers
 
     def detect(self, snapshot: Snapshot) -> Decisions:
         raise SettingError(f"{type(self).__name__} must define detect(self, snapshot)")

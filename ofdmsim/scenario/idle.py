@@ -10,16 +10,16 @@ from ofdmsim.channel.multipath import ProfileTable, standard_profiles
 from ofdmsim.errors import Key
 from ofdmsim.link.nr.shared_channel import SHORTEST_WITH_TWO
 from ofdmsim.options import Options
-from ofdmsim.receiver.assume import Assume, shift_is_correctable
 from ofdmsim.receiver.cfo_correction import CfoCorrected
 from ofdmsim.receiver.errors import BLOCK_METRICS, TRANSMIT_METRICS, metric_of
 from ofdmsim.receiver.interface import Estimator, FromPaper
 from ofdmsim.receiver.receiver import Receiver
-from ofdmsim.receiver.records import DOPPLER, NOISE, TAP_POWERS, DetectorUsage, Idle, Usage
 from ofdmsim.receiver.rounds import DECODER_ROUNDS
 from ofdmsim.scenario.point import Point
 from ofdmsim.scenario.receivers import ReceiverSection, default_detector
 from ofdmsim.scenario.schema import TrialsSection
+
+Idle = Iterator[tuple[tuple[str, ...], str]]
 
 # ---- The keys of a receiver's section that have no effect (docs/assume.md).
 #
@@ -43,83 +43,10 @@ def changed_options(receiver: Receiver, section: ReceiverSection, model: Model) 
     return (key for key, value in given.items() if value is not None and value != defaults[key])
 
 
-def idle_in_receiver(
-    receiver: Receiver, prior: Model, traces: frozenset[str], warmup_symbols: int
-) -> Idle:
-    yield from _idle_in_pairing(receiver, prior)
-    if receiver.is_plug_in("estimator"):
-        return
-    detector = receiver.detector if prior.waveform.data_subcarriers else None
-    own_detector, assume = not receiver.is_plug_in("detector"), receiver.assume
-    usage = Usage(
-        _believed(receiver, prior),
-        fixed_delays=not (assume.delay_std_samples or assume.estimates_delays(prior)),
-        decides=detector is not None and not receiver.data_aided,
-        detector_uses_noise=bool(detector and (not own_detector or detector.uses_noise(prior))),
-        decoder_rounds=receiver.decoder_rounds,
-        traces=traces,
-        warmup_symbols=warmup_symbols,
-    )
-    idle = list(receiver.estimator.idle_options(usage))
-    used = _used_indirectly(receiver, prior, {key for keys, _ in idle for key in keys})
-    for keys, reason in idle:
-        yield tuple(key for key in keys if key not in used), reason
-    if not receiver.estimator.needs_statistics():
-        yield ("assume.timing",), "the estimator is told no profile that could be shifted"
-    if detector and own_detector:
-        estimator = unwrapped(receiver)
-        fed_back = usage.decides and estimator.feeds_back_decisions
-        static = estimator.ignores_cfo or (estimator.one_gain_per_symbol and not usage.has_cfo)
-        ici = not static or isinstance(receiver.estimator, CfoCorrected)
-        for keys, reason in detector.idle_options(DetectorUsage(prior, fed_back, ici)):
-            read = estimator.reads_of_detector if usage.decides else ()
-            yield tuple(key for key in keys if key not in read), reason
-
-
 def unwrapped(receiver: Receiver) -> Estimator:
     """The estimator without the CFO correction ahead of it."""
     estimator = receiver.estimator
     return estimator.inner if isinstance(estimator, CfoCorrected) else estimator
-
-
-def _idle_in_pairing(receiver: Receiver, prior: Model) -> Idle:
-    """What holds for any estimator and detector."""
-    if not prior.waveform.data_subcarriers:
-        options = type(receiver.detector).model_fields if receiver.detector else ()
-        own = (key for key in options if key not in type(unwrapped(receiver)).model_fields)
-        yield ("data_aided", *own), "the frame carries no data"
-        if receiver.detector:
-            yield ("detector",), "the frame carries no data"
-    if receiver.detector is None:
-        yield ("decoder_rounds",), "nothing is decoded without a detector"
-    if prior.oscillator.sharing == "none" and not shift_is_correctable(prior, receiver.assume):
-        yield ("cfo_correction",), "there is no offset to correct"
-    rays = ("assume.profile.k_factors_db", "assume.profile.direct_dopplers")
-    yield rays, "a believed profile gives only delays and powers"
-    if receiver.settings["assume"].get("timing") == "ignored" and not prior.mistimed:
-        yield ("assume.timing",), "there is no channel.timing_offset_samples to ignore"
-
-
-def _believed(receiver: Receiver, prior: Model) -> Model:
-    """With a typical Doppler where each trial draws its own."""
-    assume = receiver.assume
-    if assume.fdT_std and not assume.fdT:
-        assume = assume.model_copy(update={"fdT": assume.fdT_std})
-    believed = assume.nominal(receiver.told(prior))
-    return believed.all_training() if receiver.data_aided else believed
-
-
-def _used_indirectly(receiver: Receiver, prior: Model, idle: set[str]) -> set[str]:
-    """Beliefs that the estimator does not read, but that shape one that it does."""
-    assume, used = receiver.assume, set[str]()
-    if assume.delays == "taps" and not idle.issuperset(NOISE):  # the missed power counts as noise
-        used.update(TAP_POWERS)
-    if assume.estimates_delays(prior) and "assume.timing" not in idle:
-        used.update(NOISE, DOPPLER)
-    corrects = receiver.settings.get("cfo_correction", receiver.estimator.ignores_cfo)
-    if corrects and shift_is_correctable(prior, Assume()):  # a believed Doppler turns that off
-        used.update(DOPPLER)
-    return used
 
 
 # ---- The metrics that a receiver can report, as far as that is known before the run.
@@ -197,7 +124,7 @@ def _grid(point: Point) -> Idle:
         yield ("ofdm.null_dc",), "subcarrier 0 lies in a guard band"
     if not waveform.pilot_counts.any():
         yield ("frame.pilot_sequence",), "the frame has neither pilots nor training"
-    if _reads_layout(point):
+    if _has_plug_in(point):
         return
     if not waveform.data_cells and settings.ebn0_db is None and not point.bounds:
         yield ("ofdm.modulation",), "the frame carries no data"
@@ -283,21 +210,11 @@ def _outputs(point: Point) -> Idle:
             continue
         elif metric and metric not in reported:
             yield key, f"no receiver here reports {metric}"
-        elif offering and not any(one.fills_traces() for one in offering):
-            yield key, "statistics that are known are not learnt"
 
 
 def _has_plug_in(point: Point) -> bool:
     kinds = ("estimator", "detector")
     return any(one.is_plug_in(kind) for one in point.receivers.values() for kind in kinds)
-
-
-def _reads_layout(point: Point) -> bool:
-    """Whether a receiver picks its method by how the grid is described, not by what is sent."""
-    return _has_plug_in(point) or any(
-        isinstance(one.estimator, CfoCorrected) or one.estimator.reads_comb
-        for one in point.receivers.values()
-    )
 
 
 # ---- The options that a scenario gives, but that change nothing at any point of its sweep.
@@ -347,17 +264,4 @@ def _idle(point: Point, given: list[Key]) -> dict[Key, str]:
     for names, reason in idle_in_sections(point):
         for name in names:
             idle.setdefault(tuple(int(p) if p.isdigit() else p for p in name.split(".")), reason)
-    for label in {str(key[1]) for key in given if key[0] == "receivers" and len(key) > 1}:
-        first, *others = (
-            _idle_for(receiver, prior, point)
-            for receiver, prior in zip(point.receivers_by_source[label], point.models, strict=True)
-        )
-        for name, reason in first.items():
-            if all(name in other for other in others):
-                idle["receivers", label, *name.split(".")] = reason
     return idle
-
-
-def _idle_for(receiver: Receiver, prior: Model, point: Point) -> dict[str, str]:
-    found = list(idle_in_receiver(receiver, prior, point.traces, point.warmup_symbols))
-    return {name: reason for names, reason in reversed(found) for name in names}

@@ -17,7 +17,6 @@ from ofdmsim.methods.ofdma.model import (
     UplinkMeasurement,
     UplinkModel,
     acquire,
-    dimensions,
     independent,
     require_identifiable,
     state_size,
@@ -46,13 +45,9 @@ from ofdmsim.numerics.linear_algebra import block_diagonal, real_matrix, real_ve
 from ofdmsim.receiver.bem import LOCK_THRESHOLD
 from ofdmsim.receiver.interface import FromPaper
 from ofdmsim.receiver.records import (
-    NO_CFO,
-    NO_DECISIONS,
     Detector,
     Estimate,
-    Idle,
     Observation,
-    Usage,
 )
 
 # ---- One extended Kalman filter over all users at each receive antenna (docs/methods/ofdma.md).
@@ -62,7 +57,6 @@ class JointEkf(FromPaper):
     """One EKF for all users' taps and offsets, started by a grid search and relinearised."""
 
     default_detector: ClassVar[str] = "soft_ic"
-    one_gain_per_symbol: ClassVar[bool] = True
     published: ClassVar[Mapping[str, Any]] = {
         "start": "plain",
         "linearisations": 1,
@@ -83,18 +77,6 @@ class JointEkf(FromPaper):
 
     def cfo_reach(self, model: Model) -> float:
         return self.cfo_range or model.oscillator.max or DEFAULT_CFO_RANGE
-
-    def idle_options(self, usage: Usage) -> Idle:
-        if not usage.has_cfo:
-            yield ("cfo_range",), NO_CFO
-        if self.start == "plain":
-            yield ("cfo_range",), "start 'plain' does not search for the offsets"
-        if not usage.decides:
-            yield ("iterations",), NO_DECISIONS
-
-    def seconds_per_symbol(self, model: Model, detection: float) -> float:
-        rounds = self.iterations if detection and model.waveform.data_subcarriers else 1
-        return rounds * (self.linearisations * update_seconds(model) + detection)
 
     def bytes_per_trial(self, model: Model) -> int:
         return filter_bytes(model)
@@ -169,7 +151,6 @@ class SchmidtEkf(FromPaper):
     """Parallel Schmidt EKFs, each tracking one user's taps and offset at one antenna."""
 
     default_detector: ClassVar[str] = "qrd_m"
-    one_gain_per_symbol: ClassVar[bool] = True
     published: ClassVar[Mapping[str, Any]] = {"cross_covariances": True}
 
     cross_covariances: bool = False
@@ -177,14 +158,6 @@ class SchmidtEkf(FromPaper):
 
     def check(self, model: Model) -> None:
         require_identifiable("schmidt_ekf", model)
-
-    def idle_options(self, usage: Usage) -> Idle:
-        if dimensions(usage.model)[0] == 1:
-            yield ("cross_covariances",), "there is only one filter at each receive antenna"
-
-    def seconds_per_symbol(self, model: Model, detection: float) -> float:
-        updates = dimensions(model)[0] if self.cross_covariances else 1
-        return updates * update_seconds(model) + detection
 
     def bytes_per_trial(self, model: Model) -> int:
         return filter_bytes(model)
@@ -471,7 +444,6 @@ class SkApf(FromPaper):
     """Particles for each user's offset, Kalman filters for its taps, the others as nuisance."""
 
     default_detector: ClassVar[str] = "qrd_m"
-    one_gain_per_symbol: ClassVar[bool] = True
 
     particles: int = Field(40, ge=1, le=10_000)
     """For each user at each receive antenna."""
@@ -489,20 +461,6 @@ class SkApf(FromPaper):
 
     def cfo_reach(self, model: Model) -> float:
         return self.cfo_range or model.oscillator.max or DEFAULT_CFO_RANGE
-
-    def idle_options(self, usage: Usage) -> Idle:
-        if not usage.has_cfo:
-            grids = ("first_grid_points", "grid_points", "cfo_range")
-            yield ("particles", "drift_variance", *grids), NO_CFO
-
-    def seconds_per_symbol(self, model: Model, detection: float) -> float:
-        sources, taps = dimensions(model)
-        size, waveform = state_size(model), model.waveform
-        candidates = 1.5 * self.grid_points + self.first_grid_points / waveform.symbols
-        flops = taps * size * (4 * waveform.subcarriers + 4 * size) + 16 * taps**2 * self.particles
-        candidate = 1e-10 * flops + 1e-8 * taps * (waveform.subcarriers + 2 * self.particles)
-        source = model.rx * (4e-4 + candidates * candidate) + update_seconds(model) / 2
-        return sources * source + detection
 
     def bytes_per_trial(self, model: Model) -> int:
         return filter_bytes(model) + 48 * model.rx * self.particles * state_size(model)

@@ -40,7 +40,7 @@ from ofdmsim.receiver.pilots import (
     symbol_mean,
     taps_are_orthogonal,
 )
-from ofdmsim.receiver.records import Detector, Estimate, Idle, Observation, Secret, Truth, Usage
+from ofdmsim.receiver.records import Detector, Estimate, Observation, Secret, Truth
 from ofdmsim.receiver.tracking import first_known_symbol, walk
 
 # ---- What the estimators of block-fading taps share: the taps' prior, and the finished estimate.
@@ -191,14 +191,6 @@ class Kalman(Estimator):
     def check(self, model: Model) -> None:
         require_trackable("kalman", model)
 
-    def idle_options(self, usage: Usage) -> Idle:
-        model = usage.model
-        if not (isinstance(model.fading, BirthDeath) or model.delays_drift):
-            yield ("naive",), "paths appear and vanish only under fading 'birth_death'"
-
-    def seconds_per_symbol(self, model: Model, detection: float) -> float:
-        return model.waveform.users * update_seconds(self._size(model)) + detection
-
     def bytes_per_trial(self, model: Model) -> int:
         return model.waveform.users * update_bytes(self._size(model), model)
 
@@ -289,15 +281,6 @@ class GenieKalman(Estimator):
 
     def check(self, model: Model) -> None:
         require_trackable("genie_kalman", model)
-
-    def idle_options(self, usage: Usage) -> Idle:
-        if usage.model.delays_drift:
-            keys = ("assume.delay_std_samples", "assume.timing")
-            yield keys, "estimator 'genie_kalman' is told the drifting delays"
-
-    def seconds_per_symbol(self, model: Model, detection: float) -> float:
-        size = model.waveform.user_tx * model.profile.paths
-        return model.rx * model.waveform.users * update_seconds(size) + detection
 
     def bytes_per_trial(self, model: Model) -> int:
         waveform = model.waveform
@@ -393,13 +376,6 @@ class PerTap(Estimator):
                 "orthogonal); otherwise use estimator 'rbpf'"
             )
 
-    def idle_options(self, usage: Usage) -> Idle:
-        if (symbols := usage.model.waveform.symbols) <= min(self.components, _COMPONENTS):
-            yield ("components",), f"the default is already exact for {symbols} symbols"
-
-    def seconds_per_symbol(self, model: Model, detection: float) -> float:
-        return 3e-5 + 1e-7 * self._gaussians(model) + detection
-
     def bytes_per_trial(self, model: Model) -> int:
         return 10 * COMPLEX_BYTES * self._gaussians(model)
 
@@ -465,9 +441,6 @@ class Pcrlb(Bound):
         if model.oscillator.sharing != "none":
             raise SettingError("'pcrlb' holds without an offset; remove it or the cfo section")
         require_trackable("pcrlb", model)
-
-    def seconds_per_symbol(self, model: Model) -> float:
-        return GenieKalman().seconds_per_symbol(model, 0.0)
 
     def bytes_per_trial(self, model: Model) -> int:
         return GenieKalman().bytes_per_trial(model)

@@ -35,7 +35,7 @@ from ofdmsim.numerics.arrays import (
 from ofdmsim.numerics.filtering import Gaussian, Pools, normalise, select, shrink, thin
 from ofdmsim.receiver.interface import FromPaper
 from ofdmsim.receiver.pilots import Pilots, read_pilots, require_trackable, taps_are_orthogonal
-from ofdmsim.receiver.records import Detector, Estimate, Idle, Observation, Usage
+from ofdmsim.receiver.records import Detector, Estimate, Observation
 
 # ---- One hypothesis about the live paths, as a Gaussian in their gains and their delays.
 #
@@ -330,7 +330,6 @@ class Rbpf(FromPaper):
 
     estimated_parts: ClassVar[tuple[str, ...]] = ("gains", "live")
     feeds_back_decisions: ClassVar[bool] = False
-    reads_comb: ClassVar[bool] = True
     particles: int = Field(100, ge=1, le=1_000_000)
     """For each user at each receive antenna."""
     proposal: Literal["guided", "optimal", "one_change", "bootstrap"] = "guided"
@@ -370,22 +369,6 @@ class Rbpf(FromPaper):
                 "for one trial; use fewer, or estimator 'kalman'",
                 "particles",
             )
-
-    def idle_options(self, usage: Usage) -> Idle:
-        """`as_published` is honoured also where the default already is the paper's filter."""
-        if usage.fixed_delays and self._is_separate(usage.model) and self.proposal != "one_change":
-            reason = "with orthogonal pilots the default proposal is the paper's optimal one"
-            yield ("proposal",), reason
-
-    def seconds_per_symbol(self, model: Model, detection: float) -> float:
-        size = _taps(model)
-        if self._is_separate(model):
-            each = 1.2e-7 * size
-        elif self._is_linearised(model):
-            each = (1 + later_rounds(model)) * update_seconds(3 * size)
-        else:
-            each = (2 + self._moves(model) / 8) * update_seconds(size)  # most particles are copies
-        return 5e-5 + model.rx * model.waveform.users * self.particles * each + detection
 
     def bytes_per_trial(self, model: Model) -> int:
         waveform, size = model.waveform, _taps(model)

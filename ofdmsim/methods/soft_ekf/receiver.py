@@ -42,16 +42,11 @@ from ofdmsim.receiver.interface import Estimator
 from ofdmsim.receiver.offset_search import offsets_per_antenna
 from ofdmsim.receiver.pilots import Modes, ici_power, leading_modes, require_known_symbols
 from ofdmsim.receiver.records import (
-    NO_CFO,
-    NO_DECISIONS,
-    NO_VARIATION,
     Decisions,
     Detector,
     Estimate,
-    Idle,
     Observation,
     Snapshot,
-    Usage,
 )
 from ofdmsim.receiver.tracking import History, walk
 
@@ -562,7 +557,6 @@ class SoftEkf(Estimator):
     revision: ClassVar[int] = 3
     default_detector: ClassVar[str] = "soft_ic"
 
-    reads_of_detector: ClassVar[tuple[str, ...]] = ("survivors",)
     bem_size: int | None = Field(None, ge=1, le=_MAX_TERMS)
     """Polynomial terms per mode; chosen from the Doppler and the noise if absent."""
     iterations: int = Field(8, ge=1, le=100)
@@ -576,19 +570,6 @@ class SoftEkf(Estimator):
 
     def cfo_reach(self, model: Model) -> float:
         return self.cfo_range or model.oscillator.max or _DEFAULT_CFO_RANGE
-
-    def idle_options(self, usage: Usage) -> Idle:
-        if not usage.has_cfo:
-            yield ("cfo_range",), NO_CFO
-        if not usage.decides:
-            yield ("iterations",), NO_DECISIONS
-        if not usage.model.fading.doppler:
-            yield ("bem_size",), NO_VARIATION
-
-    def seconds_per_symbol(self, model: Model, detection: float) -> float:
-        size, filters = self._dimensions(model)
-        step = 5e-5 + 1e-9 * filters * size**2 * (size + model.waveform.subcarriers / 2)
-        return 1.5 * step + 2 * detection
 
     def bytes_per_trial(self, model: Model) -> int:
         size, filters = self._dimensions(model)

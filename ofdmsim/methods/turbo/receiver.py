@@ -42,21 +42,13 @@ from ofdmsim.numerics.bases import polynomials
 from ofdmsim.receiver.detectors.soft_ic import WithMoments
 from ofdmsim.receiver.pilots import require_known_symbols
 from ofdmsim.receiver.records import (
-    DOPPLER,
-    NO_CFO,
-    NO_DECISIONS,
-    NOISE,
-    PROFILE,
     Decisions,
     Detector,
     Estimate,
-    Idle,
     Observation,
     Trace,
-    Usage,
 )
 from ofdmsim.receiver.rounds import (
-    DECODER_ROUNDS,
     MOVING,
     Decoders,
     ServesSharedSlots,
@@ -488,9 +480,6 @@ class Turbo(ServesSharedSlots):
     def needs_statistics(self) -> bool:
         return self.statistics == "known"
 
-    def fills_traces(self) -> bool:
-        return not self.needs_statistics()
-
     def check(self, model: Model) -> None:
         require_known_symbols("turbo", model)
         if model.waveform.spreads_across_symbols and model.waveform.symbols > _LONGEST_WINDOW:
@@ -502,35 +491,6 @@ class Turbo(ServesSharedSlots):
     def cfo_reach(self, model: Model) -> float:
         told = model.oscillator.max if self.needs_statistics() else None
         return self.cfo_range or told or _DEFAULT_CFO_RANGE
-
-    def idle_options(self, usage: Usage) -> Idle:
-        symbols, coded = usage.model.waveform.symbols, usage.model.chain is not None
-        rounds_to_spare = usage.decoder_rounds >= DECODER_ROUNDS
-        if not self.needs_statistics():
-            reason = "estimator 'turbo' learns the statistics; set statistics: known to tell it"
-            yield (*DOPPLER, *PROFILE), reason
-            if usage.decides or not usage.detector_uses_noise:
-                yield NOISE, reason
-        elif not usage.has_cfo:
-            yield ("cfo_range",), NO_CFO
-        if not usage.decides:
-            yield ("iterations",), NO_DECISIONS
-        elif (
-            coded
-            and self.iterations
-            and symbols <= self._window_length(usage.model)
-            and rounds_to_spare
-        ):
-            yield ("iterations",), "decoder_rounds counts the rounds here, unless this is 0"
-        if usage.model.waveform.spreads_across_symbols:
-            yield ("window",), "a frame that is spread as a whole is smoothed as a whole"
-        elif symbols <= min(self.window, _WINDOW):
-            yield ("window",), f"the default window already holds all {symbols} symbols"
-
-    def seconds_per_symbol(self, model: Model, detection: float) -> float:
-        waveform = model.waveform
-        elements = waveform.tx * waveform.user_subcarriers * (waveform.user_tx + model.rx)
-        return _TYPICAL_ROUNDS * (2e-4 * waveform.users + 1.5e-7 * elements + detection)
 
     def bytes_per_trial(self, model: Model) -> int:
         waveform = model.waveform

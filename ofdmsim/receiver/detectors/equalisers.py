@@ -306,8 +306,5 @@ class BlockLmmse(Detector):
     def check(self, model: Model) -> None:
         require_separable("block_lmmse", model)
 
-    def seconds_per_symbol(self, model: Model) -> float:
-        return 20 * super().seconds_per_symbol(model)
-
     def detect(self, snapshot: Snapshot) -> Decisions:
         return despread_once(snapshot, with_all_ici)

@@ -7,7 +7,6 @@ import numpy as np
 import scipy
 from pydantic import Field
 
-from ofdmsim.channel.fading import fading_terms
 from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError
 from ofdmsim.link.grid import Waveform
@@ -40,8 +39,6 @@ from ofdmsim.receiver.detectors.soft_output import (
 from ofdmsim.receiver.records import (
     Decisions,
     Detector,
-    DetectorUsage,
-    Idle,
     Snapshot,
     require_separable,
 )
@@ -70,10 +67,6 @@ class SuccessiveCancellation(Detector):
 
     def uses_noise(self, model: Model) -> bool:
         return False
-
-    def seconds_per_symbol(self, model: Model) -> float:
-        columns = _columns(model)
-        return 5e-5 + 7e-9 * model.rx * columns**2 + 3e-11 * columns**3
 
     def detect(self, snapshot: Snapshot) -> Decisions:
         from ofdmsim.receiver.detectors.tree_kernels import cancel, fill_gram
@@ -209,10 +202,6 @@ class MaximumLikelihood(Detector):
     def uses_noise(self, model: Model) -> bool:
         return model.chain is not None
 
-    def seconds_per_symbol(self, model: Model) -> float:
-        search = 2e-9 * model.waveform.subcarriers * min(_vector_count(model.waveform), MAX_VECTORS)
-        return super().seconds_per_symbol(model) + search
-
     def detect(self, snapshot: Snapshot) -> Decisions:
         view = split_subcarriers(snapshot)
         waveform = snapshot.waveform
@@ -269,30 +258,8 @@ class QrdM(Detector):
     def check(self, model: Model) -> None:
         require_separable("qrd_m", model)
 
-    def idle_options(self, usage: DetectorUsage) -> Idle:
-        waveform = usage.model.waveform
-        points = len(waveform.constellation.points)
-        exhaustive = points ** (waveform.user_tx - 1)
-        if usage.model.chain:  # the search for LLRs takes one axis at a time
-            exhaustive *= points // len(waveform.constellation.levels[0])
-        if exhaustive <= min(self.survivors, _SURVIVORS):
-            yield ("survivors",), f"the search is already exhaustive with {exhaustive}"
-        if not usage.ici:
-            yield ("cancellation",), "the estimated channel has no ICI to cancel"
-
     def uses_noise(self, model: Model) -> bool:
         return model.chain is not None or model.rx > 1
-
-    def seconds_per_symbol(self, model: Model) -> float:
-        waveform = model.waveform
-        points = len(waveform.constellation.points)
-        paths = [min(self.survivors, points**level) for level in range(waveform.user_tx)]
-        element = 3e-7 + 1e-8 * sum(paths) * points + 2e-10 * self.survivors * sum(paths)
-        search = waveform.users * waveform.data_subcarriers * element
-        kernels = waveform.users * min(fading_terms(model.fading, waveform), 5) ** 2
-        leakage = 3e-8 * model.rx * kernels * waveform.subcarriers
-        once = super().seconds_per_symbol(model) + search
-        return 2 * once + waveform.users * leakage if self.cancellation else once + leakage
 
     def detect(self, snapshot: Snapshot) -> Decisions:
         return self._cancel(snapshot) if self.cancellation else self._whiten(snapshot)

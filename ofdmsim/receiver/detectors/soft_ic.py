@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 from pydantic import Field
 
-from ofdmsim.channel.model import Model
 from ofdmsim.link.ofdm import Constellation, cfo_ramp, derotate, to_subcarriers
 from ofdmsim.numerics.arrays import Array, ComplexArray, RealArray, power, split_parts
 from ofdmsim.receiver.detectors.equalisers import despread_iteratively
@@ -19,7 +18,7 @@ from ofdmsim.receiver.detectors.soft_output import (
     posterior,
     priors_of,
 )
-from ofdmsim.receiver.records import Decisions, Detector, DetectorUsage, Idle, Snapshot
+from ofdmsim.receiver.records import Decisions, Detector, Snapshot
 
 # ---- LLRs under ICI: expectation propagation collects near ICI, and soft symbols cancel the rest.
 #
@@ -205,22 +204,6 @@ class SoftCancellation(Detector):
 
     survivors: int = Field(16, ge=1, le=4096)
     """Candidates that the tree search keeps."""
-
-    def idle_options(self, usage: DetectorUsage) -> Idle:
-        if usage.fed_back:  # the survivors then give the soft symbols
-            return
-        if usage.model.waveform.spreading:
-            yield ("survivors",), "spread symbols are detected without a tree search"
-        elif usage.model.chain:
-            reason = "detector 'soft_ic' computes a decoder's LLRs without a tree search"
-            yield ("survivors",), reason
-        elif not usage.ici and usage.model.waveform.user_tx == 1:
-            yield ("survivors",), "one stream without ICI needs no tree search"
-
-    def seconds_per_symbol(self, model: Model) -> float:
-        waveform = model.waveform
-        work = waveform.user_tx * waveform.tx * waveform.constellation.bits
-        return 1.2e-7 * waveform.user_subcarriers * work
 
     def detect(self, snapshot: Snapshot) -> Decisions:
         if snapshot.waveform.spreading:
