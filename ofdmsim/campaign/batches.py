@@ -1,38 +1,298 @@
-"""TODO"""
+"""Batches, the units of work: which trials are missing, how they are sent out, and failures.
+
+No trial's result depends on its batch. So batches are free to follow the measured time: a slow
+point gets small ones, which are saved often and spread over the workers.
+"""
 
 import hashlib
+import time
 import traceback
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from enum import Enum
+from itertools import islice
 from pathlib import Path
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.workers import Recipe, Unfinished, Workers
 from ofdmsim.channel.files.channel_file import digest_of
 from ofdmsim.errors import InputError, ReceiverError
 from ofdmsim.numerics.arrays import Array, IntArray
 from ofdmsim.receiver.errors import METRICS
 from ofdmsim.receiver.interface import DivergenceError, require_bounded
-from ofdmsim.receiver.plug_ins import Files, Parcel, files_of, is_installed, using
+from ofdmsim.receiver.plug_ins import Files, files_of, is_installed
 from ofdmsim.results.metrics import Scores
 from ofdmsim.results.provenance import ROLES, Cell, Manifest
 from ofdmsim.results.trials import Averages, Ledger, TrialTable
-from ofdmsim.scenario.loading import Scenario
-from ofdmsim.scenario.point import Point, batch_size, build_point
-from ofdmsim.scenario.scenes import file_digests, replays
+from ofdmsim.scenario.point import Point, batch_bytes, batch_size
+from ofdmsim.scenario.scenes import replays
 
-# ---- The report on a receiver that fails during a run. The other receivers go on.
-
-
-_PACKAGE = Path(__file__).parents[1]
+BATCH_SECONDS = 10.0  # the most, unless one trial takes longer
+_ALONE_AFTER = 2  # losses of a batch
 _LARGEST_ERROR = 1e30
+_PACKAGE = Path(__file__).parents[1]
+
+Outputs = dict[tuple[str, str], Array]  # by receiver and part
+
+
+@dataclass(frozen=True)
+class Shard:
+    """The trials with `trial % count == index`.
+
+    Under a stopping rule it takes whole points, curves or races, by their number modulo `count`.
+    """
+
+    index: int = 0
+    count: int = 1
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.index < self.count:
+            raise InputError(
+                f"there is no shard {self.index} of {self.count}; shards count from 0 to N-1"
+            )
+
+
+@dataclass(frozen=True)
+class Need:
+    """Trials that the same receivers lack at one point."""
+
+    point: int
+    cells: list[Cell]
+    trials: IntArray
+
+
+def find_needs(
+    manifest: Manifest, ledger: Ledger, shard: Shard, wanted: Callable[[str, str], bool]
+) -> list[Need]:
+    """All that can be computed before a stopping rule has to be asked again.
+
+    `wanted` tells, from a receiver's label and a cell's key, whether to go on with that cell.
+    """
+    needs: dict[tuple[int, bytes], Need] = {}
+    planned: dict[str, int] = {}
+    for group, cell, verdict in ledger.verdicts(manifest):
+        if not verdict.trials or not wanted(manifest.receivers[cell.receiver], cell.key):
+            continue
+        rows, count = ledger[cell.key], verdict.trials
+        if group.number is None:
+            own = np.arange(shard.index, count, shard.count)
+        elif group.number % shard.count == shard.index:
+            own = np.arange(count)
+        else:
+            continue
+        missing = np.setdiff1d(own[own >= planned.get(cell.key, 0)], rows.trial, True)
+        planned[cell.key] = max(count, planned.get(cell.key, 0))
+        if len(missing):
+            same = needs.setdefault(
+                (cell.point, hashlib.sha256(missing.data).digest()), Need(cell.point, [], missing)
+            )
+            same.cells.append(cell)
+    return list(needs.values())
+
+
+@dataclass(frozen=True)
+class Outcome:
+    cells: dict[str, TrialTable] = field(default_factory=dict)  # by the ledger's key
+    failures: list["Failure"] = field(default_factory=list)
+    outputs: Outputs = field(default_factory=dict)
+    files: dict[str, Files] = field(default_factory=dict)  # by key: what its plug-ins read
+    seconds: float = 0.0  # that it took, if nothing failed
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some trials of some receivers at one point."""
+
+    point: int
+    recipe: Recipe
+    keys: dict[str, str]  # the ledger's key for each receiver to run
+    trials: Sequence[int] = ()
+    digests: Sequence[str] = ()  # of the run's channel files
+
+    def only(self, *names: str) -> Self:
+        return replace(self, keys={name: self.keys[name] for name in names})
+
+    def simulate(self) -> Outcome:
+        """If the batch fails, each receiver is rerun alone, so that only the faulty one is lost."""
+        with self.recipe.prepared():
+            start, point = time.perf_counter(), self.recipe.build()
+            try:
+                scores, outputs = self._compute(point)
+                for name, own in scores.items():
+                    _require_sane(own, name in point.receivers)
+            except (Exception, SystemExit) as error:
+                self._require_same_files(point)
+                if len(self.keys) == 1:
+                    (name,) = self.keys
+                    return Outcome({}, [Failure.of(error, name, self.point, self.trials)])
+            else:
+                self._require_same_files(point)
+                cells = {self.keys[n]: TrialTable.of(self.trials, s) for n, s in scores.items()}
+                return Outcome(cells, [], outputs, self._files_read(), time.perf_counter() - start)
+        alone = [self.only(name).simulate() for name in self.keys]
+        return Outcome(
+            {key: rows for one in alone for key, rows in one.cells.items()},
+            [failure for one in alone for failure in one.failures],
+            {key: values for one in alone for key, values in one.outputs.items()},
+            {key: files for one in alone for key, files in one.files.items()},
+        )
+
+    def _compute(self, point: Point) -> tuple[dict[str, Scores], Outputs]:
+        return simulate_batch(point, self.trials, self.keys), {}
+
+    def _files_read(self) -> dict[str, Files]:
+        files, plug_ins = {}, self.recipe.plug_ins
+        for name, key in self.keys.items():
+            settings = self.recipe.settings["receivers"].get(name, {})
+            used = [plug_ins[method] for r in ROLES if (method := settings.get(r)) in plug_ins]
+            if modules := [module for parcel in used for module in parcel.modules]:
+                files[key] = files_of(modules, settings, self.recipe.folder)
+        return files
+
+    def _require_same_files(self, point: Point) -> None:
+        for replay, digest in zip(replays(point.scene).values(), self.digests, strict=False):
+            path = replay.file.path
+            if not path.is_file() or digest_of(path) != digest:
+                raise InputError(
+                    f"{path}: is not the file that this run began with; it was changed meanwhile, "
+                    "or a worker has another"
+                )
+
+
+Work = tuple[Batch, Point, IntArray]  # a batch without trials, its point, and the trials to run
+
+
+class Dispatcher:
+    """Cuts work into batches, sends them to the workers, and isolates a receiver that kills those.
+
+    A worker that dies also loses batches that did not cause its death. So a lost batch is sent
+    again, split into one batch for each receiver. If one of those is lost too, it becomes a
+    suspect, and runs while nothing else does. Only if its worker dies even then is the receiver
+    given up.
+    """
+
+    def __init__(self, workers: Workers) -> None:
+        self.failures: list[Failure] = []
+        self._workers = workers
+        self._failed_keys: set[str] = set()
+        self._deadly: set[str] = set()
+        # The seconds of a trial, as last measured: by point and receivers, and by kind of work.
+        self._seconds: dict[Hashable, float] = {}
+        self._kinds: dict[Hashable, str] = {}
+
+    def wants(self, name: str, key: str) -> bool:
+        """A receiver that raises is dropped at that point; one that kills a worker, everywhere."""
+        return key not in self._failed_keys and name not in self._deadly
+
+    def cut(self, parts: Iterable[Work]) -> Iterator[Batch]:
+        """The trials in batches, each sized when it is asked for, by the times measured so far.
+
+        Until a point has been timed, another of its kind stands in for it, since small batches are
+        wasteful. One trial of each new kind goes first, so that its time is soon known.
+        """
+        cutters = [(_kind(whole, p), self._cut(whole, p, trials)) for whole, p, trials in parts]
+        kinds = set(self._seconds)
+        for kind, cutter in cutters:
+            if kind not in kinds:
+                kinds.add(kind)
+                yield from islice(cutter, 1)
+        for _, cutter in cutters:
+            yield from cutter
+
+    def _cut(self, whole: Batch, point: Point, trials: IntArray) -> Iterator[Batch]:
+        start, largest = 0, batch_size(point)
+        while start < len(trials) and (names := self._wanted(whole)):
+            own = (whole.point, *names)
+            if own not in self._kinds:
+                self._kinds[own] = _kind(whole.only(*names), point)
+            seconds = self._seconds.get(own) or self._seconds.get(self._kinds[own])
+            size = _paced(largest, seconds) if seconds else 1
+            yield replace(whole, trials=trials[start : start + size].tolist())
+            start += size
+
+    def run(self, batches: Iterable[Batch]) -> Iterator[tuple[Batch, Outcome]]:
+        """Yield the outcomes as they come."""
+        fresh = ((batch, 0) for batch in batches)
+        again: deque[tuple[Batch, int]] = deque()  # each with the times that it was lost
+        suspects: deque[Batch] = deque()
+        running: dict[object, tuple[Batch, int]] = {}
+
+        def submit(batch: Batch, losses: int) -> None:
+            if names := self._wanted(batch):
+                batch = batch.only(*names)
+                running[self._workers.submit(batch)] = (batch, losses)
+
+        while True:
+            while suspects and not running:
+                submit(suspects.popleft(), _ALONE_AFTER)
+            one_alone = any(losses == _ALONE_AFTER for _, losses in running.values())
+            while not (suspects or one_alone) and len(running) < self._workers.window():
+                if not (following := again.popleft() if again else next(fresh, None)):
+                    break
+                submit(*following)
+            if not running:
+                return
+            for ticket, outcome in self._workers.collect():
+                batch, losses = running.pop(ticket)
+                if isinstance(outcome, Outcome):
+                    self._note(batch, outcome)
+                    yield batch, outcome
+                elif outcome is Unfinished.RETURNED and losses < _ALONE_AFTER:
+                    (again.appendleft if losses else again.append)((batch, losses))
+                elif losses == 0:
+                    again.extendleft((batch.only(name), 1) for name in batch.keys)
+                elif outcome is Unfinished.RETURNED or losses < _ALONE_AFTER:
+                    suspects.append(batch)
+                else:
+                    (name,) = batch.keys
+                    self.failures.append(Failure.of_death(name, batch.point, batch.trials))
+                    self._deadly.add(name)
+                    again.extend((suspect, 1) for suspect in suspects)
+                    suspects.clear()
+
+    def _wanted(self, batch: Batch) -> list[str]:
+        return [name for name, key in batch.keys.items() if self.wants(name, key)]
+
+    def _note(self, batch: Batch, outcome: Outcome) -> None:
+        self.failures += outcome.failures
+        self._failed_keys |= {batch.keys[failure.receiver] for failure in outcome.failures}
+        if not outcome.failures:
+            own, seconds = (batch.point, *batch.keys), outcome.seconds / len(batch.trials)
+            self._seconds[own] = self._seconds[self._kinds.get(own, own)] = seconds
+
+
+def _kind(batch: Batch, point: Point) -> str:
+    """Equal for work with the same receivers, and the same memory to within a factor of two."""
+    receivers = [batch.recipe.settings["receivers"].get(name, name) for name in batch.keys]
+    return repr([int(batch_bytes(point, 1)).bit_length(), receivers])
+
+
+def _paced(largest: int, seconds_per_trial: float) -> int:
+    return max(1, int(min(largest, BATCH_SECONDS / max(seconds_per_trial, 1e-9))))
+
+
+def time_a_trial(work: Batch, largest: int) -> float:
+    """The seconds of a trial, in a batch such as a run would come to: of at most `largest`."""
+
+    def timed(count: int) -> float:
+        outcome = replace(work, trials=range(count)).simulate()
+        for failure in outcome.failures:
+            said = f"receiver '{failure.receiver}' failed: {failure.cause}; {failure.remedy}."
+            raise ReceiverError(failure.traceback + said, failure.misuse)
+        return outcome.seconds / count
+
+    timed(1)  # which also loads or compiles the kernels
+    alone = timed(1)
+    return alone if (count := _paced(largest, alone)) == 1 else timed(count)
 
 
 @dataclass(frozen=True)
 class Failure:
+    """Of one receiver, in some trials. The other receivers go on."""
+
     receiver: str
     point: int
     trials: Sequence[int]
@@ -64,7 +324,7 @@ class Failure:
         return cls(receiver, point, trials, cause, remedy, deadly=True)
 
 
-def require_sane(scores: Scores, has_channel: bool) -> None:
+def _require_sane(scores: Scores, has_channel: bool) -> None:
     """Refuse diverged scores. NaN means "does not apply", except in a receiver's `mse_channel`."""
     for name in (name for name in METRICS if name in scores):
         values = scores[name].values
@@ -76,19 +336,15 @@ def summary(failures: Sequence[Failure], results: Averages, ending: str) -> Rece
     """One line for each receiver, about its first failure, after that failure's traceback."""
     text = ""
     for name in results.receivers:
-        own = sorted((f for f in failures if f.receiver == name), key=_order)
-        if own:
-            first, others = own[0], len({failure.point for failure in own}) - 1
+        if own := [failure for failure in failures if failure.receiver == name]:
+            first = min(own, key=lambda f: (not f.deadly, f.point, f.trials[0]))
+            others = len({failure.point for failure in own}) - 1
             also = f" (and at {others} more point{'s' * (others > 1)})" if others else ""
             place = ", ".join([*_settings(results.sweep, first.point), _trials(first.trials)])
             text += first.traceback
             text += f"receiver '{name}' failed at {place}{also}: {first.cause}; {first.remedy}.\n"
     misuse = all(failure.misuse for failure in failures)
     return ReceiverError(f"{text}{ending}".strip(), misuse, results)
-
-
-def _order(failure: Failure) -> tuple[bool, int, int]:
-    return not failure.deadly, failure.point, failure.trials[0]
 
 
 def _settings(sweep: Mapping[str, np.ndarray], point: int) -> list[str]:
@@ -107,159 +363,3 @@ def _traceback(error: BaseException) -> str:
     foreign = [i for i, file in files if not (file.is_relative_to(_PACKAGE) or is_installed(file))]
     shown = frames[foreign[0] :] if foreign else frames[-4:]
     return "Traceback (most recent call last):\n" + "".join(traceback.format_list(shown))
-
-
-# ---- The unit of work: some trials of some receivers at one point.
-
-
-Outputs = dict[tuple[str, str], Array]  # by receiver and part
-
-
-class Unfinished(Enum):
-    LOST = "its worker died"
-    RETURNED = "it was sent back before it began"
-
-
-@dataclass(frozen=True)
-class Outcome:
-    cells: dict[str, TrialTable] = field(default_factory=dict)  # by the ledger's key
-    failures: list[Failure] = field(default_factory=list)
-    outputs: Outputs = field(default_factory=dict)
-    files: dict[str, Files] = field(default_factory=dict)  # by key: what its plug-ins read
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Plain data: the worker builds the point again."""
-
-    point: int
-    settings: dict[str, Any]
-    folder: Path
-    plug_ins: Mapping[str, Parcel]
-    keys: dict[str, str]  # the ledger's key for each receiver to run
-    trials: Sequence[int]
-    digests: Sequence[str] = field(default=(), kw_only=True)  # of the run's channel files
-
-    def only(self, *names: str) -> Self:
-        return replace(self, keys={name: self.keys[name] for name in names})
-
-    def simulate(self) -> Outcome:
-        """If the batch fails, each receiver is rerun alone, so that only the faulty one is lost."""
-        with using(self.plug_ins.values()):
-            point = self._build()
-            try:
-                scores, outputs = self._compute(point)
-                for name, own in scores.items():
-                    require_sane(own, name in point.receivers)
-            except (Exception, SystemExit) as error:
-                self._require_same_files(point)
-                if len(self.keys) == 1:
-                    (name,) = self.keys
-                    return Outcome({}, [Failure.of(error, name, self.point, self.trials)])
-            else:
-                self._require_same_files(point)
-                cells = {self.keys[n]: TrialTable.of(self.trials, s) for n, s in scores.items()}
-                return Outcome(cells, [], outputs, self._files_read())
-        alone = [self.only(name).simulate() for name in self.keys]
-        return Outcome(
-            {key: rows for one in alone for key, rows in one.cells.items()},
-            [failure for one in alone for failure in one.failures],
-            {key: values for one in alone for key, values in one.outputs.items()},
-            {key: files for one in alone for key, files in one.files.items()},
-        )
-
-    def _files_read(self) -> dict[str, Files]:
-        files = {}
-        for name, key in self.keys.items():
-            settings = self.settings["receivers"].get(name, {})
-            used = [
-                self.plug_ins[m] for role in ROLES if (m := settings.get(role)) in self.plug_ins
-            ]
-            if modules := [module for parcel in used for module in parcel.modules]:
-                files[key] = files_of(modules, settings, self.folder)
-        return files
-
-    def _require_same_files(self, point: Point) -> None:
-        for replay, digest in zip(replays(point.scene).values(), self.digests, strict=False):
-            path = replay.file.path
-            if not path.is_file() or digest_of(path) != digest:
-                raise InputError(
-                    f"{path}: is not the file that this run began with; it was changed meanwhile, "
-                    "or a worker has another"
-                )
-
-    def _build(self) -> Point:
-        return build_point(self.settings, self.folder)
-
-    def _compute(self, point: Point) -> tuple[dict[str, Scores], Outputs]:
-        return simulate_batch(point, self.trials, self.keys), {}
-
-
-# ---- Which trials are still missing, cut into batches.
-
-
-@dataclass(frozen=True)
-class Shard:
-    """The trials with `trial % count == index`.
-
-    Under a stopping rule it takes whole points, curves or races, by their number modulo `count`.
-    """
-
-    index: int = 0
-    count: int = 1
-
-    def __post_init__(self) -> None:
-        if not 0 <= self.index < self.count:
-            raise InputError(
-                f"there is no shard {self.index} of {self.count}; shards count from 0 to N-1"
-            )
-
-
-@dataclass(frozen=True)
-class Need:
-    """Trials that the same receivers lack at one point."""
-
-    point: int
-    cells: list[Cell]
-    trials: IntArray
-
-    def batches(
-        self, scenario: Scenario, manifest: Manifest, plug_ins: Mapping[str, Parcel]
-    ) -> Iterator[Batch]:
-        keys = {manifest.receivers[cell.receiver]: cell.key for cell in self.cells}
-        point, settings = scenario.points[self.point], manifest.points[self.point]
-        size, digests = batch_size(point), file_digests(point.scene)
-        for start in range(0, len(self.trials), size):
-            trials = self.trials[start : start + size].tolist()
-            yield Batch(
-                self.point, settings, scenario.folder, plug_ins, keys, trials, digests=digests
-            )
-
-
-def find_needs(
-    manifest: Manifest, ledger: Ledger, shard: Shard, wanted: Callable[[str, str], bool]
-) -> list[Need]:
-    """All that can be computed before a stopping rule has to be asked again.
-
-    `wanted` tells, from a receiver's label and a cell's key, whether to go on with that cell.
-    """
-    needs: dict[tuple[int, bytes], Need] = {}
-    planned: dict[str, int] = {}
-    for group, cell, verdict in ledger.verdicts(manifest):
-        if not verdict.trials or not wanted(manifest.receivers[cell.receiver], cell.key):
-            continue
-        rows, count = ledger[cell.key], verdict.trials
-        if group.number is None:
-            own = np.arange(shard.index, count, shard.count)
-        elif group.number % shard.count == shard.index:
-            own = np.arange(count)
-        else:
-            continue
-        missing = np.setdiff1d(own[own >= planned.get(cell.key, 0)], rows.trial, True)
-        planned[cell.key] = max(count, planned.get(cell.key, 0))
-        if len(missing):
-            same = needs.setdefault(
-                (cell.point, hashlib.sha256(missing.data).digest()), Need(cell.point, [], missing)
-            )
-            same.cells.append(cell)
-    return list(needs.values())

@@ -12,8 +12,8 @@ from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from ofdmsim.campaign.batches import Batch, Outcome, Unfinished
-from ofdmsim.campaign.workers import Collected, Workers
+from ofdmsim.campaign.batches import Batch, Outcome
+from ofdmsim.campaign.workers import Collected, Unfinished, Workers
 from ofdmsim.errors import InputError, ReceiverError
 from ofdmsim.version import __version__
 
@@ -104,7 +104,7 @@ class _Cluster:
         from distributed import KilledWorker
 
         try:
-            state, content, seconds = future.result(timeout=_CONNECT_SECONDS)
+            state, content = future.result(timeout=_CONNECT_SECONDS)
         except TimeoutError:  # its worker left with the result, which is being computed again
             future.add_done_callback(self._done.put)
             return None
@@ -118,8 +118,8 @@ class _Cluster:
             if hold == self._hold:  # that event may now be set, so later batches need a new one
                 self._hold = _unique_name()
             return Unfinished[state]
-        self._batch_seconds += (seconds - self._batch_seconds) / 4
         outcome: Outcome = pickle.loads(content)
+        self._batch_seconds += (outcome.seconds - self._batch_seconds) / 4
         return outcome
 
     def _poll_workers(self) -> None:
@@ -173,13 +173,12 @@ def _unique_name() -> str:
     return f"ofdmsim-{uuid.uuid4().hex}"
 
 
-def _task() -> Callable[..., tuple[str, Any, float]]:
+def _task() -> Callable[..., tuple[str, Any]]:
     """A nested function is pickled by value, so it runs even on a worker without this version."""
 
-    def ofdmsim_batch(mark: str, hold: str, version: str, batch: bytes) -> tuple[str, Any, float]:
+    def ofdmsim_batch(mark: str, hold: str, version: str, batch: bytes) -> tuple[str, Any]:
         import importlib
         import pickle
-        import time
 
         from distributed import Event, get_client, get_worker
 
@@ -188,9 +187,9 @@ def _task() -> Callable[..., tuple[str, Any, float]]:
         begun, held = Event(mark, get_client()), Event(hold, get_client())
         if begun.is_set():
             held.set()
-            return "LOST", None, 0.0
+            return "LOST", None
         if held.is_set():
-            return "RETURNED", None, 0.0
+            return "RETURNED", None
         try:
             installed = importlib.import_module("ofdmsim").__version__
         except ImportError:
@@ -200,14 +199,12 @@ def _task() -> Callable[..., tuple[str, Any, float]]:
                 f"the Dask worker {get_worker().address} has ofdmsim version '{installed}', but "
                 f"this run uses {version}; install the same version on every worker"
             )
-            return "refused", refusal, 0.0
-        from ofdmsim.campaign.workers import work_on
-
+            return "refused", refusal
         begun.set()
         try:
-            start, outcome = time.monotonic(), work_on(pickle.loads(batch))
+            outcome = pickle.loads(batch).simulate()
         finally:
             begun.clear()
-        return "done", pickle.dumps(outcome), time.monotonic() - start
+        return "done", pickle.dumps(outcome)
 
     return ofdmsim_batch

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 from tqdm import tqdm
 
-from ofdmsim.campaign.batches import Batch, Outputs, summary
+from ofdmsim.campaign.batches import Batch, Dispatcher, Outputs, Work, summary
 from ofdmsim.campaign.frames_file import (
     AXES,
     axis_labels,
@@ -29,7 +29,7 @@ from ofdmsim.campaign.pipeline import (
     simulate_views,
     with_units,
 )
-from ofdmsim.campaign.workers import Dispatcher, local_workers
+from ofdmsim.campaign.workers import Recipe, local_workers
 from ofdmsim.channel.fading import Fixed, symbol_covariance
 from ofdmsim.channel.model import Model
 from ofdmsim.channel.scene import Scene
@@ -44,7 +44,7 @@ from ofdmsim.results.result_file import write_results
 from ofdmsim.results.results import Results
 from ofdmsim.results.trials import Ledger
 from ofdmsim.scenario.loading import Scenario
-from ofdmsim.scenario.point import Point, batch_size, build_point
+from ofdmsim.scenario.point import Point, build_point
 from ofdmsim.scenario.scenes import replays
 from ofdmsim.scenario.schema import most_trials
 
@@ -284,15 +284,11 @@ def receive(scenario: Scenario, frames: Path, output: Path, jobs: int | None) ->
     for cell in marked.cells():
         keys[cell.point][manifest.receivers[cell.receiver]] = cell.key
 
-    def batches() -> Iterator[Batch]:
-        folder, path = scenario.folder, frames.resolve()
-        for index, settings in enumerate(manifest.points):
-            size = batch_size(fitted.points[index])
-            for start in range(0, count, size):
-                own = range(start, min(start + size, count))
-                yield _FramesBatch(
-                    index, settings, folder, plug_ins, keys[index], own, path, known, scale
-                )
+    parts: list[Work] = []
+    for index, point in enumerate(fitted.points):
+        recipe = Recipe(manifest.points[index], scenario.folder, plug_ins, known)
+        whole = _FramesBatch(index, recipe, keys[index], frames=frames.resolve(), scale=scale)
+        parts.append((whole, point, np.arange(count)))
 
     ledger, total = Ledger(), count * len(manifest.points)
     with (
@@ -303,7 +299,7 @@ def receive(scenario: Scenario, frames: Path, output: Path, jobs: int | None) ->
         dispatcher = Dispatcher(workers)
         detected = _create_detected(file, manifest, fitted.points[0], count)
         detected.attrs["scale"] = scale.samples
-        for batch, outcome in dispatcher.run(batches()):
+        for batch, outcome in dispatcher.run(dispatcher.cut(parts)):
             for key, rows in outcome.cells.items():
                 ledger.add(key, rows)
             for (name, part), values in outcome.outputs.items():
@@ -321,14 +317,10 @@ def receive(scenario: Scenario, frames: Path, output: Path, jobs: int | None) ->
     return results
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class _FramesBatch(Batch):
     frames: Path
-    known: BoolArray | None
     scale: Scale
-
-    def _build(self) -> Point:
-        return build_point(self.settings, self.folder, self.known)
 
     def _compute(self, point: Point) -> tuple[dict[str, Scores], Outputs]:
         with open_frames(self.frames, point.scene) as files:

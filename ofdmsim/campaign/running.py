@@ -14,9 +14,9 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ofdmsim.campaign.batches import Shard, find_needs, summary
+from ofdmsim.campaign.batches import Batch, Dispatcher, Need, Shard, Work, find_needs, summary
 from ofdmsim.campaign.cluster import cluster_workers
-from ofdmsim.campaign.workers import Dispatcher, local_workers
+from ofdmsim.campaign.workers import Recipe, local_workers
 from ofdmsim.errors import InputError, InputWarning, SettingError
 from ofdmsim.receiver.plug_ins import Files, named_files, state_of
 from ofdmsim.results.outputs import (
@@ -32,7 +32,7 @@ from ofdmsim.results.results import Results
 from ofdmsim.results.trials import Averages, Ledger, TrialTable
 from ofdmsim.scenario.loading import Scenario, load_scenario
 from ofdmsim.scenario.point import Point, build_point
-from ofdmsim.scenario.scenes import replays
+from ofdmsim.scenario.scenes import file_digests, replays
 
 # ---- Which stored trials still hold, where their keys cannot tell.
 #
@@ -284,6 +284,13 @@ def run(
             files = PlugInFiles(manifest, ledger, scenario.folder)
             files.set_aside(path)
 
+        def work(need: Need) -> Work:
+            point = scenario.points[need.point]
+            recipe = Recipe(manifest.points[need.point], scenario.folder, plug_ins)
+            keys = {manifest.receivers[cell.receiver]: cell.key for cell in need.cells}
+            whole = Batch(need.point, recipe, keys, digests=file_digests(point.scene))
+            return whole, point, need.trials
+
         with checkpoints.running():
             while True:
                 with checkpoints.ledger() as ledger:
@@ -295,8 +302,7 @@ def run(
                     bar = tqdm(total=total, unit="trial", desc=scenario.name, disable=not progress)
                     stack.enter_context(bar)
                 bar.total = bar.n + total
-                batches = (b for need in needs for b in need.batches(scenario, manifest, plug_ins))
-                for batch, outcome in dispatcher.run(batches):
+                for batch, outcome in dispatcher.run(dispatcher.cut(map(work, needs))):
                     with checkpoints.ledger():
                         for key, read in outcome.files.items():
                             files.note(key, read)

@@ -1,45 +1,38 @@
-"""TODO"""
+"""Workers: how any process prepares to compute, and the local processes that do.
+
+A `Recipe` is all that a worker needs, be it this process, a local one or one of a Dask cluster.
+Local workers leave Ctrl-C to their parent, and do not outlive it.
+"""
 
 import atexit
 import os
 import signal
 import threading
 import time
+import uuid
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, as_completed, wait
 from contextlib import AbstractContextManager, contextmanager, suppress
-from functools import cache
+from dataclasses import dataclass, field
+from enum import Enum
+from functools import cache, lru_cache
 from multiprocessing import resource_tracker
-from typing import Any, Protocol, TypeVar
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from tqdm import tqdm
 
-from ofdmsim.campaign.batches import Batch, Failure, Outcome, Unfinished
 from ofdmsim.errors import InputError, Token, share_token
+from ofdmsim.numerics.arrays import BoolArray, keep_heap
+from ofdmsim.receiver.plug_ins import Parcel, using
+from ofdmsim.scenario.point import Point, build_point
 
-# ---- One BLAS thread: the matrices are small, so more only spin.
-
-
-def one_thread() -> AbstractContextManager[Any]:
-    limit: AbstractContextManager[Any] = _pools().limit(limits=1)
-    return limit
-
-
-@cache
-def _pools() -> Any:
-    """Only loaded libraries can be limited, and scipy loads a BLAS of its own on first use."""
-    import scipy.linalg  # noqa: F401
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()
-
-
-# ---- Where batches run: in this process or in local worker processes. cluster.py has Dask's.
-
+if TYPE_CHECKING:
+    from ofdmsim.campaign.batches import Batch, Outcome
 
 T = TypeVar("T")
-Collected = list[tuple[object, Outcome | Unfinished]]  # by ticket
+Collected = list[tuple[object, "Outcome | Unfinished"]]  # by ticket
 
 _IDLE_SECONDS = 300
 _THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")
@@ -47,11 +40,60 @@ _THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")
 _idle: dict[int, Any] = {}  # by size: the last run's pool, kept for reuse if it loaded no plug-in
 
 
+@dataclass(frozen=True, unsafe_hash=True)
+class Recipe:
+    """Plain data, from which any process builds a point again. Only its copies equal it."""
+
+    settings: dict[str, Any] = field(compare=False)  # as `Point.resolved` gives them
+    folder: Path = field(compare=False)
+    plug_ins: Mapping[str, Parcel] = field(compare=False)
+    known: BoolArray | None = field(default=None, compare=False)  # a frames file's pilots
+    identity: uuid.UUID = field(default_factory=uuid.uuid4, init=False)
+
+    @contextmanager
+    def prepared(self) -> Iterator[None]:
+        """Inside, there is one thread, a kept heap, and the plug-ins that the run began with."""
+        keep_heap()
+        with one_thread(), using(self.plug_ins.values()):
+            yield
+
+    def build(self) -> Point:
+        return build_point(self.settings, self.folder, self.known)
+
+    def apply(self, work: Callable[[Point, Any], T], task: Any) -> T:
+        """`work(point, task)`, for many small tasks: a process builds the point only once."""
+        with self.prepared():
+            return work(_built_once(self), task)
+
+
+_built_once = lru_cache(maxsize=1)(Recipe.build)
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """One BLAS thread: the matrices are small, so more only spin."""
+    limit: AbstractContextManager[Any] = _thread_pools().limit(limits=1)
+    return limit
+
+
+@cache
+def _thread_pools() -> Any:
+    """Only loaded libraries can be limited, and scipy loads a BLAS of its own on first use."""
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+class Unfinished(Enum):
+    LOST = "its worker died"
+    RETURNED = "it was sent back before it began"
+
+
 class Workers(Protocol):
     def window(self) -> int:
         """How many batches should be under way now."""
 
-    def submit(self, batch: Batch) -> object:
+    def submit(self, batch: "Batch") -> object:
         """Returns a ticket."""
 
     def collect(self) -> Collected:
@@ -88,10 +130,10 @@ def local_workers(jobs: int | None, has_plug_ins: bool) -> Iterator[Workers]:
 def in_parallel(work: Callable[[Any], T], tasks: Iterable[Any], jobs: int | None) -> Iterator[T]:
     """Do work other than batches in processes of its own, and yield the results as they come."""
     if (count := _count(jobs)) == 1:
-        yield from (_on_one_thread(work, task) for task in tasks)
+        yield from map(work, tasks)
         return
     with _own_executor(count) as executor:
-        for done in as_completed([executor.submit(_on_one_thread, work, task) for task in tasks]):
+        for done in as_completed([executor.submit(work, task) for task in tasks]):
             yield done.result()
 
 
@@ -100,7 +142,7 @@ def in_order(work: Callable[[Any], T], tasks: Iterable[Any], jobs: int) -> Itera
     with _own_executor(count := _count(jobs)) as executor:
         running: deque[Future[T]] = deque()
         for task in tasks:
-            running.append(executor.submit(_on_one_thread, work, task))
+            running.append(executor.submit(work, task))
             while running and (len(running) > 2 * count or running[0].done()):
                 yield running.popleft().result()
         yield from (future.result() for future in running)
@@ -117,15 +159,6 @@ def _own_executor(count: int) -> Iterator[Any]:
         executor.shutdown(kill_workers=True)
 
 
-def work_on(batch: Batch) -> Outcome:
-    return _on_one_thread(Batch.simulate, batch)
-
-
-def _on_one_thread(work: Callable[[Any], T], task: Any) -> T:
-    with one_thread():
-        return work(task)
-
-
 def _count(jobs: int | None) -> int:
     if jobs is not None and jobs < 1:
         raise InputError(f"jobs is {jobs}; it must be at least 1, or absent for all cores")
@@ -136,12 +169,12 @@ class _ThisProcess:
     def window(self) -> int:
         return 1
 
-    def submit(self, batch: Batch) -> object:
+    def submit(self, batch: "Batch") -> object:
         self._batch = batch
         return 0
 
     def collect(self) -> Collected:
-        return [(0, work_on(self._batch))]
+        return [(0, self._batch.simulate())]
 
 
 class _Pool:
@@ -154,14 +187,14 @@ class _Pool:
     def window(self) -> int:
         return 2 * self._count
 
-    def submit(self, batch: Batch) -> object:
+    def submit(self, batch: "Batch") -> object:
         self.executor = self.executor or _start(self._count)
         try:
-            future = self.executor.submit(work_on, batch)
+            future = self.executor.submit(batch.simulate)
         except BrokenExecutor:
             self.stop()
             self.executor = _start(self._count)
-            future = self.executor.submit(work_on, batch)
+            future = self.executor.submit(batch.simulate)
         self._running.add(future)
         return future
 
@@ -236,66 +269,3 @@ def _initialise_worker(parent: int, announcement: Token) -> None:
 
     if os.name == "posix":
         threading.Thread(target=watch, daemon=True).start()
-
-
-# ---- Send batches to the workers, and isolate a receiver that crashes them.
-#
-# A worker that dies also loses batches that did not cause its death. So a lost batch is sent again,
-# split into one batch for each receiver. If one of those is lost too, it becomes a suspect, and runs
-# while nothing else does. Only if its worker dies even then is the receiver given up.
-
-
-_ALONE_AFTER = 2  # losses
-
-
-class Dispatcher:
-    def __init__(self, workers: Workers) -> None:
-        self.failures: list[Failure] = []
-        self._workers = workers
-        self._failed_keys: set[str] = set()
-        self._deadly: set[str] = set()
-
-    def wants(self, name: str, key: str) -> bool:
-        """A receiver that raises is dropped at that point; one that kills a worker, everywhere."""
-        return key not in self._failed_keys and name not in self._deadly
-
-    def run(self, batches: Iterable[Batch]) -> Iterator[tuple[Batch, Outcome]]:
-        """Yield the outcomes as they come."""
-        fresh = ((batch, 0) for batch in batches)
-        again: deque[tuple[Batch, int]] = deque()  # each with the times that it was lost
-        suspects: deque[Batch] = deque()
-        running: dict[object, tuple[Batch, int]] = {}
-
-        def submit(batch: Batch, losses: int) -> None:
-            if names := [name for name, key in batch.keys.items() if self.wants(name, key)]:
-                batch = batch.only(*names)
-                running[self._workers.submit(batch)] = (batch, losses)
-
-        while True:
-            while suspects and not running:
-                submit(suspects.popleft(), _ALONE_AFTER)
-            one_alone = any(losses == _ALONE_AFTER for _, losses in running.values())
-            while not (suspects or one_alone) and len(running) < self._workers.window():
-                if not (following := again.popleft() if again else next(fresh, None)):
-                    break
-                submit(*following)
-            if not running:
-                return
-            for ticket, outcome in self._workers.collect():
-                batch, losses = running.pop(ticket)
-                if isinstance(outcome, Outcome):
-                    self.failures += outcome.failures
-                    self._failed_keys |= {batch.keys[f.receiver] for f in outcome.failures}
-                    yield batch, outcome
-                elif outcome is Unfinished.RETURNED and losses < _ALONE_AFTER:
-                    (again.appendleft if losses else again.append)((batch, losses))
-                elif losses == 0:
-                    again.extendleft((batch.only(name), 1) for name in batch.keys)
-                elif outcome is Unfinished.RETURNED or losses < _ALONE_AFTER:
-                    suspects.append(batch)
-                else:
-                    (name,) = batch.keys
-                    self.failures.append(Failure.of_death(name, batch.point, batch.trials))
-                    self._deadly.add(name)
-                    again.extend((suspect, 1) for suspect in suspects)
-                    suspects.clear()

@@ -98,6 +98,7 @@ def schema() -> None:
 
 
 if TYPE_CHECKING:
+    from ofdmsim.scenario.loading import Scenario
     from ofdmsim.scenario.point import Point
 
 
@@ -111,16 +112,18 @@ def check(
             help="Draw the first point's channel: .png, .pdf or .svg. Default: NAME-channel.png.",
         ),
     ] = None,
+    timed: Annotated[
+        bool, typer.Option("--time", help="Run one batch, to estimate how long a run takes.")
+    ] = False,
     force: Force = False,
 ) -> None:
     """Validate a scenario without running it.
 
-    Prints its points, derived quantities and grid, and rough time and memory.
+    Prints its points, derived quantities and grid, and rough memory and file size.
     """
-    from ofdmsim.campaign.workers import core_count
     from ofdmsim.link.grid import KEY, sketch_grid
     from ofdmsim.results.provenance import Manifest
-    from ofdmsim.results.result_file import result_bytes, share_of_grid
+    from ofdmsim.results.result_file import result_bytes
     from ofdmsim.results.tables import unequal_terms
     from ofdmsim.scenario import point as sizing
     from ofdmsim.scenario.schema import most_trials
@@ -146,17 +149,15 @@ def check(
         batch = min(sizing.batch_size(point), most_trials(point.settings.trials))
         return round((sizing.PROCESS_BYTES + sizing.batch_bytes(point, batch)) / 1e6, -1)
 
-    share, settings = share_of_grid(loaded), points[0].settings
-    seconds = share * sum(most_trials(point.settings.trials) * 0.01 for point in points)
+    settings = points[0].settings
     up_to = "" if isinstance(settings.trials, int) and not settings.find else "up to "
-    cores = core_count()
     lines = {"points": str(len(points))}
     lines |= {f"  {key}": ", ".join(map(str, values)) for key, values in loaded.sweep.items()}
     lines |= {
         "receivers": ", ".join(points[0].names),
         **{f"  {key}": text for key, text in unequal_terms(Manifest.of(loaded)).items()},
         "trials a point": up_to + span(lambda p: most_trials(p.settings.trials)),
-        "trials a batch": span(sizing.batch_size),
+        "trials a batch": "up to " + span(sizing.batch_size),
         "subcarrier spacing": span(_spacing_khz, "kHz"),
         "symbol duration": span(_symbol_us, "us"),
         "fdT": _span([fdT for point in points for fdT in _dopplers(point)], ""),
@@ -167,7 +168,7 @@ def check(
         **_optional_lines(points),
         "noise variance": span(lambda p: p.model.noise_variance),
         "data bits a trial": span(_scored_bits),
-        "estimated time": f"{up_to}about {_duration(seconds / cores)} on {cores} core(s)",
+        "estimated time": up_to + _time(loaded) if timed else "add --time, which runs one batch",
         "estimated memory": f"about {span(memory_mb, 'MB')} a worker",
         "estimated file": f"{up_to}about {max(0.1, result_bytes(loaded) / 1e6):,.1f} MB",
     }
@@ -235,6 +236,27 @@ def _dopplers(point: "Point") -> list[float]:
 def _scored_bits(point: "Point") -> int:
     waveforms, first = [model.waveform for model in point.models], point.warmup_symbols
     return sum(int((~w.known[first:]).sum()) * w.users * w.constellation.bits for w in waveforms)
+
+
+def _time(scenario: "Scenario") -> str:
+    """Of a whole run, if every point is as slow as the middle one."""
+    from ofdmsim.campaign.batches import Batch, time_a_trial
+    from ofdmsim.campaign.workers import Recipe, core_count
+    from ofdmsim.results.provenance import plug_ins_of
+    from ofdmsim.results.result_file import share_of_grid
+    from ofdmsim.scenario.point import batch_size
+    from ofdmsim.scenario.schema import most_trials
+
+    trials = [most_trials(point.settings.trials) for point in scenario.points]
+    middle = 0
+    for values in scenario.sweep.values():
+        middle = middle * len(values) + len(values) // 2
+    point, cores = scenario.points[middle], core_count()
+    recipe = Recipe(point.resolved(), scenario.folder, plug_ins_of(scenario))
+    work = Batch(middle, recipe, {name: name for name in point.names})
+    each = time_a_trial(work, min(batch_size(point), trials[middle]))
+    seconds = each * sum(trials) * share_of_grid(scenario) / cores
+    return f"about {_duration(seconds)} on {cores} core(s), at {each:.2g} s a trial"
 
 
 def _duration(seconds: float) -> str:

@@ -8,6 +8,7 @@ import pytest
 
 import ofdmsim
 from ofdmsim.campaign.batches import Batch
+from ofdmsim.campaign.workers import Recipe
 from ofdmsim.errors import InputError, InputWarning
 from ofdmsim.results.result_file import merge_results
 from tests.campaign.comparing import assert_same
@@ -46,11 +47,11 @@ def test_an_edited_file_makes_stored_trials_stale(tmp_path):
 
 
 def test_a_file_that_changes_during_a_run_stops_it(tmp_path, monkeypatch):
-    def build_from_another(batch, build=Batch._build):
+    def build_from_another(recipe, build=Recipe.build):
         write(tmp_path, 6)
-        return build(batch)
+        return build(recipe)
 
-    monkeypatch.setattr(Batch, "_build", build_from_another)
+    monkeypatch.setattr(Recipe, "build", build_from_another)
     with pytest.raises(InputError, match=r"plain\.npz: is not the file that this run began with"):
         ofdmsim.run(link(write(tmp_path)), jobs=1)
 

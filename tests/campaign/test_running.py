@@ -1,8 +1,12 @@
+import re
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
+from ofdmsim.campaign import batches
 from tests.campaign.comparing import TINY, assert_same
-from tests.setups import run
+from tests.setups import ROOT, run
 
 RAYLEIGH = {
     "ofdm": {"subcarriers": 16},
@@ -48,3 +52,29 @@ def test_intervals_cover_the_closed_form_for_flat_rayleigh_fading(trials, symbol
     coverage = np.mean((results["ber_low"] <= exact) & (exact <= results["ber_high"]))
     print("coverage", coverage)
     assert coverage >= 0.9
+
+
+@pytest.mark.parametrize("trials", [12, {"min": 4, "max": 12, "precision": 0.01}])
+def test_batches_follow_the_measured_time_and_change_no_figure(monkeypatch, trials):
+    changes = {"trials": trials, "ebn0_db": [5, 15]}
+    plain, simulate, sizes, clock = run(TINY, changes), batches.simulate_batch, [], [0.0]
+
+    def taking_its_time(point, trials, names):
+        sizes.append(len(trials))
+        clock[0] += seconds * len(trials)
+        return simulate(point, trials, names)
+
+    monkeypatch.setattr(batches, "simulate_batch", taking_its_time)
+    monkeypatch.setattr(batches, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    for seconds, expected in ((60, [1] * 24), (2, [1, 5, 5, 1, 5, 5, 2]), (0.1, [1, 11, 12])):  # noqa: B007
+        sizes.clear()
+        assert_same(run(TINY, changes), plain)
+        assert sizes == expected if trials == 12 else max(sizes) <= max(expected)
+
+
+def test_check_runs_trials_only_when_asked_for_the_time(cli, computed):
+    assert "add --time" in cli("check", ROOT / "configs/ekf_mimo.yaml").out and not computed
+    timed = cli("check", ROOT / "configs/ekf_mimo.yaml", "--time", "--set", "frame={symbols: 3}")
+    assert (
+        re.search(r"estimated time +(up to )?about \d+ s on .* s a trial", timed.out) and computed
+    )

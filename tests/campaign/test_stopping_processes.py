@@ -18,7 +18,7 @@ from tests.setups import ROOT, run, scenario
 
 # The command line, with checkpoints so frequent that a kill is likely to land inside one.
 HASTY = (
-    "from ofdmsim.campaign import checkpoints; checkpoints.INTERVAL_SECONDS = 0.01;"
+    "from ofdmsim.campaign import running; running.INTERVAL_SECONDS = 0.01;"
     "from ofdmsim.cli import main; main()"
 )
 
@@ -47,8 +47,8 @@ def start(folder, program, jobs, seconds):
 
 @pytest.mark.parametrize(("number", "jobs"), [(signal.SIGINT, 2), (signal.SIGTERM, 1)])
 def test_an_interrupted_run_saves_and_goes_on_later(tmp_path, number, jobs):
-    with start(tmp_path, ["-m", "ofdmsim"], jobs, 0.3) as process:
-        wait_for(lambda: len(started_batches(tmp_path / "log")) >= 5)
+    with start(tmp_path, ["-m", "ofdmsim"], jobs, 0.1) as process:
+        wait_for(lambda: len(started_batches(tmp_path / "log")) >= 9)
         os.killpg(process.pid, number)  # as a terminal or a batch system does
         errors = process.stderr.read()
     assert process.returncode == 130 and "run again" in errors and "Traceback" not in errors
@@ -72,9 +72,10 @@ def test_an_interrupt_while_workers_start_gives_one_line(tmp_path, seconds):
     assert process.returncode == 130 and not list(tmp_path.glob(".a.h5*"))
 
 
-def test_ten_kills_lose_no_checkpoint_and_count_nothing_twice(tmp_path):
+@pytest.mark.parametrize("kills", [3, pytest.param(10, marks=pytest.mark.verify)])
+def test_kills_lose_no_checkpoint_and_count_nothing_twice(tmp_path, kills):
     moments, saved = random.Random(0), [0]
-    for kill in range(10):
+    for kill in range(kills):
         with start(tmp_path, ["-c", HASTY], 1 if kill else 2, 0.2) as process:
             wait_for(lambda: len(started_batches(tmp_path / "log")) >= 2)
             time.sleep(moments.uniform(0, 0.25))
