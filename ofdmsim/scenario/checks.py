@@ -1,13 +1,15 @@
-"""TODO"""
+"""Checks of a whole sweep, once its points are built.
+
+A search, a choice of metrics or a plot that the results could not supply is refused before the
+run. What is valid, but may not be meant, gets `advice`.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ofdmsim.channel.clusters import Clusters
-from ofdmsim.channel.multipath import ProfileTable
-from ofdmsim.channel.section import ChannelSection
+from ofdmsim.channel.files.replay import Replay
 from ofdmsim.channel.source import Source
 from ofdmsim.errors import Key, SettingError, same_value, suggestion, under
 from ofdmsim.receiver.cfo_correction import uncorrected_offset
@@ -25,140 +27,16 @@ from ofdmsim.receiver.errors import (
     metric_of,
 )
 from ofdmsim.receiver.receiver import Receiver
-from ofdmsim.scenario.idle import BOUND_METRICS, idle_options, reported_metrics
+from ofdmsim.scenario.idle import unread_keys
 from ofdmsim.scenario.point import Point
-from ofdmsim.scenario.scenes import dealing, independent_units, replays, transmitters
+from ofdmsim.scenario.receivers import reported_metrics
+from ofdmsim.scenario.scenes import dealing, independent_units, replays
 from ofdmsim.scenario.schema import SNR_KEYS, PlotSection, TrialsSection, most_trials, raced_keys
 
-# ---- Warnings about a valid scenario that no single receiver could give.
-
-
-def advice(points: list[Point]) -> Iterator[tuple[Key, str]]:
-    """Each warning with its key. A receiver gets at most one about its CFO."""
-    for name in points[0].receivers:
-        if said := next(filter(None, (_missed_offset(point, name) for point in points)), None):
-            yield ("receivers", name), said
-    for key, reason in idle_options(points).items():
-        yield key, f"has no effect: {reason}"
-
-
-def _missed_offset(point: Point, name: str) -> str | None:
-    each = zip(point.receivers_by_source[name], point.scene.sources.values(), strict=True)
-    return next(filter(None, (_missed_offset_of(*pair) for pair in each)), None)
-
-
-def _missed_offset_of(receiver: Receiver, source: Source) -> str | None:
-    model, value = source.prior, source.cfo_value
-    largest = model.oscillator.max or (0.0 if value is None else np.abs(value).max())
-    estimator, reach = receiver.estimator, receiver.estimator.cfo_reach(model)
-    if reach is None or largest <= reach:
-        return uncorrected_offset(estimator, receiver.settings.get("cfo_correction"), model)
-    remedy = "; raise its cfo_range" if hasattr(estimator, "cfo_range") else ""
-    return f"finds offsets up to {reach:.3g}, and so may miss one of {largest:g}{remedy}"
-
-
-# ---- Checks of a whole sweep's channels: keys without effect, and files too short or too narrow.
-
-
-Uses = Iterator[tuple[Key, str | None]]  # each given key, and why it has no effect (else None)
-_NOT_CLUSTERED = "no channel has a CDL profile"
-_STILL = "the maximum Doppler frequency is 0"
-
-
-def refuse_idle_keys(points: Sequence[Point]) -> None:
-    """A key may be idle at some points, as an array is when `tdl_c` and `cdl_c` are swept."""
-    uses = [use for point in points for use in (*_of_arrays(point), *_of_channels(point))]
-    acting = {key for key, reason in uses if reason is None}
-    for key, reason in uses:
-        if key not in acting:
-            raise SettingError(f"has no effect: {reason}; remove it", *key)
-
-
-def reuse_advice(points: Sequence[Point]) -> Iterator[tuple[Key, str]]:
-    """Warn, once for each file, if it is too short to give every trial a stretch of its own."""
-    said = set()
-    for point in points:
-        trials = most_trials(point.settings.trials)
-        for key, replay in replays(point.scene).items():
-            if replay.file.digest in said or (fresh := dealing(replay).fresh_trials) >= trials:
-                continue
-            said.add(replay.file.digest)
-            intervals = "the intervals hold for this one channel only"
-            if dealing(replay).period > 1:
-                units = independent_units(point.scene)
-                intervals = f"the intervals rest on {units} independent groups of trials"
-            reuse = f"has stretches for {fresh} of the {trials} trials, so they are reused"
-            yield (*key, "file"), f"{replay.file.path.name} {reuse}; {intervals}"
-
-
-def band_advice(points: Sequence[Point]) -> Iterator[tuple[Key, str]]:
-    """Warn, once for each file, if it was measured in a narrower band than the link occupies."""
-    said = set()
-    for point in points:
-        for key, replay in replays(point.scene).items():
-            file, taken_hz = replay.file, point.model.waveform.bandwidth_hz
-            if file.digest not in said and taken_hz > 1.01 * (file.bandwidth_hz or taken_hz):
-                said.add(file.digest)
-                holds = f"holds within {(file.bandwidth_hz or 0) / 1e6:.3g} MHz"
-                takes = f"the link takes {taken_hz / 1e6:.3g}; its edges meet no measured channel"
-                yield (*key, "file"), f"{file.path.name} {holds}, and {takes}"
-
-
-def _of_arrays(point: Point) -> Uses:
-    clustered = [key for key, source in transmitters(point.scene) if _is_clustered(source)]
-    of_users = [key for key in clustered if key[0] != "interferers"]
-    for name, readers in (("rx_array", clustered), ("tx_array", of_users)):
-        if array := getattr(point.settings.antennas, name):
-            remedy = f"{_NOT_CLUSTERED}, and antennas.{name[:2]} gives the count"
-            yield ("antennas", name), None if readers else remedy
-            if array.spacing != type(array)().spacing:
-                alone = array.rows * array.columns == 1
-                yield ("antennas", name, "spacing"), "there is one place" if alone else None
-
-
-def _of_channels(point: Point) -> Uses:
-    rx, tx = point.settings.antennas.arrays(point.source.waveform.user_tx)
-    station = tx if point.settings.is_downlink else rx
-    is_aimed = station.columns > 1 or station.pattern != "isotropic"
-    unaimed = None if is_aimed else "the base station has no direction"
-    for place, source in transmitters(point.scene):
-        section, own = _section(point, place)
-        if section is None:
-            continue
-        no_angles = None if _is_clustered(source) else _NOT_CLUSTERED
-        still = None if source.multipath.fading.doppler else _STILL
-        table = section.profile if isinstance(section.profile, ProfileTable) else None
-        has_line = table and "line" in (table.doppler_spectra or ())
-        uses = {
-            ("direction_deg",): no_angles or still,
-            ("bearing_deg",): no_angles or unaimed,
-            ("profile", "dopplers_hz"): still,
-            ("profile", "doppler_spectra"): None if has_line else still,
-        }
-        for key, reason in uses.items():
-            if getattr(table if len(key) > 1 else section, key[-1], None) is not None:
-                yield (*(place if own is None or key[0] in own else ("channel",)), *key), reason
-
-
-def _section(point: Point, place: Key) -> tuple[ChannelSection | None, dict[str, object] | None]:
-    """The section at a place; for one of `users.each`, also the keys that it gives itself."""
-    settings = point.settings
-    if place[0] == "interferers":
-        return (settings.interferers or {})[str(place[1])].channel, None
-    if place[0] == "users":
-        label = str(place[2])
-        return point.users[label].channel, (settings.users.each or {})[label].channel or {}
-    return settings.channel, None
-
-
-def _is_clustered(source: Source) -> bool:
-    return isinstance(source.multipath.fading, Clusters)
-
-
-# ---- Refuse, before the run, a search or a choice of metrics that the scenario cannot serve.
-
-
 Sweep = Mapping[str, list[Any]]
+Advice = Iterator[tuple[Key, str]]  # warnings, each with its key
+
+_BOUND_METRICS = frozenset({"ber", "mse_gain", "mse_gain_predicted", "mse_channel", "mse_cfo"})
 _FEWEST_ERRORS = 5  # expected at the target; with fewer, the crossing has no upper limit
 
 
@@ -186,16 +64,6 @@ def check_study(points: Sequence[Point], sweep: Sweep) -> None:
         if rule.max_bler:
             with under("trials", "max_bler"):
                 require_blocks(points)
-
-
-def study_advice(points: Sequence[Point]) -> Iterator[tuple[Key, str]]:
-    """Warn of a target block error rate that the trials are too few to show."""
-    find = points[0].settings.find
-    if find and find.metric in ("bler", "residual_bler"):
-        blocks = min(most_trials(p.settings.trials) * p.user_count for p in points)
-        if blocks * find.level < _FEWEST_ERRORS:
-            said = f"{blocks} blocks at a point are too few to locate {find.level:g}; raise trials"
-            yield ("find", find.metric), said
 
 
 def require_kept(name: str, point: Point) -> None:
@@ -229,14 +97,18 @@ def _require_metric(name: str, points: Sequence[Point]) -> None:
         raise SettingError(f"'{name}' needs an amplifier; add radio.tx.amplifier")
     if name == PAPR and not any(point.model.waveform.data_cells for point in points):
         raise SettingError(f"'{name}' is taken over the symbols with data, and there are none")
-    if any(point.bounds and name in BOUND_METRICS for point in points):
-        return
-    for point in points:
-        for each in point.receivers_by_source.values():
-            if any(name in own for own in map(reported_metrics, each, point.models)):
-                return
-    needs = " with a detector" if name in ("ber", *BLOCK_METRICS) else " that reports it"
-    raise SettingError(f"'{name}' needs a receiver{needs}")
+    if not _is_reported(name, points):
+        needs = " with a detector" if name in ("ber", *BLOCK_METRICS) else " that reports it"
+        raise SettingError(f"'{name}' needs a receiver{needs}")
+
+
+def _is_reported(metric: str, points: Sequence[Point]) -> bool:
+    return any(point.bounds and metric in _BOUND_METRICS for point in points) or any(
+        metric in reported
+        for point in points
+        for each in point.receivers_by_source.values()
+        for reported in map(reported_metrics, each, point.models)
+    )
 
 
 def _check_find(points: Sequence[Point], sweep: Sweep) -> None:
@@ -258,10 +130,7 @@ def _check_find(points: Sequence[Point], sweep: Sweep) -> None:
         )
 
 
-# ---- Refuse, before the run, a plot that the results could not supply.
-
-
-def check_plots(points: Sequence[Point], sweep: Mapping[str, list[Any]]) -> None:
+def check_plots(points: Sequence[Point], sweep: Sweep) -> None:
     offered = dict.fromkeys([*METRICS, REQUIRED_SNR])
     for point in points:
         own = sorted(point.traces - {*OPTIONAL_TRACES})
@@ -273,16 +142,14 @@ def check_plots(points: Sequence[Point], sweep: Mapping[str, list[Any]]) -> None
             offered |= {metric + BY_USER: None for metric in METRICS}
     for index, plot in enumerate(points[0].settings.plots):
         with under("plots", index):
-            _check(plot, list(offered), points[0].names, sweep)
+            _check_axes(plot, list(offered), points[0].names, sweep)
             _check_answers(plot, points, sweep)
             trials = max(most_trials(point.settings.trials) for point in points)
             if plot.trial is not None and plot.trial >= trials:
                 raise SettingError(f"there are only {trials} trials, counted from 0", "trial")
 
 
-def _check(
-    plot: PlotSection, offered: list[str], names: list[str], sweep: Mapping[str, list[Any]]
-) -> None:
+def _check_axes(plot: PlotSection, offered: list[str], names: list[str], sweep: Sweep) -> None:
     for name in plot.y:
         if name not in offered:
             remedy = suggestion(name, offered)
@@ -310,9 +177,7 @@ def _check(
             raise SettingError(f"'{axis}' is not swept; {suggestion(axis, sweep)}", key)
 
 
-def _check_answers(
-    plot: PlotSection, points: Sequence[Point], sweep: Mapping[str, list[Any]]
-) -> None:
+def _check_answers(plot: PlotSection, points: Sequence[Point], sweep: Sweep) -> None:
     """Check the curves that are derived from several points: required SNRs and best settings."""
     settings, required = points[0].settings, REQUIRED_SNR in plot.y
     for name in plot.y:
@@ -354,3 +219,65 @@ def _selects(wanted: object, value: object) -> bool:
     if isinstance(wanted, dict) and isinstance(value, dict):
         return all(same_value(item, value.get(key)) for key, item in wanted.items())
     return same_value(value, wanted)
+
+
+def advice(points: Sequence[Point]) -> Advice:
+    """The warnings about a valid scenario. A receiver gets at most one about its CFO."""
+    for name in points[0].receivers:
+        found = (
+            _missed_offset(*pair)
+            for point in points
+            for pair in zip(
+                point.receivers_by_source[name], point.scene.sources.values(), strict=True
+            )
+        )
+        if said := next(filter(None, found), None):
+            yield ("receivers", name), said
+    yield from unread_keys(points)
+    yield from _study_advice(points)
+    said_of: dict[tuple[str, str], tuple[Key, str]] = {}  # once for each file and fault
+    for point in points:
+        for key, replay in replays(point.scene).items():
+            for fault, said in _file_faults(replay, point):
+                entry = (*key, "file"), f"{replay.file.path.name} {said}"
+                said_of.setdefault((replay.file.digest, fault), entry)
+    yield from said_of.values()
+
+
+def _missed_offset(receiver: Receiver, source: Source) -> str | None:
+    model, value = source.prior, source.cfo_value
+    largest = model.oscillator.max or (0.0 if value is None else np.abs(value).max())
+    estimator, reach = receiver.estimator, receiver.estimator.cfo_reach(model)
+    if reach is None or largest <= reach:
+        return uncorrected_offset(estimator, receiver.settings.get("cfo_correction"), model)
+    remedy = "; raise its cfo_range" if hasattr(estimator, "cfo_range") else ""
+    return f"finds offsets up to {reach:.3g}, and so may miss one of {largest:g}{remedy}"
+
+
+def _study_advice(points: Sequence[Point]) -> Advice:
+    """Of a rule that has no metric to judge, and a target that the trials are too few to show."""
+    rules = [p.settings.trials for p in points if isinstance(p.settings.trials, TrialsSection)]
+    if rules and not any(_is_reported(metric, points) for metric in {r.metric for r in rules}):
+        said = f"no receiver here reports {rules[0].metric}, so every point stops at trials.min"
+        yield ("trials", "max"), f"has no effect: {said}"
+    find = points[0].settings.find
+    if find and find.metric in ("bler", "residual_bler"):
+        blocks = min(most_trials(p.settings.trials) * p.user_count for p in points)
+        if blocks * find.level < _FEWEST_ERRORS:
+            said = f"{blocks} blocks at a point are too few to locate {find.level:g}; raise trials"
+            yield ("find", find.metric), said
+
+
+def _file_faults(replay: Replay, point: Point) -> Iterator[tuple[str, str]]:
+    """A channel file may be too short to give each trial its own stretch, or too narrow."""
+    trials, dealt = most_trials(point.settings.trials), dealing(replay)
+    if dealt.fresh_trials < trials:
+        intervals = "hold for this one channel only"
+        if dealt.period > 1:
+            intervals = f"rest on {independent_units(point.scene)} independent groups of trials"
+        reuse = f"has stretches for {dealt.fresh_trials} of the {trials} trials, so they are reused"
+        yield "short", f"{reuse}; the intervals {intervals}"
+    held_hz, taken_hz = replay.file.bandwidth_hz, point.model.waveform.bandwidth_hz
+    if held_hz and taken_hz > 1.01 * held_hz:
+        takes = f"the link takes {taken_hz / 1e6:.3g}; its edges meet no measured channel"
+        yield "narrow", f"holds within {held_hz / 1e6:.3g} MHz, and {takes}"

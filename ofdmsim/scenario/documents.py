@@ -332,14 +332,17 @@ def split_key(data: Any, dotted: str) -> Key:
     return tuple(key)
 
 
+def value_at(data: Any, key: Key) -> Any:
+    for part in key:
+        data = data.get(part) if isinstance(data, dict) else None
+    return data
+
+
 def with_swept(data: Any, key: Key, value: Any) -> Any:
     """Like `with_value`, but a swept section keeps the keys that were given outside the sweep."""
-    given = data
-    for name in key:
-        given = given.get(name) if isinstance(given, dict) else None
-    return with_value(
-        data, key, _as_section(given, key) | value if isinstance(value, dict) else value
-    )
+    if isinstance(value, dict):
+        value = _as_section(value_at(data, key), key) | value
+    return with_value(data, key, value)
 
 
 def with_value(data: Any, key: Key, value: Any, section: Key = ()) -> Any:

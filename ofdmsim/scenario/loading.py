@@ -21,15 +21,7 @@ from ofdmsim.errors import (
     dotted,
     under,
 )
-from ofdmsim.scenario.checks import (
-    advice,
-    band_advice,
-    check_plots,
-    check_study,
-    refuse_idle_keys,
-    reuse_advice,
-    study_advice,
-)
+from ofdmsim.scenario.checks import advice, check_plots, check_study
 from ofdmsim.scenario.documents import (
     MAX_POINTS,
     Document,
@@ -37,6 +29,7 @@ from ofdmsim.scenario.documents import (
     read_scenario,
     split_key,
     sweep_values,
+    value_at,
     with_swept,
     with_value,
     write_yaml,
@@ -79,13 +72,11 @@ def load_scenario(
         sweep = _read_sweep(document.data)
         points, partial = _build_points(document.data, sweep, folder)
         sweep = _as_understood(document.data, sweep, points)
-        refuse_idle_keys(points)
         check_study(points, sweep)
         check_plots(points, sweep)
     except SettingError as error:
         raise InputError(f"{_place(document, error.key)}: {error}") from None
-    advisers = (advice, study_advice, reuse_advice, band_advice)
-    for key, said in itertools.chain.from_iterable(adviser(points) for adviser in advisers):
+    for key, said in advice(points):
         warnings.warn(f"{_place(document, key)}: {dotted(key)}: {said}", InputWarning, stacklevel=2)
     return Scenario(name, folder, sweep, points, partial, document.files)
 
@@ -148,7 +139,7 @@ def _build_points(
     for errors in left_out.values():
         if len(errors) == len(points):
             raise errors[0]
-    given = {key: _value_at(data, key) for key in left_out if key not in keys}
+    given = {key: value_at(data, key) for key in left_out if key not in keys}
     return points, {key: value for key, value in given.items() if value is not None}
 
 
@@ -162,17 +153,11 @@ def _build_leaving_out(
         place, name = error.key[:-1], error.key[-1]
         without = with_value(data, error.key, None)
         if place[:1] == ("users",):  # null also removes what a user takes from the top level
-            without = with_value(data, place, (_value_at(data, place) or {}) | {name: None})
+            without = with_value(data, place, (value_at(data, place) or {}) | {name: None})
         if without == data:
             raise
         left_out.setdefault(error.key, []).append(error)
     return _build_leaving_out(without, folder, left_out)
-
-
-def _value_at(data: Any, key: Key) -> Any:
-    for part in key:
-        data = data.get(part) if isinstance(data, dict) else None
-    return data
 
 
 def _as_understood(
@@ -186,7 +171,7 @@ def _as_understood(
         for index, value in enumerate(values):
             if isinstance(value, str):
                 # A key that a standard sets is not among the resolved ones.
-                read = _value_at(points[index * stride].resolved(), key)
+                read = value_at(points[index * stride].resolved(), key)
                 value = as_number(value) if read is None or isinstance(read, float) else read
             identity = value if type(value) in (int, float) else json.dumps(value)
             if identity in seen:

@@ -13,6 +13,7 @@ from ofdmsim.numerics.arrays import RealArray
 from ofdmsim.options import Options
 from ofdmsim.receiver.assume import Assume, ShiftCorrected, shift_is_correctable
 from ofdmsim.receiver.cfo_correction import CfoCorrected, obstacle
+from ofdmsim.receiver.errors import BLOCK_METRICS, TRANSMIT_METRICS
 from ofdmsim.receiver.interface import CheckedDetector, Estimator
 from ofdmsim.receiver.noise import RejectsInterference
 from ofdmsim.receiver.receiver import Disturbance, Receiver
@@ -191,3 +192,35 @@ def _with_cfo_correction(estimator: Estimator, section: ReceiverSection, model: 
 
 def _configure(method: type[Method], options: Mapping[str, Any]) -> Method:
     return method.parse({key: options[key] for key in options if key in method.model_fields})
+
+
+_OF_PART = {
+    "gains": ("mse_gain",),
+    "predicted_gains": ("mse_gain_predicted",),
+    "live": ("live_set_accuracy",),
+    "cfo": ("mse_cfo", "mae_cfo"),
+    "predicted_cfo": ("mse_cfo_predicted",),
+}
+
+
+def reported_metrics(receiver: Receiver, prior: Model) -> set[str]:
+    """As far as is known before the run. It follows what `Receiver.receive` leaves."""
+    secrets, plug_in = receiver.estimator.secrets(), receiver.is_plug_in("estimator")
+    estimator, parts = receiver.estimator, set()
+    if isinstance(estimator, CfoCorrected):
+        estimator, parts = estimator.inner, {"cfo"}
+    parts.update(_OF_PART if plug_in else estimator.estimated_parts)
+    if "gains" in secrets or not (prior.true_paths and receiver.assume.keeps_paths):
+        parts -= {"gains", "predicted_gains", "live"}
+    if "cfo" in secrets or prior.oscillator.sharing == "none":
+        parts -= {"cfo", "predicted_cfo"}
+    metrics = {metric for part in parts for metric in _OF_PART[part]}
+    if not secrets >= {"gains", "cfo"}:
+        metrics.add("mse_channel")
+    if receiver.detector and prior.waveform.data_subcarriers:
+        metrics.add("ber")
+    if prior.waveform.data_subcarriers:
+        metrics.update(TRANSMIT_METRICS)
+    if prior.chain and (receiver.detector or plug_in):
+        metrics.update(BLOCK_METRICS)
+    return metrics

@@ -57,7 +57,6 @@ def test_the_satellite_profiles_have_the_spread_that_is_asked_for(name):
         ({"channel.profile.doppler_spectra": ["flat"]}, "has 1 values for 4 delays"),
         ({"channel.profile.k_factors_db": [1, None, None, 1]}, r"db\[3\]: a line is all direct"),
         ({"channel.profile.dopplers_hz": None}, "needs fdT"),
-        ({"channel.fdT": 0}, "dopplers_hz: has no effect"),
         ({"channel.profile.dopplers_hz": [0] * 4, "channel.fdT": 0.1}, "cannot be scaled up"),
         ({"channel.fading": "none"}, "fading: this profile sets"),
         ({"receivers.lmmse.assume.profile": TABLE}, "doppler_spectra: only delays and powers"),
