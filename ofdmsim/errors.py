@@ -1,4 +1,7 @@
-"""TODO"""
+"""What users are told: errors that they can mend, and how their spelling is understood.
+
+The command line prints an `InputError` in one line, and exits with 2.
+"""
 
 import difflib
 import errno
@@ -10,9 +13,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Protocol
-
-# ---- Errors that the user can mend. The command line prints them in one line and exits with 2.
-
 
 Key = tuple[str | int, ...]
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 import ofdmsim
-from ofdmsim.campaign.pipeline import simulate_frames
+from ofdmsim.campaign.pipeline import simulate_views
 from ofdmsim.channel.source import realise, stretch_of
 from ofdmsim.numerics.arrays import Streams
 from ofdmsim.receiver.errors import BLOCK_METRICS
@@ -62,7 +62,7 @@ def run(base, changes=None, jobs=1):
 def frames(point, trials=None):
     """An observation and its truth, ready for a receiver."""
     streams = Streams(point.seed, range(trials or point.settings.trials))
-    observation, truth = simulate_frames(point, streams)
+    observation, truth = simulate_views(point, streams)[0]
     return replace(observation, random=streams.generators("receiver")), truth
 
 

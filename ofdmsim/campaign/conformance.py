@@ -1,4 +1,8 @@
-"""TODO"""
+"""Receivers put through 3GPP's PUSCH requirements (docs/conformance.md).
+
+Each row of requirements.csv stands for a scenario. A case is one receiver on one row: it gets a
+verdict at the required SNR, and a margin from `find`. Each case resumes from its own result file.
+"""
 
 import csv
 import math
@@ -30,14 +34,20 @@ from ofdmsim.results.provenance import inputs_of
 from ofdmsim.results.results import Results
 from ofdmsim.scenario.loading import load_scenario
 
-# ---- The rows of requirements.csv, the scenario that each stands for, and choosing among them.
-
-
 _NARROW_PRBS = 25
 _TRAIN_SECTION = "8.2.4"
 _TRANSMISSIONS = 4
 # Annex A has a section of reference channels for each modulation and code rate.
 _MODULATIONS = {"A3": "qpsk", "A4": "16qam", "A5": "64qam", "A9": "256qam"}
+Verdict = Literal["pass", "fail", "unclear"]
+REACH_DB = 12.0  # the search goes this far to either side of the required SNR
+_SET_BY_SEARCH = ("snr_db", "ebn0_db", "trials", "sweep", "find")
+# The verdict is first tried after so many trials. It takes 40 blocks without an error to show 70%,
+# because a lost block would cost four transmissions.
+_EARLY_LOOKS = (16, 40)
+_WIDE_PRBS = 106
+_WITHIN_DB = 0.25
+_LOWEST_DB = -6.0  # a margin below this is drawn at the edge
 
 
 @dataclass(frozen=True)
@@ -129,71 +139,25 @@ def choose(filters: Sequence[str], everything: bool) -> list[Requirement]:
     raise InputError(f"--rows {'; '.join(filters)}: {reason}")
 
 
-# ---- The margin by which a receiver meets a requirement, and the verdict at the required SNR.
-
-
-Verdict = Literal["pass", "fail", "unclear"]
-REACH_DB = 12.0  # the search goes this far to either side of the required SNR
-
-
-@dataclass(frozen=True)
-class Finding:
-    throughput: Limited  # at the required SNR
-    verdict: Verdict
-    margin_db: Limited  # infinite if the curve does not cross within reach
-
-
-def verdict_of(throughput: Limited, level: float) -> Verdict:
-    return "pass" if throughput.low >= level else "fail" if throughput.high <= level else "unclear"
-
-
-def margin_of(needed: Answer, required_db: float) -> Limited:
-    """From the SNR that the receiver needs."""
-    if needed.measured:
-        value, low, high = needed.figure
-        return Limited(required_db - value, required_db - high, required_db - low)
-    beyond = math.copysign(math.inf, needed.standing)
-    return Limited(beyond, *sorted((math.copysign(REACH_DB, beyond), beyond)))
-
-
-def within_verdict(margin_db: Limited, verdict: Verdict) -> Limited:
-    """A pass shows that the margin is positive, though the search may have too few trials to."""
-    value, low, high = margin_db
-    if verdict == "pass":
-        low = max(low, min(value, 0.0))
-    elif verdict == "fail":
-        high = min(high, max(value, 0.0))
-    return Limited(value, low, high)
-
-
-# ---- Receivers put through requirements. Each pair has a result file, from which it resumes.
-
-
-_SET_BY_SEARCH = ("snr_db", "ebn0_db", "trials", "sweep", "find")
-# The verdict is first tried after so many trials. It takes 40 blocks without an error to show 70%,
-# because a lost block would cost four transmissions.
-_EARLY_LOOKS = (16, 40)
-_WIDE_PRBS = 106
+# ---- Cases, and what is found of them.
 
 
 @dataclass(frozen=True)
 class Plan:
+    """How hard a row is searched."""
+
     step_db: float
-    within_db: float
     verdict_trials: int  # the most at the required SNR
     margin_trials: int  # the most at each SNR of the search
 
 
-# Without fading, throughput falls within a fraction of a dB, and trials differ little.
-_STEADY = Plan(step_db=0.5, within_db=0.25, verdict_trials=40, margin_trials=40)
-_FADING = Plan(step_db=1.5, within_db=0.25, verdict_trials=96, margin_trials=96)
-
-
 @dataclass(frozen=True)
-class CaseResult:
+class Finding:
     requirement: Requirement
     receiver: str
-    finding: Finding
+    throughput: Limited  # at the required SNR
+    verdict: Verdict
+    margin_db: Limited  # infinite if the curve does not cross within reach
 
 
 @dataclass(frozen=True)
@@ -208,7 +172,7 @@ class Case:
     force: bool
     inputs: Sequence[Path]
 
-    def examine(self) -> CaseResult:
+    def examine(self) -> Finding:
         """The verdict at the required SNR first, and then `find` around it."""
         row, plan = self.requirement, self.plan
         level, force = row.percent / 100, self.force
@@ -216,15 +180,16 @@ class Case:
         for trials in (*early, plan.verdict_trials):
             results, force = self._run({"trials": trials}, [0], force), False
             figure = Limited(*(results[f"throughput{e}"].item() for e in ("", "_low", "_high")))
-            if verdict_of(figure, level) != "unclear":
+            passes, fails = figure.low >= level, figure.high <= level
+            verdict: Verdict = "pass" if passes else "fail" if fails else "unclear"
+            if verdict != "unclear":
                 break
-        find, reach = {"throughput": level, "within_db": plan.within_db}, REACH_DB / plan.step_db
+        find, reach = {"throughput": level, "within_db": _WITHIN_DB}, REACH_DB / plan.step_db
         steps = range(-round(reach), round(reach) + 1)
         results = self._run({"trials": plan.margin_trials, "find": find}, steps, False)
         (needed,) = crossings(results).answers.values()
-        verdict = verdict_of(figure, level)
-        finding = Finding(figure, verdict, within_verdict(margin_of(needed, row.snr_db), verdict))
-        return CaseResult(row, self.receiver, finding)
+        margin_db = within_verdict(_margin_of(needed, row.snr_db), verdict)
+        return Finding(row, self.receiver, figure, verdict, margin_db)
 
     def _run(self, keys: dict[str, Any], steps: Sequence[int], force: bool) -> Results:
         snrs = [round(self.requirement.snr_db + step * self.plan.step_db, 6) for step in steps]
@@ -277,7 +242,7 @@ def prepare(
     return cases
 
 
-def examine(cases: Sequence[Case], jobs: int | None) -> Iterator[CaseResult]:
+def examine(cases: Sequence[Case], jobs: int | None) -> Iterator[Finding]:
     """As they finish. Each worker takes whole cases, the largest first."""
     by_size = sorted(cases, key=lambda c: -c.requirement.sizes["coded_bits"] * c.requirement.rx)
     yield from in_parallel(Case.examine, by_size, jobs)
@@ -285,11 +250,10 @@ def examine(cases: Sequence[Case], jobs: int | None) -> Iterator[CaseResult]:
 
 def _plan_for(row: Requirement) -> Plan:
     """Most of the time goes on the search, where blocks fail. So the further rows get less."""
-    if row.speed_kmh:
-        return _STEADY
-    if row.is_default:
-        return _FADING
-    return replace(_FADING, margin_trials=16 if row.sizes["prbs"] >= _WIDE_PRBS else 40)
+    if row.speed_kmh:  # throughput falls within a fraction of a dB, and trials differ little
+        return Plan(step_db=0.5, verdict_trials=40, margin_trials=40)
+    trials = 96 if row.is_default else 16 if row.sizes["prbs"] >= _WIDE_PRBS else 40
+    return Plan(step_db=1.5, verdict_trials=96, margin_trials=trials)
 
 
 def _folder_name(label: str) -> str:
@@ -298,50 +262,69 @@ def _folder_name(label: str) -> str:
     return plain if plain == label else f"{plain}_{zlib.crc32(label.encode()):08x}"
 
 
-# ---- The margins as a table for reading, and as CSV for programs.
+def _margin_of(needed: Answer, required_db: float) -> Limited:
+    """From the SNR that the receiver needs."""
+    if needed.measured:
+        value, low, high = needed.figure
+        return Limited(required_db - value, required_db - high, required_db - low)
+    beyond = math.copysign(math.inf, needed.standing)
+    return Limited(beyond, *sorted((math.copysign(REACH_DB, beyond), beyond)))
+
+
+def within_verdict(margin_db: Limited, verdict: Verdict) -> Limited:
+    """A pass shows that the margin is positive, though the search may have too few trials to."""
+    value, low, high = margin_db
+    if verdict == "pass":
+        low = max(low, min(value, 0.0))
+    elif verdict == "fail":
+        high = min(high, max(value, 0.0))
+    return Limited(value, low, high)
+
+
+# ---- The margins as tables, and in one picture.
 
 
 def margin_table(
-    outcomes: Sequence[CaseResult], limits: bool = True
+    findings: Sequence[Finding], limits: bool = True
 ) -> tuple[list[str], list[list[str]]]:
     """A header, and a line for each requirement with a column for each receiver."""
-    receivers = list(dict.fromkeys(outcome.receiver for outcome in outcomes))
+    receivers = list(dict.fromkeys(finding.receiver for finding in findings))
     lines: dict[Requirement, list[str]] = {}
-    for outcome in outcomes:
-        row = outcome.requirement
-        lines.setdefault(row, _describe(row)).append(_margin(outcome.finding, limits))
+    for finding in findings:
+        row = finding.requirement
+        lines.setdefault(row, _describe(row)).append(_margin(finding, limits))
     return ["Table", "FRC", "Rx", "Channel", "SNR (dB)", *receivers], list(lines.values())
 
 
-def summaries(outcomes: Sequence[CaseResult]) -> list[str]:
+def summaries(findings: Sequence[Finding]) -> list[str]:
     """A sentence for each receiver."""
     sentences = []
-    for receiver in dict.fromkeys(outcome.receiver for outcome in outcomes):
-        findings = [outcome.finding for outcome in outcomes if outcome.receiver == receiver]
-        counts = Counter(finding.verdict for finding in findings)
-        margins = [finding.margin_db.value for finding in findings]
+    for receiver in dict.fromkeys(finding.receiver for finding in findings):
+        own = [finding for finding in findings if finding.receiver == receiver]
+        counts = Counter(finding.verdict for finding in own)
+        margins = [finding.margin_db.value for finding in own]
         ends = dict.fromkeys(_decibels(value) for value in (min(margins), max(margins)))
         sentences.append(
-            f"{receiver}: {counts['pass']} of {len(findings)} pass, {counts['fail']} fail, "
+            f"{receiver}: {counts['pass']} of {len(own)} pass, {counts['fail']} fail, "
             f"{counts['unclear']} unclear; margin {' to '.join(ends)} dB"
         )
     return sentences
 
 
-def write_markdown(outcomes: Sequence[CaseResult], path: Path) -> None:
-    header, lines = margin_table(outcomes)
+def write_markdown(findings: Sequence[Finding], path: Path) -> None:
+    header, lines = margin_table(findings)
     rows = [f"| {' | '.join(cells)} |\n" for cells in (header, ["---"] * len(header), *lines)]
     with replacing(path) as temporary:
         temporary.write_text("".join(rows), encoding="utf-8")
 
 
-def write_csv(outcomes: Sequence[CaseResult], path: Path) -> None:
+def write_csv(findings: Sequence[Finding], path: Path) -> None:
     records = []
-    for outcome in outcomes:
-        record = vars(outcome.requirement) | {"receiver": outcome.receiver}
-        record["verdict"] = outcome.finding.verdict
+    for finding in findings:
+        record = vars(finding.requirement) | {"receiver": finding.receiver}
+        record["verdict"] = finding.verdict
         for name in ("throughput", "margin_db"):
-            values = (round(value, 4) for value in getattr(outcome.finding, name))
+            values = (round(value, 4) for value in getattr(finding, name))
             record |= dict(zip((name, f"{name}_low", f"{name}_high"), values, strict=True))
         records.append(record)
     with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
@@ -368,20 +351,12 @@ def _decibels(value: float) -> str:
     return f"over {REACH_DB:g}" if value > 0 else f"under -{REACH_DB:g}"
 
 
-# ---- Every receiver's margin on every requirement, in one picture.
-
-
-_LOWEST_DB = -6.0  # a margin below this is drawn at the edge
-
-
-def draw_margins(outcomes: Sequence[CaseResult]) -> Figure:
+def draw_margins(findings: Sequence[Finding]) -> Figure:
     """A panel for the fading rows and one for the trains, each grouped by channel."""
-    receivers = list(dict.fromkeys(outcome.receiver for outcome in outcomes))
-    panels = [
-        [outcome for outcome in outcomes if bool(outcome.requirement.speed_kmh) == trains]
-        for trains in (False, True)
-    ]
-    panels = [panel for panel in panels if panel]
+    receivers = list(dict.fromkeys(finding.receiver for finding in findings))
+    fading = [finding for finding in findings if not finding.requirement.speed_kmh]
+    trains = [finding for finding in findings if finding.requirement.speed_kmh]
+    panels = [panel for panel in (fading, trains) if panel]
     figure = Figure((9, 0.4 + 3 * len(panels)), layout="constrained")
     for index, panel in enumerate(panels, start=1):
         axes = figure.add_subplot(len(panels), 1, index)
@@ -395,14 +370,9 @@ def draw_margins(outcomes: Sequence[CaseResult]) -> Figure:
     return figure
 
 
-def _group(row: Requirement) -> str:
-    motion = f"{row.speed_kmh:g} km/h" if row.speed_kmh else f"{row.doppler_hz:g} Hz"
-    return f"{row.channel}\n{motion}\n{row.modulation}"
-
-
-def _draw_panel(axes: Axes, outcomes: list[CaseResult], receivers: list[str]) -> None:
+def _draw_panel(axes: Axes, findings: list[Finding], receivers: list[str]) -> None:
     rows = sorted(
-        {outcome.requirement for outcome in outcomes},
+        {finding.requirement for finding in findings},
         key=lambda row: (_group(row), row.sizes["layers"], row.rx, row.name),
     )
     place: dict[Requirement, float] = {}
@@ -415,14 +385,14 @@ def _draw_panel(axes: Axes, outcomes: list[CaseResult], receivers: list[str]) ->
         edge += width
         axes.axvline(edge, color="0.8", linewidth=0.6)
 
-    margins = np.array([outcome.finding.margin_db for outcome in outcomes])
+    margins = np.array([finding.margin_db for finding in findings])
     finite = margins[np.isfinite(margins)]
     bottom = _LOWEST_DB if margins.min() < _LOWEST_DB else min(0.0, margins.min()) - 0.5
     top = finite.max(initial=3.0) + 0.5
     for index, receiver in enumerate(receivers):
-        own = [i for i, outcome in enumerate(outcomes) if outcome.receiver == receiver]
+        own = [i for i, finding in enumerate(findings) if finding.receiver == receiver]
         shift = 0.5 * ((index + 0.5) / len(receivers) - 0.5)
-        x = np.array([place[outcomes[i].requirement] for i in own]) + shift
+        x = np.array([place[findings[i].requirement] for i in own]) + shift
         value, low, high = np.clip(margins[own], bottom, top).T
         colour, marker = COLOURS[index % len(COLOURS)], MARKERS[index % len(MARKERS)]
         inside = value == margins[own, 0]
@@ -437,3 +407,8 @@ def _draw_panel(axes: Axes, outcomes: list[CaseResult], receivers: list[str]) ->
     axes.tick_params(axis="x", length=0)
     axes.grid(axis="y", color="0.9", linewidth=0.6)
     axes.set_axisbelow(True)
+
+
+def _group(row: Requirement) -> str:
+    motion = f"{row.speed_kmh:g} km/h" if row.speed_kmh else f"{row.doppler_hz:g} Hz"
+    return f"{row.channel}\n{motion}\n{row.modulation}"

@@ -1,4 +1,9 @@
-"""TODO"""
+"""Write simulated frames to a file, and run receivers on the frames in one (docs/frames.md).
+
+Before any computing, `receive` fits the scenario to the file and checks every trial. It also finds
+the file's scale, since the scenario states the noise and the gains on its own. The samples' factor
+comes from their power alone. The truth has another, as it may have been saved on either scale.
+"""
 
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -48,17 +53,203 @@ from ofdmsim.scenario.point import Point, build_point
 from ofdmsim.scenario.scenes import replays
 from ofdmsim.scenario.schema import most_trials
 
-# ---- Bring a frames file to the scale on which its scenario states the noise and the gains.
-#
-# The samples' factor comes from their power alone. The stored truth has a factor of its own, since
-# it may have been saved on either scale.
-
-
 _BY_CHANCE = 1e-4  # that fading alone takes the power beyond either limit
 _HARMLESS = 10**0.1  # a further 1 dB is tolerated
 _SYMBOLS = 64  # over which the fading's diversity is counted
 _TRIALS_PER_LEVEL = 4  # of a channel file, whose path loss may spread far wider than fading
 _DEVIATIONS = 4.0  # standard errors by which a fitted factor may be wrong
+_DATASET_OF_SECRET = {
+    "gains": "'gains' and 'cfo'",
+    "cfo": "'cfo'",
+    "labels": "the data in 'symbols'",
+    "intrusion": "the group 'interference'",
+}
+# Each part of an estimate that is written: its axes, and the fill value where a receiver has none.
+_DETECTED: dict[str, tuple[tuple[str, ...], np.generic]] = {
+    "symbols": (AXES["symbols"], np.complex64(np.nan)),
+    "cfo": (AXES["cfo"], np.float64(np.nan)),
+    "payload": (AXES["payload"], np.uint8(0)),
+    "crc_ok": (AXES["payload"][:2], np.uint8(0)),
+}
+
+
+def generate(scenario: Scenario, path: Path, *, gains: bool = True) -> None:
+    """Write the frames that `run` would simulate, one trial at a time."""
+    point = only_signal(scenario)
+    count = most_trials(point.settings.trials)
+
+    def trials() -> Iterator[Views]:
+        for trial in tqdm(range(count), unit="trial", desc=scenario.name):
+            views = simulate_views(point, Streams(point.seed, [trial]))
+            yield [
+                (observation, truth if gains else replace(truth, gains=None, intrusion=None))
+                for observation, truth in views
+            ]
+
+    write_frames(path, point.scene, scenario.to_yaml(), count, trials())
+
+
+def receive(scenario: Scenario, frames: Path, output: Path, jobs: int | None) -> Results:
+    """Run every receiver on every trial of a frames file. Decisions go to the output too."""
+    only_signal(scenario)
+    fitted, known = _fit_to_file(scenario, frames)
+    scale = _check_every_trial(fitted, frames)
+    plug_ins, count = plug_ins_of(fitted), most_trials(fitted.points[0].settings.trials)
+    manifest = Manifest.of(fitted, 1, plug_ins)
+    # The source is part of the settings, so that these trials never mix with simulated ones.
+    marked = replace(manifest, points=tuple(s | {"frames": frames.name} for s in manifest.points))
+    keys: list[dict[str, str]] = [{} for _ in manifest.points]
+    for cell in marked.cells():
+        keys[cell.point][manifest.receivers[cell.receiver]] = cell.key
+
+    parts: list[Work] = []
+    for index, point in enumerate(fitted.points):
+        recipe = Recipe(manifest.points[index], scenario.folder, plug_ins, known)
+        whole = _FramesBatch(index, recipe, keys[index], frames=frames.resolve(), scale=scale)
+        parts.append((whole, point, np.arange(count)))
+
+    ledger, total = Ledger(), count * len(manifest.points)
+    with (
+        writing(output) as (file, check_written),
+        local_workers(jobs, bool(plug_ins)) as workers,
+        tqdm(total=total, unit="trial", desc=scenario.name) as bar,
+    ):
+        dispatcher = Dispatcher(workers)
+        detected = _create_detected(file, manifest, fitted.points[0], count)
+        detected.attrs["scale"] = scale.samples
+        for batch, outcome in dispatcher.run(dispatcher.cut(parts)):
+            for key, rows in outcome.cells.items():
+                ledger.add(key, rows)
+            for (name, part), values in outcome.outputs.items():
+                trials = slice(batch.trials[0], batch.trials[-1] + 1)
+                place = (batch.point, manifest.receivers.index(name), trials)
+                detected[part][place] = values.astype(detected[part].dtype, copy=False)
+            check_written()
+            bar.update(min(len(batch.trials), total - bar.n))
+        results = Results.of(ledger.results(marked))
+        if dispatcher.failures and not results["trials"].any():
+            raise summary(dispatcher.failures, results, "")
+        write_results(results, file)
+    if dispatcher.failures:
+        raise summary(dispatcher.failures, results, f"All else is saved in {output}.")
+    return results
+
+
+def only_signal(scenario: Scenario) -> Point:
+    """The first point, if all points share its signal and differ only in their receivers."""
+    for key, values in scenario.sweep.items():
+        if len(values) > 1 and not key.startswith("receivers."):
+            raise InputError(
+                f"{scenario.name}: sweep.{key}: a file holds one signal; choose a value, "
+                f"as with --set {key}={values[0]}"
+            )
+    return scenario.points[0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class _FramesBatch(Batch):
+    frames: Path
+    scale: "Scale"
+
+    def _compute(self, point: Point) -> tuple[dict[str, Scores], Outputs]:
+        with open_frames(self.frames, point.scene) as files:
+            views = read_views(files, range(self.trials[0], self.trials[-1] + 1))
+        views = [self.scale.removed(view) for view in views]
+        scores, outputs, streams = {}, {}, Streams(point.seed, self.trials)
+        for name in self.keys:
+            if name in point.bounds:
+                scores[name] = score_bound(point, name, views)
+                continue
+            estimates, scores[name] = receive_and_score(point, name, views, streams)
+            for label, own in zip(point.scene.sources, zip(*estimates, strict=True), strict=True):
+                for part in (part for part in _DETECTED if getattr(own[0], part) is not None):
+                    values = np.concatenate([getattr(estimate, part) for estimate in own])
+                    outputs[name, f"{group_of(label)}/{part}"] = values
+        return with_units(point, self.trials, scores), outputs
+
+
+def _create_detected(file: h5py.File, manifest: Manifest, point: Point, trials: int) -> h5py.Group:
+    detected = file.create_group("detected", track_order=True)
+    for label, source in point.scene.sources.items():
+        group = detected.create_group(group_of(label), track_order=True) if label else detected
+        lengths = {"point": len(manifest.points)} | axis_lengths(source, trials)
+        axes = axis_labels({a: n for a, n in lengths.items() if a not in ("path", "sample")})
+        scales = write_axes(group, {"receiver": np.array(manifest.receivers, object)} | axes)
+        for part, (own, missing) in _DETECTED.items():
+            if set(own) <= set(scales):
+                dims = [scales[axis] for axis in ("point", "receiver", *own)]
+                create_array(group, part, dims, missing.dtype, fillvalue=missing)
+    return detected
+
+
+# ---- What is wrong with the scenario or the file.
+
+
+def _fit_to_file(scenario: Scenario, frames: Path) -> tuple[Scenario, BoolArray | None]:
+    """The scenario with the file's trials and pilots, and the mask that its points are built on."""
+    model = scenario.points[0].model
+    with open_frames(frames, scenario.points[0].scene) as files:
+        count, (common, *_) = files[0].trials, [common_mask(file) for file in files]
+
+    def rebuilt(known: BoolArray | None) -> Scenario:
+        plots = [plot.model_dump() for plot in scenario.points[0].settings.plots]
+        settings = (p.resolved() | {"trials": count, "plots": plots} for p in scenario.points)
+        return replace(scenario, points=[build_point(s, scenario.folder, known) for s in settings])
+
+    try:
+        return rebuilt(common), common
+    except SettingError as error:
+        if not model.chain and common[model.waveform.known].all():
+            return rebuilt(None), None  # a receiver needs the scenario's comb, and the file has it
+        raise InputError(f"{frames}: with the pilots that 'known' marks: {error}") from None
+
+
+def _check_every_trial(scenario: Scenario, frames: Path) -> "Scale":
+    scene, powers = scenario.points[0].scene, []
+    contradicted: list[int] = []
+    with open_frames(frames, scene) as files:
+        for trial in range(files[0].trials):
+            views = read_views(files, range(trial, trial + 1))
+            powers.append(float(power(views[0][0].received).mean()))
+            for observation, truth in views:
+                _require_truth(scenario, frames, truth)
+                if truth.payload is not None and trial not in contradicted[-1:]:
+                    differs = observation.encoded(truth.payload) != truth.labels
+                    if differs[observation.data].any():
+                        contradicted.append(trial)
+        again = (read_views(files, range(trial, trial + 1)) for trial in range(len(powers)))
+        scale = _find_scale(str(frames), scene, powers, again)
+    if contradicted:
+        warnings.warn(
+            f"{frames}: in {len(contradicted)} trial(s), first {contradicted[0]}, the data in "
+            "'symbols' are not the scenario's encoding of 'payload'",
+            InputWarning,
+            stacklevel=3,
+        )
+    return scale
+
+
+def _require_truth(scenario: Scenario, frames: Path, truth: Truth) -> None:
+    for point in scenario.points:
+        needs: dict[str, set[str]] = {name: {"gains"} for name in point.bounds}
+        for name, receiver in point.receivers.items():
+            secrets: set[str] = set(receiver.estimator.secrets())
+            # Live paths and their delays come with the gains.
+            needs[name] = {s if s in _DATASET_OF_SECRET else "gains" for s in secrets}
+            if not point.scene.is_disturbed:
+                needs[name].discard("intrusion")
+            if receiver.data_aided:
+                needs[name].add("labels")
+        for name, wanted in needs.items():
+            for secret in sorted(wanted):
+                if getattr(truth, secret) is None:
+                    raise InputError(
+                        f"{frames}: '{name}' needs the truth, {_DATASET_OF_SECRET[secret]}, which "
+                        "this file lacks; remove it from the scenario"
+                    )
+
+
+# ---- The file's scale.
 
 
 @dataclass(frozen=True)
@@ -68,23 +259,20 @@ class Scale:
     samples: float = 1.0
     truth: float = 1.0
 
-    def removed(self, views: Views) -> Views:
-        return views if self.samples == 1 else [self._removed(view) for view in views]
-
-    def _removed(self, view: View) -> View:
+    def removed(self, view: View) -> View:
+        if self.samples == 1:
+            return view
         observation, truth = view
         gains, intrusion = truth.gains, truth.intrusion
         if gains is not None:
             gains = replace(gains, coefficients=gains.coefficients / self.truth)
         if intrusion is not None:
             intrusion = intrusion.amplified(np.full(observation.model.rx, 1 / self.truth))
-        return (
-            replace(observation, received=observation.received / self.samples),
-            replace(truth, gains=gains, intrusion=intrusion),
-        )
+        observation = replace(observation, received=observation.received / self.samples)
+        return observation, replace(truth, gains=gains, intrusion=intrusion)
 
 
-def find_scale(name: str, scene: Scene, powers: Sequence[float], trials: Iterable[Views]) -> Scale:
+def _find_scale(name: str, scene: Scene, powers: Sequence[float], trials: Iterable[Views]) -> Scale:
     """`powers` is each trial's mean |sample|^2. The `trials` are read only if the scale is off."""
     if not any(powers):
         raise InputError(f"{name}: 'received' holds only zeros")
@@ -166,199 +354,3 @@ def _samples_over_truth(trials: Iterable[Views]) -> float:
     factor = matched / energy
     variance = max(0.0, received - factor * matched) / count / (2 * energy)
     return 1.0 if (factor - 1) ** 2 < _DEVIATIONS**2 * variance else float(factor)
-
-
-# ---- Before any computing: fit a scenario to a frames file, and find what is wrong with either.
-
-
-_DATASET_OF_SECRET = {
-    "gains": "'gains' and 'cfo'",
-    "cfo": "'cfo'",
-    "labels": "the data in 'symbols'",
-    "intrusion": "the group 'interference'",
-}
-
-
-def fit_to_file(scenario: Scenario, frames: Path) -> tuple[Scenario, BoolArray | None]:
-    """The scenario with the file's trials and pilots, and the mask that its points are built on."""
-    model = scenario.points[0].model
-    with open_frames(frames, scenario.points[0].scene) as files:
-        count, (common, *_) = files[0].trials, [common_mask(file) for file in files]
-
-    def rebuilt(known: BoolArray | None) -> Scenario:
-        plots = [plot.model_dump() for plot in scenario.points[0].settings.plots]
-        settings = (p.resolved() | {"trials": count, "plots": plots} for p in scenario.points)
-        return replace(scenario, points=[build_point(s, scenario.folder, known) for s in settings])
-
-    try:
-        return rebuilt(common), common
-    except SettingError as error:
-        if not model.chain and common[model.waveform.known].all():
-            return rebuilt(None), None  # a receiver needs the scenario's comb, and the file has it
-        raise InputError(f"{frames}: with the pilots that 'known' marks: {error}") from None
-
-
-def check_every_trial(scenario: Scenario, frames: Path) -> Scale:
-    scene, powers = scenario.points[0].scene, []
-    contradicted: list[int] = []
-    with open_frames(frames, scene) as files:
-        for trial in range(files[0].trials):
-            views = read_views(files, range(trial, trial + 1))
-            powers.append(float(power(views[0][0].received).mean()))
-            for observation, truth in views:
-                _require_truth(scenario, frames, truth)
-                if truth.payload is not None and trial not in contradicted[-1:]:
-                    differs = observation.encoded(truth.payload) != truth.labels
-                    if differs[observation.data].any():
-                        contradicted.append(trial)
-        again = (read_views(files, range(trial, trial + 1)) for trial in range(len(powers)))
-        scale = find_scale(str(frames), scene, powers, again)
-    if contradicted:
-        warnings.warn(
-            f"{frames}: in {len(contradicted)} trial(s), first {contradicted[0]}, the data in "
-            "'symbols' are not the scenario's encoding of 'payload'",
-            InputWarning,
-            stacklevel=3,
-        )
-    return scale
-
-
-def _require_truth(scenario: Scenario, frames: Path, truth: Truth) -> None:
-    for point in scenario.points:
-        needs: dict[str, set[str]] = {name: {"gains"} for name in point.bounds}
-        for name, receiver in point.receivers.items():
-            secrets: set[str] = set(receiver.estimator.secrets())
-            # Live paths and their delays come with the gains.
-            needs[name] = {s if s in _DATASET_OF_SECRET else "gains" for s in secrets}
-            if not point.scene.is_disturbed:
-                needs[name].discard("intrusion")
-            if receiver.data_aided:
-                needs[name].add("labels")
-        for name, wanted in needs.items():
-            for secret in sorted(wanted):
-                if getattr(truth, secret) is None:
-                    raise InputError(
-                        f"{frames}: '{name}' needs the truth, {_DATASET_OF_SECRET[secret]}, which "
-                        "this file lacks; remove it from the scenario"
-                    )
-
-
-# ---- Write simulated frames to a file, and run receivers on the frames in a file.
-
-
-# Each part of an estimate that is written: its axes, and the fill value where a receiver has none.
-_DETECTED: dict[str, tuple[tuple[str, ...], np.generic]] = {
-    "symbols": (AXES["symbols"], np.complex64(np.nan)),
-    "cfo": (AXES["cfo"], np.float64(np.nan)),
-    "payload": (AXES["payload"], np.uint8(0)),
-    "crc_ok": (AXES["payload"][:2], np.uint8(0)),
-}
-
-
-def generate(scenario: Scenario, path: Path, *, gains: bool = True) -> None:
-    """Write the frames that `run` would simulate, one trial at a time."""
-    point = only_signal(scenario)
-    count = most_trials(point.settings.trials)
-
-    def trials() -> Iterator[Views]:
-        for trial in tqdm(range(count), unit="trial", desc=scenario.name):
-            views = simulate_views(point, Streams(point.seed, [trial]))
-            yield [
-                (observation, truth if gains else replace(truth, gains=None, intrusion=None))
-                for observation, truth in views
-            ]
-
-    write_frames(path, point.scene, scenario.to_yaml(), count, trials())
-
-
-def receive(scenario: Scenario, frames: Path, output: Path, jobs: int | None) -> Results:
-    """Run every receiver on every trial of a frames file. Decisions go to the output too."""
-    only_signal(scenario)
-    fitted, known = fit_to_file(scenario, frames)
-    scale = check_every_trial(fitted, frames)
-    plug_ins, count = plug_ins_of(fitted), most_trials(fitted.points[0].settings.trials)
-    manifest = Manifest.of(fitted, 1, plug_ins)
-    # The source is part of the settings, so that these trials never mix with simulated ones.
-    marked = replace(manifest, points=tuple(s | {"frames": frames.name} for s in manifest.points))
-    keys: list[dict[str, str]] = [{} for _ in manifest.points]
-    for cell in marked.cells():
-        keys[cell.point][manifest.receivers[cell.receiver]] = cell.key
-
-    parts: list[Work] = []
-    for index, point in enumerate(fitted.points):
-        recipe = Recipe(manifest.points[index], scenario.folder, plug_ins, known)
-        whole = _FramesBatch(index, recipe, keys[index], frames=frames.resolve(), scale=scale)
-        parts.append((whole, point, np.arange(count)))
-
-    ledger, total = Ledger(), count * len(manifest.points)
-    with (
-        writing(output) as (file, check_written),
-        local_workers(jobs, bool(plug_ins)) as workers,
-        tqdm(total=total, unit="trial", desc=scenario.name) as bar,
-    ):
-        dispatcher = Dispatcher(workers)
-        detected = _create_detected(file, manifest, fitted.points[0], count)
-        detected.attrs["scale"] = scale.samples
-        for batch, outcome in dispatcher.run(dispatcher.cut(parts)):
-            for key, rows in outcome.cells.items():
-                ledger.add(key, rows)
-            for (name, part), values in outcome.outputs.items():
-                trials = slice(batch.trials[0], batch.trials[-1] + 1)
-                place = (batch.point, manifest.receivers.index(name), trials)
-                detected[part][place] = values.astype(detected[part].dtype, copy=False)
-            check_written()
-            bar.update(min(len(batch.trials), total - bar.n))
-        results = Results.of(ledger.results(marked))
-        if dispatcher.failures and not results["trials"].any():
-            raise summary(dispatcher.failures, results, "")
-        write_results(results, file)
-    if dispatcher.failures:
-        raise summary(dispatcher.failures, results, f"All else is saved in {output}.")
-    return results
-
-
-@dataclass(frozen=True, kw_only=True)
-class _FramesBatch(Batch):
-    frames: Path
-    scale: Scale
-
-    def _compute(self, point: Point) -> tuple[dict[str, Scores], Outputs]:
-        with open_frames(self.frames, point.scene) as files:
-            views = read_views(files, range(self.trials[0], self.trials[-1] + 1))
-        views = self.scale.removed(views)
-        scores, outputs, streams = {}, {}, Streams(point.seed, self.trials)
-        for name in self.keys:
-            if name in point.bounds:
-                scores[name] = score_bound(point, name, views)
-                continue
-            estimates, scores[name] = receive_and_score(point, name, views, streams)
-            for label, own in zip(point.scene.sources, zip(*estimates, strict=True), strict=True):
-                for part in (part for part in _DETECTED if getattr(own[0], part) is not None):
-                    values = np.concatenate([getattr(estimate, part) for estimate in own])
-                    outputs[name, f"{group_of(label)}/{part}"] = values
-        return with_units(point, self.trials, scores), outputs
-
-
-def only_signal(scenario: Scenario) -> Point:
-    """The first point, if all points share its signal and differ only in their receivers."""
-    for key, values in scenario.sweep.items():
-        if len(values) > 1 and not key.startswith("receivers."):
-            raise InputError(
-                f"{scenario.name}: sweep.{key}: a file holds one signal; choose a value, "
-                f"as with --set {key}={values[0]}"
-            )
-    return scenario.points[0]
-
-
-def _create_detected(file: h5py.File, manifest: Manifest, point: Point, trials: int) -> h5py.Group:
-    detected = file.create_group("detected", track_order=True)
-    for label, source in point.scene.sources.items():
-        group = detected.create_group(group_of(label), track_order=True) if label else detected
-        lengths = {"point": len(manifest.points)} | axis_lengths(source, trials)
-        axes = axis_labels({a: n for a, n in lengths.items() if a not in ("path", "sample")})
-        scales = write_axes(group, {"receiver": np.array(manifest.receivers, object)} | axes)
-        for part, (own, missing) in _DETECTED.items():
-            if set(own) <= set(scales):
-                dims = [scales[axis] for axis in ("point", "receiver", *own)]
-                create_array(group, part, dims, missing.dtype, fillvalue=missing)
-    return detected

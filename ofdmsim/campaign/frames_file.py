@@ -1,4 +1,8 @@
-"""TODO"""
+"""The format of frames files (docs/frames.md): writing them, and reading any program's.
+
+`AXES` gives each array's axes in our order. MATLAB stores an array with its axes reversed, and
+without the trailing ones of length 1. A file may leave out any part of the truth.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -40,8 +44,6 @@ from ofdmsim.results.outputs import (
 from ofdmsim.scenario.scenes import terms_of
 from ofdmsim.version import __version__
 
-# ---- Frames as test vectors: the file's format (docs/frames.md), and writing it.
-
 FORMAT_VERSION = 1
 INTRUSION = "interference"  # the group of the true interference, which genies need
 _LINKS = ("trial", "symbol", "rx", "tx")
@@ -55,6 +57,10 @@ AXES = {
     "payload": ("trial", "block", "bit"),
 }
 _LARGE_BYTES = 32e6  # a coded trial's gains beyond this are stored in single precision
+_REQUIRED, _COMPLEX = ("received", "symbols", "known"), ("received", "symbols", "gains")
+_ALL = slice(None)
+Shape = tuple[int, ...]
+_ROUNDING = 1e-3  # how far a stored symbol may lie from the one that is meant
 
 
 def group_of(label: str) -> str:
@@ -75,10 +81,13 @@ def axis_labels(lengths: Mapping[str, int]) -> dict[str, Array]:
     return {axis: np.arange(n) - (axis == "subcarrier") * (n // 2) for axis, n in lengths.items()}
 
 
-def gain_bytes(source: Source) -> int:
+def _gain_bytes(source: Source) -> int:
     """The size of one symbol's gains, sample by sample."""
     waveform, paths = source.waveform, source.multipath.profile.paths
     return COMPLEX_BYTES * source.rx * waveform.tx * paths * waveform.subcarriers
+
+
+# ---- Writing.
 
 
 def write_frames(
@@ -150,7 +159,7 @@ def _write_view(
     if source.precoder:
         group.write("precoder", ("antenna", "tx"), trial, source.precoder.matrix[None])
     if truth.gains is not None:
-        large = source.chain and source.waveform.symbols * gain_bytes(source) > _LARGE_BYTES
+        large = source.chain and source.waveform.symbols * _gain_bytes(source) > _LARGE_BYTES
         gains = group.dataset("gains", AXES["gains"], np.complex64 if large else complex)
         _write_gains(gains, trial, truth.gains, source)
 
@@ -158,18 +167,11 @@ def _write_view(
 def _write_gains(dataset: h5py.Dataset, trial: int, true: Channel, source: Source) -> None:
     derotation = np.exp(-1j * source.oscillator.start_phases(true.cfo, source.waveform))
     coefficients = (true.coefficients * derotation[..., None, None])[0]
-    for part in chunks(len(coefficients), gain_bytes(source)):
+    for part in chunks(len(coefficients), _gain_bytes(source)):
         dataset[trial, part] = (coefficients[part] @ true.basis).astype(dataset.dtype, copy=False)
 
 
-# ---- The arrays of a frames file, in our order of axes whichever program wrote them.
-#
-# MATLAB stores an array with its axes reversed, and without the trailing ones of length 1.
-
-
-_REQUIRED, _COMPLEX = ("received", "symbols", "known"), ("received", "symbols", "gains")
-_ALL = slice(None)
-Shape = tuple[int, ...]
+# ---- Reading the arrays, in our order of axes.
 
 
 @contextmanager
@@ -297,20 +299,102 @@ class FramesArrays:
         return len(wrong), sum(a != b for pair in pairs for a, b in pair)
 
 
-# ---- The grid of a frames file: who owns each subcarrier, and where the pilots lie.
+# ---- From the arrays to an observation, and to as much of the truth as they hold.
 
 
-ROUNDING = 1e-3  # how far a stored symbol may lie from the one that is meant
+def read_views(files: Sequence[FramesArrays], trials: range) -> list[tuple[Observation, Truth]]:
+    """Some trials of a file, as each source sees them."""
+    received, intrusion = files[0].read("received", trials), files[0].read_intrusion(trials)
+    views = (_read_view(file, received, trials) for file in files)
+    return [(observation, replace(truth, intrusion=intrusion)) for observation, truth in views]
 
 
-def read_grid(file: FramesArrays, waveform: Waveform, trials: range) -> Frames:
+def _read_view(
+    file: FramesArrays, received: ComplexArray, trials: range
+) -> tuple[Observation, Truth]:
+    """The observation holds only the known symbols."""
+    source = file.source
+    frames = _read_grid(file, source.waveform, trials)
+    observation = Observation.of(received, frames, source.prior)
+    if "payload" in file:
+        file.check("payload")
+    cfo, delays, payload = (
+        file.read(name, trials) if name in file else None for name in ("cfo", "delays", "payload")
+    )
+    if cfo is None and source.oscillator.sharing == "none":
+        cfo = np.zeros((*observation.received.shape[:3], source.waveform.tx))
+    channel = live = None
+    knows_delays = delays is not None or not source.delays_drift
+    if "gains" in file and cfo is not None and knows_delays:  # gains alone do not make a channel
+        channel = _true_channel(source, _read_gains(file, source, trials), cfo, delays)
+        if isinstance(source.multipath.fading, BirthDeath):
+            live = channel.coefficients[..., 0] != 0
+    labels = _labels(file, observation, frames.symbols)
+    if labels is None and payload is not None:
+        labels = observation.encoded(payload)
+    return observation, Truth(labels, channel, cfo, live, delays, payload)
+
+
+def _labels(file: FramesArrays, observation: Observation, symbols: ComplexArray) -> IntArray | None:
+    """The bits of the data, unless the file leaves the data at zero."""
+    constellation, data = observation.model.waveform.constellation, symbols[observation.data]
+    if len(data) and not data.any():
+        return None
+    if (abs(data - constellation.nearest(data)) > _ROUNDING).any():
+        raise InputError(
+            f"{file.path}: the data in 'symbols' are not unit-energy points of ofdm.modulation; "
+            "correct one or the other, or set unknown data to 0"
+        )
+    return constellation.labels(symbols)
+
+
+def _read_gains(file: FramesArrays, source: Source, trials: range) -> ComplexArray:
+    """The gains as polynomial coefficients, read a few symbols at a time to bound the memory."""
+    fits = [
+        _fit(source, file.read("gains", range(trial, trial + 1), part)[0])
+        for trial in trials
+        for part in chunks(source.waveform.symbols, _gain_bytes(source))
+    ]
+    terms = max(fit.shape[-1] for fit in fits)
+    padded = [np.pad(fit, [(0, 0)] * 4 + [(0, terms - fit.shape[-1])]) for fit in fits]
+    return np.concatenate(padded).reshape(len(trials), -1, *padded[0].shape[1:])
+
+
+def _fit(source: Source, gains: ComplexArray) -> ComplexArray:
+    """Polynomial coefficients that keep all of the gains, to single precision or better."""
+    size = source.waveform.subcarriers
+    terms, energy = terms_of(source), power(gains).sum()
+    while True:
+        coefficients = gains @ polynomials(terms, size).T / size
+        if terms == size or energy - size * power(coefficients).sum() <= 1e-12 * energy:
+            return np.asarray(coefficients)
+        terms = min(size, 2 * terms)
+
+
+def _true_channel(
+    source: Source, coefficients: ComplexArray, cfo: RealArray, delays: RealArray | None
+) -> Channel:
+    size, signatures = source.waveform.subcarriers, source.signatures
+    rotation = np.exp(1j * source.oscillator.start_phases(cfo, source.waveform))
+    coefficients *= rotation[..., None, None]
+    if delays is not None:
+        first = delays[:, :, :1, :1]
+        distinct = delay_signatures(first if (delays == first).all() else delays, size)
+        signatures = np.broadcast_to(distinct, (*delays.shape, size))
+    return Channel(coefficients, polynomials(coefficients.shape[-1], size), cfo, signatures)
+
+
+# ---- The grid: who owns each subcarrier, and where the pilots lie.
+
+
+def _read_grid(file: FramesArrays, waveform: Waveform, trials: range) -> Frames:
     symbols = file.read("symbols", trials)
     owner = _owners(file, waveform, symbols)
     known = (file.read("known", trials) > 0) & waveform.occupied(owner)[:, None]
     known = np.broadcast_to(known, symbols.shape)
-    if waveform.pattern and waveform.pattern.symbols is not None:
-        return _of_standard(file, waveform, Frames(symbols, known, owner))
-    return Frames(symbols, known, owner)
+    frames = Frames(symbols, known, owner)
+    has_own_pilots = waveform.pattern and waveform.pattern.symbols is not None
+    return _of_standard(file, waveform, frames) if has_own_pilots else frames
 
 
 def common_mask(file: FramesArrays) -> BoolArray:
@@ -318,7 +402,7 @@ def common_mask(file: FramesArrays) -> BoolArray:
     waveform = file.source.waveform
     always, ever = np.ones_like(waveform.known), np.zeros_like(waveform.known)
     for trial in range(file.trials):
-        frames = read_grid(file, waveform, range(trial, trial + 1))
+        frames = _read_grid(file, waveform, range(trial, trial + 1))
         for user in range(waveform.users):
             own = frames.known[0][_user_elements(user, frames.owner[0], waveform)]
             always &= own
@@ -364,7 +448,7 @@ def _of_standard(file: FramesArrays, waveform: Waveform, given: Frames) -> Frame
     faults = {
         "'known' marks a data resource element": given.known & ~known,
         "'symbols' has another pilot": (
-            known & (given.symbols != 0) & (abs(given.symbols - pilots) > ROUNDING)
+            known & (given.symbols != 0) & (abs(given.symbols - pilots) > _ROUNDING)
         ),
     }
     for fault, wrong in faults.items():
@@ -377,88 +461,3 @@ def _of_standard(file: FramesArrays, waveform: Waveform, given: Frames) -> Frame
             )
     symbols = np.where(known, pilots, given.symbols)
     return Frames(symbols, np.broadcast_to(known, shape), given.owner)
-
-
-# ---- From a frames file to an observation, and to as much of the truth as the file holds.
-
-
-def read_views(files: Sequence[FramesArrays], trials: range) -> list[tuple[Observation, Truth]]:
-    """Some trials of a file, as each source sees them."""
-    received, intrusion = files[0].read("received", trials), files[0].read_intrusion(trials)
-    views = (_read_view(file, received, trials) for file in files)
-    return [(observation, replace(truth, intrusion=intrusion)) for observation, truth in views]
-
-
-def _read_view(
-    file: FramesArrays, received: ComplexArray, trials: range
-) -> tuple[Observation, Truth]:
-    """The observation holds only the known symbols."""
-    source = file.source
-    frames = read_grid(file, source.waveform, trials)
-    observation = Observation.of(received, frames, source.prior)
-    if "payload" in file:
-        file.check("payload")
-    cfo, delays, payload = (
-        file.read(name, trials) if name in file else None for name in ("cfo", "delays", "payload")
-    )
-    if cfo is None and source.oscillator.sharing == "none":
-        cfo = np.zeros((*observation.received.shape[:3], source.waveform.tx))
-    channel = live = None
-    knows_delays = delays is not None or not source.delays_drift
-    if "gains" in file and cfo is not None and knows_delays:  # gains alone do not make a channel
-        channel = _true_channel(source, _read_gains(file, source, trials), cfo, delays)
-        if isinstance(source.multipath.fading, BirthDeath):
-            live = channel.coefficients[..., 0] != 0
-    labels = _labels(file, observation, frames.symbols)
-    if labels is None and payload is not None:
-        labels = observation.encoded(payload)
-    return observation, Truth(labels, channel, cfo, live, delays, payload)
-
-
-def _labels(file: FramesArrays, observation: Observation, symbols: ComplexArray) -> IntArray | None:
-    """The bits of the data, unless the file leaves the data at zero."""
-    constellation, data = observation.model.waveform.constellation, symbols[observation.data]
-    if len(data) and not data.any():
-        return None
-    if (abs(data - constellation.nearest(data)) > ROUNDING).any():
-        raise InputError(
-            f"{file.path}: the data in 'symbols' are not unit-energy points of ofdm.modulation; "
-            "correct one or the other, or set unknown data to 0"
-        )
-    return constellation.labels(symbols)
-
-
-def _read_gains(file: FramesArrays, source: Source, trials: range) -> ComplexArray:
-    """The gains as polynomial coefficients, read a few symbols at a time to bound the memory."""
-    fits = [
-        _fit(source, file.read("gains", range(trial, trial + 1), part)[0])
-        for trial in trials
-        for part in chunks(source.waveform.symbols, gain_bytes(source))
-    ]
-    terms = max(fit.shape[-1] for fit in fits)
-    padded = [np.pad(fit, [(0, 0)] * 4 + [(0, terms - fit.shape[-1])]) for fit in fits]
-    return np.concatenate(padded).reshape(len(trials), -1, *padded[0].shape[1:])
-
-
-def _fit(source: Source, gains: ComplexArray) -> ComplexArray:
-    """Polynomial coefficients that keep all of the gains, to single precision or better."""
-    size = source.waveform.subcarriers
-    terms, energy = terms_of(source), power(gains).sum()
-    while True:
-        coefficients = gains @ polynomials(terms, size).T / size
-        if terms == size or energy - size * power(coefficients).sum() <= 1e-12 * energy:
-            return np.asarray(coefficients)
-        terms = min(size, 2 * terms)
-
-
-def _true_channel(
-    source: Source, coefficients: ComplexArray, cfo: RealArray, delays: RealArray | None
-) -> Channel:
-    size, signatures = source.waveform.subcarriers, source.signatures
-    rotation = np.exp(1j * source.oscillator.start_phases(cfo, source.waveform))
-    coefficients *= rotation[..., None, None]
-    if delays is not None:
-        first = delays[:, :, :1, :1]
-        distinct = delay_signatures(first if (delays == first).all() else delays, size)
-        signatures = np.broadcast_to(distinct, (*delays.shape, size))
-    return Channel(coefficients, polynomials(coefficients.shape[-1], size), cfo, signatures)

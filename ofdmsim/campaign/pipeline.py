@@ -1,7 +1,13 @@
-"""One batch of trials: transmitters, channel, receivers, metrics."""
+"""One batch of trials: transmitters, channel, receivers, metrics.
+
+`simulate_views` sends the frames through the scene, `receive_and_score` runs one receiver on them,
+and `_retransmit` adds HARQ's later transmissions. Every draw depends only on the seed and the
+trial, so no trial's result depends on its batch or on the other receivers.
+"""
 
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +15,7 @@ from ofdmsim.link.grid import Waveform
 from ofdmsim.link.transmitter import BitChain, Decoder, Frames, transmit
 from ofdmsim.numerics.arrays import BitArray, BoolArray, IntArray, Streams, keep_heap
 from ofdmsim.receiver.errors import PAPR_CCDF, UNIT, measure, side_by_side
-from ofdmsim.receiver.receiver import Receiver, User, receive_users
+from ofdmsim.receiver.receiver import User, receive_users
 from ofdmsim.receiver.records import Estimate, Observation, Trace, Truth
 from ofdmsim.results.metrics import (
     Scores,
@@ -52,22 +58,15 @@ def simulate_batch(
         estimates, scores[name] = receive_and_score(point, name, own, streams)
         if (correct := _correct_blocks(estimates, own)) is not None:
             decoders = [observation.decoders for observation, _ in own]
-            links[name] = _Harq(decoders, correct, _acknowledged(estimates))
-        del estimates, own
+            pending, once = ~_acknowledged(estimates), np.ones(correct.shape, int)
+            links[name] = _Harq(decoders, correct, correct.copy(), pending, once)
+        del estimates, own  # before the next receiver needs the memory
     del views
     if (limit := len(point.model.starts)) > 1:
         _retransmit(point, trials, links)
         for name, link in links.items():
             scores[name] |= _block_scores(point, link.first, link.delivered, link.sent, limit)
     return with_units(point, trials, scores)
-
-
-def with_units(point: Point, trials: Sequence[int], scores: dict[str, Scores]) -> dict[str, Scores]:
-    """Mark the trials that depend on each other through a channel file, for the intervals."""
-    if (count := independent_units(point.scene)) is None:
-        return scores
-    units = Trace(np.mod(trials, count).astype(float), {})
-    return {name: own | {UNIT: units} for name, own in scores.items()}
 
 
 def simulate_views(
@@ -94,11 +93,6 @@ def simulate_views(
     return views
 
 
-def simulate_frames(point: Point, streams: Streams, transmission: int = 0) -> View:
-    """The first source's view."""
-    return simulate_views(point, streams, transmission)[0]
-
-
 def send_frames(
     waveform: Waveform, chain: BitChain | None, streams: Streams, slot: int = 0, version: int = 0
 ) -> tuple[Frames, BitArray | None]:
@@ -114,18 +108,14 @@ def send_frames(
     return transmit(waveform, streams, coded, slot), payload
 
 
-def score_bound(point: Point, name: str, views: Views) -> Scores:
-    errors = point.bounds[name].evaluate(*views[0])
-    errors = {metric: values for metric, values in errors.items() if metric in point.metrics}
-    return reduce_errors(errors, point.warmup_symbols, point.traces)
-
-
 def receive_and_score(
     point: Point, name: str, views: Views, streams: Streams
 ) -> tuple[Estimates, Scores]:
+    """One receiver on one transmission."""
     has_perfect_csi = point.receivers[name].estimator.secrets() >= {"gains", "cfo"}
-    estimates, parts, sizes, sources = [], [], [], point.scene.sources.values()
+    estimates, parts, sources = [], [], point.scene.sources.values()
     for found, part in _receive(point, name, views, streams):
+        size = len(part[0][0].received)
         if has_perfect_csi:  # so only its decisions are scored
             part = [(observation, Truth(truth.labels)) for observation, truth in part]
         errors = [
@@ -141,10 +131,9 @@ def receive_and_score(
             | {key: trace for key, trace in estimate.traces.items() if key in point.traces}
             for estimate, (_, truth) in zip(found, part, strict=True)
         ]
-        parts.append(scores | for_each_user(traces, len(part[0][0].received)))
+        parts.append(scores | for_each_user(traces, size))
         estimates.append(found)
-        sizes.append(len(part[0][0].received))
-    scores = concatenate(parts, sizes)
+    scores = concatenate(parts, [size] * len(parts))
     if (correct := _correct_blocks(estimates, views)) is not None:
         scores |= _block_scores(point, correct, correct, np.ones(correct.shape, int), 1)
     return estimates, scores
@@ -153,10 +142,11 @@ def receive_and_score(
 def _receive(
     point: Point, name: str, views: Views, streams: Streams
 ) -> Iterator[tuple[list[Estimate], Views]]:
-    receivers: Sequence[Receiver] = point.receivers_by_source[name]
-    wanted = {"wanted_traces": point.traces, "wanted_metrics": point.metrics}
+    """The estimates, with their views: of the whole batch, or of each trial that needs its own."""
+    receivers = point.receivers_by_source[name]
+    wanted: dict[str, Any] = {"wanted_traces": point.traces, "wanted_metrics": point.metrics}
     views = [
-        (replace(observation, random=own.generators("receiver"), **wanted), truth)  # type: ignore[arg-type]
+        (replace(observation, random=own.generators("receiver"), **wanted), truth)
         for (observation, truth), own in zip(views, point.scene.streams_of(streams), strict=True)
     ]
     levelled = levels_vary(point.scene)
@@ -175,6 +165,38 @@ def _receive(
             yield receive_users(users), part
 
 
+def score_bound(point: Point, name: str, views: Views) -> Scores:
+    errors = point.bounds[name].evaluate(*views[0])
+    errors = {metric: values for metric, values in errors.items() if metric in point.metrics}
+    return reduce_errors(errors, point.warmup_symbols, point.traces)
+
+
+def with_units(point: Point, trials: Sequence[int], scores: dict[str, Scores]) -> dict[str, Scores]:
+    """Mark the trials that depend on each other through a channel file, for the intervals."""
+    if (count := independent_units(point.scene)) is None:
+        return scores
+    units = Trace(np.mod(trials, count).astype(float), {})
+    return {name: own | {UNIT: units} for name, own in scores.items()}
+
+
+# ---- Coded blocks, and HARQ.
+
+
+def _correct_blocks(estimates: Estimates, views: Views) -> BoolArray | None:
+    """The blocks that pass their CRC and equal what was sent: (trial, user)."""
+    equal = []
+    for own, (_, truth) in zip(zip(*estimates, strict=True), views, strict=True):
+        if truth.payload is None or own[0].payload is None:
+            return None
+        payload = np.concatenate([np.asarray(estimate.payload) for estimate in own])
+        equal.append((payload == truth.payload).all(axis=-1))
+    return np.asarray(np.hstack(equal) & _acknowledged(estimates))
+
+
+def _acknowledged(estimates: Estimates) -> BoolArray:
+    return np.block([[np.asarray(e.crc_ok, bool) for e in part] for part in estimates])
+
+
 def _block_scores(
     point: Point, first: BoolArray, delivered: BoolArray, sent: IntArray, limit: int
 ) -> Scores:
@@ -182,14 +204,15 @@ def _block_scores(
     return scores | efficiency_scores(scores, point.peak_efficiencies, point.band_shares)
 
 
+@dataclass
 class _Harq:
     """One receiver's HARQ state (trial, user). A block is sent again until its CRC passes."""
 
-    def __init__(
-        self, decoders: list[Sequence[Sequence[Decoder]]], correct: BoolArray, passed: BoolArray
-    ) -> None:
-        self.decoders, self.first, self.delivered = decoders, correct, correct.copy()
-        self.pending, self.sent = ~passed, np.ones(correct.shape, int)
+    decoders: list[Sequence[Sequence[Decoder]]]  # by source: they hold the soft bits so far
+    first: BoolArray  # correct in the first transmission
+    delivered: BoolArray
+    pending: BoolArray
+    sent: IntArray
 
 
 def _retransmit(point: Point, trials: Sequence[int], links: dict[str, _Harq]) -> None:
@@ -225,18 +248,3 @@ def _continuing(view: View, decoders: Sequence[Decoder]) -> View:
         decoder.await_retransmission()
     kept = [decoders] if decoders else observation.fresh_decoders()
     return replace(observation, decoders=kept), truth
-
-
-def _correct_blocks(estimates: Estimates, views: Views) -> BoolArray | None:
-    """The blocks that pass their CRC and equal what was sent: (trial, user)."""
-    equal = []
-    for own, (_, truth) in zip(zip(*estimates, strict=True), views, strict=True):
-        if truth.payload is None or own[0].payload is None:
-            return None
-        payload = np.concatenate([np.asarray(estimate.payload) for estimate in own])
-        equal.append((payload == truth.payload).all(axis=-1))
-    return np.asarray(np.hstack(equal) & _acknowledged(estimates))
-
-
-def _acknowledged(estimates: Estimates) -> BoolArray:
-    return np.block([[np.asarray(e.crc_ok, bool) for e in part] for part in estimates])

@@ -1,4 +1,7 @@
-"""TODO"""
+"""What commands share: their common arguments, tables on standard output, and how they end.
+
+Heavy modules are imported inside functions, so that `--help` starts quickly.
+"""
 
 import shutil
 import sys
@@ -12,12 +15,12 @@ import typer
 from typer.core import TyperCommand
 
 from ofdmsim.errors import InputError, ReceiverError
-from ofdmsim.results.outputs import is_standard_output, is_stream, require_replaceable
-
-# ---- Arguments that several commands take.
-
+from ofdmsim.results.outputs import PLOT, is_standard_output, is_stream, require_replaceable
 
 if TYPE_CHECKING:
+    from ofdmsim.results.answers import Sheet
+    from ofdmsim.results.tables import Columns
+    from ofdmsim.results.trials import Averages
     from ofdmsim.scenario.loading import Scenario
 
 ScenarioFile = Annotated[Path, typer.Argument(metavar="SCENARIO", help="A YAML file.")]
@@ -30,6 +33,24 @@ Jobs = Annotated[int | None, typer.Option("--jobs", "-j", min=1, help="Default: 
 Force = Annotated[
     bool, typer.Option("--force", help="Replace any file but an input, and discard stored trials.")
 ]
+UNNAMED = "*"  # the value of a bare `--plot`
+# Includes unsupported formats, so that they are refused as pictures and not as stray arguments.
+_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".gif", ".tif", ".tiff", ".webp")
+_GAP = 2  # characters between two columns
+FIGURE_SUFFIXES = (".pdf", ".png")  # the PNG last: make takes it as the sign that a figure is done
+
+
+class PlottingCommand(TyperCommand):
+    """Typer has no option whose value may be left out, so a bare `--plot` is given one."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        filled = [
+            f"--plot={UNNAMED}"
+            if word == "--plot" and not following.lower().endswith(_PICTURES)
+            else word
+            for word, following in zip(args, [*args[1:], ""], strict=False)
+        ]
+        return super().parse_args(ctx, filled)
 
 
 def open_scenario(path: Path, changes: list[str] | None) -> "Scenario":
@@ -63,85 +84,7 @@ def read_changes(changes: list[str] | None) -> dict[str, Any]:
     return overrides
 
 
-# ---- `--plot`, with or without a picture's name.
-
-
-UNNAMED = "*"
-# Includes unsupported formats, so that they are refused as pictures and not as stray arguments.
-_PICTURES = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps", ".gif", ".tif", ".tiff", ".webp")
-
-
-class PlottingCommand(TyperCommand):
-    """Typer has no option whose value may be left out, so a bare `--plot` is given one."""
-
-    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
-        filled = [
-            f"--plot={UNNAMED}"
-            if word == "--plot" and not following.lower().endswith(_PICTURES)
-            else word
-            for word, following in zip(args, [*args[1:], ""], strict=False)
-        ]
-        return super().parse_args(ctx, filled)
-
-
-# ---- Tables on standard output.
-
-
-if TYPE_CHECKING:
-    from ofdmsim.results.answers import Sheet
-    from ofdmsim.results.tables import Columns
-    from ofdmsim.results.trials import Averages
-
-
-_GAP = 2  # characters between two columns
-
-
-def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Never wrapped or cut, so that no digit is lost in a narrow terminal or a pipe."""
-    from rich import box
-    from rich.console import Console
-    from rich.table import Table
-
-    table = Table(
-        *map(printable, header),
-        box=box.SIMPLE_HEAD,
-        show_edge=False,
-        pad_edge=False,
-        padding=(0, 0, 0, 1),
-    )
-    for row in rows:
-        table.add_row(*map(printable, row))
-    # Without a height too, a terminal of unknown type would be taken for 80 columns.
-    Console(width=10_000, height=10_000, markup=False, emoji=False, highlight=False).print(table)
-
-
-def terminal_width() -> int | None:
-    """None for a pipe, which takes lines of any length."""
-    return shutil.get_terminal_size().columns if sys.stdout.isatty() else None
-
-
-def fits(header: Sequence[str], rows: Sequence[Sequence[str]]) -> bool:
-    width = terminal_width()
-    columns = {title: [row[i] for row in rows] for i, title in enumerate(header)}
-    return width is None or _width(columns) <= width
-
-
-def print_entry(name: str, text: str, column: int) -> None:
-    """`text` starts at `column`, and on a terminal is wrapped to stay there."""
-    head, width = f"{name}  ".ljust(column), terminal_width()
-    if width is None or not text:
-        print(printable(head + text).rstrip())
-    else:
-        text, width = printable(text), max(width, column + 20)
-        print(textwrap.fill(text, width, initial_indent=head, subsequent_indent=" " * column))
-
-
-def printable(value: object) -> str:
-    """As text that the console can take, whatever its encoding."""
-    text, encoding = str(value), getattr(sys.stdout, "encoding", None) or "utf-8"
-    if not "±".encode(encoding, "ignore"):
-        text = text.replace("±", "+-")
-    return text.encode(encoding, "backslashreplace").decode(encoding)
+# ---- Tables.
 
 
 def print_results(results: "Averages", metrics: Sequence[str] | None = None) -> None:
@@ -155,18 +98,11 @@ def print_results(results: "Averages", metrics: Sequence[str] | None = None) -> 
         print_sheet(sheet)
     else:
         labels, figures = grid_columns(results, metrics or results.metrics)
-        if metrics is None and (width := terminal_width()):
+        if metrics is None and (width := _terminal_width()):
             _print_what_fits(results, labels, figures, width)
         else:
             print_table([*labels, *figures], zip(*labels.values(), *figures.values(), strict=True))
     print_unequal_terms(results)
-
-
-def print_unequal_terms(results: "Averages") -> None:
-    from ofdmsim.results.tables import unequal_note
-
-    if note := printable(unequal_note(results._manifest)):
-        print(textwrap.fill(note, width) if (width := terminal_width()) else note)
 
 
 def print_sheet(sheet: "Sheet") -> None:
@@ -174,6 +110,13 @@ def print_sheet(sheet: "Sheet") -> None:
 
     columns = sheet_columns(sheet)
     print_table(list(columns), zip(*columns.values(), strict=True))
+
+
+def print_unequal_terms(results: "Averages") -> None:
+    from ofdmsim.results.tables import unequal_note
+
+    if note := _printable(unequal_note(results._manifest)):
+        print(textwrap.fill(note, width) if (width := _terminal_width()) else note)
 
 
 def _print_what_fits(
@@ -204,23 +147,65 @@ def _print_what_fits(
     if rest := [metric for metric in figures if metric not in shown]:
         notes.append(f"`ofdmsim show RESULT --all` adds {', '.join(rest)}.")
     if notes:
-        print(textwrap.fill(printable(" ".join(notes)), width))
+        print(textwrap.fill(_printable(" ".join(notes)), width))
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Never wrapped or cut, so that no digit is lost in a narrow terminal or a pipe."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+
+    table = Table(
+        *map(_printable, header),
+        box=box.SIMPLE_HEAD,
+        show_edge=False,
+        pad_edge=False,
+        padding=(0, 0, 0, 1),
+    )
+    for row in rows:
+        table.add_row(*map(_printable, row))
+    # Without a height too, a terminal of unknown type would be taken for 80 columns.
+    Console(width=10_000, height=10_000, markup=False, emoji=False, highlight=False).print(table)
+
+
+def print_entry(name: str, text: str, column: int) -> None:
+    """`text` starts at `column`, and on a terminal is wrapped to stay there."""
+    head, width = f"{name}  ".ljust(column), _terminal_width()
+    if width is None or not text:
+        print(_printable(head + text).rstrip())
+    else:
+        text, width = _printable(text), max(width, column + 20)
+        print(textwrap.fill(text, width, initial_indent=head, subsequent_indent=" " * column))
+
+
+def fits(header: Sequence[str], rows: Sequence[Sequence[str]]) -> bool:
+    width = _terminal_width()
+    columns = {title: [row[i] for row in rows] for i, title in enumerate(header)}
+    return width is None or _width(columns) <= width
 
 
 def _width(columns: "Columns") -> int:
     from rich.cells import cell_len
 
-    widths = (max(cell_len(printable(c)) for c in (key, *cells)) for key, cells in columns.items())
+    widths = (max(cell_len(_printable(c)) for c in (key, *cells)) for key, cells in columns.items())
     return sum(widths) + _GAP * (len(columns) - 1)
 
 
-# ---- How a command ends: the table of results, their figure, and the names of the files written.
+def _terminal_width() -> int | None:
+    """None for a pipe, which takes lines of any length."""
+    return shutil.get_terminal_size().columns if sys.stdout.isatty() else None
 
 
-if TYPE_CHECKING:
-    from ofdmsim.results.trials import Averages
+def _printable(value: object) -> str:
+    """As text that the console can take, whatever its encoding."""
+    text, encoding = str(value), getattr(sys.stdout, "encoding", None) or "utf-8"
+    if not "±".encode(encoding, "ignore"):
+        text = text.replace("±", "+-")
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
-FIGURE_SUFFIXES = (".pdf", ".png")  # the PNG last: make takes it as the sign that a figure is done
+
+# ---- How a command ends: the table of results, their figure, and the files written.
 
 
 class Pictures(NamedTuple):
@@ -228,10 +213,6 @@ class Pictures(NamedTuple):
 
     force: bool
     inputs: Sequence[Path]
-
-
-def print_written(paths: Iterable[Path]) -> None:
-    print("Wrote", ", ".join(map(str, paths)), file=sys.stderr)
 
 
 def report(results: "Averages", path: Path, pictures: Pictures | None = None) -> None:
@@ -250,10 +231,13 @@ def report_partial(error: ReceiverError, path: Path, pictures: Pictures | None =
         report(error.results, path, pictures)
 
 
+def print_written(paths: Iterable[Path]) -> None:
+    print("Wrote", ", ".join(map(str, paths)), file=sys.stderr)
+
+
 def _draw_beside(results: "Averages", path: Path, pictures: Pictures) -> list[Path]:
     """Draw the scenario's figure next to its file. The results stand even if that fails."""
     from ofdmsim.results.drawing import draw, save_figure
-    from ofdmsim.results.outputs import PLOT
     from ofdmsim.results.panels import stored_plots
 
     if is_stream(path):

@@ -1,4 +1,7 @@
-"""TODO"""
+"""The commands about scenarios: run, merge, check, conformance, list, init and schema.
+
+Their docstrings are their help. Each imports what it needs when it runs.
+"""
 
 import inspect
 import json
@@ -26,246 +29,23 @@ from ofdmsim.cli.printing import (
     report_partial,
 )
 from ofdmsim.errors import InputError, ReceiverError
-from ofdmsim.results.outputs import replacing
-from ofdmsim.scenario.documents import examples_folder
-
-# ---- `ofdmsim init`
-
+from ofdmsim.results.outputs import (
+    CHANNEL_PICTURE,
+    MARGINS,
+    MARGINS_PICTURE,
+    RESULT,
+    is_standard_output,
+    replacing,
+    require_replaceable,
+    sole_writer,
+)
 
 _KINDS = (".yaml", ".npz", ".py")  # scenarios, a channel file, and the script that made it
-
-
-def init(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where configs/ goes.")] = Path(),
-) -> None:
-    """Copy the example scenarios to DIR/configs. Files that are already there are kept."""
-    source, target = examples_folder(), folder / "configs"
-    found = (path for path in sorted(source.rglob("*")) if path.suffix in _KINDS)
-    examples = [path.relative_to(source) for path in found]
-    new = [example for example in examples if not (target / example).exists()]
-    for example in new:
-        with replacing(target / example) as temporary:
-            temporary.write_bytes((source / example).read_bytes())
-    kept = f", and kept {len(examples) - len(new)} that were there" if new != examples else ""
-    print(f"Copied {len(new)} files to {target}{kept}.")
-    print(f"Next: ofdmsim run {target / 'ekf_mimo.yaml'}")
-
-
-# ---- `ofdmsim list`
-
-
-def listing() -> None:
-    """List the methods with their options, profiles and examples."""
-    from ofdmsim.channel.multipath import standard_profiles
-    from ofdmsim.methods.registry import BOUNDS, DETECTORS, ESTIMATORS
-    from ofdmsim.scenario.documents import examples_folder, summary
-
-    for registry in (ESTIMATORS, DETECTORS, BOUNDS):
-        print(f"{registry.kind.capitalize()}s")
-        for name, method in registry.built_in().items():
-            detector = getattr(method, "default_detector", None)
-            purpose = (inspect.getdoc(method) or "").partition("\n")[0]
-            purpose += f" Detector without a code: {detector}." if detector else ""
-            print_entry(f"  {name}", purpose, 21)
-            for key, field in getattr(method, "model_fields", {}).items():
-                default = json.dumps(field.get_default(call_default_factory=True)).strip('"')
-                choices = (
-                    get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
-                )
-                offered = f" One of {', '.join(map(str, choices))}." if choices else ""
-                print_entry(f"      {key}: {default}", f"{field.description or ''}{offered}", 34)
-        print()
-    print("Profiles")
-    for name, table in standard_profiles().items():
-        scaled = "; takes delay_spread_ns" if "delays_scaled" in table else ""
-        print_entry(f"  {name}", f"{table['title']} ({len(table['powers_db'])}-path{scaled})", 25)
-    print("\nExamples (`ofdmsim init` copies them, and the papers' figures)")
-    for path in sorted(examples_folder().glob("*.yaml")):
-        print_entry(f"  {path.name}", summary(path), 26)
-
-
-# ---- `ofdmsim schema`
-
-
-def schema() -> None:
-    """Print a JSON Schema of scenario files, for editors."""
-    from ofdmsim.scenario.schema import json_schema
-
-    print(json.dumps(json_schema(), indent=1))
-
-
-# ---- `ofdmsim check`
-
-
 if TYPE_CHECKING:
     from ofdmsim.scenario.loading import Scenario
     from ofdmsim.scenario.point import Point
 
-
-def check(
-    scenario: ScenarioFile,
-    changes: Changes = None,
-    plot: Annotated[
-        Path | None,
-        typer.Option(
-            metavar="[PICTURE]",
-            help="Draw the first point's channel: .png, .pdf or .svg. Default: NAME-channel.png.",
-        ),
-    ] = None,
-    timed: Annotated[
-        bool, typer.Option("--time", help="Run one batch, to estimate how long a run takes.")
-    ] = False,
-    force: Force = False,
-) -> None:
-    """Validate a scenario without running it.
-
-    Prints its points, derived quantities and grid, and rough memory and file size.
-    """
-    from ofdmsim.link.grid import KEY, sketch_grid
-    from ofdmsim.results.provenance import Manifest
-    from ofdmsim.results.result_file import result_bytes
-    from ofdmsim.results.tables import unequal_terms
-    from ofdmsim.scenario import point as sizing
-    from ofdmsim.scenario.schema import most_trials
-
-    loaded = open_scenario(scenario, changes)
-    points = loaded.points
-    if plot:
-        from ofdmsim.results.drawing import draw_channels
-        from ofdmsim.results.outputs import CHANNEL_PICTURE, is_standard_output, require_replaceable
-        from ofdmsim.results.provenance import inputs_of
-
-        plot = Path(f"{loaded.name}-channel.png") if plot == Path(UNNAMED) else plot
-        require_replaceable(plot, CHANNEL_PICTURE, force, inputs_of(loaded))
-        first = (f"{key} = {values[0]}" for key, values in loaded.sweep.items())
-        draw_channels(points[0], ", ".join([loaded.name, *first]), plot)
-        if is_standard_output(plot):
-            return
-
-    def span(quantity: Callable[["Point"], float], unit: str = "") -> str:
-        return _span([quantity(point) for point in points], unit)
-
-    def memory_mb(point: "Point") -> float:
-        batch = min(sizing.batch_size(point), most_trials(point.settings.trials))
-        return round((sizing.PROCESS_BYTES + sizing.batch_bytes(point, batch)) / 1e6, -1)
-
-    settings = points[0].settings
-    up_to = "" if isinstance(settings.trials, int) and not settings.find else "up to "
-    lines = {"points": str(len(points))}
-    lines |= {f"  {key}": ", ".join(map(str, values)) for key, values in loaded.sweep.items()}
-    lines |= {
-        "receivers": ", ".join(points[0].names),
-        **{f"  {key}": text for key, text in unequal_terms(Manifest.of(loaded)).items()},
-        "trials a point": up_to + span(lambda p: most_trials(p.settings.trials)),
-        "trials a batch": "up to " + span(sizing.batch_size),
-        "subcarrier spacing": span(_spacing_khz, "kHz"),
-        "symbol duration": span(_symbol_us, "us"),
-        "fdT": _span([fdT for point in points for fdT in _dopplers(point)], ""),
-        "maximum Doppler": _span(
-            [1e6 * fdT / _symbol_us(p) for p in points for fdT in _dopplers(p)], "Hz"
-        ),
-        **_file_lines(points),
-        **_optional_lines(points),
-        "noise variance": span(lambda p: p.model.noise_variance),
-        "data bits a trial": span(_scored_bits),
-        "estimated time": up_to + _time(loaded) if timed else "add --time, which runs one batch",
-        "estimated memory": f"about {span(memory_mb, 'MB')} a worker",
-        "estimated file": f"{up_to}about {max(0.1, result_bytes(loaded) / 1e6):,.1f} MB",
-    }
-    print(f"{scenario}: valid")
-    width = max(map(len, lines))
-    for label, text in lines.items():
-        print_entry(label, text, width + 2)
-    print(f"\nThe grid's first symbols (down) and subcarriers (across), by antenna:\n{KEY}")
-    print(*sketch_grid(points[0].model.waveform), sep="\n")
-    if plot:
-        print(f"\nWrote {plot}")
-
-
-def _span(values: Sequence[float], unit: str) -> str:
-    """`LEAST to MOST UNIT`, or one value if the two print alike."""
-    shown = (
-        v if isinstance(v, int) else f"{float(f'{v:.4g}'):g}" for v in (min(values), max(values))
-    )
-    return f"{' to '.join(map(str, dict.fromkeys(shown)))} {unit}".strip()
-
-
-def _file_lines(points: list["Point"]) -> dict[str, str]:
-    """How each channel file was read."""
-    from ofdmsim.scenario.scenes import replays
-
-    found = (replay for point in points for replay in replays(point.scene).values())
-    return {replay.file.path.name: replay.description() for replay in found}
-
-
-def _optional_lines(points: list["Point"]) -> dict[str, str]:
-    """Derived quantities of the channel, disturbances and code, where a point has them."""
-    from ofdmsim.channel.scene import channel_quantities, disturbance_quantities
-
-    found: dict[tuple[str, str], list[float]] = {}
-    for point in points:
-        for index, (user, source) in enumerate(point.scene.sources.items()):
-            quantities = channel_quantities(source) | disturbance_quantities(point.scene, source)
-            if chain := source.chain:
-                quantities["block size"] = (int(chain.payload_bits), "bits")
-                quantities["code rate"] = (chain.payload_bits / chain.coded_bits, "")
-                efficiency = float(point.peak_efficiencies[index])
-                quantities["spectral efficiency"] = (efficiency, "bit/s/Hz")
-            for label, (value, unit) in quantities.items():
-                found.setdefault((f"{user}: {label}" if user else label, unit), []).append(value)
-    return {label: _span(values, unit) for (label, unit), values in found.items()}
-
-
-def _spacing_khz(point: "Point") -> float:
-    return point.model.waveform.sample_rate_hz / point.model.waveform.subcarriers / 1e3
-
-
-def _symbol_us(point: "Point") -> float:
-    return 1e6 * point.model.waveform.symbol_samples / point.model.waveform.sample_rate_hz
-
-
-def _dopplers(point: "Point") -> list[float]:
-    """Each user's fdT: as given, or as measured in its file."""
-    waveform, carrier_hz = point.model.waveform, point.settings.ofdm.carrier_hz
-    return [
-        model.fading.doppler or own.channel.doppler(waveform, carrier_hz)
-        for own, model in zip(point.users.values(), point.models, strict=True)
-    ]
-
-
-def _scored_bits(point: "Point") -> int:
-    waveforms, first = [model.waveform for model in point.models], point.warmup_symbols
-    return sum(int((~w.known[first:]).sum()) * w.users * w.constellation.bits for w in waveforms)
-
-
-def _time(scenario: "Scenario") -> str:
-    """Of a whole run, if every point is as slow as the middle one."""
-    from ofdmsim.campaign.batches import Batch, time_a_trial
-    from ofdmsim.campaign.workers import Recipe, core_count
-    from ofdmsim.results.provenance import plug_ins_of
-    from ofdmsim.results.result_file import share_of_grid
-    from ofdmsim.scenario.point import batch_size
-    from ofdmsim.scenario.schema import most_trials
-
-    trials = [most_trials(point.settings.trials) for point in scenario.points]
-    middle = 0
-    for values in scenario.sweep.values():
-        middle = middle * len(values) + len(values) // 2
-    point, cores = scenario.points[middle], core_count()
-    recipe = Recipe(point.resolved(), scenario.folder, plug_ins_of(scenario))
-    work = Batch(middle, recipe, {name: name for name in point.names})
-    each = time_a_trial(work, min(batch_size(point), trials[middle]))
-    seconds = each * sum(trials) * share_of_grid(scenario) / cores
-    return f"about {_duration(seconds)} on {cores} core(s), at {each:.2g} s a trial"
-
-
-def _duration(seconds: float) -> str:
-    if seconds < 120:
-        return f"{max(1, seconds):.0f} s"
-    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.0f} h"
-
-
-# ---- `ofdmsim run`
+_RECEIVERS = ["turbo", "lmmse+ml"]
 
 
 def run(
@@ -319,16 +99,12 @@ def run(
     report(results, output, pictures)
 
 
-# ---- `ofdmsim merge`
-
-
 def merge(
     results: Annotated[list[Path], typer.Argument(metavar="RESULT...", help="The shards.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The merged result.")],
     force: Force = False,
 ) -> None:
     """Join the shards of one scenario."""
-    from ofdmsim.results.outputs import RESULT, require_replaceable, sole_writer
     from ofdmsim.results.result_file import holds_more, merge_results, save_results
 
     merged, missing = merge_results(results)
@@ -343,10 +119,155 @@ def merge(
         print(f"Warning: missing or unfinished shards: {shards}", file=sys.stderr)
 
 
-# ---- `ofdmsim conformance`
+def check(
+    scenario: ScenarioFile,
+    changes: Changes = None,
+    plot: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="[PICTURE]",
+            help="Draw the first point's channel: .png, .pdf or .svg. Default: NAME-channel.png.",
+        ),
+    ] = None,
+    timed: Annotated[
+        bool, typer.Option("--time", help="Run one batch, to estimate how long a run takes.")
+    ] = False,
+    force: Force = False,
+) -> None:
+    """Validate a scenario without running it.
+
+    Prints its points, derived quantities and grid, and rough memory and file size.
+    """
+    from ofdmsim.link.grid import KEY, sketch_grid
+    from ofdmsim.results.provenance import Manifest, inputs_of
+    from ofdmsim.results.result_file import result_bytes
+    from ofdmsim.results.tables import unequal_terms
+    from ofdmsim.scenario.point import PROCESS_BYTES, batch_bytes, batch_size
+    from ofdmsim.scenario.scenes import replays
+    from ofdmsim.scenario.schema import most_trials
+
+    loaded = open_scenario(scenario, changes)
+    points = loaded.points
+    if plot:
+        from ofdmsim.results.drawing import draw_channels
+
+        plot = Path(f"{loaded.name}-channel.png") if plot == Path(UNNAMED) else plot
+        require_replaceable(plot, CHANNEL_PICTURE, force, inputs_of(loaded))
+        first = (f"{key} = {values[0]}" for key, values in loaded.sweep.items())
+        draw_channels(points[0], ", ".join([loaded.name, *first]), plot)
+        if is_standard_output(plot):
+            return
+
+    def span(quantity: Callable[["Point"], float], unit: str = "") -> str:
+        return _span([quantity(point) for point in points], unit)
+
+    def memory_mb(point: "Point") -> float:
+        batch = min(batch_size(point), most_trials(point.settings.trials))
+        return round((PROCESS_BYTES + batch_bytes(point, batch)) / 1e6, -1)
+
+    settings, waveforms = points[0].settings, [point.model.waveform for point in points]
+    dopplers = [(fdT, _symbol_us(point)) for point in points for fdT in _dopplers(point)]
+    up_to = "" if isinstance(settings.trials, int) and not settings.find else "up to "
+    lines = {"points": str(len(points))}
+    lines |= {f"  {key}": ", ".join(map(str, values)) for key, values in loaded.sweep.items()}
+    lines |= {
+        "receivers": ", ".join(points[0].names),
+        **{f"  {key}": text for key, text in unequal_terms(Manifest.of(loaded)).items()},
+        "trials a point": up_to + span(lambda p: most_trials(p.settings.trials)),
+        "trials a batch": "up to " + span(batch_size),
+        "subcarrier spacing": _span(
+            [w.sample_rate_hz / w.subcarriers / 1e3 for w in waveforms], "kHz"
+        ),
+        "symbol duration": span(_symbol_us, "us"),
+        "fdT": _span([fdT for fdT, _ in dopplers], ""),
+        "maximum Doppler": _span([1e6 * fdT / symbol_us for fdT, symbol_us in dopplers], "Hz"),
+        **{r.file.path.name: r.description() for p in points for r in replays(p.scene).values()},
+        **_optional_lines(points),
+        "noise variance": span(lambda p: p.model.noise_variance),
+        "data bits a trial": span(_scored_bits),
+        "estimated time": up_to + _time(loaded) if timed else "add --time, which runs one batch",
+        "estimated memory": f"about {span(memory_mb, 'MB')} a worker",
+        "estimated file": f"{up_to}about {max(0.1, result_bytes(loaded) / 1e6):,.1f} MB",
+    }
+    print(f"{scenario}: valid")
+    width = max(map(len, lines))
+    for label, text in lines.items():
+        print_entry(label, text, width + 2)
+    print(f"\nThe grid's first symbols (down) and subcarriers (across), by antenna:\n{KEY}")
+    print(*sketch_grid(points[0].model.waveform), sep="\n")
+    if plot:
+        print(f"\nWrote {plot}")
 
 
-_RECEIVERS = ["turbo", "lmmse+ml"]
+def _span(values: Sequence[float], unit: str) -> str:
+    """`LEAST to MOST UNIT`, or one value if the two print alike."""
+    shown = (
+        v if isinstance(v, int) else f"{float(f'{v:.4g}'):g}" for v in (min(values), max(values))
+    )
+    return f"{' to '.join(map(str, dict.fromkeys(shown)))} {unit}".strip()
+
+
+def _optional_lines(points: list["Point"]) -> dict[str, str]:
+    """Derived quantities of the channel, disturbances and code, where a point has them."""
+    from ofdmsim.channel.scene import channel_quantities, disturbance_quantities
+
+    found: dict[tuple[str, str], list[float]] = {}
+    for point in points:
+        for index, (user, source) in enumerate(point.scene.sources.items()):
+            quantities = channel_quantities(source) | disturbance_quantities(point.scene, source)
+            if chain := source.chain:
+                quantities["block size"] = (int(chain.payload_bits), "bits")
+                quantities["code rate"] = (chain.payload_bits / chain.coded_bits, "")
+                efficiency = float(point.peak_efficiencies[index])
+                quantities["spectral efficiency"] = (efficiency, "bit/s/Hz")
+            for label, (value, unit) in quantities.items():
+                found.setdefault((f"{user}: {label}" if user else label, unit), []).append(value)
+    return {label: _span(values, unit) for (label, unit), values in found.items()}
+
+
+def _symbol_us(point: "Point") -> float:
+    return 1e6 * point.model.waveform.symbol_samples / point.model.waveform.sample_rate_hz
+
+
+def _dopplers(point: "Point") -> list[float]:
+    """Each user's fdT: as given, or as measured in its file."""
+    waveform, carrier_hz = point.model.waveform, point.settings.ofdm.carrier_hz
+    return [
+        model.fading.doppler or own.channel.doppler(waveform, carrier_hz)
+        for own, model in zip(point.users.values(), point.models, strict=True)
+    ]
+
+
+def _scored_bits(point: "Point") -> int:
+    waveforms, first = [model.waveform for model in point.models], point.warmup_symbols
+    return sum(int((~w.known[first:]).sum()) * w.users * w.constellation.bits for w in waveforms)
+
+
+def _time(scenario: "Scenario") -> str:
+    """Of a whole run, if every point is as slow as the middle one."""
+    from ofdmsim.campaign.batches import Batch, time_a_trial
+    from ofdmsim.campaign.workers import Recipe, core_count
+    from ofdmsim.results.provenance import plug_ins_of
+    from ofdmsim.results.result_file import share_of_grid
+    from ofdmsim.scenario.point import batch_size
+    from ofdmsim.scenario.schema import most_trials
+
+    trials = [most_trials(point.settings.trials) for point in scenario.points]
+    middle = 0
+    for values in scenario.sweep.values():
+        middle = middle * len(values) + len(values) // 2
+    point, cores = scenario.points[middle], core_count()
+    recipe = Recipe(point.resolved(), scenario.folder, plug_ins_of(scenario))
+    work = Batch(middle, recipe, {name: name for name in point.names})
+    each = time_a_trial(work, min(batch_size(point), trials[middle]))
+    seconds = each * sum(trials) * share_of_grid(scenario) / cores
+    return f"about {_duration(seconds)} on {cores} core(s), at {each:.2g} s a trial"
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{max(1, seconds):.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.0f} h"
 
 
 def conformance(
@@ -385,13 +306,12 @@ def conformance(
     from tqdm import tqdm
 
     from ofdmsim.campaign import conformance
-    from ofdmsim.campaign.conformance import choose
-    from ofdmsim.results.outputs import MARGINS, MARGINS_PICTURE, require_replaceable
+    from ofdmsim.results.drawing import save_figure
 
     if output.exists() and not output.is_dir():
         raise InputError(f"{output}: is a file; the output is a folder")
     cases = conformance.prepare(
-        choose(rows or [], everything),
+        conformance.choose(rows or [], everything),
         receivers or _RECEIVERS,
         output,
         changes=read_changes(changes),
@@ -405,20 +325,72 @@ def conformance(
         require_replaceable(output / (stem + ending), kind, force, inputs)
     try:
         done = tqdm(conformance.examine(cases, jobs), "conformance", len(cases), unit="case")
-        found = {(outcome.requirement, outcome.receiver): outcome for outcome in done}
+        found = {(finding.requirement, finding.receiver): finding for finding in done}
     except KeyboardInterrupt:
         print(f"Interrupted. Finished work is in {output}; run again to go on.", file=sys.stderr)
         raise typer.Exit(130) from None
-    outcomes = [found[case.requirement, case.receiver] for case in cases]
+    findings = [found[case.requirement, case.receiver] for case in cases]
 
-    from ofdmsim.campaign.conformance import draw_margins
-    from ofdmsim.results.drawing import save_figure
-
-    conformance.write_markdown(outcomes, output / f"{stem}.md")
-    conformance.write_csv(outcomes, output / f"{stem}.csv")
-    save_figure(draw_margins(outcomes), output / f"{stem}.png", MARGINS_PICTURE)
-    limits = fits(*conformance.margin_table(outcomes))
-    print_table(*conformance.margin_table(outcomes, limits))
+    conformance.write_markdown(findings, output / f"{stem}.md")
+    conformance.write_csv(findings, output / f"{stem}.csv")
+    save_figure(conformance.draw_margins(findings), output / f"{stem}.png", MARGINS_PICTURE)
+    limits = fits(*conformance.margin_table(findings))
+    print_table(*conformance.margin_table(findings, limits))
     print(f"Margins are in dB{', with 95% limits' if limits else '; the files have their limits'}.")
-    print(*conformance.summaries(outcomes), sep="\n")
+    print(*conformance.summaries(findings), sep="\n")
     print(f"Wrote {output / stem}.md, .csv and .png", file=sys.stderr)
+
+
+def listing() -> None:
+    """List the methods with their options, profiles and examples."""
+    from ofdmsim.channel.multipath import standard_profiles
+    from ofdmsim.methods.registry import BOUNDS, DETECTORS, ESTIMATORS
+    from ofdmsim.scenario.documents import examples_folder, summary
+
+    for registry in (ESTIMATORS, DETECTORS, BOUNDS):
+        print(f"{registry.kind.capitalize()}s")
+        for name, method in registry.built_in().items():
+            detector = getattr(method, "default_detector", None)
+            purpose = (inspect.getdoc(method) or "").partition("\n")[0]
+            purpose += f" Detector without a code: {detector}." if detector else ""
+            print_entry(f"  {name}", purpose, 21)
+            for key, field in getattr(method, "model_fields", {}).items():
+                default = json.dumps(field.get_default(call_default_factory=True)).strip('"')
+                choices = (
+                    get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
+                )
+                offered = f" One of {', '.join(map(str, choices))}." if choices else ""
+                print_entry(f"      {key}: {default}", f"{field.description or ''}{offered}", 34)
+        print()
+    print("Profiles")
+    for name, table in standard_profiles().items():
+        scaled = "; takes delay_spread_ns" if "delays_scaled" in table else ""
+        print_entry(f"  {name}", f"{table['title']} ({len(table['powers_db'])}-path{scaled})", 25)
+    print("\nExamples (`ofdmsim init` copies them, and the papers' figures)")
+    for path in sorted(examples_folder().glob("*.yaml")):
+        print_entry(f"  {path.name}", summary(path), 26)
+
+
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where configs/ goes.")] = Path(),
+) -> None:
+    """Copy the example scenarios to DIR/configs. Files that are already there are kept."""
+    from ofdmsim.scenario.documents import examples_folder
+
+    source, target = examples_folder(), folder / "configs"
+    found = (path for path in sorted(source.rglob("*")) if path.suffix in _KINDS)
+    examples = [path.relative_to(source) for path in found]
+    new = [example for example in examples if not (target / example).exists()]
+    for example in new:
+        with replacing(target / example) as temporary:
+            temporary.write_bytes((source / example).read_bytes())
+    kept = f", and kept {len(examples) - len(new)} that were there" if new != examples else ""
+    print(f"Copied {len(new)} files to {target}{kept}.")
+    print(f"Next: ofdmsim run {target / 'ekf_mimo.yaml'}")
+
+
+def schema() -> None:
+    """Print a JSON Schema of scenario files, for editors."""
+    from ofdmsim.scenario.schema import json_schema
+
+    print(json.dumps(json_schema(), indent=1))

@@ -47,38 +47,38 @@ def check_study(points: Sequence[Point], sweep: Sweep) -> None:
             _require_metric(name, points)
     for index, trace in enumerate(settings.traces):
         with under("traces", index):
-            require_kept(trace, points[0])
+            _require_kept(trace, points[0])
     if settings.find:
         _check_find(points, sweep)
     for point in points:
         if isinstance(rule := point.settings.trials, TrialsSection):
             with under("trials", "metric"):
-                require_kept(rule.metric, point)
+                _require_kept(rule.metric, point)
     if isinstance(rule := settings.trials, TrialsSection) and rule.best_of:
         with under("trials", "metric"):
             _require_metric(rule.metric, points)
         with under("trials", "best_of"):
-            require_alternatives(rule.best_of, sweep)
+            _require_alternatives(rule.best_of, sweep)
             if any(point.settings.trials != rule for point in points):
                 raise SettingError("needs the same rule at every point; do not sweep trials")
         if rule.max_bler:
             with under("trials", "max_bler"):
-                require_blocks(points)
+                _require_blocks(points)
 
 
-def require_kept(name: str, point: Point) -> None:
+def _require_kept(name: str, point: Point) -> None:
     """Refuse a metric, or a form of one, that `metrics` leaves out."""
     metric = metric_of(name)
     if metric and metric not in point.metrics:
         raise SettingError(f"'{metric}' is not among `metrics`; add it there")
 
 
-def require_blocks(points: Sequence[Point]) -> None:
+def _require_blocks(points: Sequence[Point]) -> None:
     if not all(point.model.chain for point in points):
         raise SettingError("needs a code; add `code`, `nr` or `wifi`, or remove this")
 
 
-def require_alternatives(keys: Sequence[str], sweep: Sweep) -> None:
+def _require_alternatives(keys: Sequence[str], sweep: Sweep) -> None:
     for index, key in enumerate(keys):
         if key not in sweep:
             raise SettingError(f"'{key}' is not swept; {suggestion(key, sweep)}", index)
@@ -116,7 +116,7 @@ def _check_find(points: Sequence[Point], sweep: Sweep) -> None:
     assert settings.find
     with under("find", settings.find.metric):
         _require_metric(settings.find.metric, points)
-        require_kept(settings.find.metric, points[0])
+        _require_kept(settings.find.metric, points[0])
     swept = [sweep[key] for key in SNR_KEYS if key in sweep]
     if len(swept) != 1 or len(swept[0]) < 2:
         raise SettingError(
@@ -128,6 +128,9 @@ def _check_find(points: Sequence[Point], sweep: Sweep) -> None:
         raise SettingError(
             "`find` decides when to stop; give one number, the most trials at a point", "trials"
         )
+
+
+# ---- Plots.
 
 
 def check_plots(points: Sequence[Point], sweep: Sweep) -> None:
@@ -182,7 +185,7 @@ def _check_answers(plot: PlotSection, points: Sequence[Point], sweep: Sweep) -> 
     settings, required = points[0].settings, REQUIRED_SNR in plot.y
     for name in plot.y:
         with under("y"):
-            require_kept(name, points[0])
+            _require_kept(name, points[0])
     if required and not settings.find:
         raise SettingError(f"{REQUIRED_SNR} needs a target, such as find: {{bler: 0.1}}", "y")
     if required and len(plot.y) > 1:
@@ -197,11 +200,11 @@ def _check_answers(plot: PlotSection, points: Sequence[Point], sweep: Sweep) -> 
         with under("max_bler"):
             if not plot.best_of:
                 raise SettingError("limits the choice of `best_of`; add that, or remove this")
-            require_blocks(points)
+            _require_blocks(points)
     if not plot.best_of:
         return
     with under("best_of"):
-        require_alternatives(plot.best_of, sweep)
+        _require_alternatives(plot.best_of, sweep)
         if plot.x in plot.best_of:
             raise SettingError(f"'{plot.x}' is the x axis; remove it here")
         if not all(metric_of(name) or required for name in plot.y):
@@ -219,6 +222,9 @@ def _selects(wanted: object, value: object) -> bool:
     if isinstance(wanted, dict) and isinstance(value, dict):
         return all(same_value(item, value.get(key)) for key, item in wanted.items())
     return same_value(value, wanted)
+
+
+# ---- Warnings.
 
 
 def advice(points: Sequence[Point]) -> Advice:

@@ -1,4 +1,9 @@
-"""TODO"""
+"""Scenario files as plain data that remembers its lines, before any validation.
+
+PyYAML only parses. Scalars are typed here by the rules of YAML 1.2, so `1e-5` is a number, while
+`no` and `5:5:30` are text. Keys are always text, and none may be given twice. The data is built
+from the parser's events, so a file that is too deep or too large is refused once that shows.
+"""
 
 import difflib
 import math
@@ -28,48 +33,16 @@ from ofdmsim.errors import (
 from ofdmsim.options import Options
 from ofdmsim.scenario.schema import Settings
 
-# ---- The text of a file, however an editor saved it.
-
-
 MAX_FILE_BYTES = 256 * 1024
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
-
-
-def read_text(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            content = file.read(MAX_FILE_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    if content.startswith(b"\x89HDF"):
-        raise InputError(f"{path}: is an HDF5 file, not a scenario; try `ofdmsim show`")
-    if len(content) > MAX_FILE_BYTES:
-        raise InputError(f"{path}: is larger than the limit of {MAX_FILE_BYTES // 1024} KiB")
-    return decoded(content, path)
-
-
-def decoded(content: bytes, path: Path) -> str:
-    # It is not prose: no file is too odd to read, and `coding: ...` in one declares nothing.
-    text = charset_normalizer.from_bytes(
-        content, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
-    ).best()
-    if text is None:
-        raise InputError(f"{path}: is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")
-    return str(text)
-
-
-# ---- YAML to plain data that remembers its lines.
-#
-# PyYAML only parses. Scalars are typed here by the rules of YAML 1.2, so `1e-5` is a number, while
-# `no` and `5:5:30` are text. Keys are always text, and none may be given twice. The data is built
-# from the parser's events, so a file that is too deep or too large is refused as soon as that shows.
-
-
 MAX_DEPTH = 32
 MAX_VALUES = 25_000  # with every alias expanded
 _WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
 _TAG = "tag:yaml.org,2002:"
 _PASTED = str.maketrans({"\xa0": " ", "\u2009": " ", "\u202f": " ", "\u200b": "", "\ufeff": ""})
+MAX_POINTS = 10_000
+_SPREADING = ("ofdm", "spreading")
+_NEVER_LISTS = ("ebn0_db", "snr_db")
 
 
 @dataclass
@@ -87,6 +60,59 @@ class Document:
         while key and key not in self.places:
             key = key[:-1]
         return self.places.get(key, self.source)
+
+
+def read_scenario(path: Path, extended_by: tuple[Path, ...] = ()) -> Document:
+    """Read a file, with the top-level keys of the one that it extends."""
+    document = parse_yaml(_read_text(path), str(path))
+    document.files = (path.absolute(),)
+    if not isinstance(document.data, dict):
+        found = "is empty" if document.data is None else "does not hold `key: value` lines"
+        raise InputError(f"{path}:1: the file {found}; `ofdmsim init` writes examples")
+    # Drop a top-level key that only holds anchors, unless it looks like a misspelt setting.
+    for key in {key[0] for key in document.aliased if key}:
+        if not difflib.get_close_matches(str(key), Settings.model_fields, cutoff=0.8):
+            document.data.pop(key, None)
+    name = document.data.pop("extends", None)
+    if name is None:
+        return document
+    parent_path, chain = path.parent / str(name), (*extended_by, path.resolve())
+    if not parent_path.is_file() or parent_path.resolve() in chain:
+        reason = "extends this file in turn" if parent_path.is_file() else "is not a file"
+        raise InputError(f"{document.place(('extends',))}: extends: '{parent_path}' {reason}")
+    if len(chain) > MAX_DEPTH:
+        raise InputError(f"{path}: extends: a chain of more than {MAX_DEPTH} files")
+    parent = read_scenario(parent_path, chain)
+    inherited = {k: v for k, v in parent.places.items() if k and k[0] not in document.data}
+    data, places = parent.data | document.data, inherited | document.places
+    return Document(data, document.source, places, files=document.files + parent.files)
+
+
+def _read_text(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            content = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    if content.startswith(b"\x89HDF"):
+        raise InputError(f"{path}: is an HDF5 file, not a scenario; try `ofdmsim show`")
+    if len(content) > MAX_FILE_BYTES:
+        raise InputError(f"{path}: is larger than the limit of {MAX_FILE_BYTES // 1024} KiB")
+    return decoded(content, path)
+
+
+def decoded(content: bytes, path: Path) -> str:
+    """The text of a file, however an editor saved it."""
+    # It is not prose: no file is too odd to read, and `coding: ...` in one declares nothing.
+    text = charset_normalizer.from_bytes(
+        content, cp_isolation=_ENCODINGS, threshold=math.inf, preemptive_behaviour=False
+    ).best()
+    if text is None:
+        raise InputError(f"{path}: is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")
+    return str(text)
+
+
+# ---- YAML, in and out.
 
 
 def parse_yaml(text: str, source: str) -> Document:
@@ -113,7 +139,7 @@ def parse_yaml(text: str, source: str) -> Document:
         raise InputError(f"{source}: not valid YAML: a bad escape in quotes ({error})") from None
 
 
-def typed_scalar(text: str) -> Any:
+def _typed_scalar(text: str) -> Any:
     return _WORDS[text.lower()] if text.lower() in _WORDS else as_number(text)
 
 
@@ -146,7 +172,7 @@ class _Builder:
             raise self.error(event, key, f"the tag {event.tag} is not supported; remove it")
         if isinstance(event, yaml.ScalarEvent):
             is_text = tag == "str" or (event.style and not tag)
-            data = event.value if is_text else typed_scalar(event.value)
+            data = event.value if is_text else _typed_scalar(event.value)
         elif isinstance(event, yaml.SequenceStartEvent):
             data = self.sequence(key)
         else:
@@ -233,9 +259,6 @@ def _glued(left: Any, right: Any) -> bool:
     )
 
 
-# ---- A scenario as YAML again, with its defaults written out.
-
-
 def write_yaml(points: list[dict[str, Any]], **sections: Any) -> str:
     """What all the points' settings share, followed by `sections`."""
     data = _shared(points) | sections
@@ -259,63 +282,61 @@ class _Dumper(yaml.SafeDumper):
     """Also quotes text that only YAML 1.2 would take for a number, such as `1e3`."""
 
     def represent_text(self, text: str) -> yaml.ScalarNode:
-        style = None if isinstance(typed_scalar(text), str) else "'"
+        style = None if isinstance(_typed_scalar(text), str) else "'"
         return self.represent_scalar("tag:yaml.org,2002:str", text, style)
 
 
 _Dumper.add_representer(str, _Dumper.represent_text)
 
 
-# ---- Sweep values, and dotted keys into nested data.
+# ---- `--set`, and dotted keys into nested data.
 
 
-MAX_POINTS = 10_000
-_SPREADING = ("ofdm", "spreading")
+def override(document: Document, name: str, value: Any) -> None:
+    """Set a dotted key; None removes it. The new value holds at every point.
+
+    A swept key stays swept when given a list or a range, and stops being swept otherwise.
+    """
+    place, key = f"{document.source}: --set", split_key(document.data, name)
+    sweep = document.data.get("sweep")
+    sweep = dict(sweep) if isinstance(sweep, dict) else {}
+    try:
+        _check_override(document.data, key, value)
+        is_range = as_range(value) is not None
+    except SettingError as error:
+        raise InputError(f"{place}: {name}: {error}") from None
+    sweeps = is_range or (isinstance(value, list) and (name in sweep or name in _NEVER_LISTS))
+    if sweeps and key[0] != "sweep":
+        key = ("sweep", name)
+    elif sweep and key[0] != "sweep":
+        for swept, values in list(sweep.items()):
+            if f"{swept}.".startswith(f"{name}."):
+                del sweep[swept]
+            elif name.startswith(f"{swept}.") and isinstance(values, list):
+                section = split_key(document.data, swept)
+                inner = key[len(section) :]
+                sweep[swept] = [with_value(v, inner, value, section) if v else v for v in values]
+        document.data = document.data | {"sweep": sweep}
+    document.data = with_value(document.data, key, value)
+    document.places = {k: v for k, v in document.places.items() if k[: len(key)] != key}
+    for length in range(1, len(key) + 1):
+        document.places.setdefault(key[:length], place)
 
 
-class Range(Options):
-    start: float
-    stop: float
-    """Included."""
-    step: float = Field(1.0)
-
-    def values(self) -> list[int | float]:
-        # Decimal arithmetic makes 0:0.1:0.3 end in exactly the 0.3 that a list would hold.
-        start, stop, step = (Decimal(repr(x)) for x in (self.start, self.stop, self.step))
-        if step == 0 or (stop - start) * step < 0:
+def _check_override(data: dict[str, Any], key: Key, value: Any) -> None:
+    """Catch the mistakes that would leave no trace in the scenario."""
+    labels = data.get("receivers") if isinstance(data.get("receivers"), dict) else None
+    if key[0] == "extends":
+        raise SettingError("can be given only in the file")
+    if value is None and key[0] not in Settings.model_fields:
+        raise SettingError(f"unknown key; {suggestion(key[0], Settings.model_fields)}")
+    if labels and key[0] == "receivers" and len(key) > 1 and key[1] not in labels:
+        adds = value is not None and key[2:] in ((), ("estimator",))
+        if not adds:
+            remedy = suggestion(key[1], labels)
             raise SettingError(
-                f"steps of {self.step:g} never get from {self.start:g} to {self.stop:g}; "
-                "a range reads start:step:stop"
+                f"there is no receiver '{key[1]}'; {remedy} (or set its estimator first)"
             )
-        count = int((stop - start) / step) + 1
-        if count > MAX_POINTS:
-            raise SettingError(f"this range has more than {MAX_POINTS} values; widen the step")
-        number = int if self.start.is_integer() and self.step.is_integer() else float
-        return [number(start + index * step) for index in range(count)]
-
-
-def as_range(given: Any) -> Range | None:
-    """MATLAB's `start:stop` or `start:step:stop`, if that is what was given."""
-    parts = [as_number(part) for part in given.split(":")] if type(given) is str else []
-    if len(parts) not in (2, 3) or not all(type(part) in (int, float) for part in parts):
-        return None
-    step = parts[1] if len(parts) == 3 else 1
-    return Range.parse({"start": parts[0], "step": step, "stop": parts[-1]})
-
-
-def sweep_values(given: Any) -> list[Any]:
-    """The values of one sweep key. A list may hold ranges, as in MATLAB's `[0:5:30]`."""
-    if isinstance(given, dict):
-        return list(Range.parse(given).values())
-    values: list[Any] = []
-    for item in given if isinstance(given, list) else [given]:
-        span = as_range(item)
-        values += span.values() if span else [item]
-        if len(values) > MAX_POINTS:
-            raise SettingError(f"has more than {MAX_POINTS} values")
-    if not values or given is None:
-        raise SettingError("has no values; give a list or a range")
-    return values
 
 
 def split_key(data: Any, dotted: str) -> Key:
@@ -370,86 +391,55 @@ def _as_section(data: Any, key: Key) -> dict[Any, Any]:
     return dict(data) if isinstance(data, dict) else {}
 
 
-# ---- Changes to a document before it is validated: `extends` and `--set`.
+# ---- The values of a sweep.
 
 
-_NEVER_LISTS = ("ebn0_db", "snr_db")
+class Range(Options):
+    start: float
+    stop: float
+    """Included."""
+    step: float = Field(1.0)
 
-
-def read_scenario(path: Path, extended_by: tuple[Path, ...] = ()) -> Document:
-    """Read a file, with the top-level keys of the one that it extends."""
-    document = parse_yaml(read_text(path), str(path))
-    document.files = (path.absolute(),)
-    if not isinstance(document.data, dict):
-        found = "is empty" if document.data is None else "does not hold `key: value` lines"
-        raise InputError(f"{path}:1: the file {found}; `ofdmsim init` writes examples")
-    # Drop a top-level key that only holds anchors, unless it looks like a misspelt setting.
-    for key in {key[0] for key in document.aliased if key}:
-        if not difflib.get_close_matches(str(key), Settings.model_fields, cutoff=0.8):
-            document.data.pop(key, None)
-    name = document.data.pop("extends", None)
-    if name is None:
-        return document
-    parent_path, chain = path.parent / str(name), (*extended_by, path.resolve())
-    if not parent_path.is_file() or parent_path.resolve() in chain:
-        reason = "extends this file in turn" if parent_path.is_file() else "is not a file"
-        raise InputError(f"{document.place(('extends',))}: extends: '{parent_path}' {reason}")
-    if len(chain) > MAX_DEPTH:
-        raise InputError(f"{path}: extends: a chain of more than {MAX_DEPTH} files")
-    parent = read_scenario(parent_path, chain)
-    inherited = {k: v for k, v in parent.places.items() if k and k[0] not in document.data}
-    data, places = parent.data | document.data, inherited | document.places
-    return Document(data, document.source, places, files=document.files + parent.files)
-
-
-def override(document: Document, name: str, value: Any) -> None:
-    """Set a dotted key; None removes it. The new value holds at every point.
-
-    A swept key stays swept when given a list or a range, and stops being swept otherwise.
-    """
-    place, key = f"{document.source}: --set", split_key(document.data, name)
-    sweep = document.data.get("sweep")
-    sweep = dict(sweep) if isinstance(sweep, dict) else {}
-    try:
-        _check_override(document.data, key, value)
-        is_range = as_range(value) is not None
-    except SettingError as error:
-        raise InputError(f"{place}: {name}: {error}") from None
-    sweeps = is_range or (isinstance(value, list) and (name in sweep or name in _NEVER_LISTS))
-    if sweeps and key[0] != "sweep":
-        key = ("sweep", name)
-    elif sweep and key[0] != "sweep":
-        for swept, values in list(sweep.items()):
-            if f"{swept}.".startswith(f"{name}."):
-                del sweep[swept]
-            elif name.startswith(f"{swept}.") and isinstance(values, list):
-                section = split_key(document.data, swept)
-                inner = key[len(section) :]
-                sweep[swept] = [with_value(v, inner, value, section) if v else v for v in values]
-        document.data = document.data | {"sweep": sweep}
-    document.data = with_value(document.data, key, value)
-    document.places = {k: v for k, v in document.places.items() if k[: len(key)] != key}
-    for length in range(1, len(key) + 1):
-        document.places.setdefault(key[:length], place)
-
-
-def _check_override(data: dict[str, Any], key: Key, value: Any) -> None:
-    """Catch the mistakes that would leave no trace in the scenario."""
-    labels = data.get("receivers") if isinstance(data.get("receivers"), dict) else None
-    if key[0] == "extends":
-        raise SettingError("can be given only in the file")
-    if value is None and key[0] not in Settings.model_fields:
-        raise SettingError(f"unknown key; {suggestion(key[0], Settings.model_fields)}")
-    if labels and key[0] == "receivers" and len(key) > 1 and key[1] not in labels:
-        adds = value is not None and key[2:] in ((), ("estimator",))
-        if not adds:
-            remedy = suggestion(key[1], labels)
+    def values(self) -> list[int | float]:
+        # Decimal arithmetic makes 0:0.1:0.3 end in exactly the 0.3 that a list would hold.
+        start, stop, step = (Decimal(repr(x)) for x in (self.start, self.stop, self.step))
+        if step == 0 or (stop - start) * step < 0:
             raise SettingError(
-                f"there is no receiver '{key[1]}'; {remedy} (or set its estimator first)"
+                f"steps of {self.step:g} never get from {self.start:g} to {self.stop:g}; "
+                "a range reads start:step:stop"
             )
+        count = int((stop - start) / step) + 1
+        if count > MAX_POINTS:
+            raise SettingError(f"this range has more than {MAX_POINTS} values; widen the step")
+        number = int if self.start.is_integer() and self.step.is_integer() else float
+        return [number(start + index * step) for index in range(count)]
 
 
-# ---- The example scenarios that ship with the package.
+def as_range(given: Any) -> Range | None:
+    """MATLAB's `start:stop` or `start:step:stop`, if that is what was given."""
+    parts = [as_number(part) for part in given.split(":")] if type(given) is str else []
+    if len(parts) not in (2, 3) or not all(type(part) in (int, float) for part in parts):
+        return None
+    step = parts[1] if len(parts) == 3 else 1
+    return Range.parse({"start": parts[0], "step": step, "stop": parts[-1]})
+
+
+def sweep_values(given: Any) -> list[Any]:
+    """The values of one sweep key. A list may hold ranges, as in MATLAB's `[0:5:30]`."""
+    if isinstance(given, dict):
+        return list(Range.parse(given).values())
+    values: list[Any] = []
+    for item in given if isinstance(given, list) else [given]:
+        span = as_range(item)
+        values += span.values() if span else [item]
+        if len(values) > MAX_POINTS:
+            raise SettingError(f"has more than {MAX_POINTS} values")
+    if not values or given is None:
+        raise SettingError("has no values; give a list or a range")
+    return values
+
+
+# ---- The examples that ship with the package.
 
 
 def examples_folder() -> Path:

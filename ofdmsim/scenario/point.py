@@ -1,6 +1,9 @@
-"""TODO"""
+"""One point of a sweep: validated settings, turned into the objects that simulate it.
 
-from collections.abc import Iterator, Mapping
+The largest batch of a point follows from its sizes alone, never from the number of workers.
+"""
+
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from operator import attrgetter
@@ -33,7 +36,11 @@ from ofdmsim.scenario.scenes import (
 )
 from ofdmsim.scenario.schema import Settings, TrialsSection
 
-# ---- One point of a sweep: validated settings, turned into the objects that simulate it.
+BATCH_BYTES = 280e6
+PROCESS_BYTES = 180e6  # the interpreter and its libraries
+_BATCH_SYMBOLS = 1024
+_SIZES = (1, 2, 3, 4, 6, 8, 16, 32, 64)
+_SMALLEST_EFFICIENT = 8
 
 
 @dataclass(frozen=True)
@@ -167,24 +174,11 @@ def build_point(
     return Point(settings, users, scene, receivers, bounds)
 
 
-# ---- How many trials go in a batch, and roughly what a point costs.
-#
-# The batch size follows from the scenario alone, never from the number of workers.
-
-
-BATCH_BYTES = 280e6
-PROCESS_BYTES = 180e6  # the interpreter and its libraries
-_BATCH_SYMBOLS = 1024
-_SIZES = (1, 2, 3, 4, 6, 8, 16, 32, 64)
-_SMALLEST_EFFICIENT = 8
-
-
 def batch_size(point: Point) -> int:
-    """Enough trials to spread numpy's overhead, within memory and time budgets."""
+    """Enough trials to spread numpy's overhead, within the memory budget. A run may use fewer."""
     wanted = max(_SMALLEST_EFFICIENT, _BATCH_SYMBOLS / point.model.waveform.symbols)
     in_memory = (BATCH_BYTES - decoding_bytes(point.scene)) / _own_bytes(point)
-    allowed = min(wanted, in_memory)
-    return max(size for size in _SIZES if size <= max(1, allowed))
+    return max(size for size in _SIZES if size <= max(1, min(wanted, in_memory)))
 
 
 def batch_bytes(point: Point, trials: int) -> int:
@@ -193,11 +187,7 @@ def batch_bytes(point: Point, trials: int) -> int:
 
 
 def _own_bytes(point: Point) -> int:
-    working = max(method.bytes_per_trial(model) for method, model in _uses(point))
-    return record_bytes(point.scene) + working
-
-
-def _uses(point: Point) -> Iterator[tuple[Receiver | Bound, Model]]:
+    working = [bound.bytes_per_trial(point.model) for bound in point.bounds.values()]
     for each in point.receivers_by_source.values():
-        yield from zip(each, point.models, strict=True)
-    yield from ((bound, point.model) for bound in point.bounds.values())
+        working += map(Receiver.bytes_per_trial, each, point.models)
+    return record_bytes(point.scene) + max(working)

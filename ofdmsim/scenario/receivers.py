@@ -1,4 +1,4 @@
-"""TODO"""
+"""From a scenario's `receivers.NAME` section to a receiver, or to the reason why it cannot work."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -20,52 +20,17 @@ from ofdmsim.receiver.receiver import Disturbance, Receiver
 from ofdmsim.receiver.records import Detector
 from ofdmsim.receiver.rounds import DECODER_ROUNDS
 
-# ---- The receivers that cannot serve a spread waveform, or an embedded pilot.
-
-
-def check_detector(name: str, detector: Detector, model: Model) -> None:
-    if model.waveform.spreading and not detector.handles_spreading:
-        remedy = "use lmmse, block_lmmse or soft_ic"
-        if ":" in name:
-            remedy = "call snapshot.despread in it, and set handles_spreading = True"
-        raise SettingError(
-            f"'{name}' takes each resource element for a QAM symbol, but here the symbols are "
-            f"spread; {remedy}",
-            "detector",
-        )
-
-
-def check_estimator(name: str, estimator: Estimator, detects: bool, model: Model) -> None:
-    """For a built-in estimator that is not data-aided."""
-    if model.waveform.embedded_pilot and estimator.reads_grid_pilots:
-        raise SettingError(
-            f"'{name}' needs pilots on the grid, and frame.embedded_pilot leaves none; use "
-            "estimator 'threshold'",
-            "estimator",
-        )
-    if model.waveform.spreading and detects and estimator.feeds_back_decisions:
-        raise SettingError(
-            f"'{name}' learns from QAM decisions on the resource elements, but here the symbols "
-            "are spread; use turbo, lmmse or ls, or set data_aided",
-            "estimator",
-        )
-
-
-def check_beliefs(assume: Assume, model: Model) -> None:
-    if model.waveform.embedded_pilot and assume.estimates_delays(model):
-        raise SettingError(
-            "delays are estimated from pilots on the grid, and frame.embedded_pilot leaves none",
-            "assume",
-        )
-
-
-# ---- From a scenario's `receivers.NAME` section to a receiver.
-
-
 DEFAULT_ESTIMATOR = "soft_ekf"
 NO_DETECTOR = "none"
-
 Method = TypeVar("Method", bound=Options)
+# The metrics of each part of an estimate.
+_OF_PART = {
+    "gains": ("mse_gain",),
+    "predicted_gains": ("mse_gain_predicted",),
+    "live": ("live_set_accuracy",),
+    "cfo": ("mse_cfo", "mae_cfo"),
+    "predicted_cfo": ("mse_cfo_predicted",),
+}
 
 
 class ReceiverSection(Options):
@@ -105,7 +70,7 @@ def build_receiver(
     """
     with under("estimator"):
         estimator_class = ESTIMATORS.find(section.estimator, folder)
-    detector_name = section.detector or default_detector(estimator_class, model)
+    detector_name = section.detector or _default_detector(estimator_class, model)
     if section.decoder_rounds and model.chain is None:
         raise SettingError("applies only with a code; add `code` or remove it", "decoder_rounds")
     with under("detector"):
@@ -113,7 +78,11 @@ def build_receiver(
         detector_class = None if absent else DETECTORS.find(detector_name, folder)
 
     options = section.model_extra or {}
-    _refuse_unknown_keys(section, estimator_class, detector_class, detector_name)
+    owners = (ReceiverSection, estimator_class, detector_class or Options)
+    keys = [key for owner in owners for key in owner.model_fields]
+    for key in (key for key in options if key not in keys):
+        pairing = f"estimator '{section.estimator}' with detector '{detector_name}'"
+        raise SettingError(f"unknown key for {pairing}; {suggestion(key, keys)}", key)
     if irc and issubclass(estimator_class, RejectsInterference):
         options = {"interference": "irc"} | options
     estimator = _configure(estimator_class, options)
@@ -122,9 +91,9 @@ def build_receiver(
     for method in filter(None, (estimator, detector)):
         settings |= method.model_dump(mode="json", exclude_none=True)
     if ":" not in section.estimator and not section.data_aided:
-        check_estimator(section.estimator, estimator, bool(detector), model)
+        _check_estimator(section.estimator, estimator, bool(detector), model)
     if detector:
-        check_detector(detector_name, detector, model)
+        _check_detector(detector_name, detector, model)
     detects = estimator.handles_spreading or not model.waveform.spreading
     if detector and ":" in detector_name:
         detector = CheckedDetector(name=detector_name, inner=detector)
@@ -136,7 +105,11 @@ def build_receiver(
     # A timing estimate needs a believed profile to shift, and pilots on the grid.
     if not estimator.needs_statistics() or model.waveform.embedded_pilot:
         assume = assume.model_copy(update={"timing": "ignored"})
-    check_beliefs(assume, model)
+    if model.waveform.embedded_pilot and assume.estimates_delays(model):
+        raise SettingError(
+            "delays are estimated from pilots on the grid, and frame.embedded_pilot leaves none",
+            "assume",
+        )
     chosen = issubclass(estimator_class, RejectsInterference) and "interference" in settings
     told = None
     if disturbance is not None and not (chosen or estimator_class.handles_interference):
@@ -148,7 +121,7 @@ def build_receiver(
     return receiver
 
 
-def default_detector(estimator: type[Estimator], model: Model) -> str:
+def _default_detector(estimator: type[Estimator], model: Model) -> str:
     """With a code all estimators get the same detector, so that they alone are compared.
 
     Without one, or if a plug-in names its own, it is the estimator's, unless that cannot serve:
@@ -163,21 +136,8 @@ def default_detector(estimator: type[Estimator], model: Model) -> str:
     return "soft_ic" if (model.chain or model.waveform.spreading) and name == "qr" else name
 
 
-def _refuse_unknown_keys(
-    section: ReceiverSection,
-    estimator: type[Estimator],
-    detector: type[Options] | None,
-    detector_name: str,
-) -> None:
-    owners = (ReceiverSection, estimator, detector or Options)
-    keys = [key for owner in owners for key in owner.model_fields]
-    for key in section.model_extra or {}:
-        if key not in keys:
-            raise SettingError(
-                f"unknown key for estimator '{section.estimator}' with detector "
-                f"'{detector_name}'; {suggestion(key, keys)}",
-                key,
-            )
+def _configure(method: type[Method], options: Mapping[str, Any]) -> Method:
+    return method.parse({key: options[key] for key in options if key in method.model_fields})
 
 
 def _with_cfo_correction(estimator: Estimator, section: ReceiverSection, model: Model) -> Estimator:
@@ -190,17 +150,32 @@ def _with_cfo_correction(estimator: Estimator, section: ReceiverSection, model: 
     return estimator if reason else CfoCorrected(name=section.estimator, inner=estimator)
 
 
-def _configure(method: type[Method], options: Mapping[str, Any]) -> Method:
-    return method.parse({key: options[key] for key in options if key in method.model_fields})
+def _check_estimator(name: str, estimator: Estimator, detects: bool, model: Model) -> None:
+    """For a built-in estimator that is not data-aided."""
+    if model.waveform.embedded_pilot and estimator.reads_grid_pilots:
+        raise SettingError(
+            f"'{name}' needs pilots on the grid, and frame.embedded_pilot leaves none; use "
+            "estimator 'threshold'",
+            "estimator",
+        )
+    if model.waveform.spreading and detects and estimator.feeds_back_decisions:
+        raise SettingError(
+            f"'{name}' learns from QAM decisions on the resource elements, but here the symbols "
+            "are spread; use turbo, lmmse or ls, or set data_aided",
+            "estimator",
+        )
 
 
-_OF_PART = {
-    "gains": ("mse_gain",),
-    "predicted_gains": ("mse_gain_predicted",),
-    "live": ("live_set_accuracy",),
-    "cfo": ("mse_cfo", "mae_cfo"),
-    "predicted_cfo": ("mse_cfo_predicted",),
-}
+def _check_detector(name: str, detector: Detector, model: Model) -> None:
+    if model.waveform.spreading and not detector.handles_spreading:
+        remedy = "use lmmse, block_lmmse or soft_ic"
+        if ":" in name:
+            remedy = "call snapshot.despread in it, and set handles_spreading = True"
+        raise SettingError(
+            f"'{name}' takes each resource element for a QAM symbol, but here the symbols are "
+            f"spread; {remedy}",
+            "detector",
+        )
 
 
 def reported_metrics(receiver: Receiver, prior: Model) -> set[str]:

@@ -1,4 +1,8 @@
-"""TODO"""
+"""From a point's settings to its scene: what is sent, the users, the interferers and the radios.
+
+`settings_by_user` gives each user the settings that it would have alone, `build_formats` what it
+sends, and `build_scene` the rest. A scene is refused if one trial would not fit in memory.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,7 +14,6 @@ from typing import Any
 
 import numpy as np
 
-from ofdmsim.channel.clusters import AntennasSection
 from ofdmsim.channel.fading import BirthDeath, fading_terms
 from ofdmsim.channel.files.containers import RX, TIME, TX
 from ofdmsim.channel.files.replay import Dealing, Replay
@@ -35,22 +38,183 @@ from ofdmsim.link.ldpc import chain_at_rate
 from ofdmsim.link.nr.section import NrSection
 from ofdmsim.link.nr.shared_channel import PRB_SUBCARRIERS, SharedChannel, known_elements
 from ofdmsim.link.ofdm import BITS, Constellation, Precoder
-from ofdmsim.link.sections import (
-    DEFAULT_PILOT_SPACING,
-    FrameSection,
-    OfdmSection,
-    UsersSection,
-    build_spreading,
-)
+from ofdmsim.link.sections import DEFAULT_PILOT_SPACING, build_spreading
 from ofdmsim.link.transmitter import Format
 from ofdmsim.numerics.arrays import COMPLEX_BYTES, BoolArray
 from ofdmsim.options import Options, require_label
 from ofdmsim.scenario.schema import Settings
 
+MAX_TRIAL_BYTES = 8e9
+_GRIDS_OF_INTERFERER = 4  # arrays kept for genies, each as large as the received samples
+# Arrays as large as one antenna's grid, counted from the measured peaks of the detectors.
+_GRIDS_OF_STREAM, _GRIDS_OF_MESSAGES, _BANDED_DIAGONALS = 5, 4, 5
+# A standard sets all other keys of these sections.
+_FREE_KEYS = {
+    "ofdm": ("subcarriers", "carrier_hz", "spreading"),
+    "antennas": ("rx", "rx_array", "tx_array"),
+    "frame": ("warmup_symbols",),
+    "users": ("powers_db", "each"),
+}
+_SECTIONS: dict[str, type[Options]] = {
+    "nr": NrSection,
+    "channel": ChannelSection,
+    "cfo": CfoSection,
+}
+# A user's key replaces the top level's other ways of saying the same.
+_ALTERNATIVES = (DOPPLER_KEYS, ("value", "value_hz", "max"))
+_SHARED = ("spacing_khz", "carrier_prbs", "start_symbol", "symbols", "slot", "harq_gap_slots")
 
-def build_waveform(
-    ofdm: OfdmSection, antennas: AntennasSection, frame: FrameSection, users: UsersSection
-) -> Waveform:
+
+def build_scene(
+    settings: Settings,
+    users: Mapping[str, Settings],
+    formats: Mapping[str, Format],
+    folder: Path | None,
+) -> Scene:
+    radio, sent = settings.radio or RadioSection(), next(iter(formats.values()))
+    snr_db = settings.snr_db
+    if snr_db is None:
+        snr_db = settings.ebn0_db + 10 * np.log10(sent.bits_per_symbol)
+    if sent.waveform.embedded_pilot:  # its energy counts towards Es or Eb
+        energy, grid = sent.waveform.element_energy, sent.waveform
+        energy *= grid.known.size / grid.data_cells if settings.snr_db is None else 1
+        snr_db -= 10 * np.log10(energy)
+    with under("radio"):
+        clock_error = radio.clock_error(sent.waveform)
+    around = Surroundings(
+        settings.antennas,
+        settings.ofdm.carrier_hz,
+        folder,
+        is_downlink=settings.is_downlink,
+        is_uplink=settings.nr is not None and not settings.is_downlink,
+    )
+    sources = {}
+    for label, own in users.items():
+        with under(*_place(label)):
+            source = _source(own, label, formats[label], around, snr_db)
+        with under("radio", "tx"):
+            transmitter = (radio.tx or TxSection()).build(source.waveform)
+        sources[label] = replace(source, radio=transmitter, clock_error=clock_error)
+    with under("radio", "rx"):
+        signal_power = sum(source.prior.signal_power for source in sources.values())
+        receiver = (radio.rx or RxSection()).build(settings.antennas.rx, signal_power)
+    interferers, carrier = {}, _carrier(next(iter(users.values())), sent)
+    for label, section in sorted((settings.interferers or {}).items()):
+        with under("interferers", label):
+            wanted = list(sources.values())
+            interferers[label] = section.build(wanted, around, carrier, snr_db, bool(settings.nr))
+    scene = _deal_stretches(Scene(sources, interferers, receiver))
+    if not (receiver.image or receiver.converter):
+        return scene
+    distorted = {
+        label: replace(
+            source, receiver_distortion=sum(receiver_distortions(scene, source).values())
+        )
+        for label, source in scene.sources.items()
+    }
+    return replace(scene, sources=distorted)
+
+
+def _source(own: Settings, label: str, sent: Format, around: Surroundings, snr_db: float) -> Source:
+    waveform, rx = sent.waveform, own.antennas.rx
+    with under("channel"):
+        multipath = build_channel(own.channel, replace(waveform, user_tx=sent.antennas), around)
+    with under("cfo"):
+        oscillator, cfo_value = build_oscillator(own.cfo, rx, waveform, around.carrier_hz)
+    if sent.precoder:
+        _check_precoding(own, sent.precoder, waveform, multipath, oscillator)
+    powers = 10 ** (np.array(own.users.powers_db or [0.0] * waveform.users) / 10)
+    noise = noise_variance(snr_db, waveform.user_tx)
+    if own.users.each:  # the noise is common to all users, so a user's layers split its power
+        powers = np.array([10 ** (own.users.each[label].power_db / 10) / waveform.user_tx])
+        noise = noise_variance(snr_db, 1)
+    return Source(
+        waveform,
+        rx,
+        noise,
+        multipath,
+        oscillator,
+        cfo_value,
+        user_powers=powers * multipath.gain,
+        chain=sent.chain,
+        starts=sent.starts,
+        exact=sent.chain is None,
+        precoder=sent.precoder,
+    )
+
+
+def _check_precoding(
+    own: Settings, precoder: Precoder, waveform: Waveform, multipath: Multipath, cfo: Oscillator
+) -> None:
+    """The precoded channel must have paths and offsets of its own."""
+    fading, tx = multipath.fading, own.radio.tx if own.radio else None
+    if cfo.sharing == "per_link":
+        raise SettingError("a precoder's antennas share an oscillator; give one value", "cfo")
+    own_delays = isinstance(fading, Replay) and fading.file.delays.length(TX) > 1
+    if own_delays or isinstance(fading, BirthDeath):
+        raise SettingError("a precoder's antennas must share their paths' delays", "channel")
+    if waveform.spreading and precoder.mixes_layers and tx and tx.amplifier:
+        raise SettingError(
+            "adds layers on one antenna, which undoes the low PAPR that the amplifier is set "
+            "for; choose one that keeps them apart",
+            "nr",
+            "tpmi",
+        )
+
+
+def _carrier(first: Settings, sent: Format) -> range:
+    """The subcarriers of the whole band, of which an NR user may have only some."""
+    if first.nr is None:
+        return range(sent.waveform.subcarriers)[sent.waveform.span]
+    lowest = sent.waveform.guard[0] - PRB_SUBCARRIERS * first.nr.first_prb
+    return range(lowest, lowest + PRB_SUBCARRIERS * first.nr.shared_channel.carrier_prbs)
+
+
+def _place(label: str) -> tuple[str, ...]:
+    return () if label == UNNAMED else ("users", "each", label)
+
+
+# ---- What is sent: one of our own grids, or a standard's.
+
+
+def build_formats(users: Mapping[str, Settings], known: BoolArray | None) -> dict[str, Format]:
+    """Each user's format, with pilots for as many transmissions as any of them may make."""
+    formats = {}
+    for label, own in users.items():
+        with under(*_place(label)):
+            formats[label] = build_format(own, known)
+    most = max(len(sent.starts) for sent in formats.values())
+    for label, own in users.items():
+        if len(formats[label].starts) < most:
+            nr = nr_of(own).model_copy(update={"transmissions": most})
+            formats[label] = build_format(own.model_copy(update={"nr": nr}))
+    return formats
+
+
+def build_format(settings: Settings, known: BoolArray | None = None) -> Format:
+    """`known` (symbol, stream, position) replaces the frame's pilots, unless a standard's apply."""
+    if name := settings.standard:
+        given = "subcarriers" in settings.ofdm.model_fields_set
+        with under(name):
+            sent: Format = getattr(settings, name).build(
+                settings.ofdm.subcarriers if given else None
+            )
+        _refuse_contradictions(settings, name, sent)
+        return _with_spreading(sent, settings)
+    waveform = _build_waveform(settings)
+    if known is not None and (known != waveform.known).any() and not waveform.embedded_pilot:
+        waveform = waveform.with_pattern(Pattern(known))
+    if settings.code is None:
+        return Format(waveform)
+    if not waveform.data_cells:
+        raise SettingError("the frame has no data resource elements to carry it", "code")
+    with under("code"):
+        sizes = waveform.data_cells, waveform.constellation.bits, waveform.user_tx
+        return Format(waveform, chain_at_rate(settings.code.rate, *sizes))
+
+
+def _build_waveform(settings: Settings) -> Waveform:
+    ofdm, antennas, frame, users = settings.ofdm, settings.antennas, settings.frame, settings.users
     below, above = ofdm.guard_subcarriers or (0, 0)
     width = len(usable_subcarriers(ofdm.subcarriers, (below, above), bool(ofdm.null_dc)))
     if not width:
@@ -91,125 +255,9 @@ def build_waveform(
         pilot_shift=frame.pilot_shift or 0,
         spreading=build_spreading(ofdm.spreading),
     )
-    require_frame_memory(waveform, antennas.rx)
+    _require_frame_memory(waveform, antennas.rx)
     with under("frame", "embedded_pilot"):
         return frame.embedded_pilot.embed_in(waveform) if frame.embedded_pilot else waveform
-
-
-# ---- The memory that one trial's records take, and the limit on it.
-
-
-MAX_TRIAL_BYTES = 8e9
-_GRIDS_OF_INTERFERER = 4  # arrays kept for genies, each as large as the received samples
-# Arrays as large as one antenna's grid, counted from the measured peaks of the detectors.
-_GRIDS_OF_STREAM, _GRIDS_OF_MESSAGES, _BANDED_DIAGONALS = 5, 4, 5
-
-
-def record_bytes(scene: Scene) -> int:
-    first = scene.first
-    samples = first.waveform.symbols * first.rx * first.waveform.subcarriers
-    told = _GRIDS_OF_INTERFERER * (len(scene.interferers) + scene.is_disturbed) * samples
-    return COMPLEX_BYTES * (samples + told) + sum(map(_source_bytes, scene.sources.values()))
-
-
-def terms_of(source: Source) -> int:
-    return fading_terms(source.multipath.fading, source.waveform, source.tolerance)
-
-
-def _source_bytes(source: Source) -> int:
-    waveform = source.at_antennas.waveform
-    per_path = terms_of(source) + 6  # the true gains and the estimated ones
-    replay = source.multipath.fading if isinstance(source.multipath.fading, Replay) else None
-    drifts = not replay or replay.file.delays.length(TIME) > 1
-    if source.multipath.delays_vary and drifts:  # a signature for every symbol
-        per_path += 2 * waveform.subcarriers
-    gains = source.rx * waveform.tx * source.multipath.profile.paths * per_path
-    grids = 2 * waveform.tx * waveform.subcarriers
-    grids += source.multipath.profile.paths * waveform.subcarriers * bool(source.clock_error)
-    one_symbol = 4 * source.rx * waveform.tx * per_path * waveform.subcarriers
-    read = 0
-    if replay:
-        read = 3 * math.prod(replay.file.shape) * replay.length
-    if replay and source.multipath.delays_vary:  # signatures for each link that has its own delays
-        delays = replay.file.delays
-        by_link = waveform.users > 1 or delays.length(RX) * delays.length(TX) > 1
-        links = source.rx * waveform.tx if by_link else 1
-        grids += links * source.multipath.profile.paths * waveform.subcarriers
-    return COMPLEX_BYTES * (waveform.symbols * (gains + grids) + one_symbol + read)
-
-
-def decoding_bytes(scene: Scene) -> int:
-    """Detection of a whole frame at once, which holds one trial at a time."""
-    first = scene.first
-    size = sum(_detection_bytes(s.waveform, s.rx, terms_of(s)) for s in scene.sources.values())
-    size *= bool(first.chain or first.waveform.spreads_across_symbols)
-    covariances = 3 * first.rx**2 * bool(scene.interferers)  # and their inverse roots
-    return size + COMPLEX_BYTES * first.waveform.symbols * first.waveform.subcarriers * covariances
-
-
-def _detection_bytes(waveform: Waveform, rx: int, terms: int) -> int:
-    """Responses, LLRs and soft symbols; under spreading also the banded channel and messages."""
-    of_link, of_stream = terms, waveform.constellation.bits + waveform.user_tx + _GRIDS_OF_STREAM
-    if waveform.spreading:
-        of_link, of_stream = of_link + _BANDED_DIAGONALS, of_stream + _GRIDS_OF_MESSAGES
-    cells = waveform.symbols * waveform.tx * waveform.subcarriers
-    return COMPLEX_BYTES * cells * (rx * of_link + of_stream)
-
-
-def require_frame_memory(waveform: Waveform, rx: int) -> None:
-    """The least that any channel needs. It is known before the grid is laid out."""
-    grids = COMPLEX_BYTES * waveform.symbols * waveform.subcarriers * (rx + 2 * waveform.tx)
-    detection = _detection_bytes(waveform, rx, 1) * waveform.spreads_across_symbols
-    _require(grids + detection, "frame", "symbols")
-
-
-def require_memory(scene: Scene, working_bytes: int = 0) -> None:
-    needed = record_bytes(scene) + decoding_bytes(scene) + working_bytes
-    _require(needed, *(() if working_bytes else ("frame", "symbols")))
-
-
-def _require(needed: int, *key: str) -> None:
-    if needed > MAX_TRIAL_BYTES:
-        raise SettingError(
-            f"one trial would need about {-(-needed // 10**9)} GB of memory, and the limit is "
-            f"{MAX_TRIAL_BYTES / 1e9:g} GB; use fewer frame.symbols (and more trials), "
-            "subcarriers, antennas or paths",
-            *key,
-        )
-
-
-# ---- From a point's settings to what is sent: one of our own grids, or a standard's.
-
-
-# A standard sets all other keys of these sections.
-_FREE_KEYS = {
-    "ofdm": ("subcarriers", "carrier_hz", "spreading"),
-    "antennas": ("rx", "rx_array", "tx_array"),
-    "frame": ("warmup_symbols",),
-    "users": ("powers_db", "each"),
-}
-
-
-def build_format(settings: Settings, known: BoolArray | None = None) -> Format:
-    """`known` (symbol, stream, position) replaces the frame's pilots, unless a standard's apply."""
-    if name := settings.standard:
-        given = "subcarriers" in settings.ofdm.model_fields_set
-        with under(name):
-            sent: Format = getattr(settings, name).build(
-                settings.ofdm.subcarriers if given else None
-            )
-        _refuse_contradictions(settings, name, sent)
-        return _with_spreading(sent, settings)
-    waveform = build_waveform(settings.ofdm, settings.antennas, settings.frame, settings.users)
-    if known is not None and (known != waveform.known).any() and not waveform.embedded_pilot:
-        waveform = waveform.with_pattern(Pattern(known))
-    if settings.code is None:
-        return Format(waveform)
-    if not waveform.data_cells:
-        raise SettingError("the frame has no data resource elements to carry it", "code")
-    with under("code"):
-        sizes = waveform.data_cells, waveform.constellation.bits, waveform.user_tx
-        return Format(waveform, chain_at_rate(settings.code.rate, *sizes))
 
 
 def _with_spreading(sent: Format, settings: Settings) -> Format:
@@ -223,19 +271,6 @@ def _with_spreading(sent: Format, settings: Settings) -> Format:
     if sent.waveform.spreading:
         raise SettingError("nr.transform_precoding sets it; remove one", "ofdm", "spreading")
     return replace(sent, waveform=replace(sent.waveform, spreading=spreading))
-
-
-def without_implied(data: dict[str, Any], settings: Settings) -> dict[str, Any]:
-    """Dumped settings, less the keys that their standard sets."""
-    if not settings.standard:
-        return data
-    kept = {
-        section: {key: value for key, value in data[section].items() if key in free}
-        for section, free in _FREE_KEYS.items()
-    }
-    if "subcarriers" not in settings.ofdm.model_fields_set:
-        del kept["ofdm"]["subcarriers"]
-    return data | kept
 
 
 def _refuse_contradictions(settings: Settings, name: str, sent: Format) -> None:
@@ -278,17 +313,20 @@ def _refuse_contradictions(settings: Settings, name: str, sent: Format) -> None:
         )
 
 
+def without_implied(data: dict[str, Any], settings: Settings) -> dict[str, Any]:
+    """Dumped settings, less the keys that their standard sets."""
+    if not settings.standard:
+        return data
+    kept = {
+        section: {key: value for key, value in data[section].items() if key in free}
+        for section, free in _FREE_KEYS.items()
+    }
+    if "subcarriers" not in settings.ofdm.model_fields_set:
+        del kept["ofdm"]["subcarriers"]
+    return data | kept
+
+
 # ---- `users.each`: every NR user's own settings, and the rules between users.
-
-
-_SECTIONS: dict[str, type[Options]] = {
-    "nr": NrSection,
-    "channel": ChannelSection,
-    "cfo": CfoSection,
-}
-# A user's key replaces the top level's other ways of saying the same.
-_ALTERNATIVES = (DOPPLER_KEYS, ("value", "value_hz", "max"))
-_SHARED = ("spacing_khz", "carrier_prbs", "start_symbol", "symbols", "slot", "harq_gap_slots")
 
 
 def settings_by_user(settings: Settings) -> dict[str, Settings]:
@@ -396,13 +434,13 @@ def _require_coexistence(ours: SharedChannel, theirs: SharedChannel, rival: str)
         )
 
 
-# ---- The transmitters of a scene that replay files: their stretches, and the trials' independence.
+# ---- Transmitters that replay files: their stretches, and the trials' independence.
 
 
 def transmitters(scene: Scene) -> Iterator[tuple[Key, Source]]:
     """The users and the interfering cells, each with the key of its channel."""
     for label, source in scene.sources.items():
-        yield ("channel",) if label == UNNAMED else ("users", "each", label, "channel"), source
+        yield (*_place(label), "channel"), source
     for label, interferer in scene.interferers.items():
         if isinstance(interferer, OtherCell):
             yield ("interferers", label, "channel"), interferer.source
@@ -417,6 +455,11 @@ def file_digests(scene: Scene) -> list[str]:
     return [replay.file.digest for replay in replays(scene).values()]
 
 
+def dealing(replay: Replay) -> Dealing:
+    assert replay.dealing
+    return replay.dealing
+
+
 def independent_units(scene: Scene) -> int | None:
     """The number of independent groups of trials; None if all trials are independent.
 
@@ -428,35 +471,7 @@ def independent_units(scene: Scene) -> int | None:
     )
 
 
-def levels_vary(scene: Scene) -> bool:
-    """Whether receivers are told a level of its own in each trial, and so take each alone."""
-    fadings = (source.multipath.fading for source in scene.sources.values())
-    return any(isinstance(one, Replay) and one.survey.levels is not None for one in fadings)
-
-
-def at_levels(scene: Scene, trial: int, models: Sequence[Model]) -> list[Model]:
-    """Each source's model at the trial's large-scale levels. Distortion follows the signal."""
-
-    def levelled(source: Source) -> Source:
-        fading = source.multipath.fading
-        levels = fading.levels(trial) if isinstance(fading, Replay) else 1.0
-        return replace(source, user_powers=source.user_powers * levels)
-
-    now = replace(scene, sources={label: levelled(s) for label, s in scene.sources.items()})
-    told = []
-    for model, mean, own in zip(models, scene.sources.values(), now.sources.values(), strict=True):
-        own = replace(own, receiver_distortion=sum(receiver_distortions(now, own).values()))
-        noise = model.noise_variance + own.interference - mean.interference
-        told.append(replace(model, user_powers=own.prior.user_powers, noise_variance=noise))
-    return told
-
-
-def dealing(replay: Replay) -> Dealing:
-    assert replay.dealing
-    return replay.dealing
-
-
-def deal_stretches(scene: Scene) -> Scene:
+def _deal_stretches(scene: Scene) -> Scene:
     """Give each transmitter that reads a file its own stretches of it, as long as a trial."""
     if not (found := replays(scene)):
         return scene
@@ -509,127 +524,100 @@ def _with_fadings(scene: Scene, fadings: dict[Key, Replay]) -> Scene:
     return replace(scene, sources=users, interferers=interferers)
 
 
-# ---- From a point's settings to its scene: the users, the interferers and the radios.
+def levels_vary(scene: Scene) -> bool:
+    """Whether receivers are told a level of its own in each trial, and so take each alone."""
+    fadings = (source.multipath.fading for source in scene.sources.values())
+    return any(isinstance(one, Replay) and one.survey.levels is not None for one in fadings)
 
 
-def build_formats(users: Mapping[str, Settings], known: BoolArray | None) -> dict[str, Format]:
-    """Each user's format, with pilots for as many transmissions as any of them may make."""
-    formats = {}
-    for label, own in users.items():
-        with under(*_place(label)):
-            formats[label] = build_format(own, known)
-    most = max(len(sent.starts) for sent in formats.values())
-    for label, own in users.items():
-        if len(formats[label].starts) < most:
-            nr = nr_of(own).model_copy(update={"transmissions": most})
-            formats[label] = build_format(own.model_copy(update={"nr": nr}))
-    return formats
+def at_levels(scene: Scene, trial: int, models: Sequence[Model]) -> list[Model]:
+    """Each source's model at the trial's large-scale levels. Distortion follows the signal."""
+
+    def levelled(source: Source) -> Source:
+        fading = source.multipath.fading
+        levels = fading.levels(trial) if isinstance(fading, Replay) else 1.0
+        return replace(source, user_powers=source.user_powers * levels)
+
+    now = replace(scene, sources={label: levelled(s) for label, s in scene.sources.items()})
+    told = []
+    for model, mean, own in zip(models, scene.sources.values(), now.sources.values(), strict=True):
+        own = replace(own, receiver_distortion=sum(receiver_distortions(now, own).values()))
+        noise = model.noise_variance + own.interference - mean.interference
+        told.append(replace(model, user_powers=own.prior.user_powers, noise_variance=noise))
+    return told
 
 
-def build_scene(
-    settings: Settings,
-    users: Mapping[str, Settings],
-    formats: Mapping[str, Format],
-    folder: Path | None,
-) -> Scene:
-    radio, sent = settings.radio or RadioSection(), next(iter(formats.values()))
-    snr_db = settings.snr_db
-    if snr_db is None:
-        snr_db = settings.ebn0_db + 10 * np.log10(sent.bits_per_symbol)
-    if sent.waveform.embedded_pilot:  # its energy counts towards Es or Eb
-        energy, grid = sent.waveform.element_energy, sent.waveform
-        energy *= grid.known.size / grid.data_cells if settings.snr_db is None else 1
-        snr_db -= 10 * np.log10(energy)
-    with under("radio"):
-        clock_error = radio.clock_error(sent.waveform)
-    around = Surroundings(
-        settings.antennas,
-        settings.ofdm.carrier_hz,
-        folder,
-        is_downlink=settings.is_downlink,
-        is_uplink=settings.nr is not None and not settings.is_downlink,
-    )
-    sources = {}
-    for label, own in users.items():
-        with under(*_place(label)):
-            source = _source(own, label, formats[label], around, snr_db)
-        with under("radio", "tx"):
-            transmitter = (radio.tx or TxSection()).build(source.waveform)
-        sources[label] = replace(source, radio=transmitter, clock_error=clock_error)
-    with under("radio", "rx"):
-        signal_power = sum(source.prior.signal_power for source in sources.values())
-        receiver = (radio.rx or RxSection()).build(settings.antennas.rx, signal_power)
-    interferers, carrier = {}, _carrier(next(iter(users.values())), sent)
-    for label, section in sorted((settings.interferers or {}).items()):
-        with under("interferers", label):
-            wanted = list(sources.values())
-            interferers[label] = section.build(wanted, around, carrier, snr_db, bool(settings.nr))
-    scene = deal_stretches(Scene(sources, interferers, receiver))
-    if not (receiver.image or receiver.converter):
-        return scene
-    distorted = {
-        label: replace(
-            source, receiver_distortion=sum(receiver_distortions(scene, source).values())
-        )
-        for label, source in scene.sources.items()
-    }
-    return replace(scene, sources=distorted)
+# ---- The memory that one trial's records take, and the limit on it.
 
 
-def _source(own: Settings, label: str, sent: Format, around: Surroundings, snr_db: float) -> Source:
-    waveform, rx = sent.waveform, own.antennas.rx
-    with under("channel"):
-        multipath = build_channel(own.channel, replace(waveform, user_tx=sent.antennas), around)
-    with under("cfo"):
-        oscillator, cfo_value = build_oscillator(own.cfo, rx, waveform, around.carrier_hz)
-    if sent.precoder:
-        _check_precoding(own, sent.precoder, waveform, multipath, oscillator)
-    powers = 10 ** (np.array(own.users.powers_db or [0.0] * waveform.users) / 10)
-    noise = noise_variance(snr_db, waveform.user_tx)
-    if own.users.each:  # the noise is common to all users, so a user's layers split its power
-        powers = np.array([10 ** (own.users.each[label].power_db / 10) / waveform.user_tx])
-        noise = noise_variance(snr_db, 1)
-    return Source(
-        waveform,
-        rx,
-        noise,
-        multipath,
-        oscillator,
-        cfo_value,
-        user_powers=powers * multipath.gain,
-        chain=sent.chain,
-        starts=sent.starts,
-        exact=sent.chain is None,
-        precoder=sent.precoder,
-    )
+def record_bytes(scene: Scene) -> int:
+    first = scene.first
+    samples = first.waveform.symbols * first.rx * first.waveform.subcarriers
+    told = _GRIDS_OF_INTERFERER * (len(scene.interferers) + scene.is_disturbed) * samples
+    return COMPLEX_BYTES * (samples + told) + sum(map(_source_bytes, scene.sources.values()))
 
 
-def _check_precoding(
-    own: Settings, precoder: Precoder, waveform: Waveform, multipath: Multipath, cfo: Oscillator
-) -> None:
-    """The precoded channel must have paths and offsets of its own."""
-    fading, tx = multipath.fading, own.radio.tx if own.radio else None
-    if cfo.sharing == "per_link":
-        raise SettingError("a precoder's antennas share an oscillator; give one value", "cfo")
-    own_delays = isinstance(fading, Replay) and fading.file.delays.length(TX) > 1
-    if own_delays or isinstance(fading, BirthDeath):
-        raise SettingError("a precoder's antennas must share their paths' delays", "channel")
-    if waveform.spreading and precoder.mixes_layers and tx and tx.amplifier:
+def terms_of(source: Source) -> int:
+    return fading_terms(source.multipath.fading, source.waveform, source.tolerance)
+
+
+def _source_bytes(source: Source) -> int:
+    waveform = source.at_antennas.waveform
+    per_path = terms_of(source) + 6  # the true gains and the estimated ones
+    replay = source.multipath.fading if isinstance(source.multipath.fading, Replay) else None
+    drifts = not replay or replay.file.delays.length(TIME) > 1
+    if source.multipath.delays_vary and drifts:  # a signature for every symbol
+        per_path += 2 * waveform.subcarriers
+    gains = source.rx * waveform.tx * source.multipath.profile.paths * per_path
+    grids = 2 * waveform.tx * waveform.subcarriers
+    grids += source.multipath.profile.paths * waveform.subcarriers * bool(source.clock_error)
+    one_symbol = 4 * source.rx * waveform.tx * per_path * waveform.subcarriers
+    read = 0
+    if replay:
+        read = 3 * math.prod(replay.file.shape) * replay.length
+    if replay and source.multipath.delays_vary:  # signatures for each link that has its own delays
+        delays = replay.file.delays
+        by_link = waveform.users > 1 or delays.length(RX) * delays.length(TX) > 1
+        links = source.rx * waveform.tx if by_link else 1
+        grids += links * source.multipath.profile.paths * waveform.subcarriers
+    return COMPLEX_BYTES * (waveform.symbols * (gains + grids) + one_symbol + read)
+
+
+def decoding_bytes(scene: Scene) -> int:
+    """Detection of a whole frame at once, which holds one trial at a time."""
+    first = scene.first
+    size = sum(_detection_bytes(s.waveform, s.rx, terms_of(s)) for s in scene.sources.values())
+    size *= bool(first.chain or first.waveform.spreads_across_symbols)
+    covariances = 3 * first.rx**2 * bool(scene.interferers)  # and their inverse roots
+    return size + COMPLEX_BYTES * first.waveform.symbols * first.waveform.subcarriers * covariances
+
+
+def _detection_bytes(waveform: Waveform, rx: int, terms: int) -> int:
+    """Responses, LLRs and soft symbols; under spreading also the banded channel and messages."""
+    of_link, of_stream = terms, waveform.constellation.bits + waveform.user_tx + _GRIDS_OF_STREAM
+    if waveform.spreading:
+        of_link, of_stream = of_link + _BANDED_DIAGONALS, of_stream + _GRIDS_OF_MESSAGES
+    cells = waveform.symbols * waveform.tx * waveform.subcarriers
+    return COMPLEX_BYTES * cells * (rx * of_link + of_stream)
+
+
+def require_memory(scene: Scene, working_bytes: int = 0) -> None:
+    needed = record_bytes(scene) + decoding_bytes(scene) + working_bytes
+    _require_room(needed, *(() if working_bytes else ("frame", "symbols")))
+
+
+def _require_frame_memory(waveform: Waveform, rx: int) -> None:
+    """The least that any channel needs. It is known before the grid is laid out."""
+    grids = COMPLEX_BYTES * waveform.symbols * waveform.subcarriers * (rx + 2 * waveform.tx)
+    detection = _detection_bytes(waveform, rx, 1) * waveform.spreads_across_symbols
+    _require_room(grids + detection, "frame", "symbols")
+
+
+def _require_room(needed: int, *key: str) -> None:
+    if needed > MAX_TRIAL_BYTES:
         raise SettingError(
-            "adds layers on one antenna, which undoes the low PAPR that the amplifier is set "
-            "for; choose one that keeps them apart",
-            "nr",
-            "tpmi",
+            f"one trial would need about {-(-needed // 10**9)} GB of memory, and the limit is "
+            f"{MAX_TRIAL_BYTES / 1e9:g} GB; use fewer frame.symbols (and more trials), "
+            "subcarriers, antennas or paths",
+            *key,
         )
-
-
-def _carrier(first: Settings, sent: Format) -> range:
-    """The subcarriers of the whole band, of which an NR user may have only some."""
-    if first.nr is None:
-        return range(sent.waveform.subcarriers)[sent.waveform.span]
-    lowest = sent.waveform.guard[0] - PRB_SUBCARRIERS * first.nr.first_prb
-    return range(lowest, lowest + PRB_SUBCARRIERS * first.nr.shared_channel.carrier_prbs)
-
-
-def _place(label: str) -> tuple[str, ...]:
-    return () if label == UNNAMED else ("users", "each", label)

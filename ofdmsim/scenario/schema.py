@@ -1,4 +1,7 @@
-"""TODO"""
+"""The top level of a scenario, and the sections about the study: `trials`, `find` and `plots`.
+
+The other sections live beside the models that they build.
+"""
 
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Self
@@ -20,11 +23,13 @@ from ofdmsim.options import Options, as_list
 from ofdmsim.receiver.errors import METRICS
 from ofdmsim.scenario.receivers import DEFAULT_ESTIMATOR, NO_DETECTOR, ReceiverSection
 
-# ---- The `trials` section: a fixed number, or a rule for when to stop.
-
-
 MAX_TRIALS = 10_000_000
 _STRIDE = 16
+TARGETS = ("bler", "ber", "residual_bler", "throughput")
+SNR_KEYS = ("snr_db", "ebn0_db")
+STANDARDS = ("nr", "wifi")  # each is a section with `build(subcarriers) -> Format`
+_CODED_ESTIMATOR = "turbo"
+_PLUG_IN = {"type": "string", "pattern": ":"}
 
 
 class TrialsSection(Options):
@@ -83,13 +88,6 @@ def raced_keys(trials: int | TrialsSection) -> list[str]:
     return [] if isinstance(trials, int) else trials.best_of or []
 
 
-# ---- The `find` section: the value of a metric for which each curve's SNR is sought.
-
-
-TARGETS = ("bler", "ber", "residual_bler", "throughput")
-SNR_KEYS = ("snr_db", "ebn0_db")
-
-
 class FindSection(Options):
     bler: float | None = Field(None, gt=0, lt=1)
     """Find the SNR at which each curve has this block error rate."""
@@ -114,9 +112,6 @@ class FindSection(Options):
     @property
     def level(self) -> float:
         return float(getattr(self, self.metric))
-
-
-# ---- The `plots` section: each entry is one panel of the scenario's figure.
 
 
 class PlotSection(Options):
@@ -150,14 +145,7 @@ class PlotSection(Options):
     _listed = field_validator("y", "receivers", "average", "best_of", mode="before")(as_list)
 
 
-# ---- The top level of a scenario, as one sweep point sees it.
-
-
-STANDARDS = ("nr", "wifi")  # each is a section with `build(subcarriers) -> Format`
-_CODED_ESTIMATOR = "turbo"
-
-
-class Settings(Options):
+class Settings(Options):  # as one point of the sweep sees them
     seed: int = Field(1, ge=0)
     """With the trial's index, it fixes every random draw."""
     trials: Annotated[int, Field(ge=1, le=MAX_TRIALS)] | TrialsSection = 16
@@ -257,13 +245,8 @@ class Settings(Options):
         return self
 
 
-# ---- A JSON Schema of scenario files, for editors, made from the models that validate them.
-
-
-_PLUG_IN = {"type": "string", "pattern": ":"}
-
-
 def json_schema() -> dict[str, Any]:
+    """Of scenario files, for editors. It is made from the models that validate them."""
     schema = Settings.model_json_schema()
     del schema["required"]  # `extends` or `sweep` may supply any section
     definitions = schema["$defs"]

@@ -65,9 +65,9 @@ def test_an_unclear_verdict_gets_more_trials_unless_their_number_is_given(tmp_pa
     assert wide.margin_trials < wide.verdict_trials == 96
     assert given.margin_trials == given.verdict_trials == 8
     few = case(ROW[1], most_trials=4)
-    assert few.examine().finding.verdict == "unclear"
+    assert few.examine().verdict == "unclear"
     more = replace(few, plan=replace(few.plan, verdict_trials=40))
-    assert more.examine().finding.verdict == "pass"
+    assert more.examine().verdict == "pass"
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ import numpy as np
 
 import ofdmsim
 from ofdmsim.campaign.frames import generate, receive
-from ofdmsim.campaign.pipeline import simulate_frames
+from ofdmsim.campaign.pipeline import simulate_views
 from ofdmsim.numerics.arrays import Streams
 from ofdmsim.scenario.documents import read_scenario
 
@@ -50,7 +50,7 @@ VARIANTS = [
 
 def fingerprint(point, **which):
     """Random projections of two trials' draws: any change beyond rounding moves them."""
-    observation, truth = simulate_frames(point, Streams(point.seed, [0, 5]), **which)
+    observation, truth = simulate_views(point, Streams(point.seed, [0, 5]), **which)[0]
     parts = {
         "received": observation.received,
         "symbols": observation.told(truth.labels).symbols,
