@@ -15,7 +15,6 @@ import typer
 from typer.core import TyperCommand
 
 from ofdmsim.errors import InputError, ReceiverError
-from ofdmsim.results.outputs import PLOT, is_standard_output, is_stream, require_replaceable
 
 if TYPE_CHECKING:
     from ofdmsim.results.answers import Sheet
@@ -217,6 +216,8 @@ class Pictures(NamedTuple):
 
 def report(results: "Averages", path: Path, pictures: Pictures | None = None) -> None:
     """Print the results that were saved in `path`, and draw their figure beside it."""
+    from ofdmsim.results.outputs import is_standard_output
+
     try:
         with redirect_stdout(sys.stderr if is_standard_output(path) else sys.stdout):
             print_results(results)
@@ -238,6 +239,7 @@ def print_written(paths: Iterable[Path]) -> None:
 def _draw_beside(results: "Averages", path: Path, pictures: Pictures) -> list[Path]:
     """Draw the scenario's figure next to its file. The results stand even if that fails."""
     from ofdmsim.results.drawing import draw, save_figure
+    from ofdmsim.results.outputs import PLOT, is_stream, require_replaceable
     from ofdmsim.results.panels import stored_plots
 
     if is_stream(path):

@@ -29,16 +29,6 @@ from ofdmsim.cli.printing import (
     report_partial,
 )
 from ofdmsim.errors import InputError, ReceiverError
-from ofdmsim.results.outputs import (
-    CHANNEL_PICTURE,
-    MARGINS,
-    MARGINS_PICTURE,
-    RESULT,
-    is_standard_output,
-    replacing,
-    require_replaceable,
-    sole_writer,
-)
 
 _KINDS = (".yaml", ".npz", ".py")  # scenarios, a channel file, and the script that made it
 if TYPE_CHECKING:
@@ -105,6 +95,7 @@ def merge(
     force: Force = False,
 ) -> None:
     """Join the shards of one scenario."""
+    from ofdmsim.results.outputs import RESULT, require_replaceable, sole_writer
     from ofdmsim.results.result_file import holds_more, merge_results, save_results
 
     merged, missing = merge_results(results)
@@ -150,6 +141,7 @@ def check(
     points = loaded.points
     if plot:
         from ofdmsim.results.drawing import draw_channels
+        from ofdmsim.results.outputs import CHANNEL_PICTURE, is_standard_output, require_replaceable
 
         plot = Path(f"{loaded.name}-channel.png") if plot == Path(UNNAMED) else plot
         require_replaceable(plot, CHANNEL_PICTURE, force, inputs_of(loaded))
@@ -307,6 +299,7 @@ def conformance(
 
     from ofdmsim.campaign import conformance
     from ofdmsim.results.drawing import save_figure
+    from ofdmsim.results.outputs import MARGINS, MARGINS_PICTURE, require_replaceable
 
     if output.exists() and not output.is_dir():
         raise InputError(f"{output}: is a file; the output is a folder")
@@ -375,6 +368,7 @@ def init(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where configs/ goes.")] = Path(),
 ) -> None:
     """Copy the example scenarios to DIR/configs. Files that are already there are kept."""
+    from ofdmsim.results.outputs import replacing
     from ofdmsim.scenario.documents import examples_folder
 
     source, target = examples_folder(), folder / "configs"
