@@ -1,4 +1,7 @@
-"""TODO"""
+"""The commands that read results: `show`, `export` and `plot`.
+
+Each imports what it needs when it runs, which keeps `--help` quick.
+"""
 
 import math
 import sys
@@ -20,13 +23,13 @@ from ofdmsim.cli.printing import (
 )
 from ofdmsim.errors import InputError, InputWarning, suggestion
 
-# ---- The options with which `show` and `export` ask for an answer in place of the grid.
-
-
 if TYPE_CHECKING:
     from ofdmsim.results.answers import Sheet
     from ofdmsim.results.trials import Averages
 
+_PLAIN_TEXT = ("txt", "dat")
+
+# With these, `show` and `export` give an answer in place of the grid.
 At = Annotated[
     str | None,
     typer.Option(metavar="METRIC=VALUE", help="Give the SNR at which each curve has a value."),
@@ -43,53 +46,6 @@ MaxBler = Annotated[
     float | None,
     typer.Option(metavar="BLER", help="With --best-of: choose only settings with at most this."),
 ]
-
-
-def answer(
-    results: "Averages",
-    at: str | None,
-    against: str | None,
-    best_of: list[str],
-    metric: str | None,
-    max_bler: float | None,
-) -> "Sheet":
-    """Crossings if there is a target, here or in `find`; otherwise the best means of a metric."""
-    from ofdmsim.results.answers import crossings, means
-    from ofdmsim.results.panels import main_metrics
-
-    keys = [results._manifest.axis_of(key.strip()) for given in best_of for key in given.split(",")]
-    if max_bler is not None and not keys:
-        raise InputError("--max-bler limits the choice of --best-of; add that, or remove this")
-    if at is not None:
-        target = _read_target(at)
-        try:
-            sheet = crossings(results, target)
-        except InputError as error:
-            raise InputError(f"--at {at}: {error}") from None
-    elif results._manifest.find and not metric:
-        sheet = crossings(results)
-    elif against is not None:
-        raise InputError(f"--against {against}: needs a target, such as --at bler=0.1")
-    elif not results.metrics:
-        raise InputError(f"{results.name} has no metric to compare yet; run or merge its trials")
-    else:
-        sheet = means(results, metric or main_metrics(results)[0])
-    sheet = sheet.best_of(keys, max_bler) if keys else sheet
-    return sheet if against is None else sheet.against(against)
-
-
-def _read_target(request: str) -> tuple[str, float]:
-    name, _, text = (part.strip() for part in request.partition("="))
-    try:
-        level = float(text)
-    except ValueError:
-        level = math.nan
-    if not 0 < level < math.inf:
-        raise InputError(f"--at {request}: expected METRIC=VALUE above 0, such as bler=0.1")
-    return name, level
-
-
-# ---- `ofdmsim show`
 
 
 def show(
@@ -123,14 +79,8 @@ def show(
         said = f"{flag} has no effect here: the table is of the target's metric alone"
         warnings.warn(said, InputWarning, stacklevel=1)
     for own in metrics or [None]:  # type: ignore[list-item]
-        print_sheet(answer(results, at, against, best_of or [], own, max_bler))
+        print_sheet(_answer(results, at, against, best_of or [], own, max_bler))
     print_unequal_terms(results)
-
-
-# ---- `ofdmsim export`
-
-
-_PLAIN_TEXT = ("txt", "dat")
 
 
 def export(
@@ -165,7 +115,7 @@ def export(
     if at is None and against is None and not best_of and max_bler is None:
         content = export_grid(results, chosen)
     else:
-        sheet = answer(results, at, against, best_of or [], None, max_bler)
+        sheet = _answer(results, at, against, best_of or [], None, max_bler)
         content = export_rows(sheet.rows(), chosen)
     if output is None and chosen != "mat":
         sys.stdout.buffer.write(content)
@@ -176,9 +126,6 @@ def export(
     with replacing(output) as temporary:
         temporary.write_bytes(content)
     print_written([output])
-
-
-# ---- `ofdmsim plot`
 
 
 def plot(
@@ -221,3 +168,47 @@ def plot(
     for path in paths:
         save_figure(figure, path, PLOT)
     print_written(paths)
+
+
+def _answer(
+    results: "Averages",
+    at: str | None,
+    against: str | None,
+    best_of: list[str],
+    metric: str | None,
+    max_bler: float | None,
+) -> "Sheet":
+    """Crossings if there is a target, here or in `find`; otherwise the best means of a metric."""
+    from ofdmsim.results.answers import crossings, means
+    from ofdmsim.results.panels import main_metrics
+
+    keys = [results._manifest.axis_of(key.strip()) for given in best_of for key in given.split(",")]
+    if max_bler is not None and not keys:
+        raise InputError("--max-bler limits the choice of --best-of; add that, or remove this")
+    if at is not None:
+        target = _read_target(at)
+        try:
+            sheet = crossings(results, target)
+        except InputError as error:
+            raise InputError(f"--at {at}: {error}") from None
+    elif results._manifest.find and not metric:
+        sheet = crossings(results)
+    elif against is not None:
+        raise InputError(f"--against {against}: needs a target, such as --at bler=0.1")
+    elif not results.metrics:
+        raise InputError(f"{results.name} has no metric to compare yet; run or merge its trials")
+    else:
+        sheet = means(results, metric or main_metrics(results)[0])
+    sheet = sheet.best_of(keys, max_bler) if keys else sheet
+    return sheet if against is None else sheet.against(against)
+
+
+def _read_target(request: str) -> tuple[str, float]:
+    name, _, text = (part.strip() for part in request.partition("="))
+    try:
+        level = float(text)
+    except ValueError:
+        level = math.nan
+    if not 0 < level < math.inf:
+        raise InputError(f"--at {request}: expected METRIC=VALUE above 0, such as bler=0.1")
+    return name, level

@@ -1,4 +1,8 @@
-"""TODO"""
+"""Answers drawn from a result: required SNRs, best settings, and gains over a rival.
+
+`crossings` and `means` each give a `Sheet`, whose `best_of` and `against` compare its answers.
+Each figure carries the influence of every trial, so comparisons are paired.
+"""
 
 import math
 from collections import defaultdict
@@ -34,12 +38,12 @@ from ofdmsim.results.stopping import (
 from ofdmsim.results.trials import Averages, TrialTable
 from ofdmsim.scenario.schema import SNR_KEYS, TARGETS, TrialsSection
 
-# ---- One answer for each combination of some axes, and the comparisons between them.
-
-
 NOTHING = Limited(math.nan, math.nan, math.nan)
-NONE_ALLOWED = "all above max_bler"
+NONE_ALLOWED, NOT_BRACKETED = "all above max_bler", "not bracketed"
+_NORMAL_WIDTH = 3.92  # of a 95% interval, in standard errors
+
 Places = tuple[int, ...]  # an index on each axis
+Target = tuple[str, float]  # a metric, and its value
 
 
 @dataclass(frozen=True)
@@ -65,6 +69,8 @@ class Answer:
 
 @dataclass(frozen=True)
 class Sheet:
+    """An answer for each combination of some axes."""
+
     name: str  # of the figures: a metric, or the sweep key along which curves cross
     title: str
     sign: int  # 1 if more is better, and -1 if less is
@@ -181,9 +187,8 @@ class Sheet:
     def _best(self, group: list[Answer], max_bler: float) -> Answer:
         if not (allowed := [answer for answer in group if not answer.bler.value > max_bler]):
             return Answer(outcome=NONE_ALLOWED, bler=min(answer.bler for answer in group))
-        group = allowed
-        top = max(answer.standing for answer in group)
-        group = [answer for answer in group if answer.standing == top]
+        top = max(answer.standing for answer in allowed)
+        group = [answer for answer in allowed if answer.standing == top]
         if not (measured := [(a, a.measured) for a in group if a.measured]):
             return group[0] if top > 0 else replace(group[0], choice={})
         favourite, attained = best([figure for _, figure in measured], self.sign)
@@ -194,11 +199,8 @@ def _columns(name: str, figure: Limited) -> dict[str, float]:
     return dict(zip((name, f"{name}_low", f"{name}_high"), figure, strict=True))
 
 
-# ---- A metric's means as a sheet, from which best settings can be chosen.
-
-
 def means(results: Averages, name: str) -> Sheet:
-    """Under `trials.best_of` the winner ranks first, and its mean leaves out the heats' trials."""
+    """A metric's means. A race's winner ranks first, and its mean leaves out the heats' trials."""
     beaten, rule = results["stop_reason"] == BEATEN, results._manifest.cells()[0].trials
     heat_trials, max_bler = np.zeros(beaten.shape, int), None
     if isinstance(rule, TrialsSection) and rule.best_of:
@@ -209,14 +211,14 @@ def means(results: Averages, name: str) -> Sheet:
     answers = {}
     for cell, every in zip(np.ndindex(beaten.shape), results._cells, strict=True):
         rows = every[int(heat_trials[cell]) :]
-        for own, measured in each_mean(results, name, rows):
+        for own, measured in _each_mean(results, name, rows):
             standing = -int(beaten[cell])
             answers[(*cell, *own)] = Answer(measured, standing=standing, bler=rows.figure("bler"))
     axes = {axis: results.axes[axis] for axis in results.dims(name)}
     return Sheet(name, name, better_sign(name), axes, answers, max_bler=max_bler)
 
 
-def each_mean(results: Averages, name: str, rows: TrialTable) -> Iterator[tuple[Places, Measured]]:
+def _each_mean(results: Averages, name: str, rows: TrialTable) -> Iterator[tuple[Places, Measured]]:
     """One cell's mean; or one for each place on the metric's own axes, such as the user."""
     if not len(rows) or name not in rows.scores:
         return
@@ -228,22 +230,11 @@ def each_mean(results: Averages, name: str, rows: TrialTable) -> Iterator[tuple[
             yield tuple(places), Measured(figure, rows.trial, influence[(slice(None), *own)])
 
 
-# ---- Where each curve of a result reaches a target: the SNR that a receiver needs.
-
-
-Target = tuple[str, float]  # a metric, and its value
-NOT_BRACKETED = "not bracketed"
-_NORMAL_WIDTH = 3.92  # of a 95% interval, in standard errors
-
-
-def target_of(results: Averages) -> Target:
-    if not (find := results._manifest.find):
-        raise InputError(f"{results.name} has no `find`; name a target, such as bler=0.1")
-    return find.metric, find.level
-
-
 def crossings(results: Averages, target: Target | None = None) -> Sheet:
-    """Along the SNR, or else along the longest sweep of numbers. The default target is `find`'s."""
+    """Where each curve reaches a target, by default `find`'s: the SNR that a receiver needs.
+
+    The curves run along the SNR, or else along the longest sweep of numbers.
+    """
     name, level = target or target_of(results)
     along = _curve_axis(results, name, level)
     searched = bool(results._manifest.find) and (name, level) == target_of(results)
@@ -255,7 +246,7 @@ def crossings(results: Averages, target: Target | None = None) -> Sheet:
     for cell, rows in zip(np.ndindex(reasons.shape), results._cells, strict=True):
         if searched and reasons[cell] == NOT_NEEDED:  # its few trials only guided the search
             continue
-        for own, measured in each_mean(results, name, rows):
+        for own, measured in _each_mean(results, name, rows):
             places = (*cell[:axis], *cell[axis + 1 :], *own)
             x = results.axes[along].item(cell[axis])
             curves[places][x], blers[places][x] = measured, rows.figure("bler")
@@ -272,6 +263,12 @@ def crossings(results: Averages, target: Target | None = None) -> Sheet:
         answers[places] = replace(answer, backoff_db=backoffs[places], bler=bler)
     axes = {other: results.axes[other] for other in results.dims(name) if other != along}
     return Sheet(along, f"{along} at {name} {level:g}", sign, axes, answers)
+
+
+def target_of(results: Averages) -> Target:
+    if not (find := results._manifest.find):
+        raise InputError(f"{results.name} has no `find`; name a target, such as bler=0.1")
+    return find.metric, find.level
 
 
 def _curve_axis(results: Averages, name: str, level: float) -> str:
@@ -301,16 +298,15 @@ def _answer(curve: dict[float, Measured], grid: RealArray, target: Target, outco
             return Answer(None, NOT_BRACKETED, 1 if met else -1)
         stays = STAYS_ABOVE if above else STAYS_BELOW
         return Answer(None, outcome or stays, 1 if met and outcome != UNFINISHED else -1)
-    around = [np.searchsorted(x, crossing.at, "right") - 1, np.searchsorted(x, crossing.at)]
+    around = [np.searchsorted(x, crossing.value, "right") - 1, np.searchsorted(x, crossing.value)]
     skipped = ((x[around[0]] < grid) & (grid < x[around[1]])).any()
     too_rare = is_error(name) and ((figures.mean == 0) & ~excluding)[around].any()
     if skipped or (too_rare and not outcome):  # there is nothing to interpolate between
         return Answer(None, outcome or NOT_BRACKETED)
     if metric_of(name) in TARGETS:  # a share, whose interval also covers the interpolation error
         crossing = with_bending(crossing, x, figures, level)
-    figure = Limited(crossing.at, crossing.low, crossing.high)
-    outcome = outcome or (NOT_BRACKETED if np.isinf(figure).any() else FOUND)
-    return Answer(_with_influence(figure, x, points, is_error(name)), outcome)
+    outcome = outcome or (NOT_BRACKETED if np.isinf(crossing).any() else FOUND)
+    return Answer(_with_influence(crossing, x, points, is_error(name)), outcome)
 
 
 def _between(curve: dict[float, Limited], at: float) -> Limited:

@@ -1,4 +1,7 @@
-"""TODO"""
+"""Drawing with Matplotlib: the panels of results, and the picture of a scenario's channels.
+
+Figures are made for print, so curves differ in marker and dash as well as in colour.
+"""
 
 import io
 import math
@@ -42,47 +45,6 @@ from ofdmsim.scenario.point import Point
 from ofdmsim.scenario.scenes import transmitters
 from ofdmsim.scenario.schema import PlotSection
 
-# ---- The table under a `best_of` panel, which names each curve's settings at each x.
-
-
-_ROW_INCHES = 0.17
-_MOST_CURVES, _MOST_CHARACTERS = 12, 100  # a larger table is left to `show --best-of`
-_SIZE = 7
-
-
-def table_inches(panel: Panel) -> float:
-    """The table's height; 0 if there are no choices to list, or too many to fit."""
-    choices = [choice for curve in panel.curves for choice in curve.choices]
-    if not choices or len(panel.curves) > _MOST_CURVES:
-        return 0.0
-    lines = [choice.split("\n") for choice in choices]
-    longest = max(len(line) for own in lines for line in own)
-    crowded = (longest + 1) * len(_columns(panel)) > _MOST_CHARACTERS
-    return 0.0 if crowded else _ROW_INCHES * (len(panel.curves) * max(map(len, lines)) + 2)
-
-
-def draw_choices(axes: Axes, panel: Panel, colours: Sequence[str]) -> None:
-    columns = _columns(panel)
-    for row, (curve, colour) in enumerate(zip(panel.curves, colours, strict=True)):
-        for x, choice in zip(curve.x.tolist(), curve.choices, strict=True):
-            axes.text(
-                columns.index(x), row, choice, color=colour, size=_SIZE, ha="center", va="center"
-            )
-    names = [", ".join(filter(None, [literal(c.receiver), c.variant])) for c in panel.curves]
-    axes.set(xlim=(-0.5, len(columns) - 0.5), ylim=(len(names) - 0.5, -0.5), frame_on=False)
-    axes.set_xticks(range(len(columns)), [choice_label([x]) for x in columns], size=_SIZE)
-    axes.set_yticks(range(len(names)), names, size=_SIZE)
-    axes.tick_params(length=0, labeltop=True, labelbottom=False)
-    axes.set_title(choices_heading(panel.plot.best_of), size=_SIZE + 1)
-
-
-def _columns(panel: Panel) -> list[object]:
-    return list(dict.fromkeys(x for curve in panel.curves for x in curve.x.tolist()))
-
-
-# ---- Figures for print: curves differ in marker and dash as well as in colour.
-
-
 # Okabe and Ito's palette for colour blindness, with a wine red in place of its pale yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9", "#882255")
 MARKERS = ("o", "s", "^", "D", "x", "P", "*", "<", ">")
@@ -91,9 +53,12 @@ _DENSE = 25  # points, beyond which intervals become a band and markers are thin
 _MOST_IN_LEGEND = 16  # curves, beyond which each is named at its end
 _NOTE_CHARACTERS = 70  # in a line under a panel
 _PANEL_INCHES = (4.3, 3.3)
+_ROW_INCHES = 0.17  # of the table of best settings
+_MOST_CURVES, _MOST_CHARACTERS = 12, 100  # a larger table is left to `show --best-of`
 _STYLE: Any = {"font.size": 9, "legend.fontsize": 8, "axes.titlesize": 9.5, "pdf.fonttype": 42}
 
 Style = tuple[int, int]  # indices: of the colour and marker, and of the dash
+Styles = dict[tuple[str, str], Style]  # by receiver and variant
 
 
 class _Figure(Figure):
@@ -122,16 +87,12 @@ def draw(runs: Sequence[Averages], plots: Sequence[PlotSection]) -> Figure:
     with matplotlib.rc_context(_STYLE):
         figure = _Figure(layout="constrained")
         legend: dict[str, Line2D] = {}
-        tables = [table_inches(panel) for panel in panels]
-        for place, panel, inches in zip(
-            figure.add_gridspec(rows, columns), panels, tables, strict=False
-        ):  # type: ignore[call-overload]
+        tables = [_table_inches(panel) for panel in panels]
+        grid: Any = figure.add_gridspec(rows, columns)
+        for place, panel, inches in zip(grid, panels, tables, strict=False):
             if inches:
                 place, below = place.subgridspec(2, 1, height_ratios=[height / rows, inches])
-                colours = [
-                    COLOURS[styles[c.receiver, c.variant][0] % len(COLOURS)] for c in panel.curves
-                ]
-                draw_choices(figure.add_subplot(below), panel, colours)
+                _draw_choices(figure.add_subplot(below), panel, styles)
             legend |= _draw_panel(figure.add_subplot(place), panel, styles)
         if any(tables):
             width, height = max(width, 6.4 * columns), height + rows * max(tables)
@@ -164,7 +125,7 @@ def save_figure(figure: Figure, path: Path, kind: Kind = PLOT) -> None:
         temporary.write_bytes(drawn.getvalue())
 
 
-def _styles(curves: list[Curve]) -> dict[tuple[str, str], Style]:
+def _styles(curves: list[Curve]) -> Styles:
     """With few variants, each receiver has a colour and each variant a dash pattern."""
     pairs = list(dict.fromkeys((c.receiver, c.variant) for c in curves if c.receiver))
     receivers, variants = (list(dict.fromkeys(pair[part] for pair in pairs)) for part in (0, 1))
@@ -173,9 +134,7 @@ def _styles(curves: list[Curve]) -> dict[tuple[str, str], Style]:
     return {pair: (index, index) for index, pair in enumerate(pairs)}
 
 
-def _draw_panel(
-    axes: Axes, panel: Panel, styles: dict[tuple[str, str], Style]
-) -> dict[str, Line2D]:
+def _draw_panel(axes: Axes, panel: Panel, styles: Styles) -> dict[str, Line2D]:
     legend: dict[str, Line2D] = {}
     crowd: list[tuple[float, str, Line2D]] = []
     drawn: list[tuple[Curve, str, Line2D]] = []
@@ -201,25 +160,6 @@ def _draw_panel(
     if crowd:
         _name_at_ends(axes, crowd)
     return legend
-
-
-def _name_at_ends(axes: Axes, crowd: list[tuple[float, str, Line2D]]) -> None:
-    """Evenly spaced names in a right margin, in the order in which the curves end."""
-    left, right = axes.get_xlim()
-    axes.set_xlim(left, right + 0.16 * (right - left))
-    for rank, (y, label, line) in enumerate(sorted(crowd, key=lambda entry: entry[0])):
-        end, place = (np.asarray(line.get_xdata())[-1], y), (0.89, (rank + 1) / (len(crowd) + 1))
-        leader = {
-            "arrowstyle": "-",
-            "color": line.get_color(),
-            "linewidth": 0.4,
-            "relpos": (0, 0.5),
-        }
-        axes.annotate(label, end, place, "data", "axes fraction", leader, va="center", size=6)
-
-
-def _positions(curve: Curve) -> np.ndarray:
-    return np.array([literal(label) for label in curve.x]) if curve.x.dtype == object else curve.x
 
 
 def _draw_curve(axes: Axes, curve: Curve, style: Style, panel: Panel) -> Line2D:
@@ -256,21 +196,8 @@ def _draw_limits(axes: Axes, curve: Curve, line: Line2D) -> None:
         axes.vlines(x, low, high, color=colour, linewidth=0.8)
 
 
-def _note_no_errors(axes: Axes, curves: list[tuple[Curve, str]]) -> None:
-    """A logarithmic scale has no place for 0, and any mark on it would read as a value."""
-    entries = []
-    for curve, label in curves:
-        if len(places := curve.x[curve.y == 0].tolist()):
-            listed = ", ".join(choice_label([place]) for place in places)
-            listed = listed if len(places) <= 4 else f"{len(places)} points"
-            entries.append(
-                f"{listed} ({label})" if curve.x.dtype == object else f"{label} at {listed}"
-            )
-    if entries:
-        lines = textwrap.wrap(f"No errors, so not drawn: {'; '.join(entries)}", _NOTE_CHARACTERS)
-        text = "\n".join(lines) if len(lines) <= 3 else "Points without errors are not drawn"
-        under: Any = {"xycoords": axes.xaxis.label, "textcoords": "offset points", "size": 7}
-        axes.annotate(text, (0.5, 0), (0, -3), ha="center", va="top", color="0.3", **under)
+def _positions(curve: Curve) -> np.ndarray:
+    return np.array([literal(label) for label in curve.x]) if curve.x.dtype == object else curve.x
 
 
 def _style_axes(axes: Axes, panel: Panel) -> None:
@@ -279,7 +206,7 @@ def _style_axes(axes: Axes, panel: Panel) -> None:
     if panel.plot.level is not None:
         axes.axhline(panel.plot.level, color="0.35", linewidth=0.7, zorder=1)
     title = literal(panel.plot.title or "")
-    if not title and panel.plot.best_of and not table_inches(panel):  # else the table says it
+    if not title and panel.plot.best_of and not _table_inches(panel):  # else the table says it
         title = choices_heading(panel.plot.best_of)
     axes.set_title(title)
     if panel.logarithmic and any((curve.y > 0).any() for curve in panel.curves):
@@ -299,12 +226,68 @@ def _style_axes(axes: Axes, panel: Panel) -> None:
     axes.set_axisbelow(True)
 
 
-# ---- What `check --plot` draws: a row of three panels for each transmitter's channel.
+def _note_no_errors(axes: Axes, curves: list[tuple[Curve, str]]) -> None:
+    """A logarithmic scale has no place for 0, and any mark on it would read as a value."""
+    entries = []
+    for curve, label in curves:
+        if len(places := curve.x[curve.y == 0].tolist()):
+            listed = ", ".join(choice_label([place]) for place in places)
+            listed = listed if len(places) <= 4 else f"{len(places)} points"
+            are_names = curve.x.dtype == object
+            entries.append(f"{listed} ({label})" if are_names else f"{label} at {listed}")
+    if entries:
+        lines = textwrap.wrap(f"No errors, so not drawn: {'; '.join(entries)}", _NOTE_CHARACTERS)
+        text = "\n".join(lines) if len(lines) <= 3 else "Points without errors are not drawn"
+        under: Any = {"xycoords": axes.xaxis.label, "textcoords": "offset points", "size": 7}
+        axes.annotate(text, (0.5, 0), (0, -3), ha="center", va="top", color="0.3", **under)
+
+
+def _name_at_ends(axes: Axes, crowd: list[tuple[float, str, Line2D]]) -> None:
+    """Evenly spaced names in a right margin, in the order in which the curves end."""
+    left, right = axes.get_xlim()
+    axes.set_xlim(left, right + 0.16 * (right - left))
+    for rank, (y, label, line) in enumerate(sorted(crowd, key=lambda entry: entry[0])):
+        end, place = (np.asarray(line.get_xdata())[-1], y), (0.89, (rank + 1) / (len(crowd) + 1))
+        leader = {"arrowstyle": "-", "color": line.get_color(), "lw": 0.4, "relpos": (0, 0.5)}
+        axes.annotate(label, end, place, "data", "axes fraction", leader, va="center", size=6)
+
+
+def _draw_choices(axes: Axes, panel: Panel, styles: Styles) -> None:
+    """The table under a `best_of` panel, which names each curve's settings at each x."""
+    columns, size = _columns(panel), 7
+    for row, curve in enumerate(panel.curves):
+        colour = COLOURS[styles[curve.receiver, curve.variant][0] % len(COLOURS)]
+        for place, choice in zip(map(columns.index, curve.x.tolist()), curve.choices, strict=True):
+            axes.text(place, row, choice, color=colour, size=size, ha="center", va="center")
+    names = [", ".join(filter(None, [literal(c.receiver), c.variant])) for c in panel.curves]
+    axes.set(xlim=(-0.5, len(columns) - 0.5), ylim=(len(names) - 0.5, -0.5), frame_on=False)
+    axes.set_xticks(range(len(columns)), [choice_label([x]) for x in columns], size=size)
+    axes.set_yticks(range(len(names)), names, size=size)
+    axes.tick_params(length=0, labeltop=True, labelbottom=False)
+    axes.set_title(choices_heading(panel.plot.best_of), size=size + 1)
+
+
+def _table_inches(panel: Panel) -> float:
+    """The height of that table; 0 if there are no choices to list, or too many to fit."""
+    choices = [choice for curve in panel.curves for choice in curve.choices]
+    if not choices or len(panel.curves) > _MOST_CURVES:
+        return 0.0
+    lines = [choice.split("\n") for choice in choices]
+    longest = max(len(line) for own in lines for line in own)
+    crowded = (longest + 1) * len(_columns(panel)) > _MOST_CHARACTERS
+    return 0.0 if crowded else _ROW_INCHES * (len(panel.curves) * max(map(len, lines)) + 2)
+
+
+def _columns(panel: Panel) -> list[object]:
+    return list(dict.fromkeys(x for curve in panel.curves for x in curve.x.tolist()))
+
+
+# ---- What `check --plot` draws: a row of three panels for each transmitter's channel
 
 
 _RANGE_DB = 40
 _MOST_ROWS, _INSTANTS = 6, 200
-_BLUE, _RED = "#0072B2", "#D55E00"
+_BLUE, _RED = COLOURS[:2]
 
 
 def draw_channels(point: Point, title: str, path: Path) -> None:
@@ -375,14 +358,9 @@ def _draw_response(axes: Axes, source: Source, streams: Streams) -> None:
 
 
 def _image(
-    axes: Axes,
-    x: RealArray,
-    y: RealArray,
-    levels: RealArray,
-    limits: tuple[float, float],
-    label: str,
+    axes: Axes, x: RealArray, y: RealArray, db: RealArray, limits: tuple[float, float], label: str
 ) -> None:
-    mesh = axes.pcolormesh(x, y, levels, vmin=limits[0], vmax=limits[1], rasterized=True)
+    mesh = axes.pcolormesh(x, y, db, vmin=limits[0], vmax=limits[1], rasterized=True)
     axes.set_facecolor(mesh.cmap(0.0))
     axes.figure.colorbar(mesh, ax=axes, label=label, pad=0.01)
 

@@ -1,4 +1,11 @@
-"""TODO"""
+"""Statistics over trials: means with 95% intervals, their comparison, and crossings of a level.
+
+Errors within a frame are correlated, so the spread is always measured across whole trials. Trials
+that share a part of a channel file are correlated too, and then count as one unit.
+
+Errors are also rare and bursty: a trial that has not been seen, such as one in a deep fade, may
+hold most of the mean. So each limit allows for one more trial, beyond all that were seen.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -19,24 +26,28 @@ from ofdmsim.receiver.errors import (
     metric_of,
 )
 from ofdmsim.receiver.records import Trace
-
-# ---- Means over trials with 95% intervals.
-#
-# Errors within a frame are correlated, so the spread is always measured across whole trials. Trials
-# that share a part of a channel file are correlated too, and then count as one unit.
-#
-# Errors are also rare and bursty: a trial that has not been seen, such as one in a deep fade, may
-# hold most of the mean. So each limit allows for one more trial, beyond all that were seen.
-
+from ofdmsim.results.metrics import ratio
 
 _TAIL = 0.025
 _OUTERMOST = 6  # the trials whose spread tells how far an unseen one may lie beyond them
 _POWER_LAW_TRIALS = 1.5  # times the root of their number: the worst trials, fitted by a power law
 _FURTHEST = 1000  # an unseen trial this many times the worst seen is no bound: the limit is open
+_FOLDS = 4
+_CONTESTED = 2**0.5  # in a close contest the folds' scores are correlated: up to twice the variance
+_TINY = 1e-12
 
 
-@dataclass(frozen=True)
-class Interval:
+class Limited(NamedTuple):
+    """A value with its 95% limits."""
+
+    value: float
+    low: float
+    high: float
+
+
+class Interval(NamedTuple):
+    """Means with their 95% limits, along a trace's own axes or along a curve."""
+
     mean: RealArray
     low: RealArray
     high: RealArray
@@ -60,8 +71,7 @@ def interval_of(name: str, scores: Mapping[str, Trace]) -> Interval:
     if units is not None:
         values, weights = _pooled(values, weights, units)
         heaviest *= np.bincount(units).max()
-    found = share(values / peak, weights, heaviest)
-    return Interval(peak * found.mean, peak * found.low, peak * found.high)
+    return Interval(*(peak * part for part in share(values / peak, weights, heaviest)))
 
 
 def influence_of(name: str, scores: Mapping[str, Trace]) -> RealArray:
@@ -76,28 +86,6 @@ def influence_of(name: str, scores: Mapping[str, Trace]) -> RealArray:
     gathered = np.zeros_like(influence)
     gathered[np.unique(units, return_index=True)[1]] = _sums(influence, units)
     return gathered
-
-
-def _units(scores: Mapping[str, Trace]) -> IntArray | None:
-    """Each trial's unit, numbered from 0; None if no two trials share one."""
-    if UNIT not in scores:
-        return None
-    distinct, units = np.unique(scores[UNIT].values, return_inverse=True)
-    return units if len(distinct) < len(units) else None
-
-
-def _sums(values: RealArray, units: IntArray) -> RealArray:
-    sums = np.zeros((units.max() + 1, *values.shape[1:]))
-    np.add.at(sums, units, values)
-    return sums
-
-
-def _pooled(values: RealArray, weights: RealArray, units: IntArray) -> tuple[RealArray, RealArray]:
-    """Each unit's weighted mean, and its weight. Skips NaN."""
-    seen = np.isfinite(values)
-    totals = _sums(np.where(seen, weights, 0), units)
-    sums = _sums(np.where(seen, values * weights, 0), units)
-    return sums / np.where(totals > 0, totals, np.nan), totals
 
 
 def _weighted(name: str, scores: Mapping[str, Trace]) -> tuple[RealArray, RealArray | None]:
@@ -118,6 +106,28 @@ def _influence(values: RealArray, weights: RealArray) -> tuple[RealArray, RealAr
     weights = weights / np.maximum(weights.sum(axis=0), np.finfo(float).tiny)
     mean = (weights * values).sum(axis=0)
     return mean, weights * (values - mean)
+
+
+def _units(scores: Mapping[str, Trace]) -> IntArray | None:
+    """Each trial's unit, numbered from 0; None if no two trials share one."""
+    if UNIT not in scores:
+        return None
+    distinct, units = np.unique(scores[UNIT].values, return_inverse=True)
+    return units if len(distinct) < len(units) else None
+
+
+def _pooled(values: RealArray, weights: RealArray, units: IntArray) -> tuple[RealArray, RealArray]:
+    """Each unit's weighted mean, and its weight. Skips NaN."""
+    seen = np.isfinite(values)
+    totals = _sums(np.where(seen, weights, 0), units)
+    sums = _sums(np.where(seen, values * weights, 0), units)
+    return ratio(sums, totals), totals
+
+
+def _sums(values: RealArray, units: IntArray) -> RealArray:
+    sums = np.zeros((units.max() + 1, *values.shape[1:]))
+    np.add.at(sums, units, values)
+    return sums
 
 
 def share(values: RealArray, weights: RealArray, heaviest: float) -> Interval:
@@ -244,19 +254,7 @@ def _row(values: RealArray, index: IntArray) -> RealArray:
     return np.asarray(np.take_along_axis(values, np.maximum(index, 0)[None], axis=0)[0])
 
 
-# ---- Comparing figures that come from the same trials: their difference, and the best of several.
-
-
-_FOLDS = 4
-_CONTESTED = 2**0.5  # in a close contest the folds' scores are correlated: up to twice the variance
-
-
-class Limited(NamedTuple):
-    """A value with its 95% limits."""
-
-    value: float
-    low: float
-    high: float
+# ---- Figures from the same trials: their difference, and the best of several
 
 
 @dataclass(frozen=True)
@@ -337,57 +335,48 @@ def _spliced(by_fold: Sequence[Measured]) -> tuple[IntArray, RealArray]:
     return np.sort(trials), influence - influence.mean()
 
 
-# ---- Where a measured curve reaches a value: the SNR for a BLER of 0.1, say.
-
-
-_TINY = 1e-12
-
-
-@dataclass(frozen=True)
-class Crossing:
-    at: float  # the first, if there are several
-    low: float  # -inf if it may lie before the first point; NaN if the curve has no intervals
-    high: float  # inf if it may lie beyond the last
+# ---- Where a curve reaches a level: the SNR for a BLER of 0.1, say
 
 
 def find_crossing(
     x: RealArray, curve: Interval, level: float, logarithmic: bool = True
-) -> Crossing | None:
-    """Interpolate between neighbours, in log y if `logarithmic`. None if it does not cross.
+) -> Limited | None:
+    """Where a curve first reaches a level, or None. It is interpolated in log y if `logarithmic`.
 
     The limits reach outwards to where the curve's own intervals, interpolated alike, first
     exclude the level. Points further out do not count: one without errors excludes little, but
     is no sign that the curve turns back. The limits do not cover bending between two points.
+    They are infinite if it may cross outside `x`, and NaN if the curve has no intervals.
     """
     order = [i for i in np.argsort(x) if not math.isnan(curve.mean[i])]
-    x, mean, low, high = (np.asarray(v, float)[order] for v in (x, *vars(curve).values()))
+    x, mean, low, high = (np.asarray(v, float)[order] for v in (x, *curve))
     if not (found := _passages(x, mean, level, logarithmic)):
         return None
     at = found[0][1]
     if np.isnan(low).any() or np.isnan(high).any():
-        return Crossing(at, math.nan, math.nan)
+        return Limited(at, math.nan, math.nan)
     excluding = x[(low > level) | (high < level)]
     start = excluding[excluding <= at].max(initial=-math.inf)
     stop = excluding[excluding >= found[-1][1]].min(initial=math.inf)
     near = (start <= x) & (x <= stop)
     for limit in (low, high):
         found += _passages(x[near], limit[near], level, logarithmic)
-    return Crossing(
+    return Limited(
         at,
         min(first for first, _, _ in found) if start > -math.inf else -math.inf,
         max(last for _, _, last in found) if stop < math.inf else math.inf,
     )
 
 
-def with_bending(crossing: Crossing, x: RealArray, curve: Interval, level: float) -> Crossing:
+def with_bending(crossing: Limited, x: RealArray, curve: Interval, level: float) -> Limited:
     """The crossing of a share between 0 and 1, with limits that allow for the curve's bending.
 
     A waterfall is nearly straight on the Gaussian probability scale. So the limits also enclose
     what interpolation gives there. Two points far apart then give a wide interval.
     """
-    probits = Interval(*map(_probit, vars(curve).values()))
+    probits = Interval(*map(_probit, curve))
     bent = find_crossing(x, probits, float(_probit(level)), logarithmic=False) or crossing
-    return Crossing(crossing.at, min(crossing.low, bent.low), max(crossing.high, bent.high))
+    return Limited(crossing.value, min(crossing.low, bent.low), max(crossing.high, bent.high))
 
 
 def _probit(share: RealArray | float) -> RealArray:

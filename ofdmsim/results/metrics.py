@@ -1,4 +1,7 @@
-"""TODO"""
+"""What is kept of each trial, its scores: a number for each metric, and the traces asked for.
+
+Every score has the trial as its first axis. NaN marks where it does not apply.
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -20,10 +23,9 @@ from ofdmsim.receiver.errors import (
 )
 from ofdmsim.receiver.records import Estimate, Observation, Trace, Truth
 
-# ---- What is kept of each trial: one number for each metric, and the traces that were asked for.
-
-
 Scores = dict[str, Trace]  # a plain figure is a trace with no further axes
+
+_LEVELS_DB = np.arange(161) / 10  # of the PAPR's CCDF
 
 
 def reduce_errors(errors: Errors, warmup: int, wanted: frozenset[str]) -> Scores:
@@ -32,19 +34,36 @@ def reduce_errors(errors: Errors, warmup: int, wanted: frozenset[str]) -> Scores
         return {}
     _, symbols, users = next(iter(errors.values())).shape
     settled = {name: values[:, warmup:] for name, values in errors.items()}
+    symbol, user = {"symbol": np.arange(symbols)}, {"user": np.arange(users)}
     scores = {name: Trace(values, {}) for name, values in _reduce(settled, (1, 2)).items()}
-    for name, values in _reduce(errors, (2,)).items():
-        if name + BY_SYMBOL in wanted:
-            scores[name + BY_SYMBOL] = Trace(values, {"symbol": np.arange(symbols)})
-    if any(name.endswith(BY_SYMBOL + BY_USER) for name in wanted):
-        axes = {"symbol": np.arange(symbols), "user": np.arange(users)}
-        for name, values in _reduce(errors, ()).items():
-            if name + BY_SYMBOL + BY_USER in wanted:
-                scores[name + BY_SYMBOL + BY_USER] = Trace(values, axes)
-    for name, values in _reduce(settled, (1,)).items():
-        if users > 1 and name not in COUNTS:
-            scores[name + BY_USER] = Trace(values, {"user": np.arange(users)})
+    for ending, over, axes in (BY_SYMBOL, (2,), symbol), (BY_SYMBOL + BY_USER, (), symbol | user):
+        if any(name.endswith(ending) for name in wanted):
+            traces = {name + ending: Trace(v, axes) for name, v in _reduce(errors, over).items()}
+            scores |= {name: trace for name, trace in traces.items() if name in wanted}
+    if users > 1:
+        each = _reduce(settled, (1,))
+        scores |= {name + BY_USER: Trace(each[name], user) for name in each if name not in COUNTS}
     return scores
+
+
+def _reduce(errors: Errors, axes: tuple[int, ...]) -> dict[str, RealArray]:
+    reduced = {
+        name: np.nansum(values, axes) if name in COUNTS else mean_of(values, axes)
+        for name, values in errors.items()
+    }
+    if "bits" in reduced:
+        reduced["ber"] = ratio(reduced["bit_errors"], reduced["bits"])
+    return reduced
+
+
+def mean_of(values: RealArray, axes: tuple[int, ...]) -> RealArray:
+    """Skips NaN, which marks where a metric does not apply."""
+    return ratio(np.nansum(values, axes), np.isfinite(values).sum(axes))
+
+
+def ratio(sums: Array, counts: Array) -> RealArray:
+    """NaN where nothing was counted."""
+    return np.asarray(sums / np.where(counts > 0, counts, np.nan))
 
 
 def trajectories(estimate: Estimate, truth: Truth) -> Scores:
@@ -66,70 +85,10 @@ def trajectories(estimate: Estimate, truth: Truth) -> Scores:
     return scores
 
 
-def for_each_user(parts: Sequence[Scores], trials: int) -> Scores:
-    """Several NR users' traces, each as `<name>_by_user`. A lone source's keep their names."""
-    if len(parts) == 1:
-        return parts[0]
-    scores, users = {}, {"user": np.arange(len(parts))}
-    for name, trace in concatenate(parts, [trials] * len(parts)).items():
-        values = np.stack(np.split(trace.values, len(parts)), axis=-1)
-        scores[name + BY_USER] = Trace(values, {**trace.axes, **users})
-    return scores
-
-
-def mean_over_users(parts: Sequence[Scores]) -> Scores:
-    """Of traces that all users have, on the same axes."""
-    return {
-        name: Trace(np.mean([part[name].values for part in parts], axis=0), trace.axes)
-        for name, trace in parts[0].items()
-    }
-
-
-def concatenate(parts: Sequence[Scores], lengths: Sequence[int]) -> Scores:
-    """Join scores along the trial axis. NaN stands where a part lacks a name or an axis label."""
-    ends = np.cumsum(lengths)
-    names = dict.fromkeys(name for part in parts for name in part)
-    axes = common_axes(parts)
-    joined = {}
-    for name in names:
-        own = {axis: axes[axis] for axis in next(p[name] for p in parts if name in p).axes}
-        values = np.full((ends[-1], *map(len, own.values())), np.nan)
-        for part, end, length in zip(parts, ends, lengths, strict=True):
-            if trace := part.get(name):
-                places = (np.searchsorted(own[axis], trace.axes[axis]) for axis in own)
-                values[np.ix_(np.arange(end - length, end), *places)] = trace.values
-        joined[name] = Trace(values, own)
-    return joined
-
-
-def common_axes(parts: Sequence[Mapping[str, Trace]]) -> dict[str, Array]:
-    """For each axis name, every label that any trace has on it."""
-    labels: dict[str, list[Array]] = {}
-    for part in parts:
-        for trace in part.values():
-            for axis, values in trace.axes.items():
-                labels.setdefault(axis, []).append(values)
-    return {axis: np.unique(np.concatenate(values)) for axis, values in labels.items()}
-
-
-def _reduce(errors: Errors, axes: tuple[int, ...]) -> dict[str, RealArray]:
-    reduced = {name: np.nansum(values, axis=axes) for name, values in errors.items()}
-    for name in errors.keys() - COUNTS:  # NaN marks a symbol to which the metric does not apply
-        count = np.isfinite(errors[name]).sum(axis=axes)
-        reduced[name] /= np.where(count > 0, count, np.nan)
-    if "bits" in reduced:
-        bits = reduced["bits"]
-        reduced["ber"] = reduced["bit_errors"] / np.where(bits > 0, bits, np.nan)
-    return reduced
-
-
-# ---- BLER, throughput and spectral efficiency. A trial has one transport block for each user.
-
-
 def block_scores(
     first: BoolArray, delivered: BoolArray, transmissions: IntArray, limit: int = 1
 ) -> Scores:
-    """The block metrics, and the counts behind them. Every array is (trial, user).
+    """The block metrics, and the counts behind them. Each array is (trial, user): one block each.
 
     `first` and `delivered` tell whether a block was correct after its first and its last
     transmission. `limit` is the most transmissions that a block may take: the throughput's
@@ -175,18 +134,11 @@ def efficiency_scores(blocks: Scores, peaks: RealArray, band_shares: RealArray) 
     return scores
 
 
-# ---- PAPR and output back-off. These figures are the same for every receiver.
-
-
-_LEVELS_DB = np.arange(161) / 10
-
-
 def transmit_figures(observation: Observation, truth: Truth, amplifier: Amplifier | None) -> Errors:
+    """PAPR and output back-off, which are the same for every receiver."""
     shape, figures = (*observation.data.shape[:2], observation.model.waveform.users), {}
     if observation.wants(PAPR) and (papr_db := _papr_db(observation, truth)) is not None:
-        by_user = papr_db.reshape(*shape, -1)
-        counts = np.isfinite(by_user).sum(axis=-1)
-        figures[PAPR] = np.nansum(by_user, axis=-1) / np.where(counts, counts, np.nan)
+        figures[PAPR] = mean_of(papr_db.reshape(*shape, -1), (-1,))
     if amplifier and observation.wants(BACKOFF):
         figures[BACKOFF] = np.full(shape, amplifier.output_backoff_db)
     return figures
@@ -212,3 +164,61 @@ def _papr_db(observation: Observation, truth: Truth) -> RealArray | None:
     peaks[~observation.data.any(axis=-1)] = np.nan
     papr = OVERSAMPLING * peaks / observation.model.waveform.sample_power
     return np.asarray(10 * np.log10(np.maximum(papr, 1)))
+
+
+# ---- Joining the scores of several users or batches
+
+
+def for_each_user(parts: Sequence[Scores], trials: int) -> Scores:
+    """Several NR users' traces, each as `<name>_by_user`. A lone source's keep their names."""
+    if len(parts) == 1:
+        return parts[0]
+    scores, users = {}, {"user": np.arange(len(parts))}
+    for name, trace in concatenate(parts, [trials] * len(parts)).items():
+        values = np.stack(np.split(trace.values, len(parts)), axis=-1)
+        scores[name + BY_USER] = Trace(values, {**trace.axes, **users})
+    return scores
+
+
+def mean_over_users(parts: Sequence[Scores]) -> Scores:
+    """Of traces that all users have, on the same axes."""
+    return {
+        name: Trace(np.mean([part[name].values for part in parts], axis=0), trace.axes)
+        for name, trace in parts[0].items()
+    }
+
+
+def concatenate(parts: Sequence[Scores], lengths: Sequence[int]) -> Scores:
+    """Join scores along the trial axis. NaN stands where a part lacks a name or an axis label."""
+    starts, axes, joined = np.cumsum([0, *lengths]), common_axes(parts), {}
+    for name in dict.fromkeys(name for part in parts for name in part):
+        own = [(slice(*starts[i : i + 2]), p[name]) for i, p in enumerate(parts) if name in p]
+        joined[name] = gather(starts[-1], own, {axis: axes[axis] for axis in own[0][1].axes})
+    return joined
+
+
+def gather(
+    length: int,
+    parts: Sequence[tuple[IntArray | slice, Trace]],
+    axes: Mapping[str, Array] | None = None,
+) -> Trace:
+    """One column from parts and their rows. NaN stands where no part has a row or a label."""
+    axes = common_axes([{"": score} for _, score in parts]) if axes is None else axes
+    values = np.full((length, *map(len, axes.values())), np.nan)
+    for rows, score in parts:
+        if score.values.shape[1:] == values.shape[1:]:
+            values[rows] = score.values
+        else:
+            labels = (np.searchsorted(axes[axis], score.axes[axis]) for axis in axes)
+            values[np.ix_(np.arange(length)[rows], *labels)] = score.values
+    return Trace(values, axes)
+
+
+def common_axes(parts: Sequence[Mapping[str, Trace]]) -> dict[str, Array]:
+    """For each axis name, every label that any trace has on it."""
+    labels: dict[str, list[Array]] = {}
+    for part in parts:
+        for trace in part.values():
+            for axis, values in trace.axes.items():
+                labels.setdefault(axis, []).append(values)
+    return {axis: np.unique(np.concatenate(values)) for axis, values in labels.items()}

@@ -1,4 +1,9 @@
-"""TODO"""
+"""The one way to write a file, and the one rule for what may be replaced (docs/scenarios.md).
+
+A command calls `require_replaceable` on every output before it starts work, and then writes each
+inside `replacing`. Only a file that ofdmsim wrote, of the same `Kind`, is replaced without
+`--force`. One that another program has saved again counts as a stranger's.
+"""
 
 import csv
 import glob
@@ -27,23 +32,14 @@ import scipy
 from ofdmsim.errors import NO_ROOM, InputError, writing_to
 from ofdmsim.numerics.arrays import Array
 
-RESULTS_FORMAT = "ofdmsim results"
-
-FRAMES_FORMAT = "ofdmsim frames"
-
-
-# ---- The one way to write a file, and the one rule for what may be replaced (docs/scenarios.md).
-#
-# A command calls `require_replaceable` on every output before it starts work, and then writes each
-# inside `replacing`. kinds.py tells our own files from others.
-
-
 RENEW_SECONDS = 1.0
 SILENCE_SECONDS = 15.0  # a writer that does not renew its lease for so long is gone
 
 
 @dataclass(frozen=True)
 class Kind:
+    """A kind of output, told by its contents alone. In doubt a file is a stranger's."""
+
     name: str  # as in "is not a result that ofdmsim wrote"
     recognises: Callable[[Path], bool]
 
@@ -217,7 +213,7 @@ def _usable(path: Path) -> Iterator[None]:
             raise InputError(f"{path}: cannot be written: {error.strerror}") from None
 
 
-# ---- HDF5 with labelled axes, as xarray reads it.
+# ---- HDF5 with labelled axes, as xarray reads it
 
 
 _SLASH = "\N{DIVISION SLASH}"
@@ -323,11 +319,11 @@ def read_axes(dataset: h5py.Dataset, skip: int = 0) -> dict[str, Array]:
     return axes
 
 
-# ---- The kinds of output, and how each is told from a stranger's file: by its contents alone.
-#
-# In doubt a file is a stranger's. That includes one of ours that another program has saved again.
+# ---- The kinds of output
 
 
+RESULTS_FORMAT = "ofdmsim results"
+FRAMES_FORMAT = "ofdmsim frames"
 CHANNELS_COMMENT = b"channels measured by ofdmsim"  # of the ZIP archive
 # The longest 802.11 packet and its radiotap header. Capturing tools state a round number.
 PCAP_SNAP_LENGTH = 4095 + 14
@@ -349,8 +345,8 @@ def _is_hdf5(path: Path, form: str, detected: bool = False) -> bool:
         return ours and ("detected" in file) == detected
 
 
-def _starts(path: Path, pattern: bytes) -> bool:
-    return re.match(pattern, _head(path)) is not None
+def _table(name: str, heading: bytes) -> Kind:
+    return Kind(name, lambda path: re.match(heading, _head(path)) is not None)
 
 
 def _is_export(path: Path) -> bool:
@@ -373,6 +369,10 @@ def _is_channels(path: Path) -> bool:
     with suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
         return archive.comment == CHANNELS_COMMENT
     return False
+
+
+def _picture(name: str, *released_inches: float) -> Kind:
+    return Kind(name, partial(_is_picture, name=name, released_inches=released_inches))
 
 
 def picture_metadata(kind: Kind, form: str) -> dict[str, str] | None:
@@ -411,27 +411,19 @@ def _released_size(path: Path, widths: Sequence[float]) -> tuple[float, float] |
     return (width, height) if fits and not is_usual and b" by ofdmsim" not in head else None
 
 
-def _picture(name: str, *released_inches: float) -> Kind:
-    return Kind(name, partial(_is_picture, name=name, released_inches=released_inches))
-
-
 RESULT = Kind("a result", partial(_is_hdf5, form=RESULTS_FORMAT))
 RECEIVED = Kind("an output of `receive`", partial(_is_hdf5, form=RESULTS_FORMAT, detected=True))
 FRAMES = Kind("a frames file", partial(_is_hdf5, form=FRAMES_FORMAT))
 EXPORT = Kind("an export", _is_export)
-DECODED = Kind(
-    "a table of frames",
-    partial(
-        _starts, pattern=rb"start_sample,snr_db,cfo_hz,doppler_hz,crc_ok,bytes,payload(,user)?\n"
-    ),
+DECODED = _table(
+    "a table of frames", rb"start_sample,snr_db,cfo_hz,doppler_hz,crc_ok,bytes,payload(,user)?\n"
 )
 PACKETS = Kind(
     "a capture", lambda path: _head(path)[16:20] == PCAP_SNAP_LENGTH.to_bytes(4, "little")
 )
 CHANNELS = Kind("a channel file", _is_channels)
-MARGINS = Kind(
-    "a table of margins",
-    partial(_starts, pattern=rb"\| Table \| FRC \| Rx \| Channel \||table,.*,margin_db_high\r\n"),
+MARGINS = _table(
+    "a table of margins", rb"\| Table \| FRC \| Rx \| Channel \||table,.*,margin_db_high\r\n"
 )
 PLOT = _picture("a plot of results", 5.4, 8.6, 12.9, 6.4, 12.8, 19.2)
 CHANNEL_PICTURE = _picture("a picture of a channel", 13)

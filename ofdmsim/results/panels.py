@@ -1,4 +1,4 @@
-"""TODO"""
+"""What a figure shows: the curves of each panel, and their labels. Nothing here draws."""
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
@@ -22,179 +22,6 @@ from ofdmsim.results.answers import crossings, means, target_of
 from ofdmsim.results.tables import own_plots
 from ofdmsim.results.trials import INTERVAL_SUFFIXES, Averages
 from ofdmsim.scenario.schema import SNR_KEYS, PlotSection
-
-# ---- Words and units for axes and legends.
-
-
-# Name and unit.
-_AXES = {
-    "ebn0_db": ("$E_b/N_0$", "dB"),
-    "snr_db": ("SNR", "dB"),
-    "channel.fdT": ("$f_d T$", ""),
-    "channel.speed_kmh": ("Speed", "km/h"),
-    "channel.delay_spread_ns": ("Delay spread", "ns"),
-    "cfo.value": ("CFO", "subcarrier spacings"),
-    "cfo.max": ("Largest CFO", "subcarrier spacings"),
-    "frame.symbols": ("Symbols", ""),
-    "frame.training_symbols": ("Training symbols", ""),
-    "frame.pilots": ("Pilots", ""),
-    "frame.pilot_spacing": ("Pilot spacing", "subcarriers"),
-    "users.count": ("Users", ""),
-    "symbol": ("OFDM symbol", ""),
-    "iteration": ("Iteration", ""),
-    "candidate_cfo": ("Candidate CFO", "subcarrier spacings"),
-    "user": ("User", ""),
-    "receiver": ("Receiver", ""),
-    "bem_size": ("Coefficients", "per path"),
-    "cfo_memory": ("CFO memory", ""),
-    "assume.delay_std_samples": ("Delay error", "samples"),
-    "assume.fdT_std": ("Error in $f_d T$", ""),
-    "assume.paths": ("Assumed paths", ""),
-    "papr_level_db": ("PAPR", "dB"),
-    "code.rate": ("Code rate", ""),
-    "particles": ("Particles", ""),
-}
-_CHOSEN = {
-    "nr.mcs": "MCS",
-    "nr.spacing_khz": "spacing (kHz)",
-    "nr.dmrs.additional_position": "additional DM-RS",
-}
-_QUANTITIES = METRICS | TRAJECTORIES | {"q_function": "Q function", PAPR_CCDF: "CCDF of the PAPR"}
-
-
-def literal(text: object) -> str:
-    """A user's text, kept from being read as mathematics."""
-    return str(text).replace("$", r"\$")
-
-
-def axis_label(axis: str) -> str:
-    name, unit = _AXES.get(_option(axis), (literal(axis), ""))
-    return f"{name} ({unit})" if unit else name
-
-
-def setting_label(axis: str, value: object) -> str:
-    """One value of an axis, as a legend shows it."""
-    if isinstance(value, str):
-        return literal(
-            f"{axis.rpartition('.')[2]} {value}" if value in ("true", "false") else value
-        )
-    name, unit = _AXES.get(_option(axis), (literal(axis.rpartition(".")[2]), ""))
-    name = name[0].lower() + name[1:] if name[1:2].islower() else name
-    return f"{name} {value:g} {unit if len(unit) <= 7 else ''}".strip()
-
-
-def _option(axis: str) -> str:
-    """A receiver's option is the same thing whatever the receiver is called."""
-    return axis.split(".", 2)[-1] if axis.startswith("receivers.") else axis
-
-
-def quantity_label(name: str) -> str:
-    stem = name.removeprefix(TRUE).partition("_by_")[0]
-    return _QUANTITIES.get(stem, literal(stem.replace("_", " ")))
-
-
-def required_label(axis: str, metric: str, level: float) -> str:
-    name = metric.replace("_", " ").replace("bler", "BLER").replace("ber", "BER")
-    return f"{_AXES[axis][0]} for a {name} of {level:g} (dB)"
-
-
-def choice_label(values: Iterable[object]) -> str:
-    return literal(" / ".join(f"{v:g}" if type(v) is float else str(v) for v in values))
-
-
-def choices_heading(keys: Iterable[str]) -> str:
-    return "Best " + " / ".join(_CHOSEN.get(key, literal(key.rpartition(".")[2])) for key in keys)
-
-
-def variant_label(name: str, among: list[str]) -> str:
-    """What tells a quantity apart from the others in its panel."""
-    if len(among) == 1 or name.startswith(TRUE):
-        return ""
-    stems = {other.removeprefix(TRUE).replace("_predicted", "") for other in among}
-    if len(stems) == 1:
-        return "predicted" if "_predicted" in name else ""
-    return metric_of(name) or literal(name)
-
-
-# ---- The numbers behind one `y` of a panel: a metric, a trace, or an answer worked out from them.
-
-
-@dataclass(frozen=True)
-class Quantity:
-    source: str  # the name of the results
-    name: str
-    label: str
-    axes: Mapping[str, Array]
-    arrays: list[RealArray]  # the values, and their lower and upper limits
-    sparse: bool = False  # a search left gaps, which a curve bridges
-    choices: Array | None = None  # of text: the best settings
-
-
-def quantity_of(plot: PlotSection, name: str, results: Averages) -> Quantity:
-    if name == REQUIRED_SNR or plot.best_of:
-        return _answer(plot, name, results)
-    require_axes(results.name, name, [*plot.where, *plot.average], results.dims(name))
-    kept = {a: results.axes[a][places_of(results.axes[a], plot.where.get(a))] for a in plot.average}
-    present = all(map(len, kept.values()))
-    if kept and present:
-        results = results._averaged(name, kept)
-    if plot.trial is None:
-        arrays = [results[name + end] for end in INTERVAL_SUFFIXES]
-    else:
-        arrays = [results.trial(name, plot.trial)] * 3
-    arrays = arrays if present else [np.full_like(arrays[0], np.nan)] * 3
-    axes = {axis: results.axes[axis] for axis in results.dims(name)}
-    label = quantity_label(name)
-    return Quantity(results.name, name, label, axes, arrays, bool(results._manifest.find))
-
-
-def _answer(plot: PlotSection, name: str, results: Averages) -> Quantity:
-    if name == REQUIRED_SNR:
-        sheet = crossings(results)
-        label = required_label(sheet.name, *target_of(results))
-    else:
-        sheet, label = means(results, name), quantity_label(name)
-    require_axes(results.name, name, plot.where, sheet.axes)
-    if not plot.best_of:
-        return Quantity(results.name, name, label, sheet.axes, sheet.arrays())
-    sheet = sheet.within({a: places_of(sheet.axes[a], given) for a, given in plot.where.items()})
-    sheet = sheet.best_of([results._manifest.axis_of(key) for key in plot.best_of], plot.max_bler)
-    choices = np.full([len(values) for values in sheet.axes.values()], "", object)
-    blers = sheet.has_blers
-    for places, answer in sheet.answers.items():
-        bler = f"\nBLER {answer.bler.value:.2g}" if blers and answer.measured else ""
-        choices[places] = choice_label(answer.choice.values()) + bler
-    return Quantity(results.name, name, label, sheet.axes, sheet.arrays(), choices=choices)
-
-
-def require_axes(source: str, name: str, wanted: Iterable[str], axes: Iterable[str]) -> None:
-    for axis in wanted:
-        if axis not in axes:
-            raise InputError(f"{source}: '{name}' has no axis '{axis}'; {suggestion(axis, axes)}")
-
-
-def places_of(axis: Array, wanted: object) -> list[int]:
-    """The indices on `axis` of the value or values that `where` gives. None selects all."""
-    present = axis.tolist()
-    if wanted is None:
-        return list(range(len(present)))
-    values = wanted if isinstance(wanted, list) else [wanted]
-    if all(value in present for value in values):
-        return [present.index(value) for value in values]
-    return [i for value in values for i, label in enumerate(present) if _matches(label, value)]
-
-
-def _matches(label: object, wanted: object) -> bool:
-    """A section that is swept as a whole is chosen by any of the keys that differ."""
-    if not isinstance(wanted, dict):
-        return same_value(label, wanted)
-    try:
-        return bool(wanted.items() <= yaml.safe_load(f"{{{label}}}").items())
-    except yaml.YAMLError:
-        return False
-
-
-# ---- Which curves a panel holds: the choice of data, apart from any drawing.
 
 
 @dataclass(frozen=True)
@@ -253,7 +80,7 @@ def build_panel(plot: PlotSection, runs: dict[str, Averages]) -> Panel:
     if missing := [name for name in plot.y if name not in offered]:
         raise InputError(f"no '{missing[0]}' to plot; {suggestion(missing[0], offered)}")
     quantities = [
-        (prefix, quantity_of(plot, name, results))
+        (prefix, _quantity_of(plot, name, results))
         for prefix, results in runs.items()
         for name in plot.y
         if name in _offered(results)
@@ -270,7 +97,58 @@ def _offered(results: Averages) -> list[str]:
     return [*names, REQUIRED_SNR] if results._manifest.find else names
 
 
-def _default_x(quantity: Quantity, plot: PlotSection) -> str:
+@dataclass(frozen=True)
+class _Quantity:
+    """The numbers behind one `y` of a panel: a metric, a trace, or an answer."""
+
+    source: str  # the name of the results
+    name: str
+    label: str
+    axes: Mapping[str, Array]
+    arrays: list[RealArray]  # the values, and their lower and upper limits
+    sparse: bool = False  # a search left gaps, which a curve bridges
+    choices: Array | None = None  # of text: the best settings
+
+
+def _quantity_of(plot: PlotSection, name: str, results: Averages) -> _Quantity:
+    if name == REQUIRED_SNR or plot.best_of:
+        return _answer(plot, name, results)
+    _require_axes(results.name, name, [*plot.where, *plot.average], results.dims(name))
+    axes = results.axes
+    kept = {a: axes[a][_places_of(axes[a], plot.where.get(a))] for a in plot.average}
+    present = all(map(len, kept.values()))
+    if kept and present:
+        results = results._averaged(name, kept)
+    if plot.trial is None:
+        arrays = [results[name + end] for end in INTERVAL_SUFFIXES]
+    else:
+        arrays = [results.trial(name, plot.trial)] * 3
+    arrays = arrays if present else [np.full_like(arrays[0], np.nan)] * 3
+    axes = {axis: results.axes[axis] for axis in results.dims(name)}
+    label = _quantity_label(name)
+    return _Quantity(results.name, name, label, axes, arrays, bool(results._manifest.find))
+
+
+def _answer(plot: PlotSection, name: str, results: Averages) -> _Quantity:
+    if name == REQUIRED_SNR:
+        sheet = crossings(results)
+        label = _required_label(sheet.name, *target_of(results))
+    else:
+        sheet, label = means(results, name), _quantity_label(name)
+    _require_axes(results.name, name, plot.where, sheet.axes)
+    if not plot.best_of:
+        return _Quantity(results.name, name, label, sheet.axes, sheet.arrays())
+    sheet = sheet.within({a: _places_of(sheet.axes[a], given) for a, given in plot.where.items()})
+    sheet = sheet.best_of([results._manifest.axis_of(key) for key in plot.best_of], plot.max_bler)
+    choices = np.full([len(values) for values in sheet.axes.values()], "", object)
+    blers = sheet.has_blers
+    for places, answer in sheet.answers.items():
+        bler = f"\nBLER {answer.bler.value:.2g}" if blers and answer.measured else ""
+        choices[places] = choice_label(answer.choice.values()) + bler
+    return _Quantity(results.name, name, label, sheet.axes, sheet.arrays(), choices=choices)
+
+
+def _default_x(quantity: _Quantity, plot: PlotSection) -> str:
     dims = list(quantity.axes)
     swept, own = dims[: dims.index("receiver")], dims[dims.index("receiver") + 1 :]
     if own := [axis for axis in own if axis not in plot.average]:
@@ -284,12 +162,12 @@ def _default_x(quantity: Quantity, plot: PlotSection) -> str:
     return max(free, key=rank, default="receiver")
 
 
-def _curves(plot: PlotSection, quantity: Quantity, x_axis: str, prefix: str) -> Iterator[Curve]:
+def _curves(plot: PlotSection, quantity: _Quantity, x_axis: str, prefix: str) -> Iterator[Curve]:
     name, axes = quantity.name, quantity.axes
-    require_axes(quantity.source, name, [x_axis], axes)
+    _require_axes(quantity.source, name, [x_axis], axes)
     where = {k: v for k, v in plot.where.items() if k not in plot.average}
     where |= {"receiver": plot.receivers} if plot.receivers else {}
-    chosen = {axis: places_of(values, where.get(axis)) for axis, values in axes.items()}
+    chosen = {axis: _places_of(values, where.get(axis)) for axis, values in axes.items()}
     others = sorted((axis for axis in axes if axis != x_axis), key=lambda axis: axis != "receiver")
     along = np.array(chosen[x_axis], int)
     along = along if axes[x_axis].dtype == object else along[np.argsort(axes[x_axis][along])]
@@ -301,15 +179,14 @@ def _curves(plot: PlotSection, quantity: Quantity, x_axis: str, prefix: str) -> 
         kept = along[~np.isnan(quantity.arrays[0][index][along])] if quantity.sparse else along
         y, low, high = (values[index][kept] for values in quantity.arrays)
         label = axes["receiver"][at["receiver"]] if "receiver" in at else ""
-        receiver = (
-            "" if name.startswith(TRUE) else f"{prefix}{label}".strip(": ") or quantity.source
-        )
+        named = f"{prefix}{label}".strip(": ") or quantity.source
+        receiver = "" if name.startswith(TRUE) else named
         parts = [
-            setting_label(axis, axes[axis][place])
+            _setting_label(axis, axes[axis][place])
             for axis, place in at.items()
             if axis != "receiver" and len(chosen[axis]) > 1 and _concerns(axis, label)
         ]
-        variant = ", ".join(filter(None, [variant_label(name, plot.y), *parts]))
+        variant = ", ".join(filter(None, [_variant_label(name, plot.y), *parts]))
         if (receiver, variant) not in drawn and not np.isnan(y).all():
             drawn.add((receiver, variant))
             choices = () if quantity.choices is None else tuple(quantity.choices[index][kept])
@@ -318,3 +195,122 @@ def _curves(plot: PlotSection, quantity: Quantity, x_axis: str, prefix: str) -> 
 
 def _concerns(axis: str, receiver: str) -> bool:
     return not axis.startswith("receivers.") or f"{axis}.".startswith(f"receivers.{receiver}.")
+
+
+def _require_axes(source: str, name: str, wanted: Iterable[str], axes: Iterable[str]) -> None:
+    for axis in wanted:
+        if axis not in axes:
+            raise InputError(f"{source}: '{name}' has no axis '{axis}'; {suggestion(axis, axes)}")
+
+
+def _places_of(axis: Array, wanted: object) -> list[int]:
+    """The indices on `axis` of the value or values that `where` gives. None selects all."""
+    present = axis.tolist()
+    if wanted is None:
+        return list(range(len(present)))
+    values = wanted if isinstance(wanted, list) else [wanted]
+    if all(value in present for value in values):
+        return [present.index(value) for value in values]
+    return [i for value in values for i, label in enumerate(present) if _matches(label, value)]
+
+
+def _matches(label: object, wanted: object) -> bool:
+    """A section that is swept as a whole is chosen by any of the keys that differ."""
+    if not isinstance(wanted, dict):
+        return same_value(label, wanted)
+    try:
+        return bool(wanted.items() <= yaml.safe_load(f"{{{label}}}").items())
+    except yaml.YAMLError:
+        return False
+
+
+# ---- Words and units for axes and legends
+
+
+# Name and unit.
+_AXES = {
+    "ebn0_db": ("$E_b/N_0$", "dB"),
+    "snr_db": ("SNR", "dB"),
+    "channel.fdT": ("$f_d T$", ""),
+    "channel.speed_kmh": ("Speed", "km/h"),
+    "channel.delay_spread_ns": ("Delay spread", "ns"),
+    "cfo.value": ("CFO", "subcarrier spacings"),
+    "cfo.max": ("Largest CFO", "subcarrier spacings"),
+    "frame.symbols": ("Symbols", ""),
+    "frame.training_symbols": ("Training symbols", ""),
+    "frame.pilots": ("Pilots", ""),
+    "frame.pilot_spacing": ("Pilot spacing", "subcarriers"),
+    "users.count": ("Users", ""),
+    "symbol": ("OFDM symbol", ""),
+    "iteration": ("Iteration", ""),
+    "candidate_cfo": ("Candidate CFO", "subcarrier spacings"),
+    "user": ("User", ""),
+    "receiver": ("Receiver", ""),
+    "bem_size": ("Coefficients", "per path"),
+    "cfo_memory": ("CFO memory", ""),
+    "assume.delay_std_samples": ("Delay error", "samples"),
+    "assume.fdT_std": ("Error in $f_d T$", ""),
+    "assume.paths": ("Assumed paths", ""),
+    "papr_level_db": ("PAPR", "dB"),
+    "code.rate": ("Code rate", ""),
+    "particles": ("Particles", ""),
+}
+_CHOSEN = {
+    "nr.mcs": "MCS",
+    "nr.spacing_khz": "spacing (kHz)",
+    "nr.dmrs.additional_position": "additional DM-RS",
+}
+_QUANTITIES = METRICS | TRAJECTORIES | {"q_function": "Q function", PAPR_CCDF: "CCDF of the PAPR"}
+
+
+def literal(text: object) -> str:
+    """A user's text, kept from being read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def axis_label(axis: str) -> str:
+    name, unit = _AXES.get(_option(axis), (literal(axis), ""))
+    return f"{name} ({unit})" if unit else name
+
+
+def _setting_label(axis: str, value: object) -> str:
+    """One value of an axis, as a legend shows it."""
+    key = axis.rpartition(".")[2]
+    if isinstance(value, str):
+        return literal(f"{key} {value}" if value in ("true", "false") else value)
+    name, unit = _AXES.get(_option(axis), (literal(key), ""))
+    name = name[0].lower() + name[1:] if name[1:2].islower() else name
+    return f"{name} {value:g} {unit if len(unit) <= 7 else ''}".strip()
+
+
+def _option(axis: str) -> str:
+    """A receiver's option is the same thing whatever the receiver is called."""
+    return axis.split(".", 2)[-1] if axis.startswith("receivers.") else axis
+
+
+def _quantity_label(name: str) -> str:
+    stem = name.removeprefix(TRUE).partition("_by_")[0]
+    return _QUANTITIES.get(stem, literal(stem.replace("_", " ")))
+
+
+def _required_label(axis: str, metric: str, level: float) -> str:
+    name = metric.replace("_", " ").replace("bler", "BLER").replace("ber", "BER")
+    return f"{_AXES[axis][0]} for a {name} of {level:g} (dB)"
+
+
+def choice_label(values: Iterable[object]) -> str:
+    return literal(" / ".join(f"{v:g}" if type(v) is float else str(v) for v in values))
+
+
+def choices_heading(keys: Iterable[str]) -> str:
+    return "Best " + " / ".join(_CHOSEN.get(key, literal(key.rpartition(".")[2])) for key in keys)
+
+
+def _variant_label(name: str, among: list[str]) -> str:
+    """What tells a quantity apart from the others in its panel."""
+    if len(among) == 1 or name.startswith(TRUE):
+        return ""
+    stems = {other.removeprefix(TRUE).replace("_predicted", "") for other in among}
+    if len(stems) == 1:
+        return "predicted" if "_predicted" in name else ""
+    return metric_of(name) or literal(name)

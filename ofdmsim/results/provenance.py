@@ -1,4 +1,10 @@
-"""TODO"""
+"""What a result was computed from, so that trials are reused only where nothing has changed.
+
+A receiver's *maker* is the code that made its trials: the revisions of its methods and of the
+stages that they passed through, and its plug-ins' digests. A cell's *key* is its settings and its
+maker. Trials of different keys are never averaged together. A run's `Manifest` holds all of this
+as plain data, so that reading a file imports no plug-in.
+"""
 
 import json
 import math
@@ -28,13 +34,10 @@ from ofdmsim.scenario.receivers import NO_DETECTOR, ReceiverSection
 from ofdmsim.scenario.scenes import file_digests, replays, transmitters
 from ofdmsim.scenario.schema import FindSection, Settings, TrialsSection, raced_keys
 
-# ---- The revisions of the stages that receivers share. Estimators and detectors carry their own.
-#
-# Raise one whenever its results change: stored trials that passed through it are then computed
-# again. tests/revisions fails until that is done.
-
-
 FILES = "channel_file"
+# Of the stages that receivers share; estimators and detectors carry their own. Raise one whenever
+# its results change: stored trials that passed through it are then computed again.
+# tests/revisions fails until that is done.
 REVISIONS = {
     "transmitter": 1,  # payloads, pilots, the grid and the encoders
     "channel": 1,  # fading, oscillators, propagation and noise
@@ -54,6 +57,46 @@ REVISIONS = {
     "convolutional_decoder": 1,
     "metrics": 1,
 }
+
+# By role or stage: its `revision`; for a plug-in also its `source` and the built-in it `extends`.
+# The stage that replays channel files also has their `sha256`.
+Maker = dict[str, dict[str, Any]]
+ROLES: dict[str, Registry[Any]] = {"estimator": ESTIMATORS, "detector": DETECTORS}
+_FIRST = {"revision": 1}  # what a file that names no maker was made by
+
+_ABSENT, _RENAMED = "absent", "sweep."
+# A receiver with another of these is another receiver: its stored trials are set aside.
+_PAIRING = ("detector", "decoder_rounds", "interference")
+_OF_THE_RUN = ("trials", "find", "receivers", "bounds")  # no trial's figures depend on these
+_OF_THE_CAMPAIGN = ("receivers", "bounds", "trials", "find", "sweep", "plots")
+_LISTS_OF_NAMES = ("traces", "metrics", "bounds", "best_of")
+
+
+def maker_of(point: Point, label: str, plug_ins: Mapping[str, Parcel]) -> Maker:
+    stages: Maker = {stage: {"revision": REVISIONS[stage]} for stage in stages_of(point, label)}
+    if FILES in stages:
+        stages[FILES]["sha256"] = file_digests(point.scene)
+    if label in point.bounds:
+        return {"bound": {"revision": point.bounds[label].revision}} | stages
+    receiver, maker = point.receivers[label], {}
+    for role, registry in ROLES.items():
+        if (name := receiver.settings[role]) in plug_ins:
+            maker[role] = _of_plug_in(plug_ins[name], registry)
+        elif name != NO_DETECTOR:
+            maker[role] = {"revision": registry.find(name).revision}
+    each = zip(
+        (own.estimator for own in point.receivers_by_source[label]), point.models, strict=True
+    )
+    if corrections := [e.revision_for(model) for e, model in each if isinstance(e, CfoCorrected)]:
+        maker["cfo_correction"] = {"revision": max(corrections)}
+    return maker | stages
+
+
+def _of_plug_in(parcel: Parcel, registry: Registry[Any]) -> dict[str, Any]:
+    method: Any = parcel.unpack()
+    extends = {name: registry.find(name).revision for name in registry.extended_by(method)}
+    record = {"revision": method.revision, "source": parcel.digest}
+    return record | ({"extends": extends} if extends else {})
 
 
 def stages_of(point: Point, label: str) -> list[str]:
@@ -108,16 +151,37 @@ def _geometry_stages(point: Point, label: str) -> list[str]:
     return [stage for stage, there in applies.items() if there]
 
 
-# ---- Provenance: the code revisions that made a receiver's trials, called their maker.
-#
-# Trials of different makers are never averaged together.
+def takes_users_by_label(maker: Maker) -> bool:
+    """Releases up to 0.3 took them by their place in the scenario."""
+    return bool(maker.get("multiuser", _FIRST)["revision"] >= 3)
 
 
-# By role or stage: its `revision`; for a plug-in also its `source` and the built-in it `extends`.
-# The stage that replays channel files also has their `sha256`.
-Maker = dict[str, dict[str, Any]]
-ROLES: dict[str, Registry[Any]] = {"estimator": ESTIMATORS, "detector": DETECTORS}
-_FIRST = {"revision": 1}  # what a file that names no maker was made by
+def _revised(old: Maker, before: Any, new: Maker, after: Any) -> str | None:
+    """How a method that both use has changed. `before` and `after` are the receivers' settings."""
+    for role in new | old:
+        names = [_name(role, settings) for settings in (before, after)]
+        was, now = old.get(role, _FIRST), new.get(role, _FIRST)
+        if names[0] == names[1] and was != now and (role in new or role in ROLES):
+            plug_in = ":" in names[0]
+            return f"{names[0]} {_describe(was, plug_in)}, not {_describe(now, plug_in)}"
+    return None
+
+
+def _name(role: str, settings: Any) -> str:
+    """A bound's settings are its name."""
+    return str(settings if role == "bound" else settings[role] if role in ROLES else role)
+
+
+def _describe(record: dict[str, Any], plug_in: bool) -> str:
+    if "sha256" in record:
+        hashes = " and ".join(digest[:8] for digest in dict.fromkeys(record["sha256"]))
+        return f"revision {record['revision']} of hash {hashes}"
+    if not plug_in:
+        return f"revision {record['revision']}"
+    if "source" not in record:
+        return "of unrecorded source"
+    parents = [f" on {name} revision {n}" for name, n in record.get("extends", {}).items()]
+    return f"revision {record['revision']} of source {record['source'][:8]}{''.join(parents)}"
 
 
 def plug_ins_of(scenario: Scenario) -> dict[str, Parcel]:
@@ -154,151 +218,6 @@ def inputs_in(points: Sequence[Point], folder: Path) -> Iterator[Path]:
         yield from (*map(Path, filter(None, sources)), *read_by(parcel.modules))
 
 
-def maker_of(point: Point, label: str, plug_ins: Mapping[str, Parcel]) -> Maker:
-    stages: Maker = {stage: {"revision": REVISIONS[stage]} for stage in stages_of(point, label)}
-    if FILES in stages:
-        stages[FILES]["sha256"] = file_digests(point.scene)
-    if label in point.bounds:
-        return {"bound": {"revision": point.bounds[label].revision}} | stages
-    receiver, maker = point.receivers[label], {}
-    for role, registry in ROLES.items():
-        if (name := receiver.settings[role]) in plug_ins:
-            maker[role] = _of_plug_in(plug_ins[name], registry)
-        elif name != NO_DETECTOR:
-            maker[role] = {"revision": registry.find(name).revision}
-    each = zip(
-        (own.estimator for own in point.receivers_by_source[label]), point.models, strict=True
-    )
-    if corrections := [e.revision_for(model) for e, model in each if isinstance(e, CfoCorrected)]:
-        maker["cfo_correction"] = {"revision": max(corrections)}
-    return maker | stages
-
-
-def takes_users_by_label(maker: Maker) -> bool:
-    """Releases up to 0.3 took them by their place in the scenario."""
-    return bool(maker.get("multiuser", _FIRST)["revision"] >= 3)
-
-
-def essentials(maker: Maker) -> Maker:
-    """The entries that differ from revision 1 of a built-in method. Only they enter a key."""
-    return {role: record for role, record in maker.items() if record != _FIRST}
-
-
-def revised(old: Maker, before: Any, new: Maker, after: Any) -> str | None:
-    """How a method that both use has changed. `before` and `after` are the receivers' settings."""
-    for role in new | old:
-        names = [_name(role, settings) for settings in (before, after)]
-        was, now = old.get(role, _FIRST), new.get(role, _FIRST)
-        if names[0] == names[1] and was != now and (role in new or role in ROLES):
-            plug_in = ":" in names[0]
-            return f"{names[0]} {_describe(was, plug_in)}, not {_describe(now, plug_in)}"
-    return None
-
-
-def _name(role: str, settings: Any) -> str:
-    """A bound's settings are its name."""
-    return str(settings if role == "bound" else settings[role] if role in ROLES else role)
-
-
-def _describe(record: dict[str, Any], plug_in: bool) -> str:
-    if "sha256" in record:
-        hashes = " and ".join(digest[:8] for digest in dict.fromkeys(record["sha256"]))
-        return f"revision {record['revision']} of hash {hashes}"
-    if not plug_in:
-        return f"revision {record['revision']}"
-    if "source" not in record:
-        return "of unrecorded source"
-    parents = [f" on {name} revision {n}" for name, n in record.get("extends", {}).items()]
-    return f"revision {record['revision']} of source {record['source'][:8]}{''.join(parents)}"
-
-
-def _of_plug_in(parcel: Parcel, registry: Registry[Any]) -> dict[str, Any]:
-    method: Any = parcel.unpack()
-    extends = {name: registry.find(name).revision for name in registry.extended_by(method)}
-    record = {"revision": method.revision, "source": parcel.digest}
-    return record | ({"extends": extends} if extends else {})
-
-
-# ---- Stored settings, with the keys that were added since they were written, at their defaults.
-#
-# A new key's default must mean what its absence meant; if it cannot, raise the method's revision.
-
-
-_OF_THE_CAMPAIGN = ("receivers", "bounds", "trials", "find", "sweep", "plots")
-
-
-def complete_signal(settings: dict[str, Any]) -> dict[str, Any]:
-    """A point's settings. Its receivers are left as they are."""
-    complete = _complete(settings, Settings)
-    return {k: v for k, v in complete.items() if k in settings or k not in _OF_THE_CAMPAIGN}
-
-
-def complete_receiver(settings: Any, maker: Maker) -> Any:
-    """No plug-in is imported: it gains only the keys of the built-in method that it extends."""
-    if not isinstance(settings, dict):  # a bound's name
-        return settings
-    settings = _complete(settings, ReceiverSection)
-    for role, registry in ROLES.items():
-        for name in (settings[role], *maker.get(role, {}).get("extends", ())):
-            if name in registry:
-                settings = _complete(settings, registry.find(name))
-    return settings
-
-
-def _complete(stored: dict[str, Any], section: type[Options]) -> dict[str, Any]:
-    complete = dict(stored)
-    for key, spec in section.model_fields.items():
-        if key in stored:
-            if isinstance(given := stored[key], dict) and key != "receivers":
-                kinds = _sections(spec.annotation)
-                if fitting := [kind for kind in kinds if given.keys() <= kind.model_fields.keys()]:
-                    complete[key] = _complete(given, fitting[0])
-        elif not spec.is_required():
-            default = spec.get_default(call_default_factory=True)
-            if default is not None:
-                complete[key] = to_jsonable_python(default, exclude_none=True)
-    return complete
-
-
-def _sections(annotation: Any) -> list[type[Options]]:
-    if isinstance(annotation, type) and issubclass(annotation, Options):
-        return [annotation]
-    return [section for part in get_args(annotation) for section in _sections(part)]
-
-
-# ---- Sweep values as the labels of an axis.
-
-
-def sweep_labels(values: list[Any]) -> Array:
-    """A sweep's values as labels: numbers if all are, else text.
-
-    Of sections swept as a whole, the labels show the keys that differ.
-    """
-    if all(type(value) in (int, float) and abs(value) < 2**63 for value in values):
-        return np.array(values)
-    if len(values) > 1 and all(isinstance(value, dict) for value in values):
-        same = [k for k, v in values[0].items() if all(other.get(k) == v for other in values)]
-        values = [{k: v for k, v in value.items() if k not in same} for value in values]
-    return np.array([_text(value) for value in values], object)
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, str):
-        return value
-    text = yaml.safe_dump([value], default_flow_style=True, sort_keys=False, width=math.inf)
-    return text.strip()[1:-1].removeprefix("{").removesuffix("}")
-
-
-# ---- What a result was computed from: plain data, so that reading a file imports no plug-in.
-
-
-_ABSENT, _RENAMED = "absent", "sweep."
-# A receiver with another of these is another receiver: its stored trials are set aside.
-_PAIRING = ("detector", "decoder_rounds", "interference")
-_OF_THE_RUN = ("trials", "find", "receivers", "bounds")  # no trial's figures depend on these
-_LISTS_OF_NAMES = ("traces", "metrics", "bounds", "best_of")
-
-
 @dataclass(frozen=True)
 class Cell:
     """One entry of the results' table: a receiver or bound at one sweep point."""
@@ -311,7 +230,7 @@ class Cell:
 
 @dataclass(frozen=True)
 class Manifest:
-    """The settings and the code revisions of every point and receiver of a run."""
+    """The settings and the makers of every point and receiver of a run."""
 
     name: str
     scenario: str  # as YAML
@@ -331,7 +250,7 @@ class Manifest:
         has_trajectories = any("trajectories" in point.traces for point in scenario.points)
         taken = ("trials", "cfo") if has_trajectories else ("trials",)
         sweep = {
-            _RENAMED + key if key in taken else key: sweep_labels(values)
+            _RENAMED + key if key in taken else key: _sweep_labels(values)
             for key, values in scenario.sweep.items()
         }
         points = tuple(point.resolved() for point in scenario.points)
@@ -405,10 +324,12 @@ class Manifest:
         points = []
         for settings, makers in zip(self.points, self.makers, strict=True):
             receivers = {
-                name: complete_receiver(receiver, makers[name])
+                name: _complete_receiver(receiver, makers[name])
                 for name, receiver in settings["receivers"].items()
             }
-            points.append(_without_file_paths(complete_signal(settings)) | {"receivers": receivers})
+            points.append(
+                _without_file_paths(_complete_signal(settings)) | {"receivers": receivers}
+            )
         return points
 
     def revisions(self, stored: "Manifest") -> dict[str, str]:
@@ -420,7 +341,7 @@ class Manifest:
             before = stored._versions(name)
             gone = [old for old in before if old not in current]
             for old, new in product(gone, (new for new in current if new not in before)):
-                if change := revised(*old, *new):
+                if change := _revised(*old, *new):
                     changes[name] = change
         return changes
 
@@ -464,7 +385,8 @@ class Manifest:
             if before != after and len(before) == len(after) == 1:
                 # An option that only a swept choice brings along is free, like the choice.
                 section = key.rpartition(".")[0] + "."
-                follows = _ABSENT in before | after and section != "." and _under(section, swept)
+                is_swept = section != "." and any(other.startswith(section) for other in swept)
+                follows = _ABSENT in before | after and is_swept
                 if not (f"{key}.".startswith(swept) or follows):
                     return f"{key} was {before.pop()} and is now {after.pop()}"
         return None
@@ -493,16 +415,83 @@ class Manifest:
         return values
 
 
+def _sweep_labels(values: list[Any]) -> Array:
+    """A sweep's values as labels: numbers if all are, else text.
+
+    Of sections swept as a whole, the labels show the keys that differ.
+    """
+    if all(type(value) in (int, float) and abs(value) < 2**63 for value in values):
+        return np.array(values)
+    if len(values) > 1 and all(isinstance(value, dict) for value in values):
+        same = [k for k, v in values[0].items() if all(other.get(k) == v for other in values)]
+        values = [{k: v for k, v in value.items() if k not in same} for value in values]
+    return np.array([_text(value) for value in values], object)
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    text = yaml.safe_dump([value], default_flow_style=True, sort_keys=False, width=math.inf)
+    return text.strip()[1:-1].removeprefix("{").removesuffix("}")
+
+
+# ---- Keys: settings in one form, whichever release stored them
+
+
 def current_key(stored: str) -> str:
     """A cell's key from a file, as this version would write it."""
     model = json.loads(stored)
     receiver, maker = model.pop("receiver"), model.pop("made_by", {})
-    return _key(complete_signal(model), complete_receiver(receiver, maker), maker)
+    return _key(_complete_signal(model), _complete_receiver(receiver, maker), maker)
 
 
 def _key(model: dict[str, Any], receiver: Any, maker: Maker) -> str:
-    made_by = {"made_by": essentials(maker)} if essentials(maker) else {}
+    """Only what differs from revision 1 of a built-in method enters, as 0.1 stored no maker."""
+    revised = {role: record for role, record in maker.items() if record != _FIRST}
+    made_by = {"made_by": revised} if revised else {}
     return json.dumps(model | {"receiver": receiver} | made_by, sort_keys=True)
+
+
+def _complete_signal(settings: dict[str, Any]) -> dict[str, Any]:
+    """A point's stored settings, but for its receivers, with any newer keys at their defaults.
+
+    A new key's default must mean what its absence meant; if it cannot, raise the method's revision.
+    """
+    complete = _complete(settings, Settings)
+    return {k: v for k, v in complete.items() if k in settings or k not in _OF_THE_CAMPAIGN}
+
+
+def _complete_receiver(settings: Any, maker: Maker) -> Any:
+    """No plug-in is imported: it gains only the keys of the built-in method that it extends."""
+    if not isinstance(settings, dict):  # a bound's name
+        return settings
+    settings = _complete(settings, ReceiverSection)
+    for role, registry in ROLES.items():
+        for name in (settings[role], *maker.get(role, {}).get("extends", ())):
+            if name in registry:
+                settings = _complete(settings, registry.find(name))
+    return settings
+
+
+def _complete(stored: dict[str, Any], section: type[Options]) -> dict[str, Any]:
+    complete = dict(stored)
+    for key, spec in section.model_fields.items():
+        if key in stored:
+            if isinstance(given := stored[key], dict) and key != "receivers":
+                kinds = _sections(spec.annotation)
+                if fitting := [kind for kind in kinds if given.keys() <= kind.model_fields.keys()]:
+                    complete[key] = _complete(given, fitting[0])
+        elif not spec.is_required():
+            default = spec.get_default(call_default_factory=True)
+            if default is not None:
+                complete[key] = to_jsonable_python(default, exclude_none=True)
+    return complete
+
+
+def _sections(annotation: Any) -> list[type[Options]]:
+    if isinstance(annotation, type) and issubclass(annotation, Options):
+        return [annotation]
+    return [section for part in get_args(annotation) for section in _sections(part)]
 
 
 def _without_file_paths(settings: dict[str, Any], section: str = "") -> dict[str, Any]:
@@ -510,10 +499,6 @@ def _without_file_paths(settings: dict[str, Any], section: str = "") -> dict[str
     inner = {k: _without_file_paths(v, k) for k, v in settings.items() if isinstance(v, dict)}
     has_file = section == "channel" and isinstance(settings.get("file"), str)
     return settings | inner | ({"file": "a file"} if has_file else {})
-
-
-def _under(section: str, keys: tuple[str, ...]) -> bool:
-    return any(key.startswith(section) for key in keys)
 
 
 def _model(settings: dict[str, Any]) -> dict[str, Any]:

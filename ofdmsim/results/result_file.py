@@ -1,4 +1,7 @@
-"""TODO"""
+"""Result files (docs/results.md): writing, reading, merging, and their size.
+
+The averages in a file are for other tools. Only its trials are read back.
+"""
 
 import json
 import math
@@ -19,7 +22,7 @@ from ofdmsim.errors import InputError, InputWarning, SettingError
 from ofdmsim.numerics.arrays import IntArray, RealArray
 from ofdmsim.receiver.errors import BY_SYMBOL, BY_USER
 from ofdmsim.receiver.records import Trace
-from ofdmsim.results.metrics import Scores, common_axes, efficiency_scores
+from ofdmsim.results.metrics import Scores, common_axes, efficiency_scores, gather
 from ofdmsim.results.outputs import (
     RESULTS_FORMAT,
     create_array,
@@ -31,23 +34,141 @@ from ofdmsim.results.outputs import (
     writing,
 )
 from ofdmsim.results.provenance import Manifest, takes_users_by_label
-from ofdmsim.results.trials import EMPTY, Averages, Ledger, TrialTable, gather, groups_of
+from ofdmsim.results.stopping import groups_of
+from ofdmsim.results.trials import EMPTY, Averages, Ledger, TrialTable
 from ofdmsim.scenario.loading import Scenario
 from ofdmsim.scenario.point import Point
 from ofdmsim.scenario.scenes import build_format
 from ofdmsim.scenario.schema import STANDARDS, Settings, most_trials, raced_keys
 from ofdmsim.version import __version__
 
-# ---- Tables of trials as one HDF5 group, passed a few cells at a time so that none is copied whole.
-
+FORMAT_VERSION = 1
+_LIBRARIES = ("numpy", "scipy", "numba", "h5py", "joblib")
+_INDEX = ("point_index", "receiver_index", "trial")
+_VALUES_AT_ONCE = 2**19
+_FORMAT_SECTIONS = ("ofdm", "antennas", "frame", "users", "code", *STANDARDS)
+_DEFAULT_SIZE = 128  # subcarriers
+_EMPTY_BYTES, _CELL_BYTES, _POINT_BYTES = 50_000, 500, 1000
+_INDICES, _BIT_COUNTS, _BLOCK_COUNTS = 4, 2, 5
 
 Tables = dict[tuple[int, int], TrialTable]  # by point and receiver, in that order
 
-_INDEX = ("point_index", "receiver_index", "trial")
-_VALUES_AT_ONCE = 2**19
+
+def save_results(results: Averages, path: Path) -> None:
+    with writing(path) as (file, _):
+        write_results(results, file)
 
 
-def write_tables(group: h5py.Group, tables: Tables, settings: Sequence[str]) -> None:
+def write_results(results: Averages, file: h5py.File) -> None:
+    manifest = results._manifest
+    file.attrs.update(
+        format=RESULTS_FORMAT,
+        format_version=FORMAT_VERSION,
+        name=manifest.name,
+        scenario=manifest.scenario,
+        shards=manifest.shards,
+        **(results._versions or _own_versions()),
+    )
+    if manifest.files:
+        file.attrs["plug_in_files"] = json.dumps(manifest.files)
+    scales = write_axes(file, results.axes)
+    for name in results:
+        write_array(file, name, [scales[axis] for axis in results.dims(name)], results[name])
+    makers = [json.dumps(point[name]) for point in manifest.makers for name in manifest.receivers]
+    cells = [scales[axis] for axis in results.dims("trials")]
+    write_array(file, "made_by", cells, np.array(makers, object).reshape(results["trials"].shape))
+    tables = dict(zip(_places(manifest), results._cells, strict=True))
+    settings = [json.dumps(point) for point in manifest.points]
+    _write_tables(file.create_group("per_trial", track_order=True), tables, settings)
+    if spare := {(index, 0): rows for index, rows in enumerate(results._spare.values())}:
+        _write_tables(file.create_group("spare", track_order=True), spare, list(results._spare))
+
+
+def read_results(path: str | Path) -> Averages:
+    """Read a result file. This never imports or runs anything that the file names."""
+    results = read_stored(path)
+    manifest = results._manifest
+    by_place = not any(takes_users_by_label(m) for point in manifest.makers for m in point.values())
+    if by_place and "frames" not in manifest.points[0] and manifest.user_numbers:
+        warnings.warn(
+            f"{path}: its release mixed the figures by user if the users were reordered between "
+            "runs; run its scenario again, which computes them anew",
+            InputWarning,
+            stacklevel=3,
+        )
+    return results
+
+
+def read_stored(path: str | Path) -> Averages:
+    """The same without advice, for those who go on to write the file."""
+    with reading(Path(path)) as file:
+        attributes = file.attrs
+        if str(attributes.get("format")) != RESULTS_FORMAT:
+            raise InputError(f"{path}: an HDF5 file, but not an ofdmsim result")
+        if (version := attributes["format_version"]) > FORMAT_VERSION:
+            raise InputError(f"{path}: format version {version} needs a newer ofdmsim")
+        sweep = read_axes(file["trials"])
+        receivers = tuple(sweep.pop("receiver"))
+        settings, tables = _read_tables(file["per_trial"])
+        points, shards = tuple(map(json.loads, settings)), int(attributes["shards"])
+        made_by = file["made_by"].asstr()[()].flat if "made_by" in file else repeat("{}")
+        makers = tuple({name: json.loads(next(made_by)) for name in receivers} for _ in points)
+        name, scenario = attributes["name"], attributes["scenario"]
+        files = json.loads(attributes.get("plug_in_files", "{}"))
+        manifest = Manifest(name, scenario, sweep, receivers, points, makers, shards, files)
+        keys, spare = _read_tables(file["spare"]) if "spare" in file else ((), {})
+        versioned = (key for key in attributes if key.endswith("_version"))
+        return Averages(
+            manifest,
+            tuple(_migrated(tables.get((p, r), EMPTY), points[p]) for p, r in _places(manifest)),
+            tuple(file["stop_reason"].asstr()[()].flat),
+            {keys[i]: _migrated(rows, json.loads(keys[i])) for (i, _), rows in spare.items()},
+            {key: attributes[key] for key in versioned if key != "format_version"},
+        )
+
+
+def _places(manifest: Manifest) -> list[tuple[int, int]]:
+    return [(p, r) for p in range(len(manifest.points)) for r in range(len(manifest.receivers))]
+
+
+@cache
+def _own_versions() -> dict[str, str]:
+    versions = {"ofdmsim": __version__, "python": platform.python_version()}
+    versions |= {library: metadata.version(library) for library in _LIBRARIES}
+    return {f"{name}_version": version for name, version in versions.items()}
+
+
+def _migrated(rows: TrialTable, settings: dict[str, Any]) -> TrialTable:
+    """Release 0.2 stored no spectral efficiency, which follows from the throughput."""
+    if "throughput" not in rows.scores or "spectral_efficiency" in rows.scores:
+        return rows
+    if "frames" in settings and "code" in settings:  # the frames file chose the block size
+        return rows
+    sections = {key: settings[key] for key in _FORMAT_SECTIONS if key in settings}
+    if standard := {key: settings[key] for key in STANDARDS if key in settings}:
+        # A spare trial's settings have every default filled in, which a standard would refuse.
+        size = settings["ofdm"].get("subcarriers", _DEFAULT_SIZE)
+        sections = standard | ({} if size == _DEFAULT_SIZE else {"ofdm": {"subcarriers": size}})
+    if (peaks := _peaks(json.dumps(sections))) is None:
+        return rows
+    added = efficiency_scores(rows.scores, peaks, np.full(len(peaks), 1 / len(peaks)))
+    return TrialTable(rows.trial, rows.scores | added)
+
+
+@lru_cache(maxsize=64)
+def _peaks(sections: str) -> RealArray | None:
+    rest = {"snr_db": 0, "channel": {"fdT": 0}}
+    try:
+        sent = build_format(Settings.parse(json.loads(sections) | rest))
+    except SettingError:
+        return None
+    return np.full(sent.waveform.users, sent.spectral_efficiency) if sent.chain else None
+
+
+# ---- Tables of trials as one HDF5 group, passed a few cells at a time so that none is copied whole
+
+
+def _write_tables(group: h5py.Group, tables: Tables, settings: Sequence[str]) -> None:
     cells, lengths = list(tables.values()), [len(rows) for rows in tables.values()]
     starts = np.cumsum([0, *lengths])
     axes = common_axes([rows.scores for rows in cells])
@@ -71,7 +192,7 @@ def write_tables(group: h5py.Group, tables: Tables, settings: Sequence[str]) -> 
             dataset[start:stop] = gather(stop - start, parts, {a: axes[a] for a in own}).values
 
 
-def read_tables(group: h5py.Group) -> tuple[tuple[str, ...], Tables]:
+def _read_tables(group: h5py.Group) -> tuple[tuple[str, ...], Tables]:
     """The settings, and the table of each point and receiver that has rows."""
     point, receiver, trial = (group[name][()] for name in _INDEX)
     firsts = np.flatnonzero(np.diff(point, prepend=-1) | np.diff(receiver, prepend=-1))
@@ -110,135 +231,11 @@ def _overlaps(starts: np.ndarray, start: int, stop: int) -> Iterator[tuple[int, 
         yield cell, in_cell, slice(first - start, last - start)
 
 
-# ---- What trials of earlier releases lack, worked out from their settings when they are read.
-
-
-_FORMAT_SECTIONS = ("ofdm", "antennas", "frame", "users", "code", *STANDARDS)
-_DEFAULT_SIZE = 128
-
-
-def migrated(rows: TrialTable, settings: dict[str, Any]) -> TrialTable:
-    """Release 0.2 stored no spectral efficiency, which follows from the throughput."""
-    if "throughput" not in rows.scores or "spectral_efficiency" in rows.scores:
-        return rows
-    if "frames" in settings and "code" in settings:  # the frames file chose the block size
-        return rows
-    sections = {key: settings[key] for key in _FORMAT_SECTIONS if key in settings}
-    if standard := {key: settings[key] for key in STANDARDS if key in settings}:
-        # A spare trial's settings have every default filled in, which a standard would refuse.
-        size = settings["ofdm"].get("subcarriers", _DEFAULT_SIZE)
-        sections = standard | ({} if size == _DEFAULT_SIZE else {"ofdm": {"subcarriers": size}})
-    if (peaks := _peaks(json.dumps(sections))) is None:
-        return rows
-    added = efficiency_scores(rows.scores, peaks, np.full(len(peaks), 1 / len(peaks)))
-    return TrialTable(rows.trial, rows.scores | added)
-
-
-@lru_cache(maxsize=64)
-def _peaks(sections: str) -> RealArray | None:
-    rest = {"snr_db": 0, "channel": {"fdT": 0}}
-    try:
-        sent = build_format(Settings.parse(json.loads(sections) | rest))
-    except SettingError:
-        return None
-    return np.full(sent.waveform.users, sent.spectral_efficiency) if sent.chain else None
-
-
-# ---- Result files (docs/results.md). Averages are written for other tools; trials are read back.
-
-FORMAT_VERSION = 1
-_LIBRARIES = ("numpy", "scipy", "numba", "h5py", "joblib")
-
-
-def save_results(results: Averages, path: Path) -> None:
-    with writing(path) as (file, _):
-        write_results(results, file)
-
-
-def write_results(results: Averages, file: h5py.File) -> None:
-    manifest = results._manifest
-    file.attrs.update(
-        format=RESULTS_FORMAT,
-        format_version=FORMAT_VERSION,
-        name=manifest.name,
-        scenario=manifest.scenario,
-        shards=manifest.shards,
-        **(results._versions or _own_versions()),
-    )
-    if manifest.files:
-        file.attrs["plug_in_files"] = json.dumps(manifest.files)
-    scales = write_axes(file, results.axes)
-    for name in results:
-        write_array(file, name, [scales[axis] for axis in results.dims(name)], results[name])
-    makers = [json.dumps(point[name]) for point in manifest.makers for name in manifest.receivers]
-    cells = [scales[axis] for axis in results.dims("trials")]
-    write_array(file, "made_by", cells, np.array(makers, object).reshape(results["trials"].shape))
-    tables = dict(zip(_places(manifest), results._cells, strict=True))
-    settings = [json.dumps(point) for point in manifest.points]
-    write_tables(file.create_group("per_trial", track_order=True), tables, settings)
-    if spare := {(index, 0): rows for index, rows in enumerate(results._spare.values())}:
-        write_tables(file.create_group("spare", track_order=True), spare, list(results._spare))
-
-
-def read_results(path: str | Path) -> Averages:
-    """Read a result file. This never imports or runs anything that the file names."""
-    results = read_stored(path)
-    manifest = results._manifest
-    by_place = not any(takes_users_by_label(m) for point in manifest.makers for m in point.values())
-    if by_place and "frames" not in manifest.points[0] and manifest.user_numbers:
-        warnings.warn(
-            f"{path}: its release mixed the figures by user if the users were reordered between "
-            "runs; run its scenario again, which computes them anew",
-            InputWarning,
-            stacklevel=3,
-        )
-    return results
-
-
-def read_stored(path: str | Path) -> Averages:
-    """The same without advice, for those who go on to write the file."""
-    with reading(Path(path)) as file:
-        attributes = file.attrs
-        if str(attributes.get("format")) != RESULTS_FORMAT:
-            raise InputError(f"{path}: an HDF5 file, but not an ofdmsim result")
-        if (version := attributes["format_version"]) > FORMAT_VERSION:
-            raise InputError(f"{path}: format version {version} needs a newer ofdmsim")
-        sweep = read_axes(file["trials"])
-        receivers = tuple(sweep.pop("receiver"))
-        settings, tables = read_tables(file["per_trial"])
-        points, shards = tuple(map(json.loads, settings)), int(attributes["shards"])
-        made_by = file["made_by"].asstr()[()].flat if "made_by" in file else repeat("{}")
-        makers = tuple({name: json.loads(next(made_by)) for name in receivers} for _ in points)
-        name, scenario = attributes["name"], attributes["scenario"]
-        files = json.loads(attributes.get("plug_in_files", "{}"))
-        manifest = Manifest(name, scenario, sweep, receivers, points, makers, shards, files)
-        keys, spare = read_tables(file["spare"]) if "spare" in file else ((), {})
-        versioned = (key for key in attributes if key.endswith("_version"))
-        return Averages(
-            manifest,
-            tuple(migrated(tables.get((p, r), EMPTY), points[p]) for p, r in _places(manifest)),
-            tuple(file["stop_reason"].asstr()[()].flat),
-            {keys[i]: migrated(rows, json.loads(keys[i])) for (i, _), rows in spare.items()},
-            {key: attributes[key] for key in versioned if key != "format_version"},
-        )
-
-
-def _places(manifest: Manifest) -> list[tuple[int, int]]:
-    return [(p, r) for p in range(len(manifest.points)) for r in range(len(manifest.receivers))]
-
-
-@cache
-def _own_versions() -> dict[str, str]:
-    versions = {"ofdmsim": __version__, "python": platform.python_version()}
-    versions |= {library: metadata.version(library) for library in _LIBRARIES}
-    return {f"{name}_version": version for name, version in versions.items()}
-
-
-# ---- Shards, or any other disjoint parts of one scenario's trials, put together.
+# ---- Merging shards
 
 
 def merge_results(paths: Sequence[Path]) -> tuple[Averages, list[int]]:
-    """The merged results, and the shards that are missing or unfinished."""
+    """Disjoint parts of one scenario put together, and the shards that are yet to finish."""
     merged, manifest = Ledger(), None
     held: list[Mapping[str, IntArray]] = []  # each file's trials
     read: dict[str, tuple[str, Path]] = {}  # for a plug-in's file: its digest, and who says so
@@ -280,14 +277,6 @@ def merge_results(paths: Sequence[Path]) -> tuple[Averages, list[int]]:
     return merged.results(manifest), sorted(missing)
 
 
-def holds_more(path: Path, results: Averages) -> bool:
-    """Whether replacing the file by `results` would lose a trial."""
-    if not has_contents(path):
-        return False
-    old, new = Ledger.of(read_stored(path)), Ledger.of(results)
-    return any(len(np.setdiff1d(old[key].trial, new[key].trial, True)) for key in old)
-
-
 def _require_same(first: Manifest, first_path: Path, manifest: Manifest, path: Path) -> None:
     for name, change in first.revisions(manifest).items():
         raise InputError(
@@ -303,15 +292,22 @@ def _require_same(first: Manifest, first_path: Path, manifest: Manifest, path: P
         )
 
 
-# ---- Roughly how large a scenario's result file becomes. A run holds about as much in memory.
+def holds_more(path: Path, results: Averages) -> bool:
+    """Whether replacing the file by `results` would lose a trial."""
+    if not has_contents(path):
+        return False
+    old, new = Ledger.of(read_stored(path)), Ledger.of(results)
+    return any(len(np.setdiff1d(old[key].trial, new[key].trial, True)) for key in old)
 
 
-_EMPTY_BYTES, _CELL_BYTES, _POINT_BYTES = 50_000, 500, 1000
-_INDICES, _BIT_COUNTS, _BLOCK_COUNTS = 4, 2, 5
+# ---- The size, foretold
 
 
 def result_bytes(scenario: Scenario) -> int:
-    """If every point runs to its most trials. An estimator's own traces are not counted."""
+    """Roughly the size of the result file, and of a run's trials in memory.
+
+    That is if every point runs to its most trials. An estimator's own traces are not counted.
+    """
     points, cells = scenario.points, len(scenario.points[0].names)
     rows = cells * sum(most_trials(point.settings.trials) for point in points)
     rows = round(rows * share_of_grid(scenario))

@@ -1,26 +1,35 @@
-"""TODO"""
+"""How many trials each cell gets: a fixed number, or as many as a stopping rule asks for.
+
+A rule is a pure function over a group of points of one receiver. It is rerun from its start
+whenever new trials arrive, and is interrupted when it first asks for a trial that is missing.
+So its verdict depends on the trials alone, and not on batches, workers or interruptions.
+"""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from functools import partial
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ofdmsim.numerics.arrays import RealArray
 from ofdmsim.receiver.errors import better_sign, is_error
-from ofdmsim.results.intervals import Crossing, Interval, Limited, find_crossing, with_bending
-from ofdmsim.scenario.schema import FindSection, TrialsSection, boundaries
-
-# ---- The interface of a stopping rule.
-#
-# A rule is a pure function over a group of points of one receiver. It is rerun from its start
-# whenever new trials arrive, and is interrupted when it first asks for a trial that is missing.
-
+from ofdmsim.results.intervals import Interval, Limited, find_crossing, with_bending
+from ofdmsim.results.provenance import Cell, Manifest
+from ofdmsim.scenario.schema import SNR_KEYS, FindSection, TrialsSection, boundaries, most_trials
 
 Reasons = dict[int, str]  # why it stopped, for each point on which its answer rests
-
 UNFINISHED, NOT_NEEDED, NO_METRIC = "unfinished", "not needed", "no metric"
+BEATEN = "beaten"
+FOUND, STEP, FLOOR = "found", "step", "floor"
+STAYS_ABOVE, STAYS_BELOW = "stays above", "stays below"
+
+_POINTS_AT_FULL_COUNT = 4  # about what a curve costs, in points at its last count
+_FIRST_TRIALS = 8
+_FLOOR_TRIALS = 32  # so that a curve's end can be told from its start
+_FLOOR_DECADES_PER_DB = 0.033  # a third of the slowest fall in Rayleigh fading
+_STEEP = 5  # an error-free point whose upper limit is this factor below the target ends a search
 
 
 class Look(Protocol):
@@ -30,14 +39,17 @@ class Look(Protocol):
         """A metric, by default the rule's, at these points over the trials from start to stop."""
 
 
-# ---- Run a point until its confidence interval is narrow enough.
+def _run_all(look: Look, trials: int) -> Reasons:
+    look([0], trials)
+    return {0: "trials"}
 
 
 def run_to_precision(look: Look, rule: TrialsSection) -> Reasons:
-    return {0: trials_needed(look, rule, 0, 0)[1]}
+    """Run one point until its interval is narrow enough."""
+    return {0: _trials_needed(look, rule, 0, 0)[1]}
 
 
-def trials_needed(look: Look, rule: TrialsSection, point: int, start: int) -> tuple[int, str]:
+def _trials_needed(look: Look, rule: TrialsSection, point: int, start: int) -> tuple[int, str]:
     """Where the point stops, and why. The trials before `start` do not count."""
     for count in rule.boundaries():
         if count >= min(start + rule.min, rule.max):
@@ -47,27 +59,10 @@ def trials_needed(look: Look, rule: TrialsSection, point: int, start: int) -> tu
     return rule.max, "max"
 
 
-# ---- Find a receiver's best settings by successive halving, and measure them on fresh trials.
-
-
-BEATEN = "beaten"
-
-
-def heats(entrants: int, rule: TrialsSection) -> Iterator[tuple[int, int]]:
-    """Each halving round's number of alternatives, and the trial count that they run up to.
-
-    Once another doubling would take the count beyond max / 4, only the leader goes on.
-    """
-    count = min(rule.min, rule.max // 2)
-    while entrants > 1:
-        yield entrants, count
-        count *= 2
-        entrants = math.ceil(entrants / 2) if 4 * count <= rule.max else 1
-
-
 def race(look: Look, rule: TrialsSection, entrants: int) -> Reasons:
-    """Selection biases the winner's figure, so it is measured on the trials after the heats.
+    """Find a receiver's best settings by successive halving.
 
+    Selection biases the winner's figure, so it is measured on the trials after the heats.
     Under `max_bler` the heats set aside only what is surely above it, as they have few trials.
     A winner that then proves to be above it gives way to the next.
     """
@@ -82,10 +77,22 @@ def race(look: Look, rule: TrialsSection, entrants: int) -> Reasons:
         ranked[:places] = sorted(field, key=lambda entrant: (entrant in barred, ranks[entrant]))
     reasons = dict.fromkeys(range(entrants), BEATEN)
     for entrant in (entrant for entrant in ranked if entrant not in barred):
-        count, reason = trials_needed(look, rule, entrant, used)
+        count, reason = _trials_needed(look, rule, entrant, used)
         if not rule.max_bler or look([entrant], count, used, "bler")[0].value <= rule.max_bler:
             return reasons | {entrant: reason}
     return reasons
+
+
+def heats(entrants: int, rule: TrialsSection) -> Iterator[tuple[int, int]]:
+    """Each halving round's number of alternatives, and the trial count that they run up to.
+
+    Once another doubling would take the count beyond max / 4, only the leader goes on.
+    """
+    count = min(rule.min, rule.max // 2)
+    while entrants > 1:
+        yield entrants, count
+        count *= 2
+        entrants = math.ceil(entrants / 2) if 4 * count <= rule.max else 1
 
 
 def _rank(figure: Limited, sign: int) -> tuple[float, float]:
@@ -93,24 +100,13 @@ def _rank(figure: Limited, sign: int) -> tuple[float, float]:
     return (-figure.value, -figure.high) if sign > 0 else (figure.value, figure.low)
 
 
-# ---- Find the SNR at which a curve reaches its target, with trials only near there.
-#
-# With few trials, bisection brackets the target between two neighbouring SNRs. The trial count then
-# grows, and the bracket moves if it must, until the crossing's confidence interval is narrow enough.
-
-
-FOUND, STEP, FLOOR = "found", "step", "floor"
-STAYS_ABOVE, STAYS_BELOW = "stays above", "stays below"
-POINTS_AT_FULL_COUNT = 4  # about what a curve costs, in points at its last count
-
-_FIRST_TRIALS = 8
-_FLOOR_TRIALS = 32  # so that a curve's end can be told from its start
-_FLOOR_DECADES_PER_DB = 0.033  # a third of the slowest fall in Rayleigh fading
-_STEEP = 5  # an error-free point whose upper limit is this factor below the target ends a search
-
-
 def search(look: Look, snrs_db: RealArray, find: FindSection, most: int) -> Reasons:
-    """`snrs_db` are those of the group's points, in any order."""
+    """Find the SNR at which a curve reaches its target, with trials only near there.
+
+    With few trials, bisection brackets the target between two neighbouring SNRs. The trial count
+    then grows, and the bracket moves if it must, until the crossing's interval is narrow enough.
+    `snrs_db` are those of the group's points, in any order.
+    """
     points = no_finer_than(snrs_db, find.within_db)
     last, left = len(points) - 1, None
     for count in boundaries(min(_FIRST_TRIALS, most), most):
@@ -187,7 +183,7 @@ class _Curve:
 
     def window(self, left: int, final: bool) -> list[int]:
         """The two places around the crossing, and those further out that its limits need."""
-        window, at = [left, left + 1], self.crossing([left, left + 1]).at
+        window, at = [left, left + 1], self.crossing([left, left + 1]).value
         undecided = [place for place in window if not self.excludes_target(place)]
         if not final and any(abs(self.snrs_db[p] - at) > self.find.within_db for p in undecided):
             return window  # the interval is too wide whatever lies further out
@@ -199,7 +195,7 @@ class _Curve:
                     break
         return sorted(window)
 
-    def crossing(self, window: list[int]) -> Crossing:
+    def crossing(self, window: list[int]) -> Limited:
         figures, logarithmic = self._intervals(window), is_error(self.find.metric)
         found = find_crossing(self.snrs_db[window], figures, self.find.level, logarithmic)
         assert found
@@ -209,7 +205,7 @@ class _Curve:
         """The longer side of the crossing's interval, without and with the interpolation error."""
         plain, figures = self.crossing(window), self._intervals(window)
         bent = with_bending(plain, self.snrs_db[window], figures, self.find.level)
-        statistical, total = (max(c.at - c.low, c.high - c.at) for c in (plain, bent))
+        statistical, total = (max(c.value - c.low, c.high - c.value) for c in (plain, bent))
         return statistical, total
 
     def falls_in_one_step(self, left: int) -> bool:
@@ -235,3 +231,109 @@ class _Curve:
     def _is_open(self, place: int) -> bool:
         """Once every block passes, or none does, a point further out would look the same."""
         return not self.excludes_target(place) and 0 < self.at([place])[0].value < 1
+
+
+# ---- The cells that a rule judges together
+
+
+# From a cell's key, a metric, and a span of trials: the figure, or None if a trial is missing.
+Measure = Callable[[str, str, int, int], Limited | None]
+
+
+class Verdict(NamedTuple):
+    trials: int  # where it stopped; if unfinished, the count that the next decision needs
+    reason: str
+
+
+@dataclass(frozen=True)
+class Group:
+    """One cell; or one receiver's curve under `find`; or its alternatives under `best_of`."""
+
+    cells: list[Cell]
+    metric: str
+    rule: Callable[[Look], Reasons]
+    most_trials: int  # over all its cells, roughly
+    number: int | None = None  # picks the shard that runs it whole; None if shards split its trials
+
+    def judge(self, measure: Measure) -> list[Verdict]:
+        counts = [0] * len(self.cells)
+
+        def look(
+            points: Sequence[int], stop: int, start: int = 0, metric: str = self.metric
+        ) -> list[Limited]:
+            figures = [measure(self.cells[p].key, metric, start, stop) for p in points]
+            for point in points:
+                counts[point] = max(counts[point], stop)
+            if None in figures:
+                raise _Stopped(UNFINISHED)
+            if self.metric and any(math.isnan(figure.value) for figure in figures if figure):
+                raise _Stopped(NO_METRIC)
+            return [figure for figure in figures if figure]
+
+        try:
+            reasons, otherwise = self.rule(look), NOT_NEEDED
+        except _Stopped as stopped:
+            reasons, otherwise = {}, str(stopped)
+        return [Verdict(count, reasons.get(i, otherwise)) for i, count in enumerate(counts)]
+
+
+class _Stopped(Exception):
+    """Cuts a rule short, with the reason."""
+
+
+def groups_of(manifest: Manifest) -> list[Group]:
+    cells, find = manifest.cells(), manifest.find
+    if find:
+        (key,) = (key for key in SNR_KEYS if key in manifest.sweep)
+        snrs_db = np.sort(manifest.sweep[key].astype(float))
+        return [_searched(own, number, find, snrs_db) for number, own in _along(manifest, [key])]
+    if manifest.raced:
+        return [_raced(own, number) for number, own in _along(manifest, manifest.raced)]
+    # A point's receivers stay together, since they share the work of simulating its frames.
+    numbers: dict[str, int] = {}
+    for number, point in enumerate(_by_label(manifest, ["receiver"])):
+        for cell in point:
+            numbers.setdefault(cell.key, number)
+    return [_alone(cell, numbers[cell.key]) for cell in cells]
+
+
+def _searched(curve: list[Cell], number: int, find: FindSection, snrs_db: RealArray) -> Group:
+    most = most_trials(curve[0].trials)
+    rule = partial(search, snrs_db=snrs_db, find=find, most=most)
+    return Group(curve, find.metric, rule, most * min(len(curve), _POINTS_AT_FULL_COUNT), number)
+
+
+def _raced(rivals: list[Cell], number: int) -> Group:
+    rule = rivals[0].trials
+    assert isinstance(rule, TrialsSection)
+    total = before = 0
+    for entrants, count in [*heats(len(rivals), rule), (1, rule.max)]:
+        total, before = total + entrants * (count - before), count
+    return Group(rivals, rule.metric, partial(race, rule=rule, entrants=len(rivals)), total, number)
+
+
+def _alone(cell: Cell, number: int) -> Group:
+    if isinstance(rule := cell.trials, TrialsSection):
+        return Group([cell], rule.metric, partial(run_to_precision, rule=rule), rule.max, number)
+    return Group([cell], "", partial(_run_all, trials=rule), rule)
+
+
+def _along(manifest: Manifest, axes: Sequence[str]) -> Iterator[tuple[int, list[Cell]]]:
+    """The cells that differ only on these axes. Groups of equal cells share a number."""
+    numbers: dict[tuple[str, ...], int] = {}
+    for own in _by_label(manifest, axes):
+        yield numbers.setdefault(tuple(cell.key for cell in own), len(numbers)), own
+
+
+def _by_label(manifest: Manifest, inner: Sequence[str]) -> list[list[Cell]]:
+    """Rows of cells along the `inner` axes, with the axes and their labels sorted.
+
+    So the order in which a scenario is written neither breaks a race's ties nor deals the shards.
+    """
+    cells, labels = manifest.cells(), {**manifest.sweep, "receiver": np.array(manifest.receivers)}
+    places = np.arange(len(cells)).reshape([len(own) for own in labels.values()])
+    places = places[np.ix_(*(np.argsort(own) for own in labels.values()))]
+    order = sorted(labels, key=lambda axis: (axis in inner, axis == "receiver", axis))
+    places = places.transpose([list(labels).index(axis) for axis in order])
+    rows = places.reshape(-1, math.prod(len(labels[axis]) for axis in inner))
+    return [[cells[place] for place in row] for row in rows.tolist()]

@@ -1,4 +1,4 @@
-"""TODO"""
+"""Results as tables: text for a terminal or a notebook, and exports at full precision."""
 
 import csv
 import io
@@ -22,23 +22,18 @@ from ofdmsim.results.trials import Averages
 from ofdmsim.scenario.receivers import NO_DETECTOR
 from ofdmsim.scenario.schema import PlotSection
 
-# ---- Results as tables of text, for a terminal or a notebook.
-
-
 Columns = dict[str, list[str]]  # by heading
+Rows = list[dict[str, Any]]
+FORMATS = ("csv", "json", "mat")
 
 _NO_CROSSING = {
     STAYS_ABOVE: "does not cross: stays above",
     STAYS_BELOW: "does not cross: stays below",
     FLOOR: "does not cross: has a floor",
 }
+_NOTES = {FOUND: "", STEP: "the SNR steps are too coarse", "max": "trials ran out"}
 _DECIMALS = {"throughput": 3, EFFICIENCY: 3} | dict.fromkeys(TRANSMIT_METRICS, 2)
 _LOPSIDED = 0.8  # the shorter side of an interval over the longer one, below which ± would mislead
-_NOTES = {FOUND: "", STEP: "the SNR steps are too coarse", "max": "trials ran out"}
-
-
-def own_plots(results: Averages) -> list[PlotSection]:
-    return [PlotSection.parse(plot) for plot in yaml.safe_load(results.scenario).get("plots") or ()]
 
 
 def headline(results: Averages) -> Sheet | None:
@@ -51,6 +46,10 @@ def headline(results: Averages) -> Sheet | None:
         name = first.y[0] if first else manifest.race_metric if keys else ""
         sheet = means(results, name) if name in results else None
     return sheet.best_of(keys, first.max_bler if first else None) if sheet and keys else sheet
+
+
+def own_plots(results: Averages) -> list[PlotSection]:
+    return [PlotSection.parse(plot) for plot in yaml.safe_load(results.scenario).get("plots") or ()]
 
 
 def grid_columns(results: Averages, metrics: Sequence[str]) -> tuple[Columns, Columns]:
@@ -87,45 +86,6 @@ def sheet_columns(sheet: Sheet) -> Columns:
     if any(notes := [_NOTES.get(a.outcome, a.outcome) if a.measured else "" for a in answers]):
         columns["note"] = notes
     return columns
-
-
-def unequal_terms(manifest: Manifest) -> dict[str, str]:
-    """The detector, decoder rounds and CFO correction, where receivers differ in them at a point.
-
-    Each is given as `VALUE (RECEIVER, ...), ...`.
-    """
-    points = [
-        {name: _terms(own, makers[name]) for name, own in settings["receivers"].items()}
-        for settings, makers in zip(manifest.points, manifest.makers, strict=True)
-    ]
-    found = {}
-    for key in ("detector", "decoder_rounds", "cfo_correction"):
-        values = [{name: own[key] for name, own in p.items() if key in own} for p in points]
-        if any(len(set(point.values())) > 1 for point in values):
-            groups: dict[str, list[str]] = {}
-            for name in manifest.receivers:
-                if taken := dict.fromkeys(point[name] for point in values if name in point):
-                    groups.setdefault(" or ".join(taken), []).append(name)
-            found[key] = ", ".join(f"{v} ({', '.join(names)})" for v, names in groups.items())
-    return found
-
-
-def unequal_note(manifest: Manifest) -> str:
-    """One line for under a table; empty if the receivers are compared on equal terms."""
-    terms = "; ".join(f"{key}: {text}" for key, text in unequal_terms(manifest).items())
-    return terms and f"Receivers differ in {terms}."
-
-
-def _terms(settings: dict[str, Any], maker: Maker) -> dict[str, str]:
-    terms: dict[str, str] = {}
-    if settings["detector"] != NO_DETECTOR:
-        terms = {
-            key: str(settings[key]) for key in ("detector", "decoder_rounds") if key in settings
-        }
-    # A genie that is told the offset needs no correction, and release 0.1 recorded no maker.
-    if maker and settings["estimator"] != "perfect" and not settings.get("known_cfo"):
-        terms["cfo_correction"] = "on" if "cfo_correction" in maker else "off"
-    return terms
 
 
 def _label(value: object) -> str:
@@ -171,11 +131,43 @@ def _limits(figure: Limited, form: str) -> str:
     return f"{high:{form}} or less" if math.isfinite(high) else "too few trials"
 
 
-# ---- Averages for other tools: CSV, JSON and MATLAB files, all at full precision.
+def unequal_note(manifest: Manifest) -> str:
+    """One line for under a table; empty if the receivers are compared on equal terms."""
+    terms = "; ".join(f"{key}: {text}" for key, text in unequal_terms(manifest).items())
+    return terms and f"Receivers differ in {terms}."
 
 
-FORMATS = ("csv", "json", "mat")
-Rows = list[dict[str, Any]]
+def unequal_terms(manifest: Manifest) -> dict[str, str]:
+    """The detector, decoder rounds and CFO correction, where receivers differ in them at a point.
+
+    Each is given as `VALUE (RECEIVER, ...), ...`.
+    """
+    points = [
+        {name: _terms(own, makers[name]) for name, own in settings["receivers"].items()}
+        for settings, makers in zip(manifest.points, manifest.makers, strict=True)
+    ]
+    found = {}
+    for key in ("detector", "decoder_rounds", "cfo_correction"):
+        values = [{name: own[key] for name, own in p.items() if key in own} for p in points]
+        if any(len(set(point.values())) > 1 for point in values):
+            groups: dict[str, list[str]] = {}
+            for name in manifest.receivers:
+                if taken := dict.fromkeys(point[name] for point in values if name in point):
+                    groups.setdefault(" or ".join(taken), []).append(name)
+            found[key] = ", ".join(f"{v} ({', '.join(names)})" for v, names in groups.items())
+    return found
+
+
+def _terms(settings: dict[str, Any], maker: Maker) -> dict[str, str]:
+    keys = () if settings["detector"] == NO_DETECTOR else ("detector", "decoder_rounds")
+    terms = {key: str(settings[key]) for key in keys if key in settings}
+    # A genie that is told the offset needs no correction, and release 0.1 recorded no maker.
+    if maker and settings["estimator"] != "perfect" and not settings.get("known_cfo"):
+        terms["cfo_correction"] = "on" if "cfo_correction" in maker else "off"
+    return terms
+
+
+# ---- Exports: CSV, JSON and MATLAB files
 
 
 def export_grid(results: Averages, kind: str) -> bytes:
@@ -202,6 +194,15 @@ def export_rows(rows: Rows, kind: str) -> bytes:
     return text.getvalue().encode()
 
 
+def not_formula(cell: Any) -> Any:
+    """A leading apostrophe stops a spreadsheet from running text as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@")) else cell
+
+
+def _if_finite(value: Any) -> Any:
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
 def _to_mat(variables: dict[str, Any]) -> bytes:
     buffer, named = io.BytesIO(), {_identifier(name): v for name, v in variables.items()}
     scipy.io.savemat(buffer, named, long_field_names=True, oned_as="column")
@@ -212,15 +213,6 @@ def _column(values: list[Any]) -> Array:
     if any(isinstance(value, str) for value in values):
         return np.array([value or "" for value in values], object)
     return np.array(values, float)
-
-
-def _if_finite(value: Any) -> Any:
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def not_formula(cell: Any) -> Any:
-    """A leading apostrophe stops a spreadsheet from running text as a formula."""
-    return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@")) else cell
 
 
 def _identifier(name: str) -> str:

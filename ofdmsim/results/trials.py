@@ -1,15 +1,18 @@
-"""TODO"""
+"""Where trials are held: a table for each cell, a run's ledger of them, and their averages.
 
-import math
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+A cell is one receiver or bound at one sweep point. Only the scores of single trials are ever kept,
+so runs can be extended and merged; means and intervals are derived from them when they are read.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ofdmsim.errors import suggestion
-from ofdmsim.numerics.arrays import Array, IntArray, RealArray
+from ofdmsim.numerics.arrays import Array, IntArray
 from ofdmsim.receiver.errors import (
     BLOCK_COUNTS,
     BLOCK_METRICS,
@@ -24,30 +27,25 @@ from ofdmsim.receiver.errors import (
 from ofdmsim.receiver.plug_ins import Files
 from ofdmsim.receiver.records import Trace
 from ofdmsim.results.intervals import Limited, interval_of
-from ofdmsim.results.metrics import Scores, common_axes, concatenate
+from ofdmsim.results.metrics import Scores, common_axes, concatenate, gather, mean_of
 from ofdmsim.results.provenance import Cell, Manifest, current_key
 from ofdmsim.results.stopping import (
-    NO_METRIC,
-    NOT_NEEDED,
-    POINTS_AT_FULL_COUNT,
     UNFINISHED,
-    Look,
-    Reasons,
-    heats,
-    race,
-    run_to_precision,
-    search,
+    Group,
+    Verdict,
+    groups_of,
 )
-from ofdmsim.scenario.schema import SNR_KEYS, FindSection, TrialsSection, most_trials
+from ofdmsim.scenario.schema import most_trials
 
-# ---- The figures of single trials, for one receiver at one point.
-
-
+INTERVAL_SUFFIXES = ("", "_low", "_high")  # of the names of a mean and of its 95% limits
 _BATCHES_JOINED = 16  # at once: a small batch takes more memory in Python objects than in values
+_SEVERAL = "several"  # for the digest of a file that changed while trials were made from it
 
 
 @dataclass(frozen=True)
 class TrialTable:
+    """The scores of single trials, for one cell."""
+
     trial: IntArray  # (row,), ascending
     scores: Scores  # each (row, ...)
 
@@ -81,8 +79,7 @@ class TrialTable:
         """A metric's mean and limits, at a `place` on its own axes. NaN if it does not apply."""
         if name not in self.scores or np.isnan(self.scores[name].values).all():
             return Limited(np.nan, np.nan, np.nan)
-        parts = vars(interval_of(name, self.scores)).values()
-        return Limited(*(float(np.asarray(part)[place]) for part in parts))
+        return Limited(*(float(np.asarray(part)[place]) for part in interval_of(name, self.scores)))
 
 
 EMPTY = TrialTable.of([], {})
@@ -106,7 +103,8 @@ class GrowingTable:
         if len(self._batches) >= _BATCHES_JOINED:
             trial = np.concatenate([batch.trial for batch in self._batches])
             scores = concatenate([b.scores for b in self._batches], list(map(len, self._batches)))
-            self._waiting.append(TrialTable(trial, scores)[np.argsort(trial)])
+            once_each = np.unique(trial, return_index=True)[1]
+            self._waiting.append(TrialTable(trial, scores)[once_each])
             self._batches.clear()
             if len(self._waiting) * len(trial) > len(self._trial) // 8:
                 self._absorb()
@@ -134,23 +132,6 @@ class GrowingTable:
         self._waiting, self._batches = [], []
 
 
-def gather(
-    length: int,
-    parts: Sequence[tuple[IntArray | slice, Trace]],
-    axes: Mapping[str, Array] | None = None,
-) -> Trace:
-    """One column from parts and their rows. NaN stands where no part has a row or a label."""
-    axes = common_axes([{"": score} for _, score in parts]) if axes is None else axes
-    values = np.full((length, *map(len, axes.values())), np.nan)
-    for rows, score in parts:
-        if score.values.shape[1:] == values.shape[1:]:
-            values[rows] = score.values
-        else:
-            labels = (np.searchsorted(axes[axis], score.axes[axis]) for axis in axes)
-            values[np.ix_(np.arange(length)[rows], *labels)] = score.values
-    return Trace(values, axes)
-
-
 def _places(whole: IntArray, part: IntArray) -> IntArray | slice:
     """The rows of `whole` that hold `part`; a slice if they are contiguous."""
     if not len(part):
@@ -159,10 +140,110 @@ def _places(whole: IntArray, part: IntArray) -> IntArray | slice:
     return slice(first, last + 1) if last - first + 1 == len(part) else np.searchsorted(whole, part)
 
 
-# ---- The results of a run: per-trial figures, and the labelled averages derived from them.
+class Ledger:
+    """Every trial computed so far, keyed by the settings and the code that it depends on.
 
+    NR users are held in the order of their labels, as they are simulated. Results have them as
+    they are written.
+    """
 
-INTERVAL_SUFFIXES = ("", "_low", "_high")  # of the names of a mean and of its 95% limits
+    def __init__(self) -> None:
+        self._cells: dict[str, GrowingTable] = {}
+        self._figures: dict[tuple[str, str, int, int], Limited] = {}
+        self._judged: Manifest | None = None
+        self.versions: Mapping[str, str] = {}  # of the last process to add trials; {} for this one
+        self.files: dict[str, Files] = {}  # by key: what its plug-ins read
+
+    @classmethod
+    def of(cls, results: "Averages") -> "Ledger":
+        ledger = cls()
+        keys = [cell.key for cell in results._manifest.cells()]
+        keys += map(current_key, results._spare)
+        for key, rows in zip(keys, (*results._cells, *results._spare.values()), strict=True):
+            scores = {k: v for k, v in rows.scores.items() if not np.isnan(v.values).all()}
+            numbers = results._manifest.user_numbers.get(key, [])
+            by_label = TrialTable(rows.trial, scores).with_users_moved(numbers, range(len(numbers)))
+            ledger.add(key, by_label)
+        ledger.files = {current_key(key): own for key, own in results._manifest.files.items()}
+        ledger.versions = results._versions
+        return ledger
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._cells)
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._cells
+
+    def add(self, key: str, rows: TrialTable) -> None:
+        """A trial that is there already is not counted again."""
+        self.versions = {}
+        if key in self._cells:
+            self._cells[key].add(rows)
+        elif len(rows):
+            self._cells[key] = GrowingTable(rows)
+
+    def note(self, key: str, files: Files) -> None:
+        """The files that some of a key's trials were made from."""
+        known = self.files.get(key, {})
+        changed = (
+            p for p, digest in files.items() if digest and known.get(p) not in (None, digest)
+        )
+        self.files[key] = known | files | dict.fromkeys(changed, _SEVERAL)
+
+    def move(self, key: str, to: str) -> None:
+        if key != to:
+            versions = self.versions
+            self.add(to, self[key])
+            self.versions = versions
+            del self._cells[key]
+            if key in self.files:
+                self.note(to, self.files.pop(key))
+
+    def __getitem__(self, key: str) -> TrialTable:
+        return self._cells[key].rows() if key in self._cells else EMPTY
+
+    def verdicts(self, manifest: Manifest) -> Iterator[tuple[Group, Cell, Verdict]]:
+        """How many trials each cell's stopping rule asks for, given those that are here."""
+        if manifest is not self._judged:
+            self._judged, self._groups = manifest, groups_of(manifest)
+            self._final: dict[int, list[Verdict]] = {}
+        for index, group in enumerate(self._groups):
+            verdicts = self._final.get(index) or group.judge(self._measure)
+            if verdicts[0].reason != UNFINISHED:
+                self._final[index] = verdicts
+            for cell, verdict in zip(group.cells, verdicts, strict=True):
+                yield group, cell, verdict
+
+    def results(self, manifest: Manifest) -> "Averages":
+        """The trials that `manifest` asks for. Any others are kept beside them, for a later run."""
+
+        def as_written(key: str, rows: slice) -> TrialTable:
+            numbers = manifest.user_numbers.get(key, [])
+            return self[key][rows].with_users_moved(range(len(numbers)), numbers)
+
+        shown, used = {}, dict.fromkeys(self._cells, 0)
+        for _, cell, verdict in self.verdicts(manifest):
+            rows, count = self[cell.key], verdict.trials
+            if verdict.reason == UNFINISHED and not (manifest.find or manifest.raced):
+                count = most_trials(cell.trials)  # there are gaps, as in a shard: show all there is
+            count = rows.count_below(count)
+            shown[cell.point, cell.receiver] = as_written(cell.key, slice(count)), verdict.reason
+            used[cell.key] = max(count, used.get(cell.key, 0))
+        rests = {key: as_written(key, slice(count, None)) for key, count in used.items()}
+        spare = {key: rest for key, rest in rests.items() if len(rest)}
+        tables, reasons = zip(*(shown[place] for place in sorted(shown)), strict=True)
+        if self.files or manifest.files:
+            manifest = replace(manifest, files=dict(self.files))
+        return Averages(manifest, tables, reasons, spare, self.versions)
+
+    def _measure(self, key: str, metric: str, start: int, stop: int) -> Limited | None:
+        """Cached, since stopping rules are rerun from their start whenever trials arrive."""
+        if (asked := (key, metric, start, stop)) not in self._figures:
+            rows = self[key]
+            if rows.count_below(stop) < stop:
+                return None
+            self._figures[asked] = rows[start:stop].figure(metric)
+        return self._figures[asked]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -238,15 +319,11 @@ class Averages:
             scores = {}
             if score := rows.scores.get(name):
                 values, axes = score.values, dict(score.axes)
-                for axis, labels in over.items():
-                    values = values.compress(
-                        np.isin(axes[axis], labels), 1 + list(axes).index(axis)
-                    )
-                    axes[axis] = labels[:1]
                 along = tuple(1 + list(axes).index(axis) for axis in over)
-                count = np.isfinite(values).sum(along, keepdims=True)
-                means = np.nansum(values, along, keepdims=True) / np.where(count, count, np.nan)
-                scores = {name: Trace(means, axes)}
+                for place, (axis, labels) in zip(along, over.items(), strict=True):
+                    values = values.compress(np.isin(axes[axis], labels), place)
+                    axes[axis] = labels[:1]
+                scores = {name: Trace(np.expand_dims(mean_of(values, along), along), axes)}
                 scores |= {UNIT: rows.scores[UNIT]} if UNIT in rows.scores else {}
             cells.append(TrialTable(rows.trial, scores))
         return replace(self, _cells=tuple(cells))
@@ -294,7 +371,7 @@ class Averages:
                     cells[name][cell] = np.nansum(score.values)
                 elif name in shown and not np.isnan(score.values).all():
                     interval = interval_of(name, rows.scores)
-                    for end, values in zip(INTERVAL_SUFFIXES, vars(interval).values(), strict=True):
+                    for end, values in zip(INTERVAL_SUFFIXES, interval, strict=True):
                         cells[name + end][self._place(cell, score)] = values
         return arrays
 
@@ -310,223 +387,3 @@ class Averages:
     @cached_property
     def _own_axes(self) -> dict[str, tuple[str, ...]]:
         return {name: tuple(s.axes) for rows in self._cells for name, s in rows.scores.items()}
-
-
-# ---- The cells that a stopping rule judges together, and its verdict on the trials at hand.
-
-
-# From a cell's key, a metric, and a span of trials: the figure, or None if a trial is missing.
-Measure = Callable[[str, str, int, int], Limited | None]
-
-
-@dataclass(frozen=True)
-class Verdict:
-    trials: int  # where it stopped; if unfinished, the count that the next decision needs
-    reason: str
-
-
-@dataclass(frozen=True)
-class Group:
-    """One cell; or one receiver's curve under `find`; or its alternatives under `best_of`."""
-
-    cells: list[Cell]
-    metric: str
-    rule: Callable[[Look], Reasons]
-    most_trials: int  # over all its cells, roughly
-    number: int | None = None  # picks the shard that runs it whole; None if shards split its trials
-
-    def judge(self, measure: Measure) -> list[Verdict]:
-        counts = [0] * len(self.cells)
-
-        def look(
-            points: Sequence[int], stop: int, start: int = 0, metric: str = self.metric
-        ) -> list[Limited]:
-            figures = [measure(self.cells[p].key, metric, start, stop) for p in points]
-            for point in points:
-                counts[point] = max(counts[point], stop)
-            if None in figures:
-                raise _Stopped(UNFINISHED)
-            if self.metric and any(math.isnan(figure.value) for figure in figures if figure):
-                raise _Stopped(NO_METRIC)
-            return [figure for figure in figures if figure]
-
-        try:
-            reasons, otherwise = self.rule(look), NOT_NEEDED
-        except _Stopped as stopped:
-            reasons, otherwise = {}, str(stopped)
-        return [Verdict(count, reasons.get(i, otherwise)) for i, count in enumerate(counts)]
-
-
-class _Stopped(Exception):
-    """Cuts a rule short, with the reason."""
-
-
-def groups_of(manifest: Manifest) -> list[Group]:
-    cells, find = manifest.cells(), manifest.find
-    if find:
-        (key,) = (key for key in SNR_KEYS if key in manifest.sweep)
-        snrs_db = np.sort(manifest.sweep[key].astype(float))
-        return [_searched(own, number, find, snrs_db) for number, own in _along(manifest, [key])]
-    if manifest.raced:
-        return [_raced(own, number) for number, own in _along(manifest, manifest.raced)]
-    # A point's receivers stay together, since they share the work of simulating its frames.
-    numbers: dict[str, int] = {}
-    for number, point in enumerate(_by_label(manifest, ["receiver"])):
-        for cell in point:
-            numbers.setdefault(cell.key, number)
-    return [_alone(cell, numbers[cell.key]) for cell in cells]
-
-
-def _searched(curve: list[Cell], number: int, find: FindSection, snrs_db: RealArray) -> Group:
-    most = most_trials(curve[0].trials)
-    rule = partial(search, snrs_db=snrs_db, find=find, most=most)
-    return Group(curve, find.metric, rule, most * min(len(curve), POINTS_AT_FULL_COUNT), number)
-
-
-def _raced(rivals: list[Cell], number: int) -> Group:
-    rule = rivals[0].trials
-    assert isinstance(rule, TrialsSection)
-    total = before = 0
-    for entrants, count in [*heats(len(rivals), rule), (1, rule.max)]:
-        total, before = total + entrants * (count - before), count
-    return Group(rivals, rule.metric, partial(race, rule=rule, entrants=len(rivals)), total, number)
-
-
-def _alone(cell: Cell, number: int) -> Group:
-    if isinstance(rule := cell.trials, TrialsSection):
-        return Group([cell], rule.metric, partial(run_to_precision, rule=rule), rule.max, number)
-    return Group([cell], "", partial(_run_all, trials=rule), rule)
-
-
-def _run_all(look: Look, trials: int) -> Reasons:
-    look([0], trials)
-    return {0: "trials"}
-
-
-def _along(manifest: Manifest, axes: Sequence[str]) -> Iterator[tuple[int, list[Cell]]]:
-    """The cells that differ only on these axes. Groups of equal cells share a number."""
-    numbers: dict[tuple[str, ...], int] = {}
-    for own in _by_label(manifest, axes):
-        yield numbers.setdefault(tuple(cell.key for cell in own), len(numbers)), own
-
-
-def _by_label(manifest: Manifest, inner: Sequence[str]) -> list[list[Cell]]:
-    """Rows of cells along the `inner` axes, with the axes and their labels sorted.
-
-    So the order in which a scenario is written neither breaks a race's ties nor deals the shards.
-    """
-    cells, labels = manifest.cells(), {**manifest.sweep, "receiver": np.array(manifest.receivers)}
-    places = np.arange(len(cells)).reshape([len(own) for own in labels.values()])
-    places = places[np.ix_(*(np.argsort(own) for own in labels.values()))]
-    order = sorted(labels, key=lambda axis: (axis in inner, axis == "receiver", axis))
-    places = places.transpose([list(labels).index(axis) for axis in order])
-    rows = places.reshape(-1, math.prod(len(labels[axis]) for axis in inner))
-    return [[cells[place] for place in row] for row in rows.tolist()]
-
-
-# ---- Every trial computed so far, keyed by the settings and code that it depends on.
-#
-# NR users are held in the order of their labels, as they are simulated. Results have them as written.
-
-
-_SEVERAL = "several"  # for the digest of a file that changed while trials were made from it
-
-
-class Ledger:
-    def __init__(self) -> None:
-        self._cells: dict[str, GrowingTable] = {}
-        self._figures: dict[tuple[str, str, int, int], Limited] = {}
-        self._judged: Manifest | None = None
-        self.versions: Mapping[str, str] = {}  # of the last process to add trials; {} for this one
-        self.files: dict[str, Files] = {}  # by key: what its plug-ins read
-
-    @classmethod
-    def of(cls, results: Averages) -> "Ledger":
-        ledger = cls()
-        keys = [cell.key for cell in results._manifest.cells()]
-        keys += map(current_key, results._spare)
-        for key, rows in zip(keys, (*results._cells, *results._spare.values()), strict=True):
-            scores = {k: v for k, v in rows.scores.items() if not np.isnan(v.values).all()}
-            numbers = results._manifest.user_numbers.get(key, [])
-            by_label = TrialTable(rows.trial, scores).with_users_moved(numbers, range(len(numbers)))
-            ledger.add(key, by_label)
-        ledger.files = {current_key(key): own for key, own in results._manifest.files.items()}
-        ledger.versions = results._versions
-        return ledger
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._cells)
-
-    def __contains__(self, key: str) -> bool:
-        return key in self._cells
-
-    def add(self, key: str, rows: TrialTable) -> None:
-        """A trial that is there already is not counted again."""
-        self.versions = {}
-        if key in self._cells:
-            self._cells[key].add(rows)
-        elif len(rows):
-            self._cells[key] = GrowingTable(rows)
-
-    def note(self, key: str, files: Files) -> None:
-        """The files that some of a key's trials were made from."""
-        known = self.files.get(key, {})
-        changed = (
-            p for p, digest in files.items() if digest and known.get(p) not in (None, digest)
-        )
-        self.files[key] = known | files | dict.fromkeys(changed, _SEVERAL)
-
-    def move(self, key: str, to: str) -> None:
-        if key != to:
-            versions = self.versions
-            self.add(to, self[key])
-            self.versions = versions
-            del self._cells[key]
-            if key in self.files:
-                self.note(to, self.files.pop(key))
-
-    def __getitem__(self, key: str) -> TrialTable:
-        return self._cells[key].rows() if key in self._cells else EMPTY
-
-    def verdicts(self, manifest: Manifest) -> Iterator[tuple[Group, Cell, Verdict]]:
-        """How many trials each cell's stopping rule asks for, given those that are here."""
-        if manifest is not self._judged:
-            self._judged, self._groups = manifest, groups_of(manifest)
-            self._final: dict[int, list[Verdict]] = {}
-        for index, group in enumerate(self._groups):
-            verdicts = self._final.get(index) or group.judge(self._measure)
-            if verdicts[0].reason != UNFINISHED:
-                self._final[index] = verdicts
-            for cell, verdict in zip(group.cells, verdicts, strict=True):
-                yield group, cell, verdict
-
-    def results(self, manifest: Manifest) -> Averages:
-        """The trials that `manifest` asks for. Any others are kept beside them, for a later run."""
-
-        def as_written(key: str, rows: slice) -> TrialTable:
-            numbers = manifest.user_numbers.get(key, [])
-            return self[key][rows].with_users_moved(range(len(numbers)), numbers)
-
-        shown, used = {}, dict.fromkeys(self._cells, 0)
-        for _, cell, verdict in self.verdicts(manifest):
-            rows, count = self[cell.key], verdict.trials
-            if verdict.reason == UNFINISHED and not (manifest.find or manifest.raced):
-                count = most_trials(cell.trials)  # there are gaps, as in a shard: show all there is
-            count = rows.count_below(count)
-            shown[cell.point, cell.receiver] = as_written(cell.key, slice(count)), verdict.reason
-            used[cell.key] = max(count, used.get(cell.key, 0))
-        rests = {key: as_written(key, slice(count, None)) for key, count in used.items()}
-        spare = {key: rest for key, rest in rests.items() if len(rest)}
-        tables, reasons = zip(*(shown[place] for place in sorted(shown)), strict=True)
-        if self.files or manifest.files:
-            manifest = replace(manifest, files=dict(self.files))
-        return Averages(manifest, tables, reasons, spare, self.versions)
-
-    def _measure(self, key: str, metric: str, start: int, stop: int) -> Limited | None:
-        """Cached, since stopping rules are rerun from their start whenever trials arrive."""
-        if (asked := (key, metric, start, stop)) not in self._figures:
-            rows = self[key]
-            if rows.count_below(stop) < stop:
-                return None
-            self._figures[asked] = rows[start:stop].figure(metric)
-        return self._figures[asked]

@@ -88,10 +88,10 @@ def test_a_crossing_is_exact_on_an_exponential_and_its_limits_follow_the_interva
     x = np.array([4.0, 0, 2, 6])
     y = 10 ** (-x / 3)
     found = find_crossing(x, Interval(y, y / 2, y * 2), 0.1)
-    assert (found.low, found.at, found.high) == pytest.approx(3 + 3 * np.log10([0.5, 1, 2]))
+    assert (found.low, found.value, found.high) == pytest.approx(3 + 3 * np.log10([0.5, 1, 2]))
     assert find_crossing(x, Interval(y, y / 2, y * 2), 0.015).high == math.inf
     assert find_crossing(x, Interval(y, y / 2, y * 2), 0.009) is None
-    assert find_crossing(x, Interval(x, x, x), 2.5, logarithmic=False).at == 2.5
+    assert find_crossing(x, Interval(x, x, x), 2.5, logarithmic=False).value == 2.5
 
 
 @pytest.mark.parametrize("trials", [20, 400])

@@ -1,12 +1,13 @@
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import ofdmsim
 from ofdmsim.receiver.records import Trace
+from ofdmsim.results.metrics import gather
 from ofdmsim.results.result_file import result_bytes
-from ofdmsim.results.trials import GrowingTable, TrialTable, gather
+from ofdmsim.results.trials import GrowingTable, TrialTable
 from tests.campaign.comparing import TINY, assert_same
 from tests.setups import scenario
 
@@ -19,6 +20,7 @@ def rows(trial):
 
 
 @given(st.lists(st.integers(0, 80), min_size=2, max_size=70), st.integers(0, 5))
+@example([14, 0, 0, *range(1, 14), 15], 0)  # a repeated trial makes up for a gap
 def test_rows_come_out_in_order_and_once_even_if_growing_is_interrupted(trials, interrupted):
     table, calls = GrowingTable(rows(trials[0])), iter(range(10**6))
 

@@ -18,7 +18,7 @@ def scores(name, values, units=None):
 def test_copies_of_a_trial_count_once(name):
     once = generator().random(10)
     copied = interval_of(name, scores(name, np.tile(once, 30), 10))
-    assert vars(copied) == pytest.approx(vars(interval_of(name, scores(name, once))))
+    assert copied == pytest.approx(interval_of(name, scores(name, once)))
 
 
 @pytest.mark.parametrize("name", ["bler", "mse_channel"])
@@ -36,7 +36,7 @@ def test_a_paired_difference_covers():
         sides = []
         for values in (common, common + 0.5 * random.normal(size=20)[trials % 20]):
             own = scores("x", values, 20)
-            figure = Limited(*map(float, vars(interval_of("x", own)).values()))
+            figure = Limited(*map(float, interval_of("x", own)))
             sides.append(Measured(figure, trials, influence_of("x", own)))
         gap = difference(*sides)
         covered += gap.low <= 0 <= gap.high
