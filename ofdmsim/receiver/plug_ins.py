@@ -10,6 +10,7 @@ import hashlib
 import importlib
 import importlib.util
 import inspect
+import io
 import os
 import pickle
 import sys
@@ -125,12 +126,22 @@ def _pack(method: type) -> tuple[bytes | None, str]:
     if made_by_hand:
         cloudpickle.register_pickle_by_value(module)
     try:
-        return cloudpickle.dumps(method), ""
+        _Pickler(packed := io.BytesIO()).dump(method)
+        return packed.getvalue(), ""
     except Exception as error:  # it matters only if the run has workers
         return None, str(error) or type(error).__name__
     finally:
         if made_by_hand:
             cloudpickle.unregister_pickle_by_value(module)
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    def reducer_override(self, value: Any) -> Any:
+        """A function under `functools.cache` would go by name, and a worker has no notebook."""
+        is_cached = isinstance(value, type(_imports))  # the type has no public name
+        if is_cached and (value.__module__ == "__main__" or not _loaded_from(value.__module__)):
+            return lru_cache(**value.cache_parameters()), (value.__wrapped__,)
+        return super().reducer_override(value)
 
 
 # ---- Importing
@@ -156,8 +167,9 @@ def import_current(name: str, folder: Path | None) -> Imported:
     if (root := _find_root(name, folder)) is None:
         return Imported(importlib.import_module(name))
     files = _source_files(name, root)
-    state, before = (root, _digest(files), tuple(files)), _imported.get(name)
-    if before and before == (sys.modules.get(name), *state) and not _has_old_copy(files):
+    digest, before = _digest(files), _imported.get(name)
+    is_loaded = before and before.module is sys.modules.get(name) and before.root == root
+    if before and is_loaded and before.digest == digest and not _has_old_copy(files):
         return before
 
     edited = bool(before) or _has_old_copy(files)
@@ -172,7 +184,7 @@ def import_current(name: str, folder: Path | None) -> Imported:
         sys.path.insert(0, str(root))
     try:
         _refresh(files, edited, is_installed(root))
-        _imported[name] = Imported(importlib.import_module(name), *state)
+        _imported[name] = Imported(importlib.import_module(name), root, digest, tuple(files))
     finally:
         if is_shadowed and str(root) in sys.path:
             sys.path.remove(str(root))

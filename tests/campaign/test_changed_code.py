@@ -14,8 +14,9 @@ import yaml
 
 import ofdmsim
 from ofdmsim.methods.bem_ekf import BemEkf
-from ofdmsim.methods.registry import ESTIMATORS
+from ofdmsim.methods.registry import DETECTORS, ESTIMATORS
 from ofdmsim.results import result_file
+from ofdmsim.results.provenance import Manifest
 from tests.campaign.comparing import TINY
 from tests.setups import ROOT, scenario
 
@@ -64,6 +65,27 @@ def test_an_edit_reaches_the_next_run_and_its_trials_are_kept_apart(jobs):
         assert len(file["spare/trial"]) == len(file["per_trial/trial"]) == 3
 
 
+def test_an_unchanged_plug_in_has_the_maker_that_the_releases_stored(monkeypatch):
+    """Or else all its trials would be computed again. Only a file's is the same in every Python."""
+    ofdmsim.load_scenario(write(".", 1))
+    monkeypatch.setitem(sys.modules, "cells", notebook := types.ModuleType("cells"))
+    notebook.BemEkf = BemEkf
+    exec(f"from edited_part import level\n{CLASS}\nclass Child(BemEkf): pass", vars(notebook))
+    sources = {"edited:Flat": "4331eb9b21e66246"}
+    if sys.version_info[:2] == (3, 11):
+        sources |= {"cells:Flat": "f340a05bc527dea3", "cells:Child": "0cd086e3865705fa"}
+    for name, source in sources.items():
+        loaded = ofdmsim.load_scenario(STUDY, {"receivers.it.estimator": name})
+        assert Manifest.of(loaded).makers[0]["it"]["estimator"]["source"] == source
+
+
+@pytest.mark.parametrize("registry", [ESTIMATORS, DETECTORS], ids=["estimators", "detectors"])
+def test_no_built_in_method_extends_another(registry):
+    """A plug-in's maker names all that it extends, so a new parent would be a change."""
+    for name, method in registry.built_in().items():
+        assert registry.extended_by(method) == [name]
+
+
 def test_two_folders_each_have_their_own_and_a_third_has_none():
     first, second = (ofdmsim.load_scenario(write(*given)) for given in (("a", 1), ("b", 2)))
     assert [level_in(ofdmsim.run(s, jobs=1)) for s in (first, second, first)] == [1, 2, 1]
@@ -73,9 +95,10 @@ def test_two_folders_each_have_their_own_and_a_third_has_none():
 
 def test_a_notebooks_class_reaches_the_workers_and_only_its_own_edits_count():
     script = f"""{CLASS}
+import functools, warnings
+one = functools.cache(lambda: 1)
 def level():
-    return LEVEL
-import warnings
+    return LEVEL * one()
 for LEVEL, unrelated, jobs in [(1, 0, 2), (1, 1, 1), (2, 1, 1)]:
     with warnings.catch_warnings(record=True) as said:
         loaded = ofdmsim.load_scenario({STUDY}, {{"receivers.it.estimator": "__main__:Flat"}})
