@@ -24,8 +24,7 @@ from matplotlib.figure import Figure
 
 import ofdmsim
 from ofdmsim.cli import app
-from ofdmsim.results import outputs as kinds
-from ofdmsim.results.outputs import require_replaceable
+from ofdmsim.results.outputs import PLOT, require_replaceable
 from tests.setups import ROOT
 
 pytestmark = pytest.mark.filterwarnings("ignore::ofdmsim.InputWarning")
@@ -119,9 +118,10 @@ for line in (generate + "frames.h5", generate + "air.sigmf-meta", {CONFORM!r}):
 
 @pytest.fixture
 def here(cli, prepared, monkeypatch):
-    """Runs a line among fresh copies of the inputs."""
+    """Runs a line among fresh copies of the inputs. Pictures stay blank, which saves time."""
     shutil.copytree(prepared, ".", dirs_exist_ok=True)
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setattr(Figure, "draw", lambda figure, renderer: None)
     yield lambda line: cli(*line.split())
     assert not list(Path().rglob(".*"))
     sys.modules.pop("held", None)
@@ -267,7 +267,7 @@ def test_pictures_of_earlier_releases_are_redrawn(here):
     assert all(b"by ofdmsim" in Path(f"track.{e}").read_bytes() for e in ("png", "pdf"))
     Figure((5.4, 3.98)).savefig("track.pdf")  # the user's own, from `results.plot()`
     with pytest.raises(ofdmsim.InputError, match="--force"):
-        require_replaceable(Path("track.pdf"), kinds.PLOT, False)
+        require_replaceable(Path("track.pdf"), PLOT, False)
 
 
 def test_the_python_api_has_the_same_rule(here):

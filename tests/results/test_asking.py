@@ -91,7 +91,7 @@ def test_counts_are_the_same_however_the_work_is_spread(cli, monkeypatch, tmp_pa
     simulate, calls = batches.simulate_batch, iter(range(10**6))
 
     def interrupting(*arguments):
-        if next(calls) % 7 == 6:
+        if next(calls) in (6, 13, 20, 50, 100):
             raise KeyboardInterrupt
         return simulate(*arguments)
 

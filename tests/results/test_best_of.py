@@ -49,6 +49,7 @@ def test_a_race_halves_its_field():
     assert (results["stop_reason"] == "beaten").sum() == 15
 
 
+@pytest.mark.verify
 def test_the_least_of_equal_required_snrs_is_not_lower():
     sweep = {"snr_db": "5:14", "seed": range(6)}
     manifest = manifest_of(

@@ -22,6 +22,7 @@ def searched(seed):
     return play(manifest_of(find=find, trials=200, sweep=sweep), waterfalls(seed, SPREAD_DB))
 
 
+@pytest.mark.verify
 def test_another_target_than_the_one_searched_for_is_right_or_not_given():
     runs = [searched(seed) for seed in range(20)]
     for bler in (0.001, 0.01, 0.12, 0.5, 0.99):

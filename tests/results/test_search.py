@@ -16,6 +16,7 @@ def holds(row, name, truth):
     return row[f"{name}_low"] <= truth <= row[f"{name}_high"]
 
 
+@pytest.mark.verify
 def test_the_crossing_and_the_gain_cover_the_truth_with_early_stopping():
     manifest, rows = searched(within_db=0.5), []
     for seed in range(SEEDS):

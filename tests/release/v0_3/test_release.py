@@ -58,7 +58,12 @@ def test_a_decoded_channel_replays_as_it_did(stored):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p, was in RECORDED["programs"].items() if TODAY.get(p) != was]
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.verify] if page == "docs/tutorial.md" else [])
+        for page, was in RECORDED["programs"].items()
+        if TODAY.get(page) != was
+    ],
 )
 def test_the_programs_of_its_docs_run(cli, page):
     """Those that today's docs still have are run from there."""
