@@ -11,7 +11,6 @@ from pydantic import Field
 from ofdmsim.channel.fading import symbol_covariance
 from ofdmsim.channel.model import Channel, Model
 from ofdmsim.errors import SettingError
-from ofdmsim.methods.random_set import kalman
 from ofdmsim.numerics.arrays import (
     COMPLEX_BYTES,
     ComplexArray,
@@ -35,10 +34,15 @@ from ofdmsim.receiver.pilots import (
     Pilots,
     ici_power,
     leading_modes,
+    own_overlaps,
+    pilot_regressors,
     read_pilots,
     require_enough_pilots,
     require_known_symbols,
     resolvable_shapes,
+    response_variance,
+    tap_estimate,
+    tap_shape,
 )
 from ofdmsim.receiver.records import Detector, Estimate, Observation
 
@@ -63,7 +67,7 @@ def pilot_groups(model: Model) -> list[list[int]]:
     groups, grams = [], {}
     for symbol in np.flatnonzero(waveform.pilot_counts).tolist():
         places = waveform.known[symbol].all(axis=0)
-        columns = (values[symbol][:, None, places] * shapes[:, places]).reshape(-1, places.sum())
+        columns = pilot_regressors(values[symbol][:, places], shapes[:, places])
         grams[symbol] = columns @ hermitian(columns)
         energies = np.linalg.eigvalsh(sum(grams.values()))
         if energies[0] > _INDEPENDENT * energies.mean():
@@ -197,11 +201,11 @@ class LeastSquares(RejectsInterference):
         return COMPLEX_BYTES * waveform.users * size * (8 * size + 4 * waveform.subcarriers)
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
-        model, shape = observation.model, kalman.tap_shape(observation)
+        model, shape = observation.model, tap_shape(observation)
         if not observation.data.any():  # as with `data_aided`, which the model does not show
             model = model.all_training()
         powers = model.path_powers.reshape(shape[2:])
-        overlaps = kalman.own_overlaps(observation, model.signatures)
+        overlaps = own_overlaps(observation, model.signatures)
         groups, symbols = _groups(model), model.waveform.symbols
         read = list(read_pilots(observation))
         gains, variances, inverted = [], [], np.empty(0, complex)
@@ -211,16 +215,14 @@ class LeastSquares(RejectsInterference):
             if not np.array_equal(matrix, inverted):
                 inverted = matrix
                 inverse, error = truncated_inverse(inverted, powers)
-                variance = kalman.response_variance(error, overlaps)
+                variance = response_variance(error, overlaps)
             gains.append(transform(inverse, np.sum([part.vector for part in parts], axis=0)))
             variances.append(variance)
         lines = list(zip(*linear_weights(groups, symbols), strict=True))
         gains = [u * gains[a] + v * gains[b] for (a, b), (u, v) in lines]
         variances = [u**2 * variances[a] + v**2 * variances[b] for (a, b), (u, v) in lines]
         are_paths = not model.delays_drift
-        estimate = kalman.tap_estimate(
-            model, gains, variances, model.signatures, are_paths=are_paths
-        )
+        estimate = tap_estimate(model, gains, variances, model.signatures, are_paths=are_paths)
         if self.measures_noise():  # its error has the shape of the noise, which includes the ICI
             covariance, ici = measure_noise(observation).covariance, ici_power(model)
             floor = noise_floor(covariance[:, model.waveform.band])[:, None]
@@ -263,7 +265,7 @@ def truncated_inverse(matrix: ComplexArray, powers: RealArray) -> tuple[ComplexA
     scale = np.sqrt(powers)[..., None]
     scaled = scale * matrix * np.swapaxes(scale, -1, -2)
     snr, directions = np.linalg.eigh(scaled)
-    uncancelled = (kalman.diagonals(scaled)[..., None] * power(directions)).sum(axis=-2)
+    uncancelled = (np.linalg.diagonal(scaled).real[..., None] * power(directions)).sum(axis=-2)
     kept = snr > np.maximum(np.minimum(RESOLVED * uncancelled, 1), _ROUNDING * snr[..., -1:])
     noise = 1 / np.where(kept, snr, 1)[..., None, :]  # what is left out errs by its own power
     columns = scale * directions

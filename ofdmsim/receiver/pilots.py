@@ -1,16 +1,25 @@
-"""TODO"""
+"""What the known subcarriers say about gains that are constant over a symbol.
 
-from collections.abc import Iterator
+    y[p] = sum_tap gain[tap] x[stream, p] shape[mode, p] + noise
+
+A stream is one of a user's antennas, and a tap is a (stream, mode) pair. A mode is a path, whose
+shape is exp(-j 2 pi n_p tau / N), or an eigenvector of the delay profile. ICI counts as noise, so
+each user at each receive antenna is a problem of its own: arrays lead with (trial, rx, user), and
+their rx axis has length 1 where all antennas share a value.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
 
 import numpy as np
 
-from ofdmsim.channel.model import Model
+from ofdmsim.channel.model import Channel, Model
 from ofdmsim.errors import SettingError
 from ofdmsim.link.ofdm import to_subcarriers
 from ofdmsim.numerics.arrays import (
+    Array,
     BoolArray,
     ComplexArray,
     IntArray,
@@ -21,65 +30,34 @@ from ofdmsim.numerics.arrays import (
 )
 from ofdmsim.numerics.filtering import Information
 from ofdmsim.receiver.bem import Expansion, band_power, symbol_expansion
-from ofdmsim.receiver.records import Observation
-
-# ---- The Karhunen-Loeve modes of a delay profile across the band, down to the noise.
-
-
-# Estimating a mode from one symbol costs noise / N of error. Leaving out one with less than this
-# share of that power costs about as little as tracking it.
-_WORTH_TRACKING = 0.5
-
-
-@dataclass(frozen=True)
-class Modes:
-    """Eigenvectors of the frequency covariance of a link of unit power."""
-
-    signatures: ComplexArray  # (mode, subcarrier): orthogonal, of unit mean square in the band
-    powers: RealArray  # (mode,)
-    to_paths: ComplexArray  # (path, mode): the mean of the path gains, given the modes' gains
-
-    @property
-    def residual(self) -> float:
-        """The power that was left out."""
-        return max(0.0, 1 - float(self.powers.sum()))
-
-
-def leading_modes(model: Model) -> Modes:
-    """The modes that are worth estimating at the model's SNR. They are 0 outside the band."""
-    band, amplitudes = model.waveform.band, np.sqrt(model.profile.powers)[:, None]
-    size, weighted = len(band), np.asarray(amplitudes * model.signatures[:, band], complex)
-    paths, singular, shapes = _decompose(weighted.tobytes(), size)
-    floor = _WORTH_TRACKING * model.noise_variance / (size * model.tx_powers.max())
-    count = max(1, int(np.sum(singular**2 > floor)))
-    to_paths = amplitudes * paths[:, :count].conj() / singular[:count]
-    signatures = np.zeros((count, model.waveform.subcarriers), complex)
-    signatures[:, band] = shapes[:count] * np.sqrt(size)
-    return Modes(signatures, singular[:count] ** 2, to_paths)
-
-
-@lru_cache(maxsize=16)
-def _decompose(paths: bytes, subcarriers: int) -> tuple[ComplexArray, RealArray, ComplexArray]:
-    """The points of a sweep mostly share it, and each asks for it several times."""
-    matrix = np.frombuffer(paths, complex).reshape(-1, subcarriers)
-    return np.linalg.svd(matrix / np.sqrt(subcarriers), full_matrices=False)
-
-
-# ---- A symbol's known subcarriers as a linear measurement of path gains that are constant over it.
-#
-#     y[p] = sum_tap gain[tap] x[stream, p] exp(-j 2 pi n_p tau / N) + noise
-#
-# A tap is a (stream, path) pair, and a stream is one of a user's antennas. ICI counts as noise, so
-# each user at each receive antenna is a problem of its own: arrays lead with (trial, rx, user), and
-# their rx axis has length 1 where all antennas share a value.
-
+from ofdmsim.receiver.records import Estimate, Observation
 
 # A combination of paths is resolved if it arrives with this share of one path's energy.
 RESOLVED = 0.25
 
 
+def pilot_regressors(symbols: ComplexArray, shapes: ComplexArray) -> ComplexArray:
+    """What a unit gain in each tap delivers on the pilots: (..., stream * mode, pilot).
+
+    `symbols` is (..., stream, pilot). `shapes` is (mode, pilot) or (..., stream or 1, mode, pilot).
+    """
+    columns = shapes * symbols[..., None, :]
+    *leading, streams, modes, count = columns.shape
+    return np.asarray(columns).reshape(*leading, streams * modes, count)
+
+
+def pilot_information(
+    columns: ComplexArray, received: ComplexArray, noise: RealArray | float
+) -> Information:
+    """G^H G / noise and G^H y / noise, about zero gains. `noise` broadcasts against `columns`."""
+    matched = columns.conj() / noise
+    return Information(matched @ columns.mT, transform(matched, received))
+
+
 @dataclass(frozen=True)
 class Pilots:
+    """One symbol's pilots, for each user at each receive antenna."""
+
     received: ComplexArray  # (..., pilot)
     symbols: ComplexArray  # (..., stream, pilot)
     frequency: RealArray  # (..., pilot): n / N
@@ -101,14 +79,13 @@ class Pilots:
 
     def columns(self, delays: RealArray) -> ComplexArray:
         """Each tap's signal, from delays (path,) or (..., stream, path): (..., tap, pilot)."""
-        signatures = np.exp(delays[..., None] * (-2j * np.pi * self.frequency[..., None, None, :]))
-        columns = signatures * self.symbols[..., None, :]
-        *leading, streams, paths, count = columns.shape
-        return np.asarray(columns).reshape(*leading, streams * paths, count)
+        shapes = np.exp(delays[..., None] * (-2j * np.pi * self.frequency[..., None, None, :]))
+        return pilot_regressors(self.symbols, shapes)
 
     def information(self, delays: RealArray) -> Information:
         """The pilots' information about zero gains. `Information.about` moves it to a mean."""
-        return self._information(self.columns(delays))
+        noise = self.noise_variance * self.noise_shares
+        return pilot_information(self.columns(delays), self.received, noise)
 
     def information_on(self, signatures: ComplexArray) -> Information:
         """The same for taps with any shapes (mode, subcarrier) across the band."""
@@ -116,18 +93,11 @@ class Pilots:
         if (symbols == symbols[:1]).all() and (frequency == frequency[:1]).all():
             symbols, frequency = symbols[:1], frequency[:1]  # a standard's: all trials share them
         places = np.rint((frequency + 0.5) * signatures.shape[1]).astype(int)
-        shapes = np.moveaxis(signatures[:, places], 0, -2)
-        columns = shapes[..., None, :, :] * symbols[..., None, :]
-        *leading, streams, modes, count = columns.shape
-        found = self._information(columns.reshape(*leading, streams * modes, count))
+        shapes = np.moveaxis(signatures[:, places], 0, -2)[..., None, :, :]
+        noise = self.noise_variance * self.noise_shares
+        found = pilot_information(pilot_regressors(symbols, shapes), self.received, noise)
         each = (len(self.symbols), *found.matrix.shape[1:])
         return Information(np.broadcast_to(found.matrix, each), found.vector)
-
-    def _information(self, columns: ComplexArray) -> Information:
-        matched = columns.conj() / (self.noise_variance * self.noise_shares)
-        return Information(
-            matched @ np.swapaxes(columns, -1, -2), transform(matched, self.received)
-        )
 
     def separate(self, delays: RealArray) -> tuple[ComplexArray, float]:
         """If the taps are orthogonal: each one's least-squares gain, and the noise in it."""
@@ -166,6 +136,9 @@ def symbol_mean(model: Model) -> Expansion:
 
 def ici_power(model: Model) -> float:
     return band_power(model) * symbol_mean(model).residual if model.fading.doppler else 0.0
+
+
+# ---- Which taps the pilots can tell apart.
 
 
 def taps_are_orthogonal(model: Model) -> bool:
@@ -233,6 +206,103 @@ def require_known_symbols(name: str, model: Model) -> None:
         )
 
 
+# ---- From the taps of each symbol to an estimate.
+
+
+def tap_shape(observation: Observation) -> tuple[int, int, int, int]:
+    """(trial, rx, user, tap)"""
+    model, waveform = observation.model, observation.model.waveform
+    return len(observation.owner), model.rx, waveform.users, waveform.user_tx * model.profile.paths
+
+
+def response_variance(covariance: ComplexArray, overlaps: ComplexArray) -> RealArray:
+    """The mean squared error of each link's response (..., stream) that tap errors cause.
+
+    `overlaps` (..., stream, path, path) is the mean of S S^H, for the paths' signatures S.
+    """
+    paths = overlaps.shape[-1]
+    streams = covariance.shape[-1] // paths
+    blocks = covariance.reshape(*covariance.shape[:-2], streams, paths, streams, paths)
+    return np.asarray((np.einsum("...slsm->...slm", blocks) * overlaps).real.sum(axis=(-2, -1)))
+
+
+def own_overlaps(observation: Observation, signatures: ComplexArray) -> ComplexArray:
+    """`overlaps` on each user's own subcarriers, of signatures that may vary by link."""
+    waveform = observation.model.waveform
+    own = observation.owner[:, None, :] == np.arange(waveform.users)[:, None]
+    weighted = signatures * own[:, None, :, None, None] / waveform.user_subcarriers
+    return np.asarray(weighted @ hermitian(signatures))
+
+
+def by_link(symbols: Sequence[Array], model: Model) -> Array:
+    """Each symbol's (trial, rx, user, tap) gives (trial, symbol, rx, tx, mode)."""
+    stacked = np.stack(symbols, axis=1)
+    return stacked.reshape(*stacked.shape[:3], model.waveform.tx, -1)
+
+
+def tap_estimate(
+    model: Model,
+    gains: Sequence[ComplexArray],
+    variances: Sequence[RealArray],
+    signatures: ComplexArray | None,
+    *,
+    are_paths: bool,
+) -> Estimate:
+    """From each symbol's gains, and error variances (trial, rx, user, any) that sum to a user's.
+
+    `are_paths` says whether the gains are those of the true paths, and can be compared with them.
+    """
+    coefficients = by_link(gains, model)[..., None]
+    basis = np.ones((1, model.waveform.subcarriers))
+    channel = Channel(coefficients, basis, np.zeros(coefficients.shape[:4]), signatures)
+    error = np.stack([np.maximum(v, 0).sum(axis=-1).mean(axis=(1, 2)) for v in variances], axis=1)
+    return Estimate(
+        channel, gains=coefficients if are_paths else None, error_variance=error + ici_power(model)
+    )
+
+
+# ---- The Karhunen-Loeve modes of a delay profile across the band, down to the noise.
+
+
+# Estimating a mode from one symbol costs noise / N of error. Leaving out one with less than this
+# share of that power costs about as little as tracking it.
+_WORTH_TRACKING = 0.5
+
+
+@dataclass(frozen=True)
+class Modes:
+    """Eigenvectors of the frequency covariance of a link of unit power."""
+
+    signatures: ComplexArray  # (mode, subcarrier): orthogonal, of unit mean square in the band
+    powers: RealArray  # (mode,)
+    to_paths: ComplexArray  # (path, mode): the mean of the path gains, given the modes' gains
+
+    @property
+    def residual(self) -> float:
+        """The power that was left out."""
+        return max(0.0, 1 - float(self.powers.sum()))
+
+
+def leading_modes(model: Model) -> Modes:
+    """The modes that are worth estimating at the model's SNR. They are 0 outside the band."""
+    band, amplitudes = model.waveform.band, np.sqrt(model.profile.powers)[:, None]
+    size, weighted = len(band), np.asarray(amplitudes * model.signatures[:, band], complex)
+    paths, singular, shapes = _decompose(weighted.tobytes(), size)
+    floor = _WORTH_TRACKING * model.noise_variance / (size * model.tx_powers.max())
+    count = max(1, int(np.sum(singular**2 > floor)))
+    to_paths = amplitudes * paths[:, :count].conj() / singular[:count]
+    signatures = np.zeros((count, model.waveform.subcarriers), complex)
+    signatures[:, band] = shapes[:count] * np.sqrt(size)
+    return Modes(signatures, singular[:count] ** 2, to_paths)
+
+
+@lru_cache(maxsize=16)
+def _decompose(paths: bytes, subcarriers: int) -> tuple[ComplexArray, RealArray, ComplexArray]:
+    """The points of a sweep mostly share it, and each asks for it several times."""
+    matrix = np.frombuffer(paths, complex).reshape(-1, subcarriers)
+    return np.linalg.svd(matrix / np.sqrt(subcarriers), full_matrices=False)
+
+
 # ---- What a fit of the channel leaves on the pilots, one symbol at a time.
 #
 # The fit is the same linear map at every antenna, so the residuals keep the noise's covariance.
@@ -255,8 +325,7 @@ class PilotFit:
         known, modes = known[symbols], leading_modes(model)
         pilots = sent[symbols] * known[:, None] * np.sqrt(model.tx_powers)[:, None]
         shapes = np.sqrt(modes.powers)[:, None] * modes.signatures
-        columns = (pilots[:, :, None] * shapes).reshape(len(symbols), -1, known.shape[1])
-        columns = columns.swapaxes(1, 2)
+        columns = pilot_regressors(pilots, shapes).mT
         gram = hermitian(columns) @ columns + model.noise_variance * np.eye(columns.shape[2])
         factor = columns @ hermitian(np.linalg.inv(np.linalg.cholesky(gram)))
         return cls(symbols, known, factor, float(power(pilots).sum()))

@@ -1,7 +1,7 @@
 """TODO"""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import chain, islice
 from operator import itemgetter
@@ -12,7 +12,7 @@ import scipy
 from pydantic import Field
 
 from ofdmsim.channel.fading import BirthDeath, GaussMarkov
-from ofdmsim.channel.model import Channel, Model
+from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError
 from ofdmsim.link.ofdm import delay_signatures
 from ofdmsim.numerics.arrays import (
@@ -34,10 +34,14 @@ from ofdmsim.numerics.filtering import (
 from ofdmsim.receiver.errors import Errors
 from ofdmsim.receiver.interface import Bound, Estimator
 from ofdmsim.receiver.pilots import (
-    ici_power,
+    by_link,
+    own_overlaps,
     read_pilots,
     require_trackable,
+    response_variance,
     symbol_mean,
+    tap_estimate,
+    tap_shape,
     taps_are_orthogonal,
 )
 from ofdmsim.receiver.records import Detector, Estimate, Observation, Secret, Truth
@@ -104,12 +108,6 @@ def diagonals(matrices: Array) -> RealArray:
     return np.asarray(np.diagonal(matrices, axis1=-2, axis2=-1).real)
 
 
-def tap_shape(observation: Observation) -> tuple[int, int, int, int]:
-    """(trial, rx, user, tap)"""
-    model, waveform = observation.model, observation.model.waveform
-    return len(observation.owner), model.rx, waveform.users, waveform.user_tx * model.profile.paths
-
-
 def require_birth_death(name: str, model: Model) -> None:
     if not isinstance(model.fading, BirthDeath):
         raise SettingError(
@@ -124,52 +122,6 @@ def require_pilots_from_the_start(name: str, model: Model) -> None:
             f"estimator '{name}' only filters forwards, and the first pilots are in symbol "
             f"{first}; put pilots in symbol 0, or use estimator 'kalman'"
         )
-
-
-def response_variance(covariance: ComplexArray, overlaps: ComplexArray) -> RealArray:
-    """The mean squared error of each link's response (..., stream) that tap errors cause.
-
-    `overlaps` (..., stream, path, path) is the mean of S S^H, for the paths' signatures S.
-    """
-    paths = overlaps.shape[-1]
-    streams = covariance.shape[-1] // paths
-    blocks = covariance.reshape(*covariance.shape[:-2], streams, paths, streams, paths)
-    return np.asarray((np.einsum("...slsm->...slm", blocks) * overlaps).real.sum(axis=(-2, -1)))
-
-
-def own_overlaps(observation: Observation, signatures: ComplexArray) -> ComplexArray:
-    """`overlaps` on each user's own subcarriers, of signatures that may vary by link."""
-    waveform = observation.model.waveform
-    own = observation.owner[:, None, :] == np.arange(waveform.users)[:, None]
-    weighted = signatures * own[:, None, :, None, None] / waveform.user_subcarriers
-    return np.asarray(weighted @ hermitian(signatures))
-
-
-def by_link(symbols: Sequence[Array], model: Model) -> Array:
-    """Each symbol's (trial, rx, user, tap) gives (trial, symbol, rx, tx, mode)."""
-    stacked = np.stack(symbols, axis=1)
-    return stacked.reshape(*stacked.shape[:3], model.waveform.tx, -1)
-
-
-def tap_estimate(
-    model: Model,
-    gains: Sequence[ComplexArray],
-    variances: Sequence[RealArray],
-    signatures: ComplexArray | None,
-    *,
-    are_paths: bool,
-) -> Estimate:
-    """From each symbol's gains, and error variances (trial, rx, user, any) that sum to a user's.
-
-    `are_paths` says whether the gains are those of the true paths, and can be compared with them.
-    """
-    coefficients = by_link(gains, model)[..., None]
-    basis = np.ones((1, model.waveform.subcarriers))
-    channel = Channel(coefficients, basis, np.zeros(coefficients.shape[:4]), signatures)
-    error = np.stack([np.maximum(v, 0).sum(axis=-1).mean(axis=(1, 2)) for v in variances], axis=1)
-    return Estimate(
-        channel, gains=coefficients if are_paths else None, error_variance=error + ici_power(model)
-    )
 
 
 # ---- A Kalman filter on the pilots, with one gain for each path (docs/methods/random_set.md).

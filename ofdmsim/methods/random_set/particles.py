@@ -12,7 +12,7 @@ from ofdmsim.channel.fading import BirthDeath
 from ofdmsim.channel.model import Model
 from ofdmsim.link.ofdm import delay_signatures
 from ofdmsim.methods.random_set import kalman
-from ofdmsim.methods.random_set.kalman import TapPrior, tap_shape
+from ofdmsim.methods.random_set.kalman import TapPrior
 from ofdmsim.numerics.arrays import (
     COMPLEX_BYTES,
     Array,
@@ -38,7 +38,7 @@ from ofdmsim.numerics.filtering import (
     select,
     systematic,
 )
-from ofdmsim.receiver.pilots import read_pilots
+from ofdmsim.receiver.pilots import read_pilots, tap_shape
 from ofdmsim.receiver.records import Observation
 
 # ---- What the particle filters of `rbpf` hand over after each symbol, and its read-outs.
@@ -381,6 +381,6 @@ def _move_evidence(step: Step, flips: BoolArray) -> RealArray:
 
 
 def _idle_particles(observation: Observation, count: int) -> TapParticles:
-    *filters, size = kalman.tap_shape(observation)
+    *filters, size = tap_shape(observation)
     mean = np.zeros((*filters, count, size), complex)
     return TapParticles(np.zeros(mean.shape, bool), Gaussian(mean, kalman.diagonal_matrices(mean)))

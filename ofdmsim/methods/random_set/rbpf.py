@@ -34,7 +34,15 @@ from ofdmsim.numerics.arrays import (
 )
 from ofdmsim.numerics.filtering import Gaussian, Pools, normalise, select, shrink, thin
 from ofdmsim.receiver.interface import FromPaper
-from ofdmsim.receiver.pilots import Pilots, read_pilots, require_trackable, taps_are_orthogonal
+from ofdmsim.receiver.pilots import (
+    Pilots,
+    by_link,
+    read_pilots,
+    require_trackable,
+    tap_estimate,
+    tap_shape,
+    taps_are_orthogonal,
+)
 from ofdmsim.receiver.records import Detector, Estimate, Observation
 
 # ---- One hypothesis about the live paths, as a Gaussian in their gains and their delays.
@@ -169,7 +177,7 @@ class GuidedFilter:
         self.streams, self.paths = model.waveform.user_tx, model.profile.paths
 
     def run(self) -> Iterator[Cloud]:
-        *filters, size = kalman.tap_shape(self.observation)
+        *filters, size = tap_shape(self.observation)
         live = np.zeros((*filters, 1, size), bool)
         log_weights: RealArray = np.zeros((*filters, 1))
         state = Gaussian(
@@ -392,7 +400,7 @@ class Rbpf(FromPaper):
                 self._responses(observation[t : t + 1]) for t in range(len(observation.owner))
             ]
             responses, errors = (list(np.hstack(part)) for part in zip(*singles, strict=True))
-            return kalman.tap_estimate(model, responses, errors, None, are_paths=False)
+            return tap_estimate(model, responses, errors, None, are_paths=False)
         pilots = len(waveform.pilot_positions) or waveform.pilot_counts.max()
         noise = model.noise_variance / pilots
         gains, variances, live = [], [], []
@@ -401,8 +409,8 @@ class Rbpf(FromPaper):
             gains.append(gain)
             variances.append(cloud.error_variance(gain))
             live.append(live_now)
-        estimate = kalman.tap_estimate(model, gains, variances, model.signatures, are_paths=True)
-        return replace(estimate, live=kalman.by_link(live, model))
+        estimate = tap_estimate(model, gains, variances, model.signatures, are_paths=True)
+        return replace(estimate, live=by_link(live, model))
 
     def clouds(self, observation: Observation) -> Iterator[Cloud]:
         """The weighted particles after each symbol."""
