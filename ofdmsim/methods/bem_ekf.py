@@ -1,4 +1,9 @@
-"""TODO"""
+"""`bem_ekf`: gains and offsets tracked jointly by a decision-directed extended Kalman filter.
+
+Simon et al., IEEE Trans. Veh. Technol. 2011 and ICC 2010; docs/methods/ekf.md. The basis expansion
+and the measurement's Jacobian are in `receiver/bem.py`. Here follow the filter (`BemFilter`), its
+turns with the detector on each symbol (`BemTracker`), and the estimator's options (`BemEkf`).
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -8,7 +13,7 @@ import numpy as np
 import scipy
 from pydantic import Field
 
-from ofdmsim.channel.model import Channel, Model, Response
+from ofdmsim.channel.model import Channel, Model
 from ofdmsim.errors import SettingError, under
 from ofdmsim.link.ofdm import cfo_ramp, to_subcarriers
 from ofdmsim.numerics.arrays import (
@@ -32,8 +37,7 @@ from ofdmsim.receiver.bem import (
     Training,
     acquire,
     band_power,
-    batch_cost,
-    batch_posterior,
+    batch_bytes,
     expand,
     linearise,
     link_signals,
@@ -45,26 +49,20 @@ from ofdmsim.receiver.bem import (
 )
 from ofdmsim.receiver.interface import FromPaper
 from ofdmsim.receiver.pilots import Modes, ici_power, leading_modes, require_known_symbols
-from ofdmsim.receiver.records import (
-    Detector,
-    Estimate,
-    Observation,
-    Secret,
-    Snapshot,
-    Truth,
-)
-from ofdmsim.receiver.tracking import History, Reading, first_known_symbol, walk
+from ofdmsim.receiver.records import Detector, Estimate, Observation, Secret, Snapshot
+from ofdmsim.receiver.tracking import first_known_symbol, track
 
-# ---- The extended Kalman filter over basis coefficients and offsets, one step at a time.
-#
-# Receive antennas couple only through a shared offset. So a trial has one filter for all antennas
-# in that case, and one filter for each antenna otherwise. A filter's state is its coefficients in
-# the order (rx, tx, path, term), then its offsets. As in the papers the offsets are carried as
-# complex numbers; their imaginary part is dropped after each update.
+START_SYMBOLS = 3  # that are relinearised
+PAPER_CFO_VARIANCE = 0.01
 
 
 class BemFilter:
-    """States are Gaussians with the leading axes (trial, filter).
+    """The EKF over coefficients and offsets: c_k = A c_(k-1) + u_k, nu_k = a nu_(k-1) + v_k.
+
+    Receive antennas couple only through a shared offset. So a trial has one filter for all antennas
+    in that case, and one for each antenna otherwise. States are Gaussians with the leading axes
+    (trial, filter): the coefficients in the order (rx, tx, path, term), then the offsets. As in the
+    papers the offsets are carried as complex; their imaginary part is dropped after each update.
 
     Methods take `given_cfo` (trial, rx, tx), the part of the offsets that is not in the state:
     zero, a genie's value, or what acquisition found.
@@ -91,7 +89,7 @@ class BemFilter:
         self.offsets = self.membership.shape[1]
         coupled = self.offsets and model.oscillator.sharing == "shared"
         self.filters, self.antennas = (1, model.rx) if coupled else (model.rx, 1)
-        self._shape = (model.rx, model.waveform.tx, len(link_powers), len(self.basis))
+        self.shape = (model.rx, model.waveform.tx, len(link_powers), len(self.basis))
         self._phase_step = model.oscillator.phase_step(model.waveform)
 
         powers = np.diag(np.tile(np.outer(model.tx_powers, link_powers).ravel(), self.antennas))
@@ -137,39 +135,25 @@ class BemFilter:
             covariance += scaled[..., None] * derivative[..., None, :].conj()
         return Gaussian(mean, covariance)
 
-    def coefficients(self, mean: ComplexArray) -> ComplexArray:
-        """(trial, rx, tx, path, term)"""
-        return mean[..., : self.gain_states].reshape(len(mean), *self._shape)
-
-    def cfo(self, mean: ComplexArray, given_cfo: RealArray) -> RealArray:
-        """(trial, rx, tx)"""
-        return np.asarray(given_cfo + mean[..., self.gain_states :].real @ self.membership.T)
-
-    def response(self, mean: ComplexArray, given_cfo: RealArray) -> Response:
-        cfo = self.cfo(mean, given_cfo)
-        return Channel(self.coefficients(mean), self.basis, cfo, self.signatures).response()
+    def channel(self, mean: ComplexArray, given_cfo: RealArray) -> Channel:
+        """Its leading axes are (trial, rx, tx)."""
+        coefficients = mean[..., : self.gain_states].reshape(len(mean), *self.shape)
+        cfo = given_cfo + mean[..., self.gain_states :].real @ self.membership.T
+        return Channel(coefficients, self.basis, cfo, self.signatures)
 
     def predict(self, state: Gaussian, given_cfo: RealArray, step: int = 1) -> Gaussian:
         """One symbol on, or back. With continuous phase, the offset also rotates the gains."""
         gains, (transition, noise) = self.gain_states, self._dynamics[step]
         mean = state.mean @ transition.T
         if phase_step := step * self._phase_step:
-            turn = np.exp(1j * phase_step * self.cfo(state.mean, given_cfo))
+            turn = np.exp(1j * phase_step * self.channel(state.mean, given_cfo).cfo)
             turns = np.ones_like(mean)
-            per_link = self._shape[2] * self._shape[3]
+            per_link = self.shape[2] * self.shape[3]
             turns[..., :gains] = np.repeat(turn.reshape(*mean.shape[:2], -1), per_link, axis=-1)
             mean, transition = mean * turns, turns[..., None] * transition
             derivative = 1j * phase_step * mean[..., :gains, None]
             transition[..., :gains, gains:] = derivative * self._offset_of_state
         return Gaussian(mean, transition @ state.covariance @ hermitian(transition) + noise)
-
-    def pin_gains(self, state: Gaussian, coefficients: ComplexArray) -> Gaussian:
-        """Make the coefficients certain, at the values that a genie gives."""
-        gains = self.gain_states
-        mean, covariance = state.mean.copy(), np.zeros_like(state.covariance)
-        mean[..., :gains] = coefficients.reshape(len(mean), self.filters, gains)
-        covariance[..., gains:, gains:] = state.covariance[..., gains:, gains:]
-        return Gaussian(mean, covariance)
 
     def update(
         self,
@@ -177,11 +161,12 @@ class BemFilter:
         received: ComplexArray,
         symbols: ComplexArray,
         given_cfo: RealArray,
-        *,
-        linearisations: int = 1,
-        lock_guard: bool = True,
+        linearisations: int,
+        lock_guard: bool,
     ) -> Gaussian:
         """Condition on one symbol's samples (trial, rx, sample), taking `symbols` as certain.
+
+            P' = (I + P G^H G / noise)^-1 P,    mean' = mean + P' G^H e / noise
 
         Each further linearisation is about the last result, and starts again from the prior. The
         lock guard repeats an update whose residual is too strong, with that power as the noise.
@@ -189,16 +174,18 @@ class BemFilter:
         columns = regressors(symbols, self.signatures, self.basis)
         state = prior
         for _ in range(linearisations if self.offsets else 1):
-            evidence = self._evidence(prior.mean, state.mean, columns, received, given_cfo)
-            state = self._condition(prior, *evidence, self.noise_variance)
+            model = linearise(columns, *self._links(state.mean, given_cfo), self.membership)
+            matrix, vector = self._normal_equations(model.jacobian, received - model.signal)
+            vector = vector + transform(matrix, state.mean - prior.mean)  # e at the prior mean
+            state = self._condition(prior, matrix, vector, self.noise_variance)
             if not lock_guard:
                 continue
             signal = link_signals(columns, *self._links(state.mean, given_cfo)).sum(axis=2)
             residual = power(received - signal).mean(axis=(1, 2))
             lost = residual > LOCK_THRESHOLD * self.noise_variance
             if lost.any():
-                matrix, vector = (part[lost] for part in evidence)
-                inflated = self._condition(prior[lost], matrix, vector, residual[lost, None, None])
+                noise = residual[lost, None, None]
+                inflated = self._condition(prior[lost], matrix[lost], vector[lost], noise)
                 state.mean[lost], state.covariance[lost] = inflated.mean, inflated.covariance
         return state
 
@@ -231,6 +218,17 @@ class BemFilter:
         state.mean[..., self.gain_states :] = prior.mean[..., self.gain_states :]
         return state
 
+    def pin_gains(self, state: Gaussian, true: Channel) -> Gaussian:
+        """Make the gains certain: a genie's, projected on the basis and on the believed paths."""
+        gains, told = self.gain_states, true.coefficients
+        if true.signatures is None or not np.array_equal(true.signatures, self.signatures):
+            told = (true.response().spectra @ np.linalg.pinv(self.signatures)).mT
+        told = told @ project(true.basis, self.basis)
+        mean, covariance = state.mean.copy(), np.zeros_like(state.covariance)
+        mean[..., :gains] = told.reshape(len(mean), self.filters, gains)
+        covariance[..., gains:, gains:] = state.covariance[..., gains:, gains:]
+        return Gaussian(mean, covariance)
+
     def error_variance(self, state: Gaussian) -> RealArray:
         """The noise that the model's and the gains' errors add to a subcarrier: (trial,)."""
         waveform, gains = self.model.waveform, self.gain_states
@@ -244,27 +242,15 @@ class BemFilter:
         return np.asarray(of_gains + self.noise_variance - self.model.noise_variance)
 
     def _links(self, mean: ComplexArray, given_cfo: RealArray) -> tuple[ComplexArray, RealArray]:
-        return self.coefficients(mean).reshape(*given_cfo.shape, -1), self.cfo(mean, given_cfo)
-
-    def _evidence(
-        self,
-        prior_mean: ComplexArray,
-        about: ComplexArray,
-        columns: ComplexArray,
-        received: ComplexArray,
-        given_cfo: RealArray,
-    ) -> tuple[ComplexArray, ComplexArray]:
-        """G^H G and G^H e for the model linearised at `about`, with e taken at the prior mean."""
-        model = linearise(columns, *self._links(about, given_cfo), self.membership)
-        matrix, vector = self._normal_equations(model.jacobian, received - model.signal)
-        return matrix, vector + transform(matrix, about - prior_mean)
+        channel = self.channel(mean, given_cfo)
+        return channel.coefficients.reshape(*given_cfo.shape, -1), channel.cfo
 
     def _normal_equations(
         self, jacobian: ComplexArray, residual: ComplexArray
     ) -> tuple[ComplexArray, ComplexArray]:
         """G^H G and G^H e of each filter, from each antenna's G and e."""
         adjoint = jacobian.conj()
-        matrix, vector = adjoint @ np.swapaxes(jacobian, -1, -2), transform(adjoint, residual)
+        matrix, vector = adjoint @ jacobian.mT, transform(adjoint, residual)
         return _join_antennas(matrix, vector) if self.antennas > 1 else (matrix, vector)
 
     def _condition(
@@ -301,132 +287,91 @@ def _join_antennas(matrix: ComplexArray, vector: ComplexArray) -> tuple[ComplexA
     return joint_matrix, joint_vector
 
 
-# ---- Decision-directed tracking: predict, detect, update, one symbol after another.
-
-
-START_SYMBOLS = 3
-
-
-@dataclass(frozen=True)
+@dataclass
 class BemTracker:
+    """The `Filter` of one batch of frames: predict, detect, update on the decisions, detect."""
+
     ekf: BemFilter
+    observation: Observation
+    detector: Detector | None
     iterations: int = 1
     final_detection: bool = True
     linearisations: int = 1  # in the first START_SYMBOLS symbols
     lock_guard: bool = True
     pilots_first: bool = False
 
-    def track(
-        self, observation: Observation, detector: Detector | None, start: Gaussian | Acquisition
-    ) -> Estimate:
-        """Go both ways from a prior on the first symbol with pilots, or on from the training."""
-        ekf, model, revealed = self.ekf, observation.model, observation.revealed
-        trials, symbols, rx, _ = observation.received.shape
-        links = (trials, symbols, rx, model.waveform.tx)
-        given_cfo = np.zeros(links) if revealed.cfo is None else revealed.cfo
-        history = History(links, ekf.basis, ekf.signatures)
-        decided, error_variance = observation.symbols.astype(np.complex64), np.zeros(links[:2])
-        first = first_known_symbol(observation)
+    def __post_init__(self) -> None:
+        observation, told = self.observation, self.observation.revealed.cfo
+        links = (*observation.received.shape[:3], observation.model.waveform.tx)
+        self.given_cfo = np.zeros(links) if told is None else told
+        self.first = first_known_symbol(observation)
 
-        def predict(state: Gaussian, source: int, target: int) -> Gaussian:
-            carried = ekf.predict(state, given_cfo[:, min(source, target)], target - source)
-            return self._pinned(carried, revealed, target)
+    def from_prior(self, cfo_variance: float) -> Estimate:
+        """Go both ways from the first symbol with pilots."""
+        prior = self._told(self.ekf.start(len(self.given_cfo), cfo_variance), self.first)
+        to_paths = self.ekf.modes.to_paths if self.ekf.modes else None
+        return track(self, prior, self.observation, self.first, to_paths=to_paths)
 
-        def update(prior: Gaussian, k: int) -> Gaussian:
-            age = abs(k - first)
-            state, decided[:, k] = self._step(prior, observation, k, age, given_cfo[:, k], detector)
-            if model.chain:  # a decoder weighs the symbols by it
-                error_variance[:, k] = ekf.error_variance(state)
-            return state
+    def from_training(self, acquired: Acquisition) -> Estimate:
+        """Go on from the last training symbol."""
+        ekf, (trials, count) = self.ekf, acquired.gains.shape[:2]
+        self.given_cfo = np.broadcast_to(acquired.cfo[:, None, :, None], self.given_cfo.shape)
+        cfo = self.given_cfo[:, :count]
+        before, after = (
+            Channel(gains.reshape(trials, count, *ekf.shape), ekf.basis, cfo, ekf.signatures)
+            for gains in (acquired.predicted_gains, acquired.gains)
+        )
+        trained = [(before[:, k], after[:, k]) for k in range(count)]
+        prior = self.predict(ekf.resume(acquired), count - 1, count)
+        return track(self, prior, self.observation, count, trained=trained)
 
-        def read(state: Gaussian, k: int) -> Reading:
-            return ekf.coefficients(state.mean), ekf.cfo(state.mean, given_cfo[:, k])
+    def predict(self, state: Gaussian, source: int, target: int) -> Gaussian:
+        given_cfo = self.given_cfo[:, min(source, target)]
+        return self._told(self.ekf.predict(state, given_cfo, target - source), target)
 
-        if isinstance(start, Acquisition):
-            trained = start.gains.shape[1]
-            history.cfo[:] = given_cfo = np.broadcast_to(start.cfo[:, None, :, None], links)
-            for stage, acquired in enumerate((start.predicted_gains, start.gains)):
-                early = history.gains[stage, :, :trained]
-                early[:] = acquired.reshape(early.shape)
-            prior = predict(ekf.resume(start), trained - 1, trained)
-        else:
-            trained, prior = 0, self._pinned(start, revealed, first)
-        steps = walk(prior, predict, update, range(trained, symbols), max(first, trained))
-        history.record(steps, read)
-        estimate = history.estimate(decided, ekf.modes.to_paths if ekf.modes else None)
-        return replace(estimate, error_variance=error_variance)
-
-    def _pinned(self, prior: Gaussian, revealed: Truth, k: int) -> Gaussian:
-        if revealed.gains is None:
-            return prior
-        return self.ekf.pin_gains(prior, self._told_gains(revealed.gains[:, k]))
-
-    def _step(
-        self,
-        prior: Gaussian,
-        observation: Observation,
-        k: int,
-        age: int,
-        given_cfo: RealArray,
-        detector: Detector | None,
-    ) -> tuple[Gaussian, ComplexArray]:
-        """Detect and update in turn. Every update starts from `prior`, so samples count once.
-
-        `age` is the distance from the symbol at which the walk began.
-        """
-        ekf = self.ekf
-        if not observation.data[:, k].any():
-            detector = None
+    def update(self, prior: Gaussian, k: int) -> tuple[Gaussian, ComplexArray, RealArray | float]:
+        """Detect and update in turn. Every update starts from `prior`, so samples count once."""
+        ekf, observation, given_cfo = self.ekf, self.observation, self.given_cfo[:, k]
+        received, known = observation.received[:, k], observation.symbols[:, k]
+        detector = self.detector if observation.data[:, k].any() else None
 
         def detect(belief: Gaussian) -> ComplexArray:
             if detector is None:
-                return observation.symbols[:, k]
-            response = ekf.response(belief.mean, given_cfo)
-            return detector.detect(
-                Snapshot.of(observation, k, response, ekf.noise_variance)
-            ).symbols
+                return known
+            response = self.channel(belief, k).response()
+            snapshot = Snapshot.of(observation, k, response, ekf.noise_variance)
+            return detector.detect(snapshot).symbols
 
-        state, unpredicted = prior, age == 0 and observation.revealed.gains is None
+        # The first symbol has no prediction to detect by.
+        state, unpredicted = prior, k == self.first and observation.revealed.gains is None
         if self.pilots_first and detector and observation.known[:, k].any():
-            pilots = (observation.received[:, k], observation.symbols[:, k], observation.data[:, k])
-            state, unpredicted = ekf.pilot_update(prior, *pilots, given_cfo), False
+            state = ekf.pilot_update(prior, received, known, observation.data[:, k], given_cfo)
+            unpredicted = False
+        linearisations = self.linearisations if abs(k - self.first) < START_SYMBOLS else 1
         for iteration in range(self.iterations if detector else 1):
             blind = unpredicted and iteration == 0
-            symbols = observation.symbols[:, k] if blind else detect(state)
-            state = ekf.update(
-                prior,
-                observation.received[:, k],
-                symbols,
-                given_cfo,
-                linearisations=self.linearisations if age < START_SYMBOLS else 1,
-                lock_guard=self.lock_guard,
-            )
-        return state, detect(state) if self.final_detection or blind else symbols
+            symbols = known if blind else detect(state)
+            state = ekf.update(prior, received, symbols, given_cfo, linearisations, self.lock_guard)
+        if self.final_detection or blind:
+            symbols = detect(state)
+        # Only a decoder needs the error, to weigh the symbols by.
+        return state, symbols, ekf.error_variance(state) if observation.model.chain else 0.0
 
-    def _told_gains(self, true: Channel) -> ComplexArray:
-        """One symbol's true gains, projected on the basis, and on the believed paths if need be."""
-        believed, gains = self.ekf.signatures, true.coefficients
-        if true.signatures is None or not np.array_equal(true.signatures, believed):
-            gains = np.swapaxes(true.response().spectra @ np.linalg.pinv(believed), -1, -2)
-        return np.asarray(gains @ project(true.basis, self.ekf.basis))
+    def channel(self, state: Gaussian, k: int) -> Channel:
+        return self.ekf.channel(state.mean, self.given_cfo[:, k])
+
+    def _told(self, prior: Gaussian, k: int) -> Gaussian:
+        true = self.observation.revealed.gains
+        return prior if true is None else self.ekf.pin_gains(prior, true[:, k])
 
 
-def tracking_cost(
-    model: Model, terms: int, tracks_cfo: bool, modes: Modes | None = None
-) -> tuple[float, int]:
-    """Roughly the seconds of one prediction and update of a trial's filters, and their bytes."""
+def filter_bytes(model: Model, terms: int, tracks_cfo: bool, modes: Modes | None = None) -> int:
+    """Of one trial's filters."""
     shapes = len(modes.powers) if modes else model.profile.paths
     filters, states = model.rx, model.waveform.tx * shapes * terms
     if tracks_cfo and model.oscillator.sharing == "shared":
         filters, states = 1, filters * states
-    size = COMPLEX_BYTES * filters * states * (12 * states + 4 * model.waveform.subcarriers)
-    return 1e-4 + 1.2e-9 * filters * states**3, size
-
-
-# ---- Joint tracking of gains and offsets with an extended Kalman filter (docs/methods/ekf.md).
-
-
-PAPER_CFO_VARIANCE = 0.01
+    return COMPLEX_BYTES * filters * states * (12 * states + 4 * model.waveform.subcarriers)
 
 
 class BemEkf(FromPaper):
@@ -495,36 +440,31 @@ class BemEkf(FromPaper):
         return (self.cfo_range or model.oscillator.max or DEFAULT_RANGE) if searches else None
 
     def bytes_per_trial(self, model: Model) -> int:
-        _, tracking = tracking_cost(model, self.bem_size, not self.known_cfo, self._modes(model))
-        return tracking + self._acquisition_cost(model)[1]
+        size = filter_bytes(model, self.bem_size, not self.known_cfo, self._modes(model))
+        if self.acquisition != "none":
+            size += training_bytes(model, self.bem_size)
+        return size + (batch_bytes(model, self.bem_size) if self.acquisition == "map" else 0)
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
-        ekf, cfo_start = self._filter(observation.model)
+        model = observation.model
+        ekf, cfo_variance = self._filter(model)
         tracker = BemTracker(
             ekf,
+            observation,
+            detector,
             self.iterations,
             self.final_detection,
             self.linearisations,
             self.lock_guard,
             bool(self.pilots_first),
         )
-        if self.acquisition != "none":
-            return tracker.track(observation, detector, self._acquire(observation))
-        return tracker.track(observation, detector, ekf.start(len(observation.received), cfo_start))
-
-    def _acquire(self, observation: Observation) -> Acquisition:
-        training = Training(observation, self._expansion(observation.model))
-        if self.acquisition == "em":
-            return acquire(training, training.smoother, self.cfo_range)
-        window = observation.model.waveform.symbol_samples
-        return acquire(training, batch_posterior(training, self.bem, window), self.cfo_range)
-
-    def _acquisition_cost(self, model: Model) -> tuple[float, int]:
-        """Seconds and bytes for each trial."""
         if self.acquisition == "none":
-            return 0.0, 0
-        seconds, size = batch_cost(model, self.bem_size) if self.acquisition == "map" else (0, 0)
-        return seconds, size + training_bytes(model, self.bem_size)
+            return tracker.from_prior(cfo_variance)
+        training = Training(observation, self._expansion(model))
+        if self.acquisition == "em":
+            return tracker.from_training(acquire(training, training.smoother, self.cfo_range))
+        posterior = training.batch_posterior(self.bem, model.waveform.symbol_samples)
+        return tracker.from_training(acquire(training, posterior, self.cfo_range))
 
     def _expansion(self, model: Model) -> Expansion:
         """Unlike that of `em` and `map`, this basis is fitted over the prefix too."""

@@ -1,6 +1,9 @@
-"""TODO"""
+"""The conventional estimators of packets (docs/wifi.md) and of OTFS (docs/waveforms.md).
 
-from dataclasses import dataclass
+For `preamble` and `decision_directed` one antenna sends on each subcarrier, so a resource element
+measures one gain: y = h x + noise. `threshold` reads the response to an embedded impulse.
+"""
+
 from typing import ClassVar
 
 import numpy as np
@@ -16,17 +19,9 @@ from ofdmsim.numerics.arrays import COMPLEX_BYTES, ComplexArray, IntArray, RealA
 from ofdmsim.numerics.bases import interpolation_nodes, polynomials
 from ofdmsim.receiver.interface import Estimator
 from ofdmsim.receiver.pilots import leading_modes
-from ofdmsim.receiver.records import (
-    Detector,
-    Estimate,
-    Observation,
-    Snapshot,
-)
-from ofdmsim.receiver.tracking import walk
+from ofdmsim.receiver.records import Detector, Estimate, Observation, Snapshot
 
-# ---- The two steps of a conventional packet receiver: the training's estimate, and the pilots' phase.
-#
-# One antenna sends on each subcarrier, so a resource element measures one gain: y = h x + noise.
+_TERMS = 3  # of the polynomials over a symbol, in `threshold`
 
 
 def require_training(name: str, model: Model) -> None:
@@ -83,14 +78,10 @@ def with_pilot_phase(
     return np.asarray(response * (turns @ occupied)[:, :, None])
 
 
-# ---- The conventional packet receiver (docs/wifi.md).
-
-
 class Preamble(Estimator):
     """The training symbols' estimate on each subcarrier, turned by each symbol's pilots."""
 
     ignores_cfo: ClassVar[bool] = True
-
     estimated_parts: ClassVar[tuple[str, ...]] = ()
     feeds_back_decisions: ClassVar[bool] = False
 
@@ -105,21 +96,12 @@ class Preamble(Estimator):
         return Estimate(as_channel(observation, turned), error_variance=error)
 
 
-# ---- The conventional tracker of vehicular receivers (docs/wifi.md).
-
-
-@dataclass(frozen=True)
-class _Average:
-    response: ComplexArray  # (trial, 1, rx, subcarrier)
-    energy: RealArray  # (trial, 1, 1, subcarrier): of the symbols behind it, as they are forgotten
-
-
 class DecisionDirected(Estimator):
     """From the training on, averages each symbol's hard decisions over time and frequency."""
 
     ignores_cfo: ClassVar[bool] = True
-
     estimated_parts: ClassVar[tuple[str, ...]] = ()
+
     memory: float = Field(0.5, ge=0, le=1)
     """The weight that earlier symbols keep from one symbol to the next."""
 
@@ -138,41 +120,25 @@ class DecisionDirected(Estimator):
         analysis = modes.signatures.T.conj() * weights / len(model.waveform.band)
         noise = model.noise_variance + mode_noise * weights.sum()
 
-        def predict(average: _Average, symbol: int) -> _Average:
-            smooth = average.response @ analysis @ modes.signatures
-            response = with_pilot_phase(observation, smooth, elements, slice(symbol, symbol + 1))
-            return _Average(response, average.energy)
-
-        def update(average: _Average, symbol: int) -> _Average:
-            if symbol < training:
-                return average
-            now = slice(symbol, symbol + 1)
+        # The average (trial, 1, rx, subcarrier), and the energy of the symbols behind it.
+        response, energy = (part[:, None] for part in training_estimate(observation, elements))
+        predicted = []
+        for k in range(model.waveform.symbols):
+            now, smooth = slice(k, k + 1), response @ analysis @ modes.signatures
+            response = with_pilot_phase(observation, smooth, elements, now)
+            predicted.append(response)  # to detect by: this symbol's decisions have not biased it
+            if k < training:
+                continue
             symbols = observation.symbols[:, now]
-            if detector and observation.data[:, symbol].any():
-                response = as_channel(observation, average.response).response()
-                snapshot = Snapshot.of(observation, now, response, noise)
+            if detector and observation.data[:, k].any():
+                channel = as_channel(observation, response)
+                snapshot = Snapshot.of(observation, now, channel.response(), noise)
                 symbols = detector.detect(snapshot).symbols[:, None]
-            energy = self.memory * average.energy + power(symbols)
-            innovation = (elements[:, now] - average.response * symbols) * symbols.conj()
-            return _Average(average.response + innovation / np.maximum(energy, 1e-12), energy)
-
-        response, energy = training_estimate(observation, elements)
-        steps = walk(
-            predict(_Average(response[:, None], energy[:, None]), 0),
-            lambda average, _, target: predict(average, target),
-            update,
-            range(model.waveform.symbols),
-        )
-        # A symbol is detected on the prediction, which its own decisions have not biased.
-        predicted = np.concatenate([before.response for _, before, _ in steps], axis=1)
-        error = noise - model.noise_variance
-        return Estimate(as_channel(observation, predicted), error_variance=error)
-
-
-# ---- OTFS's usual estimator: the response to an embedded impulse (docs/waveforms.md).
-
-
-_TERMS = 3  # polynomials over a symbol
+            energy = self.memory * energy + power(symbols)
+            innovation = (elements[:, now] - response * symbols) * symbols.conj()
+            response = response + innovation / np.maximum(energy, 1e-12)
+        channel = as_channel(observation, np.concatenate(predicted, axis=1))
+        return Estimate(channel, error_variance=noise - model.noise_variance)
 
 
 class Threshold(Estimator):

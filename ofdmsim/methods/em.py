@@ -1,4 +1,9 @@
-"""TODO"""
+"""`em` and `map`, which acquire the offset and the gains from training, and their bounds.
+
+Simon, Ros, Hijazi and Ghogho, IEEE Trans. Signal Process. 2012; docs/methods/em.md. At one receive
+antenna the training is y = Omega(nu) G c + noise, which is `Training` in `receiver/bem.py`. Data
+that follow are tracked by the filter of `bem_ekf.py`.
+"""
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
@@ -12,7 +17,7 @@ from ofdmsim.channel.fading import GaussMarkov, Jakes, fading_terms
 from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError
 from ofdmsim.link.ofdm import to_samples
-from ofdmsim.methods.bem_ekf import BemFilter, BemTracker, tracking_cost
+from ofdmsim.methods.bem_ekf import BemFilter, BemTracker, filter_bytes
 from ofdmsim.numerics.arrays import COMPLEX_BYTES, ComplexArray, RealArray, chunks, power
 from ofdmsim.numerics.bases import polynomials
 from ofdmsim.numerics.filtering import LowRankPrior
@@ -25,8 +30,7 @@ from ofdmsim.receiver.bem import (
     Training,
     acquire,
     acquire_at,
-    batch_cost,
-    batch_posterior,
+    batch_bytes,
     batch_unknowns,
     candidate_offsets,
     joint_factor,
@@ -42,121 +46,16 @@ from ofdmsim.receiver.bem import (
 from ofdmsim.receiver.errors import Errors, by_user
 from ofdmsim.receiver.interface import Bound, FromPaper
 from ofdmsim.receiver.offset_search import NEWTON_STEPS, newton_step, offsets_per_antenna
-from ofdmsim.receiver.records import (
-    Detector,
-    Estimate,
-    Observation,
-    Trace,
-    Truth,
-)
-
-# ---- What `em` and `map` share: acquire from the training, then track with the offset removed.
-
-
-class AcquireAndTrack(FromPaper):
-    default_detector: ClassVar[str] = "qr"
-
-    bem: BasisName = "poly"
-    """The basis."""
-    bem_size: int = Field(3, ge=1, le=12)
-    """Coefficients per path."""
-    cfo_range: float | None = Field(None, gt=0, le=100)
-    """The offset is sought within plus or minus this: cfo.max, or else 3."""
-
-    def bytes_per_trial(self, model: Model) -> int:
-        _, tracking = tracking_cost(model, self.bem_size, self._refines_cfo(model))
-        return training_bytes(model, self.bem_size) + tracking
-
-    def _expansion(self, model: Model) -> Expansion:
-        expansion = symbol_expansion(model, self.bem, self.bem_size)
-        return replace(expansion, residual=0.0) if self.as_published else expansion
-
-    def cfo_reach(self, model: Model) -> float:
-        return self.cfo_range or model.oscillator.max or DEFAULT_RANGE
-
-    def _track(
-        self, observation: Observation, detector: Detector | None, acquired: Acquisition
-    ) -> Estimate:
-        model = observation.model
-        ekf = BemFilter(
-            model,
-            self._expansion(model),
-            tracks_cfo=self._refines_cfo(model),
-            cfo_noise=2 * _drift_power(model),  # half of it goes to the imaginary part
-        )
-        tracker = BemTracker(ekf, lock_guard=not self.as_published)
-        return tracker.track(observation, detector, acquired)
-
-    def _refines_cfo(self, model: Model) -> bool:
-        """The paper keeps the acquired offset. But under a real oscillator its error adds up."""
-        moves = model.oscillator.phase == "continuous" or _drift_power(model) > 0
-        return moves and not self.as_published
-
-
-def _drift_power(model: Model) -> float:
-    """The mean square of the change in an offset of about one subcarrier, over a symbol."""
-    return model.oscillator.drift_variance + (1 - model.oscillator.drift_memory) ** 2
-
-
-# ---- Acquisition of the offset and the gains by EM, then tracking (docs/methods/em.md).
-
+from ofdmsim.receiver.records import Detector, Estimate, Observation, Trace, Truth
 
 PLAIN_ITERATIONS = 100
-_Q_CANDIDATES = 201
-
-
-class Em(AcquireAndTrack):
-    """EM on the training symbols, with a Kalman smoother as its E-step; then Kalman tracking."""
-
-    traces: ClassVar[tuple[str, ...]] = ("cfo_by_iteration", "q_function")
-    published: ClassVar[Mapping[str, Any]] = {"accelerated": False}
-
-    accelerated: bool = True
-    """Start from a coarse search and take Newton steps; false is the paper's iteration from 0."""
-    iterations: int | None = Field(None, ge=1, le=100_000)
-    """EM iterations: 5, or 100 when not accelerated."""
-    smoothing: bool = True
-    """False reports the forward pass's gains for the training symbols."""
-
-    def check(self, model: Model) -> None:
-        require_acquirable("em", model)
-        require_terms_fit(self.bem_size, model.waveform.subcarriers)
-
-    def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
-        training = Training(observation, self._expansion(observation.model))
-        candidates = candidate_offsets(observation.model, self.cfo_range)
-        path = self._iterate(training, candidates)
-        acquired = acquire_at(training, training.smoother, path[-1])
-        if not self.smoothing:
-            acquired = replace(acquired, gains=acquired.filtered_gains)
-
-        iterations = {"iteration": np.arange(len(path))}
-        traces = {"cfo_by_iteration": Trace(path[..., 0].T, iterations)}
-        if "q_function" in observation.wanted_traces:
-            grid = np.round(np.linspace(candidates[0], candidates[-1], _Q_CANDIDATES), 12)
-            values = np.stack([q_function(training, cfo, grid)[:, 0] for cfo in path], axis=1)
-            traces["q_function"] = Trace(values, iterations | {"candidate_cfo": grid})
-        return replace(self._track(observation, detector, acquired), traces=traces)
-
-    @property
-    def _iterations(self) -> int:
-        return self.iterations or (NEWTON_STEPS if self.accelerated else PLAIN_ITERATIONS)
-
-    def _iterate(self, training: Training, candidates: RealArray) -> RealArray:
-        """The offsets at the start and after each iteration: (iteration, trial, oscillator)."""
-        path = [np.zeros((len(training.received), training.oscillators))]
-        if training.model.oscillator.sharing == "none":
-            return np.array(path)
-        if self.accelerated:
-            return search(training, training.smoother, candidates, self._iterations)
-        for _ in range(self._iterations):
-            samples = training.derotated(path[-1])
-            path.append(path[-1] + maximise(training, samples.conj() * expect(training, samples)))
-        return np.array(path)
+_Q_CANDIDATES = 201  # in the trace `q_function`
+# Added to an offset's information, which pilots that are one impulse in time leave at zero.
+LEAST_INFORMATION = 1e-6
 
 
 def expect(training: Training, samples: ComplexArray) -> ComplexArray:
-    """The E-step: the mean of the signal in the derotated samples (trial, symbol, rx, sample)."""
+    """The E-step: G c, with c smoothed from the derotated samples (trial, symbol, rx, sample)."""
     return training.signal(training.smoother.means(training.project(samples)))
 
 
@@ -195,7 +94,97 @@ def q_function(training: Training, cfo: RealArray, candidates: RealArray) -> Rea
     return training.pool(2 * overlap - energy[..., None]) / training.noise_variance
 
 
-# ---- Batch MAP acquisition of the offset and the gains, then tracking (docs/methods/em.md).
+class AcquireAndTrack(FromPaper):
+    """What `em` and `map` share: acquire from the training, then track with the offset removed."""
+
+    default_detector: ClassVar[str] = "qr"
+
+    bem: BasisName = "poly"
+    """The basis."""
+    bem_size: int = Field(3, ge=1, le=12)
+    """Coefficients per path."""
+    cfo_range: float | None = Field(None, gt=0, le=100)
+    """The offset is sought within plus or minus this: cfo.max, or else 3."""
+
+    def bytes_per_trial(self, model: Model) -> int:
+        tracking = filter_bytes(model, self.bem_size, self._refines_cfo(model))
+        return training_bytes(model, self.bem_size) + tracking
+
+    def _expansion(self, model: Model) -> Expansion:
+        expansion = symbol_expansion(model, self.bem, self.bem_size)
+        return replace(expansion, residual=0.0) if self.as_published else expansion
+
+    def cfo_reach(self, model: Model) -> float:
+        return self.cfo_range or model.oscillator.max or DEFAULT_RANGE
+
+    def _track(
+        self, observation: Observation, detector: Detector | None, acquired: Acquisition
+    ) -> Estimate:
+        model = observation.model
+        ekf = BemFilter(
+            model,
+            self._expansion(model),
+            tracks_cfo=self._refines_cfo(model),
+            cfo_noise=2 * _drift_power(model),  # half of it goes to the imaginary part
+        )
+        tracker = BemTracker(ekf, observation, detector, lock_guard=not self.as_published)
+        return tracker.from_training(acquired)
+
+    def _refines_cfo(self, model: Model) -> bool:
+        """The paper keeps the acquired offset. But under a real oscillator its error adds up."""
+        moves = model.oscillator.phase == "continuous" or _drift_power(model) > 0
+        return moves and not self.as_published
+
+
+def _drift_power(model: Model) -> float:
+    """The mean square of the change in an offset of about one subcarrier, over a symbol."""
+    return model.oscillator.drift_variance + (1 - model.oscillator.drift_memory) ** 2
+
+
+class Em(AcquireAndTrack):
+    """EM on the training symbols, with a Kalman smoother as its E-step; then Kalman tracking."""
+
+    traces: ClassVar[tuple[str, ...]] = ("cfo_by_iteration", "q_function")
+    published: ClassVar[Mapping[str, Any]] = {"accelerated": False}
+
+    accelerated: bool = True
+    """Start from a coarse search and take Newton steps; false is the paper's iteration from 0."""
+    iterations: int | None = Field(None, ge=1, le=100_000)
+    """EM iterations: 5, or 100 when not accelerated."""
+    smoothing: bool = True
+    """False reports the forward pass's gains for the training symbols."""
+
+    def check(self, model: Model) -> None:
+        require_acquirable("em", model)
+        require_terms_fit(self.bem_size, model.waveform.subcarriers)
+
+    def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
+        training = Training(observation, self._expansion(observation.model))
+        candidates = candidate_offsets(observation.model, self.cfo_range)
+        path = self._iterate(training, candidates)
+        acquired = acquire_at(training, training.smoother, path[-1])
+        if not self.smoothing:
+            acquired = replace(acquired, gains=acquired.filtered_gains)
+
+        iterations = {"iteration": np.arange(len(path))}
+        traces = {"cfo_by_iteration": Trace(path[..., 0].T, iterations)}
+        if "q_function" in observation.wanted_traces:
+            grid = np.round(np.linspace(candidates[0], candidates[-1], _Q_CANDIDATES), 12)
+            values = np.stack([q_function(training, cfo, grid)[:, 0] for cfo in path], axis=1)
+            traces["q_function"] = Trace(values, iterations | {"candidate_cfo": grid})
+        return replace(self._track(observation, detector, acquired), traces=traces)
+
+    def _iterate(self, training: Training, candidates: RealArray) -> RealArray:
+        """The offsets at the start and after each iteration: (iteration, trial, oscillator)."""
+        path = [np.zeros((len(training.received), training.oscillators))]
+        if training.model.oscillator.sharing == "none":
+            return np.array(path)
+        if self.accelerated:
+            return search(training, training.smoother, candidates, self.iterations or NEWTON_STEPS)
+        for _ in range(self.iterations or PLAIN_ITERATIONS):
+            samples = training.derotated(path[-1])
+            path.append(path[-1] + maximise(training, samples.conj() * expect(training, samples)))
+        return np.array(path)
 
 
 class BatchMap(AcquireAndTrack):
@@ -207,23 +196,19 @@ class BatchMap(AcquireAndTrack):
         require_batch_fits(model, self.bem_size)
 
     def bytes_per_trial(self, model: Model) -> int:
-        return super().bytes_per_trial(model) + batch_cost(model, self.bem_size)[1]
+        return super().bytes_per_trial(model) + batch_bytes(model, self.bem_size)
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
         model = observation.model
         training = Training(observation, self._expansion(model))
-        posterior = batch_posterior(training, self.bem, model.waveform.subcarriers)
+        posterior = training.batch_posterior(self.bem, model.waveform.subcarriers)
         return self._track(observation, detector, acquire(training, posterior, self.cfo_range))
 
 
-# ---- What `hcrb` and `crb` share: a frame whose symbols are all known, as y = V g + noise.
+# ---- The bounds, for a frame whose symbols are all known, as y = V g + noise.
 #
 # The unknowns g are white. V holds the symbols, the delays and a low-rank factor of the fading's
 # covariance, on a basis that is exact to rounding error. Only small products V^H D V are formed.
-
-
-# Added to an offset's information, which pilots that are one impulse in time leave at zero.
-LEAST_INFORMATION = 1e-6
 
 
 class KnownFrameBound(Bound):
@@ -261,12 +246,13 @@ class KnownFrameBound(Bound):
 
     def evaluate(self, observation: Observation, truth: Truth) -> Errors:
         model, waveform = observation.model, observation.model.waveform
-        antennas, trials = _distinct_antennas(model), len(observation.symbols)
+        trials, several = len(observation.symbols), offsets_per_antenna(model) > 1
+        antennas = model.rx if several else 1  # those whose bounds differ
         if observation.data.any():
             if truth.labels is None:
                 return {}
             observation = observation.told(truth.labels)
-        if truth.cfo is None and offsets_per_antenna(model) > 1:
+        if truth.cfo is None and several:
             return {}
         # A rotation of all an antenna's samples changes nothing; only differences matter.
         cfo = np.zeros((trials, 1, 1, waveform.tx)) if truth.cfo is None else truth.cfo
@@ -305,7 +291,7 @@ def weighted_grams(
         if cfo.any():
             columns *= np.exp(1j * cfo[:, None, :, None, None] * phases[part, None, None])
         columns = columns.reshape(trials, -1, states, samples)
-        adjoint, transposed = columns.conj(), np.swapaxes(columns, -1, -2)
+        adjoint, transposed = columns.conj(), columns.mT
         for gram, weight in zip(grams, weights, strict=True):
             gram[:, part] = (adjoint * weight[part, None]) @ transposed
     return [prior.reduce(gram) / model.noise_variance for gram in grams]
@@ -317,13 +303,6 @@ def _states(model: Model) -> int:
 
 def _unknowns(model: Model) -> int:
     return batch_unknowns(model, fading_terms(model.fading, model.waveform), model.waveform.symbols)
-
-
-def _distinct_antennas(model: Model) -> int:
-    return model.rx if offsets_per_antenna(model) > 1 else 1
-
-
-# ---- The hybrid Cramér-Rao bound, for random gains and a fixed offset (docs/methods/em.md).
 
 
 class HybridCrb(KnownFrameBound):
@@ -360,9 +339,6 @@ def _offset_bound(model: Model, symbols: ComplexArray) -> RealArray:
     membership = model.oscillator.membership(model.waveform)
     information = 2 * of_tx @ membership @ membership.T / model.noise_variance
     return np.asarray(1 / (information + LEAST_INFORMATION))
-
-
-# ---- The Cramér-Rao bound on the offsets, with the gains integrated out (docs/methods/em.md).
 
 
 class MarginalCrb(KnownFrameBound):

@@ -1,4 +1,12 @@
-"""TODO"""
+"""The basis expansion model (BEM), and the acquisition of its coefficients and the offset.
+
+A path's gain within symbol k is a few fixed basis functions b, whose coefficients c change slowly:
+
+    gain[k, q] = sum_term c_k[term] b_term[q],    c_k = A c_(k-1) + u_k
+
+The file gives that model, then one symbol as a measurement of it (docs/methods/ekf.md), then the
+training symbols' likelihood of the offset nu (docs/methods/em.md).
+"""
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache, partial
@@ -34,16 +42,13 @@ from ofdmsim.receiver.offset_search import (
 )
 from ofdmsim.receiver.records import Observation
 
-
-def band_power(model: Model) -> float:
-    """The mean power on a subcarrier of the usable band, without noise."""
-    return model.signal_power * (model.waveform.subcarriers / len(model.waveform.band))
-
-
-# ---- The basis expansion model: a path's gain within a symbol as a few slowly changing terms.
-
-
 BasisName = Literal["poly", "ce", "gce", "dkl", "dps"]
+
+# A residual this far above the noise means wrong decisions; chance alone rarely gets there.
+LOCK_THRESHOLD = 1.5
+MAX_UNKNOWNS = 3000  # of one batch solve
+# Where the likelihood is flat, the offset is still taken to be known within half a subcarrier.
+_LEAST_INFORMATION = 4.0
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,7 @@ class Expansion:
     """The model of one path of unit power."""
 
     basis: RealArray  # (term, sample), over the samples after the prefix
-    dynamics: Autoregression  # of the coefficients, from one symbol to the next
+    dynamics: Autoregression  # A and the covariance U of u, by Yule-Walker
     residual: float  # the power that the basis misses
 
 
@@ -72,21 +77,9 @@ def symbol_expansion(model: Model, name: BasisName, terms: int) -> Expansion:
     return expand(model.fading, name, terms, samples, model.waveform.symbol_samples, samples)
 
 
-@lru_cache(maxsize=8)
-def joint_factor(
-    fading: Fading, name: BasisName, terms: int, symbols: int, symbol_samples: int, window: int
-) -> RealArray:
-    """A factor (symbol, term, rank) of the same coefficients' exact covariance: no AR fit."""
-    basis = _basis(fading, name, terms, symbol_samples, window)
-    return stationary_factor(_lag_covariances(fading, basis, symbol_samples, symbols))
-
-
-def joint_rank(fading: Fading, terms: int, symbols: int) -> int:
-    """About the rank of `joint_factor`, without the work of finding it."""
-    if not fading.doppler:
-        return 1 if symbol_covariance(fading, 2)[0, 1] == 1 else symbols
-    cycles = 2 * fading.doppler * symbols
-    return min(symbols * terms, int(cycles + 6 + 3 * np.log1p(4 * cycles)))
+def band_power(model: Model) -> float:
+    """The mean power on a subcarrier of the usable band, without noise."""
+    return model.signal_power * (model.waveform.subcarriers / len(model.waveform.band))
 
 
 def require_terms_fit(terms: int, samples: int) -> None:
@@ -131,10 +124,6 @@ def _correlation(fading: Fading, symbol_samples: int, symbols: int) -> bases.Cor
 # subcarriers do, and the ICI needs no matrix.
 
 
-# A residual this far above the noise means wrong decisions; chance alone rarely gets there.
-LOCK_THRESHOLD = 1.5
-
-
 @dataclass(frozen=True)
 class Linearisation:
     signal: ComplexArray  # (..., rx, sample)
@@ -170,12 +159,12 @@ def linearise(
     return Linearisation(signals.sum(axis=-2), jacobian)
 
 
-# ---- The training symbols as a measurement of the coefficients, for any offset.
+# ---- The training symbols as a measurement of the coefficients: y = Omega(nu) G c + noise.
 #
-# When a receive antenna sees one offset, that offset is a unitary rotation of its samples. So the
-# regressors and every covariance are the same for all offsets and all antennas. An antenna's state
-# is its coefficients in the order (tx, path, term), without the oscillator's phase. Offsets have
-# the axes (trial, oscillator), with one oscillator in all or one for each receive antenna.
+# When a receive antenna sees one offset, Omega is a unitary rotation of its samples. So G and every
+# covariance are the same for all offsets and all antennas. An antenna's state is its coefficients
+# in the order (tx, path, term), without the oscillator's phase. Offsets have the axes (trial,
+# oscillator), with one oscillator in all or one for each receive antenna.
 
 
 def training_length(model: Model) -> int:
@@ -203,7 +192,7 @@ class Training:
         self._columns = columns.reshape(len(columns), length, -1, columns.shape[-1])
         self._adjoint = self._columns.conj()
         self._adjoint *= 1 / self.noise_variance
-        self.information: ComplexArray = self._adjoint @ np.swapaxes(self._columns, -1, -2)
+        self.information: ComplexArray = self._adjoint @ self._columns.mT
 
     @cached_property
     def smoother(self) -> Smoother:
@@ -216,20 +205,27 @@ class Training:
         )
         return Smoother(dynamics, self.information)
 
+    def batch_posterior(self, name: BasisName, window: int) -> BatchPosterior:
+        """The posterior under their exact covariance; the arguments are the expansion's."""
+        model, terms = self.model, len(self.expansion.basis)
+        whole = model.waveform.symbol_samples
+        factor = joint_factor(model.fading, name, terms, len(self.phases), whole, window)
+        return BatchPosterior(LowRankPrior(factor, model.path_powers.ravel()), self.information)
+
     def start_turns(self, cfo: RealArray) -> ComplexArray:
         """exp(j phase) at each symbol's start: (trial, symbol, oscillator)."""
         return np.asarray(np.exp(1j * self.phases[:, :1] * cfo[:, None]))
 
     def rotation(self, cfo: RealArray) -> ComplexArray:
-        """exp(j phase) at each sample: (trial, symbol, oscillator, sample)."""
+        """The diagonal of Omega, exp(j phase): (trial, symbol, oscillator, sample)."""
         return self.start_turns(cfo)[..., None] * cfo_ramp(cfo, self.phases.shape[1])[:, None]
 
     def derotated(self, cfo: RealArray) -> ComplexArray:
         return self.received * self.rotation(-cfo)
 
     def project(self, samples: ComplexArray) -> ComplexArray:
-        """G^H y / noise: (trial, symbol, column, sample) gives (trial, symbol, state, column)."""
-        return self._adjoint @ np.swapaxes(samples, -1, -2)
+        """G^H y / noise, from (trial, symbol, column, sample): (trial, symbol, state, column)."""
+        return self._adjoint @ samples.mT
 
     def project_candidates(self, candidates: RealArray) -> ComplexArray:
         """`project(derotated(cfo))` for offsets common to all trials; columns (rx, candidate)."""
@@ -241,13 +237,30 @@ class Training:
 
     def signal(self, states: ComplexArray) -> ComplexArray:
         """G c: (trial, symbol, state, rx) gives (trial, symbol, rx, sample), without the offset."""
-        return np.swapaxes(states, -1, -2) @ self._columns
+        return states.mT @ self._columns
 
     def pool(self, values: RealArray) -> RealArray:
         return pool(values, shared=self.oscillators == 1)
 
 
-# ---- The likelihood of the offset in the training symbols, with the gains integrated out.
+@lru_cache(maxsize=8)
+def joint_factor(
+    fading: Fading, name: BasisName, terms: int, symbols: int, symbol_samples: int, window: int
+) -> RealArray:
+    """A factor (symbol, term, rank) of the same coefficients' exact covariance: no AR fit."""
+    basis = _basis(fading, name, terms, symbol_samples, window)
+    return stationary_factor(_lag_covariances(fading, basis, symbol_samples, symbols))
+
+
+def joint_rank(fading: Fading, terms: int, symbols: int) -> int:
+    """About the rank of `joint_factor`, without the work of finding it."""
+    if not fading.doppler:
+        return 1 if symbol_covariance(fading, 2)[0, 1] == 1 else symbols
+    cycles = 2 * fading.doppler * symbols
+    return min(symbols * terms, int(cycles + 6 + 3 * np.log1p(4 * cycles)))
+
+
+# ---- Acquisition: the offset of the highest likelihood, with the gains integrated out.
 
 
 DEFAULT_RANGE = 3.0
@@ -268,7 +281,7 @@ def candidate_offsets(model: Model, cfo_range: float | None) -> RealArray:
 
 
 def fit(training: Training, posterior: SequencePosterior, cfo: RealArray) -> TrainingLikelihood:
-    """With b the projected samples, the likelihood is b^H C b for a fixed Hermitian C."""
+    """l(nu) = b^H C b, with b = G^H Omega(nu)^H y / noise and C the posterior covariance."""
     samples, phases = training.derotated(cfo), training.phases[:, None]
     # A constant phase changes no likelihood, and taking the mean out spares a cancellation.
     centred = phases - phases.mean()
@@ -303,14 +316,6 @@ def search(
     return finder.refine(partial(fit, training, posterior), finder.best(likelihood), steps)
 
 
-# ---- Acquisition of the offset and the gains from the training symbols, as a tracker's start.
-
-
-MAX_UNKNOWNS = 3000
-# Where the likelihood is flat, the offset is still taken to be known within half a subcarrier.
-_LEAST_INFORMATION = 4.0
-
-
 @dataclass(frozen=True)
 class Acquisition:
     """The offset and gains of the training. Gains include the CFO's phase at a symbol's start."""
@@ -341,11 +346,10 @@ def acquire_at(training: Training, posterior: SequencePosterior, cfo: RealArray)
     filtered = training.smoother.forward(found.vectors)
     derivatives = found.mean_derivatives + 1j * training.phases[-1, 0] * found.means
     states = (found.means, filtered, training.smoother.predictions(filtered), derivatives)
-    gains, filtered, predicted, derivatives = (np.swapaxes(one, -1, -2) * turns for one in states)
-    variance = 1 / np.maximum(training.pool(found.information), _LEAST_INFORMATION)
+    gains, filtered, predicted, derivatives = (one.mT * turns for one in states)
+    has_offset = training.model.oscillator.sharing != "none"
+    variance = has_offset / np.maximum(training.pool(found.information), _LEAST_INFORMATION)
     antennas = np.ones(training.model.rx)
-    if training.model.oscillator.sharing == "none":
-        variance = np.zeros_like(variance)
     return Acquisition(
         cfo=cfo * antennas,
         cfo_variance=variance * antennas,
@@ -355,14 +359,6 @@ def acquire_at(training: Training, posterior: SequencePosterior, cfo: RealArray)
         last_covariance=posterior.last_covariance,
         last_derivative=derivatives[:, -1],
     )
-
-
-def batch_posterior(training: Training, name: BasisName, window: int) -> BatchPosterior:
-    """The posterior under the coefficients' exact covariance; the basis is the training's."""
-    model, terms = training.model, len(training.expansion.basis)
-    whole = model.waveform.symbol_samples
-    factor = joint_factor(model.fading, name, terms, training_length(model), whole, window)
-    return BatchPosterior(LowRankPrior(factor, model.path_powers.ravel()), training.information)
 
 
 def require_acquirable(name: str, model: Model) -> None:
@@ -397,10 +393,6 @@ def training_bytes(model: Model, terms: int) -> int:
     return COMPLEX_BYTES * training_length(model) * states * row
 
 
-def batch_cost(model: Model, terms: int) -> tuple[float, int]:
-    """The seconds and bytes that `batch_posterior` adds to a trial."""
-    unknowns = batch_unknowns(model, terms, training_length(model))
-    return 1e-9 * unknowns**2 * (unknowns + 200), 6 * COMPLEX_BYTES * unknowns**2
-
-
-# ---- When the choice of a basis expansion has no effect.
+def batch_bytes(model: Model, terms: int) -> int:
+    """What `Training.batch_posterior` adds to a trial."""
+    return 6 * COMPLEX_BYTES * batch_unknowns(model, terms, training_length(model)) ** 2

@@ -9,7 +9,6 @@ from ofdmsim.receiver.bem import (
     Training,
     acquire,
     acquire_at,
-    batch_posterior,
     expand,
     fit,
     joint_factor,
@@ -136,7 +135,7 @@ def test_the_tracker_starts_with_errors_as_large_as_its_covariance_says(batch):
     }
     observation, truth = frames(point(SHORT, changes | MIMO))
     training = training_of(observation)
-    posterior = batch_posterior(training, "poly", 32) if batch else training.smoother
+    posterior = training.batch_posterior("poly", 32) if batch else training.smoother
     acquired = acquire(training, posterior, None)
     state = BemFilter(observation.model, training.expansion, tracks_cfo=True).resume(acquired)
     true = truth.gains.coefficients[:, -1, ..., :3].reshape(300, -1)

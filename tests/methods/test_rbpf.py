@@ -10,8 +10,9 @@ from scipy.special import logsumexp
 from ofdmsim.campaign.pipeline import simulate_batch
 from ofdmsim.errors import InputError
 from ofdmsim.link.ofdm import delay_signatures
-from ofdmsim.methods.random_set.particles import Cloud, mean_response, read_out
-from ofdmsim.methods.random_set.rbpf import fit
+from ofdmsim.methods.random_set.guided import fit
+from ofdmsim.methods.random_set.kalman import Cloud
+from ofdmsim.methods.random_set.rbpf import mean_response, read_out
 from ofdmsim.numerics.arrays import complex_normal
 from ofdmsim.numerics.filtering import Gaussian
 from ofdmsim.receiver.pilots import Pilots, read_pilots, taps_are_orthogonal

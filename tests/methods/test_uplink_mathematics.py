@@ -9,13 +9,15 @@ from scipy.special import softmax
 
 from ofdmsim.methods.ofdma.filters import (
     JointFilter,
+    JointState,
     OffsetParticles,
     ParticleBank,
     SchmidtBank,
+    independent,
     likelihood,
     source_views,
 )
-from ofdmsim.methods.ofdma.model import OFFSET, TAPS, UplinkMeasurement, UplinkModel, independent
+from ofdmsim.methods.ofdma.model import OFFSET, TAPS, UplinkMeasurement, UplinkModel
 from ofdmsim.numerics.filtering import Gaussian
 from ofdmsim.numerics.linear_algebra import real_vector
 from tests.methods.dense import ofdma as dense
@@ -84,7 +86,9 @@ def test_the_joint_prediction_is_f_p_f_plus_q():
     joint = Gaussian(independent(case.belief).mean, (root @ root.T)[None, None])
     f = block_diag(*uplink.transition(case.belief.mean)[0, 0])
     expected = f @ root @ root.T @ f.T + block_diag(*uplink.process_covariance)
-    np.testing.assert_allclose(uplink.predict_joint(joint).covariance[0, 0], expected, atol=1e-10)
+    np.testing.assert_allclose(
+        JointState(uplink).predict(joint).covariance[0, 0], expected, atol=1e-10
+    )
 
 
 @pytest.mark.parametrize("cross_covariances", [False, True])

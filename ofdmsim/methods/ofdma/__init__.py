@@ -1,1 +1,1 @@
-"""Filters for several users' block-fading taps and offsets in an OFDMA uplink."""
+"""Uplink OFDMA, after Kim, Pun and Iltis (2010): `model.py`, then `filters.py`."""

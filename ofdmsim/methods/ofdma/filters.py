@@ -1,4 +1,8 @@
-"""TODO"""
+"""The uplink's filters, in the order of the paper: `schmidt_ekf`, `sk_apf`, then `joint_ekf`.
+
+Each is an `UplinkFilter` on the state and the measurement of `model.py`, and is followed by its
+estimator. Numbers in brackets are the paper's equations (docs/methods/ofdma.md).
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,14 +20,14 @@ from ofdmsim.methods.ofdma.model import (
     TAPS,
     UplinkMeasurement,
     UplinkModel,
-    acquire,
-    independent,
+    UplinkTracker,
+    filter_bytes,
     require_identifiable,
     state_size,
-    track,
     whiten,
 )
 from ofdmsim.numerics.arrays import (
+    CHUNK_BYTES,
     COMPLEX_BYTES,
     ComplexArray,
     IntArray,
@@ -41,147 +45,67 @@ from ofdmsim.numerics.filtering import (
     shrink,
     systematic,
 )
-from ofdmsim.numerics.linear_algebra import block_diagonal, real_matrix, real_vector, sandwich
+from ofdmsim.numerics.linear_algebra import (
+    block_diagonal,
+    diagonal_blocks,
+    real_matrix,
+    real_vector,
+    sandwich,
+)
 from ofdmsim.receiver.bem import LOCK_THRESHOLD
 from ofdmsim.receiver.interface import FromPaper
-from ofdmsim.receiver.records import (
-    Detector,
-    Estimate,
-    Observation,
-)
-
-# ---- One extended Kalman filter over all users at each receive antenna (docs/methods/ofdma.md).
-
-
-class JointEkf(FromPaper):
-    """One EKF for all users' taps and offsets, started by a grid search and relinearised."""
-
-    default_detector: ClassVar[str] = "soft_ic"
-    published: ClassVar[Mapping[str, Any]] = {
-        "start": "plain",
-        "linearisations": 1,
-        "iterations": 1,
-    }
-
-    start: Literal["grid", "plain"] = "grid"
-    """Search the first symbol for the offsets; or start from zero with P = I, as in the paper."""
-    linearisations: int = Field(2, ge=1, le=100)
-    """Linearisations in each update; twice as many straight after the grid search."""
-    iterations: int = Field(2, ge=1, le=100)
-    """Rounds of detection and update on each symbol."""
-    cfo_range: float | None = Field(None, gt=0, le=100)
-    """The search covers plus or minus this: cfo.max, or else 0.5."""
-
-    def check(self, model: Model) -> None:
-        require_identifiable("joint_ekf", model)
-
-    def cfo_reach(self, model: Model) -> float:
-        return self.cfo_range or model.oscillator.max or DEFAULT_CFO_RANGE
-
-    def bytes_per_trial(self, model: Model) -> int:
-        return filter_bytes(model)
-
-    def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
-        uplink = UplinkModel(
-            observation.model, self.cfo_range, as_published=bool(self.as_published)
-        )
-        ekf = JointFilter(uplink, self.start == "grid", self.linearisations)
-        return track(ekf, uplink, observation, detector, self.iterations)
-
-
-@dataclass(frozen=True)
-class JointFilter:
-    uplink: UplinkModel
-    acquires: bool
-    linearisations: int
-
-    def start(self, trials: int) -> Gaussian:
-        prior = self.uplink.true_prior if self.acquires else self.uplink.plain_prior
-        return independent(prior(trials))
-
-    def predict(self, state: Gaussian, step: int = 1) -> Gaussian:
-        return self.uplink.predict_joint(state, step)
-
-    def belief(self, state: Gaussian) -> Gaussian:
-        return self.uplink.marginals(state)
-
-    def update(self, prior: Gaussian, measurement: UplinkMeasurement, age: int) -> Gaussian:
-        """Gauss-Newton steps, each from the prior: x <- x0 + P' (b + G (x - x0)).
-
-        If a step leaves a residual far above the noise, the next takes that power as the noise.
-        """
-        about, steps = prior.mean, self.linearisations
-        if self.acquires and age == 0 and self.uplink.cfo_range:
-            about, steps = acquire(self.uplink, measurement).reshape(about.shape), 2 * steps
-        for step in range(steps):
-            tangent = measurement.tangent(self.uplink.by_source(about))
-            evidence = tangent.information()
-            matrix = evidence.matrix
-            vector = evidence.vector + transform(matrix, about - prior.mean)
-            if step:
-                misfit = power(tangent.residual).mean(axis=-1, keepdims=True) / 2
-                excess = np.where(misfit > LOCK_THRESHOLD, misfit, 1.0)
-                matrix, vector = matrix / excess[..., None], vector / excess
-            state = condition(prior, Information(matrix, vector))
-            about = state.mean
-        return state
-
-
-def update_seconds(model: Model) -> float:
-    """A rough cost of one joint update at every antenna."""
-    size, samples = state_size(model), model.waveform.subcarriers
-    return 5e-5 + model.rx * size * (1.2e-8 * samples + 1e-10 * size * samples + 3e-10 * size**2)
-
-
-def filter_bytes(model: Model) -> int:
-    size = state_size(model)
-    return COMPLEX_BYTES * model.rx * size * (6 * size + 3 * model.waveform.subcarriers)
-
-
-# ---- A bank of Schmidt extended Kalman filters, one for each user (docs/methods/ofdma.md).
-#
-# A Schmidt filter updates its own source and only allows for the others' uncertainty. That gives
-# exactly this source's rows of the joint update, which is how it is computed here.
-
+from ofdmsim.receiver.offset_search import OffsetSearch, candidate_grid
+from ofdmsim.receiver.records import Detector, Estimate, Observation
 
 _NEGLIGIBLE = 1e-14  # of a covariance's largest eigenvalue
-
-
-class SchmidtEkf(FromPaper):
-    """Parallel Schmidt EKFs, each tracking one user's taps and offset at one antenna."""
-
-    default_detector: ClassVar[str] = "qrd_m"
-    published: ClassVar[Mapping[str, Any]] = {"cross_covariances": True}
-
-    cross_covariances: bool = False
-    """Each filter also keeps the covariance of its errors with the other users'."""
-
-    def check(self, model: Model) -> None:
-        require_identifiable("schmidt_ekf", model)
-
-    def bytes_per_trial(self, model: Model) -> int:
-        return filter_bytes(model)
-
-    def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
-        uplink = UplinkModel(observation.model, as_published=bool(self.as_published))
-        return track(SchmidtBank(uplink, self.cross_covariances), uplink, observation, detector)
+GRID_DEVIATIONS = 5  # of the drift, to either side of a particle's prediction
+RESAMPLE_BELOW = 0.5  # the effective share of the particles
+# The paper's value. Particles that cannot move would keep the first symbol's error for ever.
+LEAST_DRIFT_VARIANCE = 1e-5
+SWEEPS = 3  # over the sources, in the joint filter's search
+FEWEST_STEPS, WIDEST_STEP = 20, 0.025  # of that search, to either side of zero
 
 
 @dataclass(frozen=True)
-class SchmidtBank:
-    """The state is a joint belief, in whose covariance each filter owns its source's rows."""
+class JointState:
+    """What the EKFs share: one Gaussian over all sources, (trial, rx, source * state)."""
 
     uplink: UplinkModel
+
+    def predict(self, state: Gaussian, step: int = 1) -> Gaussian:
+        uplink, mean = self.uplink, self.by_source(state.mean)
+        covariance = sandwich(uplink.transition(mean, step), state.covariance)
+        covariance = covariance + block_diagonal(uplink.process_covariance)
+        return Gaussian(uplink.advance(mean, step).reshape(state.mean.shape), covariance)
+
+    def belief(self, state: Gaussian) -> Gaussian:
+        blocks = diagonal_blocks(state.covariance, self.uplink.sources)
+        return Gaussian(self.by_source(state.mean), blocks)
+
+    def by_source(self, mean: RealArray) -> RealArray:
+        return mean.reshape(*mean.shape[:-1], self.uplink.sources, -1)
+
+
+def independent(belief: Gaussian) -> Gaussian:
+    """The joint belief of uncorrelated sources."""
+    mean = belief.mean.reshape(*belief.mean.shape[:-2], -1)
+    return Gaussian(mean, block_diagonal(belief.covariance))
+
+
+# ---- Parallel Schmidt EKFs, one for each user: (16) to (18).
+
+
+@dataclass(frozen=True)
+class SchmidtBank(JointState):
+    """Each filter updates its own source, and only allows for the others' uncertainty.
+
+    That gives exactly this source's rows of the joint update, which is how it is computed here.
+    """
+
     cross_covariances: bool
 
     def start(self, trials: int) -> Gaussian:
         return independent(self.uplink.plain_prior(trials))
-
-    def predict(self, state: Gaussian, step: int = 1) -> Gaussian:
-        return self.uplink.predict_joint(state, step)
-
-    def belief(self, state: Gaussian) -> Gaussian:
-        return self.uplink.marginals(state)
 
     def update(self, prior: Gaussian, measurement: UplinkMeasurement, age: int) -> Gaussian:
         own = self.belief(prior)
@@ -210,14 +134,36 @@ def _admissible(cross: RealArray, blocks: RealArray) -> RealArray:
     """
     values, vectors = np.linalg.eigh(blocks)
     values = np.where(values > _NEGLIGIBLE * values[..., -1:], values, np.inf)
-    correlations = sandwich(np.swapaxes(vectors, -1, -2) / np.sqrt(values)[..., None], cross)
+    correlations = sandwich(vectors.mT / np.sqrt(values)[..., None], cross)
     rows = correlations.reshape(*blocks.shape[:-1], -1)
-    largest = np.linalg.eigvalsh(rows @ np.swapaxes(rows, -1, -2))[..., -1, None, None]
+    largest = np.linalg.eigvalsh(rows @ rows.mT)[..., -1, None, None]
     scaled = cross.reshape(rows.shape) / np.sqrt(np.maximum(largest, 1))
     return np.asarray(scaled.reshape(cross.shape))
 
 
-# ---- The likelihood of one source's offset at one antenna, with its taps and the others summed out.
+class SchmidtEkf(FromPaper):
+    """Parallel Schmidt EKFs, each tracking one user's taps and offset at one antenna."""
+
+    default_detector: ClassVar[str] = "qrd_m"
+    published: ClassVar[Mapping[str, Any]] = {"cross_covariances": True}
+
+    cross_covariances: bool = False
+    """Each filter also keeps the covariance of its errors with the other users'."""
+
+    def check(self, model: Model) -> None:
+        require_identifiable("schmidt_ekf", model)
+
+    def bytes_per_trial(self, model: Model) -> int:
+        return filter_bytes(model)
+
+    def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
+        uplink = UplinkModel(observation.model, as_published=self.as_published)
+        return UplinkTracker(
+            SchmidtBank(uplink, self.cross_covariances), observation, detector
+        ).run()
+
+
+# ---- The likelihood of one source's offset, with its taps and the other sources summed out.
 #
 # With H the source's columns at a candidate offset, (f, P) its taps' prior, and (Jo, Po) the other
 # sources' Jacobian and covariance, the whitened residual e is Gaussian:
@@ -284,15 +230,12 @@ def _evaluate(
     return Likelihood((fit - log_determinant[:, None]) / 2, matrix, vector, posterior)
 
 
-# ---- The steps of the Schmidt-Kalman particle filter.
+# ---- The Schmidt-Kalman approximate particle filter (SK-APF): Algorithm 1.
 #
 # A particle is an offset, with the Kalman mean of the taps given that offset's history. A source's
 # particles share one covariance of the taps, and their candidate offsets lie on one lattice, so
 # that a candidate's matrices are formed once however many particles consider it.
 
-
-GRID_DEVIATIONS = 5  # of the drift, to either side of a particle's prediction
-RESAMPLE_BELOW = 0.5  # the effective share of the particles
 
 Place = tuple[int, int, int]  # trial, rx, source
 
@@ -361,20 +304,17 @@ class ParticleBank:
     def grid(self, predicted: RealArray, age: int) -> OffsetGrid:
         """At first the whole range with a flat prior; then around each particle's prediction.
 
-        The paper's later grids span the whole range too, with fewer points.
+        The paper's later grids (28) span the whole range too, with fewer points.
         """
-        limit = self.uplink.cfo_range
-        if age == 0 or not limit:
-            candidates = np.linspace(-limit, limit, self.first_grid_points if limit else 1)
+        limit, variance = self.uplink.cfo_range, self.uplink.drift_variance
+        flat = age == 0 or not limit
+        if flat or self.uplink.as_published:
+            points = self.first_grid_points if age == 0 else self.grid_points
+            candidates = np.linspace(-limit, limit, points if limit else 1)
             choices = np.tile(np.arange(len(candidates)), (len(predicted), 1))
-            return OffsetGrid(candidates, choices, np.zeros(choices.shape))
-        variance, half = self.uplink.drift_variance, (self.grid_points - 1) / 2
-        if self.uplink.as_published:
-            candidates = np.linspace(-limit, limit, self.grid_points)
-            choices = np.tile(np.arange(self.grid_points), (len(predicted), 1))
-            return OffsetGrid(
-                candidates, choices, -((candidates - predicted[:, None]) ** 2) / (2 * variance)
-            )
+            squares = (candidates - predicted[:, None]) ** 2
+            return OffsetGrid(candidates, choices, -squares / (np.inf if flat else 2 * variance))
+        half = (self.grid_points - 1) / 2
         step = GRID_DEVIATIONS * np.sqrt(variance) / half
         lattice = np.rint(predicted / step - half)[:, None] + np.arange(self.grid_points)
         distinct, choices = np.unique(lattice, return_inverse=True)
@@ -433,13 +373,6 @@ def _update_source(
     out.covariance[TAPS, TAPS] = np.einsum("c,cij->ij", shares, fit.covariance)
 
 
-# ---- The Schmidt-Kalman approximate Rao-Blackwellised particle filter (docs/methods/ofdma.md).
-
-
-# The paper's value. Particles that cannot move would keep the first symbol's error for ever.
-LEAST_DRIFT_VARIANCE = 1e-5
-
-
 class SkApf(FromPaper):
     """Particles for each user's offset, Kalman filters for its taps, the others as nuisance."""
 
@@ -468,9 +401,123 @@ class SkApf(FromPaper):
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
         model = observation.model
         drift = self.drift_variance or max(model.oscillator.drift_variance, LEAST_DRIFT_VARIANCE)
-        uplink = UplinkModel(model, self.cfo_range, drift, as_published=bool(self.as_published))
+        uplink = UplinkModel(model, self.cfo_range, drift, as_published=self.as_published)
         particles = self.particles if uplink.cfo_range else 1  # without offsets all would be alike
         bank = ParticleBank(
             uplink, particles, self.first_grid_points, self.grid_points, observation.random
         )
-        return track(bank, uplink, observation, detector)
+        return UplinkTracker(bank, observation, detector).run()
+
+
+# ---- One EKF over all users, which the paper rejects; here a grid search starts it.
+
+
+@dataclass(frozen=True)
+class JointFilter(JointState):
+    acquires: bool
+    linearisations: int
+
+    def start(self, trials: int) -> Gaussian:
+        prior = self.uplink.true_prior if self.acquires else self.uplink.plain_prior
+        return independent(prior(trials))
+
+    def update(self, prior: Gaussian, measurement: UplinkMeasurement, age: int) -> Gaussian:
+        """Gauss-Newton steps, each from the prior: x <- x0 + P' (b + G (x - x0)).
+
+        If a step leaves a residual far above the noise, the next takes that power as the noise.
+        """
+        about, steps = prior.mean, self.linearisations
+        if self.acquires and age == 0 and self.uplink.cfo_range:
+            about, steps = acquire(self.uplink, measurement).reshape(about.shape), 2 * steps
+        for step in range(steps):
+            tangent = measurement.tangent(self.by_source(about))
+            evidence = tangent.information()
+            matrix = evidence.matrix
+            vector = evidence.vector + transform(matrix, about - prior.mean)
+            if step:
+                misfit = power(tangent.residual).mean(axis=-1, keepdims=True) / 2
+                excess = np.where(misfit > LOCK_THRESHOLD, misfit, 1.0)
+                matrix, vector = matrix / excess[..., None], vector / excess
+            state = condition(prior, Information(matrix, vector))
+            about = state.mean
+        return state
+
+
+def acquire(uplink: UplinkModel, measurement: UplinkMeasurement) -> RealArray:
+    """Fit each source in turn, with the others' fits subtracted: (trial, rx, source, state)."""
+    trials, rx, samples = measurement.received.shape
+    limit = uplink.cfo_range
+    candidates = candidate_grid(limit, min(WIDEST_STEP, limit / FEWEST_STEPS))
+    finder = OffsetSearch(candidates, at_once=max(1, CHUNK_BYTES // measurement.received.nbytes))
+    states = np.zeros((trials, rx, uplink.sources, uplink.taps + 1), complex)
+    signals = np.zeros((uplink.sources, trials, rx, samples), complex)
+    residual = measurement.received
+    for _, source in np.ndindex(SWEEPS, uplink.sources):
+        columns = measurement.columns[:, None, source]
+        residual = residual + signals[source]
+        powers = uplink.tap_powers[source]
+        taps, cfo = _best_fit(residual, columns, powers, measurement.scale, finder)
+        states[:, :, source, :-1], states[:, :, source, -1] = taps, cfo
+        signals[source] = (taps[..., None, :] @ columns)[..., 0, :] * cfo_ramp(cfo, samples)
+        residual = residual - signals[source]
+    return real_vector(states)
+
+
+def _best_fit(
+    received: ComplexArray,
+    columns: ComplexArray,
+    tap_powers: RealArray,
+    scale: RealArray,
+    finder: OffsetSearch,
+) -> tuple[ComplexArray, RealArray]:
+    """The likeliest offset (trial, rx), and the regularised least-squares taps that go with it.
+
+    A candidate is undone on the samples, so that all candidates share one solve.
+    """
+    samples = received.shape[-1]
+    scale = scale[:, :, None] / np.sqrt(2)  # unit noise in each complex sample
+    adjoint = whiten(columns, scale).conj()
+    covariance = shrink(np.diag(tap_powers), adjoint @ np.swapaxes(adjoint.conj(), -1, -2))
+
+    def fit(cfo: RealArray) -> tuple[ComplexArray, RealArray]:
+        derotated = whiten(received[:, :, None] * cfo_ramp(-cfo, samples), scale)
+        matched = transform(adjoint[:, :, None], derotated)
+        taps = transform(covariance[:, :, None], matched)
+        return taps, (matched.conj() * taps).real.sum(axis=-1) - power(derotated).sum(axis=-1)
+
+    best = finder.best(lambda part: fit(part)[1])
+    return fit(best[..., None])[0][:, :, 0], best
+
+
+class JointEkf(FromPaper):
+    """One EKF for all users' taps and offsets, started by a grid search and relinearised."""
+
+    default_detector: ClassVar[str] = "soft_ic"
+    published: ClassVar[Mapping[str, Any]] = {
+        "start": "plain",
+        "linearisations": 1,
+        "iterations": 1,
+    }
+
+    start: Literal["grid", "plain"] = "grid"
+    """Search the first symbol for the offsets; or start from zero with P = I, as in the paper."""
+    linearisations: int = Field(2, ge=1, le=100)
+    """Linearisations in each update; twice as many straight after the grid search."""
+    iterations: int = Field(2, ge=1, le=100)
+    """Rounds of detection and update on each symbol."""
+    cfo_range: float | None = Field(None, gt=0, le=100)
+    """The search covers plus or minus this: cfo.max, or else 0.5."""
+
+    def check(self, model: Model) -> None:
+        require_identifiable("joint_ekf", model)
+
+    def cfo_reach(self, model: Model) -> float:
+        return self.cfo_range or model.oscillator.max or DEFAULT_CFO_RANGE
+
+    def bytes_per_trial(self, model: Model) -> int:
+        return filter_bytes(model)
+
+    def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
+        uplink = UplinkModel(observation.model, self.cfo_range, as_published=self.as_published)
+        ekf = JointFilter(uplink, self.start == "grid", self.linearisations)
+        return UplinkTracker(ekf, observation, detector, self.iterations).run()

@@ -1,1 +1,1 @@
-"""Channels whose paths come and go, tracked as a random set."""
+"""Random sets, after Angelosante, Biglieri and Lops (2009): `kalman.py`, then `rbpf.py`."""

@@ -1,4 +1,15 @@
-"""TODO"""
+"""Taps that appear and vanish: their prior, and the filters that need no particles.
+
+Angelosante, Biglieri and Lops, IEEE Trans. Signal Process. 2009; docs/methods/random_set.md. A tap
+is born with probability p_b and dies with p_d. While it lives, its gain follows
+
+    alpha_k = rho alpha_(k-1) + sqrt(1 - rho^2) u_k
+
+Given the live taps, the pilots (`receiver/pilots.py`) are a linear Gaussian model of the gains. So
+one Kalman filter serves `kalman`, `genie_kalman` and the bound `pcrlb`. Without them the posterior
+is a mixture: exact in `per_tap`, and a `Cloud` of particles in `rbpf.py`. Arrays lead with
+(trial, rx, user).
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -20,6 +31,7 @@ from ofdmsim.numerics.arrays import (
     Array,
     BoolArray,
     ComplexArray,
+    IntArray,
     RealArray,
     hermitian,
     power,
@@ -30,6 +42,7 @@ from ofdmsim.numerics.filtering import (
     condition_scalars,
     log_density,
     normalise,
+    select,
 )
 from ofdmsim.receiver.errors import Errors
 from ofdmsim.receiver.interface import Bound, Estimator
@@ -47,12 +60,9 @@ from ofdmsim.receiver.pilots import (
 from ofdmsim.receiver.records import Detector, Estimate, Observation, Secret, Truth
 from ofdmsim.receiver.tracking import first_known_symbol, walk
 
-# ---- What the estimators of block-fading taps share: the taps' prior, and the finished estimate.
-#
-# Arrays lead with (trial, rx, user), as in `pilots`.
-
-
 _CERTAINTY = 1e-12  # keeps the logarithms of probabilities finite
+_GRID_POINTS_PER_SAMPLE = 3  # of the taps that stand for drifting delays
+_LEAST_WEIGHT = 1e-300
 
 
 @dataclass(frozen=True)
@@ -60,10 +70,10 @@ class TapPrior:
     """A newborn tap is CN(0, variance); a survivor is memory times its past, plus innovation."""
 
     variance: RealArray  # (user, tap), or (user, 1, tap) to suit particles
-    memory: float
-    birth: float = 0.0
-    death: float = 0.0
-    live_share: float = 1.0
+    memory: float  # rho
+    birth: float = 0.0  # p_b
+    death: float = 0.0  # p_d
+    live_share: float = 1.0  # p_b / (p_b + p_d)
 
     @classmethod
     def of(cls, model: Model) -> Self:
@@ -82,6 +92,9 @@ class TapPrior:
         powers = np.outer(model.tx_powers, path_powers).reshape(model.waveform.users, -1)
         return cls(powers * dynamics.stationary.item(), dynamics.transition.item())
 
+    def for_particles(self) -> Self:
+        return replace(self, variance=self.variance[:, None])
+
     @property
     def innovation(self) -> RealArray:
         return (1 - self.memory**2) * self.variance
@@ -94,29 +107,28 @@ class TapPrior:
 
     def predict(self, state: Gaussian, before: BoolArray, after: BoolArray) -> Gaussian:
         """One symbol on, given the live taps then and now. Idle ones are exactly zero."""
-        kept = self.memory * (before & after)
-        covariance = state.covariance * (kept[..., :, None] * kept[..., None, :])
         added = after * np.where(before, self.innovation, self.variance)
-        return Gaussian(state.mean * kept, covariance + diagonal_matrices(added))
+        return rescale(state, self.memory * (before & after), added)
+
+
+def rescale(state: Gaussian, scale: RealArray, added: RealArray) -> Gaussian:
+    """A prediction whose transition, `scale`, and noise, `added`, are both diagonal."""
+    covariance = state.covariance * (scale[..., :, None] * scale[..., None, :])
+    return Gaussian(state.mean * scale, covariance + diagonal_matrices(added))
 
 
 def diagonal_matrices(diagonals: Array) -> Array:
     return np.asarray(diagonals[..., None] * np.eye(diagonals.shape[-1]))
 
 
-def diagonals(matrices: Array) -> RealArray:
-    return np.asarray(np.diagonal(matrices, axis1=-2, axis2=-1).real)
-
-
 def require_birth_death(name: str, model: Model) -> None:
+    """Refuse a scenario in which the live taps cannot be filtered."""
     if not isinstance(model.fading, BirthDeath):
         raise SettingError(
             f"estimator '{name}' needs channel.fading 'birth_death'; for paths that are always "
             "live, use estimator 'kalman'"
         )
-
-
-def require_pilots_from_the_start(name: str, model: Model) -> None:
+    require_trackable(name, model)
     if first := model.waveform.first_pilot_symbol:
         raise SettingError(
             f"estimator '{name}' only filters forwards, and the first pilots are in symbol "
@@ -124,63 +136,10 @@ def require_pilots_from_the_start(name: str, model: Model) -> None:
         )
 
 
-# ---- A Kalman filter on the pilots, with one gain for each path (docs/methods/random_set.md).
+# ---- The Kalman filter of the gains, given the live taps.
 
 
-_GRID_POINTS_PER_SAMPLE = 3
-
-
-class Kalman(Estimator):
-    """AR(1) Kalman filter of the path gains, on the pilots; no CFO, and ICI left as noise."""
-
-    ignores_cfo: ClassVar[bool] = True
-
-    estimated_parts: ClassVar[tuple[str, ...]] = ("gains", "predicted_gains")
-    feeds_back_decisions: ClassVar[bool] = False
-    naive: bool = False
-    """Under `birth_death`, model every path as a survivor, not by the fading's correlation."""
-
-    def check(self, model: Model) -> None:
-        require_trackable("kalman", model)
-
-    def bytes_per_trial(self, model: Model) -> int:
-        return model.waveform.users * update_bytes(self._size(model), model)
-
-    def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
-        model = observation.model
-        delays, prior = self._taps(model)
-        signatures = delay_signatures(delays, model.waveform.subcarriers)
-        overlaps = own_overlaps(observation, signatures)
-        live = np.ones(
-            (len(observation.owner), model.waveform.symbols, 1, *prior.variance.shape), bool
-        )
-        predicted, gains, variances = [], [], []
-        for before, after in track(observation, prior, live, delays):
-            predicted.append(before.mean)
-            gains.append(after.mean)
-            variances.append(response_variance(after.covariance, overlaps))
-        on_grid = model.delays_drift
-        estimate = tap_estimate(model, gains, variances, signatures, are_paths=not on_grid)
-        if on_grid:
-            return estimate
-        return replace(estimate, predicted_gains=by_link(predicted, model)[..., None])
-
-    def _taps(self, model: Model) -> tuple[RealArray, TapPrior]:
-        """Drifting delays are uniform: taps at quadrature nodes give the response's covariance."""
-        delays, powers = model.profile.delays, model.profile.powers
-        if self.naive:
-            return delays, TapPrior.of(model)
-        if model.delays_drift:
-            count = int(np.ceil(_GRID_POINTS_PER_SAMPLE * np.ptp(delays))) + 1
-            nodes, weights = scipy.special.roots_sh_legendre(count)
-            delays, powers = delays.min() + np.ptp(delays) * nodes, weights
-        return delays, TapPrior.matched(model, powers)
-
-    def _size(self, model: Model) -> int:
-        return model.waveform.user_tx * len(self._taps(model)[0])
-
-
-def track(
+def filter_gains(
     observation: Observation, prior: TapPrior, live: BoolArray, delays: RealArray
 ) -> Iterator[tuple[Gaussian, Gaussian]]:
     """The taps before and after each symbol's update, given which of them are live.
@@ -208,23 +167,81 @@ def track(
         yield predicted, state
 
 
-def update_seconds(size: int) -> float:
-    """Of one update of `size` taps."""
-    return 2e-6 + 1e-7 * size**2 + 1e-9 * size**3
+def true_taps(observation: Observation, truth: Truth) -> tuple[TapPrior, BoolArray, RealArray]:
+    """The arguments of `filter_gains` that a genie would give."""
+    model, waveform = observation.model, observation.model.waveform
+    trials, rx, users, size = tap_shape(observation)
+    leading = (trials, waveform.symbols, rx, users)
+    live = np.ones((*leading, size), bool) if truth.live is None else truth.live
+    delays = model.profile.delays
+    if truth.delays is not None:
+        delays = truth.delays.reshape(*leading, waveform.user_tx, -1)
+    return TapPrior.of(model), live.reshape(*leading, size), delays
 
 
-def update_bytes(size: int, model: Model) -> int:
+def _estimate(
+    observation: Observation, prior: TapPrior, live: BoolArray, delays: RealArray, are_paths: bool
+) -> Estimate:
+    model, fixed = observation.model, delays.ndim == 1
+    signatures = delay_signatures(delays, model.waveform.subcarriers)
+    predicted, gains, variances = [], [], []
+    for k, (before, after) in enumerate(filter_gains(observation, prior, live, delays)):
+        if not (fixed and k):
+            overlaps = own_overlaps(observation, signatures if fixed else signatures[:, k])
+        predicted.append(before.mean)
+        gains.append(after.mean)
+        variances.append(response_variance(after.covariance, overlaps))
+    if not fixed:  # (user, stream) becomes tx
+        signatures = signatures.reshape(*delays.shape[:3], -1, *signatures.shape[-2:])
+    estimate = tap_estimate(model, gains, variances, signatures, are_paths=are_paths)
+    if not are_paths:
+        return estimate
+    return replace(estimate, predicted_gains=by_link(predicted, model)[..., None])
+
+
+def _filter_bytes(size: int, model: Model) -> int:
     return COMPLEX_BYTES * size * (10 * size + 4 * model.waveform.subcarriers)
 
 
-# ---- The Kalman filter that is told which paths are live, and where (docs/methods/random_set.md).
+class Kalman(Estimator):
+    """AR(1) Kalman filter of the path gains, on the pilots; no CFO, and ICI left as noise."""
+
+    ignores_cfo: ClassVar[bool] = True
+    estimated_parts: ClassVar[tuple[str, ...]] = ("gains", "predicted_gains")
+    feeds_back_decisions: ClassVar[bool] = False
+
+    naive: bool = False
+    """Under `birth_death`, model every path as a survivor, not by the fading's correlation."""
+
+    def check(self, model: Model) -> None:
+        require_trackable("kalman", model)
+
+    def bytes_per_trial(self, model: Model) -> int:
+        taps = model.waveform.user_tx * len(self._taps(model)[0])
+        return model.waveform.users * _filter_bytes(taps, model)
+
+    def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
+        model = observation.model
+        delays, prior = self._taps(model)
+        shape = (len(observation.owner), model.waveform.symbols, 1, *prior.variance.shape)
+        return _estimate(observation, prior, np.ones(shape, bool), delays, not model.delays_drift)
+
+    def _taps(self, model: Model) -> tuple[RealArray, TapPrior]:
+        """Drifting delays are uniform: taps at quadrature nodes give the response's covariance."""
+        delays, powers = model.profile.delays, model.profile.powers
+        if self.naive:
+            return delays, TapPrior.of(model)
+        if model.delays_drift:
+            count = int(np.ceil(_GRID_POINTS_PER_SAMPLE * np.ptp(delays))) + 1
+            nodes, weights = scipy.special.roots_sh_legendre(count)
+            delays, powers = delays.min() + np.ptp(delays) * nodes, weights
+        return delays, TapPrior.matched(model, powers)
 
 
 class GenieKalman(Estimator):
     """Genie: a Kalman filter on the pilots that knows the live paths and their delays."""
 
     ignores_cfo: ClassVar[bool] = True
-
     estimated_parts: ClassVar[tuple[str, ...]] = ("gains", "predicted_gains")
     feeds_back_decisions: ClassVar[bool] = False
 
@@ -238,47 +255,46 @@ class GenieKalman(Estimator):
         waveform = model.waveform
         size, filters = waveform.user_tx * model.profile.paths, model.rx * waveform.users
         signatures = 2 * COMPLEX_BYTES * size * waveform.subcarriers * waveform.symbols
-        return filters * (update_bytes(size, model) + model.delays_drift * signatures)
+        return filters * (_filter_bytes(size, model) + model.delays_drift * signatures)
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
-        model, truth = observation.model, observation.revealed
-        predicted, gains, variances = [], [], []
-        for before, after, signatures in track_true_paths(observation, truth):
-            predicted.append(before.mean)
-            gains.append(after.mean)
-            overlaps = own_overlaps(observation, signatures)
-            variances.append(response_variance(after.covariance, overlaps))
-        delays = model.profile.delays if truth.delays is None else truth.delays
-        signatures = delay_signatures(delays, model.waveform.subcarriers)
-        estimate = tap_estimate(model, gains, variances, signatures, are_paths=True)
-        return replace(estimate, predicted_gains=by_link(predicted, model)[..., None])
+        return _estimate(observation, *true_taps(observation, observation.revealed), are_paths=True)
 
 
-def track_true_paths(
-    observation: Observation, truth: Truth
-) -> Iterator[tuple[Gaussian, Gaussian, ComplexArray]]:
-    """For each symbol: the taps before and after its update, and their signatures."""
-    model, waveform = observation.model, observation.model.waveform
-    trials, rx, users, size = tap_shape(observation)
-    leading = (trials, waveform.symbols, rx, users)
-    live = np.ones((*leading, size), bool) if truth.live is None else truth.live
-    delays = model.profile.delays
-    if truth.delays is not None:
-        delays = truth.delays.reshape(*leading, waveform.user_tx, -1)
-    steps = track(observation, TapPrior.of(model), live.reshape(*leading, size), delays)
-    for k, (before, after) in enumerate(steps):
-        now = delays if truth.delays is None else delays[:, k]
-        yield before, after, delay_signatures(now, waveform.subcarriers)
+class Pcrlb(Bound):
+    """The least error of a causal estimator that uses the known symbols, given the live paths."""
+
+    def check(self, model: Model) -> None:
+        if not isinstance(model.fading, BirthDeath | GaussMarkov):
+            raise SettingError(
+                "'pcrlb' holds for Markov block fading; set channel.fading to 'birth_death' or "
+                "'gauss_markov', or remove the bound"
+            )
+        if model.oscillator.sharing != "none":
+            raise SettingError("'pcrlb' holds without an offset; remove it or the cfo section")
+        require_trackable("pcrlb", model)
+
+    def bytes_per_trial(self, model: Model) -> int:
+        return GenieKalman().bytes_per_trial(model)
+
+    def evaluate(self, observation: Observation, truth: Truth) -> Errors:
+        waveform = observation.model.waveform
+        prior, live, delays = true_taps(observation, truth)
+        errors: dict[str, list[RealArray]] = defaultdict(list)  # each (trial, rx, user, any)
+        for k, (before, after) in enumerate(filter_gains(observation, prior, live, delays)):
+            now = delays if delays.ndim == 1 else delays[:, k]
+            band = delay_signatures(now, waveform.subcarriers)[..., waveform.band]
+            overlaps = band @ hermitian(band) / band.shape[-1]
+            errors["mse_gain_predicted"].append(np.linalg.diagonal(before.covariance).real.copy())
+            errors["mse_gain"].append(np.linalg.diagonal(after.covariance).real.copy())
+            errors["mse_channel"].append(response_variance(after.covariance, overlaps))
+        return {name: np.stack(parts, axis=1).mean(axis=(2, 4)) for name, parts in errors.items()}
 
 
-# ---- The exact filter of taps that appear and vanish (docs/methods/random_set.md).
+# ---- The exact filter for orthogonal pilots.
 #
-# Orthogonal pilots measure each tap alone, and death erases its past. So its posterior is an atom at
-# zero and one Gaussian for each symbol in which it may have been born.
-
-
-_LEAST_WEIGHT = 1e-300
-_COMPONENTS = 16
+# They measure each tap alone, and death erases its past. So its posterior is an atom at zero and
+# one Gaussian for each symbol in which it may have been born.
 
 
 @dataclass(frozen=True)
@@ -309,18 +325,16 @@ class PerTap(Estimator):
     """Exact Bayesian filter of each tap under `birth_death`; needs orthogonal pilots."""
 
     ignores_cfo: ClassVar[bool] = True
-
     estimated_parts: ClassVar[tuple[str, ...]] = ("gains", "live")
     feeds_back_decisions: ClassVar[bool] = False
-    components: int = Field(_COMPONENTS, ge=1, le=100_000)
+
+    components: int = Field(16, ge=1, le=100_000)
     """Gaussians for each tap; older ones are merged. As many as there are symbols is exact."""
     readout: Literal["mean", "gmap3"] = "mean"
     """The posterior mean, or the mean given the most probable set of live paths."""
 
     def check(self, model: Model) -> None:
         require_birth_death("per_tap", model)
-        require_trackable("per_tap", model)
-        require_pilots_from_the_start("per_tap", model)
         if model.delays_drift or not taps_are_orthogonal(model):
             raise SettingError(
                 "estimator 'per_tap' needs each tap measured alone: fixed whole-sample delays, and "
@@ -329,7 +343,8 @@ class PerTap(Estimator):
             )
 
     def bytes_per_trial(self, model: Model) -> int:
-        return 10 * COMPLEX_BYTES * self._gaussians(model)
+        components = min(self.components, model.waveform.symbols)
+        return 10 * COMPLEX_BYTES * model.rx * model.path_powers.size * components
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
         model, shape = observation.model, (*tap_shape(observation), 1)
@@ -340,9 +355,13 @@ class PerTap(Estimator):
         gains, variances, live = [], [], []
         for k, pilots in enumerate(read_pilots(observation)):
             if k:
-                newborn = Mixture(idle * prior.birth, zero, fresh)
+                aged = prior.memory**2 * mixture.variance + prior.innovation[..., None]
+                kept = Mixture(
+                    mixture.weight * (1 - prior.death), prior.memory * mixture.mean, aged
+                )
                 dying = prior.death * mixture.weight.sum(axis=-1, keepdims=True)
-                idle, mixture = idle * (1 - prior.birth) + dying, _age(mixture, prior) + newborn
+                mixture = kept + Mixture(idle * prior.birth, zero, fresh)
+                idle = idle * (1 - prior.birth) + dying
             idle, mixture = _update(idle, mixture, *pilots.separate(model.profile.delays))
             if mixture.weight.shape[-1] > self.components:
                 mixture = mixture[:2].merged() + mixture[2:]
@@ -354,14 +373,6 @@ class PerTap(Estimator):
             variances.append(p_live * if_live + idle[..., 0] * power(gains[-1]))
         estimate = tap_estimate(model, gains, variances, model.signatures, are_paths=True)
         return replace(estimate, live=by_link(live, model))
-
-    def _gaussians(self, model: Model) -> int:
-        return model.rx * model.path_powers.size * min(self.components, model.waveform.symbols)
-
-
-def _age(mixture: Mixture, prior: TapPrior) -> Mixture:
-    variance = prior.memory**2 * mixture.variance + prior.innovation[..., None]
-    return Mixture(mixture.weight * (1 - prior.death), prior.memory * mixture.mean, variance)
 
 
 def _update(
@@ -375,34 +386,41 @@ def _update(
     return weight[..., :1], Mixture(np.maximum(weight, _LEAST_WEIGHT), mean, variance)[1:]
 
 
-# ---- The posterior Cramér-Rao bound, given the paths' lives and delays (docs/methods/random_set.md).
-#
-# Given those, the pilots are a linear Gaussian model of the gains, and the bound is the covariance
-# of the Kalman filter that knows them.
+# ---- The posterior as particles, each a set of live taps with a Kalman filter of their gains.
 
 
-class Pcrlb(Bound):
-    """The least error of a causal estimator that uses the known symbols, given the live paths."""
+@dataclass(frozen=True)
+class Cloud:
+    """Arrays lead with (trial, rx, user, particle). An idle tap has mean and variance 0."""
 
-    def check(self, model: Model) -> None:
-        if not isinstance(model.fading, BirthDeath | GaussMarkov):
-            raise SettingError(
-                "'pcrlb' holds for Markov block fading; set channel.fading to 'birth_death' or "
-                "'gauss_markov', or remove the bound"
-            )
-        if model.oscillator.sharing != "none":
-            raise SettingError("'pcrlb' holds without an offset; remove it or the cfo section")
-        require_trackable("pcrlb", model)
+    weights: RealArray
+    live: BoolArray  # (..., tap)
+    mean: ComplexArray  # (..., tap)
+    variance: RealArray  # (..., tap)
+    delays: RealArray | None = None  # (..., tap), if they drift
 
-    def bytes_per_trial(self, model: Model) -> int:
-        return GenieKalman().bytes_per_trial(model)
+    def average(self, values: Array) -> Array:
+        return np.asarray(self.weights[..., None, :] @ values)[..., 0, :]
 
-    def evaluate(self, observation: Observation, truth: Truth) -> Errors:
-        errors: dict[str, list[RealArray]] = defaultdict(list)  # each (trial, rx, user, any)
-        for before, after, signatures in track_true_paths(observation, truth):
-            band = signatures[..., observation.model.waveform.band]
-            overlaps = band @ hermitian(band) / band.shape[-1]
-            errors["mse_gain_predicted"].append(diagonals(before.covariance).copy())
-            errors["mse_gain"].append(diagonals(after.covariance).copy())
-            errors["mse_channel"].append(response_variance(after.covariance, overlaps))
-        return {name: np.stack(parts, axis=1).mean(axis=(2, 4)) for name, parts in errors.items()}
+    def error_variance(self, gains: ComplexArray) -> RealArray:
+        """Each tap's expected squared distance from `gains`."""
+        return self.average(self.variance + power(self.mean - gains[..., None, :]))
+
+
+def uniforms(observation: Observation, *shape: int) -> RealArray:
+    """(trial, rx, user, *shape) draws, each trial's from its own generator."""
+    filters = (observation.model.rx, observation.model.waveform.users)
+    return np.stack([generator.random((*filters, *shape)) for generator in observation.random])
+
+
+def set_keys(members: BoolArray, labels: IntArray) -> Array:
+    """A 64-bit hash of the `labels` (..., tap) of the members, whatever their order."""
+    mixed = labels.astype(np.uint64) + np.uint64(1)
+    for multiplier in (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB):
+        mixed *= np.uint64(multiplier)
+        mixed ^= mixed >> np.uint64(30)
+    return np.asarray((mixed * members).sum(axis=-1))
+
+
+def select_gaussians(state: Gaussian, indices: IntArray) -> Gaussian:
+    return Gaussian(select(state.mean, indices), select(state.covariance, indices))

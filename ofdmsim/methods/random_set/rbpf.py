@@ -1,8 +1,15 @@
-"""TODO"""
+"""`rbpf`: Rao-Blackwellised particle filters over the set of live taps.
 
-from collections.abc import Iterator
+A particle draws which taps are live, and holds the Kalman filter of their gains (`kalman.py`). Here
+follow the filter and its proposals, its scalar form for orthogonal pilots, the read-outs, and the
+estimator that chooses among them (docs/methods/random_set.md). Arrays lead with (trial, rx, user,
+particle).
+"""
+
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal, NamedTuple
+from functools import lru_cache
+from typing import ClassVar, Literal
 
 import numpy as np
 import scipy
@@ -11,323 +18,349 @@ from pydantic import Field
 from ofdmsim.channel.fading import BirthDeath
 from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError
-from ofdmsim.methods.random_set import kalman, particles
-from ofdmsim.methods.random_set.kalman import update_seconds
-from ofdmsim.methods.random_set.particles import (
+from ofdmsim.link.ofdm import delay_signatures
+from ofdmsim.methods.random_set.guided import BINS_PER_SAMPLE, GuidedFilter
+from ofdmsim.methods.random_set.kalman import (
     Cloud,
-    Readout,
-    mean_response,
-    particle_prior,
-    read_out,
+    TapPrior,
+    diagonal_matrices,
+    require_birth_death,
+    select_gaussians,
     set_keys,
     uniforms,
 )
 from ofdmsim.numerics.arrays import (
     COMPLEX_BYTES,
-    Array,
     BoolArray,
     ComplexArray,
     IntArray,
     RealArray,
+    chunks,
+    contract,
     power,
     transform,
 )
-from ofdmsim.numerics.filtering import Gaussian, Pools, normalise, select, shrink, thin
+from ofdmsim.numerics.filtering import (
+    Gaussian,
+    Information,
+    Pools,
+    choose,
+    condition,
+    condition_scalars,
+    log_density,
+    log_evidence,
+    normalise,
+    select,
+    systematic,
+)
 from ofdmsim.receiver.interface import FromPaper
 from ofdmsim.receiver.pilots import (
-    Pilots,
     by_link,
     read_pilots,
-    require_trackable,
     tap_estimate,
     tap_shape,
     taps_are_orthogonal,
 )
 from ofdmsim.receiver.records import Detector, Estimate, Observation
 
-# ---- One hypothesis about the live paths, as a Gaussian in their gains and their delays.
-#
-# The state is real: every tap's real part, then its imaginary part, then its delay. The pilots are
-# linearised in the delays, so these need not be drawn. An idle tap has zero gain and covariance.
+Readout = Literal["gmap1", "gmap2", "gmap3", "mean"]
 
-
-Span = tuple[float, float]
-
-
-@dataclass(frozen=True)
-class LaplaceFit:
-    """A Gaussian prior, conditioned on one symbol's pilots."""
-
-    posterior: Gaussian
-    log_evidence: RealArray
-    residual: ComplexArray  # (..., pilot)
-    jacobian: ComplexArray  # (..., state, pilot)
-
-
-def split(state: RealArray) -> tuple[ComplexArray, RealArray]:
-    """The gains and the delays, each (..., tap)."""
-    real, imaginary, delays = np.split(state, 3, axis=-1)
-    return real + 1j * imaginary, delays
-
-
-def join(real: Array, imaginary: Array, delays: Array) -> Array:
-    return np.concatenate(np.broadcast_arrays(real, imaginary, delays), axis=-1)
-
-
-def fit(
-    prior: Gaussian, start: RealArray, pilots: Pilots, span: Span, iterations: int
-) -> LaplaceFit:
-    """Gauss-Newton steps from `start`, then Laplace's estimate of the evidence."""
-    size, noise = start.shape[-1] // 3, pilots.noise_variance
-    state = start
-    residual, jacobian = _linearise(state, pilots)
-    for _ in range(iterations):
-        rows = jacobian.view(float)
-        matrix = rows @ np.swapaxes(rows, -1, -2) * (2 / noise)
-        vector = transform(rows, residual.view(float)) * (2 / noise)
-        vector += transform(matrix, state - prior.mean)
-        system = prior.covariance @ matrix + np.eye(3 * size)
-        step = np.linalg.solve(system, prior.covariance @ vector[..., None])[..., 0]
-        state = prior.mean + step
-        state[..., 2 * size :] = np.clip(state[..., 2 * size :], *span)
-        residual, jacobian = _linearise(state, pilots)
-    # The step is P times this gradient, so their product is its length in the prior's metric.
-    length = np.abs((step * (vector - transform(matrix, step))).sum(axis=-1))
-    volume = np.linalg.slogdet(system).logabsdet
-    log_evidence = -power(residual).sum(axis=-1) / noise - (length + volume) / 2
-    return LaplaceFit(
-        Gaussian(state, shrink(prior.covariance, matrix)), log_evidence, residual, jacobian
-    )
-
-
-def added_path_likelihood(
-    fitted: LaplaceFit, columns: ComplexArray, noise: float
-) -> tuple[ComplexArray, RealArray]:
-    """The likelihood of further gains g, whose signals are `columns` (..., column, pilot).
-
-    Each would multiply the evidence by about exp(2 Re conj(g) matched - precision |g|^2), once the
-    hypothesis has adjusted itself. Returns the matched filter's output and the precision.
-    """
-    matched = transform(columns.conj(), fitted.residual / noise)
-    shared = np.ascontiguousarray(fitted.jacobian @ np.swapaxes(columns.conj(), -1, -2)).view(float)
-    absorbed = np.einsum("...ij,...ij->...j", shared, fitted.posterior.covariance @ shared)
-    precision = power(columns).sum(axis=-1) / noise
-    return matched, np.maximum(precision - (absorbed[..., ::2] + absorbed[..., 1::2]) / noise**2, 0)
-
-
-def _linearise(state: RealArray, pilots: Pilots) -> tuple[ComplexArray, ComplexArray]:
-    gains, delays = split(state)
-    columns = pilots.columns(delays.reshape(*delays.shape[:-1], pilots.symbols.shape[-2], -1))
-    signals = gains[..., None] * columns
-    in_delays = signals * (-2j * np.pi * pilots.frequency[..., None, :])
-    jacobian = np.concatenate([columns, 1j * columns, in_delays], axis=-2)
-    residual = pilots.received - signals.sum(axis=-2)
-    return np.ascontiguousarray(residual), np.ascontiguousarray(jacobian)
-
-
-# ---- The particle filter for drifting delays whose births and deaths are proposed from the residual.
-#
-# A particle is a set of live paths with a Gaussian over their gains and delays (`paths.py`). In
-# each symbol all particles are first fitted unchanged. Then, in rounds, every single birth and death
-# is scored on the residual, and a sample of them is fitted. Particles that agree on the delays are
-# pooled, and resampling keeps none twice, so unlikely explanations last until later symbols decide.
-
-
-BINS_PER_SAMPLE = 4  # a newborn's delay starts in one of these, and equal bins are pooled
-ITERATIONS = 4  # Gauss-Newton steps after a change
-_RARE = 1e-3  # the share of symbols that may have more changes than there are rounds
-_IMPOSSIBLE = -1e30
-
-
-@dataclass(frozen=True)
-class Hypotheses:
-    """Arrays lead with (trial, rx, user, particle)."""
-
-    live: BoolArray  # (..., tap)
-    changed: BoolArray  # (..., tap): born or dead in this symbol
-    log_prior: RealArray  # the weight before this symbol's evidence
-    prior: Gaussian
-    fitted: LaplaceFit
-
-    @property
-    def log_weights(self) -> RealArray:
-        return self.log_prior + self.fitted.log_evidence
-
-
-class Moves(NamedTuple):
-    """Births or deaths that a hypothesis could have next: (..., particle, move)."""
-
-    tap: IntArray
-    log_odds: RealArray  # by the prior, against no change
-    llr: RealArray  # by the pilots, roughly
-    gain: ComplexArray  # a first guess, for a birth
-    delay: RealArray
-
-
-class GuidedFilter:
-    def __init__(self, observation: Observation, count: int) -> None:
-        model = observation.model
-        assert isinstance(model.fading, BirthDeath)
-        self.observation, self.count = observation, count
-        self.prior, self.drift = particle_prior(model), model.fading.delay_drift
-        self.span = low, high = model.profile.delays.min(), model.profile.delays.max()
-        bins = int(np.ceil(BINS_PER_SAMPLE * (high - low)))
-        self.width = (high - low) / bins
-        self.centres = low + self.width * (np.arange(bins) + 0.5)
-        self.streams, self.paths = model.waveform.user_tx, model.profile.paths
-
-    def run(self) -> Iterator[Cloud]:
-        *filters, size = tap_shape(self.observation)
-        live = np.zeros((*filters, 1, size), bool)
-        log_weights: RealArray = np.zeros((*filters, 1))
-        state = Gaussian(
-            np.zeros((*filters, 1, 3 * size)), np.zeros((*filters, 1, *[3 * size] * 2))
-        )
-        for k, pilots in enumerate(read_pilots(self.observation)):
-            pilots, p_live = pilots.for_particles(), self.prior.live_probability(live, k)
-            log_weights = log_weights + np.log(np.where(live, p_live, 1 - p_live)).sum(axis=-1)
-            prior = self._predict(state, live)
-            fitted = fit(prior, prior.mean, pilots, self.span, 1)
-            rounds = [Hypotheses(live, np.zeros_like(live), log_weights, prior, fitted)]
-            count = (self.count + 1) // 2 if k else self.count
-            for changes in range(1, 1 + (later_rounds(self.observation.model) if k else size)):
-                children = self._branch(rounds[-1], pilots, k, count)
-                # These changes can be reached in any order, and the round before counted its own.
-                rounds.append(replace(children, log_prior=children.log_prior - np.log(changes)))
-            live, state, log_weights = self._survivors(rounds)
-            gains, delays = split(state.mean)
-            variances = np.split(kalman.diagonals(state.covariance), 3, axis=-1)
-            variance = variances[0] + variances[1] + np.pi**2 / 3 * power(gains) * variances[2]
-            yield Cloud(normalise(log_weights), live, gains, variance, delays)
-
-    def _predict(self, state: Gaussian, live: BoolArray) -> Gaussian:
-        memory, innovation = self.prior.memory * live, self.prior.innovation / 2 * live
-        kept = join(memory, memory, live)
-        added = join(innovation, innovation, self.drift**2 / 3 * live)
-        return _rescale(state, kept, added)
-
-    def _deaths(self, parents: Hypotheses, pilots: Pilots, survival: float) -> Moves:
-        """One move for each tap. To the pilots, a death adds the opposite of the tap's gain."""
-        gains, delays = split(parents.prior.mean)
-        size = gains.shape[-1]
-        columns = parents.fitted.jacobian[..., :size, :]
-        matched, precision = added_path_likelihood(parents.fitted, columns, pilots.noise_variance)
-        return Moves(
-            np.broadcast_to(np.arange(size), gains.shape),
-            _log((parents.live & ~parents.changed) * (1 - survival) / survival),
-            -2 * (gains.conj() * matched).real - precision * power(gains),
-            np.zeros_like(gains),
-            np.zeros_like(delays),
-        )
-
-    def _births(self, parents: Hypotheses, pilots: Pilots, birth: float) -> Moves:
-        """One move for each stream and delay bin. One free tap, drawn at random, stands for all."""
-        live, bins = parents.live, len(self.centres)
-        free = (~live & ~parents.changed).reshape(*live.shape[:-1], self.streams, self.paths)
-        path = (free + uniforms(self.observation, *free.shape[3:])).argmax(axis=-1)
-        tap = np.repeat(path + self.paths * np.arange(self.streams), bins, axis=-1)
-        variance = np.take_along_axis(np.broadcast_to(self.prior.variance, live.shape), tap, -1)
-        matched, precision = added_path_likelihood(
-            parents.fitted, pilots.columns(self.centres), pilots.noise_variance
-        )
-        gain = matched * variance / (1 + variance * precision)
-        return Moves(
-            tap,
-            _log(np.repeat(free.sum(axis=-1), bins, axis=-1) * birth / (1 - birth) / bins),
-            (gain * matched.conj()).real - np.log1p(variance * precision),
-            gain,
-            np.broadcast_to(np.tile(self.centres, self.streams), tap.shape),
-        )
-
-    def _branch(self, parents: Hypotheses, pilots: Pilots, k: int, count: int) -> Hypotheses:
-        """Fit `count` of the hypotheses that are one birth or one death away from a parent."""
-        birth, survival = self.prior.live_probability(np.array([False, True]), k)
-        both = self._deaths(parents, pilots, survival), self._births(parents, pilots, birth)
-        moves = Moves._make(np.concatenate(pair, axis=-1) for pair in zip(*both, strict=True))
-        scores = _flat(parents.log_weights[..., None] + moves.log_odds + moves.llr)
-        chosen, log_inclusion = thin(scores, count, uniforms(self.observation, scores.shape[-1]))
-        parent = chosen // moves.tap.shape[-1]
-        move = Moves._make(select(_flat(values), chosen) for values in moves)
-
-        live = select(parents.live, parent)
-        flips = move.tap[..., None] == np.arange(live.shape[-1])
-        born, kept = flips & ~live, join(~flips, ~flips, ~flips)
-        gain, delay = born * move.gain[..., None], born * move.delay[..., None]
-        half = born * self.prior.variance / 2
-        prior = _rescale(
-            _select(parents.prior, parent), kept, join(half, half, born * self.width**2 / 4)
-        )
-        prior = Gaussian(prior.mean + join(0 * delay, 0 * delay, delay), prior.covariance)
-        start = select(parents.fitted.posterior.mean, parent) * kept
-        start = start + join(gain.real, gain.imag, delay)
-        return Hypotheses(
-            live ^ flips,
-            select(parents.changed, parent) | flips,
-            select(parents.log_prior, parent) + move.log_odds - log_inclusion,
-            prior,
-            fit(prior, start, pilots, self.span, ITERATIONS),
-        )
-
-    def _survivors(self, rounds: list[Hypotheses]) -> tuple[BoolArray, Gaussian, RealArray]:
-        live = np.concatenate([one.live for one in rounds], axis=3)
-        mean = np.concatenate([one.fitted.posterior.mean for one in rounds], axis=3)
-        covariance = np.concatenate([one.fitted.posterior.covariance for one in rounds], axis=3)
-        log_weights = np.concatenate([one.log_weights for one in rounds], axis=3)
-        log_weights = self._pool(live, mean, log_weights)
-        kept, log_inclusion = thin(
-            log_weights, self.count, uniforms(self.observation, live.shape[3])
-        )
-        log_weights = select(log_weights, kept) - log_inclusion
-        return select(live, kept), _select(Gaussian(mean, covariance), kept), log_weights
-
-    def _pool(self, live: BoolArray, mean: RealArray, log_weights: RealArray) -> RealArray:
-        """Of particles with paths in the same delay bins, the heaviest takes all the weight."""
-        delay_bin = ((split(mean)[1] - self.span[0]) / self.width).astype(int)
-        stream = np.arange(live.shape[-1]) // self.paths
-        weights = normalise(log_weights)
-        return _log(
-            Pools(set_keys(live, delay_bin * self.streams + stream), weights).total(weights)
-        )
-
-
-def later_rounds(model: Model) -> int:
-    """The changes allowed in a symbol after the first. Two can replace a misplaced path."""
-    prior = kalman.TapPrior.of(model)
-    size = prior.variance.shape[-1]
-    exceeded = scipy.special.bdtrc(
-        np.arange(size), size, min(1.0, 2 * prior.live_share * prior.death)
-    )
-    return max(2, int((exceeded > _RARE).sum()))
-
-
-def _log(values: RealArray) -> RealArray:
-    return np.asarray(np.log(values, out=np.full(values.shape, _IMPOSSIBLE), where=values > 0))
-
-
-def _flat(moves: Array) -> Array:
-    return moves.reshape(*moves.shape[:-2], -1)
-
-
-def _rescale(state: Gaussian, scale: RealArray, added: RealArray) -> Gaussian:
-    covariance = state.covariance * (scale[..., :, None] * scale[..., None, :])
-    return Gaussian(state.mean * scale, covariance + kalman.diagonal_matrices(added))
-
-
-def _select(state: Gaussian, indices: IntArray) -> Gaussian:
-    return Gaussian(select(state.mean, indices), select(state.covariance, indices))
-
-
-# ---- Rao-Blackwellised particle filters over the set of live paths (docs/methods/random_set.md).
-
-
-MAX_ENUMERATION_SECONDS = 2.0  # for one filter and symbol
+MAX_ENUMERATION = 2e7  # particles x sets x taps^2, for one filter and symbol
 MAX_BYTES = 2e9  # for one trial
+_EXPLORATION = 0.05  # the share of the prior in the guided proposal, which bounds its weights
+_TINY = 1e-300
+_NODES_PER_SAMPLE = 16  # with cubic interpolation, an error below -110 dB
 
-_JOINT_PROPOSALS = {
-    "guided": (particles.propose_guided, particles.propose_guided),
-    "optimal": (particles.propose_optimal, particles.propose_optimal),
-    "one_change": (particles.propose_guided, particles.propose_one_change),
-    "bootstrap": (particles.propose_bootstrap, particles.propose_bootstrap),
+
+@dataclass(frozen=True)
+class Step:
+    """What a proposal may use."""
+
+    observation: Observation
+    prior: TapPrior
+    live: BoolArray  # (..., tap): in the last symbol
+    taps: Gaussian  # their gains then
+    p_live: RealArray  # (..., tap): to be live next
+    evidence: Information  # about zero gains
+
+    def predict(self, live: BoolArray) -> Gaussian:
+        return self.prior.predict(self.taps, self.live, live)
+
+
+Proposal = Callable[[Step], tuple[BoolArray, Gaussian, RealArray]]  # live, prediction, log weight
+
+
+def filter_joint(
+    observation: Observation, count: int, first: Proposal, later: Proposal
+) -> Iterator[Cloud]:
+    """Propose, update, weigh and resample. The first symbol has a proposal of its own."""
+    prior, live, taps = _idle_particles(observation, count)
+    for k, pilots in enumerate(read_pilots(observation)):
+        evidence = pilots.for_particles().information(observation.model.profile.delays)
+        step = Step(observation, prior, live, taps, prior.live_probability(live, k), evidence)
+        live, predicted, log_weights = (later if k else first)(step)
+        taps, weights = condition(predicted, evidence.about(predicted.mean)), normalise(log_weights)
+        yield Cloud(weights, live, taps.mean, np.linalg.diagonal(taps.covariance).real)
+        ancestors = systematic(weights, uniforms(observation))
+        live, taps = select(live, ancestors), select_gaussians(taps, ancestors)
+
+
+def filter_drawn_delays(observation: Observation, count: int) -> Iterator[Cloud]:
+    """The bootstrap filter for drifting delays: both lives and delays are drawn from the prior."""
+    model, fading = observation.model, observation.model.fading
+    assert isinstance(fading, BirthDeath)
+    prior, before, taps = _idle_particles(observation, count)
+    span = model.profile.delays.min(), model.profile.delays.max()
+    *leading, size = before.shape
+    delays: RealArray = np.zeros(before.shape)
+    for k, pilots in enumerate(read_pilots(observation)):
+        live = uniforms(observation, count, size) < prior.live_probability(before, k)
+        delays = fading.move(delays, live & before, uniforms(observation, count, size), span)
+        by_stream = delays.reshape(*leading, model.waveform.user_tx, -1)
+        evidence = pilots.for_particles().information(by_stream)
+        predicted = prior.predict(taps, before, live)
+        weights = normalise(log_evidence(predicted, evidence))
+        taps = condition(predicted, evidence.about(predicted.mean))
+        yield Cloud(weights, live, taps.mean, np.linalg.diagonal(taps.covariance).real, delays)
+        ancestors = systematic(weights, uniforms(observation))
+        before, delays = select(live, ancestors), select(delays, ancestors)
+        taps = select_gaussians(taps, ancestors)
+
+
+def _idle_particles(observation: Observation, count: int) -> tuple[TapPrior, BoolArray, Gaussian]:
+    *filters, size = tap_shape(observation)
+    mean = np.zeros((*filters, count, size), complex)
+    prior = TapPrior.of(observation.model).for_particles()
+    return prior, np.zeros(mean.shape, bool), Gaussian(mean, diagonal_matrices(mean))
+
+
+# ---- The proposals: the paper's three, then `guided`.
+
+
+def propose_optimal(step: Step) -> tuple[BoolArray, Gaussian, RealArray]:
+    """Enumerate every set of live taps."""
+    live, size = step.live, step.p_live.shape[-1]
+    flips = (np.arange(2**size)[:, None] >> np.arange(size) & 1).astype(bool)
+    p_flip = np.where(live, 1 - step.p_live, step.p_live)
+    return _enumerate(step, flips, np.log(p_flip) @ flips.T + np.log1p(-p_flip) @ ~flips.T)
+
+
+def propose_one_change(step: Step) -> tuple[BoolArray, Gaussian, RealArray]:
+    """RBPF-1: enumerate the sets that are at most one birth or death away."""
+    flips = one_change_flips(step.p_live.shape[-1])
+    return _enumerate(step, flips, one_change_prior(step.live, step.p_live))
+
+
+def _enumerate(
+    step: Step, flips: BoolArray, log_priors: RealArray
+) -> tuple[BoolArray, Gaussian, RealArray]:
+    """Weigh every move (move, tap) of every particle, resample, and draw one move for each."""
+    ancestors, moves = draw_moves(step.observation, log_priors + _move_evidence(step, flips))
+    before, taps = select(step.live, ancestors), select_gaussians(step.taps, ancestors)
+    live = before ^ flips[moves]
+    return live, step.prior.predict(taps, before, live), np.zeros(moves.shape)
+
+
+def _move_evidence(step: Step, flips: BoolArray) -> RealArray:
+    """(..., particle, move). Resampling leaves many copies, which are weighed only once."""
+    live, state = step.live, step.taps
+    *filters, count, size = live.shape
+    evidence = np.empty((*filters, count, len(flips)))
+    matrices = np.broadcast_to(step.evidence.matrix, (*filters, 1, size, size))
+    for at in np.ndindex(*filters):
+        rows = np.hstack([live[at], state.mean[at], np.linalg.diagonal(state.covariance[at]).real])
+        _, first, copy_of = np.unique(rows, return_index=True, return_inverse=True, axis=0)
+        prior = replace(step.prior, variance=step.prior.variance[at[-1]])
+        seen = Information(matrices[at], step.evidence.vector[at])
+        distinct = Gaussian(state.mean[at], state.covariance[at])[first[:, None]]
+        before = live[at][first[:, None]]
+        parts = [
+            log_evidence(prior.predict(distinct, before, before ^ flips[part]), seen)
+            for part in chunks(len(flips), COMPLEX_BYTES * len(first) * size**2)
+        ]
+        evidence[at] = np.hstack(parts)[copy_of.ravel()]
+    return evidence
+
+
+def one_change_flips(size: int) -> BoolArray:
+    """Which taps each move changes (move, tap): none, then each alone."""
+    return np.eye(size + 1, size, -1, dtype=bool)
+
+
+def one_change_prior(live: BoolArray, p_live: RealArray) -> RealArray:
+    """The true log probability of each move (..., move), given that it is one of these."""
+    odds = np.ones((*live.shape[:-1], live.shape[-1] + 1))
+    odds[..., 1:] = np.where(live, (1 - p_live) / p_live, p_live / (1 - p_live))
+    return np.asarray(np.log(odds / odds.sum(axis=-1, keepdims=True)))
+
+
+def draw_moves(observation: Observation, scores: RealArray) -> tuple[IntArray, IntArray]:
+    """From log posteriors (..., particle, move): the ancestors, and the move that each makes."""
+    joint = np.exp(scores - scores.max(axis=(-2, -1), keepdims=True))
+    weights = joint.sum(axis=-1)
+    ancestors = systematic(weights / weights.sum(axis=-1, keepdims=True), uniforms(observation))
+    return ancestors, choose(select(joint, ancestors), uniforms(observation, weights.shape[-1]))
+
+
+def propose_bootstrap(step: Step) -> tuple[BoolArray, Gaussian, RealArray]:
+    return _draw_taps(step, step.p_live)
+
+
+def propose_guided(step: Step) -> tuple[BoolArray, Gaussian, RealArray]:
+    """Draw each tap by its own evidence, with the other taps' lives averaged into a Gaussian.
+
+    With orthogonal pilots this is the optimal proposal, but for its share of the prior.
+    """
+    p_live, if_live = step.p_live, step.predict(np.ones_like(step.live))
+    variance = np.linalg.diagonal(if_live.covariance).real
+    mixture_variance = p_live * (1 - p_live) * (variance + power(if_live.mean))
+    covariance = if_live.covariance * (p_live[..., None] * p_live[..., None, :])
+    averaged = Gaussian(p_live * if_live.mean, covariance + diagonal_matrices(mixture_variance))
+    # One tap's likelihood is exp(2 Re conj(h) matched - precision |h|^2), the rest summed out.
+    matrix, residual = step.evidence.matrix, step.evidence.about(averaged.mean).vector
+    damping = np.linalg.inv(matrix @ averaged.covariance + np.eye(p_live.shape[-1]))
+    own = np.maximum(np.einsum("...ij,...ji->...i", damping, matrix).real, 0)
+    left = np.maximum(1 - np.linalg.diagonal(averaged.covariance).real * own, 1e-12)
+    precision = own / left
+    matched = transform(damping, residual) / left + precision * averaged.mean
+    innovation = matched - precision * if_live.mean
+    llr = (if_live.mean.conj() * (matched + innovation)).real - np.log1p(variance * precision)
+    llr += variance * power(innovation) / (1 + variance * precision)
+    posterior = scipy.special.expit(np.log(p_live / (1 - p_live)) + llr)
+    return _draw_taps(step, posterior + _EXPLORATION * (p_live - posterior))
+
+
+def _draw_taps(step: Step, p_live: RealArray) -> tuple[BoolArray, Gaussian, RealArray]:
+    live = uniforms(step.observation, *p_live.shape[-2:]) < p_live
+    correction = np.where(live, step.p_live, 1 - step.p_live) / np.where(live, p_live, 1 - p_live)
+    predicted = step.predict(live)
+    return live, predicted, log_evidence(predicted, step.evidence) + np.log(correction).sum(axis=-1)
+
+
+# ---- The particle filter when pilots measure each tap alone: all its Kalman filters are scalar.
+#
+# The sum over the 2^taps sets of live taps then factorises, so the cost is linear in the taps.
+
+
+# From the live taps, each tap's chance to be live next, and its log likelihood ratio if it is:
+# the ancestors, and their new live taps.
+TapProposal = Callable[[Observation, BoolArray, RealArray, RealArray], tuple[IntArray, BoolArray]]
+
+
+def filter_separate(
+    observation: Observation, particles: int, proposal: TapProposal
+) -> Iterator[Cloud]:
+    model, prior = observation.model, TapPrior.of(observation.model).for_particles()
+    *filters, size = tap_shape(observation)
+    shape = (*filters, particles, size)
+    live, mean, variance = np.zeros(shape, bool), np.zeros(shape, complex), np.zeros(shape)
+    weights = np.full(shape[:-1], 1 / particles)
+    for k, pilots in enumerate(read_pilots(observation)):
+        measured, noise = pilots.for_particles().separate(model.profile.delays)
+        mean = prior.memory * mean
+        variance = prior.memory**2 * variance + np.where(live, prior.innovation, prior.variance)
+        llr = log_density(measured - mean, variance + noise) - log_density(measured, noise)
+        propose = proposal if k else propose_optimal_taps
+        ancestors, live = propose(observation, live, prior.live_probability(live, k), llr)
+        posterior = condition_scalars(
+            select(mean, ancestors), select(variance, ancestors), measured, noise
+        )
+        mean, variance = live * posterior[0], live * posterior[1]
+        yield Cloud(weights, live, mean, variance)
+
+
+def propose_optimal_taps(
+    observation: Observation, live: BoolArray, p_live: RealArray, llr: RealArray
+) -> tuple[IntArray, BoolArray]:
+    """A particle's weight does not depend on its next set, so resampling comes first."""
+    if_idle = np.log(1 - p_live)
+    log_odds = np.log(p_live) - if_idle + llr
+    log_weights = (if_idle + np.logaddexp(0, log_odds)).sum(axis=-1)
+    ancestors = systematic(normalise(log_weights), uniforms(observation))
+    return ancestors, uniforms(observation, *live.shape[-2:]) < scipy.special.expit(
+        select(log_odds, ancestors)
+    )
+
+
+def propose_one_tap_change(
+    observation: Observation, live: BoolArray, p_live: RealArray, llr: RealArray
+) -> tuple[IntArray, BoolArray]:
+    """The optimal proposal among the moves of `one_change_prior`."""
+    scores = one_change_prior(live, p_live) + (live * llr).sum(axis=-1, keepdims=True)
+    scores[..., 1:] += np.where(live, -llr, llr)
+    ancestors, moves = draw_moves(observation, scores)
+    return ancestors, select(live, ancestors) ^ one_change_flips(live.shape[-1])[moves]
+
+
+# ---- The read-outs, which turn the particles into one estimate.
+
+
+def read_out(cloud: Cloud, rule: Readout, noise: float) -> tuple[ComplexArray, BoolArray]:
+    """The gains and the live taps. `noise` is the variance of a tap's one-symbol estimate.
+
+    The GMAP rules pool the particles with the same live taps, and return one pool's mean.
+    """
+    if rule == "mean":
+        return cloud.average(cloud.mean), cloud.average(cloud.live) > 0.5
+    pools = Pools(set_keys(cloud.live, np.arange(cloud.live.shape[-1])), cloud.weights)
+    mass, weights = pools.total(cloud.weights), cloud.weights[..., None]
+    shares = 1 / np.maximum(mass, _TINY)[..., None]
+    mean = pools.total(weights * cloud.mean) * shares
+    score = mass
+    if rule != "gmap3":
+        spread = pools.total(weights * (cloud.variance + power(cloud.mean))) * shares - power(mean)
+        widths = np.log(np.where(cloud.live, np.maximum(spread, _TINY) / noise, 1)).sum(axis=-1)
+        count = cloud.live.sum(axis=-1)
+        # The log of a pool's peak density, in GMAP-II's units of (pi noise)^count.
+        score = np.where(mass > 0, np.log(np.maximum(mass, _TINY)) - widths, -np.inf)
+        if rule == "gmap2":
+            score -= scipy.special.gammaln(count + 1)
+        else:
+            likeliest = Pools(count, cloud.weights).total(cloud.weights).argmax(-1, keepdims=True)
+            score[count != select(count, likeliest)] = -np.inf
+    best = score.argmax(axis=-1, keepdims=True)
+    return select(mean, best)[..., 0, :], select(cloud.live, best)[..., 0, :]
+
+
+def mean_response(cloud: Cloud, model: Model) -> tuple[ComplexArray, RealArray]:
+    """The posterior mean of each link's response (..., stream, subcarrier), and roughly its error.
+
+    Paths that drift have no fixed labels, so it is their responses that are averaged. Each gain
+    is shared among the four nearest nodes of a fine grid of delays, which has common signatures.
+    """
+    assert cloud.delays is not None
+    delays, streams = model.profile.delays, model.waveform.user_tx
+    signatures = _node_signatures(delays.min(), delays.max(), model.waveform.subcarriers)
+    *filters, particles, _ = cloud.mean.shape
+    by_stream = (*filters, particles, streams, -1)
+    gains, delays_now = cloud.mean.reshape(by_stream), cloud.delays.reshape(by_stream)
+    x, node = np.modf(np.clip(delays_now - delays.min(), 0, np.ptp(delays)) * _NODES_PER_SAMPLE)
+    links = np.arange(np.prod(filters) * streams).reshape(*filters, 1, streams, 1)
+    first = (links * len(signatures) + node.astype(int)).ravel()
+    weighted = cloud.weights[..., None, None] * gains
+    outer, inner = x * (x - 1) / 6, (x + 1) * (x - 2) / 2
+    nodes = np.zeros(links.size * len(signatures), complex)
+    for step, share in enumerate((outer * (2 - x), inner * (x - 1), -inner * x, outer * (x + 1))):
+        np.add.at(nodes, first + step, (weighted * share).ravel())
+    response = contract(nodes.reshape(*filters, streams, -1), signatures)
+
+    overlaps = np.sinc(delays_now[..., :, None] - delays_now[..., None, :])
+    energy = (gains.conj() * (overlaps @ gains[..., None])[..., 0]).real.sum(axis=-1)
+    energy += cloud.variance.reshape(by_stream).sum(axis=-1)
+    return response, cloud.average(energy) - power(response).mean(axis=-1)
+
+
+@lru_cache(maxsize=2)
+def _node_signatures(low: float, high: float, subcarriers: int) -> ComplexArray:
+    nodes = np.arange(-1, int((high - low) * _NODES_PER_SAMPLE) + 3)
+    return delay_signatures(low + nodes / _NODES_PER_SAMPLE, subcarriers)
+
+
+_PROPOSALS = {
+    "optimal": propose_optimal,
+    "one_change": propose_one_change,
+    "bootstrap": propose_bootstrap,
+    "guided": propose_guided,
 }
 
 
@@ -335,9 +368,9 @@ class Rbpf(FromPaper):
     """Particle filter over which paths are live, for `birth_death`; uses the pilots, and no CFO."""
 
     ignores_cfo: ClassVar[bool] = True
-
     estimated_parts: ClassVar[tuple[str, ...]] = ("gains", "live")
     feeds_back_decisions: ClassVar[bool] = False
+
     particles: int = Field(100, ge=1, le=1_000_000)
     """For each user at each receive antenna."""
     proposal: Literal["guided", "optimal", "one_change", "bootstrap"] = "guided"
@@ -346,9 +379,7 @@ class Rbpf(FromPaper):
     """`gmap3` if absent; drifting delays take only `mean`, the posterior mean."""
 
     def check(self, model: Model) -> None:
-        kalman.require_birth_death("rbpf", model)
-        require_trackable("rbpf", model)
-        kalman.require_pilots_from_the_start("rbpf", model)
+        require_birth_death("rbpf", model)
         if model.delays_drift:
             if self._proposal(model) not in ("guided", "bootstrap"):
                 raise SettingError(
@@ -363,7 +394,7 @@ class Rbpf(FromPaper):
                     "drifting paths have no labels to pool by; use 'mean'", "readout"
                 )
         moves, size = self._moves(model), _taps(model)
-        if moves > 1 and moves > MAX_ENUMERATION_SECONDS / (self.particles * update_seconds(size)):
+        if moves > 1 and self.particles * moves * size**2 > MAX_ENUMERATION:
             sets = f"2^{size}" if self._proposal(model) == "optimal" else moves
             raise SettingError(
                 f"'{self._proposal(model)}' would enumerate {sets} sets of {size} taps for each of "
@@ -414,19 +445,21 @@ class Rbpf(FromPaper):
 
     def clouds(self, observation: Observation) -> Iterator[Cloud]:
         """The weighted particles after each symbol."""
-        model = _as_observed(observation)
+        model = observation.model
+        if model.waveform.data_subcarriers and not observation.data.any():  # `data_aided`
+            model = model.all_training()
         self.check(model)  # a trial's believed delays may have spoilt the pilots' orthogonality
         if self._is_linearised(model):
             return GuidedFilter(observation, self.particles).run()
         if model.delays_drift:
-            return particles.filter_drawn_delays(observation, self.particles)
-        if not self._is_separate(model):
-            return particles.filter_joint(
-                observation, self.particles, *_JOINT_PROPOSALS[self._proposal(model)]
-            )
-        limited = self.proposal == "one_change"
-        proposal = particles.propose_one_tap_change if limited else particles.propose_optimal_taps
-        return particles.filter_separate(observation, self.particles, proposal)
+            return filter_drawn_delays(observation, self.particles)
+        name = self._proposal(model)
+        if self._is_separate(model):
+            proposal = propose_one_tap_change if name == "one_change" else propose_optimal_taps
+            return filter_separate(observation, self.particles, proposal)
+        later = _PROPOSALS[name]
+        first = propose_guided if name == "one_change" else later  # many taps are born at once
+        return filter_joint(observation, self.particles, first, later)
 
     def _responses(self, single: Observation) -> tuple[ComplexArray, RealArray]:
         """Of one trial, with the symbol axis first.
@@ -453,19 +486,8 @@ class Rbpf(FromPaper):
 
     def _moves(self, model: Model) -> int:
         """How many next sets each particle weighs with a full Kalman filter."""
-        if self._is_separate(model):
-            return 1
-        return {"optimal": 1 << _taps(model), "one_change": _taps(model) + 1}.get(
-            self._proposal(model), 1
-        )
-
-
-def _as_observed(observation: Observation) -> Model:
-    """With `data_aided`, every symbol is training."""
-    model, waveform = observation.model, observation.model.waveform
-    if waveform.data_subcarriers and not observation.data.any():
-        return model.all_training()
-    return model
+        moves = {"optimal": 1 << _taps(model), "one_change": _taps(model) + 1}
+        return 1 if self._is_separate(model) else moves.get(self._proposal(model), 1)
 
 
 def _taps(model: Model) -> int:

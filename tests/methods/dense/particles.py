@@ -11,7 +11,7 @@ from ofdmsim.methods.ofdma.filters import (
     likelihood,
     source_views,
 )
-from ofdmsim.methods.ofdma.model import OFFSET, TAPS, UplinkModel, track
+from ofdmsim.methods.ofdma.model import OFFSET, TAPS, UplinkModel, UplinkTracker
 from ofdmsim.numerics.filtering import Gaussian
 
 
@@ -61,4 +61,4 @@ class OwnCovariances(SkApf):
     def estimate(self, observation, detector):
         uplink = UplinkModel(observation.model, None, LEAST_DRIFT_VARIANCE, as_published=True)
         sizes = self.particles, self.first_grid_points, self.grid_points
-        return track(Bank(uplink, *sizes, observation.random), uplink, observation, detector)
+        return UplinkTracker(Bank(uplink, *sizes, observation.random), observation, detector).run()
