@@ -191,11 +191,11 @@ class UplinkMeasurement:
         """
         samples, scale = self.received.shape[-1], self.scale[:, :, None]
         columns, ramp = self.columns[:, None], cfo_ramp(mean[..., None, OFFSET], samples)
-        signals = (complex_vector(mean[..., None, TAPS]) @ columns) * ramp
-        in_offset = signals * (2j * np.pi * np.arange(samples) / samples)
+        delivered = (complex_vector(mean[..., None, TAPS]) @ columns) * ramp
+        in_offset = delivered * (2j * np.pi * np.arange(samples) / samples)
         jacobian = np.concatenate([columns * ramp, in_offset], axis=-2)
         jacobian = whiten(jacobian.reshape(*mean.shape[:2], -1, samples), scale)
-        signals = whiten(signals[..., 0, :], scale)
+        signals = whiten(delivered[..., 0, :], scale)
         return Tangent(signals, jacobian, whiten(self.received, self.scale) - signals.sum(axis=2))
 
 

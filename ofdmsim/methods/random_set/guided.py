@@ -240,11 +240,8 @@ class GuidedFilter:
         born, kept = flips & ~live, join(~flips, ~flips, ~flips)
         gain, delay = born * move.gain[..., None], born * move.delay[..., None]
         half = born * self.prior.variance / 2
-        prior = rescale(
-            select_gaussians(parents.prior, parent),
-            kept,
-            join(half, half, born * self.width**2 / 4),
-        )
+        added = join(half, half, born * self.width**2 / 4)
+        prior = rescale(select_gaussians(parents.prior, parent), kept, added)
         prior = Gaussian(prior.mean + join(0 * delay, 0 * delay, delay), prior.covariance)
         start = select(parents.fitted.posterior.mean, parent) * kept
         start = start + join(gain.real, gain.imag, delay)

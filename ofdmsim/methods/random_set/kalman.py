@@ -111,7 +111,7 @@ class TapPrior:
         return rescale(state, self.memory * (before & after), added)
 
 
-def rescale(state: Gaussian, scale: RealArray, added: RealArray) -> Gaussian:
+def rescale(state: Gaussian, scale: Array, added: RealArray) -> Gaussian:
     """A prediction whose transition, `scale`, and noise, `added`, are both diagonal."""
     covariance = state.covariance * (scale[..., :, None] * scale[..., None, :])
     return Gaussian(state.mean * scale, covariance + diagonal_matrices(added))
@@ -355,12 +355,10 @@ class PerTap(Estimator):
         gains, variances, live = [], [], []
         for k, pilots in enumerate(read_pilots(observation)):
             if k:
-                aged = prior.memory**2 * mixture.variance + prior.innovation[..., None]
-                kept = Mixture(
-                    mixture.weight * (1 - prior.death), prior.memory * mixture.mean, aged
-                )
+                weight, mean = mixture.weight * (1 - prior.death), prior.memory * mixture.mean
+                variance = prior.memory**2 * mixture.variance + prior.innovation[..., None]
                 dying = prior.death * mixture.weight.sum(axis=-1, keepdims=True)
-                mixture = kept + Mixture(idle * prior.birth, zero, fresh)
+                mixture = Mixture(weight, mean, variance) + Mixture(idle * prior.birth, zero, fresh)
                 idle = idle * (1 - prior.birth) + dying
             idle, mixture = _update(idle, mixture, *pilots.separate(model.profile.delays))
             if mixture.weight.shape[-1] > self.components:
