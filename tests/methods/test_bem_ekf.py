@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -7,6 +9,7 @@ from tests.methods.dense.ekf import DenseEkf
 from tests.setups import PAPER, SMALL, figure, frames, point, run
 
 TABLE = [[0.1, 0.07], [-0.1, -0.05]]
+slow = partial(pytest.param, marks=pytest.mark.verify)
 
 
 @pytest.mark.parametrize(
@@ -22,7 +25,7 @@ TABLE = [[0.1, 0.07], [-0.1, -0.05]]
         ({"cfo.phase": "continuous", "frame.training_symbols": 1}, {}),
         ({"cfo.phase": "continuous", "cfo.value": TABLE, "ofdm.modulation": "16qam"}, {}),
         ({"antennas": {"tx": 1, "rx": 3}}, {}),
-        ({"ofdm": None, "channel": PAPER["channel"], "frame.symbols": 4}, {}),
+        slow({"ofdm": None, "channel": PAPER["channel"], "frame.symbols": 4}, {}),
     ],
 )
 def test_equals_the_dense_transcription(changes, options):
@@ -76,11 +79,11 @@ def test_a_genie_lowers_the_error_of_the_other_quantity_and_reports_none_of_its_
     "changes",
     [
         {"channel.fdT": 0},
-        {"channel.fdT": 0, "receivers.ekf.bem": "dkl", "receivers.ekf.bem_size": 5},
-        {"ebn0_db": 50},
+        slow({"channel.fdT": 0, "receivers.ekf.bem": "dkl", "receivers.ekf.bem_size": 5}),
+        slow({"ebn0_db": 50}),
         {"ebn0_db": 50, "cfo.phase": "continuous"},
-        {"cfo.value": 0},
-        {"cfo": None},
+        slow({"cfo.value": 0}),
+        slow({"cfo": None}),
         {"ofdm.subcarriers": 64},
     ],
     ids=str,

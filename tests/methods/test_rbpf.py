@@ -161,8 +161,14 @@ def test_orthogonality_is_claimed_exactly_when_it_holds(changes):
     assert taps_are_orthogonal(setup.model) == holds
 
 
-@pytest.mark.parametrize("drift", [0, 0.02])
-@pytest.mark.parametrize("changes", VARIED)
+@pytest.mark.parametrize(
+    ("changes", "drift"),
+    [(changes, 0) for changes in VARIED]
+    + [
+        pytest.param(changes, 0.02, marks=[pytest.mark.verify] if index % 3 else [])
+        for index, changes in enumerate(VARIED)
+    ],
+)
 def test_any_scenario_gives_finite_figures_whatever_the_batch(changes, drift):
     proposals = ["guided", "bootstrap", *([] if drift else ["one_change"])]
     receivers = {name: rbpf(proposal=name, particles=5) for name in proposals}
