@@ -29,6 +29,7 @@ from ofdmsim.receiver.noise import (
     measure_noise,
     noise_floor,
 )
+from ofdmsim.receiver.offset_search import cfo_limit
 from ofdmsim.receiver.pilots import (
     RESOLVED,
     Pilots,
@@ -276,7 +277,6 @@ def truncated_inverse(matrix: ComplexArray, powers: RealArray) -> tuple[ComplexA
 # ---- Wiener interpolation of the pilots in time and frequency (docs/methods/baselines.md).
 
 
-_UNKNOWN_CFO = 0.5  # the spread allowed for an offset that is neither bounded nor corrected
 _NEGLIGIBLE = 1e-9
 _WINDOW = 16
 
@@ -378,7 +378,7 @@ class Wiener(RejectsInterference):
         covariance = symbol_covariance(model.fading, len(index))
         if model.oscillator.sharing != "none":  # an uncorrected CFO decorrelates the symbols
             step = model.oscillator.phase_step(model.waveform)
-            turn = (model.oscillator.max or _UNKNOWN_CFO) * step
+            turn = cfo_limit("pilots", model) * step
             covariance *= np.sinc(turn * abs(index[:, None] - index) / np.pi)
         powers, shapes = np.linalg.eigh(covariance)
         kept = powers > _NEGLIGIBLE * powers[-1]

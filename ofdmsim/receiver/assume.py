@@ -24,8 +24,8 @@ from ofdmsim.receiver.bem import (
     symbol_expansion,
     training_bytes,
 )
-from ofdmsim.receiver.cfo_correction import DEFAULT_CFO_RANGE, CfoCorrected, obstacle
-from ofdmsim.receiver.offset_search import offsets_per_antenna
+from ofdmsim.receiver.cfo_correction import CfoCorrected, obstacle
+from ofdmsim.receiver.offset_search import cfo_limit, offsets_per_antenna
 from ofdmsim.receiver.records import Detector, Estimate, Observation
 
 # ---- Delay profiles that a receiver might use in place of the true one.
@@ -67,7 +67,6 @@ def sample_spaced(profile: Profile, count: int, waveform: Waveform) -> tuple[Pro
 _MOST_SYMBOLS = 16
 _STEPS = 32  # of the search, in a sample
 _TIE = 1e-5  # peaks within this share of each other are aliases of one
-_UNKNOWN_CFO = 3.0
 _NEGLIGIBLE = 1e-3
 
 
@@ -88,7 +87,7 @@ def estimate_timing(observation: Observation) -> float:
     noise = model.noise_variance + ici
     paths = np.sqrt(model.path_powers)[..., None] * model.signatures  # (tx, path, subcarrier)
     oscillator = model.oscillator
-    reach = 0 if oscillator.sharing == "none" else round(oscillator.max or _UNKNOWN_CFO)
+    reach = 0 if oscillator.sharing == "none" else round(cfo_limit("training", model))
     energy = np.zeros((2 * reach + 1, 2 * size))  # by whole subcarriers of CFO, and by offset
     for symbol in symbols[:: -(-len(symbols) // _MOST_SYMBOLS)]:
         known = usable[symbol]
@@ -458,5 +457,5 @@ def _as_offset(model: Model) -> Model:
     if oscillator.sharing == "none":
         oscillator = replace(oscillator, sharing="shared", max=reach)
     else:
-        oscillator = replace(oscillator, max=reach + (oscillator.max or DEFAULT_CFO_RANGE))
+        oscillator = replace(oscillator, max=reach + cfo_limit("pilots", model))
     return replace(model, fading=fading, oscillator=oscillator)

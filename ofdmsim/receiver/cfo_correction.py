@@ -27,6 +27,7 @@ from ofdmsim.receiver.offset_search import (
     OffsetSearch,
     by_differences,
     candidate_grid,
+    cfo_limit,
     offsets_per_antenna,
     pool,
 )
@@ -165,7 +166,6 @@ def _ramp_shapes(limit: float, samples: int) -> ComplexArray:
 
 
 _LEAST_CORRELATION = 0.1
-DEFAULT_CFO_RANGE = 0.5  # in subcarrier spacings, when the model gives no maximum
 _LIKELIHOOD_REVISION = 2  # of the maximum-likelihood search
 _TOLD_REVISION = 3  # of skipping the correction for a genie
 
@@ -272,7 +272,7 @@ class CfoCorrected(Estimator):
 
     def cfo_reach(self, model: Model) -> float:
         if not _increments_suffice(model):
-            return model.oscillator.max or DEFAULT_CFO_RANGE
+            return cfo_limit("pilots", model)
         return np.pi / model.oscillator.phase_step(model.waveform)
 
     def bytes_per_trial(self, model: Model) -> int:

@@ -7,8 +7,10 @@ it, else one for each. Any further axes are searches of their own, such as one f
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Annotated, Literal
 
 import numpy as np
+from pydantic import Field
 
 from ofdmsim.channel.model import Model
 from ofdmsim.numerics.arrays import RealArray
@@ -16,6 +18,27 @@ from ofdmsim.numerics.arrays import RealArray
 CANDIDATES_AT_ONCE = 64
 NEWTON_STEPS = 5
 _WIDEST_STEP = 0.1
+
+# The type of every estimator's `cfo_range` option.
+CfoRange = Annotated[float | None, Field(gt=0, le=100)]
+Search = Literal["pilots", "uplink", "soft_ekf", "turbo", "turbo_shared", "training"]
+# How far each search looks if neither that option nor cfo.max says.
+_DEFAULT_RANGES: dict[Search, float] = {
+    "pilots": 0.5,  # the conventional correction, and what `lmmse` allows for without it
+    "uplink": 0.5,  # the OFDMA filters
+    "soft_ekf": 1.0,
+    "turbo": 2.0,
+    "turbo_shared": 0.5,  # a subcarrier away, an NR user's pilots are those of the other CDM group
+    "training": 3.0,  # `em`, `map`, and the estimates of the timing and the delays
+}
+
+
+def cfo_limit(search: Search, model: Model | None, cfo_range: float | None = None) -> float:
+    """The largest offset sought: `cfo_range`, else the model's maximum, else the search's default.
+
+    A receiver that is not told the statistics passes no model.
+    """
+    return cfo_range or (model.oscillator.max if model else None) or _DEFAULT_RANGES[search]
 
 
 @dataclass(frozen=True)

@@ -39,7 +39,7 @@ from ofdmsim.receiver.bem import (
 from ofdmsim.receiver.cfo_correction import MOST_SYMBOLS, offsets_from_known, pilots_by_symbol
 from ofdmsim.receiver.detectors.soft_output import user_tuning
 from ofdmsim.receiver.interface import Estimator
-from ofdmsim.receiver.offset_search import offsets_per_antenna
+from ofdmsim.receiver.offset_search import CfoRange, cfo_limit, offsets_per_antenna
 from ofdmsim.receiver.pilots import Modes, ici_power, leading_modes, require_known_symbols
 from ofdmsim.receiver.records import (
     Decisions,
@@ -184,8 +184,9 @@ def detected_symbol(
         covariance = variance.sum(axis=1)[:, None, None]
     correction, symbol_error = None, np.zeros((trials, size))
     if covariance is not None and decisions.mean is not None:
-        correction = (own[:, :, :, None] * covariance[:, None]).sum(axis=2)
-        symbol_error = (correction * own.conj()).real.sum(axis=(1, 2)) / rx
+        from ofdmsim.receiver.gradient_kernels import soft_correction
+
+        correction, symbol_error = soft_correction(own, covariance)
         if waveform.users > 1:
             correction = np.tile(correction, (1, 1, waveform.users, 1)) * data[:, None]
         correction = correction if leftover is None else correction * leftover.conj()
@@ -546,7 +547,6 @@ def _moving(snapshot: Snapshot, before: Decisions, after: Decisions) -> BoolArra
 
 _MAX_TERMS = 16
 _MISSED_SHARE = 0.02  # of the noise: the basis may leave out this much, under 0.1 dB
-_DEFAULT_CFO_RANGE = 1.0
 _MODE_MARGIN = 5.0  # a mode is left out if the pilots would learn under a tenth of it
 _LONGEST_MEMORY = 256  # symbols
 
@@ -561,7 +561,7 @@ class SoftEkf(Estimator):
     """Polynomial terms per mode; chosen from the Doppler and the noise if absent."""
     iterations: int = Field(8, ge=1, le=100)
     """The most rounds of update and detection on a symbol; one or two are usual."""
-    cfo_range: float | None = Field(None, gt=0, le=100)
+    cfo_range: CfoRange = None
     """The offsets are sought within plus or minus this: cfo.max if known, else 1."""
 
     def check(self, model: Model) -> None:
@@ -569,7 +569,7 @@ class SoftEkf(Estimator):
         require_terms_fit(self.bem_size or 1, model.waveform.subcarriers)
 
     def cfo_reach(self, model: Model) -> float:
-        return self.cfo_range or model.oscillator.max or _DEFAULT_CFO_RANGE
+        return cfo_limit("soft_ekf", model, self.cfo_range)
 
     def bytes_per_trial(self, model: Model) -> int:
         size, filters = self._dimensions(model)
