@@ -1,7 +1,11 @@
-"""TODO"""
+"""The conventional CFO correction, which goes ahead of an estimator that ignores the offset.
+
+The offset comes from the phase advance of a fixed pilot comb where that suffices, and else from a
+maximum-likelihood search on the known resource elements, which `soft_ekf` starts from too.
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -34,140 +38,116 @@ from ofdmsim.receiver.offset_search import (
 from ofdmsim.receiver.pilots import Modes, ici_power, leading_modes, read_pilots
 from ofdmsim.receiver.records import Detector, Estimate, Observation, Secret
 
-# ---- The likeliest offsets, given the known resource elements of any grid.
-#
-# A candidate offset is undone, and the known subcarriers are fitted by modes that are constant over a
-# symbol and fade from one to the next. ICI, and links with other offsets, count as noise. The phase
-# advance between symbols is precise but ambiguous; the ICI within a symbol tells its aliases apart.
-#
-# Within a symbol, every candidate's ramp is a mixture a(nu) of a few fixed shapes, so that
-#
-#     log-likelihood(nu) = Re sum_lag exp(j step lag nu) a(nu)^H forms[lag] a(nu)
-#
-# and the samples are read once, however many candidates there are.
-
-
-MOST_SYMBOLS = 64
+MOST_SYMBOLS = 64  # that a search reads
+_LEAST_CORRELATION = 0.1
 _BLOCK_UNKNOWNS, _BLOCK_SYMBOLS = 96, (3, 8)  # a block of symbols is fitted as one
 _STEP = 0.05  # over the symbols that a block spans: fine enough to compare aliases fairly
 _SHAPE_TOLERANCE = 1e-7
-
-
-@dataclass(frozen=True)
-class Offsets:
-    cfo: RealArray  # (trial, rx or 1 if shared, offset)
-    variance: RealArray
-
-
-def pilots_by_symbol(observation: Observation) -> IntArray:
-    """How many of a user's subcarriers carry something known, and no data: (symbol,)."""
-    pilots = observation.symbols[0].any(axis=1) & ~observation.data[0].any(axis=1)
-    return np.asarray(pilots.sum(axis=-1) // observation.model.waveform.users)
-
-
-def offsets_from_known(observation: Observation, symbols: IntArray, limit: float) -> Offsets:
-    """Search within plus or minus `limit`, on these symbols (ascending)."""
-    model, modes = observation.model, leading_modes(observation.model)
-    groups = model.oscillator.membership(model.waveform).T.astype(bool)
-    longest = np.clip(_BLOCK_UNKNOWNS // (groups[0].sum() * len(modes.powers)), *_BLOCK_SYMBOLS)
-    blocks = np.array_split(symbols, -(-len(symbols) // longest))
-    lags = np.unique(np.concatenate([abs(block[:, None] - block).ravel() for block in blocks]))
-    shapes = _ramp_shapes(limit, model.waveform.subcarriers)
-    forms = np.zeros(
-        (len(observation.owner), model.rx, len(groups), len(lags), len(shapes), len(shapes)),
-        complex,
-    )
-    for offset, antennas in enumerate(groups):
-        for block in blocks:
-            _add_block(forms[:, :, offset], lags, observation, block, antennas, modes, shapes)
-    step = model.oscillator.phase_step(model.waveform)
-
-    def likelihood(cfo: RealArray) -> RealArray:
-        """(..., candidate) gives (trial, rx, offset, candidate)."""
-        mixture = shapes.conj() @ np.swapaxes(cfo_ramp(-cfo, shapes.shape[1]), -1, -2)
-        mixture = mixture[..., None, :, :]
-        by_lag = (mixture.conj() * (forms @ mixture)).sum(axis=-2)
-        turns = np.exp(1j * step * lags[:, None] * cfo[..., None, :])
-        return np.asarray((by_lag * turns).real.sum(axis=-2))
-
-    spacing = min(_STEP / (lags[-1] + 1 if step else 1), limit / 8)
-    search = OffsetSearch(candidate_grid(limit, spacing), model.oscillator.sharing == "shared")
-    scores = search.scores(likelihood)
-    near = by_differences(lambda cfo: likelihood(cfo[..., None])[..., 0], spacing / 8)
-    peak = search.refine(near, search.candidates[scores.argmax(axis=-1)], steps=2)[-1]
-    information = np.maximum(pool(near(peak).information, search.shared), spacing**-2)
-
-    # A broad lobe may be cut off by the limit, so its moments are used in place of its peak.
-    apart = search.candidates - peak[..., None]
-    in_lobe = abs(apart) * step * lags[:2].max() <= np.pi
-    weights = in_lobe * np.exp(scores - scores.max(axis=-1, keepdims=True))
-    weights /= weights.sum(axis=-1, keepdims=True)
-    bias = (weights * apart).sum(axis=-1)
-    variance = (weights * apart**2).sum(axis=-1) - bias**2
-    broad = variance > (spacing / 2) ** 2
-    return Offsets(peak + broad * bias, np.where(broad, variance, 1 / information))
-
-
-def _add_block(
-    forms: ComplexArray,
-    lags: IntArray,
-    observation: Observation,
-    block: IntArray,
-    antennas: BoolArray,
-    modes: Modes,
-    shapes: ComplexArray,
-) -> None:
-    """Add to `forms` (trial, rx, lag, shape, shape) some symbols' likelihood of one offset."""
-    model, count = observation.model, len(block)
-    others = band_power(model) * (1 - antennas.mean())
-    noise = model.noise_variance + ici_power(model) + modes.residual * band_power(model) + others
-    in_time = symbol_covariance(model.fading, np.ptp(block) + 1)
-    in_time = in_time[np.ix_(block - block[0], block - block[0])]
-    powers = np.outer(model.tx_powers[antennas], modes.powers).ravel()
-    prior = np.kron(in_time, np.diag(powers))
-    by_symbol = prior.reshape(len(prior), count, -1).swapaxes(0, 1)
-    data_power = model.tx_powers.sum() / model.waveform.users
-    later, earlier = np.tril_indices(count)
-    # A pair of different symbols stands for its mirror image too.
-    of_lag = (block[later] - block[earlier] == lags[:, None]) * np.where(later == earlier, 1.0, 2.0)
-
-    for trial, form in enumerate(forms):
-        free = ~observation.data[trial, block][:, antennas].any(axis=1)  # (symbol, subcarrier)
-        if observation.crosstalk is not None:  # another sender's subcarriers would show its offset
-            free &= observation.crosstalk[trial, block] == 0
-        places = np.flatnonzero(free.any(axis=0))
-        sent = (observation.symbols[trial, block][:, antennas] * free[:, None])[..., places]
-        columns = (sent[:, :, None] * modes.signatures[:, places]).reshape(count, -1, len(places))
-        spectra = to_subcarriers(observation.received[trial, block][:, :, None] * shapes)
-        received = spectra[..., places] * free[:, None, None, places]  # (symbol, rx, shape, place)
-        matched = received @ hermitian(columns)[:, None] / noise  # (symbol, rx, shape, unknown)
-        grams = columns.conj() @ np.swapaxes(columns, 1, 2) / noise
-        system = np.eye(len(prior)) + np.hstack(list(by_symbol @ grams))
-        covariance = np.linalg.solve(system, prior).reshape(count, len(powers), count, -1)
-        between = covariance[later, :, earlier][:, None]
-        pairs = matched[later].conj() @ between @ np.swapaxes(matched[earlier], -1, -2)
-        form += np.tensordot(of_lag, pairs, 1).swapaxes(0, 1)
-        if antennas.all():  # otherwise the others' leakage would bias it towards their offsets
-            energy = (received.conj() @ np.swapaxes(received, -1, -2)).sum(axis=0)
-            form[:, 0] -= energy / noise
-            # Energy that leaves the free subcarriers lands on the data, whose variance is higher.
-            form[:, 0] += energy / (noise + data_power)
-
-
-@lru_cache(maxsize=8)
-def _ramp_shapes(limit: float, samples: int) -> ComplexArray:
-    """Orthonormal rows (shape, sample) that span the ramp of every offset within the limit."""
-    ramps = cfo_ramp(np.linspace(-limit, limit, 32 + int(8 * limit)), samples)
-    _, singular, shapes = np.linalg.svd(ramps, full_matrices=False)
-    return np.asarray(shapes[singular > _SHAPE_TOLERANCE * singular[0]])
-
-
-# ---- The conventional CFO correction, ahead of an estimator that ignores the offset.
-
-
-_LEAST_CORRELATION = 0.1
 _LIKELIHOOD_REVISION = 2  # of the maximum-likelihood search
 _TOLD_REVISION = 3  # of skipping the correction for a genie
+
+
+class CfoCorrected(Estimator):
+    """Derotates the samples, runs `inner` as if there were no offset, and re-rotates its result."""
+
+    name: str
+    inner: Estimator
+
+    @property
+    def traces(self) -> tuple[str, ...]:  # type: ignore[override]
+        return self.inner.traces
+
+    def revision_for(self, model: Model) -> int:
+        """The two ways of finding the offset have a revision each."""
+        if "cfo" in self.secrets():
+            return _TOLD_REVISION
+        return self.revision if _increments_suffice(model) else _LIKELIHOOD_REVISION
+
+    def secrets(self) -> frozenset[Secret]:
+        return self.inner.secrets()
+
+    def needs_statistics(self) -> bool:
+        return self.inner.needs_statistics()
+
+    def measures_noise(self) -> bool:
+        return self.inner.measures_noise()
+
+    def check(self, model: Model) -> None:
+        self.inner.check(_without_cfo(model))
+
+    def cfo_reach(self, model: Model) -> float:
+        if not _increments_suffice(model):
+            return cfo_limit("pilots", model)
+        return np.pi / model.oscillator.phase_step(model.waveform)
+
+    def bytes_per_trial(self, model: Model) -> int:
+        waveform = model.waveform
+        samples = waveform.symbols * model.rx * waveform.subcarriers
+        return COMPLEX_BYTES * samples + self.inner.bytes_per_trial(_without_cfo(model))
+
+    def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
+        if "cfo" in self.secrets():  # it removes the true offset itself
+            return self.inner.estimate(observation, detector)
+        model, waveform = observation.model, observation.model.waveform
+        searched = _whitened(observation) if self.measures_noise() else [observation]
+        cfo = np.concatenate([self._offsets(part) for part in searched])
+        cfo = np.repeat(cfo[:, None], waveform.symbols, axis=1)
+        rotations = np.exp(1j * model.oscillator.start_phases(cfo, waveform))
+        received = observation.received * cfo_ramp(-cfo[:, :1], waveform.subcarriers)
+        received *= rotations.conj()[..., None]
+        derotated = replace(observation, received=received, model=_without_cfo(model))
+        estimate = self.inner.estimate(derotated, detector)
+        check_estimate(estimate, derotated, self.name)
+
+        def rotated(gains: ComplexArray | None) -> ComplexArray | None:
+            return None if gains is None else gains * rotations[..., None, None, None]
+
+        if self.measures_noise() and np.ptp(cfo, axis=-1).any():
+            # An interferer keeps its direction only while all antennas are derotated alike.
+            apart = cfo - cfo.mean(axis=-1, keepdims=True)
+            back = np.exp(1j * model.oscillator.start_phases(apart, waveform))[..., None]
+            noise = measure_noise(derotated, back * cfo_ramp(apart, waveform.subcarriers))
+            estimate = replace(estimate, noise_covariance=noise.covariance[:, None])
+        links = estimate.channel.cfo + cfo[..., None]
+        coefficients = estimate.channel.coefficients * rotations[..., None, None, None]
+        return replace(
+            estimate,
+            channel=replace(estimate.channel, coefficients=coefficients, cfo=links),
+            gains=rotated(estimate.gains),
+            predicted_gains=rotated(estimate.predicted_gains),
+            cfo=links,
+        )
+
+    def _offsets(self, observation: Observation) -> RealArray:
+        """(trial, rx). It is the maximum-likelihood offset, unless the phase increments suffice."""
+        if _increments_suffice(observation.model):
+            return _phase_advance(observation)
+        symbols = np.flatnonzero(pilots_by_symbol(observation))[:MOST_SYMBOLS]
+        cfo, _ = offsets_from_known(observation, symbols, self.cfo_reach(observation.model))
+        return np.broadcast_to(cfo[..., 0], observation.received.shape[::2])
+
+
+def _whitened(observation: Observation) -> Iterator[Observation]:
+    """Each trial for the CFO search, with the level of the noise that whitening leaves.
+
+    Antennas with offsets of their own are not mixed.
+    """
+    model = observation.model
+    covariances = measure_noise(observation).over(model.waveform.band)
+    if model.oscillator.sharing != "shared":
+        covariances = covariances * np.eye(model.rx)
+    unmeasured = np.ones(observation.received[:1, :, 0].shape)  # beside the band, it may be any
+    unmeasured[..., model.waveform.span] = 0
+    for trial, floor in enumerate(noise_floor(covariances[:, None])):
+        one = observation[trial : trial + 1]
+        whitener = np.sqrt(floor) * np.linalg.inv(np.linalg.cholesky(covariances[trial]))
+        noise = max(floor - ici_power(model), min(floor, model.noise_variance))
+        heard = replace(model, noise_variance=noise)
+        yield replace(one, received=whitener @ one.received, model=heard, crosstalk=unmeasured)
+
+
+def _without_cfo(model: Model) -> Model:
+    return replace(model, oscillator=Oscillator())
 
 
 def obstacle(model: Model) -> str | None:
@@ -226,7 +206,7 @@ def _increments_suffice(model: Model) -> bool:
     return _comb_shows_cfo(model) and largest_turn <= np.pi
 
 
-def pilot_phase_cfo(observation: Observation) -> RealArray:
+def _phase_advance(observation: Observation) -> RealArray:
     """The CFO (trial, rx) from the mean phase advance of the pilots between symbols."""
     model = observation.model
     powers = model.path_powers.reshape(model.waveform.users, -1)
@@ -242,107 +222,116 @@ def pilot_phase_cfo(observation: Observation) -> RealArray:
     return np.asarray(np.angle(correlation) / model.oscillator.phase_step(model.waveform))
 
 
-class CfoCorrected(Estimator):
-    """Derotates the samples, runs `inner` as if there were no offset, and re-rotates its result."""
-
-    name: str
-    inner: Estimator
-
-    @property
-    def traces(self) -> tuple[str, ...]:  # type: ignore[override]
-        return self.inner.traces
-
-    def revision_for(self, model: Model) -> int:
-        """The two ways of finding the offset have a revision each."""
-        if "cfo" in self.secrets():
-            return _TOLD_REVISION
-        return self.revision if _increments_suffice(model) else _LIKELIHOOD_REVISION
-
-    def secrets(self) -> frozenset[Secret]:
-        return self.inner.secrets()
-
-    def needs_statistics(self) -> bool:
-        return self.inner.needs_statistics()
-
-    def measures_noise(self) -> bool:
-        return self.inner.measures_noise()
-
-    def check(self, model: Model) -> None:
-        self.inner.check(_without_cfo(model))
-
-    def cfo_reach(self, model: Model) -> float:
-        if not _increments_suffice(model):
-            return cfo_limit("pilots", model)
-        return np.pi / model.oscillator.phase_step(model.waveform)
-
-    def bytes_per_trial(self, model: Model) -> int:
-        waveform = model.waveform
-        samples = waveform.symbols * model.rx * waveform.subcarriers
-        return COMPLEX_BYTES * samples + self.inner.bytes_per_trial(_without_cfo(model))
-
-    def _offsets(self, observation: Observation) -> RealArray:
-        """(trial, rx). It is the maximum-likelihood offset, unless the phase increments suffice."""
-        if not self.measures_noise():
-            return self._search(observation)
-        return np.concatenate([self._search(one) for one in _whitened(observation)])
-
-    def _search(self, observation: Observation) -> RealArray:
-        if _increments_suffice(observation.model):
-            return pilot_phase_cfo(observation)
-        symbols = np.flatnonzero(pilots_by_symbol(observation))[:MOST_SYMBOLS]
-        found = offsets_from_known(observation, symbols, self.cfo_reach(observation.model))
-        return np.broadcast_to(found.cfo[..., 0], observation.received.shape[::2])
-
-    def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
-        if "cfo" in self.secrets():  # it removes the true offset itself
-            return self.inner.estimate(observation, detector)
-        model, waveform = observation.model, observation.model.waveform
-        cfo = np.repeat(self._offsets(observation)[:, None], waveform.symbols, axis=1)
-        rotations = np.exp(1j * model.oscillator.start_phases(cfo, waveform))
-        received = observation.received * cfo_ramp(-cfo[:, :1], waveform.subcarriers)
-        received *= rotations.conj()[..., None]
-        derotated = replace(observation, received=received, model=_without_cfo(model))
-        estimate = self.inner.estimate(derotated, detector)
-        check_estimate(estimate, derotated, self.name)
-
-        def rotated(gains: ComplexArray | None) -> ComplexArray | None:
-            return None if gains is None else gains * rotations[..., None, None, None]
-
-        if self.measures_noise() and np.ptp(cfo, axis=-1).any():
-            # An interferer keeps its direction only while all antennas are derotated alike.
-            apart = cfo - cfo.mean(axis=-1, keepdims=True)
-            back = np.exp(1j * model.oscillator.start_phases(apart, waveform))[..., None]
-            noise = measure_noise(derotated, back * cfo_ramp(apart, waveform.subcarriers))
-            estimate = replace(estimate, noise_covariance=noise.covariance[:, None])
-        links = estimate.channel.cfo + cfo[..., None]
-        coefficients = estimate.channel.coefficients * rotations[..., None, None, None]
-        return replace(
-            estimate,
-            channel=replace(estimate.channel, coefficients=coefficients, cfo=links),
-            gains=rotated(estimate.gains),
-            predicted_gains=rotated(estimate.predicted_gains),
-            cfo=links,
-        )
+def pilots_by_symbol(observation: Observation) -> IntArray:
+    """How many of a user's subcarriers carry something known, and no data: (symbol,)."""
+    pilots = observation.symbols[0].any(axis=1) & ~observation.data[0].any(axis=1)
+    return np.asarray(pilots.sum(axis=-1) // observation.model.waveform.users)
 
 
-def _whitened(observation: Observation) -> Iterator[Observation]:
-    """Each trial for the CFO search, with the level of the noise that whitening leaves.
+def offsets_from_known(
+    observation: Observation, symbols: IntArray, limit: float
+) -> tuple[RealArray, RealArray]:
+    """The likeliest offsets within the limit, and their variances: (trial, rx or 1, offset).
 
-    Antennas with offsets of their own are not mixed.
+    A candidate offset is undone, and the known subcarriers of these `symbols` (ascending) are
+    fitted by modes that are constant over a symbol and fade from one to the next. ICI, and links
+    with other offsets, count as noise. The phase advance between symbols is precise but ambiguous;
+    the ICI within a symbol tells its aliases apart.
+
+    Within a symbol, every candidate's ramp is a mixture a(nu) of a few fixed shapes, so that
+
+        log-likelihood(nu) = Re sum_lag exp(j step lag nu) a(nu)^H forms[lag] a(nu)
+
+    and the samples are read once, however many candidates there are.
     """
-    model = observation.model
-    covariances = measure_noise(observation).over(model.waveform.band)
-    if model.oscillator.sharing != "shared":
-        covariances = covariances * np.eye(model.rx)
-    unmeasured = np.ones(observation.received[:1, :, 0].shape)  # beside the band, it may be any
-    unmeasured[..., model.waveform.span] = 0
-    for trial, floor in enumerate(noise_floor(covariances[:, None])):
-        one = observation[trial : trial + 1]
-        whitener = np.sqrt(floor) * np.linalg.inv(np.linalg.cholesky(covariances[trial]))
-        noise = max(floor - ici_power(model), min(floor, model.noise_variance))
-        heard = replace(model, noise_variance=noise)
-        yield replace(one, received=whitener @ one.received, model=heard, crosstalk=unmeasured)
+    model, modes = observation.model, leading_modes(observation.model)
+    groups = model.oscillator.membership(model.waveform).T.astype(bool)
+    longest = np.clip(_BLOCK_UNKNOWNS // (groups[0].sum() * len(modes.powers)), *_BLOCK_SYMBOLS)
+    blocks = np.array_split(symbols, -(-len(symbols) // longest))
+    lags = np.unique(np.concatenate([abs(block[:, None] - block).ravel() for block in blocks]))
+    shapes = _ramp_shapes(limit, model.waveform.subcarriers)
+    searches = len(observation.owner), model.rx, len(groups)
+    forms = np.zeros((*searches, len(lags), len(shapes), len(shapes)), complex)
+    for offset, antennas in enumerate(groups):
+        for block in blocks:
+            _add_block(forms[:, :, offset], lags, observation, block, antennas, modes, shapes)
+    step = model.oscillator.phase_step(model.waveform)
+
+    def likelihood(cfo: RealArray) -> RealArray:
+        """(..., candidate) gives (trial, rx, offset, candidate)."""
+        mixture = shapes.conj() @ np.swapaxes(cfo_ramp(-cfo, shapes.shape[1]), -1, -2)
+        mixture = mixture[..., None, :, :]
+        by_lag = (mixture.conj() * (forms @ mixture)).sum(axis=-2)
+        turns = np.exp(1j * step * lags[:, None] * cfo[..., None, :])
+        return np.asarray((by_lag * turns).real.sum(axis=-2))
+
+    spacing = min(_STEP / (lags[-1] + 1 if step else 1), limit / 8)
+    search = OffsetSearch(candidate_grid(limit, spacing), model.oscillator.sharing == "shared")
+    scores = search.scores(likelihood)
+    near = by_differences(lambda cfo: likelihood(cfo[..., None])[..., 0], spacing / 8)
+    peak = search.refine(near, search.candidates[scores.argmax(axis=-1)], steps=2)[-1]
+    information = np.maximum(pool(near(peak).information, search.shared), spacing**-2)
+
+    # A broad lobe may be cut off by the limit, so its moments are used in place of its peak.
+    apart = search.candidates - peak[..., None]
+    in_lobe = abs(apart) * step * lags[:2].max() <= np.pi
+    weights = in_lobe * np.exp(scores - scores.max(axis=-1, keepdims=True))
+    weights /= weights.sum(axis=-1, keepdims=True)
+    bias = (weights * apart).sum(axis=-1)
+    variance = (weights * apart**2).sum(axis=-1) - bias**2
+    broad = variance > (spacing / 2) ** 2
+    return peak + broad * bias, np.where(broad, variance, 1 / information)
 
 
-def _without_cfo(model: Model) -> Model:
-    return replace(model, oscillator=Oscillator())
+def _add_block(
+    forms: ComplexArray,
+    lags: IntArray,
+    observation: Observation,
+    block: IntArray,
+    antennas: BoolArray,
+    modes: Modes,
+    shapes: ComplexArray,
+) -> None:
+    """Add to `forms` (trial, rx, lag, shape, shape) some symbols' likelihood of one offset."""
+    model, count = observation.model, len(block)
+    others = band_power(model) * (1 - antennas.mean())
+    noise = model.noise_variance + ici_power(model) + modes.residual * band_power(model) + others
+    in_time = symbol_covariance(model.fading, np.ptp(block) + 1)
+    in_time = in_time[np.ix_(block - block[0], block - block[0])]
+    powers = np.outer(model.tx_powers[antennas], modes.powers).ravel()
+    prior = np.kron(in_time, np.diag(powers))
+    by_symbol = prior.reshape(len(prior), count, -1).swapaxes(0, 1)
+    data_power = model.tx_powers.sum() / model.waveform.users
+    later, earlier = np.tril_indices(count)
+    # A pair of different symbols stands for its mirror image too.
+    of_lag = (block[later] - block[earlier] == lags[:, None]) * np.where(later == earlier, 1.0, 2.0)
+
+    for trial, form in enumerate(forms):
+        free = ~observation.data[trial, block][:, antennas].any(axis=1)  # (symbol, subcarrier)
+        if observation.crosstalk is not None:  # another sender's subcarriers would show its offset
+            free &= observation.crosstalk[trial, block] == 0
+        places = np.flatnonzero(free.any(axis=0))
+        sent = (observation.symbols[trial, block][:, antennas] * free[:, None])[..., places]
+        columns = (sent[:, :, None] * modes.signatures[:, places]).reshape(count, -1, len(places))
+        spectra = to_subcarriers(observation.received[trial, block][:, :, None] * shapes)
+        received = spectra[..., places] * free[:, None, None, places]  # (symbol, rx, shape, place)
+        matched = received @ hermitian(columns)[:, None] / noise  # (symbol, rx, shape, unknown)
+        grams = columns.conj() @ np.swapaxes(columns, 1, 2) / noise
+        system = np.eye(len(prior)) + np.hstack(list(by_symbol @ grams))
+        covariance = np.linalg.solve(system, prior).reshape(count, len(powers), count, -1)
+        between = covariance[later, :, earlier][:, None]
+        pairs = matched[later].conj() @ between @ np.swapaxes(matched[earlier], -1, -2)
+        form += np.tensordot(of_lag, pairs, 1).swapaxes(0, 1)
+        if antennas.all():  # otherwise the others' leakage would bias it towards their offsets
+            energy = (received.conj() @ np.swapaxes(received, -1, -2)).sum(axis=0)
+            form[:, 0] -= energy / noise
+            # Energy that leaves the free subcarriers lands on the data, whose variance is higher.
+            form[:, 0] += energy / (noise + data_power)
+
+
+@lru_cache(maxsize=8)
+def _ramp_shapes(limit: float, samples: int) -> ComplexArray:
+    """Orthonormal rows (shape, sample) that span the ramp of every offset within the limit."""
+    ramps = cfo_ramp(np.linspace(-limit, limit, 32 + int(8 * limit)), samples)
+    _, singular, shapes = np.linalg.svd(ramps, full_matrices=False)
+    return np.asarray(shapes[singular > _SHAPE_TOLERANCE * singular[0]])

@@ -1,4 +1,7 @@
-"""TODO"""
+"""The metrics and traces that exist, and the errors of an estimate against the truth.
+
+Errors are kept for each trial, symbol and user. `results` averages them.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,8 +22,7 @@ from ofdmsim.numerics.arrays import (
 )
 from ofdmsim.receiver.records import Estimate, Observation, Truth
 
-# ---- The metrics and traces that exist, and how they are labelled.
-
+Errors = dict[str, RealArray]  # by metric or count: (trial, symbol, user)
 
 METRICS = {
     "ber": "Bit error rate",
@@ -99,12 +101,6 @@ def better_sign(name: str) -> int:
     return 1 if metric_of(name) in (None, "live_set_accuracy", "throughput", EFFICIENCY) else -1
 
 
-# ---- Errors of an estimate, for each trial, symbol and user.
-
-
-Errors = dict[str, RealArray]  # by metric or count: (trial, symbol, user)
-
-
 def measure(estimate: Estimate, truth: Truth, observation: Observation) -> Errors:
     """Every metric that both the estimate and the truth allow."""
     waveform = observation.model.waveform
@@ -131,9 +127,8 @@ def measure(estimate: Estimate, truth: Truth, observation: Observation) -> Error
         wrong = np.bitwise_count(waveform.constellation.labels(estimate.symbols) ^ truth.labels)
         shape = (*wrong.shape[:2], waveform.users, -1)
         errors["bit_errors"] = (wrong * observation.data).reshape(shape).sum(axis=-1).astype(float)
-        errors["bits"] = observation.data.reshape(shape).sum(-1) * float(
-            waveform.constellation.bits
-        )
+        elements = observation.data.reshape(shape).sum(axis=-1)
+        errors["bits"] = elements * float(waveform.constellation.bits)
     return errors
 
 

@@ -27,6 +27,7 @@ def soft_correction(
     of the gains. They are 0 beyond the subcarriers of `span`.
     """
     (batch, rx, streams, size), kind = gains.shape, gains.dtype
+    assert covariance.shape == (batch, streams, streams, size)  # the kernel checks no bounds
     (first, last, _), (start, stop, _) = own.indices(streams), span.indices(size)
     correction = np.zeros((batch, rx, last - first, size), kind)
     added = np.zeros((batch, size), gains.real.dtype)

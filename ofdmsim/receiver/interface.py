@@ -1,4 +1,8 @@
-"""TODO"""
+"""What an estimator or a bound must do and may declare, and the checks on what methods return.
+
+The checks name a mistake where it is made, and stop a diverged receiver before its NaNs or huge
+values become results. docs/plugins.md describes the interface for users.
+"""
 
 from collections.abc import Mapping
 from copy import deepcopy
@@ -25,7 +29,8 @@ from ofdmsim.receiver.records import (
     Truth,
 )
 
-# ---- What an estimator must do, and what it may declare.
+_LARGEST = 1e15  # signals have unit power; the square of this still fits single precision
+_NUMERIC = "biufc"  # numpy's kinds of dtype
 
 
 class Estimator(Options):
@@ -81,10 +86,9 @@ class Estimator(Options):
         raise SettingError(f"{type(self).__name__} must define estimate(observation, detector)")
 
 
-# ---- The option that turns an estimator into its paper's algorithm (docs/reproduction.md).
-
-
 class FromPaper(Estimator):
+    """Has the option that gives its paper's algorithm (docs/reproduction.md)."""
+
     published: ClassVar[Mapping[str, Any]] = {}  # the options that `as_published` settles
 
     as_published: bool | None = None
@@ -102,10 +106,28 @@ class FromPaper(Estimator):
         return handler({**given, **cls.published})
 
 
-# ---- The check that stops a diverged receiver before its NaNs or huge values become results.
+class Bound:
+    """It appears beside the receivers, under its own name."""
 
+    revision: ClassVar[int] = 1  # raised when its results change, which makes stored ones stale
 
-_LARGEST = 1e15  # signals have unit power; the square of this still fits single precision
+    def check_source(self, source: Source) -> None:
+        """Raise `SettingError` if the signal suffers what the bound leaves out."""
+        if source.impairments:
+            raise SettingError(
+                f"this bound is not defined with {source.impairments[0]}; remove that or the bound"
+            )
+
+    def check(self, model: Model) -> None:
+        """Raise `SettingError`, before the run, if the bound is not defined for the scenario."""
+
+    def bytes_per_trial(self, model: Model) -> int:
+        """Working memory beyond the pipeline's own records; it sets the batch size."""
+        return 0
+
+    def evaluate(self, observation: Observation, truth: Truth) -> Errors:
+        """The least error of each metric that it bounds, for each trial, symbol and user."""
+        raise TypeError(f"{type(self).__name__} must define evaluate(observation, truth)")
 
 
 class DivergenceError(InputError):
@@ -120,12 +142,6 @@ def require_bounded(who: str, part: str, values: Array, largest: float = _LARGES
         raise DivergenceError(f"{who} gave {part} with NaN or infinite values")
     if top > largest:
         raise DivergenceError(f"{who} diverged: it gave {part} as large as {top:.0e}")
-
-
-# ---- Checks on what estimators and detectors return, so that a mistake is named where it is made.
-
-
-_NUMERIC = "biufc"  # numpy's kinds of dtype
 
 
 def check_estimate(estimate: object, observation: Observation, name: str) -> None:
@@ -236,28 +252,3 @@ def _expect(who: str, part: str, values: object, axes: dict[str, int]) -> None:
             f"{tuple(axes.values())}"
         )
     require_bounded(who, part, np.tanh(values) if part == "ratios" else values)  # LLRs may be inf
-
-
-# ---- What a bound must do. It appears beside the receivers, under its own name.
-
-
-class Bound:
-    revision: ClassVar[int] = 1  # raised when its results change, which makes stored ones stale
-
-    def check_source(self, source: Source) -> None:
-        """Raise `SettingError` if the signal suffers what the bound leaves out."""
-        if source.impairments:
-            raise SettingError(
-                f"this bound is not defined with {source.impairments[0]}; remove that or the bound"
-            )
-
-    def check(self, model: Model) -> None:
-        """Raise `SettingError`, before the run, if the bound is not defined for the scenario."""
-
-    def bytes_per_trial(self, model: Model) -> int:
-        """Working memory beyond the pipeline's own records; it sets the batch size."""
-        return 0
-
-    def evaluate(self, observation: Observation, truth: Truth) -> Errors:
-        """The least error of each metric that it bounds, for each trial, symbol and user."""
-        raise TypeError(f"{type(self).__name__} must define evaluate(observation, truth)")

@@ -1,4 +1,9 @@
-"""TODO"""
+"""Noise that is not white: its covariance across the antennas, and whitening for the detector.
+
+The covariance is measured on the pilots (interference rejection combining), or told to a genie.
+With R = L L^H on a resource element, its samples and its channel are multiplied by L^-1. ICI is
+whitened as the subcarrier that it comes from, which is exact where R changes slowly.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -23,18 +28,32 @@ from ofdmsim.numerics.arrays import (
 from ofdmsim.numerics.bases import polynomials
 from ofdmsim.numerics.linear_algebra import with_flat_floor
 from ofdmsim.receiver.interface import Estimator
-from ofdmsim.receiver.pilots import PilotFit, ici_power, leaves_residuals, pilot_fits
+from ofdmsim.receiver.pilots import ici_power, leaves_residuals, pilot_fits
 from ofdmsim.receiver.records import Decisions, Estimate, Observation, Snapshot
-
-# ---- The covariance of noise and interference across the antennas, as base stations measure it.
-#
-# The pilots' residuals are averaged over nearby resource blocks. Few residuals give a noisy matrix,
-# and many blur a narrow interferer, so each trial takes the width that best predicts held-out ones.
-
 
 _BLOCK = 12  # subcarriers
 _WIDTHS = (1, 3, 9)  # in blocks; the whole band is tried too
 _LOADING = 1e-9  # of the mean diagonal, which keeps every matrix invertible
+_MARGIN = 4  # subcarriers beside the band, from which a detector may collect ICI
+_NEGLIGIBLE = 1e-3  # of the noise
+
+
+class RejectsInterference(Estimator):
+    """Has the option that gives it a base station's interference rejection."""
+
+    interference: Literal["ignored", "irc"] | None = None
+    """`irc` measures the noise's covariance; the default with interferers or unequal antennas."""
+
+    def measures_noise(self) -> bool:
+        return self.interference == "irc"
+
+    def check(self, model: Model) -> None:
+        if self.measures_noise() and not leaves_residuals(model):
+            raise SettingError(
+                "the pilots are no more than the channel's unknowns, so they leave no residual to "
+                "measure; add pilots, or choose 'ignored'",
+                "interference",
+            )
 
 
 @dataclass(frozen=True)
@@ -50,8 +69,10 @@ class MeasuredCovariances:
 def measure_noise(
     observation: Observation, turns: ComplexArray | None = None
 ) -> MeasuredCovariances:
-    """The covariances of each trial, from its pilots' residuals.
+    """The covariances of each trial, from its pilots' residuals, as base stations measure them.
 
+    The residuals are averaged over nearby resource blocks. Few give a noisy matrix, and many blur
+    a narrow interferer, so each trial takes the width that best predicts held-out ones.
     `turns` (trial, symbol, rx, sample) rotates the residuals first, to undo a CFO correction that
     differs between the antennas.
     """
@@ -67,7 +88,9 @@ def measure_noise(
         by_block = _smoothed(residuals[..., span], fit.freedom[:, span], model.noise_variance)
         by_block = _at_least(by_block, model.noise_variance + ici_power(model))
         covariances.append(by_block[(subcarriers - span.start) // _BLOCK])
-        signals.append(_signal(fit, spectra, covariances[-1]))
+        fitted = fit.fitted(spectra)
+        absorbed = np.tensordot(power(fit.factor).sum(axis=(0, 2)), covariances[-1], 1)
+        signals.append(((fitted @ hermitian(fitted)).sum(axis=0) - absorbed) / fit.energy)
     return MeasuredCovariances(np.array(covariances), np.array(signals))
 
 
@@ -89,12 +112,6 @@ def _at_least(covariance: ComplexArray, white: float) -> ComplexArray:
     scale = np.outer(levels, levels)
     values, vectors = np.linalg.eigh(covariance / scale)
     return np.asarray(scale * ((vectors * np.maximum(values, 1)[:, None]) @ hermitian(vectors)))
-
-
-def _signal(fit: PilotFit, spectra: ComplexArray, covariance: ComplexArray) -> ComplexArray:
-    fitted, absorbed = fit.fitted(spectra), power(fit.factor).sum(axis=(0, 2))
-    products = (fitted @ hermitian(fitted)).sum(axis=0) - np.tensordot(absorbed, covariance, 1)
-    return np.asarray(products / fit.energy)
 
 
 def _smoothed(residuals: ComplexArray, freedom: RealArray, stated_noise: float) -> ComplexArray:
@@ -144,16 +161,6 @@ def _average(
     return np.broadcast_to((vectors * values[:, None]) @ hermitian(vectors), (blocks, rx, rx))
 
 
-# ---- Whitening, so that a detector sees white noise whatever the real one is.
-#
-# With R = L L^H the noise's covariance on a resource element, its samples and its channel are
-# multiplied by L^-1. ICI is whitened as the subcarrier that it comes from, which is exact where R
-# changes slowly.
-
-
-_MARGIN = 4  # subcarriers beside the band, from which a detector may collect ICI
-
-
 @dataclass(frozen=True)
 class Whitener:
     """A whitening matrix on each resource element, once the mean CFO (`tuning`) is undone."""
@@ -190,31 +197,6 @@ def whitened_span(waveform: Waveform, spread: float = 0.0) -> slice:
     """For links whose offsets lie within `spread` of the tuning."""
     span, margin = waveform.span, _MARGIN + int(np.ceil(spread))
     return slice(max(0, span.start - margin), min(waveform.subcarriers, span.stop + margin))
-
-
-# ---- The option that gives a pilot-based estimator a base station's interference rejection.
-
-
-class RejectsInterference(Estimator):
-    interference: Literal["ignored", "irc"] | None = None
-    """`irc` measures the noise's covariance; the default with interferers or unequal antennas."""
-
-    def measures_noise(self) -> bool:
-        return self.interference == "irc"
-
-    def check(self, model: Model) -> None:
-        if self.measures_noise() and not leaves_residuals(model):
-            raise SettingError(
-                "the pilots are no more than the channel's unknowns, so they leave no residual to "
-                "measure; add pilots, or choose 'ignored'",
-                "interference",
-            )
-
-
-# ---- A genie's interference covariance and impulse cancellation, in one trial.
-
-
-_NEGLIGIBLE = 1e-3  # of the noise
 
 
 def told_covariance(
@@ -260,14 +242,13 @@ def _other_cell_covariance(
     leaked = spread.sum(axis=-1) * power(spectra).sum(axis=1).max(axis=-1)  # (symbol, term)
     for term in np.flatnonzero(leaked.max(axis=0) > _NEGLIGIBLE * noise_variance):
         products = spectra[:, :, None, term] * spectra[:, None, :, term].conj()
-        products = scipy.fft.fft(products, overwrite_x=True) * scipy.fft.fft(
-            spread[:, None, None, term]
-        )
+        kernel = scipy.fft.fft(spread[:, None, None, term])
+        products = scipy.fft.fft(products, overwrite_x=True) * kernel
         covariance += np.moveaxis(scipy.fft.ifft(products, overwrite_x=True), -1, 1)
     return np.asarray(covariance)
 
 
-def without_impulses(
+def _without_impulses(
     received: ComplexArray, expected: ComplexArray, gains: ComplexArray
 ) -> tuple[ComplexArray, RealArray]:
     """Samples (symbol, rx, sample) less the LMMSE estimate of each impulse, and the noise left.
@@ -276,10 +257,8 @@ def without_impulses(
     that signal along its direction, and the error shrinks as the data become known.
     """
     hits, left = gains.any(axis=(1, 2)), received - expected
-    unexplained = (power(left).mean(axis=1) * ~hits).sum(axis=1) / np.maximum(
-        (~hits).sum(axis=1), 1
-    )
-    unexplained = np.maximum(unexplained, 1e-12 * power(left).mean())
+    energy, clean = (power(left).mean(axis=1) * ~hits).sum(axis=1), (~hits).sum(axis=1)
+    unexplained = np.maximum(energy / np.maximum(clean, 1), 1e-12 * power(left).mean())
     symbol, sample = np.nonzero(hits)
     columns = gains[symbol, :, :, sample].astype(complex)  # (hit, rx, impulse source)
     gram = hermitian(columns) @ columns + unexplained[symbol, None, None] * np.eye(gains.shape[2])
@@ -290,15 +269,8 @@ def without_impulses(
     return cleaned, np.bincount(symbol, errors, len(received)) / received[0].size
 
 
-# ---- The detector's input for a final channel estimate, with the noise whitened.
-
-
-def is_white(observation: Observation, estimate: Estimate) -> bool:
-    return estimate.noise_covariance is None and observation.revealed.intrusion is None
-
-
 class FinishedSegment:
-    """A `Segment`, prepared once for all the rounds of detection."""
+    """A `rounds.Segment` with a final channel estimate, whitened once for all the rounds."""
 
     change = 0.0
 
@@ -347,7 +319,7 @@ class FinishedSegment:
         plain, decided = self._plain, earlier.mean if earlier else None
         if decided is None:
             decided = plain.spread(earlier.symbols if earlier else plain.symbols)
-        received, left = without_impulses(
+        received, left = _without_impulses(
             plain.received, plain.response.apply(decided), self._impulses
         )
         noise = self._ready.noise_variance + left

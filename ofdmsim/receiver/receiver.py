@@ -1,4 +1,11 @@
-"""TODO"""
+"""One receiver on a batch of frames, or on a slot that several NR users share (docs/cell.md).
+
+`Receiver.admit` is the only gate between the truth and an estimator.
+
+In a shared slot, users that overlap are detected jointly, and those on other resource blocks count
+as noise. An estimator that cannot serve overlapping users together works on each one's pilots. A
+user whose CRC passes is cancelled, and those it disturbed try again.
+"""
 
 from collections.abc import Sequence
 from copy import deepcopy
@@ -19,6 +26,7 @@ from ofdmsim.receiver.assume import Assume
 from ofdmsim.receiver.detectors.soft_output import ici_coefficients
 from ofdmsim.receiver.errors import BLOCK_METRICS
 from ofdmsim.receiver.interface import Estimator, check_estimate, on_orthogonal_basis
+from ofdmsim.receiver.offset_search import newton_step
 from ofdmsim.receiver.pilots import PilotFit
 from ofdmsim.receiver.records import Detector, Estimate, Observation, Truth
 from ofdmsim.receiver.rounds import (
@@ -30,10 +38,10 @@ from ofdmsim.receiver.rounds import (
     joint_model,
 )
 
-# ---- One receiver on a batch of frames. This is the only gate between the truth and an estimator.
-
-
 _SHARED_ARRAYS = ("received", "symbols", "known", "owner", "crosstalk")
+_WORTH_RETRYING = 0.05  # cancelled power on a user's subcarriers, over its noise: 0.2 dB
+_SWEEPS = 6  # a neighbouring comb explains half of an offset's leakage, so each halves the error
+_LATENESS = np.linspace(-0.5, 0.5, 9)  # in prefixes: where a mistimed user is looked for
 
 
 @dataclass(frozen=True)
@@ -107,7 +115,11 @@ class Receiver:
 
     def bytes_per_trial(self, model: Model) -> int:
         believed = self._for_estimator(self.assume.nominal(self.told(model)))
-        return self.assume.cost(model)[1] + self.estimator.bytes_per_trial(believed)
+        return self.assume.bytes_per_trial(model) + self.estimator.bytes_per_trial(believed)
+
+    def receive(self, observation: Observation, truth: Truth) -> Estimate:
+        observation = self.believe(observation, truth)
+        return self.detect(observation, self.estimate(observation, truth))
 
     def admit(self, observation: Observation, truth: Truth) -> Observation:
         """Of `truth`, only what a genie option declares is passed on."""
@@ -130,10 +142,6 @@ class Receiver:
         """The observation as the estimator gets it: with its genie's knowledge and its beliefs."""
         admitted = self.admit(observation, truth)
         return replace(admitted, model=self.assume.believe(admitted))
-
-    def receive(self, observation: Observation, truth: Truth) -> Estimate:
-        observation = self.believe(observation, truth)
-        return self.detect(observation, self.estimate(observation, truth))
 
     def estimate(self, believed: Observation, truth: Truth) -> Estimate:
         if self.data_aided:
@@ -171,72 +179,9 @@ class Receiver:
         return model.all_training() if self.data_aided else model
 
 
-# ---- A first separation of the pilots of users on the same resource blocks.
-#
-# Each user's pilots are fitted in turn, symbol by symbol, with the others' fits taken out. An offset
-# makes one user's comb leak into another's, so each fit includes its offset, by Gauss-Newton steps.
-
-
-_SWEEPS = 6  # a neighbouring comb explains half of an offset's leakage, so each halves the error
-_LATENESS = np.linspace(-0.5, 0.5, 9)  # in prefixes: where a mistimed user is looked for
-
-
-def separate_pilots(users: Sequence[Observation]) -> list[ComplexArray]:
-    """Each user's share (1, symbol, rx, sample) of one trial's samples; 0 in its data symbols."""
-    fits = [PilotFit.of(replace(user, model=_with_any_timing(user.model))) for user in users]
-    residual, size = users[0].received[0].astype(complex), users[0].received.shape[-1]
-    shares = [np.zeros_like(residual) for _ in users]
-    offsets = [np.zeros(residual.shape[1]) for _ in users]
-    for _ in range(_SWEEPS):
-        for user, fit, share, offset in zip(users, fits, shares, offsets, strict=True):
-            own, ramp = residual[fit.symbols] + share[fit.symbols], cfo_ramp(offset, size)
-            fitted = to_samples(fit.fitted(to_subcarriers(own * ramp.conj()))) * ramp
-            share[fit.symbols], residual[fit.symbols] = fitted, own - fitted
-            if user.model.oscillator.sharing != "none":
-                offset += _offset_step(fitted, residual[fit.symbols], user.model)
-    return [share[None] for share in shares]
-
-
-def _offset_step(fitted: ComplexArray, residual: ComplexArray, model: Model) -> RealArray:
-    """For the offset at each antenna. A shared one is weighed against the residual's covariance."""
-    size = residual.shape[-1]
-    derivative = weighted = 2j * np.pi * (np.arange(size) / size - 0.5) * fitted
-    if shared := model.oscillator.sharing == "shared":
-        covariance = (residual @ hermitian(residual)).mean(axis=0) / size
-        weighted = np.linalg.inv(covariance + model.noise_variance * np.eye(model.rx)) @ derivative
-    axes = (0, 1) if shared else 0
-    gradient, information = (
-        np.vecdot(weighted, a).real.sum(axis=axes) for a in (residual, derivative)
-    )
-    return np.asarray(
-        np.clip(gradient / np.maximum(information, np.finfo(float).tiny), -0.25, 0.25)
-    )
-
-
-def _with_any_timing(model: Model) -> Model:
-    """A mistimed user's profile is repeated at every timing offset that it may have."""
-    if not model.mistimed:
-        return model
-    profile = model.profile
-    delays = np.add.outer(_LATENESS * model.waveform.cyclic_prefix, profile.delays).ravel()
-    return replace(
-        model, profile=Profile(delays, np.tile(profile.powers, len(_LATENESS)) / len(_LATENESS))
-    )
-
-
-# ---- One receiver on a slot that several NR users share (docs/cell.md).
-#
-# Users that overlap are detected jointly, and those on other resource blocks count as noise. An
-# estimator that cannot serve overlapping users together works on each one's pilots. A user whose CRC
-# passes is cancelled, and those it disturbed try again.
-
-
-_WORTH_RETRYING = 0.05  # cancelled power on a user's subcarriers, over its noise: 0.2 dB
-
-
 @dataclass(eq=False)
 class User:
-    """In one trial."""
+    """One of the users that share a slot, in one trial."""
 
     receiver: Receiver
     observation: Observation  # its samples lose each user that is cancelled
@@ -290,9 +235,8 @@ def check_joint_detection(receiver: Receiver, models: Sequence[Model]) -> None:
         if receiver.detector and len(group) > 1:
             model = receiver.told(joint_model([models[index] for index in group]))
             layers = int((~model.waveform.known).sum(axis=1).max())
-            receiver.detector.check(
-                replace(model, waveform=replace(model.waveform, user_tx=layers))
-            )
+            densest = replace(model.waveform, user_tx=layers)
+            receiver.detector.check(replace(model, waveform=densest))
 
 
 def _mark_neighbours(group: list[User], others: list[User]) -> None:
@@ -318,13 +262,9 @@ def _estimate(group: list[User]) -> tuple[list[Observation], list[Estimate]]:
         seen = [user.receiver.believe(user.observation, user.truth) for user in group]
         found = estimator.receive_together(SharedSlot(seen), detector)
         return seen, [u.receiver.reported(e, o) for u, e, o in zip(group, found, seen, strict=True)]
-    seen = [user.receiver.admit(user.observation, user.truth) for user in group]
-    seen = [
-        replace(o, model=u.receiver.assume.nominal(o.model))
-        for o, u in zip(seen, group, strict=True)
-    ]
-    undecoded = [replace(one, payload=None, crc_ok=None) for one in _estimate_in_turn(group)]
-    return seen, undecoded
+    admitted = [(u.receiver.assume, u.receiver.admit(u.observation, u.truth)) for u in group]
+    seen = [replace(one, model=assume.nominal(one.model)) for assume, one in admitted]
+    return seen, [replace(one, payload=None, crc_ok=None) for one in _estimate_in_turn(group)]
 
 
 def _detect(
@@ -370,7 +310,7 @@ def _estimate_in_turn(group: list[User]) -> list[Estimate]:
     known = [user.observation for user in group]
     if blind[0].data_aided:
         known = [user.observation.told(np.asarray(user.truth.labels)) for user in group]
-    shares, estimates = separate_pilots(known), []
+    shares, estimates = _separate_pilots(known), []
     left = group[0].observation.received - np.sum(shares, axis=0)
     for receiver, user, own, share in zip(blind, group, known, shares, strict=True):
         left = left + share
@@ -379,12 +319,53 @@ def _estimate_in_turn(group: list[User]) -> list[Estimate]:
     return estimates
 
 
+def _separate_pilots(users: Sequence[Observation]) -> list[ComplexArray]:
+    """Each user's share (1, symbol, rx, sample) of one trial's samples; 0 in its data symbols.
+
+    Each user's pilots are fitted in turn, with the others' fits taken out. An offset makes one
+    user's comb leak into another's, so each fit includes its offset, by Gauss-Newton steps.
+    """
+    fits = [PilotFit.of(replace(user, model=_with_any_timing(user.model))) for user in users]
+    residual, size = users[0].received[0].astype(complex), users[0].received.shape[-1]
+    shares = [np.zeros_like(residual) for _ in users]
+    offsets = [np.zeros(residual.shape[1]) for _ in users]
+    for _ in range(_SWEEPS):
+        for user, fit, share, offset in zip(users, fits, shares, offsets, strict=True):
+            own, ramp = residual[fit.symbols] + share[fit.symbols], cfo_ramp(offset, size)
+            fitted = to_samples(fit.fitted(to_subcarriers(own * ramp.conj()))) * ramp
+            share[fit.symbols], residual[fit.symbols] = fitted, own - fitted
+            if user.model.oscillator.sharing != "none":
+                offset += _offset_step(fitted, residual[fit.symbols], user.model)
+    return [share[None] for share in shares]
+
+
+def _offset_step(fitted: ComplexArray, residual: ComplexArray, model: Model) -> RealArray:
+    """For the offset at each antenna. A shared one is weighed against the residual's covariance."""
+    size = residual.shape[-1]
+    derivative = weighted = 2j * np.pi * (np.arange(size) / size - 0.5) * fitted
+    if shared := model.oscillator.sharing == "shared":
+        covariance = (residual @ hermitian(residual)).mean(axis=0) / size
+        weighted = np.linalg.inv(covariance + model.noise_variance * np.eye(model.rx)) @ derivative
+    axes = (0, 1) if shared else 0
+    gradient = np.vecdot(weighted, residual).real.sum(axis=axes)
+    information = np.vecdot(weighted, derivative).real.sum(axis=axes)
+    return np.clip(newton_step(gradient, information), -0.25, 0.25)
+
+
+def _with_any_timing(model: Model) -> Model:
+    """A mistimed user's profile is repeated at every timing offset that it may have."""
+    if not model.mistimed:
+        return model
+    profile = model.profile
+    delays = np.add.outer(_LATENESS * model.waveform.cyclic_prefix, profile.delays).ravel()
+    powers = np.tile(profile.powers, len(_LATENESS)) / len(_LATENESS)
+    return replace(model, profile=Profile(delays, powers))
+
+
 def _cancel(passed: dict[User, Estimate], pending: list[User]) -> list[User]:
     """Cancel the users whose CRC passed (SIC). Returns the others that gain from it."""
-    removed, errors = (
-        np.zeros_like(pending[0].observation.received),
-        np.zeros(pending[0].waveform.subcarriers),
-    )
+    removed = np.zeros_like(pending[0].observation.received)
+    errors = np.zeros(removed.shape[-1])
     for user, estimate in passed.items():
         assert estimate.payload is not None
         seen = user.observation

@@ -1,4 +1,8 @@
-"""TODO"""
+"""The records that flow through the pipeline, and the detector's interface (docs/plugins.md).
+
+An estimator turns an `Observation` into an `Estimate`, which is scored against the `Truth`; their
+arrays lead with the trial. A detector turns a `Snapshot` into `Decisions`.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -16,9 +20,6 @@ from ofdmsim.link.grid import Waveform
 from ofdmsim.link.transmitter import Decoder, Frames, SpreadingBlocks
 from ofdmsim.numerics.arrays import Array, BitArray, BoolArray, ComplexArray, IntArray, RealArray
 from ofdmsim.options import Options
-
-# ---- The records that flow through the pipeline. The first axis of every array is the trial.
-
 
 Secret = Literal["gains", "cfo", "live", "delays", "intrusion"]
 
@@ -162,9 +163,6 @@ class Estimate:
         )
 
 
-# ---- What a detector gets, and what it gives back.
-
-
 @dataclass(frozen=True)
 class Decisions:
     """Whole symbols (batch, tx, subcarrier). A soft detector adds their posterior moments.
@@ -184,7 +182,7 @@ class Decisions:
 
     def parts(self) -> dict[str, Array]:
         """Those that are given, by name."""
-        every = {field.name: getattr(self, field.name) for field in fields(Decisions)}
+        every = {part.name: getattr(self, part.name) for part in fields(Decisions)}
         return {k: v for k, v in every.items() if v is not None or k == "symbols"}
 
 
@@ -233,20 +231,10 @@ class Snapshot:
         )
 
     def __getitem__(self, items: Array | slice) -> "Snapshot":
-        response = self.response
-        return Snapshot(
-            self.received[items],
-            self.symbols[items],
-            self.data[items],
-            self.owner[items],
-            Response(response.spectra[items], response.basis, response.cfo[items]),
-            self.noise_variance[items],
-            self.waveform,
-            self.earlier and self.earlier[items],
-            self.provisional,
-            None if self.priors is None else self.priors[items],
-            None if self.crosstalk is None else self.crosstalk[items],
-        )
+        arrays = {k: v[items] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        whole, earlier = self.response, self.earlier and self.earlier[items]
+        response = Response(whole.spectra[items], whole.basis, whole.cfo[items])
+        return replace(self, **arrays, response=response, earlier=earlier)
 
     def fill(self, detected: ComplexArray) -> ComplexArray:
         """Whole symbols: `detected` where there are data, and the known values elsewhere."""
@@ -273,10 +261,6 @@ class Detector(Options):
 
     def check(self, model: Model) -> None:
         """Raise `SettingError`, before the run, if this detector cannot serve the scenario."""
-
-    def uses_noise(self, model: Model) -> bool:
-        """Whether the noise variance can change its output; likewise."""
-        return True
 
     def detect(self, snapshot: Snapshot) -> Decisions:
         raise SettingError(f"{type(self).__name__} must define detect(self, snapshot)")

@@ -1,11 +1,21 @@
-"""TODO"""
+"""The extended Kalman filter of `soft_ekf`, which keeps the offsets apart from the gains.
+
+The offsets nu are real and Gaussian. Given them, an antenna's coefficients are Gaussian too:
+
+    c | nu  ~  CN(mean + jacobian (nu - cfo), covariance)
+
+This is the joint filter in other coordinates. It keeps the antennas separate even when they share
+an offset, and where each has a single constant offset they also share one covariance. Coefficients
+are in the order (tx, mode, term), and term 0 is a gain's mean over the symbol. In shapes, an axis
+marked ? has length 1 when the antennas share it.
+"""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from ofdmsim.channel.model import Channel, Model, Response
-from ofdmsim.link.grid import Waveform
 from ofdmsim.link.ofdm import cfo_ramp, derotate, sum_tones, to_samples, to_subcarriers
 from ofdmsim.numerics.arrays import (
     Array,
@@ -24,16 +34,14 @@ from ofdmsim.receiver.detectors.soft_output import user_tuning
 from ofdmsim.receiver.pilots import Modes, symbol_mean
 from ofdmsim.receiver.records import Observation
 
-# ---- The state of the `soft_ekf` filter, its measurements, and the result of an update.
+_TINY = 1e-200
+_LINEAR_PHASE = 0.5  # radians
+_VARIANCE_SHARE = 0.05  # of the gains' variance, which stands in for their size in a fade
+_ALARM = 5.0  # the lock detector's threshold, in nats
 
 
 @dataclass(frozen=True)
 class Belief:
-    """Gaussian offsets, and coefficients that are Gaussian given them (see `filter`).
-
-    An axis marked ? has length 1 when the antennas share it.
-    """
-
     mean: ComplexArray  # (trial, rx, coefficient)
     jacobian: ComplexArray  # (trial, rx, coefficient, offset): d mean / d cfo
     covariance: ComplexArray  # (trial, rx?, coefficient, coefficient)
@@ -58,82 +66,17 @@ class WeightedMeasurement:
 
     received: ComplexArray  # (trial, rx, sample)
     owner: IntArray  # (trial, subcarrier)
-    sent: ComplexArray  # (trial, tx, subcarrier)
-    precision: RealArray  # (trial, subcarrier)
-    weight: RealArray  # (trial, subcarrier)
-    correction: ComplexArray | None = None  # (trial, rx, tx, subcarrier): H Cov(x), on term 0
+    sent: ComplexArray  # (trial, tx, subcarrier): the pilots, and the soft symbols m
+    precision: RealArray  # (trial, subcarrier): the share of a pilot's information, over s
+    weight: RealArray  # (trial, subcarrier): the gradient's scale, over s
+    correction: ComplexArray | None = None  # (trial, rx, tx, subcarrier): weight H V, on term 0
     phase_weight: RealArray | None = None  # more weight for the phase error in e
 
 
 @dataclass(frozen=True)
-class UpdateResult:
-    belief: Belief
-    residual: RealArray  # (trial, subcarrier): its power, after the update
-    freedom: RealArray  # (trial,): the degrees of freedom that the fit has taken
-
-
-# ---- A symbol as a linear measurement on its received subcarriers.
-#
-# These differ in weight, so the time-domain form of `measurement` does not serve. Each is demodulated
-# with its owner's offset undone.
-
-
-def linearise_subcarriers(
-    measurement: WeightedMeasurement,
-    signatures: ComplexArray,
-    basis: RealArray,
-    membership: RealArray,
-    waveform: Waveform,
-    gains: ComplexArray,
-    cfo: RealArray,
-) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
-    """The received subcarriers, and their derivatives in the coefficients and in the offsets.
-
-    `gains` is (trial, rx, coefficient) and `cfo` (trial, rx, tx). The results are
-    (trial, rx, subcarrier), (trial, rx or 1, coefficient, subcarrier) and
-    (trial, rx, offset, subcarrier).
-    """
-    received, sent = measurement.received, measurement.sent
-    trials, rx, size = received.shape
-    offsets, ramp = membership.shape[1], 2j * np.pi * np.arange(size) / size
-    if offsets <= 1:
-        columns = _common_columns(sent, signatures, basis)
-        in_offsets = np.empty((trials, rx, 0, size), complex)
-        if offsets:
-            in_offsets = to_subcarriers(to_samples(gains @ columns) * ramp)[:, :, None]
-        return to_subcarriers(derotate(received, cfo[..., 0])), columns[:, None], in_offsets
-
-    columns = regressors(sent, signatures, basis)[:, None] * cfo_ramp(cfo, size)[..., None, :]
-    signals = (gains.reshape(trials, rx, waveform.tx, 1, -1) @ columns)[..., 0, :]
-    parts = [received[:, :, None], (membership.T @ signals) * ramp]
-    samples = np.concatenate([*parts, columns.reshape(trials, rx, -1, size)], axis=2)
-    demodulated, undo = np.empty_like(samples), cfo_ramp(-user_tuning(cfo, waveform), size)
-    for user in range(waveform.users):
-        own = (np.maximum(measurement.owner, 0) == user)[:, None, None]
-        np.copyto(demodulated, to_subcarriers(samples * undo[:, :, user, None]), where=own)
-    return (
-        demodulated[:, :, 0],
-        demodulated[:, :, 1 + offsets :],
-        demodulated[:, :, 1 : 1 + offsets],
-    )
-
-
-def _common_columns(sent: ComplexArray, signatures: ComplexArray, basis: RealArray) -> ComplexArray:
-    """(trial, coefficient, subcarrier) for links with one offset. Term 0 needs no transform."""
-    (trials, tx, size), terms = sent.shape, len(basis)
-    columns = np.empty((trials, tx, len(signatures), terms, size), complex)
-    columns[..., 0, :] = delayed = sent[:, :, None] * signatures
-    if terms > 1:
-        varying = (sum_tones(delayed)[..., None, :] * (basis[1:] / size + 0j)).reshape(-1, size)
-        columns[..., 1:, :] = np.fft.fft(varying, out=varying).reshape(*delayed.shape[:3], -1, size)
-    return columns.reshape(trials, -1, size)
-
-
-# ---- The power that the errors of the gains and offsets add to each subcarrier.
-
-
-@dataclass(frozen=True)
 class Uncertainty:
+    """The power that the errors of the gains and offsets add to each subcarrier."""
+
     total: RealArray  # (trial, subcarrier)
     leaked: RealArray  # (trial,): the part of it that comes from other subcarriers
     mean: RealArray  # (trial,): over the occupied subcarriers
@@ -142,56 +85,15 @@ class Uncertainty:
         return Uncertainty(self.total[trials], self.leaked[trials], self.mean[trials])
 
 
-class ErrorPowers:
-    """From covariances to powers. Far from its pilots, a user's channel is known less well."""
-
-    def __init__(self, waveform: Waveform, signatures: ComplexArray) -> None:
-        self._waveform, modes = waveform, len(signatures)
-        pairs = (signatures[:, None].conj() * signatures).reshape(modes**2, -1)
-        self._pairs = np.stack([pairs.real, pairs.imag], axis=1).reshape(2 * modes**2, -1)
-        gain = np.arange(waveform.tx * modes).reshape(-1, modes)
-        self._rows, self._columns = gain[:, :, None], gain[:, None]
-
-    def __call__(
-        self, belief: Belief, of_means: ComplexArray, trace: RealArray, owner: IntArray
-    ) -> Uncertainty:
-        """`of_means` is the covariance of term 0, and `trace` (trial, rx?) that of all terms."""
-        (trials, copies), users = trace.shape, self._waveform.users
-        blocks = np.ascontiguousarray(of_means[..., self._rows, self._columns]).view(float)
-        blocks = blocks.reshape(trials, copies, users, -1, len(self._pairs)).sum(axis=(1, 3))
-        direct = blocks.reshape(trials * users, -1) @ self._pairs
-        if users > 1:
-            direct = direct.reshape(trials, users, -1)
-            direct = np.take_along_axis(direct, np.maximum(owner, 0)[:, None], 1)[:, 0]
-        leaked = (trace - of_means.trace(axis1=2, axis2=3).real).sum(axis=1) / copies
-        if belief.cfo.size:
-            gains = belief.mean.reshape(trials, -1)
-            variance = belief.cfo_covariance.trace(axis1=2, axis2=3).sum(axis=1)
-            share = np.pi**2 / (3 * belief.cfo[0].size * belief.mean.shape[1])
-            leaked += share * variance * np.vecdot(gains, gains).real
-        leaked = np.maximum(leaked, 0) / users
-        total = np.maximum(direct, 0) / copies + leaked[:, None]
-        mean = np.vecdot(total, owner >= 0) / (users * self._waveform.user_subcarriers)
-        return Uncertainty(total, leaked, mean)
-
-
-# ---- An extended Kalman filter that keeps the offsets apart from the gains.
-#
-# The offsets nu are real and Gaussian. Given them, an antenna's coefficients are Gaussian too:
-#
-#     c | nu  ~  CN(mean + jacobian (nu - cfo), covariance)
-#
-# This is the joint filter in other coordinates. It keeps the antennas separate even when they share
-# an offset, and where each has a single constant offset they also share one covariance. Coefficients
-# are in the order (tx, mode, term), and term 0 is a gain's mean over the symbol.
-
-
-_TINY = 1e-200
-_LINEAR_PHASE = 0.5  # radians
-_VARIANCE_SHARE = 0.05  # of the gains' variance, which stands in for their size in a fade
+class Update(NamedTuple):
+    belief: Belief
+    residual: RealArray  # (trial, subcarrier): its power, after the update
+    freedom: RealArray  # (trial,): the degrees of freedom that the fit has taken
 
 
 class SoftFilter:
+    """The model's matrices, and the filter's steps on a `Belief`."""
+
     def __init__(self, model: Model, expansion: Expansion, modes: Modes) -> None:
         waveform, dynamics = model.waveform, expansion.dynamics
         self.model, self.basis, self.signatures = model, expansion.basis, modes.signatures
@@ -213,7 +115,10 @@ class SoftFilter:
         flips = np.tile((-1.0) ** np.arange(len(self.basis)), len(links))
         self._dynamics = {1: onwards, -1: tuple(np.outer(flips, flips) * m.conj() for m in onwards)}
         self._twice = 2 - np.eye(len(self._stationary), dtype=complex)
-        self._error_powers = ErrorPowers(waveform, self.signatures)
+        # Each pair of modes' product, in real parts, and where each tx's pairs lie in a covariance.
+        pairs = self.signatures[:, None].conj() * self.signatures
+        self._pairs = np.stack([pairs.real, pairs.imag], axis=2).reshape(-1, waveform.subcarriers)
+        self._gains_of_tx = np.arange(len(self.powers)).reshape(waveform.tx, -1)
 
     def start(self, cfo: RealArray, cfo_variance: RealArray) -> Belief:
         """The gains' prior, with offsets and their variances (trial, rx or 1, offset)."""
@@ -255,7 +160,32 @@ class SoftFilter:
 
     def uncertainty(self, belief: Belief, owner: IntArray) -> Uncertainty:
         terms, trace = len(self.basis), belief.covariance.trace(axis1=2, axis2=3).real
-        return self._error_powers(belief, belief.covariance[..., ::terms, ::terms], trace, owner)
+        return self._uncertainty(belief, belief.covariance[..., ::terms, ::terms], trace, owner)
+
+    def _uncertainty(
+        self, belief: Belief, of_means: ComplexArray, trace: RealArray, owner: IntArray
+    ) -> Uncertainty:
+        """`of_means` is the covariance of term 0, and `trace` (trial, rx?) that of all terms.
+
+        It varies over the band: far from its pilots, a user's channel is known less well.
+        """
+        (trials, copies), users, own = trace.shape, self.model.waveform.users, self._gains_of_tx
+        blocks = np.ascontiguousarray(of_means[..., own[:, :, None], own[:, None]]).view(float)
+        blocks = blocks.reshape(trials, copies, users, -1, len(self._pairs)).sum(axis=(1, 3))
+        direct = blocks.reshape(trials * users, -1) @ self._pairs
+        if users > 1:
+            direct = direct.reshape(trials, users, -1)
+            direct = np.take_along_axis(direct, np.maximum(owner, 0)[:, None], 1)[:, 0]
+        leaked = (trace - of_means.trace(axis1=2, axis2=3).real).sum(axis=1) / copies
+        if belief.cfo.size:
+            gains = belief.mean.reshape(trials, -1)
+            variance = belief.cfo_covariance.trace(axis1=2, axis2=3).sum(axis=1)
+            share = np.pi**2 / (3 * belief.cfo[0].size * belief.mean.shape[1])
+            leaked += share * variance * np.vecdot(gains, gains).real
+        leaked = np.maximum(leaked, 0) / users
+        total = np.maximum(direct, 0) / copies + leaked[:, None]
+        mean = np.vecdot(total, owner >= 0) / (users * self.model.waveform.user_subcarriers)
+        return Uncertainty(total, leaked, mean)
 
     def turn(self, belief: Belief, direction: int) -> ComplexArray:
         """The rotation that the offsets give each coefficient over one symbol, on or back."""
@@ -266,19 +196,16 @@ class SoftFilter:
         transition, process = self._dynamics[direction]
         stepped = predict(Gaussian(belief.mean, belief.covariance), transition, process)
         mean, covariance = stepped.mean, stepped.covariance
-        jacobian = transition @ belief.jacobian
+        jacobian, before = transition @ belief.jacobian, belief.cfo_covariance
         if self._phase_step and self._members.size:
             turn, step = self.turn(belief, direction)[..., None], direction * self._phase_step
             mean = mean * turn[..., 0]
             jacobian = turn * jacobian + 1j * step * mean[..., None] * self._members
             if not self.one_offset:
                 covariance = turn * covariance * hermitian(turn)
-            mean, jacobian, covariance = self._bounded(
-                mean, jacobian, covariance, belief.cfo_covariance
-            )
+            mean, jacobian, covariance = self._bounded(mean, jacobian, covariance, before)
         memory, drift = self.model.oscillator.drift_memory, self.model.oscillator.drift_variance
         memory = memory if direction > 0 else 1.0  # undoing a decay would magnify errors
-        before = belief.cfo_covariance
         after = memory**2 * before + drift * np.eye(before.shape[-1])
         if drift:  # condition on the new offsets; the old ones' variance moves to the gains
             back = memory * before @ np.linalg.inv(after)
@@ -290,11 +217,7 @@ class SoftFilter:
         return Belief(mean, jacobian, covariance, invert(covariance), memory * belief.cfo, after)
 
     def _bounded(
-        self,
-        mean: ComplexArray,
-        jacobian: ComplexArray,
-        covariance: ComplexArray,
-        of_cfo: RealArray,
+        self, mean: ComplexArray, jacobian: ComplexArray, covariance: ComplexArray, of_cfo: Array
     ) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
         """The Jacobian holds only for small phase errors. Any further variance counts as fading."""
         phase_variance = np.vecdot(jacobian, jacobian @ of_cfo).real.sum(axis=(1, 2))
@@ -306,6 +229,33 @@ class SoftFilter:
         kept = np.exp(-(excess - 1) * _LINEAR_PHASE**2 / 2)
         covariance = kept**2 * covariance + (1 - kept**2) * self._stationary
         return kept[..., 0] * mean, kept / np.sqrt(excess) * jacobian, covariance
+
+    def read_pilots(
+        self, belief: Belief, observation: Observation, k: int, noise: RealArray
+    ) -> Information | None:
+        """The information of symbol k's pilots, if any, on the gains' means; ICI is noise."""
+        waveform, received = self.model.waveform, observation.received[:, k]
+        trials, _, size = received.shape
+        pilots = observation.symbols[:, k] * ~observation.data[:, k].any(axis=1, keepdims=True)
+        places = np.flatnonzero(pilots.any(axis=(0, 1)))
+        if not len(places):
+            return None
+        columns = pilots[:, None, :, None, places] * self.signatures[:, places]
+        noise = (noise + self.ici)[:, None, None]
+        if self.one_offset:
+            seen = to_subcarriers(derotate(received, belief.cfo.sum(axis=-1)))[..., places]
+        else:
+            tuning = user_tuning(cfo := self.link_cfo(belief), waveform)
+            spectra = to_subcarriers(received[:, :, None] * cfo_ramp(-tuning, size))
+            users = np.maximum(observation.owner[:, places], 0)
+            seen = np.swapaxes(spectra[np.arange(trials)[:, None], :, users, places], 1, 2)
+            leftover = cfo_ramp(cfo - tuning[..., waveform.user_of_tx], size).mean(axis=-1)
+            columns = columns * leftover[..., None, None]
+            overlap = np.sinc(cfo[..., None] - cfo[..., None, :])
+            noise = noise + band_power(self.model) * (1 - overlap**2).mean(axis=(2, 3))[..., None]
+        columns = columns.reshape(*columns.shape[:2], len(self.powers), len(places))
+        adjoint = columns.conj() * (1 / noise[..., None])
+        return Information(adjoint @ np.swapaxes(columns, -1, -2), transform(adjoint, seen))
 
     def pilot_update(
         self, prior: Belief, pilots: Information, owner: IntArray
@@ -322,23 +272,13 @@ class SoftFilter:
         learnt = np.vecdot(hermitian(across), gain @ pilots.matrix).sum(axis=-1)
         trace = (prior.covariance.trace(axis1=2, axis2=3) - learnt).real
         updated = replace(prior, mean=prior.mean + transform(gain, innovation))
-        return updated, self._error_powers(updated, gain[..., ::terms, :], trace, owner)
+        return updated, self._uncertainty(updated, gain[..., ::terms, :], trace, owner)
 
-    def update(
-        self, prior: Belief, about: Belief, measurement: WeightedMeasurement
-    ) -> UpdateResult:
+    def update(self, prior: Belief, about: Belief, measurement: WeightedMeasurement) -> Update:
         """Condition on a symbol's gradient and Fisher information, both taken at `about`."""
         trials, rx, _ = measurement.received.shape
         offsets, terms = self._members.shape[1], len(self.basis)
-        received, columns, direct = linearise_subcarriers(
-            measurement,
-            self.signatures,
-            self.basis,
-            self._membership,
-            self.model.waveform,
-            about.mean,
-            self.link_cfo(about),
-        )
+        received, columns, direct = self._linearise(about, measurement)
         stack = [about.mean[:, :, None], (about.mean - prior.mean)[:, :, None]]
         stack.append(np.swapaxes(prior.jacobian, 2, 3))
         signals = _times(np.concatenate(stack, axis=2), columns)
@@ -384,9 +324,48 @@ class SoftFilter:
         # The fit's degrees of freedom, tr(P J), from J's upper triangle.
         absorbed = np.vecdot(covariance * self._twice, information).real.sum(axis=(1, 2))
         belief = Belief(mean, jacobian, covariance, precision, nu.mean.copy(), nu.covariance.copy())
-        return UpdateResult(
-            belief, power(residual).sum(axis=1) / rx, absorbed / covariance.shape[1]
-        )
+        return Update(belief, power(residual).sum(axis=1) / rx, absorbed / covariance.shape[1])
+
+    def _linearise(
+        self, about: Belief, measurement: WeightedMeasurement
+    ) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
+        """The received subcarriers, and their derivatives in the coefficients and in the offsets.
+
+        These are (trial, rx, subcarrier), (trial, rx?, coefficient, subcarrier) and (trial, rx,
+        offset, subcarrier). Subcarriers differ in weight, so the time domain does not serve. Each
+        is demodulated with its owner's offset undone.
+        """
+        received, sent, waveform = measurement.received, measurement.sent, self.model.waveform
+        (trials, rx, size), gains, cfo = received.shape, about.mean, self.link_cfo(about)
+        offsets, ramp = self._membership.shape[1], 2j * np.pi * np.arange(size) / size
+        if self.one_offset:
+            columns = _common_columns(sent, self.signatures, self.basis)
+            in_offsets = np.empty((trials, rx, 0, size), complex)
+            if offsets:
+                in_offsets = to_subcarriers(to_samples(gains @ columns) * ramp)[:, :, None]
+            return to_subcarriers(derotate(received, cfo[..., 0])), columns[:, None], in_offsets
+
+        columns = regressors(sent, self.signatures, self.basis)[:, None]
+        columns = columns * cfo_ramp(cfo, size)[..., None, :]
+        signals = (gains.reshape(trials, rx, waveform.tx, 1, -1) @ columns)[..., 0, :]
+        parts = [received[:, :, None], (self._membership.T @ signals) * ramp]
+        samples = np.concatenate([*parts, columns.reshape(trials, rx, -1, size)], axis=2)
+        spectra, undo = np.empty_like(samples), cfo_ramp(-user_tuning(cfo, waveform), size)
+        for user in range(waveform.users):
+            own = (np.maximum(measurement.owner, 0) == user)[:, None, None]
+            np.copyto(spectra, to_subcarriers(samples * undo[:, :, user, None]), where=own)
+        return spectra[:, :, 0], spectra[:, :, 1 + offsets :], spectra[:, :, 1 : 1 + offsets]
+
+
+def _common_columns(sent: ComplexArray, signatures: ComplexArray, basis: RealArray) -> ComplexArray:
+    """(trial, coefficient, subcarrier) for links with one offset. Term 0 needs no transform."""
+    (trials, tx, size), terms = sent.shape, len(basis)
+    columns = np.empty((trials, tx, len(signatures), terms, size), complex)
+    columns[..., 0, :] = delayed = sent[:, :, None] * signatures
+    if terms > 1:
+        varying = (sum_tones(delayed)[..., None, :] * (basis[1:] / size + 0j)).reshape(-1, size)
+        columns[..., 1:, :] = np.fft.fft(varying, out=varying).reshape(*delayed.shape[:3], -1, size)
+    return columns.reshape(trials, -1, size)
 
 
 def _working_residual(
@@ -408,19 +387,16 @@ def _times(rows: ComplexArray, matrices: ComplexArray) -> ComplexArray:
     return products.reshape(*rows.shape[:3], -1)
 
 
-# ---- A second, small filter on the pilots alone, which detects a loss of lock.
-#
-# QAM data fit a channel that is rotated by 90 degrees as well as the true one, and they outnumber the
-# pilots. So a tracker that slips a cycle in a fade would stay there. The pilot filter cannot slip.
-# Both predict each symbol's pilots, and a CUSUM test on their log-likelihood ratio restarts the
-# tracker from the pilot filter.
-
-
-_ALARM = 5.0  # the CUSUM's threshold, in nats
-
-
 @dataclass(frozen=True)
 class LockDetector:
+    """A second, small filter on the pilots alone, which detects cycle slips.
+
+    QAM data fit a channel that is rotated by 90 degrees as well as the true one, and they outnumber
+    the pilots. So a tracker that slips a cycle in a fade would stay there. The pilot filter cannot
+    slip. Both predict each symbol's pilots, and a CUSUM test on their log-likelihood ratio restarts
+    the tracker from the pilot filter.
+    """
+
     gains: Gaussian  # (trial, rx, tx * mode): the means over a symbol
     cusum: RealArray  # (trial, user): of its log-likelihood less the tracker's
 
@@ -454,32 +430,3 @@ class LockDetector:
         cusum = np.maximum(self.cusum + by_user, 0)
         lost = (cusum > _ALARM).any(axis=1)
         return LockDetector(gains, cusum * ~lost[:, None]), lost
-
-
-def read_symbol_pilots(
-    ekf: SoftFilter, belief: Belief, observation: Observation, k: int, noise: RealArray
-) -> Information | None:
-    """The information of symbol k's pilots, if any, on the gains' means; ICI counts as noise."""
-    model, waveform = ekf.model, ekf.model.waveform
-    trials, size = len(noise), waveform.subcarriers
-    pilots = observation.symbols[:, k] * ~observation.data[:, k].any(axis=1, keepdims=True)
-    places = np.flatnonzero(pilots.any(axis=(0, 1)))
-    if not len(places):
-        return None
-    columns = pilots[:, None, :, None, places] * ekf.signatures[:, places]
-    noise = (noise + ekf.ici)[:, None, None]
-    if ekf.one_offset:
-        derotated = derotate(observation.received[:, k], belief.cfo.sum(axis=-1))
-        received = to_subcarriers(derotated)[..., places]
-    else:
-        tuning = user_tuning(cfo := ekf.link_cfo(belief), waveform)
-        spectra = to_subcarriers(observation.received[:, k, :, None] * cfo_ramp(-tuning, size))
-        users = np.maximum(observation.owner[:, places], 0)
-        received = np.swapaxes(spectra[np.arange(trials)[:, None], :, users, places], 1, 2)
-        leftover = cfo_ramp(cfo - tuning[..., waveform.user_of_tx], size).mean(axis=-1)
-        columns = columns * leftover[..., None, None]
-        overlap = np.sinc(cfo[..., None] - cfo[..., None, :])
-        noise = noise + band_power(model) * (1 - overlap**2).mean(axis=(2, 3))[..., None]
-    columns = columns.reshape(*columns.shape[:2], len(ekf.powers), len(places))
-    adjoint = columns.conj() * (1 / noise[..., None])
-    return Information(adjoint @ np.swapaxes(columns, -1, -2), transform(adjoint, received))
