@@ -12,6 +12,8 @@ import ofdmsim
 from ofdmsim.campaign.pipeline import simulate_batch
 from tests.setups import generator, point
 
+# NR, Wi-Fi and coded links, each spreading, and a cell: `make test` checks these.
+QUICK = (1, 3, 5, 6, 7, 9, 11)
 FIRST_TRIALS, MOST_TRIALS = 4, 256
 NEGLIGIBLE = [
     {"interferers.faint": {"kind": "ofdm", "inr_db": -80}},

@@ -1,13 +1,11 @@
-"""The properties of tests/properties.py on a few scenarios; `make verify` takes a hundred more."""
+"""The properties of tests/properties.py on a few scenarios; `make verify` takes the rest."""
 
 import pytest
 
 from tests import properties
 
-LINKS = range(12)
 
-
-@pytest.mark.parametrize("index", LINKS)
+@pytest.mark.parametrize("index", properties.QUICK)
 def test_a_random_scenario_has_every_property(index):
     properties.check_all(index)
 

@@ -58,6 +58,7 @@ WORSE = {
 }
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize("case", WORSE)
 def test_a_worse_receiver_is_found_in_49_scenarios_of_50(case):
     """One that fails in a quarter of the frames gets through the first 16 once in a hundred."""
@@ -73,6 +74,7 @@ EQUAL = {
 }
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize("case", EQUAL)
 def test_equal_receivers_raise_no_more_alarms_than_allowed(case):
     """At the map's own rate, and at one that is high enough to measure."""
@@ -82,6 +84,10 @@ def test_equal_receivers_raise_no_more_alarms_than_allowed(case):
         outcomes = [outcome(*pair, false_alarms=rate) for pair in pairs]
         assert sum(one.lost for one in outcomes) <= scipy.stats.binom.isf(RARELY, scenarios, rate)
         assert np.mean([one.trials for one in outcomes]) < 0.75 * MOST
+
+
+def test_a_receiver_that_is_steadily_worse_is_found():
+    assert outcome(*WORSE["is steadily a third worse"](generator(1))).lost
 
 
 def test_a_receiver_that_is_ahead_is_cleared_at_the_first_look():

@@ -64,7 +64,9 @@ def test_an_offset_leaks_into_the_neighbour():
     assert beside(0) < 2e-6
 
 
-@pytest.mark.parametrize("detector", ["soft_ic", "ml", "lmmse"])
+@pytest.mark.parametrize(
+    "detector", ["soft_ic", "lmmse", pytest.param("ml", marks=pytest.mark.verify)]
+)
 def test_users_of_different_modulations_offsets_and_timing_are_detected_jointly(detector):
     receivers = {name: {"detector": detector} for name in EVERY}
     link = {"users.each": MIXED, "snr_db": 22, "receivers": receivers, "trials": 3}

@@ -7,6 +7,6 @@ from tests import properties
 pytestmark = pytest.mark.verify
 
 
-@pytest.mark.parametrize("index", range(12, 112))
+@pytest.mark.parametrize("index", [i for i in range(112) if i not in properties.QUICK])
 def test_a_random_scenario_has_every_property(index):
     properties.check_all(index)
