@@ -115,7 +115,7 @@ def empty_band(folder: Path) -> Iterator[Row]:
 
     def search() -> None:
         recording = open_recording(folder / "noise", "cf32_le", 20e6)
-        assert not any(found.is_certain for found, _ in Reading(setup, recording).search())
+        assert not any(found.is_certain for found in Reading(setup, recording).search())
 
     def transform() -> None:
         for block in samples.reshape(-1, 2**10, 64):

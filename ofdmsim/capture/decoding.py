@@ -1,8 +1,12 @@
-"""TODO"""
+"""`decode`: one recording, from its first sample to its last.
+
+If nothing decodes as it was described, the usual mistakes are tried: swapped I and Q, the sign of
+8-bit samples, the signal's place in the band, and NR's phase term.
+"""
 
 import math
 import warnings
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
@@ -14,11 +18,10 @@ import numpy as np
 import scipy
 from tqdm import tqdm
 
-from ofdmsim.campaign.batches import Failure
 from ofdmsim.campaign.workers import one_thread
 from ofdmsim.capture.air import Found, Skipped
 from ofdmsim.capture.nr_air import NrAir
-from ofdmsim.capture.readers import as_meant, open_recording
+from ofdmsim.capture.readers import open_recording
 from ofdmsim.capture.reception import (
     DecodedFrame,
     Reading,
@@ -28,22 +31,166 @@ from ofdmsim.capture.reception import (
     receive_all,
     set_up,
 )
-from ofdmsim.capture.recording import Baseband, Recording
-from ofdmsim.capture.reports import WRITERS, check_outputs, ending_of
+from ofdmsim.capture.recording import Recording
+from ofdmsim.capture.reports import check_outputs, writer_for
 from ofdmsim.errors import InputError, InputWarning, ReceiverError, writing_to
 from ofdmsim.link.nr.shared_channel import MOST_PRBS, PRB_SUBCARRIERS
 from ofdmsim.numerics.arrays import Array, keep_heap, power
 from ofdmsim.scenario.loading import Scenario
-
-# ---- When nothing decodes, try the usual mistakes: swapped I and Q, sign, centre and phase term.
-
 
 PATIENCE = 3  # frames that fail before another reading is tried
 _WIFI_SYMBOLS, _NR_SYMBOLS = 200_000, 2_000  # how far each other reading is searched
 _BINS, _STRETCHES = 2048, 256
 
 
-def explain(given: Reading, finds_frames: bool) -> Reading | None:
+def decode(
+    scenario: str | Path | Mapping[str, Any] | Scenario,
+    recording: str | Path | Array,
+    output: str | Path | Sequence[str | Path] = (),
+    *,
+    plot: str | Path | None = None,
+    receiver: str | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    datatype: str | None = None,
+    sample_rate_hz: float | None = None,
+    channels: int | None = None,
+    variable: str | None = None,
+    swap_iq: bool = False,
+    centre_hz: float | None = None,
+    jobs: int = 1,
+    force: bool = False,
+    progress: bool = False,
+) -> list[DecodedFrame]:
+    """Find and decode the 802.11 packets or NR slots of a recording, as `ofdmsim decode` does.
+
+    The scenario needs only `wifi` or `nr`. The recording is a file (docs/recordings.md), or an
+    array (channel, sample) with `sample_rate_hz`. An output ends in .csv, .pcap or .npz.
+    Raises `InputError` if an input cannot be used, and warns if nothing could be decoded.
+    """
+    opened = open_recording(recording, datatype, sample_rate_hz, channels, variable)
+    job = Job(set_up(scenario, overrides, receiver, opened.channels), opened, swap_iq, centre_hz)
+    outputs = [Path(path) for path in ([output] if isinstance(output, str | Path) else output)]
+    frames = list(job.run(outputs, Path(plot) if plot else None, force, progress, jobs))
+    if advice := job.advice():
+        warnings.warn(advice, InputWarning, stacklevel=2)
+    return frames
+
+
+class Job:
+    """It counts the frames as they come, and keeps the reading under which they were found."""
+
+    def __init__(
+        self, setup: Setup, recording: Recording, swap_iq: bool, centre_hz: float | None
+    ) -> None:
+        carrier_hz = setup.point.settings.ofdm.carrier_hz
+        self.reading = Reading(setup, _as_meant(recording, swap_iq, centre_hz, carrier_hz))
+        self.passed = self.failed = 0
+        self.skipped: Counter[str] = Counter()
+
+    def run(
+        self, outputs: Sequence[Path], plot: Path | None, force: bool, progress: bool, jobs: int
+    ) -> Iterator[DecodedFrame]:
+        """The files appear, whole, after the last frame."""
+        setup, recording = self.reading.setup, self.reading.recording
+        if jobs < 1:
+            raise InputError(f"jobs is {jobs}; it must be at least 1")
+        check_outputs(setup, recording, outputs, plot, force)
+        recording.require_quadrature()
+        keep_heap()
+        name = Path(recording.name).name
+        bar = tqdm(
+            total=recording.count, unit="S", unit_scale=True, desc=name, disable=not progress
+        )
+        with one_thread(), ExitStack() as files, bar:
+            receptions, writers = self._settled(bar, jobs), []
+            if plot:  # it is drawn last, so that a failure costs no other output
+                from ofdmsim.capture.picture import drawing
+
+                writers.append((plot, files.enter_context(drawing(plot, self.reading))))
+            for path in outputs:
+                writers.append((path, files.enter_context(writer_for(path)(path, self.reading))))
+            for reception in receptions:
+                for path, add in writers:
+                    with writing_to(path):
+                        add(reception)
+                yield reception.frame
+
+    def advice(self) -> str | None:
+        """What to check if no frame has passed, or what had to be changed for them to pass."""
+        setup, name = self.reading.setup, self.reading.recording.name
+        if self.passed:
+            change = self.reading.change
+            return f"{name}: nothing decoded as given, so it was read {change}" if change else None
+        if self.failed:
+            nr = "nr.mcs, mcs_table, layers, rnti and cell_id, the allocation, ofdm.carrier_hz"
+            causes = "the sample rate, clipping" if setup.is_wifi else nr
+            other = "" if setup.label == "turbo" else "; or try --receiver turbo"
+            return f"{name}: no frame passed its CRC; check {causes}, and the SNR{other}"
+        if self.skipped:
+            reasons = " or ".join(self.skipped)
+            return f"{name}: no frames to decode; all that were found are {reasons}"
+        nr = "spacing_khz, the allocation, carrier_prbs, cell_id, dmrs and transform_precoding"
+        causes = "wifi.bandwidth_mhz" if setup.is_wifi else f"nr.link, {nr}"
+        return (
+            f"{name}: no frames found; check the sample rate and the datatype, where the signal "
+            f"lies in the band (--centre-hz), and {causes}"
+        )
+
+    def _settled(self, bar: "tqdm[Any]", jobs: int) -> Iterator[Reception]:
+        """If the first few frames fail, or there are none, another reading may take over."""
+        frames, first = self._frames(bar, jobs), []
+        for reception in frames:
+            first.append(reception)
+            if self.passed or self.failed >= PATIENCE * max(1, len(self.reading.setup.users)):
+                break
+        if self.passed or not (other := _other_reading(self.reading, finds_frames=bool(first))):
+            return chain(first, frames)
+        frames.close()
+        self.reading, self.failed, self.skipped = other, 0, Counter()
+        bar.reset()
+        return self._frames(bar, jobs)
+
+    def _frames(self, bar: "tqdm[Any]", jobs: int) -> Generator[Reception, None, None]:
+        found = self.reading.search(reached=lambda sample: bar.update(max(0, sample - bar.n)))
+        for outcome in receive_all(self.reading.setup, found, jobs):
+            if isinstance(outcome, Skipped):
+                self.skipped[outcome.reason] += 1
+                continue
+            for reception in outcome:
+                if reception.frame.crc_ok or reception.found.is_certain:
+                    self.passed += reception.frame.crc_ok
+                    self.failed += not reception.frame.crc_ok
+                    yield reception
+        bar.update(self.reading.recording.count - bar.n)
+
+
+def _as_meant(
+    recording: Recording, swap_iq: bool, centre_hz: float | None, carrier_hz: float | None
+) -> Recording:
+    """Apply --swap-iq and --centre-hz.
+
+    Within the recorded band, `centre_hz` is the signal's offset from the middle. Beyond it, it is
+    the frequency that the radio was tuned to.
+    """
+    recording = replace(recording, swapped=swap_iq)
+    if centre_hz is None:
+        return recording
+    if abs(centre_hz) < recording.sample_rate_hz / 2:
+        return replace(recording, signal_hz=centre_hz)
+    if not (carrier_hz and 0 < centre_hz < math.inf):
+        raise InputError(
+            f"--centre-hz {centre_hz:g}: lies outside the recorded band of "
+            f"±{recording.sample_rate_hz / 2:g} Hz; give the signal's offset from its middle, or "
+            "the frequency that the radio was tuned to together with ofdm.carrier_hz"
+        )
+    captures = (replace(capture, frequency_hz=centre_hz) for capture in recording.captures)
+    return replace(recording, captures=tuple(captures))
+
+
+# ---- Other readings
+
+
+def _other_reading(given: Reading, finds_frames: bool) -> Reading | None:
     """The first other reading under which a frame passes its CRC."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the given reading has said it all
@@ -59,20 +206,17 @@ def explain(given: Reading, finds_frames: bool) -> Reading | None:
     return None
 
 
-def _with_other_phase_term(reading: Reading) -> Reading | None:
-    return next(filter(_try, _other_phase_terms(reading)), None)
-
-
 def _try(reading: Reading) -> bool | None:
     """Whether one of its first few frames passes; None if it has none."""
     setup, outcome = reading.setup, None
     symbols = _WIFI_SYMBOLS if setup.is_wifi else _NR_SYMBOLS
     most = symbols * setup.air.format(0).waveform.symbol_samples
-    certain = (f for f, _ in reading.search(most) if isinstance(f, Found) and f.is_certain)
+    certain = (f for f in reading.search(most) if isinstance(f, Found) and f.is_certain)
     for found in islice(certain, PATIENCE):
-        received = attempt(setup, found)
-        if isinstance(received, list) and any(one.crc_ok for one in received):
-            return True
+        with suppress(ReceiverError):
+            received = attempt(setup, found)
+            if isinstance(received, list) and any(one.frame.crc_ok for one in received):
+                return True
         outcome = False
     return outcome
 
@@ -116,10 +260,10 @@ def _other_places(given: Reading) -> Iterator[Reading]:
     yield Reading(given.setup, replace(given.recording, signal_hz=centre_hz), change)
 
 
-def _other_phase_terms(reading: Reading) -> Iterator[Reading]:
+def _with_other_phase_term(reading: Reading) -> Reading | None:
     """NR rotates each symbol by a phase that depends on the carrier (TS 38.211, 5.4)."""
     if not isinstance(air := reading.setup.air, NrAir):
-        return
+        return None
     stated_hz = reading.recording.captures[0].frequency_hz
     stated_hz = stated_hz and stated_hz + reading.basebands[0].centre_hz
     for carrier_hz in dict.fromkeys((stated_hz, None)):
@@ -130,7 +274,9 @@ def _other_phase_terms(reading: Reading) -> Iterator[Reading]:
             slots = replace(air.slots, carrier_hz=carrier_hz)
             setup = replace(reading.setup, air=replace(air, slots=slots))
             change = ", and ".join(filter(None, (reading.change, change)))
-            yield Reading(setup, reading.recording, change)
+            if _try(other := Reading(setup, reading.recording, change)):
+                return other
+    return None
 
 
 def _strongest_band(recording: Recording, width_hz: float) -> float:
@@ -142,173 +288,3 @@ def _strongest_band(recording: Recording, width_hz: float) -> float:
     width = int(np.clip(round(_BINS * width_hz / recording.sample_rate_hz), 1, _BINS))
     first = int(scipy.signal.convolve(levels, np.ones(width), "valid").argmax())
     return ((first + (width - 1) / 2) / _BINS - 0.5) * recording.sample_rate_hz
-
-
-# ---- One recording, decoded from its first sample to its last.
-
-
-Decoded = tuple[DecodedFrame, Reception]
-
-
-def decode(
-    scenario: str | Path | Mapping[str, Any] | Scenario,
-    recording: str | Path | Array,
-    output: str | Path | Sequence[str | Path] = (),
-    *,
-    plot: str | Path | None = None,
-    receiver: str | None = None,
-    overrides: Mapping[str, Any] | None = None,
-    datatype: str | None = None,
-    sample_rate_hz: float | None = None,
-    channels: int | None = None,
-    variable: str | None = None,
-    swap_iq: bool = False,
-    centre_hz: float | None = None,
-    jobs: int = 1,
-    force: bool = False,
-    progress: bool = False,
-) -> list[DecodedFrame]:
-    """Find and decode the 802.11 packets or NR slots of a recording, as `ofdmsim decode` does.
-
-    The scenario needs only `wifi` or `nr`. The recording is a file (docs/recordings.md), or an
-    array (channel, sample) with `sample_rate_hz`. An output ends in .csv, .pcap or .npz.
-    Raises `InputError` if an input cannot be used, and warns if nothing could be decoded.
-    """
-    opened = open_recording(recording, datatype, sample_rate_hz, channels, variable)
-    job = Job(set_up(scenario, overrides, receiver, opened.channels), opened, swap_iq, centre_hz)
-    outputs = [Path(path) for path in ([output] if isinstance(output, str | Path) else output)]
-    frames = list(job.run(outputs, Path(plot) if plot else None, force, progress, jobs))
-    if advice := job.advice():
-        warnings.warn(advice, InputWarning, stacklevel=2)
-    return frames
-
-
-class Job:
-    def __init__(
-        self, setup: Setup, recording: Recording, swap_iq: bool, centre_hz: float | None
-    ) -> None:
-        carrier_hz = setup.point.settings.ofdm.carrier_hz
-        self.reading = Reading(setup, as_meant(recording, swap_iq, centre_hz, carrier_hz))
-        self.passed = self.failed = 0
-        self.skipped: Counter[str] = Counter()
-
-    def run(
-        self, outputs: Sequence[Path], plot: Path | None, force: bool, progress: bool, jobs: int
-    ) -> Iterator[DecodedFrame]:
-        """The files appear, whole, after the last frame."""
-        setup, recording = self.reading.setup, self.reading.recording
-        if jobs < 1:
-            raise InputError(f"jobs is {jobs}; it must be at least 1")
-        check_outputs(setup, recording, outputs, plot, force)
-        recording.require_quadrature()
-        keep_heap()
-        picture = None
-        with ExitStack() as stack:
-            stack.enter_context(one_thread())
-            name = Path(recording.name).name
-            bar = tqdm(
-                total=recording.count, unit="S", unit_scale=True, desc=name, disable=not progress
-            )
-            frames = self._settled(stack.enter_context(bar), jobs)
-            if plot:
-                from ofdmsim.capture.picture import Picture
-
-                picture = Picture(self.reading.recording, setup.label)
-            writers = [
-                stack.enter_context(WRITERS[ending_of(path)](path, self.reading))
-                for path in outputs
-            ]
-            if picture:
-                writers.append(picture.add)
-            for frame, reception in frames:
-                for add, path in zip(writers, [*outputs, plot], strict=False):
-                    with writing_to(path):
-                        add(frame, reception)
-                yield frame
-        if picture and plot:
-            picture.save(plot)
-
-    def advice(self) -> str | None:
-        """What to check if no frame has passed, or what had to be changed for them to pass."""
-        setup, name = self.reading.setup, self.reading.recording.name
-        if self.passed:
-            change = self.reading.change
-            return f"{name}: nothing decoded as given, so it was read {change}" if change else None
-        if self.failed:
-            nr = "nr.mcs, mcs_table, layers, rnti and cell_id, the allocation, ofdm.carrier_hz"
-            causes = "the sample rate, clipping" if setup.is_wifi else nr
-            other = "" if setup.label == "turbo" else "; or try --receiver turbo"
-            return f"{name}: no frame passed its CRC; check {causes}, and the SNR{other}"
-        if self.skipped:
-            return (
-                f"{name}: no frames to decode; all that were found are {' or '.join(self.skipped)}"
-            )
-        nr = (
-            "nr.link, spacing_khz, the allocation, carrier_prbs, cell_id, dmrs and "
-            "transform_precoding"
-        )
-        causes = "wifi.bandwidth_mhz" if setup.is_wifi else nr
-        return (
-            f"{name}: no frames found; check the sample rate and the datatype, where the signal "
-            f"lies in the band (--centre-hz), and {causes}"
-        )
-
-    def _settled(self, bar: "tqdm[Any]", jobs: int) -> Iterator[Decoded]:
-        """If the first few frames fail, or there are none, another reading may take over."""
-        frames, first = self._frames(bar, jobs), []
-        for decoded in frames:
-            first.append(decoded)
-            if self.passed or self.failed >= PATIENCE * max(1, len(self.reading.setup.users)):
-                break
-        if self.passed or not (other := explain(self.reading, finds_frames=bool(first))):
-            return chain(first, frames)
-        frames.close()
-        self.reading, self.failed, self.skipped = other, 0, Counter()
-        bar.reset()
-        return self._frames(bar, jobs)
-
-    def _frames(self, bar: "tqdm[Any]", jobs: int) -> Generator[Decoded, None, None]:
-        places: deque[tuple[float, Baseband]] = deque()
-
-        def show_progress(sample: int) -> None:
-            bar.update(max(0, sample - bar.n))
-
-        def search() -> Iterator[Found | Skipped]:
-            for found, baseband in self.reading.search(reached=show_progress):
-                places.append((found.start, baseband))
-                yield found
-
-        for outcome in receive_all(self.reading.setup, search(), jobs):
-            start, baseband = places.popleft()
-            if isinstance(outcome, Failure):
-                raise ReceiverError(
-                    f"{outcome.traceback}receiver '{outcome.receiver}' failed on the frame at "
-                    f"sample {baseband.recorded(start)}: {outcome.cause}; "
-                    "mend it, or choose another",
-                    outcome.misuse,
-                )
-            if isinstance(outcome, Skipped):
-                self.skipped[outcome.reason] += 1
-                continue
-            for reception in outcome:
-                if reception.crc_ok or reception.found.is_certain:
-                    self.passed += reception.crc_ok
-                    self.failed += not reception.crc_ok
-                    yield _report(reception, baseband), reception
-        bar.update(self.reading.recording.count - bar.n)
-
-
-def _report(reception: Reception, baseband: Baseband) -> DecodedFrame:
-    found = reception.found
-    return DecodedFrame(
-        start_sample=baseband.recorded(found.start),
-        snr_db=reception.snr_db,
-        cfo_hz=reception.cfo_hz,
-        doppler_hz=reception.doppler_hz,
-        crc_ok=reception.crc_ok,
-        payload=reception.payload,
-        sample_count=round(found.length * baseband.step),
-        clock_ppm=1e6 * found.clock.offset if found.clock.is_resolved else math.nan,
-        user=found.user,
-        **found.details,
-    )

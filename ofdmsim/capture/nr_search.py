@@ -1,4 +1,8 @@
-"""TODO"""
+"""The search for one NR DM-RS, without its time, slot number or CFO.
+
+`Slots` says where the DM-RS lies and what it is. `Scan` proposes candidates cheaply, `Matcher`
+times and tests each, and `Finder` decides which of them are tried.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -30,18 +34,15 @@ from ofdmsim.link.ofdm import (
 from ofdmsim.link.transmitter import Format
 from ofdmsim.numerics.arrays import ComplexArray, IntArray, RealArray, contract, hermitian, power
 
-# ---- Slots in time (TS 38.211, 5.3.1 and 5.4), and the DM-RS as a search needs it.
-
-
 _WIDEST_PROBE = 600  # subcarriers: a wider band would make the search slower, and gain it little
 
 
 @dataclass(frozen=True)
 class Slots:
-    """Slots count on from the start of a radio frame. `size` is a multiple of 128."""
+    """Slots in time (TS 38.211, 5.3.1 and 5.4), counted on from the start of a radio frame."""
 
     shared_channel: SharedChannel
-    size: int
+    size: int  # of the FFT: a multiple of 128
     carrier_hz: float | None
     # Other users with the same DM-RS sequence. A search must take their ports for further layers,
     # or it mistakes one for this user at another CFO or delay.
@@ -117,15 +118,6 @@ class Slots:
         return slice(margin, width - margin)
 
 
-# ---- The first stage of the search: likely starts, slot numbers and offsets, all in one product.
-#
-# This is differential correlation in frequency. A DM-RS element times the conjugate of one a few
-# subcarriers away is free of the channel's phase and of the ports' cover codes, and a timing error
-# only rotates it. So a few FFT windows per symbol suffice, and each is correlated with every slot's
-# products at every integer CFO (a shift). Every other window is tuned half a subcarrier higher, so
-# that together they cover time and frequency like a chequerboard.
-
-
 REACH = 12  # subcarriers: the largest offset that is looked for
 _HOPS = 4  # windows per FFT length
 _APART = 3  # the least distance between two candidates, in windows
@@ -144,48 +136,41 @@ class Candidate:
     score: float = 0.0
 
 
-@dataclass(frozen=True)
 class Scan:
-    slots: Slots
+    """Likely starts, slot numbers and offsets, by differential correlation in frequency.
 
-    @property
-    def hop(self) -> int:
-        return self.slots.size // _HOPS
+    A DM-RS element times the conjugate of one a few subcarriers away is free of the channel's phase
+    and of the ports' cover codes, and a timing error only rotates it. So a few FFT windows per
+    symbol suffice, and each is correlated with every slot's products at every integer CFO (a
+    shift). Every other window is tuned half a subcarrier higher, so that together they cover time
+    and frequency like a chequerboard.
+    """
 
-    @cached_property
-    def lags(self) -> range:
-        """Subcarriers after which a port's pattern repeats. A narrow band needs more of them."""
-        period = 2 + 2 * self.slots.shared_channel.dmrs.type
-        width = self.slots.probe.stop - self.slots.probe.start
-        count = int(np.clip(_PRODUCTS // width, 1, _MOST_LAGS))
-        return range(period, width, period)[:count]
+    def __init__(self, slots: Slots) -> None:
+        kind, width = slots.shared_channel.dmrs.type, slots.probe.stop - slots.probe.start
+        self.slots, self.hop = slots, slots.size // _HOPS
+        self._period = 2 if kind == 1 else 6  # of the CDM groups, in subcarriers
+        # Subcarriers after which a port's pattern repeats. A narrow band needs more of them.
+        repeats = range(2 + 2 * kind, width, 2 + 2 * kind)
+        self.lags = repeats[: int(np.clip(_PRODUCTS // width, 1, _MOST_LAGS))]
+        self.references = [list(self._references(lag)) for lag in self.lags]
 
-    @cached_property
-    def references(self) -> list[list[tuple[IntArray, ComplexArray]]]:
-        """The sent DM-RS's conjugate products at unit power, by lag and by subcarrier % period.
+    def _references(self, lag: int) -> Iterator[tuple[IntArray, ComplexArray]]:
+        """The sent DM-RS's conjugate products at unit power, for each subcarrier % period.
 
         The DM-RS comb falls on a residue at only some shifts. Each entry holds those shifts, and a
         matrix whose rows are (DM-RS symbol, subcarrier // period) and columns (shift, slot).
         """
-        elements, period, references = self.slots.dmrs[..., self.slots.probe], self._period, []
-        for lag in self.lags:
-            products = (elements[..., lag:] * elements[..., :-lag].conj()).sum(axis=2)
-            products /= np.sqrt(power(products).mean())
-            spare = -(products.shape[-1] + 2 * REACH) % period
-            padded = np.pad(products.conj(), [(0, 0), (0, 0), (2 * REACH, 2 * REACH + spare)])
-            shifted = sliding_window_view(padded, 2 * REACH + 1, axis=-1)[..., ::-1]
-            by_residue = list[tuple[IntArray, ComplexArray]]()
-            for own in (shifted[:, :, residue::period] for residue in range(period)):
-                shifts = np.flatnonzero(own.any(axis=(0, 1, 2)))
-                matrix = own[..., shifts].transpose(1, 2, 3, 0)
-                by_residue.append((shifts, matrix.reshape(-1, len(shifts) * len(elements))))
-            references.append(by_residue)
-        return references
-
-    @property
-    def _period(self) -> int:
-        """Of the CDM groups, in subcarriers."""
-        return 2 if self.slots.shared_channel.dmrs.type == 1 else 6
+        elements, period = self.slots.dmrs[..., self.slots.probe], self._period
+        products = (elements[..., lag:] * elements[..., :-lag].conj()).sum(axis=2)
+        products /= np.sqrt(power(products).mean())
+        spare = -(products.shape[-1] + 2 * REACH) % period
+        padded = np.pad(products.conj(), [(0, 0), (0, 0), (2 * REACH, 2 * REACH + spare)])
+        shifted = sliding_window_view(padded, 2 * REACH + 1, axis=-1)[..., ::-1]
+        for own in (shifted[:, :, residue::period] for residue in range(period)):
+            shifts = np.flatnonzero(own.any(axis=(0, 1, 2)))
+            matrix = own[..., shifts].transpose(1, 2, 3, 0)
+            yield shifts, matrix.reshape(-1, len(shifts) * len(elements))
 
     def candidates(self, tuned: Tuned, span: range) -> Iterator[Candidate]:
         """The best few in every slot's length."""
@@ -243,21 +228,11 @@ class Scan:
 def _whitened(elements: ComplexArray, width: int) -> ComplexArray:
     """(window, DM-RS symbol, rx, subcarrier). An interferer may change with every slot."""
     seen = elements[::_WHITENED_TOGETHER, ..., :width]
-    if (
-        combiners := whitening_combiners((seen @ hermitian(seen)).sum(axis=1, dtype=complex))
-    ) is None:
+    combiners = whitening_combiners((seen @ hermitian(seen)).sum(axis=1, dtype=complex))
+    if combiners is None:
         return elements
-    nearest = np.minimum(
-        (np.arange(len(elements)) + _WHITENED_TOGETHER // 2) // _WHITENED_TOGETHER, len(seen) - 1
-    )
-    return np.asarray(combiners[nearest, None] @ elements[..., :width])
-
-
-# ---- The second stage of the search: time a candidate, refine its offset, and test it.
-#
-# A received DM-RS, divided by its sequence, is a channel whose delays lie within the prefix. The test
-# is a matched subspace detector: the share of the energy that lies in the subspace of such channels.
-# For noise of any power, that share has a Beta distribution.
+    nearest = (np.arange(len(elements)) + _WHITENED_TOGETHER // 2) // _WHITENED_TOGETHER
+    return np.asarray(combiners[np.minimum(nearest, len(seen) - 1), None] @ elements[..., :width])
 
 
 # As -log10 of the false alarm probability. A slot's length holds about a million hypotheses.
@@ -276,69 +251,51 @@ class Match:
     merit: tuple[float, float]  # the significance, then the share, which breaks ties
 
     @property
+    def cfo(self) -> float:
+        """In subcarriers."""
+        return self.tuned.frequency * self.matcher.slots.size
+
+    @property
     def is_certain(self) -> bool:
         return self.merit[0] >= _CERTAIN
 
 
-@dataclass(frozen=True)
 class Matcher:
-    slots: Slots
+    """Times a candidate, refines its offset, and tests it with a matched subspace detector.
 
-    @cached_property
-    def pilots(self) -> IntArray:
-        """The allocated subcarriers on which some layer has its DM-RS."""
-        return np.flatnonzero(self.slots.dmrs[0, 0].any(axis=0))
+    A received DM-RS, divided by its sequence, is a channel whose delays lie within the prefix. The
+    statistic is the share of the energy that lies in the subspace of such channels. For noise of
+    any power, that share has a Beta distribution.
+    """
 
-    @cached_property
-    def probed(self) -> slice:
-        """Those of `pilots` that the tests use."""
-        return slice(*np.searchsorted(self.pilots, [self.slots.probe.start, self.slots.probe.stop]))
-
-    @cached_property
-    def without_data(self) -> IntArray:
-        """The probed subcarriers that carry no data in a DM-RS symbol."""
-        waveform, probe = self.slots.waveform, self.slots.probe
-        return waveform.band[probe][
-            waveform.known[self.slots.shared_channel.dmrs.symbols[0], 0, probe]
-        ]
-
-    @cached_property
-    def sequences(self) -> ComplexArray:
-        """(slot, DM-RS symbol, pilot): the phases of the first layer that is there."""
-        layers = (self.slots.dmrs[0, 0] != 0).argmax(axis=0)[self.pilots]
-        return np.asarray(np.sign(self.slots.dmrs[:, :, layers, self.pilots]))
-
-    @cached_property
-    def filters(self) -> ComplexArray:
-        """The matched filters' spectra, at twice the FFT size: (slot, DM-RS symbol, layer, bin)."""
-        grid = np.zeros((*self.slots.dmrs.shape[:3], self.slots.size), complex)
-        grid[..., self.slots.waveform.band] = self.slots.dmrs
-        return np.fft.fft(to_samples(grid), 2 * self.slots.size).conj().astype(np.complex64)
-
-    @cached_property
-    def derotations(self) -> ComplexArray:
-        """They undo the offsets that are tried, and centre the FFT: (offset, 1, 1, sample)."""
-        size = self.slots.size
-        return (cfo_ramp(-_OFFSETS, size) * centring(size))[:, None, None].astype(np.complex64)
-
-    @cached_property
-    def signal_subspaces(self) -> list[ComplexArray]:
-        """Conjugate bases (probed pilot, mode): the strong modes of a long and a short channel."""
-        bases = []
-        for powers, modes in (self._long_modes, self._modes(*_SHORT)):
+    def __init__(self, slots: Slots) -> None:
+        self.slots = slots
+        size, probe, waveform, dmrs = slots.size, slots.probe, slots.waveform, slots.dmrs
+        # The allocated subcarriers on which some layer has its DM-RS, those of them that the tests
+        # use, and the probed subcarriers that carry no data in a DM-RS symbol.
+        self.pilots = np.flatnonzero(dmrs[0, 0].any(axis=0))
+        self.probed = slice(*np.searchsorted(self.pilots, [probe.start, probe.stop]))
+        known = waveform.known[slots.shared_channel.dmrs.symbols[0], 0, probe]
+        self.without_data = waveform.band[probe][known]
+        # (slot, DM-RS symbol, pilot): the phases of the first layer that is there.
+        layers = (dmrs[0, 0] != 0).argmax(axis=0)[self.pilots]
+        self.sequences = np.sign(dmrs[:, :, layers, self.pilots])
+        # The matched filters' spectra, at twice the FFT size: (slot, DM-RS symbol, layer, bin).
+        grid = np.zeros((*dmrs.shape[:3], size), complex)
+        grid[..., waveform.band] = dmrs
+        self.filters = np.fft.fft(to_samples(grid), 2 * size).conj().astype(np.complex64)
+        # They undo the offsets that are tried, and centre the FFT: (offset, 1, 1, sample).
+        ramps = cfo_ramp(-_OFFSETS, size) * centring(size)
+        self.derotations = ramps[:, None, None].astype(np.complex64)
+        # Conjugate bases (probed pilot, mode): the strong modes of a long and of a short channel,
+        # and those in which a channel within the prefix is weakest.
+        long, self.signal_subspaces = self._modes(0, 1), []
+        for powers, modes in (long, self._modes(*_SHORT)):
             bulk = min(int(np.sum(powers > _STRONG)), 2 * len(powers) // 3)
-            bases.append(modes[:, -bulk:].astype(np.complex64))
-        return bases
-
-    @cached_property
-    def noise_subspace(self) -> ComplexArray:
-        """The conjugate basis of the modes in which a channel within the prefix is weakest."""
-        powers, modes = self._long_modes
-        return modes[:, : max(int(np.sum(powers < _NEGLIGIBLE)), len(powers) // 6)].copy()
-
-    @cached_property
-    def _long_modes(self) -> tuple[RealArray, ComplexArray]:
-        return self._modes(0, 1)
+            self.signal_subspaces.append(modes[:, -bulk:].astype(np.complex64))
+        powers, modes = long
+        weakest = max(int(np.sum(powers < _NEGLIGIBLE)), len(powers) // 6)
+        self.noise_subspace = modes[:, :weakest].copy()
 
     def _modes(self, earliest: float, latest: float) -> tuple[RealArray, ComplexArray]:
         """Eigenvalues, ascending to 1, and modes of delays between these shares of the prefix."""
@@ -384,9 +341,8 @@ class Matcher:
         significance, share, cfo = max(tests)
         if significance < _PLAUSIBLE:
             return None
-        return Match(
-            self, replace(tuned, frequency=cfo / size), slot, timing, (significance, share)
-        )
+        tuned = replace(tuned, frequency=cfo / size)
+        return Match(self, tuned, slot, timing, (significance, share))
 
     def share(self, tuned: Tuned, slot: int) -> float:
         """Of the energy in windows that are already timed, the part that a DM-RS explains."""
@@ -423,9 +379,6 @@ def _significance(shares: RealArray, elements: int, modes: int) -> float:
     return float(-np.log10(scipy.special.gammaincc(modes * shares.size, energies.sum()) + 1e-150))
 
 
-# ---- Which candidates are tried, and on which combination of the antennas.
-
-
 _GLANCE = 2**16  # samples from which the DC offset is taken
 LEAST_SPACING = 0.9  # of a slot: two starts that are closer cannot both be slots
 
@@ -452,29 +405,29 @@ class Finder:
     def _following(self, span: range) -> Iterator[Match]:
         match, slots = self._last, self._slots
         while match and span.start - slots.size < match.tuned.origin + slots.length < span.stop:
-            slot, cfo = (match.slot + 1) % len(slots.dmrs), match.tuned.frequency * slots.size
-            match = self._match(Candidate(match.tuned.origin + slots.length, slot, cfo))
+            slot = (match.slot + 1) % len(slots.dmrs)
+            match = self._match(Candidate(match.tuned.origin + slots.length, slot, match.cfo))
             if not (match and match.is_certain):
                 return
             yield match
 
     def _scanned(self, span: range) -> list[Match]:
         """Candidates are tested best first, skipping those that overlap a certain slot."""
-        candidates = self._scan.candidates(Tuned(self._samples, 0, self.dc, 0.0), span)
-        found, taken = [], list[int]()
+        candidates = self._scan.candidates(Tuned(self._samples, 0, self.dc), span)
+        found, taken, spacing = [], list[int](), LEAST_SPACING * self._slots.length
         for candidate in sorted(candidates, key=lambda one: -one.score):
-            free = all(
-                abs(candidate.near - near) > LEAST_SPACING * self._slots.length for near in taken
-            )
+            free = all(abs(candidate.near - near) > spacing for near in taken)
             if free and (match := self._match(candidate)):
                 found.append(match := self._realigned(match))
                 if match.is_certain:
                     taken.append(match.tuned.origin)
         if self._slots.shared_channel.dmrs.low_papr and len(found) > 2:
-            median_cfo = (
-                float(np.median([match.tuned.frequency for match in found])) * self._slots.size
-            )
-            found = [self._unaliased(match, median_cfo) or match for match in found]
+            # In a Zadoff-Chu sequence a CFO looks like a delay, so outliers are matched again.
+            cfo = float(np.median([match.tuned.frequency for match in found])) * self._slots.size
+            for index, match in enumerate(found):
+                if abs(match.cfo - cfo) > 1:
+                    again = self._match(Candidate(match.tuned.origin, match.slot, cfo))
+                    found[index] = again or match
         return sorted(found, key=lambda match: match.tuned.origin)
 
     def _realigned(self, match: Match) -> Match:
@@ -482,23 +435,18 @@ class Finder:
         slots, dmrs = self._slots, self._slots.shared_channel.dmrs
         if not dmrs.low_papr:
             return match
-        starts, cfo = slots.dmrs_offsets[:: dmrs.length], match.tuned.frequency * slots.size
+        starts = slots.dmrs_offsets[:: dmrs.length]
         origins = (match.tuned.origin + np.unique(np.subtract.outer(starts, starts))).tolist()
         best = max(
             origins, key=lambda at: self.matcher.share(replace(match.tuned, origin=at), match.slot)
         )
         if best == match.tuned.origin:
             return match
-        return self._match(Candidate(best, match.slot, cfo)) or match
-
-    def _unaliased(self, match: Match, cfo: float) -> Match | None:
-        """Match an outlier again at `cfo`: in a Zadoff-Chu sequence, a CFO looks like a delay."""
-        is_off = abs(match.tuned.frequency * self._slots.size - cfo) > 1
-        return self._match(Candidate(match.tuned.origin, match.slot, cfo)) if is_off else None
+        return self._match(Candidate(best, match.slot, match.cfo)) or match
 
     def _match(self, candidate: Candidate) -> Match | None:
         """The antennas are whitened by the covariance of the candidate's DM-RS symbols."""
-        tuned, slots = Tuned(self._samples, 0, self.dc, 0.0), self._slots
+        tuned, slots = Tuned(self._samples, 0, self.dc), self._slots
         if len(self.dc) > 1:
             seen = [tuned.read(candidate.near + late, slots.size) for late in slots.dmrs_offsets]
             if isinstance(samples := Whitened.of(self._samples, np.hstack(seen)), Whitened):

@@ -1,4 +1,8 @@
-"""TODO"""
+"""From a scenario to the receiver of a recording, and that receiver on each frame that is found.
+
+The recording decides the channel, the noise and the antennas. So the receiver gets an ordinary
+`Observation`, whose model holds the statistics that the search measured on that frame.
+"""
 
 import json
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -15,7 +19,7 @@ from ofdmsim.capture.air import Air, Found, Skipped, Soundings
 from ofdmsim.capture.recording import Baseband, Recording, basebands
 from ofdmsim.capture.simulated import air_of
 from ofdmsim.channel.fading import Jakes
-from ofdmsim.errors import InputError, SettingError, suggestion
+from ofdmsim.errors import InputError, ReceiverError, SettingError, suggestion
 from ofdmsim.link.ofdm import cfo_ramp, to_subcarriers
 from ofdmsim.link.transmitter import transmit
 from ofdmsim.methods.registry import ESTIMATORS
@@ -31,9 +35,6 @@ from ofdmsim.scenario.loading import Scenario, open_document
 from ofdmsim.scenario.point import Point, build_point
 from ofdmsim.scenario.schema import STANDARDS, Settings
 
-# ---- The part of a scenario that decoding reads: a standard, and one receiver.
-
-
 # The recording decides these. They are replaced by anything that lets a receiver be checked.
 _NOT_READ = (
     *("ebn0_db", "frame", "users", "interferers", "radio"),
@@ -46,6 +47,8 @@ _FROM_SIGNAL = ("wifi.mcs", "wifi.bytes")
 
 @dataclass(frozen=True)
 class Setup:
+    """The part of a scenario that decoding reads: a standard, and one receiver."""
+
     air: Air
     point: Point
     label: str  # the receiver's
@@ -72,13 +75,12 @@ def set_up(
     channels: int,
 ) -> Setup:
     """`receiver` is a label of the scenario or an estimator; by default, the first usable one."""
-    given = source
     if isinstance(source, Scenario):
         given = source.points[0].resolved() | {"sweep": source.sweep}
-    assert not isinstance(given, Scenario)
-    _, folder, document = open_document(given, overrides)
-    folder = source.folder if isinstance(source, Scenario) else folder
-    files = list(source.files if isinstance(source, Scenario) else document.files)
+        document, folder, files = open_document(given, overrides)[2], source.folder, [*source.files]
+    else:
+        _, folder, document = open_document(source, overrides)
+        files = [*document.files]
     files += set().union(*named_files(document.data, folder).values())
     try:
         data = _for_recording(document.data, channels)
@@ -99,26 +101,19 @@ def set_up(
 
 
 def _for_recording(data: dict[str, Any], channels: int) -> dict[str, Any]:
+    """The standard and the receivers; of several NR users, only what each sends."""
     kept = {key: value for key, value in data.items() if key not in _NOT_READ}
-    kept |= _users(data.get("users"))
+    each = users.get("each") if isinstance(users := data.get("users"), dict) else None
+    if each and isinstance(each, dict):
+        kept["users"] = {"each": (sent := dict(each))}
+        for label, own in each.items():
+            if isinstance(own, dict):
+                sent[label] = {k: v for k, v in own.items() if k not in _OF_RECORDED_USER}
     kept |= {name: {} for name in STANDARDS if kept.get(name, {}) is None}  # a bare `wifi:`
     if all(kept.get(name) is None for name in STANDARDS):
         Settings.parse(kept | _STAND_INS)  # if a key is misspelt, that is the better message
         raise SettingError(f"decoding needs a standard; add {' or '.join(STANDARDS)}")
     return kept | _STAND_INS | {"antennas": {"rx": channels}}
-
-
-def _users(given: Any) -> dict[str, Any]:
-    """Of several NR users, only what each sends."""
-    if not isinstance(given, dict) or not isinstance(each := given.get("each"), dict) or not each:
-        return {}
-    sent = {
-        label: {k: v for k, v in own.items() if k not in _OF_RECORDED_USER}
-        if isinstance(own, dict)
-        else own
-        for label, own in each.items()
-    }
-    return {"users": {"each": sent}}
 
 
 def _receivers(listed: Any, wanted: str | None) -> dict[str, Any]:
@@ -147,7 +142,53 @@ def _unswept(data: dict[str, Any], sweep: Any, label: str) -> dict[str, Any]:
     return data
 
 
-# ---- What is reported of each frame.
+BLOCK = 2**18  # samples that are searched at once
+
+
+@dataclass
+class Reading:
+    """One way to read a recording."""
+
+    setup: Setup
+    recording: Recording
+    change: str = ""  # how it differs from the user's settings, for the warning
+    basebands: list[Baseband] = field(init=False)
+
+    def __post_init__(self) -> None:
+        """Raises `InputError` if the recording's band is too narrow."""
+        air, carrier_hz = self.setup.air, self.setup.point.settings.ofdm.carrier_hz
+        self.basebands = basebands(self.recording, air.sample_rate_hz, air.edge_hz, carrier_hz)
+
+    def search(
+        self, most: int | None = None, reached: Callable[[int], object] = lambda sample: None
+    ) -> Iterator[Found | Skipped]:
+        """Its frames, with their starts and lengths in the recording's own samples.
+
+        At `most` so many samples of each baseband are searched. `reached` is told the progress.
+        """
+        for baseband in self.basebands:
+            search = self.setup.air.search(baseband)
+            for start in range(0, min(baseband.count, most or baseband.count), BLOCK):
+                stop = min(start + BLOCK, baseband.count)
+                for found in search.find(range(start, stop)):
+                    reached(baseband.recorded(found.start))
+                    yield _as_recorded(found, baseband) if isinstance(found, Found) else found
+                reached(baseband.recorded(stop))
+
+
+def _as_recorded(found: Found, baseband: Baseband) -> Found:
+    start, length = baseband.recorded(found.start), round(found.length * baseband.step)
+    sharing = tuple(_as_recorded(other, baseband) for other in found.sharing)
+    return replace(found, start=start, length=length, sharing=sharing)
+
+
+# ---- The receiver
+
+_LEARNT = frozenset(("learnt_snr_db", "learnt_cfo", "learnt_fdT"))
+_FAST = 0.05  # below this fdT, a learnt spectrum's width is that of the frame or of phase noise
+# The fdT that a receiver assumes is rounded up to one of these, since too much costs less than too
+# little. With so few values, what it has cached for one frame serves the next.
+_ASSUMED_DOPPLERS = 0.002 * 2 ** (np.arange(15) / 2)
 
 
 @dataclass(frozen=True)
@@ -167,46 +208,70 @@ class DecodedFrame:
     user: str | None = None  # its label in `users.each`
 
 
-# ---- Run a receiver on a frame that the search found.
-
-
-_LEARNT = frozenset(("learnt_snr_db", "learnt_cfo", "learnt_fdT"))
-_FAST = 0.05  # below this fdT, a learnt spectrum's width is that of the frame or of phase noise
-# The fdT that a receiver assumes is rounded up to one of these, since too much costs less than too
-# little. With so few values, what it has cached for one frame serves the next.
-_ASSUMED_DOPPLERS = 0.002 * 2 ** (np.arange(15) / 2)
-
-
 @dataclass(frozen=True)
 class Reception:
+    """A frame's report, and what lies behind it."""
+
+    frame: DecodedFrame
     found: Found
     observation: Observation  # without the other users' signals
     scale: float  # from the observation and the estimate to the recording
     estimate: Estimate
-    crc_ok: bool
-    payload: bytes
-    snr_db: float
-    cfo_hz: float
-    doppler_hz: float  # NaN if the frame does not resolve it
 
     @property
     def residual_cfo(self) -> float:
         """The CFO that the search left in the estimated channel, in cycles per symbol."""
-        waveform = self.found.format.waveform
-        return (self.cfo_hz - self.found.cfo_hz) * waveform.symbol_samples / waveform.sample_rate_hz
+        waveform, left_hz = self.found.format.waveform, self.frame.cfo_hz - self.found.cfo_hz
+        return left_hz * waveform.symbol_samples / waveform.sample_rate_hz
 
 
-Attempt = list[Reception] | Skipped | Failure
+def receive_all(
+    setup: Setup, frames: Iterable[Found | Skipped], jobs: int
+) -> Iterator[list[Reception] | Skipped]:
+    """In the frames' order. The search stays in this process, since it tracks the clock offset."""
+    if jobs == 1:
+        return (attempt(setup, found) for found in frames)
+    plug_ins = plug_ins_in([setup.point], setup.folder)
+    recipe = _Recipe(
+        json.dumps(setup.point.resolved()), setup.folder, plug_ins, setup.air, setup.label
+    )
+    return in_order(partial(_Recipe.receive, recipe), frames, jobs)
 
 
-def attempt(setup: Setup, found: Found) -> Attempt:
+def attempt(setup: Setup, found: Found | Skipped) -> list[Reception] | Skipped:
     """A frame on which the arithmetic breaks down must not cost all the others."""
     try:
-        return receive(setup, found)
+        return found if isinstance(found, Skipped) else receive(setup, found)
     except (DivergenceError, np.linalg.LinAlgError):
         return Skipped(found.start, f"beyond receiver '{setup.label}', which diverged")
     except Exception as error:
-        return Failure.of(error, setup.label, 0, ())
+        failure = Failure.of(error, setup.label, 0, ())
+        raise ReceiverError(
+            f"{failure.traceback}receiver '{setup.label}' failed on the frame at sample "
+            f"{found.start}: {failure.cause}; mend it, or choose another",
+            failure.misuse,
+        ) from None
+
+
+@dataclass(frozen=True)
+class _Recipe:
+    """Plain data, from which a worker builds the receiver again."""
+
+    settings: str
+    folder: Path
+    plug_ins: Mapping[str, Parcel]
+    air: Air
+    label: str
+
+    def receive(self, found: Found | Skipped) -> list[Reception] | Skipped:
+        with using(self.plug_ins.values()):
+            point = _point(self.settings, self.folder)
+            return attempt(Setup(self.air, point, self.label, self.folder), found)
+
+
+@lru_cache(maxsize=1)
+def _point(settings: str, folder: Path) -> Point:
+    return build_point(json.loads(settings), folder)
 
 
 def receive(setup: Setup, found: Found) -> list[Reception]:
@@ -215,8 +280,8 @@ def receive(setup: Setup, found: Found) -> list[Reception]:
     for offset in found.residual_cfos:
         tried = _receive(setup, [_retuned(one, offset) for one in group])
         pairs = zip(best or tried, tried, strict=True)
-        best = [new if new.crc_ok and not old.crc_ok else old for old, new in pairs]
-        if all(one.crc_ok for one in best):
+        best = [new if new.frame.crc_ok and not old.frame.crc_ok else old for old, new in pairs]
+        if all(one.frame.crc_ok for one in best):
             break
     return best
 
@@ -241,6 +306,30 @@ def _receive(setup: Setup, group: list[Found]) -> list[Reception]:
         seen = [replace(own, received=left + s) for own, s in zip(seen, signals, strict=True)]
     scale = float(np.sqrt(link_power))
     return [_with_figures(setup, scale, *user) for user in zip(group, seen, estimates, strict=True)]
+
+
+def _observe(setup: Setup, found: Found, link_power: float) -> Observation:
+    """With the statistics that were seen, on a scale at which `link_power` is 1."""
+    waveform, streams = found.format.waveform, Streams(setup.point.seed, [0])
+    doppler = _ASSUMED_DOPPLERS[np.searchsorted(_ASSUMED_DOPPLERS[:-1], found.doppler)]
+    # A receiver's own search for the offset must not stray to another of the aliases.
+    cfos = found.residual_cfos
+    reach = abs(cfos[1] - cfos[0]) / 2 if len(cfos) > 1 else None
+    model = replace(
+        setup.point.model,
+        waveform=waveform,
+        chain=found.format.chain,
+        starts=(0,),
+        noise_variance=found.noise_variance / link_power,
+        user_powers=np.array([found.signal_power / waveform.tx / link_power]),
+        profile=found.profile,
+        fading=Jakes(float(doppler)),
+        oscillator=replace(setup.point.model.oscillator, max=reach),
+    )
+    received = found.received[None] / np.sqrt(link_power)
+    observation = Observation.of(received, transmit(waveform, streams), model)
+    wanted = _LEARNT.intersection(setup.receiver(found.user).estimator.traces)
+    return replace(observation, random=streams.generators("receiver"), wanted_traces=wanted)
 
 
 def _signal(observation: Observation, estimate: Estimate) -> ComplexArray:
@@ -275,26 +364,19 @@ def _with_figures(
         doppler = _doppler_of(observation, estimate)
         if doppler > _FAST:
             doppler = learnt("learnt_fdT", doppler)
-    return Reception(
-        found,
-        observation,
-        scale,
-        estimate,
-        crc_ok=crc_ok,
-        payload=setup.air.to_bytes(estimate.payload[0, 0], found.format),
+    frame = DecodedFrame(
+        start_sample=found.start,
         snr_db=snr_db,
         cfo_hz=float(found.cfo_hz + cfo * rate / waveform.subcarriers),
         doppler_hz=doppler * rate / waveform.symbol_samples or np.nan,
+        crc_ok=crc_ok,
+        payload=setup.air.to_bytes(estimate.payload[0, 0], found.format),
+        sample_count=found.length,
+        clock_ppm=1e6 * found.clock.offset if found.clock.is_resolved else np.nan,
+        user=found.user,
+        **found.details,
     )
-
-
-def from_pilots(reception: Reception) -> Reception:
-    """With a channel that rests on no decision, for a frame whose decisions are wrong."""
-    found, waveform = reception.found, reception.found.format.waveform
-    estimate = Turbo(iterations=0).estimate(reception.observation, None)
-    assert estimate.cfo is not None
-    left_hz = float(estimate.cfo.mean()) * waveform.sample_rate_hz / waveform.subcarriers
-    return replace(reception, estimate=estimate, cfo_hz=found.cfo_hz + left_hz)
+    return Reception(frame, found, observation, scale, estimate)
 
 
 def _residual_snr_db(observation: Observation, estimate: Estimate) -> float:
@@ -307,14 +389,6 @@ def _residual_snr_db(observation: Observation, estimate: Estimate) -> float:
         for part in (signal, observation.received - signal)
     )
     return float(10 * np.log10((own + 1e-30) / (left + 1e-30)))
-
-
-def mean_response(estimate: Estimate) -> ComplexArray:
-    """One trial's channel without its ICI: (symbol, rx, tx, subcarrier)."""
-    response = estimate.channel.response()
-    size = response.basis.shape[1]
-    means = cfo_ramp(response.cfo[0], size) @ response.basis.T / size
-    return np.asarray((response.spectra[0] * means[..., None]).sum(axis=-2))
 
 
 def _doppler_of(observation: Observation, estimate: Estimate) -> float:
@@ -342,96 +416,19 @@ def _doppler_of(observation: Observation, estimate: Estimate) -> float:
     return soundings.doppler(noise, 0.0)
 
 
-def _observe(setup: Setup, found: Found, link_power: float) -> Observation:
-    """With the statistics that were seen, on a scale at which `link_power` is 1."""
-    waveform, streams = found.format.waveform, Streams(setup.point.seed, [0])
-    doppler = _ASSUMED_DOPPLERS[np.searchsorted(_ASSUMED_DOPPLERS[:-1], found.doppler)]
-    # A receiver's own search for the offset must not stray to another of the aliases.
-    cfos = found.residual_cfos
-    reach = abs(cfos[1] - cfos[0]) / 2 if len(cfos) > 1 else None
-    model = replace(
-        setup.point.model,
-        waveform=waveform,
-        chain=found.format.chain,
-        starts=(0,),
-        noise_variance=found.noise_variance / link_power,
-        user_powers=np.array([found.signal_power / waveform.tx / link_power]),
-        profile=found.profile,
-        fading=Jakes(float(doppler)),
-        oscillator=replace(setup.point.model.oscillator, max=reach),
-    )
-    received = found.received[None] / np.sqrt(link_power)
-    observation = Observation.of(received, transmit(waveform, streams), model)
-    wanted = _LEARNT.intersection(setup.receiver(found.user).estimator.traces)
-    return replace(observation, random=streams.generators("receiver"), wanted_traces=wanted)
+def mean_response(estimate: Estimate) -> ComplexArray:
+    """One trial's channel without its ICI: (symbol, rx, tx, subcarrier)."""
+    response = estimate.channel.response()
+    size = response.basis.shape[1]
+    means = cfo_ramp(response.cfo[0], size) @ response.basis.T / size
+    return np.asarray((response.spectra[0] * means[..., None]).sum(axis=-2))
 
 
-# ---- Run the receiver in other processes. The search stays here: it tracks the clock offset.
-
-
-def receive_all(setup: Setup, frames: Iterable[Found | Skipped], jobs: int) -> Iterator[Attempt]:
-    """One outcome for each frame, in the same order."""
-    if jobs == 1:
-        return (_outcome(setup, found) for found in frames)
-    plug_ins = plug_ins_in([setup.point], setup.folder)
-    recipe = _Recipe(
-        json.dumps(setup.point.resolved()), setup.folder, plug_ins, setup.air, setup.label
-    )
-    return in_order(partial(_Recipe.receive, recipe), frames, jobs)
-
-
-def _outcome(setup: Setup, found: Found | Skipped) -> Attempt:
-    return found if isinstance(found, Skipped) else attempt(setup, found)
-
-
-@dataclass(frozen=True)
-class _Recipe:
-    """Plain data, from which a worker builds the receiver again."""
-
-    settings: str
-    folder: Path
-    plug_ins: Mapping[str, Parcel]
-    air: Air
-    label: str
-
-    def receive(self, found: Found | Skipped) -> Attempt:
-        with using(self.plug_ins.values()):
-            point = _point(self.settings, self.folder)
-            return _outcome(Setup(self.air, point, self.label, self.folder), found)
-
-
-@lru_cache(maxsize=1)
-def _point(settings: str, folder: Path) -> Point:
-    return build_point(json.loads(settings), folder)
-
-
-# ---- One way to read a recording, and the frames that it then holds.
-
-
-BLOCK = 2**18  # samples that are searched at once
-
-
-@dataclass
-class Reading:
-    setup: Setup
-    recording: Recording
-    change: str = ""  # how it differs from the user's settings, for the warning
-    basebands: list[Baseband] = field(init=False)
-
-    def __post_init__(self) -> None:
-        """Raises `InputError` if the recording's band is too narrow."""
-        air, carrier_hz = self.setup.air, self.setup.point.settings.ofdm.carrier_hz
-        self.basebands = basebands(self.recording, air.sample_rate_hz, air.edge_hz, carrier_hz)
-
-    def search(
-        self, most: int | None = None, reached: Callable[[int], object] = lambda sample: None
-    ) -> Iterator[tuple[Found | Skipped, Baseband]]:
-        """Search at `most` so many samples of each baseband. `reached` is told the progress."""
-        for baseband in self.basebands:
-            search = self.setup.air.search(baseband)
-            for start in range(0, min(baseband.count, most or baseband.count), BLOCK):
-                stop = min(start + BLOCK, baseband.count)
-                for found in search.find(range(start, stop)):
-                    reached(baseband.recorded(found.start))
-                    yield found, baseband
-                reached(baseband.recorded(stop))
+def from_pilots(reception: Reception) -> Reception:
+    """With a channel that rests on no decision, for a frame whose decisions are wrong."""
+    found, waveform = reception.found, reception.found.format.waveform
+    estimate = Turbo(iterations=0).estimate(reception.observation, None)
+    assert estimate.cfo is not None
+    left_hz = float(estimate.cfo.mean()) * waveform.sample_rate_hz / waveform.subcarriers
+    frame = replace(reception.frame, cfo_hz=found.cfo_hz + left_hz)
+    return replace(reception, frame=frame, estimate=estimate)

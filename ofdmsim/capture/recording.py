@@ -1,204 +1,25 @@
-"""TODO"""
+"""A recording, whatever it is stored in, and its samples as a standard needs them.
 
-import hashlib
+Samples are (channel, sample), with a channel for each antenna. They are in single precision, at
+the scale at which they are stored, and are read on demand: memory does not grow with the length.
+"""
+
 import math
 import re
-import shutil
-import tarfile
-import tempfile
 import warnings
-import weakref
-import zipfile
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from itertools import groupby
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
-from ofdmsim.errors import InputError, InputWarning, suggestion
+from ofdmsim.errors import InputError, InputWarning, suggestion, writing_to
 from ofdmsim.numerics.arrays import Array, ComplexArray, RealArray
-
-# ---- The bytes of a recording's samples: a file, or a member of an archive.
-
-
-_HASHED_AT_ONCE = 2**22
-
-
-@dataclass(frozen=True, eq=False)
-class Dataset:
-    name: str
-    path: Path
-    offset: int
-    size: int
-
-    @classmethod
-    def of_file(cls, path: Path) -> "Dataset":
-        return cls(str(path), path, 0, path.stat().st_size)
-
-    def read(self, start: int, size: int) -> bytes:
-        """Not through a memory map, whose pages would pile up in the process."""
-        try:
-            with self.path.open("rb") as file:
-                file.seek(self.offset + start)
-                data = file.read(size)
-        except OSError as error:
-            raise InputError(f"{self.name}: cannot be read: {error.strerror}") from None
-        if len(data) < size:
-            raise InputError(f"{self.name}: is truncated")
-        return data
-
-    def sha512(self) -> str:
-        digest = hashlib.sha512()
-        for start in range(0, self.size, _HASHED_AT_ONCE):
-            digest.update(self.read(start, min(_HASHED_AT_ONCE, self.size - start)))
-        return digest.hexdigest()
-
-
-@dataclass(frozen=True)
-class Archive:
-    """The `sigmf` package would unpack a compressed archive into memory; this uses the disk."""
-
-    path: Path
-    opened: tarfile.TarFile | zipfile.ZipFile
-
-    @property
-    def names(self) -> list[str]:
-        if isinstance(self.opened, zipfile.ZipFile):
-            return self.opened.namelist()
-        return [member.name for member in self.opened if member.isfile()]
-
-    def size(self, name: str) -> int:
-        if isinstance(self.opened, zipfile.ZipFile):
-            return self.opened.getinfo(name).file_size
-        return self.opened.getmember(name).size
-
-    def open(self, name: str) -> IO[bytes]:
-        if isinstance(self.opened, zipfile.ZipFile):
-            try:
-                return self.opened.open(name)
-            except RuntimeError:  # also NotImplementedError, for a method such as Deflate64
-                raise InputError(
-                    f"{self.path}: is encrypted, or compressed by an unsupported method; unpack "
-                    "it first"
-                ) from None
-        member = self.opened.extractfile(name)
-        assert member is not None
-        return member
-
-    def dataset(self, name: str) -> Dataset:
-        if isinstance(self.opened, tarfile.TarFile) and self.path.suffix == ".sigmf":
-            member = self.opened.getmember(name)
-            if not member.issparse():
-                return Dataset(str(self.path), self.path, member.offset_data, member.size)
-        folder = tempfile.mkdtemp(prefix="ofdmsim-")
-        try:
-            with self.open(name) as packed, (copy := Path(folder, "samples")).open("wb") as file:
-                shutil.copyfileobj(packed, file)
-        except BaseException:
-            shutil.rmtree(folder)
-            raise
-        unpacked = Dataset(str(self.path), copy, 0, copy.stat().st_size)
-        weakref.finalize(unpacked, shutil.rmtree, folder, ignore_errors=True)
-        return unpacked
-
-
-@contextmanager
-def open_archive(path: Path) -> Iterator[Archive]:
-    if path.suffix == ".zip":
-        with zipfile.ZipFile(path) as zipped:
-            yield Archive(path, zipped)
-    else:
-        with tarfile.open(path, "r:" if path.suffix == ".sigmf" else "r:*") as tarred:
-            yield Archive(path, tarred)
-
-
-# ---- How samples are stored, and the names that tools give to that.
-
-
-_WIDE = ("f64", "f32", "i32", "i16", "u32", "u16")
-DATATYPES = (*(f"c{kind}_{order}" for order in ("le", "be") for kind in _WIDE), "ci8", "cu8")
-# Of SoapySDR, UHD, numpy and GNU Radio. All of them mean little-endian.
-_OTHER_NAMES = {
-    **{f"c{kind}": f"c{kind}_le" for kind in _WIDE},
-    **{f"c{kind}_{order}": f"c{kind}" for kind in ("i8", "u8") for order in ("le", "be")},
-    **dict.fromkeys(("cs8", "sc8", "c8"), "ci8"),
-    **dict.fromkeys(("cs16", "sc16", "c16", "sc16q11"), "ci16_le"),
-    **dict.fromkeys(("cs32", "sc32"), "ci32_le"),
-    **dict.fromkeys(("fc32", "complex64", "cfile"), "cf32_le"),
-    **dict.fromkeys(("fc64", "complex128"), "cf64_le"),
-}
-
-
-def standard_name(datatype: str) -> str | None:
-    """SigMF's, if it is one of the complex types."""
-    name = _OTHER_NAMES.get(datatype.lower(), datatype.lower())
-    return name if name in DATATYPES else None
-
-
-@dataclass(frozen=True)
-class Encoding:
-    """I comes before Q, and the channels of one instant lie together."""
-
-    component: np.dtype[Any]
-    channels: int
-
-    @classmethod
-    def named(cls, datatype: str, channels: int, name: str) -> "Encoding":
-        if re.match(r"r[fiu]\d", datatype):
-            if channels % 2 or not standard_name(f"c{datatype[1:]}"):
-                raise InputError(
-                    f"{name}: datatype {datatype} is real-valued; decoding needs complex samples "
-                    "(I and Q), such as cf32_le or ci16_le"
-                )
-            note(f"{name}: its {channels} real channels are read as I and Q in turn")
-            datatype, channels = f"c{datatype[1:]}", channels // 2
-        if (known := standard_name(datatype)) is None:
-            remedy = suggestion(datatype, DATATYPES)
-            raise InputError(f"{name}: unknown datatype '{datatype}'; {remedy}")
-        kind, _, order = known[1:].partition("_")
-        component = f"{'>' if order == 'be' else '<'}{kind[0]}{int(kind[1:]) // 8}"
-        return cls(np.dtype(component), channels)
-
-    @property
-    def sample_bytes(self) -> int:
-        return 2 * self.channels * self.component.itemsize
-
-    def count(self, size: int, name: str) -> int:
-        """The whole samples in so many bytes."""
-        count, left = divmod(max(size, 0), self.sample_bytes)
-        if left:
-            note(
-                f"{name}: its last {left} byte(s) are no whole sample of {self.sample_bytes}, and "
-                "are left out; it is truncated, or the datatype or the number of channels is wrong"
-            )
-        return count
-
-    def reader(self, dataset: Dataset, offset: int) -> Callable[[int, int], Array]:
-        def read(first: int, count: int) -> Array:
-            data = dataset.read(offset + first * self.sample_bytes, count * self.sample_bytes)
-            parts = np.frombuffer(data, self.component)
-            samples = signed(parts).astype(np.float32, copy=False).ravel().view(np.complex64)
-            return samples.reshape(count, self.channels).T
-
-        return read
-
-
-def signed(parts: Array) -> Array:
-    """An unsigned converter has its zero in the middle of its range."""
-    return parts - 2.0 ** (8 * parts.dtype.itemsize - 1) if parts.dtype.kind == "u" else parts
-
-
-def note(message: str) -> None:
-    warnings.warn(message, InputWarning, stacklevel=3)
-
-
-# ---- A recording, whatever it is stored in.
-
 
 _GLANCE = 2**14
 
@@ -245,9 +66,8 @@ class Recording:
             stop = min(start + count, capture.start + capture.count, within.stop)
             if first < stop:
                 with np.errstate(over="ignore", invalid="ignore"):
-                    samples[:, first - start : stop - start] = capture.read(
-                        first - capture.start, stop - first
-                    )
+                    own = capture.read(first - capture.start, stop - first)
+                    samples[:, first - start : stop - start] = own
         if not np.isfinite(samples.view(np.float32)).all():
             place = start + int(np.argmin(np.isfinite(samples).all(axis=0)))
             raise InputError(
@@ -259,10 +79,6 @@ class Recording:
             parts = parts[:, : 2 * max(0, within.stop - max(start, within.start))]
             parts -= np.where(parts < 0, np.float32(-128), np.float32(128))
         return np.asarray(np.complex64(1j) * samples.conj()) if self.swapped else samples
-
-    def tuned_to(self, frequency_hz: float) -> "Recording":
-        captures = (replace(capture, frequency_hz=frequency_hz) for capture in self.captures)
-        return replace(self, captures=tuple(captures))
 
     def require_quadrature(self) -> None:
         """Refuse real samples that were stored as complex ones."""
@@ -279,73 +95,28 @@ class Recording:
         return max(0, bisect_right(self.captures, sample, key=lambda capture: capture.start) - 1)
 
 
-# ---- The samples and metadata in a file of one capture, before its name and the flags are applied.
+def note(message: str) -> None:
+    warnings.warn(message, InputWarning, stacklevel=3)
 
 
-@dataclass(frozen=True)
-class Stream:
-    count: int
-    channels: int
-    read: Callable[[int, int], Array]  # as a `Capture`'s
-    sample_rate_hz: float | None = None
-    frequency_hz: float | None = None
-    time: float | None = None
-    eight_bits: bool = False
-
-    @classmethod
-    def of_bytes(cls, dataset: Dataset, encoding: Encoding) -> "Stream":
-        count, read = encoding.count(dataset.size, dataset.name), encoding.reader(dataset, 0)
-        return cls(count, encoding.channels, read, eight_bits=encoding.component.itemsize == 1)
+@contextmanager
+def reading_from(name: str | Path) -> Iterator[None]:
+    """Name the file that could not be read, or unpacked into the temporary folder."""
+    try:
+        with writing_to(None):
+            yield
+    except OSError as error:
+        raise InputError(f"{name}: cannot be read: {error.strerror or error}") from None
 
 
-# ---- Band-limited interpolation at any ratio of rates, be it 2, 25 / 20 or 1.00004.
+# ---- At the standard's own rate, with its carrier at the centre
 
-
+_OFFSET_ROOM = 1.04  # the band that is kept, over the signal's: it may lie off the centre
+_READ_AT_ONCE = 2**20
 _KAISER_BETA = 6.8  # 70 dB
 _TAPS_TIMES_TRANSITION = 4.3  # Kaiser's rule for that attenuation
 _NARROWEST_TRANSITION = 0.02  # of the lower rate
 _PHASES = 4096  # to a sample of the lower rate
-
-
-def interpolate(
-    read: Callable[[int, int], ComplexArray], first: float, step: float, count: int, edge: float
-) -> ComplexArray:
-    """A signal at the times first + step n, for n below `count`: (channel, sample).
-
-    `read(start, count)` gives its samples. What lies within `edge` cycles a sample is kept, and
-    nothing is folded onto it.
-    """
-    if step == 1 and first == int(first):
-        return read(int(first), count)
-    from ofdmsim.capture.search_kernels import weigh_neighbours
-
-    rate = min(1.0, round(1 / step, 3 + max(0, int(math.log10(step)))))
-    transition = max(rate - 2 * edge, _NARROWEST_TRANSITION * rate)
-    reach = math.ceil(_TAPS_TIMES_TRANSITION / transition / 2)
-    start = math.floor(first) - reach + 1
-    source = read(start, math.ceil(step * count) + 2 * reach + 1)
-    result = np.empty((len(source), count), source.dtype)
-    for given, wanted in zip(source, result, strict=True):
-        parts = given.real.copy(), given.imag.copy()
-        weigh_neighbours(*parts, _filters(rate, reach), first - math.floor(first), step, wanted)
-    return result
-
-
-@lru_cache(maxsize=8)
-def _filters(rate: float, reach: int) -> RealArray:
-    """A windowed sinc for each fraction of a sample from 0 to 1: (phase, tap)."""
-    fractions = np.linspace(0, 1, math.ceil(_PHASES * rate) + 1)
-    lags = np.arange(1 - reach, reach + 1) - fractions[:, None]
-    window = np.i0(_KAISER_BETA * np.sqrt(1 - (lags / reach) ** 2)) / np.i0(_KAISER_BETA)
-    taps = np.sinc(rate * lags) * window
-    return np.asarray(taps / taps.sum(axis=1, keepdims=True), np.float32)
-
-
-# ---- A recording as a standard needs it: at its own rate, with its carrier at the centre.
-
-
-_OFFSET_ROOM = 1.04  # the band that is kept, over the signal's: it may lie off the centre
-_READ_AT_ONCE = 2**20
 
 
 @dataclass(frozen=True)
@@ -407,10 +178,140 @@ def basebands(
             step = rate / sample_rate_hz
             stretches.append(Baseband(recording, span, step, edge_hz / rate, centre_hz))
     if missed:
-        warnings.warn(
+        note(
             f"{recording.name}: ofdm.carrier_hz lies outside what was recorded at "
-            f"{', '.join(sorted(missed))} MHz; looking at the centre of that band instead",
-            InputWarning,
-            stacklevel=2,
+            f"{', '.join(sorted(missed))} MHz; looking at the centre of that band instead"
         )
     return stretches
+
+
+def interpolate(
+    read: Callable[[int, int], ComplexArray], first: float, step: float, count: int, edge: float
+) -> ComplexArray:
+    """A signal at the times first + step n, for n below `count`: (channel, sample).
+
+    `read(start, count)` gives its samples. What lies within `edge` cycles a sample is kept, and
+    nothing is folded onto it. The ratio of the rates may be any: 2, 25 / 20 or 1.00004.
+    """
+    if step == 1 and first == int(first):
+        return read(int(first), count)
+    from ofdmsim.capture.search_kernels import weigh_neighbours
+
+    rate = min(1.0, round(1 / step, 3 + max(0, int(math.log10(step)))))
+    transition = max(rate - 2 * edge, _NARROWEST_TRANSITION * rate)
+    reach = math.ceil(_TAPS_TIMES_TRANSITION / transition / 2)
+    start = math.floor(first) - reach + 1
+    source = read(start, math.ceil(step * count) + 2 * reach + 1)
+    result = np.empty((len(source), count), source.dtype)
+    for given, wanted in zip(source, result, strict=True):
+        parts = given.real.copy(), given.imag.copy()
+        weigh_neighbours(*parts, _filters(rate, reach), first - math.floor(first), step, wanted)
+    return result
+
+
+@lru_cache(maxsize=8)
+def _filters(rate: float, reach: int) -> RealArray:
+    """A windowed sinc for each fraction of a sample from 0 to 1: (phase, tap)."""
+    fractions = np.linspace(0, 1, math.ceil(_PHASES * rate) + 1)
+    lags = np.arange(1 - reach, reach + 1) - fractions[:, None]
+    window = np.i0(_KAISER_BETA * np.sqrt(1 - (lags / reach) ** 2)) / np.i0(_KAISER_BETA)
+    taps = np.sinc(rate * lags) * window
+    return np.asarray(taps / taps.sum(axis=1, keepdims=True), np.float32)
+
+
+# ---- Samples as bytes
+
+_WIDE = ("f64", "f32", "i32", "i16", "u32", "u16")
+DATATYPES = (*(f"c{kind}_{order}" for order in ("le", "be") for kind in _WIDE), "ci8", "cu8")
+# Of SoapySDR, UHD, numpy and GNU Radio. All of them mean little-endian.
+_OTHER_NAMES = {
+    **{f"c{kind}": f"c{kind}_le" for kind in _WIDE},
+    **{f"c{kind}_{order}": f"c{kind}" for kind in ("i8", "u8") for order in ("le", "be")},
+    **dict.fromkeys(("cs8", "sc8", "c8"), "ci8"),
+    **dict.fromkeys(("cs16", "sc16", "c16", "sc16q11"), "ci16_le"),
+    **dict.fromkeys(("cs32", "sc32"), "ci32_le"),
+    **dict.fromkeys(("fc32", "complex64", "cfile"), "cf32_le"),
+    **dict.fromkeys(("fc64", "complex128"), "cf64_le"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """The bytes of the samples: a file, or a member of an archive."""
+
+    name: str
+    path: Path
+    offset: int
+    size: int
+
+    @classmethod
+    def of_file(cls, path: Path) -> "Dataset":
+        return cls(str(path), path, 0, path.stat().st_size)
+
+    def read(self, start: int, size: int) -> bytes:
+        """Not through a memory map, whose pages would pile up in the process."""
+        with reading_from(self.name), self.path.open("rb") as file:
+            file.seek(self.offset + start)
+            data = file.read(size)
+        if len(data) < size:
+            raise InputError(f"{self.name}: is truncated")
+        return data
+
+
+def standard_name(datatype: str) -> str | None:
+    """SigMF's, if it is one of the complex types."""
+    name = _OTHER_NAMES.get(datatype.lower(), datatype.lower())
+    return name if name in DATATYPES else None
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """I comes before Q, and the channels of one instant lie together."""
+
+    component: np.dtype[Any]
+    channels: int
+
+    @classmethod
+    def named(cls, datatype: str, channels: int, name: str) -> "Encoding":
+        if re.match(r"r[fiu]\d", datatype):
+            if channels % 2 or not standard_name(f"c{datatype[1:]}"):
+                raise InputError(
+                    f"{name}: datatype {datatype} is real-valued; decoding needs complex samples "
+                    "(I and Q), such as cf32_le or ci16_le"
+                )
+            note(f"{name}: its {channels} real channels are read as I and Q in turn")
+            datatype, channels = f"c{datatype[1:]}", channels // 2
+        if (known := standard_name(datatype)) is None:
+            remedy = suggestion(datatype, DATATYPES)
+            raise InputError(f"{name}: unknown datatype '{datatype}'; {remedy}")
+        kind, _, order = known[1:].partition("_")
+        component = f"{'>' if order == 'be' else '<'}{kind[0]}{int(kind[1:]) // 8}"
+        return cls(np.dtype(component), channels)
+
+    @property
+    def sample_bytes(self) -> int:
+        return 2 * self.channels * self.component.itemsize
+
+    def count(self, size: int, name: str) -> int:
+        """The whole samples in so many bytes."""
+        count, left = divmod(max(size, 0), self.sample_bytes)
+        if left:
+            note(
+                f"{name}: its last {left} byte(s) are no whole sample of {self.sample_bytes}, and "
+                "are left out; it is truncated, or the datatype or the number of channels is wrong"
+            )
+        return count
+
+    def reader(self, dataset: Dataset, offset: int) -> Callable[[int, int], Array]:
+        def read(first: int, count: int) -> Array:
+            data = dataset.read(offset + first * self.sample_bytes, count * self.sample_bytes)
+            parts = np.frombuffer(data, self.component)
+            samples = signed(parts).astype(np.float32, copy=False).ravel().view(np.complex64)
+            return samples.reshape(count, self.channels).T
+
+        return read
+
+
+def signed(parts: Array) -> Array:
+    """An unsigned converter has its zero in the middle of its range."""
+    return parts - 2.0 ** (8 * parts.dtype.itemsize - 1) if parts.dtype.kind == "u" else parts

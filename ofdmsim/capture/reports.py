@@ -1,14 +1,17 @@
-"""TODO"""
+"""What `decode` writes: a table of the frames, a pcap of 802.11 packets, and a channel file.
+
+A writer is a context that yields a function, which takes the frames one at a time. Its file
+appears, whole, when the context ends. docs/recordings.md describes the formats.
+"""
 
 import csv
 import io
 import math
 import struct
 import tempfile
-import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
@@ -17,16 +20,19 @@ import numpy as np
 import scipy
 
 from ofdmsim.capture.reception import DecodedFrame, Reading, Reception, Setup, from_pilots
-from ofdmsim.capture.recording import Recording
-from ofdmsim.errors import InputError, InputWarning, writing_to
+from ofdmsim.capture.recording import Recording, note
+from ofdmsim.errors import InputError, writing_to
 from ofdmsim.link.grid import Waveform
 from ofdmsim.link.ofdm import cfo_ramp, delay_signatures, phase_ramp
 from ofdmsim.link.wifi import RATES, SYMBOL
 from ofdmsim.numerics.arrays import Array, ComplexArray, IntArray, RealArray, hermitian, power
-from ofdmsim.results import outputs as kinds
 from ofdmsim.results.outputs import (
+    CHANNELS,
     CHANNELS_COMMENT,
+    DECODED,
+    PACKETS,
     PCAP_SNAP_LENGTH,
+    RECORDING_PICTURE,
     is_stream,
     replacing,
     require_replaceable,
@@ -34,17 +40,38 @@ from ofdmsim.results.outputs import (
 from ofdmsim.results.provenance import inputs_in
 from ofdmsim.results.tables import not_formula
 
-# ---- Frames as CSV, and 802.11 packets as pcap. Each writer takes them one at a time.
-
-
-Writer = Callable[[DecodedFrame, Reception], object]
+Writer = Callable[[Reception], object]
 COLUMNS = ("start_sample", "snr_db", "cfo_hz", "doppler_hz", "crc_ok", "bytes", "payload")
+_KINDS = {".csv": DECODED, ".pcap": PACKETS, ".npz": CHANNELS}
+_PICTURES = (".png", ".pdf", ".svg")
 
-_PCAP_NANOSECONDS, _LINK_RADIOTAP = 0xA1B23C4D, 127
-_HAS_FLAGS, _HAS_RATE, _HAS_CHANNEL = 1 << 1, 1 << 2, 1 << 3
-_ENDS_WITH_FCS = 0x10
-_OFDM, _BAND_2_GHZ, _BAND_5_GHZ = 0x0040, 0x0080, 0x0100
-_SLOWER_CLOCKS = {10e6: 0x4000, 5e6: 0x8000}
+
+def writer_for(path: Path) -> Callable[[Path, Reading], AbstractContextManager[Writer]]:
+    return {".csv": writing_csv, ".pcap": writing_pcap, ".npz": writing_channels}[_ending(path)]
+
+
+def _ending(path: Path) -> str:
+    """A pipe without an ending gets the table."""
+    return path.suffix.lower() or ".csv" * is_stream(path)
+
+
+def check_outputs(
+    setup: Setup, recording: Recording, outputs: Sequence[Path], plot: Path | None, force: bool
+) -> None:
+    """Find out before decoding whether the outputs can be written."""
+    # Decoding reads no channel file, so it may renew one of its own that the scenario replays.
+    inputs = [path for path in setup.files if not CHANNELS.recognises(path)]
+    inputs += [Path(recording.name), *recording.files, *inputs_in([setup.point], setup.folder)]
+    for path in outputs:
+        if (ending := _ending(path)) not in _KINDS:
+            raise InputError(f"{path}: end the name in {' or '.join(_KINDS)}")
+        if ending == ".pcap" and not setup.is_wifi:
+            raise InputError(f"{path}: a pcap holds 802.11 packets; write NR blocks to a .csv")
+        require_replaceable(path, _KINDS[ending], force, inputs)
+    if plot and plot.suffix.lower() not in _PICTURES:
+        raise InputError(f"{plot}: not a picture format; end the name in {', '.join(_PICTURES)}")
+    if plot:
+        require_replaceable(plot, RECORDING_PICTURE, force, inputs)
 
 
 def csv_fields(frame: DecodedFrame) -> list[str]:
@@ -60,9 +87,19 @@ def writing_csv(path: Path, reading: Reading) -> Iterator[Writer]:
     with replacing(path) as temporary, temporary.open("w", encoding="utf-8", newline="") as file:
         table = csv.writer(file, lineterminator="\n")
         table.writerow([*COLUMNS, "user"] if reading.setup.users else COLUMNS)
-        yield lambda frame, _: table.writerow(
-            [*csv_fields(frame), not_formula(frame.user)] if frame.user else csv_fields(frame)
-        )
+
+        def add(reception: Reception) -> None:
+            fields, user = csv_fields(reception.frame), reception.frame.user
+            table.writerow([*fields, not_formula(user)] if user else fields)
+
+        yield add
+
+
+_PCAP_NANOSECONDS, _LINK_RADIOTAP = 0xA1B23C4D, 127
+_HAS_FLAGS, _HAS_RATE, _HAS_CHANNEL = 1 << 1, 1 << 2, 1 << 3
+_ENDS_WITH_FCS = 0x10
+_OFDM, _BAND_2_GHZ, _BAND_5_GHZ = 0x0040, 0x0080, 0x0100
+_SLOWER_CLOCKS = {10e6: 0x4000, 5e6: 0x8000}
 
 
 @contextmanager
@@ -71,7 +108,7 @@ def writing_pcap(path: Path, reading: Reading) -> Iterator[Writer]:
     with replacing(path) as temporary, temporary.open("wb") as file:
         header = (_PCAP_NANOSECONDS, 2, 4, 0, 0, PCAP_SNAP_LENGTH, _LINK_RADIOTAP)
         file.write(struct.pack("<IHHiIII", *header))
-        yield lambda frame, _: frame.crc_ok and file.write(_record(frame, reading))
+        yield lambda one: one.frame.crc_ok and file.write(_record(one.frame, reading))
 
 
 def _record(frame: DecodedFrame, reading: Reading) -> bytes:
@@ -100,80 +137,15 @@ def _radiotap(frame: DecodedFrame, rate_hz: float, megahertz: int) -> bytes:
     return struct.pack("<BBHI", 0, 0, 8 + len(fields), present) + fields
 
 
-# ---- A frame's estimated channel as a tapped delay line, without its timing and carrier offsets.
-
+# ---- Each frame's channel as a tapped delay line, without its timing and carrier offsets
 
 _TAPS_PER_RESOLUTION = 2
 _EARLIEST, _LATEST = -0.25, 1.25  # in prefixes, from the receiver's window
 _REWEIGHTINGS = 12
 _LEAST_ERROR = 1e-4  # over the channel's power: a closer fit needs taps that cancel each other
 _BEFORE_FIRST = 1e-3  # the share of the power that may be left out ahead of the first tap
-
-
-@dataclass(frozen=True)
-class MeasuredChannel:
-    gains: ComplexArray  # (rx, tx, tap, time): at the start of each symbol, and the frame's end
-    band_power: float  # of a link, on the signal's subcarriers
-    error: float  # the mean squared error there, over that power
-
-
-def tap_delays(waveform: Waveform) -> RealArray:
-    """In samples. A frame's first tap is its earliest path."""
-    spacing = waveform.subcarriers / (np.ptp(waveform.band) + 1) / _TAPS_PER_RESOLUTION
-    count = int((_LATEST - _EARLIEST) * waveform.cyclic_prefix / spacing) + 2
-    return np.asarray(spacing * np.arange(count))
-
-
-def measure_channel(reception: Reception) -> MeasuredChannel:
-    waveform, estimate = reception.found.format.waveform, reception.estimate
-    response, middle = estimate.channel.response(), waveform.subcarriers // 2
-    at_middle = cfo_ramp(response.cfo[0], waveform.subcarriers)[..., middle, None]
-    seen = response.basis[:, middle] @ response.spectra[0][..., waveform.band] * at_middle
-    seen *= phase_ramp(-reception.residual_cfo, waveform.symbols)[:, None, None, None]
-    level = float(power(seen).mean())
-    stated = 0.0 if estimate.error_variance is None else np.mean(estimate.error_variance)
-    error = float(stated) / waveform.tx / level
-    rows = seen.reshape(-1, len(waveform.band)) / np.sqrt(level)
-    taps, misfit = _sparse_taps(rows, waveform, max(error, _LEAST_ERROR))
-    taps = taps.reshape(*seen.shape[:3], -1) * np.sqrt(level) * reception.scale
-    middles = (
-        np.arange(waveform.symbols) + (waveform.cyclic_prefix + middle) / waveform.symbol_samples
-    )
-    spline = scipy.interpolate.make_interp_spline(middles, taps, min(3, waveform.symbols - 1))
-    gains = np.moveaxis(spline(np.arange(waveform.symbols + 1)), 0, -1)
-    return MeasuredChannel(gains.astype(np.complex64), level * reception.scale**2, error + misfit)
-
-
-def _sparse_taps(
-    rows: ComplexArray, waveform: Waveform, noise: float
-) -> tuple[ComplexArray, float]:
-    """Fit taps (row, tap) to responses (row, subcarrier) of power 1; also the residual power.
-
-    The taps are closer than the band resolves, so the fit is underdetermined. Reweighting by their
-    powers (FOCUSS) gathers each path on a few taps, so that the delay profile has no sidelobes.
-    """
-    delays = tap_delays(waveform) + _EARLIEST * waveform.cyclic_prefix
-    shapes = delay_signatures(delays, waveform.subcarriers)[:, waveform.band]
-    matched, gram = rows @ hermitian(shapes), shapes @ hermitian(shapes)
-
-    def fit(powers: RealArray, kept: IntArray) -> ComplexArray:
-        ridge = np.diag(noise / (powers[kept] + 1e-12))
-        return np.asarray(matched[:, kept] @ np.linalg.inv(gram[np.ix_(kept, kept)] + ridge))
-
-    powers, every = np.full(len(delays), 1 / len(delays)), np.arange(len(delays))
-    for _ in range(_REWEIGHTINGS):
-        powers = power(fit(powers, every)).mean(axis=0)
-    kept = every[np.cumsum(powers) > _BEFORE_FIRST * powers.sum()]
-    taps = fit(powers, kept)
-    misfit = float(power(rows - taps @ shapes[kept]).mean())
-    return np.pad(taps, [(0, 0), (0, kept[0])]), misfit
-
-
-# ---- The channels of the frames, as a file for `channel.file` (docs/recordings.md).
-
-
-_OF_FRAME = ("start_sample", "snr_db", "crc_ok")
 _NEGLIGIBLE = 1e-4  # the share of the power in the last taps, which are left out
+_OF_FRAME = ("start_sample", "snr_db", "crc_ok", "cfo_hz")
 
 
 @dataclass(frozen=True)
@@ -192,17 +164,17 @@ def writing_channels(path: Path, reading: Reading) -> Iterator[Writer]:
     delays, entries = tap_delays(waveform), list[_Entry]()
     profile = np.zeros(len(delays))
 
-    def add(frame: DecodedFrame, reception: Reception) -> None:
+    def add(reception: Reception) -> None:
         """Failed frames are kept too: without them, a replay would lack the deepest fades."""
-        if frame.user not in (None, *reading.setup.users[:1]):  # a file holds one user's channels
+        if reception.frame.user not in (None, *reading.setup.users[:1]):  # a file holds one user's
             return
-        reception = reception if frame.crc_ok else from_pilots(reception)
-        channel = measure_channel(reception)
-        figures = {name: getattr(frame, name) for name in _OF_FRAME}
-        figures |= {"cfo_hz": reception.cfo_hz, "error_db": 10 * np.log10(channel.error)}
-        entries.append(_Entry(spool.tell(), channel.gains.shape[-1], channel.band_power, figures))
-        profile[:] += power(channel.gains.astype(complex)).mean(axis=(0, 1, 3))
-        np.save(saved := io.BytesIO(), channel.gains)  # on a file, it would hide a failure's cause
+        reception = reception if reception.frame.crc_ok else from_pilots(reception)
+        gains, band_power, error = measure_channel(reception)
+        figures = {name: getattr(reception.frame, name) for name in _OF_FRAME}
+        figures["error_db"] = 10 * np.log10(error)
+        entries.append(_Entry(spool.tell(), gains.shape[-1], band_power, figures))
+        profile[:] += power(gains.astype(complex)).mean(axis=(0, 1, 3))
+        np.save(saved := io.BytesIO(), gains)  # on a file, it would hide a failure's cause
         with writing_to(None):
             spool.write(saved.getbuffer())
             spool.flush()
@@ -210,9 +182,7 @@ def writing_channels(path: Path, reading: Reading) -> Iterator[Writer]:
     with writing_to(None), tempfile.TemporaryFile() as spool:
         yield add
         if not entries:
-            warnings.warn(
-                f"{path}: is not written, as no frame was found", InputWarning, stacklevel=2
-            )
+            note(f"{path}: is not written, as no frame was found")
             return
         # All realisations have one length: the one that keeps the most time steps. A packet that
         # failed may have misread its length.
@@ -254,32 +224,56 @@ def _write_gains(
     return powers
 
 
-# ---- Find out before decoding whether the outputs can be written.
+def tap_delays(waveform: Waveform) -> RealArray:
+    """In samples. A frame's first tap is its earliest path."""
+    spacing = waveform.subcarriers / (np.ptp(waveform.band) + 1) / _TAPS_PER_RESOLUTION
+    count = int((_LATEST - _EARLIEST) * waveform.cyclic_prefix / spacing) + 2
+    return np.asarray(spacing * np.arange(count))
 
 
-WRITERS = {".csv": writing_csv, ".pcap": writing_pcap, ".npz": writing_channels}
-_KINDS = {".csv": kinds.DECODED, ".pcap": kinds.PACKETS, ".npz": kinds.CHANNELS}
-_PICTURES = (".png", ".pdf", ".svg")
+def measure_channel(reception: Reception) -> tuple[ComplexArray, float, float]:
+    """The gains, a link's power on the signal's subcarriers, and the normalised MSE there.
+
+    The gains are (rx, tx, tap, time): at the start of each symbol, and at the frame's end.
+    """
+    waveform, estimate = reception.found.format.waveform, reception.estimate
+    response, middle = estimate.channel.response(), waveform.subcarriers // 2
+    at_middle = cfo_ramp(response.cfo[0], waveform.subcarriers)[..., middle, None]
+    seen = response.basis[:, middle] @ response.spectra[0][..., waveform.band] * at_middle
+    seen *= phase_ramp(-reception.residual_cfo, waveform.symbols)[:, None, None, None]
+    level = float(power(seen).mean())
+    stated = 0.0 if estimate.error_variance is None else np.mean(estimate.error_variance)
+    error = float(stated) / waveform.tx / level
+    rows = seen.reshape(-1, len(waveform.band)) / np.sqrt(level)
+    taps, misfit = _sparse_taps(rows, waveform, max(error, _LEAST_ERROR))
+    taps = taps.reshape(*seen.shape[:3], -1) * np.sqrt(level) * reception.scale
+    within = (waveform.cyclic_prefix + middle) / waveform.symbol_samples
+    middles = np.arange(waveform.symbols) + within
+    spline = scipy.interpolate.make_interp_spline(middles, taps, min(3, waveform.symbols - 1))
+    gains = np.moveaxis(spline(np.arange(waveform.symbols + 1)), 0, -1)
+    return gains.astype(np.complex64), level * reception.scale**2, error + misfit
 
 
-def ending_of(path: Path) -> str:
-    """A pipe without an ending gets the table."""
-    return path.suffix.lower() or ".csv" * is_stream(path)
+def _sparse_taps(
+    rows: ComplexArray, waveform: Waveform, noise: float
+) -> tuple[ComplexArray, float]:
+    """Fit taps (row, tap) to responses (row, subcarrier) of power 1; also the residual power.
 
+    The taps are closer than the band resolves, so the fit is underdetermined. Reweighting by their
+    powers (FOCUSS) gathers each path on a few taps, so that the delay profile has no sidelobes.
+    """
+    delays = tap_delays(waveform) + _EARLIEST * waveform.cyclic_prefix
+    shapes = delay_signatures(delays, waveform.subcarriers)[:, waveform.band]
+    matched, gram = rows @ hermitian(shapes), shapes @ hermitian(shapes)
 
-def check_outputs(
-    setup: Setup, recording: Recording, outputs: Sequence[Path], plot: Path | None, force: bool
-) -> None:
-    # Decoding reads no channel file, so it may renew one of its own that the scenario replays.
-    inputs = [path for path in setup.files if not kinds.CHANNELS.recognises(path)]
-    inputs += [Path(recording.name), *recording.files, *inputs_in([setup.point], setup.folder)]
-    for path in outputs:
-        if (ending := ending_of(path)) not in WRITERS:
-            raise InputError(f"{path}: end the name in {' or '.join(WRITERS)}")
-        if ending == ".pcap" and not setup.is_wifi:
-            raise InputError(f"{path}: a pcap holds 802.11 packets; write NR blocks to a .csv")
-        require_replaceable(path, _KINDS[ending], force, inputs)
-    if plot and plot.suffix.lower() not in _PICTURES:
-        raise InputError(f"{plot}: not a picture format; end the name in {', '.join(_PICTURES)}")
-    if plot:
-        require_replaceable(plot, kinds.RECORDING_PICTURE, force, inputs)
+    def fit(powers: RealArray, kept: IntArray) -> ComplexArray:
+        ridge = np.diag(noise / (powers[kept] + 1e-12))
+        return np.asarray(matched[:, kept] @ np.linalg.inv(gram[np.ix_(kept, kept)] + ridge))
+
+    powers, every = np.full(len(delays), 1 / len(delays)), np.arange(len(delays))
+    for _ in range(_REWEIGHTINGS):
+        powers = power(fit(powers, every)).mean(axis=0)
+    kept = every[np.cumsum(powers) > _BEFORE_FIRST * powers.sum()]
+    taps = fit(powers, kept)
+    misfit = float(power(rows - taps @ shapes[kept]).mean())
+    return np.pad(taps, [(0, 0), (0, kept[0])]), misfit

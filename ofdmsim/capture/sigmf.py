@@ -1,35 +1,99 @@
-"""TODO"""
+"""SigMF pairs, archives and collections, read and written a stretch at a time.
+
+Only the metadata that decoding uses are checked, since real tools bend the rest. The `sigmf`
+package serves only for writing: it would unpack a compressed archive into memory.
+"""
 
 import hashlib
 import json
 import lzma
 import math
 import re
+import shutil
 import tarfile
 import tempfile
+import weakref
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
-from ofdmsim.capture.recording import Capture, Dataset, Encoding, Recording, note, open_archive
+from ofdmsim.capture.recording import Capture, Dataset, Encoding, Recording, note, reading_from
 from ofdmsim.errors import InputError, writing_to
 from ofdmsim.numerics.arrays import Array, ComplexArray
 from ofdmsim.results.outputs import Kind, replacing
 from ofdmsim.version import __version__
 
-# ---- SigMF's metadata. Only what decoding uses is checked: real tools bend the rest.
+META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
+ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
+_SAME_TUNING = 1e-8  # the share by which two synthesisers' stated frequencies may differ
+_UNPACKING = (tarfile.TarError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError)
+MOST_BYTES, MOST_VALUES = 10**9, 5_000_000  # of the metadata
+_HASHED_AT_ONCE = 2**22
 
 
-MOST_BYTES, MOST_VALUES = 10**9, 5_000_000
+def names_sigmf(path: Path) -> bool:
+    return path.name.endswith((META, DATA, *ARCHIVES))
+
+
+def is_sigmf(path: Path) -> bool:
+    """Also a pair's name without its ending."""
+    is_stem = not path.exists() and Path(f"{path}{META}").is_file()
+    return names_sigmf(path) or path.suffix == COLLECTION or is_stem
+
+
+def pair_of(path: Path) -> tuple[Path, Path]:
+    stem = str(path).removesuffix(META).removesuffix(DATA)
+    return Path(stem + META), Path(stem + DATA)
+
+
+def files_of(path: Path) -> tuple[Path, ...]:
+    return (path,) if path.name.endswith(ARCHIVES) else pair_of(path)
+
+
+# ---- Reading
+
+
+def read_sigmf(path: Path, sample_rate_hz: float | None) -> Recording:
+    is_archive = path.name.endswith(ARCHIVES)
+    path = path if is_archive or path.suffix == COLLECTION else pair_of(path)[0]
+    if not path.is_file():
+        raise InputError(f"{path}: no such file")
+    with reading_from(path):
+        if is_archive:
+            metadata, dataset = _open_archive(path)
+        else:
+            with path.open("rb") as file:
+                metadata = _load_metadata(file, path, path.stat().st_size)
+            if path.suffix == COLLECTION:
+                return _read_collection(metadata.section("collection"), sample_rate_hz)
+            if not (data := _data_of(path, metadata)).is_file():
+                raise InputError(f"{path}: its data file {data} is missing")
+            dataset = Dataset.of_file(data)
+    about = metadata.section("global")
+    if (datatype := about.text("datatype")) is None:
+        raise about.fault("datatype", "a name such as cf32_le")
+    encoding = Encoding.named(datatype, about.whole("num_channels", 1, least=1), str(path))
+    if sample_rate_hz is None and (sample_rate_hz := about.number("sample_rate")) is None:
+        raise InputError(f"{path}: has no core:sample_rate; give it with --sample-rate-hz")
+    captures = _captures(metadata, dataset, encoding, sample_rate_hz)
+    eight_bits = encoding.component.itemsize == 1
+    recording = Recording(str(path), sample_rate_hz, encoding.channels, captures, eight_bits)
+    stated = str(about.values.get("core:sha512")).lower()
+    if re.fullmatch("[0-9a-f]{128}", stated) and _sha512(dataset) != stated:
+        raise InputError(
+            f"{dataset.name}: its checksum (hash) is not the metadata's core:sha512, so it is "
+            "damaged, truncated or another recording's; to decode it anyway, remove that key"
+        )
+    return replace(recording, files=(path, dataset.path))
 
 
 @dataclass(frozen=True)
@@ -45,6 +109,9 @@ class Keys:
         if not isinstance(given, dict):
             raise InputError(f"{path}: malformed metadata: {place}: expected an object")
         return cls(path, place, given)
+
+    def section(self, name: str) -> "Keys":
+        return Keys.of(self.path, name, self.values.get(name))
 
     def text(self, key: str) -> str | None:
         value = self.values.get(f"core:{key}")
@@ -89,7 +156,7 @@ class Keys:
         return InputError(f"{where}: expected {wanted}, not {given}")
 
 
-def load_metadata(file: IO[bytes], path: Path, size: int) -> Keys:
+def _load_metadata(file: IO[bytes], path: Path, size: int) -> Keys:
     """JSON can be read only whole, so its size is checked first."""
     remedy = "remove its annotations, or name the .sigmf-data file with --datatype"
     if size > MOST_BYTES:
@@ -111,154 +178,23 @@ def load_metadata(file: IO[bytes], path: Path, size: int) -> Keys:
     raise InputError(message)
 
 
-# ---- SigMF pairs, archives and collections.
-
-
-META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
-ARCHIVES = (".sigmf", ".sigmf.gz", ".sigmf.xz", ".sigmf.zip")
-_SAME_TUNING = 1e-8  # the share by which two synthesisers' stated frequencies may differ
-UNPACKING = (tarfile.TarError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError)
-
-
-def names_sigmf(path: Path) -> bool:
-    return path.name.endswith((META, DATA, *ARCHIVES))
-
-
-def is_sigmf(path: Path) -> bool:
-    """Also a pair's name without its ending."""
-    is_stem = not path.exists() and Path(f"{path}{META}").is_file()
-    return names_sigmf(path) or path.suffix == COLLECTION or is_stem
-
-
-def pair_of(path: Path) -> tuple[Path, Path]:
-    stem = str(path).removesuffix(META).removesuffix(DATA)
-    return Path(stem + META), Path(stem + DATA)
-
-
-def read_sigmf(path: Path, sample_rate_hz: float | None) -> Recording:
-    is_archive = path.name.endswith(ARCHIVES)
-    path = path if is_archive or path.suffix == COLLECTION else pair_of(path)[0]
-    if not path.is_file():
-        raise InputError(f"{path}: no such file")
-    with _naming_faults(path):
-        if path.suffix == COLLECTION:
-            return _read_collection(path, sample_rate_hz)
-        metadata, dataset = _open_archive(path) if is_archive else _open_pair(path)
-    about = _global_keys(metadata)
-    if (datatype := about.text("datatype")) is None:
-        raise about.fault("datatype", "a name such as cf32_le")
-    encoding = Encoding.named(datatype, about.whole("num_channels", 1, least=1), str(path))
-    if sample_rate_hz is None and (sample_rate_hz := about.number("sample_rate")) is None:
-        raise InputError(f"{path}: has no core:sample_rate; give it with --sample-rate-hz")
-    captures = _captures(metadata, dataset, encoding, sample_rate_hz)
-    eight_bits = encoding.component.itemsize == 1
-    recording = Recording(str(path), sample_rate_hz, encoding.channels, captures, eight_bits)
-    stated = str(about.values.get("core:sha512")).lower()
-    if re.fullmatch("[0-9a-f]{128}", stated) and dataset.sha512() != stated:
-        raise InputError(
-            f"{dataset.name}: its checksum (hash) is not the metadata's core:sha512, so it is "
-            "damaged, truncated or another recording's; to decode it anyway, remove that key"
-        )
-    return replace(recording, files=(path, dataset.path))
-
-
-@contextmanager
-def _naming_faults(path: Path) -> Iterator[None]:
-    try:
-        with writing_to(None):
-            yield
-    except UNPACKING:
-        raise InputError(f"{path}: is truncated, or not a SigMF archive") from None
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror or error}") from None
-
-
-def _global_keys(metadata: Keys) -> Keys:
-    return Keys.of(metadata.path, "global", metadata.values.get("global"))
-
-
-def _load(path: Path) -> Keys:
-    with path.open("rb") as file:
-        return load_metadata(file, path, path.stat().st_size)
-
-
 def _data_of(meta: Path, metadata: Keys) -> Path:
-    other = _global_keys(metadata).text("dataset")
+    other = metadata.section("global").text("dataset")
     return meta.parent / other if other else pair_of(meta)[1]
 
 
-def _open_pair(path: Path) -> tuple[Keys, Dataset]:
-    metadata = _load(path)
-    if not (data := _data_of(path, metadata)).is_file():
-        raise InputError(f"{path}: its data file {data} is missing")
-    return metadata, Dataset.of_file(data)
-
-
-def _open_archive(path: Path) -> tuple[Keys, Dataset]:
-    with open_archive(path) as archive:
-        members = {Path(name): name for name in archive.names if not Path(name).match("._*")}
-        metas = [member for member in members if member.suffix == META]
-        if not metas:
-            raise InputError(f"{path}: holds no {META} file; it is truncated, or not SigMF")
-        if len(metas) > 1:
-            raise InputError(f"{path}: holds {len(metas)} recordings; unpack it, and name one")
-        name = members[metas[0]]
-        metadata = load_metadata(archive.open(name), path, archive.size(name))
-        if (data := _data_of(metas[0], metadata)) not in members:
-            raise InputError(f"{path}: its data file {data} is missing")
-        return metadata, archive.dataset(members[data])
-
-
-def _read_collection(path: Path, sample_rate_hz: float | None) -> Recording:
-    """Its streams are the antennas. The first one gives the times and frequencies."""
-    listed = Keys.of(path, "collection", _load(path).values.get("collection"))
-    try:
-        streams = listed.values["core:streams"]
-        names = [one["name"] if isinstance(one, dict) else one[0] for one in streams]
-        metas = [pair_of(path.parent / name)[0] for name in names]
-        first, *others = (read_sigmf(meta, sample_rate_hz) for meta in metas)
-    except InputError:
-        raise
-    except (LookupError, TypeError, ValueError):
-        raise listed.fault("streams", "a list of recordings") from None
-    for other in others:
-        if difference := _difference(first, other):
-            raise InputError(
-                f"{path}: {other.name} differs from {first.name} in its {difference}, so they "
-                "are not one radio's antennas; name one of them"
-            )
-
-    def stacked(capture: Capture) -> Capture:
-        def read(start: int, count: int) -> Array:
-            return np.vstack([one.read(capture.start + start, count) for one in (first, *others)])
-
-        return replace(capture, read=read)
-
-    channels = first.channels + sum(other.channels for other in others)
-    captures = tuple(map(stacked, first.captures))
-    files = tuple(file for one in (first, *others) for file in one.files)
-    return replace(first, name=str(path), channels=channels, captures=captures, files=files)
-
-
-def _difference(first: Recording, other: Recording) -> str | None:
-    """What shows that two recordings are not of one signal, if anything."""
-    if (other.sample_rate_hz, other.count) != (first.sample_rate_hz, first.count):
-        return "rate or length"
-    for start in sorted({capture.start for capture in (*first.captures, *other.captures)}):
-        ours, theirs = (one.capture_at(start).frequency_hz for one in (first, other))
-        if ours and theirs and abs(ours - theirs) > _SAME_TUNING * ours:
-            return f"frequency, {theirs / 1e6:.9g} MHz against {ours / 1e6:.9g} MHz"
-    ours, theirs = first.captures[0].time, other.captures[0].time
-    if ours and theirs and abs(ours - theirs) > 1 + first.count / first.sample_rate_hz:
-        return f"time, by {abs(ours - theirs):.0f} s"  # a time may be stated in whole seconds
-    return None
+def _sha512(dataset: Dataset) -> str:
+    digest = hashlib.sha512()
+    for start in range(0, dataset.size, _HASHED_AT_ONCE):
+        digest.update(dataset.read(start, min(_HASHED_AT_ONCE, dataset.size - start)))
+    return digest.hexdigest()
 
 
 def _captures(
     metadata: Keys, dataset: Dataset, encoding: Encoding, rate_hz: float
 ) -> tuple[Capture, ...]:
     """A frequency holds until the next is stated. The first capture takes what lies before it."""
-    about, given = _global_keys(metadata), metadata.values.get("captures")
+    about, given = metadata.section("global"), metadata.values.get("captures")
     if not isinstance(given, list | None):
         raise InputError(f"{metadata.path}: malformed metadata: captures: expected a list")
     offset = about.whole("offset", 0)
@@ -302,25 +238,120 @@ def _times(listed: list[Keys], starts: list[int], rate_hz: float) -> list[float 
     return times
 
 
-# ---- Write a SigMF pair or archive, a stretch at a time.
+def _read_collection(listed: Keys, sample_rate_hz: float | None) -> Recording:
+    """Its streams are the antennas. The first one gives the times and frequencies."""
+    path = listed.path
+    try:
+        streams = listed.values["core:streams"]
+        names = [one["name"] if isinstance(one, dict) else one[0] for one in streams]
+        metas = [pair_of(path.parent / name)[0] for name in names]
+        first, *others = (read_sigmf(meta, sample_rate_hz) for meta in metas)
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError):
+        raise listed.fault("streams", "a list of recordings") from None
+    for other in others:
+        if difference := _difference(first, other):
+            raise InputError(
+                f"{path}: {other.name} differs from {first.name} in its {difference}, so they "
+                "are not one radio's antennas; name one of them"
+            )
+
+    def stacked(capture: Capture) -> Capture:
+        def read(start: int, count: int) -> Array:
+            return np.vstack([one.read(capture.start + start, count) for one in (first, *others)])
+
+        return replace(capture, read=read)
+
+    channels = first.channels + sum(other.channels for other in others)
+    captures = tuple(map(stacked, first.captures))
+    files = tuple(file for one in (first, *others) for file in one.files)
+    return replace(first, name=str(path), channels=channels, captures=captures, files=files)
 
 
-AnnotatedSamples = tuple[
-    ComplexArray, dict[str, Any] | None
-]  # (channel, sample), and its annotation
+def _difference(first: Recording, other: Recording) -> str | None:
+    """What shows that two recordings are not of one signal, if anything."""
+    if (other.sample_rate_hz, other.count) != (first.sample_rate_hz, first.count):
+        return "rate or length"
+    for start in sorted({capture.start for capture in (*first.captures, *other.captures)}):
+        ours, theirs = (one.capture_at(start).frequency_hz for one in (first, other))
+        if ours and theirs and abs(ours - theirs) > _SAME_TUNING * ours:
+            return f"frequency, {theirs / 1e6:.9g} MHz against {ours / 1e6:.9g} MHz"
+    ours, theirs = first.captures[0].time, other.captures[0].time
+    if ours and theirs and abs(ours - theirs) > 1 + first.count / first.sample_rate_hz:
+        return f"time, by {abs(ours - theirs):.0f} s"  # a time may be stated in whole seconds
+    return None
+
+
+class _Member(NamedTuple):
+    size: int
+    open: Callable[[], Any]
+    offset: int | None = None  # in the archive, if its bytes lie there as they are
+
+
+@contextmanager
+def _members(path: Path) -> Iterator[dict[Path, _Member]]:
+    """The files in a zip or tar archive. What goes wrong in unpacking them names the archive."""
+
+    def unzip(member: zipfile.ZipInfo) -> IO[bytes]:
+        try:
+            return zipped.open(member.filename)
+        except RuntimeError:  # also NotImplementedError, for a method such as Deflate64
+            raise InputError(
+                f"{path}: is encrypted, or compressed by an unsupported method; unpack it first"
+            ) from None
+
+    def in_tar(member: tarfile.TarInfo) -> _Member:
+        offset = member.offset_data if is_plain and not member.issparse() else None
+        return _Member(member.size, partial(tarred.extractfile, member), offset)
+
+    is_plain = path.suffix == ".sigmf"
+    try:
+        if path.suffix == ".zip":
+            with zipfile.ZipFile(path) as zipped:
+                listed = zipped.infolist()
+                yield {Path(m.filename): _Member(m.file_size, partial(unzip, m)) for m in listed}
+        else:
+            with tarfile.open(path, "r:" if is_plain else "r:*") as tarred:
+                yield {Path(member.name): in_tar(member) for member in tarred if member.isfile()}
+    except _UNPACKING:
+        raise InputError(f"{path}: is truncated, or not a SigMF archive") from None
+
+
+def _open_archive(path: Path) -> tuple[Keys, Dataset]:
+    """Packed samples go to a temporary file, which lasts as long as their dataset."""
+    with _members(path) as members:
+        metas = [name for name in members if name.suffix == META and not name.match("._*")]
+        if not metas:
+            raise InputError(f"{path}: holds no {META} file; it is truncated, or not SigMF")
+        if len(metas) > 1:
+            raise InputError(f"{path}: holds {len(metas)} recordings; unpack it, and name one")
+        metadata = _load_metadata(members[metas[0]].open(), path, members[metas[0]].size)
+        if not (data := members.get(name := _data_of(metas[0], metadata))):
+            raise InputError(f"{path}: its data file {name} is missing")
+        if data.offset is not None:
+            return metadata, Dataset(str(path), path, data.offset, data.size)
+        folder = tempfile.mkdtemp(prefix="ofdmsim-")
+        try:
+            with data.open() as packed, (copy := Path(folder, "samples")).open("wb") as file:
+                shutil.copyfileobj(packed, file)
+        except BaseException:
+            shutil.rmtree(folder)
+            raise
+    unpacked = Dataset(str(path), copy, 0, copy.stat().st_size)
+    weakref.finalize(unpacked, shutil.rmtree, folder, ignore_errors=True)
+    return metadata, unpacked
+
+
+# ---- Writing
+
+Stretch = tuple[ComplexArray, dict[str, Any] | None]  # (channel, sample), and its annotation
 _EXTENSION = {"name": "ofdmsim", "version": "1.0.0", "optional": True}
 _RECORDER = b'"core:recorder": "ofdmsim '
 
 
-def files_of(path: Path) -> tuple[Path, ...]:
-    return (path,) if path.name.endswith(ARCHIVES) else pair_of(path)
-
-
 def write_sigmf(
-    path: Path,
-    stretches: Iterable[AnnotatedSamples],
-    about: dict[str, Any],
-    frequency_hz: float | None,
+    path: Path, stretches: Iterable[Stretch], about: dict[str, Any], frequency_hz: float | None
 ) -> None:
     """`about` goes into the global object. An annotation's start counts from its stretch's."""
     if not path.name.endswith(ARCHIVES):
@@ -341,28 +372,8 @@ def write_sigmf(
         archive.replace(temporary)
 
 
-def _is_ours(path: Path) -> bool:
-    """Its metadata name us as the recorder. A pair's samples must be those that they describe."""
-    if path.name.endswith(ARCHIVES):
-        with suppress(*UNPACKING), open_archive(path) as archive:
-            metas = [name for name in archive.names if name.endswith(META)]
-            return len(metas) == 1 and _RECORDER in archive.open(metas[0]).read()
-        return False
-    meta, data = pair_of(path)
-    described = meta.read_bytes() if meta.is_file() else b""
-    if _RECORDER not in described:
-        return False
-    return path == meta or Dataset.of_file(data).sha512().encode() in described
-
-
-SIGMF = Kind("a recording", _is_ours)
-
-
 def _write_samples(
-    path: Path,
-    stretches: Iterable[AnnotatedSamples],
-    about: dict[str, Any],
-    frequency_hz: float | None,
+    path: Path, stretches: Iterable[Stretch], about: dict[str, Any], frequency_hz: float | None
 ) -> Any:
     from sigmf import SigMFFile
 
@@ -389,3 +400,20 @@ def _write_samples(
     )
     described.validate()
     return described
+
+
+def _is_ours(path: Path) -> bool:
+    """Its metadata name us as the recorder. A pair's samples must be those that they describe."""
+    if path.name.endswith(ARCHIVES):
+        with suppress(InputError), _members(path) as members:
+            metas = [member for name, member in members.items() if name.suffix == META]
+            return len(metas) == 1 and _RECORDER in metas[0].open().read()
+        return False
+    meta, data = pair_of(path)
+    described = meta.read_bytes() if meta.is_file() else b""
+    if _RECORDER not in described:
+        return False
+    return path == meta or _sha512(Dataset.of_file(data)).encode() in described
+
+
+SIGMF = Kind("a recording", _is_ours)

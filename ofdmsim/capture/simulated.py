@@ -1,4 +1,4 @@
-"""TODO"""
+"""A scenario's trials, one after another, as a radio would record them."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -15,7 +15,7 @@ from ofdmsim.capture.air import Air
 from ofdmsim.capture.nr_air import NrAir
 from ofdmsim.capture.nr_search import Slots
 from ofdmsim.capture.recording import interpolate
-from ofdmsim.capture.sigmf import AnnotatedSamples, write_sigmf
+from ofdmsim.capture.sigmf import Stretch, write_sigmf
 from ofdmsim.capture.wifi_air import WifiAir
 from ofdmsim.channel.scene import UNNAMED
 from ofdmsim.channel.source import Source, pass_stream
@@ -28,11 +28,11 @@ from ofdmsim.scenario.point import Point
 from ofdmsim.scenario.scenes import nr_of
 from ofdmsim.scenario.schema import most_trials
 
-# ---- From a scenario's settings to its standard on the air.
+_Arrival = tuple[int, ComplexArray, dict[str, Any]]  # a trial, its samples, and their annotation
 
 
 def air_of(point: Point, user: str | None = None) -> Air | None:
-    """It sends as the user with that label, or else as the first. It searches for all."""
+    """The scenario's standard, if any. It sends as `user` or the first, and searches for all."""
     settings = point.settings
     if not settings.nr:
         return WifiAir(settings.wifi) if settings.wifi else None
@@ -42,12 +42,6 @@ def air_of(point: Point, user: str | None = None) -> Air | None:
     }
     sent, size = cell[user or next(iter(cell))], point.model.waveform.subcarriers
     return NrAir(Slots(sent, size, settings.ofdm.carrier_hz), cell if settings.users.each else {})
-
-
-# ---- A scenario's trials, one after another, as a radio would record them.
-
-
-_Arrival = tuple[int, ComplexArray, dict[str, Any]]  # a trial, its samples, and their annotation
 
 
 def record(point: Point, path: Path, name: str, scenario_text: str) -> None:
@@ -63,7 +57,7 @@ def record(point: Point, path: Path, name: str, scenario_text: str) -> None:
         raise InputError(f"{name}: {error}") from None
 
 
-def simulate_stretches(point: Point, trials: Iterable[int]) -> Iterator[AnnotatedSamples]:
+def simulate_stretches(point: Point, trials: Iterable[int]) -> Iterator[Stretch]:
     """Each trial's first transmission, with all that disturbs it, through the receiver's radio."""
     scene, arrivals = point.scene, _arrivals(point, trials)
     if error := point.source.clock_error:
@@ -89,7 +83,10 @@ def _arrivals(point: Point, trials: Iterable[int]) -> Iterator[_Arrival]:
         for (label, source), air, own in zip(scene.sources.items(), airs, streams, strict=True):
             sent, payloads[label] = _send(source, air, own)
             padded = np.pad(source.precode(sent), [(0, 0), (idle // 2, idle // 2 + tail)])
-            signals.append(pass_stream(_transmitted(padded, source), source.at_antennas, own))
+            if source.radio:
+                even = np.pad(padded, [(0, 0), (0, padded.shape[1] % 2)])
+                padded = source.radio.send(even, source.waveform.sample_power)[:, : padded.shape[1]]
+            signals.append(pass_stream(padded, source.at_antennas, own))
         arrived = np.sum(signals, axis=0)
         arrived[:, :tail] += echoes
         arrived, echoes = arrived[:, :-tail], arrived[:, -tail:]
@@ -114,14 +111,6 @@ def _send(source: Source, air: Air | None, streams: Streams) -> tuple[ComplexArr
     if air and payload is not None:
         return air.modulate(elements, trial), air.to_bytes(payload[0, 0], sent).hex()
     return with_prefixes(elements, sent.waveform.cyclic_prefix), None
-
-
-def _transmitted(samples: ComplexArray, source: Source) -> ComplexArray:
-    if not source.radio:
-        return samples
-    length = samples.shape[1]
-    even = np.pad(samples, [(0, 0), (0, length % 2)])
-    return source.radio.send(even, source.waveform.sample_power)[:, :length]
 
 
 def _reclocked(

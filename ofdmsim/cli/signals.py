@@ -1,9 +1,12 @@
-"""TODO"""
+"""The commands that write or read samples: `generate`, `receive` and `decode`.
+
+Each imports its work only when it runs, so that `--help` starts quickly.
+"""
 
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
@@ -21,7 +24,8 @@ from ofdmsim.cli.printing import (
 )
 from ofdmsim.errors import ReceiverError
 
-# ---- `ofdmsim generate`
+_WIDTHS = (12, 6, 8, 10, 6, 5, 0)
+_HEX_DIGITS_SHOWN = 24  # which fills 80 columns
 
 
 def generate(
@@ -54,9 +58,6 @@ def generate(
     print_written(written)
 
 
-# ---- `ofdmsim receive`
-
-
 def receive(
     scenario: ScenarioFile,
     frames: Annotated[Path, typer.Argument(metavar="FRAMES", help="An HDF5 frames file.")],
@@ -77,16 +78,6 @@ def receive(
     except ReceiverError as error:
         report_partial(error, output)
         raise
-
-
-# ---- `ofdmsim decode`
-
-
-if TYPE_CHECKING:
-    from ofdmsim.capture.decoding import Job
-
-_WIDTHS = (12, 6, 8, 10, 6, 5, 0)
-_HEX_DIGITS_SHOWN = 24  # which fills 80 columns
 
 
 def decode(
@@ -166,8 +157,13 @@ def decode(
         if index == 0:
             _print_row(COLUMNS, frame.user and "user")
         _print_row([*figures, shown], frame.user)
-    print(_summary(job), file=sys.stderr)
-    written = [path for path in outputs if job.passed + job.failed or path.suffix.lower() != ".npz"]
+    found = job.passed + job.failed
+    lines = (
+        [f"{job.passed} of {found} frame(s) passed the CRC with {setup.label}."] if found else []
+    )
+    lines += [f"{count} skipped: {reason}." for reason, count in job.skipped.items()]
+    print("\n".join(filter(None, [*lines, job.advice()])), file=sys.stderr)
+    written = [path for path in outputs if found or path.suffix.lower() != ".npz"]
     if written := written + ([plot] if plot else []):
         print_written(written)
 
@@ -181,11 +177,3 @@ def _print_row(row: Sequence[str], user: str | None) -> None:
         tqdm.write(line)  # above the progress bar
     else:
         print(line)
-
-
-def _summary(job: "Job") -> str:
-    found = job.passed + job.failed
-    tally = f"{job.passed} of {found} frame(s) passed the CRC with {job.reading.setup.label}."
-    lines = [tally] if found else []
-    lines += [f"{count} skipped: {reason}." for reason, count in job.skipped.items()]
-    return "\n".join(filter(None, [*lines, job.advice()]))

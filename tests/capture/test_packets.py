@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import ofdmsim
+from ofdmsim.capture import reception
 from ofdmsim.capture.air import CUT_OFF, Found
 from ofdmsim.capture.wifi_air import LATER_STANDARD
 from ofdmsim.link.ofdm import to_samples, to_subcarriers
 from ofdmsim.link.wifi import BAND, IS_PILOT
-from ofdmsim.results.outputs import reading
 from tests.radio import CABLED, WIFI, noise, outside, resampled, take
 
 PLAIN = {"channel": {"fading": "none"}}
@@ -86,7 +86,7 @@ def test_antennas_are_combined_and_a_dead_one_does_no_harm(packets):
 
 @pytest.mark.parametrize("block", [160, 333, 1000])
 def test_a_packet_across_blocks_is_found_once(packets, monkeypatch, block):
-    monkeypatch.setattr(reading, "BLOCK", block)
+    monkeypatch.setattr(reception, "BLOCK", block)
     packets.assert_decodes()
 
 

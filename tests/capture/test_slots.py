@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import ofdmsim
+from ofdmsim.capture import reception
 from ofdmsim.capture.air import CUT_OFF
 from ofdmsim.capture.simulated import air_of
-from ofdmsim.results.outputs import reading
 from tests.radio import NR, noise, quietly, resampled, take
 
 
@@ -80,7 +80,7 @@ def test_another_sample_rate(slots):
 
 @pytest.mark.parametrize("block", [277, 1920])
 def test_a_slot_across_blocks_is_found_once(slots, monkeypatch, block):
-    monkeypatch.setattr(reading, "BLOCK", block)
+    monkeypatch.setattr(reception, "BLOCK", block)
     slots.assert_decodes()
 
 

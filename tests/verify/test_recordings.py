@@ -73,7 +73,7 @@ def errors_when_told(own):
             model.profile,
         )
         (reception,) = receive(setup, Found(start, 0, sent, received, *statistics, {}))
-        errors += reception.payload != payload
+        errors += reception.frame.payload != payload
     return errors
 
 
