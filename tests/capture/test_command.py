@@ -120,7 +120,9 @@ def test_any_receiver_serves(cli, packets, receiver):
     assert f"4 of 4 frame(s) passed the CRC with {receiver}" in done.err
 
 
-@pytest.mark.parametrize("receiver", ["preamble", "held_by_workers:Held"])
+@pytest.mark.parametrize(
+    "receiver", [pytest.param("preamble", marks=pytest.mark.verify), "held_by_workers:Held"]
+)
 def test_two_jobs_write_what_one_does(cli, packets, receiver):
     Path("held_by_workers.py").write_text(PLUG_IN)
     samples = np.tile(packets.samples, 3)

@@ -149,7 +149,9 @@ def test_a_file_is_known_by_its_content(packets, kind):
     save("a.dat", packets.samples[0])
     assert_decodes(packets, "a.dat", **({} if states_rate else RATE))
     with pytest.warns(InputWarning, match="is read by its content"):
-        assert_decodes(packets, "a.dat", datatype="ci16_le", **RATE)
+        flagged = open_recording("a.dat", datatype="ci16_le", **RATE)
+    plain = open_recording("a.dat", **RATE)
+    assert np.array_equal(flagged.read(0, flagged.count), plain.read(0, plain.count))
 
 
 def test_a_wrong_rate_in_a_header_is_overridden(packets):

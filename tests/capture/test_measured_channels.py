@@ -67,6 +67,7 @@ def test_packets_are_cut_to_the_length_that_keeps_the_most(tmp_path):
     assert written["gains"].shape[::4] == (2, 3 + 26 + 1) and written["rate_hz"] == 250e3
 
 
+@pytest.mark.verify
 def test_failed_frames_are_kept_so_that_the_replay_loses_the_same_blocks(tmp_path):
     flat = {"profile": "tdl_a", "delay_spread_ns": 30, "fdT": 0.002}
     receiver = {"detector": "soft_ic", "decoder_rounds": 1}

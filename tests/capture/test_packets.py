@@ -132,6 +132,7 @@ def test_silence_and_noise_hold_nothing(packets, level, length):
         assert not packets.of(level * noise((1, length))).decode()
 
 
+@pytest.mark.verify
 def test_bursts_of_a_narrow_signal_are_seldom_taken_for_packets(packets):
     times = np.arange(2**18)
     phases = np.repeat(np.angle(noise((len(times) // 512,))), 512)

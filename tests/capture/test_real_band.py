@@ -131,9 +131,12 @@ def test_a_tone_hides_no_slot(level_db):
 @pytest.mark.parametrize(
     "changes",
     [
-        {"radio.rx.noise_db": [0, 20]},
+        pytest.param({"radio.rx.noise_db": [0, 20]}, marks=pytest.mark.verify),
         {"radio.rx.noise_db": [0, 40]},
-        {"antennas.rx": 4, "interferers.x": {"kind": "ofdm", "sir_db": 0}},
+        pytest.param(
+            {"antennas.rx": 4, "interferers.x": {"kind": "ofdm", "sir_db": 0}},
+            marks=pytest.mark.verify,
+        ),
         {"antennas.rx": 4, "interferers.x": {"kind": "ofdm", "sir_db": -15}},
         {"interferers.x": {"kind": "impulses", "sir_db": -35, "share": 0.002}},
     ],
