@@ -11,7 +11,7 @@ import scipy
 
 import ofdmsim
 from ofdmsim.campaign.pipeline import simulate_views
-from ofdmsim.channel.source import realise, stretch_of
+from ofdmsim.channel.source import realise
 from ofdmsim.numerics.arrays import Streams
 from ofdmsim.receiver.errors import BLOCK_METRICS
 from ofdmsim.results.intervals import influence_of
@@ -115,5 +115,5 @@ def command(*arguments, cwd=None, **options):
 
 def draw_channel(source, streams, transmission=0):
     """The true channel, whose modes are its paths, and the draw of the fading behind it."""
-    drawn = realise(source, stretch_of(source, transmission), streams)
-    return drawn.truth(drawn.cyclic(source.waveform.subcarriers), source), drawn.paths
+    drawn = realise(source, source.stretch(transmission), streams)
+    return drawn.truth(), drawn.paths

@@ -1,6 +1,13 @@
-"""TODO"""
+"""Fading: the random processes from which the paths' gains are drawn (docs/channels.md).
 
-from collections.abc import Hashable, Sequence
+A `Process` draws `Paths` for some `Links` over a `Stretch` of time. Within a symbol, each gain is
+a short sum of `polynomials`. Every process has unit power; the profile's powers are applied later.
+
+Time is in symbols, from the first sample of the first symbol's FFT window. `doppler` is fdT, the
+maximum Doppler frequency times a symbol's duration, and a tone is in radians per symbol.
+"""
+
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import Literal, Protocol, Self
@@ -26,16 +33,17 @@ from ofdmsim.numerics.bases import (
     polynomials,
 )
 
+Shape = Literal["jakes", "half_jakes", "flat", "line"]  # of a path's Doppler spectrum
+Script = tuple[tuple[tuple[int, ...], ...], ...]  # (tx, path): symbols of birth and death in turn
+_LINES = 128  # the bins of a mean Doppler spectrum
+
 
 @dataclass(frozen=True)
 class Profile:
-    delays: RealArray  # (path,)
-    powers: RealArray  # (path,)
+    """A power delay profile."""
 
-    @classmethod
-    def from_db(cls, delays: Sequence[float] | RealArray, powers_db: Sequence[float]) -> Self:
-        powers = 10 ** ((np.asarray(powers_db, float) - max(powers_db)) / 10)
-        return cls(np.asarray(delays, float), powers / powers.sum())
+    delays: RealArray  # (path,), in samples, never rounded
+    powers: RealArray  # (path,); they sum to 1
 
     @property
     def paths(self) -> int:
@@ -46,12 +54,12 @@ class Profile:
         return float(np.sqrt(self.powers @ (self.delays - self.powers @ self.delays) ** 2))
 
 
-# ---- Which part of a trial's random processes to draw. Time 0 is the first symbol's first sample.
-
-
 @dataclass(frozen=True)
 class Stretch:
-    """One transmission's symbols. Equal `starts` and `horizon` give the same realisation."""
+    """Which part of a trial's random processes to draw: one transmission's symbols.
+
+    Equal `starts` and `horizon` give the same realisation.
+    """
 
     symbols: int
     samples: int  # how many of each symbol are drawn, counted back from its end
@@ -59,17 +67,8 @@ class Stretch:
     symbol_samples: int
     terms: int  # of the polynomial expansion of a gain over those samples
     horizon: int  # the symbols, of all transmissions, over which the statistics must be exact
-    starts: tuple[int, ...] = (0,)
+    starts: tuple[int, ...] = (0,)  # the symbol at which each transmission begins
     transmission: int = 0
-
-    @classmethod
-    def of(
-        cls, waveform: Waveform, terms: int, starts: tuple[int, ...] = (0,), transmission: int = 0
-    ) -> "Stretch":
-        """The FFT windows: the samples after each cyclic prefix."""
-        size, whole = waveform.subcarriers, waveform.symbol_samples
-        horizon = starts[-1] + waveform.symbols
-        return cls(waveform.symbols, size, 0, whole, terms, horizon, starts, transmission)
 
     @property
     def start(self) -> int:
@@ -93,9 +92,6 @@ class Stretch:
         return f"{purpose} {self.transmission}" if self.transmission else purpose
 
 
-# ---- The links that fading is drawn for, and their spatial correlation.
-
-
 @dataclass(frozen=True)
 class Correlation:
     """The correlation of the outermost antennas at each end. Different users' are independent."""
@@ -109,14 +105,13 @@ class Correlation:
     def covariances(self, rx: int, user_tx: int) -> list[RealArray | None]:
         """At the receiver and at one user; None where the antennas are independent."""
         ends = ((self.rx, rx), (self.tx, user_tx))
-        return [
-            _matrix(outermost, count) if outermost and count > 1 else None
-            for outermost, count in ends
-        ]
+        return [_correlation_matrix(a, count) if a and count > 1 else None for a, count in ends]
 
 
 @dataclass(frozen=True)
 class Links:
+    """The pairs of antennas for which fading is drawn."""
+
     rx: int
     users: int
     user_tx: int
@@ -151,66 +146,23 @@ class Links:
         phases = generator.uniform(0, 2 * np.pi, shape)
         slopes = generator.standard_normal((2, self.users, 1, self.profile.paths))
         if a := self.correlation.rx:
-            along = _places(self.rx)[:, None, None, None]
+            along = np.linspace(0, 1, self.rx)[:, None, None, None]
             phases = phases[:1] + np.sqrt(-2 * np.log(a)) * slopes[0] * along
         if a := self.correlation.tx:
-            along = _places(self.user_tx)[:, None]
+            along = np.linspace(0, 1, self.user_tx)[:, None]
             phases = phases[:, :, :1] + np.sqrt(-2 * np.log(a)) * slopes[1] * along
         return phases.reshape(self.shape)
 
 
-def _places(antennas: int) -> RealArray:
-    return np.linspace(0, 1, antennas)
-
-
-def _matrix(outermost: float, antennas: int) -> RealArray:
-    places = _places(antennas)
+def _correlation_matrix(outermost: float, antennas: int) -> RealArray:
+    places = np.linspace(0, 1, antennas)
     return np.asarray(outermost ** (places[:, None] - places) ** 2)
 
 
 def _root(outermost: float, antennas: int) -> RealArray:
     """The symmetric square root of one end's correlation matrix, which may be singular."""
-    eigenvalues, vectors = np.linalg.eigh(_matrix(outermost, antennas))
+    eigenvalues, vectors = np.linalg.eigh(_correlation_matrix(outermost, antennas))
     return np.asarray(vectors * np.sqrt(np.maximum(eigenvalues, 0)) @ vectors.T)
-
-
-# ---- A Doppler spectrum averaged over paths and trials: all that a receiver learns of their motion.
-
-
-_LINES = 128
-
-
-@dataclass(frozen=True)
-class MeanSpectrum:
-    """Lines on both sides of zero, so that the correlation is real."""
-
-    doppler: float
-    shifts: tuple[float, ...]  # as fdT
-    powers: tuple[float, ...]  # they sum to 1
-
-    @classmethod
-    def of(cls, doppler: float, shifts: RealArray, powers: RealArray) -> Self:
-        """From any number of lines, of any total power. Close ones are merged."""
-        merged = merge_lines(doppler, shifts, powers)
-        return cls(doppler, *(tuple(values.tolist()) for values in merged))
-
-    def correlation(self, symbols: int, lags: RealArray) -> RealArray:
-        cycles = np.multiply.outer(symbols + lags, self.shifts)
-        return np.asarray(np.cos(2 * np.pi * cycles) @ self.powers)
-
-
-def merge_lines(
-    doppler: float, shifts: RealArray, powers: RealArray
-) -> tuple[RealArray, RealArray]:
-    """Bin lines by |Doppler shift|, up to `doppler`: each bin's centroid and share of power."""
-    shifts, powers = np.abs(shifts).ravel(), powers.ravel()
-    line = (shifts * _LINES / (doppler or 1)).astype(int)
-    weights, moments = np.bincount(line, powers), np.bincount(line, powers * shifts)
-    used = weights > 0
-    return moments[used] / weights[used], weights[used] / weights.sum()
-
-
-# ---- Fading processes of unit power, independent across paths.
 
 
 @dataclass(frozen=True)
@@ -255,6 +207,9 @@ def symbol_covariance(fading: Fading, symbols: int) -> RealArray:
     return np.asarray(by_lag[abs(index[:, None] - index)])
 
 
+# ---- Fading that varies within a symbol: sums of tones.
+
+
 @dataclass(frozen=True)
 class Jakes:
     """A Gaussian process with the autocorrelation J0(2 pi fd t)."""
@@ -266,7 +221,7 @@ class Jakes:
         return np.asarray(np.cos(np.multiply.outer(symbols + lags, tones)).mean(axis=-1))
 
     def tones(self, symbols: int) -> RealArray:
-        """Frequencies, in radians per symbol, of equally strong tones that make up the process.
+        """Equally strong tones that make up the process.
 
         They are the Gauss-Chebyshev nodes of the Jakes spectrum. With this many, independent
         Gaussian amplitudes give the J0 covariance over `symbols` symbols to rounding error.
@@ -276,7 +231,7 @@ class Jakes:
         return 2 * np.pi * self.doppler * np.cos(np.pi * (np.arange(count) + 0.5) / count)
 
     def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
-        shapes, across_symbols = _tone_tables(self, stretch)
+        shapes, across_symbols = _tone_table(self, stretch)
 
         def one_trial(generator: Generator) -> ComplexArray:
             amplitudes = complex_normal(generator, (len(shapes), *links.shape, 1))
@@ -285,17 +240,154 @@ class Jakes:
         return Paths(links.correlate(streams.draw("fading", one_trial)))
 
 
-def tone_shapes(tones: RealArray, stretch: Stretch) -> ComplexArray:
-    """Tones, in radians per symbol, over the stretch's first symbol: (tone, term)."""
+@lru_cache(maxsize=16)
+def _tone_table(jakes: Jakes, stretch: Stretch) -> tuple[ComplexArray, ToneSum]:
+    tones = jakes.tones(stretch.horizon)
+    return _tone_shapes(tones, stretch) / np.sqrt(len(tones)), ToneSum(tones, stretch.symbols)
+
+
+def _tone_shapes(tones: RealArray, stretch: Stretch) -> ComplexArray:
+    """Tones over the stretch's first symbol: (tone, term)."""
     samples = stretch.samples
     within = np.exp(1j * np.outer(tones, stretch.start + stretch.within(np.arange(samples))))
     return np.asarray(within @ polynomials(stretch.terms, samples).T / samples)
 
 
+@dataclass(frozen=True)
+class Rician:
+    """Jakes fading in which some paths also hold a direct ray. Every tuple is (path,)."""
+
+    doppler: float
+    powers: tuple[float, ...]  # the profile's
+    direct: tuple[float, ...]  # the ray's share of the path's power, K / (K + 1)
+    shifts: tuple[float, ...]  # the ray's Doppler shift, as a share of the maximum
+
+    @property
+    def ray_tones(self) -> RealArray:
+        return np.asarray(2 * np.pi * self.doppler * np.array(self.shifts))
+
+    def correlation(self, symbols: int, lags: RealArray) -> RealArray:
+        """Averaged over the paths, and over the sign of each ray's Doppler shift."""
+        weights = np.multiply(self.powers, self.direct)
+        rays = np.cos(np.multiply.outer(symbols + lags, self.ray_tones)) @ weights
+        scattered = Jakes(self.doppler).correlation(symbols, lags)
+        return np.asarray(rays + (1 - weights.sum()) * scattered)
+
+    def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
+        gains = self._draw_scattered(links, stretch, streams)
+        phases = streams.draw("direct rays", links.ray_phases)
+        rotations = np.exp(1j * np.outer(np.arange(stretch.symbols), self.ray_tones))
+        rays = rotations[..., None] * _tone_shapes(self.ray_tones, stretch)  # (symbol, path, term)
+        direct = np.array(self.direct)[:, None]
+        gains *= np.sqrt(1 - direct)
+        gains += np.exp(1j * phases)[:, None, ..., None] * (np.sqrt(direct) * rays)[:, None, None]
+        return Paths(gains)
+
+    def _draw_scattered(self, links: Links, stretch: Stretch, streams: Streams) -> ComplexArray:
+        return Jakes(self.doppler).draw(links, stretch, streams).coefficients
+
+
+@dataclass(frozen=True)
+class PathSpectra(Rician):
+    """Each path has a Doppler spectrum of its own. A path that is one line is all direct ray."""
+
+    shapes: tuple[Shape, ...]
+    edges: tuple[float, ...]  # of each spectrum, with its sign, as a share of the maximum Doppler
+
+    def correlation(self, symbols: int, lags: RealArray) -> RealArray:
+        """Averaged over the paths, and over the sign of each Doppler shift."""
+        horizon, total = abs(symbols) + 1 + int(np.abs(lags).max()), np.zeros(np.shape(lags))
+        for path, power in enumerate(self.powers):
+            tones, weights = self.scattering(path, horizon)
+            scattered = np.cos(np.multiply.outer(symbols + lags, tones)) @ weights
+            ray = np.cos((symbols + lags) * self.ray_tones[path])
+            total += power * (scattered + self.direct[path] * (ray - scattered))
+        return total
+
+    def scattering(self, path: int, symbols: int) -> tuple[RealArray, RealArray]:
+        """The tones of a path's scattered part, and their powers.
+
+        They are the nodes and weights of a Gaussian quadrature of the spectrum, so that
+        independent Gaussian amplitudes give its covariance over `symbols` symbols.
+        """
+        edge = self.doppler * self.edges[path]
+        tones = Jakes(abs(edge)).tones(symbols)
+        if self.shapes[path] in ("jakes", "line"):
+            return tones, np.full(len(tones), 1 / len(tones))
+        nodes, weights = gauss_legendre(len(tones) + 4)
+        if self.shapes[path] == "half_jakes":  # rays from a quarter of the circle
+            nodes = np.cos(np.pi / 4 * (nodes + 1))
+        return 2 * np.pi * edge * nodes, weights / 2
+
+    def _draw_scattered(self, links: Links, stretch: Stretch, streams: Streams) -> ComplexArray:
+        tables = _path_tone_tables(self, stretch)
+
+        def one_trial(generator: Generator) -> ComplexArray:
+            paths = []
+            for shapes, across_symbols in tables:
+                amplitudes = complex_normal(generator, (len(shapes), links.rx, links.tx, 1))
+                paths.append(across_symbols(amplitudes * shapes[:, None, None]))
+            return np.stack(paths, axis=-2)
+
+        return links.correlate(streams.draw("fading", one_trial))
+
+
 @lru_cache(maxsize=16)
-def _tone_tables(jakes: Jakes, stretch: Stretch) -> tuple[ComplexArray, ToneSum]:
-    tones = jakes.tones(stretch.horizon)
-    return tone_shapes(tones, stretch) / np.sqrt(len(tones)), ToneSum(tones, stretch.symbols)
+def _path_tone_tables(fading: PathSpectra, stretch: Stretch) -> list[tuple[ComplexArray, ToneSum]]:
+    spectra = (fading.scattering(path, stretch.horizon) for path in range(len(fading.powers)))
+    return [
+        (_tone_shapes(tones, stretch) * np.sqrt(powers)[:, None], ToneSum(tones, stretch.symbols))
+        for tones, powers in spectra
+    ]
+
+
+@lru_cache(maxsize=256)
+def gauss_legendre(count: int) -> tuple[RealArray, RealArray]:
+    """The nodes and weights of that quadrature, from -1 to 1."""
+    nodes, weights = scipy.special.roots_legendre(count)
+    return nodes, weights
+
+
+def sum_rays(amplitudes: ComplexArray, shifts: RealArray, stretch: Stretch) -> ComplexArray:
+    """Gains (symbol, rx, tx, path, term) of paths that are sums of rays, which do not fade.
+
+    `amplitudes` (rx, tx, path, ray) are those at time 0. `shifts` are in cycles per symbol, on the
+    same axes; their rx and tx may have length 1.
+    """
+    nodes, to_terms = interpolation_nodes(stretch.terms, stretch.samples)
+    tones = 2j * np.pi * shifts[..., None]
+    shapes = np.exp(tones * stretch.within(nodes)) @ to_terms
+    symbols = np.arange(stretch.start, stretch.stop)
+    rx, tx, paths, rays = amplitudes.shape
+    gains = np.empty((stretch.symbols, rx, tx, paths, stretch.terms), complex)
+    for path in range(paths):
+        phasors = np.exp(tones[:, :, path] * symbols)[..., None] * shapes[:, :, path, :, None]
+        phasors = phasors.reshape(*phasors.shape[:3], -1)
+        if shifts.shape[:2] == (1, 1):  # one large product is quicker than many small ones
+            summed = amplitudes[:, :, path].reshape(-1, rays) @ phasors[0, 0]
+        else:
+            summed = amplitudes[:, :, path, None] @ phasors
+        gains[:, :, :, path] = np.moveaxis(summed.reshape(rx, tx, stretch.symbols, -1), 2, 0)
+    return gains
+
+
+# ---- Block fading: gains that are constant over a symbol.
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """No fading. The links' phases form a DFT matrix, so that streams stay separable."""
+
+    doppler: float = 0.0
+
+    def correlation(self, symbols: int, lags: RealArray) -> RealArray:
+        return np.ones(np.shape(lags))
+
+    def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
+        antenna = np.arange(links.tx) % links.user_tx
+        cycles = np.outer(np.arange(links.rx), antenna) / max(links.rx, links.user_tx)
+        shape = (len(streams.trials), stretch.symbols, *links.shape, 1)
+        return Paths(np.ones(shape) * np.exp(-2j * np.pi * cycles)[:, :, None, None])
 
 
 @dataclass(frozen=True)
@@ -318,193 +410,13 @@ class GaussMarkov:
 
 
 @dataclass(frozen=True)
-class Fixed:
-    """No fading. The links' phases form a DFT matrix, so that streams stay separable."""
-
-    doppler: float = 0.0
-
-    def correlation(self, symbols: int, lags: RealArray) -> RealArray:
-        return np.ones(np.shape(lags))
-
-    def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
-        antenna = np.arange(links.tx) % links.user_tx
-        cycles = np.outer(np.arange(links.rx), antenna) / max(links.rx, links.user_tx)
-        shape = (len(streams.trials), stretch.symbols, *links.shape, 1)
-        return Paths(np.ones(shape) * np.exp(-2j * np.pi * cycles)[:, :, None, None])
-
-
-@dataclass(frozen=True)
-class Jittered:
-    """Fading times the common phase error of phase noise, which drifts from symbol to symbol."""
-
-    fading: Fading
-    coherence: float  # the correlation of that rotation, from one symbol to the next
-
-    @property
-    def doppler(self) -> float:
-        return self.fading.doppler
-
-    def correlation(self, symbols: int, lags: RealArray) -> RealArray:
-        return self.fading.correlation(symbols, lags) * self.coherence ** abs(symbols)
-
-
-# ---- Jakes fading in which some paths also hold a direct ray.
-
-
-@dataclass(frozen=True)
-class Rician:
-    doppler: float
-    powers: tuple[float, ...]  # (path,): the profile's
-    direct: tuple[float, ...]  # (path,): the ray's share of the path's power, K / (K + 1)
-    shifts: tuple[float, ...]  # (path,): the ray's Doppler shift, as a share of the maximum
-
-    def correlation(self, symbols: int, lags: RealArray) -> RealArray:
-        """Averaged over the paths, and over the sign of each ray's Doppler shift."""
-        weights = np.multiply(self.powers, self.direct)
-        rays = np.cos(np.multiply.outer(symbols + lags, self._tones)) @ weights
-        scattered = Jakes(self.doppler).correlation(symbols, lags)
-        return np.asarray(rays + (1 - weights.sum()) * scattered)
-
-    def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
-        gains = Jakes(self.doppler).draw(links, stretch, streams).coefficients
-        return add_direct_rays(gains, self.direct, self._tones, links, stretch, streams)
-
-    @property
-    def _tones(self) -> RealArray:
-        """In radians per symbol."""
-        return np.asarray(2 * np.pi * self.doppler * np.array(self.shifts))
-
-
-def add_direct_rays(
-    gains: ComplexArray,
-    shares: tuple[float, ...],
-    tones: RealArray,
-    links: Links,
-    stretch: Stretch,
-    streams: Streams,
-) -> Paths:
-    """Give a share of each path's power to a ray, in place. `tones` are in radians per symbol."""
-    phases = streams.draw("direct rays", links.ray_phases)
-    rotations = np.exp(1j * np.outer(np.arange(stretch.symbols), tones))
-    rays = rotations[..., None] * tone_shapes(tones, stretch)  # (symbol, path, term)
-    direct = np.array(shares)[:, None]
-    gains *= np.sqrt(1 - direct)
-    gains += np.exp(1j * phases)[:, None, ..., None] * (np.sqrt(direct) * rays)[:, None, None]
-    return Paths(gains)
-
-
-# ---- Fading in which each path has a Doppler spectrum of its own (docs/channels.md).
-
-
-Shape = Literal["jakes", "half_jakes", "flat", "line"]
-
-
-@dataclass(frozen=True)
-class PathSpectra:
-    """Every tuple is (path,). A path that is one line is all direct ray."""
-
-    doppler: float
-    powers: tuple[float, ...]  # the profile's
-    shapes: tuple[Shape, ...]
-    edges: tuple[float, ...]  # of each spectrum, with its sign, as a share of the maximum Doppler
-    direct: tuple[float, ...]  # the direct ray's share of the path's power
-    shifts: tuple[float, ...]  # the direct ray's Doppler shift, as a share of the maximum
-
-    def correlation(self, symbols: int, lags: RealArray) -> RealArray:
-        """Averaged over the paths, and over the sign of each Doppler shift."""
-        horizon, total = abs(symbols) + 1 + int(np.abs(lags).max()), np.zeros(np.shape(lags))
-        for path, power in enumerate(self.powers):
-            tones, weights = self.scattering(path, horizon)
-            scattered = np.cos(np.multiply.outer(symbols + lags, tones)) @ weights
-            ray = np.cos((symbols + lags) * self._ray_tones[path])
-            total += power * (scattered + self.direct[path] * (ray - scattered))
-        return total
-
-    def scattering(self, path: int, symbols: int) -> tuple[RealArray, RealArray]:
-        """Tones, in radians per symbol, and their powers.
-
-        They are the nodes and weights of a Gaussian quadrature of the spectrum, so that
-        independent Gaussian amplitudes give its covariance over `symbols` symbols.
-        """
-        edge = self.doppler * self.edges[path]
-        tones = Jakes(abs(edge)).tones(symbols)
-        if self.shapes[path] in ("jakes", "line"):
-            return tones, np.full(len(tones), 1 / len(tones))
-        nodes, weights = _legendre_nodes(len(tones) + 4)
-        if self.shapes[path] == "half_jakes":  # rays from a quarter of the circle
-            nodes = np.cos(np.pi / 4 * (nodes + 1))
-        return 2 * np.pi * edge * nodes, weights / 2
-
-    def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
-        tables = _path_tone_tables(self, stretch)
-
-        def one_trial(generator: Generator) -> ComplexArray:
-            paths = []
-            for shapes, across_symbols in tables:
-                amplitudes = complex_normal(generator, (len(shapes), links.rx, links.tx, 1))
-                paths.append(across_symbols(amplitudes * shapes[:, None, None]))
-            return np.stack(paths, axis=-2)
-
-        gains = links.correlate(streams.draw("fading", one_trial))
-        return add_direct_rays(gains, self.direct, self._ray_tones, links, stretch, streams)
-
-    @property
-    def _ray_tones(self) -> RealArray:
-        return np.asarray(2 * np.pi * self.doppler * np.array(self.shifts))
-
-
-@lru_cache(maxsize=256)
-def _legendre_nodes(count: int) -> tuple[RealArray, RealArray]:
-    nodes, weights = scipy.special.roots_legendre(count)
-    return nodes, weights
-
-
-@lru_cache(maxsize=16)
-def _path_tone_tables(fading: PathSpectra, stretch: Stretch) -> list[tuple[ComplexArray, ToneSum]]:
-    spectra = (fading.scattering(path, stretch.horizon) for path in range(len(fading.powers)))
-    return [
-        (tone_shapes(tones, stretch) * np.sqrt(powers)[:, None], ToneSum(tones, stretch.symbols))
-        for tones, powers in spectra
-    ]
-
-
-# ---- Paths that are sums of rays, each with a constant amplitude and Doppler shift.
-
-
-def sum_rays(amplitudes: ComplexArray, shifts: RealArray, stretch: Stretch) -> ComplexArray:
-    """Polynomial coefficients (symbol, rx, tx, path, term).
-
-    `amplitudes` (rx, tx, path, ray) are those at time 0. `shifts` are in cycles per symbol, on the
-    same axes; their rx and tx may have length 1.
-    """
-    nodes, to_terms = interpolation_nodes(stretch.terms, stretch.samples)
-    tones = 2j * np.pi * shifts[..., None]
-    shapes = np.exp(tones * stretch.within(nodes)) @ to_terms
-    symbols = np.arange(stretch.start, stretch.stop)
-    rx, tx, paths, rays = amplitudes.shape
-    gains = np.empty((stretch.symbols, rx, tx, paths, stretch.terms), complex)
-    for path in range(paths):
-        phasors = np.exp(tones[:, :, path] * symbols)[..., None] * shapes[:, :, path, :, None]
-        phasors = phasors.reshape(*phasors.shape[:3], -1)
-        if shifts.shape[:2] == (1, 1):  # one large product is quicker than many small ones
-            summed = amplitudes[:, :, path].reshape(-1, rays) @ phasors[0, 0]
-        else:
-            summed = amplitudes[:, :, path, None] @ phasors
-        gains[:, :, :, path] = np.moveaxis(summed.reshape(rx, tx, stretch.symbols, -1), 2, 0)
-    return gains
-
-
-# ---- Block fading whose paths appear and vanish (docs/methods/random_set.md).
-#
-# An idle path has gain 0. A newborn one is Gaussian, and a survivor follows an AR(1) process. Its
-# variance while live is 1 / live_share, so that the process has unit power like every other.
-
-
-Script = tuple[tuple[tuple[int, ...], ...], ...]  # (tx, path): symbols of birth and death in turn
-
-
-@dataclass(frozen=True)
 class BirthDeath:
+    """Paths that appear and vanish (docs/methods/random_set.md).
+
+    An idle path has gain 0. A newborn one is Gaussian, and a survivor follows an AR(1) process. Its
+    variance while live is 1 / live_share, so that the process has unit power like every other.
+    """
+
     birth: float
     death: float
     memory: float
@@ -560,3 +472,54 @@ class BirthDeath:
         for k in range(1, shape[0]):
             live[:, k] = uniform[:, k] < np.where(live[:, k - 1], 1 - self.death, self.birth)
         return live
+
+
+# ---- Statistics that receivers are told, but from which nothing is drawn.
+
+
+@dataclass(frozen=True)
+class Jittered:
+    """Fading times the common phase error of phase noise, which drifts from symbol to symbol."""
+
+    fading: Fading
+    coherence: float  # the correlation of that rotation, from one symbol to the next
+
+    @property
+    def doppler(self) -> float:
+        return self.fading.doppler
+
+    def correlation(self, symbols: int, lags: RealArray) -> RealArray:
+        return self.fading.correlation(symbols, lags) * self.coherence ** abs(symbols)
+
+
+@dataclass(frozen=True)
+class MeanSpectrum:
+    """A Doppler spectrum averaged over paths and trials: all that is told of their motion.
+
+    Its lines lie on both sides of zero, so that the correlation is real.
+    """
+
+    doppler: float
+    shifts: tuple[float, ...]  # as fdT
+    powers: tuple[float, ...]  # they sum to 1
+
+    @classmethod
+    def of(cls, doppler: float, shifts: RealArray, powers: RealArray) -> Self:
+        """From any number of lines, of any total power. Close ones are merged."""
+        merged = merge_lines(doppler, shifts, powers)
+        return cls(doppler, *(tuple(values.tolist()) for values in merged))
+
+    def correlation(self, symbols: int, lags: RealArray) -> RealArray:
+        cycles = np.multiply.outer(symbols + lags, self.shifts)
+        return np.asarray(np.cos(2 * np.pi * cycles) @ self.powers)
+
+
+def merge_lines(
+    doppler: float, shifts: RealArray, powers: RealArray
+) -> tuple[RealArray, RealArray]:
+    """Bin lines by |Doppler shift|, up to `doppler`: each bin's centroid and share of power."""
+    shifts, powers = np.abs(shifts).ravel(), powers.ravel()
+    line = (shifts * _LINES / (doppler or 1)).astype(int)
+    weights, moments = np.bincount(line, powers), np.bincount(line, powers * shifts)
+    used = weights > 0
+    return moments[used] / weights[used], weights[used] / weights.sum()

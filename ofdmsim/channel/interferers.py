@@ -10,14 +10,7 @@ from pydantic import Field, model_validator
 from ofdmsim.channel.fading import Fixed, Links, Paths, Stretch
 from ofdmsim.channel.oscillator import CfoSection, build_oscillator
 from ofdmsim.channel.section import ChannelSection, Surroundings, build_channel
-from ofdmsim.channel.source import (
-    Source,
-    add_arrival,
-    isi_samples,
-    pass_stream,
-    realise,
-    stretch_of,
-)
+from ofdmsim.channel.source import Source, isi_samples, pass_stream, propagate
 from ofdmsim.errors import SettingError, under
 from ofdmsim.link.grid import Pattern, Waveform, standard_waveform
 from ofdmsim.link.nr.shared_channel import PRB_SUBCARRIERS
@@ -140,12 +133,10 @@ class OtherCell:
         )
 
     def add_to(self, windows: ComplexArray, streams: Streams, transmission: int) -> Intrusion:
-        source, stretch = self.source, stretch_of(self.source, transmission)
-        sent = self._data(self.symbols, streams, stretch.fresh("data"))
-        drawn = realise(source, stretch, streams)
-        add_arrival(windows, sent, drawn, source, stretch, streams)
-        waveform, channel = source.waveform, drawn.cyclic(source.waveform.subcarriers)
-        spectra = channel.response().spectra.astype(np.complex64) * waveform.filled(0)
+        source, waveform = self.source, self.source.waveform
+        sent = self._data(self.symbols, streams, source.stretch(transmission).fresh("data"))
+        drawn = propagate(windows, sent, source, streams, transmission)
+        spectra = drawn.cyclic.response().spectra.astype(np.complex64) * waveform.filled(0)
         if drawn.wander is not None:
             spectra *= drawn.wander.mean(axis=-1)[..., None, None]
         # If a window spans two of the cell's symbols, their boundary is put at the mean delay.
@@ -157,7 +148,7 @@ class OtherCell:
         parts = (sends[:-2], sends[1:-1]) if head else (sends[1:-1], sends[2:])
         return Intrusion(
             cell_spectra=spectra,
-            cell_cfo=np.array(channel.cfo),
+            cell_cfo=np.array(drawn.cfo),
             cell_cuts=np.full((len(windows), 1), head or waveform.subcarriers - tail),
             cell_sends=np.tile(np.stack(parts, axis=-1)[:, None], (len(windows), 1, 1, 1)),
         )

@@ -1,4 +1,13 @@
-"""TODO"""
+"""What receivers know of a channel: its statistics (`Model`), and the form that it takes.
+
+Every channel, true or estimated, has one factored form. Within a symbol, the response of a link at
+sample q and subcarrier n is
+
+    H[q, n] = exp(j 2 pi cfo q / N) sum_term basis[term, q] spectra[term, n]
+
+The oscillator's phase at the symbol's start is part of the spectra. A `Channel` holds whole frames
+compactly, with the spectra as sums of modes. A `Response` holds the spectra of a few symbols.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -29,13 +38,62 @@ from ofdmsim.numerics.arrays import (
 )
 from ofdmsim.numerics.bases import orthogonalise, polynomials
 
-# ---- Time-varying frequency responses, true or estimated, in one factored form.
-#
-# Within a symbol, the response of a link at sample q and subcarrier n is
-#
-#     H[q, n] = exp(j 2 pi cfo q / N) sum_term basis[term, q] spectra[term, n]
-#
-# The oscillator's phase at the symbol's start is part of the spectra.
+
+@dataclass(frozen=True)
+class Model:
+    """What is sent, and the statistics of what happens to it. `Source.prior` makes it."""
+
+    waveform: Waveform
+    rx: int
+    noise_variance: float  # thermal noise, and the distortion of the link itself
+    profile: Profile
+    fading: Fading
+    oscillator: Oscillator
+    user_powers: RealArray  # (user,)
+    chain: BitChain | None = None  # the code on each user's data resource elements
+    starts: tuple[int, ...] = (0,)  # the symbol at which each transmission of a block begins
+    correlation: Correlation = field(default_factory=Correlation)
+    # E[h h^H] across the antennas at each end, with a mean diagonal of 1; None if independent.
+    rx_covariance: ComplexArray | RealArray | None = None
+    tx_covariance: ComplexArray | RealArray | None = None  # of one user's antennas
+    mistimed: bool = False  # whether the FFT window may have a timing offset
+    true_paths: bool = True  # whether the profile's paths are those that the signal takes
+
+    def all_training(self) -> "Model":
+        """The model for a data-aided estimator, to which every symbol is training."""
+        waveform = replace(self.waveform, training_symbols=self.waveform.symbols)
+        return replace(self, waveform=waveform)
+
+    @property
+    def delays_drift(self) -> bool:
+        """Whether each symbol has delays of its own."""
+        return isinstance(self.fading, BirthDeath) and self.fading.delay_drift > 0
+
+    @cached_property
+    def tx_powers(self) -> RealArray:
+        """The mean power gain of each transmit antenna's links."""
+        return self.user_powers[self.waveform.user_of_tx]
+
+    @property
+    def path_powers(self) -> RealArray:
+        """(tx, path)"""
+        return np.outer(self.tx_powers, self.profile.powers)
+
+    @property
+    def signal_power(self) -> float:
+        """The mean power of a received sample, without noise."""
+        return float(self.tx_powers.sum()) * self.waveform.sample_power
+
+    @property
+    def signatures(self) -> ComplexArray:
+        """The paths' frequency responses: (path, subcarrier)."""
+        delays = tuple(self.profile.delays.tolist())
+        return fixed_signatures(delays, self.waveform.subcarriers).copy()
+
+
+def noise_variance(snr_db: float, user_tx: int) -> float:
+    """The SNR is per receive antenna, on a subcarrier that carries one user's unit symbols."""
+    return float(user_tx / 10 ** (snr_db / 10))
 
 
 @dataclass(frozen=True)
@@ -153,65 +211,3 @@ class Channel:
             common = self.signatures.ndim == 2
             spectra = contract(spectra, self.signatures) if common else spectra @ self.signatures
         return Response(spectra, self.basis, self.cfo)
-
-
-# ---- The prior: what is sent, and the statistics that a receiver is told of what happens to it.
-
-
-@dataclass(frozen=True)
-class Model:
-    """What a receiver may assume. `Source.prior` makes it, and the truth stays there."""
-
-    waveform: Waveform
-    rx: int
-    noise_variance: float  # thermal noise, and the distortion of the link itself
-    profile: Profile
-    fading: Fading
-    oscillator: Oscillator
-    user_powers: RealArray  # (user,)
-    chain: BitChain | None = None  # the code on each user's data resource elements
-    starts: tuple[int, ...] = (0,)  # the symbol at which each transmission of a block begins
-    correlation: Correlation = field(default_factory=Correlation)
-    # E[h h^H] across the antennas at each end, with a mean diagonal of 1; None if independent.
-    rx_covariance: ComplexArray | RealArray | None = None
-    tx_covariance: ComplexArray | RealArray | None = None  # of one user's antennas
-    mistimed: bool = False  # whether the FFT window may have a timing offset
-    true_paths: bool = True  # whether the profile's paths are those that the signal takes
-
-    def all_training(self) -> "Model":
-        """The model for a data-aided estimator, to which every symbol is training."""
-        return replace(
-            self, waveform=replace(self.waveform, training_symbols=self.waveform.symbols)
-        )
-
-    @property
-    def delays_drift(self) -> bool:
-        """Whether each symbol has delays of its own."""
-        return isinstance(self.fading, BirthDeath) and self.fading.delay_drift > 0
-
-    @cached_property
-    def tx_powers(self) -> RealArray:
-        """The mean power gain of each transmit antenna's links."""
-        return self.user_powers[self.waveform.user_of_tx]
-
-    @property
-    def path_powers(self) -> RealArray:
-        """(tx, path)"""
-        return np.outer(self.tx_powers, self.profile.powers)
-
-    @property
-    def signal_power(self) -> float:
-        """The mean power of a received sample, without noise."""
-        return float(self.tx_powers.sum()) * self.waveform.sample_power
-
-    @property
-    def signatures(self) -> ComplexArray:
-        """The paths' frequency responses: (path, subcarrier)."""
-        return fixed_signatures(
-            tuple(self.profile.delays.tolist()), self.waveform.subcarriers
-        ).copy()
-
-
-def noise_variance(snr_db: float, user_tx: int) -> float:
-    """The SNR is per receive antenna, on a subcarrier that carries one user's unit symbols."""
-    return float(user_tx / 10 ** (snr_db / 10))

@@ -144,7 +144,8 @@ def build_profile(
             f"{waveform.symbol_samples}; shorten the delays or lengthen the symbol",
             "profile",
         )
-    return Profile.from_db(delays, table["powers_db"])
+    powers = 10 ** ((np.array(table["powers_db"], float) - max(table["powers_db"])) / 10)
+    return Profile(delays.astype(float), powers / powers.sum())
 
 
 def first_delay(given: str | ProfileTable, waveform: Waveform) -> float:
@@ -190,9 +191,10 @@ def path_spectra(given: str | ProfileTable, profile: Profile, doppler: float) ->
     edges /= np.abs(edges).max() or 1
     direct, shifts = direct_rays(given)
     is_line = np.equal(shapes, "line")
-    columns = (edges, np.where(is_line, 1.0, direct), np.where(is_line, edges, shifts))
+    direct = tuple(np.where(is_line, 1.0, direct).tolist())
+    shifts = tuple(np.where(is_line, edges, shifts).tolist())
     powers = tuple(profile.powers.tolist())
-    return PathSpectra(doppler, powers, shapes, *(tuple(column.tolist()) for column in columns))
+    return PathSpectra(doppler, powers, direct, shifts, shapes, tuple(edges.tolist()))
 
 
 def _table(given: str | ProfileTable) -> dict[str, Any]:

@@ -180,12 +180,12 @@ class Converter:
 # ---- Sampling frequency offset: a clock that is fast by the fraction `error` delays every path.
 
 
-def drift(error: float, waveform: Waveform) -> RealArray:
+def clock_delays(error: float, waveform: Waveform) -> RealArray:
     """The delay in the middle of each symbol's window, in samples. It is 0 at the first sample."""
     return error * (waveform.symbol_samples * np.arange(waveform.symbols) + _middle(waveform))
 
 
-def within_symbol(
+def clock_terms(
     error: float, waveform: Waveform, tolerance: float
 ) -> Iterator[tuple[ComplexArray, RealArray]]:
     """The drift within a window, as a Taylor series about its middle.
@@ -203,7 +203,7 @@ def within_symbol(
         weights, in_time = weights * slopes, in_time * delays / order
 
 
-def interference(error: float, waveform: Waveform) -> float:
+def clock_interference(error: float, waveform: Waveform) -> float:
     """The mean ICI over the signal: subcarrier n is shifted by `error` n spacings."""
     offsets = error * (waveform.band - waveform.subcarriers // 2)
     return float(np.mean(1 - power(np.sinc(offsets))))

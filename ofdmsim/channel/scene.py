@@ -1,4 +1,8 @@
-"""TODO"""
+"""All that reaches the receiver: the users, the interferers and the noise, through its radio.
+
+`Scene.arrive` makes the samples of a simulation. The rest describes a scene to its user: the
+figures that `ofdmsim check` prints, and the measurements from which a channel is pictured.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -11,7 +15,7 @@ from ofdmsim.channel.files.replay import Replay
 from ofdmsim.channel.interferers import Interferer, Intrusion, directions
 from ofdmsim.channel.model import Channel
 from ofdmsim.channel.radio import ReceiveChain
-from ofdmsim.channel.source import Source, add_arrival, realise, stretch_of
+from ofdmsim.channel.source import Realisation, Source, propagate
 from ofdmsim.link.ofdm import delay_signatures
 from ofdmsim.numerics.arrays import (
     COMPLEX_BYTES,
@@ -21,13 +25,10 @@ from ofdmsim.numerics.arrays import (
     complex_normal,
     power,
 )
-from ofdmsim.numerics.bases import polynomial_terms, polynomials
+from ofdmsim.numerics.bases import polynomials
 
-# ---- All that reaches the receiver: the users, the interferers and the noise, through its radio.
-
-
-_NEGLIGIBLE = 0.01  # of the noise: rejecting it would gain 0.04 dB
 UNNAMED = ""  # the label of the one source of a scenario without `users.each`
+_NEGLIGIBLE = 0.01  # the share of the noise whose rejection would gain only 0.04 dB
 
 
 @dataclass(frozen=True)
@@ -76,22 +77,14 @@ class Scene:
         """From each source's symbols (trial, symbol, tx, subcarrier), in one transmission."""
         waveform, radio = self.first.waveform, self.radio
         shape = (waveform.symbols, self.first.rx, waveform.subcarriers)
-        purpose = stretch_of(self.first, transmission).fresh("noise")
+        purpose = self.first.stretch(transmission).fresh("noise")
         received = self.noise(streams.draw(purpose, lambda g: complex_normal(g, shape)))
-        channels = []
-        for source, symbols, own in zip(
-            self.sources.values(), sent, self.streams_of(streams), strict=True
-        ):
-            stretch = stretch_of(source, transmission)
-            drawn = realise(source.at_antennas, stretch, own)
-            channel = add_arrival(received, symbols, drawn, source, stretch, own)
-            if not radio.has_equal_antennas:
-                gains = radio.gains[:, None, None, None]
-                channel = replace(channel, coefficients=channel.coefficients * gains)
-            paths = drawn.paths
-            if source.precoder and paths.delays is not None:
-                paths = replace(paths, delays=paths.delays[:, :, :, : source.waveform.tx])
-            channels.append((channel, paths))
+        channels = [
+            self._truth(source, propagate(received, symbols, source, own, transmission))
+            for source, symbols, own in zip(
+                self.sources.values(), sent, self.streams_of(streams), strict=True
+            )
+        ]
         parts = [
             interferer.add_to(received, streams.within(f"interferer {label}"), transmission)
             for label, interferer in self.interferers.items()
@@ -111,6 +104,18 @@ class Scene:
             return 0.0
         return self.radio.dc * directions(streams.within("dc"), self.first.rx)[:, None, :, None]
 
+    def _truth(self, source: Source, drawn: Realisation) -> tuple[Channel, Paths]:
+        """The channel from a source's layers to the receiver's samples, and the draw behind it."""
+        channel, paths = drawn.truth(), drawn.paths
+        if source.precoder:
+            channel = channel.behind(source.precoder.weights)
+            if paths.delays is not None:
+                paths = replace(paths, delays=paths.delays[:, :, :, : source.waveform.tx])
+        if not self.radio.has_equal_antennas:
+            gains = self.radio.gains[:, None, None, None]
+            channel = replace(channel, coefficients=channel.coefficients * gains)
+        return channel, paths
+
     def _intrusion(
         self, parts: list[Intrusion], dc: ComplexArray | float, shape: tuple[int, ...]
     ) -> Intrusion:
@@ -125,8 +130,84 @@ class Scene:
         return replace(whole, noise_shares=np.tile(shares, (shape[0], 1)))
 
 
-# ---- A channel's power by delay and Doppler shift, measured on what the simulator draws.
+def receiver_distortions(scene: Scene, source: Source) -> dict[str, float]:
+    """The variances of I/Q image and converter noise on a subcarrier, without interferers."""
+    radio, distortions = scene.radio, {}
+    if radio.image:
+        arriving = sum(
+            other.waveform.filled() * other.waveform.user_tx * other.user_powers.mean()
+            for other in scene.sources.values()
+        )
+        mirrored = np.roll(np.flip(arriving), 1)[source.waveform.filled()].mean()
+        mirrored += source.noise_variance
+        distortions["rx I/Q image"] = abs(radio.image) ** 2 * float(mirrored)
+    if radio.converter:
+        power = sum(other.prior.signal_power for other in scene.sources.values())
+        power += source.noise_variance + radio.dc**2
+        distortions["converter noise"] = radio.converter.distortion * power
+    return distortions
 
+
+# ---- What `ofdmsim check` says of a point's channel, interferers and radios.
+
+Quantities = dict[str, tuple[float, str]]  # values and units, by label
+_BELOW = "dB of the signal"
+
+
+def channel_quantities(source: Source) -> Quantities:
+    """Delays and distortions. Impairments that the link does not have are left out."""
+    waveform, profile = source.waveform, source.multipath.statistics.profile
+    quantities = {
+        "longest delay": (float(profile.delays.max()), "samples"),
+        "RMS delay spread": (profile.rms_spread, "samples"),
+    }
+    if source.multipath.timing_offset is not None:
+        quantities["timing offset"] = (source.multipath.timing_offset, "samples")
+    quantities |= {cause: (_db(share), _BELOW) for cause, share in source.distortions.items()}
+    if source.radio:
+        causes = ("tx I/Q image", "amplifier distortion")
+        quantities["tx EVM"] = (100 * sum(source.distortions.get(c, 0) for c in causes) ** 0.5, "%")
+    if source.clock_error:
+        frame = waveform.symbols * waveform.symbol_samples
+        quantities["clock drift over a frame"] = (source.clock_error * frame, "samples")
+    if ramp := source.oscillator.ramp:
+        quantities["ramp over a trial"] = (ramp * source.horizon, "spacings")
+    return quantities
+
+
+def disturbance_quantities(scene: Scene, source: Source) -> Quantities:
+    """What each disturbance alone leaves of a user's SNR, on average over its subcarriers.
+
+    That is at one antenna, before a receiver has suppressed anything.
+    """
+    radio, waveform, noise = scene.radio, source.waveform, source.noise_variance
+    signal, own = waveform.user_tx * float(source.user_powers.mean()), waveform.filled()
+    added = {
+        f"interferer {label}": float(interferer.mean_powers()[own].mean())
+        for label, interferer in scene.interferers.items()
+    }
+    if radio.dc:
+        size = waveform.subcarriers
+        added["DC"] = radio.dc**2 * size * own[size // 2] / own.sum()
+    if (radio.noise_gains != 1).any():
+        added["noisy antennas"] = noise * float(np.mean(radio.noise_gains**2) - 1)
+    of_radio = receiver_distortions(scene, source)
+    quantities = {cause: (_db(p / signal), _BELOW) for cause, p in of_radio.items() if p}
+    for cause, variance in added.items():
+        quantities[f"SINR, {cause}"] = (_db(signal / (noise + variance)), "dB")
+    if added or source.interference:
+        total = source.prior.noise_variance + sum(added.values())
+        quantities["SINR, in all"] = (_db(signal / total), "dB")
+    if np.ptp(radio.gains):
+        quantities["spread of rx gains"] = (_db((radio.gains.max() / radio.gains.min()) ** 2), "dB")
+    return quantities
+
+
+def _db(ratio: float) -> float:
+    return float(10 * np.log10(ratio))
+
+
+# ---- A channel's power by delay and Doppler shift, measured on what the simulator draws.
 
 _CYCLES = 24  # of the maximum Doppler frequency, in a record
 _SYMBOLS_OF_BLOCK_FADING = 512
@@ -162,19 +243,14 @@ def measure_scattering(source: Source, streams: Streams) -> Scattering:
         bins = np.rint(delays[len(delays) // 2] / width).astype(int).clip(0, _DELAY_BINS - 1)
         np.add.at(powers, bins, spectra / (size * (window @ window) * bins[..., 0].size * trials))
     shifts = scipy.fft.fftshift(scipy.fft.fftfreq(size, 1 / per_symbol))
-    return Scattering(
-        scipy.fft.fftshift(powers, 1),
-        width * np.arange(_DELAY_BINS),
-        shifts,
-        trials,
-        stretch.symbols,
-    )
+    centres = width * np.arange(_DELAY_BINS)
+    return Scattering(scipy.fft.fftshift(powers, 1), centres, shifts, trials, stretch.symbols)
 
 
 def first_response(source: Source, streams: Streams, per_symbol: int) -> ComplexArray:
     """The first link's frequency response over the first trial's frame: (time, subcarrier)."""
     waveform = source.waveform
-    stretch = _whole_symbols(source, waveform.symbols, source.starts[-1] + waveform.symbols)
+    stretch = source.whole_symbols(waveform.symbols, source.horizon, _TOLERANCE)
     gains, delays = _draw(source, stretch, replace(streams, trials=[0]), per_symbol)
     rows = [
         own @ delay_signatures(at[0, 0], waveform.subcarriers)[:, waveform.span]
@@ -185,7 +261,7 @@ def first_response(source: Source, streams: Streams, per_symbol: int) -> Complex
 
 def _long_record(source: Source) -> tuple[Source, Stretch]:
     fading, doppler = source.multipath.fading, source.prior.fading.doppler
-    room = _RECORD_BYTES / _bytes(source, _whole_symbols(source, 1, 1))
+    room = _RECORD_BYTES / _bytes(source, source.whole_symbols(1, 1, _TOLERANCE))
     wanted = _CYCLES / doppler if doppler else _SYMBOLS_OF_BLOCK_FADING
     symbols = max(1, int(min(wanted, _MOST_SYMBOLS, room)))
     if isinstance(fading, Replay) and fading.steps > 1:
@@ -193,13 +269,7 @@ def _long_record(source: Source) -> tuple[Source, Stretch]:
         symbols = min(symbols, max(held, source.waveform.symbols))
         fading = fading.dealt(fading.steps_for(symbols), fading.cycles)
         source = replace(source, multipath=replace(source.multipath, fading=fading))
-    return source, _whole_symbols(source, symbols, symbols)
-
-
-def _whole_symbols(source: Source, symbols: int, horizon: int) -> Stretch:
-    whole, prefix = source.waveform.symbol_samples, source.waveform.cyclic_prefix
-    terms = min(whole, polynomial_terms(source.multipath.fading.doppler, _TOLERANCE))
-    return Stretch(symbols, whole, prefix, whole, terms, horizon)
+    return source, source.whole_symbols(symbols, symbols, _TOLERANCE)
 
 
 def _bytes(source: Source, stretch: Stretch) -> int:
@@ -211,98 +281,10 @@ def _draw(
     source: Source, stretch: Stretch, streams: Streams, per_symbol: int
 ) -> tuple[ComplexArray, RealArray]:
     """One trial's gains (time, rx, tx, path), and their delays (symbol, rx, tx, path)."""
-    links, profile = source.at_antennas.links, source.multipath.profile
+    links, profile = source.links, source.multipath.profile
     paths = source.multipath.fading.draw(links, stretch, streams)
     samples = ((np.arange(per_symbol) + 0.5) * stretch.samples / per_symbol).astype(int)
     gains = paths.coefficients[0] @ polynomials(stretch.terms, stretch.samples)[:, samples]
     gains = np.moveaxis(gains, -1, 1).reshape(-1, *links.shape) * np.sqrt(profile.powers)
     delays = profile.delays if paths.delays is None else paths.delays[0]
     return gains, np.broadcast_to(delays, (stretch.symbols, *links.shape))
-
-
-# ---- What `ofdmsim check` says of a point's channel, interferers and radios.
-
-
-Quantities = dict[str, tuple[float, str]]  # values and units, by label
-_BELOW = "dB of the signal"
-
-
-def channel_quantities(source: Source) -> Quantities:
-    """Delays and distortions. Impairments that the link does not have are left out."""
-    waveform, profile = source.waveform, source.multipath.statistics.profile
-    quantities = {
-        "longest delay": (float(profile.delays.max()), "samples"),
-        "RMS delay spread": (profile.rms_spread, "samples"),
-    }
-    if source.multipath.timing_offset is not None:
-        quantities["timing offset"] = (source.multipath.timing_offset, "samples")
-    quantities |= {cause: (_db(share), _BELOW) for cause, share in source.distortions.items()}
-    if source.radio:
-        of_radio = sum(
-            source.distortions.get(c, 0) for c in ("tx I/Q image", "amplifier distortion")
-        )
-        quantities["tx EVM"] = (100 * of_radio**0.5, "%")
-    if source.clock_error:
-        frame = waveform.symbols * waveform.symbol_samples
-        quantities["clock drift over a frame"] = (source.clock_error * frame, "samples")
-    if ramp := source.oscillator.ramp:
-        quantities["ramp over a trial"] = (
-            ramp * (source.starts[-1] + waveform.symbols),
-            "spacings",
-        )
-    return quantities
-
-
-def disturbance_quantities(scene: Scene, source: Source) -> Quantities:
-    """What each disturbance alone leaves of a user's SNR, on average over its subcarriers.
-
-    That is at one antenna, before a receiver has suppressed anything.
-    """
-    radio, waveform, noise = scene.radio, source.waveform, source.noise_variance
-    signal, own = waveform.user_tx * float(source.user_powers.mean()), waveform.filled()
-    added = {
-        f"interferer {label}": float(interferer.mean_powers()[own].mean())
-        for label, interferer in scene.interferers.items()
-    }
-    if radio.dc:
-        added["DC"] = (
-            radio.dc**2 * waveform.subcarriers * own[waveform.subcarriers // 2] / own.sum()
-        )
-    if (radio.noise_gains != 1).any():
-        added["noisy antennas"] = noise * float(np.mean(radio.noise_gains**2) - 1)
-    of_radio = receiver_distortions(scene, source)
-    quantities = {
-        cause: (_db(power / signal), _BELOW) for cause, power in of_radio.items() if power
-    }
-    quantities |= {
-        f"SINR, {c}": (_db(signal / (noise + power)), "dB") for c, power in added.items()
-    }
-    if added or source.interference:
-        total = source.prior.noise_variance + sum(added.values())
-        quantities["SINR, in all"] = (_db(signal / total), "dB")
-    if np.ptp(radio.gains):
-        quantities["spread of rx gains"] = (_db((radio.gains.max() / radio.gains.min()) ** 2), "dB")
-    return quantities
-
-
-def receiver_distortions(scene: Scene, source: Source) -> dict[str, float]:
-    """The variances of I/Q image and converter noise on a subcarrier, without interferers."""
-    radio, distortions = scene.radio, {}
-    if radio.image:
-        arriving = sum(
-            other.waveform.filled() * other.waveform.user_tx * other.user_powers.mean()
-            for other in scene.sources.values()
-        )
-        mirrored = np.roll(np.flip(arriving), 1)[source.waveform.filled()].mean()
-        distortions["rx I/Q image"] = abs(radio.image) ** 2 * float(
-            mirrored + source.noise_variance
-        )
-    if radio.converter:
-        power = sum(other.prior.signal_power for other in scene.sources.values())
-        power += source.noise_variance + radio.dc**2
-        distortions["converter noise"] = radio.converter.distortion * power
-    return distortions
-
-
-def _db(ratio: float) -> float:
-    return float(10 * np.log10(ratio))

@@ -1,4 +1,12 @@
-"""TODO"""
+"""One transmitter's way to the receiver: its true statistics, one draw of them, and the signal.
+
+A `Source` is the truth. No receiver sees it: each gets the `prior`, so a field is secret unless it
+is handed over there. `realise` draws a source's fading and oscillators. `propagate` passes symbols
+through that draw, and `pass_stream` any stream of samples.
+
+Every sample has its own gains, so the ICI is complete. Symbols are first propagated as if the
+cyclic prefix were endless, and the ISI is then added where a path falls outside the real one.
+"""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -7,7 +15,6 @@ import numpy as np
 import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ofdmsim.channel import radio as clock
 from ofdmsim.channel.fading import (
     BirthDeath,
     Fading,
@@ -23,7 +30,7 @@ from ofdmsim.channel.fading import (
 from ofdmsim.channel.model import Channel, Model
 from ofdmsim.channel.multipath import Multipath
 from ofdmsim.channel.oscillator import Oscillator
-from ofdmsim.channel.radio import TransmitChain
+from ofdmsim.channel.radio import TransmitChain, clock_delays, clock_interference, clock_terms
 from ofdmsim.link.grid import Waveform
 from ofdmsim.link.ofdm import (
     Precoder,
@@ -36,118 +43,22 @@ from ofdmsim.link.ofdm import (
     to_subcarriers,
 )
 from ofdmsim.link.transmitter import BitChain
-from ofdmsim.numerics.arrays import ComplexArray, IntArray, RealArray, Streams, chunks, power
+from ofdmsim.numerics.arrays import (
+    COMPLEX_BYTES,
+    ComplexArray,
+    IntArray,
+    RealArray,
+    Streams,
+    chunks,
+    power,
+)
 from ofdmsim.numerics.bases import ROUNDING, polynomial_terms, polynomials
 
-# ---- ISI from paths that arrive outside the cyclic prefix, and ICI from phase noise.
-#
-# The continuous signal of a symbol lasts from Ng samples before its window to the window's end. With
-# a delay d, counted from the receiver's window, sample q therefore holds the previous symbol if
-# q < d - Ng, and the next one if q >= N + d.
-
-
-_ROUNDING = 1e-9  # of a delay in samples
-
-
-def isi_samples(delays: RealArray, waveform: Waveform) -> tuple[IntArray, IntArray]:
-    """How many of an FFT window's samples belong to the previous symbol, and to the next."""
-    head = np.ceil(delays - waveform.cyclic_prefix - _ROUNDING).astype(int)
-    tail = np.floor(_ROUNDING - delays).astype(int)
-    return np.clip(head, 0, waveform.subcarriers), np.clip(tail, 0, waveform.subcarriers)
-
-
-def isi_free_share(delays: RealArray, waveform: Waveform) -> RealArray:
-    """The share of the window in which a path carries the window's own symbol."""
-    head, tail = isi_samples(delays, waveform)
-    return np.asarray(1 - (head + tail) / waveform.subcarriers)
-
-
-def with_neighbours(
-    symbols: ComplexArray, waveform: Waveform, streams: Streams, purpose: str
-) -> ComplexArray:
-    """Frames (trial, symbol, tx, subcarrier) between two symbols of random data."""
-    points, shape = waveform.constellation.points, (2, *symbols.shape[2:])
-    drawn = points[streams.draw(purpose, lambda g: g.integers(len(points), size=shape))]
-    drawn *= symbols.any(axis=1, keepdims=True)
-    return np.concatenate([drawn[:, :1], symbols, drawn[:, 1:]], axis=1)
-
-
-def add_isi(
-    received: ComplexArray,
-    padded: ComplexArray,
-    channel: Channel,
-    delays: RealArray,
-    waveform: Waveform,
-) -> None:
-    """Turn samples that were formed as if every path lay within the prefix into the true ones.
-
-    `padded` is the symbols with a neighbour at each end. `delays` is (path,), or
-    (trial, symbol, rx, tx, path).
-    """
-    assert channel.signatures is not None
-    size = waveform.subcarriers
-    head, tail = isi_samples(delays, waveform)
-    advance = delay_signatures(np.array(-waveform.cyclic_prefix, float), size)
-    own, sample = padded[:, 1:-1], np.arange(size)
-    # `depth` is a sample's distance from the end of the window at which the neighbour intrudes.
-    for counts, neighbour, shift, depth in (
-        (head, padded[:, :-2], advance, sample),
-        (tail, padded[:, 2:], advance.conj(), sample[::-1]),
-    ):
-        if not counts.any():
-            continue
-        change = neighbour * shift - own
-        edge = np.flatnonzero(depth < counts.max())
-        ramp = np.exp(2j * np.pi / size * channel.cfo[..., None] * edge)
-        for path in np.flatnonzero(counts.reshape(-1, counts.shape[-1]).any(axis=0)):
-            delayed = to_samples(change[:, :, None] * channel.signatures[..., path, :])[..., edge]
-            gains = channel.coefficients[..., path, :] @ channel.basis[:, edge] * ramp
-            has_isi = depth[edge] < counts[..., path, None]
-            received[..., edge] += (gains * delayed * has_isi).sum(axis=3)
-
-
-def window_interference(profile: Profile, offset: float, waveform: Waveform) -> float:
-    """The mean ISI and ICI power on an occupied subcarrier, for a link of unit power.
-
-    The ISI is the neighbouring symbol; the ICI comes from truncating the symbol itself.
-    """
-    head, tail = isi_samples(profile.delays - offset, waveform)
-    lengths = head + tail
-    if not lengths.any():
-        return 0.0
-    overlaps = np.maximum(lengths[:, None] - np.arange(lengths.max()), 0)
-    each = 2 * _in_band(overlaps, waveform) - (lengths / waveform.subcarriers) ** 2
-    return float(profile.powers @ each)
-
-
-def phase_noise_interference(oscillator: Oscillator, waveform: Waveform) -> float:
-    """The mean ICI power of phase noise, once the common phase error is removed."""
-    if not (oscillator.phase_variance or oscillator.mask):
-        return 0.0
-    size, lags = waveform.subcarriers, np.arange(waveform.subcarriers)
-    overlaps = (size - lags) * np.exp(-oscillator.structure(waveform) / 2)
-    common = (2 * overlaps.sum() - size) / size**2
-    return max(0.0, float(_in_band(overlaps, waveform) - common))
-
-
-def _in_band(overlaps: RealArray | IntArray, waveform: Waveform) -> RealArray:
-    """The mean power on an occupied subcarrier of unit data, multiplied by a function of time.
-
-    `overlaps` (..., lag) is that function's autocorrelation sum, for lags from 0.
-    """
-    size, occupied = waveform.subcarriers, waveform.filled()
-    weights = 2 * power(np.fft.fft(occupied))[: overlaps.shape[-1]] / (occupied.sum() * size**2)
-    weights[0] /= 2
-    return np.asarray(overlaps @ weights)
-
-
-# ---- A transmitter and its channel to the receiver: the truth from which signals are drawn.
-#
-# No receiver sees this record. It gets the `prior`, so a field is secret unless it is handed over.
-
-
 _BELOW_NOISE = 1e-3  # the error power that an inexact simulation may have, over the noise
+_SINGLE_PRECISION = 1e-5  # single precision is used if the tolerance is above this
 _DEEPEST_NULL = 1e-6  # the least gain of a beam that receivers are told
+_DELAY_ROUNDING = 1e-9  # in samples
+_TAPER = 64  # samples at each end of a block of a stream, over which it fades out
 
 
 @dataclass(frozen=True)
@@ -180,11 +91,29 @@ class Source:
         return replace(self, waveform=waveform, user_powers=powers, precoder=None)
 
     @property
+    def horizon(self) -> int:
+        """The symbols that a trial lasts, with all its transmissions."""
+        return self.starts[-1] + self.waveform.symbols
+
+    @property
     def links(self) -> Links:
-        """The links for which fading is drawn. With a precoder, use those of `at_antennas`."""
-        waveform, multipath = self.waveform, self.multipath
+        """Of the antennas, not of a precoder's layers."""
+        waveform, multipath = self.at_antennas.waveform, self.multipath
         correlation = multipath.statistics.correlation
         return Links(self.rx, waveform.users, waveform.user_tx, multipath.profile, correlation)
+
+    def stretch(self, transmission: int = 0) -> Stretch:
+        """The FFT windows of one transmission: the samples after each cyclic prefix."""
+        waveform, starts = self.waveform, self.starts
+        size, whole = waveform.subcarriers, waveform.symbol_samples
+        terms = fading_terms(self.multipath.fading, waveform, self.tolerance)
+        return Stretch(waveform.symbols, size, 0, whole, terms, self.horizon, starts, transmission)
+
+    def whole_symbols(self, symbols: int, horizon: int, tolerance: float = ROUNDING) -> Stretch:
+        """Any number of symbols from the trial's start, with their prefixes."""
+        whole, prefix = self.waveform.symbol_samples, self.waveform.cyclic_prefix
+        terms = min(whole, polynomial_terms(self.multipath.fading.doppler, tolerance))
+        return Stretch(symbols, whole, prefix, whole, terms, horizon)
 
     def precode(self, layers: ComplexArray) -> ComplexArray:
         """(..., layer, subcarrier or sample) gives what the antennas send."""
@@ -233,17 +162,16 @@ class Source:
     def distortions(self) -> dict[str, float]:
         """Self-interference by cause: its power on a subcarrier over the signal's."""
         waveform, multipath, radio = self.waveform, self.multipath, self.radio
+        profile = multipath.statistics.profile
         shares = {
-            "symbol interference": window_interference(
-                multipath.statistics.profile, multipath.lateness, waveform
-            ),
-            "phase noise interference": phase_noise_interference(self.oscillator, waveform),
-            "clock interference": clock.interference(self.clock_error, waveform),
-            "tx I/Q image": abs(radio.image) ** 2 * waveform.mirrored_share if radio.image else 0.0,
-            "amplifier distortion": radio.amplifier.distortion(waveform.filled(0))
-            if radio.amplifier
-            else 0.0,
+            "symbol interference": _window_interference(profile, multipath.lateness, waveform),
+            "phase noise interference": _phase_noise_interference(self.oscillator, waveform),
+            "clock interference": clock_interference(self.clock_error, waveform),
         }
+        if radio.image:
+            shares["tx I/Q image"] = abs(radio.image) ** 2 * waveform.mirrored_share
+        if radio.amplifier:
+            shares["amplifier distortion"] = radio.amplifier.distortion(waveform.filled(0))
         return {cause: share for cause, share in shares.items() if share}
 
     @property
@@ -280,11 +208,6 @@ class Source:
         return self.multipath.delays_vary or bool(self.clock_error)
 
     @property
-    def path_powers(self) -> RealArray:
-        """(tx, path)"""
-        return np.outer(self.prior.tx_powers, self.multipath.profile.powers)
-
-    @property
     def delays(self) -> RealArray:
         """The profile's delays, counted from the receiver's FFT window: (path,)."""
         return self.multipath.profile.delays - self.multipath.lateness
@@ -302,21 +225,23 @@ def _with_phase_noise(fading: Fading, coherence: float) -> Fading:
     return GaussMarkov(coherence) if isinstance(fading, Fixed) else Jittered(fading, coherence)
 
 
-# ---- One transmission's channel, drawn from its source.
+# ---- One draw of the channel.
 
 
 @dataclass(frozen=True)
 class Realisation:
-    """One draw of the fading, the delays and the oscillators."""
+    """The fading, the delays and the oscillators that some trials meet in one transmission."""
 
+    source: Source  # at its antennas
     paths: Paths  # with their powers and the oscillator's phase; delays count from the window
     cfo: RealArray  # (trial, symbol, rx, tx)
     delays: RealArray  # (path,) or (trial, symbol, rx, tx, path); rx = tx = 1 if links agree
     wander: ComplexArray | None  # phase noise and a ramp's curvature: see `Oscillator.wander`
 
-    def cyclic(self, size: int) -> Channel:
+    @cached_property
+    def cyclic(self) -> Channel:
         """The channel without ISI or phase noise, as under an endless cyclic prefix."""
-        coefficients = self.paths.coefficients
+        coefficients, size = self.paths.coefficients, self.source.waveform.subcarriers
         if self.delays.ndim == 1:
             signatures = fixed_signatures(tuple(self.delays.tolist()), size)
         elif (self.delays == self.delays[:, :1]).all():  # each trial keeps its delays
@@ -324,106 +249,99 @@ class Realisation:
             signatures = np.broadcast_to(signatures, (*self.delays.shape, size))
         else:
             signatures = delay_signatures(self.delays, size)
-        return Channel(
-            coefficients, polynomials(coefficients.shape[-1], size), self.cfo, signatures
-        )
+        basis = polynomials(coefficients.shape[-1], size)
+        return Channel(coefficients, basis, self.cfo, signatures)
 
-    def truth(self, cyclic: Channel, source: Source) -> Channel:
+    def truth(self) -> Channel:
         """The effective channel of a symbol's own data; the ISI and the rest are uncorrelated."""
-        coefficients, signatures = cyclic.coefficients, cyclic.signatures
-        if ((share := isi_free_share(self.delays, source.waveform)) < 1).any():
-            coefficients = coefficients * share[..., None]
+        waveform, oscillator = self.source.waveform, self.source.oscillator
+        coefficients, signatures = self.cyclic.coefficients, self.cyclic.signatures
+        if (lost := np.add(*isi_samples(self.delays, waveform))).any():
+            coefficients = coefficients * (1 - lost / waveform.subcarriers)[..., None]
         if self.wander is not None:
-            common = self.wander.mean(axis=-1)[..., source.oscillator.offset_of_tx(source.waveform)]
+            common = self.wander.mean(axis=-1)[..., oscillator.offset_of_tx(waveform)]
             coefficients = coefficients * common[..., None, None]
         if signatures is not None and signatures.ndim > 2:
             signatures = np.broadcast_to(signatures, (*self.cfo.shape, *signatures.shape[-2:]))
-        return replace(cyclic, coefficients=coefficients, signatures=signatures)
+        return replace(self.cyclic, coefficients=coefficients, signatures=signatures)
 
 
 def realise(source: Source, stretch: Stretch, streams: Streams) -> Realisation:
+    """Draw from a source, for the links from its antennas."""
+    source = source.at_antennas
     waveform, oscillator, multipath = source.waveform, source.oscillator, source.multipath
     paths = multipath.fading.draw(source.links, stretch, streams)
     cfo = oscillator.draw(source.cfo_value, waveform, source.rx, stretch.stop, streams)
     rotation = np.exp(1j * oscillator.start_phases(cfo, waveform)[:, stretch.start :])
     coefficients = paths.coefficients
-    coefficients *= (rotation[..., None] * np.sqrt(source.path_powers))[..., None]
+    powers = np.outer(source.prior.tx_powers, multipath.profile.powers)  # (tx, path)
+    coefficients *= (rotation[..., None] * np.sqrt(powers))[..., None]
     delays = source.delays if paths.delays is None else paths.delays - multipath.lateness
     if source.clock_error:
-        delays = delays + clock.drift(source.clock_error, waveform)[:, None, None, None]
+        delays = delays + clock_delays(source.clock_error, waveform)[:, None, None, None]
     if delays.ndim > 1:
         delays = np.broadcast_to(delays, coefficients.shape[:-1])
         paths, first = replace(paths, delays=delays), delays[:, :, :1, :1]
         delays = first if (delays == first).all() else delays
     wander = oscillator.wander(waveform, source.rx, stretch, streams)
-    return Realisation(paths, cfo[:, stretch.start :], delays, wander)
+    return Realisation(source, paths, cfo[:, stretch.start :], delays, wander)
 
 
-# ---- The exact channel: every sample has its own gains, so the ICI is complete.
+# ---- Symbols through the channel.
 
 
-_SINGLE_PRECISION = 1e-5  # single precision is used if the tolerance is above this
-
-
-def add_arrival(
+def propagate(
     received: ComplexArray,
     symbols: ComplexArray,
-    drawn: Realisation,
     source: Source,
-    stretch: Stretch,
     streams: Streams,
-) -> Channel:
-    """Add what one transmission of each trial delivers, and return the channel that it met.
+    transmission: int,
+) -> Realisation:
+    """Draw the channel of one transmission of each trial, and add what it delivers to `received`.
 
-    `received` is (trial, symbol, rx, sample), without the prefix.
+    `symbols` is (trial, symbol, layer, subcarrier), and `received` is (trial, symbol, rx, sample),
+    without the prefixes.
     """
-    precoder, mean_power, padded = source.precoder, source.waveform.sample_power, None
-    if (isi_free_share(drawn.delays, source.waveform) < 1).any():
-        padded = with_neighbours(symbols, source.waveform, streams, stretch.fresh("neighbours"))
-        padded[:, [0, -1]] *= not source.silent_around
-        padded = source.radio.send_symbols(source.precode(padded), mean_power)
-        symbols = padded[:, 1:-1]
-    else:
-        symbols = source.radio.send_symbols(source.precode(symbols), mean_power)
-    source = source.at_antennas
-    waveform, cyclic = source.waveform, drawn.cyclic(source.waveform.subcarriers)
-    single_precision = source.tolerance > _SINGLE_PRECISION
+    stretch, mean_power = source.stretch(transmission), source.waveform.sample_power
+    drawn = realise(source, stretch, streams)
+
+    # The transmitter. If there is ISI, the symbols before the frame and after it are sent too.
+    has_isi = np.any(isi_samples(drawn.delays, source.waveform))
+    if has_isi:
+        symbols = with_neighbours(symbols, source.waveform, streams, stretch.fresh("neighbours"))
+        symbols[:, [0, -1]] *= not source.silent_around
+    symbols = source.radio.send_symbols(source.precode(symbols), mean_power)
+    frames = symbols[:, 1:-1] if has_isi else symbols
+
+    # The paths, for all antennas at once or for those of each oscillator in turn.
+    waveform, tolerance = drawn.source.waveform, drawn.source.tolerance
+    is_single = tolerance > _SINGLE_PRECISION
     band = slice(None) if source.radio else slice(waveform.band[0], waveform.band[-1] + 1)
-    add = partial(_add_in_single_precision, band=band) if single_precision else _add_exactly
-    for index, antennas in enumerate(_groups(source, drawn, single_precision)):
-        channel, sent = cyclic.from_antennas(antennas), symbols[:, :, antennas]
+    add = partial(_add_in_single_precision, band=band) if is_single else _add_exactly
+    together = waveform.tx
+    if is_single or drawn.wander is not None:
+        together //= int(source.oscillator.offset_of_tx(waveform).max()) + 1
+    for index in range(waveform.tx // together):
+        antennas = slice(index * together, (index + 1) * together)
+        channel, sent = drawn.cyclic.from_antennas(antennas), frames[:, :, antennas]
         signal = received if drawn.wander is None else np.zeros_like(received)
         add(signal, sent, channel)
-        for weights, in_time in clock.within_symbol(source.clock_error, waveform, source.tolerance):
-            add(term := np.zeros_like(received), sent * weights, channel)
+        for weights, in_time in clock_terms(source.clock_error, waveform, tolerance):
+            term = np.zeros_like(received)
+            add(term, sent * weights, channel)
             signal += term * in_time
-        if padded is not None:
+        if has_isi:
             by_link = drawn.delays.ndim > 1 and drawn.delays.shape[3] > 1
             delays = drawn.delays[:, :, :, antennas] if by_link else drawn.delays
-            add_isi(signal, padded[:, :, antennas], channel, delays, waveform)
+            _add_isi(signal, symbols[:, :, antennas], channel, delays, waveform)
         if drawn.wander is not None:
             received += signal * drawn.wander[..., index, :]
-    truth = drawn.truth(cyclic, source)
-    return truth.behind(precoder.weights) if precoder else truth
+    return drawn
 
 
 def _add_exactly(received: ComplexArray, symbols: ComplexArray, channel: Channel) -> None:
     for part in chunks(symbols.shape[1], channel.response_bytes):
         received[:, part] += channel[:, part].response().apply(symbols[:, part])
-
-
-def stretch_of(source: Source, transmission: int) -> Stretch:
-    terms = fading_terms(source.multipath.fading, source.waveform, source.tolerance)
-    return Stretch.of(source.waveform, terms, source.starts, transmission)
-
-
-def _groups(source: Source, drawn: Realisation, single_precision: bool) -> list[slice]:
-    """The transmit antennas that are propagated together: all, or those of each oscillator."""
-    if drawn.wander is None and not single_precision:
-        return [slice(None)]
-    tx = source.waveform.tx
-    size = tx // (int(source.oscillator.offset_of_tx(source.waveform).max()) + 1)
-    return [slice(first, first + size) for first in range(0, tx, size)]
 
 
 def _add_in_single_precision(
@@ -451,10 +369,63 @@ def _add_in_single_precision(
             received[trial, part] += derotate(terms.sum(axis=2), -one.cfo[0, part, :, 0])
 
 
-# ---- A trial's channel, applied to a stream of samples instead of to symbols.
+def isi_samples(delays: RealArray, waveform: Waveform) -> tuple[IntArray, IntArray]:
+    """How many of an FFT window's samples belong to the previous symbol, and to the next.
+
+    A symbol's signal lasts from Ng samples before its window to the window's end. With a delay d,
+    counted from the receiver's window, sample q therefore holds the previous symbol if q < d - Ng,
+    and the next one if q >= N + d.
+    """
+    head = np.ceil(delays - waveform.cyclic_prefix - _DELAY_ROUNDING).astype(int)
+    tail = np.floor(_DELAY_ROUNDING - delays).astype(int)
+    return np.clip(head, 0, waveform.subcarriers), np.clip(tail, 0, waveform.subcarriers)
 
 
-_TAPER = 64  # samples at each end of a block, over which it fades out
+def with_neighbours(
+    symbols: ComplexArray, waveform: Waveform, streams: Streams, purpose: str
+) -> ComplexArray:
+    """Frames (trial, symbol, tx, subcarrier) between two symbols of random data."""
+    points, shape = waveform.constellation.points, (2, *symbols.shape[2:])
+    drawn = points[streams.draw(purpose, lambda g: g.integers(len(points), size=shape))]
+    drawn *= symbols.any(axis=1, keepdims=True)
+    return np.concatenate([drawn[:, :1], symbols, drawn[:, 1:]], axis=1)
+
+
+def _add_isi(
+    received: ComplexArray,
+    padded: ComplexArray,
+    channel: Channel,
+    delays: RealArray,
+    waveform: Waveform,
+) -> None:
+    """Turn samples that were formed as if every path lay within the prefix into the true ones.
+
+    `padded` is the symbols with a neighbour at each end. `delays` is (path,), or
+    (trial, symbol, rx, tx, path).
+    """
+    assert channel.signatures is not None
+    size = waveform.subcarriers
+    head, tail = isi_samples(delays, waveform)
+    advance = delay_signatures(np.array(-waveform.cyclic_prefix, float), size)
+    own, sample = padded[:, 1:-1], np.arange(size)
+    # `depth` is a sample's distance from the end of the window at which the neighbour intrudes.
+    for counts, neighbour, shift, depth in (
+        (head, padded[:, :-2], advance, sample),
+        (tail, padded[:, 2:], advance.conj(), sample[::-1]),
+    ):
+        if not counts.any():
+            continue
+        change = neighbour * shift - own
+        edge = np.flatnonzero(depth < counts.max())
+        ramp = np.exp(2j * np.pi / size * channel.cfo[..., None] * edge)
+        for path in np.flatnonzero(counts.reshape(-1, counts.shape[-1]).any(axis=0)):
+            delayed = to_samples(change[:, :, None] * channel.signatures[..., path, :])[..., edge]
+            gains = channel.coefficients[..., path, :] @ channel.basis[:, edge] * ramp
+            has_isi = depth[edge] < counts[..., path, None]
+            received[..., edge] += (gains * delayed * has_isi).sum(axis=3)
+
+
+# ---- A stream of samples through the channel.
 
 
 def pass_stream(samples: ComplexArray, source: Source, streams: Streams) -> ComplexArray:
@@ -469,15 +440,7 @@ def pass_stream(samples: ComplexArray, source: Source, streams: Streams) -> Comp
     waveform = source.waveform
     whole, length = waveform.symbol_samples, samples.shape[-1]
     count = max(1, -(-length // whole))
-    terms = min(whole, polynomial_terms(source.multipath.fading.doppler))
-    stretch = Stretch.of(waveform, terms, source.starts)
-    stretch = replace(
-        stretch,
-        symbols=count,
-        samples=whole,
-        prefix=waveform.cyclic_prefix,
-        horizon=max(stretch.horizon, count - 1),
-    )
+    stretch = source.whole_symbols(count, max(source.horizon, count - 1))
     drawn = realise(source, stretch, streams)
 
     # Overlap-save: each symbol's length is filtered within a longer, tapered block.
@@ -487,17 +450,19 @@ def pass_stream(samples: ComplexArray, source: Source, streams: Streams) -> Comp
     blocks = sliding_window_view(padded, size, axis=-1)[:, ::whole].swapaxes(0, 1)
     inward = np.minimum(np.arange(size), np.arange(size)[::-1])
     taper = np.sin(np.pi / 2 * np.minimum(inward / _TAPER, 1)) ** 2
-    basis, offset_of_tx = polynomials(terms, whole), source.oscillator.offset_of_tx(waveform)
+    basis, offset_of_tx = (
+        polynomials(stretch.terms, whole),
+        source.oscillator.offset_of_tx(waveform),
+    )
     fixed = delay_signatures(drawn.delays, size) if drawn.delays.ndim == 1 else None
 
     received = np.zeros((count, source.rx, whole), complex)
-    for part in chunks(count, 16 * source.rx * waveform.tx * terms * size):
+    for part in chunks(count, COMPLEX_BYTES * source.rx * waveform.tx * stretch.terms * size):
         signatures = delay_signatures(drawn.delays[:, part], size) if fixed is None else fixed
         cfo = drawn.cfo[:, part]
         channel = Channel(drawn.paths.coefficients[:, part], basis, cfo, signatures)
-        spectra = (
-            channel.response().spectra[0] * to_subcarriers(blocks[part] * taper)[:, None, :, None]
-        )
+        sent = to_subcarriers(blocks[part] * taper)
+        spectra = channel.response().spectra[0] * sent[:, None, :, None]
         links = (to_samples(spectra)[..., margin : margin + whole] * basis).sum(axis=-2)
         cfo_cycles = cfo[0] / waveform.subcarriers  # in each sample
         links *= cfo_ramp(cfo_cycles * whole, whole)
@@ -506,3 +471,41 @@ def pass_stream(samples: ComplexArray, source: Source, streams: Streams) -> Comp
             links *= drawn.wander[0, part][:, :, offset_of_tx]
         received[part] += links.sum(axis=2)
     return np.asarray(received.swapaxes(0, 1).reshape(source.rx, -1)[:, :length])
+
+
+# ---- The mean power of self-interference, which receivers take for noise.
+
+
+def _window_interference(profile: Profile, offset: float, waveform: Waveform) -> float:
+    """The mean ISI and ICI power on an occupied subcarrier, for a link of unit power.
+
+    The ISI is the neighbouring symbol; the ICI comes from truncating the symbol itself.
+    """
+    head, tail = isi_samples(profile.delays - offset, waveform)
+    lengths = head + tail
+    if not lengths.any():
+        return 0.0
+    overlaps = np.maximum(lengths[:, None] - np.arange(lengths.max()), 0)
+    each = 2 * _in_band(overlaps, waveform) - (lengths / waveform.subcarriers) ** 2
+    return float(profile.powers @ each)
+
+
+def _phase_noise_interference(oscillator: Oscillator, waveform: Waveform) -> float:
+    """The mean ICI power of phase noise, once the common phase error is removed."""
+    if not (oscillator.phase_variance or oscillator.mask):
+        return 0.0
+    size, lags = waveform.subcarriers, np.arange(waveform.subcarriers)
+    overlaps = (size - lags) * np.exp(-oscillator.structure(waveform) / 2)
+    common = (2 * overlaps.sum() - size) / size**2
+    return max(0.0, float(_in_band(overlaps, waveform) - common))
+
+
+def _in_band(overlaps: RealArray | IntArray, waveform: Waveform) -> RealArray:
+    """The mean power on an occupied subcarrier of unit data, multiplied by a function of time.
+
+    `overlaps` (..., lag) is that function's autocorrelation sum, for lags from 0.
+    """
+    size, occupied = waveform.subcarriers, waveform.filled()
+    weights = 2 * power(np.fft.fft(occupied))[: overlaps.shape[-1]] / (occupied.sum() * size**2)
+    weights[0] /= 2
+    return np.asarray(overlaps @ weights)

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ofdmsim.channel.fading import Stretch, fading_terms
 from ofdmsim.channel.source import pass_stream, realise, with_neighbours
 from ofdmsim.link.ofdm import to_samples
 from ofdmsim.link.transmitter import transmit
@@ -50,12 +49,11 @@ def test_the_samples_are_a_plain_convolution(channel):
     sent = transmit(waveform, streams).symbols
     received = pass_through(sent, setup, streams)[0]
 
-    terms = fading_terms(source.multipath.fading, waveform)
     steady = replace(
         source, multipath=replace(source.multipath, timing_offset=None), cfo_value=np.zeros((2, 2))
     )
-    drawn = realise(steady, Stretch.of(waveform, terms), streams)
-    gains = drawn.paths.coefficients[0] @ polynomials(terms, 32)
+    drawn = realise(steady, source.stretch(), streams)
+    gains = drawn.paths.coefficients[0] @ polynomials(source.stretch().terms, 32)
     delays = np.broadcast_to(drawn.delays, drawn.paths.coefficients.shape[:-1])[0]
     padded = with_neighbours(sent, waveform, streams, "neighbours")[0]
     expected = np.zeros_like(received[0])
