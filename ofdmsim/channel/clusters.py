@@ -1,4 +1,9 @@
-"""TODO"""
+"""Antenna arrays, and the clustered delay lines of TR 38.901, section 7.7.1 (docs/channels.md).
+
+Each path is a cluster of 20 rays; a 21st is its direct ray, which mostly has no power. A
+`Geometry` is the uplink's, where the base station receives; the downlink is its transpose.
+The terminal faces the base station, at azimuth 180 degrees, and moves on level ground.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
@@ -14,23 +19,32 @@ from ofdmsim.errors import SettingError, under
 from ofdmsim.numerics.arrays import ComplexArray, RealArray, Streams
 from ofdmsim.options import Options
 
-# ---- A planar array of antennas, as in TR 38.901, section 7.3. It stands upright and faces azimuth 0.
-#
-# Antennas are numbered down each column, then column by column, then by polarisation.
+_MOST = 256  # antennas at one end
+_BEAMWIDTH_DEG, _PEAK_DB, _FLOOR_DB = 65, 8, 30  # of an element, from table 7.3-1
+# Table 7.5-3, in units of the cluster's spread.
+_OFFSETS = (0.0447, 0.1413, 0.2492, 0.3715, 0.5129, 0.6797, 0.8844, 1.1481, 1.5195, 2.1551)
+RAYS = 2 * len(_OFFSETS)
+FACING_DEG = 180.0  # of the terminal
+DIRECT_COUPLING = np.diag([1.0, -1.0])  # of the vertical and horizontal fields, by a direct ray
+_DIRECTIONS = 256  # over half a turn, which stand for a drawn direction of travel
 
 
-ElementPattern = Literal["isotropic", "tr38901"]
-# Table 7.3-1.
-_BEAMWIDTH_DEG, _PEAK_DB, _FLOOR_DB = 65, 8, 30
+class PlanarArray(Options):
+    """Upright, and facing azimuth 0, as in TR 38.901, section 7.3.
 
+    Antennas are numbered down each column, then column by column, then by polarisation.
+    """
 
-@dataclass(frozen=True)
-class PlanarArray:
-    rows: int = 1
-    columns: int = 1
-    polarisations: int = 1
-    spacing: float = 0.5  # in wavelengths
-    pattern: ElementPattern = "isotropic"
+    rows: int = Field(1, ge=1, le=_MOST)
+    """Element positions above each other."""
+    columns: int = Field(1, ge=1, le=_MOST)
+    """Element positions side by side."""
+    polarisations: int = Field(1, ge=1, le=2)
+    """Antennas at each position: a vertical one, or two slanted by -45 and 45 degrees."""
+    spacing: float = Field(0.5, gt=0, le=1000)
+    """Between rows and between columns, in wavelengths."""
+    pattern: Literal["isotropic", "tr38901"] = "isotropic"
+    """Of each antenna; `tr38901` is the 65-degree element of that report."""
 
     @property
     def antennas(self) -> int:
@@ -63,18 +77,41 @@ class PlanarArray:
         return np.asarray(np.exp(2j * np.pi * cosines * places))
 
 
-# ---- The clustered delay lines of TR 38.901, section 7.7.1 (docs/channels.md).
-#
-# Each path is a cluster of 20 rays; a 21st is its direct ray, which mostly has no power. A
-# `Geometry` is the uplink's, where the base station receives; the downlink is its transpose.
-# The terminal faces the base station, at azimuth 180 degrees, and moves on level ground.
+class AntennasSection(Options):
+    tx: int = Field(1, ge=1, le=_MOST)
+    """Transmit antennas of each user."""
+    rx: int = Field(1, ge=1, le=_MOST)
+    """Receive antennas."""
+    tx_array: PlanarArray | None = None
+    """Under CDL, each user's antenna array; it sets `tx`. One row of them if absent."""
+    rx_array: PlanarArray | None = None
+    """Under CDL, the array of receive antennas; it sets `rx`. One row of them if absent."""
 
+    @model_validator(mode="before")
+    @classmethod
+    def _counted(cls, given: Any) -> Any:
+        for end in ("tx", "rx") if isinstance(given, dict) else ():
+            if given.get(key := f"{end}_array") is None:
+                continue
+            with under(key):
+                count = PlanarArray.parse(given[key]).antennas
+                if count > _MOST:
+                    raise SettingError(f"has {count} antennas, and the limit is {_MOST}")
+            if str(given.get(end, count)) != str(count):
+                raise SettingError(
+                    f"{given[end]} contradicts {key}, which has {count} antennas; remove it", end
+                )
+            given = given | {end: count}
+        return given
 
-# Table 7.5-3, in units of the cluster's spread.
-_OFFSETS = (0.0447, 0.1413, 0.2492, 0.3715, 0.5129, 0.6797, 0.8844, 1.1481, 1.5195, 2.1551)
-RAYS = 2 * len(_OFFSETS)
-FACING_DEG = 180.0  # of the terminal
-DIRECT_COUPLING = np.diag([1.0, -1.0])  # of the vertical and horizontal fields, by a direct ray
+    def arrays(self, user_tx: int) -> tuple[PlanarArray, PlanarArray]:
+        """The receiver's array, and that of a user with `user_tx` antennas."""
+        rx = self.rx_array or PlanarArray(columns=self.rx)
+        return rx, self.tx_array or PlanarArray(columns=user_tx)
+
+    def of_interferer(self) -> Self:
+        """The same receiver, and one antenna that sends."""
+        return self.model_copy(update={"tx": 1, "tx_array": None})
 
 
 @dataclass(frozen=True)
@@ -143,7 +180,7 @@ class Clusters:
     doppler: float
     geometry: Geometry
     path_powers: RealArray  # (path,): the mean over the links, with the elements' gains
-    downlink: bool = False
+    downlink: bool
 
     def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
         def one_user(generator: Generator) -> ComplexArray:
@@ -158,25 +195,26 @@ class Clusters:
         return Paths(streams.draw("clusters", one_trial))
 
 
-# ---- What a clustered delay line averages to over its trials, in closed form.
-#
-# A trial pairs a cluster's azimuths and zeniths at random, so at each end the mean is over all their
-# pairs. The two ends and the polarisations are independent, and their means multiply.
-
-
-_DIRECTIONS = 256  # over half a turn, which stand for a drawn direction of travel
-
-
-@dataclass(frozen=True)
-class ClusterMeans:
-    path_powers: RealArray  # (path,): of a link, with the elements' gains
-    rx_covariance: ComplexArray  # with a mean diagonal of 1
-    tx_covariance: ComplexArray
-    spectrum: MeanSpectrum  # at a maximum Doppler frequency of 1
+def clustered_paths(
+    table: Profile, geometry: Geometry, doppler: float, downlink: bool
+) -> Multipath:
+    """The elements' patterns weight the paths, but leave a link's mean power at 1."""
+    powers, covariances, spectrum = _means(geometry)
+    profile = replace(table, powers=powers / powers.sum())
+    spectrum = MeanSpectrum(doppler, tuple(doppler * s for s in spectrum.shifts), spectrum.powers)
+    rx_covariance, tx_covariance = covariances[::-1] if downlink else covariances
+    statistics = Statistics.of_means(profile, spectrum, rx_covariance, tx_covariance)
+    return Multipath(profile, Clusters(doppler, geometry, powers, downlink), statistics)
 
 
 @lru_cache(maxsize=64)
-def cluster_means(geometry: Geometry) -> ClusterMeans:
+def _means(geometry: Geometry) -> tuple[RealArray, list[ComplexArray], MeanSpectrum]:
+    """A link's path powers, the covariances across rx and tx, and the spectrum at an fdT of 1.
+
+    These are the means over all trials, in closed form, with the elements' gains. A trial pairs a
+    cluster's azimuths and zeniths at random, so at each end the mean is over all their pairs. The
+    two ends and the polarisations are independent, and their means multiply.
+    """
     arrays = (geometry.rx, geometry.tx)
     scattered = np.eye(4).reshape(4, 2, 2) * geometry.coupling  # each has a phase of its own
     kinds = ((slice(RAYS), scattered), (slice(RAYS, None), DIRECT_COUPLING[None]))
@@ -191,20 +229,15 @@ def cluster_means(geometry: Geometry) -> ClusterMeans:
         powers = geometry.ray_powers[:, rays].sum(axis=1)
         across_rx = np.einsum("kab,kcb->ac", polarised, polarised) / polarised.shape[2]
         across_tx = np.einsum("kab,kac->bc", polarised, polarised) / polarised.shape[1]
-        covariances[0] += np.kron(
-            across_rx, _spatial_covariance(arrays[0], *pairs[0], powers * tx_gain)
-        )
-        covariances[1] += np.kron(
-            across_tx, _spatial_covariance(arrays[1], *pairs[1], powers * rx_gain)
-        )
+        for end, (across, gain) in enumerate([(across_rx, tx_gain), (across_tx, rx_gain)]):
+            spatial = _spatial_covariance(arrays[end], *pairs[end], powers * gain)
+            covariances[end] += np.kron(across, spatial)
         powers = powers * rx_gain * across_rx.diagonal().mean()
         path_powers += powers * tx_gain
         each = powers[:, None, None] * gains[1] / gains[1][0].size
         lines.append(_lines(*pairs[1], each, geometry.direction_deg))
-    rx_covariance, tx_covariance = (matrix / path_powers.sum() for matrix in covariances)
-    return ClusterMeans(
-        path_powers, rx_covariance, tx_covariance, MeanSpectrum.of(1.0, *np.hstack(lines))
-    )
+    covariances = [matrix / path_powers.sum() for matrix in covariances]  # a mean diagonal of 1
+    return path_powers, covariances, MeanSpectrum.of(1.0, *np.hstack(lines))
 
 
 def _spatial_covariance(
@@ -226,85 +259,3 @@ def _lines(
         powers = powers.sum(axis=1, keepdims=True) / _DIRECTIONS
     shares = doppler_shares(azimuths, zeniths, direction_deg or 0.0)
     return np.reshape(np.broadcast_arrays(shares, powers), (2, -1))
-
-
-# ---- From a CDL profile and the arrays to the clusters, and to what receivers are told of them.
-
-
-def clustered_paths(
-    table: Profile, geometry: Geometry, doppler: float, downlink: bool
-) -> Multipath:
-    """The elements' patterns weight the paths, but leave a link's mean power at 1."""
-    means = cluster_means(geometry)
-    profile = replace(table, powers=means.path_powers / means.path_powers.sum())
-    shifts = tuple(doppler * shift for shift in means.spectrum.shifts)
-    spectrum = replace(means.spectrum, doppler=doppler, shifts=shifts)
-    ends = means.rx_covariance, means.tx_covariance
-    rx_covariance, tx_covariance = ends[::-1] if downlink else ends
-    return Multipath(
-        profile,
-        Clusters(doppler, geometry, means.path_powers, downlink),
-        Statistics.of_means(profile, spectrum, rx_covariance, tx_covariance),
-    )
-
-
-# ---- The `antennas` section.
-
-
-_MOST = 256
-
-
-class ArraySection(Options):
-    rows: int = Field(1, ge=1, le=_MOST)
-    """Element positions above each other."""
-    columns: int = Field(1, ge=1, le=_MOST)
-    """Element positions side by side."""
-    polarisations: int = Field(1, ge=1, le=2)
-    """Antennas at each position: a vertical one, or two slanted by -45 and 45 degrees."""
-    spacing: float = Field(0.5, gt=0, le=1000)
-    """Between rows and between columns, in wavelengths."""
-    pattern: ElementPattern = "isotropic"
-    """Of each antenna; `tr38901` is the 65-degree element of that report."""
-
-    def build(self) -> PlanarArray:
-        return PlanarArray(**self.model_dump())
-
-
-class AntennasSection(Options):
-    tx: int = Field(1, ge=1, le=_MOST)
-    """Transmit antennas of each user."""
-    rx: int = Field(1, ge=1, le=_MOST)
-    """Receive antennas."""
-    tx_array: ArraySection | None = None
-    """Under CDL, each user's antenna array; it sets `tx`. One row of them if absent."""
-    rx_array: ArraySection | None = None
-    """Under CDL, the array of receive antennas; it sets `rx`. One row of them if absent."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _counted(cls, given: Any) -> Any:
-        for end in ("tx", "rx") if isinstance(given, dict) else ():
-            if given.get(key := f"{end}_array") is None:
-                continue
-            with under(key):
-                count = ArraySection.parse(given[key]).build().antennas
-                if count > _MOST:
-                    raise SettingError(f"has {count} antennas, and the limit is {_MOST}")
-            if str(given.get(end, count)) != str(count):
-                raise SettingError(
-                    f"{given[end]} contradicts {key}, which has {count} antennas; remove it", end
-                )
-            given = given | {end: count}
-        return given
-
-    def arrays(self, user_tx: int) -> tuple[PlanarArray, PlanarArray]:
-        """The receiver's array, and that of a user with `user_tx` antennas."""
-        rx, tx = self.rx_array, self.tx_array
-        return (
-            rx.build() if rx else PlanarArray(columns=self.rx),
-            tx.build() if tx else PlanarArray(columns=user_tx),
-        )
-
-    def of_interferer(self) -> Self:
-        """The same receiver, and one antenna that sends."""
-        return self.model_copy(update={"tx": 1, "tx_array": None})

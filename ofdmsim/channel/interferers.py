@@ -1,4 +1,8 @@
-"""TODO"""
+"""Signals that are not meant for the receiver: other cells, tones and impulses (docs/cell.md).
+
+Each `Interferer` adds itself to the symbols' windows or to a stream, and leaves an `Intrusion` for
+a genie. `InterfererSection` builds one from a scenario's keys.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -26,9 +30,7 @@ from ofdmsim.numerics.arrays import (
 )
 from ofdmsim.options import Count, Options
 
-# ---- What a genie is told of a frame's interference and DC offset: everything but the data.
-
-
+MOST_INTERFERERS = 16
 # The axis "spark" counts the impulsive interferers, and "cell" the interfering cells.
 AXES = {
     "noise_shares": ("trial", "rx"),
@@ -39,11 +41,22 @@ AXES = {
     "cell_cuts": ("trial", "cell"),
     "cell_sends": ("trial", "symbol", "cell", "part"),
 }
+_KEYS_OF_KIND = {
+    "ofdm": ("subcarriers", "prbs", "symbols", "modulation", "channel", "cfo"),
+    "tone": ("frequency_hz",),
+    "impulses": ("share", "length_samples"),
+}
+_NEEDED = {"tone": "frequency_hz", "impulses": "share"}
+
+Span = Annotated[list[Count], Field(min_length=2, max_length=2)]
 
 
 @dataclass(frozen=True)
 class Intrusion:
-    """Each array has its `AXES`, and is None if the frame has nothing of the kind."""
+    """What a genie is told of a frame's interference and DC offset: everything but the data.
+
+    Each array has its `AXES`, and is None if the frame has nothing of the kind.
+    """
 
     noise_shares: RealArray | None = None  # each antenna's noise over the model's, if they differ
     steady: ComplexArray | None = None  # tones and DC, which carry no data
@@ -90,11 +103,6 @@ def _join(arrays: list[Array], axes: tuple[str, ...]) -> Array:
     return np.asarray(np.sum(arrays, axis=0))
 
 
-# ---- Signals that are not meant for the receiver: other cells, tones and impulses (docs/cell.md).
-#
-# Each adds itself to the symbols' windows or to a stream, and leaves a record for the genie.
-
-
 class Interferer(Protocol):
     def mean_powers(self) -> RealArray:
         """On each subcarrier, over the antennas and the frame."""
@@ -128,9 +136,8 @@ class OtherCell:
     symbols: BoolArray  # (symbol,): those in which it sends
 
     def mean_powers(self) -> RealArray:
-        return self.source.waveform.filled(0) * float(
-            self.source.user_powers[0] * self.symbols.mean()
-        )
+        power = float(self.source.user_powers[0] * self.symbols.mean())
+        return self.source.waveform.filled(0) * power
 
     def add_to(self, windows: ComplexArray, streams: Streams, transmission: int) -> Intrusion:
         source, waveform = self.source, self.source.waveform
@@ -141,9 +148,8 @@ class OtherCell:
             spectra *= drawn.wander.mean(axis=-1)[..., None, None]
         # If a window spans two of the cell's symbols, their boundary is put at the mean delay.
         profile = source.multipath.statistics.profile
-        head, tail = isi_samples(
-            profile.powers @ profile.delays - source.multipath.lateness, waveform
-        )
+        mean_delay = profile.powers @ profile.delays - source.multipath.lateness
+        head, tail = isi_samples(mean_delay, waveform)
         sends = np.pad(self.symbols, 1, constant_values=not source.silent_around)
         parts = (sends[:-2], sends[1:-1]) if head else (sends[1:-1], sends[2:])
         return Intrusion(
@@ -231,20 +237,6 @@ class Impulses:
         begun = np.cumsum(uniform < chance, axis=1)
         values = streams.draw(f"impulses {transmission}", lambda g: complex_normal(g, (length,)))
         return begun[:, self.length :] > begun[:, : -self.length], values
-
-
-# ---- The `interferers` section: other cells, tones and impulses.
-
-
-MOST_INTERFERERS = 16
-Span = Annotated[list[Count], Field(min_length=2, max_length=2)]
-
-_KEYS_OF_KIND = {
-    "ofdm": ("subcarriers", "prbs", "symbols", "modulation", "channel", "cfo"),
-    "tone": ("frequency_hz",),
-    "impulses": ("share", "length_samples"),
-}
-_NEEDED = {"tone": "frequency_hz", "impulses": "share"}
 
 
 class InterfererSection(Options):

@@ -1,4 +1,7 @@
-"""TODO"""
+"""A transmitter's paths to the receiver (`Multipath`), and the delay profiles that describe them.
+
+Users give a profile by name, from `profiles.yaml`, or as a `ProfileTable` with the same keys.
+"""
 
 from dataclasses import dataclass, field
 from functools import cache
@@ -15,24 +18,8 @@ from ofdmsim.link.grid import Waveform
 from ofdmsim.numerics.arrays import ComplexArray, RealArray
 from ofdmsim.options import Decibels, Options
 
-# ---- Power delay profiles. Delays are in samples and never rounded; powers sum to 1.
-
-
-def standard_profiles() -> dict[str, dict[str, Any]]:
-    return data_table("profiles.yaml")
-
-
-@cache
-def data_table(file: str) -> dict[str, dict[str, Any]]:
-    """The rows of one of this package's YAML files, by name."""
-    text = resources.files(__package__).joinpath(file).read_text(encoding="utf-8")
-    return dict(yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)))
-
-
-# ---- The paths from a transmitter to the receiver, and the statistics of them that it is told.
-
-
 MAX_DOPPLER = 4.0  # as fdT
+SPECTRUM_KEYS = ("doppler_spectra", "dopplers_hz")
 
 
 @dataclass(frozen=True)
@@ -66,6 +53,8 @@ class Statistics:
 
 @dataclass(frozen=True)
 class Multipath:
+    """The true paths, and the `statistics` of them that a receiver is told."""
+
     profile: Profile
     fading: Process
     statistics: Statistics
@@ -79,12 +68,19 @@ class Multipath:
         return self.timing_offset or 0.0
 
 
-# ---- A delay profile as users give it: by name, or as a table.
+@cache
+def data_table(file: str) -> dict[str, dict[str, Any]]:
+    """The rows of one of this package's YAML files, by name."""
+    text = resources.files(__package__).joinpath(file).read_text(encoding="utf-8")
+    return dict(yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader)))
+
+
+def standard_profiles() -> dict[str, dict[str, Any]]:
+    return data_table("profiles.yaml")
 
 
 Delay = Annotated[float, Field(ge=0)]
 ProfileName = Annotated[str, AfterValidator(lambda name: canonical(name, standard_profiles()))]
-SPECTRUM_KEYS = ("doppler_spectra", "dopplers_hz")
 
 
 class ProfileTable(Options):
@@ -117,6 +113,15 @@ class ProfileTable(Options):
             if shape == "line" and k_factor is not None:
                 raise SettingError("a line is all direct ray; give null", "k_factors_db", path)
         return self
+
+
+def _table(given: str | ProfileTable) -> dict[str, Any]:
+    if isinstance(given, ProfileTable):
+        return given.model_dump(exclude_none=True)
+    if given not in standard_profiles():
+        remedy = suggestion(given, standard_profiles())
+        raise SettingError(f"unknown profile '{given}'; {remedy}", "profile")
+    return standard_profiles()[given]
 
 
 def build_profile(
@@ -169,20 +174,6 @@ def direct_rays(given: str | ProfileTable) -> tuple[tuple[float, ...], tuple[flo
     return tuple(shares), tuple(filled("direct_dopplers", 0.0))
 
 
-def own_doppler_hz(given: str | ProfileTable) -> float | None:
-    """The maximum Doppler frequency of a profile that states its paths' own."""
-    stated = _table(given).get("dopplers_hz")
-    return None if stated is None else float(np.abs(stated).max())
-
-
-def is_clustered(given: str | ProfileTable) -> bool:
-    return "clustered" in _table(given)
-
-
-def has_spectra(given: str | ProfileTable) -> bool:
-    return any(key in _table(given) for key in SPECTRUM_KEYS)
-
-
 def path_spectra(given: str | ProfileTable, profile: Profile, doppler: float) -> PathSpectra:
     """The paths' own Doppler frequencies are scaled so that the largest is `doppler`."""
     table = _table(given)
@@ -197,10 +188,15 @@ def path_spectra(given: str | ProfileTable, profile: Profile, doppler: float) ->
     return PathSpectra(doppler, powers, direct, shifts, shapes, tuple(edges.tolist()))
 
 
-def _table(given: str | ProfileTable) -> dict[str, Any]:
-    if isinstance(given, ProfileTable):
-        return given.model_dump(exclude_none=True)
-    if given not in standard_profiles():
-        remedy = suggestion(given, standard_profiles())
-        raise SettingError(f"unknown profile '{given}'; {remedy}", "profile")
-    return standard_profiles()[given]
+def own_doppler_hz(given: str | ProfileTable) -> float | None:
+    """The maximum Doppler frequency of a profile that states its paths' own."""
+    stated = _table(given).get("dopplers_hz")
+    return None if stated is None else float(np.abs(stated).max())
+
+
+def is_clustered(given: str | ProfileTable) -> bool:
+    return "clustered" in _table(given)
+
+
+def has_spectra(given: str | ProfileTable) -> bool:
+    return any(key in _table(given) for key in SPECTRUM_KEYS)

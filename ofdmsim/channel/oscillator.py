@@ -1,4 +1,8 @@
-"""TODO"""
+"""Carrier frequency offsets and phase noise, and the `cfo` section that describes them.
+
+Offsets are in subcarrier spacings. Each is constant over a symbol; what varies within one is the
+oscillator's `wander`.
+"""
 
 from dataclasses import dataclass
 from typing import Annotated, Literal, Self
@@ -14,16 +18,24 @@ from ofdmsim.link.grid import Waveform
 from ofdmsim.numerics.arrays import ComplexArray, IntArray, RealArray, Streams, complex_normal
 from ofdmsim.options import Options
 
-# ---- Phase noise with a given spectrum, as a product of poles and zeros (docs/cell.md).
-
-
-Corners = tuple[tuple[float, float], ...]  # each a frequency in Hz and an exponent
+MAX_OFFSET = 100
+_MOST_JITTER = 2 * np.pi  # in rad^2, as from a linewidth of one subcarrier spacing
 _FRAMES_A_PERIOD = 4  # slower phase noise only rotates the whole frame
+
+PhaseMode = Literal["continuous", "per_symbol"]
+Sharing = Literal["none", "shared", "per_user", "per_link"]
+Corners = tuple[tuple[float, float], ...]  # each a frequency in Hz and an exponent
+Offset = Annotated[float, Field(ge=-MAX_OFFSET, le=MAX_OFFSET)]
+Positive = Annotated[float, Field(ge=1e-3, le=1e12)]
+Exponent = Annotated[float, Field(gt=0, le=8)]
 
 
 @dataclass(frozen=True)
 class Mask:
-    """S(f) = level prod(1 + (f / zero)^a) / prod(1 + (f / pole)^b), on each side of the carrier."""
+    """Phase noise with a given spectrum on each side of the carrier (docs/cell.md):
+
+    S(f) = level prod(1 + (f / zero)^a) / prod(1 + (f / pole)^b)
+    """
 
     level_dbc_hz: float
     zeros: Corners
@@ -72,13 +84,6 @@ def tr38803(carrier_hz: float) -> Mask:
         zeros=((3e3, 2.37), (550e3, 2.7), (280e6, 2.53)),
         poles=((1.0, 3.3), (1.6e6, 3.3), (30e6, 1.0)),
     )
-
-
-# ---- Carrier frequency offsets, in subcarrier spacings, and the phase that they build up.
-
-
-PhaseMode = Literal["continuous", "per_symbol"]
-Sharing = Literal["none", "shared", "per_user", "per_link"]
 
 
 @dataclass(frozen=True)
@@ -189,17 +194,6 @@ class Oscillator:
         return 1 if self.sharing == "shared" else rx, int(self.offset_of_tx(waveform).max()) + 1
 
 
-# ---- The `cfo` section. Offsets are in subcarrier spacings.
-
-
-MAX_OFFSET = 100
-_MOST_JITTER = 2 * np.pi  # in rad^2, as from a linewidth of one subcarrier spacing
-
-Offset = Annotated[float, Field(ge=-MAX_OFFSET, le=MAX_OFFSET)]
-Positive = Annotated[float, Field(ge=1e-3, le=1e12)]
-Exponent = Annotated[float, Field(gt=0, le=8)]
-
-
 class DriftSection(Options):
     memory: float = Field(1.0, ge=0, le=1)
     """nu[k] = memory nu[k-1] + noise."""
@@ -275,9 +269,10 @@ class CfoSection(Options):
         phase_variance = 2 * np.pi * (self.linewidth_hz or 0.0) / rate
         with under("phase_noise"):
             mask = self._mask(waveform, carrier_hz)
-        return Oscillator(
+        oscillator = Oscillator(
             sharing, self.phase, self.max, drift.memory, drift.variance, ramp, phase_variance, mask
-        ), value
+        )
+        return oscillator, value
 
     def _mask(self, waveform: Waveform, carrier_hz: float | None) -> Mask | None:
         if self.phase_noise is None:

@@ -1,4 +1,9 @@
-"""TODO"""
+"""What the hardware does to the signal, and the `radio` section that describes it (docs/cell.md).
+
+A transmitter has an I/Q imbalance, then an amplifier. The receiver has an I/Q imbalance, a DC
+offset, its antennas' gains and a converter, in that order, and a sample clock that may be fast.
+An imbalance turns x into x + image conj(x).
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -16,20 +21,28 @@ from ofdmsim.link.transmitter import transmit
 from ofdmsim.numerics.arrays import BoolArray, ComplexArray, RealArray, Streams, power
 from ofdmsim.options import Options
 
-# ---- Rapp's solid-state power amplifier: y = x / (1 + |x / saturation|^(2 p))^(1 / (2 p)).
-#
-# The output is the input times a gain, plus distortion that is uncorrelated with it (Bussgang). That
-# gain is divided out, so an SNR is that of the linear part. An OFDM signal is nearly Gaussian, which
-# gives both in closed form. For a spread one they are measured.
-
-
-OVERSAMPLING = 4
+OVERSAMPLING = 4  # within an amplifier
+LEAST_BACKOFF_DB, MOST_BACKOFF_DB = -10.0, 60.0
 _ORDERS = 60  # of the intermodulation products that are summed
 _POWERS = np.linspace(0, 6.5, 4001)[1:] ** 2  # the quadrature grid of the input power
+_SAMPLES = 2**16  # of the test signal, before oversampling
+_FILLED = 0.9  # the occupied bandwidth over the channel spacing
+_MOST_SLIP = 1.0  # of the clock, in samples in one symbol
+
+LevelDb = Annotated[float, Field(ge=-60, le=60)]
+
+# ---- The transmitter.
 
 
 @dataclass(frozen=True)
 class Amplifier:
+    """Rapp's solid-state power amplifier: y = x / (1 + |x / saturation|^(2 p))^(1 / (2 p)).
+
+    The output is the input times a gain, plus distortion that is uncorrelated with it (Bussgang).
+    That gain is divided out, so an SNR is that of the linear part. An OFDM signal is nearly
+    Gaussian, which gives both in closed form. For a spread one they are measured.
+    """
+
     backoff_db: float  # from the input's mean power up to saturation
     smoothness: float
     measured: tuple[float, float] | None = None  # the linear gain and the distortion
@@ -82,14 +95,6 @@ def _in_band(occupied: bytes) -> RealArray:
     mask = np.frombuffer(occupied, bool)
     overlap = power(np.fft.fft(mask, OVERSAMPLING * len(mask)) / mask.sum())
     return np.array([np.mean(overlap ** (k + 1)) / np.mean(overlap) for k in range(1, _ORDERS)])
-
-
-# ---- An amplifier under one waveform: the back-off that it needs, and what it does to the signal.
-
-
-LEAST_BACKOFF_DB, MOST_BACKOFF_DB = -10.0, 60.0
-_SAMPLES = 2**16  # of the test signal, before oversampling
-_FILLED = 0.9  # the occupied bandwidth over the channel spacing
 
 
 @lru_cache(maxsize=64)
@@ -146,15 +151,34 @@ class _TestSignal:
         return to_subcarriers(fine * amplifier.gain(OVERSAMPLING * power(fine) / self.mean_power))
 
 
-# ---- An analogue-to-digital converter behind an automatic gain control.
-
-
 @dataclass(frozen=True)
-class Converter:
-    """I and Q each have 2^bits evenly spaced levels, none of them at zero."""
+class TransmitChain:
+    image: complex = 0j
+    amplifier: Amplifier | None = None
 
-    bits: int
-    headroom_db: float  # from the RMS of I or Q up to full scale
+    def __bool__(self) -> bool:
+        return bool(self.image or self.amplifier)
+
+    def send(self, samples: ComplexArray, mean_power: float) -> ComplexArray:
+        """One period (..., sample), of even length."""
+        samples = samples + self.image * samples.conj()
+        return self.amplifier.amplify(samples, mean_power) if self.amplifier else samples
+
+    def send_symbols(self, symbols: ComplexArray, mean_power: float) -> ComplexArray:
+        """(..., subcarrier). Both impairments are memoryless, so the prefix stays cyclic."""
+        return to_subcarriers(self.send(to_samples(symbols), mean_power)) if self else symbols
+
+
+# ---- The receiver. A clock that is fast by the fraction `error` delays every path.
+
+
+class Converter(Options):
+    """Behind a gain control. I and Q each have 2^bits evenly spaced levels, none at zero."""
+
+    bits: int = Field(ge=1, le=24)
+    """For each of I and Q."""
+    headroom_db: float = Field(12.0, ge=0, le=60)
+    """From the RMS of I or Q, which a gain control holds, up to full scale."""
 
     def convert(self, samples: ComplexArray) -> ComplexArray:
         """(trial, symbol, rx, sample). Each antenna's gain is set once in a trial."""
@@ -175,69 +199,6 @@ class Converter:
     @property
     def _step(self) -> float:
         return float(10 ** (self.headroom_db / 20) / 2 ** (self.bits - 1))
-
-
-# ---- Sampling frequency offset: a clock that is fast by the fraction `error` delays every path.
-
-
-def clock_delays(error: float, waveform: Waveform) -> RealArray:
-    """The delay in the middle of each symbol's window, in samples. It is 0 at the first sample."""
-    return error * (waveform.symbol_samples * np.arange(waveform.symbols) + _middle(waveform))
-
-
-def clock_terms(
-    error: float, waveform: Waveform, tolerance: float
-) -> Iterator[tuple[ComplexArray, RealArray]]:
-    """The drift within a window, as a Taylor series about its middle.
-
-    Each term from the first order on is `in_time` (sample,) times the channel's output for the
-    symbols scaled by `weights` (subcarrier,). Yields (weights, in_time) until they are negligible.
-    """
-    size, order = waveform.subcarriers, 1
-    slopes = -2j * np.pi * subcarrier_frequencies(size)
-    delays = error * (np.arange(size) - _middle(waveform))
-    weights, in_time = slopes, delays
-    while abs(weights).max() * abs(in_time).max() > tolerance:
-        yield weights, in_time
-        order += 1
-        weights, in_time = weights * slopes, in_time * delays / order
-
-
-def clock_interference(error: float, waveform: Waveform) -> float:
-    """The mean ICI over the signal: subcarrier n is shifted by `error` n spacings."""
-    offsets = error * (waveform.band - waveform.subcarriers // 2)
-    return float(np.mean(1 - power(np.sinc(offsets))))
-
-
-def _middle(waveform: Waveform) -> float:
-    return (waveform.subcarriers - 1) / 2
-
-
-# ---- The impairments at each end of a link, in the order in which a signal meets them.
-
-
-def iq_image(gain_db: float, phase_deg: float) -> complex:
-    """The image coefficient of an I/Q gain and phase imbalance: x becomes x + image conj(x)."""
-    q = 10 ** (gain_db / 20) * np.exp(1j * np.radians(phase_deg))
-    return complex((1 - q) / (1 + q))
-
-
-@dataclass(frozen=True)
-class TransmitChain:
-    image: complex = 0j
-    amplifier: Amplifier | None = None
-
-    def __bool__(self) -> bool:
-        return bool(self.image or self.amplifier)
-
-    def send(self, samples: ComplexArray, mean_power: float) -> ComplexArray:
-        """One period (..., sample), of even length."""
-        samples = samples + self.image * samples.conj()
-        return self.amplifier.amplify(samples, mean_power) if self.amplifier else samples
-
-    def send_symbols(self, symbols: ComplexArray, mean_power: float) -> ComplexArray:
-        """(..., subcarrier). Both impairments are memoryless, so the prefix stays cyclic."""
-        return to_subcarriers(self.send(to_samples(symbols), mean_power)) if self else symbols
 
 
 @dataclass(frozen=True)
@@ -261,11 +222,37 @@ class ReceiveChain:
         return self.converter.convert(samples) if self.converter else samples
 
 
-# ---- The `radio` section: what the transmitters' and the receiver's hardware does to the signal.
+def clock_delays(error: float, waveform: Waveform) -> RealArray:
+    """The delay in the middle of each symbol's window, in samples. It is 0 at the first sample."""
+    middle = (waveform.subcarriers - 1) / 2
+    return error * (waveform.symbol_samples * np.arange(waveform.symbols) + middle)
 
 
-LevelDb = Annotated[float, Field(ge=-60, le=60)]
-_MOST_SLIP = 1.0  # samples in one symbol
+def clock_terms(
+    error: float, waveform: Waveform, tolerance: float
+) -> Iterator[tuple[ComplexArray, RealArray]]:
+    """The drift within a window, as a Taylor series about its middle.
+
+    Each term from the first order on is `in_time` (sample,) times the channel's output for the
+    symbols scaled by `weights` (subcarrier,). Yields (weights, in_time) until they are negligible.
+    """
+    size, order = waveform.subcarriers, 1
+    slopes = -2j * np.pi * subcarrier_frequencies(size)
+    delays = error * (np.arange(size) - (size - 1) / 2)
+    weights, in_time = slopes, delays
+    while abs(weights).max() * abs(in_time).max() > tolerance:
+        yield weights, in_time
+        order += 1
+        weights, in_time = weights * slopes, in_time * delays / order
+
+
+def clock_interference(error: float, waveform: Waveform) -> float:
+    """The mean ICI over the signal: subcarrier n is shifted by `error` n spacings."""
+    offsets = error * (waveform.band - waveform.subcarriers // 2)
+    return float(np.mean(1 - power(np.sinc(offsets))))
+
+
+# ---- The `radio` section.
 
 
 class AmplifierSection(Options):
@@ -296,14 +283,8 @@ class IqSection(Options):
 
     @property
     def image(self) -> complex:
-        return iq_image(self.gain_db, self.phase_deg)
-
-
-class ConverterSection(Options):
-    bits: int = Field(ge=1, le=24)
-    """For each of I and Q."""
-    headroom_db: float = Field(12.0, ge=0, le=60)
-    """From the RMS of I or Q, which a gain control holds, up to full scale."""
+        q = 10 ** (self.gain_db / 20) * np.exp(1j * np.radians(self.phase_deg))
+        return complex((1 - q) / (1 + q))
 
 
 class TxSection(Options):
@@ -327,7 +308,7 @@ class RxSection(Options):
     """A DC offset's power over that of the whole wanted signal."""
     iq: IqSection | None = None
     """The demodulator's imbalance."""
-    adc: ConverterSection | None = None
+    adc: Converter | None = None
     """The converter, which comes last."""
 
     def build(self, rx: int, signal_power: float) -> ReceiveChain:
@@ -336,7 +317,7 @@ class RxSection(Options):
             gains=self._amplitudes("gains_db", rx),
             image=self.iq.image if self.iq else 0j,
             dc=0.0 if self.dc_db is None else (signal_power * 10 ** (self.dc_db / 10)) ** 0.5,
-            converter=Converter(**self.adc.model_dump()) if self.adc else None,
+            converter=self.adc,
         )
 
     def _amplitudes(self, key: str, rx: int) -> RealArray:

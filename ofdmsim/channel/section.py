@@ -1,6 +1,5 @@
-"""TODO"""
+"""The `channel` section: its keys, their checks, and the `Multipath` that they describe."""
 
-import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -11,22 +10,19 @@ import numpy as np
 import scipy
 from pydantic import BeforeValidator, Field, model_validator
 
-from ofdmsim.channel.clusters import AntennasSection, Geometry, PlanarArray, clustered_paths
+from ofdmsim.channel.clusters import AntennasSection, Geometry, clustered_paths
 from ofdmsim.channel.fading import (
     BirthDeath,
     Correlation,
     Fixed,
     GaussMarkov,
     Jakes,
-    MeanSpectrum,
-    PathSpectra,
     Profile,
     Rician,
 )
-from ofdmsim.channel.files.channel_file import ChannelFile, Request, blaming, open_channel
-from ofdmsim.channel.files.replay import Replay
+from ofdmsim.channel.files.channel_file import Request
+from ofdmsim.channel.files.replay import replay_file
 from ofdmsim.channel.files.response import Band
-from ofdmsim.channel.files.survey import Scales, Survey, band_edge, steps_in, survey
 from ofdmsim.channel.multipath import (
     MAX_DOPPLER,
     Multipath,
@@ -46,11 +42,6 @@ from ofdmsim.errors import InapplicableError, SettingError
 from ofdmsim.link.grid import Waveform
 from ofdmsim.options import Count, Options, as_list
 
-# ---- The `channel` section: delay profile, fading, antenna correlation and timing.
-
-
-_SLOWEST_KMH = 0.01
-
 SPEED_OF_LIGHT = 299_792_458.0
 BIRTH_DEATH_DEFAULTS = {"birth": 0.02, "death": 0.02, "memory": 0.999, "delay_drift": 0.0}
 DOPPLER_KEYS = ("fdT", "speed_kmh", "doppler_hz")
@@ -63,10 +54,17 @@ _KEYS_OF_FADING = {
     "birth_death": ("birth", "death", "memory", "delay_drift", "lifetimes"),
     "none": (),
 }
+# TS 38.104, annex G.2.3, with the base station receiving.
+_CORRELATIONS = {
+    "low": Correlation(),
+    "medium": Correlation(rx=0.9, tx=0.3),
+    "high": Correlation(rx=0.9, tx=0.9),
+}
 _LEAST_BIRTH_TO_DEATH = 1e-6
+_SLOWEST_KMH = 0.01
+_TAPS_PER_RESOLUTION = 1.5  # of a profile that stands for a continuum of delays
 
 Degrees = Annotated[float, Field(ge=-360, le=360)]
-Normalise = Literal["file", "trial", "none"]
 Axis = Literal["realisation", "rx", "tx", "path", "time", "subcarrier"]
 
 
@@ -152,7 +150,7 @@ class ChannelSection(Options):
     """The rate of the file's time steps, if it states none."""
     file_spacing_hz: float | None = Field(None, ge=1, le=1e12)
     """Of a response's subcarriers; the scenario's if absent."""
-    normalise: Normalise | None = None
+    normalise: Literal["file", "trial", "none"] | None = None
     """The power in the band is 1 over the `file` (if absent) or each `trial`; `none` keeps it."""
 
     @model_validator(mode="before")
@@ -188,8 +186,9 @@ class ChannelSection(Options):
         for key, field in type(self).model_fields.items():
             if key not in KEYS_WITH_FILE and getattr(self, key) != field.default:
                 raise SettingError("the file holds the whole channel; remove it", key)
-        for axis in self.file_axes or ():
-            if axis != "realisation" and (self.file_axes or []).count(axis) > 1:
+        axes = self.file_axes or []
+        for axis in axes:
+            if axis != "realisation" and axes.count(axis) > 1:
                 raise SettingError(f"names '{axis}' twice", "file_axes")
         return self
 
@@ -253,99 +252,136 @@ class ChannelSection(Options):
         return doppler
 
 
-# ---- From a `channel` section to its fading and paths, for all channels but files and CDL.
+@dataclass(frozen=True)
+class Surroundings:
+    """What a channel needs to know of the rest of its scenario."""
+
+    antennas: AntennasSection
+    carrier_hz: float | None
+    folder: Path | None  # where the scenario's file lies
+    is_interferer: bool = False
+    is_downlink: bool = False
+    is_uplink: bool = False  # of NR, whose terminals lock to the downlink
 
 
-_TAPS_PER_RESOLUTION = 1.5  # of a profile that stands for a continuum of delays
-# TS 38.104, annex G.2.3, with the base station receiving.
-_CORRELATIONS = {
-    "low": Correlation(),
-    "medium": Correlation(rx=0.9, tx=0.3),
-    "high": Correlation(rx=0.9, tx=0.9),
-}
-Plain = Jakes | Rician | PathSpectra | GaussMarkov | BirthDeath | Train | Fixed
-
-
-def plain_paths(
-    section: ChannelSection, waveform: Waveform, carrier_hz: float | None, rx: int, is_uplink: bool
-) -> Multipath:
-    fading: Plain
-    if section.fading == "train":
-        fading = _build_train(section, waveform, carrier_hz, locked=is_uplink)
+def build_channel(section: ChannelSection, waveform: Waveform, around: Surroundings) -> Multipath:
+    if section.file is not None:
+        paths = _file_paths(section, waveform, around)
+    elif is_clustered(section.profile):
+        paths = _clustered_paths(section, waveform, around)
     else:
-        fading = _build_fading(section, waveform, carrier_hz)
-    profile, mean_profile = _build_profiles(section, fading, waveform)
-    correlation, told = _build_correlation(section), mean_profile or profile
+        paths = _fading_paths(section, waveform, around)
+    _check_timing(section, paths.statistics.profile.delays.max(), waveform)
+    offset = section.timing_offset_samples
+    if around.is_interferer and (late := first_delay(section.profile, waveform)):
+        offset = (offset or 0.0) - late  # the receiver's timing does not follow an interferer
+    return replace(paths, timing_offset=offset)
+
+
+def _file_paths(section: ChannelSection, waveform: Waveform, around: Surroundings) -> Multipath:
+    path = Path(section.file or "")
+    with suppress(RuntimeError):  # `~name` is no user, so it is an ordinary folder's name
+        path = path.expanduser()
+    names = (section.file_arrays or ArraysSection()).model_dump(exclude_none=True)
+    ignored = tuple(names.pop("ignore", ()))
+    request = Request(
+        rx=around.antennas.rx,
+        tx=None if around.is_interferer else waveform.user_tx,
+        band=Band.of(waveform),
+        names=tuple(names.items()),
+        ignored=ignored,
+        axes=tuple(section.file_axes or ()),
+        rate_hz=section.file_rate_hz,
+        spacing_hz=section.file_spacing_hz,
+    )
+    return replay_file((around.folder or Path.cwd()) / path, request, waveform, section.normalise)
+
+
+def _clustered_paths(
+    section: ChannelSection, waveform: Waveform, around: Surroundings
+) -> Multipath:
+    table = build_profile(section.profile, section.delay_spread_ns, waveform)
+    rx, tx = around.antennas.arrays(waveform.user_tx)
+    geometry = Geometry(
+        model=str(section.profile),
+        powers=tuple(table.powers.tolist()),
+        direct=direct_rays(section.profile)[0],
+        rx=tx if around.is_downlink else rx,
+        tx=rx if around.is_downlink else tx,
+        bearing_deg=section.bearing_deg or 0.0,
+        direction_deg=section.direction_deg,
+    )
+    doppler = section.doppler(waveform, around.carrier_hz)
+    return clustered_paths(table, geometry, doppler, around.is_downlink)
+
+
+def _fading_paths(section: ChannelSection, waveform: Waveform, around: Surroundings) -> Multipath:
+    """All but files and CDL: the antennas' correlation is then that of the section."""
+    fading: Jakes | Rician | GaussMarkov | BirthDeath | Fixed | Train
+    mean_profile = None  # which is told in place of paths whose delays depend on a train's place
+    if section.fading == "train":
+        fading = _build_train(section, waveform, around)
+        resolution = waveform.subcarriers / (np.ptp(waveform.band) + 1)
+        profile = fading.profile()
+        mean_profile = fading.mean_profile(resolution / _TAPS_PER_RESOLUTION)
+    else:
+        doppler = section.doppler(waveform, around.carrier_hz)
+        profile = build_profile(section.profile, section.delay_spread_ns, waveform)
+        fading = _build_fading(section, profile, doppler, waveform.tx)
+    if isinstance(section.correlation, CorrelationSection):
+        correlation = Correlation(section.correlation.rx, section.correlation.tx)
+    else:
+        correlation = _CORRELATIONS[section.correlation or "low"]
     statistics = Statistics(
-        told,
+        mean_profile or profile,
         replace(fading, script=None) if isinstance(fading, BirthDeath) else fading,
         mean_profile is None,
         correlation,
-        *correlation.covariances(rx, waveform.user_tx),
+        *correlation.covariances(around.antennas.rx, waveform.user_tx),
     )
     return Multipath(profile, fading, statistics, bool(mean_profile or section.delay_drift))
 
 
-def _build_fading(section: ChannelSection, waveform: Waveform, carrier_hz: float | None) -> Plain:
-    doppler = section.doppler(waveform, carrier_hz)
+def _build_fading(
+    section: ChannelSection, profile: Profile, doppler: float, tx: int
+) -> Jakes | Rician | GaussMarkov | BirthDeath | Fixed:
+    if section.fading == "none":
+        return Fixed()
     if has_spectra(section.profile):
-        profile = build_profile(section.profile, section.delay_spread_ns, waveform)
         return path_spectra(section.profile, profile, doppler)
     direct, shifts = direct_rays(section.profile)
-    if any(direct) and section.fading == "jakes":
-        powers = build_profile(section.profile, section.delay_spread_ns, waveform).powers
-        return Rician(doppler, tuple(powers.tolist()), direct, shifts)
-    if any(direct) and section.fading != "none":
-        raise SettingError(
-            f"has a direct ray, which needs fading 'jakes', not '{section.fading}'", "profile"
-        )
+    if any(direct):
+        if section.fading != "jakes":
+            raise SettingError(
+                f"has a direct ray, which needs fading 'jakes', not '{section.fading}'", "profile"
+            )
+        return Rician(doppler, tuple(profile.powers.tolist()), direct, shifts)
     if section.fading == "jakes":
         return Jakes(doppler)
-    if section.fading == "gauss_markov":
-        if section.memory is not None:
-            return GaussMarkov(section.memory)
-        return GaussMarkov(
-            float(scipy.special.j0(2 * np.pi * doppler))
-        )  # Jakes at one symbol's lag
-    return _build_birth_death(section, waveform) if section.fading == "birth_death" else Fixed()
+    if section.fading == "birth_death":
+        return _build_birth_death(section, profile, tx)
+    if section.memory is not None:
+        return GaussMarkov(section.memory)
+    return GaussMarkov(float(scipy.special.j0(2 * np.pi * doppler)))  # Jakes at one symbol's lag
 
 
-def _build_profiles(
-    section: ChannelSection, fading: Plain, waveform: Waveform
-) -> tuple[Profile, Profile | None]:
-    """The paths; and the mean profile, where their delays depend on a train's place."""
-    if not isinstance(fading, Train):
-        return build_profile(section.profile, section.delay_spread_ns, waveform), None
-    longest = fading.track.survey().detours.max() * fading.samples_per_metre
+def _build_train(section: ChannelSection, waveform: Waveform, around: Surroundings) -> Train:
+    given, rate = section.track, waveform.sample_rate_hz
+    assert given is not None and section.speed_kmh is not None
+    track = TRACKS[given] if isinstance(given, str) else Track(**given.model_dump())
+    step = section.speed_kmh / 3.6 * waveform.symbol_samples / rate
+    doppler = section.doppler(waveform, around.carrier_hz, trips=2 if around.is_uplink else 1)
+    longest = track.survey().detours.max() * rate / SPEED_OF_LIGHT
     if longest > waveform.symbol_samples:
         raise SettingError(
             f"its farthest head is {longest:.4g} samples behind the nearest, beyond a whole "
             f"symbol of {waveform.symbol_samples}; use fewer or closer heads",
             "track",
         )
-    resolution = waveform.subcarriers / (np.ptp(waveform.band) + 1)
-    return fading.profile(), fading.mean_profile(resolution / _TAPS_PER_RESOLUTION)
+    return Train(doppler, track, step, rate / SPEED_OF_LIGHT, locked=around.is_uplink)
 
 
-def _build_correlation(section: ChannelSection) -> Correlation:
-    if not isinstance(section.correlation, str | None):
-        return Correlation(section.correlation.rx, section.correlation.tx)
-    return _CORRELATIONS[section.correlation or "low"]
-
-
-def _build_train(
-    section: ChannelSection, waveform: Waveform, carrier_hz: float | None, locked: bool
-) -> Train:
-    given, rate = section.track, waveform.sample_rate_hz
-    assert given is not None and section.speed_kmh is not None
-    track = TRACKS[given] if isinstance(given, str) else Track(**given.model_dump())
-    step = section.speed_kmh / 3.6 * waveform.symbol_samples / rate
-    doppler = section.doppler(waveform, carrier_hz, trips=2 if locked else 1)
-    return Train(doppler, track, step, rate / SPEED_OF_LIGHT, locked)
-
-
-def _build_birth_death(section: ChannelSection, waveform: Waveform) -> BirthDeath:
-    profile = build_profile(section.profile, section.delay_spread_ns, waveform)
+def _build_birth_death(section: ChannelSection, profile: Profile, tx: int) -> BirthDeath:
     if section.delay_drift and not np.ptp(profile.delays):
         raise SettingError(
             "delays drift between the profile's least and greatest, which are equal; "
@@ -354,7 +390,7 @@ def _build_birth_death(section: ChannelSection, waveform: Waveform) -> BirthDeat
         )
     script = None
     if section.lifetimes is not None:
-        _check_lifetimes(section.lifetimes, waveform.tx, profile.paths)
+        _check_lifetimes(section.lifetimes, tx, profile.paths)
         script = tuple(tuple(map(tuple, link)) for link in section.lifetimes)
     return BirthDeath(**{key: getattr(section, key) for key in BIRTH_DEATH_DEFAULTS}, script=script)
 
@@ -374,155 +410,6 @@ def _check_lifetimes(lifetimes: list[list[list[int]]], tx: int, paths: int) -> N
                     row,
                     path,
                 )
-
-
-# ---- From `channel.file` to the paths that it replays, and to what receivers are told of them.
-
-
-_LONGEST_WINDOW = 256  # in steps; a shorter frame is one window
-_STEPS_PER_SYMBOL = 4 * MAX_DOPPLER  # no more are needed
-_FILE_TAPS_PER_RESOLUTION = 4  # a path half way between two is then missed by -33 dB
-_HIGHEST = 0.4  # in cycles per time step: power above this counts as aliased
-_ALIASED = 0.005  # the share of the power that may lie there
-_PRIOR_TAIL = 1e-3  # the share of the power beyond the maximum Doppler that receivers are given
-_SIMULATED_TAIL = 1e-5  # and beyond the maximum Doppler that is simulated
-
-
-def replay_file(
-    path: Path, keys: ChannelSection, waveform: Waveform, antennas: tuple[int, int | None]
-) -> Multipath:
-    """`antennas` are (rx, tx), as a `Request` has them."""
-    names = (keys.file_arrays or ArraysSection()).model_dump(exclude_none=True)
-    ignored, axes = tuple(names.pop("ignore", ())), tuple(keys.file_axes or ()) or None
-    band = Band(
-        tuple((waveform.band - waveform.subcarriers // 2).tolist()),
-        waveform.sample_rate_hz / waveform.subcarriers,
-        waveform.cyclic_prefix / waveform.sample_rate_hz,
-    )
-    request = Request(
-        *antennas,
-        band,
-        tuple(names.items()),
-        ignored,
-        axes,
-        keys.file_rate_hz,
-        keys.file_spacing_hz,
-    )
-    with blaming(path):
-        if not path.is_file():
-            raise SettingError("is not a file; a relative path starts at the scenario's folder")
-        file = open_channel(path, request)
-        scales = _scales(file, band, keys.normalise == "trial", waveform)
-        found = survey(file, scales)
-        spectrum, doppler = _spectrum(file, found, scales)
-    paths, to_samples = np.flatnonzero(found.path_powers), waveform.sample_rate_hz
-    if found.delays_s is None:
-        taps = np.flatnonzero(found.tap_powers)
-        told = Profile(taps * scales.tap_s * to_samples, found.tap_powers[taps])
-        delays = np.full(len(paths), told.powers @ told.delays)
-        profile = Profile(delays, found.path_powers[paths])
-    else:
-        told = profile = Profile(found.delays_s[paths] * to_samples, found.path_powers[paths])
-    true_paths = told is profile and not file.is_response
-    covariances = (found.rx_covariance, found.tx_covariance)
-    return Multipath(
-        profile,
-        Replay(doppler, file, found, scales, waveform, paths, profile.powers),
-        Statistics.of_means(told, spectrum, *covariances, true_paths=true_paths),
-        delays_vary=told is not profile,
-        gain=found.mean_power if keys.normalise == "none" else 1.0,
-        peak=1.0 if found.levels is None else float(found.levels.max()),
-    )
-
-
-def _scales(file: ChannelFile, band: Band, levelled: bool, waveform: Waveform) -> Scales:
-    symbol_s = waveform.symbol_samples / waveform.sample_rate_hz
-    stride, step_s, window = 1, symbol_s / _STEPS_PER_SYMBOL, 1
-    if file.steps > 1:
-        rate_hz = file.rate_hz or 1 / symbol_s
-        stride = max(1, min(int(rate_hz * step_s), file.steps - 1))
-        step_s = stride / rate_hz
-        window = min(steps_in(waveform.symbols * symbol_s / step_s), _LONGEST_WINDOW)
-    tap_s = 1 / band.width_hz / _FILE_TAPS_PER_RESOLUTION
-    return Scales(stride, step_s, window, tap_s, symbol_s, band, levelled)
-
-
-def _spectrum(file: ChannelFile, found: Survey, scales: Scales) -> tuple[MeanSpectrum, float]:
-    """The Doppler spectrum for receivers, and the fdT up to which the gains are simulated."""
-    frequencies, powers = found.lines
-    shifts = frequencies * scales.symbol_s / scales.step_s
-    told = band_edge(shifts, powers, _PRIOR_TAIL)
-    if told > MAX_DOPPLER:
-        raise SettingError(f"its gains change as fast as fdT {told:.3g}, above {MAX_DOPPLER:g}")
-    # The ends of a very small file add power at all frequencies.
-    links = math.prod(file.shape[:2] if file.is_response else file.shape)
-    allowed = _ALIASED + 2 / (file.realisations * links * file.steps)
-    if (aliased := powers[frequencies > _HIGHEST].sum()) > allowed:
-        raise SettingError(
-            f"its rate of {1 / scales.step_s:.6g} Hz is too low for its Doppler: {aliased:.1%} of "
-            f"the power lies above {_HIGHEST} of the rate; sample the gains faster or, if the "
-            "steps are independent draws, call their axis 'realisation' in file_axes"
-        )
-    kept = shifts <= told
-    simulated = band_edge(shifts, powers, _SIMULATED_TAIL)
-    return MeanSpectrum.of(told, shifts[kept], powers[kept]), simulated
-
-
-# ---- From a `channel` section to its paths: a file's, a CDL profile's, or plain fading.
-
-
-@dataclass(frozen=True)
-class Surroundings:
-    """What a channel needs to know of the rest of its scenario."""
-
-    antennas: AntennasSection
-    carrier_hz: float | None
-    folder: Path | None  # where the scenario's file lies
-    is_interferer: bool = False
-    is_downlink: bool = False
-    is_uplink: bool = False  # of NR, whose terminals lock to the downlink
-
-    def arrays(self, user_tx: int) -> tuple[PlanarArray, PlanarArray]:
-        """Of the base station, and of the terminal."""
-        rx, tx = self.antennas.arrays(user_tx)
-        return (tx, rx) if self.is_downlink else (rx, tx)
-
-
-def build_channel(section: ChannelSection, waveform: Waveform, around: Surroundings) -> Multipath:
-    if section.file is not None:
-        path = Path(section.file)
-        with suppress(RuntimeError):  # `~name` is no user, so it is an ordinary folder's name
-            path = path.expanduser()
-        path = (around.folder or Path.cwd()) / path
-        antennas = around.antennas.rx, None if around.is_interferer else waveform.user_tx
-        paths = replay_file(path, section, waveform, antennas)
-    elif is_clustered(section.profile):
-        paths = _build_clusters(section, waveform, around)
-    else:
-        paths = plain_paths(
-            section, waveform, around.carrier_hz, around.antennas.rx, around.is_uplink
-        )
-    _check_timing(section, paths.statistics.profile.delays.max(), waveform)
-    offset = section.timing_offset_samples
-    if around.is_interferer and (late := first_delay(section.profile, waveform)):
-        offset = (offset or 0.0) - late  # the receiver's timing does not follow an interferer
-    return replace(paths, timing_offset=offset)
-
-
-def _build_clusters(section: ChannelSection, waveform: Waveform, around: Surroundings) -> Multipath:
-    table = build_profile(section.profile, section.delay_spread_ns, waveform)
-    base_station, terminal = around.arrays(waveform.user_tx)
-    geometry = Geometry(
-        model=str(section.profile),
-        powers=tuple(table.powers.tolist()),
-        direct=direct_rays(section.profile)[0],
-        rx=base_station,
-        tx=terminal,
-        bearing_deg=section.bearing_deg or 0.0,
-        direction_deg=section.direction_deg,
-    )
-    doppler = section.doppler(waveform, around.carrier_hz)
-    return clustered_paths(table, geometry, doppler, around.is_downlink)
 
 
 def _check_timing(section: ChannelSection, longest_delay: float, waveform: Waveform) -> None:

@@ -63,7 +63,8 @@ def test_the_amplifiers_distortion_is_bussgangs(backoff_db, smoothness):
 def test_the_converter_rounds_and_clips(bits, headroom_db):
     adc = {"radio.rx.adc": {"bits": bits, "headroom_db": headroom_db}}
     measured = power(added(adc, to=WIDE)) / power(received(WIDE))
-    assert db(measured) == pytest.approx(db(Converter(bits, headroom_db).distortion), abs=0.25)
+    expected = Converter(bits=bits, headroom_db=headroom_db).distortion
+    assert db(measured) == pytest.approx(db(expected), abs=0.25)
     assert len(np.unique(received(WIDE | adc, 1).real)) <= 2**bits
     if headroom_db >= 15:
         assert -db(measured) == pytest.approx(6.02 * bits + 4.77 - headroom_db, abs=0.1)
@@ -131,4 +132,4 @@ def test_phase_noise_follows_its_mask_over_the_decades_that_a_frame_resolves(giv
 
 def test_the_converter_takes_silence():
     silent = 0 * complex_normal(generator(), (1, 2, 1, 8))
-    assert abs(Converter(4, 12).convert(silent)).max() < 1e-100
+    assert abs(Converter(bits=4).convert(silent)).max() < 1e-100

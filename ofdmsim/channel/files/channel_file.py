@@ -54,11 +54,11 @@ class Request:
     rx: int
     tx: int | None  # None for the first of however many transmit antennas the file has
     band: Band
-    names: tuple[tuple[str, str], ...] = ()  # ours, and the file's own for it
-    ignored: tuple[str, ...] = ()
-    axes: Axes | None = None
-    rate_hz: float | None = None
-    spacing_hz: float | None = None
+    names: tuple[tuple[str, str], ...]  # ours, and the file's own for it
+    ignored: tuple[str, ...]
+    axes: Axes  # empty if they are to be inferred
+    rate_hz: float | None
+    spacing_hz: float | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,23 +128,20 @@ def _contents(path: Path, digest: str) -> Contents:
 @lru_cache(maxsize=64)
 def _open(path: Path, digest: str, request: Request) -> ChannelFile:
     arrays = _Arrays(_contents(path, digest), request)
-    form, dopplers = arrays.form(), None
+    form, tx = arrays.form(), request.tx or 1
     shifts = arrays.optional("dopplers_hz")
     is_timed = bool(request.rate_hz or arrays.optional("rate_hz") or arrays.find("sampleTimes"))
     gains, delays = _only_reading(arrays, form, request, is_timed and not shifts)
     _require_limits(gains)
-    if shifts:
-        dopplers = _doppler_shifts(gains, shifts, arrays.open(shifts))
+    dopplers = _doppler_shifts(gains, shifts, arrays.open(shifts)) if shifts else None
     rate_hz = _rate(arrays, gains, request.rate_hz)
     bandwidth_hz = arrays.positive("bandwidth_hz")
     _refuse_unused(arrays, gains, request, bool(shifts), bool(rate_hz))
     if delays is None:
-        gains, delays = as_taps(gains, request.tx or 1, request.band, request.spacing_hz)
+        gains, delays = as_taps(gains, tx, request.band, request.spacing_hz)
     elif request.spacing_hz:
         raise SettingError("holds paths, not a response; remove this key", "file_spacing_hz")
-    return ChannelFile(
-        path, digest, request.tx or 1, gains, delays, dopplers, rate_hz, bandwidth_hz
-    )
+    return ChannelFile(path, digest, tx, gains, delays, dopplers, rate_hz, bandwidth_hz)
 
 
 class _Arrays:
@@ -237,9 +234,8 @@ class _Arrays:
 
     def listing(self) -> str:
         each = [f"'{name}' {shape}" for name, shape in self.shapes().items()]
-        return (", ".join(each[:_LISTED]) or "no array of numbers") + ", ..." * (
-            len(each) > _LISTED
-        )
+        more = ", ..." if len(each) > _LISTED else ""
+        return (", ".join(each[:_LISTED]) or "no array of numbers") + more
 
     def _unknown(self, fault: str, gains: str | None) -> SettingError:
         names = list(self.shapes())
@@ -296,11 +292,10 @@ def _only_reading(
         found = keep(lambda one: one.alike(label, delays), f"'{label}' does not fit '{name}'")
         found = prefer(lambda one: one.length(PATH) > 1)  # several delays are several paths
     else:
+        band, spacing_hz = request.band, request.spacing_hz
         found = keep(
-            lambda one: (
-                request.band.frequencies(one.length(SUBCARRIER), request.spacing_hz) is not None
-            ),
-            f"'{name}' has too few subcarriers for {request.band.describe(request.spacing_hz)}",
+            lambda one: band.frequencies(one.length(SUBCARRIER), spacing_hz) is not None,
+            f"'{name}' has too few subcarriers for {band.describe(spacing_hz)}",
         )
     if form.delays or is_timed:  # a rate implies a time axis, and paths have none without a rate
         found = prefer(lambda one: (one.length(TIME) > 1) == is_timed)

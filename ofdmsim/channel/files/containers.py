@@ -1,4 +1,9 @@
-"""TODO"""
+"""The arrays in a `.npy`, `.npz`, `.mat` or HDF5 file, and the names of their axes.
+
+`contents_of` lists a file's arrays. They stay on disk, and parts of them are read on demand. Only
+numbers are read; nothing is run. A `Labelled` array is read in our order of the axes, whichever
+program saved it.
+"""
 
 import math
 import shutil
@@ -20,10 +25,13 @@ import scipy
 from ofdmsim.errors import SettingError
 from ofdmsim.numerics.arrays import Array
 
-# ---- Arrays that stay on disk, and of which parts are read.
-
-
+MOST_MAT_NUMBERS, MOST_MAT_BYTES = 50_000_000, 10**9  # an old .mat file's arrays are read whole
 _MAPPED_BYTES = 2**23  # the most of a file that is in memory at once
+_LARGEST_CHUNK = 256_000_000  # bytes
+_MAT_VERSIONS = (b"\x00\x01IM", b"\x01\x00MI")  # how the header of versions 5 to 7 ends
+_NUMBERS = "iufc"  # numpy's kinds
+_ZIP_HEADER = struct.Struct("<26xHH")  # of a member; it ends with the lengths of two more fields
+_PICKLE = "pickle, which is never loaded, as it could run code; save plain arrays with numpy.savez"
 
 
 class Stored(Protocol):
@@ -36,69 +44,6 @@ class Stored(Protocol):
 
 # By name. Calling one opens that array, so those that are not needed are never unpacked.
 Contents = dict[str, Callable[[], Stored]]
-
-
-@dataclass(frozen=True)
-class Packed:
-    """A contiguous, uncompressed array in a file."""
-
-    file: Path | IO[bytes]
-    offset: int
-    dtype: np.dtype[Any]
-    shape: tuple[int, ...]
-    order: Literal["C", "F"]
-
-    def __getitem__(self, index: tuple[slice, ...]) -> Array:
-        ranges = [range(length)[part] for length, part in zip(self.shape, index, strict=True)]
-        part = np.empty([len(own) for own in ranges], self.dtype)
-        self._copy(ranges, part)
-        return part
-
-    def _copy(self, ranges: list[range], part: Array) -> None:
-        """A memory map keeps every page that was touched, so a wide part is read in halves."""
-        axes = [(own, self._stride(axis)) for axis, own in enumerate(ranges)]
-        spans = [(own[-1] - own[0]) * stride for own, stride in axes]  # in bytes
-        if sum(spans) <= _MAPPED_BYTES:
-            first = self.offset + sum(own.start * stride for own, stride in axes)
-            mapped = np.memmap(self.file, "u1", "r", first, sum(spans) + self.dtype.itemsize)
-            strides = [own.step * stride for own, stride in axes]
-            part[...] = np.ndarray(part.shape, self.dtype, mapped, strides=strides)
-            return
-        axis = int(np.argmax(spans))
-        for half in (slice(len(ranges[axis]) // 2), slice(len(ranges[axis]) // 2, None)):
-            narrower = [*ranges[:axis], ranges[axis][half], *ranges[axis + 1 :]]
-            self._copy(narrower, part[(slice(None),) * axis + (half,)])
-
-    def _stride(self, axis: int) -> int:
-        """The bytes from one element to the next along an axis."""
-        faster = self.shape[axis + 1 :] if self.order == "C" else self.shape[:axis]
-        return self.dtype.itemsize * math.prod(faster)
-
-
-def read_whole(array: Stored) -> Array:
-    return array[(slice(None),) * len(array.shape)]
-
-
-def is_complex(array: Stored) -> bool:
-    """Judged by its first element, so it must not be empty."""
-    return np.iscomplexobj(array[(slice(1),) * len(array.shape)])
-
-
-def joined(real: Array, imag: Array) -> Array:
-    values = real.astype(np.result_type(real, imag, np.complex64))
-    values.imag = imag
-    return values
-
-
-# ---- The arrays in a `.npy`, `.npz`, `.mat` or HDF5 file. Only numbers are read; nothing is run.
-
-
-MOST_MAT_NUMBERS, MOST_MAT_BYTES = 50_000_000, 10**9  # an old .mat file's arrays are read whole
-_MAT_VERSIONS = (b"\x00\x01IM", b"\x01\x00MI")  # how the header of versions 5 to 7 ends
-_NUMBERS = "iufc"  # numpy's kinds
-_LARGEST_CHUNK = 256_000_000  # bytes
-_ZIP_HEADER = struct.Struct("<26xHH")  # of a member; it ends with the lengths of two more fields
-_PICKLE = "pickle, which is never loaded, as it could run code; save plain arrays with numpy.savez"
 
 
 def contents_of(path: Path) -> Contents:
@@ -120,6 +65,74 @@ def contents_of(path: Path) -> Contents:
     raise SettingError("is not a .npz, .mat or HDF5 file" if header else "is empty")
 
 
+def read_whole(array: Stored) -> Array:
+    return array[(slice(None),) * len(array.shape)]
+
+
+def is_complex(array: Stored) -> bool:
+    """Judged by its first element, so it must not be empty."""
+    return np.iscomplexobj(array[(slice(1),) * len(array.shape)])
+
+
+def joined(real: Array, imag: Array) -> Array:
+    values = real.astype(np.result_type(real, imag, np.complex64))
+    values.imag = imag
+    return values
+
+
+# ---- NumPy's files.
+
+
+@dataclass(frozen=True)
+class Packed:
+    """A contiguous array in a file, or in a compressed member of an archive."""
+
+    path: Path
+    offset: int
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...]
+    order: Literal["C", "F"]
+    member: str | None = None  # if so, `offset` counts from its start
+
+    def __getitem__(self, index: tuple[slice, ...]) -> Array:
+        ranges = [range(length)[part] for length, part in zip(self.shape, index, strict=True)]
+        part = np.empty([len(own) for own in ranges], self.dtype)
+        self._copy(ranges, part)
+        return part
+
+    @cached_property
+    def _file(self) -> Path | IO[bytes]:
+        """A member can be read only from its start, so it is unpacked to a temporary file."""
+        if self.member is None:
+            return self.path
+        spool = tempfile.TemporaryFile()  # noqa: SIM115 (it lasts as long as the array in it)
+        weakref.finalize(self, spool.close)
+        with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as file:
+            shutil.copyfileobj(file, spool)
+        spool.flush()
+        return spool
+
+    def _copy(self, ranges: list[range], part: Array) -> None:
+        """A memory map keeps every page that was touched, so a wide part is read in halves."""
+        axes = [(own, self._stride(axis)) for axis, own in enumerate(ranges)]
+        spans = [(own[-1] - own[0]) * stride for own, stride in axes]  # in bytes
+        if sum(spans) <= _MAPPED_BYTES:
+            first = self.offset + sum(own.start * stride for own, stride in axes)
+            mapped = np.memmap(self._file, "u1", "r", first, sum(spans) + self.dtype.itemsize)
+            strides = [own.step * stride for own, stride in axes]
+            part[...] = np.ndarray(part.shape, self.dtype, mapped, strides=strides)
+            return
+        axis = int(np.argmax(spans))
+        for half in (slice(len(ranges[axis]) // 2), slice(len(ranges[axis]) // 2, None)):
+            narrower = [*ranges[:axis], ranges[axis][half], *ranges[axis + 1 :]]
+            self._copy(narrower, part[(slice(None),) * axis + (half,)])
+
+    def _stride(self, axis: int) -> int:
+        """The bytes from one element to the next along an axis."""
+        faster = self.shape[axis + 1 :] if self.order == "C" else self.shape[:axis]
+        return self.dtype.itemsize * math.prod(faster)
+
+
 def _npz_contents(path: Path) -> Contents:
     with zipfile.ZipFile(path) as archive:
         members = archive.namelist()
@@ -134,7 +147,20 @@ def _open_npy(path: Path) -> Stored:
         return Packed(path, file.tell(), *layout)
 
 
-def _npy_layout(file: IO[bytes], name: str, size: int) -> tuple[Any, ...]:
+def _open_member(path: Path, member: str) -> Stored:
+    with zipfile.ZipFile(path) as archive, archive.open(member) as file:
+        entry = archive.getinfo(member)
+        layout = _npy_layout(file, member.removesuffix(".npy"), entry.file_size)
+        heading = file.tell()
+        if entry.compress_type != zipfile.ZIP_STORED:
+            return Packed(path, heading, *layout, member)
+    with path.open("rb") as raw:
+        raw.seek(entry.header_offset)
+        fields = sum(_ZIP_HEADER.unpack(raw.read(_ZIP_HEADER.size)))
+        return Packed(path, raw.tell() + fields + heading, *layout)
+
+
+def _npy_layout(file: IO[bytes], name: str, size: int) -> tuple[Any, Any, Any]:
     """The type, shape and order. The file is left at its numbers."""
     npy = np.lib.format
     if npy.read_magic(file) == (1, 0):
@@ -150,41 +176,7 @@ def _npy_layout(file: IO[bytes], name: str, size: int) -> tuple[Any, ...]:
     return dtype, shape, "F" if fortran else "C"
 
 
-def _open_member(path: Path, member: str) -> Stored:
-    with zipfile.ZipFile(path) as archive, archive.open(member) as file:
-        entry = archive.getinfo(member)
-        layout = _npy_layout(file, member.removesuffix(".npy"), entry.file_size)
-        heading = file.tell()
-        if entry.compress_type != zipfile.ZIP_STORED:
-            return _Compressed(path, member, heading, *layout)
-    with path.open("rb") as raw:
-        raw.seek(entry.header_offset)
-        fields = sum(_ZIP_HEADER.unpack(raw.read(_ZIP_HEADER.size)))
-        return Packed(path, raw.tell() + fields + heading, *layout)
-
-
-@dataclass(frozen=True)
-class _Compressed:
-    """It can be read only from its start, so it is unpacked to a temporary file when needed."""
-
-    path: Path
-    member: str
-    offset: int
-    dtype: np.dtype[Any]
-    shape: tuple[int, ...]
-    order: Literal["C", "F"]
-
-    def __getitem__(self, index: tuple[slice, ...]) -> Array:
-        return self._unpacked[index]
-
-    @cached_property
-    def _unpacked(self) -> Packed:
-        spool = tempfile.TemporaryFile()  # noqa: SIM115 (it lasts as long as the array in it)
-        weakref.finalize(self, spool.close)
-        with zipfile.ZipFile(self.path) as archive, archive.open(self.member) as file:
-            shutil.copyfileobj(file, spool)
-        spool.flush()
-        return Packed(spool, self.offset, self.dtype, self.shape, self.order)
+# ---- MATLAB's files up to version 7, and HDF5, which its later ones are.
 
 
 def _mat_contents(path: Path) -> Contents:
@@ -296,7 +288,6 @@ class _Dataset:
 
 
 # ---- How other programs name a channel's arrays, and which of their axes is which.
-
 
 Axes = tuple[str, ...]
 AXES = REALISATION, RX, TX, PATH, TIME = ("realisation", "rx", "tx", "path", "time")
@@ -417,9 +408,8 @@ class Labelled:
             wanted = [(axis, n) for axis, n in own if axis in kept and n > 1]
             if [n for _, n in wanted] == lengths:
                 axes = (axis for axis, _ in wanted)
-                return Labelled(
-                    name, other, tuple(next(axes) if n > 1 else PATH for n in other.shape)
-                )
+                names = tuple(next(axes) if n > 1 else PATH for n in other.shape)
+                return Labelled(name, other, names)
         return None
 
     def _lengths(self, name: str) -> list[int]:

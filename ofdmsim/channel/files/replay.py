@@ -1,37 +1,126 @@
-"""TODO"""
+"""A file's gains, as the fading of a link.
+
+`replay_file` opens and surveys a file. A `Dealing` says which stretch of it each trial uses, and a
+`Replay` draws that stretch, resampled from the file's time steps to each symbol's polynomials.
+"""
 
 import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 import scipy
 
-from ofdmsim.channel.fading import Links, Paths, Stretch, sum_rays
-from ofdmsim.channel.files.channel_file import ChannelFile
-from ofdmsim.channel.files.containers import TIME
-from ofdmsim.channel.files.response import Taps
-from ofdmsim.channel.files.survey import Scales, Survey, Windows, band_edge, live_for, steps_in
+from ofdmsim.channel.fading import Links, MeanSpectrum, Paths, Profile, Stretch, sum_rays
+from ofdmsim.channel.files.channel_file import ChannelFile, Request, blaming, open_channel
+from ofdmsim.channel.files.containers import TIME, Labelled
+from ofdmsim.channel.files.response import Band, Taps
+from ofdmsim.channel.files.survey import (
+    Scales,
+    Survey,
+    Windows,
+    band_edge,
+    live_for,
+    steps_in,
+    survey,
+)
+from ofdmsim.channel.multipath import MAX_DOPPLER, Multipath, Statistics
+from ofdmsim.errors import SettingError
 from ofdmsim.link.grid import Waveform
-from ofdmsim.numerics.arrays import BoolArray, ComplexArray, IntArray, RealArray, Streams
+from ofdmsim.numerics.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, Streams
 from ofdmsim.numerics.bases import interpolation_nodes
 
-# ---- Which stretch of a file each trial uses, and which trials are then independent.
-#
-# A file is divided into parts that can be taken as independent: its realisations, or long pieces of
-# them if they are few. The transmitters that read the file share the parts out. A file may be a
-# route, in order, so parts and their stretches are visited in a low-discrepancy order: the first
-# trials, however few, are spread evenly over all of it.
-
-
+_LONGEST_WINDOW = 256  # in steps; a shorter frame is one window
+_STEPS_PER_SYMBOL = 4 * MAX_DOPPLER  # no more are needed
+_TAPS_PER_RESOLUTION = 4  # a path half way between two is then missed by -33 dB
+_HIGHEST = 0.4  # in cycles per time step: power above this counts as aliased
+_ALIASED = 0.005  # the share of the power that may lie there
+_PRIOR_TAIL = 1e-3  # the share of the power beyond the maximum Doppler that receivers are given
+_SIMULATED_TAIL = 1e-5  # and beyond the maximum Doppler that is simulated
+_REACH = 12  # the steps that are used on each side of a symbol
 _FEWEST_REALISATIONS = 8  # with fewer, Student's factor alone widens an interval by over a fifth
 _PARTS = 32  # into which fewer are divided: the usual number for the method of batch means
 _GOLDEN, _SILVER = (math.sqrt(5) - 1) / 2, math.sqrt(2) - 1  # their multiples spread most evenly
 
+Bands = tuple[tuple[float, float], ...]  # flat spectra that add up: (edge in cycles a step, power)
+
+
+def replay_file(
+    path: Path, request: Request, waveform: Waveform, normalise: str | None
+) -> Multipath:
+    """The paths that a file replays, and what receivers are told of them."""
+    with blaming(path):
+        if not path.is_file():
+            raise SettingError("is not a file; a relative path starts at the scenario's folder")
+        file = open_channel(path, request)
+        scales = _scales(file, request.band, normalise == "trial", waveform)
+        found = survey(file, scales)
+        spectrum, doppler = _spectrum(file, found, scales)
+    paths, to_samples = np.flatnonzero(found.path_powers), waveform.sample_rate_hz
+    if found.delays_s is None:
+        taps = np.flatnonzero(found.tap_powers)
+        told = Profile(taps * scales.tap_s * to_samples, found.tap_powers[taps])
+        delays = np.full(len(paths), told.powers @ told.delays)
+        profile = Profile(delays, found.path_powers[paths])
+    else:
+        told = profile = Profile(found.delays_s[paths] * to_samples, found.path_powers[paths])
+    true_paths = told is profile and not file.is_response
+    covariances = (found.rx_covariance, found.tx_covariance)
+    return Multipath(
+        profile,
+        Replay(doppler, file, found, scales, waveform, paths, profile.powers),
+        Statistics.of_means(told, spectrum, *covariances, true_paths=true_paths),
+        delays_vary=told is not profile,
+        gain=found.mean_power if normalise == "none" else 1.0,
+        peak=1.0 if found.levels is None else float(found.levels.max()),
+    )
+
+
+def _scales(file: ChannelFile, band: Band, levelled: bool, waveform: Waveform) -> Scales:
+    symbol_s = waveform.symbol_samples / waveform.sample_rate_hz
+    stride, step_s, window = 1, symbol_s / _STEPS_PER_SYMBOL, 1
+    if file.steps > 1:
+        rate_hz = file.rate_hz or 1 / symbol_s
+        stride = max(1, min(int(rate_hz * step_s), file.steps - 1))
+        step_s = stride / rate_hz
+        window = min(steps_in(waveform.symbols * symbol_s / step_s), _LONGEST_WINDOW)
+    tap_s = 1 / band.width_hz / _TAPS_PER_RESOLUTION
+    return Scales(stride, step_s, window, tap_s, symbol_s, band, levelled)
+
+
+def _spectrum(file: ChannelFile, found: Survey, scales: Scales) -> tuple[MeanSpectrum, float]:
+    """The Doppler spectrum for receivers, and the fdT up to which the gains are simulated."""
+    frequencies, powers = found.lines
+    shifts = frequencies * scales.symbol_s / scales.step_s
+    told = band_edge(shifts, powers, _PRIOR_TAIL)
+    if told > MAX_DOPPLER:
+        raise SettingError(f"its gains change as fast as fdT {told:.3g}, above {MAX_DOPPLER:g}")
+    # The ends of a very small file add power at all frequencies.
+    links = math.prod(file.shape[:2] if file.is_response else file.shape)
+    allowed = _ALIASED + 2 / (file.realisations * links * file.steps)
+    if (aliased := powers[frequencies > _HIGHEST].sum()) > allowed:
+        raise SettingError(
+            f"its rate of {1 / scales.step_s:.6g} Hz is too low for its Doppler: {aliased:.1%} of "
+            f"the power lies above {_HIGHEST} of the rate; sample the gains faster or, if the "
+            "steps are independent draws, call their axis 'realisation' in file_axes"
+        )
+    kept = shifts <= told
+    simulated = band_edge(shifts, powers, _SIMULATED_TAIL)
+    return MeanSpectrum.of(told, shifts[kept], powers[kept]), simulated
+
 
 @dataclass(frozen=True)
 class Dealing:
+    """Which stretch of a file each trial uses, and which trials are then independent.
+
+    A file is divided into parts that can be taken as independent: its realisations, or long pieces
+    of them if they are few. The transmitters that read the file share the parts out. A file may be
+    a route, in order, so parts and their stretches are visited in a low-discrepancy order: the
+    first trials, however few, are spread evenly over all of it.
+    """
+
     realisations: int
     stretches: int  # in a realisation
     pieces: int  # the parts of a realisation
@@ -81,43 +170,6 @@ def _spread(count: int) -> IntArray:
 def _offset(index: int, count: int) -> int:
     """A second such sequence, below `count`, that does not keep step with the first."""
     return int(index * _SILVER % 1 * count)
-
-
-# ---- From a file's time steps to the polynomial expansion of a gain over each symbol.
-#
-# The interpolator is Wiener's for a band-limited process. Unlike a windowed sinc, it needs no steps
-# beyond a record's ends, and a record may be as short as one frame.
-
-
-REACH = 12  # the steps that are used on each side of a symbol
-Bands = tuple[tuple[float, float], ...]  # flat spectra that add up: (edge in cycles a step, power)
-
-
-@lru_cache(maxsize=32)
-def resampler(stretch: Stretch, origin: float, per_symbol: float, steps: int, bands: Bands) -> Any:
-    """A sparse matrix (symbol * term, step). The stretch's time 0 lies at the step `origin`.
-
-    The last step holds until the next one is due. From there on the gain stays as it is.
-    """
-
-    def correlation(lags: RealArray) -> RealArray:
-        return np.asarray(sum(power * np.sinc(2 * edge * lags) for edge, power in bands))
-
-    nodes, to_terms = interpolation_nodes(stretch.terms, stretch.samples)
-    symbols = np.arange(stretch.start, stretch.stop)[:, None]
-    times = np.minimum(origin + per_symbol * (symbols + stretch.within(nodes)), steps)
-    window = np.arange(min(steps, int(per_symbol) + 2 * REACH))
-    firsts = np.rint(times.mean(axis=1) - window.mean()).astype(int)
-    used = np.clip(firsts, 0, steps - len(window))[:, None] + window  # (symbol, step)
-    cross = to_terms.T @ correlation(times[..., None] - used[:, None])
-    covariance = correlation(np.subtract.outer(window, window))
-    weights = np.linalg.solve(covariance, cross.reshape(-1, len(window)).T).T
-    columns = np.repeat(used, stretch.terms, axis=0)
-    starts = len(window) * np.arange(len(weights) + 1)
-    return scipy.sparse.csr_array((weights.ravel(), columns.ravel(), starts), (len(weights), steps))
-
-
-# ---- A file's gains, as the fading of a link.
 
 
 @dataclass(frozen=True)
@@ -180,9 +232,9 @@ class Replay:
     def levels(self, trial: int) -> RealArray:
         """Each user's large-scale level in a trial, over the file's mean power."""
         levels, places = self.survey.levels, self._places(trial)
-        return np.array(
-            [1.0 if levels is None else levels[self._windows(*p)].mean() for p in places]
-        )
+        if levels is None:
+            return np.ones(len(places))
+        return np.array([levels[self._windows(*place)].mean() for place in places])
 
     def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
         shape = (len(streams.trials), stretch.symbols, *links.shape)
@@ -211,23 +263,31 @@ class Replay:
         window = self.scales.window
         return realisation, slice(first // window, (first + self.length - 1) // window + 1)
 
+    def _read(self, array: Labelled, realisation: int, steps: slice) -> Array:
+        """(rx, tx, path, step)"""
+        return np.asarray(array.read(realisation, 1, self.file.tx, steps)[0][:, :, self.paths])
+
     def _steps(self, first: int, stop: int) -> slice:
         stride = self.scales.stride
         return slice(first * stride, stop * stride, stride)
 
     @property
+    def _prefix(self) -> float:
+        """In symbols."""
+        return self.waveform.cyclic_prefix / self.waveform.symbol_samples
+
+    @property
     def _lead(self) -> float:
         """The steps from where a trial begins to the start of its first FFT window."""
-        prefix = self.waveform.cyclic_prefix / self.waveform.symbol_samples  # in symbols
-        lead = prefix * self.steps_per_symbol
+        lead = self._prefix * self.steps_per_symbol
         if self.file.is_response:  # a symbol's response is that of the middle of its window
-            lead -= (1 + prefix) / 2 * min(1, self.steps_per_symbol)
+            lead -= (1 + self._prefix) / 2 * min(1, self.steps_per_symbol)
         return lead
 
     def _gains(self, realisation: int, first: int, stretch: Stretch) -> ComplexArray:
         """(symbol, rx, tx, path, term), for a trial that begins at the step `first`."""
-        file, start = self.file, max(0, first - REACH)
-        stop = first + max(self.length, self.steps_for(stretch.stop)) + REACH
+        file, start = self.file, max(0, first - _REACH)
+        stop = first + max(self.length, self.steps_for(stretch.stop)) + _REACH
         gains = file.gains.read(realisation, 1, file.tx, self._steps(start, stop)).astype(complex)
         level = self.survey.mean_power
         if self.scales.levelled:
@@ -239,10 +299,9 @@ class Replay:
         gains = gains[0][:, :, self.paths] / np.sqrt(level * self.shares)[:, None]
         if self.steps == 1:
             shifts = self._shifts(realisation)
-            prefix = self.waveform.cyclic_prefix / self.waveform.symbol_samples  # in symbols
-            return sum_rays(gains * np.exp(2j * np.pi * shifts * prefix), shifts, stretch)
+            return sum_rays(gains * np.exp(2j * np.pi * shifts * self._prefix), shifts, stretch)
         origin, count = first - start + self._lead, gains.shape[-1]
-        matrix = resampler(stretch, origin, self.steps_per_symbol, count, self._bands)
+        matrix = _resampler(stretch, origin, self.steps_per_symbol, count, self._bands)
         terms = matrix @ np.ascontiguousarray(gains.reshape(-1, count).T).view(float)
         terms = terms.view(complex).reshape(stretch.symbols, stretch.terms, *gains.shape[:-1])
         return np.asarray(np.moveaxis(terms, 1, -1))
@@ -260,26 +319,49 @@ class Replay:
         """Doppler shifts (rx, tx, path, 1), in cycles per symbol. A silent path may have any."""
         if self.file.dopplers is None:
             return np.zeros((1, 1, len(self.paths), 1))
-        hertz = self.file.dopplers.read(realisation, 1, self.file.tx)[0][:, :, self.paths]
+        hertz = self._read(self.file.dopplers, realisation, slice(None))
         return np.where(np.isfinite(hertz), hertz.astype(float) * self.scales.symbol_s, 0.0)
 
     def _delays(self, realisation: int, first: int, stretch: Stretch) -> RealArray:
         """(symbol, rx, tx, path), in samples from the first path. A silent path may have any."""
         file, steps = self.file, self._steps(first, first + self.length + 1)
-        seconds = file.delays.read(realisation, 1, file.tx, steps)[0][:, :, self.paths].astype(
-            float
-        )
+        seconds = self._read(file.delays, realisation, steps).astype(float)
         if seconds.shape[-1] > 1:
-            live = file.gains.read(realisation, 1, file.tx, steps)[0][:, :, self.paths] != 0
-            live = live_for(seconds, live)
-            middles = np.arange(stretch.start, stretch.stop) + stretch.within(
-                np.array(stretch.samples / 2)
-            )
+            live = live_for(seconds, self._read(file.gains, realisation, steps) != 0)
+            symbols = np.arange(stretch.start, stretch.stop)
+            middles = symbols + stretch.within(np.array(stretch.samples / 2))
             seconds = _interpolate(seconds, live, self._lead + self.steps_per_symbol * middles)
         with np.errstate(invalid="ignore"):  # where the trial has no path at all
             seconds = seconds - self.survey.origins_s[self._windows(realisation, first)].min()
         seconds = np.where(abs(seconds) <= self.scales.symbol_s, seconds, 0.0)
         return np.moveaxis(seconds * self.waveform.sample_rate_hz, -1, 0)
+
+
+@lru_cache(maxsize=32)
+def _resampler(stretch: Stretch, origin: float, per_symbol: float, steps: int, bands: Bands) -> Any:
+    """A sparse matrix (symbol * term, step). The stretch's time 0 lies at the step `origin`.
+
+    The interpolator is Wiener's for a band-limited process. Unlike a windowed sinc, it needs no
+    steps beyond a record's ends, and a record may be as short as one frame.
+
+    The last step holds until the next one is due. From there on the gain stays as it is.
+    """
+
+    def correlation(lags: RealArray) -> RealArray:
+        return np.asarray(sum(power * np.sinc(2 * edge * lags) for edge, power in bands))
+
+    nodes, to_terms = interpolation_nodes(stretch.terms, stretch.samples)
+    symbols = np.arange(stretch.start, stretch.stop)[:, None]
+    times = np.minimum(origin + per_symbol * (symbols + stretch.within(nodes)), steps)
+    window = np.arange(min(steps, int(per_symbol) + 2 * _REACH))
+    firsts = np.rint(times.mean(axis=1) - window.mean()).astype(int)
+    used = np.clip(firsts, 0, steps - len(window))[:, None] + window  # (symbol, step)
+    cross = to_terms.T @ correlation(times[..., None] - used[:, None])
+    covariance = correlation(np.subtract.outer(window, window))
+    weights = np.linalg.solve(covariance, cross.reshape(-1, len(window)).T).T
+    columns = np.repeat(used, stretch.terms, axis=0)
+    starts = len(window) * np.arange(len(weights) + 1)
+    return scipy.sparse.csr_array((weights.ravel(), columns.ravel(), starts), (len(weights), steps))
 
 
 def _interpolate(delays: RealArray, live: BoolArray, times: RealArray) -> RealArray:

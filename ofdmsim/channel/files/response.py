@@ -13,6 +13,7 @@ import scipy
 
 from ofdmsim.channel.files.containers import PATH, REALISATION, SUBCARRIER, Labelled, Stored, blocks
 from ofdmsim.errors import SettingError
+from ofdmsim.link.grid import Waveform
 from ofdmsim.numerics.arrays import (
     Array,
     BoolArray,
@@ -42,6 +43,12 @@ class Band:
     spacing_hz: float
     prefix_s: float
 
+    @classmethod
+    def of(cls, waveform: Waveform) -> "Band":
+        size, rate = waveform.subcarriers, waveform.sample_rate_hz
+        indices = tuple((waveform.band - size // 2).tolist())
+        return cls(indices, rate / size, waveform.cyclic_prefix / rate)
+
     @property
     def centre_hz(self) -> float:
         return (self.indices[0] + self.indices[-1]) / 2 * self.spacing_hz
@@ -59,16 +66,14 @@ class Band:
         if count == len(self.indices) and np.isclose(ratio, 1):
             return np.array(self.indices)
         own = np.arange(count) - count // 2
-        covers = (own[0] - 1) * ratio <= self.indices[0] and self.indices[-1] <= (
-            own[-1] + 1
-        ) * ratio
+        low, high = (own[0] - 1) * ratio, (own[-1] + 1) * ratio
+        covers = low <= self.indices[0] and self.indices[-1] <= high
         return own if covers and count > 1 else None
 
     def describe(self, spacing_hz: float | None) -> str:
         spacing_khz = (spacing_hz or self.spacing_hz) / 1e3
-        return (
-            f"the link's {self.width_hz / 1e6:.3g} MHz, at a file_spacing_hz of {spacing_khz:g}e3"
-        )
+        width_mhz = self.width_hz / 1e6
+        return f"the link's {width_mhz:.3g} MHz, at a file_spacing_hz of {spacing_khz:g}e3"
 
 
 @dataclass(frozen=True, eq=False)
@@ -140,9 +145,8 @@ class _Cropped:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(
-            len(self.kept) if i == self.axis else n for i, n in enumerate(self.whole.shape)
-        )
+        shape = self.whole.shape
+        return (*shape[: self.axis], len(self.kept), *shape[self.axis + 1 :])
 
     def __getitem__(self, index: tuple[slice, ...]) -> Array:
         own = self.kept[index[self.axis]]
@@ -172,9 +176,8 @@ class _Grid:
         known = self.indices[self.measured]
         whole, rows = np.arange(known[0], known[-1] + 1), rows[:, self.measured]
         if len(whole) > len(known):
-            rows = scipy.interpolate.make_interp_spline(
-                known, rows, min(5, len(known) - 1), axis=1
-            )(whole)
+            degree = min(5, len(known) - 1)
+            rows = scipy.interpolate.make_interp_spline(known, rows, degree, axis=1)(whole)
         taper = np.kaiser(len(whole), _KAISER)
         return power(scipy.fft.ifft(rows * taper, self.size, norm="forward")) / (taper @ taper)
 
@@ -233,9 +236,8 @@ def _common_delays(response: Labelled, tx: int, grid: _Grid, prefix_s: float) ->
         risen = spectra > np.maximum(_LEADING_EDGE * spectra.max(axis=1), above_noise)[:, None]
         own[:] = np.where(risen.any(axis=1), taps[:, 0] + risen.argmax(axis=1), np.nan)
     turns = np.exp(2j * np.pi * edges / grid.size)
-    apart_s = np.nan_to_num(np.angle(turns / (np.nansum(turns) or 1))) / (
-        2 * np.pi * grid.spacing_hz
-    )
+    angles = np.nan_to_num(np.angle(turns / (np.nansum(turns) or 1)))
+    apart_s = angles / (2 * np.pi * grid.spacing_hz)
     # Fading alone moves an edge by about the band's resolution.
     allowed_s = prefix_s / 2 + 2 / float(np.ptp(grid.hertz[grid.measured]))
     return apart_s if np.ptp(apart_s) > allowed_s else np.zeros(len(edges))

@@ -1,4 +1,8 @@
-"""TODO"""
+"""A pass over a whole file: its faults, its timing and levels, and the statistics to be told.
+
+The file is read block by block, and each block is cut into `Windows` of time, over which timing
+and level are taken to be constant. Doppler frequencies are in cycles per time step.
+"""
 
 import math
 from collections.abc import Iterator
@@ -8,170 +12,22 @@ from functools import lru_cache
 import numpy as np
 import scipy
 
+from ofdmsim.channel.fading import gauss_legendre
 from ofdmsim.channel.files.channel_file import ChannelFile
 from ofdmsim.channel.files.containers import LONGEST_BLOCK, Labelled, blocks
 from ofdmsim.channel.files.response import Band
 from ofdmsim.errors import SettingError
 from ofdmsim.numerics.arrays import Array, BoolArray, ComplexArray, RealArray, hermitian, power
 
-# ---- A file's Doppler spectrum, gathered block by block. Frequencies are in cycles per time step.
-
-
-_GRID = 0.5 * np.linspace(0, 1, 768) ** 2  # finest where slow fading lies
-_TIE_BREAK = 0.1
-
-
-class Autocorrelation:
-    """The autocorrelation of the gains over time.
-
-    A record may be shorter than one Doppler cycle, which no periodogram resolves. So lines of
-    non-negative power are fitted to the autocorrelation.
-    """
-
-    def __init__(self) -> None:
-        self._products, self._energies = np.zeros((2, LONGEST_BLOCK))
-
-    def add(self, gains: ComplexArray) -> None:
-        """(..., time)"""
-        steps = gains.shape[-1]
-        rows = gains.reshape(-1, steps)
-        taper = np.sin(np.pi * (np.arange(steps) + 0.5) / steps) ** 2  # abrupt ends would leak
-        periodogram = power(scipy.fft.fft(rows * taper, 2 * steps)).sum(axis=0)
-        self._products[:steps] += scipy.fft.ifft(periodogram)[:steps].real
-        # Each lag is scaled by the energy of the very samples that it pairs.
-        paired = np.correlate(power(rows).sum(axis=0) * taper, taper, "full")
-        self._energies[:steps] += (paired + paired[::-1])[steps - 1 :] / 2
-
-    def lines(self) -> tuple[RealArray, RealArray]:
-        """Frequencies and their shares of the power, by weighted non-negative least squares."""
-        lags = np.flatnonzero(self._energies[: LONGEST_BLOCK // 2] > 1e-9 * self._energies[0])
-        if len(lags) == 1:
-            return np.zeros(1), np.ones(1)
-        measured = self._products[lags] / self._energies[lags]
-        # A lag's sampling error grows with the change that it sees, and as its pairs get fewer.
-        errors = np.maximum.accumulate(1 - measured) + 1e-9
-        errors *= np.sqrt(self._energies[0] / self._energies[lags])
-        errors[0] = errors[1] / 10
-        tones = np.cos(2 * np.pi * np.outer(lags, _GRID)) / errors[:, None]
-        # Few lags fit many spectra. The last row prefers the narrowest.
-        system = np.vstack([tones, _TIE_BREAK * (2 * _GRID) ** 4])
-        # Not `nnls`: up to SciPy 1.14 it squares the condition number, which reaches 1e15 here.
-        wanted = np.r_[measured / errors, 0]
-        powers = scipy.optimize.lsq_linear(system, wanted, (0, np.inf), "bvls").x
-        return _GRID[powers > 0], powers[powers > 0] / powers.sum()
-
-
-class Shifts:
-    """The Doppler spectrum of rays that state their shifts, from 0 to 0.5."""
-
-    def __init__(self) -> None:
-        self._powers, self._moments = np.zeros((2, len(_GRID) + 1))
-
-    def add(self, shifts: RealArray, powers: RealArray) -> None:
-        shifts, powers = (part.ravel() for part in np.broadcast_arrays(np.abs(shifts), powers))
-        line = np.searchsorted(_GRID, shifts)
-        self._powers += np.bincount(line, powers, len(self._powers))
-        self._moments += np.bincount(line, powers * shifts, len(self._powers))
-
-    def lines(self) -> tuple[RealArray, RealArray]:
-        used = self._powers > 0
-        return self._moments[used] / self._powers[used], self._powers[used] / self._powers.sum()
-
-
-def band_edge(frequencies: RealArray, powers: RealArray, beyond: float) -> float:
-    """The lowest of the ascending `frequencies` with at most `beyond` of the power above it."""
-    return float(frequencies[np.argmax(1 - np.cumsum(powers) <= beyond)])
-
-
-# ---- What changes slowly along a file, and what a modem therefore follows: timing and level.
-
-
-_DETECTED = 1e-3  # a path is detected down to this share of the strongest one's power
-_CYCLES = 20  # of the RMS Doppler frequency, over which a local mean is taken (Lee's method)
-_EVIDENCE = 12  # twice the log-likelihood ratio by which a trend must beat a constant level
-
-
-def first_arrivals(delays: RealArray, powers: RealArray, prefix: float) -> RealArray:
-    """Where the receiver's window begins, from paths on the last axis; infinite if none is live.
-
-    That is at the earliest path. But a measured impulse response begins with noise, so paths too
-    weak to be detected are passed over where they would push a detected one out of the prefix.
-    """
-    detected = powers > _DETECTED * powers.max(axis=-1, keepdims=True)
-    earliest = delays.min(axis=-1, where=powers > 0, initial=np.inf)
-    first = delays.min(axis=-1, where=detected, initial=np.inf)
-    last = delays.max(axis=-1, where=detected, initial=-np.inf)
-    return np.asarray(np.where(last - earliest > prefix, first, earliest))
-
-
-def large_scale_levels(
-    powers: RealArray,
-    window: int,
-    lines: tuple[RealArray, RealArray],
-    covariances: list[ComplexArray],
-) -> RealArray | None:
-    """Path loss and shadowing, over the mean power; None if fast fading explains all variation.
-
-    `powers` (realisation, window) are summed over the paths, in windows of so many steps. `lines`
-    are the Doppler spectrum, and `covariances` those across the antennas and across the paths.
-    """
-    frequencies, shares = lines
-    windows = powers.shape[1]
-    cycles = windows * window * np.sqrt(shares @ frequencies**2)
-    spans = int(np.clip(cycles / _CYCLES, 1, windows))
-    edges = np.arange(spans + 1) * windows // spans
-    means = (np.add.reduceat(powers, edges[:-1], axis=1) / np.diff(edges)).ravel()
-    if len(means) == 1:
-        return None
-    # The diversity order of each dimension alone is a lower bound on that of all together.
-    orders = [np.trace(matrix).real ** 2 / power(matrix).sum() for matrix in covariances]
-    orders.append(_time_diversity(lines, windows * window / spans))
-    measured = np.log(np.maximum(means, means[means > 0].min()))
-    levels = _without_fading(measured, float(scipy.special.polygamma(1, max(orders))))
-    if np.ptp(levels) < 1e-3:
-        return None
-    levels = np.exp(levels)
-    levels *= np.mean(means / levels) / means.mean()
-    return np.repeat(levels.reshape(-1, spans), np.diff(edges), axis=1)
-
-
-def _time_diversity(lines: tuple[RealArray, RealArray], steps: float) -> float:
-    """Of a mean over so many steps. Halved, as making the spectrum symmetric may double it."""
-    frequencies, shares = lines
-    lags = (np.arange(512) + 0.5) / 512
-    correlation = np.cos(2 * np.pi * steps * np.outer(lags, frequencies)) @ shares
-    return float(0.5 / np.average(correlation**2, weights=1 - lags))
-
-
-def _without_fading(measured: RealArray, fading_variance: float) -> RealArray:
-    """From log powers in the file's order, and the most variance that Rayleigh fading gives them.
-
-    Each is predicted by its neighbours alone, so its own fading stays out; cross-validation
-    chooses how many. Only if that misses by more than fading can explain, as for independent
-    drops with their own path loss, is each its own level.
-    """
-    count, index = len(measured), np.arange(len(measured))
-    measured = measured - (mean := measured.mean())
-    best, error = np.zeros(count), float(measured.var(ddof=1))
-    to_beat, sums = error * np.exp(-_EVIDENCE / count), np.r_[0, np.cumsum(measured)]
-    for reach in 2 ** np.arange(int(np.log2(count))):
-        low, high = np.maximum(index - reach, 0), np.minimum(index + reach + 1, count)
-        predicted = (sums[high] - sums[low] - measured) / (high - low - 1)
-        if (missed := float(np.mean((measured - predicted) ** 2))) < to_beat:
-            best, error, to_beat = predicted, missed, missed
-    # The nearest two neighbours miss by 1.5 times the variance. Its estimate from log-exponential
-    # values has a relative standard error of 2.1 / sqrt(count), and three of those are allowed.
-    by_fading = fading_variance * (1.5 + 6.3 / np.sqrt(count))
-    return np.asarray(mean + (measured if error > by_fading else best))
-
-
-# ---- A pass over a whole file: its faults, its timing and levels, and the statistics to be told.
-
-
 _SHORTEST_DELAY_S = 1e-12  # light goes 0.3 mm
 _SAME_DELAY = 1e-4  # in taps: delays that differ by less were only rounded differently
 _SLACK = 0.01  # of a step, by which a trial may outlast its stretch: rates are often rounded
 _NODES = 16  # frequencies at which responses are formed at once
+_DETECTED = 1e-3  # a path is detected down to this share of the strongest one's power
+_CYCLES = 20  # of the RMS Doppler frequency, over which a local mean is taken (Lee's method)
+_EVIDENCE = 12  # twice the log-likelihood ratio by which a trend must beat a constant level
+_GRID = 0.5 * np.linspace(0, 1, 768) ** 2  # of the Doppler lines: finest where slow fading lies
+_TIE_BREAK = 0.1  # the weight by which the narrowest Doppler spectrum is preferred
 
 
 @dataclass(frozen=True)
@@ -375,9 +231,8 @@ class Windows:
         if math.prod(self.earliest.shape[:-1]) > 1 or (self.earliest != self.latest).any():
             return None
         delays, live = self.earliest.ravel(), self.powers.any(axis=(0, 1, 2, 3))
-        return _shared_signatures(
-            tuple(np.where(live, delays, delays[live.argmax()]).tolist()), scales
-        )
+        delays = np.where(live, delays, delays[live.argmax()])
+        return _shared_signatures(tuple(delays.tolist()), scales)
 
     def _signatures(self, scales: Scales) -> Iterator[ComplexArray]:
         """The paths' weighted responses (..., path, node) at Gauss-Legendre nodes in the band."""
@@ -397,14 +252,9 @@ class Windows:
 def _nodes(span_s: float, scales: Scales) -> tuple[RealArray, RealArray]:
     """Enough frequencies for paths so far apart, and the roots of their weights."""
     centre, width = scales.band.centre_hz, scales.band.width_hz
-    nodes, weights = _legendre(4 * math.ceil(np.pi / 8 * width * min(span_s, scales.symbol_s)) + 4)
+    count = 4 * math.ceil(np.pi / 8 * width * min(span_s, scales.symbol_s)) + 4
+    nodes, weights = gauss_legendre(count)
     return centre + width / 2 * nodes, np.sqrt(weights / 2)
-
-
-@lru_cache(maxsize=64)
-def _legendre(count: int) -> tuple[RealArray, RealArray]:
-    nodes, weights = scipy.special.roots_legendre(count)
-    return nodes, weights
 
 
 @lru_cache(maxsize=4)
@@ -436,3 +286,145 @@ def _per_path(
     if not np.isfinite(values).all():
         raise SettingError(f"'{array.name}' holds NaN or infinity")
     return values, live
+
+
+# ---- The Doppler spectrum, gathered block by block.
+
+
+class Autocorrelation:
+    """The autocorrelation of the gains over time.
+
+    A record may be shorter than one Doppler cycle, which no periodogram resolves. So lines of
+    non-negative power are fitted to the autocorrelation.
+    """
+
+    def __init__(self) -> None:
+        self._products, self._energies = np.zeros((2, LONGEST_BLOCK))
+
+    def add(self, gains: ComplexArray) -> None:
+        """(..., time)"""
+        steps = gains.shape[-1]
+        rows = gains.reshape(-1, steps)
+        taper = np.sin(np.pi * (np.arange(steps) + 0.5) / steps) ** 2  # abrupt ends would leak
+        periodogram = power(scipy.fft.fft(rows * taper, 2 * steps)).sum(axis=0)
+        self._products[:steps] += scipy.fft.ifft(periodogram)[:steps].real
+        # Each lag is scaled by the energy of the very samples that it pairs.
+        paired = np.correlate(power(rows).sum(axis=0) * taper, taper, "full")
+        self._energies[:steps] += (paired + paired[::-1])[steps - 1 :] / 2
+
+    def lines(self) -> tuple[RealArray, RealArray]:
+        """Frequencies and their shares of the power, by weighted non-negative least squares."""
+        lags = np.flatnonzero(self._energies[: LONGEST_BLOCK // 2] > 1e-9 * self._energies[0])
+        if len(lags) == 1:
+            return np.zeros(1), np.ones(1)
+        measured = self._products[lags] / self._energies[lags]
+        # A lag's sampling error grows with the change that it sees, and as its pairs get fewer.
+        errors = np.maximum.accumulate(1 - measured) + 1e-9
+        errors *= np.sqrt(self._energies[0] / self._energies[lags])
+        errors[0] = errors[1] / 10
+        tones = np.cos(2 * np.pi * np.outer(lags, _GRID)) / errors[:, None]
+        # Few lags fit many spectra. The last row prefers the narrowest.
+        system = np.vstack([tones, _TIE_BREAK * (2 * _GRID) ** 4])
+        # Not `nnls`: up to SciPy 1.14 it squares the condition number, which reaches 1e15 here.
+        wanted = np.r_[measured / errors, 0]
+        powers = scipy.optimize.lsq_linear(system, wanted, (0, np.inf), "bvls").x
+        return _GRID[powers > 0], powers[powers > 0] / powers.sum()
+
+
+class Shifts:
+    """The Doppler spectrum of rays that state their shifts, from 0 to 0.5."""
+
+    def __init__(self) -> None:
+        self._powers, self._moments = np.zeros((2, len(_GRID) + 1))
+
+    def add(self, shifts: RealArray, powers: RealArray) -> None:
+        shifts, powers = (part.ravel() for part in np.broadcast_arrays(np.abs(shifts), powers))
+        line = np.searchsorted(_GRID, shifts)
+        self._powers += np.bincount(line, powers, len(self._powers))
+        self._moments += np.bincount(line, powers * shifts, len(self._powers))
+
+    def lines(self) -> tuple[RealArray, RealArray]:
+        used = self._powers > 0
+        return self._moments[used] / self._powers[used], self._powers[used] / self._powers.sum()
+
+
+def band_edge(frequencies: RealArray, powers: RealArray, beyond: float) -> float:
+    """The lowest of the ascending `frequencies` with at most `beyond` of the power above it."""
+    return float(frequencies[np.argmax(1 - np.cumsum(powers) <= beyond)])
+
+
+# ---- What changes slowly along a file, and what a modem therefore follows: timing and level.
+
+
+def first_arrivals(delays: RealArray, powers: RealArray, prefix: float) -> RealArray:
+    """Where the receiver's window begins, from paths on the last axis; infinite if none is live.
+
+    That is at the earliest path. But a measured impulse response begins with noise, so paths too
+    weak to be detected are passed over where they would push a detected one out of the prefix.
+    """
+    detected = powers > _DETECTED * powers.max(axis=-1, keepdims=True)
+    earliest = delays.min(axis=-1, where=powers > 0, initial=np.inf)
+    first = delays.min(axis=-1, where=detected, initial=np.inf)
+    last = delays.max(axis=-1, where=detected, initial=-np.inf)
+    return np.asarray(np.where(last - earliest > prefix, first, earliest))
+
+
+def large_scale_levels(
+    powers: RealArray,
+    window: int,
+    lines: tuple[RealArray, RealArray],
+    covariances: list[ComplexArray],
+) -> RealArray | None:
+    """Path loss and shadowing, over the mean power; None if fast fading explains all variation.
+
+    `powers` (realisation, window) are summed over the paths, in windows of so many steps. `lines`
+    are the Doppler spectrum, and `covariances` those across the antennas and across the paths.
+    """
+    frequencies, shares = lines
+    windows = powers.shape[1]
+    cycles = windows * window * np.sqrt(shares @ frequencies**2)
+    spans = int(np.clip(cycles / _CYCLES, 1, windows))
+    edges = np.arange(spans + 1) * windows // spans
+    means = (np.add.reduceat(powers, edges[:-1], axis=1) / np.diff(edges)).ravel()
+    if len(means) == 1:
+        return None
+    # The diversity order of each dimension alone is a lower bound on that of all together.
+    orders = [np.trace(matrix).real ** 2 / power(matrix).sum() for matrix in covariances]
+    orders.append(_time_diversity(lines, windows * window / spans))
+    measured = np.log(np.maximum(means, means[means > 0].min()))
+    levels = _without_fading(measured, float(scipy.special.polygamma(1, max(orders))))
+    if np.ptp(levels) < 1e-3:
+        return None
+    levels = np.exp(levels)
+    levels *= np.mean(means / levels) / means.mean()
+    return np.repeat(levels.reshape(-1, spans), np.diff(edges), axis=1)
+
+
+def _time_diversity(lines: tuple[RealArray, RealArray], steps: float) -> float:
+    """Of a mean over so many steps. Halved, as making the spectrum symmetric may double it."""
+    frequencies, shares = lines
+    lags = (np.arange(512) + 0.5) / 512
+    correlation = np.cos(2 * np.pi * steps * np.outer(lags, frequencies)) @ shares
+    return float(0.5 / np.average(correlation**2, weights=1 - lags))
+
+
+def _without_fading(measured: RealArray, fading_variance: float) -> RealArray:
+    """From log powers in the file's order, and the most variance that Rayleigh fading gives them.
+
+    Each is predicted by its neighbours alone, so its own fading stays out; cross-validation
+    chooses how many. Only if that misses by more than fading can explain, as for independent
+    drops with their own path loss, is each its own level.
+    """
+    count, index = len(measured), np.arange(len(measured))
+    measured = measured - (mean := measured.mean())
+    best, error = np.zeros(count), float(measured.var(ddof=1))
+    to_beat, sums = error * np.exp(-_EVIDENCE / count), np.r_[0, np.cumsum(measured)]
+    for reach in 2 ** np.arange(int(np.log2(count))):
+        low, high = np.maximum(index - reach, 0), np.minimum(index + reach + 1, count)
+        predicted = (sums[high] - sums[low] - measured) / (high - low - 1)
+        if (missed := float(np.mean((measured - predicted) ** 2))) < to_beat:
+            best, error, to_beat = predicted, missed, missed
+    # The nearest two neighbours miss by 1.5 times the variance. Its estimate from log-exponential
+    # values has a relative standard error of 2.1 / sqrt(count), and three of those are allowed.
+    by_fading = fading_variance * (1.5 + 6.3 / np.sqrt(count))
+    return np.asarray(mean + (measured if error > by_fading else best))
