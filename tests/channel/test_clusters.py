@@ -6,9 +6,10 @@ import pytest
 from ofdmsim.channel.clusters import PlanarArray
 from ofdmsim.channel.fading import Stretch, sum_rays
 from ofdmsim.errors import InputError
+from ofdmsim.numerics.arrays import Streams
 from ofdmsim.numerics.bases import polynomials
 from tests.channel.saving import LINK
-from tests.setups import frames, generator, point, scenario
+from tests.setups import draw_channel, frames, generator, point, scenario
 
 CDL = LINK | {"channel": {"profile": "cdl_c", "delay_spread_ns": 100, "fdT": 0.1}}
 ARRAYS = {
@@ -44,9 +45,14 @@ def test_the_element_has_its_peak_beamwidth_and_floor():
 @pytest.mark.parametrize(
     "changes",
     [
-        {"channel.profile": "cdl_a", "antennas": ARRAYS, "channel.bearing_deg": 40},
+        pytest.param(
+            {"channel.profile": "cdl_a", "antennas": ARRAYS, "channel.bearing_deg": 40},
+            marks=pytest.mark.verify,
+        ),
         {"channel.profile": "cdl_d", "antennas": ARRAYS, "channel.direction_deg": 150},
-        {"channel.profile": "cdl_b", "antennas": {"rx": 3, "tx": 2}},
+        pytest.param(
+            {"channel.profile": "cdl_b", "antennas": {"rx": 3, "tx": 2}}, marks=pytest.mark.verify
+        ),
     ],
 )
 def test_the_draws_have_the_statistics_that_are_told(changes):
@@ -71,7 +77,8 @@ def test_the_direct_ray_comes_from_its_bearing_and_is_shifted_up_on_approach():
 
 
 def test_users_draw_their_own_rays():
-    gains = frames(point(CDL, {"users.count": 2}), DRAWS)[1].gains.coefficients[:, 0, 0, :, :, 0]
+    source = point(CDL, {"users.count": 2, "channel.fdT": 0}).source
+    gains = draw_channel(source, Streams(1, range(DRAWS)))[0].coefficients[:, 0, 0, :, :, 0]
     assert_mean(np.sum(gains[:, 0] * gains[:, 1].conj(), axis=-1), 0)
 
 

@@ -70,6 +70,7 @@ RAY = {"delays_ns": [0], "powers_db": [0], "k_factors_db": [3]}
 )
 def test_antennas_have_the_kronecker_correlation(channel, rx, tx):
     changes = {"channel": channel, "antennas": {"rx": 4, "tx": 3}, "users.count": 2}
+    changes |= {"ofdm.subcarriers": 8, "ofdm.cyclic_prefix": 1}
     gains = drawn(changes, 2000)[0][:, 1, ..., 0, 5].reshape(2000, -1)
 
     def end(a, n):

@@ -31,6 +31,7 @@ def test_every_sample_equals_the_sum_of_tones(doppler):
     np.testing.assert_allclose(drawn[0, :, 0, 0, 0], expected, atol=1e-11)
 
 
+@pytest.mark.verify
 def test_measured_autocorrelation_is_j0_and_paths_are_independent():
     drawn = gains({"channel.fdT": 0.15, "frame.symbols": 20}, 1000)
     powers = point(SMALL).model.profile.powers

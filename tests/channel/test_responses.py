@@ -133,6 +133,7 @@ def test_a_faulty_response_gets_one_line(tmp_path, arrays, message):
         replaying(save(tmp_path, **arrays))
 
 
+@pytest.mark.verify
 def test_a_response_sampled_from_tdl_c_gives_its_bler(tmp_path):
     trials, changes = 150, {"snr_db": 3, "metrics": ["bler"]}
     direct = point(NR | {"channel": TDL_C}, changes)

@@ -64,6 +64,7 @@ def test_a_file_that_alternates_gives_every_reader_both_kinds():
         assert 24 <= sum(dealing.place(trial, reader)[0] % 2 for trial in range(64)) <= 40
 
 
+@pytest.mark.verify
 def test_a_few_trials_give_the_bler_of_a_whole_route(tmp_path):
     route = 10 ** np.linspace(0, -1, 2000).reshape(-1, 1, 1, 1) * turns(2000, 1, 1, 1)
     setup = link(tmp_path, {"snr_db": 8}, gains=route, delays_s=[0.0])

@@ -62,6 +62,7 @@ def test_the_uplink_adds_the_downlinks_mean_shift_to_every_ray(track, given):
     np.testing.assert_allclose(up, down + (powers * down).sum(axis=1, keepdims=True), atol=1)
 
 
+@pytest.mark.verify
 def test_receivers_are_told_the_uplinks_spectrum():
     gains, _, model = drawn({}, 1000)
     for lag in (1, 3, 7):
@@ -70,6 +71,7 @@ def test_receivers_are_told_the_uplinks_spectrum():
         assert_agrees(measured, model.fading.correlation(lag, np.zeros(1))[0])
 
 
+@pytest.mark.verify
 def test_a_base_station_removes_the_terminals_offset():
     link = {"nr": {"frc": "G-FR1-A4-30A"}, "antennas.rx": 2, "snr_db": 8.6}
     link |= {"channel.speed_kmh": 550}

@@ -325,7 +325,7 @@ class Replay:
     def _delays(self, realisation: int, first: int, stretch: Stretch) -> RealArray:
         """(symbol, rx, tx, path), in samples from the first path. A silent path may have any."""
         file, steps = self.file, self._steps(first, first + self.length + 1)
-        seconds = self._read(file.delays, realisation, steps).astype(float)
+        seconds: RealArray = self._read(file.delays, realisation, steps).astype(float)
         if seconds.shape[-1] > 1:
             live = live_for(seconds, self._read(file.gains, realisation, steps) != 0)
             symbols = np.arange(stretch.start, stretch.stop)
