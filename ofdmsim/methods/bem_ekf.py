@@ -29,7 +29,6 @@ from ofdmsim.numerics.arrays import (
 from ofdmsim.numerics.bases import project
 from ofdmsim.numerics.filtering import Autoregression, Gaussian, Information, condition
 from ofdmsim.receiver.bem import (
-    DEFAULT_RANGE,
     LOCK_THRESHOLD,
     Acquisition,
     BasisName,
@@ -48,6 +47,7 @@ from ofdmsim.receiver.bem import (
     training_bytes,
 )
 from ofdmsim.receiver.interface import FromPaper
+from ofdmsim.receiver.offset_search import CfoRange, cfo_limit
 from ofdmsim.receiver.pilots import Modes, ici_power, leading_modes, require_known_symbols
 from ofdmsim.receiver.records import Detector, Estimate, Observation, Secret, Snapshot
 from ofdmsim.receiver.tracking import first_known_symbol, track
@@ -407,7 +407,7 @@ class BemEkf(FromPaper):
     """Track the profile's leading delay modes, not its paths; on if the band has guards."""
     acquisition: Literal["none", "em", "map"] = "none"
     """Start from what this estimator finds in the training symbols."""
-    cfo_range: float | None = Field(None, gt=0, le=100)
+    cfo_range: CfoRange = None
     """Acquisition seeks the offset within plus or minus this: cfo.max, or else 3."""
     known_cfo: bool = False
     """Genie: use the true offsets."""
@@ -437,7 +437,7 @@ class BemEkf(FromPaper):
 
     def cfo_reach(self, model: Model) -> float | None:
         searches = self.acquisition != "none"
-        return (self.cfo_range or model.oscillator.max or DEFAULT_RANGE) if searches else None
+        return cfo_limit("training", model, self.cfo_range) if searches else None
 
     def bytes_per_trial(self, model: Model) -> int:
         size = filter_bytes(model, self.bem_size, not self.known_cfo, self._modes(model))

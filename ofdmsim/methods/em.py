@@ -22,7 +22,6 @@ from ofdmsim.numerics.arrays import COMPLEX_BYTES, ComplexArray, RealArray, chun
 from ofdmsim.numerics.bases import polynomials
 from ofdmsim.numerics.filtering import LowRankPrior
 from ofdmsim.receiver.bem import (
-    DEFAULT_RANGE,
     MAX_UNKNOWNS,
     Acquisition,
     BasisName,
@@ -45,7 +44,13 @@ from ofdmsim.receiver.bem import (
 )
 from ofdmsim.receiver.errors import Errors, by_user
 from ofdmsim.receiver.interface import Bound, FromPaper
-from ofdmsim.receiver.offset_search import NEWTON_STEPS, newton_step, offsets_per_antenna
+from ofdmsim.receiver.offset_search import (
+    NEWTON_STEPS,
+    CfoRange,
+    cfo_limit,
+    newton_step,
+    offsets_per_antenna,
+)
 from ofdmsim.receiver.records import Detector, Estimate, Observation, Trace, Truth
 
 PLAIN_ITERATIONS = 100
@@ -103,7 +108,7 @@ class AcquireAndTrack(FromPaper):
     """The basis."""
     bem_size: int = Field(3, ge=1, le=12)
     """Coefficients per path."""
-    cfo_range: float | None = Field(None, gt=0, le=100)
+    cfo_range: CfoRange = None
     """The offset is sought within plus or minus this: cfo.max, or else 3."""
 
     def bytes_per_trial(self, model: Model) -> int:
@@ -115,7 +120,7 @@ class AcquireAndTrack(FromPaper):
         return replace(expansion, residual=0.0) if self.as_published else expansion
 
     def cfo_reach(self, model: Model) -> float:
-        return self.cfo_range or model.oscillator.max or DEFAULT_RANGE
+        return cfo_limit("training", model, self.cfo_range)
 
     def _track(
         self, observation: Observation, detector: Detector | None, acquired: Acquisition

@@ -36,6 +36,7 @@ from ofdmsim.receiver.offset_search import (
     OffsetSearch,
     Parabola,
     candidate_grid,
+    cfo_limit,
     lobe_step,
     offsets_per_antenna,
     pool,
@@ -263,9 +264,6 @@ def joint_rank(fading: Fading, terms: int, symbols: int) -> int:
 # ---- Acquisition: the offset of the highest likelihood, with the gains integrated out.
 
 
-DEFAULT_RANGE = 3.0
-
-
 @dataclass(frozen=True)
 class TrainingLikelihood(Parabola):
     """Each antenna's log-likelihood about given offsets, and the gains there."""
@@ -276,7 +274,7 @@ class TrainingLikelihood(Parabola):
 
 
 def candidate_offsets(model: Model, cfo_range: float | None) -> RealArray:
-    limit = min(cfo_range or model.oscillator.max or DEFAULT_RANGE, model.waveform.subcarriers / 2)
+    limit = min(cfo_limit("training", model, cfo_range), model.waveform.subcarriers / 2)
     return candidate_grid(limit, lobe_step(model, training_length(model)))
 
 

@@ -15,7 +15,6 @@ from pydantic import Field
 from ofdmsim.channel.model import Model
 from ofdmsim.link.ofdm import cfo_ramp
 from ofdmsim.methods.ofdma.model import (
-    DEFAULT_CFO_RANGE,
     OFFSET,
     TAPS,
     UplinkMeasurement,
@@ -54,7 +53,7 @@ from ofdmsim.numerics.linear_algebra import (
 )
 from ofdmsim.receiver.bem import LOCK_THRESHOLD
 from ofdmsim.receiver.interface import FromPaper
-from ofdmsim.receiver.offset_search import OffsetSearch, candidate_grid
+from ofdmsim.receiver.offset_search import CfoRange, OffsetSearch, candidate_grid, cfo_limit
 from ofdmsim.receiver.records import Detector, Estimate, Observation
 
 _NEGLIGIBLE = 1e-14  # of a covariance's largest eigenvalue
@@ -384,7 +383,7 @@ class SkApf(FromPaper):
     """Candidate offsets in the first symbol, across the whole range."""
     grid_points: int = Field(11, ge=3, le=201)
     """Candidate offsets of a particle in later symbols, within 5 deviations of the drift."""
-    cfo_range: float | None = Field(None, gt=0, le=100)
+    cfo_range: CfoRange = None
     """The first grid covers plus or minus this: cfo.max, or else 0.5."""
     drift_variance: float | None = Field(None, ge=1e-12, le=1)
     """Of a particle's step from symbol to symbol: cfo.drift.variance, but at least 1e-5."""
@@ -393,7 +392,7 @@ class SkApf(FromPaper):
         require_identifiable("sk_apf", model)
 
     def cfo_reach(self, model: Model) -> float:
-        return self.cfo_range or model.oscillator.max or DEFAULT_CFO_RANGE
+        return cfo_limit("uplink", model, self.cfo_range)
 
     def bytes_per_trial(self, model: Model) -> int:
         return filter_bytes(model) + 48 * model.rx * self.particles * state_size(model)
@@ -505,14 +504,14 @@ class JointEkf(FromPaper):
     """Linearisations in each update; twice as many straight after the grid search."""
     iterations: int = Field(2, ge=1, le=100)
     """Rounds of detection and update on each symbol."""
-    cfo_range: float | None = Field(None, gt=0, le=100)
+    cfo_range: CfoRange = None
     """The search covers plus or minus this: cfo.max, or else 0.5."""
 
     def check(self, model: Model) -> None:
         require_identifiable("joint_ekf", model)
 
     def cfo_reach(self, model: Model) -> float:
-        return self.cfo_range or model.oscillator.max or DEFAULT_CFO_RANGE
+        return cfo_limit("uplink", model, self.cfo_range)
 
     def bytes_per_trial(self, model: Model) -> int:
         return filter_bytes(model)

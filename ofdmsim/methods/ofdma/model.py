@@ -28,13 +28,12 @@ from ofdmsim.numerics.linear_algebra import (
 )
 from ofdmsim.receiver.bem import band_power
 from ofdmsim.receiver.detectors.soft_output import direct_gains, leaked_power
-from ofdmsim.receiver.offset_search import offsets_per_antenna
+from ofdmsim.receiver.offset_search import cfo_limit, offsets_per_antenna
 from ofdmsim.receiver.pilots import require_known_symbols, symbol_mean
 from ofdmsim.receiver.records import Decisions, Detector, Estimate, Observation, Snapshot
 from ofdmsim.receiver.tracking import State, first_known_symbol, track
 
 TAPS, OFFSET = slice(0, -2), -2  # within a source's state
-DEFAULT_CFO_RANGE = 0.5
 MAX_STATES = 4096
 SETTLING_SYMBOLS = 3
 
@@ -72,7 +71,7 @@ class UplinkModel:
         self._overlaps = real_matrix(np.kron(np.eye(waveform.tx // self.sources), overlaps))
         self.cfo_range = self.drift_variance = 0.0
         if oscillator.sharing != "none":
-            self.cfo_range = cfo_range or oscillator.max or DEFAULT_CFO_RANGE
+            self.cfo_range = cfo_limit("uplink", model, cfo_range)
             self.drift_variance = drift_variance or oscillator.drift_variance
         self.drift_memory = oscillator.drift_memory
         self._memory = fading.dynamics.transition.item()
