@@ -1,6 +1,6 @@
 """What each heuristic of `turbo` is worth: it is switched off on a link where it should matter.
 
-    python -m benchmarks.ablation [CONSTANT ...]
+    python -m benchmarks.ablation [FIELD_OF_TUNING ...]
 
 Both sides see the same frames. The table is that of docs/methods/turbo.md.
 """
@@ -9,10 +9,9 @@ import math
 import sys
 import time
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
-from unittest import mock
 
 import numpy as np
 
@@ -20,7 +19,8 @@ from benchmarks.bench_sionna import PUSCH
 from ofdmsim import InputWarning, load_scenario
 from ofdmsim.campaign.pipeline import simulate_batch
 from ofdmsim.campaign.workers import one_thread
-from ofdmsim.methods.turbo import tuning
+from ofdmsim.methods.turbo.receiver import Turbo
+from ofdmsim.scenario.point import Point
 
 _SLOT = PUSCH | {"cfo": {"value": 0.1}}
 _FRAME = {"ofdm": {"subcarriers": 64, "cyclic_prefix": 16}, "frame": {"symbols": 24}}
@@ -100,34 +100,45 @@ TRAINED = Link(
         "channel": {"profile": "gsm_tu6", "fdT": 0.15},
     },
 )
-# Each constant, the value that switches it off, and where.
-SWITCHES: list[tuple[str, float, list[Link]]] = [
-    ("EXTRINSIC", False, [FASTEST]),
-    ("HARMLESS_ERROR", math.inf, [FASTEST]),
-    ("READY_TO_GROW", math.inf, [FASTEST]),
-    ("MISFIT_GAIN", 0, [FASTEST]),
-    ("COOLING", 0, [FASTEST]),
-    ("POOR_PREDICTION", math.inf, [FASTEST]),
-    ("SHORTEST_STRIDE", 1, [WEAK]),
-    ("DISCOVERY_SIGMAS", 1e9, [FAST]),
-    ("BLUR", 0, [SPARSE]),
-    ("FIRST_BLUR", 0, [COMB]),
-    ("LATE_PENALTY", 0, [SPARSE]),
-    ("LEAST_BEAMS", 99, [ARRAY]),
-    ("ANTENNA_SAMPLES", 0, [ARRAY]),
-    ("RESTARTS", 0, [SPARSE]),
-    ("EXACT_DELAYS", False, [TRAINED]),
-    ("COLOUR_MOVE", math.inf, [WEAK]),
-    ("RUNAWAY", math.inf, [WEAK]),
-    ("SUBCARRIERS_PER_MODE", math.inf, [FAST]),
-    ("ROUNDS_PER_REVIEW", 1, [FAST]),
+# A field of `Tuning`, the value that switches it off, and where.
+SWITCHES: list[tuple[str, float, Link]] = [
+    ("extrinsic", False, FASTEST),
+    ("harmless_error", math.inf, FASTEST),
+    ("ready_to_grow", math.inf, FASTEST),
+    ("misfit_gain", 0, FASTEST),
+    ("cooling", 0, FASTEST),
+    ("poor_prediction", math.inf, FASTEST),
+    ("shortest_stride", 1, WEAK),
+    ("discovery_sigmas", 1e9, FAST),
+    ("blur", 0, SPARSE),
+    ("first_blur", 0, COMB),
+    ("late_penalty", 0, SPARSE),
+    ("least_beams", 99, ARRAY),
+    ("antenna_samples", 0, ARRAY),
+    ("restarts", 0, SPARSE),
+    ("exact_delays", False, TRAINED),
+    ("colour_move", math.inf, WEAK),
+    ("runaway", math.inf, WEAK),
+    ("subcarriers_per_mode", math.inf, FAST),
+    ("rounds_per_review", 1, FAST),
 ]
 
 
-def measure(link: Link) -> tuple[np.ndarray, float]:
+def with_tuning(point: Point, **changes: Any) -> Point:
+    """The point, with these changes to the `Tuning` of its receiver `turbo`."""
+
+    class Varied(Turbo):
+        tuning = replace(Turbo.tuning, **changes)
+
+    receiver = point.receivers["turbo"]
+    varied = replace(receiver, estimator=Varied(**dict(receiver.estimator)))
+    return replace(point, receivers={**point.receivers, "turbo": varied})
+
+
+def measure(link: Link, **changes: Any) -> tuple[np.ndarray, float]:
     """The metric in each trial, and the CPU seconds."""
     wanted = {"receivers": {"turbo": {}}, "metrics": [link.metric]}
-    point = load_scenario(link.base, link.changes | wanted).points[0]
+    point = with_tuning(load_scenario(link.base, link.changes | wanted).points[0], **changes)
     simulate_batch(point, [0], point.names)
     start = time.process_time()
     scores = [simulate_batch(point, [trial], point.names)["turbo"] for trial in range(link.trials)]
@@ -137,12 +148,11 @@ def measure(link: Link) -> tuple[np.ndarray, float]:
 def main() -> None:
     warnings.simplefilter("ignore", InputWarning)
     as_it_is = cache(measure)
-    print("constant | link | metric | on | off | difference, with half its 95% interval | time")
-    for name, off, links in SWITCHES:
-        for link in links if name in (sys.argv[1:] or [name]) else ():
+    print("field | link | metric | on | off | difference, with half its 95% interval | time")
+    for name, off, link in SWITCHES:
+        if name in (sys.argv[1:] or [name]):
             on, seconds = as_it_is(link)
-            with mock.patch.object(tuning, name, off):
-                without, other = measure(link)
+            without, other = measure(link, **{name: off})
             change, error = (without - on).mean(), 1.96 * (without - on).std() / link.trials**0.5
             figures = f"{on.mean():.2g} | {without.mean():.2g} | {change:+.2g} +- {error:.1g}"
             print(

@@ -5,7 +5,8 @@ from itertools import count, islice
 import numpy as np
 import pytest
 
-from ofdmsim.methods.turbo.prior import has_aliases
+from ofdmsim.methods.turbo.model import has_aliases
+from ofdmsim.methods.turbo.tuning import Tuning
 from tests.setups import point
 from tests.verify import field_scenarios
 from tests.verify.paired import expect, mean
@@ -31,7 +32,7 @@ def is_underdetermined(scenario):
     1.75 prefixes. The span is not read from `turbo`, so that widening its grid cannot ease the map.
     """
     model = point(scenario | {"receivers": {"turbo": {}}}).model
-    return model.waveform.user_tx > model.rx or has_aliases(model.waveform, prefixes=1.75)
+    return model.waveform.user_tx > model.rx or has_aliases(model.waveform, 1.75, Tuning())
 
 
 def compared(name, index, scenario):

@@ -1,1 +1,1 @@
-"""The `turbo` receiver (docs/methods/turbo.md)."""
+"""`turbo`. Its files are the sections of docs/methods/turbo.md; start at receiver.py."""

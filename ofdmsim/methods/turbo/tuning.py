@@ -1,65 +1,163 @@
-"""The settings of `turbo`. docs/methods/turbo.md measures what each heuristic is worth.
+"""Every hand-set value of `turbo`. docs/methods/turbo.md measures what the heuristics are worth.
 
 "Of the noise" means a power over the noise variance. The samples are scaled to a mean power of 1 on
-a subcarrier. Read these as `constants.NAME`, so that the ablation benchmark can change them.
+a subcarrier. Numbers that remain in the other files are derived, or guard against rounding and 0/0.
 """
 
-# The size of the model
-TILE_SUBCARRIERS, TILE_OVERLAP = 384, 32
-MOST_TERMS = 8  # polynomials over a symbol
-MISSED_SHARE = 0.03  # of the noise: the polynomials may leave out this much, about 0.1 dB
-MOST_WEIGHTS = 1200  # of one tile and antenna
-CODED_LEAST = 1e-3  # of the noise: weaker weights matter only in fades, which a code corrects
-FASTEST_DOPPLER = 0.75  # cycles per symbol
-SHIFTS_PER_LOBE, DELAYS_PER_LOBE = 4, 2  # grid points per resolution cell in Doppler and in delay
-EARLIEST_DELAY, LATEST_DELAY, LATEST_ECHO = -0.5, 1.25, 2.25  # prefixes
-MOST_CONJUGATE_STEPS = 8  # in coloured noise
-CONJUGATE_TOLERANCE = 0.1  # nats for each degree of freedom of the fit
-SUBCARRIERS_PER_MODE = 4  # for each stream; from this many on, the expected Gram matrix is used
+from dataclasses import dataclass
 
-# The search
-COARSE_STEP, FINE_STEP, FINEST_STEP = 0.2, 0.02, 0.002  # subcarriers
-SEARCHED_TILES = 2
-LEAST_BEAMS = 4  # of more antennas than this, only the strongest beams are searched
-LATE_PENALTY, EARLY_PENALTY = 3.0, 8.0  # nats per prefix; they choose among a comb's aliases
-FIRST_BLUR = 0.2  # as BLUR, for the first delay profile if it has aliases just outside the prefix
+Limits = tuple[float, float]
 
-# Learning the prior
-LARGEST_FACTOR = 10.0  # by which a power may change in one step
-DISCOVERY_SIGMAS = 4.0  # the threshold of the score test that adds an atom
-BLUR = 0.1  # of each atom's power goes to its neighbours, so that a peak can move
-ANTENNA_SAMPLES = 0.5  # of the fitted weights count as independent samples of their covariance
 
-# Learning from data
-EXTRINSIC = True  # whether an element is detected on a channel that leaves out its own data
-SHORTEST_STRIDE = 0.1  # the least step size, for a step that reverses the one before
-NEXT_IN_LINE = 1.5  # symbols whose error is within this factor of the least are admitted together
-READY_TO_GROW = 0.15  # of the noise: the next symbols are admitted after a smaller channel update
-MOST_WAIT = 4  # or else once in so many rounds
-HARMLESS_ERROR = 1.5  # of the noise: a symbol with less channel error is admitted at once
-DECIDED = 0.01  # so is a symbol whose posterior variance is below this share of its prior one
-POOR_PREDICTION = 4.0  # of the noise: with such an error, a coded window gets a second attempt
-ROUNDS_PER_REVIEW = 3  # with a code; a review relearns the prior and repeats the noise's tests
-MISFIT_GAIN = 2.0  # wrong decisions hide about half of a channel error from the residual
-COOLING = 0.85  # the residual-ICI variance is phased in as 1 - COOLING^round
-MOST_PILOT_STEPS = 9  # of a fit to known symbols
-RUNAWAY = 100.0  # a fit with more power than this has diverged, and is rejected
+@dataclass(frozen=True)
+class Tuning:
+    """`Turbo.tuning`. To try other values, give a subclass a copy made by `dataclasses.replace`."""
 
-# Without a code
-RESTARTS = 2
-POOR_START = 10.0  # of the noise: restart if every symbol's first channel error is larger
-WORTHWHILE = 0.05  # the fall in the AIC that justifies one more restart
-EXACT_DELAYS = True  # whether restarts fit single paths, if the next two are both exceeded
-UNDECIDED = 1e-3  # the symbols' summed variance: one chance in twenty of one error in 256-QAM
-NOTICEABLE = 0.1  # of the noise: a channel's error that costs 0.4 dB
+    # The model: its size
+    tile_subcarriers: int = 384  # the most in one tile
+    tile_overlap: int = 32  # subcarriers that neighbouring tiles share
+    ici_reach: int = 6  # subcarriers on each side that get a subcarrier's ICI
+    window_advance: float = 2 / 3  # of its length: the most from one window to the next
+    most_terms: int = 8  # polynomials over a symbol
+    missed_share: float = 0.03  # of the noise: what the polynomials may leave out, about 0.1 dB
+    most_weights: int = 1200  # of one tile and antenna
+    coded_least: float = 1e-3  # of the noise: weaker weights matter only in fades, as codes correct
+    faint_atom: float = 0.02  # of the least power that matters: weaker delays enter no mode
+    single_precision_snr: float = 2e6  # of a whole tile; beyond it, rounding would swamp the prior
 
-# Disturbances
-LEAST_NOISE = 1e-7  # single precision resolves no less
-FALSE_ALARM_NATS = 14.0  # a sample or a tone is removed if it is so unlikely to be noise
-MOST_TONES = 8
-TONE_PEAK = 3.0  # over the median of the subcarriers around it
-FLOOR_BONUS = 0.05  # nats for each element, by which a window must beat the floor alone
-COLOUR_SIGMAS, LEAST_COLOUR = 4.0, 0.1  # the test's significance, and its least effect size
-# The windows over which a covariance is averaged: their decay lengths in (subcarriers, symbols).
-COVARIANCE_WINDOWS = ((1.4, 0.7), (1.0, 100.0), (8.0, 0.3))
-COLOUR_MOVE = 0.5  # of the noise: a larger channel update postpones the test for coloured noise
+    # The model: its grids. A lobe is one cell of the resolution.
+    delays_per_lobe: int = 2  # grid points
+    earliest_delay: float = -0.5  # prefixes
+    latest_delay: float = 1.25  # prefixes
+    latest_echo: float = 2.25  # prefixes, if the pilots can tell such a delay from its aliases
+    skirt_lobes: int = 2  # of the grid, beyond those delays
+    shifts_per_lobe: int = 4  # grid points in Doppler
+    fastest_doppler: float = 0.75  # cycles per symbol
+    least_lobes: int = 8  # a window with fewer symbols gets the Doppler grid of this many
+
+    # The schedule
+    rounds_per_review: int = 3  # with a code; a review relearns the prior and retests the noise
+    most_pilot_steps: int = 9  # of a fit to known symbols
+    pilots_settled: float = 1.0  # of the noise: such a fit may end after a smaller channel update
+    still_falling: float = 0.7  # nats: the first fit goes on while the noise falls by more
+    refit_falling: float = 2.0  # and the fit to decoded data, while it falls by this factor
+
+    # Initial search: beams and offsets
+    searched_tiles: int = 2  # the first of a source
+    least_beams: int = 4  # of more antennas than this, only the strongest beams are searched
+    weakest_beam: float = 0.1  # of the strongest one's signal: any stronger beam is searched too
+    beam_floor: float = 0.25  # of the power by which a beam stands out by chance: its least signal
+    coarse_step: float = 0.2  # subcarriers between the candidate offsets
+    fine_step: float = 0.02  # likewise, near the coarse peaks
+    finest_step: float = 0.002  # likewise, with known statistics and a narrow posterior
+    finest_reach: float = 1.5  # fine steps to each side that the finest grid covers
+    small_offset: float = 0.03  # subcarriers: the CFO's prior is (this + |offset|)^-2
+    known_cfo_prior: float = 0.25  # that prior's weight if an offset is known to be there
+    peak_share: float = 0.25  # of the best coarse score: offsets within this are searched finely
+    peak_chance: float = 10.0  # nats that are added to that margin
+    most_offsets: int = 128  # in the fine search, for each oscillator
+    offset_penalty: float = 0.3  # of that margin, per subcarrier: small offsets are kept first
+    peak_width: float = 2.5  # fine steps to each side, over which the posterior's mean is taken
+    far_offset: float = 0.04  # subcarriers squared: the most that a candidate adds to the variance
+
+    # Initial search: delays and noise
+    profile_sigmas: float = 2.0  # by which the delay periodogram must exceed its floor
+    least_signal: float = 0.05  # of the pilots' received power: the least that is taken as signal
+    least_first_noise: float = 0.03  # likewise, as noise
+    profile_floor: float = 0.003  # of a link's power is spread over all delays
+    late_penalty: float = 3.0  # nats per prefix; it chooses among a comb's aliases
+    early_penalty: float = 8.0  # likewise, for negative delays
+    prefix_margin: int = 4  # grid steps that those penalties add to the prefix, which may be 0
+    first_blur: float = 0.2  # as `blur`, if the profile has aliases just outside the prefix
+    least_mode: float = 0.02  # of the noise: weaker delay modes are left out of the search
+    noise_stride: int = 3  # the noise is measured at one fine offset in so many
+    noise_fall: float = 10.0  # the largest factor by which that lowers its first guess
+    other_sources: float = 0.1  # with known statistics, this share of their power counts as noise
+    model_error: float = 0.001  # and this share of the link's own
+
+    # Initial search: the Doppler spectra that are compared
+    term_powers: tuple[float, ...] = (1, 0.05, 0.002)  # the polynomials' prior before one is chosen
+    doppler_widths: tuple[int, ...] = (  # the largest shifts, in cycles per 1000 symbols
+        *(0, 12, 25, 40, 55, 75, 100, 125),
+        *(150, 180, 210, 250, 290, 340, 400, 470),
+    )
+    narrow_doppler: float = 0.05  # cycles per symbol: a width's prior is 1 / (this + width)
+    flat_prior: float = 0.5  # of a flat spectrum, over that of Jakes's
+    two_line_prior: float = 0.1  # likewise of two lines, as between two masts
+    least_doppler_share: float = 1e-4  # weaker Doppler basis vectors are left out of the search
+    least_known_share: float = 1e-6  # likewise, with known statistics
+    spectrum_floor: float = 1e-5  # of the first spectrum's power is spread over all atoms
+
+    # Likelihood gradient and smoothing
+    least_information: float = 0.02  # of a symbol's data, over that of pilots; it bounds a step
+    extrinsic: bool = True  # whether an element is detected on a channel without its own data
+    subcarriers_per_mode: float = 4  # for each stream; from this many on, the expected Gram is used
+    most_conjugate_steps: int = 8  # in coloured noise
+    conjugate_tolerance: float = 0.1  # nats for each degree of freedom of the fit
+    tolerated_swing: float = 1.5  # an oscillation that halves with each step needs no damping
+    stride_divisors: Limits = (0.5, 3)  # by which Aitken's rule may divide a step size at once
+    shortest_stride: float = 0.1  # the least step size
+    runaway: float = 100.0  # a fit with more power than this has diverged, and is rejected
+
+    # Learning the statistics
+    largest_factor: float = 10.0  # by which a power may change in one step
+    discovery_sigmas: float = 4.0  # the threshold of the score test that adds an atom
+    blur: float = 0.1  # of each atom's power goes to its neighbours, so that a peak can move
+    strongest_link: float = 100.0  # over the mean power that is received
+    antenna_samples: float = 0.5  # of the fitted weights count as samples of their covariance
+    weakest_direction: float = 0.01  # the least factor by which a direction's power is multiplied
+    noise_factors: Limits = (0.03, 10)  # by which the noise variance may change in one step
+    least_noise: float = 1e-7  # single precision resolves no less
+    most_fitted: float = 0.99  # of a pilot's noise is taken to be absorbed by the fit
+    certainty_exponent: int = 4  # data count towards the noise variance as eta to this power
+    offset_deviation: float = 0.01  # subcarriers: the error of an offset from the search
+    fading_averages: float = 8.0  # independent samples of the phase advance that fading causes
+    offset_damping: float = 100.0  # information that is added to an offset's, to shorten its step
+    longest_offset_step: float = 0.1  # subcarriers
+
+    # Noise that is not white
+    false_alarm_nats: float = 14.0  # a sample or a tone is removed if so unlikely to be noise
+    most_tones: int = 8  # in one window
+    tone_peak: float = 3.0  # over the median of the subcarriers around it
+    tone_reach: int = 6  # subcarriers on each side, over which that median is taken
+    tone_grid: tuple[float, int] = (0.6, 7)  # subcarriers to each side of a peak, and grid points
+    tone_padding: int = 8  # grid points in the phase advance, for each symbol
+    tone_steps: int = 3  # of Newton's method
+    colour_sigmas: float = 4.0  # the significance of the test for coloured noise
+    least_colour: float = 0.1  # and its least effect size
+    colour_move: float = 0.5  # of the noise: a larger channel update postpones that test
+    floor_samples: int = 2  # for each antenna: the weight of the floor in an element's covariance
+    # The averages of neighbouring samples: their decay lengths in (subcarriers, symbols)
+    covariance_windows: tuple[Limits, ...] = ((1.4, 0.7), (1.0, 100.0), (8.0, 0.3))
+    floor_bonus: float = 0.05  # nats for each element, by which an average must beat the floor
+    pooled_in_symbol: int = 49  # subcarriers whose likelihoods choose an element's average
+    pooled_over_symbols: int = 13  # likewise, in all symbols
+
+    # Avoiding error propagation: admission and excess noise
+    next_in_line: float = 1.5  # symbols with errors within this factor of the least join together
+    ready_to_grow: float = 0.15  # of the noise: they join after a smaller channel update
+    most_wait: int = 4  # or else once in so many rounds
+    harmless_error: float = 1.5  # of the noise: a symbol with less channel error joins at once
+    decided: float = 0.01  # so does one whose posterior variance is below this share of its prior
+    misfit_gain: float = 2.0  # wrong decisions hide about half of a channel error from the residual
+    excess_steps: Limits = (-0.5, 2)  # of the detector's noise: the change of xi in one round
+    most_excess: float = 2.0  # the error of a channel that is unrelated to the true one
+    cooling: float = 0.85  # the residual-ICI variance is phased in as 1 - cooling^round
+
+    # Avoiding error propagation: restarts and exact delays
+    poor_prediction: float = 4.0  # of the noise: with such an error, a coded window is tried twice
+    restarts: int = 2  # the most without a code
+    poor_start: float = 10.0  # of the noise: restart if every symbol's first error is larger
+    worthwhile: float = 0.05  # the fall in the AIC that justifies one more restart
+    exact_delays: bool = True  # whether restarts fit paths, if the next two are both exceeded
+    undecided: float = 1e-3  # the symbols' summed variance: a 5% chance of one error in 256-QAM
+    noticeable: float = 0.1  # of the noise: a channel's error that costs 0.4 dB
+    weak_path: float = 0.03  # of a link's power: a Doppler vector is used if it could detect that
+    faint_path: float = 0.1  # the least total SNR of a grid delay from which a path is sought
+    most_paths: int = 32  # a channel with as many keeps the grid
+    path_sigmas: float = 3.0  # by which a new path must explain more than noise would
+    most_path_noise: float = 4.0  # of the noise: paths that leave more do not describe the channel
+    path_steps: int = 12  # the most Levenberg-Marquardt steps
+    small_path_gain: float = 0.05  # nats: they stop at a smaller gain
+    path_damping: float = 1e-3  # their first damping
+    path_damping_factors: Limits = (3, 10)  # by which it falls after a gain, and rises after a loss

@@ -4,10 +4,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.ablation import with_tuning
 from ofdmsim.campaign.pipeline import simulate_batch
 from ofdmsim.channel.fading import Jakes, Profile
-from ofdmsim.methods.turbo import tuning
-from ofdmsim.methods.turbo.smoother import blend
+from ofdmsim.methods.turbo.smoothing import blend
 from ofdmsim.numerics.arrays import complex_normal
 from ofdmsim.receiver.detectors.soft_ic import SoftCancellation
 from ofdmsim.receiver.records import Detector, Truth
@@ -241,7 +241,7 @@ def test_a_fit_that_runs_away_is_not_taken(monkeypatch):
         fit = blend(*arguments, **options)
         return replace(fit, spectra=1e3 * fit.spectra)
 
-    monkeypatch.setattr("ofdmsim.methods.turbo.steps.blend", unstable)
+    monkeypatch.setattr("ofdmsim.methods.turbo.smoothing.blend", unstable)
     assert scores(PLAIN)["mse_channel"].max() < 200
 
 
@@ -252,7 +252,7 @@ def test_it_finds_an_echo_beyond_the_prefix():
     assert found["mse_channel"].max() < 0.01
 
 
-def test_a_path_between_two_grid_delays_is_not_handed_to_its_alias(monkeypatch):
+def test_a_path_between_two_grid_delays_is_not_handed_to_its_alias():
     """A comb of 3 in 64 subcarriers has aliases 21.3 samples apart, off the grid's own steps."""
     link = {
         "snr_db": 39,
@@ -263,9 +263,7 @@ def test_a_path_between_two_grid_delays_is_not_handed_to_its_alias(monkeypatch):
         "receivers": {"turbo": {"iterations": 0}},
     }
 
-    def ber():
-        return simulate_batch(point(link), range(16), ["turbo"])["turbo"]["ber"].values.mean()
+    def ber(setup):
+        return simulate_batch(setup, range(16), ["turbo"])["turbo"]["ber"].values.mean()
 
-    blurred = ber()
-    monkeypatch.setattr(tuning, "FIRST_BLUR", 0)
-    assert blurred < 0.8 * ber()
+    assert ber(point(link)) < 0.8 * ber(with_tuning(point(link), first_blur=0))

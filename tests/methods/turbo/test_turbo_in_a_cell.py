@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from benchmarks.ablation import with_tuning
 from ofdmsim.campaign.pipeline import simulate_batch
 from tests.cell_links import FADING, GRID, TWO
 from tests.setups import point
@@ -77,7 +78,7 @@ def test_its_traces_show_a_noisy_antenna_and_the_channels_directions():
     assert alike["learnt_antenna_profile"].values[:, 0].min() > 0.8
 
 
-def test_correlated_antennas_share_what_they_know(monkeypatch):
+def test_correlated_antennas_share_what_they_know():
     array = {
         "antennas.rx": 16,
         "channel.correlation": {"rx": 0.9, "tx": 0},
@@ -85,9 +86,9 @@ def test_correlated_antennas_share_what_they_know(monkeypatch):
         "cfo": None,
     }
     together = scores(array)["mse_channel"].values.mean()
-    monkeypatch.setattr("ofdmsim.methods.turbo.tuning.LEAST_BEAMS", 16)
-    monkeypatch.setattr("ofdmsim.methods.turbo.tuning.ANTENNA_SAMPLES", 0)
-    assert together < 0.6 * scores(array)["mse_channel"].values.mean()
+    apart = with_tuning(point(SLOT, array), least_beams=16, antenna_samples=0)
+    found = simulate_batch(apart, range(4), ["turbo"])["turbo"]
+    assert together < 0.6 * found["mse_channel"].values.mean()
 
 
 def test_a_weak_user_does_not_take_the_other_cdm_groups_pilots_for_its_own():

@@ -11,12 +11,14 @@ from ofdmsim.methods.turbo.noise import (
     is_coloured,
     learn_colour,
 )
+from ofdmsim.methods.turbo.tuning import Tuning
 from ofdmsim.numerics.arrays import complex_normal
 from tests.setups import generator
 
 SYMBOLS, RX, SIZE = SHAPE = 14, 4, 128
 DIRECTION = np.exp(1j * np.arange(RX) ** 2)[:, None]
 NO_PILOTS = np.zeros((SYMBOLS, SIZE), np.float32)
+TUNING = Tuning()
 
 
 def noise(label, shape=SHAPE):
@@ -35,34 +37,34 @@ def tone(frequency, advance):
 def test_two_tones_are_found_with_their_frequencies_and_removed_below_the_noise():
     """A tone's advance from symbol to symbol need not follow from its frequency."""
     both = 30 * tone(17.43, 0.2) + tone(-40, 0.77)
-    found = find_tones(noise(0) + both, NO_PILOTS)
+    found = find_tones(noise(0) + both, NO_PILOTS, TUNING)
     np.testing.assert_allclose(found.frequencies[:2], [17.43, -40], atol=0.03)
     np.testing.assert_allclose(found.powers[:2], [900, 1], rtol=0.15)
     assert power(found.samples - both) < 0.02
 
 
 def test_neither_noise_nor_a_modulated_carrier_nor_a_repeated_pilot_is_a_tone():
-    assert find_tones(noise(1), NO_PILOTS) is None
-    assert find_tones(noise(1) + tone(5, 0) * noise(2, (SYMBOLS, 1, 1)), NO_PILOTS) is None
+    assert find_tones(noise(1), NO_PILOTS, TUNING) is None
+    assert find_tones(noise(1) + tone(5, 0) * noise(2, (SYMBOLS, 1, 1)), NO_PILOTS, TUNING) is None
     pilot = SIZE * (np.arange(SIZE) == SIZE // 2 + 5) + NO_PILOTS
-    assert find_tones(noise(1) + tone(5, 0), pilot) is None
+    assert find_tones(noise(1) + tone(5, 0), pilot, TUNING) is None
 
 
 def test_impulses_are_removed_along_their_direction_only():
     hit, plain = generator(3).random((SYMBOLS, 1, SIZE)) < 0.05, noise(4)
     impulses = 30 * DIRECTION * hit * np.exp(2j * np.angle(noise(5, hit.shape)))
-    found, share = find_impulses(plain + impulses, np.zeros(SYMBOLS))
+    found, share = find_impulses(plain + impulses, np.zeros(SYMBOLS), TUNING)
     assert share == pytest.approx(hit.mean())
     assert power(found - impulses) < 0.5 * hit.mean()  # blanking would lose all the rest
 
 
 def test_noise_and_peaky_pilots_hold_no_impulse():
     peaky = noise(6) + 10 * (np.arange(SIZE) == 0)
-    assert find_impulses(noise(6), np.zeros(SYMBOLS))[1] == 0
+    assert find_impulses(noise(6), np.zeros(SYMBOLS), TUNING)[1] == 0
     assert (
-        find_impulses(peaky, np.full(SYMBOLS, 100))[1]
+        find_impulses(peaky, np.full(SYMBOLS, 100), TUNING)[1]
         == 0
-        < find_impulses(peaky, np.zeros(SYMBOLS))[1]
+        < find_impulses(peaky, np.zeros(SYMBOLS), TUNING)[1]
     )
 
 
@@ -82,17 +84,19 @@ WHERE = {
 def test_an_interferer_is_whitened_and_the_other_directions_are_kept(name):
     other = 20 * DIRECTION * noise(7, (SYMBOLS, 1, SIZE)) * WHERE[name]
     seen = residuals(noise(8) + other)
-    assert is_coloured(seen, NO_PILOTS)
-    colour = learn_colour(seen, learn_colour(seen, None, True), True)
+    assert is_coloured(seen, NO_PILOTS, TUNING)
+    colour = learn_colour(seen, learn_colour(seen, None, TUNING, True), TUNING, True)
     fresh, signal = noise(9) + other * noise(10, (SYMBOLS, 1, SIZE)), noise(11)
     kept, left = (power(colour.whitener.apply(own)) for own in (signal, fresh))
     assert kept / left > 0.55  # a genie has 0.75 where it is jammed, and white weights 0.01
 
 
 def test_white_noise_is_not_coloured_and_one_loud_symbol_of_pilots_is():
-    assert not any(is_coloured(residuals(noise(label)), NO_PILOTS) for label in range(12, 32))
+    assert not any(
+        is_coloured(residuals(noise(label)), NO_PILOTS, TUNING) for label in range(12, 32)
+    )
     assert is_coloured(
-        residuals(noise(12) * (1 + 3 * np.eye(SYMBOLS)[2])[:, None, None]), NO_PILOTS
+        residuals(noise(12) * (1 + 3 * np.eye(SYMBOLS)[2])[:, None, None]), NO_PILOTS, TUNING
     )
 
 

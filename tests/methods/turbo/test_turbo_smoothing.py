@@ -6,21 +6,17 @@ import numpy as np
 import pytest
 
 from ofdmsim.link.ofdm import to_samples, to_subcarriers
-from ofdmsim.methods.turbo import tuning
-from ofdmsim.methods.turbo.prior import (
-    ChannelPrior,
-    Directions,
-    choose_bases,
-    cut_tiles,
-    doppler_atoms,
-)
+from ofdmsim.methods.turbo.gradient import ChannelScores
+from ofdmsim.methods.turbo.model import ChannelPrior, cut_tiles, doppler_atoms
 from ofdmsim.methods.turbo.receiver import cut_windows
-from ofdmsim.methods.turbo.smoother import ChannelScores, Grams, blend, step_tile
+from ofdmsim.methods.turbo.smoothing import Directions, Grams, blend, choose_bases, step_tile
+from ofdmsim.methods.turbo.tuning import Tuning
 from ofdmsim.numerics.arrays import complex_normal
 from ofdmsim.numerics.bases import polynomials
 from ofdmsim.numerics.linear_algebra import conjugate_gradients
 
 SYMBOLS, RX, STREAMS, NOISE = 4, 3, 2, 0.01
+TUNING = Tuning()
 
 
 class Problem:
@@ -28,13 +24,15 @@ class Problem:
 
     def __init__(self, size=16, antennas=None, precision=None):
         self.random, self.size = np.random.default_rng(0), size
-        atoms = doppler_atoms(SYMBOLS, size, size + 4)
+        atoms = doppler_atoms(SYMBOLS, size, size + 4, TUNING)
         doppler = np.pad(abs(atoms.shifts) < 0.15, (0, len(atoms.shapes) - len(atoms.shifts)))
         delays, powers = np.array([0, 1.3, 2.9]), np.array([0.6, 0.3, 0.1])
         prior = ChannelPrior(delays, powers, atoms, doppler / doppler.sum())
-        (self.tile,) = cut_tiles(np.arange(size), np.arange(size), size)
+        (self.tile,) = cut_tiles(np.arange(size), np.arange(size), size, TUNING)
         self.directions = Directions.of(antennas, precision, RX)
-        bases = choose_bases(prior, [self.tile], STREAMS, NOISE, self.directions.gains, False)
+        bases = choose_bases(
+            prior, [self.tile], STREAMS, NOISE, self.directions.gains, False, TUNING
+        )
         self.basis = bases[self.tile.shape]
         self.sent = np.exp(2j * np.pi * self.random.random((SYMBOLS, STREAMS, size)))
         self.received = complex_normal(self.random, (SYMBOLS, RX, size))
@@ -52,10 +50,10 @@ class Problem:
         samples = to_samples((spectra * self.sent[:, None, :, None]).sum(axis=3))
         return spectra, to_subcarriers((samples * polynomials(basis.terms, self.size)).sum(axis=3))
 
-    def fit(self, scores):
+    def fit(self, scores, tuning=TUNING):
         blank = np.zeros((SYMBOLS, RX, STREAMS, 1, self.size), np.complex64)
-        step = step_tile(self.tile, self.basis, self.directions, blank, scores)
-        return blend([step], self.directions, scores, np.zeros((SYMBOLS, self.size), bool))
+        step = step_tile(self.tile, self.basis, self.directions, blank, scores, tuning)
+        return blend([step], scores, np.zeros((SYMBOLS, self.size), bool), tuning)
 
 
 def random_covariances(*outer):
@@ -79,9 +77,8 @@ def test_a_step_on_pilots_is_the_dense_gaussian_posterior(antennas):
     np.testing.assert_allclose(fit.errors, errors, rtol=2e-2)
 
 
-def test_in_coloured_noise_conjugate_gradients_reach_the_dense_posterior_mean(monkeypatch):
-    monkeypatch.setattr(tuning, "MOST_CONJUGATE_STEPS", 60)
-    monkeypatch.setattr(tuning, "CONJUGATE_TOLERANCE", 1e-7)
+def test_in_coloured_noise_conjugate_gradients_reach_the_dense_posterior_mean():
+    thorough = replace(TUNING, most_conjugate_steps=60, conjugate_tolerance=1e-7)
     problem, precisions = Problem(precision=np.eye(RX)), random_covariances(SYMBOLS, 16) / NOISE
 
     def weigh(values):
@@ -94,14 +91,16 @@ def test_in_coloured_noise_conjugate_gradients_reach_the_dense_posterior_mean(mo
     coloured = {"precision": np.eye(RX), "weighting": lambda tile, symbols: weigh}
     scores = replace(problem.scores, weighted_residual=weigh(problem.received), **coloured)
     np.testing.assert_allclose(
-        problem.fit(scores).spectra, np.tensordot(mean, spectra, 1), atol=5e-3
+        problem.fit(scores, thorough).spectra, np.tensordot(mean, spectra, 1), atol=5e-3
     )
 
 
 def test_on_many_subcarriers_the_expected_information_is_near_the_exact_one():
     problem = Problem(size=256)
     data = replace(problem.scores, needs_exact=np.zeros(SYMBOLS, bool))
-    exact, expected = (Grams.of(problem.tile, problem.basis, s) for s in (problem.scores, data))
+    exact, expected = (
+        Grams.of(problem.tile, problem.basis, s, TUNING) for s in (problem.scores, data)
+    )
     assert len(exact.symbols) == SYMBOLS and not len(expected.symbols)
     ratio = np.linalg.solve(*(own.of_weights(problem.basis) for own in (expected, exact)))
     assert 0.01 < abs(np.linalg.eigvals(ratio) - 1).max() < 0.5
@@ -127,7 +126,7 @@ def test_conjugate_gradients_end_in_as_many_steps_as_there_are_unknowns():
 )
 def test_tiles_cover_the_band_once(own):
     band, total = np.arange(410, 3686), np.zeros(4096)
-    for tile in cut_tiles(own, band, 4096):
+    for tile in cut_tiles(own, band, 4096, TUNING):
         total[tile.targets] += tile.shares
         assert tile.shape.bins <= 400
     np.testing.assert_allclose(total, np.isin(np.arange(4096), band))
@@ -135,7 +134,7 @@ def test_tiles_cover_the_band_once(own):
 
 @pytest.mark.parametrize(("symbols", "length"), [(5, 24), (25, 24), (200, 24), (37, 4)])
 def test_windows_overlap_and_stand_for_each_symbol_once(symbols, length):
-    cuts, every = cut_windows(symbols, length), np.arange(symbols)
+    cuts, every = cut_windows(symbols, length, TUNING), np.arange(symbols)
     assert np.concatenate([every[kept] for _, kept in cuts]).tolist() == every.tolist()
     assert all(set(every[kept]) <= set(every[whole]) for whole, kept in cuts)
     assert sum(len(every[whole]) for whole, _ in cuts) <= 2 * symbols

@@ -1,0 +1,437 @@
+"""Learning the statistics: the channel's prior, the noise level, the CFO, and exact path delays.
+
+The prior is found by sparse Bayesian learning. MacKay's fixed point multiplies each power by the
+energy found on its atom over that expected, and a score test on the residual adds the atoms that
+the model lacks. The file ends with the traces that report what was learnt.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy
+
+from ofdmsim.methods.turbo.gradient import ChannelScores, Misfit
+from ofdmsim.methods.turbo.model import (
+    ChannelPrior,
+    Noise,
+    SourceEstimate,
+    Window,
+    WindowInput,
+    delay_grid,
+    doppler_basis,
+)
+from ofdmsim.methods.turbo.smoothing import TileStep, across_antennas
+from ofdmsim.methods.turbo.tuning import Tuning
+from ofdmsim.numerics.arrays import Array, ComplexArray, RealArray, hermitian, power
+from ofdmsim.numerics.linear_algebra import with_flat_floor
+from ofdmsim.receiver.offset_search import pool
+from ofdmsim.receiver.records import Trace
+
+# ---- The prior
+
+
+def learn(prior: ChannelPrior, steps: list[TileStep], tuning: Tuning) -> ChannelPrior:
+    """One update of the prior. The delay powers carry its scale; the rest is normalised."""
+    each = zip(*(step.covariance.energies(step.weights) for step in steps), strict=True)
+    delay_energies, doppler_energies = (np.sum(own, axis=0) for own in each)
+    new_delays = _new_atoms([_delay_test(step, prior) for step in steps], tuning)
+    delays: RealArray = prior.delay_powers * _rescaling(delay_energies, tuning)
+    delays += new_delays / tuning.delays_per_lobe
+    delays = delays if prior.exact_delays else blur(delays, tuning.blur)
+
+    new_shifts = _new_atoms([_doppler_test(step, prior) for step in steps], tuning)
+    doppler: RealArray = prior.doppler_powers * _rescaling(doppler_energies, tuning)
+    doppler = doppler / doppler.sum() + new_shifts / (2 * tuning.shifts_per_lobe)
+    doppler = blur(doppler, tuning.blur)
+
+    antennas = _antenna_covariance(steps, tuning)
+    if antennas is not None:
+        mean = np.trace(antennas).real / len(antennas)
+        prior, delays = replace(prior, antennas=antennas / mean), delays * mean
+    delays /= max(1, delays.sum() / tuning.strongest_link)
+    delays = np.maximum(delays, 1e-6 * steps[0].covariance.basis.least)
+    return replace(prior, delay_powers=delays, doppler_powers=doppler / doppler.sum())
+
+
+def blur(powers: RealArray, share: float) -> RealArray:
+    """Hand a share of each atom's power to its neighbours."""
+    return np.convolve(powers, [share / 2, 1 - share, share / 2])[1:-1]
+
+
+def _rescaling(energies: RealArray, tuning: Tuning) -> RealArray:
+    """MacKay's factor for each atom, within limits: the energy found over that expected."""
+    found, expected = energies + 1e-6 * energies[1].max() + 1e-300
+    most = tuning.largest_factor
+    return np.asarray(np.clip(found / expected, 1 / most, most))
+
+
+def _new_atoms(tests: list[RealArray], tuning: Tuning) -> RealArray:
+    """The power of atoms that the model lacks: one step of Fisher scoring from zero.
+
+    Each tile's test has, for each atom, the residual's energy and its mean and variance if the atom
+    is absent. That variance is also how fast the energy grows with the atom's power.
+    """
+    found, mean, variance = np.sum(tests, axis=0)
+    excess = found - mean - tuning.discovery_sigmas * np.sqrt(variance)
+    return np.asarray(np.maximum(excess, 0) / (variance + 1e-30))
+
+
+def _delay_test(step: TileStep, prior: ChannelPrior) -> RealArray:
+    """The score test's statistic for each delay, with its mean and variance: (3, delay)."""
+    likelihood, directions, gains = step.likelihood, step.directions, step.directions.gains
+    tile, basis, sent = likelihood.tile, likelihood.basis, likelihood.sent
+    active = likelihood.scores.active
+    gradients = across_antennas(
+        hermitian(directions.vectors), likelihood.gradients_after(step.change)
+    )
+    doppler, weights = basis.doppler.shapes[:, active, 0], likelihood.scores.weights[active]
+    along = doppler.conj() @ gradients.reshape(len(gradients), -1)
+    along = along.astype(np.complex64, copy=False)
+    matched = along.reshape(-1, sent.shape[-1]) @ tile.shape.atoms(prior.delays).matched
+    information = np.vecdot(power(sent).sum(axis=1), weights[:, tile.places])
+    expected = (doppler.conj() * information.astype(float)) @ doppler.T
+    mean, variance = np.trace(expected).real, power(expected).sum() / basis.streams
+    found = power(matched).sum(axis=0, dtype=float)
+    return np.array(np.broadcast_arrays(found, gains.sum() * mean, gains @ gains * variance))
+
+
+def _doppler_test(step: TileStep, prior: ChannelPrior) -> RealArray:
+    """The same for each Doppler atom."""
+    likelihood, basis, gains = step.likelihood, step.likelihood.basis, step.directions.gains
+    times = likelihood.information_times if likelihood.scores.weighting else step.grams.times
+    left = across_antennas(hermitian(step.directions.vectors), step.gradient - times(step.change))
+    gradients = left.reshape(len(left), -1, basis.terms, len(basis.modes.powers)).swapaxes(1, 2)
+    atoms = prior.doppler_atoms.shapes[..., : basis.terms].reshape(-1, gradients[..., 0, 0].size)
+    matched = atoms.conj().astype(gradients.dtype) @ gradients.reshape(atoms.shape[1], -1)
+    expected = power(atoms) @ step.grams.diagonals().swapaxes(1, 2).reshape(atoms.shape[1], -1)
+    mean, variance = expected.sum(axis=1), (expected**2).sum(axis=1)
+    return np.array([power(matched).sum(axis=1), gains.sum() * mean, gains @ gains * variance])
+
+
+def _antenna_covariance(steps: list[TileStep], tuning: Tuning) -> Array | None:
+    """MacKay's update for the antennas' covariance; None while they seem independent.
+
+    Directions with the same gain share one factor. Any further structure is kept only if it exceeds
+    the Marchenko-Pastur spread.
+    """
+    gains, samples = steps[0].directions.gains, sum(step.covariance.samples for step in steps)
+    freedom = np.sum([step.covariance.freedom for step in steps], axis=0)
+    found = np.sum(
+        [step.weights @ hermitian(step.weights) for step in steps], axis=0, dtype=complex
+    )
+    alike = gains[:, None] == gains
+    factors = alike @ found.diagonal().real / (alike @ freedom) + 1e-9
+    expected = np.sqrt(factors * freedom)
+    count = tuning.antenna_samples * samples + 1e-9
+    ratios, vectors = np.linalg.eigh(found / np.outer(expected, expected))
+    ratios = np.maximum(with_flat_floor(ratios, count), tuning.weakest_direction)
+    if alike.all() and ratios[0] >= ratios[-1]:
+        return None
+    factors /= factors @ freedom / freedom.sum()
+    factors = np.clip(factors, 1 / tuning.largest_factor, tuning.largest_factor)
+    vectors = steps[0].directions.vectors * np.sqrt(factors) @ vectors
+    return np.asarray((vectors * ratios) @ hermitian(vectors))
+
+
+# ---- The noise level
+
+
+def update_noise_level(before: Window, misfits: list[Misfit]) -> Noise:
+    """sigma^2 and xi, from the misfits `before` a step. In white noise, a known sigma^2 stays."""
+    noise = before.noise
+    learns = before.inputs.learns or noise.colour
+    variance = _next_variance(before, misfits) if learns else noise.variance
+    excess = np.mean([_next_excess(before, misfit) for misfit in misfits], axis=0)
+    return replace(noise, variance=variance, excess=excess)
+
+
+def _next_variance(window: Window, misfits: list[Misfit]) -> float:
+    """One step of Fisher scoring for the noise variance, from pilots and nearly certain data.
+
+    Each source's fit has absorbed some of its pilots' noise. Its degrees of freedom say how much.
+    """
+    variance, excess, tuning = window.noise.variance, window.noise.excess, window.tuning
+    gradient = information = 0.0
+    for misfit, source in zip(misfits, window.sources, strict=True):
+        shares = misfit.information[:, None].astype(np.float32)
+        inverse = 1 / misfit.expected
+        total = float(np.vdot(misfit.known + misfit.admitted * shares, inverse)) + 1e-30
+        fitted = inverse * min(source.fit.freedom / total, 1e30)
+        unfitted = 1 - misfit.known * np.minimum(fitted, tuning.most_fitted)
+        certain = misfit.admitted * shares**tuning.certainty_exponent
+        weights = (misfit.known * unfitted + certain) * inverse**2
+        beyond = misfit.power / unfitted - misfit.expected
+        beyond += misfit.admitted * excess[:, None].astype(np.float32)
+        gradient += float(np.vdot(weights, beyond))
+        information += float(weights.sum())
+    factor = np.clip(1 + gradient / (information * variance + 1e-30), *tuning.noise_factors)
+    return max(tuning.least_noise, variance * float(factor))
+
+
+def _next_excess(window: Window, misfit: Misfit) -> RealArray:
+    """Raise xi where a symbol's residual exceeds the detector's noise, and lower it elsewhere.
+
+    The added noise softens the symbol's decisions, so that wrong ones can still change. For the
+    same reason the residual-ICI variance is phased in over the symbol's rounds.
+    """
+    tuning, assumed = window.tuning, window.detector_noise
+    count = np.maximum(misfit.admitted.sum(axis=1), 1)
+    found, expected = (
+        (a * misfit.admitted).sum(axis=1) / count for a in (misfit.power, misfit.expected)
+    )
+    phased_in = 1 - tuning.cooling**window.symbols.ages / (tuning.cooling or 1)
+    allowed = assumed + phased_in * (expected - assumed)
+    step = np.clip(tuning.misfit_gain * (found - allowed), *np.outer(tuning.excess_steps, assumed))
+    deviation = tuning.misfit_gain * assumed / np.sqrt(count * window.samples.shape[1])
+    excess = np.clip(window.noise.excess + step - deviation, 0, tuning.most_excess)
+    return np.asarray(excess * misfit.admitted.any(axis=1))
+
+
+# ---- The CFO
+
+
+def leftover_offset(source: SourceEstimate, tuning: Tuning) -> float:
+    """The residual CFO: the fitted channel's phase advance from symbol to symbol.
+
+    Fading advances the phase too, so this is shrunk where the channel is not coherent.
+    """
+    gains, step = source.fit.spectra[:, :, :, 0] * source.config.own, source.cfo.phase_step
+    turn = complex(np.vdot(gains[:-1], gains[1:]))
+    if not step or not turn:
+        return 0.0
+    coherence = abs(turn) / (np.linalg.norm(gains[:-1]) * np.linalg.norm(gains[1:]))
+    fading_variance = max(0.0, 2 * (1 - coherence)) / step**2 / tuning.fading_averages
+    variance = tuning.offset_deviation**2
+    return float(np.angle(turn) / step * variance / (variance + fading_variance))
+
+
+def recentred(source: SourceEstimate, inputs: WindowInput) -> SourceEstimate:
+    """Follow a drifting CFO, so that the Doppler spectrum stays centred on zero."""
+    prior, step = source.prior, source.cfo.phase_step
+    everywhere: RealArray = np.ones(len(source.cfo.offsets))
+    if not step or (not inputs.learns and source.config.model.oscillator.sharing == "none"):
+        return source
+    if not inputs.learns:
+        return source.with_cfo_change(leftover_offset(source, inputs.tuning) * everywhere)
+    shifts, powers = prior.doppler_atoms.shifts, prior.doppler_powers.copy()
+    places = int(powers[: len(shifts)] @ shifts / np.ptp(shifts[:2]))
+    powers[: len(shifts)] = np.roll(powers[: len(shifts)], -places)
+    source = source.with_prior(replace(prior, doppler_powers=powers))
+    return source.with_cfo_change(places * np.ptp(shifts[:2]) * 2 * np.pi / step * everywhere)
+
+
+def needs_offset_step(window: Window, source: SourceEstimate) -> bool:
+    """Where the phase restarts with each symbol, the Doppler spectrum cannot absorb an offset."""
+    has_offset = window.inputs.learns or source.config.model.oscillator.sharing != "none"
+    return has_offset and not source.cfo.phase_step
+
+
+def offset_step(
+    inputs: WindowInput, source: SourceEstimate, signal: ComplexArray, scores: ChannelScores
+) -> RealArray:
+    """A Gauss-Newton step (rx,) towards the MAP offset, from the ICI alone.
+
+    At a low SNR the ICI says little about the offset, so its prior matters. That is Gaussian, with
+    the variance of a uniform offset within the limit, plus that of any known drift.
+    """
+    size = signal.shape[-1]
+    ramp = 2j * np.pi * (np.arange(size) / size - 0.5)
+    derivative = source.cfo.demodulate(signal * ramp.astype(np.complex64))
+    gradient = (derivative.conj() * scores.weighted_residual).real.sum(axis=(0, 2))
+    information = (power(derivative) * scores.weights[:, None]).sum(axis=(0, 2))
+    if scores.precision is not None:
+        information *= scores.precision.diagonal().real
+    shared = source.config.shared_oscillator
+    gradient, information = pool(np.array([gradient, information], float), shared)
+    drift = 0.0 if inputs.learns else source.config.model.oscillator.drift_variance
+    variance = inputs.cfo_limit**2 / 3 + drift * inputs.symbols.stop + 1e-30
+    precision = 0.5 / variance  # the two sums above are half the log-likelihood's derivatives
+    damping, longest = inputs.tuning.offset_damping, inputs.tuning.longest_offset_step
+    step = (gradient - precision * source.cfo.offsets) / (information + precision + damping)
+    return np.asarray(np.clip(step, -longest, longest))
+
+
+# ---- Exact delays
+
+
+def with_exact_delays(
+    source: SourceEstimate, scores: ChannelScores, tuning: Tuning
+) -> SourceEstimate:
+    """Fit discrete paths, and move the nearest grid delays onto them. The others get no power.
+
+    A path between two atoms costs two or three modes where one would do. Without a code, the error
+    of those spare modes decides whether a symbol's first decisions are right.
+    """
+    grid = delay_grid(source.config.model.waveform, tuning)
+    prior, shape = source.prior, source.config.tiles[0].shape
+    responses, strengths = _responses(source, scores, tuning)
+    rates = -2j * np.pi * (shape.places - shape.places.mean()) / shape.size
+    ridge = 1 / (strengths.max() * prior.delay_powers.sum())
+    likely = grid[prior.delay_powers * strengths.sum() * len(rates) > tuning.faint_path]
+    if not (paths := find_paths(responses, rates, ridge, likely, tuning)):
+        return source
+    _, atoms = scipy.optimize.linear_sum_assignment((paths.delays[:, None] - grid) ** 2)
+    delays, powers = grid.copy(), np.zeros(len(grid))
+    delays[atoms], powers[atoms] = paths.delays, power(paths.gains).sum(axis=1) / strengths.sum()
+    return source.with_prior(replace(prior, delays=delays, delay_powers=powers, exact_delays=True))
+
+
+def _responses(
+    source: SourceEstimate, scores: ChannelScores, tuning: Tuning
+) -> tuple[ComplexArray, RealArray]:
+    """Independent frequency responses (subcarrier, copy) in unit noise, and their power gains.
+
+    The copies are the antennas, streams, tiles of one shape, and leading Doppler basis vectors. The
+    fit alone would only confirm its prior, so a step along the gradient is added.
+    """
+    prior = source.prior
+    fitted = across_antennas(scores.precision, source.fit.spectra[:, :, :, 0])
+    gradients = scores.element_gradients()
+    information = power(scores.symbols).mean(axis=1) * scores.weights
+    information = information[:, source.config.own].mean(axis=1)
+    roots = np.sqrt(information + 1e-30)[:, None]
+    noisy = roots[..., None, None] * fitted + gradients / roots[..., None, None]
+    doppler = doppler_basis(prior, 1, 0).shapes[..., 0].T
+    axes, gains, _ = np.linalg.svd(roots * doppler, full_matrices=False)
+    shape = source.config.tiles[0].shape
+    shown = gains**2 * tuning.weak_path * prior.delay_powers.sum() * len(shape.places)
+    kept = max(1, int(np.sum(shown > 1)))
+    alike = np.hstack([noisy[..., t.places] for t in source.config.tiles if t.shape is shape])
+    responses = hermitian(axes[:, :kept]) @ alike.reshape(len(alike), -1)
+    responses = responses.reshape(-1, len(shape.places))
+    return responses.T, gains[:kept].repeat(len(responses) // kept) ** 2
+
+
+def find_paths(
+    responses: ComplexArray,
+    rates: ComplexArray,
+    ridge: float,
+    candidates: RealArray,
+    tuning: Tuning,
+) -> "PathFit | None":
+    """Newtonised matching pursuit: add paths near the candidates while each is significant.
+
+    There is no answer if none stands out, or if there seem to be too many to tell apart.
+    """
+    (size, count), paths = responses.shape, PathFit(responses, rates, ridge, candidates[:0])
+    while len(paths.delays) < min(tuning.most_paths, len(candidates), size // 2):
+        more = paths.with_another(candidates).refined(tuning)
+        noise = max(1.0, more.misfit / count / (size - len(more.delays)))
+        threshold = count + tuning.path_sigmas * np.sqrt(count) + np.log(len(candidates))
+        if paths.misfit - more.misfit < threshold * noise:
+            return paths if len(paths.delays) and noise < tuning.most_path_noise else None
+        paths = more
+    return None
+
+
+class PathFit:
+    """The best gains at some delays, for responses (subcarrier, copy) in unit noise.
+
+    A path's shape is exp(`rates` delay). The `ridge` keeps close paths from growing to cancel.
+    """
+
+    def __init__(
+        self, responses: ComplexArray, rates: ComplexArray, ridge: float, delays: RealArray
+    ) -> None:
+        self._responses, self._rates, self._ridge, self.delays = responses, rates, ridge, delays
+        self._atoms = np.exp(np.outer(rates, delays))
+        gram = hermitian(self._atoms) @ self._atoms + ridge * np.eye(len(delays))
+        self._fit = np.linalg.solve(gram, hermitian(self._atoms))
+        self.gains = self._fit @ responses
+        self._residual = responses - self._atoms @ self.gains
+        self.misfit = float(power(self._residual).sum() + ridge * power(self.gains).sum())
+
+    def with_another(self, candidates: RealArray) -> "PathFit":
+        """Add the candidate delay that explains most of the residual."""
+        atoms = np.exp(np.outer(self._rates, candidates))
+        energy = np.vecdot(atoms.T, self._project_out(atoms).T).real + self._ridge
+        best = (power(hermitian(atoms) @ self._residual).sum(axis=1) / energy).argmax()
+        return self._at(np.append(self.delays, candidates[best]))
+
+    def refined(self, tuning: Tuning) -> "PathFit":
+        """Levenberg-Marquardt steps in the delays, with the gains projected out."""
+        paths, damping = self, tuning.path_damping
+        fall, rise = tuning.path_damping_factors
+        for _ in range(tuning.path_steps):
+            derivatives = self._rates[:, None] * paths._atoms
+            gradient = np.vecdot(paths.gains, hermitian(derivatives) @ paths._residual).real
+            products = paths.gains.conj() @ paths.gains.T
+            information = (hermitian(derivatives) @ paths._project_out(derivatives) * products).real
+            damped = information + np.diag(damping * np.diag(information) + 1e-9)
+            step = np.linalg.solve(damped, gradient)
+            if step @ gradient < tuning.small_path_gain:
+                break
+            moved = self._at(paths.delays + step)
+            better = moved.misfit < paths.misfit
+            paths, damping = (moved, damping / fall) if better else (paths, damping * rise)
+        return paths
+
+    def _project_out(self, columns: ComplexArray) -> ComplexArray:
+        return np.asarray(columns - self._atoms @ (self._fit @ columns))
+
+    def _at(self, delays: RealArray) -> "PathFit":
+        return PathFit(self._responses, self._rates, self._ridge, delays)
+
+
+# ---- Traces
+
+TRACES = (
+    "learnt_snr_db",
+    "learnt_cfo",
+    "learnt_fdT",
+    "learnt_delay_profile",
+    "learnt_doppler_spectrum",
+    "learnt_antenna_profile",
+    "learnt_noise_spectrum",
+    "learnt_noise_by_antenna",
+    "learnt_tone_spectrum",
+    "learnt_impulse_share",
+)
+
+
+def channel_traces(window: Window, source: SourceEstimate) -> dict[str, Trace]:
+    """In the scenario's units, with a trial axis of length 1."""
+    prior, waveform, colour = source.prior, source.config.model.waveform, window.noise.colour
+    shifts, link_power = prior.doppler_atoms.shifts, prior.delay_powers.sum()
+    spectrum = prior.doppler_powers[: len(shifts)]
+    spectrum = spectrum / max(spectrum.sum(), 1e-30)
+    rx = window.samples.shape[1]
+    antennas = np.eye(rx) if prior.antennas is None else prior.antennas
+    spectra = source.fit.spectra[..., source.config.own]
+    energy = np.vdot(spectra, across_antennas(colour.precision if colour else None, spectra)).real
+    signal = energy / spectra[:, :, 0, 0].size + source.fit.errors.sum(axis=1).mean()
+    snr = signal * waveform.user_tx / spectra.shape[2] / window.noise.variance
+    figures = {
+        "learnt_snr_db": 10 * np.log10(snr + 1e-30),
+        "learnt_cfo": source.cfo.offsets[0] + leftover_offset(source, window.tuning),
+        "learnt_fdT": np.sqrt(2 * spectrum @ (shifts - spectrum @ shifts) ** 2),  # as for Jakes's
+    }
+    delays, profile = delay_grid(waveform, window.tuning).round(9), prior.delay_powers / link_power
+    directions = np.linalg.eigvalsh(antennas)[::-1] / rx
+    return {name: Trace(np.array([value]), {}) for name, value in figures.items()} | {
+        "learnt_delay_profile": Trace(profile[None], {"delay_samples": delays}),
+        "learnt_doppler_spectrum": Trace(spectrum[None], {"doppler_shift": shifts.round(9)}),
+        "learnt_antenna_profile": Trace(directions[None], {"direction": np.arange(rx)}),
+    }
+
+
+def noise_traces(window: Window, scale: float) -> dict[str, Trace]:
+    """As powers on a subcarrier of one antenna, like the scenario's noise variance."""
+    noise, (_, rx, size), band = window.noise, window.samples.shape, window.inputs.waveform.band
+    powers, tones = np.ones((len(band), rx)), np.zeros(size)
+    if noise.colour:
+        whitener = noise.colour.whitener
+        roots = np.linalg.inv(whitener.matrices[:, band - whitener.span.start])
+        powers = power(roots).sum(axis=-1).mean(axis=0)
+    if noise.tones:
+        nearest = np.rint(noise.tones.frequencies).astype(int) + size // 2
+        tones = np.bincount(nearest % size, noise.tones.powers, size) * size * scale**2
+    powers = powers * noise.variance * scale**2
+    spectrum = np.zeros(size)
+    spectrum[band] = powers.mean(axis=1)
+    return {
+        "learnt_noise_spectrum": Trace(spectrum[None], {"subcarrier": np.arange(size)}),
+        "learnt_noise_by_antenna": Trace(powers.mean(axis=0)[None], {"rx": np.arange(rx)}),
+        "learnt_tone_spectrum": Trace(tones[None], {"subcarrier": np.arange(size)}),
+        "learnt_impulse_share": Trace(np.array([noise.impulses]), {}),
+    }
