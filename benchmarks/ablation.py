@@ -130,9 +130,9 @@ def with_tuning(point: Point, **changes: Any) -> Point:
     class Varied(Turbo):
         tuning = replace(Turbo.tuning, **changes)
 
-    receiver = point.receivers["turbo"]
-    varied = replace(receiver, estimator=Varied(**dict(receiver.estimator)))
-    return replace(point, receivers={**point.receivers, "turbo": varied})
+    receivers = point.receivers_by_source
+    varied = tuple(replace(r, estimator=Varied(**dict(r.estimator))) for r in receivers["turbo"])
+    return replace(point, receivers_by_source=receivers | {"turbo": varied})
 
 
 def measure(link: Link, **changes: Any) -> tuple[np.ndarray, float]:

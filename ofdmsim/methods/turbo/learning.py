@@ -49,7 +49,7 @@ def learn(prior: ChannelPrior, steps: list[TileStep], tuning: Tuning) -> Channel
         mean = np.trace(antennas).real / len(antennas)
         prior, delays = replace(prior, antennas=antennas / mean), delays * mean
     delays /= max(1, delays.sum() / tuning.strongest_link)
-    delays = np.maximum(delays, 1e-6 * steps[0].covariance.basis.least)
+    delays = np.maximum(delays, tuning.weakest_delay * steps[0].covariance.basis.least)
     return replace(prior, delay_powers=delays, doppler_powers=doppler / doppler.sum())
 
 
@@ -60,7 +60,7 @@ def blur(powers: RealArray, share: float) -> RealArray:
 
 def _rescaling(energies: RealArray, tuning: Tuning) -> RealArray:
     """MacKay's factor for each atom, within limits: the energy found over that expected."""
-    found, expected = energies + 1e-6 * energies[1].max() + 1e-300
+    found, expected = energies + tuning.unseen_atom * energies[1].max() + 1e-300
     most = tuning.largest_factor
     return np.asarray(np.clip(found / expected, 1 / most, most))
 

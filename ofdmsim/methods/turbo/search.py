@@ -416,16 +416,16 @@ class DopplerFamily:
 
 @lru_cache(maxsize=8)
 def _doppler_family(atoms: DopplerAtoms, tuning: Tuning) -> DopplerFamily:
-    even, every = (np.arange(256) + 0.5) / 256, np.array(tuning.doppler_widths) / 1e3
+    even = (np.arange(256) + 0.5) / 256
     # Each shape: equally likely Doppler shifts within +-1, the widths to try, and its prior weight.
     shapes = (
-        (np.cos(np.pi * even), every, 1.0),  # Jakes
-        (2 * even - 1, every[4::2], tuning.flat_prior),
-        (np.array([-1.0, 1.0]), every[4:-2], tuning.two_line_prior),
+        (np.cos(np.pi * even), tuning.jakes_widths, 1.0),
+        (2 * even - 1, tuning.flat_widths, tuning.flat_prior),
+        (np.array([-1.0, 1.0]), tuning.two_line_widths, tuning.two_line_prior),
     )
     shifts, spectra, priors = atoms.shifts, [], []
     for tones, widths, weight in shapes:
-        for width in widths:
+        for width in np.array(widths) / 1e3:
             nearness = 1 - abs(width * tones[:, None] - shifts) / np.ptp(shifts[:2])
             spectra.append(np.maximum(nearness, 0).mean(axis=0))
             priors.append(np.log(weight / (tuning.narrow_doppler + width)))

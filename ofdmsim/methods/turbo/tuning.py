@@ -6,7 +6,8 @@ a subcarrier. Numbers that remain in the other files are derived, or guard again
 
 from dataclasses import dataclass
 
-Limits = tuple[float, float]
+Pair = tuple[float, float]
+Widths = tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -77,10 +78,10 @@ class Tuning:
 
     # Initial search: the Doppler spectra that are compared
     term_powers: tuple[float, ...] = (1, 0.05, 0.002)  # the polynomials' prior before one is chosen
-    doppler_widths: tuple[int, ...] = (  # the largest shifts, in cycles per 1000 symbols
-        *(0, 12, 25, 40, 55, 75, 100, 125),
-        *(150, 180, 210, 250, 290, 340, 400, 470),
-    )
+    # The largest shifts that are tried for each shape, in cycles per 1000 symbols
+    jakes_widths: Widths = (0, 12, 25, 40, 55, 75, 100, 125, 150, 180, 210, 250, 290, 340, 400, 470)
+    flat_widths: Widths = (55, 100, 150, 210, 290, 400)
+    two_line_widths: Widths = (55, 75, 100, 125, 150, 180, 210, 250, 290, 340)
     narrow_doppler: float = 0.05  # cycles per symbol: a width's prior is 1 / (this + width)
     flat_prior: float = 0.5  # of a flat spectrum, over that of Jakes's
     two_line_prior: float = 0.1  # likewise of two lines, as between two masts
@@ -95,7 +96,7 @@ class Tuning:
     most_conjugate_steps: int = 8  # in coloured noise
     conjugate_tolerance: float = 0.1  # nats for each degree of freedom of the fit
     tolerated_swing: float = 1.5  # an oscillation that halves with each step needs no damping
-    stride_divisors: Limits = (0.5, 3)  # by which Aitken's rule may divide a step size at once
+    stride_divisors: Pair = (0.5, 3)  # by which Aitken's rule may divide a step size at once
     shortest_stride: float = 0.1  # the least step size
     runaway: float = 100.0  # a fit with more power than this has diverged, and is rejected
 
@@ -103,10 +104,12 @@ class Tuning:
     largest_factor: float = 10.0  # by which a power may change in one step
     discovery_sigmas: float = 4.0  # the threshold of the score test that adds an atom
     blur: float = 0.1  # of each atom's power goes to its neighbours, so that a peak can move
+    unseen_atom: float = 1e-6  # of the most energy expected: atoms with less keep their power
+    weakest_delay: float = 1e-6  # of the least power that matters: no delay's power falls below it
     strongest_link: float = 100.0  # over the mean power that is received
     antenna_samples: float = 0.5  # of the fitted weights count as samples of their covariance
     weakest_direction: float = 0.01  # the least factor by which a direction's power is multiplied
-    noise_factors: Limits = (0.03, 10)  # by which the noise variance may change in one step
+    noise_factors: Pair = (0.03, 10)  # by which the noise variance may change in one step
     least_noise: float = 1e-7  # single precision resolves no less
     most_fitted: float = 0.99  # of a pilot's noise is taken to be absorbed by the fit
     certainty_exponent: int = 4  # data count towards the noise variance as eta to this power
@@ -128,7 +131,7 @@ class Tuning:
     colour_move: float = 0.5  # of the noise: a larger channel update postpones that test
     floor_samples: int = 2  # for each antenna: the weight of the floor in an element's covariance
     # The averages of neighbouring samples: their decay lengths in (subcarriers, symbols)
-    covariance_windows: tuple[Limits, ...] = ((1.4, 0.7), (1.0, 100.0), (8.0, 0.3))
+    covariance_windows: tuple[Pair, ...] = ((1.4, 0.7), (1.0, 100.0), (8.0, 0.3))
     floor_bonus: float = 0.05  # nats for each element, by which an average must beat the floor
     pooled_in_symbol: int = 49  # subcarriers whose likelihoods choose an element's average
     pooled_over_symbols: int = 13  # likewise, in all symbols
@@ -140,7 +143,7 @@ class Tuning:
     harmless_error: float = 1.5  # of the noise: a symbol with less channel error joins at once
     decided: float = 0.01  # so does one whose posterior variance is below this share of its prior
     misfit_gain: float = 2.0  # wrong decisions hide about half of a channel error from the residual
-    excess_steps: Limits = (-0.5, 2)  # of the detector's noise: the change of xi in one round
+    excess_steps: Pair = (-0.5, 2)  # of the detector's noise: the change of xi in one round
     most_excess: float = 2.0  # the error of a channel that is unrelated to the true one
     cooling: float = 0.85  # the residual-ICI variance is phased in as 1 - cooling^round
 
@@ -160,4 +163,4 @@ class Tuning:
     path_steps: int = 12  # the most Levenberg-Marquardt steps
     small_path_gain: float = 0.05  # nats: they stop at a smaller gain
     path_damping: float = 1e-3  # their first damping
-    path_damping_factors: Limits = (3, 10)  # by which it falls after a gain, and rises after a loss
+    path_damping_factors: Pair = (3, 10)  # by which it falls after a gain, and rises after a loss

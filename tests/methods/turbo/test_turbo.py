@@ -38,6 +38,14 @@ PLAIN = {
     "cfo": {"value": 0.1},
     "receivers": {"turbo": {"detector": "ml"}},
 }
+FINE = {
+    "snr_db": 30,
+    "ofdm": {"subcarriers": 64, "cyclic_prefix": 16, "modulation": "64qam"},
+    "frame": {"symbols": 14, "training_symbols": 2, "pilot_spacing": 8},
+    "channel": {"profile": "gsm_tu6", "fdT": 0.15},
+    "traces": ["learnt_delay_profile"],
+    "receivers": {"turbo": {}, "told": {"estimator": "turbo", "statistics": "known"}},
+}
 
 
 def scores(base, changes=None, name="turbo"):
@@ -149,22 +157,22 @@ def test_a_vanishing_cfo_range_holds_the_estimate_at_zero():
     assert found["mse_cfo"] == pytest.approx(0.01**2, rel=1e-3)
 
 
+@pytest.mark.verify
 @pytest.mark.parametrize(("symbols", "trials"), [(14, 11), (30, 3)])
 def test_without_a_code_it_learns_the_delays_nearly_as_well_as_if_told(symbols, trials):
     """With the delays left on their grid it has twice the error, as has one short frame in six."""
-    link = {
-        "trials": trials,
-        "snr_db": 30,
-        "ofdm": {"subcarriers": 64, "cyclic_prefix": 16, "modulation": "64qam"},
-        "frame": {"symbols": symbols, "training_symbols": 2, "pilot_spacing": 8},
-        "channel": {"profile": "gsm_tu6", "fdT": 0.15},
-        "traces": ["learnt_delay_profile"],
-        "receivers": {"turbo": {}, "told": {"estimator": "turbo", "statistics": "known"}},
-    }
-    learnt, told = (scores(link, name=name)["mse_channel"] for name in link["receivers"])
+    changes = {"trials": trials, "frame.symbols": symbols}
+    learnt, told = (scores(FINE, changes, name)["mse_channel"] for name in FINE["receivers"])
     assert np.median(learnt / told) < 1.4
 
 
+def test_exact_delays_beat_those_of_the_grid():
+    setups = point(FINE), with_tuning(point(FINE), exact_delays=False)
+    exact, grid = (simulate_batch(s, range(2), ["turbo"])["turbo"]["mse_channel"] for s in setups)
+    assert exact.values.mean() < 0.8 * grid.values.mean()
+
+
+@pytest.mark.verify
 @pytest.mark.parametrize(("statistics", "most"), [("learnt", 0.13), ("known", 0.06)])
 def test_at_a_low_snr_the_noise_on_a_few_pilots_does_not_choose_the_offset(statistics, most):
     """Guessing that there is no offset would miss by 0.15."""

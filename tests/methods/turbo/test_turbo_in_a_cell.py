@@ -98,7 +98,9 @@ def test_a_weak_user_does_not_take_the_other_cdm_groups_pilots_for_its_own():
 
 
 @pytest.mark.parametrize("statistics", ["learnt", "known"])
-@pytest.mark.parametrize("offset", [-0.25, 0.1, 0.4])
+@pytest.mark.parametrize(
+    "offset", [-0.25, *(pytest.param(own, marks=pytest.mark.verify) for own in (0.1, 0.4))]
+)
 def test_users_in_two_cdm_groups_find_an_offset_that_they_share(offset, statistics):
     """In slow fading on many antennas, a Doppler spread around zero fits their pilots as well."""
     changes = {
