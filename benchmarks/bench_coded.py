@@ -11,7 +11,7 @@ import ofdmsim
 from benchmarks.bench_sionna import PUSCH, TURBO
 from benchmarks.measuring import Pipeline, Row, laps, median_row, peak_megabytes, ratios
 from benchmarks.peer import Peer, sionna
-from ofdmsim.link.ldpc import Layout, TransportChain, segment
+from ofdmsim.link.ldpc import TransportChain, segment
 from ofdmsim.link.ldpc_kernels import BlockDecoder
 from tests.link.links import blocks
 
@@ -33,17 +33,17 @@ def measure() -> Iterator[Row]:
 
 def decoder(peer: Peer | None) -> Iterator[Row]:
     """Graph 1, lifting size 384, rate 2/3, on blocks that take exactly five iterations."""
-    layout = Layout(segment(8424, Fraction(2, 3)), 6336, 2, 1, scrambling_seed=1)
+    chain = TransportChain(segment(8424, Fraction(2, 3)), 6336, 2, 1, scrambling_seed=1)
     received = [
         own.astype(np.float32)
-        for _, own in blocks(TransportChain(layout), 4, 200)
-        if [BlockDecoder(layout, most).decode(own).crc_ok for most in (4, 5)] == [False, True]
+        for _, own in blocks(chain, 4, 200)
+        if [BlockDecoder(chain, most).decode(own).crc_ok for most in (4, 5)] == [False, True]
     ] * 10
 
     def ours() -> float:
         start = time.process_time()
         for own in received:
-            BlockDecoder(layout, iterations=5).decode(own)
+            BlockDecoder(chain, iterations=5).decode(own)
         return len(received) / (time.process_time() - start)
 
     rules = ("boxplus-phi", "boxplus", "minsum") if peer else ()

@@ -1,4 +1,8 @@
-"""TODO"""
+"""The resource grid: which user owns each subcarrier, and where the pilots lie.
+
+A resource element is data, a known symbol (0 counts), or unused. A position counts along a user's
+own subcarriers, and a stream is one of its antennas.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,11 +15,24 @@ from ofdmsim.link.ofdm import Constellation
 from ofdmsim.link.spreading import Spreading
 from ofdmsim.numerics.arrays import BoolArray, ComplexArray, IntArray
 
-# ---- OTFS's embedded pilot: an impulse for each antenna, in a guard across all Doppler bins.
+Assignment = Literal["random", "interleaved", "contiguous"]
+PilotSequence = Literal["random", "orthogonal"]
+UNUSED = -1
+KEY = "P pilot, . data, o empty"  # to `sketch_grid`
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """The pilot pattern of a standard or a frames file, in place of training and comb."""
+
+    known: BoolArray  # (symbol, stream, position)
+    symbols: ComplexArray | None = None  # (transmission, symbol, stream, position), 0 on data
 
 
 @dataclass(frozen=True)
 class EmbeddedPilot:
+    """Of OTFS: an impulse for each antenna, in a guard across all Doppler bins."""
+
     energy: float  # of an impulse, over that of a data symbol
     guard: int  # delay bins on each side of an impulse
 
@@ -30,33 +47,11 @@ class EmbeddedPilot:
 
     def lay_out(self, shape: tuple[int, int, int]) -> tuple[BoolArray, ComplexArray]:
         """What is known ahead of the spreading, and its values: (symbol, antenna, position)."""
-        known, values, bins = (
-            np.zeros(shape, bool),
-            np.zeros(shape, complex),
-            self.delay_bins(*shape[1:]),
-        )
+        known, values = np.zeros(shape, bool), np.zeros(shape, complex)
+        bins = self.delay_bins(*shape[1:])
         known[..., bins[0] - self.guard : bins[-1] + self.guard + 1] = True
         values[0, np.arange(shape[1]), bins] = np.sqrt(self.energy)
         return known, values
-
-
-# ---- The resource grid: which user owns each subcarrier, and where the pilots lie.
-#
-# A resource element is data, a known symbol (0 counts), or unused. A position counts along a user's
-# own subcarriers, and a stream is one of its antennas.
-
-
-Assignment = Literal["random", "interleaved", "contiguous"]
-PilotSequence = Literal["random", "orthogonal"]
-UNUSED = -1
-
-
-@dataclass(frozen=True, eq=False)
-class Pattern:
-    """The pilot pattern of a standard or a frames file, in place of training and comb."""
-
-    known: BoolArray  # (symbol, stream, position)
-    symbols: ComplexArray | None = None  # (transmission, symbol, stream, position), 0 on data
 
 
 @dataclass(frozen=True)
@@ -250,20 +245,13 @@ def standard_waveform(
     ).with_pattern(pattern)
 
 
-# ---- A corner of the resource grid, as text.
-
-
-_SYMBOLS, _SUBCARRIERS = 14, 24
-KEY = "P pilot, . data, o empty"
-
-
 def sketch_grid(waveform: Waveform) -> list[str]:
     """A line for each of the first symbols, with the first subcarriers of up to four antennas."""
     elements = np.where(waveform.known, "P", ".")
     if waveform.pattern and waveform.pattern.symbols is not None:
         elements[waveform.known & (waveform.pattern.symbols[0] == 0)] = "o"
-    width = _SUBCARRIERS if waveform.user_tx <= 2 else _SUBCARRIERS // 2
+    width = 24 if waveform.user_tx <= 2 else 12
     return [
         f"{symbol:2}  " + "  ".join("".join(antenna[:width]) for antenna in row[:4])
-        for symbol, row in enumerate(elements[:_SYMBOLS])
+        for symbol, row in enumerate(elements[:14])
     ]

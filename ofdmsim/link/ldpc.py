@@ -1,4 +1,9 @@
-"""TODO"""
+"""The bit chain of NR's shared channels (TS 38.212, 6.2 and 7.2), on any grid.
+
+A payload gets its CRC and is cut into code blocks. Each becomes an LDPC codeword, from which a
+transmission selects its coded bits. This file has the sizes and tables, which need no compiled
+code; `ldpc_kernels` encodes and decodes.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,7 +19,7 @@ from ofdmsim.errors import SettingError
 from ofdmsim.link.transmitter import Decoder
 from ofdmsim.numerics.arrays import Array, BitArray, IntArray
 
-# ---- Shift-register sequences: the CRCs of TS 38.212, 5.1, and the Gold sequence of TS 38.211.
+# ---- Shift registers: the CRCs (TS 38.212, 5.1) and the Gold sequence (TS 38.211, 5.2.1)
 
 
 _GOLD_DEGREE, _GOLD_SKIPPED = 31, 1600
@@ -80,10 +85,7 @@ def _continued(start: Array, taps: tuple[int, ...], length: int) -> Array:
     return sequence[:length]
 
 
-# ---- The LDPC codes of TS 38.212, 5.3.2.
-#
-# A codeword is a row of columns of `lifting` bits: the systematic ones, four of core parity, then
-# one for each further row of the graph. Check i of a row sums bit i + shift of each of its columns.
+# ---- The LDPC codes (TS 38.212, 5.3.2)
 
 
 CORE_ROWS = 4
@@ -99,7 +101,11 @@ LIFTINGS = tuple(sorted(_SET_OF_LIFTING))
 
 
 class LiftedGraph(NamedTuple):
-    """Some rows of a lifted graph, the core first. An edge is an entry of the base graph."""
+    """Some rows of a lifted graph, the core first. An edge is an entry of the base graph.
+
+    A codeword is a row of columns of `lifting` bits: the systematic ones, four of core parity, then
+    one for each further row. Check i of a row sums bit i + shift of each of its columns.
+    """
 
     lifting: int
     systematic_columns: int
@@ -140,7 +146,7 @@ def _table(number: int) -> IntArray:
     return np.loadtxt(lines[2:], np.int64, delimiter=",")
 
 
-# ---- The size of a transport block (TS 38.214, 5.1.3.2) and its code blocks (TS 38.212, 5.2.2).
+# ---- The transport block (TS 38.214, 5.1.3.2) and its code blocks (TS 38.212, 5.2.2)
 
 
 # TS 38.214, table 5.1.3.2-1
@@ -212,17 +218,16 @@ def segment(payload_bits: int, rate: Fraction) -> Segmentation:
     return Segmentation(payload_bits, crc, graph, blocks, block_bits, lifting)
 
 
-# ---- Which bit of a codeword each coded bit is.
-#
-# Bit selection and interleaving (TS 38.212, 5.4.2), scrambling, and the mappings to points and
-# layers (TS 38.211, 6.3.1) only move and invert bits, so together they are one table of each kind.
+# ---- The chain, and which bit of a codeword each coded bit is
 
 
 VERSIONS = (0, 2, 3, 1)  # the redundancy version of each transmission
 
 
 @dataclass(frozen=True)
-class Layout:
+class TransportChain:
+    """A `BitChain`."""
+
     code: Segmentation
     qam_symbols: int  # of all layers
     bits_per_symbol: int
@@ -231,9 +236,12 @@ class Layout:
     buffer_bits: int | None = None  # of each code block, if the circular buffer is limited
 
     @property
-    def is_limited(self) -> bool:
-        whole = (self.code.graph.columns - PUNCTURED_COLUMNS) * self.code.lifting
-        return (self.buffer_bits or whole) < whole
+    def payload_bits(self) -> int:
+        return self.code.payload_bits
+
+    @property
+    def coded_bits(self) -> int:
+        return self.qam_symbols * self.bits_per_symbol
 
     @property
     def shares(self) -> list[int]:
@@ -242,95 +250,30 @@ class Layout:
         each, longer = divmod(self.qam_symbols // self.layers, blocks)
         return [each * unit] * (blocks - longer) + [(each + 1) * unit] * longer
 
-
-@dataclass(frozen=True)
-class BlockShare:
-    """What one transmission holds of one code block."""
-
-    span: slice  # of the coded bits
-    places: IntArray  # (bit of the span,): where it is in the codeword
-    flips: BitArray  # (bit of the span,): the scrambling, 1 where it is sent inverted
-
-
-@dataclass(frozen=True)
-class Selection:
-    shares: list[BlockShare]  # of each code block
-    checks: LiftedGraph  # the rows that this transmission and the earlier ones reach
-
-
-@lru_cache(maxsize=32)
-def select(layout: Layout, transmission: int) -> Selection:
-    code, lengths = layout.code, layout.shares
-    places = {
-        length: _as_labels(
-            _read(layout, transmission, length).reshape(layout.bits_per_symbol, -1).T
-        )
-        for length in set(lengths)
-    }
-    # Each bit of a label is the inverse of the standard's bit for the same point.
-    scrambling = gold(layout.scrambling_seed, sum(lengths))
-    flips = _as_labels(1 ^ scrambling.reshape(-1, layout.bits_per_symbol))
-    shares = [
-        BlockShare(slice(start, stop), places[stop - start], flips[start:stop])
-        for start, stop in pairwise(np.cumsum([0, *lengths]).tolist())
-    ]
-    sent = np.concatenate([_read(layout, turn, lengths[-1]) for turn in range(transmission + 1)])
-    return Selection(shares, code.graph.checks(code.lifting, np.unique(sent // code.lifting)))
-
-
-def _read(layout: Layout, transmission: int, length: int) -> IntArray:
-    """So many places of the circular buffer, from a version's start and around the fillers."""
-    code, version = layout.code, VERSIONS[transmission % len(VERSIONS)]
-    whole = np.arange(PUNCTURED_COLUMNS * code.lifting, code.graph.columns * code.lifting)
-    ring = whole[: layout.buffer_bits]
-    first_column = code.graph.version_starts[version] * len(ring) // len(whole)
-    ring = np.roll(ring, -first_column * code.lifting)
-    ring = ring[(ring < code.fillers.start) | (ring >= code.fillers.stop)]
-    return np.resize(ring.astype(np.uint16), length)
-
-
-def _as_labels(qam_symbols: Array) -> Array:
-    """Flatten (QAM symbol, bit). The standard's bits alternate between I and Q, unlike ours."""
-    return np.concatenate([qam_symbols[:, ::2], qam_symbols[:, 1::2]], axis=1).ravel()
-
-
-# ---- The bit chain of NR's shared channels (TS 38.212, 6.2 and 7.2), on any grid.
-
-
-@dataclass(frozen=True)
-class TransportChain:
-    """A `BitChain`. Its sizes need no compiled code, so that is imported only on use."""
-
-    layout: Layout
-
     @property
-    def payload_bits(self) -> int:
-        return self.layout.code.payload_bits
-
-    @property
-    def coded_bits(self) -> int:
-        return self.layout.qam_symbols * self.layout.bits_per_symbol
+    def is_limited(self) -> bool:
+        whole = (self.code.graph.columns - PUNCTURED_COLUMNS) * self.code.lifting
+        return (self.buffer_bits or whole) < whole
 
     @property
     def decodable_at_once(self) -> bool:
         """Whether one transmission holds the three parity columns that give the punctured two."""
-        code = self.layout.code
-        return self.layout.shares[0] >= code.block_bits + code.lifting
+        return self.shares[0] >= self.code.block_bits + self.code.lifting
 
     def encode(self, payload: BitArray, transmission: int = 0) -> BitArray:
         from ofdmsim.link.ldpc_kernels import encode_blocks
 
         if payload.shape != (self.payload_bits,):
             raise ValueError(f"expected {self.payload_bits} payload bits, got {payload.shape}")
-        blocks = self.layout.code.split(payload.astype(np.uint8, copy=False))
+        blocks = self.code.split(payload.astype(np.uint8, copy=False))
         coded = np.empty(self.coded_bits, np.uint8)
-        encode_blocks(select(self.layout, transmission), dict(enumerate(blocks)), coded)
+        encode_blocks(select(self, transmission), dict(enumerate(blocks)), coded)
         return coded
 
     def decoder(self) -> Decoder:
         from ofdmsim.link.ldpc_kernels import BlockDecoder
 
-        return BlockDecoder(self.layout)
+        return BlockDecoder(self)
 
 
 def scrambling_seed(rnti: int, cell_id: int) -> int:
@@ -357,9 +300,7 @@ def chain_at_rate(
         )
     code = segment(payload_size(coded_bits, exact), exact)
     layers = 1 if qam_symbols % streams else streams
-    chain = TransportChain(
-        Layout(code, qam_symbols, bits_per_symbol, layers, scrambling_seed(1, 0))
-    )
+    chain = TransportChain(code, qam_symbols, bits_per_symbol, layers, scrambling_seed(1, 0))
     if not chain.decodable_at_once:
         raise SettingError(
             f"{rate:g} puts {code.payload_bits} bits and their checksums into {coded_bits} coded "
@@ -368,3 +309,56 @@ def chain_at_rate(
             "rate",
         )
     return chain
+
+
+@dataclass(frozen=True)
+class BlockShare:
+    """What one transmission holds of one code block."""
+
+    span: slice  # of the coded bits
+    places: IntArray  # (bit of the span,): where it is in the codeword
+    flips: BitArray  # (bit of the span,): the scrambling, 1 where it is sent inverted
+
+
+@dataclass(frozen=True)
+class Selection:
+    shares: list[BlockShare]  # of each code block
+    checks: LiftedGraph  # the rows that this transmission and the earlier ones reach
+
+
+@lru_cache(maxsize=32)
+def select(chain: TransportChain, transmission: int) -> Selection:
+    """Bit selection, interleaving (TS 38.212, 5.4.2), scrambling and mapping (TS 38.211, 6.3.1).
+
+    They only move and invert bits, so together they are one table of each kind.
+    """
+    code, lengths = chain.code, chain.shares
+    places = {
+        length: _as_labels(_read(chain, transmission, length).reshape(chain.bits_per_symbol, -1).T)
+        for length in set(lengths)
+    }
+    # Each bit of a label is the inverse of the standard's bit for the same point.
+    scrambling = gold(chain.scrambling_seed, sum(lengths))
+    flips = _as_labels(1 ^ scrambling.reshape(-1, chain.bits_per_symbol))
+    shares = [
+        BlockShare(slice(start, stop), places[stop - start], flips[start:stop])
+        for start, stop in pairwise(np.cumsum([0, *lengths]).tolist())
+    ]
+    sent = np.concatenate([_read(chain, turn, lengths[-1]) for turn in range(transmission + 1)])
+    return Selection(shares, code.graph.checks(code.lifting, np.unique(sent // code.lifting)))
+
+
+def _read(chain: TransportChain, transmission: int, length: int) -> IntArray:
+    """So many places of the circular buffer, from a version's start and around the fillers."""
+    code, version = chain.code, VERSIONS[transmission % len(VERSIONS)]
+    whole = np.arange(PUNCTURED_COLUMNS * code.lifting, code.graph.columns * code.lifting)
+    ring = whole[: chain.buffer_bits]
+    first_column = code.graph.version_starts[version] * len(ring) // len(whole)
+    ring = np.roll(ring, -first_column * code.lifting)
+    ring = ring[(ring < code.fillers.start) | (ring >= code.fillers.stop)]
+    return np.resize(ring.astype(np.uint16), length)
+
+
+def _as_labels(qam_symbols: Array) -> Array:
+    """Flatten (QAM symbol, bit). The standard's bits alternate between I and Q, unlike ours."""
+    return np.concatenate([qam_symbols[:, ::2], qam_symbols[:, 1::2]], axis=1).ravel()

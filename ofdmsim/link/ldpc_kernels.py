@@ -1,4 +1,10 @@
-"""TODO"""
+"""Encoding and layered decoding of NR's LDPC codes, one code block at a time.
+
+Compiled code holds a codeword as 16-bit integers, UNIT to an LLR of 1, and works on a row's checks
+side by side. The compiler does not keep a check's state in vector registers across its edges unless
+the code says so, hence the type `Lanes`. Its operators work lane by lane, and it is split to fit
+any processor.
+"""
 
 import operator
 from collections.abc import Callable
@@ -10,19 +16,23 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from ofdmsim.link.ldpc import CORE_ROWS, Layout, LiftedGraph, Segmentation, Selection, select
+from ofdmsim.link.ldpc import (
+    CORE_ROWS,
+    LiftedGraph,
+    Segmentation,
+    Selection,
+    TransportChain,
+    select,
+)
 from ofdmsim.link.transmitter import CERTAIN, Decoded
 from ofdmsim.numerics.arrays import BitArray, IntArray, RealArray
 from ofdmsim.numerics.compiled import compiled, inner
 
-# ---- A vector of 16-bit integers as a value in compiled code.
-#
-# The compiler does not keep a check's state in vector registers across its edges unless the code
-# says so. It splits these vectors to fit any processor. Operators work lane by lane.
+# ---- A vector of 16-bit integers as a value in compiled code
 
 
 LANES = 64  # several registers: their chains of dependent operations overlap
-
+_MOST_EDGES = 76  # of a core; no graph has as many columns
 Lanes = Any
 _VECTOR = ir.VectorType(ir.IntType(16), LANES)
 
@@ -36,13 +46,11 @@ register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, 
 
 
 def _define(function: Any, operands: int, emit: Callable[..., Any]) -> None:
-    def unary(a: Any) -> Any:
-        return _LANES if a == _LANES else None
+    def result(*kinds: Any) -> Any:
+        return _LANES if all(kind == _LANES for kind in kinds) else None
 
-    def binary(a: Any, b: Any) -> Any:
-        return _LANES if a == b == _LANES else None
-
-    type_callable(function)(lambda context: unary if operands == 1 else binary)
+    typer = (lambda a: result(a)) if operands == 1 else (lambda a, b: result(a, b))
+    type_callable(function)(lambda context: typer)
     lower_builtin(function, *[_LanesType] * operands)(
         lambda context, builder, signature, values: emit(builder, *values)
     )
@@ -112,17 +120,16 @@ def where_equal(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return _LANES(a, b, then, otherwise), emit
 
 
-# ---- A codeword as compiled code holds it: 16-bit integers, with a row's checks side by side.
-#
-# A column is stored twice in a row, so that any cyclic shift of it is a plain slice, and it stays
-# rotated by the shift of the last row that wrote it. Lanes beyond the lifting size hold rubbish,
-# which never reaches the others.
-
-
-_MOST_EDGES = 76  # of a core; no graph has as many columns
+# ---- A codeword in the workspace, and its parity
 
 
 class Workspace(NamedTuple):
+    """A column is stored twice in a row, so that any cyclic shift of it is a plain slice.
+
+    It stays rotated by the shift of the last row that wrote it. Lanes beyond the lifting size hold
+    rubbish, which never reaches the others.
+    """
+
     span: int  # the lifting size, rounded up to whole vectors
     pitch: int  # from one column to the next
     columns: IntArray  # (column * pitch,)
@@ -131,13 +138,9 @@ class Workspace(NamedTuple):
     row: IntArray  # (4 * span,): what is known of each check of the current row
 
 
-def workspace(checks: LiftedGraph) -> Workspace:
-    """It holds nothing between calls, so all blocks of a size share one, in the cache."""
-    return _workspace(checks.lifting, checks.width)
-
-
 @lru_cache(maxsize=16)
-def _workspace(lifting: int, width: int) -> Workspace:
+def workspace(lifting: int, width: int) -> Workspace:
+    """It holds nothing between calls, so all blocks of a size share one, in the cache."""
     span = -(-lifting // LANES) * LANES
     pitch, (rotations, reads) = 2 * span + LANES, np.zeros((2, _MOST_EDGES), np.int64)
     return Workspace(span, pitch, aligned(width * pitch), rotations, reads, aligned(4 * span))
@@ -175,9 +178,6 @@ def sum_rows(checks: LiftedGraph, work: Workspace, first: int, stop: int) -> Non
         for edge in range(count):
             lanes = lanes ^ load(work.columns, work.reads[edge] + start)
         store(work.row, start, lanes)
-
-
-# ---- The parity of one code block.
 
 
 @compiled
@@ -218,63 +218,7 @@ def _put_parity(work: Workspace, size: int, column: int, rotation: int, codeword
         own[index] = stored[index]
 
 
-# ---- Between the coded bits of a transmission and the codeword that they were taken from.
-
-
-LARGEST = 1e30  # infinite LLRs must still add up
-
-
-@compiled
-def pick(codeword: BitArray, places: IntArray, flips: BitArray, coded: BitArray) -> None:
-    for index in range(len(places)):
-        coded[index] = codeword[places[index]] ^ flips[index]
-
-
-@compiled
-def combine(
-    llrs: RealArray, places: IntArray, flips: BitArray, spare: RealArray, totals: RealArray
-) -> None:
-    """Add each coded bit's LLR to that of its place in the codeword."""
-    for index in range(len(places)):  # this loop vectorises, and the next cannot
-        spare[index] = _bounded(llrs[index]) * _sign(flips[index])
-    for index in range(len(places)):
-        totals[places[index]] += spare[index]
-
-
-@compiled
-def extrinsic_llrs(
-    llrs: RealArray,
-    places: IntArray,
-    flips: BitArray,
-    totals: RealArray,
-    from_checks: RealArray,
-    extrinsic: RealArray,
-) -> None:
-    """Each coded bit's extrinsic LLR: from the checks, and from its other copies."""
-    for index in range(len(places)):
-        place, sign = places[index], _sign(flips[index])
-        copies = _certain_at_most(totals[place] * sign - _bounded(llrs[index]))
-        extrinsic[index] = _certain_at_most(copies + from_checks[place] * sign)
-
-
-@inner
-def _certain_at_most(llr: np.float32) -> np.float32:
-    return min(max(llr, np.float32(-CERTAIN)), np.float32(CERTAIN))
-
-
-@inner
-def _sign(flip: np.uint8) -> np.float32:
-    return np.float32(1 - 2 * np.int32(flip))
-
-
-@inner
-def _bounded(llr: np.float32) -> np.float32:
-    """NaN is no evidence."""
-    bounded = min(max(llr, np.float32(-LARGEST)), np.float32(LARGEST))
-    return bounded if llr == llr else np.float32(0)
-
-
-# ---- Layered LDPC decoding of one code block. LLRs are 16-bit integers, UNIT to 1.
+# ---- Layered decoding of one code block
 
 
 UNIT = 32
@@ -285,16 +229,12 @@ SURE = 6 * UNIT  # a larger LLR is no further sign of progress
 PATIENCE = 3  # iterations without progress, after which a block may be given up
 HOPELESS = 0.3  # if clearly more than this share of its core's checks fails; chance gives 0.5
 
-
-class CheckMessages(NamedTuple):
-    """The check-to-bit messages of one code block, and their sum at each bit."""
-
-    messages: IntArray  # (edge * span,)
-    sums: IntArray  # (bit of the codeword,)
+# The check-to-bit messages of one code block (edge * span,), and their sum at each of its bits.
+CheckMessages = tuple[IntArray, IntArray]
 
 
 def new_messages(messages: int, bits: int) -> CheckMessages:
-    return CheckMessages(aligned(messages), aligned(bits))
+    return aligned(messages), aligned(bits)
 
 
 @compiled
@@ -459,42 +399,63 @@ def _quantised(scaled: np.float32) -> np.int16:
     return np.int16(np.rint(min(max(scaled, np.float32(-LIMIT)), np.float32(LIMIT))))
 
 
-# ---- A second chance for LLRs on a wrong scale: hard decisions, or a misjudged noise level.
+# ---- Between the coded bits of a transmission and the codeword that they were taken from
 
 
-_SAMPLES = 64
-_NEGLIGIBLE = 1e-20
-_GAINS = 2.0 ** np.arange(-5, 5, 0.25)  # of LLRs whose median is 1
-_MARGIN = 0.12  # these codes need about r + _MARGIN sqrt(r (1 - r)) of information at rate r
-_TOLERANCE = 1.15  # a scale that is off by less costs too little to try again
-
-_MAGNITUDES = np.linspace(0, 12, 49)
-_ERRORS = 1 / (1 + np.exp(_MAGNITUDES))
-_INFORMATION = 1 + _ERRORS * np.log2(_ERRORS) + (1 - _ERRORS) * np.log2(1 - _ERRORS)
+LARGEST = 1e30  # infinite LLRs must still add up
 
 
-def plausible_gain(totals: RealArray, code: Segmentation) -> float | None:
-    """The gain at which a codeword's LLRs claim just the mutual information that decoding needs.
-
-    The scale matters only to a block that is barely decodable, and for such a block this is the
-    right one. None if it is about 1, or if too few bits were received.
-    """
-    magnitudes = np.abs(totals)
-    magnitudes[code.fillers] = 0
-    magnitudes.sort()
-    magnitudes = magnitudes[magnitudes.searchsorted(np.float32(_NEGLIGIBLE), "right") :]
-    if len(magnitudes) <= code.block_bits:
-        return None
-    rate = code.block_bits / len(magnitudes)
-    needed = min(rate + _MARGIN * np.sqrt(rate * (1 - rate)), (1 + rate) / 2)
-    sample = magnitudes[(2 * np.arange(_SAMPLES) + 1) * len(magnitudes) // (2 * _SAMPLES)]
-    gains = _GAINS / sample[_SAMPLES // 2]
-    claimed = np.interp(np.outer(gains, sample), _MAGNITUDES, _INFORMATION).mean(axis=1)
-    gain = float(np.interp(needed, claimed, gains))
-    return None if 1 / _TOLERANCE < gain < _TOLERANCE else gain
+@compiled
+def pick(codeword: BitArray, places: IntArray, flips: BitArray, coded: BitArray) -> None:
+    for index in range(len(places)):
+        coded[index] = codeword[places[index]] ^ flips[index]
 
 
-# ---- Encoding and decoding a transport block, one code block at a time.
+@compiled
+def combine(
+    llrs: RealArray, places: IntArray, flips: BitArray, spare: RealArray, totals: RealArray
+) -> None:
+    """Add each coded bit's LLR to that of its place in the codeword."""
+    for index in range(len(places)):  # this loop vectorises, and the next cannot
+        spare[index] = _bounded(llrs[index]) * _sign(flips[index])
+    for index in range(len(places)):
+        totals[places[index]] += spare[index]
+
+
+@compiled
+def extrinsic_llrs(
+    llrs: RealArray,
+    places: IntArray,
+    flips: BitArray,
+    totals: RealArray,
+    from_checks: RealArray,
+    extrinsic: RealArray,
+) -> None:
+    """Each coded bit's extrinsic LLR: from the checks, and from its other copies."""
+    for index in range(len(places)):
+        place, sign = places[index], _sign(flips[index])
+        copies = _certain_at_most(totals[place] * sign - _bounded(llrs[index]))
+        extrinsic[index] = _certain_at_most(copies + from_checks[place] * sign)
+
+
+@inner
+def _certain_at_most(llr: np.float32) -> np.float32:
+    return min(max(llr, np.float32(-CERTAIN)), np.float32(CERTAIN))
+
+
+@inner
+def _sign(flip: np.uint8) -> np.float32:
+    return np.float32(1 - 2 * np.int32(flip))
+
+
+@inner
+def _bounded(llr: np.float32) -> np.float32:
+    """NaN is no evidence."""
+    bounded = min(max(llr, np.float32(-LARGEST)), np.float32(LARGEST))
+    return bounded if llr == llr else np.float32(0)
+
+
+# ---- A transport block
 
 
 FULL_ITERATIONS = 30
@@ -507,7 +468,7 @@ _shared_messages = lru_cache(maxsize=16)(new_messages)  # for messages that no l
 def encode_blocks(selection: Selection, blocks: dict[int, BitArray], coded: BitArray) -> None:
     """Write these code blocks' shares of `coded`."""
     checks = selection.checks
-    work = workspace(checks)
+    work = workspace(checks.lifting, checks.width)
     codeword = np.empty(checks.width * checks.lifting, np.uint8)
     for block, bits in blocks.items():
         share = selection.shares[block]
@@ -515,19 +476,11 @@ def encode_blocks(selection: Selection, blocks: dict[int, BitArray], coded: BitA
         pick(codeword, share.places, share.flips, coded[share.span])
 
 
-def _single_precision(llrs: RealArray) -> RealArray:
-    """An LLR beyond its range becomes infinite, without a warning."""
-    if llrs.dtype != np.float32:
-        with np.errstate(over="ignore"):
-            llrs = llrs.astype(np.float32)
-    return np.ascontiguousarray(llrs)
-
-
 class BlockDecoder:
     """A `Decoder`. A code block that has passed its CRC is never decoded again."""
 
-    def __init__(self, layout: Layout, iterations: int = FULL_ITERATIONS) -> None:
-        self._layout, self._code, self._iterations = layout, layout.code, iterations
+    def __init__(self, chain: TransportChain, iterations: int = FULL_ITERATIONS) -> None:
+        self._chain, self._code, self._iterations = chain, chain.code, iterations
         self._bits = np.zeros((self._code.blocks, self._code.block_bits), np.uint8)
         self._crc_weights = self._code.block_crc.weights(self._code.block_bits)
         self._pending = list(range(self._code.blocks))
@@ -537,18 +490,20 @@ class BlockDecoder:
 
     def await_retransmission(self) -> None:
         self._transmission += 1
-        self._selection = select(self._layout, self._transmission)
+        self._selection = select(self._chain, self._transmission)
         checks = self._selection.checks
-        self._work = workspace(checks)
+        self._work = workspace(checks.lifting, checks.width)
         self._sizes = (len(checks.columns) * self._work.span, checks.width * checks.lifting)
         self._earlier = dict(self._totals)
         self._rounds: dict[int, CheckMessages] = {}
 
     def decode(self, ratios: RealArray, *, feedback: bool = False) -> Decoded:
-        expected = (self._selection.shares[-1].span.stop,)
-        if ratios.shape != expected:
+        if ratios.shape != (expected := (self._chain.coded_bits,)):
             raise ValueError(f"expected LLRs of shape {expected}, got {ratios.shape}")
-        ratios = _single_precision(ratios)
+        if ratios.dtype != np.float32:
+            with np.errstate(over="ignore"):  # an LLR beyond its range becomes infinite
+                ratios = ratios.astype(np.float32)
+        ratios = np.ascontiguousarray(ratios)
         attempt = self._one_round if feedback else self._full_effort
         for block in list(self._pending):
             self._combine(block, ratios)
@@ -603,3 +558,36 @@ class BlockDecoder:
             own, rest = llrs[share.span], extrinsic[share.span]
             extrinsic_llrs(own, share.places, share.flips, self._totals[block], from_checks, rest)
         return extrinsic
+
+
+_SAMPLES = 64
+_NEGLIGIBLE = 1e-20
+_GAINS = 2.0 ** np.arange(-5, 5, 0.25)  # of LLRs whose median is 1
+_MARGIN = 0.12  # these codes need about r + _MARGIN sqrt(r (1 - r)) of information at rate r
+_TOLERANCE = 1.15  # a scale that is off by less costs too little to try again
+
+_MAGNITUDES = np.linspace(0, 12, 49)
+_ERRORS = 1 / (1 + np.exp(_MAGNITUDES))
+_INFORMATION = 1 + _ERRORS * np.log2(_ERRORS) + (1 - _ERRORS) * np.log2(1 - _ERRORS)
+
+
+def plausible_gain(totals: RealArray, code: Segmentation) -> float | None:
+    """The gain at which a codeword's LLRs claim just the mutual information that decoding needs.
+
+    It is a second chance for LLRs on a wrong scale: hard decisions, or a misjudged noise level.
+    The scale matters only to a block that is barely decodable, and for such a block this is the
+    right one. None if it is about 1, or if too few bits were received.
+    """
+    magnitudes = np.abs(totals)
+    magnitudes[code.fillers] = 0
+    magnitudes.sort()
+    magnitudes = magnitudes[magnitudes.searchsorted(np.float32(_NEGLIGIBLE), "right") :]
+    if len(magnitudes) <= code.block_bits:
+        return None
+    rate = code.block_bits / len(magnitudes)
+    needed = min(rate + _MARGIN * np.sqrt(rate * (1 - rate)), (1 + rate) / 2)
+    sample = magnitudes[(2 * np.arange(_SAMPLES) + 1) * len(magnitudes) // (2 * _SAMPLES)]
+    gains = _GAINS / sample[_SAMPLES // 2]
+    claimed = np.interp(np.outer(gains, sample), _MAGNITUDES, _INFORMATION).mean(axis=1)
+    gain = float(np.interp(needed, claimed, gains))
+    return None if 1 / _TOLERANCE < gain < _TOLERANCE else gain

@@ -1,4 +1,8 @@
-"""TODO"""
+"""OFDM modulation: constellations, the DFT between subcarriers and samples, and precoding.
+
+DFTs are unitary, and subcarrier index 0 is n = -N/2. Delays are in samples, and carrier frequency
+offsets in subcarrier spacings.
+"""
 
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
@@ -17,18 +21,16 @@ from ofdmsim.numerics.arrays import (
     power,
 )
 
-# ---- Gray-mapped square constellations of unit mean energy.
-#
-# A point's label holds its bits: the in-phase ones high, the quadrature ones low.
-
-
 Modulation = Literal["bpsk", "qpsk", "16qam", "64qam", "256qam"]
 BITS = {"bpsk": 1, "qpsk": 2, "16qam": 4, "64qam": 6, "256qam": 8}
 
 
 @dataclass(frozen=True)
 class Constellation:
-    """Its arrays are read-only, in copies too, as tables for all receivers are built from them."""
+    """Square, Gray-mapped and of unit mean energy. A label's high bits are the in-phase ones.
+
+    Its arrays are read-only, in copies too, as tables for all receivers are built from them.
+    """
 
     bits: int
 
@@ -84,9 +86,6 @@ def _gray_index(values: RealArray, levels: RealArray) -> IntArray:
     return index ^ (index >> 1)
 
 
-# ---- Between subcarriers and samples. DFTs are unitary, and subcarrier index 0 is n = -N/2.
-
-
 def to_samples(subcarriers: ComplexArray) -> ComplexArray:
     """s[q] = N^-0.5 sum_n x[n] exp(j 2 pi n q / N), along the last axis."""
     samples = sum_tones(np.array(subcarriers, complex, order="C"))
@@ -98,26 +97,6 @@ def to_subcarriers(samples: ComplexArray) -> ComplexArray:
     """The inverse of `to_samples`."""
     rows = (samples * centring(samples.shape[-1])).reshape(-1, samples.shape[-1])
     return np.fft.fft(rows, out=rows).reshape(samples.shape)
-
-
-def phase_ramp(cycles: float, count: int) -> ComplexArray:
-    """exp(j 2 pi cycles n) for n below `count`, as the product of a coarse ramp and a fine one."""
-    fine = np.exp(2j * np.pi * cycles * np.arange(min(count, 64)))
-    coarse = np.exp(2j * np.pi * cycles * np.arange(0, count, 64))
-    return np.asarray(np.outer(coarse, fine).ravel()[:count])
-
-
-def oversample(subcarriers: ComplexArray, factor: int) -> ComplexArray:
-    """`to_samples` at a higher rate. It is unitary, so each sample has 1 / factor of the power."""
-    margin = (factor - 1) * subcarriers.shape[-1] // 2
-    return to_samples(np.pad(subcarriers, [(0, 0)] * (subcarriers.ndim - 1) + [(margin, margin)]))
-
-
-def with_prefixes(symbols: ComplexArray, cyclic_prefix: int) -> ComplexArray:
-    """(symbol, tx, subcarrier) gives the stream that is sent: (tx, sample)."""
-    times = np.arange(-cyclic_prefix, symbols.shape[-1])
-    samples = to_samples(symbols.swapaxes(0, 1)).take(times, -1, mode="wrap")
-    return samples.reshape(len(samples), -1)
 
 
 def sum_tones(temporary: ComplexArray) -> ComplexArray:
@@ -134,6 +113,19 @@ def centring(size: int) -> ComplexArray:
     return np.resize(np.array([1, -1], complex) / size**0.5, size)
 
 
+def oversample(subcarriers: ComplexArray, factor: int) -> ComplexArray:
+    """`to_samples` at a higher rate. It is unitary, so each sample has 1 / factor of the power."""
+    margin = (factor - 1) * subcarriers.shape[-1] // 2
+    return to_samples(np.pad(subcarriers, [(0, 0)] * (subcarriers.ndim - 1) + [(margin, margin)]))
+
+
+def with_prefixes(symbols: ComplexArray, cyclic_prefix: int) -> ComplexArray:
+    """(symbol, tx, subcarrier) gives the stream that is sent: (tx, sample)."""
+    times = np.arange(-cyclic_prefix, symbols.shape[-1])
+    samples = to_samples(symbols.swapaxes(0, 1)).take(times, -1, mode="wrap")
+    return samples.reshape(len(samples), -1)
+
+
 def subcarrier_frequencies(size: int) -> RealArray:
     """n / N, in cycles per sample from the carrier: (subcarrier,)."""
     return np.arange(size) / size - 0.5
@@ -143,6 +135,19 @@ def delay_signatures(delays: RealArray, subcarriers: int) -> ComplexArray:
     """exp(-j 2 pi n tau / N) for delays (...) in samples: (..., subcarrier)."""
     frequency = subcarrier_frequencies(subcarriers)
     return np.asarray(np.exp(-2j * np.pi * delays[..., None] * frequency))
+
+
+@lru_cache(maxsize=8)
+def fixed_signatures(delays: tuple[float, ...], size: int) -> ComplexArray:
+    """`delay_signatures` of a profile, which every trial asks for. Not to be written to."""
+    return delay_signatures(np.array(delays), size)
+
+
+def phase_ramp(cycles: float, count: int) -> ComplexArray:
+    """exp(j 2 pi cycles n) for n below `count`, as the product of a coarse ramp and a fine one."""
+    fine = np.exp(2j * np.pi * cycles * np.arange(min(count, 64)))
+    coarse = np.exp(2j * np.pi * cycles * np.arange(0, count, 64))
+    return np.asarray(np.outer(coarse, fine).ravel()[:count])
 
 
 def cfo_ramp(cfo: RealArray, samples: int) -> ComplexArray:
@@ -158,17 +163,10 @@ def derotate(samples: ComplexArray, cfo: RealArray) -> ComplexArray:
     return samples * cfo_ramp(-cfo, samples.shape[-1]) if cfo.any() else samples
 
 
-@lru_cache(maxsize=8)
-def fixed_signatures(delays: tuple[float, ...], size: int) -> ComplexArray:
-    """`delay_signatures` of a profile, which every trial asks for. Not to be written to."""
-    return delay_signatures(np.array(delays), size)
-
-
-# ---- A fixed matrix between a user's layers and its antennas.
-
-
 @dataclass(frozen=True, eq=False)
 class Precoder:
+    """A fixed matrix between a user's layers and its antennas."""
+
     matrix: ComplexArray  # (antenna, layer), at its standard's scale; a row is 0 or as any other
 
     @cached_property

@@ -1,4 +1,7 @@
-"""TODO"""
+"""The sections of a scenario that say what is sent: `ofdm`, `frame`, `users` and `code`.
+
+Spreading and the embedded pilot are described in docs/waveforms.md.
+"""
 
 import re
 from dataclasses import replace
@@ -13,13 +16,12 @@ from ofdmsim.link.ofdm import Modulation
 from ofdmsim.link.spreading import SPREADINGS, Afdm, Otfs, Spreading
 from ofdmsim.options import Count, Decibels, Options
 
-# ---- `ofdm.spreading` and `frame.embedded_pilot` (docs/waveforms.md).
-
-
 NO_SPREADING = "none"
+DEFAULT_PILOT_SPACING = 4
+MOST_USERS = 32  # of `each`
 
 
-def spreading_name(given: str) -> str:
+def _spreading_name(given: str) -> str:
     names = [NO_SPREADING, *SPREADINGS]
     if (name := canonical(given, names)) not in names:
         raise SettingError(f"unknown spreading '{given}'; {suggestion(given, names)}")
@@ -37,7 +39,7 @@ class SpreadingSection(Options):
     @field_validator("kind")
     @classmethod
     def _by_name(cls, given: str) -> str:
-        return spreading_name(given)
+        return _spreading_name(given)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -53,6 +55,30 @@ def build_spreading(given: str | SpreadingSection | None) -> Spreading | None:
     if isinstance(given, SpreadingSection):
         return Afdm(given.c1, given.c2) if given.kind == "afdm" else build_spreading(given.kind)
     return None if given in (None, NO_SPREADING) else SPREADINGS[str(given)]()
+
+
+class OfdmSection(Options):
+    subcarriers: int = Field(128, ge=2, le=65536, multiple_of=2)
+    """N, the size of the DFT."""
+    cyclic_prefix: int = Field(16, ge=0, le=65536)
+    """Ng, in samples."""
+    sample_rate_hz: float = Field(2e6, gt=0)
+    """Converts delays in ns, and speeds."""
+    carrier_hz: float | None = Field(None, gt=0)
+    """Needed with channel.speed_kmh."""
+    modulation: Modulation = "qpsk"
+    """Of the data, Gray mapped."""
+    guard_subcarriers: list[Count] | None = Field(None, min_length=2, max_length=2)
+    """Empty subcarriers at the band's edges: [below, above]."""
+    null_dc: bool | None = None
+    """Leave subcarrier 0 empty."""
+    spreading: str | SpreadingSection | None = None
+    """Of the data: `none`, `dft` (DFT-s-OFDM), `otfs`, `afdm`, or `{kind: afdm, c1, c2}`."""
+
+    @field_validator("spreading")
+    @classmethod
+    def _by_name(cls, given: object) -> object:
+        return _spreading_name(given) if isinstance(given, str) else given
 
 
 class EmbeddedPilotSection(Options):
@@ -85,46 +111,6 @@ class EmbeddedPilotSection(Options):
         return replace(waveform, embedded_pilot=pilot).with_pattern(Pattern(known, values[None]))
 
 
-# ---- The sections that say what is sent: `ofdm`, `frame`, `users` and `code`.
-
-
-DEFAULT_PILOT_SPACING = 4
-MOST_USERS = 32  # of `each`
-
-_OF_GRID_PILOTS = (
-    "training_symbols",
-    "pilot_spacing",
-    "pilots",
-    "pilot_sequence",
-    "pilot_symbols",
-    "pilot_shift",
-)
-
-
-class OfdmSection(Options):
-    subcarriers: int = Field(128, ge=2, le=65536, multiple_of=2)
-    """N, the size of the DFT."""
-    cyclic_prefix: int = Field(16, ge=0, le=65536)
-    """Ng, in samples."""
-    sample_rate_hz: float = Field(2e6, gt=0)
-    """Converts delays in ns, and speeds."""
-    carrier_hz: float | None = Field(None, gt=0)
-    """Needed with channel.speed_kmh."""
-    modulation: Modulation = "qpsk"
-    """Of the data, Gray mapped."""
-    guard_subcarriers: list[Count] | None = Field(None, min_length=2, max_length=2)
-    """Empty subcarriers at the band's edges: [below, above]."""
-    null_dc: bool | None = None
-    """Leave subcarrier 0 empty."""
-    spreading: str | SpreadingSection | None = None
-    """Of the data: `none`, `dft` (DFT-s-OFDM), `otfs`, `afdm`, or `{kind: afdm, c1, c2}`."""
-
-    @field_validator("spreading")
-    @classmethod
-    def _by_name(cls, given: object) -> object:
-        return spreading_name(given) if isinstance(given, str) else given
-
-
 class FrameSection(Options):
     symbols: int = Field(50, ge=1)
     """OFDM symbols in a trial, all counted."""
@@ -148,7 +134,8 @@ class FrameSection(Options):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self.at_most_one("pilot_spacing", "pilots")
-        for key in _OF_GRID_PILOTS if self.embedded_pilot else ():
+        of_comb = ("pilot_spacing", "pilots", "pilot_sequence", "pilot_symbols", "pilot_shift")
+        for key in ("training_symbols", *of_comb) if self.embedded_pilot else ():
             if getattr(self, key) not in (None, 0, "random"):
                 raise SettingError("the embedded pilot replaces all others; remove this key", key)
         if self.training_symbols > self.symbols:

@@ -4,13 +4,14 @@ Each acts on an array (OFDM symbol, position) of one antenna (docs/waveforms.md)
 waveform, write another such class and list it in `SPREADINGS`.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, Protocol
 
 import numpy as np
 import scipy
 
-from ofdmsim.numerics.arrays import ComplexArray
+from ofdmsim.numerics.arrays import BoolArray, ComplexArray, IntArray, RealArray
 
 
 class Spreading(Protocol):
@@ -89,3 +90,48 @@ class Afdm:
 
 
 SPREADINGS: dict[str, type[Spreading]] = {"dft": Dft, "otfs": Otfs, "afdm": Afdm}
+
+
+class SpreadingBlocks:
+    """Spreads one trial's arrays (symbol, antenna, subcarrier), leaving the rest unchanged.
+
+    A block holds one antenna's data in the symbols where its user has the same number of them.
+    Without a spreading there are no blocks.
+    """
+
+    def __init__(self, spreading: Spreading | None, members: BoolArray, owner: IntArray) -> None:
+        """`owner` is (symbol, subcarrier), or (subcarrier,)."""
+        self._spreading, self._blocks = spreading, list[IntArray]()
+        if spreading is None:
+            return
+        places = np.arange(members.size).reshape(members.shape)
+        for antenna, mask in enumerate(members.swapaxes(0, 1)):
+            for user in np.flatnonzero(np.bincount(np.broadcast_to(owner, mask.shape)[mask])):
+                own = mask & (owner == user)
+                counts = own.sum(axis=1)
+                for count in np.unique(counts[counts > 0]):
+                    alike = own & (counts == count)[:, None]
+                    self._blocks.append(places[:, antenna][alike].reshape(-1, count))
+
+    def spread(self, symbols: ComplexArray) -> ComplexArray:
+        return self._each(self._spreading.spread, symbols) if self._spreading else symbols
+
+    def despread(self, elements: ComplexArray) -> ComplexArray:
+        return self._each(self._spreading.despread, elements) if self._spreading else elements
+
+    def pool(self, variances: RealArray) -> RealArray:
+        """The variances on the transform's other side: the mean of all that it mixes."""
+        if self._spreading is None:
+            return variances
+        axis, pooled = None if self._spreading.across_symbols else 1, variances.flatten()
+        for places in self._blocks:
+            pooled[places] = pooled[places].mean(axis=axis, keepdims=True)
+        return np.asarray(pooled.reshape(variances.shape))
+
+    def _each(
+        self, transform: Callable[[ComplexArray], ComplexArray], values: ComplexArray
+    ) -> ComplexArray:
+        flat = np.array(values, np.result_type(values, np.complex64), order="C").ravel()
+        for places in self._blocks:
+            flat[places] = transform(flat[places])
+        return flat.reshape(values.shape)

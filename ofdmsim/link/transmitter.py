@@ -1,6 +1,10 @@
-"""TODO"""
+"""The transmitter: a `Format` says what is sent, and `transmit` fills frames with it.
 
-from collections.abc import Callable
+Each antenna sends unit energy on a resource element. An LLR is log P(0) / P(1). Coded bits are the
+labels of a user's QAM symbols, highest bit first. The symbols are in the order (symbol, subcarrier,
+antenna), so a standard's layer and constellation mappings are in its `BitChain`.
+"""
+
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -8,7 +12,7 @@ import numpy as np
 
 from ofdmsim.link.grid import UNUSED, Waveform
 from ofdmsim.link.ofdm import Constellation, Precoder
-from ofdmsim.link.spreading import Spreading
+from ofdmsim.link.spreading import SpreadingBlocks
 from ofdmsim.numerics.arrays import (
     BitArray,
     BoolArray,
@@ -19,58 +23,71 @@ from ofdmsim.numerics.arrays import (
     as_slice,
 )
 
-# ---- Which resource elements of a frame are spread together.
-
-
-class SpreadingBlocks:
-    """Spreads one trial's arrays (symbol, antenna, subcarrier), leaving the rest unchanged.
-
-    A block holds one antenna's data in the symbols where its user has the same number of them.
-    Without a spreading there are no blocks.
-    """
-
-    def __init__(self, spreading: Spreading | None, members: BoolArray, owner: IntArray) -> None:
-        """`owner` is (symbol, subcarrier), or (subcarrier,)."""
-        self._spreading, self._blocks = spreading, list[IntArray]()
-        if spreading is None:
-            return
-        places = np.arange(members.size).reshape(members.shape)
-        for antenna, mask in enumerate(members.swapaxes(0, 1)):
-            for user in np.flatnonzero(np.bincount(np.broadcast_to(owner, mask.shape)[mask])):
-                own = mask & (owner == user)
-                counts = own.sum(axis=1)
-                for count in np.unique(counts[counts > 0]):
-                    alike = own & (counts == count)[:, None]
-                    self._blocks.append(places[:, antenna][alike].reshape(-1, count))
-
-    def spread(self, symbols: ComplexArray) -> ComplexArray:
-        return self._each(self._spreading.spread, symbols) if self._spreading else symbols
-
-    def despread(self, elements: ComplexArray) -> ComplexArray:
-        return self._each(self._spreading.despread, elements) if self._spreading else elements
-
-    def pool(self, variances: RealArray) -> RealArray:
-        """The variances on the transform's other side: the mean of all that it mixes."""
-        if self._spreading is None:
-            return variances
-        axis, pooled = None if self._spreading.across_symbols else 1, variances.flatten()
-        for places in self._blocks:
-            pooled[places] = pooled[places].mean(axis=axis, keepdims=True)
-        return np.asarray(pooled.reshape(variances.shape))
-
-    def _each(
-        self, transform: Callable[[ComplexArray], ComplexArray], values: ComplexArray
-    ) -> ComplexArray:
-        flat = np.array(values, np.result_type(values, np.complex64), order="C").ravel()
-        for places in self._blocks:
-            flat[places] = transform(flat[places])
-        return flat.reshape(values.shape)
-
-
-# ---- Frames of training symbols, pilots and data, with unit energy on each antenna.
-
-
+CERTAIN = 60.0  # the LLR of a bit that a CRC has confirmed; no LLR is larger
 _QPSK = Constellation(2)
+
+
+@dataclass(frozen=True)
+class Decoded:
+    payload: BitArray  # (payload bit,)
+    crc_ok: bool
+    extrinsic: RealArray | None = None  # (coded bit,): LLRs that leave out each bit's own input
+
+
+class Decoder(Protocol):
+    """The state of one block: its earlier transmissions, and the messages of earlier rounds."""
+
+    def decode(self, ratios: RealArray, *, feedback: bool = False) -> Decoded:
+        """Decode this transmission's LLRs (coded bit,), which replace those of the last call.
+
+        With `feedback` it is one short round of a turbo loop, and gives the extrinsic LLRs.
+        Without, it makes its full effort.
+        """
+
+    def await_retransmission(self) -> None:
+        """Keep the last LLRs for combining; the next ones are of the next transmission."""
+
+
+class BitChain(Protocol):
+    @property
+    def payload_bits(self) -> int: ...
+
+    @property
+    def coded_bits(self) -> int: ...
+
+    def encode(self, payload: BitArray, transmission: int = 0) -> BitArray:
+        """(payload bit,) gives (coded bit,). Transmissions count from 0."""
+
+    def decoder(self) -> Decoder: ...
+
+
+@dataclass(frozen=True)
+class Format:
+    """What is sent: a grid, the code on it, and how a failed block is sent again."""
+
+    waveform: Waveform
+    chain: BitChain | None = None
+    starts: tuple[int, ...] = (0,)  # the symbol at which each transmission of a block begins
+    precoder: Precoder | None = None  # if so, the waveform's antennas are its layers
+
+    @property
+    def antennas(self) -> int:
+        """Of one user."""
+        return len(self.precoder.matrix) if self.precoder else self.waveform.user_tx
+
+    @property
+    def bits_per_symbol(self) -> float:
+        """The payload bits that a resource element with data carries."""
+        if self.chain is None:
+            return self.waveform.constellation.bits
+        return self.chain.payload_bits / self.waveform.data_cells
+
+    @property
+    def spectral_efficiency(self) -> float:
+        """In bit/s/Hz of a user's subcarriers, if no block is lost. Prefix and pilots take time."""
+        waveform = self.waveform
+        duration = waveform.symbols * waveform.symbol_samples / waveform.subcarriers  # in windows
+        return self.bits_per_symbol * waveform.data_cells / (duration * waveform.user_subcarriers)
 
 
 @dataclass(frozen=True)
@@ -149,78 +166,3 @@ def _phase_shifts(antennas: int, pilots: int) -> ComplexArray:
     """exp(-j 2 pi p t / tx): each antenna's channel appears at its own range of delays."""
     cycles = np.outer(np.arange(antennas), np.arange(pilots)) / antennas
     return np.asarray(np.exp(-2j * np.pi * cycles))
-
-
-# ---- What a bit chain must do. An LLR is log P(0) / P(1).
-#
-# Coded bits are the labels of a user's QAM symbols, highest bit first. The symbols are in the order
-# (symbol, subcarrier, antenna), so a standard's layer and constellation mappings are in its chain.
-
-
-CERTAIN = 60.0  # the LLR of a bit that a CRC has confirmed; no LLR is larger
-
-
-@dataclass(frozen=True)
-class Decoded:
-    payload: BitArray  # (payload bit,)
-    crc_ok: bool
-    extrinsic: RealArray | None = None  # (coded bit,): LLRs that leave out each bit's own input
-
-
-class Decoder(Protocol):
-    """The state of one block: its earlier transmissions, and the messages of earlier rounds."""
-
-    def decode(self, ratios: RealArray, *, feedback: bool = False) -> Decoded:
-        """Decode this transmission's LLRs (coded bit,), which replace those of the last call.
-
-        With `feedback` it is one short round of a turbo loop, and gives the extrinsic LLRs.
-        Without, it makes its full effort.
-        """
-
-    def await_retransmission(self) -> None:
-        """Keep the last LLRs for combining; the next ones are of the next transmission."""
-
-
-class BitChain(Protocol):
-    @property
-    def payload_bits(self) -> int: ...
-
-    @property
-    def coded_bits(self) -> int: ...
-
-    def encode(self, payload: BitArray, transmission: int = 0) -> BitArray:
-        """(payload bit,) gives (coded bit,). Transmissions count from 0."""
-
-    def decoder(self) -> Decoder: ...
-
-
-# ---- What a standard's scenario section gives the rest of the pipeline.
-
-
-@dataclass(frozen=True)
-class Format:
-    """What is sent: a grid, the code on it, and how a failed block is sent again."""
-
-    waveform: Waveform
-    chain: BitChain | None = None
-    starts: tuple[int, ...] = (0,)  # the symbol at which each transmission of a block begins
-    precoder: Precoder | None = None  # if so, the waveform's antennas are its layers
-
-    @property
-    def antennas(self) -> int:
-        """Of one user."""
-        return len(self.precoder.matrix) if self.precoder else self.waveform.user_tx
-
-    @property
-    def bits_per_symbol(self) -> float:
-        """The payload bits that a resource element with data carries."""
-        if self.chain is None:
-            return self.waveform.constellation.bits
-        return self.chain.payload_bits / self.waveform.data_cells
-
-    @property
-    def spectral_efficiency(self) -> float:
-        """In bit/s/Hz of a user's subcarriers, if no block is lost. Prefix and pilots take time."""
-        waveform = self.waveform
-        duration = waveform.symbols * waveform.symbol_samples / waveform.subcarriers  # in windows
-        return self.bits_per_symbol * waveform.data_cells / (duration * waveform.user_subcarriers)

@@ -1,9 +1,13 @@
-"""TODO"""
+"""The packets of IEEE 802.11a/g/p (docs/wifi.md), from the code to the grid and the `wifi` section.
+
+Each byte is sent lowest bit first, and a payload's bits are in the order in which they are sent.
+An LLR is log P(0) / P(1).
+"""
 
 import zlib
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 from pydantic import Field
@@ -14,21 +18,16 @@ from ofdmsim.link.transmitter import CERTAIN, Decoded, Format
 from ofdmsim.numerics.arrays import BitArray, ComplexArray, IntArray, RealArray
 from ofdmsim.options import Options
 
-# ---- The convolutional code of rate 1/2 and constraint length 7, with the generators 133 and 171.
-#
-# The register starts at zero. An LLR is log P(0) / P(1).
+# ---- The convolutional code of rate 1/2, whose register starts at zero, and the eight rates
 
 
 GENERATORS = (0o133, 0o171)  # the highest bit taps the newest input
 MEMORY = 6
 STATES = 2**MEMORY
 _METRIC_RANGE = 2**27  # of a whole path, so that 32-bit sums need no renormalising
-
-
-@dataclass(frozen=True)
-class BcjrOutput:
-    bits: BitArray  # (step,): the input of the likeliest path
-    extrinsic: RealArray  # (step, output): LLRs from all other coded bits
+# (output, j): 1 where the branch from state 2 j with input 0 sends a 0, else -1.
+_ONES = np.bitwise_count(np.array(GENERATORS)[:, None] & np.arange(0, STATES, 2))
+_BUTTERFLY_SIGNS = np.where(_ONES & 1, -1, 1).astype(np.int32)
 
 
 def encode(bits: BitArray) -> BitArray:
@@ -38,9 +37,10 @@ def encode(bits: BitArray) -> BitArray:
     return np.stack(outputs, axis=-1).astype(np.uint8)
 
 
-def decode(llrs: RealArray, flushed: int) -> BcjrOutput:
+def decode(llrs: RealArray, flushed: int) -> tuple[BitArray, RealArray]:
     """Max-log BCJR on LLRs (step, output), which are 0 where a bit was punctured.
 
+    It gives the likeliest path's input (step,), and each coded bit's LLR from all the others.
     The register is known to be zero again after `flushed` steps; any later input is free.
     """
     from ofdmsim.link.wifi_kernels import forward_backward
@@ -50,18 +50,8 @@ def decode(llrs: RealArray, flushed: int) -> BcjrOutput:
     metrics = np.rint(np.asarray(llrs, float) * scale).astype(np.int32, order="C")
     forward, backward = np.empty((steps + 1, STATES), np.int32), np.empty((2, STATES), np.int32)
     posteriors = np.empty((steps, 3), np.int32)
-    forward_backward(metrics, _butterfly_signs(), flushed, forward, backward, posteriors)
-    extrinsic = (posteriors[:, 1:] / 2 - metrics) / scale
-    return BcjrOutput((posteriors[:, 0] < 0).astype(np.uint8), extrinsic)
-
-
-def _butterfly_signs() -> IntArray:
-    """(output, j): 1 where the branch from state 2 j with input 0 sends a 0, else -1."""
-    ones = np.bitwise_count(np.array(GENERATORS)[:, None] & np.arange(0, STATES, 2))
-    return np.where(ones & 1, -1, 1).astype(np.int32)
-
-
-# ---- The eight rates, and where each puts the encoder's output.
+    forward_backward(metrics, _BUTTERFLY_SIGNS, flushed, forward, backward, posteriors)
+    return (posteriors[:, 0] < 0).astype(np.uint8), (posteriors[:, 1:] / 2 - metrics) / scale
 
 
 DATA_SUBCARRIERS = 48
@@ -109,15 +99,15 @@ RATES = (
 )
 
 
-# ---- The bits of a packet: SERVICE, the PSDU, the tail and the padding, scrambled and coded.
-#
-# Each byte is sent lowest bit first. A payload's bits are in the order in which they are sent.
+# ---- The bits of a packet: SERVICE, the PSDU, the tail and the padding, scrambled and coded
 
 
 FCS_BYTES = 4
 _SERVICE_BITS = 16
 _SEED_BITS = 7
 _PERIOD = 2**_SEED_BITS - 1
+_LENGTH_PLACES = np.arange(12)
+MAX_BYTES = 4095
 
 
 @cache
@@ -151,8 +141,8 @@ def decode_symbols(llrs: RealArray, rate: Rate, flushed: int) -> tuple[BitArray,
     by_symbol = llrs.reshape(-1, rate.coded_bits)
     outputs = np.zeros((len(by_symbol), 2 * rate.data_bits))
     outputs[:, rate.sources] = by_symbol
-    posterior = decode(outputs.reshape(-1, 2), flushed)
-    return posterior.bits, posterior.extrinsic.reshape(outputs.shape)[:, rate.sources].ravel()
+    bits, extrinsic = decode(outputs.reshape(-1, 2), flushed)
+    return bits, extrinsic.reshape(outputs.shape)[:, rate.sources].ravel()
 
 
 @dataclass(frozen=True)
@@ -187,45 +177,34 @@ class PacketChain:
         bits[self.flushed - MEMORY : self.flushed] = 0
         return encode_symbols(bits, self.rate)
 
-    def decoder(self) -> "PacketDecoder":
-        return PacketDecoder(self)
-
-
-@dataclass(frozen=True)
-class PacketDecoder:
-    """It reads the scrambler's seed off SERVICE, whose first bits are zeros."""
-
-    chain: PacketChain
+    def decoder(self) -> Self:
+        """Decoding keeps no state, so the chain is its own `Decoder`."""
+        return self
 
     def decode(self, ratios: RealArray, *, feedback: bool = False) -> Decoded:
-        chain = self.chain
-        bits, extrinsic = decode_symbols(ratios, chain.rate, chain.flushed)
+        """It reads the scrambler's seed off SERVICE, whose first bits are zeros."""
+        bits, extrinsic = decode_symbols(ratios, self.rate, self.flushed)
         sequence = np.resize(scrambler(to_bytes(bits[:_SEED_BITS])[0]), len(bits))
-        psdu = (bits ^ sequence)[_SERVICE_BITS : chain.flushed - MEMORY]
+        psdu = (bits ^ sequence)[_SERVICE_BITS : self.flushed - MEMORY]
         data = to_bytes(psdu)
         crc_ok = len(data) > FCS_BYTES and with_fcs(data[:-FCS_BYTES]) == data
-        decoded = Decoded(psdu[: chain.payload_bits], crc_ok)
+        decoded = Decoded(psdu[: self.payload_bits], crc_ok)
         if not feedback:
             return decoded
         if crc_ok:  # the FCS confirms every bit but the padding
-            steps = np.arange(chain.symbols)[:, None] * chain.rate.data_bits
-            confirmed = (steps + chain.rate.sources // 2).ravel() < chain.flushed
-            extrinsic[confirmed] = CERTAIN * (1 - 2.0 * encode_symbols(bits, chain.rate)[confirmed])
+            steps = np.arange(self.symbols)[:, None] * self.rate.data_bits
+            confirmed = (steps + self.rate.sources // 2).ravel() < self.flushed
+            extrinsic[confirmed] = CERTAIN * (1 - 2.0 * encode_symbols(bits, self.rate)[confirmed])
         return replace(decoded, extrinsic=np.clip(extrinsic, -CERTAIN, CERTAIN))
 
     def await_retransmission(self) -> None:
         """A packet that is sent again is scrambled afresh, so there is nothing to keep."""
 
 
-# ---- SIGNAL: the symbol that gives a packet's rate and length.
-
-
-_LENGTH_PLACES = np.arange(12)
-MAX_BYTES = 4095
-
-
 @dataclass(frozen=True)
 class Signal:
+    """SIGNAL: the symbol that gives a packet's rate and length."""
+
     mcs: int
     psdu_bytes: int
 
@@ -252,10 +231,7 @@ def read_signal(llrs: RealArray) -> Signal | None:
     return None
 
 
-# ---- A packet as a grid: two long training symbols, SIGNAL, and the data with four pilots.
-#
-# The long training is a double prefix and two periods, 160 samples. Cut into two ordinary symbols of
-# 80, its first is the sequence delayed by one prefix, so the even grid is exact.
+# ---- A packet as a grid: two long training symbols, SIGNAL, and the data with four pilots
 
 
 SIZE, PREFIX, SYMBOL = 64, 16, 80
@@ -273,6 +249,8 @@ def _signs(text: str) -> RealArray:
 
 
 LONG = _signs("++--++-+-++++++--++-+-+++++--++-+-+-----++--+-+-++++")
+# The long training is a double prefix and two periods, 160 samples. Cut into two ordinary symbols
+# of 80, its first is the sequence delayed by one prefix, so the even grid is exact.
 TRAINING = np.array([LONG * (-1j) ** (TONES % 4), LONG])
 SHORT = np.zeros(len(BAND), complex)
 SHORT[TONES % 4 == 0] = np.sqrt(13 / 6) * (1 + 1j) * _signs("+-+--+--++++")
@@ -309,9 +287,6 @@ def packet_format(signal: Signal, payload_bytes: int, sample_rate_hz: float) -> 
         null_dc=True,
     )
     return Format(waveform, chain)
-
-
-# ---- The `wifi` section of a scenario.
 
 
 class WifiSection(Options):

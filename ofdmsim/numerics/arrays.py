@@ -1,4 +1,4 @@
-"""TODO"""
+"""Array types, the few array idioms that every layer uses, and random streams."""
 
 import zlib
 from collections.abc import Callable, Iterator, Sequence
@@ -9,9 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
-
-# ---- Array types, and the few array idioms that every layer uses.
-
 
 ComplexArray = NDArray[np.complexfloating[Any, Any]]
 RealArray = NDArray[np.floating[Any]]
@@ -77,11 +74,10 @@ def keep_heap() -> None:
     np.empty(30_000_000, np.uint8)
 
 
-# ---- Random streams that depend on (seed, trial, purpose) and on nothing else.
-
-
 @dataclass(frozen=True)
 class Streams:
+    """Random streams that depend on (seed, trial, purpose) and on nothing else."""
+
     seed: int
     trials: Sequence[int]
     scope: str = ""  # sets one transmitter's streams apart from the others'

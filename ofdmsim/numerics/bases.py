@@ -1,4 +1,8 @@
-"""TODO"""
+"""Bases for a function over a window of samples, and fast sums of tones.
+
+A basis is a real array (term, sample) whose rows are orthogonal with unit mean square, so a
+coefficient's power is the power that its term adds to the function.
+"""
 
 from collections.abc import Callable
 from functools import lru_cache
@@ -8,14 +12,10 @@ import scipy
 
 from ofdmsim.numerics.arrays import Array, ComplexArray, RealArray
 
-# ---- Bases for a function over a window of samples.
-#
-# A basis is a real array (term, sample) whose rows are orthogonal with unit mean square, so a
-# coefficient's power is the power that its term adds to the function.
-
-
 Correlation = Callable[[RealArray], RealArray]  # of the lag in samples
 ROUNDING = 1e-12
+_FEW, _SHORT = 100, 16  # up to so many tones, or instants, are summed directly
+_HALF_WIDTH = 15  # grid points on each side of a tone: an error near 1e-14 at twofold oversampling
 
 
 @lru_cache(maxsize=32)
@@ -104,15 +104,8 @@ def orthogonalise(basis: Array) -> tuple[Array, RealArray]:
     return basis @ rows.T / size, rows
 
 
-# ---- Sums of tones at arbitrary frequencies, in near-linear time (a type 1 non-uniform FFT).
-
-
-_FEW, _SHORT = 100, 16  # up to so many tones, or instants, are summed directly
-_HALF_WIDTH = 15  # grid points on each side of a tone: an error near 1e-14 at twofold oversampling
-
-
 class ToneSum:
-    """y[k] = sum_i a[i] exp(j w[i] k) for k = 0..count-1, exact to rounding error.
+    """y[k] = sum_i a[i] exp(j w[i] k) for k < count, exact to rounding: a type 1 non-uniform FFT.
 
     Each tone is smeared over a regular grid by a Gaussian, one FFT sums the grid, and a division
     undoes the smearing. A few tones, or a few instants, are cheaper to sum directly.

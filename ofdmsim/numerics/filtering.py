@@ -1,4 +1,8 @@
-"""TODO"""
+"""Kalman steps, the posterior of a whole Gaussian sequence, and particle steps.
+
+Gaussians are real or circular complex, and their leading axes broadcast. Measurements come in
+information form: J = G^H G / noise and b = G^H y / noise, for regressors G.
+"""
 
 from dataclasses import dataclass
 from typing import Protocol
@@ -16,7 +20,7 @@ from ofdmsim.numerics.arrays import (
     transform,
 )
 
-# ---- Kalman steps on stacked real or complex Gaussians. Leading axes broadcast.
+_NEGLIGIBLE = 1e-13  # of a unit variance: what is left of a covariance is mostly rounding error
 
 
 @dataclass(frozen=True)
@@ -68,9 +72,6 @@ def shrink(covariance: Array, information: Array) -> Array:
     return np.asarray(0.5 * (shrunk + hermitian(shrunk)))
 
 
-# ---- How probable a measurement was under a circular Gaussian prior: the weight of a hypothesis.
-
-
 def log_density(error: ComplexArray, variance: RealArray | float) -> RealArray:
     """log CN(error; variance), without its constant."""
     return np.asarray(-power(error) / variance - np.log(variance))
@@ -79,7 +80,7 @@ def log_density(error: ComplexArray, variance: RealArray | float) -> RealArray:
 def condition_scalars(
     mean: ComplexArray, variance: RealArray, measured: ComplexArray, noise: float
 ) -> tuple[ComplexArray, RealArray]:
-    """`kalman.condition` for independent states that are each measured directly."""
+    """`condition` for independent states that are each measured directly."""
     gain = variance / (variance + noise)
     return mean + gain * (measured - mean), gain * noise
 
@@ -96,11 +97,7 @@ def log_evidence(prior: Gaussian, evidence: Information) -> RealArray:
     return np.asarray(fit.real.sum(axis=-1) - np.linalg.slogdet(system).logabsdet)
 
 
-# ---- First-order vector autoregression, fitted by the Yule-Walker equations.
-
-
-# A slowly varying process leaves its high terms without power; this keeps R[0] invertible.
-LOADING = 1e-13
+# ---- Sequences of states
 
 
 @dataclass(frozen=True)
@@ -113,22 +110,20 @@ class Autoregression:
 
 
 def fit_autoregression(lag0: RealArray, lag1: RealArray) -> Autoregression:
-    """A = R[1] R[0]^-1 and U = R[0] - A R[1]^T, with R[p] = E[c[k] c[k-p]^H]."""
-    stationary = 0.5 * (lag0 + lag0.T) + LOADING * np.eye(len(lag0))
+    """Yule-Walker: A = R[1] R[0]^-1 and U = R[0] - A R[1]^T, with R[p] = E[c[k] c[k-p]^H]."""
+    # A slowly varying process leaves its high terms without power, and R[0] must be invertible.
+    stationary = 0.5 * (lag0 + lag0.T) + _NEGLIGIBLE * np.eye(len(lag0))
     transition = np.linalg.solve(stationary, lag1.T).T
     noise = stationary - transition @ lag1.T
     return Autoregression(transition, 0.5 * (noise + noise.T), stationary)
 
 
-# ---- The Kalman filter and smoother, for many sets of measurements that share their regressors.
-#
-# Measurements come in information form, as J = G^H G / noise and b = G^H y / noise. Covariances
-# depend on J alone, so they are found once. Vectors b and means have the axes (trial, step, state,
-# column), where each column is one set of measurements.
-
-
 class SequencePosterior(Protocol):
-    """A zero-mean Gaussian sequence of states, once all its steps have been measured."""
+    """A zero-mean Gaussian sequence of states, once all its steps have been measured.
+
+    Many sets of measurements share their regressors. Covariances depend on J alone, so they are
+    found once. Vectors b and means are (trial, step, state, column), with a column for each set.
+    """
 
     @property
     def last_covariance(self) -> ComplexArray:
@@ -207,17 +202,6 @@ def real_inner(left: ComplexArray, right: ComplexArray) -> RealArray:
     return np.asarray(np.vecdot(left.mT, right.mT).real)
 
 
-# ---- Independent stationary sequences, measured together and solved in one batch.
-#
-# A band-limited sequence has a singular covariance, so it is written as a factor times a few white
-# unknowns, and nothing but I + (their information) is ever inverted. A step's state holds the terms
-# of every sequence, in the order (sequence, term); the unknowns are in the order (sequence, rank).
-
-
-# Of a unit variance. Below this, what is left of a covariance is mostly rounding error.
-_NEGLIGIBLE = 1e-13
-
-
 def stationary_factor(lags: RealArray) -> RealArray:
     """T (step, term, rank) with T[k] T[m]^T = lags[k - m], by a pivoted Cholesky decomposition.
 
@@ -239,6 +223,12 @@ def stationary_factor(lags: RealArray) -> RealArray:
 
 @dataclass(frozen=True)
 class LowRankPrior:
+    """Independent band-limited sequences, each a factor times a few white unknowns.
+
+    Their covariance is singular, and this way nothing but I + (the unknowns' information) is
+    inverted. A step's state is in the order (sequence, term), and the unknowns (sequence, rank).
+    """
+
     factor: RealArray  # (step, term, rank), of a sequence of unit power
     powers: RealArray  # (sequence,)
 
@@ -276,10 +266,7 @@ class LowRankPrior:
 
 
 class BatchPosterior:
-    """A `SequencePosterior` under a low-rank prior.
-
-    `information` is (trial, step, state, state).
-    """
+    """A `SequencePosterior` in one solve, from `information` (trial, step, state, state)."""
 
     def __init__(self, prior: LowRankPrior, information: ComplexArray) -> None:
         self._prior = prior
@@ -298,7 +285,7 @@ class BatchPosterior:
         return real_inner(gathered, self._covariance @ gathered)
 
 
-# ---- Particle weights and resampling. The particle axis is the last.
+# ---- Particles, which lie along the last axis
 
 
 def normalise(log_weights: RealArray) -> RealArray:

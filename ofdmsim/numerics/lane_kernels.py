@@ -4,7 +4,7 @@ An array's last axis holds the lanes. A recursion along the subcarriers cannot b
 them, but it can run for sixteen OFDM symbols at once. The Python bodies say what each function
 means; numba gets the vector instructions that follow them.
 
-`coding/lane_kernels.py` has the decoder's vectors, which are 64 integers with other operations.
+`link/ldpc_kernels.py` has the decoder's vectors, which are 64 integers with other operations.
 """
 
 import math
@@ -24,6 +24,18 @@ from ofdmsim.numerics.arrays import Array
 LANES = 16
 LEAST_EXPONENT = -40.0  # a product of two such exponentials is still a normal number
 Lanes = Any
+
+
+def to_lanes(values: Array) -> Array:
+    """The batch axis goes last. Unused lanes are 0, which is a symbol with no signal."""
+    kind = np.complex64 if np.iscomplexobj(values) else np.float32
+    packed = np.zeros((*values.shape[1:], LANES), kind)
+    packed[..., : len(values)] = values.transpose(*range(1, values.ndim), 0)
+    return packed
+
+
+def from_lanes(packed: Array, values: Array) -> None:
+    values[...] = packed[..., : len(values)].transpose(-1, *range(values.ndim - 1))
 
 
 def load(array: Array, *index: int) -> Lanes:
@@ -70,6 +82,9 @@ def exp(value: Lanes) -> Lanes:
 def log(value: Lanes) -> Lanes:
     """For positive values, to five decimals."""
     return np.log(value)
+
+
+# ---- The same functions and the arithmetic operators, as numba compiles them
 
 
 class _LaneType(types.Type):  # type: ignore[misc]

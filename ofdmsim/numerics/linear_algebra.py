@@ -1,4 +1,8 @@
-"""TODO"""
+"""Linear algebra that numpy and scipy lack, on stacks of matrices along the leading axes.
+
+`gram` and `invert` work on Hermitian matrices at half the cost of general ones. numpy has no
+stacked form of their routines, so they loop; from about 16 rows on that is faster.
+"""
 
 from collections.abc import Callable
 from functools import cache
@@ -10,9 +14,7 @@ from numpy.typing import DTypeLike
 
 from ofdmsim.numerics.arrays import Array, BoolArray, ComplexArray, RealArray, hermitian
 
-# ---- Stacks of Hermitian matrices, at half the cost of general ones.
-#
-# numpy has no stacked form of these routines, so they loop; from about 16 rows on that is faster.
+Operator = Callable[[ComplexArray], ComplexArray]
 
 
 def gram(rows: ComplexArray) -> ComplexArray:
@@ -29,9 +31,8 @@ def invert(matrices: ComplexArray, kind: DTypeLike = complex) -> ComplexArray:
     """The inverses of positive definite matrices. Only upper triangles are read and valid."""
     size, inverses = matrices.shape[-1], np.array(matrices, kind, order="C")
     factorise, invert_factor = scipy.linalg.get_lapack_funcs(("potrf", "potri"), (inverses,))
-    for matrix, given in zip(
-        *(m.reshape(-1, size, size) for m in (inverses, matrices)), strict=True
-    ):
+    stacks = inverses.reshape(-1, size, size), matrices.reshape(-1, size, size)
+    for matrix, given in zip(*stacks, strict=True):
         # LAPACK sees the transpose, and works in place.
         if factorise(matrix.T, lower=True, clean=False, overwrite_a=True)[1]:
             matrix[...] = np.linalg.inv(mirror(given))  # indefinite by rounding
@@ -50,12 +51,8 @@ def _upper(size: int) -> BoolArray:
     return np.triu(np.ones((size, size), bool))
 
 
-# ---- Complex algebra on real states, and matrices made of equal square blocks.
-#
-# A complex vector's real form alternates real and imaginary parts, as it lies in memory.
-
-
 def real_vector(vector: ComplexArray) -> RealArray:
+    """The real form: real and imaginary parts alternate, as they lie in memory."""
     return np.ascontiguousarray(vector).view(float)
 
 
@@ -95,21 +92,13 @@ def sandwich(blocks: RealArray, matrix: RealArray) -> RealArray:
     return matrix
 
 
-# ---- Preconditioned conjugate gradients, which stop when little is left to gain.
-#
-# scipy's solvers stop on the residual's norm, which does not bound the log-likelihood still to be
-# gained.
-
-
-Operator = Callable[[ComplexArray], ComplexArray]
-
-
 def conjugate_gradients(
     times: Operator, precondition: Operator, residual: ComplexArray, steps: int, tolerance: float
 ) -> ComplexArray:
     """An x with `times(x)` near `residual`, for Hermitian positive definite operators.
 
     Each step lowers x^H A x - 2 Re(x^H b). The last is one that lowers it by less than `tolerance`.
+    scipy's solvers stop on the residual's norm, which does not bound what is still to be gained.
     """
     solution, direction, before = np.zeros_like(residual), np.zeros_like(residual), np.inf
     for _ in range(steps):
@@ -126,9 +115,6 @@ def conjugate_gradients(
     return solution
 
 
-# ---- Shrinkage of a sample covariance's noise eigenvalues.
-
-
 def with_flat_floor(values: RealArray, counts: RealArray | float) -> RealArray:
     """Replace the smallest eigenvalues by their mean, as far as sampling explains their spread.
 
@@ -142,9 +128,6 @@ def with_flat_floor(values: RealArray, counts: RealArray | float) -> RealArray:
     return np.where(dimensions <= floor, np.take_along_axis(means, floor - 1, axis=-1), values)
 
 
-# ---- How many tones a set of records holds, and at which frequencies: MDL and ESPRIT.
-
-
 def tone_frequencies(
     records: ComplexArray, window: int, most: int, count: int | None = None
 ) -> RealArray:
@@ -156,11 +139,12 @@ def tone_frequencies(
     snapshots = sliding_window_view(records, window, axis=-1).reshape(-1, window)
     covariance = snapshots.T @ snapshots.conj()
     values, vectors = np.linalg.eigh(covariance + covariance[::-1, ::-1].conj())
-    count = count or mdl_count(values[::-1], len(snapshots), most)
-    return esprit(vectors[:, -count:])
+    subspace = vectors[:, -(count or _mdl_count(values[::-1], len(snapshots), most)) :]
+    shift = np.linalg.lstsq(subspace[:-1], subspace[1:])[0]  # ESPRIT: a sample turns each tone
+    return np.asarray(np.angle(np.linalg.eigvals(shift)) / (2 * np.pi))
 
 
-def mdl_count(eigenvalues: RealArray, snapshots: int, most: int) -> int:
+def _mdl_count(eigenvalues: RealArray, snapshots: int, most: int) -> int:
     """How many descending eigenvalues stand above a flat floor, by minimum description length."""
     size, counts = len(eigenvalues), np.arange(1, most + 1)
     values = np.maximum(eigenvalues, 1e-13 * eigenvalues[0] + 1e-300)
@@ -168,9 +152,3 @@ def mdl_count(eigenvalues: RealArray, snapshots: int, most: int) -> int:
     misfit = snapshots * (size - counts) * np.array(unevenness)
     parameters = counts * (2 * size - counts + 1) / 2  # forward-backward averaging halves them
     return int(counts[np.argmin(misfit + parameters * np.log(snapshots) / 2)])
-
-
-def esprit(subspace: ComplexArray) -> RealArray:
-    """The frequencies of the tones that span (sample, tone): a shift by one sample turns each."""
-    shift = np.linalg.lstsq(subspace[:-1], subspace[1:])[0]
-    return np.asarray(np.angle(np.linalg.eigvals(shift)) / (2 * np.pi))

@@ -17,7 +17,8 @@ from ofdmsim.channel.interferers import Intrusion
 from ofdmsim.channel.model import Channel, Model, Response
 from ofdmsim.errors import SettingError
 from ofdmsim.link.grid import Waveform
-from ofdmsim.link.transmitter import Decoder, Frames, SpreadingBlocks
+from ofdmsim.link.spreading import SpreadingBlocks
+from ofdmsim.link.transmitter import Decoder, Frames
 from ofdmsim.numerics.arrays import Array, BitArray, BoolArray, ComplexArray, IntArray, RealArray
 from ofdmsim.options import Options
 

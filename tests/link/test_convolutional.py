@@ -21,6 +21,6 @@ def test_the_decoder_equals_a_search_of_every_codeword(scale):
     scores = ((0.5 - words) * llrs).sum(axis=(1, 2))[:, None, None]
     best = [np.where(words == bit, scores, -np.inf).max(axis=0) for bit in (0, 1)]
 
-    posterior = decode(llrs, flushed=13)
-    assert np.array_equal(posterior.bits, inputs[scores.argmax()])
-    assert np.allclose(posterior.extrinsic, best[0] - best[1] - llrs, rtol=0, atol=1e-5 * scale)
+    bits, extrinsic = decode(llrs, flushed=13)
+    assert np.array_equal(bits, inputs[scores.argmax()])
+    assert np.allclose(extrinsic, best[0] - best[1] - llrs, rtol=0, atol=1e-5 * scale)

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ofdmsim.link.ldpc import TransportChain, chain_at_rate, select
+from ofdmsim.link.ldpc import chain_at_rate, select
 from ofdmsim.link.transmitter import CERTAIN
 from tests.link import plain
 from tests.link.links import blocks, delivered, payload_of, through_noise
@@ -21,7 +21,7 @@ def failures(chain, snr_db, count, distort=lambda llrs: llrs):
 @pytest.mark.parametrize(("rate", "snr_db"), [(0.19, -4.45), (0.5, 1.0), (0.85, 5.65)])
 def test_it_does_as_well_as_sum_product_with_a_third_of_a_decibel_less(rate, snr_db):
     chain = chain_at_rate(rate, 1000, 2, 1)
-    code, selection = chain.layout.code, select(chain.layout, 0)
+    code, selection = chain.code, select(chain, 0)
     (share,), width = selection.shares, selection.checks.width * code.lifting
     matrix = plain.parity_matrix(code.graph.number, code.lifting)
     matrix, exact = matrix[: width - code.fillers.stop, :width], 0
@@ -61,7 +61,7 @@ def test_a_payload_of_zeros_passes_on_evidence():
 def test_code_blocks_that_pass_do_not_make_a_wrong_transport_block_pass():
     generator, chain = np.random.default_rng(0), THREE_BLOCKS
     first, second = (payload_of(chain, generator) for _ in range(2))
-    mixed, span = chain.encode(first), select(chain.layout, 0).shares[0].span
+    mixed, span = chain.encode(first), select(chain, 0).shares[0].span
     mixed[span] = chain.encode(second)[span]
     decoder = chain.decoder()
     assert not decoder.decode(8.0 - 16.0 * mixed).crc_ok
@@ -89,7 +89,7 @@ def test_each_retransmission_adds_its_information(snr_db, needed):
 
 
 def test_a_transmission_too_short_to_decode_is_completed_by_the_next():
-    chain = TransportChain(replace(HALF.layout, qam_symbols=900))
+    chain = replace(HALF, qam_symbols=900)
     assert not chain.decodable_at_once
     payload, decoder = payload_of(chain, np.random.default_rng(0)), chain.decoder()
     assert not decoder.decode(9.0 - 18.0 * chain.encode(payload)).crc_ok
@@ -110,7 +110,7 @@ def test_rounds_carry_on_from_each_other_and_do_not_weaken_the_full_effort():
 def test_a_code_block_that_has_passed_is_certain_and_stays_so():
     ((payload, llrs),) = blocks(THREE_BLOCKS, 7, 1)
     certain = CERTAIN * (1.0 - 2.0 * THREE_BLOCKS.encode(payload))
-    span = select(THREE_BLOCKS.layout, 0).shares[1].span
+    span = select(THREE_BLOCKS, 0).shares[1].span
     only, decoder = np.zeros_like(llrs), THREE_BLOCKS.decoder()
     only[span] = llrs[span]
     decoded = decoder.decode(only, feedback=True)

@@ -52,7 +52,7 @@ def test_codewords_of_every_lifting_size_satisfy_all_checks(graph):
         checks = graph.checks(size, np.arange(graph.columns))
         bits = generator.integers(2, size=graph.systematic_columns * size, dtype=np.uint8)
         codeword = np.empty(graph.columns * size, np.uint8)
-        encode(checks, workspace(checks), bits, codeword)
+        encode(checks, workspace(checks.lifting, checks.width), bits, codeword)
         assert np.array_equal(codeword[: len(bits)], bits)
         assert not (plain.parity_matrix(graph.number, size) @ codeword % 2).any()
 
@@ -68,7 +68,7 @@ def test_any_size_splits_evenly_into_codewords_that_satisfy_their_checks(coded_b
     assert np.array_equal(code.join(blocks)[: len(payload)], payload)
     checks = code.graph.checks(code.lifting, np.arange(code.graph.columns))
     codeword = np.empty(code.graph.columns * code.lifting, np.uint8)
-    encode(checks, workspace(checks), blocks[-1], codeword)
+    encode(checks, workspace(checks.lifting, checks.width), blocks[-1], codeword)
     assert not codeword[code.fillers].any()
     assert not (plain.parity_matrix(code.graph.number, code.lifting) @ codeword % 2).any()
 

@@ -70,18 +70,18 @@ def test_the_downlinks_dmrs_lie_on_these_symbols_of_the_slot(
 
 def test_the_limited_buffer_holds_the_largest_block_at_two_thirds():
     assert payload_size(156 * 273 * 4 * 8, Fraction(948, 1024)) == 1_277_992
-    layout = shared_channel(link="down", prbs=273, layers=4, mcs=27, mcs_table=2).chain.layout
-    assert layout.buffer_bits == 1_277_992 * 3 // (2 * layout.code.blocks) < 66 * 384
+    chain = shared_channel(link="down", prbs=273, layers=4, mcs=27, mcs_table=2).chain
+    assert chain.buffer_bits == 1_277_992 * 3 // (2 * chain.code.blocks) < 66 * 384
     for turn, column in enumerate((0, 33, 56, 17)):
-        places = select(layout, turn).shares[0].places.astype(int) - 2 * 384
-        assert places[0] == column * layout.buffer_bits // (66 * 384) * 384
-        assert places.max() < layout.buffer_bits
+        places = select(chain, turn).shares[0].places.astype(int) - 2 * 384
+        assert places[0] == column * chain.buffer_bits // (66 * 384) * 384
+        assert places.max() < chain.buffer_bits
 
 
 def test_harq_from_a_limited_buffer_delivers_what_one_transmission_cannot():
     changes = {"nr": {"link": "down", "prbs": 32, "mcs": 20, "max_layers": 1, "transmissions": 4}}
     changes |= {"snr_db": 6, "channel": {"fading": "none"}, "receivers": {"perfect": {}}}
-    assert point(LINK, changes).model.chain.layout.is_limited
+    assert point(LINK, changes).model.chain.is_limited
     results = run(LINK, changes)
     assert results["bler"] == 1 and results["residual_bler"] == 0
 

@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from ofdmsim.link.ldpc import VERSIONS, Layout, TransportChain, gold, scrambling_seed, segment
+from ofdmsim.link.ldpc import VERSIONS, TransportChain, gold, scrambling_seed, segment
 from ofdmsim.link.nr.section import NrSection
 from ofdmsim.link.nr.shared_channel import base_sequence
 from tests.link.grids import grid_of
@@ -30,7 +30,7 @@ def test_transport_blocks_agree_bit_for_bit(number):
     bits, layers = int(case["num_bits_per_symbol"]), int(case["num_layers"])
     seed = scrambling_seed(int(case["n_rnti"]), int(case["n_id"]))
     code = segment(len(payload), Fraction(float(case["coderate"])))
-    chain = TransportChain(Layout(code, len(expected) // bits, bits, layers, seed))
+    chain = TransportChain(code, len(expected) // bits, bits, layers, seed)
     coded = chain.encode(payload)
     assert np.array_equal(standard_bits(coded, bits), expected)
     assert np.array_equal(expected ^ gold(seed, len(expected)), case["c_ref_no_scr"][0])

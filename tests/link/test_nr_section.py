@@ -26,7 +26,7 @@ def test_all_reference_channels_have_their_listed_sizes():
     for name, listed in reference_channels().items():
         for mapping in "ab":
             chain = NrSection.parse({"frc": name, "mapping": mapping}).build().chain
-            code = chain.layout.code
+            code = chain.code
             found = [chain.payload_bits, code.blocks, code.block_bits, chain.coded_bits]
             keys = ["payload_bits", "code_blocks", "block_bits", "coded_bits"]
             assert found == [listed[key] for key in keys], name

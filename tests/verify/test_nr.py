@@ -26,7 +26,7 @@ def test_the_waterfall_in_plain_noise():
 
 def test_with_the_same_effort_it_is_that_of_sum_product(monkeypatch):
     """Sionna makes 20 flooding iterations, which do as much as 10 layered ones."""
-    monkeypatch.setattr(TransportChain, "decoder", lambda chain: BlockDecoder(chain.layout, 10))
+    monkeypatch.setattr(TransportChain, "decoder", lambda chain: BlockDecoder(chain, 10))
     results = run(PLAIN_NOISE, {"snr_db": [8.5, 8.7, 8.9], "trials": 300})
     for snr_db in results.axes["snr_db"]:
         report(results, "bler", snr_db=snr_db)

@@ -70,10 +70,10 @@ def test_random_downlink_slots_equal_those_of_two_other_packages(tmp_path):
             continue
         if sent.chain.payload_bits < 640 or (nr["mapping"], nr["symbols"]) == ("b", 6):
             continue  # one of the two cannot make these
-        if len(cases) < 16 and not sent.chain.layout.is_limited:
+        if len(cases) < 16 and not sent.chain.is_limited:
             continue
         (bits, rate), turn = sent.schemes[sent.mcs], len(cases) % 4
-        if is_tie(sent.chain.layout.qam_symbols * bits * rate):
+        if is_tie(sent.chain.qam_symbols * bits * rate):
             continue
         cases.append(
             {"nr": nr, "bits": bits, "rate": float(rate), "version": VERSIONS[turn]}

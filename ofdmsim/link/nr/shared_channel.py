@@ -1,4 +1,7 @@
-"""TODO"""
+"""A PUSCH or PDSCH with every setting decided, and its grid and bit chain.
+
+The standard's tables and sequences come first, and `SharedChannel` puts them together.
+"""
 
 import csv
 import math
@@ -11,13 +14,13 @@ from typing import Literal
 import numpy as np
 
 from ofdmsim.link.grid import Pattern, standard_waveform
-from ofdmsim.link.ldpc import Layout, TransportChain, gold, payload_size, scrambling_seed, segment
+from ofdmsim.link.ldpc import TransportChain, gold, payload_size, scrambling_seed, segment
 from ofdmsim.link.ofdm import Constellation, Precoder
 from ofdmsim.link.spreading import Spreading
 from ofdmsim.link.transmitter import Format
 from ofdmsim.numerics.arrays import BoolArray, ComplexArray, IntArray
 
-# ---- Modulation and coding schemes, codebooks, and the fixed reference channels.
+# ---- Modulation and coding schemes, codebooks, and the fixed reference channels
 
 
 # TS 38.214, tables 5.1.3.1-1 to -3: for each number of bits in a QAM symbol, the rates times 1024.
@@ -68,7 +71,7 @@ def codebook(ports: int, layers: int, transform_precoding: bool) -> list[Complex
     own_table = transform_precoding and (ports, layers) == (4, 1)
     matrices = [
         np.array([list(map(complex, layer.split())) for layer in row["weights"].split(";")]).T
-        for row in read_table("codebooks.csv")
+        for row in _read_table("codebooks.csv")
         if (row["ports"], row["layers"]) == (str(ports), str(layers))
         and bool(int(row["transform_precoding"])) == own_table
     ]
@@ -79,53 +82,23 @@ def codebook(ports: int, layers: int, transform_precoding: bool) -> list[Complex
 def reference_channels() -> dict[str, dict[str, int]]:
     return {
         row["frc"]: {key: int(value) for key, value in row.items() if key != "frc"}
-        for row in read_table("reference_channels.csv")
+        for row in _read_table("reference_channels.csv")
     }
 
 
 @cache
-def read_table(name: str) -> list[dict[str, str]]:
+def _read_table(name: str) -> list[dict[str, str]]:
     """Its first line names its source."""
     return list(csv.DictReader(files(__package__).joinpath(name).read_text().splitlines()[1:]))
 
 
-# ---- The low-PAPR sequences of type 1 (TS 38.211, 5.2.2), and their hopping (6.4.1.1.1.2).
-
-
-Hopping = Literal["group", "sequence"]
-GROUPS = 30
-SHORTEST_WITH_TWO = 72  # from this length on, a group has two sequences
-
-
-def base_sequence(group: int, number: int, length: int) -> ComplexArray:
-    """Tabled up to a length of 24; beyond 30, a Zadoff-Chu sequence that is extended cyclically."""
-    n = np.arange(length)
-    if length < 30:
-        rows = [row for row in read_table("low_papr.csv") if int(row["length"]) == length]
-        return np.asarray(np.exp(0.25j * np.pi * np.array(rows[group]["phases"].split(), int)))
-    if length == 30:
-        return np.asarray(np.exp(-1j * np.pi * (group + 1) * (n + 1) * (n + 2) / 31))
-    prime = next(p for p in range(length - 1, 1, -1) if all(p % d for d in range(2, p)))
-    nominal = prime * (group + 1) / 31
-    root = math.floor(nominal + 0.5) + number * (-1) ** math.floor(2 * nominal)
-    m = n % prime
-    return np.asarray(np.exp(-1j * np.pi * (root * m * (m + 1) % (2 * prime)) / prime))
-
-
-def hopped_sequence(n_id: int, hopping: Hopping | None, symbol: int, length: int) -> ComplexArray:
-    """The one that is sent in this symbol of a radio frame."""
-    group, number = n_id, 0
-    if hopping == "group":
-        group += int(gold(n_id // GROUPS, 8 * symbol + 8)[-8:] @ 2 ** np.arange(8))
-    if hopping == "sequence" and length >= SHORTEST_WITH_TWO:
-        number = int(gold(n_id, symbol + 1)[-1])
-    return base_sequence(group % GROUPS, number, length)
-
-
-# ---- The demodulation reference signal (TS 38.211, 6.4.1.1 and 7.4.1.1).
+# ---- The demodulation reference signal (TS 38.211, 6.4.1.1 and 7.4.1.1)
 
 
 SLOT_SYMBOLS, PRB_SUBCARRIERS, MOST_PRBS = 14, 12, 275
+Hopping = Literal["group", "sequence"]
+GROUPS = 30  # of low-PAPR sequences
+SHORTEST_WITH_TWO = 72  # from this length on, a group has two sequences
 _Positions = dict[tuple[str, int], dict[int, tuple[tuple[int, ...], ...]]]
 
 # Tables 6.4.1.1.3-3 and -4. For a mapping and a length, and from each duration on: where the
@@ -219,32 +192,6 @@ def known_elements(dmrs: Dmrs, allocation: Allocation) -> BoolArray:
     return known
 
 
-def dmrs_grid(dmrs: Dmrs, allocation: Allocation, slot: int) -> ComplexArray:
-    """The DM-RS in this slot of a radio frame, 0 elsewhere: (symbol, layer, allocated subcarrier).
-
-    It takes the power that the empty CDM groups leave.
-    """
-    groups = _group_of_subcarriers(dmrs.type, allocation.prbs)
-    grid = np.zeros((allocation.symbols, len(dmrs.ports), len(groups)), complex)
-    per_prb = PRB_SUBCARRIERS // cdm_groups(dmrs.type)
-    skipped, count = allocation.first_prb * per_prb, allocation.prbs * per_prb
-    for index, symbol in enumerate(dmrs.symbols):
-        in_frame = SLOT_SYMBOLS * slot + allocation.start_symbol + symbol
-        if dmrs.low_papr:  # both symbols of a double DM-RS have the first one's sequence
-            first = in_frame - index % dmrs.length
-            sequence = np.sqrt(2) * hopped_sequence(dmrs.n_id, dmrs.hopping, first, count)
-        else:
-            seed = ((in_frame + 1) * (2 * dmrs.n_id + 1) << 17) + 2 * dmrs.n_id + dmrs.n_scid
-            signs = 1.0 - 2.0 * gold(seed % 2**31, 2 * (skipped + count))[2 * skipped :]
-            sequence = signs.view(complex) * np.sqrt(dmrs.cdm_groups_without_data / 2)
-        for layer, port in enumerate(dmrs.ports):
-            frequency_cover = (-1) ** (port * np.arange(count))
-            time_cover = -1 if index % dmrs.length and port >= 2 * cdm_groups(dmrs.type) else 1
-            own = groups == _group_of_port(dmrs.type, port)
-            grid[symbol, layer, own] = time_cover * frequency_cover * sequence
-    return grid
-
-
 def _group_of_port(dmrs_type: int, port: int) -> int:
     return port // 2 % cdm_groups(dmrs_type)
 
@@ -254,7 +201,32 @@ def _group_of_subcarriers(dmrs_type: int, prbs: int) -> IntArray:
     return np.arange(PRB_SUBCARRIERS * prbs) // dmrs_type % cdm_groups(dmrs_type)
 
 
-# ---- A PUSCH or PDSCH with every setting decided, and its grid and bit chain.
+def base_sequence(group: int, number: int, length: int) -> ComplexArray:
+    """Low-PAPR, type 1 (TS 38.211, 5.2.2): tabled, or beyond 30 a cyclic Zadoff-Chu sequence."""
+    n = np.arange(length)
+    if length < 30:
+        rows = [row for row in _read_table("low_papr.csv") if int(row["length"]) == length]
+        return np.asarray(np.exp(0.25j * np.pi * np.array(rows[group]["phases"].split(), int)))
+    if length == 30:
+        return np.asarray(np.exp(-1j * np.pi * (group + 1) * (n + 1) * (n + 2) / 31))
+    prime = next(p for p in range(length - 1, 1, -1) if all(p % d for d in range(2, p)))
+    nominal = prime * (group + 1) / 31
+    root = math.floor(nominal + 0.5) + number * (-1) ** math.floor(2 * nominal)
+    m = n % prime
+    return np.asarray(np.exp(-1j * np.pi * (root * m * (m + 1) % (2 * prime)) / prime))
+
+
+def hopped_sequence(n_id: int, hopping: Hopping | None, symbol: int, length: int) -> ComplexArray:
+    """The one that is sent in this symbol of a radio frame (TS 38.211, 6.4.1.1.1.2)."""
+    group, number = n_id, 0
+    if hopping == "group":
+        group += int(gold(n_id // GROUPS, 8 * symbol + 8)[-8:] @ 2 ** np.arange(8))
+    if hopping == "sequence" and length >= SHORTEST_WITH_TWO:
+        number = int(gold(n_id, symbol + 1)[-1])
+    return base_sequence(group % GROUPS, number, length)
+
+
+# ---- The whole channel
 
 
 _MOST_COUNTED_ELEMENTS = 156  # of a PRB, in the transport block size (TS 38.214, 5.1.3.2)
@@ -311,21 +283,42 @@ class SharedChannel:
         code = segment(payload_size(min(per_prb, _MOST_COUNTED_ELEMENTS) * prbs * bits, rate), rate)
         seed = scrambling_seed(self.rnti, self.cell_id)
         buffer = self._buffer_bits(code.blocks)
-        return TransportChain(Layout(code, per_prb * prbs, bits, layers, seed, buffer))
+        return TransportChain(code, per_prb * prbs, bits, layers, seed, buffer)
 
     def _buffer_bits(self, code_blocks: int) -> int | None:
         """N_ref of TS 38.212, 5.4.2.1: room for the carrier's largest block at rate 2/3."""
         if self.buffer_layers is None:
             return None
         prbs = next((n for n in _BUFFER_PRBS if n >= self.carrier_prbs), _BUFFER_PRBS[-1])
-        bits = (
-            _MOST_COUNTED_ELEMENTS * prbs * self.buffer_layers * (8 if self.mcs_table == 2 else 6)
-        )
+        elements = _MOST_COUNTED_ELEMENTS * prbs * self.buffer_layers
+        bits = elements * (8 if self.mcs_table == 2 else 6)
         return 3 * payload_size(bits, Fraction(948, 1024)) // (2 * code_blocks)
 
     def dmrs_grid(self, slot: int) -> ComplexArray:
-        """(symbol, layer, allocated subcarrier). Slots count on from the start of a radio frame."""
-        return dmrs_grid(self.dmrs, self.allocation, slot % self.slots_per_frame)
+        """The DM-RS, 0 elsewhere: (symbol, layer, allocated subcarrier).
+
+        Slots count on from the start of a radio frame. It takes the power of the empty CDM groups.
+        """
+        dmrs, allocation, slot = self.dmrs, self.allocation, slot % self.slots_per_frame
+        groups = _group_of_subcarriers(dmrs.type, allocation.prbs)
+        grid = np.zeros((allocation.symbols, len(dmrs.ports), len(groups)), complex)
+        per_prb = PRB_SUBCARRIERS // cdm_groups(dmrs.type)
+        skipped, count = allocation.first_prb * per_prb, allocation.prbs * per_prb
+        for index, symbol in enumerate(dmrs.symbols):
+            in_frame = SLOT_SYMBOLS * slot + allocation.start_symbol + symbol
+            if dmrs.low_papr:  # both symbols of a double DM-RS have the first one's sequence
+                first = in_frame - index % dmrs.length
+                sequence = np.sqrt(2) * hopped_sequence(dmrs.n_id, dmrs.hopping, first, count)
+            else:
+                seed = ((in_frame + 1) * (2 * dmrs.n_id + 1) << 17) + 2 * dmrs.n_id + dmrs.n_scid
+                signs = 1.0 - 2.0 * gold(seed % 2**31, 2 * (skipped + count))[2 * skipped :]
+                sequence = signs.view(complex) * np.sqrt(dmrs.cdm_groups_without_data / 2)
+            for layer, port in enumerate(dmrs.ports):
+                frequency_cover = (-1) ** (port * np.arange(count))
+                time_cover = -1 if index % dmrs.length and port >= 2 * cdm_groups(dmrs.type) else 1
+                own = groups == _group_of_port(dmrs.type, port)
+                grid[symbol, layer, own] = time_cover * frequency_cover * sequence
+        return grid
 
 
 @lru_cache(maxsize=96)  # a recording goes through all the slots of a radio frame
@@ -337,7 +330,7 @@ def slot_format(sent: SharedChannel, size: int) -> Format:
     below = (size - PRB_SUBCARRIERS * (sent.carrier_prbs - 2 * allocation.first_prb)) // 2
     waveform = standard_waveform(
         Pattern(known_elements(sent.dmrs, allocation), values),
-        Constellation(chain.layout.bits_per_symbol),
+        Constellation(chain.bits_per_symbol),
         subcarriers=size,
         cyclic_prefix=round(size * 144 / 2048),
         sample_rate_hz=1e3 * sent.spacing_khz * size,

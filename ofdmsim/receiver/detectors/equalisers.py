@@ -1,4 +1,9 @@
-"""TODO"""
+"""LMMSE equalisers, the detectors `lmmse` and `block_lmmse`, and detection under spreading.
+
+An equaliser gives the posterior of the resource elements under independent Gaussian priors. Under
+spreading it takes turns with a demapper behind the transform, and they pass Gaussian messages about
+the QAM symbols (docs/waveforms.md). Arrays are (batch, stream, subcarrier), as in `soft_output`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -8,7 +13,7 @@ import numpy as np
 
 from ofdmsim.channel.model import Model
 from ofdmsim.link.ofdm import to_samples, to_subcarriers
-from ofdmsim.link.transmitter import SpreadingBlocks
+from ofdmsim.link.spreading import SpreadingBlocks
 from ofdmsim.numerics.arrays import ComplexArray, RealArray, hermitian, transform
 from ofdmsim.numerics.filtering import shrink
 from ofdmsim.numerics.linear_algebra import conjugate_gradients
@@ -19,20 +24,52 @@ from ofdmsim.receiver.detectors.soft_output import (
     by_antenna,
     by_stream,
     detect_subcarriers,
-    from_lanes,
-    join_subcarriers,
+    hard_decisions,
     moments,
     posterior,
     priors_of,
     split_subcarriers,
-    to_lanes,
     with_known,
 )
 from ofdmsim.receiver.records import Decisions, Detector, Snapshot, require_separable
 
-# ---- LMMSE equalisers: the posterior of the resource elements under independent Gaussian priors.
-#
-# Arrays are (batch, stream, subcarrier), as in `soft_output`.
+
+class LinearMmse(Detector):
+    """Unbiased linear MMSE equaliser on each subcarrier, then a slicer; ICI counts as noise."""
+
+    handles_spreading: ClassVar[bool] = True
+
+    def check(self, model: Model) -> None:
+        require_separable("lmmse", model)
+
+    def detect(self, snapshot: Snapshot) -> Decisions:
+        if snapshot.waveform.spreading:
+            return despread_once(snapshot, one_tap)
+        view = split_subcarriers(snapshot)
+        if snapshot.priors is not None:
+            return detect_subcarriers(view, snapshot, jointly=False)
+        adjoint = hermitian(view.matrix) / view.noise_variance[:, None, None, None]
+        gram = adjoint @ view.matrix
+        error = shrink(np.eye(gram.shape[-1]), gram)
+        shrinkage = np.einsum("...ij,...ji->...i", error, gram).real
+        equalised = transform(error, transform(adjoint, view.received))
+        streams = snapshot.waveform.constellation.nearest(equalised / np.maximum(shrinkage, 1e-200))
+        return hard_decisions(streams, snapshot)
+
+
+class BlockLmmse(Detector):
+    """Unbiased linear MMSE equaliser over all subcarriers at once, with their ICI."""
+
+    handles_spreading: ClassVar[bool] = True
+
+    def check(self, model: Model) -> None:
+        require_separable("block_lmmse", model)
+
+    def detect(self, snapshot: Snapshot) -> Decisions:
+        return despread_once(snapshot, with_all_ici)
+
+
+# ---- Equalisers
 
 
 _MOST_STEPS = 100
@@ -107,34 +144,24 @@ def _solve(
     system: BandedSystem, variance: RealArray, gradient: ComplexArray | None = None
 ) -> Equalised:
     """(H^H W H + 1 / variance)^-1, and that times the gradient: H^H W residual unless given."""
-    from ofdmsim.numerics.lane_kernels import LANES
-    from ofdmsim.receiver.detectors.soft_kernels import (
-        LaneSystem,
-        form_normal_equations,
-        invert,
-        new_scratch,
-        solve,
-    )
+    from ofdmsim.numerics.lane_kernels import LANES, from_lanes, to_lanes
+    from ofdmsim.receiver.detectors import soft_kernels as kernels
 
     (batch, streams, size), weights = variance.shape, system.weights
     step = np.empty((batch, size, streams), np.complex64)
     covariance = np.empty((batch, streams, streams, size), np.complex64)
-    scratch = new_scratch(system.channel.shape)
-    no_mean = np.zeros((streams, size, LANES), np.complex64)
-    no_llrs = np.empty((0, 0, 0, LANES), np.float32)
-    no_covariance = no_llrs.astype(np.complex64)
+    scratch = kernels.new_scratch(system.channel.shape)
     for start in range(0, batch, LANES):
         part = slice(start, start + LANES)
-        h, y, w = (to_lanes(own[part], LANES) for own in (system.channel, system.residual, weights))
-        lanes = LaneSystem(h, y, w, no_llrs, no_mean, no_covariance, no_llrs, has_priors=False)
-        form_normal_equations(lanes, scratch)
+        h, y, w = (to_lanes(own[part]) for own in (system.channel, system.residual, weights))
+        kernels.form_normal_equations(h, y, w, scratch)
         values = scratch.matched
         if gradient is not None:
-            values = to_lanes(gradient[part].swapaxes(1, 2), LANES).reshape(-1, LANES)
-        precision = to_lanes(1 / variance[part].swapaxes(1, 2), LANES).reshape(-1, LANES)
+            values = to_lanes(gradient[part].swapaxes(1, 2)).reshape(-1, LANES)
+        precision = to_lanes(1 / variance[part].swapaxes(1, 2)).reshape(-1, LANES)
         precision[:, len(variance[part]) :] = 1
-        solve(scratch.gram, precision, scratch.factor, values)
-        invert(scratch.factor, scratch.inverse)
+        kernels.solve(scratch.gram, precision, scratch.factor, values)
+        kernels.invert(scratch.factor, scratch.inverse)
         from_lanes(values.reshape(size, streams, LANES), step[part])
         for t, u in zip(*np.tril_indices(streams), strict=True):
             from_lanes(scratch.inverse[t::streams, t - u], covariance[part, t, u])
@@ -142,14 +169,11 @@ def _solve(
     return Equalised(step.swapaxes(1, 2), covariance)
 
 
-# ---- Detection under spreading: an equaliser on the grid takes turns with a demapper behind it.
-#
-# They pass Gaussian messages about the QAM symbols (docs/waveforms.md). Arrays are
-# (batch, stream, subcarrier), as in `soft_output`.
+# ---- Message passing under spreading
 
 
-DAMPING = 0.7  # of the way to the new message
-SWEEPS, MOST_UNCODED_SWEEPS = 2, 16
+_DAMPING = 0.7  # of the way to the new message
+_SWEEPS, _MOST_UNCODED_SWEEPS = 2, 16
 _LEAST_VARIANCE = 1e-4  # single precision could not divide a narrower prior out of the posterior
 _CLEARLY_BELOW = 0.95  # a posterior variance above this share of the likelihood's gives no message
 
@@ -181,7 +205,7 @@ def despread_iteratively(snapshot: Snapshot) -> Decisions:
         prior = link.next_prior(earlier.prior, earlier.likelihood)
     else:
         prior = link.first_prior()
-    sweeps = MOST_UNCODED_SWEEPS if snapshot.priors is None else SWEEPS
+    sweeps = _MOST_UNCODED_SWEEPS if snapshot.priors is None else _SWEEPS
     prior, likelihood, elements = link.equalise(prior)
     for _ in range(sweeps - 1):
         if prior.variance[link.data].max() <= 10 * _LEAST_VARIANCE:
@@ -226,7 +250,7 @@ class _Link:
         demapped = self._demap(likelihood)
         found = self._pooled(demapped.mean, demapped.covariance[:, :, 0].real)
         share = found.variance / likelihood.variance
-        damping = np.float32(DAMPING) * (share < _CLEARLY_BELOW)
+        damping = np.float32(_DAMPING) * (share < _CLEARLY_BELOW)
         growth = 1 / (1 - np.minimum(share, _CLEARLY_BELOW))
         mean = found.mean + (found.mean - likelihood.mean) * (growth - 1)
         variance = np.maximum(found.variance * growth, _LEAST_VARIANCE)
@@ -264,47 +288,3 @@ class _Link:
             found.covariance.reshape(batch, streams, 1, size),
             found.llrs.reshape(self._priors.shape),
         )
-
-
-# ---- Linear equalisation on each subcarrier.
-
-
-class LinearMmse(Detector):
-    """Unbiased linear MMSE equaliser on each subcarrier, then a slicer; ICI counts as noise."""
-
-    handles_spreading: ClassVar[bool] = True
-
-    def check(self, model: Model) -> None:
-        require_separable("lmmse", model)
-
-    def uses_noise(self, model: Model) -> bool:
-        return bool(model.chain or model.waveform.user_tx > 1 or model.waveform.spreading)
-
-    def detect(self, snapshot: Snapshot) -> Decisions:
-        if snapshot.waveform.spreading:
-            return despread_once(snapshot, one_tap)
-        view = split_subcarriers(snapshot)
-        if snapshot.priors is not None:
-            return detect_subcarriers(view, snapshot, jointly=False)
-        adjoint = hermitian(view.matrix) / view.noise_variance[:, None, None, None]
-        gram = adjoint @ view.matrix
-        error = shrink(np.eye(gram.shape[-1]), gram)
-        shrinkage = np.einsum("...ij,...ji->...i", error, gram).real
-        equalised = transform(error, transform(adjoint, view.received))
-        streams = snapshot.waveform.constellation.nearest(equalised / np.maximum(shrinkage, 1e-200))
-        return Decisions(snapshot.fill(join_subcarriers(streams, snapshot)))
-
-
-# ---- Linear equalisation of whole OFDM symbols.
-
-
-class BlockLmmse(Detector):
-    """Unbiased linear MMSE equaliser over all subcarriers at once, with their ICI."""
-
-    handles_spreading: ClassVar[bool] = True
-
-    def check(self, model: Model) -> None:
-        require_separable("block_lmmse", model)
-
-    def detect(self, snapshot: Snapshot) -> Decisions:
-        return despread_once(snapshot, with_all_ici)

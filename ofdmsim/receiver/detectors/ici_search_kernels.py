@@ -1,17 +1,29 @@
-"""TODO"""
+"""Hard decisions under ICI (docs/methods/soft_ekf.md).
+
+`detect` first decides single subcarriers, and then searches faded stretches of them jointly. All
+along, the soft symbols and the residual that they leave on the subcarriers are kept in step.
+"""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from ofdmsim.numerics.arrays import BoolArray, ComplexArray, IntArray, RealArray
+from ofdmsim.link.ofdm import Constellation, cfo_ramp
+from ofdmsim.numerics.arrays import (
+    Array,
+    BoolArray,
+    ComplexArray,
+    IntArray,
+    RealArray,
+    power,
+    split_parts,
+)
 from ofdmsim.numerics.compiled import compiled, inner
-from ofdmsim.receiver.detectors.tree_kernels import Tree, search
+from ofdmsim.receiver.detectors.tree_kernels import Tree, new_tree, search
 
-# ---- Soft symbols, and the residual that they leave on the subcarriers, kept in step.
-
-
+WINDOW = 128  # subcarriers over which a symbol's ICI is cancelled at once; an FFT does the rest
 NEIGHBOURS = 4  # on each side, whose uncertainty is counted one by one
 _TAIL = 0.01  # of the noise: a symbol's ICI is cancelled until no more than this is left
 _LEAST_REACH = 2
@@ -19,6 +31,19 @@ _LEAST_REACH = 2
 _DISTANCES = np.abs(np.arange(-NEIGHBOURS, NEIGHBOURS + 1))
 _SHARES = np.where(_DISTANCES > 0, 3 / (np.pi * np.maximum(_DISTANCES, 1)) ** 2, 0)
 _SHARES[[0, -1]] += (1 - _SHARES.sum()) / 2
+
+
+MARGIN = 8  # received subcarriers on each side of a stretch; they hold over 90% of its ICI
+GAP = 4  # undecided subcarriers further apart than this are searched separately
+_SETTLED, _UNDECIDED, _SEARCHED = 0, 1, 2
+_SWEEPS, _ATTEMPTS = 6, 8
+_PROGRESS = 0.8  # another attempt follows one that left less than this of the residual
+_SAFE_MARGIN = 10.0  # the log-likelihood margin over the runner-up that settles a decision
+_NEIGHBOUR_SHARE = 0.15  # of the leaked power that one adjacent symbol's error may bring
+_NEGLIGIBLE_CHANGE = 1e-3  # of the noise: a smaller change of a symbol is not cancelled
+# The ICI over the noise that justifies a joint search: the least, and more if all are undecided.
+_WORTH_COLLECTING, _COSTLY = 0.25, 2.0
+_STRETCH_UNKNOWNS, _STRETCH_SUBCARRIERS = 32, 12  # a joint search holds the larger of the two
 
 
 class SymbolBatch(NamedTuple):
@@ -48,6 +73,41 @@ class SymbolBatch(NamedTuple):
     best: ComplexArray  # (batch, tx, subcarrier)
 
 
+@lru_cache(maxsize=8)
+def tabulate_without_offsets(basis: bytes, size: int, users: int) -> dict[str, Array]:
+    return tabulate(np.frombuffer(basis).reshape(-1, size), np.zeros((1, 1, 1)), users)
+
+
+def tabulate(basis: RealArray, offsets: RealArray, users: int) -> dict[str, Array]:
+    """The fields of `SymbolBatch` that describe the ICI of links with these offsets."""
+    size = basis.shape[1]
+    window, within_user = min(size, WINDOW), offsets
+    probes: ComplexArray = np.ones((1, 1, 1, 1), complex)
+    overlap = np.zeros((1, users, users, 2 * NEIGHBOURS + 1))
+    if users > 1 and offsets.any():
+        by_user = offsets.reshape(*offsets.shape[:2], users, -1)
+        of_user = by_user.mean(axis=-1)
+        within_user = (by_user - of_user[..., None]).reshape(offsets.shape)
+        probes = _ici_pattern(cfo_ramp(of_user, size), window)
+        apart = of_user[..., None, :] - of_user[..., None]
+        overlap = power(np.sinc(apart[..., None] + np.arange(-NEIGHBOURS, NEIGHBOURS + 1))).mean(1)
+    leakage = _ici_pattern(cfo_ramp(offsets, size)[..., None, :] * basis, window)
+    return {
+        "leakage": split_parts(leakage),
+        "tails": 2 * (power(leakage) * (np.arange(window) - window // 2) ** 2).max(axis=-1),
+        "probes": probes,
+        "probed": cfo_ramp(within_user, size) @ basis.T / size,
+        "overlap": overlap,
+        "term_powers": (basis**2).mean(axis=1),
+    }
+
+
+def _ici_pattern(envelopes: ComplexArray, window: int) -> ComplexArray:
+    """How a tone with this envelope over the samples falls on the subcarriers around its own."""
+    shifts = np.arange(window) - window // 2
+    return np.ascontiguousarray(np.fft.fft(envelopes, norm="forward")[..., shifts])
+
+
 class SearchScratch(NamedTuple):
     """For the one OFDM symbol in hand. Energies are means over the receive antennas."""
 
@@ -64,139 +124,31 @@ class SearchScratch(NamedTuple):
     target: ComplexArray  # (rx * received subcarrier,)
 
 
-@inner
-def pick(index: int, length: int) -> int:
-    """An index into an axis that may have been collapsed."""
-    return min(index, length - 1)
+@lru_cache(maxsize=4)
+def new_scratch(
+    rx: int, size: int, streams: int, survivors: int, constellation: Constellation
+) -> tuple[SearchScratch, Tree]:
+    """They hold nothing between calls, and a call keeps the interpreter lock."""
+    unknowns = max(_STRETCH_UNKNOWNS, _STRETCH_SUBCARRIERS * streams)
+    rows = rx * min(size, unknowns * GAP + 2 * MARGIN)
+    tree = new_tree(unknowns, survivors, constellation, streams)
+    work = SearchScratch(
+        diagonal=np.empty((size, rx, streams), complex),
+        direct=np.empty((size, streams)),
+        leaked=np.empty((size, streams)),
+        uncertain=np.empty((2, size)),
+        residual_ici=np.empty(size),
+        worst_ici=np.empty(size),
+        state=np.empty(size, np.int64),
+        steps=np.empty(streams, complex),
+        unknowns=np.empty((2, unknowns), np.int64),
+        columns=np.empty((unknowns, rows), complex),
+        target=np.empty(rows, complex),
+    )
+    return work, tree
 
 
-@inner
-def prepare(s: SymbolBatch, w: SearchScratch, item: int) -> float:
-    """Fill in the diagonal and the powers. Returns the mean leaked power, if nothing is known."""
-    size, rx, streams = w.diagonal.shape
-    terms, total = len(s.term_powers), 0.0
-    probed = s.probed[pick(item, len(s.probed))]
-    for n in range(size):
-        w.uncertain[0, n] = w.uncertain[1, n] = w.residual_ici[n] = w.worst_ici[n] = 0.0
-    for n in range(size):
-        all_direct = all_leaked = 0.0
-        for stream in range(streams):
-            t = max(s.owner[item, n], 0) * streams + stream
-            direct = whole = 0.0
-            for r in range(rx if s.data[item, t, n] else 0):
-                seen, means = 0j, probed[pick(r, len(probed)), pick(t, probed.shape[1])]
-                for d in range(terms):
-                    value = s.spectra[item, r, t, d, n]
-                    seen += value * means[d]
-                    whole += s.term_powers[d] * (value.real**2 + value.imag**2)
-                w.diagonal[n, r, stream] = seen
-                direct += seen.real**2 + seen.imag**2
-            w.direct[n, stream], w.leaked[n, stream] = direct / rx, max(whole - direct, 0.0) / rx
-            all_direct += w.direct[n, stream]
-            all_leaked += w.leaked[n, stream]
-        if all_direct + all_leaked > 0:
-            total += all_leaked
-            _spread(s, item, n, all_direct, all_leaked, w.worst_ici)
-            spread_variance(s, w, item, n, 1.0)
-    return float(total / size)
-
-
-@inner
-def spread_variance(s: SymbolBatch, w: SearchScratch, item: int, n: int, share: float) -> None:
-    """Update the residual ICI that subcarrier n gives others; a `share` of 0 removes it."""
-    streams = len(w.steps)
-    first, direct, leaked = s.owner[item, n] * streams, 0.0, 0.0
-    for stream in range(streams):
-        direct += share * w.direct[n, stream] * s.variance[item, first + stream, n]
-        leaked += share * w.leaked[n, stream] * s.variance[item, first + stream, n]
-    if direct != w.uncertain[0, n] or leaked != w.uncertain[1, n]:
-        _spread(s, item, n, direct - w.uncertain[0, n], leaked - w.uncertain[1, n], w.residual_ici)
-        w.uncertain[0, n], w.uncertain[1, n] = direct, leaked
-
-
-@inner
-def _spread(
-    s: SymbolBatch, item: int, n: int, direct: float, leaked: float, onto: RealArray
-) -> None:
-    """Add to the neighbours the power that reaches them from subcarrier n."""
-    for index in range(2 * NEIGHBOURS + 1):
-        onto[wrap(n + NEIGHBOURS - index, len(onto))] += _SHARES[index] * leaked
-    if s.probes.shape[-1] > 1:
-        for index in range(2 * NEIGHBOURS + 1):
-            m = wrap(n + NEIGHBOURS - index, len(onto))
-            overlap = s.overlap[item, max(s.owner[item, m], 0), s.owner[item, n], index]
-            onto[m] += overlap * direct * (m != n)
-
-
-@inner
-def wrap(index: int, size: int) -> int:
-    return index if 0 <= index < size else index % size
-
-
-@inner
-def probe(s: SymbolBatch, item: int, r: int, n: int) -> complex:
-    """The residual on subcarrier n, with its owner's offset undone."""
-    real, imaginary = s.residual[item, r, 0], s.residual[item, r, 1]
-    width = s.probes.shape[-1]
-    if width == 1:
-        return complex(real[n], imaginary[n])
-    weights, total = s.probes[item, r, s.owner[item, n]], 0j
-    for index in range(width):
-        m = wrap(n + index - width // 2, len(real))
-        total += weights[index].conjugate() * complex(real[m], imaginary[m])
-    return total
-
-
-@inner
-def move(s: SymbolBatch, w: SearchScratch, item: int, n: int) -> None:
-    """Add `w.steps` to the means on subcarrier n, and take what they send off the residual."""
-    size, rx, streams = w.diagonal.shape
-    first, which = s.owner[item, n] * streams, pick(item, len(s.leakage))
-    middle, common = s.leakage.shape[-1] // 2, s.leakage.shape[2] == 1
-    tolerance = 1 / (_TAIL * s.noise[item])
-    for r in range(rx):
-        real, imaginary = s.residual[item, r, 0], s.residual[item, r, 1]
-        for d in range(len(s.term_powers)):
-            amount = 0j
-            for stream in range(streams):
-                amount += s.spectra[item, r, first + stream, d, n] * w.steps[stream]
-                if common and stream < streams - 1:
-                    continue
-                link = (which, pick(r, s.leakage.shape[1]), 0 if common else first + stream, d)
-                tail = s.tails[link] * (amount.real**2 + amount.imag**2) * tolerance
-                reach = int(min(middle, tail + _LEAST_REACH))
-                start, count = wrap(n - reach, size), min(2 * reach + 1, s.leakage.shape[-1])
-                x, y = s.leakage[link][0, middle - reach :], s.leakage[link][1, middle - reach :]
-                split = min(count, size - start)  # where the band wraps around
-                _subtract(real[start:], imaginary[start:], x[:split], y, amount)
-                _subtract(real, imaginary, x[split:count], y[split:], amount)
-                amount = 0j
-    for stream in range(streams):
-        s.mean[item, first + stream, n] += w.steps[stream]
-
-
-@inner
-def _subtract(
-    real: RealArray, imaginary: RealArray, x: RealArray, y: RealArray, amount: complex
-) -> None:
-    for m in range(len(x)):
-        real[m] -= amount.real * x[m] - amount.imag * y[m]
-        imaginary[m] -= amount.real * y[m] + amount.imag * x[m]
-
-
-# ---- The two stages of the search under ICI: single subcarriers, then faded stretches.
-
-
-MARGIN = 8  # received subcarriers on each side of a stretch; they hold over 90% of its ICI
-GAP = 4  # undecided subcarriers further apart than this are searched separately
-_SETTLED, _UNDECIDED, _SEARCHED = 0, 1, 2
-_SWEEPS, _ATTEMPTS = 6, 8
-_PROGRESS = 0.8  # another attempt follows one that left less than this of the residual
-_SAFE_MARGIN = 10.0  # the log-likelihood margin over the runner-up that settles a decision
-_NEIGHBOUR_SHARE = 0.15  # of the leaked power that one adjacent symbol's error may bring
-_NEGLIGIBLE_CHANGE = 1e-3  # of the noise: a smaller change of a symbol is not cancelled
-# The ICI over the noise that justifies a joint search: the least, and more if all are undecided.
-_WORTH_COLLECTING, _COSTLY = 0.25, 2.0
+# ---- The two stages of the search
 
 
 @compiled
@@ -356,9 +308,9 @@ def _search_stretch(
                 for i in range(count):
                     w.columns[i, r * span + row] *= scale
     for i in range(count):
-        tree.matched[i] = weight * _inner(w.columns[i], w.target, rx * span)
+        tree.matched[i] = weight * _dot(w.columns[i], w.target, rx * span)
         for j in range(i + 1):
-            tree.gram[i, j] = weight * _inner(w.columns[i], w.columns[j], rx * span)
+            tree.gram[i, j] = weight * _dot(w.columns[i], w.columns[j], rx * span)
             tree.gram[j, i] = tree.gram[i, j].conjugate()
     search(tree, count, 0.0)
     first = 0
@@ -369,7 +321,7 @@ def _search_stretch(
 
 
 @inner
-def _inner(a: ComplexArray, b: ComplexArray, length: int) -> complex:
+def _dot(a: ComplexArray, b: ComplexArray, length: int) -> complex:
     real = imaginary = 0.0
     for m in range(length):
         real += a[m].real * b[m].real + a[m].imag * b[m].imag
@@ -409,3 +361,126 @@ def _adopt(s: SymbolBatch, w: SearchScratch, tree: Tree, item: int, first: int, 
         move(s, w, item, n)
     spread_variance(s, w, item, n, 1.0)
     return moved
+
+
+# ---- Keeping the soft symbols, the residual and the ICI's powers in step
+
+
+@inner
+def pick(index: int, length: int) -> int:
+    """An index into an axis that may have been collapsed."""
+    return min(index, length - 1)
+
+
+@inner
+def prepare(s: SymbolBatch, w: SearchScratch, item: int) -> float:
+    """Fill in the diagonal and the powers. Returns the mean leaked power, if nothing is known."""
+    size, rx, streams = w.diagonal.shape
+    terms, total = len(s.term_powers), 0.0
+    probed = s.probed[pick(item, len(s.probed))]
+    for n in range(size):
+        w.uncertain[0, n] = w.uncertain[1, n] = w.residual_ici[n] = w.worst_ici[n] = 0.0
+    for n in range(size):
+        all_direct = all_leaked = 0.0
+        for stream in range(streams):
+            t = max(s.owner[item, n], 0) * streams + stream
+            direct = whole = 0.0
+            for r in range(rx if s.data[item, t, n] else 0):
+                seen, means = 0j, probed[pick(r, len(probed)), pick(t, probed.shape[1])]
+                for d in range(terms):
+                    value = s.spectra[item, r, t, d, n]
+                    seen += value * means[d]
+                    whole += s.term_powers[d] * (value.real**2 + value.imag**2)
+                w.diagonal[n, r, stream] = seen
+                direct += seen.real**2 + seen.imag**2
+            w.direct[n, stream], w.leaked[n, stream] = direct / rx, max(whole - direct, 0.0) / rx
+            all_direct += w.direct[n, stream]
+            all_leaked += w.leaked[n, stream]
+        if all_direct + all_leaked > 0:
+            total += all_leaked
+            _spread(s, item, n, all_direct, all_leaked, w.worst_ici)
+            spread_variance(s, w, item, n, 1.0)
+    return float(total / size)
+
+
+@inner
+def spread_variance(s: SymbolBatch, w: SearchScratch, item: int, n: int, share: float) -> None:
+    """Update the residual ICI that subcarrier n gives others; a `share` of 0 removes it."""
+    streams = len(w.steps)
+    first, direct, leaked = s.owner[item, n] * streams, 0.0, 0.0
+    for stream in range(streams):
+        direct += share * w.direct[n, stream] * s.variance[item, first + stream, n]
+        leaked += share * w.leaked[n, stream] * s.variance[item, first + stream, n]
+    if direct != w.uncertain[0, n] or leaked != w.uncertain[1, n]:
+        _spread(s, item, n, direct - w.uncertain[0, n], leaked - w.uncertain[1, n], w.residual_ici)
+        w.uncertain[0, n], w.uncertain[1, n] = direct, leaked
+
+
+@inner
+def _spread(
+    s: SymbolBatch, item: int, n: int, direct: float, leaked: float, onto: RealArray
+) -> None:
+    """Add to the neighbours the power that reaches them from subcarrier n."""
+    for index in range(2 * NEIGHBOURS + 1):
+        onto[wrap(n + NEIGHBOURS - index, len(onto))] += _SHARES[index] * leaked
+    if s.probes.shape[-1] > 1:
+        for index in range(2 * NEIGHBOURS + 1):
+            m = wrap(n + NEIGHBOURS - index, len(onto))
+            overlap = s.overlap[item, max(s.owner[item, m], 0), s.owner[item, n], index]
+            onto[m] += overlap * direct * (m != n)
+
+
+@inner
+def wrap(index: int, size: int) -> int:
+    return index if 0 <= index < size else index % size
+
+
+@inner
+def probe(s: SymbolBatch, item: int, r: int, n: int) -> complex:
+    """The residual on subcarrier n, with its owner's offset undone."""
+    real, imaginary = s.residual[item, r, 0], s.residual[item, r, 1]
+    width = s.probes.shape[-1]
+    if width == 1:
+        return complex(real[n], imaginary[n])
+    weights, total = s.probes[item, r, s.owner[item, n]], 0j
+    for index in range(width):
+        m = wrap(n + index - width // 2, len(real))
+        total += weights[index].conjugate() * complex(real[m], imaginary[m])
+    return total
+
+
+@inner
+def move(s: SymbolBatch, w: SearchScratch, item: int, n: int) -> None:
+    """Add `w.steps` to the means on subcarrier n, and take what they send off the residual."""
+    size, rx, streams = w.diagonal.shape
+    first, which = s.owner[item, n] * streams, pick(item, len(s.leakage))
+    middle, common = s.leakage.shape[-1] // 2, s.leakage.shape[2] == 1
+    tolerance = 1 / (_TAIL * s.noise[item])
+    for r in range(rx):
+        real, imaginary = s.residual[item, r, 0], s.residual[item, r, 1]
+        for d in range(len(s.term_powers)):
+            amount = 0j
+            for stream in range(streams):
+                amount += s.spectra[item, r, first + stream, d, n] * w.steps[stream]
+                if common and stream < streams - 1:
+                    continue
+                link = (which, pick(r, s.leakage.shape[1]), 0 if common else first + stream, d)
+                tail = s.tails[link] * (amount.real**2 + amount.imag**2) * tolerance
+                reach = int(min(middle, tail + _LEAST_REACH))
+                start, count = wrap(n - reach, size), min(2 * reach + 1, s.leakage.shape[-1])
+                x, y = s.leakage[link][0, middle - reach :], s.leakage[link][1, middle - reach :]
+                split = min(count, size - start)  # where the band wraps around
+                _subtract(real[start:], imaginary[start:], x[:split], y, amount)
+                _subtract(real, imaginary, x[split:count], y[split:], amount)
+                amount = 0j
+    for stream in range(streams):
+        s.mean[item, first + stream, n] += w.steps[stream]
+
+
+@inner
+def _subtract(
+    real: RealArray, imaginary: RealArray, x: RealArray, y: RealArray, amount: complex
+) -> None:
+    for m in range(len(x)):
+        real[m] -= amount.real * x[m] - amount.imag * y[m]
+        imaginary[m] -= amount.real * y[m] + amount.imag * x[m]

@@ -1,4 +1,8 @@
-"""TODO"""
+"""The detectors that search among symbol vectors: `ml`, `qrd_m` and `qr`.
+
+`ml` and `qrd_m` (docs/methods/ofdma.md) take each subcarrier alone, and get LLRs from a tree search
+with priors (docs/methods/soft_detection.md). `qr` takes the whole symbol, which leaves no ICI.
+"""
 
 from dataclasses import replace
 from functools import cache
@@ -28,7 +32,7 @@ from ofdmsim.receiver.detectors.soft_output import (
     Subcarriers,
     detect_subcarriers,
     direct_gains,
-    join_subcarriers,
+    hard_decisions,
     leaked_power,
     of_owner,
     posterior,
@@ -36,157 +40,13 @@ from ofdmsim.receiver.detectors.soft_output import (
     split_subcarriers,
     user_tuning,
 )
-from ofdmsim.receiver.records import (
-    Decisions,
-    Detector,
-    Snapshot,
-    require_separable,
-)
+from ofdmsim.receiver.records import Decisions, Detector, Snapshot, require_separable
 
-# ---- Successive cancellation over the whole symbol, which leaves no ICI.
-
-
-MAX_COLUMNS = 4096
-
-
-class SuccessiveCancellation(Detector):
-    """QR decomposition of the full channel matrix, then back-substitution with slicing.
-
-    R is found as the Cholesky factor of H^H H, whose entries follow from the factored response
-    without forming H.
-    """
-
-    def check(self, model: Model) -> None:
-        require_separable("qr", model)
-        if (columns := _columns(model)) > MAX_COLUMNS:
-            raise SettingError(
-                f"detector 'qr' would factor a {columns} x {columns} matrix "
-                f"({COMPLEX_BYTES * columns**2 / 1e6:.0f} MB) for every symbol, and its limit is "
-                f"{MAX_COLUMNS}; use fewer subcarriers or another detector"
-            )
-
-    def uses_noise(self, model: Model) -> bool:
-        return False
-
-    def detect(self, snapshot: Snapshot) -> Decisions:
-        from ofdmsim.receiver.detectors.tree_kernels import cancel, fill_gram
-
-        response = snapshot.response
-        matched = response.match(snapshot.received - response.apply(snapshot.symbols))
-        spectra = split_parts(response.spectra)
-        differences = response.cfo[..., None, :] - response.cfo[..., None]  # (batch, rx, tx, tx)
-        common = None if differences.any() else _leakage(response.basis, np.zeros((1, 1, 1)))
-        mixed, row = np.empty(spectra[0, :, 0].shape), np.empty(spectra[0, 0, :, 0].shape)
-        symbols = snapshot.symbols.copy()
-        for item, data in enumerate(snapshot.data):
-            tx, subcarrier = map(np.ascontiguousarray, np.nonzero(data))
-            if not len(tx):
-                continue
-            leakage = _leakage(response.basis, differences[item]) if common is None else common
-            gram = np.empty((len(tx), len(tx)), complex)
-            fill_gram(gram, spectra[item], leakage, tx, subcarrier, mixed, row)
-            # LAPACK sees the transpose, and so leaves R in the upper triangle of `gram`.
-            scipy.linalg.lapack.zpotrf(gram.T, lower=True, clean=False, overwrite_a=True)
-            values = matched[item][data]
-            cancel(gram, values, snapshot.waveform.constellation.points)
-            symbols[item][data] = values
-        return Decisions(symbols)
-
-
-def _columns(model: Model) -> int:
-    return model.waveform.tx * model.waveform.data_subcarriers
-
-
-def _leakage(basis: RealArray, differences: RealArray) -> RealArray:
-    """mean_q b[d,q] b[e,q] exp(j 2 pi (difference + shift) q / N) for shift = -N..N-1.
-
-    Axes: (rx, tx, tx, term, term, real or imaginary, shift).
-    """
-    ramps = cfo_ramp(differences, basis.shape[1])[..., None, None, :]
-    table = np.tile(scipy.fft.ifft(ramps * (basis[:, None] * basis)), 2)
-    return split_parts(table)
-
-
-# ---- LLRs from a breadth-first tree search with priors (docs/methods/soft_detection.md).
-
-
-_SWEEPS = 5
-
-
-def search_softly(view: Subcarriers, snapshot: Snapshot, survivors: int) -> Decisions:
-    """LLRs from the list; expectation propagation fills in where it has no counter-hypothesis."""
-    constellation, priors = snapshot.waveform.constellation, priors_of(snapshot)
-    system = BandedSystem.of(view, snapshot)
-    rough = posterior(system, priors, constellation, False, _SWEEPS)
-    channel = system.channel[:, :, :, 0].transpose(0, 3, 1, 2)
-    elements = channel.any(axis=(2, 3))
-    scale = system.noise[elements] ** -0.5
-    matrices = channel[elements] * scale[:, None, None]
-    received = system.residual.swapaxes(1, 2)[elements] * scale[:, None]
-    own = priors.swapaxes(1, 2)[elements]
-    found = rough.llrs.swapaxes(1, 2)[elements] + own
-    for part in chunks(len(own), 2 * survivors * len(constellation.levels[0])):
-        points, costs = _search(matrices[part], received[part], own[part], constellation, survivors)
-        bits = constellation.unpack(constellation.labels(points))
-        found[part] = _list_llrs(bits, costs, found[part])
-    llrs = rough.llrs.copy()
-    llrs.swapaxes(1, 2)[elements] = found - own
-    return replace(rough, llrs=llrs).decisions(snapshot)
-
-
-def _search(
-    matrices: ComplexArray,
-    received: ComplexArray,
-    priors: RealArray,
-    constellation: Constellation,
-    survivors: int,
-) -> tuple[ComplexArray, RealArray]:
-    """Likely vectors (element, survivor, stream) and their costs, one real axis at a time."""
-    elements, streams = len(matrices), matrices.shape[-1]
-    gram = hermitian(matrices) @ matrices + np.eye(streams)  # the identity is taken out below
-    order = np.argsort(-np.einsum("ctt->ct", np.linalg.inv(gram)).real)  # strongest first
-    element = np.arange(elements)[:, None]
-    lower = np.linalg.cholesky(
-        real_matrix(gram[element[..., None], order[..., None], order[:, None]])
-    )
-    matched = real_vector(transform(hermitian(matrices), received)[element, order].astype(complex))
-    targets = np.linalg.solve(lower, matched[..., None])[..., 0]
-    priors, half = priors[element, order], (constellation.bits + 1) // 2
-    paths, costs = np.zeros((elements, 1, 2 * streams)), np.zeros((elements, 1))
-    for level in range(2 * streams - 1, -1, -1):
-        stream, axis = divmod(level, 2)
-        values, bits = constellation.levels[axis], slice(half, None) if axis else slice(half)
-        ones = constellation.unpack(constellation.labels(values * 1j**axis))[:, bits]
-        own = priors[:, stream, bits] @ ones.T - values**2
-        remaining = targets[:, level, None] - transform(paths, lower[:, :, level])
-        errors = remaining[..., None] - lower[:, level, level, None, None] * values
-        costs = (costs[..., None] + errors**2 + own[:, None]).reshape(elements, -1)
-        # The last level is not thinned: its leaves cost nothing more, and sharpen the LLRs.
-        count = min(costs.shape[1], survivors * (len(values) if not level else 1))
-        kept = np.argpartition(costs, count - 1)[:, :count]
-        paths, costs = paths[element, kept // len(values)], costs[element, kept]
-        paths[..., level] = values[kept % len(values)]
-    points = np.take_along_axis(paths.view(complex), np.argsort(order)[:, None], axis=-1)
-    return points, costs
-
-
-def _list_llrs(bits: BitArray, costs: RealArray, rough: RealArray) -> RealArray:
-    """Posterior LLRs, from the list's bits (element, survivor, stream, bit)."""
-    weights = np.exp(costs.min(axis=1, keepdims=True) - costs)[:, None]
-    flat = bits.reshape(*costs.shape, -1).astype(float)
-    one, zero = ((weights @ side).reshape(rough.shape) for side in (flat, 1 - flat))
-    # A value that no survivor has is as likely as in the rough posterior, but never the likelier.
-    guess = np.exp(-np.clip(np.where(zero > one, rough, -rough), 1, 35)) * (zero + one)
-    listed = (flat.any(axis=1) & ~flat.all(axis=1)).reshape(rough.shape)
-    floor = np.where(listed, 1e-16, guess)
-    return np.asarray(np.log(np.maximum(zero, floor) / np.maximum(one, floor)))
-
-
-# ---- Exhaustive search on each subcarrier.
-
-
-MAX_VECTORS = 2**16
+MAX_VECTORS = 2**16  # that `ml` tries
 _ML_SURVIVORS = 128  # of the tree search that gives LLRs beyond that
+MAX_COLUMNS = 4096  # of the matrix that `qr` factors
+UNCANCELLED = 0.1  # the share of the interference power that wrong decisions are taken to leave
+_SWEEPS = 5  # of the expectation propagation behind a list's LLRs
 
 
 class MaximumLikelihood(Detector):
@@ -198,9 +58,6 @@ class MaximumLikelihood(Detector):
                 f"detector 'ml' would try {count} transmit vectors on each subcarrier, and its "
                 f"limit is {MAX_VECTORS}; use fewer antennas, a smaller modulation, or 'qr'"
             )
-
-    def uses_noise(self, model: Model) -> bool:
-        return model.chain is not None
 
     def detect(self, snapshot: Snapshot) -> Decisions:
         view = split_subcarriers(snapshot)
@@ -219,7 +76,7 @@ class MaximumLikelihood(Detector):
         for part in chunks(len(weights), 8 * len(vectors)):
             best[part] = np.argmin(weights[part] @ features.T, axis=-1)
         streams = vectors[best.reshape(snapshot.owner.shape)]
-        return Decisions(snapshot.fill(join_subcarriers(streams, snapshot)))
+        return hard_decisions(streams, snapshot)
 
 
 def _vector_count(waveform: Waveform) -> int:
@@ -239,27 +96,16 @@ def _flatten(matrices: ComplexArray, vectors: ComplexArray) -> RealArray:
     return np.ascontiguousarray(joined).view(float)
 
 
-# ---- A tree search on each subcarrier, whitened by the interference (docs/methods/ofdma.md).
-
-
-# The share of the interference power that wrong decisions are taken to leave behind.
-UNCANCELLED = 0.1
-_SURVIVORS = 16
-
-
 class QrdM(Detector):
     """QR decomposition and M-algorithm on each subcarrier, whitened by the predicted ICI."""
 
-    survivors: int = Field(_SURVIVORS, ge=1, le=4096)
+    survivors: int = Field(16, ge=1, le=4096)
     """Paths kept at each level of the tree; points^(tx - 1) makes the search exhaustive."""
     cancellation: bool = False
     """Undo each user's offset, detect, subtract the decided interference and detect again."""
 
     def check(self, model: Model) -> None:
         require_separable("qrd_m", model)
-
-    def uses_noise(self, model: Model) -> bool:
-        return model.chain is not None or model.rx > 1
 
     def detect(self, snapshot: Snapshot) -> Decisions:
         return self._cancel(snapshot) if self.cancellation else self._whiten(snapshot)
@@ -315,7 +161,7 @@ class QrdM(Detector):
         )
         streams = np.zeros((*elements.shape, waveform.user_tx), complex)
         streams[elements] = best
-        return Decisions(snapshot.fill(join_subcarriers(streams, snapshot)))
+        return hard_decisions(streams, snapshot)
 
 
 def _matrices(direct: ComplexArray, snapshot: Snapshot) -> ComplexArray:
@@ -323,3 +169,125 @@ def _matrices(direct: ComplexArray, snapshot: Snapshot) -> ComplexArray:
     waveform = snapshot.waveform
     by_user = (*direct.shape[:2], waveform.users, waveform.user_tx, -1)
     return of_owner((direct * snapshot.data[:, None]).reshape(by_user), snapshot.owner)
+
+
+def search_softly(view: Subcarriers, snapshot: Snapshot, survivors: int) -> Decisions:
+    """LLRs from the list; expectation propagation fills in where it has no counter-hypothesis."""
+    constellation, priors = snapshot.waveform.constellation, priors_of(snapshot)
+    system = BandedSystem.of(view, snapshot)
+    rough = posterior(system, priors, constellation, False, _SWEEPS)
+    channel = system.channel[:, :, :, 0].transpose(0, 3, 1, 2)
+    elements = channel.any(axis=(2, 3))
+    scale = system.noise[elements] ** -0.5
+    matrices = channel[elements] * scale[:, None, None]
+    received = system.residual.swapaxes(1, 2)[elements] * scale[:, None]
+    own = priors.swapaxes(1, 2)[elements]
+    found = rough.llrs.swapaxes(1, 2)[elements] + own
+    for part in chunks(len(own), 2 * survivors * len(constellation.levels[0])):
+        points, costs = _list_vectors(
+            matrices[part], received[part], own[part], constellation, survivors
+        )
+        bits = constellation.unpack(constellation.labels(points))
+        found[part] = _list_llrs(bits, costs, found[part])
+    llrs = rough.llrs.copy()
+    llrs.swapaxes(1, 2)[elements] = found - own
+    return replace(rough, llrs=llrs).decisions(snapshot)
+
+
+def _list_vectors(
+    matrices: ComplexArray,
+    received: ComplexArray,
+    priors: RealArray,
+    constellation: Constellation,
+    survivors: int,
+) -> tuple[ComplexArray, RealArray]:
+    """Likely vectors (element, survivor, stream) and their costs, one real axis at a time."""
+    elements, streams = len(matrices), matrices.shape[-1]
+    gram = hermitian(matrices) @ matrices + np.eye(streams)  # the identity is taken out below
+    order = np.argsort(-np.einsum("ctt->ct", np.linalg.inv(gram)).real)  # strongest first
+    element = np.arange(elements)[:, None]
+    lower = np.linalg.cholesky(
+        real_matrix(gram[element[..., None], order[..., None], order[:, None]])
+    )
+    matched = real_vector(transform(hermitian(matrices), received)[element, order].astype(complex))
+    targets = np.linalg.solve(lower, matched[..., None])[..., 0]
+    priors, half = priors[element, order], (constellation.bits + 1) // 2
+    paths, costs = np.zeros((elements, 1, 2 * streams)), np.zeros((elements, 1))
+    for level in range(2 * streams - 1, -1, -1):
+        stream, axis = divmod(level, 2)
+        values, bits = constellation.levels[axis], slice(half, None) if axis else slice(half)
+        ones = constellation.unpack(constellation.labels(values * 1j**axis))[:, bits]
+        own = priors[:, stream, bits] @ ones.T - values**2
+        remaining = targets[:, level, None] - transform(paths, lower[:, :, level])
+        errors = remaining[..., None] - lower[:, level, level, None, None] * values
+        costs = (costs[..., None] + errors**2 + own[:, None]).reshape(elements, -1)
+        # The last level is not thinned: its leaves cost nothing more, and sharpen the LLRs.
+        count = min(costs.shape[1], survivors * (len(values) if not level else 1))
+        kept = np.argpartition(costs, count - 1)[:, :count]
+        paths, costs = paths[element, kept // len(values)], costs[element, kept]
+        paths[..., level] = values[kept % len(values)]
+    points = np.take_along_axis(paths.view(complex), np.argsort(order)[:, None], axis=-1)
+    return points, costs
+
+
+def _list_llrs(bits: BitArray, costs: RealArray, rough: RealArray) -> RealArray:
+    """Posterior LLRs, from the list's bits (element, survivor, stream, bit)."""
+    weights = np.exp(costs.min(axis=1, keepdims=True) - costs)[:, None]
+    flat = bits.reshape(*costs.shape, -1).astype(float)
+    one, zero = ((weights @ side).reshape(rough.shape) for side in (flat, 1 - flat))
+    # A value that no survivor has is as likely as in the rough posterior, but never the likelier.
+    guess = np.exp(-np.clip(np.where(zero > one, rough, -rough), 1, 35)) * (zero + one)
+    listed = (flat.any(axis=1) & ~flat.all(axis=1)).reshape(rough.shape)
+    floor = np.where(listed, 1e-16, guess)
+    return np.asarray(np.log(np.maximum(zero, floor) / np.maximum(one, floor)))
+
+
+class SuccessiveCancellation(Detector):
+    """QR decomposition of the full channel matrix, then back-substitution with slicing.
+
+    R is found as the Cholesky factor of H^H H, whose entries follow from the factored response
+    without forming H.
+    """
+
+    def check(self, model: Model) -> None:
+        require_separable("qr", model)
+        if (columns := model.waveform.tx * model.waveform.data_subcarriers) > MAX_COLUMNS:
+            raise SettingError(
+                f"detector 'qr' would factor a {columns} x {columns} matrix "
+                f"({COMPLEX_BYTES * columns**2 / 1e6:.0f} MB) for every symbol, and its limit is "
+                f"{MAX_COLUMNS}; use fewer subcarriers or another detector"
+            )
+
+    def detect(self, snapshot: Snapshot) -> Decisions:
+        from ofdmsim.receiver.detectors.tree_kernels import cancel, fill_gram
+
+        response = snapshot.response
+        matched = response.match(snapshot.received - response.apply(snapshot.symbols))
+        spectra = split_parts(response.spectra)
+        differences = response.cfo[..., None, :] - response.cfo[..., None]  # (batch, rx, tx, tx)
+        common = None if differences.any() else _leakage(response.basis, np.zeros((1, 1, 1)))
+        mixed, row = np.empty(spectra[0, :, 0].shape), np.empty(spectra[0, 0, :, 0].shape)
+        symbols = snapshot.symbols.copy()
+        for item, data in enumerate(snapshot.data):
+            tx, subcarrier = map(np.ascontiguousarray, np.nonzero(data))
+            if not len(tx):
+                continue
+            leakage = _leakage(response.basis, differences[item]) if common is None else common
+            gram = np.empty((len(tx), len(tx)), complex)
+            fill_gram(gram, spectra[item], leakage, tx, subcarrier, mixed, row)
+            # LAPACK sees the transpose, and so leaves R in the upper triangle of `gram`.
+            scipy.linalg.lapack.zpotrf(gram.T, lower=True, clean=False, overwrite_a=True)
+            values = matched[item][data]
+            cancel(gram, values, snapshot.waveform.constellation.points)
+            symbols[item][data] = values
+        return Decisions(symbols)
+
+
+def _leakage(basis: RealArray, differences: RealArray) -> RealArray:
+    """mean_q b[d,q] b[e,q] exp(j 2 pi (difference + shift) q / N) for shift = -N..N-1.
+
+    Axes: (rx, tx, tx, term, term, real or imaginary, shift).
+    """
+    ramps = cfo_ramp(differences, basis.shape[1])[..., None, None, :]
+    table = np.tile(scipy.fft.ifft(ramps * (basis[:, None] * basis)), 2)
+    return split_parts(table)

@@ -1,4 +1,10 @@
-"""TODO"""
+"""Expectation propagation on a banded channel, in lanes (docs/methods/soft_detection.md).
+
+Each symbol's discrete prior is replaced by a Gaussian, its site. A sweep solves the linear system
+with the sites, divides a subcarrier's own sites out to get its cavity, demaps that, and moves the
+sites towards the posterior's moments. An unknown is a (subcarrier, stream). Arrays of numbers that
+differ by OFDM symbol end in the lanes, which the comments leave out.
+"""
 
 from functools import cache
 from typing import NamedTuple
@@ -7,9 +13,10 @@ import numpy as np
 
 from ofdmsim.link.ofdm import Constellation
 from ofdmsim.numerics.arrays import ComplexArray, IntArray, RealArray
-from ofdmsim.numerics.compiled import compiled
+from ofdmsim.numerics.compiled import compiled, inner
 from ofdmsim.numerics.lane_kernels import (
     LANES,
+    Lanes,
     conj,
     exp,
     imag,
@@ -23,67 +30,16 @@ from ofdmsim.numerics.lane_kernels import (
     store,
 )
 
-# ---- Hermitian banded systems. Entry (i, j) with j <= i is stored at [i, i - j], then the lanes.
-
-
-@compiled
-def solve(
-    gram: ComplexArray, loading: RealArray, factor: ComplexArray, values: ComplexArray
-) -> None:
-    """Solve (gram + diag(loading)) x = values in place, by L D L^H.
-
-    `factor` gets L, with 1 / D in the place of its unit diagonal.
-    """
-    count, width, _ = gram.shape
-    for i in range(count):
-        reach = min(i, width - 1)
-        for c in range(reach, 0, -1):  # first the row of L D
-            entry = load(gram, i, c)
-            for k in range(c + 1, reach + 1):
-                entry -= load(factor, i, k) * conj(load(factor, i - c, k - c))
-            store(factor, entry, i, c)
-        pivot, value = real(load(gram, i, 0)), load(values, i)
-        for c in range(1, reach + 1):
-            entry = load(factor, i, c)
-            scaled = entry * real(load(factor, i - c, 0))
-            pivot -= real(scaled * conj(entry))
-            value -= scaled * load(values, i - c)
-            store(factor, scaled, i, c)
-        store(factor, 1 / (larger(pivot, 0.0) + load(loading, i)), i, 0)
-        store(values, value, i)
-    for i in range(count - 1, -1, -1):
-        value = load(values, i) * real(load(factor, i, 0))
-        for c in range(1, min(width, count - i)):
-            value -= conj(load(factor, i + c, c)) * load(values, i + c)
-        store(values, value, i)
-
-
-@compiled
-def invert(factor: ComplexArray, inverse: ComplexArray) -> None:
-    """The inverse's entries within the band, by Takahashi's recursion."""
-    count, width, _ = factor.shape
-    for i in range(count - 1, -1, -1):
-        reach, diagonal = min(width, count - i), real(load(factor, i, 0))
-        for c in range(1, reach):
-            entry = load(inverse, i + c, 0) * load(factor, i + c, c)
-            for k in range(1, c):
-                entry += load(inverse, i + c, c - k) * load(factor, i + k, k)
-            for k in range(c + 1, reach):
-                entry += conj(load(inverse, i + k, k - c)) * load(factor, i + k, k)
-            store(inverse, 0 - entry, i + c, c)
-            diagonal += real(conj(load(factor, i + c, c)) * entry)
-        store(inverse, diagonal, i, 0)
-
-
-# ---- The posterior of one subcarrier's streams, from a Gaussian likelihood and priors on the bits.
-#
-#     log p(x) = 2 Re(matched^H x) - x^H gram x + log prior(x)
-#
-# A square constellation is two independent axes, in-phase and quadrature, each with its own levels.
+# ---- The demapper
 
 
 class Demapper(NamedTuple):
-    """Arrays of numbers that differ by symbol end in the lanes."""
+    """The posterior of one subcarrier's streams, from a Gaussian likelihood and priors on the bits.
+
+        log p(x) = 2 Re(matched^H x) - x^H gram x + log prior(x)
+
+    A square constellation is two independent axes, in-phase and quadrature, each with its levels.
+    """
 
     levels: RealArray  # (axis, level)
     counts: IntArray  # (axis,): of levels
@@ -141,12 +97,7 @@ def demap_separately(demapper: Demapper) -> None:
     for t in range(len(demapper.mean)):
         target, energy = load(demapper.matched, t), real(load(demapper.gram, t, t))
         for axis in range(2):
-            linear_term, best = 2 * (imag(target) if axis else real(target)), real(-1e30)
-            for level in range(demapper.counts[axis]):
-                a = demapper.levels[axis, level]
-                metric = (linear_term - energy * a) * a + load(demapper.log_priors, t, axis, level)
-                store(demapper.metrics, metric, axis, level)
-                best = larger(best, metric)
+            best = _score_levels(demapper, t, axis, target, energy)
             for level in range(demapper.counts[axis]):
                 weight = exp(load(demapper.metrics, axis, level) - best)
                 store(demapper.weights, weight, t, axis, level)
@@ -181,12 +132,7 @@ def demap_jointly(demapper: Demapper) -> None:
                 target -= load(demapper.gram, last, t) * x
             weight, expected = real(1.0), pair(0.0, 0.0)
             for axis in range(2):
-                linear, best = 2 * (imag(target) if axis else real(target)), real(-1e30)
-                for level in range(demapper.counts[axis]):
-                    a = demapper.levels[axis, level]
-                    own = (linear - energy * a) * a + load(demapper.log_priors, last, axis, level)
-                    store(demapper.metrics, own, axis, level)
-                    best = larger(best, own)
+                best = _score_levels(demapper, last, axis, target, energy)
                 metric += best
                 if summing:
                     mass, moment = real(0.0), real(0.0)
@@ -231,6 +177,18 @@ def demap_jointly(demapper: Demapper) -> None:
             store(demapper.covariance, load(demapper.covariance, t, u) / total - outer, t, u)
 
 
+@inner
+def _score_levels(demapper: Demapper, t: int, axis: int, target: Lanes, energy: Lanes) -> Lanes:
+    """Fill `metrics` with log p of the levels on one axis of stream t, and give the largest."""
+    linear_term, best = 2 * (imag(target) if axis else real(target)), real(-1e30)
+    for level in range(demapper.counts[axis]):
+        a = demapper.levels[axis, level]
+        metric = (linear_term - energy * a) * a + load(demapper.log_priors, t, axis, level)
+        store(demapper.metrics, metric, axis, level)
+        best = larger(best, metric)
+    return best
+
+
 @compiled
 def write_llrs(demapper: Demapper, priors: RealArray, llrs: RealArray, n: int) -> None:
     """The extrinsic LLRs: those of the posterior, less the priors."""
@@ -257,6 +215,17 @@ def prior_moments(demapper: Demapper, llrs: RealArray, n: int) -> None:
 
 
 @compiled
+def soft_symbols(
+    demapper: Demapper, llrs: RealArray, mean: ComplexArray, variance: RealArray
+) -> None:
+    for n in range(llrs.shape[1]):
+        prior_moments(demapper, llrs, n)
+        for t in range(len(demapper.mean)):
+            store(mean, load(demapper.mean, t), t, n)
+            store(variance, real(load(demapper.covariance, t, t)), t, n)
+
+
+@compiled
 def _take_moments(demapper: Demapper) -> None:
     for t in range(len(demapper.mean)):
         mean, variance = pair(0.0, 0.0), real(0.0)
@@ -275,11 +244,7 @@ def _take_moments(demapper: Demapper) -> None:
         store(demapper.covariance, variance, t, t)
 
 
-# ---- Expectation propagation on a banded channel (docs/methods/soft_detection.md).
-#
-# Each symbol's discrete prior is replaced by a Gaussian, its site. A sweep solves the linear system
-# with the sites, divides a subcarrier's own sites out to get its cavity, demaps that, and moves the
-# sites towards the posterior's moments. An unknown is a (subcarrier, stream).
+# ---- The sweeps
 
 
 _MOST_PRECISION = 300.0  # a site's precision over the channel's: more would drown it in rounding
@@ -319,17 +284,6 @@ def new_scratch(channel_shape: tuple[int, ...]) -> EpScratch:
 
 
 @compiled
-def soft_symbols(
-    demapper: Demapper, llrs: RealArray, mean: ComplexArray, variance: RealArray
-) -> None:
-    for n in range(llrs.shape[1]):
-        prior_moments(demapper, llrs, n)
-        for t in range(len(demapper.mean)):
-            store(mean, load(demapper.mean, t), t, n)
-            store(variance, real(load(demapper.covariance, t, t)), t, n)
-
-
-@compiled
 def propagate(
     s: LaneSystem, scratch: EpScratch, demapper: Demapper, jointly: bool, sweeps: int, step: float
 ) -> None:
@@ -337,8 +291,15 @@ def propagate(
 
     With `jointly`, the last sweep demaps a subcarrier's streams as one.
     """
-    _, streams, shifts, size, _ = s.channel.shape
-    form_normal_equations(s, scratch)
+    rx, streams, shifts, size, _ = s.channel.shape
+    for n in range(size):  # put the symbols' own signal back
+        for shift in range(shifts):
+            for r in range(rx):
+                value = load(s.received, r, n + shift)
+                for t in range(streams):
+                    value += load(s.channel, r, t, shift, n) * load(s.mean, t, n)
+                store(s.received, value, r, n + shift)
+    form_normal_equations(s.channel, s.received, s.weights, scratch)
     exact = shifts == 1 and (jointly or streams == 1)  # no site is needed
     for n in range(0 if exact else size):
         if s.has_priors or n == 0:
@@ -378,16 +339,11 @@ def propagate(
 
 
 @compiled
-def form_normal_equations(s: LaneSystem, scratch: EpScratch) -> None:
-    """H^H W H, and H^H W y for the received values with the symbols' own signal put back."""
-    rx, streams, shifts, size, _ = s.channel.shape
-    for n in range(size):
-        for shift in range(shifts):
-            for r in range(rx):
-                value = load(s.received, r, n + shift)
-                for t in range(streams):
-                    value += load(s.channel, r, t, shift, n) * load(s.mean, t, n)
-                store(s.received, value, r, n + shift)
+def form_normal_equations(
+    channel: ComplexArray, received: ComplexArray, weights: RealArray, scratch: EpScratch
+) -> None:
+    """H^H W H and H^H W y."""
+    rx, streams, shifts, size, _ = channel.shape
     for n in range(size):
         for t in range(streams):
             i, matched = n * streams + t, pair(0.0, 0.0)
@@ -395,12 +351,12 @@ def form_normal_equations(s: LaneSystem, scratch: EpScratch) -> None:
                 store(scratch.gram, 0.0, i, c)
             for shift in range(shifts):
                 for r in range(rx):
-                    adjoint = conj(load(s.channel, r, t, shift, n)) * load(s.weights, n + shift)
-                    matched += adjoint * load(s.received, r, n + shift)
+                    adjoint = conj(load(channel, r, t, shift, n)) * load(weights, n + shift)
+                    matched += adjoint * load(received, r, n + shift)
                     for back in range(min(shifts - shift, n + 1)):
                         for u in range(streams if back else t + 1):
                             c = back * streams + t - u
-                            product = adjoint * load(s.channel, r, u, shift + back, n - back)
+                            product = adjoint * load(channel, r, u, shift + back, n - back)
                             store(scratch.gram, load(scratch.gram, i, c) + product, i, c)
             store(scratch.matched, matched, i)
 
@@ -472,7 +428,56 @@ def _write_out(
             store(s.covariance, entry, t, u, n)
 
 
-# ---- A small matrix for each resource element, times the values on it.
+# ---- Hermitian banded systems. Entry (i, j) with j <= i is stored at [i, i - j]
+
+
+@compiled
+def solve(
+    gram: ComplexArray, loading: RealArray, factor: ComplexArray, values: ComplexArray
+) -> None:
+    """Solve (gram + diag(loading)) x = values in place, by L D L^H.
+
+    `factor` gets L, with 1 / D in the place of its unit diagonal.
+    """
+    count, width, _ = gram.shape
+    for i in range(count):
+        reach = min(i, width - 1)
+        for c in range(reach, 0, -1):  # first the row of L D
+            entry = load(gram, i, c)
+            for k in range(c + 1, reach + 1):
+                entry -= load(factor, i, k) * conj(load(factor, i - c, k - c))
+            store(factor, entry, i, c)
+        pivot, value = real(load(gram, i, 0)), load(values, i)
+        for c in range(1, reach + 1):
+            entry = load(factor, i, c)
+            scaled = entry * real(load(factor, i - c, 0))
+            pivot -= real(scaled * conj(entry))
+            value -= scaled * load(values, i - c)
+            store(factor, scaled, i, c)
+        store(factor, 1 / (larger(pivot, 0.0) + load(loading, i)), i, 0)
+        store(values, value, i)
+    for i in range(count - 1, -1, -1):
+        value = load(values, i) * real(load(factor, i, 0))
+        for c in range(1, min(width, count - i)):
+            value -= conj(load(factor, i + c, c)) * load(values, i + c)
+        store(values, value, i)
+
+
+@compiled
+def invert(factor: ComplexArray, inverse: ComplexArray) -> None:
+    """The inverse's entries within the band, by Takahashi's recursion."""
+    count, width, _ = factor.shape
+    for i in range(count - 1, -1, -1):
+        reach, diagonal = min(width, count - i), real(load(factor, i, 0))
+        for c in range(1, reach):
+            entry = load(inverse, i + c, 0) * load(factor, i + c, c)
+            for k in range(1, c):
+                entry += load(inverse, i + c, c - k) * load(factor, i + k, k)
+            for k in range(c + 1, reach):
+                entry += conj(load(inverse, i + k, k - c)) * load(factor, i + k, k)
+            store(inverse, 0 - entry, i + c, c)
+            diagonal += real(conj(load(factor, i + c, c)) * entry)
+        store(inverse, diagonal, i, 0)
 
 
 @compiled
@@ -484,7 +489,7 @@ def multiply(
     values: ComplexArray,
     products: ComplexArray,
 ) -> None:
-    """Add to `products`, which like `values` is (symbol, rx, column, subcarrier)."""
+    """Each element's matrix times `values` (symbol, rx, column, subcarrier), onto `products`."""
     symbols, rx, columns, _ = values.shape
     step = int(matrices.shape[1] > 1)
     for k in range(symbols):

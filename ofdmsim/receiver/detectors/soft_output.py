@@ -1,4 +1,13 @@
-"""TODO"""
+"""What the detectors share: views of a snapshot, and LLRs and posterior moments from them.
+
+A symbol on subcarrier n reaches subcarrier m with the gain
+
+    sum_term L[term, m - n] spectra[term, n],    L = DFT(basis exp(j 2 pi cfo q / N)) / N
+
+For a channel that is constant over the symbol, L[m - n] is the Dirichlet kernel mu(cfo + n - m).
+`Subcarriers` counts this ICI as noise; `BandedChannel` keeps the near ICI and cancels the rest.
+A stream is one antenna of the user who owns the subcarrier. See docs/methods/soft_detection.md.
+"""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -12,21 +21,12 @@ from ofdmsim.link.ofdm import Constellation, centring, cfo_ramp, to_subcarriers
 from ofdmsim.numerics.arrays import Array, ComplexArray, IntArray, RealArray, power
 from ofdmsim.receiver.records import Decisions, Snapshot
 
-# ---- How a response spreads each subcarrier over the others.
-#
-# A symbol on subcarrier n reaches subcarrier m with the gain
-#
-#     sum_term L[term, m - n] spectra[term, n],    L = DFT(basis exp(j 2 pi cfo q / N)) / N
-#
-# For a channel that is constant over the symbol, L[m - n] is the Dirichlet kernel mu(cfo + n - m).
-
 
 def ici_coefficients(basis: RealArray, cfo: RealArray) -> ComplexArray:
     """L (..., term, m - n) for offsets (...). Without any offset, one table is shared by all."""
     if not cfo.any():
-        return np.broadcast_to(
-            _spectra_of(np.asarray(basis, float).tobytes(), len(basis)), (*cfo.shape, *basis.shape)
-        )
+        shared = _spectra_of(np.asarray(basis, float).tobytes(), len(basis))
+        return np.broadcast_to(shared, (*cfo.shape, *basis.shape))
     ramps = cfo_ramp(cfo, basis.shape[1])[..., None, :]
     return np.asarray(scipy.fft.fft(ramps * basis, norm="forward"))
 
@@ -68,12 +68,12 @@ def leaked_power(response: Response, energy: RealArray, tuning: RealArray) -> Re
     return np.asarray(np.maximum(scipy.fft.ifft(total).real, 0))
 
 
-# ---- A symbol seen one subcarrier at a time, as y = H x + noise, with ICI counted as noise.
+# ---- One subcarrier at a time
 
 
 @dataclass(frozen=True)
 class Subcarriers:
-    """A stream is one antenna of the subcarrier's user. Known streams have zero columns."""
+    """y = H x + noise on each subcarrier, with ICI as noise. Known streams have zero columns."""
 
     received: ComplexArray  # (batch, subcarrier, rx)
     matrix: ComplexArray  # (batch, subcarrier, rx, stream)
@@ -119,15 +119,14 @@ def of_owner(values: Array, owner: IntArray) -> Array:
     return values[batch, :, np.maximum(owner, 0), :, subcarrier]
 
 
-def join_subcarriers(streams: Array, snapshot: Snapshot) -> Array:
-    """(batch, subcarrier, stream) gives (batch, tx, subcarrier), valid where there are data."""
-    return np.tile(np.swapaxes(streams, 1, 2), (1, snapshot.waveform.users, 1))
+def hard_decisions(streams: ComplexArray, snapshot: Snapshot) -> Decisions:
+    """From the points (batch, subcarrier, stream) that were decided where there are data."""
+    return Decisions(
+        snapshot.fill(np.tile(streams.swapaxes(1, 2), (1, snapshot.waveform.users, 1)))
+    )
 
 
-# ---- LLRs and posterior moments, for all detectors (docs/methods/soft_detection.md).
-#
-# Arrays here cover the subcarriers from the band's first to its last. A stream is one antenna of the
-# user who owns the subcarrier.
+# ---- Soft output. Arrays from here on cover the subcarriers from the band's first to its last
 
 
 STRONGEST_PRIOR = 15.0  # leaves single precision room to tell a bit's extrinsic LLR from it
@@ -203,13 +202,8 @@ def posterior(
     sweeps: int = 1,
 ) -> SymbolPosterior:
     """`jointly` enumerates a subcarrier's streams; otherwise an LMMSE filter separates them."""
-    from ofdmsim.numerics.lane_kernels import LANES
-    from ofdmsim.receiver.detectors.soft_kernels import (
-        LaneSystem,
-        new_demapper,
-        new_scratch,
-        propagate,
-    )
+    from ofdmsim.numerics.lane_kernels import LANES, from_lanes, to_lanes
+    from ofdmsim.receiver.detectors import soft_kernels as kernels
 
     (batch, _, streams, _, size), weights = system.channel.shape, system.weights
     found = SymbolPosterior(
@@ -217,14 +211,15 @@ def posterior(
         np.empty((batch, streams, streams, size), np.complex64),
         np.empty(priors.shape, np.float32),
     )
-    demapper, scratch = new_demapper(streams, constellation), new_scratch(system.channel.shape)
+    demapper = kernels.new_demapper(streams, constellation)
+    scratch = kernels.new_scratch(system.channel.shape)
     outputs = [np.empty((*a.shape[1:], LANES), a.dtype) for a in (found.covariance, found.llrs)]
     for start in range(0, batch, LANES):
         part = slice(start, start + LANES)
         given = (system.channel, system.residual, weights, priors, system.mean)
-        inputs = [to_lanes(values[part], LANES) for values in given]
-        lanes = LaneSystem._make([*inputs, *outputs, bool(priors[part].any())])
-        propagate(lanes, scratch, demapper, jointly, sweeps, _DAMPING)
+        inputs = [to_lanes(values[part]) for values in given]
+        lanes = kernels.LaneSystem._make([*inputs, *outputs, bool(priors[part].any())])
+        kernels.propagate(lanes, scratch, demapper, jointly, sweeps, _DAMPING)
         for name, values in vars(found).items():
             from_lanes(getattr(lanes, name), values[part])
     return found
@@ -237,7 +232,7 @@ def detect_subcarriers(view: Subcarriers, snapshot: Snapshot, jointly: bool) -> 
 
 def moments(llrs: RealArray, constellation: Constellation) -> tuple[ComplexArray, RealArray]:
     """The mean and variance of symbols, from LLRs (batch, stream, subcarrier, bit)."""
-    from ofdmsim.numerics.lane_kernels import LANES
+    from ofdmsim.numerics.lane_kernels import LANES, from_lanes, to_lanes
     from ofdmsim.receiver.detectors.soft_kernels import new_demapper, soft_symbols
 
     results = np.zeros(llrs.shape[:3], np.complex64), np.ones(llrs.shape[:3], np.float32)
@@ -246,7 +241,7 @@ def moments(llrs: RealArray, constellation: Constellation) -> tuple[ComplexArray
     lanes: list[Array] = [np.empty((*llrs.shape[1:3], LANES), result.dtype) for result in results]
     demapper = new_demapper(llrs.shape[1], constellation)
     for start in range(0, len(llrs), LANES):
-        soft_symbols(demapper, to_lanes(llrs[start : start + LANES], LANES), *lanes)
+        soft_symbols(demapper, to_lanes(llrs[start : start + LANES]), *lanes)
         for values, result in zip(lanes, results, strict=True):
             from_lanes(values, result[start : start + LANES])
     return results
@@ -284,19 +279,7 @@ def with_known(values: ComplexArray, snapshot: Snapshot) -> ComplexArray:
     return np.asarray(by_antenna(values, snapshot) + snapshot.symbols)
 
 
-def to_lanes(values: Array, lanes: int) -> Array:
-    """The batch axis goes last. Unused lanes are 0, which is a symbol with no signal."""
-    kind = np.complex64 if np.iscomplexobj(values) else np.float32
-    packed = np.zeros((*values.shape[1:], lanes), kind)
-    packed[..., : len(values)] = values.transpose(*range(1, values.ndim), 0)
-    return packed
-
-
-def from_lanes(packed: Array, values: Array) -> None:
-    values[...] = packed[..., : len(values)].transpose(-1, *range(values.ndim - 1))
-
-
-# ---- A time-varying channel as a banded matrix, with the ICI from further away cancelled.
+# ---- A time-varying channel as a banded matrix
 
 
 # ICI power over the noise, from which one more neighbour on each side is collected.
@@ -311,12 +294,36 @@ class BandedChannel:
     snapshot: Snapshot  # with each receive antenna's mean offset undone
     near: ComplexArray  # (batch, rx, stream, shift, subcarrier)
     far: RealArray  # (batch, stream, subcarrier): the power that leaks beyond it
-    ici: RealArray  # (batch,): all of it, over the noise
+    ici: RealArray  # (batch,): all ICI, over the noise
 
     @classmethod
     def of(cls, snapshot: Snapshot) -> "BandedChannel":
+        """Each OFDM symbol has its own reach, so that none depends on the others in its batch."""
         snapshot = _tuned(snapshot)
-        return cls(snapshot, *_split_leakage(snapshot))
+        response, waveform = snapshot.response, snapshot.waveform
+        (rx, size), span = snapshot.received.shape[1:], waveform.span
+        spectra, data = response.spectra[..., span], snapshot.data[..., span]
+        spectra = spectra if data.all() else spectra * data[:, None, :, None]
+        cfo = response.cfo if response.cfo.any() else response.cfo[:1, :1, :1]
+        kernels = ici_coefficients(response.basis, cfo).astype(np.complex64)
+        energies = power(spectra)  # the terms' powers add up, as the basis is all but orthogonal
+        whole = (response.basis**2).mean(axis=1).astype(np.float32)
+        leaked = (energies.sum(axis=-1) * (whole - power(kernels[..., 0]))).sum(axis=(1, 2, 3))
+        leaked /= rx * waveform.users * waveform.user_subcarriers * snapshot.noise_variance
+        reach = np.searchsorted(_WORTH_COLLECTING, leaked)
+        reach += (reach > 0) * np.rint(abs(cfo).max(axis=(1, 2))).astype(int)
+        reach = np.minimum(reach, (size - 1) // 2)
+        shifts = np.arange(-reach.max(), reach.max() + 1)
+        near = kernels[..., shifts] * (abs(shifts) <= reach[:, None])[:, None, None, None]
+        beyond = np.maximum(whole - power(near).sum(axis=-1), 0)
+        far = (beyond[..., None, :] @ energies)[..., 0, :].mean(axis=1)
+        channel = np.ascontiguousarray(near.swapaxes(-1, -2)) @ spectra
+        if waveform.users > 1:  # all but the owner's are 0
+            channel = channel.reshape(len(far), rx, waveform.users, -1, *channel.shape[3:]).sum(
+                axis=2
+            )
+            far = far.reshape(len(far), waveform.users, waveform.user_tx, -1).sum(axis=1)
+        return cls(snapshot, channel, far, leaked)
 
     def system(self, mean: ComplexArray, variance: RealArray) -> BandedSystem:
         """Far ICI is cancelled with these means, and their variance counts as noise."""
@@ -349,32 +356,3 @@ def _tuned(snapshot: Snapshot) -> Snapshot:
         symbols=snapshot.symbols.astype(np.complex64, copy=False),
         response=replace(response, spectra=spectra, cfo=response.cfo - tuning[..., None]),
     )
-
-
-def _split_leakage(snapshot: Snapshot) -> tuple[ComplexArray, RealArray, RealArray]:
-    """The channel near each data symbol, the power that goes further, and all ICI over the noise.
-
-    Each OFDM symbol has its own reach, so that none depends on the others in its batch.
-    """
-    response, waveform = snapshot.response, snapshot.waveform
-    (rx, size), span = snapshot.received.shape[1:], waveform.span
-    spectra, data = response.spectra[..., span], snapshot.data[..., span]
-    spectra = spectra if data.all() else spectra * data[:, None, :, None]
-    cfo = response.cfo if response.cfo.any() else response.cfo[:1, :1, :1]
-    kernels = ici_coefficients(response.basis, cfo).astype(np.complex64)
-    energies = power(spectra)  # the terms' powers add up, as the basis is all but orthogonal
-    whole = (response.basis**2).mean(axis=1).astype(np.float32)
-    leaked = (energies.sum(axis=-1) * (whole - power(kernels[..., 0]))).sum(axis=(1, 2, 3))
-    leaked /= rx * waveform.users * waveform.user_subcarriers * snapshot.noise_variance
-    reach = np.searchsorted(_WORTH_COLLECTING, leaked)
-    reach += (reach > 0) * np.rint(abs(cfo).max(axis=(1, 2))).astype(int)
-    reach = np.minimum(reach, (size - 1) // 2)
-    shifts = np.arange(-reach.max(), reach.max() + 1)
-    near = kernels[..., shifts] * (abs(shifts) <= reach[:, None])[:, None, None, None]
-    beyond = np.maximum(whole - power(near).sum(axis=-1), 0)
-    far = (beyond[..., None, :] @ energies)[..., 0, :].mean(axis=1)
-    channel = np.ascontiguousarray(near.swapaxes(-1, -2)) @ spectra
-    if waveform.users > 1:  # all but the owner's are 0
-        channel = channel.reshape(len(far), rx, waveform.users, -1, *channel.shape[3:]).sum(axis=2)
-        far = far.reshape(len(far), waveform.users, waveform.user_tx, -1).sum(axis=1)
-    return channel, far, leaked

@@ -117,9 +117,9 @@ def interface():
 
 
 def manifest_of(scenario):
-    from ofdmsim.storage.layout import Layout  # its name in that release
+    import ofdmsim.storage.layout  # its name in that release
 
-    return Layout.of(scenario)
+    return ofdmsim.storage.layout.Layout.of(scenario)
 
 
 def record_examples():
