@@ -55,7 +55,7 @@ def leaked_power(response: Response, energy: RealArray, tuning: RealArray) -> Re
     changes = (np.diff(response.cfo, axis=-1) != 0).any(axis=(0, 1))
     firsts = np.flatnonzero(np.append(True, changes))
     relative = response.cfo[:, :, None, firsts] - tuning[..., None]
-    kernels = scipy.fft.fft(cfo_ramp(relative, samples)[..., None, :] * basis, norm="forward")
+    kernels = ici_coefficients(basis, relative).copy()
     kernels[..., 0] = 0
     weighted = spectra * energy[:, None, :, None]
     total = np.zeros((*tuning.shape, samples), complex)
