@@ -160,7 +160,12 @@ def test_every_precoder_has_orthogonal_layers_and_equal_antennas():
 
 @pytest.mark.parametrize(
     ("layers", "tpmi", "correlation"),
-    [(1, 0, "low"), (1, 13, "high"), (3, 1, "low"), (2, 16, "medium")],
+    [
+        (2, 16, "medium"),
+        pytest.param(1, 0, "low", marks=pytest.mark.verify),
+        pytest.param(1, 13, "high", marks=pytest.mark.verify),
+        pytest.param(3, 1, "low", marks=pytest.mark.verify),
+    ],
 )
 def test_the_precoded_channel_has_the_statistics_that_receivers_are_told(layers, tpmi, correlation):
     changes = {"nr.antenna_ports": 4, "nr.layers": layers, "nr.tpmi": tpmi, "nr.prbs": 1}
