@@ -18,7 +18,7 @@ from ofdmsim.capture.reception import DecodedFrame, Reading, Reception, mean_res
 from ofdmsim.capture.recording import Recording
 from ofdmsim.capture.reports import Writer
 from ofdmsim.link.ofdm import phase_ramp, to_subcarriers
-from ofdmsim.link.transmitter import SpreadingBlocks
+from ofdmsim.link.spreading import SpreadingBlocks
 from ofdmsim.numerics.arrays import ComplexArray, RealArray, hermitian, power, transform
 from ofdmsim.results.drawing import save_figure
 from ofdmsim.results.outputs import RECORDING_PICTURE

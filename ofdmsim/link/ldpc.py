@@ -251,11 +251,6 @@ class TransportChain:
         return [each * unit] * (blocks - longer) + [(each + 1) * unit] * longer
 
     @property
-    def is_limited(self) -> bool:
-        whole = (self.code.graph.columns - PUNCTURED_COLUMNS) * self.code.lifting
-        return (self.buffer_bits or whole) < whole
-
-    @property
     def decodable_at_once(self) -> bool:
         """Whether one transmission holds the three parity columns that give the punctured two."""
         return self.shares[0] >= self.code.block_bits + self.code.lifting

@@ -123,3 +123,9 @@ def sum_product(matrix, llrs, iterations):
         if not (matrix @ (posterior < 0) % 2).any():
             break
     return posterior < 0
+
+
+def is_limited(chain):
+    """Whether the circular buffer is shorter than a codeword less its two punctured columns."""
+    whole = (chain.code.graph.columns - 2) * chain.code.lifting
+    return (chain.buffer_bits or whole) < whole

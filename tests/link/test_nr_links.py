@@ -13,7 +13,7 @@ from ofdmsim.link.ldpc import gold, payload_size, select
 from ofdmsim.link.nr.section import NrSection
 from ofdmsim.link.nr.shared_channel import base_sequence, codebook, schemes
 from tests.link.grids import grid_of
-from tests.link.plain import standard_bits
+from tests.link.plain import is_limited, standard_bits
 from tests.setups import frames, point, run
 
 LINK = {
@@ -81,7 +81,7 @@ def test_the_limited_buffer_holds_the_largest_block_at_two_thirds():
 def test_harq_from_a_limited_buffer_delivers_what_one_transmission_cannot():
     changes = {"nr": {"link": "down", "prbs": 32, "mcs": 20, "max_layers": 1, "transmissions": 4}}
     changes |= {"snr_db": 6, "channel": {"fading": "none"}, "receivers": {"perfect": {}}}
-    assert point(LINK, changes).model.chain.is_limited
+    assert is_limited(point(LINK, changes).model.chain)
     results = run(LINK, changes)
     assert results["bler"] == 1 and results["residual_bler"] == 0
 

@@ -12,6 +12,7 @@ import ofdmsim
 from ofdmsim.link.ldpc import VERSIONS
 from ofdmsim.link.nr.section import NrSection
 from tests.link.grids import grid_of
+from tests.link.plain import is_limited
 from tests.setups import ROOT, generator, point, run
 
 pytestmark = [pytest.mark.verify, pytest.mark.filterwarnings("ignore::ofdmsim.InputWarning")]
@@ -70,7 +71,7 @@ def test_random_downlink_slots_equal_those_of_two_other_packages(tmp_path):
             continue
         if sent.chain.payload_bits < 640 or (nr["mapping"], nr["symbols"]) == ("b", 6):
             continue  # one of the two cannot make these
-        if len(cases) < 16 and not sent.chain.is_limited:
+        if len(cases) < 16 and not is_limited(sent.chain):
             continue
         (bits, rate), turn = sent.schemes[sent.mcs], len(cases) % 4
         if is_tie(sent.chain.qam_symbols * bits * rate):
