@@ -1,4 +1,7 @@
-"""TODO"""
+"""The conventional estimators `lmmse` and `ls` (docs/methods/baselines.md).
+
+Both read the pilots alone, take the channel for constant over a symbol, and ICI for noise.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -47,238 +50,10 @@ from ofdmsim.receiver.pilots import (
 )
 from ofdmsim.receiver.records import Detector, Estimate, Observation
 
-# ---- Linear interpolation in time, between groups of pilot symbols that each give one estimate.
-
-
+_NEGLIGIBLE = 1e-9  # of the strongest component in time
+_ROUNDING = 1e-13
 _LONGEST_GROUP = 4
 _INDEPENDENT = 1e-3 * RESOLVED  # of the mean: a smaller eigenvalue is a combination not seen
-
-
-def pilot_groups(model: Model) -> list[list[int]]:
-    """The shortest runs of pilot symbols that tell all taps apart.
-
-    Two symbols under a cover code make one group, and so do a few turns of scattered pilots.
-    """
-    waveform, shapes = model.waveform, resolvable_shapes(model)
-    generator = np.random.default_rng(0)  # any draw shows the rank that random pilots have
-    values, pattern = complex_normal(generator, waveform.known.shape), waveform.pattern
-    if pattern and pattern.symbols is not None:
-        values = np.where(pattern.known, pattern.symbols[0], values)  # told data stay random
-    shapes = shapes[:, waveform.assign(generator)[0]]
-    groups, grams = [], {}
-    for symbol in np.flatnonzero(waveform.pilot_counts).tolist():
-        places = waveform.known[symbol].all(axis=0)
-        columns = pilot_regressors(values[symbol][:, places], shapes[:, places])
-        grams[symbol] = columns @ hermitian(columns)
-        energies = np.linalg.eigvalsh(sum(grams.values()))
-        if energies[0] > _INDEPENDENT * energies.mean():
-            groups.append(list(grams))
-            grams.clear()
-        elif len(grams) == _LONGEST_GROUP:
-            del grams[min(grams)]
-    return groups
-
-
-def linear_weights(groups: list[list[int]], symbols: int) -> tuple[IntArray, RealArray]:
-    """Each symbol's two nearest groups and their weights (symbol, 2). The ends are held."""
-    place = np.interp(range(symbols), [np.mean(group) for group in groups], range(len(groups)))
-    before = np.floor(place).astype(int)
-    neighbours = np.stack([before, np.minimum(before + 1, len(groups) - 1)], axis=1)
-    return neighbours, np.stack([1 - place + before, place - before], axis=1)
-
-
-def interpolation_error(model: Model, groups: list[list[int]]) -> RealArray:
-    """The interpolation's mean squared error for a gain of unit power, in each symbol."""
-    correlation = cache(lambda lag: model.fading.correlation(lag, np.zeros(1))[0].real)
-    errors, (neighbours, weights) = [], linear_weights(groups, model.waveform.symbols)
-    for symbol, lines in enumerate(zip(neighbours, weights, strict=True)):
-        terms = [(symbol, -1.0)]
-        terms += [(k, w / len(groups[g])) for g, w in zip(*lines, strict=True) for k in groups[g]]
-        errors.append(sum(a * b * correlation(abs(i - j)) for i, a in terms for j, b in terms))
-    return np.maximum(errors, 0)
-
-
-# ---- Eigenbeams: antenna combinations in which both the channel and the noise are uncorrelated.
-#
-# An estimator that takes one antenna at a time is then as good as one that takes them all together.
-
-
-@dataclass(frozen=True)
-class EigenAntennas:
-    """A trial axis has length 1 where all trials agree."""
-
-    combiners: ComplexArray  # (trial, combination, rx)
-    rx_powers: RealArray  # (trial, combination): of its channel, over one antenna's
-    noise: RealArray  # (trial, combination, subcarrier), ICI included
-    streams: ComplexArray  # (stream, combination): the same at a user's antennas
-    tx_powers: RealArray  # (combination,)
-    floor: RealArray | None  # (trial,): of a measured covariance
-
-    @classmethod
-    def of(cls, observation: Observation, measured: MeasuredCovariances | None) -> "EigenAntennas":
-        """Under the measured noise, or else under the model's."""
-        model, waveform = observation.model, observation.model.waveform
-        rx, tx = (
-            np.eye(count) if covariance is None else covariance
-            for count, covariance in (
-                (model.rx, model.rx_covariance),
-                (waveform.user_tx, model.tx_covariance),
-            )
-        )
-        tx_powers, streams = np.linalg.eigh(tx)
-        if measured is None:
-            powers, vectors = np.linalg.eigh(rx[None])
-            combiners, powers = hermitian(vectors), np.maximum(powers, 0)
-            each = model.noise_variance + powers * ici_power(model)
-            noise = np.repeat(each[..., None], waveform.subcarriers, axis=-1)
-            floor = None
-        else:
-            whitener = np.linalg.inv(np.linalg.cholesky(measured.over(waveform.band)))
-            powers, vectors = np.linalg.eigh(whitener @ rx @ hermitian(whitener))
-            combiners = hermitian(vectors) @ whitener
-            # An antenna with more gain has more signal too, which the model does not know.
-            powers = np.maximum(
-                np.maximum(powers, 0), np.vecdot(combiners, combiners @ measured.signal).real
-            )
-            noise = np.vecdot(combiners[:, None], combiners[:, None] @ measured.covariance).real
-            noise, floor = noise.swapaxes(1, 2), noise_floor(measured.covariance[:, waveform.band])
-        return cls(combiners, powers, noise, streams, np.maximum(tx_powers, 0), floor)
-
-    def combine(self, pilots: Pilots, subcarriers: int) -> Pilots:
-        received = np.einsum("bcr,brup->bcup", self.combiners, pilots.received, optimize=True)
-        places = np.rint((pilots.frequency + 0.5) * subcarriers).astype(int)
-        if len(self.noise) == 1 and not np.ptp(self.noise, axis=-1).any():
-            noise = self.noise[..., None, :1]
-        else:
-            noise = np.take_along_axis(self.noise[:, :, None], places, -1)
-        symbols = self.streams.T @ pilots.symbols
-        shares = noise[..., None, :] / pilots.noise_variance
-        return replace(pilots, received=received, symbols=symbols, noise_shares=shares)
-
-    def separate(self, gains: ComplexArray) -> ComplexArray:
-        """From (symbol, trial, combination, user, combination, mode) to the antennas' own."""
-        by_antenna = np.linalg.inv(self.combiners) @ gains.reshape(*gains.shape[:3], -1)
-        return np.asarray(self.streams @ by_antenna.reshape(gains.shape))
-
-    def error_variance(self, errors: RealArray, band: IntArray) -> RealArray:
-        """From each combination's (symbol, trial, combination), weighted as a detector will."""
-        if self.floor is None:
-            return np.asarray((errors * self.rx_powers).sum(axis=-1) / self.rx_powers.sum())
-        precision = (1 / self.noise[..., band]).mean(axis=-1)
-        weights = self.rx_powers * precision
-        return np.asarray(
-            self.floor * (errors * precision * weights).sum(axis=-1) / weights.sum(axis=-1)
-        )
-
-
-# ---- Least squares on each symbol's pilots (docs/methods/random_set.md).
-
-
-_ROUNDING = 1e-13
-
-
-class LeastSquares(RejectsInterference):
-    """Least-squares path gains from each symbol's pilots, with straight lines in between."""
-
-    ignores_cfo: ClassVar[bool] = True
-
-    estimated_parts: ClassVar[tuple[str, ...]] = ("gains",)
-    feeds_back_decisions: ClassVar[bool] = False
-
-    def check(self, model: Model) -> None:
-        require_known_symbols("ls", model)
-        super().check(model)
-        if model.waveform.has_plain_comb:
-            require_enough_pilots("ls", model, "use estimator 'kalman' with random pilots")
-        elif not pilot_groups(model):
-            raise SettingError(
-                "too few pilots for 'ls': no few symbols in a row can separate the antennas and "
-                "paths; add pilots, or use estimator 'lmmse'"
-            )
-
-    def bytes_per_trial(self, model: Model) -> int:
-        waveform = model.waveform
-        size = waveform.user_tx * model.profile.paths
-        return COMPLEX_BYTES * waveform.users * size * (8 * size + 4 * waveform.subcarriers)
-
-    def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
-        model, shape = observation.model, tap_shape(observation)
-        if not observation.data.any():  # as with `data_aided`, which the model does not show
-            model = model.all_training()
-        powers = model.path_powers.reshape(shape[2:])
-        overlaps = own_overlaps(observation, model.signatures)
-        groups, symbols = _groups(model), model.waveform.symbols
-        read = list(read_pilots(observation))
-        gains, variances, inverted = [], [], np.empty(0, complex)
-        for group in groups:
-            parts = [read[symbol].information(model.profile.delays) for symbol in group]
-            matrix = np.sum([part.matrix for part in parts], axis=0)
-            if not np.array_equal(matrix, inverted):
-                inverted = matrix
-                inverse, error = truncated_inverse(inverted, powers)
-                variance = response_variance(error, overlaps)
-            gains.append(transform(inverse, np.sum([part.vector for part in parts], axis=0)))
-            variances.append(variance)
-        lines = list(zip(*linear_weights(groups, symbols), strict=True))
-        gains = [u * gains[a] + v * gains[b] for (a, b), (u, v) in lines]
-        variances = [u**2 * variances[a] + v**2 * variances[b] for (a, b), (u, v) in lines]
-        are_paths = not model.delays_drift
-        estimate = tap_estimate(model, gains, variances, model.signatures, are_paths=are_paths)
-        if self.measures_noise():  # its error has the shape of the noise, which includes the ICI
-            covariance, ici = measure_noise(observation).covariance, ici_power(model)
-            floor = noise_floor(covariance[:, model.waveform.band])[:, None]
-            own = (estimate.error_variance - ici) * floor / (model.noise_variance + ici)
-            estimate = replace(estimate, error_variance=own, noise_covariance=covariance[:, None])
-        if model.waveform.has_plain_comb:  # as in the papers, the last estimate stands as it is
-            return estimate
-        missed = band_power(model) * interpolation_error(model, groups)
-        return replace(estimate, error_variance=estimate.error_variance + missed)
-
-
-def _groups(model: Model) -> list[list[int]]:
-    """The symbols that are fitted together. A plain comb was checked to need no others."""
-    if model.waveform.has_plain_comb:
-        return [[symbol] for symbol in np.flatnonzero(model.waveform.pilot_counts).tolist()]
-    return pilot_groups(model)
-
-
-def _resolves_paths(model: Model) -> bool:
-    """Whether one antenna's comb gives plain least squares in every trial, even far below noise."""
-    waveform = model.waveform
-    fixed = waveform.has_plain_comb and waveform.user_subcarriers == len(waveform.band)
-    if not (fixed and waveform.tx == 1 and waveform.data_cells):
-        return False
-    for known in np.unique(waveform.known[waveform.pilot_counts > 0, 0], axis=0):
-        columns = model.signatures[:, waveform.band[known]]
-        matrix = columns.conj() @ columns.T / known.sum()
-        inverse, _ = truncated_inverse(matrix, model.profile.powers)
-        if not np.allclose(inverse @ matrix, np.eye(len(matrix)), atol=1e-6):
-            return False
-    return True
-
-
-def truncated_inverse(matrix: ComplexArray, powers: RealArray) -> tuple[ComplexArray, ComplexArray]:
-    """The inverse of A^H A / noise, and the covariance of the error that it leaves.
-
-    A combination of taps is left out if it nearly cancels on the pilots and also arrives below
-    the noise. Well-conditioned pilots thus give plain least squares at any SNR.
-    """
-    scale = np.sqrt(powers)[..., None]
-    scaled = scale * matrix * np.swapaxes(scale, -1, -2)
-    snr, directions = np.linalg.eigh(scaled)
-    uncancelled = (np.linalg.diagonal(scaled).real[..., None] * power(directions)).sum(axis=-2)
-    kept = snr > np.maximum(np.minimum(RESOLVED * uncancelled, 1), _ROUNDING * snr[..., -1:])
-    noise = 1 / np.where(kept, snr, 1)[..., None, :]  # what is left out errs by its own power
-    columns = scale * directions
-    rows = hermitian(columns)
-    return (columns * noise * kept[..., None, :]) @ rows, (columns * noise) @ rows
-
-
-# ---- Wiener interpolation of the pilots in time and frequency (docs/methods/baselines.md).
-
-
-_NEGLIGIBLE = 1e-9
-_WINDOW = 16
 
 
 class Wiener(RejectsInterference):
@@ -290,7 +65,8 @@ class Wiener(RejectsInterference):
 
     estimated_parts: ClassVar[tuple[str, ...]] = ("gains",)
     feeds_back_decisions: ClassVar[bool] = False
-    window: int = Field(_WINDOW, ge=1, le=256)
+
+    window: int = Field(16, ge=1, le=256)
     """Symbols whose pilots are combined; the middle half of each window is kept."""
 
     def check(self, model: Model) -> None:
@@ -305,9 +81,12 @@ class Wiener(RejectsInterference):
             )
 
     def bytes_per_trial(self, model: Model) -> int:
-        waveform, unknowns = model.waveform, self._unknowns(model)
+        waveform = model.waveform
         each = waveform.user_tx * len(leading_modes(model).powers)
-        filters = waveform.users * self._filters(model)
+        unknowns = int(self._time_factor(model).shape[1] * each)
+        # Antennas share a filter, unless their channels or their noises are correlated.
+        apart = self.measures_noise() or model.rx_covariance is not None
+        filters = waveform.users * (model.rx if apart else 1)
         return COMPLEX_BYTES * filters * (6 * unknowns**2 + 2 * waveform.symbols * each**2)
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
@@ -317,7 +96,7 @@ class Wiener(RejectsInterference):
         read = {k: pilots for k, pilots in enumerate(read_pilots(observation)) if pilots.count}
         powers = np.outer(model.user_powers, np.tile(modes.powers, waveform.user_tx))
         if measured or model.rx_covariance is not None or model.tx_covariance is not None:
-            antennas = EigenAntennas.of(observation, measured)
+            antennas = _Eigenbeams.of(observation, measured)
             read = {k: antennas.combine(pilots, waveform.subcarriers) for k, pilots in read.items()}
             powers = powers * np.repeat(antennas.tx_powers, len(modes.powers))
             powers = antennas.rx_powers[..., None, None] * powers
@@ -384,14 +163,6 @@ class Wiener(RejectsInterference):
         kept = powers > _NEGLIGIBLE * powers[-1]
         return np.asarray(shapes[:, kept] * np.sqrt(powers[kept]))
 
-    def _filters(self, model: Model) -> int:
-        """Antennas share one, unless their channels or their noises are correlated."""
-        return model.rx if self.measures_noise() or model.rx_covariance is not None else 1
-
-    def _unknowns(self, model: Model) -> int:
-        components = self._time_factor(model).shape[1]
-        return int(components * model.waveform.user_tx * len(leading_modes(model).powers))
-
 
 def _smooth(
     in_time: RealArray, matrices: ComplexArray, vectors: ComplexArray, wanted: RealArray
@@ -420,3 +191,191 @@ def _smooth(
     blocks = posterior.covariance.reshape(matrix.shape).real
     variances = np.einsum("ka,kb,...aibi->k...i", wanted, wanted, blocks, optimize=True)
     return np.asarray(mean, complex), variances + np.reshape(unseen, (-1, 1, 1, 1, 1))
+
+
+@dataclass(frozen=True)
+class _Eigenbeams:
+    """Antenna combinations in which both the channel and the noise are uncorrelated.
+
+    An estimator that takes one at a time is then as good as one that takes all antennas together.
+    A trial axis has length 1 where all trials agree.
+    """
+
+    combiners: ComplexArray  # (trial, combination, rx)
+    rx_powers: RealArray  # (trial, combination): of its channel, over one antenna's
+    noise: RealArray  # (trial, combination, subcarrier), ICI included
+    streams: ComplexArray  # (stream, combination): the same at a user's antennas
+    tx_powers: RealArray  # (combination,)
+    floor: RealArray | None  # (trial,): of a measured covariance
+
+    @classmethod
+    def of(cls, observation: Observation, measured: MeasuredCovariances | None) -> "_Eigenbeams":
+        """Under the measured noise, or else under the model's."""
+        model, waveform = observation.model, observation.model.waveform
+        rx = np.eye(model.rx) if model.rx_covariance is None else model.rx_covariance
+        tx = np.eye(waveform.user_tx) if model.tx_covariance is None else model.tx_covariance
+        tx_powers, streams = np.linalg.eigh(tx)
+        if measured is None:
+            powers, vectors = np.linalg.eigh(rx[None])
+            combiners, powers = hermitian(vectors), np.maximum(powers, 0)
+            each = model.noise_variance + powers * ici_power(model)
+            noise = np.repeat(each[..., None], waveform.subcarriers, axis=-1)
+            floor = None
+        else:
+            whitener = np.linalg.inv(np.linalg.cholesky(measured.over(waveform.band)))
+            powers, vectors = np.linalg.eigh(whitener @ rx @ hermitian(whitener))
+            combiners = hermitian(vectors) @ whitener
+            # An antenna with more gain has more signal too, which the model does not know.
+            heard = np.vecdot(combiners, combiners @ measured.signal).real
+            powers = np.maximum(np.maximum(powers, 0), heard)
+            noise = np.vecdot(combiners[:, None], combiners[:, None] @ measured.covariance).real
+            noise, floor = noise.swapaxes(1, 2), noise_floor(measured.covariance[:, waveform.band])
+        return cls(combiners, powers, noise, streams, np.maximum(tx_powers, 0), floor)
+
+    def combine(self, pilots: Pilots, subcarriers: int) -> Pilots:
+        received = np.einsum("bcr,brup->bcup", self.combiners, pilots.received, optimize=True)
+        places = np.rint((pilots.frequency + 0.5) * subcarriers).astype(int)
+        if len(self.noise) == 1 and not np.ptp(self.noise, axis=-1).any():
+            noise = self.noise[..., None, :1]
+        else:
+            noise = np.take_along_axis(self.noise[:, :, None], places, -1)
+        symbols = self.streams.T @ pilots.symbols
+        shares = noise[..., None, :] / pilots.noise_variance
+        return replace(pilots, received=received, symbols=symbols, noise_shares=shares)
+
+    def separate(self, gains: ComplexArray) -> ComplexArray:
+        """From (symbol, trial, combination, user, combination, mode) to the antennas' own."""
+        by_antenna = np.linalg.inv(self.combiners) @ gains.reshape(*gains.shape[:3], -1)
+        return np.asarray(self.streams @ by_antenna.reshape(gains.shape))
+
+    def error_variance(self, errors: RealArray, band: IntArray) -> RealArray:
+        """From each combination's (symbol, trial, combination), weighted as a detector will."""
+        if self.floor is None:
+            return np.asarray((errors * self.rx_powers).sum(axis=-1) / self.rx_powers.sum())
+        precision = (1 / self.noise[..., band]).mean(axis=-1)
+        weights = self.rx_powers * precision
+        whitened = (errors * precision * weights).sum(axis=-1) / weights.sum(axis=-1)
+        return np.asarray(self.floor * whitened)
+
+
+class LeastSquares(RejectsInterference):
+    """Least-squares path gains from each symbol's pilots, with straight lines in between."""
+
+    ignores_cfo: ClassVar[bool] = True
+
+    estimated_parts: ClassVar[tuple[str, ...]] = ("gains",)
+    feeds_back_decisions: ClassVar[bool] = False
+
+    def check(self, model: Model) -> None:
+        require_known_symbols("ls", model)
+        super().check(model)
+        if model.waveform.has_plain_comb:
+            require_enough_pilots("ls", model, "use estimator 'kalman' with random pilots")
+        elif not _pilot_groups(model):
+            raise SettingError(
+                "too few pilots for 'ls': no few symbols in a row can separate the antennas and "
+                "paths; add pilots, or use estimator 'lmmse'"
+            )
+
+    def bytes_per_trial(self, model: Model) -> int:
+        waveform = model.waveform
+        size = waveform.user_tx * model.profile.paths
+        return COMPLEX_BYTES * waveform.users * size * (8 * size + 4 * waveform.subcarriers)
+
+    def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
+        model, shape = observation.model, tap_shape(observation)
+        if not observation.data.any():  # as with `data_aided`, which the model does not show
+            model = model.all_training()
+        powers = model.path_powers.reshape(shape[2:])
+        overlaps = own_overlaps(observation, model.signatures)
+        groups, symbols = _pilot_groups(model), model.waveform.symbols
+        read = list(read_pilots(observation))
+        gains, variances, inverted = [], [], np.empty(0, complex)
+        for group in groups:
+            parts = [read[symbol].information(model.profile.delays) for symbol in group]
+            matrix = np.sum([part.matrix for part in parts], axis=0)
+            if not np.array_equal(matrix, inverted):
+                inverted = matrix
+                inverse, error = _truncated_inverse(inverted, powers)
+                variance = response_variance(error, overlaps)
+            gains.append(transform(inverse, np.sum([part.vector for part in parts], axis=0)))
+            variances.append(variance)
+        lines = list(zip(*_linear_weights(groups, symbols), strict=True))
+        gains = [u * gains[a] + v * gains[b] for (a, b), (u, v) in lines]
+        variances = [u**2 * variances[a] + v**2 * variances[b] for (a, b), (u, v) in lines]
+        are_paths = not model.delays_drift
+        estimate = tap_estimate(model, gains, variances, model.signatures, are_paths=are_paths)
+        if self.measures_noise():  # its error has the shape of the noise, which includes the ICI
+            covariance, ici = measure_noise(observation).covariance, ici_power(model)
+            floor = noise_floor(covariance[:, model.waveform.band])[:, None]
+            own = (estimate.error_variance - ici) * floor / (model.noise_variance + ici)
+            estimate = replace(estimate, error_variance=own, noise_covariance=covariance[:, None])
+        if model.waveform.has_plain_comb:  # as in the papers, the last estimate stands as it is
+            return estimate
+        missed = band_power(model) * _interpolation_error(model, groups)
+        return replace(estimate, error_variance=estimate.error_variance + missed)
+
+
+def _truncated_inverse(
+    matrix: ComplexArray, powers: RealArray
+) -> tuple[ComplexArray, ComplexArray]:
+    """The inverse of A^H A / noise, and the covariance of the error that it leaves.
+
+    A combination of taps is left out if it nearly cancels on the pilots and also arrives below
+    the noise. Well-conditioned pilots thus give plain least squares at any SNR.
+    """
+    scale = np.sqrt(powers)[..., None]
+    scaled = scale * matrix * np.swapaxes(scale, -1, -2)
+    snr, directions = np.linalg.eigh(scaled)
+    uncancelled = (np.linalg.diagonal(scaled).real[..., None] * power(directions)).sum(axis=-2)
+    kept = snr > np.maximum(np.minimum(RESOLVED * uncancelled, 1), _ROUNDING * snr[..., -1:])
+    noise = 1 / np.where(kept, snr, 1)[..., None, :]  # what is left out errs by its own power
+    columns = scale * directions
+    rows = hermitian(columns)
+    return (columns * noise * kept[..., None, :]) @ rows, (columns * noise) @ rows
+
+
+def _pilot_groups(model: Model) -> list[list[int]]:
+    """The shortest runs of pilot symbols that tell all taps apart.
+
+    Two symbols under a cover code make one group, and so do a few turns of scattered pilots.
+    """
+    waveform, with_pilots = model.waveform, np.flatnonzero(model.waveform.pilot_counts).tolist()
+    if waveform.has_plain_comb:  # it was checked to need no other symbols
+        return [[symbol] for symbol in with_pilots]
+    generator = np.random.default_rng(0)  # any draw shows the rank that random pilots have
+    values, pattern = complex_normal(generator, waveform.known.shape), waveform.pattern
+    if pattern and pattern.symbols is not None:
+        values = np.where(pattern.known, pattern.symbols[0], values)  # told data stay random
+    shapes = resolvable_shapes(model)[:, waveform.assign(generator)[0]]
+    groups, grams = [], {}
+    for symbol in with_pilots:
+        places = waveform.known[symbol].all(axis=0)
+        columns = pilot_regressors(values[symbol][:, places], shapes[:, places])
+        grams[symbol] = columns @ hermitian(columns)
+        energies = np.linalg.eigvalsh(sum(grams.values()))
+        if energies[0] > _INDEPENDENT * energies.mean():
+            groups.append(list(grams))
+            grams.clear()
+        elif len(grams) == _LONGEST_GROUP:
+            del grams[min(grams)]
+    return groups
+
+
+def _linear_weights(groups: list[list[int]], symbols: int) -> tuple[IntArray, RealArray]:
+    """Each symbol's two nearest groups and their weights (symbol, 2). The ends are held."""
+    place = np.interp(range(symbols), [np.mean(group) for group in groups], range(len(groups)))
+    before = np.floor(place).astype(int)
+    neighbours = np.stack([before, np.minimum(before + 1, len(groups) - 1)], axis=1)
+    return neighbours, np.stack([1 - place + before, place - before], axis=1)
+
+
+def _interpolation_error(model: Model, groups: list[list[int]]) -> RealArray:
+    """The interpolation's mean squared error for a gain of unit power, in each symbol."""
+    correlation = cache(lambda lag: model.fading.correlation(lag, np.zeros(1))[0].real)
+    errors, (neighbours, weights) = [], _linear_weights(groups, model.waveform.symbols)
+    for symbol, lines in enumerate(zip(neighbours, weights, strict=True)):
+        terms = [(symbol, -1.0)]
+        terms += [(k, w / len(groups[g])) for g, w in zip(*lines, strict=True) for k in groups[g]]
+        errors.append(sum(a * b * correlation(abs(i - j)) for i, a in terms for j, b in terms))
+    return np.maximum(errors, 0)

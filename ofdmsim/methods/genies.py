@@ -1,4 +1,4 @@
-"""TODO"""
+"""The genie `perfect`, and the matched-filter bound (docs/methods/baselines.md)."""
 
 from dataclasses import replace
 from typing import ClassVar
@@ -13,16 +13,7 @@ from ofdmsim.link.ofdm import Constellation
 from ofdmsim.numerics.arrays import RealArray, chunks, power
 from ofdmsim.receiver.errors import Errors
 from ofdmsim.receiver.interface import Bound, Estimator
-from ofdmsim.receiver.records import (
-    Detector,
-    Estimate,
-    Observation,
-    Secret,
-    Truth,
-)
-
-# ---- The genie that knows the channel and the offsets.
-
+from ofdmsim.receiver.records import Detector, Estimate, Observation, Secret, Truth
 
 # Detection costs the square of the terms, and what lies this far below the noise changes nothing.
 _NEGLIGIBLE = 1e-6
@@ -52,9 +43,6 @@ class Perfect(Estimator):
         terms = max(1, int(matters.sum(axis=1).max()))
         kept = channel.coefficients[..., :terms] * matters[:, None, None, None, None, :terms]
         return Estimate(replace(channel, coefficients=kept, basis=channel.basis[:terms], cfo=cfo))
-
-
-# ---- The BER of a receiver that knows the channel and every symbol but the one it decides.
 
 
 class MatchedFilter(Bound):

@@ -30,6 +30,7 @@ from ofdmsim.receiver.bem import (
 )
 from ofdmsim.receiver.cfo_correction import CfoCorrected, obstacle
 from ofdmsim.receiver.offset_search import cfo_limit, offsets_per_antenna
+from ofdmsim.receiver.pilots import pilot_regressors
 from ofdmsim.receiver.records import Detector, Estimate, Observation
 
 _J0_MINIMUM = 3.8317  # J0 falls all the way from 0 to here
@@ -230,7 +231,7 @@ def estimate_timing(observation: Observation) -> float:
     energy = np.zeros((2 * reach + 1, 2 * size))  # by whole subcarriers of CFO, and by offset
     for symbol in symbols[:: -(-len(symbols) // _MOST_SYMBOLS)]:
         known = usable[symbol]
-        columns = (sent[symbol, :, None] * paths).reshape(-1, size)[:, known]
+        columns = pilot_regressors(sent[symbol], paths)[:, known]
         _, singular, shapes = np.linalg.svd(columns, full_matrices=False)
         gains = singular**2 / (singular**2 + noise)
         kept = gains >= _NEGLIGIBLE * gains[0]

@@ -35,7 +35,7 @@ from ofdmsim.receiver.offset_search import (
     offsets_per_antenna,
     pool,
 )
-from ofdmsim.receiver.pilots import Modes, ici_power, leading_modes, read_pilots
+from ofdmsim.receiver.pilots import Modes, ici_power, leading_modes, pilot_regressors, read_pilots
 from ofdmsim.receiver.records import Detector, Estimate, Observation, Secret
 
 MOST_SYMBOLS = 64  # that a search reads
@@ -312,7 +312,7 @@ def _add_block(
             free &= observation.crosstalk[trial, block] == 0
         places = np.flatnonzero(free.any(axis=0))
         sent = (observation.symbols[trial, block][:, antennas] * free[:, None])[..., places]
-        columns = (sent[:, :, None] * modes.signatures[:, places]).reshape(count, -1, len(places))
+        columns = pilot_regressors(sent, modes.signatures[:, places])
         spectra = to_subcarriers(observation.received[trial, block][:, :, None] * shapes)
         received = spectra[..., places] * free[:, None, None, places]  # (symbol, rx, shape, place)
         matched = received @ hermitian(columns)[:, None] / noise  # (symbol, rx, shape, unknown)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ofdmsim.channel.model import Channel, Model, Response
+from ofdmsim.channel.model import Channel, Model
 from ofdmsim.link.ofdm import cfo_ramp, derotate, sum_tones, to_samples, to_subcarriers
 from ofdmsim.numerics.arrays import (
     Array,
@@ -31,7 +31,7 @@ from ofdmsim.numerics.filtering import Gaussian, Information, condition, predict
 from ofdmsim.numerics.linear_algebra import gram, invert, mirror
 from ofdmsim.receiver.bem import Expansion, band_power, regressors
 from ofdmsim.receiver.detectors.soft_output import user_tuning
-from ofdmsim.receiver.pilots import Modes, symbol_mean
+from ofdmsim.receiver.pilots import Modes, pilot_information, pilot_regressors, symbol_mean
 from ofdmsim.receiver.records import Observation
 
 _TINY = 1e-200
@@ -146,17 +146,13 @@ class SoftFilter:
             precision=invert(covariance),
         )
 
-    def coefficients(self, belief: Belief) -> ComplexArray:
-        """(trial, rx, tx, mode, term)"""
-        return belief.mean.reshape(-1, *self._shape)
-
     def link_cfo(self, belief: Belief) -> RealArray:
         """(trial, rx, tx)"""
         return np.asarray(belief.cfo @ self._membership.T + np.zeros(self._shape[:2]))
 
-    def response(self, belief: Belief) -> Response:
-        coefficients, cfo = self.coefficients(belief), self.link_cfo(belief)
-        return Channel(coefficients, self.basis, cfo, self.signatures).response()
+    def channel(self, belief: Belief) -> Channel:
+        coefficients = belief.mean.reshape(-1, *self._shape)
+        return Channel(coefficients, self.basis, self.link_cfo(belief), self.signatures)
 
     def uncertainty(self, belief: Belief, owner: IntArray) -> Uncertainty:
         terms, trace = len(self.basis), belief.covariance.trace(axis1=2, axis2=3).real
@@ -240,7 +236,7 @@ class SoftFilter:
         places = np.flatnonzero(pilots.any(axis=(0, 1)))
         if not len(places):
             return None
-        columns = pilots[:, None, :, None, places] * self.signatures[:, places]
+        sent = pilots[:, None][..., places]
         noise = (noise + self.ici)[:, None, None]
         if self.one_offset:
             seen = to_subcarriers(derotate(received, belief.cfo.sum(axis=-1)))[..., places]
@@ -250,12 +246,11 @@ class SoftFilter:
             users = np.maximum(observation.owner[:, places], 0)
             seen = np.swapaxes(spectra[np.arange(trials)[:, None], :, users, places], 1, 2)
             leftover = cfo_ramp(cfo - tuning[..., waveform.user_of_tx], size).mean(axis=-1)
-            columns = columns * leftover[..., None, None]
+            sent = sent * leftover[..., None]
             overlap = np.sinc(cfo[..., None] - cfo[..., None, :])
             noise = noise + band_power(self.model) * (1 - overlap**2).mean(axis=(2, 3))[..., None]
-        columns = columns.reshape(*columns.shape[:2], len(self.powers), len(places))
-        adjoint = columns.conj() * (1 / noise[..., None])
-        return Information(adjoint @ np.swapaxes(columns, -1, -2), transform(adjoint, seen))
+        columns = pilot_regressors(sent, self.signatures[:, places])
+        return pilot_information(columns, seen, noise[..., None])
 
     def pilot_update(
         self, prior: Belief, pilots: Information, owner: IntArray

@@ -14,7 +14,7 @@ import scipy
 from pydantic import Field
 
 from ofdmsim.channel.fading import symbol_covariance
-from ofdmsim.channel.model import Model
+from ofdmsim.channel.model import Channel, Model
 from ofdmsim.link.ofdm import Constellation, cfo_ramp
 from ofdmsim.methods.soft_ekf.filter import (
     Belief,
@@ -45,7 +45,7 @@ from ofdmsim.receiver.interface import Estimator
 from ofdmsim.receiver.offset_search import CfoRange, cfo_limit, offsets_per_antenna
 from ofdmsim.receiver.pilots import Modes, ici_power, leading_modes, require_known_symbols
 from ofdmsim.receiver.records import Decisions, Detector, Estimate, Observation, Snapshot
-from ofdmsim.receiver.tracking import History, walk
+from ofdmsim.receiver.tracking import track
 
 _MAX_TERMS = 16
 
@@ -80,7 +80,10 @@ class SoftEkf(Estimator):
         model, modes = observation.model, _modes(observation.model)
         ekf = SoftFilter(model, _expansion(model, self.bem_size), modes)
         start = _lead_in(ekf, observation, _acquire(ekf, observation, self.cfo_reach(model)))
-        return _Tracker(ekf, observation, detector, self.iterations).track(start, modes.to_paths)
+        trials, first = len(start.mean), model.waveform.first_pilot_symbol
+        prior = _State(start, LockDetector.start(ekf, trials), np.zeros((trials, 2)))
+        tracker = _Tracker(ekf, observation, detector, self.iterations)
+        return track(tracker, prior, observation, first, to_paths=modes.to_paths)
 
 
 # ---- Steps 1 to 4, once per frame
@@ -163,7 +166,7 @@ def _lead_in(ekf: SoftFilter, observation: Observation, belief: Belief) -> Belie
     for k in range(first + int(gathered.argmax()), first, -1):
         if pilots := ekf.read_pilots(belief, observation, k, noise):
             about, uncertainty = ekf.pilot_update(belief, pilots, observation.owner)
-            snapshot = Snapshot.of(observation, k, ekf.response(about), noise)
+            snapshot = Snapshot.of(observation, k, ekf.channel(about).response(), noise)
             symbol = _SoftSymbol.of(ekf, snapshot, Decisions(snapshot.symbols), uncertainty)
             belief = ekf.update(belief, about, symbol.pilots_alone(noise)).belief
         belief = ekf.predict(belief, -1)
@@ -185,33 +188,23 @@ class _State(NamedTuple):
     residuals: RealArray  # (trial, 2): the reliable ones' energy so far, and degrees of freedom
 
 
+@dataclass(frozen=True)
 class _Tracker:
-    def __init__(
-        self, ekf: SoftFilter, observation: Observation, detector: Detector | None, rounds: int
-    ) -> None:
-        self.ekf, self.observation, self.detector, self.rounds = ekf, observation, detector, rounds
-        self.candidates: float = getattr(detector, "survivors", np.inf)
-        self.first = ekf.model.waveform.first_pilot_symbol
-        self.decided = observation.symbols.astype(np.complex64)
-        self.error_variance = np.empty(observation.received.shape[:2])
+    """A `tracking.Filter`."""
 
-    def track(self, start: Belief, to_paths: ComplexArray) -> Estimate:
-        """Go from the first pilots to the frame's end, and from them back to its start."""
-        ekf, (trials, symbols, rx, _) = self.ekf, self.observation.received.shape
-        history = History((trials, symbols, rx, ekf.model.waveform.tx), ekf.basis, ekf.signatures)
-        prior = _State(start, LockDetector.start(ekf, trials), np.zeros((trials, 2)))
-        history.record(
-            walk(prior, self._predict, self._update, range(symbols), self.first),
-            lambda state, _: (ekf.coefficients(state.belief), ekf.link_cfo(state.belief)),
-        )
-        self.error_variance += ekf.noise_variance - ekf.model.noise_variance  # what is not modelled
-        return replace(history.estimate(self.decided, to_paths), error_variance=self.error_variance)
+    ekf: SoftFilter
+    observation: Observation
+    detector: Detector | None
+    rounds: int
 
-    def _predict(self, state: _State, source: int, target: int) -> _State:
+    def channel(self, state: _State, symbol: int) -> Channel:
+        return self.ekf.channel(state.belief)
+
+    def predict(self, state: _State, source: int, target: int) -> _State:
         lock = state.lock.predict(self.ekf, state.belief, target - source)
         return _State(self.ekf.predict(state.belief, target - source), lock, state.residuals)
 
-    def _update(self, state: _State, k: int) -> _State:
+    def update(self, state: _State, k: int, /) -> tuple[_State, ComplexArray, RealArray]:
         """Step 5: refine the prediction on the pilots. The result is only linearised `about`."""
         ekf, observation, prior, lock = self.ekf, self.observation, state.belief, state.lock
         noise = _bounded_noise(ekf.noise_variance, state.residuals)
@@ -225,29 +218,31 @@ class _Tracker:
             about, uncertainty = prior, ekf.uncertainty(prior, observation.owner)
 
         if observation.data[:, k].any() and self.detector:
-            belief, residuals = self._decide(prior, about, uncertainty, noise, k, self.detector)
-            return _State(belief, lock, state.residuals + residuals)
-        starting = abs(k - self.first) < _START_SYMBOLS and prior.cfo.size
-        for _ in range(_START_LINEARISATIONS if starting else 1):
-            snapshot = Snapshot.of(observation, k, ekf.response(about), noise)
-            symbol = _SoftSymbol.of(ekf, snapshot, Decisions(snapshot.symbols), uncertainty)
-            about, residuals, _ = self._learn(prior, about, symbol, noise)
-            uncertainty = ekf.uncertainty(about, observation.owner)
-        self.error_variance[:, k] = uncertainty.mean
-        return _State(about, lock, state.residuals + residuals)
+            about, residuals, decided, error = self._decide(prior, about, uncertainty, noise, k)
+        else:
+            starting = abs(k - ekf.model.waveform.first_pilot_symbol) < _START_SYMBOLS
+            for _ in range(_START_LINEARISATIONS if starting and prior.cfo.size else 1):
+                snapshot = Snapshot.of(observation, k, ekf.channel(about).response(), noise)
+                symbol = _SoftSymbol.of(ekf, snapshot, Decisions(snapshot.symbols), uncertainty)
+                about, residuals, _ = self._learn(prior, about, symbol, noise)
+                uncertainty = ekf.uncertainty(about, observation.owner)
+            decided, error = observation.symbols[:, k], uncertainty.mean
+        unmodelled = ekf.noise_variance - ekf.model.noise_variance
+        return _State(about, lock, state.residuals + residuals), decided, error + unmodelled
 
     def _decide(
-        self,
-        prior: Belief,
-        about: Belief,
-        uncertainty: Uncertainty,
-        noise: RealArray,
-        k: int,
-        detector: Detector,
-    ) -> tuple[Belief, RealArray]:
-        """Steps 6 and 7: update and detect in turn, each trial until its soft symbols settle."""
-        ekf, trials, residuals = self.ekf, np.arange(len(noise)), np.empty((len(noise), 2))
-        snapshot = Snapshot.of(self.observation, k, ekf.response(about), noise + uncertainty.mean)
+        self, prior: Belief, about: Belief, uncertainty: Uncertainty, noise: RealArray, k: int
+    ) -> tuple[Belief, RealArray, ComplexArray, RealArray]:
+        """Steps 6 and 7: update and detect in turn, each trial until its soft symbols settle.
+
+        Gives the belief, the reliable residuals, the decisions, and the channel's error power.
+        """
+        ekf, detector, trials = self.ekf, self.detector, np.arange(len(noise))
+        assert detector is not None
+        residuals, errors = np.empty((len(noise), 2)), np.empty(len(noise))
+        decided = np.empty(self.observation.symbols[:, k].shape, complex)
+        response = ekf.channel(about).response()
+        snapshot = Snapshot.of(self.observation, k, response, noise + uncertainty.mean)
         decisions = detector.detect(replace(snapshot, provisional=True))
         for done in range(self.rounds):
             symbol = _SoftSymbol.of(ekf, snapshot, decisions, uncertainty)
@@ -257,13 +252,12 @@ class _Tracker:
             else:
                 belief[trials] = about
             uncertainty = ekf.uncertainty(about, snapshot.owner)
-            error, used = uncertainty.mean, decisions
+            response, error, used = ekf.channel(about).response(), uncertainty.mean, decisions
             snapshot = replace(
-                snapshot, response=ekf.response(about), noise_variance=noise + error, earlier=used
+                snapshot, response=response, noise_variance=noise + error, earlier=used
             )
             decisions = detector.detect(snapshot)
-            self.decided[trials, k] = _likeliest_bits(snapshot, decisions)
-            self.error_variance[trials, k] = error
+            decided[trials], errors[trials] = _likeliest_bits(snapshot, decisions), error
             active = lost_share * error > _WORTH_A_ROUND * noise
             if active.any():
                 active &= _moving(snapshot, used, decisions)
@@ -272,7 +266,7 @@ class _Tracker:
             trials, noise = trials[active], noise[active]
             prior, about, uncertainty = prior[active], about[active], uncertainty[active]
             snapshot, decisions = snapshot[active], decisions[active]
-        return belief, residuals
+        return belief, residuals, decided, errors
 
     def _learn(
         self, prior: Belief, about: Belief, symbol: "_SoftSymbol", noise: RealArray
@@ -281,12 +275,13 @@ class _Tracker:
 
         A residual far above what is expected shows wrong decisions, and counts as noise.
         """
-        measurement, share, reliability = symbol.weigh(noise, 0.0, self.candidates)
+        candidates = getattr(self.detector, "survivors", np.inf)
+        measurement, share, reliability = symbol.weigh(noise, 0.0, candidates)
         belief, residual, taken = self.ekf.update(prior, about, measurement)
         misfit = np.vecdot(measurement.precision, residual) / np.maximum(share.sum(axis=1), 1)
         if (wrong := misfit > LOCK_THRESHOLD).any():
             excess = (misfit - 1) * (noise + symbol.residual_ici)
-            inflated, *_ = symbol[wrong].weigh(noise[wrong], excess[wrong], self.candidates)
+            inflated, *_ = symbol[wrong].weigh(noise[wrong], excess[wrong], candidates)
             belief[wrong] = self.ekf.update(prior[wrong], about[wrong], inflated).belief
         occupied = measurement.owner >= 0
         reliability = reliability * occupied
