@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from ofdmsim.channel.model import Channel, Model
     from ofdmsim.receiver.interface import Estimator
     from ofdmsim.receiver.records import Decisions, Detector, Estimate, Observation, Snapshot
-    from ofdmsim.results.results import Results, load_results
+    from ofdmsim.results.api import Results, load_results
     from ofdmsim.scenario.loading import Scenario, load_scenario
 
 _HOMES = {
@@ -31,7 +31,7 @@ _HOMES = {
     "channel.model": ("Channel", "Model"),
     "receiver.interface": ("Estimator",),
     "receiver.records": ("Decisions", "Detector", "Estimate", "Observation", "Snapshot"),
-    "results.results": ("Results", "load_results"),
+    "results.api": ("Results", "load_results"),
     "scenario.loading": ("Scenario", "load_scenario"),
 }
 

@@ -26,12 +26,12 @@ from ofdmsim.campaign.workers import in_parallel
 from ofdmsim.errors import InputError, suggestion
 from ofdmsim.link.nr.shared_channel import reference_channels
 from ofdmsim.results.answers import Answer, crossings
+from ofdmsim.results.api import Results
 from ofdmsim.results.drawing import COLOURS, MARKERS
 from ofdmsim.results.intervals import Limited
 from ofdmsim.results.outputs import replacing
 from ofdmsim.results.panels import literal
 from ofdmsim.results.provenance import inputs_of
-from ofdmsim.results.results import Results
 from ofdmsim.scenario.loading import load_scenario
 
 _NARROW_PRBS = 25

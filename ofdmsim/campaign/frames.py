@@ -42,11 +42,11 @@ from ofdmsim.errors import InputError, InputWarning, SettingError
 from ofdmsim.numerics.arrays import BoolArray, RealArray, Streams, power
 from ofdmsim.receiver.pilots import leading_modes
 from ofdmsim.receiver.records import Truth
+from ofdmsim.results.api import Results
 from ofdmsim.results.metrics import Scores
 from ofdmsim.results.outputs import create_array, write_axes, writing
 from ofdmsim.results.provenance import Manifest, plug_ins_of
 from ofdmsim.results.result_file import write_results
-from ofdmsim.results.results import Results
 from ofdmsim.results.trials import Ledger
 from ofdmsim.scenario.loading import Scenario
 from ofdmsim.scenario.point import Point, build_point

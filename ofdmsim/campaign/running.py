@@ -24,6 +24,7 @@ from ofdmsim.campaign.cluster import cluster_workers
 from ofdmsim.campaign.workers import Recipe, local_workers
 from ofdmsim.errors import InputError, InputWarning, SettingError
 from ofdmsim.receiver.plug_ins import Files, named_files, state_of
+from ofdmsim.results.api import Results
 from ofdmsim.results.outputs import (
     RESULT,
     has_contents,
@@ -33,7 +34,6 @@ from ofdmsim.results.outputs import (
 )
 from ofdmsim.results.provenance import ROLES, Manifest, inputs_of, plug_ins_of
 from ofdmsim.results.result_file import read_stored, save_results
-from ofdmsim.results.results import Results
 from ofdmsim.results.trials import Averages, Ledger, TrialTable
 from ofdmsim.scenario.loading import Scenario, load_scenario
 from ofdmsim.scenario.point import Point, build_point

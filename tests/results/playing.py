@@ -6,9 +6,9 @@ import numpy as np
 import scipy
 
 from ofdmsim.campaign.batches import Shard, find_needs
+from ofdmsim.results.api import Results
 from ofdmsim.results.metrics import block_scores, efficiency_scores
 from ofdmsim.results.provenance import Manifest
-from ofdmsim.results.results import Results
 from ofdmsim.results.trials import Ledger, TrialTable
 from tests.setups import generator, scenario
 

@@ -1,4 +1,4 @@
-"""What a run returns, and what a result file is read into (docs/results.md)."""
+"""`ofdmsim.Results`: what a run returns, and what a result file is read into (docs/results.md)."""
 
 import html
 from collections.abc import Mapping, Sequence
