@@ -1,4 +1,8 @@
-"""TODO"""
+"""Compiled loops over the resource elements, for `noise.py` and `gradient.py`.
+
+The noise's kernels take a small Hermitian matrix for each element: (symbol, subcarrier, rx, rx).
+Results and working `room` are passed in, since a kernel allocates nothing.
+"""
 
 import math
 
@@ -7,7 +11,7 @@ import numpy as np
 from ofdmsim.numerics.arrays import BoolArray, ComplexArray, RealArray
 from ofdmsim.numerics.compiled import compiled, inner
 
-# ---- A small Hermitian matrix for each resource element: (symbol, subcarrier, rx, rx).
+# ---- The noise's covariance
 
 
 @compiled
@@ -130,48 +134,7 @@ def _inverse_root(matrix: ComplexArray, factor: float, loading: float, root: Com
         root[r, r] = inverse
 
 
-# ---- The sums over antennas and streams that the scores take on each resource element.
-
-
-@compiled
-def weigh_data(
-    gains: ComplexArray,
-    residual: ComplexArray,
-    mean: ComplexArray,
-    covariance: ComplexArray,
-    weights: RealArray,
-    places: tuple[int, int, int],
-    room: ComplexArray,
-    results: tuple[ComplexArray, RealArray, RealArray],
-) -> None:
-    """Fill in H V / s, and add |r m^H - H V|^2 and tr(H V H^H) / rx to the other two results.
-
-    `gains` and `covariance` cover all streams, and `mean` the source's own. `places` are its first
-    stream, and the band's first and last subcarrier.
-    """
-    (symbols, rx, streams, _), (first, start, stop) = gains.shape, places
-    (correction, squares, misfit), share = results, np.float32(1 / rx)
-    for k in range(symbols):
-        for r in range(rx):
-            for u in range(streams):
-                spread, hidden = room[start:stop], misfit[k, start:stop]
-                for n in range(len(spread)):
-                    spread[n] = 0
-                for t in range(streams):
-                    gain, entry = gains[k, r, t, start:stop], covariance[k, t, u, start:stop]
-                    for n in range(len(spread)):
-                        spread[n] += gain[n] * entry[n]
-                gain = gains[k, r, u, start:stop]
-                for n in range(len(spread)):
-                    hidden[n] += share * (spread[n] * gain[n].conjugate()).real
-                if 0 <= u - first < mean.shape[1]:
-                    left, sent = residual[k, r, start:stop], mean[k, u - first, start:stop]
-                    own, total = correction[k, r, u - first, start:stop], squares[k, start:stop]
-                    weight = weights[k, start:stop]
-                    for n in range(len(spread)):
-                        gradient = left[n] * sent[n].conjugate() - spread[n]
-                        total[n] += gradient.real * gradient.real + gradient.imag * gradient.imag
-                        own[n] = spread[n] * weight[n]
+# ---- The residual ICI
 
 
 @compiled

@@ -148,22 +148,14 @@ def _data_terms(
     Both are shares of the information that pilots would give. The second is at most what EM would
     assume, whose step is always safe. tr(H V H^H) / rx is added to `misfit` in place.
     """
-    from ofdmsim.methods.turbo.element_kernels import weigh_data
+    from ofdmsim.receiver.gradient_kernels import soft_correction, weigh_correction
 
     symbols, antennas, span = window.symbols, source.config.antennas, window.inputs.waveform.span
-    mean = np.ascontiguousarray(symbols.mean[:, antennas])
-    correction = np.zeros((*residual.shape[:2], *mean.shape[1:]), np.complex64)
-    squares = np.zeros(weights.shape, np.float32)
-    weigh_data(
-        np.ascontiguousarray(gains, np.complex64),
-        np.ascontiguousarray(residual, np.complex64),
-        mean,
-        symbols.covariance,
-        weights,
-        (window.streams_of(source).start, span.start, span.stop),
-        np.empty(weights.shape[1], np.complex64),
-        (correction, squares, misfit),
-    )
+    mean, squares = np.ascontiguousarray(symbols.mean[:, antennas]), np.zeros_like(misfit)
+    gains, residual = (np.ascontiguousarray(own, np.complex64) for own in (gains, residual))
+    correction, added = soft_correction(gains, symbols.covariance, window.streams_of(source), span)
+    weigh_correction(residual, mean, weights, correction, squares)
+    misfit += added
     if_known = np.vecdot(power(mean).sum(axis=1), weights).astype(float) + 1e-30
     # An overstated noise shrinks the gradients. Undo that, so that certain symbols count as pilots.
     level = np.vecdot(misfit, weights) / np.maximum((weights > 0).sum(axis=1), 1)

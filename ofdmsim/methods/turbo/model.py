@@ -33,6 +33,7 @@ from ofdmsim.numerics.arrays import (
 )
 from ofdmsim.numerics.bases import polynomials
 from ofdmsim.receiver.noise import Whitener
+from ofdmsim.receiver.pilots import pilot_regressors
 from ofdmsim.receiver.records import Decisions, Observation, Snapshot
 
 # ---- Tiles
@@ -95,7 +96,8 @@ class TileShape:
         """
         regressors = np.empty((*symbols.shape[:2], terms, len(modes), self.bins), symbols.dtype)
         regressors[:, :, 0] = 0
-        regressors[:, :, 0][..., self._places] = symbols[:, :, None] * modes.astype(symbols.dtype)
+        direct = pilot_regressors(symbols, modes.astype(symbols.dtype))
+        regressors[:, :, 0][..., self._places] = direct.reshape(*symbols.shape[:2], len(modes), -1)
         if terms > 1:
             envelopes = self._envelopes[1:terms, None].astype(symbols.dtype)
             shaped = scipy.fft.ifft(regressors[:, :, :1]) * envelopes

@@ -54,6 +54,7 @@ from ofdmsim.methods.turbo.tuning import Tuning
 from ofdmsim.numerics.arrays import COMPLEX_BYTES, Array, BoolArray, ComplexArray, RealArray, power
 from ofdmsim.numerics.bases import polynomials
 from ofdmsim.receiver.detectors.soft_ic import WithMoments
+from ofdmsim.receiver.offset_search import CfoRange, cfo_limit
 from ofdmsim.receiver.pilots import require_known_symbols
 from ofdmsim.receiver.records import Decisions, Detector, Estimate, Observation, Trace
 from ofdmsim.receiver.rounds import (
@@ -66,8 +67,6 @@ from ofdmsim.receiver.rounds import (
 )
 from ofdmsim.receiver.tracking import walk
 
-_DEFAULT_CFO_RANGE = 2.0
-_SHARED_CFO_RANGE = 0.5  # a subcarrier away, a user's pilots are those of the other CDM group
 _LONGEST_WINDOW = 64
 _METRICS_OF_FINAL_CHANNEL = ("ber", "mse_channel", "mse_cfo", "mae_cfo")
 _TYPICAL_TERMS = 4  # for the forecast of the memory
@@ -91,7 +90,7 @@ class Turbo(ServesSharedSlots):
     """The most rounds of detection and smoothing without a decoder; 0 uses the pilots alone."""
     window: int = Field(24, ge=4, le=_LONGEST_WINDOW)
     """Symbols that are smoothed together; a longer frame goes through overlapping windows."""
-    cfo_range: float | None = Field(None, gt=0, le=100)
+    cfo_range: CfoRange = None
     """The offsets are sought within plus or minus this: 2, or cfo.max if that is known."""
 
     def needs_statistics(self) -> bool:
@@ -106,8 +105,7 @@ class Turbo(ServesSharedSlots):
             )
 
     def cfo_reach(self, model: Model) -> float:
-        told = model.oscillator.max if self.needs_statistics() else None
-        return self.cfo_range or told or _DEFAULT_CFO_RANGE
+        return cfo_limit("turbo", model if self.needs_statistics() else None, self.cfo_range)
 
     def bytes_per_trial(self, model: Model) -> int:
         waveform, tuning = model.waveform, self.tuning
@@ -129,7 +127,7 @@ class Turbo(ServesSharedSlots):
         sources = []
         for user, layers in zip(slot.users, slot.layers, strict=True):
             sources += source_configs(user, self.tuning, layers.start)
-        inputs = self._cut(slot.joint, sources, _SHARED_CFO_RANGE)
+        inputs = self._cut(slot.joint, sources, cfo_limit("turbo_shared", None))
         decoders, detector = slot.decoders(), slot.detector(WithMoments(inner=detector))
         windows, decided = _decode(inputs, detector, decoders, slot.symbols, self.iterations)
         estimates = [

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 from ofdmsim.link.ofdm import Constellation
-from ofdmsim.methods.turbo.element_kernels import spread_leakage, weigh_data
+from ofdmsim.methods.turbo.element_kernels import spread_leakage
 from ofdmsim.numerics.arrays import complex_normal
 from ofdmsim.receiver.detectors.soft_output import BandedSystem, posterior
+from ofdmsim.receiver.gradient_kernels import soft_correction, weigh_correction
 
 
 @pytest.mark.parametrize("noise", [2.0, 0.3, 0.03])
@@ -21,11 +22,8 @@ def test_the_gradient_has_mean_zero_at_the_true_channel_at_any_snr(noise):
     )
     found = posterior(system, np.zeros((1, 2, count, 4)), constellation, jointly=True)
     residual = (received - channel @ found.mean).astype(np.complex64)
-    correction, squares, hidden = results = np.zeros_like(gains), 0 * level, 0 * level
-    room = np.empty(count, np.complex64)
-    weigh_data(
-        gains, residual, found.mean, found.covariance, 1 / level, (0, 0, count), room, results
-    )
+    (correction, hidden), squares = soft_correction(gains, found.covariance), 0 * level
+    weigh_correction(residual, found.mean, 1 / level, correction, squares)
     naive = residual[:, :, None] * found.mean[:, None].conj() / noise
 
     def in_standard_errors(gradients):
