@@ -4,17 +4,16 @@ The recording decides the channel, the noise and the antennas. So the receiver g
 `Observation`, whose model holds the statistics that the search measured on that frame.
 """
 
-import json
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ofdmsim.campaign.batches import Failure
-from ofdmsim.campaign.workers import in_order
+from ofdmsim.campaign.workers import Recipe, in_order
 from ofdmsim.capture.air import Air, Found, Skipped, Soundings
 from ofdmsim.capture.recording import Baseband, Recording, basebands
 from ofdmsim.capture.simulated import air_of
@@ -26,7 +25,7 @@ from ofdmsim.methods.registry import ESTIMATORS
 from ofdmsim.methods.turbo.receiver import Turbo
 from ofdmsim.numerics.arrays import ComplexArray, Streams, power
 from ofdmsim.receiver.interface import DivergenceError
-from ofdmsim.receiver.plug_ins import Parcel, named_files, using
+from ofdmsim.receiver.plug_ins import named_files
 from ofdmsim.receiver.receiver import Receiver, User, receive_users
 from ofdmsim.receiver.records import Estimate, Observation, Truth
 from ofdmsim.results.provenance import plug_ins_in
@@ -225,20 +224,23 @@ class Reception:
         return left_hz * waveform.symbol_samples / waveform.sample_rate_hz
 
 
-def receive_all(
-    setup: Setup, frames: Iterable[Found | Skipped], jobs: int
-) -> Iterator[list[Reception] | Skipped]:
+Attempt = list[Reception] | Skipped
+
+
+def receive_all(setup: Setup, frames: Iterable[Found | Skipped], jobs: int) -> Iterator[Attempt]:
     """In the frames' order. The search stays in this process, since it tracks the clock offset."""
     if jobs == 1:
         return (attempt(setup, found) for found in frames)
-    plug_ins = plug_ins_in([setup.point], setup.folder)
-    recipe = _Recipe(
-        json.dumps(setup.point.resolved()), setup.folder, plug_ins, setup.air, setup.label
-    )
-    return in_order(partial(_Recipe.receive, recipe), frames, jobs)
+    recipe = Recipe(setup.point.resolved(), setup.folder, plug_ins_in([setup.point], setup.folder))
+    work = partial(_in_worker, setup.air, setup.label, setup.folder)
+    return in_order(partial(recipe.apply, work), frames, jobs)
 
 
-def attempt(setup: Setup, found: Found | Skipped) -> list[Reception] | Skipped:
+def _in_worker(air: Air, label: str, folder: Path, point: Point, found: Found | Skipped) -> Attempt:
+    return attempt(Setup(air, point, label, folder), found)
+
+
+def attempt(setup: Setup, found: Found | Skipped) -> Attempt:
     """A frame on which the arithmetic breaks down must not cost all the others."""
     try:
         return found if isinstance(found, Skipped) else receive(setup, found)
@@ -251,27 +253,6 @@ def attempt(setup: Setup, found: Found | Skipped) -> list[Reception] | Skipped:
             f"{found.start}: {failure.cause}; mend it, or choose another",
             failure.misuse,
         ) from None
-
-
-@dataclass(frozen=True)
-class _Recipe:
-    """Plain data, from which a worker builds the receiver again."""
-
-    settings: str
-    folder: Path
-    plug_ins: Mapping[str, Parcel]
-    air: Air
-    label: str
-
-    def receive(self, found: Found | Skipped) -> list[Reception] | Skipped:
-        with using(self.plug_ins.values()):
-            point = _point(self.settings, self.folder)
-            return attempt(Setup(self.air, point, self.label, self.folder), found)
-
-
-@lru_cache(maxsize=1)
-def _point(settings: str, folder: Path) -> Point:
-    return build_point(json.loads(settings), folder)
 
 
 def receive(setup: Setup, found: Found) -> list[Reception]:
