@@ -13,7 +13,7 @@ import ofdmsim
 from ofdmsim.campaign.pipeline import simulate_views
 from ofdmsim.channel.source import realise
 from ofdmsim.numerics.arrays import Streams
-from ofdmsim.receiver.errors import BLOCK_METRICS
+from ofdmsim.receiver.scoring import BLOCK_METRICS
 from ofdmsim.results.intervals import influence_of
 
 ROOT = Path(__file__).parents[1]

@@ -21,9 +21,9 @@ from ofdmsim.campaign.workers import Recipe, Unfinished, Workers
 from ofdmsim.channel.files.channel_file import digest_of
 from ofdmsim.errors import InputError, ReceiverError
 from ofdmsim.numerics.arrays import Array, IntArray
-from ofdmsim.receiver.errors import METRICS
 from ofdmsim.receiver.interface import DivergenceError, require_bounded
 from ofdmsim.receiver.plug_ins import Files, files_of, is_installed
+from ofdmsim.receiver.scoring import METRICS
 from ofdmsim.results.metrics import Scores
 from ofdmsim.results.provenance import ROLES, Cell, Manifest
 from ofdmsim.results.trials import Averages, Ledger, TrialTable

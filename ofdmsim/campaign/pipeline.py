@@ -14,9 +14,9 @@ import numpy as np
 from ofdmsim.link.grid import Waveform
 from ofdmsim.link.transmitter import BitChain, Decoder, Frames, transmit
 from ofdmsim.numerics.arrays import BitArray, BoolArray, IntArray, Streams, keep_heap
-from ofdmsim.receiver.errors import PAPR_CCDF, UNIT, measure, side_by_side
 from ofdmsim.receiver.receiver import User, receive_users
 from ofdmsim.receiver.records import Estimate, Observation, Trace, Truth
+from ofdmsim.receiver.scoring import PAPR_CCDF, UNIT, measure, side_by_side
 from ofdmsim.results.metrics import (
     Scores,
     block_scores,

@@ -42,7 +42,6 @@ from ofdmsim.receiver.bem import (
     training_bytes,
     unit_phases,
 )
-from ofdmsim.receiver.errors import Errors, by_user
 from ofdmsim.receiver.interface import Bound, FromPaper
 from ofdmsim.receiver.offset_search import (
     NEWTON_STEPS,
@@ -52,6 +51,7 @@ from ofdmsim.receiver.offset_search import (
     offsets_per_antenna,
 )
 from ofdmsim.receiver.records import Detector, Estimate, Observation, Trace, Truth
+from ofdmsim.receiver.scoring import Errors, by_user
 
 PLAIN_ITERATIONS = 100
 _Q_CANDIDATES = 201  # in the trace `q_function`

@@ -92,7 +92,7 @@ ESTIMATORS = Registry(
         "preamble": "methods.conventional:Preamble",
         "decision_directed": "methods.conventional:DecisionDirected",
         "threshold": "methods.conventional:Threshold",
-        "perfect": "methods.genies:Perfect",
+        "perfect": "methods.baselines:Perfect",
     },
 )
 DETECTORS = Registry(
@@ -114,6 +114,6 @@ BOUNDS = Registry(
         "crb": "methods.em:MarginalCrb",
         "hcrb": "methods.em:HybridCrb",
         "pcrlb": "methods.random_set.kalman:Pcrlb",
-        "matched_filter": "methods.genies:MatchedFilter",
+        "matched_filter": "methods.baselines:MatchedFilter",
     },
 )

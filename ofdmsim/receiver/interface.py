@@ -18,7 +18,6 @@ from ofdmsim.errors import InputError, SettingError
 from ofdmsim.numerics.arrays import Array, unrepeated
 from ofdmsim.numerics.bases import orthogonalise
 from ofdmsim.options import Options
-from ofdmsim.receiver.errors import Errors
 from ofdmsim.receiver.records import (
     Decisions,
     Detector,
@@ -28,6 +27,7 @@ from ofdmsim.receiver.records import (
     Snapshot,
     Truth,
 )
+from ofdmsim.receiver.scoring import Errors
 
 _LARGEST = 1e15  # signals have unit power; the square of this still fits single precision
 _NUMERIC = "biufc"  # numpy's kinds of dtype

@@ -24,7 +24,6 @@ from ofdmsim.link.ofdm import cfo_ramp, to_samples, to_subcarriers
 from ofdmsim.numerics.arrays import ComplexArray, RealArray, hermitian, power
 from ofdmsim.receiver.assume import Assume
 from ofdmsim.receiver.detectors.soft_output import ici_coefficients
-from ofdmsim.receiver.errors import BLOCK_METRICS
 from ofdmsim.receiver.interface import Estimator, check_estimate, on_orthogonal_basis
 from ofdmsim.receiver.offset_search import newton_step
 from ofdmsim.receiver.pilots import PilotFit
@@ -37,6 +36,7 @@ from ofdmsim.receiver.rounds import (
     detect_jointly,
     joint_model,
 )
+from ofdmsim.receiver.scoring import BLOCK_METRICS
 
 _SHARED_ARRAYS = ("received", "symbols", "known", "owner", "crosstalk")
 _WORTH_RETRYING = 0.05  # cancelled power on a user's subcarriers, over its noise: 0.2 dB

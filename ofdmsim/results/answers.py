@@ -14,7 +14,7 @@ import numpy as np
 
 from ofdmsim.errors import InputError, as_number, same_value, suggestion
 from ofdmsim.numerics.arrays import Array, RealArray
-from ofdmsim.receiver.errors import BACKOFF, BY_USER, better_sign, is_error, metric_of
+from ofdmsim.receiver.scoring import BACKOFF, BY_USER, better_sign, is_error, metric_of
 from ofdmsim.results.intervals import (
     Interval,
     Limited,

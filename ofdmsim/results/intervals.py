@@ -16,7 +16,8 @@ import numpy as np
 import scipy
 
 from ofdmsim.numerics.arrays import IntArray, RealArray
-from ofdmsim.receiver.errors import (
+from ofdmsim.receiver.records import Trace
+from ofdmsim.receiver.scoring import (
     BLOCK_METRICS,
     BY_USER,
     EFFICIENCY,
@@ -25,7 +26,6 @@ from ofdmsim.receiver.errors import (
     is_fraction,
     metric_of,
 )
-from ofdmsim.receiver.records import Trace
 from ofdmsim.results.metrics import ratio
 
 _TAIL = 0.025

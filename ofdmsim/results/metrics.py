@@ -10,7 +10,8 @@ import numpy as np
 from ofdmsim.channel.radio import OVERSAMPLING, Amplifier
 from ofdmsim.link.ofdm import oversample
 from ofdmsim.numerics.arrays import Array, BoolArray, IntArray, RealArray, chunks, power
-from ofdmsim.receiver.errors import (
+from ofdmsim.receiver.records import Estimate, Observation, Trace, Truth
+from ofdmsim.receiver.scoring import (
     BACKOFF,
     BY_SYMBOL,
     BY_USER,
@@ -21,7 +22,6 @@ from ofdmsim.receiver.errors import (
     TRUE,
     Errors,
 )
-from ofdmsim.receiver.records import Estimate, Observation, Trace, Truth
 
 Scores = dict[str, Trace]  # a plain figure is a trace with no further axes
 

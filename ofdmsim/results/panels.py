@@ -9,7 +9,7 @@ import yaml
 
 from ofdmsim.errors import InputError, same_value, suggestion
 from ofdmsim.numerics.arrays import Array, RealArray
-from ofdmsim.receiver.errors import (
+from ofdmsim.receiver.scoring import (
     METRICS,
     PAPR_CCDF,
     REQUIRED_SNR,

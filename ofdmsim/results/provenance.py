@@ -26,8 +26,8 @@ from ofdmsim.methods.registry import DETECTORS, ESTIMATORS, Registry
 from ofdmsim.numerics.arrays import Array
 from ofdmsim.options import Options
 from ofdmsim.receiver.cfo_correction import CfoCorrected
-from ofdmsim.receiver.errors import METRICS
 from ofdmsim.receiver.plug_ins import Files, Parcel, named_files, read_by
+from ofdmsim.receiver.scoring import METRICS
 from ofdmsim.scenario.loading import Scenario
 from ofdmsim.scenario.point import Point
 from ofdmsim.scenario.receivers import NO_DETECTOR, ReceiverSection

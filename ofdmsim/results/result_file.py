@@ -20,8 +20,8 @@ import numpy as np
 
 from ofdmsim.errors import InputError, InputWarning, SettingError
 from ofdmsim.numerics.arrays import IntArray, RealArray
-from ofdmsim.receiver.errors import BY_SYMBOL, BY_USER
 from ofdmsim.receiver.records import Trace
+from ofdmsim.receiver.scoring import BY_SYMBOL, BY_USER
 from ofdmsim.results.metrics import Scores, common_axes, efficiency_scores, gather
 from ofdmsim.results.outputs import (
     RESULTS_FORMAT,

@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ofdmsim.numerics.arrays import RealArray
-from ofdmsim.receiver.errors import better_sign, is_error
+from ofdmsim.receiver.scoring import better_sign, is_error
 from ofdmsim.results.intervals import Interval, Limited, find_crossing, with_bending
 from ofdmsim.results.provenance import Cell, Manifest
 from ofdmsim.scenario.schema import SNR_KEYS, FindSection, TrialsSection, boundaries, most_trials

@@ -13,7 +13,7 @@ import scipy
 import yaml
 
 from ofdmsim.numerics.arrays import Array
-from ofdmsim.receiver.errors import EFFICIENCY, TRANSMIT_METRICS, metric_of
+from ofdmsim.receiver.scoring import EFFICIENCY, TRANSMIT_METRICS, metric_of
 from ofdmsim.results.answers import Answer, Sheet, crossings, means
 from ofdmsim.results.intervals import Limited
 from ofdmsim.results.provenance import Maker, Manifest

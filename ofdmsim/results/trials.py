@@ -13,7 +13,9 @@ import numpy as np
 
 from ofdmsim.errors import suggestion
 from ofdmsim.numerics.arrays import Array, IntArray
-from ofdmsim.receiver.errors import (
+from ofdmsim.receiver.plug_ins import Files
+from ofdmsim.receiver.records import Trace
+from ofdmsim.receiver.scoring import (
     BLOCK_COUNTS,
     BLOCK_METRICS,
     COUNTS,
@@ -24,8 +26,6 @@ from ofdmsim.receiver.errors import (
     WEIGHTS,
     metric_of,
 )
-from ofdmsim.receiver.plug_ins import Files
-from ofdmsim.receiver.records import Trace
 from ofdmsim.results.intervals import Limited, interval_of
 from ofdmsim.results.metrics import Scores, common_axes, concatenate, gather, mean_of
 from ofdmsim.results.provenance import Cell, Manifest, current_key

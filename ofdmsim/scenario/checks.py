@@ -13,7 +13,8 @@ from ofdmsim.channel.files.replay import Replay
 from ofdmsim.channel.source import Source
 from ofdmsim.errors import Key, SettingError, same_value, suggestion, under
 from ofdmsim.receiver.cfo_correction import uncorrected_offset
-from ofdmsim.receiver.errors import (
+from ofdmsim.receiver.receiver import Receiver
+from ofdmsim.receiver.scoring import (
     BACKOFF,
     BLOCK_METRICS,
     BY_USER,
@@ -26,7 +27,6 @@ from ofdmsim.receiver.errors import (
     TRUE,
     metric_of,
 )
-from ofdmsim.receiver.receiver import Receiver
 from ofdmsim.scenario.idle import unread_keys
 from ofdmsim.scenario.point import Point
 from ofdmsim.scenario.receivers import reported_metrics

@@ -9,7 +9,8 @@ from collections.abc import Iterator, Sequence
 from ofdmsim.channel.clusters import Clusters
 from ofdmsim.channel.model import Model
 from ofdmsim.errors import Key
-from ofdmsim.receiver.assume import Assume, shift_is_correctable
+from ofdmsim.receiver.assume import Assume
+from ofdmsim.receiver.cfo_correction import shift_is_correctable
 from ofdmsim.receiver.receiver import Receiver
 from ofdmsim.receiver.rounds import DECODER_ROUNDS
 from ofdmsim.scenario.documents import value_at

@@ -20,10 +20,10 @@ from ofdmsim.link.transmitter import Format
 from ofdmsim.methods.registry import BOUNDS
 from ofdmsim.numerics.arrays import BoolArray, IntArray, RealArray
 from ofdmsim.options import require_label
-from ofdmsim.receiver.errors import METRICS, OPTIONAL_TRACES, TRANSMIT_METRICS, metric_of
 from ofdmsim.receiver.interface import Bound
 from ofdmsim.receiver.pilots import leaves_residuals
 from ofdmsim.receiver.receiver import Receiver, check_joint_detection
+from ofdmsim.receiver.scoring import METRICS, OPTIONAL_TRACES, TRANSMIT_METRICS, metric_of
 from ofdmsim.scenario.receivers import build_receiver
 from ofdmsim.scenario.scenes import (
     build_formats,

@@ -11,14 +11,19 @@ from ofdmsim.errors import SettingError, suggestion, under
 from ofdmsim.methods.registry import DETECTORS, ESTIMATORS
 from ofdmsim.numerics.arrays import RealArray
 from ofdmsim.options import Options
-from ofdmsim.receiver.assume import Assume, ShiftCorrected, shift_is_correctable
-from ofdmsim.receiver.cfo_correction import CfoCorrected, obstacle
-from ofdmsim.receiver.errors import BLOCK_METRICS, TRANSMIT_METRICS
+from ofdmsim.receiver.assume import Assume
+from ofdmsim.receiver.cfo_correction import (
+    CfoCorrected,
+    ShiftCorrected,
+    obstacle,
+    shift_is_correctable,
+)
 from ofdmsim.receiver.interface import CheckedDetector, Estimator
 from ofdmsim.receiver.noise import RejectsInterference
 from ofdmsim.receiver.receiver import Disturbance, Receiver
 from ofdmsim.receiver.records import Detector
 from ofdmsim.receiver.rounds import DECODER_ROUNDS
+from ofdmsim.receiver.scoring import BLOCK_METRICS, TRANSMIT_METRICS
 
 DEFAULT_ESTIMATOR = "soft_ekf"
 NO_DETECTOR = "none"

@@ -20,7 +20,7 @@ from ofdmsim.link.sections import CodeSection, FrameSection, OfdmSection, UsersS
 from ofdmsim.link.wifi import WifiSection
 from ofdmsim.methods.registry import BOUNDS, DETECTORS, ESTIMATORS
 from ofdmsim.options import Options, as_list
-from ofdmsim.receiver.errors import METRICS
+from ofdmsim.receiver.scoring import METRICS
 from ofdmsim.scenario.receivers import DEFAULT_ESTIMATOR, NO_DETECTOR, ReceiverSection
 
 MAX_TRIALS = 10_000_000

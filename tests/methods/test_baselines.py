@@ -6,7 +6,7 @@ from scipy.special import erfc, j0
 
 import ofdmsim
 from ofdmsim.link.ofdm import Constellation
-from ofdmsim.methods.genies import gray_ber
+from ofdmsim.methods.baselines import gray_ber
 from ofdmsim.receiver.pilots import ici_power, leading_modes
 from tests.methods.dense.ekf import dft_matrix
 from tests.setups import PAPER, SMALL, assert_agrees, figure, frames, point, run

@@ -1,7 +1,8 @@
 import pytest
 
-from ofdmsim.receiver.assume import Assume, ShiftCorrected, shift_is_correctable
-from ofdmsim.receiver.errors import measure
+from ofdmsim.receiver.assume import Assume
+from ofdmsim.receiver.cfo_correction import ShiftCorrected, shift_is_correctable
+from ofdmsim.receiver.scoring import measure
 from tests.setups import frames, point
 
 TRAIN = {

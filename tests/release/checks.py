@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import ofdmsim
-from ofdmsim.receiver.errors import BLOCK_METRICS, metric_of
+from ofdmsim.receiver.scoring import BLOCK_METRICS, metric_of
 from tests.release.record import fingerprint
 from tests.setups import ROOT
 

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from ofdmsim.channel.model import Channel
-from ofdmsim.receiver.errors import measure
 from ofdmsim.receiver.records import Estimate
+from ofdmsim.receiver.scoring import measure
 from ofdmsim.results.intervals import summarise
 from ofdmsim.results.metrics import reduce_errors
 from tests.setups import SMALL, frames, point, run

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from ofdmsim.receiver.errors import UNIT
 from ofdmsim.receiver.records import Trace
+from ofdmsim.receiver.scoring import UNIT
 from ofdmsim.results.intervals import Limited, Measured, difference, influence_of, interval_of
 from tests.setups import generator
 

@@ -14,7 +14,7 @@ from ofdmsim.channel.fading import Correlation, Jakes, Links, Stretch
 from ofdmsim.channel.source import pass_stream
 from ofdmsim.methods.baselines import Wiener
 from ofdmsim.numerics.arrays import Streams
-from ofdmsim.receiver.errors import UNIT
+from ofdmsim.receiver.scoring import UNIT
 from ofdmsim.results.intervals import interval_of
 from tests.channel.saving import LINK, error_db, met, save
 from tests.setups import ROOT, SEED, assert_agrees, draw_channel, figure, generator, point, run

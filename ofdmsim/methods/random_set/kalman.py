@@ -44,7 +44,6 @@ from ofdmsim.numerics.filtering import (
     normalise,
     select,
 )
-from ofdmsim.receiver.errors import Errors
 from ofdmsim.receiver.interface import Bound, Estimator
 from ofdmsim.receiver.pilots import (
     by_link,
@@ -58,6 +57,7 @@ from ofdmsim.receiver.pilots import (
     taps_are_orthogonal,
 )
 from ofdmsim.receiver.records import Detector, Estimate, Observation, Secret, Truth
+from ofdmsim.receiver.scoring import Errors
 from ofdmsim.receiver.tracking import first_known_symbol, walk
 
 _CERTAINTY = 1e-12  # keeps the logarithms of probabilities finite

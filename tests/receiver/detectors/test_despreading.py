@@ -8,7 +8,7 @@ import yaml
 
 import ofdmsim
 from ofdmsim.link.spreading import SPREADINGS
-from ofdmsim.methods.genies import gray_ber
+from ofdmsim.methods.baselines import gray_ber
 from ofdmsim.receiver.detectors.equalisers import with_all_ici
 from ofdmsim.receiver.detectors.soft_output import by_stream
 from tests.setups import assert_agrees, figure, frames, point, run
