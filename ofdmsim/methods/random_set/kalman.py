@@ -107,7 +107,7 @@ class TapPrior:
 
     def predict(self, state: Gaussian, before: BoolArray, after: BoolArray) -> Gaussian:
         """One symbol on, given the live taps then and now. Idle ones are exactly zero."""
-        added = after * np.where(before, self.innovation, self.variance)
+        added: RealArray = np.where(before, self.innovation, self.variance) * after
         return rescale(state, self.memory * (before & after), added)
 
 
