@@ -95,9 +95,11 @@ def test_particle_weights_and_all_estimates_stay_finite(snr_db, monkeypatch):
 
     monkeypatch.setattr(ParticleBank, "update", watched)
     hostile = {"cfo.max": 0.5, "users.powers_db": [30, 0, -30], "users.assignment": "contiguous"}
-    results = run(UPLINK, hostile | {"snr_db": snr_db, "frame.symbols": 8})
+    setup = point(UPLINK, hostile | {"snr_db": snr_db, "frame.symbols": 8})
+    scores = simulate_batch(setup, range(setup.settings.trials), setup.names)
     assert len(weights) == 8 and np.isfinite(weights).all()
-    assert np.isfinite([results[metric] for metric in ("ber", "mse_gain", "mse_cfo")]).all()
+    for metric in ("ber", "mse_gain", "mse_cfo"):
+        assert np.isfinite([scores[name][metric].values for name in setup.names]).all()
 
 
 def test_a_trial_does_not_depend_on_its_batch():
