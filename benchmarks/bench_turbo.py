@@ -31,16 +31,13 @@ DISTURBED = {
 # Functions that do not call each other, by file and name.
 PARTS = {
     "channel, transmitter and metrics": [("pipeline", "simulate_views"), ("errors", "measure")],
-    "search": [("opening", "_search")],
+    "search": [("search", "search")],
     "detection": [("rounds", "detect")],
-    "decoding": [("decoders", "iterate"), ("decoders", "finish")],
-    "tests for disturbances": [
-        ("disturbances", "without_outliers"),
-        ("disturbances", "review_colour"),
-    ],
-    "residuals and scores": [("scoring", "score"), ("source", "signal")],
-    "smoothing": [("step", "step_tile"), ("step", "blend")],
-    "learning": [("learning", "learn"), ("basis", "choose_bases")],
+    "decoding": [("rounds", "iterate"), ("rounds", "finish")],
+    "tests for disturbances": [("noise", "_without_outliers"), ("noise", "review_colour")],
+    "residuals and scores": [("gradient", "score"), ("model", "signal")],
+    "smoothing": [("smoothing", "step_tile"), ("smoothing", "blend")],
+    "learning": [("learning", "learn"), ("smoothing", "choose_bases")],
 }
 
 

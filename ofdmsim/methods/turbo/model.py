@@ -695,7 +695,7 @@ class Window:
         """Each source's received signal (symbol, rx, sample), rebuilt from the soft symbols."""
         return [source.signal(self.symbols.mean) for source in self.sources]
 
-    def signal(self) -> ComplexArray:
+    def total_signal(self) -> ComplexArray:
         """The sum of the `source_signals`."""
         signals = self.source_signals()
         return sum(signals[1:], signals[0])

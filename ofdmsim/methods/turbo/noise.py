@@ -223,7 +223,7 @@ def review_colour(window: Window, residual: ComplexArray, review: bool) -> Windo
 
 def with_new_colour(window: Window) -> Window:
     """Estimate the noise's covariance without a test, as when the previous window had one."""
-    residuals = _residuals(window, window.samples - window.signal())
+    residuals = _residuals(window, window.samples - window.total_signal())
     return _with_colour(window, learn_colour(residuals, None, window.tuning, choose=True))
 
 

@@ -317,7 +317,7 @@ def _fit_pilots(window: Window) -> Window:
         settled = fall < tuning.still_falling and window.update_power < tuning.pilots_settled
         if settled and (step or not coloured):
             break
-    signal = window.signal()
+    signal = window.total_signal()
     window = remove_outliers(window, signal, review=True)
     residual = window.samples - signal
     window = review_colour(window, residual, review=True)
@@ -502,7 +502,7 @@ def _restart(opened: Window, window: Window, fits_paths: bool) -> Window:
     """
     sources, tuning = window.sources, window.tuning
     if fits_paths:
-        residual = window.samples - window.signal()
+        residual = window.samples - window.total_signal()
         sources = tuple(
             with_exact_delays(s, score(window, s, residual)[0], tuning) for s in sources
         )
