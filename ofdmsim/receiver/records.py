@@ -232,10 +232,20 @@ class Snapshot:
         )
 
     def __getitem__(self, items: Array | slice) -> "Snapshot":
-        arrays = {k: v[items] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
-        whole, earlier = self.response, self.earlier and self.earlier[items]
-        response = Response(whole.spectra[items], whole.basis, whole.cfo[items])
-        return replace(self, **arrays, response=response, earlier=earlier)
+        response = self.response
+        return Snapshot(
+            self.received[items],
+            self.symbols[items],
+            self.data[items],
+            self.owner[items],
+            Response(response.spectra[items], response.basis, response.cfo[items]),
+            self.noise_variance[items],
+            self.waveform,
+            self.earlier and self.earlier[items],
+            self.provisional,
+            None if self.priors is None else self.priors[items],
+            None if self.crosstalk is None else self.crosstalk[items],
+        )
 
     def fill(self, detected: ComplexArray) -> ComplexArray:
         """Whole symbols: `detected` where there are data, and the known values elsewhere."""

@@ -1,1 +1,1 @@
-"""An extended Kalman filter and smoother on soft data (docs/methods/soft_ekf.md)."""
+"""An extended Kalman filter on soft data (docs/methods/soft_ekf.md)."""

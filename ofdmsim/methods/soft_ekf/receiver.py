@@ -372,7 +372,8 @@ class _SoftSymbol:
         covariance: Array | None = decisions.covariance
         if covariance is None and decisions.variance is not None and waveform.user_tx == 1:
             covariance = variance.sum(axis=1)[:, None, None]
-        correction, symbol_error = None, np.zeros((trials, size))
+        correction: ComplexArray | None = None
+        symbol_error: RealArray = np.zeros((trials, size))
         if covariance is not None and decisions.mean is not None:
             from ofdmsim.receiver.gradient_kernels import soft_correction
 
