@@ -78,6 +78,8 @@ def test_kills_lose_no_checkpoint_and_count_nothing_twice(tmp_path, kills):
     for kill in range(kills):
         with start(tmp_path, ["-c", HASTY], 1 if kill else 2, 0.2) as process:
             wait_for(lambda: len(started_batches(tmp_path / "log")) >= 2)
+            if kill == kills - 1:  # however slow the machine, one kill meets a checkpoint
+                wait_for((tmp_path / "a.h5").exists)
             time.sleep(moments.uniform(0, 0.25))
             process.kill()
             process.stderr.read()  # it ends only when the orphaned workers have gone too
