@@ -2,7 +2,7 @@
 
 Simon, Ros, Hijazi and Ghogho, IEEE Trans. Signal Process. 2012; docs/methods/em.md. At one receive
 antenna the training is y = Omega(nu) G c + noise, which is `Training` in `receiver/bem.py`. Data
-that follow are tracked by the filter of `bem_ekf.py`.
+that follow are tracked by the filter of `bem_ekf.py`. Numbers in brackets are the paper's.
 """
 
 from abc import abstractmethod
@@ -60,13 +60,14 @@ LEAST_INFORMATION = 1e-6
 
 
 def expect(training: Training, samples: ComplexArray) -> ComplexArray:
-    """The E-step: G c, with c smoothed from the derotated samples (trial, symbol, rx, sample)."""
+    """The E-step (22)-(24): G c, smoothed from derotated samples (trial, symbol, rx, sample)."""
     return training.signal(training.smoother.means(training.project(samples)))
 
 
 def maximise(training: Training, products: ComplexArray) -> RealArray:
-    """The M-step: the change d near 0 that maximises Re sum(products exp(j d phase)).
+    """The M-step (20): the change d near 0 that maximises Re sum(products exp(j d phase)).
 
+    With `products` = conj(derotated samples) G c, that sum is the part of Q that depends on d.
     It takes two Newton steps. Where those would lower the sum, it steps by the gradient over the
     largest second derivative that the sum can have, which cannot.
     """
@@ -90,7 +91,7 @@ def maximise(training: Training, products: ComplexArray) -> RealArray:
 def q_function(training: Training, cfo: RealArray, candidates: RealArray) -> RealArray:
     """-|y - exp(j candidate phase) G c|^2 / noise, with c smoothed at `cfo`.
 
-    This is Q but for a term that depends on neither offset. Axes: (trial, oscillator, candidate).
+    This is Q (21) but for a term that depends on neither offset: (trial, oscillator, candidate).
     """
     signal = expect(training, training.derotated(cfo))
     energy = (power(training.received) + power(signal)).sum(axis=(1, 3))
@@ -180,7 +181,10 @@ class Em(AcquireAndTrack):
         return replace(self._track(observation, detector, acquired), traces=traces)
 
     def _iterate(self, training: Training, candidates: RealArray) -> RealArray:
-        """The offsets at the start and after each iteration: (iteration, trial, oscillator)."""
+        """The offsets at the start and after each iteration: (iteration, trial, oscillator).
+
+        Only the plain iteration calls `expect` and `maximise`; the accelerated one climbs `fit`.
+        """
         path = [np.zeros((len(training.received), training.oscillators))]
         if training.model.oscillator.sharing == "none":
             return np.array(path)
@@ -276,6 +280,7 @@ class KnownFrameBound(Bound):
 
 
 def exact_prior(model: Model) -> LowRankPrior:
+    """The paper's R_alpha (45), as a low-rank factor."""
     waveform, terms = model.waveform, fading_terms(model.fading, model.waveform)
     factor = joint_factor(
         model.fading, "poly", terms, waveform.symbols, waveform.symbol_samples, waveform.subcarriers
@@ -324,7 +329,10 @@ class HybridCrb(KnownFrameBound):
 
 
 def _gain_bound(model: Model, symbols: ComplexArray, cfo: RealArray) -> RealArray:
-    """power tr(T C T^T) for each symbol, with C a path's block of (I + V^H V / noise)^-1."""
+    """(28), (29) for each symbol: power tr(T C T^T), with T its rows of the prior's factor.
+
+    C is a path's block of (I + V^H V / noise)^-1.
+    """
     trials, count, tx, samples = symbols.shape
     prior = exact_prior(model)
     (information,) = weighted_grams(model, symbols, cfo, [np.ones((count, samples))])

@@ -181,6 +181,8 @@ def unit_phases(model: Model, symbols: int) -> RealArray:
 
 
 class Training:
+    """y (`received`), G (`_columns`) and G^H G / noise (`information`), for each symbol."""
+
     def __init__(self, observation: Observation, expansion: Expansion) -> None:
         self.model = model = observation.model
         self.expansion = expansion
@@ -222,6 +224,7 @@ class Training:
         return self.start_turns(cfo)[..., None] * cfo_ramp(cfo, self.phases.shape[1])[:, None]
 
     def derotated(self, cfo: RealArray) -> ComplexArray:
+        """Omega^H y: (trial, symbol, rx, sample)."""
         return self.received * self.rotation(-cfo)
 
     def project(self, samples: ComplexArray) -> ComplexArray:
@@ -268,8 +271,8 @@ def joint_rank(fading: Fading, terms: int, symbols: int) -> int:
 class TrainingLikelihood(Parabola):
     """Each antenna's log-likelihood about given offsets, and the gains there."""
 
-    vectors: ComplexArray  # (trial, symbol, state, rx), like the next two
-    means: ComplexArray
+    vectors: ComplexArray  # b (trial, symbol, state, rx), like the next two
+    means: ComplexArray  # c = C b
     mean_derivatives: ComplexArray  # their derivative in the offset
 
 

@@ -72,6 +72,7 @@ class JointState:
     uplink: UplinkModel
 
     def predict(self, state: Gaussian, step: int = 1) -> Gaussian:
+        """(16), for all sources at once."""
         uplink, mean = self.uplink, self.by_source(state.mean)
         covariance = sandwich(uplink.transition(mean, step), state.covariance)
         covariance = covariance + block_diagonal(uplink.process_covariance)
@@ -91,7 +92,7 @@ def independent(belief: Gaussian) -> Gaussian:
     return Gaussian(mean, block_diagonal(belief.covariance))
 
 
-# ---- Parallel Schmidt EKFs, one for each user: (16) to (18).
+# ---- Parallel Schmidt EKFs, one for each user: (12) to (18).
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,7 @@ class SchmidtBank(JointState):
         return independent(self.uplink.plain_prior(trials))
 
     def update(self, prior: Gaussian, measurement: UplinkMeasurement, age: int) -> Gaussian:
+        """(15) and (18). In information form, so the gain (12) is never formed."""
         own = self.belief(prior)
         evidence = measurement.tangent(own.mean).information()
         if not self.cross_covariances:
@@ -165,7 +167,7 @@ class SchmidtEkf(FromPaper):
 # ---- The likelihood of one source's offset, with its taps and the other sources summed out.
 #
 # With H the source's columns at a candidate offset, (f, P) its taps' prior, and (Jo, Po) the other
-# sources' Jacobian and covariance, the whitened residual e is Gaussian:
+# sources' Jacobian and covariance, the whitened residual e is Gaussian, as in (24):
 #
 #     e ~ N(H f, I + H P H^T + Jo Po Jo^T)
 #
@@ -281,6 +283,7 @@ class ParticleBank:
         )
 
     def belief(self, state: OffsetParticles) -> Gaussian:
+        """The particles' mean (36) and covariance (37)."""
         weights = normalise(state.log_weights)[..., None]
         mean = (weights * state.states).sum(axis=-2)
         deviations = state.states - mean[..., None, :]
@@ -294,10 +297,10 @@ class ParticleBank:
         state = OffsetParticles(*(np.zeros_like(part) for part in vars(prior).values()))
         shape = (*prior.log_weights.shape[1:3], self.particles + 1)
         uniform = np.array([generator.random(shape) for generator in self.random])
-        least = 0.0 if self.uplink.as_published else RESAMPLE_BELOW
+        share = 0.0 if self.uplink.as_published else RESAMPLE_BELOW
         for place, view in source_views(measurement, self.belief(prior)):
             grid = self.grid(prior.states[place][:, OFFSET], age)
-            _update_source(prior[place], view, grid, uniform[place], least, out=state[place])
+            _update_source(prior[place], view, grid, uniform[place], share, out=state[place])
         return state
 
     def grid(self, predicted: RealArray, age: int) -> OffsetGrid:
@@ -345,10 +348,13 @@ def _update_source(
     view: SourceView,
     grid: OffsetGrid,
     uniform: RealArray,
-    least: float,
+    resample_below: float,
     out: OffsetParticles,
 ) -> None:
-    """Weigh, resample below the effective share `least`, draw the offsets, and update the taps."""
+    """Weigh (25), resample, draw the offsets (29), and update the taps (35).
+
+    Algorithm 1 weighs last. A weight does not depend on the draw, so it can precede resampling.
+    """
     means, count = prior.states[:, TAPS], len(prior.states)
     fit = likelihood(view, grid.candidates, means, prior.covariance[TAPS, TAPS])
     ancestors: IntArray = np.arange(count)
@@ -357,7 +363,7 @@ def _update_source(
     cumulative = np.cumsum(np.exp(log_posterior - peak[:, None]), axis=-1)
     log_weights = prior.log_weights + peak + np.log(cumulative[:, -1])
     weights = normalise(log_weights)
-    if 1 / (weights @ weights) < least * count:
+    if 1 / (weights @ weights) < resample_below * count:
         ancestors = systematic(weights, np.asarray(uniform[-1]))
         log_weights, weights = np.zeros(count), np.full(count, 1 / count)
 
@@ -421,8 +427,9 @@ class JointFilter(JointState):
         return independent(prior(trials))
 
     def update(self, prior: Gaussian, measurement: UplinkMeasurement, age: int) -> Gaussian:
-        """Gauss-Newton steps, each from the prior: x <- x0 + P' (b + G (x - x0)).
+        """Gauss-Newton steps, each from the prior: x <- x0 + P' (b + J (x - x0)).
 
+        J and b are the `Information` about the last x, and x0 is the prior's mean.
         If a step leaves a residual far above the noise, the next takes that power as the noise.
         """
         about, steps = prior.mean, self.linearisations

@@ -73,9 +73,9 @@ class UplinkModel:
         if oscillator.sharing != "none":
             self.cfo_range = cfo_limit("uplink", model, cfo_range)
             self.drift_variance = drift_variance or oscillator.drift_variance
-        self.drift_memory = oscillator.drift_memory
-        self._memory = fading.dynamics.transition.item()
-        self._phase_step = oscillator.phase_step(waveform)
+        self.drift_memory = oscillator.drift_memory  # a
+        self._memory = fading.dynamics.transition.item()  # rho
+        self._phase_step = oscillator.phase_step(waveform)  # theta
         innovation = max(0.0, fading.dynamics.noise.item()) * self.tap_powers
         self.process_covariance = _covariance(innovation, self.drift_variance)
 
@@ -125,6 +125,7 @@ class UplinkModel:
         return np.asarray(of_taps + (self.noise_variance - self.model.noise_variance))
 
     def _factors(self, state: ComplexArray, step: int) -> ComplexArray:
+        """The state equation: rho exp(j theta nu) for each tap, then a for the offset."""
         factors = np.empty_like(state)
         turn = np.exp(1j * step * self._phase_step * state[..., -1:].real)
         factors[..., :-1] = turn * (self._memory if step > 0 else np.conj(self._memory))
@@ -184,7 +185,7 @@ class UplinkMeasurement:
         return cls(received, columns.reshape(shape), np.sqrt(2 / noise))
 
     def tangent(self, mean: RealArray) -> Tangent:
-        """Linearise about states (trial, rx, source, state).
+        """Linearise about states (trial, rx, source, state): the paper's (8) to (11).
 
         A source delivers exp(j 2 pi nu q / N) sum_tap h[tap] columns[tap, q].
         """

@@ -5,7 +5,8 @@ Fisher's identity gives
 
     g = W^H W (e m^H - H V) / s,    s = sigma^2 + iota + epsilon + xi
 
-It has mean zero at the true channel at any SNR, and its mean square is the element's Fisher
+Here s is the noise, the residual ICI, and on data the channel's error and the excess noise.
+g has mean zero at the true channel at any SNR, and its mean square is the element's Fisher
 information. The correction H V applies only to term 0, a gain's mean over the symbol. The higher
 terms are measured on the neighbouring subcarriers, whose noise is almost independent of this
 element's m.

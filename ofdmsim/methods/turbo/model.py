@@ -1,6 +1,6 @@
 """The model: the channel's basis expansion and prior, and all that is known of one window.
 
-    H[k, q, n] = sum_{a, d, i} w[a, t, d, i] B[r, a] S_d[n] sum_p F_i[k, p] b_p[q]
+    H_rt[k, q, n] = sum_{a, d, i} w[a, t, d, i] B[r, a] S_d[n] sum_p F_i[k, p] b_p[q]
 
 The delay modes S (`DelayModes`), the Doppler basis F (`Eigenvectors`) and the directions B
 (`smoothing.Directions`) are the Karhunen-Loeve basis of a `ChannelPrior`, so the weights w are
@@ -192,6 +192,8 @@ class DopplerAtoms:
 
 @dataclass(frozen=True)
 class ChannelPrior:
+    """A source's statistics: delay profile, Doppler spectrum and covariance across the antennas."""
+
     delays: RealArray  # (delay,), in samples
     delay_powers: RealArray  # of a link
     doppler_atoms: DopplerAtoms
@@ -455,7 +457,7 @@ class ChannelFit:
     spectra: ComplexArray  # (symbol, rx, stream, term, subcarrier)
     errors: RealArray  # (symbol, term): the power that they add to a subcarrier, over all streams
     freedom: float  # the fit's degrees of freedom at one antenna
-    # (symbol, rx, stream, subcarrier): what each data element has itself added to the first term
+    # Sigma g (symbol, rx, stream, subcarrier): what each data element has itself added to term 0
     onsager: ComplexArray | None = None
 
     @cached_property
@@ -673,6 +675,7 @@ class Window:
 
     @property
     def change(self) -> float:
+        """What `take_rounds` tests for convergence."""
         return np.inf if self.growing else self.update_power
 
     @cached_property
@@ -733,6 +736,7 @@ class Window:
         return Response(spectra, polynomials(terms, size), cfo)
 
     def snapshot(self, earlier: Decisions | None) -> Snapshot:
+        """The detector's input: the data symbols and the extrinsic channel, whitened."""
         own, colour = self.inputs.data_symbols, self.noise.colour
         observation, crosstalk = self.inputs.observation, self.inputs.observation.crosstalk
         snapshot = Snapshot(

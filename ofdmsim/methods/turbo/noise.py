@@ -70,6 +70,7 @@ def find_impulses(
 ) -> tuple[ComplexArray, float]:
     """The impulses' MMSE estimate (symbol, rx, sample), and the share of the samples hit.
 
+    It is (I - lambda Q^-1) e, where `levels` is lambda and Q the covariance of the `hits`.
     Pilots can be an impulse in time themselves, so `pilot_errors` (symbol,) gives the peak power
     that the channel's error may leave of them. The threshold holds even if the residual has rank
     one.
@@ -297,9 +298,9 @@ def _estimate_floor(
 ) -> tuple[RealArray, ComplexArray]:
     """R0's eigenvalues and eigenvectors, by one step of Fisher scoring.
 
-    With L each element's precision, R0 = mean(L)^-1 mean(L Z L) mean(L)^-1, so jammed elements get
-    little weight. The sums are scaled by `root`, the earlier floor's square root, which makes
-    single precision enough.
+    R0 = mean(Lambda)^-1 mean(Lambda Z Lambda) mean(Lambda)^-1, with Lambda each element's
+    precision, so jammed elements get little weight. The sums are scaled by `root`, the earlier
+    floor's square root, which makes single precision enough.
     """
     span, weights, root = residuals.span, residuals.weights, root.astype(np.complex64)
     both = np.concatenate([residuals.values[:, :, None], residuals.gains], axis=2)

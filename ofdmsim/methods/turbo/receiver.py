@@ -2,10 +2,11 @@
 
     open a window:   clean the samples, search, and fit the channel to the pilots     `_open_first`
     repeat:          detect and decode                                                `take_rounds`
-                     admit more data symbols                                          `_refine`
+                     admit more data symbols                                          `_admit`
                      outliers, colour, gradient, smoothing, learning, noise level     `_update`
     if it may have locked falsely: start again with what was learnt                   `_restart`
 
+`take_rounds`, in `receiver/rounds.py`, reaches `_admit` and `_update` through `_refine`.
 Each trial is received alone, scaled to unit power and in single precision.
 """
 

@@ -72,7 +72,7 @@ class TileStep:
 
     likelihood: "TileLikelihood"
     grams: "Grams"
-    covariance: "WeightCovariance"
+    covariance: "WeightCovariance"  # P
     directions: Directions
     weights: ComplexArray  # w (direction, stream * pair): the posterior mean
     coefficients: ComplexArray  # (symbol, rx, coefficient): the same
@@ -140,7 +140,7 @@ def step_tile(
     scores: ChannelScores,
     tuning: Tuning,
 ) -> TileStep:
-    """One tile's posterior, from the `old` spectra at which the scores were taken.
+    """One tile's w <- P (gradient + gamma J w), from the `old` spectra that were scored.
 
     Coloured noise couples the antennas on each element. P leaves that out, and serves as the
     preconditioner of conjugate gradients.
@@ -251,6 +251,7 @@ class TileLikelihood:
         self._weighting = scores.weighting and scores.weighting(tile, scores.active)
 
     def gradient(self) -> ComplexArray:
+        """g, mapped back to the coefficients."""
         return self.on_modes(self.gradients(self._residual, self.basis.terms))
 
     def gradients_after(self, change: ComplexArray) -> ComplexArray:
