@@ -22,6 +22,7 @@ run: $(VENV)/.installed ## Simulate configs/ekf_mimo.yaml into results/
 	$(OFDMSIM) run configs/ekf_mimo.yaml $(RUN_FLAGS)
 
 test: $(VENV)/.dev ## Run the tests
+	@$(BIN)/python -m compileall -q ofdmsim # the tests start hundreds of interpreters
 	$(BIN)/pytest -q -n auto --dist worksteal
 
 # Each of these two makes an environment of its own. TESTS=... gives pytest other arguments.

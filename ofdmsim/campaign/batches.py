@@ -31,6 +31,7 @@ from ofdmsim.scenario.point import Point, batch_bytes, batch_size
 from ofdmsim.scenario.scenes import replays
 
 BATCH_SECONDS = 10.0  # the most, unless one trial takes longer
+_LEAST_TRIALS = 2  # with which a kind of work is first timed
 _ALONE_AFTER = 2  # losses of a batch
 _LARGEST_ERROR = 1e30
 _PACKAGE = Path(__file__).parents[1]
@@ -191,7 +192,7 @@ class Dispatcher:
         """The trials in batches, each sized when it is asked for, by the times measured so far.
 
         Until a point has been timed, another of its kind stands in for it, since small batches are
-        wasteful. One trial of each new kind goes first, so that its time is soon known.
+        wasteful. Two trials of each new kind go first, so that its time is soon known.
         """
         cutters = [(_kind(whole, p), self._cut(whole, p, trials)) for whole, p, trials in parts]
         kinds = set(self._seconds)
@@ -209,7 +210,7 @@ class Dispatcher:
             if own not in self._kinds:
                 self._kinds[own] = _kind(whole.only(*names), point)
             seconds = self._seconds.get(own) or self._seconds.get(self._kinds[own])
-            size = _paced(largest, seconds) if seconds else 1
+            size = _paced(largest, seconds) if seconds else min(largest, _LEAST_TRIALS)
             yield replace(whole, trials=trials[start : start + size].tolist())
             start += size
 
