@@ -9,7 +9,8 @@ import numpy as np
 from benchmarks.measuring import Row, cpu_seconds
 from ofdmsim import load_scenario
 from ofdmsim.link.transmitter import transmit
-from ofdmsim.numerics.arrays import Streams, keep_heap
+from ofdmsim.numerics.arrays import keep_heap
+from ofdmsim.numerics.streams import Streams
 
 SLOT = {
     "snr_db": 17,
@@ -24,7 +25,7 @@ TRIALS = 8
 def passing(changes: dict[str, Any], trials: int = TRIALS) -> Callable[[], object]:
     scene, streams = load_scenario(SLOT, changes).points[0].scene, Streams(1, range(trials))
     symbols = transmit(scene.first.waveform, streams).symbols
-    return lambda: scene.arrive([symbols], streams)
+    return lambda: scene.sample(scene.deliver([symbols], streams), streams)
 
 
 def measure() -> Iterator[Row]:

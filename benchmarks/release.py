@@ -5,7 +5,6 @@ import json
 import subprocess
 import sys
 import tarfile
-import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -44,22 +43,22 @@ def release(commit: str | None, program: str = SIMULATING) -> Iterator[Seconds |
 
     `program` defines `prepare`, which turns a request into the work that is timed.
     """
-    with tempfile.TemporaryDirectory() as folder:
-        root = Path(__file__).parents[1]
-        if commit:
-            command = ["git", "archive", commit, "ofdmsim"]
-            archive = subprocess.run(command, cwd=root, capture_output=True, check=False)
-            if archive.returncode:
-                yield None
-                return
-            with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-                files.extractall(root := Path(folder), filter="data")
-        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
-        line = [sys.executable, "-c", _FINDING + program + _SERVING]
-        with subprocess.Popen(line, cwd=root, **pipes) as process:
+    root = checkout = Path(__file__).parents[1]
+    # It is kept, with its compiled kernels, for the next benchmark.
+    if commit and not (root := checkout / "results" / "releases" / commit).exists():
+        command = ["git", "archive", commit, "ofdmsim"]
+        archive = subprocess.run(command, cwd=checkout, capture_output=True, check=False)
+        if archive.returncode:
+            yield None
+            return
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(root, filter="data")
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    line = [sys.executable, "-c", _FINDING + program + _SERVING]
+    with subprocess.Popen(line, cwd=root, **pipes) as process:
 
-            def seconds(*request: object) -> float:
-                print(json.dumps(request), file=process.stdin, flush=True)
-                return float(process.stdout.readline())
+        def seconds(*request: object) -> float:
+            print(json.dumps(request), file=process.stdin, flush=True)
+            return float(process.stdout.readline())
 
-            yield seconds
+        yield seconds

@@ -12,7 +12,7 @@ import scipy
 import ofdmsim
 from ofdmsim.capture.readers import open_recording
 from ofdmsim.capture.simulated import air_of, simulate_stretches
-from ofdmsim.numerics.arrays import complex_normal
+from ofdmsim.numerics.streams import complex_normal
 from tests.setups import point
 
 WIFI = {

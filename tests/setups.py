@@ -12,7 +12,7 @@ import scipy
 import ofdmsim
 from ofdmsim.campaign.pipeline import simulate_views
 from ofdmsim.channel.source import realise
-from ofdmsim.numerics.arrays import Streams
+from ofdmsim.numerics.streams import Streams
 from ofdmsim.receiver.scoring import BLOCK_METRICS
 from ofdmsim.results.intervals import influence_of
 
@@ -69,8 +69,8 @@ def frames(point, trials=None):
 def pass_through(symbols, setup, streams, transmission=0, **changes):
     """What arrives from a point's one source, with these changes to it, and the true channel."""
     scene = replace(setup.scene, sources={"": replace(setup.source, **changes)})
-    arrival = scene.arrive([symbols], streams, transmission)
-    return arrival.received, arrival.channels[0][0]
+    delivery = scene.deliver([symbols], streams, transmission)
+    return scene.sample(delivery, streams, transmission)[0], delivery.channels[0][0]
 
 
 def figure(results, metric, receiver=None, **where):

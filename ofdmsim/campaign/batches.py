@@ -16,7 +16,7 @@ from typing import Self
 
 import numpy as np
 
-from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.pipeline import Shared, simulate_batch
 from ofdmsim.campaign.workers import Recipe, Unfinished, Workers
 from ofdmsim.channel.files.channel_file import digest_of
 from ofdmsim.errors import InputError, ReceiverError
@@ -27,10 +27,11 @@ from ofdmsim.receiver.scoring import METRICS
 from ofdmsim.results.metrics import Scores
 from ofdmsim.results.provenance import ROLES, Cell, Manifest
 from ofdmsim.results.trials import Averages, Ledger, TrialTable
-from ofdmsim.scenario.point import Point, batch_bytes, batch_size
-from ofdmsim.scenario.scenes import replays
+from ofdmsim.scenario.point import Point, batch_size
+from ofdmsim.scenario.scenes import record_bytes, replays
 
 BATCH_SECONDS = 10.0  # the most, unless one trial takes longer
+_BUNDLE_SECONDS = 2.0  # longer ones would save little, and leave workers idle at the end
 _LEAST_TRIALS = 2  # with which a kind of work is first timed
 _ALONE_AFTER = 2  # losses of a batch
 _LARGEST_ERROR = 1e30
@@ -116,12 +117,12 @@ class Batch:
     def only(self, *names: str) -> Self:
         return replace(self, keys={name: self.keys[name] for name in names})
 
-    def simulate(self) -> Outcome:
+    def simulate(self, shared: Shared | None = None) -> Outcome:
         """If the batch fails, each receiver is rerun alone, so that only the faulty one is lost."""
         with self.recipe.prepared():
             start, point = time.perf_counter(), self.recipe.build()
             try:
-                scores, outputs = self._compute(point)
+                scores, outputs = self._compute(point, shared)
                 for name, own in scores.items():
                     _require_sane(own, name in point.receivers)
             except (Exception, SystemExit) as error:
@@ -133,7 +134,7 @@ class Batch:
                 self._require_same_files(point)
                 cells = {self.keys[n]: TrialTable.of(self.trials, s) for n, s in scores.items()}
                 return Outcome(cells, [], outputs, self._files_read(), time.perf_counter() - start)
-        alone = [self.only(name).simulate() for name in self.keys]
+        alone = [self.only(name).simulate(shared) for name in self.keys]
         return Outcome(
             {key: rows for one in alone for key, rows in one.cells.items()},
             [failure for one in alone for failure in one.failures],
@@ -141,8 +142,8 @@ class Batch:
             {key: files for one in alone for key, files in one.files.items()},
         )
 
-    def _compute(self, point: Point) -> tuple[dict[str, Scores], Outputs]:
-        return simulate_batch(point, self.trials, self.keys), {}
+    def _compute(self, point: Point, shared: Shared | None) -> tuple[dict[str, Scores], Outputs]:
+        return simulate_batch(point, self.trials, self.keys, shared), {}
 
     def _files_read(self) -> dict[str, Files]:
         files, plug_ins = {}, self.recipe.plug_ins
@@ -161,6 +162,17 @@ class Batch:
                     f"{path}: is not the file that this run began with; it was changed meanwhile, "
                     "or a worker has another"
                 )
+
+
+@dataclass(frozen=True)
+class Bundle:
+    """What a worker is sent: batches whose points have the same signal, as the SNRs of a sweep."""
+
+    batches: Sequence[Batch]
+
+    def simulate(self) -> list[Outcome]:
+        shared: Shared | None = {} if len(self.batches) > 1 else None
+        return [batch.simulate(shared) for batch in self.batches]
 
 
 Work = tuple[Batch, Point, IntArray]  # a batch without trials, its point, and the trials to run
@@ -188,13 +200,17 @@ class Dispatcher:
         """A receiver that raises is dropped at that point; one that kills a worker, everywhere."""
         return key not in self._failed_keys and name not in self._deadly
 
-    def cut(self, parts: Iterable[Work]) -> Iterator[Batch]:
-        """The trials in batches, each sized when it is asked for, by the times measured so far.
+    def cut(self, parts: Iterable[Work]) -> Iterator[Bundle]:
+        """The trials in bundles, each sized when it is asked for, by the times measured so far.
 
         Until a point has been timed, another of its kind stands in for it, since small batches are
         wasteful. Two trials of each new kind go first, so that its time is soon known.
         """
-        cutters = [(_kind(whole, p), self._cut(whole, p, trials)) for whole, p, trials in parts]
+        groups: dict[tuple[str, str], list[Work]] = {}
+        for whole, point, trials in parts:
+            kind = self._kind(whole, point)
+            groups.setdefault((kind, point.signal), []).append((whole, point, trials))
+        cutters = [(kind, self._cut(group)) for (kind, _), group in groups.items()]
         kinds = set(self._seconds)
         for kind, cutter in cutters:
             if kind not in kinds:
@@ -203,28 +219,49 @@ class Dispatcher:
         for _, cutter in cutters:
             yield from cutter
 
-    def _cut(self, whole: Batch, point: Point, trials: IntArray) -> Iterator[Batch]:
-        start, largest = 0, batch_size(point)
-        while start < len(trials) and (names := self._wanted(whole)):
-            own = (whole.point, *names)
-            if own not in self._kinds:
-                self._kinds[own] = _kind(whole.only(*names), point)
-            seconds = self._seconds.get(own) or self._seconds.get(self._kinds[own])
-            size = _paced(largest, seconds) if seconds else min(largest, _LEAST_TRIALS)
-            yield replace(whole, trials=trials[start : start + size].tolist())
-            start += size
+    def _cut(self, group: list[Work]) -> Iterator[Bundle]:
+        """The first trials at all the points of a group, then the next ones, and so on."""
+        largest = min(batch_size(point) for _, point, _ in (group[0], group[-1]))
+        while group := [
+            (b, p, trials) for b, p, trials in group if len(trials) and self._wanted(b)
+        ]:
+            times = [self._time(whole, point) for whole, point, _ in group]
+            timed = len(group) if all(times) else 1
+            size = _paced(largest, max(times)) if all(times) else min(largest, _LEAST_TRIALS)
+            last = np.unique(np.concatenate([t[:size] for _, _, t in group[:timed]]))[:size][-1]
+            batches, seconds = [], 0.0
+            for index, (whole, point, trials) in enumerate(group[:timed]):
+                if count := int(np.searchsorted(trials, last, side="right")):
+                    batches.append(replace(whole, trials=trials[:count].tolist()))
+                    group[index] = whole, point, trials[count:]
+                    seconds += count * times[index]
+                if batches and (seconds >= _BUNDLE_SECONDS or index == timed - 1):
+                    yield Bundle(batches)
+                    batches, seconds = [], 0.0
 
-    def run(self, batches: Iterable[Batch]) -> Iterator[tuple[Batch, Outcome]]:
+    def _time(self, whole: Batch, point: Point) -> float:
+        """The seconds of a trial, or 0 if they are not known yet."""
+        whole = whole.only(*self._wanted(whole))
+        own = self._seconds.get((whole.point, *whole.keys))
+        return own or self._seconds.get(self._kind(whole, point), 0.0)
+
+    def _kind(self, batch: Batch, point: Point) -> str:
+        """Equal for work with the same receivers, and the same memory to within a factor of two."""
+        if (own := (batch.point, *batch.keys)) not in self._kinds:
+            receivers = [batch.recipe.settings["receivers"].get(name, name) for name in batch.keys]
+            self._kinds[own] = repr([int(record_bytes(point.scene)).bit_length(), receivers])
+        return self._kinds[own]
+
+    def run(self, bundles: Iterable[Bundle]) -> Iterator[tuple[Batch, Outcome]]:
         """Yield the outcomes as they come."""
-        fresh = ((batch, 0) for batch in batches)
-        again: deque[tuple[Batch, int]] = deque()  # each with the times that it was lost
-        suspects: deque[Batch] = deque()
-        running: dict[object, tuple[Batch, int]] = {}
+        fresh = ((bundle.batches, 0) for bundle in bundles)
+        again: deque[tuple[Sequence[Batch], int]] = deque()  # each with the times that it was lost
+        suspects: deque[Sequence[Batch]] = deque()
+        running: dict[object, tuple[Sequence[Batch], int]] = {}
 
-        def submit(batch: Batch, losses: int) -> None:
-            if names := self._wanted(batch):
-                batch = batch.only(*names)
-                running[self._workers.submit(batch)] = (batch, losses)
+        def submit(batches: Sequence[Batch], losses: int) -> None:
+            if batches := [one.only(*names) for one in batches if (names := self._wanted(one))]:
+                running[self._workers.submit(Bundle(batches))] = (batches, losses)
 
         while True:
             while suspects and not running:
@@ -236,18 +273,20 @@ class Dispatcher:
                 submit(*following)
             if not running:
                 return
-            for ticket, outcome in self._workers.collect():
-                batch, losses = running.pop(ticket)
-                if isinstance(outcome, Outcome):
-                    self._note(batch, outcome)
-                    yield batch, outcome
-                elif outcome is Unfinished.RETURNED and losses < _ALONE_AFTER:
-                    (again.appendleft if losses else again.append)((batch, losses))
+            for ticket, outcomes in self._workers.collect():
+                batches, losses = running.pop(ticket)
+                if not isinstance(outcomes, Unfinished):
+                    for batch, outcome in zip(batches, outcomes, strict=True):
+                        self._note(batch, outcome)
+                        yield batch, outcome
+                elif outcomes is Unfinished.RETURNED and losses < _ALONE_AFTER:
+                    (again.appendleft if losses else again.append)((batches, losses))
                 elif losses == 0:
-                    again.extendleft((batch.only(name), 1) for name in batch.keys)
-                elif outcome is Unfinished.RETURNED or losses < _ALONE_AFTER:
-                    suspects.append(batch)
+                    again.extendleft(([one.only(name)], 1) for one in batches for name in one.keys)
+                elif outcomes is Unfinished.RETURNED or losses < _ALONE_AFTER:
+                    suspects.append(batches)
                 else:
+                    (batch,) = batches
                     (name,) = batch.keys
                     self.failures.append(Failure.of_death(name, batch.point, batch.trials))
                     self._deadly.add(name)
@@ -263,12 +302,6 @@ class Dispatcher:
         if not outcome.failures:
             own, seconds = (batch.point, *batch.keys), outcome.seconds / len(batch.trials)
             self._seconds[own] = self._seconds[self._kinds.get(own, own)] = seconds
-
-
-def _kind(batch: Batch, point: Point) -> str:
-    """Equal for work with the same receivers, and the same memory to within a factor of two."""
-    receivers = [batch.recipe.settings["receivers"].get(name, name) for name in batch.keys]
-    return repr([int(batch_bytes(point, 1)).bit_length(), receivers])
 
 
 def _paced(largest: int, seconds_per_trial: float) -> int:

@@ -12,7 +12,7 @@ from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from ofdmsim.campaign.batches import Batch, Outcome
+from ofdmsim.campaign.batches import Bundle, Outcome
 from ofdmsim.campaign.workers import Collected, Unfinished, Workers
 from ofdmsim.errors import InputError, ReceiverError
 from ofdmsim.version import __version__
@@ -65,7 +65,7 @@ def _address(scheduler: str) -> str:
 class _Cluster:
     def __init__(self, client: Any, address: str) -> None:
         self._client, self._address, self._task = client, address, _task()
-        self._running: dict[Any, tuple[Batch, str]] = {}
+        self._running: dict[Any, tuple[Bundle, str]] = {}
         self._hold = _unique_name()  # names the Dask event that sends queued batches back
         self._done: SimpleQueue[Any] = SimpleQueue()
         self._threads: dict[str, int] = {}  # by worker
@@ -78,13 +78,13 @@ class _Cluster:
         ahead = math.ceil(_AHEAD_SECONDS / max(self._batch_seconds, 0.05))
         return max(2 * threads, min(threads * ahead, _MOST_QUEUED))
 
-    def submit(self, batch: Batch) -> object:
-        key, packed = _unique_name(), pickle.dumps(batch)
+    def submit(self, bundle: Bundle) -> object:
+        key, packed = _unique_name(), pickle.dumps(bundle)
         with self._connected():
             future = self._client.submit(
                 self._task, f"{key} begun", self._hold, __version__, packed, key=key
             )
-        self._running[future] = (batch, self._hold)
+        self._running[future] = (bundle, self._hold)
         future.add_done_callback(self._done.put)
         return future
 
@@ -100,7 +100,7 @@ class _Cluster:
                 self._poll_workers()
         return [(future, outcome) for future, outcome in outcomes if outcome]
 
-    def _outcome(self, future: Any) -> Outcome | Unfinished | None:
+    def _outcome(self, future: Any) -> list[Outcome] | Unfinished | None:
         from distributed import KilledWorker
 
         try:
@@ -118,9 +118,9 @@ class _Cluster:
             if hold == self._hold:  # that event may now be set, so later batches need a new one
                 self._hold = _unique_name()
             return Unfinished[state]
-        outcome: Outcome = pickle.loads(content)
-        self._batch_seconds += (outcome.seconds - self._batch_seconds) / 4
-        return outcome
+        outcomes: list[Outcome] = pickle.loads(content)
+        self._batch_seconds += (sum(one.seconds for one in outcomes) - self._batch_seconds) / 4
+        return outcomes
 
     def _poll_workers(self) -> None:
         before, self._threads = self._threads, self._client.nthreads()
@@ -140,7 +140,8 @@ class _Cluster:
             and self._polled_at > self._crashed_at + RETURN_SECONDS
             and self._running
         ):
-            names = ", ".join(dict.fromkeys(n for b, _ in self._running.values() for n in b.keys))
+            batches = (batch for bundle, _ in self._running.values() for batch in bundle.batches)
+            names = ", ".join(dict.fromkeys(name for batch in batches for name in batch.keys))
             raise ReceiverError(
                 f"the last worker of the Dask scheduler at {self._address} crashed while it ran "
                 f"{names}, and none came back; start workers with a nanny, as is Dask's default, "

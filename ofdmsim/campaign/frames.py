@@ -27,6 +27,7 @@ from ofdmsim.campaign.frames_file import (
     write_frames,
 )
 from ofdmsim.campaign.pipeline import (
+    Shared,
     View,
     Views,
     receive_and_score,
@@ -39,7 +40,8 @@ from ofdmsim.channel.fading import Fixed, symbol_covariance
 from ofdmsim.channel.model import Model
 from ofdmsim.channel.scene import Scene
 from ofdmsim.errors import InputError, InputWarning, SettingError
-from ofdmsim.numerics.arrays import BoolArray, RealArray, Streams, power
+from ofdmsim.numerics.arrays import BoolArray, RealArray, power
+from ofdmsim.numerics.streams import Streams
 from ofdmsim.receiver.pilots import leading_modes
 from ofdmsim.receiver.records import Truth
 from ofdmsim.results.api import Results
@@ -151,7 +153,7 @@ class _FramesBatch(Batch):
     frames: Path
     scale: "Scale"
 
-    def _compute(self, point: Point) -> tuple[dict[str, Scores], Outputs]:
+    def _compute(self, point: Point, shared: Shared | None) -> tuple[dict[str, Scores], Outputs]:
         with open_frames(self.frames, point.scene) as files:
             views = read_views(files, range(self.trials[0], self.trials[-1] + 1))
         views = [self.scale.removed(view) for view in views]

@@ -11,9 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from ofdmsim.channel.scene import Delivery, Scene
 from ofdmsim.link.grid import Waveform
 from ofdmsim.link.transmitter import BitChain, Decoder, Frames, transmit
-from ofdmsim.numerics.arrays import BitArray, BoolArray, IntArray, Streams, keep_heap
+from ofdmsim.numerics.arrays import BitArray, BoolArray, IntArray, keep_heap
+from ofdmsim.numerics.streams import Streams
 from ofdmsim.receiver.receiver import User, receive_users
 from ofdmsim.receiver.records import Estimate, Observation, Trace, Truth
 from ofdmsim.receiver.scoring import PAPR_CCDF, UNIT, measure, side_by_side
@@ -37,15 +39,19 @@ View = tuple[Observation, Truth]
 Views = list[View]
 # For the batch, or for each trial if it is received alone: each source's estimate.
 Estimates = list[list[Estimate]]
+Shared = dict[tuple[int, ...], "_Sent"]  # by transmission and trials
 
 
 def simulate_batch(
-    point: Point, trials: Sequence[int], names: Collection[str]
+    point: Point, trials: Sequence[int], names: Collection[str], shared: Shared | None = None
 ) -> dict[str, Scores]:
-    """The scores of the named receivers and bounds, which all see the same frames."""
+    """The scores of the named receivers and bounds, which all see the same frames.
+
+    Points of equal `signal` that are given the same `shared` transmit and propagate only once.
+    """
     keep_heap()
     streams = Streams(point.seed, trials)
-    views = simulate_views(point, streams)
+    views = simulate_views(point, streams, shared=shared)
     scores, links = {}, {}
     for name in names:
         if name in point.bounds:
@@ -63,38 +69,67 @@ def simulate_batch(
         del estimates, own  # before the next receiver needs the memory
     del views
     if (limit := len(point.model.starts)) > 1:
-        _retransmit(point, trials, links)
+        _retransmit(point, trials, links, shared)
         for name, link in links.items():
             scores[name] |= _block_scores(point, link.first, link.delivered, link.sent, limit)
     return with_units(point, trials, scores)
 
 
 def simulate_views(
-    point: Point, streams: Streams, transmission: int = 0, renewed: Collection[int] = ()
+    point: Point,
+    streams: Streams,
+    transmission: int = 0,
+    renewed: Collection[int] = (),
+    shared: Shared | None = None,
 ) -> Views:
     """The `renewed` sources have delivered their block, and send a new one in this transmission."""
-    scene, sent = point.scene, []
-    sources = list(scene.sources.values())
-    versions = [0 if index in renewed else transmission for index in range(len(sources))]
-    for source, own, version in zip(sources, scene.streams_of(streams), versions, strict=True):
-        own = own if version == transmission else own.within(f"new block {transmission}")
-        sent.append(send_frames(source.waveform, source.chain, own, transmission, version))
-    elements = [f.elements(source.waveform) for (f, _), source in zip(sent, sources, strict=True)]
-    arrival, views = scene.arrive(elements, streams, transmission), []
-    for source, (frames, payload), (channel, paths), version in zip(
-        sources, sent, arrival.channels, versions, strict=True
-    ):
-        labels = source.waveform.constellation.labels(frames.symbols)
-        truth = Truth(
-            labels, channel, channel.cfo, paths.live, paths.delays, payload, arrival.intrusion
-        )
-        observation = Observation.of(arrival.received, frames, source.prior)
-        views.append((replace(observation, transmission=version), truth))
+    shared = {} if shared is None or renewed else shared
+    if (key := (transmission, *streams.trials)) not in shared:
+        shared[key] = _Sent.of(point.scene, streams, transmission, renewed)
+    sent, views = shared[key], []
+    received, intrusion = point.scene.sample(sent.delivery, streams, transmission)
+    each = zip(point.models, sent.frames, sent.truths, sent.versions, strict=True)
+    for model, frames, truth, version in each:
+        observation = replace(Observation.of(received, frames, model), transmission=version)
+        views.append((observation, replace(truth, intrusion=intrusion)))
     return views
 
 
+@dataclass(frozen=True)
+class _Sent:
+    """All of a transmission that does not depend on the SNR. The lists are by source."""
+
+    frames: list[Frames]
+    truths: list[Truth]
+    versions: list[int]  # of the redundancy
+    delivery: Delivery
+
+    @classmethod
+    def of(
+        cls, scene: Scene, streams: Streams, transmission: int, renewed: Collection[int]
+    ) -> "_Sent":
+        sources, sent, elements, truths = scene.sources.values(), [], [], []
+        versions = [0 if index in renewed else transmission for index in range(len(sources))]
+        for source, own, version in zip(sources, scene.streams_of(streams), versions, strict=True):
+            own = own if version == transmission else own.within(f"new block {transmission}")
+            waveform, chain = source.waveform, source.chain
+            sent.append(send_frames(waveform, chain, own, transmission, version, source.precision))
+            elements.append(sent[-1][0].elements(waveform))
+        delivery = scene.deliver(elements, streams, transmission)
+        for (frames, payload), (channel, paths) in zip(sent, delivery.channels, strict=True):
+            truths.append(
+                Truth(frames.labels, channel, channel.cfo, paths.live, paths.delays, payload)
+            )
+        return cls([frames for frames, _ in sent], truths, versions, delivery)
+
+
 def send_frames(
-    waveform: Waveform, chain: BitChain | None, streams: Streams, slot: int = 0, version: int = 0
+    waveform: Waveform,
+    chain: BitChain | None,
+    streams: Streams,
+    slot: int = 0,
+    version: int = 0,
+    precision: type = np.complex128,
 ) -> tuple[Frames, BitArray | None]:
     """The frames, and with a code their payload (trial, user, bit).
 
@@ -102,10 +137,9 @@ def send_frames(
     """
     if chain is None:
         return transmit(waveform, streams), None
-    shape = (waveform.users, chain.payload_bits)
-    payload = streams.draw("payload", lambda g: g.integers(2, size=shape, dtype=np.uint8))
+    payload = streams.bits("payload", (waveform.users, chain.payload_bits))
     coded = np.array([[chain.encode(one, version) for one in row] for row in payload])
-    return transmit(waveform, streams, coded, slot), payload
+    return transmit(waveform, streams, coded, slot, precision), payload
 
 
 def receive_and_score(
@@ -215,7 +249,9 @@ class _Harq:
     sent: IntArray
 
 
-def _retransmit(point: Point, trials: Sequence[int], links: dict[str, _Harq]) -> None:
+def _retransmit(
+    point: Point, trials: Sequence[int], links: dict[str, _Harq], shared: Shared | None
+) -> None:
     """Simulate each later transmission once, for all the receivers that ask for the same blocks."""
     sources = len(point.scene.sources)
     for row, trial in enumerate(trials):
@@ -228,7 +264,7 @@ def _retransmit(point: Point, trials: Sequence[int], links: dict[str, _Harq]) ->
                     continue
                 done = tuple(np.flatnonzero(~asked.reshape(sources, -1).any(axis=1)).tolist())
                 if done not in simulated:
-                    simulated[done] = simulate_views(point, streams, transmission, done)
+                    simulated[done] = simulate_views(point, streams, transmission, done, shared)
                 views = [
                     _continuing(view, () if index in done else link.decoders[index][row])
                     for index, view in enumerate(simulated[done])

@@ -79,9 +79,10 @@ def run(
             files = PlugInFiles(manifest, ledger, scenario.folder)
             files.set_aside(path)
 
+        recipes = [Recipe(settings, scenario.folder, plug_ins) for settings in manifest.points]
+
         def work(need: Need) -> Work:
-            point = scenario.points[need.point]
-            recipe = Recipe(manifest.points[need.point], scenario.folder, plug_ins)
+            point, recipe = scenario.points[need.point], recipes[need.point]
             keys = {manifest.receivers[cell.receiver]: cell.key for cell in need.cells}
             whole = Batch(need.point, recipe, keys, digests=file_digests(point.scene))
             return whole, point, need.trials

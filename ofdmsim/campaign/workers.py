@@ -29,12 +29,13 @@ from ofdmsim.receiver.plug_ins import Parcel, using
 from ofdmsim.scenario.point import Point, build_point
 
 if TYPE_CHECKING:
-    from ofdmsim.campaign.batches import Batch, Outcome
+    from ofdmsim.campaign.batches import Bundle, Outcome
 
 T = TypeVar("T")
-Collected = list[tuple[object, "Outcome | Unfinished"]]  # by ticket
+Collected = list[tuple[object, "list[Outcome] | Unfinished"]]  # by ticket
 
 _IDLE_SECONDS = 300
+_KEPT_POINTS = 64
 _THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")
 
 _idle: dict[int, Any] = {}  # by size: the last run's pool, kept for reuse if it loaded no plug-in
@@ -58,7 +59,8 @@ class Recipe:
             yield
 
     def build(self) -> Point:
-        return build_point(self.settings, self.folder, self.known)
+        """Built-in methods keep no state, so a process builds their point only once."""
+        return _built(self) if self.plug_ins else _built_once(self)
 
     def apply(self, work: Callable[[Point, Any], T], task: Any) -> T:
         """`work(point, task)`, for many small tasks: a process builds the point only once."""
@@ -66,7 +68,11 @@ class Recipe:
             return work(_built_once(self), task)
 
 
-_built_once = lru_cache(maxsize=1)(Recipe.build)
+def _built(recipe: Recipe) -> Point:
+    return build_point(recipe.settings, recipe.folder, recipe.known)
+
+
+_built_once = lru_cache(maxsize=_KEPT_POINTS)(_built)
 
 
 def one_thread() -> AbstractContextManager[Any]:
@@ -93,7 +99,7 @@ class Workers(Protocol):
     def window(self) -> int:
         """How many batches should be under way now."""
 
-    def submit(self, batch: "Batch") -> object:
+    def submit(self, bundle: "Bundle") -> object:
         """Returns a ticket."""
 
     def collect(self) -> Collected:
@@ -169,12 +175,12 @@ class _ThisProcess:
     def window(self) -> int:
         return 1
 
-    def submit(self, batch: "Batch") -> object:
-        self._batch = batch
+    def submit(self, bundle: "Bundle") -> object:
+        self._bundle = bundle
         return 0
 
     def collect(self) -> Collected:
-        return [(0, self._batch.simulate())]
+        return [(0, self._bundle.simulate())]
 
 
 class _Pool:
@@ -182,19 +188,19 @@ class _Pool:
 
     def __init__(self, count: int, executor: Any) -> None:
         self.executor, self._count = executor, count
-        self._running: set[Future[Outcome]] = set()
+        self._running: set[Future[list[Outcome]]] = set()
 
     def window(self) -> int:
         return 2 * self._count
 
-    def submit(self, batch: "Batch") -> object:
+    def submit(self, bundle: "Bundle") -> object:
         self.executor = self.executor or _start(self._count)
         try:
-            future = self.executor.submit(batch.simulate)
+            future = self.executor.submit(bundle.simulate)
         except BrokenExecutor:
             self.stop()
             self.executor = _start(self._count)
-            future = self.executor.submit(batch.simulate)
+            future = self.executor.submit(bundle.simulate)
         self._running.add(future)
         return future
 

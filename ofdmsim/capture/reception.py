@@ -23,7 +23,8 @@ from ofdmsim.link.ofdm import cfo_ramp, to_subcarriers
 from ofdmsim.link.transmitter import transmit
 from ofdmsim.methods.registry import ESTIMATORS
 from ofdmsim.methods.turbo.receiver import Turbo
-from ofdmsim.numerics.arrays import ComplexArray, Streams, power
+from ofdmsim.numerics.arrays import ComplexArray, power
+from ofdmsim.numerics.streams import Streams
 from ofdmsim.receiver.interface import DivergenceError
 from ofdmsim.receiver.plug_ins import named_files
 from ofdmsim.receiver.receiver import Receiver, User, receive_users

@@ -23,7 +23,8 @@ from ofdmsim.errors import InputError, SettingError
 from ofdmsim.link.grid import Waveform
 from ofdmsim.link.ofdm import with_prefixes
 from ofdmsim.link.transmitter import Format
-from ofdmsim.numerics.arrays import ComplexArray, Streams, complex_normal
+from ofdmsim.numerics.arrays import ComplexArray
+from ofdmsim.numerics.streams import Streams, complex_normal
 from ofdmsim.scenario.point import Point
 from ofdmsim.scenario.scenes import nr_of
 from ofdmsim.scenario.schema import most_trials

@@ -16,7 +16,8 @@ from pydantic import Field, model_validator
 from ofdmsim.channel.fading import Links, MeanSpectrum, Paths, Profile, Stretch, sum_rays
 from ofdmsim.channel.multipath import Multipath, Statistics, data_table
 from ofdmsim.errors import SettingError, under
-from ofdmsim.numerics.arrays import ComplexArray, RealArray, Streams
+from ofdmsim.numerics.arrays import ComplexArray, RealArray
+from ofdmsim.numerics.streams import Streams
 from ofdmsim.options import Options
 
 _MOST = 256  # antennas at one end

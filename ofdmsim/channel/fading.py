@@ -7,6 +7,7 @@ Time is in symbols, from the first sample of the first symbol's FFT window. `dop
 maximum Doppler frequency times a symbol's duration, and a tone is in radians per symbol.
 """
 
+import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 from functools import lru_cache
@@ -17,14 +18,7 @@ import scipy
 from numpy.random import Generator
 
 from ofdmsim.link.grid import Waveform
-from ofdmsim.numerics.arrays import (
-    BoolArray,
-    ComplexArray,
-    IntArray,
-    RealArray,
-    Streams,
-    complex_normal,
-)
+from ofdmsim.numerics.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from ofdmsim.numerics.bases import (
     ROUNDING,
     ToneSum,
@@ -32,10 +26,14 @@ from ofdmsim.numerics.bases import (
     polynomial_terms,
     polynomials,
 )
+from ofdmsim.numerics.streams import Streams, complex_normal
 
 Shape = Literal["jakes", "half_jakes", "flat", "line"]  # of a path's Doppler spectrum
 Script = tuple[tuple[tuple[int, ...], ...], ...]  # (tx, path): symbols of birth and death in turn
 _LINES = 128  # the bins of a mean Doppler spectrum
+
+_WEAKEST_WEIGHT = 1e-8  # of a path's power
+_MOST_TONES_TO_DECOMPOSE = 160  # beyond, there are nearly as many weights as tones
 
 
 @dataclass(frozen=True)
@@ -69,6 +67,7 @@ class Stretch:
     horizon: int  # the symbols, of all transmissions, over which the statistics must be exact
     starts: tuple[int, ...] = (0,)  # the symbol at which each transmission begins
     transmission: int = 0
+    exact: bool = True  # if not, a process may leave out what lies 80 dB below its power
 
     @property
     def start(self) -> int:
@@ -232,6 +231,11 @@ class Jakes:
 
     def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
         shapes, across_symbols = _tone_table(self, stretch)
+        if not stretch.exact and len(shapes) <= _MOST_TONES_TO_DECOMPOSE:
+            modes = _karhunen_loeve(self, stretch)
+            weights = streams.normal("fading", (modes.shape[1], math.prod(links.shape)))
+            gains = (modes @ weights).reshape(-1, stretch.symbols, stretch.terms, *links.shape)
+            return Paths(links.correlate(np.moveaxis(gains, 2, -1)))
 
         def one_trial(generator: Generator) -> ComplexArray:
             amplitudes = complex_normal(generator, (len(shapes), *links.shape, 1))
@@ -244,6 +248,22 @@ class Jakes:
 def _tone_table(jakes: Jakes, stretch: Stretch) -> tuple[ComplexArray, ToneSum]:
     tones = jakes.tones(stretch.horizon)
     return _tone_shapes(tones, stretch) / np.sqrt(len(tones)), ToneSum(tones, stretch.symbols)
+
+
+@lru_cache(maxsize=16)
+def _karhunen_loeve(jakes: Jakes, stretch: Stretch) -> ComplexArray:
+    """The process's eigenfunctions over the horizon, strongest first: (symbol * term, weight).
+
+    Each is a mixture of the tones, so every stretch of a trial has the same weights.
+    """
+    tones, (shapes, across_symbols) = jakes.tones(stretch.horizon), _tone_table(jakes, stretch)
+    overlaps = np.sinc((tones[:, None] - tones) * stretch.horizon / (2 * np.pi)) / len(tones)
+    powers, mixtures = np.linalg.eigh(overlaps)
+    mixtures = mixtures[:, powers > _WEAKEST_WEIGHT][:, ::-1]
+    mixtures = mixtures * np.where(mixtures[0] < 0, -1, 1)  # LAPACK leaves the signs open
+    centred = mixtures * np.exp(-0.5j * tones * stretch.horizon)[:, None]
+    modes = across_symbols(shapes[:, :, None] * centred[:, None])
+    return modes.reshape(-1, mixtures.shape[1]).astype(np.complex64)
 
 
 def _tone_shapes(tones: RealArray, stretch: Stretch) -> ComplexArray:

@@ -19,15 +19,8 @@ from ofdmsim.errors import SettingError, under
 from ofdmsim.link.grid import Pattern, Waveform, standard_waveform
 from ofdmsim.link.nr.shared_channel import PRB_SUBCARRIERS
 from ofdmsim.link.ofdm import BITS, Constellation, Modulation, with_prefixes
-from ofdmsim.numerics.arrays import (
-    Array,
-    BoolArray,
-    ComplexArray,
-    IntArray,
-    RealArray,
-    Streams,
-    complex_normal,
-)
+from ofdmsim.numerics.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray
+from ofdmsim.numerics.streams import Streams, complex_normal
 from ofdmsim.options import Count, Options
 
 MOST_INTERFERERS = 16

@@ -27,7 +27,6 @@ from ofdmsim.link.ofdm import (
 )
 from ofdmsim.link.transmitter import BitChain
 from ofdmsim.numerics.arrays import (
-    COMPLEX_BYTES,
     Array,
     ComplexArray,
     IntArray,
@@ -37,6 +36,9 @@ from ofdmsim.numerics.arrays import (
     unrepeated,
 )
 from ofdmsim.numerics.bases import orthogonalise, polynomials
+
+WHOLE = slice(None)
+SINGLE_PRECISION_SNR = 1e6  # up to here its rounding, even when amplified, stays below the noise
 
 
 @dataclass(frozen=True)
@@ -84,6 +86,12 @@ class Model:
         """The mean power of a received sample, without noise."""
         return float(self.tx_powers.sum()) * self.waveform.sample_power
 
+    @cached_property
+    def precision(self) -> type:
+        """Of the samples and symbols that receivers get. Uncoded links are exact."""
+        is_noisy = self.tx_powers.sum() <= SINGLE_PRECISION_SNR * self.noise_variance
+        return np.complex64 if self.chain and is_noisy else np.complex128
+
     @property
     def signatures(self) -> ComplexArray:
         """The paths' frequency responses: (path, subcarrier)."""
@@ -103,6 +111,7 @@ class Response:
     spectra: ComplexArray  # (..., rx, tx, term, subcarrier)
     basis: RealArray  # (term, sample)
     cfo: RealArray  # (..., rx, tx)
+    band: slice = field(default_factory=lambda: WHOLE)  # the subcarriers that the spectra cover
 
     def apply(self, symbols: ComplexArray) -> ComplexArray:
         """What arrives without noise: (..., tx, subcarrier) gives (..., rx, sample).
@@ -111,23 +120,23 @@ class Response:
         """
         cfo, size = self._distinct_cfo(), self.basis.shape[1]
         kind = np.result_type(self.spectra, symbols, np.complex64)
-        symbols = np.asarray(symbols, kind)
-        terms: ComplexArray
-        if cfo.shape[-1] > 1:
-            terms = self.spectra * symbols[..., None, :, None, :]
-        else:
-            terms = self.spectra[..., :1, :, :] * symbols[..., None, :1, None, :]
-            for tx in range(1, symbols.shape[-2]):
-                terms[..., 0, :, :] += self.spectra[..., tx, :, :] * symbols[..., None, tx, None, :]
+        sent = np.asarray(symbols[..., None, :, None, self.band], kind)
+        outer = np.broadcast_shapes(self.spectra.shape[:-3], sent.shape[:-3])
+        apart = cfo.shape[-1]  # the antennas whose offsets differ, and so their transforms
+        terms = np.zeros((*outer, apart, len(self.basis), size), kind)
+        inside = terms[..., self.band]
+        np.multiply(self.spectra[..., :apart, :, :], sent[..., :apart, :, :], out=inside)
+        for tx in range(apart, sent.shape[-3]):
+            inside[..., 0, :, :] += self.spectra[..., tx, :, :] * sent[..., tx, :, :]
         terms = sum_tones(terms)
         terms *= (self.basis * centring(size)).astype(kind, copy=False)
         signals = derotate(terms.sum(axis=-2), -cfo)
-        return np.asarray(signals.sum(axis=-2)) if cfo.shape[-1] > 1 else signals[..., 0, :]
+        return np.asarray(signals.sum(axis=-2)) if apart > 1 else signals[..., 0, :]
 
     def match(self, samples: ComplexArray) -> ComplexArray:
-        """The matched filter, adjoint of `apply`: (..., rx, sample) gives (..., tx, subcarrier)."""
+        """The matched filter, adjoint of `apply`: (..., rx, sample) gives (..., tx, band)."""
         derotated = samples[..., None, :] * cfo_ramp(-self._distinct_cfo(), self.basis.shape[1])
-        terms = to_subcarriers(derotated[..., None, :] * self.basis)
+        terms = to_subcarriers(derotated[..., None, :] * self.basis)[..., self.band]
         return np.asarray((self.spectra.conj() * terms).sum(axis=(-4, -2)))
 
     def link_energy(self) -> RealArray:
@@ -146,7 +155,7 @@ class Response:
             mixture = shapes @ polynomials(terms, size).T / size
             if terms == size or size * power(mixture).sum() >= (1 - 1e-6) * power(shapes).sum():
                 spectra = np.swapaxes(mixture, -1, -2) @ self.spectra
-                return Response(spectra, polynomials(terms, size), common)
+                return Response(spectra, polynomials(terms, size), common, self.band)
             terms = min(size, terms + 1 + terms // 4)
 
     def _distinct_cfo(self) -> RealArray:
@@ -200,14 +209,23 @@ class Channel:
     @property
     def response_bytes(self) -> int:
         """The size of one symbol's spectra, over all trials."""
-        return COMPLEX_BYTES * self.cfo[:, 0].size * self.basis.size
+        return max(8, self.coefficients.itemsize) * self.cfo[:, 0].size * self.basis.size
 
-    def response(self) -> Response:
+    def astype(self, precision: type) -> "Channel":
+        return replace(self, coefficients=self.coefficients.astype(precision, copy=False))
+
+    def response(self, band: slice = WHOLE) -> Response:
+        """On these subcarriers, in the precision of the coefficients."""
         if np.iscomplexobj(self.basis):
             mixture, basis = orthogonalise(self.basis)
-            return replace(self, coefficients=self.coefficients @ mixture, basis=basis).response()
+            real = replace(self, coefficients=self.coefficients @ mixture, basis=basis)
+            return real.response(band)
         spectra = np.swapaxes(self.coefficients, -1, -2)
-        if self.signatures is not None:
-            common = self.signatures.ndim == 2
-            spectra = contract(spectra, self.signatures) if common else spectra @ self.signatures
-        return Response(spectra, self.basis, self.cfo)
+        if self.signatures is None:
+            return Response(spectra[..., band], self.basis, self.cfo, band)
+        kind = np.result_type(spectra, np.complex64)
+        signatures = self.signatures[..., band]
+        if signatures.dtype != kind:
+            signatures = np.broadcast_to(unrepeated(signatures).astype(kind), signatures.shape)
+        spectra = contract(spectra, signatures) if signatures.ndim == 2 else spectra @ signatures
+        return Response(spectra, self.basis, self.cfo, band)

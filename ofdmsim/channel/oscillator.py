@@ -15,7 +15,8 @@ from pydantic import Field, model_validator
 from ofdmsim.channel.fading import Stretch
 from ofdmsim.errors import SettingError, under
 from ofdmsim.link.grid import Waveform
-from ofdmsim.numerics.arrays import ComplexArray, IntArray, RealArray, Streams, complex_normal
+from ofdmsim.numerics.arrays import ComplexArray, IntArray, RealArray
+from ofdmsim.numerics.streams import Streams, complex_normal
 from ofdmsim.options import Options
 
 MAX_OFFSET = 100

@@ -18,7 +18,8 @@ from ofdmsim.errors import SettingError, under
 from ofdmsim.link.grid import Waveform
 from ofdmsim.link.ofdm import oversample, subcarrier_frequencies, to_samples, to_subcarriers
 from ofdmsim.link.transmitter import transmit
-from ofdmsim.numerics.arrays import BoolArray, ComplexArray, RealArray, Streams, power
+from ofdmsim.numerics.arrays import BoolArray, ComplexArray, RealArray, power
+from ofdmsim.numerics.streams import Streams
 from ofdmsim.options import Options
 
 OVERSAMPLING = 4  # within an amplifier

@@ -1,7 +1,7 @@
 """All that reaches the receiver: the users, the interferers and the noise, through its radio.
 
-`Scene.arrive` makes the samples of a simulation. The rest describes a scene to its user: the
-figures that `ofdmsim check` prints, and the measurements from which a channel is pictured.
+`Scene.deliver` and `Scene.sample` make the samples of a simulation. The rest describes a scene to
+its user: what `ofdmsim check` prints, and the measurements from which a channel is pictured.
 """
 
 from collections.abc import Mapping, Sequence
@@ -17,25 +17,21 @@ from ofdmsim.channel.model import Channel
 from ofdmsim.channel.radio import ReceiveChain
 from ofdmsim.channel.source import Realisation, Source, propagate
 from ofdmsim.link.ofdm import delay_signatures
-from ofdmsim.numerics.arrays import (
-    COMPLEX_BYTES,
-    ComplexArray,
-    RealArray,
-    Streams,
-    complex_normal,
-    power,
-)
+from ofdmsim.numerics.arrays import COMPLEX_BYTES, ComplexArray, RealArray, power
 from ofdmsim.numerics.bases import polynomials
+from ofdmsim.numerics.streams import Streams, complex_normal
 
 UNNAMED = ""  # the label of the one source of a scenario without `users.each`
 _NEGLIGIBLE = 0.01  # the share of the noise whose rejection would gain only 0.04 dB
 
 
 @dataclass(frozen=True)
-class Arrival:
-    received: ComplexArray  # (trial, symbol, rx, sample), without the prefixes
+class Delivery:
+    """What the sources deliver to the antennas. It does not depend on the SNR."""
+
+    signal: ComplexArray  # (trial, symbol, rx, sample), without the prefixes
+    unit_noise: ComplexArray  # like the signal
     channels: list[tuple[Channel, Paths]]  # of each source: the truth, and the draw behind it
-    intrusion: Intrusion | None
 
 
 @dataclass(frozen=True)
@@ -71,32 +67,45 @@ class Scene:
         """Each source draws under its own label, so that adding one changes no other."""
         return [streams.within(f"user {label}") if label else streams for label in self.sources]
 
-    def arrive(
+    def deliver(
         self, sent: Sequence[ComplexArray], streams: Streams, transmission: int = 0
-    ) -> Arrival:
+    ) -> Delivery:
         """From each source's symbols (trial, symbol, tx, subcarrier), in one transmission."""
-        waveform, radio = self.first.waveform, self.radio
-        shape = (waveform.symbols, self.first.rx, waveform.subcarriers)
-        purpose = self.first.stretch(transmission).fresh("noise")
-        received = self.noise(streams.draw(purpose, lambda g: complex_normal(g, shape)))
+        first, sources = self.first, self.sources.values()
+        shape = (first.waveform.symbols, first.rx, first.waveform.subcarriers)
+        purpose = first.stretch(transmission).fresh("noise")
+        if first.exact:
+            noise = streams.draw(purpose, lambda g: complex_normal(g, shape))
+        else:
+            noise = streams.normal(purpose, shape)
+        signal = np.zeros(noise.shape, np.result_type(*(source.precision for source in sources)))
         channels = [
-            self._truth(source, propagate(received, symbols, source, own, transmission))
-            for source, symbols, own in zip(
-                self.sources.values(), sent, self.streams_of(streams), strict=True
-            )
+            self._truth(source, propagate(signal, symbols, source, own, transmission))
+            for source, symbols, own in zip(sources, sent, self.streams_of(streams), strict=True)
         ]
+        return Delivery(signal, noise, channels)
+
+    def sample(
+        self, delivery: Delivery, streams: Streams, transmission: int = 0
+    ) -> tuple[ComplexArray, Intrusion | None]:
+        """The receiver's samples, with noise and interferers, and what disturbs them."""
+        received = self.noise(delivery.unit_noise.astype(delivery.signal.dtype, copy=False))
+        received += delivery.signal
         parts = [
             interferer.add_to(received, streams.within(f"interferer {label}"), transmission)
             for label, interferer in self.interferers.items()
         ]
         dc = self.dc(streams)
         intrusion = self._intrusion(parts, dc, received.shape) if self.is_disturbed else None
-        return Arrival(radio.receive(received, dc), channels, intrusion)
+        return self.radio.receive(received, dc).astype(received.dtype, copy=False), intrusion
 
     def noise(self, unit: ComplexArray) -> ComplexArray:
-        """Scales unit draws (..., rx, sample) in place."""
-        unit *= np.sqrt(self.first.noise_variance) * self.radio.noise_gains[:, None]
-        return unit
+        """From unit draws (..., rx, sample)."""
+        levels = np.sqrt(self.first.noise_variance) * self.radio.noise_gains[:, None]
+        levels = levels if np.ptp(levels) else levels[0, 0]
+        return np.asarray(unit.view(unit.real.dtype) * unit.real.dtype.type(levels)).view(
+            unit.dtype
+        )
 
     def dc(self, streams: Streams) -> ComplexArray | float:
         """(trial, 1, rx, 1): each antenna's has a phase of its own."""

@@ -27,35 +27,26 @@ from ofdmsim.channel.fading import (
     Stretch,
     fading_terms,
 )
-from ofdmsim.channel.model import Channel, Model
+from ofdmsim.channel.model import SINGLE_PRECISION_SNR, WHOLE, Channel, Model
 from ofdmsim.channel.multipath import Multipath
 from ofdmsim.channel.oscillator import Oscillator
 from ofdmsim.channel.radio import TransmitChain, clock_delays, clock_interference, clock_terms
 from ofdmsim.link.grid import Waveform
 from ofdmsim.link.ofdm import (
     Precoder,
-    centring,
     cfo_ramp,
     delay_signatures,
-    derotate,
     fixed_signatures,
     to_samples,
     to_subcarriers,
 )
 from ofdmsim.link.transmitter import BitChain
-from ofdmsim.numerics.arrays import (
-    COMPLEX_BYTES,
-    ComplexArray,
-    IntArray,
-    RealArray,
-    Streams,
-    chunks,
-    power,
-)
+from ofdmsim.numerics.arrays import COMPLEX_BYTES, ComplexArray, IntArray, RealArray, chunks, power
 from ofdmsim.numerics.bases import ROUNDING, polynomial_terms, polynomials
+from ofdmsim.numerics.streams import Streams
 
 _BELOW_NOISE = 1e-3  # the error power that an inexact simulation may have, over the noise
-_SINGLE_PRECISION = 1e-5  # single precision is used if the tolerance is above this
+_SNR_STEP_DB = 20  # the SNRs within one step get the same signal
 _DEEPEST_NULL = 1e-6  # the least gain of a beam that receivers are told
 _DELAY_ROUNDING = 1e-9  # in samples
 _TAPER = 64  # samples at each end of a block of a stream, over which it fades out
@@ -107,13 +98,14 @@ class Source:
         waveform, starts = self.waveform, self.starts
         size, whole = waveform.subcarriers, waveform.symbol_samples
         terms = fading_terms(self.multipath.fading, waveform, self.tolerance)
-        return Stretch(waveform.symbols, size, 0, whole, terms, self.horizon, starts, transmission)
+        timing = (self.horizon, starts, transmission)
+        return Stretch(waveform.symbols, size, 0, whole, terms, *timing, exact=self.exact)
 
     def whole_symbols(self, symbols: int, horizon: int, tolerance: float = ROUNDING) -> Stretch:
         """Any number of symbols from the trial's start, with their prefixes."""
         whole, prefix = self.waveform.symbol_samples, self.waveform.cyclic_prefix
         terms = min(whole, polynomial_terms(self.multipath.fading.doppler, tolerance))
-        return Stretch(symbols, whole, prefix, whole, terms, horizon)
+        return Stretch(symbols, whole, prefix, whole, terms, horizon, exact=self.exact)
 
     def precode(self, layers: ComplexArray) -> ComplexArray:
         """(..., layer, subcarrier or sample) gives what the antennas send."""
@@ -193,14 +185,23 @@ class Source:
         }
         return [name for name, there in present.items() if there]
 
+    @cached_property
+    def highest_snr(self) -> float:
+        """That for which the signal is made: the true one, rounded up to a step."""
+        strongest = float(self.prior.tx_powers.sum()) * self.multipath.peak
+        steps = np.ceil(
+            10 * np.log10(max(strongest / self.noise_variance, 2)) / _SNR_STEP_DB - 1e-9
+        )
+        return np.inf if self.exact else float(10 ** (steps * _SNR_STEP_DB / 10))
+
     @property
     def tolerance(self) -> float:
         """The error allowed in a simulated gain."""
-        if self.exact:
-            return ROUNDING
-        strongest = float(self.prior.tx_powers.sum()) * self.multipath.peak
-        share = min(1.0, self.noise_variance / strongest)
-        return max(ROUNDING, float(np.sqrt(_BELOW_NOISE * share)))
+        return max(ROUNDING, float(np.sqrt(_BELOW_NOISE / self.highest_snr)))
+
+    @property
+    def precision(self) -> type:
+        return np.complex64 if self.highest_snr <= SINGLE_PRECISION_SNR else np.complex128
 
     @property
     def delays_drift(self) -> bool:
@@ -273,9 +274,10 @@ def realise(source: Source, stretch: Stretch, streams: Streams) -> Realisation:
     paths = multipath.fading.draw(source.links, stretch, streams)
     cfo = oscillator.draw(source.cfo_value, waveform, source.rx, stretch.stop, streams)
     rotation = np.exp(1j * oscillator.start_phases(cfo, waveform)[:, stretch.start :])
+    paths = replace(paths, coefficients=paths.coefficients.astype(source.precision, copy=False))
     coefficients = paths.coefficients
     powers = np.outer(source.prior.tx_powers, multipath.profile.powers)  # (tx, path)
-    coefficients *= (rotation[..., None] * np.sqrt(powers))[..., None]
+    coefficients *= (rotation[..., None] * np.sqrt(powers)).astype(source.precision)[..., None]
     delays = source.delays if paths.delays is None else paths.delays - multipath.lateness
     if source.clock_error:
         delays = delays + clock_delays(source.clock_error, waveform)[:, None, None, None]
@@ -315,11 +317,9 @@ def propagate(
 
     # The paths, for all antennas at once or for those of each oscillator in turn.
     waveform, tolerance = drawn.source.waveform, drawn.source.tolerance
-    is_single = tolerance > _SINGLE_PRECISION
-    band = slice(None) if source.radio else slice(waveform.band[0], waveform.band[-1] + 1)
-    add = partial(_add_in_single_precision, band=band) if is_single else _add_exactly
+    add = partial(_add_paths, band=WHOLE if source.radio else waveform.span)
     together = waveform.tx
-    if is_single or drawn.wander is not None:
+    if drawn.wander is not None:
         together //= int(source.oscillator.offset_of_tx(waveform).max()) + 1
     for index in range(waveform.tx // together):
         antennas = slice(index * together, (index + 1) * together)
@@ -339,34 +339,18 @@ def propagate(
     return drawn
 
 
-def _add_exactly(received: ComplexArray, symbols: ComplexArray, channel: Channel) -> None:
-    for part in chunks(symbols.shape[1], channel.response_bytes):
-        received[:, part] += channel[:, part].response().apply(symbols[:, part])
-
-
-def _add_in_single_precision(
+def _add_paths(
     received: ComplexArray, symbols: ComplexArray, channel: Channel, band: slice
 ) -> None:
-    """`Response.apply` on the band alone, for antennas that share their offsets."""
+    """A few symbols of one trial at a time, so that their spectra stay in the processor's cache."""
+    precision = channel.coefficients.dtype
+    symbols = symbols.astype(precision, copy=False)
     assert channel.signatures is not None
-    size = symbols.shape[-1]
-    narrow = replace(
-        channel,
-        coefficients=channel.coefficients.astype(np.complex64),
-        signatures=channel.signatures[..., band].astype(np.complex64),
-    )
-    sent = symbols[:, :, None, :, None, band].astype(np.complex64)
-    window = (channel.basis * centring(size)).astype(np.complex64)
+    if channel.signatures.ndim == 2:
+        channel = replace(channel, signatures=channel.signatures.astype(precision, copy=False))
     for trial in range(len(symbols)):
-        one = narrow[trial : trial + 1]
-        for part in chunks(symbols.shape[1], one.response_bytes // 2):
-            spectra = one[:, part].response().spectra[0]
-            spectra *= sent[trial, part]
-            terms = np.zeros((*spectra.shape[:2], len(window), size), np.complex64)
-            np.sum(spectra, axis=2, out=terms[..., band])
-            terms = scipy.fft.ifft(terms, norm="forward", overwrite_x=True)
-            terms *= window
-            received[trial, part] += derotate(terms.sum(axis=2), -one.cfo[0, part, :, 0])
+        for part in chunks(symbols.shape[1], channel.response_bytes // len(symbols)):
+            received[trial, part] += channel[trial, part].response(band).apply(symbols[trial, part])
 
 
 def isi_samples(delays: RealArray, waveform: Waveform) -> tuple[IntArray, IntArray]:

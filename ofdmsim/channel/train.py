@@ -16,8 +16,9 @@ import numpy as np
 import scipy
 
 from ofdmsim.channel.fading import Links, Paths, Profile, Stretch, merge_lines
-from ofdmsim.numerics.arrays import RealArray, Streams
+from ofdmsim.numerics.arrays import RealArray
 from ofdmsim.numerics.bases import interpolation_nodes
+from ofdmsim.numerics.streams import Streams
 
 _PLACES = 4096  # at which the track is sampled for its averages
 

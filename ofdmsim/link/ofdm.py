@@ -160,7 +160,12 @@ def cfo_ramp(cfo: RealArray, samples: int) -> ComplexArray:
 
 def derotate(samples: ComplexArray, cfo: RealArray) -> ComplexArray:
     """Undo offsets (...) within a symbol's samples (..., sample)."""
-    return samples * cfo_ramp(-cfo, samples.shape[-1]) if cfo.any() else samples
+    if not cfo.any():
+        return samples
+    if cfo.ndim > 1 and (cfo == cfo[:1]).all():  # as a rule, the symbols share their offsets
+        cfo = cfo[:1]
+    ramps = cfo_ramp(-cfo, samples.shape[-1])
+    return samples * ramps.astype(np.result_type(samples, np.complex64), copy=False)
 
 
 @dataclass(frozen=True, eq=False)

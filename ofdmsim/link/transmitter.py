@@ -5,7 +5,8 @@ labels of a user's QAM symbols, highest bit first. The symbols are in the order 
 antenna), so a standard's layer and constellation mappings are in its `BitChain`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -14,14 +15,17 @@ from ofdmsim.link.grid import UNUSED, Waveform
 from ofdmsim.link.ofdm import Constellation, Precoder
 from ofdmsim.link.spreading import SpreadingBlocks
 from ofdmsim.numerics.arrays import (
+    Array,
     BitArray,
     BoolArray,
     ComplexArray,
     IntArray,
     RealArray,
-    Streams,
     as_slice,
+    distinct_trials,
+    each_trial,
 )
+from ofdmsim.numerics.streams import Streams
 
 CERTAIN = 60.0  # the LLR of a bit that a CRC has confirmed; no LLR is larger
 _QPSK = Constellation(2)
@@ -97,6 +101,16 @@ class Frames:
     symbols: ComplexArray  # (trial, symbol, tx, subcarrier), 0 off a user's subcarriers
     known: BoolArray  # (trial, symbol, tx, subcarrier): training and pilots
     owner: IntArray  # (trial, subcarrier): a user, or UNUSED
+    labels: IntArray | None = None  # like `symbols`: the bits of the data, if they are known
+
+    @cached_property
+    def pilots(self) -> ComplexArray:
+        """The known symbols, with 0 elsewhere."""
+        pilots, known = self.symbols, distinct_trials(self.known)
+        if len(known) == 1:
+            values = pilots.reshape(len(pilots), -1).take(np.flatnonzero(known), axis=1)
+            pilots = pilots[:1] if (values == values[0]).all() else pilots
+        return each_trial(np.where(known, pilots, 0), len(self.symbols))
 
     def elements(self, waveform: Waveform) -> ComplexArray:
         """What the resource elements carry."""
@@ -111,10 +125,14 @@ class Frames:
 
 
 def transmit(
-    waveform: Waveform, streams: Streams, coded: BitArray | None = None, transmission: int = 0
+    waveform: Waveform,
+    streams: Streams,
+    coded: BitArray | None = None,
+    transmission: int = 0,
+    precision: type = np.complex128,
 ) -> Frames:
     """The data resource elements carry `coded` (trial, user, bit), or else random bits."""
-    trials = len(streams.trials)
+    trials, constellation = len(streams.trials), waveform.constellation
     shape = (waveform.symbols, waveform.tx, waveform.subcarriers)
     # Each resource element draws both data and a pilot, so moving the pilots changes nothing else.
     if coded is None:
@@ -122,31 +140,35 @@ def transmit(
     fixed = waveform.pattern.symbols if waveform.pattern else None
     if fixed is None:
         pilots = streams.draw("pilots", lambda g: g.integers(4, size=shape, dtype=np.uint8))
-    assigned = streams.draw("assignment", waveform.assign)
+    laid_out = streams if waveform.assignment_varies else replace(streams, trials=[0])
+    assigned = laid_out.draw("assignment", waveform.assign)
 
-    symbols = np.zeros((trials, *shape), complex)
-    known = np.zeros((trials, *shape), bool)
-    owner = np.full((trials, waveform.subcarriers), UNUSED)
-    constellation = waveform.constellation
-    for trial, user in np.ndindex(trials, waveform.users):
-        own = as_slice(assigned[trial, user])
+    symbols: Array = np.zeros((trials, *shape), precision)
+    labels = np.zeros(symbols.shape, np.uint8)
+    known = np.zeros((len(assigned), *shape), bool)
+    owner = np.full((len(assigned), waveform.subcarriers), UNUSED)
+    points, cells = constellation.points.astype(precision), np.arange(known[0].size).reshape(shape)
+    for layout, user in np.ndindex(assigned.shape[:2]):
+        own = as_slice(assigned[layout, user])
         antennas = slice(user * waveform.user_tx, (user + 1) * waveform.user_tx)
-        if coded is None:
-            labels = data[trial, :, antennas][..., own] >> (8 - constellation.bits)
-        else:
-            labels = np.zeros(waveform.known.shape, np.uint8)
-            labels.swapaxes(1, 2)[~waveform.known.swapaxes(1, 2)] = constellation.pack(
-                coded[trial, user].reshape(-1, constellation.bits)
-            )
-        if fixed is None:
-            values = _pilots(waveform, pilots[trial, :, antennas][..., own])
-        else:
-            values = fixed[transmission]
-        sent = np.where(waveform.known, values, constellation.points[labels])
-        symbols[trial, :, antennas][..., own] = sent
-        known[trial, :, antennas][..., own] = waveform.known
-        owner[trial, own] = user
-    return Frames(symbols, known, owner)
+        known[layout, :, antennas][..., own] = waveform.known
+        owner[layout, own] = user
+        places = cells[:, antennas][..., own]
+        of_pilots = places[waveform.known]
+        of_data = places.swapaxes(1, 2)[~waveform.known.swapaxes(1, 2)]  # in a chain's order
+        for trial in [layout] if waveform.assignment_varies else range(trials):
+            if coded is None:
+                sent = data[trial].take(of_data) >> (8 - constellation.bits)
+            else:
+                sent = constellation.pack(coded[trial, user].reshape(-1, constellation.bits))
+            if fixed is None:
+                values = _pilots(waveform, pilots[trial].take(places))
+            else:
+                values = fixed[transmission]
+            frame = symbols[trial].reshape(-1)
+            labels[trial].reshape(-1)[of_data], frame[of_data] = sent, points.take(sent)
+            frame[of_pilots] = values[waveform.known]
+    return Frames(symbols, each_trial(known, trials), each_trial(owner, trials), labels)
 
 
 def _pilots(waveform: Waveform, drawn: IntArray) -> ComplexArray:

@@ -24,12 +24,12 @@ from ofdmsim.numerics.arrays import (
     IntArray,
     RealArray,
     chunks,
-    complex_normal,
     hermitian,
     power,
     transform,
 )
 from ofdmsim.numerics.filtering import Gaussian, Information, condition
+from ofdmsim.numerics.streams import complex_normal
 from ofdmsim.receiver.bem import band_power
 from ofdmsim.receiver.interface import Bound, Estimator
 from ofdmsim.receiver.noise import (

@@ -1,13 +1,10 @@
-"""Array types, the few array idioms that every layer uses, and random streams."""
+"""Array types, and the few array idioms that every layer uses."""
 
-import zlib
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
 import numpy as np
-from numpy.random import Generator
 from numpy.typing import NDArray
 
 ComplexArray = NDArray[np.complexfloating[Any, Any]]
@@ -34,6 +31,16 @@ def power(values: Array) -> RealArray:
 def unrepeated(values: Array) -> Array:
     """A view in which the axes that were only broadcast have length 1."""
     return values[(*(slice(None if stride else 1) for stride in values.strides), ...)]
+
+
+def each_trial(values: Array, trials: int) -> Array:
+    """Values (trial or 1, ...) for so many trials. What they all share is read-only, not copied."""
+    return values if len(values) == trials else np.broadcast_to(values, (trials, *values.shape[1:]))
+
+
+def distinct_trials(values: Array) -> Array:
+    """The inverse of `each_trial`."""
+    return values if values.strides[0] else values[:1]
 
 
 def as_slice(indices: IntArray) -> IntArray | slice:
@@ -72,40 +79,3 @@ def keep_heap() -> None:
     It raises its thresholds to the largest block yet freed, up to 32 MiB.
     """
     np.empty(30_000_000, np.uint8)
-
-
-@dataclass(frozen=True)
-class Streams:
-    """Random streams that depend on (seed, trial, purpose) and on nothing else."""
-
-    seed: int
-    trials: Sequence[int]
-    scope: str = ""  # sets one transmitter's streams apart from the others'
-
-    def within(self, scope: str) -> "Streams":
-        return replace(self, scope=f"{self.scope}{scope}/")
-
-    def generators(self, purpose: str) -> list[Generator]:
-        """One fresh generator per trial; asking again repeats the same draws."""
-        tag = zlib.crc32((self.scope + purpose).encode())
-        return [
-            np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=(trial, tag)))
-            for trial in self.trials
-        ]
-
-    def draw(self, purpose: str, sample: Callable[[Generator], Array]) -> Array:
-        """Call `sample` for each trial and stack the draws along a first axis."""
-        draws = map(sample, self.generators(purpose))
-        first = next(draws)
-        stacked = np.empty((len(self.trials), *first.shape), first.dtype)
-        stacked[0] = first
-        for index, draw in enumerate(draws, start=1):
-            stacked[index] = draw
-        return stacked
-
-
-def complex_normal(generator: Generator, shape: tuple[int, ...]) -> ComplexArray:
-    """Circular Gaussian draws of unit variance."""
-    pairs = generator.standard_normal((*shape, 2))  # faster than `normal`, with the same draws
-    pairs *= np.sqrt(0.5)
-    return pairs.view(np.complex128)[..., 0]

@@ -21,7 +21,14 @@ from ofdmsim.channel.model import Channel, Model
 from ofdmsim.errors import SettingError, under
 from ofdmsim.link.grid import Waveform
 from ofdmsim.link.ofdm import cfo_ramp, to_samples, to_subcarriers
-from ofdmsim.numerics.arrays import ComplexArray, RealArray, hermitian, power
+from ofdmsim.numerics.arrays import (
+    ComplexArray,
+    RealArray,
+    distinct_trials,
+    each_trial,
+    hermitian,
+    power,
+)
 from ofdmsim.receiver.assume import Assume
 from ofdmsim.receiver.detectors.soft_output import ici_coefficients
 from ofdmsim.receiver.interface import Estimator, check_estimate, on_orthogonal_basis
@@ -127,8 +134,15 @@ class Receiver:
         arrays = {name: getattr(observation, name) for name in _SHARED_ARRAYS}
         if self.disturbance is not None:
             arrays["crosstalk"] = self.disturbance.crosstalk(observation)
-        if self.has_plug_in:
-            arrays, revealed = deepcopy((arrays, revealed))
+        precision = np.complex128 if self.has_plug_in else observation.model.precision
+        for name in ("received", "symbols"):
+            converted = distinct_trials(arrays[name]).astype(precision, copy=False)
+            arrays[name] = each_trial(converted, len(observation.received))
+        if self.has_plug_in:  # it gets plain arrays of its own, and a list of generators
+            arrays = {name: a if a is None else a.copy() for name, a in arrays.items()}
+            arrays["random"] = list(observation.random)
+            revealed = replace(revealed, gains=revealed.gains and revealed.gains.astype(complex))
+            revealed = deepcopy(revealed)
         return replace(
             observation,
             **arrays,

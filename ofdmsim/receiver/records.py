@@ -19,7 +19,16 @@ from ofdmsim.errors import SettingError
 from ofdmsim.link.grid import Waveform
 from ofdmsim.link.spreading import SpreadingBlocks
 from ofdmsim.link.transmitter import Decoder, Frames
-from ofdmsim.numerics.arrays import Array, BitArray, BoolArray, ComplexArray, IntArray, RealArray
+from ofdmsim.numerics.arrays import (
+    Array,
+    BitArray,
+    BoolArray,
+    ComplexArray,
+    IntArray,
+    RealArray,
+    distinct_trials,
+    each_trial,
+)
 from ofdmsim.options import Options
 
 Secret = Literal["gains", "cfo", "live", "delays", "intrusion"]
@@ -67,8 +76,7 @@ class Observation:
     @classmethod
     def of(cls, received: ComplexArray, frames: Frames, model: Model) -> "Observation":
         """Keep only the known symbols of the frames."""
-        symbols = np.where(frames.known, frames.symbols, 0)
-        return cls(received, symbols, frames.known, frames.owner, model)
+        return cls(received, frames.pilots, frames.known, frames.owner, model)
 
     def wants(self, *metrics: str) -> bool:
         """Whether any of these metrics is asked for. Work for the others may be skipped."""
@@ -77,7 +85,8 @@ class Observation:
     @cached_property
     def data(self) -> BoolArray:
         """The resource elements to be detected: (trial, symbol, tx, subcarrier)."""
-        return self.model.waveform.occupied(self.owner)[:, None] & ~self.known
+        occupied = self.model.waveform.occupied(distinct_trials(self.owner))[:, None]
+        return each_trial(occupied & ~distinct_trials(self.known), len(self.known))
 
     def __getitem__(self, trials: slice) -> "Observation":
         return replace(

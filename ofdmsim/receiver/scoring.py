@@ -111,7 +111,8 @@ def measure(estimate: Estimate, truth: Truth, observation: Observation) -> Error
         if given:
             of_links |= _gain_errors(given, estimate.channel.basis, truth.gains)
     if truth.gains is not None and observation.wants("mse_channel"):
-        on_band = (_on_band(channel, waveform.band) for channel in (estimate.channel, truth.gains))
+        both = (estimate.channel, truth.gains)  # in double precision, as their overlaps cancel
+        on_band = (_on_band(channel.astype(complex), waveform.band) for channel in both)
         share = len(waveform.band) / waveform.subcarriers
         of_links["mse_channel"] = _response_error(*on_band) / share
     if truth.cfo is not None and estimate.cfo is not None:

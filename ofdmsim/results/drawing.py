@@ -22,7 +22,8 @@ from ofdmsim.channel.scene import Scattering, first_response, measure_scattering
 from ofdmsim.channel.source import Source
 from ofdmsim.errors import InputError
 from ofdmsim.link.ofdm import subcarrier_frequencies
-from ofdmsim.numerics.arrays import RealArray, Streams, power
+from ofdmsim.numerics.arrays import RealArray, power
+from ofdmsim.numerics.streams import Streams
 from ofdmsim.results.outputs import (
     CHANNEL_PICTURE,
     PLOT,

@@ -41,6 +41,7 @@ FILES = "channel_file"
 REVISIONS = {
     "transmitter": 1,  # payloads, pilots, the grid and the encoders
     "channel": 1,  # fading, oscillators, propagation and noise
+    "coded_signal": 2,  # a coded link's own draws of these, and its precision
     FILES: 2,  # their reading, statistics and interpolation
     "first_path": 2,  # timing on it, where it is not at 0: several radio heads, or a late table
     "terminal_lock": 2,  # the offset that follows from a train's speed on the uplink
@@ -102,6 +103,8 @@ def _of_plug_in(parcel: Parcel, registry: Registry[Any]) -> dict[str, Any]:
 def stages_of(point: Point, label: str) -> list[str]:
     """The stages on which the figures of one receiver or bound depend."""
     stages = ["transmitter", "channel", "metrics"]
+    if point.model.chain:
+        stages.append("coded_signal")
     if point.settings.interferers or point.settings.radio:
         stages.append("disturbances")
     if replays(point.scene):

@@ -41,6 +41,7 @@ PROCESS_BYTES = 180e6  # the interpreter and its libraries
 _BATCH_SYMBOLS = 1024
 _SIZES = (1, 2, 3, 4, 6, 8, 16, 32, 64)
 _SMALLEST_EFFICIENT = 8
+_NOT_OF_THE_SIGNAL = {"snr_db", "ebn0_db", "interferers", "receivers", "sweep", "plots"}
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,12 @@ class Point:
     def names(self) -> list[str]:
         """The labels along the results' receiver axis."""
         return [*self.receivers, *self.bounds]
+
+    @cached_property
+    def signal(self) -> str:
+        """Equal for points whose sources deliver the same samples, whatever the noise."""
+        own = self.settings.model_dump_json(exclude=_NOT_OF_THE_SIGNAL)
+        return repr([own, *(source.highest_snr for source in self.scene.sources.values())])
 
     def resolved(self) -> dict[str, Any]:
         """Plain data, with every default filled in, from which `build_point` makes this again."""

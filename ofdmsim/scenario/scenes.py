@@ -554,7 +554,9 @@ def record_bytes(scene: Scene) -> int:
     first = scene.first
     samples = first.waveform.symbols * first.rx * first.waveform.subcarriers
     told = _GRIDS_OF_INTERFERER * (len(scene.interferers) + scene.is_disturbed) * samples
-    return COMPLEX_BYTES * (samples + told) + sum(map(_source_bytes, scene.sources.values()))
+    kept = 2 * len(first.starts)  # each transmission's signal and noise, for the next SNR
+    size = np.dtype(first.precision).itemsize * (1 + kept) * samples + COMPLEX_BYTES * told
+    return size + sum(map(_source_bytes, scene.sources.values()))
 
 
 def terms_of(source: Source) -> int:

@@ -8,7 +8,7 @@ import pytest
 import yaml
 
 import ofdmsim
-from ofdmsim.campaign.batches import Batch, Dispatcher, Outcome
+from ofdmsim.campaign.batches import Batch, Bundle, Dispatcher, Outcome
 from ofdmsim.campaign.workers import Unfinished
 from tests.campaign.comparing import TINY
 
@@ -66,7 +66,8 @@ class Unreliable:
     def window(self):
         return 4
 
-    def submit(self, batch):
+    def submit(self, bundle):
+        (batch,) = bundle.batches
         self.running.append((object(), batch))
         return self.running[-1][0]
 
@@ -75,7 +76,7 @@ class Unreliable:
         by_chance = len(running) > 1 and self.random.random() < 0.4
         if by_chance or any("bad" in batch.keys for _, batch in running):
             return [(ticket, Unfinished.LOST) for ticket, _ in running]
-        fates = [Outcome(), Outcome(), Unfinished.RETURNED]
+        fates = [[Outcome()], [Outcome()], Unfinished.RETURNED]
         return [(ticket, fates[self.random.integers(3)]) for ticket, _ in running]
 
 
@@ -83,7 +84,7 @@ class Unreliable:
 def test_no_bystander_is_blamed_and_each_of_its_trials_comes_once(seed):
     keys = {name: name for name in ("a", "bad", "b")}
     dispatcher = Dispatcher(Unreliable(seed))
-    done = dispatcher.run(Batch(0, None, keys, [trial]) for trial in range(20))
+    done = dispatcher.run(Bundle([Batch(0, None, keys, [trial])]) for trial in range(20))
     finished = sorted((name, batch.trials[0]) for batch, _ in done for name in batch.keys)
     assert finished == [(name, trial) for name in "ab" for trial in range(20)]
     assert [failure.receiver for failure in dispatcher.failures] == ["bad"]

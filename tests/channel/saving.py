@@ -4,7 +4,7 @@ import h5py
 import numpy as np
 import scipy.io
 
-from ofdmsim.numerics.arrays import Streams
+from ofdmsim.numerics.streams import Streams
 from tests.setups import draw_channel, generator
 
 SYMBOL_S, PREFIX_S, SAMPLE_S = 18e-6, 2e-6, 0.5e-6  # of LINK

@@ -6,8 +6,8 @@ import pytest
 from ofdmsim.channel.clusters import PlanarArray
 from ofdmsim.channel.fading import Stretch, sum_rays
 from ofdmsim.errors import InputError
-from ofdmsim.numerics.arrays import Streams
 from ofdmsim.numerics.bases import polynomials
+from ofdmsim.numerics.streams import Streams
 from tests.channel.saving import LINK
 from tests.setups import draw_channel, frames, generator, point, scenario
 

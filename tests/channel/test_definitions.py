@@ -6,7 +6,7 @@ from scipy.special import j0
 
 from ofdmsim.link.ofdm import to_samples, to_subcarriers
 from ofdmsim.link.transmitter import transmit
-from ofdmsim.numerics.arrays import Streams
+from ofdmsim.numerics.streams import Streams
 from tests.setups import SEED, assert_agrees, draw_channel, pass_through, point
 
 PLAIN = {

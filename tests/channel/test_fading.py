@@ -3,7 +3,7 @@ import pytest
 from scipy.special import j0
 
 from ofdmsim.channel.fading import Jakes
-from ofdmsim.numerics.arrays import Streams, complex_normal
+from ofdmsim.numerics.streams import Streams, complex_normal
 from tests.setups import SMALL, draw_channel, point
 
 

@@ -3,7 +3,7 @@ import pytest
 from scipy.special import erfc
 
 from ofdmsim.link.transmitter import transmit
-from ofdmsim.numerics.arrays import Streams, complex_normal
+from ofdmsim.numerics.streams import Streams, complex_normal
 from tests.methods.dense.ekf import channel_matrix, dft_matrix
 from tests.setups import (
     PAPER,

@@ -8,7 +8,7 @@ from ofdmsim.channel.oscillator import tr38803
 from ofdmsim.channel.radio import Amplifier, Converter, _products
 from ofdmsim.channel.scene import channel_quantities, disturbance_quantities
 from ofdmsim.link.ofdm import to_samples, to_subcarriers
-from ofdmsim.numerics.arrays import Streams, complex_normal
+from ofdmsim.numerics.streams import Streams, complex_normal
 from tests.cell_links import GRID, added, db, power, received, spectrum
 from tests.setups import frames, generator, pass_through, point
 

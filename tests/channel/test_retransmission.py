@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ofdmsim.numerics.arrays import Streams
+from ofdmsim.numerics.streams import Streams
 from tests.setups import SMALL, assert_agrees, draw_channel, pass_through, point
 
 DRIFT = {"max": 0.2, "drift": {"memory": 0.9, "variance": 1e-4}}

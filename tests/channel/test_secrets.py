@@ -12,7 +12,7 @@ from ofdmsim.channel.clusters import Clusters, Geometry
 from ofdmsim.channel.files.channel_file import ChannelFile
 from ofdmsim.channel.files.replay import Replay
 from ofdmsim.channel.files.survey import Survey
-from ofdmsim.numerics.arrays import Streams
+from ofdmsim.numerics.streams import Streams
 from tests.channel.saving import LINK
 from tests.setups import ROOT, point
 

@@ -8,8 +8,8 @@ import pytest
 from ofdmsim.channel.source import pass_stream, realise, with_neighbours
 from ofdmsim.link.ofdm import to_samples
 from ofdmsim.link.transmitter import transmit
-from ofdmsim.numerics.arrays import Streams
 from ofdmsim.numerics.bases import polynomials
+from ofdmsim.numerics.streams import Streams
 from tests.setups import SMALL, pass_through, point
 
 QUIET = SMALL | {

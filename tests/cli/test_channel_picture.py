@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ofdmsim.channel.scene import first_response, measure_scattering
-from ofdmsim.numerics.arrays import Streams
+from ofdmsim.numerics.streams import Streams
 from tests.channel.saving import LINK, SAMPLE_S, SYMBOL_S, save
 from tests.setups import ROOT, frames, point
 

@@ -2,7 +2,7 @@
 
 from ofdmsim.link.nr.section import NrSection
 from ofdmsim.link.transmitter import transmit
-from ofdmsim.numerics.arrays import Streams
+from ofdmsim.numerics.streams import Streams
 
 
 def grid_of(section, payload, transmission=0):

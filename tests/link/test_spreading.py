@@ -6,7 +6,7 @@ import pytest
 from ofdmsim.channel.radio import Amplifier, under_waveform
 from ofdmsim.link.spreading import SPREADINGS, Afdm, Dft, Otfs
 from ofdmsim.link.transmitter import transmit
-from ofdmsim.numerics.arrays import Streams
+from ofdmsim.numerics.streams import Streams
 from tests.setups import figure, point, run
 
 SYMBOLS, SIZE = 5, 12

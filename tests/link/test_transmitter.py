@@ -3,7 +3,7 @@ import pytest
 
 from ofdmsim.link.ofdm import BITS, Constellation
 from ofdmsim.link.transmitter import transmit
-from ofdmsim.numerics.arrays import Streams
+from ofdmsim.numerics.streams import Streams
 from tests.setups import SMALL, point
 
 

@@ -3,7 +3,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from ofdmsim.numerics.arrays import complex_normal
+from ofdmsim.numerics.streams import complex_normal
 from ofdmsim.receiver.bem import linearise, regressors
 from tests.methods.dense.ekf import DenseEkf
 from tests.setups import PAPER, SMALL, figure, frames, point, run

@@ -13,8 +13,8 @@ from ofdmsim.link.ofdm import delay_signatures
 from ofdmsim.methods.random_set.guided import fit
 from ofdmsim.methods.random_set.kalman import Cloud
 from ofdmsim.methods.random_set.rbpf import mean_response, read_out
-from ofdmsim.numerics.arrays import complex_normal
 from ofdmsim.numerics.filtering import Gaussian
+from ofdmsim.numerics.streams import complex_normal
 from ofdmsim.receiver.pilots import Pilots, read_pilots, taps_are_orthogonal
 from tests.methods.dense.random_set import enumerate_histories
 from tests.methods.random_sets import MIMO, estimating, rbpf, uniform_profile

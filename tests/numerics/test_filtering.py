@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from ofdmsim.channel.fading import Jakes
-from ofdmsim.numerics.arrays import complex_normal
 from ofdmsim.numerics.filtering import Gaussian, Information, condition, normalise, systematic
 from ofdmsim.numerics.linear_algebra import gram, invert, mirror
+from ofdmsim.numerics.streams import complex_normal
 from ofdmsim.receiver.bem import expand
 
 

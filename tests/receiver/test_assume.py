@@ -5,8 +5,8 @@ import pytest
 from scipy.special import j0
 
 from ofdmsim.errors import InputError
-from ofdmsim.numerics.arrays import complex_normal
 from ofdmsim.numerics.linear_algebra import tone_frequencies
+from ofdmsim.numerics.streams import complex_normal
 from tests.methods.em_setups import ACQUISITION, SHORT
 from tests.setups import frames, point, run
 

@@ -1,6 +1,6 @@
 import numpy as np
 
-from ofdmsim.numerics.arrays import complex_normal
+from ofdmsim.numerics.streams import complex_normal
 from ofdmsim.receiver.gradient_kernels import soft_correction, weigh_correction
 
 

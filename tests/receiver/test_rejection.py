@@ -7,7 +7,7 @@ import scipy
 import ofdmsim
 from ofdmsim.link.ofdm import to_samples, to_subcarriers
 from ofdmsim.methods.registry import DETECTORS, ESTIMATORS
-from ofdmsim.numerics.arrays import complex_normal
+from ofdmsim.numerics.streams import complex_normal
 from ofdmsim.receiver.noise import measure_noise
 from tests.cell_links import FADING, GRID, NR, TWO, added, db, spectrum
 from tests.setups import assert_agrees, figure, frames, generator, point, run

@@ -7,7 +7,7 @@ import pytest
 
 from ofdmsim.campaign import pipeline
 from ofdmsim.link.ofdm import Constellation
-from ofdmsim.numerics.arrays import Streams
+from ofdmsim.numerics.streams import Streams
 from ofdmsim.receiver.records import Truth
 from ofdmsim.receiver.rounds import _embedding
 from tests.cell_links import NR, TWO, db, power, received, spectrum
@@ -104,8 +104,8 @@ def test_each_user_has_its_own_harq_and_one_that_is_done_sends_a_new_block(monke
     }
     simulate, payloads = pipeline.simulate_views, []
 
-    def recording(*arguments):
-        views = simulate(*arguments)
+    def recording(*arguments, **more):
+        views = simulate(*arguments, **more)
         payloads.append([truth.payload[0].tobytes() for _, truth in views])
         return views
 

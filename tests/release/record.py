@@ -13,7 +13,7 @@ import numpy as np
 import ofdmsim
 from ofdmsim.campaign.frames import generate, receive
 from ofdmsim.campaign.pipeline import simulate_views
-from ofdmsim.numerics.arrays import Streams
+from ofdmsim.numerics.streams import Streams
 from ofdmsim.scenario.documents import read_scenario
 
 SMALL = {

@@ -179,10 +179,10 @@ def measure(case):
     if case in DECODERS:
         return _stages("transmitter", case), _decoder_figures(_point(DECODERS[case]).model.chain)
     if case not in METHODS:
-        projections = fingerprint(_point(SIGNALS[case.removeprefix("signal: ")]))
+        projections = fingerprint(point := _point(SIGNALS[case.removeprefix("signal: ")]))
         figures = {name: float(np.hypot(*parts) + parts[0]) for name, parts in projections.items()}
         others = ["disturbances"] * ("disturbed" in case) + [FILES] * ("file" in case)
-        others += ["first_path"] * ("train" in case)
+        others += ["first_path"] * ("train" in case) + ["coded_signal"] * bool(point.model.chain)
         return _stages("transmitter", "channel", *others), figures
     link, method = METHODS[case]
     point = _point(link, method)

@@ -13,7 +13,7 @@ from ofdmsim.campaign.pipeline import simulate_batch
 from ofdmsim.channel.fading import Correlation, Jakes, Links, Stretch
 from ofdmsim.channel.source import pass_stream
 from ofdmsim.methods.baselines import Wiener
-from ofdmsim.numerics.arrays import Streams
+from ofdmsim.numerics.streams import Streams
 from ofdmsim.receiver.scoring import UNIT
 from ofdmsim.results.intervals import interval_of
 from tests.channel.saving import LINK, error_db, met, save

@@ -13,7 +13,7 @@ from ofdmsim.capture.air import Clock, Found, Tuned
 from ofdmsim.capture.reception import receive, set_up
 from ofdmsim.capture.wifi_air import window_starts
 from ofdmsim.channel.source import pass_stream
-from ofdmsim.numerics.arrays import Streams, complex_normal
+from ofdmsim.numerics.streams import Streams, complex_normal
 from tests.radio import CABLED, noise, outside, quietly, resampled, take
 from tests.setups import ROOT, SEED, generator, run
 from tests.verify.reporting import report

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ofdmsim.numerics.arrays import complex_normal
+from ofdmsim.numerics.streams import complex_normal
 from tests.setups import generator, run
 from tests.verify.reporting import report
 

@@ -29,8 +29,9 @@ from ofdmsim.channel.files.survey import (
 from ofdmsim.channel.multipath import MAX_DOPPLER, Multipath, Statistics
 from ofdmsim.errors import SettingError
 from ofdmsim.link.grid import Waveform
-from ofdmsim.numerics.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, Streams
+from ofdmsim.numerics.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray
 from ofdmsim.numerics.bases import interpolation_nodes
+from ofdmsim.numerics.streams import Streams
 
 _LONGEST_WINDOW = 256  # in steps; a shorter frame is one window
 _STEPS_PER_SYMBOL = 4 * MAX_DOPPLER  # no more are needed

@@ -8,7 +8,7 @@ from benchmarks.ablation import with_tuning
 from ofdmsim.campaign.pipeline import simulate_batch
 from ofdmsim.channel.fading import Jakes, Profile
 from ofdmsim.methods.turbo.smoothing import blend
-from ofdmsim.numerics.arrays import complex_normal
+from ofdmsim.numerics.streams import complex_normal
 from ofdmsim.receiver.detectors.soft_ic import SoftCancellation
 from ofdmsim.receiver.records import Detector, Truth
 from ofdmsim.scenario.point import batch_bytes

@@ -3,7 +3,7 @@ import pytest
 
 from ofdmsim.link.ofdm import Constellation
 from ofdmsim.methods.turbo.element_kernels import spread_leakage
-from ofdmsim.numerics.arrays import complex_normal
+from ofdmsim.numerics.streams import complex_normal
 from ofdmsim.receiver.detectors.soft_output import BandedSystem, posterior
 from ofdmsim.receiver.gradient_kernels import soft_correction, weigh_correction
 

@@ -3,7 +3,7 @@ import pytest
 
 from ofdmsim.methods.turbo.learning import find_paths
 from ofdmsim.methods.turbo.tuning import Tuning
-from ofdmsim.numerics.arrays import complex_normal
+from ofdmsim.numerics.streams import complex_normal
 
 RATES = -2j * np.pi * (np.arange(64) - 31.5) / 64
 GRID = np.arange(-4, 20, 0.5)

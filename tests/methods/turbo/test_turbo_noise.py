@@ -12,7 +12,7 @@ from ofdmsim.methods.turbo.noise import (
     learn_colour,
 )
 from ofdmsim.methods.turbo.tuning import Tuning
-from ofdmsim.numerics.arrays import complex_normal
+from ofdmsim.numerics.streams import complex_normal
 from tests.setups import generator
 
 SYMBOLS, RX, SIZE = SHAPE = 14, 4, 128

@@ -11,9 +11,9 @@ from ofdmsim.methods.turbo.model import ChannelPrior, cut_tiles, doppler_atoms
 from ofdmsim.methods.turbo.receiver import cut_windows
 from ofdmsim.methods.turbo.smoothing import Directions, Grams, blend, choose_bases, step_tile
 from ofdmsim.methods.turbo.tuning import Tuning
-from ofdmsim.numerics.arrays import complex_normal
 from ofdmsim.numerics.bases import polynomials
 from ofdmsim.numerics.linear_algebra import conjugate_gradients
+from ofdmsim.numerics.streams import complex_normal
 
 SYMBOLS, RX, STREAMS, NOISE = 4, 3, 2, 0.01
 TUNING = Tuning()

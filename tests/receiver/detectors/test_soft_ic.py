@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from ofdmsim.link.ofdm import Constellation
-from ofdmsim.numerics.arrays import complex_normal
+from ofdmsim.numerics.streams import complex_normal
 from ofdmsim.receiver.detectors.equalisers import LinearMmse
 from ofdmsim.receiver.detectors.soft_ic import SoftCancellation
 from ofdmsim.receiver.detectors.tree_kernels import new_tree, search

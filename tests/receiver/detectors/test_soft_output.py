@@ -8,8 +8,8 @@ import scipy
 
 from ofdmsim.link.ofdm import Constellation
 from ofdmsim.methods.registry import DETECTORS
-from ofdmsim.numerics.arrays import complex_normal
 from ofdmsim.numerics.lane_kernels import LANES
+from ofdmsim.numerics.streams import complex_normal
 from ofdmsim.receiver.detectors import soft_kernels
 from ofdmsim.receiver.detectors.soft_output import BandedSystem, posterior
 from ofdmsim.receiver.records import Snapshot

@@ -37,7 +37,15 @@ CELL = SLOT | {
 }
 RIDE = SLOT | {"trials": 4, "snr_db": 25, "receivers": {"turbo": {}}}
 REPLAY = RIDE | {"snr_db": 5, "channel": {"file": "ride.npz"}, "receivers": {"perfect": {}}}
-SCENARIOS = {"study": STUDY, "cell": CELL, "ride": RIDE, "replay": REPLAY}
+PLAIN = {
+    "trials": 3,
+    "ofdm": {"subcarriers": 32, "cyclic_prefix": 8},
+    "frame": {"symbols": 6, "pilot_spacing": 4, "training_symbols": 1},
+    "channel": {"profile": "epa", "fdT": 0.02},
+    "receivers": {"bem_ekf": {}, "perfect": {}, "lmmse": {}},
+    "sweep": {"snr_db": [2, 8]},
+}
+SCENARIOS = {"plain": PLAIN, "study": STUDY, "cell": CELL, "ride": RIDE, "replay": REPLAY}
 
 
 def write_scenarios():
@@ -58,7 +66,7 @@ def main(folder):
         command("generate ride.yaml -o ride.sigmf-meta")
         command("decode ride.yaml ride.sigmf-meta -o ride.npz")
         columns = {}
-        for name in ("study", "cell", "replay"):
+        for name in ("plain", "study", "cell", "replay"):
             command(f"run {name}.yaml -o {name}.h5 -j 1")
             columns[f"{name}.h5"] = command(f"export {name}.h5").splitlines()[0].split(",")
         recorded = {"columns": columns, "programs": programs_in(release)}

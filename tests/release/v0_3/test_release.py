@@ -33,15 +33,17 @@ def test_a_result_opens_whole(cli, stored, name):
 
 def test_a_resume_reuses_the_stored_trials(stored):
     """A mark in the stored trials survives only where they are not computed again."""
-    with h5py.File("study.h5", "r+") as file:
+    with h5py.File("plain.h5", "r+") as file:
         file["per_trial/bit_errors"][...] += 1000
-    one_pass = {"receivers.lmmse.detector": "lmmse", "receivers.lmmse.decoder_rounds": 1}
-    for changes, reused in (({}, [1, 1, 0]), (one_pass, [1, 1, 1])):
-        resumed = checks.run(record.STUDY, changes | {"trials": 4}, "study.h5")
-        marks = (
-            resumed["bit_errors"] - checks.run(record.STUDY, changes | {"trials": 4})["bit_errors"]
-        )
-        np.testing.assert_allclose(marks, [3000 * np.array(reused)] * 2, atol=3)
+    for changes, reused in (({}, [1, 0, 1]), ({"receivers.perfect.detector": "qr"}, [1, 1, 1])):
+        more = changes | {"trials": 4}
+        resumed, fresh = checks.run(record.PLAIN, more, "plain.h5"), checks.run(record.PLAIN, more)
+        marks = resumed["bit_errors"] - fresh["bit_errors"]
+        assert marks.tolist() == [[3000 * kept for kept in reused]] * 2
+
+
+def test_a_coded_result_goes_on(stored):
+    checks.assert_goes_on("study.h5", record.STUDY, {})
 
 
 def test_a_search_with_several_users_goes_on(stored):
