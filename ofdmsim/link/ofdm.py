@@ -94,17 +94,22 @@ def to_samples(subcarriers: ComplexArray) -> ComplexArray:
 
 
 def to_subcarriers(samples: ComplexArray) -> ComplexArray:
-    """The inverse of `to_samples`."""
-    rows = (samples * centring(samples.shape[-1])).reshape(-1, samples.shape[-1])
-    return np.fft.fft(rows, out=rows).reshape(samples.shape)
+    """The inverse of `to_samples`, in the samples' precision."""
+    size, kind = samples.shape[-1], np.result_type(samples, np.complex64)
+    return _transform(samples * centring(size).astype(kind, copy=False), "fft", "backward")
 
 
 def sum_tones(temporary: ComplexArray) -> ComplexArray:
     """`to_samples` before its `centring`, for the hot paths. It may overwrite its argument."""
-    if temporary.dtype == np.complex64:  # for which scipy's transform is the faster
-        return np.asarray(scipy.fft.ifft(temporary, norm="forward", overwrite_x=True))
-    rows: Array = temporary.reshape(-1, temporary.shape[-1])  # numpy vectorises over one axis only
-    return np.fft.ifft(rows, norm="forward", out=rows).reshape(temporary.shape)
+    return _transform(temporary, "ifft", "forward")
+
+
+def _transform(temporary: Array, name: str, norm: str) -> ComplexArray:
+    """An FFT in place, by the library that is the faster in this precision."""
+    if temporary.dtype == np.complex64:
+        return np.asarray(getattr(scipy.fft, name)(temporary, norm=norm, overwrite_x=True))
+    rows = temporary.reshape(-1, temporary.shape[-1])  # numpy vectorises over one axis only
+    return np.asarray(getattr(np.fft, name)(rows, norm=norm, out=rows)).reshape(temporary.shape)
 
 
 @cache

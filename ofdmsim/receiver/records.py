@@ -17,6 +17,7 @@ from ofdmsim.channel.interferers import Intrusion
 from ofdmsim.channel.model import Channel, Model, Response
 from ofdmsim.errors import SettingError
 from ofdmsim.link.grid import Waveform
+from ofdmsim.link.ofdm import to_subcarriers
 from ofdmsim.link.spreading import SpreadingBlocks
 from ofdmsim.link.transmitter import Decoder, Frames
 from ofdmsim.numerics.arrays import (
@@ -81,6 +82,11 @@ class Observation:
     def wants(self, *metrics: str) -> bool:
         """Whether any of these metrics is asked for. Work for the others may be skipped."""
         return self.wanted_metrics is None or not self.wanted_metrics.isdisjoint(metrics)
+
+    @cached_property
+    def spectrum(self) -> ComplexArray:
+        """`received` after the FFT: (trial, symbol, rx, subcarrier)."""
+        return to_subcarriers(self.received)
 
     @cached_property
     def data(self) -> BoolArray:
