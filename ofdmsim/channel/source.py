@@ -188,11 +188,11 @@ class Source:
     @cached_property
     def highest_snr(self) -> float:
         """That for which the signal is made: the true one, rounded up to a step."""
-        strongest = float(self.prior.tx_powers.sum()) * self.multipath.peak
-        steps = np.ceil(
-            10 * np.log10(max(strongest / self.noise_variance, 2)) / _SNR_STEP_DB - 1e-9
-        )
-        return np.inf if self.exact else float(10 ** (steps * _SNR_STEP_DB / 10))
+        if self.exact or not self.noise_variance:
+            return np.inf
+        snr = self.prior.tx_powers.sum() * self.multipath.peak / self.noise_variance
+        steps = np.ceil(10 * np.log10(max(snr, 2)) / _SNR_STEP_DB - 1e-9)
+        return float(10 ** (steps * _SNR_STEP_DB / 10))
 
     @property
     def tolerance(self) -> float:

@@ -24,6 +24,9 @@ from ofdmsim.numerics.arrays import (
     IntArray,
     RealArray,
     chunks,
+    contract,
+    distinct_trials,
+    each_trial,
     hermitian,
     power,
     transform,
@@ -102,14 +105,16 @@ class Wiener(RejectsInterference):
         model, waveform = observation.model, observation.model.waveform
         modes, antennas = leading_modes(model), None
         measured = measure_noise(observation) if self.measures_noise() else None
-        read = {k: pilots for k, pilots in enumerate(read_pilots(observation)) if pilots.count}
+        carrying = np.flatnonzero(distinct_trials(observation.known).any(axis=(0, 2, 3))).tolist()
+        each = zip(carrying, read_pilots(observation, carrying), strict=True)
+        read = {k: pilots for k, pilots in each if pilots.count}
         powers = np.outer(model.user_powers, np.tile(modes.powers, waveform.user_tx))
         if measured or model.rx_covariance is not None or model.tx_covariance is not None:
             antennas = _Eigenbeams.of(observation, measured)
             read = {k: antennas.combine(pilots, waveform.subcarriers) for k, pilots in read.items()}
             powers = powers * np.repeat(antennas.tx_powers, len(modes.powers))
             powers = antennas.rx_powers[..., None, None] * powers
-        evidence = {k: pilots.information_on(modes.signatures) for k, pilots in read.items()}
+        evidence = {k: pilots.information_on(modes) for k, pilots in read.items()}
         means, errors = self._interpolate(observation, evidence, powers)
         unmodelled = ici_power(model) + modes.residual * band_power(model)
         error_variance = errors.mean(axis=2) + unmodelled
@@ -119,11 +124,12 @@ class Wiener(RejectsInterference):
             errors = errors + (0 if measured else unmodelled * antennas.rx_powers)
             error_variance = antennas.error_variance(errors, waveform.band)
         links = (*observation.received.shape[:3], waveform.tx)
-        gains = np.moveaxis(means, 0, 1).reshape(*links, -1, 1)
+        gains = np.moveaxis(means, 0, 1).reshape(*links, -1)
+        coefficients = gains.astype(observation.received.dtype, copy=False)[..., None]
         basis = np.ones((1, waveform.subcarriers))
         return Estimate(
-            Channel(gains, basis, np.zeros(gains.shape[:4]), modes.signatures),
-            gains=modes.to_paths @ gains,
+            Channel(coefficients, basis, np.zeros(links), modes.signatures),
+            gains=contract(gains, modes.to_paths.T)[..., None],
             error_variance=error_variance.T,
             noise_covariance=measured.covariance[:, None] if measured else None,
         )
@@ -145,7 +151,7 @@ class Wiener(RejectsInterference):
             with_pilots = [k for k in window if k in evidence]
             mean, variance = _smooth(
                 in_time[np.subtract(with_pilots, window.start)],
-                np.array([evidence[k].matrix for k in with_pilots]) * scale,
+                np.array(np.broadcast_arrays(*(evidence[k].matrix for k in with_pilots))) * scale,
                 np.array([evidence[k].vector for k in with_pilots]) * amplitudes,
                 in_time[np.subtract(kept, window.start)],
             )
@@ -163,7 +169,7 @@ class Wiener(RejectsInterference):
     def _time_factor(self, model: Model) -> RealArray:
         """A square root (symbol, component) of the covariance of a window's gains."""
         index = np.arange(min(self.window, model.waveform.symbols))
-        covariance = symbol_covariance(model.fading, len(index))
+        covariance = symbol_covariance(model.fading, len(index)).copy()
         if model.oscillator.sharing != "none":  # an uncorrected CFO decorrelates the symbols
             step = model.oscillator.phase_step(model.waveform)
             turn = cfo_limit("pilots", model) * step
@@ -185,8 +191,6 @@ def _smooth(
         seen = np.linalg.qr(in_time.T).Q
         unseen = np.vecdot(wanted, wanted) - np.vecdot(wanted @ seen, wanted @ seen)
         in_time, wanted = in_time @ seen, wanted @ seen
-    if (matrices == matrices[:, :1]).all():  # a standard's pilots are the same in every trial
-        matrices = matrices[:, :1]
     components, size = in_time.shape[1], vectors.shape[-1]
     pairs = in_time[:, :, None] * in_time[:, None]
     matrix = np.moveaxis(np.tensordot(pairs, matrices, (0, 0)), (0, 1), (-4, -2))
@@ -198,7 +202,8 @@ def _smooth(
     posterior = condition(Gaussian(np.zeros(whole), np.eye(whole)), evidence)
     mean = np.tensordot(wanted, posterior.mean.reshape(vector.shape), (1, -2))
     blocks = posterior.covariance.reshape(matrix.shape).real
-    variances = np.einsum("ka,kb,...aibi->k...i", wanted, wanted, blocks, optimize=True)
+    diagonals = np.einsum("...aibi->ab...i", blocks)
+    variances = np.tensordot(wanted[:, :, None] * wanted[:, None], diagonals, 2)
     return np.asarray(mean, complex), variances + np.reshape(unseen, (-1, 1, 1, 1, 1))
 
 
@@ -242,15 +247,18 @@ class _Eigenbeams:
         return cls(combiners, powers, noise, streams, np.maximum(tx_powers, 0), floor)
 
     def combine(self, pilots: Pilots, subcarriers: int) -> Pilots:
-        received = np.einsum("bcr,brup->bcup", self.combiners, pilots.received, optimize=True)
-        places = np.rint((pilots.frequency + 0.5) * subcarriers).astype(int)
+        heard = pilots.received
+        received = self.combiners.astype(heard.dtype) @ heard.reshape(*heard.shape[:2], -1)
+        places = np.rint((distinct_trials(pilots.frequency) + 0.5) * subcarriers).astype(int)
         if len(self.noise) == 1 and not np.ptp(self.noise, axis=-1).any():
             noise = self.noise[..., None, :1]
         else:
             noise = np.take_along_axis(self.noise[:, :, None], places, -1)
-        symbols = self.streams.T @ pilots.symbols
+        symbols = each_trial(self.streams.T @ distinct_trials(pilots.symbols), len(heard))
         shares = noise[..., None, :] / pilots.noise_variance
-        return replace(pilots, received=received, symbols=symbols, noise_shares=shares)
+        return replace(
+            pilots, received=received.reshape(heard.shape), symbols=symbols, noise_shares=shares
+        )
 
     def separate(self, gains: ComplexArray) -> ComplexArray:
         """From (symbol, trial, combination, user, combination, mode) to the antennas' own."""

@@ -8,7 +8,7 @@ each user at each receive antenna is a problem of its own: arrays lead with (tri
 their rx axis has length 1 where all antennas share a value.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import product
@@ -17,17 +17,20 @@ import numpy as np
 
 from ofdmsim.channel.model import Channel, Model
 from ofdmsim.errors import SettingError
-from ofdmsim.link.ofdm import to_subcarriers
+from ofdmsim.link.ofdm import delay_signatures
 from ofdmsim.numerics.arrays import (
     Array,
     BoolArray,
     ComplexArray,
     IntArray,
     RealArray,
+    distinct_trials,
+    each_trial,
     hermitian,
     power,
     transform,
 )
+from ofdmsim.numerics.caching import remembered
 from ofdmsim.numerics.filtering import Information
 from ofdmsim.receiver.bem import Expansion, band_power, symbol_expansion
 from ofdmsim.receiver.records import Estimate, Observation
@@ -84,20 +87,25 @@ class Pilots:
 
     def information(self, delays: RealArray) -> Information:
         """The pilots' information about zero gains. `Information.about` moves it to a mean."""
+        shared = replace(
+            self, symbols=distinct_trials(self.symbols), frequency=distinct_trials(self.frequency)
+        )
         noise = self.noise_variance * self.noise_shares
-        return pilot_information(self.columns(delays), self.received, noise)
+        found = pilot_information(shared.columns(delays), self.received, noise)
+        return Information(each_trial(found.matrix, len(self.received)), found.vector)
 
-    def information_on(self, signatures: ComplexArray) -> Information:
-        """The same for taps with any shapes (mode, subcarrier) across the band."""
-        symbols, frequency = self.symbols, self.frequency
-        if (symbols == symbols[:1]).all() and (frequency == frequency[:1]).all():
-            symbols, frequency = symbols[:1], frequency[:1]  # a standard's: all trials share them
-        places = np.rint((frequency + 0.5) * signatures.shape[1]).astype(int)
-        shapes = np.moveaxis(signatures[:, places], 0, -2)[..., None, :, :]
-        noise = self.noise_variance * self.noise_shares
-        found = pilot_information(pilot_regressors(symbols, shapes), self.received, noise)
-        each = (len(self.symbols), *found.matrix.shape[1:])
-        return Information(np.broadcast_to(found.matrix, each), found.vector)
+    def information_on(self, modes: "Modes") -> Information:
+        """The same for the gains of modes. The matrix leads with 1 where all trials share it."""
+        symbols, size = distinct_trials(self.symbols), modes.signatures.shape[1]
+        places = np.rint((distinct_trials(self.frequency) + 0.5) * size).astype(int)
+        precision = self.received.dtype
+        weighted = (symbols.conj() / self.noise_shares).astype(precision, copy=False)
+        adjoint, gram = _adjoint_and_gram(modes, symbols, weighted, places)
+        matched = self.received[..., None, :] * weighted  # (trial, rx, user, stream, pilot)
+        trials, rx, users, streams, count = matched.shape
+        by_user = matched.swapaxes(1, 2).reshape(trials, users, rx * streams, count) @ adjoint
+        vector = by_user.reshape(trials, users, rx, -1).swapaxes(1, 2).astype(complex)
+        return Information(gram / self.noise_variance, vector / self.noise_variance)
 
     def separate(self, delays: RealArray) -> tuple[ComplexArray, float]:
         """If the taps are orthogonal: each one's least-squares gain, and the noise in it."""
@@ -105,28 +113,37 @@ class Pilots:
         return np.asarray(gains), self.noise_variance / self.count
 
 
-def read_pilots(observation: Observation) -> Iterator[Pilots]:
+@remembered(32)
+def _adjoint_and_gram(
+    modes: "Modes", symbols: ComplexArray, weighted: ComplexArray, places: IntArray
+) -> tuple[ComplexArray, ComplexArray]:
+    """S^H (trial, user, pilot, mode), and G^H W G. A standard's are the same in every batch."""
+    shapes = np.moveaxis(modes.signatures[:, places], 0, -2)[..., None, :, :]
+    gram = pilot_regressors(weighted, shapes.conj()) @ pilot_regressors(symbols, shapes).mT
+    return np.ascontiguousarray(hermitian(shapes[:, 0, :, 0]), weighted.dtype), gram
+
+
+def read_pilots(observation: Observation, symbols: Iterable[int] | None = None) -> Iterator[Pilots]:
     """Symbol by symbol, the subcarriers on which all of a user's antennas send known symbols."""
     model, waveform = observation.model, observation.model.waveform
     trials, size = len(observation.owner), waveform.subcarriers
+    owner, known, sent = (
+        distinct_trials(a) for a in (observation.owner, observation.known, observation.symbols)
+    )
     assigned = waveform.users * waveform.user_subcarriers  # the unused ones sort first
-    own = np.argsort(observation.owner, kind="stable")[:, -assigned:]
-    own = own.reshape(trials, 1, waveform.users, -1)
-    by_user = (trials, 1, waveform.users, waveform.user_tx, size)
+    own = np.argsort(owner, kind="stable")[:, -assigned:].reshape(len(owner), 1, waveform.users, -1)
+    by_user = (-1, 1, waveform.users, waveform.user_tx, size)
     noise = model.noise_variance + ici_power(model)
-    for k in range(waveform.symbols):
-        known = np.take_along_axis(observation.known[:, k].reshape(by_user).all(axis=3), own, -1)
-        places = own[..., known.all(axis=(0, 1, 2))]
-        samples = observation.received[:, k]
-        received = (to_subcarriers(samples) if places.size else samples)[:, :, None]
-        yield Pilots(
-            np.take_along_axis(received, places, -1),
-            np.take_along_axis(
-                observation.symbols[:, k].reshape(by_user), places[..., None, :], -1
-            ),
-            places / size - 0.5,
-            noise,
-        )
+    for k in range(waveform.symbols) if symbols is None else symbols:
+        is_known = np.take_along_axis(known[:, k].reshape(by_user).all(axis=3), own, -1)
+        places, spectrum = own[..., is_known.all(axis=(0, 1, 2))], observation.spectrum[:, k]
+        if len(places) == 1:
+            received = spectrum.take(places[0, 0], axis=-1)
+        else:
+            received = np.take_along_axis(spectrum[:, :, None], places, -1)
+        values = np.take_along_axis(sent[:, k].reshape(by_user), places[..., None, :], -1)
+        frequency = places / size - 0.5
+        yield Pilots(received, each_trial(values, trials), each_trial(frequency, trials), noise)
 
 
 def symbol_mean(model: Model) -> Expansion:
@@ -269,7 +286,7 @@ def tap_estimate(
 _WORTH_TRACKING = 0.5
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Modes:
     """Eigenvectors of the frequency covariance of a link of unit power."""
 
@@ -285,22 +302,29 @@ class Modes:
 
 def leading_modes(model: Model) -> Modes:
     """The modes that are worth estimating at the model's SNR. They are 0 outside the band."""
-    band, amplitudes = model.waveform.band, np.sqrt(model.profile.powers)[:, None]
-    size, weighted = len(band), np.asarray(amplitudes * model.signatures[:, band], complex)
-    paths, singular, shapes = _decompose(weighted.tobytes(), size)
-    floor = _WORTH_TRACKING * model.noise_variance / (size * model.tx_powers.max())
-    count = max(1, int(np.sum(singular**2 > floor)))
-    to_paths = amplitudes * paths[:, :count].conj() / singular[:count]
-    signatures = np.zeros((count, model.waveform.subcarriers), complex)
-    signatures[:, band] = shapes[:count] * np.sqrt(size)
-    return Modes(signatures, singular[:count] ** 2, to_paths)
+    profile, waveform = model.profile, model.waveform
+    every = _all_modes(profile.delays, profile.powers, waveform.band, waveform.subcarriers)
+    floor = _WORTH_TRACKING * model.noise_variance / (len(waveform.band) * model.tx_powers.max())
+    return _first_modes(every, max(1, int(np.sum(every.powers > floor))))
 
 
-@lru_cache(maxsize=16)
-def _decompose(paths: bytes, subcarriers: int) -> tuple[ComplexArray, RealArray, ComplexArray]:
-    """The points of a sweep mostly share it, and each asks for it several times."""
-    matrix = np.frombuffer(paths, complex).reshape(-1, subcarriers)
-    return np.linalg.svd(matrix / np.sqrt(subcarriers), full_matrices=False)
+@remembered(16)
+def _all_modes(delays: RealArray, powers: RealArray, band: IntArray, subcarriers: int) -> Modes:
+    """The points of a sweep mostly share them, and each asks for them several times."""
+    amplitudes = np.sqrt(powers)[:, None]
+    weighted = amplitudes * delay_signatures(delays, subcarriers)[:, band]
+    paths, singular, shapes = np.linalg.svd(weighted / np.sqrt(len(band)), full_matrices=False)
+    signatures = np.zeros((len(singular), subcarriers), complex)
+    signatures[:, band] = shapes * np.sqrt(len(band))
+    to_paths = amplitudes * paths.conj() / np.where(singular > 0, singular, 1)
+    for values in (signatures, to_paths):
+        values.flags.writeable = False
+    return Modes(signatures, singular**2, to_paths)
+
+
+@lru_cache(maxsize=32)
+def _first_modes(modes: Modes, count: int) -> Modes:
+    return Modes(modes.signatures[:count], modes.powers[:count], modes.to_paths[:, :count])
 
 
 # ---- What a fit of the channel leaves on the pilots, one symbol at a time.

@@ -1,10 +1,13 @@
 import re
+from collections import Counter
+from itertools import count
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from ofdmsim.campaign import batches
+from ofdmsim.channel.scene import Scene
 from tests.campaign.comparing import TINY, assert_same
 from tests.setups import ROOT, run
 
@@ -59,17 +62,50 @@ def test_batches_follow_the_measured_time_and_change_no_figure(monkeypatch, tria
     changes = {"trials": trials, "ebn0_db": [5, 15]}
     plain, simulate, sizes, clock = run(TINY, changes), batches.simulate_batch, [], [0.0]
 
-    def taking_its_time(point, trials, names):
+    def taking_its_time(point, trials, names, shared):
         sizes.append(len(trials))
         clock[0] += seconds * len(trials)
-        return simulate(point, trials, names)
+        return simulate(point, trials, names, shared)
 
     monkeypatch.setattr(batches, "simulate_batch", taking_its_time)
     monkeypatch.setattr(batches, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
-    for seconds, expected in ((60, [1] * 24), (2, [1, 5, 5, 1, 5, 5, 2]), (0.1, [1, 11, 12])):  # noqa: B007
+    for seconds, expected in ((60, [2] + [1] * 22), (2, [2, 3, 5, 5, 5, 2, 2]), (0.1, [2, 10, 12])):  # noqa: B007
         sizes.clear()
         assert_same(run(TINY, changes), plain)
         assert sizes == expected if trials == 12 else max(sizes) <= max(expected)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"nr.transmissions": 2},
+        {"interferers.x": {"kind": "ofdm", "inr_db": 3}, "radio.rx.adc.bits": 6},
+        {"users.each": {"a": {}, "b": {"nr": {"first_prb": 2}, "power_db": 10}}},
+    ],
+)
+def test_a_sweep_propagates_a_trial_once_and_gives_what_each_snr_gives_alone(monkeypatch, changes):
+    link = {
+        "trials": 10,
+        "nr": {"prbs": 2, "mcs": 12},
+        "antennas": {"rx": 2},
+        "channel": {"profile": "tdla30", "fdT": 0.02},
+        "receivers": {"lmmse": {"detector": "lmmse", "decoder_rounds": 1}},
+    }
+    snrs_db, deliver, delivered = [-3, 2, 7, 25], Scene.deliver, []
+
+    def counting(scene, sent, streams, transmission=0):
+        delivered.extend((trial, transmission) for trial in streams.trials)
+        return deliver(scene, sent, streams, transmission)
+
+    alone = [run(link, changes | {"snr_db": snr_db}) for snr_db in snrs_db]
+    monkeypatch.setattr(Scene, "deliver", counting)
+    monkeypatch.setattr(batches, "time", SimpleNamespace(perf_counter=count(0, 1e-3).__next__))
+    swept = run(link, changes | {"snr_db": snrs_db})
+    for name in ("bit_errors", "block_errors", "transmissions", "mse_channel"):
+        np.testing.assert_allclose(swept[name], [one[name] for one in alone], rtol=1e-12)
+    # Once for each step of 20 dB, and once more for the batch that is timed first.
+    assert len(set(delivered)) >= 10 and max(Counter(delivered).values()) <= 3
+    assert sum(transmission == 0 for _, transmission in delivered) <= 28
 
 
 def test_check_runs_trials_only_when_asked_for_the_time(cli, computed):

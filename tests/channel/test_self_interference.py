@@ -100,7 +100,12 @@ def test_with_a_code_the_channel_errs_30_db_below_the_noise(channel, ebn0_db):
     changes = {"channel": channel, "ebn0_db": ebn0_db, "ofdm.guard_subcarriers": [3, 6]}
     setup, streams = point(QUIET, changes), Streams(1, range(20))
     sent = transmit(setup.model.waveform, streams).symbols
-    exact, truth = pass_through(sent, setup, streams)
-    quick, fewer = pass_through(sent, setup, streams, exact=False)
-    assert len(fewer.basis) < len(truth.basis)
-    assert np.mean(abs(quick - exact) ** 2) < 1e-3 * setup.model.noise_variance
+    quick, exact = (
+        replace(setup.scene, sources={"": replace(setup.source, exact=False, **own)}).deliver(
+            [sent], streams
+        )
+        for own in ({}, {"noise_variance": 0})
+    )
+    assert (quick.signal.dtype, exact.signal.dtype) == (np.complex64, np.complex128)
+    assert len(quick.channels[0][0].basis) < len(exact.channels[0][0].basis)
+    assert np.mean(abs(quick.signal - exact.signal) ** 2) < 1e-3 * setup.source.noise_variance

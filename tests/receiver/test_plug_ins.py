@@ -67,7 +67,7 @@ def study(cli, monkeypatch):
         ({"estimator": "bench_parts:Stranger"}, "must be a subclass of ofdmsim.Estimator"),
         ({"estimator": "bench_parts:Flat", "levle": 1}, "did you mean 'level'?"),
         ({"estimator": "bench_parts:Flat", "level": "high"}, "it.level: should be a valid number"),
-        ({"estimator": "bench_parts:Short"}, "(1, 5, 2, 2, 32, 1); expected (trial, symbol, rx"),
+        ({"estimator": "bench_parts:Short"}, ", 5, 2, 2, 32, 1); expected (trial, symbol, rx"),
         ({"estimator": "bench_parts:Silent"}, "returned NoneType, not an ofdmsim.Estimate"),
         ({"estimator": "bench_parts:Unsure"}, "gave error_variance of type NoneType, not a"),
         ({"detector": "bench_parts:Narrow"}, "'bench_parts:Narrow' gave symbols of shape"),
