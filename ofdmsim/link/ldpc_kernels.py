@@ -24,7 +24,7 @@ from ofdmsim.link.ldpc import (
     TransportChain,
     select,
 )
-from ofdmsim.link.transmitter import CERTAIN, Decoded
+from ofdmsim.link.transmitter import CERTAIN, Decoded, Layout
 from ofdmsim.numerics.arrays import BitArray, IntArray, RealArray
 from ofdmsim.numerics.compiled import compiled, inner
 
@@ -497,7 +497,18 @@ class BlockDecoder:
         self._earlier = dict(self._totals)
         self._rounds: dict[int, CheckMessages] = {}
 
-    def decode(self, ratios: RealArray, *, feedback: bool = False) -> Decoded:
+    def decode(
+        self,
+        ratios: RealArray,
+        layout: Layout | None = None,
+        *,
+        feedback: bool = False,
+        out: RealArray | None = None,
+        all_or_nothing: bool = False,
+    ) -> Decoded:
+        places = slice(None) if layout is None else layout.places
+        signs = 1 if layout is None or layout.signs is None else layout.signs
+        grid, ratios = ratios, signs * ratios[places]
         if ratios.shape != (expected := (self._chain.coded_bits,)):
             raise ValueError(f"expected LLRs of shape {expected}, got {ratios.shape}")
         if ratios.dtype != np.float32:
@@ -509,7 +520,12 @@ class BlockDecoder:
             self._combine(block, ratios)
             if attempt(block):
                 self._pending.remove(block)
-        extrinsic = self._extrinsic(ratios) if feedback else None
+            elif all_or_nothing and not feedback:
+                break
+        extrinsic = None
+        if feedback:
+            extrinsic = np.zeros(len(grid), np.float32) if out is None else out
+            extrinsic[places] = signs * self._extrinsic(ratios)
         word = self._code.join(self._bits)
         passed = not self._pending and (self._code.blocks == 1 or self._code.crc.passes(word))
         if not passed and not self._pending:  # some code block passed by chance

@@ -35,17 +35,35 @@ _QPSK = Constellation(2)
 class Decoded:
     payload: BitArray  # (payload bit,)
     crc_ok: bool
-    extrinsic: RealArray | None = None  # (coded bit,): LLRs that leave out each bit's own input
+    extrinsic: RealArray | None = None  # laid out as the input; each leaves out its own input
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """Where a block's coded bits lie in a flat grid. Decoders cache their tables for the object."""
+
+    places: IntArray  # (coded bit,)
+    signs: RealArray | None = None  # (coded bit,): -1 where the grid holds the bit inverted
 
 
 class Decoder(Protocol):
     """The state of one block: its earlier transmissions, and the messages of earlier rounds."""
 
-    def decode(self, ratios: RealArray, *, feedback: bool = False) -> Decoded:
-        """Decode this transmission's LLRs (coded bit,), which replace those of the last call.
+    def decode(
+        self,
+        ratios: RealArray,
+        layout: Layout | None = None,
+        *,
+        feedback: bool = False,
+        out: RealArray | None = None,
+        all_or_nothing: bool = False,
+    ) -> Decoded:
+        """Decode this transmission's LLRs, which replace those of the last call.
 
-        With `feedback` it is one short round of a turbo loop, and gives the extrinsic LLRs.
-        Without, it makes its full effort.
+        They are (coded bit,), or a flat grid with a `layout`. With `feedback` it is one short round
+        of a turbo loop, and gives the extrinsic LLRs: in their places of `out`, a float32 array
+        like `ratios`, if there is one. Without, it makes its full effort. With `all_or_nothing`,
+        nobody needs the payload or the soft bits of a failed block, so that effort may end early.
         """
 
     def await_retransmission(self) -> None:

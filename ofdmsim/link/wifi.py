@@ -14,7 +14,7 @@ from pydantic import Field
 
 from ofdmsim.link.grid import Pattern, standard_waveform, usable_subcarriers
 from ofdmsim.link.ofdm import Constellation
-from ofdmsim.link.transmitter import CERTAIN, Decoded, Format
+from ofdmsim.link.transmitter import CERTAIN, Decoded, Format, Layout
 from ofdmsim.numerics.arrays import BitArray, ComplexArray, IntArray, RealArray
 from ofdmsim.options import Options
 
@@ -181,9 +181,19 @@ class PacketChain:
         """Decoding keeps no state, so the chain is its own `Decoder`."""
         return self
 
-    def decode(self, ratios: RealArray, *, feedback: bool = False) -> Decoded:
+    def decode(
+        self,
+        ratios: RealArray,
+        layout: Layout | None = None,
+        *,
+        feedback: bool = False,
+        out: RealArray | None = None,
+        all_or_nothing: bool = False,
+    ) -> Decoded:
         """It reads the scrambler's seed off SERVICE, whose first bits are zeros."""
-        bits, extrinsic = decode_symbols(ratios, self.rate, self.flushed)
+        places = slice(None) if layout is None else layout.places
+        signs = 1 if layout is None or layout.signs is None else layout.signs
+        bits, extrinsic = decode_symbols(signs * ratios[places], self.rate, self.flushed)
         sequence = np.resize(scrambler(to_bytes(bits[:_SEED_BITS])[0]), len(bits))
         psdu = (bits ^ sequence)[_SERVICE_BITS : self.flushed - MEMORY]
         data = to_bytes(psdu)
@@ -195,7 +205,9 @@ class PacketChain:
             steps = np.arange(self.symbols)[:, None] * self.rate.data_bits
             confirmed = (steps + self.rate.sources // 2).ravel() < self.flushed
             extrinsic[confirmed] = CERTAIN * (1 - 2.0 * encode_symbols(bits, self.rate)[confirmed])
-        return replace(decoded, extrinsic=np.clip(extrinsic, -CERTAIN, CERTAIN))
+        out = np.zeros(len(ratios)) if out is None else out
+        out[places] = signs * np.clip(extrinsic, -CERTAIN, CERTAIN)
+        return replace(decoded, extrinsic=out)
 
     def await_retransmission(self) -> None:
         """A packet that is sent again is scrambled afresh, so there is nothing to keep."""
