@@ -139,6 +139,16 @@ class Response:
         terms = to_subcarriers(derotated[..., None, :] * self.basis)[..., self.band]
         return np.asarray((self.spectra.conj() * terms).sum(axis=(-4, -2)))
 
+    def on(self, band: slice) -> "Response":
+        """With spectra on just these subcarriers. They are 0 where it has none."""
+        size = self.basis.shape[1]
+        (start, stop, _), (first, last, _) = band.indices(size), self.band.indices(size)
+        spectra = self.spectra[..., max(start - first, 0) : stop - first]
+        if start < first or stop > last:
+            margins = max(first - start, 0), max(stop - last, 0)
+            spectra = np.pad(spectra, [(0, 0)] * (spectra.ndim - 1) + [margins])
+        return Response(spectra, self.basis, self.cfo, band)
+
     def link_energy(self) -> RealArray:
         """The energy that a unit symbol delivers, ICI included: (..., rx, tx, subcarrier)."""
         gram = self.basis @ self.basis.T / self.basis.shape[1]

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.random import Generator
 
 from ofdmsim.channel.interferers import Intrusion
-from ofdmsim.channel.model import Channel, Model, Response
+from ofdmsim.channel.model import WHOLE, Channel, Model, Response
 from ofdmsim.errors import SettingError
 from ofdmsim.link.grid import Waveform
 from ofdmsim.link.ofdm import to_subcarriers
@@ -220,6 +220,9 @@ class Snapshot:
     provisional: bool = False  # the decisions only serve to refine the channel: they may be rough
     priors: RealArray | None = None  # like `Decisions.ratios`; if given, LLRs are wanted back
     crosstalk: RealArray | None = None  # (batch, subcarrier): other users' power, as more noise
+    # What the caller reads of a soft detector's decisions. The rest may be left out.
+    needs: Literal["llrs", "moments", "all"] = "all"
+    spectrum: ComplexArray | None = None  # `received` after the FFT, if the caller has it
 
     @classmethod
     def of(
@@ -240,7 +243,7 @@ class Snapshot:
             flat(observation.symbols[:, symbols]),
             flat(observation.data[:, symbols]),
             observation.owner.repeat(math.prod(batch[1:]), axis=0),
-            Response(flat(response.spectra), response.basis, flat(response.cfo)),
+            Response(flat(response.spectra), response.basis, flat(response.cfo), response.band),
             np.full(batch, noise_variance).ravel(),
             observation.model.waveform,
             crosstalk=None if crosstalk is None else flat(crosstalk[:, symbols]),
@@ -253,14 +256,22 @@ class Snapshot:
             self.symbols[items],
             self.data[items],
             self.owner[items],
-            Response(response.spectra[items], response.basis, response.cfo[items]),
+            Response(response.spectra[items], response.basis, response.cfo[items], response.band),
             self.noise_variance[items],
             self.waveform,
             self.earlier and self.earlier[items],
             self.provisional,
             None if self.priors is None else self.priors[items],
             None if self.crosstalk is None else self.crosstalk[items],
+            self.needs,
+            None if self.spectrum is None else self.spectrum[items],
         )
+
+    def as_read_by(self, detector: "Detector") -> "Snapshot":
+        """On the whole FFT and with no shortcuts, unless the detector `reads_band`."""
+        if detector.reads_band:
+            return self
+        return replace(self, response=self.response.on(WHOLE), needs="all", spectrum=None)
 
     def fill(self, detected: ComplexArray) -> ComplexArray:
         """Whole symbols: `detected` where there are data, and the known values elsewhere."""
@@ -284,6 +295,7 @@ class Detector(Options):
 
     revision: ClassVar[int] = 1  # raised when its results change, which makes stored ones stale
     handles_spreading: ClassVar[bool] = False  # if not, it is refused under spreading
+    reads_band: ClassVar[bool] = False  # if so, a response may cover only the waveform's `span`
 
     def check(self, model: Model) -> None:
         """Raise `SettingError`, before the run, if this detector cannot serve the scenario."""

@@ -94,7 +94,7 @@ def detect(
     segment: Segment, detector: Detector, decoders: "Decoders | None", earlier: Decisions | None
 ) -> Decisions:
     """Soft decisions under the decoders' priors, or else flat ones. The decoders get the LLRs."""
-    snapshot = replace(segment.snapshot(earlier), earlier=earlier)
+    snapshot = replace(segment.snapshot(earlier), earlier=earlier).as_read_by(detector)
     if decoders is None:
         shape = (*snapshot.data.shape, snapshot.waveform.constellation.bits)
         return detector.detect(replace(snapshot, priors=np.zeros(shape, np.float32)))
@@ -196,6 +196,10 @@ class Decoders:
         else:
             self._stalled = 0 if changing else self._stalled + 1
         return self._stalled >= (1 if variances[1] > _HOPELESS else _PATIENCE)
+
+    def unaided(self) -> "Decoders":
+        """A grid for LLRs under the priors as they are now, which no decoder will change."""
+        return Decoders([], self.priors.copy(), 1)
 
     def start_again(self) -> None:
         """For LLRs from a new attempt at the channel. Only what CRCs have confirmed stays."""

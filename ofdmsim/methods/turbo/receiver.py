@@ -150,7 +150,8 @@ class Turbo(ServesSharedSlots):
         symbols, parts = scaled.symbols.astype(np.complex64), {}
         for window, last in _settled_windows(inputs, soft, self.iterations):
             if detector and len(window.detected):
-                decided = detector.detect(replace(window.snapshot(last), earlier=last)).symbols
+                snapshot = replace(window.snapshot(last), earlier=last, needs="all")
+                decided = detector.detect(snapshot.as_read_by(detector)).symbols
                 symbols[0, window.detected[window.kept]] = decided[window.kept]
             parts[window.inputs.kept.start] = _estimate(window, scale)
         return replace(_join([parts[start] for start in sorted(parts)], axis=1), symbols=symbols)
@@ -209,7 +210,7 @@ def _decode(
     iterations: int,
 ) -> tuple[list[Window], ComplexArray]:
     """The final windows, and their decisions without the decoders' priors, which `ber` counts."""
-    observation, unaided = inputs[0].observation, Decoders([], decoders.priors.copy(), 1)
+    observation, unaided = inputs[0].observation, decoders.unaided()
     windows = _decoded_windows(inputs, detector, decoders, iterations)
     # A block may pass before the channel has been fitted to its data.
     wanted = observation.wanted_traces or observation.wants(*_METRICS_OF_FINAL_CHANNEL)
