@@ -88,8 +88,8 @@ DECODE = ("generate link.yaml -o a.sigmf-meta --force", "decode link.yaml a.sigm
 WORK = {
     "lmmse, 25 PRBs": Work(LINEAR, 256, {}, 3),
     "lmmse, 273 PRBs, 4 antennas": Work(LINEAR, 24, WIDE | {"antennas.rx": 4, "snr_db": 10}, 3),
-    "lmmse, ten SNRs, 25 PRBs": Work(LINEAR, 64, _snrs(12, 10), 7),
-    "lmmse, ten SNRs, 273 PRBs": Work(LINEAR, 10, WIDE | {"antennas.rx": 4} | _snrs(5, 10), 7),
+    "lmmse, ten SNRs, 25 PRBs": Work(LINEAR, 128, _snrs(12, 10), 7),
+    "lmmse, ten SNRs, 273 PRBs": Work(LINEAR, 16, WIDE | {"antennas.rx": 4} | _snrs(5, 10), 7),
     "turbo, 25 PRBs": Work(TURBO, 6, _snrs(11, 7), 3),
     "turbo, 4 PRBs": Work(TURBO, 16, _snrs(11, 7) | {"nr.prbs": 4}, 4),
     "turbo, a fading neighbour": Work(TURBO, 12, DISTURBED | {"snr_db": 7}, 3),

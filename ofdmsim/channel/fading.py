@@ -32,6 +32,7 @@ Shape = Literal["jakes", "half_jakes", "flat", "line"]  # of a path's Doppler sp
 Script = tuple[tuple[tuple[int, ...], ...], ...]  # (tx, path): symbols of birth and death in turn
 _LINES = 128  # the bins of a mean Doppler spectrum
 
+OVERRUN = 2  # symbols beyond a horizon, for a stream's echoes and longer prefixes
 _WEAKEST_WEIGHT = 1e-8  # of a path's power
 _MOST_TONES_TO_DECOMPOSE = 160  # beyond, there are nearly as many weights as tones
 
@@ -201,9 +202,13 @@ def fading_terms(fading: Fading | Process, waveform: Waveform, tolerance: float 
 
 def symbol_covariance(fading: Fading, symbols: int) -> RealArray:
     """The covariance (symbol, symbol) of a path's gain at one instant of each symbol."""
-    by_lag = np.array([fading.correlation(lag, np.zeros(1))[0] for lag in range(symbols)])
     index = np.arange(symbols)
-    return np.asarray(by_lag[abs(index[:, None] - index)])
+    return np.asarray(_by_lag(fading, symbols)[abs(index[:, None] - index)])
+
+
+@lru_cache(maxsize=64)
+def _by_lag(fading: Fading, symbols: int) -> RealArray:
+    return np.array([fading.correlation(lag, np.zeros(1))[0] for lag in range(symbols)])
 
 
 # ---- Fading that varies within a symbol: sums of tones.
@@ -257,11 +262,12 @@ def _karhunen_loeve(jakes: Jakes, stretch: Stretch) -> ComplexArray:
     Each is a mixture of the tones, so every stretch of a trial has the same weights.
     """
     tones, (shapes, across_symbols) = jakes.tones(stretch.horizon), _tone_table(jakes, stretch)
-    overlaps = np.sinc((tones[:, None] - tones) * stretch.horizon / (2 * np.pi)) / len(tones)
+    length = stretch.horizon + OVERRUN
+    overlaps = np.sinc((tones[:, None] - tones) * length / (2 * np.pi)) / len(tones)
     powers, mixtures = np.linalg.eigh(overlaps)
     mixtures = mixtures[:, powers > _WEAKEST_WEIGHT][:, ::-1]
     mixtures = mixtures * np.where(mixtures[0] < 0, -1, 1)  # LAPACK leaves the signs open
-    centred = mixtures * np.exp(-0.5j * tones * stretch.horizon)[:, None]
+    centred = mixtures * np.exp(-0.5j * tones * length)[:, None]
     modes = across_symbols(shapes[:, :, None] * centred[:, None])
     return modes.reshape(-1, mixtures.shape[1]).astype(np.complex64)
 

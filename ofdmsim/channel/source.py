@@ -16,6 +16,7 @@ import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ofdmsim.channel.fading import (
+    OVERRUN,
     BirthDeath,
     Fading,
     Fixed,
@@ -417,14 +418,14 @@ def pass_stream(samples: ComplexArray, source: Source, streams: Streams) -> Comp
 
     The stream may have any length and content; sample 0 is where a frame's first prefix begins.
     Delays between samples are interpolated as for a band-limited signal, with an error under
-    -60 dB within 80% of the band. Up to one symbol more than a frame meets the very fading and
+    -60 dB within 80% of the band. Up to two symbols more than a frame meets the very fading and
     oscillators that this trial meets in a simulation.
     """
     source = replace(source, clock_error=0.0)  # whoever records the stream resamples it
     waveform = source.waveform
     whole, length = waveform.symbol_samples, samples.shape[-1]
     count = max(1, -(-length // whole))
-    stretch = source.whole_symbols(count, max(source.horizon, count - 1))
+    stretch = source.whole_symbols(count, max(source.horizon, count - OVERRUN))
     drawn = realise(source, stretch, streams)
 
     # Overlap-save: each symbol's length is filtered within a longer, tapered block.

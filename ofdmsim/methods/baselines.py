@@ -169,7 +169,7 @@ class Wiener(RejectsInterference):
     def _time_factor(self, model: Model) -> RealArray:
         """A square root (symbol, component) of the covariance of a window's gains."""
         index = np.arange(min(self.window, model.waveform.symbols))
-        covariance = symbol_covariance(model.fading, len(index)).copy()
+        covariance = symbol_covariance(model.fading, len(index))
         if model.oscillator.sharing != "none":  # an uncorrected CFO decorrelates the symbols
             step = model.oscillator.phase_step(model.waveform)
             turn = cfo_limit("pilots", model) * step

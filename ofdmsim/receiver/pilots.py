@@ -17,7 +17,6 @@ import numpy as np
 
 from ofdmsim.channel.model import Channel, Model
 from ofdmsim.errors import SettingError
-from ofdmsim.link.ofdm import delay_signatures
 from ofdmsim.numerics.arrays import (
     Array,
     BoolArray,
@@ -161,7 +160,7 @@ def ici_power(model: Model) -> float:
 def taps_are_orthogonal(model: Model) -> bool:
     """Whether every symbol measures each tap apart from the others, and all equally well."""
     waveform, streams = model.waveform, model.waveform.user_tx
-    size, own = waveform.subcarriers, waveform.user_subcarriers
+    own = waveform.user_subcarriers
     if waveform.training_symbols == waveform.symbols:  # as with `data_aided`: it may be any data
         patterns = [np.arange(own)]
         phased = streams == 1 and np.allclose(power(waveform.constellation.points), 1)
@@ -178,8 +177,8 @@ def taps_are_orthogonal(model: Model) -> bool:
         if count < streams * model.profile.paths:
             return False
         shifts = np.exp(-2j * np.pi * np.outer(np.arange(streams), np.arange(count)) / streams)
-        pilots = Pilots(np.zeros(count, complex), shifts, user[places] / size, count)
-        gram = pilots.information(model.profile.delays).matrix
+        columns = pilot_regressors(shifts, model.signatures[:, user[places]])
+        gram = columns @ hermitian(columns) / count
         if not np.allclose(gram, np.eye(len(gram)), rtol=0, atol=1e-9):
             return False
     return True
@@ -302,19 +301,19 @@ class Modes:
 
 def leading_modes(model: Model) -> Modes:
     """The modes that are worth estimating at the model's SNR. They are 0 outside the band."""
-    profile, waveform = model.profile, model.waveform
-    every = _all_modes(profile.delays, profile.powers, waveform.band, waveform.subcarriers)
-    floor = _WORTH_TRACKING * model.noise_variance / (len(waveform.band) * model.tx_powers.max())
+    band = model.waveform.band
+    every = _all_modes(model.signatures, model.profile.powers, band)
+    floor = _WORTH_TRACKING * model.noise_variance / (len(band) * model.tx_powers.max())
     return _first_modes(every, max(1, int(np.sum(every.powers > floor))))
 
 
 @remembered(16)
-def _all_modes(delays: RealArray, powers: RealArray, band: IntArray, subcarriers: int) -> Modes:
+def _all_modes(of_paths: ComplexArray, powers: RealArray, band: IntArray) -> Modes:
     """The points of a sweep mostly share them, and each asks for them several times."""
     amplitudes = np.sqrt(powers)[:, None]
-    weighted = amplitudes * delay_signatures(delays, subcarriers)[:, band]
+    weighted = amplitudes * np.asarray(of_paths[:, band], complex)
     paths, singular, shapes = np.linalg.svd(weighted / np.sqrt(len(band)), full_matrices=False)
-    signatures = np.zeros((len(singular), subcarriers), complex)
+    signatures = np.zeros((len(singular), of_paths.shape[1]), complex)
     signatures[:, band] = shapes * np.sqrt(len(band))
     to_paths = amplitudes * paths.conj() / np.where(singular > 0, singular, 1)
     for values in (signatures, to_paths):

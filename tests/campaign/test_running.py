@@ -91,7 +91,7 @@ def test_a_sweep_propagates_a_trial_once_and_gives_what_each_snr_gives_alone(mon
         "channel": {"profile": "tdla30", "fdT": 0.02},
         "receivers": {"lmmse": {"detector": "lmmse", "decoder_rounds": 1}},
     }
-    snrs_db, deliver, delivered = [-3, 2, 7, 25], Scene.deliver, []
+    snrs_db, deliver, delivered = [-3, 0, 2, 5, 7, 25], Scene.deliver, []
 
     def counting(scene, sent, streams, transmission=0):
         delivered.extend((trial, transmission) for trial in streams.trials)
@@ -105,7 +105,7 @@ def test_a_sweep_propagates_a_trial_once_and_gives_what_each_snr_gives_alone(mon
         np.testing.assert_allclose(swept[name], [one[name] for one in alone], rtol=1e-12)
     # Once for each step of 20 dB, and once more for the batch that is timed first.
     assert len(set(delivered)) >= 10 and max(Counter(delivered).values()) <= 3
-    assert sum(transmission == 0 for _, transmission in delivered) <= 28
+    assert sum(transmission == 0 for _, transmission in delivered) <= 30
 
 
 def test_check_runs_trials_only_when_asked_for_the_time(cli, computed):

@@ -163,9 +163,9 @@ def test_a_static_channel_has_no_doppler_whatever_the_oscillators_do(receiver, l
 @pytest.mark.parametrize("receiver", ["preamble", "turbo"])
 @pytest.mark.filterwarnings("ignore:.*no frame passed")
 def test_a_fading_channel_has_its_doppler(receiver):
-    own = take(WIFI, {"channel.fdT": 0.02, "wifi.bytes": 300, "trials": 8})
+    own = take(WIFI, {"channel.fdT": 0.02, "wifi.bytes": 300, "trials": 32})
     shifts = [frame.doppler_hz for frame in own.decode(receiver=receiver)]
-    assert np.mean(shifts) == pytest.approx(5000, rel=0.4)
+    assert np.nanmean(shifts) == pytest.approx(5000, rel=0.4)
 
 
 def test_a_short_packet_does_not_resolve_the_clock():

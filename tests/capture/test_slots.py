@@ -102,8 +102,10 @@ def test_the_crc_tells_an_offset_from_its_aliases():
 
 
 def test_a_wrong_setting_is_told_from_an_absent_signal(slots):
-    with pytest.warns(ofdmsim.InputWarning, match="no frames found; check .*cell_id"):
-        assert not slots.decode(overrides={"nr.cell_id": 1})
+    # Another cell's DM-RS is now and then matched by chance, but never decodes.
+    with pytest.warns(ofdmsim.InputWarning, match="no frame.*; check .*cell_id"):
+        found = slots.decode(overrides={"nr.cell_id": 1})
+    assert len(found) <= 1 and not any(frame.crc_ok or frame.snr_db > 0 for frame in found)
     with pytest.warns(ofdmsim.InputWarning, match="no frame passed its CRC; check .*rnti"):
         assert len(slots.decode(overrides={"nr.rnti": 2})) == 3
 

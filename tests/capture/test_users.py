@@ -35,6 +35,17 @@ def decoded(each, **options):
     return frames, {label: [note["ofdmsim:payloads"][label] for note in notes] for label in each}
 
 
+@pytest.mark.xfail(strict=True, reason="pilots on the same port count as noise: 5 to 7 dB too low")
+def test_users_on_one_port_have_their_own_snr():
+    frames, _ = decoded({"a": user(0, 1), "b": user(0, 2, 10, {"n_scid": 1})}, receiver="lmmse")
+    assert np.mean([frame.snr_db for frame in frames]) == pytest.approx(33, abs=3)
+
+
+def test_users_on_one_port_are_told_apart_by_their_scrambling():
+    frames, sent = decoded({"a": user(0, 1), "b": user(0, 2, 10, {"n_scid": 1})}, receiver="lmmse")
+    assert {label: passed(frames, label) for label in sent} == sent
+
+
 def passed(frames, label):
     return [frame.payload.hex() for frame in frames if frame.user == label and frame.crc_ok]
 
@@ -45,7 +56,6 @@ def passed(frames, label):
         (user(2, 2), "lmmse"),
         (user(2, 2), "turbo"),
         (user(1, 2, 10), "lmmse"),
-        (user(0, 2, 10, {"n_scid": 1}), "lmmse"),
         (user(2, 2, first_prb=3, prbs=8, mcs=5), "lmmse"),
         (user(0, 2, first_prb=6), "lmmse"),
     ],

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.special import j0
 
-from ofdmsim.channel.fading import Jakes
+from ofdmsim.channel.fading import Jakes, _karhunen_loeve
+from ofdmsim.numerics.bases import polynomials
 from ofdmsim.numerics.streams import Streams, complex_normal
 from tests.setups import SMALL, draw_channel, point
 
@@ -49,3 +50,34 @@ def test_gauss_markov_is_constant_within_a_symbol_and_forgets_geometrically():
     np.testing.assert_allclose(drawn[..., 0], drawn[..., -1])
     measured = (drawn[..., 0] * drawn[:, :1, ..., 0].conj()).mean(axis=(0, 2, 3, 4))
     assert abs(measured - 0.8 ** np.arange(6)).max() < 4 / np.sqrt(4000)
+
+
+@pytest.mark.parametrize("doppler", [0, 0.02, 0.3])
+def test_a_coded_links_few_weights_give_the_jakes_covariance_across_transmissions(doppler):
+    link = {
+        "nr": {"prbs": 1, "mcs": 5, "transmissions": 2},
+        "snr_db": 70,
+        "channel": {"fdT": doppler},
+    }
+    source, within = point(link).source, [0, 50, 127]
+    size, whole = source.waveform.subcarriers, source.waveform.symbol_samples
+    stretches = [source.stretch(transmission) for transmission in range(2)]
+    basis = polynomials(stretches[0].terms, size)[:, within]
+    modes = [_karhunen_loeve(Jakes(doppler), one).reshape(14, len(basis), -1) for one in stretches]
+    rows = np.einsum("tkjw,jq->tkqw", modes, basis).reshape(2 * 14 * 3, -1)
+    time = np.add.outer(stretches[1].so_far, np.divide(within, whole)).ravel()
+    expected = j0(2 * np.pi * doppler * (time[:, None] - time))
+    np.testing.assert_allclose(rows @ rows.conj().T, expected, atol=1e-5)
+    assert rows.shape[1] <= 2 * doppler * source.horizon + 10
+
+
+def test_a_coded_links_fading_has_its_correlation_in_time_and_frequency():
+    channel = {"profile": "tdl_c", "delay_spread_ns": 500, "fdT": 0.05}
+    source = point({"nr": {"prbs": 4, "mcs": 5}, "snr_db": 10, "channel": channel}).source
+    drawn, _ = draw_channel(source, Streams(1, range(trials := 4000)))
+    gains = drawn.response(source.waveform.span).spectra[:, :, 0, 0, 0]
+    measured = (gains * gains[:, :1, :1].conj()).mean(axis=0)
+    signatures = source.signatures[:, source.waveform.span]
+    in_frequency = source.multipath.profile.powers @ (signatures * signatures[:, :1].conj())
+    expected = np.outer(j0(2 * np.pi * 0.05 * np.arange(14)), in_frequency)
+    assert abs(measured - expected).max() < 4 / np.sqrt(trials)
