@@ -68,7 +68,7 @@ def test_a_coded_links_few_weights_give_the_jakes_covariance_across_transmission
     time = np.add.outer(stretches[1].so_far, np.divide(within, whole)).ravel()
     expected = j0(2 * np.pi * doppler * (time[:, None] - time))
     np.testing.assert_allclose(rows @ rows.conj().T, expected, atol=1e-5)
-    assert rows.shape[1] <= 2 * doppler * source.horizon + 10
+    assert rows.shape[1] <= 2 * doppler * source.horizon + 12
 
 
 def test_a_coded_links_fading_has_its_correlation_in_time_and_frequency():

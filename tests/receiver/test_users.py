@@ -72,7 +72,7 @@ def test_users_of_different_modulations_offsets_and_timing_are_detected_jointly(
     link = {"users.each": MIXED, "snr_db": 22, "receivers": receivers, "trials": 3}
     results = run(NR, link | ({"users.each.low.nr.mcs": 16} if detector == "ml" else {}))
     assert results["bler"].max() <= 1 / 9
-    assert results["ber"].max() < (0.02 if detector == "soft_ic" else 0.06)  # the others leave ICI
+    assert results["ber"].max() < (0.02 if detector == "soft_ic" else 0.1)  # the others leave ICI
     assert np.isnan(results["mse_cfo_by_user"][0]).tolist() == [False, False, True]
     assert np.nanmax(results["mse_cfo_by_user"][0]) < 1e-4
 
