@@ -44,6 +44,7 @@ from ofdmsim.numerics.arrays import BoolArray, RealArray, power
 from ofdmsim.numerics.streams import Streams
 from ofdmsim.receiver.pilots import leading_modes
 from ofdmsim.receiver.records import Truth
+from ofdmsim.receiver.scoring import BLOCK_METRICS, TRANSMIT_METRICS
 from ofdmsim.results.api import Results
 from ofdmsim.results.metrics import Scores
 from ofdmsim.results.outputs import create_array, write_axes, writing
@@ -155,7 +156,8 @@ class _FramesBatch(Batch):
 
     def _compute(self, point: Point, shared: Shared | None) -> tuple[dict[str, Scores], Outputs]:
         with open_frames(self.frames, point.scene) as files:
-            views = read_views(files, range(self.trials[0], self.trials[-1] + 1))
+            trials = range(self.trials[0], self.trials[-1] + 1)
+            views = read_views(files, trials, _needs_gains(point))
         views = [self.scale.removed(view) for view in views]
         scores, outputs, streams = {}, {}, Streams(point.seed, self.trials)
         for name in self.keys:
@@ -208,10 +210,10 @@ def _fit_to_file(scenario: Scenario, frames: Path) -> tuple[Scenario, BoolArray 
 
 def _check_every_trial(scenario: Scenario, frames: Path) -> "Scale":
     scene, powers = scenario.points[0].scene, []
-    contradicted: list[int] = []
+    gains, contradicted = any(map(_needs_gains, scenario.points)), list[int]()
     with open_frames(frames, scene) as files:
         for trial in range(files[0].trials):
-            views = read_views(files, range(trial, trial + 1))
+            views = read_views(files, range(trial, trial + 1), gains)
             powers.append(float(power(views[0][0].received).mean()))
             for observation, truth in views:
                 _require_truth(scenario, frames, truth)
@@ -229,6 +231,13 @@ def _check_every_trial(scenario: Scenario, frames: Path) -> "Scale":
             stacklevel=3,
         )
     return scale
+
+
+def _needs_gains(point: Point) -> bool:
+    """Counting errors does not, unless a genie does the detecting."""
+    only_counts = point.metrics <= {"ber", *BLOCK_METRICS, *TRANSMIT_METRICS} and not point.traces
+    has_genie = any(receiver.estimator.secrets() for receiver in point.receivers.values())
+    return has_genie or bool(point.bounds) or not only_counts
 
 
 def _require_truth(scenario: Scenario, frames: Path, truth: Truth) -> None:

@@ -112,7 +112,7 @@ def write_frames(
         if scene.is_disturbed:
             interference = _Group(file.create_group(INTRUSION), {"trial": count})
         for trial, views in enumerate(trials):
-            root.write("received", AXES["received"], trial, views[0][0].received)
+            root.write("received", AXES["received"], trial, views[0][0].received.astype(complex))
             for group, source, view in zip(groups, scene.sources.values(), views, strict=True):
                 _write_view(group, source, trial, *view)
             if interference and (record := views[0][1].intrusion):
@@ -146,7 +146,7 @@ def _write_view(
 ) -> None:
     assert truth.labels is not None
     arrays = {
-        "symbols": observation.with_data(truth.labels),
+        "symbols": observation.with_data(truth.labels).astype(complex),
         "known": observation.known.astype(np.uint8),
         "cfo": truth.cfo,
         "delays": truth.delays,
@@ -302,15 +302,17 @@ class FramesArrays:
 # ---- From the arrays to an observation, and to as much of the truth as they hold.
 
 
-def read_views(files: Sequence[FramesArrays], trials: range) -> list[tuple[Observation, Truth]]:
-    """Some trials of a file, as each source sees them."""
+def read_views(
+    files: Sequence[FramesArrays], trials: range, gains: bool = True
+) -> list[tuple[Observation, Truth]]:
+    """Some trials of a file, as each source sees them. The true `gains` are most of it."""
     received, intrusion = files[0].read("received", trials), files[0].read_intrusion(trials)
-    views = (_read_view(file, received, trials) for file in files)
+    views = (_read_view(file, received, trials, gains) for file in files)
     return [(observation, replace(truth, intrusion=intrusion)) for observation, truth in views]
 
 
 def _read_view(
-    file: FramesArrays, received: ComplexArray, trials: range
+    file: FramesArrays, received: ComplexArray, trials: range, gains: bool
 ) -> tuple[Observation, Truth]:
     """The observation holds only the known symbols."""
     source = file.source
@@ -325,7 +327,7 @@ def _read_view(
         cfo = np.zeros((*observation.received.shape[:3], source.waveform.tx))
     channel = live = None
     knows_delays = delays is not None or not source.delays_drift
-    if "gains" in file and cfo is not None and knows_delays:  # gains alone do not make a channel
+    if gains and "gains" in file and cfo is not None and knows_delays:  # else there is no channel
         channel = _true_channel(source, _read_gains(file, source, trials), cfo, delays)
         if isinstance(source.multipath.fading, BirthDeath):
             live = channel.coefficients[..., 0] != 0

@@ -4,12 +4,14 @@ DFTs are unitary, and subcarrier index 0 is n = -N/2. Delays are in samples, and
 offsets in subcarrier spacings.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
 from typing import Literal
 
 import numpy as np
 import scipy
+from numpy.typing import DTypeLike
 
 from ofdmsim.numerics.arrays import (
     Array,
@@ -88,8 +90,8 @@ def _gray_index(values: RealArray, levels: RealArray) -> IntArray:
 
 def to_samples(subcarriers: ComplexArray) -> ComplexArray:
     """s[q] = N^-0.5 sum_n x[n] exp(j 2 pi n q / N), along the last axis."""
-    samples = sum_tones(np.array(subcarriers, complex, order="C"))
-    samples *= centring(samples.shape[-1])
+    samples = sum_tones(np.array(subcarriers, np.result_type(subcarriers, 1j), order="C"))
+    samples *= centring(samples.shape[-1]).astype(samples.dtype, copy=False)
     return samples
 
 
@@ -155,12 +157,18 @@ def phase_ramp(cycles: float, count: int) -> ComplexArray:
     return np.asarray(np.outer(coarse, fine).ravel()[:count])
 
 
-def cfo_ramp(cfo: RealArray, samples: int) -> ComplexArray:
-    """exp(j 2 pi nu q / N) for offsets (...) in subcarrier spacings: (..., sample)."""
-    steps = np.empty((*np.shape(cfo), samples), complex)
-    steps[...] = np.exp(2j * np.pi / samples * np.asarray(cfo))[..., None]
-    steps[..., 0] = 1
-    return np.cumprod(steps, axis=-1, out=steps)  # several times faster than N exponentials
+def cfo_ramp(cfo: RealArray, samples: int, precision: DTypeLike = complex) -> ComplexArray:
+    """exp(j 2 pi nu q / N) for offsets (...) in subcarrier spacings: (..., sample).
+
+    It is the product of a coarse ramp and a fine one, many times faster than N exponentials.
+    """
+    fine = math.isqrt(samples - 1) + 1
+    coarse, turn = -(-samples // fine), 2j * np.pi / samples * np.asarray(cfo)[..., None]
+    powers = np.repeat(np.exp(turn * [1, fine])[..., None], fine, axis=-1)
+    powers[..., 0] = 1
+    powers = np.cumprod(powers, axis=-1).astype(precision, copy=False)
+    ramps = powers[..., 1, :coarse, None] * powers[..., 0, None, :]
+    return np.asarray(ramps.reshape(*np.shape(cfo), coarse * fine)[..., :samples], order="C")
 
 
 def derotate(samples: ComplexArray, cfo: RealArray) -> ComplexArray:
@@ -169,8 +177,7 @@ def derotate(samples: ComplexArray, cfo: RealArray) -> ComplexArray:
         return samples
     if cfo.ndim > 1 and (cfo == cfo[:1]).all():  # as a rule, the symbols share their offsets
         cfo = cfo[:1]
-    ramps = cfo_ramp(-cfo, samples.shape[-1])
-    return samples * ramps.astype(np.result_type(samples, np.complex64), copy=False)
+    return samples * cfo_ramp(-cfo, samples.shape[-1], np.result_type(samples, np.complex64))
 
 
 @dataclass(frozen=True, eq=False)

@@ -31,7 +31,8 @@ from ofdmsim.numerics.arrays import (
     power,
     transform,
 )
-from ofdmsim.numerics.filtering import Gaussian, Information, condition
+from ofdmsim.numerics.caching import remembered
+from ofdmsim.numerics.filtering import Information
 from ofdmsim.numerics.streams import complex_normal
 from ofdmsim.receiver.bem import band_power
 from ofdmsim.receiver.interface import Bound, Estimator
@@ -186,25 +187,36 @@ def _smooth(
 
     `in_time` holds those symbols' rows of the time factor, and `wanted` the rows to estimate.
     """
+    design = _shared_design if matrices.shape[1] == 1 else _design
+    in_time, wanted, covariance, variances = design(in_time, matrices, wanted)
+    vector = np.moveaxis(np.tensordot(in_time, vectors, (0, 0)), 0, -2)
+    mean = transform(covariance, vector.reshape(*vector.shape[:-2], -1)).reshape(vector.shape)
+    return np.tensordot(wanted, mean, (1, -2)), variances
+
+
+def _design(
+    in_time: RealArray, matrices: ComplexArray, wanted: RealArray
+) -> tuple[RealArray, RealArray, ComplexArray, RealArray]:
+    """What does not depend on the samples.
+
+    That is both sets of rows on the components that the pilots see, the posterior covariance of
+    those components, and the variances of the wanted gains.
+    """
     unseen = 0.0
     if len(in_time) < in_time.shape[1]:  # a few pilot symbols see only as many components
         seen = np.linalg.qr(in_time.T).Q
         unseen = np.vecdot(wanted, wanted) - np.vecdot(wanted @ seen, wanted @ seen)
         in_time, wanted = in_time @ seen, wanted @ seen
-    components, size = in_time.shape[1], vectors.shape[-1]
     pairs = in_time[:, :, None] * in_time[:, None]
     matrix = np.moveaxis(np.tensordot(pairs, matrices, (0, 0)), (0, 1), (-4, -2))
-    vector = np.moveaxis(np.tensordot(in_time, vectors, (0, 0)), 0, -2)
-    whole = components * size
-    evidence = Information(
-        matrix.reshape(*matrix.shape[:-4], whole, whole), vector.reshape(*vector.shape[:-2], whole)
-    )
-    posterior = condition(Gaussian(np.zeros(whole), np.eye(whole)), evidence)
-    mean = np.tensordot(wanted, posterior.mean.reshape(vector.shape), (1, -2))
-    blocks = posterior.covariance.reshape(matrix.shape).real
-    diagonals = np.einsum("...aibi->ab...i", blocks)
+    whole = in_time.shape[1] * matrices.shape[-1]
+    covariance = np.linalg.inv(np.eye(whole) + matrix.reshape(*matrix.shape[:-4], whole, whole))
+    diagonals = np.einsum("...aibi->ab...i", covariance.reshape(matrix.shape).real)
     variances = np.tensordot(wanted[:, :, None] * wanted[:, None], diagonals, 2)
-    return np.asarray(mean, complex), variances + np.reshape(unseen, (-1, 1, 1, 1, 1))
+    return in_time, wanted, covariance, variances + np.reshape(unseen, (-1, 1, 1, 1, 1))
+
+
+_shared_design = remembered(32)(_design)  # a standard's pilots are the same in every batch
 
 
 @dataclass(frozen=True)
@@ -306,15 +318,16 @@ class LeastSquares(RejectsInterference):
         powers = model.path_powers.reshape(shape[2:])
         overlaps = own_overlaps(observation, model.signatures)
         groups, symbols = _pilot_groups(model), model.waveform.symbols
-        read = list(read_pilots(observation))
+        used = [symbol for group in groups for symbol in group]
+        read = dict(zip(used, read_pilots(observation, used), strict=True))
         gains, variances, inverted = [], [], np.empty(0, complex)
         for group in groups:
             parts = [read[symbol].information(model.profile.delays) for symbol in group]
-            matrix = np.sum([part.matrix for part in parts], axis=0)
+            matrix = np.sum([distinct_trials(part.matrix) for part in parts], axis=0)
             if not np.array_equal(matrix, inverted):
                 inverted = matrix
                 inverse, error = _truncated_inverse(inverted, powers)
-                variance = response_variance(error, overlaps)
+                variance = each_trial(response_variance(error, overlaps), shape[0])
             gains.append(transform(inverse, np.sum([part.vector for part in parts], axis=0)))
             variances.append(variance)
         lines = list(zip(*_linear_weights(groups, symbols), strict=True))
@@ -333,6 +346,7 @@ class LeastSquares(RejectsInterference):
         return replace(estimate, error_variance=estimate.error_variance + missed)
 
 
+@remembered(32)
 def _truncated_inverse(
     matrix: ComplexArray, powers: RealArray
 ) -> tuple[ComplexArray, ComplexArray]:

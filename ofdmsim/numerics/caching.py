@@ -9,10 +9,14 @@ import numpy as np
 from ofdmsim.numerics.arrays import Array
 
 R = TypeVar("R")
+_LARGEST_BYTES = 2**21  # of the arguments; larger ones are seldom met again
 
 
 def remembered(most: int) -> Callable[[Callable[..., R]], Callable[..., R]]:
-    """`lru_cache` for a function whose arguments may be arrays, which count by their contents."""
+    """`lru_cache` for a function whose arguments may be arrays, which count by their contents.
+
+    Callers share the result, and must not write to it.
+    """
 
     def decorate(function: Callable[..., R]) -> Callable[..., R]:
         @lru_cache(maxsize=most)
@@ -22,7 +26,13 @@ def remembered(most: int) -> Callable[[Callable[..., R]], Callable[..., R]]:
         def key(a: Any) -> Any:
             return _Contents(a.tobytes(), a.dtype, a.shape) if isinstance(a, np.ndarray) else a
 
-        return wraps(function)(lambda *arguments: of_keys(*map(key, arguments)))
+        @wraps(function)
+        def call(*arguments: Any) -> R:
+            if sum(getattr(a, "nbytes", 0) for a in arguments) > _LARGEST_BYTES:
+                return function(*arguments)
+            return of_keys(*map(key, arguments))
+
+        return call
 
     return decorate
 

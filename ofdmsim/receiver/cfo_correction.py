@@ -15,7 +15,7 @@ from ofdmsim.channel.fading import Fading, Jakes, Jittered, symbol_covariance
 from ofdmsim.channel.model import Model
 from ofdmsim.channel.oscillator import Oscillator
 from ofdmsim.channel.train import Train
-from ofdmsim.link.ofdm import cfo_ramp, to_subcarriers
+from ofdmsim.link.ofdm import cfo_ramp, derotate, to_subcarriers
 from ofdmsim.numerics.arrays import (
     COMPLEX_BYTES,
     BoolArray,
@@ -25,6 +25,7 @@ from ofdmsim.numerics.arrays import (
     hermitian,
     transform,
 )
+from ofdmsim.numerics.caching import remembered
 from ofdmsim.numerics.filtering import shrink
 from ofdmsim.receiver.assume import Assume
 from ofdmsim.receiver.bem import band_power
@@ -96,8 +97,8 @@ class CfoCorrected(Estimator):
         cfo = np.concatenate([self._offsets(part) for part in searched])
         cfo = np.repeat(cfo[:, None], waveform.symbols, axis=1)
         rotations = np.exp(1j * model.oscillator.start_phases(cfo, waveform))
-        received = observation.received * cfo_ramp(-cfo[:, :1], waveform.subcarriers)
-        received *= rotations.conj()[..., None]
+        received = derotate(observation.received, cfo[:, :1])
+        received = received * rotations.conj().astype(received.dtype)[..., None]
         derotated = replace(observation, received=received, model=_without_cfo(model))
         estimate = self.inner.estimate(derotated, detector)
         check_estimate(estimate, derotated, self.name)
@@ -112,7 +113,9 @@ class CfoCorrected(Estimator):
             noise = measure_noise(derotated, back * cfo_ramp(apart, waveform.subcarriers))
             estimate = replace(estimate, noise_covariance=noise.covariance[:, None])
         links = estimate.channel.cfo + cfo[..., None]
-        coefficients = estimate.channel.coefficients * rotations[..., None, None, None]
+        coefficients = estimate.channel.coefficients
+        turns = rotations.astype(np.result_type(coefficients, 1j))
+        coefficients = coefficients * turns[..., None, None, None]
         return replace(
             estimate,
             channel=replace(estimate.channel, coefficients=coefficients, cfo=links),
@@ -302,8 +305,7 @@ def _add_block(
     in_time = symbol_covariance(model.fading, np.ptp(block) + 1)
     in_time = in_time[np.ix_(block - block[0], block - block[0])]
     powers = np.outer(model.tx_powers[antennas], modes.powers).ravel()
-    prior = np.kron(in_time, np.diag(powers))
-    by_symbol = prior.reshape(len(prior), count, -1).swapaxes(0, 1)
+    shapes = shapes.astype(observation.received.dtype, copy=False)
     data_power = model.tx_powers.sum() / model.waveform.users
     later, earlier = np.tril_indices(count)
     # A pair of different symbols stands for its mirror image too.
@@ -314,15 +316,12 @@ def _add_block(
         if observation.crosstalk is not None:  # another sender's subcarriers would show its offset
             free &= observation.crosstalk[trial, block] == 0
         places = np.flatnonzero(free.any(axis=0))
-        sent = (observation.symbols[trial, block][:, antennas] * free[:, None])[..., places]
-        columns = pilot_regressors(sent, modes.signatures[:, places])
+        sent = observation.symbols[trial, block][:, antennas] * free[:, None]
+        adjoint, between = _block_fit(modes, sent.take(places, -1), places, in_time, powers, noise)
         spectra = to_subcarriers(observation.received[trial, block][:, :, None] * shapes)
-        received = spectra[..., places] * free[:, None, None, places]  # (symbol, rx, shape, place)
-        matched = received @ hermitian(columns)[:, None] / noise  # (symbol, rx, shape, unknown)
-        grams = columns.conj() @ np.swapaxes(columns, 1, 2) / noise
-        system = np.eye(len(prior)) + np.hstack(list(by_symbol @ grams))
-        covariance = np.linalg.solve(system, prior).reshape(count, len(powers), count, -1)
-        between = covariance[later, :, earlier][:, None]
+        received = spectra.take(places, -1)  # (symbol, rx, shape, place)
+        received *= free.take(places, -1)[:, None, None]
+        matched = (received @ adjoint).astype(complex) / noise  # (symbol, rx, shape, unknown)
         pairs = matched[later].conj() @ between @ np.swapaxes(matched[earlier], -1, -2)
         form += np.tensordot(of_lag, pairs, 1).swapaxes(0, 1)
         if antennas.all():  # otherwise the others' leakage would bias it towards their offsets
@@ -330,6 +329,27 @@ def _add_block(
             form[:, 0] -= energy / noise
             # Energy that leaves the free subcarriers lands on the data, whose variance is higher.
             form[:, 0] += energy / (noise + data_power)
+
+
+@remembered(32)
+def _block_fit(
+    modes: Modes,
+    sent: ComplexArray,
+    places: IntArray,
+    in_time: RealArray,
+    powers: RealArray,
+    noise: float,
+) -> tuple[ComplexArray, ComplexArray]:
+    """Each symbol's G^H, and the gains' posterior covariance between each pair of symbols."""
+    count, prior = len(in_time), np.kron(in_time, np.diag(powers))
+    columns = pilot_regressors(sent, modes.signatures[:, places])
+    grams = columns.conj() @ columns.mT / noise
+    by_symbol = prior.reshape(len(prior), count, -1).swapaxes(0, 1)
+    system = np.eye(len(prior)) + np.hstack(list(by_symbol @ grams))
+    covariance = np.linalg.solve(system, prior).reshape(count, len(powers), count, -1)
+    later, earlier = np.tril_indices(count)
+    adjoint = np.ascontiguousarray(hermitian(columns), np.result_type(sent, np.complex64))
+    return adjoint[:, None], covariance[later, :, earlier][:, None]
 
 
 @lru_cache(maxsize=8)

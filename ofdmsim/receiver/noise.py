@@ -80,15 +80,15 @@ def measure_noise(
     subcarriers = np.clip(np.arange(model.waveform.subcarriers), span.start, span.stop - 1)
     covariances, signals = [], []
     for trial, fit in enumerate(pilot_fits(observation)):
-        spectra = to_subcarriers(observation.received[trial, fit.symbols])
-        residuals = fit.residuals(spectra)
+        spectra = observation.spectrum[trial, fit.symbols]
+        fitted = fit.fitted(spectra)
+        residuals = (spectra * fit.known[:, None] - fitted).astype(complex)
         if turns is not None:
             turned = to_subcarriers(to_samples(residuals) * turns[trial, fit.symbols])
             residuals = turned * fit.known[:, None]
         by_block = _smoothed(residuals[..., span], fit.freedom[:, span], model.noise_variance)
         by_block = _at_least(by_block, model.noise_variance + ici_power(model))
         covariances.append(by_block[(subcarriers - span.start) // _BLOCK])
-        fitted = fit.fitted(spectra)
         absorbed = np.tensordot(power(fit.factor).sum(axis=(0, 2)), covariances[-1], 1)
         signals.append(((fitted @ hermitian(fitted)).sum(axis=0) - absorbed) / fit.energy)
     return MeasuredCovariances(np.array(covariances), np.array(signals))

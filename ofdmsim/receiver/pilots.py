@@ -10,8 +10,9 @@ their rx axis has length 1 where all antennas share a value.
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import product
+from typing import Any
 
 import numpy as np
 
@@ -245,7 +246,7 @@ def response_variance(covariance: ComplexArray, overlaps: ComplexArray) -> RealA
 def own_overlaps(observation: Observation, signatures: ComplexArray) -> ComplexArray:
     """`overlaps` on each user's own subcarriers, of signatures that may vary by link."""
     waveform = observation.model.waveform
-    own = observation.owner[:, None, :] == np.arange(waveform.users)[:, None]
+    own = distinct_trials(observation.owner)[:, None, :] == np.arange(waveform.users)[:, None]
     weighted = signatures * own[:, None, :, None, None] / waveform.user_subcarriers
     return np.asarray(weighted @ hermitian(signatures))
 
@@ -345,32 +346,34 @@ class PilotFit:
         model, sent = observation.model, observation.symbols[0]
         known = (observation.owner[0] >= 0) & ~observation.data[0].any(axis=1)
         symbols = np.flatnonzero((known & sent.any(axis=1)).any(axis=1))
-        known, modes = known[symbols], leading_modes(model)
-        pilots = sent[symbols] * known[:, None] * np.sqrt(model.tx_powers)[:, None]
-        shapes = np.sqrt(modes.powers)[:, None] * modes.signatures
-        columns = pilot_regressors(pilots, shapes).mT
-        gram = hermitian(columns) @ columns + model.noise_variance * np.eye(columns.shape[2])
-        factor = columns @ hermitian(np.linalg.inv(np.linalg.cholesky(gram)))
-        return cls(symbols, known, factor, float(power(pilots).sum()))
+        pilots = sent[symbols] * known[symbols, None] * np.sqrt(model.tx_powers)[:, None]
+        factor = _fit_factor(leading_modes(model), pilots, model.noise_variance, sent.dtype)
+        return cls(symbols, known[symbols], factor, float(power(pilots).sum()))
 
-    @property
+    @cached_property
     def freedom(self) -> RealArray:
         """The share of each resource element's noise that its residual keeps."""
         return np.asarray(self.known * (1 - power(self.factor).sum(axis=-1)))
 
     def fitted(self, spectra: ComplexArray) -> ComplexArray:
         """Of these symbols: (symbol, rx, subcarrier)."""
-        return np.asarray(spectra @ self.factor.conj() @ self.factor.swapaxes(1, 2))
+        return np.asarray((spectra.conj() @ self.factor).conj() @ self.factor.mT)
 
-    def residuals(self, spectra: ComplexArray) -> ComplexArray:
-        return np.asarray(spectra * self.known[:, None] - self.fitted(spectra))
+
+@remembered(16)
+def _fit_factor(
+    modes: Modes, pilots: ComplexArray, noise_variance: float, precision: np.dtype[Any]
+) -> ComplexArray:
+    columns = pilot_regressors(pilots, np.sqrt(modes.powers)[:, None] * modes.signatures).mT
+    gram = hermitian(columns) @ columns + noise_variance * np.eye(columns.shape[2])
+    return np.asarray(columns @ hermitian(np.linalg.inv(np.linalg.cholesky(gram))), precision)
 
 
 def pilot_fits(observation: Observation) -> Iterator[PilotFit]:
     """One for each trial. A standard's pilots are the same in all."""
     symbols, fit = observation.symbols, None
     for trial in range(len(symbols)):
-        if fit is None or not np.array_equal(symbols[trial], symbols[trial - 1]):
+        if fit is None or (symbols.strides[0] and (symbols[trial] != symbols[trial - 1]).any()):
             fit = PilotFit.of(observation[trial : trial + 1])
         yield fit
 

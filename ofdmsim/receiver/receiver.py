@@ -20,7 +20,7 @@ from ofdmsim.channel.fading import Profile
 from ofdmsim.channel.model import Channel, Model
 from ofdmsim.errors import SettingError, under
 from ofdmsim.link.grid import Waveform
-from ofdmsim.link.ofdm import cfo_ramp, to_samples, to_subcarriers
+from ofdmsim.link.ofdm import derotate, to_samples, to_subcarriers
 from ofdmsim.numerics.arrays import (
     ComplexArray,
     RealArray,
@@ -340,17 +340,20 @@ def _separate_pilots(users: Sequence[Observation]) -> list[ComplexArray]:
     user's comb leak into another's, so each fit includes its offset, by Gauss-Newton steps.
     """
     fits = [PilotFit.of(replace(user, model=_with_any_timing(user.model))) for user in users]
-    residual, size = users[0].received[0].astype(complex), users[0].received.shape[-1]
+    # Without any offset, the sweeps need not leave the subcarriers.
+    in_time = any(user.model.oscillator.sharing != "none" for user in users)
+    residual = (users[0].received if in_time else users[0].spectrum)[0].copy()
     shares = [np.zeros_like(residual) for _ in users]
     offsets = [np.zeros(residual.shape[1]) for _ in users]
     for _ in range(_SWEEPS):
         for user, fit, share, offset in zip(users, fits, shares, offsets, strict=True):
-            own, ramp = residual[fit.symbols] + share[fit.symbols], cfo_ramp(offset, size)
-            fitted = to_samples(fit.fitted(to_subcarriers(own * ramp.conj()))) * ramp
+            own = residual[fit.symbols] + share[fit.symbols]
+            fitted = fit.fitted(to_subcarriers(derotate(own, offset)) if in_time else own)
+            fitted = derotate(to_samples(fitted), -offset) if in_time else fitted
             share[fit.symbols], residual[fit.symbols] = fitted, own - fitted
             if user.model.oscillator.sharing != "none":
                 offset += _offset_step(fitted, residual[fit.symbols], user.model)
-    return [share[None] for share in shares]
+    return [(share if in_time else to_samples(share))[None] for share in shares]
 
 
 def _offset_step(fitted: ComplexArray, residual: ComplexArray, model: Model) -> RealArray:
@@ -398,6 +401,6 @@ def _cancel(passed: dict[User, Estimate], pending: list[User]) -> list[User]:
 def _signal(estimate: Estimate, symbols: ComplexArray) -> ComplexArray:
     """One trial's received signal, rebuilt from symbols and the estimated channel."""
     sending = np.flatnonzero(symbols[0].any(axis=(1, 2)))
-    signal = np.zeros((*estimate.channel.cfo.shape[:3], symbols.shape[-1]), complex)
+    signal = np.zeros((*estimate.channel.cfo.shape[:3], symbols.shape[-1]), symbols.dtype)
     signal[:, sending] = estimate.channel[:, sending].response().apply(symbols[:, sending])
     return signal
