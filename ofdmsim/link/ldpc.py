@@ -8,7 +8,7 @@ code; `ldpc_kernels` encodes and decodes.
 import math
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from importlib.resources import files
 from itertools import pairwise
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ofdmsim.errors import SettingError
-from ofdmsim.link.transmitter import Decoder
+from ofdmsim.link.transmitter import Decoder, Layout
 from ofdmsim.numerics.arrays import Array, BitArray, IntArray
 
 # ---- Shift registers: the CRCs (TS 38.212, 5.1) and the Gold sequence (TS 38.211, 5.2.1)
@@ -35,16 +35,6 @@ class Crc:
     def weights(self, bits: int) -> IntArray:
         """What each bit of a word adds to its remainder, which is 0 if the word is right."""
         return _descending_powers(self, 1 << (bits - 1).bit_length())[-bits:]
-
-    def attach(self, words: BitArray) -> BitArray:
-        """(..., bit) gives (..., bit + length)."""
-        weights = self.weights(words.shape[-1] + self.length)[: -self.length]
-        remainders = np.bitwise_xor.reduce(words * weights, axis=-1, keepdims=True)
-        checks = remainders >> np.arange(self.length - 1, -1, -1) & 1
-        return np.concatenate([words, checks.astype(np.uint8)], axis=-1)
-
-    def passes(self, word: BitArray) -> bool:
-        return not np.bitwise_xor.reduce(word * self.weights(len(word)))
 
 
 CRC16 = Crc(16, (12, 5, 0))
@@ -100,7 +90,8 @@ _SET_OF_LIFTING = {
 LIFTINGS = tuple(sorted(_SET_OF_LIFTING))
 
 
-class LiftedGraph(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class LiftedGraph:
     """Some rows of a lifted graph, the core first. An edge is an entry of the base graph.
 
     A codeword is a row of columns of `lifting` bits: the systematic ones, four of core parity, then
@@ -110,7 +101,7 @@ class LiftedGraph(NamedTuple):
     lifting: int
     systematic_columns: int
     width: int  # the columns up to the last that these rows reach
-    starts: IntArray  # (row + 1,): each row's first edge
+    rows: IntArray  # (edge,), ascending
     columns: IntArray  # (edge,), ascending within a row
     shifts: IntArray  # (edge,)
 
@@ -130,10 +121,9 @@ class BaseGraph:
         table = _table(self.number)
         rows = table[:, 0]
         table = table[(rows < CORE_ROWS) | np.isin(rows + self.systematic_columns, reached)]
-        starts = np.append(np.unique(table[:, 0], return_index=True)[1], len(table))
-        columns, shifts = table[:, 1].copy(), table[:, 2 + _SET_OF_LIFTING[lifting]] % lifting
+        columns, shifts = table[:, 1], table[:, 2 + _SET_OF_LIFTING[lifting]] % lifting
         width = int(columns.max()) + 1
-        return LiftedGraph(lifting, self.systematic_columns, width, starts, columns, shifts)
+        return LiftedGraph(lifting, self.systematic_columns, width, table[:, 0], columns, shifts)
 
 
 GRAPH_1 = BaseGraph(1, systematic_columns=22, columns=68, version_starts=(0, 17, 33, 56))
@@ -173,14 +163,18 @@ class Segmentation:
         """The CRC that ends each code block."""
         return CRC24B if self.blocks > 1 else self.crc
 
-    @property
+    @cached_property
+    def weights(self) -> IntArray:
+        """Of the payload and its CRC."""
+        return self.crc.weights(self.payload_bits + self.crc.length)
+
+    @cached_property
+    def block_weights(self) -> IntArray:
+        return self.block_crc.weights(self.block_bits)
+
+    @cached_property
     def fillers(self) -> slice:
         return slice(self.block_bits, self.graph.systematic_columns * self.lifting)
-
-    def split(self, payload: BitArray) -> BitArray:
-        """(payload bit,) gives (code block, bit)."""
-        blocks = self.crc.attach(payload).reshape(self.blocks, -1)
-        return CRC24B.attach(blocks) if self.blocks > 1 else blocks
 
     def join(self, blocks: BitArray) -> BitArray:
         """The payload followed by its CRC, in a new array."""
@@ -256,14 +250,11 @@ class TransportChain:
         return self.shares[0] >= self.code.block_bits + self.code.lifting
 
     def encode(self, payload: BitArray, transmission: int = 0) -> BitArray:
-        from ofdmsim.link.ldpc_kernels import encode_blocks
+        from ofdmsim.link.ldpc_kernels import encode_payload
 
         if payload.shape != (self.payload_bits,):
             raise ValueError(f"expected {self.payload_bits} payload bits, got {payload.shape}")
-        blocks = self.code.split(payload.astype(np.uint8, copy=False))
-        coded = np.empty(self.coded_bits, np.uint8)
-        encode_blocks(select(self, transmission), dict(enumerate(blocks)), coded)
-        return coded
+        return encode_payload(self, payload, transmission)
 
     def decoder(self) -> Decoder:
         from ofdmsim.link.ldpc_kernels import BlockDecoder
@@ -311,11 +302,12 @@ class BlockShare:
     """What one transmission holds of one code block."""
 
     span: slice  # of the coded bits
-    places: IntArray  # (bit of the span,): where it is in the codeword
     flips: BitArray  # (bit of the span,): the scrambling, 1 where it is sent inverted
+    places: IntArray  # (bit of the span,): where it is in the codeword
+    order: IntArray  # (bit of the span,): these bits in the order of the circular buffer
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Selection:
     shares: list[BlockShare]  # of each code block
     checks: LiftedGraph  # the rows that this transmission and the earlier ones reach
@@ -328,19 +320,44 @@ def select(chain: TransportChain, transmission: int) -> Selection:
     They only move and invert bits, so together they are one table of each kind.
     """
     code, lengths = chain.code, chain.shares
-    places = {
-        length: _as_labels(_read(chain, transmission, length).reshape(chain.bits_per_symbol, -1).T)
-        for length in set(lengths)
-    }
+    tables = {}
+    for length in set(lengths):
+        interleaved = _as_labels(np.arange(length).reshape(chain.bits_per_symbol, -1).T)
+        tables[length] = _read(chain, transmission, length)[interleaved], np.argsort(interleaved)
     # Each bit of a label is the inverse of the standard's bit for the same point.
     scrambling = gold(chain.scrambling_seed, sum(lengths))
     flips = _as_labels(1 ^ scrambling.reshape(-1, chain.bits_per_symbol))
     shares = [
-        BlockShare(slice(start, stop), places[stop - start], flips[start:stop])
+        BlockShare(slice(start, stop), flips[start:stop], *tables[stop - start])
         for start, stop in pairwise(np.cumsum([0, *lengths]).tolist())
     ]
     sent = np.concatenate([_read(chain, turn, lengths[-1]) for turn in range(transmission + 1)])
     return Selection(shares, code.graph.checks(code.lifting, np.unique(sent // code.lifting)))
+
+
+class Reading(NamedTuple):
+    """A `BlockShare` as it lies in a grid, in the order of the circular buffer."""
+
+    sources: IntArray  # (bit,): where it is in the grid
+    flips: BitArray  # (bit,): 1 where the grid holds it inverted
+    runs: IntArray  # (run, 3) of consecutive places: the first place, the first bit and the end
+    places: IntArray  # (bit,): where it is in the codeword
+
+
+@lru_cache(maxsize=32)
+def readings(selection: Selection, layout: Layout | None) -> list[Reading]:
+    """Of each code block. Without a layout, the grid is the coded bits."""
+    found = []
+    for share in selection.shares:
+        bits = share.span.start + share.order
+        flips, places = share.flips[share.order], share.places[share.order]
+        if layout is not None and layout.signs is not None:
+            flips ^= layout.signs[bits] < 0
+        ends = np.flatnonzero(np.diff(places, prepend=-2, append=-2) != 1)
+        runs = np.stack([places[ends[:-1]], ends[:-1], ends[1:]], axis=1)
+        sources = bits if layout is None else layout.places[bits]
+        found.append(Reading(sources.astype(np.uint32), flips, runs, places))
+    return found
 
 
 def _read(chain: TransportChain, transmission: int, length: int) -> IntArray:

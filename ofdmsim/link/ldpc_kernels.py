@@ -1,9 +1,9 @@
 """Encoding and layered decoding of NR's LDPC codes, one code block at a time.
 
-Compiled code holds a codeword as 16-bit integers, UNIT to an LLR of 1, and works on a row's checks
-side by side. The compiler does not keep a check's state in vector registers across its edges unless
-the code says so, hence the type `Lanes`. Its operators work lane by lane, and it is split to fit
-any processor.
+Where each bit lies is worked out once for a code, as tables that the kernels follow. The decoder
+holds a codeword as 16-bit integers, UNIT to an LLR of 1, and works on a row's checks side by side.
+The compiler does not keep a check's state in vector registers across its edges unless the code says
+so, hence the type `Lanes`. Its operators work lane by lane, and it is split to fit any processor.
 """
 
 import operator
@@ -14,27 +14,29 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from ofdmsim.link.ldpc import (
     CORE_ROWS,
+    PUNCTURED_COLUMNS,
     LiftedGraph,
+    Reading,
     Segmentation,
-    Selection,
     TransportChain,
+    readings,
     select,
 )
 from ofdmsim.link.transmitter import CERTAIN, Decoded, Layout
-from ofdmsim.numerics.arrays import BitArray, IntArray, RealArray
+from ofdmsim.numerics.arrays import Array, BitArray, IntArray, RealArray
 from ofdmsim.numerics.compiled import compiled, inner
 
 # ---- A vector of 16-bit integers as a value in compiled code
 
 
 LANES = 64  # several registers: their chains of dependent operations overlap
-_MOST_EDGES = 76  # of a core; no graph has as many columns
 Lanes = Any
-_VECTOR = ir.VectorType(ir.IntType(16), LANES)
+_VECTOR, _WIDE = (ir.VectorType(ir.IntType(bits), LANES) for bits in (16, 32))
 
 
 class _LanesType(types.Type):  # type: ignore[misc]
@@ -77,10 +79,10 @@ def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def load(typing: Any, array: Any, start: Any) -> Any:
-    """array[start : start + LANES] of a contiguous int16 array, unchecked."""
+    """A vector's worth of a contiguous array of int16 or bytes from `start` on, unchecked."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values), align=2)
+        return builder.load(_address(context, builder, signature, values), align=1)
 
     return _LANES(array, types.intp), emit
 
@@ -90,7 +92,7 @@ def store(typing: Any, array: Any, start: Any, lanes: Any) -> Any:
     """The inverse of `load`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, signature, values), align=2)
+        builder.store(values[2], _address(context, builder, signature, values), align=1)
 
     return types.void(array, types.intp, _LANES), emit
 
@@ -113,6 +115,40 @@ def excess(typing: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
+def average(typing: Any, a: Any, b: Any) -> Any:
+    """(a + b) / 2, rounded up, where neither is negative, in one instruction."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        both, one = builder.add(*(builder.zext(v, _WIDE) for v in values)), _WIDE([1] * LANES)
+        return builder.trunc(builder.lshr(builder.add(both, one), one), _VECTOR)
+
+    return _LANES(a, b), emit
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def signed(typing: Any, a: Any, b: Any) -> Any:
+    """-a where b is negative, and a elsewhere."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        negative = builder.icmp_signed("<", values[1], _VECTOR(None))
+        return builder.select(negative, builder.sub(_VECTOR(None), values[0]), values[0])
+
+    return _LANES(a, b), emit
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def total(typing: Any, a: Any) -> Any:
+    """The sum of the lanes."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        kind, name = ir.FunctionType(_WIDE.element, [_WIDE]), f"llvm.vector.reduce.add.v{LANES}i32"
+        function = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.call(function, [builder.sext(values[0], _WIDE)])
+
+    return types.int32(a), emit
+
+
+@intrinsic  # type: ignore[untyped-decorator]
 def where_equal(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.select(builder.icmp_signed("==", *values[:2]), *values[2:])
@@ -120,102 +156,116 @@ def where_equal(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
     return _LANES(a, b, then, otherwise), emit
 
 
-# ---- A codeword in the workspace, and its parity
-
-
-class Workspace(NamedTuple):
-    """A column is stored twice in a row, so that any cyclic shift of it is a plain slice.
-
-    It stays rotated by the shift of the last row that wrote it. Lanes beyond the lifting size hold
-    rubbish, which never reaches the others.
-    """
-
-    span: int  # the lifting size, rounded up to whole vectors
-    pitch: int  # from one column to the next
-    columns: IntArray  # (column * pitch,)
-    rotations: IntArray  # (column,): the bit that is stored first
-    reads: IntArray  # (edge in hand,): where its slice begins
-    row: IntArray  # (4 * span,): what is known of each check of the current row
-
-
-@lru_cache(maxsize=16)
-def workspace(lifting: int, width: int) -> Workspace:
-    """It holds nothing between calls, so all blocks of a size share one, in the cache."""
-    span = -(-lifting // LANES) * LANES
-    pitch, (rotations, reads) = 2 * span + LANES, np.zeros((2, _MOST_EDGES), np.int64)
-    return Workspace(span, pitch, aligned(width * pitch), rotations, reads, aligned(4 * span))
-
-
-def aligned(count: int) -> IntArray:
-    """Uninitialised 16-bit integers, whose vectors do not straddle cache lines."""
-    spare = np.empty(count + LANES, np.int16)
-    return spare[-spare.ctypes.data // 2 % LANES :][:count]
-
-
-@inner
-def slice_at(work: Workspace, size: int, column: int, shift: int) -> int:
-    """Where a column is found from its bit `shift` on."""
-    ahead: int = shift - work.rotations[column]
-    return column * work.pitch + (ahead + size if ahead < 0 else ahead)
-
-
-@inner
-def write(work: Workspace, size: int, column: int, start: int, lanes: Lanes) -> None:
-    """Callers go from the last vector to the first, which overwrites the last one's rubbish."""
-    store(work.columns, column * work.pitch + start, lanes)
-    store(work.columns, column * work.pitch + start + size, lanes)
-
-
-@inner
-def sum_rows(checks: LiftedGraph, work: Workspace, first: int, stop: int) -> None:
-    """The exclusive or of these rows' slices, into `work.row`."""
-    begin, count = checks.starts[first], checks.starts[stop] - checks.starts[first]
-    columns, shifts = checks.columns[begin:], checks.shifts[begin:]
-    for edge in range(count):
-        work.reads[edge] = slice_at(work, checks.lifting, columns[edge], shifts[edge])
-    for start in range(0, work.span, LANES):
-        lanes = every(0)
-        for edge in range(count):
-            lanes = lanes ^ load(work.columns, work.reads[edge] + start)
-        store(work.row, start, lanes)
+# ---- CRCs
 
 
 @compiled
-def encode(checks: LiftedGraph, work: Workspace, bits: BitArray, codeword: BitArray) -> None:
-    """Fill the columns of `codeword` that the rows reach."""
-    size, first = checks.lifting, checks.systematic_columns
-    for index in range(len(codeword)):
-        codeword[index] = 0
+def remainder(word: BitArray, weights: IntArray) -> int:
+    """By a CRC's generator, with the `Crc.weights` of the word's length."""
+    result = np.uint32(0)
+    for index in range(len(word)):
+        result = np.uint32(result ^ (weights[index] & np.uint32(-np.int32(word[index]))))
+    return int(result)
+
+
+@compiled
+def fill_crcs(words: BitArray, weights: IntArray, length: int) -> None:
+    """Overwrite the last `length` bits of each of `words` (word, bit) with its CRC."""
+    for row in range(len(words)):
+        word = words[row]
+        checks = remainder(word[: len(word) - length], weights)
+        for power in range(length):
+            word[len(word) - 1 - power] = checks >> power & 1
+
+
+def split(code: Segmentation, payload: BitArray) -> BitArray:
+    """(payload bit,) gives (code block, bit), with the CRCs."""
+    word = np.empty((1, code.payload_bits + code.crc.length), np.uint8)
+    word[0, : code.payload_bits] = payload
+    fill_crcs(word, code.weights, code.crc.length)
+    if code.blocks == 1:
+        return word
+    blocks = np.empty((code.blocks, code.block_bits), np.uint8)
+    blocks[:, : -code.block_crc.length] = word.reshape(code.blocks, -1)
+    fill_crcs(blocks, code.block_weights, code.block_crc.length)
+    return blocks
+
+
+# ---- Encoding, with a byte for each bit
+
+
+_BYTES = 2 * LANES  # of a vector
+
+
+class Encoder(NamedTuple):
+    """Each parity column is the exclusive or of cyclic shifts of earlier columns."""
+
+    size: int  # the lifting size
+    systematic_columns: int
+    starts: IntArray  # (column + 1,): each column's first term
+    terms: IntArray  # (term,): where it begins in `doubled`
+    doubled: BitArray  # each column twice in a row, so that a cyclic shift is a plain slice
+    codeword: BitArray
+
+
+@lru_cache(maxsize=32)
+def encoder(checks: LiftedGraph) -> Encoder:
+    """Of the columns that these rows reach. All blocks share its buffers."""
+    size, first, width = checks.lifting, checks.systematic_columns, checks.width
+    rows, columns, shifts = checks.rows, checks.columns, checks.shifts
+    # In the sum of the core's rows all parity cancels, but for one shift of its first column.
+    rotation = np.bitwise_xor.reduce(shifts[(rows < CORE_ROWS) & (columns == first)])
+    summed = (rows < CORE_ROWS) & (columns < first)
+    # Each row but the core's last ends in a new column, unshifted.
+    ends = columns[rows.searchsorted(rows, "right") - 1]
+    others = (columns < ends) & (rows != CORE_ROWS - 1)
+    targets = np.concatenate([np.full(summed.sum(), first), ends[others]])
+    homes = columns * (2 * size + _BYTES)
+    terms = np.concatenate([(homes + (shifts - rotation) % size)[summed], (homes + shifts)[others]])
+    doubled, codeword = np.zeros((2, width * (2 * size + _BYTES)), np.uint8)
+    return Encoder(size, first, targets.searchsorted(range(width + 1)), terms, doubled, codeword)
+
+
+@compiled
+def encode(
+    plan: Encoder, bits: BitArray, places: IntArray, flips: BitArray, coded: BitArray
+) -> None:
+    """From a code block's `bits`, write those of its `BlockShare`."""
+    size, codeword, doubled = plan.size, plan.codeword, plan.doubled
     for index in range(len(bits)):
         codeword[index] = bits[index]
-    for column in range(checks.width):
-        own, stored = codeword[column * size :], work.columns[column * work.pitch :]
-        again = stored[size:]
-        for index in range(size):
-            stored[index] = again[index] = own[index]
-        work.rotations[column] = 0
-
-    # In the sum of the core's rows all parity cancels, but for one shift of its first column.
-    rotation = 0
-    for edge in range(checks.starts[CORE_ROWS]):
-        if checks.columns[edge] == first:
-            rotation ^= checks.shifts[edge]
-    sum_rows(checks, work, 0, CORE_ROWS)
-    _put_parity(work, size, first, rotation, codeword)
-    for row in range(len(checks.starts) - 1):
-        if row != CORE_ROWS - 1:  # each other row ends in a new column, unshifted
-            sum_rows(checks, work, row, row + 1)
-            _put_parity(work, size, checks.columns[checks.starts[row + 1] - 1], 0, codeword)
+    for start in range(len(bits), plan.systematic_columns * size, _BYTES):
+        store(codeword, start, every(0))
+    for column in range(len(plan.starts) - 1):
+        if column >= plan.systematic_columns:
+            terms = plan.terms[plan.starts[column] : plan.starts[column + 1]]
+            for start in range(0, size, _BYTES):
+                store(codeword, column * size + start, _sum_of(doubled, terms, start))
+        home = column * (2 * size + _BYTES)
+        for copy in (home, home + size):
+            for start in range(0, size, _BYTES):
+                store(doubled, copy + start, load(codeword, column * size + start))
+    for index in range(len(places)):
+        coded[index] = codeword[places[index]]
+    for index in range(len(places)):  # this loop vectorises, and the last cannot
+        coded[index] ^= flips[index]
 
 
 @inner
-def _put_parity(work: Workspace, size: int, column: int, rotation: int, codeword: BitArray) -> None:
-    for start in range(work.span - LANES, -1, -LANES):
-        write(work, size, column, start, load(work.row, start))
-    work.rotations[column] = rotation
-    own, stored = codeword[column * size :], work.columns[slice_at(work, size, column, 0) :]
-    for index in range(size):
-        own[index] = stored[index]
+def _sum_of(array: Array, places: IntArray, offset: int) -> Lanes:
+    """The exclusive or of the vectors at these places."""
+    lanes = every(0)
+    for index in range(len(places)):
+        lanes = lanes ^ load(array, places[index] + offset)
+    return lanes
+
+
+def encode_payload(chain: TransportChain, payload: BitArray, transmission: int) -> BitArray:
+    selection, coded = select(chain, transmission), np.empty(chain.coded_bits, np.uint8)
+    plan = encoder(selection.checks)
+    for share, bits in zip(selection.shares, split(chain.code, payload), strict=True):
+        encode(plan, bits, share.places, share.flips, coded[share.span])
+    return coded
 
 
 # ---- Layered decoding of one code block
@@ -224,23 +274,88 @@ def _put_parity(work: Workspace, size: int, column: int, rotation: int, codeword
 UNIT = 32
 LIMIT = 1000  # of an LLR or a message: a bit sums at most 31 of them, which cannot overflow
 KNEE = 106  # log(1 + exp(-x)) is taken as max(0, KNEE - x)^2 / 512, which is log 2 at 0
-RAMP = 2 * UNIT  # or roughly as max(0, RAMP - x) / 4
+RAMP = 22  # or roughly by its tangent there, max(0, RAMP - x / 2)
 SURE = 6 * UNIT  # a larger LLR is no further sign of progress
 PATIENCE = 3  # iterations without progress, after which a block may be given up
 HOPELESS = 0.3  # if clearly more than this share of its core's checks fails; chance gives 0.5
+_KEPT = 5  # vectors that say what a check sends
 
-# The check-to-bit messages of one code block (edge * span,), and their sum at each of its bits.
+
+class Schedule(NamedTuple):
+    """The layers in their order, and where in `columns` each finds its vectors of bits.
+
+    A layer writes a column rotated by its shift, so that its stores are aligned. The column's first
+    vector is repeated after its end, so that a vector from any bit on is a plain slice. Lanes
+    beyond the lifting size hold rubbish, which never reaches the others.
+    """
+
+    size: int  # the lifting size
+    systematic_columns: int
+    starts: IntArray  # (layer + 1,): each layer's first edge
+    homes: IntArray  # (edge,): where its column begins
+    reads: IntArray  # (first iteration or a later one, vector, edge)
+    core_starts: IntArray  # (core row + 1,)
+    core_reads: IntArray  # (vector, edge of the core), after an iteration
+    unrotated: IntArray  # (vector, column), after an iteration
+    counted: IntArray  # (vector * LANES,): 0 in the lanes with rubbish, else 1
+    # Buffers. They hold nothing between calls, so all blocks share them, in the cache.
+    columns: IntArray
+    word: IntArray  # the codeword in its plain order
+    replies: IntArray  # (vector * _KEPT * LANES,), of the current layer
+
+
+@lru_cache(maxsize=32)
+def schedule(checks: LiftedGraph) -> Schedule:
+    """Rows with fewer punctured bits, and then fewer bits, go first: they have the most to say."""
+    size, width, rows = checks.lifting, checks.width, checks.rows
+    firsts = np.arange(0, size, LANES)[:, None]
+    pitch = LANES * (len(firsts) + 1)
+
+    def places(columns: IntArray, ahead: IntArray) -> IntArray:
+        return np.ascontiguousarray(columns * pitch + (ahead + firsts) % size, np.uint32)
+
+    punctured = np.bincount(rows, checks.columns < PUNCTURED_COLUMNS)
+    order = np.lexsort((rows, np.bincount(rows)[rows], punctured[rows]))
+    columns, shifts = checks.columns[order], checks.shifts[order]
+    rotations, found = np.zeros(width, int), np.empty((2, len(order)), int)
+    for iteration, edge in np.ndindex(found.shape):
+        found[iteration, edge], rotations[columns[edge]] = rotations[columns[edge]], shifts[edge]
+    core = rows < CORE_ROWS
+    return Schedule(
+        size,
+        checks.systematic_columns,
+        starts=np.flatnonzero(np.diff(rows[order], prepend=-1, append=-1)),
+        homes=(columns * pitch).astype(np.uint32),
+        reads=places(columns, (shifts - found)[:, None]),
+        core_starts=rows.searchsorted(range(CORE_ROWS + 1)),
+        core_reads=places(checks.columns[core], (checks.shifts - rotations[checks.columns])[core]),
+        unrotated=places(np.arange(width), -rotations),
+        counted=(np.arange(pitch) < size).astype(np.int16),
+        columns=aligned(width * pitch),
+        word=aligned(width * size + LANES),
+        replies=aligned(_KEPT * pitch),
+    )
+
+
+def aligned(count: int) -> IntArray:
+    """Uninitialised 16-bit integers, whose vectors do not straddle cache lines."""
+    spare = np.empty(count + LANES, np.int16)
+    return spare[-spare.ctypes.data // 2 % LANES :][:count]
+
+
+# The check-to-bit messages of one code block, and their sum at each of its bits.
 CheckMessages = tuple[IntArray, IntArray]
 
 
-def new_messages(messages: int, bits: int) -> CheckMessages:
-    return aligned(messages), aligned(bits)
+def new_messages(checks: LiftedGraph) -> CheckMessages:
+    count = len(checks.columns) * -(-checks.lifting // LANES) * LANES
+    both = aligned(count + checks.width * checks.lifting)
+    return both[:count], both[count:]
 
 
 @compiled
 def decode(
-    checks: LiftedGraph,
-    work: Workspace,
+    plan: Schedule,
     llrs: RealArray,
     gain: float,
     state: CheckMessages,
@@ -253,92 +368,85 @@ def decode(
 
     With `resume` it carries on from the `state` that a failed call left.
     """
-    size, scale, (messages, sums) = checks.lifting, np.float32(gain * UNIT), state
-    if not resume:
-        for start in range(0, len(messages), LANES):
-            store(messages, start, every(0))
-        for index in range(len(sums)):
-            sums[index] = 0
-    for column in range(checks.width):
-        own, before = llrs[column * size :], sums[column * size :]
-        stored = work.columns[column * work.pitch :]
-        for index in range(size):
-            stored[index] = _quantised(own[index] * scale) + before[index]
-        again = stored[size:]
-        for index in range(size):
-            again[index] = stored[index]
-        work.rotations[column] = 0
+    size, word, scale, (messages, sums) = plan.size, plan.word, np.float32(gain * UNIT), state
+    for index in range(len(llrs)):
+        word[index] = _quantised(llrs[index] * scale) + (sums[index] if resume else np.int16(0))
+    vectors, width = plan.unrotated.shape
+    for column in range(width):
+        home = column * (vectors + 1) * LANES
+        for start in range(0, size, LANES):
+            store(plan.columns, home + start, load(word, column * size + start))
+        store(plan.columns, home + size, load(word, column * size))
 
     hopeless = HOPELESS * CORE_ROWS * size + 1.5 * np.sqrt(CORE_ROWS * size)
     most_reliable = stalled = 0
     for iteration in range(iterations):
-        for row in range(len(checks.starts) - 1):
-            _update_row(checks, work, row, messages)
-        unsatisfied, stalled = _unsatisfied_checks(checks, work), stalled + 1
+        reads, is_first = plan.reads[min(iteration, 1)], not (resume or iteration)
+        for layer in range(len(plan.starts) - 1):
+            _update_layer(plan, reads, layer, messages, is_first)
+        unsatisfied, stalled = _unsatisfied_checks(plan), stalled + 1
         if unsatisfied <= hopeless:
             stalled = 0
         else:
-            reliability = _reliability(checks, work)
+            reliability = _reliability(plan)
             if reliability > 1.01 * most_reliable:
                 most_reliable, stalled = reliability, 0
         last = stalled == PATIENCE or iteration == iterations - 1
-        if (last or not unsatisfied) and _decide(checks, work, crc_weights, bits):
+        if (last or not unsatisfied) and _decide(plan, crc_weights, bits):
             return True
         if last:
             break
 
-    for column in range(checks.width):
-        own, after = llrs[column * size :], sums[column * size :]
-        stored = work.columns[slice_at(work, size, column, 0) :]
-        for index in range(size):
-            after[index] = stored[index] - _quantised(own[index] * scale)
+    for index in range(len(llrs)):
+        sums[index] = word[index] - _quantised(llrs[index] * scale)
     return False
 
 
 @inner
-def _update_row(checks: LiftedGraph, work: Workspace, row: int, messages: IntArray) -> None:
-    """The check nodes of one layer, by the approximate min* rule.
+def _update_layer(
+    plan: Schedule, reads: IntArray, layer: int, messages: IntArray, is_first: bool
+) -> None:
+    """The check nodes of one row, by the approximate min* rule.
 
     With (+) the box-plus, the two least reliable bits each get the (+) of all other inputs. Every
-    other bit gets the (+) of all inputs, its own included, which is nearly the same.
+    other bit gets the (+) of all inputs, its own included, which is nearly the same. In the first
+    iteration there are no earlier `messages` to take out.
     """
-    size, first = checks.lifting, checks.starts[row]
-    degree = checks.starts[row + 1] - first
-    columns, shifts = checks.columns[first:], checks.shifts[first:]
-    for edge in range(degree):
-        work.reads[edge] = slice_at(work, size, columns[edge], shifts[edge])
-        work.rotations[columns[edge]] = shifts[edge]
-
-    for start in range(0, work.span, LANES):
+    columns, replies, first = plan.columns, plan.replies, plan.starts[layer]
+    homes, vectors = plan.homes[first : plan.starts[layer + 1]], len(reads)
+    at = first * vectors * LANES
+    for vector in range(vectors):
         least, second, rest, signs = every(LIMIT), every(LIMIT), every(LIMIT), every(0)
-        at = first * work.span + start * degree
-        for edge in range(degree):
-            incoming = load(work.columns, work.reads[np.uintp(edge)] + start) - load(messages, at)
+        places = reads[vector][first:]
+        for edge in range(len(homes)):
+            incoming = load(columns, places[edge]) - (every(0) if is_first else load(messages, at))
             store(messages, at, incoming)
             signs = signs ^ incoming
             least, larger = min(least, abs(incoming)), max(least, abs(incoming))
             second, rest = min(second, larger), _rough_box_plus(rest, max(second, larger))
             at += LANES
-        store(work.row, 4 * start, least)
-        store(work.row, 4 * start + LANES, second)
-        store(work.row, 4 * start + 2 * LANES, rest)
-        store(work.row, 4 * start + 3 * LANES, signs)
+        to_least, kept = _box_plus(second, rest), vector * _KEPT * LANES
+        store(replies, kept, least)
+        store(replies, kept + LANES, second)
+        store(replies, kept + 2 * LANES, signed(to_least, signs))
+        store(replies, kept + 3 * LANES, signed(_box_plus(least, rest), signs))
+        store(replies, kept + 4 * LANES, signed(_box_plus(least, to_least), signs))
 
-    for start in range(work.span - LANES, -1, -LANES):
-        least, second = load(work.row, 4 * start), load(work.row, 4 * start + LANES)
-        rest, signs = load(work.row, 4 * start + 2 * LANES), load(work.row, 4 * start + 3 * LANES)
-        to_least, to_second = _box_plus(second, rest), _box_plus(least, rest)
-        to_rest = _box_plus(least, to_least)
-        at = first * work.span + start * degree
-        for edge in range(degree):
+    at = first * vectors * LANES
+    for vector in range(vectors):
+        kept = vector * _KEPT * LANES
+        least, second = load(replies, kept), load(replies, kept + LANES)
+        to_least, to_second = load(replies, kept + 2 * LANES), load(replies, kept + 3 * LANES)
+        to_rest = load(replies, kept + 4 * LANES)
+        for edge in range(len(homes)):
             incoming = load(messages, at)
             message = where_equal(abs(incoming), second, to_second, to_rest)
-            message = where_equal(abs(incoming), least, to_least, message)
-            negative = (signs ^ incoming) >> every(15)
-            message = (message ^ negative) - negative
+            message = signed(where_equal(abs(incoming), least, to_least, message), incoming)
             store(messages, at, message)
-            write(work, size, columns[np.uintp(edge)], start, incoming + message)
+            store(columns, homes[edge] + vector * LANES, incoming + message)
             at += LANES
+    for edge in range(len(homes)):
+        store(columns, homes[edge] + plan.size, load(columns, homes[edge]))
 
 
 @inner
@@ -351,47 +459,44 @@ def _box_plus(a: Lanes, b: Lanes) -> Lanes:
 
 @inner
 def _rough_box_plus(a: Lanes, b: Lanes) -> Lanes:
-    """At half the cost, for the larger LLRs: the first logarithm is 0, and the second a ramp."""
-    low, high = min(a, b), max(a, b)
-    return excess(low, excess(every(RAMP), high - low) >> every(2))
+    """At a third of the cost, for the larger LLRs: the first logarithm is 0, the second a ramp."""
+    return min(min(a, b), excess(average(a, b), every(RAMP)))
 
 
 @inner
-def _unsatisfied_checks(checks: LiftedGraph, work: Workspace) -> int:
+def _unsatisfied_checks(plan: Schedule) -> int:
     """Of the core, which covers every systematic bit."""
-    count = np.int16(0)
-    for row in range(CORE_ROWS):
-        sum_rows(checks, work, row, row + 1)
-        for index in range(checks.lifting):
-            count = np.int16(count - (work.row[index] >> 15))
-    return int(count)
+    counts = every(0)
+    for vector in range(len(plan.core_reads)):
+        for row in range(CORE_ROWS):
+            places = plan.core_reads[vector][plan.core_starts[row] : plan.core_starts[row + 1]]
+            failed = _sum_of(plan.columns, places, 0) >> every(15)
+            counts = counts - failed * load(plan.counted, vector * LANES)
+    return int(total(counts))
 
 
 @inner
-def _reliability(checks: LiftedGraph, work: Workspace) -> int:
-    for start in range(0, work.span, LANES):
-        lanes = every(0)
-        for column in range(checks.systematic_columns):
-            lanes = lanes + min(abs(load(work.columns, column * work.pitch + start)), every(SURE))
-        store(work.row, start, lanes)
-    total = 0
-    for index in range(checks.lifting):
-        total += work.row[index]
-    return total
+def _reliability(plan: Schedule) -> int:
+    sums = every(0)
+    for vector in range(len(plan.unrotated)):
+        for column in range(plan.systematic_columns):
+            size = min(abs(load(plan.columns, plan.unrotated[vector, column])), every(SURE))
+            sums = sums + size * load(plan.counted, vector * LANES)
+    return int(total(sums))
 
 
 @inner
-def _decide(checks: LiftedGraph, work: Workspace, crc_weights: IntArray, bits: BitArray) -> bool:
-    """A bit without evidence fails the block: all zeros would pass any CRC."""
-    size, remainder, undecided = checks.lifting, np.uint32(0), False
-    for column in range(-(-len(bits) // size)):
-        own, weights = bits[column * size :], crc_weights[column * size :]
-        stored = work.columns[slice_at(work, size, column, 0) :]
-        for index in range(min(size, len(own))):
-            own[index] = stored[index] < 0
-            remainder = np.uint32(remainder ^ weights[index] * (stored[index] < 0))
-            undecided |= stored[index] == 0
-    return not (remainder or undecided)
+def _decide(plan: Schedule, crc_weights: IntArray, bits: BitArray) -> bool:
+    """Fills `plan.word` too. A bit without evidence fails the block: zeros would pass any CRC."""
+    word, (vectors, width), undecided = plan.word, plan.unrotated.shape, False
+    for column in range(width):
+        for vector in range(vectors):
+            lanes = load(plan.columns, plan.unrotated[vector, column])
+            store(word, column * plan.size + vector * LANES, lanes)
+    for index in range(len(bits)):
+        bits[index] = word[index] < 0
+        undecided |= word[index] == 0
+    return not (undecided or remainder(bits, crc_weights))
 
 
 @inner
@@ -399,43 +504,63 @@ def _quantised(scaled: np.float32) -> np.int16:
     return np.int16(np.rint(min(max(scaled, np.float32(-LIMIT)), np.float32(LIMIT))))
 
 
-# ---- Between the coded bits of a transmission and the codeword that they were taken from
+# ---- Between a grid of LLRs and the codeword that its bits were taken from
 
 
 LARGEST = 1e30  # infinite LLRs must still add up
-
-
-@compiled
-def pick(codeword: BitArray, places: IntArray, flips: BitArray, coded: BitArray) -> None:
-    for index in range(len(places)):
-        coded[index] = codeword[places[index]] ^ flips[index]
+FEEDBACK_SCALE = 0.9  # cycles in the graph make late messages a little overconfident
 
 
 @compiled
 def combine(
-    llrs: RealArray, places: IntArray, flips: BitArray, spare: RealArray, totals: RealArray
+    grid: RealArray,
+    sources: IntArray,
+    flips: BitArray,
+    runs: IntArray,
+    own: RealArray,
+    totals: RealArray,
 ) -> None:
-    """Add each coded bit's LLR to that of its place in the codeword."""
-    for index in range(len(places)):  # this loop vectorises, and the next cannot
-        spare[index] = _bounded(llrs[index]) * _sign(flips[index])
-    for index in range(len(places)):
-        totals[places[index]] += spare[index]
+    """Take a `Reading` of the grid into `own`, and add each LLR to its place in the codeword."""
+    for index in range(len(sources)):  # this loop cannot vectorise, and the next can
+        own[index] = grid[sources[index]]
+    for run in range(len(runs)):
+        place, start, stop = runs[run, 0], runs[run, 1], runs[run, 2]
+        llrs, inverted, sums = own[start:stop], flips[start:stop], totals[place:]
+        for index in range(len(llrs)):
+            llrs[index] = _bounded(llrs[index]) * _sign(inverted[index])
+            sums[index] += llrs[index]
 
 
 @compiled
-def extrinsic_llrs(
-    llrs: RealArray,
-    places: IntArray,
+def feed_back(
+    grid: RealArray,
+    sources: IntArray,
     flips: BitArray,
+    runs: IntArray,
+    own: RealArray,
     totals: RealArray,
-    from_checks: RealArray,
-    extrinsic: RealArray,
+    from_checks: IntArray,
 ) -> None:
-    """Each coded bit's extrinsic LLR: from the checks, and from its other copies."""
-    for index in range(len(places)):
-        place, sign = places[index], _sign(flips[index])
-        copies = _certain_at_most(totals[place] * sign - _bounded(llrs[index]))
-        extrinsic[index] = _certain_at_most(copies + from_checks[place] * sign)
+    """Each coded bit's extrinsic LLR, from the checks and its other copies. It overwrites `own`."""
+    for run in range(len(runs)):
+        place, start, stop = runs[run, 0], runs[run, 1], runs[run, 2]
+        llrs, inverted = own[start:stop], flips[start:stop]
+        sums, messages = totals[place:], from_checks[place:]
+        for index in range(len(llrs)):
+            copies = _certain_at_most(sums[index] - llrs[index])
+            checks = np.float32(FEEDBACK_SCALE / UNIT) * np.float32(messages[index])
+            llrs[index] = _certain_at_most(copies + checks) * _sign(inverted[index])
+    for index in range(len(sources)):
+        grid[sources[index]] = own[index]
+
+
+@compiled
+def confirm(grid: RealArray, sources: IntArray, bits: BitArray) -> None:
+    for index in range(len(sources)):
+        grid[sources[index]] = _CERTAIN_LLRS[bits[index]]
+
+
+_CERTAIN_LLRS = np.array([CERTAIN, -CERTAIN], np.float32)
 
 
 @inner
@@ -445,7 +570,7 @@ def _certain_at_most(llr: np.float32) -> np.float32:
 
 @inner
 def _sign(flip: np.uint8) -> np.float32:
-    return np.float32(1 - 2 * np.int32(flip))
+    return np.float32(-1) if flip else np.float32(1)
 
 
 @inner
@@ -455,25 +580,61 @@ def _bounded(llr: np.float32) -> np.float32:
     return bounded if llr == llr else np.float32(0)
 
 
+# ---- The scale of the LLRs
+
+
+_NEGLIGIBLE = 1e-20
+_MARGIN = 0.12  # these codes need about r + _MARGIN sqrt(r (1 - r)) of information at rate r
+_TOLERANCE = 1.15  # a scale that is off by less costs too little to try again
+_OCTAVES = 110  # no gain is further from 1
+
+
+@compiled
+def information(llrs: RealArray, gain: float) -> float:
+    """The mutual information that LLRs claim, in bits.
+
+    The entropy of a bit with the LLR L is 1 / (1 + 0.18 L^2 + 0.0095 L^4 + 0.00037 L^6), to 0.003.
+    """
+    one, entropy = np.float32(1), np.float32(0)
+    for index in range(len(llrs)):
+        size = min(max(abs(llrs[index]) * np.float32(gain), np.float32(1e-3)), np.float32(1e3))
+        square = size * size
+        higher = np.float32(0.0095) + np.float32(0.00037) * square
+        entropy += one / (one + square * (np.float32(0.18) + square * higher))
+    return float(len(llrs) - entropy)
+
+
+@compiled
+def plausible_gain(llrs: RealArray, block_bits: int, fillers: int) -> float:
+    """The gain at which a codeword's LLRs claim just the mutual information that decoding needs.
+
+    It is for LLRs on a wrong scale: hard decisions, or a misjudged noise level. The scale matters
+    only to a block that is barely decodable, and for such a block this is the right one. It is 1
+    if too few bits were received.
+    """
+    received = -fillers
+    for index in range(len(llrs)):
+        received += abs(llrs[index]) > np.float32(_NEGLIGIBLE)
+    if received <= block_bits:
+        return 1.0
+    rate = block_bits / received
+    needed = fillers + received * min(rate + _MARGIN * np.sqrt(rate * (1 - rate)), (1 + rate) / 2)
+    low, high, octave = -float(_OCTAVES), float(_OCTAVES), 0.0
+    while high - low > 0.07:  # a bisection that looks near 1 first
+        if information(llrs, 2.0**octave) < needed:
+            low, octave = octave, min((octave + high) / 2, 2 * abs(octave) + 0.5)
+        else:
+            high, octave = octave, max((octave + low) / 2, -2 * abs(octave) - 0.5)
+    return float(2.0**octave)
+
+
 # ---- A transport block
 
 
 FULL_ITERATIONS = 30
 ROUND_ITERATIONS = 8
-FEEDBACK_SCALE = 0.9  # cycles in the graph make late messages a little overconfident
 
 _shared_messages = lru_cache(maxsize=16)(new_messages)  # for messages that no later call needs
-
-
-def encode_blocks(selection: Selection, blocks: dict[int, BitArray], coded: BitArray) -> None:
-    """Write these code blocks' shares of `coded`."""
-    checks = selection.checks
-    work = workspace(checks.lifting, checks.width)
-    codeword = np.empty(checks.width * checks.lifting, np.uint8)
-    for block, bits in blocks.items():
-        share = selection.shares[block]
-        encode(checks, work, bits, codeword)
-        pick(codeword, share.places, share.flips, coded[share.span])
 
 
 class BlockDecoder:
@@ -482,8 +643,7 @@ class BlockDecoder:
     def __init__(self, chain: TransportChain, iterations: int = FULL_ITERATIONS) -> None:
         self._chain, self._code, self._iterations = chain, chain.code, iterations
         self._bits = np.zeros((self._code.blocks, self._code.block_bits), np.uint8)
-        self._crc_weights = self._code.block_crc.weights(self._code.block_bits)
-        self._pending = list(range(self._code.blocks))
+        self._passed = [False] * self._code.blocks
         self._totals: dict[int, RealArray] = {}  # of each codeword, over all transmissions
         self._transmission = -1
         self.await_retransmission()
@@ -491,9 +651,7 @@ class BlockDecoder:
     def await_retransmission(self) -> None:
         self._transmission += 1
         self._selection = select(self._chain, self._transmission)
-        checks = self._selection.checks
-        self._work = workspace(checks.lifting, checks.width)
-        self._sizes = (len(checks.columns) * self._work.span, checks.width * checks.lifting)
+        self._checks = self._selection.checks
         self._earlier = dict(self._totals)
         self._rounds: dict[int, CheckMessages] = {}
 
@@ -506,104 +664,79 @@ class BlockDecoder:
         out: RealArray | None = None,
         all_or_nothing: bool = False,
     ) -> Decoded:
-        places = slice(None) if layout is None else layout.places
-        signs = 1 if layout is None or layout.signs is None else layout.signs
-        grid, ratios = ratios, signs * ratios[places]
-        if ratios.shape != (expected := (self._chain.coded_bits,)):
-            raise ValueError(f"expected LLRs of shape {expected}, got {ratios.shape}")
+        grid, code = self._checked(ratios, layout, out), self._code
+        if feedback and out is None:
+            out = np.zeros_like(grid)
+        for block, reading in enumerate(readings(self._selection, layout)):
+            if feedback:
+                assert out is not None
+                self._one_round(block, reading, grid, out)
+            elif not self._passed[block]:
+                self._combine(block, reading, grid)
+                if not self._full_effort(block) and all_or_nothing:
+                    break
+        word, passed = code.join(self._bits), all(self._passed)
+        if passed and code.blocks > 1 and remainder(word, code.weights):  # one passed by chance
+            passed, self._passed = False, [False] * code.blocks
+            self._rounds.clear()
+        return Decoded(word[: code.payload_bits], passed, out if feedback else None)
+
+    def _checked(
+        self, ratios: RealArray, layout: Layout | None, out: RealArray | None
+    ) -> RealArray:
+        """The LLRs in single precision. The kernels check no index."""
+        expected = (self._chain.coded_bits,)
+        if (shape := (ratios if layout is None else layout.places).shape) != expected:
+            raise ValueError(f"expected LLRs of shape {expected}, got {shape}")
+        if layout is not None and (ratios.ndim != 1 or len(ratios) < layout.extent):
+            raise ValueError(f"expected a flat grid of {layout.extent} LLRs, got {ratios.shape}")
+        if out is not None and (out.shape, out.dtype) != (ratios.shape, np.float32):
+            raise ValueError(f"expected `out` to be float32 of shape {ratios.shape}")
         if ratios.dtype != np.float32:
             with np.errstate(over="ignore"):  # an LLR beyond its range becomes infinite
                 ratios = ratios.astype(np.float32)
-        ratios = np.ascontiguousarray(ratios)
-        attempt = self._one_round if feedback else self._full_effort
-        for block in list(self._pending):
-            self._combine(block, ratios)
-            if attempt(block):
-                self._pending.remove(block)
-            elif all_or_nothing and not feedback:
-                break
-        extrinsic = None
-        if feedback:
-            extrinsic = np.zeros(len(grid), np.float32) if out is None else out
-            extrinsic[places] = signs * self._extrinsic(ratios)
-        word = self._code.join(self._bits)
-        passed = not self._pending and (self._code.blocks == 1 or self._code.crc.passes(word))
-        if not passed and not self._pending:  # some code block passed by chance
-            self._pending = list(range(self._code.blocks))
-            self._rounds.clear()
-        return Decoded(word[: self._code.payload_bits], passed, extrinsic)
+        return np.ascontiguousarray(ratios)
 
-    def _combine(self, block: int, llrs: RealArray) -> None:
-        checks, share = self._selection.checks, self._selection.shares[block]
-        totals = self._totals[block] = np.zeros(checks.width * checks.lifting, np.float32)
+    def _combine(self, block: int, reading: Reading, grid: RealArray) -> RealArray:
+        """Renew the block's totals. Gives this transmission's LLRs."""
+        own = np.empty(len(reading.sources), np.float32)
+        totals = np.zeros(self._checks.width * self._checks.lifting, np.float32)
         if (earlier := self._earlier.get(block)) is not None:
             totals[: len(earlier)] = earlier
         totals[self._code.fillers] = np.inf
-        own = llrs[share.span]
-        combine(own, share.places, share.flips, np.empty_like(own), totals)
+        combine(grid, reading.sources, reading.flips, reading.runs, own, totals)
+        self._totals[block] = totals
+        return own
 
-    def _one_round(self, block: int) -> bool:
-        if not (resume := block in self._rounds):
-            self._rounds[block] = new_messages(*self._sizes)
-        return self._iterate(block, 1.0, self._rounds[block], resume, ROUND_ITERATIONS)
+    def _one_round(self, block: int, reading: Reading, grid: RealArray, out: RealArray) -> None:
+        sources, flips, runs, places = reading
+        if not self._passed[block]:
+            own = self._combine(block, reading, grid)
+            if not (resume := block in self._rounds):
+                self._rounds[block] = new_messages(self._checks)
+            state = self._rounds[block]
+            if not self._iterate(block, 1.0, state, resume, ROUND_ITERATIONS):
+                feed_back(out, sources, flips, runs, own, self._totals[block], state[1])
+                return
+        sent = np.empty_like(flips)
+        encode(encoder(self._checks), self._bits[block], places, flips, sent)
+        confirm(out, sources, sent)
 
     def _full_effort(self, block: int) -> bool:
-        afresh = (_shared_messages(*self._sizes), False, self._iterations)
-        if self._iterate(block, 1.0, *afresh):
+        """On the LLRs' own scale, unless they claim less than the block's bits; then rescaled."""
+        totals, fillers = self._totals[block], self._code.fillers
+        afresh = (_shared_messages(self._checks), False, self._iterations)
+        credible = information(totals, 1.0) >= fillers.stop
+        if credible and self._iterate(block, 1.0, *afresh):
             return True
-        gain = plausible_gain(self._totals[block], self._code)
-        return gain is not None and self._iterate(block, gain, *afresh)
+        gain = plausible_gain(totals, fillers.start, fillers.stop - fillers.start)
+        tried = credible and 1 / _TOLERANCE < gain < _TOLERANCE
+        return not tried and self._iterate(block, gain, *afresh)
 
     def _iterate(
         self, block: int, gain: float, state: CheckMessages, resume: bool, iterations: int
     ) -> bool:
-        checks, totals, bits = self._selection.checks, self._totals[block], self._bits[block]
-        return decode(
-            checks, self._work, totals, gain, state, resume, iterations, self._crc_weights, bits
-        )
-
-    def _extrinsic(self, llrs: RealArray) -> RealArray:
-        passed = {b: bits for b, bits in enumerate(self._bits) if b not in self._pending}
-        coded = np.zeros(len(llrs), np.uint8)
-        if passed:
-            encode_blocks(self._selection, passed, coded)
-        extrinsic: RealArray = np.float32(CERTAIN) - np.float32(2 * CERTAIN) * coded
-        for block in self._pending:
-            share, (_, sums) = self._selection.shares[block], self._rounds[block]
-            from_checks = np.float32(FEEDBACK_SCALE / UNIT) * sums
-            own, rest = llrs[share.span], extrinsic[share.span]
-            extrinsic_llrs(own, share.places, share.flips, self._totals[block], from_checks, rest)
-        return extrinsic
-
-
-_SAMPLES = 64
-_NEGLIGIBLE = 1e-20
-_GAINS = 2.0 ** np.arange(-5, 5, 0.25)  # of LLRs whose median is 1
-_MARGIN = 0.12  # these codes need about r + _MARGIN sqrt(r (1 - r)) of information at rate r
-_TOLERANCE = 1.15  # a scale that is off by less costs too little to try again
-
-_MAGNITUDES = np.linspace(0, 12, 49)
-_ERRORS = 1 / (1 + np.exp(_MAGNITUDES))
-_INFORMATION = 1 + _ERRORS * np.log2(_ERRORS) + (1 - _ERRORS) * np.log2(1 - _ERRORS)
-
-
-def plausible_gain(totals: RealArray, code: Segmentation) -> float | None:
-    """The gain at which a codeword's LLRs claim just the mutual information that decoding needs.
-
-    It is a second chance for LLRs on a wrong scale: hard decisions, or a misjudged noise level.
-    The scale matters only to a block that is barely decodable, and for such a block this is the
-    right one. None if it is about 1, or if too few bits were received.
-    """
-    magnitudes = np.abs(totals)
-    magnitudes[code.fillers] = 0
-    magnitudes.sort()
-    magnitudes = magnitudes[magnitudes.searchsorted(np.float32(_NEGLIGIBLE), "right") :]
-    if len(magnitudes) <= code.block_bits:
-        return None
-    rate = code.block_bits / len(magnitudes)
-    needed = min(rate + _MARGIN * np.sqrt(rate * (1 - rate)), (1 + rate) / 2)
-    sample = magnitudes[(2 * np.arange(_SAMPLES) + 1) * len(magnitudes) // (2 * _SAMPLES)]
-    gains = _GAINS / sample[_SAMPLES // 2]
-    claimed = np.interp(np.outer(gains, sample), _MAGNITUDES, _INFORMATION).mean(axis=1)
-    gain = float(np.interp(needed, claimed, gains))
-    return None if 1 / _TOLERANCE < gain < _TOLERANCE else gain
+        plan, totals, bits = schedule(self._checks), self._totals[block], self._bits[block]
+        weights = self._code.block_weights
+        self._passed[block] = decode(plan, totals, gain, state, resume, iterations, weights, bits)
+        return self._passed[block]

@@ -45,6 +45,11 @@ class Layout:
     places: IntArray  # (coded bit,)
     signs: RealArray | None = None  # (coded bit,): -1 where the grid holds the bit inverted
 
+    @cached_property
+    def extent(self) -> int:
+        """The length of the shortest grid that holds them. Negative places count as huge."""
+        return int(self.places.astype(np.uint64).max()) + 1
+
 
 class Decoder(Protocol):
     """The state of one block: its earlier transmissions, and the messages of earlier rounds."""

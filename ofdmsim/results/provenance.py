@@ -54,7 +54,7 @@ REVISIONS = {
     "soft_output": 2,  # the LLRs and soft symbols that the detectors have in common
     "despreading": 1,  # the equalisers, and their iterations with the demapper
     "decoder_loop": 2,  # the rounds of detector and decoder, and HARQ
-    "ldpc_decoder": 2,
+    "ldpc_decoder": 3,
     "convolutional_decoder": 1,
     "metrics": 1,
 }

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from ofdmsim.link.ldpc import chain_at_rate, select
-from ofdmsim.link.transmitter import CERTAIN
+from ofdmsim.link.transmitter import CERTAIN, Layout
+from ofdmsim.link.wifi import RATES, PacketChain
 from tests.link import plain
 from tests.link.links import blocks, delivered, payload_of, through_noise
 
@@ -68,9 +69,43 @@ def test_code_blocks_that_pass_do_not_make_a_wrong_transport_block_pass():
     assert delivered(decoder.decode(8.0 - 16.0 * chain.encode(first)), first)
 
 
+@pytest.mark.parametrize(
+    ("chain", "snr_db"),
+    [(THREE_BLOCKS, 2), (THREE_BLOCKS, 5), (REPEATING, -10), (PacketChain(RATES[2], 40, 288), 0)],
+)
+def test_llrs_in_a_grid_decode_as_they_do_in_a_row(chain, snr_db):
+    generator, count = np.random.default_rng(0), chain.coded_bits
+    ((_, llrs),) = blocks(chain, snr_db, 1)
+    llrs, signs = llrs.astype(np.float32), generator.choice(np.float32([-1, 1]), count)
+    layout = Layout(generator.permutation(2 * count)[:count], signs)
+    grid, out, expected = np.full((3, 2 * count), 99, np.float32)
+    grid[layout.places] = signs * llrs
+    found = chain.decoder().decode(grid, layout, feedback=True, out=out)
+    in_a_row = chain.decoder().decode(llrs, feedback=True)
+    expected[layout.places] = signs * in_a_row.extrinsic
+    assert np.array_equal(found.payload, in_a_row.payload)
+    assert np.array_equal(out, expected)
+
+
+def test_giving_up_at_the_first_failure_changes_no_verdict():
+    sent = list(blocks(THREE_BLOCKS, 2.7, 20))
+    whole, early = (
+        [delivered(THREE_BLOCKS.decoder().decode(r, all_or_nothing=stop), p) for p, r in sent]
+        for stop in (False, True)
+    )
+    assert early == whole
+    assert 0 < sum(whole) < len(sent)
+
+
 def test_wrong_sizes_are_refused():
     with pytest.raises(ValueError, match="shape"):
         HALF.decoder().decode(np.zeros(HALF.coded_bits - 1))
+    llrs, places = np.zeros(HALF.coded_bits, np.float32), np.arange(HALF.coded_bits)
+    for wrong in (places[1:], places + 1, places - 1):
+        with pytest.raises(ValueError, match="LLRs"):
+            HALF.decoder().decode(llrs, Layout(wrong))
+    with pytest.raises(ValueError, match="out"):
+        HALF.decoder().decode(llrs, feedback=True, out=llrs[1:].copy())
     with pytest.raises(ValueError, match="payload bits"):
         HALF.encode(np.zeros(HALF.payload_bits + 1, np.uint8))
 

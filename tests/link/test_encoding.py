@@ -19,7 +19,7 @@ from ofdmsim.link.ldpc import (
     scrambling_seed,
     segment,
 )
-from ofdmsim.link.ldpc_kernels import encode, workspace
+from ofdmsim.link.ldpc_kernels import encode, encoder, fill_crcs, remainder, split
 from ofdmsim.link.ofdm import Constellation
 from tests.link import plain
 from tests.link.links import delivered, payload_of
@@ -28,15 +28,23 @@ seeded = settings(max_examples=150, derandomize=True, deadline=None, database=No
 rates = st.integers(30, 940).map(lambda rate: rate / 1024)
 
 
+def whole_codeword(graph, size, bits):
+    places = np.arange(graph.columns * size, dtype=np.uint16)
+    flips, codeword = np.zeros((2, len(places)), np.uint8)
+    encode(encoder(graph.checks(size, np.arange(graph.columns))), bits, places, flips, codeword)
+    return codeword
+
+
 @pytest.mark.parametrize("length", [1, 8, 40, 1000, 8425])
 def test_checksums_are_those_of_long_division(length):
     bits = np.random.default_rng(length).integers(2, size=length, dtype=np.uint8)
     for crc, name in [(CRC16, "16"), (CRC24A, "24A"), (CRC24B, "24B")]:
-        word = crc.attach(bits)
+        word, weights = np.pad(bits, (0, crc.length)), crc.weights(length + crc.length)
+        fill_crcs(word[None], weights, crc.length)
         assert word.tolist() == plain.with_crc(bits, name)
-        assert crc.passes(word)
+        assert not remainder(word, weights)
         word[length // 2] ^= 1
-        assert not crc.passes(word)
+        assert remainder(word, weights)
 
 
 @pytest.mark.parametrize("seed", [0, 1, 0x5A5A5A5A, 2**31 - 1])
@@ -49,10 +57,8 @@ def test_codewords_of_every_lifting_size_satisfy_all_checks(graph):
     assert len(LIFTINGS) == 51
     generator = np.random.default_rng(0)
     for size in LIFTINGS:
-        checks = graph.checks(size, np.arange(graph.columns))
         bits = generator.integers(2, size=graph.systematic_columns * size, dtype=np.uint8)
-        codeword = np.empty(graph.columns * size, np.uint8)
-        encode(checks, workspace(checks.lifting, checks.width), bits, codeword)
+        codeword = whole_codeword(graph, size, bits)
         assert np.array_equal(codeword[: len(bits)], bits)
         assert not (plain.parity_matrix(graph.number, size) @ codeword % 2).any()
 
@@ -63,12 +69,10 @@ def test_any_size_splits_evenly_into_codewords_that_satisfy_their_checks(coded_b
     code = segment(payload_size(coded_bits, Fraction(rate)), Fraction(rate))
     assert code.payload_bits == pytest.approx(coded_bits * rate, rel=0.06, abs=24)
     payload = np.random.default_rng(0).integers(2, size=code.payload_bits, dtype=np.uint8)
-    blocks = code.split(payload)
+    blocks = split(code, payload)
     assert blocks.shape == (code.blocks, code.block_bits)
     assert np.array_equal(code.join(blocks)[: len(payload)], payload)
-    checks = code.graph.checks(code.lifting, np.arange(code.graph.columns))
-    codeword = np.empty(code.graph.columns * code.lifting, np.uint8)
-    encode(checks, workspace(checks.lifting, checks.width), blocks[-1], codeword)
+    codeword = whole_codeword(code.graph, code.lifting, blocks[-1])
     assert not codeword[code.fillers].any()
     assert not (plain.parity_matrix(code.graph.number, code.lifting) @ codeword % 2).any()
 
