@@ -4,7 +4,7 @@ Each `Interferer` adds itself to the symbols' windows or to a stream, and leaves
 a genie. `InterfererSection` builds one from a scenario's keys.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Annotated, Literal, Protocol, Self
 
@@ -190,6 +190,10 @@ class Tone:
     def stream(self, length: int, streams: Streams) -> ComplexArray:
         return np.asarray(directions(streams, self.rx)[0, :, None] * self._at(np.arange(length)))
 
+    def gains(self, streams: Streams, transmission: int) -> ComplexArray:
+        """(trial, symbol, rx), over the root of the mean power."""
+        return np.repeat(directions(streams, self.rx)[:, None], self.waveform.symbols, axis=1)
+
     def _at(self, times: np.ndarray) -> ComplexArray:
         return np.asarray(np.sqrt(self.power) * np.exp(2j * np.pi * self.cycles * times))
 
@@ -208,28 +212,38 @@ class Impulses:
         return np.full(self.waveform.subcarriers, self.power * self.share)
 
     def add_to(self, windows: ComplexArray, streams: Streams, transmission: int) -> Intrusion:
-        waveform = self.waveform
-        drawn = self._draw(waveform.symbols * waveform.symbol_samples, streams, transmission)
         hits, values = (
-            part.reshape(len(part), waveform.symbols, 1, -1)[..., waveform.cyclic_prefix :]
-            for part in drawn
+            self._windows(draw, streams, transmission) for draw in (self._hits, self._values)
         )
         gains = np.sqrt(self.power) * directions(streams, self.rx)[:, None, :, None] * hits
         windows += gains * values
         return Intrusion(impulse_gains=gains[:, :, :, None].astype(np.complex64))
 
     def stream(self, length: int, streams: Streams) -> ComplexArray:
-        hits, values = self._draw(length, streams, 0)
+        hits, values = self._hits(length, streams, 0), self._values(length, streams, 0)
         return np.asarray(np.sqrt(self.power) * directions(streams, self.rx).T * hits * values)
 
-    def _draw(
-        self, length: int, streams: Streams, transmission: int
-    ) -> tuple[BoolArray, ComplexArray]:
+    def gains(self, streams: Streams, transmission: int) -> ComplexArray:
+        """(trial, symbol, rx), over the root of the mean power."""
+        shares = self._windows(self._hits, streams, transmission).mean(axis=-1) / self.share
+        return np.asarray(directions(streams, self.rx)[:, None] * np.sqrt(shares))
+
+    def _windows(
+        self, draw: Callable[[int, Streams, int], Array], streams: Streams, transmission: int
+    ) -> Array:
+        """A draw over the whole frame, without the prefixes: (trial, symbol, 1, sample)."""
+        waveform = self.waveform
+        drawn = draw(waveform.symbols * waveform.symbol_samples, streams, transmission)
+        return drawn.reshape(len(drawn), waveform.symbols, 1, -1)[..., waveform.cyclic_prefix :]
+
+    def _hits(self, length: int, streams: Streams, transmission: int) -> BoolArray:
         chance, drawn = 1 - (1 - self.share) ** (1 / self.length), length + self.length
         uniform = streams.draw(f"hits {transmission}", lambda g: g.random(drawn))
         begun = np.cumsum(uniform < chance, axis=1)
-        values = streams.draw(f"impulses {transmission}", lambda g: complex_normal(g, (length,)))
-        return begun[:, self.length :] > begun[:, : -self.length], values
+        return np.asarray(begun[:, self.length :] > begun[:, : -self.length])
+
+    def _values(self, length: int, streams: Streams, transmission: int) -> ComplexArray:
+        return streams.draw(f"impulses {transmission}", lambda g: complex_normal(g, (length,)))
 
 
 class InterfererSection(Options):

@@ -254,18 +254,23 @@ class Realisation:
         basis = polynomials(coefficients.shape[-1], size)
         return Channel(coefficients, basis, self.cfo, signatures)
 
-    def truth(self) -> Channel:
-        """The effective channel of a symbol's own data; the ISI and the rest are uncorrelated."""
+    def own_gains(self) -> ComplexArray:
+        """The coefficients for a symbol's own data; the ISI and the rest are uncorrelated."""
         waveform, oscillator = self.source.waveform, self.source.oscillator
-        coefficients, signatures = self.cyclic.coefficients, self.cyclic.signatures
+        coefficients = self.paths.coefficients
         if (lost := np.add(*isi_samples(self.delays, waveform))).any():
             coefficients = coefficients * (1 - lost / waveform.subcarriers)[..., None]
         if self.wander is not None:
             common = self.wander.mean(axis=-1)[..., oscillator.offset_of_tx(waveform)]
             coefficients = coefficients * common[..., None, None]
+        return coefficients
+
+    def truth(self) -> Channel:
+        """The effective channel of a symbol's own data."""
+        signatures = self.cyclic.signatures
         if signatures is not None and signatures.ndim > 2:
             signatures = np.broadcast_to(signatures, (*self.cfo.shape, *signatures.shape[-2:]))
-        return replace(self.cyclic, coefficients=coefficients, signatures=signatures)
+        return replace(self.cyclic, coefficients=self.own_gains(), signatures=signatures)
 
 
 def realise(source: Source, stretch: Stretch, streams: Streams) -> Realisation:
@@ -274,7 +279,9 @@ def realise(source: Source, stretch: Stretch, streams: Streams) -> Realisation:
     waveform, oscillator, multipath = source.waveform, source.oscillator, source.multipath
     paths = multipath.fading.draw(source.links, stretch, streams)
     cfo = oscillator.draw(source.cfo_value, waveform, source.rx, stretch.stop, streams)
-    rotation = np.exp(1j * oscillator.start_phases(cfo, waveform)[:, stretch.start :])
+    rotation = np.ones((stretch.symbols, source.rx, waveform.tx))
+    if cfo.any():
+        rotation = np.exp(1j * oscillator.start_phases(cfo, waveform)[:, stretch.start :])
     paths = replace(paths, coefficients=paths.coefficients.astype(source.precision, copy=False))
     coefficients = paths.coefficients
     powers = np.outer(source.prior.tx_powers, multipath.profile.powers)  # (tx, path)

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ofdmsim.channel.effective_sinr import EffectiveSinr
 from ofdmsim.channel.model import Model
 from ofdmsim.channel.scene import Scene
 from ofdmsim.channel.source import Source
@@ -92,6 +93,10 @@ class Point:
         """Each user's limit on HARQ transmissions of a block."""
         limits = [own.nr.transmissions if own.nr else 1 for own in self.users.values()]
         return np.repeat(limits, self.model.waveform.users)
+
+    @cached_property
+    def effective_sinr(self) -> EffectiveSinr:
+        return EffectiveSinr(self.scene, self.warmup_symbols)
 
     @property
     def seed(self) -> int:

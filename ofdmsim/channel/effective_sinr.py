@@ -1,0 +1,305 @@
+"""The effective SINR: that of the flat channel which would serve a user as well as its true one.
+
+On a coarse grid of the true channel, each layer has an SINR after a linear MMSE filter. That is
+mapped to the constellation's mutual information, averaged over each code block, and mapped back
+for the worst block. Without a code, the bit error rate takes the place of the information.
+
+Only the channels are drawn, from the streams that a simulation of the same trials would use.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from ofdmsim.channel.fading import Stretch, fading_terms
+from ofdmsim.channel.interferers import Impulses, Interferer, OtherCell, Tone
+from ofdmsim.channel.oscillator import Oscillator
+from ofdmsim.channel.scene import Scene
+from ofdmsim.channel.source import Source, realise
+from ofdmsim.link.information import LossCurve, bit_errors, equivocation, loss_curve, mean_loss
+from ofdmsim.link.ldpc import TransportChain
+from ofdmsim.link.ofdm import fixed_signatures, subcarrier_frequencies
+from ofdmsim.numerics.arrays import (
+    COMPLEX_BYTES,
+    ComplexArray,
+    IntArray,
+    RealArray,
+    chunks,
+    keep_heap,
+    power,
+)
+from ofdmsim.numerics.streams import Streams
+
+# The grid's step, in cycles of the RMS delay spread. Uncoded errors lie in the narrow nulls.
+_CODED_STEP, _UNCODED_STEP = 0.06, 0.01
+_WIDEST_STEP = 12  # subcarriers
+_TOLERANCE = 0.05  # of a gain's expansion over a symbol, whose higher terms only give the ICI
+_CHUNKS = 4  # of `chunks`, so that numpy's overhead is small
+
+
+@dataclass(frozen=True)
+class _Arrival:
+    """What one transmitter's streams meet on their way, for some trials."""
+
+    gains: ComplexArray  # (trial, symbol, term, rx, tx, path)
+    delays: RealArray  # as in a `Realisation`
+    amplitudes: RealArray  # (subcarrier,): 0 where it does not send
+    precoder: ComplexArray | None = None
+
+    def response(self, subcarriers: IntArray, tx: slice = slice(None)) -> ComplexArray:
+        """At (trial or 1, cell): (term, stream, rx, trial, symbol, cell)."""
+        gains, size = self.gains[:, :, :, :, tx], len(self.amplitudes)
+        if self.delays.ndim == 1:  # one product for each trial, so that none depends on its batch
+            table = fixed_signatures(tuple(self.delays.tolist()), size)[:, subcarriers]
+            table = (table * self.amplitudes[subcarriers]).swapaxes(0, 1)
+            rows = gains.reshape(len(gains), -1, gains.shape[-1])
+            values = (rows @ table.astype(np.complex64, order="C")).reshape(*gains.shape[:-1], -1)
+        else:
+            delays = self.delays[:, :, :, tx] if self.delays.shape[3] > 1 else self.delays
+            cells = subcarriers[:, None, None, None, None]
+            angles = (delays[..., None] * subcarrier_frequencies(size)[cells]).astype(np.float32)
+            angles *= -2 * np.pi
+            table = (np.cos(angles) + 1j * np.sin(angles)) * self.amplitudes[cells]
+            values = np.moveaxis(np.moveaxis(gains, 2, -2) @ table, -2, 2)
+        if self.precoder is not None:
+            values = self.precoder.T.astype(np.complex64) @ values
+        return np.ascontiguousarray(values.transpose(2, 4, 3, 0, 1, 5), np.complex64)
+
+
+@dataclass(frozen=True)
+class _User:
+    """One user's grid. A cell stands for some neighbouring subcarriers in one symbol."""
+
+    source: Source
+    index: int  # among the source's users
+    rivals: list[int]  # the other transmitters on its subcarriers
+    positions: IntArray  # (cell,): the middle of each, among the user's own subcarriers
+    counts: RealArray  # (layer, symbol, cell): the data resource elements in each
+    blocks: list[tuple[IntArray, RealArray]]  # each one's flat places in `counts`, and its shares
+    noise: RealArray  # (rx,)
+
+    @property
+    def curve(self) -> LossCurve:
+        loss = equivocation if self.source.chain else bit_errors
+        return loss_curve(self.source.waveform.constellation, loss)
+
+    @cached_property
+    def subcarriers(self) -> IntArray:
+        """(1, cell), under a typical assignment."""
+        return np.flatnonzero(self.source.waveform.filled(self.index))[None, self.positions]
+
+    def exponents(self, own: _Arrival, others: list[_Arrival], streams: Streams) -> RealArray:
+        """Of each code block's mean loss in one transmission: (trial, block)."""
+        waveform, subcarriers = self.source.waveform, self.subcarriers
+        if waveform.assignment_varies:
+            subcarriers = streams.draw("assignment", waveform.assign)[:, self.index, self.positions]
+        antennas = self.source.links.user_tx
+        tx = slice(self.index * antennas, (self.index + 1) * antennas)
+        responses = [own.response(subcarriers, tx), *(one.response(subcarriers) for one in others)]
+        ici = sum(power(one[1:]).sum(axis=(0, 1, 2)) for one in responses) / len(self.noise)
+        noise = self.noise.astype(np.float32)[:, None, None, None] + ici
+        sinrs = mmse_sinrs([one[0] for one in responses], noise).swapaxes(0, 1)
+        if waveform.spreading:  # each QAM symbol has the mean error of all that it is spread over
+            axes = (2, 3) if waveform.spreads_across_symbols else 3
+            errors = np.ascontiguousarray(self.counts / (1 + sinrs))
+            parts = (np.sum(part, axes, keepdims=True) for part in (errors * sinrs, errors))
+            sinrs = np.broadcast_to(next(parts) / (next(parts) + 1e-300), sinrs.shape)
+        exponents = self.curve.exponents(sinrs.reshape(len(sinrs), -1))
+        each = [mean_loss(exponents.take(places, 1), shares) for places, shares in self.blocks]
+        return np.stack(each, axis=-1)
+
+
+def mmse_sinrs(channels: Sequence[ComplexArray], noise: RealArray) -> RealArray:
+    """The SINRs (stream, ...) of the first of some channels (stream, rx, ...).
+
+    With the noise (rx, ...) whitened, they are 1 / diag((I + H^H H)^-1) - 1.
+    """
+    wanted = len(channels[0])
+    if wanted == len(channels) == 1:
+        return np.asarray((power(channels[0]) / noise).sum(axis=1))
+    whitened = np.concatenate(channels, dtype=complex) / np.sqrt(noise)
+    matrix = sum(column.conj()[:, None] * column for column in whitened.swapaxes(0, 1))
+    for stream in range(len(matrix)):
+        matrix[stream, stream] += 1
+    while len(matrix) > wanted:  # Schur complements, as the others' own SINRs are not needed
+        matrix = matrix[:-1, :-1] - matrix[:-1, -1:] * (matrix[-1, :-1] / matrix[-1, -1].real)
+    for stream in range(wanted):  # Gauss-Jordan inversion
+        pivot, column = 1 / matrix[stream, stream].real, matrix[:, stream].copy()
+        matrix[:, stream], matrix[stream, stream] = 0, 1
+        row = matrix[stream] * pivot
+        matrix -= column[:, None] * row
+        matrix[stream] = row
+    return np.asarray(1 / np.einsum("ii...->i...", matrix).real - 1)
+
+
+class EffectiveSinr:
+    """Of every user of a scene. Without a code, the symbols of the `warmup` do not count."""
+
+    def __init__(self, scene: Scene, warmup: int = 0) -> None:
+        self._scene, sources = scene, list(scene.sources.values())
+        interferers = scene.interferers.values()
+        cells = [one.source for one in interferers if isinstance(one, OtherCell)]
+        occupancy = [source.waveform.filled() for source in sources]
+        occupancy += [one.mean_powers() for one in interferers]
+        step = min(_step(source, bool(scene.first.chain)) for source in [*sources, *cells])
+        self._users = [
+            [
+                _lay_out(scene, place, index, np.array(occupancy, float), step, warmup)
+                for index in range(source.waveform.users)
+            ]
+            for place, source in enumerate(sources)
+        ]
+        alone = len(occupancy) == scene.first.links.user_tx == 1
+        self._sources = [_without_idle_rotations(source, alone) for source in sources]
+        self._bands = [
+            np.ones(source.waveform.subcarriers, np.float32)
+            * (len(sources) == 1 or source.waveform.filled())
+            for source in sources
+        ]
+        streams = sum(source.links.user_tx for source in sources) + len(interferers)
+        widest = max(len(user.positions) for own in self._users for user in own)
+        waveform, sparks = scene.first.waveform, any(isinstance(i, Impulses) for i in interferers)
+        per_symbol = (
+            widest * streams * (streams + scene.first.rx) + sparks * waveform.symbol_samples
+        )
+        self._trial_bytes = COMPLEX_BYTES * waveform.symbols * per_symbol
+        self._trial_bytes += sum(_drawn_bytes(source, widest) for source in [*sources, *cells])
+
+    @property
+    def needed_db(self) -> RealArray:
+        """The SINR at which each user's mutual information equals its code rate; 0 if uncoded."""
+        users = [(user.curve, user.source.chain) for own in self._users for user in own]
+        rates = [chain and min(chain.payload_bits / chain.coded_bits, 0.99) for _, chain in users]
+        pairs = zip(users, rates, strict=True)
+        return np.array([c.sinr_db(-np.log1p(-r)) if r else 0.0 for (c, _), r in pairs])
+
+    def in_db(self, streams: Streams, transmissions: IntArray | int = 1) -> RealArray:
+        """(trial, user), from the mean information of each user's first so many transmissions."""
+        keep_heap()
+        curves = [user.curve for own in self._users for user in own]
+        counts = np.broadcast_to(transmissions, len(curves))
+        exponents = np.empty((len(streams.trials), len(curves)))
+        for part in chunks(len(exponents), self._trial_bytes // _CHUNKS):
+            some = replace(streams, trials=streams.trials[part])
+            sent = [self._exponents(some, transmission) for transmission in range(counts.max())]
+            for user, count in enumerate(counts):
+                blocks = np.stack([each[user] for each in sent[:count]], axis=-1)
+                exponents[part, user] = mean_loss(blocks, np.full(count, 1 / count)).min(axis=-1)
+        return np.stack([c.sinr_db(own) for c, own in zip(curves, exponents.T, strict=True)], -1)
+
+    def _exponents(self, streams: Streams, transmission: int) -> list[RealArray]:
+        scene = self._scene
+        each = scene.streams_of(streams)
+        arrivals = [
+            _of_user(source, band, own, transmission)
+            for source, band, own in zip(self._sources, self._bands, each, strict=True)
+        ]
+        arrivals += [
+            _of_interferer(one, streams.within(f"interferer {label}"), transmission)
+            for label, one in scene.interferers.items()
+        ]
+        return [
+            user.exponents(arrivals[place], [arrivals[r] for r in user.rivals], each[place])
+            for place, users in enumerate(self._users)
+            for user in users
+        ]
+
+
+# ---- The draws.
+
+
+def _stretch(source: Source, transmission: int) -> Stretch:
+    fading = source.multipath.fading
+    terms = max(fading_terms(fading, source.waveform, _TOLERANCE), 1 + bool(fading.doppler))
+    return replace(source.stretch(transmission), terms=terms)
+
+
+def _without_idle_rotations(source: Source, alone: bool) -> Source:
+    """A phase changes no SINR if all antennas share it, or if there is only one stream."""
+    if alone or source.oscillator.sharing == "shared":
+        source = replace(source, oscillator=Oscillator(), cfo_value=None)
+    return replace(source, clock_error=0.0)
+
+
+def _of_user(source: Source, band: RealArray, streams: Streams, transmission: int) -> _Arrival:
+    drawn = realise(source, _stretch(source, transmission), streams)
+    precoder = source.precoder.weights if source.precoder else None
+    return _Arrival(_at_middle(drawn.own_gains(), drawn.cfo), drawn.delays, band, precoder)
+
+
+def _of_interferer(interferer: Interferer, streams: Streams, transmission: int) -> _Arrival:
+    if isinstance(interferer, Tone | Impulses):
+        gains = interferer.gains(streams, transmission)[:, :, None, :, None, None]
+        return _Arrival(gains.astype(np.complex64), np.zeros(1), np.sqrt(interferer.mean_powers()))
+    assert isinstance(interferer, OtherCell)
+    source = interferer.source
+    drawn = realise(source, _stretch(source, transmission), streams)
+    gains = drawn.paths.coefficients * interferer.symbols[:, None, None, None, None]
+    return _Arrival(_at_middle(gains, drawn.cfo), drawn.delays, source.waveform.filled(0) * 1.0)
+
+
+def _at_middle(coefficients: ComplexArray, cfo: RealArray) -> ComplexArray:
+    """An `Arrival`'s gains. Receivers remove an offset's ICI, but its phase stays."""
+    if cfo.any():
+        coefficients = coefficients * np.exp(1j * np.pi * cfo)[..., None, None]
+    return np.moveaxis(coefficients, -1, 2).astype(np.complex64, order="C", copy=False)
+
+
+def _drawn_bytes(source: Source, cells: int) -> int:
+    (rx, tx, paths), stretch = source.links.shape, _stretch(source, 0)
+    values = stretch.terms * (paths + 2 * cells) + paths * cells * source.multipath.delays_vary
+    wanders = source.oscillator.phase_variance or source.oscillator.mask or source.oscillator.ramp
+    values += 8 * stretch.symbol_samples * bool(wanders)
+    return np.dtype(source.precision).itemsize * stretch.symbols * rx * tx * values
+
+
+# ---- The grid.
+
+
+def _step(source: Source, coded: bool) -> float:
+    """The subcarriers that one cell may span."""
+    if source.multipath.profile.paths == 1:
+        return np.inf
+    spread = source.multipath.statistics.profile.rms_spread / source.waveform.subcarriers
+    return min(_WIDEST_STEP, (_CODED_STEP if coded else _UNCODED_STEP) / max(spread, 1e-9))
+
+
+def _lay_out(
+    scene: Scene, place: int, index: int, occupancy: RealArray, step: float, warmup: int
+) -> _User:
+    """`occupancy` is (transmitter, subcarrier). No cell spans a change in it."""
+    source = list(scene.sources.values())[place]
+    waveform, chain = source.waveform, source.chain
+    own = np.flatnonzero(waveform.filled(index))
+    others = occupancy * (np.arange(len(occupancy)) != place)[:, None]
+    changes = np.flatnonzero(np.diff(others[:, own]).any(axis=0)) + 1
+    if waveform.assignment_varies and others.any():
+        changes = np.arange(1, len(own))
+    cells: list[IntArray] = []
+    for start, stop in pairwise([0, *changes, len(own)]):
+        count = np.ceil((own[stop - 1] - own[start] + 1) / step)
+        cells += np.array_split(np.arange(start, stop), int(np.clip(count, 1, stop - start)))
+    cell_of = np.repeat(np.arange(len(cells)), list(map(len, cells)))
+
+    data = ~waveform.known
+    data[: 0 if chain else warmup] = False
+    data |= not data.any()  # a frame of training alone is judged by all of it
+    symbol, position, layer = np.nonzero(data.swapaxes(1, 2))  # in the order of the coded bits
+    shape = (waveform.user_tx, waveform.symbols, len(cells))
+    places = np.ravel_multi_index((layer, symbol, cell_of[position]), shape)
+    ends = np.cumsum(chain.shares[:-1], dtype=int) if isinstance(chain, TransportChain) else []
+    parts = np.split(places, [end // waveform.constellation.bits for end in ends])
+    blocks = (np.unique(part, return_counts=True) for part in parts)
+    reached = others[:, waveform.band if waveform.assignment_varies else own]
+    return _User(
+        source,
+        index,
+        rivals=np.flatnonzero(reached.any(axis=1)).tolist(),
+        positions=np.array([cell[len(cell) // 2] for cell in cells]),
+        counts=np.bincount(places, minlength=int(np.prod(shape))).reshape(shape).astype(float),
+        blocks=[(flat, (counts / counts.sum()).astype(np.float32)) for flat, counts in blocks],
+        noise=source.noise_variance * scene.radio.noise_gains**2 + source.interference,
+    )
