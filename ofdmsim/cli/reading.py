@@ -32,7 +32,9 @@ _PLAIN_TEXT = ("txt", "dat")
 # With these, `show` and `export` give an answer in place of the grid.
 At = Annotated[
     str | None,
-    typer.Option(metavar="METRIC=VALUE", help="Give the SNR at which each curve has a value."),
+    typer.Option(
+        metavar="METRIC=VALUE", help="Give the SNR at which each curve has a value, or A,B,C."
+    ),
 ]
 Against = Annotated[
     str | None,
@@ -97,6 +99,9 @@ def export(
     against: Against = None,
     best_of: BestOf = None,
     max_bler: MaxBler = None,
+    everything: Annotated[
+        bool, typer.Option("--all", help="Write every point, not the SNRs of several targets.")
+    ] = False,
     force: Force = False,
 ) -> None:
     """Write a result as CSV, JSON or a MATLAB file."""
@@ -112,7 +117,10 @@ def export(
         said = f"{output}: written as {chosen.upper()}, whatever its ending; the formats are "
         warnings.warn(said + ", ".join(FORMATS), InputWarning, stacklevel=1)
     results = read_results(result)
-    if at is None and against is None and not best_of and max_bler is None:
+    asked = at is not None or against is not None or best_of or max_bler is not None
+    if asked and everything:
+        raise InputError("--all writes every point, not an answer; remove it, or the other options")
+    if everything or not (asked or ((find := results._manifest.find) and len(find.levels) > 1)):
         content = export_grid(results, chosen)
     else:
         sheet = _answer(results, at, against, best_of or [], None, max_bler)
@@ -203,12 +211,12 @@ def _answer(
     return sheet if against is None else sheet.against(against)
 
 
-def _read_target(request: str) -> tuple[str, float]:
+def _read_target(request: str) -> tuple[str, list[float]]:
     name, _, text = (part.strip() for part in request.partition("="))
     try:
-        level = float(text)
+        levels = [float(part) for part in text.strip("[]").split(",")]
     except ValueError:
-        level = math.nan
-    if not 0 < level < math.inf:
+        levels = [math.nan]
+    if not all(0 < level < math.inf for level in levels):
         raise InputError(f"--at {request}: expected METRIC=VALUE above 0, such as bler=0.1")
-    return name, level
+    return name, levels

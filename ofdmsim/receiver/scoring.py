@@ -45,6 +45,7 @@ PAPR_CCDF = "papr_ccdf"
 EFFICIENCY = "spectral_efficiency"
 BLOCK_METRICS = ("bler", "residual_bler", "throughput", EFFICIENCY)  # of coded links
 REQUIRED_SNR = "required_snr_db"  # what a plot calls the answer of `find`
+TARGET = "target"  # the axis of that answer, if there are several
 COUNTS = ("bit_errors", "bits")
 BLOCK_COUNTS = ("block_errors", "blocks", "transmissions")
 UNIT = "independent_unit"  # trials with the same number share a part of a channel file

@@ -14,7 +14,7 @@ import numpy as np
 
 from ofdmsim.errors import InputError, as_number, same_value, suggestion
 from ofdmsim.numerics.arrays import Array, RealArray
-from ofdmsim.receiver.scoring import BACKOFF, BY_USER, better_sign, is_error, metric_of
+from ofdmsim.receiver.scoring import BACKOFF, BY_USER, TARGET, better_sign, is_error, metric_of
 from ofdmsim.results.intervals import (
     Interval,
     Limited,
@@ -34,6 +34,7 @@ from ofdmsim.results.stopping import (
     UNFINISHED,
     heats,
     no_finer_than,
+    reason_at,
 )
 from ofdmsim.results.trials import Averages, TrialTable
 from ofdmsim.scenario.schema import SNR_KEYS, TARGETS, TrialsSection
@@ -44,6 +45,7 @@ _NORMAL_WIDTH = 3.92  # of a 95% interval, in standard errors
 
 Places = tuple[int, ...]  # an index on each axis
 Target = tuple[str, float]  # a metric, and its value
+Targets = tuple[str, float | Sequence[float]]  # or several values
 
 
 @dataclass(frozen=True)
@@ -129,7 +131,7 @@ class Sheet:
 
     def best_of(self, keys: Sequence[str], max_bler: float | None = None) -> "Sheet":
         """Each receiver at its best values of these sweep keys, which cease to be axes."""
-        offered = [axis for axis in self.axes if axis != "receiver"]
+        offered = [axis for axis in self.axes if axis not in ("receiver", TARGET)]
         for key in keys:
             if key not in offered:
                 raise InputError(f"best of '{key}': no such sweep key; {suggestion(key, offered)}")
@@ -230,31 +232,50 @@ def _each_mean(results: Averages, name: str, rows: TrialTable) -> Iterator[tuple
             yield tuple(places), Measured(figure, rows.trial, influence[(slice(None), *own)])
 
 
-def crossings(results: Averages, target: Target | None = None) -> Sheet:
+def crossings(results: Averages, targets: Targets | None = None) -> Sheet:
     """Where each curve reaches a target, by default `find`'s: the SNR that a receiver needs.
 
-    The curves run along the SNR, or else along the longest sweep of numbers.
+    The curves run along the SNR, or else along the longest sweep of numbers. Several targets lie
+    on an axis of their own, ahead of the receivers.
     """
-    name, level = target or target_of(results)
-    along = _curve_axis(results, name, level)
-    searched = bool(results._manifest.find) and (name, level) == target_of(results)
+    name, given = targets or targets_of(results)
+    if not (levels := list(dict.fromkeys(np.ravel(given).tolist()))):
+        raise InputError(f"{name}: the list of targets is empty; give one, such as 0.1")
+    sheets = [_crossings(results, name, level) for level in levels]
+    if len(sheets) == 1:
+        return sheets[0]
+    axes = list(sheets[0].axes.items())
+    axes.insert(axis := list(sheets[0].axes).index("receiver"), (TARGET, np.array(levels)))
+    answers = {
+        (*places[:axis], index, *places[axis:]): answer
+        for index, sheet in enumerate(sheets)
+        for places, answer in sheet.answers.items()
+    }
+    title = f"{sheets[0].name} at that {name}"
+    return replace(sheets[0], title=title, axes=dict(axes), answers=answers)
+
+
+def _crossings(results: Averages, name: str, level: float) -> Sheet:
+    along, find = _curve_axis(results, name, level), results._manifest.find
+    searched = find and name == find.metric and level in find.levels
     axis, reasons = results.dims(name).index(along), results["stop_reason"]
     curves: dict[Places, dict[float, Measured]] = defaultdict(dict)
     outcomes: dict[Places, str] = {}
     backoffs: dict[Places, float] = {}
     blers: dict[Places, dict[float, Limited]] = defaultdict(dict)
     for cell, rows in zip(np.ndindex(reasons.shape), results._cells, strict=True):
-        if searched and reasons[cell] == NOT_NEEDED:  # its few trials only guided the search
+        reason = reason_at(reasons[cell], level) if searched else ""
+        if reason == NOT_NEEDED:  # its few trials only guided the search
             continue
         for own, measured in _each_mean(results, name, rows):
             places = (*cell[:axis], *cell[axis + 1 :], *own)
             x = results.axes[along].item(cell[axis])
             curves[places][x], blers[places][x] = measured, rows.figure("bler")
-            outcomes[places] = str(reasons[cell]) if searched else ""
+            outcomes[places] = reason
             backoffs[places] = results[BACKOFF].item(cell) if along in SNR_KEYS else math.nan
     sign = -1 if along in SNR_KEYS else 1
     grid = results.axes[along].astype(float)
-    if find := results._manifest.find:
+    if find:
         grid = grid[no_finer_than(grid, find.within_db)]
     answers = {}
     for places, curve in curves.items():
@@ -265,10 +286,10 @@ def crossings(results: Averages, target: Target | None = None) -> Sheet:
     return Sheet(along, f"{along} at {name} {level:g}", sign, axes, answers)
 
 
-def target_of(results: Averages) -> Target:
+def targets_of(results: Averages) -> tuple[str, list[float]]:
     if not (find := results._manifest.find):
         raise InputError(f"{results.name} has no `find`; name a target, such as bler=0.1")
-    return find.metric, find.level
+    return find.metric, find.levels
 
 
 def _curve_axis(results: Averages, name: str, level: float) -> str:

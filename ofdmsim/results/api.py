@@ -36,13 +36,13 @@ class Results(Averages):
         against: str | None = None,
         best_of: str | Sequence[str] = (),
         max_bler: float | None = None,
-        **target: float,
+        **target: float | Sequence[float],
     ) -> list[dict[str, Any]]:
         """A record for each curve, with the SNR at which it has the target, as in `bler=0.1`.
 
-        Without a target it is that of the scenario's `find`. `against` adds the gain over that
-        receiver or `KEY=VALUE`, and `best_of` takes each at its best values of those sweep keys,
-        among those whose BLER is at most `max_bler`.
+        Without a target it is that of the scenario's `find`. A list gives a record for each, with
+        its `target`. `against` adds the gain over that receiver or `KEY=VALUE`, and `best_of` takes
+        each at its best values of those sweep keys, among those whose BLER is at most `max_bler`.
         """
         if len(target) > 1:
             raise InputError(f"crossing takes one target, not {' and '.join(target)}")

@@ -204,8 +204,8 @@ def _positions(curve: Curve) -> np.ndarray:
 def _style_axes(axes: Axes, panel: Panel) -> None:
     x_label = literal(panel.plot.x_label) if panel.plot.x_label else axis_label(panel.x_axis)
     axes.set(xlabel=x_label, ylabel=panel.y_label)
-    if panel.plot.level is not None:
-        axes.axhline(panel.plot.level, color="0.35", linewidth=0.7, zorder=1)
+    for level in np.ravel([] if panel.plot.level is None else panel.plot.level):
+        axes.axhline(level, color="0.35", linewidth=0.7, zorder=1)
     title = literal(panel.plot.title or "")
     if not title and panel.plot.best_of and not _table_inches(panel):  # else the table says it
         title = choices_heading(panel.plot.best_of)

@@ -13,12 +13,13 @@ from ofdmsim.receiver.scoring import (
     METRICS,
     PAPR_CCDF,
     REQUIRED_SNR,
+    TARGET,
     TRAJECTORIES,
     TRUE,
     is_error,
     metric_of,
 )
-from ofdmsim.results.answers import crossings, means, target_of
+from ofdmsim.results.answers import crossings, means, targets_of
 from ofdmsim.results.tables import own_plots
 from ofdmsim.results.trials import INTERVAL_SUFFIXES, Averages
 from ofdmsim.scenario.schema import SNR_KEYS, PlotSection
@@ -52,7 +53,7 @@ def stored_plots(results: Averages) -> list[PlotSection]:
     if manifest.find:
         return [
             PlotSection(y=[REQUIRED_SNR]),
-            PlotSection(y=[manifest.find.metric], level=manifest.find.level),
+            PlotSection(y=[manifest.find.metric], level=manifest.find.levels),
         ]
     if manifest.raced:
         return [PlotSection(y=[manifest.race_metric], best_of=manifest.raced)]
@@ -89,6 +90,8 @@ def build_panel(plot: PlotSection, runs: dict[str, Averages]) -> Panel:
     x_axis = plot.x or _default_x(first, plot)
     curves = [c for prefix, quantity in quantities for c in _curves(plot, quantity, x_axis, prefix)]
     scale = plot.scale or ("log" if is_error(plot.y[0]) or plot.y[0] == PAPR_CCDF else "linear")
+    if x_axis == TARGET and np.ptp(np.log10(first.axes[TARGET])) >= 1:  # error rates, as a rule
+        plot = plot.model_copy(update={"x_scale": "log"})
     return Panel(curves, x_axis, first.label, scale == "log", plot)
 
 
@@ -132,7 +135,7 @@ def _quantity_of(plot: PlotSection, name: str, results: Averages) -> _Quantity:
 def _answer(plot: PlotSection, name: str, results: Averages) -> _Quantity:
     if name == REQUIRED_SNR:
         sheet = crossings(results)
-        label = _required_label(sheet.name, *target_of(results))
+        label = _required_label(sheet.name, *targets_of(results))
     else:
         sheet, label = means(results, name), _quantity_label(name)
     _require_axes(results.name, name, plot.where, sheet.axes)
@@ -155,9 +158,9 @@ def _default_x(quantity: _Quantity, plot: PlotSection) -> str:
         return own[0]
     free = [axis for axis in swept if isinstance(plot.where.get(axis, []), list)]
 
-    def rank(axis: str) -> tuple[bool, int]:
+    def rank(axis: str) -> tuple[bool, bool, int]:
         count = len(quantity.axes[axis])
-        return axis in SNR_KEYS and count > 1, count
+        return axis in SNR_KEYS and count > 1, axis != TARGET and count > 1, count
 
     return max(free, key=rank, default="receiver")
 
@@ -245,6 +248,8 @@ _AXES = {
     "iteration": ("Iteration", ""),
     "candidate_cfo": ("Candidate CFO", "subcarrier spacings"),
     "user": ("User", ""),
+    TARGET: ("Target", ""),
+    "nr.mcs": ("MCS", ""),
     "receiver": ("Receiver", ""),
     "bem_size": ("Coefficients", "per path"),
     "cfo_memory": ("CFO memory", ""),
@@ -293,9 +298,10 @@ def _quantity_label(name: str) -> str:
     return _QUANTITIES.get(stem, literal(stem.replace("_", " ")))
 
 
-def _required_label(axis: str, metric: str, level: float) -> str:
+def _required_label(axis: str, metric: str, levels: list[float]) -> str:
     name = metric.replace("_", " ").replace("bler", "BLER").replace("ber", "BER")
-    return f"{_AXES[axis][0]} for a {name} of {level:g} (dB)"
+    target = f"a {name} of {levels[0]:g}" if len(levels) == 1 else f"the target {name}"
+    return f"{_AXES[axis][0]} for {target} (dB)"
 
 
 def choice_label(values: Iterable[object]) -> str:

@@ -24,6 +24,7 @@ UNFINISHED, NOT_NEEDED, NO_METRIC = "unfinished", "not needed", "no metric"
 BEATEN = "beaten"
 FOUND, STEP, FLOOR = "found", "step", "floor"
 STAYS_ABOVE, STAYS_BELOW = "stays above", "stays below"
+_AT = " at "  # between a reason and its target, if there are several
 
 _POINTS_AT_FULL_COUNT = 4  # about what a curve costs, in points at its last count
 _FIRST_TRIALS = 8
@@ -37,6 +38,9 @@ class Look(Protocol):
         self, points: Sequence[int], stop: int, start: int = 0, metric: str = ...
     ) -> list[Limited]:
         """A metric, by default the rule's, at these points over the trials from start to stop."""
+
+
+_Pooled = Callable[[Sequence[int], int], list[Limited]]  # over at least so many trials
 
 
 def _run_all(look: Look, trials: int) -> Reasons:
@@ -101,7 +105,40 @@ def _rank(figure: Limited, sign: int) -> tuple[float, float]:
 
 
 def search(look: Look, snrs_db: RealArray, find: FindSection, most: int) -> Reasons:
-    """Find the SNR at which a curve reaches its target, with trials only near there.
+    """Find the SNRs at which a curve reaches its targets, with trials only near there.
+
+    The targets share the trials. If one adds to a point on which another's answer rests, that
+    other is sought again, so that every answer holds for all the trials that the result has.
+    """
+    counts: dict[int, int] = {}
+
+    def pooled(points: Sequence[int], stop: int) -> list[Limited]:
+        counts.update({point: max(stop, counts.get(point, 0)) for point in points})
+        look([point for point in points if counts[point] == stop], stop)  # all at once
+        return [look([point], counts[point])[0] for point in points]
+
+    found: dict[float, Reasons] = {}
+    while open_levels := [level for level in find.levels if level not in found]:
+        before = dict(counts)
+        reasons = _seek(pooled, snrs_db, find, open_levels[0], most)
+        found = {at: own for at, own in found.items() if all(counts[p] == before[p] for p in own)}
+        found[open_levels[0]] = reasons
+    if len(found) == 1:
+        return reasons
+    named = [{p: f"{reason}{_AT}{at:g}" for p, reason in found[at].items()} for at in find.levels]
+    return {p: ", ".join(own[p] for own in named if p in own) for p in set().union(*named)}
+
+
+def reason_at(reason: str, level: float) -> str:
+    """What a point's reason, such as `found at 0.1, max at 0.01`, says of one of the targets."""
+    if _AT not in reason:
+        return reason
+    parts = (part.split(_AT) for part in reason.split(", "))
+    return next((said for said, at in parts if at == f"{level:g}"), NOT_NEEDED)
+
+
+def _seek(look: _Pooled, snrs_db: RealArray, find: FindSection, level: float, most: int) -> Reasons:
+    """One target of a search.
 
     With few trials, bisection brackets the target between two neighbouring SNRs. The trial count
     then grows, and the bracket moves if it must, until the crossing's interval is narrow enough.
@@ -110,7 +147,7 @@ def search(look: Look, snrs_db: RealArray, find: FindSection, most: int) -> Reas
     points = no_finer_than(snrs_db, find.within_db)
     last, left = len(points) - 1, None
     for count in boundaries(min(_FIRST_TRIALS, most), most):
-        curve = _Curve(look, points, snrs_db[points], find, count)
+        curve = _Curve(look, points, snrs_db[points], find, level, count)
         left = curve.bisect(-1, last + 1) if left is None else curve.follow(left)
         if left in (-1, last):  # every SNR meets the target, or none does
             end = max(left, 0)
@@ -143,10 +180,11 @@ def no_finer_than(snrs_db: RealArray, step_db: float) -> list[int]:
 class _Curve:
     """The curve as measured with `count` trials. A place is an index into the ascending SNRs."""
 
-    look: Look
+    look: _Pooled
     points: list[int]
     snrs_db: RealArray
     find: FindSection
+    level: float
     count: int
 
     def at(self, places: Sequence[int]) -> list[Limited]:
@@ -158,11 +196,11 @@ class _Curve:
         """Whether the target is met. Below the grid it never is, and above the grid always."""
         if not 0 <= place < len(self.points):
             return place > 0
-        return better_sign(self.find.metric) * (self.at([place])[0].value - self.find.level) >= 0
+        return better_sign(self.find.metric) * (self.at([place])[0].value - self.level) >= 0
 
     def excludes_target(self, place: int) -> bool:
         ((_, low, high),) = self.at([place])
-        return low > self.find.level or high < self.find.level
+        return low > self.level or high < self.level
 
     def bisect(self, missing: int, meeting: int) -> int:
         """The last place that misses the target."""
@@ -197,25 +235,25 @@ class _Curve:
 
     def crossing(self, window: list[int]) -> Limited:
         figures, logarithmic = self._intervals(window), is_error(self.find.metric)
-        found = find_crossing(self.snrs_db[window], figures, self.find.level, logarithmic)
+        found = find_crossing(self.snrs_db[window], figures, self.level, logarithmic)
         assert found
         return found
 
     def uncertainty_db(self, window: list[int]) -> tuple[float, float]:
         """The longer side of the crossing's interval, without and with the interpolation error."""
         plain, figures = self.crossing(window), self._intervals(window)
-        bent = with_bending(plain, self.snrs_db[window], figures, self.find.level)
+        bent = with_bending(plain, self.snrs_db[window], figures, self.level)
         statistical, total = (max(c.value - c.low, c.high - c.value) for c in (plain, bent))
         return statistical, total
 
     def falls_in_one_step(self, left: int) -> bool:
         """Whether the errors vanish within one SNR step, which only a finer grid can resolve."""
         ((value, _, high),) = self.at([left + 1])
-        return value == 0 and _STEEP * high < self.find.level and self.excludes_target(left)
+        return value == 0 and _STEEP * high < self.level and self.excludes_target(left)
 
     def without_crossing(self, end: int) -> str:
         """Why there is none. An error floor has fallen, but is flat in the last quarter."""
-        stays = STAYS_ABOVE if self.at([end])[0].value > self.find.level else STAYS_BELOW
+        stays = STAYS_ABOVE if self.at([end])[0].value > self.level else STAYS_BELOW
         if not end:
             return stays
         late = 3 * end // 4
@@ -300,7 +338,8 @@ def groups_of(manifest: Manifest) -> list[Group]:
 def _searched(curve: list[Cell], number: int, find: FindSection, snrs_db: RealArray) -> Group:
     most = most_trials(curve[0].trials)
     rule = partial(search, snrs_db=snrs_db, find=find, most=most)
-    return Group(curve, find.metric, rule, most * min(len(curve), _POINTS_AT_FULL_COUNT), number)
+    full = min(len(curve), _POINTS_AT_FULL_COUNT * len(find.levels))
+    return Group(curve, find.metric, rule, most * full, number)
 
 
 def _raced(rivals: list[Cell], number: int) -> Group:

@@ -23,6 +23,7 @@ from ofdmsim.receiver.scoring import (
     OPTIONAL_TRACES,
     PAPR,
     REQUIRED_SNR,
+    TARGET,
     TRAJECTORIES,
     TRUE,
     metric_of,
@@ -143,9 +144,11 @@ def check_plots(points: Sequence[Point], sweep: Sweep) -> None:
         offered |= {name + BY_USER * (len(point.users) > 1): None for name in own}
         if point.user_count > 1:
             offered |= {metric + BY_USER: None for metric in METRICS}
+    levels = find.levels if (find := points[0].settings.find) else []
     for index, plot in enumerate(points[0].settings.plots):
         with under("plots", index):
-            _check_axes(plot, list(offered), points[0].names, sweep)
+            targets = {TARGET: levels} if REQUIRED_SNR in plot.y and len(levels) > 1 else {}
+            _check_axes(plot, list(offered), points[0].names, {**sweep, **targets})
             _check_answers(plot, points, sweep)
             trials = max(most_trials(point.settings.trials) for point in points)
             if plot.trial is not None and plot.trial >= trials:
@@ -269,8 +272,8 @@ def _study_advice(points: Sequence[Point]) -> Advice:
     find = points[0].settings.find
     if find and find.metric in ("bler", "residual_bler"):
         blocks = min(most_trials(p.settings.trials) * p.user_count for p in points)
-        if blocks * find.level < _FEWEST_ERRORS:
-            said = f"{blocks} blocks at a point are too few to locate {find.level:g}; raise trials"
+        if blocks * (level := find.levels[-1]) < _FEWEST_ERRORS:
+            said = f"{blocks} blocks at a point are too few to locate {level:g}; raise trials"
             yield ("find", find.metric), said
 
 

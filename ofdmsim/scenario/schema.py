@@ -4,6 +4,7 @@ The other sections live beside the models that they build.
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -20,11 +21,12 @@ from ofdmsim.link.sections import CodeSection, FrameSection, OfdmSection, UsersS
 from ofdmsim.link.wifi import WifiSection
 from ofdmsim.methods.registry import BOUNDS, DETECTORS, ESTIMATORS
 from ofdmsim.options import Options, as_list
-from ofdmsim.receiver.scoring import METRICS
+from ofdmsim.receiver.scoring import METRICS, is_error
 from ofdmsim.scenario.receivers import DEFAULT_ESTIMATOR, NO_DETECTOR, ReceiverSection
 
 MAX_TRIALS = 10_000_000
 _STRIDE = 16
+_MOST_TARGETS = 32
 TARGETS = ("bler", "ber", "residual_bler", "throughput")
 SNR_KEYS = ("snr_db", "ebn0_db")
 STANDARDS = ("nr", "wifi")  # each is a section with `build(subcarriers) -> Format`
@@ -88,14 +90,18 @@ def raced_keys(trials: int | TrialsSection) -> list[str]:
     return [] if isinstance(trials, int) else trials.best_of or []
 
 
+Share = Annotated[float, Field(gt=0, lt=1)]
+BitErrorRate = Annotated[float, Field(gt=0, lt=0.5)]
+
+
 class FindSection(Options):
-    bler: float | None = Field(None, gt=0, lt=1)
-    """Find the SNR at which each curve has this block error rate."""
-    ber: float | None = Field(None, gt=0, lt=0.5)
+    bler: Share | list[Share] | None = None
+    """Find the SNR at which each curve has this block error rate, or each of a list."""
+    ber: BitErrorRate | list[BitErrorRate] | None = None
     """Or this bit error rate."""
-    residual_bler: float | None = Field(None, gt=0, lt=1)
+    residual_bler: Share | list[Share] | None = None
     """Or this block error rate after the last transmission."""
-    throughput: float | None = Field(None, gt=0, lt=1)
+    throughput: Share | list[Share] | None = None
     """Or this share of the maximum throughput."""
     within_db: float = Field(0.2, gt=0, le=10)
     """A curve is done when its 95% interval reaches no further than this on either side."""
@@ -103,6 +109,11 @@ class FindSection(Options):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self.exactly_one(*TARGETS)
+        if not 0 < len(levels := self.levels) <= _MOST_TARGETS:
+            raise SettingError(f"has {len(levels)} targets; give 1 to {_MOST_TARGETS}", self.metric)
+        for level, following in pairwise(levels):
+            if f"{level:g}" == f"{following:g}":
+                raise SettingError(f"lists {level:g} twice", self.metric)
         return self
 
     @property
@@ -110,15 +121,17 @@ class FindSection(Options):
         return next(name for name in TARGETS if getattr(self, name) is not None)
 
     @property
-    def level(self) -> float:
-        return float(getattr(self, self.metric))
+    def levels(self) -> list[float]:
+        """The targets, in the order in which a rising SNR reaches them."""
+        given = getattr(self, self.metric)
+        return sorted(given if isinstance(given, list) else [given], reverse=is_error(self.metric))
 
 
 class PlotSection(Options):
     y: list[str] = Field(min_length=1)
     """A metric or trace, or several; or `required_snr_db`, the answer of `find`."""
     x: str | None = None
-    """A sweep key or a trace's axis; the SNR, else the longest axis, if absent."""
+    """A sweep key, a trace's axis or `effective_sinr_db`; the SNR or longest axis if absent."""
     receivers: list[str] | None = None
     """Which to draw; all that have the metric if absent."""
     where: dict[str, Any] = Field(default_factory=dict)
@@ -137,8 +150,8 @@ class PlotSection(Options):
     """Of the x axis."""
     x_label: str | None = None
     """In place of the x axis's own name."""
-    level: float | None = None
-    """Draw a thin horizontal line at this value."""
+    level: float | list[float] | None = None
+    """Draw a thin horizontal line at this value, or at each of a list."""
     title: str | None = None
     """Above the panel."""
 
