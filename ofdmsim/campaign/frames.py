@@ -197,8 +197,9 @@ def _fit_to_file(scenario: Scenario, frames: Path) -> tuple[Scenario, BoolArray 
 
     def rebuilt(known: BoolArray | None) -> Scenario:
         plots = [plot.model_dump() for plot in scenario.points[0].settings.plots]
-        settings = (p.resolved() | {"trials": count, "plots": plots} for p in scenario.points)
-        return replace(scenario, points=[build_point(s, scenario.folder, known) for s in settings])
+        own, folder = {"trials": count, "plots": plots}, scenario.folder
+        points = scenario.points.rebuilt(lambda p: build_point(p.resolved() | own, folder, known))
+        return replace(scenario, points=points)
 
     try:
         return rebuilt(common), common

@@ -18,7 +18,7 @@ from ofdmsim.numerics.arrays import BitArray, BoolArray, IntArray, keep_heap
 from ofdmsim.numerics.streams import Streams
 from ofdmsim.receiver.receiver import User, receive_users
 from ofdmsim.receiver.records import Estimate, Observation, Trace, Truth
-from ofdmsim.receiver.scoring import PAPR_CCDF, UNIT, measure, side_by_side
+from ofdmsim.receiver.scoring import BY_USER, EFFECTIVE_SINR, PAPR_CCDF, UNIT, measure, side_by_side
 from ofdmsim.results.metrics import (
     Scores,
     block_scores,
@@ -72,6 +72,9 @@ def simulate_batch(
         _retransmit(point, trials, links, shared)
         for name, link in links.items():
             scores[name] |= _block_scores(point, link.first, link.delivered, link.sent, limit)
+    if EFFECTIVE_SINR in point.metrics:
+        of_channel = _effective_sinr_scores(point, streams)
+        scores |= {name: scores[name] | of_channel for name in names if name in point.receivers}
     return with_units(point, trials, scores)
 
 
@@ -203,6 +206,15 @@ def score_bound(point: Point, name: str, views: Views) -> Scores:
     errors = point.bounds[name].evaluate(*views[0])
     errors = {metric: values for metric, values in errors.items() if metric in point.metrics}
     return reduce_errors(errors, point.warmup_symbols, point.traces)
+
+
+def _effective_sinr_scores(point: Point, streams: Streams) -> Scores:
+    """Of the first transmission. That of several users is the lowest."""
+    each = point.effective_sinr.in_db(streams)
+    scores = {EFFECTIVE_SINR: Trace(each.min(axis=1), {})}
+    if point.user_count > 1:
+        scores[EFFECTIVE_SINR + BY_USER] = Trace(each, {"user": np.arange(point.user_count)})
+    return scores
 
 
 def with_units(point: Point, trials: Sequence[int], scores: dict[str, Scores]) -> dict[str, Scores]:

@@ -122,9 +122,9 @@ def _refreshed(scenario: Scenario) -> Scenario:
         return replace(point, scene=again.scene, receivers_by_source=again.receivers_by_source)
 
     try:
-        if not (plug_ins_of(scenario) or any(replays(p.scene) for p in scenario.points)):
+        if not (plug_ins_of(scenario) or any(replays(p.scene) for p in scenario.built)):
             return scenario
-        return replace(scenario, points=[rebuilt(point) for point in scenario.points])
+        return replace(scenario, points=scenario.points.rebuilt(rebuilt))
     except SettingError as error:
         raise InputError(f"{scenario.name}: {error}") from None
 

@@ -7,29 +7,31 @@ for the worst block. Without a code, the bit error rate takes the place of the i
 Only the channels are drawn, from the streams that a simulation of the same trials would use.
 """
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import pairwise
+from functools import cached_property, partial
 
 import numpy as np
 
-from ofdmsim.channel.fading import Stretch, fading_terms
+from ofdmsim.channel.fading import Jakes, Stretch, fading_terms
 from ofdmsim.channel.interferers import Impulses, Interferer, OtherCell, Tone
 from ofdmsim.channel.oscillator import Oscillator
 from ofdmsim.channel.scene import Scene
-from ofdmsim.channel.source import Source, realise
+from ofdmsim.channel.source import Source, own_shares, realise
 from ofdmsim.link.information import LossCurve, bit_errors, equivocation, loss_curve, mean_loss
 from ofdmsim.link.ldpc import TransportChain
 from ofdmsim.link.ofdm import fixed_signatures, subcarrier_frequencies
 from ofdmsim.numerics.arrays import (
     COMPLEX_BYTES,
+    BoolArray,
     ComplexArray,
     IntArray,
     RealArray,
     chunks,
     keep_heap,
     power,
+    unrepeated,
 )
 from ofdmsim.numerics.streams import Streams
 
@@ -44,15 +46,19 @@ _CHUNKS = 4  # of `chunks`, so that numpy's overhead is small
 class _Arrival:
     """What one transmitter's streams meet on their way, for some trials."""
 
-    gains: ComplexArray  # (trial, symbol, term, rx, tx, path)
+    gains: ComplexArray  # (trial, symbol, term, rx, tx, path); with `modes` (trial, mode, 1, ...)
     delays: RealArray  # as in a `Realisation`
     amplitudes: RealArray  # (subcarrier,): 0 where it does not send
+    modes: ComplexArray | None = None  # (symbol, term, mode)
     precoder: ComplexArray | None = None
 
     def response(self, subcarriers: IntArray, tx: slice = slice(None)) -> ComplexArray:
-        """At (trial or 1, cell): (term, stream, rx, trial, symbol, cell)."""
+        """At (trial or 1, cell): (term, stream, rx, trial, symbol, cell).
+
+        Every product is one trial's, so that not even its rounding depends on the batch.
+        """
         gains, size = self.gains[:, :, :, :, tx], len(self.amplitudes)
-        if self.delays.ndim == 1:  # one product for each trial, so that none depends on its batch
+        if self.delays.ndim == 1:
             table = fixed_signatures(tuple(self.delays.tolist()), size)[:, subcarriers]
             table = (table * self.amplitudes[subcarriers]).swapaxes(0, 1)
             rows = gains.reshape(len(gains), -1, gains.shape[-1])
@@ -60,12 +66,15 @@ class _Arrival:
         else:
             delays = self.delays[:, :, :, tx] if self.delays.shape[3] > 1 else self.delays
             cells = subcarriers[:, None, None, None, None]
-            angles = (delays[..., None] * subcarrier_frequencies(size)[cells]).astype(np.float32)
-            angles *= -2 * np.pi
+            cycles = unrepeated(delays)[..., None] * subcarrier_frequencies(size)[cells]
+            angles = (-2 * np.pi * cycles).astype(np.float32)
             table = (np.cos(angles) + 1j * np.sin(angles)) * self.amplitudes[cells]
             values = np.moveaxis(np.moveaxis(gains, 2, -2) @ table, -2, 2)
         if self.precoder is not None:
             values = self.precoder.T.astype(np.complex64) @ values
+        if (modes := self.modes) is not None:
+            product = modes.reshape(-1, values.shape[1]) @ values.reshape(*values.shape[:2], -1)
+            values = product.reshape(len(values), *modes.shape[:2], *values.shape[3:])
         return np.ascontiguousarray(values.transpose(2, 4, 3, 0, 1, 5), np.complex64)
 
 
@@ -154,11 +163,7 @@ class EffectiveSinr:
         ]
         alone = len(occupancy) == scene.first.links.user_tx == 1
         self._sources = [_without_idle_rotations(source, alone) for source in sources]
-        self._bands = [
-            np.ones(source.waveform.subcarriers, np.float32)
-            * (len(sources) == 1 or source.waveform.filled())
-            for source in sources
-        ]
+        self._bands = [source.waveform.filled() | (len(sources) == 1) for source in sources]
         streams = sum(source.links.user_tx for source in sources) + len(interferers)
         widest = max(len(user.positions) for own in self._users for user in own)
         waveform, sparks = scene.first.waveform, any(isinstance(i, Impulses) for i in interferers)
@@ -184,28 +189,26 @@ class EffectiveSinr:
         exponents = np.empty((len(streams.trials), len(curves)))
         for part in chunks(len(exponents), self._trial_bytes // _CHUNKS):
             some = replace(streams, trials=streams.trials[part])
-            sent = [self._exponents(some, transmission) for transmission in range(counts.max())]
+            sent = list(itertools.islice(self._exponents(some), counts.max()))
             for user, count in enumerate(counts):
                 blocks = np.stack([each[user] for each in sent[:count]], axis=-1)
                 exponents[part, user] = mean_loss(blocks, np.full(count, 1 / count)).min(axis=-1)
         return np.stack([c.sinr_db(own) for c, own in zip(curves, exponents.T, strict=True)], -1)
 
-    def _exponents(self, streams: Streams, transmission: int) -> list[RealArray]:
-        scene = self._scene
-        each = scene.streams_of(streams)
-        arrivals = [
-            _of_user(source, band, own, transmission)
-            for source, band, own in zip(self._sources, self._bands, each, strict=True)
+    def _exponents(self, streams: Streams) -> Iterator[list[RealArray]]:
+        """Of each transmission in turn: every user's (trial, block)."""
+        each = self._scene.streams_of(streams)
+        transmitters = list(map(_arrivals, self._sources, self._bands, each))
+        transmitters += [
+            _intrusions(one, streams.within(f"interferer {label}"))
+            for label, one in self._scene.interferers.items()
         ]
-        arrivals += [
-            _of_interferer(one, streams.within(f"interferer {label}"), transmission)
-            for label, one in scene.interferers.items()
-        ]
-        return [
-            user.exponents(arrivals[place], [arrivals[r] for r in user.rivals], each[place])
-            for place, users in enumerate(self._users)
-            for user in users
-        ]
+        for arrivals in zip(*transmitters, strict=False):
+            yield [
+                user.exponents(arrivals[place], [arrivals[r] for r in user.rivals], each[place])
+                for place, users in enumerate(self._users)
+                for user in users
+            ]
 
 
 # ---- The draws.
@@ -224,35 +227,64 @@ def _without_idle_rotations(source: Source, alone: bool) -> Source:
     return replace(source, clock_error=0.0)
 
 
-def _of_user(source: Source, band: RealArray, streams: Streams, transmission: int) -> _Arrival:
-    drawn = realise(source, _stretch(source, transmission), streams)
+def _factored(source: Source) -> Jakes | None:
+    """Its fading, if a few weights say all. It is much quicker to sum the paths of those."""
+    fading = source.multipath.fading
+    if isinstance(fading, Jakes) and source.oscillator == Oscillator():
+        return fading if fading.has_few_modes(_stretch(source, 0)) else None
+    return None
+
+
+def _arrivals(
+    source: Source, band: BoolArray, streams: Streams, with_isi: bool = False
+) -> Iterator[_Arrival]:
+    """Of each transmission. A user's ISI counts as noise, but an interferer's interferes."""
+    stretches = (_stretch(source, transmission) for transmission in range(len(source.starts)))
     precoder = source.precoder.weights if source.precoder else None
-    return _Arrival(_at_middle(drawn.own_gains(), drawn.cfo), drawn.delays, band, precoder)
+    arrival = partial(_Arrival, amplitudes=band.astype(np.float32), precoder=precoder)
+    if fading := _factored(source):
+        links = source.links
+        weights = fading.draw_weights(links, _stretch(source, 0), streams)
+        weights = links.correlate(weights.reshape(*weights.shape[:2], 1, *links.shape, 1))[..., 0]
+        weights = weights.astype(np.complex64, copy=False)
+        scales = np.sqrt(source.at_antennas.prior.path_powers)
+        scales *= 1 if with_isi else own_shares(source.delays, source.waveform)
+        weights *= np.broadcast_to(scales, weights.shape[1:]).astype(np.complex64, order="C")
+        for stretch in stretches:
+            modes = fading.modes(stretch).reshape(stretch.symbols, stretch.terms, -1)
+            yield arrival(weights, source.delays, modes=modes.astype(np.complex64, copy=False))
+        return
+    for stretch in stretches:
+        drawn = realise(source, stretch, streams)
+        gains = drawn.paths.coefficients if with_isi else drawn.own_gains()
+        if drawn.cfo.any():  # receivers remove an offset's ICI, but its phase stays
+            gains = gains * np.exp(1j * np.pi * drawn.cfo)[..., None, None]
+        yield arrival(np.moveaxis(gains, -1, 2).astype(np.complex64, order="C"), drawn.delays)
 
 
-def _of_interferer(interferer: Interferer, streams: Streams, transmission: int) -> _Arrival:
+def _intrusions(interferer: Interferer, streams: Streams) -> Iterator[_Arrival]:
     if isinstance(interferer, Tone | Impulses):
-        gains = interferer.gains(streams, transmission)[:, :, None, :, None, None]
-        return _Arrival(gains.astype(np.complex64), np.zeros(1), np.sqrt(interferer.mean_powers()))
+        amplitudes = np.sqrt(interferer.mean_powers())
+        for transmission in itertools.count():
+            gains = interferer.gains(streams, transmission)[:, :, None, :, None, None]
+            yield _Arrival(gains.astype(np.complex64), np.zeros(1), amplitudes)
     assert isinstance(interferer, OtherCell)
-    source = interferer.source
-    drawn = realise(source, _stretch(source, transmission), streams)
-    gains = drawn.paths.coefficients * interferer.symbols[:, None, None, None, None]
-    return _Arrival(_at_middle(gains, drawn.cfo), drawn.delays, source.waveform.filled(0) * 1.0)
-
-
-def _at_middle(coefficients: ComplexArray, cfo: RealArray) -> ComplexArray:
-    """An `Arrival`'s gains. Receivers remove an offset's ICI, but its phase stays."""
-    if cfo.any():
-        coefficients = coefficients * np.exp(1j * np.pi * cfo)[..., None, None]
-    return np.moveaxis(coefficients, -1, 2).astype(np.complex64, order="C", copy=False)
+    source, sends = interferer.source, interferer.symbols[:, None, None]
+    for whole in _arrivals(source, source.waveform.filled(0), streams, with_isi=True):
+        if whole.modes is None:
+            yield replace(whole, gains=whole.gains * sends[..., None, None])
+        else:
+            yield replace(whole, modes=whole.modes * sends)
 
 
 def _drawn_bytes(source: Source, cells: int) -> int:
     (rx, tx, paths), stretch = source.links.shape, _stretch(source, 0)
-    values = stretch.terms * (paths + 2 * cells) + paths * cells * source.multipath.delays_vary
+    if fading := _factored(source):
+        values = 2 * len(fading.tones(stretch.horizon)) * (paths + cells) // stretch.symbols
+    else:
+        values = paths * (2 * stretch.terms + 2 * cells * source.multipath.delays_vary)
     wanders = source.oscillator.phase_variance or source.oscillator.mask or source.oscillator.ramp
-    values += 8 * stretch.symbol_samples * bool(wanders)
+    values += 2 * stretch.terms * cells + 8 * stretch.symbol_samples * bool(wanders)
     return np.dtype(source.precision).itemsize * stretch.symbols * rx * tx * values
 
 
@@ -279,7 +311,7 @@ def _lay_out(
     if waveform.assignment_varies and others.any():
         changes = np.arange(1, len(own))
     cells: list[IntArray] = []
-    for start, stop in pairwise([0, *changes, len(own)]):
+    for start, stop in itertools.pairwise([0, *changes, len(own)]):
         count = np.ceil((own[stop - 1] - own[start] + 1) / step)
         cells += np.array_split(np.arange(start, stop), int(np.clip(count, 1, stop - start)))
     cell_of = np.repeat(np.arange(len(cells)), list(map(len, cells)))

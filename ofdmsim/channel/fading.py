@@ -18,7 +18,7 @@ import scipy
 from numpy.random import Generator
 
 from ofdmsim.link.grid import Waveform
-from ofdmsim.numerics.arrays import BoolArray, ComplexArray, IntArray, RealArray
+from ofdmsim.numerics.arrays import BoolArray, ComplexArray, IntArray, RealArray, chunks
 from ofdmsim.numerics.bases import (
     ROUNDING,
     ToneSum,
@@ -234,12 +234,25 @@ class Jakes:
         count = int(np.ceil(span / 2 + 5 * np.cbrt(span) + 4))
         return 2 * np.pi * self.doppler * np.cos(np.pi * (np.arange(count) + 0.5) / count)
 
+    def has_few_modes(self, stretch: Stretch) -> bool:
+        return len(_tone_table(self, stretch)[0]) <= _MOST_TONES_TO_DECOMPOSE
+
+    def modes(self, stretch: Stretch) -> ComplexArray:
+        """(symbol * term, weight). Times the weights, they give what `draw` correlates."""
+        return (_tone_modes if stretch.exact else _karhunen_loeve)(self, stretch)
+
+    def draw_weights(self, links: Links, stretch: Stretch, streams: Streams) -> ComplexArray:
+        """(trial, weight, rx * tx * path), the same in every transmission."""
+        shape = (self.modes(stretch).shape[1], math.prod(links.shape))
+        if stretch.exact:
+            return streams.draw("fading", lambda generator: complex_normal(generator, shape))
+        return streams.normal("fading", shape)
+
     def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
         shapes, across_symbols = _tone_table(self, stretch)
-        if not stretch.exact and len(shapes) <= _MOST_TONES_TO_DECOMPOSE:
-            modes = _karhunen_loeve(self, stretch)
-            weights = streams.normal("fading", (modes.shape[1], math.prod(links.shape)))
-            gains = (modes @ weights).reshape(-1, stretch.symbols, stretch.terms, *links.shape)
+        if not stretch.exact and self.has_few_modes(stretch):
+            gains = self.modes(stretch) @ self.draw_weights(links, stretch, streams)
+            gains = gains.reshape(-1, stretch.symbols, stretch.terms, *links.shape)
             return Paths(links.correlate(np.moveaxis(gains, 2, -1)))
 
         def one_trial(generator: Generator) -> ComplexArray:
@@ -253,6 +266,15 @@ class Jakes:
 def _tone_table(jakes: Jakes, stretch: Stretch) -> tuple[ComplexArray, ToneSum]:
     tones = jakes.tones(stretch.horizon)
     return _tone_shapes(tones, stretch) / np.sqrt(len(tones)), ToneSum(tones, stretch.symbols)
+
+
+@lru_cache(maxsize=16)
+def _tone_modes(jakes: Jakes, stretch: Stretch) -> ComplexArray:
+    """(symbol * term, tone)"""
+    shapes, across_symbols = _tone_table(jakes, stretch)
+    return across_symbols(shapes[:, :, None] * np.eye(len(shapes))[:, None]).reshape(
+        -1, len(shapes)
+    )
 
 
 @lru_cache(maxsize=16)
@@ -383,18 +405,21 @@ def sum_rays(amplitudes: ComplexArray, shifts: RealArray, stretch: Stretch) -> C
     nodes, to_terms = interpolation_nodes(stretch.terms, stretch.samples)
     tones = 2j * np.pi * shifts[..., None]
     shapes = np.exp(tones * stretch.within(nodes)) @ to_terms
-    symbols = np.arange(stretch.start, stretch.stop)
     rx, tx, paths, rays = amplitudes.shape
-    gains = np.empty((stretch.symbols, rx, tx, paths, stretch.terms), complex)
-    for path in range(paths):
-        phasors = np.exp(tones[:, :, path] * symbols)[..., None] * shapes[:, :, path, :, None]
-        phasors = phasors.reshape(*phasors.shape[:3], -1)
+    gains = np.empty((rx, tx, paths, stretch.symbols * stretch.terms), complex)
+    for part in chunks(paths, stretch.symbols * shapes.nbytes // paths):
+        turns = np.repeat(np.exp(tones[:, :, part]), stretch.symbols, axis=-1)
+        turns[..., :1] = np.exp(tones[:, :, part] * stretch.start)
+        phasors = np.cumprod(turns, axis=-1)[..., None] * shapes[:, :, part, :, None]
+        phasors = phasors.reshape(*phasors.shape[:4], -1)
         if shifts.shape[:2] == (1, 1):  # one large product is quicker than many small ones
-            summed = amplitudes[:, :, path].reshape(-1, rays) @ phasors[0, 0]
+            summed = (
+                amplitudes[:, :, part].reshape(rx * tx, -1, rays).swapaxes(0, 1) @ phasors[0, 0]
+            )
+            gains[:, :, part] = summed.swapaxes(0, 1).reshape(rx, tx, len(summed), -1)
         else:
-            summed = amplitudes[:, :, path, None] @ phasors
-        gains[:, :, :, path] = np.moveaxis(summed.reshape(rx, tx, stretch.symbols, -1), 2, 0)
-    return gains
+            gains[:, :, part] = (amplitudes[:, :, part, None] @ phasors)[:, :, :, 0]
+    return gains.reshape(rx, tx, paths, stretch.symbols, -1).transpose(3, 0, 1, 2, 4)
 
 
 # ---- Block fading: gains that are constant over a symbol.

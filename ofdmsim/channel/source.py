@@ -258,8 +258,8 @@ class Realisation:
         """The coefficients for a symbol's own data; the ISI and the rest are uncorrelated."""
         waveform, oscillator = self.source.waveform, self.source.oscillator
         coefficients = self.paths.coefficients
-        if (lost := np.add(*isi_samples(self.delays, waveform))).any():
-            coefficients = coefficients * (1 - lost / waveform.subcarriers)[..., None]
+        if ((shares := own_shares(self.delays, waveform)) < 1).any():
+            coefficients = coefficients * shares[..., None]
         if self.wander is not None:
             common = self.wander.mean(axis=-1)[..., oscillator.offset_of_tx(waveform)]
             coefficients = coefficients * common[..., None, None]
@@ -371,6 +371,11 @@ def isi_samples(delays: RealArray, waveform: Waveform) -> tuple[IntArray, IntArr
     head = np.ceil(delays - waveform.cyclic_prefix - _DELAY_ROUNDING).astype(int)
     tail = np.floor(_DELAY_ROUNDING - delays).astype(int)
     return np.clip(head, 0, waveform.subcarriers), np.clip(tail, 0, waveform.subcarriers)
+
+
+def own_shares(delays: RealArray, waveform: Waveform) -> RealArray:
+    """The share of an FFT window's samples that belong to its own symbol."""
+    return np.asarray(1 - np.add(*isi_samples(delays, waveform)) / waveform.subcarriers)
 
 
 def with_neighbours(

@@ -138,7 +138,7 @@ def check(
     from ofdmsim.scenario.schema import most_trials
 
     loaded = open_scenario(scenario, changes)
-    points = loaded.points
+    points = loaded.built
     if plot:
         from ofdmsim.results.drawing import draw_channels
         from ofdmsim.results.outputs import CHANNEL_PICTURE, is_standard_output, require_replaceable
@@ -160,7 +160,7 @@ def check(
     settings, waveforms = points[0].settings, [point.model.waveform for point in points]
     dopplers = [(fdT, _symbol_us(point)) for point in points for fdT in _dopplers(point)]
     up_to = "" if isinstance(settings.trials, int) and not settings.find else "up to "
-    lines = {"points": str(len(points))}
+    lines = {"points": str(len(loaded.points))}
     lines |= {f"  {key}": ", ".join(map(str, values)) for key, values in loaded.sweep.items()}
     lines |= {
         "receivers": ", ".join(points[0].names),
@@ -244,7 +244,7 @@ def _time(scenario: "Scenario") -> str:
     from ofdmsim.scenario.point import batch_size
     from ofdmsim.scenario.schema import most_trials
 
-    trials = [most_trials(point.settings.trials) for point in scenario.points]
+    trials = [most_trials(scenario.points[i].settings.trials) for i in scenario.points.stand_ins]
     middle = 0
     for values in scenario.sweep.values():
         middle = middle * len(values) + len(values) // 2

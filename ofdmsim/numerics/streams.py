@@ -6,18 +6,23 @@ several times as quick: all trials share one generator, in which each has a stre
 
 import math
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from numpy.random.bit_generator import ISeedSequence
 
 from ofdmsim.numerics.arrays import Array, BitArray, ComplexArray, chunks
 
 # The distance between two trials' stretches: the period over the golden ratio, as numpy jumps.
 _JUMP = 0x9E3779B97F4A7C15F39CC0605CEDC835
 _WORD = np.float32(2.0**-32)
+_MANY = 16  # trials, from which on it pays to seed them together
+# The constants of numpy's `SeedSequence`, whose output numpy promises to keep.
+_HASH_IN, _HASH_OUT = (0x43B0D7E5, 0x931E8875), (0x8B51F9DD, 0x58F38DED)
+_MIX = np.uint32(0xCA01F9DD), np.uint32(0x4973F715)
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,8 @@ class Streams:
 
     def draw(self, purpose: str, sample: Callable[[Generator], Array]) -> Array:
         """Call `sample` for each trial and stack the draws along a first axis."""
-        draws = map(sample, self.generators(purpose))
+        are_many = len(self.trials) >= _MANY and max(self.trials) < 2**32 and self.seed < 2**128
+        draws = map(sample, self._seeded_at_once(purpose) if are_many else self.generators(purpose))
         first = next(draws)
         stacked = np.empty((len(self.trials), *first.shape), first.dtype)
         stacked[0] = first
@@ -76,8 +82,32 @@ class Streams:
             np.multiply(radius, np.sin(angle), out=draws[1::2])
         return words.view(np.complex64).reshape(-1, *shape)
 
+    def _seeded_at_once(self, purpose: str) -> Iterator[Generator]:
+        """`generators`, several times as quick: numpy's `SeedSequence`, for all trials together."""
+        pool, calls = np.random.SeedSequence(self.seed).pool, np.arange(16, 20)
+        for word in (np.array(self.trials, np.uint32)[:, None], np.uint32(self._tag(purpose))):
+            pool = _MIX[0] * pool - _MIX[1] * _hashed(word, calls, *_HASH_IN)
+            pool, calls = pool ^ pool >> 16, calls + 4
+        states = _hashed(np.tile(pool, 2), np.arange(8), *_HASH_OUT).astype("<u4").view("<u8")
+        return (Generator(np.random.PCG64(_Seed(state))) for state in states.astype(np.uint64))
+
     def _tag(self, purpose: str) -> int:
         return zlib.crc32((self.scope + purpose).encode())
+
+
+def _hashed(words: Any, calls: Array, start: int, factor: int) -> Array:
+    """The hash of a `SeedSequence`, whose constant changes with every call."""
+    constants = np.array([start * factor**call % 2**32 for call in calls.tolist()], np.uint32)
+    words = (words ^ constants) * (constants * np.uint32(factor))
+    return np.asarray(words ^ words >> 16)
+
+
+class _Seed(ISeedSequence):
+    def __init__(self, state: Array) -> None:
+        self._state = state
+
+    def generate_state(self, n_words: int, dtype: Any = np.uint32) -> Array:
+        return self._state
 
 
 @dataclass(frozen=True)

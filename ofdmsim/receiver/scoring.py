@@ -39,7 +39,9 @@ METRICS = {
     "spectral_efficiency": "Spectral efficiency (bit/s/Hz)",
     "papr_db": "Mean PAPR (dB)",
     "output_backoff_db": "Output back-off (dB)",
+    "effective_sinr_db": "Effective SINR (dB)",
 }
+EFFECTIVE_SINR = "effective_sinr_db"  # of the channel alone, and only if `metrics` lists it
 PAPR, BACKOFF = TRANSMIT_METRICS = ("papr_db", "output_backoff_db")
 PAPR_CCDF = "papr_ccdf"
 EFFICIENCY = "spectral_efficiency"
@@ -76,7 +78,7 @@ OPTIONAL_TRACES = (
         metric + form
         for form in (BY_SYMBOL, BY_SYMBOL + BY_USER)
         for metric in METRICS
-        if metric not in (*BLOCK_METRICS, BACKOFF)
+        if metric not in (*BLOCK_METRICS, BACKOFF, EFFECTIVE_SINR)
     ),
 )
 
@@ -99,7 +101,8 @@ def is_error(name: str) -> bool:
 
 def better_sign(name: str) -> int:
     """1 if more is better, and -1 if less is."""
-    return 1 if metric_of(name) in (None, "live_set_accuracy", "throughput", EFFICIENCY) else -1
+    more = (None, "live_set_accuracy", "throughput", EFFICIENCY, EFFECTIVE_SINR)
+    return 1 if metric_of(name) in more else -1
 
 
 def measure(estimate: Estimate, truth: Truth, observation: Observation) -> Errors:

@@ -20,6 +20,7 @@ from ofdmsim.receiver.records import Trace
 from ofdmsim.receiver.scoring import (
     BLOCK_METRICS,
     BY_USER,
+    EFFECTIVE_SINR,
     EFFICIENCY,
     TRANSMIT_METRICS,
     UNIT,
@@ -173,7 +174,7 @@ def summarise(name: str, values: RealArray, weights: RealArray | None = None) ->
             # Counts that are all equal, such as no errors, tell nothing about their spread.
             equal = np.fmin.reduce(values) == np.fmax.reduce(values)
             least, greatest = np.where(equal, 0.0, least), np.where(equal, 1.0, greatest)
-        elif metric_of(name) in (None, *TRANSMIT_METRICS):
+        elif metric_of(name) in (None, *TRANSMIT_METRICS, EFFECTIVE_SINR):
             variance = (_influence(values, weights)[1] ** 2).sum(axis=0) * count / (count - 1)
             half_width = -scipy.special.stdtrit(count - 1, _TAIL) * np.sqrt(variance)
             return Interval(mean, mean - half_width, mean + half_width)

@@ -1,6 +1,7 @@
 """What a figure shows: the curves of each panel, and their labels. Nothing here draws."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
@@ -10,6 +11,8 @@ import yaml
 from ofdmsim.errors import InputError, same_value, suggestion
 from ofdmsim.numerics.arrays import Array, RealArray
 from ofdmsim.receiver.scoring import (
+    BY_USER,
+    EFFECTIVE_SINR,
     METRICS,
     PAPR_CCDF,
     REQUIRED_SNR,
@@ -20,9 +23,13 @@ from ofdmsim.receiver.scoring import (
     metric_of,
 )
 from ofdmsim.results.answers import crossings, means, targets_of
+from ofdmsim.results.metrics import concatenate
 from ofdmsim.results.tables import own_plots
-from ofdmsim.results.trials import INTERVAL_SUFFIXES, Averages
+from ofdmsim.results.trials import INTERVAL_SUFFIXES, Averages, TrialTable
 from ofdmsim.scenario.schema import SNR_KEYS, PlotSection
+
+_BIN_WIDTHS_DB = (0.25, 0.5, 1.0)
+_TRIALS_A_BIN = 25  # on average, which the width is chosen for
 
 
 @dataclass(frozen=True)
@@ -114,6 +121,8 @@ class _Quantity:
 
 
 def _quantity_of(plot: PlotSection, name: str, results: Averages) -> _Quantity:
+    if plot.x == EFFECTIVE_SINR:
+        return _binned(plot, name, results)
     if name == REQUIRED_SNR or plot.best_of:
         return _answer(plot, name, results)
     _require_axes(results.name, name, [*plot.where, *plot.average], results.dims(name))
@@ -149,6 +158,53 @@ def _answer(plot: PlotSection, name: str, results: Averages) -> _Quantity:
         bler = f"\nBLER {answer.bler.value:.2g}" if blers and answer.measured else ""
         choices[places] = choice_label(answer.choice.values()) + bler
     return _Quantity(results.name, name, label, sheet.axes, sheet.arrays(), choices=choices)
+
+
+def _binned(plot: PlotSection, name: str, results: Averages) -> _Quantity:
+    """A metric's means in bins of the trials' effective SINR, with those of all SNRs together."""
+    if EFFECTIVE_SINR not in results.metrics:
+        raise InputError(f"{results.name} has no {EFFECTIVE_SINR}; list it in `metrics`, and rerun")
+    if name.removesuffix(BY_USER) not in METRICS:
+        raise InputError(f"'{name}' is not a metric, which {EFFECTIVE_SINR} as x needs")
+    _require_axes(results.name, name, plot.where, results.dims(name))
+    pools, by_user = _pools(plot, results), name.endswith(BY_USER)
+    samples = {}  # by the places on the other axes: the trials, a user's column, and their SINRs
+    for places, rows in pools.items():
+        if name in rows.scores and (sinrs := rows.scores.get(EFFECTIVE_SINR + BY_USER * by_user)):
+            for own in np.ndindex(sinrs.values.shape[1:]):
+                user = np.searchsorted(results.axes["user"], sinrs.axes["user"][own]) if own else ()
+                samples[(*places, *np.ravel(user))] = rows, own, sinrs.values[(slice(None), *own)]
+    spacings = [np.ptp(sinrs) / len(sinrs) for _, _, sinrs in samples.values()]
+    wanted = _TRIALS_A_BIN * np.median(spacings or [0])
+    width = next((w for w in _BIN_WIDTHS_DB if w >= wanted), _BIN_WIDTHS_DB[-1])
+    bins = np.unique(np.concatenate([[], *(np.rint(s / width) for _, _, s in samples.values())]))
+    axes = {axis: results.axes[axis] for axis in results.dims(name) if axis not in SNR_KEYS}
+    figures = np.full((*map(len, axes.values()), len(bins), 3), np.nan)
+    for places, (rows, own, sinrs) in samples.items():
+        for index, centre in enumerate(bins):
+            inside = np.flatnonzero(np.rint(sinrs / width) == centre)
+            # At nearby SNRs a trial has the same draws, and so counts only once.
+            once = inside[np.unique(rows.trial[inside], return_index=True)[1]]
+            figures[(*places, index)] = rows[once].figure(name, own)
+    axes[EFFECTIVE_SINR], arrays = bins * width, list(np.moveaxis(figures, -1, 0))
+    return _Quantity(results.name, name, _quantity_label(name), axes, arrays, sparse=True)
+
+
+def _pools(plot: PlotSection, results: Averages) -> dict[tuple[int, ...], TrialTable]:
+    """The trials at all SNRs that `where` allows, for each place on the other axes."""
+    dims, parts = results.dims("trials"), defaultdict(list)
+    allowed = {a: _places_of(results.axes[a], plot.where.get(a)) for a in dims if a in SNR_KEYS}
+    for cell, rows in zip(np.ndindex(results["trials"].shape), results._cells, strict=True):
+        at = dict(zip(dims, cell, strict=True))
+        if len(rows) and all(at[axis] in places for axis, places in allowed.items()):
+            parts[tuple(at[axis] for axis in dims if axis not in allowed)].append(rows)
+    return {
+        places: TrialTable(
+            np.concatenate([rows.trial for rows in own]),
+            concatenate([rows.scores for rows in own], list(map(len, own))),
+        )
+        for places, own in parts.items()
+    }
 
 
 def _default_x(quantity: _Quantity, plot: PlotSection) -> str:
@@ -234,6 +290,7 @@ def _matches(label: object, wanted: object) -> bool:
 _AXES = {
     "ebn0_db": ("$E_b/N_0$", "dB"),
     "snr_db": ("SNR", "dB"),
+    EFFECTIVE_SINR: ("Effective SINR", "dB"),
     "channel.fdT": ("$f_d T$", ""),
     "channel.speed_kmh": ("Speed", "km/h"),
     "channel.delay_spread_ns": ("Delay spread", "ns"),

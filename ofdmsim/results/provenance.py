@@ -32,7 +32,7 @@ from ofdmsim.scenario.loading import Scenario
 from ofdmsim.scenario.point import Point
 from ofdmsim.scenario.receivers import NO_DETECTOR, ReceiverSection
 from ofdmsim.scenario.scenes import file_digests, replays, transmitters
-from ofdmsim.scenario.schema import FindSection, Settings, TrialsSection, raced_keys
+from ofdmsim.scenario.schema import SNR_KEYS, FindSection, Settings, TrialsSection, raced_keys
 
 FILES = "channel_file"
 # Of the stages that receivers share; estimators and detectors carry their own. Raise one whenever
@@ -188,7 +188,7 @@ def _describe(record: dict[str, Any], plug_in: bool) -> str:
 
 
 def plug_ins_of(scenario: Scenario) -> dict[str, Parcel]:
-    return plug_ins_in(scenario.points, scenario.folder)
+    return plug_ins_in(scenario.built, scenario.folder)
 
 
 def plug_ins_in(points: Iterable[Point], folder: Path) -> dict[str, Parcel]:
@@ -207,7 +207,7 @@ def plug_ins_in(points: Iterable[Point], folder: Path) -> dict[str, Parcel]:
 
 def inputs_of(scenario: Scenario) -> list[Path]:
     """The scenario's own files, its channel files, and its plug-ins with their data."""
-    return [*scenario.files, *inputs_in(scenario.points, scenario.folder)]
+    return [*scenario.files, *inputs_in(scenario.built, scenario.folder)]
 
 
 def inputs_in(points: Sequence[Point], folder: Path) -> Iterator[Path]:
@@ -250,15 +250,15 @@ class Manifest:
     ) -> "Manifest":
         plug_ins = plug_ins_of(scenario) if plug_ins is None else plug_ins
         # An axis cannot share its name with a dataset.
-        has_trajectories = any("trajectories" in point.traces for point in scenario.points)
+        has_trajectories = any("trajectories" in point.traces for point in scenario.built)
         taken = ("trials", "cfo") if has_trajectories else ("trials",)
         sweep = {
             _RENAMED + key if key in taken else key: _sweep_labels(values)
             for key, values in scenario.sweep.items()
         }
-        points = tuple(point.resolved() for point in scenario.points)
-        names = tuple(scenario.points[0].names)
-        makers = tuple({n: maker_of(p, n, plug_ins) for n in names} for p in scenario.points)
+        grid, names = scenario.points, tuple(scenario.points[0].names)
+        own = {i: {n: maker_of(p, n, plug_ins) for n in names} for i, p in grid.built.items()}
+        points, makers = tuple(grid.resolved()), tuple(own[index] for index in grid.stand_ins)
         return cls(scenario.name, scenario.to_yaml(), sweep, names, points, makers, shards)
 
     @cached_property
@@ -324,15 +324,17 @@ class Manifest:
     @cached_property
     def _complete(self) -> list[dict[str, Any]]:
         """The points' settings with today's defaults, so that a newer key is not a change."""
-        points = []
+        points, curves = [], dict[str, dict[str, Any]]()  # a search may have very many SNRs
         for settings, makers in zip(self.points, self.makers, strict=True):
-            receivers = {
-                name: _complete_receiver(receiver, makers[name])
-                for name, receiver in settings["receivers"].items()
-            }
-            points.append(
-                _without_file_paths(_complete_signal(settings)) | {"receivers": receivers}
-            )
+            snr = {key: settings[key] for key in SNR_KEYS if key in settings}
+            if (curve := json.dumps([settings | dict.fromkeys(snr), makers])) not in curves:
+                receivers = {
+                    name: _complete_receiver(receiver, makers[name])
+                    for name, receiver in settings["receivers"].items()
+                }
+                signal = _without_file_paths(_complete_signal(settings))
+                curves[curve] = signal | {"receivers": receivers}
+            points.append(curves[curve] | snr)
         return points
 
     def revisions(self, stored: "Manifest") -> dict[str, str]:

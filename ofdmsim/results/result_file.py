@@ -309,10 +309,10 @@ def result_bytes(scenario: Scenario) -> int:
     That is if every point runs to its most trials. An estimator's own traces are not counted.
     """
     points, cells = scenario.points, len(scenario.points[0].names)
-    rows = cells * sum(most_trials(point.settings.trials) for point in points)
+    rows = cells * sum(most_trials(points[index].settings.trials) for index in points.stand_ins)
     rows = round(rows * share_of_grid(scenario))
     fixed = _EMPTY_BYTES + len(points) * (_POINT_BYTES + cells * _CELL_BYTES)
-    return fixed + 8 * rows * max(map(_numbers_a_row, points))
+    return fixed + 8 * rows * max(map(_numbers_a_row, scenario.built))
 
 
 def share_of_grid(scenario: Scenario) -> float:

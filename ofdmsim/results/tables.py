@@ -13,7 +13,7 @@ import scipy
 import yaml
 
 from ofdmsim.numerics.arrays import Array
-from ofdmsim.receiver.scoring import EFFICIENCY, TRANSMIT_METRICS, metric_of
+from ofdmsim.receiver.scoring import EFFECTIVE_SINR, EFFICIENCY, TRANSMIT_METRICS, metric_of
 from ofdmsim.results.answers import Answer, Sheet, crossings, means
 from ofdmsim.results.intervals import Limited
 from ofdmsim.results.provenance import Maker, Manifest
@@ -32,7 +32,7 @@ _NO_CROSSING = {
     FLOOR: "does not cross: has a floor",
 }
 _NOTES = {FOUND: "", STEP: "the SNR steps are too coarse", "max": "trials ran out"}
-_DECIMALS = {"throughput": 3, EFFICIENCY: 3} | dict.fromkeys(TRANSMIT_METRICS, 2)
+_DECIMALS = {"throughput": 3, EFFICIENCY: 3} | dict.fromkeys([*TRANSMIT_METRICS, EFFECTIVE_SINR], 2)
 _LOPSIDED = 0.8  # the shorter side of an interval over the longer one, below which ± would mislead
 
 

@@ -19,6 +19,7 @@ from ofdmsim.receiver.scoring import (
     BLOCK_COUNTS,
     BLOCK_METRICS,
     COUNTS,
+    EFFECTIVE_SINR,
     EFFICIENCY,
     METRICS,
     TRANSMIT_METRICS,
@@ -357,12 +358,12 @@ class Averages:
         traces = sorted(shown - {*METRICS})
         # Exports have their columns in this order, which other programs rely on: add at the end.
         arrays = sums(["trials"]) | averages(
-            m for m in METRICS if m not in (*BLOCK_METRICS, *TRANSMIT_METRICS)
+            m for m in METRICS if m not in (*BLOCK_METRICS, *TRANSMIT_METRICS, EFFECTIVE_SINR)
         )
         arrays |= averages(traces) | sums(COUNTS)
         arrays["stop_reason"] = np.array(self._reasons, object).reshape(arrays["trials"].shape)
         arrays |= averages(m for m in BLOCK_METRICS if m != EFFICIENCY) | sums(BLOCK_COUNTS)
-        arrays |= averages([EFFICIENCY, *TRANSMIT_METRICS])
+        arrays |= averages([EFFICIENCY, *TRANSMIT_METRICS, EFFECTIVE_SINR])
         cells = {name: self._by_cell(values) for name, values in arrays.items()}
         for cell, rows in enumerate(self._cells):
             cells["trials"][cell] = len(rows)

@@ -18,6 +18,7 @@ from ofdmsim.receiver.scoring import (
     BACKOFF,
     BLOCK_METRICS,
     BY_USER,
+    EFFECTIVE_SINR,
     EFFICIENCY,
     METRICS,
     OPTIONAL_TRACES,
@@ -150,6 +151,8 @@ def check_plots(points: Sequence[Point], sweep: Sweep) -> None:
             targets = {TARGET: levels} if REQUIRED_SNR in plot.y and len(levels) > 1 else {}
             _check_axes(plot, list(offered), points[0].names, {**sweep, **targets})
             _check_answers(plot, points, sweep)
+            if plot.x == EFFECTIVE_SINR:
+                _check_binned(plot, points[0])
             trials = max(most_trials(point.settings.trials) for point in points)
             if plot.trial is not None and plot.trial >= trials:
                 raise SettingError(f"there are only {trials} trials, counted from 0", "trial")
@@ -178,9 +181,22 @@ def _check_axes(plot: PlotSection, offered: list[str], names: list[str], sweep: 
             raise SettingError(f"{whole} is a ratio of sums; draw `{whole}`", "average")
     # A trace's axes are known only after the run.
     plain = all(name in (*METRICS, REQUIRED_SNR) for name in plot.y)
-    for key, axis in [("x", plot.x), *(("where", axis) for axis in plot.where)]:
+    x = None if plot.x == EFFECTIVE_SINR else plot.x
+    for key, axis in [("x", x), *(("where", axis) for axis in plot.where)]:
         if plain and axis is not None and axis not in (*sweep, "receiver"):
             raise SettingError(f"'{axis}' is not swept; {suggestion(axis, sweep)}", key)
+
+
+def _check_binned(plot: PlotSection, point: Point) -> None:
+    """Against the effective SINR, a curve averages the trials that have about the same."""
+    with under("x"):
+        _require_kept(EFFECTIVE_SINR, point)
+    for name in plot.y:
+        if name.removesuffix(BY_USER) not in METRICS:
+            raise SettingError(f"'{name}' is not a metric, which {EFFECTIVE_SINR} as x needs", "y")
+    for key in ("trial", "average", "best_of"):
+        if getattr(plot, key) not in (None, []):
+            raise SettingError(f"does not apply with {EFFECTIVE_SINR} as x; remove it", key)
 
 
 def _check_answers(plot: PlotSection, points: Sequence[Point], sweep: Sweep) -> None:

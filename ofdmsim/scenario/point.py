@@ -24,7 +24,13 @@ from ofdmsim.options import require_label
 from ofdmsim.receiver.interface import Bound
 from ofdmsim.receiver.pilots import leaves_residuals
 from ofdmsim.receiver.receiver import Receiver, check_joint_detection
-from ofdmsim.receiver.scoring import METRICS, OPTIONAL_TRACES, TRANSMIT_METRICS, metric_of
+from ofdmsim.receiver.scoring import (
+    EFFECTIVE_SINR,
+    METRICS,
+    OPTIONAL_TRACES,
+    TRANSMIT_METRICS,
+    metric_of,
+)
 from ofdmsim.scenario.receivers import build_receiver
 from ofdmsim.scenario.scenes import (
     build_formats,
@@ -118,8 +124,8 @@ class Point:
         if settings.metrics:
             return frozenset(settings.metrics)
         if chooses or any(metric_of(name) in TRANSMIT_METRICS for name in settings.traces):
-            return frozenset(METRICS)
-        return frozenset(METRICS).difference(TRANSMIT_METRICS)
+            return frozenset(METRICS) - {EFFECTIVE_SINR}
+        return frozenset(METRICS) - {EFFECTIVE_SINR, *TRANSMIT_METRICS}
 
     @property
     def names(self) -> list[str]:

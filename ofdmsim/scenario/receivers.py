@@ -23,7 +23,7 @@ from ofdmsim.receiver.noise import RejectsInterference
 from ofdmsim.receiver.receiver import Disturbance, Receiver
 from ofdmsim.receiver.records import Detector
 from ofdmsim.receiver.rounds import DECODER_ROUNDS
-from ofdmsim.receiver.scoring import BLOCK_METRICS, TRANSMIT_METRICS
+from ofdmsim.receiver.scoring import BLOCK_METRICS, EFFECTIVE_SINR, TRANSMIT_METRICS
 
 DEFAULT_ESTIMATOR = "soft_ekf"
 NO_DETECTOR = "none"
@@ -194,7 +194,7 @@ def reported_metrics(receiver: Receiver, prior: Model) -> set[str]:
         parts -= {"gains", "predicted_gains", "live"}
     if "cfo" in secrets or prior.oscillator.sharing == "none":
         parts -= {"cfo", "predicted_cfo"}
-    metrics = {metric for part in parts for metric in _OF_PART[part]}
+    metrics = {metric for part in parts for metric in _OF_PART[part]} | {EFFECTIVE_SINR}
     if not secrets >= {"gains", "cfo"}:
         metrics.add("mse_channel")
     if receiver.detector and prior.waveform.data_subcarriers:

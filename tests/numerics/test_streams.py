@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 import scipy.stats
 
 from ofdmsim.numerics.streams import Streams
@@ -31,3 +32,11 @@ def test_a_slice_of_the_generators_goes_on_where_the_whole_left_off():
     generators, fresh = (Streams(1, range(4)).generators("x") for _ in range(2))
     drawn = [generators[2].random(), generators[2:][0].random()]
     assert drawn == fresh[2].random(2).tolist()
+
+
+@pytest.mark.parametrize("seed", [0, 7, 2**40 + 5, 2**130])
+def test_trials_that_are_seeded_together_draw_what_each_would_alone(seed):
+    for trials in ([*range(20), 2**32 - 1], [*range(20), 2**32]):
+        streams = Streams(seed, trials).within("user a")
+        alone = [generator.random(3) for generator in streams.generators("fading")]
+        assert (streams.draw("fading", lambda generator: generator.random(3)) == alone).all()
