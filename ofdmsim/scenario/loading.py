@@ -197,6 +197,8 @@ class Grid(Sequence[Point]):
             self._bisect(curve[len(curve) // 2 :])
 
     def _build(self, index: int) -> Point:
+        if not self._sweep:
+            return build_point(self._data | {"sweep": {}}, self._folder)
         places = zip(self._sweep.items(), np.unravel_index(index, self._shape), strict=True)
         values = {name: own[place] for (name, own), place in places}
         data: dict[str, Any] = self._data | {"sweep": {}}
