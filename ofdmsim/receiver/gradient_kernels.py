@@ -18,74 +18,39 @@ _ALL = slice(None)
 
 
 def soft_correction(
-    gains: ComplexArray, covariance: Array, own: slice = _ALL, span: slice = _ALL
+    gains: ComplexArray, covariance: Array, own: slice = _ALL
 ) -> tuple[ComplexArray, RealArray]:
     """H V for the `own` streams, and the power tr(H V H^H) / rx that all streams' variance adds.
 
     `gains` is (batch, rx, stream, subcarrier) and `covariance` (batch, stream, stream, subcarrier).
     The results are (batch, rx, own stream, subcarrier) and (batch, subcarrier), in the precision
-    of the gains. They are 0 beyond the subcarriers of `span`.
+    of the gains.
     """
     (batch, rx, streams, size), kind = gains.shape, gains.dtype
     assert covariance.shape == (batch, streams, streams, size)  # the kernel checks no bounds
-    (first, last, _), (start, stop, _) = own.indices(streams), span.indices(size)
-    correction = np.zeros((batch, rx, last - first, size), kind)
-    added = np.zeros((batch, size), gains.real.dtype)
-    gains, covariance = np.ascontiguousarray(gains), np.ascontiguousarray(covariance, kind)
-    _correct(gains, covariance, first, start, stop, np.empty(size, kind), correction, added)
+    correction, added = np.zeros(gains.shape, kind), np.zeros((batch, size), gains.real.dtype)
+    _correct(np.ascontiguousarray(gains), np.ascontiguousarray(covariance, kind), correction, added)
     added /= rx
-    return correction, added
+    return np.ascontiguousarray(correction[:, :, own]), added
 
 
 @compiled
 def _correct(
-    gains: ComplexArray,
-    covariance: ComplexArray,
-    first: int,
-    start: int,
-    stop: int,
-    room: ComplexArray,
-    correction: ComplexArray,
-    added: RealArray,
+    gains: ComplexArray, covariance: ComplexArray, correction: ComplexArray, added: RealArray
 ) -> None:
-    batch, rx, streams, _ = gains.shape
+    batch, rx, streams, size = gains.shape
     for k in range(batch):
         for r in range(rx):
             for u in range(streams):
-                is_own = 0 <= u - first < correction.shape[2]
-                column = correction[k, r, u - first, start:stop] if is_own else room[start:stop]
-                for n in range(len(column)):
-                    column[n] = 0
+                column, gain, total = correction[k, r, u], gains[k, r, u], added[k]
                 for t in range(streams):
-                    gain, entry = gains[k, r, t, start:stop], covariance[k, t, u, start:stop]
-                    for n in range(len(column)):
-                        column[n] += gain[n] * entry[n]
-                gain, total = gains[k, r, u, start:stop], added[k, start:stop]
-                for n in range(len(column)):
+                    add_product(column, gains[k, r, t], covariance[k, t, u])
+                for n in range(size):
                     total[n] += (column[n] * gain[n].conjugate()).real
 
 
 @compiled
-def weigh_correction(
-    residual: ComplexArray,
-    mean: ComplexArray,
-    weights: RealArray,
-    correction: ComplexArray,
-    squares: RealArray,
-) -> None:
-    """Add |e m^H - H V|^2 to `squares`, and multiply the `correction` H V by the `weights` 1 / s.
-
-    The mean of |g|^2 is the Fisher information. `residual` is (batch, rx, subcarrier), `mean`
-    (batch, stream, subcarrier), and the two real arrays (batch, subcarrier).
-    """
-    batch, rx, streams, size = correction.shape
-    for k in range(batch):
-        for r in range(rx):
-            for u in range(streams):
-                left, sent, column = residual[k, r], mean[k, u], correction[k, r, u]
-                total, weight = squares[k], weights[k]
-                for n in range(size):
-                    gradient = left[n] * sent[n].conjugate() - column[n]
-                    total[n] += gradient.real * gradient.real + gradient.imag * gradient.imag
-                for n in range(size):
-                    column[n] *= weight[n]
+def add_product(total: ComplexArray, left: ComplexArray, right: ComplexArray) -> None:
+    """Of rows along the subcarriers. Kernels that are built from such steps compile quickly."""
+    for n in range(len(total)):
+        total[n] += left[n] * right[n]

@@ -1,6 +1,6 @@
-"""Compiled loops over the resource elements, for `noise.py` and `gradient.py`.
+"""Compiled loops over the resource elements and the weights, in the order of a round.
 
-The noise's kernels take a small Hermitian matrix for each element: (symbol, subcarrier, rx, rx).
+Arrays of elements have the subcarrier last, and cover the active symbols unless they say otherwise.
 Results and working `room` are passed in, since a kernel allocates nothing.
 """
 
@@ -8,133 +8,34 @@ import math
 
 import numpy as np
 
-from ofdmsim.numerics.arrays import BoolArray, ComplexArray, RealArray
+from ofdmsim.numerics.arrays import BoolArray, ComplexArray, IntArray, RealArray
 from ofdmsim.numerics.compiled import compiled, inner
 
-# ---- The noise's covariance
-
-
-@compiled
-def second_moments(
-    residuals: ComplexArray, gains: ComplexArray, covariance: ComplexArray, moments: ComplexArray
-) -> None:
-    """e e^H + H V H^H, for gains (symbol, subcarrier, stream, rx)."""
-    symbols, subcarriers, streams, rx = gains.shape
-    for k in range(symbols):
-        for n in range(subcarriers):
-            for r in range(rx):
-                for s in range(rx):
-                    moments[k, n, r, s] = residuals[k, n, r] * residuals[k, n, s].conjugate()
-                for u in range(streams):
-                    spread = np.complex64(0)
-                    for t in range(streams):
-                        spread += gains[k, n, t, r] * covariance[k, n, t, u]
-                    for s in range(rx):
-                        moments[k, n, r, s] += spread * gains[k, n, u, s].conjugate()
-
-
-@compiled
-def sum_neighbours(
-    values: RealArray,
-    weights: RealArray,
-    along: float,
-    across: float,
-    room: RealArray,
-    sums: RealArray,
-) -> None:
-    """Of weighted values (symbol, subcarrier, entry), under a window that leaves out its centre.
-
-    The window falls by the factor `along` with each subcarrier, and by `across` with each symbol.
-    """
-    symbols, subcarriers, entries = values.shape
-    for k in range(symbols):
-        # `room` gets the sums over the lower subcarriers, and `sums` those over the higher ones.
-        for i in range(entries):
-            room[k, 0, i] = sums[k, subcarriers - 1, i] = 0
-        for n in range(1, subcarriers):
-            m = subcarriers - n
-            lower, higher = weights[k, n - 1], weights[k, m]
-            for i in range(entries):
-                room[k, n, i] = along * (room[k, n - 1, i] + lower * values[k, n - 1, i])
-            for i in range(entries):
-                sums[k, m - 1, i] = along * (sums[k, m, i] + higher * values[k, m, i])
-        for n in range(subcarriers):
-            for i in range(entries):
-                sums[k, n, i] += room[k, n, i]
-                room[k, n, i] = sums[k, n, i] + weights[k, n] * values[k, n, i]
-    whole, result = room.reshape((symbols, -1)), sums.reshape((symbols, -1))
-    for k in range(symbols):
-        for other in range(symbols):
-            share = np.float32(across ** abs(k - other))
-            if other != k and share > 1e-12:
-                for i in range(subcarriers * entries):
-                    result[k, i] += share * whole[other, i]
-
-
-@compiled
-def invert_roots(
-    sums: ComplexArray,
-    factors: RealArray,
-    loadings: RealArray,
-    chosen: BoolArray,
-    roots: ComplexArray,
-) -> None:
-    """L^-1 on the chosen elements, where L L^H = factor sum + loading I."""
-    for k in range(len(sums)):
-        for n in range(sums.shape[1]):
-            if chosen[k, n]:
-                _inverse_root(sums[k, n], factors[k, n], loadings[k, n], roots[k, n])
-
-
-@compiled
-def held_out_costs(
-    sums: ComplexArray,
-    factors: RealArray,
-    loadings: RealArray,
-    moments: ComplexArray,
-    weights: RealArray,
-    root: ComplexArray,
-    costs: RealArray,
-) -> None:
-    """Each element's weighted log det R + tr(R^-1 Z)."""
-    symbols, subcarriers, rx, _ = sums.shape
-    for k in range(symbols):
-        for n in range(subcarriers):
-            if weights[k, n] > 0:
-                _inverse_root(sums[k, n], factors[k, n], loadings[k, n], root)
-                cost, determinant = 0.0, 1.0
-                for r in range(rx):
-                    determinant *= root[r, r].real
-                    for s in range(r + 1):
-                        mixed = np.complex64(0)
-                        for t in range(r + 1):
-                            mixed += moments[k, n, s, t] * root[r, t].conjugate()
-                        cost += (root[r, s] * mixed).real
-                costs[k, n] = weights[k, n] * (cost - 2 * math.log(determinant))
+_ZERO, _ONE = np.float32(0), np.float32(1)
 
 
 @inner
-def _inverse_root(matrix: ComplexArray, factor: float, loading: float, root: ComplexArray) -> None:
-    """Row by row, into the lower triangle. Each row first holds that of L."""
-    scale = np.float32(factor)
-    for r in range(len(matrix)):
-        pivot = scale * matrix[r, r].real
-        for s in range(r):
-            entry = np.complex64(0)
-            for t in range(s + 1):
-                entry += matrix[r, t] * root[s, t].conjugate()
-            root[r, s] = entry = entry * scale
-            pivot -= entry.real**2 + entry.imag**2
-        inverse = np.float32(1 / math.sqrt(max(pivot, 0.0) + loading))
-        for s in range(r):
-            entry = np.complex64(0)
-            for t in range(s, r):
-                entry += root[r, t] * root[t, s]
-            root[r, s] = -inverse * entry
-        root[r, r] = inverse
+def _square(value: complex) -> float:
+    return value.real * value.real + value.imag * value.imag
 
 
-# ---- The residual ICI
+def mean_power(values: ComplexArray) -> RealArray:
+    """Over the middle axis of (symbol, rx, subcarrier)."""
+    total = np.zeros(values.shape[::2], np.float32)
+    _add_power(np.ascontiguousarray(values, np.complex64), total)
+    return total
+
+
+@compiled
+def _add_power(values: ComplexArray, total: RealArray) -> None:
+    symbols, rx, size = values.shape
+    for k in range(symbols):
+        for r in range(rx):
+            for n in range(size):
+                total[k, n] += _square(values[k, r, n]) * np.float32(1 / rx)
+
+
+# ---- The likelihood gradient
 
 
 @compiled
@@ -143,21 +44,25 @@ def add_leakage(
     shares: RealArray,
     errors: RealArray,
     variance: RealArray,
+    active: IntArray,
     leaked: RealArray,
 ) -> None:
-    """Each stream's variance, times its `errors` (symbol,) and `shares` (rx, term) of its power."""
-    symbols, rx, streams, terms, size = spectra.shape
-    for k in range(symbols):
+    """Each stream's variance, times its `errors` (symbol,) and `shares` (term, rx) of its power.
+
+    The `spectra`, `errors` and `variance` cover all symbols.
+    """
+    terms, _, rx, streams, size = spectra.shape
+    for row in range(len(active)):
+        k = active[row]
         for t in range(streams):
-            own, total = variance[k, t], leaked[k]
+            own, total = variance[k, t], leaked[row]
             for n in range(size):
-                total[n] += errors[k] * own[n]
-            for r in range(rx):
-                for j in range(terms):
-                    share, gain = shares[r, j], spectra[k, r, t, j]
+                total[n] += np.float32(errors[k]) * own[n]
+            for j in range(terms):
+                for r in range(rx):
+                    share, gain = np.float32(shares[j, r]), spectra[j, k, r, t]
                     for n in range(size if share else 0):
-                        energy = gain[n].real * gain[n].real + gain[n].imag * gain[n].imag
-                        total[n] += share * energy * own[n]
+                        total[n] += share * _square(gain[n]) * own[n]
 
 
 @compiled
@@ -167,8 +72,212 @@ def spread_leakage(leaked: RealArray, shares: RealArray, total: RealArray) -> No
     for k in range(symbols):
         for index in range(len(shares)):
             shift, share = (index - len(shares) // 2) % size, shares[index]
-            own, later, wrapped = leaked[k], total[k, shift:], leaked[k, size - shift :]
-            for n in range(size - shift):
-                later[n] += share * own[n]
-            for n in range(shift):
-                total[k, n] += share * wrapped[n]
+            _add_scaled(total[k, shift:], share, leaked[k])
+            _add_scaled(total[k, :shift], share, leaked[k, size - shift :])
+
+
+@compiled
+def _add_scaled(total: RealArray, factor: float, values: RealArray) -> None:
+    for n in range(len(total)):
+        total[n] += factor * values[n]
+
+
+@compiled
+def weigh_data(
+    residual: ComplexArray,
+    mean: ComplexArray,
+    variance: RealArray,
+    weights: RealArray,
+    misfit: RealArray,
+    overstated: RealArray,
+    least: float,
+    correction: ComplexArray,
+    information: RealArray,
+) -> None:
+    """Multiply the `correction` H V by the data's `weights` 1 / s, and find each symbol's eta.
+
+    `information` (2, symbol) gets it as measured, and as used for a step. Both are the mean of
+    |g|^2 as a share of what pilots would give. The second is at least `least`, and at most what EM
+    would assume, whose step is always safe.
+    """
+    symbols, rx, streams, size = correction.shape
+    for k in range(symbols):
+        weight = weights[k]
+        squares = if_known = uncertain = level = count = _ZERO
+        for n in range(size):
+            level += misfit[k, n] * weight[n]
+            count += _ONE if weight[n] > 0 else _ZERO
+        for t in range(streams):
+            sent = mean[k, t]
+            for n in range(size):
+                if_known += _square(sent[n]) * weight[n]
+                uncertain += variance[k, t, n] * weight[n]
+            for r in range(rx):
+                left, column = residual[k, r], correction[k, r, t]
+                for n in range(size):
+                    squares += _square(left[n] * sent[n].conjugate() - column[n]) * weight[n] ** 2
+                    column[n] *= weight[n]
+        # An overstated noise shrinks g. Undo that, so that certain symbols count as pilots.
+        shrinkage = min(max(level / max(count, _ONE) * overstated[k], 1e-9), 1.0)
+        eta = squares / (rx * (if_known + 1e-30) * shrinkage)
+        information[0, k] = min(eta, 1.0)
+        information[1, k] = min(max(eta, least), 1 + uncertain / (if_known + 1e-30))
+
+
+# ---- Smoothing
+
+
+@compiled
+def sum_energies(
+    sent: ComplexArray,
+    weights: RealArray,
+    least_count: float,
+    exact: BoolArray,
+    levels: RealArray,
+    profile: RealArray,
+) -> None:
+    """The weighted energy that is sent: the `levels` (symbol, stream).
+
+    A symbol becomes `exact` if its energy lies on fewer than `least_count` places, in effect. The
+    others add theirs to the `profile` (place,).
+    """
+    symbols, streams, size = sent.shape
+    for k in range(symbols):
+        total, squares = 0.0, 1e-300
+        for n in range(size):
+            each = 0.0
+            for t in range(streams):
+                each += _square(sent[k, t, n]) * weights[k, n]
+            total, squares = total + each, squares + each * each
+        exact[k] = total > 0 and (exact[k] or total * total < least_count * squares)
+        for t in range(streams):
+            level, share = _ZERO, _ZERO if exact[k] else _ONE
+            for n in range(size):
+                energy = _square(sent[k, t, n]) * weights[k, n]
+                level += energy
+                profile[n] += share * energy
+            levels[k, t] = level
+
+
+@compiled
+def add_exact_information(
+    grams: ComplexArray,
+    doppler: ComplexArray,
+    column: IntArray,
+    vector: IntArray,
+    room: ComplexArray,
+    information: ComplexArray,
+) -> None:
+    """The upper triangle of the sum of F^H G F, where F maps weights to a symbol's coefficients.
+
+    `grams` is (symbol, term, column, term, column), `doppler` (vector, term, symbol) and `room`
+    (column, term, symbol). Each weight has a `column`, its stream and mode, and a `vector`.
+    """
+    symbols, terms, columns, _, _ = grams.shape
+    halves, shapes = room.reshape((columns, -1)), doppler.reshape((len(doppler), -1))
+    for p in range(len(column)):
+        for k in range(symbols):
+            for i in range(terms):
+                for c in range(column[p], columns):
+                    total = room.dtype.type(0)
+                    for j in range(terms):
+                        total += doppler[vector[p], j, k].conjugate() * grams[k, j, column[p], i, c]
+                    room[c, i, k] = total
+        for q in range(p, len(column)):
+            total, half, shape = room.dtype.type(0), halves[column[q]], shapes[vector[q]]
+            for i in range(len(half)):
+                total += half[i] * shape[i]
+            information[p, q] += total
+
+
+@compiled
+def fill_expected_information(
+    across: ComplexArray,
+    in_time: ComplexArray,
+    mode: IntArray,
+    vector: IntArray,
+    blocks: ComplexArray,
+) -> None:
+    """Each stream's upper triangle: `across` the modes, times its matrix of the Doppler vectors."""
+    for t in range(len(blocks)):
+        for p in range(blocks.shape[1]):
+            of_mode, of_vector = across[mode[p]], in_time[t, vector[p]]
+            for q in range(p, blocks.shape[1]):
+                blocks[t, p, q] = of_mode[mode[q]] * of_vector[vector[q]]
+
+
+@compiled
+def merge(
+    matrices: ComplexArray, own: IntArray, other: IntArray, scales: RealArray, sums: ComplexArray
+) -> None:
+    """Partial traces of matrices (..., block, weight, weight): by `own`, at the same `other`."""
+    count, blocks, size, _ = matrices.shape
+    for p in range(size):
+        for q in range(size):
+            if other[p] == other[q]:
+                for i in range(count):
+                    for block in range(blocks):
+                        sums[i, own[p], own[q]] += scales[p] * matrices[i, block, p, q]
+
+
+# ---- The noise level
+
+
+@compiled
+def variance_score(
+    misfit: RealArray,
+    expected: RealArray,
+    known: RealArray,
+    data: RealArray,
+    information: RealArray,
+    excess: RealArray,
+    freedom: float,
+    most_fitted: float,
+    exponent: float,
+) -> tuple[float, float]:
+    """The gradient and Fisher information of sigma^2, from pilots and nearly certain data.
+
+    The fit has absorbed some of the pilots' noise. Its degrees of `freedom` say how much.
+    """
+    (symbols, size), total = misfit.shape, 1e-30
+    for k in range(symbols):
+        for n in range(size):
+            total += (known[k, n] + data[k, n] * information[k]) / expected[k, n]
+    gradient, curvature, fitted = 0.0, 0.0, min(freedom / total, 1e30)
+    for k in range(symbols):
+        certain = information[k] ** exponent
+        for n in range(size):
+            inverse = 1.0 / expected[k, n]
+            unfitted = 1 - known[k, n] * min(fitted * inverse, most_fitted)
+            weight = (known[k, n] * unfitted + data[k, n] * certain) * inverse * inverse
+            gradient += weight * (misfit[k, n] / unfitted - expected[k, n] + data[k, n] * excess[k])
+            curvature += weight
+    return gradient, curvature
+
+
+@compiled
+def step_excess(
+    misfit: RealArray,
+    expected: RealArray,
+    data: RealArray,
+    assumed: RealArray,
+    phased_in: RealArray,
+    rx: int,
+    limits: tuple[float, float, float, float],
+    excess: RealArray,
+) -> None:
+    """Raise xi where a symbol's residual exceeds the `assumed` noise, and lower it elsewhere."""
+    gain, fall, rise, most = limits
+    for k in range(len(misfit)):
+        count, found, predicted = _ZERO, _ZERO, _ZERO
+        for n in range(misfit.shape[1]):
+            count += data[k, n]
+            found += data[k, n] * misfit[k, n]
+            predicted += data[k, n] * expected[k, n]
+        if count:
+            allowed = assumed[k] + phased_in[k] * (predicted / count - assumed[k])
+            step = min(max(gain * (found / count - allowed), fall * assumed[k]), rise * assumed[k])
+            deviation = gain * assumed[k] / math.sqrt(count * rx)
+            excess[k] = min(max(excess[k] + step - deviation, 0.0), most)
+        else:
+            excess[k] = 0

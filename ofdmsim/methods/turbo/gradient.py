@@ -14,12 +14,21 @@ element's m.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 
-from ofdmsim.methods.turbo.model import CfoCorrection, Colour, SourceEstimate, Tile, Window
-from ofdmsim.numerics.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, power
+from ofdmsim.methods.turbo.model import (
+    CfoCorrection,
+    Colour,
+    Selection,
+    SourceEstimate,
+    Tile,
+    Whitening,
+    Window,
+)
+from ofdmsim.numerics.arrays import Array, ComplexArray, RealArray, power
 from ofdmsim.numerics.linear_algebra import Operator
 
 
@@ -34,168 +43,146 @@ class ChannelScores:
 
     In coloured noise that is only roughly so, with the floor's `precision` across the antennas.
     `weighting` then gives, for a tile, the true weights as an operator on (symbol, rx, bin).
+    The arrays cover the `selection`'s active symbols.
     """
 
+    selection: Selection
     symbols: ComplexArray  # m (symbol, stream, subcarrier)
     weighted_residual: ComplexArray  # W^H W e / s (symbol, rx, subcarrier)
     correction: ComplexArray | None  # W^H W H V / s (symbol, rx, stream, subcarrier), of term 0
     weights: RealArray  # eta / s (symbol, subcarrier)
-    needs_exact: BoolArray  # (symbol,): pilots that still predict others need exact Gram matrices
     precision: Array | None = None  # (rx, rx)
-    weighting: Callable[[Tile, IntArray | slice], Operator] | None = None  # for some symbols
+    weighting: Callable[[Tile], Operator] | None = None
 
-    @cached_property
-    def active(self) -> IntArray | slice:
-        """The symbols that hold any information."""
-        active = self.weights.any(axis=1)
-        return slice(None) if active.all() or not active.any() else np.flatnonzero(active)
-
-    def element_gradients(self) -> ComplexArray:
-        """g, in each resource element's own gains: (symbol, rx, stream, subcarrier)."""
-        gradients = self.weighted_residual[:, :, None] * self.symbols[:, None].conj()
-        return np.asarray(gradients if self.correction is None else gradients - self.correction)
+    def element_gradients(self, mask: RealArray | float = 1.0) -> ComplexArray:
+        """g, in each element's own gains: (symbol, rx, stream, subcarrier). `mask` is 1 on data."""
+        gradients = (self.weighted_residual * mask)[:, :, None] * self.symbols[:, None].conj()
+        if self.correction is not None:
+            gradients -= self.correction
+        return np.asarray(gradients)
 
 
-@dataclass(frozen=True)
-class Misfit:
-    """The residual's power on one source's subcarriers. Arrays are (symbol, subcarrier)."""
+class Misfit(NamedTuple):
+    """The residual's power on one source's subcarriers: (active symbol, subcarrier)."""
 
     power: RealArray  # the posterior mean of |y - H x|^2, at one whitened antenna
     expected: RealArray  # s
-    known: BoolArray  # where no data arrive
-    admitted: BoolArray  # where admitted data do
+    known: RealArray  # 1 where no data arrive
+    data: RealArray  # 1 where admitted data do
     information: RealArray  # eta (symbol,): its data's Fisher information, as a share of pilots'
 
 
 def score(
-    window: Window, source: SourceEstimate, residual: ComplexArray
+    window: Window, source: SourceEstimate, signals: list[ComplexArray]
 ) -> tuple[ChannelScores, Misfit]:
-    """One source's scores. `residual` (symbol, rx, sample) has all sources cancelled."""
-    inputs, symbols, noise = window.inputs, window.symbols, window.noise
-    colour = noise.colour
-    admitted = inputs.data & symbols.admitted[:, None]
-    variance = predicted_noise(window, source) + admitted * noise.excess[:, None].astype(np.float32)
-    weights = (inputs.known | admitted) / variance
-    cfo = source.cfo.common if colour else source.cfo
-    residual = source.cfo.demodulate(residual)
-    if colour:
-        residual = source.cfo.convert_to(cfo, residual * (weights > 0)[:, None])
-        residual = colour.whitener.apply(residual)
+    """One source's scores, with all the sources' `signals` cancelled."""
+    from ofdmsim.methods.turbo.element_kernels import mean_power, weigh_data
+    from ofdmsim.receiver.gradient_kernels import soft_correction
 
-    mean, own = symbols.mean[:, source.config.antennas], source.config.own
-    misfit, correction = power(residual).sum(axis=1, dtype=np.float32) / residual.shape[1], None
-    information: RealArray = np.ones(len(mean))
-    step_information = information
-    if admitted.any():
-        gains = colour.whitener.apply(window.gains(cfo)) if colour else window.gains(cfo)
-        correction, information, step_information = _data_terms(
-            window, source, gains, residual, weights * (admitted & own), misfit
+    symbols, chosen, colour = window.symbols, window.selection, window.noise.colour
+    active, own, antennas = chosen.active, source.config.own, source.config.antennas
+    excess, variance = window.noise.excess[active], predicted_noise(window, source)
+    variance += chosen.data * excess[:, None].astype(np.float32)
+    weights = chosen.used / variance
+    cfo, residual = source.cfo, window.residual(signals, source.cfo)
+    if colour:
+        cfo, whitening = cfo.common, colour.whitening[active]
+        residual = window.converted(residual * chosen.used[:, None], source.cfo, cfo)
+        residual = whitening.apply(residual)
+
+    mean, data = np.ascontiguousarray(symbols.mean[active, antennas]), chosen.data * own
+    misfit, correction, information = mean_power(residual), None, np.ones((2, len(mean)))
+    if chosen.any_admitted:
+        gains = whitening.apply(window.gains(cfo)) if colour else window.gains(cfo)
+        streams, assumed = window.streams_of(source), window.detector_noise[active]
+        correction, added = soft_correction(gains, symbols.covariance[active], streams)
+        misfit += added
+        uncertain = np.ascontiguousarray(symbols.variance[active, antennas])
+        overstated, least = assumed / (assumed - excess), float(window.tuning.least_information)
+        weigh_data(
+            residual,
+            mean,
+            uncertain,
+            weights * data,
+            misfit,
+            overstated,
+            least,
+            correction,
+            information,
         )
 
     residual *= weights[:, None]
-    weights *= inputs.known + admitted * step_information[:, None].astype(np.float32)
-    scores = ChannelScores(mean, residual, correction, weights, inputs.has_pilots & window.growing)
+    weights *= chosen.known + chosen.data * information[1, :, None].astype(np.float32)
+    scores = ChannelScores(chosen, mean, residual, correction, weights)
     return (
-        _unwhitened(scores, colour, source.cfo) if colour else scores,
-        Misfit(misfit, variance, inputs.known & own, admitted & own, information),
+        _unwhitened(window, scores, colour, source.cfo) if colour else scores,
+        Misfit(misfit, variance, chosen.known * own, data, information[0]),
     )
 
 
 def predicted_noise(window: Window, source: SourceEstimate) -> RealArray:
-    """s - xi (symbol, subcarrier): noise, residual ICI, and on data the channel's error."""
-    errors = (window.errors * window.symbols.admitted)[:, None].astype(np.float32)
-    return np.asarray(
-        window.noise.variance + _residual_ici(window, source) + window.inputs.data * errors
-    )
+    """s - xi (active symbol, subcarrier): noise, residual ICI, and on data the channel's error.
 
-
-def _residual_ici(window: Window, source: SourceEstimate) -> RealArray:
-    """iota (symbol, subcarrier): the ICI of uncertain symbols, and other sources' errors."""
+    The residual ICI iota is that of uncertain symbols, and of other sources' channel errors.
+    """
     from ofdmsim.methods.turbo.element_kernels import add_leakage, spread_leakage
 
-    symbols, colour, rx = window.symbols, window.noise.colour, window.samples.shape[1]
-    leaked, total = np.zeros((2, *window.inputs.data.shape), np.float32)
-    shares = (colour.precision.diagonal().real if colour else np.ones(rx)) / rx
+    symbols, chosen, colour, rx = window.symbols, window.selection, window.noise.colour, window.rx
+    total = chosen.data * window.errors[chosen.active, None].astype(np.float32)
+    total += np.float32(window.noise.variance)
+    leaked = np.zeros(total.shape, np.float32)
     for other in window.sources:
         antennas, errors = other.config.antennas, other.fit.errors / other.config.streams
         leaks = np.ones(errors.shape[1])  # the share of each term that leaves its subcarrier
         leaks[0] = 0
         if other.config is not source.config:
             leaks[0] = np.mean(1 - np.sinc(other.cfo.offsets - source.cfo.offsets) ** 2)
-            sent = power(symbols.mean[:, antennas]).sum(axis=1)
-            leaked += sent * (errors @ leaks)[:, None]
-            total += sent * errors[:, :1] * (1 - leaks[0])
-        add_leakage(
-            other.fit.spectra.astype(np.complex64, copy=False),
-            np.outer(shares, leaks).astype(np.float32),
-            (errors @ leaks).astype(np.float32),
-            np.ascontiguousarray(symbols.variance[:, antennas]),
-            leaked,
+            sent = power(symbols.mean[chosen.active, antennas]).sum(axis=1)
+            leaked += sent * (errors[chosen.active] @ leaks)[:, None]
+            total += sent * errors[chosen.active, :1] * (1 - leaks[0])
+        shares = leaks[:, None] * (
+            colour.precision.diagonal().real / rx if colour else [1 / rx] * rx
         )
+        variance = np.ascontiguousarray(symbols.variance[:, antennas])
+        add_leakage(other.fit.spectra, shares, errors @ leaks, variance, chosen.numbers, leaked)
     spread_leakage(leaked, _ici_shares(window.tuning.ici_reach), total)
     return np.asarray(total)
 
 
-def _data_terms(
-    window: Window,
-    source: SourceEstimate,
-    gains: ComplexArray,
-    residual: ComplexArray,
-    weights: RealArray,
-    misfit: RealArray,
-) -> tuple[ComplexArray, RealArray, RealArray]:
-    """The correction H V / s, and each symbol's eta: as measured, and as used for a step.
-
-    Both are shares of the information that pilots would give. The second is at most what EM would
-    assume, whose step is always safe. tr(H V H^H) / rx is added to `misfit` in place.
-    """
-    from ofdmsim.receiver.gradient_kernels import soft_correction, weigh_correction
-
-    symbols, antennas, span = window.symbols, source.config.antennas, window.inputs.waveform.span
-    mean, squares = np.ascontiguousarray(symbols.mean[:, antennas]), np.zeros_like(misfit)
-    gains, residual = (np.ascontiguousarray(own, np.complex64) for own in (gains, residual))
-    correction, added = soft_correction(gains, symbols.covariance, window.streams_of(source), span)
-    weigh_correction(residual, mean, weights, correction, squares)
-    misfit += added
-    if_known = np.vecdot(power(mean).sum(axis=1), weights).astype(float) + 1e-30
-    # An overstated noise shrinks the gradients. Undo that, so that certain symbols count as pilots.
-    level = np.vecdot(misfit, weights) / np.maximum((weights > 0).sum(axis=1), 1)
-    level = np.clip(
-        level * window.detector_noise / (window.detector_noise - window.noise.excess), 1e-9, 1
-    )
-    information = np.vecdot(squares, weights**2) / (residual.shape[1] * if_known * level)
-    most = 1 + np.vecdot(symbols.variance[:, antennas].sum(axis=1), weights) / if_known
-    step_information = np.clip(information, window.tuning.least_information, most)
-    return correction, np.minimum(information, 1), step_information
-
-
-def _unwhitened(scores: ChannelScores, colour: Colour, cfo: CfoCorrection) -> ChannelScores:
+def _unwhitened(
+    window: Window, scores: ChannelScores, colour: Colour, cfo: CfoCorrection
+) -> ChannelScores:
     """From the whitened antennas, at their common CFO, to the real ones at the source's own."""
-    common, correction = cfo.common, scores.correction
-    residual = common.convert_to(cfo, colour.whitener.apply(scores.weighted_residual, adjoint=True))
+    chosen, common, correction = scores.selection, cfo.common, scores.correction
+    active, whitening, precision = chosen.active, colour.whitening[chosen.active], colour.precision
+    residual = whitening.adjoint(scores.weighted_residual)
     if correction is not None:
-        correction = common.gains_in(cfo, colour.whitener.apply(correction, adjoint=True))
-    turns = cfo.middle_phasors * common.middle_phasors.conj()
+        correction = common.gains_in(cfo, whitening.adjoint(correction), active)
+    if common is not cfo:
+        residual = window.converted(residual, common, cfo) * chosen.used[:, None]
+        turns = cfo.middle_phasors * common.middle_phasors.conj()
+        precision = precision * (turns.conj().T @ turns) / len(turns)
 
-    def weighting(tile: Tile, symbols: IntArray | slice) -> Operator:
-        whitener = colour.whitener.on(symbols, np.arange(cfo.size)[tile.bins])
-        weights = scores.weights[symbols][:, None, tile.bins]
-        short = replace(cfo, size=tile.shape.bins)
+    def weighting(tile: Tile) -> Operator:
+        own = Whitening(whitening.floor, tile.on_bins(whitening.local))
+        weights = tile.on_bins(scores.weights)[:, None]
+        short, used = replace(cfo, size=tile.shape.bins), weights > 0
 
         def weigh(signal: ComplexArray) -> ComplexArray:
-            converted = short.convert_to(short.common, signal * (weights > 0), symbols)
-            weighted = whitener.apply(whitener.apply(converted) * weights, adjoint=True)
-            return np.asarray(short.common.convert_to(short, weighted, symbols) * (weights > 0))
+            if common is not cfo:
+                signal = short.convert_to(short.common, signal * used, active)
+            weighted = own.adjoint(own.apply(signal) * weights)
+            return (
+                weighted
+                if common is cfo
+                else short.common.convert_to(short, weighted, active) * used
+            )
 
         return weigh
 
-    return replace(
-        scores,
-        weighted_residual=residual * (scores.weights > 0)[:, None],
-        correction=correction,
-        weights=scores.weights * colour.relative_precision,
-        precision=colour.precision * (turns.conj().T @ turns) / len(turns),
-        weighting=weighting,
+    weights = scores.weights * colour.relative_precision[active]
+    return ChannelScores(
+        chosen, scores.symbols, residual, correction, weights, precision, weighting
     )
 
 

@@ -17,10 +17,11 @@ from ofdmsim.methods.turbo.model import (
     SourceEstimate,
     Window,
     WindowInput,
+    across_antennas,
     delay_grid,
     doppler_basis,
 )
-from ofdmsim.methods.turbo.smoothing import TileStep, across_antennas
+from ofdmsim.methods.turbo.smoothing import TileStep
 from ofdmsim.methods.turbo.tuning import Tuning
 from ofdmsim.numerics.arrays import Array, ComplexArray, RealArray, hermitian, power
 from ofdmsim.numerics.linear_algebra import with_flat_floor
@@ -33,7 +34,7 @@ from ofdmsim.receiver.records import Trace
 def learn(prior: ChannelPrior, steps: list[TileStep], tuning: Tuning) -> ChannelPrior:
     """One update of the prior. The delay powers carry its scale; the rest is normalised."""
     each = zip(*(step.covariance.energies(step.weights) for step in steps), strict=True)
-    delay_energies, doppler_energies = (np.sum(own, axis=0) for own in each)
+    delay_energies, doppler_energies = (sum(own) for own in each)
     new_delays = _new_atoms([_delay_test(step, prior) for step in steps], tuning)
     delays: RealArray = prior.delay_powers * _rescaling(delay_energies, tuning)
     delays += new_delays / tuning.delays_per_lobe
@@ -62,7 +63,7 @@ def _rescaling(energies: RealArray, tuning: Tuning) -> RealArray:
     """MacKay's factor for each atom, within limits: the energy found over that expected."""
     found, expected = energies + tuning.unseen_atom * energies[1].max() + 1e-300
     most = tuning.largest_factor
-    return np.asarray(np.clip(found / expected, 1 / most, most))
+    return np.asarray((found / expected).clip(1 / most, most))
 
 
 def _new_atoms(tests: list[RealArray], tuning: Tuning) -> RealArray:
@@ -71,41 +72,46 @@ def _new_atoms(tests: list[RealArray], tuning: Tuning) -> RealArray:
     Each tile's test has, for each atom, the residual's energy and its mean and variance if the atom
     is absent. That variance is also how fast the energy grows with the atom's power.
     """
-    found, mean, variance = np.sum(tests, axis=0)
+    found, mean, variance = sum(tests[1:], tests[0])
     excess = found - mean - tuning.discovery_sigmas * np.sqrt(variance)
     return np.asarray(np.maximum(excess, 0) / (variance + 1e-30))
 
 
 def _delay_test(step: TileStep, prior: ChannelPrior) -> RealArray:
     """The score test's statistic for each delay, with its mean and variance: (3, delay)."""
-    likelihood, directions, gains = step.likelihood, step.directions, step.directions.gains
-    tile, basis, sent = likelihood.tile, likelihood.basis, likelihood.sent
-    active = likelihood.scores.active
-    gradients = across_antennas(
-        hermitian(directions.vectors), likelihood.gradients_after(step.change)
+    from ofdmsim.methods.turbo.element_kernels import mean_power
+
+    likelihood, directions = step.likelihood, step.covariance.directions
+    basis, gains = likelihood.basis, directions.gains
+    (gradients,), atoms = (
+        likelihood.gradients(1, step.change),
+        likelihood.tile.shape.atoms(prior.delays),
     )
-    doppler, weights = basis.doppler.shapes[:, active, 0], likelihood.scores.weights[active]
-    along = doppler.conj() @ gradients.reshape(len(gradients), -1)
-    along = along.astype(np.complex64, copy=False)
-    matched = along.reshape(-1, sent.shape[-1]) @ tile.shape.atoms(prior.delays).matched
-    information = np.vecdot(power(sent).sum(axis=1), weights[:, tile.places])
-    expected = (doppler.conj() * information.astype(float)) @ doppler.T
-    mean, variance = np.trace(expected).real, power(expected).sum() / basis.streams
-    found = power(matched).sum(axis=0, dtype=float)
-    return np.array(np.broadcast_arrays(found, gains.sum() * mean, gains @ gains * variance))
+    doppler = basis.doppler.shapes[:, 0, step.grams.active]
+    along = (doppler.conj() @ gradients.reshape(len(gradients), -1)).astype(
+        np.complex64, copy=False
+    )
+    along = across_antennas(directions.adjoint, along.reshape(-1, *gradients.shape[1:]))
+    matched = along.reshape(-1, gradients.shape[-1]) @ atoms.matched
+    expected = (doppler.conj() * step.grams.energies.sum(axis=1)) @ doppler.T
+    test = np.empty((3, len(prior.delays)))
+    test[0] = mean_power(matched[None]) * float(len(matched))
+    test[1] = gains.sum() * expected.trace().real
+    test[2] = gains @ gains * np.vdot(expected, expected).real / basis.streams
+    return test
 
 
 def _doppler_test(step: TileStep, prior: ChannelPrior) -> RealArray:
     """The same for each Doppler atom."""
-    likelihood, basis, gains = step.likelihood, step.likelihood.basis, step.directions.gains
+    likelihood, directions, terms = step.likelihood, step.covariance.directions, len(step.gradient)
     times = likelihood.information_times if likelihood.scores.weighting else step.grams.times
-    left = across_antennas(hermitian(step.directions.vectors), step.gradient - times(step.change))
-    gradients = left.reshape(len(left), -1, basis.terms, len(basis.modes.powers)).swapaxes(1, 2)
-    atoms = prior.doppler_atoms.shapes[..., : basis.terms].reshape(-1, gradients[..., 0, 0].size)
-    matched = atoms.conj().astype(gradients.dtype) @ gradients.reshape(atoms.shape[1], -1)
-    expected = power(atoms) @ step.grams.diagonals().swapaxes(1, 2).reshape(atoms.shape[1], -1)
-    mean, variance = expected.sum(axis=1), (expected**2).sum(axis=1)
-    return np.array([power(matched).sum(axis=1), gains.sum() * mean, gains @ gains * variance])
+    left = across_antennas(directions.adjoint, step.gradient - times(step.change), 2)
+    atoms, gains = prior.doppler_atoms.shapes[:, :terms, step.grams.active], directions.gains
+    atoms = atoms.reshape(len(atoms), -1)
+    matched = atoms.conj().astype(left.dtype) @ left.reshape(atoms.shape[1], -1)
+    expected = power(atoms) @ step.grams.diagonals(terms).reshape(atoms.shape[1], -1)
+    found, variance = np.vecdot(matched, matched).real, np.vecdot(expected, expected)
+    return np.array([found, gains.sum() * expected.sum(axis=1), gains @ gains * variance])
 
 
 def _antenna_covariance(steps: list[TileStep], tuning: Tuning) -> Array | None:
@@ -114,22 +120,21 @@ def _antenna_covariance(steps: list[TileStep], tuning: Tuning) -> Array | None:
     Directions with the same gain share one factor. Any further structure is kept only if it exceeds
     the Marchenko-Pastur spread.
     """
-    gains, samples = steps[0].directions.gains, sum(step.covariance.samples for step in steps)
-    freedom = np.sum([step.covariance.freedom for step in steps], axis=0)
-    found = np.sum(
-        [step.weights @ hermitian(step.weights) for step in steps], axis=0, dtype=complex
-    )
+    directions = steps[0].covariance.directions
+    gains, samples = directions.gains, sum(step.covariance.samples for step in steps)
+    freedom = np.asarray(sum(step.covariance.freedom for step in steps))
+    found = np.asarray(sum(step.weights @ hermitian(step.weights) for step in steps), complex)
     alike = gains[:, None] == gains
     factors = alike @ found.diagonal().real / (alike @ freedom) + 1e-9
     expected = np.sqrt(factors * freedom)
     count = tuning.antenna_samples * samples + 1e-9
-    ratios, vectors = np.linalg.eigh(found / np.outer(expected, expected))
+    ratios, vectors = np.linalg.eigh(found / (expected[:, None] * expected))
     ratios = np.maximum(with_flat_floor(ratios, count), tuning.weakest_direction)
     if alike.all() and ratios[0] >= ratios[-1]:
         return None
     factors /= factors @ freedom / freedom.sum()
     factors = np.clip(factors, 1 / tuning.largest_factor, tuning.largest_factor)
-    vectors = steps[0].directions.vectors * np.sqrt(factors) @ vectors
+    vectors = across_antennas(directions.vectors, np.sqrt(factors)[:, None] * vectors, 0)
     return np.asarray((vectors * ratios) @ hermitian(vectors))
 
 
@@ -141,50 +146,43 @@ def update_noise_level(before: Window, misfits: list[Misfit]) -> Noise:
     noise = before.noise
     learns = before.inputs.learns or noise.colour
     variance = _next_variance(before, misfits) if learns else noise.variance
-    excess = np.mean([_next_excess(before, misfit) for misfit in misfits], axis=0)
-    return replace(noise, variance=variance, excess=excess)
+    excess = sum(_next_excess(before, misfit) for misfit in misfits) / len(misfits)
+    return Noise(variance, np.asarray(excess), noise.colour, noise.tones, noise.impulses)
 
 
 def _next_variance(window: Window, misfits: list[Misfit]) -> float:
-    """One step of Fisher scoring for the noise variance, from pilots and nearly certain data.
+    """One step of Fisher scoring for the noise variance."""
+    from ofdmsim.methods.turbo.element_kernels import variance_score
 
-    Each source's fit has absorbed some of its pilots' noise. Its degrees of freedom say how much.
-    """
-    variance, excess, tuning = window.noise.variance, window.noise.excess, window.tuning
-    gradient = information = 0.0
+    variance, tuning = window.noise.variance, window.tuning
+    excess, gradient, information = window.noise.excess[window.selection.active], 0.0, 0.0
     for misfit, source in zip(misfits, window.sources, strict=True):
-        shares = misfit.information[:, None].astype(np.float32)
-        inverse = 1 / misfit.expected
-        total = float(np.vdot(misfit.known + misfit.admitted * shares, inverse)) + 1e-30
-        fitted = inverse * min(source.fit.freedom / total, 1e30)
-        unfitted = 1 - misfit.known * np.minimum(fitted, tuning.most_fitted)
-        certain = misfit.admitted * shares**tuning.certainty_exponent
-        weights = (misfit.known * unfitted + certain) * inverse**2
-        beyond = misfit.power / unfitted - misfit.expected
-        beyond += misfit.admitted * excess[:, None].astype(np.float32)
-        gradient += float(np.vdot(weights, beyond))
-        information += float(weights.sum())
-    factor = np.clip(1 + gradient / (information * variance + 1e-30), *tuning.noise_factors)
-    return max(tuning.least_noise, variance * float(factor))
+        values = source.fit.freedom, tuning.most_fitted, tuning.certainty_exponent
+        slope, curvature = variance_score(*misfit, excess, *map(float, values))
+        gradient, information = gradient + slope, information + curvature
+    least, most = tuning.noise_factors
+    factor = min(max(1 + gradient / (information * variance + 1e-30), least), most)
+    return max(tuning.least_noise, variance * factor)
 
 
 def _next_excess(window: Window, misfit: Misfit) -> RealArray:
-    """Raise xi where a symbol's residual exceeds the detector's noise, and lower it elsewhere.
+    """xi follows the amount by which a symbol's residual exceeds the detector's noise.
 
     The added noise softens the symbol's decisions, so that wrong ones can still change. For the
     same reason the residual-ICI variance is phased in over the symbol's rounds.
     """
-    tuning, assumed = window.tuning, window.detector_noise
-    count = np.maximum(misfit.admitted.sum(axis=1), 1)
-    found, expected = (
-        (a * misfit.admitted).sum(axis=1) / count for a in (misfit.power, misfit.expected)
+    from ofdmsim.methods.turbo.element_kernels import step_excess
+
+    tuning, active, excess = window.tuning, window.selection.active, np.zeros(len(window.errors))
+    phased_in = 1 - float(tuning.cooling) ** window.symbols.ages[active] / (tuning.cooling or 1)
+    gain, fall, rise, most = map(
+        float, (tuning.misfit_gain, *tuning.excess_steps, tuning.most_excess)
     )
-    phased_in = 1 - tuning.cooling**window.symbols.ages / (tuning.cooling or 1)
-    allowed = assumed + phased_in * (expected - assumed)
-    step = np.clip(tuning.misfit_gain * (found - allowed), *np.outer(tuning.excess_steps, assumed))
-    deviation = tuning.misfit_gain * assumed / np.sqrt(count * window.samples.shape[1])
-    excess = np.clip(window.noise.excess + step - deviation, 0, tuning.most_excess)
-    return np.asarray(excess * misfit.admitted.any(axis=1))
+    own, assumed = window.noise.excess[active].copy(), window.detector_noise[active]
+    found = misfit.power, misfit.expected, misfit.data
+    step_excess(*found, assumed, phased_in, window.rx, (gain, fall, rise, most), own)
+    excess[active] = own
+    return excess
 
 
 # ---- The CFO
@@ -195,11 +193,13 @@ def leftover_offset(source: SourceEstimate, tuning: Tuning) -> float:
 
     Fading advances the phase too, so this is shrunk where the channel is not coherent.
     """
-    gains, step = source.fit.spectra[:, :, :, 0] * source.config.own, source.cfo.phase_step
+    gains, step = source.fit.spectra[0] * source.config.own, source.cfo.phase_step
     turn = complex(np.vdot(gains[:-1], gains[1:]))
     if not step or not turn:
         return 0.0
-    coherence = abs(turn) / (np.linalg.norm(gains[:-1]) * np.linalg.norm(gains[1:]))
+    coherence = abs(turn) / np.prod(
+        [abs(np.vdot(own, own)) ** 0.5 for own in (gains[:-1], gains[1:])]
+    )
     fading_variance = max(0.0, 2 * (1 - coherence)) / step**2 / tuning.fading_averages
     variance = tuning.offset_deviation**2
     return float(np.angle(turn) / step * variance / (variance + fading_variance))
@@ -235,8 +235,8 @@ def offset_step(
     the variance of a uniform offset within the limit, plus that of any known drift.
     """
     size = signal.shape[-1]
-    ramp = 2j * np.pi * (np.arange(size) / size - 0.5)
-    derivative = source.cfo.demodulate(signal * ramp.astype(np.complex64))
+    ramp = (2j * np.pi * (np.arange(size) / size - 0.5)).astype(np.complex64)
+    derivative = scipy.fft.fft(scipy.fft.ifft(signal) * ramp)[..., inputs.grid.span]
     gradient = (derivative.conj() * scores.weighted_residual).real.sum(axis=(0, 2))
     information = (power(derivative) * scores.weights[:, None]).sum(axis=(0, 2))
     if scores.precision is not None:
@@ -284,14 +284,14 @@ def _responses(
     The copies are the antennas, streams, tiles of one shape, and leading Doppler basis vectors. The
     fit alone would only confirm its prior, so a step along the gradient is added.
     """
-    prior = source.prior
-    fitted = across_antennas(scores.precision, source.fit.spectra[:, :, :, 0])
+    prior, active = source.prior, scores.selection.active
+    fitted = across_antennas(scores.precision, source.fit.spectra[0, active])
     gradients = scores.element_gradients()
     information = power(scores.symbols).mean(axis=1) * scores.weights
     information = information[:, source.config.own].mean(axis=1)
     roots = np.sqrt(information + 1e-30)[:, None]
     noisy = roots[..., None, None] * fitted + gradients / roots[..., None, None]
-    doppler = doppler_basis(prior, 1, 0).shapes[..., 0].T
+    doppler = doppler_basis(prior, 1, 0, tuning).shapes[:, 0, active].T
     axes, gains, _ = np.linalg.svd(roots * doppler, full_matrices=False)
     shape = source.config.tiles[0].shape
     shown = gains**2 * tuning.weak_path * prior.delay_powers.sum() * len(shape.places)
@@ -395,12 +395,13 @@ def channel_traces(window: Window, source: SourceEstimate) -> dict[str, Trace]:
     shifts, link_power = prior.doppler_atoms.shifts, prior.delay_powers.sum()
     spectrum = prior.doppler_powers[: len(shifts)]
     spectrum = spectrum / max(spectrum.sum(), 1e-30)
-    rx = window.samples.shape[1]
+    rx = window.rx
     antennas = np.eye(rx) if prior.antennas is None else prior.antennas
     spectra = source.fit.spectra[..., source.config.own]
-    energy = np.vdot(spectra, across_antennas(colour.precision if colour else None, spectra)).real
-    signal = energy / spectra[:, :, 0, 0].size + source.fit.errors.sum(axis=1).mean()
-    snr = signal * waveform.user_tx / spectra.shape[2] / window.noise.variance
+    weighted = across_antennas(colour.precision if colour else None, spectra, 2)
+    signal = np.vdot(spectra, weighted).real / spectra[0, :, :, 0].size
+    signal += source.fit.total_errors.mean()
+    snr = signal * waveform.user_tx / source.config.streams / window.noise.variance
     figures = {
         "learnt_snr_db": 10 * np.log10(snr + 1e-30),
         "learnt_cfo": source.cfo.offsets[0] + leftover_offset(source, window.tuning),
@@ -417,11 +418,19 @@ def channel_traces(window: Window, source: SourceEstimate) -> dict[str, Trace]:
 
 def noise_traces(window: Window, scale: float) -> dict[str, Trace]:
     """As powers on a subcarrier of one antenna, like the scenario's noise variance."""
-    noise, (_, rx, size), band = window.noise, window.samples.shape, window.inputs.waveform.band
+    noise, (_, rx, size), band = (
+        window.noise,
+        window.samples.values.shape,
+        window.inputs.waveform.band,
+    )
     powers, tones = np.ones((len(band), rx)), np.zeros(size)
     if noise.colour:
-        whitener = noise.colour.whitener
-        roots = np.linalg.inv(whitener.matrices[:, band - whitener.span.start])
+        whitening = noise.colour.whitening[:, :, band - window.inputs.grid.span.start]
+        shape = (len(whitening.local), rx, rx, len(band))
+        matrices = whitening.apply(
+            np.broadcast_to(np.eye(rx, dtype=np.complex64)[..., None], shape)
+        )
+        roots = np.linalg.inv(matrices.transpose(0, 3, 1, 2))
         powers = power(roots).sum(axis=-1).mean(axis=0)
     if noise.tones:
         nearest = np.rint(noise.tones.frequencies).astype(int) + size // 2

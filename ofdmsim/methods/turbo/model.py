@@ -4,13 +4,15 @@
 
 The delay modes S (`DelayModes`), the Doppler basis F (`Eigenvectors`) and the directions B
 (`smoothing.Directions`) are the Karhunen-Loeve basis of a `ChannelPrior`, so the weights w are
-white. A term is one polynomial b_p, and `spectra` (symbol, rx, stream, term, subcarrier) hold H by
+white. A term is one polynomial b_p, and `spectra` (term, symbol, rx, stream, subcarrier) hold H by
 term. Each spectrum of the prior is a set of powers on a dictionary of atoms: a delay atom is one
 path's frequency response, and a Doppler atom one way in which a gain can change over the window.
 
+A `subcarrier` axis covers only the `Grid.span`, and a `bin` axis a whole transform.
 The records are frozen. The other files hold the steps from one `Window` to a better one.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
@@ -19,7 +21,7 @@ import scipy
 
 from ofdmsim.channel.model import Model, Response
 from ofdmsim.link.grid import Waveform
-from ofdmsim.link.ofdm import centring, cfo_ramp
+from ofdmsim.link.ofdm import centring, cfo_ramp, sum_tones, to_subcarriers
 from ofdmsim.methods.turbo.tuning import Tuning
 from ofdmsim.numerics.arrays import (
     Array,
@@ -32,9 +34,20 @@ from ofdmsim.numerics.arrays import (
     power,
 )
 from ofdmsim.numerics.bases import polynomials
-from ofdmsim.receiver.noise import Whitener
-from ofdmsim.receiver.pilots import pilot_regressors
+from ofdmsim.numerics.caching import remembered
+from ofdmsim.receiver.noise import whitened_span
 from ofdmsim.receiver.records import Decisions, Observation, Snapshot
+
+Index = IntArray | slice
+
+
+def across_antennas(matrix: Array | None, values: ComplexArray, axis: int = 1) -> ComplexArray:
+    """Matrices (..., rx, rx), or None for the identity, times values with rx on this `axis`."""
+    if matrix is None:
+        return values
+    flat = matrix.astype(values.dtype, copy=False) @ values.reshape(*values.shape[: axis + 1], -1)
+    return np.asarray(flat.reshape(values.shape))
+
 
 # ---- Tiles
 
@@ -69,88 +82,94 @@ class TileShape:
     def atoms(self, delays: RealArray) -> DelayAtoms:
         return _atoms(self, delays.tobytes())
 
-    def spread(self, values: ComplexArray) -> ComplexArray:
-        """Multiply (..., term, place) by each term's polynomial in time: (..., term, bin)."""
-        placed = np.zeros((*values.shape[:-1], self.bins), values.dtype)
-        placed[..., self._places] = values
-        if (terms := values.shape[-2]) > 1:
-            shaped = scipy.fft.ifft(placed[..., 1:, :])
-            shaped *= self._envelopes[1:terms].astype(values.dtype)
-            placed[..., 1:, :] = scipy.fft.fft(shaped, overwrite_x=True)
-        return placed
+    def deliver(self, spectra: Sequence[ComplexArray], sent: ComplexArray) -> ComplexArray:
+        """What arrives, ICI included: (symbol, rx, bin), if `sent` is (symbol, stream, place).
 
-    def collect(self, received: ComplexArray, terms: int) -> ComplexArray:
-        """The adjoint of `spread`, summed over its terms: (..., bin) gives (..., term, place)."""
-        collected = np.empty((*received.shape[:-1], terms, len(self.places)), received.dtype)
-        collected[..., 0, :] = received[..., self._places]
-        if terms > 1:
-            envelopes = self._envelopes[1:terms].conj().astype(received.dtype)
-            shaped = scipy.fft.ifft(received)[..., None, :] * envelopes
-            collected[..., 1:, :] = scipy.fft.fft(shaped, overwrite_x=True)[..., self._places]
-        return collected
-
-    def regressors(self, symbols: ComplexArray, modes: ComplexArray, terms: int) -> ComplexArray:
-        """What each coefficient puts on the bins: (symbol, stream * term * mode, bin).
-
-        `symbols` is (symbol, stream, place), and `modes` (mode, place).
+        Each term of the `spectra` is (symbol, rx, stream, place).
         """
-        regressors = np.empty((*symbols.shape[:2], terms, len(modes), self.bins), symbols.dtype)
-        regressors[:, :, 0] = 0
-        direct = pilot_regressors(symbols, modes.astype(symbols.dtype))
-        regressors[:, :, 0][..., self._places] = direct.reshape(*symbols.shape[:2], len(modes), -1)
+        placed = np.zeros((len(spectra), *spectra[0].shape[:2], self.bins), spectra[0].dtype)
+        for term, own in zip(placed, spectra, strict=True):
+            total = own[:, :, 0] * sent[:, :1]
+            for stream in range(1, sent.shape[1]):
+                total += own[:, :, stream] * sent[:, stream, None]
+            term[..., self._places] = total
+        if len(placed) > 1:
+            first, *others = self._shaped(scipy.fft.ifft(placed[1:], overwrite_x=True), len(placed))
+            placed[0] += scipy.fft.fft(sum(others, first), overwrite_x=True)
+        return np.asarray(placed[0])
+
+    def match(self, received: ComplexArray, sent: ComplexArray, terms: int) -> ComplexArray:
+        """The adjoint of `deliver`: (term, symbol, rx, stream, place)."""
+        matched = np.empty((terms, *received.shape[:2], *sent.shape[1:]), received.dtype)
+        conjugate = sent[:, None].conj()
+        np.multiply(received[:, :, None, self._places], conjugate, out=matched[0])
         if terms > 1:
-            envelopes = self._envelopes[1:terms, None].astype(symbols.dtype)
-            shaped = scipy.fft.ifft(regressors[:, :, :1]) * envelopes
-            regressors[:, :, 1:] = scipy.fft.fft(shaped, overwrite_x=True)
-        return regressors.reshape(len(symbols), -1, self.bins)
+            leaked = self._leaked(received, terms)
+            np.multiply(leaked[:, :, :, None, self._places], conjugate, out=matched[1:])
+        return matched
+
+    def regressors(self, sent: ComplexArray, modes: ComplexArray, terms: int) -> ComplexArray:
+        """What each coefficient puts on the bins: (symbol, term * stream * mode, bin)."""
+        count, streams, _ = sent.shape
+        direct = np.zeros((count, streams * len(modes), self.bins), modes.dtype)
+        direct[..., self._places] = (sent[:, :, None] * modes).reshape(count, direct.shape[1], -1)
+        return np.concatenate([direct, *self._leaked(direct, terms)], 1) if terms > 1 else direct
+
+    def _leaked(self, values: ComplexArray, terms: int) -> ComplexArray:
+        shaped = self._shaped(scipy.fft.ifft(values), terms)
+        return np.asarray(scipy.fft.fft(shaped, overwrite_x=True))
+
+    def _shaped(self, samples: ComplexArray, terms: int) -> ComplexArray:
+        """Times each polynomial but the first: (term - 1, symbol, rx, sample)."""
+        return samples * self._envelopes[1:terms, None, None].astype(samples.dtype)
 
     @cached_property
-    def _places(self) -> IntArray | slice:
+    def _places(self) -> Index:
         return as_slice(self.places)
 
     @cached_property
-    def _envelopes(self) -> ComplexArray:
+    def _envelopes(self) -> RealArray:
         """The polynomials (term, sample), as the tile's shorter transform sees them."""
         basis = polynomials(min(self.most_terms, self.size), self.size)
-        shifts = np.rint(np.fft.fftfreq(self.bins) * self.bins).astype(int)
-        return np.asarray(np.fft.ifft(np.fft.fft(basis)[:, shifts]) * (self.bins / self.size))
+        return np.fft.irfft(np.fft.rfft(basis), self.bins) * (self.bins / self.size)
 
 
 @dataclass(frozen=True)
 class Tile:
-    """Its properties give the subcarriers of its bins, places and targets."""
+    """Where a `TileShape` lies among the subcarriers."""
 
     shape: TileShape
-    first: int  # the subcarrier of its first bin; the others may wrap around the band
+    places: Index
+    targets: Index
     shares: RealArray  # (target,): its cross-fade weights, which are below 1 where tiles overlap
+    inside: Index  # its bins that are subcarriers of the span
+    subcarriers: Index  # of those
 
-    @cached_property
-    def bins(self) -> IntArray | slice:
-        return as_slice((self.first + np.arange(self.shape.bins)) % self.shape.size)
-
-    @cached_property
-    def places(self) -> IntArray | slice:
-        return as_slice((self.first + self.shape.places) % self.shape.size)
-
-    @cached_property
-    def targets(self) -> IntArray | slice:
-        return as_slice((self.first + self.shape.targets) % self.shape.size)
+    def on_bins(self, values: Array, kind: type | np.dtype | None = None) -> Array:
+        """(..., subcarrier) gives (..., bin)."""
+        placed = np.zeros((*values.shape[:-1], self.shape.bins), kind or values.dtype)
+        placed[..., self.inside] = values[..., self.subcarriers]
+        return placed
 
 
-def cut_tiles(own: IntArray, band: IntArray, size: int, tuning: Tuning) -> list[Tile]:
-    """Of equal width, for a source that sends on the ascending subcarriers `own` of the band."""
-    count, width = tile_width(int(own[-1] - own[0]) + 1, tuning)
+@remembered(16)
+def cut_tiles(own: BoolArray, band: IntArray, lowest: int, size: int, tuning: Tuning) -> list[Tile]:
+    """Of equal width, for a source that sends on `own` (subcarrier,), from the bin `lowest` on."""
+    used, band = np.flatnonzero(own), band - lowest
+    count, width = tile_width(int(used[-1] - used[0]) + 1, tuning)
     bins = min(size, scipy.fft.next_fast_len(width + 2 * tuning.ici_reach, real=True))
-    starts = np.linspace(own[0], own[-1] + 1 - width, count).astype(int)
-    starts = np.array([start for start in starts if ((own >= start) & (own < start + width)).any()])
+    starts = np.linspace(used[0], used[-1] + 1 - width, count).astype(int)
+    starts = np.array([start for start in starts if own[start : start + width].any()])
     depths = np.minimum(band - starts[:, None] + 1, starts[:, None] + width - band)
     shares = np.maximum(depths, 0) ** 2.0 + 1e-9 * (depths == depths.max(axis=0))
     tiles = []
     for start, share in zip(starts, shares / shares.sum(axis=0), strict=True):
-        first, inside = start - (bins - width) // 2, own[(own >= start) & (own < start + width)]
-        places, targets = (inside - first).tobytes(), (band[share > 0] - first).tobytes()
-        shape = _shape(size, bins, places, targets, tuning.most_terms)
-        tiles.append(Tile(shape, int(first), share[share > 0]))
+        first, places = start - (bins - width) // 2, used[(used >= start) & (used < start + width)]
+        targets, around = band[share > 0], (first + np.arange(bins)) % size
+        shape = tile_shape(size, bins, places - first, targets - first, tuning.most_terms)
+        inside, fade = np.flatnonzero(around < len(own)), share[share > 0].astype(np.float32)
+        where = map(as_slice, (inside, around[inside]))
+        tiles.append(Tile(shape, as_slice(places), as_slice(targets), fade, *where))
     return tiles
 
 
@@ -161,9 +180,7 @@ def tile_width(span: int, tuning: Tuning) -> tuple[int, int]:
     return count, -(-(span - overlap) // count) + overlap
 
 
-@lru_cache(maxsize=16)
-def _shape(size: int, bins: int, places: bytes, targets: bytes, terms: int) -> TileShape:
-    return TileShape(size, bins, np.frombuffer(places, int), np.frombuffer(targets, int), terms)
+tile_shape = remembered(16)(TileShape)
 
 
 @lru_cache(maxsize=16)
@@ -181,13 +198,13 @@ def _atoms(shape: TileShape, delays: bytes) -> DelayAtoms:
 class DopplerAtoms:
     """Ways in which a gain of unit power can change over a window."""
 
-    shapes: ComplexArray  # (atom, symbol, term)
+    shapes: ComplexArray  # (atom, term, symbol)
     shifts: RealArray  # of the first atoms, which are Doppler shifts, in cycles per symbol
 
     @cached_property
     def term_powers(self) -> RealArray:
         """(atom, term)"""
-        return np.asarray(power(self.shapes).mean(axis=1))
+        return np.asarray(power(self.shapes).mean(axis=2))
 
 
 @dataclass(frozen=True)
@@ -204,6 +221,12 @@ class ChannelPrior:
     @property
     def term_powers(self) -> RealArray:
         return np.asarray(self.doppler_powers @ self.doppler_atoms.term_powers)
+
+    def time_covariance(self, terms: int) -> ComplexArray:
+        """Of a gain, over (term * symbol); its trace is the power of these terms."""
+        shapes = self.doppler_atoms.shapes
+        atoms = shapes[:, :terms].reshape(len(shapes), -1)
+        return np.asarray((atoms.T * (self.doppler_powers / shapes.shape[2])) @ atoms.conj())
 
 
 def delay_grid(waveform: Waveform, tuning: Tuning) -> RealArray:
@@ -248,7 +271,7 @@ def doppler_atoms(symbols: int, size: int, symbol_samples: int, tuning: Tuning) 
     within = np.exp(2j * np.pi * np.outer(shifts, time)) @ basis.T / size
     within = np.vstack([within, np.eye(1, len(basis)).repeat(len(jumps), axis=0)])
     across = np.exp(2j * np.pi * np.outer(np.append(shifts, jumps), np.arange(symbols)))
-    return DopplerAtoms(across[:, :, None] * within[:, None], shifts)
+    return DopplerAtoms(within[:, :, None] * across[:, None], shifts)
 
 
 # ---- The Karhunen-Loeve basis
@@ -268,87 +291,88 @@ class DelayModes(Eigenvectors):
     extended: ComplexArray  # (mode, target): the shapes on all that a tile estimates
 
 
-@dataclass(frozen=True)
 class TileBasis:
-    """The pairs of a delay mode and a Doppler basis vector that stand out of the noise."""
+    """The pairs of a delay mode and a Doppler basis vector that stand out of the noise.
 
-    modes: DelayModes  # S
-    doppler: Eigenvectors  # F, whose shapes are (vector, symbol, term)
-    streams: int
-    least: float  # the power above which a pair is kept
-    most: int  # pairs
-    link_power: float
+    Each stream has a weight for each pair with more than the power `least`, up to `most` pairs.
+    """
 
-    @cached_property
-    def pairs(self) -> tuple[IntArray, IntArray]:
-        """The mode and the Doppler basis vector of each."""
-        powers = np.outer(self.modes.powers, self.doppler.powers)
-        count = np.clip(np.sum(powers > self.least), 1, self.most)
-        kept = np.sort(np.argsort(-powers, axis=None)[:count])
-        return np.divmod(kept, powers.shape[1])
+    def __init__(
+        self, modes: DelayModes, doppler: Eigenvectors, streams: int, least: float, most: int
+    ) -> None:
+        self.modes, self.doppler, self.streams, self.least = modes, doppler, streams, least  # S, F
+        self.terms = int(doppler.shapes.shape[1])  # whose shapes are (vector, term, symbol)
+        powers = (modes.powers[:, None] * doppler.powers).ravel()
+        count = min(max(1, np.count_nonzero(powers > least)), most)
+        kept = np.sort(np.argsort(-powers)[:count])
+        self.power = float(powers[kept].sum())  # of a link
+        each = (np.arange(streams)[:, None] * len(powers) + kept).ravel()
+        grid = streams, len(modes.powers), len(doppler.powers)
+        self.stream, self.mode, self.vector = np.array(np.unravel_index(each, grid))  # (weight,)
+        self.matched = hermitian(modes.shapes)
 
-    @property
-    def terms(self) -> int:
-        return int(self.doppler.shapes.shape[-1])
-
-    def gather(self, coefficients: ComplexArray) -> ComplexArray:
+    def gather(self, coefficients: ComplexArray, symbols: Index) -> ComplexArray:
         """The adjoint of `expand`."""
-        (mode, vector), doppler, count = self.pairs, self.doppler.shapes, coefficients.shape[1]
-        by_time = coefficients.reshape(len(coefficients), count, self.streams, self.terms, -1)
-        by_time = by_time.transpose(0, 3, 1, 2, 4).reshape(doppler[0].size, -1)
-        by_vector = doppler.reshape(len(doppler), -1).conj() @ by_time
-        by_vector = by_vector.reshape(len(doppler), count, self.streams, -1)
-        return np.asarray(by_vector[vector, ..., mode].transpose(1, 2, 0).reshape(count, -1))
+        doppler = self.doppler.shapes[..., symbols].reshape(len(self.doppler.powers), -1)
+        by_vector = doppler.conj() @ coefficients.reshape(doppler.shape[1], -1)
+        by_vector = by_vector.reshape(-1, *coefficients.shape[2:])
+        return np.asarray(by_vector[self.vector, :, self.stream, self.mode].T)
 
-    def expand(self, weights: ComplexArray) -> ComplexArray:
-        """(direction, stream * pair) gives (symbol, direction, stream * term * mode)."""
-        mode, vector = self.pairs
-        doppler = self.doppler.shapes
-        outer = (len(weights), self.streams)
-        by_vector = np.zeros((len(doppler), *outer, len(self.modes.powers)), doppler.dtype)
-        by_vector[vector, ..., mode] = weights.reshape(*outer, -1).transpose(2, 0, 1)
-        by_time = doppler.reshape(len(doppler), -1).T @ by_vector.reshape(len(doppler), -1)
-        by_time = by_time.reshape(*doppler.shape[1:], *outer, -1).transpose(0, 2, 3, 1, 4)
-        return np.asarray(by_time.reshape(len(by_time), len(weights), -1))
-
-    @cached_property
-    def neglected(self) -> float:
-        """The power of a link that the pairs leave out."""
-        kept = self.modes.powers[self.pairs[0]] @ self.doppler.powers[self.pairs[1]]
-        return max(0.0, self.link_power - float(kept))
+    def expand(self, weights: ComplexArray, symbols: Index) -> ComplexArray:
+        """(direction, weight) gives the coefficients (term, symbol, direction, stream, mode)."""
+        doppler = self.doppler.shapes[..., symbols].reshape(len(self.doppler.powers), -1)
+        inner = len(weights), self.streams, len(self.modes.powers)
+        by_vector = np.zeros((len(doppler), *inner), doppler.dtype)
+        by_vector[self.vector, :, self.stream, self.mode] = weights.T
+        by_time = doppler.T @ by_vector.reshape(len(doppler), -1)
+        return np.asarray(by_time.reshape(self.terms, -1, *inner))
 
 
 def delay_modes(
-    shape: TileShape, prior: ChannelPrior, least: float, tuning: Tuning, kind: type = np.complex128
+    shape: TileShape, prior: ChannelPrior, least: float, tuning: Tuning, kind: type = np.complex64
 ) -> DelayModes:
     """The modes (mode, place) with more than the power `least`, and at least one."""
-    powers, atoms = prior.delay_powers, shape.atoms(prior.delays)
-    used = np.flatnonzero(powers >= min(tuning.faint_atom * least, powers.max()))
-    roots, overlaps = np.sqrt(powers[used]), atoms.overlaps[used]
-    values, mixes = leading_eigenpairs(roots[:, None] * overlaps[:, used] * roots, least)
-    mixes *= roots[:, None]
-    shapes: ComplexArray = (mixes.T @ atoms.shapes[used]).astype(kind)
-    whole = len(shape.targets) == len(shape.places)
-    extended = shapes if whole else (mixes.T @ atoms.extended[used]).astype(kind)
-    return DelayModes(shapes, values, (hermitian(mixes) @ overlaps).T / values, extended)
+    roots, atoms = np.sqrt(prior.delay_powers)[:, None], shape.atoms(prior.delays)
+    covariance = roots * atoms.overlaps * roots.T
+    values, mixes = leading_eigenpairs(covariance, least, tuning.faint_atom * least)
+    mixes *= roots
+
+    def mixed(shapes: ComplexArray) -> ComplexArray:
+        is_real = np.isrealobj(mixes)  # which halves the work
+        return (mixes.T @ (shapes.view(float) if is_real else shapes)).view(complex).astype(kind)
+
+    shapes = mixed(atoms.shapes)
+    extended = shapes if len(shape.targets) == len(shape.places) else mixed(atoms.extended)
+    return DelayModes(shapes, values, (hermitian(mixes) @ atoms.overlaps).T / values, extended)
 
 
 def doppler_basis(
-    prior: ChannelPrior, terms: int, least: float, kind: type = np.complex128
+    prior: ChannelPrior, terms: int, least: float, tuning: Tuning, kind: type = np.complex128
 ) -> Eigenvectors:
-    """The vectors (vector, symbol, term) with more than the share `least` of the power."""
-    count, symbols, _ = prior.doppler_atoms.shapes.shape
-    atoms = prior.doppler_atoms.shapes[..., :terms].reshape(count, -1) / np.sqrt(symbols)
-    values, vectors = leading_eigenpairs((atoms.T * prior.doppler_powers) @ atoms.conj(), least)
-    shapes = (vectors * np.sqrt(values * symbols)).T.reshape(-1, symbols, terms)
-    return Eigenvectors(shapes.astype(kind), values, atoms @ vectors.conj() / np.sqrt(values))
+    """The vectors (vector, term, symbol) with more than the share `least` of the power."""
+    count, _, symbols = prior.doppler_atoms.shapes.shape
+    faint = tuning.faint_atom * least / symbols
+    values, vectors = leading_eigenpairs(prior.time_covariance(terms), least, faint)
+    norms, atoms = np.sqrt(values * symbols), prior.doppler_atoms.shapes[:, :terms]
+    shapes = (vectors * norms).T.astype(kind, order="C").reshape(-1, terms, symbols)
+    return Eigenvectors(shapes, values, atoms.reshape(count, -1) @ (vectors.conj() / norms))
 
 
-def leading_eigenpairs(covariance: Array, least: float) -> tuple[RealArray, Array]:
-    """The eigenvalues above `least`, and at least one, falling; and their eigenvectors."""
-    values, vectors = np.linalg.eigh(covariance)
-    count = max(1, int(np.sum(values > max(least, 1e-13 * values[-1]))))
-    return values[::-1][:count], vectors[:, ::-1][:, :count].copy()
+def leading_eigenpairs(covariance: Array, least: float, faint: float) -> tuple[RealArray, Array]:
+    """The eigenvalues above `least`, and at least one, falling; and their eigenvectors.
+
+    They come from a pivoted Cholesky factor, which leaves at most `faint` on the diagonal. It has
+    few columns, so the eigenproblem is small.
+    """
+    factorise = scipy.linalg.get_lapack_funcs("pstrf", (covariance,))
+    faint = max(faint, 1e-15 * covariance.trace().real)
+    triangle, pivots, rank, _ = factorise(covariance, faint, lower=True)
+    factor = np.empty((len(covariance), max(1, rank)), covariance.dtype)
+    factor[pivots - 1] = np.tril(triangle[:, : max(1, rank)])
+    values, mixes = np.linalg.eigh(hermitian(factor) @ factor)
+    count = max(1, np.count_nonzero(values > max(least, 1e-13 * values[-1])))
+    values = values[::-1][:count]
+    return values, factor @ (mixes[:, ::-1][:, :count] / np.sqrt(values))
 
 
 # ---- Sources
@@ -374,19 +398,21 @@ class SourceConfig:
         return self.model.oscillator.sharing in ("none", "shared")
 
 
-def source_configs(user: Observation, tuning: Tuning, first: int = 0) -> list[SourceConfig]:
+def source_configs(
+    user: Observation, span: slice, tuning: Tuning, first: int = 0
+) -> list[SourceConfig]:
     """Of one trial's observation, whose antennas are numbered from `first`."""
     model, waveform, configs = user.model, user.model.waveform, []
     streams = 1 if model.oscillator.sharing == "per_link" else waveform.user_tx
     for start in range(0, waveform.tx, streams):
-        own = user.owner[0] == start // waveform.user_tx
-        tiles = cut_tiles(np.flatnonzero(own), waveform.band, waveform.subcarriers, tuning)
+        own = user.owner[0, span] == start // waveform.user_tx
+        tiles = cut_tiles(own, waveform.band, span.start, waveform.subcarriers, tuning)
         antennas = slice(first + start, first + start + streams)
         configs.append(SourceConfig(antennas, own, tiles, model, float(model.tx_powers[start])))
     return configs
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class CfoCorrection:
     """Undoes a source's offsets over a window, with its phase counted from the first symbol."""
 
@@ -398,7 +424,7 @@ class CfoCorrection:
     @cached_property
     def start_phasors(self) -> ComplexArray:
         """The CFO's rotation at each symbol's start: (symbol, rx)."""
-        return np.exp(1j * self.phase_step * np.outer(range(self.symbols), self.offsets))
+        return np.exp(1j * self.phase_step * np.arange(self.symbols)[:, None] * self.offsets)
 
     @cached_property
     def middle_phasors(self) -> ComplexArray:
@@ -407,78 +433,75 @@ class CfoCorrection:
 
     @cached_property
     def rotation(self) -> ComplexArray:
-        """From the inverse DFT of compensated subcarriers to the samples: (symbol, rx, sample)."""
-        within = (cfo_ramp(self.offsets, self.size) * centring(self.size)).astype(np.complex64)
-        return np.asarray(within * self.start_phasors[..., None].astype(np.complex64))
+        """From the inverse DFT of compensated bins to the samples: (symbol, rx or 1, sample)."""
+        distinct = slice(1 if self.common is self else None)
+        within = cfo_ramp(self.offsets[distinct], self.size) * centring(self.size)
+        starts = self.start_phasors[:, distinct, None].astype(np.complex64)
+        return np.asarray(within.astype(np.complex64) * starts)
 
     @cached_property
+    def _common(self) -> "CfoCorrection | None":
+        if (self.offsets == self.offsets[0]).all():
+            return None
+        return replace(self, offsets=np.full(len(self.offsets), self.offsets.mean()))
+
+    @property
     def common(self) -> "CfoCorrection":
         """With the mean offset at all antennas, so that an interferer keeps its direction."""
-        mean = np.full(len(self.offsets), self.offsets.mean())
-        return replace(self, offsets=mean) if np.ptp(self.offsets) else self
+        return self._common or self
 
-    @cached_property
-    def _derotation(self) -> ComplexArray:
-        return self.rotation.conj()
+    def demodulate(self, samples: ComplexArray, symbols: Index = slice(None)) -> ComplexArray:
+        """Samples (symbol, rx, sample) as bins."""
+        return np.asarray(scipy.fft.fft(samples * self.rotation[symbols].conj(), overwrite_x=True))
 
-    def demodulate(self, samples: ComplexArray) -> ComplexArray:
-        """Samples (symbol, rx, sample) as subcarriers."""
-        return np.asarray(scipy.fft.fft(samples * self._derotation, overwrite_x=True))
-
-    def modulate(self, subcarriers: ComplexArray) -> ComplexArray:
-        return np.asarray(scipy.fft.ifft(subcarriers, norm="forward") * self.rotation)
+    def modulate(self, bins: ComplexArray, symbols: Index = slice(None)) -> ComplexArray:
+        samples = scipy.fft.ifft(bins, norm="forward")
+        return np.multiply(samples, self.rotation[symbols], out=samples)
 
     def convert_to(
-        self,
-        other: "CfoCorrection",
-        subcarriers: ComplexArray,
-        symbols: IntArray | slice = slice(None),
+        self, other: "CfoCorrection", bins: ComplexArray, symbols: Index
     ) -> ComplexArray:
-        """The subcarriers of some symbols, as another correction would demodulate them."""
-        if other is self:
-            return subcarriers
-        samples = scipy.fft.ifft(subcarriers, norm="forward") * self.rotation[symbols]
-        return np.asarray(scipy.fft.fft(samples * other._derotation[symbols], overwrite_x=True))
+        """The bins of some symbols, as another correction would demodulate them."""
+        return bins if other is self else other.demodulate(self.modulate(bins, symbols), symbols)
 
-    def gains_in(self, other: "CfoCorrection", gains: ComplexArray) -> ComplexArray:
+    def gains_in(self, other: "CfoCorrection", gains: ComplexArray, symbols: Index) -> ComplexArray:
         """Gains (symbol, rx, stream, subcarrier) under another correction, ignoring the ICI."""
         if other is self:
             return gains
         kept = np.sinc(self.offsets - other.offsets).astype(np.float32)
-        return np.asarray(
-            gains * (self.middle_phasors * other.middle_phasors.conj() * kept)[..., None, None]
-        )
+        turns = self.middle_phasors * other.middle_phasors.conj() * kept
+        return np.asarray(gains * turns[symbols][..., None, None])
 
 
 @dataclass(frozen=True)
 class ChannelFit:
-    """A source's channel estimate, after its own CFO correction."""
+    """A source's channel estimate, after its own CFO correction.
 
-    spectra: ComplexArray  # (symbol, rx, stream, term, subcarrier)
+    `extrinsic` is term 0 as it would be on each element without that element's own data: the
+    Onsager correction of approximate message passing. Detection and the next scores use it, so
+    that a wrong decision does not reinforce itself.
+    """
+
+    spectra: ComplexArray  # (term, symbol, rx, stream, subcarrier)
+    extrinsic: ComplexArray  # H - Sigma g (symbol, rx, stream, subcarrier)
     errors: RealArray  # (symbol, term): the power that they add to a subcarrier, over all streams
     freedom: float  # the fit's degrees of freedom at one antenna
-    # Sigma g (symbol, rx, stream, subcarrier): what each data element has itself added to term 0
-    onsager: ComplexArray | None = None
 
     @cached_property
-    def extrinsic(self) -> ComplexArray:
-        """The spectra as they would be on each element without that element's own data.
+    def total_errors(self) -> RealArray:
+        return np.asarray(self.errors.sum(axis=1))
 
-        This is the Onsager correction of approximate message passing. Detection and the next
-        scores use these, so that a wrong decision does not reinforce itself.
-        """
-        if self.onsager is None:
-            return self.spectra
-        spectra = self.spectra.copy()
-        spectra[:, :, :, 0] -= self.onsager
-        return spectra
+    @property
+    def extrinsic_terms(self) -> list[ComplexArray]:
+        return [self.extrinsic, *self.spectra[1:]]
 
     @classmethod
-    def blank(cls, prior: ChannelPrior, rx: int, streams: int, size: int) -> "ChannelFit":
+    def blank(cls, prior: ChannelPrior, rx: int, streams: int, width: int) -> "ChannelFit":
         """Before anything is measured."""
-        symbols, powers = prior.doppler_atoms.shapes.shape[1], prior.term_powers[:2]
-        errors = np.tile(powers * prior.delay_powers.sum() * streams, (symbols, 1))
-        return cls(np.zeros((symbols, rx, streams, len(powers), size), np.complex64), errors, 0)
+        symbols, powers = prior.doppler_atoms.shapes.shape[2], prior.term_powers[:2]
+        errors = np.full((symbols, len(powers)), powers * prior.delay_powers.sum() * streams)
+        spectra = np.zeros((1, symbols, rx, streams, width), np.complex64)
+        return cls(spectra, spectra[0], errors, 0)
 
 
 @dataclass(frozen=True)
@@ -495,41 +518,77 @@ class SourceEstimate:
 
     config: SourceConfig
     cfo: CfoCorrection
-    prior: ChannelPrior
+    # The prior, or how to learn it. That waits until it is read, as this round may be the last.
+    statistics: ChannelPrior | Callable[[], ChannelPrior]
     fit: ChannelFit
     bases: dict[TileShape, TileBasis] | None = None  # kept until the prior changes
     damping: Damping | None = None
 
-    def signal(self, mean: ComplexArray) -> ComplexArray:
-        """What symbols (symbol, tx, subcarrier) put on the samples (symbol, rx, sample)."""
-        sent = mean[:, None, self.config.antennas, None]
-        sends = sent.any(axis=(1, 2, 3, 4)) & bool(self.fit.freedom)
-        sending = slice(None) if sends.all() else sends
-        spectra, sent = self.fit.extrinsic[sending], sent[sending]
-        terms = spectra[:, :, 0] * sent[:, :, 0]
-        for stream in range(1, spectra.shape[2]):
-            terms += spectra[:, :, stream] * sent[:, :, stream]
-        terms = scipy.fft.ifft(terms, norm="forward", overwrite_x=True)
-        signal = terms[:, :, 0]
-        for term, shape in enumerate(polynomials(*terms.shape[2:])[1:].astype(terms.dtype), 1):
-            signal += terms[:, :, term] * shape
-        samples = np.zeros(self.cfo.rotation.shape, signal.dtype)
-        samples[sending] = signal * self.cfo.rotation[sending]
-        return samples
+    @cached_property
+    def prior(self) -> ChannelPrior:
+        return self.statistics() if callable(self.statistics) else self.statistics
 
-    def with_prior(self, prior: ChannelPrior) -> "SourceEstimate":
-        return replace(self, prior=prior, bases=None)
+    def with_prior(self, prior: ChannelPrior | Callable[[], ChannelPrior]) -> "SourceEstimate":
+        return SourceEstimate(self.config, self.cfo, prior, self.fit, None, self.damping)
+
+    def with_fit(self, fit: ChannelFit) -> "SourceEstimate":
+        return replace(self, statistics=self.prior, fit=fit)
 
     def with_cfo_change(self, change: RealArray) -> "SourceEstimate":
         """With other offsets (rx,), and the same phase in the middle of each symbol."""
-        cfo = replace(self.cfo, offsets=self.cfo.offsets + change)
-        back = self.cfo.middle_phasors * cfo.middle_phasors.conj()
-        spectra, own = self.fit.spectra * back[..., None, None, None], self.fit.onsager
-        own = None if own is None else own * back[..., None, None]
-        return replace(self, cfo=cfo, fit=replace(self.fit, spectra=spectra, onsager=own))
+        cfo, fit = replace(self.cfo, offsets=self.cfo.offsets + change), self.fit
+        back = (self.cfo.middle_phasors * cfo.middle_phasors.conj())[..., None, None]
+        fit = replace(fit, spectra=fit.spectra * back, extrinsic=fit.extrinsic * back)
+        return replace(self.with_fit(fit), cfo=cfo)
 
 
 # ---- A window
+
+
+@remembered(4)
+def _grid(pilots: ComplexArray, data: BoolArray, band: IntArray, start: int, stop: int) -> "Grid":
+    return Grid(pilots, data, band, slice(start, stop))
+
+
+class Grid:
+    """A window's resource elements. Most trials of a point have the same ones, and share this."""
+
+    def __init__(self, pilots: ComplexArray, data: BoolArray, band: IntArray, span: slice) -> None:
+        """`pilots` and `data` are (symbol, tx, bin). The `span` is the band and a small margin."""
+        self.span, pilots = span, pilots.astype(np.complex64)
+        self.pilots = pilots[..., span].copy()  # (symbol, tx, subcarrier), 0 on data
+        self.variance = data[..., span].astype(np.float32)  # likewise, before detection
+        self.data = data[..., span].any(axis=1)  # (symbol, subcarrier): where any data arrive
+        self.known = np.isin(np.arange(span.start, span.stop), band) & ~self.data
+        self.has_pilots = pilots.any(axis=(1, 2))
+        self.data_symbols = np.flatnonzero(self.data.any(axis=1))
+        self.for_detector = pilots[self.data_symbols], data[self.data_symbols]
+        self.pilot_powers = power(pilots).sum(axis=1)  # (symbol, bin)
+        self.pilot_peaks = power(scipy.fft.ifft(pilots, norm="ortho")).sum(axis=1).max(axis=-1)
+
+
+class Selection:
+    """The elements that the channel is fitted to: the known ones, and the admitted symbols' data.
+
+    Only the `active` symbols have any, and the scores and residuals cover only those.
+    """
+
+    def __init__(self, grid: Grid, admitted: bytes) -> None:
+        self.admitted = np.frombuffer(admitted, bool).copy()  # (symbol,)
+        self.any_admitted = bool(self.admitted.any())
+        self.growing = not self.admitted[grid.data_symbols].all()  # some are still to be admitted
+        active = self.admitted | grid.has_pilots | grid.known.any(axis=1)
+        self.numbers = np.flatnonzero(active | ~active.any())
+        self.active = as_slice(self.numbers)
+        # Masks (active symbol, subcarrier)
+        self.known = grid.known[self.active].astype(np.float32)
+        self.data = (grid.data & self.admitted[:, None])[self.active].astype(np.float32)
+        self.used = self.known + self.data
+        # Pilots that still predict other symbols need exact Gram matrices.
+        self.needs_exact = grid.has_pilots[self.active] & self.growing
+
+
+_selection = lru_cache(maxsize=32)(Selection)
 
 
 @dataclass(frozen=True)
@@ -557,30 +616,45 @@ class WindowInput:
         return self.observation.received[0, self.symbols]
 
     @cached_property
-    def pilots(self) -> ComplexArray:
-        """(symbol, tx, subcarrier), 0 on data."""
-        return self.observation.symbols[0, self.symbols].astype(np.complex64)
+    def grid(self) -> Grid:
+        one, span = self.observation, whitened_span(self.waveform)
+        pilots, data = one.symbols[0, self.symbols], one.data[0, self.symbols]
+        return _grid(pilots, data, self.waveform.band, span.start, span.stop)
 
     @cached_property
-    def has_pilots(self) -> BoolArray:
-        return np.asarray(self.pilots.any(axis=(1, 2)))
+    def whole(self) -> TileShape:
+        """The span in the symbol's own transform."""
+        size, places = self.waveform.subcarriers, np.r_[self.grid.span]
+        return tile_shape(size, size, places, places, self.tuning.most_terms)
 
     @cached_property
-    def data(self) -> BoolArray:
-        """Where any data arrive: (symbol, subcarrier)."""
-        return np.asarray(self.observation.data[0, self.symbols].any(axis=1))
+    def detected(self) -> tuple[IntArray, BoolArray]:
+        """The symbols with data, counted in the frame; and which of them are kept."""
+        detected = self.grid.data_symbols + int(self.symbols.start)
+        return detected, (detected >= self.kept.start) & (detected < self.kept.stop)
 
-    @cached_property
-    def known(self) -> BoolArray:
-        """The rest of the band."""
-        known = np.zeros_like(self.data)
-        known[:, self.waveform.band] = True
-        return known & ~self.data
+    def on_bins(self, values: ComplexArray) -> ComplexArray:
+        """(..., subcarrier) gives (..., bin)."""
+        placed = np.zeros((*values.shape[:-1], self.waveform.subcarriers), values.dtype)
+        placed[..., self.grid.span] = values
+        return placed
 
-    @cached_property
-    def data_symbols(self) -> IntArray:
-        """The symbols with data."""
-        return np.flatnonzero(self.data.any(axis=1))
+
+class Samples:
+    """A window's samples (symbol, rx, sample), which remember their last few transforms."""
+
+    def __init__(self, values: ComplexArray) -> None:
+        self.values, signs = values, centring(values.shape[-1]).astype(np.complex64)
+
+        @lru_cache(maxsize=4)
+        def bins(cfo: CfoCorrection) -> ComplexArray:
+            return cfo.demodulate(values)
+
+        @lru_cache(maxsize=1)
+        def derotated(cfo: CfoCorrection) -> ComplexArray:
+            return values * (cfo.rotation.conj() / signs)
+
+        self.bins, self.derotated = bins, derotated
 
 
 @dataclass(frozen=True)
@@ -594,31 +668,56 @@ class SoftSymbols:
 
     @classmethod
     def blank(cls, inputs: WindowInput) -> "SoftSymbols":
-        (count, size), streams = inputs.data.shape, inputs.waveform.user_tx
-        variance = inputs.observation.data[0, inputs.symbols].astype(np.float32)
-        covariance = np.zeros((count, streams, streams, size), np.complex64)
-        return cls(inputs.pilots, variance, covariance, np.zeros(count, int))
+        grid, streams = inputs.grid, inputs.waveform.user_tx
+        covariance = np.zeros((len(grid.data), streams, streams, grid.data.shape[1]), np.complex64)
+        return cls(grid.pilots, grid.variance, covariance, np.zeros(len(grid.data), int))
 
-    @property
+    @cached_property
     def admitted(self) -> BoolArray:
         return self.ages > 0
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """W = L F on each element: F whitens the noise floor, and L what then remains."""
+
+    floor: ComplexArray  # F (rx, rx), Hermitian
+    local: ComplexArray  # L (symbol, entry of a lower triangle, subcarrier)
+
+    def __getitem__(self, index: Index | tuple[Index, ...]) -> "Whitening":
+        return Whitening(self.floor, np.ascontiguousarray(self.local[index]))
+
+    def apply(self, values: ComplexArray) -> ComplexArray:
+        """To (symbol, rx, ..., subcarrier)."""
+        return self.locally(across_antennas(self.floor, values), adjoint=False)
+
+    def adjoint(self, values: ComplexArray) -> ComplexArray:
+        return across_antennas(self.floor, self.locally(values, adjoint=True))
+
+    def locally(self, values: ComplexArray, adjoint: bool) -> ComplexArray:
+        """L or its adjoint alone."""
+        from ofdmsim.methods.turbo.covariance_kernels import multiply_triangles
+
+        shape = (*values.shape[:2], -1, values.shape[-1])
+        flat = np.ascontiguousarray(values, np.complex64).reshape(shape)
+        multiply_triangles(self.local, adjoint, flat, products := np.zeros(flat.shape, flat.dtype))
+        return products.reshape(values.shape).astype(values.dtype, copy=False)
 
 
 @dataclass(frozen=True)
 class Colour:
     """A noise covariance that is not white. After whitening, the noise has the `variance`."""
 
-    whitener: Whitener  # W
-    floor_whitener: ComplexArray  # (rx, rx), Hermitian: that of R0 alone
+    whitening: Whitening
     relative_precision: RealArray  # (symbol, subcarrier): each element's precision over the floor's
     variance: float
     log_shape: float  # the mean of log(eigenvalue / variance) over all elements
-    windows: IntArray  # (symbol, subcarrier of the span): the one chosen, or -1 for the floor alone
+    windows: IntArray  # (symbol, subcarrier): the one chosen, or -1 for the floor alone
 
     @cached_property
     def precision(self) -> ComplexArray:
         """The floor's inverse, with a mean diagonal of 1."""
-        return np.asarray(self.floor_whitener @ self.floor_whitener)
+        return np.asarray(self.whitening.floor @ self.whitening.floor)
 
 
 @dataclass(frozen=True)
@@ -637,6 +736,10 @@ class Noise:
     impulses: float = 0.0  # the share of the samples that they hit
 
     @property
+    def has_outliers(self) -> bool:
+        return bool(self.tones or self.impulses)
+
+    @property
     def log_power(self) -> float:
         """The covariance's log-determinant, as a mean over the elements and antennas."""
         return float(np.log(self.variance) + (self.colour.log_shape if self.colour else 0))
@@ -647,7 +750,7 @@ class Window:
     """The receiver's state over one window. It is a `Segment` for `take_rounds`."""
 
     inputs: WindowInput
-    samples: ComplexArray  # (symbol, rx, sample): those received, less tones and impulses
+    samples: Samples  # those received, less tones and impulses
     sources: tuple[SourceEstimate, ...]
     symbols: SoftSymbols
     noise: Noise
@@ -660,29 +763,31 @@ class Window:
         return self.inputs.tuning
 
     @property
+    def rx(self) -> int:
+        return int(self.samples.values.shape[1])
+
+    @property
     def detected(self) -> IntArray:
-        return self.inputs.data_symbols + int(self.inputs.symbols.start)
+        return self.inputs.detected[0]
 
     @property
     def kept(self) -> BoolArray:
-        kept = self.inputs.kept
-        return np.asarray((self.detected >= kept.start) & (self.detected < kept.stop))
+        return self.inputs.detected[1]
 
-    @cached_property
-    def growing(self) -> bool:
-        """Whether some data symbols are still to be admitted."""
-        return not self.symbols.admitted[self.inputs.data_symbols].all()
+    @property
+    def selection(self) -> Selection:
+        return _selection(self.inputs.grid, self.symbols.admitted.tobytes())
 
     @property
     def change(self) -> float:
         """What `take_rounds` tests for convergence."""
-        return np.inf if self.growing else self.update_power
+        return np.inf if self.selection.growing else self.update_power
 
-    @cached_property
+    @property
     def errors(self) -> RealArray:
         """epsilon (symbol,): the power that the channels' predicted errors add to a subcarrier."""
-        errors = np.sum([source.fit.errors.sum(axis=1) for source in self.sources], axis=0)
-        return np.asarray(errors / self.inputs.waveform.users)
+        first, *others = (source.fit.total_errors for source in self.sources)
+        return sum(others, first) / self.inputs.waveform.users if others else first
 
     @cached_property
     def detector_noise(self) -> RealArray:
@@ -694,22 +799,38 @@ class Window:
         """The degrees of freedom of all the channel fits, at one antenna."""
         return sum(source.fit.freedom for source in self.sources)
 
-    def source_signals(self) -> list[ComplexArray]:
-        """Each source's received signal (symbol, rx, sample), rebuilt from the soft symbols."""
-        return [source.signal(self.symbols.mean) for source in self.sources]
+    def signal(self, source: SourceEstimate) -> ComplexArray:
+        """What its soft symbols deliver, after its CFO correction: (active symbol, rx, bin)."""
+        active = self.selection.active
+        terms = [term[active] for term in source.fit.extrinsic_terms]
+        return self.inputs.whole.deliver(terms, self.symbols.mean[active, source.config.antennas])
 
-    def total_signal(self) -> ComplexArray:
-        """The sum of the `source_signals`."""
-        signals = self.source_signals()
-        return sum(signals[1:], signals[0])
+    def signals(self) -> list[ComplexArray]:
+        return [self.signal(source) for source in self.sources]
+
+    def residual(self, signals: list[ComplexArray], cfo: CfoCorrection) -> ComplexArray:
+        """e (active symbol, rx, subcarrier): the samples less all `signals`, under a correction."""
+        active, span = self.selection.active, self.inputs.grid.span
+        residual = self.samples.bins(cfo)[active, :, span]
+        for source, signal in zip(self.sources, signals, strict=True):
+            residual = residual - source.cfo.convert_to(cfo, signal, active)[..., span]
+        return residual
+
+    def converted(self, values: ComplexArray, old: CfoCorrection, new: CfoCorrection) -> Array:
+        """Values (active symbol, rx, subcarrier), from one correction to another."""
+        if new is old:
+            return values
+        bins = old.convert_to(new, self.inputs.on_bins(values), self.selection.active)
+        return bins[..., self.inputs.grid.span].copy()
 
     def gains(self, cfo: CfoCorrection) -> ComplexArray:
-        """The extrinsic channel without ICI: (symbol, rx, stream, subcarrier)."""
-        waveform = self.inputs.waveform
-        each = [s.cfo.gains_in(cfo, s.fit.extrinsic[:, :, :, 0]) for s in self.sources]
+        """The extrinsic channel without ICI: (active symbol, rx, stream, subcarrier)."""
+        active = self.selection.active
+        each = [s.cfo.gains_in(cfo, s.fit.extrinsic[active], active) for s in self.sources]
         if len(each) == 1:
             return each[0]
-        gains = np.zeros((*self.samples.shape[:2], waveform.user_tx, cfo.size), np.complex64)
+        count, rx, _, width = each[0].shape
+        gains = np.zeros((count, rx, self.inputs.waveform.user_tx, width), np.complex64)
         for source, own in zip(self.sources, each, strict=True):
             gains[:, :, self.streams_of(source)] += own * source.config.own
         return gains
@@ -719,43 +840,61 @@ class Window:
         first = source.config.antennas.start % self.inputs.waveform.user_tx
         return slice(first, first + source.config.streams)
 
-    def response(self, parts: list[ComplexArray], symbols: slice | IntArray) -> Response:
-        """The whole channel during some symbols, from each source's spectra in `parts`."""
-        parts = [part[symbols] for part in parts]
-        (count, rx, _, _, size), terms = parts[0].shape, max(part.shape[3] for part in parts)
-        spectra = np.zeros(
-            (count, rx, self.inputs.waveform.tx, terms, size), np.result_type(*parts)
-        )
-        cfo = np.empty(spectra.shape[:3])
+    def response(
+        self, parts: Sequence[Sequence[ComplexArray]], symbols: Index, base: CfoCorrection
+    ) -> Response:
+        """The whole channel during some symbols, after the correction `base`.
+
+        `parts` has each source's terms.
+        """
+        waveform, band = self.inputs.waveform, self.inputs.waveform.span
+        outer, terms = (*base.start_phasors[symbols].shape, waveform.tx), max(map(len, parts))
+        spectra = np.zeros((*outer, terms, band.stop - band.start), np.complex64)
+        cfo = np.zeros(outer)
         for source, part in zip(self.sources, parts, strict=True):
-            antennas = source.config.antennas
-            turns = source.cfo.start_phasors[symbols].astype(part.dtype)
-            own = spectra[:, :, antennas, : part.shape[3]]
-            np.multiply(part, turns[..., None, None, None], out=own)
-            cfo[:, :, antennas] = source.cfo.offsets[:, None]
-        return Response(spectra, polynomials(terms, size), cfo)
+            own = spectra[:, :, source.config.antennas]
+            for term, values in enumerate(part):
+                own[:, :, :, term] = values[symbols, :, :, self._band]
+            if source.cfo is not base:
+                turns = (source.cfo.start_phasors * base.start_phasors.conj())[symbols]
+                own *= turns.astype(np.complex64)[..., None, None, None]
+                cfo[:, :, source.config.antennas] = (source.cfo.offsets - base.offsets)[:, None]
+        return Response(spectra, polynomials(terms, waveform.subcarriers), cfo, band)
+
+    @property
+    def _band(self) -> slice:
+        """The subcarriers between the guard bands."""
+        band, lowest = self.inputs.waveform.span, self.inputs.grid.span.start
+        return slice(band.start - lowest, band.stop - lowest)
 
     def snapshot(self, earlier: Decisions | None) -> Snapshot:
         """The detector's input: the data symbols and the extrinsic channel, whitened."""
-        own, colour = self.inputs.data_symbols, self.noise.colour
-        observation, crosstalk = self.inputs.observation, self.inputs.observation.crosstalk
-        snapshot = Snapshot(
-            self.samples[own],
-            self.inputs.pilots[own],
-            observation.data[0, self.detected],
-            observation.owner.repeat(len(own), axis=0),
-            self.response([source.fit.extrinsic for source in self.sources], own),
+        inputs, colour, cfo = self.inputs, self.noise.colour, self.sources[0].cfo.common
+        own, (pilots, data) = inputs.grid.data_symbols, inputs.grid.for_detector
+        received, spectrum = self.samples.derotated(cfo)[own], self.samples.bins(cfo)[own]
+        response = self.response([s.fit.extrinsic_terms for s in self.sources], own, cfo)
+        if colour:
+            # The signal is rebuilt from the whitened channel, and only the residual is whitened as
+            # received. So the detector's ICI cancellation stays exact.
+            sent = pilots if earlier is None or earlier.mean is None else earlier.mean
+            whitening = colour.whitening[own]
+            residual = (spectrum - to_subcarriers(response.apply(sent)))[..., inputs.grid.span]
+            residual = sum_tones(inputs.on_bins(whitening.apply(residual)))
+            if np.ptp(response.cfo, axis=1).any():  # antennas can be mixed only at the same offsets
+                response = response.on_polynomials()
+            spectra = whitening[:, :, self._band].apply(response.spectra.astype(np.complex64))
+            response = replace(response, spectra=spectra)
+            received = response.apply(sent) + residual * centring(cfo.size).astype(np.complex64)
+        crosstalk = inputs.observation.crosstalk
+        return Snapshot(
+            received,
+            pilots,
+            data,
+            inputs.observation.owner.repeat(len(own), axis=0),
+            response,
             self.detector_noise[own],
-            self.inputs.waveform,
+            inputs.waveform,
             crosstalk=None if crosstalk is None else crosstalk[0, self.detected],
+            needs="moments",
+            spectrum=None if colour else spectrum,
         )
-        if colour is None:
-            return snapshot
-        # The signal is rebuilt from the whitened channel, and only the residual is whitened as
-        # received. So the detector's ICI cancellation stays exact.
-        whitener = replace(colour.whitener, matrices=colour.whitener.matrices[own])
-        cfo = snapshot.response.cfo.mean(axis=(1, 2))
-        sent = snapshot.symbols if earlier is None or earlier.mean is None else earlier.mean
-        residual = whitener.samples(snapshot.received - snapshot.response.apply(sent), cfo)
-        response = whitener.response(snapshot.response, cfo)
-        return replace(snapshot, received=residual + response.apply(sent), response=response)

@@ -10,59 +10,80 @@ Its own sample is left out: so its own wrong decision cannot raise its noise var
 likelihood by which it chooses an average is a held-out one.
 """
 
+import math
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 import scipy
 
-from ofdmsim.link.ofdm import centring
+from ofdmsim.link.ofdm import to_subcarriers
 from ofdmsim.methods.turbo.gradient import predicted_noise
-from ofdmsim.methods.turbo.model import Colour, Noise, Tones, Window, WindowInput
+from ofdmsim.methods.turbo.model import (
+    Colour,
+    Index,
+    Noise,
+    Samples,
+    Tones,
+    Whitening,
+    Window,
+    WindowInput,
+    across_antennas,
+)
 from ofdmsim.methods.turbo.tuning import Tuning
-from ofdmsim.numerics.arrays import ComplexArray, IntArray, RealArray, contract, hermitian, power
+from ofdmsim.numerics.arrays import (
+    ComplexArray,
+    IntArray,
+    RealArray,
+    chunks,
+    contract,
+    hermitian,
+    power,
+)
 from ofdmsim.numerics.linear_algebra import with_flat_floor
-from ofdmsim.receiver.noise import Whitener, whitened_span
 
 # ---- Impulses and tones
 
 
-def clean_raw_samples(inputs: WindowInput) -> tuple[ComplexArray, Noise]:
+def clean_raw_samples(inputs: WindowInput) -> tuple[Samples, Noise]:
     """The samples without the tones and impulses that show before any signal is cancelled."""
-    count = len(inputs.data)
-    samples, noise = _without_outliers(inputs, Noise(1.0, np.zeros(count)), 0.0, np.ones(count))
+    ones = np.ones(len(inputs.received))
+    samples, noise = _without_outliers(inputs, Noise(1.0, 0 * ones), inputs.received, ones)
     if noise.tones:  # they may have hidden impulses
-        return _without_outliers(inputs, noise, 0.0, np.ones(count))
+        return _without_outliers(inputs, noise, inputs.received, ones)
     return samples, noise
 
 
-def remove_outliers(window: Window, signal: ComplexArray, review: bool) -> Window:
+def remove_outliers(window: Window, signals: list[ComplexArray], review: bool) -> Window:
     """Subtract tones and impulses. While none are known, only a review searches for them."""
-    noise = window.noise
-    if not (review or noise.tones or noise.impulses):
+    before, active = window.noise, window.selection.active
+    if not (review or before.has_outliers):
         return window
-    samples, noise = _without_outliers(window.inputs, noise, signal, window.errors)
+    residual = window.inputs.received.copy()
+    for source, signal in zip(window.sources, signals, strict=True):
+        residual[active] -= source.cfo.modulate(signal, active)
+    samples, noise = _without_outliers(window.inputs, before, residual, window.errors)
+    if not (before.has_outliers or noise.has_outliers):
+        return window
     return replace(window, samples=samples, noise=noise)
 
 
 def _without_outliers(
-    inputs: WindowInput, noise: Noise, signal: ComplexArray | float, errors: RealArray
-) -> tuple[ComplexArray, Noise]:
+    inputs: WindowInput, noise: Noise, residual: ComplexArray, errors: RealArray
+) -> tuple[Samples, Noise]:
     """The received samples less tones and impulses, and the noise that records them.
 
-    `errors` (symbol,) is the power of the channel's error in the rebuilt `signal`.
+    `errors` (symbol,) is the power of the channel's error in the signal that `residual` lacks.
     """
-    residual, pilots = inputs.received - signal, inputs.pilots
+    samples, grid = inputs.received, inputs.grid
     errors = (errors / inputs.waveform.user_tx).astype(np.float32)
-    peaks = np.zeros(len(pilots))
-    waveforms = scipy.fft.ifft(pilots[inputs.has_pilots], norm="ortho")
-    peaks[inputs.has_pilots] = power(waveforms).sum(axis=1).max(axis=-1)
     others = residual - noise.tones.samples if noise.tones else residual
-    impulses, share = find_impulses(others, errors * peaks, inputs.tuning)
-    pilot_errors = errors[:, None] * power(pilots).sum(axis=1)
-    tones = find_tones(residual - impulses, pilot_errors, inputs.tuning)
-    samples = inputs.received - impulses - (tones.samples if tones else 0)
-    return samples.astype(np.complex64, copy=False), replace(noise, tones=tones, impulses=share)
+    impulses, share = find_impulses(others, errors * grid.pilot_peaks, inputs.tuning)
+    if share:
+        samples, residual = samples - impulses, residual - impulses
+    if tones := find_tones(residual, errors[:, None] * grid.pilot_powers, inputs.tuning):
+        samples = samples - tones.samples
+    return Samples(samples), Noise(noise.variance, noise.excess, noise.colour, tones, share)
 
 
 def find_impulses(
@@ -75,17 +96,18 @@ def find_impulses(
     that the channel's error may leave of them. The threshold holds even if the residual has rank
     one.
     """
-    powers = power(residual).sum(axis=1) / residual.shape[1]
-    middle = powers.shape[1] // 2
-    levels = np.partition(powers, middle, axis=1)[:, middle] / np.log(2)  # mean from median
-    limits = tuning.false_alarm_nats * (levels + pilot_errors) + 1e-30
-    symbol, sample = np.nonzero(powers > limits[:, None])
-    impulses = np.zeros_like(residual)
-    if len(symbol):
-        hits = residual[symbol, :, sample].astype(complex)
-        values, vectors = np.linalg.eigh(hits.T @ hits.conj() / len(hits))
-        shares = np.maximum(1 - levels[symbol, None] / np.maximum(values, 1e-30), 0)
-        impulses[symbol, :, sample] = ((hits @ vectors.conj()) * shares) @ vectors.T
+    from ofdmsim.methods.turbo.element_kernels import mean_power
+
+    powers, middle = mean_power(residual), residual.shape[-1] // 2
+    levels = np.partition(powers, middle, axis=1)[:, middle] / math.log(2)  # mean from median
+    is_hit = powers > (tuning.false_alarm_nats * (levels + pilot_errors) + 1e-30)[:, None]
+    if not is_hit.any():
+        return np.zeros((1, 1, 1), residual.dtype), 0.0
+    (symbol, sample), impulses = is_hit.nonzero(), np.zeros_like(residual)
+    hits = residual[symbol, :, sample].astype(complex)
+    values, vectors = np.linalg.eigh(hits.T @ hits.conj() / len(hits))
+    shares = np.maximum(1 - levels[symbol, None] / np.maximum(values, 1e-30), 0)
+    impulses[symbol, :, sample] = ((hits @ vectors.conj()) * shares) @ vectors.T
     return impulses, len(symbol) / powers.size
 
 
@@ -95,20 +117,19 @@ def find_tones(residual: ComplexArray, pilot_errors: RealArray, tuning: Tuning) 
     Pilots that repeat are tones too, so `pilot_errors` (symbol, subcarrier) gives the power that
     the channel's error may leave of them.
     """
+    from ofdmsim.methods.turbo.element_kernels import mean_power
+
     remaining, frequencies, found, size = residual, [], [], residual.shape[-1]
     for _ in range(tuning.most_tones):
-        spectra = scipy.fft.fft(
-            remaining * centring(size).astype(remaining.dtype), overwrite_x=True
-        )
-        powers = power(spectra).sum(axis=1) / remaining.shape[1]
+        powers = mean_power(to_subcarriers(remaining))
         # A symbol whose data are not yet cancelled counts for less.
-        weights = 1 / (np.minimum(powers, powers.mean(axis=1)[:, None]).mean(axis=1) + 1e-20)
-        weights = (weights / weights.sum()).astype(np.float32)
+        weights = 1 / (np.minimum(powers, powers.sum(axis=1)[:, None] / size).sum(axis=1) + 1e-20)
+        weights /= weights.sum()
         spectrum = weights @ powers
-        around = np.sort(spectrum[_neighbours(size, tuning.tone_reach)], axis=1)[
-            :, tuning.tone_reach
-        ]
-        peaks = spectrum > tuning.tone_peak * (around + weights @ pilot_errors)
+        # At a peak, most of the neighbours lie below this limit, and so does their median.
+        limits = spectrum / tuning.tone_peak - weights @ pilot_errors
+        below = spectrum.take(_neighbours(size, tuning.tone_reach)) < limits
+        peaks = below.sum(axis=0, dtype=np.int16) > tuning.tone_reach
         if not peaks.any():
             break
         strongest = int((spectrum * peaks).argmax()) - size // 2
@@ -123,7 +144,7 @@ def find_tones(residual: ComplexArray, pilot_errors: RealArray, tuning: Tuning) 
 
 @cache
 def _neighbours(size: int, reach: int) -> IntArray:
-    return (np.arange(size)[:, None] + np.arange(-reach, reach + 1)) % size
+    return (np.arange(-reach, reach + 1)[:, None] + np.arange(size)) % size
 
 
 def _fit_tone(
@@ -174,73 +195,60 @@ def _fit_tone(
 
 @dataclass(frozen=True)
 class Residuals:
-    """What the covariance is learnt from."""
+    """What the covariance is learnt from, in the active symbols: Z = A D A^H on each element."""
 
-    values: ComplexArray  # e (symbol, rx, subcarrier)
-    gains: ComplexArray  # H (symbol, rx, stream, subcarrier)
-    covariance: ComplexArray  # V (symbol, stream, stream, subcarrier)
+    columns: ComplexArray  # A = [e H] (symbol, rx, 1 + stream, subcarrier)
+    core: ComplexArray  # D = diag(1, V), normalised (symbol, 1 + stream, 1 + stream, subcarrier)
     weights: RealArray  # (symbol, subcarrier): 0 where the data are not yet cancelled
-    span: slice  # the subcarriers that need a covariance
+    active: Index
+    symbols: int  # of the window
 
-    def moments(self, mixture: ComplexArray | None = None) -> ComplexArray:
-        """Each element's Z (symbol, subcarrier of the span, rx, rx), after an antenna mix."""
-        from ofdmsim.methods.turbo.element_kernels import second_moments
+    def moments(self, columns: ComplexArray, symbols: slice = slice(None)) -> ComplexArray:
+        """Z (symbol, entry of its lower triangle, subcarrier), with other `columns` for A."""
+        from ofdmsim.methods.turbo.covariance_kernels import outer_sums
+        from ofdmsim.receiver.gradient_kernels import soft_correction
 
-        values, gains = self.values[..., self.span], self.gains[..., self.span]
-        count, rx, width = values.shape
-        if mixture is not None:
-            mixture = mixture.astype(np.complex64)
-            values = mixture @ values
-            gains = (mixture @ gains.reshape(count, rx, -1)).reshape(gains.shape)
-        values, gains, covariance = (
-            np.ascontiguousarray(own, np.complex64)
-            for own in (
-                values.transpose(0, 2, 1),
-                gains.transpose(0, 3, 2, 1),
-                self.covariance[..., self.span].transpose(0, 3, 1, 2),
-            )
+        return outer_sums(
+            soft_correction(columns[symbols], self.core[symbols])[0], columns[symbols]
         )
-        moments = np.empty((count, width, rx, rx), np.complex64)
-        second_moments(values, gains, covariance, moments)
-        return moments
 
 
-def review_colour(window: Window, residual: ComplexArray, review: bool) -> Window:
+def review_colour(window: Window, signals: list[ComplexArray], review: bool) -> Window:
     """Renew the noise's covariance. Only a review tests whether it is needed at all."""
     noise, tuning = window.noise, window.tuning
     # A channel that has not converged leaves a residual that looks like interference.
-    converging = window.symbols.admitted.any() and window.update_power > tuning.colour_move
+    converging = window.selection.any_admitted and window.update_power > tuning.colour_move
     if not noise.colour and (converging or not review):
         return window
-    residuals = _residuals(window, residual)
+    residuals = _residuals(window, signals)
     # The share of each residual that the channel's error or its fit explains. Noise that is already
     # known to be coloured gets no such allowance.
     fitted = min(1, window.freedom / (np.count_nonzero(residuals.weights) + 1))
     explained = np.maximum(1 - np.sqrt(residuals.weights), fitted) * (noise.colour is None)
     if review and not is_coloured(residuals, explained, tuning):
-        return replace(window, noise=replace(noise, colour=None))
+        return replace(window, noise=replace(noise, colour=None)) if noise.colour else window
     return _with_colour(window, learn_colour(residuals, noise.colour, tuning, choose=review))
 
 
 def with_new_colour(window: Window) -> Window:
     """Estimate the noise's covariance without a test, as when the previous window had one."""
-    residuals = _residuals(window, window.samples - window.total_signal())
+    residuals = _residuals(window, window.signals())
     return _with_colour(window, learn_colour(residuals, None, window.tuning, choose=True))
 
 
-def _residuals(window: Window, residual: ComplexArray) -> Residuals:
+def _residuals(window: Window, signals: list[ComplexArray]) -> Residuals:
     """Normalised by their predicted variance, with less weight where channel error dominates."""
-    inputs, cfo = window.inputs, window.sources[0].cfo
-    shares = np.float32(window.noise.variance) / predicted_noise(window, window.sources[0])
-    weights = np.where(inputs.known | inputs.data & window.symbols.admitted[:, None], shares**2, 0)
-    weighted = cfo.demodulate(residual) * (np.sqrt(shares) * (weights > 0))[:, None]
-    return Residuals(
-        cfo.convert_to(cfo.common, weighted),
-        window.gains(cfo.common) * np.sqrt(shares)[:, None, None],
-        window.symbols.covariance,
-        weights,
-        whitened_span(inputs.waveform),
-    )
+    chosen, source, cfo = window.selection, window.sources[0], window.sources[0].cfo
+    shares = np.float32(window.noise.variance) / predicted_noise(window, source) * chosen.used
+    roots = np.sqrt(shares)[:, None]
+    columns = window.converted(window.residual(signals, cfo) * roots, cfo, cfo.common)[:, :, None]
+    if chosen.any_admitted:
+        columns = np.concatenate([columns, window.gains(cfo.common)], axis=2)
+    core = np.zeros((len(shares), *columns.shape[2:3] * 2, shares.shape[1]), np.complex64)
+    core[:, 0, 0] = 1
+    if chosen.any_admitted:
+        core[:, 1:, 1:] = window.symbols.covariance[chosen.active] * shares[:, None, None]
+    return Residuals(columns, core, shares**2, chosen.active, len(chosen.admitted))
 
 
 def _with_colour(window: Window, colour: Colour) -> Window:
@@ -261,24 +269,21 @@ def is_coloured(residuals: Residuals, error_shares: RealArray, tuning: Tuning) -
     The channel's error also correlates neighbours, and so does its fit. `error_shares` (symbol,
     subcarrier) is the share of each sample that these explain, and their effect is subtracted.
     """
-    moments, weights = residuals.moments(), residuals.weights[:, residuals.span]
-    rx, used = moments.shape[-1], weights > 0
-    traces = np.einsum("knrr->kn", moments).real
-    sums, counts = (traces * used).sum(axis=1), used.sum(axis=1)
-    certain = ~residuals.covariance.any(axis=(1, 2, 3))
-    sums[certain], counts[certain] = sums[certain].sum(), counts[certain].sum()
-    levels = sums / (rx * np.maximum(counts, 1))
-    symbol, subcarrier = np.nonzero(used & (levels[:, None] > tuning.least_noise))
-    pairs = np.flatnonzero(symbol[1:] == symbol[:-1])
-    flat = moments.view(np.float32).reshape(*used.shape, -1)[symbol, subcarrier]
-    flat /= levels[symbol, None].astype(np.float32)
-    traces = traces[symbol, subcarrier] / levels[symbol]
-    products = np.vecdot(flat[1:], flat[:-1]) - traces[1:] - traces[:-1] + rx
-    products -= 2 * (rx * error_shares[:, residuals.span][symbol[1:], subcarrier[1:]]) ** 2
-    own = weights[symbol, subcarrier][pairs].astype(float)
-    total = own.sum() + 1e-30
-    chance = tuning.colour_sigmas * np.sqrt(own @ own) / total
-    return bool(own @ products[pairs] / total / rx > max(chance, tuning.least_colour))
+    from ofdmsim.methods.turbo.covariance_kernels import compare_neighbours
+
+    (count, rx, _, size), weights = residuals.columns.shape, residuals.weights
+    sums = np.zeros((count, 7))
+    for part in chunks(count, 4 * rx * rx * size):
+        moments = residuals.moments(residuals.columns, part)
+        compare_neighbours(moments, rx, weights[part], error_shares[part], sums[part])
+    certain = ~residuals.core[:, 1:].any(axis=(1, 2, 3))
+    sums[certain, :2] = sums[certain, :2].sum(axis=0)
+    levels = sums[:, 1] / (rx * np.maximum(sums[:, 0], 1))
+    heard = levels > tuning.least_noise
+    (total, squares, products, traces, explained), levels = sums[heard, 2:].T, levels[heard]
+    statistic = (products / levels - traces) / levels + rx * total - 2 * rx**2 * explained
+    chance = tuning.colour_sigmas * math.sqrt(squares.sum())
+    return bool(statistic.sum() / rx > max(chance, tuning.least_colour * total.sum()))
 
 
 def learn_colour(
@@ -286,38 +291,46 @@ def learn_colour(
 ) -> Colour:
     """Update the floor, then each element's covariance. `choose` reselects their windows."""
     if earlier is None:
-        identity = np.eye(residuals.values.shape[1], dtype=np.complex64)
-        plain = _estimate_floor(residuals, Whitener(identity[None, None], residuals.span), identity)
+        count, rx, _, size = residuals.columns.shape
+        local = np.zeros((count, rx * (rx + 1) // 2, size), np.complex64)
+        local[:, _diagonal(rx)] = 1
+        plain = _estimate_floor(residuals, Whitening(np.eye(rx, dtype=complex), local))
         earlier, choose = _colour_above_floor(plain, residuals, None, tuning), True
-    floor = _estimate_floor(residuals, earlier.whitener, np.linalg.inv(earlier.floor_whitener))
+    floor = _estimate_floor(residuals, earlier.whitening[residuals.active])
     return _colour_above_floor(floor, residuals, None if choose else earlier.windows, tuning)
 
 
-def _estimate_floor(
-    residuals: Residuals, whitener: Whitener, root: ComplexArray
-) -> tuple[RealArray, ComplexArray]:
+@cache
+def _triangle(rx: int) -> tuple[IntArray, ...]:
+    """The row and the column of each entry."""
+    return np.tril_indices(rx)
+
+
+@cache
+def _diagonal(rx: int) -> IntArray:
+    return np.flatnonzero(np.equal(*_triangle(rx)))
+
+
+def _estimate_floor(residuals: Residuals, whitening: Whitening) -> tuple[RealArray, ComplexArray]:
     """R0's eigenvalues and eigenvectors, by one step of Fisher scoring.
 
     R0 = mean(Lambda)^-1 mean(Lambda Z Lambda) mean(Lambda)^-1, with Lambda each element's
-    precision, so jammed elements get little weight. The sums are scaled by `root`, the earlier
-    floor's square root, which makes single precision enough.
+    precision, so jammed elements get little weight. The means are taken with the earlier floor
+    whitened, which makes single precision enough.
     """
-    span, weights, root = residuals.span, residuals.weights, root.astype(np.complex64)
-    both = np.concatenate([residuals.values[:, :, None], residuals.gains], axis=2)
-    both = whitener.apply(whitener.apply(both), adjoint=True)[..., span]
-    both = (root @ both.reshape(*both.shape[:2], -1)).reshape(both.shape)
-    values, gains = both[:, :, 0], both[:, :, 1:]
-    weights, rx = weights[:, span] / (weights.sum() + 1e-30), len(root)
-    spread = np.einsum("krsn,kstn->krtn", gains, residuals.covariance[..., span])
-    spread = (spread * weights[:, None, None]).reshape(len(both), rx, -1)
-    moment = (values * weights[:, None]) @ hermitian(values)
-    moment += spread @ hermitian(gains.reshape(len(both), rx, -1))
-    roots = (whitener.matrices * np.sqrt(weights)[..., None, None]).reshape(-1, rx) @ root
-    inverse = root @ np.linalg.inv(hermitian(roots) @ roots + 1e-9 * np.eye(rx))
-    powers, vectors = np.linalg.eigh(
-        inverse @ moment.sum(axis=0, dtype=complex) @ hermitian(inverse)
-    )
-    powers = with_flat_floor(powers, 1 / (power(weights).sum() + 1e-30))
+    from ofdmsim.methods.turbo.covariance_kernels import add_precisions
+
+    local, rx = whitening.local, len(whitening.floor)
+    weights = residuals.weights / (residuals.weights.sum() + 1e-30)
+    moments = residuals.moments(whitening.locally(whitening.apply(residuals.columns), adjoint=True))
+    precisions, (rows, columns) = np.zeros(local.shape[1:], local.dtype), _triangle(rx)
+    add_precisions(local, local * weights[:, None], rx, precisions)
+    sums = np.array([np.vecdot(weights[:, None], moments).sum(axis=0), precisions.sum(axis=1)])
+    moment, precision = both = np.empty((2, rx, rx), complex)
+    both[:, columns, rows], both[:, rows, columns] = sums.conj(), sums
+    inverse = np.linalg.inv((precision + 1e-9 * np.eye(rx)) @ whitening.floor)
+    powers, vectors = np.linalg.eigh(inverse @ moment @ hermitian(inverse))
+    powers = with_flat_floor(powers, 1 / (np.vdot(weights, weights) + 1e-30))
     return np.maximum(powers, 1e-7 * powers[-1] + 1e-20), vectors
 
 
@@ -328,73 +341,96 @@ def _colour_above_floor(
     tuning: Tuning,
 ) -> Colour:
     """Each element's whitener, from its neighbours' samples shrunk towards the floor."""
-    from ofdmsim.methods.turbo.element_kernels import invert_roots
+    from ofdmsim.methods.turbo.element_kernels import mean_power
 
-    (powers, vectors), span = floor, residuals.span
+    (powers, vectors), weights, rx = floor, residuals.weights[:, None], len(floor[0])
     root = (vectors / np.sqrt(powers)) @ hermitian(vectors)
-    moments, weights = residuals.moments(root), residuals.weights[:, span]
-    rx = len(root)
-    windows = _choose_windows(moments, weights, tuning) if windows is None else windows
-    roots = np.zeros_like(moments)
-    roots[..., np.arange(rx), np.arange(rx)] = 1
-    for index, window in enumerate(tuning.covariance_windows):
-        if (windows == index).any():
-            invert_roots(
-                *_neighbour_sums(moments, weights, window, tuning), windows == index, roots
-            )
-    del moments  # on a wide carrier with many antennas, these arrays set the memory
-    variance = float(1 / np.mean(1 / powers))
-    relative_precision = np.zeros(residuals.weights.shape, np.float32)
-    flat = roots.view(np.float32).reshape(*weights.shape, -1)
-    relative_precision[:, span] = np.vecdot(flat, flat) / rx
-    local = np.log(np.einsum("knrr->knr", roots).real).mean()
-    log_shape = float(np.log(powers / variance).mean() - 2 * local)
-    root *= np.sqrt(variance)
-    matrices = (roots.reshape(-1, rx) @ root.astype(np.complex64)).reshape(roots.shape)
-    return Colour(Whitener(matrices, span), root, relative_precision, variance, log_shape, windows)
+    columns = across_antennas(root, residuals.columns)
+    samples = np.concatenate([residuals.moments(columns), np.ones_like(weights), weights], axis=1)
+    samples *= weights
+    every = dict(enumerate(tuning.covariance_windows))
+    sums = {
+        index: _neighbour_sums(samples, residuals, window)
+        for index, window in every.items()
+        if windows is None or (windows == index).any()
+    }
+    if windows is None:
+        windows = _choose_windows(list(sums.values()), columns, residuals, tuning)
+    chosen = np.zeros((residuals.symbols, *samples.shape[1:]), np.complex64)
+    while sums:  # on a wide carrier with many antennas, these arrays set the memory
+        index, own = sums.popitem()
+        np.copyto(chosen, own, where=(windows == index)[:, None])
+    local, variance = _shrunk_roots(chosen, rx, tuning), float(rx / np.sum(1 / powers))
+    log_shape = np.log(powers / variance).mean() - 2 * np.log(local[:, _diagonal(rx)].real).mean()
+    whitening, relative = (
+        Whitening(root * np.sqrt(variance), local),
+        mean_power(local) * (rx + 1) / 2,
+    )
+    return Colour(whitening, relative, variance, float(log_shape), windows)
 
 
 def _neighbour_sums(
-    moments: ComplexArray, weights: RealArray, window: tuple[float, float], tuning: Tuning
-) -> tuple[ComplexArray, RealArray, RealArray]:
-    """The terms of the shrinkage estimate R = factor * sum + beta * I: sums, factors and betas.
+    samples: ComplexArray, residuals: Residuals, window: tuple[float, float]
+) -> ComplexArray:
+    """For all symbols, the sums under an exponential window that leaves out its centre.
 
-    The samples are whitened by the floor, which is thus I.
+    The entries of the `samples` are those of w Z, then w, and w^2, which gets the squared window.
     """
-    from ofdmsim.methods.turbo.element_kernels import sum_neighbours
+    from ofdmsim.methods.turbo.covariance_kernels import add_neighbours
 
-    def summed(values: RealArray, weights: RealArray, scale: float) -> RealArray:
-        room, sums = np.empty_like(values), np.empty_like(values)
-        along, across = np.exp(-scale / np.array(window, np.float32))
-        sum_neighbours(values, weights, along, across, room, sums)
-        return np.asarray(sums)
-
-    weights, rx = np.ascontiguousarray(weights, np.float32), moments.shape[-1]
-    sums = summed(moments.view(np.float32).reshape(*weights.shape, -1), weights, 1)
-    ones = np.ones((*weights.shape, 1), np.float32)
-    total, squares = (summed(ones, weights**p, p)[..., 0].astype(float) + 1e-15**p for p in (1, 2))
-    beta = (
-        tuning.floor_samples
-        * rx
-        / (tuning.floor_samples * rx + total**2 / squares * (total > 1e-12))
-    )
-    return sums.view(np.complex64).reshape(moments.shape), (1 - beta) / total, beta
+    (_, entries, size), count = samples.shape, residuals.symbols
+    across, squared = _time_windows(count, window[1])[:, :, residuals.active]
+    parts = samples.view(np.float32)
+    sums = (across @ parts.reshape(len(parts), -1)).reshape(count, entries, -1)
+    sums[:, -1] = squared @ parts[:, -1]
+    decays = np.full(entries, math.exp(-1 / window[0]), np.float32)
+    decays[-1] *= decays[-1]
+    rows = np.full(count, -1)
+    rows[residuals.active] = np.arange(len(parts))
+    add_neighbours(parts, rows, decays, np.empty(2 * size, np.float32), sums)
+    return np.asarray(sums.view(np.complex64))
 
 
-def _choose_windows(moments: ComplexArray, weights: RealArray, tuning: Tuning) -> IntArray:
-    """For each element, the averaging window with the best held-out likelihood around it."""
-    from ofdmsim.methods.turbo.element_kernels import held_out_costs
+@lru_cache(maxsize=16)
+def _time_windows(symbols: int, length: float) -> RealArray:
+    """Each other symbol's weight, and its square: (2, symbol, symbol)."""
+    apart = abs(np.subtract.outer(range(symbols), range(symbols)))
+    shares = np.exp(-np.multiply.outer([1, 2], apart) / length)
+    return np.asarray(shares * ((apart > 0) & (shares > 1e-12)), np.float32)
 
-    costs = np.zeros((1 + len(tuning.covariance_windows), *weights.shape))
-    costs[0] = (np.einsum("knrr->kn", moments).real - tuning.floor_bonus) * weights
-    room = np.empty(moments.shape[2:], np.complex64)
-    weights = np.ascontiguousarray(weights, np.float32)
-    for window, own in zip(tuning.covariance_windows, costs[1:], strict=True):
-        held_out_costs(
-            *_neighbour_sums(moments, weights, window, tuning), moments, weights, room, own
-        )
-    in_symbol = scipy.ndimage.uniform_filter1d(costs, tuning.pooled_in_symbol)
-    throughout = scipy.ndimage.uniform_filter1d(
+
+def _shrunk_roots(sums: ComplexArray, rx: int, tuning: Tuning) -> ComplexArray:
+    """L, for R = (1 - beta) mean + beta I. Whitened by itself, the floor is I."""
+    from ofdmsim.methods.turbo.covariance_kernels import invert_roots
+
+    (count, entries, size), prior = sums.shape, tuning.floor_samples * rx
+    total, squares = sums[:, -2].real + 1e-15, sums[:, -1].real + 1e-30
+    beta = prior / (prior + total**2 / squares * (total > 1e-12))
+    roots, room = np.zeros((count, entries - 2, size), sums.dtype), np.empty((rx, size), sums.dtype)
+    invert_roots(sums, (1 - beta) / total, beta, room, roots)
+    return roots
+
+
+def _choose_windows(
+    sums: list[ComplexArray], columns: ComplexArray, residuals: Residuals, tuning: Tuning
+) -> IntArray:
+    """For each element, the averaging window with the best held-out likelihood around it.
+
+    An element's cost is log det R + tr(R^-1 Z).
+    """
+    from ofdmsim.receiver.gradient_kernels import soft_correction
+
+    (_, rx, _, size), active, core = columns.shape, residuals.active, residuals.core
+    costs = np.zeros((1 + len(sums), residuals.symbols, size), np.float32)
+    costs[0, active] = rx * soft_correction(columns, core)[1] - tuning.floor_bonus
+    for own, cost in zip(sums, costs[1:], strict=True):
+        local = _shrunk_roots(own[active], rx, tuning)
+        whitened = Whitening(np.eye(rx, dtype=complex), local).locally(columns, adjoint=False)
+        log_root = np.log(local[:, _diagonal(rx)].real).sum(axis=1)
+        cost[active] = rx * soft_correction(whitened, core)[1] - 2 * log_root
+    costs[:, active] *= residuals.weights
+    pooled = scipy.ndimage.uniform_filter1d(costs, tuning.pooled_in_symbol)
+    pooled += scipy.ndimage.uniform_filter1d(
         costs.mean(axis=1, keepdims=True), tuning.pooled_over_symbols
     )
-    return np.asarray((in_symbol + throughout).argmin(axis=0) - 1)
+    return np.asarray(pooled.argmin(axis=0) - 1)

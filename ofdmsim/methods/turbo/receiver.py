@@ -12,10 +12,12 @@ Each trial is received alone, scaled to unit power and in single precision.
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import ClassVar, Literal
 
 import numpy as np
+import scipy
 from pydantic import Field
 
 from ofdmsim.channel.model import Channel, Model
@@ -35,6 +37,7 @@ from ofdmsim.methods.turbo.learning import (
 )
 from ofdmsim.methods.turbo.model import (
     ChannelFit,
+    Samples,
     SoftSymbols,
     SourceConfig,
     SourceEstimate,
@@ -52,9 +55,10 @@ from ofdmsim.methods.turbo.noise import (
 from ofdmsim.methods.turbo.search import isolate, search
 from ofdmsim.methods.turbo.smoothing import smooth
 from ofdmsim.methods.turbo.tuning import Tuning
-from ofdmsim.numerics.arrays import COMPLEX_BYTES, Array, BoolArray, ComplexArray, RealArray, power
+from ofdmsim.numerics.arrays import COMPLEX_BYTES, Array, BoolArray, ComplexArray, RealArray
 from ofdmsim.numerics.bases import polynomials
 from ofdmsim.receiver.detectors.soft_ic import WithMoments
+from ofdmsim.receiver.noise import whitened_span
 from ofdmsim.receiver.offset_search import CfoRange, cfo_limit
 from ofdmsim.receiver.pilots import require_known_symbols
 from ofdmsim.receiver.records import Decisions, Detector, Estimate, Observation, Trace
@@ -76,7 +80,7 @@ _TYPICAL_TERMS = 4  # for the forecast of the memory
 class Turbo(ServesSharedSlots):
     """Learns channel, offset and statistics from the whole frame, with detector and decoder."""
 
-    revision: ClassVar[int] = 5
+    revision: ClassVar[int] = 6
     default_detector: ClassVar[str] = "soft_ic"
     traces: ClassVar[tuple[str, ...]] = TRACES
     tuning: ClassVar[Tuning] = Tuning()
@@ -125,9 +129,9 @@ class Turbo(ServesSharedSlots):
     def receive_together(self, slot: SharedSlot, detector: Detector) -> list[Estimate]:
         scale = _scale_of(slot.joint)
         slot = SharedSlot([_scaled(user, scale) for user in slot.users])
-        sources = []
+        sources, span = [], whitened_span(slot.joint.model.waveform)
         for user, layers in zip(slot.users, slot.layers, strict=True):
-            sources += source_configs(user, self.tuning, layers.start)
+            sources += source_configs(user, span, self.tuning, layers.start)
         inputs = self._cut(slot.joint, sources, cfo_limit("turbo_shared", None))
         decoders, detector = slot.decoders(), slot.detector(WithMoments(inner=detector))
         windows, decided = _decode(inputs, detector, decoders, slot.symbols, self.iterations)
@@ -140,7 +144,8 @@ class Turbo(ServesSharedSlots):
     def _receive(self, observation: Observation, detector: Detector | None) -> Estimate:
         scale = _scale_of(observation)
         scaled, soft = _scaled(observation, scale), detector and WithMoments(inner=detector)
-        inputs = self._cut(scaled, source_configs(scaled, self.tuning))
+        span = whitened_span(scaled.model.waveform)
+        inputs = self._cut(scaled, source_configs(scaled, span, self.tuning))
         if scaled.decoders and soft:
             decoders = Decoders.of(scaled)
             windows, decided = _decode(inputs, soft, decoders, scaled.decided, self.iterations)
@@ -252,9 +257,9 @@ def _decoded_windows(
 
 def _refit_on_decoded(window: Window, sent: ComplexArray) -> Window:
     """Once all CRCs pass, fit the channel to the sent frame (symbol, tx, subcarrier) as pilots."""
-    old, tuning = window.symbols, window.tuning
+    old, tuning, inputs = window.symbols, window.tuning, window.inputs
     symbols = SoftSymbols(
-        mean=sent[window.inputs.symbols].astype(np.complex64),
+        mean=sent[inputs.symbols, :, inputs.grid.span].astype(np.complex64, order="C"),
         variance=np.zeros_like(old.variance),
         covariance=np.zeros_like(old.covariance),
         ages=old.ages + 1,
@@ -277,8 +282,8 @@ def _refit_on_decoded(window: Window, sent: ComplexArray) -> Window:
 def _as_pilots(window: Window, symbols: SoftSymbols) -> Window:
     """Known symbols need no extrinsic channel, and the channel's error is no noise to them."""
     sources = tuple(
-        replace(source, fit=replace(source.fit, errors=0 * source.fit.errors, onsager=None))
-        for source in window.sources
+        s.with_fit(replace(s.fit, extrinsic=s.fit.spectra[0], errors=0 * s.fit.errors))
+        for s in window.sources
     )
     noise = replace(window.noise, excess=np.zeros(len(symbols.ages)))
     return replace(window, symbols=symbols, sources=sources, noise=noise)
@@ -315,15 +320,13 @@ def _fit_pilots(window: Window) -> Window:
         window = _update(window, review=review, learns_colour=coloured)
         # A covariance may at first include the signal, in just one direction. So its fall is summed
         # over the antennas, and not averaged.
-        fall = (before - window.noise.log_power) * (window.samples.shape[1] if coloured else 1)
+        fall = (before - window.noise.log_power) * (window.rx if coloured else 1)
         settled = fall < tuning.still_falling and window.update_power < tuning.pilots_settled
         if settled and (step or not coloured):
             break
-    signal = window.total_signal()
-    window = remove_outliers(window, signal, review=True)
-    residual = window.samples - signal
-    window = review_colour(window, residual, review=True)
-    misfits = [score(window, source, residual)[1] for source in window.sources]
+    signals = window.signals()
+    window = review_colour(remove_outliers(window, signals, review=True), signals, review=True)
+    misfits = [score(window, source, signals)[1] for source in window.sources]
     return replace(window, noise=update_noise_level(window, misfits))
 
 
@@ -340,14 +343,15 @@ def _open_next(last: Window, inputs: WindowInput) -> Window:
 
     def carried_source(source: SourceEstimate) -> SourceEstimate:
         old, cfo = source.fit, source.cfo
-        _, rx, streams, terms, size = old.spectra.shape
+        (_, _, rx, streams, size), terms = old.spectra.shape, old.errors.shape[1]
         # The correction counts its phase from the window's first symbol, which has moved.
         rotation = np.exp(1j * cfo.phase_step * (there.start - here.start) * cfo.offsets)
-        spectra = carried(np.zeros_like(old.spectra), old.spectra)
-        spectra *= rotation[:, None, None, None]
+        spectra = np.array([carried(np.zeros_like(term), term) for term in old.spectra])
+        spectra *= rotation[:, None, None]
         blank = ChannelFit.blank(source.prior, rx, streams, size).errors[:, :terms]
         errors = carried(np.pad(blank, [(0, 0), (0, terms - blank.shape[1])]), old.errors)
-        return replace(source, fit=ChannelFit(spectra, errors, old.freedom), damping=None)
+        fit = ChannelFit(spectra, spectra[0], errors, old.freedom)
+        return replace(source.with_fit(fit), damping=None)
 
     sources = tuple(carried_source(recentred(source, inputs)) for source in last.sources)
     blanks = vars(SoftSymbols.blank(inputs))
@@ -355,7 +359,7 @@ def _open_next(last: Window, inputs: WindowInput) -> Window:
     samples, noise = clean_raw_samples(inputs)
     excess = carried(noise.excess, last.noise.excess)
     noise = replace(noise, variance=last.noise.variance, excess=excess)
-    samples = carried(samples, last.samples)
+    samples = Samples(carried(samples.values, last.samples.values))
     window = Window(inputs, samples, sources, soft, noise, fits_paths=last.fits_paths)
     return _first_step(with_new_colour(window) if last.noise.colour else window)
 
@@ -366,8 +370,8 @@ def _open_next(last: Window, inputs: WindowInput) -> Window:
 def _refine(window: Window, decisions: Decisions) -> Window:
     """Admit the decisions, then update. With a code, only some rounds review the priors."""
     review = not (window.inputs.coded and window.rounds % window.tuning.rounds_per_review)
-    window = replace(window, rounds=window.rounds + 1)
-    return _update(replace(window, symbols=_admit(window, decisions)), review=review)
+    symbols = _admit(window, decisions)
+    return _update(replace(window, symbols=symbols, rounds=window.rounds + 1), review=review)
 
 
 def _update(window: Window, *, review: bool, learns_colour: bool = True) -> Window:
@@ -375,53 +379,55 @@ def _update(window: Window, *, review: bool, learns_colour: bool = True) -> Wind
 
     A `review` also relearns the priors, and tests anew for tones, impulses and coloured noise.
     """
-    signals = window.source_signals()
-    signal = sum(signals[1:], signals[0])
-    window = remove_outliers(window, signal, review)
+    signals = window.signals()
+    window = remove_outliers(window, signals, review)
     if learns_colour:
-        window = review_colour(window, window.samples - signal, review)
-    fitted, misfits = _fit_channels(window, signals, review)
-    return replace(fitted, noise=update_noise_level(window, misfits))
+        window = review_colour(window, signals, review)
+    sources, update_power, misfits = _fit_channels(window, signals, review)
+    noise = update_noise_level(window, misfits)
+    return replace(window, sources=sources, noise=noise, update_power=update_power)
 
 
 def _first_step(window: Window, *, review: bool = True) -> Window:
     """Fit the channels to new symbols. The residual is not noise yet, so the noise stays."""
-    return _fit_channels(window, window.source_signals(), review, first=True)[0]
+    sources, update_power, _ = _fit_channels(window, window.signals(), review, first=True)
+    return replace(window, sources=sources, update_power=update_power)
 
 
 def _fit_channels(
     window: Window, signals: list[ComplexArray], review: bool, first: bool = False
-) -> tuple[Window, list[Misfit]]:
-    """One step for each source in turn, with the others cancelled. Also gives each one's misfit.
+) -> tuple[tuple[SourceEstimate, ...], float, list[Misfit]]:
+    """One step for each source in turn, with the others cancelled.
 
+    It also gives the largest update's power over the noise, and each source's misfit.
     `first` means that the channels have not been fitted to these symbols yet, so the residual
     cannot be used to refine the offsets or the delays.
     """
-    inputs, tuning = window.inputs, window.tuning
-    before, signals, misfits, updates = window, list(signals), [], []
-    for index, source in enumerate(before.sources):
-        others = window.samples - sum(signals[:index] + signals[index + 1 :])
-        scores, misfit = score(window, source, others - signals[index])
+    from ofdmsim.methods.turbo.element_kernels import mean_power
+
+    inputs, tuning, noise = window.inputs, window.tuning, window.detector_noise
+    sources, signals, misfits, largest = list(window.sources), list(signals), [], 0.0
+    for index, source in enumerate(window.sources):
+        scores, misfit = score(window, source, signals)
         if not first and needs_offset_step(window, source):
             source = source.with_cfo_change(offset_step(inputs, source, signals[index], scores))
-            window = _with_source(window, index, source)
-            scores, misfit = score(window, source, others - source.signal(window.symbols.mean))
-        if not first and window.fits_paths and window.growing:
+            window, signals[index] = _with_source(window, index, source), window.signal(source)
+            scores, misfit = score(window, source, signals)
+        if not first and window.fits_paths and window.selection.growing:
             source = with_exact_delays(source, scores, tuning)
         fitted, steps = smooth(window, source, scores)
         if steps and review and inputs.learns:
-            fitted = fitted.with_prior(learn(fitted.prior, steps, tuning))
+            fitted = fitted.with_prior(partial(learn, fitted.prior, steps, tuning))
         elif steps and review and window.noise.colour:
-            fitted = replace(fitted, bases=None)  # they were chosen for the noise as it was
-        del steps  # they are large
-        change = fitted.fit.spectra[:, :, :, 0] - source.fit.spectra[:, :, :, 0]
-        updates.append(power(change).sum(axis=(1, 2)) @ source.config.own / source.config.own.sum())
-        window = _with_source(window, index, fitted)
+            fitted = fitted.with_prior(fitted.prior)  # its bases were chosen for the earlier noise
+        change, own = fitted.fit.spectra[0] - source.fit.spectra[0], source.config.own
+        updates = mean_power(change.reshape(len(change), -1, len(own))) @ own / noise
+        largest = max(largest, float(updates.max()) * change.shape[2] / np.count_nonzero(own))
+        sources[index] = fitted
         misfits.append(misfit)
         if index + 1 < len(signals):
-            signals[index] = fitted.signal(window.symbols.mean)
-    largest = np.max(updates / before.detector_noise) / window.samples.shape[1]
-    return replace(window, update_power=float(largest)), misfits
+            window, signals[index] = _with_source(window, index, fitted), window.signal(fitted)
+    return tuple(sources), largest, misfits
 
 
 def _with_source(window: Window, index: int, source: SourceEstimate) -> Window:
@@ -433,16 +439,17 @@ def _with_source(window: Window, index: int, source: SourceEstimate) -> Window:
 
 def _admit(window: Window, decisions: Decisions) -> SoftSymbols:
     """The new soft symbols: the decisions of those admitted so far, and of any that join now."""
-    old, data_symbols = window.symbols, window.inputs.data_symbols
-    chosen = old.admitted[data_symbols]
-    if not chosen.all():
+    old, grid = window.symbols, window.inputs.grid
+    chosen, ages = old.admitted[grid.data_symbols], old.ages.copy()
+    if window.selection.growing:
         chosen |= _reliable(window, decisions, waiting=~chosen)
+    symbols, rows = grid.data_symbols[chosen], slice(None) if chosen.all() else chosen
     moments = {name: getattr(old, name).copy() for name in ("mean", "variance", "covariance")}
     for name, values in moments.items():
-        values[data_symbols[chosen]] = getattr(decisions, name)[chosen]
-    admitted = old.admitted
-    admitted[data_symbols] = chosen
-    return SoftSymbols(**moments, ages=old.ages + admitted)
+        values[symbols] = getattr(decisions, name)[rows, ..., grid.span]
+    ages[old.admitted] += 1
+    ages[symbols] = old.ages[symbols] + 1
+    return SoftSymbols(**moments, ages=ages)
 
 
 def _reliable(window: Window, decisions: Decisions, waiting: BoolArray) -> BoolArray:
@@ -451,9 +458,11 @@ def _reliable(window: Window, decisions: Decisions, waiting: BoolArray) -> BoolA
     A symbol admitted with a poor channel would reinforce its own wrong decisions. So those with the
     least error come first, once the channel has nearly converged on the symbols before them.
     """
-    data_symbols, tuning = window.inputs.data_symbols, window.tuning
+    data_symbols, tuning = window.inputs.grid.data_symbols, window.tuning
     errors = window.errors[data_symbols]
-    ready = window.update_power < tuning.ready_to_grow or window.rounds % tuning.most_wait == 1
+    ready = (
+        window.update_power < tuning.ready_to_grow or (window.rounds + 1) % tuning.most_wait == 1
+    )
     next_in_line = tuning.next_in_line * errors[waiting].min() * ready
     limit = max(next_in_line, tuning.harmless_error * window.noise.variance)
     prior_variance = window.symbols.variance[data_symbols].sum(axis=(1, 2))
@@ -504,10 +513,8 @@ def _restart(opened: Window, window: Window, fits_paths: bool) -> Window:
     """
     sources, tuning = window.sources, window.tuning
     if fits_paths:
-        residual = window.samples - window.total_signal()
-        sources = tuple(
-            with_exact_delays(s, score(window, s, residual)[0], tuning) for s in sources
-        )
+        signals = window.signals()
+        sources = tuple(with_exact_delays(s, score(window, s, signals)[0], tuning) for s in sources)
     noise = replace(window.noise, excess=opened.noise.excess, colour=opened.noise.colour)
     symbols = SoftSymbols.blank(window.inputs)
     return _first_step(
@@ -530,8 +537,8 @@ def _scale_of(one: Observation) -> float:
     """The RMS of a used subcarrier."""
     waveform = one.model.waveform
     occupied = waveform.users * waveform.user_subcarriers / waveform.subcarriers
-    peak = float(abs(one.received).max()) or 1.0
-    return peak * float(np.sqrt(power(one.received / peak).mean() / occupied)) or 1.0
+    norm = scipy.linalg.norm(one.received.ravel(), check_finite=False)  # which cannot overflow
+    return float(norm / np.sqrt(one.received.size * occupied)) or 1.0
 
 
 def _scaled(one: Observation, scale: float) -> Observation:
@@ -540,7 +547,7 @@ def _scaled(one: Observation, scale: float) -> Observation:
         noise_variance=one.model.noise_variance / scale / scale,
         user_powers=one.model.user_powers / scale / scale,
     )
-    received = (one.received / scale).astype(np.complex64)
+    received = (one.received * (1 / scale)).astype(np.complex64, order="C", copy=False)
     crosstalk = None if one.crosstalk is None else one.crosstalk / scale / scale
     return replace(one, received=received, model=model, crosstalk=crosstalk)
 
@@ -549,15 +556,18 @@ def _estimate(window: Window, scale: float, antennas: slice = slice(None)) -> Es
     """Of a window's kept symbols and of some antennas, at the samples' own scale."""
     inputs = window.inputs
     kept = slice(inputs.kept.start - inputs.symbols.start, inputs.kept.stop - inputs.symbols.start)
-    response = window.response([source.fit.spectra for source in window.sources], kept)
+    uncorrected = replace(window.sources[0].cfo, offsets=np.zeros(window.rx))
+    response = window.response([list(s.fit.spectra) for s in window.sources], kept, uncorrected)
     cfo = response.cfo.copy()
     for source in window.sources:
         cfo[..., source.config.antennas] += leftover_offset(source, window.tuning)
-    spectra = np.multiply(response.spectra[:, :, antennas], scale, dtype=complex).swapaxes(-1, -2)
+    own, precision = response.spectra[:, :, antennas], inputs.observation.model.precision
+    spectra = np.zeros((*own.shape[:-1], inputs.waveform.subcarriers), precision)
+    np.multiply(own, scale, out=spectra[..., response.band], dtype=precision)
     first = next(s for s in window.sources if s.config.antennas.start == (antennas.start or 0))
     wanted = inputs.observation.wanted_traces.intersection(TRACES) if inputs.learns else ()
     return Estimate(
-        Channel(spectra[None], response.basis, response.cfo[None, ..., antennas]),
+        Channel(spectra.mT[None], response.basis, response.cfo[None, ..., antennas]),
         cfo=cfo[None, ..., antennas],
         error_variance=(window.errors + window.noise.excess)[None, kept] * scale**2,
         traces=channel_traces(window, first) | noise_traces(window, scale) if wanted else {},
@@ -575,7 +585,10 @@ def _join(parts: list[Estimate], axis: int = 0) -> Estimate:
 
     terms, size = max(part.channel.basis.shape for part in parts)
     spectra: list[ComplexArray] = [part.channel.coefficients.swapaxes(-1, -2) for part in parts]
-    padded = [np.pad(s, [(0, 0)] * 4 + [(0, terms - s.shape[4]), (0, 0)]) for s in spectra]
+    padded = [
+        np.pad(s, [(0, 0)] * 4 + [(0, terms - s.shape[4]), (0, 0)]) if s.shape[4] < terms else s
+        for s in spectra
+    ]
     offsets = np.concatenate([part.channel.cfo for part in parts], axis=axis)
     channel = Channel(
         np.concatenate(padded, axis=axis).swapaxes(-1, -2), polynomials(terms, size), offsets

@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 
 from ofdmsim.channel.fading import Fading
-from ofdmsim.link.ofdm import centring, cfo_ramp
+from ofdmsim.link.ofdm import centring, to_subcarriers
 from ofdmsim.methods.turbo.learning import blur
 from ofdmsim.methods.turbo.model import (
     CfoCorrection,
@@ -22,6 +22,7 @@ from ofdmsim.methods.turbo.model import (
     ChannelPrior,
     DopplerAtoms,
     Noise,
+    Samples,
     SoftSymbols,
     SourceConfig,
     SourceEstimate,
@@ -31,21 +32,31 @@ from ofdmsim.methods.turbo.model import (
     delay_grid,
     delay_modes,
     doppler_atoms,
-    doppler_basis,
     has_aliases,
     leading_eigenpairs,
 )
 from ofdmsim.methods.turbo.tuning import Tuning
-from ofdmsim.numerics.arrays import BoolArray, ComplexArray, IntArray, RealArray, hermitian, power
-from ofdmsim.numerics.bases import polynomials
-from ofdmsim.numerics.linear_algebra import with_flat_floor
-from ofdmsim.receiver.offset_search import OffsetSearch, candidate_grid
+from ofdmsim.numerics.arrays import (
+    Array,
+    BoolArray,
+    ComplexArray,
+    IntArray,
+    RealArray,
+    as_slice,
+    chunks,
+    contract,
+    hermitian,
+    power,
+)
+from ofdmsim.numerics.bases import polynomial_terms, polynomials
+from ofdmsim.numerics.linear_algebra import invert, mirror, with_flat_floor
+from ofdmsim.receiver.offset_search import candidate_grid
 from ofdmsim.receiver.pilots import ici_power
 
 
 def search(
     inputs: WindowInput,
-    samples: ComplexArray,
+    samples: Samples,
     noise: Noise,
     isolated: list[ComplexArray] | None,
     together: bool = False,
@@ -54,12 +65,12 @@ def search(
 
     `isolated` has samples by source. With `together`, the sources get the same offsets.
     """
-    (count, rx, size), configs = samples.shape, inputs.sources
+    (count, rx, size), configs = samples.values.shape, inputs.sources
     groups: dict[int, list[int]] = {}  # those that have a common offset
     for index, config in enumerate(configs):
         key = id(config.model if config.shared_oscillator else config)
         groups.setdefault(config.shared_oscillator if together else key, []).append(index)
-    by_source = isolated or [samples] * len(configs)
+    by_source = isolated or [samples.values] * len(configs)
     sources, variances = [], []
     for members in groups.values():
         group = [PilotSymbols.of(inputs, configs[i], by_source[i], bool(isolated)) for i in members]
@@ -70,8 +81,8 @@ def search(
                 powers = start.prior.delay_powers * share
                 prior = replace(start.prior, antennas=antennas, delay_powers=powers)
                 start = replace(start, prior=prior)
-            cfo = CfoCorrection(np.broadcast_to(start.offsets, rx), pilots.phase_step, count, size)
-            fit = ChannelFit.blank(start.prior, rx, pilots.config.streams, size)
+            cfo = CfoCorrection(start.offsets * np.ones(rx), pilots.phase_step, count, size)
+            fit = ChannelFit.blank(start.prior, rx, pilots.config.streams, len(pilots.config.own))
             sources.append(SourceEstimate(pilots.config, cfo, start.prior, fit))
             variances.append(start.noise)
     noise = noise if noise.colour else replace(noise, variance=min(variances))
@@ -80,11 +91,14 @@ def search(
 
 def isolate(window: Window, source: SourceEstimate) -> ComplexArray:
     """The samples with the other sources' pilots cancelled, and the noise whitened."""
-    others = (other for other in window.sources if other is not source)
-    samples = window.samples - sum(other.signal(window.symbols.mean) for other in others)
+    samples, active = window.samples.values.copy(), window.selection.active
+    for other in window.sources:
+        if other is not source:
+            samples[active] -= other.cfo.modulate(window.signal(other), active)
     if colour := window.noise.colour:
-        cfo = window.sources[0].cfo.common
-        return cfo.modulate(colour.whitener.apply(cfo.demodulate(samples)))
+        cfo, inputs = window.sources[0].cfo.common, window.inputs
+        whitened = colour.whitening.apply(cfo.demodulate(samples)[..., inputs.grid.span])
+        return cfo.modulate(inputs.on_bins(whitened))
     return samples
 
 
@@ -109,14 +123,12 @@ def _blind_starts(group: list["PilotSymbols"], limit: float) -> list[Start]:
         noise = fine.noise(offsets[:: tuning.noise_stride])
         found.append((prior, noise, fine.scores(offsets, noise)))
     marginals = [_log_sum(scores + family.log_priors[:, None], axis=1) for *_, scores in found]
-    together, starts = np.sum(marginals, axis=0) + _log_prior(offsets, tuning), []
+    together, starts = sum(marginals) + _log_prior(offsets, tuning), []
     for (prior, noise, scores), marginal in zip(found, marginals, strict=True):
         # Add the offset's prior and the other sources' evidence on it.
         scores = scores + (together - marginal)[:, None]
-        by_spectrum = scipy.special.softmax(
-            _log_sum(scores, axis=-1).sum(axis=0) + family.log_priors
-        )
-        probabilities = scipy.special.softmax(scores, axis=-1) * by_spectrum[:, None]
+        by_spectrum = _normalised(_log_sum(scores, axis=-1).sum(axis=0) + family.log_priors)
+        probabilities = _normalised(scores) * by_spectrum[:, None]
         best, _ = _likeliest(probabilities.sum(axis=1), offsets, tuning)
         shifts = (offsets - best[:, None]) * group[0].phase_step / (2 * np.pi)
         spectrum = _mean_spectrum(family, probabilities, shifts, atoms, tuning)
@@ -144,10 +156,10 @@ def _known_starts(group: list["PilotSymbols"], limit: float) -> list[Start]:
             prior = start.prior
             total_noise = noise + ici_power(model) + tuning.other_sources * others
             total_noise += tuning.model_error * prior.delay_powers.sum()
-            factors = doppler_basis(prior, terms, tuning.least_known_share).shapes
+            factors = _factors(prior, terms, tuning.least_known_share)
             fine = FineSearch(pilots, prior, factors[None], total_noise)
             scores = scores + fine.scores(offsets, total_noise)[:, 0]
-        best, variance = _likeliest(scipy.special.softmax(scores, axis=-1), offsets, tuning)
+        best, variance = _likeliest(_normalised(scores), offsets, tuning)
         if step == tuning.finest_step or variance.max() > step**2:
             break
         reach, step = tuning.finest_reach * step, tuning.finest_step
@@ -173,9 +185,9 @@ def _known_prior(pilots: "PilotSymbols", deviation: float) -> ChannelPrior:
     apart = np.subtract.outer(range(symbols), range(symbols))
     covariance = np.concatenate([blocks, hermitian(blocks[:0:-1])])[apart].swapaxes(1, 2)
     covariance = covariance.reshape(symbols * len(basis), -1) / symbols
-    values, vectors = leading_eigenpairs(covariance, 1e-12)
+    values, vectors = leading_eigenpairs(covariance, 1e-12, 0)
     shapes = vectors.T.reshape(-1, symbols, len(basis)) * np.sqrt(symbols)
-    atoms = DopplerAtoms(shapes.astype(complex), np.zeros(0))
+    atoms = DopplerAtoms(shapes.mT.astype(complex, order="C"), np.zeros(0))
     powers = pilots.config.link_power * model.profile.powers
     return ChannelPrior(model.profile.delays, powers, atoms, values, model.rx_covariance)
 
@@ -194,6 +206,12 @@ def _log_sum(logs: RealArray, axis: int) -> RealArray:
     """As scipy's logsumexp, whose checks take longer than the search's arithmetic."""
     peak = logs.max(axis=axis, keepdims=True)
     return np.asarray(np.log(np.exp(logs - peak).sum(axis=axis)) + peak.squeeze(axis))
+
+
+def _normalised(logs: RealArray) -> RealArray:
+    """Probabilities along the last axis."""
+    odds = np.exp(logs - logs.max(axis=-1, keepdims=True))
+    return np.asarray(odds / odds.sum(axis=-1, keepdims=True))
 
 
 def _likeliest(
@@ -219,7 +237,10 @@ def _mean_spectrum(
     Each candidate offset moves its spectra by `shifts`, its distance from the chosen offset.
     """
     count = len(atoms.shifts)
-    places = np.arange(count) + np.rint(shifts / np.ptp(atoms.shifts[:2])).astype(int)[..., None]
+    places = (
+        np.arange(count)
+        + np.rint(shifts / (atoms.shifts[1] - atoms.shifts[0])).astype(int)[..., None]
+    )
     mixed = probabilities.swapaxes(1, 2) @ family.spectra * ((places >= 0) & (places < count))
     spectrum = np.bincount(places.ravel() % count, mixed.ravel(), len(atoms.shapes))
     spectrum = spectrum / spectrum.sum() + tuning.spectrum_floor / len(spectrum)
@@ -244,10 +265,8 @@ class Beams:
 
     @classmethod
     def of(cls, subcarriers: ComplexArray, tuning: Tuning) -> "Beams | None":
-        """From (symbol, rx, subcarrier). None if the antennas are few, or no beam stands out."""
+        """From (symbol, rx, subcarrier). None if no beam stands out."""
         count, rx = subcarriers[:, 0].size, subcarriers.shape[1]
-        if rx <= tuning.least_beams:
-            return None
         covariance = (subcarriers @ hermitian(subcarriers)).sum(axis=0, dtype=complex) / count
         values, vectors = np.linalg.eigh(covariance)
         values = with_flat_floor(values, count)
@@ -266,41 +285,65 @@ class Beams:
 
 @dataclass(frozen=True)
 class PilotSymbols:
-    """The OFDM symbols of a window in which a source sends pilots."""
+    """The OFDM symbols of a window in which a source sends pilots.
+
+    The ramp that undoes an offset is smooth, so it is interpolated between a few instants, the
+    nodes. Whatever is linear in the samples is then computed once for each node, and `mixes` give
+    it under any offset.
+    """
 
     config: SourceConfig
     tuning: Tuning
-    received: ComplexArray  # (symbol, rx, sample)
+    spectra: list[ComplexArray]  # by tile, on its clear bins: (symbol, rx, node, bin)
+    nodes: RealArray  # as shares of the symbol
     symbols: ComplexArray  # (symbol, stream, subcarrier), 0 on data
     clear: BoolArray  # (symbol, subcarrier): where no data and no other user arrive directly
     times: IntArray  # (symbol,): their places in the window
     window: int  # its length
     data_precision: float  # the inverse of the power on the other subcarriers; 0 if there are none
-    beams: Beams | None  # if `received` has the strongest of these in the place of the antennas
+    beams: Beams | None  # if `spectra` have the strongest of these in the place of the antennas
 
     @classmethod
     def of(
         cls, inputs: WindowInput, config: SourceConfig, samples: ComplexArray, alone: bool
     ) -> "PilotSymbols":
         """`alone` says that the other sources have been cancelled."""
-        sent, band, tuning = inputs.pilots[:, config.antennas], inputs.waveform.band, inputs.tuning
-        sending, clear = sent.any(axis=1), config.own & ~inputs.data
+        grid, waveform, tuning, size = (
+            inputs.grid,
+            inputs.waveform,
+            inputs.tuning,
+            samples.shape[-1],
+        )
+        sent, band = grid.pilots[:, config.antennas], waveform.band - grid.span.start
+        sending, clear = sent.any(axis=1), config.own & ~grid.data
         if not alone:  # another CDM group has the same pilots, which would pass for this one's ICI
-            clear &= sending | ~inputs.pilots.any(axis=1)
+            clear &= sending | ~grid.pilots.any(axis=1)
         has_pilots = (sending & clear).any(axis=1)
         times = np.flatnonzero(has_pilots) if has_pilots.any() else np.arange(1)
-        precision = 0.0
-        if not clear[times][:, band].all():
-            filled = inputs.waveform.users * inputs.waveform.user_subcarriers / samples.shape[-1]
-            precision = filled / (float(power(samples).mean()) + 1e-30)
-        received, beams = samples[times], None
-        if inputs.learns and config.shared_oscillator:
-            spectra = scipy.fft.fft(samples * centring(samples.shape[-1]).astype(np.complex64))
-            beams = Beams.of(spectra[..., config.own], tuning)
+        received, clear, beams, precision = samples[times], clear[times], None, 0.0
+        if not clear[:, band].all():
+            filled = waveform.users * waveform.user_subcarriers / size
+            precision = filled / (float(np.vdot(samples, samples).real) / samples.size + 1e-30)
+        if inputs.learns and config.shared_oscillator and samples.shape[1] > tuning.least_beams:
+            beams = Beams.of(
+                to_subcarriers(samples)[..., grid.span][..., as_slice(np.flatnonzero(config.own))],
+                tuning,
+            )
         if beams:
             received = hermitian(beams.vectors[:, : beams.kept]).astype(np.complex64) @ received
+        reach = inputs.cfo_limit + tuning.finest_reach * tuning.fine_step
+        nodes, shapes = _ramp_nodes(reach, size, tuning.ramp_error)
+        tiles = config.tiles[: tuning.searched_tiles]
+        shape = (*received.shape[:2], len(nodes))
+        spectra = [np.empty((*shape, tile.shape.bins), np.complex64) for tile in tiles]
+        for part in chunks(len(times), received[0].nbytes * len(nodes)):
+            bins = scipy.fft.fft(received[part, :, None] * shapes, overwrite_x=True)
+            for tile, own in zip(tiles, spectra, strict=True):
+                own[part] = tile.on_bins(bins[..., grid.span]) * tile.on_bins(
+                    clear[part, None, None]
+                )
         return cls(
-            config, tuning, received, sent[times], clear[times], times, len(sent), precision, beams
+            config, tuning, spectra, nodes, sent[times], clear, times, len(sent), precision, beams
         )
 
     @property
@@ -311,14 +354,25 @@ class PilotSymbols:
     def phase_step(self) -> float:
         return self.config.model.oscillator.phase_step(self.config.model.waveform)
 
-    def derotated(self, offsets: RealArray) -> ComplexArray:
-        """The clear subcarriers under each offset: (symbol, rx, offset, subcarrier)."""
-        size = self.received.shape[-1]
-        ramps = (cfo_ramp(-offsets, size) * centring(size)).astype(np.complex64)
-        spectra = scipy.fft.fft(self.received[:, :, None] * ramps, overwrite_x=True)
-        turns = np.exp(-1j * self.phase_step * np.outer(self.times, offsets)).astype(np.complex64)
-        spectra *= (turns[..., None] * self.clear[:, None])[:, None]
-        return np.asarray(spectra)
+    def mixes(self, offsets: RealArray) -> ComplexArray:
+        """Each node's weight under each offset: (symbol, node, offset)."""
+        within = np.exp(-2j * np.pi * self.nodes[:, None] * offsets)
+        return np.asarray(
+            np.exp(-1j * self.phase_step * self.times[:, None, None] * offsets) * within
+        )
+
+    def pooled(self, values: Array, axis: int) -> Array:
+        """Summed over each oscillator's antennas."""
+        return values.sum(axis=axis, keepdims=True) if self.config.shared_oscillator else values
+
+
+@lru_cache(maxsize=8)
+def _ramp_nodes(limit: float, size: int, error: float) -> tuple[RealArray, ComplexArray]:
+    """Chebyshev's nodes, and their Lagrange polynomials (node, sample) with the DFT's centring."""
+    chebyshev, degree = np.polynomial.chebyshev, polynomial_terms(limit, error) - 1
+    nodes, samples = chebyshev.chebpts1(degree + 1), np.linspace(-1, 1, size)
+    shapes = np.linalg.solve(*(chebyshev.chebvander(own, degree).T for own in (nodes, samples)))
+    return (nodes + 1) * (size - 1) / (2 * size), (shapes * centring(size)).astype(np.complex64)
 
 
 # ---- The coarse search
@@ -328,53 +382,58 @@ def _search_coarsely(
     group: list[PilotSymbols], delays: RealArray, limit: float
 ) -> tuple[RealArray, list[tuple[RealArray, float]]]:
     """For sources with a common offset: the fine search's candidates, and their profiles."""
-    sources = [_Periodograms(pilots, delays) for pilots in group]
     tuning = group[0].tuning
     coarse = candidate_grid(limit, tuning.coarse_step)
-    grid = OffsetSearch(coarse, group[0].config.shared_oscillator)
-    scores = np.sum([grid.scores(source.likelihood)[0] for source in sources], axis=0)
+    sources = [_Periodograms(pilots, delays, coarse) for pilots in group]
+    scores = group[0].pooled(np.asarray(sum(source.scores for source in sources)), 0)
     best = (scores + _log_prior(coarse, tuning)).argmax(axis=-1)
     # Keep the fine offsets that score nearly as well as some oscillator's best.
     fine, peaks = candidate_grid(coarse[-1], tuning.fine_step), scores.max(axis=-1, keepdims=True)
     deficits = (peaks - scores) / (tuning.peak_share * peaks + tuning.peak_chance)
     deficit = np.min([np.interp(fine, coarse, own) for own in deficits], axis=0)
-    count = np.clip(np.sum(deficit < 1), 1, tuning.most_offsets * len(deficits))
+    count = min(max(1, np.count_nonzero(deficit < 1)), tuning.most_offsets * len(deficits))
     kept = np.argsort(deficit + tuning.offset_penalty * abs(fine))[:count]
     return np.sort(fine[kept]), [source.profile(best) for source in sources]
 
 
 class _Periodograms:
-    """One source's delay periodograms, kept for each candidate that `likelihood` has scored."""
+    """One source's delay periodograms, under each candidate offset.
 
-    def __init__(self, pilots: PilotSymbols, delays: RealArray) -> None:
+    The `scores` (rx, offset) are the generalised log-likelihood ratios of the best delay profile
+    against a flat one.
+    """
+
+    def __init__(self, pilots: PilotSymbols, delays: RealArray, offsets: RealArray) -> None:
         self._pilots, self._delays, self._tuning = pilots, delays, pilots.tuning
-        sent = (pilots.symbols * pilots.clear[:, None]).astype(np.complex64)
-        self._sent = [sent[..., tile.places] for tile in pilots.tiles]
-        self._averages = len(pilots.tiles) * max(1, sent.any(axis=-1).sum())
-        self._energies = np.array([power(own).sum(axis=-1) for own in self._sent], float)
-        self._excesses: list[RealArray] = []
-        self._totals: list[RealArray] = []
-
-    def likelihood(self, offsets: RealArray) -> RealArray:
-        """The generalised log-likelihood ratio of the best delay profile against a flat one."""
-        spectra, norm = self._pilots.derotated(offsets), (self._energies**2).sum() + 1e-30
-        found, floor, total = 0, 1e-20, 0
-        for tile, sent in zip(self._pilots.tiles, self._sent, strict=True):
-            used = np.asarray(sent.any(axis=(0, 1)))
+        sent, mixes = pilots.symbols * pilots.clear[:, None], pilots.mixes(offsets).mT[:, None]
+        mixes, averages = (
+            mixes.astype(np.complex64),
+            len(pilots.tiles) * max(1, sent.any(axis=-1).sum()),
+        )
+        found, sums, norm, energy, elements = 0, 0, 1e-30, 0.0, 0
+        for tile, spectra in zip(pilots.tiles, pilots.spectra, strict=True):
+            own = sent[..., tile.places]
+            used = own.any(axis=(0, 1))
             used[0] = True  # never none
-            own, received = sent[..., used], spectra[..., tile.places][..., used]
-            atoms = tile.shape.atoms(self._delays).matched[used]
-            products = received[:, :, :, None] * own.conj()[:, None, None]
-            matched = power(products.reshape(-1, len(atoms)) @ atoms)
-            found += matched.reshape(*products.shape[:-1], -1).sum(axis=(0, 3)) / norm
-            floor += power(products).sum(axis=(0, 3, 4))[..., None] / norm
-            total += (power(received) * (own != 0).any(axis=1)[:, None, None]).sum(axis=(0, 3))
-        chance = self._tuning.profile_sigmas / np.sqrt(self._averages * spectra.shape[1])
-        self._excesses.append(found - floor * (1 + chance))
-        self._totals.append(total / (self._energies.sum() + 1e-30))
+            own, received = own[..., used], spectra.take(tile.shape.places[used], axis=-1)
+            products = received[:, :, None] * own.conj()[:, None, :, None]
+            matched = contract(products, tile.shape.atoms(delays).matched[used])
+            found += power(mixes[:, None] @ matched).sum(axis=(0, 2))
+            powers = power(own)
+            energies, each = powers.sum(axis=-1, dtype=float), powers.sum(axis=1)
+            weights = np.stack([each, each > 0], axis=-1)[:, None]
+            sums += (power(mixes @ received) @ weights).sum(axis=0, dtype=float)
+            norm, energy = norm + np.vdot(energies, energies), energy + energies.sum()
+            elements += np.count_nonzero(each)
+        found, floor = found / norm, np.asarray(sums)[..., :1] / norm + 1e-20
+        chance = self._tuning.profile_sigmas / np.sqrt(averages * len(floor))
+        self._excesses, self._totals = (
+            found - floor * (1 + chance),
+            np.asarray(sums)[..., 1] / (energy + 1e-30),
+        )
+        self._energy = energy / elements if elements else 1.0  # of an element, over all streams
         ratio = np.maximum(found / floor, 1)
-        gains = (ratio - 1 - np.log(ratio)).sum(axis=-1)
-        return np.asarray(self._averages / self._tuning.delays_per_lobe * gains[None])
+        self.scores = averages / self._tuning.delays_per_lobe * (ratio - 1 - np.log(ratio)).sum(-1)
 
     def profile(self, best: IntArray) -> tuple[RealArray, float]:
         """A link's power on each delay, and the noise variance: the power that remains.
@@ -382,16 +441,14 @@ class _Periodograms:
         `best` indexes the candidates, for each oscillator.
         """
         waveform, delays, tuning = self._pilots.config.model.waveform, self._delays, self._tuning
-        antennas = np.arange(self._pilots.received.shape[1])
-        found = np.hstack(self._excesses)[antennas, best].mean(axis=0)
+        antennas = np.arange(len(self._totals))
+        found = self._excesses[antennas, best].mean(axis=0)
         found = np.maximum(found, 0) / tuning.delays_per_lobe
-        most = max(float(np.hstack(self._totals)[antennas, best].mean()), 1e-6)  # without noise
-        elements = sum(sent.any(axis=1).sum() for sent in self._sent)
-        energy = float(self._energies.sum() / elements) if elements else 1.0  # over all streams
-        link_power = float(np.clip(found.sum(), tuning.least_signal * most, most))
+        most = max(float(self._totals[antennas, best].mean()), 1e-6)  # without noise
+        link_power = min(max(float(found.sum()), tuning.least_signal * most), most)
         # A comb cannot tell a delay from its aliases; the one early in the prefix is the likelier.
         penalties = np.where(delays > 0, tuning.late_penalty, -tuning.early_penalty)
-        prefix = waveform.cyclic_prefix + tuning.prefix_margin * np.ptp(delays[:2])
+        prefix = waveform.cyclic_prefix + tuning.prefix_margin * (delays[:2][-1] - delays[0])
         powers = found + tuning.profile_floor * link_power / len(delays)
         powers *= np.exp(-penalties * delays / prefix)
         span = tuning.latest_delay - tuning.earliest_delay
@@ -400,7 +457,7 @@ class _Periodograms:
             # leaves those empty, learning fits the path with an alias that lies nearer to the grid.
             # With aliases inside the prefix, smoothing would only weaken the choice among them.
             powers = blur(powers, tuning.first_blur)
-        noise = energy * max(most - link_power, tuning.least_first_noise * most)
+        noise = self._energy * max(most - link_power, tuning.least_first_noise * most)
         return powers * link_power / powers.sum(), noise
 
 
@@ -410,7 +467,7 @@ class _Periodograms:
 @dataclass(frozen=True)
 class DopplerFamily:
     spectra: RealArray  # (hypothesis, shift): each sums to 1
-    factors: ComplexArray  # (hypothesis, vector, symbol, term), padded with zeros
+    factors: RealArray  # (hypothesis, vector, term, symbol), padded with zeros
     log_priors: RealArray  # (hypothesis,)
 
 
@@ -430,48 +487,58 @@ def _doppler_family(atoms: DopplerAtoms, tuning: Tuning) -> DopplerFamily:
             spectra.append(np.maximum(nearness, 0).mean(axis=0))
             priors.append(np.log(weight / (tuning.narrow_doppler + width)))
     none, jumps = np.zeros(0), len(atoms.shapes) - len(shifts)
-    terms = min(len(tuning.term_powers), atoms.shapes.shape[-1])
+    terms = min(len(tuning.term_powers), atoms.shapes.shape[1])
     channels = (ChannelPrior(none, none, atoms, np.pad(own, (0, jumps))) for own in spectra)
-    found = [doppler_basis(own, terms, tuning.least_doppler_share).shapes for own in channels]
-    factors = np.zeros((len(found), *max(own.shape for own in found)), complex)
+    found = [_factors(own, terms, tuning.least_doppler_share) for own in channels]
+    factors = np.zeros((len(found), *max(own.shape for own in found)))
     for padded, own in zip(factors, found, strict=True):
         padded[: len(own)] = own
     return DopplerFamily(np.array(spectra), factors, np.array(priors))
 
 
+def _factors(prior: ChannelPrior, terms: int, least: float) -> RealArray:
+    """The Doppler basis (vector, term, symbol) of a symmetric spectrum, which is real."""
+    symbols = prior.doppler_atoms.shapes.shape[2]
+    values, vectors = leading_eigenpairs(prior.time_covariance(terms).real, least, 0)
+    return np.asarray((vectors * np.sqrt(values * symbols)).T.reshape(-1, terms, symbols))
+
+
 class FineSearch:
     """The likelihood of a window's pilots under each Doppler spectrum and offset.
 
-    `factors` (spectrum, vector, symbol, term) are the hypotheses, and `noise` a first guess.
+    `factors` (spectrum, vector, term, symbol) are the hypotheses, and `noise` a first guess.
+    Quadratic forms in the samples are matrices (symbol, oscillator, node, node).
     """
 
     def __init__(
-        self, pilots: PilotSymbols, prior: ChannelPrior, factors: ComplexArray, noise: float
+        self, pilots: PilotSymbols, prior: ChannelPrior, factors: RealArray, noise: float
     ) -> None:
-        self._pilots, self._factors, self._guess = pilots, factors[:, :, pilots.times], noise
-        self._adjoints, self._grams = [], []
+        self._pilots, self._factors, self._guess = pilots, factors[..., pilots.times], noise
+        self._tiles: list[tuple[ComplexArray, ComplexArray]] = []  # Grams, and matched filters
         least = pilots.tuning.least_mode * min(prior.delay_powers.sum(), noise)
-        for tile in pilots.tiles:
-            modes = delay_modes(tile.shape, prior, least, pilots.tuning)
-            sent = pilots.symbols[..., tile.places].astype(np.complex64)
-            regressors = tile.shape.regressors(sent, modes.shapes, factors.shape[-1])
-            by_term = regressors.reshape(*sent.shape[:2], factors.shape[-1], -1).swapaxes(1, 2)
-            regressors = by_term.reshape(regressors.shape)
-            self._adjoints.append(regressors.conj() * pilots.clear[:, None, tile.bins])
-            self._grams.append(self._adjoints[-1] @ regressors.swapaxes(1, 2))
+        self._energy = sum(_form(pilots, own.mT, own.mT) for own in pilots.spectra)
+        self._elements = 0
+        for tile, spectra in zip(pilots.tiles, pilots.spectra, strict=True):
+            modes, clear = (
+                delay_modes(tile.shape, prior, least, pilots.tuning),
+                tile.on_bins(pilots.clear),
+            )
+            sent = pilots.symbols[..., tile.places]
+            regressors = tile.shape.regressors(sent, modes.shapes, factors.shape[2])
+            adjoints = regressors.conj() * clear[:, None]
+            self._tiles.append((adjoints @ regressors.mT, adjoints[:, None] @ spectra.mT))
+            self._elements += np.count_nonzero(clear)
 
     def noise(self, offsets: RealArray) -> float:
         """The residual power at the best offset, with each symbol fitted alone."""
         pilots, guess = self._pilots, self._guess
-        vectors, residual = self._project(offsets)
-        count = 1.0
-        for tile, grams, own in zip(pilots.tiles, self._grams, vectors, strict=True):
-            fit = PilotLikelihood(grams / guess, self._factors, pilots.tuning)
-            residual -= guess * fit.independent_fit(own / guess)[1]
-            count += pilots.clear[:, tile.bins].sum() - fit.freedom
-        residual = residual.reshape(-1, len(offsets))
-        shared = pilots.config.shared_oscillator
-        least = residual.mean(axis=0).min() if shared else residual.min(axis=1).mean()
+        fits = [PilotLikelihood(pilots, *tile, guess, self._factors) for tile in self._tiles]
+        residual = self._energy - guess * sum(fit.fitted_energy() for fit in fits)
+        least = (
+            _evaluate(residual, pilots.mixes(offsets)).min(axis=1).sum()
+            / pilots.spectra[0].shape[1]
+        )
+        count = 1 + self._elements - sum(fit.freedom for fit in fits)
         return max(guess / pilots.tuning.noise_fall, float((least + guess) / count))
 
     def scores(self, offsets: RealArray, noise: float) -> RealArray:
@@ -480,74 +547,99 @@ class FineSearch:
         An offset moves energy between the clear subcarriers and the others. Without a penalty for
         it there, the offset that sheds the most noise would win at a low SNR.
         """
-        penalty, tuning = max(0.0, 1 / noise - self._pilots.data_precision), self._pilots.tuning
-        likelihoods = [PilotLikelihood(own / noise, self._factors, tuning) for own in self._grams]
+        pilots, mixes = self._pilots, self._pilots.mixes(offsets)
+        scores = _evaluate(-max(0.0, 1 / noise - pilots.data_precision) * self._energy, mixes)[
+            :, None
+        ]
+        for tile in self._tiles:
+            scores = scores + PilotLikelihood(pilots, *tile, noise, self._factors).llr(mixes)
+        return scores
 
-        def likelihood(some: RealArray) -> RealArray:
-            vectors, energy = self._project(some)
-            llrs = [one.llr(own / noise) for one, own in zip(likelihoods, vectors, strict=True)]
-            total = np.sum(llrs, axis=0) - penalty * energy
-            return np.asarray(total.reshape(len(total), -1, len(some)).swapaxes(0, 1)[None])
 
-        scores = OffsetSearch(offsets, self._pilots.config.shared_oscillator).scores(likelihood)[0]
-        return np.asarray(scores)
+def _form(pilots: PilotSymbols, left: ComplexArray, right: ComplexArray) -> ComplexArray:
+    """The sum of conj(left) right, for linear maps (symbol, rx, ..., node)."""
+    return pilots.pooled(hermitian(left) @ right, 1)
 
-    def _project(self, offsets: RealArray) -> tuple[list[ComplexArray], RealArray]:
-        """Each tile's matched filter (symbol, coefficient, rx * offset), and the energy."""
-        spectra = self._pilots.derotated(offsets)
-        spectra = spectra.reshape(len(spectra), -1, spectra.shape[-1])
-        parts = [spectra[..., tile.bins] for tile in self._pilots.tiles]
-        energy = np.sum([power(part).sum(axis=(0, 2), dtype=float) for part in parts], axis=0)
-        return [a @ p.swapaxes(1, 2) for a, p in zip(self._adjoints, parts, strict=True)], energy
+
+def _evaluate(form: ComplexArray, mixes: ComplexArray) -> RealArray:
+    """Summed over the symbols: (oscillator, offset)."""
+    return np.asarray((mixes[:, None].conj() * (form @ mixes[:, None])).real.sum(axis=(0, 2)))
 
 
 class PilotLikelihood:
-    """The pilots of one tile, whose Gram matrices (symbol, coefficient, coefficient) are given.
+    """The pilots of one tile, from their Gram matrices (symbol, coefficient, coefficient).
 
     Each symbol's pilots are first reduced to independent measurements of the coefficients. All
     modes then share one eigendecomposition for each spectrum, so that dozens can be compared.
-    `factors` is (hypothesis, vector, symbol, term). A coefficient is a (term, stream, mode).
+    `matched` is (symbol, rx, coefficient, node). A coefficient is a (term, stream, mode).
     """
 
-    def __init__(self, grams: ComplexArray, factors: ComplexArray, tuning: Tuning) -> None:
-        symbols, size, _ = grams.shape
-        terms = factors.shape[-1]
-        self._factors = factors.reshape(*factors.shape[:2], -1)
-        self._prior = np.repeat(tuning.term_powers[:terms], size // terms)
-        self._covariance = np.linalg.inv(grams + np.diag(1 / self._prior))
-        self._variances = np.einsum("kii->ki", self._covariance).real
-        self._precisions = np.maximum(1 / self._variances - 1 / self._prior, 1e-9)
-        self._by_time = self._precisions.reshape(symbols * terms, -1)
-
-    @property
-    def freedom(self) -> float:
-        return float((1 - self._variances / self._prior).sum())
-
-    def independent_fit(self, vectors: ComplexArray) -> tuple[RealArray, RealArray]:
-        """With independent symbols: the LLR against no signal, and the energy of the fit."""
-        means = self._covariance @ vectors
-        llr = (vectors.conj() * means).real.sum(axis=(0, 1))
-        return llr, llr + (power(means) / self._prior[:, None]).sum(axis=(0, 1))
-
-    def llr(self, vectors: ComplexArray) -> RealArray:
-        """The LLR against no signal under each Doppler spectrum: (hypothesis, column)."""
-        scale = 1 / (self._variances * np.sqrt(self._precisions))
-        whitened = (self._covariance * scale[..., None]).astype(np.complex64) @ vectors
-        gain = self._precisions * self._prior
-        alone = (power(whitened) * (gain / (1 + gain))[..., None]).sum(axis=(0, 1))
-        # The precisions are close to a product of one factor for the time and one for the mode.
-        of_mode = self._by_time.sum(axis=0)
-        factors = self._factors * np.sqrt(self._by_time.sum(axis=1) / of_mode.sum())
-        if factors.shape[1] < factors.shape[2]:
-            values, mixes = np.linalg.eigh(factors.conj() @ factors.swapaxes(1, 2))
-            axes = hermitian(mixes) @ factors.conj() / np.sqrt(np.maximum(values, 1e-12))[..., None]
-        else:
-            values, vectors_in_time = np.linalg.eigh(factors.swapaxes(1, 2) @ factors.conj())
-            axes = hermitian(vectors_in_time)
-        snr = (np.maximum(values, 0)[..., None] * of_mode).reshape(len(values), 1, -1)
-        flat = axes.reshape(-1, axes.shape[-1]).astype(np.complex64)
-        energies = power(flat @ whitened.reshape(flat.shape[1], -1))
-        found = (snr / (1 + snr)).astype(np.float32) @ energies.reshape(len(snr), snr.shape[-1], -1)
-        return np.asarray(
-            found[:, 0] - np.log1p(snr).sum(axis=-1) - alone + self.independent_fit(vectors)[0]
+    def __init__(
+        self,
+        pilots: PilotSymbols,
+        grams: ComplexArray,
+        matched: ComplexArray,
+        noise: float,
+        factors: RealArray,
+    ) -> None:
+        self._pilots, self._factors, terms = pilots, factors, factors.shape[2]
+        self._prior = np.array(pilots.tuning.term_powers[:terms]).repeat(grams.shape[1] // terms)
+        covariance = mirror(invert(grams / noise + np.diag(1 / self._prior)))
+        self._variances, self._matched = (
+            covariance.diagonal(0, 1, 2).real,
+            matched / np.float64(noise),
         )
+        self._means = covariance[:, None] @ self._matched
+        self.freedom = float((1 - self._variances / self._prior).sum())
+
+    def fitted_energy(self) -> ComplexArray:
+        """With independent symbols."""
+        return _form(self._pilots, self._matched + self._means / self._prior[:, None], self._means)
+
+    def llr(self, mixes: ComplexArray) -> RealArray:
+        """The LLR against no signal: (oscillator, spectrum, offset)."""
+        from ofdmsim.methods.turbo.covariance_kernels import outer_sums
+
+        (count, rx, _, nodes), (spectra, _, terms, _) = self._means.shape, self._factors.shape
+        precisions = np.maximum(1 / self._variances - 1 / self._prior, 1e-9)
+        scales, gain = 1 / (self._variances * np.sqrt(precisions)), precisions * self._prior
+        # The LLR with independent symbols, less the same with independent coefficients
+        alone = self._means * (scales**2 * gain / (1 + gain))[:, None, :, None]
+        rest = _evaluate(_form(self._pilots, self._matched - alone, self._means), mixes)
+        whitened = (self._means * scales[:, None, :, None]).astype(np.complex64)
+        whitened = whitened.reshape(count, -1, nodes) @ mixes.astype(np.complex64)
+        whitened = whitened.reshape(count, len(rest), rx // len(rest), terms, -1, rest.shape[1])
+        whitened = np.ascontiguousarray(whitened.transpose(4, 3, 0, 2, 1, 5))
+        whitened = whitened.reshape(len(whitened), terms * count, -1, rest.size)
+        # The precisions are close to a product of one factor for the time and one for the mode.
+        by_time = precisions.reshape(count, terms, -1)
+        of_mode = by_time.sum(axis=(0, 1))
+        factors = self._factors * np.sqrt(by_time.sum(axis=2).T / of_mode.sum())
+        values, axes = _principal_axes(factors.reshape(spectra, -1, terms * count))
+        snr = values[:, None] * of_mode[:, None]  # (spectrum, mode, axis)
+        rows, columns, twice = _lower(terms * count)
+        projectors = axes[..., rows] * axes[..., columns] * twice
+        shares, found = (snr / (1 + snr)).astype(np.float32), np.zeros((spectra, rest.size))
+        for part in chunks(len(whitened), 8 * len(rows) * rest.size):
+            moments = outer_sums(whitened[part], whitened[part]).real.reshape(-1, rest.size)
+            found += (shares[:, part] @ projectors).reshape(spectra, -1) @ moments.copy()
+        found -= rx // len(rest) * np.log1p(snr).sum(axis=(1, 2))[:, None]
+        return np.asarray(found.reshape(spectra, *rest.shape).swapaxes(0, 1) + rest[:, None])
+
+
+def _principal_axes(factors: RealArray) -> tuple[RealArray, RealArray]:
+    """The eigenvalues of factors^T factors, and its eigenvectors as rows."""
+    if factors.shape[1] < factors.shape[2]:
+        values, mixes = np.linalg.eigh(factors @ factors.mT)
+        axes = mixes.mT @ factors / np.sqrt(np.maximum(values, 1e-12))[..., None]
+    else:
+        values, vectors = np.linalg.eigh(factors.mT @ factors)
+        axes = vectors.mT
+    return np.maximum(values, 0), axes.astype(np.float32)
+
+
+@lru_cache(maxsize=8)
+def _lower(size: int) -> tuple[IntArray, IntArray, RealArray]:
+    """The rows and columns of a lower triangle, and how often a symmetric matrix has each entry."""
+    rows, columns = np.tril_indices(size)
+    return rows, columns, np.where(rows == columns, 1, 2).astype(np.float32)

@@ -4,13 +4,13 @@ With A the map from the weights to the subcarriers, and gamma a direction's gain
 
     J = A^H diag(eta / s) A,    P = (I + gamma J)^-1,    w <- P (gradient + gamma J w)
 
-The weights are (direction, stream * pair), where a pair is one delay mode and one Doppler basis
-vector. A is applied in two stages. Between them lie the coefficients (symbol, rx, coefficient), one
-for each (stream, term, mode).
+The weights are (direction, weight): each stream has one for each pair of a delay mode and a Doppler
+basis vector. A is applied in two stages. Between them lie the coefficients (term, symbol, rx,
+stream, mode).
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cache, cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -20,50 +20,54 @@ from ofdmsim.methods.turbo.model import (
     ChannelFit,
     ChannelPrior,
     Damping,
+    Index,
     SourceEstimate,
     Tile,
     TileBasis,
     TileShape,
     Window,
+    across_antennas,
     delay_modes,
     doppler_basis,
 )
 from ofdmsim.methods.turbo.tuning import Tuning
-from ofdmsim.numerics.arrays import (
-    Array,
-    BoolArray,
-    ComplexArray,
-    IntArray,
-    RealArray,
-    contract,
-    hermitian,
-    power,
-)
-from ofdmsim.numerics.linear_algebra import conjugate_gradients, gram, invert, mirror
+from ofdmsim.numerics.arrays import Array, ComplexArray, IntArray, RealArray, contract, hermitian
+from ofdmsim.numerics.linear_algebra import block_diagonal, conjugate_gradients, invert, mirror
 
 
-@dataclass(frozen=True)
 class Directions:
     """Combinations of the antennas in which both the channel and the noise are uncorrelated.
 
-    Their gains are rounded to powers of two, so that directions can share a matrix inverse.
+    Their gains rise, and are rounded to powers of two, so that a group can share a matrix inverse.
     """
 
-    vectors: ComplexArray  # B (rx, direction), each scaled to the channel's power along it
-    gains: RealArray  # gamma (direction,): of the SNR, over that of a link in white noise
+    def __init__(self, vectors: ComplexArray | None, gains: RealArray) -> None:
+        self.vectors = vectors  # B (rx, direction), scaled to the channel's powers; None is I
+        self.adjoint = None if vectors is None else hermitian(vectors)
+        self.gains = gains  # gamma (direction,): of the SNR, over that of a link in white noise
+        self.mean_gain, each = float(gains.sum() / len(gains)), gains.tolist()
+        edges = [*(each.index(gain) for gain in sorted(set(each))), len(each)]
+        self.groups = [slice(*pair) for pair in pairwise(edges)]
+        self.group_gains, self.group_sizes = gains[edges[:-1]], np.diff(edges)
 
     @classmethod
     def of(cls, antennas: Array | None, precision: Array | None, rx: int) -> "Directions":
         """From the channel's covariance and the noise's inverse one; None is the identity."""
         if antennas is None and precision is None:
-            return cls(np.eye(rx, dtype=complex), np.ones(rx))
+            return _independent(rx)
         powers, vectors = np.linalg.eigh(np.eye(rx) if antennas is None else antennas)
         root = vectors * np.sqrt(np.maximum(powers, 1e-9))
         weighted = root if precision is None else precision @ root
         gains, mixes = np.linalg.eigh(hermitian(root) @ weighted)
         gains = np.maximum(gains, 1e-9 * gains[-1])
-        rounded = gains.mean() * 2 ** np.rint(np.log2(gains / gains.mean()))
+        mean = gains.sum() / rx
+        rounded = mean * 2 ** np.rint(np.log2(gains / mean))
         return cls(np.asarray(root @ mixes * np.sqrt(rounded / gains), complex), rounded)
+
+
+@cache
+def _independent(rx: int) -> Directions:
+    return Directions(None, np.ones(rx))
 
 
 @dataclass(frozen=True)
@@ -73,11 +77,14 @@ class TileStep:
     likelihood: "TileLikelihood"
     grams: "Grams"
     covariance: "WeightCovariance"  # P
-    directions: Directions
-    weights: ComplexArray  # w (direction, stream * pair): the posterior mean
-    coefficients: ComplexArray  # (symbol, rx, coefficient): the same
-    change: ComplexArray  # of the coefficients, in the active symbols
-    gradient: ComplexArray  # before that change
+    weights: ComplexArray  # w (direction, weight): the posterior mean
+    coefficients: ComplexArray  # the same
+    before: ComplexArray  # the coefficients of the active symbols before the step
+    gradient: ComplexArray  # there
+
+    @cached_property
+    def change(self) -> ComplexArray:
+        return self.coefficients[:, self.likelihood.scores.selection.active] - self.before
 
 
 def smooth(
@@ -85,22 +92,21 @@ def smooth(
 ) -> tuple[SourceEstimate, list[TileStep]]:
     """The source after one step, and its tiles' posteriors. It has none if the step is rejected."""
     config, prior, tuning = source.config, source.prior, window.tuning
-    directions = Directions.of(prior.antennas, scores.precision, window.samples.shape[1])
+    directions = Directions.of(prior.antennas, scores.precision, window.rx)
     noise, coded = window.noise.variance, window.inputs.coded
     bases = source.bases or choose_bases(
-        prior, config.tiles, config.streams, noise, directions.gains, coded, tuning
+        prior, config.tiles, config.streams, noise, directions, coded, tuning
     )
-    old = source.fit.spectra
+    old = source.fit.spectra[:, scores.selection.active]
     steps = [step_tile(t, bases[t.shape], directions, old, scores, tuning) for t in config.tiles]
-    fit = blend(steps, scores, window.inputs.data, tuning)
-    waveform = config.model.waveform
-    elements = window.samples[:, :, 0].size * len(waveform.band) * waveform.users
+    fit, waveform = blend(steps, float(prior.delay_powers.sum()), tuning), config.model.waveform
+    elements = len(fit.errors) * window.rx * len(waveform.band) * waveform.users
     if np.vdot(fit.spectra, fit.spectra).real > tuning.runaway * elements:
         return source, []  # sources on the same elements can grow without end while they cancel
     damping = None
     if window.symbols.variance[window.symbols.admitted].any():  # else the step is exact
         fit, damping = _damp(source.fit, fit, source.damping, tuning)
-    return replace(source, fit=fit, bases=bases, damping=damping), steps
+    return SourceEstimate(config, source.cfo, prior, fit, bases, damping), steps
 
 
 def choose_bases(
@@ -108,28 +114,22 @@ def choose_bases(
     tiles: list[Tile],
     streams: int,
     noise: float,
-    gains: RealArray,
+    directions: Directions,
     coded: bool,
     tuning: Tuning,
 ) -> dict[TileShape, TileBasis]:
-    """A basis for each shape of tile, in single precision unless the SNR needs double.
-
-    `gains` are those of the `Directions`.
-    """
-    elements = prior.doppler_atoms.shapes.shape[1] * max(len(t.shape.places) for t in tiles)
-    least = noise / gains.max() * max(1 / elements, coded * tuning.coded_least)
-    link_power = float(prior.delay_powers.sum())
-    signal = link_power * streams * gains.mean()
-    beyond = np.cumsum(prior.term_powers[::-1])[::-1] * signal
-    terms = 1 + int(np.sum(beyond[1:] > tuning.missed_share * noise))
+    """A basis for each shape of tile, in single precision unless the SNR needs double."""
+    elements = prior.doppler_atoms.shapes.shape[2] * max(len(t.shape.places) for t in tiles)
+    least = noise / directions.gains[-1] * max(1 / elements, coded * tuning.coded_least)
+    signal = float(prior.delay_powers.sum()) * streams * directions.mean_gain
+    beyond = prior.term_powers[:0:-1].cumsum() * signal
+    terms = 1 + np.count_nonzero(beyond > tuning.missed_share * noise)
     single = elements * signal / noise < tuning.single_precision_snr
     kind, most = np.complex64 if single else np.complex128, tuning.most_weights // streams
     modes = {s: delay_modes(s, prior, least, tuning, kind) for s in {tile.shape for tile in tiles}}
     strongest = max(own.powers[0] for own in modes.values())
-    doppler = doppler_basis(prior, terms, least / strongest, kind)
-    return {
-        s: TileBasis(own, doppler, streams, least, most, link_power) for s, own in modes.items()
-    }
+    doppler = doppler_basis(prior, terms, least / strongest, tuning, kind)
+    return {s: TileBasis(own, doppler, streams, least, most) for s, own in modes.items()}
 
 
 def step_tile(
@@ -145,22 +145,25 @@ def step_tile(
     Coloured noise couples the antennas on each element. P leaves that out, and serves as the
     preconditioner of conjugate gradients.
     """
-    likelihood, grams = TileLikelihood(tile, basis, scores), Grams.of(tile, basis, scores, tuning)
-    covariance = WeightCovariance.of(basis, grams.of_weights(basis), directions.gains)
+    likelihood, active = TileLikelihood(tile, basis, scores), scores.selection.active
+    grams = Grams.of(likelihood, tuning)
+    covariance = WeightCovariance(basis, grams.of_weights(basis), directions)
 
-    def expand(weights: ComplexArray) -> ComplexArray:
-        return across_antennas(directions.vectors, basis.expand(weights))
+    def expand(weights: ComplexArray, symbols: Index = active) -> ComplexArray:
+        return basis.expand(across_antennas(directions.vectors, weights, 0), symbols)
 
     def gather(coefficients: ComplexArray) -> ComplexArray:
-        return basis.gather(across_antennas(hermitian(directions.vectors), coefficients))
+        return across_antennas(directions.adjoint, basis.gather(coefficients, active), 0)
 
-    gradient = likelihood.gradient()
-    before = likelihood.on_modes(old[scores.active][:, :, :, : basis.terms, tile.places])
-    before /= np.tile(len(tile.shape.places) * basis.modes.powers, basis.streams * basis.terms)
+    gradient = contract(likelihood.gradients(basis.terms), basis.matched)
+    before = np.zeros(gradient.shape, gradient.dtype)
+    before[: len(old)] = contract(old[: basis.terms, ..., tile.places], basis.matched)
+    before /= (len(tile.shape.places) * basis.modes.powers).astype(before.real.dtype)
     if scores.weighting is None:
         weights = covariance.times(gather(gradient + grams.times(before)))
     else:
-        weights = covariance.times(gather(across_antennas(scores.precision, grams.times(before))))
+        rough = across_antennas(scores.precision, grams.times(before), 2)
+        weights = covariance.times(gather(rough))
         weights += conjugate_gradients(
             lambda own: own + gather(likelihood.information_times(expand(own))),
             covariance.times,
@@ -168,39 +171,41 @@ def step_tile(
             tuning.most_conjugate_steps,
             tuning.conjugate_tolerance * covariance.freedom.sum(),
         )
-    after = expand(weights)
-    return TileStep(
-        likelihood, grams, covariance, directions, weights, after, after - before, gradient
-    )
+    after = expand(weights, slice(None))
+    return TileStep(likelihood, grams, covariance, weights, after, before, gradient)
 
 
-def blend(
-    steps: list[TileStep], scores: ChannelScores, data: BoolArray, tuning: Tuning
-) -> ChannelFit:
-    """The tiles' estimates, cross-faded. `data` is a mask (symbol, subcarrier)."""
-    (symbols, rx, size), first = scores.weighted_residual.shape, steps[0].covariance.basis
-    spectra = np.zeros((symbols, rx, first.streams, first.terms, size), steps[0].weights.dtype)
-    variances, neglected, freedom = np.zeros((symbols, first.terms, rx)), 0.0, 0.0
+def blend(steps: list[TileStep], link_power: float, tuning: Tuning) -> ChannelFit:
+    """The tiles' estimates, cross-faded."""
+    scores, directions = steps[0].likelihood.scores, steps[0].covariance.directions
+    terms, symbols, rx, streams, _ = steps[0].coefficients.shape
+    spectra = np.zeros((terms, symbols, rx, streams, scores.weights.shape[1]), np.complex64)
+    variances, neglected, freedom = np.zeros((symbols, terms, len(directions.groups))), 0.0, 0.0
     for step in steps:
         tile, covariance, basis = step.likelihood.tile, step.covariance, step.covariance.basis
-        modes = basis.modes.extended * tile.shares.astype(spectra.real.dtype)
         spectra[..., tile.targets] += contract(
-            step.coefficients.reshape(*spectra.shape[:-1], -1), modes
+            step.coefficients, basis.modes.extended * tile.shares
         )
         variances += covariance.errors() / len(steps)
-        neglected += basis.neglected / len(steps)
-        freedom += float(covariance.freedom.mean() * tile.shares.mean())
-    directions = steps[0].directions
-    errors = variances @ directions.gains / rx
-    errors[:, 0] += first.streams * neglected * directions.gains.mean()
+        neglected += max(0.0, link_power - basis.power) / len(steps)
+        freedom += float(covariance.freedom.sum() * tile.shares.sum()) / (rx * len(tile.shares))
+    errors = variances @ (directions.group_gains * directions.group_sizes / rx)
+    errors[:, 0] += streams * neglected * directions.mean_gain
     if scores.correction is None or not tuning.extrinsic:
-        return ChannelFit(spectra, errors, freedom)
+        return ChannelFit(spectra, spectra[0], errors, freedom)
     # An element moves its own gain by the gain's error covariance times its gradient.
-    gradients = scores.element_gradients()
-    gradients *= data[:, None, None]
-    vectors = directions.vectors
-    covariances = (vectors * variances[:, :1] / first.streams) @ hermitian(vectors)
-    return ChannelFit(spectra, errors, freedom, across_antennas(covariances, gradients))
+    chosen, extrinsic = scores.selection, spectra[0].copy()
+    moved, own = (
+        scores.element_gradients(chosen.data[:, None]),
+        variances[chosen.active, :1] / streams,
+    )
+    if directions.vectors is None:
+        moved *= own[..., None].astype(np.float32)
+    else:
+        own = own.repeat(directions.group_sizes, axis=2)
+        moved = across_antennas((directions.vectors * own) @ directions.adjoint, moved)
+    extrinsic[chosen.active] -= moved
+    return ChannelFit(spectra, extrinsic, errors, freedom)
 
 
 def _damp(
@@ -212,240 +217,188 @@ def _damp(
     estimate oscillates. If a step is c times the one before, which had the size a, then a / (1 - c)
     would have reached the fixed point. A mild oscillation is left alone, as noise causes as much.
     """
-    terms = min(old.spectra.shape[3], new.spectra.shape[3])
-    step = new.spectra[:, :, :, :terms] - old.spectra[:, :, :, :terms]
-    first = step[:, :, :, 0].reshape(len(step), -1)
+    step = (new.spectra[0] - old.spectra[0]).reshape(len(new.errors), -1)
     if damping is None:
-        return new, Damping(np.ones(len(step)), first)
-    last = damping.last
-    ratio = np.vecdot(last, first).real / (np.vecdot(last, last).real + 1e-30)
-    sizes = damping.sizes / np.clip((1 - ratio) / tuning.tolerated_swing, *tuning.stride_divisors)
-    sizes = np.clip(sizes, tuning.shortest_stride, 1)
-    beyond = (sizes - 1).astype(np.float32)[:, None, None, None]
-    spectra, onsager = new.spectra.copy(), new.onsager
-    spectra[:, :, :, :terms] += step * beyond[..., None]
-    if onsager is not None and old.onsager is not None:
-        onsager = onsager + (onsager - old.onsager) * beyond
-    return replace(new, spectra=spectra, onsager=onsager), Damping(sizes, first)
-
-
-def across_antennas(matrix: Array | None, values: ComplexArray) -> ComplexArray:
-    """Matrices (..., rx, rx), or None for the identity, times values (symbol, rx, ...)."""
-    if matrix is None:
-        return values
-    flat = matrix.astype(values.dtype) @ values.reshape(*values.shape[:2], -1)
-    return np.asarray(flat.reshape(values.shape))
+        return new, Damping(np.ones(len(step)), step)
+    last, (least, most) = damping.last, tuning.stride_divisors
+    ratio = np.vecdot(last, step).real / (np.vecdot(last, last).real + 1e-30)
+    sizes = damping.sizes / ((1 - ratio) / tuning.tolerated_swing).clip(least, most)
+    sizes = sizes.clip(tuning.shortest_stride, 1)
+    if sizes.min() < 1:
+        back, terms = (1 - sizes).astype(np.float32)[:, None, None, None], len(old.spectra)
+        spectra, extrinsic = new.spectra.copy(), new.extrinsic
+        spectra[:terms] -= (spectra[:terms] - old.spectra[: len(spectra)]) * back
+        extrinsic = extrinsic - (extrinsic - old.extrinsic) * back
+        new = ChannelFit(spectra, extrinsic, new.errors, new.freedom)
+    return new, Damping(sizes, step)
 
 
 class TileLikelihood:
     """The log-likelihood of a tile's coefficients, to second order about the current estimate.
 
-    Values on the bins and the places cover the active symbols only.
+    It covers the active symbols only.
     """
 
     def __init__(self, tile: Tile, basis: TileBasis, scores: ChannelScores) -> None:
         self.tile, self.basis, self.scores = tile, basis, scores
-        self._modes, self._adjoint = basis.modes.shapes, hermitian(basis.modes.shapes)
-        self.sent = scores.symbols[scores.active][..., tile.places]
-        self._residual = scores.weighted_residual[scores.active][..., tile.bins]
-        self._weighting = scores.weighting and scores.weighting(tile, scores.active)
+        self.sent = np.ascontiguousarray(scores.symbols[..., tile.places], np.complex64)
+        self.weights = tile.on_bins(scores.weights)
+        self._residual = tile.on_bins(scores.weighted_residual, basis.matched.dtype)
+        self._weighting = scores.weighting and scores.weighting(tile)
 
-    def gradient(self) -> ComplexArray:
-        """g, mapped back to the coefficients."""
-        return self.on_modes(self.gradients(self._residual, self.basis.terms))
-
-    def gradients_after(self, change: ComplexArray) -> ComplexArray:
-        """The first term's gradient on the places, once the coefficients have moved."""
-        return self.gradients(self._residual - self._weighted_signal(change), 1)
-
-    def information_times(self, coefficients: ComplexArray) -> ComplexArray:
-        return self.on_modes(self._matched(self._weighted_signal(coefficients), self.basis.terms))
-
-    def gradients(self, residual: ComplexArray, terms: int) -> ComplexArray:
-        """(symbol, rx, stream, term, place)"""
-        gradients, correction = self._matched(residual, terms), self.scores.correction
-        if correction is not None:
-            gradients[:, :, :, 0] -= correction[self.scores.active][..., self.tile.places]
+    def gradients(self, terms: int, change: ComplexArray | None = None) -> ComplexArray:
+        """g (term, symbol, rx, stream, place), after any `change` of the coefficients."""
+        left = self._residual if change is None else self._residual - self._weighted_signal(change)
+        gradients = self.tile.shape.match(left, self.sent, terms)
+        if self.scores.correction is not None:
+            gradients[0] -= self.scores.correction[..., self.tile.places]
         return gradients
 
-    def on_modes(self, values: ComplexArray) -> ComplexArray:
-        """Their products with the modes, as coefficients; 0 for any symbol or term they lack."""
-        shape = (len(self.scores.weights), *values.shape[1:3], self.basis.terms, len(self._modes))
-        products = np.zeros(shape, self._modes.dtype)
-        products[self.scores.active, :, :, : values.shape[3]] = contract(values, self._adjoint)
-        return products.reshape(*shape[:2], -1)
-
-    def _matched(self, received: ComplexArray, terms: int) -> ComplexArray:
-        collected = self.tile.shape.collect(received.astype(self._modes.dtype, copy=False), terms)
-        return np.asarray(collected[:, :, None] * self.sent[:, None, :, None].conj())
+    def information_times(self, coefficients: ComplexArray) -> ComplexArray:
+        weighted, basis = self._weighted_signal(coefficients), self.basis
+        return contract(self.tile.shape.match(weighted, self.sent, basis.terms), basis.matched)
 
     def _weighted_signal(self, coefficients: ComplexArray) -> ComplexArray:
-        own = coefficients[self.scores.active]
-        own = own.reshape(*own.shape[:2], self.basis.streams, self.basis.terms, -1)
-        terms = (contract(own, self._modes) * self.sent[:, None, :, None]).sum(axis=2)
-        signal = self.tile.shape.spread(terms).sum(axis=2)
-        if self._weighting:
-            return self._weighting(signal)
-        return np.asarray(signal * self.scores.weights[self.scores.active][:, None, self.tile.bins])
+        spectra = list(contract(coefficients, self.basis.modes.shapes))
+        signal = self.tile.shape.deliver(spectra, self.sent)
+        return self._weighting(signal) if self._weighting else signal * self.weights[:, None]
 
 
 @dataclass(frozen=True)
 class Grams:
-    """The Fisher information on each symbol's coefficients, for one antenna.
+    """The Fisher information on each active symbol's coefficients, for one antenna.
 
     Random data on many subcarriers make the streams and terms almost orthogonal. For such symbols
     the Gram matrix is replaced by its expectation, `levels` times `modes`, which is almost free.
     The gradient stays exact, so the rounds converge to the same channel.
     """
 
-    symbols: IntArray  # those whose matrices are exact
-    exact: ComplexArray  # (exact symbol, coefficient, coefficient)
-    levels: RealArray  # (symbol, stream): the weighted energy sent; 0 for an exact symbol
+    active: IntArray
+    symbols: IntArray  # those of them whose matrices are exact
+    exact: ComplexArray  # (exact symbol, term * stream * mode, the same)
+    energies: RealArray  # (symbol, stream): the weighted energy sent
+    levels: RealArray  # the same, but 0 for an exact symbol
     modes: ComplexArray  # (mode, mode): the expected matrix at a level of 1
 
     @classmethod
-    def of(cls, tile: Tile, basis: TileBasis, scores: ChannelScores, tuning: Tuning) -> "Grams":
-        modes, weights = basis.modes.shapes, scores.weights[:, tile.bins]
-        sent = scores.symbols[..., tile.places].astype(modes.dtype, copy=False)
-        energies = power(sent) * scores.weights[:, None, tile.places]
-        each = energies.sum(axis=1, dtype=float)
-        count = each.sum(axis=1) ** 2 / (np.vecdot(each, each) + 1e-300)
-        few = count < tuning.subcarriers_per_mode * basis.streams * len(modes)
-        symbols = np.flatnonzero((count > 0) & (scores.needs_exact | few))
-        exact = np.zeros((0, *[basis.streams * basis.terms * len(modes)] * 2), modes.dtype)
+    def of(cls, likelihood: TileLikelihood, tuning: Tuning) -> "Grams":
+        from ofdmsim.methods.turbo.element_kernels import sum_energies
+
+        tile, basis, scores = likelihood.tile, likelihood.basis, likelihood.scores
+        modes, sent, is_exact = (
+            basis.modes.shapes,
+            likelihood.sent,
+            scores.selection.needs_exact.copy(),
+        )
+        energies, profile = np.empty(sent.shape[:2]), np.zeros(sent.shape[2], np.float32)
+        least = float(tuning.subcarriers_per_mode * basis.streams * len(modes))
+        weights = np.ascontiguousarray(scores.weights[:, tile.places])
+        sum_energies(sent, weights, least, is_exact, energies, profile)
+        (symbols,), exact = is_exact.nonzero(), np.zeros((0, 0, 0), modes.dtype)
         if len(symbols):
             regressors = tile.shape.regressors(sent[symbols], modes, basis.terms)
-            regressors *= np.sqrt(weights[symbols, None])
-            exact = mirror(gram(regressors))
-        energies[symbols] = 0
-        profile = energies.sum(axis=(0, 1))
-        profile /= profile.sum() + 1e-30
-        return cls(symbols, exact, energies.sum(axis=-1), (modes.conj() * profile) @ modes.T)
+            exact = (regressors.conj() * likelihood.weights[symbols, None]) @ regressors.mT
+        levels = (energies * ~is_exact[:, None]).astype(modes.real.dtype)
+        expected = basis.matched.T @ (modes * (profile / (profile.sum() + 1e-30))).T
+        return cls(scores.selection.numbers, symbols, exact, energies, levels, expected)
 
     def times(self, coefficients: ComplexArray) -> ComplexArray:
-        count, rx, _ = coefficients.shape
-        by_mode = coefficients.reshape(count, rx, self.levels.shape[1], -1, len(self.modes))
-        products = contract(by_mode, self.modes.T) * self.levels[:, None, :, None, None]
-        products = products.reshape(coefficients.shape)
-        products[self.symbols] = coefficients[self.symbols] @ self.exact.swapaxes(1, 2)
+        products = contract(coefficients, self.modes.T) * self.levels[:, None, :, None]
+        if len(self.symbols):
+            own = coefficients[:, self.symbols].transpose(1, 2, 0, 3, 4)
+            flat = own.reshape(*own.shape[:2], -1) @ self.exact.mT
+            products[:, self.symbols] = flat.reshape(own.shape).transpose(2, 0, 1, 3, 4)
         return np.asarray(products)
 
-    def diagonals(self) -> RealArray:
-        """(symbol, stream, term, mode)"""
-        (count, streams), modes = self.levels.shape, len(self.modes)
-        diagonals = np.empty((count, streams, self.exact.shape[1] // streams // modes, modes))
-        diagonals[:] = self.levels[..., None, None] * self.modes.diagonal().real
-        exact = np.einsum("kii->ki", self.exact).real
-        diagonals[self.symbols] = exact.reshape(len(exact), *diagonals.shape[1:])
-        return diagonals
+    def diagonals(self, terms: int) -> RealArray:
+        """(term, symbol, stream, mode)"""
+        diagonals = (self.levels[..., None] * self.modes.diagonal().real)[None].repeat(terms, 0)
+        exact = self.exact.diagonal(0, 1, 2).real.reshape(-1, terms, *diagonals.shape[2:])
+        diagonals[:, self.symbols] = exact.swapaxes(0, 1)
+        return np.asarray(diagonals, float)
 
     def of_weights(self, basis: TileBasis) -> ComplexArray:
-        """J, the information on the basis's weights: (stream * pair, stream * pair)."""
-        (mode, vector), doppler, streams = basis.pairs, basis.doppler.shapes, basis.streams
-        information = np.zeros((streams, len(mode), streams, len(mode)), doppler.dtype)
-        if len(self.symbols):
-            information[:] = _reduced(self.exact, doppler[:, self.symbols], basis)
-        if self.levels.any():
-            flat, across = doppler.reshape(len(doppler), -1), self.modes[mode][:, mode]
-            for stream, levels in enumerate(self.levels.repeat(basis.terms, axis=0).T):
-                in_time = (flat.conj() * levels) @ flat.T
-                information[stream, :, stream] += across * in_time[vector][:, vector]
-        return information.reshape(streams * len(mode), -1)
+        """J, in upper triangles: a block for each stream, or one for all if any Gram is exact."""
+        from ofdmsim.methods.turbo import element_kernels as kernels
+
+        doppler, streams = basis.doppler.shapes[..., self.active], basis.streams
+        flat, pairs = doppler.reshape(len(doppler), -1), len(basis.mode) // streams
+        weighted = (doppler.conj() * self.levels.T[:, None, None]).reshape(streams, *flat.shape)
+        blocks = np.zeros((streams, pairs, pairs), doppler.dtype)
+        kernels.fill_expected_information(
+            self.modes, weighted @ flat.T, basis.mode, basis.vector, blocks
+        )
+        if not len(self.symbols):
+            return blocks
+        whole, own = block_diagonal(blocks), np.ascontiguousarray(doppler[..., self.symbols])
+        room = np.empty((streams * len(self.modes), *own.shape[1:]), own.dtype)
+        grams = self.exact.reshape(-1, basis.terms, len(room), basis.terms, len(room))
+        column = basis.stream * len(self.modes) + basis.mode
+        kernels.add_exact_information(grams, own, column, basis.vector, room, whole)
+        return whole[None]
 
 
-def _reduced(grams: ComplexArray, doppler: ComplexArray, basis: TileBasis) -> ComplexArray:
-    """The sum over the symbols of F^H G F, where F maps the weights to a symbol's coefficients."""
-    (vectors, count, terms), (mode, vector) = doppler.shape, basis.pairs
-    streams, modes = basis.streams, len(basis.modes.powers)
-    by_mode = grams.reshape(count, streams, terms, modes, -1)
-    adjoints = doppler.conj().swapaxes(0, 1)
-    half = np.empty((count, terms, streams, len(mode), streams, modes), grams.dtype)
-    edges = np.searchsorted(mode, np.arange(modes + 1)).tolist()
-    for own, pairs in enumerate(slice(*edge) for edge in pairwise(edges)):
-        block = adjoints[:, None, vector[pairs]] @ by_mode[:, :, :, own]
-        block = block.reshape(*block.shape[:3], streams, terms, modes)
-        half[:, :, :, pairs] = block.transpose(0, 4, 1, 2, 3, 5)
-    whole = doppler.reshape(vectors, -1) @ half.reshape(count * terms, -1)
-    whole = whole.reshape(vectors, streams, len(mode), streams, modes)
-    return np.asarray(whole[vector, ..., mode].transpose(1, 2, 3, 0))
-
-
-@dataclass(frozen=True)
 class WeightCovariance:
-    """P, for each gain that some direction has."""
+    """P for each group of directions: its `blocks` are (group, block, weight, weight)."""
 
-    basis: TileBasis
-    gains: RealArray  # (direction,)
-    by_gain: dict[float, ComplexArray]
-
-    @classmethod
-    def of(
-        cls, basis: TileBasis, information: ComplexArray, gains: RealArray
-    ) -> "WeightCovariance":
-        identity = np.eye(len(information), dtype=information.real.dtype)
-        by_gain = {
-            gain: mirror(invert(gain * information + identity, information.dtype))
-            for gain in sorted(set(gains.tolist()))
-        }
-        return cls(basis, gains, by_gain)
+    def __init__(self, basis: TileBasis, information: ComplexArray, directions: Directions) -> None:
+        self.basis, self.directions = basis, directions
+        systems = (
+            directions.group_gains.astype(information.dtype)[:, None, None, None] * information
+        )
+        np.einsum("gbii->gbi", systems)[...] += 1
+        self.blocks = mirror(invert(systems, information.dtype))
+        # The fit's degrees of freedom, tr(I - P): (direction,)
+        each = len(basis.mode) - np.einsum("gbii->g", self.blocks).real
+        self.freedom = np.maximum(each, 1e-9, dtype=float).repeat(directions.group_sizes)
 
     def times(self, vectors: ComplexArray) -> ComplexArray:
-        products = np.empty_like(vectors)
-        for gain, covariance in self.by_gain.items():
-            products[self.gains == gain] = vectors[self.gains == gain] @ covariance.T
-        return products
-
-    @cached_property
-    def freedom(self) -> RealArray:
-        """The fit's degrees of freedom, tr(I - covariance): (direction,)."""
-        each = {gain: len(own) - own.trace().real for gain, own in self.by_gain.items()}
-        return np.maximum([each[gain] for gain in self.gains], 1e-9, dtype=float)
+        columns = vectors.T.reshape(*self.blocks.shape[1:3], -1)
+        each = zip(self.blocks, self.directions.groups, strict=True)
+        products = np.concatenate([own @ columns[..., group] for own, group in each], axis=-1)
+        return np.asarray(products.reshape(-1, len(vectors)).T)
 
     @property
     def samples(self) -> float:
         """The effective number of independent weights in a typical direction."""
-        own = self.by_gain[np.sort(self.gains)[len(self.gains) // 2]]
-        settled = np.eye(len(own), dtype=own.dtype) - own
-        return float(settled.trace().real) ** 2 / max(float(np.vdot(settled, settled).real), 1e-18)
+        middle, weights = len(self.freedom) // 2, len(self.basis.mode)
+        own = self.blocks[sum(group.stop <= middle for group in self.directions.groups)]
+        squares = float(np.vdot(own, own).real) + 2 * self.freedom[middle] - weights  # of I - P
+        return float(self.freedom[middle] ** 2 / max(squares, self.freedom[middle] ** 2 / weights))
 
     def errors(self) -> RealArray:
-        """The gains' error variance, summed over the streams: (symbol, term, direction)."""
-        (mode, vector), doppler = self.basis.pairs, self.basis.doppler.shapes
+        """The gains' error variance, summed over the streams: (symbol, term, group)."""
+        basis, doppler = self.basis, self.basis.doppler.shapes
         flat = doppler.reshape(len(doppler), -1)
-        errors = np.empty((doppler[0].size, len(self.gains)))
-        alike = ((mode[:, None] == mode) * self.basis.modes.powers[mode]).astype(flat.real.dtype)
-        for gain, covariance in self._of_pairs.items():
-            own = (flat * (_merge(covariance * alike, vector, len(flat)) @ flat.conj())).sum(axis=0)
-            errors[:, self.gains == gain] = np.maximum(own.real, 0)[:, None]
-        return errors.reshape(*doppler.shape[1:], -1)
+        merged = self._merged(self.blocks, basis.vector, basis.mode, basis.modes.powers[basis.mode])
+        errors = np.vecdot(flat.T, flat.T @ merged).real
+        return np.asarray(np.maximum(errors, 0).reshape(-1, *doppler.shape[1:]).T)
 
     def energies(self, means: ComplexArray) -> list[RealArray]:
         """For the delays, then the Doppler atoms: the energy found on each, and that expected.
 
         The likelihood rises with an atom's power as long as the first exceeds the second.
         """
-        basis, energies = self.basis, []
-        rows = means.reshape(-1, len(basis.pairs[0]))
-        expected = len(rows) * np.eye(rows.shape[1]) - sum(
-            np.count_nonzero(self.gains == gain) * own for gain, own in self._of_pairs.items()
-        )
-        moments = np.array([rows.T @ rows.conj(), expected], means.dtype)
+        basis, (groups, *shape), energies = self.basis, self.blocks.shape, []
+        columns, moments = means.T.reshape(*shape[:2], -1), np.empty((2, *shape), means.dtype)
+        moments[0] = columns @ hermitian(columns)
+        sizes = self.directions.group_sizes.astype(means.dtype)
+        moments[1] = (-sizes @ self.blocks.reshape(groups, -1)).reshape(shape)
+        np.einsum("bii->bi", moments[1])[...] += len(means)
+        pairs, ones = (basis.mode, basis.vector), np.ones(len(basis.mode))
         for axis, atoms in enumerate((basis.modes.atoms, basis.doppler.atoms)):
-            own, other = basis.pairs[axis], basis.pairs[1 - axis]
-            merged = _merge(moments * (other[:, None] == other), own, atoms.shape[1])
-            energies.append(np.maximum(np.vecdot(atoms, atoms @ merged.swapaxes(1, 2)).real, 0))
+            merged = self._merged(moments, pairs[axis], pairs[1 - axis], ones)
+            energies.append(np.maximum(np.vecdot(atoms, atoms @ merged.mT).real, 0))
         return energies
 
-    @cached_property
-    def _of_pairs(self) -> dict[float, ComplexArray]:
-        """The pairs' covariance at each gain, summed over the streams, which share their prior."""
-        shape = (self.basis.streams, len(self.basis.pairs[0])) * 2
-        return {
-            gain: np.einsum("sasb->ab", own.reshape(shape)) for gain, own in self.by_gain.items()
-        }
+    def _merged(
+        self, matrices: ComplexArray, own: IntArray, other: IntArray, scales: RealArray
+    ) -> ComplexArray:
+        """Summed over the weights with the same `own` index, where stream and `other` agree."""
+        from ofdmsim.methods.turbo.element_kernels import merge
 
-
-def _merge(matrices: Array, groups: IntArray, count: int) -> ComplexArray:
-    """Sum the rows, and the columns, of each group."""
-    members = (groups[:, None] == np.arange(count)).astype(matrices.dtype)
-    return np.asarray(members.T @ matrices @ members)
+        basis = self.basis
+        count = len((basis.doppler if own is basis.vector else basis.modes).powers)
+        sums = np.zeros((len(matrices), count, count), matrices.dtype)
+        merge(matrices, own, other * basis.streams + basis.stream, scales, sums)
+        return sums

@@ -23,7 +23,7 @@ class Tuning:
     missed_share: float = 0.03  # of the noise: what the polynomials may leave out, about 0.1 dB
     most_weights: int = 1200  # of one tile and antenna
     coded_least: float = 1e-3  # of the noise: weaker weights matter only in fades, as codes correct
-    faint_atom: float = 0.02  # of the least power that matters: weaker delays enter no mode
+    faint_atom: float = 0.1  # of the least power that matters: what a basis may miss of an atom
     single_precision_snr: float = 2e6  # of a whole tile; beyond it, rounding would swamp the prior
 
     # The model: its grids. A lobe is one cell of the resolution.
@@ -52,6 +52,7 @@ class Tuning:
     fine_step: float = 0.02  # likewise, near the coarse peaks
     finest_step: float = 0.002  # likewise, with known statistics and a narrow posterior
     finest_reach: float = 1.5  # fine steps to each side that the finest grid covers
+    ramp_error: float = 1e-3  # a bound on the error of an interpolated CFO ramp
     small_offset: float = 0.03  # subcarriers: the CFO's prior is (this + |offset|)^-2
     known_cfo_prior: float = 0.25  # that prior's weight if an offset is known to be there
     peak_share: float = 0.25  # of the best coarse score: offsets within this are searched finely

@@ -76,7 +76,7 @@ def test_it_reads_no_statistics_and_no_scale(base):
     misled = receive(replace(observation, model=nonsense), Truth())
     np.testing.assert_array_equal(misled.channel.coefficients, plain.channel.coefficients)
     np.testing.assert_array_equal(misled.symbols, plain.symbols)
-    for scale in (1e-6, 1e4):
+    for scale in (2.0**-20, 2.0**13):  # any other factor would round single-precision samples
         scaled = receive(replace(observation, received=scale * observation.received), Truth())
         np.testing.assert_array_equal(scaled.symbols, plain.symbols)
         np.testing.assert_array_equal(scaled.payload, plain.payload)

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from ofdmsim.link.ofdm import Constellation
-from ofdmsim.methods.turbo.element_kernels import spread_leakage
+from ofdmsim.methods.turbo.element_kernels import spread_leakage, weigh_data
 from ofdmsim.numerics.streams import complex_normal
 from ofdmsim.receiver.detectors.soft_output import BandedSystem, posterior
-from ofdmsim.receiver.gradient_kernels import soft_correction, weigh_correction
+from ofdmsim.receiver.gradient_kernels import soft_correction
 
 
 @pytest.mark.parametrize("noise", [2.0, 0.3, 0.03])
@@ -22,16 +22,17 @@ def test_the_gradient_has_mean_zero_at_the_true_channel_at_any_snr(noise):
     )
     found = posterior(system, np.zeros((1, 2, count, 4)), constellation, jointly=True)
     residual = (received - channel @ found.mean).astype(np.complex64)
-    (correction, hidden), squares = soft_correction(gains, found.covariance), 0 * level
-    weigh_correction(residual, found.mean, 1 / level, correction, squares)
+    correction, hidden = soft_correction(gains, found.covariance)
+    information, given = np.empty((2, 1)), (residual, found.mean, 0 * found.mean.real, 1 / level)
+    weigh_data(*given, level, np.ones(1), 0.0, correction, information)
     naive = residual[:, :, None] * found.mean[:, None].conj() / noise
 
     def in_standard_errors(gradients):
         return (abs(gradients.mean(axis=-1)) / gradients.std(axis=-1) * np.sqrt(count)).max()
 
     assert in_standard_errors(naive - correction) < 4 < in_standard_errors(naive)
-    exact = (abs(naive - correction) ** 2).sum(axis=(1, 2)) * noise**2
-    np.testing.assert_allclose(squares, exact, rtol=1e-2, atol=1e-5)
+    eta = (abs(naive - correction) ** 2).mean() * noise / (abs(found.mean) ** 2).mean()
+    assert information[0, 0] == pytest.approx(min(eta, 1), rel=1e-2)
     misfit = (abs(residual) ** 2).mean() + hidden.mean()
     assert misfit == pytest.approx(noise, rel=4 / np.sqrt(count))
 

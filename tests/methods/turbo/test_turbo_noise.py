@@ -1,11 +1,15 @@
 """Tones, impulses and covariances, found in residuals that the tests make."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from ofdmsim.methods.turbo.element_kernels import invert_roots, sum_neighbours
+from ofdmsim.methods.turbo.covariance_kernels import invert_roots, outer_sums
+from ofdmsim.methods.turbo.model import Whitening
 from ofdmsim.methods.turbo.noise import (
     Residuals,
+    _neighbour_sums,
     find_impulses,
     find_tones,
     is_coloured,
@@ -69,8 +73,10 @@ def test_noise_and_peaky_pilots_hold_no_impulse():
 
 
 def residuals(values):
-    gains, covariance = np.zeros((SYMBOLS, RX, 1, SIZE)), np.zeros((SYMBOLS, 1, 1, SIZE))
-    return Residuals(values.astype(np.complex64), gains, covariance, NO_PILOTS + 1, slice(0, SIZE))
+    core = np.ones((SYMBOLS, 1, 1, SIZE), np.complex64)
+    return Residuals(
+        values[:, :, None].astype(np.complex64), core, NO_PILOTS + 1, slice(None), SYMBOLS
+    )
 
 
 WHERE = {
@@ -87,7 +93,7 @@ def test_an_interferer_is_whitened_and_the_other_directions_are_kept(name):
     assert is_coloured(seen, NO_PILOTS, TUNING)
     colour = learn_colour(seen, learn_colour(seen, None, TUNING, True), TUNING, True)
     fresh, signal = noise(9) + other * noise(10, (SYMBOLS, 1, SIZE)), noise(11)
-    kept, left = (power(colour.whitener.apply(own)) for own in (signal, fresh))
+    kept, left = (power(colour.whitening.apply(own)) for own in (signal, fresh))
     assert kept / left > 0.55  # a genie has 0.75 where it is jammed, and white weights 0.01
 
 
@@ -101,26 +107,24 @@ def test_white_noise_is_not_coloured_and_one_loud_symbol_of_pilots_is():
 
 
 def test_the_window_is_exponential_and_leaves_out_its_centre():
-    values, weights = (
-        generator(i).random(s, np.float32) for i, s in enumerate([(3, 7, 2), (3, 7)])
-    )
-    room, sums = np.empty((2, *values.shape), np.float32)
-    sum_neighbours(values, weights, np.float32(0.6), np.float32(0.3), room, sums)
+    """The last entry has the squared window. Two of the symbols have no samples."""
+    values, active = noise(39, (SYMBOLS, 2, 7)), np.arange(2, SYMBOLS)
+    values[:2] = 0
+    sums = _neighbour_sums(values[2:], replace(residuals(noise(0)), active=active), (2.0, 0.8))
     across, along = (
-        d ** abs(np.subtract.outer(range(n), range(n))) for d, n in ((0.3, 3), (0.6, 7))
+        np.exp(-abs(np.subtract.outer(range(n), range(n))) * np.array([[[1]], [[2]]]) / length)
+        for length, n in ((0.8, SYMBOLS), (2.0, 7))
     )
-    weighted = values * weights[..., None]
-    exact = np.einsum("kl,nm,lmi->kni", across, along, weighted) - weighted
-    np.testing.assert_allclose(sums, exact, rtol=1e-5)
+    exact = np.einsum("ikl,inm,lim->kin", across, along, values) - values
+    np.testing.assert_allclose(sums, exact, atol=1e-5)
 
 
 def test_the_inverse_root_whitens_the_loaded_matrix():
-    factors = noise(40, (1, 2, RX, 2))
-    sums, roots, ones = (
-        factors @ factors.conj().mT,
-        np.zeros((1, 2, RX, RX), np.complex64),
-        np.ones((1, 2)),
-    )
-    invert_roots(sums, 3 * ones, 0.5 * ones, np.array([[True, False]]), roots)
-    whitened = roots @ (3 * sums + 0.5 * np.eye(RX)) @ roots.conj().mT
-    np.testing.assert_allclose(whitened[0], [np.eye(RX), np.zeros((RX, RX))], atol=1e-5)
+    factors, ones = noise(40, (1, RX, 2, 5)), np.ones((1, 5), np.float32)
+    sums = outer_sums(factors, factors)
+    roots, room = np.zeros_like(sums), np.empty((RX, 5), np.complex64)
+    invert_roots(sums, 3 * ones, 0.5 * ones, room, roots)
+    loaded = 3 * np.einsum("krcn,kscn->krsn", factors, factors.conj()) + np.eye(RX)[..., None] / 2
+    whitening = Whitening(np.eye(RX), roots)
+    inverted = whitening.adjoint(whitening.apply(loaded))
+    np.testing.assert_allclose(inverted[0].T, [np.eye(RX)] * 5, atol=1e-5)

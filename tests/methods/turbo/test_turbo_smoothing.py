@@ -7,12 +7,26 @@ import pytest
 
 from ofdmsim.link.ofdm import to_samples, to_subcarriers
 from ofdmsim.methods.turbo.gradient import ChannelScores
-from ofdmsim.methods.turbo.model import ChannelPrior, cut_tiles, doppler_atoms
+from ofdmsim.methods.turbo.model import (
+    ChannelPrior,
+    Grid,
+    Selection,
+    cut_tiles,
+    doppler_atoms,
+    leading_eigenpairs,
+)
 from ofdmsim.methods.turbo.receiver import cut_windows
-from ofdmsim.methods.turbo.smoothing import Directions, Grams, blend, choose_bases, step_tile
+from ofdmsim.methods.turbo.smoothing import (
+    Directions,
+    Grams,
+    TileLikelihood,
+    blend,
+    choose_bases,
+    step_tile,
+)
 from ofdmsim.methods.turbo.tuning import Tuning
 from ofdmsim.numerics.bases import polynomials
-from ofdmsim.numerics.linear_algebra import conjugate_gradients
+from ofdmsim.numerics.linear_algebra import block_diagonal, conjugate_gradients, mirror
 from ofdmsim.numerics.streams import complex_normal
 
 SYMBOLS, RX, STREAMS, NOISE = 4, 3, 2, 0.01
@@ -28,32 +42,33 @@ class Problem:
         doppler = np.pad(abs(atoms.shifts) < 0.15, (0, len(atoms.shapes) - len(atoms.shifts)))
         delays, powers = np.array([0, 1.3, 2.9]), np.array([0.6, 0.3, 0.1])
         prior = ChannelPrior(delays, powers, atoms, doppler / doppler.sum())
-        (self.tile,) = cut_tiles(np.arange(size), np.arange(size), size, TUNING)
+        (self.tile,) = cut_tiles(np.ones(size, bool), np.arange(size), 0, size, TUNING)
         self.directions = Directions.of(antennas, precision, RX)
-        bases = choose_bases(
-            prior, [self.tile], STREAMS, NOISE, self.directions.gains, False, TUNING
-        )
+        bases = choose_bases(prior, [self.tile], STREAMS, NOISE, self.directions, False, TUNING)
         self.basis = bases[self.tile.shape]
         self.sent = np.exp(2j * np.pi * self.random.random((SYMBOLS, STREAMS, size)))
         self.received = complex_normal(self.random, (SYMBOLS, RX, size))
         weights = np.full((SYMBOLS, size), 1 / NOISE, np.float32)
-        self.scores = ChannelScores(
-            self.sent, self.received / NOISE, None, weights, np.ones(SYMBOLS, bool)
-        )
+        grid = Grid(self.sent, np.zeros(self.sent.shape, bool), np.arange(size), slice(0, size))
+        chosen = Selection(grid, bytes(SYMBOLS))
+        self.scores = ChannelScores(chosen, self.sent, self.received / NOISE, None, weights)
+        chosen.needs_exact[:] = True
 
     def dense(self):
         """The spectra and the received subcarriers of each weight, which is the first axis."""
-        (mode, vector), basis = self.basis.pairs, self.basis
-        parts = self.directions.vectors, np.eye(STREAMS), basis.doppler.shapes[vector]
-        spectra = np.einsum("rd,su,pkj,pn->dupkrsjn", *parts, basis.modes.shapes[mode])
-        spectra = spectra.reshape(-1, *spectra.shape[3:])
+        basis, vectors = self.basis, self.directions.vectors
+        parts = np.eye(RX) if vectors is None else vectors, np.eye(STREAMS)[basis.stream]
+        shapes = basis.doppler.shapes[basis.vector], basis.modes.shapes[basis.mode]
+        spectra = np.einsum("rd,ws,wjk,wn->dwkrsjn", *parts, *shapes)
+        spectra = spectra.reshape(-1, *spectra.shape[2:])
         samples = to_samples((spectra * self.sent[:, None, :, None]).sum(axis=3))
         return spectra, to_subcarriers((samples * polynomials(basis.terms, self.size)).sum(axis=3))
 
     def fit(self, scores, tuning=TUNING):
-        blank = np.zeros((SYMBOLS, RX, STREAMS, 1, self.size), np.complex64)
+        blank = np.zeros((1, SYMBOLS, RX, STREAMS, self.size), np.complex64)
         step = step_tile(self.tile, self.basis, self.directions, blank, scores, tuning)
-        return blend([step], scores, np.zeros((SYMBOLS, self.size), bool), tuning)
+        fit = blend([step], 1.0, tuning)
+        return replace(fit, spectra=np.moveaxis(fit.spectra, 0, 3))
 
 
 def random_covariances(*outer):
@@ -73,7 +88,7 @@ def test_a_step_on_pilots_is_the_dense_gaussian_posterior(antennas):
     np.testing.assert_allclose(fit.spectra, np.tensordot(mean, spectra, 1), atol=2e-3)
     errors = np.einsum("akrsjn,akrsjn->kj", spectra, np.tensordot(covariance, spectra.conj(), 1))
     errors = errors.real / (RX * problem.size)
-    errors[:, 0] += STREAMS * problem.basis.neglected * problem.directions.gains.mean()
+    errors[:, 0] += STREAMS * (1 - problem.basis.power) * problem.directions.gains.mean()
     np.testing.assert_allclose(fit.errors, errors, rtol=2e-2)
 
 
@@ -88,7 +103,7 @@ def test_in_coloured_noise_conjugate_gradients_reach_the_dense_posterior_mean():
     flat, weighted = (own.reshape(len(spectra), -1) for own in (regressors, weigh(regressors)))
     matched = weighted.conj() @ problem.received.ravel()
     mean = np.linalg.solve(flat.conj() @ weighted.T + np.eye(len(flat)), matched)
-    coloured = {"precision": np.eye(RX), "weighting": lambda tile, symbols: weigh}
+    coloured = {"precision": np.eye(RX), "weighting": lambda tile: weigh}
     scores = replace(problem.scores, weighted_residual=weigh(problem.received), **coloured)
     np.testing.assert_allclose(
         problem.fit(scores, thorough).spectra, np.tensordot(mean, spectra, 1), atol=5e-3
@@ -97,12 +112,13 @@ def test_in_coloured_noise_conjugate_gradients_reach_the_dense_posterior_mean():
 
 def test_on_many_subcarriers_the_expected_information_is_near_the_exact_one():
     problem = Problem(size=256)
-    data = replace(problem.scores, needs_exact=np.zeros(SYMBOLS, bool))
-    exact, expected = (
-        Grams.of(problem.tile, problem.basis, s, TUNING) for s in (problem.scores, data)
-    )
+    likelihood = TileLikelihood(problem.tile, problem.basis, problem.scores)
+    exact = Grams.of(likelihood, TUNING)
+    problem.scores.selection.needs_exact[:] = False
+    expected = Grams.of(likelihood, TUNING)
     assert len(exact.symbols) == SYMBOLS and not len(expected.symbols)
-    ratio = np.linalg.solve(*(own.of_weights(problem.basis) for own in (expected, exact)))
+    each = (mirror(block_diagonal(own.of_weights(problem.basis))) for own in (expected, exact))
+    ratio = np.linalg.solve(*each)
     assert 0.01 < abs(np.linalg.eigvals(ratio) - 1).max() < 0.5
 
 
@@ -113,6 +129,16 @@ def test_directions_make_both_covariances_diagonal_and_keep_the_channels_within_
     np.testing.assert_allclose(seen, np.diag(found.gains), atol=1e-9)
     ratios = np.linalg.eigvals(np.linalg.solve(antennas, found.vectors @ found.vectors.conj().T))
     assert (abs(np.log2(ratios.real)) <= 0.5 + 1e-9).all()
+
+
+@pytest.mark.parametrize("faint", [0, 1e-4])
+def test_the_leading_eigenpairs_miss_no_more_than_what_is_faint(faint):
+    roots = complex_normal(np.random.default_rng(2), (30, 30)) * 0.5 ** np.arange(30)
+    covariance = roots @ roots.conj().T
+    values, vectors = leading_eigenpairs(covariance, 0.01, faint)
+    exact = np.linalg.eigvalsh(covariance)[::-1]
+    np.testing.assert_allclose(values, exact[exact > 0.01], atol=30 * faint + 1e-9)
+    np.testing.assert_allclose(covariance @ vectors, vectors * values, atol=30 * faint + 1e-9)
 
 
 def test_conjugate_gradients_end_in_as_many_steps_as_there_are_unknowns():
@@ -126,7 +152,7 @@ def test_conjugate_gradients_end_in_as_many_steps_as_there_are_unknowns():
 )
 def test_tiles_cover_the_band_once(own):
     band, total = np.arange(410, 3686), np.zeros(4096)
-    for tile in cut_tiles(own, band, 4096, TUNING):
+    for tile in cut_tiles(np.isin(np.arange(4096), own), band, 0, 4096, TUNING):
         total[tile.targets] += tile.shares
         assert tile.shape.bins <= 400
     np.testing.assert_allclose(total, np.isin(np.arange(4096), band))
