@@ -113,6 +113,15 @@ class Response:
     cfo: RealArray  # (..., rx, tx)
     band: slice = field(default_factory=lambda: WHOLE)  # the subcarriers that the spectra cover
 
+    @property
+    def is_steady(self) -> bool:
+        """Whether it is constant within each symbol, and so causes no ICI."""
+        return (
+            len(self.basis) == 1
+            and not np.count_nonzero(self.cfo)
+            and not np.count_nonzero(abs(self.basis - 1) > 1e-12)
+        )
+
     def apply(self, symbols: ComplexArray) -> ComplexArray:
         """What arrives without noise: (..., tx, subcarrier) gives (..., rx, sample).
 
@@ -152,6 +161,7 @@ class Response:
     def link_energy(self) -> RealArray:
         """The energy that a unit symbol delivers, ICI included: (..., rx, tx, subcarrier)."""
         gram = self.basis @ self.basis.T / self.basis.shape[1]
+        gram = gram.astype(np.result_type(self.spectra.real, np.float32))
         return np.asarray((self.spectra.conj() * (gram @ self.spectra)).real.sum(axis=-2))
 
     def on_polynomials(self) -> "Response":

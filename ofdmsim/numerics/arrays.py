@@ -48,6 +48,13 @@ def as_slice(indices: IntArray) -> IntArray | slice:
     return slice(indices[0], indices[-1] + 1) if (np.diff(indices) == 1).all() else indices
 
 
+def as_rows(values: Array, kind: type) -> Array:
+    """Of this type and with a contiguous last axis. They are copied only if need be."""
+    if values.dtype == kind and values.strides[-1] == values.itemsize:
+        return values
+    return np.ascontiguousarray(values, kind)
+
+
 def split_parts(values: Array) -> RealArray:
     """(..., n) as (..., real or imaginary, n), the layout in which compiled loops vectorise."""
     parts = np.empty((*values.shape[:-1], 2, values.shape[-1]))

@@ -1,49 +1,98 @@
 """Sixteen single-precision numbers that compiled code treats as one.
 
-An array's last axis holds the lanes. A recursion along the subcarriers cannot be vectorised along
-them, but it can run for sixteen OFDM symbols at once. The Python bodies say what each function
-means; numba gets the vector instructions that follow them.
+`read` and `write` take sixteen neighbours in a row of an ordinary array. `load` and `store` are for
+working arrays, whose last axis is the lanes. Either last axis must be contiguous; the others may
+have any strides. The Python bodies say what each function means; numba gets the vector
+instructions that follow them.
 
 `link/ldpc_kernels.py` has the decoder's vectors, which are 64 integers with other operations.
 """
 
+import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import typeof, types
 from numba.core import cgutils
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, models, register_model, type_callable
+from numba.np.arrayobj import populate_array
 
 from ofdmsim.numerics.arrays import Array
+from ofdmsim.numerics.compiled import compiled
 
 LANES = 16
 LEAST_EXPONENT = -40.0  # a product of two such exponentials is still a normal number
 Lanes = Any
+P = ParamSpec("P")
 
 
-def to_lanes(values: Array) -> Array:
-    """The batch axis goes last. Unused lanes are 0, which is a symbol with no signal."""
-    kind = np.complex64 if np.iscomplexobj(values) else np.float32
-    packed = np.zeros((*values.shape[1:], LANES), kind)
-    packed[..., : len(values)] = values.transpose(*range(1, values.ndim), 0)
-    return packed
+def in_lanes(function: Callable[P, None]) -> Callable[P, None]:
+    """Like `compiled`, but one machine code serves all slices and broadcasts of the arrays."""
+    kernel: Any = compiled(function)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> None:
+        if kernel.overloads:
+            try:
+                return kernel(*arguments)  # type: ignore[no-any-return]
+            except TypeError:  # none is for these types
+                pass
+        kinds = [typeof(argument) for argument in arguments]
+        general = {"layout": "A", "readonly": True}
+        kernel.disable_compile(False)
+        kernel.compile(tuple(k.copy(**general) if isinstance(k, types.Array) else k for k in kinds))
+        kernel.disable_compile()
+        kernel(*arguments)
+
+    return function if kernel is function else call  # type: ignore[return-value]
 
 
-def from_lanes(packed: Array, values: Array) -> None:
-    values[...] = packed[..., : len(values)].transpose(-1, *range(values.ndim - 1))
+def new_lanes(*shape: int, kind: type = np.complex64) -> Array:
+    """An empty working array (*shape, lane), whose vectors do not straddle cache lines."""
+    size = math.prod(shape) * LANES * np.dtype(kind).itemsize
+    memory = np.empty(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(kind).reshape(*shape, LANES)
+
+
+def read(array: Array, *index: int) -> Lanes:
+    """From the index on. Beyond either end of the row the values are 0."""
+    row, places = array[index[:-1]], index[-1] + np.arange(LANES)
+    values = np.zeros(LANES, np.result_type(array, np.float32))
+    inside = (places >= 0) & (places < len(row))
+    values[inside] = row[places[inside]]
+    return values
+
+
+def write(array: Array, value: Lanes, *index: int) -> None:
+    """From the index on. What falls beyond either end of the row is dropped."""
+    row, places = array[index[:-1]], index[-1] + np.arange(LANES)
+    inside = (places >= 0) & (places < len(row))
+    row[places[inside]] = np.broadcast_to(value, LANES)[inside]
 
 
 def load(array: Array, *index: int) -> Lanes:
-    return array[index].copy()
+    """In memory, complex lanes are all the real parts and then all the imaginary ones."""
+    parts = array[index].view(np.float32).reshape(-1, LANES)
+    return pair(*parts) if len(parts) == 2 else parts[0].copy()
 
 
 def store(array: Array, value: Lanes, *index: int) -> None:
-    array[index] = value
+    parts = array[index].view(np.float32).reshape(-1, LANES)
+    parts[:] = [real(value), imag(value)][: len(parts)]
+
+
+def new_tile() -> Array:
+    """Sixteen real vectors on the stack. Loops of fixed length keep them in registers."""
+    return np.zeros((LANES, LANES), np.float32)
+
+
+def transpose(tile: Array) -> None:
+    tile[:] = tile.T.copy()
 
 
 def real(value: Lanes) -> Lanes:
@@ -177,11 +226,12 @@ def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
 
 
 def _exp(builder: Any, value: list[Any]) -> list[Any]:
-    """2^whole goes into the exponent's bits, and 2^rest is a Taylor series."""
+    """2^whole goes into the exponent's bits, and 2^rest is a polynomial."""
     (bounded,) = _choose(">")(builder, value, [_FLOATS(LEAST_EXPONENT)])
     octaves = builder.fmul(bounded, _FLOATS(1 / math.log(2)))
     whole = _intrinsic(builder, "rint", octaves)
-    series = [math.log(2) ** k / math.factorial(k) for k in range(6)]
+    nodes = np.polynomial.chebyshev.chebpts1(5) / 2
+    series = np.polynomial.polynomial.polyfit(nodes, 2**nodes, 4).tolist()
     rest = builder.bitcast(_polynomial(builder, builder.fsub(octaves, whole), series), _INTEGERS)
     exponent = builder.shl(builder.fptosi(whole, _INTEGERS), _INTEGERS(23))
     return [builder.bitcast(builder.add(rest, exponent), _FLOATS)]
@@ -219,47 +269,135 @@ _define(log, 1, _log)
 
 
 def _kind_in(array: Any) -> Any:
-    contiguous = isinstance(array, types.Array) and array.layout == "C"
-    return {types.float32: _REAL, types.complex64: _COMPLEX}[array.dtype] if contiguous else None
+    return {types.boolean: _REAL, types.float32: _REAL, types.complex64: _COMPLEX}[array.dtype]
 
 
-def _address(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
-    """Of the lanes at an index, from the types and values of the array and the index."""
-    array = context.make_array(kinds[0])(context, builder, values[0])
-    pairs = zip(values[1:], kinds[1:], strict=True)
-    index = [*(context.cast(builder, *p, types.intp) for p in pairs), cgutils.intp_t(0)]
-    assert len(index) == kinds[0].ndim, "an index must name every axis but the lanes"
-    shape = [*cgutils.unpack_tuple(builder, array.shape)[:-1], cgutils.intp_t(LANES)]
-    item = cgutils.get_item_pointer2(context, builder, array.data, shape, shape, "C", index)
-    return builder.bitcast(item, context.get_value_type(_kind_in(kinds[0])).as_pointer())
+def _locate(context: Any, builder: Any, kinds: Any, values: Any) -> tuple[Any, Any]:
+    """The address at an index and, if that ends in a row, which of the numbers lie within it."""
+    array, parts = (
+        context.make_array(kinds[0])(context, builder, values[0]),
+        _kind_in(kinds[0]).parts,
+    )
+    index = [context.cast(builder, *p, types.intp) for p in zip(values[1:], kinds[1:], strict=True)]
+    item = array.data.type.pointee
+    strides = cgutils.unpack_tuple(builder, array.strides)
+    strides[-1] = cgutils.intp_t(context.get_abi_sizeof(item))
+    address = builder.bitcast(array.data, ir.IntType(8).as_pointer())
+    for place, stride in zip(index, strides, strict=False):
+        address = builder.gep(address, [builder.mul(place, stride)])
+    number = item if kinds[0].dtype == types.boolean else ir.FloatType()
+    address = builder.bitcast(address, ir.VectorType(number, parts * LANES).as_pointer())
+    if len(index) == kinds[0].ndim - 1:
+        return address, None
+    assert len(index) == kinds[0].ndim, "an index must name every axis, or all but the lanes"
+    integers = ir.VectorType(ir.IntType(32), parts * LANES)
+
+    def repeated(value: Any) -> Any:
+        short = builder.trunc(value, integers.element)
+        first = builder.insert_element(integers(None), short, ir.IntType(32)(0))
+        return _shuffle(builder, first, first, [0] * integers.count)
+
+    places = builder.add(repeated(index[-1]), integers([i // parts for i in range(integers.count)]))
+    size = cgutils.unpack_tuple(builder, array.shape)[-1]
+    return address, builder.icmp_unsigned("<", places, repeated(size))
+
+
+def _masked(builder: Any, action: str, result: Any, vector: Any, arguments: list[Any]) -> Any:
+    name = f"llvm.masked.{action}.v{vector.count}{vector.element.intrinsic_name}.p0"
+    kind = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
+
+
+def _keep_loop_whole(builder: Any) -> None:
+    """Our loops are short, and unrolling them in part costs more than it saves.
+
+    LLVM does not do that around a `convergent` call, and this one emits no instruction.
+    """
+    kind = ir.FunctionType(ir.VoidType(), [])
+    nothing = cgutils.get_or_insert_function(builder.module, kind, "llvm.sideeffect")
+    builder.call(nothing, [], attrs=("convergent",))
 
 
 def _lower_load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    stored = builder.load(_address(context, builder, signature.args, values), align=4)
-    places = np.arange(stored.type.count).reshape(LANES, -1)
-    return _shuffle(builder, stored, stored, places.T.ravel())
+    address, inside = _locate(context, builder, signature.args, values)
+    _keep_loop_whole(builder)
+    if inside is None:
+        return builder.load(address, align=4)
+    vector = context.get_value_type(signature.return_type)
+    stored = (
+        ir.VectorType(ir.IntType(8), LANES) if signature.args[0].dtype == types.boolean else vector
+    )
+    row = _masked(
+        builder, "load", stored, stored, [address, ir.IntType(32)(1), inside, stored(None)]
+    )
+    if stored != vector:
+        return builder.uitofp(row, vector)
+    return _shuffle(builder, row, row, np.arange(vector.count).reshape(LANES, -1).T.ravel())
 
 
 def _lower_store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     kinds, count = signature.args, _kind_in(signature.args[0]).parts
-    parts = [*_parts(context, builder, kinds[1], values[1]), _FLOATS(0.0)]
-    joined, places = _joined(builder, parts[:count]), np.arange(count * LANES).reshape(count, -1)
-    address = _address(context, builder, (kinds[0], *kinds[2:]), (values[0], *values[2:]))
-    builder.store(_shuffle(builder, joined, joined, places.T.ravel()), address, align=4)
+    _keep_loop_whole(builder)
+    joined = _joined(
+        builder, [*_parts(context, builder, kinds[1], values[1]), _FLOATS(0.0)][:count]
+    )
+    address, inside = _locate(context, builder, (kinds[0], *kinds[2:]), (values[0], *values[2:]))
+    if inside is None:
+        builder.store(joined, address, align=4)
+    else:
+        row = _shuffle(
+            builder, joined, joined, np.arange(count * LANES).reshape(count, -1).T.ravel()
+        )
+        _masked(
+            builder, "store", ir.VoidType(), row.type, [row, address, ir.IntType(32)(1), inside]
+        )
+    return context.get_dummy_value()
+
+
+def _lower_new_tile(context: Any, builder: Any, signature: Any, _: Any) -> Any:
+    memory = cgutils.alloca_once(builder, ir.ArrayType(_FLOATS, LANES))
+    tile, whole = context.make_array(signature.return_type)(context, builder), cgutils.intp_t
+    data, shape = builder.bitcast(memory, tile.data.type), [whole(LANES)] * 2
+    populate_array(tile, data, shape, [whole(4 * LANES), whole(4)], whole(4), None)
+    return tile._getvalue()
+
+
+def _lower_transpose(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Four perfect shuffles of the rows."""
+    kinds = (signature.args[0], types.intp)
+    places = [
+        _locate(context, builder, kinds, (values[0], cgutils.intp_t(i)))[0] for i in range(LANES)
+    ]
+    rows = [builder.load(place, align=4) for place in places]
+    halves = np.arange(2 * LANES).reshape(2, -1).T.reshape(2, -1)
+    for _ in range(4):
+        rows = [
+            _shuffle(builder, *rows[i :: LANES // 2], h) for i in range(LANES // 2) for h in halves
+        ]  # type: ignore[call-arg]
+    for row, place in zip(rows, places, strict=True):
+        builder.store(row, place, align=4)
     return context.get_dummy_value()
 
 
 @infer_global(load)
+@infer_global(read)
 class _Load(AbstractTemplate):  # type: ignore[misc]
     def generic(self, arguments: Any, _: Any) -> Any:
         return _kind_in(arguments[0])(*arguments)
 
 
 @infer_global(store)
+@infer_global(write)
+@infer_global(transpose)
 class _Store(AbstractTemplate):  # type: ignore[misc]
     def generic(self, arguments: Any, _: Any) -> Any:
         return types.none(*arguments)
 
 
-lower_builtin(load, types.Array, types.VarArg(types.Integer))(_lower_load)
-lower_builtin(store, types.Array, types.Any, types.VarArg(types.Integer))(_lower_store)
+type_callable(new_tile)(lambda _: lambda: types.Array(types.float32, 2, "C"))
+lower_builtin(new_tile)(_lower_new_tile)
+lower_builtin(transpose, types.Array)(_lower_transpose)
+for _function in (load, read):
+    lower_builtin(_function, types.Array, types.VarArg(types.Integer))(_lower_load)
+for _function in (store, write):
+    lower_builtin(_function, types.Array, types.Any, types.VarArg(types.Integer))(_lower_store)

@@ -170,7 +170,7 @@ class Whitener:
 
     def apply(self, values: ComplexArray, adjoint: bool = False) -> ComplexArray:
         """To (symbol, rx, ..., subcarrier)."""
-        from ofdmsim.receiver.detectors.soft_kernels import multiply
+        from ofdmsim.receiver.detectors.banded_kernels import multiply
 
         kind = np.result_type(values, self.matrices)
         flat = np.ascontiguousarray(values, kind).reshape(*values.shape[:2], -1, values.shape[-1])

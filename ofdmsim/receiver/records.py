@@ -267,6 +267,11 @@ class Snapshot:
             None if self.spectrum is None else self.spectrum[items],
         )
 
+    @cached_property
+    def only_data(self) -> bool:
+        """Whether there are data on every element between the guard bands, and so no pilots."""
+        return bool(self.data[..., self.waveform.span].all())
+
     def as_read_by(self, detector: "Detector") -> "Snapshot":
         """On the whole FFT and with no shortcuts, unless the detector `reads_band`."""
         if detector.reads_band:

@@ -11,23 +11,27 @@ from typing import ClassVar
 
 import numpy as np
 
-from ofdmsim.channel.model import Model
+from ofdmsim.channel.model import WHOLE, Model
 from ofdmsim.link.ofdm import to_samples, to_subcarriers
 from ofdmsim.link.spreading import SpreadingBlocks
-from ofdmsim.numerics.arrays import ComplexArray, RealArray, hermitian, transform
+from ofdmsim.numerics.arrays import Array, ComplexArray, RealArray, hermitian, transform
 from ofdmsim.numerics.filtering import shrink
 from ofdmsim.numerics.linear_algebra import conjugate_gradients
+from ofdmsim.receiver.detectors.propagation import (
+    BandedSystem,
+    Solver,
+    SymbolPosterior,
+    moments,
+    posterior,
+)
 from ofdmsim.receiver.detectors.soft_output import (
     BandedChannel,
-    BandedSystem,
-    SymbolPosterior,
     by_antenna,
     by_stream,
     detect_subcarriers,
     hard_decisions,
-    moments,
-    posterior,
     priors_of,
+    soft_decisions,
     split_subcarriers,
     with_known,
 )
@@ -38,6 +42,7 @@ class LinearMmse(Detector):
     """Unbiased linear MMSE equaliser on each subcarrier, then a slicer; ICI counts as noise."""
 
     handles_spreading: ClassVar[bool] = True
+    reads_band: ClassVar[bool] = True
 
     def check(self, model: Model) -> None:
         require_separable("lmmse", model)
@@ -45,9 +50,9 @@ class LinearMmse(Detector):
     def detect(self, snapshot: Snapshot) -> Decisions:
         if snapshot.waveform.spreading:
             return despread_once(snapshot, one_tap)
-        view = split_subcarriers(snapshot)
         if snapshot.priors is not None:
-            return detect_subcarriers(view, snapshot, jointly=False)
+            return detect_subcarriers(split_subcarriers(snapshot), snapshot, jointly=False)
+        view = split_subcarriers(replace(snapshot, response=snapshot.response.on(WHOLE)))
         adjoint = hermitian(view.matrix) / view.noise_variance[:, None, None, None]
         gram = adjoint @ view.matrix
         error = shrink(np.eye(gram.shape[-1]), gram)
@@ -91,30 +96,25 @@ Equaliser = Callable[[ComplexArray, RealArray], Equalised]  # from the priors' m
 
 def one_tap(snapshot: Snapshot) -> Equaliser:
     """Each subcarrier alone. ICI counts as noise."""
-    system = BandedSystem.of(split_subcarriers(snapshot), snapshot)
-
-    def equalise(mean: ComplexArray, variance: RealArray) -> Equalised:
-        residual = system.residual - (system.channel[:, :, :, 0] * mean[:, None]).sum(axis=2)
-        return _solve(replace(system, residual=residual), variance)
-
-    return equalise
+    system = split_subcarriers(snapshot).system(snapshot)
+    return lambda mean, variance: _solve(system.less_signal(mean), variance)
 
 
 def banded(snapshot: Snapshot) -> Equaliser:
     """Near ICI is equalised, and far ICI is cancelled with the prior means."""
     channel = BandedChannel.of(snapshot)
-    return lambda mean, variance: _solve(channel.system(mean, variance), variance)
+    return lambda mean, variance: _solve(channel.system(mean, variance).less_signal(mean), variance)
 
 
 def with_all_ici(snapshot: Snapshot) -> Equaliser:
     """The exact mean, by conjugate gradients. The band preconditions, and gives the covariance."""
     channel = BandedChannel.of(snapshot)
-    snapshot, response = channel.snapshot, channel.snapshot.response
+    snapshot, response = channel.snapshot, channel.snapshot.response.on(WHOLE)
     data = by_stream(snapshot.data, snapshot)
 
     def equalise(mean: ComplexArray, variance: RealArray) -> Equalised:
         system = channel.system(mean, 0 * variance)
-        noise = snapshot.noise_variance[:, None] + system.least_noise
+        noise = (snapshot.noise_variance + system.least_noise)[:, None]
         weights = data / noise[..., None]
 
         def matched(samples: ComplexArray) -> ComplexArray:
@@ -127,10 +127,11 @@ def with_all_ici(snapshot: Snapshot) -> Equaliser:
             return matched(response.apply(by_antenna(step, snapshot))) + step / variance
 
         gradient = matched(snapshot.received - response.apply(with_known(mean, snapshot)))
-        first = _solve(system, variance, gradient)
+        band = Solver.of(replace(system, received=np.zeros_like(system.received)))
+        first = Equalised(*band.moments(gradient * variance, variance))
         step = conjugate_gradients(
             times,
-            lambda residual: _solve(system, variance, residual).step,
+            lambda residual: band.moments(residual * variance, variance)[0],
             gradient,
             _MOST_STEPS,
             _TOLERANCE * np.vdot(gradient, first.step).real,
@@ -140,33 +141,9 @@ def with_all_ici(snapshot: Snapshot) -> Equaliser:
     return equalise
 
 
-def _solve(
-    system: BandedSystem, variance: RealArray, gradient: ComplexArray | None = None
-) -> Equalised:
-    """(H^H W H + 1 / variance)^-1, and that times the gradient: H^H W residual unless given."""
-    from ofdmsim.numerics.lane_kernels import LANES, from_lanes, to_lanes
-    from ofdmsim.receiver.detectors import soft_kernels as kernels
-
-    (batch, streams, size), weights = variance.shape, system.weights
-    step = np.empty((batch, size, streams), np.complex64)
-    covariance = np.empty((batch, streams, streams, size), np.complex64)
-    scratch = kernels.new_scratch(system.channel.shape)
-    for start in range(0, batch, LANES):
-        part = slice(start, start + LANES)
-        h, y, w = (to_lanes(own[part]) for own in (system.channel, system.residual, weights))
-        kernels.form_normal_equations(h, y, w, scratch)
-        values = scratch.matched
-        if gradient is not None:
-            values = to_lanes(gradient[part].swapaxes(1, 2)).reshape(-1, LANES)
-        precision = to_lanes(1 / variance[part].swapaxes(1, 2)).reshape(-1, LANES)
-        precision[:, len(variance[part]) :] = 1
-        kernels.solve(scratch.gram, precision, scratch.factor, values)
-        kernels.invert(scratch.factor, scratch.inverse)
-        from_lanes(values.reshape(size, streams, LANES), step[part])
-        for t, u in zip(*np.tril_indices(streams), strict=True):
-            from_lanes(scratch.inverse[t::streams, t - u], covariance[part, t, u])
-            covariance[part, u, t] = covariance[part, t, u].conj()
-    return Equalised(step.swapaxes(1, 2), covariance)
+def _solve(system: BandedSystem, variance: RealArray) -> Equalised:
+    """(H^H W H + 1 / variance)^-1, and that times H^H W y."""
+    return Equalised(*Solver.of(system).moments(np.zeros(variance.shape, np.complex64), variance))
 
 
 # ---- Message passing under spreading
@@ -229,7 +206,7 @@ class _Link:
         self._blocks = SpreadingBlocks(
             waveform.spreading, self._members, snapshot.owner[:, waveform.span]
         )
-        no_priors = np.zeros((*self.data.shape, self._constellation.bits), np.float32)
+        no_priors = np.broadcast_to(np.float32(0), (*self.data.shape, self._constellation.bits))
         self._priors = no_priors if snapshot.priors is None else priors_of(snapshot)
 
     def first_prior(self) -> Message:
@@ -263,7 +240,14 @@ class _Link:
         self, prior: Message, likelihood: Message, elements: SymbolPosterior
     ) -> DespreadDecisions:
         llrs = self._demap(likelihood).llrs
-        on_grid = replace(elements, llrs=llrs).decisions(self._grid)
+        widened = (
+            _on_whole_fft(a, self._grid)
+            for a in (elements.mean, elements.covariance, llrs.swapaxes(2, 3))
+        )
+        mean, covariance, planes = widened
+        on_grid = soft_decisions(
+            SymbolPosterior(mean, covariance, planes.swapaxes(2, 3)), self._grid
+        )
         if self._snapshot.waveform.embedded_pilot:
             symbols, ratios = self._snapshot.fill(on_grid.symbols), by_antenna(llrs, self._snapshot)
             on_grid = replace(on_grid, symbols=symbols, ratios=ratios)
@@ -278,13 +262,22 @@ class _Link:
     def _demap(self, likelihood: Message) -> SymbolPosterior:
         """Each stream alone, so the covariance is (batch, stream, 1, subcarrier)."""
         batch, streams, size = shape = likelihood.mean.shape
-        ones = np.ones((batch, 1, 1, 1, streams * size), np.complex64)
-        received = likelihood.mean.reshape(batch, 1, -1)
-        system = BandedSystem(ones, received, likelihood.variance.reshape(batch, -1), 0 * received)
-        priors = self._priors.reshape(batch, 1, streams * size, -1)
-        found = posterior(system, priors, self._constellation, jointly=False)
+        rows = batch * streams
+        ones = np.broadcast_to(np.ones(size, np.complex64), (rows, 1, 1, 1, size))
+        system = BandedSystem(
+            ones, likelihood.mean.reshape(rows, 1, size), likelihood.variance.reshape(rows, size)
+        )
+        found = posterior(
+            system, self._priors.reshape(rows, 1, size, -1), self._constellation, False
+        )
         return SymbolPosterior(
             found.mean.reshape(shape),
             found.covariance.reshape(batch, streams, 1, size),
             found.llrs.reshape(self._priors.shape),
         )
+
+
+def _on_whole_fft(values: Array, snapshot: Snapshot) -> Array:
+    whole = np.zeros((*values.shape[:-1], snapshot.waveform.subcarriers), values.dtype)
+    whole[..., snapshot.waveform.span] = values
+    return whole

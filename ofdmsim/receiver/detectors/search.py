@@ -27,16 +27,16 @@ from ofdmsim.numerics.arrays import (
     transform,
 )
 from ofdmsim.numerics.linear_algebra import real_matrix, real_vector
+from ofdmsim.receiver.detectors.propagation import posterior
 from ofdmsim.receiver.detectors.soft_output import (
-    BandedSystem,
     Subcarriers,
     detect_subcarriers,
     direct_gains,
     hard_decisions,
     leaked_power,
     of_owner,
-    posterior,
     priors_of,
+    soft_decisions,
     split_subcarriers,
     user_tuning,
 )
@@ -173,25 +173,30 @@ def _matrices(direct: ComplexArray, snapshot: Snapshot) -> ComplexArray:
 
 def search_softly(view: Subcarriers, snapshot: Snapshot, survivors: int) -> Decisions:
     """LLRs from the list; expectation propagation fills in where it has no counter-hypothesis."""
-    constellation, priors = snapshot.waveform.constellation, priors_of(snapshot)
-    system = BandedSystem.of(view, snapshot)
-    rough = posterior(system, priors, constellation, False, _SWEEPS)
+    from ofdmsim.receiver.detectors.soft_kernels import STRONGEST_PRIOR
+
+    waveform, system = snapshot.waveform, view.system(snapshot)
+    constellation, priors = (
+        waveform.constellation,
+        priors_of(snapshot).clip(-STRONGEST_PRIOR, STRONGEST_PRIOR),
+    )
+    rough = posterior(system, priors, constellation, False, _SWEEPS, margins=waveform.guard)
+    llrs = rough.llrs[:, :, waveform.span].swapaxes(1, 2)
     channel = system.channel[:, :, :, 0].transpose(0, 3, 1, 2)
     elements = channel.any(axis=(2, 3))
-    scale = system.noise[elements] ** -0.5
+    scale = system.noise[elements].astype(float) ** -0.5
     matrices = channel[elements] * scale[:, None, None]
-    received = system.residual.swapaxes(1, 2)[elements] * scale[:, None]
+    received = system.received.swapaxes(1, 2)[elements] * scale[:, None]
     own = priors.swapaxes(1, 2)[elements]
-    found = rough.llrs.swapaxes(1, 2)[elements] + own
+    found = llrs[elements] + own
     for part in chunks(len(own), 2 * survivors * len(constellation.levels[0])):
         points, costs = _list_vectors(
             matrices[part], received[part], own[part], constellation, survivors
         )
         bits = constellation.unpack(constellation.labels(points))
         found[part] = _list_llrs(bits, costs, found[part])
-    llrs = rough.llrs.copy()
-    llrs.swapaxes(1, 2)[elements] = found - own
-    return replace(rough, llrs=llrs).decisions(snapshot)
+    llrs[elements] = found - own
+    return soft_decisions(rough, snapshot)
 
 
 def _list_vectors(

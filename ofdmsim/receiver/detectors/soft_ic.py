@@ -10,16 +10,18 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
+from ofdmsim.channel.model import WHOLE
 from ofdmsim.link.ofdm import derotate, to_subcarriers
 from ofdmsim.numerics.arrays import RealArray, split_parts
 from ofdmsim.receiver.detectors.equalisers import despread_iteratively
+from ofdmsim.receiver.detectors.propagation import BandedSystem, moments, posterior
 from ofdmsim.receiver.detectors.soft_output import (
     BandedChannel,
-    SymbolPosterior,
     by_stream,
-    moments,
-    posterior,
+    detect_softly,
     priors_of,
+    split_subcarriers,
+    tuned,
 )
 from ofdmsim.receiver.records import Decisions, Detector, Snapshot
 
@@ -32,6 +34,7 @@ class SoftCancellation(Detector):
     """Cancels ICI with soft symbols, and collects it again where subcarriers have faded."""
 
     handles_spreading: ClassVar[bool] = True
+    reads_band: ClassVar[bool] = True
 
     survivors: int = Field(16, ge=1, le=4096)
     """Candidates that the tree search keeps."""
@@ -48,21 +51,25 @@ def propagate_expectations(snapshot: Snapshot) -> Decisions:
     waveform, earlier = snapshot.waveform, snapshot.earlier
     constellation, priors = waveform.constellation, priors_of(snapshot)
     jointly = len(constellation.points) ** (waveform.user_tx - 1) <= _MOST_JOINT_VECTORS
+    sweeps, snapshot = _SWEEPS if jointly else _SWEEPS_APART, tuned(snapshot)
+    if snapshot.response.is_steady:
+        return detect_softly(
+            split_subcarriers(snapshot).system(snapshot), snapshot, jointly, sweeps
+        )
     channel = BandedChannel.of(snapshot)
 
-    def detect(llrs: RealArray, rough: bool = False) -> SymbolPosterior:
-        system = channel.system(*moments(llrs, constellation))
-        if rough:
-            return posterior(system, priors, constellation, jointly=False)
-        sweeps = _SWEEPS if jointly else _SWEEPS_APART
-        return posterior(system, priors, constellation, jointly, sweeps)
+    def without_far_ici(llrs: RealArray | None) -> BandedSystem:
+        return channel.system(*moments(priors, constellation, llrs))
 
-    llrs = priors
+    llrs = None
     if earlier is not None and earlier.ratios is not None:
-        llrs = priors + by_stream(earlier.ratios, snapshot)
+        llrs = by_stream(earlier.ratios, snapshot)
     elif (cancels := channel.ici > _WORTH_CANCELLING).any() and not snapshot.provisional:
-        llrs = priors + detect(priors, rough=True).llrs * cancels[:, None, None, None]
-    return detect(llrs).decisions(channel.snapshot)
+        llrs = posterior(
+            without_far_ici(None), priors, constellation, False, with_moments=False
+        ).llrs
+        llrs[~cancels] = 0
+    return detect_softly(without_far_ici(llrs), snapshot, jointly, sweeps)
 
 
 def search_stretches(snapshot: Snapshot, survivors: int) -> Decisions:
@@ -78,7 +85,11 @@ def _search_once(snapshot: Snapshot, survivors: int, start: Decisions | None) ->
     """Undo each antenna's mean offset, cancel the starting symbols, and search."""
     from ofdmsim.receiver.detectors import ici_search_kernels as kernels
 
-    response, waveform, streams = snapshot.response, snapshot.waveform, snapshot.waveform.user_tx
+    response, waveform, streams = (
+        snapshot.response.on(WHOLE),
+        snapshot.waveform,
+        snapshot.waveform.user_tx,
+    )
     batch, rx, size = snapshot.received.shape
     if start is None or start.mean is None or start.variance is None:
         mean, variance = snapshot.symbols, snapshot.data.astype(float)
@@ -118,10 +129,12 @@ def _search_once(snapshot: Snapshot, survivors: int, start: Decisions | None) ->
 class WithMoments(Detector):
     """Another detector's decisions. If it lacks any posterior moment, all come from here."""
 
+    reads_band: ClassVar[bool] = True
+
     inner: Detector
 
     def detect(self, snapshot: Snapshot) -> Decisions:
-        found = self.inner.detect(snapshot)
+        found = self.inner.detect(snapshot.as_read_by(self.inner))
         if all(moment is not None for moment in (found.mean, found.variance, found.covariance)):
             return found
         if snapshot.waveform.spreading:

@@ -11,14 +11,24 @@ A stream is one antenna of the user who owns the subcarrier. See docs/methods/so
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from ofdmsim.channel.model import Response
+from ofdmsim.channel.model import WHOLE, Response
 from ofdmsim.link.grid import Waveform
-from ofdmsim.link.ofdm import Constellation, centring, cfo_ramp, to_subcarriers
-from ofdmsim.numerics.arrays import Array, ComplexArray, IntArray, RealArray, power
+from ofdmsim.link.ofdm import centring, cfo_ramp, derotate, sum_tones, to_subcarriers
+from ofdmsim.numerics.arrays import Array, ComplexArray, IntArray, RealArray, as_rows, chunks, power
+from ofdmsim.numerics.caching import remembered
+from ofdmsim.receiver.detectors.propagation import (
+    BandedSystem,
+    SymbolPosterior,
+    energy_of,
+    plus_signal,
+    posterior,
+)
 from ofdmsim.receiver.records import Decisions, Snapshot
 
 
@@ -39,8 +49,9 @@ def _spectra_of(basis: bytes, terms: int) -> ComplexArray:
 def direct_gains(response: Response) -> ComplexArray:
     """The gain from each subcarrier to itself: (..., rx, tx, subcarrier)."""
     samples = response.basis.shape[1]
-    ramps = cfo_ramp(response.cfo, samples)[..., None, :]
-    return np.asarray((ramps @ response.basis.T / samples) @ response.spectra)[..., 0, :]
+    means = cfo_ramp(response.cfo, samples)[..., None, :] @ response.basis.T / samples
+    kind = np.result_type(response.spectra, np.complex64)
+    return np.asarray(means.astype(kind, copy=False) @ response.spectra)[..., 0, :]
 
 
 def leaked_power(response: Response, energy: RealArray, tuning: RealArray) -> RealArray:
@@ -79,30 +90,48 @@ class Subcarriers:
     matrix: ComplexArray  # (batch, subcarrier, rx, stream)
     noise_variance: RealArray  # (batch,)
 
+    def system(self, snapshot: Snapshot) -> BandedSystem:
+        span = snapshot.waveform.span
+        own = span if self.received.shape[1] == snapshot.waveform.subcarriers else WHOLE
+        channel = self.matrix[:, own].transpose(0, 2, 3, 1)[:, :, :, None]
+        noise = self.noise_variance.astype(np.float32)[:, None].repeat(channel.shape[-1], axis=1)
+        if snapshot.crosstalk is not None:
+            noise += snapshot.crosstalk[:, span]
+        return BandedSystem(channel, self.received[:, own].swapaxes(1, 2), noise)
+
 
 def split_subcarriers(snapshot: Snapshot) -> Subcarriers:
-    """Subtract the known symbols, undo each user's offset at each antenna, and transform."""
-    response, waveform = snapshot.response, snapshot.waveform
+    """Subtract the known symbols, undo each user's offset at each antenna, and transform.
+
+    It covers the subcarriers that the response does.
+    """
+    response, waveform, band = snapshot.response, snapshot.waveform, snapshot.response.band
     batch, rx, samples = snapshot.received.shape
-    by_user = (batch, rx, waveform.users, waveform.user_tx)
-    common = user_tuning(response.cfo, waveform)
-    if len(response.basis) == 1 and np.ptp(response.basis) == 0 and not response.cfo.any():
-        diagonal = response.spectra[:, :, :, 0] * response.basis[0, 0]  # there is no ICI
-        pilots = (diagonal * snapshot.symbols[:, None]).sum(axis=2) if snapshot.symbols.any() else 0
-        received = (to_subcarriers(snapshot.received) - pilots)[:, :, None]
-        received = np.broadcast_to(received, (*by_user[:3], samples))
-        diagonal, ici = diagonal * snapshot.data[:, None], 0.0
+    data, owner = snapshot.data[:, None, :, band], snapshot.owner[:, band]
+    only_data, noise = band == waveform.span and snapshot.only_data, snapshot.noise_variance
+    if response.is_steady:  # there is no ICI
+        diagonal = response.spectra[:, :, :, 0]
+        spectrum = snapshot.spectrum
+        received = (to_subcarriers(snapshot.received) if spectrum is None else spectrum)[..., band]
+        if not only_data:
+            received = received - (diagonal * snapshot.symbols[:, None, :, band]).sum(axis=2)
+            diagonal = diagonal * data
+        received = received[:, :, None]
     else:
-        residual = snapshot.received - response.apply(snapshot.symbols)
-        received = to_subcarriers(residual[:, :, None] * cfo_ramp(-common, samples))
+        residual = snapshot.received
+        if not only_data:
+            residual = residual - response.apply(snapshot.symbols)
+        common = user_tuning(response.cfo, waveform)
+        ramps = cfo_ramp(-common, samples, np.result_type(residual, np.complex64))
+        received = to_subcarriers(residual[:, :, None] * ramps)[..., band]
         leftover = response.cfo - common[:, :, waveform.user_of_tx]
-        diagonal = direct_gains(replace(response, cfo=leftover)) * snapshot.data[:, None]
-        leaked = response.link_energy() * snapshot.data[:, None] - power(diagonal)
-        ici = np.maximum(leaked.sum(axis=(1, 2, 3)), 0) / (rx * len(waveform.band))
+        diagonal = direct_gains(replace(response, cfo=leftover)) * data
+        leaked = response.link_energy() * data - power(diagonal)
+        noise = noise + np.maximum(leaked.sum(axis=(1, 2, 3)), 0) / (rx * len(waveform.band))
     return Subcarriers(
-        of_owner(received[:, :, :, None], snapshot.owner)[..., 0],
-        of_owner(diagonal.reshape(*by_user, samples), snapshot.owner),
-        snapshot.noise_variance + ici,
+        of_owner(received[:, :, :, None], owner)[..., 0],
+        of_owner(diagonal.reshape(batch, rx, waveform.users, waveform.user_tx, -1), owner),
+        noise,
     )
 
 
@@ -129,127 +158,52 @@ def hard_decisions(streams: ComplexArray, snapshot: Snapshot) -> Decisions:
 # ---- Soft output. Arrays from here on cover the subcarriers from the band's first to its last
 
 
-STRONGEST_PRIOR = 15.0  # leaves single precision room to tell a bit's extrinsic LLR from it
-LEAST_NOISE = 1e-5  # of the signal: single precision cannot solve a system that is any cleaner
-_DAMPING = 0.8  # of the way to the moments just found: a whole step can oscillate
-
-
-@dataclass(frozen=True)
-class BandedSystem:
-    """Some OFDM symbols as y = H x + noise, with a banded H.
-
-    Subcarrier n arrives on the received subcarriers n to n + shifts - 1. Known symbols have zero
-    columns.
-    """
-
-    channel: ComplexArray  # (batch, rx, stream, shift, subcarrier)
-    residual: ComplexArray  # (batch, rx, received subcarrier): y less the signal of `mean`
-    noise: RealArray  # (batch, received subcarrier)
-    mean: ComplexArray  # (batch, stream, subcarrier)
-
-    @classmethod
-    def of(cls, view: Subcarriers, snapshot: Snapshot) -> "BandedSystem":
-        """Each subcarrier alone."""
-        span = snapshot.waveform.span
-        channel = view.matrix[:, span].transpose(0, 2, 3, 1)[:, :, :, None]
-        noise = np.broadcast_to(view.noise_variance[:, None], channel[:, 0, 0, 0].shape)
-        if snapshot.crosstalk is not None:
-            noise = noise + snapshot.crosstalk[:, span]
-        mean = np.zeros(channel[:, 0, :, 0].shape, np.complex64)
-        return cls(channel, view.received[:, span].swapaxes(1, 2), noise, mean)
-
-    @property
-    def least_noise(self) -> RealArray:
-        """What single precision can resolve: (batch, 1)."""
-        _, rx, _, shifts, size = self.channel.shape
-        signal = power(self.channel[:, :, :, shifts // 2]).sum(axis=(1, 2, 3)) / (size * rx)
-        return np.asarray(LEAST_NOISE * signal[:, None])
-
-    @property
-    def weights(self) -> RealArray:
-        return np.asarray(1 / (self.noise + self.least_noise))
-
-
-@dataclass(frozen=True)
-class SymbolPosterior:
-    mean: ComplexArray  # (batch, stream, subcarrier)
-    covariance: ComplexArray  # (batch, stream, stream, subcarrier)
-    llrs: RealArray  # (batch, stream, subcarrier, bit), extrinsic
-
-    def decisions(self, snapshot: Snapshot) -> Decisions:
-        """The hard decisions are the signs of the extrinsic LLRs."""
-        waveform, data = snapshot.waveform, by_stream(snapshot.data, snapshot)
-        points = waveform.constellation.points[waveform.constellation.pack(self.llrs < 0)]
-        shape = (*self.covariance.shape[:3], waveform.subcarriers)
-        covariance = np.zeros(shape, np.complex64)
-        covariance[..., waveform.span] = self.covariance
-        if not data.all():
-            covariance[..., waveform.span] *= data[:, None] & data[:, :, None]
-        return Decisions(
-            with_known(points, snapshot),
-            with_known(self.mean, snapshot),
-            by_antenna(np.einsum("bttn->btn", self.covariance).real, snapshot),
-            by_antenna(self.llrs, snapshot),
-            covariance,
-        )
-
-
-def posterior(
-    system: BandedSystem,
-    priors: RealArray,
-    constellation: Constellation,
-    jointly: bool,
-    sweeps: int = 1,
-) -> SymbolPosterior:
-    """`jointly` enumerates a subcarrier's streams; otherwise an LMMSE filter separates them."""
-    from ofdmsim.numerics.lane_kernels import LANES, from_lanes, to_lanes
-    from ofdmsim.receiver.detectors import soft_kernels as kernels
-
-    (batch, _, streams, _, size), weights = system.channel.shape, system.weights
-    found = SymbolPosterior(
-        np.empty(system.mean.shape, np.complex64),
-        np.empty((batch, streams, streams, size), np.complex64),
-        np.empty(priors.shape, np.float32),
+def detect_softly(
+    system: BandedSystem, snapshot: Snapshot, jointly: bool, sweeps: int = 1
+) -> Decisions:
+    waveform, moments = snapshot.waveform, snapshot.needs != "llrs"
+    found = posterior(
+        system,
+        priors_of(snapshot),
+        waveform.constellation,
+        jointly,
+        sweeps,
+        moments,
+        waveform.guard,
     )
-    demapper = kernels.new_demapper(streams, constellation)
-    scratch = kernels.new_scratch(system.channel.shape)
-    outputs = [np.empty((*a.shape[1:], LANES), a.dtype) for a in (found.covariance, found.llrs)]
-    for start in range(0, batch, LANES):
-        part = slice(start, start + LANES)
-        given = (system.channel, system.residual, weights, priors, system.mean)
-        inputs = [to_lanes(values[part]) for values in given]
-        lanes = kernels.LaneSystem._make([*inputs, *outputs, bool(priors[part].any())])
-        kernels.propagate(lanes, scratch, demapper, jointly, sweeps, _DAMPING)
-        for name, values in vars(found).items():
-            from_lanes(getattr(lanes, name), values[part])
-    return found
+    return soft_decisions(found, snapshot)
 
 
 def detect_subcarriers(view: Subcarriers, snapshot: Snapshot, jointly: bool) -> Decisions:
-    system, constellation = BandedSystem.of(view, snapshot), snapshot.waveform.constellation
-    return posterior(system, priors_of(snapshot), constellation, jointly).decisions(snapshot)
+    return detect_softly(view.system(snapshot), snapshot, jointly)
 
 
-def moments(llrs: RealArray, constellation: Constellation) -> tuple[ComplexArray, RealArray]:
-    """The mean and variance of symbols, from LLRs (batch, stream, subcarrier, bit)."""
-    from ofdmsim.numerics.lane_kernels import LANES, from_lanes, to_lanes
-    from ofdmsim.receiver.detectors.soft_kernels import new_demapper, soft_symbols
+def soft_decisions(found: SymbolPosterior, snapshot: Snapshot) -> Decisions:
+    """From a posterior on the whole FFT. The hard decisions are the signs of the extrinsic LLRs."""
+    waveform, data, symbols = snapshot.waveform, snapshot.data, snapshot.symbols
+    llrs, mean, covariance = found.llrs, found.mean, found.covariance
+    llrs = _each_user(llrs, waveform)
+    if snapshot.needs == "llrs":
+        return Decisions(symbols, ratios=llrs)
+    mean, variance = _each_user(mean, waveform), _each_user(found.variance, waveform)
+    if not snapshot.only_data:
+        llrs, mean, variance = llrs * data[..., None], snapshot.fill(mean), variance * data
+        streams = data.reshape(len(data), waveform.users, waveform.user_tx, -1).any(axis=1)
+        covariance = covariance * (streams[:, None] & streams[:, :, None])
+    if snapshot.needs == "all":
+        points = waveform.constellation.points.astype(np.complex64)
+        symbols = snapshot.fill(points[waveform.constellation.pack(llrs < 0)])
+    return Decisions(symbols, mean, variance, llrs, covariance)
 
-    results = np.zeros(llrs.shape[:3], np.complex64), np.ones(llrs.shape[:3], np.float32)
-    if not llrs.any():
-        return results
-    lanes: list[Array] = [np.empty((*llrs.shape[1:3], LANES), result.dtype) for result in results]
-    demapper = new_demapper(llrs.shape[1], constellation)
-    for start in range(0, len(llrs), LANES):
-        soft_symbols(demapper, to_lanes(llrs[start : start + LANES]), *lanes)
-        for values, result in zip(lanes, results, strict=True):
-            from_lanes(values, result[start : start + LANES])
-    return results
+
+def _each_user(streams: Array, waveform: Waveform) -> Array:
+    """On every user's antennas, whoever the owner is."""
+    return streams if waveform.users == 1 else np.concatenate([streams] * waveform.users, axis=1)
 
 
 def priors_of(snapshot: Snapshot) -> RealArray:
     assert snapshot.priors is not None
-    return np.clip(by_stream(snapshot.priors, snapshot), -STRONGEST_PRIOR, STRONGEST_PRIOR)
+    return by_stream(snapshot.priors, snapshot)
 
 
 def by_stream(values: Array, snapshot: Snapshot) -> Array:
@@ -269,90 +223,166 @@ def by_antenna(values: Array, snapshot: Snapshot) -> Array:
     whole = np.zeros((*data.shape, *values.shape[3:]), values.dtype)
     for user in range(waveform.users):
         whole[:, user * waveform.user_tx : (user + 1) * waveform.user_tx, waveform.span] = values
-    if not data[:, :, waveform.span].all():
+    if not snapshot.only_data:
         whole[~data] = 0
     return whole
 
 
 def with_known(values: ComplexArray, snapshot: Snapshot) -> ComplexArray:
     """Whole symbols (batch, tx, subcarrier), from the data symbols by stream."""
-    return np.asarray(by_antenna(values, snapshot) + snapshot.symbols)
+    whole = by_antenna(values, snapshot)
+    return whole if snapshot.only_data else np.asarray(whole + snapshot.symbols)
 
 
 # ---- A time-varying channel as a banded matrix
 
 
 # ICI power over the noise, from which one more neighbour on each side is collected.
-_WORTH_COLLECTING = (0.15, 1.5, 6.0)
+_WORTH_COLLECTING = np.array([0.15, 1.5, 6.0])
 _DISTANCES = np.arange(-12, 13)
-_FAR_SHARES = (_DISTANCES != 0) / (_DISTANCES**2 + 4.0)
+_FAR_SHARES = ((_DISTANCES != 0) / (_DISTANCES**2 + 4.0)).astype(np.float32)
 _FAR_SHARES /= _FAR_SHARES.sum()
+
+
+class _Leakage(NamedTuple):
+    """What follows from a response's basis and offsets alone."""
+
+    taps: ComplexArray  # (batch, rx, tx, term, shift): L, around the middle shift
+    powers: RealArray  # (term,): of the basis
+    beyond: RealArray  # (step, batch, tx, term): the power of L beyond the reach, over rx
+    reaches: IntArray  # (step, batch): the neighbours on each side, at each step of the ICI
+    steady: int  # 1 if the first term alone is the direct gain, and it causes no ICI; else 0
+    senders: list[slice]  # runs of antennas with the same offsets
+    envelopes: ComplexArray  # (batch, rx or 1, term * sender, sample), with the `centring`
+
+
+@remembered(4)
+def _leakage(basis: RealArray, cfo: RealArray) -> _Leakage:
+    steps, size = np.arange(len(_WORTH_COLLECTING) + 1)[:, None], basis.shape[1]
+    reaches = steps + (steps > 0) * np.rint(abs(cfo).max(axis=(1, 2))).astype(int)
+    reaches = np.minimum(reaches, (size - 1) // 2)
+    shifts, powers = np.arange(-reaches.max(), reaches.max() + 1), (basis**2).mean(axis=1)
+    own = cfo[:1] if (cfo == cfo[:1]).all() else cfo
+    own = own[:, :1] if (own == own[:, :1]).all() else own
+    taps = ici_coefficients(basis, own)[..., shifts]
+    steady = Response(taps, basis[:1], cfo).is_steady and (abs(basis[1:].mean(axis=1)) < 1e-9).all()
+    inside = abs(shifts) <= reaches[..., None]
+    collected = (power(taps).mean(axis=1) * inside[:, :, None, None]).sum(axis=-1)
+    firsts = np.flatnonzero(np.append(True, np.diff(own, axis=-1).any(axis=(0, 1))))
+    ramps = cfo_ramp(own[:, :, None, firsts], size, np.complex64)
+    envelopes = ramps * (basis * centring(size)).astype(np.complex64)[:, None]
+    envelopes = envelopes.reshape(*own.shape[:2], -1, size)
+    return _Leakage(
+        np.broadcast_to(taps.astype(np.complex64), (*cfo.shape, *taps.shape[3:])),
+        powers.astype(np.float32),
+        (np.maximum(powers - collected, 0) / cfo.shape[1]).astype(np.float32),
+        reaches,
+        int(steady),
+        [slice(*ends) for ends in pairwise([*firsts.tolist(), cfo.shape[2]])],
+        np.broadcast_to(envelopes, (len(cfo), *envelopes.shape[1:])),
+    )
 
 
 @dataclass(frozen=True)
 class BandedChannel:
-    snapshot: Snapshot  # with each receive antenna's mean offset undone
+    """The terms' powers are taken to add up, as the basis is all but orthogonal."""
+
+    snapshot: Snapshot  # `tuned`
+    leakage: _Leakage
     near: ComplexArray  # (batch, rx, stream, shift, subcarrier)
-    far: RealArray  # (batch, stream, subcarrier): the power that leaks beyond it
+    energies: RealArray  # (batch, tx, term, subcarrier): of the data's spectra, over the antennas
+    beyond: RealArray  # (batch, tx, term): the part of that which an antenna gets beyond `near`
     ici: RealArray  # (batch,): all ICI, over the noise
 
     @classmethod
     def of(cls, snapshot: Snapshot) -> "BandedChannel":
         """Each OFDM symbol has its own reach, so that none depends on the others in its batch."""
-        snapshot = _tuned(snapshot)
-        response, waveform = snapshot.response, snapshot.waveform
-        (rx, size), span = snapshot.received.shape[1:], waveform.span
-        spectra, data = response.spectra[..., span], snapshot.data[..., span]
-        spectra = spectra if data.all() else spectra * data[:, None, :, None]
-        cfo = response.cfo if response.cfo.any() else response.cfo[:1, :1, :1]
-        kernels = ici_coefficients(response.basis, cfo).astype(np.complex64)
-        energies = power(spectra)  # the terms' powers add up, as the basis is all but orthogonal
-        whole = (response.basis**2).mean(axis=1).astype(np.float32)
-        leaked = (energies.sum(axis=-1) * (whole - power(kernels[..., 0]))).sum(axis=(1, 2, 3))
-        leaked /= rx * waveform.users * waveform.user_subcarriers * snapshot.noise_variance
-        reach = np.searchsorted(_WORTH_COLLECTING, leaked)
-        reach += (reach > 0) * np.rint(abs(cfo).max(axis=(1, 2))).astype(int)
-        reach = np.minimum(reach, (size - 1) // 2)
-        shifts = np.arange(-reach.max(), reach.max() + 1)
-        near = kernels[..., shifts] * (abs(shifts) <= reach[:, None])[:, None, None, None]
-        beyond = np.maximum(whole - power(near).sum(axis=-1), 0)
-        far = (beyond[..., None, :] @ energies)[..., 0, :].mean(axis=1)
-        channel = np.ascontiguousarray(near.swapaxes(-1, -2)) @ spectra
-        if waveform.users > 1:  # all but the owner's are 0
-            channel = channel.reshape(len(far), rx, waveform.users, -1, *channel.shape[3:]).sum(
-                axis=2
-            )
-            far = far.reshape(len(far), waveform.users, waveform.user_tx, -1).sum(axis=1)
-        return cls(snapshot, channel, far, leaked)
+        from ofdmsim.receiver.detectors.banded_kernels import collect_near
+
+        snapshot, waveform = tuned(snapshot), snapshot.waveform
+        response, data = snapshot.response, as_rows(snapshot.data, bool)[..., waveform.span]
+        spectra, leakage = response.spectra, _leakage(response.basis, response.cfo)
+        batch, rx, tx, terms, size = spectra.shape
+        energies = np.empty((batch, tx, terms, size), np.float32)
+        ici = (energy_of(spectra, data, energies) * leakage.beyond[0]).sum(axis=(1, 2))
+        ici = ici / (waveform.users * waveform.user_subcarriers * snapshot.noise_variance)
+        step = _WORTH_COLLECTING.searchsorted(ici), np.arange(batch)
+        reach, near = leakage.reaches[step], spectra[:, :, :, :1]
+        if (most := max(reach.tolist())) or not (leakage.steady and snapshot.only_data):
+            near = np.empty((batch, rx, waveform.user_tx, 2 * most + 1, size), np.complex64)
+            collect_near(spectra, data, leakage.taps, reach, near)
+        return cls(snapshot, leakage, near, energies, leakage.beyond[step], ici)
 
     def system(self, mean: ComplexArray, variance: RealArray) -> BandedSystem:
         """Far ICI is cancelled with these means, and their variance counts as noise."""
-        snapshot, waveform = self.snapshot, self.snapshot.waveform
-        shifts, width = self.near.shape[3:]
-        reached = np.arange(width + shifts - 1) - shifts // 2 + waveform.span.start
-        reached %= waveform.subcarriers
-        residual = snapshot.received - snapshot.response.apply(with_known(mean, snapshot))
-        residual *= centring(waveform.subcarriers).astype(np.complex64)
-        uncancelled = np.zeros((len(mean), waveform.subcarriers), np.float32)
-        uncancelled[:, waveform.span] = (self.far * variance).sum(axis=1)
-        uncancelled = scipy.ndimage.convolve1d(uncancelled, _FAR_SHARES, mode="wrap")
+        from ofdmsim.receiver.detectors.banded_kernels import add_far_ici
+
+        snapshot, waveform, steady = self.snapshot, self.snapshot.waveform, self.leakage.steady
+        (shifts, size), period, span = self.near.shape[3:], waveform.subcarriers, waveform.span
+        first, last = span.start - shifts // 2, span.stop + shifts // 2
+        wraps = first < 0 or last > period
+        reached = np.arange(first, last) % period if wraps else slice(first, last)
+        noise = snapshot.noise_variance.astype(np.float32)[:, None].repeat(last - first, axis=1)
         if snapshot.crosstalk is not None:
-            uncancelled += snapshot.crosstalk
-        noise = snapshot.noise_variance[:, None] + uncancelled[:, reached]
-        return BandedSystem(self.near, scipy.fft.fft(residual).take(reached, axis=-1), noise, mean)
+            noise += snapshot.crosstalk[:, reached]
+        variance = as_rows(_each_user(variance, waveform), np.float32)
+        room = np.empty(size + shifts + len(_FAR_SHARES) - 2, np.float32)
+        add_far_ici(self.energies, self.beyond, variance, _FAR_SHARES, period, room, noise)
+        symbols = mean if snapshot.only_data else with_known(mean, snapshot)[..., span]
+        received = self._without_ici(as_rows(symbols, np.complex64)[:, None])
+        if steady and not snapshot.only_data:
+            direct, known = (
+                snapshot.response.spectra[:, :, :, :1],
+                snapshot.symbols[:, None, :, span],
+            )
+            received[..., span] = plus_signal(received[..., span], direct, known, -1)
+        received = received[..., reached]
+        if shifts > steady:
+            received = plus_signal(
+                received, self.near, mean[:, None], 1, shifts // 2 if steady else -1
+            )
+        return BandedSystem(self.near, received, noise)
+
+    def _without_ici(self, symbols: ComplexArray) -> ComplexArray:
+        """The spectrum less the symbols' signal through all terms but a steady one."""
+        from ofdmsim.receiver.detectors.banded_kernels import add_signal
+
+        snapshot, leakage, start = self.snapshot, self.leakage, self.snapshot.waveform.span.start
+        spectra, samples = snapshot.response.spectra, snapshot.received
+        pieces = [
+            (k, own) for k in range(leakage.steady, spectra.shape[3]) for own in leakage.senders
+        ]
+        envelopes, parts = leakage.envelopes[:, :, leakage.steady :], []
+        for part in chunks(len(samples), (1 + len(pieces)) * samples[0].nbytes):
+            given, sent = samples[part], symbols[part]
+            terms = np.empty((*given.shape[:2], len(pieces), given.shape[2]), np.complex64)
+            for index, (k, own) in enumerate(pieces):
+                channel = spectra[part, :, own, k, None]
+                add_signal(
+                    channel, sent[:, :, own], 1.0, start, -1, given[..., :0], terms[:, :, index]
+                )
+            left = plus_signal(given, sum_tones(terms)[:, :, :, None], envelopes[part], -1)
+            parts.append(to_subcarriers(left))
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def _tuned(snapshot: Snapshot) -> Snapshot:
-    """In single precision, and with each receive antenna's mean offset undone."""
-    response, received = snapshot.response, snapshot.received.astype(np.complex64, copy=False)
-    tuning = response.cfo.mean(axis=-1)
-    if tuning.any():
-        steady = tuning[:1] if (tuning == tuning[:1]).all() else tuning
-        received = received * cfo_ramp(-steady, received.shape[-1]).astype(np.complex64)
-    spectra = response.spectra.astype(np.complex64, copy=False)
+def tuned(snapshot: Snapshot) -> Snapshot:
+    """In single precision, on the band, and with each receive antenna's mean offset undone."""
+    response, span, cfo = snapshot.response, snapshot.waveform.span, snapshot.response.cfo
+    received, symbols, spectrum = snapshot.received, snapshot.symbols, snapshot.spectrum
+    spectra = as_rows(
+        (response if response.band == span else response.on(span)).spectra, np.complex64
+    )
+    if cfo.any():
+        differences = cfo - cfo[..., :1]
+        cfo = differences - differences.mean(axis=-1, keepdims=True)
+        received, spectrum = derotate(received, response.cfo[..., 0] - cfo[..., 0]), None
+    elif spectra is response.spectra and received.dtype == symbols.dtype == np.complex64:
+        return snapshot
     return replace(
         snapshot,
-        received=received,
-        symbols=snapshot.symbols.astype(np.complex64, copy=False),
-        response=replace(response, spectra=spectra, cfo=response.cfo - tuning[..., None]),
+        received=received.astype(np.complex64, copy=False),
+        symbols=symbols.astype(np.complex64, copy=False),
+        response=Response(spectra, response.basis, cfo, span),
+        spectrum=spectrum,
     )
