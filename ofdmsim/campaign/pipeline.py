@@ -58,7 +58,7 @@ def simulate_batch(
             scores[name] = score_bound(point, name, views)
             continue
         own = [
-            (replace(observation, decoders=observation.fresh_decoders()), truth)
+            (replace(observation, decoders=observation.fresh_decoders(), only_scored=True), truth)
             for observation, truth in views
         ]
         estimates, scores[name] = receive_and_score(point, name, own, streams)

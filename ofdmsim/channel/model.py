@@ -247,5 +247,11 @@ class Channel:
         signatures = self.signatures[..., band]
         if signatures.dtype != kind:
             signatures = np.broadcast_to(unrepeated(signatures).astype(kind), signatures.shape)
-        spectra = contract(spectra, signatures) if signatures.ndim == 2 else spectra @ signatures
+        if signatures.ndim > 2:
+            spectra = spectra @ signatures
+        elif kind == np.complex64:  # a product for each trial, whose rounding is then its own
+            rows = np.ascontiguousarray(spectra).reshape(len(spectra), -1, len(signatures))
+            spectra = (rows @ signatures).reshape(*spectra.shape[:-1], -1)
+        else:
+            spectra = contract(spectra, signatures)
         return Response(spectra, self.basis, self.cfo, band)

@@ -61,18 +61,20 @@ def new_lanes(*shape: int, kind: type = np.complex64) -> Array:
 
 def read(array: Array, *index: int) -> Lanes:
     """From the index on. Beyond either end of the row the values are 0."""
-    row, places = array[index[:-1]], index[-1] + np.arange(LANES)
-    values = np.zeros(LANES, np.result_type(array, np.float32))
-    inside = (places >= 0) & (places < len(row))
-    values[inside] = row[places[inside]]
+    places, values = (
+        index[-1] + np.arange(LANES),
+        np.zeros(LANES, np.result_type(array, np.float32)),
+    )
+    if (inside := (places >= 0) & (places < array.shape[-1])).any():
+        values[inside] = array[index[:-1]][places[inside]]
     return values
 
 
 def write(array: Array, value: Lanes, *index: int) -> None:
     """From the index on. What falls beyond either end of the row is dropped."""
-    row, places = array[index[:-1]], index[-1] + np.arange(LANES)
-    inside = (places >= 0) & (places < len(row))
-    row[places[inside]] = np.broadcast_to(value, LANES)[inside]
+    places = index[-1] + np.arange(LANES)
+    if (inside := (places >= 0) & (places < array.shape[-1])).any():
+        array[index[:-1]][places[inside]] = np.broadcast_to(value, LANES)[inside]
 
 
 def load(array: Array, *index: int) -> Lanes:

@@ -12,7 +12,7 @@ import numpy as np
 import scipy
 
 from ofdmsim.channel.interferers import Intrusion
-from ofdmsim.channel.model import Model, Response
+from ofdmsim.channel.model import WHOLE, Model, Response
 from ofdmsim.errors import InputError, SettingError
 from ofdmsim.link.grid import Waveform
 from ofdmsim.link.ofdm import cfo_ramp, derotate, to_samples, to_subcarriers
@@ -27,9 +27,10 @@ from ofdmsim.numerics.arrays import (
 )
 from ofdmsim.numerics.bases import polynomials
 from ofdmsim.numerics.linear_algebra import with_flat_floor
+from ofdmsim.receiver.detectors.soft_output import tuned
 from ofdmsim.receiver.interface import Estimator
 from ofdmsim.receiver.pilots import ici_power, leaves_residuals, pilot_fits
-from ofdmsim.receiver.records import Decisions, Estimate, Observation, Snapshot
+from ofdmsim.receiver.records import Decisions, Detector, Estimate, Observation, Snapshot
 
 _BLOCK = 12  # subcarriers
 _WIDTHS = (1, 3, 9)  # in blocks; the whole band is tried too
@@ -172,10 +173,12 @@ class Whitener:
         """To (symbol, rx, ..., subcarrier)."""
         from ofdmsim.receiver.detectors.banded_kernels import multiply
 
-        kind = np.result_type(values, self.matrices)
+        kind = np.result_type(values, np.complex64)
         flat = np.ascontiguousarray(values, kind).reshape(*values.shape[:2], -1, values.shape[-1])
-        products, matrices = np.zeros_like(flat), np.ascontiguousarray(self.matrices, kind)
-        multiply(matrices, adjoint, self.span.start, self.span.stop, flat, products)
+        matrices = np.moveaxis(hermitian(self.matrices) if adjoint else self.matrices, 1, -1)
+        planes = np.empty((*matrices.shape[:3], self.span.stop - self.span.start), kind)
+        planes[...], products = matrices, np.zeros_like(flat)
+        multiply(planes, self.span.start, flat, products)
         return products.reshape(values.shape)
 
     def on(self, symbols: IntArray | slice, subcarriers: IntArray) -> "Whitener":
@@ -184,13 +187,19 @@ class Whitener:
         return Whitener(self.matrices[symbols].take(places, axis=1), slice(0, len(places)))
 
     def samples(self, received: ComplexArray, tuning: RealArray) -> ComplexArray:
-        return to_samples(self.apply(to_subcarriers(derotate(received, tuning[:, None]))))
+        return to_samples(self.spectrum(received, tuning))
+
+    def spectrum(self, received: ComplexArray, tuning: RealArray) -> ComplexArray:
+        return self.apply(to_subcarriers(derotate(received, tuning[:, None])))
 
     def response(self, response: Response, tuning: RealArray) -> Response:
         """Antennas can be mixed only if they have the same offsets."""
-        tuned = replace(response, cfo=response.cfo - tuning[:, None, None])
-        tuned = tuned.on_polynomials() if np.ptp(tuned.cfo, axis=1).any() else tuned
-        return replace(tuned, spectra=self.apply(tuned.spectra))
+        response = replace(response, cfo=response.cfo - tuning[:, None, None])
+        if np.ptp(response.cfo, axis=1).any():
+            response = response.on_polynomials()
+        covered = np.arange(response.basis.shape[1])[response.band]
+        own = self if response.band == WHOLE else self.on(WHOLE, covered)
+        return replace(response, spectra=own.apply(response.spectra))
 
 
 def whitened_span(waveform: Waveform, spread: float = 0.0) -> slice:
@@ -270,25 +279,71 @@ def _without_impulses(
 
 
 class FinishedSegment:
-    """A `rounds.Segment` with a final channel estimate, whitened once for all the rounds."""
+    """A `rounds.Segment` with a final channel estimate, tuned and whitened once for all the rounds.
+
+    It may hold several trials, if their noise is white. The `detector` is the one for LLRs, if any.
+    """
 
     change = 0.0
 
-    def __init__(self, one: Observation, estimate: Estimate, symbols: IntArray) -> None:
-        self.detected, self.kept = symbols, np.ones(len(symbols), bool)
-        told, model = one.revealed.intrusion or Intrusion(), one.model
-        error = np.broadcast_to(estimate.error_variance, one.received.shape[:2])[0, symbols]
-        plain = Snapshot.of(one, symbols, estimate.channel[:, symbols].response(), 0.0)
+    def __init__(
+        self,
+        observation: Observation,
+        estimate: Estimate,
+        trials: slice,
+        symbols: IntArray,
+        detector: Detector | None,
+    ) -> None:
+        self.detected, self.kept, self.rows = symbols, np.ones(len(symbols), bool), WHOLE
+        model, reads_band = observation.model, bool(detector and detector.reads_band)
+        told = observation.revealed.intrusion
+        error = np.asarray(estimate.error_variance)
+        error = error[trials].take(symbols, axis=1) if error.ndim else error
+        channel = estimate.channel[trials, symbols]
+        if reads_band:
+            channel = channel.astype(observation.received.dtype.type)
+        response = channel.response(model.waveform.span if reads_band else WHOLE)
+        plain = Snapshot.of(observation, symbols, response, model.noise_variance + error, trials)
+        self._ready, self._impulses, self._whitener = plain, None, None
+        if told is not None or estimate.noise_covariance is not None:
+            measured = estimate.noise_covariance
+            measured = None if measured is None else measured[trials.start]
+            self._reject(
+                Intrusion() if told is None else told[trials], measured, model, error.ravel()
+            )
+        if reads_band and not self.has_impulses:
+            self._ready = ready = tuned(self._ready)
+            spectrum = ready.spectrum
+            if ready.response.is_steady and spectrum is None:
+                if told is None and self._whitener is None and not np.count_nonzero(channel.cfo):
+                    spectrum = (
+                        observation.spectrum[trials]
+                        .take(symbols, axis=1)
+                        .reshape(ready.received.shape)
+                    )
+                else:
+                    spectrum = to_subcarriers(ready.received)
+            self._ready = replace(ready, needs="llrs", spectrum=spectrum)
+
+    def of_trial(self, index: int) -> "FinishedSegment":
+        one, count = object.__new__(FinishedSegment), len(self.detected)
+        vars(one).update(vars(self), rows=slice(index * count, (index + 1) * count))
+        return one
+
+    def _reject(
+        self, told: Intrusion, measured: ComplexArray | None, model: Model, error: RealArray
+    ) -> None:
+        """Subtract the steady interference of the one trial, and whiten the rest."""
+        plain, symbols = self._ready, self.detected
         if told.steady is not None:
             plain = replace(plain, received=plain.received - told.steady[0, symbols])
         self._impulses = None if told.impulse_gains is None else told.impulse_gains[0, symbols]
-        self._mean_cfo = plain.response.cfo.mean(axis=(1, 2))
+        cfo = plain.response.cfo  # about its first, so that equal offsets leave exactly 0
+        self._mean_cfo = cfo[:, 0, 0] + (cfo - cfo[:, :1, :1]).mean(axis=(1, 2))
         covariance = told_covariance(told, symbols, self._mean_cfo, model.noise_variance)
-        if estimate.noise_covariance is not None:
-            covariance = estimate.noise_covariance[0]
-            covariance = covariance[symbols] if len(covariance) > 1 else covariance
-        self._plain, self._whitener = plain, None
-        self._ready = replace(plain, noise_variance=model.noise_variance + error)
+        if measured is not None:
+            covariance = measured[symbols] if len(measured) > 1 else measured
+        self._ready = plain
         if covariance is not None:
             if plain.crosstalk is not None:  # in the band, it is whitened along with the rest
                 inside = plain.crosstalk * model.waveform.filled()
@@ -299,14 +354,16 @@ class FinishedSegment:
             roots = _inverse_root(covariance[:, span] if covariance.shape[1] > 1 else covariance)
             floor = model.rx / power(roots).sum(axis=(2, 3)).mean(axis=1)  # keeps the scale
             self._whitener = Whitener(roots * np.sqrt(floor)[:, None, None, None], span)
+            spectrum = self._whitener.spectrum(plain.received, self._mean_cfo)
             self._ready = replace(
                 plain,
-                received=self._samples(plain.received),
+                received=to_samples(spectrum),
+                spectrum=None if self.has_impulses else spectrum,
                 response=self._whitener.response(plain.response, self._mean_cfo),
-                noise_variance=floor + error,
+                noise_variance=np.zeros(len(symbols)) + floor + error,
             )
-        if self._impulses is None:
-            del self._plain
+        if self.has_impulses:
+            self._plain = plain
 
     @property
     def has_impulses(self) -> bool:
@@ -315,7 +372,7 @@ class FinishedSegment:
     def snapshot(self, earlier: Decisions | None) -> Snapshot:
         """Impulses are cancelled with the help of the earlier decisions."""
         if self._impulses is None:
-            return self._ready
+            return self._ready if self.rows == WHOLE else self._ready[self.rows]
         plain, decided = self._plain, earlier.mean if earlier else None
         if decided is None:
             decided = plain.spread(earlier.symbols if earlier else plain.symbols)
@@ -332,7 +389,10 @@ class FinishedSegment:
 def _inverse_root(covariance: ComplexArray) -> ComplexArray:
     """Diagonal loading keeps the matrix positive definite under a very strong interferer."""
     loading = 1e-14 * np.einsum("bnrr->bnr", covariance).real.max() * np.eye(covariance.shape[-1])
+    # A measured covariance is the same over a whole resource block.
+    firsts = np.append(True, (covariance[:, 1:] != covariance[:, :-1]).any(axis=(0, 2, 3)))
     try:
-        return np.asarray(np.linalg.inv(np.linalg.cholesky(covariance + loading)))
+        roots = np.linalg.inv(np.linalg.cholesky(covariance[:, firsts] + loading))
+        return np.asarray(roots.take(firsts.cumsum() - 1, axis=1))
     except np.linalg.LinAlgError:
         raise InputError("its noise_covariance is not positive definite") from None

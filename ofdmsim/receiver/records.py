@@ -73,6 +73,7 @@ class Observation:
     transmission: int = 0  # of the blocks in these frames, which sets their redundancy version
     # (trial, symbol, subcarrier): the power of senders on other resource blocks, if there are any
     crosstalk: RealArray | None = None
+    only_scored: bool = False  # if so, nobody keeps the decisions or the payload of a failed block
 
     @classmethod
     def of(cls, received: ComplexArray, frames: Frames, model: Model) -> "Observation":
@@ -169,15 +170,6 @@ class Estimate:
     # Of noise and interference, in place of the model's: (trial, symbol or 1, subcarrier, rx, rx).
     noise_covariance: ComplexArray | None = None
 
-    def for_detection(self, trial: int) -> "Estimate":
-        """The channel and the noise of one trial."""
-        one, covariance = slice(trial, trial + 1), self.noise_covariance
-        return Estimate(
-            self.channel[one],
-            error_variance=np.broadcast_to(self.error_variance, self.channel.cfo.shape[:2])[one],
-            noise_covariance=None if covariance is None else covariance[one],
-        )
-
 
 @dataclass(frozen=True)
 class Decisions:
@@ -194,7 +186,8 @@ class Decisions:
     covariance: ComplexArray | None = None  # (batch, stream, stream, subcarrier)
 
     def __getitem__(self, items: Array | slice) -> "Decisions":
-        return Decisions(**{name: values[items] for name, values in self.parts().items()})
+        parts = self.symbols, self.mean, self.variance, self.ratios, self.covariance
+        return Decisions(*[None if part is None else part[items] for part in parts])  # type: ignore[arg-type]
 
     def parts(self) -> dict[str, Array]:
         """Those that are given, by name."""
@@ -231,22 +224,28 @@ class Snapshot:
         symbols: int | slice | IntArray,
         response: Response,
         noise_variance: RealArray | float,
+        trials: slice = WHOLE,
     ) -> "Snapshot":
-        """One symbol, or several symbols, of every trial; the batch runs over both."""
+        """One symbol, or several symbols, of each trial; the batch runs over both."""
         batch, crosstalk = response.cfo.shape[:-2], observation.crosstalk
 
         def flat(values: Array) -> Array:
             return values.reshape(-1, *values.shape[len(batch) :])
 
+        def chosen(values: Array) -> Array:
+            if isinstance(symbols, np.ndarray) and symbols.dtype.kind == "i" and values.strides[0]:
+                return flat(values[trials].take(symbols, axis=1))
+            return flat(values[trials, symbols])
+
         return cls(
-            flat(observation.received[:, symbols]),
-            flat(observation.symbols[:, symbols]),
-            flat(observation.data[:, symbols]),
-            observation.owner.repeat(math.prod(batch[1:]), axis=0),
+            chosen(observation.received),
+            chosen(observation.symbols),
+            chosen(observation.data),
+            observation.owner[trials].repeat(math.prod(batch[1:]), axis=0),
             Response(flat(response.spectra), response.basis, flat(response.cfo), response.band),
             np.full(batch, noise_variance).ravel(),
             observation.model.waveform,
-            crosstalk=None if crosstalk is None else flat(crosstalk[:, symbols]),
+            crosstalk=None if crosstalk is None else chosen(crosstalk),
         )
 
     def __getitem__(self, items: Array | slice) -> "Snapshot":

@@ -5,20 +5,30 @@ receiver whose channel is finished, from pilots or from the truth, has nothing t
 by `detect_frames`, `decode_frames` or, for users on the same resource blocks, `detect_jointly`.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache
 from itertools import accumulate, pairwise
-from typing import Generic, Protocol, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
 from ofdmsim.channel.model import Channel, Model
 from ofdmsim.link.grid import UNUSED, Pattern
 from ofdmsim.link.ofdm import Constellation
-from ofdmsim.link.transmitter import CERTAIN, Decoded, Decoder
-from ofdmsim.numerics.arrays import BitArray, BoolArray, ComplexArray, IntArray, RealArray, chunks
+from ofdmsim.link.transmitter import CERTAIN, Decoded, Decoder, Layout
+from ofdmsim.numerics.arrays import (
+    BitArray,
+    BoolArray,
+    ComplexArray,
+    IntArray,
+    RealArray,
+    chunks,
+    distinct_trials,
+)
 from ofdmsim.numerics.bases import polynomials
+from ofdmsim.numerics.caching import remembered
 from ofdmsim.receiver.interface import Estimator
 from ofdmsim.receiver.noise import FinishedSegment
 from ofdmsim.receiver.records import Decisions, Detector, Estimate, Observation, Snapshot
@@ -54,7 +64,6 @@ Part = TypeVar("Part", bound=Segment)
 class Rounds(Generic[Part]):
     segments: list[Part]  # as last detected
     decisions: list[Decisions]  # the last of each
-    first_llrs: RealArray | None  # with decoders: of the frame, before any feedback
 
 
 def take_rounds(
@@ -63,14 +72,14 @@ def take_rounds(
     decoders: "Decoders | None",
     refine: Callable[[Part, Decisions], Part] = lambda segment, _: segment,
     iterations: int = 0,
+    first: list[Decisions] | None = None,
 ) -> Rounds[Part]:
-    """Until all blocks pass or the decoders stall.
+    """Until all blocks pass or the decoders stall. The `first` detection may have been done.
 
     Once the decoders have only their last round left, or if there are none, the channel gets up to
     `iterations` rounds more in which to settle. So a longer schedule begins as a shorter one does.
     """
-    decisions = [detect(segment, detector, decoders, None) for segment in segments]
-    first_llrs = decoders.llrs.copy() if decoders else None
+    decisions = first or [detect(segment, detector, decoders, None) for segment in segments]
     while True:
         change = max(segment.change for segment in segments)
         if decoders and decoders.rounds_left:
@@ -87,21 +96,34 @@ def take_rounds(
         ]
     if decoders:
         decoders.finish()
-    return Rounds(list(segments), decisions, first_llrs)
+    return Rounds(list(segments), decisions)
 
 
 def detect(
     segment: Segment, detector: Detector, decoders: "Decoders | None", earlier: Decisions | None
 ) -> Decisions:
     """Soft decisions under the decoders' priors, or else flat ones. The decoders get the LLRs."""
-    snapshot = replace(segment.snapshot(earlier), earlier=earlier).as_read_by(detector)
-    if decoders is None:
-        shape = (*snapshot.data.shape, snapshot.waveform.constellation.bits)
-        return detector.detect(replace(snapshot, priors=np.zeros(shape, np.float32)))
-    decisions = detector.detect(replace(snapshot, priors=decoders.priors[segment.detected]))
-    llrs = _llrs_of(decisions, snapshot.waveform.constellation)
-    decoders.llrs[segment.detected[segment.kept]] = llrs[segment.kept]
+    snapshot = segment.snapshot(earlier)
+    priors = decoders.priors_on(segment.detected) if decoders else None
+    decisions = _detect_softly(detector, snapshot, priors, earlier)
+    if decoders:
+        llrs = _llrs_of(decisions, snapshot.waveform.constellation)
+        decoders.receive(segment.detected, segment.kept, llrs)
     return decisions
+
+
+def _detect_softly(
+    detector: Detector, snapshot: Snapshot, priors: RealArray | None, earlier: Decisions | None
+) -> Decisions:
+    if priors is None:
+        priors = _flat_priors(*snapshot.data.shape, snapshot.waveform.constellation.bits)
+    return detector.detect(replace(snapshot, priors=priors, earlier=earlier).as_read_by(detector))
+
+
+@lru_cache(maxsize=16)
+def _flat_priors(*shape: int) -> RealArray:
+    """One repeated 0, which detectors need not read."""
+    return np.broadcast_to(np.float32(0), shape)
 
 
 def _llrs_of(decisions: Decisions, constellation: Constellation) -> RealArray:
@@ -120,36 +142,94 @@ _DETECTOR_PROGRESS = 0.005
 _RECALIBRATED = 0.03  # a rise by this much shows that its earlier LLRs were overconfident
 _PATIENCE = 5  # rounds without progress, after which decoding stops
 _HOPELESS = 0.97  # above this variance of the decoders' soft bits, one such round is enough
+_UNDECIDED = np.ones(2)
 
 
-@dataclass(frozen=True)
-class Codeword:
-    """Where one user's coded bits lie in the flattened grid."""
+class Grid(NamedTuple):
+    """The LLRs of a frame, as planes (symbol that carries data, tx, bit, subcarrier)."""
 
-    decoder: Decoder
-    places: IntArray  # (coded bit,)
-    signs: RealArray | None = None  # (coded bit,): -1 where the grid holds the bit inverted
+    shape: tuple[int, int, int, int]
+    carrying: BoolArray  # (symbol,)
+    rows: IntArray  # (symbol,): its place among those
+    layouts: list[Layout]  # of each user's coded bits
+    fixed: RealArray | None  # the LLRs of bits that are known from the start, if any are
+
+    @staticmethod
+    def of(observation: Observation, trial: int) -> "Grid":
+        waveform = observation.model.waveform
+        each = ((waveform.user_tx, waveform.constellation),) * waveform.users
+        return _grid(observation.data[trial], waveform.constellation, each)
+
+    def on_frame(self, planes: RealArray | None) -> RealArray:
+        """A copy, as (symbol, tx, subcarrier, bit). None is all 0."""
+        whole = np.zeros((len(self.rows), *self.shape[1:]), np.float32)
+        whole[self.carrying] = 0 if planes is None else planes
+        return whole.swapaxes(2, 3)
+
+
+@remembered(8)  # most trials of a point have the same grid
+def _grid(
+    data: BoolArray, largest: Constellation, users: tuple[tuple[int, Constellation], ...]
+) -> Grid:
+    """Each user has so many of the antennas of `data` (symbol, tx, subcarrier), and its own QAM."""
+    carrying = data.any(axis=(1, 2))
+    shape = (int(carrying.sum()), data.shape[1], largest.bits, data.shape[2])
+    places, fixed = np.arange(math.prod(shape)).reshape(shape), np.zeros(shape, np.float32)
+    layouts, first = [], 0
+    for antennas, constellation in users:
+        layers, first = slice(first, first + antennas), first + antennas
+        embedding, own = _embedding(constellation, largest), data[carrying, layers]
+        fixed[:, layers] = own[:, :, None] * embedding.fixed[:, None]
+        coded = places[:, layers].transpose(0, 3, 1, 2)[own.swapaxes(1, 2)][:, embedding.places]
+        signs = np.tile(embedding.signs.astype(np.float32), len(coded))
+        layouts.append(Layout(coded.ravel(), signs if (signs < 0).any() else None))
+    return Grid(shape, carrying, carrying.cumsum() - 1, layouts, fixed if fixed.any() else None)
 
 
 class Decoders:
-    """`llrs` and `priors` are (symbol, tx, subcarrier, bit). They change in place."""
+    """Each user's decoder, with the detector's LLRs and the priors that they give back."""
 
-    def __init__(self, codewords: Sequence[Codeword], priors: RealArray, rounds: int) -> None:
-        """The last of the `rounds` is that of `finish`."""
-        self._codewords, self.priors, self.llrs = codewords, priors, np.zeros_like(priors)
+    def __init__(
+        self, decoders: Sequence[Decoder], grid: Grid, rounds: int, all_or_nothing: bool = False
+    ) -> None:
+        """The last of the `rounds` is that of `finish`, which `all_or_nothing` may cut short."""
+        self._decoders, self._grid, self._all_or_nothing = decoders, grid, all_or_nothing
+        self._llrs: RealArray | None = None
+        self._priors = None if grid.fixed is None else grid.fixed.copy()
         self.rounds_left = rounds - 1
-        self._blocks: list[Decoded | None] = [None] * len(codewords)
-        self._variances, self._stalled = np.ones(2), 0
+        self._blocks: list[Decoded | None] = [None] * len(decoders)
+        self._variances, self._stalled = _UNDECIDED, 0
 
     @classmethod
     def of(cls, one: Observation) -> "Decoders":
-        waveform, data = one.model.waveform, one.data[0]
-        bits = waveform.constellation.bits
-        codewords = [
-            Codeword(decoder, _coded_places(data & (waveform.user_of_tx == user)[:, None], bits))
-            for user, decoder in enumerate(one.decoders[0])
-        ]
-        return cls(codewords, np.zeros((*data.shape, bits), np.float32), one.decoder_rounds)
+        return cls(one.decoders[0], Grid.of(one, 0), one.decoder_rounds)
+
+    @property
+    def llrs(self) -> RealArray:
+        """A copy: (symbol, tx, subcarrier, bit)."""
+        return self._grid.on_frame(self._llrs)
+
+    @property
+    def priors(self) -> RealArray:
+        """Like `llrs`."""
+        return self._grid.on_frame(self._priors)
+
+    def priors_on(self, symbols: IntArray) -> RealArray | None:
+        """Of some symbols that carry data. They are None while there has been no feedback."""
+        if self._priors is None:
+            return None
+        is_all = len(symbols) == len(self._priors)
+        return (self._priors if is_all else self._priors[self._grid.rows[symbols]]).swapaxes(2, 3)
+
+    def receive(self, symbols: IntArray, kept: BoolArray, llrs: RealArray) -> None:
+        """The detector's LLRs. Those of the whole frame are read where they are."""
+        planes, shape = llrs.swapaxes(2, 3), self._grid.shape
+        if np.count_nonzero(kept) == shape[0] == len(symbols):
+            self._llrs = np.ascontiguousarray(planes, np.float32)
+            return
+        if self._llrs is None:
+            self._llrs = np.zeros(shape, np.float32)
+        self._llrs[self._grid.rows[symbols[kept]]] = planes[kept]
 
     @property
     def payloads(self) -> list[BitArray]:
@@ -170,7 +250,8 @@ class Decoders:
             return False
         unfed = [user for user, b in enumerate(self._blocks) if b and b.extrinsic is None]
         self._decode(unfed, feedback=True)
-        return all(abs(self.priors.take(own.places)).min() >= CERTAIN for own in self._codewords)
+        priors = np.asarray(self._priors)
+        return all(abs(priors.take(own.places)).min() >= CERTAIN for own in self._grid.layouts)
 
     def iterate(self, changing: bool) -> bool:
         """A few iterations, which renew the priors. Gives whether decoding has come to its end.
@@ -181,12 +262,13 @@ class Decoders:
         """
         self.rounds_left -= 1
         self._decode(self._pending, feedback=True)
-        if self.crc_ok.all():
+        if not self._pending:
             return True
-        pending = [self._codewords[user].places for user in self._pending]
+        pending = [self._grid.layouts[user].places for user in self._pending]
         sampled = np.concatenate([own[:: _SAMPLED if len(own) > 4000 else 1] for own in pending])
         variances = [
-            1 - np.mean(np.tanh(a.take(sampled) / 2) ** 2) for a in (self.llrs, self.priors)
+            1 - np.mean(np.tanh(np.asarray(a).take(sampled) / 2) ** 2)
+            for a in (self._llrs, self._priors)
         ]
         needed = _DETECTOR_PROGRESS, max(_DECODER_PROGRESS * variances[1], _LEAST_PROGRESS)
         if variances[0] > self._variances[0] + _RECALIBRATED:
@@ -199,12 +281,13 @@ class Decoders:
 
     def unaided(self) -> "Decoders":
         """A grid for LLRs under the priors as they are now, which no decoder will change."""
-        return Decoders([], self.priors.copy(), 1)
+        return Decoders([], self._grid._replace(fixed=self._priors), 1)
 
     def start_again(self) -> None:
         """For LLRs from a new attempt at the channel. Only what CRCs have confirmed stays."""
-        self.priors *= abs(self.priors) >= CERTAIN
-        self._variances, self._stalled = np.ones(2), 0
+        if self._priors is not None:
+            self._priors *= abs(self._priors) >= CERTAIN
+        self._variances, self._stalled = _UNDECIDED, 0
 
     def finish(self) -> None:
         """The decoders' full effort, on the blocks that have not passed."""
@@ -212,36 +295,30 @@ class Decoders:
 
     @property
     def _pending(self) -> list[int]:
-        return [user for user, passed in enumerate(self.crc_ok) if not passed]
+        return [user for user, block in enumerate(self._blocks) if not (block and block.crc_ok)]
 
     def _decode(self, users: list[int], feedback: bool) -> None:
+        if feedback and self._priors is None:
+            self._priors = np.zeros(self._grid.shape, np.float32)
+        llrs, out = (
+            np.asarray(self._llrs).ravel(),
+            np.asarray(self._priors).ravel() if feedback else None,
+        )
         for user in users:
-            codeword = self._codewords[user]
-            signs = np.float32(1) if codeword.signs is None else codeword.signs
-            llrs = signs * self.llrs.take(codeword.places)
-            block = self._blocks[user] = codeword.decoder.decode(llrs, feedback=feedback)
-            if block.extrinsic is not None:
-                self.priors.ravel()[codeword.places] = signs * block.extrinsic
-
-
-def _coded_places(data: BoolArray, bits: int) -> IntArray:
-    """The flat places of the bits of `data` (symbol, tx, subcarrier), in a chain's order."""
-    return _cached_places(data.tobytes(), data.shape, bits)
-
-
-@lru_cache(maxsize=2)  # most trials of a point have the same grid
-def _cached_places(mask: bytes, shape: tuple[int, ...], bits: int) -> IntArray:
-    data = np.frombuffer(mask, bool).reshape(shape)
-    elements = np.arange(data.size).reshape(shape).swapaxes(1, 2)[data.swapaxes(1, 2)]
-    places: IntArray = np.add.outer(bits * elements, np.arange(bits)).ravel()
-    places.flags.writeable = False
-    return places
+            self._blocks[user] = self._decoders[user].decode(
+                llrs,
+                self._grid.layouts[user],
+                feedback=feedback,
+                out=out,
+                all_or_nothing=self._all_or_nothing and not feedback,
+            )
 
 
 # ---- Detection, and decoding if there is a code, on a final channel estimate
 
 _SYMBOLS_AT_ONCE = 64
 _PASSES_WITH_IMPULSES = 3
+_BYTES_AT_ONCE = 2**19  # of samples: enough to spread the cost of a call, and still in the cache
 
 
 def detect_frames(detector: Detector, observation: Observation, estimate: Estimate) -> Estimate:
@@ -250,9 +327,11 @@ def detect_frames(detector: Detector, observation: Observation, estimate: Estima
     is_white = estimate.noise_covariance is None and observation.revealed.intrusion is None
     if not is_white or observation.model.waveform.spreading:
         for trial in range(trials):
-            one, own = observation[trial : trial + 1], estimate.for_detection(trial)
-            for part in _parts(one):
-                segment, found = FinishedSegment(one, own, part), None
+            for part in _parts(observation.data[trial].any(axis=(1, 2)), observation.model):
+                segment = FinishedSegment(
+                    observation, estimate, slice(trial, trial + 1), part, None
+                )
+                found = None
                 for _ in range(_PASSES_WITH_IMPULSES if segment.has_impulses else 1):
                     found = detector.detect(segment.snapshot(found))
                     symbols[trial, part] = found.symbols
@@ -268,29 +347,72 @@ def detect_frames(detector: Detector, observation: Observation, estimate: Estima
 
 def decode_frames(detector: Detector, observation: Observation, estimate: Estimate) -> Estimate:
     """Each trial takes its own number of rounds."""
-    blocks = []
-    for trial in range(len(observation.received)):
-        decoders = Decoders.of(one := observation[trial : trial + 1])
-        llrs = _decode_trial(detector, decoders, one, estimate.for_detection(trial))
-        blocks.append((one.decided(llrs)[0], decoders.payloads, decoders.crc_ok))
-    symbols, payload, crc_ok = map(np.array, zip(*blocks, strict=True))
-    return replace(estimate, symbols=symbols, payload=payload, crc_ok=crc_ok)
+    model, symbols, payloads, passed = observation.model, [], [], []
+    is_last_try = len(model.starts) == 1 and observation.crosstalk is None
+    options = observation.decoder_rounds, observation.only_scored and is_last_try
+    for trials in _side_by_side(detector, observation, estimate):
+        grid = Grid.of(observation, trials.start)
+        each = [Decoders(own, grid, *options) for own in observation.decoders[trials]]
+        llrs = _decode_trials(detector, each, grid, observation, estimate, trials)
+        if llrs is not None:
+            symbols.append(observation[trials].decided(llrs))
+        payloads += [decoders.payloads for decoders in each]
+        passed += [decoders.crc_ok for decoders in each]
+    decided = np.concatenate(symbols) if symbols else None
+    return replace(estimate, symbols=decided, payload=np.array(payloads), crc_ok=np.array(passed))
 
 
-def _decode_trial(
-    detector: Detector, decoders: Decoders, one: Observation, estimate: Estimate
-) -> RealArray:
-    """Decode in place, and return the detector's LLRs before any feedback, which `ber` counts."""
-    segments = [FinishedSegment(one, estimate, part) for part in _parts(one)]
-    return np.asarray(take_rounds(segments, detector, decoders).first_llrs)
+def _side_by_side(detector: Detector, observation: Observation, estimate: Estimate) -> list[slice]:
+    """Trials share their first detection where nothing in it could depend on a neighbour."""
+    channel, count = estimate.channel, len(observation.received)
+    is_plain = (
+        detector.reads_band
+        and len(distinct_trials(observation.data)) == 1
+        and len(channel.basis) == 1
+        and not (channel.cfo.any() or observation.model.waveform.spreading)
+        and estimate.noise_covariance is None
+        and observation.revealed.intrusion is None
+    )
+    step = max(1, _BYTES_AT_ONCE // observation.received[0].nbytes) if is_plain else 1
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 
 
-def _parts(one: Observation) -> list[IntArray]:
+def _decode_trials(
+    detector: Detector,
+    each: list[Decoders],
+    grid: Grid,
+    observation: Observation,
+    estimate: Estimate,
+    trials: slice,
+) -> RealArray | None:
+    """Decode in place. If decisions are wanted, it gives the LLRs from before any feedback."""
+    model, llrs = observation.model, []
+    parts = _parts(grid.carrying, model)
+    segments = [FinishedSegment(observation, estimate, trials, part, detector) for part in parts]
+    found = [
+        _detect_softly(detector, s.snapshot(None), each[0].priors_on(s.detected), None)
+        for s in segments
+    ]
+    for trial, decoders in enumerate(each):
+        own, first = segments, found
+        if len(each) > 1:
+            own = [segment.of_trial(trial) for segment in segments]
+            first = [decisions[s.rows] for decisions, s in zip(found, own, strict=True)]
+        for segment, decisions in zip(own, first, strict=True):
+            decoders.receive(
+                segment.detected, segment.kept, _llrs_of(decisions, model.waveform.constellation)
+            )
+        if observation.wants("ber") or not observation.only_scored:
+            llrs.append(decoders.llrs)
+        take_rounds(own, detector, decoders, first=first)
+    return np.stack(llrs) if llrs else None
+
+
+def _parts(carrying: BoolArray, model: Model) -> list[IntArray]:
     """The symbols that carry data, a few at a time unless they are spread together."""
-    carrying = np.flatnonzero(one.data[0].any(axis=(1, 2)))
-    if one.model.waveform.spreads_across_symbols:
-        return [carrying]
-    return np.split(carrying, range(_SYMBOLS_AT_ONCE, len(carrying), _SYMBOLS_AT_ONCE))
+    symbols = carrying.nonzero()[0]
+    step = len(carrying) if model.waveform.spreads_across_symbols else _SYMBOLS_AT_ONCE
+    return [symbols[start : start + step] for start in range(0, len(symbols), step)]
 
 
 # ---- Users on the same resource blocks, as the layers of one transmitter
@@ -329,17 +451,16 @@ class SharedSlot:
         scales = np.repeat([embedding.scale for embedding in self._embeddings], counts)
         return inner if np.ptp(scales) == 0 else _Rescaling(inner=inner, scales=tuple(scales))
 
+    @cached_property
+    def grid(self) -> Grid:
+        each = tuple(
+            (user.model.waveform.tx, user.model.waveform.constellation) for user in self.users
+        )
+        return _grid(self.joint.data[0], self.joint.model.waveform.constellation, each)
+
     def decoders(self) -> Decoders:
-        data, bits = self.joint.data[0], self.joint.model.waveform.constellation.bits
-        priors, codewords = np.zeros((*data.shape, bits), np.float32), []
-        for user, layers, embedding in zip(self.users, self.layers, self._embeddings, strict=True):
-            own = np.zeros_like(data)
-            own[:, layers] = data[:, layers]
-            priors[own] = embedding.fixed
-            places = _coded_places(own, bits).reshape(-1, bits)[:, embedding.places]
-            signs = np.tile(embedding.signs.astype(np.float32), len(places))
-            codewords.append(Codeword(user.decoders[0][0], places.ravel(), signs))
-        return Decoders(codewords, priors, self.joint.decoder_rounds)
+        each = [user.decoders[0][0] for user in self.users]
+        return Decoders(each, self.grid, self.joint.decoder_rounds)
 
     def symbols(self, llrs: RealArray) -> ComplexArray:
         """The hard decisions (1, symbol, tx, subcarrier), each layer's in its own QAM."""
@@ -351,14 +472,14 @@ class SharedSlot:
         return np.concatenate(decided, axis=2)
 
     def with_decisions(
-        self, estimates: Sequence[Estimate], symbols: ComplexArray, decoders: Decoders
+        self, estimates: Sequence[Estimate], symbols: ComplexArray | None, decoders: Decoders
     ) -> list[Estimate]:
         """Each user's estimate, with its layers of `symbols` and its decoded block."""
         each = zip(estimates, self.layers, decoders.payloads, decoders.crc_ok, strict=True)
         return [
             replace(
                 estimate,
-                symbols=symbols[:, :, layers],
+                symbols=None if symbols is None else symbols[:, :, layers],
                 payload=payload[None, None],
                 crc_ok=np.array([[passed]]),
             )
@@ -384,8 +505,10 @@ def detect_jointly(
 ) -> list[Estimate]:
     """Detect and decode, and add each user's decisions and block to its estimate."""
     decoders, joint = slot.decoders(), _joint_estimate(slot.users, estimates)
-    llrs = _decode_trial(slot.detector(detector), decoders, slot.joint, joint)
-    return slot.with_decisions(estimates, slot.symbols(llrs), decoders)
+    llrs = _decode_trials(
+        slot.detector(detector), [decoders], slot.grid, slot.joint, joint, slice(0, 1)
+    )
+    return slot.with_decisions(estimates, None if llrs is None else slot.symbols(llrs[0]), decoders)
 
 
 def _joint_estimate(users: Sequence[Observation], estimates: Sequence[Estimate]) -> Estimate:
@@ -457,6 +580,8 @@ def _embedding(own: Constellation, larger: Constellation) -> _Embedding:
 class _Rescaling(Detector):
     """The inner detector sees each layer's symbols at their places in the largest QAM."""
 
+    reads_band: ClassVar[bool] = True
+
     inner: Detector
     scales: tuple[float, ...]
 
@@ -468,7 +593,7 @@ class _Rescaling(Detector):
             response=replace(response, spectra=response.spectra / scales[..., None]),
             earlier=snapshot.earlier and _scaled(snapshot.earlier, scales),
         )
-        found = self.inner.detect(embedded)
+        found = self.inner.detect(embedded.as_read_by(self.inner))
         llrs = _llrs_of(found, snapshot.waveform.constellation)
         return replace(_scaled(found, 1 / scales), ratios=llrs)
 

@@ -51,7 +51,7 @@ REVISIONS = {
     "told_interference": 2,  # what the receivers that measure none are told
     "multiuser": 3,  # joint detection and cancellation of NR users
     "assume": 1,  # a receiver's assumed statistics, with its estimates of timing and delays
-    "soft_output": 2,  # the LLRs and soft symbols that the detectors have in common
+    "soft_output": 3,  # the LLRs and soft symbols that the detectors have in common
     "despreading": 1,  # the equalisers, and their iterations with the demapper
     "decoder_loop": 2,  # the rounds of detector and decoder, and HARQ
     "ldpc_decoder": 3,

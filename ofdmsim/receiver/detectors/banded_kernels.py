@@ -32,18 +32,18 @@ def measure_energy(
     """Over the antennas: (batch, tx, term, subcarrier), and each lane's sum over the band."""
     batch, rx, tx, terms, size = spectra.shape
     for b in range(batch):
-        for t in range(tx):
-            for term in range(terms):
-                total = real(0.0)
-                for n in range(0, size, LANES):
-                    energy = real(0.0)
-                    for r in range(rx):
+        for r in range(rx):
+            for t in range(tx):
+                for term in range(terms):
+                    total = load(totals, b, t, term) if r else real(0.0)
+                    for n in range(0, size, LANES):
                         gain = read(spectra, b, r, t, term, n)
-                        energy += real(gain * conj(gain))
-                    energy *= read(data, b, t, n)
-                    write(energies, energy, b, t, term, n)
-                    total += energy
-                store(totals, total, b, t, term)
+                        energy = real(gain * conj(gain)) * read(data, b, t, n)
+                        total += energy
+                        if energies.shape[3]:
+                            energy += read(energies, b, t, term, n) if r else real(0.0)
+                            write(energies, energy, b, t, term, n)
+                    store(totals, total, b, t, term)
 
 
 @in_lanes
@@ -252,27 +252,18 @@ def swap_lanes(source: RealArray, target: RealArray) -> None:
 
 @compiled
 def multiply(
-    matrices: ComplexArray,
-    adjoint: bool,
-    start: int,
-    stop: int,
-    values: ComplexArray,
-    products: ComplexArray,
+    matrices: ComplexArray, start: int, values: ComplexArray, products: ComplexArray
 ) -> None:
-    """Each element's matrix times `values` (symbol, rx, column, subcarrier), onto `products`."""
+    """Matrices (symbol or 1, rx, rx, subcarrier from `start`) times the values, onto `products`.
+
+    Those are (symbol, rx, column, subcarrier), in either precision.
+    """
     symbols, rx, columns, _ = values.shape
-    step = int(matrices.shape[1] > 1)
     for k in range(symbols):
-        own = matrices[min(k, len(matrices) - 1)]
         for c in range(columns):
-            for n in range(start, stop):
-                at = (n - start) * step
-                for r in range(rx):
-                    total = products[k, r, c, n]
-                    if adjoint:
-                        for s in range(rx):
-                            total += own[at, s, r].conjugate() * values[k, s, c, n]
-                    else:
-                        for s in range(rx):
-                            total += own[at, r, s] * values[k, s, c, n]
-                    products[k, r, c, n] = total
+            for r in range(rx):
+                for s in range(rx):
+                    entries = matrices[min(k, len(matrices) - 1), r, s]
+                    given, total = values[k, s, c, start:], products[k, r, c, start:]
+                    for n in range(len(entries)):
+                        total[n] += entries[n] * given[n]

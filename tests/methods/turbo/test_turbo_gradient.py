@@ -4,7 +4,7 @@ import pytest
 from ofdmsim.link.ofdm import Constellation
 from ofdmsim.methods.turbo.element_kernels import spread_leakage, weigh_data
 from ofdmsim.numerics.streams import complex_normal
-from ofdmsim.receiver.detectors.soft_output import BandedSystem, posterior
+from ofdmsim.receiver.detectors.propagation import BandedSystem, posterior
 from ofdmsim.receiver.gradient_kernels import soft_correction
 
 
@@ -17,9 +17,7 @@ def test_the_gradient_has_mean_zero_at_the_true_channel_at_any_snr(noise):
     received = channel @ sent + np.sqrt(noise) * complex_normal(random, (2, count))
     gains = np.repeat(channel[None, ..., None], count, axis=-1).astype(np.complex64)
     level = np.full((1, count), noise, np.float32)
-    system = BandedSystem(
-        gains[:, :, :, None], received[None], level, np.zeros((1, 2, count), complex)
-    )
+    system = BandedSystem(gains[:, :, :, None], received[None], level)
     found = posterior(system, np.zeros((1, 2, count, 4)), constellation, jointly=True)
     residual = (received - channel @ found.mean).astype(np.complex64)
     correction, hidden = soft_correction(gains, found.covariance)

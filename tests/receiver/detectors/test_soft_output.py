@@ -8,10 +8,9 @@ import scipy
 
 from ofdmsim.link.ofdm import Constellation
 from ofdmsim.methods.registry import DETECTORS
-from ofdmsim.numerics.lane_kernels import LANES
 from ofdmsim.numerics.streams import complex_normal
-from ofdmsim.receiver.detectors import soft_kernels
-from ofdmsim.receiver.detectors.soft_output import BandedSystem, posterior
+from ofdmsim.receiver.detectors import banded_kernels, soft_kernels
+from ofdmsim.receiver.detectors.propagation import BandedSystem, Solver, moments, posterior
 from ofdmsim.receiver.records import Snapshot
 from tests.setups import frames, point
 
@@ -48,10 +47,7 @@ def test_the_joint_posterior_is_that_of_enumeration(bits, streams):
     random, constellation, noise = np.random.default_rng(1), Constellation(bits), 0.4
     channel, received = (complex_normal(random, s) for s in ((19, 3, 1, 2, streams), (19, 3, 2)))
     priors = random.normal(size=(19, 3, streams, bits))
-    blank = np.zeros((19, streams, 3), complex)
-    system = BandedSystem(
-        channel.transpose(0, 3, 4, 2, 1), received.mT, np.full((19, 3), noise), blank
-    )
+    system = BandedSystem(channel.transpose(0, 3, 4, 2, 1), received.mT, np.full((19, 3), noise))
     found = posterior(system, priors.swapaxes(1, 2), constellation, jointly=True)
 
     labels = np.indices((2**bits,) * streams).reshape(streams, -1).T
@@ -70,33 +66,55 @@ def test_the_joint_posterior_is_that_of_enumeration(bits, streams):
     np.testing.assert_allclose(np.moveaxis(found.covariance, -1, 1), second - outer, atol=1e-3)
 
 
-def test_the_banded_solver_equals_the_dense_one():
-    random, size, width = np.random.default_rng(2), 11, 4
-    lower = np.triu(np.tril(complex_normal(random, (LANES, size, size))), 1 - width)
-    dense, values = lower @ lower.conj().mT, complex_normal(random, (size, LANES))
-    rows, columns = np.nonzero(np.triu(np.tri(size), 1 - width))
-    gram, factor, inverse = np.zeros((3, size, width, LANES), np.complex64)
-    gram[rows, rows - columns] = dense[:, rows, columns].T
-    solution = values.astype(np.complex64)
-    soft_kernels.solve(gram, np.ones((size, LANES), np.float32), factor, solution)
-    soft_kernels.invert(factor, inverse)
-    exact = np.linalg.inv(dense + np.eye(size))
-    np.testing.assert_allclose(solution, np.einsum("lij,jl->il", exact, values), atol=1e-4)
-    np.testing.assert_allclose(inverse[rows, rows - columns], exact[:, rows, columns].T, atol=1e-4)
+@pytest.mark.parametrize(("streams", "shifts", "size"), [(1, 5, 7), (2, 3, 21), (3, 1, 17)])
+def test_the_banded_solver_equals_the_dense_one(streams, shifts, size):
+    random, batch, rx, rows = np.random.default_rng(2), 18, 2, size + shifts - 1
+    channel = complex_normal(random, (batch, rx, streams, shifts, size))
+    received, noise = complex_normal(random, (batch, rx, rows)), random.uniform(1, 2, (batch, rows))
+    centre = complex_normal(random, (batch, streams, size))
+    variance = random.uniform(0.1, 1, centre.shape)
+    mean, covariance = Solver.of(BandedSystem(channel, received, noise)).moments(centre, variance)
+
+    dense = np.zeros((batch, rx, rows, streams, size), complex)
+    for shift, n in np.ndindex(shifts, size):
+        dense[:, :, n + shift, :, n] = channel[..., shift, n]
+    dense = dense.reshape(batch, rx * rows, -1)
+    adjoint = dense.conj().mT / np.tile(noise, rx)[:, None]
+    exact = np.linalg.inv(adjoint @ dense + np.eye(streams * size) / variance.reshape(batch, 1, -1))
+    matched = adjoint @ received.reshape(batch, -1, 1) + (centre / variance).reshape(batch, -1, 1)
+    np.testing.assert_allclose(mean, (exact @ matched).reshape(mean.shape), atol=1e-4)
+    blocks = exact.reshape(batch, streams, size, streams, size)
+    np.testing.assert_allclose(covariance, np.einsum("btnun->btun", blocks), atol=1e-4)
 
 
-def test_the_vector_instructions_do_what_their_python_bodies_say():
+@pytest.mark.parametrize("bits", [1, 2, 4, 6, 8])
+def test_the_soft_symbols_are_the_moments_of_independent_bits(bits):
+    constellation, llrs = (
+        Constellation(bits),
+        np.random.default_rng(5).normal(0, 3, (2, 1, 19, bits)),
+    )
+    ones = constellation.unpack(np.arange(2**bits))
+    weights = scipy.special.softmax(-llrs @ ones.T, axis=-1)
+    mean, variance = moments(llrs / 4, constellation, 3 * llrs / 4)
+    np.testing.assert_allclose(mean, weights @ constellation.points, atol=1e-4)
+    np.testing.assert_allclose(
+        variance + abs(mean) ** 2, weights @ abs(constellation.points) ** 2, atol=1e-4
+    )
+
+
+def test_the_vector_instructions_do_what_their_python_bodies_say(monkeypatch):
     random, results = np.random.default_rng(3), []
-    priors = random.normal(scale=4, size=(1, 1, 4, LANES)).astype(np.float32)
-    matched = 5 * complex_normal(random, (1, LANES))
-    for form in (lambda kernel: kernel, lambda kernel: kernel.py_func):
-        demapper, llrs = soft_kernels.new_demapper(1, Constellation(4)), np.zeros_like(priors)
-        demapper.matched[:], demapper.gram[:] = matched, 4
-        form(soft_kernels.read_priors)(demapper, priors, 0)
-        form(soft_kernels.demap_separately)(demapper)
-        form(soft_kernels.write_llrs)(demapper, priors, llrs, 0)
-        results.append(llrs)
-    np.testing.assert_allclose(*results, atol=1e-4)
+    channel, received = (complex_normal(random, s) for s in ((2, 2, 2, 3, 18), (2, 2, 20)))
+    system = BandedSystem(channel, received, np.full((2, 20), 0.3))
+    priors = random.normal(scale=2, size=(2, 2, 18, 4))
+    for _ in ("compiled", "interpreted"):
+        with np.errstate(all="ignore"):  # in the spare lanes
+            results.append(posterior(system, priors, Constellation(4), jointly=True, sweeps=2))
+        for module in (banded_kernels, soft_kernels):
+            for name, kernel in vars(module).items():
+                monkeypatch.setattr(module, name, getattr(kernel, "__wrapped__", kernel))
+    for part in ("llrs", "mean", "covariance"):
+        np.testing.assert_allclose(*(getattr(found, part) for found in results), atol=2e-3)
 
 
 @pytest.mark.parametrize("detector", SOFT)
