@@ -233,9 +233,11 @@ class Snapshot:
             return values.reshape(-1, *values.shape[len(batch) :])
 
         def chosen(values: Array) -> Array:
-            if isinstance(symbols, np.ndarray) and symbols.dtype.kind == "i" and values.strides[0]:
-                return flat(values[trials].take(symbols, axis=1))
-            return flat(values[trials, symbols])
+            own = values[trials]
+            if isinstance(symbols, np.ndarray) and symbols.dtype.kind == "i":  # far quicker
+                distinct = distinct_trials(own).take(symbols, axis=1)
+                return flat(distinct if len(distinct) == len(own) else distinct.repeat(len(own), 0))
+            return flat(own[:, symbols])
 
         return cls(
             chosen(observation.received),

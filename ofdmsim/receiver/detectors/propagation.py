@@ -15,7 +15,7 @@ from ofdmsim.link.ofdm import Constellation
 from ofdmsim.numerics.arrays import BoolArray, ComplexArray, IntArray, RealArray, as_rows
 
 LEAST_NOISE = 1e-5  # of the signal: single precision cannot solve a system that is any cleaner
-_MOST_KEPT = 100_000  # entries of the normal equations; beyond, new working arrays cost little
+_MOST_KEPT = 200_000  # entries of the normal equations; beyond, new working arrays cost little
 _NO_ROWS = np.zeros((1, 1, 1, 0), np.float32)
 _NO_MOMENTS = np.zeros((1, 1, 0), np.complex64), _NO_ROWS[0]
 
@@ -140,7 +140,8 @@ def moments(
 
 def energy_of(spectra: ComplexArray, data: BoolArray, by_subcarrier: RealArray) -> RealArray:
     """Over the antennas and the data's subcarriers: (batch, tx, term). It fills `by_subcarrier`."""
-    from ofdmsim.receiver.detectors.banded_kernels import LANES, measure_energy
+    from ofdmsim.numerics.lane_kernels import LANES
+    from ofdmsim.receiver.detectors.banded_kernels import measure_energy
 
     totals = np.empty((len(spectra), *spectra.shape[2:4], LANES), np.float32)
     measure_energy(spectra, data, by_subcarrier, totals)
