@@ -2,23 +2,44 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping
-from fractions import Fraction
+from functools import partial
 from typing import Any
-
-import numpy as np
 
 import ofdmsim
 from benchmarks.bench_sionna import PUSCH, TURBO
+from benchmarks.bench_speed import RELEASE
 from benchmarks.measuring import Pipeline, Row, laps, median_row, peak_megabytes, ratios
 from benchmarks.peer import Peer, sionna
-from ofdmsim.link.ldpc import TransportChain, segment
-from ofdmsim.link.ldpc_kernels import BlockDecoder
-from tests.link.links import blocks
+from benchmarks.release import release
 
 LINEAR = {"estimator": "lmmse", "detector": "lmmse", "decoder_rounds": 1}
 WIDE = {"nr.spacing_khz": 30}
 FOUR_LAYERS = WIDE | {"nr.layers": 4, "antennas.rx": 4, "channel.fdT": 0.02, "snr_db": 24}
 BLOCK_MEGABITS = 8448e-6
+DECODED_BLOCKS = 1000
+_DECODING = """
+import dataclasses, fractions, functools, numpy as np
+chain = internal("chain_at_rate")(0.66, 6336, 2, 1)
+code = internal("segment")(8424, fractions.Fraction(2, 3))
+sizes = dataclasses.replace(getattr(chain, "layout", chain), code=code)  # apart in release 0.3
+chain = type(chain)(sizes) if hasattr(chain, "layout") else sizes
+BlockDecoder = type(chain.decoder())
+
+@functools.cache
+def received():
+    generator, found = np.random.default_rng(0), []
+    while len(found) < 50:
+        coded = chain.encode(generator.integers(2, size=8424, dtype=np.uint8))
+        snr = 10 ** generator.uniform(0.35, 0.42)
+        llrs = 2 * snr * (1.0 - 2.0 * coded + generator.normal(size=len(coded)) / np.sqrt(snr))
+        if [BlockDecoder(sizes, most).decode(llrs).crc_ok for most in (4, 5)] == [False, True]:
+            found.append(llrs.astype(np.float32))
+    return found
+
+def prepare(count):
+    blocks = received() * (count // len(received()))
+    return lambda: [BlockDecoder(sizes, 5).decode(llrs).crc_ok for llrs in blocks]
+"""
 
 
 def measure() -> Iterator[Row]:
@@ -33,22 +54,14 @@ def measure() -> Iterator[Row]:
 
 def decoder(peer: Peer | None) -> Iterator[Row]:
     """Graph 1, lifting size 384, rate 2/3, on blocks that take exactly five iterations."""
-    chain = TransportChain(segment(8424, Fraction(2, 3)), 6336, 2, 1, scrambling_seed=1)
-    received = [
-        own.astype(np.float32)
-        for _, own in blocks(chain, 4, 200)
-        if [BlockDecoder(chain, most).decode(own).crc_ok for most in (4, 5)] == [False, True]
-    ] * 10
-
-    def ours() -> float:
-        start = time.process_time()
-        for own in received:
-            BlockDecoder(chain, iterations=5).decode(own)
-        return len(received) / (time.process_time() - start)
-
     rules = ("boxplus-phi", "boxplus", "minsum") if peer else ()
     best = {rule: peer.at_best_batch("code", rule, (1, 4, 16)) for rule in rules}
-    speed, *theirs = laps([ours, *(runner for _, runner in best.values())], rounds=5)
+    with release(None, _DECODING) as now, release(RELEASE, _DECODING) as earlier:
+        if earlier:
+            ours, before = laps([partial(s, DECODED_BLOCKS) for s in (now, earlier)], rounds=5)
+            yield median_row("decoder / 0.3", ratios(before, ours), at_least=1.5)
+        runners = [lambda: DECODED_BLOCKS / now(DECODED_BLOCKS), *(r for _, r in best.values())]
+        speed, *theirs = laps(runners, rounds=5)
     names = ["decoder", *(f"Sionna's, {rule}, batch {batch}" for rule, (batch, _) in best.items())]
     for name, own in zip(names, [speed, *theirs], strict=True):
         yield median_row(name, [BLOCK_MEGABITS * value for value in own], "Mbit/s")
