@@ -6,7 +6,7 @@ code; `ldpc_kernels` encodes and decodes.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cache, cached_property, lru_cache
 from importlib.resources import files
@@ -152,8 +152,8 @@ SMALL_SIZES = (
 @dataclass(frozen=True)
 class Segmentation:
     payload_bits: int
-    crc: Crc  # of the whole payload
-    graph: BaseGraph
+    crc: Crc = field(hash=False)  # of the whole payload
+    graph: BaseGraph = field(hash=False)  # the sizes are a quicker key for the caches
     blocks: int
     block_bits: int  # K', CRCs included; known zeros fill the systematic columns
     lifting: int

@@ -137,23 +137,20 @@ def signed(typing: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def total(typing: Any, a: Any) -> Any:
-    """The sum of the lanes."""
+def total(typing: Any, a: Any, count: Any) -> Any:
+    """The sum of the first `count` lanes, or of all if there are fewer."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         kind, name = ir.FunctionType(_WIDE.element, [_WIDE]), f"llvm.vector.reduce.add.v{LANES}i32"
         function = cgutils.get_or_insert_function(builder.module, kind, name)
-        return builder.call(function, [builder.sext(values[0], _WIDE)])
+        short = builder.trunc(values[1], _VECTOR.element)
+        first = builder.insert_element(_VECTOR(None), short, _WIDE.element(0))
+        counts = builder.shuffle_vector(first, first, _WIDE(None))
+        counted = builder.icmp_signed("<", _VECTOR(list(range(LANES))), counts)
+        lanes = builder.select(counted, values[0], _VECTOR(None))
+        return builder.call(function, [builder.sext(lanes, _WIDE)])
 
-    return types.int32(a), emit
-
-
-@intrinsic  # type: ignore[untyped-decorator]
-def where_equal(typing: Any, a: Any, b: Any, then: Any, otherwise: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.select(builder.icmp_signed("==", *values[:2]), *values[2:])
-
-    return _LANES(a, b, then, otherwise), emit
+    return types.int32(a, types.intp), emit
 
 
 # ---- CRCs
@@ -275,10 +272,11 @@ UNIT = 32
 LIMIT = 1000  # of an LLR or a message: a bit sums at most 31 of them, which cannot overflow
 KNEE = 106  # log(1 + exp(-x)) is taken as max(0, KNEE - x)^2 / 512, which is log 2 at 0
 RAMP = 22  # or roughly by its tangent there, max(0, RAMP - x / 2)
+OWN = 4  # makes up for a bit's own input in the box-plus of all: 0.02 dB at the lowest rates
 SURE = 6 * UNIT  # a larger LLR is no further sign of progress
 PATIENCE = 3  # iterations without progress, after which a block may be given up
 HOPELESS = 0.3  # if clearly more than this share of its core's checks fails; chance gives 0.5
-_KEPT = 5  # vectors that say what a check sends
+_KEPT = 3  # vectors that say what a check sends
 
 
 class Schedule(NamedTuple):
@@ -297,7 +295,6 @@ class Schedule(NamedTuple):
     core_starts: IntArray  # (core row + 1,)
     core_reads: IntArray  # (vector, edge of the core), after an iteration
     unrotated: IntArray  # (vector, column), after an iteration
-    counted: IntArray  # (vector * LANES,): 0 in the lanes with rubbish, else 1
     # Buffers. They hold nothing between calls, so all blocks share them, in the cache.
     columns: IntArray
     word: IntArray  # the codeword in its plain order
@@ -330,7 +327,6 @@ def schedule(checks: LiftedGraph) -> Schedule:
         core_starts=rows.searchsorted(range(CORE_ROWS + 1)),
         core_reads=places(checks.columns[core], (checks.shifts - rotations[checks.columns])[core]),
         unrotated=places(np.arange(width), -rotations),
-        counted=(np.arange(pitch) < size).astype(np.int16),
         columns=aligned(width * pitch),
         word=aligned(width * size + LANES),
         replies=aligned(_KEPT * pitch),
@@ -378,13 +374,13 @@ def decode(
             store(plan.columns, home + start, load(word, column * size + start))
         store(plan.columns, home + size, load(word, column * size))
 
-    hopeless = HOPELESS * CORE_ROWS * size + 1.5 * np.sqrt(CORE_ROWS * size)
+    hopeless = HOPELESS + 1.5 / np.sqrt(CORE_ROWS * size)
     most_reliable = stalled = 0
     for iteration in range(iterations):
         reads, is_first = plan.reads[min(iteration, 1)], not (resume or iteration)
         for layer in range(len(plan.starts) - 1):
             _update_layer(plan, reads, layer, messages, is_first)
-        unsatisfied, stalled = _unsatisfied_checks(plan), stalled + 1
+        unsatisfied, stalled = _unsatisfied_share(plan), stalled + 1
         if unsatisfied <= hopeless:
             stalled = 0
         else:
@@ -408,9 +404,9 @@ def _update_layer(
 ) -> None:
     """The check nodes of one row, by the approximate min* rule.
 
-    With (+) the box-plus, the two least reliable bits each get the (+) of all other inputs. Every
-    other bit gets the (+) of all inputs, its own included, which is nearly the same. In the first
-    iteration there are no earlier `messages` to take out.
+    With (+) the box-plus, the least reliable bit gets the (+) of all other inputs. A bit that is
+    more reliable gets that much less, down to the (+) of all inputs, its own included, which is
+    nearly right for it. In the first iteration there are no earlier `messages` to take out.
     """
     columns, replies, first = plan.columns, plan.replies, plan.starts[layer]
     homes, vectors = plan.homes[first : plan.starts[layer + 1]], len(reads)
@@ -423,25 +419,22 @@ def _update_layer(
             store(messages, at, incoming)
             signs = signs ^ incoming
             least, larger = min(least, abs(incoming)), max(least, abs(incoming))
-            second, rest = min(second, larger), _rough_box_plus(rest, max(second, larger))
+            second, larger = min(second, larger), max(second, larger)
+            rest = _rough_box_plus(rest, larger) if edge > 2 else min(rest, larger)
             at += LANES
         to_least, kept = _box_plus(second, rest), vector * _KEPT * LANES
-        store(replies, kept, least)
-        store(replies, kept + LANES, second)
-        store(replies, kept + 2 * LANES, signed(to_least, signs))
-        store(replies, kept + 3 * LANES, signed(_box_plus(least, rest), signs))
-        store(replies, kept + 4 * LANES, signed(_box_plus(least, to_least), signs))
+        store(replies, kept, signs)
+        store(replies, kept + LANES, least + to_least)
+        store(replies, kept + 2 * LANES, _box_plus(least, to_least + every(OWN)))
 
     at = first * vectors * LANES
     for vector in range(vectors):
         kept = vector * _KEPT * LANES
-        least, second = load(replies, kept), load(replies, kept + LANES)
-        to_least, to_second = load(replies, kept + 2 * LANES), load(replies, kept + 3 * LANES)
-        to_rest = load(replies, kept + 4 * LANES)
+        signs, peak = load(replies, kept), load(replies, kept + LANES)
+        of_all = load(replies, kept + 2 * LANES)
         for edge in range(len(homes)):
             incoming = load(messages, at)
-            message = where_equal(abs(incoming), second, to_second, to_rest)
-            message = signed(where_equal(abs(incoming), least, to_least, message), incoming)
+            message = signed(max(of_all, peak - abs(incoming)), signs ^ incoming)
             store(messages, at, message)
             store(columns, homes[edge] + vector * LANES, incoming + message)
             at += LANES
@@ -464,25 +457,28 @@ def _rough_box_plus(a: Lanes, b: Lanes) -> Lanes:
 
 
 @inner
-def _unsatisfied_checks(plan: Schedule) -> int:
-    """Of the core, which covers every systematic bit."""
-    counts = every(0)
+def _unsatisfied_share(plan: Schedule) -> float:
+    """Of the core's checks, which cover every systematic bit. Unless it is 0, a sample will do."""
     for vector in range(len(plan.core_reads)):
+        counts = every(0)
         for row in range(CORE_ROWS):
             places = plan.core_reads[vector][plan.core_starts[row] : plan.core_starts[row + 1]]
-            failed = _sum_of(plan.columns, places, 0) >> every(15)
-            counts = counts - failed * load(plan.counted, vector * LANES)
-    return int(total(counts))
+            counts = counts - (_sum_of(plan.columns, places, 0) >> every(15))
+        count = total(counts, plan.size - vector * LANES)
+        if count:
+            return float(count / (CORE_ROWS * min(plan.size, LANES)))
+    return 0.0
 
 
 @inner
 def _reliability(plan: Schedule) -> int:
-    sums = every(0)
+    found = 0
     for vector in range(len(plan.unrotated)):
+        places, sums = plan.unrotated[vector], every(0)
         for column in range(plan.systematic_columns):
-            size = min(abs(load(plan.columns, plan.unrotated[vector, column])), every(SURE))
-            sums = sums + size * load(plan.counted, vector * LANES)
-    return int(total(sums))
+            sums = sums + min(abs(load(plan.columns, places[column])), every(SURE))
+        found += total(sums, plan.size - vector * LANES)
+    return found
 
 
 @inner
@@ -635,6 +631,7 @@ FULL_ITERATIONS = 30
 ROUND_ITERATIONS = 8
 
 _shared_messages = lru_cache(maxsize=16)(new_messages)  # for messages that no later call needs
+_shared_llrs = lru_cache(maxsize=16)(np.empty)
 
 
 class BlockDecoder:
@@ -699,7 +696,7 @@ class BlockDecoder:
 
     def _combine(self, block: int, reading: Reading, grid: RealArray) -> RealArray:
         """Renew the block's totals. Gives this transmission's LLRs."""
-        own = np.empty(len(reading.sources), np.float32)
+        own = _shared_llrs(len(reading.sources), np.float32)
         totals = np.zeros(self._checks.width * self._checks.lifting, np.float32)
         if (earlier := self._earlier.get(block)) is not None:
             totals[: len(earlier)] = earlier

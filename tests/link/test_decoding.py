@@ -133,7 +133,7 @@ def test_a_transmission_too_short_to_decode_is_completed_by_the_next():
 
 
 def test_rounds_carry_on_from_each_other_and_do_not_weaken_the_full_effort():
-    for payload, llrs in blocks(THREE_BLOCKS, 3.2, 3):
+    for payload, llrs in blocks(THREE_BLOCKS, 3.0, 3):
         decoder, other = THREE_BLOCKS.decoder(), THREE_BLOCKS.decoder()
         outcomes = [decoder.decode(llrs, feedback=True) for _ in range(8)]
         assert not outcomes[0].crc_ok
