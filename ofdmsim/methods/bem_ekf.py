@@ -5,6 +5,7 @@ and the measurement's Jacobian are in `receiver/bem.py`. Here follow the filter 
 turns with the detector on each symbol (`BemTracker`), and the estimator's options (`BemEkf`).
 """
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
@@ -18,7 +19,6 @@ from ofdmsim.errors import SettingError, under
 from ofdmsim.link.ofdm import cfo_ramp, to_subcarriers
 from ofdmsim.numerics.arrays import (
     COMPLEX_BYTES,
-    Array,
     BoolArray,
     ComplexArray,
     RealArray,
@@ -27,7 +27,7 @@ from ofdmsim.numerics.arrays import (
     transform,
 )
 from ofdmsim.numerics.bases import project
-from ofdmsim.numerics.filtering import Autoregression, Gaussian, Information, condition
+from ofdmsim.numerics.filtering import Autoregression, Conditioning, Gaussian, Information
 from ofdmsim.receiver.bem import (
     LOCK_THRESHOLD,
     Acquisition,
@@ -96,11 +96,10 @@ class BemFilter:
         dynamics, identity = expansion.dynamics, np.eye(self.offsets)
         self.gain_states = len(powers) * len(self.basis)
         self._stationary = np.kron(powers, dynamics.stationary)
-        self._dynamics = {  # the transition and its noise, by the direction in time
+        self._cfo_memory = cfo_memory
+        self._dynamics = {  # one path's transition and the state's noise, by the direction in time
             step: (
-                scipy.linalg.block_diag(
-                    np.kron(np.eye(len(powers)), path.transition), cfo_memory * identity
-                ),
+                path.transition.astype(complex),
                 scipy.linalg.block_diag(np.kron(powers, path.noise), cfo_noise * identity),
             )
             for step, path in ((1, dynamics), (-1, reverse(dynamics)))
@@ -144,16 +143,27 @@ class BemFilter:
     def predict(self, state: Gaussian, given_cfo: RealArray, step: int = 1) -> Gaussian:
         """One symbol on, or back. With continuous phase, the offset also rotates the gains."""
         gains, (transition, noise) = self.gain_states, self._dynamics[step]
-        mean = state.mean @ transition.T
-        if phase_step := step * self._phase_step:
-            turn = np.exp(1j * phase_step * self.channel(state.mean, given_cfo).cfo)
-            turns = np.ones_like(mean)
-            per_link = self.shape[2] * self.shape[3]
-            turns[..., :gains] = np.repeat(turn.reshape(*mean.shape[:2], -1), per_link, axis=-1)
-            mean, transition = mean * turns, turns[..., None] * transition
-            derivative = 1j * phase_step * mean[..., :gains, None]
-            transition[..., :gains, gains:] = derivative * self._offset_of_state
-        return Gaussian(mean, transition @ state.covariance @ hermitian(transition) + noise)
+
+        def moved(rows: ComplexArray) -> ComplexArray:
+            """F rows, for rows (trial, filter, state, column). F has a block for each path."""
+            by_path = rows[:, :, :gains].reshape(-1, len(transition), rows.shape[-1])
+            of_gains = (transition @ by_path).reshape(*rows.shape[:2], gains, -1)
+            return np.concatenate([of_gains, self._cfo_memory * rows[:, :, gains:]], axis=2)
+
+        mean, phase_step = moved(state.mean[..., None]), step * self._phase_step
+        if not phase_step:
+            return Gaussian(mean[..., 0], moved(hermitian(moved(state.covariance))) + noise)
+        turn = np.exp(1j * phase_step * self.channel(state.mean, given_cfo).cfo)
+        turns = np.repeat(turn.reshape(*mean.shape[:2], -1, 1), math.prod(self.shape[2:]), axis=2)
+        mean[:, :, :gains] *= turns
+        derivative = 1j * phase_step * mean[:, :, :gains] * self._offset_of_state
+
+        def turned(rows: ComplexArray) -> ComplexArray:
+            result = moved(rows)
+            result[:, :, :gains] = turns * result[:, :, :gains] + derivative @ rows[:, :, gains:]
+            return result
+
+        return Gaussian(mean[..., 0], turned(hermitian(turned(state.covariance))) + noise)
 
     def update(
         self,
@@ -169,7 +179,7 @@ class BemFilter:
             P' = (I + P G^H G / noise)^-1 P,    mean' = mean + P' G^H e / noise
 
         Each further linearisation is about the last result, and starts again from the prior. The
-        lock guard repeats an update whose residual is too strong, with that power as the noise.
+        lock guard tries the update first. If its residual is too strong, that power is the noise.
         """
         columns = regressors(symbols, self.signatures, self.basis)
         state = prior
@@ -177,16 +187,15 @@ class BemFilter:
             model = linearise(columns, *self._links(state.mean, given_cfo), self.membership)
             matrix, vector = self._normal_equations(model.jacobian, received - model.signal)
             vector = vector + transform(matrix, state.mean - prior.mean)  # e at the prior mean
-            state = self._condition(prior, matrix, vector, self.noise_variance)
-            if not lock_guard:
-                continue
-            signal = link_signals(columns, *self._links(state.mean, given_cfo)).sum(axis=2)
-            residual = power(received - signal).mean(axis=(1, 2))
-            lost = residual > LOCK_THRESHOLD * self.noise_variance
-            if lost.any():
-                noise = residual[lost, None, None]
-                inflated = self._condition(prior[lost], matrix[lost], vector[lost], noise)
-                state.mean[lost], state.covariance[lost] = inflated.mean, inflated.covariance
+            step = Conditioning(prior, Information(matrix, vector))
+            noise = np.full((len(received), 1), self.noise_variance)
+            if lock_guard:
+                links = self._links(step.mean(1 / noise), given_cfo)
+                signal = link_signals(columns, *links).sum(axis=2)
+                residual = power(received - signal).mean(axis=(1, 2))[:, None]
+                noise = np.where(residual > LOCK_THRESHOLD * noise, residual, noise)
+            state = step.posterior(1 / noise)
+            state.mean[..., self.gain_states :].imag = 0
         return state
 
     def pilot_update(
@@ -214,7 +223,7 @@ class BemFilter:
         spread = power(cfo - common).mean(axis=(1, 2)) + cfo_variance.max(axis=(1, 2), initial=0)
         ici = ici_power(self.model) + band_power(self.model) * np.pi**2 / 3 * spread
         noise = self.model.noise_variance + ici
-        state = self._condition(prior, matrix, vector, noise[:, None, None])
+        state = Conditioning(prior, Information(matrix, vector)).posterior(1 / noise[:, None])
         state.mean[..., self.gain_states :] = prior.mean[..., self.gain_states :]
         return state
 
@@ -252,14 +261,6 @@ class BemFilter:
         adjoint = jacobian.conj()
         matrix, vector = adjoint @ jacobian.mT, transform(adjoint, residual)
         return _join_antennas(matrix, vector) if self.antennas > 1 else (matrix, vector)
-
-    def _condition(
-        self, prior: Gaussian, matrix: ComplexArray, vector: ComplexArray, noise: Array | float
-    ) -> Gaussian:
-        weight = 1 / np.asarray(noise)
-        state = condition(prior, Information(matrix * weight[..., None], vector * weight))
-        state.mean[..., self.gain_states :].imag = 0
-        return state
 
 
 def reverse(dynamics: Autoregression) -> Autoregression:

@@ -55,9 +55,36 @@ def predict(state: Gaussian, transition: Array, process_covariance: Array) -> Ga
 
 
 def condition(prior: Gaussian, evidence: Information) -> Gaussian:
-    """Combine a prior with linear measurements: m' = m + P' b."""
-    covariance = shrink(prior.covariance, evidence.matrix)
-    return Gaussian(prior.mean + transform(covariance, evidence.vector), covariance)
+    """Combine a prior with linear measurements."""
+    return Conditioning(prior, evidence).posterior()
+
+
+class Conditioning:
+    """`condition` for measurements whose noise is still open: `weight` (...) scales J and b."""
+
+    def __init__(self, prior: Gaussian, evidence: Information) -> None:
+        self._prior, self._vector = prior, evidence.vector
+        self._product = prior.covariance @ evidence.matrix
+
+    def posterior(self, weight: RealArray | None = None) -> Gaussian:
+        """m' = m + P' b."""
+        product, vector = self._weighted(weight)
+        covariance = _shrunk(self._prior.covariance, product)
+        return Gaussian(self._prior.mean + transform(covariance, vector), covariance)
+
+    def mean(self, weight: RealArray | None = None) -> Array:
+        """m' = m + (I + P J)^-1 P b, at a third of the cost of P'."""
+        product, vector = self._weighted(weight)
+        system, pull = (
+            product + np.eye(product.shape[-1]),
+            self._prior.covariance @ vector[..., None],
+        )
+        return np.asarray(self._prior.mean + np.linalg.solve(system, pull)[..., 0])
+
+    def _weighted(self, weight: RealArray | None) -> tuple[Array, Array]:
+        if weight is None:
+            return self._product, self._vector
+        return self._product * weight[..., None, None], self._vector * weight[..., None]
 
 
 def shrink(covariance: Array, information: Array) -> Array:
@@ -65,7 +92,11 @@ def shrink(covariance: Array, information: Array) -> Array:
 
     The solve is state-sized, and P may be singular.
     """
-    system = covariance @ information + np.eye(covariance.shape[-1])
+    return _shrunk(covariance, covariance @ information)
+
+
+def _shrunk(covariance: Array, product: Array) -> Array:
+    system = product + np.eye(covariance.shape[-1])
     if system.shape[-1] == 1:
         return np.asarray(covariance / system.real)
     shrunk = np.linalg.solve(system, np.broadcast_to(covariance, system.shape))

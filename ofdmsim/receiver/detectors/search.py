@@ -5,7 +5,7 @@ with priors (docs/methods/soft_detection.md). `qr` takes the whole symbol, which
 """
 
 from dataclasses import replace
-from functools import cache
+from functools import cache, lru_cache
 
 import numpy as np
 import scipy
@@ -23,7 +23,6 @@ from ofdmsim.numerics.arrays import (
     chunks,
     hermitian,
     power,
-    split_parts,
     transform,
 )
 from ofdmsim.numerics.linear_algebra import real_matrix, real_vector
@@ -264,35 +263,43 @@ class SuccessiveCancellation(Detector):
             )
 
     def detect(self, snapshot: Snapshot) -> Decisions:
-        from ofdmsim.receiver.detectors.tree_kernels import cancel, fill_gram
+        from ofdmsim.numerics.strip_kernels import cholesky, workspace
+        from ofdmsim.receiver.detectors.qr_kernels import PAIR, cancel, fill_gram
 
-        response = snapshot.response
-        matched = response.match(snapshot.received - response.apply(snapshot.symbols))
-        spectra = split_parts(response.spectra)
-        differences = response.cfo[..., None, :] - response.cfo[..., None]  # (batch, rx, tx, tx)
-        common = None if differences.any() else _leakage(response.basis, np.zeros((1, 1, 1)))
-        mixed, row = np.empty(spectra[0, :, 0].shape), np.empty(spectra[0, 0, :, 0].shape)
-        symbols = snapshot.symbols.copy()
+        response, waveform, cfo = snapshot.response, snapshot.waveform, snapshot.response.cfo
+        matched = response.match(snapshot.received - response.apply(snapshot.symbols)).conj()
+        *outer, size = response.spectra.shape
+        spectra = np.zeros((*outer, size + -size % PAIR), complex)
+        spectra[..., :size] = response.spectra
+        basis = np.asarray(response.basis, float).tobytes(), len(response.basis)
+        differences = np.subtract(
+            cfo[..., None, :], cfo[..., None], dtype=float
+        )  # (batch, rx, tx, tx)
+        if not differences.any():
+            differences = differences[:, :1, :1, :1]
+        triangle = workspace(int(snapshot.data.sum(axis=(1, 2)).max()))
+        symbols, row = snapshot.symbols.copy(), np.empty(spectra.shape[2::2], complex)
         for item, data in enumerate(snapshot.data):
-            tx, subcarrier = map(np.ascontiguousarray, np.nonzero(data))
-            if not len(tx):
-                continue
-            leakage = _leakage(response.basis, differences[item]) if common is None else common
-            gram = np.empty((len(tx), len(tx)), complex)
-            fill_gram(gram, spectra[item], leakage, tx, subcarrier, mixed, row)
-            # LAPACK sees the transpose, and so leaves R in the upper triangle of `gram`.
-            scipy.linalg.lapack.zpotrf(gram.T, lower=True, clean=False, overwrite_a=True)
-            values = matched[item][data]
-            cancel(gram, values, snapshot.waveform.constellation.points)
-            symbols[item][data] = values
+            tx, subcarrier = np.divmod(np.flatnonzero(data), size)
+            leakage = _leakage(*basis, differences[item].tobytes(), differences.shape[1:], PAIR)
+            loading = fill_gram(triangle, spectra[item], leakage, tx, subcarrier, row)
+            cholesky(triangle, len(tx), loading)
+            vectors = np.zeros((3, triangle.shape[1]), complex)
+            vectors[0, : len(tx)] = matched[item][data]
+            cancel(triangle, len(tx), vectors, waveform.constellation.points)
+            symbols[item][data] = vectors[2, : len(tx)]
         return Decisions(symbols)
 
 
-def _leakage(basis: RealArray, differences: RealArray) -> RealArray:
-    """mean_q b[d,q] b[e,q] exp(j 2 pi (difference + shift) q / N) for shift = -N..N-1.
+@lru_cache(maxsize=2)  # as a rule, all the symbols of a frame have the same
+def _leakage(
+    basis: bytes, terms: int, differences: bytes, links: tuple[int, ...], spare: int
+) -> ComplexArray:
+    """mean_q b[d,q] b[e,q] exp(j 2 pi (difference + shift) q / N) for shift = -N..N-1 + spare.
 
-    Axes: (rx, tx, tx, term, term, real or imaginary, shift).
+    Axes: (rx, tx, tx, term, term, shift).
     """
-    ramps = cfo_ramp(differences, basis.shape[1])[..., None, None, :]
-    table = np.tile(scipy.fft.ifft(ramps * (basis[:, None] * basis)), 2)
-    return split_parts(table)
+    shapes = np.frombuffer(basis).reshape(terms, -1)
+    ramps = cfo_ramp(np.frombuffer(differences).reshape(*links, 1, 1), size := shapes.shape[1])
+    table: ComplexArray = scipy.fft.ifft(ramps * (shapes[:, None] * shapes))
+    return table.take(np.arange(2 * size + spare) % size, axis=-1)
