@@ -119,7 +119,7 @@ SWITCHES: list[tuple[str, float, Link]] = [
     ("exact_delays", False, TRAINED),
     ("colour_move", math.inf, WEAK),
     ("runaway", math.inf, WEAK),
-    ("subcarriers_per_mode", math.inf, FAST),
+    ("elements_per_weight", math.inf, FAST),
     ("rounds_per_review", 1, FAST),
 ]
 

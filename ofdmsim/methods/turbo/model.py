@@ -61,6 +61,10 @@ class DelayAtoms:
     extended: ComplexArray  # (delay, target)
 
     @cached_property
+    def single(self) -> tuple[ComplexArray, ComplexArray]:
+        return self.shapes.astype(np.complex64), self.extended.astype(np.complex64)
+
+    @cached_property
     def matched(self) -> ComplexArray:
         """The matched filters (place, delay), in single precision."""
         return np.ascontiguousarray(self.shapes.conj().T, np.complex64)
@@ -121,17 +125,18 @@ class TileShape:
 
     def _shaped(self, samples: ComplexArray, terms: int) -> ComplexArray:
         """Times each polynomial but the first: (term - 1, symbol, rx, sample)."""
-        return samples * self._envelopes[1:terms, None, None].astype(samples.dtype)
+        return samples * self._envelopes[1:terms]
 
     @cached_property
     def _places(self) -> Index:
         return as_slice(self.places)
 
     @cached_property
-    def _envelopes(self) -> RealArray:
-        """The polynomials (term, sample), as the tile's shorter transform sees them."""
+    def _envelopes(self) -> ComplexArray:
+        """The polynomials (term, 1, 1, sample), as the tile's shorter transform sees them."""
         basis = polynomials(min(self.most_terms, self.size), self.size)
-        return np.fft.irfft(np.fft.rfft(basis), self.bins) * (self.bins / self.size)
+        shorter = np.fft.irfft(np.fft.rfft(basis), self.bins) * (self.bins / self.size)
+        return shorter[:, None, None].astype(np.complex64)
 
 
 @dataclass(frozen=True)
@@ -338,11 +343,12 @@ def delay_modes(
     mixes *= roots
 
     def mixed(shapes: ComplexArray) -> ComplexArray:
-        is_real = np.isrealobj(mixes)  # which halves the work
-        return (mixes.T @ (shapes.view(float) if is_real else shapes)).view(complex).astype(kind)
+        parts = shapes if np.iscomplexobj(mixes) else shapes.view(shapes.real.dtype)  # is quicker
+        return np.asarray(mixes.T.astype(parts.dtype) @ parts).view(shapes.dtype)
 
-    shapes = mixed(atoms.shapes)
-    extended = shapes if len(shape.targets) == len(shape.places) else mixed(atoms.extended)
+    on_places, on_targets = atoms.single if kind is np.complex64 else (atoms.shapes, atoms.extended)
+    shapes = mixed(on_places)
+    extended = shapes if len(shape.targets) == len(shape.places) else mixed(on_targets)
     return DelayModes(shapes, values, (hermitian(mixes) @ atoms.overlaps).T / values, extended)
 
 
@@ -368,7 +374,8 @@ def leading_eigenpairs(covariance: Array, least: float, faint: float) -> tuple[R
     faint = max(faint, 1e-15 * covariance.trace().real)
     triangle, pivots, rank, _ = factorise(covariance, faint, lower=True)
     factor = np.empty((len(covariance), max(1, rank)), covariance.dtype)
-    factor[pivots - 1] = np.tril(triangle[:, : max(1, rank)])
+    steps = np.arange(len(factor))[:, None]
+    factor[pivots - 1] = triangle[:, : factor.shape[1]] * (steps >= steps[: factor.shape[1], 0])
     values, mixes = np.linalg.eigh(hermitian(factor) @ factor)
     count = max(1, np.count_nonzero(values > max(least, 1e-13 * values[-1])))
     values = values[::-1][:count]

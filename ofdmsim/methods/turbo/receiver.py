@@ -368,10 +368,17 @@ def _open_next(last: Window, inputs: WindowInput) -> Window:
 
 
 def _refine(window: Window, decisions: Decisions) -> Window:
-    """Admit the decisions, then update. With a code, only some rounds review the priors."""
-    review = not (window.inputs.coded and window.rounds % window.tuning.rounds_per_review)
-    symbols = _admit(window, decisions)
-    return _update(replace(window, symbols=symbols, rounds=window.rounds + 1), review=review)
+    """Admit the decisions, then update. With a code, only some rounds review the priors.
+
+    Between reviews, a channel that has converged rests until the decoders change the symbols.
+    """
+    tuning, symbols, rounds = window.tuning, _admit(window, decisions), window.rounds + 1
+    review = not (window.inputs.coded and window.rounds % tuning.rounds_per_review)
+    if not review and window.change < tuning.resting_update:
+        before, now = window.symbols.variance.sum(), symbols.variance.sum()
+        if abs(now - before) < tuning.waking_change * before:
+            return replace(window, rounds=rounds)
+    return _update(replace(window, symbols=symbols, rounds=rounds), review=review)
 
 
 def _update(window: Window, *, review: bool, learns_colour: bool = True) -> Window:

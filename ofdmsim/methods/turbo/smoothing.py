@@ -10,7 +10,7 @@ stream, mode).
 """
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -48,7 +48,7 @@ class Directions:
         self.mean_gain, each = float(gains.sum() / len(gains)), gains.tolist()
         edges = [*(each.index(gain) for gain in sorted(set(each))), len(each)]
         self.groups = [slice(*pair) for pair in pairwise(edges)]
-        self.group_gains, self.group_sizes = gains[edges[:-1]], np.diff(edges)
+        self.group_gains, self.group_sizes = gains[edges[:-1]], np.subtract(edges[1:], edges[:-1])
 
     @classmethod
     def of(cls, antennas: Array | None, precision: Array | None, rx: int) -> "Directions":
@@ -291,7 +291,7 @@ class Grams:
             scores.selection.needs_exact.copy(),
         )
         energies, profile = np.empty(sent.shape[:2]), np.zeros(sent.shape[2], np.float32)
-        least = float(tuning.subcarriers_per_mode * basis.streams * len(modes))
+        least = tuning.elements_per_weight * len(basis.mode) / len(sent)
         weights = np.ascontiguousarray(scores.weights[:, tile.places])
         sum_energies(sent, weights, least, is_exact, energies, profile)
         (symbols,), exact = is_exact.nonzero(), np.zeros((0, 0, 0), modes.dtype)
@@ -338,6 +338,11 @@ class Grams:
         return whole[None]
 
 
+@lru_cache(maxsize=16)
+def _identity(size: int) -> ComplexArray:
+    return np.eye(size, dtype=np.complex64)
+
+
 class WeightCovariance:
     """P for each group of directions: its `blocks` are (group, block, weight, weight)."""
 
@@ -346,10 +351,10 @@ class WeightCovariance:
         systems = (
             directions.group_gains.astype(information.dtype)[:, None, None, None] * information
         )
-        np.einsum("gbii->gbi", systems)[...] += 1
+        systems += _identity(information.shape[-1])
         self.blocks = mirror(invert(systems, information.dtype))
         # The fit's degrees of freedom, tr(I - P): (direction,)
-        each = len(basis.mode) - np.einsum("gbii->g", self.blocks).real
+        each = len(basis.mode) - self.blocks.diagonal(0, 2, 3).real.sum(axis=(1, 2))
         self.freedom = np.maximum(each, 1e-9, dtype=float).repeat(directions.group_sizes)
 
     def times(self, vectors: ComplexArray) -> ComplexArray:
@@ -383,8 +388,8 @@ class WeightCovariance:
         columns, moments = means.T.reshape(*shape[:2], -1), np.empty((2, *shape), means.dtype)
         moments[0] = columns @ hermitian(columns)
         sizes = self.directions.group_sizes.astype(means.dtype)
-        moments[1] = (-sizes @ self.blocks.reshape(groups, -1)).reshape(shape)
-        np.einsum("bii->bi", moments[1])[...] += len(means)
+        remaining = (sizes @ self.blocks.reshape(groups, -1)).reshape(shape)
+        moments[1] = len(means) * _identity(shape[1]) - remaining
         pairs, ones = (basis.mode, basis.vector), np.ones(len(basis.mode))
         for axis, atoms in enumerate((basis.modes.atoms, basis.doppler.atoms)):
             merged = self._merged(moments, pairs[axis], pairs[1 - axis], ones)

@@ -38,6 +38,8 @@ class Tuning:
 
     # The schedule
     rounds_per_review: int = 3  # with a code; a review relearns the prior and retests the noise
+    resting_update: float = 0.02  # of the noise: after a smaller update, only reviews make one
+    waking_change: float = 0.1  # unless the symbols' variance has changed by this share
     most_pilot_steps: int = 9  # of a fit to known symbols
     pilots_settled: float = 1.0  # of the noise: such a fit may end after a smaller channel update
     still_falling: float = 0.7  # nats: the first fit goes on while the noise falls by more
@@ -93,7 +95,7 @@ class Tuning:
     # Likelihood gradient and smoothing
     least_information: float = 0.02  # of a symbol's data, over that of pilots; it bounds a step
     extrinsic: bool = True  # whether an element is detected on a channel without its own data
-    subcarriers_per_mode: float = 4  # for each stream; from this many on, the expected Gram is used
+    elements_per_weight: float = 8  # from this many on, the expected Gram matrix is used
     most_conjugate_steps: int = 8  # in coloured noise
     conjugate_tolerance: float = 0.1  # nats for each degree of freedom of the fit
     tolerated_swing: float = 1.5  # an oscillation that halves with each step needs no damping
