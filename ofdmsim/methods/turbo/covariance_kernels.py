@@ -22,7 +22,7 @@ def _entry(row: int, column: int) -> int:
 
 
 @compiled
-def _add_conjugate(total: ComplexArray, sign: float, a: ComplexArray, b: ComplexArray) -> None:
+def _add_conjugate(total: ComplexArray, sign: np.float32, a: ComplexArray, b: ComplexArray) -> None:
     """total += sign a conj(b)"""
     for n in range(len(total)):
         product = a[n] * b[n].conjugate()
@@ -91,14 +91,11 @@ def add_neighbours(
         for i in range(entries):
             own, total, decay = values[max(rows[k], 0), i], sums[k, i], decays[i]
             share = decay if rows[k] >= 0 else np.float32(0)
-            for n in range(size):
-                room[n] = share * own[n] + decay * total[n]
+            for j in range(size):
+                room[j] = share * own[j] + decay * total[j]
             a = b = c = d = np.float32(0)  # from below, and from above
             for step in range(1, size // 2):
-                n, m = (
-                    np.uintp(2 * step),
-                    np.uintp(size - 2 * step - 2),
-                )  # unsigned indices are quicker
+                n, m = np.uintp(2 * step), np.uintp(size - 2 * step - 2)  # unsigned is quicker
                 a, b = decay * a + room[n - _TWO], decay * b + room[n - _ONE]
                 c, d = decay * c + room[m + _TWO], decay * d + room[m + _TWO + _ONE]
                 total[n] += a

@@ -263,11 +263,11 @@ def step_excess(
     assumed: RealArray,
     phased_in: RealArray,
     rx: int,
-    limits: tuple[float, float, float, float],
+    limits: RealArray,
     excess: RealArray,
 ) -> None:
     """Raise xi where a symbol's residual exceeds the `assumed` noise, and lower it elsewhere."""
-    gain, fall, rise, most = limits
+    gain, fall, rise, most = limits[0], limits[1], limits[2], limits[3]
     for k in range(len(misfit)):
         count, found, predicted = _ZERO, _ZERO, _ZERO
         for n in range(misfit.shape[1]):

@@ -99,17 +99,8 @@ def score(
         misfit += added
         uncertain = np.ascontiguousarray(symbols.variance[active, antennas])
         overstated, least = assumed / (assumed - excess), float(window.tuning.least_information)
-        weigh_data(
-            residual,
-            mean,
-            uncertain,
-            weights * data,
-            misfit,
-            overstated,
-            least,
-            correction,
-            information,
-        )
+        data_terms = residual, mean, uncertain, weights * data, misfit
+        weigh_data(*data_terms, overstated, least, correction, information)
 
     residual *= weights[:, None]
     weights *= chosen.known + chosen.data * information[1, :, None].astype(np.float32)
@@ -131,6 +122,7 @@ def predicted_noise(window: Window, source: SourceEstimate) -> RealArray:
     total = chosen.data * window.errors[chosen.active, None].astype(np.float32)
     total += np.float32(window.noise.variance)
     leaked = np.zeros(total.shape, np.float32)
+    antenna_shares = (colour.precision.diagonal().real if colour else np.ones(rx)) / rx
     for other in window.sources:
         antennas, errors = other.config.antennas, other.fit.errors / other.config.streams
         leaks = np.ones(errors.shape[1])  # the share of each term that leaves its subcarrier
@@ -140,9 +132,7 @@ def predicted_noise(window: Window, source: SourceEstimate) -> RealArray:
             sent = power(symbols.mean[chosen.active, antennas]).sum(axis=1)
             leaked += sent * (errors[chosen.active] @ leaks)[:, None]
             total += sent * errors[chosen.active, :1] * (1 - leaks[0])
-        shares = leaks[:, None] * (
-            colour.precision.diagonal().real / rx if colour else [1 / rx] * rx
-        )
+        shares = leaks[:, None] * antenna_shares
         variance = np.ascontiguousarray(symbols.variance[:, antennas])
         add_leakage(other.fit.spectra, shares, errors @ leaks, variance, chosen.numbers, leaked)
     spread_leakage(leaked, _ici_shares(window.tuning.ici_reach), total)
@@ -169,14 +159,10 @@ def _unwhitened(
         short, used = replace(cfo, size=tile.shape.bins), weights > 0
 
         def weigh(signal: ComplexArray) -> ComplexArray:
-            if common is not cfo:
-                signal = short.convert_to(short.common, signal * used, active)
-            weighted = own.adjoint(own.apply(signal) * weights)
-            return (
-                weighted
-                if common is cfo
-                else short.common.convert_to(short, weighted, active) * used
-            )
+            if common is cfo:
+                return own.adjoint(own.apply(signal) * weights)
+            signal = own.apply(short.convert_to(short.common, signal * used, active)) * weights
+            return short.common.convert_to(short, own.adjoint(signal), active) * used
 
         return weigh
 

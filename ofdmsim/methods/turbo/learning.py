@@ -34,7 +34,7 @@ from ofdmsim.receiver.records import Trace
 def learn(prior: ChannelPrior, steps: list[TileStep], tuning: Tuning) -> ChannelPrior:
     """One update of the prior. The delay powers carry its scale; the rest is normalised."""
     each = zip(*(step.covariance.energies(step.weights) for step in steps), strict=True)
-    delay_energies, doppler_energies = (sum(own) for own in each)
+    delay_energies, doppler_energies = (np.asarray(sum(own)) for own in each)
     new_delays = _new_atoms([_delay_test(step, prior) for step in steps], tuning)
     delays: RealArray = prior.delay_powers * _rescaling(delay_energies, tuning)
     delays += new_delays / tuning.delays_per_lobe
@@ -83,16 +83,11 @@ def _delay_test(step: TileStep, prior: ChannelPrior) -> RealArray:
 
     likelihood, directions = step.likelihood, step.covariance.directions
     basis, gains = likelihood.basis, directions.gains
-    (gradients,), atoms = (
-        likelihood.gradients(1, step.change),
-        likelihood.tile.shape.atoms(prior.delays),
-    )
+    (gradients,), shape = likelihood.gradients(1, step.change), likelihood.tile.shape
     doppler = basis.doppler.shapes[:, 0, step.grams.active]
-    along = (doppler.conj() @ gradients.reshape(len(gradients), -1)).astype(
-        np.complex64, copy=False
-    )
+    along = np.asarray(doppler.conj() @ gradients.reshape(len(gradients), -1), np.complex64)
     along = across_antennas(directions.adjoint, along.reshape(-1, *gradients.shape[1:]))
-    matched = along.reshape(-1, gradients.shape[-1]) @ atoms.matched
+    matched = along.reshape(-1, gradients.shape[-1]) @ shape.atoms(prior.delays).matched
     expected = (doppler.conj() * step.grams.energies.sum(axis=1)) @ doppler.T
     test = np.empty((3, len(prior.delays)))
     test[0] = mean_power(matched[None]) * float(len(matched))
@@ -175,12 +170,10 @@ def _next_excess(window: Window, misfit: Misfit) -> RealArray:
 
     tuning, active, excess = window.tuning, window.selection.active, np.zeros(len(window.errors))
     phased_in = 1 - float(tuning.cooling) ** window.symbols.ages[active] / (tuning.cooling or 1)
-    gain, fall, rise, most = map(
-        float, (tuning.misfit_gain, *tuning.excess_steps, tuning.most_excess)
-    )
+    limits = tuning.misfit_gain, *tuning.excess_steps, tuning.most_excess
     own, assumed = window.noise.excess[active].copy(), window.detector_noise[active]
     found = misfit.power, misfit.expected, misfit.data
-    step_excess(*found, assumed, phased_in, window.rx, (gain, fall, rise, most), own)
+    step_excess(*found, assumed, phased_in, window.rx, np.array(limits, float), own)
     excess[active] = own
     return excess
 
@@ -197,9 +190,8 @@ def leftover_offset(source: SourceEstimate, tuning: Tuning) -> float:
     turn = complex(np.vdot(gains[:-1], gains[1:]))
     if not step or not turn:
         return 0.0
-    coherence = abs(turn) / np.prod(
-        [abs(np.vdot(own, own)) ** 0.5 for own in (gains[:-1], gains[1:])]
-    )
+    earlier, later = (abs(np.vdot(own, own)) ** 0.5 for own in (gains[:-1], gains[1:]))
+    coherence = abs(turn) / (earlier * later)
     fading_variance = max(0.0, 2 * (1 - coherence)) / step**2 / tuning.fading_averages
     variance = tuning.offset_deviation**2
     return float(np.angle(turn) / step * variance / (variance + fading_variance))
@@ -418,19 +410,13 @@ def channel_traces(window: Window, source: SourceEstimate) -> dict[str, Trace]:
 
 def noise_traces(window: Window, scale: float) -> dict[str, Trace]:
     """As powers on a subcarrier of one antenna, like the scenario's noise variance."""
-    noise, (_, rx, size), band = (
-        window.noise,
-        window.samples.values.shape,
-        window.inputs.waveform.band,
-    )
+    noise, rx, waveform = window.noise, window.rx, window.inputs.waveform
+    size, band = waveform.subcarriers, waveform.band
     powers, tones = np.ones((len(band), rx)), np.zeros(size)
     if noise.colour:
         whitening = noise.colour.whitening[:, :, band - window.inputs.grid.span.start]
-        shape = (len(whitening.local), rx, rx, len(band))
-        matrices = whitening.apply(
-            np.broadcast_to(np.eye(rx, dtype=np.complex64)[..., None], shape)
-        )
-        roots = np.linalg.inv(matrices.transpose(0, 3, 1, 2))
+        identities = np.tile(np.eye(rx)[..., None] + 0j, (len(whitening.local), 1, 1, len(band)))
+        roots = np.linalg.inv(whitening.apply(identities).transpose(0, 3, 1, 2))
         powers = power(roots).sum(axis=-1).mean(axis=0)
     if noise.tones:
         nearest = np.rint(noise.tones.frequencies).astype(int) + size // 2

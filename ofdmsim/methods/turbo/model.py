@@ -463,7 +463,8 @@ class CfoCorrection:
 
     def modulate(self, bins: ComplexArray, symbols: Index = slice(None)) -> ComplexArray:
         samples = scipy.fft.ifft(bins, norm="forward")
-        return np.multiply(samples, self.rotation[symbols], out=samples)
+        samples *= self.rotation[symbols]
+        return np.asarray(samples)
 
     def convert_to(
         self, other: "CfoCorrection", bins: ComplexArray, symbols: Index
@@ -565,9 +566,9 @@ class Grid:
         self.span, pilots = span, pilots.astype(np.complex64)
         self.pilots = pilots[..., span].copy()  # (symbol, tx, subcarrier), 0 on data
         self.variance = data[..., span].astype(np.float32)  # likewise, before detection
-        self.data = data[..., span].any(axis=1)  # (symbol, subcarrier): where any data arrive
+        self.data = np.asarray(data[..., span].any(axis=1))  # (symbol, subcarrier): any arrive
         self.known = np.isin(np.arange(span.start, span.stop), band) & ~self.data
-        self.has_pilots = pilots.any(axis=(1, 2))
+        self.has_pilots = np.asarray(pilots.any(axis=(1, 2)))
         self.data_symbols = np.flatnonzero(self.data.any(axis=1))
         self.for_detector = pilots[self.data_symbols], data[self.data_symbols]
         self.pilot_powers = power(pilots).sum(axis=1)  # (symbol, bin)
@@ -885,13 +886,16 @@ class Window:
             # received. So the detector's ICI cancellation stays exact.
             sent = pilots if earlier is None or earlier.mean is None else earlier.mean
             whitening = colour.whitening[own]
-            residual = (spectrum - to_subcarriers(response.apply(sent)))[..., inputs.grid.span]
+            residual: Array = (spectrum - to_subcarriers(response.apply(sent)))[
+                ..., inputs.grid.span
+            ]
             residual = sum_tones(inputs.on_bins(whitening.apply(residual)))
             if np.ptp(response.cfo, axis=1).any():  # antennas can be mixed only at the same offsets
                 response = response.on_polynomials()
-            spectra = whitening[:, :, self._band].apply(response.spectra.astype(np.complex64))
-            response = replace(response, spectra=spectra)
-            received = response.apply(sent) + residual * centring(cfo.size).astype(np.complex64)
+            spectra = whitening[:, :, self._band].apply(response.spectra)
+            response = replace(response, spectra=spectra.astype(np.complex64, copy=False))
+            received = np.asarray(residual * centring(cfo.size).astype(np.complex64))
+            received += response.apply(sent)
         crosstalk = inputs.observation.crosstalk
         return Snapshot(
             received,

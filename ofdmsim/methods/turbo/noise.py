@@ -32,6 +32,7 @@ from ofdmsim.methods.turbo.model import (
 )
 from ofdmsim.methods.turbo.tuning import Tuning
 from ofdmsim.numerics.arrays import (
+    Array,
     ComplexArray,
     IntArray,
     RealArray,
@@ -346,7 +347,7 @@ def _colour_above_floor(
     (powers, vectors), weights, rx = floor, residuals.weights[:, None], len(floor[0])
     root = (vectors / np.sqrt(powers)) @ hermitian(vectors)
     columns = across_antennas(root, residuals.columns)
-    samples = np.concatenate([residuals.moments(columns), np.ones_like(weights), weights], axis=1)
+    samples: Array = np.concatenate([residuals.moments(columns), weights**0, weights], axis=1)
     samples *= weights
     every = dict(enumerate(tuning.covariance_windows))
     sums = {

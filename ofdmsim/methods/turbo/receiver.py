@@ -569,7 +569,7 @@ def _estimate(window: Window, scale: float, antennas: slice = slice(None)) -> Es
     for source in window.sources:
         cfo[..., source.config.antennas] += leftover_offset(source, window.tuning)
     own, precision = response.spectra[:, :, antennas], inputs.observation.model.precision
-    spectra = np.zeros((*own.shape[:-1], inputs.waveform.subcarriers), precision)
+    spectra: ComplexArray = np.zeros((*own.shape[:-1], inputs.waveform.subcarriers), precision)
     np.multiply(own, scale, out=spectra[..., response.band], dtype=precision)
     first = next(s for s in window.sources if s.config.antennas.start == (antennas.start or 0))
     wanted = inputs.observation.wanted_traces.intersection(TRACES) if inputs.learns else ()

@@ -410,10 +410,10 @@ class _Periodograms:
             mixes.astype(np.complex64),
             len(pilots.tiles) * max(1, sent.any(axis=-1).sum()),
         )
-        found, sums, norm, energy, elements = 0, 0, 1e-30, 0.0, 0
+        found, sums, norm, energy, elements = 0.0, 0.0, 1e-30, 0.0, 0
         for tile, spectra in zip(pilots.tiles, pilots.spectra, strict=True):
             own = sent[..., tile.places]
-            used = own.any(axis=(0, 1))
+            used = np.asarray(own.any(axis=(0, 1)))
             used[0] = True  # never none
             own, received = own[..., used], spectra.take(tile.shape.places[used], axis=-1)
             products = received[:, :, None] * own.conj()[:, None, :, None]
@@ -424,7 +424,7 @@ class _Periodograms:
             weights = np.stack([each, each > 0], axis=-1)[:, None]
             sums += (power(mixes @ received) @ weights).sum(axis=0, dtype=float)
             norm, energy = norm + np.vdot(energies, energies), energy + energies.sum()
-            elements += np.count_nonzero(each)
+            elements += int(np.count_nonzero(each))
         found, floor = found / norm, np.asarray(sums)[..., :1] / norm + 1e-20
         chance = self._tuning.profile_sigmas / np.sqrt(averages * len(floor))
         self._excesses, self._totals = (
@@ -516,7 +516,7 @@ class FineSearch:
         self._pilots, self._factors, self._guess = pilots, factors[..., pilots.times], noise
         self._tiles: list[tuple[ComplexArray, ComplexArray]] = []  # Grams, and matched filters
         least = pilots.tuning.least_mode * min(prior.delay_powers.sum(), noise)
-        self._energy = sum(_form(pilots, own.mT, own.mT) for own in pilots.spectra)
+        self._energy = np.asarray(sum(_form(pilots, own.mT, own.mT) for own in pilots.spectra))
         self._elements = 0
         for tile, spectra in zip(pilots.tiles, pilots.spectra, strict=True):
             modes, clear = (
@@ -527,7 +527,7 @@ class FineSearch:
             regressors = tile.shape.regressors(sent, modes.shapes, factors.shape[2])
             adjoints = regressors.conj() * clear[:, None]
             self._tiles.append((adjoints @ regressors.mT, adjoints[:, None] @ spectra.mT))
-            self._elements += np.count_nonzero(clear)
+            self._elements += int(np.count_nonzero(clear))
 
     def noise(self, offsets: RealArray) -> float:
         """The residual power at the best offset, with each symbol fitted alone."""
@@ -561,7 +561,7 @@ def _form(pilots: PilotSymbols, left: ComplexArray, right: ComplexArray) -> Comp
     return pilots.pooled(hermitian(left) @ right, 1)
 
 
-def _evaluate(form: ComplexArray, mixes: ComplexArray) -> RealArray:
+def _evaluate(form: Array, mixes: ComplexArray) -> RealArray:
     """Summed over the symbols: (oscillator, offset)."""
     return np.asarray((mixes[:, None].conj() * (form @ mixes[:, None])).real.sum(axis=(0, 2)))
 

@@ -123,7 +123,7 @@ def choose_bases(
     least = noise / directions.gains[-1] * max(1 / elements, coded * tuning.coded_least)
     signal = float(prior.delay_powers.sum()) * streams * directions.mean_gain
     beyond = prior.term_powers[:0:-1].cumsum() * signal
-    terms = 1 + np.count_nonzero(beyond > tuning.missed_share * noise)
+    terms = 1 + int(np.count_nonzero(beyond > tuning.missed_share * noise))
     single = elements * signal / noise < tuning.single_precision_snr
     kind, most = np.complex64 if single else np.complex128, tuning.most_weights // streams
     modes = {s: delay_modes(s, prior, least, tuning, kind) for s in {tile.shape for tile in tiles}}
