@@ -283,7 +283,7 @@ def _responses(
     information = information[:, source.config.own].mean(axis=1)
     roots = np.sqrt(information + 1e-30)[:, None]
     noisy = roots[..., None, None] * fitted + gradients / roots[..., None, None]
-    doppler = doppler_basis(prior, 1, 0, tuning).shapes[:, 0, active].T
+    doppler = doppler_basis(prior, 1, 0, 0).shapes[:, 0, active].T
     axes, gains, _ = np.linalg.svd(roots * doppler, full_matrices=False)
     shape = source.config.tiles[0].shape
     shown = gains**2 * tuning.weak_path * prior.delay_powers.sum() * len(shape.places)
@@ -412,7 +412,8 @@ def noise_traces(window: Window, scale: float) -> dict[str, Trace]:
     """As powers on a subcarrier of one antenna, like the scenario's noise variance."""
     noise, rx, waveform = window.noise, window.rx, window.inputs.waveform
     size, band = waveform.subcarriers, waveform.band
-    powers, tones = np.ones((len(band), rx)), np.zeros(size)
+    powers: RealArray = np.ones((len(band), rx))
+    tones: RealArray = np.zeros(size)
     if noise.colour:
         whitening = noise.colour.whitening[:, :, band - window.inputs.grid.span.start]
         identities = np.tile(np.eye(rx)[..., None] + 0j, (len(whitening.local), 1, 1, len(band)))

@@ -334,12 +334,15 @@ class TileBasis:
 
 
 def delay_modes(
-    shape: TileShape, prior: ChannelPrior, least: float, tuning: Tuning, kind: type = np.complex64
+    shape: TileShape, prior: ChannelPrior, least: float, faint: float, kind: type = np.complex64
 ) -> DelayModes:
-    """The modes (mode, place) with more than the power `least`, and at least one."""
+    """The modes (mode, place) with more than the power `least`, and at least one.
+
+    They may miss the share `faint` of that power on each delay.
+    """
     roots, atoms = np.sqrt(prior.delay_powers)[:, None], shape.atoms(prior.delays)
     covariance = roots * atoms.overlaps * roots.T
-    values, mixes = leading_eigenpairs(covariance, least, tuning.faint_atom * least)
+    values, mixes = leading_eigenpairs(covariance, least, faint * least)
     mixes *= roots
 
     def mixed(shapes: ComplexArray) -> ComplexArray:
@@ -353,11 +356,11 @@ def delay_modes(
 
 
 def doppler_basis(
-    prior: ChannelPrior, terms: int, least: float, tuning: Tuning, kind: type = np.complex128
+    prior: ChannelPrior, terms: int, least: float, faint: float, kind: type = np.complex128
 ) -> Eigenvectors:
     """The vectors (vector, term, symbol) with more than the share `least` of the power."""
     count, _, symbols = prior.doppler_atoms.shapes.shape
-    faint = tuning.faint_atom * least / symbols
+    faint *= least / symbols
     values, vectors = leading_eigenpairs(prior.time_covariance(terms), least, faint)
     norms, atoms = np.sqrt(values * symbols), prior.doppler_atoms.shapes[:, :terms]
     shapes = (vectors * norms).T.astype(kind, order="C").reshape(-1, terms, symbols)

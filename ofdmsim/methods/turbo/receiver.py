@@ -324,6 +324,8 @@ def _fit_pilots(window: Window) -> Window:
         settled = fall < tuning.still_falling and window.update_power < tuning.pilots_settled
         if settled and (step or not coloured):
             break
+    if coloured and window.update_power < tuning.resting_update:
+        return window  # the last step has tested much the same residual
     signals = window.signals()
     window = review_colour(remove_outliers(window, signals, review=True), signals, review=True)
     misfits = [score(window, source, signals)[1] for source in window.sources]
@@ -371,10 +373,11 @@ def _refine(window: Window, decisions: Decisions) -> Window:
     """Admit the decisions, then update. With a code, only some rounds review the priors.
 
     Between reviews, a channel that has converged rests until the decoders change the symbols.
+    In coloured noise it does not, since the covariance goes on improving.
     """
     tuning, symbols, rounds = window.tuning, _admit(window, decisions), window.rounds + 1
     review = not (window.inputs.coded and window.rounds % tuning.rounds_per_review)
-    if not review and window.change < tuning.resting_update:
+    if not (review or window.noise.colour) and window.change < tuning.resting_update:
         before, now = window.symbols.variance.sum(), symbols.variance.sum()
         if abs(now - before) < tuning.waking_change * before:
             return replace(window, rounds=rounds)

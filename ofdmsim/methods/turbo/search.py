@@ -294,6 +294,7 @@ class PilotSymbols:
 
     config: SourceConfig
     tuning: Tuning
+    coded: bool
     spectra: list[ComplexArray]  # by tile, on its clear bins: (symbol, rx, node, bin)
     nodes: RealArray  # as shares of the symbol
     symbols: ComplexArray  # (symbol, stream, subcarrier), 0 on data
@@ -342,9 +343,8 @@ class PilotSymbols:
                 own[part] = tile.on_bins(bins[..., grid.span]) * tile.on_bins(
                     clear[part, None, None]
                 )
-        return cls(
-            config, tuning, spectra, nodes, sent[times], clear, times, len(sent), precision, beams
-        )
+        found = spectra, nodes, sent[times], clear, times, len(sent), precision, beams
+        return cls(config, tuning, inputs.coded, *found)
 
     @property
     def tiles(self) -> list[Tile]:
@@ -519,10 +519,8 @@ class FineSearch:
         self._energy = np.asarray(sum(_form(pilots, own.mT, own.mT) for own in pilots.spectra))
         self._elements = 0
         for tile, spectra in zip(pilots.tiles, pilots.spectra, strict=True):
-            modes, clear = (
-                delay_modes(tile.shape, prior, least, pilots.tuning),
-                tile.on_bins(pilots.clear),
-            )
+            modes = delay_modes(tile.shape, prior, least, pilots.tuning.faint_share(pilots.coded))
+            clear = tile.on_bins(pilots.clear)
             sent = pilots.symbols[..., tile.places]
             regressors = tile.shape.regressors(sent, modes.shapes, factors.shape[2])
             adjoints = regressors.conj() * clear[:, None]

@@ -126,9 +126,10 @@ def choose_bases(
     terms = 1 + int(np.count_nonzero(beyond > tuning.missed_share * noise))
     single = elements * signal / noise < tuning.single_precision_snr
     kind, most = np.complex64 if single else np.complex128, tuning.most_weights // streams
-    modes = {s: delay_modes(s, prior, least, tuning, kind) for s in {tile.shape for tile in tiles}}
+    faint = tuning.faint_share(coded)
+    modes = {s: delay_modes(s, prior, least, faint, kind) for s in {tile.shape for tile in tiles}}
     strongest = max(own.powers[0] for own in modes.values())
-    doppler = doppler_basis(prior, terms, least / strongest, tuning, kind)
+    doppler = doppler_basis(prior, terms, least / strongest, faint, kind)
     return {s: TileBasis(own, doppler, streams, least, most) for s, own in modes.items()}
 
 

@@ -23,7 +23,8 @@ class Tuning:
     missed_share: float = 0.03  # of the noise: what the polynomials may leave out, about 0.1 dB
     most_weights: int = 1200  # of one tile and antenna
     coded_least: float = 1e-3  # of the noise: weaker weights matter only in fades, as codes correct
-    faint_atom: float = 0.1  # of the least power that matters: what a basis may miss of an atom
+    faint_atom: float = 0.005  # of the least power that matters: what a basis may miss of an atom
+    coded_faint_atom: float = 0.1  # likewise, with a code
     single_precision_snr: float = 2e6  # of a whole tile; beyond it, rounding would swamp the prior
 
     # The model: its grids. A lobe is one cell of the resolution.
@@ -167,3 +168,6 @@ class Tuning:
     small_path_gain: float = 0.05  # nats: they stop at a smaller gain
     path_damping: float = 1e-3  # their first damping
     path_damping_factors: Pair = (3, 10)  # by which it falls after a gain, and rises after a loss
+
+    def faint_share(self, coded: bool) -> float:
+        return self.coded_faint_atom if coded else self.faint_atom
