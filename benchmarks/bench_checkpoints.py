@@ -11,6 +11,7 @@ from pathlib import Path
 
 from benchmarks.measuring import Row
 from ofdmsim import load_scenario
+from ofdmsim.campaign.batches import Outcome
 from ofdmsim.campaign.pipeline import simulate_batch
 from ofdmsim.campaign.running import Checkpoints
 from ofdmsim.receiver.records import Trace
@@ -44,7 +45,8 @@ def fill_and_save(rows: int, path: Path) -> dict[str, float]:
     idle, checkpoints = peak_bytes(), Checkpoints(layout, path, False, lambda: None)
     for cell in layout.cells():
         for start in range(0, trials, BATCH):
-            checkpoints.add({cell.key: TrialTable.of(range(start, start + BATCH), copied(scores))})
+            rows = TrialTable.of(range(start, start + BATCH), copied(scores))
+            checkpoints.add(Outcome({cell.key: rows}))
     start, cpu = time.perf_counter(), time.process_time()
     checkpoints.save()
     seconds, cpu = time.perf_counter() - start, time.process_time() - cpu

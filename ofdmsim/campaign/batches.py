@@ -5,11 +5,13 @@ point gets small ones, which are saved often and spread over the workers.
 """
 
 import hashlib
+import json
 import time
 import traceback
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 from typing import Self
@@ -20,14 +22,16 @@ from ofdmsim.campaign.pipeline import Shared, simulate_batch
 from ofdmsim.campaign.workers import Recipe, Unfinished, Workers
 from ofdmsim.channel.files.channel_file import digest_of
 from ofdmsim.errors import InputError, ReceiverError
-from ofdmsim.numerics.arrays import Array, IntArray
+from ofdmsim.numerics.arrays import Array, IntArray, RealArray
 from ofdmsim.receiver.interface import DivergenceError, require_bounded
 from ofdmsim.receiver.plug_ins import Files, files_of, is_installed
 from ofdmsim.receiver.scoring import METRICS
 from ofdmsim.results.metrics import Scores
 from ofdmsim.results.provenance import ROLES, Cell, Manifest
+from ofdmsim.results.screening import LONGEST_PART, Part, Parts, Span
 from ofdmsim.results.trials import Averages, Ledger, TrialTable
 from ofdmsim.scenario.point import Point, batch_size
+from ofdmsim.scenario.ranking import ranking_of
 from ofdmsim.scenario.scenes import record_bytes, replays
 
 BATCH_SECONDS = 10.0  # the most, unless one trial takes longer
@@ -59,11 +63,12 @@ class Shard:
 
 @dataclass(frozen=True)
 class Need:
-    """Trials that the same receivers lack at one point."""
+    """Trials that the same receivers lack at one point; or channels to screen for one cell."""
 
     point: int
     cells: list[Cell]
     trials: IntArray
+    spans: Sequence[Span] = ()
 
 
 def find_needs(
@@ -74,25 +79,31 @@ def find_needs(
     `wanted` tells, from a receiver's label and a cell's key, whether to go on with that cell.
     """
     needs: dict[tuple[int, bytes], Need] = {}
-    planned: dict[str, int] = {}
+    planned: dict[str, IntArray] = {}
+    to_screen: dict[str, tuple[Cell, dict[tuple[int, int], Span]]] = {}
     for group, cell, verdict in ledger.verdicts(manifest):
         if not verdict.trials or not wanted(manifest.receivers[cell.receiver], cell.key):
             continue
-        rows, count = ledger[cell.key], verdict.trials
         if group.number is None:
-            own = np.arange(shard.index, count, shard.count)
+            own = np.arange(shard.index, verdict.trials, shard.count)
         elif group.number % shard.count == shard.index:
-            own = np.arange(count)
+            spans, own = ledger.wanted(group, cell, verdict.trials)
+            for span in spans:  # the one with the fewest edges lists the most
+                chosen = to_screen.setdefault(cell.screening, (cell, {}))[1]
+                chosen[span[:2]] = min(span, chosen.get(span[:2], span))
         else:
             continue
-        missing = np.setdiff1d(own[own >= planned.get(cell.key, 0)], rows.trial, True)
-        planned[cell.key] = max(count, planned.get(cell.key, 0))
+        missing = np.setdiff1d(own, ledger[cell.key].trial, True)
+        if cell.key in planned:
+            missing = np.setdiff1d(missing, planned[cell.key], True)
+        planned[cell.key] = np.append(planned.get(cell.key, missing[:0]), missing)
         if len(missing):
             same = needs.setdefault(
                 (cell.point, hashlib.sha256(missing.data).digest()), Need(cell.point, [], missing)
             )
             same.cells.append(cell)
-    return list(needs.values())
+    screens = (Need(c.point, [c], np.arange(0), sorted(s.values())) for c, s in to_screen.values())
+    return [*screens, *needs.values()]
 
 
 @dataclass(frozen=True)
@@ -102,6 +113,7 @@ class Outcome:
     outputs: Outputs = field(default_factory=dict)
     files: dict[str, Files] = field(default_factory=dict)  # by key: what its plug-ins read
     seconds: float = 0.0  # that it took, if nothing failed
+    screened: dict[str, Parts] = field(default_factory=dict)  # by the screening's key
 
 
 @dataclass(frozen=True)
@@ -162,6 +174,35 @@ class Batch:
                     f"{path}: is not the file that this run began with; it was changed meanwhile, "
                     "or a worker has another"
                 )
+
+
+@dataclass(frozen=True)
+class Screen(Batch):
+    """Channels to rank for one receiver, whose key is that of the screening that all share."""
+
+    spans: Sequence[Span] = ()
+
+    def cut(self) -> Iterator["Bundle"]:
+        first = 0
+        for stop, span in enumerate(self.spans, start=1):
+            if stop == len(self.spans) or span.stop - self.spans[first].start >= LONGEST_PART:
+                trials = range(self.spans[first].start, span.stop)
+                yield Bundle([replace(self, trials=trials, spans=self.spans[first:stop])])
+                first = stop
+
+    def simulate(self, shared: Shared | None = None) -> Outcome:
+        (key,), start = self.keys.values(), time.perf_counter()
+        with self.recipe.prepared():
+            rank = _ranking(self.recipe, json.loads(key)["receiver"])
+            parts = {span[:2]: Part.of(span, rank(range(*span[:2]))) for span in self.spans}
+            if self.digests:
+                self._require_same_files(self.recipe.build())
+        return Outcome(seconds=time.perf_counter() - start, screened={key: parts})
+
+
+@lru_cache(maxsize=64)
+def _ranking(recipe: Recipe, metric: str) -> Callable[[range], RealArray]:
+    return ranking_of(recipe.build(), metric, recipe.folder)
 
 
 @dataclass(frozen=True)
@@ -299,7 +340,7 @@ class Dispatcher:
     def _note(self, batch: Batch, outcome: Outcome) -> None:
         self.failures += outcome.failures
         self._failed_keys |= {batch.keys[failure.receiver] for failure in outcome.failures}
-        if not outcome.failures:
+        if not (outcome.failures or outcome.screened):
             own, seconds = (batch.point, *batch.keys), outcome.seconds / len(batch.trials)
             self._seconds[own] = self._seconds[self._kinds.get(own, own)] = seconds
 

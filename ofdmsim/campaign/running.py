@@ -14,12 +14,24 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
-from ofdmsim.campaign.batches import Batch, Dispatcher, Need, Shard, Work, find_needs, summary
+from ofdmsim.campaign.batches import (
+    Batch,
+    Bundle,
+    Dispatcher,
+    Need,
+    Outcome,
+    Screen,
+    Shard,
+    Work,
+    find_needs,
+    summary,
+)
 from ofdmsim.campaign.cluster import cluster_workers
 from ofdmsim.campaign.workers import Recipe, local_workers
 from ofdmsim.errors import InputError, InputWarning, SettingError
@@ -34,7 +46,7 @@ from ofdmsim.results.outputs import (
 )
 from ofdmsim.results.provenance import ROLES, Manifest, inputs_of, plug_ins_of
 from ofdmsim.results.result_file import read_stored, save_results
-from ofdmsim.results.trials import Averages, Ledger, TrialTable
+from ofdmsim.results.trials import Averages, Ledger
 from ofdmsim.scenario.loading import Scenario, load_scenario
 from ofdmsim.scenario.point import Point, build_point
 from ofdmsim.scenario.scenes import file_digests, replays
@@ -87,6 +99,16 @@ def run(
             whole = Batch(need.point, recipe, keys, digests=file_digests(point.scene))
             return whole, point, need.trials
 
+        ranked_at: dict[str, int] = {}  # one point for each screening, whose set-up workers keep
+
+        def screens(need: Need) -> Iterator[Bundle]:
+            (cell,) = need.cells
+            at = ranked_at.setdefault(cell.screening, need.point)
+            keys = {manifest.receivers[cell.receiver]: cell.screening}
+            digests = file_digests(scenario.points[at].scene)
+            return Screen(at, recipes[at], keys, digests=digests, spans=need.spans).cut()
+
+        screened = 0
         with checkpoints.running():
             while True:
                 with checkpoints.ledger() as ledger:
@@ -98,12 +120,17 @@ def run(
                     bar = tqdm(total=total, unit="trial", desc=scenario.name, disable=not progress)
                     stack.enter_context(bar)
                 bar.total = bar.n + total
-                for batch, outcome in dispatcher.run(dispatcher.cut(map(work, needs))):
+                receiving = dispatcher.cut(work(need) for need in needs if not need.spans)
+                bundles = chain(*(screens(need) for need in needs if need.spans), receiving)
+                for batch, outcome in dispatcher.run(bundles):
                     with checkpoints.ledger():
                         for key, read in outcome.files.items():
                             files.note(key, read)
-                    checkpoints.add(outcome.cells)
-                    bar.update(min(len(batch.trials), bar.total - bar.n))
+                    checkpoints.add(outcome)
+                    if outcome.screened:
+                        screened += sum(b - a for own in outcome.screened.values() for a, b in own)
+                        bar.set_postfix_str(f"{screened:,} screened", refresh=False)
+                    bar.update(0 if outcome.screened else min(len(batch.trials), bar.total - bar.n))
         results = Results.of(checkpoints.finish())
     files.warn_of_changes()
     if dispatcher.failures:
@@ -147,12 +174,14 @@ class Checkpoints:
         self._unsaved = False
         self._failure: Exception | None = None
 
-    def add(self, cells: dict[str, TrialTable]) -> None:
+    def add(self, outcome: Outcome) -> None:
         """Add finished trials. Raises if the last checkpoint failed, so no more work is wasted."""
         with self._lock:
             self._unsaved = True
-            for key, rows in cells.items():
+            for key, rows in outcome.cells.items():
                 self._ledger.add(key, rows)
+            for key, parts in outcome.screened.items():
+                self._ledger.screening(key).add(parts)
         if self._failure:
             raise self._failure
 

@@ -51,9 +51,13 @@ TARGET = "target"  # the axis of that answer, if there are several
 COUNTS = ("bit_errors", "bits")
 BLOCK_COUNTS = ("block_errors", "blocks", "transmissions")
 UNIT = "independent_unit"  # trials with the same number share a part of a channel file
+# Of a screened trial: the share of all channels that it stands for, and how many were ranked.
+WEIGHT, STRATUM, SCREENED = SAMPLING = ("weight", "stratum", "screened")
+FLOORS = {metric: f"{metric}_floor_high" for metric in ("bler", "residual_bler", "ber")}
 # Kept for each trial, and never averaged.
 WEIGHTS = (
     UNIT,
+    *SAMPLING,
     "transmissions_by_user",
     "transmission_limit",
     "peak_efficiency",

@@ -5,6 +5,8 @@ that share a part of a channel file are correlated too, and then count as one un
 
 Errors are also rare and bursty: a trial that has not been seen, such as one in a deep fade, may
 hold most of the mean. So each limit allows for one more trial, beyond all that were seen.
+
+Screened trials carry weights, and their spread is measured within and between their strata.
 """
 
 import math
@@ -22,8 +24,12 @@ from ofdmsim.receiver.scoring import (
     BY_USER,
     EFFECTIVE_SINR,
     EFFICIENCY,
+    SCREENED,
+    STRATUM,
     TRANSMIT_METRICS,
     UNIT,
+    WEIGHT,
+    better_sign,
     is_fraction,
     metric_of,
 )
@@ -36,6 +42,9 @@ _FURTHEST = 1000  # an unseen trial this many times the worst seen is no bound: 
 _FOLDS = 4
 _CONTESTED = 2**0.5  # in a close contest the folds' scores are correlated: up to twice the variance
 _TINY = 1e-12
+_REACH = 1  # strata: how far above the errors seen an unseen one may lie
+TRUSTED = 400  # ordinary trials; with fewer, it may lie in any stratum
+_UNBOUNDED = 1e4  # times the greatest value: on so wide a range, a beta law is a gamma law
 
 
 class Limited(NamedTuple):
@@ -57,7 +66,10 @@ class Interval(NamedTuple):
 def interval_of(name: str, scores: Mapping[str, Trace]) -> Interval:
     """The mean and interval of one score of a receiver at a point."""
     (values, weights), units = _weighted(name, scores), _units(scores)
+    strata = _Strata.of(scores)
     if (metric := metric_of(name)) not in BLOCK_METRICS:
+        if strata:
+            return strata.summarise(name, values)
         if units is None:
             return summarise(name, values)
         return summarise(name, *_pooled(values, np.ones_like(values), units))
@@ -72,7 +84,11 @@ def interval_of(name: str, scores: Mapping[str, Trace]) -> Interval:
     if units is not None:
         values, weights = _pooled(values, weights, units)
         heaviest *= np.bincount(units).max()
-    return Interval(*(peak * part for part in share(values / peak, weights, heaviest)))
+    if strata:
+        found = strata.summarise(name, values / peak, weights, heaviest)
+    else:
+        found = share(values / peak, weights, heaviest)
+    return Interval(*(peak * part for part in found))
 
 
 def influence_of(name: str, scores: Mapping[str, Trace]) -> RealArray:
@@ -81,7 +97,10 @@ def influence_of(name: str, scores: Mapping[str, Trace]) -> RealArray:
     The first trial of a unit stands for all of it, so that the rows are independent.
     """
     values, weights = _weighted(name, scores)
-    influence = _influence(values, np.ones_like(values) if weights is None else weights)[1]
+    weights = np.ones_like(values) if weights is None else weights
+    if strata := _Strata.of(scores):
+        return strata.influence(values, weights)
+    influence = _influence(values, weights)[1]
     if (units := _units(scores)) is None:
         return influence
     gathered = np.zeros_like(influence)
@@ -94,8 +113,10 @@ def _weighted(name: str, scores: Mapping[str, Trace]) -> tuple[RealArray, RealAr
     metric = metric_of(name)
     if name == EFFICIENCY and (shares := scores.get("band_share" + BY_USER)):
         # Each user keeps the band for its own retransmissions, so this is a sum of their ratios.
-        means, errors = _influence(*map(np.asarray, _weighted(name + BY_USER, scores)))
-        return np.nansum((means + len(errors) * errors) * shares.values, axis=1), None
+        values, spent = map(np.asarray, _weighted(name + BY_USER, scores))
+        each = scores[WEIGHT].values[:, None] if WEIGHT in scores else np.ones((len(values), 1))
+        means, errors = _influence(values, spent * each)
+        return np.nansum((means + each.sum() / each * errors) * shares.values, axis=1), None
     if metric in ("throughput", EFFICIENCY):
         return scores[name].values, scores[name.replace(metric, "transmissions")].values
     return scores[name].values, None
@@ -174,7 +195,7 @@ def summarise(name: str, values: RealArray, weights: RealArray | None = None) ->
             # Counts that are all equal, such as no errors, tell nothing about their spread.
             equal = np.fmin.reduce(values) == np.fmax.reduce(values)
             least, greatest = np.where(equal, 0.0, least), np.where(equal, 1.0, greatest)
-        elif metric_of(name) in (None, *TRANSMIT_METRICS, EFFECTIVE_SINR):
+        elif _is_signed(name):
             variance = (_influence(values, weights)[1] ** 2).sum(axis=0) * count / (count - 1)
             half_width = -scipy.special.stdtrit(count - 1, _TAIL) * np.sqrt(variance)
             return Interval(mean, mean - half_width, mean + half_width)
@@ -183,6 +204,10 @@ def summarise(name: str, values: RealArray, weights: RealArray | None = None) ->
         low = np.minimum(_quantile_with(least, values, weights, _TAIL), mean)
         high = np.maximum(_quantile_with(greatest, values, weights, 1 - _TAIL), mean)
     return Interval(mean, low, high)
+
+
+def _is_signed(name: str) -> bool:
+    return not is_fraction(name) and metric_of(name) in (None, *TRANSMIT_METRICS, EFFECTIVE_SINR)
 
 
 def _quantile_with(
@@ -200,10 +225,14 @@ def _quantile_with(
     mean, influence = _influence((values - least) / (greatest - least), weights)
     count = (weights > 0).sum(axis=0)
     variance = (influence**2).sum(axis=0) * count / (count + 1)
-    size = mean * (1 - mean) / variance - 1
-    place = scipy.special.betaincinv(size * mean, size * (1 - mean), probability)
+    place = _beta_quantile(mean, variance, probability)
     spread = np.isfinite(unseen) & (greatest > least)
     return np.where(spread, least + (greatest - least) * place, unseen)
+
+
+def _beta_quantile(mean: RealArray, variance: RealArray, probability: float) -> RealArray:
+    size = np.maximum(mean * (1 - mean) / variance - 1, _TINY)
+    return np.asarray(scipy.special.betaincinv(size * mean, size * (1 - mean), probability))
 
 
 def _unseen_greatest(values: RealArray) -> RealArray:
@@ -253,6 +282,124 @@ def _overshoot(count: IntArray) -> RealArray:
 
 def _row(values: RealArray, index: IntArray) -> RealArray:
     return np.asarray(np.take_along_axis(values, np.maximum(index, 0)[None], axis=0)[0])
+
+
+# ---- Screened trials
+
+
+@dataclass(frozen=True)
+class _Strata:
+    """Trials that were drawn from strata of more, from the best channels to the worst."""
+
+    stratum: IntArray  # (trial,)
+    counts: IntArray  # (stratum,): of these trials
+    weights: RealArray  # (stratum,): of each of them; those of all the trials sum to 1
+    screened: float
+
+    @classmethod
+    def of(cls, scores: Mapping[str, Trace]) -> "_Strata | None":
+        """None if the trials are as good as plain: all of one stratum, or all that were ranked."""
+        if STRATUM not in scores:
+            return None
+        strata = cls.even_if_plain(scores)
+        return strata if len(strata.counts) > 1 and len(strata.stratum) < strata.screened else None
+
+    @classmethod
+    def even_if_plain(cls, scores: Mapping[str, Trace]) -> "_Strata":
+        _, first, stratum = np.unique(scores[STRATUM].values, True, True)
+        weights = scores[WEIGHT].values[first] / scores[WEIGHT].values.sum()
+        return cls(stratum, np.bincount(stratum), weights, scores[SCREENED].values[0])
+
+    def split(self, values: RealArray, spent: RealArray) -> tuple[RealArray, RealArray, RealArray]:
+        """sum(w v spent) / sum(w spent); and to first order each stratum's deviation from it, and
+        each trial's from its stratum."""
+        own = _along(self.weights[self.stratum], values)
+        mean, influence = _influence(values, spent * own)
+        means = _sums(influence, self.stratum) / _along(self.weights * self.counts, values)
+        mean = np.where(np.isfinite(values).any(axis=0), mean, np.nan)
+        return mean, means, influence / own - means[self.stratum]
+
+    def within(self, residuals: RealArray) -> RealArray:
+        """Each stratum's variance."""
+        return _sums(residuals**2, self.stratum) / _along(np.maximum(self.counts - 1, 1), residuals)
+
+    def influence(self, values: RealArray, spent: RealArray) -> RealArray:
+        """A received trial also stands for the chance that put others into its stratum."""
+        _, means, residuals = self.split(values, spent)
+        own = _along(self.weights[self.stratum], values)
+        influence = own * residuals + np.sqrt(own / self.screened) * means[self.stratum]
+        return np.asarray(influence - own * influence.sum(axis=0))
+
+    def summarise(
+        self, name: str, values: RealArray, spent: RealArray | float = 1.0, heaviest: float = 1.0
+    ) -> Interval:
+        """The weighted mean, with the variance of double sampling (Cochran, 1977, section 12.3).
+
+        An error's limits are those of a beta law, as Fay and Feuer's (1997) are of a gamma law.
+        The upper one allows for an unseen trial where it would weigh most, as bad as any that was
+        seen up to `_REACH` strata further down. The lower allows for a faultless one in each.
+        """
+        spent = np.broadcast_to(spent, values.shape)
+        is_share = is_fraction(name) or metric_of(name) in BLOCK_METRICS
+        flipped = is_share and metric_of(name) is not None and better_sign(name) > 0
+        values = 1 - values if flipped else values
+        mean, means, residuals = self.split(values, spent)
+        weights, counts = _along(self.weights, values), _along(self.counts, values)
+        parts = weights * counts * (weights * self.within(residuals) + means**2 / self.screened)
+        variance = parts.sum(axis=0)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if _is_signed(name):  # with Satterthwaite's degrees of freedom
+                freedom = variance**2 / (parts**2 / np.maximum(counts - 1, 1)).sum(axis=0)
+                half = -scipy.special.stdtrit(np.fmax(freedom, 1), _TAIL) * np.sqrt(variance)
+                return Interval(mean, mean - half, mean + half)
+            worst = np.zeros_like(means)
+            np.fmax.at(worst, self.stratum, values)
+            worst = np.ceil(worst - _TINY) if metric_of(name) in BLOCK_METRICS else worst
+            worst[-1] = np.where(worst.any(axis=0), worst[-1], float(is_share))
+            reach = _REACH if self.weights[0] * TRUSTED <= 1 else len(worst)
+            places = np.minimum(np.arange(len(worst)) + reach, len(worst) - 1)
+            heavier = np.fmax(heaviest / np.nanmean(spent, axis=0), 1)
+            unseen = (heavier * weights * np.maximum.accumulate(worst)[places]).max(axis=0)
+            top = 1.0 if is_share else _UNBOUNDED * worst.max(axis=0)
+            more = mean + unseen * (1 - mean / top) / (1 + unseen / top)
+            high = top * _beta_quantile(
+                more / top, (variance + (more - mean) ** 2) / top**2, 1 - _TAIL
+            )
+            missed = (weights * (mean + means)) ** 2 * np.maximum(
+                1 - 1 / weights / self.screened, 0
+            )
+            less = mean * (1 - weights[0] * mean / top)
+            doubt = variance + missed.sum(axis=0) + (mean - less) ** 2
+            low = top * _beta_quantile(less / top, doubt / top**2, _TAIL)
+        low, high = np.where(mean > 0, np.fmin(low, mean), mean), np.fmax(high, mean)
+        return Interval(1 - mean, 1 - high, 1 - low) if flipped else Interval(mean, low, high)
+
+
+def _along(column: RealArray | IntArray, like: RealArray) -> RealArray:
+    """Shaped to broadcast along the first axis."""
+    return column.reshape(-1, *[1] * (like.ndim - 1))
+
+
+def stratum_variances(name: str, scores: Mapping[str, Trace]) -> tuple[RealArray, RealArray, float]:
+    """The strata's shares of all channels, a score's variance within each, and between them."""
+    strata, (values, spent) = _Strata.even_if_plain(scores), _weighted(name, scores)
+    shares = strata.weights * strata.counts
+    if np.fmin.reduce(values) == np.fmax.reduce(values):
+        return shares, np.zeros(len(shares)), 0.0
+    _, means, residuals = strata.split(values, np.ones_like(values) if spent is None else spent)
+    within = strata.within(residuals)
+    chance = shares * (1 - shares) @ (within / strata.counts)  # by which equal strata would differ
+    return shares, within, max(float(shares @ means**2 - chance), 0.0)
+
+
+def floor_high(name: str, scores: Mapping[str, Trace]) -> float:
+    """The upper limit of an error rate that is the same on all channels, in screened trials.
+
+    It rests on the strata above the first error, or else on the top one.
+    """
+    values, stratum = scores[name].values, scores[STRATUM].values
+    clean = values[stratum < max(stratum[values > 0].min(initial=np.inf), 1)]
+    return float(interval_of(name, {name: Trace(clean, {})}).high)
 
 
 # ---- Figures from the same trials: their difference, and the best of several

@@ -59,6 +59,10 @@ REVISIONS = {
     "metrics": 1,
 }
 
+# Of the effective SINR and of the strata. Received trials do not depend on it; screenings do.
+RANKING_REVISION = 1
+_RANKED_STAGES = ("transmitter", "channel", "coded_signal", FILES, "terminal_lock", "disturbances")
+
 # By role or stage: its `revision`; for a plug-in also its `source` and the built-in it `extends`.
 # The stage that replays channel files also has their `sha256`.
 Maker = dict[str, dict[str, Any]]
@@ -229,6 +233,7 @@ class Cell:
     receiver: int
     key: str  # all that its figures depend on: cells with equal keys are computed once
     trials: int | TrialsSection
+    screening: str = ""  # the key of its screening, if it has one: equal for all SNRs and receivers
 
 
 @dataclass(frozen=True)
@@ -318,7 +323,11 @@ class Manifest:
             for receiver, name in enumerate(self.receivers):
                 method = settings["receivers"].get(name, name)
                 key = _key(model, method, self.makers[point][name])
-                cells.append(Cell(point, receiver, key, rule))
+                screening = ""
+                if isinstance(rule, TrialsSection) and rule.screen:
+                    metric = self.find.metric if self.find else rule.metric
+                    screening = _screening_key(model, metric, self.makers[point][name])
+                cells.append(Cell(point, receiver, key, rule, screening))
         return cells
 
     @cached_property
@@ -455,6 +464,14 @@ def _key(model: dict[str, Any], receiver: Any, maker: Maker) -> str:
     revised = {role: record for role, record in maker.items() if record != _FIRST}
     made_by = {"made_by": revised} if revised else {}
     return json.dumps(model | {"receiver": receiver} | made_by, sort_keys=True)
+
+
+def _screening_key(model: dict[str, Any], metric: str, maker: Maker) -> str:
+    """In the form of a cell's key, with the metric that is ranked for in place of the receiver."""
+    signal = {k: v for k, v in model.items() if k not in (*SNR_KEYS, "metrics")} | {"traces": []}
+    stages = {stage: maker[stage] for stage in _RANKED_STAGES if stage in maker}
+    ranked_for = metric if metric == "residual_bler" else "bler"
+    return _key(signal, ranked_for, stages | {"ranking": {"revision": RANKING_REVISION}})
 
 
 def _complete_signal(settings: dict[str, Any]) -> dict[str, Any]:

@@ -21,7 +21,7 @@ import numpy as np
 from ofdmsim.errors import InputError, InputWarning, SettingError
 from ofdmsim.numerics.arrays import IntArray, RealArray
 from ofdmsim.receiver.records import Trace
-from ofdmsim.receiver.scoring import BY_SYMBOL, BY_USER
+from ofdmsim.receiver.scoring import BY_SYMBOL, BY_USER, SAMPLING
 from ofdmsim.results.metrics import Scores, common_axes, efficiency_scores, gather
 from ofdmsim.results.outputs import (
     RESULTS_FORMAT,
@@ -34,21 +34,23 @@ from ofdmsim.results.outputs import (
     writing,
 )
 from ofdmsim.results.provenance import Manifest, takes_users_by_label
+from ofdmsim.results.screening import Part, Parts
 from ofdmsim.results.stopping import groups_of
 from ofdmsim.results.trials import EMPTY, Averages, Ledger, TrialTable
 from ofdmsim.scenario.loading import Scenario
 from ofdmsim.scenario.point import Point
 from ofdmsim.scenario.scenes import build_format
-from ofdmsim.scenario.schema import STANDARDS, Settings, most_trials, raced_keys
+from ofdmsim.scenario.schema import STANDARDS, Settings, is_screened, most_trials, raced_keys
 from ofdmsim.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds screening; a file without any is written as 1, for older releases
 _LIBRARIES = ("numpy", "scipy", "numba", "h5py", "joblib")
 _INDEX = ("point_index", "receiver_index", "trial")
 _VALUES_AT_ONCE = 2**19
 _FORMAT_SECTIONS = ("ofdm", "antennas", "frame", "users", "code", *STANDARDS)
 _DEFAULT_SIZE = 128  # subcarriers
 _EMPTY_BYTES, _CELL_BYTES, _POINT_BYTES = 50_000, 500, 1000
+_USUALLY_RECEIVED = 20_000  # at a screened point
 _INDICES, _BIT_COUNTS, _BLOCK_COUNTS = 4, 2, 5
 
 Tables = dict[tuple[int, int], TrialTable]  # by point and receiver, in that order
@@ -63,7 +65,7 @@ def write_results(results: Averages, file: h5py.File) -> None:
     manifest = results._manifest
     file.attrs.update(
         format=RESULTS_FORMAT,
-        format_version=FORMAT_VERSION,
+        format_version=FORMAT_VERSION if results._screenings else 1,
         name=manifest.name,
         scenario=manifest.scenario,
         shards=manifest.shards,
@@ -82,6 +84,8 @@ def write_results(results: Averages, file: h5py.File) -> None:
     _write_tables(file.create_group("per_trial", track_order=True), tables, settings)
     if spare := {(index, 0): rows for index, rows in enumerate(results._spare.values())}:
         _write_tables(file.create_group("spare", track_order=True), spare, list(results._spare))
+    for index, (key, parts) in enumerate(sorted(results._screenings.items())):
+        _write_screening(file.create_group(f"screening/{index}"), key, parts)
 
 
 def read_results(path: str | Path) -> Averages:
@@ -124,6 +128,7 @@ def read_stored(path: str | Path) -> Averages:
             tuple(file["stop_reason"].asstr()[()].flat),
             {keys[i]: _migrated(rows, json.loads(keys[i])) for (i, _), rows in spare.items()},
             {key: attributes[key] for key in versioned if key != "format_version"},
+            dict(map(_read_screening, file.get("screening", {}).values())),
         )
 
 
@@ -213,6 +218,9 @@ def _read_tables(group: h5py.Group) -> tuple[tuple[str, ...], Tables]:
             values = dataset[start:stop]
             for cell, in_cell, in_chunk in _overlaps(starts, start, stop):
                 scores[cell][name].values[in_cell] = values[in_chunk]
+    for own in scores:  # plain cells beside screened ones
+        for name in (n for n in SAMPLING if n in own and np.isnan(own[n].values[0])):
+            del own[name]
     return tuple(group["settings"].asstr()[()]), tables
 
 
@@ -229,6 +237,39 @@ def _overlaps(starts: np.ndarray, start: int, stop: int) -> Iterator[tuple[int, 
         first, last = max(start, starts[cell]), min(stop, starts[cell + 1])
         in_cell = slice(first - starts[cell], last - starts[cell])
         yield cell, in_cell, slice(first - start, last - start)
+
+
+# ---- A screening as one HDF5 group
+
+
+def _write_screening(group: h5py.Group, key: str, parts: Parts) -> None:
+    places, each = zip(*sorted(parts.items()), strict=True)
+    counted = np.full((len(each), max(len(part.counted) for part in each) + 1), -1, np.int32)
+    for row, part in zip(counted, each, strict=True):
+        row[: len(part.counted)] = part.counted
+    trial = np.concatenate([part.trial for part in each])
+    lengths = {"part": len(each), "stratum": counted.shape[1], "row": len(trial)}
+    scales = write_axes(group, {a: np.arange(n, dtype=np.int32) for a, n in lengths.items()})
+    group.attrs["settings"] = key
+    for name, axes, values in (
+        ("start", ["part"], np.array(places)[:, 0]),
+        ("stop", ["part"], np.array(places)[:, 1]),
+        ("counted", ["part", "stratum"], counted),
+        ("trial", ["row"], trial.astype(np.int32)),
+        ("sinr_db", ["row"], np.concatenate([part.sinr_db for part in each])),
+    ):
+        write_array(group, name, [scales[axis] for axis in axes], values)
+
+
+def _read_screening(group: h5py.Group) -> tuple[str, Parts]:
+    start, stop, counted, trial = (
+        group[name][()].astype(int) for name in ("start", "stop", "counted", "trial")
+    )
+    ends = np.cumsum(stop - start - counted.clip(0).sum(axis=1))[:-1]
+    listed = (np.split(values, ends) for values in (trial, group["sinr_db"][()]))
+    each = map(Part, (row[row >= 0] for row in counted), *listed)
+    places = zip(start.tolist(), stop.tolist(), strict=True)
+    return group.attrs["settings"], dict(zip(places, each, strict=True))
 
 
 # ---- Merging shards
@@ -256,6 +297,8 @@ def merge_results(paths: Sequence[Path]) -> tuple[Averages, list[int]]:
                     "be counted twice"
                 )
             merged.add(key, ledger[key])
+        for key, parts in ledger.screenings.items():
+            merged.screening(key).add(parts)
         for key, files in ledger.files.items():
             merged.note(key, files)
         for cell in part._manifest.cells():
@@ -271,8 +314,9 @@ def merge_results(paths: Sequence[Path]) -> tuple[Averages, list[int]]:
 
     missing: set[int] = set()
     for group, cell, verdict in merged.verdicts(manifest):
-        absent = np.setdiff1d(np.arange(verdict.trials), merged[cell.key].trial, True)
-        owners = absent if group.number is None else np.full(len(absent), group.number)
+        spans, trials = merged.wanted(group, cell, verdict.trials)
+        absent = np.setdiff1d(trials, merged[cell.key].trial, True)
+        owners = absent if group.number is None else np.full(len(absent) + len(spans), group.number)
         missing.update((owners % manifest.shards).tolist())
     return merged.results(manifest), sorted(missing)
 
@@ -306,13 +350,20 @@ def holds_more(path: Path, results: Averages) -> bool:
 def result_bytes(scenario: Scenario) -> int:
     """Roughly the size of the result file, and of a run's trials in memory.
 
-    That is if every point runs to its most trials. An estimator's own traces are not counted.
+    That is if every point runs to its most trials, or a screened one to the usual number. An
+    estimator's own traces are not counted.
     """
     points, cells = scenario.points, len(scenario.points[0].names)
-    rows = cells * sum(most_trials(points[index].settings.trials) for index in points.stand_ins)
+    rows = cells * sum(received_trials(points[index]) for index in points.stand_ins)
     rows = round(rows * share_of_grid(scenario))
     fixed = _EMPTY_BYTES + len(points) * (_POINT_BYTES + cells * _CELL_BYTES)
     return fixed + 8 * rows * max(map(_numbers_a_row, scenario.built))
+
+
+def received_trials(point: Point) -> int:
+    """The most; or under `screen`, about as many as a rare error takes."""
+    rule = point.settings.trials
+    return min(most_trials(rule), _USUALLY_RECEIVED) if is_screened(rule) else most_trials(rule)
 
 
 def share_of_grid(scenario: Scenario) -> float:

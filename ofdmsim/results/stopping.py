@@ -3,6 +3,8 @@
 A rule is a pure function over a group of points of one receiver. It is rerun from its start
 whenever new trials arrive, and is interrupted when it first asks for a trial that is missing.
 So its verdict depends on the trials alone, and not on batches, workers or interruptions.
+
+For a screened cell a count is a budget, which `screening.py` spends. The rules are the same.
 """
 
 import math
@@ -274,8 +276,8 @@ class _Curve:
 # ---- The cells that a rule judges together
 
 
-# From a cell's key, a metric, and a span of trials: the figure, or None if a trial is missing.
-Measure = Callable[[str, str, int, int], Limited | None]
+# From a cell, a metric, and a span of trials: the figure, or None if a trial is missing.
+Measure = Callable[[Cell, str, int, int], Limited | None]
 
 
 class Verdict(NamedTuple):
@@ -299,7 +301,7 @@ class Group:
         def look(
             points: Sequence[int], stop: int, start: int = 0, metric: str = self.metric
         ) -> list[Limited]:
-            figures = [measure(self.cells[p].key, metric, start, stop) for p in points]
+            figures = [measure(self.cells[p], metric, start, stop) for p in points]
             for point in points:
                 counts[point] = max(counts[point], stop)
             if None in figures:

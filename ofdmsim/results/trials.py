@@ -5,8 +5,8 @@ so runs can be extended and merged; means and intervals are derived from them wh
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,22 +21,26 @@ from ofdmsim.receiver.scoring import (
     COUNTS,
     EFFECTIVE_SINR,
     EFFICIENCY,
+    FLOORS,
     METRICS,
+    SAMPLING,
+    SCREENED,
     TRANSMIT_METRICS,
     UNIT,
     WEIGHTS,
     metric_of,
 )
-from ofdmsim.results.intervals import Limited, interval_of
+from ofdmsim.results.intervals import Limited, floor_high, interval_of
 from ofdmsim.results.metrics import Scores, common_axes, concatenate, gather, mean_of
 from ofdmsim.results.provenance import Cell, Manifest, current_key
+from ofdmsim.results.screening import Lacking, Parts, Sampler, Screening
 from ofdmsim.results.stopping import (
     UNFINISHED,
     Group,
     Verdict,
     groups_of,
 )
-from ofdmsim.scenario.schema import most_trials
+from ofdmsim.scenario.schema import TrialsSection, most_trials
 
 INTERVAL_SUFFIXES = ("", "_low", "_high")  # of the names of a mean and of its 95% limits
 _BATCHES_JOINED = 16  # at once: a small batch takes more memory in Python objects than in values
@@ -63,6 +67,13 @@ class TrialTable:
 
     def count_below(self, trial: int) -> int:
         return int(np.searchsorted(self.trial, trial))
+
+    def scores_of(self, trials: IntArray) -> Scores | None:
+        """None if one of these ascending trials is missing."""
+        rows = np.searchsorted(self.trial, trials)
+        if rows[-1] >= len(self) or (self.trial[rows] != trials).any():
+            return None
+        return self[rows].scores
 
     def with_users_moved(self, old: Sequence[int], new: Sequence[int]) -> "TrialTable":
         """The user with the number `old[i]` gets `new[i]`."""
@@ -150,7 +161,9 @@ class Ledger:
 
     def __init__(self) -> None:
         self._cells: dict[str, GrowingTable] = {}
-        self._figures: dict[tuple[str, str, int, int], Limited] = {}
+        self._figures: dict[tuple[str, str, int, int] | tuple[Sampler, int], Limited] = {}
+        self._screenings: dict[str, Screening] = {}
+        self._samplers: dict[tuple[str, str, int, int], Sampler] = {}
         self._judged: Manifest | None = None
         self.versions: Mapping[str, str] = {}  # of the last process to add trials; {} for this one
         self.files: dict[str, Files] = {}  # by key: what its plug-ins read
@@ -162,9 +175,12 @@ class Ledger:
         keys += map(current_key, results._spare)
         for key, rows in zip(keys, (*results._cells, *results._spare.values()), strict=True):
             scores = {k: v for k, v in rows.scores.items() if not np.isnan(v.values).all()}
+            scores = {name: score for name, score in scores.items() if name not in SAMPLING}
             numbers = results._manifest.user_numbers.get(key, [])
             by_label = TrialTable(rows.trial, scores).with_users_moved(numbers, range(len(numbers)))
             ledger.add(key, by_label)
+        for key, parts in results._screenings.items():
+            ledger.screening(current_key(key)).add(parts)
         ledger.files = {current_key(key): own for key, own in results._manifest.files.items()}
         ledger.versions = results._versions
         return ledger
@@ -182,6 +198,13 @@ class Ledger:
             self._cells[key].add(rows)
         elif len(rows):
             self._cells[key] = GrowingTable(rows)
+
+    def screening(self, key: str) -> Screening:
+        return self._screenings.setdefault(key, Screening())
+
+    @property
+    def screenings(self) -> dict[str, Parts]:
+        return {key: dict(own.parts) for key, own in self._screenings.items() if own.parts}
 
     def note(self, key: str, files: Files) -> None:
         """The files that some of a key's trials were made from."""
@@ -215,36 +238,69 @@ class Ledger:
             for cell, verdict in zip(group.cells, verdicts, strict=True):
                 yield group, cell, verdict
 
+    def wanted(self, group: Group, cell: Cell, count: int) -> Lacking:
+        """What a cell's count stands for: its first trials, or what its screening asks for next."""
+        if not cell.screening:
+            return Lacking([], np.arange(count))
+        if (sampler := self._sampler(cell, group.metric), count) in self._figures or not count:
+            return Lacking([], np.arange(0))
+        found = sampler.at(count)
+        return found if isinstance(found, Lacking) else Lacking([], found[0])
+
     def results(self, manifest: Manifest) -> "Averages":
         """The trials that `manifest` asks for. Any others are kept beside them, for a later run."""
 
-        def as_written(key: str, rows: slice) -> TrialTable:
+        def as_written(key: str, rows: TrialTable) -> TrialTable:
             numbers = manifest.user_numbers.get(key, [])
-            return self[key][rows].with_users_moved(range(len(numbers)), numbers)
+            return rows.with_users_moved(range(len(numbers)), numbers)
 
-        shown, used = {}, dict.fromkeys(self._cells, 0)
-        for _, cell, verdict in self.verdicts(manifest):
-            rows, count = self[cell.key], verdict.trials
-            if verdict.reason == UNFINISHED and not (manifest.find or manifest.raced):
-                count = most_trials(cell.trials)  # there are gaps, as in a shard: show all there is
-            count = rows.count_below(count)
-            shown[cell.point, cell.receiver] = as_written(cell.key, slice(count)), verdict.reason
-            used[cell.key] = max(count, used.get(cell.key, 0))
-        rests = {key: as_written(key, slice(count, None)) for key, count in used.items()}
-        spare = {key: rest for key, rest in rests.items() if len(rest)}
+        shown, screenings = {}, self.screenings
+        unused = {key: np.ones(len(self[key]), bool) for key in self._cells}
+        for group, cell, (count, reason) in self.verdicts(manifest):
+            rows = self[cell.key]
+            if cell.screening:
+                found = count and self._sampler(cell, group.metric).latest(count)
+                own = TrialTable(*found) if found else EMPTY
+            else:
+                if reason == UNFINISHED and not (manifest.find or manifest.raced):
+                    count = most_trials(cell.trials)  # there are gaps, as in a shard: show all
+                if screenings:  # but trials beyond a gap may have been picked for their channels
+                    count = min(count, int((rows.trial == np.arange(len(rows))).sum()))
+                own = rows[: rows.count_below(count)]
+            shown[cell.point, cell.receiver] = as_written(cell.key, own), reason
+            if len(own):
+                unused[cell.key][_places(rows.trial, own.trial)] = False
+        rests = {key: self[key].trial[rest] for key, rest in unused.items() if rest.any()}
+        spare = {k: as_written(k, self[k][_places(self[k].trial, t)]) for k, t in rests.items()}
         tables, reasons = zip(*(shown[place] for place in sorted(shown)), strict=True)
         if self.files or manifest.files:
             manifest = replace(manifest, files=dict(self.files))
-        return Averages(manifest, tables, reasons, spare, self.versions)
+        return Averages(manifest, tables, reasons, spare, self.versions, screenings)
 
-    def _measure(self, key: str, metric: str, start: int, stop: int) -> Limited | None:
+    def _measure(self, cell: Cell, metric: str, start: int, stop: int) -> Limited | None:
         """Cached, since stopping rules are rerun from their start whenever trials arrive."""
-        if (asked := (key, metric, start, stop)) not in self._figures:
-            rows = self[key]
-            if rows.count_below(stop) < stop:
+        sampler = self._sampler(cell, metric) if cell.screening else None
+        asked = (sampler, stop) if sampler else (cell.key, metric, start, stop)
+        if asked not in self._figures:
+            if sampler:
+                if isinstance(found := sampler.at(stop), Lacking):
+                    return None
+                rows = TrialTable(*found)
+            elif (rows := self[cell.key]).count_below(stop) < stop:
                 return None
-            self._figures[asked] = rows[start:stop].figure(metric)
+            self._figures[asked] = (rows if sampler else rows[start:stop]).figure(metric)
         return self._figures[asked]
+
+    def _sampler(self, cell: Cell, metric: str) -> Sampler:
+        rule = cell.trials
+        assert isinstance(rule, TrialsSection)
+        if (own := (cell.key, metric, rule.min, rule.max)) not in self._samplers:
+            screening, scores_of = self.screening(cell.screening), partial(self._scores, cell.key)
+            self._samplers[own] = Sampler(screening, rule, metric, scores_of)
+        return self._samplers[own]
+
+    def _scores(self, key: str, trials: IntArray) -> Scores | None:
+        return self[key].scores_of(trials)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -256,6 +312,7 @@ class Averages:
     _reasons: tuple[str, ...]  # why each cell stopped
     _spare: Mapping[str, TrialTable]  # by key: trials that the scenario does not ask for now
     _versions: Mapping[str, str]  # of the last process that added trials; empty if it is this one
+    _screenings: Mapping[str, Parts] = field(default_factory=dict)  # by key
 
     @property
     def name(self) -> str:
@@ -325,7 +382,7 @@ class Averages:
                     values = values.compress(np.isin(axes[axis], labels), place)
                     axes[axis] = labels[:1]
                 scores = {name: Trace(np.expand_dims(mean_of(values, along), along), axes)}
-                scores |= {UNIT: rows.scores[UNIT]} if UNIT in rows.scores else {}
+                scores |= {n: rows.scores[n] for n in (UNIT, *SAMPLING) if n in rows.scores}
             cells.append(TrialTable(rows.trial, scores))
         return replace(self, _cells=tuple(cells))
 
@@ -364,9 +421,13 @@ class Averages:
         arrays["stop_reason"] = np.array(self._reasons, object).reshape(arrays["trials"].shape)
         arrays |= averages(m for m in BLOCK_METRICS if m != EFFICIENCY) | sums(BLOCK_COUNTS)
         arrays |= averages([EFFICIENCY, *TRANSMIT_METRICS, EFFECTIVE_SINR])
+        if any(cell.screening for cell in self._manifest.cells()):
+            arrays |= sums([SCREENED]) | {floor: empty(floor) for floor in FLOORS.values()}
         cells = {name: self._by_cell(values) for name, values in arrays.items()}
         for cell, rows in enumerate(self._cells):
             cells["trials"][cell] = len(rows)
+            if is_screened := len(rows) and SCREENED in rows.scores:
+                cells[SCREENED][cell] = rows.scores[SCREENED].values[0]
             for name, score in rows.scores.items():
                 if name in counts:
                     cells[name][cell] = np.nansum(score.values)
@@ -374,6 +435,8 @@ class Averages:
                     interval = interval_of(name, rows.scores)
                     for end, values in zip(INTERVAL_SUFFIXES, interval, strict=True):
                         cells[name + end][self._place(cell, score)] = values
+                    if name in FLOORS and is_screened:
+                        cells[FLOORS[name]][cell] = floor_high(name, rows.scores)
         return arrays
 
     def _by_cell(self, values: Array) -> Array:

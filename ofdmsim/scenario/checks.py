@@ -31,6 +31,7 @@ from ofdmsim.receiver.scoring import (
 )
 from ofdmsim.scenario.idle import unread_keys
 from ofdmsim.scenario.point import Point
+from ofdmsim.scenario.ranking import why_not_screened
 from ofdmsim.scenario.receivers import reported_metrics
 from ofdmsim.scenario.scenes import dealing, independent_units, replays
 from ofdmsim.scenario.schema import SNR_KEYS, PlotSection, TrialsSection, most_trials, raced_keys
@@ -54,11 +55,16 @@ def check_study(points: Sequence[Point], sweep: Sweep) -> None:
         _check_find(points, sweep)
     for point in points:
         if isinstance(rule := point.settings.trials, TrialsSection):
-            with under("trials", "metric"):
-                _require_kept(rule.metric, point)
-    if isinstance(rule := settings.trials, TrialsSection) and rule.best_of:
+            if not settings.find:
+                with under("trials", "metric"):
+                    _require_kept(rule.metric, point)
+            if rule.screen and (reason := why_not_screened(point, rule.max)):
+                raise SettingError(reason, "trials", "screen")
+    rule = settings.trials
+    if isinstance(rule, TrialsSection) and (rule.best_of or rule.screen) and not settings.find:
         with under("trials", "metric"):
             _require_metric(rule.metric, points)
+    if isinstance(rule, TrialsSection) and rule.best_of:
         with under("trials", "best_of"):
             _require_alternatives(rule.best_of, sweep)
             if any(point.settings.trials != rule for point in points):
@@ -126,9 +132,12 @@ def _check_find(points: Sequence[Point], sweep: Sweep) -> None:
             "remove `find`",
             "find",
         )
-    if any(isinstance(point.settings.trials, TrialsSection) for point in points):
+    rules = [point.settings.trials for point in points]
+    if any(isinstance(rule, TrialsSection) and not rule.screen for rule in rules):
         raise SettingError(
-            "`find` decides when to stop; give one number, the most trials at a point", "trials"
+            "`find` decides when to stop; give one number, the most trials at a point, or "
+            "{screen: true, max: NUMBER}",
+            "trials",
         )
 
 
@@ -156,6 +165,11 @@ def check_plots(points: Sequence[Point], sweep: Sweep) -> None:
             trials = max(most_trials(point.settings.trials) for point in points)
             if plot.trial is not None and plot.trial >= trials:
                 raise SettingError(f"there are only {trials} trials, counted from 0", "trial")
+            rules = [point.settings.trials for point in points]
+            sure = [rule.min for rule in rules if isinstance(rule, TrialsSection) and rule.screen]
+            if plot.trial is not None and plot.trial >= min(sure, default=trials):
+                said = f"`screen` is sure to receive only the first {min(sure)}; raise trials.min"
+                raise SettingError(said, "trial")
 
 
 def _check_axes(plot: PlotSection, offered: list[str], names: list[str], sweep: Sweep) -> None:
@@ -282,10 +296,13 @@ def _missed_offset(receiver: Receiver, source: Source) -> str | None:
 def _study_advice(points: Sequence[Point]) -> Advice:
     """Of a rule that has no metric to judge, and a target that the trials are too few to show."""
     rules = [p.settings.trials for p in points if isinstance(p.settings.trials, TrialsSection)]
-    if rules and not any(_is_reported(metric, points) for metric in {r.metric for r in rules}):
+    if find := points[0].settings.find:
+        default = TrialsSection.model_fields["precision"].default
+        if any(rule.precision != default for rule in rules):
+            yield ("trials", "precision"), "has no effect: find.within_db decides when to stop"
+    elif rules and not any(_is_reported(metric, points) for metric in {r.metric for r in rules}):
         said = f"no receiver here reports {rules[0].metric}, so every point stops at trials.min"
         yield ("trials", "max"), f"has no effect: {said}"
-    find = points[0].settings.find
     if find and find.metric in ("bler", "residual_bler"):
         blocks = min(most_trials(p.settings.trials) * p.user_count for p in points)
         if blocks * (level := find.levels[-1]) < _FEWEST_ERRORS:

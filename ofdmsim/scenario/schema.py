@@ -24,7 +24,7 @@ from ofdmsim.options import Options, as_list
 from ofdmsim.receiver.scoring import METRICS, is_error
 from ofdmsim.scenario.receivers import DEFAULT_ESTIMATOR, NO_DETECTOR, ReceiverSection
 
-MAX_TRIALS = 10_000_000
+MAX_TRIALS, MAX_SCREENED = 10_000_000, 1_000_000_000
 _STRIDE = 16
 _MOST_TARGETS = 32
 TARGETS = ("bler", "ber", "residual_bler", "throughput")
@@ -36,9 +36,9 @@ _PLUG_IN = {"type": "string", "pattern": ":"}
 
 class TrialsSection(Options):
     min: int = Field(16, ge=2, le=MAX_TRIALS)
-    """No decision is taken on fewer."""
-    max: int = Field(ge=2, le=MAX_TRIALS)
-    """The most to run."""
+    """No decision is taken on fewer. With `screen`, the first so many are all received."""
+    max: int = Field(ge=2, le=MAX_SCREENED)
+    """The most to run; with `screen`, the most to screen."""
     precision: float = Field(0.1, gt=0, le=1)
     """Stop once half the 95% interval is at most this share of the value."""
     metric: str = "ber"
@@ -47,6 +47,8 @@ class TrialsSection(Options):
     """Sweep keys whose values race: each receiver spends its trials on its best ones."""
     max_bler: float | None = Field(None, gt=0, le=1)
     """With `best_of`: only settings whose BLER is at most this may be chosen."""
+    screen: bool = False
+    """For rare errors: rank the channels of many trials, and receive mostly the bad ones."""
 
     _listed = field_validator("best_of", mode="before")(as_list)
 
@@ -57,6 +59,15 @@ class TrialsSection(Options):
         if self.metric not in METRICS:
             remedy = suggestion(self.metric, METRICS)
             raise SettingError(f"unknown metric '{self.metric}'; {remedy}", "metric")
+        if self.max > MAX_TRIALS and not self.screen:
+            said = f"must be at most {MAX_TRIALS}, not {self.max}; only `screen` allows more"
+            raise SettingError(said, "max")
+        if self.screen and self.best_of:
+            said = "cannot be used in a race; move best_of to a plot, which chooses after the run"
+            raise SettingError(said, "screen")
+        if self.screen and self.metric not in TARGETS:
+            said = f"`screen` seeks errors, and so needs one of {', '.join(TARGETS)}"
+            raise SettingError(said, "metric")
         if self.max_bler and not self.best_of:
             raise SettingError(
                 "limits the choice of `best_of`; add that, or remove this", "max_bler"
@@ -83,6 +94,10 @@ def boundaries(least: int, most: int) -> Iterator[int]:
 
 def most_trials(trials: int | TrialsSection) -> int:
     return trials if isinstance(trials, int) else trials.max
+
+
+def is_screened(trials: int | TrialsSection) -> bool:
+    return isinstance(trials, TrialsSection) and trials.screen
 
 
 def raced_keys(trials: int | TrialsSection) -> list[str]:

@@ -9,6 +9,7 @@ from ofdmsim.campaign.batches import Shard, find_needs
 from ofdmsim.results.api import Results
 from ofdmsim.results.metrics import block_scores, efficiency_scores
 from ofdmsim.results.provenance import Manifest
+from ofdmsim.results.screening import Part
 from ofdmsim.results.trials import Ledger, TrialTable
 from tests.setups import generator, scenario
 
@@ -23,7 +24,7 @@ def manifest_of(**keys):
     return Manifest.of(scenario(CODED | keys))
 
 
-def play(manifest, passes):
+def play(manifest, passes, ranks=None):
     """`passes(settings, label, trials)` tells which blocks arrive."""
 
     def scores(settings, label, trials):
@@ -31,13 +32,18 @@ def play(manifest, passes):
         blocks = block_scores(right, right, np.ones(right.shape, int))
         return blocks | efficiency_scores(blocks, np.ones(1), np.ones(1))
 
-    return play_scores(manifest, scores)
+    return play_scores(manifest, scores, ranks)
 
 
-def play_scores(manifest, scores_of):
+def play_scores(manifest, scores_of, ranks=None):
+    """`ranks(trials)` gives the effective SINRs of a range, for a scenario that screens."""
     ledger = Ledger()
     while needs := find_needs(manifest, ledger, Shard(), lambda *_: True):
         for need in needs:
+            if need.spans:
+                parts = {span[:2]: Part.of(span, ranks(range(*span[:2]))) for span in need.spans}
+                ledger.screening(need.cells[0].screening).add(parts)
+                continue
             for cell in need.cells:
                 label = manifest.receivers[cell.receiver]
                 scores = scores_of(manifest.points[cell.point], label, need.trials)
