@@ -101,7 +101,7 @@ def print_results(results: "Averages", metrics: Sequence[str] | None = None) -> 
             _print_what_fits(results, labels, figures, width)
         else:
             print_table([*labels, *figures], zip(*labels.values(), *figures.values(), strict=True))
-    print_unequal_terms(results)
+    print_footnote(results)
 
 
 def print_sheet(sheet: "Sheet") -> None:
@@ -111,17 +111,21 @@ def print_sheet(sheet: "Sheet") -> None:
     print_table(list(columns), zip(*columns.values(), strict=True))
 
 
-def print_unequal_terms(results: "Averages") -> None:
-    from ofdmsim.results.tables import unequal_note
+def print_footnote(results: "Averages") -> None:
+    from ofdmsim.results.tables import footnote
 
-    if note := _printable(unequal_note(results._manifest)):
+    if note := _printable(footnote(results)):
         print(textwrap.fill(note, width) if (width := _terminal_width()) else note)
 
 
 def _print_what_fits(
     results: "Averages", labels: "Columns", figures: "Columns", width: int
 ) -> None:
+    from ofdmsim.receiver.scoring import FLOORS
     from ofdmsim.results.panels import main_metrics
+
+    def columns(metric: str) -> "Columns":
+        return {key: figures[key] for key in (metric, FLOORS.get(metric, "")) if key in figures}
 
     main, notes, shown = main_metrics(results), [], {}
     endings = [key.rpartition(".")[2] for key in labels]
@@ -130,7 +134,7 @@ def _print_what_fits(
             notes.append(f"{key}: {cells[0]}.")
         else:
             shown[ending if endings.count(ending) == 1 else key] = cells
-    while main and _width(shown | {main[0]: figures[main[0]]}) > width:
+    while main and _width(shown | columns(main[0])) > width:
         # Long labels give way to numbers, which a note explains.
         key = max(shown, key=lambda key: _width({key: shown[key]}))
         numbers = {label: f"#{n}" for n, label in enumerate(dict.fromkeys(shown[key]), start=1)}
@@ -140,10 +144,10 @@ def _print_what_fits(
         notes.append(f"{key}: {'; '.join(f'{n} is {label}' for label, n in numbers.items())}.")
         shown[key] = short
     for metric in main:
-        if metric == main[0] or _width(shown | {metric: figures[metric]}) <= width:
-            shown[metric] = figures[metric]
+        if metric == main[0] or _width(shown | columns(metric)) <= width:
+            shown |= columns(metric)
     print_table(list(shown), zip(*shown.values(), strict=True))
-    if rest := [metric for metric in figures if metric not in shown]:
+    if rest := [metric for metric in figures if metric not in (*shown, *FLOORS.values())]:
         notes.append(f"`ofdmsim show RESULT --all` adds {', '.join(rest)}.")
     if notes:
         print(textwrap.fill(_printable(" ".join(notes)), width))

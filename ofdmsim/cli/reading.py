@@ -18,7 +18,7 @@ from ofdmsim.cli.printing import (
     open_scenario,
     print_results,
     print_sheet,
-    print_unequal_terms,
+    print_footnote,
     print_written,
 )
 from ofdmsim.errors import InputError, InputWarning, suggestion
@@ -82,7 +82,7 @@ def show(
         warnings.warn(said, InputWarning, stacklevel=1)
     for own in metrics or [None]:  # type: ignore[list-item]
         print_sheet(_answer(results, at, against, best_of or [], own, max_bler))
-    print_unequal_terms(results)
+    print_footnote(results)
 
 
 def export(

@@ -7,6 +7,7 @@ import inspect
 import json
 import re
 import sys
+import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal, get_args, get_origin
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from ofdmsim.scenario.loading import Scenario
     from ofdmsim.scenario.point import Point
 
+_TIMED_RANKS = 1024
 _RECEIVERS = ["turbo", "lmmse+ml"]
 
 
@@ -135,7 +137,7 @@ def check(
     from ofdmsim.results.tables import unequal_terms
     from ofdmsim.scenario.point import PROCESS_BYTES, batch_bytes, batch_size
     from ofdmsim.scenario.scenes import replays
-    from ofdmsim.scenario.schema import most_trials
+    from ofdmsim.scenario.schema import is_screened, most_trials
 
     loaded = open_scenario(scenario, changes)
     points = loaded.built
@@ -160,12 +162,14 @@ def check(
     settings, waveforms = points[0].settings, [point.model.waveform for point in points]
     dopplers = [(fdT, _symbol_us(point)) for point in points for fdT in _dopplers(point)]
     up_to = "" if isinstance(settings.trials, int) and not settings.find else "up to "
+    screened = any(is_screened(point.settings.trials) for point in points)
+    bound = "for rare errors, " if screened else up_to
     lines = {"points": str(len(loaded.points))}
     lines |= {f"  {key}": ", ".join(map(str, values)) for key, values in loaded.sweep.items()}
     lines |= {
         "receivers": ", ".join(points[0].names),
         **{f"  {key}": text for key, text in unequal_terms(Manifest.of(loaded)).items()},
-        "trials a point": up_to + span(lambda p: most_trials(p.settings.trials)),
+        "trials a point": up_to + span(lambda p: most_trials(p.settings.trials), "screened" * screened),
         "trials a batch": "up to " + span(batch_size),
         "subcarrier spacing": _span(
             [w.sample_rate_hz / w.subcarriers / 1e3 for w in waveforms], "kHz"
@@ -177,9 +181,9 @@ def check(
         **_optional_lines(points),
         "noise variance": span(lambda p: p.model.noise_variance),
         "data bits a trial": span(_scored_bits),
-        "estimated time": up_to + _time(loaded) if timed else "add --time, which runs one batch",
+        "estimated time": bound + _time(loaded) if timed else "add --time, which runs one batch",
         "estimated memory": f"about {span(memory_mb, 'MB')} a worker",
-        "estimated file": f"{up_to}about {max(0.1, result_bytes(loaded) / 1e6):,.1f} MB",
+        "estimated file": f"{bound}about {max(0.1, result_bytes(loaded) / 1e6):,.1f} MB",
     }
     print(f"{scenario}: valid")
     width = max(map(len, lines))
@@ -240,11 +244,12 @@ def _time(scenario: "Scenario") -> str:
     from ofdmsim.campaign.batches import Batch, time_a_trial
     from ofdmsim.campaign.workers import Recipe, core_count
     from ofdmsim.results.provenance import plug_ins_of
-    from ofdmsim.results.result_file import share_of_grid
+    from ofdmsim.results.result_file import received_trials, share_of_grid
     from ofdmsim.scenario.point import batch_size
-    from ofdmsim.scenario.schema import most_trials
+    from ofdmsim.scenario.ranking import rank_sinr_db
+    from ofdmsim.scenario.schema import is_screened
 
-    trials = [most_trials(scenario.points[i].settings.trials) for i in scenario.points.stand_ins]
+    trials = [received_trials(scenario.points[i]) for i in scenario.points.stand_ins]
     middle = 0
     for values in scenario.sweep.values():
         middle = middle * len(values) + len(values) // 2
@@ -253,7 +258,14 @@ def _time(scenario: "Scenario") -> str:
     work = Batch(middle, recipe, {name: name for name in point.names})
     each = time_a_trial(work, min(batch_size(point), trials[middle]))
     seconds = each * sum(trials) * share_of_grid(scenario) / cores
-    return f"about {_duration(seconds)} on {cores} core(s), at {each:.2g} s a trial"
+    said = f"about {_duration(seconds)} on {cores} core(s), at {each:.2g} s a trial"
+    if not is_screened(point.settings.trials):
+        return said
+    rank_sinr_db(point, [0])  # which sets it up
+    start = time.perf_counter()
+    rank_sinr_db(point, range(_TIMED_RANKS))
+    million = 1e6 * (time.perf_counter() - start) / _TIMED_RANKS
+    return f"{said}, and {_duration(million / cores)} for each million screened"
 
 
 def _duration(seconds: float) -> str:

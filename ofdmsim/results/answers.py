@@ -14,7 +14,7 @@ import numpy as np
 
 from ofdmsim.errors import InputError, as_number, same_value, suggestion
 from ofdmsim.numerics.arrays import Array, RealArray
-from ofdmsim.receiver.scoring import BACKOFF, BY_USER, TARGET, better_sign, is_error, metric_of
+from ofdmsim.receiver.scoring import BACKOFF, BLOCK_METRICS, BY_USER, FLOORS, TARGET, better_sign, is_error, metric_of
 from ofdmsim.results.intervals import (
     Interval,
     Limited,
@@ -58,6 +58,7 @@ class Answer:
     gain: Limited = NOTHING  # in dB, over another receiver or setting
     backoff_db: float = math.nan  # of the amplifier's output
     backoff_saved_db: float = math.nan  # over that rival
+    floor_high: float = math.nan  # of the errors that screened trials could have missed
 
     @property
     def net_gain(self) -> Limited:
@@ -81,6 +82,7 @@ class Sheet:
     chosen: tuple[str, ...] = ()  # the keys of each answer's `choice`
     rival: str | None = None  # over which the gains are taken
     max_bler: float | None = None  # of the settings that may be chosen, unless `best_of` is told
+    floor: str | None = None  # the name of each answer's `floor_high`, if trials were screened
 
     @property
     def has_blers(self) -> bool:
@@ -105,6 +107,13 @@ class Sheet:
             whole[places] = answer.figure
         return list(np.moveaxis(whole, -1, 0))
 
+    def floors(self) -> RealArray | None:
+        """Each answer's `floor_high`, if trials were screened."""
+        whole = np.full([*map(len, self.axes.values())], np.nan)
+        for places, answer in self.answers.items():
+            whole[places] = answer.floor_high
+        return whole if self.floor else None
+
     def rows(self) -> list[dict[str, Any]]:
         """Flat records. An open end of an interval is infinite."""
         rows, net, blers = [], self.has_net_gains, self.has_blers
@@ -116,6 +125,7 @@ class Sheet:
                 row |= _columns("net_gain_db", answer.net_gain)
             row |= {key: answer.choice.get(key) for key in self.chosen}
             row["outcome"] = answer.outcome
+            row |= {self.floor: answer.floor_high} if self.floor else {}
             rows.append(row | _columns("bler", answer.bler) if blers else row)
         return rows
 
@@ -210,14 +220,24 @@ def means(results: Averages, name: str) -> Sheet:
         entrants = math.prod(beaten.shape[axis] for axis in raced)
         last = max((count for _, count in heats(entrants, rule)), default=0)
         heat_trials, max_bler = last * (beaten.any(raced, keepdims=True) & ~beaten), rule.max_bler
-    answers = {}
+    answers, (floor, floors) = {}, _floors(results, name)
     for cell, every in zip(np.ndindex(beaten.shape), results._cells, strict=True):
         rows = every[int(heat_trials[cell]) :]
         for own, measured in _each_mean(results, name, rows):
             standing = -int(beaten[cell])
-            answers[(*cell, *own)] = Answer(measured, standing=standing, bler=rows.figure("bler"))
+            answers[(*cell, *own)] = Answer(
+                measured, standing=standing, bler=rows.figure("bler"), floor_high=floors.item(cell)
+            )
     axes = {axis: results.axes[axis] for axis in results.dims(name)}
-    return Sheet(name, name, better_sign(name), axes, answers, max_bler=max_bler)
+    return Sheet(name, name, better_sign(name), axes, answers, max_bler=max_bler, floor=floor)
+
+
+def _floors(results: Averages, name: str) -> tuple[str | None, Array]:
+    """Which floor bears on a metric, and its values. A throughput has the BLER's."""
+    floor = FLOORS.get(metric := metric_of(name) or "", FLOORS["bler"] * (metric in BLOCK_METRICS))
+    if floor in results:
+        return floor, results[floor]
+    return None, np.full(results["trials"].shape, np.nan)
 
 
 def _each_mean(results: Averages, name: str, rows: TrialTable) -> Iterator[tuple[Places, Measured]]:
@@ -263,6 +283,7 @@ def _crossings(results: Averages, name: str, level: float) -> Sheet:
     outcomes: dict[Places, str] = {}
     backoffs: dict[Places, float] = {}
     blers: dict[Places, dict[float, Limited]] = defaultdict(dict)
+    (floor, floors), unseen = _floors(results, name), defaultdict[Places, dict[float, float]](dict)
     for cell, rows in zip(np.ndindex(reasons.shape), results._cells, strict=True):
         reason = reason_at(reasons[cell], level) if searched else ""
         if reason == NOT_NEEDED:  # its few trials only guided the search
@@ -271,7 +292,7 @@ def _crossings(results: Averages, name: str, level: float) -> Sheet:
             places = (*cell[:axis], *cell[axis + 1 :], *own)
             x = results.axes[along].item(cell[axis])
             curves[places][x], blers[places][x] = measured, rows.figure("bler")
-            outcomes[places] = reason
+            outcomes[places], unseen[places][x] = reason, floors.item(cell)
             backoffs[places] = results[BACKOFF].item(cell) if along in SNR_KEYS else math.nan
     sign = -1 if along in SNR_KEYS else 1
     grid = results.axes[along].astype(float)
@@ -281,9 +302,11 @@ def _crossings(results: Averages, name: str, level: float) -> Sheet:
     for places, curve in curves.items():
         answer = _answer(curve, grid, (name, level), outcomes[places])
         bler = NOTHING if name == "bler" else _between(blers[places], answer.figure.value)
-        answers[places] = replace(answer, backoff_db=backoffs[places], bler=bler)
+        at = answer.figure.value if answer.measured else max(curve)
+        high = float(np.interp(at, *np.array(sorted(unseen[places].items())).T))
+        answers[places] = replace(answer, backoff_db=backoffs[places], bler=bler, floor_high=high)
     axes = {other: results.axes[other] for other in results.dims(name) if other != along}
-    return Sheet(along, f"{along} at {name} {level:g}", sign, axes, answers)
+    return Sheet(along, f"{along} at {name} {level:g}", sign, axes, answers, floor=floor)
 
 
 def targets_of(results: Averages) -> tuple[str, list[float]]:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 from ofdmsim.errors import InputError
 from ofdmsim.results.answers import crossings
 from ofdmsim.results.result_file import read_results
-from ofdmsim.results.tables import grid_columns, headline, sheet_columns, unequal_note
+from ofdmsim.results.tables import grid_columns, headline, sheet_columns, footnote
 from ofdmsim.results.trials import Averages
 from ofdmsim.scenario.schema import PlotSection
 
@@ -80,7 +80,7 @@ class Results(Averages):
         caption = self.name
         if len(rows) > _MOST_NOTEBOOK_ROWS:
             caption += f": the first {_MOST_NOTEBOOK_ROWS} of {len(rows)} rows"
-        if note := unequal_note(self._manifest):
+        if note := footnote(self):
             caption += f". {note}"
         lines = [_html_row("th", list(columns))]
         lines += [_html_row("td", row) for row in rows[:_MOST_NOTEBOOK_ROWS]]

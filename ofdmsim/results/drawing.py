@@ -24,6 +24,7 @@ from ofdmsim.errors import InputError
 from ofdmsim.link.ofdm import subcarrier_frequencies
 from ofdmsim.numerics.arrays import RealArray, power
 from ofdmsim.numerics.streams import Streams
+from ofdmsim.receiver.scoring import FLOORS
 from ofdmsim.results.outputs import (
     CHANNEL_PICTURE,
     PLOT,
@@ -52,6 +53,7 @@ MARKERS = ("o", "s", "^", "D", "x", "P", "*", "<", ">")
 _DASHES = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)))
 _DENSE = 25  # points, beyond which intervals become a band and markers are thinned
 _MOST_IN_LEGEND = 16  # curves, beyond which each is named at its end
+_FLOOR = "highest floor that screening could miss"
 _NOTE_CHARACTERS = 70  # in a line under a panel
 _PANEL_INCHES = (4.3, 3.3)
 _ROW_INCHES = 0.17  # of the table of best settings
@@ -95,6 +97,8 @@ def draw(runs: Sequence[Averages], plots: Sequence[PlotSection]) -> Figure:
                 place, below = place.subgridspec(2, 1, height_ratios=[height / rows, inches])
                 _draw_choices(figure.add_subplot(below), panel, styles)
             legend |= _draw_panel(figure.add_subplot(place), panel, styles)
+        if _FLOOR in legend:  # after the curves
+            legend[_FLOOR] = legend.pop(_FLOOR)
         if any(tables):
             width, height = max(width, 6.4 * columns), height + rows * max(tables)
         entry_inches = 0.75 + 0.064 * max(map(len, legend), default=1)
@@ -152,12 +156,24 @@ def _draw_panel(axes: Axes, panel: Panel, styles: Styles) -> dict[str, Line2D]:
             crowd.append((float(curve.y[-1]), label, line))
         else:
             legend[label] = line
+    notes = []
+    floors = [(curve, line) for curve, _, line in drawn if curve.floor_high is not None]
+    if floors and panel.plot.y[0] in FLOORS:
+        for curve, line in floors:
+            legend |= _draw_floor(axes, curve, line)
+    elif highs := [high for curve, _ in floors for high in np.ravel(curve.floor_high) if high > 0]:
+        span = " to ".join(dict.fromkeys(f"{high:.0e}" for high in (min(highs), max(highs))))
+        notes.append(f"Screened: error floors below {span} could have been missed")
     _style_axes(axes, panel)
     axes.set_ylim(axes.get_ylim())
     for curve, _, line in drawn:
         _draw_limits(axes, curve, line)
     if panel.logarithmic:
-        _note_no_errors(axes, [(curve, label) for curve, label, _ in drawn])
+        notes += _no_errors([(curve, label) for curve, label, _ in drawn])
+    if notes:
+        under: Any = {"xycoords": axes.xaxis.label, "textcoords": "offset points", "size": 7}
+        text = "\n".join(notes)
+        axes.annotate(text, (0.5, 0), (0, -3), ha="center", va="top", color="0.3", **under)
     if crowd:
         _name_at_ends(axes, crowd)
     return legend
@@ -184,6 +200,16 @@ def _draw_curve(axes: Axes, curve: Curve, style: Style, panel: Panel) -> Line2D:
     axes.update_datalim([(0, limit) for limit in limits[np.isfinite(limits)]], updatex=False)
     axes.update_datalim([(place, 0) for place in np.asarray(line.get_xdata(False))], updatey=False)
     return line
+
+
+def _draw_floor(axes: Axes, curve: Curve, line: Line2D) -> dict[str, Line2D]:
+    """The floor that screened trials could have missed, where it lies above the curve."""
+    floor = np.asarray(curve.floor_high)
+    if not (above := floor > curve.y).any():
+        return {}
+    look: Any = {"marker": 11, "markersize": 4, "linestyle": "none", "alpha": 0.55}
+    axes.plot(_positions(curve), np.where(above, floor, np.nan), color=line.get_color(), **look)
+    return {_FLOOR: Line2D([], [], color="0.2", **look)}
 
 
 def _draw_limits(axes: Axes, curve: Curve, line: Line2D) -> None:
@@ -227,7 +253,7 @@ def _style_axes(axes: Axes, panel: Panel) -> None:
     axes.set_axisbelow(True)
 
 
-def _note_no_errors(axes: Axes, curves: list[tuple[Curve, str]]) -> None:
+def _no_errors(curves: list[tuple[Curve, str]]) -> list[str]:
     """A logarithmic scale has no place for 0, and any mark on it would read as a value."""
     entries = []
     for curve, label in curves:
@@ -236,11 +262,10 @@ def _note_no_errors(axes: Axes, curves: list[tuple[Curve, str]]) -> None:
             listed = listed if len(places) <= 4 else f"{len(places)} points"
             are_names = curve.x.dtype == object
             entries.append(f"{listed} ({label})" if are_names else f"{label} at {listed}")
-    if entries:
-        lines = textwrap.wrap(f"No errors, so not drawn: {'; '.join(entries)}", _NOTE_CHARACTERS)
-        text = "\n".join(lines) if len(lines) <= 3 else "Points without errors are not drawn"
-        under: Any = {"xycoords": axes.xaxis.label, "textcoords": "offset points", "size": 7}
-        axes.annotate(text, (0.5, 0), (0, -3), ha="center", va="top", color="0.3", **under)
+    if not entries:
+        return []
+    lines = textwrap.wrap(f"No errors, so not drawn: {'; '.join(entries)}", _NOTE_CHARACTERS)
+    return lines if len(lines) <= 3 else ["Points without errors are not drawn"]
 
 
 def _name_at_ends(axes: Axes, crowd: list[tuple[float, str, Line2D]]) -> None:

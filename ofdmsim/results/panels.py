@@ -13,7 +13,9 @@ from ofdmsim.numerics.arrays import Array, RealArray
 from ofdmsim.receiver.scoring import (
     BY_USER,
     EFFECTIVE_SINR,
+    FLOORS,
     METRICS,
+    SAMPLING,
     PAPR_CCDF,
     REQUIRED_SNR,
     TARGET,
@@ -41,6 +43,7 @@ class Curve:
     low: RealArray
     high: RealArray
     choices: tuple[str, ...] = ()  # under `best_of`, the settings at each x
+    floor_high: RealArray | None = None  # of the errors that screened trials could have missed
 
 
 @dataclass(frozen=True)
@@ -118,6 +121,7 @@ class _Quantity:
     arrays: list[RealArray]  # the values, and their lower and upper limits
     sparse: bool = False  # a search left gaps, which a curve bridges
     choices: Array | None = None  # of text: the best settings
+    floors: RealArray | None = None  # of screened trials
 
 
 def _quantity_of(plot: PlotSection, name: str, results: Averages) -> _Quantity:
@@ -138,7 +142,9 @@ def _quantity_of(plot: PlotSection, name: str, results: Averages) -> _Quantity:
     arrays = arrays if present else [np.full_like(arrays[0], np.nan)] * 3
     axes = {axis: results.axes[axis] for axis in results.dims(name)}
     label = _quantity_label(name)
-    return _Quantity(results.name, name, label, axes, arrays, bool(results._manifest.find))
+    floors = results[FLOORS[name]] if FLOORS.get(name) in results and plot.trial is None else None
+    sparse = bool(results._manifest.find)
+    return _Quantity(results.name, name, label, axes, arrays, sparse, floors=floors)
 
 
 def _answer(plot: PlotSection, name: str, results: Averages) -> _Quantity:
@@ -149,7 +155,7 @@ def _answer(plot: PlotSection, name: str, results: Averages) -> _Quantity:
         sheet, label = means(results, name), _quantity_label(name)
     _require_axes(results.name, name, plot.where, sheet.axes)
     if not plot.best_of:
-        return _Quantity(results.name, name, label, sheet.axes, sheet.arrays())
+        return _Quantity(results.name, name, label, sheet.axes, sheet.arrays(), floors=sheet.floors())
     sheet = sheet.within({a: _places_of(sheet.axes[a], given) for a, given in plot.where.items()})
     sheet = sheet.best_of([results._manifest.axis_of(key) for key in plot.best_of], plot.max_bler)
     choices = np.full([len(values) for values in sheet.axes.values()], "", object)
@@ -157,7 +163,7 @@ def _answer(plot: PlotSection, name: str, results: Averages) -> _Quantity:
     for places, answer in sheet.answers.items():
         bler = f"\nBLER {answer.bler.value:.2g}" if blers and answer.measured else ""
         choices[places] = choice_label(answer.choice.values()) + bler
-    return _Quantity(results.name, name, label, sheet.axes, sheet.arrays(), choices=choices)
+    return _Quantity(results.name, name, label, sheet.axes, sheet.arrays(), False, choices, sheet.floors())
 
 
 def _binned(plot: PlotSection, name: str, results: Averages) -> _Quantity:
@@ -197,7 +203,9 @@ def _pools(plot: PlotSection, results: Averages) -> dict[tuple[int, ...], TrialT
     for cell, rows in zip(np.ndindex(results["trials"].shape), results._cells, strict=True):
         at = dict(zip(dims, cell, strict=True))
         if len(rows) and all(at[axis] in places for axis, places in allowed.items()):
-            parts[tuple(at[axis] for axis in dims if axis not in allowed)].append(rows)
+            # Screening picks trials by their effective SINR, so those of one bin need no weights.
+            plain = TrialTable(rows.trial, {n: s for n, s in rows.scores.items() if n not in SAMPLING})
+            parts[tuple(at[axis] for axis in dims if axis not in allowed)].append(plain)
     return {
         places: TrialTable(
             np.concatenate([rows.trial for rows in own]),
@@ -249,7 +257,8 @@ def _curves(plot: PlotSection, quantity: _Quantity, x_axis: str, prefix: str) ->
         if (receiver, variant) not in drawn and not np.isnan(y).all():
             drawn.add((receiver, variant))
             choices = () if quantity.choices is None else tuple(quantity.choices[index][kept])
-            yield Curve(receiver, variant, axes[x_axis][kept], y, low, high, choices)
+            floors = None if quantity.floors is None else quantity.floors[index][kept]
+            yield Curve(receiver, variant, axes[x_axis][kept], y, low, high, choices, floors)
 
 
 def _concerns(axis: str, receiver: str) -> bool:

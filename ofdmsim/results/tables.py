@@ -13,7 +13,7 @@ import scipy
 import yaml
 
 from ofdmsim.numerics.arrays import Array
-from ofdmsim.receiver.scoring import EFFECTIVE_SINR, EFFICIENCY, TRANSMIT_METRICS, metric_of
+from ofdmsim.receiver.scoring import EFFECTIVE_SINR, EFFICIENCY, FLOORS, SCREENED, TRANSMIT_METRICS, metric_of
 from ofdmsim.results.answers import Answer, Sheet, crossings, means
 from ofdmsim.results.intervals import Limited
 from ofdmsim.results.provenance import Maker, Manifest
@@ -33,6 +33,10 @@ _NO_CROSSING = {
 }
 _NOTES = {FOUND: "", STEP: "the SNR steps are too coarse", "max": "trials ran out"}
 _DECIMALS = {"throughput": 3, EFFICIENCY: 3} | dict.fromkeys([*TRANSMIT_METRICS, EFFECTIVE_SINR], 2)
+_SCREENED = (
+    "Screened trials can miss errors that do not depend on the channel, at a rate of up to "
+    "floor_high."
+)
 _LOPSIDED = 0.8  # the shorter side of an interval over the longer one, below which ± would mislead
 
 
@@ -54,13 +58,14 @@ def own_plots(results: Averages) -> list[PlotSection]:
 
 def grid_columns(results: Averages, metrics: Sequence[str]) -> tuple[Columns, Columns]:
     """The labels and the figures of every cell, but for those that a search left out."""
-    keys = [*results.dims("trials"), "trials"]
+    keys = [*results.dims("trials"), "trials", *[SCREENED] * (SCREENED in results)]
     keys += ["stop_reason"] if (results["stop_reason"] != "trials").any() else []
     rows = [row for row in results.rows() if row["trials"] or row["stop_reason"] != NOT_NEEDED]
-    figures = {
-        m: [_mean(m, Limited(row[m], row[f"{m}_low"], row[f"{m}_high"])) for row in rows]
-        for m in metrics
-    }
+    figures = {}
+    for m in metrics:
+        figures[m] = [_mean(m, Limited(row[m], row[f"{m}_low"], row[f"{m}_high"])) for row in rows]
+        if FLOORS.get(m) in results:
+            figures[FLOORS[m]] = [_floor(row[FLOORS[m]]) for row in rows]
     return {key: [_label(row[key]) for row in rows] for key in keys}, figures
 
 
@@ -73,6 +78,8 @@ def sheet_columns(sheet: Sheet) -> Columns:
         form = ".2f" if sheet.name.endswith("_db") else ".4g"
         columns[sheet.title] = [_crossing(answer, form) for answer in answers]
         columns["95% interval"] = [_limits(answer.figure, form) for answer in answers]
+    if sheet.floor:
+        columns[sheet.floor] = [_floor(answer.floor_high) for answer in answers]
     if sheet.rival:
         columns[f"gain_db over {sheet.rival}"] = [_gain(answer.gain) for answer in answers]
     if sheet.has_net_gains:
@@ -112,6 +119,10 @@ def _mean(metric: str, figure: Limited) -> str:
     return f"{value:{form}} ±" + (f"{half:{form}}" if decimals else f"{half / value:.0%}")
 
 
+def _floor(high: float) -> str:
+    return "" if math.isnan(high) else f"{high:.1e}"
+
+
 def _gain(gain: Limited) -> str:
     return f"{gain.value:.2f} ({_limits(gain, '.2f')})" if gain.high > gain.low else ""
 
@@ -131,10 +142,11 @@ def _limits(figure: Limited, form: str) -> str:
     return f"{high:{form}} or less" if math.isfinite(high) else "too few trials"
 
 
-def unequal_note(manifest: Manifest) -> str:
-    """One line for under a table; empty if the receivers are compared on equal terms."""
-    terms = "; ".join(f"{key}: {text}" for key, text in unequal_terms(manifest).items())
-    return terms and f"Receivers differ in {terms}."
+def footnote(results: Averages) -> str:
+    """For under a table: what screening may miss, and where receivers are on unequal terms."""
+    terms = "; ".join(f"{key}: {text}" for key, text in unequal_terms(results._manifest).items())
+    notes = [terms and f"Receivers differ in {terms}.", _SCREENED * (SCREENED in results)]
+    return " ".join(filter(None, notes))
 
 
 def unequal_terms(manifest: Manifest) -> dict[str, str]:
