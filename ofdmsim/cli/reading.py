@@ -16,9 +16,9 @@ from ofdmsim.cli.printing import (
     Force,
     ResultFile,
     open_scenario,
+    print_footnote,
     print_results,
     print_sheet,
-    print_footnote,
     print_written,
 )
 from ofdmsim.errors import InputError, InputWarning, suggestion

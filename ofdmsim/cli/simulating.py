@@ -169,7 +169,8 @@ def check(
     lines |= {
         "receivers": ", ".join(points[0].names),
         **{f"  {key}": text for key, text in unequal_terms(Manifest.of(loaded)).items()},
-        "trials a point": up_to + span(lambda p: most_trials(p.settings.trials), "screened" * screened),
+        "trials a point": up_to
+        + span(lambda p: most_trials(p.settings.trials), "screened" * screened),
         "trials a batch": "up to " + span(batch_size),
         "subcarrier spacing": _span(
             [w.sample_rate_hz / w.subcarriers / 1e3 for w in waveforms], "kHz"

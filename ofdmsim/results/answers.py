@@ -14,7 +14,16 @@ import numpy as np
 
 from ofdmsim.errors import InputError, as_number, same_value, suggestion
 from ofdmsim.numerics.arrays import Array, RealArray
-from ofdmsim.receiver.scoring import BACKOFF, BLOCK_METRICS, BY_USER, FLOORS, TARGET, better_sign, is_error, metric_of
+from ofdmsim.receiver.scoring import (
+    BACKOFF,
+    BLOCK_METRICS,
+    BY_USER,
+    FLOORS,
+    TARGET,
+    better_sign,
+    is_error,
+    metric_of,
+)
 from ofdmsim.results.intervals import (
     Interval,
     Limited,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 from ofdmsim.errors import InputError
 from ofdmsim.results.answers import crossings
 from ofdmsim.results.result_file import read_results
-from ofdmsim.results.tables import grid_columns, headline, sheet_columns, footnote
+from ofdmsim.results.tables import footnote, grid_columns, headline, sheet_columns
 from ofdmsim.results.trials import Averages
 from ofdmsim.scenario.schema import PlotSection
 

@@ -15,9 +15,9 @@ from ofdmsim.receiver.scoring import (
     EFFECTIVE_SINR,
     FLOORS,
     METRICS,
-    SAMPLING,
     PAPR_CCDF,
     REQUIRED_SNR,
+    SAMPLING,
     TARGET,
     TRAJECTORIES,
     TRUE,
@@ -155,7 +155,9 @@ def _answer(plot: PlotSection, name: str, results: Averages) -> _Quantity:
         sheet, label = means(results, name), _quantity_label(name)
     _require_axes(results.name, name, plot.where, sheet.axes)
     if not plot.best_of:
-        return _Quantity(results.name, name, label, sheet.axes, sheet.arrays(), floors=sheet.floors())
+        return _Quantity(
+            results.name, name, label, sheet.axes, sheet.arrays(), floors=sheet.floors()
+        )
     sheet = sheet.within({a: _places_of(sheet.axes[a], given) for a, given in plot.where.items()})
     sheet = sheet.best_of([results._manifest.axis_of(key) for key in plot.best_of], plot.max_bler)
     choices = np.full([len(values) for values in sheet.axes.values()], "", object)
@@ -163,7 +165,9 @@ def _answer(plot: PlotSection, name: str, results: Averages) -> _Quantity:
     for places, answer in sheet.answers.items():
         bler = f"\nBLER {answer.bler.value:.2g}" if blers and answer.measured else ""
         choices[places] = choice_label(answer.choice.values()) + bler
-    return _Quantity(results.name, name, label, sheet.axes, sheet.arrays(), False, choices, sheet.floors())
+    return _Quantity(
+        results.name, name, label, sheet.axes, sheet.arrays(), False, choices, sheet.floors()
+    )
 
 
 def _binned(plot: PlotSection, name: str, results: Averages) -> _Quantity:
@@ -204,7 +208,9 @@ def _pools(plot: PlotSection, results: Averages) -> dict[tuple[int, ...], TrialT
         at = dict(zip(dims, cell, strict=True))
         if len(rows) and all(at[axis] in places for axis, places in allowed.items()):
             # Screening picks trials by their effective SINR, so those of one bin need no weights.
-            plain = TrialTable(rows.trial, {n: s for n, s in rows.scores.items() if n not in SAMPLING})
+            plain = TrialTable(
+                rows.trial, {n: s for n, s in rows.scores.items() if n not in SAMPLING}
+            )
             parts[tuple(at[axis] for axis in dims if axis not in allowed)].append(plain)
     return {
         places: TrialTable(

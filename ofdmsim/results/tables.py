@@ -13,7 +13,14 @@ import scipy
 import yaml
 
 from ofdmsim.numerics.arrays import Array
-from ofdmsim.receiver.scoring import EFFECTIVE_SINR, EFFICIENCY, FLOORS, SCREENED, TRANSMIT_METRICS, metric_of
+from ofdmsim.receiver.scoring import (
+    EFFECTIVE_SINR,
+    EFFICIENCY,
+    FLOORS,
+    SCREENED,
+    TRANSMIT_METRICS,
+    metric_of,
+)
 from ofdmsim.results.answers import Answer, Sheet, crossings, means
 from ofdmsim.results.intervals import Limited
 from ofdmsim.results.provenance import Maker, Manifest
