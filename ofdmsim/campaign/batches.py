@@ -85,7 +85,7 @@ def find_needs(
         if not verdict.trials or not wanted(manifest.receivers[cell.receiver], cell.key):
             continue
         if group.number is None:
-            own = np.arange(shard.index, verdict.trials, shard.count)
+            own: IntArray = np.arange(shard.index, verdict.trials, shard.count)
         elif group.number % shard.count == shard.index:
             spans, own = ledger.wanted(group, cell, verdict.trials)
             for span in spans:  # the one with the fewest edges lists the most

@@ -24,6 +24,7 @@ from ofdmsim.link.ldpc import TransportChain
 from ofdmsim.link.ofdm import fixed_signatures, subcarrier_frequencies
 from ofdmsim.numerics.arrays import (
     COMPLEX_BYTES,
+    Array,
     BoolArray,
     ComplexArray,
     IntArray,
@@ -130,7 +131,7 @@ def mmse_sinrs(channels: Sequence[ComplexArray], noise: RealArray) -> RealArray:
     if wanted == len(channels) == 1:
         return np.asarray((power(channels[0]) / noise).sum(axis=1))
     whitened = np.concatenate(channels, dtype=complex) / np.sqrt(noise)
-    matrix = sum(column.conj()[:, None] * column for column in whitened.swapaxes(0, 1))
+    matrix = np.asarray(sum(column.conj()[:, None] * column for column in whitened.swapaxes(0, 1)))
     for stream in range(len(matrix)):
         matrix[stream, stream] += 1
     while len(matrix) > wanted:  # Schur complements, as the others' own SINRs are not needed
@@ -151,7 +152,7 @@ class EffectiveSinr:
         self._scene, sources = scene, list(scene.sources.values())
         interferers = scene.interferers.values()
         cells = [one.source for one in interferers if isinstance(one, OtherCell)]
-        occupancy = [source.waveform.filled() for source in sources]
+        occupancy: list[Array] = [source.waveform.filled() for source in sources]
         occupancy += [one.mean_powers() for one in interferers]
         step = min(_step(source, bool(scene.first.chain)) for source in [*sources, *cells])
         self._users = [
@@ -177,7 +178,7 @@ class EffectiveSinr:
     def needed_db(self) -> RealArray:
         """The SINR at which each user's mutual information equals its code rate; 0 if uncoded."""
         users = [(user.curve, user.source.chain) for own in self._users for user in own]
-        rates = [chain and min(chain.payload_bits / chain.coded_bits, 0.99) for _, chain in users]
+        rates = [min(c.payload_bits / c.coded_bits, 0.99) if c else 0.0 for _, c in users]
         pairs = zip(users, rates, strict=True)
         return np.array([c.sinr_db(-np.log1p(-r)) if r else 0.0 for (c, _), r in pairs])
 
@@ -322,7 +323,7 @@ def _lay_out(
     symbol, position, layer = np.nonzero(data.swapaxes(1, 2))  # in the order of the coded bits
     shape = (waveform.user_tx, waveform.symbols, len(cells))
     places = np.ravel_multi_index((layer, symbol, cell_of[position]), shape)
-    ends = np.cumsum(chain.shares[:-1], dtype=int) if isinstance(chain, TransportChain) else []
+    ends = itertools.accumulate(chain.shares[:-1] if isinstance(chain, TransportChain) else ())
     parts = np.split(places, [end // waveform.constellation.bits for end in ends])
     blocks = (np.unique(part, return_counts=True) for part in parts)
     reached = others[:, waveform.band if waveform.assignment_varies else own]

@@ -11,6 +11,7 @@ compactly, with the spectra as sums of modes. A `Response` holds the spectra of 
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -36,6 +37,7 @@ from ofdmsim.numerics.arrays import (
     unrepeated,
 )
 from ofdmsim.numerics.bases import orthogonalise, polynomials
+from ofdmsim.numerics.caching import remembered
 
 WHOLE = slice(None)
 SINGLE_PRECISION_SNR = 1e6  # up to here its rounding, even when amplified, stays below the noise
@@ -137,9 +139,11 @@ class Response:
         np.multiply(self.spectra[..., :apart, :, :], sent[..., :apart, :, :], out=inside)
         for tx in range(apart, sent.shape[-3]):
             inside[..., 0, :, :] += self.spectra[..., tx, :, :] * sent[..., tx, :, :]
-        terms = sum_tones(terms)
-        terms *= (self.basis * centring(size)).astype(kind, copy=False)
-        signals = derotate(terms.sum(axis=-2), -cfo)
+        terms, envelopes = sum_tones(terms), _envelopes(self.basis, kind)
+        signals = terms[..., 0, :] * envelopes[0]
+        for term in range(1, len(envelopes)):
+            signals += np.multiply(terms[..., term, :], envelopes[term], out=terms[..., 0, :])
+        signals = derotate(signals, -cfo)
         return np.asarray(signals.sum(axis=-2)) if apart > 1 else signals[..., 0, :]
 
     def match(self, samples: ComplexArray) -> ComplexArray:
@@ -182,6 +186,11 @@ class Response:
         """With one offset at a receive antenna, its links can share their transforms."""
         first = self.cfo[..., :1]
         return first if (self.cfo == first).all() else self.cfo
+
+
+@remembered(8)
+def _envelopes(basis: RealArray, kind: np.dtype[Any]) -> ComplexArray:
+    return np.asarray(basis * centring(basis.shape[1]), kind)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from ofdmsim.channel.model import Channel
 from ofdmsim.channel.radio import ReceiveChain
 from ofdmsim.channel.source import Realisation, Source, propagate
 from ofdmsim.link.ofdm import delay_signatures
-from ofdmsim.numerics.arrays import COMPLEX_BYTES, ComplexArray, RealArray, power
+from ofdmsim.numerics.arrays import COMPLEX_BYTES, ComplexArray, RealArray, chunks, power
 from ofdmsim.numerics.bases import polynomials
 from ofdmsim.numerics.streams import Streams, complex_normal
 
@@ -89,8 +89,10 @@ class Scene:
         self, delivery: Delivery, streams: Streams, transmission: int = 0
     ) -> tuple[ComplexArray, Intrusion | None]:
         """The receiver's samples, with noise and interferers, and what disturbs them."""
-        received = self.noise(delivery.unit_noise.astype(delivery.signal.dtype, copy=False))
-        received += delivery.signal
+        received, unit = np.empty_like(delivery.signal), delivery.unit_noise
+        for part in chunks(len(unit), 4 * unit[0].nbytes):
+            noise = self.noise(unit[part].astype(received.dtype, copy=False))
+            np.add(noise, delivery.signal[part], out=received[part])
         parts = [
             interferer.add_to(received, streams.within(f"interferer {label}"), transmission)
             for label, interferer in self.interferers.items()
@@ -103,9 +105,8 @@ class Scene:
         """From unit draws (..., rx, sample)."""
         levels = np.sqrt(self.first.noise_variance) * self.radio.noise_gains[:, None]
         levels = levels if np.ptp(levels) else levels[0, 0]
-        return np.asarray(unit.view(unit.real.dtype) * unit.real.dtype.type(levels)).view(
-            unit.dtype
-        )
+        parts = unit.view(unit.real.dtype)  # a real product is quicker
+        return np.asarray(parts * parts.dtype.type(levels)).view(unit.dtype)
 
     def dc(self, streams: Streams) -> ComplexArray | float:
         """(trial, 1, rx, 1): each antenna's has a phase of its own."""

@@ -35,9 +35,11 @@ from ofdmsim.channel.radio import TransmitChain, clock_delays, clock_interferenc
 from ofdmsim.link.grid import Waveform
 from ofdmsim.link.ofdm import (
     Precoder,
+    centring,
     cfo_ramp,
     delay_signatures,
     fixed_signatures,
+    sum_tones,
     to_samples,
     to_subcarriers,
 )
@@ -47,7 +49,7 @@ from ofdmsim.numerics.bases import ROUNDING, polynomial_terms, polynomials
 from ofdmsim.numerics.streams import Streams
 
 _BELOW_NOISE = 1e-3  # the error power that an inexact simulation may have, over the noise
-_SNR_STEP_DB = 20  # the SNRs within one step get the same signal
+_SNR_STEP_DB = 30  # the SNRs within one step get the same signal
 _DEEPEST_NULL = 1e-6  # the least gain of a beam that receivers are told
 _DELAY_ROUNDING = 1e-9  # in samples
 _TAPER = 64  # samples at each end of a block of a stream, over which it fades out
@@ -197,8 +199,8 @@ class Source:
 
     @property
     def tolerance(self) -> float:
-        """The error allowed in a simulated gain."""
-        return max(ROUNDING, float(np.sqrt(_BELOW_NOISE / self.highest_snr)))
+        """The peak error allowed in a gain. A missing polynomial has at most 1/3 of its square."""
+        return max(ROUNDING, float(np.sqrt(3 * _BELOW_NOISE / self.highest_snr)))
 
     @property
     def precision(self) -> type:
@@ -356,7 +358,7 @@ def _add_paths(
     assert channel.signatures is not None
     if channel.signatures.ndim == 2:
         channel = replace(channel, signatures=channel.signatures.astype(precision, copy=False))
-    for trial in range(len(symbols)):
+    for trial in (slice(index, index + 1) for index in range(len(symbols))):
         for part in chunks(symbols.shape[1], channel.response_bytes // len(symbols)):
             received[trial, part] += channel[trial, part].response(band).apply(symbols[trial, part])
 
@@ -385,7 +387,7 @@ def with_neighbours(
     points, shape = waveform.constellation.points, (2, *symbols.shape[2:])
     drawn = points[streams.draw(purpose, lambda g: g.integers(len(points), size=shape))]
     drawn *= symbols.any(axis=1, keepdims=True)
-    return np.concatenate([drawn[:, :1], symbols, drawn[:, 1:]], axis=1)
+    return np.concatenate([drawn[:, :1], symbols, drawn[:, 1:]], axis=1, dtype=symbols.dtype)
 
 
 def _add_isi(
@@ -403,7 +405,7 @@ def _add_isi(
     assert channel.signatures is not None
     size = waveform.subcarriers
     head, tail = isi_samples(delays, waveform)
-    advance = delay_signatures(np.array(-waveform.cyclic_prefix, float), size)
+    advance = fixed_signatures((-float(waveform.cyclic_prefix),), size)[0].astype(padded.dtype)
     own, sample = padded[:, 1:-1], np.arange(size)
     # `depth` is a sample's distance from the end of the window at which the neighbour intrudes.
     for counts, neighbour, shift, depth in (
@@ -416,7 +418,8 @@ def _add_isi(
         edge = np.flatnonzero(depth < counts.max())
         ramp = np.exp(2j * np.pi / size * channel.cfo[..., None] * edge)
         for path in np.flatnonzero(counts.reshape(-1, counts.shape[-1]).any(axis=0)):
-            delayed = to_samples(change[:, :, None] * channel.signatures[..., path, :])[..., edge]
+            signature = channel.signatures[..., path, :].astype(padded.dtype, copy=False)
+            delayed = sum_tones(change[:, :, None] * signature)[..., edge] * centring(size)[edge]
             gains = channel.coefficients[..., path, :] @ channel.basis[:, edge] * ramp
             has_isi = depth[edge] < counts[..., path, None]
             received[..., edge] += (gains * delayed * has_isi).sum(axis=3)

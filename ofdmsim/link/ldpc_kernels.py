@@ -687,7 +687,7 @@ class BlockDecoder:
             raise ValueError(f"expected LLRs of shape {expected}, got {shape}")
         if layout is not None and (ratios.ndim != 1 or len(ratios) < layout.extent):
             raise ValueError(f"expected a flat grid of {layout.extent} LLRs, got {ratios.shape}")
-        if out is not None and (out.shape, out.dtype) != (ratios.shape, np.float32):
+        if out is not None and (out.shape != ratios.shape or out.dtype != np.float32):
             raise ValueError(f"expected `out` to be float32 of shape {ratios.shape}")
         if ratios.dtype != np.float32:
             with np.errstate(over="ignore"):  # an LLR beyond its range becomes infinite

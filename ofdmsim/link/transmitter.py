@@ -170,7 +170,8 @@ def transmit(
     labels = np.zeros(symbols.shape, np.uint8)
     known = np.zeros((len(assigned), *shape), bool)
     owner = np.full((len(assigned), waveform.subcarriers), UNUSED)
-    points, cells = constellation.points.astype(precision), np.arange(known[0].size).reshape(shape)
+    points: Array = constellation.points.astype(precision)
+    cells = np.arange(known[0].size).reshape(shape)
     for layout, user in np.ndindex(assigned.shape[:2]):
         own = as_slice(assigned[layout, user])
         antennas = slice(user * waveform.user_tx, (user + 1) * waveform.user_tx)

@@ -20,6 +20,7 @@ from ofdmsim.errors import SettingError
 from ofdmsim.link.ofdm import Constellation
 from ofdmsim.numerics.arrays import (
     COMPLEX_BYTES,
+    Array,
     ComplexArray,
     IntArray,
     RealArray,
@@ -191,12 +192,12 @@ def _smooth(
     in_time, wanted, covariance, variances = design(in_time, matrices, wanted)
     vector = np.moveaxis(np.tensordot(in_time, vectors, (0, 0)), 0, -2)
     mean = transform(covariance, vector.reshape(*vector.shape[:-2], -1)).reshape(vector.shape)
-    return np.tensordot(wanted, mean, (1, -2)), variances
+    return np.asarray(np.tensordot(wanted, mean, (1, -2)), complex), variances
 
 
 def _design(
     in_time: RealArray, matrices: ComplexArray, wanted: RealArray
-) -> tuple[RealArray, RealArray, ComplexArray, RealArray]:
+) -> tuple[RealArray, RealArray, Array, RealArray]:
     """What does not depend on the samples.
 
     That is both sets of rows on the components that the pilots see, the posterior covariance of

@@ -373,9 +373,8 @@ def _lower_transpose(context: Any, builder: Any, signature: Any, values: Any) ->
     rows = [builder.load(place, align=4) for place in places]
     halves = np.arange(2 * LANES).reshape(2, -1).T.reshape(2, -1)
     for _ in range(4):
-        rows = [
-            _shuffle(builder, *rows[i :: LANES // 2], h) for i in range(LANES // 2) for h in halves
-        ]  # type: ignore[call-arg]
+        pairs = zip(rows[: LANES // 2], rows[LANES // 2 :], strict=True)
+        rows = [_shuffle(builder, first, second, h) for first, second in pairs for h in halves]
     for row, place in zip(rows, places, strict=True):
         builder.store(row, place, align=4)
     return context.get_dummy_value()

@@ -53,11 +53,11 @@ def _upper(size: int) -> BoolArray:
 
 def real_vector(vector: ComplexArray) -> RealArray:
     """The real form: real and imaginary parts alternate, as they lie in memory."""
-    return np.ascontiguousarray(vector).view(float)
+    return np.ascontiguousarray(vector, complex).view(float)
 
 
 def complex_vector(vector: RealArray) -> ComplexArray:
-    return np.ascontiguousarray(vector).view(complex)
+    return np.ascontiguousarray(vector, float).view(complex)
 
 
 def real_matrix(matrix: ComplexArray) -> RealArray:

@@ -304,7 +304,8 @@ class FinishedSegment:
             channel = channel.astype(observation.received.dtype.type)
         response = channel.response(model.waveform.span if reads_band else WHOLE)
         plain = Snapshot.of(observation, symbols, response, model.noise_variance + error, trials)
-        self._ready, self._impulses, self._whitener = plain, None, None
+        self._ready, self._impulses = plain, None
+        self._whitener: Whitener | None = None
         if told is not None or estimate.noise_covariance is not None:
             measured = estimate.noise_covariance
             measured = None if measured is None else measured[trials.start]
@@ -316,11 +317,8 @@ class FinishedSegment:
             spectrum = ready.spectrum
             if ready.response.is_steady and spectrum is None:
                 if told is None and self._whitener is None and not np.count_nonzero(channel.cfo):
-                    spectrum = (
-                        observation.spectrum[trials]
-                        .take(symbols, axis=1)
-                        .reshape(ready.received.shape)
-                    )
+                    chosen = observation.spectrum[trials].take(symbols, axis=1)
+                    spectrum = chosen.reshape(ready.received.shape)
                 else:
                     spectrum = to_subcarriers(ready.received)
             self._ready = replace(ready, needs="llrs", spectrum=spectrum)

@@ -22,6 +22,7 @@ from ofdmsim.errors import SettingError, under
 from ofdmsim.link.grid import Waveform
 from ofdmsim.link.ofdm import derotate, to_samples, to_subcarriers
 from ofdmsim.numerics.arrays import (
+    Array,
     ComplexArray,
     RealArray,
     distinct_trials,
@@ -136,7 +137,7 @@ class Receiver:
             arrays["crosstalk"] = self.disturbance.crosstalk(observation)
         precision = np.complex128 if self.has_plug_in else observation.model.precision
         for name in ("received", "symbols"):
-            converted = distinct_trials(arrays[name]).astype(precision, copy=False)
+            converted: Array = distinct_trials(arrays[name]).astype(precision, copy=False)
             arrays[name] = each_trial(converted, len(observation.received))
         if self.has_plug_in:  # it gets plain arrays of its own, and a list of generators
             arrays = {name: a if a is None else a.copy() for name, a in arrays.items()}

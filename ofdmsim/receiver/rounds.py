@@ -172,7 +172,7 @@ def _grid(
     data: BoolArray, largest: Constellation, users: tuple[tuple[int, Constellation], ...]
 ) -> Grid:
     """Each user has so many of the antennas of `data` (symbol, tx, subcarrier), and its own QAM."""
-    carrying = data.any(axis=(1, 2))
+    carrying = np.asarray(data.any(axis=(1, 2)))
     shape = (int(carrying.sum()), data.shape[1], largest.bits, data.shape[2])
     places, fixed = np.arange(math.prod(shape)).reshape(shape), np.zeros(shape, np.float32)
     layouts, first = [], 0
@@ -300,10 +300,8 @@ class Decoders:
     def _decode(self, users: list[int], feedback: bool) -> None:
         if feedback and self._priors is None:
             self._priors = np.zeros(self._grid.shape, np.float32)
-        llrs, out = (
-            np.asarray(self._llrs).ravel(),
-            np.asarray(self._priors).ravel() if feedback else None,
-        )
+        llrs = np.asarray(self._llrs).ravel()
+        out = np.asarray(self._priors).ravel() if feedback else None
         for user in users:
             self._blocks[user] = self._decoders[user].decode(
                 llrs,

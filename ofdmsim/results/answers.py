@@ -294,7 +294,7 @@ def _crossings(results: Averages, name: str, level: float) -> Sheet:
     blers: dict[Places, dict[float, Limited]] = defaultdict(dict)
     (floor, floors), unseen = _floors(results, name), defaultdict[Places, dict[float, float]](dict)
     for cell, rows in zip(np.ndindex(reasons.shape), results._cells, strict=True):
-        reason = reason_at(reasons[cell], level) if searched else ""
+        reason = reason_at(str(reasons[cell]), level) if searched else ""
         if reason == NOT_NEEDED:  # its few trials only guided the search
             continue
         for own, measured in _each_mean(results, name, rows):

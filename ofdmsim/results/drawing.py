@@ -161,7 +161,9 @@ def _draw_panel(axes: Axes, panel: Panel, styles: Styles) -> dict[str, Line2D]:
     if floors and panel.plot.y[0] in FLOORS:
         for curve, line in floors:
             legend |= _draw_floor(axes, curve, line)
-    elif highs := [high for curve, _ in floors for high in np.ravel(curve.floor_high) if high > 0]:
+    elif highs := [
+        high for curve, _ in floors for high in np.asarray(curve.floor_high).flat if high > 0
+    ]:
         span = " to ".join(dict.fromkeys(f"{high:.0e}" for high in (min(highs), max(highs))))
         notes.append(f"Screened: error floors below {span} could have been missed")
     _style_axes(axes, panel)

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ofdmsim.numerics.arrays import IntArray, RealArray
+from ofdmsim.numerics.arrays import Array, IntArray, RealArray
 from ofdmsim.receiver.records import Trace
 from ofdmsim.receiver.scoring import (
     BLOCK_METRICS,
@@ -375,7 +375,7 @@ class _Strata:
         return Interval(1 - mean, 1 - high, 1 - low) if flipped else Interval(mean, low, high)
 
 
-def _along(column: RealArray | IntArray, like: RealArray) -> RealArray:
+def _along(column: Array, like: RealArray) -> RealArray:
     """Shaped to broadcast along the first axis."""
     return column.reshape(-1, *[1] * (like.ndim - 1))
 

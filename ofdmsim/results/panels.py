@@ -142,7 +142,8 @@ def _quantity_of(plot: PlotSection, name: str, results: Averages) -> _Quantity:
     arrays = arrays if present else [np.full_like(arrays[0], np.nan)] * 3
     axes = {axis: results.axes[axis] for axis in results.dims(name)}
     label = _quantity_label(name)
-    floors = results[FLOORS[name]] if FLOORS.get(name) in results and plot.trial is None else None
+    has_floors = FLOORS.get(name, "") in results and plot.trial is None
+    floors = results[FLOORS[name]] if has_floors else None
     sparse = bool(results._manifest.find)
     return _Quantity(results.name, name, label, axes, arrays, sparse, floors=floors)
 
@@ -184,15 +185,15 @@ def _binned(plot: PlotSection, name: str, results: Averages) -> _Quantity:
             for own in np.ndindex(sinrs.values.shape[1:]):
                 user = np.searchsorted(results.axes["user"], sinrs.axes["user"][own]) if own else ()
                 samples[(*places, *np.ravel(user))] = rows, own, sinrs.values[(slice(None), *own)]
-    spacings = [np.ptp(sinrs) / len(sinrs) for _, _, sinrs in samples.values()]
+    spacings = [float(np.ptp(s)) / len(s) for _, _, s in samples.values()]
     wanted = _TRIALS_A_BIN * np.median(spacings or [0])
     width = next((w for w in _BIN_WIDTHS_DB if w >= wanted), _BIN_WIDTHS_DB[-1])
     bins = np.unique(np.concatenate([[], *(np.rint(s / width) for _, _, s in samples.values())]))
     axes = {axis: results.axes[axis] for axis in results.dims(name) if axis not in SNR_KEYS}
     figures = np.full((*map(len, axes.values()), len(bins), 3), np.nan)
-    for places, (rows, own, sinrs) in samples.items():
+    for places, (rows, own, sinrs_db) in samples.items():
         for index, centre in enumerate(bins):
-            inside = np.flatnonzero(np.rint(sinrs / width) == centre)
+            inside = np.flatnonzero(np.rint(sinrs_db / width) == centre)
             # At nearby SNRs a trial has the same draws, and so counts only once.
             once = inside[np.unique(rows.trial[inside], return_index=True)[1]]
             figures[(*places, index)] = rows[once].figure(name, own)

@@ -468,7 +468,8 @@ def _key(model: dict[str, Any], receiver: Any, maker: Maker) -> str:
 
 def _screening_key(model: dict[str, Any], metric: str, maker: Maker) -> str:
     """In the form of a cell's key, with the metric that is ranked for in place of the receiver."""
-    signal = {k: v for k, v in model.items() if k not in (*SNR_KEYS, "metrics")} | {"traces": []}
+    signal = {k: v for k, v in model.items() if k not in (*SNR_KEYS, "metrics")}
+    signal["traces"] = []
     stages = {stage: maker[stage] for stage in _RANKED_STAGES if stage in maker}
     ranked_for = metric if metric == "residual_bler" else "bler"
     return _key(signal, ranked_for, stages | {"ranking": {"revision": RANKING_REVISION}})

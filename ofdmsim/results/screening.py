@@ -123,8 +123,8 @@ class Screening:
                 upper += 1
             deepest = upper if upper < len(plan.pools) else np.inf
             if (part := self.parts.get((start, stop))) is None or len(part.counted) > deepest:
-                depth = (start // _LISTED).bit_length() - 1
-                depth = min(depth, deepest if part is None else deepest - 2)
+                listed = (start // _LISTED).bit_length() - 1
+                depth = min(listed, deepest if part is None else deepest - 2)
                 spans.append(Span(start, stop, self.edges(known)[: max(int(depth), 0)]))
             if stop == 2 * known and (stop in self._edges or not spans):
                 known = stop

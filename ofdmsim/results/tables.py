@@ -71,7 +71,7 @@ def grid_columns(results: Averages, metrics: Sequence[str]) -> tuple[Columns, Co
     figures = {}
     for m in metrics:
         figures[m] = [_mean(m, Limited(row[m], row[f"{m}_low"], row[f"{m}_high"])) for row in rows]
-        if FLOORS.get(m) in results:
+        if FLOORS.get(m, "") in results:
             figures[FLOORS[m]] = [_floor(row[FLOORS[m]]) for row in rows]
     return {key: [_label(row[key]) for row in rows] for key in keys}, figures
 

@@ -600,7 +600,7 @@ def _detection_bytes(waveform: Waveform, rx: int, terms: int) -> int:
     if waveform.spreading:
         of_link, of_stream = of_link + _BANDED_DIAGONALS, of_stream + _GRIDS_OF_MESSAGES
     cells = waveform.symbols * waveform.tx * waveform.subcarriers
-    return COMPLEX_BYTES * cells * (rx * of_link + of_stream)
+    return np.dtype(np.complex64).itemsize * cells * (rx * of_link + of_stream)
 
 
 def require_memory(scene: Scene, working_bytes: int = 0) -> None:

@@ -47,7 +47,7 @@ def start(folder, program, jobs, seconds):
 
 @pytest.mark.parametrize(("number", "jobs"), [(signal.SIGINT, 2), (signal.SIGTERM, 1)])
 def test_an_interrupted_run_saves_and_goes_on_later(tmp_path, number, jobs):
-    with start(tmp_path, ["-m", "ofdmsim"], jobs, 0.1) as process:
+    with start(tmp_path, ["-m", "ofdmsim"], jobs, 0.3) as process:
         wait_for(lambda: len(started_batches(tmp_path / "log")) >= 9)
         os.killpg(process.pid, number)  # as a terminal or a batch system does
         errors = process.stderr.read()

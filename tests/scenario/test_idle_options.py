@@ -1,6 +1,7 @@
 """A key that nothing reads gets one warning, and a key that acts gets none."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import yaml
 import ofdmsim
 from ofdmsim.campaign.pipeline import simulate_batch
 from ofdmsim.methods.registry import ESTIMATORS
+from ofdmsim.receiver.scoring import METRICS
 from ofdmsim.scenario.receivers import reported_metrics
 
 LINK = {
@@ -159,8 +161,7 @@ def test_plug_ins_get_the_benefit_of_the_doubt(tmp_path, monkeypatch):
 @pytest.mark.parametrize("estimator", ESTIMATORS.built_in())
 def test_an_estimator_reports_the_metrics_that_it_declares(estimator):
     link = EMBEDDED if estimator == "threshold" else ORTHOGONAL | CFO | {"ofdm.spreading": "none"}
-    (point,) = load(link | {"it.estimator": estimator, "radio.tx.amplifier.backoff_db": 20})[
-        0
-    ].points
+    scenario, _ = load(link | {"it.estimator": estimator, "radio.tx.amplifier.backoff_db": 20})
+    point = replace(scenario.points[0], metrics=frozenset(METRICS))
     scored = simulate_batch(point, [0], ["it"])["it"].keys() - {"bits", "bit_errors"}
     assert scored == reported_metrics(point.receivers["it"], point.model)

@@ -84,7 +84,7 @@ def posterior(
 ) -> SymbolPosterior:
     """`jointly`, the last sweep enumerates a subcarrier's streams. Else a filter separates them.
 
-    The results have `margins` of empty subcarriers, and no mean or covariance unless `with_moments`.
+    The results have `margins` of empty subcarriers, and only LLRs unless `with_moments`.
     """
     from ofdmsim.receiver.detectors import soft_kernels as kernels
 
@@ -94,8 +94,8 @@ def posterior(
     cavity, linear = s.equations, s.found
     if shifts > 1 or (streams > 1 and not jointly):  # otherwise the likelihood is exact
         cavity, linear = s.cavity, s.linear
-        own = moments(priors, constellation) if planes.shape[3] else _NO_MOMENTS
-        kernels.open_sites(s.equations, *own, kernels.MOST_PRECISION, s.sites)
+        centre, spread = moments(priors, constellation) if planes.shape[3] else _NO_MOMENTS
+        kernels.open_sites(s.equations, centre, spread, kernels.MOST_PRECISION, s.sites)
         if sweeps > 1:
             s.first_sites[...] = s.sites
         for _ in range(sweeps - 1):
@@ -129,10 +129,8 @@ def moments(
     """The symbols' means and variances, from priors (batch, stream, subcarrier, bit) and LLRs."""
     from ofdmsim.receiver.detectors.soft_kernels import soft_symbols
 
-    mean, variance = (
-        np.empty(priors.shape[:3], np.complex64),
-        np.empty(priors.shape[:3], np.float32),
-    )
+    mean = np.empty(priors.shape[:3], np.complex64)
+    variance = np.empty(mean.shape, np.float32)
     levels, more = _levels(constellation), _NO_ROWS if llrs is None else _planes(llrs)
     soft_symbols(levels[len(levels) // 2], _planes(priors), more, mean, variance)
     return mean, variance
@@ -202,8 +200,9 @@ class Solver:
         """Fill `linear` with the [covariance | mean] of each subcarrier's streams."""
         for rows, chain in self._tiles[1]:
             self._kernels.swap_lanes(rows, chain)
-        arrays = self._chains if self._tiles[0] else (self.equations, self.sites, self.linear)
-        self._kernels.solve(*arrays, *self._room)
+        own = self.equations, self.sites, self.linear
+        equations, sites, linear = self._chains if self._tiles[0] else own
+        self._kernels.solve(equations, sites, linear, *self._room)
         for rows, chain in self._tiles[2]:
             self._kernels.swap_lanes(chain, rows)
 

@@ -92,7 +92,7 @@ def _candidates(constellation: Constellation, streams: int) -> tuple[ComplexArra
 def _flatten(matrices: ComplexArray, vectors: ComplexArray) -> RealArray:
     streams = vectors.shape[-1]
     joined = np.hstack([matrices.reshape(-1, streams**2), vectors.reshape(-1, streams)])
-    return np.ascontiguousarray(joined).view(float)
+    return np.ascontiguousarray(joined, complex).view(float)
 
 
 class QrdM(Detector):

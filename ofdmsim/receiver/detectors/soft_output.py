@@ -188,7 +188,8 @@ def soft_decisions(found: SymbolPosterior, snapshot: Snapshot) -> Decisions:
     mean, variance = _each_user(mean, waveform), _each_user(found.variance, waveform)
     if not snapshot.only_data:
         llrs, mean, variance = llrs * data[..., None], snapshot.fill(mean), variance * data
-        streams = data.reshape(len(data), waveform.users, waveform.user_tx, -1).any(axis=1)
+        by_user = data.reshape(len(data), waveform.users, waveform.user_tx, -1)
+        streams = np.asarray(by_user.any(axis=1))
         covariance = covariance * (streams[:, None] & streams[:, :, None])
     if snapshot.needs == "all":
         points = waveform.constellation.points.astype(np.complex64)
@@ -331,10 +332,8 @@ class BandedChannel:
         symbols = mean if snapshot.only_data else with_known(mean, snapshot)[..., span]
         received = self._without_ici(as_rows(symbols, np.complex64)[:, None])
         if steady and not snapshot.only_data:
-            direct, known = (
-                snapshot.response.spectra[:, :, :, :1],
-                snapshot.symbols[:, None, :, span],
-            )
+            direct = snapshot.response.spectra[:, :, :, :1]
+            known = snapshot.symbols[:, None, :, span]
             received[..., span] = plus_signal(received[..., span], direct, known, -1)
         received = received[..., reached]
         if shifts > steady:
