@@ -84,12 +84,14 @@ class Streams:
 
     def _seeded_at_once(self, purpose: str) -> Iterator[Generator]:
         """`generators`, several times as quick: numpy's `SeedSequence`, for all trials together."""
-        pool, calls = np.random.SeedSequence(self.seed).pool, np.arange(16, 20)
+        pool: Array = np.random.SeedSequence(self.seed).pool
+        calls = np.arange(16, 20)
         for word in (np.array(self.trials, np.uint32)[:, None], np.uint32(self._tag(purpose))):
             pool = _MIX[0] * pool - _MIX[1] * _hashed(word, calls, *_HASH_IN)
             pool, calls = pool ^ pool >> 16, calls + 4
         states = _hashed(np.tile(pool, 2), np.arange(8), *_HASH_OUT).astype("<u4").view("<u8")
-        return (Generator(np.random.PCG64(_Seed(state))) for state in states.astype(np.uint64))
+        seeds: Iterator[Any] = map(_Seed, states.astype(np.uint64))
+        return (Generator(np.random.PCG64(seed)) for seed in seeds)
 
     def _tag(self, purpose: str) -> int:
         return zlib.crc32((self.scope + purpose).encode())

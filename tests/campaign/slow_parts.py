@@ -5,7 +5,9 @@ import signal
 import time
 from pathlib import Path
 
-from ofdmsim.methods.baselines import LeastSquares
+import numpy as np
+
+from ofdmsim.methods.baselines import LeastSquares, Wiener
 from ofdmsim.methods.bem_ekf import BemEkf
 
 
@@ -36,3 +38,15 @@ def linger():
             print(os.getpid(), file=file)
         seconds = os.environ["SLOW_SECONDS"]  # or a file that holds them
         time.sleep(float(Path(seconds).read_text() if Path(seconds).is_file() else seconds))
+
+
+class Flaky(Wiener):
+    """Loses a share of the slots, whatever their channels."""
+
+    share: float
+
+    def estimate(self, observation, detector):
+        estimate = super().estimate(observation, detector)
+        works = np.array([random.random() >= self.share for random in observation.random])
+        estimate.channel.coefficients[~works] *= -1
+        return estimate

@@ -52,3 +52,11 @@ def test_an_unreachable_scheduler_is_named(tmp_path):
         with pytest.raises(ofdmsim.InputError, match=f"cannot reach a Dask scheduler at {address}"):
             ofdmsim.run(scenario(TINY), tmp_path / "a.h5", scheduler=address)
     assert not (tmp_path / "a.h5").exists()
+
+
+def test_a_cluster_screens_as_one_process_does(cluster):
+    link = scenario(TINY, {"trials": {"screen": True, "precision": 0.5, "max": 4000}})
+    cluster.add_worker("--no-nanny")
+    results = ofdmsim.run(link, scheduler=cluster.address)
+    assert_same(results, ofdmsim.run(link, jobs=1))
+    assert results["screened"] > results["trials"]

@@ -85,3 +85,21 @@ def _manifest(snr_db, rule):
 
 def limits(results, metric):
     return [results[metric + end].item() for end in ("", "_low", "_high")]
+
+
+def assert_right(rows, truth, error=0.0):
+    """Of (value, low, high) over many seeds. `error` is the truth's own, as a share of it.
+
+    A rule that stops on precision favours high values, by about their relative variance.
+    """
+    values, lows, highs = np.array(rows).T / truth
+    covered, spread = ((lows <= 1) & (highs >= 1)).sum(), values.std(ddof=1)
+    bias, chance = values.mean() - 1, np.hypot(spread / np.sqrt(len(values)), error)
+    width = np.median(highs - lows) / 2
+    print(
+        f"{covered} of {len(values)} covered, bias {bias:+.1%} +- {1.96 * chance:.1%}, "
+        f"half-width {width:.0%}, spread {spread:.0%}"
+    )
+    assert covered >= scipy.stats.binom.ppf(1e-4, len(values), 0.95)
+    assert abs(bias) < scipy.stats.t.isf(5e-5, len(values) - 1) * chance + spread**2
+    assert width < 5 * spread
