@@ -289,6 +289,16 @@ class Decoders:
             self._priors *= abs(self._priors) >= CERTAIN
         self._variances, self._stalled = _UNDECIDED, 0
 
+    def attempt(self) -> RealArray:
+        """A copy of the detector's LLRs, for `return_to`."""
+        return np.array(self._llrs)
+
+    def return_to(self, attempt: RealArray) -> None:
+        """Finish on the LLRs of an earlier attempt, which a retransmission is then added to."""
+        self._llrs = attempt
+        self.start_again()
+        self.finish()
+
     def finish(self) -> None:
         """The decoders' full effort, on the blocks that have not passed."""
         self._decode(self._pending, feedback=False)

@@ -39,6 +39,8 @@ from ofdmsim.receiver.noise import whitened_span
 from ofdmsim.receiver.records import Decisions, Observation, Snapshot
 
 Index = IntArray | slice
+# One way to explain the pilots, with slow fading and early delays: the offset of each source.
+Explanation = tuple[float, ...]
 
 
 def across_antennas(matrix: Array | None, values: ComplexArray, axis: int = 1) -> ComplexArray:
@@ -613,6 +615,7 @@ class WindowInput:
     tuning: Tuning
     symbols: slice  # of its frame
     kept: slice  # those of them whose results are taken from this window
+    explanation: Explanation | None = None  # that is tried, if not the likeliest one
 
     @property
     def waveform(self) -> Waveform:
@@ -768,6 +771,7 @@ class Window:
     update_power: float = np.inf  # the power of the channel's last update, over the noise
     rounds: int = 0  # with data
     fits_paths: bool = False  # whether exact delays are refitted while symbols are being admitted
+    alternatives: tuple[Explanation, ...] = ()  # that the search left open, likeliest first
 
     @property
     def tuning(self) -> Tuning:

@@ -216,7 +216,7 @@ def _decode(
 ) -> tuple[list[Window], ComplexArray]:
     """The final windows, and their decisions without the decoders' priors, which `ber` counts."""
     observation, unaided = inputs[0].observation, decoders.unaided()
-    windows = _decoded_windows(inputs, detector, decoders, iterations)
+    windows = _explained_windows(inputs, detector, decoders, iterations)
     # A block may pass before the channel has been fitted to its data.
     wanted = observation.wanted_traces or observation.wants(*_METRICS_OF_FINAL_CHANNEL)
     if wanted and iterations and decoders.confirm():
@@ -226,6 +226,25 @@ def _decode(
         if len(window.detected) and observation.wants("ber"):
             detect(window, detector, unaided, None)
     return windows, decide(unaided.llrs)
+
+
+def _explained_windows(
+    inputs: list[WindowInput], detector: Detector, decoders: Decoders, iterations: int
+) -> list[Window]:
+    """Where the pilots leave several explanations, the CRC chooses. If none passes, the first."""
+    likeliest = _decoded_windows(inputs, detector, decoders, iterations)
+    alternatives = [one for window in likeliest for one in window.alternatives]
+    if decoders.crc_ok.all() or not alternatives:
+        return likeliest
+    first_attempt = decoders.attempt()
+    for explanation in alternatives:
+        decoders.start_again()
+        again = [replace(one, explanation=explanation) for one in inputs]
+        windows = _decoded_windows(again, detector, decoders, iterations)
+        if decoders.crc_ok.all():
+            return windows
+    decoders.return_to(first_attempt)
+    return likeliest
 
 
 def _decoded_windows(
@@ -527,9 +546,8 @@ def _restart(opened: Window, window: Window, fits_paths: bool) -> Window:
         sources = tuple(with_exact_delays(s, score(window, s, signals)[0], tuning) for s in sources)
     noise = replace(window.noise, excess=opened.noise.excess, colour=opened.noise.colour)
     symbols = SoftSymbols.blank(window.inputs)
-    return _first_step(
-        Window(window.inputs, window.samples, sources, symbols, noise, fits_paths=fits_paths)
-    )
+    again = Window(window.inputs, window.samples, sources, symbols, noise, fits_paths=fits_paths)
+    return _first_step(replace(again, alternatives=opened.alternatives))
 
 
 def _aic(window: Window) -> float:

@@ -7,8 +7,11 @@
 With known statistics there is one spectrum, and only the CFO is sought. Offsets are in subcarriers.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -21,6 +24,7 @@ from ofdmsim.methods.turbo.model import (
     ChannelFit,
     ChannelPrior,
     DopplerAtoms,
+    Explanation,
     Noise,
     Samples,
     SoftSymbols,
@@ -71,10 +75,14 @@ def search(
         key = id(config.model if config.shared_oscillator else config)
         groups.setdefault(config.shared_oscillator if together else key, []).append(index)
     by_source = isolated or [samples.values] * len(configs)
-    sources, variances = [], []
+    sources, variances, chosen, others = [], [], [], []
     for members in groups.values():
         group = [PilotSymbols.of(inputs, configs[i], by_source[i], bool(isolated)) for i in members]
-        starts = (_blind_starts if inputs.learns else _known_starts)(group, inputs.cfo_limit)
+        centre = None if inputs.explanation is None else inputs.explanation[members[0]]
+        find = _blind_starts if inputs.learns else _known_starts
+        starts, posterior = find(group, inputs.cfo_limit, centre)
+        chosen += [float(start.offsets.mean()) for start in starts]
+        others.append((members, posterior))
         for pilots, start in zip(group, starts, strict=True):
             if pilots.beams and not noise.colour:
                 antennas, share = pilots.beams.channel_covariance(start.noise)
@@ -86,7 +94,64 @@ def search(
             sources.append(SourceEstimate(pilots.config, cfo, start.prior, fit))
             variances.append(start.noise)
     noise = noise if noise.colour else replace(noise, variance=min(variances))
-    return Window(inputs, samples, tuple(sources), SoftSymbols.blank(inputs), noise)
+    window = Window(inputs, samples, tuple(sources), SoftSymbols.blank(inputs), noise)
+    if inputs.explanation is not None:
+        return window
+    return replace(window, alternatives=_alternatives(chosen, others, noise, inputs.tuning))
+
+
+class OffsetPosterior(NamedTuple):
+    """The log-probability of each candidate offset, and that of the offset with slow fading."""
+
+    offsets: RealArray
+    logs: RealArray
+    slow: RealArray
+    evidence: float  # nats, by which the pilots stood out of the noise in the coarse search
+
+    def peaks(self, tuning: Tuning) -> Iterator[float]:
+        """The highest first."""
+        left = np.argsort(-self.logs)
+        while len(left):
+            yield (peak := float(self.offsets[left[0]]))
+            left = left[abs(self.offsets[left] - peak) > 1.5 * tuning.peak_reach]
+
+    def near(self, centre: float, tuning: Tuning) -> RealArray:
+        """Both log-probabilities, of the peak around this offset."""
+        inside = abs(self.offsets - centre) < tuning.peak_reach
+        return np.logaddexp.reduce(np.array([self.logs, self.slow]), 1, where=inside, initial=-1e9)
+
+
+def _alternatives(
+    chosen: list[float],
+    groups: list[tuple[list[int], OffsetPosterior]],
+    noise: Noise,
+    tuning: Tuning,
+) -> tuple[Explanation, ...]:
+    """What else may explain the pilots: no offsets at all, or another peak for one group.
+
+    The chosen offsets are among them if the fading may be slow though it was not taken to be.
+    A delay profile from weak pilots confirms the offset at which it was found, and so does a
+    measured covariance. Neither can rule out the plain explanation.
+    """
+    plain = (0.0,) * len(chosen)
+    odds = {plain: sum(posterior.near(0, tuning) for _, posterior in groups)}
+    for members, posterior in groups:
+        for peak in islice(posterior.peaks(tuning), tuning.most_alternatives + 1):
+            offsets = tuple(peak if i in members else own for i, own in enumerate(chosen))
+            if max(map(abs, offsets)) >= tuning.peak_reach:
+                odds[offsets] = posterior.near(peak, tuning)
+    left = {}
+    for offsets, (any_fading, slow) in odds.items():
+        is_chosen = abs(np.subtract(offsets, chosen)).max() < tuning.peak_reach
+        if (
+            -tuning.open_nats < (own := slow if is_chosen else any_fading)
+            and slow < -tuning.settled_nats
+        ):
+            left[offsets] = own
+    is_weak = min(posterior.evidence for _, posterior in groups) < tuning.weak_pilots
+    if (is_weak or noise.colour) and odds[plain][1] < -tuning.settled_nats:
+        left[plain] = 0
+    return tuple(sorted(left, key=left.__getitem__, reverse=True)[: tuning.most_alternatives])
 
 
 def isolate(window: Window, source: SourceEstimate) -> ComplexArray:
@@ -109,34 +174,43 @@ class Start:
     noise: float
 
 
-def _blind_starts(group: list["PilotSymbols"], limit: float) -> list[Start]:
+def _blind_starts(
+    group: list["PilotSymbols"], limit: float, centre: float | None
+) -> tuple[list[Start], OffsetPosterior]:
     """With no statistics given: search coarsely, then jointly over CFO and Doppler spectrum."""
     waveform, tuning = group[0].config.model.waveform, group[0].tuning
     delays = delay_grid(waveform, tuning)
     atoms = doppler_atoms(group[0].window, waveform.subcarriers, waveform.symbol_samples, tuning)
-    offsets, profiles = _search_coarsely(group, delays, limit)
+    offsets, evidence, profiles = _search_coarsely(group, delays, limit, centre)
     family = _doppler_family(atoms, tuning)
+    slow_priors = np.where(family.is_slow, family.log_priors, -1e9)
+    log_priors = family.log_priors if centre is None else slow_priors
     found = []
     for pilots, (powers, noise) in zip(group, profiles, strict=True):
         prior = ChannelPrior(delays, powers, atoms, np.zeros(0))
         fine = FineSearch(pilots, prior, family.factors, noise)
         noise = fine.noise(offsets[:: tuning.noise_stride])
         found.append((prior, noise, fine.scores(offsets, noise)))
-    marginals = [_log_sum(scores + family.log_priors[:, None], axis=1) for *_, scores in found]
+    marginals = [_log_sum(scores + log_priors[:, None], axis=1) for *_, scores in found]
     together, starts = sum(marginals) + _log_prior(offsets, tuning), []
     for (prior, noise, scores), marginal in zip(found, marginals, strict=True):
         # Add the offset's prior and the other sources' evidence on it.
         scores = scores + (together - marginal)[:, None]
-        by_spectrum = _normalised(_log_sum(scores, axis=-1).sum(axis=0) + family.log_priors)
+        by_spectrum = _normalised(_log_sum(scores, axis=-1).sum(axis=0) + log_priors)
         probabilities = _normalised(scores) * by_spectrum[:, None]
         best, _ = _likeliest(probabilities.sum(axis=1), offsets, tuning)
         shifts = (offsets - best[:, None]) * group[0].phase_step / (2 * np.pi)
         spectrum = _mean_spectrum(family, probabilities, shifts, atoms, tuning)
         starts.append(Start(best, replace(prior, doppler_powers=spectrum), noise))
-    return starts
+    slow = sum(_log_sum(scores + slow_priors[:, None], axis=1) for *_, scores in found)
+    logs = np.array([together, slow + _log_prior(offsets, tuning)])
+    logs -= _log_sum(together, axis=-1)[:, None]
+    return starts, OffsetPosterior(offsets, *logs.mean(axis=1), evidence)
 
 
-def _known_starts(group: list["PilotSymbols"], limit: float) -> list[Start]:
+def _known_starts(
+    group: list["PilotSymbols"], limit: float, centre: float | None
+) -> tuple[list[Start], OffsetPosterior]:
     """With the model's statistics. The offset's remaining error widens the spectrum."""
     model, tuning = group[0].config.model, group[0].tuning
     waveform, oscillator, window = model.waveform, model.oscillator, group[0].window
@@ -146,12 +220,12 @@ def _known_starts(group: list["PilotSymbols"], limit: float) -> list[Start]:
         return [Start(offsets, _known_prior(pilots, deviation), noise) for pilots in group]
 
     if oscillator.sharing == "none":
-        return starts_at(np.zeros(1), 0.0)
-    offsets, _ = _search_coarsely(group, delay_grid(waveform, tuning), limit)
+        return starts_at(np.zeros(1), 0.0), OffsetPosterior(*np.zeros((3, 1)), np.inf)
+    offsets, evidence, _ = _search_coarsely(group, delay_grid(waveform, tuning), limit, centre)
     step, terms = tuning.fine_step, min(len(tuning.term_powers), waveform.subcarriers)
     others = model.signal_power * (1 - group[0].symbols.shape[1] / waveform.tx)
     while True:  # on the fine grid, and again on the finest if the posterior is narrow
-        scores = tuning.known_cfo_prior * _log_prior(offsets, tuning)
+        scores = _log_prior(offsets, tuning) * (oscillator.max is None)  # else they are uniform
         for pilots, start in zip(group, starts_at(offsets, step / 3), strict=True):
             prior = start.prior
             total_noise = noise + ici_power(model) + tuning.other_sources * others
@@ -160,6 +234,9 @@ def _known_starts(group: list["PilotSymbols"], limit: float) -> list[Start]:
             fine = FineSearch(pilots, prior, factors[None], total_noise)
             scores = scores + fine.scores(offsets, total_noise)[:, 0]
         best, variance = _likeliest(_normalised(scores), offsets, tuning)
+        if step == tuning.fine_step:
+            logs = (scores - _log_sum(scores, axis=-1)[:, None]).mean(axis=0)
+            posterior = OffsetPosterior(offsets, logs, logs, evidence)
         if step == tuning.finest_step or variance.max() > step**2:
             break
         reach, step = tuning.finest_reach * step, tuning.finest_step
@@ -167,7 +244,7 @@ def _known_starts(group: list["PilotSymbols"], limit: float) -> list[Start]:
     # The offset also decays and drifts within the window, and the grid has quantised it.
     decay = (1 - oscillator.drift_memory) * window * best
     variance += oscillator.drift_variance * window + decay**2 + step**2 / 12
-    return starts_at(best, float(np.sqrt(variance.mean())))
+    return starts_at(best, float(np.sqrt(variance.mean()))), posterior
 
 
 def _known_prior(pilots: "PilotSymbols", deviation: float) -> ChannelPrior:
@@ -219,7 +296,7 @@ def _likeliest(
 ) -> tuple[RealArray, RealArray]:
     """The mean offset around the peak of a posterior (oscillator, offset), and the variance."""
     peaks = offsets[probabilities.argmax(axis=-1), None]
-    near = probabilities * (abs(offsets - peaks) < tuning.peak_width * tuning.fine_step)
+    near = probabilities * (abs(offsets - peaks) < tuning.peak_reach)
     best = near @ offsets / near.sum(axis=-1)
     squares = np.minimum((offsets - best[:, None]) ** 2, tuning.far_offset)
     return best, (probabilities * squares).sum(axis=-1)
@@ -379,21 +456,28 @@ def _ramp_nodes(limit: float, size: int, error: float) -> tuple[RealArray, Compl
 
 
 def _search_coarsely(
-    group: list[PilotSymbols], delays: RealArray, limit: float
-) -> tuple[RealArray, list[tuple[RealArray, float]]]:
-    """For sources with a common offset: the fine search's candidates, and their profiles."""
+    group: list[PilotSymbols], delays: RealArray, limit: float, centre: float | None
+) -> tuple[RealArray, float, list[tuple[RealArray, float]]]:
+    """For sources with a common offset: the fine candidates, the best score, and their profiles.
+
+    With a `centre`, the offset is taken to be near it.
+    """
     tuning = group[0].tuning
-    coarse = candidate_grid(limit, tuning.coarse_step)
+    coarse = candidate_grid(limit, tuning.coarse_step) if centre is None else np.array([centre])
     sources = [_Periodograms(pilots, delays, coarse) for pilots in group]
     scores = group[0].pooled(np.asarray(sum(source.scores for source in sources)), 0)
     best = (scores + _log_prior(coarse, tuning)).argmax(axis=-1)
+    peaks, profiles = scores.max(axis=-1, keepdims=True), [one.profile(best) for one in sources]
+    if centre is not None:
+        fine = centre + candidate_grid(tuning.fine_step, tuning.fine_step)
+        return np.unique(fine.clip(-limit, limit)), float(peaks.min()), profiles
     # Keep the fine offsets that score nearly as well as some oscillator's best.
-    fine, peaks = candidate_grid(coarse[-1], tuning.fine_step), scores.max(axis=-1, keepdims=True)
+    fine = candidate_grid(limit, tuning.fine_step)
     deficits = (peaks - scores) / (tuning.peak_share * peaks + tuning.peak_chance)
     deficit = np.min([np.interp(fine, coarse, own) for own in deficits], axis=0)
     count = min(max(1, np.count_nonzero(deficit < 1)), tuning.most_offsets * len(deficits))
     kept = np.argsort(deficit + tuning.offset_penalty * abs(fine))[:count]
-    return np.sort(fine[kept]), [source.profile(best) for source in sources]
+    return np.sort(fine[kept]), float(peaks.min()), profiles
 
 
 class _Periodograms:
@@ -469,6 +553,7 @@ class DopplerFamily:
     spectra: RealArray  # (hypothesis, shift): each sums to 1
     factors: RealArray  # (hypothesis, vector, term, symbol), padded with zeros
     log_priors: RealArray  # (hypothesis,)
+    is_slow: BoolArray  # (hypothesis,)
 
 
 @lru_cache(maxsize=8)
@@ -480,12 +565,13 @@ def _doppler_family(atoms: DopplerAtoms, tuning: Tuning) -> DopplerFamily:
         (2 * even - 1, tuning.flat_widths, tuning.flat_prior),
         (np.array([-1.0, 1.0]), tuning.two_line_widths, tuning.two_line_prior),
     )
-    shifts, spectra, priors = atoms.shifts, [], []
+    shifts, spectra, priors, slow = atoms.shifts, [], [], []
     for tones, widths, weight in shapes:
         for width in np.array(widths) / 1e3:
             nearness = 1 - abs(width * tones[:, None] - shifts) / np.ptp(shifts[:2])
             spectra.append(np.maximum(nearness, 0).mean(axis=0))
             priors.append(np.log(weight / (tuning.narrow_doppler + width)))
+            slow.append(width <= tuning.slow_doppler)
     none, jumps = np.zeros(0), len(atoms.shapes) - len(shifts)
     terms = min(len(tuning.term_powers), atoms.shapes.shape[1])
     channels = (ChannelPrior(none, none, atoms, np.pad(own, (0, jumps))) for own in spectra)
@@ -493,7 +579,7 @@ def _doppler_family(atoms: DopplerAtoms, tuning: Tuning) -> DopplerFamily:
     factors = np.zeros((len(found), *max(own.shape for own in found)))
     for padded, own in zip(factors, found, strict=True):
         padded[: len(own)] = own
-    return DopplerFamily(np.array(spectra), factors, np.array(priors))
+    return DopplerFamily(np.array(spectra), factors, np.array(priors), np.array(slow))
 
 
 def _factors(prior: ChannelPrior, terms: int, least: float) -> RealArray:

@@ -57,13 +57,19 @@ class Tuning:
     finest_reach: float = 1.5  # fine steps to each side that the finest grid covers
     ramp_error: float = 1e-3  # a bound on the error of an interpolated CFO ramp
     small_offset: float = 0.03  # subcarriers: the CFO's prior is (this + |offset|)^-2
-    known_cfo_prior: float = 0.25  # that prior's weight if an offset is known to be there
     peak_share: float = 0.25  # of the best coarse score: offsets within this are searched finely
     peak_chance: float = 10.0  # nats that are added to that margin
     most_offsets: int = 128  # in the fine search, for each oscillator
     offset_penalty: float = 0.3  # of that margin, per subcarrier: small offsets are kept first
-    peak_width: float = 2.5  # fine steps to each side, over which the posterior's mean is taken
+    peak_reach: float = 0.05  # subcarriers to each side that count as one peak of the posterior
     far_offset: float = 0.04  # subcarriers squared: the most that a candidate adds to the variance
+
+    # Other explanations of the pilots
+    most_alternatives: int = 3  # that are tried if a CRC fails
+    open_nats: float = 8.0  # a less likely explanation is ruled out
+    settled_nats: float = 0.05  # a likelier one is what the search has chosen anyway
+    weak_pilots: float = 30.0  # nats of the coarse score, below which the plain one always stays
+    slow_doppler: float = 0.06  # cycles per symbol: the widest spectrum that they start from
 
     # Initial search: delays and noise
     profile_sigmas: float = 2.0  # by which the delay periodogram must exceed its floor
