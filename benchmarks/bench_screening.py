@@ -15,7 +15,7 @@ from benchmarks.measuring import Row, laps, median_row, ratios
 
 RELIABILITY = Path(__file__).parents[1] / "configs/nr_reliability.yaml"
 ONE_PASS = {"lmmse": {"detector": "lmmse", "decoder_rounds": 1}}
-RARE = {"receivers": {"turbo": {}}, "sweep.snr_db": [5.6]}  # where the BLER is about 1e-5
+RARE = {"receivers": {"turbo": {}}, "sweep.snr_db": [5.2]}  # where the BLER is about 1e-5
 HOPELESS = {
     "no fading": {"channel": {"fading": "none"}, "sweep.snr_db": [-5]},
     "an ICI floor": {"channel.speed_kmh": 2000, "nr.mcs": 16, "sweep.snr_db": [40]},

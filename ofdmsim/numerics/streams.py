@@ -87,8 +87,8 @@ class Streams:
         pool: Array = np.random.SeedSequence(self.seed).pool
         calls = np.arange(16, 20)
         for word in (np.array(self.trials, np.uint32)[:, None], np.uint32(self._tag(purpose))):
-            pool = _MIX[0] * pool - _MIX[1] * _hashed(word, calls, *_HASH_IN)
-            pool, calls = pool ^ pool >> 16, calls + 4
+            mixed: Array = _MIX[0] * pool - _MIX[1] * _hashed(word, calls, *_HASH_IN)
+            pool, calls = mixed ^ mixed >> 16, calls + 4
         states = _hashed(np.tile(pool, 2), np.arange(8), *_HASH_OUT).astype("<u4").view("<u8")
         seeds: Iterator[Any] = map(_Seed, states.astype(np.uint64))
         return (Generator(np.random.PCG64(seed)) for seed in seeds)

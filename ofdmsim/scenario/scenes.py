@@ -600,7 +600,8 @@ def _detection_bytes(waveform: Waveform, rx: int, terms: int) -> int:
     if waveform.spreading:
         of_link, of_stream = of_link + _BANDED_DIAGONALS, of_stream + _GRIDS_OF_MESSAGES
     cells = waveform.symbols * waveform.tx * waveform.subcarriers
-    return np.dtype(np.complex64).itemsize * cells * (rx * of_link + of_stream)
+    copies = 1 + waveform.spreads_across_symbols  # its temporaries then span the frame too
+    return np.dtype(np.complex64).itemsize * copies * cells * (rx * of_link + of_stream)
 
 
 def require_memory(scene: Scene, working_bytes: int = 0) -> None:

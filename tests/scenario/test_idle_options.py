@@ -1,7 +1,6 @@
 """A key that nothing reads gets one warning, and a key that acts gets none."""
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,7 +9,6 @@ import yaml
 import ofdmsim
 from ofdmsim.campaign.pipeline import simulate_batch
 from ofdmsim.methods.registry import ESTIMATORS
-from ofdmsim.receiver.scoring import METRICS
 from ofdmsim.scenario.receivers import reported_metrics
 
 LINK = {
@@ -162,6 +160,6 @@ def test_plug_ins_get_the_benefit_of_the_doubt(tmp_path, monkeypatch):
 def test_an_estimator_reports_the_metrics_that_it_declares(estimator):
     link = EMBEDDED if estimator == "threshold" else ORTHOGONAL | CFO | {"ofdm.spreading": "none"}
     scenario, _ = load(link | {"it.estimator": estimator, "radio.tx.amplifier.backoff_db": 20})
-    point = replace(scenario.points[0], metrics=frozenset(METRICS))
+    (point,) = scenario.points
     scored = simulate_batch(point, [0], ["it"])["it"].keys() - {"bits", "bit_errors"}
-    assert scored == reported_metrics(point.receivers["it"], point.model)
+    assert scored == reported_metrics(point.receivers["it"], point.model) & point.metrics

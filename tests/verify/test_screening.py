@@ -87,7 +87,7 @@ UNLIKE = {
         "metrics": ["bler", "residual_bler"],
         "channel.profile": "cdl_c",
     },
-    "the ICI floor": {"nr.mcs": 14, "nr.layers": 2, "channel.fdT": 0.04},
+    "the ICI floor": {"nr.mcs": 20, "nr.layers": 2, "channel.fdT": 0.053},
 }
 
 

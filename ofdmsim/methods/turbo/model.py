@@ -39,7 +39,7 @@ from ofdmsim.receiver.noise import whitened_span
 from ofdmsim.receiver.records import Decisions, Observation, Snapshot
 
 Index = IntArray | slice
-# One way to explain the pilots, with slow fading and early delays: the offset of each source.
+# One way to explain the pilots: slow fading, and this offset for each source.
 Explanation = tuple[float, ...]
 
 

@@ -5,6 +5,7 @@
                      admit more data symbols                                          `_admit`
                      outliers, colour, gradient, smoothing, learning, noise level     `_update`
     if it may have locked falsely: start again with what was learnt                   `_restart`
+    if a CRC fails:  try the pilots' other explanations                        `_explained_windows`
 
 `take_rounds`, in `receiver/rounds.py`, reaches `_admit` and `_update` through `_refine`.
 Each trial is received alone, scaled to unit power and in single precision.

@@ -3,6 +3,7 @@
 1. The right CFO concentrates the pilots' energy on a few delays: a coarse CFO and a delay profile.
 2. For each nearby CFO, a family of Doppler spectra is compared by likelihood.
 3. The first Doppler spectrum is the posterior mean over that family.
+4. The posterior's other peaks, and the plain explanation, are kept for when a CRC fails.
 
 With known statistics there is one spectrum, and only the CFO is sought. Offsets are in subcarriers.
 """
@@ -75,14 +76,14 @@ def search(
         key = id(config.model if config.shared_oscillator else config)
         groups.setdefault(config.shared_oscillator if together else key, []).append(index)
     by_source = isolated or [samples.values] * len(configs)
-    sources, variances, chosen, others = [], [], [], []
+    sources: list[SourceEstimate] = []
+    variances, posteriors = [], {}
     for members in groups.values():
         group = [PilotSymbols.of(inputs, configs[i], by_source[i], bool(isolated)) for i in members]
-        centre = None if inputs.explanation is None else inputs.explanation[members[0]]
+        places = range(len(sources), len(sources) + len(members))
+        centre = None if inputs.explanation is None else inputs.explanation[places.start]
         find = _blind_starts if inputs.learns else _known_starts
-        starts, posterior = find(group, inputs.cfo_limit, centre)
-        chosen += [float(start.offsets.mean()) for start in starts]
-        others.append((members, posterior))
+        starts, posteriors[places] = find(group, inputs.cfo_limit, centre)
         for pilots, start in zip(group, starts, strict=True):
             if pilots.beams and not noise.colour:
                 antennas, share = pilots.beams.channel_covariance(start.noise)
@@ -95,63 +96,10 @@ def search(
             variances.append(start.noise)
     noise = noise if noise.colour else replace(noise, variance=min(variances))
     window = Window(inputs, samples, tuple(sources), SoftSymbols.blank(inputs), noise)
-    if inputs.explanation is not None:
+    if inputs.explanation is not None or not inputs.coded:  # only a CRC chooses among them
         return window
-    return replace(window, alternatives=_alternatives(chosen, others, noise, inputs.tuning))
-
-
-class OffsetPosterior(NamedTuple):
-    """The log-probability of each candidate offset, and that of the offset with slow fading."""
-
-    offsets: RealArray
-    logs: RealArray
-    slow: RealArray
-    evidence: float  # nats, by which the pilots stood out of the noise in the coarse search
-
-    def peaks(self, tuning: Tuning) -> Iterator[float]:
-        """The highest first."""
-        left = np.argsort(-self.logs)
-        while len(left):
-            yield (peak := float(self.offsets[left[0]]))
-            left = left[abs(self.offsets[left] - peak) > 1.5 * tuning.peak_reach]
-
-    def near(self, centre: float, tuning: Tuning) -> RealArray:
-        """Both log-probabilities, of the peak around this offset."""
-        inside = abs(self.offsets - centre) < tuning.peak_reach
-        return np.logaddexp.reduce(np.array([self.logs, self.slow]), 1, where=inside, initial=-1e9)
-
-
-def _alternatives(
-    chosen: list[float],
-    groups: list[tuple[list[int], OffsetPosterior]],
-    noise: Noise,
-    tuning: Tuning,
-) -> tuple[Explanation, ...]:
-    """What else may explain the pilots: no offsets at all, or another peak for one group.
-
-    The chosen offsets are among them if the fading may be slow though it was not taken to be.
-    A delay profile from weak pilots confirms the offset at which it was found, and so does a
-    measured covariance. Neither can rule out the plain explanation.
-    """
-    plain = (0.0,) * len(chosen)
-    odds = {plain: sum(posterior.near(0, tuning) for _, posterior in groups)}
-    for members, posterior in groups:
-        for peak in islice(posterior.peaks(tuning), tuning.most_alternatives + 1):
-            offsets = tuple(peak if i in members else own for i, own in enumerate(chosen))
-            if max(map(abs, offsets)) >= tuning.peak_reach:
-                odds[offsets] = posterior.near(peak, tuning)
-    left = {}
-    for offsets, (any_fading, slow) in odds.items():
-        is_chosen = abs(np.subtract(offsets, chosen)).max() < tuning.peak_reach
-        if (
-            -tuning.open_nats < (own := slow if is_chosen else any_fading)
-            and slow < -tuning.settled_nats
-        ):
-            left[offsets] = own
-    is_weak = min(posterior.evidence for _, posterior in groups) < tuning.weak_pilots
-    if (is_weak or noise.colour) and odds[plain][1] < -tuning.settled_nats:
-        left[plain] = 0
-    return tuple(sorted(left, key=left.__getitem__, reverse=True)[: tuning.most_alternatives])
+    chosen = [float(source.cfo.offsets.mean()) for source in sources]
+    return replace(window, alternatives=_alternatives(chosen, posteriors, noise, inputs.tuning))
 
 
 def isolate(window: Window, source: SourceEstimate) -> ComplexArray:
@@ -176,7 +124,7 @@ class Start:
 
 def _blind_starts(
     group: list["PilotSymbols"], limit: float, centre: float | None
-) -> tuple[list[Start], OffsetPosterior]:
+) -> tuple[list[Start], "OffsetPosterior"]:
     """With no statistics given: search coarsely, then jointly over CFO and Doppler spectrum."""
     waveform, tuning = group[0].config.model.waveform, group[0].tuning
     delays = delay_grid(waveform, tuning)
@@ -203,14 +151,14 @@ def _blind_starts(
         spectrum = _mean_spectrum(family, probabilities, shifts, atoms, tuning)
         starts.append(Start(best, replace(prior, doppler_powers=spectrum), noise))
     slow = sum(_log_sum(scores + slow_priors[:, None], axis=1) for *_, scores in found)
-    logs = np.array([together, slow + _log_prior(offsets, tuning)])
-    logs -= _log_sum(together, axis=-1)[:, None]
-    return starts, OffsetPosterior(offsets, *logs.mean(axis=1), evidence)
+    both = np.array([together, slow + _log_prior(offsets, tuning)])
+    logs, slow_logs = (both - _log_sum(together, axis=-1)[:, None]).mean(axis=1)
+    return starts, OffsetPosterior(offsets, logs, slow_logs, evidence)
 
 
 def _known_starts(
     group: list["PilotSymbols"], limit: float, centre: float | None
-) -> tuple[list[Start], OffsetPosterior]:
+) -> tuple[list[Start], "OffsetPosterior"]:
     """With the model's statistics. The offset's remaining error widens the spectrum."""
     model, tuning = group[0].config.model, group[0].tuning
     waveform, oscillator, window = model.waveform, model.oscillator, group[0].window
@@ -220,7 +168,8 @@ def _known_starts(
         return [Start(offsets, _known_prior(pilots, deviation), noise) for pilots in group]
 
     if oscillator.sharing == "none":
-        return starts_at(np.zeros(1), 0.0), OffsetPosterior(*np.zeros((3, 1)), np.inf)
+        zero = np.zeros(1)
+        return starts_at(zero, 0.0), OffsetPosterior(zero, zero, zero, np.inf)
     offsets, evidence, _ = _search_coarsely(group, delay_grid(waveform, tuning), limit, centre)
     step, terms = tuning.fine_step, min(len(tuning.term_powers), waveform.subcarriers)
     others = model.signal_power * (1 - group[0].symbols.shape[1] / waveform.tx)
@@ -322,6 +271,56 @@ def _mean_spectrum(
     spectrum = np.bincount(places.ravel() % count, mixed.ravel(), len(atoms.shapes))
     spectrum = spectrum / spectrum.sum() + tuning.spectrum_floor / len(spectrum)
     return np.asarray(spectrum / spectrum.sum())
+
+
+# ---- The explanations that stay open
+
+
+class OffsetPosterior(NamedTuple):
+    """The log-probability of each candidate offset, and that of the offset with slow fading."""
+
+    offsets: RealArray
+    logs: RealArray
+    slow: RealArray
+    evidence: float  # the best score of the coarse search
+
+    def peaks(self, tuning: Tuning) -> Iterator[float]:
+        """The highest first."""
+        left = np.argsort(-self.logs)
+        while len(left):
+            yield (peak := float(self.offsets[left[0]]))
+            left = left[abs(self.offsets[left] - peak) > 1.5 * tuning.peak_reach]
+
+    def near(self, centre: float, tuning: Tuning) -> RealArray:
+        """Both log-probabilities, of the peak around this offset."""
+        inside, both = abs(self.offsets - centre) < tuning.peak_reach, [self.logs, self.slow]
+        return np.asarray(np.logaddexp.reduce(both, 1, where=inside, initial=-np.inf))
+
+
+def _alternatives(
+    chosen: list[float], groups: dict[range, OffsetPosterior], noise: Noise, tuning: Tuning
+) -> tuple[Explanation, ...]:
+    """What else may explain the pilots: no offsets at all, or another peak for one group.
+
+    The chosen offsets are among them if the fading may be slow, though it was not taken to be.
+    A delay profile from weak pilots confirms the offset at which it was found, and so does a
+    measured covariance. So neither can rule out the plain explanation.
+    """
+    plain = (0.0,) * len(chosen)
+    logs = {plain: np.sum([own.near(0, tuning) for own in groups.values()], axis=0)}
+    for members, posterior in groups.items():
+        for peak in islice(posterior.peaks(tuning), tuning.most_alternatives + 1):
+            offsets = tuple(peak if i in members else own for i, own in enumerate(chosen))
+            if max(map(abs, offsets)) >= tuning.peak_reach:
+                logs[offsets] = posterior.near(peak, tuning)
+    doubtful = noise.colour or min(own.evidence for own in groups.values()) < tuning.weak_pilots
+    left = {}
+    for offsets, (any_fading, slow) in logs.items():
+        is_chosen = abs(np.subtract(offsets, chosen)).max() < tuning.peak_reach
+        own = 0.0 if doubtful and offsets == plain else slow if is_chosen else any_fading
+        if own > -tuning.open_nats and slow < -tuning.settled_nats:
+            left[offsets] = own
+    return tuple(sorted(left, key=left.__getitem__, reverse=True)[: tuning.most_alternatives])
 
 
 # ---- What is searched

@@ -43,7 +43,8 @@ def scores(changes, name="turbo", trials=4, link=SLOT):
 
 @pytest.mark.parametrize("name", DISTURBANCES)
 def test_it_finds_the_offset_and_decodes_where_white_weights_fail(name):
-    turbo, white = (scores(DISTURBANCES[name], receiver) for receiver in SLOT["receivers"])
+    trials = 16 if "cfo" in DISTURBANCES[name] else 4  # one antenna tells less of its own offset
+    turbo, white = (scores(DISTURBANCES[name], own, trials) for own in SLOT["receivers"])
     assert turbo["bler"].values.sum() <= 1 < white["bler"].values.sum()
     assert np.median(turbo["mae_cfo"].values) < 0.1  # a Doppler shift is part of it
 

@@ -1,0 +1,63 @@
+"""Where the pilots leave several explanations, the CRC chooses."""
+
+import numpy as np
+import pytest
+
+from benchmarks.ablation import with_tuning
+from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.methods.turbo import receiver
+from tests.setups import point
+
+ONE_PRB = {
+    "snr_db": -5,
+    "nr": {"spacing_khz": 30, "prbs": 1, "mcs": 0, "dmrs": {"additional_position": 3, "type": 2}},
+    "antennas": {"rx": 4},
+    "channel": {"profile": "tdl_a", "delay_spread_ns": 30, "doppler_hz": 800},
+    "cfo": {"value": 0.007},
+    "receivers": {"turbo": {}},
+}
+JAMMED_PILOTS = {
+    "snr_db": -3.6,
+    "nr": {"spacing_khz": 30, "prbs": 6, "mcs": 2, "dmrs": {"additional_position": 3}},
+    "antennas": {"rx": 8},
+    "channel": {"profile": "tdlc300", "fdT": 0.09},
+    "interferers": {"a": {"kind": "ofdm", "inr_db": 17, "symbols": [5, 6]}},
+    "users": {"each": {"a": {}, "b": {"nr": {"rnti": 2, "dmrs": {"ports": [2]}}}}},
+    "receivers": {"turbo": {}},
+}
+
+
+def scores(link, changes, trials, **tuning):
+    setup = with_tuning(point(link, changes), **tuning)
+    found = simulate_batch(setup, range(trials), ["turbo"])["turbo"]
+    return {name: score.values for name, score in found.items()}
+
+
+@pytest.mark.parametrize("statistics", ["learnt", "known"])
+def test_on_one_prb_most_blocks_that_the_first_one_loses_are_saved(statistics):
+    changes = {"metrics": ["bler"], "receivers.turbo.statistics": statistics}
+    lost = scores(ONE_PRB, changes, 100)["bler"]
+    first = scores(ONE_PRB, changes, 100, most_alternatives=0)["bler"]
+    assert (lost <= first).all() and lost.sum() < first.sum() and lost.mean() < 0.13
+
+
+@pytest.mark.verify
+def test_two_users_survive_an_interferer_on_their_pilots():
+    assert scores(JAMMED_PILOTS, {"metrics": ["bler"]}, 100)["bler"].mean() < 0.04
+
+
+def test_if_none_passes_the_first_is_reported_and_combined():
+    changes = {"snr_db": -12, "nr.transmissions": 2}
+    ours, first = scores(ONE_PRB, changes, 24), scores(ONE_PRB, changes, 24, most_alternatives=0)
+    failed = ours["bler"] > 0
+    for name in ("mse_channel", "ber"):
+        assert failed.any() and np.array_equal(ours[name][failed], first[name][failed])
+    assert (ours["residual_bler"] <= first["residual_bler"])[failed].all()
+
+
+def test_strong_pilots_leave_no_other_explanation(monkeypatch):
+    tried, attempt = [], receiver._decoded_windows
+    monkeypatch.setattr(receiver, "_decoded_windows", lambda *a: tried.append(1) or attempt(*a))
+    changes = {"snr_db": 10, "nr": {"prbs": 25, "mcs": 27}, "cfo.value": 1.5, "antennas.rx": 2}
+    found = scores(ONE_PRB, changes | {"channel.delay_spread_ns": 300}, 3)
+    assert found["bler"].all() and len(tried) == 3 and found["mae_cfo"].max() < 0.05
