@@ -43,7 +43,7 @@ _FOLDS = 4
 _CONTESTED = 2**0.5  # in a close contest the folds' scores are correlated: up to twice the variance
 _TINY = 1e-12
 _REACH = 1  # strata: how far above the errors seen an unseen one may lie
-TRUSTED = 400  # ordinary trials; with fewer, it may lie in any stratum
+_TRUSTED_TRIALS, _TRUSTED_ERRORS = 400, 10
 _UNBOUNDED = 1e4  # times the greatest value: on so wide a range, a beta law is a gamma law
 
 
@@ -356,10 +356,11 @@ class _Strata:
             np.fmax.at(worst, self.stratum, values)
             worst = np.ceil(worst - _TINY) if metric_of(name) in BLOCK_METRICS else worst
             worst[-1] = np.where(worst.any(axis=0), worst[-1], float(is_share))
-            reach = _REACH if self.weights[0] * TRUSTED <= 1 else len(worst)
-            places = np.minimum(np.arange(len(worst)) + reach, len(worst) - 1)
+            worst = np.maximum.accumulate(worst)
+            near = worst[np.minimum(np.arange(len(worst)) + _REACH, len(worst) - 1)]
+            feared = np.where(self.weights[0] * ordinary_trials(mean) <= 1, near, worst[-1])
             heavier = np.fmax(heaviest / np.nanmean(spent, axis=0), 1)
-            unseen = (heavier * weights * np.maximum.accumulate(worst)[places]).max(axis=0)
+            unseen = (heavier * weights * feared).max(axis=0)
             top = 1.0 if is_share else _UNBOUNDED * worst.max(axis=0)
             more = mean + unseen * (1 - mean / top) / (1 + unseen / top)
             high = top * _beta_quantile(
@@ -373,6 +374,14 @@ class _Strata:
             low = top * _beta_quantile(less / top, doubt / top**2, _TAIL)
         low, high = np.where(mean > 0, np.fmin(low, mean), mean), np.fmax(high, mean)
         return Interval(1 - mean, 1 - high, 1 - low) if flipped else Interval(mean, low, high)
+
+
+def ordinary_trials(error: RealArray | float) -> RealArray:
+    """Until there are so many, the ranking is not trusted: an unseen error may lie in any stratum.
+
+    Fewer do for a common error, which they would meet often if it ignored the ranking.
+    """
+    return np.asarray(_TRUSTED_ERRORS / np.fmax(error, _TRUSTED_ERRORS / _TRUSTED_TRIALS))
 
 
 def _along(column: Array, like: RealArray) -> RealArray:

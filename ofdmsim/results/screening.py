@@ -17,8 +17,8 @@ import scipy
 
 from ofdmsim.numerics.arrays import IntArray, RealArray
 from ofdmsim.receiver.records import Trace
-from ofdmsim.receiver.scoring import SCREENED, STRATUM, WEIGHT
-from ofdmsim.results.intervals import TRUSTED, stratum_variances
+from ofdmsim.receiver.scoring import SCREENED, STRATUM, WEIGHT, is_error
+from ofdmsim.results.intervals import interval_of, ordinary_trials, stratum_variances
 from ofdmsim.results.metrics import Scores
 from ofdmsim.scenario.schema import MAX_SCREENED, MAX_TRIALS, TrialsSection, boundaries
 
@@ -245,6 +245,7 @@ class _Shape:
     shares: RealArray  # (stratum,): of the channels
     pools: RealArray  # (stratum,)
     cost: int  # of a received trial, in screened ones
+    trusted: float  # the ordinary trials after which the interval relies on the ranking
 
     @classmethod
     def of(cls, metric: str, scores: Scores) -> "_Shape":
@@ -259,7 +260,9 @@ class _Shape:
         cost = _UNCODED_COST if metric == "ber" else _CODED_COST
         gains, costs = np.append(within, cost * between), np.append(shares, 1 / cost)
         sizes = np.sqrt(scipy.optimize.isotonic_regression(gains, weights=costs).x)
-        return cls(shares, sizes[:-1] / sizes[-1], cost)
+        mean = interval_of(metric, scores).mean
+        trusted = ordinary_trials(mean if is_error(metric) else 1 - mean)
+        return cls(shares, sizes[:-1] / sizes[-1], cost, float(trusted))
 
     def grown(self, before: Plan, budget: float, most: int) -> Plan:
         """The largest plan of this shape that contains the one `before`, within the budget."""
@@ -272,7 +275,7 @@ class _Shape:
         # Ordinary trials guard against errors that ignore the rank: more, as more is staked on it.
         ranked = np.minimum(scales, most)
         ordinary = np.maximum(pools @ self.shares[:, None] / 3, np.sqrt(ranked))
-        ordinary = np.maximum(ordinary, np.minimum(2 * ranked / self.cost, 1.1 * TRUSTED))
+        ordinary = np.maximum(ordinary, np.minimum(2 * ranked / self.cost, 1.1 * self.trusted))
         old = np.take(before.pools, np.arange(len(self.shares)), mode="clip")
         pools = np.ceil(np.maximum(np.maximum(pools, ordinary), old))
         chosen = max(0, (pools @ self.shares + screened[:, 0] / self.cost <= budget).sum() - 1)

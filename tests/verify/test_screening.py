@@ -124,14 +124,17 @@ def test_one_that_fails_one_in_100_000_lies_within_the_stated_floor():
     assert 1e-5 < results["bler_floor_high"] < 1e-2
 
 
-@pytest.mark.parametrize("receiver", [{"lmmse": ONE_PASS}, {"turbo": {}}])
-def test_find_at_a_tenth_receives_a_third_of_the_slots(receiver):
+@pytest.mark.parametrize(("receiver", "seeds"), [({"lmmse": ONE_PASS}, 10), ({"turbo": {}}, 3)])
+def test_find_at_a_tenth_receives_a_third_of_the_slots_for_the_same_width(receiver, seeds):
     search = {"find": {"bler": 0.1, "within_db": 0.3}, "sweep": {"snr_db": "-8:0.5:8"}}
-    slots = []
+    costs = []
     for trials in ({"screen": True, "max": 10**6}, 10**4):
         changes = search | {"trials": trials, "receivers": receiver}
-        runs = [run(SLOT, changes | {"seed": seed}) for seed in range(2, 4)]
-        assert all(one.crossing()[0]["outcome"] == "found" for one in runs)
-        slots.append(sum(one["trials"].sum() for one in runs))
-    print(f"{slots[0]} slots against {slots[1]}")
-    assert slots[0] <= slots[1] / 3
+        runs = [run(SLOT, changes | {"seed": seed}) for seed in SEEDS[:seeds]]
+        rows = [one.crossing()[0] for one in runs]
+        assert all(row["outcome"] == "found" for row in rows)
+        slots = np.mean([one["trials"].sum() for one in runs])
+        width = np.mean([row["snr_db_high"] - row["snr_db_low"] for row in rows])
+        print(f"{slots:.0f} slots for an interval {width:.2f} dB wide")
+        costs.append(slots * width**2)
+    assert costs[0] <= costs[1] / 3
