@@ -10,6 +10,7 @@ cyclic prefix were endless, and the ISI is then added where a path falls outside
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 import scipy
@@ -352,15 +353,15 @@ def propagate(
 def _add_paths(
     received: ComplexArray, symbols: ComplexArray, channel: Channel, band: slice
 ) -> None:
-    """A few symbols of one trial at a time, so that their spectra stay in the processor's cache."""
+    """A few trials or symbols at a time, so that their spectra stay in the processor's cache."""
     precision = channel.coefficients.dtype
     symbols = symbols.astype(precision, copy=False)
     assert channel.signatures is not None
     if channel.signatures.ndim == 2:
         channel = replace(channel, signatures=channel.signatures.astype(precision, copy=False))
-    for trial in (slice(index, index + 1) for index in range(len(symbols))):
-        for part in chunks(symbols.shape[1], channel.response_bytes // len(symbols)):
-            received[trial, part] += channel[trial, part].response(band).apply(symbols[trial, part])
+    (trials, count), each = symbols.shape[:2], channel.response_bytes // len(symbols)
+    for part in product(chunks(trials, count * each), chunks(count, each)):
+        received[part] += channel[part].response(band).apply(symbols[part])
 
 
 def isi_samples(delays: RealArray, waveform: Waveform) -> tuple[IntArray, IntArray]:
