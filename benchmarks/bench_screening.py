@@ -18,7 +18,7 @@ ONE_PASS = {"lmmse": {"detector": "lmmse", "decoder_rounds": 1}}
 RARE = {"receivers": {"turbo": {}}, "sweep.snr_db": [5.2]}  # where the BLER is about 1e-5
 HOPELESS = {
     "no fading": {"channel": {"fading": "none"}, "sweep.snr_db": [-5]},
-    "an ICI floor": {"channel.speed_kmh": 2000, "nr.mcs": 16, "sweep.snr_db": [40]},
+    "an ICI floor": {"channel.speed_kmh": 1500, "nr.mcs": 16, "sweep.snr_db": [40]},
 }
 
 
