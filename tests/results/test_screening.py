@@ -47,6 +47,7 @@ def test_the_stated_floor_is_the_limit_for_the_trials_on_good_channels():
     assert results["bler_floor_high"] == pytest.approx(1 - 0.025 ** (1 / clean))
 
 
+@pytest.mark.verify
 def test_a_gain_is_paired_and_weighted():
     rule, rows = {"screen": True, "max": 2**22}, []
     manifest = manifest_of(

@@ -16,6 +16,7 @@ import numpy as np
 
 import ofdmsim
 from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.workers import one_thread
 from ofdmsim.link.spreading import SPREADINGS
 from ofdmsim.methods.registry import BOUNDS, DETECTORS, ESTIMATORS
 from ofdmsim.results.provenance import FILES, REVISIONS, maker_of
@@ -23,6 +24,7 @@ from tests.release.record import fingerprint
 
 STORED = Path(__file__).with_name("figures.json")
 TRIALS = 2
+_TIES = 1.5  # bits of a trial
 RAYS = Path(__file__).parents[2] / "configs/cutting.npz"
 STEPS = Path(__file__).with_name("steps.npz")  # two paths, each a sum of two tones
 
@@ -194,10 +196,14 @@ def measure(case):
 
 def changes(stored, figures):
     """Beyond what another processor's rounding explains. A new figure is no change."""
+    # In single precision, that can turn a few decisions that were all but ties.
+    counted = (
+        {"bit_errors": _TIES, "ber": _TIES / stored.get("bits", np.inf)} if "bler" in stored else {}
+    )
     return [
         f"{name} {was:.6g} -> {figures.get(name, np.nan):.6g}"
         for name, was in stored.items()
-        if not np.isclose(figures.get(name, np.nan), was, rtol=2e-3, atol=1e-5)
+        if not np.isclose(figures.get(name, np.nan), was, rtol=2e-3, atol=counted.get(name, 1e-5))
     ]
 
 
@@ -244,4 +250,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    with one_thread():
+        main()
