@@ -74,7 +74,7 @@ class Amplifier:
 
     def gain(self, powers: RealArray) -> RealArray:
         """The AM/AM gain, at input powers relative to the mean."""
-        drive = np.log(np.maximum(powers, 1e-300)) - self.backoff_db * np.log(10) / 10
+        drive = np.log(np.maximum(powers, 1e-30)) - self.backoff_db * np.log(10) / 10
         return np.asarray(np.exp(-np.logaddexp(0, self.smoothness * drive) / (2 * self.smoothness)))
 
 
@@ -184,7 +184,7 @@ class Converter(Options):
     def convert(self, samples: ComplexArray) -> ComplexArray:
         """(trial, symbol, rx, sample). Each antenna's gain is set once in a trial."""
         rms = np.sqrt(power(samples).mean(axis=(1, 3), keepdims=True) / 2)
-        step, top = self._step * np.maximum(rms, 1e-150), 2 ** (self.bits - 1)
+        step, top = self._step * np.maximum(rms, 1e-150, dtype=float), 2 ** (self.bits - 1)
         parts = np.floor(np.ascontiguousarray(samples, complex).view(float) / step)
         return np.asarray((np.clip(parts, -top, top - 1) + 0.5) * step).view(complex)
 

@@ -52,7 +52,7 @@ from ofdmsim.numerics.streams import Streams
 _BELOW_NOISE = 1e-3  # the error power that an inexact simulation may have, over the noise
 _SNR_STEP_DB = 30  # the SNRs within one step get the same signal
 _DEEPEST_NULL = 1e-6  # the least gain of a beam that receivers are told
-_DELAY_ROUNDING = 1e-9  # in samples
+_DELAY_ROUNDING = 1e-6  # in samples: a delay so near a whole number moves no ISI
 _TAPER = 64  # samples at each end of a block of a stream, over which it fades out
 
 

@@ -356,7 +356,7 @@ def _fit_profile(responses: ComplexArray, model: Model, paths: int | None) -> Pr
     shapes = delay_signatures(delays, waveform.subcarriers)[:, ::stride][:, :length].T
     loading = max(model.noise_variance, 1e-9) * len(delays) * np.eye(len(delays))
     gains = np.linalg.solve(hermitian(shapes) @ shapes + loading, hermitian(shapes) @ responses.T)
-    powers = power(gains).mean(axis=1) + 1e-300
+    powers = power(gains).mean(axis=1, dtype=float) + 1e-300
     return Profile(delays, (1 - _EVEN_SHARE) * powers / powers.sum() + _EVEN_SHARE / len(delays))
 
 

@@ -23,6 +23,7 @@ from ofdmsim.numerics.arrays import (
     IntArray,
     RealArray,
     hermitian,
+    power,
     transform,
 )
 from ofdmsim.numerics.caching import remembered
@@ -144,11 +145,15 @@ def _whitened(observation: Observation) -> Iterator[Observation]:
         covariances = covariances * np.eye(model.rx)
     unmeasured = np.ones(observation.received[:1, :, 0].shape)  # beside the band, it may be any
     unmeasured[..., model.waveform.span] = 0
+    # Undoing an offset makes what is there leak into the band, by up to 1 / (pi distance)^2.
+    apart = np.subtract.outer(np.flatnonzero(unmeasured[0, 0]), model.waveform.band)
+    leaks = (1 / (np.pi * apart) ** 2).mean(axis=1)
     for trial, floor in enumerate(noise_floor(covariances[:, None])):
         one = observation[trial : trial + 1]
         whitener = np.sqrt(floor) * np.linalg.inv(np.linalg.cholesky(covariances[trial]))
         noise = max(floor - ici_power(model), min(floor, model.noise_variance))
-        heard = replace(model, noise_variance=noise)
+        beside = power(whitener @ one.spectrum[..., unmeasured[0, 0] > 0]).mean(axis=(0, 1, 2))
+        heard = replace(model, noise_variance=noise + max(float((beside - floor) @ leaks), 0))
         yield replace(one, received=whitener @ one.received, model=heard, crosstalk=unmeasured)
 
 

@@ -71,7 +71,7 @@ def test_packets_are_cut_to_the_length_that_keeps_the_most(tmp_path):
 def test_failed_frames_are_kept_so_that_the_replay_loses_the_same_blocks(tmp_path):
     flat = {"profile": "tdl_a", "delay_spread_ns": 30, "fdT": 0.002}
     receiver = {"detector": "soft_ic", "decoder_rounds": 1}
-    link = NR | {"trials": 30, "snr_db": 14, "channel": flat, "cfo": None, "antennas": {"rx": 1}}
+    link = NR | {"trials": 30, "snr_db": 12, "channel": flat, "cfo": None, "antennas": {"rx": 1}}
     link |= {"nr": {"prbs": 6, "mcs": 16}, "receivers": {"lmmse": receiver}}
     found = take(link).decode(output=tmp_path / "a.npz")
     written = np.load(tmp_path / "a.npz")

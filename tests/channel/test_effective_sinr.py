@@ -242,7 +242,9 @@ def test_a_plot_that_cannot_have_it_as_x_is_refused(changes, plot, said):
     ("link", "snr_db"), [("one layer", 4), ("dft", 4), ("fading cell", 6), ("cdl", 4)]
 )
 def test_blocks_fail_below_one_effective_sinr_on_any_channel(link, snr_db):
-    setup = point(LINKS[link][0], LINKS[link][1] | ASKED | {"snr_db": snr_db})
+    # Under spreading, an iterative receiver does better than the linear filter that is assumed.
+    linear = {"snr_db": snr_db, "receivers.perfect": {"detector": "lmmse", "decoder_rounds": 1}}
+    setup = point(LINKS[link][0], LINKS[link][1] | ASKED | linear)
     scores = simulate_batch(setup, range(300), ["perfect"])["perfect"]
     spare = scores["effective_sinr_db"].values - setup.effective_sinr.needed_db
     failed = scores["bler"].values

@@ -133,3 +133,9 @@ def test_phase_noise_follows_its_mask_over_the_decades_that_a_frame_resolves(giv
 def test_the_converter_takes_silence():
     silent = 0 * complex_normal(generator(), (1, 2, 1, 8))
     assert abs(Converter(bits=4).convert(silent)).max() < 1e-100
+
+
+def test_an_amplifier_takes_silence_in_single_precision():
+    amplifier = Amplifier(7.0, 2.0)
+    with np.errstate(all="raise", under="ignore"):
+        assert not amplifier.amplify(np.zeros(8, np.complex64), 1.0).any()
