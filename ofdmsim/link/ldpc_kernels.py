@@ -30,6 +30,7 @@ from ofdmsim.link.ldpc import (
 from ofdmsim.link.transmitter import CERTAIN, Decoded, Layout
 from ofdmsim.numerics.arrays import Array, BitArray, IntArray, RealArray
 from ofdmsim.numerics.compiled import compiled, inner
+from ofdmsim.numerics.vector_kernels import vector_access
 
 # ---- A vector of 16-bit integers as a value in compiled code
 
@@ -72,29 +73,7 @@ _define(min, 2, lambda builder, a, b: builder.select(builder.icmp_signed("<", a,
 _define(abs, 1, lambda builder, a: _larger(builder, a, builder.sub(_VECTOR(None), a)))
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    return builder.bitcast(builder.gep(data, [values[1]]), _VECTOR.as_pointer())
-
-
-@intrinsic  # type: ignore[untyped-decorator]
-def load(typing: Any, array: Any, start: Any) -> Any:
-    """A vector's worth of a contiguous array of int16 or bytes from `start` on, unchecked."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values), align=1)
-
-    return _LANES(array, types.intp), emit
-
-
-@intrinsic  # type: ignore[untyped-decorator]
-def store(typing: Any, array: Any, start: Any, lanes: Any) -> Any:
-    """The inverse of `load`."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, signature, values), align=1)
-
-    return types.void(array, types.intp, _LANES), emit
+load, store = vector_access(_LANES, align=1)  # of int16 or bytes
 
 
 @intrinsic(prefer_literal=True)  # type: ignore[untyped-decorator]

@@ -18,6 +18,7 @@ from numba.extending import intrinsic, models, register_model
 
 from ofdmsim.numerics.arrays import ComplexArray
 from ofdmsim.numerics.compiled import compiled, inner
+from ofdmsim.numerics.vector_kernels import vector_access
 
 STRIP = 8
 Strip = Any
@@ -33,29 +34,7 @@ _STRIP = _StripType("Strip")
 register_model(_StripType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    data = context.make_array(signature.args[0])(context, builder, values[0]).data
-    return builder.bitcast(builder.gep(data, [values[1]]), _VECTOR.as_pointer())
-
-
-@intrinsic  # type: ignore[untyped-decorator]
-def load(typing: Any, array: Any, start: Any) -> Any:
-    """array.flat[start : start + STRIP] of a contiguous complex128 array, unchecked."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, signature, values), align=8)
-
-    return _STRIP(array, types.intp), emit
-
-
-@intrinsic  # type: ignore[untyped-decorator]
-def store(typing: Any, array: Any, start: Any, strip: Any) -> Any:
-    """The inverse of `load`."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        builder.store(values[2], _address(context, builder, signature, values), align=8)
-
-    return types.void(array, types.intp, _STRIP), emit
+load, store = vector_access(_STRIP, align=8)  # of complex128
 
 
 @intrinsic  # type: ignore[untyped-decorator]

@@ -145,16 +145,21 @@ def _whitened(observation: Observation) -> Iterator[Observation]:
         covariances = covariances * np.eye(model.rx)
     unmeasured = np.ones(observation.received[:1, :, 0].shape)  # beside the band, it may be any
     unmeasured[..., model.waveform.span] = 0
-    # Undoing an offset makes what is there leak into the band, by up to 1 / (pi distance)^2.
-    apart = np.subtract.outer(np.flatnonzero(unmeasured[0, 0]), model.waveform.band)
-    leaks = (1 / (np.pi * apart) ** 2).mean(axis=1)
+    outside = np.flatnonzero(unmeasured[0, 0])
+    leaks = _leaks(outside, model.waveform.band)
     for trial, floor in enumerate(noise_floor(covariances[:, None])):
         one = observation[trial : trial + 1]
         whitener = np.sqrt(floor) * np.linalg.inv(np.linalg.cholesky(covariances[trial]))
         noise = max(floor - ici_power(model), min(floor, model.noise_variance))
-        beside = power(whitener @ one.spectrum[..., unmeasured[0, 0] > 0]).mean(axis=(0, 1, 2))
+        beside = power(whitener @ observation.spectrum[trial][..., outside]).mean(axis=(0, 1))
         heard = replace(model, noise_variance=noise + max(float((beside - floor) @ leaks), 0))
         yield replace(one, received=whitener @ one.received, model=heard, crosstalk=unmeasured)
+
+
+@remembered(4)
+def _leaks(outside: IntArray, band: IntArray) -> RealArray:
+    """The most that undoing an offset brings from each subcarrier outside to one in the band."""
+    return np.asarray((1 / (np.pi * np.subtract.outer(outside, band)) ** 2).mean(axis=1))
 
 
 def _without_cfo(model: Model) -> Model:

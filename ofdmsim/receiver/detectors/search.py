@@ -5,7 +5,7 @@ with priors (docs/methods/soft_detection.md). `qr` takes the whole symbol, which
 """
 
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache
 
 import numpy as np
 import scipy
@@ -25,6 +25,7 @@ from ofdmsim.numerics.arrays import (
     power,
     transform,
 )
+from ofdmsim.numerics.caching import remembered
 from ofdmsim.numerics.linear_algebra import real_matrix, real_vector
 from ofdmsim.receiver.detectors.propagation import posterior
 from ofdmsim.receiver.detectors.soft_output import (
@@ -271,17 +272,16 @@ class SuccessiveCancellation(Detector):
         *outer, size = response.spectra.shape
         spectra = np.zeros((*outer, size + -size % PAIR), complex)
         spectra[..., :size] = response.spectra
-        basis = np.asarray(response.basis, float).tobytes(), len(response.basis)
-        differences = np.subtract(
-            cfo[..., None, :], cfo[..., None], dtype=float
-        )  # (batch, rx, tx, tx)
+        basis = np.asarray(response.basis, float)
+        # (batch, rx, tx, tx)
+        differences = np.subtract(cfo[..., None, :], cfo[..., None], dtype=float)
         if not differences.any():
             differences = differences[:, :1, :1, :1]
         triangle = workspace(int(snapshot.data.sum(axis=(1, 2)).max()))
         symbols, row = snapshot.symbols.copy(), np.empty(spectra.shape[2::2], complex)
         for item, data in enumerate(snapshot.data):
             tx, subcarrier = np.divmod(np.flatnonzero(data), size)
-            leakage = _leakage(*basis, differences[item].tobytes(), differences.shape[1:], PAIR)
+            leakage = _leakage(basis, differences[item], PAIR)
             loading = fill_gram(triangle, spectra[item], leakage, tx, subcarrier, row)
             cholesky(triangle, len(tx), loading)
             vectors = np.zeros((3, triangle.shape[1]), complex)
@@ -291,15 +291,12 @@ class SuccessiveCancellation(Detector):
         return Decisions(symbols)
 
 
-@lru_cache(maxsize=2)  # as a rule, all the symbols of a frame have the same
-def _leakage(
-    basis: bytes, terms: int, differences: bytes, links: tuple[int, ...], spare: int
-) -> ComplexArray:
+@remembered(2)  # as a rule, all the symbols of a frame have the same
+def _leakage(basis: RealArray, differences: RealArray, spare: int) -> ComplexArray:
     """mean_q b[d,q] b[e,q] exp(j 2 pi (difference + shift) q / N) for shift = -N..N-1 + spare.
 
     Axes: (rx, tx, tx, term, term, shift).
     """
-    shapes = np.frombuffer(basis).reshape(terms, -1)
-    ramps = cfo_ramp(np.frombuffer(differences).reshape(*links, 1, 1), size := shapes.shape[1])
-    table: ComplexArray = scipy.fft.ifft(ramps * (shapes[:, None] * shapes))
-    return table.take(np.arange(2 * size + spare) % size, axis=-1)
+    ramps = cfo_ramp(differences[..., None, None], size := basis.shape[1])
+    table: ComplexArray = scipy.fft.ifft(ramps * (basis[:, None] * basis))
+    return np.asarray(table.take(np.arange(2 * size + spare) % size, axis=-1))

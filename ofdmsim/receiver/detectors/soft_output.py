@@ -10,7 +10,6 @@ A stream is one antenna of the user who owns the subcarrier. See docs/methods/so
 """
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -35,15 +34,15 @@ from ofdmsim.receiver.records import Decisions, Snapshot
 def ici_coefficients(basis: RealArray, cfo: RealArray) -> ComplexArray:
     """L (..., term, m - n) for offsets (...). Without any offset, one table is shared by all."""
     if not cfo.any():
-        shared = _spectra_of(np.asarray(basis, float).tobytes(), len(basis))
+        shared = _spectra_of(np.asarray(basis, float))
         return np.broadcast_to(shared, (*cfo.shape, *basis.shape))
     ramps = cfo_ramp(cfo, basis.shape[1])[..., None, :]
     return np.asarray(scipy.fft.fft(ramps * basis, norm="forward"))
 
 
-@lru_cache(maxsize=8)
-def _spectra_of(basis: bytes, terms: int) -> ComplexArray:
-    return np.asarray(scipy.fft.fft(np.frombuffer(basis).reshape(terms, -1), norm="forward"))
+@remembered(8)
+def _spectra_of(basis: RealArray) -> ComplexArray:
+    return np.asarray(scipy.fft.fft(basis, norm="forward"))
 
 
 def direct_gains(response: Response) -> ComplexArray:
