@@ -10,12 +10,13 @@ from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
+import scipy
 
 from ofdmsim.channel.fading import Fading, Jakes, Jittered, symbol_covariance
 from ofdmsim.channel.model import Model
 from ofdmsim.channel.oscillator import Oscillator
 from ofdmsim.channel.train import Train
-from ofdmsim.link.ofdm import cfo_ramp, derotate, to_subcarriers
+from ofdmsim.link.ofdm import cfo_ramp, derotate, to_samples, to_subcarriers
 from ofdmsim.numerics.arrays import (
     COMPLEX_BYTES,
     BoolArray,
@@ -48,6 +49,7 @@ _LEAST_CORRELATION = 0.1
 _BLOCK_UNKNOWNS, _BLOCK_SYMBOLS = 96, (3, 8)  # a block of symbols is fitted as one
 _STEP = 0.05  # over the symbols that a block spans: fine enough to compare aliases fairly
 _SHAPE_TOLERANCE = 1e-7
+_LOUD = 2.0  # times the power that noise and leakage can explain
 _LIKELIHOOD_REVISION = 2  # of the maximum-likelihood search
 _TOLD_REVISION = 3  # of skipping the correction for a genie
 
@@ -143,23 +145,14 @@ def _whitened(observation: Observation) -> Iterator[Observation]:
     covariances = measure_noise(observation).over(model.waveform.band)
     if model.oscillator.sharing != "shared":
         covariances = covariances * np.eye(model.rx)
-    unmeasured = np.ones(observation.received[:1, :, 0].shape)  # beside the band, it may be any
-    unmeasured[..., model.waveform.span] = 0
-    outside = np.flatnonzero(unmeasured[0, 0])
-    leaks = _leaks(outside, model.waveform.band)
     for trial, floor in enumerate(noise_floor(covariances[:, None])):
         one = observation[trial : trial + 1]
         whitener = np.sqrt(floor) * np.linalg.inv(np.linalg.cholesky(covariances[trial]))
         noise = max(floor - ici_power(model), min(floor, model.noise_variance))
-        beside = power(whitener @ observation.spectrum[trial][..., outside]).mean(axis=(0, 1))
-        heard = replace(model, noise_variance=noise + max(float((beside - floor) @ leaks), 0))
-        yield replace(one, received=whitener @ one.received, model=heard, crosstalk=unmeasured)
-
-
-@remembered(4)
-def _leaks(outside: IntArray, band: IntArray) -> RealArray:
-    """The most that undoing an offset brings from each subcarrier outside to one in the band."""
-    return np.asarray((1 / (np.pi * np.subtract.outer(outside, band)) ** 2).mean(axis=1))
+        beside = power(whitener @ observation.spectrum[trial : trial + 1]).mean(axis=2)
+        beside[..., model.waveform.span] = 0  # beside the band, all may be another sender's
+        heard = replace(model, noise_variance=noise)
+        yield replace(one, received=whitener @ one.received, model=heard, crosstalk=beside)
 
 
 def _without_cfo(model: Model) -> Model:
@@ -260,6 +253,7 @@ def offsets_from_known(
 
     and the samples are read once, however many candidates there are.
     """
+    observation = _without_loud_neighbours(observation)
     model, modes = observation.model, leading_modes(observation.model)
     groups = model.oscillator.membership(model.waveform).T.astype(bool)
     longest = np.clip(_BLOCK_UNKNOWNS // (groups[0].sum() * len(modes.powers)), *_BLOCK_SYMBOLS)
@@ -297,6 +291,34 @@ def offsets_from_known(
     variance = (weights * apart**2).sum(axis=-1) - bias**2
     broad = variance > (spacing / 2) ** 2
     return peak + broad * bias, np.where(broad, variance, 1 / information)
+
+
+def _without_loud_neighbours(observation: Observation) -> Observation:
+    """Blank the subcarriers beside the band that hold more than the user itself could leak there.
+
+    Undoing an offset would spread them into the band, and so favour their sender's offset.
+    """
+    if observation.crosstalk is None:
+        return observation
+    model, spectrum, span = observation.model, observation.spectrum, observation.model.waveform.span
+    own = power(spectrum[..., span]).mean(axis=(1, 2, 3))[:, None]
+    most = model.noise_variance + own * _leaks(span.start, span.stop, spectrum.shape[-1])
+    loud = observation.crosstalk.mean(axis=1) > _LOUD * most
+    if not loud.any():
+        return observation
+    return replace(observation, received=to_samples(spectrum * ~loud[:, None, None]))
+
+
+def _leaks(start: int, stop: int, size: int) -> RealArray:
+    """The most that an offset of up to a half takes from a band to each subcarrier; inf in it.
+
+    That is the sum of 1 / (pi (d - 1/2))^2 over the distances d to the band's subcarriers.
+    """
+    nearest = np.maximum(start - np.arange(size), np.arange(size) - stop + 1)
+    return (
+        np.where(nearest > 0, scipy.special.zeta(2, np.maximum(nearest, 1) - 0.5), np.inf)
+        / np.pi**2
+    )
 
 
 def _add_block(

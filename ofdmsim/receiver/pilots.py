@@ -378,6 +378,16 @@ def pilot_fits(observation: Observation) -> Iterator[PilotFit]:
         yield fit
 
 
+def residual_power(observation: Observation) -> RealArray:
+    """The noise (trial,) that the fit's residuals show; 0 if it leaves none."""
+    powers = []
+    for spectrum, fit in zip(observation.spectrum, pilot_fits(observation), strict=True):
+        spectra = spectrum[fit.symbols]
+        energy = power(spectra * fit.known[:, None] - fit.fitted(spectra)).mean(axis=1).sum()
+        powers.append(energy / max(fit.freedom.sum(), 1))
+    return np.array(powers)
+
+
 def leaves_residuals(model: Model) -> bool:
     """Whether some symbol has more known resource elements than the fit has unknowns."""
     waveform = model.waveform

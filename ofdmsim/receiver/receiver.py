@@ -69,7 +69,10 @@ class Disturbance:
         mean = float(added[own].mean())
         beyond = np.maximum(added.mean(axis=1) - 2 * mean, 0)
         beyond[prior.waveform.band] = 0
-        return cls(mean, (noise + added) / (noise + mean), beyond)
+        # What is in the band leaks beside it, so no subcarrier there is quieter than the edge.
+        span = prior.waveform.span
+        edges = added[np.clip(np.arange(len(added)), span.start, span.stop - 1)]
+        return cls(mean, (noise + np.maximum(added, edges)) / (noise + mean), beyond)
 
     def crosstalk(self, observation: Observation) -> RealArray | None:
         """So that no estimator takes the subcarriers beside the band for empty."""
@@ -257,7 +260,7 @@ def check_joint_detection(receiver: Receiver, models: Sequence[Model]) -> None:
 def _mark_neighbours(group: list[User], others: list[User]) -> None:
     """Until their channels are estimated, all that arrives on their subcarriers is crosstalk."""
     crosstalk = None
-    if others:
+    if others or len(group) > 1:
         taken = np.any([other.waveform.filled() for other in others], axis=0)
         crosstalk = power(to_subcarriers(group[0].observation.received)).mean(axis=2) * taken
     for user in group:

@@ -47,9 +47,9 @@ REVISIONS = {
     "terminal_lock": 2,  # the offset that follows from a train's speed on the uplink
     "disturbances": 1,  # interferers and radios
     "whitening": 1,  # the noise's covariance, measured or given, and detection under it
-    "irc": 2,  # the covariance that `ls` and `lmmse` measure
-    "told_interference": 2,  # what the receivers that measure none are told
-    "multiuser": 3,  # joint detection and cancellation of NR users
+    "irc": 3,  # the covariance that `ls` and `lmmse` measure
+    "told_interference": 3,  # what the receivers that measure none are told
+    "multiuser": 4,  # joint detection and cancellation of NR users
     "assume": 1,  # a receiver's assumed statistics, with its estimates of timing and delays
     "soft_output": 3,  # the LLRs and soft symbols that the detectors have in common
     "despreading": 1,  # the equalisers, and their iterations with the demapper

@@ -68,3 +68,18 @@ def test_an_estimator_keeps_its_traces_behind_the_correction():
     setup = point(LINK, {"receivers": receivers, "traces": ["learnt_snr_db"]})
     found = simulate_batch(setup, range(2), ["turbo"])["turbo"]["learnt_snr_db"].values
     assert found.shape == (2,) and np.isfinite(found).all()
+
+
+def test_the_search_does_not_take_the_offset_of_a_loud_sender_beside_the_band():
+    """With these three DM-RS symbols, that sender's offset of 0 is nearly an alias of -0.2."""
+    link = {
+        "trials": 16,
+        "snr_db": 45,
+        "nr": {"spacing_khz": 30, "prbs": 2, "carrier_prbs": 4, "dmrs": {"additional_position": 2}},
+        "antennas": {"rx": 4},
+        "channel": {"profile": "tdlc300", "fdT": 0.002},
+        "cfo": {"value": -0.2},
+        "interferers": {"beside": {"kind": "ofdm", "sir_db": -9, "prbs": [2, 3]}},
+        "receivers": {"lmmse": {}},
+    }
+    assert run(link)["mae_cfo"].item() < 0.005

@@ -133,3 +133,11 @@ def test_no_result_depends_on_the_truth_or_on_the_batch():
     (found,), _ = pipeline.receive_and_score(setup, "lmmse", blind, last)
     for ours, theirs in zip(found, honest[1], strict=True):
         np.testing.assert_array_equal(ours.symbols, theirs.symbols)
+
+
+@pytest.mark.parametrize("others", [{}, {"interferers.x": {"kind": "ofdm", "sir_db": 15}}])
+def test_beside_a_leaking_user_soft_ekf_does_not_get_worse_with_the_snr(others):
+    beside = {"nr": {"first_prb": 4}, "power_db": 10, "cfo": {"value": 0.1}}
+    link = {"users.each": {"a": {}, "b": beside}, "receivers": {"soft_ekf": {}}, "trials": 4}
+    high, highest = run(NR, link | others | {"snr_db": [30, 70]})["ber"].ravel()
+    assert highest < 1.5 * high + 1e-3

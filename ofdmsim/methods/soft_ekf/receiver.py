@@ -15,7 +15,7 @@ from pydantic import Field
 
 from ofdmsim.channel.fading import symbol_covariance
 from ofdmsim.channel.model import Channel, Model
-from ofdmsim.link.ofdm import Constellation, cfo_ramp
+from ofdmsim.link.ofdm import Constellation, cfo_ramp, derotate
 from ofdmsim.methods.soft_ekf.filter import (
     Belief,
     LockDetector,
@@ -43,7 +43,13 @@ from ofdmsim.receiver.cfo_correction import MOST_SYMBOLS, offsets_from_known, pi
 from ofdmsim.receiver.detectors.soft_output import user_tuning
 from ofdmsim.receiver.interface import Estimator
 from ofdmsim.receiver.offset_search import CfoRange, cfo_limit, offsets_per_antenna
-from ofdmsim.receiver.pilots import Modes, ici_power, leading_modes, require_known_symbols
+from ofdmsim.receiver.pilots import (
+    Modes,
+    ici_power,
+    leading_modes,
+    require_known_symbols,
+    residual_power,
+)
 from ofdmsim.receiver.records import Decisions, Detector, Estimate, Observation, Snapshot
 from ofdmsim.receiver.tracking import track
 
@@ -79,10 +85,12 @@ class SoftEkf(Estimator):
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
         model, modes = observation.model, _modes(observation.model)
         ekf = SoftFilter(model, _expansion(model, self.bem_size), modes)
-        start = _lead_in(ekf, observation, _acquire(ekf, observation, self.cfo_reach(model)))
+        start = _acquire(ekf, observation, self.cfo_reach(model))
+        noise = _noise_among_others(ekf, observation, start)
+        start = _lead_in(ekf, observation, start, noise)
         trials, first = len(start.mean), model.waveform.first_pilot_symbol
         prior = _State(start, LockDetector.start(ekf, trials), np.zeros((trials, 2)))
-        tracker = _Tracker(ekf, observation, detector, self.iterations)
+        tracker = _Tracker(ekf, observation, detector, self.iterations, noise)
         return track(tracker, prior, observation, first, to_paths=modes.to_paths)
 
 
@@ -156,13 +164,24 @@ def _symbols_to_search(ekf: SoftFilter, observation: Observation) -> IntArray:
     return symbols[: max(count, 2 if model.waveform.training_symbols >= 2 else _FEWEST_SYMBOLS)]
 
 
-def _lead_in(ekf: SoftFilter, observation: Observation, belief: Belief) -> Belief:
+def _noise_among_others(ekf: SoftFilter, observation: Observation, belief: Belief) -> RealArray:
+    """The stated noise (trial,), or what the pilots' residuals show where other senders leak in.
+
+    Those hold the user's own ICI too, so this is an upper limit, which `_bounded_noise` lowers.
+    """
+    stated = np.full(len(belief.mean), ekf.noise_variance)
+    if observation.crosstalk is None or not ekf.one_offset:
+        return stated
+    tuned = derotate(observation.received, belief.cfo.sum(axis=-1)[:, None])
+    return np.maximum(stated, residual_power(replace(observation, received=tuned)))
+
+
+def _lead_in(ekf: SoftFilter, observation: Observation, belief: Belief, noise: RealArray) -> Belief:
     """Step 4: if the first symbol's pilots are too few, filter back to it over the next ones'."""
     first = ekf.model.waveform.first_pilot_symbol
     counts = pilots_by_symbol(observation)[first:][: _LONGEST_LEAD_IN + 1]
     coherent = np.cumprod(abs(symbol_covariance(ekf.model.fading, len(counts))[0]) > 0.5)
     gathered = np.minimum(np.cumsum(counts * coherent), _PILOTS_PER_GAIN * ekf.user_gains)
-    noise = np.full(len(belief.mean), ekf.noise_variance)
     for k in range(first + int(gathered.argmax()), first, -1):
         if pilots := ekf.read_pilots(belief, observation, k, noise):
             about, uncertainty = ekf.pilot_update(belief, pilots, observation.owner)
@@ -196,6 +215,7 @@ class _Tracker:
     observation: Observation
     detector: Detector | None
     rounds: int
+    noise: RealArray  # (trial,): the most that it may be
 
     def channel(self, state: _State, symbol: int) -> Channel:
         return self.ekf.channel(state.belief)
@@ -207,7 +227,7 @@ class _Tracker:
     def update(self, state: _State, k: int, /) -> tuple[_State, ComplexArray, RealArray]:
         """Step 5: refine the prediction on the pilots. The result is only linearised `about`."""
         ekf, observation, prior, lock = self.ekf, self.observation, state.belief, state.lock
-        noise = _bounded_noise(ekf.noise_variance, state.residuals)
+        noise = _bounded_noise(self.noise, state.residuals)
         if pilots := ekf.read_pilots(prior, observation, k, noise):
             lock, lost = lock.test(prior.mean[..., :: len(ekf.basis)], pilots)
             if lost.any():
@@ -291,7 +311,7 @@ class _Tracker:
         return belief, residuals, 1 - kept / np.maximum(misfit, 1)
 
 
-def _bounded_noise(stated: float, residuals: RealArray) -> RealArray:
+def _bounded_noise(stated: RealArray, residuals: RealArray) -> RealArray:
     """The stated noise, unless the residuals so far prove that there is less: (trial,)."""
     energy, freedom = residuals.T
     bound = energy / scipy.special.gammaincinv(np.maximum(freedom, 1), _NOISE_SIGNIFICANCE)
