@@ -70,7 +70,7 @@ def pass_through(symbols, setup, streams, transmission=0, **changes):
     """What arrives from a point's one source, with these changes to it, and the true channel."""
     scene = replace(setup.scene, sources={"": replace(setup.source, **changes)})
     delivery = scene.deliver([symbols], streams, transmission)
-    return scene.sample(delivery, streams, transmission)[0], delivery.channels[0][0]
+    return scene.sample(delivery, streams)[0], delivery.channels[0][0]
 
 
 def figure(results, metric, receiver=None, **where):

@@ -90,7 +90,7 @@ def simulate_views(
     if (key := (transmission, *streams.trials)) not in shared:
         shared[key] = _Sent.of(point.scene, streams, transmission, renewed)
     sent, views = shared[key], []
-    received, intrusion = point.scene.sample(sent.delivery, streams, transmission)
+    received, intrusion = point.scene.sample(sent.delivery, streams)
     each = zip(point.models, sent.frames, sent.truths, sent.versions, strict=True)
     for model, frames, truth, version in each:
         observation = replace(Observation.of(received, frames, model), transmission=version)

@@ -87,6 +87,8 @@ class Intrusion:
 
 def _join(arrays: list[Array], axes: tuple[str, ...]) -> Array:
     """Concatenated if an axis counts the interferers; otherwise summed."""
+    if len(arrays) == 1:
+        return arrays[0]
     if "term" in axes:
         terms = max(values.shape[-2] for values in arrays)
         arrays = [np.pad(v, [(0, 0)] * 4 + [(0, terms - v.shape[-2]), (0, 0)]) for v in arrays]
@@ -97,11 +99,14 @@ def _join(arrays: list[Array], axes: tuple[str, ...]) -> Array:
 
 
 class Interferer(Protocol):
+    @property
+    def power(self) -> float: ...
+
     def mean_powers(self) -> RealArray:
         """On each subcarrier, over the antennas and the frame."""
 
     def add_to(self, windows: ComplexArray, streams: Streams, transmission: int) -> Intrusion:
-        """`windows` is (trial, symbol, rx, sample)."""
+        """As if its `power` were 1, which any SNR can share: (trial, symbol, rx, sample)."""
 
     def stream(self, length: int, streams: Streams) -> ComplexArray:
         """(rx, sample) of one trial. Sample 0 is where the frame's first prefix begins."""
@@ -127,13 +132,19 @@ class OtherCell:
 
     source: Source  # its waveform's band is the subcarriers that it occupies
     symbols: BoolArray  # (symbol,): those in which it sends
+    power: float  # on each of its subcarriers
 
     def mean_powers(self) -> RealArray:
         power = float(self.source.user_powers[0] * self.symbols.mean())
         return self.source.waveform.filled(0) * power
 
     def add_to(self, windows: ComplexArray, streams: Streams, transmission: int) -> Intrusion:
-        source, waveform = self.source, self.source.waveform
+        gain, noise = (
+            np.array([self.source.multipath.gain]),
+            self.source.noise_variance / self.power,
+        )
+        source = replace(self.source, user_powers=gain, noise_variance=noise)
+        waveform = source.waveform
         sent = self._data(self.symbols, streams, source.stretch(transmission).fresh("data"))
         drawn = propagate(windows, sent, source, streams, transmission)
         spectra = drawn.cyclic.response().spectra.astype(np.complex64) * waveform.filled(0)
@@ -188,14 +199,15 @@ class Tone:
         return Intrusion(steady=tone)
 
     def stream(self, length: int, streams: Streams) -> ComplexArray:
-        return np.asarray(directions(streams, self.rx)[0, :, None] * self._at(np.arange(length)))
+        gains = np.sqrt(self.power) * directions(streams, self.rx)[0, :, None]
+        return np.asarray(gains * self._at(np.arange(length)))
 
     def gains(self, streams: Streams, transmission: int) -> ComplexArray:
         """(trial, symbol, rx), over the root of the mean power."""
         return np.repeat(directions(streams, self.rx)[:, None], self.waveform.symbols, axis=1)
 
     def _at(self, times: np.ndarray) -> ComplexArray:
-        return np.asarray(np.sqrt(self.power) * np.exp(2j * np.pi * self.cycles * times))
+        return np.asarray(np.exp(2j * np.pi * self.cycles * times))
 
 
 @dataclass(frozen=True)
@@ -215,7 +227,7 @@ class Impulses:
         hits, values = (
             self._windows(draw, streams, transmission) for draw in (self._hits, self._values)
         )
-        gains = np.sqrt(self.power) * directions(streams, self.rx)[:, None, :, None] * hits
+        gains = directions(streams, self.rx)[:, None, :, None] * hits
         windows += gains * values
         return Intrusion(impulse_gains=gains[:, :, :, None].astype(np.complex64))
 
@@ -349,7 +361,7 @@ class InterfererSection(Options):
             exact=user.exact,
             silent_around=not sends.all(),
         )
-        return OtherCell(source, sends)
+        return OtherCell(source, sends, power)
 
 
 def _part(whole: range, span: list[int] | None, key: str) -> range:

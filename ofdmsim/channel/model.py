@@ -9,8 +9,9 @@ The oscillator's phase at the symbol's start is part of the spectra. A `Channel`
 compactly, with the spectra as sums of modes. A `Response` holds the spectra of a few symbols.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -129,22 +130,18 @@ class Response:
 
         It is in single precision if the spectra and the symbols both are.
         """
-        cfo, size = self._distinct_cfo(), self.basis.shape[1]
-        kind = np.result_type(self.spectra, symbols, np.complex64)
-        sent = np.asarray(symbols[..., None, :, None, self.band], kind)
-        outer = np.broadcast_shapes(self.spectra.shape[:-3], sent.shape[:-3])
+        cfo, kind = self._distinct_cfo(), np.result_type(self.spectra, symbols, np.complex64)
+        sent, envelopes = np.asarray(symbols[..., self.band], kind), _envelopes(self.basis, kind)
+        terms = [self.spectra[..., term, :] for term in range(len(envelopes))]
+
+        def samples(tx: slice) -> ComplexArray:
+            own = [term[..., tx, :] for term in terms]
+            bins = superpose(own, sent[..., tx, :], self.band, envelopes.shape[1])
+            return derotate(under_envelopes(bins, envelopes), -cfo[..., tx.start])
+
         apart = cfo.shape[-1]  # the antennas whose offsets differ, and so their transforms
-        terms = np.zeros((*outer, apart, len(self.basis), size), kind)
-        inside = terms[..., self.band]
-        np.multiply(self.spectra[..., :apart, :, :], sent[..., :apart, :, :], out=inside)
-        for tx in range(apart, sent.shape[-3]):
-            inside[..., 0, :, :] += self.spectra[..., tx, :, :] * sent[..., tx, :, :]
-        terms, envelopes = sum_tones(terms), _envelopes(self.basis, kind)
-        signals = terms[..., 0, :] * envelopes[0]
-        for term in range(1, len(envelopes)):
-            signals += np.multiply(terms[..., term, :], envelopes[term], out=terms[..., 0, :])
-        signals = derotate(signals, -cfo)
-        return np.asarray(signals.sum(axis=-2)) if apart > 1 else signals[..., 0, :]
+        each = (samples(slice(tx, tx + 1 if apart > 1 else None)) for tx in range(apart))
+        return reduce(np.add, each)
 
     def match(self, samples: ComplexArray) -> ComplexArray:
         """The matched filter, adjoint of `apply`: (..., rx, sample) gives (..., tx, band)."""
@@ -186,6 +183,33 @@ class Response:
         """With one offset at a receive antenna, its links can share their transforms."""
         first = self.cfo[..., :1]
         return first if (self.cfo == first).all() else self.cfo
+
+
+def superpose(
+    terms: Sequence[ComplexArray], sent: ComplexArray, places: slice | IntArray, size: int
+) -> ComplexArray:
+    """Each term (..., rx, tx, place) times `sent` (..., tx, place), summed over tx.
+
+    The result (term, ..., rx, bin) is on a transform of this `size`, and 0 off the `places`.
+    """
+    sent = sent[..., None, :, :]
+    outer = np.broadcast_shapes(terms[0].shape, sent.shape)[:-2]
+    bins = np.zeros((len(terms), *outer, size), np.result_type(terms[0], sent))
+    for own, term in zip(bins, terms, strict=True):
+        total = term[..., 0, :] * sent[..., 0, :]
+        for tx in range(1, sent.shape[-2]):
+            total += term[..., tx, :] * sent[..., tx, :]
+        own[..., places] = total
+    return bins
+
+
+def under_envelopes(bins: ComplexArray, envelopes: ComplexArray) -> ComplexArray:
+    """The samples of each term of `superpose`, times its envelope, summed. It overwrites `bins`."""
+    first, *others = sum_tones(bins)
+    signal = first * envelopes[0]
+    for samples, envelope in zip(others, envelopes[1:], strict=False):
+        signal += np.multiply(samples, envelope, out=first)
+    return np.asarray(signal)
 
 
 @remembered(8)

@@ -27,11 +27,12 @@ _NEGLIGIBLE = 0.01  # the share of the noise whose rejection would gain only 0.0
 
 @dataclass(frozen=True)
 class Delivery:
-    """What the sources deliver to the antennas. It does not depend on the SNR."""
+    """What sources and interferers deliver to the antennas. It does not depend on the SNR."""
 
     signal: ComplexArray  # (trial, symbol, rx, sample), without the prefixes
     unit_noise: ComplexArray  # like the signal
     channels: list[tuple[Channel, Paths]]  # of each source: the truth, and the draw behind it
+    interference: list[tuple[ComplexArray, Intrusion]]  # of each interferer, at unit power
 
 
 @dataclass(frozen=True)
@@ -83,20 +84,23 @@ class Scene:
             self._truth(source, propagate(signal, symbols, source, own, transmission))
             for source, symbols, own in zip(sources, sent, self.streams_of(streams), strict=True)
         ]
-        return Delivery(signal, noise, channels)
+        interference = []
+        for label, interferer in self.interferers.items():
+            windows, own = np.zeros_like(signal), streams.within(f"interferer {label}")
+            interference.append((windows, interferer.add_to(windows, own, transmission)))
+        return Delivery(signal, noise, channels, interference)
 
-    def sample(
-        self, delivery: Delivery, streams: Streams, transmission: int = 0
-    ) -> tuple[ComplexArray, Intrusion | None]:
+    def sample(self, delivery: Delivery, streams: Streams) -> tuple[ComplexArray, Intrusion | None]:
         """The receiver's samples, with noise and interferers, and what disturbs them."""
-        received, unit = np.empty_like(delivery.signal), delivery.unit_noise
+        received, unit, parts = np.empty_like(delivery.signal), delivery.unit_noise, []
         for part in chunks(len(unit), 4 * unit[0].nbytes):
             noise = self.noise(unit[part].astype(received.dtype, copy=False))
             np.add(noise, delivery.signal[part], out=received[part])
-        parts = [
-            interferer.add_to(received, streams.within(f"interferer {label}"), transmission)
-            for label, interferer in self.interferers.items()
-        ]
+        for one, (windows, told) in zip(
+            self.interferers.values(), delivery.interference, strict=True
+        ):
+            received += windows * one.power**0.5
+            parts.append(told.amplified(np.array([one.power**0.5])))
         dc = self.dc(streams)
         intrusion = self._intrusion(parts, dc, received.shape) if self.is_disturbed else None
         return self.radio.receive(received, dc).astype(received.dtype, copy=False), intrusion
@@ -132,9 +136,10 @@ class Scene:
         radio, first = self.radio, self.first
         if radio.dc:
             parts = [*parts, Intrusion(steady=np.broadcast_to(dc, shape))]
-        whole = Intrusion.of_all(parts).amplified(radio.gains)
+        whole = Intrusion.of_all(parts)
         if radio.has_equal_antennas:
             return whole
+        whole = whole.amplified(radio.gains)
         noise = first.noise_variance * radio.noise_gains**2 + first.interference
         shares = radio.gains**2 * noise / first.prior.noise_variance
         return replace(whole, noise_shares=np.tile(shares, (shape[0], 1)))

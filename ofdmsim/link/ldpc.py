@@ -2,7 +2,7 @@
 
 A payload gets its CRC and is cut into code blocks. Each becomes an LDPC codeword, from which a
 transmission selects its coded bits. This file has the sizes and tables, which need no compiled
-code; `ldpc_kernels` encodes and decodes.
+code; `ldpc_kernels` encodes and decodes a code block, and `ldpc_decoder` a transport block.
 """
 
 import math
@@ -257,7 +257,7 @@ class TransportChain:
         return encode_payload(self, payload, transmission)
 
     def decoder(self) -> Decoder:
-        from ofdmsim.link.ldpc_kernels import BlockDecoder
+        from ofdmsim.link.ldpc_decoder import BlockDecoder
 
         return BlockDecoder(self)
 

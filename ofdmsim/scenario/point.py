@@ -39,6 +39,7 @@ from ofdmsim.scenario.scenes import (
     record_bytes,
     require_memory,
     settings_by_user,
+    transmitters,
     without_implied,
 )
 from ofdmsim.scenario.schema import Settings, TrialsSection
@@ -48,7 +49,9 @@ PROCESS_BYTES = 180e6  # the interpreter and its libraries
 _BATCH_SYMBOLS = 1024
 _SIZES = (1, 2, 3, 4, 6, 8, 16, 32, 64)
 _SMALLEST_EFFICIENT = 8
-_NOT_OF_THE_SIGNAL = {"snr_db", "ebn0_db", "interferers", "receivers", "sweep", "plots"}
+_NOT_OF_THE_SIGNAL: dict[str, Any] = dict.fromkeys(
+    ["snr_db", "ebn0_db", "receivers", "sweep", "plots"], True
+) | {"interferers": {"__all__": {"inr_db", "sir_db"}}}
 
 
 @dataclass(frozen=True)
@@ -134,9 +137,9 @@ class Point:
 
     @cached_property
     def signal(self) -> str:
-        """Equal for points whose sources deliver the same samples, whatever the noise."""
+        """Equal for points whose samples differ only in the noise's and interferers' powers."""
         own = self.settings.model_dump_json(exclude=_NOT_OF_THE_SIGNAL)
-        return repr([own, *(source.highest_snr for source in self.scene.sources.values())])
+        return repr([own, *(source.highest_snr for _, source in transmitters(self.scene))])
 
     def resolved(self) -> dict[str, Any]:
         """Plain data, with every default filled in, from which `build_point` makes this again."""

@@ -554,7 +554,8 @@ def record_bytes(scene: Scene) -> int:
     first = scene.first
     samples = first.waveform.symbols * first.rx * first.waveform.subcarriers
     told = _GRIDS_OF_INTERFERER * (len(scene.interferers) + scene.is_disturbed) * samples
-    kept = 2 * len(first.starts)  # each transmission's signal and noise, for the next SNR
+    # Each transmission's signal, noise and interference are kept for the next SNR.
+    kept = (2 + _GRIDS_OF_INTERFERER * len(scene.interferers)) * len(first.starts)
     size = np.dtype(first.precision).itemsize * (1 + kept) * samples + COMPLEX_BYTES * told
     return size + sum(map(_source_bytes, scene.sources.values()))
 

@@ -80,6 +80,7 @@ def test_batches_follow_the_measured_time_and_change_no_figure(monkeypatch, tria
     [
         {"nr.transmissions": 2},
         {"interferers.x": {"kind": "ofdm", "inr_db": 3}, "radio.rx.adc.bits": 6},
+        {"interferers.x": {"kind": "tone", "inr_db": 9, "frequency_hz": 1e4}},
         {"users.each": {"a": {}, "b": {"nr": {"first_prb": 2}, "power_db": 10}}},
     ],
 )

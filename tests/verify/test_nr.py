@@ -3,7 +3,7 @@
 import pytest
 
 from ofdmsim.link.ldpc import TransportChain
-from ofdmsim.link.ldpc_kernels import BlockDecoder
+from ofdmsim.link.ldpc_decoder import BlockDecoder
 from tests.setups import run
 from tests.verify.reporting import report
 

@@ -19,12 +19,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ofdmsim.methods.turbo.model import (
+from ofdmsim.methods.turbo.model import Tile
+from ofdmsim.methods.turbo.window import (
     CfoCorrection,
     Colour,
     Selection,
     SourceEstimate,
-    Tile,
     Whitening,
     Window,
 )

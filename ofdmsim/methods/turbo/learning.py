@@ -11,18 +11,10 @@ import numpy as np
 import scipy
 
 from ofdmsim.methods.turbo.gradient import ChannelScores, Misfit
-from ofdmsim.methods.turbo.model import (
-    ChannelPrior,
-    Noise,
-    SourceEstimate,
-    Window,
-    WindowInput,
-    across_antennas,
-    delay_grid,
-    doppler_basis,
-)
+from ofdmsim.methods.turbo.model import ChannelPrior, across_antennas, delay_grid, doppler_basis
 from ofdmsim.methods.turbo.smoothing import TileStep
 from ofdmsim.methods.turbo.tuning import Tuning
+from ofdmsim.methods.turbo.window import Noise, SourceEstimate, Window, WindowInput
 from ofdmsim.numerics.arrays import Array, ComplexArray, RealArray, hermitian, power
 from ofdmsim.numerics.linear_algebra import with_flat_floor
 from ofdmsim.receiver.offset_search import pool

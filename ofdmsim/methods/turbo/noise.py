@@ -19,18 +19,17 @@ import scipy
 
 from ofdmsim.link.ofdm import to_subcarriers
 from ofdmsim.methods.turbo.gradient import predicted_noise
-from ofdmsim.methods.turbo.model import (
+from ofdmsim.methods.turbo.model import Index, across_antennas
+from ofdmsim.methods.turbo.tuning import Tuning
+from ofdmsim.methods.turbo.window import (
     Colour,
-    Index,
     Noise,
     Samples,
     Tones,
     Whitening,
     Window,
     WindowInput,
-    across_antennas,
 )
-from ofdmsim.methods.turbo.tuning import Tuning
 from ofdmsim.numerics.arrays import (
     Array,
     ComplexArray,

@@ -36,17 +36,7 @@ from ofdmsim.methods.turbo.learning import (
     update_noise_level,
     with_exact_delays,
 )
-from ofdmsim.methods.turbo.model import (
-    ChannelFit,
-    Samples,
-    SoftSymbols,
-    SourceConfig,
-    SourceEstimate,
-    Window,
-    WindowInput,
-    delay_grid,
-    source_configs,
-)
+from ofdmsim.methods.turbo.model import delay_grid
 from ofdmsim.methods.turbo.noise import (
     clean_raw_samples,
     remove_outliers,
@@ -56,6 +46,16 @@ from ofdmsim.methods.turbo.noise import (
 from ofdmsim.methods.turbo.search import isolate, search
 from ofdmsim.methods.turbo.smoothing import smooth
 from ofdmsim.methods.turbo.tuning import Tuning
+from ofdmsim.methods.turbo.window import (
+    ChannelFit,
+    Samples,
+    SoftSymbols,
+    SourceConfig,
+    SourceEstimate,
+    Window,
+    WindowInput,
+    source_configs,
+)
 from ofdmsim.numerics.arrays import COMPLEX_BYTES, Array, BoolArray, ComplexArray, RealArray
 from ofdmsim.numerics.bases import polynomials
 from ofdmsim.receiver.detectors.soft_ic import WithMoments

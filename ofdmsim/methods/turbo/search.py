@@ -21,19 +21,9 @@ from ofdmsim.channel.fading import Fading
 from ofdmsim.link.ofdm import centring, to_subcarriers
 from ofdmsim.methods.turbo.learning import blur
 from ofdmsim.methods.turbo.model import (
-    CfoCorrection,
-    ChannelFit,
     ChannelPrior,
     DopplerAtoms,
-    Explanation,
-    Noise,
-    Samples,
-    SoftSymbols,
-    SourceConfig,
-    SourceEstimate,
     Tile,
-    Window,
-    WindowInput,
     delay_grid,
     delay_modes,
     doppler_atoms,
@@ -41,6 +31,18 @@ from ofdmsim.methods.turbo.model import (
     leading_eigenpairs,
 )
 from ofdmsim.methods.turbo.tuning import Tuning
+from ofdmsim.methods.turbo.window import (
+    CfoCorrection,
+    ChannelFit,
+    Explanation,
+    Noise,
+    Samples,
+    SoftSymbols,
+    SourceConfig,
+    SourceEstimate,
+    Window,
+    WindowInput,
+)
 from ofdmsim.numerics.arrays import (
     Array,
     BoolArray,

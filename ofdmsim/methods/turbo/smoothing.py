@@ -17,20 +17,17 @@ import numpy as np
 
 from ofdmsim.methods.turbo.gradient import ChannelScores
 from ofdmsim.methods.turbo.model import (
-    ChannelFit,
     ChannelPrior,
-    Damping,
     Index,
-    SourceEstimate,
     Tile,
     TileBasis,
     TileShape,
-    Window,
     across_antennas,
     delay_modes,
     doppler_basis,
 )
 from ofdmsim.methods.turbo.tuning import Tuning
+from ofdmsim.methods.turbo.window import ChannelFit, Damping, SourceEstimate, Window
 from ofdmsim.numerics.arrays import Array, ComplexArray, IntArray, RealArray, contract, hermitian
 from ofdmsim.numerics.linear_algebra import block_diagonal, conjugate_gradients, invert, mirror
 

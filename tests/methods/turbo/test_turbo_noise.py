@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from ofdmsim.methods.turbo.covariance_kernels import invert_roots, outer_sums
-from ofdmsim.methods.turbo.model import Whitening
 from ofdmsim.methods.turbo.noise import (
     Residuals,
     _neighbour_sums,
@@ -16,6 +15,7 @@ from ofdmsim.methods.turbo.noise import (
     learn_colour,
 )
 from ofdmsim.methods.turbo.tuning import Tuning
+from ofdmsim.methods.turbo.window import Whitening
 from ofdmsim.numerics.streams import complex_normal
 from tests.setups import generator
 

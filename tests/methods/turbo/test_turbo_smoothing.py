@@ -7,14 +7,7 @@ import pytest
 
 from ofdmsim.link.ofdm import to_samples, to_subcarriers
 from ofdmsim.methods.turbo.gradient import ChannelScores
-from ofdmsim.methods.turbo.model import (
-    ChannelPrior,
-    Grid,
-    Selection,
-    cut_tiles,
-    doppler_atoms,
-    leading_eigenpairs,
-)
+from ofdmsim.methods.turbo.model import ChannelPrior, cut_tiles, doppler_atoms, leading_eigenpairs
 from ofdmsim.methods.turbo.receiver import cut_windows
 from ofdmsim.methods.turbo.smoothing import (
     Directions,
@@ -25,6 +18,7 @@ from ofdmsim.methods.turbo.smoothing import (
     step_tile,
 )
 from ofdmsim.methods.turbo.tuning import Tuning
+from ofdmsim.methods.turbo.window import Grid, Selection
 from ofdmsim.numerics.bases import polynomials
 from ofdmsim.numerics.linear_algebra import block_diagonal, conjugate_gradients, mirror
 from ofdmsim.numerics.streams import complex_normal
