@@ -75,7 +75,7 @@ def test_the_search_does_not_take_the_offset_of_a_loud_sender_beside_the_band():
     link = {
         "trials": 16,
         "snr_db": 45,
-        "nr": {"spacing_khz": 30, "prbs": 2, "carrier_prbs": 4, "dmrs": {"additional_position": 2}},
+        "nr": {"prbs": 2, "carrier_prbs": 4, "mcs": 9, "dmrs": {"additional_position": 2}},
         "antennas": {"rx": 4},
         "channel": {"profile": "tdlc300", "fdT": 0.002},
         "cfo": {"value": -0.2},
