@@ -6,6 +6,14 @@ COUNT = 100
 _FADING = {"profile": "tdl_c", "delay_spread_ns": 300, "fdT": 0.02}
 # MCS, and the SNR in dB at which one layer needs one antenna.
 _FORMATS = [(2, 0), (9, 8), (14, 12), (20, 17), (26, 23)]
+_LOW_FORMATS = [
+    (3, 0, -6),
+    (3, 4, -3),
+    (1, 0, -1),
+    (1, 2, 0),
+    (1, 9, 8),
+    (1, 16, 14),
+]  # with the table
 
 
 def field_scenario(index):
@@ -64,4 +72,36 @@ def field_scenario(index):
     if rx >= 4 and layers == 1 and pick(True, False, False):
         other = {"nr": {"rnti": 2, "dmrs": {"ports": [pick(1, 2)]}}, "power_db": within(-3, 3)}
         scenario["users"] = {"each": {"a": {}, "b": other}}
+    return scenario
+
+
+def small_scenario(index):
+    """Little evidence: 1 to 4 PRBs, mini-slots, few DM-RS, and mostly the lowest code rates."""
+    random = generator(2000 + index)
+
+    def pick(*choices):
+        return choices[random.integers(len(choices))]
+
+    def within(low, high):
+        return round(float(random.uniform(low, high)), 3)
+
+    rx, prbs = pick(1, 2, 2, 4, 4, 8), pick(1, 1, 2, 3, 4)
+    layers, (table, mcs, needed_db) = pick(1, 1, 1, min(rx, 2)), pick(*_LOW_FORMATS)
+    nr = {"spacing_khz": pick(15, 30), "prbs": prbs, "layers": layers, "mcs": mcs}
+    nr |= {"mcs_table": table, "dmrs": {"type": pick(1, 2), "additional_position": pick(0, 1, 3)}}
+    if symbols := pick(None, None, 2, 4, 7):
+        nr |= {"mapping": "b", "symbols": symbols, "dmrs": {"type": nr["dmrs"]["type"]}}
+    snr_db = needed_db + 4 * (layers - 1) - 3 * (rx.bit_length() - 1) + within(0, 10)
+    scenario = {"seed": int(random.integers(2**31)), "snr_db": round(snr_db, 1), "nr": nr}
+    scenario["antennas"] = {"rx": rx}
+    scenario["channel"] = pick(
+        {"profile": pick("tdla30", "tdlb100", "tdlc300")},
+        {"profile": pick("tdla30", "tdlb100", "tdlc300"), "correlation": pick("low", "medium")},
+        {"profile": pick("tdl_d", "cdl_c"), "delay_spread_ns": 100},
+    ) | {"fdT": pick(within(0, 0.01), within(0, 0.03), within(0, 0.1))}
+    if offset := pick(None, {"value": within(-0.3, 0.3)}, {"value": within(-0.03, 0.03)}):
+        scenario["cfo"] = offset
+    if random.random() < 0.25:
+        cell = {"kind": "ofdm", "inr_db": within(0, 15)}
+        scenario["interferers"] = {"a": cell | pick({}, {"channel": _FADING})}
     return scenario

@@ -11,7 +11,14 @@ import numpy as np
 import scipy
 
 from ofdmsim.methods.turbo.gradient import ChannelScores, Misfit
-from ofdmsim.methods.turbo.model import ChannelPrior, across_antennas, delay_grid, doppler_basis
+from ofdmsim.methods.turbo.model import (
+    ChannelPrior,
+    across_antennas,
+    delay_grid,
+    doppler_basis,
+    doppler_costs,
+    usual_delays,
+)
 from ofdmsim.methods.turbo.smoothing import TileStep
 from ofdmsim.methods.turbo.tuning import Tuning
 from ofdmsim.methods.turbo.window import Noise, SourceEstimate, Window, WindowInput
@@ -23,13 +30,20 @@ from ofdmsim.receiver.records import Trace
 # ---- The prior
 
 
-def learn(prior: ChannelPrior, steps: list[TileStep], tuning: Tuning) -> ChannelPrior:
+def learn(prior: ChannelPrior, steps: list[TileStep], prefix: int, tuning: Tuning) -> ChannelPrior:
     """One update of the prior. The delay powers carry its scale; the rest is normalised."""
     each = zip(*(step.covariance.energies(step.weights) for step in steps), strict=True)
     delay_energies, doppler_energies = (np.asarray(sum(own)) for own in each)
+    usual = usual_delays(prior.delays, prefix, tuning)
+    delay_energies[1] += tuning.delay_cost * np.log(usual.max() / usual) / prior.delay_powers.sum()
+    doppler_energies[1] += doppler_costs(prior.doppler_atoms, tuning)
     new_delays = _new_atoms([_delay_test(step, prior) for step in steps], tuning)
     delays: RealArray = prior.delay_powers * _rescaling(delay_energies, tuning)
     delays += new_delays / tuning.delays_per_lobe
+    samples = sum(step.covariance.freedom.sum() for step in steps)
+    delays += (usual * delays.sum() - delays) * (
+        tuning.plain_samples / (tuning.plain_samples + samples)
+    ) ** 2
     delays = delays if prior.exact_delays else blur(delays, tuning.blur)
 
     new_shifts = _new_atoms([_doppler_test(step, prior) for step in steps], tuning)
@@ -215,8 +229,8 @@ def offset_step(
 ) -> RealArray:
     """A Gauss-Newton step (rx,) towards the MAP offset, from the ICI alone.
 
-    At a low SNR the ICI says little about the offset, so its prior matters. That is Gaussian, with
-    the variance of a uniform offset within the limit, plus that of any known drift.
+    At a low SNR the ICI says little about the offset, so its prior matters. That is the search's,
+    as the Gaussian that has the same slope here, plus the variance of any known drift.
     """
     size = signal.shape[-1]
     ramp = (2j * np.pi * (np.arange(size) / size - 0.5)).astype(np.complex64)
@@ -227,8 +241,11 @@ def offset_step(
         information *= scores.precision.diagonal().real
     shared = source.config.shared_oscillator
     gradient, information = pool(np.array([gradient, information], float), shared)
-    drift = 0.0 if inputs.learns else source.config.model.oscillator.drift_variance
-    variance = inputs.cfo_limit**2 / 3 + drift * inputs.symbols.stop + 1e-30
+    oscillator, offsets = source.config.model.oscillator, source.cfo.offsets
+    variance = inputs.cfo_limit**2 / 3 + 1e-30
+    if inputs.learns or oscillator.max is None:
+        variance = np.minimum(variance, (inputs.tuning.small_offset**2 + offsets**2) / 2)
+    variance += 0 if inputs.learns else oscillator.drift_variance * inputs.symbols.stop
     precision = 0.5 / variance  # the two sums above are half the log-likelihood's derivatives
     damping, longest = inputs.tuning.offset_damping, inputs.tuning.longest_offset_step
     step = (gradient - precision * source.cfo.offsets) / (information + precision + damping)

@@ -267,6 +267,32 @@ def doppler_atoms(symbols: int, size: int, symbol_samples: int, tuning: Tuning) 
     return DopplerAtoms(within[:, :, None] * across[:, None], shifts)
 
 
+# ---- What real radios are like. The tails are heavy, so strong evidence still finds the rest.
+
+
+@remembered(8)
+def usual_delays(delays: RealArray, prefix: int, tuning: Tuning) -> RealArray:
+    """The plain delay profile, which sums to 1: the mean of exponential ones of every spread."""
+    prefix = max(prefix, 1)
+    late = np.where(delays < 0, -tuning.early_factor, 1) * delays / prefix
+    powers = (1 + late / tuning.longest_spread) ** -2 / (tuning.shortest_spread + late)
+    return np.asarray(powers / powers.sum())
+
+
+def offset_log_prior(offsets: RealArray, tuning: Tuning) -> RealArray:
+    """Cauchy's: a terminal is nearly tuned, as a rule."""
+    return np.asarray(-np.log(tuning.small_offset**2 + offsets**2))
+
+
+@lru_cache(maxsize=8)
+def doppler_costs(atoms: DopplerAtoms, tuning: Tuning) -> RealArray:
+    """Minus the log-prior of a spectrum that has all its power on one atom."""
+    jumps = len(atoms.shapes) - len(atoms.shifts)
+    rates = np.append(atoms.shifts, np.arange(jumps) / jumps - 0.5)
+    is_jump = np.arange(len(rates)) >= len(atoms.shifts)
+    return np.asarray(tuning.doppler_cost * (abs(rates) + is_jump * tuning.narrow_doppler))
+
+
 # ---- The Karhunen-Loeve basis
 
 

@@ -447,7 +447,9 @@ def _fit_channels(
             source = with_exact_delays(source, scores, tuning)
         fitted, steps = smooth(window, source, scores)
         if steps and review and inputs.learns:
-            fitted = fitted.with_prior(partial(learn, fitted.prior, steps, tuning))
+            fitted = fitted.with_prior(
+                partial(learn, fitted.prior, steps, inputs.waveform.cyclic_prefix, tuning)
+            )
         elif steps and review and window.noise.colour:
             fitted = fitted.with_prior(fitted.prior)  # its bases were chosen for the earlier noise
         change, own = fitted.fit.spectra[0] - source.fit.spectra[0], source.config.own

@@ -19,7 +19,6 @@ import scipy
 
 from ofdmsim.channel.fading import Fading
 from ofdmsim.link.ofdm import centring, to_subcarriers
-from ofdmsim.methods.turbo.learning import blur
 from ofdmsim.methods.turbo.model import (
     ChannelPrior,
     DopplerAtoms,
@@ -27,8 +26,9 @@ from ofdmsim.methods.turbo.model import (
     delay_grid,
     delay_modes,
     doppler_atoms,
-    has_aliases,
     leading_eigenpairs,
+    offset_log_prior,
+    usual_delays,
 )
 from ofdmsim.methods.turbo.tuning import Tuning
 from ofdmsim.methods.turbo.window import (
@@ -142,7 +142,7 @@ def _blind_starts(
         noise = fine.noise(offsets[:: tuning.noise_stride])
         found.append((prior, noise, fine.scores(offsets, noise)))
     marginals = [_log_sum(scores + log_priors[:, None], axis=1) for *_, scores in found]
-    together, starts = sum(marginals) + _log_prior(offsets, tuning), []
+    together, starts = sum(marginals) + offset_log_prior(offsets, tuning), []
     for (prior, noise, scores), marginal in zip(found, marginals, strict=True):
         # Add the offset's prior and the other sources' evidence on it.
         scores = scores + (together - marginal)[:, None]
@@ -153,7 +153,7 @@ def _blind_starts(
         spectrum = _mean_spectrum(family, probabilities, shifts, atoms, tuning)
         starts.append(Start(best, replace(prior, doppler_powers=spectrum), noise))
     slow = sum(_log_sum(scores + slow_priors[:, None], axis=1) for *_, scores in found)
-    both = np.array([together, slow + _log_prior(offsets, tuning)])
+    both = np.array([together, slow + offset_log_prior(offsets, tuning)])
     logs, slow_logs = (both - _log_sum(together, axis=-1)[:, None]).mean(axis=1)
     return starts, OffsetPosterior(offsets, logs, slow_logs, evidence)
 
@@ -176,7 +176,9 @@ def _known_starts(
     step, terms = tuning.fine_step, min(len(tuning.term_powers), waveform.subcarriers)
     others = model.signal_power * (1 - group[0].symbols.shape[1] / waveform.tx)
     while True:  # on the fine grid, and again on the finest if the posterior is narrow
-        scores = _log_prior(offsets, tuning) * (oscillator.max is None)  # else they are uniform
+        scores = offset_log_prior(offsets, tuning) * (
+            oscillator.max is None
+        )  # else they are uniform
         for pilots, start in zip(group, starts_at(offsets, step / 3), strict=True):
             prior = start.prior
             total_noise = noise + ici_power(model) + tuning.other_sources * others
@@ -223,11 +225,6 @@ def _known_prior(pilots: "PilotSymbols", deviation: float) -> ChannelPrior:
 @lru_cache(maxsize=8)
 def _correlations(fading: Fading, symbols: int, lags: tuple[float, ...]) -> RealArray:
     return np.array([fading.correlation(lag, np.array(lags)) for lag in range(symbols)])
-
-
-def _log_prior(offsets: RealArray, tuning: Tuning) -> RealArray:
-    """The log-prior of a CFO. It favours small ones, which resolves aliases."""
-    return np.asarray(-2 * np.log(tuning.small_offset + abs(offsets)))
 
 
 def _log_sum(logs: RealArray, axis: int) -> RealArray:
@@ -467,7 +464,7 @@ def _search_coarsely(
     coarse = candidate_grid(limit, tuning.coarse_step) if centre is None else np.array([centre])
     sources = [_Periodograms(pilots, delays, coarse) for pilots in group]
     scores = group[0].pooled(np.asarray(sum(source.scores for source in sources)), 0)
-    best = (scores + _log_prior(coarse, tuning)).argmax(axis=-1)
+    best = (scores + offset_log_prior(coarse, tuning)).argmax(axis=-1)
     peaks, profiles = scores.max(axis=-1, keepdims=True), [one.profile(best) for one in sources]
     if centre is not None:
         fine = centre + candidate_grid(tuning.fine_step, tuning.fine_step)
@@ -495,16 +492,16 @@ class _Periodograms:
             mixes.astype(np.complex64),
             len(pilots.tiles) * max(1, sent.any(axis=-1).sum()),
         )
-        found, sums, norm, energy, elements = 0.0, 0.0, 1e-30, 0.0, 0
+        found, sums, spread, norm, energy, elements = 0.0, 0.0, 0.0, 1e-30, 0.0, 0
         for tile, spectra in zip(pilots.tiles, pilots.spectra, strict=True):
             own = sent[..., tile.places]
             used = np.asarray(own.any(axis=(0, 1)))
             used[0] = True  # never none
             own, received = own[..., used], spectra.take(tile.shape.places[used], axis=-1)
             products = received[:, :, None] * own.conj()[:, None, :, None]
-            matched = contract(products, tile.shape.atoms(delays).matched[used])
-            found += power(mixes[:, None] @ matched).sum(axis=(0, 2))
-            powers = power(own)
+            filters, powers = tile.shape.atoms(delays).matched[used], power(own)
+            found += power(mixes[:, None] @ contract(products, filters)).sum(axis=(0, 2))
+            spread += power(contract(powers * filters[:, 0].conj(), filters)).sum(axis=(0, 1))
             energies, each = powers.sum(axis=-1, dtype=float), powers.sum(axis=1)
             weights = np.stack([each, each > 0], axis=-1)[:, None]
             sums += (power(mixes @ received) @ weights).sum(axis=0, dtype=float)
@@ -512,10 +509,9 @@ class _Periodograms:
             elements += int(np.count_nonzero(each))
         found, floor = found / norm, np.asarray(sums)[..., :1] / norm + 1e-20
         chance = self._tuning.profile_sigmas / np.sqrt(averages * len(floor))
-        self._excesses, self._totals = (
-            found - floor * (1 + chance),
-            np.asarray(sums)[..., 1] / (energy + 1e-30),
-        )
+        self._excesses, self._hidden = found - floor * (1 + chance), floor * chance
+        self._totals = np.asarray(sums)[..., 1] / (energy + 1e-30)
+        self._spread = np.asarray(spread) / norm  # the periodogram of one path, by the distance
         self._energy = energy / elements if elements else 1.0  # of an element, over all streams
         ratio = np.maximum(found / floor, 1)
         self.scores = averages / self._tuning.delays_per_lobe * (ratio - 1 - np.log(ratio)).sum(-1)
@@ -523,25 +519,24 @@ class _Periodograms:
     def profile(self, best: IntArray) -> tuple[RealArray, float]:
         """A link's power on each delay, and the noise variance: the power that remains.
 
-        `best` indexes the candidates, for each oscillator.
+        `best` indexes the candidates, for each oscillator. The power seen at a delay is divided
+        among all that the pilots confuse with it, as the plain profile divides it: one step of
+        Richardson-Lucy deconvolution. What could hide below the threshold has that profile too.
         """
-        waveform, delays, tuning = self._pilots.config.model.waveform, self._delays, self._tuning
-        antennas = np.arange(len(self._totals))
-        found = self._excesses[antennas, best].mean(axis=0)
-        found = np.maximum(found, 0) / tuning.delays_per_lobe
-        most = max(float(self._totals[antennas, best].mean()), 1e-6)  # without noise
-        link_power = min(max(float(found.sum()), tuning.least_signal * most), most)
-        # A comb cannot tell a delay from its aliases; the one early in the prefix is the likelier.
-        penalties = np.where(delays > 0, tuning.late_penalty, -tuning.early_penalty)
-        prefix = waveform.cyclic_prefix + tuning.prefix_margin * (delays[:2][-1] - delays[0])
-        powers = found + tuning.profile_floor * link_power / len(delays)
-        powers *= np.exp(-penalties * delays / prefix)
-        span = tuning.latest_delay - tuning.earliest_delay
-        if has_aliases(waveform, span, tuning) and not has_aliases(waveform, 1, tuning):
-            # A path between two delays of the grid needs their neighbours too. If the periodogram
-            # leaves those empty, learning fits the path with an alias that lies nearer to the grid.
-            # With aliases inside the prefix, smoothing would only weaken the choice among them.
-            powers = blur(powers, tuning.first_blur)
+        waveform, tuning = self._pilots.config.model.waveform, self._tuning
+        usual, own = (
+            usual_delays(self._delays, waveform.cyclic_prefix, tuning),
+            np.arange(len(self._totals)),
+        )
+        found = np.maximum(self._excesses[own, best].mean(axis=0), 0)
+        confused = np.convolve(usual, np.append(self._spread[:0:-1], self._spread), "valid")
+        most = max(float(self._totals[own, best].mean()), 1e-6)  # if there were no noise
+        hidden = (
+            tuning.hidden_lobes * float(self._hidden[own, best].mean())
+            + tuning.profile_floor * most
+        )
+        powers = usual * (found / (confused + 1e-30) + hidden)
+        link_power = min(float(powers.sum()), most)
         noise = self._energy * max(most - link_power, tuning.least_first_noise * most)
         return powers * link_power / powers.sum(), noise
 

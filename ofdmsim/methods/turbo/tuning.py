@@ -37,6 +37,15 @@ class Tuning:
     fastest_doppler: float = 0.75  # cycles per symbol
     least_lobes: int = 8  # a window with fewer symbols gets the Doppler grid of this many
 
+    # The model: what real radios are like
+    small_offset: float = 0.03  # subcarriers: the scale of the CFO's Cauchy prior
+    shortest_spread: float = 0.03  # prefixes: the plain profile is flat up to this delay
+    longest_spread: float = 0.7  # prefixes: it falls as 1 / delay up to here, then as the cube
+    early_factor: float = 3.0  # a negative delay is as unlikely as a positive one so much larger
+    delay_cost: float = 1.0  # nats against a profile, for each nat by which its delays are unusual
+    doppler_cost: float = 20.0  # nats against a spectrum, for a mean |shift| of a cycle per symbol
+    plain_samples: float = 0.0  # fitted weights that the plain statistics count as
+
     # The schedule
     rounds_per_review: int = 3  # with a code; a review relearns the prior and retests the noise
     resting_update: float = 0.02  # of the noise: after a smaller update, only reviews make one
@@ -56,7 +65,6 @@ class Tuning:
     finest_step: float = 0.002  # likewise, with known statistics and a narrow posterior
     finest_reach: float = 1.5  # fine steps to each side that the finest grid covers
     ramp_error: float = 1e-3  # a bound on the error of an interpolated CFO ramp
-    small_offset: float = 0.03  # subcarriers: the CFO's prior is (this + |offset|)^-2
     peak_share: float = 0.25  # of the best coarse score: offsets within this are searched finely
     peak_chance: float = 10.0  # nats that are added to that margin
     most_offsets: int = 128  # in the fine search, for each oscillator
@@ -73,13 +81,9 @@ class Tuning:
 
     # Initial search: delays and noise
     profile_sigmas: float = 2.0  # by which the delay periodogram must exceed its floor
-    least_signal: float = 0.05  # of the pilots' received power: the least that is taken as signal
-    least_first_noise: float = 0.03  # likewise, as noise
-    profile_floor: float = 0.003  # of a link's power is spread over all delays
-    late_penalty: float = 3.0  # nats per prefix; it chooses among a comb's aliases
-    early_penalty: float = 8.0  # likewise, for negative delays
-    prefix_margin: int = 4  # grid steps that those penalties add to the prefix, which may be 0
-    first_blur: float = 0.2  # as `blur`, if the profile has aliases just outside the prefix
+    hidden_lobes: float = 1.0  # in so many, a power just below that threshold is assumed
+    profile_floor: float = 0.003  # and this share of the pilots' received power besides
+    least_first_noise: float = 0.03  # of that power: the least that is taken as noise
     least_mode: float = 0.02  # of the noise: weaker delay modes are left out of the search
     noise_stride: int = 3  # the noise is measured at one fine offset in so many
     noise_fall: float = 10.0  # the largest factor by which that lowers its first guess
