@@ -346,7 +346,7 @@ def _add_block(
     for trial, form in enumerate(forms):
         free = ~observation.data[trial, block][:, antennas].any(axis=1)  # (symbol, subcarrier)
         if observation.crosstalk is not None:  # another sender's subcarriers would show its offset
-            free &= observation.crosstalk[trial, block] == 0
+            free &= (observation.crosstalk[trial, block] == 0) | model.waveform.filled()
         places = np.flatnonzero(free.any(axis=0))
         sent = observation.symbols[trial, block][:, antennas] * free[:, None]
         adjoint, between = _block_fit(modes, sent.take(places, -1), places, in_time, powers, noise)

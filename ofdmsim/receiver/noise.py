@@ -222,9 +222,11 @@ def told_covariance(
         return covariance
     assert told.cell_cfo is not None and told.cell_cuts is not None and told.cell_sends is not None
     spectra = told.cell_spectra[0, symbols].astype(complex)
-    _, rx, cells, terms, size = spectra.shape
-    covariance = noise_variance * np.eye(rx) if covariance is None else covariance
-    for cell in range(cells):
+    _, rx, _, terms, size = spectra.shape
+    for cell in np.flatnonzero(
+        power(spectra).max(axis=(0, 1, 3, 4)) > _NEGLIGIBLE * noise_variance
+    ):
+        covariance = noise_variance * np.eye(rx) if covariance is None else covariance
         cfo = told.cell_cfo[0, symbols, :, cell, None] - mean_cfo[:, None, None]
         response = Response(spectra[:, :, cell, None], polynomials(terms, size), cfo)
         early = np.arange(size) < told.cell_cuts[0, cell]
@@ -232,7 +234,7 @@ def told_covariance(
         covariance = covariance + _other_cell_covariance(
             response.on_polynomials(), windows, noise_variance
         )
-    return np.asarray(covariance, complex)
+    return None if covariance is None else np.asarray(covariance, complex)
 
 
 def _other_cell_covariance(
@@ -349,7 +351,9 @@ class FinishedSegment:
                 plain = replace(plain, crosstalk=plain.crosstalk - inside)
             spread = abs(plain.response.cfo - self._mean_cfo[:, None, None]).max()
             span = whitened_span(model.waveform, spread)
-            roots = _inverse_root(covariance[:, span] if covariance.shape[1] > 1 else covariance)
+            if covariance.shape[1] > 1:
+                covariance = _with_margins(covariance, span, model.waveform.span)
+            roots = _inverse_root(covariance)
             floor = model.rx / power(roots).sum(axis=(2, 3)).mean(axis=1)  # keeps the scale
             self._whitener = Whitener(roots * np.sqrt(floor)[:, None, None, None], span)
             spectrum = self._whitener.spectrum(plain.received, self._mean_cfo)
@@ -382,6 +386,20 @@ class FinishedSegment:
 
     def _samples(self, received: ComplexArray) -> ComplexArray:
         return self._whitener.samples(received, self._mean_cfo) if self._whitener else received
+
+
+def _with_margins(covariance: ComplexArray, span: slice, band: slice) -> ComplexArray:
+    """On the `span`, where the subcarriers beside the `band` are no quieter than its edge.
+
+    ICI is whitened as the subcarrier that it comes from, so more gain there would go unmodelled.
+    """
+    places = np.r_[span]
+    inside = places.clip(band.start, band.stop - 1)
+    beside, whole = places != inside, covariance.take(inside, axis=1)
+    edge, own = whole[:, beside], covariance[:, places[beside]]
+    louder = np.maximum(1 - edge.trace(0, 2, 3).real / own.trace(0, 2, 3).real, 0)
+    whole[:, beside] = edge + louder[..., None, None] * own
+    return whole
 
 
 def _inverse_root(covariance: ComplexArray) -> ComplexArray:

@@ -31,10 +31,11 @@ from ofdmsim.numerics.arrays import (
     power,
 )
 from ofdmsim.receiver.assume import Assume
+from ofdmsim.receiver.bem import band_power
 from ofdmsim.receiver.detectors.soft_output import ici_coefficients
 from ofdmsim.receiver.interface import Estimator, check_estimate, on_orthogonal_basis
 from ofdmsim.receiver.offset_search import newton_step
-from ofdmsim.receiver.pilots import PilotFit
+from ofdmsim.receiver.pilots import PilotFit, ici_power
 from ofdmsim.receiver.records import Detector, Estimate, Observation, Truth
 from ofdmsim.receiver.rounds import (
     ServesSharedSlots,
@@ -49,6 +50,8 @@ from ofdmsim.receiver.scoring import BLOCK_METRICS
 _SHARED_ARRAYS = ("received", "symbols", "known", "owner", "crosstalk")
 _WORTH_RETRYING = 0.05  # cancelled power on a user's subcarriers, over its noise: 0.2 dB
 _SWEEPS = 6  # a neighbouring comb explains half of an offset's leakage, so each halves the error
+_MISTUNED = 0.003  # the share of a user's power that an error of 0.03 in its offset leaves
+_WORST_LEAKS = (np.pi * np.maximum(abs(np.arange(-24, 25)), 1)) ** -2  # by the distance
 _LATENESS = np.linspace(-0.5, 0.5, 9)  # in prefixes: where a mistimed user is looked for
 
 
@@ -69,10 +72,7 @@ class Disturbance:
         mean = float(added[own].mean())
         beyond = np.maximum(added.mean(axis=1) - 2 * mean, 0)
         beyond[prior.waveform.band] = 0
-        # What is in the band leaks beside it, so no subcarrier there is quieter than the edge.
-        span = prior.waveform.span
-        edges = added[np.clip(np.arange(len(added)), span.start, span.stop - 1)]
-        return cls(mean, (noise + np.maximum(added, edges)) / (noise + mean), beyond)
+        return cls(mean, (noise + added) / (noise + mean), beyond)
 
     def crosstalk(self, observation: Observation) -> RealArray | None:
         """So that no estimator takes the subcarriers beside the band for empty."""
@@ -260,7 +260,7 @@ def check_joint_detection(receiver: Receiver, models: Sequence[Model]) -> None:
 def _mark_neighbours(group: list[User], others: list[User]) -> None:
     """Until their channels are estimated, all that arrives on their subcarriers is crosstalk."""
     crosstalk = None
-    if others or len(group) > 1:
+    if others:
         taken = np.any([other.waveform.filled() for other in others], axis=0)
         crosstalk = power(to_subcarriers(group[0].observation.received)).mean(axis=2) * taken
     for user in group:
@@ -328,13 +328,35 @@ def _estimate_in_turn(group: list[User]) -> list[Estimate]:
     known = [user.observation for user in group]
     if blind[0].data_aided:
         known = [user.observation.told(np.asarray(user.truth.labels)) for user in group]
-    shares, estimates = _separate_pilots(known), []
-    left = group[0].observation.received - np.sum(shares, axis=0)
-    for receiver, user, own, share in zip(blind, group, known, shares, strict=True):
+    seen = [
+        _among(user.observation, [o for o in known if o is not own])
+        for user, own in zip(group, known, strict=True)
+    ]
+    shares = _separate_pilots(
+        [replace(own, model=one.model) for own, one in zip(known, seen, strict=True)]
+    )
+    left, estimates = group[0].observation.received - np.sum(shares, axis=0), []
+    for receiver, user, one, own, share in zip(blind, group, seen, known, shares, strict=True):
         left = left + share
-        estimates.append(receiver.receive(replace(user.observation, received=left), user.truth))
+        estimates.append(receiver.receive(replace(one, received=left), user.truth))
         left = left - _signal(estimates[-1], own.symbols)
     return estimates
+
+
+def _among(own: Observation, others: Sequence[Observation]) -> Observation:
+    """With the ICI that the fits of the others' pilots leave as more noise.
+
+    Those fits also take up the user's own ICI, so their elements say nothing of its channel.
+    """
+    model, theirs = own.model, [one.model for one in others]
+    mistuned = _MISTUNED * sum(band_power(m) for m in theirs if m.oscillator.sharing != "none")
+    noise = model.noise_variance + sum(map(ici_power, [model, *theirs])) + mistuned
+    taken = sum(power(one.symbols).sum(axis=2) * one.model.tx_powers.mean() for one in others)
+    crosstalk = taken * ~own.symbols.any(axis=2)
+    if own.crosstalk is not None:  # users beside it may be half a subcarrier off, and leak the most
+        leaked = scipy.ndimage.convolve1d(own.crosstalk, _WORST_LEAKS, mode="wrap")
+        crosstalk += np.where(model.waveform.filled(), leaked, own.crosstalk)
+    return replace(own, model=replace(model, noise_variance=noise), crosstalk=crosstalk)
 
 
 def _separate_pilots(users: Sequence[Observation]) -> list[ComplexArray]:

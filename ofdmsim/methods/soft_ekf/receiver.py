@@ -7,7 +7,7 @@ The filter's algebra is in filter.py.
 
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import scipy
@@ -85,13 +85,36 @@ class SoftEkf(Estimator):
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
         model, modes = observation.model, _modes(observation.model)
         ekf = SoftFilter(model, _expansion(model, self.bem_size), modes)
-        start = _acquire(ekf, observation, self.cfo_reach(model))
-        noise = _noise_among_others(ekf, observation, start)
-        start = _lead_in(ekf, observation, start, noise)
-        trials, first = len(start.mean), model.waveform.first_pilot_symbol
-        prior = _State(start, LockDetector.start(ekf, trials), np.zeros((trials, 2)))
+        acquired = _acquire(ekf, observation, self.cfo_reach(model))
+        noise = _noise_among_others(ekf, observation, acquired)
         tracker = _Tracker(ekf, observation, detector, self.iterations, noise)
-        return track(tracker, prior, observation, first, to_paths=modes.to_paths)
+
+        def from_symbol(first: int, start: Belief) -> Estimate:
+            prior = _State(start, LockDetector.start(ekf, len(noise)), np.zeros((len(noise), 2)))
+            return track(tracker, prior, observation, first, to_paths=modes.to_paths)
+
+        led_in = _lead_in(ekf, observation, acquired, noise)
+        forwards = from_symbol(model.waveform.first_pilot_symbol, led_in)
+        if detector or observation.crosstalk is None:
+            return forwards
+        # Users on the same subcarriers get no decisions, which would carry it between the pilots.
+        last = int(np.flatnonzero(model.waveform.pilot_counts)[-1])
+        return _surer(forwards, from_symbol(last, acquired))
+
+
+def _surer(one: Estimate, other: Estimate) -> Estimate:
+    """In each symbol, the channel with the smaller predicted error."""
+    stays = np.less_equal(one.error_variance, other.error_variance)
+
+    def chosen(owners: tuple[Any, Any], name: str) -> Array:
+        a, b = (getattr(owner, name) for owner in owners)
+        return np.where(np.expand_dims(stays, tuple(range(2, a.ndim))), a, b)
+
+    of_channel = {
+        name: chosen((one.channel, other.channel), name) for name in ("coefficients", "cfo")
+    }
+    rest = {name: chosen((one, other), name) for name in ("gains", "cfo", "error_variance")}
+    return replace(one, channel=replace(one.channel, **of_channel), **rest)  # type: ignore[arg-type]
 
 
 # ---- Steps 1 to 4, once per frame

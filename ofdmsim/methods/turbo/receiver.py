@@ -81,7 +81,7 @@ _TYPICAL_TERMS = 4  # for the forecast of the memory
 class Turbo(ServesSharedSlots):
     """Learns channel, offset and statistics from the whole frame, with detector and decoder."""
 
-    revision: ClassVar[int] = 6
+    revision: ClassVar[int] = 7
     default_detector: ClassVar[str] = "soft_ic"
     traces: ClassVar[tuple[str, ...]] = TRACES
     tuning: ClassVar[Tuning] = Tuning()
