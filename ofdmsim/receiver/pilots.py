@@ -16,8 +16,10 @@ from typing import Any
 
 import numpy as np
 
+from ofdmsim.channel.fading import Profile
 from ofdmsim.channel.model import Channel, Model
 from ofdmsim.errors import SettingError
+from ofdmsim.link.ofdm import derotate, to_samples, to_subcarriers
 from ofdmsim.numerics.arrays import (
     Array,
     BoolArray,
@@ -33,6 +35,7 @@ from ofdmsim.numerics.arrays import (
 from ofdmsim.numerics.caching import remembered
 from ofdmsim.numerics.filtering import Information
 from ofdmsim.receiver.bem import Expansion, band_power, symbol_expansion
+from ofdmsim.receiver.offset_search import newton_step
 from ofdmsim.receiver.records import Estimate, Observation
 
 # A combination of paths is resolved if it arrives with this share of one path's energy.
@@ -393,3 +396,55 @@ def leaves_residuals(model: Model) -> bool:
     waveform = model.waveform
     unknowns = waveform.user_tx * min(len(leading_modes(model).powers), waveform.user_subcarriers)
     return bool(waveform.pilot_counts.max() > unknowns)
+
+
+# ---- Users whose pilots share symbols and subcarriers.
+
+_SWEEPS = 6  # a neighbouring comb explains half of an offset's leakage, so each halves the error
+_LATENESS = np.linspace(-0.5, 0.5, 9)  # in prefixes: where a mistimed user is looked for
+
+
+def separate_pilots(users: Sequence[Observation]) -> list[ComplexArray]:
+    """Each user's share (1, symbol, rx, sample) of one trial's samples; 0 in its data symbols.
+
+    Each user's pilots are fitted in turn, with the others' fits taken out. An offset makes one
+    user's comb leak into another's, so each fit includes its offset, by Gauss-Newton steps.
+    """
+    fits = [PilotFit.of(replace(user, model=_with_any_timing(user.model))) for user in users]
+    # Without any offset, the sweeps need not leave the subcarriers.
+    in_time = any(user.model.oscillator.sharing != "none" for user in users)
+    residual = (users[0].received if in_time else users[0].spectrum)[0].copy()
+    shares = [np.zeros_like(residual) for _ in users]
+    offsets = [np.zeros(residual.shape[1]) for _ in users]
+    for _ in range(_SWEEPS):
+        for user, fit, share, offset in zip(users, fits, shares, offsets, strict=True):
+            own = residual[fit.symbols] + share[fit.symbols]
+            fitted = fit.fitted(to_subcarriers(derotate(own, offset)) if in_time else own)
+            fitted = derotate(to_samples(fitted), -offset) if in_time else fitted
+            share[fit.symbols], residual[fit.symbols] = fitted, own - fitted
+            if user.model.oscillator.sharing != "none":
+                offset += _offset_step(fitted, residual[fit.symbols], user.model)
+    return [(share if in_time else to_samples(share))[None] for share in shares]
+
+
+def _offset_step(fitted: ComplexArray, residual: ComplexArray, model: Model) -> RealArray:
+    """For the offset at each antenna. A shared one is weighed against the residual's covariance."""
+    size = residual.shape[-1]
+    derivative = weighted = 2j * np.pi * (np.arange(size) / size - 0.5) * fitted
+    if shared := model.oscillator.sharing == "shared":
+        covariance = (residual @ hermitian(residual)).mean(axis=0) / size
+        weighted = np.linalg.inv(covariance + model.noise_variance * np.eye(model.rx)) @ derivative
+    axes = (0, 1) if shared else 0
+    gradient = np.vecdot(weighted, residual).real.sum(axis=axes)
+    information = np.vecdot(weighted, derivative).real.sum(axis=axes)
+    return np.clip(newton_step(gradient, information), -0.25, 0.25)
+
+
+def _with_any_timing(model: Model) -> Model:
+    """A mistimed user's profile is repeated at every timing offset that it may have."""
+    if not model.mistimed:
+        return model
+    profile = model.profile
+    delays = np.add.outer(_LATENESS * model.waveform.cyclic_prefix, profile.delays).ravel()
+    powers = np.tile(profile.powers, len(_LATENESS)) / len(_LATENESS)
+    return replace(model, profile=Profile(delays, powers))

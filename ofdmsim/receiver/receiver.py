@@ -16,26 +16,23 @@ from typing import Any
 import numpy as np
 import scipy
 
-from ofdmsim.channel.fading import Profile
 from ofdmsim.channel.model import Channel, Model
 from ofdmsim.errors import SettingError, under
 from ofdmsim.link.grid import Waveform
-from ofdmsim.link.ofdm import derotate, to_samples, to_subcarriers
+from ofdmsim.link.ofdm import to_subcarriers
 from ofdmsim.numerics.arrays import (
     Array,
     ComplexArray,
     RealArray,
     distinct_trials,
     each_trial,
-    hermitian,
     power,
 )
 from ofdmsim.receiver.assume import Assume
 from ofdmsim.receiver.bem import band_power
 from ofdmsim.receiver.detectors.soft_output import ici_coefficients
 from ofdmsim.receiver.interface import Estimator, check_estimate, on_orthogonal_basis
-from ofdmsim.receiver.offset_search import newton_step
-from ofdmsim.receiver.pilots import PilotFit, ici_power
+from ofdmsim.receiver.pilots import ici_power, separate_pilots
 from ofdmsim.receiver.records import Detector, Estimate, Observation, Truth
 from ofdmsim.receiver.rounds import (
     ServesSharedSlots,
@@ -49,10 +46,8 @@ from ofdmsim.receiver.scoring import BLOCK_METRICS
 
 _SHARED_ARRAYS = ("received", "symbols", "known", "owner", "crosstalk")
 _WORTH_RETRYING = 0.05  # cancelled power on a user's subcarriers, over its noise: 0.2 dB
-_SWEEPS = 6  # a neighbouring comb explains half of an offset's leakage, so each halves the error
 _MISTUNED = 0.003  # the share of a user's power that an error of 0.03 in its offset leaves
 _WORST_LEAKS = (np.pi * np.maximum(abs(np.arange(-24, 25)), 1)) ** -2  # by the distance
-_LATENESS = np.linspace(-0.5, 0.5, 9)  # in prefixes: where a mistimed user is looked for
 
 
 @dataclass(frozen=True)
@@ -332,7 +327,7 @@ def _estimate_in_turn(group: list[User]) -> list[Estimate]:
         _among(user.observation, [o for o in known if o is not own])
         for user, own in zip(group, known, strict=True)
     ]
-    shares = _separate_pilots(
+    shares = separate_pilots(
         [replace(own, model=one.model) for own, one in zip(known, seen, strict=True)]
     )
     left, estimates = group[0].observation.received - np.sum(shares, axis=0), []
@@ -357,52 +352,6 @@ def _among(own: Observation, others: Sequence[Observation]) -> Observation:
         leaked = scipy.ndimage.convolve1d(own.crosstalk, _WORST_LEAKS, mode="wrap")
         crosstalk += np.where(model.waveform.filled(), leaked, own.crosstalk)
     return replace(own, model=replace(model, noise_variance=noise), crosstalk=crosstalk)
-
-
-def _separate_pilots(users: Sequence[Observation]) -> list[ComplexArray]:
-    """Each user's share (1, symbol, rx, sample) of one trial's samples; 0 in its data symbols.
-
-    Each user's pilots are fitted in turn, with the others' fits taken out. An offset makes one
-    user's comb leak into another's, so each fit includes its offset, by Gauss-Newton steps.
-    """
-    fits = [PilotFit.of(replace(user, model=_with_any_timing(user.model))) for user in users]
-    # Without any offset, the sweeps need not leave the subcarriers.
-    in_time = any(user.model.oscillator.sharing != "none" for user in users)
-    residual = (users[0].received if in_time else users[0].spectrum)[0].copy()
-    shares = [np.zeros_like(residual) for _ in users]
-    offsets = [np.zeros(residual.shape[1]) for _ in users]
-    for _ in range(_SWEEPS):
-        for user, fit, share, offset in zip(users, fits, shares, offsets, strict=True):
-            own = residual[fit.symbols] + share[fit.symbols]
-            fitted = fit.fitted(to_subcarriers(derotate(own, offset)) if in_time else own)
-            fitted = derotate(to_samples(fitted), -offset) if in_time else fitted
-            share[fit.symbols], residual[fit.symbols] = fitted, own - fitted
-            if user.model.oscillator.sharing != "none":
-                offset += _offset_step(fitted, residual[fit.symbols], user.model)
-    return [(share if in_time else to_samples(share))[None] for share in shares]
-
-
-def _offset_step(fitted: ComplexArray, residual: ComplexArray, model: Model) -> RealArray:
-    """For the offset at each antenna. A shared one is weighed against the residual's covariance."""
-    size = residual.shape[-1]
-    derivative = weighted = 2j * np.pi * (np.arange(size) / size - 0.5) * fitted
-    if shared := model.oscillator.sharing == "shared":
-        covariance = (residual @ hermitian(residual)).mean(axis=0) / size
-        weighted = np.linalg.inv(covariance + model.noise_variance * np.eye(model.rx)) @ derivative
-    axes = (0, 1) if shared else 0
-    gradient = np.vecdot(weighted, residual).real.sum(axis=axes)
-    information = np.vecdot(weighted, derivative).real.sum(axis=axes)
-    return np.clip(newton_step(gradient, information), -0.25, 0.25)
-
-
-def _with_any_timing(model: Model) -> Model:
-    """A mistimed user's profile is repeated at every timing offset that it may have."""
-    if not model.mistimed:
-        return model
-    profile = model.profile
-    delays = np.add.outer(_LATENESS * model.waveform.cyclic_prefix, profile.delays).ravel()
-    powers = np.tile(profile.powers, len(_LATENESS)) / len(_LATENESS)
-    return replace(model, profile=Profile(delays, powers))
 
 
 def _cancel(passed: dict[User, Estimate], pending: list[User]) -> list[User]:

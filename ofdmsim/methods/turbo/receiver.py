@@ -43,10 +43,11 @@ from ofdmsim.methods.turbo.noise import (
     review_colour,
     with_new_colour,
 )
-from ofdmsim.methods.turbo.search import isolate, search
+from ofdmsim.methods.turbo.search import isolate, search, separate_users
 from ofdmsim.methods.turbo.smoothing import smooth
 from ofdmsim.methods.turbo.tuning import Tuning
 from ofdmsim.methods.turbo.window import (
+    CONVENTIONAL,
     ChannelFit,
     Samples,
     SoftSymbols,
@@ -134,6 +135,7 @@ class Turbo(ServesSharedSlots):
         for user, layers in zip(slot.users, slot.layers, strict=True):
             sources += source_configs(user, span, self.tuning, layers.start)
         inputs = self._cut(slot.joint, sources, cfo_limit("turbo_shared", None))
+        inputs = [replace(one, users=slot.users) for one in inputs]
         decoders, detector = slot.decoders(), slot.detector(WithMoments(inner=detector))
         windows, decided = _decode(inputs, detector, decoders, slot.symbols, self.iterations)
         estimates = [
@@ -240,7 +242,7 @@ def _explained_windows(
     first_attempt = decoders.attempt()
     for explanation in alternatives:
         decoders.start_again()
-        again = [replace(one, explanation=explanation) for one in inputs]
+        again = [one.explained_by(explanation) for one in inputs]
         windows = _decoded_windows(again, detector, decoders, iterations)
         if decoders.crc_ok.all():
             return windows
@@ -321,7 +323,9 @@ def _open_first(inputs: WindowInput) -> Window:
     """
     samples, noise = clean_raw_samples(inputs)
     overlap = bool(np.sum([config.own for config in inputs.sources], axis=0).max() > 1)
-    window = _fit_pilots(search(inputs, samples, noise, None, together=overlap))
+    apart = separate_users(inputs) if inputs.explanation == CONVENTIONAL else None
+    together = overlap and inputs.explanation is None
+    window = _fit_pilots(search(inputs, samples, noise, apart, together))
     if not (window.noise.colour or overlap):
         return window
     isolated = [isolate(window, source) for source in window.sources]

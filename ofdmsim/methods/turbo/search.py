@@ -12,12 +12,13 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
 
-from ofdmsim.channel.fading import Fading
+from ofdmsim.channel.fading import Fading, Profile
+from ofdmsim.channel.oscillator import Oscillator
 from ofdmsim.link.ofdm import centring, to_subcarriers
 from ofdmsim.methods.turbo.model import (
     ChannelPrior,
@@ -32,6 +33,7 @@ from ofdmsim.methods.turbo.model import (
 )
 from ofdmsim.methods.turbo.tuning import Tuning
 from ofdmsim.methods.turbo.window import (
+    CONVENTIONAL,
     CfoCorrection,
     ChannelFit,
     Explanation,
@@ -58,7 +60,7 @@ from ofdmsim.numerics.arrays import (
 from ofdmsim.numerics.bases import polynomial_terms, polynomials
 from ofdmsim.numerics.linear_algebra import invert, mirror, with_flat_floor
 from ofdmsim.receiver.offset_search import candidate_grid
-from ofdmsim.receiver.pilots import ici_power
+from ofdmsim.receiver.pilots import ici_power, separate_pilots
 
 
 def search(
@@ -83,9 +85,12 @@ def search(
     for members in groups.values():
         group = [PilotSymbols.of(inputs, configs[i], by_source[i], bool(isolated)) for i in members]
         places = range(len(sources), len(sources) + len(members))
-        centre = None if inputs.explanation is None else inputs.explanation[places.start]
-        find = _blind_starts if inputs.learns else _known_starts
-        starts, posteriors[places] = find(group, inputs.cfo_limit, centre)
+        centre = inputs.explanation[places.start] if inputs.explanation else None
+        if inputs.learns:
+            found = _blind_starts(group, inputs.cfo_limit, centre, inputs.explanation is not None)
+        else:
+            found = _known_starts(group, inputs.cfo_limit, centre)
+        starts, posteriors[places] = found
         for pilots, start in zip(group, starts, strict=True):
             if pilots.beams and not noise.colour:
                 antennas, share = pilots.beams.channel_covariance(start.noise)
@@ -101,7 +106,7 @@ def search(
     if inputs.explanation is not None or not inputs.coded:  # only a CRC chooses among them
         return window
     chosen = [float(source.cfo.offsets.mean()) for source in sources]
-    return replace(window, alternatives=_alternatives(chosen, posteriors, noise, inputs.tuning))
+    return replace(window, alternatives=_alternatives(chosen, posteriors, noise, inputs))
 
 
 def isolate(window: Window, source: SourceEstimate) -> ComplexArray:
@@ -117,6 +122,26 @@ def isolate(window: Window, source: SourceEstimate) -> ComplexArray:
     return samples
 
 
+def separate_users(inputs: WindowInput) -> list[ComplexArray] | None:
+    """For each source, the samples less the other users' pilots, fitted under the plain profile."""
+    if not inputs.users:
+        return None
+    prefix, tuning = inputs.waveform.cyclic_prefix, inputs.tuning
+    delays = np.linspace(0, prefix, prefix + 1)
+    plain: dict[str, Any] = {
+        "profile": Profile(delays, usual_delays(delays, prefix, tuning)),
+        "noise_variance": tuning.least_first_noise,
+        "user_powers": np.ones(1),
+        "oscillator": Oscillator("shared"),
+        "mistimed": False,
+    }
+    users = [replace(user, model=replace(user.model, **plain)) for user in inputs.users]
+    each = zip(inputs.users, separate_pilots(users), strict=True)
+    shares = {id(user.model): share[0, inputs.symbols] for user, share in each}
+    left = inputs.received - sum(shares.values())
+    return [(left + shares[id(config.model)]).astype(np.complex64) for config in inputs.sources]
+
+
 @dataclass(frozen=True)
 class Start:
     offsets: RealArray  # (oscillator,)
@@ -125,7 +150,7 @@ class Start:
 
 
 def _blind_starts(
-    group: list["PilotSymbols"], limit: float, centre: float | None
+    group: list["PilotSymbols"], limit: float, centre: float | None, is_slow: bool
 ) -> tuple[list[Start], "OffsetPosterior"]:
     """With no statistics given: search coarsely, then jointly over CFO and Doppler spectrum."""
     waveform, tuning = group[0].config.model.waveform, group[0].tuning
@@ -134,7 +159,7 @@ def _blind_starts(
     offsets, evidence, profiles = _search_coarsely(group, delays, limit, centre)
     family = _doppler_family(atoms, tuning)
     slow_priors = np.where(family.is_slow, family.log_priors, -1e9)
-    log_priors = family.log_priors if centre is None else slow_priors
+    log_priors = slow_priors if is_slow else family.log_priors
     found = []
     for pilots, (powers, noise) in zip(group, profiles, strict=True):
         prior = ChannelPrior(delays, powers, atoms, np.zeros(0))
@@ -297,7 +322,7 @@ class OffsetPosterior(NamedTuple):
 
 
 def _alternatives(
-    chosen: list[float], groups: dict[range, OffsetPosterior], noise: Noise, tuning: Tuning
+    chosen: list[float], groups: dict[range, OffsetPosterior], noise: Noise, inputs: WindowInput
 ) -> tuple[Explanation, ...]:
     """What else may explain the pilots: no offsets at all, or another peak for one group.
 
@@ -305,21 +330,24 @@ def _alternatives(
     A delay profile from weak pilots confirms the offset at which it was found, and so does a
     measured covariance. So neither can rule out the plain explanation.
     """
-    plain = (0.0,) * len(chosen)
+    plain, tuning = (0.0,) * len(chosen), inputs.tuning
     logs = {plain: np.sum([own.near(0, tuning) for own in groups.values()], axis=0)}
     for members, posterior in groups.items():
         for peak in islice(posterior.peaks(tuning), tuning.most_alternatives + 1):
             offsets = tuple(peak if i in members else own for i, own in enumerate(chosen))
             if max(map(abs, offsets)) >= tuning.peak_reach:
                 logs[offsets] = posterior.near(peak, tuning)
-    doubtful = noise.colour or min(own.evidence for own in groups.values()) < tuning.weak_pilots
-    left = {}
+    is_weak = min(own.evidence for own in groups.values()) < tuning.weak_pilots
+    doubtful, left = noise.colour or is_weak, {}
     for offsets, (any_fading, slow) in logs.items():
         is_chosen = abs(np.subtract(offsets, chosen)).max() < tuning.peak_reach
         own = 0.0 if doubtful and offsets == plain else slow if is_chosen else any_fading
         if own > -tuning.open_nats and slow < -tuning.settled_nats:
             left[offsets] = own
-    return tuple(sorted(left, key=left.__getitem__, reverse=True)[: tuning.most_alternatives])
+    ranked = sorted(left, key=left.__getitem__, reverse=True)
+    if is_weak or inputs.users:
+        ranked.insert(0 if inputs.users else 1, CONVENTIONAL)
+    return tuple(ranked[: tuning.most_alternatives])
 
 
 # ---- What is searched

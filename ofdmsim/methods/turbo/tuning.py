@@ -73,7 +73,7 @@ class Tuning:
     far_offset: float = 0.04  # subcarriers squared: the most that a candidate adds to the variance
 
     # Other explanations of the pilots
-    most_alternatives: int = 3  # that are tried if a CRC fails
+    most_alternatives: int = 4  # that are tried if a CRC fails
     open_nats: float = 8.0  # a less likely explanation is ruled out
     settled_nats: float = 0.05  # a likelier one is what the search has chosen anyway
     weak_pilots: float = 30.0  # nats of the coarse score, below which the plain one always stays

@@ -37,10 +37,13 @@ from ofdmsim.numerics.arrays import (
 from ofdmsim.numerics.bases import polynomials
 from ofdmsim.numerics.caching import remembered
 from ofdmsim.receiver.noise import whitened_span
+from ofdmsim.receiver.offset_search import cfo_limit
 from ofdmsim.receiver.records import Decisions, Observation, Snapshot
 
 # One way to explain the pilots: slow fading, and this offset for each source.
 Explanation = tuple[float, ...]
+# A base station's way: slow fading, any offset of up to half a subcarrier, and always IRC.
+CONVENTIONAL: Explanation = ()
 
 
 # ---- Sources
@@ -272,6 +275,14 @@ class WindowInput:
     symbols: slice  # of its frame
     kept: slice  # those of them whose results are taken from this window
     explanation: Explanation | None = None  # that is tried, if not the likeliest one
+    users: Sequence[Observation] = ()  # if `observation` joins several
+
+    def explained_by(self, explanation: Explanation) -> "WindowInput":
+        if explanation != CONVENTIONAL:
+            return replace(self, explanation=explanation)
+        limit = min(self.cfo_limit, cfo_limit("pilots", None))
+        tuning = replace(self.tuning, small_offset=limit, colour_sigmas=-1e9, least_colour=-1e9)
+        return replace(self, explanation=explanation, cfo_limit=limit, tuning=tuning)
 
     @property
     def waveform(self) -> Waveform:
