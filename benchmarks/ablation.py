@@ -36,7 +36,7 @@ class Link:
 
 
 FAST = Link("fdT 0.2", "bler", 60, _SLOT, {"channel.fdT": 0.2, "snr_db": 14})
-FASTEST = Link("fdT 0.3", "bler", 100, _SLOT, {"channel.fdT": 0.3, "snr_db": 15})
+FASTEST = Link("fdT 0.3", "bler", 300, _SLOT, {"channel.fdT": 0.3, "snr_db": 15})
 ARRAY = Link(
     "32 antennas",
     "bler",
@@ -75,17 +75,25 @@ SPARSE = Link(
         "channel": {"profile": "gsm_tu6", "fdT": 0.05},
     },
 )
-COMB = Link(
-    "two users on a comb at 35 dB, uncoded",
-    "ber",
-    40,
-    _FRAME,
-    SPARSE.changes
-    | {
-        "frame": {"symbols": 14, "pilot_spacing": 3},
-        "users": {"count": 2, "assignment": "contiguous"},
-        "channel.fdT": 0,
+ONE_PRB = Link(
+    "one PRB with an interferer",
+    "bler",
+    200,
+    _SLOT,
+    {
+        "snr_db": 5,
+        "nr": {"spacing_khz": 30, "prbs": 1, "mcs": 0, "mapping": "b", "symbols": 7},
+        "channel": {"profile": "tdlc300", "fdT": 0.02},
+        "cfo": {"max": 0.3},
+        "interferers.x": {"kind": "ofdm", "inr_db": 10},
     },
+)
+FAINT = Link(
+    "QPSK at -2.5 dB, uncoded",
+    "ber",
+    100,
+    _FRAME,
+    {"snr_db": -2.5, "frame.pilot_spacing": 8, "channel": {"profile": "flat", "fdT": 0.1}},
 )
 TRAINED = Link(
     "64-QAM at 30 dB, uncoded",
@@ -106,21 +114,19 @@ SWITCHES: list[tuple[str, float, Link]] = [
     ("harmless_error", math.inf, FASTEST),
     ("ready_to_grow", math.inf, FASTEST),
     ("misfit_gain", 0, FASTEST),
-    ("cooling", 0, FASTEST),
     ("poor_prediction", math.inf, FASTEST),
-    ("shortest_stride", 1, WEAK),
     ("discovery_sigmas", 1e9, FAST),
-    ("blur", 0, SPARSE),
-    ("first_blur", 0, COMB),
-    ("late_penalty", 0, SPARSE),
-    ("least_beams", 99, ARRAY),
-    ("antenna_samples", 0, ARRAY),
-    ("restarts", 0, SPARSE),
-    ("exact_delays", False, TRAINED),
-    ("colour_move", math.inf, WEAK),
-    ("runaway", math.inf, WEAK),
     ("elements_per_weight", math.inf, FAST),
     ("rounds_per_review", 1, FAST),
+    ("least_beams", 99, ARRAY),
+    ("most_alternatives", 0, ONE_PRB),
+    ("plain_samples", 0, ONE_PRB),
+    ("doppler_cost", 0, FAINT),
+    ("delay_cost", 0, FAINT),
+    ("shortest_spread", 1e3, SPARSE),
+    ("restarts", 0, SPARSE),
+    ("exact_delays", False, TRAINED),
+    ("shortest_stride", 1, WEAK),
 ]
 
 

@@ -107,7 +107,7 @@ def detect(
     priors = decoders.priors_on(segment.detected) if decoders else None
     decisions = _detect_softly(detector, snapshot, priors, earlier)
     if decoders:
-        llrs = _llrs_of(decisions, snapshot.waveform.constellation)
+        llrs = llrs_of(decisions, snapshot.waveform.constellation)
         decoders.receive(segment.detected, segment.kept, llrs)
     return decisions
 
@@ -126,7 +126,7 @@ def _flat_priors(*shape: int) -> RealArray:
     return np.broadcast_to(np.float32(0), shape)
 
 
-def _llrs_of(decisions: Decisions, constellation: Constellation) -> RealArray:
+def llrs_of(decisions: Decisions, constellation: Constellation) -> RealArray:
     """A hard detector's bits all get LLRs of one magnitude."""
     if decisions.ratios is not None:
         return decisions.ratios
@@ -408,7 +408,7 @@ def _decode_trials(
             first = [decisions[s.rows] for decisions, s in zip(found, own, strict=True)]
         for segment, decisions in zip(own, first, strict=True):
             decoders.receive(
-                segment.detected, segment.kept, _llrs_of(decisions, model.waveform.constellation)
+                segment.detected, segment.kept, llrs_of(decisions, model.waveform.constellation)
             )
         if observation.wants("ber") or not observation.only_scored:
             llrs.append(decoders.llrs)
@@ -602,7 +602,7 @@ class _Rescaling(Detector):
             earlier=snapshot.earlier and _scaled(snapshot.earlier, scales),
         )
         found = self.inner.detect(embedded.as_read_by(self.inner))
-        llrs = _llrs_of(found, snapshot.waveform.constellation)
+        llrs = llrs_of(found, snapshot.waveform.constellation)
         return replace(_scaled(found, 1 / scales), ratios=llrs)
 
 

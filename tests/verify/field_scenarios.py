@@ -1,6 +1,9 @@
 """Seeded random NR slots as a cell has them: with interferers, radios and other channels."""
 
-from tests.setups import ROOT, generator
+from contextlib import suppress
+
+from ofdmsim import InputError
+from tests.setups import ROOT, generator, point
 
 COUNT = 100
 _FADING = {"profile": "tdl_c", "delay_spread_ns": 300, "fdT": 0.02}
@@ -78,7 +81,13 @@ def field_scenario(index):
 def small_scenario(index):
     """Little evidence: 1 to 4 PRBs, mini-slots, few DM-RS, and mostly the lowest code rates."""
     random = generator(2000 + index)
+    while True:
+        with suppress(InputError):  # the block does not fit
+            point(scenario := _small(random))
+            return scenario
 
+
+def _small(random):
     def pick(*choices):
         return choices[random.integers(len(choices))]
 

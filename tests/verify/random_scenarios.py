@@ -2,7 +2,7 @@
 
 To look into some scenarios, or into all if no index is given:
 
-    python -m tests.verify.random_scenarios [COMPARISON] [INDEX ...] [--trials 64] [--set KEY=VALUE]
+    python -m tests.verify.random_scenarios COMPARISON FAMILY [INDEX ...] [--trials 64] [--set K=V]
 """
 
 import argparse
@@ -16,9 +16,11 @@ import yaml
 from ofdmsim.campaign.pipeline import simulate_batch
 from ofdmsim.campaign.workers import one_thread
 from ofdmsim.link.ofdm import BITS
+from ofdmsim.methods.turbo.model import has_aliases
+from ofdmsim.methods.turbo.tuning import Tuning
 from tests.setups import generator, point
 from tests.verify import field_scenarios
-from tests.verify.field_scenarios import field_scenario
+from tests.verify.field_scenarios import field_scenario, small_scenario
 from tests.verify.sign_flips import LOOKS, examine
 
 COUNT = 200
@@ -42,15 +44,15 @@ class Comparison:
     allowance: float = 1.0
 
 
-_KNOWN = {"estimator": "turbo", "statistics": "known"}
-_IRC = {"estimator": "lmmse", "interference": "irc", "detector": "soft_ic", "decoder_rounds": 50}
+_LEARNT, _KNOWN = {"estimator": "turbo"}, {"estimator": "turbo", "statistics": "known"}
+_LMMSE = {"estimator": "lmmse", "detector": "soft_ic"}  # with IRC wherever there is interference
 COMPARISONS = {
     "soft_ekf": Comparison({"estimator": "soft_ekf"}, {"estimator": "kalman", "detector": "ml"}),
-    "turbo_known": Comparison(_KNOWN, {"estimator": "lmmse", "detector": "ml"}),
-    "turbo_learnt": Comparison({"estimator": "turbo"}, _KNOWN, ("ber",), 1.2),
-    "turbo_field": Comparison({"estimator": "turbo"}, _IRC, ("bler",)),
+    "learnt": Comparison(_LEARNT, _LMMSE, ("errors",)),
+    "known": Comparison(_KNOWN, _LMMSE, ("errors", "mse_channel")),
+    "telling": Comparison(_KNOWN, _LEARNT, ("errors",)),
+    "learning": Comparison(_LEARNT, _KNOWN, ("errors",), 1.2),
 }
-FALSE_ALARMS_EACH = FALSE_ALARMS / (COUNT * sum(len(one.metrics) for one in COMPARISONS.values()))
 
 
 def random_scenario(index):
@@ -89,6 +91,10 @@ def random_scenario(index):
     return scenario
 
 
+FAMILIES = {"uncoded": random_scenario, "cell": field_scenario, "small": small_scenario}
+FALSE_ALARMS_EACH = FALSE_ALARMS / (2 * COUNT + 5 * len(FAMILIES) * field_scenarios.COUNT)
+
+
 @lru_cache(maxsize=4 * LOOKS[-1] // _BATCH)
 def _batch(given):
     """Comparisons that share a receiver run it once."""
@@ -96,7 +102,8 @@ def _batch(given):
     setup = point(scenario | {"receivers": {"it": receiver}}, changes)
     with one_thread():
         scores = simulate_batch(setup, range(start, start + _BATCH), ["it"])["it"]
-    return {name: score.values for name, score in scores.items()}
+    values = {name: score.values for name, score in scores.items()}
+    return values | {"errors": values["bler"] if "bler" in values else values["ber"]}
 
 
 def figures(scenario, receiver, metric, trials, changes=None):
@@ -105,17 +112,49 @@ def figures(scenario, receiver, metric, trials, changes=None):
     return np.concatenate([_batch(given)[metric] for given in batches])[:trials]
 
 
-def compare(comparison, scenario, least=0, changes=None):
-    """Run both receivers on the same frames: an outcome for each metric."""
+def compare(comparison, scenario, least=0, changes=None, handicap_db=0):
+    """Run both receivers on the same frames: an outcome for each metric.
+
+    The rival has `handicap_db` less SNR.
+    """
+    lower = scenario | {"snr_db": scenario["snr_db"] - handicap_db}
 
     def measure(trials):
-        sides = (comparison.ours, comparison.rival)
+        sides = (scenario, comparison.ours), (lower, comparison.rival)
         return {
-            metric: [figures(scenario, side, metric, trials, changes) for side in sides]
+            metric: [figures(*side, metric, trials, changes) for side in sides]
             for metric in comparison.metrics
         }
 
     return examine(measure, comparison.allowance, FALSE_ALARMS_EACH, least)
+
+
+def turbos_losses(family, index):
+    """What `turbo` loses in one scenario.
+
+    `lmmse` is told the statistics. Learning them from one slot may cost half a dB against it.
+    """
+    scenario = FAMILIES[family](index)
+    outcomes = {
+        name: compare(COMPARISONS[name], scenario) for name in ("learnt", "known", "telling")
+    }
+    if family == "uncoded" and _has_enough_pilots(scenario):
+        outcomes["learning"] = compare(COMPARISONS["learning"], scenario)
+    if outcomes["learnt"][0].lost:
+        print(f"learnt {family} {index} trails: {outcomes['learnt'][0]}")
+        outcomes["learnt"] = compare(COMPARISONS["learnt"], scenario, handicap_db=0.5)
+    return [
+        f"{name} {family} {index}: {outcome} in {describe(scenario)}"
+        for name, own in outcomes.items()
+        for outcome in own
+        if outcome.lost
+    ]
+
+
+def _has_enough_pilots(scenario):
+    """To tell apart all delays within 1.75 prefixes. Learning must then cost next to nothing."""
+    model = point(scenario | {"receivers": {"turbo": {}}}).model
+    return model.waveform.user_tx <= model.rx and not has_aliases(model.waveform, 1.75, Tuning())
 
 
 def describe(scenario):
@@ -124,15 +163,15 @@ def describe(scenario):
 
 def main():
     parser = argparse.ArgumentParser(description="Prints the means, as ours / rival.")
-    parser.add_argument("comparison", nargs="?", default="soft_ekf", choices=COMPARISONS)
+    parser.add_argument("comparison", choices=COMPARISONS)
+    parser.add_argument("family", choices=FAMILIES)
     parser.add_argument("indices", nargs="*", type=int)
     parser.add_argument("--trials", type=int, default=LOOKS[0], choices=LOOKS, help="the least")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     options = parser.parse_args()
     changes = {k: yaml.safe_load(v) for k, _, v in (one.partition("=") for one in options.set)}
-    in_field = options.comparison == "turbo_field"
-    for index in options.indices or range(field_scenarios.COUNT if in_field else COUNT):
-        scenario = (field_scenario if in_field else random_scenario)(index)
+    for index in options.indices or range(field_scenarios.COUNT):
+        scenario = FAMILIES[options.family](index)
         outcomes = compare(COMPARISONS[options.comparison], scenario, options.trials, changes)
         if options.indices or any(
             outcome.trials > options.trials or outcome.lost for outcome in outcomes

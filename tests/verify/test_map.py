@@ -2,37 +2,23 @@
 
 from itertools import count, islice
 
-import numpy as np
 import pytest
 
-from ofdmsim.methods.turbo.model import has_aliases
-from ofdmsim.methods.turbo.tuning import Tuning
-from tests.setups import point
 from tests.verify import field_scenarios
-from tests.verify.paired import expect, mean
 from tests.verify.random_scenarios import (
     COMPARISONS,
     COUNT,
+    FAMILIES,
     Comparison,
     compare,
     describe,
     figures,
     random_scenario,
+    turbos_losses,
 )
-from tests.verify.sign_flips import LOOKS
 
 INTERMITTENT = {"estimator": "tests.verify.intermittent:Intermittent"}
 pytestmark = [pytest.mark.verify, pytest.mark.filterwarnings("ignore::ofdmsim.InputWarning")]
-
-
-def is_underdetermined(scenario):
-    """The limit that docs/methods/turbo.md lists.
-
-    There are more streams than antennas, or the pilots cannot tell apart all the delays within
-    1.75 prefixes. The span is not read from `turbo`, so that widening its grid cannot ease the map.
-    """
-    model = point(scenario | {"receivers": {"turbo": {}}}).model
-    return model.waveform.user_tx > model.rx or has_aliases(model.waveform, 1.75, Tuning())
 
 
 def compared(name, index, scenario):
@@ -62,42 +48,10 @@ def test_soft_ekf_is_nowhere_worse_than_kalman():
     assert len(excepted) <= COUNT // 20
 
 
-@pytest.mark.parametrize("index", range(COUNT))
-def test_turbo_is_no_worse_than_lmmse_and_learning_costs_it_little(index):
-    scenario = random_scenario(index)
-    ber, mse = compared("turbo_known", index, scenario)
-    assert not ber.lost
-    if is_underdetermined(scenario):
-        assert not mse.lost or ber.ours < ber.rival  # a limit that docs/methods/turbo.md lists
-    else:
-        assert not mse.lost
-        assert not any(one.lost for one in compared("turbo_learnt", index, scenario))
-
-
-def test_with_too_few_pilots_learning_still_works_in_most_frames():
-    """It has failed in a frame whose BER is over 0.001 above twice that with known statistics."""
-    comparison, shares = COMPARISONS["turbo_learnt"], []
-    for index in range(COUNT):
-        if is_underdetermined(scenario := random_scenario(index)):
-            learnt, known = (
-                figures(scenario, side, "ber", LOOKS[0])
-                for side in (comparison.ours, comparison.rival)
-            )
-            shares.append(np.mean(~(learnt <= 2 * known + 1e-3)))  # NaN is a failure
-            if shares[-1]:
-                print(f"turbo_learnt {index}: fails in {shares[-1]:.0%} of {describe(scenario)}")
-    shares = np.array(shares)
-    print(f"{len(shares)} scenarios: {sum(shares > 0)} fail at times, {sum(shares > 0.5)} mostly")
-    expect(mean("share of the frames that fail", shares), (0, 0.2))
-
-
 @pytest.mark.parametrize("index", range(field_scenarios.COUNT))
-def test_in_a_cell_turbo_is_no_worse_than_irc(index):
-    """On two PRBs it may lose a few more slots: a limit that docs/methods/turbo.md lists."""
-    scenario = field_scenarios.field_scenario(index)
-    (outcome,) = compared("turbo_field", index, scenario)
-    slight = scenario["nr"]["prbs"] <= 2 and outcome.ours < outcome.rival + 0.15
-    assert not outcome.lost or slight
+@pytest.mark.parametrize("family", FAMILIES)
+def test_turbo_is_no_worse_than_lmmse_nor_for_being_told(family, index):
+    assert not turbos_losses(family, index)
 
 
 def test_the_map_sees_a_receiver_that_is_worse():

@@ -68,14 +68,15 @@ LINKS = {
     "fdT 0.1": ({"channel.fdT": 0.1}, "12.5:0.5:16", 0.5),
     "fdT 0.15": ({"channel.fdT": 0.15}, "12.5:0.5:16", 0.5),
     "fdT 0.2": ({"channel.fdT": 0.2}, "12.5:0.5:16", 1),
-    "fdT 0.3": ({"channel.fdT": 0.3}, "13:0.5:16.5", 1.5),
+    "fdT 0.3": ({"channel.fdT": 0.3}, "13:0.5:16.5", 1.2),
     "QPSK at rate 0.19": ({"nr.layers": 1, "nr.mcs": 2}, "-7:0.5:-3", 1),
     "256-QAM": ({"nr.layers": 1, "nr.mcs": 20, "nr.mcs_table": 2}, "17:0.5:21", 1),
     "four layers": ({"nr.layers": 4, "antennas.rx": 4, "trials": 120}, "13:0.5:16", 1),
     "4 PRBs": ({"nr.prbs": 4}, "12:0.5:17", 1),
     "two users": (TWO_USERS, "0:0.25:5", 0.4),
     "CDL-C": (CDL, "-2:0.5:6", 1),
-    "32 antennas": (ARRAY, "-16:0.5:-8", 2),
+    "32 antennas": (ARRAY, "-16:0.5:-8", 1.5),
+    "32 antennas with a CFO": (ARRAY | {"cfo": {"value": 0.1}}, "-16:0.5:-8", 1.5),
 }
 # With the most that each may cost, in dB.
 DISTURBANCES = {
@@ -97,11 +98,10 @@ def search(changes, snrs):
 
 
 def assert_behind_by_at_most(name, row, most_db):
-    """Not beyond the limit by more than chance allows."""
     low, gap, high = (-row[key] for key in ("gain_db_high", "gain_db", "gain_db_low"))
     print(f"{name}: {row['snr_db']:.2f} dB, behind by {gap:.2f} ({low:.2f} to {high:.2f})")
     assert high - low < 2, "too few trials to tell"
-    assert low <= most_db
+    assert gap <= most_db
 
 
 @pytest.mark.parametrize("name", LINKS)
@@ -123,14 +123,55 @@ def needed_db(name):
 def test_a_disturbance_costs_it_little(name):
     """The slots are the same, so the loss is surer than either crossing."""
     clean, disturbed = needed_db(None), needed_db(name)
-    assert disturbed["snr_db"] - clean["snr_db"] <= DISTURBANCES[name][1] + 0.25
+    assert disturbed["snr_db"] - clean["snr_db"] <= DISTURBANCES[name][1]
 
 
 @pytest.mark.parametrize(("doppler", "snr_db"), [(0.1, 20), (0.2, 18), (0.2, 30)])
 def test_it_has_no_floor(doppler, snr_db):
     results = run(SLOT, {"channel.fdT": doppler, "snr_db": snr_db, "trials": 200})
     report(results, "bler")
-    assert results["bler_low"].item() < 0.01 and results["bler_high"].item() < 0.06
+    assert results["bler"].item() <= 0.01
+
+
+SMALL_SLOT = {"spacing_khz": 30, "dmrs": {"additional_position": 2}}
+SMALL_LINKS = {
+    "one PRB": {
+        "snr_db": 6,
+        "nr": SMALL_SLOT | {"prbs": 1, "mcs": 0},
+        "antennas": {"rx": 4},
+        "channel": {"profile": "tdla30", "doppler_hz": 800},
+        "cfo": {"value": 0.01},
+    },
+    "a mini-slot": {
+        "snr_db": 10,
+        "nr": {"spacing_khz": 30, "prbs": 4, "mcs": 2, "mapping": "b", "symbols": 4},
+        "antennas": {"rx": 4},
+        "channel": {"profile": "tdlc300", "doppler_hz": 300},
+        "cfo": {"max": 0.1},
+    },
+    "two layers": {
+        "snr_db": 14,
+        "nr": SMALL_SLOT | {"prbs": 2, "mcs": 4, "layers": 2},
+        "antennas": {"rx": 4},
+        "channel": {"profile": "tdlb100", "doppler_hz": 400},
+    },
+}
+
+
+@pytest.mark.parametrize("name", SMALL_LINKS)
+def test_it_has_no_floor_of_its_own(name):
+    """At these SNRs `lmmse` loses a slot in far fewer than 30,000."""
+    both = {"trials": 30_000, "metrics": ["bler"], "receivers": {"turbo": {}, "lmmse": {}}}
+    ours, plain = run(SMALL_LINKS[name] | both)["block_errors"]
+    print(f"{name}: turbo loses {ours:g} slots, and lmmse {plain:g}")
+    assert ours <= plain
+
+
+def test_a_cfo_of_one_and_a_half_subcarriers_is_found():
+    link = {"nr.prbs": 4, "nr.layers": 1, "nr.mcs": 5, "cfo.value": 1.5, "snr_db": 8, "trials": 200}
+    results = run(SLOT, link)
+    report(results, "bler")
+    assert results["bler"].item() < 0.02 and results["mae_cfo"].item() < 0.03
 
 
 @pytest.mark.parametrize(("doppler", "reference_db"), [(0.02, 16.0), (0.05, 16.4)])
@@ -141,7 +182,7 @@ def test_the_baseline_is_as_good_as_wiener_filtering_with_the_exact_posterior(
     changes = {"channel.fdT": doppler, "cfo": None, "receivers": one_pass}
     (row,) = search(changes | {"trials": 400}, "14:0.5:19").crossing()
     print(f"lmmse + ml at fdT {doppler}: {row['snr_db']:.2f} dB")
-    assert row["snr_db_low"] <= reference_db + 0.5
+    assert row["snr_db"] <= reference_db + 0.5
 
 
 def test_a_window_that_is_early_costs_it_nothing():
@@ -153,7 +194,7 @@ def test_a_window_that_is_early_costs_it_nothing():
         for late in (-15, None)
     )
     print(f"15 samples early: {early['snr_db']:.2f} dB, against {exact['snr_db']:.2f}")
-    assert early["snr_db"] <= exact["snr_db"] + 0.6
+    assert early["snr_db"] <= exact["snr_db"] + 0.3
 
 
 def test_with_the_same_detector_perfect_knowledge_is_the_lower_curve():

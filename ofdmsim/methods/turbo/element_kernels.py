@@ -261,12 +261,11 @@ def step_excess(
     expected: RealArray,
     data: RealArray,
     assumed: RealArray,
-    phased_in: RealArray,
     rx: int,
     limits: RealArray,
     excess: RealArray,
 ) -> None:
-    """Raise xi where a symbol's residual exceeds the `assumed` noise, and lower it elsewhere."""
+    """Raise xi where a symbol's residual exceeds the `expected` one, and lower it elsewhere."""
     gain, fall, rise, most = limits[0], limits[1], limits[2], limits[3]
     for k in range(len(misfit)):
         count, found, predicted = _ZERO, _ZERO, _ZERO
@@ -275,8 +274,9 @@ def step_excess(
             found += data[k, n] * misfit[k, n]
             predicted += data[k, n] * expected[k, n]
         if count:
-            allowed = assumed[k] + phased_in[k] * (predicted / count - assumed[k])
-            step = min(max(gain * (found / count - allowed), fall * assumed[k]), rise * assumed[k])
+            step = min(
+                max(gain * (found - predicted) / count, fall * assumed[k]), rise * assumed[k]
+            )
             deviation = gain * assumed[k] / math.sqrt(count * rx)
             excess[k] = min(max(excess[k] + step - deviation, 0.0), most)
         else:

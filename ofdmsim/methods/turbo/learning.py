@@ -23,7 +23,6 @@ from ofdmsim.methods.turbo.smoothing import TileStep
 from ofdmsim.methods.turbo.tuning import Tuning
 from ofdmsim.methods.turbo.window import Noise, SourceEstimate, Window, WindowInput
 from ofdmsim.numerics.arrays import Array, ComplexArray, RealArray, hermitian, power
-from ofdmsim.numerics.linear_algebra import with_flat_floor
 from ofdmsim.receiver.offset_search import pool
 from ofdmsim.receiver.records import Trace
 
@@ -31,38 +30,34 @@ from ofdmsim.receiver.records import Trace
 
 
 def learn(prior: ChannelPrior, steps: list[TileStep], prefix: int, tuning: Tuning) -> ChannelPrior:
-    """One update of the prior. The delay powers carry its scale; the rest is normalised."""
+    """One update of the prior. The delay powers carry its scale; the rest is normalised.
+
+    Each power has an exponential hyperprior, whose rate is added to the energy expected. So an
+    unusual delay or a large shift keeps its power only on stronger evidence.
+    """
     each = zip(*(step.covariance.energies(step.weights) for step in steps), strict=True)
     delay_energies, doppler_energies = (np.asarray(sum(own)) for own in each)
-    usual = usual_delays(prior.delays, prefix, tuning)
-    delay_energies[1] += tuning.delay_cost * np.log(usual.max() / usual) / prior.delay_powers.sum()
-    doppler_energies[1] += doppler_costs(prior.doppler_atoms, tuning)
+    usual, link_power = usual_delays(prior.delays, prefix, tuning), prior.delay_powers.sum()
+    delay_energies[1] += tuning.delay_cost * np.log(usual.max() / usual) / link_power
     new_delays = _new_atoms([_delay_test(step, prior) for step in steps], tuning)
     delays: RealArray = prior.delay_powers * _rescaling(delay_energies, tuning)
     delays += new_delays / tuning.delays_per_lobe
-    samples = sum(step.covariance.freedom.sum() for step in steps)
-    delays += (usual * delays.sum() - delays) * (
-        tuning.plain_samples / (tuning.plain_samples + samples)
-    ) ** 2
-    delays = delays if prior.exact_delays else blur(delays, tuning.blur)
+    freedom = np.asarray(sum(step.covariance.freedom for step in steps))  # (direction,)
+    shrinkage = (tuning.plain_samples / (tuning.plain_samples + freedom.sum())) ** 2
+    delays += shrinkage * (usual * delays.sum() - delays) * (not prior.exact_delays)
 
+    doppler_energies[1] += doppler_costs(prior.doppler_atoms, tuning)
     new_shifts = _new_atoms([_doppler_test(step, prior) for step in steps], tuning)
     doppler: RealArray = prior.doppler_powers * _rescaling(doppler_energies, tuning)
     doppler = doppler / doppler.sum() + new_shifts / (2 * tuning.shifts_per_lobe)
-    doppler = blur(doppler, tuning.blur)
 
-    antennas = _antenna_covariance(steps, tuning)
-    if antennas is not None:
+    if prior.antennas is not None:
+        antennas = _antenna_covariance(steps, freedom, tuning)
         mean = np.trace(antennas).real / len(antennas)
         prior, delays = replace(prior, antennas=antennas / mean), delays * mean
     delays /= max(1, delays.sum() / tuning.strongest_link)
     delays = np.maximum(delays, tuning.weakest_delay * steps[0].covariance.basis.least)
     return replace(prior, delay_powers=delays, doppler_powers=doppler / doppler.sum())
-
-
-def blur(powers: RealArray, share: float) -> RealArray:
-    """Hand a share of each atom's power to its neighbours."""
-    return np.convolve(powers, [share / 2, 1 - share, share / 2])[1:-1]
 
 
 def _rescaling(energies: RealArray, tuning: Tuning) -> RealArray:
@@ -115,28 +110,15 @@ def _doppler_test(step: TileStep, prior: ChannelPrior) -> RealArray:
     return np.array([found, gains.sum() * expected.sum(axis=1), gains @ gains * variance])
 
 
-def _antenna_covariance(steps: list[TileStep], tuning: Tuning) -> Array | None:
-    """MacKay's update for the antennas' covariance; None while they seem independent.
-
-    Directions with the same gain share one factor. Any further structure is kept only if it exceeds
-    the Marchenko-Pastur spread.
-    """
+def _antenna_covariance(steps: list[TileStep], freedom: RealArray, tuning: Tuning) -> Array:
+    """MacKay's update for the directions' powers. Those with the same gain share one factor."""
     directions = steps[0].covariance.directions
-    gains, samples = directions.gains, sum(step.covariance.samples for step in steps)
-    freedom = np.asarray(sum(step.covariance.freedom for step in steps))
-    found = np.asarray(sum(step.weights @ hermitian(step.weights) for step in steps), complex)
-    alike = gains[:, None] == gains
-    factors = alike @ found.diagonal().real / (alike @ freedom) + 1e-9
-    expected = np.sqrt(factors * freedom)
-    count = tuning.antenna_samples * samples + 1e-9
-    ratios, vectors = np.linalg.eigh(found / (expected[:, None] * expected))
-    ratios = np.maximum(with_flat_floor(ratios, count), tuning.weakest_direction)
-    if alike.all() and ratios[0] >= ratios[-1]:
-        return None
+    found = sum(power(step.weights).sum(axis=1) for step in steps)
+    alike = directions.gains[:, None] == directions.gains
+    factors = alike @ found / (alike @ freedom) + 1e-9
     factors /= factors @ freedom / freedom.sum()
     factors = np.clip(factors, 1 / tuning.largest_factor, tuning.largest_factor)
-    vectors = across_antennas(directions.vectors, np.sqrt(factors)[:, None] * vectors, 0)
-    return np.asarray((vectors * ratios) @ hermitian(vectors))
+    return np.asarray((np.asarray(directions.vectors) * factors) @ directions.adjoint)
 
 
 # ---- The noise level
@@ -167,19 +149,17 @@ def _next_variance(window: Window, misfits: list[Misfit]) -> float:
 
 
 def _next_excess(window: Window, misfit: Misfit) -> RealArray:
-    """xi follows the amount by which a symbol's residual exceeds the detector's noise.
+    """xi follows the amount by which a symbol's residual exceeds its predicted noise.
 
-    The added noise softens the symbol's decisions, so that wrong ones can still change. For the
-    same reason the residual-ICI variance is phased in over the symbol's rounds.
+    The added noise softens the symbol's decisions, so that wrong ones can still change.
     """
     from ofdmsim.methods.turbo.element_kernels import step_excess
 
     tuning, active, excess = window.tuning, window.selection.active, np.zeros(len(window.errors))
-    phased_in = 1 - float(tuning.cooling) ** window.symbols.ages[active] / (tuning.cooling or 1)
     limits = tuning.misfit_gain, *tuning.excess_steps, tuning.most_excess
     own, assumed = window.noise.excess[active].copy(), window.detector_noise[active]
     found = misfit.power, misfit.expected, misfit.data
-    step_excess(*found, assumed, phased_in, window.rx, np.array(limits, float), own)
+    step_excess(*found, assumed, window.rx, np.array(limits, float), own)
     excess[active] = own
     return excess
 
@@ -397,7 +377,6 @@ def channel_traces(window: Window, source: SourceEstimate) -> dict[str, Trace]:
     spectrum = prior.doppler_powers[: len(shifts)]
     spectrum = spectrum / max(spectrum.sum(), 1e-30)
     rx = window.rx
-    antennas = np.eye(rx) if prior.antennas is None else prior.antennas
     spectra = source.fit.spectra[..., source.config.own]
     weighted = across_antennas(colour.precision if colour else None, spectra, 2)
     signal = np.vdot(spectra, weighted).real / spectra[0, :, :, 0].size
@@ -409,7 +388,9 @@ def channel_traces(window: Window, source: SourceEstimate) -> dict[str, Trace]:
         "learnt_fdT": np.sqrt(2 * spectrum @ (shifts - spectrum @ shifts) ** 2),  # as for Jakes's
     }
     delays, profile = delay_grid(waveform, window.tuning).round(9), prior.delay_powers / link_power
-    directions = np.linalg.eigvalsh(antennas)[::-1] / rx
+    by_antenna = np.moveaxis(spectra, 2, 0).reshape(rx, -1).astype(complex)
+    directions = np.linalg.eigvalsh(by_antenna @ hermitian(by_antenna))[::-1].clip(1e-30)
+    directions /= directions.sum()
     return {name: Trace(np.array([value]), {}) for name, value in figures.items()} | {
         "learnt_delay_profile": Trace(profile[None], {"delay_samples": delays}),
         "learnt_doppler_spectrum": Trace(spectrum[None], {"doppler_shift": shifts.round(9)}),

@@ -216,9 +216,7 @@ class Residuals:
 def review_colour(window: Window, signals: list[ComplexArray], review: bool) -> Window:
     """Renew the noise's covariance. Only a review tests whether it is needed at all."""
     noise, tuning = window.noise, window.tuning
-    # A channel that has not converged leaves a residual that looks like interference.
-    converging = window.selection.any_admitted and window.update_power > tuning.colour_move
-    if not noise.colour and (converging or not review):
+    if not (noise.colour or review):
         return window
     residuals = _residuals(window, signals)
     # The share of each residual that the channel's error or its fit explains. Noise that is already

@@ -70,6 +70,7 @@ from ofdmsim.receiver.rounds import (
     ServesSharedSlots,
     SharedSlot,
     detect,
+    llrs_of,
     take_rounds,
 )
 from ofdmsim.receiver.tracking import walk
@@ -284,7 +285,7 @@ def _refit_on_decoded(window: Window, sent: ComplexArray) -> Window:
         mean=sent[inputs.symbols, :, inputs.grid.span].astype(np.complex64, order="C"),
         variance=np.zeros_like(old.variance),
         covariance=np.zeros_like(old.covariance),
-        ages=old.ages + 1,
+        admitted=np.ones_like(old.admitted),
     )
     # If the blocks passed on a poor channel, the noise variance still includes that channel's
     # error. It then needs at least one update.
@@ -307,7 +308,7 @@ def _as_pilots(window: Window, symbols: SoftSymbols) -> Window:
         s.with_fit(replace(s.fit, extrinsic=s.fit.spectra[0], errors=0 * s.fit.errors))
         for s in window.sources
     )
-    noise = replace(window.noise, excess=np.zeros(len(symbols.ages)))
+    noise = replace(window.noise, excess=np.zeros(len(symbols.admitted)))
     return replace(window, symbols=symbols, sources=sources, noise=noise)
 
 
@@ -450,11 +451,11 @@ def _fit_channels(
         if not first and window.fits_paths and window.selection.growing:
             source = with_exact_delays(source, scores, tuning)
         fitted, steps = smooth(window, source, scores)
-        if steps and review and inputs.learns:
+        if review and inputs.learns:
             fitted = fitted.with_prior(
                 partial(learn, fitted.prior, steps, inputs.waveform.cyclic_prefix, tuning)
             )
-        elif steps and review and window.noise.colour:
+        elif review and window.noise.colour:
             fitted = fitted.with_prior(fitted.prior)  # its bases were chosen for the earlier noise
         change, own = fitted.fit.spectra[0] - source.fit.spectra[0], source.config.own
         updates = mean_power(change.reshape(len(change), -1, len(own))) @ own / noise
@@ -476,16 +477,15 @@ def _with_source(window: Window, index: int, source: SourceEstimate) -> Window:
 def _admit(window: Window, decisions: Decisions) -> SoftSymbols:
     """The new soft symbols: the decisions of those admitted so far, and of any that join now."""
     old, grid = window.symbols, window.inputs.grid
-    chosen, ages = old.admitted[grid.data_symbols], old.ages.copy()
+    chosen, admitted = old.admitted[grid.data_symbols], old.admitted.copy()
     if window.selection.growing:
         chosen |= _reliable(window, decisions, waiting=~chosen)
     symbols, rows = grid.data_symbols[chosen], slice(None) if chosen.all() else chosen
     moments = {name: getattr(old, name).copy() for name in ("mean", "variance", "covariance")}
     for name, values in moments.items():
         values[symbols] = getattr(decisions, name)[rows, ..., grid.span]
-    ages[old.admitted] += 1
-    ages[symbols] = old.ages[symbols] + 1
-    return SoftSymbols(**moments, ages=ages)
+    admitted[symbols] = True
+    return SoftSymbols(**moments, admitted=admitted)
 
 
 def _reliable(window: Window, decisions: Decisions, waiting: BoolArray) -> BoolArray:
@@ -511,6 +511,7 @@ def _settle(
 ) -> tuple[Window, Decisions | None]:
     """Take the rounds, and restart the first window if its pilots gave it a poor start.
 
+    Without a code, the data's likelihood chooses among the pilots' explanations.
     Where pilots are few, only the data tell a delay from its aliases. By then part of the band may
     have locked on wrong decisions. So the window starts again from the prior that it has learnt,
     and the attempt with the lowest AIC is kept.
@@ -523,6 +524,12 @@ def _settle(
         return rounds.segments[0], rounds.decisions[0]
 
     (best, decisions), tuning = attempt(window), window.tuning
+    has_aliases = not window.inputs.coded and window.sources[0].cfo.phase_step
+    for explanation in window.alternatives if has_aliases else ():
+        opened = _open_first(window.inputs.explained_by(explanation))
+        other, new_decisions = attempt(opened)
+        if _surprise(other, new_decisions) < _surprise(best, decisions) - tuning.open_nats:
+            window, best, decisions = opened, other, new_decisions
     poor_start = window.errors.min() > tuning.poor_start * window.noise.variance
     could_gain = (  # whether a better channel could change any decision
         best.symbols.variance.sum() > tuning.undecided
@@ -555,6 +562,23 @@ def _restart(opened: Window, window: Window, fits_paths: bool) -> Window:
     symbols = SoftSymbols.blank(window.inputs)
     again = Window(window.inputs, window.samples, sources, symbols, noise, fits_paths=fits_paths)
     return _first_step(replace(again, alternatives=opened.alternatives))
+
+
+def _surprise(window: Window, decisions: Decisions) -> float:
+    """Minus the log-likelihood of the samples, with the data marginalised.
+
+    That is the mean misfit under the symbols' posterior, less its entropy. The channel is the
+    extrinsic one, so a more flexible model gains nothing by fitting the noise.
+    """
+    signals, noise, total = window.signals(), window.noise, 0.0
+    for source in window.sources:
+        misfit = score(window, source, signals)[1]
+        each = misfit.power / misfit.expected + np.log(misfit.expected / noise.variance)
+        total += window.rx * float(np.vdot(each + noise.log_power, misfit.known + misfit.data))
+    llrs = llrs_of(decisions, window.inputs.waveform.constellation)[
+        window.inputs.grid.for_detector[1]
+    ]
+    return total - float(scipy.special.entr(scipy.special.expit([llrs, -llrs])).sum())
 
 
 def _aic(window: Window) -> float:

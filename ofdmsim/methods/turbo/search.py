@@ -103,7 +103,7 @@ def search(
             variances.append(start.noise)
     noise = noise if noise.colour else replace(noise, variance=min(variances))
     window = Window(inputs, samples, tuple(sources), SoftSymbols.blank(inputs), noise)
-    if inputs.explanation is not None or not inputs.coded:  # only a CRC chooses among them
+    if inputs.explanation is not None:
         return window
     chosen = [float(source.cfo.offsets.mean()) for source in sources]
     return replace(window, alternatives=_alternatives(chosen, posteriors, noise, inputs))
@@ -342,10 +342,11 @@ def _alternatives(
     for offsets, (any_fading, slow) in logs.items():
         is_chosen = abs(np.subtract(offsets, chosen)).max() < tuning.peak_reach
         own = 0.0 if doubtful and offsets == plain else slow if is_chosen else any_fading
-        if own > -tuning.open_nats and slow < -tuning.settled_nats:
+        is_new = slow < -tuning.settled_nats and (inputs.coded or not is_chosen)
+        if is_new and own > -tuning.open_nats:
             left[offsets] = own
     ranked = sorted(left, key=left.__getitem__, reverse=True)
-    if is_weak or inputs.users:
+    if inputs.users or (is_weak and inputs.coded):
         ranked.insert(0 if inputs.users else 1, CONVENTIONAL)
     return tuple(ranked[: tuning.most_alternatives])
 

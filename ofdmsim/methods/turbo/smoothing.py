@@ -87,7 +87,7 @@ class TileStep:
 def smooth(
     window: Window, source: SourceEstimate, scores: ChannelScores
 ) -> tuple[SourceEstimate, list[TileStep]]:
-    """The source after one step, and its tiles' posteriors. It has none if the step is rejected."""
+    """The source after one step, and its tiles' posteriors."""
     config, prior, tuning = source.config, source.prior, window.tuning
     directions = Directions.of(prior.antennas, scores.precision, window.rx)
     noise, coded = window.noise.variance, window.inputs.coded
@@ -96,11 +96,7 @@ def smooth(
     )
     old = source.fit.spectra[:, scores.selection.active]
     steps = [step_tile(t, bases[t.shape], directions, old, scores, tuning) for t in config.tiles]
-    fit, waveform = blend(steps, float(prior.delay_powers.sum()), tuning), config.model.waveform
-    elements = len(fit.errors) * window.rx * len(waveform.band) * waveform.users
-    if np.vdot(fit.spectra, fit.spectra).real > tuning.runaway * elements:
-        return source, []  # sources on the same elements can grow without end while they cancel
-    damping = None
+    fit, damping = blend(steps, float(prior.delay_powers.sum()), tuning), None
     if window.symbols.variance[window.symbols.admitted].any():  # else the step is exact
         fit, damping = _damp(source.fit, fit, source.damping, tuning)
     return SourceEstimate(config, source.cfo, prior, fit, bases, damping), steps
@@ -360,14 +356,6 @@ class WeightCovariance:
         each = zip(self.blocks, self.directions.groups, strict=True)
         products = np.concatenate([own @ columns[..., group] for own, group in each], axis=-1)
         return np.asarray(products.reshape(-1, len(vectors)).T)
-
-    @property
-    def samples(self) -> float:
-        """The effective number of independent weights in a typical direction."""
-        middle, weights = len(self.freedom) // 2, len(self.basis.mode)
-        own = self.blocks[sum(group.stop <= middle for group in self.directions.groups)]
-        squares = float(np.vdot(own, own).real) + 2 * self.freedom[middle] - weights  # of I - P
-        return float(self.freedom[middle] ** 2 / max(squares, self.freedom[middle] ** 2 / weights))
 
     def errors(self) -> RealArray:
         """The gains' error variance, summed over the streams: (symbol, term, group)."""

@@ -44,7 +44,7 @@ class Tuning:
     early_factor: float = 3.0  # a negative delay is as unlikely as a positive one so much larger
     delay_cost: float = 1.0  # nats against a profile, for each nat by which its delays are unusual
     doppler_cost: float = 20.0  # nats against a spectrum, for a mean |shift| of a cycle per symbol
-    plain_samples: float = 0.0  # fitted weights that the plain statistics count as
+    plain_samples: float = 2.0  # fitted weights that the plain statistics count as
 
     # The schedule
     rounds_per_review: int = 3  # with a code; a review relearns the prior and retests the noise
@@ -112,17 +112,13 @@ class Tuning:
     tolerated_swing: float = 1.5  # an oscillation that halves with each step needs no damping
     stride_divisors: Pair = (0.5, 3)  # by which Aitken's rule may divide a step size at once
     shortest_stride: float = 0.1  # the least step size
-    runaway: float = 100.0  # a fit with more power than this has diverged, and is rejected
 
     # Learning the statistics
     largest_factor: float = 10.0  # by which a power may change in one step
     discovery_sigmas: float = 4.0  # the threshold of the score test that adds an atom
-    blur: float = 0.1  # of each atom's power goes to its neighbours, so that a peak can move
     unseen_atom: float = 1e-6  # of the most energy expected: atoms with less keep their power
     weakest_delay: float = 1e-6  # of the least power that matters: no delay's power falls below it
     strongest_link: float = 100.0  # over the mean power that is received
-    antenna_samples: float = 0.5  # of the fitted weights count as samples of their covariance
-    weakest_direction: float = 0.01  # the least factor by which a direction's power is multiplied
     noise_factors: Pair = (0.03, 10)  # by which the noise variance may change in one step
     least_noise: float = 1e-7  # single precision resolves no less
     most_fitted: float = 0.99  # of a pilot's noise is taken to be absorbed by the fit
@@ -142,7 +138,6 @@ class Tuning:
     tone_steps: int = 3  # of Newton's method
     colour_sigmas: float = 4.0  # the significance of the test for coloured noise
     least_colour: float = 0.1  # and its least effect size
-    colour_move: float = 0.5  # of the noise: a larger channel update postpones that test
     floor_samples: int = 2  # for each antenna: the weight of the floor in an element's covariance
     # The averages of neighbouring samples: their decay lengths in (subcarriers, symbols)
     covariance_windows: tuple[Pair, ...] = ((1.4, 0.7), (1.0, 100.0), (8.0, 0.3))
@@ -159,7 +154,6 @@ class Tuning:
     misfit_gain: float = 2.0  # wrong decisions hide about half of a channel error from the residual
     excess_steps: Pair = (-0.5, 2)  # of the detector's noise: the change of xi in one round
     most_excess: float = 2.0  # the error of a channel that is unrelated to the true one
-    cooling: float = 0.85  # the residual-ICI variance is phased in as 1 - cooling^round
 
     # Avoiding error propagation: restarts and exact delays
     poor_prediction: float = 4.0  # of the noise: with such an error, a coded window is tried twice

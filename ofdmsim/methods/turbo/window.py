@@ -345,17 +345,13 @@ class SoftSymbols:
     mean: ComplexArray  # m (symbol, tx, subcarrier)
     variance: RealArray  # likewise
     covariance: ComplexArray  # V (symbol, stream, stream, subcarrier), 0 unless admitted
-    ages: IntArray  # (symbol,): the rounds for which each has been admitted, this one included
+    admitted: BoolArray  # (symbol,)
 
     @classmethod
     def blank(cls, inputs: WindowInput) -> "SoftSymbols":
         grid, streams = inputs.grid, inputs.waveform.user_tx
         covariance = np.zeros((len(grid.data), streams, streams, grid.data.shape[1]), np.complex64)
-        return cls(grid.pilots, grid.variance, covariance, np.zeros(len(grid.data), int))
-
-    @cached_property
-    def admitted(self) -> BoolArray:
-        return self.ages > 0
+        return cls(grid.pilots, grid.variance, covariance, np.zeros(len(grid.data), bool))
 
 
 @dataclass(frozen=True)

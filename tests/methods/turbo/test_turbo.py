@@ -7,7 +7,6 @@ import pytest
 from benchmarks.ablation import with_tuning
 from ofdmsim.campaign.pipeline import simulate_batch
 from ofdmsim.channel.fading import Jakes, Profile
-from ofdmsim.methods.turbo.smoothing import blend
 from ofdmsim.numerics.streams import complex_normal
 from ofdmsim.receiver.detectors.soft_ic import SoftCancellation
 from ofdmsim.receiver.records import Detector, Truth
@@ -243,16 +242,6 @@ def test_a_block_that_passes_at_once_still_teaches_the_channel(statistics):
     assert turbo < lmmse
 
 
-@pytest.mark.filterwarnings("error::RuntimeWarning")
-def test_a_fit_that_runs_away_is_not_taken(monkeypatch):
-    def unstable(*arguments, **options):
-        fit = blend(*arguments, **options)
-        return replace(fit, spectra=1e3 * fit.spectra)
-
-    monkeypatch.setattr("ofdmsim.methods.turbo.smoothing.blend", unstable)
-    assert scores(PLAIN)["mse_channel"].max() < 200
-
-
 def test_it_finds_an_echo_beyond_the_prefix():
     """Left out, the echo alone would be an error of a tenth."""
     echo = {"profile": {"delays_samples": [0, 17], "powers_db": [0, -9.5]}, "fading": "none"}
@@ -260,18 +249,23 @@ def test_it_finds_an_echo_beyond_the_prefix():
     assert found["mse_channel"].max() < 0.01
 
 
-def test_a_path_between_two_grid_delays_is_not_handed_to_its_alias():
-    """A comb of 3 in 64 subcarriers has aliases 21.3 samples apart, off the grid's own steps."""
+@pytest.mark.parametrize("spreading", [None, "otfs"])
+def test_it_finds_a_late_ray_that_has_a_doppler_shift_of_its_own(spreading):
+    rays = {"delays_samples": [0, 5, 8], "powers_db": [0, -3.1, -6]}
+    rays |= {"doppler_spectra": ["line"] * 3, "dopplers_hz": [0, -1297.3, 2162.2]}
     link = {
-        "snr_db": 39,
-        "ofdm": {"subcarriers": 64, "cyclic_prefix": 16, "modulation": "16qam"},
-        "users": {"count": 2, "assignment": "contiguous"},
-        "frame": {"symbols": 8, "pilot_spacing": 3},
-        "channel": {"profile": "gsm_tu6", "fdT": 0},
-        "receivers": {"turbo": {"iterations": 0}},
+        "trials": 2,
+        "snr_db": 40,
+        "ofdm": {"subcarriers": 64, "cyclic_prefix": 10, "sample_rate_hz": 960e3},
+        "frame": {"symbols": 20, "pilot_spacing": 4},
+        "channel": {"profile": rays},
+        "receivers": {"turbo": {}},
     }
+    assert not scores(link, {"ofdm.spreading": spreading})["ber"].any()
 
-    def ber(setup):
-        return simulate_batch(setup, range(16), ["turbo"])["turbo"]["ber"].values.mean()
 
-    assert ber(point(link)) < 0.8 * ber(with_tuning(point(link), first_blur=0))
+def test_on_a_sparse_comb_a_short_channel_is_not_handed_to_its_aliases():
+    """Four pilots leave an alias every four samples."""
+    link = {"trials": 8, "snr_db": 30, "ofdm.modulation": "64qam", "frame.pilot_spacing": 16}
+    link |= {"channel": {"profile": "epa", "fdT": 0.01}, "cfo": None, "ofdm.cyclic_prefix": 16}
+    assert np.median(scores(PLAIN, link)["mse_channel"]) < 1e-3

@@ -34,11 +34,30 @@ def scores(link, changes, trials, **tuning):
 
 
 @pytest.mark.parametrize("statistics", ["learnt", "known"])
-def test_on_one_prb_most_blocks_that_the_first_one_loses_are_saved(statistics):
+def test_on_one_prb_few_blocks_are_lost(statistics):
     changes = {"metrics": ["bler"], "receivers.turbo.statistics": statistics}
-    lost = scores(ONE_PRB, changes, 100)["bler"]
-    first = scores(ONE_PRB, changes, 100, most_alternatives=0)["bler"]
-    assert (lost <= first).all() and lost.sum() < first.sum() and lost.mean() < 0.13
+    assert scores(ONE_PRB, changes, 100)["bler"].mean() < 0.08
+
+
+def test_most_blocks_that_the_first_one_loses_to_an_interferer_are_saved():
+    link = ONE_PRB | {"snr_db": 5, "antennas": {"rx": 2}, "cfo": {"value": 0.25}}
+    changes = {"nr.mapping": "b", "nr.symbols": 7, "nr.dmrs": {"type": 2}, "metrics": ["bler"]}
+    changes |= {"interferers.x": {"kind": "ofdm", "inr_db": 10}, "channel.doppler_hz": 200}
+    lost, first = (scores(link, changes, 24, most_alternatives=n)["bler"] for n in (4, 0))
+    assert (lost <= first).all() and lost.sum() < 0.7 * first.sum()
+
+
+def test_without_a_code_the_data_choose_among_the_aliases_of_the_offset():
+    link = {
+        "snr_db": 10,
+        "ofdm": {"subcarriers": 32, "cyclic_prefix": 8},
+        "frame": {"symbols": 14, "pilot_symbols": [2, 11], "pilot_spacing": 4},
+        "channel": {"profile": "epa", "fdT": 0.002},
+        "cfo": {"value": 0.2},
+        "receivers": {"turbo": {}},
+    }
+    ber, first = (scores(link, {}, 24, most_alternatives=n)["ber"].mean() for n in (4, 0))
+    assert ber < 0.8 * first
 
 
 @pytest.mark.verify

@@ -87,7 +87,7 @@ def test_correlated_antennas_share_what_they_know():
         "cfo": None,
     }
     together = scores(array)["mse_channel"].values.mean()
-    apart = with_tuning(point(SLOT, array), least_beams=16, antenna_samples=0)
+    apart = with_tuning(point(SLOT, array), least_beams=16)
     found = simulate_batch(apart, range(4), ["turbo"])["turbo"]
     assert together < 0.6 * found["mse_channel"].values.mean()
 
@@ -133,3 +133,10 @@ def test_users_on_the_same_blocks_each_get_their_offset_and_teach_their_channel_
     assert turbo["mae_cfo_by_user"].values.mean(axis=0).max() < 0.04
     errors = [own["mse_channel_by_user"].values.mean(axis=0) for own in (turbo, pilots)]
     assert (errors[0] < errors[1] / 2).all()
+
+
+@pytest.mark.parametrize("apart", [0.2, pytest.param(0.45, marks=pytest.mark.verify)])
+def test_two_cdm_groups_whose_offsets_close_their_gap_are_told_apart(apart):
+    users = {k: TWO[k] | {"cfo": {"value": s * apart / 2}} for k, s in (("a", 1), ("b", -1))}
+    still = {"channel": {"profile": "tdlb100", "fdT": 0.002}, "nr.mcs": 12, "nr.prbs": 6}
+    assert not scores(still | {"users.each": users, "cfo": None})["bler"].values.any()
