@@ -4,8 +4,8 @@
     results = ofdmsim.run(ofdmsim.load_scenario("configs/ekf_mimo.yaml"))
     print(results["ber"])
 
-The names here are the public API; every submodule is internal. They are imported on first use,
-which keeps the command line quick to start.
+The names here are the public API; every submodule but `blocks` is internal. They are imported on
+first use, which keeps the command line quick to start.
 """
 
 import importlib
@@ -15,27 +15,35 @@ from ofdmsim.errors import InputError, InputWarning, ReceiverError, SettingError
 from ofdmsim.version import __version__
 
 if TYPE_CHECKING:
-    from ofdmsim.campaign.running import run
+    from ofdmsim import blocks
+    from ofdmsim.campaign.frames import receive
+    from ofdmsim.campaign.library import Batch, detector, estimator, generate
+    from ofdmsim.campaign.running import merge, run
     from ofdmsim.capture.decoding import decode
     from ofdmsim.capture.reception import DecodedFrame
     from ofdmsim.channel.model import Channel, Model
+    from ofdmsim.link.pilot_design import Pilots
     from ofdmsim.receiver.interface import Estimator
-    from ofdmsim.receiver.records import Decisions, Detector, Estimate, Observation, Snapshot
+    from ofdmsim.receiver.records import Decisions, Detector, Estimate, Observation, Snapshot, Truth
     from ofdmsim.results.api import Results, load_results
     from ofdmsim.scenario.loading import Scenario, load_scenario
 
 _HOMES = {
-    "campaign.running": ("run",),
+    "campaign.frames": ("receive",),
+    "campaign.library": ("Batch", "detector", "estimator", "generate"),
+    "campaign.running": ("merge", "run"),
+    "link.pilot_design": ("Pilots",),
     "capture.decoding": ("decode",),
     "capture.reception": ("DecodedFrame",),
     "channel.model": ("Channel", "Model"),
     "receiver.interface": ("Estimator",),
-    "receiver.records": ("Decisions", "Detector", "Estimate", "Observation", "Snapshot"),
+    "receiver.records": ("Decisions", "Detector", "Estimate", "Observation", "Snapshot", "Truth"),
     "results.api": ("Results", "load_results"),
     "scenario.loading": ("Scenario", "load_scenario"),
 }
 
 __all__ = [
+    "Batch",
     "Channel",
     "Decisions",
     "DecodedFrame",
@@ -46,20 +54,30 @@ __all__ = [
     "InputWarning",
     "Model",
     "Observation",
+    "Pilots",
     "ReceiverError",
     "Results",
     "Scenario",
     "SettingError",
     "Snapshot",
+    "Truth",
     "__version__",
+    "blocks",
     "decode",
+    "detector",
+    "estimator",
+    "generate",
     "load_results",
     "load_scenario",
+    "merge",
+    "receive",
     "run",
 ]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "blocks":
+        return importlib.import_module("ofdmsim.blocks")
     for home, names in _HOMES.items():
         if name in names:
             return getattr(importlib.import_module(f"ofdmsim.{home}"), name)

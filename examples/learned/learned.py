@@ -11,22 +11,18 @@ import ofdmsim
 torch.set_num_threads(1)  # ofdmsim already runs one process on each core
 
 
-def resource_elements(received, symbols):
-    """Turn ofdmsim's arrays into tensors (link, symbol, allocated subcarrier).
+def resource_elements(observation):
+    """What was received and the pilots, as tensors; and the slice of the FFT that they cover."""
+    used = np.flatnonzero(observation.owner[0] == 0)
+    band = slice(used[0], used[-1] + 1)
+    received = by_link(observation.spectrum, observation, band)
+    return received, by_link(observation.symbols, observation, band), band
 
-    Each receive antenna of each trial is one link. Returns what was received, what was sent,
-    and the slice of the FFT that the two cover.
-    """
-    used = np.flatnonzero(symbols.any(axis=(0, 1, 2)))
-    # A comb of DM-RS may miss the last subcarrier, so the band is rounded up to whole PRBs.
-    band = slice(used[0], used[0] + 12 * ((used[-1] - used[0]) // 12 + 1))
-    grid = np.fft.fftshift(np.fft.fft(received, norm="ortho"), axes=-1)
 
-    def by_link(array):
-        array = np.broadcast_to(array, grid.shape)[..., band].astype(np.complex64)
-        return torch.from_numpy(array).transpose(1, 2).flatten(0, 1)
-
-    return by_link(grid), by_link(symbols), band
+def by_link(array, observation, band):
+    """A tensor (link, symbol, allocated subcarrier). Each antenna of each trial is one link."""
+    array = np.broadcast_to(array, observation.received.shape)[..., band].astype(np.complex64)
+    return torch.from_numpy(array).transpose(1, 2).flatten(0, 1)
 
 
 class Network(nn.Module):
@@ -70,7 +66,7 @@ class Learned(ofdmsim.Estimator):
         network = Network(symbols)
         network.load_state_dict(torch.load(self.weights, weights_only=True))
 
-        received, pilots, band = resource_elements(observation.received, observation.symbols)
+        received, pilots, band = resource_elements(observation)
         with torch.no_grad():
             outputs = network(received, pilots, torch.tensor(observation.model.noise_variance))
         # (trial, symbol, rx, allocated subcarrier)
@@ -78,7 +74,7 @@ class Learned(ofdmsim.Estimator):
 
         response = np.zeros((trials, symbols, rx, 1, subcarriers), complex)
         response[:, :, :, 0, band] = fitted
-        return ofdmsim.Estimate(
-            ofdmsim.Channel.from_frequency_response(response),
-            error_variance=variance.mean(axis=(2, 3), dtype=float),
-        )
+        errors = np.zeros((trials, symbols, subcarriers))
+        errors[..., band] = variance.mean(axis=2)
+        channel = ofdmsim.Channel.from_frequency_response(response)
+        return ofdmsim.Estimate(channel, error_variance=errors)

@@ -1,5 +1,5 @@
-# A learned estimator against turbo and lmmse, on the NR uplink at 350 km/h. Train it first, on
-# frames of another seed (docs/examples.md).
+# A learned estimator against turbo and lmmse, on the NR uplink at 350 km/h. Train it first
+# (docs/examples.md).
 seed: 1
 find: {bler: 0.1, within_db: 0.4}
 trials: 1000

@@ -47,11 +47,11 @@ from ofdmsim.receiver.records import Truth
 from ofdmsim.receiver.scoring import BLOCK_METRICS, TRANSMIT_METRICS
 from ofdmsim.results.api import Results
 from ofdmsim.results.metrics import Scores
-from ofdmsim.results.outputs import create_array, write_axes, writing
-from ofdmsim.results.provenance import Manifest, plug_ins_of
+from ofdmsim.results.outputs import RECEIVED, create_array, require_replaceable, write_axes, writing
+from ofdmsim.results.provenance import Manifest, inputs_of, plug_ins_of
 from ofdmsim.results.result_file import write_results
 from ofdmsim.results.trials import Ledger
-from ofdmsim.scenario.loading import Scenario
+from ofdmsim.scenario.loading import Scenario, load_scenario
 from ofdmsim.scenario.point import Point, build_point
 from ofdmsim.scenario.scenes import replays
 from ofdmsim.scenario.schema import most_trials
@@ -76,7 +76,7 @@ _DETECTED: dict[str, tuple[tuple[str, ...], np.generic]] = {
 }
 
 
-def generate(scenario: Scenario, path: Path, *, gains: bool = True) -> None:
+def write(scenario: Scenario, path: Path, *, gains: bool = True, sampled: bool = False) -> None:
     """Write the frames that `run` would simulate, one trial at a time."""
     point = only_signal(scenario)
     count = most_trials(point.settings.trials)
@@ -89,11 +89,22 @@ def generate(scenario: Scenario, path: Path, *, gains: bool = True) -> None:
                 for observation, truth in views
             ]
 
-    write_frames(path, point.scene, scenario.to_yaml(), count, trials())
+    write_frames(path, point.scene, scenario.to_yaml(), count, trials(), sampled)
 
 
-def receive(scenario: Scenario, frames: Path, output: Path, jobs: int | None) -> Results:
+def receive(
+    scenario: Scenario | str | Path,
+    frames: str | Path,
+    output: str | Path,
+    *,
+    jobs: int | None = None,
+    force: bool = False,
+    progress: bool = False,
+) -> Results:
     """Run every receiver on every trial of a frames file. Decisions go to the output too."""
+    scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+    frames, output = Path(frames), Path(output)
+    require_replaceable(output, RECEIVED, force, [frames, *inputs_of(scenario)])
     only_signal(scenario)
     fitted, known = _fit_to_file(scenario, frames)
     scale = _check_every_trial(fitted, frames)
@@ -115,7 +126,7 @@ def receive(scenario: Scenario, frames: Path, output: Path, jobs: int | None) ->
     with (
         writing(output) as (file, check_written),
         local_workers(jobs, bool(plug_ins)) as workers,
-        tqdm(total=total, unit="trial", desc=scenario.name) as bar,
+        tqdm(total=total, unit="trial", desc=scenario.name, disable=not progress) as bar,
     ):
         dispatcher = Dispatcher(workers)
         detected = _create_detected(file, manifest, fitted.points[0], count)
@@ -197,7 +208,8 @@ def _fit_to_file(scenario: Scenario, frames: Path) -> tuple[Scenario, BoolArray 
 
     def rebuilt(known: BoolArray | None) -> Scenario:
         plots = [plot.model_dump() for plot in scenario.points[0].settings.plots]
-        own, folder = {"trials": count, "plots": plots}, scenario.folder
+        figure, folder = scenario.points[0].settings.figure, scenario.folder
+        own = {"trials": count, "plots": plots, "figure": figure}
         points = scenario.points.rebuilt(lambda p: build_point(p.resolved() | own, folder, known))
         return replace(scenario, points=points)
 

@@ -44,7 +44,9 @@ from ofdmsim.results.outputs import (
 from ofdmsim.scenario.scenes import terms_of
 from ofdmsim.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = (
+    2  # which adds `gain_terms` and `superimposed`; a file without them is of version 1
+)
 INTRUSION = "interference"  # the group of the true interference, which genies need
 _LINKS = ("trial", "symbol", "rx", "tx")
 AXES = {
@@ -52,12 +54,15 @@ AXES = {
     "symbols": ("trial", "symbol", "tx", "subcarrier"),
     "known": ("symbol", "tx", "subcarrier"),  # or with a trial axis first
     "gains": (*_LINKS, "path", "sample"),
+    "gain_terms": (*_LINKS, "path", "term"),  # the same on `polynomials`, which `gain_basis` holds
+    "superimposed": ("trial", "symbol", "tx", "subcarrier"),
     "cfo": _LINKS,
     "delays": (*_LINKS, "path"),
     "payload": ("trial", "block", "bit"),
 }
 _LARGE_BYTES = 32e6  # a coded trial's gains beyond this are stored in single precision
-_REQUIRED, _COMPLEX = ("received", "symbols", "known"), ("received", "symbols", "gains")
+_REQUIRED = ("received", "symbols", "known")
+_COMPLEX = ("received", "symbols", "gains", "gain_terms", "superimposed")
 _ALL = slice(None)
 Shape = tuple[int, ...]
 _ROUNDING = 1e-3  # how far a stored symbol may lie from the one that is meant
@@ -96,10 +101,12 @@ def write_frames(
     scenario: str,
     count: int,
     trials: Iterable[Sequence[tuple[Observation, Truth]]],
+    sampled: bool,
 ) -> None:
     """`trials` yields each source's view of `count` single trials. What they lack is left out."""
     with writing(path) as (file, check_written):
-        versions = {"format_version": FORMAT_VERSION, "ofdmsim_version": __version__}
+        version = 1 if sampled and not scene.first.waveform.is_superimposed else FORMAT_VERSION
+        versions = {"format_version": version, "ofdmsim_version": __version__}
         file.attrs.update(format=FRAMES_FORMAT, scenario=scenario, **versions)
         root = _Group(file, axis_lengths(scene.first, count))
         groups = [
@@ -114,7 +121,7 @@ def write_frames(
         for trial, views in enumerate(trials):
             root.write("received", AXES["received"], trial, views[0][0].received.astype(complex))
             for group, source, view in zip(groups, scene.sources.values(), views, strict=True):
-                _write_view(group, source, trial, *view)
+                _write_view(group, source, trial, *view, sampled)
             if interference and (record := views[0][1].intrusion):
                 for name, values in record.arrays.items():
                     values = values.astype(np.uint8) if values.dtype == bool else values
@@ -142,12 +149,13 @@ class _Group:
 
 
 def _write_view(
-    group: _Group, source: Source, trial: int, observation: Observation, truth: Truth
+    group: _Group, source: Source, trial: int, observation: Observation, truth: Truth, sampled: bool
 ) -> None:
     assert truth.labels is not None
     arrays = {
         "symbols": observation.with_data(truth.labels).astype(complex),
         "known": observation.known.astype(np.uint8),
+        "superimposed": observation.superimposed,
         "cfo": truth.cfo,
         "delays": truth.delays,
         "payload": truth.payload,
@@ -158,17 +166,18 @@ def _write_view(
             group.write(name, ("trial",) * own_masks + AXES[name], trial, values)
     if source.precoder:
         group.write("precoder", ("antenna", "tx"), trial, source.precoder.matrix[None])
-    if truth.gains is not None:
-        large = source.chain and source.waveform.symbols * _gain_bytes(source) > _LARGE_BYTES
-        gains = group.dataset("gains", AXES["gains"], np.complex64 if large else complex)
-        _write_gains(gains, trial, truth.gains, source)
-
-
-def _write_gains(dataset: h5py.Dataset, trial: int, true: Channel, source: Source) -> None:
+    if (true := truth.gains) is None:
+        return
     derotation = np.exp(-1j * source.oscillator.start_phases(true.cfo, source.waveform))
-    coefficients = (true.coefficients * derotation[..., None, None])[0]
-    for part in chunks(len(coefficients), _gain_bytes(source)):
-        dataset[trial, part] = (coefficients[part] @ true.basis).astype(dataset.dtype, copy=False)
+    terms = true.coefficients * derotation[..., None, None]
+    if not sampled:
+        group.write("gain_terms", AXES["gain_terms"], trial, terms.astype(source.precision))
+        group.write("gain_basis", ("term", "sample"), trial, true.basis[None])
+        return
+    large = source.chain and source.waveform.symbols * _gain_bytes(source) > _LARGE_BYTES
+    gains = group.dataset("gains", AXES["gains"], np.complex64 if large else complex)
+    for part in chunks(terms.shape[1], _gain_bytes(source)):
+        gains[trial, part] = (terms[0, part] @ true.basis).astype(gains.dtype, copy=False)
 
 
 # ---- Reading the arrays, in our order of axes.
@@ -200,9 +209,12 @@ class FramesArrays:
             n: file[p] for n, p in places.items() if isinstance(file.get(p), h5py.Dataset)
         }
         self.path, self.source, self._file = path, source, file
-        for name in _REQUIRED:
+        required = (*_REQUIRED, *["superimposed"] * source.waveform.is_superimposed)
+        if "superimposed" in self and not source.waveform.is_superimposed:
+            raise InputError(f"{path}: has superimposed pilots, but the scenario has none")
+        for name in required:
             if name not in self:
-                needed = ", ".join(_REQUIRED)
+                needed = ", ".join(required)
                 raise InputError(f"{path}: no dataset '{places[name]}'; frames need {needed}")
         signals = [name for name in self._datasets if name != "payload"]
         self._reversed = min((False, True), key=lambda way: self._misfits(signals, way))
@@ -277,6 +289,10 @@ class FramesArrays:
     def _expected(self, name: str, reverse: bool) -> dict[str, int]:
         own_masks = name == "known" and self._datasets[name].ndim == 4
         lengths = axis_lengths(self.source, self._count(reverse))
+        if name == "gain_terms":  # MATLAB drops a last axis of length 1
+            shape = self._shape(name, reverse)
+            given = shape[-1] if len(shape) == len(AXES[name]) else 1
+            lengths["term"] = min(max(given, 1), lengths["sample"])
         return {axis: lengths[axis] for axis in ("trial",) * own_masks + AXES[name]}
 
     def _dropped(self, name: str, reverse: bool) -> Shape | None:
@@ -327,7 +343,8 @@ def _read_view(
         cfo = np.zeros((*observation.received.shape[:3], source.waveform.tx))
     channel = live = None
     knows_delays = delays is not None or not source.delays_drift
-    if gains and "gains" in file and cfo is not None and knows_delays:  # else there is no channel
+    has_gains = "gains" in file or "gain_terms" in file
+    if gains and has_gains and cfo is not None and knows_delays:  # else there is no channel
         channel = _true_channel(source, _read_gains(file, source, trials), cfo, delays)
         if isinstance(source.multipath.fading, BirthDeath):
             live = channel.coefficients[..., 0] != 0
@@ -352,6 +369,8 @@ def _labels(file: FramesArrays, observation: Observation, symbols: ComplexArray)
 
 def _read_gains(file: FramesArrays, source: Source, trials: range) -> ComplexArray:
     """The gains as polynomial coefficients, read a few symbols at a time to bound the memory."""
+    if "gain_terms" in file:
+        return file.read("gain_terms", trials)
     fits = [
         _fit(source, file.read("gains", range(trial, trial + 1), part)[0])
         for trial in trials
@@ -394,7 +413,8 @@ def _read_grid(file: FramesArrays, waveform: Waveform, trials: range) -> Frames:
     owner = _owners(file, waveform, symbols)
     known = (file.read("known", trials) > 0) & waveform.occupied(owner)[:, None]
     known = np.broadcast_to(known, symbols.shape)
-    frames = Frames(symbols, known, owner)
+    on_top = file.read("superimposed", trials) if "superimposed" in file else None
+    frames = Frames(symbols, known, owner, superimposed=on_top)
     has_own_pilots = waveform.pattern and waveform.pattern.symbols is not None
     return _of_standard(file, waveform, frames) if has_own_pilots else frames
 

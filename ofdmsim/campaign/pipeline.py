@@ -5,7 +5,9 @@ and `_retransmit` adds HARQ's later transmissions. Every draw depends only on th
 trial, so no trial's result depends on its batch or on the other receivers.
 """
 
+import time
 from collections.abc import Collection, Iterator, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,9 +18,18 @@ from ofdmsim.link.grid import Waveform
 from ofdmsim.link.transmitter import BitChain, Decoder, Frames, transmit
 from ofdmsim.numerics.arrays import BitArray, BoolArray, IntArray, keep_heap
 from ofdmsim.numerics.streams import Streams
-from ofdmsim.receiver.receiver import User, receive_users
+from ofdmsim.receiver.interface import own_figures
+from ofdmsim.receiver.receiver import Receiver, User, receive_users
 from ofdmsim.receiver.records import Estimate, Observation, Trace, Truth
-from ofdmsim.receiver.scoring import BY_USER, EFFECTIVE_SINR, PAPR_CCDF, UNIT, measure, side_by_side
+from ofdmsim.receiver.scoring import (
+    BY_USER,
+    EFFECTIVE_SINR,
+    PAPR_CCDF,
+    RECEIVER_MS,
+    UNIT,
+    measure,
+    side_by_side,
+)
 from ofdmsim.results.metrics import (
     Scores,
     block_scores,
@@ -151,21 +162,26 @@ def receive_and_score(
     """One receiver on one transmission."""
     has_perfect_csi = point.receivers[name].estimator.secrets() >= {"gains", "cfo"}
     estimates, parts, sources = [], [], point.scene.sources.values()
-    for found, part in _receive(point, name, views, streams):
+    for found, part, seconds in _receive(point, name, views, streams):
         size = len(part[0][0].received)
         if has_perfect_csi:  # so only its decisions are scored
-            part = [(observation, Truth(truth.labels)) for observation, truth in part]
+            part = [
+                (observation, Truth(truth.labels, payload=truth.payload))
+                for observation, truth in part
+            ]
         errors = [
             measure(estimate, truth, observation)
             | transmit_figures(observation, truth, source.radio.amplifier)
             for estimate, (observation, truth), source in zip(found, part, sources, strict=True)
         ]
         scores = reduce_errors(side_by_side(errors), point.warmup_symbols, point.traces)
+        if RECEIVER_MS in point.metrics:
+            scores[RECEIVER_MS] = Trace(np.full(size, 1e3 * seconds / size), {})
         if PAPR_CCDF in point.traces:
             scores |= mean_over_users([peak_distribution(*view) for view in part])
         traces = [
             (trajectories(estimate, truth) if "trajectories" in point.traces else {})
-            | {key: trace for key, trace in estimate.traces.items() if key in point.traces}
+            | own_figures(estimate, point.traces)
             for estimate, (_, truth) in zip(found, part, strict=True)
         ]
         parts.append(scores | for_each_user(traces, size))
@@ -178,8 +194,8 @@ def receive_and_score(
 
 def _receive(
     point: Point, name: str, views: Views, streams: Streams
-) -> Iterator[tuple[list[Estimate], Views]]:
-    """The estimates, with their views: of the whole batch, or of each trial that needs its own."""
+) -> Iterator[tuple[list[Estimate], Views, float]]:
+    """Estimates, views and CPU seconds: of the whole batch, or of each trial that needs its own."""
     receivers = point.receivers_by_source[name]
     wanted: dict[str, Any] = {"wanted_traces": point.traces, "wanted_metrics": point.metrics}
     views = [
@@ -195,11 +211,25 @@ def _receive(
         if levelled:
             told = at_levels(point.scene, streams.trials[start], [seen.model for seen, _ in part])
             part = [(replace(o, model=m), truth) for (o, truth), m in zip(part, told, strict=True)]
-        if len(part) == 1:
-            yield [receivers[0].receive(*part[0])], part
-        else:
-            users = [User(r, *view) for r, view in zip(receivers, part, strict=True)]
-            yield receive_users(users), part
+        if RECEIVER_MS in point.metrics and not start:
+            _warm_up(receivers, part)
+        began = time.process_time()
+        yield _estimates(receivers, part), part, time.process_time() - began
+
+
+def _estimates(receivers: Sequence[Receiver], views: Views) -> list[Estimate]:
+    if len(views) == 1:
+        return [receivers[0].receive(*views[0])]
+    return receive_users([User(r, *view) for r, view in zip(receivers, views, strict=True)])
+
+
+def _warm_up(receivers: Sequence[Receiver], views: Views) -> None:
+    """Receive a copy of the first trial, so that compiling and filling caches are not timed."""
+    first = [(seen[:1], truth[:1]) for seen, truth in views]
+    _estimates(
+        receivers,
+        [(replace(o, decoders=o.fresh_decoders(), random=deepcopy(o.random)), t) for o, t in first],
+    )
 
 
 def score_bound(point: Point, name: str, views: Views) -> Scores:
@@ -281,7 +311,7 @@ def _retransmit(
                     _continuing(view, () if index in done else link.decoders[index][row])
                     for index, view in enumerate(simulated[done])
                 ]
-                estimates = [found for found, _ in _receive(point, name, views, streams)]
+                estimates = [found for found, *_ in _receive(point, name, views, streams)]
                 correct = _correct_blocks(estimates, views)
                 assert correct is not None
                 link.sent[row] += asked

@@ -11,7 +11,7 @@ import signal
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from itertools import chain
@@ -45,7 +45,7 @@ from ofdmsim.results.outputs import (
     sole_writer,
 )
 from ofdmsim.results.provenance import ROLES, Manifest, inputs_of, plug_ins_of
-from ofdmsim.results.result_file import read_stored, save_results
+from ofdmsim.results.result_file import holds_more, merge_results, read_stored, save_results
 from ofdmsim.results.trials import Averages, Ledger
 from ofdmsim.scenario.loading import Scenario, load_scenario
 from ofdmsim.scenario.point import Point, build_point
@@ -137,6 +137,27 @@ def run(
         ending = f"All else is saved in {path}; a new run computes only what is missing."
         raise summary(dispatcher.failures, results, ending if path else "")
     return results
+
+
+def merge(
+    results: Sequence[str | Path], output: str | Path | None = None, *, force: bool = False
+) -> Results:
+    """Join the shards of one scenario. It warns of any that are missing or unfinished."""
+    if isinstance(results, str | Path) or not (paths := [Path(one) for one in results]):
+        raise InputError("merge takes a list of result files")
+    merged, missing = merge_results(paths)
+    if output is not None:
+        require_replaceable(path := Path(output), RESULT, force, paths, merged._manifest.digests)
+        with sole_writer(path):
+            if not force and holds_more(path, merged):
+                raise InputError(
+                    f"{path}: holds trials that these files lack; --force discards them"
+                )
+            save_results(merged, path)
+    if missing:
+        shards = ", ".join(f"{index}/{merged._manifest.shards}" for index in missing)
+        warnings.warn(f"missing or unfinished shards: {shards}", InputWarning, stacklevel=2)
+    return Results.of(merged)
 
 
 def _refreshed(scenario: Scenario) -> Scenario:

@@ -37,6 +37,8 @@ def air_of(point: Point, user: str | None = None) -> Air | None:
     settings = point.settings
     if not settings.nr:
         return WifiAir(settings.wifi) if settings.wifi else None
+    if settings.frame.superimposed:
+        raise SettingError("a recording's slots are found by their DM-RS", "frame", "superimposed")
     cell = {
         label: replace(nr_of(own).shared_channel, spreading=model.waveform.spreading)
         for (label, own), model in zip(point.users.items(), point.models, strict=True)

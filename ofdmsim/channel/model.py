@@ -267,6 +267,16 @@ class Channel:
     def astype(self, precision: type) -> "Channel":
         return replace(self, coefficients=self.coefficients.astype(precision, copy=False))
 
+    def mean_response(self) -> ComplexArray:
+        """Over each symbol, with the offset's turn: (trial, symbol, rx, tx, subcarrier)."""
+        size, offsets = self.basis.shape[1], np.unique(self.cfo, return_inverse=True)
+        means = (cfo_ramp(offsets[0], size) @ self.basis.T / size)[
+            offsets[1].reshape(self.cfo.shape)
+        ]
+        gains = self.coefficients @ means[..., None].astype(np.result_type(self.coefficients, 1j))
+        steady = replace(self, coefficients=gains, basis=np.ones((1, size)))
+        return steady.response().spectra[..., 0, :]
+
     def response(self, band: slice = WHOLE) -> Response:
         """On these subcarriers, in the precision of the coefficients."""
         if np.iscomplexobj(self.basis):

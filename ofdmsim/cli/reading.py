@@ -89,7 +89,11 @@ def export(
     result: ResultFile,
     kind: Annotated[
         str | None,
-        typer.Option("--format", metavar="csv|json|mat", help="Default: by the output, else csv."),
+        typer.Option(
+            "--format",
+            metavar="FORMAT",
+            help="csv, json, mat, latex or pgfplots. Default: by the output, else csv.",
+        ),
     ] = None,
     output: Annotated[
         Path | None,
@@ -104,12 +108,25 @@ def export(
     ] = False,
     force: Force = False,
 ) -> None:
-    """Write a result as CSV, JSON or a MATLAB file."""
+    """Write a result as CSV, JSON, a MATLAB file, a LaTeX table or a pgfplots figure."""
+    from ofdmsim.results import latex
     from ofdmsim.results.outputs import EXPORT, replacing, require_replaceable
+    from ofdmsim.results.panels import build_panel, stored_plots
     from ofdmsim.results.result_file import read_results
-    from ofdmsim.results.tables import FORMATS, export_grid, export_rows
+    from ofdmsim.results.tables import (
+        FORMATS,
+        export_grid,
+        export_rows,
+        footnote,
+        grid_columns,
+        own_figure,
+        sheet_columns,
+        shown_columns,
+    )
 
     suffix = output.suffix.lstrip(".").lower() if output else ""
+    if suffix in ("tex", "tikz"):
+        suffix = "pgfplots" if suffix == "tikz" or (kind or "").lower() == "pgfplots" else "latex"
     chosen = (kind or (suffix if suffix in FORMATS else "csv")).lower()
     if chosen not in FORMATS:
         raise InputError(f"--format {chosen}: unknown format; {suggestion(chosen, FORMATS)}")
@@ -120,7 +137,18 @@ def export(
     asked = at is not None or against is not None or best_of or max_bler is not None
     if asked and everything:
         raise InputError("--all writes every point, not an answer; remove it, or the other options")
-    if everything or not (asked or ((find := results._manifest.find) and len(find.levels) > 1)):
+    if chosen == "pgfplots":
+        if asked or everything:
+            raise InputError("pgfplots draws the scenario's `plots`; remove the other options")
+        panels = [build_panel(plot, {"": results}) for plot in stored_plots(results)]
+        content = latex.pgfplots(panels, own_figure(results).math)
+    elif chosen == "latex":
+        labels, figures = grid_columns(results, results.metrics)
+        columns = labels | figures if everything else shown_columns(results)
+        if asked:
+            columns = sheet_columns(_answer(results, at, against, best_of or [], None, max_bler))
+        content = latex.table(columns, footnote(results))
+    elif everything or not (asked or ((find := results._manifest.find) and len(find.levels) > 1)):
         content = export_grid(results, chosen)
     else:
         sheet = _answer(results, at, against, best_of or [], None, max_bler)
@@ -151,6 +179,12 @@ def plot(
     scenario: Annotated[
         Path | None, typer.Option("--plots", help="Draw the `plots` of this scenario file.")
     ] = None,
+    width: Annotated[
+        str | None, typer.Option(metavar="WIDTH", help="For print: column, page, or inches.")
+    ] = None,
+    math: Annotated[
+        bool, typer.Option("--math", help="Read $...$ in labels as mathematics.")
+    ] = False,
     force: Force = False,
 ) -> None:
     """Draw one result, or several on the same axes."""
@@ -159,16 +193,21 @@ def plot(
     from ofdmsim.results.panels import stored_plots
     from ofdmsim.results.provenance import inputs_of
     from ofdmsim.results.result_file import read_results
+    from ofdmsim.results.tables import own_figure
     from ofdmsim.scenario.schema import PlotSection
 
     runs = [read_results(path) for path in results]
     plots = [PlotSection(y=[name]) for name in metric or ()]
     inputs, digests = list(results), {d for run in runs for d in run._manifest.digests}
+    look = {}
     if scenario:
         loaded = open_scenario(scenario, None)
+        if given := loaded.points[0].settings.figure:
+            look = given.model_dump(exclude_defaults=True)
         plots += loaded.points[0].settings.plots
         inputs += inputs_of(loaded)
-    figure = draw(runs, plots or stored_plots(runs[0]))
+    look |= {key: value for key, value in {"width": width, "math": math}.items() if value}
+    figure = draw(runs, plots or stored_plots(runs[0]), own_figure(runs[0], **look))
     stem = results[0].stem + ("-compared" if len(runs) > 1 else "")
     paths = output or [results[0].with_name(stem + suffix) for suffix in FIGURE_SUFFIXES]
     for path in paths:

@@ -37,7 +37,10 @@ def generate(
     force: Force = False,
     no_gains: Annotated[
         bool,
-        typer.Option("--no-gains", help="Leave out the true gains, which are most of the file."),
+        typer.Option("--no-gains", help="Leave out the true gains."),
+    ] = False,
+    sampled_gains: Annotated[
+        bool, typer.Option("--sampled-gains", help="Write them sample by sample, which is large.")
     ] = False,
 ) -> None:
     """Write a scenario's frames as test vectors or a recording."""
@@ -54,7 +57,7 @@ def generate(
     if names_sigmf(output):
         record(frames.only_signal(loaded), output, loaded.name, loaded.to_yaml())
     else:
-        frames.generate(loaded, output, gains=not no_gains)
+        frames.write(loaded, output, gains=not no_gains, sampled=sampled_gains)
     print_written(written)
 
 
@@ -68,13 +71,12 @@ def receive(
 ) -> None:
     """Run a scenario's receivers on a frames file."""
     from ofdmsim.campaign.frames import receive as receive_frames
-    from ofdmsim.results.outputs import RECEIVED, require_replaceable
-    from ofdmsim.results.provenance import inputs_of
 
     loaded = open_signal(scenario, changes)
-    require_replaceable(output, RECEIVED, force, [frames, *inputs_of(loaded)])
     try:
-        report(receive_frames(loaded, frames, output, jobs), output)
+        report(
+            receive_frames(loaded, frames, output, jobs=jobs, force=force, progress=True), output
+        )
     except ReceiverError as error:
         report_partial(error, output)
         raise

@@ -97,19 +97,9 @@ def merge(
     force: Force = False,
 ) -> None:
     """Join the shards of one scenario."""
-    from ofdmsim.results.outputs import RESULT, require_replaceable, sole_writer
-    from ofdmsim.results.result_file import holds_more, merge_results, save_results
+    from ofdmsim.campaign.running import merge as merge_shards
 
-    merged, missing = merge_results(results)
-    require_replaceable(output, RESULT, force, results, merged._manifest.digests)
-    with sole_writer(output):
-        if not force and holds_more(output, merged):
-            raise InputError(f"{output}: holds trials that these files lack; --force discards them")
-        save_results(merged, output)
-    report(merged, output, Pictures(force, results))
-    if missing:
-        shards = ", ".join(f"{index}/{merged._manifest.shards}" for index in missing)
-        print(f"Warning: missing or unfinished shards: {shards}", file=sys.stderr)
+    report(merge_shards(results, output, force=force), output, Pictures(force, results))
 
 
 def check(

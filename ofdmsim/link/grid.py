@@ -4,6 +4,7 @@ A resource element is data, a known symbol (0 counts), or unused. A position cou
 own subcarriers, and a stream is one of its antennas.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
@@ -13,12 +14,20 @@ from numpy.random import Generator
 
 from ofdmsim.link.ofdm import Constellation
 from ofdmsim.link.spreading import Spreading
-from ofdmsim.numerics.arrays import BoolArray, ComplexArray, IntArray
+from ofdmsim.numerics.arrays import (
+    Array,
+    BoolArray,
+    ComplexArray,
+    IntArray,
+    RealArray,
+    distinct_trials,
+    each_trial,
+)
 
 Assignment = Literal["random", "interleaved", "contiguous"]
 PilotSequence = Literal["random", "orthogonal"]
 UNUSED = -1
-KEY = "P pilot, . data, o empty"  # to `sketch_grid`
+KEY = "P pilot, . data, + both, o empty"  # to `sketch_grid`
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +36,20 @@ class Pattern:
 
     known: BoolArray  # (symbol, stream, position)
     symbols: ComplexArray | None = None  # (transmission, symbol, stream, position), 0 on data
+    interference: RealArray | None = (
+        None  # (symbol, position): data that count as the pilots' noise
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class PilotDesign:
+    """The powers of pilots and data, over the strongest data's: (symbol, stream, position)."""
+
+    values: Callable[[ComplexArray], ComplexArray]  # the known symbols, from a trial's sequence
+    shares: RealArray  # the data's energy
+    overlaid: BoolArray  # the data that have a pilot on top
+    energy: float  # the mean of both together
+    digest: str = ""  # of a plug-in's design
 
 
 @dataclass(frozen=True)
@@ -75,6 +98,7 @@ class Waveform:
     pattern: Pattern | None = None
     spreading: Spreading | None = None  # of the data, around the pilots
     embedded_pilot: EmbeddedPilot | None = None  # if so, the pilots are spread with the data
+    design: PilotDesign | None = None
 
     @property
     def tx(self) -> int:
@@ -149,10 +173,55 @@ class Waveform:
 
     @property
     def element_energy(self) -> float:
-        """The mean over a user's resource elements. Only an embedded pilot moves it from 1."""
+        """The mean over a user's resource elements. Only a choice of pilots moves it from 1."""
         if self.embedded_pilot is None:
-            return 1.0
+            return self.design.energy if self.design else 1.0
         return (self.data_cells + self.user_tx * self.embedded_pilot.energy) / self.known.size
+
+    @cached_property
+    def is_superimposed(self) -> bool:
+        """Whether pilots lie on top of some data."""
+        return bool(self.design and self.design.overlaid.any())
+
+    @cached_property
+    def has_uneven_data(self) -> bool:
+        """Whether some data are weaker than others."""
+        return bool(self.design and (self.design.shares[~self.known] != 1).any())
+
+    @cached_property
+    def pilots_alone(self) -> "Waveform":
+        """As an estimator reads it that takes the data under the pilots for noise."""
+        if self.pilot_interference is not None:
+            return self
+        if self.embedded_pilot:
+            under = np.broadcast_to(1 - self.known.mean(), self.known.shape)
+        elif self.design and self.is_superimposed:
+            under = self.design.shares * self.design.overlaid.any(axis=1, keepdims=True)
+        else:
+            return self
+        plain = replace(self, embedded_pilot=None, spreading=None) if self.embedded_pilot else self
+        return plain.with_pattern(Pattern(self.known | (under > 0), None, under.sum(axis=1)))
+
+    @property
+    def pilot_interference(self) -> RealArray | None:
+        return self.pattern.interference if self.pattern else None
+
+    def on_subcarriers(self, values: Array, owner: IntArray, elsewhere: float = 0) -> Array:
+        """Each user's (symbol, stream, position) as (trial, symbol, tx, subcarrier)."""
+        layouts = distinct_trials(owner)
+        shape = (len(layouts), self.symbols, self.tx, self.subcarriers)
+        placed = np.full(shape, elsewhere, values.dtype)
+        for layout, user in np.ndindex(len(layouts), self.users):
+            antennas = slice(user * self.user_tx, (user + 1) * self.user_tx)
+            placed[layout, :, antennas][..., layouts[layout] == user] = values
+        return each_trial(placed, len(owner))
+
+    def data_amplitudes(self, owner: IntArray) -> RealArray | None:
+        """(trial, symbol, tx, subcarrier), and 1 off the data; None if all are 1."""
+        if not (self.design and self.has_uneven_data):
+            return None
+        amplitudes = np.where(self.known, 1, np.sqrt(self.design.shares)).astype(np.float32)
+        return self.on_subcarriers(amplitudes, owner, 1)
 
     @property
     def sample_power(self) -> float:
@@ -250,6 +319,8 @@ def sketch_grid(waveform: Waveform) -> list[str]:
     elements = np.where(waveform.known, "P", ".")
     if waveform.pattern and waveform.pattern.symbols is not None:
         elements[waveform.known & (waveform.pattern.symbols[0] == 0)] = "o"
+    if waveform.design:
+        elements[waveform.design.overlaid] = "+"
     width = 24 if waveform.user_tx <= 2 else 12
     return [
         f"{symbol:2}  " + "  ".join("".join(antenna[:width]) for antenna in row[:4])

@@ -129,15 +129,27 @@ class FrameSection(Options):
     pilot_shift: int | None = Field(None, ge=-65536, le=65536)
     """By how many subcarriers the pilots move from one such symbol to the next."""
     embedded_pilot: EmbeddedPilotSection | None = None
-    """Under OTFS, in place of all other pilots: an impulse and its guard, for `threshold`."""
+    """Under OTFS, in place of all other pilots: an impulse and its guard."""
+    pilot_boost_db: float | None = Field(None, ge=-30, le=30)
+    """The power of pilots and training over that of the data. The total energy stays."""
+    superimposed: float | None = Field(None, ge=0, le=0.99)
+    """This share of each data element's power is a known sequence; then no comb is the default."""
+    pilots_from: str | None = Field(None, pattern=":")
+    """`module:Class` of an `ofdmsim.Pilots`, whose design replaces all other pilots."""
+    pilot_options: dict[str, Any] | None = None
+    """The options of that class."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self.at_most_one("pilot_spacing", "pilots")
         of_comb = ("pilot_spacing", "pilots", "pilot_sequence", "pilot_symbols", "pilot_shift")
-        for key in ("training_symbols", *of_comb) if self.embedded_pilot else ():
+        self.at_most_one("embedded_pilot", "pilots_from")
+        sole = "the embedded pilot" if self.embedded_pilot else self.pilots_from
+        for key in ("training_symbols", *of_comb, "pilot_boost_db", "superimposed") if sole else ():
             if getattr(self, key) not in (None, 0, "random"):
-                raise SettingError("the embedded pilot replaces all others; remove this key", key)
+                raise SettingError(f"{sole} replaces all others; remove this key", key)
+        if self.pilot_options and not self.pilots_from:
+            raise InapplicableError("belongs to a class in pilots_from; add that", "pilot_options")
         if self.training_symbols > self.symbols:
             raise SettingError(
                 f"{self.training_symbols} is more than frame.symbols ({self.symbols}), which "

@@ -125,6 +125,7 @@ class Frames:
     known: BoolArray  # (trial, symbol, tx, subcarrier): training and pilots
     owner: IntArray  # (trial, subcarrier): a user, or UNUSED
     labels: IntArray | None = None  # like `symbols`: the bits of the data, if they are known
+    superimposed: ComplexArray | None = None  # like `symbols`: the pilots on top of the data
 
     @cached_property
     def pilots(self) -> ComplexArray:
@@ -137,14 +138,17 @@ class Frames:
 
     def elements(self, waveform: Waveform) -> ComplexArray:
         """What the resource elements carry."""
-        if waveform.spreading is None:
-            return self.symbols
-        elements = np.empty_like(self.symbols)
-        for trial, owner in enumerate(self.owner):
-            members = waveform.spread_elements(waveform.occupied(owner) & ~self.known[trial], owner)
-            blocks = SpreadingBlocks(waveform.spreading, members, owner)
-            elements[trial] = blocks.spread(self.symbols[trial])
-        return elements
+        elements = self.symbols
+        if waveform.spreading is not None:
+            elements = np.empty_like(self.symbols)
+            for trial, owner in enumerate(self.owner):
+                data = waveform.occupied(owner) & ~self.known[trial]
+                members = waveform.spread_elements(data, owner)
+                blocks = SpreadingBlocks(waveform.spreading, members, owner)
+                elements[trial] = blocks.spread(self.symbols[trial])
+        if (amplitudes := waveform.data_amplitudes(self.owner)) is not None:
+            elements = np.where(self.known, elements, elements * amplitudes)
+        return elements if self.superimposed is None else elements + self.superimposed
 
 
 def transmit(
@@ -168,6 +172,7 @@ def transmit(
 
     symbols: Array = np.zeros((trials, *shape), precision)
     labels = np.zeros(symbols.shape, np.uint8)
+    superimposed = np.zeros_like(symbols) if waveform.is_superimposed else None
     known = np.zeros((len(assigned), *shape), bool)
     owner = np.full((len(assigned), waveform.subcarriers), UNUSED)
     points: Array = constellation.points.astype(precision)
@@ -189,10 +194,16 @@ def transmit(
                 values = _pilots(waveform, pilots[trial].take(places))
             else:
                 values = fixed[transmission]
+            if waveform.design:
+                values = waveform.design.values(values)
+            if superimposed is not None:
+                superimposed[trial].reshape(-1)[places] = values * ~waveform.known
             frame = symbols[trial].reshape(-1)
             labels[trial].reshape(-1)[of_data], frame[of_data] = sent, points.take(sent)
             frame[of_pilots] = values[waveform.known]
-    return Frames(symbols, each_trial(known, trials), each_trial(owner, trials), labels)
+    return Frames(
+        symbols, each_trial(known, trials), each_trial(owner, trials), labels, superimposed
+    )
 
 
 def _pilots(waveform: Waveform, drawn: IntArray) -> ComplexArray:

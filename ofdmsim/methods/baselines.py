@@ -269,6 +269,8 @@ class _Eigenbeams:
             noise = np.take_along_axis(self.noise[:, :, None], places, -1)
         symbols = each_trial(self.streams.T @ distinct_trials(pilots.symbols), len(heard))
         shares = noise[..., None, :] / pilots.noise_variance
+        if np.ndim(pilots.noise_shares):  # the data under the pilots arrive as the signal does
+            shares = shares + self.rx_powers[..., None, None, None] * (pilots.noise_shares - 1)
         return replace(
             pilots, received=received.reshape(heard.shape), symbols=symbols, noise_shares=shares
         )
@@ -422,6 +424,7 @@ class Perfect(Estimator):
     estimated_parts: ClassVar[tuple[str, ...]] = ()
     feeds_back_decisions: ClassVar[bool] = False
     reads_grid_pilots: ClassVar[bool] = False
+    reads_pilots_alone: ClassVar[bool] = False
 
     def secrets(self) -> frozenset[Secret]:
         return frozenset({"gains", "cfo", "intrusion"})

@@ -148,6 +148,7 @@ class Threshold(Estimator):
     estimated_parts: ClassVar[tuple[str, ...]] = ()
     feeds_back_decisions: ClassVar[bool] = False
     reads_grid_pilots: ClassVar[bool] = False
+    reads_pilots_alone: ClassVar[bool] = False
 
     sigmas: float = Field(3.0, ge=0, le=100)
     """A bin is kept if it exceeds so many standard deviations of the noise."""

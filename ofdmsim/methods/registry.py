@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Generic, TypeVar
 
 from ofdmsim.errors import SettingError, canonical, suggestion
+from ofdmsim.link.pilot_design import Pilots
 from ofdmsim.receiver.interface import Bound, Estimator
 from ofdmsim.receiver.plug_ins import import_current, in_use
 from ofdmsim.receiver.records import Detector
@@ -117,3 +118,4 @@ BOUNDS = Registry(
         "matched_filter": "methods.baselines:MatchedFilter",
     },
 )
+PILOTS = Registry("pilot design", Pilots, {})

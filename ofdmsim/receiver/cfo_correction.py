@@ -41,7 +41,14 @@ from ofdmsim.receiver.offset_search import (
     offsets_per_antenna,
     pool,
 )
-from ofdmsim.receiver.pilots import Modes, ici_power, leading_modes, pilot_regressors, read_pilots
+from ofdmsim.receiver.pilots import (
+    Modes,
+    ici_power,
+    interference_on_pilots,
+    leading_modes,
+    pilot_regressors,
+    read_pilots,
+)
 from ofdmsim.receiver.records import Detector, Estimate, Observation, Secret
 
 MOST_SYMBOLS = 64  # that a search reads
@@ -332,7 +339,7 @@ def _add_block(
 ) -> None:
     """Add to `forms` (trial, rx, lag, shape, shape) some symbols' likelihood of one offset."""
     model, count = observation.model, len(block)
-    others = band_power(model) * (1 - antennas.mean())
+    others = band_power(model) * (1 - antennas.mean()) + interference_on_pilots(model)
     noise = model.noise_variance + ici_power(model) + modes.residual * band_power(model) + others
     in_time = symbol_covariance(model.fading, np.ptp(block) + 1)
     in_time = in_time[np.ix_(block - block[0], block - block[0])]

@@ -4,6 +4,7 @@ The checks name a mistake where it is made, and stop a diverged receiver before 
 values become results. docs/plugins.md describes the interface for users.
 """
 
+import re
 from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import replace
@@ -25,9 +26,10 @@ from ofdmsim.receiver.records import (
     Observation,
     Secret,
     Snapshot,
+    Trace,
     Truth,
 )
-from ofdmsim.receiver.scoring import Errors
+from ofdmsim.receiver.scoring import Errors, is_reserved
 
 _LARGEST = 1e15  # signals have unit power; the square of this still fits single precision
 _NUMERIC = "biufc"  # numpy's kinds of dtype
@@ -52,6 +54,7 @@ class Estimator(Options):
     )
     feeds_back_decisions: ClassVar[bool] = True  # it calls the detector, and without priors
     reads_grid_pilots: ClassVar[bool] = True  # so an embedded pilot is of no use to it
+    reads_pilots_alone: ClassVar[bool] = True  # so it takes the data under any pilots for noise
 
     def secrets(self) -> frozenset[Secret]:
         """The parts of the truth that a genie needs in `observation.revealed`."""
@@ -185,8 +188,41 @@ def check_estimate(estimate: object, observation: Observation, name: str) -> Non
         axes = {"trial": trials, "symbol": 1 if steady else symbols, "subcarrier": size}
         _expect(who, "noise_covariance", covariance, axes | {"rx": rx, "other rx": rx})
     uncertainty = np.asarray(estimate.error_variance)
+    by_element = {"subcarrier": size} if uncertainty.ndim > 2 else {}
     given = uncertainty if uncertainty.dtype.kind in _NUMERIC else estimate.error_variance
-    _expect(who, "error_variance", given, frames if uncertainty.ndim else {})
+    _expect(who, "error_variance", given, {} if not uncertainty.ndim else frames | by_element)
+    if (uncertainty < 0).any():
+        raise InputError(f"{who} gave a negative error_variance")
+    for figure, values in estimate.metrics.items():
+        _expect_figure(who, figure, values, {"trial": trials})
+    for figure, trace in estimate.traces.items():
+        if not isinstance(trace, Trace):
+            own = {f"axis {i}": length for i, length in enumerate(np.shape(trace)[1:], start=1)}
+            _expect_figure(who, figure, trace, {"trial": trials} | own)
+
+
+def _expect_figure(who: str, name: str, values: object, axes: dict[str, int]) -> None:
+    if not (isinstance(name, str) and re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII)):
+        raise InputError(f"{who} named a figure {name!r}; use letters, digits and _")
+    if is_reserved(name):
+        raise InputError(f"{who} named a figure '{name}', which results use; choose another name")
+    _expect(who, name, values, axes)
+    if np.iscomplexobj(values):  # type: ignore[arg-type]
+        raise InputError(f"{who} gave a complex {name}; give its parts or its magnitude")
+
+
+def own_figures(estimate: Estimate, wanted: frozenset[str]) -> dict[str, Trace]:
+    """The traces that are wanted, and all plain arrays. Their axes are numbered from 0."""
+    figures: dict[str, Trace] = {}
+    every: dict[str, Any] = {**estimate.traces, **estimate.metrics}
+    for name, given in every.items():
+        if isinstance(given, np.ndarray):
+            axes = [f"{name}_axis{index or ''}" for index in range(given.ndim - 1)]
+            labels = map(np.arange, given.shape[1:])
+            figures[name] = Trace(given.astype(float), dict(zip(axes, labels, strict=True)))
+        elif name in wanted:
+            figures[name] = given
+    return figures
 
 
 def on_orthogonal_basis(estimate: Estimate) -> Estimate:

@@ -306,6 +306,7 @@ class FinishedSegment:
             channel = channel.astype(observation.received.dtype.type)
         response = channel.response(model.waveform.span if reads_band else WHOLE)
         plain = Snapshot.of(observation, symbols, response, model.noise_variance + error, trials)
+        error = error[..., model.waveform.band].min(axis=-1) if error.ndim > 2 else error
         self._ready, self._impulses = plain, None
         self._whitener: Whitener | None = None
         if told is not None or estimate.noise_covariance is not None:
@@ -318,7 +319,8 @@ class FinishedSegment:
             self._ready = ready = tuned(self._ready)
             spectrum = ready.spectrum
             if ready.response.is_steady and spectrum is None:
-                if told is None and self._whitener is None and not np.count_nonzero(channel.cfo):
+                as_received = told is None and self._whitener is None and not model.waveform.design
+                if as_received and not np.count_nonzero(channel.cfo):
                     chosen = observation.spectrum[trials].take(symbols, axis=1)
                     spectrum = chosen.reshape(ready.received.shape)
                 else:
@@ -399,7 +401,7 @@ def _with_margins(covariance: ComplexArray, span: slice, band: slice) -> Complex
     edge, own = whole[:, beside], covariance[:, places[beside]]
     louder = np.maximum(1 - edge.trace(0, 2, 3).real / own.trace(0, 2, 3).real, 0)
     whole[:, beside] = edge + louder[..., None, None] * own
-    return whole
+    return np.asarray(whole)
 
 
 def _inverse_root(covariance: ComplexArray) -> ComplexArray:

@@ -139,14 +139,26 @@ def read_pilots(observation: Observation, symbols: Iterable[int] | None = None) 
     noise = model.noise_variance + ici_power(model)
     for k in range(waveform.symbols) if symbols is None else symbols:
         is_known = np.take_along_axis(known[:, k].reshape(by_user).all(axis=3), own, -1)
-        places, spectrum = own[..., is_known.all(axis=(0, 1, 2))], observation.spectrum[:, k]
+        chosen = is_known.all(axis=(0, 1, 2))
+        places, spectrum = own[..., chosen], observation.spectrum[:, k]
         if len(places) == 1:
             received = spectrum.take(places[0, 0], axis=-1)
         else:
             received = np.take_along_axis(spectrum[:, :, None], places, -1)
         values = np.take_along_axis(sent[:, k].reshape(by_user), places[..., None, :], -1)
         frequency = places / size - 0.5
-        yield Pilots(received, each_trial(values, trials), each_trial(frequency, trials), noise)
+        shares: RealArray | float = 1.0
+        if (under := waveform.pilot_interference) is not None:
+            shares = 1 + model.user_powers[:, None, None] * under[k, chosen] / noise
+        symbols_and_places = each_trial(values, trials), each_trial(frequency, trials)
+        yield Pilots(received, *symbols_and_places, noise, shares)
+
+
+def interference_on_pilots(model: Model) -> float:
+    """The mean power of the data that lie under them."""
+    if (under := model.waveform.pilot_interference) is None:
+        return 0.0
+    return float(under[model.waveform.known.all(axis=1)].mean() * model.user_powers.mean())
 
 
 def symbol_mean(model: Model) -> Expansion:
@@ -173,7 +185,7 @@ def taps_are_orthogonal(model: Model) -> bool:
         patterns = [np.array(waveform.pilot_positions, int)]
         patterns += [np.arange(own)] if waveform.training_symbols else []
         phased = streams == 1 or waveform.pilot_sequence == "orthogonal"
-    if not (phased and waveform.has_plain_comb) or waveform.assignment_varies:
+    if not (phased and waveform.has_plain_comb) or waveform.assignment_varies or waveform.design:
         return False
     subcarriers = waveform.assign(np.random.default_rng(0))
     for places, user in product(patterns, subcarriers):
@@ -392,10 +404,10 @@ def residual_power(observation: Observation) -> RealArray:
 
 
 def leaves_residuals(model: Model) -> bool:
-    """Whether some symbol has more known resource elements than the fit has unknowns."""
+    """Whether some symbol has more clear pilots than the fit has unknowns."""
     waveform = model.waveform
     unknowns = waveform.user_tx * min(len(leading_modes(model).powers), waveform.user_subcarriers)
-    return bool(waveform.pilot_counts.max() > unknowns)
+    return bool(waveform.pilot_counts.max() > unknowns and not waveform.is_superimposed)
 
 
 # ---- Users whose pilots share symbols and subcarriers.

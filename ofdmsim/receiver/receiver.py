@@ -42,9 +42,9 @@ from ofdmsim.receiver.rounds import (
     detect_jointly,
     joint_model,
 )
-from ofdmsim.receiver.scoring import BLOCK_METRICS
+from ofdmsim.receiver.scoring import OF_DETECTION
 
-_SHARED_ARRAYS = ("received", "symbols", "known", "owner", "crosstalk")
+_SHARED_ARRAYS = ("received", "symbols", "known", "owner", "crosstalk", "superimposed")
 _WORTH_RETRYING = 0.05  # cancelled power on a user's subcarriers, over its noise: 0.2 dB
 _MISTUNED = 0.003  # the share of a user's power that an error of 0.03 in its offset leaves
 _WORST_LEAKS = (np.pi * np.maximum(abs(np.arange(-24, 25)), 1)) ** -2  # by the distance
@@ -92,6 +92,7 @@ class Receiver:
     decoder_rounds: int = 1
     detects: bool = True  # whether the estimator may call the detector itself
     disturbance: Disturbance | None = None
+    pilots_alone: bool = False  # whether the estimator takes the data under its pilots for noise
 
     def is_plug_in(self, role: str) -> bool:
         """`role` is `estimator` or `detector`."""
@@ -115,12 +116,12 @@ class Receiver:
                 "a genie that knows the live paths cannot assume others, nor a mean profile",
                 "assume",
             )
-        self.estimator.check(self._for_estimator(believed))
+        self.estimator.check(self.for_estimator(believed))
         if self.detector and model.waveform.data_subcarriers:
             self.detector.check(believed)
 
     def bytes_per_trial(self, model: Model) -> int:
-        believed = self._for_estimator(self.assume.nominal(self.told(model)))
+        believed = self.for_estimator(self.assume.nominal(self.told(model)))
         return self.assume.bytes_per_trial(model) + self.estimator.bytes_per_trial(believed)
 
     def receive(self, observation: Observation, truth: Truth) -> Estimate:
@@ -154,12 +155,20 @@ class Receiver:
     def believe(self, observation: Observation, truth: Truth) -> Observation:
         """The observation as the estimator gets it: with its genie's knowledge and its beliefs."""
         admitted = self.admit(observation, truth)
-        return replace(admitted, model=self.assume.believe(admitted))
+        if not admitted.model.waveform.is_superimposed:
+            return replace(admitted, model=self.assume.believe(admitted))
+        model = self.assume.believe(admitted.pilots_alone())
+        return replace(admitted, model=replace(model, waveform=admitted.model.waveform))
 
     def estimate(self, believed: Observation, truth: Truth) -> Estimate:
         if self.data_aided:
             assert truth.labels is not None
             estimate = self.estimator.estimate(believed.told(truth.labels), None)
+        elif self.pilots_alone:
+            estimate = self.estimator.estimate(believed.pilots_alone(), None)
+            # The channel's error multiplies the pilots as well as the data.
+            errors = estimate.error_variance * believed.model.waveform.element_energy
+            estimate = replace(estimate, error_variance=errors, symbols=None)
         else:
             decides = self.detects and believed.data.any()
             estimate = self.estimator.estimate(believed, self.detector if decides else None)
@@ -171,7 +180,7 @@ class Receiver:
     def detect(self, believed: Observation, estimate: Estimate) -> Estimate:
         """Detect and decode, as far as the estimator has not."""
         detector = self.detector if believed.data.any() else None
-        if detector is None or not believed.wants("ber", *BLOCK_METRICS):
+        if detector is None or not believed.wants(*OF_DETECTION):
             estimate = replace(estimate, symbols=None)
         elif believed.decoders and estimate.payload is None:
             estimate = decode_frames(detector, believed, estimate)
@@ -188,7 +197,9 @@ class Receiver:
             estimate = replace(estimate, cfo=None, predicted_cfo=None)
         return estimate
 
-    def _for_estimator(self, model: Model) -> Model:
+    def for_estimator(self, model: Model) -> Model:
+        if self.pilots_alone:
+            return replace(model, waveform=model.waveform.pilots_alone)
         return model.all_training() if self.data_aided else model
 
 
@@ -284,7 +295,7 @@ def _detect(
     group: list[User], seen: list[Observation], estimates: list[Estimate], others: list["_Sender"]
 ) -> list[Estimate]:
     receiver = group[0].receiver
-    detector = receiver.detector if seen[0].wants("ber", *BLOCK_METRICS) else None
+    detector = receiver.detector if seen[0].wants(*OF_DETECTION) else None
     detector = detector if estimates[0].payload is None else None
     if detector and others:
         tuning = np.concatenate([one.channel.cfo[0] for one in estimates], axis=-1).mean((0, 2))
@@ -347,7 +358,7 @@ def _among(own: Observation, others: Sequence[Observation]) -> Observation:
     mistuned = _MISTUNED * sum(band_power(m) for m in theirs if m.oscillator.sharing != "none")
     noise = model.noise_variance + sum(map(ici_power, [model, *theirs])) + mistuned
     taken = sum(power(one.symbols).sum(axis=2) * one.model.tx_powers.mean() for one in others)
-    crosstalk = taken * ~own.symbols.any(axis=2)
+    crosstalk: RealArray = np.asarray(taken) * ~own.symbols.any(axis=2)
     if own.crosstalk is not None:  # users beside it may be half a subcarrier off, and leak the most
         leaked = scipy.ndimage.convolve1d(own.crosstalk, _WORST_LEAKS, mode="wrap")
         crosstalk += np.where(model.waveform.filled(), leaked, own.crosstalk)

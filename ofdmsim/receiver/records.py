@@ -51,8 +51,19 @@ class Truth:
     payload: BitArray | None = None  # (trial, user, bit), if there is a code
     intrusion: Intrusion | None = None  # if there are interferers, DC or unequal antennas
 
+    @cached_property
+    def response(self) -> ComplexArray:
+        """The frequency response (trial, symbol, rx, tx, subcarrier), as its mean over a symbol.
+
+        It is the gain from a resource element to the same one in `Observation.spectrum`.
+        """
+        assert self.gains is not None
+        return self.gains.mean_response()
+
     def __getitem__(self, trials: slice) -> "Truth":
-        return Truth(**{k: v[trials] for k, v in vars(self).items() if v is not None})
+        return Truth(
+            *(None if (v := getattr(self, f.name)) is None else v[trials] for f in fields(self))
+        )
 
 
 @dataclass(frozen=True)
@@ -74,15 +85,27 @@ class Observation:
     # (trial, symbol, subcarrier): the power of senders on other resource blocks, if there are any
     crosstalk: RealArray | None = None
     only_scored: bool = False  # if so, nobody keeps the decisions or the payload of a failed block
+    superimposed: ComplexArray | None = None  # like `symbols`: the pilots on top of the data
 
     @classmethod
     def of(cls, received: ComplexArray, frames: Frames, model: Model) -> "Observation":
         """Keep only the known symbols of the frames."""
-        return cls(received, frames.pilots, frames.known, frames.owner, model)
+        return cls(
+            received,
+            frames.pilots,
+            frames.known,
+            frames.owner,
+            model,
+            superimposed=frames.superimposed,
+        )
 
     def wants(self, *metrics: str) -> bool:
         """Whether any of these metrics is asked for. Work for the others may be skipped."""
         return self.wanted_metrics is None or not self.wanted_metrics.isdisjoint(metrics)
+
+    def asks(self, metric: str) -> bool:
+        """Whether a metric is named that is computed only on request."""
+        return metric in (self.wanted_metrics or ())
 
     @cached_property
     def spectrum(self) -> ComplexArray:
@@ -106,6 +129,7 @@ class Observation:
             revealed=self.revealed[trials],
             decoders=self.decoders[trials],
             crosstalk=None if self.crosstalk is None else self.crosstalk[trials],
+            superimposed=None if self.superimposed is None else self.superimposed[trials],
         )
 
     def fresh_decoders(self) -> list[list[Decoder]]:
@@ -135,13 +159,26 @@ class Observation:
         return np.where(self.data, self.model.waveform.constellation.points[labels], self.symbols)
 
     def spread(self, symbols: ComplexArray) -> ComplexArray:
-        """From QAM symbols and pilots to resource elements; the identity without spreading."""
-        return Frames(symbols, self.known, self.owner).elements(self.model.waveform)
+        """From QAM symbols and pilots to resource elements, with any pilots that lie on top."""
+        frames = Frames(symbols, self.known, self.owner, superimposed=self.superimposed)
+        return frames.elements(self.model.waveform)
 
     def told(self, labels: IntArray) -> "Observation":
         """The same frames as if all their data were pilots."""
         elements = self.spread(self.with_data(labels))
-        return replace(self, symbols=elements, known=self.known | self.data)
+        return replace(self, symbols=elements, known=self.known | self.data, superimposed=None)
+
+    def pilots_alone(self) -> "Observation":
+        """The same frames as if the data under any pilots were noise."""
+        if (waveform := self.model.waveform.pilots_alone) is self.model.waveform:
+            return self
+        return replace(
+            self,
+            symbols=self.spread(self.symbols),
+            known=waveform.on_subcarriers(waveform.known, self.owner),
+            model=replace(self.model, waveform=waveform),
+            superimposed=None,
+        )
 
 
 @dataclass(frozen=True)
@@ -163,12 +200,13 @@ class Estimate:
     cfo: RealArray | None = None  # (trial, symbol, rx, tx)
     predicted_cfo: RealArray | None = None
     live: BoolArray | None = None  # (trial, symbol, rx, tx, path)
-    error_variance: RealArray | float = 0.0  # (trial, symbol): noise that its errors add
-    traces: Mapping[str, Trace] = field(default_factory=dict)
+    error_variance: RealArray | float = 0.0  # (trial, symbol[, subcarrier]): its errors' noise
+    traces: Mapping[str, Trace] = field(default_factory=dict)  # a plug-in may give plain arrays
     payload: BitArray | None = None  # (trial, user, bit); None: not decoded yet
     crc_ok: BoolArray | None = None  # (trial, user)
     # Of noise and interference, in place of the model's: (trial, symbol or 1, subcarrier, rx, rx).
     noise_covariance: ComplexArray | None = None
+    metrics: Mapping[str, RealArray] = field(default_factory=dict)  # its own figures: (trial,)
 
 
 @dataclass(frozen=True)
@@ -226,8 +264,11 @@ class Snapshot:
         noise_variance: RealArray | float,
         trials: slice = WHOLE,
     ) -> "Snapshot":
-        """One symbol, or several symbols, of each trial; the batch runs over both."""
-        batch, crosstalk = response.cfo.shape[:-2], observation.crosstalk
+        """One symbol, or several symbols, of each trial; the batch runs over both.
+
+        The noise may have one more axis than the batch, for the subcarriers.
+        """
+        batch = response.cfo.shape[:-2]
 
         def flat(values: Array) -> Array:
             return values.reshape(-1, *values.shape[len(batch) :])
@@ -239,16 +280,37 @@ class Snapshot:
                 return flat(distinct if len(distinct) == len(own) else distinct.repeat(len(own), 0))
             return flat(own[:, symbols])
 
-        return cls(
+        waveform, noise = observation.model.waveform, np.asarray(noise_variance)
+        crosstalk = None if observation.crosstalk is None else chosen(observation.crosstalk)
+        if noise.ndim > len(batch):  # what exceeds its least is like other senders' power
+            by_subcarrier, noise = flat(noise), noise[..., waveform.band].min(axis=-1)
+            more = np.maximum(by_subcarrier - noise.reshape(-1, 1), 0) * waveform.filled()
+            crosstalk = more if crosstalk is None else crosstalk + more
+        snapshot = cls(
             chosen(observation.received),
             chosen(observation.symbols),
             chosen(observation.data),
             observation.owner[trials].repeat(math.prod(batch[1:]), axis=0),
             Response(flat(response.spectra), response.basis, flat(response.cfo), response.band),
-            np.full(batch, noise_variance).ravel(),
-            observation.model.waveform,
-            crosstalk=None if crosstalk is None else chosen(crosstalk),
+            np.full(batch, noise).ravel(),
+            waveform,
+            crosstalk=crosstalk,
         )
+        design = observation.superimposed, waveform.data_amplitudes(observation.owner)
+        return snapshot.of_plain_qam(*(None if part is None else chosen(part) for part in design))
+
+    def of_plain_qam(
+        self, superimposed: ComplexArray | None, amplitudes: RealArray | None
+    ) -> "Snapshot":
+        """With superimposed pilots cancelled, and the data's amplitudes in the channel."""
+        plain, response = self, self.response
+        if superimposed is not None:
+            signal = response.apply(superimposed).astype(self.received.dtype, copy=False)
+            plain = replace(plain, received=self.received - signal, spectrum=None)
+        if amplitudes is not None:
+            spectra = response.spectra * amplitudes[:, None, :, None, response.band]
+            plain = replace(plain, response=replace(response, spectra=spectra))
+        return plain
 
     def __getitem__(self, items: Array | slice) -> "Snapshot":
         response = self.response

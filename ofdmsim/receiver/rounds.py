@@ -32,6 +32,7 @@ from ofdmsim.numerics.caching import remembered
 from ofdmsim.receiver.interface import Estimator
 from ofdmsim.receiver.noise import FinishedSegment
 from ofdmsim.receiver.records import Decisions, Detector, Estimate, Observation, Snapshot
+from ofdmsim.receiver.scoring import PAYLOAD_BER
 
 DECODER_ROUNDS = 50  # every receiver's default; the loop mostly ends far sooner
 _SETTLED = 0.01  # of the noise: a channel that moves less than this is final
@@ -344,7 +345,8 @@ def detect_frames(detector: Detector, observation: Observation, estimate: Estima
                     found = detector.detect(segment.snapshot(found))
                     symbols[trial, part] = found.symbols
         return replace(estimate, symbols=symbols)
-    noise = np.full((trials, count), observation.model.noise_variance + estimate.error_variance)
+    shape = (trials, count, *np.shape(estimate.error_variance)[2:])
+    noise = np.full(shape, observation.model.noise_variance + estimate.error_variance)
     for chunk in chunks(count, 4 * estimate.channel.response_bytes):
         if observation.data[:, chunk].any():
             response = estimate.channel[:, chunk].response()
@@ -357,7 +359,8 @@ def decode_frames(detector: Detector, observation: Observation, estimate: Estima
     """Each trial takes its own number of rounds."""
     model, symbols, payloads, passed = observation.model, [], [], []
     is_last_try = len(model.starts) == 1 and observation.crosstalk is None
-    options = observation.decoder_rounds, observation.only_scored and is_last_try
+    gives_up = observation.only_scored and is_last_try and not observation.asks(PAYLOAD_BER)
+    options = observation.decoder_rounds, gives_up
     for trials in _side_by_side(detector, observation, estimate):
         grid = Grid.of(observation, trials.start)
         each = [Decoders(own, grid, *options) for own in observation.decoders[trials]]
@@ -538,7 +541,7 @@ def _joint_estimate(users: Sequence[Observation], estimates: Sequence[Estimate])
         )
     return Estimate(
         Channel(whole.swapaxes(-1, -2), polynomials(terms, size), cfo),
-        error_variance=sum(np.asarray(estimate.error_variance) for estimate in estimates),
+        error_variance=sum(np.asarray(e.error_variance).T for e in estimates).T,  # type: ignore[union-attr]
         noise_covariance=covariance,  # type: ignore[arg-type]
     )
 

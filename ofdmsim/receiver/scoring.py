@@ -40,12 +40,19 @@ METRICS = {
     "papr_db": "Mean PAPR (dB)",
     "output_backoff_db": "Output back-off (dB)",
     "effective_sinr_db": "Effective SINR (dB)",
+    "nmse_db": "NMSE (dB)",
+    "payload_ber": "Payload bit error rate",
+    "receiver_ms": "Receiver CPU time (ms)",
 }
-EFFECTIVE_SINR = "effective_sinr_db"  # of the channel alone, and only if `metrics` lists it
+NMSE, PAYLOAD_BER, RECEIVER_MS = "nmse_db", "payload_ber", "receiver_ms"
+ON_REQUEST = ("effective_sinr_db", NMSE, PAYLOAD_BER, RECEIVER_MS)  # only if `metrics` lists them
+CHANNEL_ERROR, CHANNEL_POWER = "channel_error", "channel_power"  # whose ratio is the NMSE
+EFFECTIVE_SINR = "effective_sinr_db"  # of the channel alone
 PAPR, BACKOFF = TRANSMIT_METRICS = ("papr_db", "output_backoff_db")
 PAPR_CCDF = "papr_ccdf"
 EFFICIENCY = "spectral_efficiency"
 BLOCK_METRICS = ("bler", "residual_bler", "throughput", EFFICIENCY)  # of coded links
+OF_DETECTION = ("ber", PAYLOAD_BER, RECEIVER_MS, *BLOCK_METRICS)  # these need the detector
 REQUIRED_SNR = "required_snr_db"  # what a plot calls the answer of `find`
 TARGET = "target"  # the axis of that answer, if there are several
 COUNTS = ("bit_errors", "bits")
@@ -63,6 +70,8 @@ WEIGHTS = (
     "peak_efficiency",
     "peak_efficiency_by_user",
     "band_share_by_user",
+    CHANNEL_POWER,
+    f"{CHANNEL_POWER}_by_user",
 )
 
 # Of the first link, in the middle of each symbol. `trajectories` adds them all.
@@ -82,7 +91,7 @@ OPTIONAL_TRACES = (
         metric + form
         for form in (BY_SYMBOL, BY_SYMBOL + BY_USER)
         for metric in METRICS
-        if metric not in (*BLOCK_METRICS, BACKOFF, EFFECTIVE_SINR)
+        if metric not in (*BLOCK_METRICS, BACKOFF, *ON_REQUEST)
     ),
 )
 
@@ -93,14 +102,24 @@ def metric_of(name: str) -> str | None:
     return stem if stem in METRICS else None
 
 
+def is_reserved(name: str) -> bool:
+    """Whether results have a figure, a limit or an axis of this name."""
+    axes = ("trials", "trial", "receiver", "stop_reason", "made_by", "snr_db", "ebn0_db", "seed")
+    more = ("symbol", "user", "path", "row", "point_index", "receiver_index", "settings", "point")
+    own = (*COUNTS, *BLOCK_COUNTS, *WEIGHTS, *TRAJECTORIES, REQUIRED_SNR, PAPR_CCDF, *axes, *more)
+    groups = ("per_trial", "spare", "screening", "detected")
+    ends = ("_low", "_high", "_axis", BY_USER)
+    return bool(metric_of(name) or name in (*own, *groups) or name.endswith(ends))
+
+
 def is_fraction(name: str) -> bool:
     """Whether each trial's value is a share of many bits, links or symbols."""
-    return name == PAPR_CCDF or metric_of(name) in ("ber", "live_set_accuracy")
+    return name == PAPR_CCDF or metric_of(name) in ("ber", PAYLOAD_BER, "live_set_accuracy")
 
 
 def is_error(name: str) -> bool:
     """Whether it is an error, and so read on a logarithmic scale."""
-    return better_sign(name) < 0 and metric_of(name) not in TRANSMIT_METRICS
+    return better_sign(name) < 0 and metric_of(name) not in (*TRANSMIT_METRICS, NMSE, RECEIVER_MS)
 
 
 def better_sign(name: str) -> int:
@@ -118,11 +137,14 @@ def measure(estimate: Estimate, truth: Truth, observation: Observation) -> Error
         given = {name: g for name, g in stages.items() if g is not None and observation.wants(name)}
         if given:
             of_links |= _gain_errors(given, estimate.channel.basis, truth.gains)
-    if truth.gains is not None and observation.wants("mse_channel"):
+    if truth.gains is not None and observation.wants("mse_channel", NMSE):
         both = (estimate.channel, truth.gains)  # in double precision, as their overlaps cancel
-        on_band = (_on_band(channel.astype(complex), waveform.band) for channel in both)
+        on_band = [_on_band(channel.astype(complex), waveform.band) for channel in both]
         share = len(waveform.band) / waveform.subcarriers
         of_links["mse_channel"] = _response_error(*on_band) / share
+        if observation.asks(NMSE):
+            of_links[CHANNEL_ERROR] = of_links["mse_channel"]
+            of_links[CHANNEL_POWER] = _overlap(on_band[1], on_band[1]) / share
     if truth.cfo is not None and estimate.cfo is not None:
         of_links["mse_cfo"] = (estimate.cfo - truth.cfo) ** 2
         of_links["mae_cfo"] = np.abs(estimate.cfo - truth.cfo)
@@ -130,7 +152,12 @@ def measure(estimate: Estimate, truth: Truth, observation: Observation) -> Error
         of_links["mse_cfo_predicted"] = (estimate.predicted_cfo - truth.cfo) ** 2
     if truth.live is not None and estimate.live is not None:
         of_links["live_set_accuracy"] = (estimate.live == truth.live).all(axis=-1)
-    errors = {n: by_user(v, waveform.users) for n, v in of_links.items() if observation.wants(n)}
+    kept = [name for name in of_links if name not in METRICS or observation.wants(name)]
+    errors = {name: by_user(of_links[name], waveform.users) for name in kept}
+
+    if truth.payload is not None and estimate.payload is not None and observation.asks(PAYLOAD_BER):
+        wrong_share = (estimate.payload != truth.payload).mean(axis=-1)[:, None]
+        errors[PAYLOAD_BER] = wrong_share.repeat(waveform.symbols, axis=1)
 
     if truth.labels is not None and estimate.symbols is not None and observation.wants("ber"):
         wrong = np.bitwise_count(waveform.constellation.labels(estimate.symbols) ^ truth.labels)

@@ -9,11 +9,16 @@ from typing import TYPE_CHECKING, Any, Self
 from ofdmsim.errors import InputError
 from ofdmsim.results.answers import crossings
 from ofdmsim.results.result_file import read_results
-from ofdmsim.results.tables import footnote, grid_columns, headline, sheet_columns
+from ofdmsim.results.tables import (
+    footnote,
+    own_figure,
+    shown_columns,
+)
 from ofdmsim.results.trials import Averages
 from ofdmsim.scenario.schema import PlotSection
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_NOTEBOOK_ROWS = 200
@@ -53,13 +58,23 @@ class Results(Averages):
             sheet = sheet.best_of([best_of] if isinstance(best_of, str) else best_of, max_bler)
         return (sheet if against is None else sheet.against(against)).rows()
 
-    def plot(self, *panels: str | Mapping[str, Any]) -> "Figure":
-        """The scenario's figure; or a panel for each metric, or each entry as in `plots`."""
-        from ofdmsim.results.drawing import draw
+    def plot(
+        self,
+        *panels: str | Mapping[str, Any],
+        ax: "Axes | Sequence[Axes] | None" = None,
+        width: str | float | None = None,
+        math: bool | None = None,
+    ) -> "Figure":
+        """The scenario's figure; or a panel for each metric, or each entry as in `plots`.
+
+        `width` and `math` are as in `figure`. With `ax`, one for each panel, it draws on your axes.
+        """
+        from ofdmsim.results.drawing import draw, draw_on
         from ofdmsim.results.panels import stored_plots
 
         plots = [PlotSection.parse({"y": p} if isinstance(p, str) else p) for p in panels]
-        return draw([self], plots or stored_plots(self))
+        plots, look = plots or stored_plots(self), own_figure(self, width=width, math=math)
+        return draw([self], plots, look) if ax is None else draw_on(ax, self, plots, look)
 
     def to_xarray(self) -> Any:
         """Every array, as an `xarray.Dataset` with labelled axes."""
@@ -71,11 +86,7 @@ class Results(Averages):
         return xarray.Dataset(arrays, self.axes, {"name": self.name, "scenario": self.scenario})
 
     def _repr_html_(self) -> str:
-        if sheet := headline(self):
-            columns = sheet_columns(sheet)
-        else:
-            labels, figures = grid_columns(self, self.metrics)
-            columns = labels | figures
+        columns = shown_columns(self)
         rows = list(zip(*columns.values(), strict=True))
         caption = self.name
         if len(rows) > _MOST_NOTEBOOK_ROWS:

@@ -6,16 +6,21 @@ Figures are made for print, so curves differ in marker and dash as well as in co
 import io
 import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import matplotlib
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
+from matplotlib.rcsetup import cycler
+from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 
 from ofdmsim.channel.scene import Scattering, first_response, measure_scattering
@@ -42,10 +47,11 @@ from ofdmsim.results.panels import (
     choices_heading,
     literal,
 )
+from ofdmsim.results.tables import own_figure
 from ofdmsim.results.trials import Averages
 from ofdmsim.scenario.point import Point
 from ofdmsim.scenario.scenes import transmitters
-from ofdmsim.scenario.schema import PlotSection
+from ofdmsim.scenario.schema import FigureSection, PlotSection
 
 # Okabe and Ito's palette for colour blindness, with a wine red in place of its pale yellow.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#000000", "#E69F00", "#56B4E9", "#882255")
@@ -54,26 +60,48 @@ _DASHES = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)))
 _DENSE = 25  # points, beyond which intervals become a band and markers are thinned
 _MOST_IN_LEGEND = 16  # curves, beyond which each is named at its end
 _FLOOR = "highest floor that screening could miss"
-_NOTE_CHARACTERS = 70  # in a line under a panel
+_NOTE_CHARACTERS, _CHARACTERS_AN_INCH = 70, 16.5  # in a line under a panel
 _PANEL_INCHES = (4.3, 3.3)
 _ROW_INCHES = 0.17  # of the table of best settings
 _MOST_CURVES, _MOST_CHARACTERS = 12, 100  # a larger table is left to `show --best-of`
-_STYLE: Any = {"font.size": 9, "legend.fontsize": 8, "axes.titlesize": 9.5, "pdf.fonttype": 42}
+_SCREEN = {"font.size": 9, "legend.fontsize": 8, "axes.titlesize": 9.5, "pdf.fonttype": 42}
+_PRINT = _SCREEN | {"font.size": 8, "legend.fontsize": 7.5, "axes.titlesize": 8}
+_NARROWEST = 2.3  # inches, of a panel in print
+_LINES = {
+    "lines.linewidth": 1.2,
+    "lines.markersize": 4,
+    "grid.color": "0.85",
+    "grid.linewidth": 0.6,
+}
 
 Style = tuple[int, int]  # indices: of the colour and marker, and of the dash
 Styles = dict[tuple[str, str], Style]  # by receiver and variant
 
 
+def _style(ours: Mapping[str, Any]) -> AbstractContextManager[None]:
+    """Our settings, but for those that the user has changed from Matplotlib's own."""
+    wanted: Any = {"axes.prop_cycle": cycler(color=COLOURS)} | _LINES | dict(ours)
+    now, default = matplotlib.rcParams, matplotlib.rcParamsDefault
+    if now["font.size"] != default["font.size"]:  # the other sizes follow it
+        wanted = {
+            key: value for key, value in wanted.items() if "size" not in key or "lines" in key
+        }
+    return matplotlib.rc_context({k: v for k, v in wanted.items() if now[k] == default[k]})
+
+
 class _Figure(Figure):
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        """With fonts that journals accept."""
+        with _style({"pdf.fonttype": 42, "ps.fonttype": 42}):
+            super().savefig(*arguments, **options)
+
     def _repr_png_(self) -> bytes:
         """Lets a notebook show the figure, even if pyplot was never imported."""
-        with matplotlib.rc_context(_STYLE):
-            self.savefig(buffer := io.BytesIO(), format="png", dpi=110)
+        self.savefig(buffer := io.BytesIO(), format="png", dpi=110)
         return buffer.getvalue()
 
 
-def draw(runs: Sequence[Averages], plots: Sequence[PlotSection]) -> Figure:
-    """One panel for each plot. The same curve looks the same in all, and one legend serves."""
+def _panels(runs: Sequence[Averages], plots: Sequence[PlotSection]) -> tuple[list[Panel], Styles]:
     names = [results.name for results in runs]
     if len(set(names)) < len(names):
         names = [f"{name} #{index}" for index, name in enumerate(names, start=1)]
@@ -81,27 +109,40 @@ def draw(runs: Sequence[Averages], plots: Sequence[PlotSection]) -> Figure:
     panels = [build_panel(plot, dict(zip(prefixes, runs, strict=True))) for plot in plots]
     if not any(panel.curves for panel in panels):
         raise InputError(f"{runs[0].name}: nothing to plot; no receiver has the chosen metrics")
-    styles = _styles([curve for panel in panels for curve in panel.curves])
-    columns = 2 if len(panels) == 4 else min(3, len(panels))
-    rows = math.ceil(len(panels) / columns)
-    height = (3.8 if columns == 1 else _PANEL_INCHES[1] if rows < 3 else 2.0) * rows
-    width = max(5.4, _PANEL_INCHES[0] * columns)
+    return panels, _styles([curve for panel in panels for curve in panel.curves])
 
-    with matplotlib.rc_context(_STYLE):
+
+def draw(
+    runs: Sequence[Averages], plots: Sequence[PlotSection], look: FigureSection | None = None
+) -> Figure:
+    """One panel for each plot. The same curve looks the same in all, and one legend serves."""
+    (panels, styles), look = _panels(runs, plots), look or own_figure(runs[0])
+    columns, tables = (
+        2 if len(panels) == 4 else min(3, len(panels)),
+        list(map(_table_inches, panels)),
+    )
+    if width := look.inches:
+        columns = 1 if any(tables) else max(1, min(columns, int(width / _NARROWEST)))
+        rows = math.ceil(len(panels) / columns)
+        height = min(0.72 * width / columns, 2.7) * rows
+    else:
+        rows = math.ceil(len(panels) / columns)
+        height = (3.8 if columns == 1 else _PANEL_INCHES[1] if rows < 3 else 2.0) * rows
+        width = max(5.4, (6.4 if any(tables) else _PANEL_INCHES[0]) * columns)
+
+    with _style(_PRINT if look.inches else _SCREEN):
         figure = _Figure(layout="constrained")
         legend: dict[str, Line2D] = {}
-        tables = [_table_inches(panel) for panel in panels]
         grid: Any = figure.add_gridspec(rows, columns)
         for place, panel, inches in zip(grid, panels, tables, strict=False):
             if inches:
                 place, below = place.subgridspec(2, 1, height_ratios=[height / rows, inches])
                 _draw_choices(figure.add_subplot(below), panel, styles)
-            legend |= _draw_panel(figure.add_subplot(place), panel, styles)
+            legend |= _draw_panel(figure.add_subplot(place), panel, styles, width / columns)
         if _FLOOR in legend:  # after the curves
             legend[_FLOOR] = legend.pop(_FLOOR)
-        if any(tables):
-            width, height = max(width, 6.4 * columns), height + rows * max(tables)
-        entry_inches = 0.75 + 0.064 * max(map(len, legend), default=1)
+        points = FontProperties(size=matplotlib.rcParams["legend.fontsize"]).get_size_in_points()
+        entry_inches = points * (0.07 + 0.0078 * max(map(len, legend), default=1))
         legend_rows = math.ceil(len(legend) / max(1, int(width / entry_inches)))
         if legend:
             figure.legend(
@@ -111,9 +152,45 @@ def draw(runs: Sequence[Averages], plots: Sequence[PlotSection]) -> Figure:
                 ncols=math.ceil(len(legend) / legend_rows),
                 frameon=False,
                 handlelength=3.2,
+                columnspacing=1,
             )
-        figure.set_size_inches(width, height + 0.18 * legend_rows)
+        figure.set_size_inches(width, height + rows * max(tables) + points / 45 * legend_rows)
+        if look.math:
+            _read_as_math(figure)
     return figure
+
+
+def draw_on(
+    given: Axes | Sequence[Axes],
+    results: Averages,
+    plots: Sequence[PlotSection],
+    look: FigureSection,
+) -> Figure:
+    """On the user's axes, whose figure, size and fonts stay as they are."""
+    each: list[Axes] = list(np.ravel(np.array(given, object)))
+    if len(each) != len(plots):
+        raise InputError(f"ax has {len(each)} axes for {len(plots)} panel(s); name as many panels")
+    panels, styles = _panels([results], plots)
+    with _style({}):
+        for axes, panel in zip(each, panels, strict=True):
+            before, inches = axes.get_legend_handles_labels(), axes.bbox.width / axes.figure.dpi
+            legend = _draw_panel(axes, panel, styles, inches)
+            for label, line in legend.items():
+                line.set_label(label)
+            axes.legend([*before[0], *legend.values()], [*before[1], *legend])
+            if look.math:
+                _read_as_math(axes)
+    return cast(Figure, each[0].figure)
+
+
+def _read_as_math(artist: Artist) -> None:
+    """Undo `literal` in all its text."""
+    for text in (text for text in artist.findobj(Text) if r"\$" in text.get_text()):
+        text.set_text(label := text.get_text().replace(r"\$", "$"))
+        try:
+            text.get_window_extent()
+        except ValueError:
+            raise InputError(f"figure.math: the label '{label}' is not valid mathematics") from None
 
 
 def save_figure(figure: Figure, path: Path, kind: Kind = PLOT) -> None:
@@ -121,11 +198,11 @@ def save_figure(figure: Figure, path: Path, kind: Kind = PLOT) -> None:
     if form not in FigureCanvasBase.get_supported_filetypes():
         raise InputError(f"{path}: not a picture format; end the name in .png, .pdf or .svg")
     drawn = io.BytesIO()  # on a full disk, Matplotlib's own writing ends in other errors
-    with matplotlib.rc_context(_STYLE):
-        try:
-            figure.savefig(drawn, format=form, dpi=130, metadata=picture_metadata(kind, form))
-        except RuntimeError as error:  # such as a format that needs TeX
-            raise InputError(f"{path}: cannot be drawn: {error}") from None
+    dpi = max(130, round(700 / figure.get_figwidth()))
+    try:
+        figure.savefig(drawn, format=form, dpi=dpi, metadata=picture_metadata(kind, form))
+    except RuntimeError as error:  # such as a format that needs TeX
+        raise InputError(f"{path}: cannot be drawn: {error}") from None
     with replacing(path) as temporary:
         temporary.write_bytes(drawn.getvalue())
 
@@ -139,7 +216,7 @@ def _styles(curves: list[Curve]) -> Styles:
     return {pair: (index, index) for index, pair in enumerate(pairs)}
 
 
-def _draw_panel(axes: Axes, panel: Panel, styles: Styles) -> dict[str, Line2D]:
+def _draw_panel(axes: Axes, panel: Panel, styles: Styles, inches: float) -> dict[str, Line2D]:
     legend: dict[str, Line2D] = {}
     crowd: list[tuple[float, str, Line2D]] = []
     drawn: list[tuple[Curve, str, Line2D]] = []
@@ -167,14 +244,15 @@ def _draw_panel(axes: Axes, panel: Panel, styles: Styles) -> dict[str, Line2D]:
         span = " to ".join(dict.fromkeys(f"{high:.0e}" for high in (min(highs), max(highs))))
         notes.append(f"Screened: error floors below {span} could have been missed")
     _style_axes(axes, panel)
-    axes.set_ylim(axes.get_ylim())
-    for curve, _, line in drawn:
+    axes.set_ylim(*(panel.plot.y_limits or axes.get_ylim()))
+    for curve, _, line in drawn if panel.plot.intervals else ():
         _draw_limits(axes, curve, line)
     if panel.logarithmic:
         notes += _no_errors([(curve, label) for curve, label, _ in drawn])
     if notes:
         under: Any = {"xycoords": axes.xaxis.label, "textcoords": "offset points", "size": 7}
-        text = "\n".join(notes)
+        characters = min(_NOTE_CHARACTERS, int(inches * _CHARACTERS_AN_INCH))
+        text = "\n".join(textwrap.fill(note, characters) for note in notes)
         axes.annotate(text, (0.5, 0), (0, -3), ha="center", va="top", color="0.3", **under)
     if crowd:
         _name_at_ends(axes, crowd)
@@ -183,25 +261,30 @@ def _draw_panel(axes: Axes, panel: Panel, styles: Styles) -> dict[str, Line2D]:
 
 def _draw_curve(axes: Axes, curve: Curve, style: Style, panel: Panel) -> Line2D:
     look, dash = style
-    colour, x, dense = COLOURS[look % len(COLOURS)], _positions(curve), len(curve.x) > _DENSE
+    colour, x, dense = _colour(look), _positions(curve), len(curve.x) > _DENSE
     y = np.where(curve.y > 0, curve.y, np.nan) if panel.logarithmic else curve.y
     (line,) = axes.plot(
         x,
         y,
         color=colour,
         linestyle="none" if curve.x.dtype == object else _DASHES[dash % len(_DASHES)],
-        linewidth=1.2,
         marker=MARKERS[look % len(MARKERS)],
-        markersize=6 if dash % 2 else 4,  # coinciding curves show through the larger, hollow ones
+        # Coinciding curves show through the larger, hollow markers.
+        markersize=matplotlib.rcParams["lines.markersize"] * (1.5 if dash % 2 else 1),
         markerfacecolor="none" if dash % 2 else colour,
         markevery=(look % 4 * len(x) // 40, len(x) // 8) if dense else None,
     )
     # A far limit may leave the axes, but it must not stretch them.
-    limits = np.array([curve.low, curve.high])
+    limits = np.array([curve.low, curve.high] if panel.plot.intervals else [y, y])
     limits = np.clip(limits, y / 10, y * 10) if panel.logarithmic else limits
     axes.update_datalim([(0, limit) for limit in limits[np.isfinite(limits)]], updatex=False)
     axes.update_datalim([(place, 0) for place in np.asarray(line.get_xdata(False))], updatey=False)
     return line
+
+
+def _colour(index: int) -> Any:
+    colours = matplotlib.rcParams["axes.prop_cycle"].by_key().get("color", COLOURS)
+    return colours[index % len(colours)]
 
 
 def _draw_floor(axes: Axes, curve: Curve, line: Line2D) -> dict[str, Line2D]:
@@ -231,13 +314,13 @@ def _positions(curve: Curve) -> np.ndarray:
 
 def _style_axes(axes: Axes, panel: Panel) -> None:
     x_label = literal(panel.plot.x_label) if panel.plot.x_label else axis_label(panel.x_axis)
-    axes.set(xlabel=x_label, ylabel=panel.y_label)
+    axes.set(xlabel=x_label, ylabel=literal(panel.plot.y_label or "") or panel.y_label)
     for level in np.ravel([] if panel.plot.level is None else panel.plot.level):
         axes.axhline(level, color="0.35", linewidth=0.7, zorder=1)
     title = literal(panel.plot.title or "")
     if not title and panel.plot.best_of and not _table_inches(panel):  # else the table says it
         title = choices_heading(panel.plot.best_of)
-    axes.set_title(title)
+    axes.set_title(title or axes.get_title())
     if panel.logarithmic and any((curve.y > 0).any() for curve in panel.curves):
         axes.set_yscale("log")
     elif panel.logarithmic:
@@ -250,8 +333,8 @@ def _style_axes(axes: Axes, panel: Panel) -> None:
         axes.set_xscale("log")
     elif kinds == {"i"}:
         axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, steps=[1, 2, 5, 10]))
-    axes.grid(which="major", color="0.85", linewidth=0.6)
-    axes.grid(which="minor", axis="y", color="0.94", linewidth=0.4)
+    axes.grid(True, which="major")
+    axes.grid(True, which="minor", axis="y", alpha=0.4, linewidth=0.4)
     axes.set_axisbelow(True)
 
 
@@ -266,8 +349,8 @@ def _no_errors(curves: list[tuple[Curve, str]]) -> list[str]:
             entries.append(f"{listed} ({label})" if are_names else f"{label} at {listed}")
     if not entries:
         return []
-    lines = textwrap.wrap(f"No errors, so not drawn: {'; '.join(entries)}", _NOTE_CHARACTERS)
-    return lines if len(lines) <= 3 else ["Points without errors are not drawn"]
+    note = f"No errors, so not drawn: {'; '.join(entries)}"
+    return [note if len(note) <= 3 * _NOTE_CHARACTERS else "Points without errors are not drawn"]
 
 
 def _name_at_ends(axes: Axes, crowd: list[tuple[float, str, Line2D]]) -> None:
@@ -284,7 +367,7 @@ def _draw_choices(axes: Axes, panel: Panel, styles: Styles) -> None:
     """The table under a `best_of` panel, which names each curve's settings at each x."""
     columns, size = _columns(panel), 7
     for row, curve in enumerate(panel.curves):
-        colour = COLOURS[styles[curve.receiver, curve.variant][0] % len(COLOURS)]
+        colour = _colour(styles[curve.receiver, curve.variant][0])
         for place, choice in zip(map(columns.index, curve.x.tolist()), curve.choices, strict=True):
             axes.text(place, row, choice, color=colour, size=size, ha="center", va="center")
     names = [", ".join(filter(None, [literal(c.receiver), c.variant])) for c in panel.curves]
@@ -325,7 +408,7 @@ def draw_channels(point: Point, title: str, path: Path) -> None:
     scopes = point.scene.streams_of(streams)
     scopes += [streams.within(f"interferer {key[1]}") for key, _ in every[len(scopes) :]]
     with matplotlib.rc_context({"font.size": 9, "axes.titlesize": 9.5}):
-        figure = Figure((13, 0.4 + 3.4 * len(shown)), layout="constrained")
+        figure = _Figure((13, 0.4 + 3.4 * len(shown)), layout="constrained")
         rows = figure.subplots(len(shown), 3, squeeze=False)
         for row, (key, source), own in zip(rows, shown, scopes, strict=False):
             label = literal(f"{key[-2]}: ") if len(key) > 1 else ""

@@ -22,8 +22,11 @@ from ofdmsim.receiver.records import Trace
 from ofdmsim.receiver.scoring import (
     BLOCK_METRICS,
     BY_USER,
+    CHANNEL_POWER,
     EFFECTIVE_SINR,
     EFFICIENCY,
+    NMSE,
+    RECEIVER_MS,
     SCREENED,
     STRATUM,
     TRANSMIT_METRICS,
@@ -68,11 +71,15 @@ def interval_of(name: str, scores: Mapping[str, Trace]) -> Interval:
     (values, weights), units = _weighted(name, scores), _units(scores)
     strata = _Strata.of(scores)
     if (metric := metric_of(name)) not in BLOCK_METRICS:
+        weights = np.ones_like(values) if weights is None else weights
         if strata:
-            return strata.summarise(name, values)
-        if units is None:
-            return summarise(name, values)
-        return summarise(name, *_pooled(values, np.ones_like(values), units))
+            found = strata.summarise(name, values, weights)
+        else:
+            found = summarise(
+                name, *(values, weights) if units is None else _pooled(values, weights, units)
+            )
+        with np.errstate(divide="ignore"):
+            return Interval(*(10 * np.log10(found))) if metric == NMSE else found
     heaviest = 1.0
     if weights is not None:  # a block not yet seen may take every transmission, and be lost
         blocks = scores["blocks"].values if name == metric else 1
@@ -98,6 +105,8 @@ def influence_of(name: str, scores: Mapping[str, Trace]) -> RealArray:
     """
     values, weights = _weighted(name, scores)
     weights = np.ones_like(values) if weights is None else weights
+    if metric_of(name) == NMSE:  # in dB, to first order
+        values = values / _influence(values, weights)[0] * (10 / np.log(10))
     if strata := _Strata.of(scores):
         return strata.influence(values, weights)
     influence = _influence(values, weights)[1]
@@ -119,6 +128,8 @@ def _weighted(name: str, scores: Mapping[str, Trace]) -> tuple[RealArray, RealAr
         return np.nansum((means + each.sum() / each * errors) * shares.values, axis=1), None
     if metric in ("throughput", EFFICIENCY):
         return scores[name].values, scores[name.replace(metric, "transmissions")].values
+    if metric == NMSE:
+        return 10 ** (scores[name].values / 10), scores[name.replace(NMSE, CHANNEL_POWER)].values
     return scores[name].values, None
 
 
@@ -207,7 +218,12 @@ def summarise(name: str, values: RealArray, weights: RealArray | None = None) ->
 
 
 def _is_signed(name: str) -> bool:
-    return not is_fraction(name) and metric_of(name) in (None, *TRANSMIT_METRICS, EFFECTIVE_SINR)
+    return not is_fraction(name) and metric_of(name) in (
+        None,
+        *TRANSMIT_METRICS,
+        EFFECTIVE_SINR,
+        RECEIVER_MS,
+    )
 
 
 def _quantile_with(

@@ -15,8 +15,11 @@ from ofdmsim.receiver.scoring import (
     BACKOFF,
     BY_SYMBOL,
     BY_USER,
+    CHANNEL_ERROR,
+    CHANNEL_POWER,
     COUNTS,
     EFFICIENCY,
+    NMSE,
     PAPR,
     PAPR_CCDF,
     TRUE,
@@ -25,6 +28,7 @@ from ofdmsim.receiver.scoring import (
 
 Scores = dict[str, Trace]  # a plain figure is a trace with no further axes
 
+_LEAST_NMSE = 1e-30
 _LEVELS_DB = np.arange(161) / 10  # of the PAPR's CCDF
 
 
@@ -53,6 +57,9 @@ def _reduce(errors: Errors, axes: tuple[int, ...]) -> dict[str, RealArray]:
     }
     if "bits" in reduced:
         reduced["ber"] = ratio(reduced["bit_errors"], reduced["bits"])
+    if CHANNEL_ERROR in reduced:
+        normalised = ratio(reduced.pop(CHANNEL_ERROR), reduced[CHANNEL_POWER])
+        reduced[NMSE] = 10 * np.log10(np.maximum(normalised, _LEAST_NMSE))
     return reduced
 
 

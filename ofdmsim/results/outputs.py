@@ -323,6 +323,7 @@ def read_axes(dataset: h5py.Dataset, skip: int = 0) -> dict[str, Array]:
 
 
 RESULTS_FORMAT = "ofdmsim results"
+TEX_SIGNATURE = "% Written by ofdmsim"
 FRAMES_FORMAT = "ofdmsim frames"
 CHANNELS_COMMENT = b"channels measured by ofdmsim"  # of the ZIP archive
 # The longest 802.11 packet and its radiotap header. Capturing tools state a round number.
@@ -352,6 +353,8 @@ def _table(name: str, heading: bytes) -> Kind:
 def _is_export(path: Path) -> bool:
     """By its columns, in the layout that `export` gives each format."""
     head, names = _head(path), []
+    if head.startswith(TEX_SIGNATURE.encode()):
+        return True
     if head.startswith(b"MATLAB 5.0 MAT-file Platform"):  # MATLAB itself puts a comma there
         with suppress(Exception):  # SciPy's errors on a damaged file are of many types
             names = [name for name, *_ in scipy.io.whosmat(path)]

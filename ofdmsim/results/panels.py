@@ -100,6 +100,8 @@ def build_panel(plot: PlotSection, runs: dict[str, Averages]) -> Panel:
     x_axis = plot.x or _default_x(first, plot)
     curves = [c for prefix, quantity in quantities for c in _curves(plot, quantity, x_axis, prefix)]
     scale = plot.scale or ("log" if is_error(plot.y[0]) or plot.y[0] == PAPR_CCDF else "linear")
+    if scale == "log" and plot.y_limits and plot.y_limits[0] <= 0:
+        raise InputError("y_limits: a logarithmic axis needs limits above 0; or set scale: linear")
     if x_axis == TARGET and np.ptp(np.log10(first.axes[TARGET])) >= 1:  # error rates, as a rule
         plot = plot.model_copy(update={"x_scale": "log"})
     return Panel(curves, x_axis, first.label, scale == "log", plot)
@@ -229,11 +231,12 @@ def _default_x(quantity: _Quantity, plot: PlotSection) -> str:
         return own[0]
     free = [axis for axis in swept if isinstance(plot.where.get(axis, []), list)]
 
-    def rank(axis: str) -> tuple[bool, bool, int]:
-        count = len(quantity.axes[axis])
-        return axis in SNR_KEYS and count > 1, axis != TARGET and count > 1, count
+    def rank(axis: str) -> tuple[bool, ...]:
+        """Names get a curve each, unless nothing else varies."""
+        varies, is_numeric = len(quantity.axes[axis]) > 1, quantity.axes[axis].dtype != object
+        return axis in SNR_KEYS and varies, is_numeric and varies, axis != TARGET and varies
 
-    return max(free, key=rank, default="receiver")
+    return max(free, key=lambda axis: (*rank(axis), len(quantity.axes[axis])), default="receiver")
 
 
 def _curves(plot: PlotSection, quantity: _Quantity, x_axis: str, prefix: str) -> Iterator[Curve]:
@@ -330,6 +333,8 @@ _AXES = {
     "assume.fdT_std": ("Error in $f_d T$", ""),
     "assume.paths": ("Assumed paths", ""),
     "papr_level_db": ("PAPR", "dB"),
+    "frame.pilot_boost_db": ("Pilot boost", "dB"),
+    "frame.superimposed": ("Pilots' share of the power", ""),
     "code.rate": ("Code rate", ""),
     "particles": ("Particles", ""),
 }

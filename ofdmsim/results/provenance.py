@@ -22,7 +22,7 @@ from pydantic_core import to_jsonable_python
 
 from ofdmsim.channel.multipath import first_delay
 from ofdmsim.channel.train import Train
-from ofdmsim.methods.registry import DETECTORS, ESTIMATORS, Registry
+from ofdmsim.methods.registry import DETECTORS, ESTIMATORS, PILOTS, Registry
 from ofdmsim.numerics.arrays import Array
 from ofdmsim.options import Options
 from ofdmsim.receiver.cfo_correction import CfoCorrected
@@ -81,6 +81,8 @@ def maker_of(point: Point, label: str, plug_ins: Mapping[str, Parcel]) -> Maker:
     stages: Maker = {stage: {"revision": REVISIONS[stage]} for stage in stages_of(point, label)}
     if FILES in stages:
         stages[FILES]["sha256"] = file_digests(point.scene)
+    if (design := point.model.waveform.design) and design.digest:
+        stages["pilot_design"] = {"revision": 1, "sha256": [design.digest]}
     if label in point.bounds:
         return {"bound": {"revision": point.bounds[label].revision}} | stages
     receiver, maker = point.receivers[label], {}
@@ -196,13 +198,13 @@ def plug_ins_of(scenario: Scenario) -> dict[str, Parcel]:
 
 
 def plug_ins_in(points: Iterable[Point], folder: Path) -> dict[str, Parcel]:
-    named = {
-        receiver.settings[role]: registry
-        for point in points
-        for receiver in point.receivers.values()
-        for role, registry in ROLES.items()
-        if ":" in receiver.settings[role]
-    }
+    named: dict[str, Registry[Any]] = {}
+    for point in points:
+        if point.settings.frame.pilots_from:
+            named[point.settings.frame.pilots_from] = PILOTS
+        for receiver, (role, registry) in product(point.receivers.values(), ROLES.items()):
+            if ":" in receiver.settings[role]:
+                named[receiver.settings[role]] = registry
     return {
         name: Parcel.of(name, registry.find(name, folder), folder)
         for name, registry in named.items()

@@ -12,11 +12,14 @@ import numpy as np
 import scipy
 import yaml
 
+from ofdmsim.errors import InputError, SettingError
 from ofdmsim.numerics.arrays import Array
 from ofdmsim.receiver.scoring import (
     EFFECTIVE_SINR,
     EFFICIENCY,
     FLOORS,
+    NMSE,
+    RECEIVER_MS,
     SCREENED,
     TRANSMIT_METRICS,
     metric_of,
@@ -27,11 +30,11 @@ from ofdmsim.results.provenance import Maker, Manifest
 from ofdmsim.results.stopping import FLOOR, FOUND, NOT_NEEDED, STAYS_ABOVE, STAYS_BELOW, STEP
 from ofdmsim.results.trials import Averages
 from ofdmsim.scenario.receivers import NO_DETECTOR
-from ofdmsim.scenario.schema import PlotSection
+from ofdmsim.scenario.schema import FigureSection, PlotSection
 
 Columns = dict[str, list[str]]  # by heading
 Rows = list[dict[str, Any]]
-FORMATS = ("csv", "json", "mat")
+FORMATS = ("csv", "json", "mat", "latex", "pgfplots")
 
 _NO_CROSSING = {
     STAYS_ABOVE: "does not cross: stays above",
@@ -39,7 +42,9 @@ _NO_CROSSING = {
     FLOOR: "does not cross: has a floor",
 }
 _NOTES = {FOUND: "", STEP: "the SNR steps are too coarse", "max": "trials ran out"}
-_DECIMALS = {"throughput": 3, EFFICIENCY: 3} | dict.fromkeys([*TRANSMIT_METRICS, EFFECTIVE_SINR], 2)
+_DECIMALS = {"throughput": 3, EFFICIENCY: 3} | dict.fromkeys(
+    [*TRANSMIT_METRICS, EFFECTIVE_SINR, NMSE, RECEIVER_MS], 2
+)
 _SCREENED = (
     "Screened trials can miss errors that do not depend on the channel, at a rate of up to "
     "floor_high."
@@ -63,6 +68,15 @@ def own_plots(results: Averages) -> list[PlotSection]:
     return [PlotSection.parse(plot) for plot in yaml.safe_load(results.scenario).get("plots") or ()]
 
 
+def own_figure(results: Averages, **changes: Any) -> FigureSection:
+    """The scenario's, with those changes that are not None."""
+    given = yaml.safe_load(results.scenario).get("figure") or {}
+    try:
+        return FigureSection.parse(given | {k: v for k, v in changes.items() if v is not None})
+    except SettingError as error:
+        raise InputError(f"figure.{error}") from None
+
+
 def grid_columns(results: Averages, metrics: Sequence[str]) -> tuple[Columns, Columns]:
     """The labels and the figures of every cell, but for those that a search left out."""
     keys = [*results.dims("trials"), "trials", *[SCREENED] * (SCREENED in results)]
@@ -74,6 +88,14 @@ def grid_columns(results: Averages, metrics: Sequence[str]) -> tuple[Columns, Co
         if FLOORS.get(m, "") in results:
             figures[FLOORS[m]] = [_floor(row[FLOORS[m]]) for row in rows]
     return {key: [_label(row[key]) for row in rows] for key in keys}, figures
+
+
+def shown_columns(results: Averages) -> Columns:
+    """The answer that the scenario asks for, or else the whole grid."""
+    if sheet := headline(results):
+        return sheet_columns(sheet)
+    labels, figures = grid_columns(results, results.metrics)
+    return labels | figures
 
 
 def sheet_columns(sheet: Sheet) -> Columns:
@@ -112,6 +134,8 @@ def _mean(metric: str, figure: Limited) -> str:
     value, low, high = figure
     if math.isnan(value):
         return ""
+    if metric_of(metric) is None:  # a plug-in's own, of any sign and size
+        return f"{value:.4g}" + f" ±{(high - low) / 2:.2g}" * (high > low)
     decimals = _DECIMALS.get(metric_of(metric) or "")
     if value == 0 and not decimals and math.isfinite(high):
         return f"0 (<{high:.1e})"

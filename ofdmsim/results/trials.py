@@ -23,11 +23,13 @@ from ofdmsim.receiver.scoring import (
     EFFICIENCY,
     FLOORS,
     METRICS,
+    ON_REQUEST,
     SAMPLING,
     SCREENED,
     TRANSMIT_METRICS,
     UNIT,
     WEIGHTS,
+    is_reserved,
     metric_of,
 )
 from ofdmsim.results.intervals import Limited, floor_high, interval_of
@@ -346,8 +348,11 @@ class Averages:
 
     @property
     def metrics(self) -> list[str]:
-        """The metrics that apply to at least one receiver."""
-        return [metric for metric in METRICS if np.isfinite(self[metric]).any()]
+        """The metrics that apply to at least one receiver, and then the plug-ins' own."""
+        listed = self._manifest.points[0].get("traces", ())
+        plain = (name for name, axes in self._own_axes.items() if not axes and name not in listed)
+        names = (*METRICS, *(name for name in plain if not is_reserved(name)))
+        return [name for name in names if name in self._arrays and np.isfinite(self[name]).any()]
 
     @cached_property
     def axes(self) -> dict[str, Array]:
@@ -415,12 +420,13 @@ class Averages:
         traces = sorted(shown - {*METRICS})
         # Exports have their columns in this order, which other programs rely on: add at the end.
         arrays = sums(["trials"]) | averages(
-            m for m in METRICS if m not in (*BLOCK_METRICS, *TRANSMIT_METRICS, EFFECTIVE_SINR)
+            m for m in METRICS if m not in (*BLOCK_METRICS, *TRANSMIT_METRICS, *ON_REQUEST)
         )
         arrays |= averages(traces) | sums(COUNTS)
         arrays["stop_reason"] = np.array(self._reasons, object).reshape(arrays["trials"].shape)
         arrays |= averages(m for m in BLOCK_METRICS if m != EFFICIENCY) | sums(BLOCK_COUNTS)
         arrays |= averages([EFFICIENCY, *TRANSMIT_METRICS, EFFECTIVE_SINR])
+        arrays |= averages(m for m in ON_REQUEST if m in shown - {EFFECTIVE_SINR})
         if any(cell.screening for cell in self._manifest.cells()):
             arrays |= sums([SCREENED]) | {floor: empty(floor) for floor in FLOORS.values()}
         cells = {name: self._by_cell(values) for name, values in arrays.items()}

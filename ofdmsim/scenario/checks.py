@@ -23,10 +23,12 @@ from ofdmsim.receiver.scoring import (
     METRICS,
     OPTIONAL_TRACES,
     PAPR,
+    PAYLOAD_BER,
     REQUIRED_SNR,
     TARGET,
     TRAJECTORIES,
     TRUE,
+    is_reserved,
     metric_of,
 )
 from ofdmsim.scenario.idle import unread_keys
@@ -97,7 +99,7 @@ def _require_alternatives(keys: Sequence[str], sweep: Sweep) -> None:
 def _require_metric(name: str, points: Sequence[Point]) -> None:
     if name not in METRICS:
         raise SettingError(f"unknown metric '{name}'; {suggestion(name, METRICS)}")
-    if name in BLOCK_METRICS and not any(point.model.chain for point in points):
+    if name in (*BLOCK_METRICS, PAYLOAD_BER) and not any(point.model.chain for point in points):
         raise SettingError(f"'{name}' needs a code; add `code`, `nr` or `wifi`, or use ber")
     if "_cfo" in name and not any(own.cfo for p in points for own in p.users.values()):
         raise SettingError(f"'{name}' needs an offset; add `cfo`")
@@ -158,6 +160,10 @@ def check_plots(points: Sequence[Point], sweep: Sweep) -> None:
     for index, plot in enumerate(points[0].settings.plots):
         with under("plots", index):
             targets = {TARGET: levels} if REQUIRED_SNR in plot.y and len(levels) > 1 else {}
+            if any(r.is_plug_in("estimator") for r in points[0].receivers.values()):
+                offered |= {
+                    name: None for name in plot.y if not is_reserved(name)
+                }  # it may have it
             _check_axes(plot, list(offered), points[0].names, {**sweep, **targets})
             _check_answers(plot, points, sweep)
             if plot.x == EFFECTIVE_SINR:
@@ -286,6 +292,7 @@ def advice(points: Sequence[Point]) -> Advice:
 def _missed_offset(receiver: Receiver, source: Source) -> str | None:
     model, value = source.prior, source.cfo_value
     largest = model.oscillator.max or (0.0 if value is None else np.abs(value).max())
+    model = receiver.for_estimator(model) if receiver.pilots_alone else model
     estimator, reach = receiver.estimator, receiver.estimator.cfo_reach(model)
     if reach is None or largest <= reach:
         return uncorrected_offset(estimator, receiver.settings.get("cfo_correction"), model)

@@ -37,7 +37,7 @@ from ofdmsim.scenario.documents import (
 from ofdmsim.scenario.point import Point, build_point
 from ofdmsim.scenario.schema import SNR_KEYS
 
-_NOT_SWEPT = ("sweep", "plots", "extends", "find", "metrics")
+_NOT_SWEPT = ("sweep", "plots", "figure", "extends", "find", "metrics")
 _MOST_SEARCHED_POINTS = 250_000  # even one that is never visited has its place in the results
 
 
@@ -64,7 +64,9 @@ class Scenario:
         settings = [point.resolved() for point in self.built]
         for key, value in self.partial.items():
             settings = [with_value(own, key, value) for own in settings]
-        return write_yaml(settings, sweep=self.sweep, plots=plots)
+        figure = self.points[0].settings.figure
+        look = {"figure": figure.model_dump(exclude_defaults=True)} if figure else {}
+        return write_yaml(settings, sweep=self.sweep, plots=plots, **look)
 
 
 def load_scenario(

@@ -25,8 +25,8 @@ from ofdmsim.receiver.interface import Bound
 from ofdmsim.receiver.pilots import leaves_residuals
 from ofdmsim.receiver.receiver import Receiver, check_joint_detection
 from ofdmsim.receiver.scoring import (
-    EFFECTIVE_SINR,
     METRICS,
+    ON_REQUEST,
     OPTIONAL_TRACES,
     TRANSMIT_METRICS,
     metric_of,
@@ -49,8 +49,9 @@ PROCESS_BYTES = 180e6  # the interpreter and its libraries
 _BATCH_SYMBOLS = 1024
 _SIZES = (1, 2, 3, 4, 6, 8, 16, 32, 64)
 _SMALLEST_EFFICIENT = 8
+_OF_THE_WHOLE = {"sweep", "plots", "figure"}
 _NOT_OF_THE_SIGNAL: dict[str, Any] = dict.fromkeys(
-    ["snr_db", "ebn0_db", "receivers", "sweep", "plots"], True
+    ["snr_db", "ebn0_db", "receivers", *_OF_THE_WHOLE], True
 ) | {"interferers": {"__all__": {"inr_db", "sir_db"}}}
 
 
@@ -127,8 +128,8 @@ class Point:
         if settings.metrics:
             return frozenset(settings.metrics)
         if chooses or any(metric_of(name) in TRANSMIT_METRICS for name in settings.traces):
-            return frozenset(METRICS) - {EFFECTIVE_SINR}
-        return frozenset(METRICS) - {EFFECTIVE_SINR, *TRANSMIT_METRICS}
+            return frozenset(METRICS) - {*ON_REQUEST}
+        return frozenset(METRICS) - {*ON_REQUEST, *TRANSMIT_METRICS}
 
     @property
     def names(self) -> list[str]:
@@ -143,7 +144,7 @@ class Point:
 
     def resolved(self) -> dict[str, Any]:
         """Plain data, with every default filled in, from which `build_point` makes this again."""
-        data = self.settings.model_dump(mode="json", exclude_none=True, exclude={"sweep", "plots"})
+        data = self.settings.model_dump(mode="json", exclude_none=True, exclude=_OF_THE_WHOLE)
         data = without_implied(data, self.settings)
         return data | {"receivers": {name: r.settings for name, r in self.receivers.items()}}
 
@@ -157,7 +158,7 @@ def build_point(
     """
     settings = Settings.parse(data)
     users = settings_by_user(settings)
-    scene = build_scene(settings, users, build_formats(users, known), folder)
+    scene = build_scene(settings, users, build_formats(users, known, folder), folder)
     models = [source.prior for source in scene.sources.values()]
     if scene.first.chain and isinstance(settings.trials, TrialsSection):
         settings = settings.model_copy(update={"trials": settings.trials.for_coded_link()})
@@ -180,6 +181,8 @@ def build_point(
             for key in ("interferers", "radio", "users.each"):
                 if attrgetter(key)(settings):
                     raise SettingError(f"no bound is defined with {key}; remove that or the bound")
+            if models[0].waveform.is_superimposed or models[0].waveform.has_uneven_data:
+                raise SettingError("no bound is defined for this design of pilots; use `perfect`")
             bounds[name].check_source(scene.first)
             bounds[name].check(models[0])
             require_memory(scene, bounds[name].bytes_per_trial(models[0]))

@@ -39,7 +39,7 @@ def ranking_of(point: Point, metric: str, folder: Path) -> Callable[[range], Rea
     def at(snr_db: float) -> Point:
         settings = point.settings.model_copy(update={"snr_db": snr_db, "ebn0_db": None})
         users = settings_by_user(settings)
-        scene = build_scene(settings, users, build_formats(users, None), folder)
+        scene = build_scene(settings, users, build_formats(users, None, folder), folder)
         return replace(point, settings=settings, users=users, scene=scene)
 
     lowest, snr_db, highest = _TUNING_SNRS_DB

@@ -1,6 +1,7 @@
 """From a scenario's `receivers.NAME` section to a receiver, or to the reason why it cannot work."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -23,7 +24,14 @@ from ofdmsim.receiver.noise import RejectsInterference
 from ofdmsim.receiver.receiver import Disturbance, Receiver
 from ofdmsim.receiver.records import Detector
 from ofdmsim.receiver.rounds import DECODER_ROUNDS
-from ofdmsim.receiver.scoring import BLOCK_METRICS, EFFECTIVE_SINR, TRANSMIT_METRICS
+from ofdmsim.receiver.scoring import (
+    BLOCK_METRICS,
+    EFFECTIVE_SINR,
+    NMSE,
+    PAYLOAD_BER,
+    RECEIVER_MS,
+    TRANSMIT_METRICS,
+)
 
 DEFAULT_ESTIMATOR = "soft_ekf"
 NO_DETECTOR = "none"
@@ -103,7 +111,10 @@ def build_receiver(
     if detector and ":" in detector_name:
         detector = CheckedDetector(name=detector_name, inner=detector)
     corrects = settings.get("cfo_correction", estimator.ignores_cfo)
-    estimator = _with_cfo_correction(estimator, section, model) if corrects else estimator
+    is_built_in = ":" not in section.estimator and not section.data_aided
+    alone = is_built_in and estimator.reads_pilots_alone and model.waveform.is_superimposed
+    read = replace(model, waveform=model.waveform.pilots_alone) if alone else model
+    estimator = _with_cfo_correction(estimator, section, read) if corrects else estimator
     rounds = section.decoder_rounds or DECODER_ROUNDS
     settings |= {"decoder_rounds": rounds} if model.chain else {}
     assume = section.assume
@@ -120,7 +131,7 @@ def build_receiver(
     if disturbance is not None and not (chosen or estimator_class.handles_interference):
         told = Disturbance.of(disturbance, model)
     receiver = Receiver(
-        estimator, detector, section.data_aided, assume, settings, rounds, detects, told
+        estimator, detector, section.data_aided, assume, settings, rounds, detects, told, alone
     )
     receiver.check(model)
     return receiver
@@ -160,13 +171,20 @@ def _check_estimator(name: str, estimator: Estimator, detects: bool, model: Mode
     if model.waveform.embedded_pilot and estimator.reads_grid_pilots:
         raise SettingError(
             f"'{name}' needs pilots on the grid, and frame.embedded_pilot leaves none; use "
-            "estimator 'threshold'",
+            "estimator 'turbo' or 'threshold'",
             "estimator",
         )
     if model.waveform.spreading and detects and estimator.feeds_back_decisions:
         raise SettingError(
             f"'{name}' learns from QAM decisions on the resource elements, but here the symbols "
             "are spread; use turbo, lmmse or ls, or set data_aided",
+            "estimator",
+        )
+    reshaped = model.waveform.is_superimposed or model.waveform.has_uneven_data
+    if reshaped and detects and estimator.feeds_back_decisions:
+        raise SettingError(
+            f"'{name}' learns from plain QAM decisions, but here pilots lie on the data or change "
+            "their power; use turbo, lmmse or ls, or set data_aided",
             "estimator",
         )
 
@@ -194,13 +212,16 @@ def reported_metrics(receiver: Receiver, prior: Model) -> set[str]:
         parts -= {"gains", "predicted_gains", "live"}
     if "cfo" in secrets or prior.oscillator.sharing == "none":
         parts -= {"cfo", "predicted_cfo"}
-    metrics = {metric for part in parts for metric in _OF_PART[part]} | {EFFECTIVE_SINR}
+    metrics = {metric for part in parts for metric in _OF_PART[part]} | {
+        EFFECTIVE_SINR,
+        RECEIVER_MS,
+    }
     if not secrets >= {"gains", "cfo"}:
-        metrics.add("mse_channel")
+        metrics.update(["mse_channel", NMSE])
     if receiver.detector and prior.waveform.data_subcarriers:
         metrics.add("ber")
     if prior.waveform.data_subcarriers:
         metrics.update(TRANSMIT_METRICS)
     if prior.chain and (receiver.detector or plug_in):
-        metrics.update(BLOCK_METRICS)
+        metrics.update([*BLOCK_METRICS, PAYLOAD_BER])
     return metrics

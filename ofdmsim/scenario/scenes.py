@@ -32,14 +32,16 @@ from ofdmsim.channel.section import (
     build_channel,
 )
 from ofdmsim.channel.source import Source
-from ofdmsim.errors import Key, SettingError, under
+from ofdmsim.errors import InapplicableError, Key, SettingError, under
 from ofdmsim.link.grid import Pattern, Waveform, usable_subcarriers
 from ofdmsim.link.ldpc import chain_at_rate
 from ofdmsim.link.nr.section import NrSection
 from ofdmsim.link.nr.shared_channel import PRB_SUBCARRIERS, SharedChannel, known_elements
 from ofdmsim.link.ofdm import BITS, Constellation, Precoder
-from ofdmsim.link.sections import DEFAULT_PILOT_SPACING, build_spreading
+from ofdmsim.link.pilot_design import with_levels, with_plug_in
+from ofdmsim.link.sections import DEFAULT_PILOT_SPACING, FrameSection, build_spreading
 from ofdmsim.link.transmitter import Format
+from ofdmsim.methods.registry import PILOTS
 from ofdmsim.numerics.arrays import COMPLEX_BYTES, BoolArray
 from ofdmsim.options import Options, require_label
 from ofdmsim.scenario.schema import Settings
@@ -52,7 +54,7 @@ _GRIDS_OF_STREAM, _GRIDS_OF_MESSAGES, _BANDED_DIAGONALS = 5, 4, 5
 _FREE_KEYS = {
     "ofdm": ("subcarriers", "carrier_hz", "spreading"),
     "antennas": ("rx", "rx_array", "tx_array"),
-    "frame": ("warmup_symbols",),
+    "frame": ("warmup_symbols", "superimposed"),
     "users": ("powers_db", "each"),
 }
 _SECTIONS: dict[str, type[Options]] = {
@@ -75,10 +77,11 @@ def build_scene(
     snr_db = settings.snr_db
     if snr_db is None:
         snr_db = settings.ebn0_db + 10 * np.log10(sent.bits_per_symbol)
-    if sent.waveform.embedded_pilot:  # its energy counts towards Es or Eb
-        energy, grid = sent.waveform.element_energy, sent.waveform
-        energy *= grid.known.size / grid.data_cells if settings.snr_db is None else 1
-        snr_db -= 10 * np.log10(energy)
+    # Data symbols have unit energy, and a choice of pilots counts towards Es or Eb.
+    grid, over_noise_db = sent.waveform, snr_db
+    if grid.embedded_pilot and settings.snr_db is None:
+        over_noise_db -= 10 * np.log10(grid.known.size / grid.data_cells)
+    snr_db = over_noise_db - 10 * np.log10(grid.element_energy)
     with under("radio"):
         clock_error = radio.clock_error(sent.waveform)
     around = Surroundings(
@@ -102,7 +105,9 @@ def build_scene(
     for label, section in sorted((settings.interferers or {}).items()):
         with under("interferers", label):
             wanted = list(sources.values())
-            interferers[label] = section.build(wanted, around, carrier, snr_db, bool(settings.nr))
+            interferers[label] = section.build(
+                wanted, around, carrier, over_noise_db, bool(settings.nr)
+            )
     scene = _deal_stretches(Scene(sources, interferers, receiver))
     if not (receiver.image or receiver.converter):
         return scene
@@ -177,12 +182,14 @@ def _place(label: str) -> tuple[str, ...]:
 # ---- What is sent: one of our own grids, or a standard's.
 
 
-def build_formats(users: Mapping[str, Settings], known: BoolArray | None) -> dict[str, Format]:
+def build_formats(
+    users: Mapping[str, Settings], known: BoolArray | None, folder: Path | None
+) -> dict[str, Format]:
     """Each user's format, with pilots for as many transmissions as any of them may make."""
     formats = {}
     for label, own in users.items():
         with under(*_place(label)):
-            formats[label] = build_format(own, known)
+            formats[label] = build_format(own, known, folder)
     most = max(len(sent.starts) for sent in formats.values())
     for label, own in users.items():
         if len(formats[label].starts) < most:
@@ -191,18 +198,23 @@ def build_formats(users: Mapping[str, Settings], known: BoolArray | None) -> dic
     return formats
 
 
-def build_format(settings: Settings, known: BoolArray | None = None) -> Format:
+def build_format(
+    settings: Settings, known: BoolArray | None = None, folder: Path | None = None
+) -> Format:
     """`known` (symbol, stream, position) replaces the frame's pilots, unless a standard's apply."""
     if name := settings.standard:
-        given = "subcarriers" in settings.ofdm.model_fields_set
+        size = (
+            settings.ofdm.subcarriers if "subcarriers" in settings.ofdm.model_fields_set else None
+        )
+        if share := settings.frame.superimposed:
+            return _with_spreading(_without_dmrs(settings, size, share), settings)
         with under(name):
-            sent: Format = getattr(settings, name).build(
-                settings.ofdm.subcarriers if given else None
-            )
+            sent: Format = getattr(settings, name).build(size)
         _refuse_contradictions(settings, name, sent)
         return _with_spreading(sent, settings)
-    waveform = _build_waveform(settings)
-    if known is not None and (known != waveform.known).any() and not waveform.embedded_pilot:
+    waveform = _with_pilot_design(_build_waveform(settings), settings.frame, folder)
+    is_fixed = waveform.embedded_pilot or waveform.design
+    if known is not None and (known != waveform.known).any() and not is_fixed:
         waveform = waveform.with_pattern(Pattern(known))
     if settings.code is None:
         return Format(waveform)
@@ -230,7 +242,10 @@ def _build_waveform(settings: Settings) -> Waveform:
             "users",
             "subcarriers" if users.subcarriers else "count",
         )
-    if frame.pilots is None:
+    has_comb = frame.pilot_spacing or frame.pilot_symbols or not frame.superimposed
+    if frame.pilots is None and not has_comb:
+        pilots = np.arange(0)
+    elif frame.pilots is None:
         pilots = np.arange(0, own, min(own, frame.pilot_spacing or DEFAULT_PILOT_SPACING))
     elif frame.pilots <= own:
         pilots = np.arange(frame.pilots) * own // max(1, frame.pilots)
@@ -258,6 +273,35 @@ def _build_waveform(settings: Settings) -> Waveform:
     _require_frame_memory(waveform, antennas.rx)
     with under("frame", "embedded_pilot"):
         return frame.embedded_pilot.embed_in(waveform) if frame.embedded_pilot else waveform
+
+
+def _with_pilot_design(waveform: Waveform, frame: FrameSection, folder: Path | None) -> Waveform:
+    if frame.pilots_from:
+        with under("frame", "pilots_from"):
+            kind = PILOTS.find(frame.pilots_from, folder)
+        with under("frame", "pilot_options"):
+            pilots = kind.parse(frame.pilot_options or {})
+        with under("frame", "pilots_from"):
+            return with_plug_in(waveform, pilots, frame.pilots_from)
+    if frame.pilot_boost_db or frame.superimposed:
+        return with_levels(waveform, frame.pilot_boost_db or 0, frame.superimposed or 0)
+    return waveform
+
+
+def _without_dmrs(settings: Settings, size: int | None, share: float) -> Format:
+    """An NR slot in which superimposed pilots take the place of the DM-RS."""
+    if not settings.nr or settings.users.each:
+        raise SettingError(
+            "needs a grid of your own, or `nr` with one user", "frame", "superimposed"
+        )
+    if settings.nr.dmrs.additional_position is not None:
+        said = "superimposed pilots replace the DM-RS; remove this key"
+        raise InapplicableError(said, "nr", "dmrs", "additional_position")
+    with under("nr"):
+        sent = settings.nr.build(size, with_dmrs=False)
+    _refuse_contradictions(settings, "nr", sent)
+    waveform = sent.waveform.with_pattern(Pattern(sent.waveform.known))
+    return replace(sent, waveform=with_levels(waveform, 0, share))
 
 
 def _with_spreading(sent: Format, settings: Settings) -> Format:

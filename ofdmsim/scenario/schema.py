@@ -31,6 +31,7 @@ TARGETS = ("bler", "ber", "residual_bler", "throughput")
 SNR_KEYS = ("snr_db", "ebn0_db")
 STANDARDS = ("nr", "wifi")  # each is a section with `build(subcarriers) -> Format`
 _CODED_ESTIMATOR = "turbo"
+_WIDTHS = {"column": 3.5, "page": 7.16}  # inches, as in the IEEE's journals
 _PLUG_IN = {"type": "string", "pattern": ":"}
 
 
@@ -146,7 +147,7 @@ class PlotSection(Options):
     y: list[str] = Field(min_length=1)
     """A metric or trace, or several; or `required_snr_db`, the answer of `find`."""
     x: str | None = None
-    """A sweep key, a trace's axis or `effective_sinr_db`; the SNR or longest axis if absent."""
+    """A sweep key, a trace's axis or `effective_sinr_db`; the SNR or a longest axis if absent."""
     receivers: list[str] | None = None
     """Which to draw; all that have the metric if absent."""
     where: dict[str, Any] = Field(default_factory=dict)
@@ -165,12 +166,35 @@ class PlotSection(Options):
     """Of the x axis."""
     x_label: str | None = None
     """In place of the x axis's own name."""
+    y_label: str | None = None
+    """In place of the y axis's own name."""
+    y_limits: list[float] | None = Field(None, min_length=2, max_length=2)
+    """The lowest and the highest value on the y axis."""
+    intervals: bool = True
+    """Whether the 95% intervals are drawn."""
     level: float | list[float] | None = None
     """Draw a thin horizontal line at this value, or at each of a list."""
     title: str | None = None
     """Above the panel."""
 
     _listed = field_validator("y", "receivers", "average", "best_of", mode="before")(as_list)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.y_limits and self.y_limits[0] >= self.y_limits[1]:
+            raise SettingError("give the lowest value first, and then a higher one", "y_limits")
+        return self
+
+
+class FigureSection(Options):
+    width: Literal["column", "page"] | Annotated[float, Field(ge=2, le=40)] | None = None
+    """`column` (3.5 inches), `page` (7.16) or inches; sized for a screen if absent."""
+    math: bool = False
+    """Whether what lies between two dollars in a label is mathematics."""
+
+    @property
+    def inches(self) -> float | None:
+        return _WIDTHS[self.width] if isinstance(self.width, str) else self.width
 
 
 class Settings(Options):  # as one point of the sweep sees them
@@ -215,6 +239,8 @@ class Settings(Options):  # as one point of the sweep sees them
     """Dotted keys, each with a list, `{start, stop, step}` or `start:step:stop`."""
     plots: list[PlotSection] = Field(default_factory=list)
     """The panels of the figure; BER and MSEs if absent."""
+    figure: FigureSection | None = None
+    """Its width, and how its labels are read."""
     extends: str | None = None
     """Another scenario file, whose top-level keys apply unless this one gives them."""
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import ofdmsim
-from ofdmsim.campaign.frames import generate, receive
+from ofdmsim.campaign.frames import receive, write
 from ofdmsim.campaign.pipeline import simulate_views
 from ofdmsim.numerics.streams import Streams
 from ofdmsim.scenario.documents import read_scenario
@@ -116,7 +116,7 @@ def main(folder):
         shard = folder / f"shard-{index}-of-2.h5"
         ofdmsim.run(ofdmsim.load_scenario(SHARDED), shard, jobs=1, shard=(index, 2))
     signal = ofdmsim.load_scenario(STUDY, {"ebn0_db": 5, "trials": 2})
-    generate(signal, folder / "frames.h5")
+    write(signal, folder / "frames.h5")
     receive(signal, folder / "frames.h5", folder / "received.h5", 1)
     for path in folder.glob("*.h5"):
         pack(path.read_bytes(), path)

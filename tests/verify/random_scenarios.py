@@ -49,7 +49,8 @@ _LMMSE = {"estimator": "lmmse", "detector": "soft_ic"}  # with IRC wherever ther
 COMPARISONS = {
     "soft_ekf": Comparison({"estimator": "soft_ekf"}, {"estimator": "kalman", "detector": "ml"}),
     "learnt": Comparison(_LEARNT, _LMMSE, ("errors",)),
-    "known": Comparison(_KNOWN, _LMMSE, ("errors", "mse_channel")),
+    "known": Comparison(_KNOWN, _LMMSE, ("errors",)),
+    "channel": Comparison(_KNOWN, _LMMSE, ("mse_channel",)),
     "telling": Comparison(_KNOWN, _LEARNT, ("errors",)),
     "learning": Comparison(_LEARNT, _KNOWN, ("errors",), 1.2),
 }
@@ -138,6 +139,8 @@ def turbos_losses(family, index):
     outcomes = {
         name: compare(COMPARISONS[name], scenario) for name in ("learnt", "known", "telling")
     }
+    if family == "uncoded":
+        outcomes["channel"] = compare(COMPARISONS["channel"], scenario)
     if family == "uncoded" and _has_enough_pilots(scenario):
         outcomes["learning"] = compare(COMPARISONS["learning"], scenario)
     if outcomes["learnt"][0].lost:

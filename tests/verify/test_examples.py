@@ -22,9 +22,7 @@ def test_the_learned_estimator_comes_close_to_lmmse(tmp_path):
 
     for name in ("learned.py", "learned.yaml", "train.py"):
         shutil.copy(ROOT / "examples/learned" / name, tmp_path)
-    training = f"--set seed={SEED + 1} --set snr_db=40 --set trials=2000"
-    python(f"-m ofdmsim generate learned.yaml {training} --no-gains -o training.h5")
-    python("train.py training.h5")
+    python(f"train.py --seed {SEED + 1000}")
     python(f"-m ofdmsim run learned.yaml --set seed={SEED} --jobs 1")
     python("-m ofdmsim show results/learned.h5 --against learned")
 

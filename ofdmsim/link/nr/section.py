@@ -157,9 +157,10 @@ class NrSection(Options):
             return sent
         return replace(sent, spreading=RotatedDft() if sent.schemes[sent.mcs][0] == 1 else Dft())
 
-    def build(self, subcarriers: int | None = None) -> Format:
+    def build(self, subcarriers: int | None = None, with_dmrs: bool = True) -> Format:
         """`subcarriers` is the transform's size, if the scenario chooses it."""
         sent = self.shared_channel
+        sent = sent if with_dmrs else replace(sent, dmrs=replace(sent.dmrs, starts=()))
         if subcarriers and subcarriers < (width := PRB_SUBCARRIERS * sent.carrier_prbs):
             raise SettingError(
                 f"a carrier of {sent.carrier_prbs} PRBs has {width} subcarriers, but "

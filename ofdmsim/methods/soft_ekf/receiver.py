@@ -108,7 +108,7 @@ def _surer(one: Estimate, other: Estimate) -> Estimate:
 
     def chosen(owners: tuple[Any, Any], name: str) -> Array:
         a, b = (getattr(owner, name) for owner in owners)
-        return np.where(np.expand_dims(stays, tuple(range(2, a.ndim))), a, b)
+        return np.asarray(np.where(np.expand_dims(stays, tuple(range(2, a.ndim))), a, b))
 
     of_channel = {
         name: chosen((one.channel, other.channel), name) for name in ("coefficients", "cfo")
@@ -196,7 +196,7 @@ def _noise_among_others(ekf: SoftFilter, observation: Observation, belief: Belie
     if observation.crosstalk is None or not ekf.one_offset:
         return stated
     tuned = derotate(observation.received, belief.cfo.sum(axis=-1)[:, None])
-    return np.maximum(stated, residual_power(replace(observation, received=tuned)))
+    return np.asarray(np.maximum(stated, residual_power(replace(observation, received=tuned))))
 
 
 def _lead_in(ekf: SoftFilter, observation: Observation, belief: Belief, noise: RealArray) -> Belief:

@@ -125,10 +125,14 @@ def _antenna_covariance(steps: list[TileStep], freedom: RealArray, tuning: Tunin
 
 
 def update_noise_level(before: Window, misfits: list[Misfit]) -> Noise:
-    """sigma^2 and xi, from the misfits `before` a step. In white noise, a known sigma^2 stays."""
-    noise = before.noise
-    learns = before.inputs.learns or noise.colour
-    variance = _next_variance(before, misfits) if learns else noise.variance
+    """sigma^2 and xi, from the misfits `before` a step.
+
+    In white noise a known sigma^2 stays, unless far more shows that there is interference.
+    """
+    noise, variance = before.noise, _next_variance(before, misfits)
+    if not (before.inputs.learns or noise.colour):
+        told = max(before.inputs.sources[0].model.noise_variance, before.tuning.least_noise)
+        variance = variance if variance > before.tuning.interfered * told else told
     excess = sum(_next_excess(before, misfit) for misfit in misfits) / len(misfits)
     return Noise(variance, np.asarray(excess), noise.colour, noise.tones, noise.impulses)
 
@@ -222,7 +226,7 @@ def offset_step(
     shared = source.config.shared_oscillator
     gradient, information = pool(np.array([gradient, information], float), shared)
     oscillator, offsets = source.config.model.oscillator, source.cfo.offsets
-    variance = inputs.cfo_limit**2 / 3 + 1e-30
+    variance: RealArray | float = inputs.cfo_limit**2 / 3 + 1e-30
     if inputs.learns or oscillator.max is None:
         variance = np.minimum(variance, (inputs.tuning.small_offset**2 + offsets**2) / 2)
     variance += 0 if inputs.learns else oscillator.drift_variance * inputs.symbols.stop

@@ -242,7 +242,9 @@ def delay_grid(waveform: Waveform, tuning: Tuning) -> RealArray:
 
 def has_aliases(waveform: Waveform, prefixes: float, tuning: Tuning) -> bool:
     """Whether the pilots are too sparse to tell apart all delays in a span of so many prefixes."""
-    unambiguous = waveform.pilot_counts.max() / waveform.user_tx * _lobe(waveform, tuning)
+    unambiguous = (
+        waveform.pilots_alone.pilot_counts.max() / waveform.user_tx * _lobe(waveform, tuning)
+    )
     return bool(unambiguous < prefixes * waveform.cyclic_prefix)
 
 

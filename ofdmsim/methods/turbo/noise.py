@@ -328,8 +328,10 @@ def _estimate_floor(residuals: Residuals, whitening: Whitening) -> tuple[RealArr
     both[:, columns, rows], both[:, rows, columns] = sums.conj(), sums
     inverse = np.linalg.inv((precision + 1e-9 * np.eye(rx)) @ whitening.floor)
     powers, vectors = np.linalg.eigh(inverse @ moment @ hermitian(inverse))
-    powers = with_flat_floor(powers, 1 / (np.vdot(weights, weights) + 1e-30))
-    return np.maximum(powers, 1e-7 * powers[-1] + 1e-20), vectors
+    samples = 1 / (np.vdot(weights, weights) + 1e-30)
+    # With hardly more samples than antennas, the weakest directions would seem free of noise.
+    least = max(1e-7, min(1, rx / samples) ** 3 / rx) * powers[-1]
+    return np.maximum(with_flat_floor(powers, samples), least + 1e-20), vectors
 
 
 def _colour_above_floor(

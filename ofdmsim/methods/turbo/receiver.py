@@ -43,7 +43,7 @@ from ofdmsim.methods.turbo.noise import (
     review_colour,
     with_new_colour,
 )
-from ofdmsim.methods.turbo.search import isolate, search, separate_users
+from ofdmsim.methods.turbo.search import isolate, search, separate_users, with_faint_data
 from ofdmsim.methods.turbo.smoothing import smooth
 from ofdmsim.methods.turbo.tuning import Tuning
 from ofdmsim.methods.turbo.window import (
@@ -62,7 +62,7 @@ from ofdmsim.numerics.bases import polynomials
 from ofdmsim.receiver.detectors.soft_ic import WithMoments
 from ofdmsim.receiver.noise import whitened_span
 from ofdmsim.receiver.offset_search import CfoRange, cfo_limit
-from ofdmsim.receiver.pilots import require_known_symbols
+from ofdmsim.receiver.pilots import interference_on_pilots, require_known_symbols
 from ofdmsim.receiver.records import Decisions, Detector, Estimate, Observation, Trace
 from ofdmsim.receiver.rounds import (
     MOVING,
@@ -76,7 +76,7 @@ from ofdmsim.receiver.rounds import (
 from ofdmsim.receiver.tracking import walk
 
 _LONGEST_WINDOW = 64
-_METRICS_OF_FINAL_CHANNEL = ("ber", "mse_channel", "mse_cfo", "mae_cfo")
+_METRICS_OF_FINAL_CHANNEL = ("ber", "mse_channel", "nmse_db", "mse_cfo", "mae_cfo")
 _TYPICAL_TERMS = 4  # for the forecast of the memory
 
 
@@ -92,6 +92,8 @@ class Turbo(ServesSharedSlots):
     feeds_back_decisions: ClassVar[bool] = False
     handles_spreading: ClassVar[bool] = True
     handles_interference: ClassVar[bool] = True
+    reads_grid_pilots: ClassVar[bool] = False
+    reads_pilots_alone: ClassVar[bool] = False
     statistics: Literal["learnt", "known"] = "learnt"
     """`known` takes the delay profile, Doppler, noise and CFO range from the scenario."""
     iterations: int = Field(12, ge=0, le=100)
@@ -105,7 +107,7 @@ class Turbo(ServesSharedSlots):
         return self.statistics == "known"
 
     def check(self, model: Model) -> None:
-        require_known_symbols("turbo", model)
+        require_known_symbols("turbo", replace(model, waveform=model.waveform.pilots_alone))
         if model.waveform.spreads_across_symbols and model.waveform.symbols > _LONGEST_WINDOW:
             raise SettingError(
                 f"this spreading needs the whole frame in one window of 'turbo', which holds "
@@ -121,7 +123,9 @@ class Turbo(ServesSharedSlots):
         # The first fit has a Gram matrix over every plausible delay, for each symbol with pilots.
         modes = len(delay_grid(waveform, tuning)) // tuning.delays_per_lobe
         modes = min(modes, model.profile.paths) if self.needs_statistics() else modes
-        with_pilots = min(self._window_length(model), int(np.count_nonzero(waveform.pilot_counts)))
+        with_pilots = min(
+            self._window_length(model), int(np.count_nonzero(waveform.pilots_alone.pilot_counts))
+        )
         grams = with_pilots * (len(tuning.term_powers) * waveform.user_tx * modes) ** 2
         return COMPLEX_BYTES * (_TYPICAL_TERMS * waveform.symbols * links + grams)
 
@@ -172,6 +176,7 @@ class Turbo(ServesSharedSlots):
         waveform, learns = one.model.waveform, not self.needs_statistics()
         limit = self.cfo_range or min(self.cfo_reach(one.model), widest)
         limit = min(limit, waveform.subcarriers / 2)
+        one = one if learns else replace(one, wanted_traces=frozenset())  # they show what is learnt
         cuts = cut_windows(waveform.symbols, self._window_length(one.model), self.tuning)
         return [WindowInput(one, sources, learns, limit, self.tuning, *cut) for cut in cuts]
 
@@ -235,19 +240,34 @@ def _decode(
 def _explained_windows(
     inputs: list[WindowInput], detector: Detector, decoders: Decoders, iterations: int
 ) -> list[Window]:
-    """Where the pilots leave several explanations, the CRC chooses. If none passes, the first."""
+    """Where the pilots leave several explanations, the CRC chooses. If none passes, the first.
+
+    Known statistics are those of all trials, and one trial's few rays may be far sparser. So the
+    explanations of a receiver that learns come after them.
+    """
     likeliest = _decoded_windows(inputs, detector, decoders, iterations)
-    alternatives = [one for window in likeliest for one in window.alternatives]
-    if decoders.crc_ok.all() or not alternatives:
+    if decoders.crc_ok.all():
         return likeliest
     first_attempt = decoders.attempt()
-    for explanation in alternatives:
+
+    def again(explained: list[WindowInput]) -> list[Window]:
         decoders.start_again()
-        again = [one.explained_by(explanation) for one in inputs]
-        windows = _decoded_windows(again, detector, decoders, iterations)
+        return _decoded_windows(explained, detector, decoders, iterations)
+
+    def alternatives(windows: list[Window], given: list[WindowInput]) -> Iterator[list[Window]]:
+        for explanation in (one for window in windows for one in window.alternatives):
+            yield again([one.explained_by(explanation) for one in given])
+        if not given[0].learns:
+            learning = [replace(one, learns=True) for one in given]
+            yield (learnt := again(learning))
+            yield from alternatives(learnt, learning)
+
+    windows = None
+    for windows in alternatives(likeliest, inputs):
         if decoders.crc_ok.all():
             return windows
-    decoders.return_to(first_attempt)
+    if windows:
+        decoders.return_to(first_attempt)
     return likeliest
 
 
@@ -322,6 +342,8 @@ def _open_first(inputs: WindowInput) -> Window:
     pass for the other. Overlapping sources therefore search first for one common offset, as the
     receiver's own oscillator gives them, and each for its own once the others are cancelled.
     """
+    if inputs.mixes_pilots:
+        return _open_under_data(inputs)
     samples, noise = clean_raw_samples(inputs)
     overlap = bool(np.sum([config.own for config in inputs.sources], axis=0).max() > 1)
     apart = separate_users(inputs) if inputs.explanation == CONVENTIONAL else None
@@ -333,6 +355,33 @@ def _open_first(inputs: WindowInput) -> Window:
     samples, noise = window.samples, window.noise
     del window  # its channels are large
     return _fit_pilots(search(inputs, samples, noise, isolated))
+
+
+def _open_under_data(inputs: WindowInput) -> Window:
+    """Open the window as if the data under its pilots were white noise, then take them for data."""
+    alone, tuning = inputs.observation.pilots_alone(), inputs.tuning
+    under, configs = interference_on_pilots(alone.model), []
+    if inputs.waveform.embedded_pilot:
+        alone, under = replace(alone, received=with_faint_data(inputs)), 0.0
+    for config in inputs.sources:
+        model = replace(alone.model, noise_variance=config.model.noise_variance + under)
+        configs.append(replace(config, model=model))
+    white = replace(tuning, colour_sigmas=np.inf)
+    window = _open_first(replace(inputs, observation=alone, sources=configs, tuning=white))
+    variance = inputs.observation.model.noise_variance
+    if inputs.learns:
+        heard = np.mean([s.prior.delay_powers.sum() for s in window.sources])
+        left = window.noise.variance - under / alone.model.user_powers.mean() * heard
+        variance = max(left, tuning.least_noise_under_data * window.noise.variance)
+    each = zip(window.sources, inputs.sources, strict=True)
+    return replace(
+        window,
+        inputs=inputs,
+        samples=clean_raw_samples(inputs)[0] if inputs.waveform.embedded_pilot else window.samples,
+        sources=tuple(replace(source, config=config, bases=None) for source, config in each),
+        symbols=SoftSymbols.blank(inputs),
+        noise=replace(window.noise, variance=variance),
+    )
 
 
 def _fit_pilots(window: Window) -> Window:
@@ -359,6 +408,8 @@ def _fit_pilots(window: Window) -> Window:
 
 def _open_next(last: Window, inputs: WindowInput) -> Window:
     """A neighbouring window, with the last one's priors and its estimates of shared symbols."""
+    if inputs.mixes_pilots:
+        return _open_under_data(inputs)
     symbols, earlier = inputs.symbols, last.inputs.symbols
     shared = range(max(symbols.start, earlier.start), min(symbols.stop, earlier.stop))
     here, there = (slice(shared.start - s.start, shared.stop - s.start) for s in (symbols, earlier))
@@ -479,13 +530,33 @@ def _admit(window: Window, decisions: Decisions) -> SoftSymbols:
     old, grid = window.symbols, window.inputs.grid
     chosen, admitted = old.admitted[grid.data_symbols], old.admitted.copy()
     if window.selection.growing:
-        chosen |= _reliable(window, decisions, waiting=~chosen)
+        # Pilots under the data count only once those are admitted.
+        chosen |= window.inputs.mixes_pilots or _reliable(window, decisions, waiting=~chosen)
     symbols, rows = grid.data_symbols[chosen], slice(None) if chosen.all() else chosen
     moments = {name: getattr(old, name).copy() for name in ("mean", "variance", "covariance")}
+    decisions = _of_elements(decisions, *window.inputs.design)
     for name, values in moments.items():
         values[symbols] = getattr(decisions, name)[rows, ..., grid.span]
     admitted[symbols] = True
     return SoftSymbols(**moments, admitted=admitted)
+
+
+def _of_elements(
+    decisions: Decisions, superimposed: Array | None, amplitudes: Array | None
+) -> Decisions:
+    """From the moments of plain QAM symbols to those of what was sent."""
+    if amplitudes is not None:
+        shape = np.asarray(decisions.covariance).shape  # a user's antennas are 1 off its own
+        by_stream = amplitudes.reshape(shape[0], -1, *shape[2:]).prod(axis=1)
+        decisions = replace(
+            decisions,
+            mean=decisions.mean * amplitudes,
+            variance=decisions.variance * amplitudes**2,
+            covariance=decisions.covariance * by_stream[:, None] * by_stream[:, :, None],
+        )
+    if superimposed is not None:
+        decisions = replace(decisions, mean=decisions.mean + superimposed)
+    return decisions
 
 
 def _reliable(window: Window, decisions: Decisions, waiting: BoolArray) -> BoolArray:
@@ -555,6 +626,9 @@ def _restart(opened: Window, window: Window, fits_paths: bool) -> Window:
     `opened`, the same window before its first round.
     """
     sources, tuning = window.sources, window.tuning
+    if window.inputs.mixes_pilots:  # it has no clear pilots to start from, but it has a channel
+        noise = replace(window.noise, excess=opened.noise.excess)
+        return replace(window, symbols=opened.symbols, noise=noise, rounds=0)
     if fits_paths:
         signals = window.signals()
         sources = tuple(with_exact_delays(s, score(window, s, signals)[0], tuning) for s in sources)
@@ -624,7 +698,7 @@ def _estimate(window: Window, scale: float, antennas: slice = slice(None)) -> Es
     spectra: ComplexArray = np.zeros((*own.shape[:-1], inputs.waveform.subcarriers), precision)
     np.multiply(own, scale, out=spectra[..., response.band], dtype=precision)
     first = next(s for s in window.sources if s.config.antennas.start == (antennas.start or 0))
-    wanted = inputs.observation.wanted_traces.intersection(TRACES) if inputs.learns else ()
+    wanted = inputs.observation.wanted_traces.intersection(TRACES)
     return Estimate(
         Channel(spectra.mT[None], response.basis, response.cfo[None, ..., antennas]),
         cfo=cfo[None, ..., antennas],

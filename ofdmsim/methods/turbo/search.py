@@ -19,7 +19,8 @@ import scipy
 
 from ofdmsim.channel.fading import Fading, Profile
 from ofdmsim.channel.oscillator import Oscillator
-from ofdmsim.link.ofdm import centring, to_subcarriers
+from ofdmsim.link.ofdm import centring, to_samples, to_subcarriers
+from ofdmsim.link.spreading import Otfs
 from ofdmsim.methods.turbo.model import (
     ChannelPrior,
     DopplerAtoms,
@@ -140,6 +141,24 @@ def separate_users(inputs: WindowInput) -> list[ComplexArray] | None:
     shares = {id(user.model): share[0, inputs.symbols] for user, share in each}
     left = inputs.received - sum(shares.values())
     return [(left + shares[id(config.model)]).astype(np.complex64) for config in inputs.sources]
+
+
+def with_faint_data(inputs: WindowInput) -> ComplexArray:
+    """The frame, with the delay bins beyond an embedded pilot's echoes as weak as the noise.
+
+    Most Doppler bins of the echoes hold only noise, so their median gives its level.
+    """
+    waveform, elements = inputs.waveform, inputs.observation.spectrum[0].copy()
+    assert waveform.embedded_pilot is not None
+    guard, own = waveform.embedded_pilot.guard, waveform.filled()
+    bins = waveform.embedded_pilot.delay_bins(waveform.tx, waveform.user_subcarriers)
+    echoes = slice(bins[0] - guard // 4, bins[-1] + guard + 1)
+    cells = Otfs().despread(elements[..., own])
+    noise = np.median(power(cells[..., echoes])) / np.log(2)
+    gains = np.sqrt(noise / np.maximum(power(cells).mean(axis=(0, 1)), noise + 1e-30))
+    gains[echoes] = 1
+    elements[..., own] = Otfs().spread(cells * gains)
+    return to_samples(elements)[None]
 
 
 @dataclass(frozen=True)

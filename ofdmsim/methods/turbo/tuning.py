@@ -85,6 +85,7 @@ class Tuning:
     profile_floor: float = 0.003  # and this share of the pilots' received power besides
     least_first_noise: float = 0.03  # of that power: the least that is taken as noise
     least_mode: float = 0.02  # of the noise: weaker delay modes are left out of the search
+    least_noise_under_data: float = 0.1  # of what superimposed pilots see: the first noise's least
     noise_stride: int = 3  # the noise is measured at one fine offset in so many
     noise_fall: float = 10.0  # the largest factor by which that lowers its first guess
     other_sources: float = 0.1  # with known statistics, this share of their power counts as noise
@@ -120,6 +121,7 @@ class Tuning:
     weakest_delay: float = 1e-6  # of the least power that matters: no delay's power falls below it
     strongest_link: float = 100.0  # over the mean power that is received
     noise_factors: Pair = (0.03, 10)  # by which the noise variance may change in one step
+    interfered: float = 2.0  # times a known noise variance: a larger estimate takes its place
     least_noise: float = 1e-7  # single precision resolves no less
     most_fitted: float = 0.99  # of a pilot's noise is taken to be absorbed by the fit
     certainty_exponent: int = 4  # data count towards the noise variance as eta to this power

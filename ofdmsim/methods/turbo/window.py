@@ -218,25 +218,31 @@ class SourceEstimate:
 
 
 @remembered(4)
-def _grid(pilots: ComplexArray, data: BoolArray, band: IntArray, start: int, stop: int) -> "Grid":
-    return Grid(pilots, data, band, slice(start, stop))
+def _grid(band: IntArray, start: int, stop: int, *arrays: Array) -> "Grid":
+    return Grid(arrays[0], arrays[1], band, slice(start, stop), *arrays[2:])
 
 
 class Grid:
     """A window's resource elements. Most trials of a point have the same ones, and share this."""
 
-    def __init__(self, pilots: ComplexArray, data: BoolArray, band: IntArray, span: slice) -> None:
-        """`pilots` and `data` are (symbol, tx, bin). The `span` is the band and a small margin."""
+    def __init__(
+        self, pilots: ComplexArray, data: BoolArray, band: IntArray, span: slice, *elements: Array
+    ) -> None:
+        """`pilots` and `data` are (symbol, tx, bin). The `span` is the band and a small margin.
+
+        Where pilots and data mix, `elements` are the mean and the variance that are sent.
+        """
         self.span, pilots = span, pilots.astype(np.complex64)
-        self.pilots = pilots[..., span].copy()  # (symbol, tx, subcarrier), 0 on data
-        self.variance = data[..., span].astype(np.float32)  # likewise, before detection
-        self.data = np.asarray(data[..., span].any(axis=1))  # (symbol, subcarrier): any arrive
+        mean, variance = elements or (pilots, data)
+        self.pilots = mean[..., span].astype(np.complex64)  # (symbol, tx, subcarrier)
+        self.variance = variance[..., span].astype(np.float32)  # likewise, before detection
+        self.data = np.asarray(self.variance.any(axis=1))  # (symbol, subcarrier): any arrive
         self.known = np.isin(np.arange(span.start, span.stop), band) & ~self.data
-        self.has_pilots = np.asarray(pilots.any(axis=(1, 2)))
+        self.has_pilots = np.asarray(mean.any(axis=(1, 2)))
         self.data_symbols = np.flatnonzero(self.data.any(axis=1))
         self.for_detector = pilots[self.data_symbols], data[self.data_symbols]
-        self.pilot_powers = power(pilots).sum(axis=1)  # (symbol, bin)
-        self.pilot_peaks = power(scipy.fft.ifft(pilots, norm="ortho")).sum(axis=1).max(axis=-1)
+        self.pilot_powers = power(mean).sum(axis=1)  # (symbol, bin)
+        self.pilot_peaks = power(scipy.fft.ifft(mean, norm="ortho")).sum(axis=1).max(axis=-1)
 
 
 class Selection:
@@ -299,8 +305,29 @@ class WindowInput:
     @cached_property
     def grid(self) -> Grid:
         one, span = self.observation, whitened_span(self.waveform)
-        pilots, data = one.symbols[0, self.symbols], one.data[0, self.symbols]
-        return _grid(pilots, data, self.waveform.band, span.start, span.stop)
+        arrays: list[Array] = [one.symbols, one.data]
+        if self.waveform.embedded_pilot:
+            share = 1 - self.waveform.known.mean()
+            arrays += [one.spread(one.symbols), one.pilots_alone().known * share]
+        elif self.waveform.design:
+            shares = self.waveform.on_subcarriers(self.waveform.design.shares, one.owner)
+            arrays += [one.spread(one.symbols), shares * one.data]
+        own = (values[0, self.symbols] for values in arrays)
+        return _grid(self.waveform.band, span.start, span.stop, *own)
+
+    @property
+    def mixes_pilots(self) -> bool:
+        """Whether pilots share their elements with data that are not known."""
+        is_mixed = self.waveform.is_superimposed or bool(self.waveform.embedded_pilot)
+        is_noise = self.waveform.pilot_interference is not None
+        return is_mixed and not is_noise and bool(self.observation.data.any())
+
+    @cached_property
+    def design(self) -> list[Array | None]:
+        """The superimposed pilots and the data's amplitudes, in the symbols with data."""
+        one = self.observation
+        parts = one.superimposed, self.waveform.data_amplitudes(one.owner)
+        return [None if part is None else part[0, self.detected[0]] for part in parts]
 
     @cached_property
     def whole(self) -> TileShape:
@@ -465,7 +492,9 @@ class Window:
     def errors(self) -> RealArray:
         """epsilon (symbol,): the power that the channels' predicted errors add to a subcarrier."""
         first, *others = (source.fit.total_errors for source in self.sources)
-        return sum(others, first) / self.inputs.waveform.users if others else first
+        waveform = self.inputs.waveform
+        energy = waveform.element_energy if self.inputs.mixes_pilots else 1
+        return sum(others, first) * (energy / waveform.users)
 
     @cached_property
     def detector_noise(self) -> RealArray:
@@ -549,33 +578,31 @@ class Window:
         """The detector's input: the data symbols and the extrinsic channel, whitened."""
         inputs, colour, cfo = self.inputs, self.noise.colour, self.sources[0].cfo.common
         own, (pilots, data) = inputs.grid.data_symbols, inputs.grid.for_detector
-        received, spectrum = self.samples.derotated(cfo)[own], self.samples.bins(cfo)[own]
-        response = self.response([s.fit.extrinsic_terms for s in self.sources], own, cfo)
-        if colour:
-            # The signal is rebuilt from the whitened channel, and only the residual is whitened as
-            # received. So the detector's ICI cancellation stays exact.
-            sent = pilots if earlier is None or earlier.mean is None else earlier.mean
-            whitening = colour.whitening[own]
-            residual: Array = (spectrum - to_subcarriers(response.apply(sent)))[
-                ..., inputs.grid.span
-            ]
-            residual = sum_tones(inputs.on_bins(whitening.apply(residual)))
-            if np.ptp(response.cfo, axis=1).any():  # antennas can be mixed only at the same offsets
-                response = response.on_polynomials()
-            spectra = whitening[:, :, self._band].apply(response.spectra)
-            response = replace(response, spectra=spectra.astype(np.complex64, copy=False))
-            received = np.asarray(residual * centring(cfo.size).astype(np.complex64))
-            received += response.apply(sent)
         crosstalk = inputs.observation.crosstalk
-        return Snapshot(
-            received,
+        plain = Snapshot(
+            self.samples.derotated(cfo)[own],
             pilots,
             data,
             inputs.observation.owner.repeat(len(own), axis=0),
-            response,
+            self.response([s.fit.extrinsic_terms for s in self.sources], own, cfo),
             self.detector_noise[own],
             inputs.waveform,
             crosstalk=None if crosstalk is None else crosstalk[0, self.detected],
             needs="moments",
-            spectrum=None if colour else spectrum,
-        )
+            spectrum=self.samples.bins(cfo)[own],
+        ).of_plain_qam(*inputs.design)
+        if not colour:
+            return plain
+        # The signal is rebuilt from the whitened channel, and only the residual is whitened as
+        # received. So the detector's ICI cancellation stays exact.
+        sent = pilots if earlier is None or earlier.mean is None else earlier.mean
+        whitening, response = colour.whitening[own], plain.response
+        residual: Array = to_subcarriers(plain.received - response.apply(sent))
+        residual = sum_tones(inputs.on_bins(whitening.apply(residual[..., inputs.grid.span])))
+        if np.ptp(response.cfo, axis=1).any():  # antennas can be mixed only at the same offsets
+            response = response.on_polynomials()
+        spectra = whitening[:, :, self._band].apply(response.spectra)
+        response = replace(response, spectra=spectra.astype(np.complex64, copy=False))
+        received = np.asarray(residual * centring(cfo.size).astype(np.complex64))
+        received += response.apply(sent)
+        return replace(plain, received=received, response=response, spectrum=None)
