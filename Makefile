@@ -8,7 +8,7 @@ STUDIES := $(patsubst tests/verify/test_%.py,%,$(sort $(wildcard tests/verify/te
 
 .DEFAULT_GOAL := help
 .DELETE_ON_ERROR:
-.PHONY: help run test test-lowest test-newest lint verify verify-slurm conformance bench figures waveforms gallery always
+.PHONY: help run test test-lowest test-newest lint docs verify verify-slurm conformance bench figures waveforms gallery always
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "  make %-12s %s\n", $$1, $$2}'
@@ -46,6 +46,9 @@ lint: $(VENV)/.dev ## Check style, types and the import contract
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.dev ## Build the manual as a site, into build/site
+	$(BIN)/mkdocs build
 
 verify: $(VENV)/.dev ## Check the reference figures and the papers' claims (slow)
 	$(if $(SEED),OFDMSIM_SEED=$(SEED) )$(if $(wildcard $(PEER_VENV)/.installed),SIONNA_PYTHON=$(PEER_VENV)/bin/python )\

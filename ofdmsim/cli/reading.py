@@ -108,7 +108,7 @@ def export(
     ] = False,
     force: Force = False,
 ) -> None:
-    """Write a result as CSV, JSON, a MATLAB file, a LaTeX table or a pgfplots figure."""
+    """Write a result as CSV, JSON, a MATLAB file or LaTeX."""
     from ofdmsim.results import latex
     from ofdmsim.results.outputs import EXPORT, replacing, require_replaceable
     from ofdmsim.results.panels import build_panel, stored_plots

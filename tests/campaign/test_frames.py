@@ -15,9 +15,9 @@ RECEIVE = ("receive", "link.yaml", "frames.h5", "-o", "out.h5", "--jobs", 1)
 REAL_ONLY = ("--set", "receivers.ideal=null")
 
 
-def generate(cli, scenario=LINK):
+def generate(cli, scenario=LINK, *flags):
     Path("link.yaml").write_text(yaml.safe_dump(scenario, sort_keys=False))
-    assert cli("generate", "link.yaml", "-o", "frames.h5").status == 0
+    assert cli("generate", "link.yaml", "-o", "frames.h5", *flags).status == 0
 
 
 @pytest.mark.parametrize(
@@ -44,7 +44,8 @@ def test_the_file_holds_the_signal_model(cli):
     generate(cli)
     with xarray.open_dataset("frames.h5", engine="h5netcdf") as file:
         assert file["known"].dims == ("symbol", "tx", "subcarrier")
-        x, gains, received = (file[name].values for name in ("symbols", "gains", "received"))
+        x, received = (file[name].values for name in ("symbols", "received"))
+        gains = file["gain_terms"].values @ file["gain_basis"].values
     n, q = np.arange(-16, 16), np.arange(32)
     waves = np.exp(2j * np.pi * n[:, None] * (q - np.array([0, 1.3])[:, None, None]) / 32) / 32**0.5
     turn = np.exp(2j * np.pi * 0.1 * (36 * np.arange(6)[:, None, None] + q) / 32)
@@ -84,7 +85,7 @@ def with_nan(values):
         ("received", lambda v: v[..., 1:], "'received' has shape (3, 6, 2, 31), but the scenario"),
         ("received", lambda v: v[:0], "'received' has shape (0, 6, 2, 32)"),
         ("received", with_nan, "'received' holds NaN or infinity, first at [2, 1, 0, 1]"),
-        ("gains", with_nan, "'gains' holds NaN"),
+        ("gain_terms", with_nan, "'gain_terms' holds NaN"),
         ("symbols", lambda v: v[:2], "'symbols' has shape"),
         ("symbols", lambda v: v * np.sqrt(2), "not unit-energy points of ofdm.modulation"),
         ("known", lambda v: None, "no dataset 'known'"),

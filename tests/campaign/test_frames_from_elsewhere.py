@@ -123,7 +123,7 @@ def save_as_matlab(arrays):
 def test_frames_from_matlab_are_read_in_either_order(cli, trials, antennas, order):
     link = CODED | {"users": {}, "trials": trials, "cfo": {"value": 0.02}}
     link |= {"antennas": {"tx": antennas, "rx": antennas}}
-    generate(cli, link)
+    generate(cli, link, "--sampled-gains")
     arrays = {n: read(n) for n in ("received", "symbols", "known", "gains", "cfo", "payload")}
     save_as_matlab({name: v if order == "ours" else v.T for name, v in arrays.items()})
     assert cli(*RECEIVE).status == 0

@@ -45,9 +45,9 @@ def generate(cli, changes=()):
     ("changes", "factor", "names"),
     [
         ({}, 0.01, ["received"]),
-        ({}, 3e4, ["received", "gains"]),
+        ({}, 3e4, ["received", "gain_terms"]),
         (TONE, 0.01, ["received"]),
-        (TONE, 0.01, ["received", "gains", "interference/steady"]),
+        (TONE, 0.01, ["received", "gain_terms", "interference/steady"]),
         (TWO | {"antennas": {"rx": 4}}, 0.01, ["received"]),
     ],
 )
@@ -65,7 +65,7 @@ def test_another_scale_gives_the_same_results(cli, changes, factor, names):
 def test_the_truth_has_no_part_in_the_factor(cli):
     generate(cli)
     _, used = received(cli, 0.01, ["received"])
-    assert received(cli, 7.0, ["gains"])[1] == used
+    assert received(cli, 7.0, ["gain_terms"])[1] == used
 
 
 def test_silence_is_refused(cli):
