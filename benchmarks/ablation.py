@@ -17,7 +17,7 @@ import numpy as np
 
 from benchmarks.bench_sionna import PUSCH
 from ofdmsim import InputWarning, load_scenario
-from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.slots import simulate_batch
 from ofdmsim.campaign.workers import one_thread
 from ofdmsim.methods.turbo.receiver import Turbo
 from ofdmsim.scenario.point import Point

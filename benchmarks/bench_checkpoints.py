@@ -12,8 +12,8 @@ from pathlib import Path
 from benchmarks.measuring import Row
 from ofdmsim import load_scenario
 from ofdmsim.campaign.batches import Outcome
-from ofdmsim.campaign.pipeline import simulate_batch
 from ofdmsim.campaign.running import Checkpoints
+from ofdmsim.campaign.slots import simulate_batch
 from ofdmsim.receiver.records import Trace
 from ofdmsim.results.metrics import Scores
 from ofdmsim.results.provenance import Manifest

@@ -12,7 +12,7 @@ from benchmarks.bench_sionna import PUSCH, TURBO, UNCODED
 from benchmarks.measuring import Row, laps, median_row, peak_megabytes, ratios
 from benchmarks.release import Seconds, release
 from ofdmsim import load_scenario
-from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.slots import simulate_batch
 
 EARLIER = "f405024"
 WATERFALL = PUSCH | {"receivers": {"one": TURBO}, "cfo": {"value": 0.1}}

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ofdmsim import load_scenario
-from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.slots import simulate_batch
 from ofdmsim.scenario.point import batch_size
 
 

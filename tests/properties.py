@@ -9,7 +9,7 @@ import warnings
 import numpy as np
 
 import ofdmsim
-from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.slots import simulate_batch
 from tests.setups import generator, point
 
 # NR, Wi-Fi and coded links, each spreading, and a cell: `make test` checks these.

@@ -18,7 +18,8 @@ from typing import Self
 
 import numpy as np
 
-from ofdmsim.campaign.pipeline import Shared, simulate_batch
+from ofdmsim.campaign.pipeline import Shared
+from ofdmsim.campaign.slots import simulate_batch
 from ofdmsim.campaign.workers import Recipe, Unfinished, Workers
 from ofdmsim.channel.files.channel_file import digest_of
 from ofdmsim.errors import InputError, ReceiverError

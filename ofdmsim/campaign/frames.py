@@ -149,8 +149,17 @@ def receive(
     return results
 
 
+def require_single_slots(scenario: Scenario) -> None:
+    if any(point.settings.drive for point in scenario.built):
+        said = (
+            "what it sends depends on the receiver; for single slots, remove it (--set drive=null)"
+        )
+        raise InputError(f"{scenario.name}: drive: {said}")
+
+
 def only_signal(scenario: Scenario) -> Point:
     """The first point, if all points share its signal and differ only in their receivers."""
+    require_single_slots(scenario)
     for key, values in scenario.sweep.items():
         if len(values) > 1 and not key.startswith("receivers."):
             raise InputError(

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
+from ofdmsim.campaign.frames import require_single_slots
 from ofdmsim.campaign.pipeline import View, simulate_views
 from ofdmsim.channel.model import Model
 from ofdmsim.errors import InputError, SettingError
@@ -54,6 +55,7 @@ def generate(
         )
     if isinstance(trials, range) and min(trials[0], trials[-1]) < 0:
         raise InputError(f"trials are numbered from 0, and {trials} has lower numbers")
+    require_single_slots(loaded)
     keep_heap()
     return (batch for point in loaded.points for batch in _batches(point, trials))
 

@@ -1,12 +1,12 @@
-"""One batch of trials: transmitters, channel, receivers, metrics.
+"""One transmission of a batch of trials: transmitters, channel, receivers, metrics.
 
-`simulate_views` sends the frames through the scene, `receive_and_score` runs one receiver on them,
-and `_retransmit` adds HARQ's later transmissions. Every draw depends only on the seed and the
-trial, so no trial's result depends on its batch or on the other receivers.
+`simulate_views` sends the frames through the scene, and `receive_and_score` runs one receiver on
+them. `slots.py` repeats that over a trial. Every draw depends only on the seed and the trial, so no
+trial's result depends on its batch or on the other receivers.
 """
 
 import time
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import Any
@@ -15,15 +15,18 @@ import numpy as np
 
 from ofdmsim.channel.scene import Delivery, Scene
 from ofdmsim.link.grid import Waveform
-from ofdmsim.link.transmitter import BitChain, Decoder, Frames, transmit
-from ofdmsim.numerics.arrays import BitArray, BoolArray, IntArray, keep_heap
+from ofdmsim.link.transmitter import BitChain, Frames, transmit
+from ofdmsim.numerics.arrays import BitArray, BoolArray, IntArray
 from ofdmsim.numerics.streams import Streams
 from ofdmsim.receiver.interface import own_figures
 from ofdmsim.receiver.receiver import Receiver, User, receive_users
 from ofdmsim.receiver.records import Estimate, Observation, Trace, Truth
 from ofdmsim.receiver.scoring import (
+    BAND_MHZ,
     BY_USER,
     EFFECTIVE_SINR,
+    EFFICIENCY,
+    MBPS,
     PAPR_CCDF,
     RECEIVER_MS,
     UNIT,
@@ -50,60 +53,29 @@ View = tuple[Observation, Truth]
 Views = list[View]
 # For the batch, or for each trial if it is received alone: each source's estimate.
 Estimates = list[list[Estimate]]
-Shared = dict[tuple[int, ...], "_Sent"]  # by transmission and trials
-
-
-def simulate_batch(
-    point: Point, trials: Sequence[int], names: Collection[str], shared: Shared | None = None
-) -> dict[str, Scores]:
-    """The scores of the named receivers and bounds, which all see the same frames.
-
-    Points of equal `signal` that are given the same `shared` transmit and propagate only once.
-    """
-    keep_heap()
-    streams = Streams(point.seed, trials)
-    views = simulate_views(point, streams, shared=shared)
-    scores, links = {}, {}
-    for name in names:
-        if name in point.bounds:
-            scores[name] = score_bound(point, name, views)
-            continue
-        own = [
-            (replace(observation, decoders=observation.fresh_decoders(), only_scored=True), truth)
-            for observation, truth in views
-        ]
-        estimates, scores[name] = receive_and_score(point, name, own, streams)
-        if (correct := _correct_blocks(estimates, own)) is not None:
-            decoders = [observation.decoders for observation, _ in own]
-            pending, once = ~_acknowledged(estimates), np.ones(correct.shape, int)
-            links[name] = _Harq(decoders, correct, correct.copy(), pending, once)
-        del estimates, own  # before the next receiver needs the memory
-    del views
-    if (limit := len(point.model.starts)) > 1:
-        _retransmit(point, trials, links, shared)
-        for name, link in links.items():
-            scores[name] |= _block_scores(point, link.first, link.delivered, link.sent, limit)
-    if EFFECTIVE_SINR in point.metrics:
-        of_channel = _effective_sinr_scores(point, streams)
-        scores |= {name: scores[name] | of_channel for name in names if name in point.receivers}
-    return with_units(point, trials, scores)
+Shared = dict[tuple[Any, ...], "_Sent"]  # by transmission, blocks and trials
 
 
 def simulate_views(
     point: Point,
     streams: Streams,
     transmission: int = 0,
-    renewed: Collection[int] = (),
+    blocks: Sequence[tuple[int, int]] = (),
     shared: Shared | None = None,
 ) -> Views:
-    """The `renewed` sources have delivered their block, and send a new one in this transmission."""
-    shared = {} if shared is None or renewed else shared
-    if (key := (transmission, *streams.trials)) not in shared:
-        shared[key] = _Sent.of(point.scene, streams, transmission, renewed)
+    """`blocks` has, for each source, when its block was first sent and its redundancy version.
+
+    By default they are all those of transmission 0. Points of equal `signal` that are given the
+    same `shared` transmit and propagate only once.
+    """
+    blocks = tuple(blocks) or ((0, transmission),) * len(point.scene.sources)
+    shared = {} if shared is None else shared
+    if (key := (transmission, blocks, *streams.trials)) not in shared:
+        shared[key] = _Sent.of(point.scene, streams, transmission, blocks)
     sent, views = shared[key], []
     received, intrusion = point.scene.sample(sent.delivery, streams)
-    each = zip(point.models, sent.frames, sent.truths, sent.versions, strict=True)
-    for model, frames, truth, version in each:
+    each = zip(point.models, sent.frames, sent.truths, blocks, strict=True)
+    for model, frames, truth, (_, version) in each:
         observation = replace(Observation.of(received, frames, model), transmission=version)
         views.append((observation, replace(truth, intrusion=intrusion)))
     return views
@@ -115,17 +87,16 @@ class _Sent:
 
     frames: list[Frames]
     truths: list[Truth]
-    versions: list[int]  # of the redundancy
     delivery: Delivery
 
     @classmethod
     def of(
-        cls, scene: Scene, streams: Streams, transmission: int, renewed: Collection[int]
+        cls, scene: Scene, streams: Streams, transmission: int, blocks: Sequence[tuple[int, int]]
     ) -> "_Sent":
         sources, sent, elements, truths = scene.sources.values(), [], [], []
-        versions = [0 if index in renewed else transmission for index in range(len(sources))]
-        for source, own, version in zip(sources, scene.streams_of(streams), versions, strict=True):
-            own = own if version == transmission else own.within(f"new block {transmission}")
+        each = zip(sources, scene.streams_of(streams), blocks, strict=True)
+        for source, own, (born, version) in each:
+            own = own.within(f"new block {born}") if born else own
             waveform, chain = source.waveform, source.chain
             sent.append(send_frames(waveform, chain, own, transmission, version, source.precision))
             elements.append(sent[-1][0].elements(waveform))
@@ -134,7 +105,7 @@ class _Sent:
             truths.append(
                 Truth(frames.labels, channel, channel.cfo, paths.live, paths.delays, payload)
             )
-        return cls([frames for frames, _ in sent], truths, versions, delivery)
+        return cls([frames for frames, _ in sent], truths, delivery)
 
 
 def send_frames(
@@ -157,12 +128,12 @@ def send_frames(
 
 
 def receive_and_score(
-    point: Point, name: str, views: Views, streams: Streams
+    point: Point, name: str, views: Views, streams: Streams, slot: int = 0
 ) -> tuple[Estimates, Scores]:
     """One receiver on one transmission."""
     has_perfect_csi = point.receivers[name].estimator.secrets() >= {"gains", "cfo"}
     estimates, parts, sources = [], [], point.scene.sources.values()
-    for found, part, seconds in _receive(point, name, views, streams):
+    for found, part, seconds in receive(point, name, views, streams, slot):
         size = len(part[0][0].received)
         if has_perfect_csi:  # so only its decisions are scored
             part = [
@@ -187,13 +158,13 @@ def receive_and_score(
         parts.append(scores | for_each_user(traces, size))
         estimates.append(found)
     scores = concatenate(parts, [size] * len(parts))
-    if (correct := _correct_blocks(estimates, views)) is not None:
-        scores |= _block_scores(point, correct, correct, np.ones(correct.shape, int), 1)
+    if (correct := correct_blocks(estimates, views)) is not None:
+        scores |= delivery_scores(point, correct, correct, np.ones(correct.shape, int), 1)
     return estimates, scores
 
 
-def _receive(
-    point: Point, name: str, views: Views, streams: Streams
+def receive(
+    point: Point, name: str, views: Views, streams: Streams, slot: int
 ) -> Iterator[tuple[list[Estimate], Views, float]]:
     """Estimates, views and CPU seconds: of the whole batch, or of each trial that needs its own."""
     receivers = point.receivers_by_source[name]
@@ -203,13 +174,16 @@ def _receive(
         for (observation, truth), own in zip(views, point.scene.streams_of(streams), strict=True)
     ]
     levelled = levels_vary(point.scene)
-    alone = levelled or len(views) > 1 or receivers[0].assume.per_trial(point.model)
+    alone = levelled or len(views) > 1 or receivers[0].learns
+    alone = alone or receivers[0].assume.per_trial(point.model)
     size = 1 if alone else len(streams.trials)
     for start in range(0, len(streams.trials), size):
         rows = slice(start, start + size)
         part = [(observation[rows], truth[rows]) for observation, truth in views]
         if levelled:
-            told = at_levels(point.scene, streams.trials[start], [seen.model for seen, _ in part])
+            told = at_levels(
+                point.scene, streams.trials[start], [seen.model for seen, _ in part], slot
+            )
             part = [(replace(o, model=m), truth) for (o, truth), m in zip(part, told, strict=True)]
         if RECEIVER_MS in point.metrics and not start:
             _warm_up(receivers, part)
@@ -238,7 +212,7 @@ def score_bound(point: Point, name: str, views: Views) -> Scores:
     return reduce_errors(errors, point.warmup_symbols, point.traces)
 
 
-def _effective_sinr_scores(point: Point, streams: Streams) -> Scores:
+def effective_sinr_scores(point: Point, streams: Streams) -> Scores:
     """Of the first transmission. That of several users is the lowest."""
     each = point.effective_sinr.in_db(streams)
     scores = {EFFECTIVE_SINR: Trace(each.min(axis=1), {})}
@@ -255,10 +229,10 @@ def with_units(point: Point, trials: Sequence[int], scores: dict[str, Scores]) -
     return {name: own | {UNIT: units} for name, own in scores.items()}
 
 
-# ---- Coded blocks, and HARQ.
+# ---- Coded blocks
 
 
-def _correct_blocks(estimates: Estimates, views: Views) -> BoolArray | None:
+def correct_blocks(estimates: Estimates, views: Views) -> BoolArray | None:
     """The blocks that pass their CRC and equal what was sent: (trial, user)."""
     equal = []
     for own, (_, truth) in zip(zip(*estimates, strict=True), views, strict=True):
@@ -266,63 +240,19 @@ def _correct_blocks(estimates: Estimates, views: Views) -> BoolArray | None:
             return None
         payload = np.concatenate([np.asarray(estimate.payload) for estimate in own])
         equal.append((payload == truth.payload).all(axis=-1))
-    return np.asarray(np.hstack(equal) & _acknowledged(estimates))
+    return np.asarray(np.hstack(equal) & acknowledged(estimates))
 
 
-def _acknowledged(estimates: Estimates) -> BoolArray:
+def acknowledged(estimates: Estimates) -> BoolArray:
     return np.block([[np.asarray(e.crc_ok, bool) for e in part] for part in estimates])
 
 
-def _block_scores(
+def delivery_scores(
     point: Point, first: BoolArray, delivered: BoolArray, sent: IntArray, limit: int
 ) -> Scores:
     scores = block_scores(first, delivered, sent, limit)
-    return scores | efficiency_scores(scores, point.peak_efficiencies, point.band_shares)
-
-
-@dataclass
-class _Harq:
-    """One receiver's HARQ state (trial, user). A block is sent again until its CRC passes."""
-
-    decoders: list[Sequence[Sequence[Decoder]]]  # by source: they hold the soft bits so far
-    first: BoolArray  # correct in the first transmission
-    delivered: BoolArray
-    pending: BoolArray
-    sent: IntArray
-
-
-def _retransmit(
-    point: Point, trials: Sequence[int], links: dict[str, _Harq], shared: Shared | None
-) -> None:
-    """Simulate each later transmission once, for all the receivers that ask for the same blocks."""
-    sources = len(point.scene.sources)
-    for row, trial in enumerate(trials):
-        streams = Streams(point.seed, [trial])
-        for transmission in range(1, len(point.model.starts)):
-            simulated: dict[tuple[int, ...], Views] = {}
-            for name, link in links.items():
-                link.pending[row] &= transmission < point.most_transmissions
-                if not (asked := link.pending[row]).any():
-                    continue
-                done = tuple(np.flatnonzero(~asked.reshape(sources, -1).any(axis=1)).tolist())
-                if done not in simulated:
-                    simulated[done] = simulate_views(point, streams, transmission, done, shared)
-                views = [
-                    _continuing(view, () if index in done else link.decoders[index][row])
-                    for index, view in enumerate(simulated[done])
-                ]
-                estimates = [found for found, *_ in _receive(point, name, views, streams)]
-                correct = _correct_blocks(estimates, views)
-                assert correct is not None
-                link.sent[row] += asked
-                link.delivered[row] |= asked & correct[0]
-                link.pending[row] &= ~_acknowledged(estimates)[0]
-
-
-def _continuing(view: View, decoders: Sequence[Decoder]) -> View:
-    """One trial's view with the decoders that hold its soft bits so far; fresh ones if none do."""
-    observation, truth = view
-    for decoder in decoders:
-        decoder.await_retransmission()
-    kept = [decoders] if decoders else observation.fresh_decoders()
-    return replace(observation, decoders=kept), truth
+    scores |= efficiency_scores(scores, point.peak_efficiencies, point.band_shares)
+    if MBPS in point.metrics:
+        band = np.full(len(first), point.mbps_per_efficiency)
+        scores |= {MBPS: Trace(scores[EFFICIENCY].values * band, {}), BAND_MHZ: Trace(band, {})}
+    return scores

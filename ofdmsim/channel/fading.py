@@ -8,9 +8,9 @@ maximum Doppler frequency times a symbol's duration, and a tone is in radians pe
 """
 
 import math
-from collections.abc import Hashable
-from dataclasses import dataclass, field
-from functools import lru_cache
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
 from typing import Literal, Protocol, Self
 
 import numpy as np
@@ -18,7 +18,7 @@ import scipy
 from numpy.random import Generator
 
 from ofdmsim.link.grid import Waveform
-from ofdmsim.numerics.arrays import BoolArray, ComplexArray, IntArray, RealArray, chunks
+from ofdmsim.numerics.arrays import Array, BoolArray, ComplexArray, IntArray, RealArray, chunks
 from ofdmsim.numerics.bases import (
     ROUNDING,
     ToneSum,
@@ -35,6 +35,8 @@ _LINES = 128  # the bins of a mean Doppler spectrum
 OVERRUN = 2  # symbols beyond a horizon, for a stream's echoes and longer prefixes
 _WEAKEST_WEIGHT = 1e-8  # of a path's power
 _MOST_TONES_TO_DECOMPOSE = 160  # beyond, there are nearly as many weights as tones
+_FEW_TRANSMISSIONS = 8
+_CROSSFADE_CYCLES = 16  # of the maximum Doppler frequency
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ class Stretch:
     symbol_samples: int
     terms: int  # of the polynomial expansion of a gain over those samples
     horizon: int  # the symbols, of all transmissions, over which the statistics must be exact
-    starts: tuple[int, ...] = (0,)  # the symbol at which each transmission begins
+    starts: Sequence[int] = (0,)  # the symbol at which each transmission begins
     transmission: int = 0
     exact: bool = True  # if not, a process may leave out what lies 80 dB below its power
 
@@ -77,6 +79,18 @@ class Stretch:
     @property
     def stop(self) -> int:
         return self.start + self.symbols
+
+    @property
+    def is_long(self) -> bool:
+        """Whether the trial has so many transmissions that each must cost the same.
+
+        They then begin at multiples of one `period`.
+        """
+        return len(self.starts) > _FEW_TRANSMISSIONS
+
+    @property
+    def period(self) -> int:
+        return self.starts[1]
 
     @property
     def so_far(self) -> IntArray:
@@ -234,7 +248,14 @@ class Jakes:
         count = int(np.ceil(span / 2 + 5 * np.cbrt(span) + 4))
         return 2 * np.pi * self.doppler * np.cos(np.pi * (np.arange(count) + 0.5) / count)
 
+    def scattering(self, path: int, symbols: int) -> tuple[RealArray, RealArray]:
+        """Any path's tones, and their powers."""
+        tones = self.tones(symbols)
+        return tones, np.full(len(tones), 1 / len(tones))
+
     def has_few_modes(self, stretch: Stretch) -> bool:
+        if stretch.is_long:
+            return False
         return len(_tone_table(self, stretch)[0]) <= _MOST_TONES_TO_DECOMPOSE
 
     def modes(self, stretch: Stretch) -> ComplexArray:
@@ -249,6 +270,8 @@ class Jakes:
         return streams.normal("fading", shape)
 
     def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
+        if stretch.is_long:
+            return Paths(links.correlate(_endless(self, 0, links.shape, stretch, streams)))
         shapes, across_symbols = _tone_table(self, stretch)
         if not stretch.exact and self.has_few_modes(stretch):
             gains = self.modes(stretch) @ self.draw_weights(links, stretch, streams)
@@ -368,6 +391,10 @@ class PathSpectra(Rician):
         return 2 * np.pi * edge * nodes, weights / 2
 
     def _draw_scattered(self, links: Links, stretch: Stretch, streams: Streams) -> ComplexArray:
+        if stretch.is_long:
+            each = range(len(self.powers))
+            gains = [_endless(self, p, (links.rx, links.tx), stretch, streams) for p in each]
+            return links.correlate(np.stack(gains, axis=-2))
         tables = _path_tone_tables(self, stretch)
 
         def one_trial(generator: Generator) -> ComplexArray:
@@ -387,6 +414,44 @@ def _path_tone_tables(fading: PathSpectra, stretch: Stretch) -> list[tuple[Compl
         (_tone_shapes(tones, stretch) * np.sqrt(powers)[:, None], ToneSum(tones, stretch.symbols))
         for tones, powers in spectra
     ]
+
+
+def _endless(
+    fading: Jakes | PathSpectra,
+    path: int,
+    links: tuple[int, ...],
+    stretch: Stretch,
+    streams: Streams,
+) -> ComplexArray:
+    """Gains (trial, symbol, *links, term) at any time, for the same cost.
+
+    Independent sums of tones fade into each other, under cosine windows whose squares add to 1.
+    The process stays Gaussian, and its correlation is the spectrum's times that of the window.
+    """
+    cycles = fading.doppler * stretch.period
+    half = stretch.period * math.ceil(_CROSSFADE_CYCLES / max(cycles, 1e-9))
+    at_start = replace(stretch, starts=(0,), transmission=0, horizon=2 * half)
+    tones, table = _segment_table(fading, path, at_start)
+    index, elapsed = divmod(stretch.start, half)
+    parts = []
+    for segment, since in ((index, elapsed + half), (index + 1, elapsed)):
+        window = np.sin(np.pi / 2 * (since + np.arange(stretch.symbols) + 0.5) / half)
+        modes = table * np.exp(1j * tones * since).astype(np.complex64)
+        modes *= window.astype(np.float32)[:, None, None]
+        weights = streams.normal(f"fading {path} {segment}", (len(tones), math.prod(links)))
+        parts.append(modes.reshape(-1, len(tones)) @ weights)
+    gains = np.add(*parts).reshape(-1, stretch.symbols, stretch.terms, *links)
+    return np.moveaxis(gains, 2, -1)
+
+
+@lru_cache(maxsize=128)
+def _segment_table(
+    fading: Jakes | PathSpectra, path: int, stretch: Stretch
+) -> tuple[RealArray, ComplexArray]:
+    """The tones, and their shapes (symbol, term, tone) from time 0."""
+    tones, powers = fading.scattering(path, stretch.horizon)
+    turns = np.exp(1j * np.outer(np.arange(stretch.symbols), tones)) * np.sqrt(powers)
+    return tones, (turns[:, None] * _tone_shapes(tones, stretch).T).astype(np.complex64)
 
 
 @lru_cache(maxsize=256)
@@ -452,12 +517,23 @@ class GaussMarkov:
         return np.full(np.shape(lags), self.memory ** abs(symbols))
 
     def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
-        shape = (len(stretch.so_far), *links.shape, 1)
-        gains = streams.draw("fading", lambda generator: complex_normal(generator, shape))
-        for index, gap in enumerate(np.diff(stretch.so_far).tolist(), start=1):
-            gains[:, index] *= np.sqrt(1 - self.memory ** (2 * gap))
-            gains[:, index] += self.memory**gap * gains[:, index - 1]
-        return Paths(links.correlate(gains[:, -stretch.symbols :]))
+        def walk(
+            gaps: list[int], before: ComplexArray | None, _: int, own: Streams
+        ) -> ComplexArray:
+            shape = (len(gaps) + 1, *links.shape, 1)
+            gains = own.draw("fading", lambda generator: complex_normal(generator, shape))
+            gains[:, 0] = gains[:, 0] if before is None else before[:, -1]
+            for index, gap in enumerate(gaps, start=1):
+                gains[:, index] *= np.sqrt(1 - self.memory ** (2 * gap))
+                gains[:, index] += self.memory**gap * gains[:, index - 1]
+            return gains
+
+        if not stretch.is_long:
+            gains = walk(np.diff(stretch.so_far).tolist(), None, 0, streams)
+            return Paths(links.correlate(gains[:, -stretch.symbols :]))
+        name, step = (self, links.shape, stretch.period), partial(walk, [1] * stretch.period)
+        each = streams.chain(name, stretch.start // stretch.period, step)
+        return Paths(links.correlate(np.concatenate(each)[:, : stretch.symbols]))
 
 
 @dataclass(frozen=True)
@@ -484,23 +560,39 @@ class BirthDeath:
         return np.full(np.shape(lags), (self.memory * (1 - self.death)) ** abs(symbols))
 
     def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
-        shape, kept = (stretch.stop, *links.shape), slice(stretch.start, None)
-        live = self._draw_live(shape, streams)
+        if stretch.is_long:
+            name = (self, links.shape, links.profile.delays.tobytes(), stretch.period)
+            step = partial(self._walk, links, stretch.period + 1)
+            each = streams.chain(name, stretch.start // stretch.period, step)
+            parts = [np.concatenate(own)[:, : stretch.symbols] for own in zip(*each, strict=True)]
+        else:
+            whole = self._walk(links, stretch.stop, None, 0, streams)
+            parts = [own[:, stretch.start :] for own in whole]
+        return Paths(parts[0][..., None], *parts[1:])
+
+    def _walk(
+        self, links: Links, symbols: int, before: list[Array] | None, index: int, streams: Streams
+    ) -> list[Array]:
+        """Gains, live paths and any delays. The first symbol is the last of the walk `before`."""
+        shape = (symbols, *links.shape)
+        first = [None] * 3 if before is None else [own[:, -1] for own in before]
+        live = self._draw_live(shape, streams, first[1], index * (symbols - 1))
         survives = live[:, 1:] & live[:, :-1]
         gains = streams.draw("fading", lambda generator: complex_normal(generator, shape))
         gains *= live / np.sqrt(self.live_share)
+        gains[:, 0] = gains[:, 0] if before is None else first[0]
         gains[:, 1:][survives] *= np.sqrt(1 - self.memory**2)
-        for k in range(1, stretch.stop):
+        for k in range(1, symbols):
             gains[:, k] += self.memory * survives[:, k - 1] * gains[:, k - 1]
         if not self.delay_drift:
-            return Paths(gains[:, kept, ..., None], live[:, kept])
+            return [gains, live]
 
         delays = streams.draw("delays", lambda generator: generator.random(shape))
         span = links.profile.delays.min(), links.profile.delays.max()
-        delays[:, 0] = span[0] + (span[1] - span[0]) * delays[:, 0]
-        for k in range(1, stretch.stop):
+        delays[:, 0] = span[0] + (span[1] - span[0]) * delays[:, 0] if before is None else first[2]
+        for k in range(1, symbols):
             delays[:, k] = self.move(delays[:, k - 1], survives[:, k - 1], delays[:, k], span)
-        return Paths(gains[:, kept, ..., None], live[:, kept], delays[:, kept])
+        return [gains, live, delays]
 
     def move(
         self, delays: RealArray, survives: BoolArray, uniform: RealArray, span: tuple[float, float]
@@ -511,15 +603,19 @@ class BirthDeath:
         reflected = width - np.abs(stepped % (2 * width) - width)
         return np.asarray(low + np.where(survives, reflected, width * uniform))
 
-    def _draw_live(self, shape: tuple[int, ...], streams: Streams) -> BoolArray:
+    def _draw_live(
+        self, shape: tuple[int, ...], streams: Streams, first: Array | None, start: int
+    ) -> BoolArray:
         live = np.empty((len(streams.trials), *shape), bool)
         if self.script is not None:
             for tx, path in np.ndindex(shape[2:]):
-                events = np.searchsorted(self.script[tx][path], np.arange(shape[0]), side="right")
+                events = np.searchsorted(
+                    self.script[tx][path], start + np.arange(shape[0]), side="right"
+                )
                 live[..., tx, path] = events[:, None] % 2
             return live
         uniform = streams.draw("lifetimes", lambda generator: generator.random(shape))
-        live[:, 0] = uniform[:, 0] < self.live_share
+        live[:, 0] = uniform[:, 0] < self.live_share if first is None else first
         for k in range(1, shape[0]):
             live[:, k] = uniform[:, k] < np.where(live[:, k - 1], 1 - self.death, self.birth)
         return live

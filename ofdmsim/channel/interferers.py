@@ -181,7 +181,7 @@ class OtherCell:
 class Tone:
     waveform: Waveform
     rx: int
-    starts: tuple[int, ...]
+    starts: Sequence[int]
     power: float  # of a sample
     cycles: float  # its frequency from the carrier, in cycles per sample
 

@@ -56,7 +56,7 @@ class Model:
     oscillator: Oscillator
     user_powers: RealArray  # (user,)
     chain: BitChain | None = None  # the code on each user's data resource elements
-    starts: tuple[int, ...] = (0,)  # the symbol at which each transmission of a block begins
+    starts: Sequence[int] = (0,)  # the symbol at which each transmission, or a drive's slot, begins
     correlation: Correlation = field(default_factory=Correlation)
     # E[h h^H] across the antennas at each end, with a mean diagonal of 1; None if independent.
     rx_covariance: ComplexArray | RealArray | None = None

@@ -140,24 +140,64 @@ class Oscillator:
         self, value: RealArray | None, waveform: Waveform, rx: int, symbols: int, streams: Streams
     ) -> RealArray:
         """Offsets (trial, symbol, rx, tx) that start at `value`, or uniformly within `max`."""
-        index = self.offset_of_tx(waveform)
-        distinct = self._distinct(waveform, rx)
-        cfo = np.zeros((len(streams.trials), symbols, *distinct))
+        cfo = self._walk(value, self.max, (symbols, *self._distinct(waveform, rx)), streams)
+        return self._on_links(self._ramped(cfo, 0), waveform, rx)
+
+    def course(
+        self,
+        value: RealArray | None,
+        waveform: Waveform,
+        rx: int,
+        stretch: Stretch,
+        streams: Streams,
+    ) -> tuple[RealArray, RealArray]:
+        """The offsets (trial, symbol, rx, tx) of a stretch, and each symbol's first phase."""
+        if self.sharing == "none":
+            zeros = self.draw(value, waveform, rx, stretch.symbols, streams)
+            return zeros, zeros
+        if not stretch.is_long:
+            cfo = self.draw(value, waveform, rx, stretch.stop, streams)
+            return cfo[:, stretch.start :], self.start_phases(cfo, waveform)[:, stretch.start :]
+        shape = (stretch.period + 1, *self._distinct(waveform, rx))
+
+        def step(before: RealArray | None, index: int, own: Streams) -> RealArray:
+            """(without the ramp, with it, or the phase; trial, symbol, *distinct)"""
+            first, most = (value, self.max) if before is None else (before[0, 0, -1], None)
+            cfo = self._ramped(walk := self._walk(first, most, shape, own), index * stretch.period)
+            reached = 0.0 if before is None else before[2, 0, -1]
+            return np.array([walk, cfo, reached + self.start_phases(cfo, waveform)])
+
+        name = (self, value if value is None else value.tobytes(), shape, self.phase_step(waveform))
+        each = streams.chain(name, stretch.start // stretch.period, step)
+        _, cfo, phases = self._on_links(np.hstack(each)[:, :, : stretch.symbols], waveform, rx)
+        return cfo, phases
+
+    def _walk(
+        self, value: RealArray | None, most: float | None, shape: tuple[int, ...], streams: Streams
+    ) -> RealArray:
+        cfo = np.zeros((len(streams.trials), *shape))
         if self.drift_variance:
-            steps = streams.draw("cfo drift", lambda g: g.standard_normal(cfo.shape[1:]))
+            steps = streams.draw("cfo drift", lambda g: g.standard_normal(shape))
             cfo += np.sqrt(self.drift_variance) * steps
-        if self.max is None:
+        if most is None:
             cfo[:, 0] = 0.0 if value is None else value
         else:
-            cfo[:, 0] = self.max * streams.draw("cfo", lambda g: g.uniform(-1, 1, distinct))
+            cfo[:, 0] = most * streams.draw("cfo", lambda g: g.uniform(-1, 1, shape[1:]))
         if self.drift_memory == 1:
-            cfo = np.cumsum(cfo, axis=1)
-        else:
-            for symbol in range(1, symbols):
-                cfo[:, symbol] += self.drift_memory * cfo[:, symbol - 1]
-        if self.ramp:  # each symbol takes the ramp's mean over it, so the phases sum correctly
-            cfo += self.ramp * (np.arange(symbols) + 0.5)[:, None, None]
-        return np.broadcast_to(cfo[..., index], (*cfo.shape[:2], rx, waveform.tx))
+            return np.cumsum(cfo, axis=1)
+        for symbol in range(1, shape[0]):
+            cfo[:, symbol] += self.drift_memory * cfo[:, symbol - 1]
+        return cfo
+
+    def _ramped(self, cfo: RealArray, start: int) -> RealArray:
+        """Each symbol takes the ramp's mean over it, so that the phases sum correctly."""
+        if not self.ramp:
+            return cfo
+        return np.asarray(cfo + self.ramp * (start + np.arange(cfo.shape[1]) + 0.5)[:, None, None])
+
+    def _on_links(self, distinct: RealArray, waveform: Waveform, rx: int) -> RealArray:
+        by_tx = distinct[..., self.offset_of_tx(waveform)]
+        return np.broadcast_to(by_tx, (*distinct.shape[:-2], rx, waveform.tx))
 
     def wander(
         self, waveform: Waveform, rx: int, stretch: Stretch, streams: Streams
@@ -173,19 +213,14 @@ class Oscillator:
         phases = np.pi * self.ramp * whole / waveform.subcarriers * time * (time - 1)
         if self.phase_variance:
             # One Wiener step for each symbol, and a Brownian bridge within the drawn symbols.
-            shape = (stretch.stop, *distinct, 1)
-            steps = np.sqrt(whole) * streams.draw("phase noise", lambda g: g.standard_normal(shape))
-            before = (np.cumsum(steps, axis=1) - steps)[:, stretch.start :]
+            before, steps = _wiener_steps(distinct, stretch, streams)
             fine = (stretch.symbols, *distinct, whole)
             walk = streams.draw(stretch.fresh("phase jitter"), lambda g: g.standard_normal(fine))
-            walk += (steps[:, stretch.start :] - walk.sum(axis=-1, keepdims=True)) / whole
+            walk += (steps - walk.sum(axis=-1, keepdims=True)) / whole
             walk = before + np.cumsum(walk, axis=-1)[..., -stretch.samples :]
             phases = phases + np.sqrt(self.phase_variance) * walk
-        if mask := self.mask:  # transmissions lie so far apart that their draws are independent
-            drawn = streams.draw(
-                stretch.fresh("phase mask"),
-                lambda g: mask.draw(g, distinct, waveform, stretch.symbols),
-            )
+        if self.mask:
+            drawn = _masked_phases(self.mask, distinct, waveform, stretch, streams)
             phases = phases + drawn[..., -stretch.samples :]
         lead = (len(streams.trials), stretch.symbols, *distinct)
         return np.broadcast_to(np.exp(1j * phases), (*lead, stretch.samples))
@@ -193,6 +228,49 @@ class Oscillator:
     def _distinct(self, waveform: Waveform, rx: int) -> tuple[int, int]:
         """How many oscillators there are along the receive antennas, and at each."""
         return 1 if self.sharing == "shared" else rx, int(self.offset_of_tx(waveform).max()) + 1
+
+
+def _wiener_steps(
+    distinct: tuple[int, int], stretch: Stretch, streams: Streams
+) -> tuple[RealArray, RealArray]:
+    """A walk with unit steps from sample to sample: its value before each symbol, and its step."""
+
+    def draw(symbols: int, own: Streams) -> RealArray:
+        unit = own.draw("phase noise", lambda g: g.standard_normal((symbols, *distinct, 1)))
+        return np.asarray(np.sqrt(stretch.symbol_samples) * unit)
+
+    def step(before: RealArray | None, _: int, own: Streams) -> RealArray:
+        steps, reached = draw(stretch.period, own), 0 if before is None else before[:, 0, -1].sum(0)
+        return np.array([reached + np.cumsum(steps, axis=1) - steps, steps])
+
+    if not stretch.is_long:
+        steps = draw(stretch.stop, streams)
+        return (np.cumsum(steps, axis=1) - steps)[:, stretch.start :], steps[:, stretch.start :]
+    name = ("wiener", distinct, stretch.period, stretch.symbol_samples)
+    each = streams.chain(name, stretch.start // stretch.period, step)
+    before, steps = np.hstack(each)[:, :, : stretch.symbols]
+    return before, steps
+
+
+def _masked_phases(
+    mask: Mask, distinct: tuple[int, int], waveform: Waveform, stretch: Stretch, streams: Streams
+) -> RealArray:
+    """A few transmissions lie so far apart that their draws are independent.
+
+    In a long run, each draw lasts two periods and fades into the next.
+    """
+
+    def draw(purpose: str, symbols: int) -> RealArray:
+        return streams.draw(purpose, lambda g: mask.draw(g, distinct, waveform, symbols))
+
+    if not stretch.is_long:
+        return draw(stretch.fresh("phase mask"), stretch.symbols)
+    period, whole = stretch.period, stretch.symbol_samples
+    index, kept = stretch.start // period, slice(stretch.symbols)
+    angles = np.pi / 2 * np.arange(period * whole).reshape(period, 1, 1, whole) / (period * whole)
+    old, new = (draw(f"phase mask {at}", 2 * period) for at in (index, index + 1))
+    mixed = np.cos(angles) * old[:, period:] + np.sin(angles) * new[:, :period]
+    return np.asarray(mixed[:, kept])
 
 
 class DriftSection(Options):

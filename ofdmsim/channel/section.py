@@ -37,7 +37,7 @@ from ofdmsim.channel.multipath import (
     own_doppler_hz,
     path_spectra,
 )
-from ofdmsim.channel.train import TRACKS, Track, Train
+from ofdmsim.channel.train import TRACKS, PathLoss, Track, Train
 from ofdmsim.errors import InapplicableError, SettingError
 from ofdmsim.link.grid import Waveform
 from ofdmsim.options import Count, Options, as_list
@@ -50,7 +50,7 @@ KEYS_WITH_FILE = (*FILE_KEYS, "timing_offset_samples")  # all that may be given 
 _KEYS_OF_FADING = {
     "jakes": (*DOPPLER_KEYS, "correlation"),
     "gauss_markov": (*DOPPLER_KEYS, "memory", "correlation"),
-    "train": (*DOPPLER_KEYS, "track", "correlation"),
+    "train": (*DOPPLER_KEYS, "track", "path_loss", "correlation"),
     "birth_death": ("birth", "death", "memory", "delay_drift", "lifetimes"),
     "none": (),
 }
@@ -75,6 +75,15 @@ class TrackSection(Options):
     """From the track to the heads."""
     heads: int = Field(1, ge=1, le=16)
     """How many of the nearest heads are received."""
+
+
+class PathLossSection(Options):
+    exponent: float = Field(ge=1, le=6)
+    """A head's power falls with this power of the distance."""
+    snr_at_m: float = Field(ge=1, le=1e6)
+    """The distance from one head at which the SNR is the scenario's."""
+    max_gain_db: float = Field(20.0, ge=0, le=60)
+    """Power control lets the SNR rise no further above the scenario's."""
 
 
 class CorrelationSection(Options):
@@ -132,6 +141,8 @@ class ChannelSection(Options):
     """A script: for each tx and path, the symbols at which it appears and vanishes in turn."""
     track: Literal["open_space", "tunnel", "sfn"] | TrackSection | None = None
     """Of `fading: train`: a name, or the layout of its radio heads."""
+    path_loss: PathLossSection | None = None
+    """On a drive along a track, how the SNR follows the distance; it is constant if absent."""
     correlation: Literal["low", "medium", "high"] | CorrelationSection | None = None
     """Between antennas; they are independent if absent."""
     timing_offset_samples: float | None = None
@@ -262,6 +273,7 @@ class Surroundings:
     is_interferer: bool = False
     is_downlink: bool = False
     is_uplink: bool = False  # of NR, whose terminals lock to the downlink
+    route: int | None = None  # on a drive: the symbols from one trial's start to the next one's
 
 
 def build_channel(section: ChannelSection, waveform: Waveform, around: Surroundings) -> Multipath:
@@ -294,7 +306,10 @@ def _file_paths(section: ChannelSection, waveform: Waveform, around: Surrounding
         rate_hz=section.file_rate_hz,
         spacing_hz=section.file_spacing_hz,
     )
-    return replay_file((around.folder or Path.cwd()) / path, request, waveform, section.normalise)
+    if around.route and section.normalise == "trial":
+        raise SettingError("a drive follows the file's level; use file or none", "normalise")
+    path = (around.folder or Path.cwd()) / path
+    return replay_file(path, request, waveform, section.normalise, around.route)
 
 
 def _clustered_paths(
@@ -339,7 +354,9 @@ def _fading_paths(section: ChannelSection, waveform: Waveform, around: Surroundi
         correlation,
         *correlation.covariances(around.antennas.rx, waveform.user_tx),
     )
-    return Multipath(profile, fading, statistics, bool(mean_profile or section.delay_drift))
+    peak = fading.loss.highest if isinstance(fading, Train) and fading.loss else 1.0
+    vary = bool(mean_profile or section.delay_drift)
+    return Multipath(profile, fading, statistics, vary, peak=peak)
 
 
 def _build_fading(
@@ -369,6 +386,12 @@ def _build_train(section: ChannelSection, waveform: Waveform, around: Surroundin
     given, rate = section.track, waveform.sample_rate_hz
     assert given is not None and section.speed_kmh is not None
     track = TRACKS[given] if isinstance(given, str) else Track(**given.model_dump())
+    loss = None
+    if falling := section.path_loss:
+        if not around.route:
+            raise SettingError("follows the train's position, and so needs `drive`", "path_loss")
+        track = replace(track, exponent=falling.exponent)
+        loss = PathLoss(falling.snr_at_m, 10 ** (falling.max_gain_db / 10))
     step = section.speed_kmh / 3.6 * waveform.symbol_samples / rate
     doppler = section.doppler(waveform, around.carrier_hz, trips=2 if around.is_uplink else 1)
     longest = track.survey().detours.max() * rate / SPEED_OF_LIGHT
@@ -378,7 +401,7 @@ def _build_train(section: ChannelSection, waveform: Waveform, around: Surroundin
             f"symbol of {waveform.symbol_samples}; use fewer or closer heads",
             "track",
         )
-    return Train(doppler, track, step, rate / SPEED_OF_LIGHT, locked=around.is_uplink)
+    return Train(doppler, track, step, rate / SPEED_OF_LIGHT, around.is_uplink, around.route, loss)
 
 
 def _build_birth_death(section: ChannelSection, profile: Profile, tx: int) -> BirthDeath:

@@ -8,6 +8,7 @@ Every sample has its own gains, so the ICI is complete. Symbols are first propag
 cyclic prefix were endless, and the ISI is then added where a path falls outside the real one.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import product
@@ -68,7 +69,7 @@ class Source:
     cfo_value: RealArray | None
     user_powers: RealArray  # (user,)
     chain: BitChain | None = None  # the code on each user's data resource elements
-    starts: tuple[int, ...] = (0,)  # the symbol at which each transmission of a block begins
+    starts: Sequence[int] = (0,)  # the symbol at which each transmission, or a drive's slot, begins
     exact: bool = True  # if not, the gains' error need only stay 30 dB below the noise
     silent_around: bool = False  # if not, random data come before the frame and after it
     radio: TransmitChain = field(default_factory=TransmitChain)
@@ -281,10 +282,10 @@ def realise(source: Source, stretch: Stretch, streams: Streams) -> Realisation:
     source = source.at_antennas
     waveform, oscillator, multipath = source.waveform, source.oscillator, source.multipath
     paths = multipath.fading.draw(source.links, stretch, streams)
-    cfo = oscillator.draw(source.cfo_value, waveform, source.rx, stretch.stop, streams)
+    cfo, phases = oscillator.course(source.cfo_value, waveform, source.rx, stretch, streams)
     rotation = np.ones((stretch.symbols, source.rx, waveform.tx))
-    if cfo.any():
-        rotation = np.exp(1j * oscillator.start_phases(cfo, waveform)[:, stretch.start :])
+    if cfo.any() or phases.any():
+        rotation = np.exp(1j * phases)
     paths = replace(paths, coefficients=paths.coefficients.astype(source.precision, copy=False))
     coefficients = paths.coefficients
     powers = np.outer(source.prior.tx_powers, multipath.profile.powers)  # (tx, path)
@@ -297,7 +298,7 @@ def realise(source: Source, stretch: Stretch, streams: Streams) -> Realisation:
         paths, first = replace(paths, delays=delays), delays[:, :, :1, :1]
         delays = first if (delays == first).all() else delays
     wander = oscillator.wander(waveform, source.rx, stretch, streams)
-    return Realisation(source, paths, cfo[:, stretch.start :], delays, wander)
+    return Realisation(source, paths, cfo, delays, wander)
 
 
 # ---- Symbols through the channel.

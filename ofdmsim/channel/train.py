@@ -46,6 +46,7 @@ class Track:
     spacing_m: float
     distance_m: float
     heads: int = 1  # how many of the nearest remote radio heads are received
+    exponent: float = 2.0  # of the path loss
 
     def nearest_heads(self, places: RealArray) -> RealArray:
         """The positions along the track of the radio heads nearest to `places`: (..., head).
@@ -59,7 +60,7 @@ class Track:
     def rays(self, ahead: RealArray) -> Rays:
         """From heads (..., head) that are so many metres ahead of the train."""
         distances = np.hypot(ahead, self.distance_m)
-        powers = distances**-2.0
+        powers = distances**-self.exponent
         return Rays(distances, powers / powers.sum(axis=-1, keepdims=True), ahead / distances)
 
     def survey(self) -> Rays:
@@ -80,6 +81,11 @@ TRACKS = {
 }
 
 
+class PathLoss(NamedTuple):
+    reference_m: float  # the distance from one head at which the level is 1
+    highest: float  # the level beyond which power control holds it
+
+
 @dataclass(frozen=True)
 class Train:
     doppler: float  # the bound on a ray's shift at the receiver; half is the terminal's, if locked
@@ -87,6 +93,20 @@ class Train:
     metres_per_symbol: float
     samples_per_metre: float  # of delay
     locked: bool = False  # whether the transmitter locks its frequency to the opposite link
+    route: int | None = None  # on a drive: the symbols from one trial's start to the next one's
+    loss: PathLoss | None = None  # if None, the received power is the same everywhere
+
+    def rays_at(self, trial: int, symbols: RealArray) -> Rays:
+        """At these times of a drive's trial."""
+        places = self.metres_per_symbol * (trial * (self.route or 0) + symbols)
+        return self.track.rays(self.track.nearest_heads(places) - places[..., None])
+
+    def level(self, rays: Rays) -> RealArray:
+        """The power of all the heads together: (...)."""
+        if self.loss is None:
+            return np.ones(rays.distances.shape[:-1])
+        each = (rays.distances / self.loss.reference_m) ** -self.track.exponent
+        return np.asarray(np.minimum(each.sum(axis=-1), self.loss.highest))
 
     def correlation(self, symbols: int, lags: RealArray) -> RealArray:
         """From the Doppler spectrum averaged over the track, which is symmetric."""
@@ -117,11 +137,13 @@ class Train:
         track = self.track
         nodes, to_terms = interpolation_nodes(stretch.terms, stretch.samples)
         origins = 2 * track.spacing_m * streams.draw("place", lambda g: g.random((1, 1)))
+        if self.route:
+            origins = self.metres_per_symbol * self.route * np.reshape(streams.trials, (-1, 1, 1))
         symbols = np.arange(stretch.start, stretch.stop)[:, None]
         places = origins + self.metres_per_symbol * (symbols + stretch.within(nodes))
         # A symbol keeps one set of heads and of delays: those of its middle.
         middles = origins + self.metres_per_symbol * (symbols + 0.5)  # (trial, symbol, 1)
-        if track.heads == 1:
+        if track.heads == 1 and not self.route:
             rays, shortened = self._pass_one_mast(places)
         else:
             rays = track.rays(track.nearest_heads(middles) - places[..., None])
@@ -129,7 +151,7 @@ class Train:
             if self.locked:  # with one head, the two halves of the shift are the same
                 shortened = (shortened + track.mean_shortening(places)[..., None]) / 2
         waves_per_metre = self.doppler / self.metres_per_symbol if self.doppler else 0.0
-        gains = np.sqrt(track.heads * rays.powers) * np.exp(
+        gains = np.sqrt(track.heads * rays.powers * self.level(rays)[..., None]) * np.exp(
             2j * np.pi * waves_per_metre * shortened
         )
         terms = np.swapaxes(gains, -1, -2) @ to_terms  # (trial, symbol, head, term)

@@ -15,7 +15,7 @@ import numpy as np
 from ofdmsim.errors import SettingError
 from ofdmsim.link.grid import Pattern, PilotDesign, Waveform
 from ofdmsim.link.ofdm import Constellation
-from ofdmsim.numerics.arrays import ComplexArray, RealArray
+from ofdmsim.numerics.arrays import ComplexArray, RealArray, power
 from ofdmsim.options import Options
 
 _ENERGY_TOLERANCE = 0.01
@@ -92,7 +92,10 @@ def _checked(pilots: Pilots, name: str, sequence: ComplexArray) -> tuple[Complex
             raise SettingError(f"{who} gave {part} of type {array.dtype}, or not all finite")
     if (shares < 0).any():
         raise SettingError(f"{who} gave a negative share of power")
-    if np.abs((energy := np.mean(abs(values) ** 2 + shares.astype(float))) - 1) > _ENERGY_TOLERANCE:
+    if (
+        abs((energy := float(power(values.astype(complex)).mean() + shares.mean())) - 1)
+        > _ENERGY_TOLERANCE
+    ):
         raise SettingError(
             f"{who} gave a mean power of {energy:.4g}; |symbols|^2 + shares must average to 1"
         )

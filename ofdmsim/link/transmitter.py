@@ -5,6 +5,7 @@ labels of a user's QAM symbols, highest bit first. The symbols are in the order 
 antenna), so a standard's layer and constellation mappings are in its `BitChain`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
@@ -94,7 +95,7 @@ class Format:
 
     waveform: Waveform
     chain: BitChain | None = None
-    starts: tuple[int, ...] = (0,)  # the symbol at which each transmission of a block begins
+    starts: Sequence[int] = (0,)  # the symbol at which each transmission, or a drive's slot, begins
     precoder: Precoder | None = None  # if so, the waveform's antennas are its layers
 
     @property
@@ -193,7 +194,7 @@ def transmit(
             if fixed is None:
                 values = _pilots(waveform, pilots[trial].take(places))
             else:
-                values = fixed[transmission]
+                values = fixed[transmission % len(fixed)]
             if waveform.design:
                 values = waveform.design.values(values)
             if superimposed is not None:

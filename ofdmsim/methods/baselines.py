@@ -7,7 +7,7 @@ The other two are told the true channel.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 import scipy
@@ -82,6 +82,8 @@ class Wiener(RejectsInterference):
 
     window: int = Field(16, ge=1, le=256)
     """Symbols whose pilots are combined; the middle half of each window is kept."""
+    statistics: Literal["known", "learnt"] | None = None
+    """On a drive, `learnt` takes the delays, Doppler and noise from past slots' pilots."""
 
     def check(self, model: Model) -> None:
         require_known_symbols("lmmse", model)

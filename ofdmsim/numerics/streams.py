@@ -6,9 +6,9 @@ several times as quick: all trials share one generator, in which each has a stre
 
 import math
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.random import Generator
@@ -23,6 +23,9 @@ _MANY = 16  # trials, from which on it pays to seed them together
 # The constants of numpy's `SeedSequence`, whose output numpy promises to keep.
 _HASH_IN, _HASH_OUT = (0x43B0D7E5, 0x931E8875), (0x8B51F9DD, 0x58F38DED)
 _MIX = np.uint32(0xCA01F9DD), np.uint32(0x4973F715)
+_MOST_CHAINS = 256
+_CHAINS: dict[Hashable, tuple[int, Any]] = {}  # the last step of each, so that the next is cheap
+State = TypeVar("State")
 
 
 @dataclass(frozen=True)
@@ -81,6 +84,27 @@ class Streams:
             np.multiply(radius, np.cos(angle), out=draws[::2])
             np.multiply(radius, np.sin(angle), out=draws[1::2])
         return words.view(np.complex64).reshape(-1, *shape)
+
+    def chain(
+        self, name: Hashable, index: int, step: Callable[[State | None, int, "Streams"], State]
+    ) -> list[State]:
+        """Each trial's state of a Markov chain, after the steps from 0 to `index`.
+
+        `step` gets the state before, its own index, and streams of its own for the one trial.
+        `name` must hold all else that it depends on.
+        """
+        states = []
+        for trial in self.trials:
+            own = replace(self, trials=(int(trial),))
+            last, state = _CHAINS.pop((name, own), (-1, None))
+            last, state = (-1, None) if last > index else (last, state)
+            for at in range(last + 1, index + 1):
+                state = step(state, at, own.within(f"step {at}"))
+            _CHAINS[name, own] = index, state
+            states.append(state)
+        while len(_CHAINS) > _MOST_CHAINS:
+            del _CHAINS[next(iter(_CHAINS))]
+        return states
 
     def _seeded_at_once(self, purpose: str) -> Iterator[Generator]:
         """`generators`, several times as quick: numpy's `SeedSequence`, for all trials together."""

@@ -193,6 +193,11 @@ def check_estimate(estimate: object, observation: Observation, name: str) -> Non
     _expect(who, "error_variance", given, {} if not uncertainty.ndim else frames | by_element)
     if (uncertainty < 0).any():
         raise InputError(f"{who} gave a negative error_variance")
+    if not isinstance(estimate.noise_variance, float | None):
+        _expect(who, "noise_variance", estimate.noise_variance, frames)
+    memory = estimate.memory
+    if memory is not None and not (isinstance(memory, list | tuple) and len(memory) == trials):
+        raise InputError(f"{who} must give its memory as a list, with an item for each trial")
     for figure, values in estimate.metrics.items():
         _expect_figure(who, figure, values, {"trial": trials})
     for figure, trace in estimate.traces.items():

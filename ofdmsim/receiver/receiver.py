@@ -32,6 +32,7 @@ from ofdmsim.receiver.assume import Assume
 from ofdmsim.receiver.bem import band_power
 from ofdmsim.receiver.detectors.soft_output import ici_coefficients
 from ofdmsim.receiver.interface import Estimator, check_estimate, on_orthogonal_basis
+from ofdmsim.receiver.past_slots import learn, recall, untold
 from ofdmsim.receiver.pilots import ici_power, separate_pilots
 from ofdmsim.receiver.records import Detector, Estimate, Observation, Truth
 from ofdmsim.receiver.rounds import (
@@ -93,6 +94,7 @@ class Receiver:
     detects: bool = True  # whether the estimator may call the detector itself
     disturbance: Disturbance | None = None
     pilots_alone: bool = False  # whether the estimator takes the data under its pilots for noise
+    learns: bool = False  # whether its model comes from past slots
 
     def is_plug_in(self, role: str) -> bool:
         """`role` is `estimator` or `detector`."""
@@ -111,6 +113,7 @@ class Receiver:
     def check(self, model: Model) -> None:
         with under("assume"):
             believed = self.assume.nominal(self.told(model))
+        believed = untold(believed) if self.learns else believed
         if "live" in self.estimator.secrets() and not believed.true_paths:
             raise SettingError(
                 "a genie that knows the live paths cannot assume others, nor a mean profile",
@@ -126,7 +129,12 @@ class Receiver:
 
     def receive(self, observation: Observation, truth: Truth) -> Estimate:
         observation = self.believe(observation, truth)
-        return self.detect(observation, self.estimate(observation, truth))
+        if not self.learns:
+            return self.detect(observation, self.estimate(observation, truth))
+        observation, past = recall(observation)
+        estimate = self.estimate(observation, truth)
+        memory = [learn(past, observation, estimate.channel.cfo[0, 0, :, 0])]
+        return self.detect(observation, replace(estimate, memory=memory))
 
     def admit(self, observation: Observation, truth: Truth) -> Observation:
         """Of `truth`, only what a genie option declares is passed on."""
@@ -195,6 +203,8 @@ class Receiver:
             estimate = replace(estimate, gains=None, predicted_gains=None, live=None)
         if "cfo" in secrets or observation.model.oscillator.sharing == "none":
             estimate = replace(estimate, cfo=None, predicted_cfo=None)
+        if estimate.noise_variance is None:
+            estimate = replace(estimate, noise_variance=observation.model.noise_variance)
         return estimate
 
     def for_estimator(self, model: Model) -> Model:

@@ -8,7 +8,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from numpy.random import Generator
@@ -86,6 +86,8 @@ class Observation:
     crosstalk: RealArray | None = None
     only_scored: bool = False  # if so, nobody keeps the decisions or the payload of a failed block
     superimposed: ComplexArray | None = None  # like `symbols`: the pilots on top of the data
+    # On a drive: each trial's `Estimate.memory` of its last slot, or None. Otherwise empty.
+    memory: Sequence[Any] = ()
 
     @classmethod
     def of(cls, received: ComplexArray, frames: Frames, model: Model) -> "Observation":
@@ -128,6 +130,7 @@ class Observation:
             random=self.random[trials],
             revealed=self.revealed[trials],
             decoders=self.decoders[trials],
+            memory=self.memory[trials],
             crosstalk=None if self.crosstalk is None else self.crosstalk[trials],
             superimposed=None if self.superimposed is None else self.superimposed[trials],
         )
@@ -207,6 +210,8 @@ class Estimate:
     # Of noise and interference, in place of the model's: (trial, symbol or 1, subcarrier, rx, rx).
     noise_covariance: ComplexArray | None = None
     metrics: Mapping[str, RealArray] = field(default_factory=dict)  # its own figures: (trial,)
+    memory: Sequence[Any] | None = None  # on a drive: for each trial, what its next slot is to get
+    noise_variance: RealArray | float | None = None  # (trial, symbol): as measured, for feedback
 
 
 @dataclass(frozen=True)

@@ -43,16 +43,26 @@ METRICS = {
     "nmse_db": "NMSE (dB)",
     "payload_ber": "Payload bit error rate",
     "receiver_ms": "Receiver CPU time (ms)",
+    "throughput_mbps": "Throughput (Mbit/s)",
+    "latency_ms": "Latency (ms)",
+    "packet_loss": "Packet loss",
 }
+MBPS, LATENCY_CCDF = "throughput_mbps", "latency_ccdf"
+LATENCY, PACKET_LOSS = PACKET_METRICS = ("latency_ms", "packet_loss")
+BY_SLOT, BY_POSITION = "_by_slot", "_by_position"
+ALONG_A_DRIVE = (MBPS, "mcs", "layers", "bler", "snr_db")
+DRIVE_TRACES = (LATENCY_CCDF, *(n + end for n in ALONG_A_DRIVE for end in (BY_SLOT, BY_POSITION)))
+SLOTS, PACKETS, BAND_MHZ = "scored_slots", "scored_packets", "band_mhz"
 NMSE, PAYLOAD_BER, RECEIVER_MS = "nmse_db", "payload_ber", "receiver_ms"
-ON_REQUEST = ("effective_sinr_db", NMSE, PAYLOAD_BER, RECEIVER_MS)  # only if `metrics` lists them
+# Only if `metrics` lists them; a drive has the last ones anyway.
+ON_REQUEST = ("effective_sinr_db", NMSE, PAYLOAD_BER, RECEIVER_MS, MBPS, *PACKET_METRICS)
 CHANNEL_ERROR, CHANNEL_POWER = "channel_error", "channel_power"  # whose ratio is the NMSE
 EFFECTIVE_SINR = "effective_sinr_db"  # of the channel alone
 PAPR, BACKOFF = TRANSMIT_METRICS = ("papr_db", "output_backoff_db")
 PAPR_CCDF = "papr_ccdf"
 EFFICIENCY = "spectral_efficiency"
 BLOCK_METRICS = ("bler", "residual_bler", "throughput", EFFICIENCY)  # of coded links
-OF_DETECTION = ("ber", PAYLOAD_BER, RECEIVER_MS, *BLOCK_METRICS)  # these need the detector
+OF_DETECTION = ("ber", PAYLOAD_BER, RECEIVER_MS, MBPS, *BLOCK_METRICS)  # these need the detector
 REQUIRED_SNR = "required_snr_db"  # what a plot calls the answer of `find`
 TARGET = "target"  # the axis of that answer, if there are several
 COUNTS = ("bit_errors", "bits")
@@ -72,6 +82,11 @@ WEIGHTS = (
     "band_share_by_user",
     CHANNEL_POWER,
     f"{CHANNEL_POWER}_by_user",
+    BAND_MHZ,
+    SLOTS,
+    PACKETS,
+    SLOTS + BY_POSITION,
+    "blocks" + BY_POSITION,
 )
 
 # Of the first link, in the middle of each symbol. `trajectories` adds them all.
@@ -107,6 +122,7 @@ def is_reserved(name: str) -> bool:
     axes = ("trials", "trial", "receiver", "stop_reason", "made_by", "snr_db", "ebn0_db", "seed")
     more = ("symbol", "user", "path", "row", "point_index", "receiver_index", "settings", "point")
     own = (*COUNTS, *BLOCK_COUNTS, *WEIGHTS, *TRAJECTORIES, REQUIRED_SNR, PAPR_CCDF, *axes, *more)
+    own += (*DRIVE_TRACES, "slot", "position_m", "delay_ms")
     groups = ("per_trial", "spare", "screening", "detected")
     ends = ("_low", "_high", "_axis", BY_USER)
     return bool(metric_of(name) or name in (*own, *groups) or name.endswith(ends))
@@ -114,17 +130,23 @@ def is_reserved(name: str) -> bool:
 
 def is_fraction(name: str) -> bool:
     """Whether each trial's value is a share of many bits, links or symbols."""
-    return name == PAPR_CCDF or metric_of(name) in ("ber", PAYLOAD_BER, "live_set_accuracy")
+    shares = ("ber", PAYLOAD_BER, "live_set_accuracy", PACKET_LOSS)
+    return name in (PAPR_CCDF, LATENCY_CCDF) or metric_of(name) in shares
 
 
 def is_error(name: str) -> bool:
     """Whether it is an error, and so read on a logarithmic scale."""
-    return better_sign(name) < 0 and metric_of(name) not in (*TRANSMIT_METRICS, NMSE, RECEIVER_MS)
+    return better_sign(name) < 0 and metric_of(name) not in (
+        *TRANSMIT_METRICS,
+        NMSE,
+        RECEIVER_MS,
+        LATENCY,
+    )
 
 
 def better_sign(name: str) -> int:
     """1 if more is better, and -1 if less is."""
-    more = (None, "live_set_accuracy", "throughput", EFFICIENCY, EFFECTIVE_SINR)
+    more = (None, "live_set_accuracy", "throughput", EFFICIENCY, MBPS, EFFECTIVE_SINR)
     return 1 if metric_of(name) in more else -1
 
 

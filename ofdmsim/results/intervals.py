@@ -20,14 +20,22 @@ import scipy
 from ofdmsim.numerics.arrays import Array, IntArray, RealArray
 from ofdmsim.receiver.records import Trace
 from ofdmsim.receiver.scoring import (
+    BAND_MHZ,
     BLOCK_METRICS,
+    BY_POSITION,
     BY_USER,
     CHANNEL_POWER,
     EFFECTIVE_SINR,
     EFFICIENCY,
+    LATENCY,
+    LATENCY_CCDF,
+    MBPS,
     NMSE,
+    PACKET_LOSS,
+    PACKETS,
     RECEIVER_MS,
     SCREENED,
+    SLOTS,
     STRATUM,
     TRANSMIT_METRICS,
     UNIT,
@@ -68,6 +76,11 @@ class Interval(NamedTuple):
 
 def interval_of(name: str, scores: Mapping[str, Trace]) -> Interval:
     """The mean and interval of one score of a receiver at a point."""
+    if SLOTS in scores:
+        return _of_drive(name, scores)
+    if name == MBPS:
+        band = np.fmax.reduce(scores[BAND_MHZ].values)
+        return Interval(*(band * part for part in interval_of(EFFICIENCY, scores)))
     (values, weights), units = _weighted(name, scores), _units(scores)
     strata = _Strata.of(scores)
     if (metric := metric_of(name)) not in BLOCK_METRICS:
@@ -98,11 +111,42 @@ def interval_of(name: str, scores: Mapping[str, Trace]) -> Interval:
     return Interval(*(peak * part for part in found))
 
 
+def _of_drive(name: str, scores: Mapping[str, Trace]) -> Interval:
+    """The slots of a trial are correlated, so here too only whole trials count as independent."""
+    values, weights = _weighted(name, scores)
+    weights = np.ones_like(values) if weights is None else np.nan_to_num(weights)
+    if (metric := metric_of(name)) in ("bler", "residual_bler", "throughput"):
+        return share(values, weights, 1.0)
+    found = summarise(name, values, weights)
+    if metric in (MBPS, EFFICIENCY):
+        return found._replace(low=np.maximum(found.low, 0))
+    return Interval(*(10 * np.log10(found))) if metric == NMSE else found
+
+
+def _drive_weights(name: str, scores: Mapping[str, Trace]) -> RealArray | None:
+    """How many blocks, slots or packets each trial's value is a mean of, where that varies."""
+    if name.endswith(BY_POSITION):
+        return scores[
+            (SLOTS if name.startswith((MBPS, "snr_db")) else "blocks") + BY_POSITION
+        ].values
+    if name == LATENCY_CCDF:
+        return scores[PACKETS].values[:, None] * np.ones_like(scores[name].values)
+    if name == LATENCY:
+        return scores[PACKETS].values * (1 - scores[PACKET_LOSS].values)
+    counts = {"bler": "blocks", "residual_bler": "blocks", "throughput": "transmissions"}
+    counts[PACKET_LOSS] = PACKETS
+    return scores[counts[name]].values if name in counts else None
+
+
 def influence_of(name: str, scores: Mapping[str, Trace]) -> RealArray:
     """What each trial adds to the error of that score's mean, to first order: (trial, ...).
 
     The first trial of a unit stands for all of it, so that the rows are independent.
     """
+    if name == MBPS and SLOTS not in scores:
+        return np.asarray(
+            np.fmax.reduce(scores[BAND_MHZ].values) * influence_of(EFFICIENCY, scores)
+        )
     values, weights = _weighted(name, scores)
     weights = np.ones_like(values) if weights is None else weights
     if metric_of(name) == NMSE:  # in dB, to first order
@@ -120,6 +164,8 @@ def influence_of(name: str, scores: Mapping[str, Trace]) -> RealArray:
 def _weighted(name: str, scores: Mapping[str, Trace]) -> tuple[RealArray, RealArray | None]:
     """A score's values in each trial, and their weights if its mean is a ratio of sums."""
     metric = metric_of(name)
+    if SLOTS in scores and metric != NMSE:
+        return scores[name].values, _drive_weights(name, scores)
     if name == EFFICIENCY and (shares := scores.get("band_share" + BY_USER)):
         # Each user keeps the band for its own retransmissions, so this is a sum of their ratios.
         values, spent = map(np.asarray, _weighted(name + BY_USER, scores))
@@ -223,6 +269,9 @@ def _is_signed(name: str) -> bool:
         *TRANSMIT_METRICS,
         EFFECTIVE_SINR,
         RECEIVER_MS,
+        MBPS,
+        EFFICIENCY,
+        LATENCY,
     )
 
 

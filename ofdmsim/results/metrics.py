@@ -187,6 +187,18 @@ def for_each_user(parts: Sequence[Scores], trials: int) -> Scores:
     return scores
 
 
+def over_slots(slots: Sequence[Scores]) -> Scores:
+    """One trial's scores, from those of its slots. Counts add, and ratios are those of sums."""
+    if not slots:
+        return {}
+    joined = concatenate(slots, [1] * len(slots))
+    errors = {name: score.values for name, score in joined.items() if name != "ber"}
+    if NMSE in errors:
+        errors[CHANNEL_ERROR] = 10 ** (errors.pop(NMSE) / 10) * errors[CHANNEL_POWER]
+    means = _reduce(errors, (0,))
+    return {name: Trace(np.asarray(means[name])[None], joined[name].axes) for name in joined}
+
+
 def mean_over_users(parts: Sequence[Scores]) -> Scores:
     """Of traces that all users have, on the same axes."""
     return {

@@ -14,7 +14,9 @@ from ofdmsim.receiver.scoring import (
     BY_USER,
     EFFECTIVE_SINR,
     FLOORS,
+    MBPS,
     METRICS,
+    PACKET_METRICS,
     PAPR_CCDF,
     REQUIRED_SNR,
     SAMPLING,
@@ -81,6 +83,8 @@ def _usual_metrics(results: Averages) -> list[str]:
     errors = ["bler", "throughput"] if "bler" in results.metrics else ["ber"]
     if (results["transmissions"] > results["blocks"]).any():
         errors.append("residual_bler")
+    if MBPS in results.metrics:
+        errors = [MBPS, *PACKET_METRICS, *(name for name in errors if name != "throughput")]
     metrics = (*errors, "mse_gain" if bounded else "mse_channel", "mse_cfo")
     return [metric for metric in metrics if metric in results.metrics] or results.metrics
 
@@ -99,7 +103,9 @@ def build_panel(plot: PlotSection, runs: dict[str, Averages]) -> Panel:
     first = next(quantity for _, quantity in quantities if quantity.name == plot.y[0])
     x_axis = plot.x or _default_x(first, plot)
     curves = [c for prefix, quantity in quantities for c in _curves(plot, quantity, x_axis, prefix)]
-    scale = plot.scale or ("log" if is_error(plot.y[0]) or plot.y[0] == PAPR_CCDF else "linear")
+    scale = plot.scale or (
+        "log" if is_error(plot.y[0]) or plot.y[0].endswith("_ccdf") else "linear"
+    )
     if scale == "log" and plot.y_limits and plot.y_limits[0] <= 0:
         raise InputError("y_limits: a logarithmic axis needs limits above 0; or set scale: linear")
     if x_axis == TARGET and np.ptp(np.log10(first.axes[TARGET])) >= 1:  # error rates, as a rule
@@ -321,6 +327,9 @@ _AXES = {
     "frame.pilot_spacing": ("Pilot spacing", "subcarriers"),
     "users.count": ("Users", ""),
     "symbol": ("OFDM symbol", ""),
+    "slot": ("Slot", ""),
+    "position_m": ("Position", "m"),
+    "delay_ms": ("Latency", "ms"),
     "iteration": ("Iteration", ""),
     "candidate_cfo": ("Candidate CFO", "subcarrier spacings"),
     "user": ("User", ""),
@@ -344,6 +353,8 @@ _CHOSEN = {
     "nr.dmrs.additional_position": "additional DM-RS",
 }
 _QUANTITIES = METRICS | TRAJECTORIES | {"q_function": "Q function", PAPR_CCDF: "CCDF of the PAPR"}
+_QUANTITIES |= {"mcs": "MCS", "layers": "Layers", "snr_db": "SNR (dB)"}
+_QUANTITIES |= {"latency_ccdf": "Share of packets that take longer"}
 
 
 def literal(text: object) -> str:

@@ -54,6 +54,7 @@ REVISIONS = {
     "soft_output": 3,  # the LLRs and soft symbols that the detectors have in common
     "despreading": 1,  # the equalisers, and their iterations with the demapper
     "decoder_loop": 2,  # the rounds of detector and decoder, and HARQ
+    "drive": 1,  # its endless channels, scheduler and link adaptation
     "ldpc_decoder": 3,
     "convolutional_decoder": 1,
     "metrics": 1,
@@ -115,6 +116,8 @@ def stages_of(point: Point, label: str) -> list[str]:
         stages.append("disturbances")
     if replays(point.scene):
         stages.append(FILES)
+    if point.settings.drive:
+        stages.append("drive")
     stages += _geometry_stages(point, label)
     if not (receiver := point.receivers.get(label)):  # a bound
         return stages

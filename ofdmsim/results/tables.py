@@ -18,6 +18,8 @@ from ofdmsim.receiver.scoring import (
     EFFECTIVE_SINR,
     EFFICIENCY,
     FLOORS,
+    LATENCY,
+    MBPS,
     NMSE,
     RECEIVER_MS,
     SCREENED,
@@ -43,7 +45,7 @@ _NO_CROSSING = {
 }
 _NOTES = {FOUND: "", STEP: "the SNR steps are too coarse", "max": "trials ran out"}
 _DECIMALS = {"throughput": 3, EFFICIENCY: 3} | dict.fromkeys(
-    [*TRANSMIT_METRICS, EFFECTIVE_SINR, NMSE, RECEIVER_MS], 2
+    [*TRANSMIT_METRICS, EFFECTIVE_SINR, NMSE, RECEIVER_MS, MBPS, LATENCY], 2
 )
 _SCREENED = (
     "Screened trials can miss errors that do not depend on the channel, at a rate of up to "

@@ -20,8 +20,10 @@ from ofdmsim.receiver.scoring import (
     BY_USER,
     EFFECTIVE_SINR,
     EFFICIENCY,
+    MBPS,
     METRICS,
     OPTIONAL_TRACES,
+    PACKET_METRICS,
     PAPR,
     PAYLOAD_BER,
     REQUIRED_SNR,
@@ -99,7 +101,14 @@ def _require_alternatives(keys: Sequence[str], sweep: Sweep) -> None:
 def _require_metric(name: str, points: Sequence[Point]) -> None:
     if name not in METRICS:
         raise SettingError(f"unknown metric '{name}'; {suggestion(name, METRICS)}")
-    if name in (*BLOCK_METRICS, PAYLOAD_BER) and not any(point.model.chain for point in points):
+    drives = [point.settings.drive for point in points]
+    if name in PACKET_METRICS and not any(drive and drive.packets for drive in drives):
+        raise SettingError(f"'{name}' needs traffic; add drive.packets")
+    if name == EFFECTIVE_SINR and any(drives):
+        raise SettingError(f"'{name}' is of single slots; on a drive use the trace snr_db_by_slot")
+    if name in (*BLOCK_METRICS, PAYLOAD_BER, MBPS) and not any(
+        point.model.chain for point in points
+    ):
         raise SettingError(f"'{name}' needs a code; add `code`, `nr` or `wifi`, or use ber")
     if "_cfo" in name and not any(own.cfo for p in points for own in p.users.values()):
         raise SettingError(f"'{name}' needs an offset; add `cfo`")

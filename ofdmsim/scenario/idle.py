@@ -57,7 +57,11 @@ def _of_link(point: Point, given: object) -> Rules:
             yield spectra, still and "line" not in (value_at(given, spectra) or ()), _STILL
             yield (*at, "correlation"), single, "each end has one antenna"
     for nr in (own.nr for own in point.users.values() if own.nr):
-        yield ("nr", "harq_gap_slots"), nr.transmissions == 1, "no block is sent again"
+        yield (
+            ("nr", "harq_gap_slots"),
+            nr.transmissions == 1 and not settings.drive,
+            "no block is sent again",
+        )
         for key in (("nr", "pi2_bpsk"), ("nr", "dmrs", "hopping")):
             yield key, not nr.transform_precoding, "nr.transform_precoding is off"
 
@@ -76,6 +80,7 @@ def _of_receiver(receiver: Receiver, model: Model, point: Point) -> Rules:
     yield ("cfo_correction",), told or no_offset, "it is told the offset" if told else none
     # One that learns the statistics searches anyway, and a trace may show a search.
     yield ("cfo_range",), no_offset and estimator.needs_statistics() and not point.traces, none
+    yield ("memory",), not point.settings.drive, "there is no drive"
     undecoded = receiver.detector is None and receiver.decoder_rounds != DECODER_ROUNDS
     yield ("decoder_rounds",), undecoded, "nothing is decoded without a detector"
     # A CFO correction reads every belief, and a detector outside the estimator reads the noise.

@@ -3,7 +3,7 @@
 The largest batch of a point follows from its sizes alone, never from the number of workers.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from operator import attrgetter
@@ -25,12 +25,19 @@ from ofdmsim.receiver.interface import Bound
 from ofdmsim.receiver.pilots import leaves_residuals
 from ofdmsim.receiver.receiver import Receiver, check_joint_detection
 from ofdmsim.receiver.scoring import (
+    BLOCK_METRICS,
+    BY_POSITION,
+    DRIVE_TRACES,
+    LATENCY_CCDF,
+    MBPS,
     METRICS,
     ON_REQUEST,
     OPTIONAL_TRACES,
+    PACKET_METRICS,
     TRANSMIT_METRICS,
     metric_of,
 )
+from ofdmsim.scenario.drives import Scheme, check_drive, schemes_of, speed_of
 from ofdmsim.scenario.receivers import build_receiver
 from ofdmsim.scenario.scenes import (
     build_formats,
@@ -62,6 +69,7 @@ class Point:
     scene: Scene  # the truth
     receivers_by_source: dict[str, tuple[Receiver, ...]]  # each is built for that source's prior
     bounds: dict[str, Bound]
+    schemes: Sequence[Scheme] = ()  # that a drive may send
 
     @property
     def source(self) -> Source:
@@ -99,6 +107,17 @@ class Point:
         return np.asarray(widths / np.any([w.filled() for w in waveforms], axis=0).sum())
 
     @cached_property
+    def mbps_per_efficiency(self) -> float:
+        """The users' bandwidth in MHz. On NR, a frame is charged for its whole slot."""
+        waveform = self.model.waveform
+        filled = np.any([model.waveform.filled() for model in self.models], axis=0).sum()
+        mhz = float(filled * waveform.sample_rate_hz / waveform.subcarriers / 1e6)
+        if not (nr := next(iter(self.users.values())).nr):
+            return mhz
+        frame_ms = 1e3 * waveform.symbols * waveform.symbol_samples / waveform.sample_rate_hz
+        return mhz * frame_ms / nr.shared_channel.slot_ms
+
+    @cached_property
     def most_transmissions(self) -> IntArray:
         """Each user's limit on HARQ transmissions of a block."""
         limits = [own.nr.transmissions if own.nr else 1 for own in self.users.values()]
@@ -125,6 +144,9 @@ class Point:
         """Those to compute. By default, transmit metrics need a chosen waveform or a trace."""
         settings = self.settings
         chooses = any(own.chooses_waveform for own in self.users.values())
+        if drive := settings.drive:  # its loop always needs the blocks decoded
+            usual = (*BLOCK_METRICS, MBPS, *(PACKET_METRICS if drive.packets else ()))
+            return frozenset(settings.metrics or usual) | {"bler"}
         if settings.metrics:
             return frozenset(settings.metrics)
         if chooses or any(metric_of(name) in TRANSMIT_METRICS for name in settings.traces):
@@ -163,6 +185,9 @@ def build_point(
     if scene.first.chain and isinstance(settings.trials, TrialsSection):
         settings = settings.model_copy(update={"trials": settings.trials.for_coded_link()})
     require_memory(scene)
+    schemes = schemes_of(settings, scene) if settings.drive else []
+    if settings.drive:
+        check_drive(settings, scene, schemes)
     disturbance = scene.disturbance() if scene.has_coloured_noise else None
     irc = disturbance is not None and all(map(leaves_residuals, models))
     receivers, bounds = {}, {}
@@ -171,6 +196,10 @@ def build_point(
             require_label(name)
             each = tuple(build_receiver(section, m, folder, irc, disturbance) for m in models)
             receivers[name] = each
+            if schemes:
+                each[0].check(schemes[-1].scene.first.prior)
+            elif each[0].learns:
+                raise SettingError("learns from past slots, and so needs `drive`", "statistics")
             check_joint_detection(each[0], models)
             require_memory(scene, max(map(Receiver.bytes_per_trial, each, models)))
     for index, name in enumerate(settings.bounds):
@@ -189,13 +218,25 @@ def build_point(
     if not receivers and not bounds:
         raise SettingError("is empty; add a receiver or a bound", "receivers")
 
-    offered = list(OPTIONAL_TRACES)
+    offered = [*OPTIONAL_TRACES, *DRIVE_TRACES]
     offered += [trace for each in receivers.values() for trace in each[0].estimator.traces]
     for index, trace in enumerate(settings.traces):
         if trace not in offered:
             remedy = suggestion(trace, offered)
             raise SettingError(f"no receiver here has a trace '{trace}'; {remedy}", "traces", index)
-    return Point(settings, users, scene, receivers, bounds)
+        if trace in DRIVE_TRACES and (lacking := _lacking(trace, settings)):
+            raise SettingError(f"'{trace}' needs {lacking}", "traces", index)
+    return Point(settings, users, scene, receivers, bounds, schemes)
+
+
+def _lacking(trace: str, settings: Settings) -> str | None:
+    if not settings.drive:
+        return "`drive`"
+    if trace == LATENCY_CCDF and not settings.drive.packets:
+        return "drive.packets"
+    if trace.endswith(BY_POSITION) and not speed_of(settings):
+        return "channel.speed_kmh, or drive.speed_kmh"
+    return None
 
 
 def batch_size(point: Point) -> int:

@@ -9,6 +9,7 @@ from pydantic import ConfigDict, Field, ValidationInfo, field_validator
 
 from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError, suggestion, under
+from ofdmsim.methods.baselines import Wiener
 from ofdmsim.methods.registry import DETECTORS, ESTIMATORS
 from ofdmsim.numerics.arrays import RealArray
 from ofdmsim.options import Options
@@ -21,13 +22,16 @@ from ofdmsim.receiver.cfo_correction import (
 )
 from ofdmsim.receiver.interface import CheckedDetector, Estimator
 from ofdmsim.receiver.noise import RejectsInterference
+from ofdmsim.receiver.past_slots import untold
 from ofdmsim.receiver.receiver import Disturbance, Receiver
 from ofdmsim.receiver.records import Detector
 from ofdmsim.receiver.rounds import DECODER_ROUNDS
 from ofdmsim.receiver.scoring import (
     BLOCK_METRICS,
     EFFECTIVE_SINR,
+    MBPS,
     NMSE,
+    PACKET_METRICS,
     PAYLOAD_BER,
     RECEIVER_MS,
     TRANSMIT_METRICS,
@@ -61,6 +65,8 @@ class ReceiverSection(Options):
     """Undo the CFO first, from the pilots' phase; on for estimators that ignore the CFO."""
     decoder_rounds: int | None = Field(None, ge=1, le=1000)
     """With a code: the most iterations between detector and decoder; 50 if absent."""
+    memory: bool | None = None
+    """On a drive, `false` makes it forget each slot."""
     assume: Assume = Field(default_factory=Assume)
     """What the receiver wrongly believes."""
 
@@ -114,12 +120,16 @@ def build_receiver(
     is_built_in = ":" not in section.estimator and not section.data_aided
     alone = is_built_in and estimator.reads_pilots_alone and model.waveform.is_superimposed
     read = replace(model, waveform=model.waveform.pilots_alone) if alone else model
+    learns = isinstance(estimator, Wiener) and estimator.statistics == "learnt"
+    if learns:
+        with under("statistics"):
+            read = untold(read)
     estimator = _with_cfo_correction(estimator, section, read) if corrects else estimator
     rounds = section.decoder_rounds or DECODER_ROUNDS
     settings |= {"decoder_rounds": rounds} if model.chain else {}
     assume = section.assume
     # A timing estimate needs a believed profile to shift, and pilots on the grid.
-    if not estimator.needs_statistics() or model.waveform.embedded_pilot:
+    if learns or not estimator.needs_statistics() or model.waveform.embedded_pilot:
         assume = assume.model_copy(update={"timing": "ignored"})
     if model.waveform.embedded_pilot and assume.estimates_delays(model):
         raise SettingError(
@@ -131,7 +141,16 @@ def build_receiver(
     if disturbance is not None and not (chosen or estimator_class.handles_interference):
         told = Disturbance.of(disturbance, model)
     receiver = Receiver(
-        estimator, detector, section.data_aided, assume, settings, rounds, detects, told, alone
+        estimator,
+        detector,
+        section.data_aided,
+        assume,
+        settings,
+        rounds,
+        detects,
+        told,
+        alone,
+        learns,
     )
     receiver.check(model)
     return receiver
@@ -223,5 +242,5 @@ def reported_metrics(receiver: Receiver, prior: Model) -> set[str]:
     if prior.waveform.data_subcarriers:
         metrics.update(TRANSMIT_METRICS)
     if prior.chain and (receiver.detector or plug_in):
-        metrics.update([*BLOCK_METRICS, PAYLOAD_BER])
+        metrics.update([*BLOCK_METRICS, PAYLOAD_BER, MBPS, *PACKET_METRICS])
     return metrics

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ofdmsim.channel.fading import BirthDeath, fading_terms
+from ofdmsim.channel.fading import BirthDeath, Profile, fading_terms
 from ofdmsim.channel.files.containers import RX, TIME, TX
 from ofdmsim.channel.files.replay import Dealing, Replay
 from ofdmsim.channel.interferers import OtherCell
@@ -32,17 +32,23 @@ from ofdmsim.channel.section import (
     build_channel,
 )
 from ofdmsim.channel.source import Source
+from ofdmsim.channel.train import Train
 from ofdmsim.errors import InapplicableError, Key, SettingError, under
 from ofdmsim.link.grid import Pattern, Waveform, usable_subcarriers
 from ofdmsim.link.ldpc import chain_at_rate
 from ofdmsim.link.nr.section import NrSection
-from ofdmsim.link.nr.shared_channel import PRB_SUBCARRIERS, SharedChannel, known_elements
+from ofdmsim.link.nr.shared_channel import (
+    PRB_SUBCARRIERS,
+    SLOT_SYMBOLS,
+    SharedChannel,
+    known_elements,
+)
 from ofdmsim.link.ofdm import BITS, Constellation, Precoder
 from ofdmsim.link.pilot_design import with_levels, with_plug_in
 from ofdmsim.link.sections import DEFAULT_PILOT_SPACING, FrameSection, build_spreading
 from ofdmsim.link.transmitter import Format
 from ofdmsim.methods.registry import PILOTS
-from ofdmsim.numerics.arrays import COMPLEX_BYTES, BoolArray
+from ofdmsim.numerics.arrays import COMPLEX_BYTES, BoolArray, RealArray
 from ofdmsim.options import Options, require_label
 from ofdmsim.scenario.schema import Settings
 
@@ -90,6 +96,7 @@ def build_scene(
         folder,
         is_downlink=settings.is_downlink,
         is_uplink=settings.nr is not None and not settings.is_downlink,
+        route=SLOT_SYMBOLS * settings.drive.stride if settings.drive else None,
     )
     sources = {}
     for label, own in users.items():
@@ -127,7 +134,7 @@ def _source(own: Settings, label: str, sent: Format, around: Surroundings, snr_d
     with under("cfo"):
         oscillator, cfo_value = build_oscillator(own.cfo, rx, waveform, around.carrier_hz)
     if sent.precoder:
-        _check_precoding(own, sent.precoder, waveform, multipath, oscillator)
+        check_precoding(own, sent.precoder, waveform, multipath, oscillator)
     powers = 10 ** (np.array(own.users.powers_db or [0.0] * waveform.users) / 10)
     noise = noise_variance(snr_db, waveform.user_tx)
     if own.users.each:  # the noise is common to all users, so a user's layers split its power
@@ -148,7 +155,7 @@ def _source(own: Settings, label: str, sent: Format, around: Surroundings, snr_d
     )
 
 
-def _check_precoding(
+def check_precoding(
     own: Settings, precoder: Precoder, waveform: Waveform, multipath: Multipath, cfo: Oscillator
 ) -> None:
     """The precoded channel must have paths and offsets of its own."""
@@ -209,7 +216,7 @@ def build_format(
         if share := settings.frame.superimposed:
             return _with_spreading(_without_dmrs(settings, size, share), settings)
         with under(name):
-            sent: Format = getattr(settings, name).build(size)
+            sent = settings.wifi.build(size) if settings.wifi else _nr_format(settings, size)
         _refuse_contradictions(settings, name, sent)
         return _with_spreading(sent, settings)
     waveform = _with_pilot_design(_build_waveform(settings), settings.frame, folder)
@@ -288,6 +295,11 @@ def _with_pilot_design(waveform: Waveform, frame: FrameSection, folder: Path | N
     return waveform
 
 
+def _nr_format(settings: Settings, size: int | None, with_dmrs: bool = True) -> Format:
+    nr = nr_of(settings)
+    return nr.build(size, settings.drive.horizon(nr) if settings.drive else None, with_dmrs)
+
+
 def _without_dmrs(settings: Settings, size: int | None, share: float) -> Format:
     """An NR slot in which superimposed pilots take the place of the DM-RS."""
     if not settings.nr or settings.users.each:
@@ -298,7 +310,7 @@ def _without_dmrs(settings: Settings, size: int | None, share: float) -> Format:
         said = "superimposed pilots replace the DM-RS; remove this key"
         raise InapplicableError(said, "nr", "dmrs", "additional_position")
     with under("nr"):
-        sent = settings.nr.build(size, with_dmrs=False)
+        sent = _nr_format(settings, size, with_dmrs=False)
     _refuse_contradictions(settings, "nr", sent)
     waveform = sent.waveform.with_pattern(Pattern(sent.waveform.known))
     return replace(sent, waveform=with_levels(waveform, 0, share))
@@ -570,24 +582,38 @@ def _with_fadings(scene: Scene, fadings: dict[Key, Replay]) -> Scene:
 
 def levels_vary(scene: Scene) -> bool:
     """Whether receivers are told a level of its own in each trial, and so take each alone."""
-    fadings = (source.multipath.fading for source in scene.sources.values())
-    return any(isinstance(one, Replay) and one.survey.levels is not None for one in fadings)
+    return any(
+        (isinstance(one, Replay) and one.survey.levels is not None)
+        or (isinstance(one, Train) and one.route and (one.loss or one.track.heads > 1))
+        for one in (source.multipath.fading for source in scene.sources.values())
+    )
 
 
-def at_levels(scene: Scene, trial: int, models: Sequence[Model]) -> list[Model]:
-    """Each source's model at the trial's large-scale levels. Distortion follows the signal."""
+def at_place(source: Source, trial: int, slot: int = 0) -> Source:
+    """With the large-scale level that it has there, and on a track with the heads' delays."""
+    multipath, start = source.multipath, source.starts[slot]
+    levels: RealArray | float = 1.0
+    if isinstance(fading := multipath.fading, Replay):
+        levels = fading.in_slot(start).levels(trial)
+    elif isinstance(fading, Train) and fading.route:
+        rays = fading.rays_at(trial, np.array(start + source.waveform.symbols / 2))
+        profile = Profile(rays.detours * fading.samples_per_metre, rays.powers)
+        multipath = replace(multipath, statistics=replace(multipath.statistics, profile=profile))
+        levels = fading.level(rays)
+    return replace(source, multipath=multipath, user_powers=source.user_powers * levels)
 
-    def levelled(source: Source) -> Source:
-        fading = source.multipath.fading
-        levels = fading.levels(trial) if isinstance(fading, Replay) else 1.0
-        return replace(source, user_powers=source.user_powers * levels)
 
-    now = replace(scene, sources={label: levelled(s) for label, s in scene.sources.items()})
+def at_levels(scene: Scene, trial: int, models: Sequence[Model], slot: int = 0) -> list[Model]:
+    """Each source's model `at_place`. Distortion follows the signal."""
+    now = replace(
+        scene, sources={label: at_place(s, trial, slot) for label, s in scene.sources.items()}
+    )
     told = []
     for model, mean, own in zip(models, scene.sources.values(), now.sources.values(), strict=True):
         own = replace(own, receiver_distortion=sum(receiver_distortions(now, own).values()))
         noise = model.noise_variance + own.interference - mean.interference
-        told.append(replace(model, user_powers=own.prior.user_powers, noise_variance=noise))
+        powers, profile = own.prior.user_powers, own.prior.profile
+        told.append(replace(model, user_powers=powers, profile=profile, noise_variance=noise))
     return told
 
 
@@ -598,8 +624,8 @@ def record_bytes(scene: Scene) -> int:
     first = scene.first
     samples = first.waveform.symbols * first.rx * first.waveform.subcarriers
     told = _GRIDS_OF_INTERFERER * (len(scene.interferers) + scene.is_disturbed) * samples
-    # Each transmission's signal, noise and interference are kept for the next SNR.
-    kept = (2 + _GRIDS_OF_INTERFERER * len(scene.interferers)) * len(first.starts)
+    # The first transmission's signal, noise and interference are kept for the next SNR.
+    kept = (2 + _GRIDS_OF_INTERFERER * len(scene.interferers)) * min(2, len(first.starts))
     size = np.dtype(first.precision).itemsize * (1 + kept) * samples + COMPLEX_BYTES * told
     return size + sum(map(_source_bytes, scene.sources.values()))
 
@@ -621,7 +647,7 @@ def _source_bytes(source: Source) -> int:
     one_symbol = 4 * source.rx * waveform.tx * per_path * waveform.subcarriers
     read = 0
     if replay:
-        read = 3 * math.prod(replay.file.shape) * replay.length
+        read = 3 * math.prod(replay.file.shape) * replay.in_slot(0).length
     if replay and source.multipath.delays_vary:  # signatures for each link that has its own delays
         delays = replay.file.delays
         by_link = waveform.users > 1 or delays.length(RX) * delays.length(TX) > 1

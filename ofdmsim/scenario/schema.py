@@ -16,6 +16,7 @@ from ofdmsim.channel.oscillator import CfoSection
 from ofdmsim.channel.radio import RadioSection
 from ofdmsim.channel.section import ChannelSection
 from ofdmsim.errors import SettingError, suggestion
+from ofdmsim.link.nr.drive import DriveSection
 from ofdmsim.link.nr.section import NrSection
 from ofdmsim.link.sections import CodeSection, FrameSection, OfdmSection, UsersSection
 from ofdmsim.link.wifi import WifiSection
@@ -220,6 +221,8 @@ class Settings(Options):  # as one point of the sweep sees them
     """Or the 5G NR uplink, which sets the sizes, the grid and the code."""
     wifi: WifiSection | None = None
     """Or 802.11a/g/p, likewise."""
+    drive: DriveSection | None = None
+    """With `nr`: a trial is a run of consecutive slots, on one continuous channel."""
     channel: ChannelSection
     cfo: CfoSection | None = None
     """Without this section there is no offset."""
@@ -278,6 +281,15 @@ class Settings(Options):  # as one point of the sweep sees them
                 sections[label] = {"estimator": label if named else default} | section
         return given | {"receivers": sections}
 
+    @model_validator(mode="before")
+    @classmethod
+    def _first_mcs(cls, given: Any) -> Any:
+        """Link adaptation starts from the lowest, unless one is given."""
+        nr, drive = (given.get(key) if isinstance(given, dict) else None for key in ("nr", "drive"))
+        if isinstance(nr, dict) and isinstance(drive, dict) and drive.get("adapt") is not None:
+            return given | {"nr": nr | {"mcs": nr.get("mcs") or 0}}
+        return given
+
     _listed = field_validator("metrics", mode="before")(as_list)
 
     @field_validator("interferers", mode="before")
@@ -296,6 +308,8 @@ class Settings(Options):  # as one point of the sweep sees them
     def _consistent(self) -> Self:
         self.exactly_one("ebn0_db", "snr_db")
         self.at_most_one(*STANDARDS, "code")
+        if self.drive and (not self.nr or self.users.each):
+            raise SettingError("needs `nr` with one user", "drive")
         return self
 
 

@@ -7,7 +7,8 @@ import pytest
 import scipy
 
 from ofdmsim import InputError
-from ofdmsim.campaign.pipeline import simulate_batch, simulate_views
+from ofdmsim.campaign.pipeline import simulate_views
+from ofdmsim.campaign.slots import simulate_batch
 from ofdmsim.channel import effective_sinr
 from ofdmsim.link.information import bit_errors, equivocation, loss_curve
 from ofdmsim.numerics.streams import Streams

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.slots import simulate_batch
 from ofdmsim.channel.files.replay import Dealing
 from ofdmsim.errors import InputError
 from ofdmsim.results.intervals import interval_of

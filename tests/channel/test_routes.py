@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.slots import simulate_batch
 from ofdmsim.channel.files.replay import Dealing
 from ofdmsim.errors import InputError
 from ofdmsim.scenario.scenes import at_levels, levels_vary

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.slots import simulate_batch
 from ofdmsim.numerics.streams import Streams
 from ofdmsim.results.provenance import stages_of
 from tests.setups import SEED, assert_agrees, draw_channel, frames, point

@@ -5,7 +5,7 @@ import pytest
 import yaml
 
 import ofdmsim
-from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.slots import simulate_batch
 from tests.setups import SMALL, point, run, scenario
 
 NR = {

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
-from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.slots import simulate_batch
 from ofdmsim.errors import InputError
 from ofdmsim.link.ofdm import delay_signatures
 from ofdmsim.methods.random_set.guided import fit

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from ofdmsim import InputError
-from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.slots import simulate_batch
 from ofdmsim.methods.ofdma.filters import ParticleBank
 from tests.methods.dense.ofdma import SMALL_UPLINK
 from tests.setups import PAPER, point, run

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.slots import simulate_batch
 from ofdmsim.errors import InputWarning
 from tests.setups import SMALL, figure, point, run
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ofdmsim
-from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.slots import simulate_batch
 from ofdmsim.methods.registry import DETECTORS, ESTIMATORS
 from ofdmsim.receiver.records import Truth
 from tests.setups import SMALL, frames, point

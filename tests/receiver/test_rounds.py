@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.slots import simulate_batch
 from ofdmsim.receiver.rounds import Decoders
 from tests.setups import point
 

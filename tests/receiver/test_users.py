@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from ofdmsim.campaign import pipeline
+from ofdmsim.campaign.slots import simulate_batch
 from ofdmsim.link.ofdm import Constellation
 from ofdmsim.numerics.streams import Streams
 from ofdmsim.receiver.records import Truth
@@ -115,8 +116,8 @@ def test_each_user_has_its_own_harq_and_one_that_is_done_sends_a_new_block(monke
     assert results["throughput_by_user"][0, 0] == 1 > results["throughput_by_user"][0, 1] > 0
     shares = results["spectral_efficiency_by_user"].sum() * 4 / 8
     assert results["spectral_efficiency"].item() == pytest.approx(shares)
-    monkeypatch.setattr(pipeline, "simulate_views", recording)
-    pipeline.simulate_batch(point(NR, {"users.each": users}), [0], ["lmmse"])
+    monkeypatch.setattr("ofdmsim.campaign.harq.simulate_views", recording)
+    simulate_batch(point(NR, {"users.each": users}), [0], ["lmmse"])
     done, _, lost = zip(*payloads, strict=True)
     assert len(set(done)) == len(payloads) >= 2 and lost[0] == lost[1]
 

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 import ofdmsim
-from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.slots import simulate_batch
 from ofdmsim.campaign.workers import one_thread
 from ofdmsim.link.spreading import SPREADINGS
 from ofdmsim.methods.registry import BOUNDS, DETECTORS, ESTIMATORS

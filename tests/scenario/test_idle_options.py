@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 import ofdmsim
-from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.slots import simulate_batch
 from ofdmsim.methods.registry import ESTIMATORS
 from ofdmsim.scenario.receivers import reported_metrics
 

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import pytest
 
 import ofdmsim
-from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.slots import simulate_batch
 from ofdmsim.scenario.point import batch_bytes
 from tests.setups import point
 

@@ -13,7 +13,7 @@ from functools import lru_cache
 import numpy as np
 import yaml
 
-from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.slots import simulate_batch
 from ofdmsim.campaign.workers import one_thread
 from ofdmsim.link.ofdm import BITS
 from ofdmsim.methods.turbo.model import has_aliases

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy
 
-from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.slots import simulate_batch
 from ofdmsim.channel.fading import Correlation, Jakes, Links, Stretch
 from ofdmsim.channel.source import pass_stream
 from ofdmsim.methods.baselines import Wiener

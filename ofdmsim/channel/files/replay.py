@@ -49,7 +49,11 @@ Bands = tuple[tuple[float, float], ...]  # flat spectra that add up: (edge in cy
 
 
 def replay_file(
-    path: Path, request: Request, waveform: Waveform, normalise: str | None
+    path: Path,
+    request: Request,
+    waveform: Waveform,
+    normalise: str | None,
+    route: int | None = None,
 ) -> Multipath:
     """The paths that a file replays, and what receivers are told of them."""
     with blaming(path):
@@ -71,7 +75,16 @@ def replay_file(
     covariances = (found.rx_covariance, found.tx_covariance)
     return Multipath(
         profile,
-        Replay(doppler, file, found, scales, waveform, paths, profile.powers),
+        Replay(
+            doppler,
+            file,
+            found,
+            scales,
+            waveform,
+            paths,
+            profile.powers,
+            route=route if file.steps > 1 else None,
+        ),
         Statistics.of_means(told, spectrum, *covariances, true_paths=true_paths),
         delays_vary=told is not profile,
         gain=found.mean_power if normalise == "none" else 1.0,
@@ -187,6 +200,8 @@ class Replay:
     length: int = 1  # of a stretch, in steps
     dealing: Dealing | None = None
     first_reader: int = 0  # its first transmitter's index among all that read the file
+    route: int | None = None  # on a drive: the symbols from one trial's start to the next one's
+    skipped: float = 0.0  # the steps of each trial that come before the stretch
 
     @property
     def steps(self) -> int:
@@ -210,7 +225,18 @@ class Replay:
     ) -> Self:
         """Cut into stretches of `length` steps. A file's readers must give the same `cycles`."""
         dealing = Dealing.of(self.file.realisations, self.steps // length, cycles, transmitters)
+        if self.route:  # the trials overlap by what they do not score
+            tiles = int((self.steps - length) / (self.route * self.steps_per_symbol)) + 1
+            count = self.file.realisations
+            dealing = Dealing(count, tiles, tiles, transmitters, count * tiles // transmitters)
         return replace(self, length=length, dealing=dealing, first_reader=first_reader)
+
+    def in_slot(self, symbol: int) -> Self:
+        """On a route, as if the trials began at this symbol and lasted one frame."""
+        if not self.route:
+            return self
+        length, skipped = self.steps_for(self.waveform.symbols + 1), symbol * self.steps_per_symbol
+        return replace(self, length=length + 1, skipped=skipped)
 
     def description(self) -> str:
         file, (rx, tx, paths) = self.file, self.file.shape
@@ -238,6 +264,9 @@ class Replay:
         return np.array([levels[self._windows(*place)].mean() for place in places])
 
     def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
+        if self.route and len(stretch.starts) > 1:
+            alone = replace(stretch, starts=(0,), transmission=0, horizon=stretch.symbols)
+            return self.in_slot(stretch.start).draw(links, alone, streams)
         shape = (len(streams.trials), stretch.symbols, *links.shape)
         gains = np.empty((*shape, stretch.terms), complex)
         drifts = self.file.delays.length(TIME) > 1
@@ -256,6 +285,10 @@ class Replay:
         """For each user, a realisation and the step at which the trial begins."""
         assert self.dealing
         readers = range(self.first_reader, self.first_reader + self.waveform.users)
+        if self.route:
+            period, stride = self.dealing.period, self.route * self.steps_per_symbol
+            tiles = (divmod(trial % period + r * period, self.dealing.stretches) for r in readers)
+            return [(own, int(tile * stride) + int(self.skipped)) for own, tile in tiles]
         places = (self.dealing.place(trial, reader) for reader in readers)
         return [(realisation, index * self.length) for realisation, index in places]
 
@@ -280,7 +313,7 @@ class Replay:
     @property
     def _lead(self) -> float:
         """The steps from where a trial begins to the start of its first FFT window."""
-        lead = self._prefix * self.steps_per_symbol
+        lead = self._prefix * self.steps_per_symbol + self.skipped % 1
         if self.file.is_response:  # a symbol's response is that of the middle of its window
             lead -= (1 + self._prefix) / 2 * min(1, self.steps_per_symbol)
         return lead

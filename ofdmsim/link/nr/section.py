@@ -157,9 +157,11 @@ class NrSection(Options):
             return sent
         return replace(sent, spreading=RotatedDft() if sent.schemes[sent.mcs][0] == 1 else Dft())
 
-    def build(self, subcarriers: int | None = None, with_dmrs: bool = True) -> Format:
+    def build(
+        self, subcarriers: int | None = None, drive_slots: int | None = None, with_dmrs: bool = True
+    ) -> Format:
         """`subcarriers` is the transform's size, if the scenario chooses it."""
-        sent = self.shared_channel
+        sent = replace(self.shared_channel, drive_slots=drive_slots)
         sent = sent if with_dmrs else replace(sent, dmrs=replace(sent.dmrs, starts=()))
         if subcarriers and subcarriers < (width := PRB_SUBCARRIERS * sent.carrier_prbs):
             raise SettingError(

@@ -5,6 +5,7 @@ The standard's tables and sequences come first, and `SharedChannel` puts them to
 
 import csv
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cache, lru_cache
@@ -252,6 +253,7 @@ class SharedChannel:
     antenna_ports: int | None = None  # with a codebook
     tpmi: int = 0
     spreading: Spreading | None = None
+    drive_slots: int | None = None  # if it is sent in any of so many slots in a row
 
     @property
     def schemes(self) -> list[tuple[int, Fraction]]:
@@ -264,6 +266,10 @@ class SharedChannel:
     @property
     def slots_per_frame(self) -> int:
         return 10 * self.spacing_khz // 15
+
+    @property
+    def slot_ms(self) -> float:
+        return 15 / self.spacing_khz
 
     @property
     def transform_size(self) -> int:
@@ -325,7 +331,11 @@ class SharedChannel:
 def slot_format(sent: SharedChannel, size: int) -> Format:
     """The allocated symbols, evenly spaced, in a transform of this size."""
     allocation, chain = sent.allocation, sent.chain
-    delays = [turn * sent.harq_gap_slots for turn in range(sent.transmissions)]
+    delays: Sequence[int] = [turn * sent.harq_gap_slots for turn in range(sent.transmissions)]
+    starts: Sequence[int] = tuple(SLOT_SYMBOLS * delay for delay in delays)
+    if sent.drive_slots:  # the pilots repeat with the radio frame
+        delays = range(sent.slots_per_frame)
+        starts = range(0, SLOT_SYMBOLS * sent.drive_slots, SLOT_SYMBOLS)
     values = np.stack([sent.dmrs_grid(sent.slot + delay) for delay in delays])
     below = (size - PRB_SUBCARRIERS * (sent.carrier_prbs - 2 * allocation.first_prb)) // 2
     waveform = standard_waveform(
@@ -339,6 +349,6 @@ def slot_format(sent: SharedChannel, size: int) -> Format:
     return Format(
         replace(waveform, spreading=sent.spreading),
         chain,
-        tuple(SLOT_SYMBOLS * delay for delay in delays),
+        starts,
         Precoder(sent.codebook[sent.tpmi]) if sent.antenna_ports else None,
     )

@@ -36,6 +36,7 @@ from ofdmsim.methods.turbo.learning import (
     update_noise_level,
     with_exact_delays,
 )
+from ofdmsim.methods.turbo.memory import Memory
 from ofdmsim.methods.turbo.model import delay_grid
 from ofdmsim.methods.turbo.noise import (
     clean_raw_samples,
@@ -142,7 +143,8 @@ class Turbo(ServesSharedSlots):
         inputs = self._cut(slot.joint, sources, cfo_limit("turbo_shared", None))
         inputs = [replace(one, users=slot.users) for one in inputs]
         decoders, detector = slot.decoders(), slot.detector(WithMoments(inner=detector))
-        windows, decided = _decode(inputs, detector, decoders, slot.symbols, self.iterations)
+        rounds = detector, decoders, self.iterations
+        windows, decided = _concluded(_explained_windows(inputs, *rounds), slot.symbols, *rounds)
         estimates = [
             _join([_estimate(window, scale, layers) for window in windows], axis=1)
             for layers in slot.layers
@@ -156,8 +158,19 @@ class Turbo(ServesSharedSlots):
         inputs = self._cut(scaled, source_configs(scaled, span, self.tuning))
         if scaled.decoders and soft:
             decoders = Decoders.of(scaled)
-            windows, decided = _decode(inputs, soft, decoders, scaled.decided, self.iterations)
+            memory, rounds = None, (soft, decoders, self.iterations)
+            if (
+                scaled.memory
+                and len(inputs) == 1
+                and inputs[0].learns
+                and not inputs[0].mixes_pilots
+            ):
+                windows, memory = _remembering(inputs[0], scaled.memory[0], scale, *rounds)
+            else:
+                windows = _explained_windows(inputs, *rounds)
+            windows, decided = _concluded(windows, scaled.decided, *rounds)
             estimate = _join([_estimate(window, scale) for window in windows], axis=1)
+            estimate = replace(estimate, memory=[memory])
             payload, crc_ok = np.array([decoders.payloads]), decoders.crc_ok[None]
             return replace(estimate, symbols=decided, payload=payload, crc_ok=crc_ok)
         symbols, parts = scaled.symbols.astype(np.complex64), {}
@@ -216,16 +229,15 @@ def _settled_windows(
     return (settled for _, _, settled in steps)
 
 
-def _decode(
-    inputs: list[WindowInput],
+def _concluded(
+    windows: list[Window],
+    decide: Callable[[RealArray], ComplexArray],
     detector: Detector,
     decoders: Decoders,
-    decide: Callable[[RealArray], ComplexArray],
     iterations: int,
 ) -> tuple[list[Window], ComplexArray]:
     """The final windows, and their decisions without the decoders' priors, which `ber` counts."""
-    observation, unaided = inputs[0].observation, decoders.unaided()
-    windows = _explained_windows(inputs, detector, decoders, iterations)
+    observation, unaided = windows[0].inputs.observation, decoders.unaided()
     # A block may pass before the channel has been fitted to its data.
     wanted = observation.wanted_traces or observation.wants(*_METRICS_OF_FINAL_CHANNEL)
     if wanted and iterations and decoders.confirm():
@@ -235,6 +247,58 @@ def _decode(
         if len(window.detected) and observation.wants("ber"):
             detect(window, detector, unaided, None)
     return windows, decide(unaided.llrs)
+
+
+def _remembering(
+    inputs: WindowInput,
+    memory: Memory | None,
+    scale: float,
+    detector: Detector,
+    decoders: Decoders,
+    iterations: int,
+) -> tuple[list[Window], Memory]:
+    """A drive's slot, from the last one's statistics and CFO in place of a search.
+
+    They jump at a mast. So it searches again if they do not fit the pilots, and also after 2, 4,
+    8... failures in a row, in case they fit by an alias.
+    """
+    tuning, rounds = inputs.tuning, (detector, decoders, iterations)
+    window = _open_remembered(inputs, memory, scale) if memory else None
+    if memory is None or window is None:
+        (window,), memory = _explained_windows([inputs], *rounds), None
+    else:
+        (window,) = _take_rounds([window], *rounds)
+        failures = 0 if decoders.crc_ok.all() else memory.failures + 1
+        memory = replace(memory, failures=failures, idle=memory.idle + 1)
+        if failures > 1 and failures.bit_count() == 1:
+            attempt = decoders.attempt()
+            decoders.start_again()
+            (searched,) = _explained_windows([inputs], *rounds)
+            if decoders.crc_ok.all():
+                window, memory = searched, None
+            else:
+                decoders.return_to(attempt)
+    settled = window.inputs.holds_prior
+    if memory and (memory.failures or (settled and memory.idle < tuning.slots_per_lesson)):
+        return [window], memory
+    lesson = replace(window, inputs=replace(window.inputs, holds_prior=False))
+    if iterations and decoders.confirm():
+        sent = inputs.observation.spread(inputs.observation.decided(decoders.priors))[0]
+        lesson = _update(_as_pilots(lesson, _as_sent(lesson, sent)), review=True)
+    return [window], Memory.of(lesson, scale, memory)
+
+
+def _open_remembered(inputs: WindowInput, memory: Memory, scale: float) -> Window | None:
+    """None if the pilots contradict the memory."""
+    tuning, variance = inputs.tuning, memory.noise / scale**2
+    if len(memory.priors) != len(inputs.sources):
+        return None
+    inputs = replace(inputs, holds_prior=memory.learnt >= tuning.settled_memory)
+    samples, noise = clean_raw_samples(inputs)
+    noise = noise if noise.colour else replace(noise, variance=variance)
+    blank = SoftSymbols.blank(inputs)
+    window = _fit_pilots(Window(inputs, samples, memory.sources(inputs, scale), blank, noise))
+    return window if window.noise.variance < tuning.jump * variance else None
 
 
 def _explained_windows(
@@ -277,12 +341,21 @@ def _decoded_windows(
     """Iterate with the decoders, and return the final windows in order.
 
     Several windows first converge without the decoders; a single one uses them from its first
-    round. If its pilots predicted it poorly, part of a symbol may lock on wrong decisions. So it
-    gets a second attempt, with the code blocks that have passed as pilots.
+    round.
     """
-    single = len(inputs) == 1
-    opened = _settled_windows(inputs, None if single else detector, iterations)
+    opened = _settled_windows(inputs, None if len(inputs) == 1 else detector, iterations)
     windows = sorted((window for window, _ in opened), key=lambda w: w.inputs.kept.start)
+    return _take_rounds(windows, detector, decoders, iterations)
+
+
+def _take_rounds(
+    windows: list[Window], detector: Detector, decoders: Decoders, iterations: int
+) -> list[Window]:
+    """If its pilots predicted a single window poorly, part of a symbol may lock on wrong decisions.
+
+    So it gets a second attempt, with the code blocks that have passed as pilots.
+    """
+    single = len(windows) == 1
     with_data = [window for window in windows if len(window.detected)]
     if not iterations:
         take_rounds([replace(window, update_power=0) for window in with_data], detector, decoders)
@@ -300,13 +373,7 @@ def _decoded_windows(
 
 def _refit_on_decoded(window: Window, sent: ComplexArray) -> Window:
     """Once all CRCs pass, fit the channel to the sent frame (symbol, tx, subcarrier) as pilots."""
-    old, tuning, inputs = window.symbols, window.tuning, window.inputs
-    symbols = SoftSymbols(
-        mean=sent[inputs.symbols, :, inputs.grid.span].astype(np.complex64, order="C"),
-        variance=np.zeros_like(old.variance),
-        covariance=np.zeros_like(old.covariance),
-        admitted=np.ones_like(old.admitted),
-    )
+    tuning, symbols = window.tuning, _as_sent(window, sent)
     # If the blocks passed on a poor channel, the noise variance still includes that channel's
     # error. It then needs at least one update.
     passed_early = window.errors.max() > window.noise.variance
@@ -320,6 +387,16 @@ def _refit_on_decoded(window: Window, sent: ComplexArray) -> Window:
         if steady and window.update_power < tuning.pilots_settled and (step or not passed_early):
             break
     return window
+
+
+def _as_sent(window: Window, sent: ComplexArray) -> SoftSymbols:
+    old, inputs = window.symbols, window.inputs
+    return SoftSymbols(
+        mean=sent[inputs.symbols, :, inputs.grid.span].astype(np.complex64, order="C"),
+        variance=np.zeros_like(old.variance),
+        covariance=np.zeros_like(old.covariance),
+        admitted=np.ones_like(old.admitted),
+    )
 
 
 def _as_pilots(window: Window, symbols: SoftSymbols) -> Window:
@@ -502,7 +579,7 @@ def _fit_channels(
         if not first and window.fits_paths and window.selection.growing:
             source = with_exact_delays(source, scores, tuning)
         fitted, steps = smooth(window, source, scores)
-        if review and inputs.learns:
+        if review and inputs.learns and not inputs.holds_prior:
             fitted = fitted.with_prior(
                 partial(learn, fitted.prior, steps, inputs.waveform.cyclic_prefix, tuning)
             )
@@ -703,6 +780,7 @@ def _estimate(window: Window, scale: float, antennas: slice = slice(None)) -> Es
         Channel(spectra.mT[None], response.basis, response.cfo[None, ..., antennas]),
         cfo=cfo[None, ..., antennas],
         error_variance=(window.errors + window.noise.excess)[None, kept] * scale**2,
+        noise_variance=np.full((1, len(cfo)), window.noise.variance * scale**2),
         traces=channel_traces(window, first) | noise_traces(window, scale) if wanted else {},
     )
 
@@ -730,5 +808,6 @@ def _join(parts: list[Estimate], axis: int = 0) -> Estimate:
     for name, first in parts[0].traces.items():
         values = np.concatenate([part.traces[name].values for part in parts])
         traces[name] = Trace(values.mean(axis=0, keepdims=True) if axis else values, first.axes)
-    names = ("symbols", "cfo", "error_variance", "payload", "crc_ok")
-    return Estimate(channel, traces=traces, **{name: joined(name) for name in names})  # type: ignore[arg-type]
+    names = ("symbols", "cfo", "error_variance", "noise_variance", "payload", "crc_ok")
+    memory = [one for part in parts for one in part.memory or ()] or None
+    return Estimate(channel, traces=traces, memory=memory, **{name: joined(name) for name in names})  # type: ignore[arg-type]

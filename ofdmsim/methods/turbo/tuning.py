@@ -79,6 +79,12 @@ class Tuning:
     weak_pilots: float = 30.0  # nats of the coarse score, below which the plain one always stays
     slow_doppler: float = 0.06  # cycles per symbol: the widest spectrum that they start from
 
+    # Memory, on a drive
+    settled_memory: int = 8  # slots, after which the statistics are held while a slot is received
+    slots_per_lesson: int = 4  # they are then learnt from one slot in so many
+    least_renewal: float = 0.1  # the weight of that slot in their running mean
+    jump: float = 2.0  # times the remembered noise: a larger misfit of the pilots ends the memory
+
     # Initial search: delays and noise
     profile_sigmas: float = 2.0  # by which the delay periodogram must exceed its floor
     hidden_lobes: float = 1.0  # in so many, a power just below that threshold is assumed

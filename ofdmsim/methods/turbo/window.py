@@ -282,6 +282,7 @@ class WindowInput:
     kept: slice  # those of them whose results are taken from this window
     explanation: Explanation | None = None  # that is tried, if not the likeliest one
     users: Sequence[Observation] = ()  # if `observation` joins several
+    holds_prior: bool = False  # whether it stays as it was remembered
 
     def explained_by(self, explanation: Explanation) -> "WindowInput":
         if explanation != CONVENTIONAL:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from benchmarks.ablation import with_tuning
-from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.slots import simulate_batch
 from ofdmsim.channel.fading import Jakes, Profile
 from ofdmsim.numerics.streams import complex_normal
 from ofdmsim.receiver.detectors.soft_ic import SoftCancellation

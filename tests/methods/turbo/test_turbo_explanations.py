@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.ablation import with_tuning
-from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.slots import simulate_batch
 from ofdmsim.methods.turbo import receiver
 from tests.setups import point
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from benchmarks.ablation import with_tuning
-from ofdmsim.campaign.pipeline import simulate_batch
+from ofdmsim.campaign.slots import simulate_batch
 from tests.cell_links import FADING, GRID, TWO
 from tests.setups import point
 
