@@ -2,7 +2,7 @@
 # 3.5 GHz. Each receiver has its best MCS, and its best share or pattern (docs/pilots.md).
 trials:
   min: 8
-  max: 200
+  max: 100
   precision: 0.04
   metric: spectral_efficiency
   best_of: &settings [nr.mcs, nr.dmrs.additional_position]
@@ -15,9 +15,9 @@ channel: {profile: tdl_c, delay_spread_ns: 300}
 receivers: {lmmse: {}, turbo: {}}
 sweep:
   channel.speed_kmh: [120, 500, 1000]
-  frame.superimposed: [0, 0.05, 0.15, 0.3]
-  nr.dmrs.additional_position: [0, 1, 2, 3]
-  nr.mcs: 5:2:19
+  frame.superimposed: [0, 0.1, 0.2]
+  nr.dmrs.additional_position: [0, 1, 2]
+  nr.mcs: 5:2:17
 plots:
   - {y: spectral_efficiency, x: channel.speed_kmh, best_of: *settings, receivers: turbo}
   - {y: spectral_efficiency, x: channel.speed_kmh, best_of: *settings, receivers: lmmse}

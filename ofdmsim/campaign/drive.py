@@ -49,7 +49,8 @@ class Drive:
         self._runs = {trial: _Run(point, self._section, trial, self._menu) for trial in trials}
         own = {*BLOCK_METRICS, MBPS, *PACKET_METRICS}
         others = (trace for trace in point.traces if not trace.endswith((BY_SLOT, BY_POSITION)))
-        self._scores_slots = bool(point.metrics - own or {*others} - {LATENCY_CCDF})
+        asked = point.metrics - own or {*others} - {LATENCY_CCDF}
+        self._scores_slots = bool(asked or point.receivers[name].has_plug_in)
 
     def schedule(self, slot: int) -> dict[Blocks, list[int]]:
         sent: dict[Blocks, list[int]] = defaultdict(list)

@@ -133,6 +133,9 @@ def update_noise_level(before: Window, misfits: list[Misfit]) -> Noise:
     if not (before.inputs.learns or noise.colour):
         told = max(before.inputs.sources[0].model.noise_variance, before.tuning.least_noise)
         variance = variance if variance > before.tuning.interfered * told else told
+    elif before.inputs.mixes_pilots:  # no element shows a noise far below the data's uncertainty
+        unsure = float(before.symbols.variance.mean())
+        variance = max(variance, before.tuning.least_noise_under_data * unsure)
     excess = sum(_next_excess(before, misfit) for misfit in misfits) / len(misfits)
     return Noise(variance, np.asarray(excess), noise.colour, noise.tones, noise.impulses)
 

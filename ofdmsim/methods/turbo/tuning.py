@@ -91,7 +91,7 @@ class Tuning:
     profile_floor: float = 0.003  # and this share of the pilots' received power besides
     least_first_noise: float = 0.03  # of that power: the least that is taken as noise
     least_mode: float = 0.02  # of the noise: weaker delay modes are left out of the search
-    least_noise_under_data: float = 0.1  # of what superimposed pilots see: the first noise's least
+    least_noise_under_data: float = 0.1  # of the unknown data's power, under superimposed pilots
     noise_stride: int = 3  # the noise is measured at one fine offset in so many
     noise_fall: float = 10.0  # the largest factor by which that lowers its first guess
     other_sources: float = 0.1  # with known statistics, this share of their power counts as noise
