@@ -9,10 +9,10 @@ antennas: {rx: 2}
 drive: {slots: 400, warmup_slots: 40, stride_slots: 720, tdd: DDDSU, adapt: {bler: 0.1}, bin_m: 200}
 channel:
   fading: train
-  track: {spacing_m: 4000, distance_m: 15}
+  track: {spacing_m: 4000, distance_m: 15, heads: 2}
   speed_kmh: 500
   path_loss: {exponent: 2.5, snr_at_m: 1000}
-receivers: {turbo: {}, lmmse: {statistics: learnt}}
+receivers: {turbo: {}, lmmse: {}}
 traces: [throughput_mbps_by_position, mcs_by_position, latency_ccdf]
 sweep:
   drive.packets: [null, {bytes: 32, every_ms: 10}]

@@ -18,7 +18,7 @@ from ofdmsim.receiver.records import Estimate
 from ofdmsim.scenario.drives import Scheme
 
 _SYMBOL_STEP, _SUBCARRIER_STEP = 3, 6  # between the elements that a report looks at
-_FIRST_MARGIN_DB = 2.0  # about the gap between an LDPC code and capacity, at a BLER of 0.1
+_FIRST_MARGIN_DB = 1.0  # about the gap between an LDPC code and capacity, at a BLER of 0.1
 
 
 class Menu:
