@@ -297,7 +297,11 @@ def _open_remembered(inputs: WindowInput, memory: Memory, scale: float) -> Windo
     samples, noise = clean_raw_samples(inputs)
     noise = noise if noise.colour else replace(noise, variance=variance)
     blank = SoftSymbols.blank(inputs)
-    window = _fit_pilots(Window(inputs, samples, memory.sources(inputs, scale), blank, noise))
+    window = Window(inputs, samples, memory.sources(inputs, scale), blank, noise)
+    if inputs.holds_prior:  # in white noise of that variance, one step is then exact
+        window = _review_noise(replace(_first_step(window), update_power=0))
+    if window.noise.colour or not inputs.holds_prior:
+        window = _fit_pilots(window)
     return window if window.noise.variance < tuning.jump * variance else None
 
 
@@ -477,6 +481,10 @@ def _fit_pilots(window: Window) -> Window:
             break
     if coloured and window.update_power < tuning.resting_update:
         return window  # the last step has tested much the same residual
+    return _review_noise(window)
+
+
+def _review_noise(window: Window) -> Window:
     signals = window.signals()
     window = review_colour(remove_outliers(window, signals, review=True), signals, review=True)
     misfits = [score(window, source, signals)[1] for source in window.sources]
