@@ -2,7 +2,7 @@
 # a comb on three symbols, or a sparser one on all.
 trials:
   min: 8
-  max: 400
+  max: 128
   precision: 0.03
   metric: spectral_efficiency
   best_of: &settings [ofdm.modulation, code.rate, frame]
@@ -15,11 +15,9 @@ sweep:
   ofdm.spreading: [none, dft, otfs, afdm]
   snr_db: [8, 16]
   ofdm.modulation: [qpsk, 16qam, 64qam]
-  code.rate: [0.35, 0.45, 0.55, 0.65, 0.75, 0.85]
+  code.rate: [0.45, 0.55, 0.75, 0.85]
   frame:
-    - {pilot_spacing: 3, pilot_symbols: [2, 7, 11]}
     - {pilot_spacing: 6, pilot_symbols: [2, 7, 11]}
-    - {pilot_spacing: 10}
     - {pilot_spacing: 24, pilot_shift: 7}
 plots:
   - {y: spectral_efficiency, x: snr_db, best_of: *settings}

@@ -2,7 +2,7 @@
 # guard, read by a threshold or by turbo. The guard and the boost are charged.
 trials:
   min: 8
-  max: 400
+  max: 128
   precision: 0.03
   metric: spectral_efficiency
   best_of: &settings [ofdm.modulation, code.rate, frame.embedded_pilot.guard, frame.embedded_pilot.boost_db]
@@ -13,9 +13,9 @@ channel: {profile: eva, speed_kmh: 430}
 receivers: {threshold: {}, turbo: {}}
 sweep:
   snr_db: [8, 16]
-  ofdm.modulation: [qpsk, 16qam, 64qam]
-  code.rate: [0.35, 0.45, 0.55, 0.65, 0.75, 0.85]
+  ofdm.modulation: [qpsk, 16qam]
+  code.rate: [0.55, 0.65, 0.75, 0.85]
   frame.embedded_pilot.guard: [5, 9, 14]
-  frame.embedded_pilot.boost_db: [21, 24, 27]
+  frame.embedded_pilot.boost_db: [21, 24]
 plots:
   - {y: spectral_efficiency, x: snr_db, best_of: *settings}
