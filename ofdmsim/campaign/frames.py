@@ -150,6 +150,9 @@ def receive(
 
 
 def require_single_slots(scenario: Scenario) -> None:
+    if any(point.repeated_frames > 1 for point in scenario.built):
+        said = "each is a frame of its own; remove them, or set nr.dmrs.bundling"
+        raise InputError(f"{scenario.name}: nr.repetitions: {said}")
     if any(point.settings.drive for point in scenario.built):
         said = (
             "what it sends depends on the receiver; for single slots, remove it (--set drive=null)"

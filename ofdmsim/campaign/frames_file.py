@@ -19,7 +19,7 @@ from ofdmsim.channel.scene import UNNAMED, Scene
 from ofdmsim.channel.source import Source
 from ofdmsim.errors import InputError
 from ofdmsim.link.grid import UNUSED, Waveform
-from ofdmsim.link.ofdm import delay_signatures
+from ofdmsim.link.ofdm import Precoder, delay_signatures
 from ofdmsim.link.transmitter import Frames
 from ofdmsim.numerics.arrays import (
     COMPLEX_BYTES,
@@ -164,9 +164,9 @@ def _write_view(
         if values is not None:
             own_masks = name == "known" and source.waveform.assignment_varies
             group.write(name, ("trial",) * own_masks + AXES[name], trial, values)
-    if source.precoder:
+    if isinstance(source.precoder, Precoder):
         group.write("precoder", ("antenna", "tx"), trial, source.precoder.matrix[None])
-    if (true := truth.gains) is None:
+    if (true := truth.gains) is None or true.signatures is None:  # beams leave no paths
         return
     derotation = np.exp(-1j * source.oscillator.start_phases(true.cfo, source.waveform))
     terms = true.coefficients * derotation[..., None, None]

@@ -36,7 +36,7 @@ class Blocks:
     def __init__(self, point: Point, trials: Sequence[int], born: int, scored: bool = True) -> None:
         self.point, self.trials, self.born, self._scored = point, trials, born, scored
         shape = (len(trials), point.user_count)
-        self.sent = np.zeros(shape, int)
+        self.sent = np.zeros(shape, int)  # frames; repetitions after one that passed are skipped
         self.pending = np.ones(shape, bool)
         self.first = np.zeros(shape, bool)  # correct after the first transmission
         self.delivered = np.zeros(shape, bool)
@@ -79,9 +79,11 @@ class Blocks:
             asked, self.pending[alike] = self.pending[alike], False
             if (correct := correct_blocks(estimates, views)) is not None:
                 self.sent[alike] += asked
-                self.first[alike] |= correct & is_first
+                self.first[alike] |= correct & (self.sent[alike] <= self.point.repeated_frames)
                 self.delivered[alike] |= asked & correct
-                has_more = self.sent[alike] < self.point.most_transmissions
+                has_more = (
+                    self.sent[alike] < self.point.most_transmissions * self.point.repeated_frames
+                )
                 self.passed[alike] = acknowledged(estimates)
                 self.pending[alike] = asked & ~self.passed[alike] & has_more
             if memory is not None:

@@ -89,7 +89,7 @@ class BuiltInEstimator(Estimator):
         receiver = _receiver(self.section, observation.model)
         if truth is None and (receiver.estimator.secrets() or receiver.data_aided):
             raise InputError(f"'{self.section.estimator}' is a genie here; pass the truth too")
-        if not receiver.assume.per_trial(observation.model) or len(observation.received) == 1:
+        if not receiver.per_trial(observation.model) or len(observation.received) == 1:
             return receiver.receive(observation, truth or Truth())
         raise InputError("its beliefs differ by trial; call it on one, as observation[0:1]")
 
@@ -105,6 +105,8 @@ class BuiltInEstimator(Estimator):
         receiver = _receiver(self.section, replace(observation.model, mistimed=False))
         receiver = replace(receiver, detector=detector, decoder_rounds=observation.decoder_rounds)
         believed = replace(observation, model=replace(observation.model, mistimed=False))
+        if receiver.tracks_phase and len(observation.received) > 1:
+            raise InputError("with PT-RS, call it on one trial at a time, as observation[0:1]")
         believed = receiver.believe(believed, observation.revealed)
         return receiver.estimate(believed, observation.revealed)
 

@@ -174,8 +174,7 @@ def receive(
         for (observation, truth), own in zip(views, point.scene.streams_of(streams), strict=True)
     ]
     levelled = levels_vary(point.scene)
-    alone = levelled or len(views) > 1 or receivers[0].learns
-    alone = alone or receivers[0].assume.per_trial(point.model)
+    alone = levelled or len(views) > 1 or receivers[0].per_trial(point.model)
     size = 1 if alone else len(streams.trials)
     for start in range(0, len(streams.trials), size):
         rows = slice(start, start + size)

@@ -82,7 +82,8 @@ class _LoneBlocks:
 
     def scores(self) -> Scores:
         blocks = self._blocks
-        if (limit := int(blocks.point.most_transmissions.max())) == 1 or not blocks.sent.any():
+        if len((point := blocks.point).model.starts) == 1 or not blocks.sent.any():
             return self._scores
-        last = delivery_scores(blocks.point, blocks.first, blocks.delivered, blocks.sent, limit)
+        sent, limit = -(-blocks.sent // point.repeated_frames), int(point.most_transmissions.max())
+        last = delivery_scores(point, blocks.first, blocks.delivered, sent, limit)
         return self._scores | last

@@ -39,6 +39,9 @@ def air_of(point: Point, user: str | None = None) -> Air | None:
         return WifiAir(settings.wifi) if settings.wifi else None
     if settings.frame.superimposed:
         raise SettingError("a recording's slots are found by their DM-RS", "frame", "superimposed")
+    for key in ("precoding", "repetitions"):
+        if getattr(settings.nr, key) not in (None, 1):
+            raise SettingError("is not supported in recordings; remove it", "nr", key)
     cell = {
         label: replace(nr_of(own).shared_channel, spreading=model.waveform.spreading)
         for (label, own), model in zip(point.users.items(), point.models, strict=True)

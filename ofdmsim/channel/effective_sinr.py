@@ -21,7 +21,7 @@ from ofdmsim.channel.scene import Scene
 from ofdmsim.channel.source import Source, own_shares, realise
 from ofdmsim.link.information import LossCurve, bit_errors, equivocation, loss_curve, mean_loss
 from ofdmsim.link.ldpc import TransportChain
-from ofdmsim.link.ofdm import fixed_signatures, subcarrier_frequencies
+from ofdmsim.link.ofdm import Precoder, fixed_signatures, subcarrier_frequencies
 from ofdmsim.numerics.arrays import (
     COMPLEX_BYTES,
     Array,
@@ -241,7 +241,7 @@ def _arrivals(
 ) -> Iterator[_Arrival]:
     """Of each transmission. A user's ISI counts as noise, but an interferer's interferes."""
     stretches = (_stretch(source, transmission) for transmission in range(len(source.starts)))
-    precoder = source.precoder.weights if source.precoder else None
+    precoder = source.precoder.weights if isinstance(source.precoder, Precoder) else None
     arrival = partial(_Arrival, amplitudes=band.astype(np.float32), precoder=precoder)
     if fading := _factored(source):
         links = source.links
@@ -284,7 +284,7 @@ def _drawn_bytes(source: Source, cells: int) -> int:
         values = 2 * len(fading.tones(stretch.horizon)) * (paths + cells) // stretch.symbols
     else:
         values = paths * (2 * stretch.terms + 2 * cells * source.multipath.delays_vary)
-    wanders = source.oscillator.phase_variance or source.oscillator.mask or source.oscillator.ramp
+    wanders = source.oscillator.phase_variance or source.oscillator.masks or source.oscillator.ramp
     values += 2 * stretch.terms * cells + 8 * stretch.symbol_samples * bool(wanders)
     return np.dtype(source.precision).itemsize * stretch.symbols * rx * tx * values
 

@@ -35,6 +35,7 @@ _LINES = 128  # the bins of a mean Doppler spectrum
 OVERRUN = 2  # symbols beyond a horizon, for a stream's echoes and longer prefixes
 _WEAKEST_WEIGHT = 1e-8  # of a path's power
 _MOST_TONES_TO_DECOMPOSE = 160  # beyond, there are nearly as many weights as tones
+_J0_MINIMUM = 3.8317
 _FEW_TRANSMISSIONS = 8
 _CROSSFADE_CYCLES = 16  # of the maximum Doppler frequency
 
@@ -71,10 +72,11 @@ class Stretch:
     starts: Sequence[int] = (0,)  # the symbol at which each transmission begins
     transmission: int = 0
     exact: bool = True  # if not, a process may leave out what lies 80 dB below its power
+    lead: int = 0  # symbols before the first transmission, in which a precoder's channel lies
 
     @property
     def start(self) -> int:
-        return self.starts[self.transmission]
+        return self.lead + self.starts[self.transmission]
 
     @property
     def stop(self) -> int:
@@ -233,6 +235,13 @@ class Jakes:
     """A Gaussian process with the autocorrelation J0(2 pi fd t)."""
 
     doppler: float
+
+    @classmethod
+    def with_correlation(cls, correlation: float, symbols: int) -> Self:
+        """The slowest one that has it at this lag, as far as J0 falls."""
+        angles = np.linspace(_J0_MINIMUM, 0, 4096)
+        angle = np.interp(correlation, scipy.special.j0(angles), angles)
+        return cls(float(angle / (2 * np.pi * symbols)))
 
     def correlation(self, symbols: int, lags: RealArray) -> RealArray:
         tones = self.tones(abs(symbols) + 1 + int(np.abs(lags).max()))
@@ -430,7 +439,7 @@ def _endless(
     """
     cycles = fading.doppler * stretch.period
     half = stretch.period * math.ceil(_CROSSFADE_CYCLES / max(cycles, 1e-9))
-    at_start = replace(stretch, starts=(0,), transmission=0, horizon=2 * half)
+    at_start = replace(stretch, starts=(0,), transmission=0, horizon=2 * half, lead=0)
     tones, table = _segment_table(fading, path, at_start)
     index, elapsed = divmod(stretch.start, half)
     parts = []

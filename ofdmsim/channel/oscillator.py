@@ -4,13 +4,13 @@ Offsets are in subcarrier spacings. Each is constant over a symbol; what varies 
 oscillator's `wander`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Literal, Self
 
 import numpy as np
 import scipy
 from numpy.random import Generator
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
 from ofdmsim.channel.fading import Stretch
 from ofdmsim.errors import SettingError, under
@@ -103,16 +103,21 @@ class Oscillator:
     ramp: float = 0.0  # by how much every offset rises in a symbol; part of the truth
     phase_variance: float = 0.0  # of the Wiener phase noise's step from one sample to the next
     mask: Mask | None = None  # the spectrum of phase noise that adds to the Wiener process
+    rx_mask: Mask | None = None  # likewise, of the receiver's one oscillator, for all its users
+
+    @property
+    def masks(self) -> list[Mask]:
+        return [mask for mask in (self.mask, self.rx_mask) if mask]
 
     def structure(self, waveform: Waveform) -> RealArray:
         """The structure function E[(phase[q + lag] - phase[q])^2] within a symbol: (lag,)."""
         wiener = self.phase_variance * np.arange(waveform.subcarriers)
-        return wiener + self.mask.structure(waveform) if self.mask else wiener
+        return wiener + sum(mask.structure(waveform) for mask in self.masks)
 
     def cpe_step_variance(self, waveform: Waveform) -> float:
         """The variance of the change in the common phase error, from one symbol to the next."""
         wiener = self.phase_variance * waveform.symbol_samples
-        return wiener + (self.mask.cpe_step_variance(waveform) if self.mask else 0.0)
+        return wiener + sum(mask.cpe_step_variance(waveform) for mask in self.masks)
 
     def offset_of_tx(self, waveform: Waveform) -> IntArray:
         """Which of a receive antenna's offsets each transmit antenna arrives with."""
@@ -206,7 +211,7 @@ class Oscillator:
 
         It is (trial, symbol, rx or 1, offset, sample), or None if there is neither.
         """
-        if not (self.ramp or self.phase_variance or self.mask):
+        if not (self.ramp or self.phase_variance or self.masks):
             return None
         whole, distinct = waveform.symbol_samples, self._distinct(waveform, rx)
         time = stretch.within(np.arange(stretch.samples))
@@ -219,9 +224,11 @@ class Oscillator:
             walk += (steps - walk.sum(axis=-1, keepdims=True)) / whole
             walk = before + np.cumsum(walk, axis=-1)[..., -stretch.samples :]
             phases = phases + np.sqrt(self.phase_variance) * walk
-        if self.mask:
-            drawn = _masked_phases(self.mask, distinct, waveform, stretch, streams)
-            phases = phases + drawn[..., -stretch.samples :]
+        at_receiver = (self.rx_mask, (1, 1), replace(streams, scope="receiver/"))
+        for mask, count, own in ((self.mask, distinct, streams), at_receiver):
+            if mask:
+                drawn = _masked_phases(mask, count, waveform, stretch, own)
+                phases = phases + drawn[..., -stretch.samples :]
         lead = (len(streams.trials), stretch.symbols, *distinct)
         return np.broadcast_to(np.exp(1j * phases), (*lead, stretch.samples))
 
@@ -302,6 +309,13 @@ class MaskSection(Options):
         return tuple(zip(corners, exponents or [2.0] * len(corners), strict=True))
 
 
+class EndsSection(Options):
+    tx: Literal["tr38803"] | MaskSection | None = None
+    """The phase noise of each transmitter."""
+    rx: Literal["tr38803"] | MaskSection | None = None
+    """That of the receiver, which all its users share."""
+
+
 class CfoSection(Options):
     value: Offset | list[list[Offset]] | None = None
     """One offset for all links, or a table with a row for each rx and a column for each tx."""
@@ -317,8 +331,16 @@ class CfoSection(Options):
     """How fast every offset rises, as under a low satellite."""
     linewidth_hz: float | None = Field(None, ge=0)
     """Of Wiener phase noise: the full width of the oscillator's line at half its power."""
-    phase_noise: Literal["tr38803"] | MaskSection | None = None
-    """Phase noise by TR 38.803's model at ofdm.carrier_hz, or by poles and zeros."""
+    phase_noise: Literal["tr38803"] | MaskSection | EndsSection | None = None
+    """Phase noise by TR 38.803's model at ofdm.carrier_hz, by poles and zeros, or for each end."""
+
+    @field_validator("phase_noise", mode="before")
+    @classmethod
+    def _of_its_kind(cls, given: object) -> object:
+        """So that an error names a key of the kind that was meant."""
+        if not isinstance(given, dict):
+            return given
+        return (EndsSection if given.keys() & {"tx", "rx"} else MaskSection).parse(given)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -347,17 +369,28 @@ class CfoSection(Options):
             )
         phase_variance = 2 * np.pi * (self.linewidth_hz or 0.0) / rate
         with under("phase_noise"):
-            mask = self._mask(waveform, carrier_hz)
+            given = self.phase_noise
+            ends = (given.tx, given.rx) if isinstance(given, EndsSection) else (given, None)
+            mask, rx_mask = (self._mask(end, waveform, carrier_hz) for end in ends)
         oscillator = Oscillator(
-            sharing, self.phase, self.max, drift.memory, drift.variance, ramp, phase_variance, mask
+            sharing,
+            self.phase,
+            self.max,
+            drift.memory,
+            drift.variance,
+            ramp,
+            phase_variance,
+            mask,
+            rx_mask,
         )
         return oscillator, value
 
-    def _mask(self, waveform: Waveform, carrier_hz: float | None) -> Mask | None:
-        if self.phase_noise is None:
+    @staticmethod
+    def _mask(given: object, waveform: Waveform, carrier_hz: float | None) -> Mask | None:
+        if given is None:
             return None
-        if isinstance(self.phase_noise, MaskSection):
-            mask = self.phase_noise.build()
+        if isinstance(given, MaskSection):
+            mask = given.build()
         elif carrier_hz is None:
             raise SettingError("needs ofdm.carrier_hz, with which this phase noise grows")
         else:

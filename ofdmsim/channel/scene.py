@@ -16,7 +16,7 @@ from ofdmsim.channel.interferers import Interferer, Intrusion, directions
 from ofdmsim.channel.model import Channel
 from ofdmsim.channel.radio import ReceiveChain
 from ofdmsim.channel.source import Realisation, Source, propagate
-from ofdmsim.link.ofdm import delay_signatures
+from ofdmsim.link.ofdm import Precoder, delay_signatures
 from ofdmsim.numerics.arrays import COMPLEX_BYTES, ComplexArray, RealArray, chunks, power
 from ofdmsim.numerics.bases import polynomials
 from ofdmsim.numerics.streams import Streams, complex_normal
@@ -121,10 +121,10 @@ class Scene:
     def _truth(self, source: Source, drawn: Realisation) -> tuple[Channel, Paths]:
         """The channel from a source's layers to the receiver's samples, and the draw behind it."""
         channel, paths = drawn.truth(), drawn.paths
-        if source.precoder:
+        if isinstance(source.precoder, Precoder):
             channel = channel.behind(source.precoder.weights)
-            if paths.delays is not None:
-                paths = replace(paths, delays=paths.delays[:, :, :, : source.waveform.tx])
+        if source.precoder and paths.delays is not None:
+            paths = replace(paths, delays=paths.delays[:, :, :, : source.waveform.tx])
         if not self.radio.has_equal_antennas:
             gains = self.radio.gains[:, None, None, None]
             channel = replace(channel, coefficients=channel.coefficients * gains)

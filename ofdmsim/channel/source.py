@@ -17,6 +17,7 @@ import numpy as np
 import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ofdmsim.channel.beams import behind, cycled_weights, precoded, probed, singular_weights
 from ofdmsim.channel.fading import (
     OVERRUN,
     BirthDeath,
@@ -36,6 +37,7 @@ from ofdmsim.channel.oscillator import Oscillator
 from ofdmsim.channel.radio import TransmitChain, clock_delays, clock_interference, clock_terms
 from ofdmsim.link.grid import Waveform
 from ofdmsim.link.ofdm import (
+    Beams,
     Precoder,
     centring,
     cfo_ramp,
@@ -53,6 +55,7 @@ from ofdmsim.numerics.streams import Streams
 _BELOW_NOISE = 1e-3  # the error power that an inexact simulation may have, over the noise
 _SNR_STEP_DB = 30  # the SNRs within one step get the same signal
 _DEEPEST_NULL = 1e-6  # the least gain of a beam that receivers are told
+_BEAM_DRAWS = 16
 _DELAY_ROUNDING = 1e-6  # in samples: a delay so near a whole number moves no ISI
 _TAPER = 64  # samples at each end of a block of a stream, over which it fades out
 
@@ -75,21 +78,26 @@ class Source:
     radio: TransmitChain = field(default_factory=TransmitChain)
     clock_error: float = 0.0  # the fraction by which the receiver's sample clock is fast
     receiver_distortion: float = 0.0  # its variance on a subcarrier: I/Q image and converter
-    precoder: Precoder | None = None  # if so, `waveform` has layers, and `multipath` antennas
+    precoder: Precoder | Beams | None = None  # then `waveform` has layers, and `multipath` antennas
 
     @cached_property
     def at_antennas(self) -> "Source":
         """The same source after its precoder, with antennas in place of layers."""
         if self.precoder is None:
             return self
-        waveform = replace(self.waveform, user_tx=len(self.precoder.matrix))
+        waveform = replace(self.waveform, user_tx=self.precoder.antennas)
         powers = self.user_powers * self.precoder.link_power
         return replace(self, waveform=waveform, user_powers=powers, precoder=None)
 
     @property
+    def lead(self) -> int:
+        """The symbols from the channel that sets the precoder to the frame that it precodes."""
+        return (self.precoder.delay or 0) if isinstance(self.precoder, Beams) else 0
+
+    @property
     def horizon(self) -> int:
         """The symbols that a trial lasts, with all its transmissions."""
-        return self.starts[-1] + self.waveform.symbols
+        return self.lead + self.starts[-1] + self.waveform.symbols
 
     @property
     def links(self) -> Links:
@@ -104,7 +112,7 @@ class Source:
         size, whole = waveform.subcarriers, waveform.symbol_samples
         terms = fading_terms(self.multipath.fading, waveform, self.tolerance)
         timing = (self.horizon, starts, transmission)
-        return Stretch(waveform.symbols, size, 0, whole, terms, *timing, exact=self.exact)
+        return Stretch(waveform.symbols, size, 0, whole, terms, *timing, self.exact, self.lead)
 
     def whole_symbols(self, symbols: int, horizon: int, tolerance: float = ROUNDING) -> Stretch:
         """Any number of symbols from the trial's start, with their prefixes."""
@@ -112,9 +120,39 @@ class Source:
         terms = min(whole, polynomial_terms(self.multipath.fading.doppler, tolerance))
         return Stretch(symbols, whole, prefix, whole, terms, horizon, exact=self.exact)
 
-    def precode(self, layers: ComplexArray) -> ComplexArray:
-        """(..., layer, subcarrier or sample) gives what the antennas send."""
-        return layers if self.precoder is None else self.precoder.weights @ layers
+    def precode(self, layers: ComplexArray, weights: ComplexArray | None = None) -> ComplexArray:
+        """(..., layer, subcarrier or sample) gives what the antennas send. `Beams` need weights."""
+        if weights is not None:
+            return precoded(layers, weights, self.waveform)
+        return self.precoder.weights @ layers if isinstance(self.precoder, Precoder) else layers
+
+    def response_before(self, transmission: int, streams: Streams) -> ComplexArray:
+        """What `beams.probed` gives of the channel, `lead` symbols before a transmission."""
+        earlier = replace(self.stretch(transmission), symbols=1, lead=0)
+        paths = self.multipath.fading.draw(self.links, earlier, streams)
+        return probed(paths, self.multipath.profile, self.waveform)
+
+    def beam_weights(self, transmission: int, streams: Streams) -> ComplexArray | None:
+        if not isinstance(beams := self.precoder, Beams):
+            return None
+        if beams.delay is not None:
+            return singular_weights(beams, self.response_before(transmission, streams))
+        covariance, bundles = self.multipath.statistics.tx_covariance, len(self.waveform.bundles)
+        return cycled_weights(beams, covariance, bundles, transmission)
+
+    def with_beam_gains(self) -> "Source":
+        """With the layers' mean gains, from draws that no trial has."""
+        streams = Streams(0, range(_BEAM_DRAWS), "mean gain/")
+        if (
+            not isinstance(self.precoder, Beams)
+            or (weights := self.beam_weights(0, streams)) is None
+        ):
+            return self
+        now = self.multipath.fading.draw(self.links, replace(self.stretch(), symbols=1), streams)
+        response = probed(now, self.multipath.profile, self.waveform)
+        gains = power(response @ weights).mean(axis=(0, 1, 2)) * self.precoder.link_power
+        gains = np.maximum(gains / power(response).mean(), _DEEPEST_NULL)
+        return replace(self, precoder=replace(self.precoder, gains=tuple(gains.tolist())))
 
     @cached_property
     def prior(self) -> Model:
@@ -152,7 +190,8 @@ class Source:
             rx_covariance=told.rx_covariance,
             tx_covariance=tx_covariance,
             mistimed=self.multipath.timing_offset is not None,
-            true_paths=told.true_paths and not self.clock_error,
+            true_paths=told.true_paths
+            and not (self.clock_error or isinstance(self.precoder, Beams)),
         )
 
     @cached_property
@@ -243,6 +282,7 @@ class Realisation:
     cfo: RealArray  # (trial, symbol, rx, tx)
     delays: RealArray  # (path,) or (trial, symbol, rx, tx, path); rx = tx = 1 if links agree
     wander: ComplexArray | None  # phase noise and a ramp's curvature: see `Oscillator.wander`
+    weights: ComplexArray | None = None  # of its `Beams`
 
     @cached_property
     def cyclic(self) -> Channel:
@@ -274,7 +314,10 @@ class Realisation:
         signatures = self.cyclic.signatures
         if signatures is not None and signatures.ndim > 2:
             signatures = np.broadcast_to(signatures, (*self.cfo.shape, *signatures.shape[-2:]))
-        return replace(self.cyclic, coefficients=self.own_gains(), signatures=signatures)
+        channel = replace(self.cyclic, coefficients=self.own_gains(), signatures=signatures)
+        return (
+            channel if self.weights is None else behind(channel, self.weights, self.source.waveform)
+        )
 
 
 def realise(source: Source, stretch: Stretch, streams: Streams) -> Realisation:
@@ -318,13 +361,15 @@ def propagate(
     """
     stretch, mean_power = source.stretch(transmission), source.waveform.sample_power
     drawn = realise(source, stretch, streams)
+    if (beams := source.beam_weights(transmission, streams)) is not None:
+        drawn = replace(drawn, weights=beams)
 
     # The transmitter. If there is ISI, the symbols before the frame and after it are sent too.
     has_isi = np.any(isi_samples(drawn.delays, source.waveform))
     if has_isi:
         symbols = with_neighbours(symbols, source.waveform, streams, stretch.fresh("neighbours"))
         symbols[:, [0, -1]] *= not source.silent_around
-    symbols = source.radio.send_symbols(source.precode(symbols), mean_power)
+    symbols = source.radio.send_symbols(source.precode(symbols, beams), mean_power)
     frames = symbols[:, 1:-1] if has_isi else symbols
 
     # The paths, for all antennas at once or for those of each oscillator in turn.
@@ -494,7 +539,7 @@ def _window_interference(profile: Profile, offset: float, waveform: Waveform) ->
 
 def _phase_noise_interference(oscillator: Oscillator, waveform: Waveform) -> float:
     """The mean ICI power of phase noise, once the common phase error is removed."""
-    if not (oscillator.phase_variance or oscillator.mask):
+    if not (oscillator.phase_variance or oscillator.masks):
         return 0.0
     size, lags = waveform.subcarriers, np.arange(waveform.subcarriers)
     overlaps = (size - lags) * np.exp(-oscillator.structure(waveform) / 2)

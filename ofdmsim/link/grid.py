@@ -7,6 +7,7 @@ own subcarriers, and a stream is one of its antennas.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -36,9 +37,9 @@ class Pattern:
 
     known: BoolArray  # (symbol, stream, position)
     symbols: ComplexArray | None = None  # (transmission, symbol, stream, position), 0 on data
-    interference: RealArray | None = (
-        None  # (symbol, position): data that count as the pilots' noise
-    )
+    # (symbol, position): data that count as the pilots' noise
+    interference: RealArray | None = None
+    tracking: BoolArray | None = None  # (symbol,): those whose few pilots only track the phase
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,6 +100,8 @@ class Waveform:
     spreading: Spreading | None = None  # of the data, around the pilots
     embedded_pilot: EmbeddedPilot | None = None  # if so, the pilots are spread with the data
     design: PilotDesign | None = None
+    # The positions at which the precoder changes, and so the channel jumps; none if it does not.
+    jumps: tuple[int, ...] = ()
 
     @property
     def tx(self) -> int:
@@ -122,6 +125,20 @@ class Waveform:
     def span(self) -> slice:
         """The subcarriers between the guard bands."""
         return slice(self.guard[0], self.subcarriers - self.guard[1])
+
+    @cached_property
+    def bundles(self) -> list[slice]:
+        """The runs of subcarriers between the `jumps`."""
+        edges = (0, *self.jumps, self.span.stop - self.span.start)
+        return [slice(self.guard[0] + a, self.guard[0] + b) for a, b in pairwise(edges)]
+
+    @cached_property
+    def without_tracking(self) -> "Waveform":
+        """As if there were data in place of the pilots that track the phase."""
+        if not (pattern := self.pattern) or pattern.tracking is None or pattern.symbols is None:
+            return self
+        kept = ~pattern.tracking[:, None, None]
+        return self.with_pattern(Pattern(pattern.known & kept, pattern.symbols * kept))
 
     @cached_property
     def known(self) -> BoolArray:

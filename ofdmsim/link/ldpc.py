@@ -228,6 +228,7 @@ class TransportChain:
     layers: int
     scrambling_seed: int
     buffer_bits: int | None = None  # of each code block, if the circular buffer is limited
+    repetitions: int = 1  # of `qam_symbols`, in successive redundancy versions
 
     @property
     def payload_bits(self) -> int:
@@ -235,7 +236,12 @@ class TransportChain:
 
     @property
     def coded_bits(self) -> int:
-        return self.qam_symbols * self.bits_per_symbol
+        return self.repetitions * self.qam_symbols * self.bits_per_symbol
+
+    def versions(self, transmission: int) -> list["Selection"]:
+        """What each repetition of this transmission holds."""
+        first = self.repetitions * transmission
+        return [select(self, first + turn) for turn in range(self.repetitions)]
 
     @property
     def shares(self) -> list[int]:
@@ -254,7 +260,9 @@ class TransportChain:
 
         if payload.shape != (self.payload_bits,):
             raise ValueError(f"expected {self.payload_bits} payload bits, got {payload.shape}")
-        return encode_payload(self, payload, transmission)
+        return np.concatenate(
+            [encode_payload(self, payload, v) for v in self.versions(transmission)]
+        )
 
     def decoder(self) -> Decoder:
         from ofdmsim.link.ldpc_decoder import BlockDecoder
@@ -313,7 +321,7 @@ class Selection:
     checks: LiftedGraph  # the rows that this transmission and the earlier ones reach
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=128)
 def select(chain: TransportChain, transmission: int) -> Selection:
     """Bit selection, interleaving (TS 38.212, 5.4.2), scrambling and mapping (TS 38.211, 6.3.1).
 
@@ -345,12 +353,13 @@ class Reading(NamedTuple):
 
 
 @lru_cache(maxsize=32)
-def readings(selection: Selection, layout: Layout | None) -> list[Reading]:
+def readings(versions: tuple[Selection, ...], layout: Layout | None) -> list[Reading]:
     """Of each code block. Without a layout, the grid is the coded bits."""
-    found = []
-    for share in selection.shares:
-        bits = share.span.start + share.order
-        flips, places = share.flips[share.order], share.places[share.order]
+    found, length = [], versions[0].shares[-1].span.stop
+    for shares in zip(*(version.shares for version in versions), strict=True):
+        bits = np.concatenate([i * length + s.span.start + s.order for i, s in enumerate(shares)])
+        flips = np.concatenate([share.flips[share.order] for share in shares])
+        places = np.concatenate([share.places[share.order] for share in shares])
         if layout is not None and layout.signs is not None:
             flips ^= layout.signs[bits] < 0
         ends = np.flatnonzero(np.diff(places, prepend=-2, append=-2) != 1)

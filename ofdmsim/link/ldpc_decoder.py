@@ -8,7 +8,6 @@ from ofdmsim.link.ldpc import (
     Reading,
     TransportChain,
     readings,
-    select,
 )
 from ofdmsim.link.ldpc_kernels import (
     CheckMessages,
@@ -48,8 +47,8 @@ class BlockDecoder:
 
     def await_retransmission(self) -> None:
         self._transmission += 1
-        self._selection = select(self._chain, self._transmission)
-        self._checks = self._selection.checks
+        self._versions = tuple(self._chain.versions(self._transmission))
+        self._checks = self._versions[-1].checks
         self._earlier = dict(self._totals)
         self._rounds: dict[int, CheckMessages] = {}
 
@@ -65,7 +64,7 @@ class BlockDecoder:
         grid, code = self._checked(ratios, layout, out), self._code
         if feedback and out is None:
             out = np.zeros_like(grid)
-        for block, reading in enumerate(readings(self._selection, layout)):
+        for block, reading in enumerate(readings(self._versions, layout)):
             if feedback:
                 assert out is not None
                 self._one_round(block, reading, grid, out)

@@ -22,8 +22,8 @@ from ofdmsim.link.ldpc import (
     PUNCTURED_COLUMNS,
     LiftedGraph,
     Segmentation,
+    Selection,
     TransportChain,
-    select,
 )
 from ofdmsim.link.transmitter import CERTAIN
 from ofdmsim.numerics.arrays import Array, BitArray, IntArray, RealArray
@@ -234,8 +234,8 @@ def _sum_of(array: Array, places: IntArray, offset: int) -> Lanes:
     return lanes
 
 
-def encode_payload(chain: TransportChain, payload: BitArray, transmission: int) -> BitArray:
-    selection, coded = select(chain, transmission), np.empty(chain.coded_bits, np.uint8)
+def encode_payload(chain: TransportChain, payload: BitArray, selection: Selection) -> BitArray:
+    coded = np.empty(chain.coded_bits // chain.repetitions, np.uint8)
     plan = encoder(selection.checks)
     for share, bits in zip(selection.shares, split(chain.code, payload), strict=True):
         encode(plan, bits, share.places, share.flips, coded[share.span])

@@ -197,6 +197,10 @@ class Precoder:
         return float(self.matrix.shape[1] / power(self.weights).sum())
 
     @property
+    def antennas(self) -> int:
+        return len(self.matrix)
+
+    @property
     def mixes_layers(self) -> bool:
         return bool(np.count_nonzero(self.matrix, axis=1).max() > 1)
 
@@ -204,3 +208,22 @@ class Precoder:
         """E[h h^H] across the layers, from that across the antennas; None if independent."""
         given = np.eye(len(self.matrix)) if antennas is None else antennas
         return np.asarray(self.link_power * self.weights.T @ given @ self.weights.conj())
+
+
+@dataclass(frozen=True)
+class Beams:
+    """A precoder that the channel sets, for each of a waveform's bundles (channel/beams.py)."""
+
+    antennas: int
+    layers: int
+    delay: int | None  # in symbols, of the channel that SVD is taken from; None for cycling
+    # What receivers are told: each layer's mean gain, over that of an unprecoded one.
+    gains: tuple[float, ...] = ()
+
+    @property
+    def link_power(self) -> float:
+        """As a `Precoder`'s, for weights that give the antennas unit energy on average."""
+        return self.layers / self.antennas
+
+    def covariance(self, antennas: ComplexArray | RealArray | None) -> ComplexArray:
+        return np.diag(self.gains or (1.0,) * self.layers).astype(complex)

@@ -13,7 +13,7 @@ from typing import Protocol
 import numpy as np
 
 from ofdmsim.link.grid import UNUSED, Waveform
-from ofdmsim.link.ofdm import Constellation, Precoder
+from ofdmsim.link.ofdm import Beams, Constellation, Precoder
 from ofdmsim.link.spreading import SpreadingBlocks
 from ofdmsim.numerics.arrays import (
     Array,
@@ -96,12 +96,12 @@ class Format:
     waveform: Waveform
     chain: BitChain | None = None
     starts: Sequence[int] = (0,)  # the symbol at which each transmission, or a drive's slot, begins
-    precoder: Precoder | None = None  # if so, the waveform's antennas are its layers
+    precoder: Precoder | Beams | None = None  # if so, the waveform's antennas are its layers
 
     @property
     def antennas(self) -> int:
         """Of one user."""
-        return len(self.precoder.matrix) if self.precoder else self.waveform.user_tx
+        return self.precoder.antennas if self.precoder else self.waveform.user_tx
 
     @property
     def bits_per_symbol(self) -> float:

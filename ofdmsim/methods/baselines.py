@@ -79,6 +79,7 @@ class Wiener(RejectsInterference):
 
     estimated_parts: ClassVar[tuple[str, ...]] = ("gains",)
     feeds_back_decisions: ClassVar[bool] = False
+    reads_bundles: ClassVar[bool] = True
 
     window: int = Field(16, ge=1, le=256)
     """Symbols whose pilots are combined; the middle half of each window is kept."""
@@ -299,6 +300,7 @@ class LeastSquares(RejectsInterference):
 
     estimated_parts: ClassVar[tuple[str, ...]] = ("gains",)
     feeds_back_decisions: ClassVar[bool] = False
+    reads_bundles: ClassVar[bool] = True
 
     def check(self, model: Model) -> None:
         require_known_symbols("ls", model)
@@ -321,13 +323,24 @@ class LeastSquares(RejectsInterference):
         if not observation.data.any():  # as with `data_aided`, which the model does not show
             model = model.all_training()
         powers = model.path_powers.reshape(shape[2:])
-        overlaps = own_overlaps(observation, model.signatures)
+        signatures, modes = model.signatures, leading_modes(model) if model.waveform.jumps else None
+        if modes:  # which stand in for the paths, in each bundle
+            signatures, powers = (
+                modes.signatures,
+                np.outer(model.tx_powers, modes.powers).reshape(1, -1),
+            )
+        overlaps = own_overlaps(observation, signatures)
         groups, symbols = _pilot_groups(model), model.waveform.symbols
         used = [symbol for group in groups for symbol in group]
         read = dict(zip(used, read_pilots(observation, used), strict=True))
         gains, variances, inverted = [], [], np.empty(0, complex)
         for group in groups:
-            parts = [read[symbol].information(model.profile.delays) for symbol in group]
+            parts = [
+                read[k].information_on(modes)
+                if modes
+                else read[k].information(model.profile.delays)
+                for k in group
+            ]
             matrix = np.sum([distinct_trials(part.matrix) for part in parts], axis=0)
             if not np.array_equal(matrix, inverted):
                 inverted = matrix
@@ -338,8 +351,8 @@ class LeastSquares(RejectsInterference):
         lines = list(zip(*_linear_weights(groups, symbols), strict=True))
         gains = [u * gains[a] + v * gains[b] for (a, b), (u, v) in lines]
         variances = [u**2 * variances[a] + v**2 * variances[b] for (a, b), (u, v) in lines]
-        are_paths = not model.delays_drift
-        estimate = tap_estimate(model, gains, variances, model.signatures, are_paths=are_paths)
+        are_paths = not (model.delays_drift or modes)
+        estimate = tap_estimate(model, gains, variances, signatures, are_paths=are_paths)
         if self.measures_noise():  # its error has the shape of the noise, which includes the ICI
             covariance, ici = measure_noise(observation).covariance, ici_power(model)
             floor = noise_floor(covariance[:, model.waveform.band])[:, None]
@@ -425,6 +438,7 @@ class Perfect(Estimator):
 
     estimated_parts: ClassVar[tuple[str, ...]] = ()
     feeds_back_decisions: ClassVar[bool] = False
+    reads_bundles: ClassVar[bool] = True
     reads_grid_pilots: ClassVar[bool] = False
     reads_pilots_alone: ClassVar[bool] = False
 

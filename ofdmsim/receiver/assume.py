@@ -31,7 +31,6 @@ from ofdmsim.receiver.offset_search import cfo_limit, offsets_per_antenna
 from ofdmsim.receiver.pilots import pilot_regressors
 from ofdmsim.receiver.records import Observation
 
-_J0_MINIMUM = 3.8317  # J0 falls all the way from 0 to here
 _EMPTY_TAP = 1e-12
 
 
@@ -158,8 +157,7 @@ def _doppler(fading: Fading) -> float:
     """fdT; for block fading, the least one whose Jakes correlation is the fading's memory."""
     if not hasattr(fading, "memory"):
         return fading.doppler
-    angles = np.linspace(_J0_MINIMUM, 0, 4096)
-    return float(np.interp(fading.memory, scipy.special.j0(angles), angles) / (2 * np.pi))
+    return Jakes.with_correlation(fading.memory, 1).doppler
 
 
 def _with_doppler(fading: Fading, doppler: float) -> Fading:

@@ -55,6 +55,7 @@ class Estimator(Options):
     feeds_back_decisions: ClassVar[bool] = True  # it calls the detector, and without priors
     reads_grid_pilots: ClassVar[bool] = True  # so an embedded pilot is of no use to it
     reads_pilots_alone: ClassVar[bool] = True  # so it takes the data under any pilots for noise
+    reads_bundles: ClassVar[bool] = False  # whether it allows for `Waveform.jumps`
 
     def secrets(self) -> frozenset[Secret]:
         """The parts of the truth that a genie needs in `observation.revealed`."""

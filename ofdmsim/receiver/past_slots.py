@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from ofdmsim.channel.fading import Correlation, Jakes, Profile
 from ofdmsim.channel.model import Model
@@ -27,7 +26,6 @@ _FIRST_STEPS = 4  # on the first slot, which has no past
 _SETTLED, _THINNING = 16, 4  # after so many slots, it learns from one in so many
 _WEAKEST = 1e-5  # of the total: no delay's power and no noise falls below it
 _SLOWEST = 0.002  # fdT
-_J0_MINIMUM = 3.8317
 
 
 class Past(NamedTuple):
@@ -67,9 +65,8 @@ def recall(one: Observation) -> tuple[Observation, Past]:
         for _ in range(_FIRST_STEPS):
             past = learn(past, one, np.zeros(model.rx))._replace(slots=0)
     first, second = _pair(waveform)
-    angles, total = np.linspace(_J0_MINIMUM, 0, 512), float(past.powers.sum())
-    angle = np.interp(past.lagged[0] / past.lagged[1], scipy.special.j0(angles), angles)
-    doppler = max(round(float(angle) / (2 * np.pi * (second - first)), 3), _SLOWEST)
+    seen = Jakes.with_correlation(past.lagged[0] / past.lagged[1], second - first)
+    doppler, total = max(round(seen.doppler, 3), _SLOWEST), float(past.powers.sum())
     model = replace(
         model,
         profile=Profile(delays, past.powers / total),
@@ -123,7 +120,7 @@ def _grid(waveform: Waveform) -> RealArray:
 
 def _pair(waveform: Waveform) -> tuple[int, int]:
     """The first symbol with pilots, and the next that is not its neighbour."""
-    first, *others = np.flatnonzero(waveform.pilots_alone.pilot_counts).tolist()
+    first, *others = np.flatnonzero(waveform.without_tracking.pilots_alone.pilot_counts).tolist()
     if (second := next((k for k in others if k > first + 1), None)) is None:
         raise SettingError("the Doppler is learnt between two DM-RS; add one")
     return first, second

@@ -203,6 +203,9 @@ def taps_are_orthogonal(model: Model) -> bool:
 def resolvable_shapes(model: Model) -> ComplexArray:
     """The combinations of paths (shape, subcarrier) that a user's band can tell apart."""
     waveform = model.waveform
+    if waveform.jumps:
+        modes = leading_modes(model)
+        return modes.signatures[: len(waveform.bundles)]
     width = waveform.user_subcarriers if waveform.assignment == "contiguous" else None
     band = model.signatures[:, waveform.band[:width]]
     energies, mixes = np.linalg.eigh(band @ hermitian(band) / band.shape[1])
@@ -299,6 +302,7 @@ def tap_estimate(
 # Estimating a mode from one symbol costs noise / N of error. Leaving out one with less than this
 # share of that power costs about as little as tracking it.
 _WORTH_TRACKING = 0.5
+_FAINTEST_IN_BUNDLE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -318,7 +322,10 @@ class Modes:
 def leading_modes(model: Model) -> Modes:
     """The modes that are worth estimating at the model's SNR. They are 0 outside the band."""
     band = model.waveform.band
-    every = _all_modes(model.signatures, model.profile.powers, band)
+    if jumps := model.waveform.jumps:
+        every = _modes_of_bundles(model.signatures, model.profile.powers, band, jumps)
+    else:
+        every = _all_modes(model.signatures, model.profile.powers, band)
     floor = _WORTH_TRACKING * model.noise_variance / (len(band) * model.tx_powers.max())
     return _first_modes(every, max(1, int(np.sum(every.powers > floor))))
 
@@ -335,6 +342,27 @@ def _all_modes(of_paths: ComplexArray, powers: RealArray, band: IntArray) -> Mod
     for values in (signatures, to_paths):
         values.flags.writeable = False
     return Modes(signatures, singular**2, to_paths)
+
+
+@remembered(4)
+def _modes_of_bundles(
+    of_paths: ComplexArray, powers: RealArray, band: IntArray, jumps: tuple[int, ...]
+) -> Modes:
+    """Each bundle has modes of its own, which are 0 on the others."""
+    signatures, shares = [], []
+    for own in np.split(band, jumps):
+        modes, share = (
+            _all_modes(of_paths[:, : len(own)], powers, own - own[0]),
+            len(own) / len(band),
+        )
+        kept = modes.powers > _FAINTEST_IN_BUNDLE
+        signatures.append(np.zeros((kept.sum(), of_paths.shape[1]), complex))
+        signatures[-1][:, own] = modes.signatures[kept] / np.sqrt(share)
+        shares.append(modes.powers[kept] * share)
+    order = np.argsort(-(every := np.concatenate(shares)), kind="stable")
+    return Modes(
+        np.vstack(signatures)[order], every[order], np.zeros((len(powers), len(order)), complex)
+    )
 
 
 @lru_cache(maxsize=32)

@@ -95,6 +95,7 @@ class Receiver:
     disturbance: Disturbance | None = None
     pilots_alone: bool = False  # whether the estimator takes the data under its pilots for noise
     learns: bool = False  # whether its model comes from past slots
+    tracks_phase: bool = False  # whether its estimator is `PhaseTracked`
 
     def is_plug_in(self, role: str) -> bool:
         """`role` is `estimator` or `detector`."""
@@ -103,6 +104,10 @@ class Receiver:
     @property
     def has_plug_in(self) -> bool:
         return self.is_plug_in("estimator") or self.is_plug_in("detector")
+
+    def per_trial(self, model: Model) -> bool:
+        """Whether each trial gets a model of its own, and so must be received alone."""
+        return self.learns or self.tracks_phase or self.assume.per_trial(model)
 
     def told(self, prior: Model) -> Model:
         """A plug-in may edit what it is given, so it never gets the model that others read."""

@@ -9,7 +9,7 @@ import numpy as np
 from ofdmsim.channel.scene import UNNAMED, Scene
 from ofdmsim.channel.train import Train
 from ofdmsim.errors import SettingError, under
-from ofdmsim.link.ofdm import Precoder
+from ofdmsim.link.ofdm import Beams, Precoder
 from ofdmsim.scenario.scenes import build_format, check_precoding, dealing, nr_of, replays
 from ofdmsim.scenario.schema import Settings, is_screened
 
@@ -31,9 +31,15 @@ def schemes_of(settings: Settings, scene: Scene) -> list[Scheme]:
     schemes = [Scheme(sent.mcs, most, scene.first.chain.payload_bits, scene)]
     if adapt is None:
         return schemes
-    for layers in range(1 if adapt.layers and not source.precoder else most, most + 1):
+    beams = source.precoder if isinstance(source.precoder, Beams) else None
+    chooses = adapt.layers and (beams or not source.precoder)
+    for layers in range(1 if chooses else most, most + 1):
         own = source
-        if layers < most:
+        if layers < most and beams:
+            own = replace(own, waveform=replace(own.waveform, user_tx=layers))
+            own = replace(own, precoder=replace(beams, layers=layers)).with_beam_gains()
+            own = replace(own, user_powers=own.user_powers * most / layers)
+        elif layers < most:
             chosen = Precoder(np.eye(most, layers, dtype=complex))
             _require_fewer_layers(settings, scene, chosen)
             own = replace(own, precoder=chosen, user_powers=own.user_powers * most / layers)
@@ -82,6 +88,10 @@ def check_drive(settings: Settings, scene: Scene, schemes: list[Scheme]) -> None
             raise SettingError(said, "packets", "bytes")
         if drive.speed_kmh and settings.channel.speed_kmh is not None:
             raise SettingError("channel.speed_kmh gives the position; remove this", "speed_kmh")
+    if (nr.repetitions or 1) > 1:
+        raise SettingError(
+            "a drive sends a block in one slot at a time; remove it", "nr", "repetitions"
+        )
     if settings.bounds:
         raise SettingError("no bound is defined for a drive; use the receiver `perfect`", "bounds")
     if is_screened(settings.trials):

@@ -62,6 +62,7 @@ def _of_link(point: Point, given: object) -> Rules:
             nr.transmissions == 1 and not settings.drive,
             "no block is sent again",
         )
+        yield ("nr", "dmrs", "bundling"), (nr.repetitions or 1) == 1, "there are no repetitions"
         for key in (("nr", "pi2_bpsk"), ("nr", "dmrs", "hopping")):
             yield key, not nr.transform_precoding, "nr.transform_precoding is off"
 

@@ -17,6 +17,7 @@ from ofdmsim.channel.model import Model
 from ofdmsim.channel.scene import Scene
 from ofdmsim.channel.source import Source
 from ofdmsim.errors import SettingError, suggestion, under
+from ofdmsim.link.ofdm import Beams
 from ofdmsim.link.transmitter import Format
 from ofdmsim.methods.registry import BOUNDS
 from ofdmsim.numerics.arrays import BoolArray, IntArray, RealArray
@@ -28,6 +29,7 @@ from ofdmsim.receiver.scoring import (
     BLOCK_METRICS,
     BY_POSITION,
     DRIVE_TRACES,
+    EFFECTIVE_SINR,
     LATENCY_CCDF,
     MBPS,
     METRICS,
@@ -49,7 +51,7 @@ from ofdmsim.scenario.scenes import (
     transmitters,
     without_implied,
 )
-from ofdmsim.scenario.schema import Settings, TrialsSection
+from ofdmsim.scenario.schema import Settings, TrialsSection, is_screened
 
 BATCH_BYTES = 280e6
 PROCESS_BYTES = 180e6  # the interpreter and its libraries
@@ -97,7 +99,13 @@ class Point:
     def peak_efficiencies(self) -> RealArray:
         """Each user's bit/s/Hz of its own subcarriers, if no block is lost."""
         peaks = [Format(model.waveform, model.chain).spectral_efficiency for model in self.models]
-        return np.repeat(peaks, self.model.waveform.users)
+        return np.repeat(peaks, self.model.waveform.users) / self.repeated_frames
+
+    @cached_property
+    def repeated_frames(self) -> int:
+        """The frames of one transmission: its repetitions, unless they are bundled into one."""
+        nr = self.settings.nr
+        return 1 if not nr or nr.dmrs.bundling else nr.repetitions or 1
 
     @cached_property
     def band_shares(self) -> RealArray:
@@ -115,7 +123,7 @@ class Point:
         if not (nr := next(iter(self.users.values())).nr):
             return mhz
         frame_ms = 1e3 * waveform.symbols * waveform.symbol_samples / waveform.sample_rate_hz
-        return mhz * frame_ms / nr.shared_channel.slot_ms
+        return mhz * frame_ms / nr.shared_channel.slot_ms / nr.shared_channel.frame_slots
 
     @cached_property
     def most_transmissions(self) -> IntArray:
@@ -210,6 +218,8 @@ def build_point(
             for key in ("interferers", "radio", "users.each"):
                 if attrgetter(key)(settings):
                     raise SettingError(f"no bound is defined with {key}; remove that or the bound")
+            if isinstance(scene.first.precoder, Beams):
+                raise SettingError("no bound is defined with nr.precoding; use `perfect`")
             if models[0].waveform.is_superimposed or models[0].waveform.has_uneven_data:
                 raise SettingError("no bound is defined for this design of pilots; use `perfect`")
             bounds[name].check_source(scene.first)
@@ -218,6 +228,12 @@ def build_point(
     if not receivers and not bounds:
         raise SettingError("is empty; add a receiver or a bound", "receivers")
 
+    ranks = is_screened(settings.trials) or EFFECTIVE_SINR in (settings.metrics or ())
+    for key in ("precoding", "repetitions") if ranks and settings.nr else ():
+        if getattr(settings.nr, key) not in (None, 1):
+            raise SettingError(
+                "the effective SINR, which screening needs, leaves it out", "nr", key
+            )
     offered = [*OPTIONAL_TRACES, *DRIVE_TRACES]
     offered += [trace for each in receivers.values() for trace in each[0].estimator.traces]
     for index, trace in enumerate(settings.traces):

@@ -9,7 +9,7 @@ from pydantic import ConfigDict, Field, ValidationInfo, field_validator
 
 from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError, suggestion, under
-from ofdmsim.methods.baselines import Wiener
+from ofdmsim.methods.baselines import LeastSquares, Wiener
 from ofdmsim.methods.registry import DETECTORS, ESTIMATORS
 from ofdmsim.numerics.arrays import RealArray
 from ofdmsim.options import Options
@@ -23,6 +23,7 @@ from ofdmsim.receiver.cfo_correction import (
 from ofdmsim.receiver.interface import CheckedDetector, Estimator
 from ofdmsim.receiver.noise import RejectsInterference
 from ofdmsim.receiver.past_slots import untold
+from ofdmsim.receiver.phase_tracking import PhaseTracked
 from ofdmsim.receiver.receiver import Disturbance, Receiver
 from ofdmsim.receiver.records import Detector
 from ofdmsim.receiver.rounds import DECODER_ROUNDS
@@ -39,6 +40,7 @@ from ofdmsim.receiver.scoring import (
 
 DEFAULT_ESTIMATOR = "soft_ekf"
 NO_DETECTOR = "none"
+_BUNDLED_WINDOW = 56  # symbols: slots with DM-RS bundling are estimated four at a time
 Method = TypeVar("Method", bound=Options)
 # The metrics of each part of an estimate.
 _OF_PART = {
@@ -104,6 +106,8 @@ def build_receiver(
         raise SettingError(f"unknown key for {pairing}; {suggestion(key, keys)}", key)
     if irc and issubclass(estimator_class, RejectsInterference):
         options = {"interference": "irc"} | options
+    if "window" in estimator_class.model_fields and getattr(model.chain, "repetitions", 1) > 1:
+        options = {"window": min(model.waveform.symbols, _BUNDLED_WINDOW)} | options
     estimator = _configure(estimator_class, options)
     detector = _configure(detector_class, options) if detector_class else None
     settings = section.model_dump(mode="json", exclude_none=True) | {"detector": detector_name}
@@ -111,6 +115,8 @@ def build_receiver(
         settings |= method.model_dump(mode="json", exclude_none=True)
     if ":" not in section.estimator and not section.data_aided:
         _check_estimator(section.estimator, estimator, bool(detector), model)
+    if model.waveform.jumps and ":" not in section.estimator:
+        _check_bundles(section, estimator, model)
     if detector:
         _check_detector(detector_name, detector, model)
     detects = estimator.handles_spreading or not model.waveform.spreading
@@ -124,6 +130,10 @@ def build_receiver(
     if learns:
         with under("statistics"):
             read = untold(read)
+    tracks = model.waveform.without_tracking is not model.waveform
+    tracks = tracks and is_built_in and isinstance(estimator, Wiener | LeastSquares)
+    if tracks:
+        estimator = PhaseTracked(inner=estimator)
     estimator = _with_cfo_correction(estimator, section, read) if corrects else estimator
     rounds = section.decoder_rounds or DECODER_ROUNDS
     settings |= {"decoder_rounds": rounds} if model.chain else {}
@@ -151,6 +161,7 @@ def build_receiver(
         told,
         alone,
         learns,
+        tracks,
     )
     receiver.check(model)
     return receiver
@@ -208,6 +219,22 @@ def _check_estimator(name: str, estimator: Estimator, detects: bool, model: Mode
         )
 
 
+def _check_bundles(section: ReceiverSection, estimator: Estimator, model: Model) -> None:
+    jumps = "the precoded channel jumps between bundles"
+    if not estimator.reads_bundles:
+        said = f"{jumps}, which '{section.estimator}' does not allow for; use turbo, lmmse or ls"
+        raise SettingError(said, "estimator")
+    if isinstance(estimator, Wiener) and estimator.statistics == "learnt":
+        raise SettingError(f"learns across the band, but {jumps}", "statistics")
+    if (
+        not estimator.secrets()
+        and estimator.needs_statistics()
+        and section.assume.estimates_delays(model)
+    ):
+        said = f"estimates delays across the band, but {jumps}; set assume.timing to ignored"
+        raise SettingError(said, "estimator")
+
+
 def _check_detector(name: str, detector: Detector, model: Model) -> None:
     if model.waveform.spreading and not detector.handles_spreading:
         remedy = "use lmmse, block_lmmse or soft_ic"
@@ -226,6 +253,7 @@ def reported_metrics(receiver: Receiver, prior: Model) -> set[str]:
     estimator, parts = receiver.estimator, set()
     if isinstance(estimator, CfoCorrected):
         estimator, parts = estimator.inner, {"cfo"}
+    estimator = estimator.inner if isinstance(estimator, PhaseTracked) else estimator
     parts.update(_OF_PART if plug_in else estimator.estimated_parts)
     if "gains" in secrets or not (prior.true_paths and receiver.assume.keeps_paths):
         parts -= {"gains", "predicted_gains", "live"}

@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ofdmsim.channel.fading import BirthDeath, Profile, fading_terms
+from ofdmsim.channel.fading import BirthDeath, GaussMarkov, Profile, fading_terms
 from ofdmsim.channel.files.containers import RX, TIME, TX
 from ofdmsim.channel.files.replay import Dealing, Replay
 from ofdmsim.channel.interferers import OtherCell
@@ -43,7 +43,7 @@ from ofdmsim.link.nr.shared_channel import (
     SharedChannel,
     known_elements,
 )
-from ofdmsim.link.ofdm import BITS, Constellation, Precoder
+from ofdmsim.link.ofdm import BITS, Beams, Constellation, Precoder
 from ofdmsim.link.pilot_design import with_levels, with_plug_in
 from ofdmsim.link.sections import DEFAULT_PILOT_SPACING, FrameSection, build_spreading
 from ofdmsim.link.transmitter import Format
@@ -116,6 +116,8 @@ def build_scene(
                 wanted, around, carrier, over_noise_db, bool(settings.nr)
             )
     scene = _deal_stretches(Scene(sources, interferers, receiver))
+    if isinstance(scene.first.precoder, Beams):
+        scene = replace(scene, sources={UNNAMED: scene.first.with_beam_gains()})
     if not (receiver.image or receiver.converter):
         return scene
     distorted = {
@@ -156,7 +158,11 @@ def _source(own: Settings, label: str, sent: Format, around: Surroundings, snr_d
 
 
 def check_precoding(
-    own: Settings, precoder: Precoder, waveform: Waveform, multipath: Multipath, cfo: Oscillator
+    own: Settings,
+    precoder: Precoder | Beams,
+    waveform: Waveform,
+    multipath: Multipath,
+    cfo: Oscillator,
 ) -> None:
     """The precoded channel must have paths and offsets of its own."""
     fading, tx = multipath.fading, own.radio.tx if own.radio else None
@@ -165,7 +171,17 @@ def check_precoding(
     own_delays = isinstance(fading, Replay) and fading.file.delays.length(TX) > 1
     if own_delays or isinstance(fading, BirthDeath):
         raise SettingError("a precoder's antennas must share their paths' delays", "channel")
-    if waveform.spreading and precoder.mixes_layers and tx and tx.amplifier:
+    if isinstance(precoder, Beams):
+        if precoder.delay is not None and isinstance(fading, GaussMarkov):
+            raise SettingError(
+                "svd looks back in time, and needs fading 'jakes'", "channel", "fading"
+            )
+        if tx and tx.amplifier:
+            said = "its antennas' powers differ, which radio.tx.amplifier does not allow for"
+            raise SettingError(said, "nr", "precoding")
+        if waveform.spreading or waveform.design:
+            raise SettingError("needs CP-OFDM with DM-RS", "nr", "precoding")
+    elif waveform.spreading and precoder.mixes_layers and tx and tx.amplifier:
         raise SettingError(
             "adds layers on one antenna, which undoes the low PAPR that the amplifier is set "
             "for; choose one that keeps them apart",
@@ -306,6 +322,8 @@ def _without_dmrs(settings: Settings, size: int | None, share: float) -> Format:
         raise SettingError(
             "needs a grid of your own, or `nr` with one user", "frame", "superimposed"
         )
+    if settings.nr.ptrs:
+        raise SettingError("superimposed pilots replace it; remove this key", "nr", "ptrs")
     if settings.nr.dmrs.additional_position is not None:
         said = "superimposed pilots replace the DM-RS; remove this key"
         raise InapplicableError(said, "nr", "dmrs", "additional_position")
@@ -417,6 +435,8 @@ def settings_by_user(settings: Settings) -> dict[str, Settings]:
                         "link",
                     )
                 channels[label] = nr_of(users[label]).shared_channel
+                if channels[label].repetitions > 1:
+                    raise SettingError("needs a slot of its own; remove users.each", "repetitions")
     width = max(sent.carrier_prbs for sent in channels.values())
     for label, own in users.items():
         if (nr := nr_of(own)).carrier_prbs is None:
@@ -475,6 +495,8 @@ def _require_coexistence(ours: SharedChannel, theirs: SharedChannel, rival: str)
             "and cdm_groups_without_data",
             "dmrs",
         )
+    if ours.ptrs or theirs.ptrs:
+        raise SettingError(f"the standard has no PT-RS on {shared}", "ptrs")
     if ours.spreading != theirs.spreading:
         raise SettingError(
             f"its waveform differs on {shared}; users are detected together only if both or "
@@ -531,7 +553,7 @@ def _deal_stretches(scene: Scene) -> Scene:
     """Give each transmitter that reads a file its own stretches of it, as long as a trial."""
     if not (found := replays(scene)):
         return scene
-    symbols = scene.first.starts[-1] + scene.first.waveform.symbols
+    symbols = scene.first.horizon
     dealt = {}
     for key, replay in found.items():
         # In the order of their labels, so that the scenario's order does not matter.
@@ -591,7 +613,7 @@ def levels_vary(scene: Scene) -> bool:
 
 def at_place(source: Source, trial: int, slot: int = 0) -> Source:
     """With the large-scale level that it has there, and on a track with the heads' delays."""
-    multipath, start = source.multipath, source.starts[slot]
+    multipath, start = source.multipath, source.lead + source.starts[slot]
     levels: RealArray | float = 1.0
     if isinstance(fading := multipath.fading, Replay):
         levels = fading.in_slot(start).levels(trial)

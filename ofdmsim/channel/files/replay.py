@@ -265,7 +265,7 @@ class Replay:
 
     def draw(self, links: Links, stretch: Stretch, streams: Streams) -> Paths:
         if self.route and len(stretch.starts) > 1:
-            alone = replace(stretch, starts=(0,), transmission=0, horizon=stretch.symbols)
+            alone = replace(stretch, starts=(0,), transmission=0, horizon=stretch.symbols, lead=0)
             return self.in_slot(stretch.start).draw(links, alone, streams)
         shape = (len(streams.trials), stretch.symbols, *links.shape)
         gains = np.empty((*shape, stretch.terms), complex)

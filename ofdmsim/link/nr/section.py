@@ -18,6 +18,7 @@ from ofdmsim.link.nr.shared_channel import (
     Allocation,
     Dmrs,
     Hopping,
+    Ptrs,
     SharedChannel,
     cdm_groups,
     dmrs_starts,
@@ -25,11 +26,13 @@ from ofdmsim.link.nr.shared_channel import (
     slot_format,
     usable_ports,
 )
+from ofdmsim.link.ofdm import Beams
 from ofdmsim.link.spreading import Dft, RotatedDft
 from ofdmsim.link.transmitter import Format
 from ofdmsim.options import Options
 
 _BUFFER_LAYERS = 4
+_SVD_DELAY = 4  # slots
 
 _DEFAULTS: dict[str, int | None] = {
     "spacing_khz": 15,
@@ -66,6 +69,28 @@ class DmrsSection(Options):
     """The sequence's initialisation bit."""
     hopping: Hopping | None = None
     """Under transform precoding: the sequence's `group`, or its `sequence` number, changes."""
+    boost_db: float | None = Field(None, ge=-20, le=20)
+    """Its power over the data's; that of the CDM groups without data if absent."""
+    reference_prb: int | None = Field(None, ge=-2199, lt=MOST_PRBS)
+    """The carrier's PRB at which its sequence begins; 0 if absent."""
+    bundling: bool | None = None
+    """Whether the phase is kept across nr.repetitions, so that they are estimated jointly."""
+
+
+class PtrsSection(Options):
+    time_density: Literal[1, 2, 4] = 1
+    """It is in every so many symbols."""
+    frequency_density: Literal[2, 4] = 2
+    """And on one subcarrier of every so many PRBs."""
+
+
+class PrecodingSection(Options):
+    kind: Literal["svd", "cycling"]
+    """From the channel of `delay_slots` before, or in turn through its strongest mean beams."""
+    bundle_prbs: Literal[2, 4, "wideband"] = 4
+    """Those that share a precoder."""
+    delay_slots: int | None = Field(None, ge=0, le=1000)
+    """Under `svd`, the age of the channel; 4 if absent."""
 
 
 class NrSection(Options):
@@ -85,8 +110,10 @@ class NrSection(Options):
     """Without a codebook, each is sent from an antenna of its own; 1 if absent."""
     max_layers: int | None = Field(None, ge=1, le=4)
     """On the downlink, those for which the terminal's soft buffer is sized; 4 if absent."""
-    antenna_ports: Literal[1, 2, 4] | None = None
-    """On the uplink, the antennas that the layers are precoded onto."""
+    antenna_ports: Literal[1, 2, 4, 8, 12, 16, 24, 32] | None = None
+    """The antennas that the layers are precoded onto: up to 4 on the uplink."""
+    precoding: PrecodingSection | None = None
+    """On the downlink, how the layers are put onto `antenna_ports`."""
     tpmi: int | None = Field(None, ge=0)
     """The precoder's index in the codebook; 0 if absent."""
     transform_precoding: bool | None = None
@@ -113,6 +140,10 @@ class NrSection(Options):
     """A block that fails is sent again, up to so many times in all (HARQ)."""
     harq_gap_slots: int = Field(8, ge=1, le=1000)
     """From one transmission of a block to the next."""
+    repetitions: Literal[1, 2, 3, 4, 7, 8, 12, 16] | None = None
+    """Consecutive slots that carry each transmission, in successive redundancy versions."""
+    ptrs: PtrsSection | None = None
+    """The phase-tracking reference signal; none if absent."""
     dmrs: DmrsSection = Field(default_factory=DmrsSection)
     """The reference signal."""
 
@@ -151,6 +182,10 @@ class NrSection(Options):
             pi2_bpsk=bool(self.pi2_bpsk and self.transform_precoding),
             antenna_ports=self._precoded_ports(value["layers"]),
             tpmi=self.tpmi or 0,
+            ptrs=Ptrs(**self.ptrs.model_dump()) if self.ptrs else None,
+            repetitions=self.repetitions or 1,
+            bundling=bool(self.dmrs.bundling) and (self.repetitions or 1) > 1,
+            **self._beams(value["layers"]),
         )
         _check_shared_channel(sent)
         if not self.transform_precoding:
@@ -173,22 +208,40 @@ class NrSection(Options):
 
     def _check_link(self) -> None:
         if self.link == "down":
-            keys = ("frc", "antenna_ports", "tpmi", "transform_precoding", "pi2_bpsk")
+            keys = ("frc", "tpmi", "transform_precoding", "pi2_bpsk")
             given = {key: getattr(self, key) for key in keys} | {"dmrs.hopping": self.dmrs.hopping}
             for key, value in given.items():
                 if value is not None and value is not False:
                     message = "belongs to the uplink; remove it, or set link to up"
                     raise SettingError(message, *key.split("."))
-        elif self.max_layers is not None:
-            raise InapplicableError("belongs to the downlink; set link to down", "max_layers")
+            if self.antenna_ports and not self.precoding:
+                raise SettingError("on the downlink, needs nr.precoding beside it", "antenna_ports")
+        elif self.max_layers is not None or self.precoding:
+            key = "precoding" if self.precoding else "max_layers"
+            raise InapplicableError("belongs to the downlink; set link to down", key)
+        elif (self.antenna_ports or 1) > 4:
+            raise SettingError("the uplink's codebooks have up to 4", "antenna_ports")
         if self.frc and self.transform_precoding:
             raise SettingError(
                 f"{self.frc} has none; remove this key or frc", "transform_precoding"
             )
 
+    def _beams(self, layers: int) -> dict[str, Any]:
+        if not (given := self.precoding):
+            return {}
+        if (self.antenna_ports or 0) < max(layers, 2):
+            said = f"precoding needs at least {max(layers, 2)}; give this key"
+            raise SettingError(said, "antenna_ports")
+        if given.kind == "cycling" and given.delay_slots is not None:
+            raise InapplicableError("belongs to kind svd; remove it", "precoding", "delay_slots")
+        slots = _SVD_DELAY if given.delay_slots is None else given.delay_slots
+        delay = SLOT_SYMBOLS * slots if given.kind == "svd" else None
+        size = None if given.bundle_prbs == "wideband" else given.bundle_prbs
+        return {"beams": Beams(self.antenna_ports or 0, layers, delay), "bundle_prbs": size}
+
     def _precoded_ports(self, layers: int) -> int | None:
         """A TPMI alone takes the fewest ports that carry the layers."""
-        if self.antenna_ports is None and self.tpmi is None:
+        if self.precoding or (self.antenna_ports is None and self.tpmi is None):
             return None
         ports = self.antenna_ports or (layers if layers < 3 else 4)
         return None if ports == layers == 1 and not self.tpmi else ports
@@ -223,6 +276,8 @@ class NrSection(Options):
             self.dmrs.n_scid,
             low_papr=bool(self.transform_precoding),
             hopping=self.dmrs.hopping if self.transform_precoding else None,
+            boost_db=self.dmrs.boost_db,
+            reference_prb=self.dmrs.reference_prb or 0,
         )
 
 
@@ -310,6 +365,18 @@ def _check_shared_channel(sent: SharedChannel) -> None:
         )
     if sent.dmrs.low_papr:
         _check_transform_precoding(sent)
+    if sent.dmrs.reference_prb > first:
+        raise SettingError(f"lies beyond the first PRB, {first}", "dmrs", "reference_prb")
+    if sent.ptrs and sent.dmrs.low_papr:
+        raise SettingError("only that of CP-OFDM exists here; remove transform_precoding", "ptrs")
+    if sent.ptrs and max(sent.dmrs.ports) >= (count := 2 * cdm_groups(sent.dmrs.type)):
+        raise SettingError(f"needs DM-RS ports below {count}, which have no cover in time", "ptrs")
+    if sent.bundling and sent.buffer_layers:
+        raise SettingError("belongs to the uplink; remove it", "dmrs", "bundling")
+    if sent.bundling and sent.allocation.symbols < SLOT_SYMBOLS:
+        raise SettingError("needs whole slots, with no gap between them", "dmrs", "bundling")
+    if sent.buffer_layers and sent.repetitions not in (1, 2, 4, 8):
+        raise SettingError(f"the downlink has 2, 4 or 8, not {sent.repetitions}", "repetitions")
     if sent.antenna_ports:
         _check_codebook(sent, sent.antenna_ports)
     if sent.buffer_layers and sent.buffer_layers < (layers := len(sent.dmrs.ports)):
@@ -326,7 +393,7 @@ def _check_shared_channel(sent: SharedChannel) -> None:
             "dmrs.cdm_groups_without_data",
             "symbols",
         )
-    if sent.transmissions == 1 and not (chain := sent.chain).decodable_at_once:
+    if sent.transmissions == sent.repetitions == 1 and not (chain := sent.chain).decodable_at_once:
         raise SettingError(
             f"{sent.mcs} puts {chain.payload_bits} bits and their checksums into "
             f"{chain.coded_bits} coded bits, which leaves too little parity to decode even without "

@@ -16,7 +16,7 @@ import numpy as np
 
 from ofdmsim.link.grid import Pattern, standard_waveform
 from ofdmsim.link.ldpc import TransportChain, gold, payload_size, scrambling_seed, segment
-from ofdmsim.link.ofdm import Constellation, Precoder
+from ofdmsim.link.ofdm import Beams, Constellation, Precoder
 from ofdmsim.link.spreading import Spreading
 from ofdmsim.link.transmitter import Format
 from ofdmsim.numerics.arrays import BoolArray, ComplexArray, IntArray
@@ -145,6 +145,8 @@ class Dmrs:
     n_scid: int
     low_papr: bool = False  # under transform precoding, in place of the Gold sequence
     hopping: Hopping | None = None  # of the low-PAPR sequence
+    boost_db: float | None = None  # over the data; if None, it takes the empty CDM groups' power
+    reference_prb: int = 0  # of the carrier: where its sequence begins
 
     @property
     def shows_slot(self) -> bool:
@@ -227,6 +229,32 @@ def hopped_sequence(n_id: int, hopping: Hopping | None, symbol: int, length: int
     return base_sequence(group % GROUPS, number, length)
 
 
+# ---- The phase-tracking reference signal with CP-OFDM (TS 38.211, 6.4.1.2 and 7.4.1.2)
+
+
+@dataclass(frozen=True)
+class Ptrs:
+    time_density: int  # L: it is in every so many symbols
+    frequency_density: int  # K: and in every so many PRBs
+
+    def symbols(self, dmrs: Dmrs, allocation: Allocation) -> list[int]:
+        """The count starts at the allocation's first symbol, and again at each DM-RS."""
+        found, reference = [], 0
+        for symbol in range(allocation.symbols):
+            if symbol in dmrs.symbols:
+                reference = symbol
+            elif (symbol - reference) % self.time_density == 0:
+                found.append(symbol)
+        return found
+
+    def subcarriers(self, dmrs: Dmrs, allocation: Allocation, rnti: int) -> IntArray:
+        """Of the allocation. It goes with the lowest port, and has that one's offset 00."""
+        port, step = min(dmrs.ports), self.frequency_density
+        within = port // 2 + 2 * (port % 2) if dmrs.type == 1 else port
+        first = rnti % (allocation.prbs % step or step)
+        return within + PRB_SUBCARRIERS * np.arange(first, allocation.prbs, step)
+
+
 # ---- The whole channel
 
 
@@ -254,6 +282,11 @@ class SharedChannel:
     tpmi: int = 0
     spreading: Spreading | None = None
     drive_slots: int | None = None  # if it is sent in any of so many slots in a row
+    ptrs: Ptrs | None = None
+    repetitions: int = 1  # consecutive slots that each transmission takes
+    bundling: bool = False  # whether the phase is kept across them, so that they are one frame
+    beams: Beams | None = None
+    bundle_prbs: int | None = None  # that share a precoder; None if all do
 
     @property
     def schemes(self) -> list[tuple[int, Fraction]]:
@@ -289,7 +322,43 @@ class SharedChannel:
         code = segment(payload_size(min(per_prb, _MOST_COUNTED_ELEMENTS) * prbs * bits, rate), rate)
         seed = scrambling_seed(self.rnti, self.cell_id)
         buffer = self._buffer_bits(code.blocks)
-        return TransportChain(code, per_prb * prbs, bits, layers, seed, buffer)
+        qam_symbols = int(np.sum(~self.known))  # the PT-RS takes coded bits, but no payload
+        return TransportChain(code, qam_symbols, bits, layers, seed, buffer, self.frame_slots)
+
+    @property
+    def frame_slots(self) -> int:
+        return self.repetitions if self.bundling else 1
+
+    @property
+    def ptrs_elements(self) -> BoolArray:
+        """(symbol, allocated subcarrier). The other layers leave them empty."""
+        allocation = self.allocation
+        elements = np.zeros((allocation.symbols, PRB_SUBCARRIERS * allocation.prbs), bool)
+        if ptrs := self.ptrs:
+            symbols = np.array(ptrs.symbols(self.dmrs, allocation), int)
+            elements[symbols[:, None], ptrs.subcarriers(self.dmrs, allocation, self.rnti)] = True
+        return elements
+
+    @property
+    def known(self) -> BoolArray:
+        """The elements without data: (symbol, layer, allocated subcarrier)."""
+        return known_elements(self.dmrs, self.allocation) | self.ptrs_elements[:, None]
+
+    def pilot_grid(self, slot: int) -> ComplexArray:
+        """The DM-RS and the PT-RS, which repeats the first one's sequence at all layers' power."""
+        grid, ports = self.dmrs_grid(slot), self.dmrs.ports
+        if self.ptrs:
+            uncovered = replace(self.dmrs, ports=(min(ports) // 2 * 2,), boost_db=0.0)
+            sequence = replace(self, dmrs=uncovered).dmrs_grid(slot)[self.dmrs.symbols[0], 0]
+            grid[:, ports.index(min(ports))] += self.ptrs_elements * sequence * len(ports) ** 0.5
+        return grid
+
+    @property
+    def jumps(self) -> tuple[int, ...]:
+        """Bundles are counted from the carrier's first PRB (TS 38.214, 5.1.2.3)."""
+        first, size = self.allocation.first_prb, self.bundle_prbs
+        inner = range(1, self.allocation.prbs if size else 0)
+        return tuple(PRB_SUBCARRIERS * prb for prb in inner if size and (first + prb) % size == 0)
 
     def _buffer_bits(self, code_blocks: int) -> int | None:
         """N_ref of TS 38.212, 5.4.2.1: room for the carrier's largest block at rate 2/3."""
@@ -303,22 +372,24 @@ class SharedChannel:
     def dmrs_grid(self, slot: int) -> ComplexArray:
         """The DM-RS, 0 elsewhere: (symbol, layer, allocated subcarrier).
 
-        Slots count on from the start of a radio frame. It takes the power of the empty CDM groups.
+        Slots count on from the start of a radio frame.
         """
         dmrs, allocation, slot = self.dmrs, self.allocation, slot % self.slots_per_frame
         groups = _group_of_subcarriers(dmrs.type, allocation.prbs)
         grid = np.zeros((allocation.symbols, len(dmrs.ports), len(groups)), complex)
         per_prb = PRB_SUBCARRIERS // cdm_groups(dmrs.type)
-        skipped, count = allocation.first_prb * per_prb, allocation.prbs * per_prb
+        skipped = (allocation.first_prb - dmrs.reference_prb) * per_prb
+        count, boost = allocation.prbs * per_prb, float(dmrs.cdm_groups_without_data)
+        boost = boost if dmrs.boost_db is None else 10 ** (dmrs.boost_db / 10)
         for index, symbol in enumerate(dmrs.symbols):
             in_frame = SLOT_SYMBOLS * slot + allocation.start_symbol + symbol
             if dmrs.low_papr:  # both symbols of a double DM-RS have the first one's sequence
                 first = in_frame - index % dmrs.length
-                sequence = np.sqrt(2) * hopped_sequence(dmrs.n_id, dmrs.hopping, first, count)
+                sequence = np.sqrt(boost) * hopped_sequence(dmrs.n_id, dmrs.hopping, first, count)
             else:
                 seed = ((in_frame + 1) * (2 * dmrs.n_id + 1) << 17) + 2 * dmrs.n_id + dmrs.n_scid
                 signs = 1.0 - 2.0 * gold(seed % 2**31, 2 * (skipped + count))[2 * skipped :]
-                sequence = signs.view(complex) * np.sqrt(dmrs.cdm_groups_without_data / 2)
+                sequence = signs.view(complex) * np.sqrt(boost / 2)
             for layer, port in enumerate(dmrs.ports):
                 frequency_cover = (-1) ** (port * np.arange(count))
                 time_cover = -1 if index % dmrs.length and port >= 2 * cdm_groups(dmrs.type) else 1
@@ -331,15 +402,20 @@ class SharedChannel:
 def slot_format(sent: SharedChannel, size: int) -> Format:
     """The allocated symbols, evenly spaced, in a transform of this size."""
     allocation, chain = sent.allocation, sent.chain
-    delays: Sequence[int] = [turn * sent.harq_gap_slots for turn in range(sent.transmissions)]
+    period, own = sent.harq_gap_slots + sent.repetitions - 1, range(sent.frame_slots)
+    frames = range(0, sent.repetitions, sent.frame_slots)  # of one transmission
+    delays: Sequence[int] = [t * period + f for t in range(sent.transmissions) for f in frames]
     starts: Sequence[int] = tuple(SLOT_SYMBOLS * delay for delay in delays)
     if sent.drive_slots:  # the pilots repeat with the radio frame
         delays = range(sent.slots_per_frame)
         starts = range(0, SLOT_SYMBOLS * sent.drive_slots, SLOT_SYMBOLS)
-    values = np.stack([sent.dmrs_grid(sent.slot + delay) for delay in delays])
+    values = np.stack(
+        [np.vstack([sent.pilot_grid(sent.slot + d + n) for n in own]) for d in delays]
+    )
+    tracking = np.tile(sent.ptrs_elements.any(axis=1), len(own)) if sent.ptrs else None
     below = (size - PRB_SUBCARRIERS * (sent.carrier_prbs - 2 * allocation.first_prb)) // 2
     waveform = standard_waveform(
-        Pattern(known_elements(sent.dmrs, allocation), values),
+        Pattern(np.tile(sent.known, (len(own), 1, 1)), values, tracking=tracking),
         Constellation(chain.bits_per_symbol),
         subcarriers=size,
         cyclic_prefix=round(size * 144 / 2048),
@@ -347,8 +423,8 @@ def slot_format(sent: SharedChannel, size: int) -> Format:
         guard=(below, size - below - PRB_SUBCARRIERS * allocation.prbs),
     )
     return Format(
-        replace(waveform, spreading=sent.spreading),
+        replace(waveform, spreading=sent.spreading, jumps=sent.jumps),
         chain,
         starts,
-        Precoder(sent.codebook[sent.tpmi]) if sent.antenna_ports else None,
+        Precoder(sent.codebook[sent.tpmi]) if sent.antenna_ports else sent.beams,
     )

@@ -12,7 +12,7 @@ A `subcarrier` axis covers only the `Grid.span`, and a `bin` axis a whole transf
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -146,8 +146,29 @@ class Tile:
 
 
 @remembered(16)
-def cut_tiles(own: BoolArray, band: IntArray, lowest: int, size: int, tuning: Tuning) -> list[Tile]:
-    """Of equal width, for a source that sends on `own` (subcarrier,), from the bin `lowest` on."""
+def cut_tiles(
+    own: BoolArray,
+    band: IntArray,
+    lowest: int,
+    size: int,
+    tuning: Tuning,
+    jumps: tuple[int, ...] = (),
+) -> list[Tile]:
+    """Of equal width, for a source that sends on `own` (subcarrier,), from the bin `lowest` on.
+
+    If the channel jumps, each bundle is a tile. They share their statistics as any tiles do.
+    """
+    if jumps:
+        parts = [
+            (np.isin(np.arange(len(own)), part - lowest), part) for part in np.split(band, jumps)
+        ]
+        tiles = (tile for part in parts for tile in _cut(*part, lowest, size, tuning))
+        # What arrives in a bundle's margins has met another precoder.
+        return [replace(t, inside=as_slice(t.shape.places), subcarriers=t.places) for t in tiles]
+    return _cut(own, band, lowest, size, tuning)
+
+
+def _cut(own: BoolArray, band: IntArray, lowest: int, size: int, tuning: Tuning) -> list[Tile]:
     used, band = np.flatnonzero(own), band - lowest
     count, width = tile_width(int(used[-1] - used[0]) + 1, tuning)
     bins = min(size, scipy.fft.next_fast_len(width + 2 * tuning.ici_reach, real=True))
@@ -245,12 +266,13 @@ def has_aliases(waveform: Waveform, prefixes: float, tuning: Tuning) -> bool:
     unambiguous = (
         waveform.pilots_alone.pilot_counts.max() / waveform.user_tx * _lobe(waveform, tuning)
     )
-    return bool(unambiguous < prefixes * waveform.cyclic_prefix)
+    return bool(unambiguous / len(waveform.bundles) < prefixes * waveform.cyclic_prefix)
 
 
 def _lobe(waveform: Waveform, tuning: Tuning) -> float:
     together = waveform.assignment == "contiguous"
     span = waveform.user_subcarriers if together else np.ptp(waveform.band) + 1
+    span = max(one.stop - one.start for one in waveform.bundles) if waveform.jumps else span
     return waveform.subcarriers / max(2, tile_width(int(span), tuning)[1])
 
 

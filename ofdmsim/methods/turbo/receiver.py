@@ -95,6 +95,7 @@ class Turbo(ServesSharedSlots):
     handles_interference: ClassVar[bool] = True
     reads_grid_pilots: ClassVar[bool] = False
     reads_pilots_alone: ClassVar[bool] = False
+    reads_bundles: ClassVar[bool] = True
     statistics: Literal["learnt", "known"] = "learnt"
     """`known` takes the delay profile, Doppler, noise and CFO range from the scenario."""
     iterations: int = Field(12, ge=0, le=100)

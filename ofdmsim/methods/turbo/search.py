@@ -457,21 +457,20 @@ class PilotSymbols:
             received = hermitian(beams.vectors[:, : beams.kept]).astype(np.complex64) @ received
         reach = inputs.cfo_limit + tuning.finest_reach * tuning.fine_step
         nodes, shapes = _ramp_nodes(reach, size, tuning.ramp_error)
-        tiles = config.tiles[: tuning.searched_tiles]
+        tiles = _searched(config, tuning)
         shape = (*received.shape[:2], len(nodes))
         spectra = [np.empty((*shape, tile.shape.bins), np.complex64) for tile in tiles]
         for part in chunks(len(times), received[0].nbytes * len(nodes)):
             bins = scipy.fft.fft(received[part, :, None] * shapes, overwrite_x=True)
             for tile, own in zip(tiles, spectra, strict=True):
-                own[part] = tile.on_bins(bins[..., grid.span]) * tile.on_bins(
-                    clear[part, None, None]
-                )
+                seen = tile.on_bins(clear[part, None, None])
+                own[part] = tile.on_bins(bins[..., grid.span]) * seen
         found = spectra, nodes, sent[times], clear, times, len(sent), precision, beams
         return cls(config, tuning, inputs.coded, *found)
 
     @property
     def tiles(self) -> list[Tile]:
-        return self.config.tiles[: self.tuning.searched_tiles]
+        return _searched(self.config, self.tuning)
 
     @property
     def phase_step(self) -> float:
@@ -487,6 +486,12 @@ class PilotSymbols:
     def pooled(self, values: Array, axis: int) -> Array:
         """Summed over each oscillator's antennas."""
         return values.sum(axis=axis, keepdims=True) if self.config.shared_oscillator else values
+
+
+def _searched(config: SourceConfig, tuning: Tuning) -> list[Tile]:
+    if config.model.waveform.jumps:
+        return config.tiles[:: -(-len(config.tiles) // tuning.searched_bundles)]
+    return config.tiles[: tuning.searched_tiles]
 
 
 @lru_cache(maxsize=8)

@@ -57,6 +57,7 @@ class Tuning:
 
     # Initial search: beams and offsets
     searched_tiles: int = 2  # the first of a source
+    searched_bundles: int = 8  # or, if the channel jumps between them, so many across the band
     least_beams: int = 4  # of more antennas than this, only the strongest beams are searched
     weakest_beam: float = 0.1  # of the strongest one's signal: any stronger beam is searched too
     beam_floor: float = 0.25  # of the power by which a beam stands out by chance: its least signal

@@ -77,7 +77,9 @@ def source_configs(
     streams = 1 if model.oscillator.sharing == "per_link" else waveform.user_tx
     for start in range(0, waveform.tx, streams):
         own = user.owner[0, span] == start // waveform.user_tx
-        tiles = cut_tiles(own, waveform.band, span.start, waveform.subcarriers, tuning)
+        tiles = cut_tiles(
+            own, waveform.band, span.start, waveform.subcarriers, tuning, waveform.jumps
+        )
         antennas = slice(first + start, first + start + streams)
         configs.append(SourceConfig(antennas, own, tiles, model, float(model.tx_powers[start])))
     return configs
