@@ -1,5 +1,5 @@
-# 64-QAM to a train at 500 km/h and 30 GHz, with phase noise at both ends, with and without PT-RS
-# (docs/nr.md).
+# 64-QAM to a train at 500 km/h and 30 GHz, with phase noise at both ends, with and without PT-RS.
+# The linewidth adds that of a free-running oscillator (docs/nr.md).
 find: {bler: 0.1, within_db: 0.4}
 trials: 150
 metrics: [bler]
@@ -10,5 +10,6 @@ channel: {fading: train, track: {spacing_m: 200, distance_m: 10}, speed_kmh: 500
 cfo: {phase_noise: {tx: tr38803, rx: tr38803}}
 receivers: {turbo: {}, lmmse: {}, perfect: {}}
 sweep:
+  cfo.linewidth_hz: [0, 500]
   nr.ptrs: [null, {time_density: 1, frequency_density: 2}]
   snr_db: 6:0.5:26

@@ -46,6 +46,8 @@ def test_the_samples_follow_the_standards_formula(spacing_khz):
         {"nr.dmrs": {"length": 2, "ports": [0, 4]}, "nr.layers": 2, "nr.mcs": 5},
         {"nr.spacing_khz": 60, "nr.mapping": "b", "nr.start_symbol": 5, "nr.symbols": 4},
         {"nr.transmissions": 4, "ofdm.subcarriers": 384},
+        {"nr.first_prb": 3, "nr.dmrs": {"boost_db": 0, "reference_prb": 3}, "nr.link": "down"},
+        {"nr.ptrs": {"time_density": 2}},
     ],
 )
 def test_slots_decode_with_their_starts_numbers_and_offset(changes):

@@ -114,3 +114,28 @@ def _small(random):
         cell = {"kind": "ofdm", "inr_db": within(0, 15)}
         scenario["interferers"] = {"a": cell | pick({}, {"channel": _FADING})}
     return scenario
+
+
+def deployed_scenario(index):
+    """A small scenario with downlink beams, PT-RS under phase noise, or repetitions."""
+    random = generator(3000 + index)
+
+    def pick(*choices):
+        return choices[random.integers(len(choices))]
+
+    while True:
+        scenario = _small(random)
+        nr = scenario["nr"]
+        if index % 3 == 0:
+            precoding = {"kind": pick("svd", "cycling"), "bundle_prbs": pick(2, 2, 4, "wideband")}
+            nr |= {"link": "down", "prbs": pick(3, 4, 8), "antenna_ports": pick(4, 8)}
+            nr["precoding"], scenario["snr_db"] = precoding, scenario["snr_db"] - 3
+        elif index % 3 == 1:
+            nr |= {"prbs": pick(2, 4, 12), "ptrs": {"time_density": pick(1, 2, 4)}}
+            scenario["cfo"] = scenario.get("cfo", {}) | {"linewidth_hz": pick(0, 30, 150)}
+        else:
+            nr["repetitions"], scenario["snr_db"] = 2, scenario["snr_db"] - 3
+            nr["dmrs"]["bundling"] = "symbols" not in nr and pick(False, True, True)
+        with suppress(InputError):
+            point(scenario)
+            return scenario

@@ -93,6 +93,7 @@ def random_scenario(index):
 
 
 FAMILIES = {"uncoded": random_scenario, "cell": field_scenario, "small": small_scenario}
+FAMILIES["deployed"] = field_scenarios.deployed_scenario
 FALSE_ALARMS_EACH = FALSE_ALARMS / (2 * COUNT + 5 * len(FAMILIES) * field_scenarios.COUNT)
 
 

@@ -3,6 +3,7 @@
 import json
 import os
 import subprocess
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -88,6 +89,38 @@ def test_random_downlink_slots_equal_those_of_two_other_packages(tmp_path):
         np.testing.assert_allclose(ours, made[f"grid {index}"], atol=3e-3, err_msg=str(case))
 
 
+def test_random_ptrs_grids_equal_neoradiums(tmp_path):
+    random, cases = generator(), []
+    while len(cases) < 40:
+        ptrs = {
+            "time_density": 2 ** random.integers(3),
+            "frequency_density": 2 + 2 * random.integers(2),
+        }
+        nr = random_downlink(random) | {"ptrs": {key: int(value) for key, value in ptrs.items()}}
+        with suppress(ofdmsim.SettingError):
+            if NrSection.parse(nr).shared_channel and (nr["mapping"], nr["symbols"]) != ("b", 6):
+                cases.append(nr)
+    made = made_by("ORACLE_PYTHON", "ptrs_oracle.py", tmp_path / "grids.npz", cases)
+    for index, nr in enumerate(cases):
+        sent = NrSection.parse(nr).shared_channel
+        np.testing.assert_allclose(
+            sent.pilot_grid(sent.slot), made[f"grid {index}"], atol=5e-3, err_msg=str(nr)
+        )
+        assert sent.chain.qam_symbols == made[f"symbols {index}"], nr
+
+
+def test_svd_from_eight_antennas_needs_the_snr_of_eight_receive_antennas():
+    link = {"find": {"bler": 0.1, "within_db": 0.25}, "trials": 3000, "metrics": ["bler"]}
+    link |= {"nr": {"link": "down", "prbs": 4, "mcs": 9}, "channel": {"fdT": 0}}
+    link |= {"receivers": {"perfect": {}}, "sweep": {"snr_db": "-8:0.25:0"}}
+    beams = {"nr.antenna_ports": 8, "nr.precoding": {"kind": "svd"}}
+    sending, receiving = (
+        run(link, own).crossing()[0]["snr_db"] for own in (beams, {"antennas.rx": 8})
+    )
+    print(f"{sending:.2f} and {receiving:.2f} dB")
+    assert sending == pytest.approx(receiving, abs=0.6)
+
+
 def needed_in_plain_noise(nr, snrs):
     link = {
         "find": {"bler": 0.1, "within_db": 0.06},
@@ -129,3 +162,10 @@ def test_turbo_is_within_a_decibel_of_perfect_knowledge(name):
     for row in (row for row in rows if row["receiver"] == "turbo"):
         print(*(f"{v:.2f}" if isinstance(v, float) else v for v in row.values()))
         assert row["gain_db_high"] >= -1 and row["gain_db_high"] - row["gain_db_low"] < 2
+
+
+@pytest.mark.parametrize("bundling", [False, True])
+def test_four_repetitions_gain_at_least_six_db_in_plain_noise(bundling):
+    nr = {"prbs": 8, "mcs": 5}
+    repeated = nr | {"repetitions": 4, "dmrs": {"bundling": bundling}}
+    assert needed_in_plain_noise(nr, "-2:0.1:1") >= 6 + needed_in_plain_noise(repeated, "-9:0.1:-5")
