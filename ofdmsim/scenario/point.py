@@ -99,7 +99,7 @@ class Point:
     def peak_efficiencies(self) -> RealArray:
         """Each user's bit/s/Hz of its own subcarriers, if no block is lost."""
         peaks = [Format(model.waveform, model.chain).spectral_efficiency for model in self.models]
-        return np.repeat(peaks, self.model.waveform.users) / self.repeated_frames
+        return np.repeat(np.divide(peaks, self.repeated_frames), self.model.waveform.users)
 
     @cached_property
     def repeated_frames(self) -> int:

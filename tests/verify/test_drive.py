@@ -43,7 +43,7 @@ def excess(ours, theirs):
 def test_link_adaptation_against_the_best_fixed_mcs(speed_kmh):
     changes = {"channel.speed_kmh": speed_kmh}
     adapted, bler = measured(LINK, changes | {"drive.adapt": {}})
-    fixed = {mcs: measured(LINK, changes | {"nr.mcs": mcs})[0] for mcs in (14, 16, 19, 21)}
+    fixed = {mcs: measured(LINK, changes | {"nr.mcs": mcs})[0] for mcs in (16, 19, 21, 23, 25)}
     best = max(fixed, key=lambda mcs: fixed[mcs].mean())
     gain, error = np.divide(excess(adapted, fixed[best]), fixed[best].mean())
     print({mcs: own.mean().round(2) for mcs, own in fixed.items()})

@@ -97,6 +97,7 @@ def test_random_ptrs_grids_equal_neoradiums(tmp_path):
             "frequency_density": 2 + 2 * random.integers(2),
         }
         nr = random_downlink(random) | {"ptrs": {key: int(value) for key, value in ptrs.items()}}
+        nr["first_prb"] = 0  # TS 38.211 counts the PT-RS's PRBs from the allocation; neoradium not
         with suppress(ofdmsim.SettingError):
             if NrSection.parse(nr).shared_channel and (nr["mapping"], nr["symbols"]) != ("b", 6):
                 cases.append(nr)
