@@ -15,8 +15,8 @@ channel:
 receivers: {turbo: {}, lmmse: {}}
 traces: [throughput_mbps_by_position, mcs_by_position, latency_ccdf]
 sweep:
-  drive.packets: [null, {bytes: 32, every_ms: 10}]
+  drive.packets: [null, {bytes: 32, every_ms: 10, deadline_ms: 20}]
 plots:
-  - {y: throughput_mbps_by_position}
-  - {y: mcs_by_position}
+  - {y: throughput_mbps_by_position, where: &full {drive.packets: [null]}}
+  - {y: mcs_by_position, where: *full}
   - {y: latency_ccdf}

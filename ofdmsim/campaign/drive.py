@@ -216,12 +216,13 @@ class _Run:
         slots = np.arange(section.slots)
         scores = {name + BY_SLOT: Trace(own[None], {"slot": slots}) for name, own in along.items()}
         kept = {name: score for name, score in scores.items() if name in point.traces}
-        if not any(trace.endswith(BY_POSITION) for trace in point.traces):
+        speed_kmh = speed_of(point.settings)
+        if not (speed_kmh and any(trace.endswith(BY_POSITION) for trace in point.traces)):
             return kept
         waveform, scored = point.model.waveform, slots[section.scored.start :]
         seconds = SLOT_SYMBOLS * waveform.symbol_samples / waveform.sample_rate_hz
         places = (self._trial * section.stride + scored + 0.5) * seconds
-        places *= (speed_of(point.settings) or 0.0) / 3.6
+        places *= speed_kmh / 3.6
         labels, bins = np.unique(places // section.bin_m, return_inverse=True)
         axes = {"position_m": (labels + 0.5) * section.bin_m}
         for name, own in along.items():

@@ -118,7 +118,7 @@ def _of_drive(name: str, scores: Mapping[str, Trace]) -> Interval:
     if (metric := metric_of(name)) in ("bler", "residual_bler", "throughput"):
         return share(values, weights, 1.0)
     found = summarise(name, values, weights)
-    if metric in (MBPS, EFFICIENCY):
+    if metric in (MBPS, EFFICIENCY, LATENCY):
         return found._replace(low=np.maximum(found.low, 0))
     return Interval(*(10 * np.log10(found))) if metric == NMSE else found
 

@@ -17,9 +17,12 @@ from ofdmsim.receiver.receiver import Receiver
 from ofdmsim.receiver.scoring import (
     BACKOFF,
     BLOCK_METRICS,
+    BY_POSITION,
     BY_USER,
+    DRIVE_TRACES,
     EFFECTIVE_SINR,
     EFFICIENCY,
+    LATENCY_CCDF,
     MBPS,
     METRICS,
     OPTIONAL_TRACES,
@@ -33,6 +36,7 @@ from ofdmsim.receiver.scoring import (
     is_reserved,
     metric_of,
 )
+from ofdmsim.scenario.drives import speed_of
 from ofdmsim.scenario.idle import unread_keys
 from ofdmsim.scenario.point import Point
 from ofdmsim.scenario.ranking import why_not_screened
@@ -55,6 +59,8 @@ def check_study(points: Sequence[Point], sweep: Sweep) -> None:
     for index, trace in enumerate(settings.traces):
         with under("traces", index):
             _require_kept(trace, points[0])
+            if trace in DRIVE_TRACES and all(lacks := [_lacking(trace, p) for p in points]):
+                raise SettingError(f"'{trace}' needs {lacks[0]}")
     if settings.find:
         _check_find(points, sweep)
     for point in points:
@@ -76,6 +82,16 @@ def check_study(points: Sequence[Point], sweep: Sweep) -> None:
         if rule.max_bler:
             with under("trials", "max_bler"):
                 _require_blocks(points)
+
+
+def _lacking(trace: str, point: Point) -> str | None:
+    if not (drive := point.settings.drive):
+        return "`drive`"
+    if trace == LATENCY_CCDF and not drive.packets:
+        return "drive.packets"
+    if trace.endswith(BY_POSITION) and not speed_of(point.settings):
+        return "channel.speed_kmh, or drive.speed_kmh"
+    return None
 
 
 def _require_kept(name: str, point: Point) -> None:

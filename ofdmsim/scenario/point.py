@@ -27,10 +27,8 @@ from ofdmsim.receiver.pilots import leaves_residuals
 from ofdmsim.receiver.receiver import Receiver, check_joint_detection
 from ofdmsim.receiver.scoring import (
     BLOCK_METRICS,
-    BY_POSITION,
     DRIVE_TRACES,
     EFFECTIVE_SINR,
-    LATENCY_CCDF,
     MBPS,
     METRICS,
     ON_REQUEST,
@@ -39,7 +37,7 @@ from ofdmsim.receiver.scoring import (
     TRANSMIT_METRICS,
     metric_of,
 )
-from ofdmsim.scenario.drives import Scheme, check_drive, schemes_of, speed_of
+from ofdmsim.scenario.drives import Scheme, check_drive, schemes_of
 from ofdmsim.scenario.receivers import build_receiver
 from ofdmsim.scenario.scenes import (
     build_formats,
@@ -240,19 +238,7 @@ def build_point(
         if trace not in offered:
             remedy = suggestion(trace, offered)
             raise SettingError(f"no receiver here has a trace '{trace}'; {remedy}", "traces", index)
-        if trace in DRIVE_TRACES and (lacking := _lacking(trace, settings)):
-            raise SettingError(f"'{trace}' needs {lacking}", "traces", index)
     return Point(settings, users, scene, receivers, bounds, schemes)
-
-
-def _lacking(trace: str, settings: Settings) -> str | None:
-    if not settings.drive:
-        return "`drive`"
-    if trace == LATENCY_CCDF and not settings.drive.packets:
-        return "drive.packets"
-    if trace.endswith(BY_POSITION) and not speed_of(settings):
-        return "channel.speed_kmh, or drive.speed_kmh"
-    return None
 
 
 def batch_size(point: Point) -> int:
