@@ -115,7 +115,7 @@ waveforms: $(VENV)/.installed ## Compare OFDM with DFT-s-OFDM, OTFS and AFDM (do
 gallery: ALL = 1
 gallery: figures conformance waveforms ## Refresh the pictures in docs/ from results/
 	$(OFDMSIM) run configs/nr_speed.yaml --set receivers.soft_ekf=null --set "receivers.turbo, pilots only=null" $(RUN_FLAGS)
-	for name in nr_cell nr_downlink_train nr_transform_precoding high_speed_train train_limit nr_reliability; do $(OFDMSIM) run configs/$$name.yaml $(RUN_FLAGS) || exit; done
+	for name in nr_cell nr_downlink_train nr_transform_precoding high_speed_train train_limit nr_reliability frmcs_drive; do $(OFDMSIM) run configs/$$name.yaml $(RUN_FLAGS) || exit; done
 	$(OFDMSIM) generate configs/wifi_highway.yaml --set channel.speed_kmh=300 --set wifi.bytes=1500 \
 		--set trials=6 -o results/highway.sigmf-meta --force
 	$(OFDMSIM) decode configs/wifi_highway.yaml results/highway.sigmf-meta --plot results/decode.png --force

@@ -16,8 +16,8 @@ receivers: {lmmse: {}, turbo: {}}
 sweep:
   channel.speed_kmh: [120, 500, 1000]
   frame.superimposed: [0, 0.1, 0.2]
-  nr.dmrs.additional_position: [0, 1, 2]
-  nr.mcs: 5:2:17
+  nr.dmrs.additional_position: [0, 1, 2, 3]
+  nr.mcs: 5:2:19
 plots:
   - {y: spectral_efficiency, x: channel.speed_kmh, best_of: *settings, receivers: turbo}
   - {y: spectral_efficiency, x: channel.speed_kmh, best_of: *settings, receivers: lmmse}

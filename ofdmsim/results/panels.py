@@ -301,7 +301,7 @@ def _places_of(axis: Array, wanted: object) -> list[int]:
 def _matches(label: object, wanted: object) -> bool:
     """A section that is swept as a whole is chosen by any of the keys that differ."""
     if not isinstance(wanted, dict):
-        return same_value(label, wanted)
+        return same_value(label, "null" if wanted is None else wanted)
     try:
         return bool(wanted.items() <= yaml.safe_load(f"{{{label}}}").items())
     except yaml.YAMLError:
