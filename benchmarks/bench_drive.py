@@ -16,7 +16,7 @@ SMALL = {"nr.prbs": 4, "receivers": {"lmmse": {}}, "trials": 1}
 
 def driving(changes: dict[str, Any], slots: int, trials: int) -> Callable[[], float]:
     """Symbols per CPU second, as a `Pipeline` gives them."""
-    point = load_scenario(LINK, changes | {"drive": {"slots": slots}}).points[0]
+    point = load_scenario(LINK, {"drive.slots": slots} | changes).points[0]
 
     def speed() -> float:
         start = time.process_time()
@@ -28,11 +28,11 @@ def driving(changes: dict[str, Any], slots: int, trials: int) -> Callable[[], fl
 
 def measure() -> Iterator[Row]:
     for name, trials in (("lmmse", 16), ("turbo", 4)):
-        own = {"receivers": {name: {"memory": False}}}
+        own = {"receivers": {name: {}}, "drive.memory": False}
         runners = [Pipeline(LINK, {"receivers": {name: {}}}), driving(own, 12, trials)]
         lone, driven = laps(runners, rounds=3)
         yield median_row(f"{name}: a slot / a lone one", ratios(lone, driven), at_most=1.3)
-    each = [driving({"receivers": {"turbo": {"memory": m}}}, 100, 1) for m in (True, False)]
+    each = [driving({"receivers": {"turbo": {}}, "drive.memory": m}, 150, 1) for m in (True, False)]
     yield median_row("turbo: speed with memory / without", ratios(*laps(each, 3)), at_least=1.3)
     short, long = laps([driving(SMALL, slots, 1) for slots in (100, 1000)], rounds=1)
     yield Row("time for 1,000 slots / 100", 10 * short[0] / long[0], at_most=11)

@@ -42,8 +42,7 @@ class Drive:
     def __init__(self, point: Point, name: str, trials: Sequence[int]) -> None:
         assert point.settings.drive
         self._point, self._section = point, point.settings.drive
-        forgets = point.receivers[name].settings.get("memory") is False
-        self.memory: dict[int, Any] | None = None if forgets else {}
+        self.memory: dict[int, Any] | None = {} if self._section.memory else None
         self._menu = Menu(point.schemes) if self._section.adapt else None
         self._formats = [replace(point, scene=scheme.scene) for scheme in point.schemes]
         self._runs = {trial: _Run(point, self._section, trial, self._menu) for trial in trials}

@@ -54,7 +54,10 @@ class Blocks:
         shared: Shared | None,
     ) -> Iterator[Reception]:
         """Transmit these rows once, and receive them. `memory` is the receiver's, by trial."""
-        for blocks, alike in self._alike(slot, rows).items():
+        groups = list(self._alike(slot, rows).items())
+        if shared is not None and slot > self.born:  # other SNRs ask again for other trials
+            groups = [(blocks, [row]) for blocks, alike in groups for row in alike]
+        for blocks, alike in groups:
             streams = Streams(self.point.seed, [self.trials[row] for row in alike])
             views, is_first = [], slot == self.born
             known = [] if memory is None else [memory.get(trial) for trial in streams.trials]

@@ -38,7 +38,7 @@ def simulate_batch(
 ) -> dict[str, Scores]:
     """The scores of the named receivers and bounds, which all meet the same channel and noise.
 
-    Points of equal `signal` that are given the same `shared` make their first slot only once.
+    Points of equal `signal` that are given the same `shared` make each slot only once.
     """
     keep_heap()
     streams, shared = Streams(point.seed, trials), {} if shared is None else shared
@@ -47,9 +47,9 @@ def simulate_batch(
         for name in names
         if name in point.receivers
     }
+    # On a drive, each receiver has its own formats.
+    signals = None if point.settings.drive else shared
     for slot in range(len(point.model.starts)):
-        # On a drive, each receiver has its own formats.
-        signals = None if point.settings.drive else {} if slot else shared
         for name, link in links.items():
             for blocks, rows in link.schedule(slot).items():
                 for reception in blocks.send(name, slot, rows, link.memory, signals):

@@ -81,7 +81,6 @@ def _of_receiver(receiver: Receiver, model: Model, point: Point) -> Rules:
     yield ("cfo_correction",), told or no_offset, "it is told the offset" if told else none
     # One that learns the statistics searches anyway, and a trace may show a search.
     yield ("cfo_range",), no_offset and estimator.needs_statistics() and not point.traces, none
-    yield ("memory",), not point.settings.drive, "there is no drive"
     undecoded = receiver.detector is None and receiver.decoder_rounds != DECODER_ROUNDS
     yield ("decoder_rounds",), undecoded, "nothing is decoded without a detector"
     # A CFO correction reads every belief, and a detector outside the estimator reads the noise.

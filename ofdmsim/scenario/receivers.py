@@ -67,8 +67,6 @@ class ReceiverSection(Options):
     """Undo the CFO first, from the pilots' phase; on for estimators that ignore the CFO."""
     decoder_rounds: int | None = Field(None, ge=1, le=1000)
     """With a code: the most iterations between detector and decoder; 50 if absent."""
-    memory: bool | None = None
-    """On a drive, `false` makes it forget each slot."""
     assume: Assume = Field(default_factory=Assume)
     """What the receiver wrongly believes."""
 

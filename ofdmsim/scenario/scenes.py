@@ -646,8 +646,9 @@ def record_bytes(scene: Scene) -> int:
     first = scene.first
     samples = first.waveform.symbols * first.rx * first.waveform.subcarriers
     told = _GRIDS_OF_INTERFERER * (len(scene.interferers) + scene.is_disturbed) * samples
-    # The first transmission's signal, noise and interference are kept for the next SNR.
-    kept = (2 + _GRIDS_OF_INTERFERER * len(scene.interferers)) * min(2, len(first.starts))
+    # Each transmission's signal, noise and interference are kept for the next SNR; not a drive's.
+    slots = 1 if isinstance(first.starts, range) else len(first.starts)
+    kept = (2 + _GRIDS_OF_INTERFERER * len(scene.interferers)) * slots
     size = np.dtype(first.precision).itemsize * (1 + kept) * samples + COMPLEX_BYTES * told
     return size + sum(map(_source_bytes, scene.sources.values()))
 

@@ -152,8 +152,8 @@ class Modest(ofdmsim.Estimator):
 
 @pytest.mark.parametrize(("memory", "seen"), [(True, 5.5), (False, 0)])
 def test_a_plug_in_has_a_memory_and_gives_its_own_feedback(memory, seen):
-    receivers = {"mine": {"estimator": f"{__name__}:Modest", "memory": memory}}
-    drive = {"slots": 10, "warmup_slots": 0, "adapt": {"delay_slots": 1}}
+    receivers = {"mine": {"estimator": f"{__name__}:Modest"}}
+    drive = {"slots": 10, "warmup_slots": 0, "adapt": {"delay_slots": 1}, "memory": memory}
     found = values(CLEAN, {"receivers": receivers, "drive": drive, "traces": ["mcs_by_slot"]})
     assert found["seen"] == seen and found["mcs_by_slot"][0, -1] < 6
 

@@ -170,6 +170,21 @@ METHODS = {
     "perfect in a cell": (CELL, {"estimator": "perfect"}),
     "soft_ekf, disturbed": (DISTURBED, {"estimator": "soft_ekf"} | ONE_PASS),
     "perfect beside a user": (BESIDE, {"estimator": "perfect"} | ONE_PASS),
+    "turbo on a drive": (NR | {"drive": {"slots": 12, "adapt": {}}}, {"estimator": "turbo"}),
+    "lmmse behind beams, with PT-RS": (
+        NR
+        | {
+            "nr": {
+                "link": "down",
+                "prbs": 4,
+                "mcs": 9,
+                "antenna_ports": 4,
+                "ptrs": {},
+                "precoding": {"kind": "cycling", "bundle_prbs": 2},
+            }
+        },
+        LINEAR,
+    ),
     "taps": (PLAIN, {"estimator": "kalman", "assume": {"delays": "taps", "fdT_std": 0.02}}),
 }
 DECODERS = {"ldpc_decoder": NR, "convolutional_decoder": WIFI}

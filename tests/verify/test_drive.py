@@ -57,12 +57,12 @@ def test_link_adaptation_against_the_best_fixed_mcs(speed_kmh):
 def test_what_memory_is_worth_on_two_prbs():
     receivers = {
         "turbo": {"estimator": "turbo"},
-        "forgetful": {"estimator": "turbo", "memory": False},
         "known": {"estimator": "turbo", "statistics": "known"},
         "lmmse": {"estimator": "lmmse"},
         "learning": {"estimator": "lmmse", "statistics": "learnt"},
     }
     blers = {k: measured(NARROW, {"receivers": {k: own}}, 5)[1] for k, own in receivers.items()}
+    blers["forgetful"] = measured(NARROW, {"receivers": {"turbo": {}}, "drive.memory": False}, 5)[1]
     lower = {"receivers": {"it": receivers["known"]}, "snr_db": NARROW["snr_db"] - 0.3}
     blers["known, 0.3 dB lower"] = measured(NARROW, lower, 5)[1]
     print({name: own.mean().round(3) for name, own in blers.items()})

@@ -49,6 +49,8 @@ class DriveSection(Options):
     """Link adaptation; the MCS and the layers are fixed if absent."""
     packets: PacketsSection | None = None
     """Periodic traffic; a full buffer if absent."""
+    memory: bool = True
+    """Whether receivers may remember past slots."""
     speed_kmh: float | None = Field(None, gt=0)
     """Gives the position, where the channel has no speed of its own, as with a file."""
     bin_m: float = Field(100.0, ge=0.01)

@@ -144,8 +144,10 @@ class Turbo(ServesSharedSlots):
         inputs = self._cut(slot.joint, sources, cfo_limit("turbo_shared", None))
         inputs = [replace(one, users=slot.users) for one in inputs]
         decoders, detector = slot.decoders(), slot.detector(WithMoments(inner=detector))
-        rounds = detector, decoders, self.iterations
-        windows, decided = _concluded(_explained_windows(inputs, *rounds), slot.symbols, *rounds)
+        rounds, unaided = (detector, decoders, self.iterations), decoders.unaided()
+        windows, decided = _concluded(
+            _explained_windows(inputs, *rounds), slot.symbols, unaided, *rounds
+        )
         estimates = [
             _join([_estimate(window, scale, layers) for window in windows], axis=1)
             for layers in slot.layers
@@ -159,7 +161,7 @@ class Turbo(ServesSharedSlots):
         inputs = self._cut(scaled, source_configs(scaled, span, self.tuning))
         if scaled.decoders and soft:
             decoders = Decoders.of(scaled)
-            memory, rounds = None, (soft, decoders, self.iterations)
+            memory, rounds, unaided = None, (soft, decoders, self.iterations), decoders.unaided()
             if (
                 scaled.memory
                 and len(inputs) == 1
@@ -169,7 +171,7 @@ class Turbo(ServesSharedSlots):
                 windows, memory = _remembering(inputs[0], scaled.memory[0], scale, *rounds)
             else:
                 windows = _explained_windows(inputs, *rounds)
-            windows, decided = _concluded(windows, scaled.decided, *rounds)
+            windows, decided = _concluded(windows, scaled.decided, unaided, *rounds)
             estimate = _join([_estimate(window, scale) for window in windows], axis=1)
             estimate = replace(estimate, memory=[memory])
             payload, crc_ok = np.array([decoders.payloads]), decoders.crc_ok[None]
@@ -233,12 +235,13 @@ def _settled_windows(
 def _concluded(
     windows: list[Window],
     decide: Callable[[RealArray], ComplexArray],
+    unaided: Decoders,
     detector: Detector,
     decoders: Decoders,
     iterations: int,
 ) -> tuple[list[Window], ComplexArray]:
     """The final windows, and their decisions without the decoders' priors, which `ber` counts."""
-    observation, unaided = windows[0].inputs.observation, decoders.unaided()
+    observation = windows[0].inputs.observation
     # A block may pass before the channel has been fitted to its data.
     wanted = observation.wanted_traces or observation.wants(*_METRICS_OF_FINAL_CHANNEL)
     if wanted and iterations and decoders.confirm():
