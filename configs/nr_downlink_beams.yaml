@@ -10,7 +10,7 @@ nr:
   layers: 2
   mcs: 14
   antenna_ports: 32
-  precoding: {delay_slots: 10}
+  precoding: {kind: svd, delay_slots: 10}
   dmrs: {additional_position: 2}
 ofdm: {carrier_hz: 3.5e9}
 antennas: {rx: 4, tx_array: {rows: 2, columns: 8, polarisations: 2}}

@@ -288,7 +288,7 @@ def _long_record(source: Source) -> tuple[Source, Stretch]:
 
 
 def _bytes(source: Source, stretch: Stretch) -> int:
-    paths = source.rx * source.waveform.tx * source.multipath.profile.paths
+    paths = source.rx * source.links.tx * source.multipath.profile.paths
     return COMPLEX_BYTES * paths * stretch.symbols * stretch.terms
 
 
