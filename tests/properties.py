@@ -84,6 +84,12 @@ def _draw(random):
         interferers["adjacent"] = {"kind": "ofdm", "sir_db": -6, "prbs": [2, 3]}
     link |= {"interferers": interferers} if interferers else {}
     link |= sometimes(0.2, radio={"tx": {"amplifier": {"backoff_db": 7}}})
+    if kind == "nr" and link["nr"].get("link") == "down":
+        precoding = {"kind": pick("svd", "cycling"), "bundle_prbs": "wideband"}
+        link["nr"] |= sometimes(0.7, antenna_ports=4, precoding=precoding)
+    elif kind == "nr":
+        link["nr"] |= sometimes(0.3, ptrs={"time_density": 2}) | sometimes(0.3, repetitions=2)
+        link |= sometimes(0.2, drive={"slots": 3, "warmup_slots": 1})
     names = ["perfect", "lmmse", "ls"] + ["soft_ekf"] * ("spreading" not in link["ofdm"])
     return link | {"receivers": {name: {"detector": "soft_ic"} for name in names}}
 

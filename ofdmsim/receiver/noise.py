@@ -27,6 +27,7 @@ from ofdmsim.numerics.arrays import (
 )
 from ofdmsim.numerics.bases import polynomials
 from ofdmsim.numerics.linear_algebra import with_flat_floor
+from ofdmsim.receiver.detectors.propagation import LEAST_NOISE
 from ofdmsim.receiver.detectors.soft_output import tuned
 from ofdmsim.receiver.interface import Estimator
 from ofdmsim.receiver.pilots import ici_power, leaves_residuals, pilot_fits
@@ -37,6 +38,7 @@ _WIDTHS = (1, 3, 9)  # in blocks; the whole band is tried too
 _LOADING = 1e-9  # of the mean diagonal, which keeps every matrix invertible
 _MARGIN = 4  # subcarriers beside the band, from which a detector may collect ICI
 _NEGLIGIBLE = 1e-3  # of the noise
+_FAR_ICI = 0.17  # the share of a slope's ICI that lands more than three subcarriers away
 
 
 class RejectsInterference(Estimator):
@@ -190,11 +192,12 @@ class Whitener:
         return to_samples(self.spectrum(received, tuning))
 
     def spectrum(self, received: ComplexArray, tuning: RealArray) -> ComplexArray:
-        return self.apply(to_subcarriers(derotate(received, tuning[:, None])))
+        """`tuning` is (symbol, rx or 1)."""
+        return self.apply(to_subcarriers(derotate(received, tuning)))
 
     def response(self, response: Response, tuning: RealArray) -> Response:
         """Antennas can be mixed only if they have the same offsets."""
-        response = replace(response, cfo=response.cfo - tuning[:, None, None])
+        response = replace(response, cfo=response.cfo - tuning[..., None])
         if np.ptp(response.cfo, axis=1).any():
             response = response.on_polynomials()
         covered = np.arange(response.basis.shape[1])[response.band]
@@ -341,8 +344,8 @@ class FinishedSegment:
             plain = replace(plain, received=plain.received - told.steady[0, symbols])
         self._impulses = None if told.impulse_gains is None else told.impulse_gains[0, symbols]
         cfo = plain.response.cfo  # about its first, so that equal offsets leave exactly 0
-        self._mean_cfo = cfo[:, 0, 0] + (cfo - cfo[:, :1, :1]).mean(axis=(1, 2))
-        covariance = told_covariance(told, symbols, self._mean_cfo, model.noise_variance)
+        mean_cfo = cfo[:, 0, 0] + (cfo - cfo[:, :1, :1]).mean(axis=(1, 2))
+        covariance = told_covariance(told, symbols, mean_cfo, model.noise_variance)
         if measured is not None:
             covariance = measured[symbols] if len(measured) > 1 else measured
         self._ready = plain
@@ -351,19 +354,24 @@ class FinishedSegment:
                 inside = plain.crosstalk * model.waveform.filled()
                 covariance = covariance + inside[..., None, None] * np.eye(model.rx)
                 plain = replace(plain, crosstalk=plain.crosstalk - inside)
-            spread = abs(plain.response.cfo - self._mean_cfo[:, None, None]).max()
+            self._tuning = mean_cfo[:, None]
+            if not (covariance * (1 - np.eye(model.rx))).any():  # antennas that stay apart
+                self._tuning = cfo[..., 0] + (cfo - cfo[..., :1]).mean(axis=2)
+            elif model.waveform.user_tx > 1:
+                covariance = _loaded(covariance, plain.response, model)
+            spread = abs(cfo - self._tuning[..., None]).max()
             span = whitened_span(model.waveform, spread)
             if covariance.shape[1] > 1:
                 covariance = _with_margins(covariance, span, model.waveform.span)
             roots = _inverse_root(covariance)
             floor = model.rx / power(roots).sum(axis=(2, 3)).mean(axis=1)  # keeps the scale
             self._whitener = Whitener(roots * np.sqrt(floor)[:, None, None, None], span)
-            spectrum = self._whitener.spectrum(plain.received, self._mean_cfo)
+            spectrum = self._whitener.spectrum(plain.received, self._tuning)
             self._ready = replace(
                 plain,
                 received=to_samples(spectrum),
                 spectrum=None if self.has_impulses else spectrum,
-                response=self._whitener.response(plain.response, self._mean_cfo),
+                response=self._whitener.response(plain.response, self._tuning),
                 noise_variance=np.zeros(len(symbols)) + floor + error,
             )
         if self.has_impulses:
@@ -387,7 +395,22 @@ class FinishedSegment:
         return replace(self._ready, received=self._samples(received), noise_variance=noise)
 
     def _samples(self, received: ComplexArray) -> ComplexArray:
-        return self._whitener.samples(received, self._mean_cfo) if self._whitener else received
+        return self._whitener.samples(received, self._tuning) if self._whitener else received
+
+
+def _loaded(covariance: ComplexArray, response: Response, model: Model) -> ComplexArray:
+    """With diagonal loading, if the streams outnumber the directions that are free of interference.
+
+    A detector adds what it cannot resolve, far ICI and rounding, to each whitened antenna alike.
+    That would drown the interferers' directions, which it then needs. Added here, it does not.
+    """
+    some = covariance[:1, model.waveform.band[::_BLOCK] % covariance.shape[1]]
+    values = np.linalg.eigvalsh(some)[0, :, : model.waveform.user_tx]
+    by_term = power(response.spectra[:1]).sum(axis=2).mean(axis=(0, 1, 3))
+    mistuned = (np.pi * response.cfo[0].std()) ** 2 / 3
+    unresolved = _FAR_ICI * (by_term[1:].sum() + mistuned * by_term[0]) + LEAST_NOISE * by_term[0]
+    loading = np.median(np.minimum(values[:, -1], unresolved) - values[:, 0])
+    return np.asarray(covariance + max(0, loading) * np.eye(model.rx))
 
 
 def _with_margins(covariance: ComplexArray, span: slice, band: slice) -> ComplexArray:

@@ -46,7 +46,7 @@ REVISIONS = {
     "first_path": 2,  # timing on it, where it is not at 0: several radio heads, or a late table
     "terminal_lock": 2,  # the offset that follows from a train's speed on the uplink
     "disturbances": 1,  # interferers and radios
-    "whitening": 2,  # the noise's covariance, measured or given, and detection under it
+    "whitening": 3,  # the noise's covariance, measured or given, and detection under it
     "irc": 3,  # the covariance that `ls` and `lmmse` measure
     "told_interference": 3,  # what the receivers that measure none are told
     "multiuser": 4,  # joint detection and cancellation of NR users

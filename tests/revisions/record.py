@@ -167,6 +167,7 @@ METHODS = {
     "ls with irc": (DISTURBED, {"estimator": "ls", "detector": "ml"} | ONE_PASS),
     "perfect, disturbed": (DISTURBED, {"estimator": "perfect"}),
     "lmmse in a cell": (CELL, LINEAR),
+    "soft_ekf in a cell": (CELL, {"estimator": "soft_ekf"} | ONE_PASS),
     "perfect in a cell": (CELL, {"estimator": "perfect"}),
     "soft_ekf, disturbed": (DISTURBED, {"estimator": "soft_ekf"} | ONE_PASS),
     "perfect beside a user": (BESIDE, {"estimator": "perfect"} | ONE_PASS),

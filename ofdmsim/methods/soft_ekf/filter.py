@@ -94,8 +94,10 @@ class Update(NamedTuple):
 class SoftFilter:
     """The model's matrices, and the filter's steps on a `Belief`."""
 
-    def __init__(self, model: Model, expansion: Expansion, modes: Modes) -> None:
-        waveform, dynamics = model.waveform, expansion.dynamics
+    def __init__(
+        self, model: Model, expansion: Expansion, modes: Modes, reads_ici: bool = True
+    ) -> None:
+        waveform, dynamics, self._reads_ici = model.waveform, expansion.dynamics, reads_ici
         self.model, self.basis, self.signatures = model, expansion.basis, modes.signatures
         missed = expansion.residual + modes.residual
         self.noise_variance = model.noise_variance + missed * band_power(model)
@@ -335,6 +337,9 @@ class SoftFilter:
         offsets, ramp = self._membership.shape[1], 2j * np.pi * np.arange(size) / size
         if self.one_offset:
             columns = _common_columns(sent, self.signatures, self.basis)
+            if not self._reads_ici:
+                columns[:, np.arange(columns.shape[1]) % len(self.basis) > 0] = 0
+                ramp = np.full(size, ramp.mean())
             in_offsets = np.empty((trials, rx, 0, size), complex)
             if offsets:
                 in_offsets = to_subcarriers(to_samples(gains @ columns) * ramp)[:, :, None]

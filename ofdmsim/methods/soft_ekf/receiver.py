@@ -59,7 +59,7 @@ _MAX_TERMS = 16
 class SoftEkf(Estimator):
     """Acquires the CFO, then tracks it with the channel's leading modes from soft decisions."""
 
-    revision: ClassVar[int] = 3
+    revision: ClassVar[int] = 4
     default_detector: ClassVar[str] = "soft_ic"
 
     bem_size: int | None = Field(None, ge=1, le=_MAX_TERMS)
@@ -84,7 +84,10 @@ class SoftEkf(Estimator):
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
         model, modes = observation.model, _modes(observation.model)
-        ekf = SoftFilter(model, _expansion(model, self.bem_size), modes)
+        # Users on the same subcarriers get no decisions. Their pilots are alike, so the others' ICI
+        # would pass for this one's.
+        is_alone = bool(detector) or observation.crosstalk is None or not observation.data.any()
+        ekf = SoftFilter(model, _expansion(model, self.bem_size), modes, reads_ici=is_alone)
         acquired = _acquire(ekf, observation, self.cfo_reach(model))
         noise = _noise_among_others(ekf, observation, acquired)
         tracker = _Tracker(ekf, observation, detector, self.iterations, noise)
@@ -95,9 +98,8 @@ class SoftEkf(Estimator):
 
         led_in = _lead_in(ekf, observation, acquired, noise)
         forwards = from_symbol(model.waveform.first_pilot_symbol, led_in)
-        if detector or observation.crosstalk is None:
+        if is_alone:
             return forwards
-        # Users on the same subcarriers get no decisions, which would carry it between the pilots.
         last = int(np.flatnonzero(model.waveform.pilot_counts)[-1])
         return _surer(forwards, from_symbol(last, acquired))
 
@@ -253,7 +255,7 @@ class _Tracker:
         noise = _bounded_noise(self.noise, state.residuals)
         if pilots := ekf.read_pilots(prior, observation, k, noise):
             lock, lost = lock.test(prior.mean[..., :: len(ekf.basis)], pilots)
-            if lost.any():
+            if lost.any() and self.detector:  # only decisions can slip a cycle
                 prior = prior[np.arange(len(lost))]  # a copy
                 prior[lost] = ekf.restart(prior[lost], state.lock.gains[lost])
             about, uncertainty = ekf.pilot_update(prior, pilots, observation.owner)
