@@ -88,12 +88,18 @@ ONE_PRB = Link(
         "interferers.x": {"kind": "ofdm", "inr_db": 10},
     },
 )
-FAINT = Link(
-    "QPSK at -2.5 dB, uncoded",
+ALIASED = Link(
+    "8 pilots for two streams, uncoded",
     "ber",
-    100,
+    24,
     _FRAME,
-    {"snr_db": -2.5, "frame.pilot_spacing": 8, "channel": {"profile": "flat", "fdT": 0.1}},
+    {
+        "snr_db": 40,
+        "ofdm": {"subcarriers": 128, "cyclic_prefix": 16, "modulation": "16qam"},
+        "antennas": {"tx": 2, "rx": 2},
+        "frame": {"symbols": 14, "pilot_spacing": 16},
+        "channel": {"profile": "gsm_tu6", "fdT": 0.005},
+    },
 )
 TRAINED = Link(
     "64-QAM at 30 dB, uncoded",
@@ -121,10 +127,10 @@ SWITCHES: list[tuple[str, float, Link]] = [
     ("least_beams", 99, ARRAY),
     ("most_alternatives", 0, ONE_PRB),
     ("plain_samples", 0, ONE_PRB),
-    ("doppler_cost", 0, FAINT),
-    ("delay_cost", 0, FAINT),
+    ("by_subcarrier", False, ALIASED),
+    ("restarts", 0, ALIASED),
     ("shortest_spread", 1e3, SPARSE),
-    ("restarts", 0, SPARSE),
+    ("doppler_cost", 0, TRAINED),
     ("exact_delays", False, TRAINED),
     ("shortest_stride", 1, WEAK),
 ]

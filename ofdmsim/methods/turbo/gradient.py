@@ -82,7 +82,7 @@ def score(
     symbols, chosen, colour = window.symbols, window.selection, window.noise.colour
     active, own, antennas = chosen.active, source.config.own, source.config.antennas
     excess, variance = window.noise.excess[active], predicted_noise(window, source)
-    variance += chosen.data * excess[:, None].astype(np.float32)
+    variance += window.on_data(window.noise.excess)
     weights = chosen.used / variance
     cfo, residual = source.cfo, window.residual(signals, source.cfo)
     if colour:
@@ -98,9 +98,12 @@ def score(
         correction, added = soft_correction(gains, symbols.covariance[active], streams)
         misfit += added
         uncertain = np.ascontiguousarray(symbols.variance[active, antennas])
-        overstated, least = assumed / (assumed - excess), float(window.tuning.least_information)
+        overstated, tuning = assumed / (assumed - excess), window.tuning
+        least = (
+            tuning.least_among_aliases if window.inputs.has_aliases else tuning.least_information
+        )
         data_terms = residual, mean, uncertain, weights * data, misfit
-        weigh_data(*data_terms, overstated, least, correction, information)
+        weigh_data(*data_terms, overstated, float(least), correction, information)
 
     residual *= weights[:, None]
     weights *= chosen.known + chosen.data * information[1, :, None].astype(np.float32)
@@ -119,7 +122,7 @@ def predicted_noise(window: Window, source: SourceEstimate) -> RealArray:
     from ofdmsim.methods.turbo.element_kernels import add_leakage, spread_leakage
 
     symbols, chosen, colour, rx = window.symbols, window.selection, window.noise.colour, window.rx
-    total = chosen.data * window.errors[chosen.active, None].astype(np.float32)
+    total = window.on_data(window.errors)
     total += np.float32(window.noise.variance)
     leaked = np.zeros(total.shape, np.float32)
     antenna_shares = (colour.precision.diagonal().real if colour else np.ones(rx)) / rx

@@ -215,8 +215,10 @@ class Residuals:
 
 def review_colour(window: Window, signals: list[ComplexArray], review: bool) -> Window:
     """Renew the noise's covariance. Only a review tests whether it is needed at all."""
-    noise, tuning = window.noise, window.tuning
-    if not (noise.colour or review):
+    noise, tuning, inputs = window.noise, window.tuning, window.inputs
+    # Among aliases, the first decisions are wrong between the pilots, and would pass for colour.
+    is_early = inputs.has_aliases and window.selection.any_admitted and not window.fits_paths
+    if not (noise.colour or (review and (inputs.coded or not is_early))):
         return window
     residuals = _residuals(window, signals)
     # The share of each residual that the channel's error or its fit explains. Noise that is already

@@ -220,15 +220,15 @@ def _known_starts(
     step, terms = tuning.fine_step, min(len(tuning.term_powers), waveform.subcarriers)
     others = model.signal_power * (1 - group[0].symbols.shape[1] / waveform.tx)
     while True:  # on the fine grid, and again on the finest if the posterior is narrow
-        scores = offset_log_prior(offsets, tuning) * (
-            oscillator.max is None
-        )  # else they are uniform
+        scores = offset_log_prior(offsets, tuning, is_told=True) * (oscillator.max is None)
         for pilots, start in zip(group, starts_at(offsets, step / 3), strict=True):
             prior = start.prior
             total_noise = noise + ici_power(model) + tuning.other_sources * others
             total_noise += tuning.model_error * prior.delay_powers.sum()
             factors = _factors(prior, terms, tuning.least_known_share)
             fine = FineSearch(pilots, prior, factors[None], total_noise)
+            measured = fine.noise(offsets[:: tuning.noise_stride])  # with any interference
+            total_noise = measured if measured > tuning.interfered * total_noise else total_noise
             scores = scores + fine.scores(offsets, total_noise)[:, 0]
         best, variance = _likeliest(_normalised(scores), offsets, tuning)
         if step == tuning.fine_step:
@@ -327,16 +327,16 @@ class OffsetPosterior(NamedTuple):
     slow: RealArray
     evidence: float  # the best score of the coarse search
 
-    def peaks(self, tuning: Tuning) -> Iterator[float]:
+    def peaks(self, reach: float) -> Iterator[float]:
         """The highest first."""
         left = np.argsort(-self.logs)
         while len(left):
             yield (peak := float(self.offsets[left[0]]))
-            left = left[abs(self.offsets[left] - peak) > 1.5 * tuning.peak_reach]
+            left = left[abs(self.offsets[left] - peak) > 1.5 * reach]
 
-    def near(self, centre: float, tuning: Tuning) -> RealArray:
+    def near(self, centre: float, reach: float) -> RealArray:
         """Both log-probabilities, of the peak around this offset."""
-        inside, both = abs(self.offsets - centre) < tuning.peak_reach, [self.logs, self.slow]
+        inside, both = abs(self.offsets - centre) < reach, [self.logs, self.slow]
         return np.asarray(np.logaddexp.reduce(both, 1, where=inside, initial=-np.inf))
 
 
@@ -350,16 +350,23 @@ def _alternatives(
     measured covariance. So neither can rule out the plain explanation.
     """
     plain, tuning = (0.0,) * len(chosen), inputs.tuning
-    logs = {plain: np.sum([own.near(0, tuning) for own in groups.values()], axis=0)}
+    evidence = min(own.evidence for own in groups.values())
+    is_weak = evidence < tuning.weak_pilots
+    gap = np.diff(np.flatnonzero(inputs.grid.has_pilots)).max(initial=1)
+    cycles = gap * inputs.waveform.symbol_samples / inputs.waveform.subcarriers  # of an offset of 1
+    # Weak pilots give one broad peak. If they lie far apart, each part of it is an explanation.
+    closest = max(tuning.tolerated_turn / cycles, 1.25 * tuning.fine_step)
+    reach = min(tuning.peak_reach, closest if evidence < tuning.broad_peak else np.inf)
+    most = round(tuning.most_alternatives * tuning.peak_reach / reach)
+    logs = {plain: np.sum([own.near(0, reach) for own in groups.values()], axis=0)}
     for members, posterior in groups.items():
-        for peak in islice(posterior.peaks(tuning), tuning.most_alternatives + 1):
+        for peak in islice(posterior.peaks(reach), most + 1):
             offsets = tuple(peak if i in members else own for i, own in enumerate(chosen))
-            if max(map(abs, offsets)) >= tuning.peak_reach:
-                logs[offsets] = posterior.near(peak, tuning)
-    is_weak = min(own.evidence for own in groups.values()) < tuning.weak_pilots
+            if max(map(abs, offsets)) >= reach:
+                logs[offsets] = posterior.near(peak, reach)
     doubtful, left = noise.colour or is_weak, {}
     for offsets, (any_fading, slow) in logs.items():
-        is_chosen = abs(np.subtract(offsets, chosen)).max() < tuning.peak_reach
+        is_chosen = abs(np.subtract(offsets, chosen)).max() < reach
         own = 0.0 if doubtful and offsets == plain else slow if is_chosen else any_fading
         is_new = slow < -tuning.settled_nats and (inputs.coded or not is_chosen)
         if is_new and own > -tuning.open_nats:
@@ -367,7 +374,7 @@ def _alternatives(
     ranked = sorted(left, key=left.__getitem__, reverse=True)
     if inputs.users or (is_weak and inputs.coded):
         ranked.insert(0 if inputs.users else 1, CONVENTIONAL)
-    return tuple(ranked[: tuning.most_alternatives])
+    return tuple(ranked[:most])
 
 
 # ---- What is searched

@@ -9,7 +9,7 @@ basis vector. A is applied in two stages. Between them lie the coefficients (ter
 stream, mode).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache
 from itertools import pairwise
 
@@ -27,7 +27,7 @@ from ofdmsim.methods.turbo.model import (
     doppler_basis,
 )
 from ofdmsim.methods.turbo.tuning import Tuning
-from ofdmsim.methods.turbo.window import ChannelFit, Damping, SourceEstimate, Window
+from ofdmsim.methods.turbo.window import ChannelFit, Damping, SourceEstimate, Window, WindowInput
 from ofdmsim.numerics.arrays import Array, ComplexArray, IntArray, RealArray, contract, hermitian
 from ofdmsim.numerics.linear_algebra import block_diagonal, conjugate_gradients, invert, mirror
 
@@ -96,7 +96,7 @@ def smooth(
     )
     old = source.fit.spectra[:, scores.selection.active]
     steps = [step_tile(t, bases[t.shape], directions, old, scores, tuning) for t in config.tiles]
-    fit, damping = blend(steps, float(prior.delay_powers.sum()), tuning), None
+    fit, damping = blend(steps, float(prior.delay_powers.sum()), window.inputs), None
     if window.symbols.variance[window.symbols.admitted].any():  # else the step is exact
         fit, damping = _damp(source.fit, fit, source.damping, tuning)
     return SourceEstimate(config, source.cfo, prior, fit, bases, damping), steps
@@ -169,24 +169,30 @@ def step_tile(
     return TileStep(likelihood, grams, covariance, weights, after, before, gradient)
 
 
-def blend(steps: list[TileStep], link_power: float, tuning: Tuning) -> ChannelFit:
+def blend(steps: list[TileStep], link_power: float, inputs: WindowInput) -> ChannelFit:
     """The tiles' estimates, cross-faded."""
     scores, directions = steps[0].likelihood.scores, steps[0].covariance.directions
     terms, symbols, rx, streams, _ = steps[0].coefficients.shape
     spectra = np.zeros((terms, symbols, rx, streams, scores.weights.shape[1]), np.complex64)
     variances, neglected, freedom = np.zeros((symbols, terms, len(directions.groups))), 0.0, 0.0
+    profile = np.zeros(spectra.shape[-1], np.float32) if inputs.has_aliases else None
     for step in steps:
         tile, covariance, basis = step.likelihood.tile, step.covariance, step.covariance.basis
         spectra[..., tile.targets] += contract(
             step.coefficients, basis.modes.extended * tile.shares
         )
         variances += covariance.errors() / len(steps)
+        if profile is not None:
+            profile[tile.targets] += covariance.error_profile() * tile.shares
         neglected += max(0.0, link_power - basis.power) / len(steps)
         freedom += float(covariance.freedom.sum() * tile.shares.sum()) / (rx * len(tile.shares))
     errors = variances @ (directions.group_gains * directions.group_sizes / rx)
+    shaped = errors[:, 0].sum()  # the rest is flat: ICI, and what the basis lacks
     errors[:, 0] += streams * neglected * directions.mean_gain
-    if scores.correction is None or not tuning.extrinsic:
-        return ChannelFit(spectra, spectra[0], errors, freedom)
+    share = np.float32(0.9999 * shaped / (errors.sum() + 1e-30))
+    whole = None if profile is None else 1 + share * (profile - 1)
+    if scores.correction is None or not inputs.tuning.extrinsic:
+        return ChannelFit(spectra, spectra[0], errors, freedom, whole)
     # An element moves its own gain by the gain's error covariance times its gradient.
     chosen, extrinsic = scores.selection, spectra[0].copy()
     moved, own = (
@@ -198,8 +204,8 @@ def blend(steps: list[TileStep], link_power: float, tuning: Tuning) -> ChannelFi
     else:
         own = own.repeat(directions.group_sizes, axis=2)
         moved = across_antennas((directions.vectors * own) @ directions.adjoint, moved)
-    extrinsic[chosen.active] -= moved
-    return ChannelFit(spectra, extrinsic, errors, freedom)
+    extrinsic[chosen.active] -= moved if profile is None else moved * profile
+    return ChannelFit(spectra, extrinsic, errors, freedom, whole)
 
 
 def _damp(
@@ -223,7 +229,7 @@ def _damp(
         spectra, extrinsic = new.spectra.copy(), new.extrinsic
         spectra[:terms] -= (spectra[:terms] - old.spectra[: len(spectra)]) * back
         extrinsic = extrinsic - (extrinsic - old.extrinsic) * back
-        new = ChannelFit(spectra, extrinsic, new.errors, new.freedom)
+        new = replace(new, spectra=spectra, extrinsic=extrinsic)
     return new, Damping(sizes, step)
 
 
@@ -364,6 +370,14 @@ class WeightCovariance:
         merged = self._merged(self.blocks, basis.vector, basis.mode, basis.modes.powers[basis.mode])
         errors = np.vecdot(flat.T, flat.T @ merged).real
         return np.asarray(np.maximum(errors, 0).reshape(-1, *doppler.shape[1:]).T)
+
+    def error_profile(self) -> RealArray:
+        """How that variance is spread over the tile's targets. Its mean is 1."""
+        basis, sizes = self.basis, self.directions.group_gains * self.directions.group_sizes
+        powers, modes = basis.doppler.powers[basis.vector], basis.modes.extended
+        merged = np.tensordot(sizes, self._merged(self.blocks, basis.mode, basis.vector, powers), 1)
+        profile = np.vecdot(modes.T, modes.T @ merged).real.clip(1e-30)
+        return np.asarray(profile / profile.mean())
 
     def energies(self, means: ComplexArray) -> list[RealArray]:
         """For the delays, then the Doppler atoms: the energy found on each, and that expected.

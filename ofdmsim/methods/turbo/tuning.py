@@ -39,10 +39,10 @@ class Tuning:
 
     # The model: what real radios are like
     small_offset: float = 0.03  # subcarriers: the scale of the CFO's Cauchy prior
+    told_offset: float = 0.5  # subcarriers: the prior is flat up to here, if told that there is one
     shortest_spread: float = 0.03  # prefixes: the plain profile is flat up to this delay
     longest_spread: float = 0.7  # prefixes: it falls as 1 / delay up to here, then as the cube
     early_factor: float = 3.0  # a negative delay is as unlikely as a positive one so much larger
-    delay_cost: float = 1.0  # nats against a profile, for each nat by which its delays are unusual
     doppler_cost: float = 20.0  # nats against a spectrum, for a mean |shift| of a cycle per symbol
     plain_samples: float = 2.0  # fitted weights that the plain statistics count as
 
@@ -74,10 +74,15 @@ class Tuning:
     far_offset: float = 0.04  # subcarriers squared: the most that a candidate adds to the variance
 
     # Other explanations of the pilots
-    most_alternatives: int = 4  # that are tried if a CRC fails
+    most_alternatives: int = 4  # that are tried if a CRC fails; more if they lie closer
+    tolerated_turn: float = 0.25  # cycles between pilot symbols: offsets within this count as one
     open_nats: float = 8.0  # a less likely explanation is ruled out
+    doubt: float = (
+        0.05  # of the data's entropy: the error of a likelihood that is computed from them
+    )
     settled_nats: float = 0.05  # a likelier one is what the search has chosen anyway
     weak_pilots: float = 30.0  # nats of the coarse score, below which the plain one always stays
+    broad_peak: float = 100.0  # likewise, below which a peak may be wider than that turn allows
     slow_doppler: float = 0.06  # cycles per symbol: the widest spectrum that they start from
 
     # Memory, on a drive
@@ -113,6 +118,7 @@ class Tuning:
 
     # Likelihood gradient and smoothing
     least_information: float = 0.02  # of a symbol's data, over that of pilots; it bounds a step
+    least_among_aliases: float = 0.5  # likewise, where only the data can tell delays apart
     extrinsic: bool = True  # whether an element is detected on a channel without its own data
     elements_per_weight: float = 8  # from this many on, the expected Gram matrix is used
     most_conjugate_steps: int = 8  # in coloured noise
@@ -165,6 +171,7 @@ class Tuning:
     most_excess: float = 2.0  # the error of a channel that is unrelated to the true one
 
     # Avoiding error propagation: restarts and exact delays
+    by_subcarrier: bool = True  # whether the error is followed across the band, among aliases
     poor_prediction: float = 4.0  # of the noise: with such an error, a coded window is tried twice
     restarts: int = 2  # the most without a code
     poor_start: float = 10.0  # of the noise: restart if every symbol's first error is larger

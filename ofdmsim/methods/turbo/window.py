@@ -22,6 +22,7 @@ from ofdmsim.methods.turbo.model import (
     TileShape,
     across_antennas,
     cut_tiles,
+    has_aliases,
     tile_shape,
 )
 from ofdmsim.methods.turbo.tuning import Tuning
@@ -160,6 +161,7 @@ class ChannelFit:
     extrinsic: ComplexArray  # H - Sigma g (symbol, rx, stream, subcarrier)
     errors: RealArray  # (symbol, term): the power that they add to a subcarrier, over all streams
     freedom: float  # the fit's degrees of freedom at one antenna
+    profile: RealArray | None = None  # (subcarrier,): the error there, over its mean; None is flat
 
     @cached_property
     def total_errors(self) -> RealArray:
@@ -326,6 +328,16 @@ class WindowInput:
         return is_mixed and not is_noise and bool(self.observation.data.any())
 
     @cached_property
+    def has_aliases(self) -> bool:
+        """Whether the pilots confuse delays that it must expect.
+
+        The channel is then known near them alone, and the data must carry that across the band.
+        """
+        tuning, is_blind = self.tuning, self.learns and not self.mixes_pilots
+        prefixes = tuning.latest_delay - tuning.earliest_delay
+        return tuning.by_subcarrier and is_blind and has_aliases(self.waveform, prefixes, tuning)
+
+    @cached_property
     def design(self) -> list[Array | None]:
         """The superimposed pilots and the data's amplitudes, in the symbols with data."""
         one = self.observation
@@ -344,7 +356,7 @@ class WindowInput:
         detected = self.grid.data_symbols + int(self.symbols.start)
         return detected, (detected >= self.kept.start) & (detected < self.kept.stop)
 
-    def on_bins(self, values: ComplexArray) -> ComplexArray:
+    def on_bins(self, values: Array) -> Array:
         """(..., subcarrier) gives (..., bin)."""
         placed = np.zeros((*values.shape[:-1], self.waveform.subcarriers), values.dtype)
         placed[..., self.grid.span] = values
@@ -500,6 +512,20 @@ class Window:
         return sum(others, first) * (energy / waveform.users)
 
     @cached_property
+    def error_profile(self) -> RealArray | None:
+        """(subcarrier,): epsilon and xi there, over their means. None is flat."""
+        each = [(s.config.own, s.fit.profile) for s in self.sources if s.fit.profile is not None]
+        if not each:
+            return None
+        senders = np.maximum(np.sum([own for own, _ in each], axis=0), 1)
+        return np.asarray(1 + sum(own * (one - 1) for own, one in each) / senders, np.float32)
+
+    def on_data(self, powers: RealArray) -> RealArray:
+        """A channel's error powers (symbol,), on each admitted element of the active symbols."""
+        each = self.selection.data * powers[self.selection.active, None].astype(np.float32)
+        return np.asarray(each if self.error_profile is None else each * self.error_profile)
+
+    @cached_property
     def detector_noise(self) -> RealArray:
         """The noise variance that is given to the detector: (symbol,)."""
         return np.asarray(self.noise.variance + self.errors + self.noise.excess)
@@ -582,6 +608,10 @@ class Window:
         inputs, colour, cfo = self.inputs, self.noise.colour, self.sources[0].cfo.common
         own, (pilots, data) = inputs.grid.data_symbols, inputs.grid.for_detector
         crosstalk = inputs.observation.crosstalk
+        crosstalk = None if crosstalk is None else crosstalk[0, self.detected]
+        if self.error_profile is not None:  # each element's departure from its symbol's mean
+            uneven = np.outer((self.errors + self.noise.excess)[own], self.error_profile - 1)
+            crosstalk = inputs.on_bins(uneven) + (0 if crosstalk is None else crosstalk)
         plain = Snapshot(
             self.samples.derotated(cfo)[own],
             pilots,
@@ -590,7 +620,7 @@ class Window:
             self.response([s.fit.extrinsic_terms for s in self.sources], own, cfo),
             self.detector_noise[own],
             inputs.waveform,
-            crosstalk=None if crosstalk is None else crosstalk[0, self.detected],
+            crosstalk=crosstalk,
             needs="moments",
             spectrum=self.samples.bins(cfo)[own],
         ).of_plain_qam(*inputs.design)

@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.ablation import with_tuning
 from ofdmsim.campaign.slots import simulate_batch
-from ofdmsim.methods.turbo import receiver
+from ofdmsim.methods.turbo import attempts
 from tests.setups import point
 
 ONE_PRB = {
@@ -75,8 +75,8 @@ def test_if_none_passes_the_first_is_reported_and_combined():
 
 
 def test_strong_pilots_leave_no_other_explanation(monkeypatch):
-    tried, attempt = [], receiver._decoded_windows
-    monkeypatch.setattr(receiver, "_decoded_windows", lambda *a: tried.append(1) or attempt(*a))
+    tried, attempt = [], attempts._decoded_windows
+    monkeypatch.setattr(attempts, "_decoded_windows", lambda *a: tried.append(1) or attempt(*a))
     changes = {"snr_db": 10, "nr": {"prbs": 25, "mcs": 27}, "cfo.value": 1.5, "antennas.rx": 2}
     found = scores(ONE_PRB, changes | {"channel.delay_spread_ns": 300}, 3)
     assert found["bler"].all() and len(tried) == 3 and found["mae_cfo"].max() < 0.05

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from ofdmsim.campaign.pipeline import simulate_views
-from ofdmsim.methods.turbo import receiver as turbo
+from ofdmsim.methods.turbo import schedule as turbo
 from ofdmsim.numerics.streams import Streams
 from ofdmsim.receiver.past_slots import recall
 from tests.setups import SEED, point

@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.ablation import with_tuning
 from ofdmsim.link.ofdm import to_samples, to_subcarriers
-from ofdmsim.methods.turbo import receiver
+from ofdmsim.methods.turbo import attempts, schedule
 from ofdmsim.methods.turbo.gradient import score
 from ofdmsim.methods.turbo.window import SoftSymbols
 from ofdmsim.numerics.bases import polynomials
@@ -30,8 +30,8 @@ LINK = {
 @pytest.fixture
 def detected(monkeypatch):
     """A window after its pilots, with the detector's moments for all its data."""
-    opened, settle = [], receiver._settle
-    monkeypatch.setattr(receiver, "_settle", lambda w, *a: opened.append(w) or settle(w, None, 0))
+    opened, settle = [], attempts._settle
+    monkeypatch.setattr(attempts, "_settle", lambda w, *a: opened.append(w) or settle(w, None, 0))
     setup = with_tuning(point(LINK), elements_per_weight=np.inf)
     setup.receivers["turbo"].receive(*frames(setup, 1))
     window, data = opened[0], opened[0].inputs.grid.data_symbols
@@ -44,7 +44,7 @@ def detected(monkeypatch):
 
 def test_a_round_is_one_step_of_fisher_scoring(detected):
     window, (source,), soft = detected, detected.sources, detected.symbols
-    after = receiver._update(window, review=False).sources[0]
+    after = schedule.update(window, review=False).sources[0]
     (basis,), data = after.bases.values(), window.inputs.grid.data
 
     def delivered(spectra):  # (..., term, symbol, rx, stream, subcarrier), with the exact ICI

@@ -1,6 +1,7 @@
 """The smoother's fast forms against plain, dense ones."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -61,7 +62,7 @@ class Problem:
     def fit(self, scores, tuning=TUNING):
         blank = np.zeros((1, SYMBOLS, RX, STREAMS, self.size), np.complex64)
         step = step_tile(self.tile, self.basis, self.directions, blank, scores, tuning)
-        fit = blend([step], 1.0, tuning)
+        fit = blend([step], 1.0, SimpleNamespace(tuning=tuning, has_aliases=False))
         return replace(fit, spectra=np.moveaxis(fit.spectra, 0, 3))
 
 
