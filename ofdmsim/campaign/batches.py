@@ -31,9 +31,10 @@ from ofdmsim.results.metrics import Scores
 from ofdmsim.results.provenance import ROLES, Cell, Manifest
 from ofdmsim.results.screening import LONGEST_PART, Part, Parts, Span
 from ofdmsim.results.trials import Averages, Ledger, TrialTable
+from ofdmsim.scenario.memory import record_bytes
 from ofdmsim.scenario.point import Point, batch_size
 from ofdmsim.scenario.ranking import ranking_of
-from ofdmsim.scenario.scenes import record_bytes, replays
+from ofdmsim.scenario.scenes import replays
 
 BATCH_SECONDS = 10.0  # the most, unless one trial takes longer
 _BUNDLE_SECONDS = 2.0  # longer ones would save little, and leave workers idle at the end

@@ -30,8 +30,9 @@ from ofdmsim.receiver.scoring import (
 )
 from ofdmsim.results.metrics import Scores, concatenate, mean_of, over_slots, ratio
 from ofdmsim.scenario.drives import speed_of
+from ofdmsim.scenario.formats import nr_of
 from ofdmsim.scenario.point import Point
-from ofdmsim.scenario.scenes import at_place, levels_vary, nr_of
+from ofdmsim.scenario.scenes import at_place, levels_vary
 
 _CCDF_LEVELS = 201  # up to the deadline
 

@@ -41,12 +41,10 @@ from ofdmsim.results.outputs import (
     write_axes,
     writing,
 )
-from ofdmsim.scenario.scenes import terms_of
+from ofdmsim.scenario.memory import terms_of
 from ofdmsim.version import __version__
 
-FORMAT_VERSION = (
-    2  # which adds `gain_terms` and `superimposed`; a file without them is of version 1
-)
+FORMAT_VERSION = 2  # a file without `gain_terms` and `superimposed` is of version 1
 INTRUSION = "interference"  # the group of the true interference, which genies need
 _LINKS = ("trial", "symbol", "rx", "tx")
 AXES = {

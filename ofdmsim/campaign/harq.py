@@ -10,6 +10,7 @@ import numpy as np
 from ofdmsim.campaign.pipeline import (
     Estimates,
     Shared,
+    Views,
     acknowledged,
     correct_blocks,
     receive,
@@ -20,6 +21,8 @@ from ofdmsim.link.transmitter import Decoder
 from ofdmsim.numerics.streams import Streams
 from ofdmsim.results.metrics import Scores
 from ofdmsim.scenario.point import Point
+
+_Sending = tuple[tuple[int, int], ...]  # by source: its block's first slot, and the version
 
 
 class Reception(NamedTuple):
@@ -40,9 +43,7 @@ class Blocks:
         self.pending = np.ones(shape, bool)
         self.first = np.zeros(shape, bool)  # correct after the first transmission
         self.delivered = np.zeros(shape, bool)
-        self.passed = np.zeros(
-            shape, bool
-        )  # the last transmission's CRC, which is all that is fed back
+        self.passed = np.zeros(shape, bool)  # the last CRC, which is all that is fed back
         self._decoders: list[Sequence[Sequence[Decoder]]] = []  # by source; they hold the soft bits
 
     def send(
@@ -59,53 +60,61 @@ class Blocks:
             groups = [(blocks, [row]) for blocks, alike in groups for row in alike]
         for blocks, alike in groups:
             streams = Streams(self.point.seed, [self.trials[row] for row in alike])
-            views, is_first = [], slot == self.born
-            known = [] if memory is None else [memory.get(trial) for trial in streams.trials]
-            for index, (seen, truth) in enumerate(
-                simulate_views(self.point, streams, slot, blocks, shared)
-            ):
-                if blocks[index][0] == slot:
-                    decoders = seen.fresh_decoders()
-                    self._decoders += [decoders] * is_first
-                else:
-                    decoders = [list(self._decoders[index][row]) for row in alike]
-                    for decoder in (one for own in decoders for one in own):
-                        decoder.await_retransmission()
-                views.append(
-                    (replace(seen, decoders=decoders, only_scored=is_first, memory=known), truth)
-                )
-            if is_first and self._scored:
+            views = self._transmit(slot, alike, blocks, streams, shared)
+            if memory is not None:
+                known = [memory.get(trial) for trial in streams.trials]
+                views = [(replace(seen, memory=known), truth) for seen, truth in views]
+            if slot == self.born and self._scored:
                 estimates, scores = receive_and_score(self.point, name, views, streams, slot)
             else:
                 each = receive(self.point, name, views, streams, slot)
                 estimates, scores = [found for found, *_ in each], {}
-            asked, self.pending[alike] = self.pending[alike], False
-            if (correct := correct_blocks(estimates, views)) is not None:
-                self.sent[alike] += asked
-                self.first[alike] |= correct & (self.sent[alike] <= self.point.repeated_frames)
-                self.delivered[alike] |= asked & correct
-                has_more = (
-                    self.sent[alike] < self.point.most_transmissions * self.point.repeated_frames
-                )
-                self.passed[alike] = acknowledged(estimates)
-                self.pending[alike] = asked & ~self.passed[alike] & has_more
+            self._acknowledge(alike, estimates, views)
             if memory is not None:
                 kept = [one[0].memory or [None] * len(one[0].channel.cfo) for one in estimates]
                 memory.update(zip(streams.trials, (m for own in kept for m in own), strict=True))
-            if not self.pending.any():
-                self._decoders = []
             yield Reception(alike, estimates, scores)
 
-    def _alike(self, slot: int, rows: list[int]) -> dict[tuple[tuple[int, int], ...], list[int]]:
+    def _transmit(
+        self, slot: int, rows: list[int], blocks: _Sending, streams: Streams, shared: Shared | None
+    ) -> Views:
+        """Each source's view, with the decoders that hold its earlier transmissions."""
+        views, is_first = (
+            simulate_views(self.point, streams, slot, blocks, shared),
+            slot == self.born,
+        )
+        for index, (seen, truth) in enumerate(views):
+            if blocks[index][0] == slot:
+                decoders = seen.fresh_decoders()
+                self._decoders += [decoders] * is_first
+            else:
+                decoders = [list(self._decoders[index][row]) for row in rows]
+                for decoder in (one for own in decoders for one in own):
+                    decoder.await_retransmission()
+            views[index] = replace(seen, decoders=decoders, only_scored=is_first), truth
+        return views
+
+    def _acknowledge(self, rows: list[int], estimates: Estimates, views: Views) -> None:
+        asked, self.pending[rows] = self.pending[rows], False
+        if (correct := correct_blocks(estimates, views)) is not None:
+            repeats = self.point.repeated_frames
+            self.sent[rows] += asked
+            self.first[rows] |= correct & (self.sent[rows] <= repeats)
+            self.delivered[rows] |= asked & correct
+            self.passed[rows] = acknowledged(estimates)
+            has_more = self.sent[rows] < self.point.most_transmissions * repeats
+            self.pending[rows] = asked & ~self.passed[rows] & has_more
+        if not self.pending.any():
+            self._decoders = []
+
+    def _alike(self, slot: int, rows: list[int]) -> dict[_Sending, list[int]]:
         """The rows by what their sources send. A source that is done sends a new block."""
         sources = len(self.point.scene.sources)
         if slot == self.born:
             return {((slot, 0),) * sources: rows}
         groups = defaultdict(list)
         for row in rows:
-            again, version = (
-                self.pending[row].reshape(sources, -1).any(axis=1),
-                self.sent[row].max(),
-            )
+            again = self.pending[row].reshape(sources, -1).any(axis=1)
+            version = self.sent[row].max()
             groups[tuple((self.born, int(version)) if a else (slot, 0) for a in again)].append(row)
         return groups

@@ -105,7 +105,9 @@ class BuiltInEstimator(Estimator):
         receiver = _receiver(self.section, replace(observation.model, mistimed=False))
         receiver = replace(receiver, detector=detector, decoder_rounds=observation.decoder_rounds)
         believed = replace(observation, model=replace(observation.model, mistimed=False))
-        if receiver.tracks_phase and len(observation.received) > 1:
+        if receiver.learns:
+            raise InputError("statistics: learnt needs a drive's past slots; use it in a scenario")
+        if receiver.one_at_a_time and len(observation.received) > 1:
             raise InputError("with PT-RS, call it on one trial at a time, as observation[0:1]")
         believed = receiver.believe(believed, observation.revealed)
         return receiver.estimate(believed, observation.revealed)

@@ -41,7 +41,8 @@ def simulate_batch(
     Points of equal `signal` that are given the same `shared` make each slot only once.
     """
     keep_heap()
-    streams, shared = Streams(point.seed, trials), {} if shared is None else shared
+    streams = Streams(point.seed, trials)
+    shared = {} if shared is None and len(names) > 1 else shared
     links: dict[str, Link] = {
         name: Drive(point, name, trials) if point.settings.drive else _LoneBlocks(point, trials)
         for name in names

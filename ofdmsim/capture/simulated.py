@@ -25,8 +25,8 @@ from ofdmsim.link.ofdm import with_prefixes
 from ofdmsim.link.transmitter import Format
 from ofdmsim.numerics.arrays import ComplexArray
 from ofdmsim.numerics.streams import Streams, complex_normal
+from ofdmsim.scenario.formats import nr_of
 from ofdmsim.scenario.point import Point
-from ofdmsim.scenario.scenes import nr_of
 from ofdmsim.scenario.schema import most_trials
 
 _Arrival = tuple[int, ComplexArray, dict[str, Any]]  # a trial, its samples, and their annotation

@@ -195,11 +195,13 @@ def superpose(
     sent = sent[..., None, :, :]
     outer = np.broadcast_shapes(terms[0].shape, sent.shape)[:-2]
     bins = np.zeros((len(terms), *outer, size), np.result_type(terms[0], sent))
+    is_view = isinstance(places, slice)
     for own, term in zip(bins, terms, strict=True):
-        total = term[..., 0, :] * sent[..., 0, :]
+        total = np.multiply(term[..., 0, :], sent[..., 0, :], own[..., places] if is_view else None)
         for tx in range(1, sent.shape[-2]):
             total += term[..., tx, :] * sent[..., tx, :]
-        own[..., places] = total
+        if not is_view:
+            own[..., places] = total
     return bins
 
 

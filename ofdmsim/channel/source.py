@@ -406,7 +406,7 @@ def _add_paths(
     if channel.signatures.ndim == 2:
         channel = replace(channel, signatures=channel.signatures.astype(precision, copy=False))
     (trials, count), each = symbols.shape[:2], channel.response_bytes // len(symbols)
-    for part in product(chunks(trials, count * each), chunks(count, each)):
+    for part in product(chunks(trials, count * each // 4), chunks(count, each)):
         received[part] += channel[part].response(band).apply(symbols[part])
 
 

@@ -95,7 +95,7 @@ class Receiver:
     disturbance: Disturbance | None = None
     pilots_alone: bool = False  # whether the estimator takes the data under its pilots for noise
     learns: bool = False  # whether its model comes from past slots
-    tracks_phase: bool = False  # whether its estimator is `PhaseTracked`
+    one_at_a_time: bool = False  # whether it fits a model of its own to each trial
 
     def is_plug_in(self, role: str) -> bool:
         """`role` is `estimator` or `detector`."""
@@ -107,7 +107,7 @@ class Receiver:
 
     def per_trial(self, model: Model) -> bool:
         """Whether each trial gets a model of its own, and so must be received alone."""
-        return self.learns or self.tracks_phase or self.assume.per_trial(model)
+        return self.one_at_a_time or self.assume.per_trial(model)
 
     def told(self, prior: Model) -> Model:
         """A plug-in may edit what it is given, so it never gets the model that others read."""

@@ -37,9 +37,9 @@ from ofdmsim.results.provenance import Manifest, takes_users_by_label
 from ofdmsim.results.screening import Part, Parts
 from ofdmsim.results.stopping import groups_of
 from ofdmsim.results.trials import EMPTY, Averages, Ledger, TrialTable
+from ofdmsim.scenario.formats import build_format
 from ofdmsim.scenario.loading import Scenario
 from ofdmsim.scenario.point import Point
-from ofdmsim.scenario.scenes import build_format
 from ofdmsim.scenario.schema import STANDARDS, Settings, is_screened, most_trials, raced_keys
 from ofdmsim.version import __version__
 

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ofdmsim.channel.scene import UNNAMED, Scene
+from ofdmsim.channel.source import Source
 from ofdmsim.channel.train import Train
 from ofdmsim.errors import SettingError, under
 from ofdmsim.link.ofdm import Beams, Precoder
-from ofdmsim.scenario.scenes import build_format, check_precoding, dealing, nr_of, replays
+from ofdmsim.scenario.formats import build_format, nr_of
+from ofdmsim.scenario.scenes import check_precoding, dealing, replays
 from ofdmsim.scenario.schema import Settings, is_screened
 
 
@@ -31,18 +33,9 @@ def schemes_of(settings: Settings, scene: Scene) -> list[Scheme]:
     schemes = [Scheme(sent.mcs, most, scene.first.chain.payload_bits, scene)]
     if adapt is None:
         return schemes
-    beams = source.precoder if isinstance(source.precoder, Beams) else None
-    chooses = adapt.layers and (beams or not source.precoder)
+    chooses = adapt.layers and not isinstance(source.precoder, Precoder)  # a codebook fixes them
     for layers in range(1 if chooses else most, most + 1):
-        own = source
-        if layers < most and beams:
-            own = replace(own, waveform=replace(own.waveform, user_tx=layers))
-            own = replace(own, precoder=replace(beams, layers=layers)).with_beam_gains()
-            own = replace(own, user_powers=own.user_powers * most / layers)
-        elif layers < most:
-            chosen = Precoder(np.eye(most, layers, dtype=complex))
-            _require_fewer_layers(settings, scene, chosen)
-            own = replace(own, precoder=chosen, user_powers=own.user_powers * most / layers)
+        own = source if layers == most else _with_fewer_layers(settings, source, layers)
         dmrs = nr.dmrs.model_copy(update={"ports": list(sent.dmrs.ports[:layers])})
         antennas = type(settings.antennas)(rx=source.rx)
         for mcs in range(len(sent.schemes)):
@@ -58,13 +51,20 @@ def schemes_of(settings: Settings, scene: Scene) -> list[Scheme]:
     return schemes
 
 
-def _require_fewer_layers(settings: Settings, scene: Scene, chosen: Precoder) -> None:
-    source = scene.first
-    try:
-        check_precoding(settings, chosen, source.waveform, source.multipath, source.oscillator)
-    except SettingError as error:
-        said = f"cannot choose the layers, as {error}; or set layers: false"
-        raise SettingError(said, "drive", "adapt") from None
+def _with_fewer_layers(settings: Settings, source: Source, layers: int) -> Source:
+    """They share the same power."""
+    most = source.waveform.user_tx
+    if isinstance(beams := source.precoder, Beams):
+        waveform, precoder = replace(source.waveform, user_tx=layers), replace(beams, layers=layers)
+        own = replace(source, waveform=waveform, precoder=precoder).with_beam_gains()
+    else:
+        own = replace(source, precoder=(chosen := Precoder(np.eye(most, layers, dtype=complex))))
+        try:
+            check_precoding(settings, chosen, source.waveform, source.multipath, source.oscillator)
+        except SettingError as error:
+            said = f"cannot choose the layers, as {error}; or set layers: false"
+            raise SettingError(said, "drive", "adapt") from None
+    return replace(own, user_powers=own.user_powers * most / layers)
 
 
 def speed_of(settings: Settings) -> float | None:

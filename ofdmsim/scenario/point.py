@@ -38,17 +38,10 @@ from ofdmsim.receiver.scoring import (
     metric_of,
 )
 from ofdmsim.scenario.drives import Scheme, check_drive, schemes_of
+from ofdmsim.scenario.formats import build_formats, settings_by_user, without_implied
+from ofdmsim.scenario.memory import decoding_bytes, record_bytes, require_memory
 from ofdmsim.scenario.receivers import build_receiver
-from ofdmsim.scenario.scenes import (
-    build_formats,
-    build_scene,
-    decoding_bytes,
-    record_bytes,
-    require_memory,
-    settings_by_user,
-    transmitters,
-    without_implied,
-)
+from ofdmsim.scenario.scenes import build_scene, transmitters
 from ofdmsim.scenario.schema import Settings, TrialsSection, is_screened
 
 BATCH_BYTES = 280e6

@@ -9,8 +9,9 @@ import numpy as np
 from ofdmsim.link.information import bit_errors, loss_curve
 from ofdmsim.numerics.arrays import IntArray, RealArray
 from ofdmsim.numerics.streams import Streams
+from ofdmsim.scenario.formats import build_formats, settings_by_user
 from ofdmsim.scenario.point import Point
-from ofdmsim.scenario.scenes import build_formats, build_scene, independent_units, settings_by_user
+from ofdmsim.scenario.scenes import build_scene, independent_units
 
 _PROBES = 32  # trials
 _ROUNDING_DB = 0.01

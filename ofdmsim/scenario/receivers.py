@@ -87,6 +87,51 @@ def build_receiver(
 
     Those that do not deal with it themselves are told the `disturbance`, as more noise.
     """
+    estimator, detector, settings = _methods(section, model, folder, irc)
+    is_built_in = ":" not in section.estimator and not section.data_aided
+    if is_built_in:
+        _check_estimator(section.estimator, estimator, bool(detector), model)
+    if model.waveform.jumps and ":" not in section.estimator:
+        _check_bundles(section, estimator, model)
+    if detector:
+        _check_detector(name := settings["detector"], detector, model)
+        detector = CheckedDetector(name=name, inner=detector) if ":" in name else detector
+    chooses = isinstance(estimator, RejectsInterference) and "interference" in settings
+    if chooses or estimator.handles_interference:
+        disturbance = None
+    learns = isinstance(estimator, Wiener) and estimator.statistics == "learnt"
+    alone = is_built_in and estimator.reads_pilots_alone and model.waveform.is_superimposed
+    detects = estimator.handles_spreading or not model.waveform.spreading
+    corrects = settings.get("cfo_correction", estimator.ignores_cfo)
+
+    read = replace(model, waveform=model.waveform.pilots_alone) if alone else model
+    with under("statistics"):
+        read = untold(read) if learns else read
+    has_ptrs = model.waveform.without_tracking is not model.waveform
+    if tracks := has_ptrs and is_built_in and isinstance(estimator, Wiener | LeastSquares):
+        estimator = PhaseTracked(inner=estimator)
+    estimator = _with_cfo_correction(estimator, section, read) if corrects else estimator
+    receiver = Receiver(
+        estimator,
+        detector,
+        section.data_aided,
+        _beliefs(section.assume, estimator.needs_statistics() and not learns, model),
+        settings,
+        decoder_rounds=section.decoder_rounds or DECODER_ROUNDS,
+        detects=detects,
+        disturbance=None if disturbance is None else Disturbance.of(disturbance, model),
+        pilots_alone=alone,
+        learns=learns,
+        one_at_a_time=learns or tracks,
+    )
+    receiver.check(model)
+    return receiver
+
+
+def _methods(
+    section: ReceiverSection, model: Model, folder: Path | None, irc: bool
+) -> tuple[Estimator, Detector | None, dict[str, Any]]:
+    """The two with their options, and the section with every default filled in."""
     with under("estimator"):
         estimator_class = ESTIMATORS.find(section.estimator, folder)
     detector_name = section.detector or _default_detector(estimator_class, model)
@@ -111,58 +156,21 @@ def build_receiver(
     settings = section.model_dump(mode="json", exclude_none=True) | {"detector": detector_name}
     for method in filter(None, (estimator, detector)):
         settings |= method.model_dump(mode="json", exclude_none=True)
-    if ":" not in section.estimator and not section.data_aided:
-        _check_estimator(section.estimator, estimator, bool(detector), model)
-    if model.waveform.jumps and ":" not in section.estimator:
-        _check_bundles(section, estimator, model)
-    if detector:
-        _check_detector(detector_name, detector, model)
-    detects = estimator.handles_spreading or not model.waveform.spreading
-    if detector and ":" in detector_name:
-        detector = CheckedDetector(name=detector_name, inner=detector)
-    corrects = settings.get("cfo_correction", estimator.ignores_cfo)
-    is_built_in = ":" not in section.estimator and not section.data_aided
-    alone = is_built_in and estimator.reads_pilots_alone and model.waveform.is_superimposed
-    read = replace(model, waveform=model.waveform.pilots_alone) if alone else model
-    learns = isinstance(estimator, Wiener) and estimator.statistics == "learnt"
-    if learns:
-        with under("statistics"):
-            read = untold(read)
-    tracks = model.waveform.without_tracking is not model.waveform
-    tracks = tracks and is_built_in and isinstance(estimator, Wiener | LeastSquares)
-    if tracks:
-        estimator = PhaseTracked(inner=estimator)
-    estimator = _with_cfo_correction(estimator, section, read) if corrects else estimator
-    rounds = section.decoder_rounds or DECODER_ROUNDS
-    settings |= {"decoder_rounds": rounds} if model.chain else {}
-    assume = section.assume
-    # A timing estimate needs a believed profile to shift, and pilots on the grid.
-    if learns or not estimator.needs_statistics() or model.waveform.embedded_pilot:
+    if model.chain:
+        settings["decoder_rounds"] = section.decoder_rounds or DECODER_ROUNDS
+    return estimator, detector, settings
+
+
+def _beliefs(assume: Assume, is_told: bool, model: Model) -> Assume:
+    """A timing estimate needs a profile that was told, to shift it, and pilots on the grid."""
+    if not is_told or model.waveform.embedded_pilot:
         assume = assume.model_copy(update={"timing": "ignored"})
     if model.waveform.embedded_pilot and assume.estimates_delays(model):
         raise SettingError(
             "delays are estimated from pilots on the grid, and frame.embedded_pilot leaves none",
             "assume",
         )
-    chosen = issubclass(estimator_class, RejectsInterference) and "interference" in settings
-    told = None
-    if disturbance is not None and not (chosen or estimator_class.handles_interference):
-        told = Disturbance.of(disturbance, model)
-    receiver = Receiver(
-        estimator,
-        detector,
-        section.data_aided,
-        assume,
-        settings,
-        rounds,
-        detects,
-        told,
-        alone,
-        learns,
-        tracks,
-    )
-    receiver.check(model)
-    return receiver
+    return assume
 
 
 def _default_detector(estimator: type[Estimator], model: Model) -> str:

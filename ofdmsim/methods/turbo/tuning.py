@@ -77,9 +77,7 @@ class Tuning:
     most_alternatives: int = 4  # that are tried if a CRC fails; more if they lie closer
     tolerated_turn: float = 0.25  # cycles between pilot symbols: offsets within this count as one
     open_nats: float = 8.0  # a less likely explanation is ruled out
-    doubt: float = (
-        0.05  # of the data's entropy: the error of a likelihood that is computed from them
-    )
+    doubt: float = 0.05  # of the data's entropy: the error of a likelihood that rests on them
     settled_nats: float = 0.05  # a likelier one is what the search has chosen anyway
     weak_pilots: float = 30.0  # nats of the coarse score, below which the plain one always stays
     broad_peak: float = 100.0  # likewise, below which a peak may be wider than that turn allows

@@ -80,3 +80,28 @@ def test_strong_pilots_leave_no_other_explanation(monkeypatch):
     changes = {"snr_db": 10, "nr": {"prbs": 25, "mcs": 27}, "cfo.value": 1.5, "antennas.rx": 2}
     found = scores(ONE_PRB, changes | {"channel.delay_spread_ns": 300}, 3)
     assert found["bler"].all() and len(tried) == 3 and found["mae_cfo"].max() < 0.05
+
+
+def test_an_interferer_that_a_wide_spectrum_would_fit_does_not_hide_the_offset():
+    fading = {"profile": "tdl_c", "delay_spread_ns": 300, "fdT": 0.02}
+    link = ONE_PRB | {"snr_db": 18, "cfo": {"value": 0.095}, "metrics": ["bler"]}
+    link["nr"] = {"spacing_khz": 30, "prbs": 2, "layers": 2, "mcs": 14}
+    link["channel"] = {"profile": "cdl_c", "delay_spread_ns": 200, "fdT": 0.006}
+    jammer = {"kind": "ofdm", "inr_db": 19, "channel": fading, "prbs": [0, 0]}
+    assert scores(link, {"interferers.a": jammer}, 12)["bler"].sum() <= 1
+
+
+def test_the_data_tell_delays_apart_that_a_comb_confuses():
+    link = {"snr_db": 45, "metrics": ["ber"], "antennas": {"tx": 2, "rx": 2}}
+    link |= {"ofdm": {"subcarriers": 128, "cyclic_prefix": 16, "modulation": "16qam"}}
+    link |= {"frame": {"symbols": 14, "pilot_spacing": 16}, "receivers": {"turbo": {}}}
+    link |= {"channel": {"profile": "gsm_tu6", "fdT": 0.002}}
+    assert np.median(scores(link, {}, 5)["ber"]) < 1e-3
+
+
+def test_users_side_by_side_are_searched_with_each_others_leakage_cancelled():
+    link = {"snr_db": 32, "users": {"count": 3, "assignment": "random"}, "metrics": ["mse_cfo"]}
+    link |= {"ofdm": {"subcarriers": 128, "cyclic_prefix": 16}, "receivers": {"turbo": {}}}
+    link |= {"frame": {"symbols": 16, "pilot_spacing": 1, "pilot_symbols": [2, 6, 10, 14]}}
+    link |= {"channel": {"profile": "epa", "fdT": 0.2}, "cfo": {"max": 0.3, "phase": "per_symbol"}}
+    assert scores(link, {"receivers.turbo.iterations": 0}, 3)["mse_cfo"].mean() < 0.06**2
