@@ -8,7 +8,7 @@ STUDIES := $(patsubst tests/verify/test_%.py,%,$(sort $(wildcard tests/verify/te
 
 .DEFAULT_GOAL := help
 .DELETE_ON_ERROR:
-.PHONY: help run test test-lowest test-newest lint docs verify verify-slurm conformance bench figures waveforms gallery always
+.PHONY: help run test test-lowest test-newest lint docs verify verify-slurm conformance measurements bench figures waveforms gallery always
 
 help: ## List the targets
 	@sed -n 's/^\([a-z-]*\):.*## /\1|/p' Makefile | awk -F'|' '{printf "  make %-12s %s\n", $$1, $$2}'
@@ -59,6 +59,9 @@ verify-slurm: $(VENV)/.dev ## Run the manual's Slurm examples on a one-node Slur
 
 conformance: $(VENV)/.installed ## Run 3GPP's uplink receiver tests; ALL=1 runs every one
 	$(OFDMSIM) conformance $(if $(filter 1,$(ALL)),--all) -o results/conformance
+
+measurements: $(VENV)/.installed ## Write the tables of docs/measurements.md; ONLY=name picks one
+	$(BIN)/python -m benchmarks.page $(ONLY)
 
 # Sionna is only a yardstick, so it gets an environment of its own. PEER=0 leaves it out.
 PEER_VENV ?= .venv-sionna

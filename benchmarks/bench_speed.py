@@ -1,6 +1,6 @@
 """All that users run, through `ofdmsim.run` and the commands, in turns with release 0.3.
 
-python -m benchmarks.bench_speed [PART OF A ROW'S NAME ...]
+python -m benchmarks.bench_speed [START OF A ROW'S NAME ...]
 """
 
 import sys
@@ -120,7 +120,7 @@ WORK = {
 def measure(wanted: Sequence[str] = ()) -> Iterator[Row]:
     with release(None, _RUNNING) as now, release(RELEASE, _RUNNING) as earlier:
         for name, work in WORK.items():
-            if wanted and not any(part in name for part in wanted):
+            if wanted and not any(name.startswith(start) for start in wanted):
                 continue
             request = (work.base, work.changes | {"trials": work.trials}, *work.commands)
             sides: list[Callable[[], float]] = [partial(s, *request) for s in (now, earlier) if s]

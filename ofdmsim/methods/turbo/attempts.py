@@ -41,7 +41,10 @@ from ofdmsim.receiver.tracking import walk
 def explained_windows(
     inputs: list[WindowInput], detector: Detector, decoders: Decoders, iterations: int
 ) -> list[Window]:
-    """Where the pilots leave several explanations, the CRC chooses. If none passes, the first.
+    """Where the pilots leave several explanations, the CRC chooses.
+
+    If none passes, the first is kept for a retransmission. But a few elements may hide an
+    interferer from the test, so it is taken in coloured noise if any other fits better so.
 
     Known statistics are those of all trials, and one trial's few rays may be far sparser. So the
     explanations of a receiver that learns come after them.
@@ -49,7 +52,7 @@ def explained_windows(
     likeliest = _decoded_windows(inputs, detector, decoders, iterations)
     if decoders.crc_ok.all():
         return likeliest
-    first_attempt = decoders.attempt()
+    first_attempt, first = decoders.attempt(), likeliest[0]
 
     def again(explained: list[WindowInput]) -> list[Window]:
         decoders.start_again()
@@ -63,10 +66,14 @@ def explained_windows(
             yield (learnt := again(learning))
             yield from alternatives(learnt, learning)
 
-    windows = None
+    windows, gain = None, 0.0
     for windows in alternatives(likeliest, inputs):
         if decoders.crc_ok.all():
             return windows
+        if windows[0].noise.colour and not first.noise.colour:
+            gain = max(gain, _aic(first) - _aic(windows[0]))
+    if gain:
+        return again([one.coloured() for one in inputs])
     if windows:
         decoders.return_to(first_attempt)
     return likeliest
@@ -75,7 +82,11 @@ def explained_windows(
 def _left_open(window: Window) -> tuple[Explanation, ...]:
     """A wide Doppler spectrum can fit interference, and the search then rules out too much."""
     is_misled = (window.noise.colour or window.noise.tones) and not window.inputs.mixes_pilots
-    return (CONVENTIONAL, *window.alternatives) if is_misled else window.alternatives
+    return (
+        (CONVENTIONAL, *window.alternatives)
+        if is_misled and window.tuning.most_alternatives
+        else window.alternatives
+    )
 
 
 def _decoded_windows(
@@ -223,4 +234,5 @@ def _aic(window: Window) -> float:
     waveform, noise = window.inputs.waveform, window.noise
     elements = len(noise.excess) * waveform.users * waveform.user_subcarriers
     misfit = noise.log_power + np.log1p(noise.excess / noise.variance).mean()
-    return float(misfit + 2 * window.freedom / elements)
+    parameters = 2 * window.freedom + window.rx * bool(noise.colour)  # at one antenna
+    return float(misfit + parameters / elements)

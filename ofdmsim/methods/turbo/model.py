@@ -252,8 +252,12 @@ def delay_grid(waveform: Waveform, tuning: Tuning) -> RealArray:
     lobe, prefix = _lobe(waveform, tuning), waveform.cyclic_prefix
     sees_echoes = not has_aliases(waveform, tuning.latest_echo - tuning.earliest_delay, tuning)
     latest = tuning.latest_echo if sees_echoes else tuning.latest_delay
-    skirts = [-tuning.skirt_lobes, tuning.skirt_lobes]
-    ends = np.array([tuning.earliest_delay, latest]) * prefix / lobe + skirts
+    ends = np.array([tuning.earliest_delay, latest]) * prefix / lobe
+    # On few subcarriers a lobe is long, and a whole skirt would reach another layer's alias.
+    # Where the delays themselves have aliases, there is nothing to gain by a shorter one.
+    room = (_unambiguous(waveform, tuning) / lobe - np.ptp(ends) - 0.5) / 2
+    skirt = np.clip(room, 0, tuning.skirt_lobes) if room > -0.25 else tuning.skirt_lobes
+    ends += [-skirt, skirt]
     step = lobe / tuning.delays_per_lobe
     first, last = np.rint(ends * tuning.delays_per_lobe)
     period = np.floor(waveform.subcarriers / lobe * tuning.delays_per_lobe)  # delays wrap around
@@ -263,10 +267,16 @@ def delay_grid(waveform: Waveform, tuning: Tuning) -> RealArray:
 
 def has_aliases(waveform: Waveform, prefixes: float, tuning: Tuning) -> bool:
     """Whether the pilots are too sparse to tell apart all delays in a span of so many prefixes."""
-    unambiguous = (
-        waveform.pilots_alone.pilot_counts.max() / waveform.user_tx * _lobe(waveform, tuning)
-    )
-    return bool(unambiguous / len(waveform.bundles) < prefixes * waveform.cyclic_prefix)
+    return _unambiguous(waveform, tuning) < prefixes * waveform.cyclic_prefix
+
+
+def _unambiguous(waveform: Waveform, tuning: Tuning) -> float:
+    """The span of delays, in samples, that one stream's pilots tell apart."""
+    alone = waveform.pilots_alone
+    pilots = alone.pilot_counts.max()
+    if alone.pattern and alone.pattern.symbols is not None:  # which may have empty elements
+        pilots = min(pilots, np.count_nonzero(alone.pattern.symbols[0].any(axis=1), axis=1).max())
+    return float(pilots / waveform.user_tx / len(waveform.bundles) * _lobe(waveform, tuning))
 
 
 def _lobe(waveform: Waveform, tuning: Tuning) -> float:

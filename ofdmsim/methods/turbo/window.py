@@ -292,8 +292,12 @@ class WindowInput:
         if explanation != CONVENTIONAL:
             return replace(self, explanation=explanation)
         limit = min(self.cfo_limit, cfo_limit("pilots", None))
-        tuning = replace(self.tuning, small_offset=limit, colour_sigmas=-1e9, least_colour=-1e9)
-        return replace(self, explanation=explanation, cfo_limit=limit, tuning=tuning)
+        tuning = replace(self.tuning, small_offset=limit)
+        return replace(self, explanation=explanation, cfo_limit=limit, tuning=tuning).coloured()
+
+    def coloured(self) -> "WindowInput":
+        """With the noise's covariance estimated whatever the test says."""
+        return replace(self, tuning=replace(self.tuning, colour_sigmas=-1e9, least_colour=-1e9))
 
     @property
     def waveform(self) -> Waveform:
