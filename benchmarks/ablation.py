@@ -101,6 +101,18 @@ ALIASED = Link(
         "channel": {"profile": "gsm_tu6", "fdT": 0.005},
     },
 )
+THIRDS = Link(
+    "a pilot on every third subcarrier, uncoded",
+    "ber",
+    60,
+    _FRAME,
+    {
+        "snr_db": 42,
+        "ofdm.modulation": "16qam",
+        "frame": {"symbols": 14, "pilot_spacing": 3},
+        "channel": {"profile": "epa", "fdT": 0.05},
+    },
+)
 TRAINED = Link(
     "64-QAM at 30 dB, uncoded",
     "mse_channel",
@@ -127,6 +139,7 @@ SWITCHES: list[tuple[str, float, Link]] = [
     ("least_beams", 99, ARRAY),
     ("most_alternatives", 0, ONE_PRB),
     ("plain_samples", 0, ONE_PRB),
+    ("delay_cost", 0, THIRDS),
     ("by_subcarrier", False, ALIASED),
     ("restarts", 0, ALIASED),
     ("shortest_spread", 1e3, SPARSE),

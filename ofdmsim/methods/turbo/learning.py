@@ -32,12 +32,13 @@ from ofdmsim.receiver.records import Trace
 def learn(prior: ChannelPrior, steps: list[TileStep], prefix: int, tuning: Tuning) -> ChannelPrior:
     """One update of the prior. The delay powers carry its scale; the rest is normalised.
 
-    While few weights are fitted, the profile shrinks towards the plain one. Each Doppler shift's
-    power has an exponential hyperprior, so a large shift keeps it only on stronger evidence.
+    Each power has an exponential hyperprior, whose rate is added to the energy expected. So an
+    unusual delay or a large shift keeps its power only on stronger evidence.
     """
     each = zip(*(step.covariance.energies(step.weights) for step in steps), strict=True)
     delay_energies, doppler_energies = (np.asarray(sum(own)) for own in each)
-    usual = usual_delays(prior.delays, prefix, tuning)
+    usual, link_power = usual_delays(prior.delays, prefix, tuning), prior.delay_powers.sum()
+    delay_energies[1] += tuning.delay_cost * np.log(usual.max() / usual) / link_power
     new_delays = _new_atoms([_delay_test(step, prior) for step in steps], tuning)
     delays: RealArray = prior.delay_powers * _rescaling(delay_energies, tuning)
     delays += new_delays / tuning.delays_per_lobe

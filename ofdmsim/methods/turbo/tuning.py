@@ -43,6 +43,7 @@ class Tuning:
     shortest_spread: float = 0.03  # prefixes: the plain profile is flat up to this delay
     longest_spread: float = 0.7  # prefixes: it falls as 1 / delay up to here, then as the cube
     early_factor: float = 3.0  # a negative delay is as unlikely as a positive one so much larger
+    delay_cost: float = 1.0  # nats against a profile, for each nat by which its delays are unusual
     doppler_cost: float = 20.0  # nats against a spectrum, for a mean |shift| of a cycle per symbol
     plain_samples: float = 2.0  # fitted weights that the plain statistics count as
 

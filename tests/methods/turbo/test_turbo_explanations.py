@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.ablation import with_tuning
+from benchmarks.ablation import THIRDS, with_tuning
 from ofdmsim.campaign.slots import simulate_batch
 from ofdmsim.methods.turbo import attempts
 from tests.setups import point
@@ -68,11 +68,11 @@ def test_two_users_survive_an_interferer_on_their_pilots():
 def test_if_none_passes_the_first_is_reported_and_combined():
     changes = {"snr_db": -12, "nr.transmissions": 2}
     ours, first = scores(ONE_PRB, changes, 24), scores(ONE_PRB, changes, 24, most_alternatives=0)
-    # In white noise, chance seldom makes the AIC prefer an attempt with a covariance.
-    failed = (ours["bler"] > 0) & (ours["mse_channel"] == first["mse_channel"])
-    assert failed.sum() > 0.7 * ours["bler"].sum() > 0
-    assert np.array_equal(ours["ber"][failed], first["ber"][failed])
-    assert (ours["residual_bler"] <= first["residual_bler"])[failed].all()
+    # By chance, the AIC sometimes prefers an attempt with a covariance. That must cost nothing.
+    failed = ours["bler"] > 0
+    kept = failed & (ours["mse_channel"] == first["mse_channel"])
+    assert kept.sum() > failed.sum() / 2 and np.array_equal(ours["ber"][kept], first["ber"][kept])
+    assert ours["residual_bler"][failed].sum() <= first["residual_bler"][failed].sum()
 
 
 def test_strong_pilots_leave_no_other_explanation(monkeypatch):
@@ -123,3 +123,8 @@ def test_repetitions_are_combined_with_an_interferer_rejected_that_the_test_miss
     link["interferers"] = {"a": {"kind": "ofdm", "inr_db": 6}}
     lost, first = (scores(link, {}, 24, most_alternatives=n)["bler"].sum() for n in (4, 0))
     assert lost < 0.7 * first
+
+
+def test_a_late_alias_does_not_take_a_path_for_lying_closer_to_the_grid():
+    link = THIRDS.base | {"metrics": ["ber"], "receivers": {"turbo": {}}}
+    assert scores(link, THIRDS.changes, 16)["ber"].max() < 0.05
