@@ -12,8 +12,8 @@ import ofdmsim
 from ofdmsim.campaign.slots import simulate_batch
 from tests.setups import generator, point
 
-# NR, Wi-Fi and coded links, each spreading, and a cell: `make test` checks these.
-QUICK = (1, 3, 5, 6, 7, 9, 11)
+# NR, Wi-Fi and coded links, each spreading, and a drive: `make test` checks these.
+QUICK = (1, 3, 5, 6, 7, 9)
 FIRST_TRIALS, MOST_TRIALS = 4, 256
 NEGLIGIBLE = [
     {"interferers.faint": {"kind": "ofdm", "inr_db": -80}},

@@ -21,8 +21,6 @@ from ofdmsim.methods.turbo.schedule import (
     refine,
 )
 from ofdmsim.methods.turbo.window import (
-    CONVENTIONAL,
-    Explanation,
     SoftSymbols,
     Window,
     WindowInput,
@@ -59,7 +57,7 @@ def explained_windows(
         return _decoded_windows(explained, detector, decoders, iterations)
 
     def alternatives(windows: list[Window], given: list[WindowInput]) -> Iterator[list[Window]]:
-        for explanation in dict.fromkeys(one for w in windows for one in _left_open(w)):
+        for explanation in (one for window in windows for one in window.alternatives):
             yield again([one.explained_by(explanation) for one in given])
         if not given[0].learns:
             learning = [replace(one, learns=True) for one in given]
@@ -77,16 +75,6 @@ def explained_windows(
     if windows:
         decoders.return_to(first_attempt)
     return likeliest
-
-
-def _left_open(window: Window) -> tuple[Explanation, ...]:
-    """A wide Doppler spectrum can fit interference, and the search then rules out too much."""
-    is_misled = (window.noise.colour or window.noise.tones) and not window.inputs.mixes_pilots
-    return (
-        (CONVENTIONAL, *window.alternatives)
-        if is_misled and window.tuning.most_alternatives
-        else window.alternatives
-    )
 
 
 def _decoded_windows(
