@@ -313,9 +313,9 @@ def usual_delays(delays: RealArray, prefix: int, tuning: Tuning) -> RealArray:
     return np.asarray(powers / powers.sum())
 
 
-def offset_log_prior(offsets: RealArray, tuning: Tuning, is_told: bool = False) -> RealArray:
-    """Cauchy's, as a terminal is nearly tuned as a rule; or that of one that is known not to be."""
-    if is_told:
+def offset_log_prior(offsets: RealArray, tuning: Tuning, is_flat: bool = False) -> RealArray:
+    """Cauchy's, as a terminal is nearly tuned as a rule; or flat, with steeper tails."""
+    if is_flat:
         return np.asarray(-np.log1p((offsets / tuning.told_offset) ** 8))
     return np.asarray(-np.log(tuning.small_offset**2 + offsets**2))
 

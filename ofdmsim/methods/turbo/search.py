@@ -219,8 +219,9 @@ def _known_starts(
     offsets, evidence, _ = _search_coarsely(group, delay_grid(waveform, tuning), limit, centre)
     step, terms = tuning.fine_step, min(len(tuning.term_powers), waveform.subcarriers)
     others = model.signal_power * (1 - group[0].symbols.shape[1] / waveform.tx)
+    is_flat = not group[0].coded  # no CRC would put right a guess that the offset is small
     while True:  # on the fine grid, and again on the finest if the posterior is narrow
-        scores = offset_log_prior(offsets, tuning, is_told=True) * (oscillator.max is None)
+        scores = offset_log_prior(offsets, tuning, is_flat) * (oscillator.max is None)
         for pilots, start in zip(group, starts_at(offsets, step / 3), strict=True):
             prior = start.prior
             total_noise = noise + ici_power(model) + tuning.other_sources * others
