@@ -71,10 +71,10 @@ LINKS = {
 # With the most that each may cost, in dB.
 DISTURBANCES = {
     "one direction": ({"interferers.x": {"kind": "ofdm", "inr_db": 15}}, 2),
-    "fading": ({"interferers.x": {"kind": "ofdm", "inr_db": 15, "channel": FADING}}, 4.5),
+    "fading": ({"interferers.x": {"kind": "ofdm", "inr_db": 15, "channel": FADING}}, 3.2),
     "two PRBs": (
         {"interferers.x": {"kind": "ofdm", "inr_db": 25, "channel": FADING, "prbs": [3, 4]}},
-        2.5,
+        1,
     ),
     "tone": ({"interferers.x": {"kind": "tone", "sir_db": 0, "frequency_hz": 622.5e3}}, 0.5),
     "impulses": ({"interferers.x": {"kind": "impulses", "sir_db": -25, "share": 0.002}}, 0.5),

@@ -528,7 +528,8 @@ def _search_coarsely(
     best = (scores + offset_log_prior(coarse, tuning)).argmax(axis=-1)
     peaks, profiles = scores.max(axis=-1, keepdims=True), [one.profile(best) for one in sources]
     if centre is not None:
-        fine = centre + candidate_grid(tuning.fine_step, tuning.fine_step)
+        # The plain explanation has none at all: far from the pilots, even one step would tell.
+        fine = centre + candidate_grid(tuning.fine_step, tuning.fine_step) * bool(centre)
         return np.unique(fine.clip(-limit, limit)), float(peaks.min()), profiles
     # Keep the fine offsets that score nearly as well as some oscillator's best.
     fine = candidate_grid(limit, tuning.fine_step)

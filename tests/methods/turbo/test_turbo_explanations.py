@@ -128,3 +128,18 @@ def test_repetitions_are_combined_with_an_interferer_rejected_that_the_test_miss
 def test_a_late_alias_does_not_take_a_path_for_lying_closer_to_the_grid():
     link = THIRDS.base | {"metrics": ["ber"], "receivers": {"turbo": {}}}
     assert scores(link, THIRDS.changes, 16)["ber"].max() < 0.05
+
+
+def test_the_plain_explanation_has_no_offset_at_all(monkeypatch):
+    """Eleven symbols from the only DM-RS, an offset of 0.01 is an eighth of a turn."""
+    offsets, attempt = [], attempts._decoded_windows
+
+    def watched(inputs, *rounds):
+        (window,) = attempt(inputs, *rounds)
+        if inputs[0].explanation == (0.0,):
+            offsets.append(window.sources[0].cfo.offsets)
+        return [window]
+
+    monkeypatch.setattr(attempts, "_decoded_windows", watched)
+    scores(ONE_PRB, {"snr_db": -14, "nr.dmrs": {"additional_position": 0}, "metrics": ["bler"]}, 3)
+    assert offsets and not np.any(offsets)
