@@ -406,6 +406,7 @@ def _add_paths(
     if channel.signatures.ndim == 2:
         channel = replace(channel, signatures=channel.signatures.astype(precision, copy=False))
     (trials, count), each = symbols.shape[:2], channel.response_bytes // len(symbols)
+    # Short trials go four times as many at once: the calls cost more than the cache saves.
     for part in product(chunks(trials, count * each // 4), chunks(count, each)):
         received[part] += channel[part].response(band).apply(symbols[part])
 

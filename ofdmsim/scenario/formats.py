@@ -15,20 +15,12 @@ import numpy as np
 
 from ofdmsim.channel.oscillator import CfoSection
 from ofdmsim.channel.scene import UNNAMED
-from ofdmsim.channel.section import (
-    DOPPLER_KEYS,
-    FILE_KEYS,
-    KEYS_WITH_FILE,
-    ChannelSection,
-)
+from ofdmsim.channel.section import DOPPLER_KEYS, FILE_KEYS, KEYS_WITH_FILE, ChannelSection
 from ofdmsim.errors import InapplicableError, SettingError, under
 from ofdmsim.link.grid import Pattern, Waveform, usable_subcarriers
 from ofdmsim.link.ldpc import chain_at_rate
 from ofdmsim.link.nr.section import NrSection
-from ofdmsim.link.nr.shared_channel import (
-    SharedChannel,
-    known_elements,
-)
+from ofdmsim.link.nr.shared_channel import SharedChannel, known_elements
 from ofdmsim.link.ofdm import BITS, Constellation
 from ofdmsim.link.pilot_design import with_levels, with_plug_in
 from ofdmsim.link.sections import DEFAULT_PILOT_SPACING, FrameSection, build_spreading

@@ -15,18 +15,12 @@ from ofdmsim.channel.multipath import Multipath
 from ofdmsim.channel.oscillator import Oscillator, build_oscillator
 from ofdmsim.channel.radio import RadioSection, RxSection, TxSection
 from ofdmsim.channel.scene import UNNAMED, Scene, receiver_distortions
-from ofdmsim.channel.section import (
-    Surroundings,
-    build_channel,
-)
+from ofdmsim.channel.section import Surroundings, build_channel
 from ofdmsim.channel.source import Source
 from ofdmsim.channel.train import Train
 from ofdmsim.errors import Key, SettingError, under
 from ofdmsim.link.grid import Waveform
-from ofdmsim.link.nr.shared_channel import (
-    PRB_SUBCARRIERS,
-    SLOT_SYMBOLS,
-)
+from ofdmsim.link.nr.shared_channel import PRB_SUBCARRIERS, SLOT_SYMBOLS
 from ofdmsim.link.ofdm import Beams, Precoder
 from ofdmsim.link.transmitter import Format
 from ofdmsim.numerics.arrays import RealArray

@@ -210,3 +210,9 @@ def test_the_fading_block_has_jakess_correlation():
     gains = blocks.jakes_gains(0.05, 12, paths=4000)
     expected = scipy.special.j0(2 * np.pi * 0.05 * np.arange(12))
     np.testing.assert_allclose(gains @ gains[0].conj() / 4000, expected, atol=5 / np.sqrt(4000))
+
+
+def test_an_estimator_that_learns_from_past_slots_is_not_told_the_statistics_in_silence():
+    batch = next(iter(ofdmsim.generate(scenario(SLOT), 1)))
+    with pytest.raises(ofdmsim.InputError, match="past slots"):
+        ofdmsim.estimator("lmmse", statistics="learnt").estimate(batch.observation, None)

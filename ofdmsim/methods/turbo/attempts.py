@@ -11,26 +11,11 @@ import numpy as np
 import scipy
 
 from ofdmsim.methods.turbo.gradient import score
-from ofdmsim.methods.turbo.learning import (
-    with_exact_delays,
-)
-from ofdmsim.methods.turbo.schedule import (
-    first_step,
-    open_first,
-    open_next,
-    refine,
-)
-from ofdmsim.methods.turbo.window import (
-    SoftSymbols,
-    Window,
-    WindowInput,
-)
+from ofdmsim.methods.turbo.learning import with_exact_delays
+from ofdmsim.methods.turbo.schedule import first_step, open_first, open_next, refine
+from ofdmsim.methods.turbo.window import SoftSymbols, Window, WindowInput
 from ofdmsim.receiver.records import Decisions, Detector
-from ofdmsim.receiver.rounds import (
-    Decoders,
-    llrs_of,
-    take_rounds,
-)
+from ofdmsim.receiver.rounds import Decoders, llrs_of, take_rounds
 from ofdmsim.receiver.tracking import walk
 
 # ---- With a code

@@ -98,10 +98,8 @@ def score(
         correction, added = soft_correction(gains, symbols.covariance[active], streams)
         misfit += added
         uncertain = np.ascontiguousarray(symbols.variance[active, antennas])
-        overstated, tuning = assumed / (assumed - excess), window.tuning
-        least = (
-            tuning.least_among_aliases if window.inputs.has_aliases else tuning.least_information
-        )
+        overstated, least = assumed / (assumed - excess), window.tuning.least_information
+        least = window.tuning.least_among_aliases if window.inputs.has_aliases else least
         data_terms = residual, mean, uncertain, weights * data, misfit
         weigh_data(*data_terms, overstated, float(least), correction, information)
 

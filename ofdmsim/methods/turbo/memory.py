@@ -7,13 +7,9 @@ streams, so that the layers may change.
 from dataclasses import dataclass, replace
 
 from ofdmsim.methods.turbo.attempts import decode_windows, explained_windows
-from ofdmsim.methods.turbo.learning import (
-    recentred,
-)
+from ofdmsim.methods.turbo.learning import recentred
 from ofdmsim.methods.turbo.model import ChannelPrior
-from ofdmsim.methods.turbo.noise import (
-    clean_raw_samples,
-)
+from ofdmsim.methods.turbo.noise import clean_raw_samples
 from ofdmsim.methods.turbo.schedule import (
     as_pilots,
     as_sent,
@@ -32,9 +28,7 @@ from ofdmsim.methods.turbo.window import (
 )
 from ofdmsim.numerics.arrays import RealArray
 from ofdmsim.receiver.records import Detector
-from ofdmsim.receiver.rounds import (
-    Decoders,
-)
+from ofdmsim.receiver.rounds import Decoders
 
 
 @dataclass(frozen=True)

@@ -16,24 +16,12 @@ from pydantic import Field
 from ofdmsim.channel.model import Channel, Model
 from ofdmsim.errors import SettingError
 from ofdmsim.methods.turbo.attempts import explained_windows, settled_windows
-from ofdmsim.methods.turbo.learning import (
-    TRACES,
-    channel_traces,
-    leftover_offset,
-    noise_traces,
-)
+from ofdmsim.methods.turbo.learning import TRACES, channel_traces, leftover_offset, noise_traces
 from ofdmsim.methods.turbo.memory import remembering
 from ofdmsim.methods.turbo.model import delay_grid
-from ofdmsim.methods.turbo.schedule import (
-    refit_on_decoded,
-)
+from ofdmsim.methods.turbo.schedule import refit_on_decoded
 from ofdmsim.methods.turbo.tuning import Tuning
-from ofdmsim.methods.turbo.window import (
-    SourceConfig,
-    Window,
-    WindowInput,
-    source_configs,
-)
+from ofdmsim.methods.turbo.window import SourceConfig, Window, WindowInput, source_configs
 from ofdmsim.numerics.arrays import COMPLEX_BYTES, Array, ComplexArray, RealArray
 from ofdmsim.numerics.bases import polynomials
 from ofdmsim.receiver.detectors.soft_ic import WithMoments
@@ -41,12 +29,7 @@ from ofdmsim.receiver.noise import whitened_span
 from ofdmsim.receiver.offset_search import CfoRange, cfo_limit
 from ofdmsim.receiver.pilots import require_known_symbols
 from ofdmsim.receiver.records import Detector, Estimate, Observation, Trace
-from ofdmsim.receiver.rounds import (
-    Decoders,
-    ServesSharedSlots,
-    SharedSlot,
-    detect,
-)
+from ofdmsim.receiver.rounds import Decoders, ServesSharedSlots, SharedSlot, detect
 
 _LONGEST_WINDOW = 64
 _METRICS_OF_FINAL_CHANNEL = ("ber", "mse_channel", "nmse_db", "mse_cfo", "mae_cfo")

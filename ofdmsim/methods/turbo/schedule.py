@@ -42,9 +42,7 @@ from ofdmsim.methods.turbo.window import (
 from ofdmsim.numerics.arrays import Array, BoolArray, ComplexArray
 from ofdmsim.receiver.pilots import interference_on_pilots
 from ofdmsim.receiver.records import Decisions
-from ofdmsim.receiver.rounds import (
-    MOVING,
-)
+from ofdmsim.receiver.rounds import MOVING
 
 # ---- Opening a window
 

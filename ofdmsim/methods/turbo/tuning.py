@@ -39,9 +39,7 @@ class Tuning:
 
     # The model: what real radios are like
     small_offset: float = 0.03  # subcarriers: the scale of the CFO's Cauchy prior
-    told_offset: float = (
-        0.5  # subcarriers: it is flat up to here, with known statistics and no code
-    )
+    told_offset: float = 0.5  # with known statistics and no code, it is flat up to here
     shortest_spread: float = 0.03  # prefixes: the plain profile is flat up to this delay
     longest_spread: float = 0.7  # prefixes: it falls as 1 / delay up to here, then as the cube
     early_factor: float = 3.0  # a negative delay is as unlikely as a positive one so much larger
