@@ -304,6 +304,8 @@ def refit_on_decoded(window: Window, sent: ComplexArray) -> Window:
     # If the blocks passed on a poor channel, the noise variance still includes that channel's
     # error. It then needs at least one update.
     passed_early = window.errors.max() > window.noise.variance
+    # Under mixed pilots the noise began with the data in it, so a first update looks small.
+    enough = tuning.resting_update if window.inputs.mixes_pilots else tuning.pilots_settled
     for step in range(tuning.most_pilot_steps):
         before = as_pilots(window, symbols)
         if step:
@@ -311,7 +313,7 @@ def refit_on_decoded(window: Window, sent: ComplexArray) -> Window:
         else:
             window = first_step(before, review=window.change > MOVING)
         steady = window.noise.variance > before.noise.variance / tuning.refit_falling
-        if steady and window.update_power < tuning.pilots_settled and (step or not passed_early):
+        if steady and window.update_power < enough and (step or not passed_early):
             break
     return window
 
