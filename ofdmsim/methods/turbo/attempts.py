@@ -4,7 +4,7 @@ A restart keeps the statistics that were learnt, and drops the decisions. Anothe
 pilots starts afresh. The CRC chooses among the attempts, or without a code the likelihood.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -100,20 +100,26 @@ def decode_windows(
 
 # ---- Without the decoders
 
+_Decided = tuple[Window, Decisions]
+_Attempt = tuple[Window, Decisions | None]
+
 
 def settled_windows(
     inputs: list[WindowInput], detector: Detector | None, iterations: int
-) -> Iterator[tuple[Window, Decisions | None]]:
+) -> Iterator[_Attempt]:
     """Open each window and run its rounds without a decoder. Yields it with its last decisions.
 
     The order is from the window with the first pilots to the frame's end, and then back to its
     start. Each window opens on a copy of its inputs, so that their cached arrays go with it.
     """
     first = next(i for i, w in enumerate(inputs) if w.waveform.first_pilot_symbol < w.kept.stop)
-    unsettled: tuple[Window, Decisions | None] = (open_first(replace(inputs[first])), None)
+    unsettled: _Attempt = (open_first(replace(inputs[first])), None)
     steps = walk(
         unsettled,
-        lambda last, _, index: (open_next(last[0], replace(inputs[index])), None),
+        lambda last, _, index: (
+            open_next(last[0], replace(inputs[index], learns=last[0].inputs.learns)),
+            None,
+        ),
         lambda opened, _: _settle(opened[0], detector, iterations),
         range(len(inputs)),
         first,
@@ -121,49 +127,77 @@ def settled_windows(
     return (settled for _, _, settled in steps)
 
 
-def _settle(
-    window: Window, detector: Detector | None, iterations: int
-) -> tuple[Window, Decisions | None]:
-    """Take the rounds, and restart the first window if its pilots gave it a poor start.
-
-    Without a code, the data's likelihood chooses among the pilots' explanations.
-    Where pilots are few, only the data tell a delay from its aliases. By then part of the band may
-    have locked on wrong decisions. So the window starts again from the prior that it has learnt,
-    and the attempt with the lowest AIC is kept.
-    """
+def _settle(window: Window, detector: Detector | None, iterations: int) -> _Attempt:
+    """Take the rounds. If they seem to lock falsely, the data's likelihood chooses among others."""
     if not (detector and iterations and len(window.detected)):
         return window, None
 
-    def attempt(start: Window) -> tuple[Window, Decisions]:
+    def attempt(start: Window) -> _Decided:
         rounds = take_rounds([start], detector, None, refine, iterations)
         return rounds.segments[0], rounds.decisions[0]
 
-    (best, decisions), tuning = attempt(window), window.tuning
+    best = attempt(window)
+    if window.inputs.coded:
+        return _restarted(window, best, attempt)
     # Decisions can be certain under a CFO's alias only if it turns symbols that have no pilots.
-    is_sure = best.symbols.variance.sum() < tuning.undecided and window.inputs.grid.has_pilots.all()
-    is_open = window.sources[0].cfo.phase_step and not (window.inputs.coded or is_sure)
+    is_sure = _is_decided(best[0]) and window.inputs.grid.has_pilots.all()
+    is_open = window.sources[0].cfo.phase_step and not is_sure
     for explanation in window.alternatives if is_open else ():
         opened = open_first(window.inputs.explained_by(explanation))
-        other, new_decisions = attempt(opened)
-        (ours, entropy), (theirs, _) = _surprise(other, new_decisions), _surprise(best, decisions)
-        if ours + tuning.open_nats + tuning.doubt * entropy < theirs:
-            window, best, decisions = opened, other, new_decisions
-    poor_start = window.errors.min() > tuning.poor_start * window.noise.variance
-    could_gain = (  # whether a better channel could change any decision
-        best.symbols.variance.sum() > tuning.undecided
-        and best.detector_noise.mean() > (1 + tuning.noticeable) * best.noise.variance
-    )
-    fits_paths = bool(tuning.exact_delays and not window.inputs.coded and could_gain)
-    is_first = not window.symbols.admitted.any()  # later ones inherit decisions
-    if window.inputs.learns and is_first and (poor_start or fits_paths):
+        if _is_likelier(other := attempt(opened), best):
+            window, best = opened, other
+    best = _restarted(window, best, attempt)
+    starts = _plainer_starts(window, best[0])
+    while _is_locked(window, best[0]) and (opened_again := next(starts, None)):
+        other = _restarted(opened_again, attempt(opened_again), attempt)
+        best = other if _is_likelier(other, best) else best
+    return best
+
+
+def _is_decided(window: Window) -> bool:
+    return bool(window.symbols.variance.sum() < window.tuning.undecided)
+
+
+def _is_locked(opened: Window, window: Window) -> bool:
+    """Whether doubtful decisions go with a misfit that the pilots lacked, or a restless channel."""
+    noise, tuning = window.noise, window.tuning
+    misfits = noise.excess.max() > noise.variance or (noise.colour and not opened.noise.colour)
+    is_suspect = misfits or window.change > tuning.resting_update
+    return bool(tuning.plainer_starts and is_suspect and not _is_decided(window))
+
+
+def _plainer_starts(opened: Window, locked: Window) -> Iterator[Window]:
+    """Wrong decisions pass for an interferer, which then excuses them. So white noise comes first.
+
+    Learnt statistics come next, as with a code. A later window cannot search for them.
+    """
+    inputs = opened.inputs if opened.noise.colour else opened.inputs.white()
+    if locked.noise.colour and not opened.noise.colour:
+        yield _restart(replace(opened, inputs=inputs), locked, locked.fits_paths)
+    if not (inputs.learns or opened.symbols.admitted.any()):
+        yield open_first(replace(inputs, learns=True))
+
+
+def _restarted(opened: Window, best: _Decided, attempt: Callable[[Window], _Decided]) -> _Decided:
+    """Where pilots are few, only the data tell a delay from its aliases.
+
+    By then part of the band may have locked on wrong decisions. So the first window starts again
+    from the prior that it has learnt, and the attempt with the lowest AIC is kept.
+    """
+    tuning, noise = opened.tuning, best[0].noise.variance
+    poor_start = opened.errors.min() > tuning.poor_start * opened.noise.variance
+    noticeable = best[0].detector_noise.mean() > (1 + tuning.noticeable) * noise
+    could_gain = noticeable and not _is_decided(best[0])  # a better channel could change a decision
+    fits_paths = bool(tuning.exact_delays and not opened.inputs.coded and could_gain)
+    is_first = not opened.symbols.admitted.any()  # later ones inherit decisions
+    if opened.inputs.learns and is_first and (poor_start or fits_paths):
         for _ in range(tuning.restarts):
-            again, new_decisions = attempt(_restart(window, best, fits_paths))
-            gain = _aic(best) - _aic(again)
-            if gain > 0:
-                best, decisions = again, new_decisions
+            again = attempt(_restart(opened, best[0], fits_paths))
+            gain = _aic(best[0]) - _aic(again[0])
+            best = again if gain > 0 else best
             if gain < tuning.worthwhile:
                 break
-    return best, decisions
+    return best
 
 
 def _restart(opened: Window, window: Window, fits_paths: bool) -> Window:
@@ -181,8 +215,13 @@ def _restart(opened: Window, window: Window, fits_paths: bool) -> Window:
         sources = tuple(with_exact_delays(s, score(window, s, signals)[0], tuning) for s in sources)
     noise = replace(window.noise, excess=opened.noise.excess, colour=opened.noise.colour)
     symbols = SoftSymbols.blank(window.inputs)
-    again = Window(window.inputs, window.samples, sources, symbols, noise, fits_paths=fits_paths)
+    again = Window(opened.inputs, window.samples, sources, symbols, noise, fits_paths=fits_paths)
     return first_step(replace(again, alternatives=opened.alternatives))
+
+
+def _is_likelier(other: _Decided, best: _Decided) -> bool:
+    (ours, entropy), (theirs, _), tuning = _surprise(*other), _surprise(*best), best[0].tuning
+    return ours + tuning.open_nats + tuning.doubt * entropy < theirs
 
 
 def _surprise(window: Window, decisions: Decisions) -> tuple[float, float]:

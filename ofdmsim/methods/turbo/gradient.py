@@ -103,6 +103,10 @@ def score(
         data_terms = residual, mean, uncertain, weights * data, misfit
         weigh_data(*data_terms, overstated, float(least), correction, information)
 
+        if window.inputs.has_aliases:
+            trust = _trust(added / variance, data, window)
+            correction *= trust
+            weights *= chosen.known + chosen.data * trust
     residual *= weights[:, None]
     weights *= chosen.known + chosen.data * information[1, :, None].astype(np.float32)
     scores = ChannelScores(chosen, mean, residual, correction, weights)
@@ -110,6 +114,19 @@ def score(
         _unwhitened(window, scores, colour, source.cfo) if colour else scores,
         Misfit(misfit, variance, chosen.known * own, data, information[0]),
     )
+
+
+def _trust(doubts: RealArray, data: RealArray, window: Window) -> RealArray:
+    """How far each subcarrier's data count: 1 where they are the most certain.
+
+    `doubts` is tr(H V H^H) / (rx s). Where s hides the constellation, that comes to 1 for each
+    stream, and the data say nothing. Counted in full, they would shrink the predicted error all
+    the same, and the next decisions would be certain of a wrong channel.
+    """
+    mean = (doubts * data).sum(axis=0) / np.maximum(data.sum(axis=0), 1)
+    certainty = (1 - mean * window.rx / window.inputs.waveform.user_tx).clip(0.03, 1)
+    most = certainty[data.any(axis=0)].max(initial=0.03)
+    return np.asarray((certainty / most).clip(0, 1) ** window.tuning.trust_exponent, np.float32)
 
 
 def predicted_noise(window: Window, source: SourceEstimate) -> RealArray:

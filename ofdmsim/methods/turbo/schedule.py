@@ -80,8 +80,7 @@ def _open_under_data(inputs: WindowInput) -> Window:
     for config in inputs.sources:
         model = replace(alone.model, noise_variance=config.model.noise_variance + under)
         configs.append(replace(config, model=model))
-    white = replace(tuning, colour_sigmas=np.inf)
-    window = open_first(replace(inputs, observation=alone, sources=configs, tuning=white))
+    window = open_first(replace(inputs.white(), observation=alone, sources=configs))
     variance = inputs.observation.model.noise_variance
     if inputs.learns:
         heard = np.mean([s.prior.delay_powers.sum() for s in window.sources])

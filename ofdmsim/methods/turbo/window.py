@@ -295,6 +295,9 @@ class WindowInput:
         tuning = replace(self.tuning, small_offset=limit)
         return replace(self, explanation=explanation, cfo_limit=limit, tuning=tuning).coloured()
 
+    def white(self) -> "WindowInput":
+        return replace(self, tuning=replace(self.tuning, colour_sigmas=np.inf))
+
     def coloured(self) -> "WindowInput":
         """With the noise's covariance estimated whatever the test says."""
         return replace(self, tuning=replace(self.tuning, colour_sigmas=-1e9, least_colour=-1e9))
