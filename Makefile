@@ -60,16 +60,16 @@ verify-slurm: $(VENV)/.dev ## Run the manual's Slurm examples on a one-node Slur
 conformance: $(VENV)/.installed ## Run 3GPP's uplink receiver tests; ALL=1 runs every one
 	$(OFDMSIM) conformance $(if $(filter 1,$(ALL)),--all) -o results/conformance
 
-measurements: $(VENV)/.installed ## Write the tables of docs/measurements.md; ONLY=name picks one
-	$(BIN)/python -m benchmarks.page $(ONLY)
-
 # Sionna is only a yardstick, so it gets an environment of its own. PEER=0 leaves it out.
 PEER_VENV ?= .venv-sionna
 TORCH ?= torch==2.13.0
-WITH_PEER := $(if $(filter 0,$(PEER)),,$(if $(ONLY),$(filter sionna coded,$(ONLY)),yes))
+WITH_PEER := $(if $(filter 0,$(PEER)),,$(if $(ONLY),$(filter sionna coded slots,$(ONLY)),yes))
 
 bench: $(VENV)/.dev $(if $(WITH_PEER),$(PEER_VENV)/.installed) ## Measure speed and memory; ONLY=name picks a group
 	$(if $(WITH_PEER),SIONNA_PYTHON=$(PEER_VENV)/bin/python) $(BIN)/python -m benchmarks $(ONLY)
+
+measurements: $(VENV)/.installed $(if $(WITH_PEER),$(PEER_VENV)/.installed) ## Write the tables of docs/measurements.md; ONLY=name picks one
+	$(if $(WITH_PEER),SIONNA_PYTHON=$(PEER_VENV)/bin/python) $(BIN)/python -m benchmarks.page $(JOBS_FLAG) $(ONLY)
 
 $(PEER_VENV)/.installed:
 	$(PYTHON) -m venv $(PEER_VENV)

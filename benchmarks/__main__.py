@@ -18,12 +18,7 @@ def cells(group: str, row: Row) -> list[str]:
     if row.at_most is not None:
         target, verdict = f"<= {row.at_most:g}", "met" if row.value <= row.at_most else "MISSED"
     ber = "" if row.ber is None or math.isnan(row.ber) else f"{row.ber:.1e}"
-    spread = f" ({' to '.join(map(rounded, row.spread))})" if row.spread else ""
-    return [group, row.what, f"{rounded(row.value)} {row.unit}{spread}", ber, target, verdict]
-
-
-def rounded(value: float) -> str:
-    return f"{float(f'{value:.3g}'):g}"
+    return [group, row.what, row.shown, ber, target, verdict]
 
 
 def main() -> None:

@@ -2,7 +2,7 @@
 
     python -m benchmarks.ablation [FIELD_OF_TUNING ...]
 
-Both sides see the same frames. The table is that of docs/methods/turbo.md.
+Both sides see the same frames. The table is that of docs/measurements.md.
 """
 
 import math
@@ -113,6 +113,31 @@ THIRDS = Link(
         "channel": {"profile": "epa", "fdT": 0.05},
     },
 )
+BEYOND_THE_PILOTS = Link(
+    "256-QAM beyond the last pilot, uncoded",
+    "ber",
+    64,
+    _FRAME,
+    {
+        "snr_db": 41,
+        "ofdm.modulation": "256qam",
+        "antennas.rx": 2,
+        "frame": {"symbols": 8, "pilot_spacing": 16, "pilot_shift": 1},
+        "channel": {"profile": "eva", "fdT": 0},
+    },
+)
+DEEP_FADES = Link(
+    "64-QAM on one antenna at 48 dB, uncoded",
+    "ber",
+    128,
+    _FRAME,
+    {
+        "snr_db": 48,
+        "ofdm.modulation": "64qam",
+        "frame": {"symbols": 8, "pilot_spacing": 6},
+        "channel": {"profile": "tdl_a", "delay_spread_ns": 100, "fdT": 0.07},
+    },
+)
 TRAINED = Link(
     "64-QAM at 30 dB, uncoded",
     "mse_channel",
@@ -141,6 +166,8 @@ SWITCHES: list[tuple[str, float, Link]] = [
     ("plain_samples", 0, ONE_PRB),
     ("delay_cost", 0, THIRDS),
     ("by_subcarrier", False, ALIASED),
+    ("trust_exponent", 0, BEYOND_THE_PILOTS),
+    ("plainer_starts", False, DEEP_FADES),
     ("restarts", 0, ALIASED),
     ("shortest_spread", 1e3, SPARSE),
     ("doppler_cost", 0, TRAINED),
@@ -160,6 +187,7 @@ def with_tuning(point: Point, **changes: Any) -> Point:
     return replace(point, receivers_by_source=receivers | {"turbo": varied})
 
 
+@cache
 def measure(link: Link, **changes: Any) -> tuple[np.ndarray, float]:
     """The metric in each trial, and the CPU seconds."""
     wanted = {"receivers": {"turbo": {}}, "metrics": [link.metric]}
@@ -170,20 +198,20 @@ def measure(link: Link, **changes: Any) -> tuple[np.ndarray, float]:
     return np.concatenate([own[link.metric].values for own in scores]), time.process_time() - start
 
 
+def cells(field: str, off: float, link: Link) -> list[str]:
+    """The ± is half the 95% interval of the paired difference."""
+    (on, seconds), (without, other) = measure(link), measure(link, **{field: off})
+    error = 1.96 * (without - on).std() / link.trials**0.5
+    figures = f"{on.mean():.2g}", f"{without.mean():.2g} ±{error:.1g}", f"{other / seconds:.2f}"
+    return [f"`{field}`", link.name, f"`{link.metric}`", *figures]
+
+
 def main() -> None:
     warnings.simplefilter("ignore", InputWarning)
-    as_it_is = cache(measure)
-    print("field | link | metric | on | off | difference, with half its 95% interval | time")
-    for name, off, link in SWITCHES:
-        if name in (sys.argv[1:] or [name]):
-            on, seconds = as_it_is(link)
-            without, other = measure(link, **{name: off})
-            change, error = (without - on).mean(), 1.96 * (without - on).std() / link.trials**0.5
-            figures = f"{on.mean():.2g} | {without.mean():.2g} | {change:+.2g} +- {error:.1g}"
-            print(
-                f"{name} | {link.name} | {link.metric} | {figures} | {other / seconds:.2f}",
-                flush=True,
-            )
+    print("field | link | metric | on | off | time when off")
+    for switch in SWITCHES:
+        if switch[0] in (sys.argv[1:] or switch):
+            print(*cells(*switch), sep=" | ", flush=True)
 
 
 if __name__ == "__main__":

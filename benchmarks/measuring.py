@@ -24,6 +24,13 @@ class Row:
     ber: float | None = None
     spread: tuple[float, float] | None = None  # the least and the most
 
+    @property
+    def shown(self) -> str:
+        """To three digits, with the unit and the spread."""
+        value, *ends = (f"{float(f'{v:.3g}'):,.12g}" for v in (self.value, *(self.spread or ())))
+        unit = "" if self.unit == "x" else self.unit
+        return f"{value} {unit}".strip() + f" ({' to '.join(ends)})" * bool(ends)
+
 
 def median_row(what: str, values: Sequence[float], unit: str = "x", **target: float) -> Row:
     return Row(what, statistics.median(values), unit, spread=(min(values), max(values)), **target)

@@ -2,5 +2,5 @@
 
 import time
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 IMPORTED_AT = time.time()  # a plug-in file older than this is unchanged since its import
