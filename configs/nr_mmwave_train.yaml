@@ -13,3 +13,6 @@ sweep:
   cfo.linewidth_hz: [0, 500]
   nr.ptrs: [null, {time_density: 1, frequency_density: 2}]
   snr_db: 6:0.5:26
+plots:
+  - {y: bler, level: 0.1, where: {cfo.linewidth_hz: 500, nr.ptrs: [null]}, title: "500 Hz, no PT-RS"}
+  - {y: bler, level: 0.1, where: {cfo.linewidth_hz: 500, nr.ptrs: {time_density: 1}}, title: "500 Hz, PT-RS"}

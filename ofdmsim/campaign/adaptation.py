@@ -31,9 +31,8 @@ class Menu:
         self.layers = np.array([scheme.layers for scheme in schemes])
         self._orders = np.array([source.waveform.constellation.bits for source in sources])
         self._curves = dict(zip(self._orders.tolist(), curves, strict=True))
-        rates = self.bits / [source.chain.coded_bits for source in sources if source.chain]
-        each = zip(curves, -np.log1p(-np.minimum(rates, 0.99)), strict=True)
-        self._needed_db = np.array([curve.sinr_db(exponent) for curve, exponent in each])
+        each = zip(curves, sources, strict=True)
+        self._needed_db = np.array([curve.needed_db(s.chain) for curve, s in each if s.chain])
 
     def report(self, estimate: Estimate, waveform: Waveform) -> RealArray:
         """By how many dB each scheme's need is exceeded (trial, scheme); NaN for more layers."""
@@ -95,10 +94,8 @@ class Adapter:
         while self._waiting and self._waiting[0].due <= slot:
             _, new, step_db = self._waiting.popleft()
             old = new if self._surplus_db is None else self._surplus_db
-            self._surplus_db, self._margin_db = (
-                np.where(np.isnan(new), old, new),
-                self._margin_db + step_db,
-            )
+            self._surplus_db = np.where(np.isnan(new), old, new)
+            self._margin_db += step_db
         bits, layers = self._menu.bits, self._menu.layers
         allowed = bits >= least_bits
         if self._surplus_db is None:

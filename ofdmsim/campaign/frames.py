@@ -36,7 +36,8 @@ from ofdmsim.campaign.pipeline import (
     with_units,
 )
 from ofdmsim.campaign.workers import Recipe, local_workers
-from ofdmsim.channel.fading import Fixed, symbol_covariance
+from ofdmsim.channel.block_fading import Fixed
+from ofdmsim.channel.fading import symbol_covariance
 from ofdmsim.channel.model import Model
 from ofdmsim.channel.scene import Scene
 from ofdmsim.errors import InputError, InputWarning, SettingError

@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 
 from ofdmsim.channel import interferers
-from ofdmsim.channel.fading import BirthDeath
+from ofdmsim.channel.block_fading import BirthDeath
 from ofdmsim.channel.model import Channel
 from ofdmsim.channel.scene import UNNAMED, Scene
 from ofdmsim.channel.source import Source

@@ -79,10 +79,8 @@ class Blocks:
         self, slot: int, rows: list[int], blocks: _Sending, streams: Streams, shared: Shared | None
     ) -> Views:
         """Each source's view, with the decoders that hold its earlier transmissions."""
-        views, is_first = (
-            simulate_views(self.point, streams, slot, blocks, shared),
-            slot == self.born,
-        )
+        views = simulate_views(self.point, streams, slot, blocks, shared)
+        is_first = slot == self.born
         for index, (seen, truth) in enumerate(views):
             if blocks[index][0] == slot:
                 decoders = seen.fresh_decoders()

@@ -178,9 +178,7 @@ class EffectiveSinr:
     def needed_db(self) -> RealArray:
         """The SINR at which each user's mutual information equals its code rate; 0 if uncoded."""
         users = [(user.curve, user.source.chain) for own in self._users for user in own]
-        rates = [min(c.payload_bits / c.coded_bits, 0.99) if c else 0.0 for _, c in users]
-        pairs = zip(users, rates, strict=True)
-        return np.array([c.sinr_db(-np.log1p(-r)) if r else 0.0 for (c, _), r in pairs])
+        return np.array([curve.needed_db(chain) if chain else 0.0 for curve, chain in users])
 
     def in_db(self, streams: Streams, transmissions: IntArray | int = 1) -> RealArray:
         """(trial, user), from the mean information of each user's first so many transmissions."""

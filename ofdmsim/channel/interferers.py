@@ -11,7 +11,8 @@ from typing import Annotated, Literal, Protocol, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from ofdmsim.channel.fading import Fixed, Links, Paths, Stretch
+from ofdmsim.channel.block_fading import Fixed
+from ofdmsim.channel.fading import Links, Paths, Stretch
 from ofdmsim.channel.oscillator import CfoSection, build_oscillator
 from ofdmsim.channel.section import ChannelSection, Surroundings, build_channel
 from ofdmsim.channel.source import Source, isi_samples, pass_stream, propagate

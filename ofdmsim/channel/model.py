@@ -16,7 +16,8 @@ from typing import Any
 
 import numpy as np
 
-from ofdmsim.channel.fading import BirthDeath, Correlation, Fading, Profile
+from ofdmsim.channel.block_fading import BirthDeath
+from ofdmsim.channel.fading import Correlation, Fading, Profile
 from ofdmsim.channel.oscillator import Oscillator
 from ofdmsim.link.grid import Waveform
 from ofdmsim.link.ofdm import (

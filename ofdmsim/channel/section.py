@@ -10,16 +10,9 @@ import numpy as np
 import scipy
 from pydantic import BeforeValidator, Field, model_validator
 
+from ofdmsim.channel.block_fading import BirthDeath, Fixed, GaussMarkov
 from ofdmsim.channel.clusters import AntennasSection, Geometry, clustered_paths
-from ofdmsim.channel.fading import (
-    BirthDeath,
-    Correlation,
-    Fixed,
-    GaussMarkov,
-    Jakes,
-    Profile,
-    Rician,
-)
+from ofdmsim.channel.fading import Correlation, Jakes, Profile, Rician
 from ofdmsim.channel.files.channel_file import Request
 from ofdmsim.channel.files.replay import replay_file
 from ofdmsim.channel.files.response import Band

@@ -18,12 +18,10 @@ import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ofdmsim.channel.beams import behind, cycled_weights, precoded, probed, singular_weights
+from ofdmsim.channel.block_fading import BirthDeath, Fixed, GaussMarkov
 from ofdmsim.channel.fading import (
     OVERRUN,
-    BirthDeath,
     Fading,
-    Fixed,
-    GaussMarkov,
     Jittered,
     Links,
     Paths,

@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 
 from ofdmsim.link.ofdm import Constellation
+from ofdmsim.link.transmitter import BitChain
 from ofdmsim.numerics.arrays import BitArray, RealArray
 
 _LOWEST_DB, _STEP_DB = -60.0, 0.5
@@ -40,6 +41,10 @@ class LossCurve:
     def sinr_db(self, exponents: RealArray | float) -> RealArray:
         logs = np.log(np.maximum(exponents, 1e-30, dtype=float))
         return np.asarray(np.interp(logs, self.log_exponents, _SINRS_DB))
+
+    def needed_db(self, chain: BitChain) -> float:
+        """The SINR at which the mutual information equals the code rate."""
+        return float(self.sinr_db(-np.log1p(-min(chain.payload_bits / chain.coded_bits, 0.99))))
 
 
 def mean_loss(exponents: RealArray, weights: RealArray) -> RealArray:

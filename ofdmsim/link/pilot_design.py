@@ -92,10 +92,8 @@ def _checked(pilots: Pilots, name: str, sequence: ComplexArray) -> tuple[Complex
             raise SettingError(f"{who} gave {part} of type {array.dtype}, or not all finite")
     if (shares < 0).any():
         raise SettingError(f"{who} gave a negative share of power")
-    if (
-        abs((energy := float(power(values.astype(complex)).mean() + shares.mean())) - 1)
-        > _ENERGY_TOLERANCE
-    ):
+    energy = float(power(values.astype(complex)).mean() + shares.mean())
+    if abs(energy - 1) > _ENERGY_TOLERANCE:
         raise SettingError(
             f"{who} gave a mean power of {energy:.4g}; |symbols|^2 + shares must average to 1"
         )

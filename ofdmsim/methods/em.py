@@ -13,7 +13,8 @@ from typing import Any, ClassVar
 import numpy as np
 from pydantic import Field
 
-from ofdmsim.channel.fading import GaussMarkov, Jakes, fading_terms
+from ofdmsim.channel.block_fading import GaussMarkov
+from ofdmsim.channel.fading import Jakes, fading_terms
 from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError
 from ofdmsim.link.ofdm import to_samples

@@ -30,11 +30,8 @@ class PhaseTracked(Estimator):
 
     def estimate(self, observation: Observation, detector: Detector | None) -> Estimate:
         """Of one trial, since the fading that remains is its own."""
-        model, spectrum, sent = (
-            _steady(observation.model),
-            observation.spectrum,
-            observation.symbols,
-        )
+        model = _steady(observation.model)
+        spectrum, sent = observation.spectrum, observation.symbols
         has_dmrs = model.waveform.pilot_counts > 0
         dmrs, every = np.flatnonzero(has_dmrs), np.flatnonzero(sent[0].any(axis=(1, 2)))
         turns, slower = np.ones(sent.shape[:2], spectrum.dtype), model

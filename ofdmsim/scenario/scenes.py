@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ofdmsim.channel.fading import BirthDeath, GaussMarkov, Profile
+from ofdmsim.channel.block_fading import BirthDeath, GaussMarkov
+from ofdmsim.channel.fading import Profile
 from ofdmsim.channel.files.containers import TX
 from ofdmsim.channel.files.replay import Dealing, Replay
 from ofdmsim.channel.interferers import OtherCell

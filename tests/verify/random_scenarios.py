@@ -8,7 +8,7 @@ To look into some scenarios, or into all if no index is given:
 import argparse
 import json
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cache
 
 import numpy as np
 import yaml
@@ -94,10 +94,11 @@ def random_scenario(index):
 
 FAMILIES = {"uncoded": random_scenario, "cell": field_scenario, "small": small_scenario}
 FAMILIES["deployed"] = field_scenarios.deployed_scenario
-FALSE_ALARMS_EACH = FALSE_ALARMS / (2 * COUNT + 5 * len(FAMILIES) * field_scenarios.COUNT)
+COUNTS = dict.fromkeys(FAMILIES, field_scenarios.COUNT) | {"uncoded": COUNT}
+FALSE_ALARMS_EACH = FALSE_ALARMS / (4 * COUNT + 3 * sum(COUNTS.values()))
 
 
-@lru_cache(maxsize=4 * LOOKS[-1] // _BATCH)
+@cache
 def _batch(given):
     """Comparisons that share a receiver run it once."""
     scenario, receiver, changes, start = json.loads(given)
@@ -134,7 +135,8 @@ def compare(comparison, scenario, least=0, changes=None, handicap_db=0):
 def turbos_losses(family, index):
     """What `turbo` loses in one scenario.
 
-    `lmmse` is told the statistics. Learning them from one slot may cost half a dB against it.
+    `lmmse` is told the statistics. Where they come from a few hundred elements, without a code or
+    on up to two PRBs, learning them may cost half a dB against it.
     """
     scenario = FAMILIES[family](index)
     outcomes = {
@@ -142,9 +144,9 @@ def turbos_losses(family, index):
     }
     if family == "uncoded":
         outcomes["channel"] = compare(COMPARISONS["channel"], scenario)
-    if family == "uncoded" and _has_enough_pilots(scenario):
+    if family == "uncoded" and has_enough_pilots(scenario):
         outcomes["learning"] = compare(COMPARISONS["learning"], scenario)
-    if outcomes["learnt"][0].lost:
+    if outcomes["learnt"][0].lost and scenario.get("nr", {"prbs": 0})["prbs"] <= 2:
         print(f"learnt {family} {index} trails: {outcomes['learnt'][0]}")
         outcomes["learnt"] = compare(COMPARISONS["learnt"], scenario, handicap_db=0.5)
     return [
@@ -155,7 +157,7 @@ def turbos_losses(family, index):
     ]
 
 
-def _has_enough_pilots(scenario):
+def has_enough_pilots(scenario):
     """To tell apart all delays within 1.75 prefixes. Learning must then cost next to nothing."""
     model = point(scenario | {"receivers": {"turbo": {}}}).model
     return model.waveform.user_tx <= model.rx and not has_aliases(model.waveform, 1.75, Tuning())
@@ -174,7 +176,7 @@ def main():
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     options = parser.parse_args()
     changes = {k: yaml.safe_load(v) for k, _, v in (one.partition("=") for one in options.set)}
-    for index in options.indices or range(field_scenarios.COUNT):
+    for index in options.indices or range(COUNTS[options.family]):
         scenario = FAMILIES[options.family](index)
         outcomes = compare(COMPARISONS[options.comparison], scenario, options.trials, changes)
         if options.indices or any(

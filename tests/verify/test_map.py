@@ -2,20 +2,23 @@
 
 from itertools import count, islice
 
+import numpy as np
 import pytest
 
-from tests.verify import field_scenarios
+from tests.setups import SEED
 from tests.verify.random_scenarios import (
     COMPARISONS,
     COUNT,
-    FAMILIES,
+    COUNTS,
     Comparison,
     compare,
     describe,
     figures,
+    has_enough_pilots,
     random_scenario,
     turbos_losses,
 )
+from tests.verify.sign_flips import LOOKS
 
 INTERMITTENT = {"estimator": "tests.verify.intermittent:Intermittent"}
 pytestmark = [pytest.mark.verify, pytest.mark.filterwarnings("ignore::ofdmsim.InputWarning")]
@@ -48,10 +51,32 @@ def test_soft_ekf_is_nowhere_worse_than_kalman():
     assert len(excepted) <= COUNT // 20
 
 
-@pytest.mark.parametrize("index", range(field_scenarios.COUNT))
-@pytest.mark.parametrize("family", FAMILIES)
+# Uncoded scenarios in which it is known to lose, as (seed, index).
+LOSSES = {(811, 100)}
+LOSES = pytest.mark.xfail(reason="a limit that docs/methods/turbo.md lists", strict=True)
+
+
+@pytest.mark.parametrize(
+    ("family", "index"),
+    [
+        pytest.param(name, index, marks=[LOSES] * (name == "uncoded" and (SEED, index) in LOSSES))
+        for name, count in COUNTS.items()
+        for index in range(count)
+    ],
+)
 def test_turbo_is_no_worse_than_lmmse_nor_for_being_told(family, index):
     assert not turbos_losses(family, index)
+
+
+def test_with_too_few_pilots_learning_still_works_in_most_frames():
+    """It has failed in a frame whose BER is over 0.001 above twice that with known statistics."""
+    sides, shares = (COMPARISONS["learning"].ours, COMPARISONS["learning"].rival), []
+    for scenario in map(random_scenario, range(COUNT)):
+        if not has_enough_pilots(scenario):
+            learnt, known = (figures(scenario, side, "ber", LOOKS[0]) for side in sides)
+            shares.append(np.mean(~(learnt <= 2 * known + 1e-3)))  # NaN is a failure
+    print(f"{np.mean(shares):.1%} of the frames fail, in {len(shares)} scenarios")
+    assert np.mean(shares) <= 0.1
 
 
 def test_the_map_sees_a_receiver_that_is_worse():

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from ofdmsim.channel.fading import BirthDeath
+from ofdmsim.channel.block_fading import BirthDeath
 from ofdmsim.methods.random_set.kalman import (
     Cloud,
     TapPrior,

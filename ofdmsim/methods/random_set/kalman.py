@@ -22,7 +22,7 @@ import numpy as np
 import scipy
 from pydantic import Field
 
-from ofdmsim.channel.fading import BirthDeath, GaussMarkov
+from ofdmsim.channel.block_fading import BirthDeath, GaussMarkov
 from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError
 from ofdmsim.link.ofdm import delay_signatures

@@ -15,7 +15,7 @@ import numpy as np
 import scipy
 from pydantic import Field
 
-from ofdmsim.channel.fading import BirthDeath
+from ofdmsim.channel.block_fading import BirthDeath
 from ofdmsim.channel.model import Model
 from ofdmsim.errors import SettingError
 from ofdmsim.link.ofdm import delay_signatures

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.ablation import THIRDS, with_tuning
+from benchmarks.ablation import BEYOND_THE_PILOTS, DEEP_FADES, THIRDS, with_tuning
 from ofdmsim.campaign.slots import simulate_batch
 from ofdmsim.methods.turbo import attempts
 from tests.setups import point
@@ -25,6 +25,7 @@ JAMMED_PILOTS = {
     "users": {"each": {"a": {}, "b": {"nr": {"rnti": 2, "dmrs": {"ports": [2]}}}}},
     "receivers": {"turbo": {}},
 }
+TURBO = {"receivers": {"turbo": {}}}
 
 
 def scores(link, changes, trials, **tuning):
@@ -143,3 +144,20 @@ def test_the_plain_explanation_has_no_offset_at_all(monkeypatch):
     monkeypatch.setattr(attempts, "_decoded_windows", watched)
     scores(ONE_PRB, {"snr_db": -14, "nr.dmrs": {"additional_position": 0}, "metrics": ["bler"]}, 3)
     assert offsets and not np.any(offsets)
+
+
+def test_data_that_the_channels_error_hides_do_not_count_as_knowledge():
+    """Beyond the last pilot, they would make it certain of a wrong channel."""
+    link = BEYOND_THE_PILOTS
+    assert np.mean(scores(link.base, link.changes | TURBO, 24)["ber"] > 2e-3) < 0.1
+    assert (
+        np.mean(scores(link.base, link.changes | TURBO, 24, trust_exponent=0)["ber"] > 2e-3) > 0.1
+    )
+
+
+def test_wrong_decisions_are_not_left_to_pass_for_an_interferer():
+    changes = DEEP_FADES.changes | {"receivers": {"turbo": {"statistics": "known"}}}
+    now, locked = (
+        scores(DEEP_FADES.base, changes, 32, plainer_starts=on)["ber"] for on in (True, False)
+    )
+    assert np.count_nonzero(now) < 0.7 * np.count_nonzero(locked)
