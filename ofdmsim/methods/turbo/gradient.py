@@ -103,7 +103,7 @@ def score(
         data_terms = residual, mean, uncertain, weights * data, misfit
         weigh_data(*data_terms, overstated, float(least), correction, information)
 
-        if window.inputs.has_aliases:
+        if window.inputs.has_aliases and not window.inputs.coded:
             trust = _trust(added / variance, data, window)
             correction *= trust
             weights *= chosen.known + chosen.data * trust
@@ -117,16 +117,22 @@ def score(
 
 
 def _trust(doubts: RealArray, data: RealArray, window: Window) -> RealArray:
-    """How far each subcarrier's data count: 1 where they are the most certain.
+    """How far each subcarrier's data count, so that the estimate spreads out from the pilots.
 
     `doubts` is tr(H V H^H) / (rx s). Where s hides the constellation, that comes to 1 for each
-    stream, and the data say nothing. Counted in full, they would shrink the predicted error all
-    the same, and the next decisions would be certain of a wrong channel.
+    stream, and the data say nothing. Where the channel's error is large, all symbols share it, and
+    their decisions are wrong alike. Counted in full, either would make a wrong channel certain.
     """
+    tuning, waveform, used = window.tuning, window.inputs.waveform, data.any(axis=0)
     mean = (doubts * data).sum(axis=0) / np.maximum(data.sum(axis=0), 1)
-    certainty = (1 - mean * window.rx / window.inputs.waveform.user_tx).clip(0.03, 1)
-    most = certainty[data.any(axis=0)].max(initial=0.03)
-    return np.asarray((certainty / most).clip(0, 1) ** window.tuning.trust_exponent, np.float32)
+    certainty = (1 - mean * window.rx / waveform.user_tx).clip(tuning.least_information, 1)
+    trust = (certainty / certainty[used].max(initial=tuning.least_information)).clip(0, 1)
+    if (profile := window.error_profile) is not None:
+        errors, points = profile * window.errors.mean() + 1e-30, waveform.constellation.points
+        harmless = tuning.safe_error * power(points[1:] - points[0]).min()
+        limit = max(tuning.next_subcarriers * errors[used].min(initial=np.inf), harmless)
+        trust *= np.minimum(1, limit / errors)
+    return np.asarray(trust**tuning.trust_exponent, np.float32)
 
 
 def predicted_noise(window: Window, source: SourceEstimate) -> RealArray:

@@ -118,7 +118,6 @@ class Tuning:
     # Likelihood gradient and smoothing
     least_information: float = 0.02  # of a symbol's data, over that of pilots; it bounds a step
     least_among_aliases: float = 0.5  # likewise, where only the data can tell delays apart
-    trust_exponent: int = 3  # there, a subcarrier's data count as their certainty to this power
     extrinsic: bool = True  # whether an element is detected on a channel without its own data
     elements_per_weight: float = 8  # from this many on, the expected Gram matrix is used
     most_conjugate_steps: int = 8  # in coloured noise
@@ -172,6 +171,9 @@ class Tuning:
 
     # Avoiding error propagation: restarts and exact delays
     by_subcarrier: bool = True  # whether the error is followed across the band, among aliases
+    trust_exponent: int = 4  # without a code, a subcarrier's data count as its trust to this power
+    next_subcarriers: float = 3.0  # the trust falls where the error is so many times the least
+    safe_error: float = 0.015  # and above this share of the constellation's squared spacing
     poor_prediction: float = 4.0  # of the noise: with such an error, a coded window is tried twice
     plainer_starts: bool = True  # whether, without a code, a false lock leads to other attempts
     restarts: int = 2  # the most without a code
