@@ -63,7 +63,7 @@ conformance: $(VENV)/.installed ## Run 3GPP's uplink receiver tests; ALL=1 runs 
 # Sionna is only a yardstick, so it gets an environment of its own. PEER=0 leaves it out.
 PEER_VENV ?= .venv-sionna
 TORCH ?= torch==2.13.0
-WITH_PEER := $(if $(filter 0,$(PEER)),,$(if $(ONLY),$(filter sionna coded slots,$(ONLY)),yes))
+WITH_PEER := $(if $(filter 0,$(PEER)),,$(if $(ONLY),$(filter sionna% coded,$(ONLY)),yes))
 
 bench: $(VENV)/.dev $(if $(WITH_PEER),$(PEER_VENV)/.installed) ## Measure speed and memory; ONLY=name picks a group
 	$(if $(WITH_PEER),SIONNA_PYTHON=$(PEER_VENV)/bin/python) $(BIN)/python -m benchmarks $(ONLY)
@@ -115,10 +115,8 @@ waveforms: $(VENV)/.installed ## Compare OFDM with DFT-s-OFDM, OTFS and AFDM (do
 	for file in configs/waveforms_*.yaml; do \
 		$(OFDMSIM) run $$file -o results/$$(basename $$file .yaml)$(SUFFIX).h5 $(TRIALS) $(RUN_FLAGS) || exit; done
 
-gallery: ALL = 1
-gallery: figures conformance waveforms ## Refresh the pictures in docs/ from results/
-	$(OFDMSIM) run configs/nr_speed.yaml --set receivers.soft_ekf=null --set "receivers.turbo, pilots only=null" $(RUN_FLAGS)
-	for name in nr_cell nr_downlink_train nr_transform_precoding high_speed_train train_limit nr_reliability frmcs_drive; do $(OFDMSIM) run configs/$$name.yaml $(RUN_FLAGS) || exit; done
+gallery: figures measurements ## Refresh the pictures in docs/ from results/
+	$(OFDMSIM) run configs/nr_reliability.yaml $(RUN_FLAGS)
 	$(OFDMSIM) generate configs/wifi_highway.yaml --set channel.speed_kmh=300 --set wifi.bytes=1500 \
 		--set trials=6 -o results/highway.sigmf-meta --force
 	$(OFDMSIM) decode configs/wifi_highway.yaml results/highway.sigmf-meta --plot results/decode.png --force

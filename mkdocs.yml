@@ -25,7 +25,7 @@ nav:
   - index.md
   - tutorial.md
   - Links: [scenarios.md, channels.md, channel_files.md, cell.md, codes.md, nr.md, wifi.md, pilots.md, waveforms.md]
-  - Studies: [measurements.md, answers.md, drive.md, screening.md, conformance.md, assume.md, campaigns.md, performance.md, results.md]
+  - Studies: [measurements.md, answers.md, drive.md, screening.md, conformance.md, assume.md, campaigns.md, results.md]
   - Your own: [plugins.md, library.md, examples.md, frames.md, recordings.md]
   - Methods:
       - notation.md

@@ -59,7 +59,7 @@ def decoder(peer: Peer | None) -> Iterator[Row]:
     with release(None, _DECODING) as now, release(RELEASE, _DECODING) as earlier:
         if earlier:
             ours, before = laps([partial(s, DECODED_BLOCKS) for s in (now, earlier)], rounds=5)
-            yield median_row("decoder / 0.3", ratios(before, ours), at_least=1.5)
+            yield median_row("decoder / release 0.3's", ratios(before, ours), at_least=1.5)
         runners = [lambda: DECODED_BLOCKS / now(DECODED_BLOCKS), *(r for _, r in best.values())]
         speed, *theirs = laps(runners, rounds=5)
     names = ["decoder", *(f"Sionna's, {rule}, batch {batch}" for rule, (batch, _) in best.items())]

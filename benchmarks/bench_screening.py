@@ -1,4 +1,4 @@
-"""What screening saves, and what it costs where it cannot help (docs/screening.md)."""
+"""What screening saves, and what it costs where it cannot help (docs/measurements.md)."""
 
 import os
 import subprocess

@@ -7,7 +7,6 @@ file of the package changes. Each table is a function of the number of workers.
 import hashlib
 import json
 import math
-import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict
@@ -19,7 +18,8 @@ import yaml
 import ofdmsim
 from benchmarks import ablation, bench_coded, bench_screening, bench_sionna, bench_speed
 from benchmarks.links import ASKED, BESIDE_PERFECT, DISTURBANCES, LINKS, ONE_LAYER, SLOT
-from benchmarks.measuring import Row
+from benchmarks.measuring import Row, peak_megabytes
+from benchmarks.peer import Peer, sionna
 from ofdmsim.campaign import conformance as requirements
 from ofdmsim.campaign.workers import one_thread
 from ofdmsim.results.answers import means
@@ -41,16 +41,14 @@ def table(function: Callable[[int], Table]) -> Callable[[int], Table]:
 
 @table
 def headline(jobs: int) -> Table:
-    rows = _best(_example("nr_speed", jobs, _THREE_RECEIVERS, is_shown=True))
+    without = {"receivers.soft_ekf": None, "receivers.turbo, pilots only": None}
+    rows = _best(_example("nr_speed", jobs, without, is_shown=True))
     yield from _pivot(rows, ["receiver"], ["channel.speed_kmh"], _efficiency)
     ours, plain = (
         [row["spectral_efficiency"] for row in rows if row["receiver"] == name]
         for name in ("turbo", "lmmse")
     )
     yield ["`turbo` over `lmmse`", *(f"{a / b - 1:+.0%}" for a, b in zip(ours, plain, strict=True))]
-
-
-_THREE_RECEIVERS = {"receivers.soft_ekf": None, "receivers.turbo, pilots only": None}
 
 
 @table
@@ -173,13 +171,31 @@ def speed(_: int) -> Table:
 
 
 @table
-def slots(_: int) -> Table:
-    return _benchmark("slots", bench_coded.measure) if "SIONNA_PYTHON" in os.environ else []
+def memory(_: int) -> Table:
+    def measure() -> Iterator[Row]:
+        for name in ("lmmse, 273 PRBs, 4 antennas", "turbo, 273 PRBs, 16 antennas"):
+            work = bench_speed.WORK[name]
+            yield Row(name, peak_megabytes(work.base, work.changes | {"trials": 4}), "MB")
+
+    return _benchmark("memory", measure)
 
 
 @table
-def sionna(_: int) -> Table:
-    return _benchmark("sionna", bench_sionna.measure) if "SIONNA_PYTHON" in os.environ else []
+def sionna_speed(_: int) -> Table:
+    return _beside_sionna(bench_coded.whole_slots, bench_coded.decoder)
+
+
+@table
+def sionna_errors(_: int) -> Table:
+    return _beside_sionna(bench_sionna.uncoded_errors, bench_sionna.block_errors)
+
+
+def _beside_sionna(*parts: Callable[[Peer], Iterator[Row]]) -> Table:
+    """Without Sionna there are no rows, and the page keeps its table."""
+    with one_thread(), sionna() as peer:
+        if not peer:
+            return []
+        return _benchmark(parts[0].__name__, lambda: (row for part in parts for row in part(peer)))
 
 
 # ---- Stored results

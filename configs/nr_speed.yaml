@@ -2,7 +2,7 @@
 # The NR uplink at 3.5 GHz and 18 dB, with two layers on two antennas. All receivers have the same
 # detector and decoder. 25 minutes on two cores; with `--set trials=2`, a minute or two.
 trials:
-  min: 8
+  min: 32  # with fewer, a lucky higher MCS can put the best one out of the race
   max: 800
   precision: 0.02
   metric: spectral_efficiency
@@ -22,7 +22,7 @@ receivers:
   perfect: {}
 sweep:
   channel.speed_kmh: [120, 300, 500, 1000, 1500]
-  nr.mcs: 15:22
+  nr.mcs: 17:22
   nr.spacing_khz: [30, 60]
   nr.dmrs.additional_position: [0, 1, 2, 3]
 plots:
