@@ -138,6 +138,18 @@ DEEP_FADES = Link(
         "channel": {"profile": "tdl_a", "delay_spread_ns": 100, "fdT": 0.07},
     },
 )
+TWO_PILOTS = Link(
+    "two pilots for each of three users, uncoded",
+    "ber",
+    32,
+    _FRAME,
+    {
+        "snr_db": 26,
+        "users": {"count": 3, "assignment": "interleaved"},
+        "frame": {"symbols": 8, "pilot_spacing": 16},
+        "channel": {"profile": "flat", "fdT": 0},
+    },
+)
 TRAINED = Link(
     "64-QAM at 30 dB, uncoded",
     "mse_channel",
@@ -168,6 +180,7 @@ SWITCHES: list[tuple[str, float, Link]] = [
     ("by_subcarrier", False, ALIASED),
     ("trust_exponent", 0, BEYOND_THE_PILOTS),
     ("plainer_starts", False, DEEP_FADES),
+    ("short_spread", 0, TWO_PILOTS),
     ("restarts", 0, ALIASED),
     ("shortest_spread", 1e3, SPARSE),
     ("doppler_cost", 0, TRAINED),

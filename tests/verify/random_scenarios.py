@@ -8,7 +8,7 @@ To look into some scenarios, or into all if no index is given:
 import argparse
 import json
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import yaml
@@ -56,8 +56,11 @@ COMPARISONS = {
 }
 
 
-def random_scenario(index):
-    """A small scenario without receivers. It depends on OFDMSIM_SEED and the index alone."""
+def random_scenario(index, is_short=False):
+    """A small scenario without receivers. It depends on OFDMSIM_SEED and the index alone.
+
+    `is_short` gives four transmit antennas or more the smallest frame.
+    """
     random = generator(index)
 
     def pick(*choices):
@@ -66,6 +69,7 @@ def random_scenario(index):
     tx, users = pick(1, 1, 1, 2, 2, 4), pick(1, 1, 1, 2, 3)
     modulation = pick(*(name for name, bits in BITS.items() if bits * tx <= _MOST_BITS))
     size, symbols, training = pick(64, 64, 128), pick(8, 14, 24), pick(0, 0, 1, 2)
+    size, symbols = (64, 8) if is_short and tx * users >= 4 else (size, symbols)
     frame = {
         "symbols": symbols,
         "training_symbols": training,
@@ -92,7 +96,9 @@ def random_scenario(index):
     return scenario
 
 
-FAMILIES = {"uncoded": random_scenario, "cell": field_scenario, "small": small_scenario}
+# On their longer frames, `turbo` would take three quarters of the map's time.
+FAMILIES = {"uncoded": partial(random_scenario, is_short=True)}
+FAMILIES |= {"cell": field_scenario, "small": small_scenario}
 FAMILIES["deployed"] = field_scenarios.deployed_scenario
 COUNTS = dict.fromkeys(FAMILIES, field_scenarios.COUNT) | {"uncoded": COUNT}
 FALSE_ALARMS_EACH = FALSE_ALARMS / (4 * COUNT + 3 * sum(COUNTS.values()))

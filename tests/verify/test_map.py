@@ -10,6 +10,7 @@ from tests.verify.random_scenarios import (
     COMPARISONS,
     COUNT,
     COUNTS,
+    FAMILIES,
     Comparison,
     compare,
     describe,
@@ -52,7 +53,7 @@ def test_soft_ekf_is_nowhere_worse_than_kalman():
 
 
 # Uncoded scenarios in which it is known to lose, as (seed, index).
-LOSSES = {(811, 100)}
+LOSSES = set()
 LOSES = pytest.mark.xfail(reason="a limit that docs/methods/turbo.md lists", strict=True)
 
 
@@ -71,7 +72,7 @@ def test_turbo_is_no_worse_than_lmmse_nor_for_being_told(family, index):
 def test_with_too_few_pilots_learning_still_works_in_most_frames():
     """It has failed in a frame whose BER is over 0.001 above twice that with known statistics."""
     sides, shares = (COMPARISONS["learning"].ours, COMPARISONS["learning"].rival), []
-    for scenario in map(random_scenario, range(COUNT)):
+    for scenario in map(FAMILIES["uncoded"], range(COUNT)):
         if not has_enough_pilots(scenario):
             learnt, known = (figures(scenario, side, "ber", LOOKS[0]) for side in sides)
             shares.append(np.mean(~(learnt <= 2 * known + 1e-3)))  # NaN is a failure

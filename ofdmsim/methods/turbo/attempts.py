@@ -146,6 +146,11 @@ def _settle(window: Window, detector: Detector | None, iterations: int) -> _Atte
         opened = open_first(window.inputs.explained_by(explanation))
         if _is_likelier(other := attempt(opened), best):
             window, best = opened, other
+    if _may_have_slipped(window):
+        tuning = replace(window.tuning, longest_spread=window.tuning.short_spread)
+        other = attempt(opened := open_first(replace(window.inputs, tuning=tuning)))
+        if _aic(other[0]) < _aic(best[0]):
+            window, best = opened, other
     best = _restarted(window, best, attempt)
     starts = _plainer_starts(window, best[0])
     while _is_locked(window, best[0]) and (opened_again := next(starts, None)):
@@ -156,6 +161,16 @@ def _settle(window: Window, detector: Detector | None, iterations: int) -> _Atte
 
 def _is_decided(window: Window) -> bool:
     return bool(window.symbols.variance.sum() < window.tuning.undecided)
+
+
+def _may_have_slipped(opened: Window) -> bool:
+    """Far from any pilot, the data fit a channel that is turned by a right angle just as well.
+
+    No misfit shows that. But an attempt that expects short delays then needs fewer weights.
+    """
+    tuning, is_first = opened.tuning, not opened.symbols.admitted.any()
+    is_unknown = opened.errors.min() > tuning.unknown_channel
+    return bool(tuning.short_spread and opened.inputs.has_aliases and is_first and is_unknown)
 
 
 def _is_locked(opened: Window, window: Window) -> bool:

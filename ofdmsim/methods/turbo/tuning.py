@@ -176,6 +176,8 @@ class Tuning:
     safe_error: float = 0.015  # and above this share of the constellation's squared spacing
     poor_prediction: float = 4.0  # of the noise: with such an error, a coded window is tried twice
     plainer_starts: bool = True  # whether, without a code, a false lock leads to other attempts
+    unknown_channel: float = 0.03  # an error after the pilots, above which short delays are tried
+    short_spread: float = 0.1  # prefixes: that attempt's `longest_spread`; 0 makes none
     restarts: int = 2  # the most without a code
     poor_start: float = 10.0  # of the noise: restart if every symbol's first error is larger
     worthwhile: float = 0.05  # the fall in the AIC that justifies one more restart

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.ablation import BEYOND_THE_PILOTS, DEEP_FADES, THIRDS, with_tuning
+from benchmarks.ablation import BEYOND_THE_PILOTS, DEEP_FADES, THIRDS, TWO_PILOTS, with_tuning
 from ofdmsim.campaign.slots import simulate_batch
 from ofdmsim.methods.turbo import attempts
 from tests.setups import point
@@ -161,3 +161,7 @@ def test_wrong_decisions_are_not_left_to_pass_for_an_interferer():
         scores(DEEP_FADES.base, changes, 32, plainer_starts=on)["ber"] for on in (True, False)
     )
     assert np.count_nonzero(now) < 0.7 * np.count_nonzero(locked)
+
+
+def test_the_data_do_not_turn_a_flat_channel_between_its_pilots():
+    assert scores(TWO_PILOTS.base, TWO_PILOTS.changes | TURBO, 16)["ber"].mean() < 0.005
