@@ -1,6 +1,6 @@
 # How much data does each receiver carry at each speed, at its best MCS, spacing and DM-RS pattern?
 # The NR uplink at 3.5 GHz and 18 dB, with two layers on two antennas. All receivers have the same
-# detector and decoder. 25 minutes on two cores; with `--set trials=2`, a minute or two.
+# detector and decoder. Half an hour on two cores; with `--set trials=2`, a minute or two.
 trials:
   min: 32  # with fewer, a lucky higher MCS can put the best one out of the race
   max: 800
