@@ -127,5 +127,7 @@ class FilteredWiener(Wiener):
 
 
 def table(profile: Profile) -> dict[str, list[float]]:
-    powers_db = 10 * np.log10(profile.powers)
-    return {"delays_samples": profile.delays.tolist(), "powers_db": powers_db.tolist()}
+    """Timing follows the first path, so a faint one marks the window's start."""
+    delays, powers_db = profile.delays.tolist(), (10 * np.log10(profile.powers)).tolist()
+    is_late = delays[0] > 0
+    return {"delays_samples": [0] * is_late + delays, "powers_db": [-100] * is_late + powers_db}

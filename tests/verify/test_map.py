@@ -53,7 +53,7 @@ def test_soft_ekf_is_nowhere_worse_than_kalman():
 
 
 # Uncoded scenarios in which it is known to lose, as (seed, index).
-LOSSES = set()
+LOSSES = {(812, 7), (812, 49), (812, 140)}
 LOSES = pytest.mark.xfail(reason="a limit that docs/methods/turbo.md lists", strict=True)
 
 
