@@ -169,7 +169,7 @@ def test_results_depend_on_neither_the_batch_nor_the_other_receivers():
             np.testing.assert_allclose(score.values[0], together[name][metric].values[1], 1e-5)
 
 
-def test_the_trials_tile_the_track_and_shards_merge_to_the_same():
+def test_the_trials_tile_the_track_and_shards_merge_to_the_same(tmp_path):
     loaded = scenario(TRACK, {"traces": ["snr_db_by_position", "throughput_mbps_by_position"]})
     whole = ofdmsim.run(loaded, jobs=1)
     places = whole.axes["position_m"]
@@ -177,8 +177,8 @@ def test_the_trials_tile_the_track_and_shards_merge_to_the_same():
     expected = 10 + 20 * np.log10(10 / np.hypot(places - 10, 2))
     np.testing.assert_allclose(whole["snr_db_by_position"][0, 1:-1], expected[1:-1], atol=0.15)
     for index in range(2):
-        ofdmsim.run(loaded, f"{index}.h5", jobs=1, shard=(index, 2))
-    merged = ofdmsim.merge(["0.h5", "1.h5"], "all.h5")
+        ofdmsim.run(loaded, tmp_path / f"{index}.h5", jobs=1, shard=(index, 2))
+    merged = ofdmsim.merge([tmp_path / "0.h5", tmp_path / "1.h5"], tmp_path / "all.h5")
     for name in ("throughput_mbps", "throughput_mbps_by_position", "bler"):
         np.testing.assert_array_equal(merged[name], whole[name])
 
