@@ -37,10 +37,14 @@ SMALL = PAPER | {
 }
 
 
+def _sweep_of(base):
+    return (isinstance(base, dict) and base.get("sweep")) or {}
+
+
 def scenario(base, changes=None):
     """Under another SEED, the seeds that a test gives move too, and stay apart."""
     changes = dict(changes or {})
-    if SEED != 1:
+    if SEED != 1 and "seed" not in (changes.get("sweep") or {}) | _sweep_of(base):
         own = changes.get("seed", base.get("seed") if isinstance(base, dict) else None)
         changes["seed"] = SEED if own is None else 1_000_000 * SEED + own
     return ofdmsim.load_scenario(base, changes or None)

@@ -87,5 +87,6 @@ def test_kills_lose_no_checkpoint_and_count_nothing_twice(tmp_path, kills):
         if (tmp_path / "a.h5").exists():
             saved.append(ofdmsim.load_results(tmp_path / "a.h5")["trials"].sum())
     assert saved == sorted(saved) and saved[-1] > 0
-    assert_same(ofdmsim.run(scenario(SLOW), tmp_path / "a.h5", jobs=1), run(SLOW))
+    started = ofdmsim.load_scenario(SLOW)  # with the seed of the killed runs
+    assert_same(ofdmsim.run(started, tmp_path / "a.h5", jobs=1), ofdmsim.run(started, jobs=1))
     assert not list(tmp_path.glob(".*.tmp"))

@@ -157,7 +157,7 @@ def test_a_vanishing_cfo_range_holds_the_estimate_at_zero():
 
 
 @pytest.mark.verify
-@pytest.mark.parametrize(("symbols", "trials"), [(14, 11), (30, 3)])
+@pytest.mark.parametrize(("symbols", "trials"), [(14, 11), (30, 11)])
 def test_without_a_code_it_learns_the_delays_nearly_as_well_as_if_told(symbols, trials):
     """With the delays left on their grid it has twice the error, as has one short frame in six."""
     changes = {"trials": trials, "frame.symbols": symbols}
